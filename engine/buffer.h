@@ -1,0 +1,99 @@
+/* A growing array of bytes, and the encoders that write to one. All zeros is an empty buffer.
+ * Fixed-width integers are little-endian; a varint is unsigned LEB128; a blob is a varint size and
+ * that many bytes. engine/reader.h decodes them. */
+#ifndef KEEL_ENGINE_BUFFER_H
+#define KEEL_ENGINE_BUFFER_H
+
+#include "engine/bytes.h"
+
+enum { VARINT_BYTES_MAX = 10 };
+
+struct buffer {
+    uint8_t *data;
+    size_t size, capacity;
+};
+
+void buffer_free(struct buffer *buffer);
+
+/* Empties the buffer, and gives its memory back if one large message made it exceed `keep`. */
+void buffer_reset(struct buffer *buffer, size_t keep);
+
+/* Removes the first `size` bytes, by moving the rest. */
+void buffer_consume(struct buffer *buffer, size_t size);
+
+void buffer_printf(struct buffer *buffer, const char *format, ...) PRINTF_LIKE(2);
+
+/* Returns room for `size` more bytes, which the buffer does not count yet. */
+static inline uint8_t *buffer_reserve(struct buffer *buffer, size_t size)
+{
+    if (__builtin_expect(!buffer->data || size > buffer->capacity - buffer->size, 0))
+        buffer->data = must_grow(buffer->data, &buffer->capacity, buffer->size + size, 1);
+    return buffer->data + buffer->size;
+}
+
+/* Adds `size` bytes for the caller to fill in. */
+static inline uint8_t *buffer_extend(struct buffer *buffer, size_t size)
+{
+    uint8_t *at = buffer_reserve(buffer, size);
+    buffer->size += size;
+    return at;
+}
+
+static inline struct bytes buffer_bytes(const struct buffer *buffer)
+{
+    return bytes_of(buffer->data, buffer->size);
+}
+
+/* The contents with a zero after them, valid until the buffer changes. */
+static inline const char *buffer_text(struct buffer *buffer)
+{
+    *buffer_reserve(buffer, 1) = 0;
+    return (const char *)buffer->data;
+}
+
+static inline void put_bytes(struct buffer *buffer, struct bytes b)
+{
+    bytes_copy(buffer_extend(buffer, b.size), b);
+}
+
+static inline void put_text(struct buffer *buffer, const char *text)
+{
+    put_bytes(buffer, bytes_of_text(text));
+}
+
+static inline void put_u8(struct buffer *buffer, uint8_t value)
+{
+    *buffer_extend(buffer, 1) = value;
+}
+
+static inline void put_u16(struct buffer *buffer, uint16_t value)
+{
+    store_u16(buffer_extend(buffer, 2), value);
+}
+
+static inline void put_u32(struct buffer *buffer, uint32_t value)
+{
+    store_u32(buffer_extend(buffer, 4), value);
+}
+
+static inline void put_u64(struct buffer *buffer, uint64_t value)
+{
+    store_u64(buffer_extend(buffer, 8), value);
+}
+
+static inline void put_varint(struct buffer *buffer, uint64_t value)
+{
+    uint8_t *at = buffer_reserve(buffer, VARINT_BYTES_MAX);
+    for (; value >= 0x80; value >>= 7)
+        *at++ = (uint8_t)(value | 0x80);
+    *at++ = (uint8_t)value;
+    buffer->size = (size_t)(at - buffer->data);
+}
+
+static inline void put_blob(struct buffer *buffer, struct bytes b)
+{
+    put_varint(buffer, b.size);
+    put_bytes(buffer, b);
+}
+
+#endif

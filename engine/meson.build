@@ -1,0 +1,14 @@
+engine_needs = [dependency('liburing'), dependency('libxxhash'), dependency('threads')]
+engine_lib = static_library('engine',
+  files(
+    'base.c',
+    'buffer.c',
+    'check.c',
+    'error.c',
+    'heap.c',
+    'table.c',
+  ),
+  include_directories: root,
+  dependencies: engine_needs,
+)
+engine = declare_dependency(link_with: engine_lib, include_directories: root, dependencies: engine_needs)

@@ -1,0 +1,91 @@
+#include "engine/table.h"
+
+#include <stdlib.h>
+#include <xxhash.h>
+
+uint64_t hash_bytes(struct bytes key, uint64_t seed)
+{
+    return XXH3_64bits_withSeed(key.data, key.size, seed);
+}
+
+void table_free(struct table *table)
+{
+    free(table->buckets);
+    *table = (struct table){0};
+}
+
+static size_t bucket_of(const struct table *table, uint64_t hash)
+{
+    const size_t bucket = hash & table->mask;
+    return bucket < table->bucket_count ? bucket : bucket & (table->mask >> 1);
+}
+
+static void push(struct table *table, struct table_entry *entry)
+{
+    struct table_entry **chain = &table->buckets[bucket_of(table, entry->hash)];
+    entry->next = *chain;
+    *chain = entry;
+}
+
+static void add_bucket(struct table *table)
+{
+    const size_t added = table->bucket_count++;
+    table->buckets = must_grow(table->buckets, &table->bucket_capacity, table->bucket_count,
+                               sizeof(struct table_entry *));
+    table->buckets[added] = NULL;
+    if (added > table->mask)
+        table->mask = table->mask * 2 + 1;
+
+    struct table_entry **twin = &table->buckets[added & (table->mask >> 1)];
+    struct table_entry *entry = *twin;
+    *twin = NULL;
+    while (entry) {
+        struct table_entry *next = entry->next;
+        push(table, entry);
+        entry = next;
+    }
+}
+
+void table_insert(struct table *table, struct table_entry *entry, uint64_t hash)
+{
+    if (++table->count > table->bucket_count)
+        add_bucket(table);
+    entry->hash = hash;
+    push(table, entry);
+}
+
+void table_remove(struct table *table, struct table_entry *entry)
+{
+    struct table_entry **at = &table->buckets[bucket_of(table, entry->hash)];
+    for (; *at != entry; at = &(*at)->next)
+        CHECK(*at);
+    *at = entry->next;
+    table->count--;
+}
+
+static struct table_entry *first_with_hash(struct table_entry *entry, uint64_t hash)
+{
+    while (entry && entry->hash != hash)
+        entry = entry->next;
+    return entry;
+}
+
+struct table_entry *table_find(const struct table *table, uint64_t hash)
+{
+    return table->count ? first_with_hash(table->buckets[bucket_of(table, hash)], hash) : NULL;
+}
+
+struct table_entry *table_find_next(const struct table_entry *entry)
+{
+    return first_with_hash(entry->next, entry->hash);
+}
+
+struct table_entry *table_next(const struct table *table, const struct table_entry *entry)
+{
+    if (entry && entry->next)
+        return entry->next;
+    for (size_t b = entry ? bucket_of(table, entry->hash) + 1 : 0; b < table->bucket_count; b++)
+        if (table->buckets[b])
+            return table->buckets[b];
+    return NULL;
+}

@@ -1,0 +1,51 @@
+/* An intrusive hash table. It grows by linear hashing, one bucket per insertion, so no insertion
+ * stalls the loop. All zeros is an empty table. The order of entries means nothing. */
+#ifndef KEEL_ENGINE_TABLE_H
+#define KEEL_ENGINE_TABLE_H
+
+#include "engine/bytes.h"
+
+struct table_entry {
+    struct table_entry *next;
+    uint64_t hash;
+};
+
+struct table {
+    struct table_entry **buckets;
+    size_t count;
+    size_t bucket_count, bucket_capacity;
+    size_t mask; /* One less than the power of two at or above `bucket_count`. */
+};
+
+/* Seed it with a secret where outsiders choose the keys. */
+uint64_t hash_bytes(struct bytes key, uint64_t seed);
+
+/* A bijection: equal hashes mean equal numbers, so table_find() alone looks a number up. */
+static inline uint64_t hash_number(uint64_t number)
+{
+    number *= UINT64_C(0x9e3779b97f4a7c15);
+    return number ^ (number >> 32);
+}
+
+/* Frees the buckets. The entries belong to the caller. */
+void table_free(struct table *table);
+void table_insert(struct table *table, struct table_entry *entry, uint64_t hash);
+void table_remove(struct table *table, struct table_entry *entry);
+
+/* The first and the further entries with one hash, or null. The caller compares the keys. */
+struct table_entry *table_find(const struct table *table, uint64_t hash);
+struct table_entry *table_find_next(const struct table_entry *entry);
+
+/* The chain of one bucket, for `bucket` from 0 to bucket_count. Growth only moves entries to a new
+ * last bucket, so a scan that pauses between buckets meets every entry that stays in the table,
+ * though perhaps twice. */
+static inline struct table_entry *table_bucket(const struct table *table, size_t bucket)
+{
+    CHECK(bucket < table->bucket_count);
+    return table->buckets[bucket];
+}
+
+/* The entry after `entry`, or the first if that is null. Insert nothing during such a walk. */
+struct table_entry *table_next(const struct table *table, const struct table_entry *entry);
+
+#endif

@@ -1,0 +1,89 @@
+/* A member's session with a cluster. It finds the leader, joins, numbers its records and resends
+ * them until they apply, sends heartbeats, and receives its deliveries from whichever replica is
+ * quickest. Reconnects and changes of leader are invisible: each record applies once and each
+ * delivery arrives once, in order, until the member is fenced. */
+#ifndef KEEL_LOG_CLIENT_SESSION_H
+#define KEEL_LOG_CLIENT_SESSION_H
+
+#include "engine/stream.h"
+
+struct session;
+
+struct session_handler {
+    void (*joined)(void *context, uint64_t member);
+
+    /* The next delivery. Both runs are valid during the call. */
+    void (*delivered)(void *context, struct bytes head, struct bytes payload);
+
+    /* All records up to this number are committed and applied, and the deliveries to this member
+     * that applying them made have been handed over. Also the time to try session_admit() again. */
+    void (*applied)(void *context, uint64_t sequence);
+
+    /* Optional. session_admit() may have changed its answer for another reason. */
+    void (*admitting)(void *context);
+
+    /* The last callback; the owner still calls session_close(). The code is
+     *   0              after session_leave()
+     *   -ESTALE        fenced
+     *   -EHOSTUNREACH  no cluster answered within join_timeout
+     *   -EACCES        the join was refused
+     *   -EPROTO        the other end is not a Keel node that speaks our version */
+    void (*ended)(void *context, const struct error *error);
+};
+
+struct session_options {
+    const char *cluster;   /* "HOST:PORT,...". One live node is enough to find the rest. */
+    struct bytes greeting; /* For the state machine's join(). */
+    uint64_t join_timeout; /* 0: the default. Once joined, a session waits for ever. */
+
+    /* Optional, in place of stream_connect(): for TLS, or a node in the same process. */
+    struct stream *(*dial)(void *dial_context, const char *address);
+    void *dial_context;
+};
+
+/* Copies the options. Fails only if they are malformed. */
+int session_open(struct loop *loop, const struct session_options *options,
+                 const struct session_handler *handler, void *context, struct session **session,
+                 struct error *error);
+
+/* The cluster's limit on a user's payload, known once joined. A record may exceed it by
+ * SESSION_ENVELOPE_BYTES_MAX, for names and the like. */
+enum { SESSION_ENVELOPE_BYTES_MAX = 128 * 1024 };
+size_t session_payload_max(const struct session *session);
+
+enum admission {
+    ADMIT_NEW,     /* New work. */
+    ADMIT_RESERVE, /* Part of work that is under way: may draw on the reserve. */
+};
+
+/* Whether a record of this size may be sent now: 0, -EAGAIN (the window is full), -ENOSPC (the
+ * cluster's disks are) or -EMSGSIZE. Ask first, since a numbered record cannot be withdrawn. Only
+ * records that end work, whose count the deliveries bound, go without asking. */
+int session_admit(const struct session *session, size_t size, enum admission admission);
+
+/* Append one record's body to the buffer between these two calls. Returns its number. */
+struct buffer *session_begin(struct session *session);
+uint64_t session_end(struct session *session);
+
+/* The number that the next record will get. */
+uint64_t session_next_sequence(const struct session *session);
+
+enum freshness {
+    /* Sees this member's earlier records, and all that was committed before its last delivery. */
+    READ_OWN_WRITES,
+    READ_LINEARIZABLE,
+};
+
+/* Asks a replica something that changes nothing, again elsewhere if need be. Copies `question`.
+ * `answered` runs once: with status 0, with the replica's error and its message as `answer`, or
+ * with -ECANCELED before `ended` or from session_close(). */
+void session_query(struct session *session, struct bytes question, enum freshness freshness,
+                   void (*answered)(void *context, int status, struct bytes answer), void *context);
+
+/* Leaves after all earlier records. `ended` follows. */
+void session_leave(struct session *session);
+
+/* Releases the session at once, from anywhere. Without a leave, the cluster sees a crash. */
+void session_close(struct session *session);
+
+#endif

@@ -1,0 +1,67 @@
+/* The state machine that a log drives. Every replica makes the same calls in the same order, with
+ * resends, gaps and fenced members' records already left out. A machine is pure: what it does
+ * depends on those calls alone. It never reads an old record; it names them, in excerpts. */
+#ifndef KEEL_LOG_SERVICE_MACHINE_H
+#define KEEL_LOG_SERVICE_MACHINE_H
+
+#include "engine/error.h"
+#include "log/format/image.h"
+#include "log/format/record.h"
+
+/* Where a machine's output goes. */
+struct machine_output {
+    /* Adds to a live member's numbered stream of deliveries. `head` is copied. `payload` is read
+     * from the log when the delivery is sent, and is kept until the member acknowledges it. */
+    void (*deliver)(struct machine_output *output, uint64_t member, struct bytes head,
+                    struct excerpt payload);
+};
+
+/* These numbers are stored. */
+enum departure {
+    DEPARTURE_LEFT = 1,
+    DEPARTURE_DISCONNECTED = 2,
+    DEPARTURE_SILENT = 3,
+    DEPARTURE_FENCED = 4,   /* By an operator, or by a successor. */
+    DEPARTURE_RECOVERY = 5, /* By a restore or a lossy recovery. */
+};
+
+struct machine;
+
+struct machine_ops {
+    /* A member joins: record->member is its name and the new epoch, and record->body the greeting
+     * that it gave to session_open(). Failing refuses it, with the message as the reason. */
+    int (*join)(struct machine *machine, const struct record *record, struct error *refusal);
+
+    /* A member is gone, and `epoch` begins. Deliver nothing more to it. */
+    void (*depart)(struct machine *machine, uint64_t member, enum departure why, uint64_t epoch,
+                   const struct record *record);
+
+    /* RECORD_DATA, RECORD_LEADER_DATA or RECORD_TICK. The body is outside input: a bad one is
+     * refused in the same way on every replica, and never stops the machine. */
+    void (*apply)(struct machine *machine, const struct record *record);
+
+    /* The leader writes a tick once either clock reaches its value here. NEVER if nothing waits. */
+    struct log_time (*deadline)(const struct machine *machine);
+
+    /* Checkpoints, as log/format/image.h describes. save_step() puts about `budget_bytes` and
+     * returns true once the image is whole. `image` stays valid until then. A save is never
+     * abandoned, except by reset(). */
+    void (*save_begin)(struct machine *machine, struct image *image);
+    bool (*save_step)(struct machine *machine, size_t budget_bytes);
+
+    /* Whether a record in a kept range is still needed. Once false, false for good. */
+    bool (*keeps)(const struct machine *machine, const struct record *record);
+
+    /* Loading is reset(), load() for each item in the order that they were put, then loaded(). */
+    void (*reset)(struct machine *machine);
+    int (*load)(struct machine *machine, uint32_t section, struct bytes item, struct error *error);
+    int (*loaded)(struct machine *machine, struct error *error);
+};
+
+/* Embedded in the machine's own struct. */
+struct machine {
+    const struct machine_ops *ops;
+    struct machine_output *output; /* Set by whoever drives it, before the first call. */
+};
+
+#endif

@@ -1,0 +1,26 @@
+project('keel', 'c',
+  version: '0.1.0',
+  license: 'Apache-2.0',
+  meson_version: '>=0.61',
+  default_options: ['c_std=c17', 'warning_level=2', 'werror=true', 'buildtype=debugoptimized'],
+)
+
+cc = meson.get_compiler('c')
+add_project_arguments(
+  '-D_GNU_SOURCE', '-DKEEL_VERSION="@0@"'.format(meson.project_version()),
+  '-Wshadow', '-Wstrict-prototypes', '-Wmissing-prototypes', '-Wvla', '-Wformat=2',
+  '-Wno-unused-parameter', # Callbacks take what their table says.
+  '-fvisibility=hidden',
+  language: 'c',
+)
+root = include_directories('.')
+
+subdir('engine')
+subdir('net')
+subdir('log')
+subdir('runtime')
+subdir('tools')
+subdir('bench')
+if get_option('tests')
+  subdir('tests')
+endif

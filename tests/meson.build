@@ -1,0 +1,28 @@
+cmocka = dependency('cmocka')
+
+# Each folder adds `'name': {'sources': files(...), 'needs': [...]}` for each cmocka program.
+unit_tests = {}
+foreach folder : [
+  'sim',
+  'engine',
+  'net',
+  'net/http',
+  'log/format',
+  'log/storage',
+  'log/raft',
+  'log/replica',
+  'log/service',
+  'log/embed',
+  'runtime/flow',
+  'runtime/node',
+  'runtime/member',
+  'runtime/sidecar',
+  'e2e',
+]
+  subdir(folder)
+endforeach
+
+foreach name, unit : unit_tests
+  program = executable('test-' + name, unit['sources'], dependencies: [unit['needs'], cmocka])
+  test(name, program, timeout: 300)
+endforeach
