@@ -1,1 +1,2 @@
 log_sources += files()
+log_sources += files('wire.c')

@@ -1,0 +1,257 @@
+/* One replica of a log: Raft joined to storage, peer links and timers. Its owner proposes records
+ * on the leader, and is handed the committed ones, in order, on every replica.
+ *
+ * No callback runs inside a call made here, except the loading hooks during replica_open(). A
+ * callback may call anything here but replica_close(). */
+#ifndef KEEL_LOG_REPLICA_REPLICA_H
+#define KEEL_LOG_REPLICA_REPLICA_H
+
+#include "log/format/image.h"
+#include "log/format/record.h"
+#include "log/format/wire.h"
+#include "net/link.h"
+
+struct replica;
+
+enum {
+    REPLICA_NODES_MAX = 9
+}; /* Voters and learners together. */
+
+#define REPLICA_RECORD_BYTES_MAX (65 * MIB) /* Of a body. The owner sets the user's limit. */
+
+/* These numbers are stored. */
+enum replica_durability {
+    REPLICA_SYNC = 0,       /* Committed means on stable storage on a majority. */
+    REPLICA_REPLICATED = 1, /* Committed means written to the operating system on a majority. */
+};
+
+struct replica_peer {
+    uint32_t id; /* Not 0. */
+    const char *address;
+};
+
+/* Every size and time may be 0, for its default. */
+struct replica_options {
+    const char *directory;
+    uint32_t id;
+
+    /* The founders, this node included. Once there is a cluster, its log says who belongs, and an
+     * entry here only overrides the address of that id. */
+    const struct replica_peer *peers;
+    size_t peer_count;
+    bool join; /* With an empty directory, never found a cluster: wait to be added to one. */
+
+    enum replica_durability durability;
+
+    uint64_t election_timeout; /* Silence that deposes a leader; up to half as much is added. */
+    uint64_t stall_timeout;    /* A leader whose write takes this long gives way. */
+    uint64_t lazy_interval;    /* How long records wait for the followers outside the quorum. */
+    size_t segment_bytes;      /* Of each segment file. */
+    size_t checkpoint_bytes;   /* Log between checkpoints; more if the image is larger. */
+    size_t cache_bytes;        /* Applied batches kept in memory. */
+    size_t window_bytes;       /* Proposed and not yet applied, before replica_congested(). */
+
+    /* Optional, in place of stream_connect(). `node` is who should be there. */
+    struct stream *(*dial)(void *dial_context, uint32_t node, const char *address);
+    void *dial_context;
+    struct bytes credentials; /* For the hello to each peer. */
+};
+
+struct replica_handler {
+    /* The next committed record, of every kind; its body is valid during the call. After a restart
+     * the records behind the checkpoint come again, once they are known to be committed. */
+    void (*apply)(void *context, const struct record *record);
+
+    /* A run of apply() calls is over: the time to send what they produced. */
+    void (*applied)(void *context);
+
+    /* Something in replica_view() changed. */
+    void (*changed)(void *context);
+
+    /* replica_congested() has become false. */
+    void (*writable)(void *context);
+
+    /* The last callback: the disk failed, or this node can have no part in the cluster. The code is
+     * 0 after replica_stop(), and -EIDRM once the node was removed. The owner still calls
+     * replica_close(), from outside the callback. */
+    void (*stopped)(void *context, const struct error *error);
+
+    /* Checkpoints, as in log/service/machine.h. save_begin() comes between runs, and the image is
+     * of the state at replica_applied(). Items of IMAGE_REPLICA are not passed to load(). */
+    void (*save_begin)(void *context, struct image *image);
+    bool (*save_step)(void *context, size_t budget_bytes);
+    bool (*keeps)(void *context, const struct record *record);
+
+    /* During replica_open() if there is a checkpoint, and whenever this replica catches up from a
+     * peer's. reset() also ends a save. The image is of the state at `position`. */
+    void (*reset)(void *context);
+    int (*load)(void *context, uint32_t section, struct bytes item, struct error *error);
+    int (*loaded)(void *context, uint64_t position, struct error *error);
+};
+
+/* Recovers the directory, blocking, and starts to look for peers. Copies the options. */
+int replica_open(struct loop *loop, const struct replica_options *options,
+                 const struct replica_handler *handler, void *context, struct replica **replica,
+                 struct error *error);
+
+/* Hands leadership over if it can be done soon, then syncs. `stopped` follows. */
+void replica_stop(struct replica *replica);
+
+/* Releases the replica at once. Pending reads and changes get no callback. */
+void replica_close(struct replica *replica);
+
+/* Takes over a link whose hello has WIRE_ROLE_PEER, once the owner accepts its credentials.
+ * Call it from the link's `frame` callback. A wrong peer is refused, and the link closed. */
+void replica_accept(struct replica *replica, struct link *link, const struct wire_hello *hello);
+
+/* The node that a peer's hello claims to be from, or 0: for checking against a certificate. */
+uint32_t replica_hello_node(const struct wire_hello *hello);
+
+/* ---- Who leads ---- */
+
+struct replica_view {
+    uint64_t term;
+    uint32_t leader; /* 0 if none is known. */
+
+    /* This replica leads and has applied its own RECORD_TERM, so all that earlier leaders committed
+     * too. When this falls, or the term changes, unapplied proposals may or may not commit. */
+    bool leading;
+
+    /* The node that learns of commits first, and so is the best one to deliver from: the leader's
+     * eager follower where that can commit by itself, else the leader. 0 if none is known. */
+    uint32_t quickest;
+
+    /* A replica that has lost touch or is far behind is a bad place to read or subscribe. */
+    bool current;
+
+    /* Too many disks are nearly full: admit only records that end work. */
+    bool disk_full;
+
+    uint64_t nodes_position; /* Changes when replica_nodes() does. */
+};
+
+/* What the latest `changed` announced. Valid until the replica closes. */
+const struct replica_view *replica_view(const struct replica *replica);
+
+struct replica_node {
+    uint32_t id;
+    bool voter;
+    char address[ADDRESS_TEXT_MAX];
+};
+
+/* The cluster's nodes by this replica's log, or the founders before there is one. */
+size_t replica_nodes(const struct replica *replica, struct replica_node nodes[REPLICA_NODES_MAX]);
+
+/* ---- Proposing ---- */
+
+/* Adds a record to the open batch, which is stored and sent at the end of the turn. Returns its
+ * position, or 0 if this replica is not `leading` any more, which `changed` will soon announce.
+ * Never refuses for lack of room: the owner stops reading its clients while congested. */
+uint64_t replica_propose(struct replica *replica, enum record_kind kind, uint64_t member,
+                         uint64_t sequence, struct bytes body);
+
+bool replica_congested(const struct replica *replica);
+
+/* The stamp that a batch made now would get. Only on the leader. */
+struct log_time replica_time(struct replica *replica);
+
+/* ---- Reading applied records ---- */
+
+/* The position of the last record given to apply(), or of the image that was loaded. */
+uint64_t replica_applied(const struct replica *replica);
+
+/* From here on, no record has been trimmed. Below, only the kept ones can be read. */
+uint64_t replica_first(const struct replica *replica);
+
+/* Finds a record in the recent tail, which includes the batch being applied. Its body is valid
+ * until the caller returns to the replica or the loop. Ascending positions cost O(1) each. */
+bool replica_peek(struct replica *replica, uint64_t position, struct record *record);
+
+/* A read from storage. Zero it, then set the fields above `job`. */
+struct replica_read {
+    uint64_t first, last; /* 1 <= first <= last <= replica_applied(). */
+
+    /* Consecutive records from `first`, each valid during the call. There may be fewer than were
+     * asked for, since one read fetches about 256 KiB. */
+    void (*record)(struct replica_read *read, const struct record *record);
+
+    /* 0 after at least one record; -ENOENT if `first` was trimmed; -EIO if it is damaged here, and
+     * this replica sets about its repair. The read may be started again from here. */
+    void (*done)(struct replica_read *read, int status);
+
+    struct read_job *job; /* The replica's. Null unless the read is pending. */
+};
+
+void replica_read(struct replica *replica, struct replica_read *read);
+
+/* No callback follows. Safe anywhere, and does nothing unless the read is pending. */
+void replica_read_cancel(struct replica_read *read);
+
+/* Starts a checkpoint soon, whatever the amount of log: for when keeps() has let much go. */
+void replica_checkpoint(struct replica *replica);
+
+/* ---- Administration, on the leader ---- */
+
+enum replica_change_kind {
+    REPLICA_ADD,      /* As a learner, which becomes a voter once it has caught up. */
+    REPLICA_REMOVE,   /* A leader that removes itself hands over afterwards. */
+    REPLICA_TRANSFER, /* Leadership, to `node`, or with 0 to the best follower. */
+};
+
+struct replica_change {
+    enum replica_change_kind kind;
+    uint32_t node;
+    const char *address; /* For REPLICA_ADD. Copied. */
+
+    /* Runs once. The code is 0, or -EREMOTE if leadership was lost and the outcome is unknown, or
+     * -ETIMEDOUT. Repeating a change is harmless, and one that is already so succeeds. */
+    void (*done)(void *context, const struct error *outcome);
+    void *context;
+};
+
+/* Fails at once with -EREMOTE (not leading), -EBUSY (one change at a time) or -EINVAL. */
+int replica_change(struct replica *replica, const struct replica_change *change,
+                   struct error *error);
+
+/* ---- Status ---- */
+
+/* counts[i] is of durations under 2^i microseconds and not in an earlier bucket; the last bucket
+ * takes the rest. */
+struct replica_histogram {
+    uint64_t counts[24];
+    uint64_t count, sum;
+};
+
+struct replica_stats {
+    uint64_t records_proposed, batches_proposed, bytes_appended;
+    uint64_t elections, leader_changes, truncations, follower_commits, eager_switches;
+    uint64_t checkpoints, snapshots_sent, snapshots_installed, repairs, recoveries;
+    struct replica_histogram commit_latency; /* On the leader, from sealing a batch. */
+    struct replica_histogram store_latency;  /* From appending a batch until it counts as stored. */
+};
+
+struct replica_node_status {
+    struct replica_node node;
+    bool connected;
+    /* Known on the leader only. */
+    bool in_doubt, eager;
+    uint64_t stored; /* Its lag is the leader's `last` less this. */
+};
+
+struct replica_status {
+    uint64_t cluster; /* 0 until it is founded or joined. */
+    uint32_t id;
+    enum replica_durability durability;
+    const char *role; /* "leader", "follower", "learner", "candidate", "founding" or "joining". */
+    bool in_doubt;
+    char trouble[512]; /* Why this replica is waiting and what to do about it, or empty. */
+    uint64_t first, checkpoint, applied, committed, stored, last;
+    uint64_t disk_bytes;
+    size_t node_count;
+    struct replica_node_status nodes[REPLICA_NODES_MAX];
+};
+
+void replica_status(const struct replica *replica, struct replica_status *status);
+const struct replica_stats *replica_stats(const struct replica *replica);
+
+#endif
