@@ -20,7 +20,7 @@ enum loop_kind {
 
 struct loop_options {
     enum loop_kind kind;
-    bool shared;   /* Several threads will take turns at it. */
+    bool shared;   /* Several threads will take turns at it, changing over between turns. */
     bool pollable; /* loop_descriptor() will be used. */
 };
 
@@ -30,8 +30,13 @@ int loop_open(const struct loop_options *options, struct loop **loop, struct err
 void loop_close(struct loop *loop);
 
 /* One turn: runs deferred tasks, submits their I/O and waits for an event in one system call, then
- * runs completions and due timers. Waits no later than `deadline`: 0 polls, NEVER has no limit. */
+ * runs completions, due timers and the tasks that those deferred. Waits no later than `deadline`:
+ * 0 polls, NEVER has no limit. Never call it from a callback. */
 void loop_turn(struct loop *loop, uint64_t deadline);
+
+/* Keeps the current or next turn from waiting: for a task that has made work for the caller of
+ * loop_turn(). Costs no system call. */
+void loop_hurry(struct loop *loop);
 
 /* Turns until loop_stop(). */
 void loop_run(struct loop *loop);

@@ -1,11 +1,13 @@
 engine_needs = [dependency('liburing'), dependency('libxxhash'), dependency('threads')]
 engine_lib = static_library('engine',
   files(
+    'address.c',
     'base.c',
     'buffer.c',
     'check.c',
     'error.c',
     'heap.c',
+    'histogram.c',
     'table.c',
   ),
   include_directories: root,

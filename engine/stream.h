@@ -1,21 +1,24 @@
 /* An ordered two-way stream of bytes: a TCP connection, a layer over one, or an end of a pair
  * within the process. A stream owns its buffers, so closing is immediate and safe anywhere, inside
- * its own callbacks too. */
+ * its own callbacks too. engine/stream_layer.h is for those who implement one. */
 #ifndef KEEL_ENGINE_STREAM_H
 #define KEEL_ENGINE_STREAM_H
 
+#include "engine/address.h"
 #include "engine/buffer.h"
 #include "engine/loop.h"
 
 struct stream;
 struct listener;
 
-enum { ADDRESS_TEXT_MAX = 272 }; /* "HOST:PORT" or "[IPV6]:PORT", and a zero. */
+/* A smaller backlog drains unannounced, since telling would cost each message a wake-up. */
+enum { STREAM_DRAIN_BYTES = 4096 };
 
 struct stream_handler {
     void (*connected)(void *context);                   /* Optional. Only after stream_connect(). */
     void (*received)(void *context, struct bytes data); /* `data` is valid during the call. */
-    void (*drained)(void *context);                     /* Optional. The backlog fell to zero. */
+    /* Optional. The backlog fell to zero, having reached STREAM_DRAIN_BYTES. */
+    void (*drained)(void *context);
     /* The last callback: 0 if the peer closed, else a negative errno (-ENXIO: no such host).
      * The owner still calls stream_close(). */
     void (*ended)(void *context, int status);
@@ -49,6 +52,8 @@ void stream_finish(struct stream *stream);
 
 /* The other end, for messages. */
 const char *stream_peer(const struct stream *stream);
+
+struct loop *stream_loop(const struct stream *stream);
 
 /* `accepted` owns the new stream, and attaches to it or closes it. Port 0 picks a free port. Fails
  * with -EADDRINUSE if the port is taken. */

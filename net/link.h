@@ -18,7 +18,7 @@ enum { LINK_HEADER_BYTES = 12 };
 
 struct link_handler {
     void (*frame)(void *context, uint16_t type, struct bytes body); /* Valid during the call. */
-    void (*writable)(void *context); /* Optional. The backlog fell to zero. */
+    void (*writable)(void *context); /* Optional. As a stream's `drained`: congestion is over. */
     /* The last callback. `error` is never null, and its code is -ECONNRESET if the peer closed.
      * The owner still calls link_close(). */
     void (*ended)(void *context, const struct error *error);
