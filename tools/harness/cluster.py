@@ -1,0 +1,99 @@
+"""A cluster of `keel serve` processes on loopback."""
+
+import json
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from harness.ports import free_port
+from harness.process import Process
+from harness.sandbox import Argument, Sandbox
+from harness.waiting import wait_for
+
+
+class Node:
+    """One node. It keeps its address and directory across restarts."""
+
+    process: Process
+
+    def __init__(self, cluster: "Cluster", number: int) -> None:
+        self.cluster = cluster
+        self.id = number
+        self.address = f"127.0.0.1:{free_port()}"
+        self.data = cluster.directory / f"node-{number}"
+        self.flags: list[Argument] = []  # For this node alone.
+
+    def start(self) -> None:
+        sandbox = self.cluster.sandbox
+        self.process = sandbox.start(
+            *(sandbox.keel, "serve", "--id", self.id, "--data", self.data),
+            *("--peers", self.cluster.peers, *self.cluster.flags, *self.flags),
+            name=f"node-{self.id}",
+        )
+
+
+class Cluster:
+    """`flags` go to every node. Nothing runs until start()."""
+
+    def __init__(self, sandbox: Sandbox, size: int = 3, flags: Sequence[Argument] = ()) -> None:
+        self.sandbox = sandbox
+        self.flags = list(flags)
+        self.directory = Path(tempfile.mkdtemp(prefix="cluster-", dir=sandbox.directory))
+        self.nodes = [Node(self, number) for number in range(1, size + 1)]
+
+    @property
+    def peers(self) -> str:
+        return ",".join(f"{node.id}={node.address}" for node in self.nodes)
+
+    @property
+    def address(self) -> str:
+        return ",".join(node.address for node in self.nodes)
+
+    @property
+    def env(self) -> dict[str, str]:
+        """What a client needs in its environment."""
+        return {"KEEL_CLUSTER": self.address}
+
+    def start(self) -> "Cluster":
+        for node in self.nodes:
+            node.start()
+        self.leader()
+        return self
+
+    def kill(self) -> None:
+        for node in self.nodes:
+            node.process.kill()
+
+    def client(self, *command: Argument, name: str = "", **env: str) -> Process:
+        """Starts a program that uses this cluster."""
+        return self.sandbox.start(*command, name=name, env={**self.env, **env})
+
+    def keel(
+        self, *arguments: Argument, stdin: str = "", check: bool = True
+    ) -> subprocess.CompletedProcess[str]:
+        """Runs a `keel` command against this cluster."""
+        sandbox = self.sandbox
+        return sandbox.run(sandbox.keel, *arguments, env=self.env, stdin=stdin, check=check)
+
+    def status(self) -> dict[str, Any]:
+        """`keel status --json`, once there is a leader."""
+
+        def ask() -> dict[str, Any] | None:
+            done = self.keel("status", "--json", check=False)
+            return None if done.returncode else dict(json.loads(done.stdout))
+
+        return wait_for(ask, "a leader")
+
+    def leader(self, other_than: Node | None = None) -> Node:
+        def find() -> Node | None:
+            number = self.status()["leader"]
+            node = next(node for node in self.nodes if node.id == number)
+            return node if node is not other_than and node.process.running else None
+
+        return wait_for(find, "a running leader")
+
+    def followers(self) -> list[Node]:
+        leader = self.leader()
+        return [node for node in self.nodes if node is not leader]
