@@ -35,6 +35,9 @@ struct session_options {
     const char *cluster;   /* "HOST:PORT,...". One live node is enough to find the rest. */
     struct bytes greeting; /* For the state machine's join(). */
     uint64_t join_timeout; /* 0: the default. Once joined, a session waits for ever. */
+    const char *label;     /* Optional. Describes the member to operators. Cut to 127 bytes. */
+    struct bytes claim;    /* Optional. Joining fences the member that holds the same claim. */
+    struct bytes credentials;
 
     /* Optional, in place of stream_connect(): for TLS, or a node in the same process. */
     struct stream *(*dial)(void *dial_context, const char *address);
@@ -48,7 +51,9 @@ int session_open(struct loop *loop, const struct session_options *options,
 
 /* The cluster's limit on a user's payload, known once joined. A record may exceed it by
  * SESSION_ENVELOPE_BYTES_MAX, for names and the like. */
-enum { SESSION_ENVELOPE_BYTES_MAX = 128 * 1024 };
+enum {
+    SESSION_ENVELOPE_BYTES_MAX = 128 * 1024
+};
 size_t session_payload_max(const struct session *session);
 
 enum admission {
@@ -64,6 +69,13 @@ int session_admit(const struct session *session, size_t size, enum admission adm
 /* Append one record's body to the buffer between these two calls. Returns its number. */
 struct buffer *session_begin(struct session *session);
 uint64_t session_end(struct session *session);
+
+/* For a record whose `applied` nobody waits for, such as a call or its result. The news then rides
+ * on the next delivery, or comes within a heartbeat, and costs no frame or wake-up of its own. */
+uint64_t session_end_quietly(struct session *session);
+
+/* Asks for `applied` of all records so far as soon as possible, however they were ended. */
+void session_expedite(struct session *session);
 
 /* The number that the next record will get. */
 uint64_t session_next_sequence(const struct session *session);

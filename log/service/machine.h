@@ -23,6 +23,7 @@ enum departure {
     DEPARTURE_SILENT = 3,
     DEPARTURE_FENCED = 4,   /* By an operator, or by a successor. */
     DEPARTURE_RECOVERY = 5, /* By a restore or a lossy recovery. */
+    DEPARTURE_OVERRUN = 6,  /* It let its deliveries pile up past the limit. */
 };
 
 struct machine;

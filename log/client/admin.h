@@ -1,0 +1,71 @@
+/* One request to a cluster from outside it. The asker does not join, so no epoch is spent. */
+#ifndef KEEL_LOG_CLIENT_ADMIN_H
+#define KEEL_LOG_CLIENT_ADMIN_H
+
+#include "engine/stream.h"
+#include "log/service/status.h"
+
+struct admin;
+
+struct admin_options {
+    const char *cluster; /* "HOST:PORT,...". One live node is enough to find the rest. */
+    uint64_t timeout;    /* For the whole request. 0: 5 s, or 10 minutes once ADMIN_ADD is sent. */
+    bool patient;        /* Keep trying until the timeout even if no node accepts connections. */
+    struct bytes credentials;
+
+    /* Optional, in place of stream_connect(). */
+    struct stream *(*dial)(void *dial_context, const char *address);
+    void *dial_context;
+};
+
+/* These numbers are sent. */
+enum admin_verb {
+    ADMIN_STATUS = 1,   /* The answer is for status_decode(). */
+    ADMIN_QUERY = 2,    /* `body` goes to the query handler. Linearizable on the leader. */
+    ADMIN_COMMAND = 3,  /* `body` becomes a RECORD_LEADER_DATA. The answer is its outcome. */
+    ADMIN_EVICT = 4,    /* `subject` is a member. */
+    ADMIN_ADD = 5,      /* `subject` is a node, and `body` its address. */
+    ADMIN_REMOVE = 6,   /* `subject` is a node. */
+    ADMIN_TRANSFER = 7, /* `subject` is a node, or 0 for the best follower. */
+};
+
+/* Only ADMIN_STATUS and ADMIN_QUERY can be put to a node that does not lead. */
+enum admin_target {
+    ADMIN_LEADER,
+    ADMIN_ANY,  /* The first node to answer. */
+    ADMIN_NODE, /* The one that `node` names. */
+};
+
+struct admin_request {
+    enum admin_verb verb;
+    uint64_t subject;
+    struct bytes body;
+    enum admin_target target;
+    uint32_t node;
+};
+
+/* Copies the options and the request, and fails only if they are malformed. The request follows a
+ * change of leader, unless it is a command that was sent already. `done` runs once, after which the
+ * handle is gone. Its code is 0, the node's own error, or
+ *   -EHOSTUNREACH  no node answered
+ *   -EAGAIN        nodes answered, but not the target: there is no leader, say
+ *   -ETIMEDOUT     the target did not answer in time; the outcome is unknown
+ *   -ENOLINK       the leader was lost after a command was sent; the outcome is unknown
+ *   -EPROTO        the other end is not a Keel node that speaks our version */
+int admin_start(struct loop *loop, const struct admin_options *options,
+                const struct admin_request *request,
+                void (*done)(void *context, const struct error *outcome, struct bytes answer),
+                void *context, struct admin **admin, struct error *error);
+
+/* No callback follows. */
+void admin_cancel(struct admin *admin);
+
+/* The same, turning the loop until it is done. Appends the answer to `answer`, if that is given. */
+int admin_ask(struct loop *loop, const struct admin_options *options,
+              const struct admin_request *request, struct buffer *answer, struct error *error);
+
+/* Asks for the status and decodes it. On success, release it with service_status_free(). */
+int admin_status(struct loop *loop, const struct admin_options *options, enum admin_target target,
+                 uint32_t node, struct service_status *status, struct error *error);
+
+#endif

@@ -1,0 +1,225 @@
+/* A node as its clients see it: a replica, the table of members and their deliveries, and a server
+ * for sessions (log/client/session.h) and administrators (log/client/admin.h). It drives one state
+ * machine.
+ *
+ * No callback runs inside a call made here, except the machine's loading hooks in service_open()
+ * and the cancellations in service_close(). A callback may call anything but service_close(). */
+#ifndef KEEL_LOG_SERVICE_SERVICE_H
+#define KEEL_LOG_SERVICE_SERVICE_H
+
+#include "log/replica/replica.h"
+#include "log/service/machine.h"
+#include "log/service/status.h"
+
+struct service;
+
+#define SERVICE_MEMBER_TIMEOUT_DEFAULT (2 * SECOND)
+#define SERVICE_GRACE_DEFAULT (100 * MILLISECOND)
+#define SERVICE_PAYLOAD_DEFAULT (16 * MIB)
+#define SERVICE_PAYLOAD_MAX (64 * MIB)
+
+enum {
+    SERVICE_PRINCIPAL_MAX = 256
+}; /* With its zero. */
+
+/* Who is at the other end of a connection. */
+struct principal {
+    char name[SERVICE_PRINCIPAL_MAX]; /* Empty unless authenticate() sets it. */
+    bool local;                       /* It came through service_connect(). */
+};
+
+/* What a client wants to do, with the subject that permit() is shown. */
+enum service_action {
+    SERVICE_JOIN,    /* The greeting. */
+    SERVICE_INSPECT, /* The question, or nothing for the status. Not asked for a member's query. */
+    SERVICE_ADMINISTER, /* The command, or nothing for an eviction or a change of nodes. */
+};
+
+/* A question on its way to an answer. The node is as fresh as its asker required. */
+struct service_query {
+    uint64_t member; /* Live when the handler is called. 0 for an administrator. */
+    const struct principal *principal; /* Valid during the handler's call, */
+    struct bytes question;             /* as is this. */
+
+    /* For a handler that answers later. If the asker goes away first, `cancel` (if set) is called
+     * in place of the answer, and the query is freed. Set it unless you answer at once. */
+    void (*cancel)(struct service_query *query);
+    void *context;
+};
+
+/* Every callback is optional but `stopped`. */
+struct service_handler {
+    /* Answer it once with service_answer(), now or later. Queries change nothing, and may be
+     * repeated at another node. */
+    void (*query)(void *context, struct service_query *query);
+
+    /* This node began to lead, or ceased to. What it proposes from here precedes every member's
+     * record of the term, which is how a setting that changes applying enters the log. */
+    void (*leading)(void *context, bool leading);
+
+    /* After each committed record, of every kind. `effective` is false for a resend, a gap and a
+     * fenced member's record. */
+    void (*observe)(void *context, const struct record *record, bool effective);
+
+    /* After a run of records, or after the state was replaced by a peer's checkpoint. */
+    void (*applied)(void *context);
+
+    /* service_congested() has become false. */
+    void (*writable)(void *context);
+
+    /* Directly after the machine applied an administrator's command: its status, with the answer
+     * or the error's message appended to `answer`. */
+    int (*outcome)(void *context, const struct record *command, struct buffer *answer);
+
+    /* Puts a layer such as TLS over an accepted stream and returns it, or closes the stream and
+     * returns null. */
+    struct stream *(*accept)(void *context, struct stream *stream);
+
+    /* Judges the first frame of a peer or client, and names the principal. */
+    int (*authenticate)(void *context, struct stream *stream, const struct wire_hello *hello,
+                        struct principal *principal, struct error *refusal);
+    int (*permit)(void *context, const struct principal *principal, enum service_action action,
+                  struct bytes subject, struct error *refusal);
+
+    /* The last callback, as in log/replica/replica.h. Close the service from outside it. */
+    void (*stopped)(void *context, const struct error *error);
+};
+
+/* Every size and time may be 0, for its default. */
+struct service_options {
+    struct replica_options replica;
+    const char *listen;      /* Null: only service_connect() reaches this node. */
+    struct machine *machine; /* Borrowed, and empty. The service sets its `output`. */
+
+    uint64_t member_timeout; /* Silence that evicts. */
+    uint64_t grace;          /* How long a member whose connection closed has to come back. */
+    size_t payload_max;      /* A member keeps the limit of the leader that it joined through. */
+    size_t connections_max;
+};
+
+/* Recovers the directory, blocking, and listens. Copies the options. */
+int service_open(struct loop *loop, const struct service_options *options,
+                 const struct service_handler *handler, void *context, struct service **service,
+                 struct error *error);
+
+/* Hands leadership over and syncs. `stopped` follows. */
+void service_stop(struct service *service);
+
+/* Releases the service at once. Pending proposals and scans get no callback. */
+void service_close(struct service *service);
+
+/* A stream to this node that stays within the process, for a session's `dial` on the same loop.
+ * The session then prefers this node for its deliveries. */
+struct stream *service_connect(struct service *service);
+
+uint16_t service_port(const struct service *service); /* 0 if it does not listen. */
+
+/* For its view, nodes, statistics, checkpoints and changes. Propose and read through the service.
+ */
+struct replica *service_replica(const struct service *service);
+
+/* With a negative status, `answer` is the message. Copies it, and frees the query. */
+void service_answer(struct service_query *query, int status, struct bytes answer);
+
+/* ---- On the leader ---- */
+
+/* Zero it, then set `done`. It stays alive until then. */
+struct service_proposal {
+    /* 0: directly after the record was applied here, so the machine still holds its outcome.
+     * -ENOLINK: leadership was lost, and the record may or may not commit. */
+    void (*done)(struct service_proposal *proposal, int status);
+    uint64_t position; /* Set by the call that proposes. */
+    struct list link;
+};
+
+/* Each of these returns 0, or -EREMOTE if this node does not lead. `proposal` may be null. */
+
+/* Copies `body` into a RECORD_LEADER_DATA. Also fails with -EMSGSIZE. Hold back while congested. */
+int service_propose(struct service *service, struct bytes body, struct service_proposal *proposal);
+
+/* Once it is done, this node has applied all that was committed before the call. */
+int service_barrier(struct service *service, struct service_proposal *proposal);
+
+/* Fences a member. Also fails with -ESRCH if it is not a live one. */
+int service_evict(struct service *service, uint64_t member, struct service_proposal *proposal);
+
+/* No callback follows; the record still may commit. Does nothing unless it is pending. */
+void service_proposal_cancel(struct service_proposal *proposal);
+
+bool service_congested(const struct service *service);
+
+/* ---- Reading applied records ---- */
+
+/* Finds an excerpt in the recent tail. The bytes are valid until the caller returns to the loop or
+ * the service. On a miss, scan its one position. */
+bool service_peek(struct service *service, struct excerpt excerpt, struct bytes *bytes);
+
+/* Zero it, then set the fields above `next`. */
+struct service_scan {
+    uint64_t first, last; /* 1 <= first <= last <= service_applied(). */
+
+    /* Each RECORD_DATA and RECORD_LEADER_DATA that took effect, in order, valid during the call.
+     * Returning false ends the scan after this record. */
+    bool (*record)(struct service_scan *scan, const struct record *record);
+
+    /* 0, -ENOENT if the record at `next` was trimmed, or -EIO if it is damaged on this node. The
+     * scan may be started again or freed from here. */
+    void (*done)(struct service_scan *scan, int status);
+
+    uint64_t next; /* The first position that was not looked at. */
+
+    /* The service's. */
+    struct service *service;
+    struct replica_read read;
+    struct timer timer;
+    struct list link;
+    bool ended;
+};
+
+/* Goes in slices, so that a long scan does not stall the loop. */
+void service_scan(struct service *service, struct service_scan *scan);
+
+/* No callback follows. Does nothing unless the scan is pending. Not from its own `record`. */
+void service_scan_cancel(struct service_scan *scan);
+
+uint64_t service_applied(const struct service *service);
+
+/* ---- Status ---- */
+
+uint64_t service_epoch(const struct service *service);
+bool service_member_live(const struct service *service, uint64_t member);
+
+/* Lists the members too. Release it with service_status_free(). */
+void service_status(const struct service *service, struct service_status *status);
+
+struct service_stats {
+    /* Of the records applied since this node started. */
+    uint64_t joins, joins_refused, resends_skipped, gaps_refused, fenced_refused;
+    uint64_t departures[DEPARTURE_OVERRUN + 1]; /* By enum departure. */
+
+    uint64_t connections_accepted, connections_refused, protocol_errors;
+    uint64_t record_frames, records_received, pauses, ticks;
+    uint64_t delivery_frames, deliveries_sent, payloads_read; /* The last: from storage. */
+    uint64_t queries, fresh_timeouts;
+
+    /* Levels. */
+    uint64_t connections, members, deliveries_unacknowledged;
+};
+
+void service_stats(const struct service *service, struct service_stats *stats);
+
+/* ---- Offline ---- */
+
+struct service_replay {
+    uint64_t checkpoint; /* The position of the image that it began from, or 0. */
+    uint64_t position;   /* Of the last record. */
+    uint64_t epoch;
+    size_t members;
+};
+
+/* Rebuilds an empty machine from the checkpoint and segments in a directory, blocking and changing
+ * nothing there. It applies every stored record, the last few of which may not have committed. */
+int service_replay(struct loop *loop, const char *directory, struct machine *machine,
+                   struct service_replay *replay, struct error *error);
+
+#endif
