@@ -1,2 +1,1 @@
-log_sources += files()
-log_sources += files('wire.c')
+log_sources += files('batch.c', 'compressor.c', 'wire.c')

@@ -1,0 +1,202 @@
+#include "log/format/batch.h"
+
+#include <errno.h>
+#include <xxhash.h>
+
+enum {
+    AT_CHECKSUM = 0,
+    AT_SIZE = 8,
+    AT_COUNT = 12,
+    AT_FIRST = 16,
+    AT_TERM = 24,
+    AT_WALL = 32,
+    AT_STEADY = 40,
+    AT_EXPANDED = 48,
+    AT_KINDS = 52,
+    AT_VERSION = 54,
+    AT_CODEC = 55,
+};
+
+enum { BATCH_VERSION = 1, CODEC_PLAIN = 0, CODEC_ZSTD = 1, BUILDER_KEEP_BYTES = 2 << 20 };
+
+/* Leaves room for arithmetic on positions, whatever a peer or a file claims. */
+#define POSITION_MAX (UINT64_C(1) << 62)
+
+static uint16_t kind_bit(unsigned kind)
+{
+    return (uint16_t)(kind < 16 ? 1U << kind : 1U);
+}
+
+static uint64_t checksum_of(const uint8_t *batch, size_t size)
+{
+    return XXH3_64bits(batch + AT_SIZE, size - AT_SIZE);
+}
+
+static struct batch header_of(const uint8_t *at)
+{
+    const uint64_t first = load_u64(at + AT_FIRST);
+    return (struct batch){
+        .bytes = bytes_of(at, load_u32(at + AT_SIZE)),
+        .first = first,
+        .last = first + load_u32(at + AT_COUNT) - 1,
+        .term = load_u64(at + AT_TERM),
+        .time = {.wall = load_u64(at + AT_WALL), .steady = load_u64(at + AT_STEADY)},
+        .expanded_bytes = load_u32(at + AT_EXPANDED),
+        .kinds = load_u16(at + AT_KINDS),
+        .compressed = at[AT_CODEC] == CODEC_ZSTD,
+    };
+}
+
+uint8_t *batch_add_blank(struct batch_builder *builder, enum record_kind kind, uint64_t member,
+                         uint64_t sequence, size_t body_bytes)
+{
+    struct buffer *buffer = &builder->buffer;
+    if (builder->count == 0) {
+        batch_builder_reset(builder);
+        buffer_extend(buffer, BATCH_HEADER_BYTES);
+    }
+    builder->count++;
+    builder->kinds |= kind_bit(kind);
+    put_u8(buffer, (uint8_t)kind);
+    put_varint(buffer, member);
+    put_varint(buffer, sequence);
+    put_varint(buffer, body_bytes);
+    return buffer_extend(buffer, body_bytes);
+}
+
+void batch_add(struct batch_builder *builder, enum record_kind kind, uint64_t member,
+               uint64_t sequence, struct bytes body)
+{
+    bytes_copy(batch_add_blank(builder, kind, member, sequence, body.size), body);
+}
+
+struct batch batch_seal(struct batch_builder *builder, uint64_t first, uint64_t term,
+                        struct log_time time, struct compressor *compressor)
+{
+    struct buffer *buffer = &builder->buffer;
+    CHECK(builder->count > 0 && buffer->size <= BATCH_BYTES_MAX && first > 0);
+    const size_t expanded_bytes = buffer->size - BATCH_HEADER_BYTES;
+    const bool compressed = compressor && compressor_pack(compressor, buffer, BATCH_HEADER_BYTES);
+
+    uint8_t *at = buffer->data;
+    store_u32(at + AT_SIZE, (uint32_t)buffer->size);
+    store_u32(at + AT_COUNT, builder->count);
+    store_u64(at + AT_FIRST, first);
+    store_u64(at + AT_TERM, term);
+    store_u64(at + AT_WALL, time.wall);
+    store_u64(at + AT_STEADY, time.steady);
+    store_u32(at + AT_EXPANDED, (uint32_t)expanded_bytes);
+    store_u16(at + AT_KINDS, builder->kinds);
+    at[AT_VERSION] = BATCH_VERSION;
+    at[AT_CODEC] = compressed ? CODEC_ZSTD : CODEC_PLAIN;
+    store_u64(at + AT_CHECKSUM, checksum_of(at, buffer->size));
+
+    builder->count = 0;
+    buffer->size = 0;
+    return header_of(at);
+}
+
+void batch_builder_reset(struct batch_builder *builder)
+{
+    buffer_reset(&builder->buffer, BUILDER_KEEP_BYTES);
+    builder->count = 0;
+    builder->kinds = 0;
+}
+
+void batch_builder_free(struct batch_builder *builder)
+{
+    buffer_free(&builder->buffer);
+    *builder = (struct batch_builder){0};
+}
+
+int batch_decode(struct bytes *bytes, size_t bytes_max, struct batch *batch)
+{
+    if (bytes->size < BATCH_HEADER_BYTES)
+        return -EBADMSG;
+    const uint8_t *at = bytes->data;
+    const struct batch found = header_of(at);
+    const size_t size = found.bytes.size;
+    if (size < BATCH_HEADER_BYTES || size > bytes->size ||
+        load_u64(at + AT_CHECKSUM) != checksum_of(at, size))
+        return -EBADMSG;
+    if (at[AT_VERSION] != BATCH_VERSION || at[AT_CODEC] > CODEC_ZSTD)
+        return -EPROTONOSUPPORT;
+
+    const size_t plain_size = (size_t)found.expanded_bytes + BATCH_HEADER_BYTES;
+    if (found.first == 0 || found.first > POSITION_MAX || found.last < found.first ||
+        (!found.compressed && plain_size != size))
+        return -EBADMSG;
+    if (max_u64(size, plain_size) > min_u64(bytes_max, BATCH_BYTES_MAX))
+        return -EMSGSIZE;
+    *batch = found;
+    *bytes = bytes_after(*bytes, size);
+    return 0;
+}
+
+bool batch_take(struct bytes *bytes, struct batch *batch)
+{
+    if (bytes->size == 0)
+        return false;
+    CHECK(bytes->size >= BATCH_HEADER_BYTES);
+    *batch = header_of(bytes->data);
+    *bytes = bytes_after(*bytes, batch->bytes.size);
+    return true;
+}
+
+static void take_record(struct reader *reader, struct record *record)
+{
+    record->kind = take_u8(reader);
+    record->member = take_varint(reader);
+    record->sequence = take_varint(reader);
+    record->body = take_blob(reader);
+}
+
+static bool records_match_header(struct bytes records, const struct batch *batch)
+{
+    struct reader reader = reader_of(records);
+    uint64_t count = 0;
+    uint16_t kinds = 0;
+    for (struct record record; reader.rest.size > 0; count++) {
+        take_record(&reader, &record);
+        kinds |= kind_bit(record.kind);
+    }
+    return !reader.failed && count == batch->last - batch->first + 1 && kinds == batch->kinds;
+}
+
+int batch_open(struct batch_cursor *cursor, const struct batch *batch)
+{
+    cursor->records = (struct bytes){0};
+    cursor->reader = reader_of(cursor->records);
+
+    struct bytes records = bytes_after(batch->bytes, BATCH_HEADER_BYTES);
+    if (batch->compressed) {
+        if (!compressor_expand(&cursor->compressor, records, batch->expanded_bytes,
+                               &cursor->expanded))
+            return -EBADMSG;
+        records = buffer_bytes(&cursor->expanded);
+    }
+    if (!records_match_header(records, batch))
+        return -EBADMSG;
+    cursor->records = records;
+    cursor->reader = reader_of(records);
+    cursor->position = batch->first;
+    cursor->time = batch->time;
+    return 0;
+}
+
+bool batch_next(struct batch_cursor *cursor, struct record *record)
+{
+    if (cursor->reader.rest.size == 0)
+        return false;
+    take_record(&cursor->reader, record);
+    record->position = cursor->position++;
+    record->time = cursor->time;
+    return true;
+}
+
+void batch_cursor_free(struct batch_cursor *cursor)
+{
+    buffer_free(&cursor->expanded);
+    compressor_free(&cursor->compressor);
+    *cursor = (struct batch_cursor){0};
+}
