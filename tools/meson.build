@@ -1,6 +1,15 @@
-# Flags and messages, which the benchmark programs use too.
-cli_lib = static_library('cli', files('cli/command.c', 'cli/flags.c'), dependencies: engine)
-cli = declare_dependency(link_with: cli_lib, dependencies: engine)
+# What the commands share.
+cli_needs = [log, dependency('jansson')]
+cli_lib = static_library('cli',
+  files(
+    'cli/command.c',
+    'cli/flags.c',
+    'cli/output.c',
+    'cli/remote.c',
+  ),
+  dependencies: cli_needs,
+)
+cli = declare_dependency(link_with: cli_lib, dependencies: cli_needs)
 
 keel_sources = files(
   'cli/main.c',
@@ -8,5 +17,4 @@ keel_sources = files(
 keel_needs = [
   cli,
   runtime,
-  dependency('jansson'),
 ]

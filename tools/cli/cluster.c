@@ -1,0 +1,95 @@
+/* keel cluster add|remove|transfer */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "engine/address.h"
+#include "engine/quantity.h"
+#include "tools/cli/remote.h"
+
+static uint32_t parse_node(const struct command *command, const char *text)
+{
+    uint64_t node;
+    if (!parse_number(text, &node) || node == 0 || node > UINT32_MAX)
+        exit(command_misused(command, "'%s' is not a node's id, which is a number from 1", text));
+    return (uint32_t)node;
+}
+
+static struct remote parse(const struct command *command, char **arguments, size_t least)
+{
+    struct remote remote = remote_for(command);
+    struct flag flags[] = {REMOTE_FLAGS(remote), {0}};
+    flags_parse(command, flags, arguments, (struct operands){.least = least, .most = 1});
+    return remote;
+}
+
+static int change(struct remote *remote, struct admin_request request, const char *outcome)
+{
+    remote_open(remote);
+    const int exit_code = remote_ask(remote, &request, NULL);
+    remote_close(remote);
+    if (exit_code == EXIT_SUCCESS && request.subject)
+        printf("Node %s %s.\n", number_text(request.subject).text, outcome);
+    else if (exit_code == EXIT_SUCCESS)
+        printf("Another node %s.\n", outcome);
+    return exit_code;
+}
+
+static int add(const struct command *command, char **arguments)
+{
+    struct remote remote = parse(command, arguments, 1);
+    char *address = arguments[0];
+    const char *id = strsep(&address, "=");
+    if (!address)
+        return command_misused(command, "expected ID=HOST:PORT, not '%s'", id);
+    const uint32_t node = parse_node(command, id);
+    struct error error;
+    if (address_parse(address, &(struct address){0}, &error) < 0)
+        return command_misused(command, "%s", error.message);
+
+    fprintf(stderr, "Waiting for node %s to catch up...\n", id);
+    return change(
+        &remote,
+        (struct admin_request){.verb = ADMIN_ADD, .subject = node, .body = bytes_of_text(address)},
+        "votes");
+}
+
+static int remove_node(const struct command *command, char **arguments)
+{
+    struct remote remote = parse(command, arguments, 1);
+    const uint32_t node = parse_node(command, arguments[0]);
+    return change(&remote, (struct admin_request){.verb = ADMIN_REMOVE, .subject = node},
+                  "is removed");
+}
+
+static int transfer(const struct command *command, char **arguments)
+{
+    struct remote remote = parse(command, arguments, 0);
+    const uint32_t node = arguments[0] ? parse_node(command, arguments[0]) : 0;
+    return change(&remote, (struct admin_request){.verb = ADMIN_TRANSFER, .subject = node},
+                  "leads");
+}
+
+const struct command cluster_add_command = {
+    .name = "cluster add",
+    .operands = "ID=HOST:PORT",
+    .summary = "Add a node to a running cluster",
+    .details = "Start the node first, on an empty directory:\n"
+               "  keel serve --join --id ID --peers ID=HOST:PORT --data DIR\n"
+               "It copies the log as a learner, and votes once it has caught up.\n",
+    .run = add,
+};
+
+const struct command cluster_remove_command = {
+    .name = "cluster remove",
+    .operands = "ID",
+    .summary = "Remove a node from a running cluster",
+    .details = "The node stops once it hears of it. Its directory is left as it is.\n",
+    .run = remove_node,
+};
+
+const struct command cluster_transfer_command = {
+    .name = "cluster transfer",
+    .operands = "[ID]",
+    .summary = "Hand leadership to a node, or to the best follower",
+    .run = transfer,
+};
