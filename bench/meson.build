@@ -1,0 +1,4 @@
+probe_lib = static_library('probe', files('probes/probe.c'), dependencies: engine)
+probe = declare_dependency(link_with: probe_lib, dependencies: engine)
+
+executable('floor', files('probes/floor.c'), dependencies: probe)

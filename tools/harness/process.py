@@ -17,9 +17,14 @@ _prctl = ctypes.CDLL(None).prctl
 
 
 class Process:
-    """Runs in a process group of its own, and dies with the thread that started it."""
+    """Runs in a process group of its own, and dies with the thread that started it.
 
-    def __init__(self, command: Sequence[str], stem: Path, environment: Mapping[str, str]) -> None:
+    The output of a `piped` one is read with receive(), which costs no polling.
+    """
+
+    def __init__(
+        self, command: Sequence[str], stem: Path, environment: Mapping[str, str], piped: bool
+    ) -> None:
         self.name = stem.name
         self._output = stem.with_name(stem.name + ".out")
         self._errors = stem.with_name(stem.name + ".err")
@@ -29,7 +34,7 @@ class Process:
                 cwd=stem.parent,
                 env=environment,
                 stdin=subprocess.PIPE,
-                stdout=output,
+                stdout=subprocess.PIPE if piped else output,
                 stderr=errors,
                 start_new_session=True,
                 preexec_fn=lambda: _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
@@ -53,6 +58,14 @@ class Process:
         assert self._child.stdin
         self._child.stdin.write(line.encode() + b"\n")
         self._child.stdin.flush()
+
+    def receive(self) -> str:
+        """The next line of a piped process's output."""
+        assert self._child.stdout
+        line: bytes = self._child.stdout.readline()
+        if not line:
+            raise RuntimeError(f"{self.name} ended with {self.wait()}:\n{self.errors}")
+        return line.decode().rstrip("\n")
 
     def close_input(self) -> None:
         assert self._child.stdin
@@ -88,6 +101,8 @@ class Process:
         self._signal_group(signal.SIGKILL)
         self.wait()
         self.close_input()
+        if self._child.stdout:
+            self._child.stdout.close()
 
     def freeze(self) -> None:
         self._signal_group(signal.SIGSTOP)

@@ -38,12 +38,16 @@ class Sandbox:
             process.kill()
 
     def start(
-        self, *command: Argument, name: str = "", env: Mapping[str, str] | None = None
+        self,
+        *command: Argument,
+        name: str = "",
+        env: Mapping[str, str] | None = None,
+        piped: bool = False,
     ) -> Process:
         """Starts a process in the background. `env` adds to the sandbox's environment."""
         stem = self.directory / f"{len(self.processes):02}-{name or Path(str(command[0])).name}"
         process = Process(
-            [str(word) for word in command], stem, {**self.environment, **(env or {})}
+            [str(word) for word in command], stem, {**self.environment, **(env or {})}, piped
         )
         self.processes.append(process)
         return process

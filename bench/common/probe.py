@@ -1,0 +1,32 @@
+"""A probe is a program that makes round trips of 20 bytes when told to, and times them itself.
+
+It prints `ready`, then answers each line of its input with one line of numbers:
+
+    latency COUNT PAUSE_US      one trip at a time: the nanoseconds of each
+    load IN_FLIGHT MS           as many as it can: how many it completed, and in how many nanoseconds
+"""
+
+from collections.abc import Mapping
+
+from harness import Sandbox
+from harness.sandbox import Argument
+
+
+class Probe:
+    def __init__(
+        self, sandbox: Sandbox, *command: Argument, env: Mapping[str, str] | None = None
+    ) -> None:
+        self.process = sandbox.start(*command, env=env, piped=True)
+        while self.process.receive() != "ready":
+            pass
+
+    def ask(self, *words: str | int) -> list[int]:
+        self.process.send(" ".join(map(str, words)))
+        return [int(number) for number in self.process.receive().split()]
+
+    def latencies_us(self, count: int, pause_us: int = 0) -> list[float]:
+        return [nanoseconds / 1000 for nanoseconds in self.ask("latency", count, pause_us)]
+
+    def rate_per_s(self, in_flight: int, seconds: float) -> float:
+        completed, nanoseconds = self.ask("load", in_flight, round(seconds * 1000))
+        return completed / nanoseconds * 1e9
