@@ -1,0 +1,185 @@
+/* A member: a process's part in the flow, as callbacks on a loop. It turns deliveries into
+ * invocations, keeps the instances that it hosts, and matches answers with requests. The C SDK, the
+ * sidecar and the simulator are built on it. It has no threads and never blocks.
+ *
+ * No callback runs inside a call made here, except from member_close(). A callback may call
+ * anything but member_close(). */
+#ifndef KEEL_RUNTIME_MEMBER_MEMBER_H
+#define KEEL_RUNTIME_MEMBER_MEMBER_H
+
+#include "log/client/session.h"
+#include "runtime/member/answer.h"
+#include "runtime/store/store.h"
+
+struct member;
+
+enum {
+    MEMBER_EXIT_FENCED = 75,                 /* For a process whose member ends with -ESTALE. */
+    MEMBER_ATTRIBUTES_BYTES_MAX = 80 * 1024, /* Of a message. Its body has the cluster's limit. */
+};
+
+/* An actor that lives here. It exists from before its activation until `dropped`. */
+struct instance {
+    struct flow_target target; /* A zero follows each name. */
+    bool active;               /* Activation has succeeded, and deactivation has not. */
+    void *user;
+};
+
+enum invocation_step {
+    INVOCATION_ACTIVATE,   /* If it succeeds, the same invocation comes again, for its method. */
+    INVOCATION_METHOD,     /* The only step of a service's. */
+    INVOCATION_DEACTIVATE, /* Only for an active instance: idle, or being deleted. */
+};
+
+/* Valid from `invoke` until the call that ends the step, or member_close(). */
+struct invocation {
+    enum invocation_step step;
+    struct flow_delivery delivery; /* Its FLOW_INVOKE. A zero follows each name and the body. */
+    struct instance *instance;     /* Null for a service. */
+    bool preempted;
+    void *user; /* Starts null, and survives from activation to the method. */
+};
+
+struct member_handler {
+    /* Requests are accepted from here on. The store, if any, is reached and its fence raised. */
+    void (*joined)(void *context, uint64_t member);
+
+    /* Run the step, and end it, now or later, with member_return() or member_tail_call(). A call
+     * that reenters an actor during its activation comes straight as a method. */
+    void (*invoke)(void *context, struct invocation *invocation);
+
+    /* Optional. The step's requests fail with -ECANCELED from here on. It must still be ended. */
+    void (*preempt)(void *context, struct invocation *invocation);
+
+    /* Optional. The instance is freed after this. It is still `active` if it goes without a
+     * deactivation: because it is stale, or from member_close(). */
+    void (*dropped)(void *context, struct instance *instance);
+
+    /* Optional. After -EAGAIN: try again. */
+    void (*admitting)(void *context);
+
+    /* Optional. A delivery whose first byte is from FLOW_TOPICS_FIRST to FLOW_TOPICS_LAST. */
+    void (*delivered)(void *context, struct bytes head, struct bytes payload);
+
+    /* The last callback but `dropped`, after every request has had its answer. The codes are the
+     * session's (0: left, -ESTALE: fenced, ...) and the store's. Running steps may still be ended,
+     * to no effect. The owner calls member_close(). */
+    void (*ended)(void *context, const struct error *error);
+};
+
+struct member_options {
+    struct session_options session; /* All but `greeting`. */
+    struct flow_greeting greeting;  /* If `store` is set, its kind replaces greeting.store. */
+    struct store *store; /* Null: state is in the log. Taken over, even if opening fails. */
+    uint64_t idle;       /* Deactivates an instance that is idle for this long. 0: never. */
+};
+
+/* Copies the options. Fails only if they are malformed. */
+int member_open(struct loop *loop, const struct member_options *options,
+                const struct member_handler *handler, void *context, struct member **member,
+                struct error *error);
+
+/* Takes no more work, and leaves once the flow says that nothing runs here. `ended` follows. */
+void member_drain(struct member *member);
+
+/* Leaves after what was sent so far. Steps still running are retried elsewhere. `ended` follows. */
+void member_leave(struct member *member);
+
+/* Answers what is outstanding with -ESHUTDOWN, drops the instances, and frees the invocations.
+ * Without a leave, the cluster sees a crash. */
+void member_close(struct member *member);
+
+/* ---- Ending a step ---- */
+
+/* `outcome` is FLOW_OK or FLOW_FAILED. A failed activation is the request's result. A message over
+ * the limits is replaced by a failure that says so. */
+void member_return(struct invocation *invocation, enum flow_outcome outcome,
+                   struct flow_message message);
+
+/* Only for INVOCATION_METHOD. `flags` is 0 or FLOW_RELEASE_LOCK. A bad name or a message over the
+ * limits fails the request instead. */
+void member_tail_call(struct invocation *invocation, const struct flow_target *target,
+                      struct bytes method, struct flow_message message, uint64_t flags);
+
+/* ---- Requests ----
+ *
+ * `from` is the running step that asks, or null. A step draws on the reserve of credits.
+ * Each function copies its arguments and returns 0, or sends nothing and fails with
+ *   -EAGAIN      out of credits, or not joined yet: wait for `admitting`
+ *   -ECANCELED   `from` is preempted
+ *   -ESHUTDOWN   the member is leaving or has left; -ESTALE if it is fenced
+ *   -EINVAL, -ENAMETOOLONG, -EMSGSIZE, -ENOSPC */
+
+/* Sends any record of runtime/flow/protocol.h but those that the functions here stand for
+ * (FLOW_RETURN, FLOW_TAIL_CALL, FLOW_DEACTIVATE and FLOW_DRAIN). With FLOW_WANTS_ANSWER, `request`
+ * gets the flow's answer; without, it is done once the record is committed, and may be null.
+ *
+ * A call (FLOW_REQUEST or FLOW_DELETE with FLOW_WANTS_ANSWER) is nested in `from`, unless it names
+ * a ticket itself. FLOW_UPDATE goes to the store. If its request is null, it still takes effect
+ * before whatever `from` sends later; only the log can promise that, see member_state_in_log(). */
+int member_send(struct member *member, const struct invocation *from,
+                const struct flow_record *record, struct member_request *request,
+                struct error *error);
+
+/* Asks any query of runtime/flow/query.h; those for state go to the store, and take the member's
+ * application if they name none. Without `from` it is linearizable. */
+int member_query(struct member *member, const struct invocation *from,
+                 const struct flow_query *query, struct member_request *request,
+                 struct error *error);
+
+/* Erases all the application's state in an outside store. Needs one: FLOW_CLEAR does the log's. */
+int member_purge_store(struct member *member, struct member_request *request, struct error *error);
+
+/* For other machines than the flow, such as the topics. The record is `head` and then `body`, and
+ * only `body` counts as payload. If `answered`, `request` waits for a FLOW_ANSWER, or for the owner
+ * to find an answer in `delivered` and pass it to member_answer(), which calls `done` at once. */
+int member_send_bytes(struct member *member, const struct invocation *from, struct bytes head,
+                      struct bytes body, bool answered, struct member_request *request,
+                      struct error *error);
+void member_answer(struct member *member, uint64_t sequence, const struct member_answer *answer);
+
+/* The node's reply is the body of the answer's message. */
+int member_query_bytes(struct member *member, const struct invocation *from, struct bytes question,
+                       struct member_request *request, struct error *error);
+
+/* What member_send() would say of the record's names and sizes. */
+int member_check(const struct member *member, const struct flow_record *record,
+                 struct error *error);
+
+/* ---- Keys of state ----
+ *
+ * Every SDK shows an actor's state as plain entries and named maps. Both live in one ordered space:
+ *
+ *   plain entry   u8 0, key
+ *   map entry     u8 1, blob map, key */
+
+struct state_key {
+    bool in_map;
+    struct bytes map, key;
+};
+
+/* With an empty `key`, this is the prefix of the whole map, or of all plain entries. */
+void state_key_put(struct buffer *out, const struct state_key *key);
+bool state_key_take(struct bytes in, struct state_key *key);
+
+/* ---- Looking ---- */
+
+uint64_t member_id(const struct member *member); /* 0 until joined. */
+size_t member_payload_max(const struct member *member);
+bool member_state_in_log(const struct member *member);
+
+/* The instance after `instance`, or the first if that is null. Finish a walk within one callback.
+ */
+struct instance *member_next_instance(const struct member *member, const struct instance *instance);
+
+struct member_stats {
+    uint64_t invocations, activations, deactivations, preemptions;
+    uint64_t records, queries, refusals; /* The last: -EAGAIN. */
+
+    /* Levels. */
+    uint64_t instances, running, outstanding;
+};
+
+void member_stats(const struct member *member, struct member_stats *stats);
+
+#endif
