@@ -13,7 +13,7 @@
 enum {
     FLOW_VERSION = 1,
 
-    FLOW_NAME_BYTES_MAX = 1024,        /* An application, actor type, service or member. */
+    FLOW_NAME_BYTES_MAX = 4 * 1024,    /* An application, actor type, service or member. */
     FLOW_ID_BYTES_MAX = 8 * 1024,      /* An actor's id, a reminder's, or an idempotency key. */
     FLOW_METHOD_BYTES_MAX = 16 * 1024, /* A method, or a service's path. */
     FLOW_KEY_BYTES_MAX = 32 * 1024,    /* A key of an actor's state. */
@@ -51,19 +51,19 @@ struct flow_ticket {
 
 enum flow_outcome {
     FLOW_OK = 0,
-    FLOW_FAILED = 1,      /* The method's own error, which the message describes. */
-    FLOW_TIMED_OUT = 2,   /* Withdrawn before it started. */
-    FLOW_NO_HOST = 3,     /* The same, because nobody offers the type. */
-    FLOW_CANCELLED = 4,   /* The same, because its caller failed. */
-    FLOW_PREEMPTED = 5,   /* Stopped, because a caller in its stack failed or was killed. */
-    FLOW_KILLED = 6,      /* By an operator. */
-    FLOW_OVERLOADED = 7,  /* Refused: a limit on requests, reminders, keys or state is reached. */
-    FLOW_TOO_DEEP = 8,    /* Refused: FLOW_DEPTH_MAX. */
-    FLOW_INVALID = 9,     /* Refused: malformed, or of a type that this version lacks. */
-    FLOW_NOT_FOUND = 10,  /* No such request, or the actor is not placed on this member. */
-    FLOW_BUSY = 11,       /* The actor is not idle, or the request is not waiting to be retried. */
+    FLOW_FAILED = 1,       /* The method's own error, which the message describes. */
+    FLOW_TIMED_OUT = 2,    /* Withdrawn before it started. */
+    FLOW_NO_HOST = 3,      /* The same, because nobody offers the type. */
+    FLOW_CANCELLED = 4,    /* The same, because its caller failed. */
+    FLOW_PREEMPTED = 5,    /* Stopped, because a caller in its stack failed or was killed. */
+    FLOW_KILLED = 6,       /* By an operator. */
+    FLOW_OVERLOADED = 7,   /* Refused: a limit on requests, reminders, keys or state is reached. */
+    FLOW_TOO_DEEP = 8,     /* Refused: FLOW_DEPTH_MAX. */
+    FLOW_INVALID = 9,      /* Refused: malformed, or of a type that this version lacks. */
+    FLOW_NOT_FOUND = 10,   /* No such request, or the actor is not placed on this member. */
+    FLOW_BUSY = 11,        /* The actor is not idle, or the request is not waiting to be retried. */
     FLOW_WRONG_STORE = 12, /* Refused: the application's state is not kept in the log. */
-    FLOW_DENIED = 13,     /* Refused: not this member's application. */
+    FLOW_DENIED = 13,      /* Refused: not this member's application. */
 };
 
 const char *flow_outcome_name(enum flow_outcome outcome); /* One word, e.g. "timed-out". */
@@ -134,7 +134,8 @@ enum flow_record_type {
     FLOW_OFFER = 7,
 
     /* The member takes no more work, and its actors move as they fall idle. Until FLOW_DRAINED it
-     * still gets reentrant calls, and calls that a running method needs and nobody else can take. */
+     * still gets reentrant calls, and calls that a running method needs and nobody else can take.
+     */
     FLOW_DRAIN = 8,
 
     /* target, name (the method), key (the reminder's id), due, period, message. The answer has
@@ -159,6 +160,8 @@ enum flow_record_flags {
     FLOW_NO_INSTANCE = 1 << 3,  /* Return: activation failed, so the placement may be forgotten. */
     FLOW_RELATIVE = 1 << 4,     /* Remind: `due` is a delay, and not a time since 1970. */
     FLOW_ALL = 1 << 5,
+    /* Return: only answers the caller. The invocation keeps its lock, and still has to end. */
+    FLOW_STILL_RUNNING = 1 << 6,
 };
 
 struct flow_record {
@@ -222,9 +225,9 @@ enum flow_delivery_type {
      * application has gone, before the next FLOW_INVOKE. Raise the fence before running that. */
     FLOW_ROSTER = 4,
 
-    FLOW_THROTTLE = 5,   /* Admit no new work: see FLOW_MEMBER_CREDITS. */
+    FLOW_THROTTLE = 5, /* Admit no new work: see FLOW_MEMBER_CREDITS. */
     FLOW_UNTHROTTLE = 6,
-    FLOW_DRAINED = 7,    /* Nothing runs here, and nothing more will come: leave. */
+    FLOW_DRAINED = 7, /* Nothing runs here, and nothing more will come: leave. */
 };
 
 enum flow_action {

@@ -1,0 +1,459 @@
+#include "runtime/flow/protocol.h"
+
+#include <errno.h>
+
+static const struct {
+    const char *name, *text;
+} outcomes[] = {
+    [FLOW_OK] = {"ok", "success"},
+    [FLOW_FAILED] = {"failed", "the method failed"},
+    [FLOW_TIMED_OUT] = {"timed-out",
+                        "the call timed out before it started, and will not run; its actor may be "
+                        "busy or in a deadlock, which `keel requests list` shows"},
+    [FLOW_NO_HOST] = {"no-host", "no member offers this actor type or service, so the call timed "
+                                 "out and will not run; start a host for it"},
+    [FLOW_CANCELLED] = {"cancelled", "the call was cancelled because its caller failed"},
+    [FLOW_PREEMPTED] = {"preempted", "the call was preempted because a caller in its stack failed "
+                                     "or was killed; return from the method"},
+    [FLOW_KILLED] = {"killed", "the call was killed by an operator"},
+    [FLOW_OVERLOADED] = {"overloaded",
+                         "the cluster is at its limit of unfinished requests, reminders, "
+                         "idempotency keys or state; let work finish, or remove some"},
+    [FLOW_TOO_DEEP] = {"too-deep", "calls are nested too deeply; use tail calls for long chains"},
+    [FLOW_INVALID] = {"invalid", "the cluster does not understand the record; check that its nodes "
+                                 "are not older than this program"},
+    [FLOW_NOT_FOUND] = {"not-found", "there is no such unfinished request or placed actor"},
+    [FLOW_BUSY] = {"busy", "the request or actor is in use"},
+    [FLOW_WRONG_STORE] = {"wrong-store", "the application keeps its state in Redis; give this "
+                                         "member the Redis settings"},
+    [FLOW_DENIED] = {"denied", "the member may act only within the application that it joined"},
+};
+
+const char *flow_outcome_name(enum flow_outcome outcome)
+{
+    return (size_t)outcome < COUNT_OF(outcomes) ? outcomes[outcome].name : "unknown";
+}
+
+const char *flow_outcome_text(enum flow_outcome outcome)
+{
+    return (size_t)outcome < COUNT_OF(outcomes) ? outcomes[outcome].text
+                                                : "an error that only a later version knows";
+}
+
+uint64_t flow_take_at_most(struct reader *reader, uint64_t max)
+{
+    const uint64_t value = take_varint(reader);
+    if (value <= max)
+        return value;
+    reader_fail(reader);
+    return 0;
+}
+
+/* A target is: varint kind, blob type, and for an actor blob id. */
+void flow_put_target(struct buffer *out, const struct flow_target *target)
+{
+    put_varint(out, target->kind);
+    put_blob(out, target->type);
+    if (target->kind == FLOW_ACTOR)
+        put_blob(out, target->id);
+}
+
+struct flow_target flow_take_target(struct reader *reader)
+{
+    struct flow_target target = {.kind = flow_take_at_most(reader, FLOW_SERVICE)};
+    target.type = take_blob(reader);
+    if (target.kind == FLOW_ACTOR)
+        target.id = take_blob(reader);
+    return target;
+}
+
+static void put_ticket(struct buffer *out, struct flow_ticket ticket)
+{
+    put_varint(out, ticket.request);
+    put_varint(out, ticket.dispatch);
+}
+
+static struct flow_ticket take_ticket(struct reader *reader)
+{
+    struct flow_ticket ticket = {.request = take_varint(reader)};
+    ticket.dispatch = take_varint(reader);
+    return ticket;
+}
+
+static int check_size(struct bytes b, size_t max, const char *what, struct error *error)
+{
+    if (b.size <= max)
+        return 0;
+    return fail(error, -ENAMETOOLONG, "%s has %zu bytes, and the limit is %zu; shorten it", what,
+                b.size, max);
+}
+
+static int check_target(const struct flow_target *target, struct error *error)
+{
+    const char *what = target->kind == FLOW_ACTOR ? "the actor type" : "the service's name";
+    if (!target->type.size)
+        return fail(error, -EINVAL, "%s is empty; name one", what);
+    const int status = check_size(target->type, FLOW_NAME_BYTES_MAX, what, error);
+    return status ? status : check_size(target->id, FLOW_ID_BYTES_MAX, "the actor's id", error);
+}
+
+/* ---- Lists ---- */
+
+/* An offer is: varint kind, blob type. */
+void flow_put_offer(struct buffer *offers, enum flow_kind kind, struct bytes type)
+{
+    put_varint(offers, kind);
+    put_blob(offers, type);
+}
+
+bool flow_take_offer(struct reader *offers, struct flow_target *offer)
+{
+    if (!offers->rest.size)
+        return false;
+    *offer = (struct flow_target){.kind = flow_take_at_most(offers, FLOW_SERVICE)};
+    offer->type = take_blob(offers);
+    return !offers->failed;
+}
+
+static int check_offers(struct bytes in, struct error *error)
+{
+    struct reader offers = reader_of(in);
+    struct flow_target offer;
+    for (size_t count = 1; flow_take_offer(&offers, &offer); count++) {
+        const int status = check_target(&offer, error);
+        if (status)
+            return status;
+        if (count > FLOW_OFFERS_MAX)
+            return fail(error, -EINVAL,
+                        "a member may offer at most %d actor types and services; use several",
+                        FLOW_OFFERS_MAX);
+    }
+    return offers.failed ? fail(error, -EINVAL, "the list of offers is malformed") : 0;
+}
+
+/* A change is: u8 type, blob key, blob value. */
+void flow_put_change(struct buffer *changes, const struct flow_change *change)
+{
+    put_u8(changes, (uint8_t)change->type);
+    put_blob(changes, change->key);
+    put_blob(changes, change->value);
+}
+
+bool flow_take_change(struct reader *changes, struct flow_change *change)
+{
+    if (!changes->rest.size)
+        return false;
+    change->type = take_u8(changes);
+    change->key = take_blob(changes);
+    change->value = take_blob(changes);
+    if (change->type < FLOW_SET || change->type > FLOW_REMOVE_PREFIX)
+        reader_fail(changes);
+    return !changes->failed;
+}
+
+static int check_changes(struct bytes in, struct error *error)
+{
+    struct reader changes = reader_of(in);
+    struct flow_change change;
+    while (flow_take_change(&changes, &change)) {
+        const int status = check_size(change.key, FLOW_KEY_BYTES_MAX, "a state key", error);
+        if (status)
+            return status;
+    }
+    return changes.failed ? fail(error, -EINVAL, "the list of changes is malformed") : 0;
+}
+
+void flow_put_prefix_end(struct buffer *out, struct bytes prefix)
+{
+    while (prefix.size && prefix.data[prefix.size - 1] == UINT8_MAX)
+        prefix.size--;
+    if (!prefix.size)
+        return;
+    put_bytes(out, prefix);
+    out->data[out->size - 1]++;
+}
+
+/* ---- The greeting ----
+ *
+ *   "Flow", varint version, varint flags, blob application, blob name, blob details,
+ *   varint store, varint policy, varint busy_timeout, blob offers */
+
+#define GREETING_MAGIC "Flow"
+
+void flow_put_greeting(struct buffer *out, const struct flow_greeting *greeting)
+{
+    put_text(out, GREETING_MAGIC);
+    put_varint(out, FLOW_VERSION);
+    put_varint(out, greeting->flags);
+    put_blob(out, greeting->application);
+    put_blob(out, greeting->name);
+    put_blob(out, greeting->details);
+    put_varint(out, greeting->store);
+    put_varint(out, greeting->policy);
+    put_varint(out, greeting->busy_timeout);
+    put_blob(out, greeting->offers);
+}
+
+static int check_greeting(const struct flow_greeting *greeting, struct error *error)
+{
+    if (check_size(greeting->application, FLOW_NAME_BYTES_MAX, "the application's name", error) ||
+        check_size(greeting->name, FLOW_NAME_BYTES_MAX, "the member's name", error) ||
+        check_size(greeting->details, FLOW_DETAILS_BYTES_MAX, "the member's description", error))
+        return -ENAMETOOLONG;
+    if (!greeting->application.size && greeting->offers.size)
+        return fail(error, -EINVAL, "a member that hosts anything must name its application");
+    return check_offers(greeting->offers, error);
+}
+
+int flow_take_greeting(struct bytes in, struct flow_greeting *greeting, struct error *error)
+{
+    struct reader reader = reader_of(in);
+    const struct bytes magic = bytes_of_text(GREETING_MAGIC);
+    if (!bytes_equal(take_bytes(&reader, magic.size), magic))
+        return fail(error, -EPROTO,
+                    "this cluster runs actors, and the client does not speak their protocol; "
+                    "connect with keel/actor.h or `keel run`");
+    const uint64_t version = take_varint(&reader);
+    if (version > FLOW_VERSION)
+        return fail(error, -EPROTO,
+                    "the member speaks version %ju of the actor protocol, and the cluster only "
+                    "version %d; upgrade the nodes first",
+                    (uintmax_t)version, FLOW_VERSION);
+    greeting->flags = take_varint(&reader);
+    greeting->application = take_blob(&reader);
+    greeting->name = take_blob(&reader);
+    greeting->details = take_blob(&reader);
+    greeting->store = flow_take_at_most(&reader, FLOW_STORE_REDIS);
+    greeting->policy = flow_take_at_most(&reader, FLOW_POLICY_PREEMPT);
+    greeting->busy_timeout = take_varint(&reader);
+    greeting->offers = take_blob(&reader);
+    if (reader.failed)
+        return fail(error, -EPROTO, "the member's greeting is malformed");
+    return check_greeting(greeting, error);
+}
+
+/* ---- Records ----
+ *
+ *   u8      type
+ *   u16     size of the fields
+ *           varint flags, then those of the fields below that the type has, in this order
+ *   varint  size of the attributes
+ *           attributes, then body: one run, so that one excerpt names both */
+
+enum field {
+    TARGET = 1 << 0,
+    NAME = 1 << 1,     /* blob */
+    TICKET = 1 << 2,   /* varint request, varint dispatch */
+    TIMEOUTS = 1 << 3, /* varint timeout, varint host_timeout */
+    KEY = 1 << 4,      /* blob */
+    OUTCOME = 1 << 5,  /* varint */
+    SCHEDULE = 1 << 6, /* varint due, varint period */
+};
+
+static const unsigned record_fields[] = {
+    [FLOW_REQUEST] = TARGET | NAME | TICKET | TIMEOUTS | KEY,
+    [FLOW_RETURN] = TICKET | OUTCOME,
+    [FLOW_TAIL_CALL] = TARGET | NAME | TICKET,
+    [FLOW_UPDATE] = TARGET,
+    [FLOW_DEACTIVATE] = TARGET,
+    [FLOW_DELETE] = TARGET | TICKET | TIMEOUTS,
+    [FLOW_OFFER] = 0,
+    [FLOW_DRAIN] = 0,
+    [FLOW_REMIND] = TARGET | NAME | KEY | SCHEDULE,
+    [FLOW_UNREMIND] = TARGET | KEY,
+    [FLOW_RETRY] = TICKET,
+    [FLOW_KILL] = TICKET,
+    [FLOW_CLEAR] = NAME,
+};
+
+enum { RECORD_NUMBERS_BYTES_MAX = 16 * VARINT_BYTES_MAX };
+
+_Static_assert(FLOW_NAME_BYTES_MAX + 2 * FLOW_ID_BYTES_MAX + FLOW_METHOD_BYTES_MAX +
+                       RECORD_NUMBERS_BYTES_MAX <=
+                   UINT16_MAX,
+               "a record's fields fit their size");
+
+static bool is_record_type(unsigned type)
+{
+    return type >= FLOW_REQUEST && type < COUNT_OF(record_fields);
+}
+
+int flow_check_record(const struct flow_record *record, struct error *error)
+{
+    if (!is_record_type(record->type))
+        return fail(error, -EINVAL, "there is no record of type %u", (unsigned)record->type);
+    if (record_fields[record->type] & TARGET) {
+        const int status = check_target(&record->target, error);
+        if (status)
+            return status;
+        if (record->target.kind != FLOW_ACTOR && record->type != FLOW_REQUEST &&
+            record->type != FLOW_TAIL_CALL)
+            return fail(error, -EINVAL, "a service has no instances, state or reminders");
+    }
+    const char *key = record->type == FLOW_REQUEST ? "the idempotency key" : "the reminder's id";
+    if (check_size(record->name, FLOW_METHOD_BYTES_MAX, "the method or path", error) ||
+        check_size(record->key, FLOW_ID_BYTES_MAX, key, error))
+        return -ENAMETOOLONG;
+    if (record->outcome != FLOW_OK && record->outcome != FLOW_FAILED)
+        return fail(error, -EINVAL, "a method either succeeds or fails");
+    if (record->type == FLOW_UPDATE)
+        return check_changes(record->message.body, error);
+    return record->type == FLOW_OFFER ? check_offers(record->message.body, error) : 0;
+}
+
+size_t flow_record_bytes(const struct flow_record *record)
+{
+    return RECORD_NUMBERS_BYTES_MAX + record->target.type.size + record->target.id.size +
+           record->name.size + record->key.size + record->message.attributes.size +
+           record->message.body.size;
+}
+
+void flow_put_record(struct buffer *out, const struct flow_record *record)
+{
+    CHECK(is_record_type(record->type));
+    const unsigned fields = record_fields[record->type];
+    put_u8(out, (uint8_t)record->type);
+    put_u16(out, 0);
+    const size_t start = out->size;
+    put_varint(out, record->flags);
+    if (fields & TARGET)
+        flow_put_target(out, &record->target);
+    if (fields & NAME)
+        put_blob(out, record->name);
+    if (fields & TICKET)
+        put_ticket(out, record->ticket);
+    if (fields & TIMEOUTS) {
+        put_varint(out, record->timeout);
+        put_varint(out, record->host_timeout);
+    }
+    if (fields & KEY)
+        put_blob(out, record->key);
+    if (fields & OUTCOME)
+        put_varint(out, record->outcome);
+    if (fields & SCHEDULE) {
+        put_varint(out, record->due);
+        put_varint(out, record->period);
+    }
+    CHECK(out->size - start <= UINT16_MAX);
+    store_u16(out->data + start - sizeof(uint16_t), (uint16_t)(out->size - start));
+    put_blob(out, record->message.attributes);
+    put_bytes(out, record->message.body);
+}
+
+bool flow_take_record(struct bytes in, struct flow_record *record)
+{
+    struct reader whole = reader_of(in);
+    *record = (struct flow_record){.type = take_u8(&whole)};
+    if (!is_record_type(record->type))
+        return false;
+    const unsigned fields = record_fields[record->type];
+    struct reader reader = reader_of(take_bytes(&whole, take_u16(&whole)));
+    record->flags = take_varint(&reader);
+    if (fields & TARGET)
+        record->target = flow_take_target(&reader);
+    if (fields & NAME)
+        record->name = take_blob(&reader);
+    if (fields & TICKET)
+        record->ticket = take_ticket(&reader);
+    if (fields & TIMEOUTS) {
+        record->timeout = take_varint(&reader);
+        record->host_timeout = take_varint(&reader);
+    }
+    if (fields & KEY)
+        record->key = take_blob(&reader);
+    if (fields & OUTCOME)
+        record->outcome = flow_take_at_most(&reader, FLOW_FAILED);
+    if (fields & SCHEDULE) {
+        record->due = take_varint(&reader);
+        record->period = take_varint(&reader);
+    }
+    record->message.attributes = take_blob(&whole);
+    record->message.body = take_rest(&whole);
+    return !whole.failed && !reader.failed && flow_check_record(record, NULL) == 0;
+}
+
+/* ---- Deliveries ----
+ *
+ * A head is u8 type, varint size of the attributes that begin the payload, and then:
+ *
+ *   invoke   ticket, target, blob method, varints action, origin, flags, attempt, epoch, hold,
+ *            blob note
+ *   answer   varints sequence, outcome, added, removed
+ *   preempt  ticket
+ *   roster   varint epoch, blob members */
+
+void flow_put_delivery(struct buffer *head, const struct flow_delivery *delivery)
+{
+    put_u8(head, (uint8_t)delivery->type);
+    put_varint(head, delivery->message.attributes.size);
+    switch (delivery->type) {
+    case FLOW_INVOKE:
+        put_ticket(head, delivery->ticket);
+        flow_put_target(head, &delivery->target);
+        put_blob(head, delivery->method);
+        put_varint(head, delivery->action);
+        put_varint(head, delivery->origin);
+        put_varint(head, delivery->flags);
+        put_varint(head, delivery->attempt);
+        put_varint(head, delivery->epoch);
+        put_varint(head, delivery->hold);
+        put_blob(head, delivery->note);
+        break;
+    case FLOW_ANSWER:
+        put_varint(head, delivery->sequence);
+        put_varint(head, delivery->outcome);
+        put_varint(head, delivery->added);
+        put_varint(head, delivery->removed);
+        break;
+    case FLOW_PREEMPT:
+        put_ticket(head, delivery->ticket);
+        break;
+    case FLOW_ROSTER:
+        put_varint(head, delivery->epoch);
+        put_blob(head, delivery->members);
+        break;
+    default:
+        break;
+    }
+}
+
+bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_delivery *delivery)
+{
+    struct reader reader = reader_of(head);
+    *delivery = (struct flow_delivery){.type = take_u8(&reader)};
+    if (delivery->type > FLOW_DRAINED)
+        return true;
+    const size_t attributes_bytes = flow_take_at_most(&reader, payload.size);
+    delivery->message.attributes = bytes_slice(payload, 0, attributes_bytes);
+    delivery->message.body = bytes_after(payload, attributes_bytes);
+    switch (delivery->type) {
+    case FLOW_INVOKE:
+        delivery->ticket = take_ticket(&reader);
+        delivery->target = flow_take_target(&reader);
+        delivery->method = take_blob(&reader);
+        delivery->action = flow_take_at_most(&reader, FLOW_RUN_DELETE);
+        delivery->origin = flow_take_at_most(&reader, UINT8_MAX);
+        delivery->flags = take_varint(&reader);
+        delivery->attempt = take_varint(&reader);
+        delivery->epoch = take_varint(&reader);
+        delivery->hold = take_varint(&reader);
+        delivery->note = take_blob(&reader);
+        break;
+    case FLOW_ANSWER:
+        delivery->sequence = take_varint(&reader);
+        delivery->outcome = flow_take_at_most(&reader, UINT8_MAX);
+        delivery->added = take_varint(&reader);
+        delivery->removed = take_varint(&reader);
+        break;
+    case FLOW_PREEMPT:
+        delivery->ticket = take_ticket(&reader);
+        break;
+    case FLOW_ROSTER:
+        delivery->epoch = take_varint(&reader);
+        delivery->members = take_blob(&reader);
+        break;
+    default:
+        break;
+    }
+    return !reader.failed;
+}

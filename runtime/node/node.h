@@ -1,0 +1,33 @@
+/* A node of the actor runtime: a log service that drives a flow and answers questions about it.
+ * This is what `keel serve` runs, and what a program opens to host a node itself. */
+#ifndef KEEL_RUNTIME_NODE_NODE_H
+#define KEEL_RUNTIME_NODE_NODE_H
+
+#include "log/service/service.h"
+#include "runtime/flow/flow.h"
+
+struct node;
+
+struct node_options {
+    struct service_options service; /* The node supplies its `machine`. */
+};
+
+/* As service_open(). The handler is the service's, with the same rules, and is called with
+ * `context`. Its `query` and `outcome` hear only of what the flow does not know. */
+int node_open(struct loop *loop, const struct node_options *options,
+              const struct service_handler *handler, void *context, struct node **node,
+              struct error *error);
+
+/* Hands leadership over and syncs. The handler's `stopped` follows. */
+void node_stop(struct node *node);
+
+/* Releases the node at once, from outside its callbacks. */
+void node_close(struct node *node);
+
+/* For its port, status and statistics, and for service_connect(). */
+struct service *node_service(const struct node *node);
+
+/* For flow_stats() and flow_inspect(). */
+struct flow *node_flow(const struct node *node);
+
+#endif
