@@ -88,7 +88,7 @@ enum loss {
 };
 
 /* Kills the process if it lives, and the page cache. Peers hear nothing until the computer is back
- * and resets their connections. The next boot has another file_boot_id(). */
+ * and answers what they send with a reset. The next boot has another file_boot_id(). */
 void computer_cut_power(struct computer *computer, enum loss loss);
 
 /* SIGSTOP and SIGCONT: no turns, while the kernel goes on accepting connections and bytes. */
@@ -161,8 +161,9 @@ void disk_lose_file(struct computer *computer, const char *path);
 void disk_wipe(struct computer *computer);                        /* The process must be dead. */
 void disk_copy(struct computer *to, const struct computer *from); /* So must that of `to`. */
 
-/* Observers. Paths come in sorted order, directories left out, and null after the last. They and
- * the contents (as cached; empty if there is no such file) are valid until the disk changes. */
+/* Observers. Paths come in sorted order, directories left out, and null after the last; each is
+ * valid until the next. Contents are a copy of the cache, empty if there is no such file, and valid
+ * until the next copy of that file or its removal. */
 const char *disk_path(const struct computer *computer, size_t index);
 bool disk_exists(const struct computer *computer, const char *path);
 struct bytes disk_contents(const struct computer *computer, const char *path);
