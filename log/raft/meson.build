@@ -1,1 +1,12 @@
-log_sources += files()
+log_sources += files(
+  'eager.c',
+  'election.c',
+  'follower.c',
+  'leader.c',
+  'membership.c',
+  'message.c',
+  'nodes.c',
+  'progress.c',
+  'raft.c',
+  'trail.c',
+)

@@ -1,0 +1,294 @@
+/* Elections, with pre-vote (9.6). There are three ways to win:
+ *
+ *   by majority   of sound voters, as in the dissertation;
+ *   unanimously   if too few are sound. Every voter agrees that no log is more complete, so
+ *                 whatever survives anywhere survives in the winner;
+ *   by founding   if every founder is blank. Nothing can have been lost, so the ballot ends each
+ *                 voter's doubt, and the election goes on by majority. */
+#include "log/raft/parts.h"
+
+struct tally {
+    size_t voters, quorum;
+    size_t granted;
+    size_t sound, gutted, blank; /* Among those who granted. The gutted may have lost anything. */
+};
+
+static uint64_t share_of_timeout(struct raft *raft, uint64_t divisor)
+{
+    const uint64_t share = raft->options.election_timeout / divisor;
+    return random_between(&raft->random, share, 2 * share);
+}
+
+static void bring_forward(struct raft *raft, uint64_t delay)
+{
+    raft->election_at = min_u64(raft->election_at, raft->now + delay);
+}
+
+void election_postpone(struct raft *raft)
+{
+    const uint64_t timeout = raft->options.election_timeout;
+    raft->election_at = raft->now + random_between(&raft->random, timeout, timeout + timeout / 2);
+    raft->hurry_until = 0;
+}
+
+/* There is reason to think that nobody leads, so try soon and often for a while. The quickest
+ * follower goes first: its log is likely the longest. */
+void election_hurry(struct raft *raft)
+{
+    raft->hurry_until = raft->now + raft->options.election_timeout;
+    if (nodes_voters(&raft->nodes) == 1)
+        bring_forward(raft, 0);
+    else
+        bring_forward(raft, share_of_timeout(raft, raft->quickest == raft->options.id ? 512 : 64));
+}
+
+static struct raft_verdict own_verdict(const struct raft *raft, bool granted)
+{
+    return (struct raft_verdict){
+        .granted = granted,
+        .blank = raft->trail.last == 0 && raft->saved.doubt != RAFT_DOUBT_DAMAGED &&
+                 nodes_has_voter(&raft->nodes, raft->options.id),
+        .doubt = raft->saved.doubt,
+        .doubt_id = raft->doubt_id,
+    };
+}
+
+static void count_verdict(struct tally *tally, struct raft_verdict verdict)
+{
+    if (!verdict.granted)
+        return;
+    tally->granted++;
+    tally->sound += verdict.doubt == RAFT_SOUND;
+    tally->gutted += verdict.doubt >= RAFT_DOUBT_EMPTY;
+    tally->blank += verdict.blank;
+}
+
+static struct tally count_votes(const struct raft *raft)
+{
+    struct tally tally = {
+        .voters = nodes_voters(&raft->nodes),
+        .quorum = nodes_quorum(&raft->nodes),
+    };
+    if (nodes_has_voter(&raft->nodes, raft->options.id))
+        count_verdict(&tally, own_verdict(raft, true));
+    PEERS_EACH (peer, raft)
+        if (peer->voter && peer->answered)
+            count_verdict(&tally, peer->verdict);
+    return tally;
+}
+
+static bool wins_by_majority(const struct raft *raft, struct tally tally)
+{
+    return raft->saved.doubt == RAFT_SOUND && tally.sound >= tally.quorum;
+}
+
+/* With a quorum gutted, a committed entry may survive nowhere: that is for the operator. */
+static bool wins_unanimously(struct tally tally)
+{
+    return tally.granted == tally.voters && tally.sound < tally.quorum &&
+           tally.gutted < tally.quorum;
+}
+
+static void send_ballots(struct raft *raft, enum raft_message_type type, bool invited,
+                         bool founding)
+{
+    raft->round = random_next(&raft->random) >> 32;
+    membership_track_peers(raft);
+    PEERS_EACH (peer, raft) {
+        peer->answered = false;
+        if (!peer->voter)
+            continue;
+        struct raft_message message = raft_message_to(raft, type, peer->id, raft->round);
+        message.ballot = (struct raft_ballot){
+            .last = raft->trail.last,
+            .last_term = trail_last_term(&raft->trail),
+            .invited = invited,
+            .cleared = founding ? peer->verdict.doubt_id : 0,
+        };
+        raft_post(raft, message);
+    }
+}
+
+static void count_real_votes(struct raft *raft)
+{
+    const struct tally tally = count_votes(raft);
+    const size_t doubters = tally.voters - tally.sound;
+    if (wins_by_majority(raft, tally))
+        leader_begin(raft, false, false);
+    else if (wins_unanimously(tally))
+        leader_begin(raft, true, raft->options.lossy && doubters >= tally.quorum);
+}
+
+static void become_candidate(struct raft *raft, bool invited, bool founding)
+{
+    raft->saved.term++;
+    raft->saved.vote = raft->options.id;
+    raft->role = RAFT_CANDIDATE;
+    raft->leader = raft->quickest = 0;
+    raft->following = (struct raft_following){0};
+    raft->counts.elections++;
+    election_postpone(raft);
+    send_ballots(raft, RAFT_VOTE, invited, founding);
+    count_real_votes(raft);
+}
+
+void election_stand(struct raft *raft, bool invited)
+{
+    become_candidate(raft, invited, false);
+}
+
+static void count_prevotes(struct raft *raft)
+{
+    const struct tally tally = count_votes(raft);
+    if (tally.blank == tally.voters) {
+        if (!raft->saved.cluster)
+            raft->saved.cluster = random_next(&raft->random) | 1;
+        raft->saved.doubt = RAFT_SOUND;
+        become_candidate(raft, false, true);
+    } else if (raft->saved.cluster && (wins_by_majority(raft, tally) || wins_unanimously(tally))) {
+        become_candidate(raft, false, false);
+    }
+}
+
+static bool may_stand(const struct raft *raft)
+{
+    const uint32_t id = raft->options.id;
+    if (raft->dismissed || raft->wants_snapshot || disk_is_stalled(raft))
+        return false;
+    /* One founder alone chooses the cluster's id, so that repeated attempts agree on it. */
+    if (!raft->saved.cluster)
+        return raft->nodes.count > 0 && raft->nodes.at[0].id == id;
+    /* A node may be needed to commit its own removal (4.2.2). */
+    return nodes_has_voter(&raft->nodes, id) ||
+           (!nodes_committed(raft) && nodes_has_voter(&raft->earlier_nodes, id));
+}
+
+void election_advance(struct raft *raft)
+{
+    if (raft->now < raft->election_at)
+        return;
+    /* This process was itself stalled, and the leader may have been too. */
+    if (raft->leader && raft->now - raft->election_at > heartbeat_interval(raft)) {
+        raft->election_at = raft->now + 2 * heartbeat_interval(raft);
+        return;
+    }
+
+    if (raft->now < raft->hurry_until)
+        raft->election_at = raft->now + share_of_timeout(raft, 32);
+    else
+        election_postpone(raft);
+    raft_step_down(raft, raft->saved.term);
+    if (!may_stand(raft))
+        return;
+    raft->role = RAFT_PRECANDIDATE;
+    send_ballots(raft, RAFT_PREVOTE, false, false);
+    count_prevotes(raft);
+}
+
+/* Positive if the candidate's log is more complete than this one (3.6.1). */
+static int compare_logs(const struct raft *raft, const struct raft_ballot *ballot)
+{
+    const uint64_t term = trail_last_term(&raft->trail);
+    if (ballot->last_term != term)
+        return ballot->last_term > term ? 1 : -1;
+    return (ballot->last > raft->trail.last) - (ballot->last < raft->trail.last);
+}
+
+/* A node that hears from a leader helps nobody to replace it (4.2.3). */
+static bool has_live_leader(const struct raft *raft)
+{
+    return raft->role == RAFT_LEADER ||
+           (raft->leader && raft->now - raft->leader_heard_at < raft->options.election_timeout);
+}
+
+static void reply(struct raft *raft, const struct raft_message *ballot, bool granted)
+{
+    const bool real = ballot->type == RAFT_VOTE;
+    struct raft_message message = raft_message_to(
+        raft, real ? RAFT_VOTE_REPLY : RAFT_PREVOTE_REPLY, ballot->from, ballot->round);
+    message.verdict = own_verdict(raft, granted);
+    raft_post(raft, message);
+}
+
+static void receive_prevote(struct raft *raft, const struct raft_message *message)
+{
+    if (raft->role == RAFT_FOLLOWER && message->from == raft->leader)
+        raft_step_down(raft, raft->saved.term);
+
+    const int order = compare_logs(raft, &message->ballot);
+    const bool leaderless = !has_live_leader(raft);
+    const bool granted = leaderless && message->term >= raft->saved.term && order >= 0;
+    reply(raft, message, granted);
+
+    if (granted && raft->role == RAFT_PRECANDIDATE) {
+        /* Two that both went on would split the vote. */
+        if (order > 0 || message->from < raft->options.id)
+            raft_step_down(raft, raft->saved.term);
+    } else if (!granted && leaderless && raft->role == RAFT_FOLLOWER) {
+        bring_forward(raft, share_of_timeout(raft, 256)); /* This node is the better candidate. */
+    }
+    membership_dismiss_if_stranger(raft, message->from);
+}
+
+static void receive_vote(struct raft *raft, const struct raft_message *message)
+{
+    const struct raft_ballot *ballot = &message->ballot;
+    const bool complete = compare_logs(raft, ballot) >= 0;
+    /* A stranger with a complete log may be a new voter. Without one it is a removed node (R9). */
+    if ((has_live_leader(raft) && !ballot->invited) ||
+        (!complete && !nodes_find(&raft->nodes, message->from)))
+        return;
+
+    if (message->term > raft->saved.term)
+        raft_step_down(raft, message->term);
+    const bool granted = message->term == raft->saved.term && complete &&
+                         (!raft->saved.vote || raft->saved.vote == message->from);
+    if (granted) {
+        raft->saved.vote = message->from;
+        raft_step_down(raft, raft->saved.term);
+        election_postpone(raft);
+    }
+    if (ballot->cleared == raft->doubt_id && own_verdict(raft, granted).blank) {
+        raft->saved.cluster = message->cluster;
+        raft->saved.doubt = RAFT_SOUND;
+    }
+    reply(raft, message, granted);
+}
+
+void election_receive_ballot(struct raft *raft, const struct raft_message *message)
+{
+    if (message->type == RAFT_PREVOTE)
+        receive_prevote(raft, message);
+    else
+        receive_vote(raft, message);
+}
+
+void election_receive_verdict(struct raft *raft, const struct raft_message *message)
+{
+    const bool real = message->type == RAFT_VOTE_REPLY;
+    struct raft_peer *peer = raft_find_peer(raft, message->from);
+    if (!peer || raft->role != (real ? RAFT_CANDIDATE : RAFT_PRECANDIDATE) ||
+        message->round != raft->round)
+        return;
+
+    /* An earlier attempt to found the cluster got as far as this voter. */
+    if (!raft->saved.cluster && message->verdict.blank)
+        raft->saved.cluster = message->cluster;
+
+    /* So a node with the longest log and an old term can still be elected (R5). */
+    if (message->term > raft->saved.term) {
+        raft_step_down(raft, message->term);
+        bring_forward(raft, share_of_timeout(raft, 16));
+        return;
+    }
+
+    peer->answered = true;
+    peer->verdict = message->verdict;
+    if (!real) {
+        count_prevotes(raft);
+        return;
+    }
+    if (!message->verdict.granted)
+        bring_forward(raft, share_of_timeout(raft, 8)); /* The vote may be split. */
+    count_real_votes(raft);
+}

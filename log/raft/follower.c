@@ -1,0 +1,135 @@
+/* Taking entries from the leader (3.5), and committing some without it. */
+#include "log/raft/parts.h"
+
+static void hear_leader(struct raft *raft, const struct raft_message *message)
+{
+    raft->role = RAFT_FOLLOWER;
+    raft->peer_count = 0;
+    raft->saved.cluster = message->cluster;
+    raft->leader = message->from;
+    raft->leader_heard_at = raft->now;
+    raft->quickest = message->append.quickest;
+    raft->disk_full = message->append.disk_full;
+    election_postpone(raft);
+
+    raft->following.round = message->round;
+    raft->following.rejecting = false;
+    raft->following.ack_due |= message->append.wants_ack;
+
+    if (raft->saved.doubt != RAFT_SOUND && message->append.cleared == raft->doubt_id) {
+        raft->saved.doubt = RAFT_SOUND;
+        /* It may have forgotten a vote in this term. */
+        raft->saved.vote = message->from;
+        raft->following.ack_due = true;
+    }
+}
+
+static void reject(struct raft *raft, const struct raft_append *append)
+{
+    const struct trail *trail = &raft->trail;
+    if (append->previous >= trail->base && append->previous <= raft->commit)
+        raft->diverged = true;
+    raft->following.hint =
+        max_u64(raft->commit, trail_meeting_point(trail, append->previous, append->previous_term));
+    raft->following.rejecting = raft->following.ack_due = true;
+}
+
+/* How far the log agrees with the message, given that it does at `previous`. */
+static uint64_t agreed_through(const struct trail *trail, const struct raft_append *append)
+{
+    if (append->last == append->previous ||
+        !trail_has(trail, append->previous + 1, append->last_term))
+        return append->previous;
+    return min_u64(append->last, trail_run(trail, append->previous + 1).last);
+}
+
+static void replace_after(struct raft *raft, uint64_t keep, const struct raft_append *append)
+{
+    if (keep < raft->trail.last) {
+        trail_truncate(&raft->trail, keep);
+        raft->stored = min_u64(raft->stored, keep);
+        membership_truncate(raft);
+    }
+    raft_extend(raft, append->last, append->last_term);
+}
+
+bool follower_receive_append(struct raft *raft, const struct raft_message *message, uint64_t *keep)
+{
+    const struct raft_append *append = &message->append;
+    struct raft_following *following = &raft->following;
+    if (raft->role == RAFT_LEADER) /* Two nodes were given one id. */
+        return false;
+
+    hear_leader(raft, message);
+    if (raft->wants_snapshot)
+        return false;
+    if (!trail_has(&raft->trail, append->previous, append->previous_term)) {
+        reject(raft, append);
+        return false;
+    }
+
+    *keep = agreed_through(&raft->trail, append);
+    const bool extends = *keep < append->last;
+    if (extends && *keep < max_u64(raft->commit, following->matched)) {
+        raft->diverged = true;
+        return false;
+    }
+    if (extends)
+        replace_after(raft, *keep, append);
+
+    following->matched = max_u64(following->matched, append->last);
+    following->leader_stored = max_u64(following->leader_stored, append->stored);
+    raft->commit = max_u64(raft->commit, min_u64(append->commit, following->matched));
+    if (following->matched >= append->commit)
+        raft->current_at = raft->now;
+    return extends;
+}
+
+static uint64_t stored_and_matched(const struct raft *raft)
+{
+    return min_u64(raft->stored, raft->following.matched);
+}
+
+/* Of three voters, the leader and this follower are a majority. So an entry of the current term
+ * that both have stored is committed, a round trip before the leader knows. */
+void follower_advance(struct raft *raft)
+{
+    const uint64_t on_both = min_u64(raft->following.leader_stored, stored_and_matched(raft));
+    if (on_both <= raft->commit || trail_term(&raft->trail, on_both) != raft->saved.term)
+        return;
+    if (nodes_voters(&raft->nodes) != 3 || !nodes_committed(raft) || !self_counts(raft) ||
+        !nodes_has_voter(&raft->nodes, raft->leader))
+        return;
+    raft->commit = on_both;
+    raft->counts.follower_commits++;
+}
+
+/* One acknowledgement answers all the appends since the last. */
+bool follower_take_ack(struct raft *raft, struct raft_message *message)
+{
+    struct raft_following *following = &raft->following;
+    const uint64_t stored = stored_and_matched(raft);
+    if (!raft->leader || (!following->ack_due && stored <= following->acked))
+        return false;
+
+    *message = raft_message_to(raft, RAFT_ACK, raft->leader, following->round);
+    message->ack = (struct raft_ack){
+        .position = following->matched,
+        .stored = stored,
+        .commit = raft->commit,
+        .wants_snapshot = raft->wants_snapshot,
+        .disk_full = raft->own_disk_full,
+        .doubt = raft->saved.doubt,
+        .doubt_id = raft->doubt_id,
+    };
+    if (following->rejecting) {
+        const uint64_t hint = max_u64(following->hint, raft->commit);
+        message->ack.rejected = true;
+        message->ack.position = hint;
+        message->ack.term = trail_term(&raft->trail, hint);
+        message->ack.stored = min_u64(stored, hint);
+    }
+    following->acked = stored;
+    following->ack_due = false;
+    return true;
+}

@@ -1,0 +1,248 @@
+/* The leader's dealings with one follower: probing, pipelining (10.2.2), and ending its doubt. */
+#include "log/raft/parts.h"
+
+/* Assumes that the follower is up to date, which saves a new leader a round trip. */
+void progress_begin(struct raft *raft, struct raft_peer *peer)
+{
+    *peer = (struct raft_peer){
+        .id = peer->id,
+        .voter = peer->voter,
+        .round = ++raft->round,
+        .sent = raft->trail.last,
+        .heard_at = raft->now,
+    };
+}
+
+static void change_pace(struct raft *raft, struct raft_peer *peer, enum raft_pace pace)
+{
+    peer->pace = pace;
+    peer->round = ++raft->round;
+    peer->flight_count = peer->flight_bytes = 0;
+    peer->told_commit = peer->told_stored = 0;
+    peer->held = peer->told_cleared = false;
+}
+
+static void need_snapshot(struct raft *raft, struct raft_peer *peer, uint64_t position_min)
+{
+    change_pace(raft, peer, RAFT_SNAPSHOT);
+    peer->snapshot_min = position_min;
+}
+
+void progress_probe(struct raft *raft, struct raft_peer *peer, uint64_t position)
+{
+    change_pace(raft, peer, RAFT_PROBING);
+    peer->sent = position;
+    peer->ask_at = raft->now;
+}
+
+void raft_snapshot_over(struct raft *raft, uint32_t node)
+{
+    struct raft_peer *peer = raft_find_peer(raft, node);
+    if (raft->role == RAFT_LEADER && peer && peer->pace == RAFT_SNAPSHOT)
+        progress_probe(raft, peer, raft->trail.last);
+}
+
+void raft_entries_ready(struct raft *raft, uint32_t node)
+{
+    struct raft_peer *peer = raft_find_peer(raft, node);
+    if (peer)
+        peer->held = false;
+}
+
+/* ---- Acknowledgements ---- */
+
+/* A node in doubt is sound again once it holds an entry that was written after the leader learned
+ * of the doubt, and committed without it. Whatever it had promised is then either in its log or
+ * outvoted for good. */
+static void note_doubt(struct raft *raft, struct raft_peer *peer, const struct raft_ack *ack)
+{
+    const bool known = ack->doubt_id == peer->doubt_id;
+    if (ack->doubt == RAFT_SOUND) {
+        peer->vouched = false;
+    } else if (known && peer->doubt == RAFT_SOUND) {
+        return; /* Overtaken by the news that it is sound. */
+    } else if (!known) {
+        peer->stored = peer->barrier = 0;
+        peer->vouched = peer->told_cleared = false;
+        leader_need(raft, RAFT_NEED_BARRIER);
+    }
+    peer->doubt = ack->doubt;
+    peer->doubt_id = ack->doubt_id;
+}
+
+static bool doubt_is_over(const struct raft *raft, const struct raft_peer *peer)
+{
+    return peer->doubt != RAFT_SOUND && peer->barrier && peer->stored >= peer->barrier &&
+           (peer->vouched || raft->commit >= peer->barrier);
+}
+
+static void note_stored(struct raft *raft, struct raft_peer *peer, uint64_t stored)
+{
+    while (peer->flight_count > 0 && peer->flights[peer->flight_first].last <= stored) {
+        peer->flight_bytes -= peer->flights[peer->flight_first].bytes;
+        peer->flight_first = (peer->flight_first + 1) % RAFT_FLIGHTS_MAX;
+        peer->flight_count--;
+    }
+    if (stored > peer->stored) {
+        peer->stored = stored;
+        eager_note_stored(raft, peer);
+    }
+}
+
+/* Probing never goes below what the follower has committed: if the logs differ even there, it has
+ * to see that for itself. */
+static void step_back(struct raft *raft, struct raft_peer *peer, const struct raft_ack *ack)
+{
+    const uint64_t position = max_u64(trail_meeting_point(&raft->trail, ack->position, ack->term),
+                                      min_u64(ack->commit, raft->trail.last));
+    peer->stored = min_u64(peer->stored, position);
+    if (position < raft->trail.base)
+        need_snapshot(raft, peer, 0);
+    else
+        progress_probe(raft, peer, position);
+}
+
+void progress_receive_ack(struct raft *raft, const struct raft_message *message)
+{
+    const struct raft_ack *ack = &message->ack;
+    struct raft_peer *peer = raft_find_peer(raft, message->from);
+    /* Round 0 answers an append of an earlier term. */
+    if (!peer || message->round == 0 || (!ack->rejected && ack->position > raft->trail.last))
+        return;
+
+    peer->heard_at = raft->now;
+    peer->reachable = true;
+    peer->disk_full = ack->disk_full;
+    note_doubt(raft, peer, ack);
+    if (!ack->rejected)
+        note_stored(raft, peer, ack->stored);
+
+    if (message->round != peer->round || peer->pace == RAFT_SNAPSHOT)
+        return;
+    if (ack->wants_snapshot) {
+        /* A recent enough one, so that what it has applied never goes back. */
+        need_snapshot(raft, peer, min_u64(ack->commit, raft->trail.last));
+    } else if (ack->rejected) {
+        step_back(raft, peer, ack);
+    } else if (peer->pace == RAFT_PROBING && ack->position >= peer->sent) {
+        peer->pace = RAFT_STREAMING;
+        peer->sent = ack->position;
+        peer->flushing = true;
+    }
+}
+
+/* ---- Appends ---- */
+
+/* Where storing is quick it comes first, so that the append can say that it is done. */
+static uint64_t sendable(const struct raft *raft)
+{
+    return raft->options.lossy && !disk_is_stalled(raft) ? raft->stored : raft->trail.last;
+}
+
+static bool can_take_entries(const struct raft *raft, const struct raft_peer *peer)
+{
+    return peer->pace == RAFT_STREAMING && !peer->held && peer->sent < sendable(raft) &&
+           peer->flight_bytes < raft->options.flight_bytes;
+}
+
+static bool lacks_commit(const struct raft *raft, const struct raft_peer *peer)
+{
+    return peer->pace == RAFT_STREAMING && min_u64(raft->commit, peer->sent) > peer->told_commit;
+}
+
+bool progress_has_news(const struct raft *raft, const struct raft_peer *peer)
+{
+    return can_take_entries(raft, peer) || lacks_commit(raft, peer);
+}
+
+static bool is_its_turn(const struct raft *raft, const struct raft_peer *peer)
+{
+    return peer->eager || peer->flushing || peer->sent < raft->leading.urgent ||
+           raft->leading.appended_bytes - peer->flushed_bytes >= raft->options.lazy_bytes;
+}
+
+/* The leader's half of the conditions in follower_advance(). */
+static uint64_t stored_to_tell(const struct raft *raft, const struct raft_peer *peer)
+{
+    const bool two_suffice = nodes_voters(&raft->nodes) == 3 && nodes_committed(raft);
+    return two_suffice && self_counts(raft) && peer_counts(peer) ? raft->stored : 0;
+}
+
+/* Deliveries wait for the quickest follower to learn that it may commit, so that is worth a message
+ * of its own. The others learn it with their next entries, or in their turn. */
+static bool is_notice_due(const struct raft *raft, const struct raft_peer *peer)
+{
+    if (peer->flushing && lacks_commit(raft, peer))
+        return true;
+    if (peer->id != raft->quickest || peer->pace != RAFT_STREAMING)
+        return false;
+    const uint64_t committable = max_u64(raft->commit, stored_to_tell(raft, peer));
+    return min_u64(committable, peer->sent) > max_u64(peer->told_commit, peer->told_stored);
+}
+
+bool progress_take_append(struct raft *raft, struct raft_peer *peer, struct raft_message *message)
+{
+    const struct trail *trail = &raft->trail;
+    if (peer->sent < trail->base && peer->pace == RAFT_STREAMING)
+        need_snapshot(raft, peer, 0);
+    if (peer->sent < trail->base || peer->pace == RAFT_SNAPSHOT)
+        peer->sent = trail->last; /* A heartbeat has to name some entry. */
+
+    const bool entries = can_take_entries(raft, peer) && is_its_turn(raft, peer);
+    const bool asking = raft->now >= peer->ask_at;
+    const bool cleared = doubt_is_over(raft, peer);
+    if (!entries && !asking && (!cleared || peer->told_cleared) && !is_notice_due(raft, peer)) {
+        peer->flushing &= peer->sent < sendable(raft); /* A turn lasts until it has everything. */
+        return false;
+    }
+
+    const uint64_t previous_term = trail_term(trail, peer->sent);
+    *message = raft_message_to(raft, RAFT_APPEND, peer->id, peer->round);
+    message->append = (struct raft_append){
+        .previous = peer->sent,
+        .previous_term = previous_term,
+        .last = peer->sent,
+        .last_term = previous_term,
+        .commit = raft->commit,
+        .stored = stored_to_tell(raft, peer),
+        .quickest = raft->quickest,
+        .wants_ack = asking,
+        .disk_full = raft->disk_full,
+        .cleared = cleared ? peer->doubt_id : 0,
+    };
+    if (entries) {
+        const struct trail_run run = trail_run(trail, peer->sent + 1);
+        message->append.last = min_u64(run.last, sendable(raft));
+        message->append.last_term = run.term;
+    }
+    if (asking)
+        peer->ask_at = raft->now + heartbeat_interval(raft);
+    peer->told_cleared = cleared;
+    return true;
+}
+
+/* When the ring is full its newest flight grows, which only delays the release of those bytes. */
+static void add_flight(struct raft_peer *peer, uint64_t last, size_t bytes)
+{
+    const bool full = peer->flight_count == RAFT_FLIGHTS_MAX;
+    peer->flight_count += !full;
+    struct raft_flight *flight =
+        &peer->flights[(peer->flight_first + peer->flight_count - 1) % RAFT_FLIGHTS_MAX];
+    *flight = (struct raft_flight){.last = last, .bytes = bytes + (full ? flight->bytes : 0)};
+    peer->flight_bytes += bytes;
+}
+
+void raft_sent(struct raft *raft, const struct raft_message *append, size_t bytes, bool starved)
+{
+    struct raft_peer *peer = raft_find_peer(raft, append->to);
+    CHECK(peer && append->append.previous == peer->sent);
+    if (append->append.last > peer->sent) {
+        peer->sent = append->append.last;
+        add_flight(peer, peer->sent, bytes);
+        if (peer->sent >= sendable(raft))
+            peer->flushed_bytes = raft->leading.appended_bytes;
+    }
+    peer->held |= starved;
+    peer->told_commit = min_u64(append->append.commit, peer->sent);
+    peer->told_stored = min_u64(append->append.stored, peer->sent);
+}
