@@ -153,7 +153,7 @@ static void count_prevotes(struct raft *raft)
 static bool may_stand(const struct raft *raft)
 {
     const uint32_t id = raft->options.id;
-    if (raft->dismissed || raft->wants_snapshot || disk_is_stalled(raft))
+    if (raft->dismissed || disk_is_stalled(raft))
         return false;
     /* One founder alone chooses the cluster's id, so that repeated attempts agree on it. */
     if (!raft->saved.cluster)

@@ -61,8 +61,6 @@ bool follower_receive_append(struct raft *raft, const struct raft_message *messa
         return false;
 
     hear_leader(raft, message);
-    if (raft->wants_snapshot)
-        return false;
     if (!trail_has(&raft->trail, append->previous, append->previous_term)) {
         reject(raft, append);
         return false;
@@ -117,7 +115,6 @@ bool follower_take_ack(struct raft *raft, struct raft_message *message)
         .position = following->matched,
         .stored = stored,
         .commit = raft->commit,
-        .wants_snapshot = raft->wants_snapshot,
         .disk_full = raft->own_disk_full,
         .doubt = raft->saved.doubt,
         .doubt_id = raft->doubt_id,

@@ -125,7 +125,7 @@ void membership_advance(struct raft *raft)
                 membership_dismiss_if_stranger(raft, raft->earlier_nodes.at[i].id);
     }
     if (!nodes_find(&raft->nodes, raft->options.id)) {
-        leader_abdicate(raft);
+        raft_abdicate(raft);
         raft->dismissed = true;
         return;
     }

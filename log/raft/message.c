@@ -40,7 +40,6 @@ static void put_ack(struct buffer *buffer, const struct raft_ack *ack)
     put_varint(buffer, ack->term);
     put_varint(buffer, ack->stored);
     put_varint(buffer, ack->commit);
-    put_varint(buffer, ack->wants_snapshot);
     put_varint(buffer, ack->disk_full);
     put_varint(buffer, ack->doubt);
     put_u64(buffer, ack->doubt_id);
@@ -133,7 +132,6 @@ static void take_ack(struct reader *reader, uint64_t term, struct raft_ack *ack)
     ack->term = take_up_to(reader, term);
     ack->stored = take_up_to(reader, ack->position);
     ack->commit = take_up_to(reader, NUMBER_MAX);
-    ack->wants_snapshot = take_flag(reader);
     ack->disk_full = take_flag(reader);
     ack->doubt = (enum raft_doubt)take_up_to(reader, RAFT_DOUBT_DAMAGED);
     ack->doubt_id = take_u64(reader);

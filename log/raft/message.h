@@ -61,7 +61,7 @@ struct raft_ack {
     bool rejected;
     uint64_t position, term; /* How far the logs agree; if `rejected`, how far at most. */
     uint64_t stored, commit;
-    bool wants_snapshot, disk_full;
+    bool disk_full;
     enum raft_doubt doubt;
     uint64_t doubt_id;
 };

@@ -22,12 +22,6 @@ static void change_pace(struct raft *raft, struct raft_peer *peer, enum raft_pac
     peer->held = peer->told_cleared = false;
 }
 
-static void need_snapshot(struct raft *raft, struct raft_peer *peer, uint64_t position_min)
-{
-    change_pace(raft, peer, RAFT_SNAPSHOT);
-    peer->snapshot_min = position_min;
-}
-
 void progress_probe(struct raft *raft, struct raft_peer *peer, uint64_t position)
 {
     change_pace(raft, peer, RAFT_PROBING);
@@ -97,7 +91,7 @@ static void step_back(struct raft *raft, struct raft_peer *peer, const struct ra
                                       min_u64(ack->commit, raft->trail.last));
     peer->stored = min_u64(peer->stored, position);
     if (position < raft->trail.base)
-        need_snapshot(raft, peer, 0);
+        change_pace(raft, peer, RAFT_SNAPSHOT);
     else
         progress_probe(raft, peer, position);
 }
@@ -119,10 +113,7 @@ void progress_receive_ack(struct raft *raft, const struct raft_message *message)
 
     if (message->round != peer->round || peer->pace == RAFT_SNAPSHOT)
         return;
-    if (ack->wants_snapshot) {
-        /* A recent enough one, so that what it has applied never goes back. */
-        need_snapshot(raft, peer, min_u64(ack->commit, raft->trail.last));
-    } else if (ack->rejected) {
+    if (ack->rejected) {
         step_back(raft, peer, ack);
     } else if (peer->pace == RAFT_PROBING && ack->position >= peer->sent) {
         peer->pace = RAFT_STREAMING;
@@ -184,7 +175,7 @@ bool progress_take_append(struct raft *raft, struct raft_peer *peer, struct raft
 {
     const struct trail *trail = &raft->trail;
     if (peer->sent < trail->base && peer->pace == RAFT_STREAMING)
-        need_snapshot(raft, peer, 0);
+        change_pace(raft, peer, RAFT_SNAPSHOT);
     if (peer->sent < trail->base || peer->pace == RAFT_SNAPSHOT)
         peer->sent = trail->last; /* A heartbeat has to name some entry. */
 

@@ -63,11 +63,6 @@ void raft_step_down(struct raft *raft, uint64_t term)
     raft->peer_count = 0;
 }
 
-static void begin_doubt(struct raft *raft)
-{
-    raft->doubt_id = random_next(&raft->random) | 1;
-}
-
 void raft_init(struct raft *raft, const struct raft_options *options,
                const struct raft_nodes *founders)
 {
@@ -94,7 +89,6 @@ void raft_restored(struct raft *raft, uint64_t position, uint64_t term,
     trail_reset(&raft->trail, position, term);
     raft->stored = raft->commit = position;
     raft->nodes = raft->earlier_nodes = *nodes;
-    raft->wants_snapshot = raft->diverged = false;
     raft->following = (struct raft_following){0};
 }
 
@@ -104,8 +98,10 @@ void raft_recovered(struct raft *raft, uint64_t last, uint64_t term)
     raft->stored = last;
 }
 
-void raft_start(struct raft *raft, uint64_t now, const struct raft_saved *saved)
+void raft_start(struct raft *raft, uint64_t now, const struct raft_saved *saved, uint64_t commit)
 {
+    CHECK(commit <= raft->trail.last);
+    raft->commit = max_u64(raft->commit, commit);
     raft->now = now;
     raft->saved = *saved;
     /* The log knows better only if the saved state was lost. */
@@ -113,7 +109,7 @@ void raft_start(struct raft *raft, uint64_t now, const struct raft_saved *saved)
     if (!raft->saved.cluster)
         raft->saved.cluster = raft->nodes.cluster;
 
-    begin_doubt(raft);
+    raft->doubt_id = random_next(&raft->random) | 1;
     election_postpone(raft);
     election_hurry(raft);
 }
@@ -233,26 +229,10 @@ void raft_disk_full(struct raft *raft, bool full)
     raft->own_disk_full = full;
 }
 
-void raft_damaged(struct raft *raft, uint64_t now)
-{
-    raft->now = now;
-    if (raft->role == RAFT_LEADER)
-        leader_abdicate(raft);
-    else if (raft->role != RAFT_FOLLOWER)
-        raft_step_down(raft, raft->saved.term);
-
-    raft->saved.doubt = RAFT_DOUBT_DAMAGED;
-    begin_doubt(raft);
-    raft->wants_snapshot = true;
-    raft->current_at = NEVER;
-    raft->following = (struct raft_following){.round = raft->following.round, .ack_due = true};
-}
-
 /* A log that has the snapshot's last entry may have acknowledged later ones, and must keep them. */
 bool raft_needs_snapshot(const struct raft *raft, uint64_t position, uint64_t term)
 {
-    return raft->wants_snapshot ||
-           (position > raft->commit && !trail_has(&raft->trail, position, term));
+    return position > raft->commit && !trail_has(&raft->trail, position, term);
 }
 
 void raft_advance(struct raft *raft, uint64_t now)

@@ -60,7 +60,6 @@ struct raft_peer {
     enum raft_pace pace;
     uint64_t round;
     uint64_t sent, stored;
-    uint64_t snapshot_min; /* The least position of a snapshot that it can use. */
     bool reachable, disk_full;
     bool held; /* The driver has no entries at hand for it. */
     uint64_t heard_at, ask_at;
@@ -112,8 +111,7 @@ struct raft {
     uint64_t now;
 
     struct raft_saved saved;
-    uint64_t doubt_id;   /* Names this spell of doubt, so that no answer to another one ends it. */
-    bool wants_snapshot; /* Its log is of no use, and it takes no entries. */
+    uint64_t doubt_id;   /* Names this run, so that no answer to an earlier doubt ends this one. */
     bool diverged;       /* The leader contradicts a committed entry. The driver must act. */
     bool dismissed;      /* It was removed from the cluster. */
 
@@ -161,7 +159,7 @@ void raft_recovered(struct raft *raft, uint64_t last, uint64_t term);
 /* The entry just recovered, appended or received is a list of nodes. */
 void raft_nodes_logged(struct raft *raft, const struct raft_nodes *nodes);
 
-void raft_start(struct raft *raft, uint64_t now, const struct raft_saved *saved);
+void raft_start(struct raft *raft, uint64_t now, const struct raft_saved *saved, uint64_t commit);
 
 /* Founds another cluster on this log, with this node as its leader and only member. */
 void raft_salvage(struct raft *raft, const char *address);
@@ -185,9 +183,6 @@ void raft_appended(struct raft *raft, uint64_t now, uint64_t last, size_t bytes)
 void raft_stored(struct raft *raft, uint64_t now, uint64_t position);
 void raft_trimmed(struct raft *raft, uint64_t base);
 void raft_disk_full(struct raft *raft, bool full);
-
-/* The log cannot be trusted. The node is in doubt, and asks for a snapshot. */
-void raft_damaged(struct raft *raft, uint64_t now);
 
 /* Whether a snapshot from the leader should replace the log. */
 bool raft_needs_snapshot(const struct raft *raft, uint64_t position, uint64_t term);
@@ -238,6 +233,9 @@ bool raft_remove(struct raft *raft, uint32_t node);
 /* Hands leadership to a voter, or with 0 to the best one (3.10). Returns false if that voter is
  * out of reach or in doubt. The leader gives up after an election timeout. */
 bool raft_transfer(struct raft *raft, uint64_t now, uint32_t node);
+
+/* Leaves office at once, where there is no way to wait for a successor to catch up. */
+void raft_abdicate(struct raft *raft);
 
 /* Null unless this node leads and that one is another member. */
 const struct raft_peer *raft_progress(const struct raft *raft, uint32_t node);
