@@ -1,7 +1,7 @@
 /* Which followers get entries at once. Just enough for a quorum are eager. The others are lazy:
- * they get what has gathered once per interval, which spares every commit their wake-ups. Since they
- * still get everything, an eager follower that falters delays commits by one interval at most, and
- * the same race shows when it should be replaced. */
+ * they get what has gathered once per interval, which spares every commit their wake-ups. Since
+ * they still get everything, an eager follower that falters delays commits by one interval at most,
+ * and the same race shows when it should be replaced. */
 #include "log/raft/parts.h"
 
 /* Clients follow the quickest node, so a switch has a cost and one lost race does not cause it. */
@@ -11,7 +11,7 @@ void eager_note_stored(struct raft *raft, const struct raft_peer *peer)
 {
     if (peer->eager || !peer_counts(peer))
         return;
-    PEERS_EACH (rival, raft) {
+    PEERS_EACH(rival, raft) {
         if (!rival->eager)
             continue;
         rival->outrun = peer->stored > rival->stored ? rival->outrun + 1 : 0;
@@ -51,10 +51,10 @@ static void replace_if_slow(struct raft *raft, struct raft_peer *peer)
 static void choose_eager(struct raft *raft)
 {
     size_t vacancies = nodes_quorum(&raft->nodes) - nodes_has_voter(&raft->nodes, raft->options.id);
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (peer->eager)
             replace_if_slow(raft, peer);
-    PEERS_EACH (peer, raft) {
+    PEERS_EACH(peer, raft) {
         if (peer->eager && peer_is_fit(peer) && vacancies > 0)
             vacancies--;
         else if (peer->eager)
@@ -65,7 +65,7 @@ static void choose_eager(struct raft *raft)
         set_eager(best, true);
 
     raft->quickest = raft->options.id;
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (peer->eager && nodes_voters(&raft->nodes) == 3)
             raft->quickest = peer->id;
 }
@@ -76,7 +76,7 @@ static void schedule_lazy(struct raft *raft)
     const bool due = raft->now >= leading->lazy_at;
     if (due)
         leading->lazy_at = NEVER;
-    PEERS_EACH (peer, raft) {
+    PEERS_EACH(peer, raft) {
         if (due)
             peer->flushing = true;
         else if (leading->lazy_at == NEVER && !peer->flushing && progress_has_news(raft, peer))
@@ -93,7 +93,7 @@ void eager_advance(struct raft *raft)
 uint64_t eager_deadline(const struct raft *raft)
 {
     uint64_t deadline = raft->leading.lazy_at;
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         deadline = min_u64(deadline, overdue_at(raft, peer));
     return deadline;
 }

@@ -71,7 +71,7 @@ static struct tally count_votes(const struct raft *raft)
     };
     if (nodes_has_voter(&raft->nodes, raft->options.id))
         count_verdict(&tally, own_verdict(raft, true));
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (peer->voter && peer->answered)
             count_verdict(&tally, peer->verdict);
     return tally;
@@ -94,7 +94,7 @@ static void send_ballots(struct raft *raft, enum raft_message_type type, bool in
 {
     raft->round = random_next(&raft->random) >> 32;
     membership_track_peers(raft);
-    PEERS_EACH (peer, raft) {
+    PEERS_EACH(peer, raft) {
         peer->answered = false;
         if (!peer->voter)
             continue;
@@ -204,8 +204,8 @@ static bool has_live_leader(const struct raft *raft)
 static void reply(struct raft *raft, const struct raft_message *ballot, bool granted)
 {
     const bool real = ballot->type == RAFT_VOTE;
-    struct raft_message message = raft_message_to(
-        raft, real ? RAFT_VOTE_REPLY : RAFT_PREVOTE_REPLY, ballot->from, ballot->round);
+    struct raft_message message = raft_message_to(raft, real ? RAFT_VOTE_REPLY : RAFT_PREVOTE_REPLY,
+                                                  ballot->from, ballot->round);
     message.verdict = own_verdict(raft, granted);
     raft_post(raft, message);
 }

@@ -22,7 +22,7 @@ void leader_begin(struct raft *raft, bool unanimous, bool may_have_lost)
     raft->leading = (struct raft_leading){.opened = NEVER, .lazy_at = NEVER};
     raft->counts.recoveries += unanimous;
 
-    PEERS_EACH (peer, raft) {
+    PEERS_EACH(peer, raft) {
         const struct raft_peer voter = *peer;
         progress_begin(raft, peer);
         peer->verdict = voter.verdict;
@@ -54,7 +54,7 @@ enum raft_need raft_take_need(struct raft *raft)
     const uint64_t position = raft->trail.last + 1;
     leading->opened = min_u64(leading->opened, position);
     leading->urgent = position;
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (peer->doubt != RAFT_SOUND && !peer->barrier)
             peer->barrier = position;
     return need;
@@ -77,7 +77,7 @@ bool raft_accepting(const struct raft *raft)
 static size_t copies_of(const struct raft *raft, uint64_t position)
 {
     size_t copies = self_counts(raft) && raft->stored >= position;
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         copies += peer_counts(peer) && peer->stored >= position;
     return copies;
 }
@@ -97,7 +97,7 @@ static void advance_commit(struct raft *raft)
         raft->saved.doubt = RAFT_SOUND;
 
     try_commit(raft, raft->stored);
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         try_commit(raft, peer->stored);
     if (raft->commit >= raft->leading.opened)
         raft->current_at = raft->now;
@@ -111,7 +111,7 @@ static bool check_quorum(struct raft *raft)
     raft->leader_heard_at = raft->now;
 
     size_t heard = nodes_has_voter(&raft->nodes, raft->options.id);
-    PEERS_EACH (peer, raft) {
+    PEERS_EACH(peer, raft) {
         if (was_stalled)
             peer->heard_at = max_u64(peer->heard_at, raft->now - 3 * heartbeat_interval(raft));
         if (raft->now - peer->heard_at >= raft->options.election_timeout)
@@ -126,7 +126,7 @@ static void judge_disks(struct raft *raft)
 {
     size_t full = 0;
     size_t roomy = 1;
-    PEERS_EACH (peer, raft) {
+    PEERS_EACH(peer, raft) {
         full += peer_is_fit(peer) && peer->disk_full;
         roomy += peer_is_fit(peer) && !peer->disk_full;
     }
@@ -143,7 +143,7 @@ static bool is_better(const struct raft_peer *peer, const struct raft_peer *than
 struct raft_peer *leader_best_follower(struct raft *raft, bool lazy_only)
 {
     struct raft_peer *best = NULL;
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (peer_is_fit(peer) && !(lazy_only && peer->eager) && (!best || is_better(peer, best)))
             best = peer;
     return best;
@@ -193,7 +193,7 @@ static void give_way_if_hindering(struct raft *raft)
     if (!stalled && !raft->own_disk_full)
         return;
     size_t better = 0;
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         better += peer_is_fit(peer) && !peer->disk_full &&
                   (stalled ? peer->stored > raft->stored : peer->stored >= raft->commit);
     if (better >= nodes_quorum(&raft->nodes))
@@ -221,7 +221,7 @@ void leader_advance(struct raft *raft)
 uint64_t leader_deadline(const struct raft *raft)
 {
     uint64_t deadline = eager_deadline(raft);
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         deadline = min_u64(deadline, peer->ask_at);
     return deadline;
 }

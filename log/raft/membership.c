@@ -5,7 +5,7 @@
 void membership_track_peers(struct raft *raft)
 {
     size_t kept = 0;
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (nodes_find(&raft->nodes, peer->id))
             raft->peers[kept++] = *peer;
     raft->peer_count = kept;
@@ -68,7 +68,7 @@ bool raft_remove(struct raft *raft, uint32_t node)
 {
     const size_t voters = nodes_voters(&raft->nodes) - nodes_has_voter(&raft->nodes, node);
     size_t working = node != raft->options.id;
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         working += peer->id != node && peer_is_fit(peer);
     if (working < voters / 2 + 1)
         return false;
@@ -129,7 +129,7 @@ void membership_advance(struct raft *raft)
         raft->dismissed = true;
         return;
     }
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (!peer->voter && raft_settled(raft))
             promote_if_caught_up(raft, peer);
 }

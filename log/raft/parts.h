@@ -5,7 +5,7 @@
 #include "log/raft/raft.h"
 
 #define PEERS_EACH(peer, raft)                                                                     \
-    for (__typeof__(&(raft)->peers[0])(peer) = (raft)->peers;                                      \
+    for (__typeof__ (&(raft)->peers[0])(peer) = (raft)->peers;                                     \
          (peer) < (raft)->peers + (raft)->peer_count; (peer)++)
 
 static inline uint64_t heartbeat_interval(const struct raft *raft)

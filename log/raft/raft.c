@@ -26,7 +26,7 @@ void raft_post(struct raft *raft, struct raft_message message)
 
 struct raft_peer *raft_find_peer(struct raft *raft, uint32_t node)
 {
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (peer->id == node)
             return peer;
     return NULL;
@@ -34,7 +34,7 @@ struct raft_peer *raft_find_peer(struct raft *raft, uint32_t node)
 
 const struct raft_peer *raft_progress(const struct raft *raft, uint32_t node)
 {
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (peer->id == node && raft->role == RAFT_LEADER)
             return peer;
     return NULL;
@@ -263,10 +263,10 @@ bool raft_take_message(struct raft *raft, struct raft_message *message)
         return follower_take_ack(raft, message);
 
     /* Eager followers first: a commit waits for them. */
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (peer->eager && progress_take_append(raft, peer, message))
             return true;
-    PEERS_EACH (peer, raft)
+    PEERS_EACH(peer, raft)
         if (!peer->eager && progress_take_append(raft, peer, message))
             return true;
     return false;

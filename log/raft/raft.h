@@ -79,15 +79,15 @@ struct raft_peer {
     bool flushing;          /* It is lazy, and its turn has come. */
     uint64_t flushed_bytes; /* `appended_bytes` when it last had been sent everything. */
     uint64_t told_commit, told_stored;
-    unsigned outrun;               /* By a lazy follower, this many times in a row. */
+    unsigned outrun;            /* By a lazy follower, this many times in a row. */
     uint64_t goal, goal_set_at; /* An entry whose storing is being timed, or 0. */
 };
 
 struct raft_leading {
-    uint64_t opened;    /* The last of the records that open this term. */
-    unsigned needs;     /* A bit for each `enum raft_need`. */
-    uint64_t urgent;    /* Entries up to here wait for no lazy follower's turn. */
-    uint64_t lazy_at;   /* The lazy followers' next turn, or NEVER. */
+    uint64_t opened;  /* The last of the records that open this term. */
+    unsigned needs;   /* A bit for each `enum raft_need`. */
+    uint64_t urgent;  /* Entries up to here wait for no lazy follower's turn. */
+    uint64_t lazy_at; /* The lazy followers' next turn, or NEVER. */
     uint64_t appended_bytes;
     struct raft_nodes wanted; /* For RAFT_NEED_NODES. */
     bool dismissing;          /* Whom the latest change removed has yet to be told. */
@@ -111,9 +111,9 @@ struct raft {
     uint64_t now;
 
     struct raft_saved saved;
-    uint64_t doubt_id;   /* Names this run, so that no answer to an earlier doubt ends this one. */
-    bool diverged;       /* The leader contradicts a committed entry. The driver must act. */
-    bool dismissed;      /* It was removed from the cluster. */
+    uint64_t doubt_id; /* Names this run, so that no answer to an earlier doubt ends this one. */
+    bool diverged;     /* The leader contradicts a committed entry. The driver must act. */
+    bool dismissed;    /* It was removed from the cluster. */
 
     struct trail trail;
     uint64_t stored, commit;
@@ -146,7 +146,8 @@ struct raft {
 
 /* ---- Starting: raft_init(), then what is on disk, in order, then raft_start() ---- */
 
-/* `founders` hold until the log has a list of its own. It is empty for a node that will be added. */
+/* `founders` hold until the log has a list of its own. It is empty for a node that will be added.
+ */
 void raft_init(struct raft *raft, const struct raft_options *options,
                const struct raft_nodes *founders);
 void raft_free(struct raft *raft);
