@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -36,6 +37,10 @@ class Sandbox:
     def __exit__(self, *exception: object) -> None:
         for process in reversed(self.processes):
             process.kill()
+
+    def part(self) -> "Sandbox":
+        """Another sandbox within this one, for processes that should end sooner."""
+        return Sandbox(Path(tempfile.mkdtemp(prefix="part-", dir=self.directory)), self.build)
 
     def start(
         self,

@@ -1,0 +1,117 @@
+/* keel serve: one node, until a signal or a failure stops it. */
+#include <errno.h>
+#include <inttypes.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/resource.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+#include "tools/cli/settings.h"
+
+struct server {
+    struct loop *loop;
+    struct node *node;
+    struct watch signal_watch;
+    int signals;
+    bool stopping;
+    struct error outcome;
+};
+
+static void on_stopped(void *context, const struct error *error)
+{
+    struct server *server = context;
+    server->outcome = *error;
+    loop_stop(server->loop);
+}
+
+static void on_signal(struct watch *watch, unsigned poll_events)
+{
+    struct server *server = CONTAINER_OF(watch, struct server, signal_watch);
+    struct signalfd_siginfo signal;
+    if (read(server->signals, &signal, sizeof signal) != sizeof signal ||
+        signal.ssi_signo == SIGHUP)
+        return;
+    if (server->stopping) {
+        fail(&server->outcome, -EINTR, "stopped at once by a second signal");
+        loop_stop(server->loop);
+        return;
+    }
+    report(REPORT_INFO, "stopping");
+    server->stopping = true;
+    node_stop(server->node);
+}
+
+/* Before any thread starts, so that all of them inherit the mask. */
+static int open_signals(void)
+{
+    sigset_t handled;
+    sigemptyset(&handled);
+    sigaddset(&handled, SIGINT);
+    sigaddset(&handled, SIGTERM);
+    sigaddset(&handled, SIGHUP);
+    sigprocmask(SIG_BLOCK, &handled, NULL);
+    signal(SIGPIPE, SIG_IGN); /* A closed log pipe must not stop the node, */
+    signal(SIGXFSZ, SIG_IGN); /* and a limit on file size is a full disk. */
+    return signalfd(-1, &handled, SFD_CLOEXEC | SFD_NONBLOCK);
+}
+
+/* The usual soft limit of 1024 exists for select(), which nothing here uses. */
+static void raise_descriptor_limit(void)
+{
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+        limit.rlim_cur = limit.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+}
+
+static void serve(struct server *server, const struct settings *settings)
+{
+    static const struct service_handler handler = {.stopped = on_stopped};
+    if (node_open(server->loop, &settings->node, &handler, server, &server->node,
+                  &server->outcome) < 0)
+        return;
+    const struct service_options *options = &settings->node.service;
+    report(REPORT_INFO, "node %" PRIu32 " listens on %s, with its data in %s, using %s",
+           options->replica.id, options->listen, options->replica.directory,
+           loop_backend_name(server->loop));
+
+    server->signal_watch.ready = on_signal;
+    watch_start(server->loop, &server->signal_watch, server->signals, POLLIN);
+    loop_run(server->loop);
+    watch_stop(server->loop, &server->signal_watch);
+    node_close(server->node);
+}
+
+static int run(const struct command *command, char **arguments)
+{
+    struct settings settings;
+    settings_parse(command, arguments, &settings);
+    report_configure(&settings.report);
+    raise_descriptor_limit();
+
+    struct server server = {.signals = open_signals()};
+    if (server.signals < 0) {
+        fail(&server.outcome, -errno, "cannot watch for signals: %s", strerror(errno));
+    } else if (loop_open(&(struct loop_options){0}, &server.loop, &server.outcome) == 0) {
+        serve(&server, &settings);
+        loop_close(server.loop);
+    }
+
+    const bool removed = server.outcome.code == -EIDRM;
+    if (server.outcome.code)
+        report(removed ? REPORT_WARNING : REPORT_ERROR, "%s", server.outcome.message);
+    return server.outcome.code && !removed ? EXIT_FAILURE : EXIT_SUCCESS;
+}
+
+const struct command serve_command = {
+    .name = "serve",
+    .summary = "Run one node of a cluster",
+    .details = "With no flags, it is a cluster of one. A cluster of three is founded once all of\n"
+               "them have started, each with its own --id and the same --peers:\n"
+               "  keel serve --id 1 --data DIR --peers 1=HOST:7400,2=HOST:7400,3=HOST:7400\n"
+               "SIGTERM hands leadership over, syncs and stops.\n",
+    .run = run,
+};

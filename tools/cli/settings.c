@@ -1,0 +1,131 @@
+#include "tools/cli/settings.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "engine/address.h"
+#include "engine/quantity.h"
+#include "tools/cli/remote.h"
+
+/* Takes "ID=HOST:PORT". */
+static int add_peer(struct settings *settings, char *entry, struct error *error)
+{
+    size_t *count = &settings->node.service.replica.peer_count;
+    if (*count == REPLICA_NODES_MAX)
+        return fail(error, -E2BIG, "a cluster has at most %d nodes", REPLICA_NODES_MAX);
+    char *equals = strchr(entry, '=');
+    if (!equals)
+        return fail(error, -EINVAL, "'%s' is not ID=HOST:PORT", entry);
+    *equals = 0;
+
+    uint64_t id;
+    const char *id_text = strtok_r(entry, " \t", &(char *){NULL});
+    if (!id_text || !parse_number(id_text, &id) || id == 0 || id > UINT32_MAX)
+        return fail(error, -EINVAL, "'%s' is not a node's id, which is a number from 1", entry);
+    struct address address;
+    if (address_parse(equals + 1, &address, error) < 0)
+        return error->code;
+    const char *text = address_format(&address, settings->peer_addresses[*count]);
+
+    for (size_t i = 0; i < *count; i++) {
+        if (settings->peers[i].id == id)
+            return fail(error, -EINVAL, "node %" PRIu64 " is listed twice", id);
+        if (strcmp(settings->peers[i].address, text) == 0)
+            return fail(error, -EINVAL, "two nodes have the address %s", text);
+    }
+    settings->peers[(*count)++] = (struct replica_peer){(uint32_t)id, text};
+    return 0;
+}
+
+static int parse_peers(struct settings *settings, const char *list, struct error *error)
+{
+    char *copy = must_strdup(list), *rest = copy;
+    int result = 0;
+    while (rest && result == 0) {
+        char *entry = strsep(&rest, ",");
+        if (entry[strspn(entry, " \t")])
+            result = add_peer(settings, entry, error);
+    }
+    free(copy);
+    return result;
+}
+
+/* Fills in the peers, and the address to listen on. */
+static int place_node(struct settings *settings, const char *peers, struct error *error)
+{
+    struct service_options *service = &settings->node.service;
+    struct replica_options *replica = &service->replica;
+    char *alone = must_format("%" PRIu32 "=%s", replica->id,
+                              service->listen ? service->listen : CLUSTER_DEFAULT);
+    const int result = parse_peers(settings, peers ? peers : alone, error);
+    free(alone);
+    if (result < 0)
+        return fail(error, result, "--%s: %s", peers ? "peers" : "listen", error->message);
+
+    replica->peers = settings->peers;
+    for (size_t i = 0; i < replica->peer_count; i++) {
+        if (replica->peers[i].id == replica->id) {
+            service->listen = service->listen ? service->listen : replica->peers[i].address;
+            return 0;
+        }
+    }
+    return fail(error, -EINVAL, "--peers has no entry for this node, whose --id is %" PRIu32,
+                replica->id);
+}
+
+void settings_parse(const struct command *command, char **arguments, struct settings *settings)
+{
+    *settings = (struct settings){0};
+    struct service_options *service = &settings->node.service;
+    struct replica_options *replica = &service->replica;
+    replica->directory = "keel-data";
+    service->member_timeout = SERVICE_MEMBER_TIMEOUT_DEFAULT;
+    service->grace = SERVICE_GRACE_DEFAULT;
+
+    const char *peers = NULL;
+    uint64_t id = 1, payload_max = SERVICE_PAYLOAD_DEFAULT, segment_bytes = 0, checkpoint_bytes = 0;
+    unsigned durability = REPLICA_SYNC, level = REPORT_INFO, format = 0;
+    struct flag flags[] = {
+        {"id", "N", "This node's number", "KEEL_ID", .number = &id, .least = 1, .most = UINT32_MAX},
+        {"data", "DIR", "Its data directory", "KEEL_DATA", .text = &replica->directory},
+        {"peers", "ID=HOST:PORT,...", "The cluster's nodes, this one included", "KEEL_PEERS",
+         .text = &peers},
+        {"listen", "HOST:PORT", "Where to listen, if not on its entry in --peers", "KEEL_LISTEN",
+         .text = &service->listen},
+        {"join", NULL, "Never found a cluster: wait for `keel cluster add`", "KEEL_JOIN",
+         .on = &replica->join},
+        {"durability", "sync|replicated", "What an acknowledgement means; fixed at founding",
+         "KEEL_DURABILITY", .choice = &durability},
+        {"member-timeout", "DURATION", "Silence that evicts a member", "KEEL_MEMBER_TIMEOUT",
+         .duration = &service->member_timeout, .least = 100 * MILLISECOND, .most = 3600 * SECOND},
+        {"member-grace", "DURATION", "Time for a member to resume a closed connection",
+         "KEEL_MEMBER_GRACE", .duration = &service->grace, .least = MILLISECOND,
+         .most = 3600 * SECOND},
+        {"election-timeout", "DURATION", "Silence that deposes a leader", "KEEL_ELECTION_TIMEOUT",
+         .duration = &replica->election_timeout, .least = 50 * MILLISECOND, .most = 60 * SECOND},
+        {"payload-max", "SIZE", "The limit on an argument or result", "KEEL_PAYLOAD_MAX",
+         .bytes = &payload_max, .least = KIB, .most = SERVICE_PAYLOAD_MAX},
+        {"segment-size", "SIZE", "Of each segment file", "KEEL_SEGMENT_SIZE",
+         .bytes = &segment_bytes, .least = 64 * KIB, .most = GIB},
+        {"checkpoint-every", "SIZE", "How much log is written between checkpoints",
+         "KEEL_CHECKPOINT_EVERY", .bytes = &checkpoint_bytes, .least = 4 * KIB},
+        {"log-level", "debug|info|warning|error", "The least that is reported", "KEEL_LOG_LEVEL",
+         .choice = &level},
+        {"log-format", "text|json", "Of each line on standard error", "KEEL_LOG_FORMAT",
+         .choice = &format},
+        {0},
+    };
+    flags_parse(command, flags, arguments, (struct operands){0});
+
+    replica->id = (uint32_t)id;
+    replica->durability = durability;
+    replica->segment_bytes = segment_bytes;
+    replica->checkpoint_bytes = checkpoint_bytes;
+    service->payload_max = payload_max;
+    settings->report = (struct report_settings){.level = level, .json = format == 1};
+
+    struct error error;
+    if (place_node(settings, peers, &error) < 0)
+        exit(command_misused(command, "%s", error.message));
+}
