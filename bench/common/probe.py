@@ -3,7 +3,7 @@
 It prints `ready`, then answers each line of its input with one line of numbers:
 
     latency COUNT PAUSE_US      one trip at a time: the nanoseconds of each
-    load IN_FLIGHT MS           as many as it can: how many it completed, and in how many nanoseconds
+    load IN_FLIGHT MS           as many as it can: their count, and the nanoseconds they took
 """
 
 from collections.abc import Mapping

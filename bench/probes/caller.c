@@ -1,0 +1,121 @@
+/* The probe that calls Echo actors. Beside `latency` and `load`, it obeys
+ *
+ *   actors COUNT       spread later calls over this many actors; 1,000 at first
+ *   offer RATE MS      calls at that rate per second however they fare, each timed from when it was
+ *                      due: their count, the nanoseconds until the last ended, p50, p99 and p99.9
+ */
+#include <inttypes.h>
+#include <pthread.h>
+#include <semaphore.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "bench/probes/echo.h"
+#include "bench/probes/probe.h"
+#include "engine/histogram.h"
+
+static struct keel *keel;
+static struct echo_id *ids;
+static uint64_t actor_count;
+
+static _Atomic uint64_t started, completed, outstanding;
+static _Atomic bool stopping;
+static sem_t drained;
+
+static void trip(void)
+{
+    echo_once(keel);
+}
+
+static void set_actors(uint64_t count, uint64_t unused)
+{
+    actor_count = max_u64(count, 1);
+    ids = must_realloc(ids, actor_count, sizeof *ids);
+    for (uint64_t i = 0; i < actor_count; i++)
+        ids[i] = echo_id(i);
+}
+
+static void call_next_actor(keel_callback *done, void *context)
+{
+    keel_call_async(keel, keel_actor("Echo", ids[started++ % actor_count].text), "echo",
+                    keel_data(PROBE_PAYLOAD, PROBE_PAYLOAD_BYTES), NULL, done, context);
+}
+
+static void end_one(void)
+{
+    if (--outstanding == 0)
+        sem_post(&drained);
+}
+
+static void await_drained(void)
+{
+    while (sem_wait(&drained) < 0)
+        continue;
+}
+
+static void call_again(void *context, int status, struct keel_bytes result)
+{
+    echo_check(status, result);
+    completed++;
+    if (stopping)
+        end_one();
+    else
+        call_next_actor(call_again, NULL);
+}
+
+static void load(uint64_t in_flight, uint64_t milliseconds)
+{
+    stopping = false;
+    completed = 0;
+    outstanding = in_flight;
+    const uint64_t start = probe_now();
+    for (uint64_t i = 0; i < in_flight; i++)
+        call_next_actor(call_again, NULL);
+    probe_sleep_until(start + milliseconds * MILLISECOND);
+    stopping = true;
+    await_drained();
+    printf("%" PRIu64 " %" PRIu64, completed, probe_now() - start);
+}
+
+static struct histogram delays;
+static pthread_mutex_t delays_mutex = PTHREAD_MUTEX_INITIALIZER;
+
+static void record_delay(void *due, int status, struct keel_bytes result)
+{
+    echo_check(status, result);
+    pthread_mutex_lock(&delays_mutex);
+    histogram_add(&delays, probe_now() - (uintptr_t)due);
+    pthread_mutex_unlock(&delays_mutex);
+    end_one();
+}
+
+static void offer(uint64_t rate, uint64_t milliseconds)
+{
+    const uint64_t count = max_u64(rate * milliseconds / 1000, 1), start = probe_now();
+    delays = (struct histogram){0};
+    outstanding = count;
+    for (uint64_t i = 0; i < count; i++) {
+        const uint64_t due = start + i * SECOND / rate;
+        if (due > probe_now())
+            probe_sleep_until(due);
+        call_next_actor(record_delay, (void *)(uintptr_t)due);
+    }
+    await_drained();
+    printf("%" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64, count, probe_now() - start,
+           histogram_quantile(&delays, 0.5), histogram_quantile(&delays, 0.99),
+           histogram_quantile(&delays, 0.999));
+}
+
+int main(void)
+{
+    static const struct probe_command commands[] = {
+        {"actors", set_actors}, {"load", load}, {"offer", offer}, {0}};
+    sem_init(&drained, 0, 0);
+    set_actors(1000, 0);
+    keel = echo_join(false);
+    probe_serve(trip, commands);
+    keel_close(keel);
+    free(ids);
+    return EXIT_SUCCESS;
+}

@@ -1,0 +1,26 @@
+/* The actor type that the benchmarks call, and their way into the cluster. */
+#ifndef KEEL_BENCH_PROBES_ECHO_H
+#define KEEL_BENCH_PROBES_ECHO_H
+
+#include <keel/actor.h>
+
+/* "Echo": `echo` returns its argument, `where` the host's process id, and `served` the number of
+ * echoes that the host has made. Both numbers are a uint64_t. */
+extern const struct keel_type echo_type;
+
+/* Joins with the default settings, as a host of Echo or as a caller alone. Exits if it cannot. */
+struct keel *echo_join(bool host);
+
+struct echo_id {
+    char text[24];
+};
+
+struct echo_id echo_id(uint64_t number);
+
+/* Exits unless the call succeeded and brought the probe's payload back. */
+void echo_check(int status, struct keel_bytes result);
+
+/* One blocking call to the actor "0". */
+void echo_once(struct keel *keel);
+
+#endif

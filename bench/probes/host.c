@@ -1,0 +1,15 @@
+/* Hosts the Echo actors until it is stopped. */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "bench/probes/echo.h"
+
+int main(void)
+{
+    struct keel *keel = echo_join(true);
+    puts("ready");
+    fflush(stdout);
+    const int status = keel_serve(keel);
+    keel_close(keel);
+    return status < 0 ? EXIT_FAILURE : EXIT_SUCCESS;
+}

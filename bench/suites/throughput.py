@@ -1,0 +1,49 @@
+"""Completed calls per second over 1,000 actors and three nodes, beside direct HTTP.
+
+Each system runs at the number of calls in flight that a first, short trial finds best for it.
+"""
+
+import statistics
+from argparse import Namespace
+from functools import partial
+
+from common import rigs
+from common.interleave import in_turns
+from common.probe import Probe
+from common.rows import Rows, add_ratio, progress
+from harness import Sandbox
+
+HTTP_IN_FLIGHT = (1, 4, 16, 64, 256)
+ACTOR_IN_FLIGHT = (256, 1024, 4096, 16384)
+
+
+def best_in_flight(probe: Probe, choices: tuple[int, ...], trial_s: float) -> int:
+    probe.rate_per_s(choices[2], 4 * trial_s)  # Warms it up.
+    return max(choices, key=lambda in_flight: probe.rate_per_s(in_flight, trial_s))
+
+
+def measure(sandbox: Sandbox, options: Namespace) -> Rows:
+    trial_s, round_s, rounds = (0.4, 1.0, 3) if options.quick else (1.0, 2.0, 7)
+    systems = {
+        "direct-http": (rigs.direct_http(sandbox), HTTP_IN_FLIGHT),
+        "actor-sync": (rigs.actor(sandbox, "sync"), ACTOR_IN_FLIGHT),
+        "actor-replicated": (rigs.actor(sandbox, "replicated"), ACTOR_IN_FLIGHT),
+    }
+    in_flight, measures = {}, {}
+    for name, (probe, choices) in systems.items():
+        progress(f"finding the best concurrency for {name}")
+        in_flight[name] = best_in_flight(probe, choices, trial_s)
+        measures[name] = partial(probe.rate_per_s, in_flight[name], round_s)
+
+    rows: Rows = {
+        name: {
+            "per_s": round(statistics.median(rates)),
+            "least_per_s": round(min(rates)),
+            "most_per_s": round(max(rates)),
+            "in_flight": in_flight[name],
+        }
+        for name, rates in in_turns(measures, rounds).items()
+    }
+    for name in rows:
+        add_ratio(rows, "vs_http", "per_s", name, "direct-http")
+    return rows
