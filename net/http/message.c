@@ -1,0 +1,165 @@
+#include "net/http/message.h"
+
+#include <strings.h>
+
+static bool is_alphanumeric(uint8_t c)
+{
+    return (c >= '0' && c <= '9') || ((c | 0x20) >= 'a' && (c | 0x20) <= 'z');
+}
+
+static bool is_among(uint8_t c, const char *set)
+{
+    return c != 0 && strchr(set, c) != NULL;
+}
+
+static bool is_blank(uint8_t c)
+{
+    return c == ' ' || c == '\t' || c == '\r';
+}
+
+static struct bytes trim(struct bytes text)
+{
+    while (text.size && is_blank(text.data[0]))
+        text = bytes_after(text, 1);
+    while (text.size && is_blank(text.data[text.size - 1]))
+        text.size--;
+    return text;
+}
+
+bool http_equal_ignoring_case(struct bytes text, const char *other)
+{
+    return text.size == strlen(other) &&
+           (text.size == 0 || strncasecmp((const char *)text.data, other, text.size) == 0);
+}
+
+bool http_is_token(struct bytes text)
+{
+    for (size_t i = 0; i < text.size; i++)
+        if (!is_alphanumeric(text.data[i]) && !is_among(text.data[i], "-!#$%&'*+.^_`|~"))
+            return false;
+    return text.size > 0;
+}
+
+bool http_is_header_value(struct bytes text)
+{
+    for (size_t i = 0; i < text.size; i++)
+        if ((text.data[i] < ' ' && text.data[i] != '\t') || text.data[i] == 0x7f)
+            return false;
+    return true;
+}
+
+bool http_header_next(struct bytes *headers, struct bytes *name, struct bytes *value)
+{
+    if (headers->size == 0)
+        return false;
+    struct bytes line = bytes_cut(headers, '\n');
+    *name = bytes_cut(&line, ':');
+    *value = trim(line);
+    return true;
+}
+
+struct bytes http_header(struct bytes headers, const char *name)
+{
+    for (struct bytes found, value; http_header_next(&headers, &found, &value);)
+        if (http_equal_ignoring_case(found, name))
+            return value;
+    return (struct bytes){0};
+}
+
+bool http_put_header(struct buffer *headers, struct bytes name, struct bytes value)
+{
+    if (!http_is_token(name) || !http_is_header_value(value))
+        return false;
+    put_bytes(headers, name);
+    put_text(headers, ": ");
+    put_bytes(headers, value);
+    put_text(headers, "\r\n");
+    return true;
+}
+
+bool http_header_is_hop_by_hop(struct bytes name)
+{
+    static const struct bytes names[] = {
+        BYTES_INIT("connection"),       BYTES_INIT("content-length"),
+        BYTES_INIT("expect"),           BYTES_INIT("host"),
+        BYTES_INIT("http2-settings"),   BYTES_INIT("keep-alive"),
+        BYTES_INIT("proxy-connection"), BYTES_INIT("te"),
+        BYTES_INIT("trailer"),          BYTES_INIT("transfer-encoding"),
+        BYTES_INIT("upgrade"),
+    };
+    for (size_t i = 0; i < COUNT_OF(names); i++)
+        if (name.size == names[i].size &&
+            http_equal_ignoring_case(name, (const char *)names[i].data))
+            return true;
+    return false;
+}
+
+bool http_status_has_body(unsigned status)
+{
+    return status >= 200 && status != 204 && status != 304;
+}
+
+bool http_request_states_length(const struct http_request *request)
+{
+    return request->body.size || bytes_are(request->method, "POST") ||
+           bytes_are(request->method, "PUT") || bytes_are(request->method, "PATCH");
+}
+
+struct bytes http_target_path(struct bytes target)
+{
+    return bytes_cut(&target, '?');
+}
+
+struct bytes http_target_query(struct bytes target)
+{
+    bytes_cut(&target, '?');
+    return target;
+}
+
+struct bytes http_query_value(struct bytes query, const char *name)
+{
+    while (query.size) {
+        struct bytes parameter = bytes_cut(&query, '&');
+        if (bytes_are(bytes_cut(&parameter, '='), name))
+            return parameter;
+    }
+    return (struct bytes){0};
+}
+
+static int hex_value(uint8_t c)
+{
+    if (c >= '0' && c <= '9')
+        return c - '0';
+    return (c | 0x20) >= 'a' && (c | 0x20) <= 'f' ? (c | 0x20) - 'a' + 10 : -1;
+}
+
+void http_put_unescaped(struct buffer *out, struct bytes text)
+{
+    uint8_t *to = buffer_reserve(out, text.size);
+    for (size_t i = 0; i < text.size; i++) {
+        const int high =
+            text.data[i] == '%' && i + 2 < text.size ? hex_value(text.data[i + 1]) : -1;
+        const int low = high >= 0 ? hex_value(text.data[i + 2]) : -1;
+        if (low >= 0) {
+            *to++ = (uint8_t)(high << 4 | low);
+            i += 2;
+        } else {
+            *to++ = text.data[i];
+        }
+    }
+    out->size = (size_t)(to - out->data);
+}
+
+void http_put_escaped(struct buffer *out, struct bytes text, const char *keep)
+{
+    static const char digits[] = "0123456789ABCDEF";
+    for (size_t i = 0; i < text.size; i++) {
+        const uint8_t c = text.data[i];
+        if (is_alphanumeric(c) || is_among(c, "-._~!$&'()*+,;=:@") || is_among(c, keep)) {
+            put_u8(out, c);
+        } else {
+            const char escape[] = {'%', digits[c >> 4], digits[c & 15]};
+            put_bytes(out, bytes_of(escape, sizeof escape));
+        }
+    }
+}

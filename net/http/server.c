@@ -1,0 +1,339 @@
+#include "net/http/server_private.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#define DISCARD_TIME_MAX (5 * SECOND)
+
+bool server_charge(struct http_server *server, size_t *account, size_t size)
+{
+    server->memory = server->memory - *account + size;
+    *account = size;
+    return server->memory <= server->options.memory_max;
+}
+
+void server_refuse_for_memory(struct incoming *request)
+{
+    incoming_refuse(request, 503, "too many requests are under way; try again later");
+}
+
+static void await_request(struct server_connection *connection)
+{
+    struct http_server *server = connection->server;
+    if (server->options.idle_timeout != NEVER)
+        timer_start(server->loop, &connection->idle,
+                    loop_now(server->loop) + server->options.idle_timeout);
+}
+
+struct http_exchange *server_exchange_open(struct server_connection *connection)
+{
+    struct http_exchange *exchange = NEW(struct http_exchange);
+    exchange->server = connection->server;
+    exchange->connection = connection;
+    exchange->request.body_max = connection->server->options.body_max;
+    list_append(&connection->server->exchanges, &exchange->in_server);
+    list_append(&connection->exchanges, &exchange->in_connection);
+    return exchange;
+}
+
+static void exchange_free(struct http_exchange *exchange)
+{
+    if (exchange->server)
+        server_charge(exchange->server, &exchange->charged, 0);
+    list_remove(&exchange->in_server);
+    incoming_clear(&exchange->request);
+    buffer_free(&exchange->response_body);
+    free(exchange);
+}
+
+static void stop_counting(struct server_connection *connection)
+{
+    if (--connection->unanswered == 0)
+        await_request(connection);
+}
+
+void server_exchange_detach(struct http_exchange *exchange)
+{
+    list_remove(&exchange->in_connection);
+    if (exchange->held)
+        stop_counting(exchange->connection);
+    exchange->connection = NULL;
+    if (!exchange->held)
+        exchange_free(exchange);
+}
+
+/* A request to a proxy names the whole URL, and servers must accept that form too. */
+static struct bytes without_origin(struct bytes target)
+{
+    if (!bytes_start_with(target, BYTES("http://")))
+        return target;
+    struct bytes rest = bytes_after(target, sizeof "http://" - 1);
+    return bytes_after(target, sizeof "http://" - 1 + bytes_cut(&rest, '/').size);
+}
+
+void server_dispatch(struct http_exchange *exchange, struct incoming *request)
+{
+    struct server_connection *connection = exchange->connection;
+    struct http_server *server = connection->server;
+    struct http_request view = incoming_request(request);
+    view.target = without_origin(view.target);
+
+    exchange->held = exchange->received = true;
+    exchange->answers_head = bytes_are(view.method, "HEAD");
+    connection->unanswered++;
+    timer_stop(server->loop, &connection->idle);
+
+    if (!http_is_token(view.method) || view.target.size == 0)
+        incoming_refuse(request, 400, "the method or the target is missing");
+    if (!server_charge(server, &exchange->charged, sizeof *exchange))
+        server_refuse_for_memory(request);
+
+    if (!request->refusal)
+        server->options.handle(server->options.context, exchange, &view);
+    else if (request->refusal == 413)
+        http_respond_line(exchange, 413, "%s of %zu bytes", request->problem, request->body_max);
+    else
+        http_respond_line(exchange, request->refusal, "%s%s",
+                          request->refusal == 400 ? "malformed HTTP: " : "", request->problem);
+}
+
+void http_respond(struct http_exchange *exchange, const struct http_response *response)
+{
+    CHECK(exchange->held && response->status >= 200 && response->status < 1000);
+    struct server_connection *connection = exchange->connection;
+    exchange->held = false;
+    if (!connection) {
+        exchange_free(exchange);
+        return;
+    }
+    stop_counting(connection);
+    loop_defer(connection->server->loop, &connection->advance);
+    if (exchange->stream_id)
+        server_http2_respond(exchange, response);
+    else
+        server_http1_respond(exchange, response);
+}
+
+void http_respond_line(struct http_exchange *exchange, unsigned status, const char *format, ...)
+{
+    char line[1024];
+    va_list arguments;
+    va_start(arguments, format);
+    const int length = vsnprintf(line, sizeof line, format, arguments);
+    va_end(arguments);
+
+    const size_t size = length < 0 ? 0 : min_u64((size_t)length, sizeof line - 1);
+    line[size] = '\n';
+    http_respond(exchange, &(struct http_response){
+                               .status = status,
+                               .content_type = BYTES("text/plain; charset=utf-8"),
+                               .headers = BYTES("X-Content-Type-Options: nosniff\r\n"),
+                               .body = bytes_of(line, size + 1),
+                           });
+}
+
+bool http_exchange_abandoned(const struct http_exchange *exchange)
+{
+    return exchange->connection == NULL;
+}
+
+static void connection_close(struct server_connection *connection)
+{
+    struct http_server *server = connection->server;
+    if (connection->session) {
+        (void)http2_send(connection->session, connection->stream);
+        nghttp2_session_del(connection->session);
+    }
+    LIST_EACH(link, &connection->exchanges)
+        server_exchange_detach(CONTAINER_OF(link, struct http_exchange, in_connection));
+    stream_finish(connection->stream);
+    task_cancel(&connection->advance);
+    timer_stop(server->loop, &connection->idle);
+    server_charge(server, &connection->charged, 0);
+    incoming_clear(&connection->reader.message);
+    buffer_free(&connection->unread);
+    list_remove(&connection->link);
+    server->connection_count--;
+    free(connection);
+}
+
+void server_discard(struct server_connection *connection)
+{
+    struct loop *loop = connection->server->loop;
+    connection->phase = SERVER_DISCARDING;
+    timer_start(loop, &connection->idle, loop_now(loop) + DISCARD_TIME_MAX);
+}
+
+static void decide_protocol(struct server_connection *connection, struct bytes input)
+{
+    const struct bytes preface = BYTES("PRI * HTTP/2.0");
+    if (bytes_start_with(input, preface))
+        server_http2_begin(connection);
+    else if (!bytes_start_with(preface, input))
+        connection->phase = SERVER_HTTP1;
+}
+
+/* Returns the part of `input` that has to wait. */
+static struct bytes consume(struct server_connection *connection, struct bytes input)
+{
+    if (connection->phase == SERVER_UNDECIDED)
+        decide_protocol(connection, input);
+    if (connection->phase == SERVER_HTTP1)
+        server_http1_receive(connection, &input);
+    if (connection->phase == SERVER_HTTP2 && !http2_receive(connection->session, input))
+        connection->phase = SERVER_CLOSING;
+    const bool waits = connection->phase == SERVER_UNDECIDED || connection->phase == SERVER_HTTP1;
+    return waits ? input : (struct bytes){0};
+}
+
+static void consume_unread(struct server_connection *connection)
+{
+    struct buffer *unread = &connection->unread;
+    const size_t left = consume(connection, buffer_bytes(unread)).size;
+    if (left == 0)
+        buffer_free(unread);
+    else if (left < unread->size)
+        buffer_consume(unread, unread->size - left);
+}
+
+static void throttle(struct server_connection *connection)
+{
+    const bool pause = stream_backlog(connection->stream) >= HTTP_BACKLOG_BYTES_MAX ||
+                       (connection->phase == SERVER_HTTP1 && connection->unread.size > 0);
+    if (pause == connection->paused)
+        return;
+    connection->paused = pause;
+    if (pause)
+        stream_pause(connection->stream);
+    else
+        stream_resume(connection->stream);
+}
+
+/* Runs at the end of each turn in which something happened to the connection. */
+static void advance(struct task *task)
+{
+    struct server_connection *connection = CONTAINER_OF(task, struct server_connection, advance);
+    if (connection->unread.size)
+        consume_unread(connection);
+    if (connection->phase == SERVER_HTTP2 && !http2_send(connection->session, connection->stream))
+        connection->phase = SERVER_CLOSING;
+    if (connection->phase == SERVER_CLOSING)
+        connection_close(connection);
+    else
+        throttle(connection);
+}
+
+static void on_received(void *context, struct bytes data)
+{
+    struct server_connection *connection = context;
+    if (connection->unread.size == 0)
+        data = consume(connection, data);
+    if (data.size)
+        put_bytes(&connection->unread, data);
+    loop_defer(connection->server->loop, &connection->advance);
+}
+
+static void on_drained(void *context)
+{
+    struct server_connection *connection = context;
+    if (connection->paused)
+        loop_defer(connection->server->loop, &connection->advance);
+}
+
+static void on_ended(void *context, int status)
+{
+    connection_close(context);
+}
+
+static void on_idle(struct timer *timer)
+{
+    struct server_connection *connection = CONTAINER_OF(timer, struct server_connection, idle);
+    if (connection->session)
+        (void)nghttp2_session_terminate_session(connection->session, NGHTTP2_NO_ERROR);
+    connection_close(connection);
+}
+
+void http_server_adopt(struct http_server *server, struct stream *stream)
+{
+    static const struct stream_handler handler = {
+        .received = on_received,
+        .drained = on_drained,
+        .ended = on_ended,
+    };
+    if (server->connection_count >= server->options.connections_max) {
+        stream_close(stream);
+        return;
+    }
+    struct server_connection *connection = NEW(struct server_connection);
+    connection->server = server;
+    connection->stream = stream;
+    connection->advance.run = advance;
+    connection->idle.fire = on_idle;
+    list_init(&connection->exchanges);
+    http1_reader_init(&connection->reader, HTTP_REQUEST, server->options.body_max);
+    list_append(&server->connections, &connection->link);
+    server->connection_count++;
+    await_request(connection);
+    stream_attach(stream, &handler, connection);
+}
+
+static void on_accepted(void *context, struct stream *stream)
+{
+    http_server_adopt(context, stream);
+}
+
+static struct http_server_options with_defaults(struct http_server_options options)
+{
+    options.address = NULL;
+    options.body_max = options.body_max ? options.body_max : MIB;
+    options.memory_max = options.memory_max ? options.memory_max : 64 * MIB;
+    options.connections_max = options.connections_max ? options.connections_max : 1024;
+    options.streams_max = options.streams_max ? options.streams_max : 256;
+    options.idle_timeout = options.idle_timeout ? options.idle_timeout : 60 * SECOND;
+    return options;
+}
+
+int http_server_open(struct loop *loop, const struct http_server_options *options,
+                     struct http_server **result, struct error *error)
+{
+    struct http_server *server = NEW(struct http_server);
+    server->loop = loop;
+    server->options = with_defaults(*options);
+    list_init(&server->connections);
+    list_init(&server->exchanges);
+    if (options->address) {
+        const int status =
+            listener_open(loop, options->address, on_accepted, server, &server->listener, error);
+        if (status < 0) {
+            free(server);
+            return status;
+        }
+        server->port = listener_port(server->listener);
+    }
+    *result = server;
+    return 0;
+}
+
+uint16_t http_server_port(const struct http_server *server)
+{
+    return server->port;
+}
+
+void http_server_stop_listening(struct http_server *server)
+{
+    if (server->listener)
+        listener_close(server->listener);
+    server->listener = NULL;
+}
+
+void http_server_close(struct http_server *server)
+{
+    http_server_stop_listening(server);
+    LIST_EACH(link, &server->connections)
+        connection_close(CONTAINER_OF(link, struct server_connection, link));
+    for (struct list *link; (link = list_pop(&server->exchanges));)
+        CONTAINER_OF(link, struct http_exchange, in_server)->server = NULL;
+    http2_fields_free(&server->fields);
+    free(server);
+}

@@ -1,0 +1,58 @@
+/* An HTTP server. One port speaks HTTP/1.1 and cleartext HTTP/2, by prior knowledge or by upgrade.
+ * The owner sees whole requests, and answers each whenever it likes.
+ *
+ * The server itself answers what it cannot accept, with the cause as plain text: 400 malformed, 413
+ * body too large, 431 head too large, 503 out of `memory_max`. A client that does not read its
+ * responses is not read from. */
+#ifndef KEEL_NET_HTTP_SERVER_H
+#define KEEL_NET_HTTP_SERVER_H
+
+#include "engine/stream.h"
+#include "net/http/message.h"
+
+struct http_server;
+
+/* One request on its way to a response. */
+struct http_exchange;
+
+/* A limit of 0 takes the default in brackets. */
+struct http_server_options {
+    const char *address; /* Null: the owner brings connections to http_server_adopt(). */
+
+    /* `request` is valid during the call. The exchange stays valid until it is answered, which the
+     * owner does exactly once, even if the client has gone or the server is closed by then. */
+    void (*handle)(void *context, struct http_exchange *exchange,
+                   const struct http_request *request);
+    void *context;
+
+    size_t body_max;        /* Of a request [1 MiB]. */
+    size_t memory_max;      /* For all unfinished exchanges together [64 MiB]. */
+    size_t connections_max; /* Further ones are closed at once [1,024]. */
+    uint32_t streams_max;   /* At a time on one HTTP/2 connection [256]. */
+    uint64_t idle_timeout;  /* For a client to send a whole request, or NEVER [60 s]. */
+};
+
+int http_server_open(struct loop *loop, const struct http_server_options *options,
+                     struct http_server **server, struct error *error);
+uint16_t http_server_port(const struct http_server *server);
+
+/* Serves a connection that was accepted elsewhere, such as one with TLS on top. */
+void http_server_adopt(struct http_server *server, struct stream *stream);
+
+/* Frees the port. Open connections carry on. */
+void http_server_stop_listening(struct http_server *server);
+
+/* Sends what has been answered, and closes every connection. Not from inside `handle`. */
+void http_server_close(struct http_server *server);
+
+/* Copies the response and releases the exchange. Leaves the body out where HTTP allows none. */
+void http_respond(struct http_exchange *exchange, const struct http_response *response);
+
+/* The same, with a line of plain text as the body. */
+void http_respond_line(struct http_exchange *exchange, unsigned status, const char *format, ...)
+    PRINTF_LIKE(3);
+
+/* Whether the client has stopped waiting. */
+bool http_exchange_abandoned(const struct http_exchange *exchange);
+
+#endif
