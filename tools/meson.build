@@ -1,8 +1,9 @@
 # What the commands share.
-cli_needs = [log, dependency('jansson')]
+cli_needs = [log, dependency('jansson'), dependency('inih')]
 cli_lib = static_library('cli',
   files(
     'cli/command.c',
+    'cli/config.c',
     'cli/flags.c',
     'cli/output.c',
     'cli/remote.c',

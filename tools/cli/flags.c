@@ -125,18 +125,32 @@ int flag_set(struct flag *flag, const char *value, struct error *error)
     return 0;
 }
 
-static void print_default(const struct flag *flag)
+/* Prints the flag's value between the two texts, or nothing if it has none. */
+static void print_value(const char *before, const struct flag *flag, const char *after)
 {
     const struct quantity_flag quantity = quantity_of(flag);
     if (flag->text && *flag->text && **flag->text) {
-        printf(" (default %s)", *flag->text);
-    } else if (quantity.target && *quantity.target) {
-        printf(" (default %s)", quantity.format(*quantity.target).text);
+        printf("%s%s%s", before, *flag->text, after);
+    } else if (flag->on && (*flag->on || flag->given)) {
+        printf("%s%s%s", before, *flag->on ? "true" : "false", after);
+    } else if (quantity.target && (*quantity.target || flag->given)) {
+        printf("%s%s%s", before, quantity.format(*quantity.target).text, after);
     } else if (flag->choice) {
         const char *choice = flag->value_name;
         for (unsigned place = 0; place < *flag->choice; place++)
             choice += strcspn(choice, "|") + 1;
-        printf(" (default %.*s)", (int)strcspn(choice, "|"), choice);
+        printf("%s%.*s%s", before, (int)strcspn(choice, "|"), choice, after);
+    }
+}
+
+void flags_print_given(const struct flag *flags)
+{
+    for (const struct flag *flag = flags; flag->name; flag++) {
+        if (flag->given) {
+            printf("%s =", flag->name);
+            print_value(" ", flag, "");
+            putchar('\n');
+        }
     }
 }
 
@@ -158,7 +172,8 @@ static void print_help(const struct command *command, const struct flag *flags)
             column = 0;
         }
         printf("%*s%s", HELP_COLUMN - column, "", flag->help);
-        print_default(flag);
+        if (!flag->given)
+            print_value(" (default ", flag, ")");
         if (flag->variable)
             printf(" [$%s]", flag->variable);
         putchar('\n');

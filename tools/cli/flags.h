@@ -36,6 +36,9 @@ struct operands {
 size_t flags_parse(const struct command *command, struct flag *flags, char **arguments,
                    struct operands operands);
 
+/* Prints `name = value` for each flag that was given. */
+void flags_print_given(const struct flag *flags);
+
 /* Null if there is none. Letter case does not matter. */
 struct flag *flags_find(struct flag *flags, const char *name, size_t name_size);
 

@@ -99,6 +99,7 @@ static int run(const struct command *command, char **arguments)
         serve(&server, &settings);
         loop_close(server.loop);
     }
+    settings_free(&settings);
 
     const bool removed = server.outcome.code == -EIDRM;
     if (server.outcome.code)

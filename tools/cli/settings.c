@@ -83,10 +83,15 @@ void settings_parse(const struct command *command, char **arguments, struct sett
     service->member_timeout = SERVICE_MEMBER_TIMEOUT_DEFAULT;
     service->grace = SERVICE_GRACE_DEFAULT;
 
-    const char *peers = NULL;
+    const char *config = NULL, *peers = NULL;
+    bool check = false;
     uint64_t id = 1, payload_max = SERVICE_PAYLOAD_DEFAULT, segment_bytes = 0, checkpoint_bytes = 0;
     unsigned durability = REPLICA_SYNC, level = REPORT_INFO, format = 0;
+    enum { COMMAND_LINE_ONLY = 2 }; /* The first flags, which a file cannot set. */
     struct flag flags[] = {
+        {"config", "FILE", "Lines of `flag = value`, for the flags below", "KEEL_CONFIG",
+         .text = &config},
+        {"check", NULL, "Print the settings that are given, and do not start", .on = &check},
         {"id", "N", "This node's number", "KEEL_ID", .number = &id, .least = 1, .most = UINT32_MAX},
         {"data", "DIR", "Its data directory", "KEEL_DATA", .text = &replica->directory},
         {"peers", "ID=HOST:PORT,...", "The cluster's nodes, this one included", "KEEL_PEERS",
@@ -117,6 +122,9 @@ void settings_parse(const struct command *command, char **arguments, struct sett
         {0},
     };
     flags_parse(command, flags, arguments, (struct operands){0});
+    struct error error;
+    if (config && config_read(&settings->config, config, flags + COMMAND_LINE_ONLY, &error) < 0)
+        exit(command_misused(command, "%s", error.message));
 
     replica->id = (uint32_t)id;
     replica->durability = durability;
@@ -125,7 +133,15 @@ void settings_parse(const struct command *command, char **arguments, struct sett
     service->payload_max = payload_max;
     settings->report = (struct report_settings){.level = level, .json = format == 1};
 
-    struct error error;
     if (place_node(settings, peers, &error) < 0)
         exit(command_misused(command, "%s", error.message));
+    if (check) {
+        flags_print_given(flags + COMMAND_LINE_ONLY);
+        exit(EXIT_SUCCESS);
+    }
+}
+
+void settings_free(struct settings *settings)
+{
+    config_free(&settings->config);
 }

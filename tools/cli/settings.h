@@ -1,21 +1,23 @@
-/* The settings of `keel serve`. */
+/* The settings of `keel serve`: from its flags, else its environment, else its file. */
 #ifndef KEEL_TOOLS_CLI_SETTINGS_H
 #define KEEL_TOOLS_CLI_SETTINGS_H
 
 #include "engine/report.h"
 #include "runtime/node/node.h"
-#include "tools/cli/command.h"
+#include "tools/cli/config.h"
 
 /* It points into itself, so it cannot be copied. */
 struct settings {
     struct node_options node;
     struct report_settings report;
 
+    struct config config;
     struct replica_peer peers[REPLICA_NODES_MAX];
     char peer_addresses[REPLICA_NODES_MAX][ADDRESS_TEXT_MAX];
 };
 
 /* Exits after --help, and with EXIT_USAGE after a mistake. */
 void settings_parse(const struct command *command, char **arguments, struct settings *settings);
+void settings_free(struct settings *settings);
 
 #endif
