@@ -16,7 +16,8 @@ struct backend {
     const struct backend_calls *calls;
 };
 
-/* A connection. The back end allocates it, zeroed, within its own state. It starts not receiving. */
+/* A connection. The back end allocates it, zeroed, within its own state. It starts not receiving.
+ */
 struct socket {
     struct stream *stream; /* The engine's. */
     size_t unsent;         /* What is left of the current send. The back end keeps it. */
@@ -66,16 +67,17 @@ struct backend_calls {
     /* Frees the port at once. No report follows. */
     void (*unlisten)(struct backend *backend, struct listener *listener);
 
-    /* As in engine/file.h. The back end may use the `progress`, `result` and `link` of a submitted
-     * operation, and reports with file_completed() unless it is settled first. */
+    /* As in engine/file.h. The back end may use the engine's fields of a submitted
+     * operation, except `pending`, and reports with file_completed() unless it is settled first. */
     void (*file_submit)(struct backend *backend, struct file_op *op);
     int64_t (*file_execute)(struct backend *backend, struct file_op *op);
     void (*file_settle)(struct backend *backend, struct file_op *op);
 
     /* As in engine/loop.h. A simulator leaves these null. `descriptor` is readable when the outside
-     * world has given `dispatch` something to report. */
+     * world has given `dispatch` something to report, or when the clock reaches the `alarm`. */
     void (*wake)(struct backend *backend);
     int (*descriptor)(struct backend *backend);
+    void (*alarm)(struct backend *backend, uint64_t deadline);
     void (*watch_start)(struct backend *backend, struct watch *watch, int descriptor,
                         unsigned poll_events);
     void (*watch_stop)(struct backend *backend, struct watch *watch);
@@ -92,7 +94,7 @@ void socket_connected(struct socket *socket);
 void socket_received(struct socket *socket, struct bytes data);
 void socket_sent(struct socket *socket);
 /* Nothing more will be received, or connecting failed: 0 if the peer closed, else a negative errno.
- * At most once. A send in progress is still reported, and `disconnect` still follows. */
+ * At most once. Sends are still reported, and after a 0 more may come. `disconnect` follows. */
 void socket_ended(struct socket *socket, int status);
 void listener_accepted(struct listener *listener, struct socket *socket, const char *peer);
 void file_completed(struct file_op *op, int64_t result);

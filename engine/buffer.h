@@ -23,6 +23,13 @@ void buffer_consume(struct buffer *buffer, size_t size);
 
 void buffer_printf(struct buffer *buffer, const char *format, ...) PRINTF_LIKE(2);
 
+static inline void buffer_swap(struct buffer *a, struct buffer *b)
+{
+    const struct buffer first = *a;
+    *a = *b;
+    *b = first;
+}
+
 /* Returns room for `size` more bytes, which the buffer does not count yet. */
 static inline uint8_t *buffer_reserve(struct buffer *buffer, size_t size)
 {

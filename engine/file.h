@@ -1,4 +1,5 @@
-/* Files and directories. Every operation is a `struct file_op`, run in the background or at once. */
+/* Files and directories. Every operation is a `struct file_op`, run in the background or at once.
+ */
 #ifndef KEEL_ENGINE_FILE_H
 #define KEEL_ENGINE_FILE_H
 
@@ -54,6 +55,7 @@ struct file_op {
     uint64_t progress;
     int64_t result;
     struct list link;
+    void *backend;
 };
 
 /* Runs the operation in the background. It and all that it points to stay untouched until `done`.
@@ -64,7 +66,7 @@ void file_submit(struct loop *loop, struct file_op *op);
 int64_t file_execute(struct loop *loop, struct file_op op);
 
 /* Blocks until the operation, if pending, is over. Its `done` is not called, nor is any other
- * callback. This is what lets every owner of files close synchronously. */
+ * callback, but `result` is set. This is what lets every owner of files close synchronously. */
 void file_settle(struct loop *loop, struct file_op *op);
 
 /* Differs after every boot of the machine, which is how a node knows that its page cache died. */

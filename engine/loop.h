@@ -2,7 +2,8 @@
  * (engine/file.h) run on it. Everything that a node or member can observe comes through these three
  * headers, so a back end (engine/backend.h) can simulate the whole world.
  *
- * One thread at a time uses a loop. No callback ever runs inside the call that asked for it. */
+ * A loop belongs to the thread that first turns it, until it is closed, unless it is `shared`.
+ * No callback ever runs inside the call that asked for it. */
 #ifndef KEEL_ENGINE_LOOP_H
 #define KEEL_ENGINE_LOOP_H
 
@@ -20,7 +21,9 @@ enum loop_kind {
 
 struct loop_options {
     enum loop_kind kind;
-    bool shared;   /* Several threads will take turns at it, changing over between turns. */
+    /* Several threads will take turns at it, changing over between turns. The automatic choice is
+     * then epoll whatever KEEL_IO says, because it ties no operation to a thread. */
+    bool shared;
     bool pollable; /* loop_descriptor() will be used. */
 };
 

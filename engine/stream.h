@@ -14,6 +14,9 @@ struct listener;
 /* A smaller backlog drains unannounced, since telling would cost each message a wake-up. */
 enum { STREAM_DRAIN_BYTES = 4096 };
 
+/* An emptied buffer that has grown beyond this gives its memory back. */
+enum { STREAM_KEEP_BYTES = 256 * 1024 };
+
 struct stream_handler {
     void (*connected)(void *context);                   /* Optional. Only after stream_connect(). */
     void (*received)(void *context, struct bytes data); /* `data` is valid during the call. */
@@ -35,7 +38,8 @@ void stream_pair(struct loop *loop, struct stream *ends[2]);
 void stream_attach(struct stream *stream, const struct stream_handler *handler, void *context);
 
 /* Append to this buffer, and keep no pointer to it. What a turn appends leaves in one send at its
- * end. The owner bounds it by watching stream_backlog(). After `ended`, output is dropped. */
+ * end. The owner bounds it by watching stream_backlog(). Output is dropped once the connection
+ * has failed, but still reaches a peer that has only shut its own side. */
 struct buffer *stream_output(struct stream *stream);
 
 /* Bytes written here that the kernel has not taken yet. */
@@ -45,7 +49,7 @@ size_t stream_backlog(const struct stream *stream);
 void stream_pause(struct stream *stream);
 void stream_resume(struct stream *stream);
 
-/* Both release the stream, and no callback follows. stream_close() drops the backlog;
+/* Both release the stream (or null), and no callback follows. stream_close() drops the backlog;
  * stream_finish() sends it first, giving the peer a few seconds to take it. */
 void stream_close(struct stream *stream);
 void stream_finish(struct stream *stream);

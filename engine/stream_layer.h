@@ -15,7 +15,7 @@ struct stream_calls {
     void (*receive)(struct stream *stream, bool wanted);
     /* The owner has left. Send what remains, then call stream_close(). */
     void (*finish)(struct stream *stream);
-    /* Release everything but the stream's own memory, which lasts until the end of the turn. */
+    /* Release everything but the stream's own memory, which lasts until the next turn. */
     void (*close)(struct stream *stream);
     /* Flush after all tasks, not among them. Only for a `flush` that defers no task. */
     bool flush_last;
@@ -30,11 +30,12 @@ struct stream {
     char *peer;
 
     struct buffer output;
-    bool owes_drained; /* The backlog has reached STREAM_DRAIN_BYTES since it was last zero. */
+    size_t unsent_seen; /* What `unsent` last returned. */
+    bool owes_drained;  /* The backlog has reached STREAM_DRAIN_BYTES since it was last zero. */
     struct task flush;
 
     struct buffer held; /* Input that came while the owner was paused or not yet attached. */
-    struct task catch_up;
+    struct timer catch_up;
     bool paused, receiving;
     bool owes_connected;
 

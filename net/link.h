@@ -14,7 +14,7 @@
 
 struct link;
 
-enum { LINK_HEADER_BYTES = 12 };
+enum { LINK_HEADER_BYTES = 12, LINK_CONGESTED_BYTES = 1024 * 1024 };
 
 struct link_handler {
     void (*frame)(void *context, uint16_t type, struct bytes body); /* Valid during the call. */

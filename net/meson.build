@@ -1,4 +1,4 @@
-net_lib = static_library('net', files(), dependencies: engine)
+net_lib = static_library('net', files('link.c'), dependencies: engine)
 net = declare_dependency(link_with: net_lib, dependencies: engine)
 
 subdir('http')

@@ -1,0 +1,205 @@
+/* Sockets and listeners of the epoll back end. */
+#include <errno.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "engine/kernel/dial.h"
+#include "engine/kernel/epoll.h"
+#include "engine/kernel/tcp.h"
+
+struct connection {
+    struct socket socket;
+    struct epoll *epoll;
+    struct dial *dial; /* Until there is a descriptor. */
+    int descriptor;
+    struct watch watch;
+    bool receiving;
+    struct buffer outgoing; /* Its last `unsent` bytes remain. */
+    int send_status;        /* A failed send takes the socket's error, which `ended` must tell. */
+    struct list sent_link;
+};
+
+struct acceptor {
+    struct listener *listener;
+    struct epoll *epoll;
+    int descriptor;
+    struct watch watch;
+    struct timer rest;
+    bool warned;
+};
+
+static struct connection *connection_of(struct socket *socket)
+{
+    return CONTAINER_OF(socket, struct connection, socket);
+}
+
+/* With no interest the watch must go, or a hang-up would be reported in every turn. */
+static void update_watch(struct connection *connection)
+{
+    struct backend *backend = &connection->epoll->kernel.backend;
+    const unsigned events =
+        (connection->receiving ? POLLIN : 0) | (connection->socket.unsent ? POLLOUT : 0);
+    if (events)
+        epoll_watch_start(backend, &connection->watch, connection->descriptor, events);
+    else
+        epoll_watch_stop(backend, &connection->watch);
+}
+
+static void send_some(struct connection *connection, bool urgent)
+{
+    struct socket *socket = &connection->socket;
+    const uint8_t *rest = connection->outgoing.data + connection->outgoing.size - socket->unsent;
+    const ssize_t count = send(connection->descriptor, rest, socket->unsent, MSG_NOSIGNAL);
+    if (count >= 0) {
+        socket->unsent -= (size_t)count;
+    } else if (errno != EAGAIN && errno != EINTR) {
+        connection->send_status = connection->send_status ? connection->send_status : -errno;
+        socket->unsent = 0;
+    }
+    if (socket->unsent == 0) {
+        buffer_reset(&connection->outgoing, STREAM_KEEP_BYTES);
+        list_append(&connection->epoll->sent, &connection->sent_link);
+        connection->epoll->sent_urgent |= urgent;
+    }
+    update_watch(connection);
+}
+
+void epoll_report_sent(struct epoll *epoll)
+{
+    epoll->sent_urgent = false;
+    for (struct list *link; (link = list_pop(&epoll->sent));)
+        socket_sent(&CONTAINER_OF(link, struct connection, sent_link)->socket);
+}
+
+/* One read a turn, so that no connection crowds out the others. */
+static void receive_some(struct connection *connection)
+{
+    uint8_t *into = connection->epoll->received;
+    const ssize_t count = recv(connection->descriptor, into, EPOLL_RECEIVE_BYTES, 0);
+    if (count > 0) {
+        socket_received(&connection->socket, bytes_of(into, (size_t)count));
+    } else if (count == 0 || (errno != EAGAIN && errno != EINTR)) {
+        const int status = count < 0 ? -errno : tcp_end_status(connection->send_status);
+        connection->receiving = false;
+        update_watch(connection);
+        socket_ended(&connection->socket, status);
+    }
+}
+
+static void connection_ready(struct watch *watch, unsigned poll_events)
+{
+    struct connection *connection = CONTAINER_OF(watch, struct connection, watch);
+    if (connection->socket.unsent && poll_events & (POLLOUT | POLLERR | POLLHUP))
+        send_some(connection, true);
+    if (connection->receiving && poll_events & (POLLIN | POLLERR | POLLHUP))
+        receive_some(connection);
+}
+
+static struct connection *create_connection(struct epoll *epoll, int descriptor)
+{
+    struct connection *connection = NEW(struct connection);
+    connection->epoll = epoll;
+    connection->descriptor = descriptor;
+    connection->watch.ready = connection_ready;
+    return connection;
+}
+
+static void dialled(struct socket *socket, int result)
+{
+    connection_of(socket)->dial = NULL;
+    connection_of(socket)->descriptor = result;
+    if (result < 0)
+        socket_ended(socket, result);
+    else
+        socket_connected(socket);
+}
+
+struct socket *epoll_connect(struct backend *backend, const struct address *address)
+{
+    struct connection *connection = create_connection(epoll_of(backend), -1);
+    connection->dial = dial_start(kernel_of(backend), address, dialled, &connection->socket);
+    return &connection->socket;
+}
+
+void epoll_receive(struct backend *backend, struct socket *socket, bool wanted)
+{
+    connection_of(socket)->receiving = wanted;
+    update_watch(connection_of(socket));
+}
+
+void epoll_send(struct backend *backend, struct socket *socket, struct buffer *output, bool urgent)
+{
+    socket->unsent = output->size;
+    buffer_swap(&connection_of(socket)->outgoing, output);
+    send_some(connection_of(socket), urgent);
+}
+
+void epoll_shutdown(struct backend *backend, struct socket *socket)
+{
+    (void)shutdown(connection_of(socket)->descriptor, SHUT_WR);
+}
+
+void epoll_disconnect(struct backend *backend, struct socket *socket)
+{
+    struct connection *connection = connection_of(socket);
+    if (connection->dial)
+        dial_cancel(connection->dial);
+    epoll_watch_stop(backend, &connection->watch);
+    if (connection->descriptor >= 0) {
+        (void)shutdown(connection->descriptor, SHUT_RDWR); /* A forked child may hold it too. */
+        close(connection->descriptor);
+    }
+    list_remove(&connection->sent_link);
+    buffer_free(&connection->outgoing);
+    free(connection);
+}
+
+static void start_accepting(struct timer *timer)
+{
+    struct acceptor *acceptor = CONTAINER_OF(timer, struct acceptor, rest);
+    epoll_watch_start(&acceptor->epoll->kernel.backend, &acceptor->watch, acceptor->descriptor,
+                      POLLIN);
+}
+
+static void accept_one(struct watch *watch, unsigned poll_events)
+{
+    struct acceptor *acceptor = CONTAINER_OF(watch, struct acceptor, watch);
+    struct listener *listener = acceptor->listener;
+    const int descriptor = accept4(acceptor->descriptor, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+    if (descriptor >= 0) {
+        tcp_accepted(listener, &create_connection(acceptor->epoll, descriptor)->socket, descriptor);
+    } else if (tcp_accept_must_rest(listener, -errno, &acceptor->warned)) {
+        epoll_watch_stop(&acceptor->epoll->kernel.backend, watch);
+        timer_start(listener->loop, &acceptor->rest, loop_now(listener->loop) + ACCEPT_REST);
+    }
+}
+
+int epoll_listen(struct backend *backend, struct listener *listener, const struct address *address,
+                 struct error *error)
+{
+    const int descriptor = tcp_listen(listener, address, error);
+    if (descriptor < 0)
+        return descriptor;
+    struct acceptor *acceptor = NEW(struct acceptor);
+    *acceptor = (struct acceptor){
+        .listener = listener,
+        .epoll = epoll_of(backend),
+        .descriptor = descriptor,
+        .watch.ready = accept_one,
+        .rest.fire = start_accepting,
+    };
+    listener->backend = acceptor;
+    start_accepting(&acceptor->rest);
+    return 0;
+}
+
+void epoll_unlisten(struct backend *backend, struct listener *listener)
+{
+    struct acceptor *acceptor = listener->backend;
+    timer_stop(listener->loop, &acceptor->rest);
+    epoll_watch_stop(backend, &acceptor->watch);
+    (void)shutdown(acceptor->descriptor, SHUT_RDWR);
+    close(acceptor->descriptor);
+    free(acceptor);
+}

@@ -1,0 +1,60 @@
+/* What the two real back ends share. Each embeds a `struct kernel` and adds its way of waiting. */
+#ifndef KEEL_ENGINE_KERNEL_KERNEL_H
+#define KEEL_ENGINE_KERNEL_KERNEL_H
+
+#include <stdatomic.h>
+#include <time.h>
+
+#include "engine/backend.h"
+#include "engine/kernel/pool.h"
+#include "engine/random.h"
+
+struct kernel {
+    struct backend backend;
+    struct random random;
+
+    /* An eventfd. It is watched edge-triggered and never read, which saves a system call. */
+    int wake_descriptor;
+    atomic_bool woken;
+
+    int poll_descriptor, alarm_descriptor; /* -1 unless the loop is pollable. */
+
+    struct pool *file_pool;
+    struct pool *lookup_pool; /* Apart, so that a dead name server cannot hold up the disk. */
+    struct list dials_ready;
+    size_t first_endpoint; /* Which of a name's addresses a dial tries first. */
+};
+
+int uring_open(const struct loop_options *options, struct backend **backend, struct error *error);
+int epoll_open(const struct loop_options *options, struct backend **backend, struct error *error);
+
+/* `events` is the back end's descriptor, readable when it has something to report. */
+int kernel_open(struct kernel *kernel, const struct backend_calls *calls,
+                const struct loop_options *options, int events, struct error *error);
+void kernel_close(struct kernel *kernel);
+
+/* The shared parts of `busy` and `dispatch`. */
+bool kernel_busy(const struct kernel *kernel);
+void kernel_dispatch(struct kernel *kernel);
+
+/* Call when `wake_descriptor` has fired, before kernel_dispatch(). */
+void kernel_awoke(struct kernel *kernel);
+
+/* The time left until the deadline, or 0. */
+struct timespec kernel_time_until(uint64_t deadline);
+
+static inline struct kernel *kernel_of(struct backend *backend)
+{
+    return CONTAINER_OF(backend, struct kernel, backend);
+}
+
+/* Entries for a `struct backend_calls`. */
+uint64_t kernel_clock(struct backend *backend);
+uint64_t kernel_wall(struct backend *backend);
+uint64_t kernel_random(struct backend *backend);
+uint64_t kernel_boot_id(struct backend *backend);
+void kernel_wake(struct backend *backend);
+int kernel_descriptor(struct backend *backend);
+void kernel_alarm(struct backend *backend, uint64_t deadline);
+
+#endif

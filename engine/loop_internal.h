@@ -1,0 +1,18 @@
+/* What streams and files need of the loop, beyond engine/loop.h. */
+#ifndef KEEL_ENGINE_LOOP_INTERNAL_H
+#define KEEL_ENGINE_LOOP_INTERNAL_H
+
+#include "engine/backend.h"
+
+struct backend *loop_backend(struct loop *loop);
+
+/* Runs the task after all ordinary ones, just before the wait. It must defer no ordinary task. */
+void loop_defer_last(struct loop *loop, struct task *task);
+
+/* Runs the task in loop_close(), unless it is cancelled first. */
+void loop_defer_to_close(struct loop *loop, struct task *task);
+
+/* Call after giving the back end work, so that loop_descriptor() shows it. */
+void loop_stir(struct loop *loop);
+
+#endif

@@ -1,0 +1,264 @@
+#include "net/link.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <xxhash.h>
+
+enum { SIZE_AT = 0, TYPE_AT = 4, HEADER_CHECK_AT = 6, BODY_CHECK_AT = 8 };
+
+#define NO_FRAME SIZE_MAX
+
+struct link {
+    struct stream *stream; /* Null once closed. */
+    const struct link_handler *handler;
+    void *context;
+    size_t body_bytes_max;
+    uint64_t heard_at;
+
+    /* Frames that arrive whole are delivered from the stream's own memory. This holds the rest: an
+     * incomplete frame, or those that a pause held up. */
+    struct buffer input;
+    size_t input_used;
+    struct timer resumption;
+
+    size_t frame_at; /* Where in the output link_begin() left room for a header. */
+    bool paused, ended;
+    bool delivering; /* A close must leave the freeing to deliver(). */
+};
+
+static uint16_t header_check(const uint8_t *header)
+{
+    return (uint16_t)XXH3_64bits(header, HEADER_CHECK_AT);
+}
+
+static uint32_t body_check(struct bytes body)
+{
+    return (uint32_t)XXH3_64bits(body.data, body.size);
+}
+
+static void destroy(struct link *link)
+{
+    buffer_free(&link->input);
+    free(link);
+}
+
+static void end(struct link *link, const struct error *error)
+{
+    link->ended = true;
+    stream_pause(link->stream);
+    link->handler->ended(link->context, error);
+}
+
+/* Returns the size of the frame that starts `input`, 0 if it is incomplete, or an error. */
+static int64_t measure_frame(const struct link *link, struct bytes input, struct error *error)
+{
+    if (input.size < LINK_HEADER_BYTES)
+        return 0;
+    if (load_u16(input.data + HEADER_CHECK_AT) != header_check(input.data))
+        return fail(error, -EBADMSG,
+                    "%s sent bytes that are not a Keel frame; check that the address is right and "
+                    "that both ends agree on TLS",
+                    stream_peer(link->stream));
+    const size_t size = load_u32(input.data + SIZE_AT);
+    if (size > link->body_bytes_max)
+        return fail(error, -EMSGSIZE, "%s sent a frame of %zu bytes, over the limit of %zu",
+                    stream_peer(link->stream), size, link->body_bytes_max);
+    if (input.size - LINK_HEADER_BYTES < size)
+        return 0;
+    const struct bytes body = bytes_slice(input, LINK_HEADER_BYTES, size);
+    if (load_u32(input.data + BODY_CHECK_AT) != body_check(body))
+        return fail(error, -EBADMSG,
+                    "a frame from %s was damaged on its way; if this recurs, check the network",
+                    stream_peer(link->stream));
+    return (int64_t)(LINK_HEADER_BYTES + size);
+}
+
+/* Delivers whole frames and leaves the rest in `input`. Returns false if the link is gone. */
+static bool deliver(struct link *link, struct bytes *input)
+{
+    link->delivering = true;
+    while (link->stream && !link->paused && !link->ended) {
+        struct error error;
+        const int64_t size = measure_frame(link, *input, &error);
+        if (size < 0)
+            end(link, &error);
+        if (size <= 0)
+            break;
+        const struct bytes frame = bytes_slice(*input, 0, (size_t)size);
+        *input = bytes_after(*input, frame.size);
+        link->handler->frame(link->context, load_u16(frame.data + TYPE_AT),
+                             bytes_after(frame, LINK_HEADER_BYTES));
+    }
+    link->delivering = false;
+    if (link->stream)
+        return true;
+    destroy(link);
+    return false;
+}
+
+static bool deliver_held(struct link *link)
+{
+    struct bytes rest = bytes_after(buffer_bytes(&link->input), link->input_used);
+    if (!deliver(link, &rest))
+        return false;
+    link->input_used = link->input.size - rest.size;
+    /* Moving the rest at each pause would be quadratic for an owner that pauses at each frame. */
+    if (rest.size <= link->input_used) {
+        buffer_consume(&link->input, link->input_used);
+        link->input_used = 0;
+    }
+    if (rest.size == 0)
+        buffer_reset(&link->input, STREAM_KEEP_BYTES);
+    return true;
+}
+
+static void received(void *context, struct bytes data)
+{
+    struct link *link = context;
+    link->heard_at = loop_now(stream_loop(link->stream));
+    if (link->input.size) {
+        put_bytes(&link->input, data);
+        deliver_held(link);
+    } else if (deliver(link, &data) && data.size) {
+        put_bytes(&link->input, data);
+    }
+}
+
+/* The stream stays paused until the held frames are delivered, so its end cannot overtake them. */
+static void resume(struct timer *timer)
+{
+    struct link *link = CONTAINER_OF(timer, struct link, resumption);
+    if (deliver_held(link) && !link->paused && !link->ended)
+        stream_resume(link->stream);
+}
+
+static void drained(void *context)
+{
+    struct link *link = context;
+    if (link->handler->writable && !link->ended)
+        link->handler->writable(link->context);
+}
+
+static void ended(void *context, int status)
+{
+    struct link *link = context;
+    const char *peer = stream_peer(link->stream);
+    struct error error;
+    if (status == 0 || status == -EPIPE)
+        fail(&error, -ECONNRESET, "%s closed the connection", peer);
+    else if (status == -ENXIO)
+        fail(&error, status, "cannot find the host of %s; check its name", peer);
+    else
+        fail(&error, status, "the connection with %s failed: %s", peer, strerror(-status));
+    end(link, &error);
+}
+
+static const struct stream_handler stream_handler = {
+    .received = received,
+    .drained = drained,
+    .ended = ended,
+};
+
+struct link *link_open(struct stream *stream, size_t body_bytes_max,
+                       const struct link_handler *handler, void *context)
+{
+    struct link *link = NEW(struct link);
+    link->stream = stream;
+    link->heard_at = loop_now(stream_loop(stream));
+    link->resumption.fire = resume;
+    link->frame_at = NO_FRAME;
+    link_attach(link, body_bytes_max, handler, context);
+    stream_attach(stream, &stream_handler, link);
+    return link;
+}
+
+void link_attach(struct link *link, size_t body_bytes_max, const struct link_handler *handler,
+                 void *context)
+{
+    link->body_bytes_max = body_bytes_max;
+    link->handler = handler;
+    link->context = context;
+}
+
+struct buffer *link_begin(struct link *link, uint16_t type)
+{
+    CHECK(link->frame_at == NO_FRAME);
+    struct buffer *output = stream_output(link->stream);
+    link->frame_at = output->size;
+    store_u16(buffer_extend(output, LINK_HEADER_BYTES) + TYPE_AT, type);
+    return output;
+}
+
+void link_end(struct link *link)
+{
+    CHECK(link->frame_at != NO_FRAME);
+    struct buffer *output = stream_output(link->stream);
+    const struct bytes body = bytes_after(buffer_bytes(output), link->frame_at + LINK_HEADER_BYTES);
+    CHECK(body.size <= UINT32_MAX);
+    uint8_t *header = output->data + link->frame_at;
+    store_u32(header + SIZE_AT, (uint32_t)body.size);
+    store_u16(header + HEADER_CHECK_AT, header_check(header));
+    store_u32(header + BODY_CHECK_AT, body_check(body));
+    link->frame_at = NO_FRAME;
+}
+
+void link_send(struct link *link, uint16_t type, struct bytes body)
+{
+    put_bytes(link_begin(link, type), body);
+    link_end(link);
+}
+
+bool link_congested(const struct link *link)
+{
+    return link_backlog(link) >= LINK_CONGESTED_BYTES;
+}
+
+size_t link_backlog(const struct link *link)
+{
+    return stream_backlog(link->stream);
+}
+
+void link_pause(struct link *link)
+{
+    link->paused = true;
+    stream_pause(link->stream);
+}
+
+void link_resume(struct link *link)
+{
+    if (!link->paused)
+        return;
+    link->paused = false;
+    timer_start(stream_loop(link->stream), &link->resumption, 0);
+}
+
+uint64_t link_heard_at(const struct link *link)
+{
+    return link->heard_at;
+}
+
+struct stream *link_stream(struct link *link)
+{
+    return link->stream;
+}
+
+static void release(struct link *link, void (*release_stream)(struct stream *stream))
+{
+    if (!link)
+        return;
+    timer_stop(stream_loop(link->stream), &link->resumption);
+    release_stream(link->stream);
+    link->stream = NULL;
+    if (!link->delivering)
+        destroy(link);
+}
+
+void link_close(struct link *link)
+{
+    release(link, stream_close);
+}
+
+void link_finish(struct link *link)
+{
+    release(link, stream_finish);
+}
