@@ -1,1 +1,1 @@
-log_sources += files()
+log_sources += files('admin.c', 'contacts.c', 'exchange.c', 'questions.c', 'session.c')

@@ -51,9 +51,7 @@ int session_open(struct loop *loop, const struct session_options *options,
 
 /* The cluster's limit on a user's payload, known once joined. A record may exceed it by
  * SESSION_ENVELOPE_BYTES_MAX, for names and the like. */
-enum {
-    SESSION_ENVELOPE_BYTES_MAX = 128 * 1024
-};
+enum { SESSION_ENVELOPE_BYTES_MAX = 128 * 1024 };
 size_t session_payload_max(const struct session *session);
 
 enum admission {

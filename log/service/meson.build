@@ -1,1 +1,18 @@
-log_sources += files()
+log_sources += files(
+  'connection.c',
+  'errand.c',
+  'feed.c',
+  'fetch.c',
+  'inspect.c',
+  'intake.c',
+  'ledger.c',
+  'ledger_image.c',
+  'messages.c',
+  'outbox.c',
+  'query.c',
+  'scan.c',
+  'service.c',
+  'status.c',
+  'voids.c',
+  'watch.c',
+)

@@ -18,9 +18,7 @@ struct service;
 #define SERVICE_PAYLOAD_DEFAULT (16 * MIB)
 #define SERVICE_PAYLOAD_MAX (64 * MIB)
 
-enum {
-    SERVICE_PRINCIPAL_MAX = 256
-}; /* With its zero. */
+enum { SERVICE_PRINCIPAL_MAX = 256 }; /* With its zero. */
 
 /* Who is at the other end of a connection. */
 struct principal {

@@ -1,0 +1,231 @@
+/* How members and their records reach the log. The leader proposes what an attached connection
+ * sends without judging it: whether a record counts is the ledger's decision, in the log's order.
+ */
+#include <errno.h>
+
+#include "log/service/server.h"
+
+/* A message for another term comes from a client that has yet to read this node's latest view.
+ * It will act on that view, so the message is dropped without a word. */
+static bool leads_in(const struct service *service, uint64_t term)
+{
+    return service->view.leading && service->view.term == term;
+}
+
+void intake_detach(struct connection *connection)
+{
+    if (connection->joining)
+        table_remove(&connection->service->joining, &connection->join_entry);
+    connection->joining = false;
+
+    if (connection->attached) {
+        connection->attached->heard_at = connection_heard_at(connection);
+        connection->attached->attached = NULL;
+    }
+    connection->attached = NULL;
+}
+
+static void attach(struct connection *connection, struct presence *presence)
+{
+    intake_detach(connection);
+    if (presence->attached)
+        connection_close(presence->attached);
+    timer_stop(connection->service->loop, &presence->grace);
+    presence->attached = connection;
+    connection->attached = presence;
+
+    const struct welcome_message welcome = {
+        .member = presence->member->id,
+        .sequence = presence->member->sequence,
+        .payload_max = presence->member->application.payload_max,
+    };
+    welcome_encode(link_begin(connection->link, MESSAGE_WELCOME), &welcome);
+    link_end(connection->link);
+}
+
+bool intake_attach(struct connection *connection, struct bytes body)
+{
+    struct service *service = connection->service;
+    struct resume_message resume;
+    if (!resume_decode(body, &resume))
+        return false;
+    if (!leads_in(service, resume.term))
+        return true;
+
+    /* A member from a later epoch means that this node has been deposed, and will find out. */
+    const struct ledger_member *member = ledger_find(&service->ledger, resume.member);
+    if (member && connection_speaks_for(connection, member, resume.token))
+        attach(connection, member->presence);
+    else if (resume.member <= service->ledger.epoch)
+        connection_send_gone(connection, 0);
+    return true;
+}
+
+/* ---- Joining ---- */
+
+static struct connection *find_joining(const struct service *service, uint64_t token)
+{
+    struct table_entry *entry = table_find(&service->joining, hash_number(token));
+    return entry ? CONTAINER_OF(entry, struct connection, join_entry) : NULL;
+}
+
+static void refuse_join(struct connection *connection, const struct error *reason)
+{
+    struct error refusal;
+    fail(&refusal, -EACCES, "%s", reason->message);
+    connection_refuse(connection, &refusal);
+}
+
+static int propose_join(struct connection *connection, const struct join_message *join)
+{
+    char label[MEMBER_LABEL_MAX];
+    copy_text(label, sizeof label, join->label);
+    const struct application application = {
+        .token = join->token,
+        .payload_max = connection->service->payload_max,
+        .principal = bytes_of_text(connection->principal.name),
+        .label = bytes_of_text(label),
+        .claim = join->claim,
+        .greeting = join->greeting,
+    };
+    struct buffer body = {0};
+    application_encode(&body, &application);
+    const int status = propose(connection->service, RECORD_JOIN, 0, buffer_bytes(&body), NULL);
+    buffer_free(&body);
+    return status;
+}
+
+bool intake_join(struct connection *connection, struct bytes body)
+{
+    struct service *service = connection->service;
+    struct join_message join;
+    if (!join_decode(body, &join))
+        return false;
+    if (!leads_in(service, join.term))
+        return true;
+
+    struct error reason;
+    if (connection_permit(connection, SERVICE_JOIN, join.greeting, &reason) < 0) {
+        refuse_join(connection, &reason);
+        return true;
+    }
+
+    /* It joined before, and the welcome was lost. */
+    const struct ledger_member *member = ledger_find_token(&service->ledger, join.token);
+    if (member && !connection_speaks_for(connection, member, join.token))
+        return false;
+    if (member) {
+        attach(connection, member->presence);
+        return true;
+    }
+
+    struct connection *earlier = find_joining(service, join.token);
+    if (earlier == connection)
+        return true;
+    if (connection->joining || connection->attached)
+        return false;
+    if (earlier)
+        connection_close(earlier);
+
+    if (propose_join(connection, &join) < 0) {
+        connection_close(connection);
+        return true;
+    }
+    connection->joining = true;
+    table_insert(&service->joining, &connection->join_entry, hash_number(join.token));
+    return true;
+}
+
+void intake_joined(struct presence *presence)
+{
+    const uint64_t token = presence->member->application.token;
+    struct connection *connection = find_joining(presence->service, token);
+    if (connection && connection_speaks_for(connection, presence->member, token))
+        attach(connection, presence);
+    else
+        presence_start_grace(presence);
+}
+
+void intake_refused(struct service *service, uint64_t token, const struct error *reason)
+{
+    struct connection *connection = find_joining(service, token);
+    if (connection)
+        refuse_join(connection, reason);
+}
+
+/* ---- Records ---- */
+
+static bool entries_valid(struct bytes entries, const struct ledger_member *member)
+{
+    const size_t data_max = member->application.payload_max + MESSAGE_ENVELOPE_MAX;
+    struct reader reader = reader_of(entries);
+    while (reader.rest.size > 0) {
+        enum record_kind kind;
+        const struct bytes body = entry_take(&reader, &kind);
+        const bool valid = kind == RECORD_DATA
+                               ? body.size <= data_max
+                               : (kind == RECORD_BARRIER || kind == RECORD_LEAVE) && body.size == 0;
+        if (!valid)
+            return false;
+    }
+    return !reader.failed;
+}
+
+/* Returns false if the replica has ceased to lead. */
+static bool propose_records(struct service *service, uint64_t member,
+                            const struct records_message *records)
+{
+    struct reader reader = reader_of(records->entries);
+    for (uint64_t sequence = records->sequence; reader.rest.size > 0; sequence++) {
+        enum record_kind kind;
+        const struct bytes body = entry_take(&reader, &kind);
+        if (!replica_propose(service->replica, kind, member, sequence, body))
+            return false;
+        service->stats.records_received++;
+    }
+    return !records->acknowledges || replica_propose(service->replica, RECORD_ACKNOWLEDGE, member,
+                                                     records->received, (struct bytes){0});
+}
+
+bool intake_records(struct connection *connection, struct bytes body)
+{
+    struct service *service = connection->service;
+    struct records_message records;
+    if (!records_decode(body, &records))
+        return false;
+
+    /* Sent before the client read that this node no longer leads, or that its member is gone. */
+    if (!connection->attached)
+        return true;
+
+    const struct ledger_member *member = connection->attached->member;
+    if (!entries_valid(records.entries, member))
+        return false;
+    service->stats.record_frames++;
+    if (!propose_records(service, member->id, &records)) {
+        connection_close(connection);
+    } else if (replica_congested(service->replica)) {
+        service->stats.pauses++;
+        list_append(&service->paused, &connection->paused_link);
+        link_pause(connection->link);
+    }
+    return true;
+}
+
+/* Attaching again is what makes a member resend. */
+void intake_gap(struct service *service, uint64_t member)
+{
+    const struct presence *presence = ledger_find(&service->ledger, member)->presence;
+    if (presence->attached)
+        connection_close(presence->attached);
+}
+
+/* All of them, so that each gets at least a frame in, however greedy the others are. */
+void intake_resume(struct service *service)
+{
+    for (struct list *link; (link = list_pop(&service->paused));) {
+        struct connection *connection = CONTAINER_OF(link, struct connection, paused_link);
+        connection->listening_since = loop_now(service->loop);
+        link_resume(connection->link);
+    }
+}

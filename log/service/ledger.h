@@ -1,0 +1,129 @@
+/* The epochs of a log: who its members are, which of their records count, and what each is still
+ * to be told. The ledger stands between the committed records and the state machine. It is pure, so
+ * every replica holds the same one.
+ *
+ * Each join and departure begins the next epoch, and a member is named by the one it joined in. */
+#ifndef KEEL_LOG_SERVICE_LEDGER_H
+#define KEEL_LOG_SERVICE_LEDGER_H
+
+#include "engine/list.h"
+#include "engine/table.h"
+#include "log/service/machine.h"
+#include "log/service/outbox.h"
+#include "log/service/voids.h"
+
+enum {
+    LEDGER_MEMBERS_MAX = 16384, /* It decides what applying a join does, so it cannot change. */
+    LEDGER_RECOVERY_SHIFT = 32, /* A recovery raises an epoch's bits from here up. */
+};
+
+/* The body of a RECORD_JOIN. */
+struct application {
+    uint64_t token; /* Random, from the client. It tells a resent join from a second member. */
+    uint64_t payload_max;
+    struct bytes principal, label, claim, greeting;
+};
+
+void application_encode(struct buffer *out, const struct application *application);
+bool application_decode(struct bytes encoded, struct application *application);
+
+struct ledger_member {
+    uint64_t id;
+    uint64_t sequence; /* Of its last applied record. */
+    uint64_t joined_wall;
+    struct application application; /* Without the greeting. Its bytes are in `text`. */
+    struct outbox outbox;
+
+    void *presence; /* For the ledger's owner, and no part of the replicated state. */
+
+    struct list link;
+    struct table_entry by_id, by_token, by_claim;
+    uint64_t save_next, save_end; /* The deliveries that the open image still lacks. */
+    uint8_t text[];
+};
+
+/* All optional. They must not change the ledger. */
+struct ledger_handler {
+    void (*joined)(void *context, struct ledger_member *member);
+    void (*refused)(void *context, uint64_t token, const struct error *reason);
+
+    /* Before and after the machine's depart(). The member is freed in between. */
+    void (*departing)(void *context, struct ledger_member *member, enum departure why,
+                      const struct record *record);
+    void (*departed)(void *context);
+
+    /* It has a delivery more, or one of its records applied. With `receipt`, it asked to hear. */
+    void (*stirred)(void *context, struct ledger_member *member, bool receipt);
+};
+
+struct ledger {
+    uint64_t epoch;
+    struct list members; /* Oldest first. */
+    struct table by_id, by_token, by_claim;
+    struct voids voids;
+
+    struct machine *machine;
+    struct machine_output output;
+    const struct ledger_handler *handler;
+    void *context;
+
+    /* Positions at or below `saved_at` that a delivery came to name afterwards. The image does not
+     * list those, and the machine may let go of them while the outbox still needs them. */
+    struct table pins;
+    uint64_t saved_at;
+
+    /* While an image is being written. */
+    struct image *image;
+    struct image machine_image;
+    struct list *save_cursor;
+    bool machine_saved;
+    uint64_t lowest_kept;
+    struct buffer item;
+};
+
+void ledger_init(struct ledger *ledger, struct machine *machine,
+                 const struct ledger_handler *handler, void *context);
+
+/* Leaves the machine as it is. */
+void ledger_free(struct ledger *ledger);
+
+enum verdict {
+    VERDICT_APPLIED,
+    VERDICT_RESENT,  /* It applied before. */
+    VERDICT_GAP,     /* An earlier record of its member is missing. */
+    VERDICT_FENCED,  /* Its member is gone. */
+    VERDICT_REFUSED, /* A join that was turned down, or a malformed record. */
+};
+
+/* Takes every committed record, in order. */
+enum verdict ledger_apply(struct ledger *ledger, const struct record *record);
+
+/* Live members only; else null. */
+struct ledger_member *ledger_find(const struct ledger *ledger, uint64_t id);
+struct ledger_member *ledger_find_token(const struct ledger *ledger, uint64_t token);
+
+static inline struct ledger_member *ledger_member_of(struct list *link)
+{
+    return CONTAINER_OF(link, struct ledger_member, link);
+}
+
+static inline size_t ledger_member_count(const struct ledger *ledger)
+{
+    return ledger->by_id.count;
+}
+
+/* Checkpoints of the ledger and its machine together, as in log/service/machine.h. `position` is
+ * that of the last record applied. ledger_reset() calls no handler. */
+void ledger_save_begin(struct ledger *ledger, struct image *image, uint64_t position);
+bool ledger_save_step(struct ledger *ledger, size_t budget_bytes);
+bool ledger_keeps(const struct ledger *ledger, const struct record *record);
+void ledger_reset(struct ledger *ledger);
+int ledger_load(struct ledger *ledger, uint32_t section, struct bytes item, struct error *error);
+int ledger_loaded(struct ledger *ledger, uint64_t position, struct error *error);
+
+/* Between ledger.c and ledger_image.c. */
+struct ledger_member *ledger_enrol(struct ledger *ledger, uint64_t id,
+                                   const struct application *application);
+void ledger_save_deliveries(struct ledger *ledger, struct ledger_member *member, uint64_t end);
+
+#endif

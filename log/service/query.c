@@ -1,0 +1,126 @@
+/* A query names how far its asker has got: its last record, and the deliveries that it has. The
+ * node holds it back until its own ledger has got as far. A linearizable read is the same thing
+ * after a barrier record. Both numbers only grow, so queries become ready in their order. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "log/service/server.h"
+
+/* Answers that come later ignore the link's congestion, so this bounds what they can pile up. */
+enum { RUNNING_MAX = 32 };
+
+struct query {
+    struct service_query shared;
+    struct connection *connection;
+    struct list link;
+    uint64_t id, sequence, received;
+    size_t size;
+    uint8_t question[];
+};
+
+void queries_add(struct connection *connection, const struct query_message *message)
+{
+    struct query *query = must_alloc(sizeof *query + message->question.size);
+    *query = (struct query){
+        .connection = connection,
+        .id = message->id,
+        .sequence = message->sequence,
+        .received = message->received,
+        .size = message->question.size,
+    };
+    bytes_copy(query->question, message->question);
+
+    struct queries *queries = &connection->queries;
+    list_append(&queries->waiting, &query->link);
+    queries->count++;
+    queries->bytes += query->size;
+    connection_stir(connection);
+}
+
+bool queries_take(struct connection *connection, struct bytes body)
+{
+    const struct queries *queries = &connection->queries;
+    struct query_message message;
+    if (!query_decode(body, &message) || queries->count >= MESSAGE_QUERIES_MAX ||
+        queries->bytes + message.question.size > MESSAGE_QUERIES_BYTES_MAX)
+        return false;
+
+    /* Without a subscription its member is gone, and has been told. */
+    if (connection->feed.request.member != 0)
+        queries_add(connection, &message);
+    return true;
+}
+
+static void query_free(struct query *query)
+{
+    struct queries *queries = &query->connection->queries;
+    list_remove(&query->link);
+    queries->count--;
+    queries->bytes -= query->size;
+    free(query);
+}
+
+static bool fresh_enough(const struct query *query)
+{
+    const struct feed *feed = &query->connection->feed;
+    if (feed->request.member == 0) /* An administrator's. */
+        return true;
+    return feed->presence && feed->presence->member->sequence >= query->sequence &&
+           feed->presence->member->outbox.next > query->received;
+}
+
+static void start(struct query *query)
+{
+    struct connection *connection = query->connection;
+    struct service *service = connection->service;
+    list_remove(&query->link);
+    list_append(&connection->queries.running, &query->link);
+    connection->queries.running_count++;
+    service->stats.queries++;
+
+    query->shared = (struct service_query){
+        .member = connection->feed.request.member,
+        .principal = &connection->principal,
+        .question = bytes_of(query->question, query->size),
+    };
+    if (service->handler.query)
+        service->handler.query(service->context, &query->shared);
+    else
+        service_answer(&query->shared, -EOPNOTSUPP, bytes_of_text("this log answers no queries"));
+}
+
+void queries_run(struct connection *connection)
+{
+    struct queries *queries = &connection->queries;
+    while (!list_empty(&queries->waiting) && queries->running_count < RUNNING_MAX &&
+           !link_congested(connection->link)) {
+        struct query *query = CONTAINER_OF(queries->waiting.next, struct query, link);
+        if (!fresh_enough(query))
+            return;
+        start(query);
+    }
+}
+
+void service_answer(struct service_query *shared, int status, struct bytes answer)
+{
+    struct query *query = CONTAINER_OF(shared, struct query, shared);
+    struct connection *connection = query->connection;
+    connection_answer(connection, query->id, status, answer);
+    query_free(query);
+    if (connection->queries.running_count-- == RUNNING_MAX)
+        connection_stir(connection);
+}
+
+void queries_cancel(struct connection *connection)
+{
+    struct queries *queries = &connection->queries;
+    for (struct list *link; (link = list_pop(&queries->waiting));)
+        query_free(CONTAINER_OF(link, struct query, link));
+    for (struct list *link; (link = list_pop(&queries->running));) {
+        struct query *query = CONTAINER_OF(link, struct query, link);
+        CHECK(query->shared.cancel);
+        query->shared.cancel(&query->shared);
+        queries->running_count--;
+        query_free(query);
+    }
+}
