@@ -5,9 +5,9 @@
 #include <stdio.h>
 #include <strings.h>
 
-#include "engine/bytes.h"
+#include "engine/text.h"
 
-enum { QUOTED_BYTES_MAX = 300, PORT_DIGITS_MAX = 5, LOOPBACK_NETWORK = 127 };
+enum { QUOTED_BYTES_MAX = 300, LOOPBACK_NETWORK = 127 };
 
 static bool is_one_of(uint8_t byte, const char *set)
 {
@@ -25,16 +25,11 @@ static struct bytes trim(struct bytes text)
 
 static bool parse_port(struct bytes text, uint16_t *port)
 {
-    if (text.size == 0 || text.size > PORT_DIGITS_MAX)
+    uint64_t value;
+    if (!bytes_to_decimal(text, &value) || value > UINT16_MAX)
         return false;
-    unsigned value = 0;
-    for (size_t i = 0; i < text.size; i++) {
-        if (text.data[i] < '0' || text.data[i] > '9')
-            return false;
-        value = value * 10 + (text.data[i] - '0');
-    }
     *port = (uint16_t)value;
-    return value <= UINT16_MAX;
+    return true;
 }
 
 static bool is_name(struct bytes text)

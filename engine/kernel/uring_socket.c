@@ -71,6 +71,7 @@ int uring_buffers_open(struct uring *uring)
         uring_buffers_close(uring);
         return status;
     }
+    io_uring_buf_ring_init(uring->buffer_ring);
     for (unsigned id = 0; id < URING_BUFFERS; id++)
         lend_buffer(uring, id);
     list_init(&uring->unfed);

@@ -1,1 +1,1 @@
-unit_tests += {}
+unit_tests += {'link': {'sources': files('link.c'), 'needs': [net, rig]}}
