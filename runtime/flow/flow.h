@@ -54,9 +54,9 @@ struct flow_answer {
     size_t hole_count, hole_capacity;
 };
 
-/* Fills in a zeroed answer, which flow_answer_free() releases. `elapsed` is the time since the
- * latest record, which the flow cannot know; it only adds to ages. Fails with -EINVAL. */
-int flow_inspect(struct flow *flow, const struct flow_query *query, uint64_t elapsed,
+/* Fills in a zeroed answer, which flow_answer_free() releases. `wall` is the asker's time, by
+ * which ages go on growing while the log is idle. Fails with -EINVAL. */
+int flow_inspect(struct flow *flow, const struct flow_query *query, uint64_t wall,
                  struct flow_answer *answer, struct error *error);
 void flow_answer_free(struct flow_answer *answer);
 

@@ -119,8 +119,9 @@ enum flow_record_type {
     /* target, name, ticket, message. Ends an invocation and issues the request's next step. */
     FLOW_TAIL_CALL = 3,
 
-    /* target, message.body (changes, made by flow_put_change()). Applies all, in order, or none.
-     * The answer counts the keys `added` and `removed`. */
+    /* target, ticket, message.body (changes, made by flow_put_change()). Applies all, in order, or
+     * none. The answer counts the keys `added` and `removed`. An invocation that does not wait for
+     * its write gives its ticket: a refusal then preempts it, and becomes its caller's answer. */
     FLOW_UPDATE = 4,
 
     /* target. Its host finds it idle. A FLOW_RUN_DEACTIVATE follows, or the refusal FLOW_BUSY, or
@@ -248,6 +249,7 @@ enum flow_origin {
 enum flow_invoke_flags {
     FLOW_FRESH = 1 << 0,     /* Any instance that the host still has is stale: drop it first. */
     FLOW_TAIL_STEP = 1 << 1, /* The message comes from a tail call, and not from the origin. */
+    FLOW_NESTED = 1 << 2,    /* Another request waits for this one. */
 };
 
 struct flow_delivery {
