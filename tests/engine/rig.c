@@ -57,6 +57,13 @@ int rig_run(const struct CMUnitTest *tests, size_t count)
     return failed + _cmocka_run_group_tests("io_uring", tests, count, NULL, NULL);
 }
 
+bool rig_turn(struct loop *loop, uint64_t deadline)
+{
+    loop_turn(loop, deadline);
+    assert_true(loop_now(loop) < deadline);
+    return true;
+}
+
 size_t rig_idle(struct loop *loop, uint64_t duration)
 {
     size_t turns = 0;

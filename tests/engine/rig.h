@@ -15,10 +15,12 @@
 #define PATIENCE (60 * SECOND)
 
 #define TURN_UNTIL(loop, condition)                                                                \
-    for (const uint64_t give_up_at = loop_clock(loop) + PATIENCE; !(condition);) {                 \
-        loop_turn(loop, give_up_at);                                                               \
-        assert_true(loop_now(loop) < give_up_at);                                                  \
+    for (const uint64_t give_up_at = loop_clock(loop) + PATIENCE;                                  \
+         !(condition) && rig_turn(loop, give_up_at);) {                                            \
     }
+
+/* Turns once and returns true, or fails the test if the deadline has passed. */
+bool rig_turn(struct loop *loop, uint64_t deadline);
 
 /* The test's state is an open loop. Afterwards no descriptor may be left over. */
 #define LOOP_TEST(test) cmocka_unit_test_setup_teardown(test, rig_setup, rig_teardown)
