@@ -149,7 +149,8 @@ struct raft_peer *leader_best_follower(struct raft *raft, bool lazy_only)
     return best;
 }
 
-void raft_abdicate(struct raft *raft)
+/* Leaves at once, where there is no way to wait for a successor to catch up. */
+void leader_abdicate(struct raft *raft)
 {
     const struct raft_peer *successor = leader_best_follower(raft, false);
     if (successor)

@@ -125,7 +125,7 @@ void membership_advance(struct raft *raft)
                 membership_dismiss_if_stranger(raft, raft->earlier_nodes.at[i].id);
     }
     if (!nodes_find(&raft->nodes, raft->options.id)) {
-        raft_abdicate(raft);
+        leader_abdicate(raft);
         raft->dismissed = true;
         return;
     }

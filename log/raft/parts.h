@@ -68,6 +68,7 @@ void leader_need(struct raft *raft, enum raft_need need);
 void leader_advance(struct raft *raft);
 uint64_t leader_deadline(const struct raft *raft);
 struct raft_peer *leader_best_follower(struct raft *raft, bool lazy_only);
+void leader_abdicate(struct raft *raft);
 
 /* progress.c */
 void progress_begin(struct raft *raft, struct raft_peer *peer);

@@ -235,9 +235,6 @@ bool raft_remove(struct raft *raft, uint32_t node);
  * out of reach or in doubt. The leader gives up after an election timeout. */
 bool raft_transfer(struct raft *raft, uint64_t now, uint32_t node);
 
-/* Leaves office at once, where there is no way to wait for a successor to catch up. */
-void raft_abdicate(struct raft *raft);
-
 /* Null unless this node leads and that one is another member. */
 const struct raft_peer *raft_progress(const struct raft *raft, uint32_t node);
 

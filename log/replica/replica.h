@@ -6,16 +6,16 @@
 #ifndef KEEL_LOG_REPLICA_REPLICA_H
 #define KEEL_LOG_REPLICA_REPLICA_H
 
+#include "engine/histogram.h"
 #include "log/format/image.h"
 #include "log/format/record.h"
 #include "log/format/wire.h"
 #include "net/link.h"
 
 struct replica;
+struct store_stats;
 
-enum {
-    REPLICA_NODES_MAX = 9
-}; /* Voters and learners together. */
+enum { REPLICA_NODES_MAX = 9 }; /* Voters and learners together. */
 
 #define REPLICA_RECORD_BYTES_MAX (65 * MIB) /* Of a body. The owner sets the user's limit. */
 
@@ -40,6 +40,10 @@ struct replica_options {
     const struct replica_peer *peers;
     size_t peer_count;
     bool join; /* With an empty directory, never found a cluster: wait to be added to one. */
+
+    /* The way back from a lost majority: founds another cluster on this directory's log, with this
+     * node as its only member, and writes a RECORD_RECOVERY. For one start only. */
+    bool salvage;
 
     enum replica_durability durability;
 
@@ -83,7 +87,8 @@ struct replica_handler {
     bool (*keeps)(void *context, const struct record *record);
 
     /* During replica_open() if there is a checkpoint, and whenever this replica catches up from a
-     * peer's. reset() also ends a save. The image is of the state at `position`. */
+     * peer's. reset() also ends a save. The image is of the state at `position`. After
+     * damage is found, reset() and loaded() at position 0 take the replica back to the start. */
     void (*reset)(void *context);
     int (*load)(void *context, uint32_t section, struct bytes item, struct error *error);
     int (*loaded)(void *context, uint64_t position, struct error *error);
@@ -175,8 +180,8 @@ struct replica_read {
      * asked for, since one read fetches about 256 KiB. */
     void (*record)(struct replica_read *read, const struct record *record);
 
-    /* 0 after at least one record; -ENOENT if `first` was trimmed; -EIO if it is damaged here, and
-     * this replica sets about its repair. The read may be started again from here. */
+    /* 0 after at least one record; -ENOENT if `first` was trimmed; -EIO if this replica's log was
+     * replaced meanwhile, after reset(). The read may be started again from here. */
     void (*done)(struct replica_read *read, int status);
 
     struct read_job *job; /* The replica's. Null unless the read is pending. */
@@ -204,7 +209,8 @@ struct replica_change {
     const char *address; /* For REPLICA_ADD. Copied. */
 
     /* Runs once. The code is 0, or -EREMOTE if leadership was lost and the outcome is unknown, or
-     * -ETIMEDOUT. Repeating a change is harmless, and one that is already so succeeds. */
+     * -ETIMEDOUT, or -EHOSTUNREACH if a node that it needs is away. Repeating a change is harmless,
+     * and one that is already so succeeds. */
     void (*done)(void *context, const struct error *outcome);
     void *context;
 };
@@ -215,19 +221,14 @@ int replica_change(struct replica *replica, const struct replica_change *change,
 
 /* ---- Status ---- */
 
-/* counts[i] is of durations under 2^i microseconds and not in an earlier bucket; the last bucket
- * takes the rest. */
-struct replica_histogram {
-    uint64_t counts[24];
-    uint64_t count, sum;
-};
-
 struct replica_stats {
-    uint64_t records_proposed, batches_proposed, bytes_appended;
-    uint64_t elections, leader_changes, truncations, follower_commits, eager_switches;
-    uint64_t checkpoints, snapshots_sent, snapshots_installed, repairs, recoveries;
-    struct replica_histogram commit_latency; /* On the leader, from sealing a batch. */
-    struct replica_histogram store_latency;  /* From appending a batch until it counts as stored. */
+    uint64_t records_proposed, batches_proposed;
+    uint64_t elections, leader_changes, follower_commits, eager_switches;
+    uint64_t snapshots_sent, snapshots_installed;
+    uint64_t repairs; /* Damaged logs set aside. */
+    uint64_t doubts_ended;
+    uint64_t recoveries;          /* Elections won without a sound majority. */
+    struct histogram commit_time; /* On the leader, from sealing a batch; sampled. */
 };
 
 struct replica_node_status {
@@ -253,5 +254,8 @@ struct replica_status {
 
 void replica_status(const struct replica *replica, struct replica_status *status);
 const struct replica_stats *replica_stats(const struct replica *replica);
+
+/* Writes, syncs and checkpoints, as log/storage/store.h counts them. */
+const struct store_stats *replica_store_stats(const struct replica *replica);
 
 #endif

@@ -1,0 +1,163 @@
+/* Hands committed records to the owner, and keeps the latest batches decoded for replica_peek(). */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "log/replica/parts.h"
+
+enum { RUN_BYTES_USUAL = 512 * KIB }; /* Then the loop gets a turn. */
+
+static void release(struct decoded_batch *decoded)
+{
+    batch_cursor_free(&decoded->cursor);
+    free(decoded->records);
+    *decoded = (struct decoded_batch){0};
+}
+
+/* The result borrows the batch's bytes, and is null if its records are malformed. */
+static struct decoded_batch *decode(struct applier *applier, const struct batch *batch)
+{
+    struct decoded_batch *decoded;
+    do
+        decoded = &applier->decoded[applier->next_slot++ % DECODED_BATCHES];
+    while (decoded == applier->applying);
+
+    decoded->batch.first = 0;
+    const uint64_t count = batch->last - batch->first + 1;
+    if (batch_open(&decoded->cursor, batch) < 0)
+        return NULL;
+    decoded->records =
+        must_grow(decoded->records, &decoded->capacity, count, sizeof *decoded->records);
+    for (size_t i = 0; i < count; i++)
+        batch_next(&decoded->cursor, &decoded->records[i]);
+    decoded->batch = *batch;
+    return decoded;
+}
+
+static struct decoded_batch *decode_cached(struct replica *replica, uint64_t position)
+{
+    struct batch batch;
+    if (!store_cached(replica->store, position, &batch))
+        return NULL;
+    /* An earlier decoding points at bytes that the cache may have moved or dropped since. */
+    for (size_t i = 0; i < DECODED_BATCHES; i++) {
+        struct decoded_batch *decoded = &replica->applier.decoded[i];
+        if (decoded->batch.first == batch.first && decoded->batch.bytes.data == batch.bytes.data)
+            return decoded;
+    }
+    return decode(&replica->applier, &batch);
+}
+
+bool replica_peek(struct replica *replica, uint64_t position, struct record *record)
+{
+    if (position == 0 || position > replica->applier.position || !replica_is_sound(replica))
+        return false;
+    const struct decoded_batch *decoded = replica->applier.applying;
+    if (!decoded || position < decoded->batch.first)
+        decoded = decode_cached(replica, position);
+    if (decoded)
+        *record = decoded->records[position - decoded->batch.first];
+    return decoded != NULL;
+}
+
+static void apply_batch(struct replica *replica, const struct batch *batch)
+{
+    struct applier *applier = &replica->applier;
+    CHECK(batch->first == applier->position + 1 && batch->last <= replica->raft.commit);
+    applier->applying = decode(applier, batch);
+    if (!applier->applying || (batch_holds_kind(batch, RECORD_NODES) &&
+                               !disk_take_nodes(replica, batch, &applier->nodes))) {
+        struct error error;
+        fail(&error, -EPROTO, "the batch at position %" PRIu64 " in %s is intact but malformed",
+             batch->first, replica->directory);
+        replica_fail(replica, &error);
+        applier->applying = NULL;
+        return;
+    }
+    if (batch_holds_kind(batch, RECORD_NODES))
+        replica_wake(replica); /* To note it in the meta. */
+
+    applier->steady = batch->time.steady;
+    for (const struct record *record = applier->applying->records; applier->position < batch->last;
+         record++) {
+        applier->position++;
+        replica->handler->apply(replica->context, record);
+    }
+    applier->applying = NULL;
+    proposals_note_applied(replica, batch);
+}
+
+static void end_run(struct replica *replica)
+{
+    replica->handler->applied(replica->context);
+    for (size_t i = 0; i < DECODED_BATCHES; i++)
+        if (replica->applier.decoded[i].cursor.expanded.capacity > 4 * (size_t)BATCH_BYTES_USUAL)
+            release(&replica->applier.decoded[i]);
+}
+
+static void apply_fetched(struct store_read *read, int status, struct bytes batches)
+{
+    struct replica *replica = CONTAINER_OF(read, struct replica, applier.read);
+    replica->applier.reading = false;
+    CHECK(status == 0); /* Nothing is trimmed before it is applied. */
+
+    /* Only what was committed as the read began: the rest may have been overwritten since. */
+    struct batch batch;
+    while (replica_is_sound(replica) && batch_take(&batches, &batch) &&
+           batch.last <= replica->applier.read_last)
+        apply_batch(replica, &batch);
+    end_run(replica);
+    replica_wake(replica);
+}
+
+static void fetch_next(struct replica *replica)
+{
+    struct applier *applier = &replica->applier;
+    applier->reading = true;
+    applier->read_last = replica->raft.commit;
+    applier->read = (struct store_read){
+        .position = applier->position + 1,
+        .bytes_max = RUN_BYTES_USUAL,
+        .done = apply_fetched,
+    };
+    store_read(replica->store, &applier->read);
+}
+
+/* Returns true if it stopped only to let the loop turn. */
+bool apply_committed(struct replica *replica)
+{
+    struct applier *applier = &replica->applier;
+    size_t bytes = 0;
+    while (applier->position < replica->raft.commit && !applier->reading &&
+           bytes < RUN_BYTES_USUAL && replica_is_sound(replica)) {
+        struct batch batch;
+        if (!store_cached(replica->store, applier->position + 1, &batch)) {
+            fetch_next(replica);
+            break;
+        }
+        apply_batch(replica, &batch);
+        bytes += BATCH_HEADER_BYTES + batch.expanded_bytes;
+    }
+    if (bytes > 0)
+        end_run(replica);
+    return applier->position < replica->raft.commit && !applier->reading;
+}
+
+void apply_free(struct replica *replica)
+{
+    if (replica->applier.reading)
+        store_read_cancel(&replica->applier.read);
+    for (size_t i = 0; i < DECODED_BATCHES; i++)
+        release(&replica->applier.decoded[i]);
+}
+
+void apply_reset(struct replica *replica)
+{
+    apply_free(replica);
+    replica->applier = (struct applier){.current_at = NEVER};
+}
+
+uint64_t replica_applied(const struct replica *replica)
+{
+    return replica->applier.position;
+}

@@ -1,0 +1,139 @@
+/* When to take a checkpoint, how much log to keep behind it, and the replica's own item in it:
+ *
+ *   u64     the steady time of the last batch
+ *   varint  position of the list of nodes, then that list (log/raft/nodes.h) */
+#include <errno.h>
+
+#include "engine/report.h"
+#include "log/replica/parts.h"
+
+static bool save_step(void *context, size_t budget_bytes)
+{
+    struct replica *replica = context;
+    return replica->halted || replica->handler->save_step(replica->context, budget_bytes);
+}
+
+static bool keeps(void *context, const struct record *record)
+{
+    struct replica *replica = context;
+    return replica->halted || replica->handler->keeps(replica->context, record);
+}
+
+static void saved(void *context, int status)
+{
+    struct replica *replica = context;
+    if (status < 0)
+        report(REPORT_WARNING, "node %u gave up a checkpoint for lack of space in %s",
+               replica->options.id, replica->directory);
+    replica_wake(replica);
+}
+
+static const struct checkpoint_handler checkpoint_handler = {
+    .step = save_step,
+    .keeps = keeps,
+    .done = saved,
+};
+
+/* Log is cheaper to send than a snapshot, so the leader keeps it for a follower that is behind: for
+ * a few checkpoints while it is in touch, and for one while it is not. */
+static uint64_t needed_by(const struct replica *replica, const struct raft_peer *follower)
+{
+    const struct peer *peer = peers_find(replica, follower->id);
+    const uint64_t has =
+        peer && peer->snapshot.export ? peer->snapshot.of.position : follower->stored;
+    const size_t patience = follower->reachable ? CHECKPOINTS_REMEMBERED : 1;
+    return has >= replica->checkpoints[patience - 1] ? has + 1 : NEVER;
+}
+
+static uint64_t retain_from(const struct replica *replica)
+{
+    const struct raft *raft = &replica->raft;
+    if (store_full(replica->store))
+        return NEVER;
+    /* A follower cannot tell who is behind, and may lead at any moment. */
+    if (raft->role != RAFT_LEADER)
+        return replica->checkpoint_wanted ? NEVER : replica->checkpoints[0] + 1;
+
+    uint64_t position = NEVER;
+    for (size_t i = 0; i < raft->peer_count; i++)
+        position = min_u64(position, needed_by(replica, &raft->peers[i]));
+    return position;
+}
+
+static void begin_checkpoint(struct replica *replica)
+{
+    const struct applier *applier = &replica->applier;
+    const uint64_t previous = store_checkpoint(replica->store).position;
+    if (previous != replica->checkpoints[0]) {
+        memmove(replica->checkpoints + 1, replica->checkpoints,
+                sizeof replica->checkpoints - sizeof replica->checkpoints[0]);
+        replica->checkpoints[0] = previous;
+    }
+    struct image *image = store_checkpoint_begin(
+        replica->store, applier->position, retain_from(replica), &checkpoint_handler, replica);
+    replica->checkpoint_wanted = false;
+    replica->checkpoint_tried_at = replica_now(replica);
+
+    struct buffer item = {0};
+    put_u64(&item, applier->steady);
+    put_varint(&item, applier->nodes.position);
+    nodes_put(&item, &applier->nodes);
+    image->put(image, IMAGE_REPLICA, buffer_bytes(&item));
+    buffer_free(&item);
+    replica->handler->save_begin(replica->context, image);
+}
+
+void checkpoint_advance(struct replica *replica)
+{
+    struct store *store = replica->store;
+    const struct applier *applier = &replica->applier;
+    if (!applier->nodes.position || replica->incoming.from || store_checkpoint_busy(store))
+        return;
+
+    bool due = store_checkpoint_due(store);
+    /* Trimming is the only way to make room, but an attempt may fail, or free nothing (L5). */
+    if (store_full(store))
+        due = replica_now(replica) - replica->checkpoint_tried_at >=
+              4 * replica->options.election_timeout;
+    if (replica->checkpoint_wanted || (due && applier->position > store_checkpoint(store).position))
+        begin_checkpoint(replica);
+}
+
+void replica_checkpoint(struct replica *replica)
+{
+    replica->checkpoint_wanted = true;
+    replica_wake(replica);
+}
+
+static int load_item(void *context, uint32_t section, struct bytes item, struct error *error)
+{
+    struct replica *replica = context;
+    if (section != IMAGE_REPLICA)
+        return replica->handler->load(replica->context, section, item, error);
+
+    struct reader reader = reader_of(item);
+    replica->applier.steady = take_u64(&reader);
+    const uint64_t position = take_varint(&reader);
+    if (!nodes_take(&reader, position, &replica->applier.nodes))
+        replica->applier.nodes.position = 0;
+    return 0;
+}
+
+/* Replaces the owner's state with the store's checkpoint. */
+int checkpoint_load(struct replica *replica, struct error *error)
+{
+    struct applier *applier = &replica->applier;
+    const uint64_t position = store_checkpoint(replica->store).position;
+    apply_reset(replica);
+    replica->handler->reset(replica->context);
+    const int status = store_checkpoint_load(replica->store, load_item, replica, error);
+    if (status < 0)
+        return status;
+    if (applier->nodes.position == 0 || applier->nodes.position > position)
+        return fail(error, -EBADMSG, "the checkpoint in %s has no valid list of nodes",
+                    replica->directory);
+
+    applier->position = position;
+    replica->steady = max_u64(replica->steady, applier->steady);
+    return replica->handler->loaded(replica->context, position, error);
+}

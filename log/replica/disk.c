@@ -1,0 +1,318 @@
+/* Keeps Raft's picture of the disk true: at start-up, after damage, and turn by turn.
+ *
+ * The note in the store's meta is the last list of nodes that was applied: a varint position, then
+ * log/raft/nodes.h. It tells a node whose log is damaged whether anybody can heal it. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "engine/report.h"
+#include "log/replica/parts.h"
+
+static void store_changed(void *context)
+{
+    replica_wake(context);
+}
+
+static void store_failed(void *context, const struct error *error)
+{
+    replica_fail(context, error);
+}
+
+static const struct store_handler store_handler = {
+    .changed = store_changed,
+    .failed = store_failed,
+};
+
+/* ---- Turn by turn ---- */
+
+/* A list of nodes is always a batch of its own. */
+bool disk_take_nodes(struct replica *replica, const struct batch *batch, struct raft_nodes *nodes)
+{
+    struct record record;
+    if (batch->first != batch->last || batch_open(&replica->nodes_cursor, batch) < 0 ||
+        !batch_next(&replica->nodes_cursor, &record))
+        return false;
+    struct reader reader = reader_of(record.body);
+    return nodes_take(&reader, record.position, nodes);
+}
+
+static bool note_batch(struct replica *replica, const struct batch *batch)
+{
+    replica->steady = max_u64(replica->steady, batch->time.steady);
+    if (!batch_holds_kind(batch, RECORD_NODES))
+        return true;
+    struct raft_nodes nodes;
+    if (!disk_take_nodes(replica, batch, &nodes))
+        return false;
+    raft_nodes_logged(&replica->raft, &nodes);
+    return true;
+}
+
+/* Raft has the batch already. */
+void disk_append(struct replica *replica, const struct batch *batch)
+{
+    store_append(replica->store, batch);
+    const bool well_formed = note_batch(replica, batch);
+    CHECK(well_formed);
+}
+
+void disk_flush(struct replica *replica)
+{
+    struct store *store = replica->store;
+    struct raft *raft = &replica->raft;
+    store_flush(store);
+
+    /* In either mode a list of nodes counts only once it is synced. Otherwise a power cut could
+     * take a node back to a list in which it is a majority by itself. */
+    const uint64_t synced = store_synced(store);
+    raft_stored(raft, replica_now(replica),
+                synced < raft->nodes.position ? synced : store_stored(store));
+    raft_trimmed(raft, store_first(store) - 1);
+    raft_disk_full(raft, store_full(store));
+}
+
+static enum raft_doubt doubt_of(const struct store_meta *meta)
+{
+    if (meta->doubts & DOUBT_DAMAGE)
+        return RAFT_DOUBT_DAMAGED;
+    if ((meta->doubts & DOUBT_WIPED) || !meta->cluster)
+        return RAFT_DOUBT_EMPTY;
+    return meta->doubts ? RAFT_DOUBT_TAIL : RAFT_SOUND;
+}
+
+/* Returns whether what Raft wants saved is durable. */
+bool disk_save_meta(struct replica *replica)
+{
+    const struct raft_saved *saved = &replica->raft.saved;
+    const struct raft_nodes *nodes = &replica->applier.nodes;
+    struct store_meta meta = *store_meta(replica->store);
+    if (meta.cluster == saved->cluster && meta.term == saved->term && meta.vote == saved->vote &&
+        doubt_of(&meta) == saved->doubt && nodes->position <= replica->noted_position)
+        return store_meta_saved(replica->store);
+
+    meta.cluster = saved->cluster;
+    meta.term = saved->term;
+    meta.vote = saved->vote;
+    if (saved->doubt == RAFT_SOUND)
+        meta.doubts = 0;
+    else if (saved->doubt == RAFT_DOUBT_EMPTY)
+        meta.doubts |= DOUBT_WIPED;
+
+    struct buffer note = {0};
+    if (nodes->position > replica->noted_position) {
+        put_varint(&note, nodes->position);
+        nodes_put(&note, nodes);
+        replica->noted_position = nodes->position;
+    } else {
+        put_bytes(&note, meta.note);
+    }
+    meta.note = buffer_bytes(&note);
+    store_set_meta(replica->store, &meta);
+    buffer_free(&note);
+    return false;
+}
+
+/* ---- Recovery ---- */
+
+static struct store_options store_options_of(const struct replica *replica)
+{
+    const struct replica_options *options = &replica->options;
+    return (struct store_options){
+        .directory = options->directory,
+        .node = options->id,
+        .durability = options->durability == REPLICA_SYNC ? DURABILITY_SYNC : DURABILITY_REPLICATED,
+        .segment_bytes = options->segment_bytes,
+        .cache_bytes = options->cache_bytes,
+        .checkpoint_bytes = options->checkpoint_bytes,
+    };
+}
+
+/* The nodes as far as can be told without the log. */
+static struct raft_nodes nodes_without_log(const struct replica *replica, struct bytes note)
+{
+    struct raft_nodes nodes;
+    struct reader reader = reader_of(note);
+    const uint64_t position = take_varint(&reader);
+    if (nodes_take(&reader, position, &nodes))
+        return nodes;
+    return replica->options.join ? (struct raft_nodes){0} : replica->listed;
+}
+
+static bool is_alone(const struct replica *replica, const struct raft_nodes *nodes)
+{
+    return nodes_voters(nodes) == 1 && nodes_has_voter(nodes, replica->options.id);
+}
+
+static bool is_alone_by_note(const struct replica *replica)
+{
+    struct store_options options = store_options_of(replica);
+    options.read_only = true;
+    struct store *store = NULL;
+    struct bytes note = {0};
+    if (store_open(replica->loop, &options, NULL, NULL, &store, NULL, NULL) == 0)
+        note = store_meta(store)->note;
+    const struct raft_nodes nodes = nodes_without_log(replica, note);
+    if (store)
+        store_close(store);
+    return is_alone(replica, &nodes);
+}
+
+static int open_store(struct replica *replica, bool set_aside, struct error *error)
+{
+    struct store_options options = store_options_of(replica);
+    options.set_aside = set_aside;
+    struct store_recovery recovery;
+    const int status = store_open(replica->loop, &options, &store_handler, replica, &replica->store,
+                                  &recovery, error);
+    if (status < 0)
+        replica->store = NULL;
+    else if (recovery.notice.code)
+        report(REPORT_WARNING, "node %u: %s", replica->options.id, recovery.notice.message);
+    return status;
+}
+
+static void recover_terms(struct replica *replica)
+{
+    struct store *store = replica->store;
+    const uint64_t base = store_first(store) - 1;
+    struct trail_run *runs = NULL;
+    size_t count = 0;
+    size_t capacity = 0;
+    for (uint64_t last = store_last(store), since; last > base; last = max_u64(since, 1) - 1) {
+        runs = must_grow(runs, &capacity, count + 1, sizeof *runs);
+        runs[count++] = (struct trail_run){.last = last, .term = store_term(store, last, &since)};
+    }
+    while (count-- > 0)
+        raft_recovered(&replica->raft, runs[count].last, runs[count].term);
+    free(runs);
+}
+
+struct scan {
+    struct replica *replica;
+    struct error *error;
+};
+
+static int recover_batch(void *context, const struct batch *batch, struct store_place place)
+{
+    const struct scan *scan = context;
+    if (note_batch(scan->replica, batch))
+        return 0;
+    return fail(scan->error, -EBADMSG, "%s/%s at offset %llu: the list of nodes is malformed",
+                scan->replica->directory, place.file, (unsigned long long)place.offset);
+}
+
+static void init_raft(struct replica *replica, const struct raft_nodes *founders)
+{
+    const struct replica_options *options = &replica->options;
+    raft_free(&replica->raft);
+    raft_init(&replica->raft,
+              &(struct raft_options){
+                  .id = options->id,
+                  .seed = loop_random(replica->loop),
+                  .lossy = options->durability == REPLICA_REPLICATED,
+                  .election_timeout = options->election_timeout,
+                  .stall_timeout = options->stall_timeout,
+                  .lazy_interval = options->lazy_interval,
+                  .lazy_bytes = min_u64(BATCH_BYTES_USUAL, options->window_bytes / 4),
+                  .flight_bytes = options->window_bytes,
+              },
+              founders);
+}
+
+static int rebuild(struct replica *replica, struct error *error)
+{
+    struct store *store = replica->store;
+    struct raft *raft = &replica->raft;
+    const struct store_meta meta = *store_meta(store);
+    struct raft_nodes founders = nodes_without_log(replica, meta.note);
+    replica->noted_position = founders.position;
+    founders.position = 0;
+    init_raft(replica, &founders);
+
+    const uint64_t checkpoint = store_checkpoint(store).position;
+    if (checkpoint) {
+        const int status = checkpoint_load(replica, error);
+        if (status < 0)
+            return status;
+        const uint64_t base = store_first(store) - 1;
+        raft_restored(raft, base, store_term(store, base, NULL), &replica->applier.nodes);
+    }
+    recover_terms(replica);
+    struct scan scan = {replica, error};
+    const int status = store_scan(store, checkpoint + 1, recover_batch, &scan, error);
+    if (status < 0)
+        return status;
+
+    const struct raft_saved saved = {
+        .cluster = meta.cluster,
+        .term = meta.term,
+        .vote = (uint32_t)meta.vote,
+        .doubt = doubt_of(&meta),
+    };
+    raft_start(raft, loop_clock(replica->loop), &saved, checkpoint);
+    return 0;
+}
+
+/* Starts again from nothing, in doubt, keeping the damaged files for the operator (L2, L7). */
+static int set_aside(struct replica *replica, const struct error *damage, struct error *error)
+{
+    report(REPORT_WARNING, "node %u: %s; setting its files aside and repairing from the peers",
+           replica->options.id, damage->message);
+    replica->stats.repairs++;
+    peers_disconnect(replica, false);
+    reads_detach(replica);
+    apply_reset(replica);
+    replica->handler->reset(replica->context);
+    batch_builder_reset(&replica->proposals.builder);
+    replica->proposals.term = 0;
+    replica->peers_position = NEVER;
+    if (replica->store)
+        store_close(replica->store);
+
+    int status = open_store(replica, true, error);
+    if (status == 0)
+        status = rebuild(replica, error);
+    return status < 0 ? status : replica->handler->loaded(replica->context, 0, error);
+}
+
+static int fail_beyond_repair(const struct error *damage, struct error *error)
+{
+    return fail(error, -EBADMSG,
+                "%s; there is no other copy to repair it from, so restore a backup",
+                damage->message);
+}
+
+int disk_repair(struct replica *replica, const struct error *damage, struct error *error)
+{
+    if (is_alone(replica, &replica->raft.nodes))
+        return fail_beyond_repair(damage, error);
+    return set_aside(replica, damage, error);
+}
+
+static int salvage(struct replica *replica, struct error *error)
+{
+    const struct raft_node *self = nodes_find(&replica->listed, replica->options.id);
+    if (!self || store_last(replica->store) == 0)
+        return fail(error, -EINVAL,
+                    "nothing to salvage in %s: use the node with the most complete log, and list "
+                    "it among the peers",
+                    replica->directory);
+    raft_salvage(&replica->raft, self->address);
+    return 0;
+}
+
+int disk_recover(struct replica *replica, struct error *error)
+{
+    apply_reset(replica);
+    struct error found = {0};
+    int status = open_store(replica, false, &found);
+    if (status == 0)
+        status = rebuild(replica, &found);
+    if (status == 0)
+        return replica->options.salvage ? salvage(replica, error) : 0;
+    if (status != -EBADMSG)
+        return fail(error, status, "%s", found.message);
+    if (replica->options.salvage || is_alone_by_note(replica))
+        return fail_beyond_repair(&found, error);
+    return set_aside(replica, &found, error);
+}

@@ -1,0 +1,95 @@
+/* The part of a hello (log/format/wire.h) that belongs to WIRE_ROLE_PEER:
+ *
+ *   u32   the caller's id
+ *   u32   the id of the node that it means to reach
+ *   u64   its cluster, or 0
+ *   u8    its durability
+ *   blob  while it has yet to found a cluster, the founders' ids as "1,2,3" */
+#include <errno.h>
+#include <inttypes.h>
+
+#include "log/replica/parts.h"
+
+static void put_founders(const struct replica *replica, struct buffer *text)
+{
+    const struct raft *raft = &replica->raft;
+    for (size_t i = 0; i < raft->nodes.count && !raft->saved.cluster; i++)
+        buffer_printf(text, "%s%u", i ? "," : "", raft->nodes.at[i].id);
+}
+
+void hello_put(const struct replica *replica, uint32_t to, struct buffer *body)
+{
+    struct buffer founders = {0};
+    put_founders(replica, &founders);
+    wire_put_hello(body, WIRE_ROLE_PEER, replica->options.credentials);
+    put_u32(body, replica->options.id);
+    put_u32(body, to);
+    put_u64(body, replica->raft.saved.cluster);
+    put_u8(body, (uint8_t)replica->options.durability);
+    put_blob(body, buffer_bytes(&founders));
+    buffer_free(&founders);
+}
+
+uint32_t replica_hello_node(const struct wire_hello *hello)
+{
+    struct reader reader = reader_of(hello->rest);
+    return hello->role == WIRE_ROLE_PEER ? take_u32(&reader) : 0;
+}
+
+static const char *durability_name(unsigned durability)
+{
+    if (durability == REPLICA_SYNC)
+        return "sync";
+    return durability == REPLICA_REPLICATED ? "replicated" : "unknown";
+}
+
+static int check_founders(const struct replica *replica, uint32_t from, struct bytes theirs,
+                          struct error *error)
+{
+    struct buffer ours = {0};
+    put_founders(replica, &ours);
+    int status = 0;
+    if (ours.size && theirs.size && !bytes_equal(buffer_bytes(&ours), theirs))
+        status = fail(error, -EINVAL,
+                      "node %u lists the peers %.*s and node %u lists %s; give every founder the "
+                      "same --peers",
+                      from, BYTES_ARGS(theirs), replica->options.id, buffer_text(&ours));
+    buffer_free(&ours);
+    return status;
+}
+
+int hello_check(const struct replica *replica, const struct wire_hello *hello, struct error *error)
+{
+    struct reader reader = reader_of(hello->rest);
+    const uint32_t from = take_u32(&reader);
+    const uint32_t to = take_u32(&reader);
+    const uint64_t cluster = take_u64(&reader);
+    const unsigned durability = take_u8(&reader);
+    const struct bytes founders = take_blob(&reader);
+
+    const uint32_t id = replica->options.id;
+    const uint64_t own_cluster = replica->raft.saved.cluster;
+    if (reader.failed || from == 0)
+        return fail(error, -EPROTO, "a peer's greeting is malformed");
+    if (from == id)
+        return fail(error, -EINVAL,
+                    "node %u was called by a node with its own id; give each node its own --id "
+                    "and address",
+                    id);
+    if (to != id)
+        return fail(error, -EINVAL,
+                    "node %u expects node %u at the address of node %u; correct its --peers", from,
+                    to, id);
+    if (cluster && own_cluster && cluster != own_cluster)
+        return fail(error, -EINVAL,
+                    "node %u belongs to cluster %016" PRIx64 " and node %u to cluster %016" PRIx64
+                    "; start the stray one on the right data directory, or on an empty one",
+                    from, cluster, id, own_cluster);
+    if (durability != replica->options.durability)
+        return fail(error, -EINVAL,
+                    "node %u has durability %s and node %u has %s; give all nodes the same "
+                    "--durability",
+                    from, durability_name(durability), id,
+                    durability_name(replica->options.durability));
+    return check_founders(replica, from, founders, error);
+}

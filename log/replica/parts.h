@@ -1,0 +1,222 @@
+/* The replica's state, and what the files of this folder share. */
+#ifndef KEEL_LOG_REPLICA_PARTS_H
+#define KEEL_LOG_REPLICA_PARTS_H
+
+#include "log/raft/raft.h"
+#include "log/replica/replica.h"
+#include "log/storage/store.h"
+
+enum {
+    BATCH_RECORDS_MAX = 4096,
+    BATCH_BYTES_USUAL = 256 * KIB,  /* A batch is sealed once it is this large. */
+    PEERS_MAX = 3 * RAFT_NODES_MAX, /* Members, and callers that the log does not list. */
+    DECODED_BATCHES = 4,
+    CHECKPOINTS_REMEMBERED = 4,
+};
+
+/* Frames between nodes. These numbers are sent. */
+enum peer_frame {
+    PEER_WELCOME = WIRE_PEER_FIRST, /* Answers the hello. */
+    PEER_PING,
+    PEER_RAFT,        /* log/raft/message.h, then an append's batches. */
+    PEER_PIECE,       /* snapshot.c */
+    PEER_PIECE_REPLY, /* snapshot.c */
+};
+
+struct peer {
+    struct replica *replica;
+    uint32_t id; /* 0: a free slot. */
+
+    struct link *link; /* Null, being dialled, or `connected`. */
+    bool connected;
+    bool dialled; /* By this node, at `linked_at`. */
+    bool spoke;   /* To it, since the last round of pings. */
+    uint64_t linked_at, frame_at;
+    uint64_t dial_at, dial_delay;
+
+    /* Batches that have left the cache, read back for it. */
+    struct store_read read;
+    bool reading;
+    struct buffer fetched;
+    size_t fetched_taken;
+
+    struct outgoing_snapshot {
+        struct store_export *export;
+        struct store_checkpoint of;
+        uint64_t leader_term, id, pieces;
+        bool awaiting_reply, ended;
+        uint64_t moved_at, retry_at;
+    } snapshot;
+};
+
+/* A batch with each of its records at hand. */
+struct decoded_batch {
+    struct batch batch; /* `first` is 0 if there is none. */
+    struct batch_cursor cursor;
+    struct record *records;
+    size_t capacity;
+};
+
+struct proposals {
+    struct batch_builder builder;
+    struct compressor compressor;
+    uint64_t term;                    /* Of the latest spell as leader. */
+    uint64_t steady_base, clock_base; /* Both as it began. */
+    uint64_t unapplied_bytes;         /* Sealed in that term. */
+    uint64_t ready_at;                /* `leading` waits for this position to apply, or NEVER. */
+    bool owner_waits;                 /* For `writable`. */
+    uint64_t timed_position, timed_since;
+};
+
+struct applier {
+    uint64_t position;
+    uint64_t steady;
+    struct raft_nodes nodes; /* As of `position`. */
+    struct decoded_batch decoded[DECODED_BATCHES];
+    size_t next_slot;
+    struct decoded_batch *applying;
+    struct store_read read;
+    bool reading;
+    uint64_t read_last;
+    uint64_t current_at; /* The view is not `current` before this position applies, or NEVER. */
+};
+
+struct incoming_snapshot {
+    struct peer *from; /* Null if there is none. */
+    uint64_t leader_term, id, pieces;
+    struct store_checkpoint of;
+    bool taking, whole;
+};
+
+struct pending_change {
+    struct replica_change request; /* `done` is null if there is none. */
+    char address[ADDRESS_TEXT_MAX];
+    bool begun, refused;
+    uint64_t term;
+    uint64_t progress, deadline;
+};
+
+struct replica {
+    struct loop *loop;
+    struct replica_options options; /* With defaults, and without its pointers to memory. */
+    char *directory;
+    struct buffer credentials;
+    struct raft_nodes listed; /* `options.peers` */
+    const struct replica_handler *handler;
+    void *context;
+
+    struct store *store;
+    struct raft raft;
+    uint64_t noted_position; /* Of the list of nodes in the store's meta. */
+    uint64_t steady;         /* The latest stamp in the log. */
+
+    struct task turn;
+    struct timer alarm;
+    uint64_t alarm_at;
+    struct replica_view view;
+
+    struct peer peers[PEERS_MAX];
+    struct timer peers_timer;
+    uint64_t peers_due_at, ping_at;
+    uint64_t peers_position; /* Of the list of nodes that `peers` was last matched to. */
+    struct error refusal;    /* The latest between this node and another. */
+
+    struct proposals proposals;
+    struct applier applier;
+    struct list reads, failed_reads;
+    struct batch_cursor read_cursor, nodes_cursor;
+
+    bool checkpoint_wanted;
+    uint64_t checkpoint_tried_at;
+    uint64_t checkpoints[CHECKPOINTS_REMEMBERED]; /* Positions, the latest first. */
+    struct incoming_snapshot incoming;
+    struct pending_change change;
+
+    struct error failure; /* Acted on in the next turn. */
+    uint64_t stop_by;     /* NEVER until replica_stop(). */
+    bool halted;
+
+    uint64_t leaderless_since, reported_term;
+    bool trouble_reported;
+    enum raft_doubt reported_doubt;
+    struct replica_stats stats;
+};
+
+#define SLOTS_EACH(peer, replica)                                                                  \
+    for (__typeof__ (&(replica)->peers[0])(peer) = (replica)->peers;                               \
+         (peer) < (replica)->peers + PEERS_MAX; (peer)++)
+
+static inline uint64_t replica_now(const struct replica *replica)
+{
+    return loop_now(replica->loop);
+}
+
+static inline bool replica_is_sound(const struct replica *replica)
+{
+    return !replica->halted && !replica->failure.code;
+}
+
+/* replica.c */
+void replica_wake(struct replica *replica);
+void replica_fail(struct replica *replica, const struct error *error);
+
+/* disk.c */
+int disk_recover(struct replica *replica, struct error *error);
+int disk_repair(struct replica *replica, const struct error *damage, struct error *error);
+void disk_append(struct replica *replica, const struct batch *batch);
+bool disk_take_nodes(struct replica *replica, const struct batch *batch, struct raft_nodes *nodes);
+void disk_flush(struct replica *replica);
+bool disk_save_meta(struct replica *replica);
+
+/* peers.c */
+void peers_open(struct replica *replica);
+void peers_advance(struct replica *replica);
+void peers_disconnect(struct replica *replica, bool gently);
+struct peer *peers_find(const struct replica *replica, uint32_t id);
+const char *peers_address(const struct replica *replica, const struct raft_node *node);
+struct buffer *peer_begin(struct peer *peer, enum peer_frame type);
+void peer_drop(struct peer *peer);
+
+/* hello.c */
+void hello_put(const struct replica *replica, uint32_t to, struct buffer *body);
+int hello_check(const struct replica *replica, const struct wire_hello *hello, struct error *error);
+
+/* exchange.c */
+bool exchange_receive(struct peer *peer, struct bytes body);
+void exchange_send(struct replica *replica);
+void exchange_forget(struct peer *peer);
+
+/* propose.c */
+void proposals_seal(struct replica *replica);
+bool proposals_supply_raft(struct replica *replica);
+void proposals_note_applied(struct replica *replica, const struct batch *batch);
+bool proposals_ready(struct replica *replica);
+
+/* apply.c */
+bool apply_committed(struct replica *replica);
+void apply_reset(struct replica *replica);
+void apply_free(struct replica *replica);
+
+/* read.c */
+void reads_detach(struct replica *replica);
+void reads_fail_detached(struct replica *replica);
+void reads_free(struct replica *replica);
+
+/* checkpoint.c */
+void checkpoint_advance(struct replica *replica);
+int checkpoint_load(struct replica *replica, struct error *error);
+
+/* snapshot.c */
+bool snapshot_receive_piece(struct peer *peer, struct bytes body);
+bool snapshot_receive_reply(struct peer *peer, struct bytes body);
+void snapshot_advance(struct replica *replica);
+void snapshot_forget(struct peer *peer);
+
+/* change.c */
+void change_begin(struct replica *replica);
+void change_conclude(struct replica *replica);
+
+/* status.c */
+void status_report(struct replica *replica, const struct replica_view *view);
+
+#endif

@@ -1,0 +1,286 @@
+/* One connection to each other node, kept alive. Either end may dial, since a node that is new or
+ * behind does not know everybody. Followers stay connected too, so that an election starts at once.
+ */
+#include <errno.h>
+
+#include "engine/report.h"
+#include "log/replica/parts.h"
+
+#define PEER_FRAME_BYTES_MAX (BATCH_BYTES_MAX + 2 * MIB)
+
+static uint64_t ping_interval(const struct replica *replica)
+{
+    return replica->options.election_timeout / 3;
+}
+
+static uint64_t silence_max(const struct replica *replica)
+{
+    return 3 * replica->options.election_timeout;
+}
+
+static void tend_by(struct replica *replica, uint64_t deadline)
+{
+    if (replica->halted ||
+        (timer_running(&replica->peers_timer) && replica->peers_due_at <= deadline))
+        return;
+    replica->peers_due_at = deadline;
+    timer_start(replica->loop, &replica->peers_timer, deadline);
+}
+
+struct peer *peers_find(const struct replica *replica, uint32_t id)
+{
+    SLOTS_EACH(peer, replica)
+        if (peer->id == id)
+            return (struct peer *)peer;
+    return NULL;
+}
+
+/* Null if every slot is taken. */
+static struct peer *find_or_add(struct replica *replica, uint32_t id)
+{
+    struct peer *peer = peers_find(replica, id);
+    if (!peer && (peer = peers_find(replica, 0)))
+        *peer = (struct peer){.replica = replica, .id = id};
+    return peer;
+}
+
+const char *peers_address(const struct replica *replica, const struct raft_node *node)
+{
+    const struct raft_node *listed = nodes_find(&replica->listed, node->id);
+    return listed && listed->address[0] ? listed->address : node->address;
+}
+
+struct buffer *peer_begin(struct peer *peer, enum peer_frame type)
+{
+    peer->spoke = true;
+    return link_begin(peer->link, type);
+}
+
+static void send_empty(struct peer *peer, enum peer_frame type)
+{
+    peer_begin(peer, type);
+    link_end(peer->link);
+}
+
+/* ---- A link's life ---- */
+
+static void unlink_peer(struct peer *peer, bool gently)
+{
+    struct replica *replica = peer->replica;
+    exchange_forget(peer);
+    snapshot_forget(peer);
+    if (peer->connected)
+        raft_disconnected(&replica->raft, replica_now(replica), peer->id);
+    if (gently && peer->connected)
+        link_finish(peer->link);
+    else if (peer->link)
+        link_close(peer->link);
+    peer->link = NULL;
+    peer->connected = false;
+}
+
+void peer_drop(struct peer *peer)
+{
+    struct replica *replica = peer->replica;
+    const uint64_t timeout = replica->options.election_timeout;
+    unlink_peer(peer, false);
+    peer->dial_delay = min_u64(max_u64(2 * peer->dial_delay, timeout / 32), timeout / 2);
+    peer->dial_at = replica_now(replica) + peer->dial_delay +
+                    loop_random(replica->loop) % (peer->dial_delay + 1);
+    tend_by(replica, peer->dial_at);
+    replica_wake(replica);
+}
+
+void peers_disconnect(struct replica *replica, bool gently)
+{
+    SLOTS_EACH(peer, replica)
+        if (peer->id)
+            unlink_peer(peer, gently);
+}
+
+static void note_connected(struct peer *peer)
+{
+    struct replica *replica = peer->replica;
+    peer->connected = true;
+    peer->dial_delay = 0;
+    peer->frame_at = replica_now(replica);
+    raft_connected(&replica->raft, replica_now(replica), peer->id);
+    replica_wake(replica);
+}
+
+/* A wrong peer calls again and again, so the same reason is reported once. */
+static void note_refusal(struct replica *replica, const struct error *reason)
+{
+    if (strcmp(reason->message, replica->refusal.message) != 0)
+        report(REPORT_WARNING, "node %u: %s", replica->options.id, reason->message);
+    replica->refusal = *reason;
+}
+
+static bool take_greeting(struct peer *peer, uint16_t type, struct bytes body)
+{
+    if (type == PEER_WELCOME) {
+        note_connected(peer);
+        return true;
+    }
+    if (type == WIRE_REFUSAL) {
+        struct error reason;
+        wire_take_refusal(body, &reason);
+        fail(&reason, reason.code, "refused at the address of node %u: %s", peer->id,
+             reason.message);
+        /* Both ends may dial, and either account will do. */
+        if (reason.code != peer->replica->refusal.code)
+            note_refusal(peer->replica, &reason);
+    }
+    return false;
+}
+
+static bool take_frame(struct peer *peer, uint16_t type, struct bytes body)
+{
+    switch (type) {
+    case PEER_RAFT:
+        return exchange_receive(peer, body);
+    case PEER_PIECE:
+        return snapshot_receive_piece(peer, body);
+    case PEER_PIECE_REPLY:
+        return snapshot_receive_reply(peer, body);
+    default:
+        return true; /* A ping, or something that a later version can do without. */
+    }
+}
+
+static void frame_arrived(void *context, uint16_t type, struct bytes body)
+{
+    struct peer *peer = context;
+    if (!replica_is_sound(peer->replica))
+        return;
+    peer->frame_at = replica_now(peer->replica);
+    if (!(peer->connected ? take_frame : take_greeting)(peer, type, body))
+        peer_drop(peer);
+}
+
+static void link_ended(void *context, const struct error *error)
+{
+    struct peer *peer = context;
+    if (peer->connected)
+        report(REPORT_INFO, "node %u lost its connection to node %u: %s", peer->replica->options.id,
+               peer->id, error->message);
+    peer_drop(peer);
+}
+
+static const struct link_handler link_handler = {.frame = frame_arrived, .ended = link_ended};
+
+static void dial(struct peer *peer, const char *address)
+{
+    struct replica *replica = peer->replica;
+    const struct replica_options *options = &replica->options;
+    struct stream *stream = options->dial ? options->dial(options->dial_context, peer->id, address)
+                                          : stream_connect(replica->loop, address);
+    peer->link = link_open(stream, PEER_FRAME_BYTES_MAX, &link_handler, peer);
+    peer->dialled = true;
+    peer->linked_at = peer->frame_at = replica_now(replica);
+    hello_put(replica, peer->id, link_begin(peer->link, WIRE_HELLO));
+    link_end(peer->link);
+}
+
+/* When two calls cross, that of the lower id is kept. Any later call replaces the link, which the
+ * caller evidently thinks dead. */
+static bool crosses_own_call(const struct peer *peer)
+{
+    const struct replica *replica = peer->replica;
+    return peer->link && peer->dialled && replica->options.id < peer->id &&
+           replica_now(replica) - peer->linked_at < ping_interval(replica) / 2;
+}
+
+void replica_accept(struct replica *replica, struct link *link, const struct wire_hello *hello)
+{
+    struct error reason;
+    if (replica_is_sound(replica) && hello_check(replica, hello, &reason) < 0) {
+        note_refusal(replica, &reason);
+        wire_put_refusal(link_begin(link, WIRE_REFUSAL), &reason);
+        link_end(link);
+        link_finish(link);
+        return;
+    }
+    struct peer *peer =
+        replica_is_sound(replica) ? find_or_add(replica, replica_hello_node(hello)) : NULL;
+    if (!peer || crosses_own_call(peer)) {
+        link_close(link);
+        return;
+    }
+
+    unlink_peer(peer, false);
+    peer->link = link;
+    peer->dialled = false;
+    link_attach(link, PEER_FRAME_BYTES_MAX, &link_handler, peer);
+    send_empty(peer, PEER_WELCOME);
+    note_connected(peer);
+}
+
+/* ---- Tending ---- */
+
+/* Notices a peer that went silent without closing (N6), unless this process was the one stalled. */
+static void keep_alive(struct peer *peer, bool was_stalled)
+{
+    struct replica *replica = peer->replica;
+    const uint64_t now = replica_now(replica);
+    const uint64_t heard_at = max_u64(link_heard_at(peer->link), peer->frame_at);
+    if (now - heard_at >= silence_max(replica) && !was_stalled) {
+        peer_drop(peer);
+        return;
+    }
+    if (!peer->connected)
+        return;
+    if (heard_at > peer->frame_at && now - heard_at <= ping_interval(replica))
+        raft_hearing(&replica->raft, now, peer->id);
+    if (!peer->spoke)
+        send_empty(peer, PEER_PING);
+    peer->spoke = false;
+}
+
+static void dial_if_due(struct peer *peer)
+{
+    struct replica *replica = peer->replica;
+    const struct raft_node *node = nodes_find(&replica->raft.nodes, peer->id);
+    if (!node)
+        peer->id = 0;
+    else if (replica_now(replica) >= peer->dial_at)
+        dial(peer, peers_address(replica, node));
+    else
+        tend_by(replica, peer->dial_at);
+}
+
+static void tend(struct timer *timer)
+{
+    struct replica *replica = CONTAINER_OF(timer, struct replica, peers_timer);
+    const uint64_t now = replica_now(replica);
+    const bool pinging = now >= replica->ping_at;
+    const bool was_stalled = now >= replica->ping_at + ping_interval(replica);
+    if (pinging)
+        replica->ping_at = now + ping_interval(replica);
+    tend_by(replica, replica->ping_at);
+
+    for (size_t i = 0; i < replica->raft.nodes.count; i++)
+        if (replica->raft.nodes.at[i].id != replica->options.id)
+            find_or_add(replica, replica->raft.nodes.at[i].id);
+    SLOTS_EACH(peer, replica) {
+        if (peer->link && pinging)
+            keep_alive(peer, was_stalled);
+        if (peer->id && !peer->link)
+            dial_if_due(peer);
+    }
+    replica_wake(replica); /* The replica's own long timeouts rely on this. */
+}
+
+void peers_open(struct replica *replica)
+{
+    replica->peers_timer.fire = tend;
+    replica->peers_position = NEVER;
+}
+
+void peers_advance(struct replica *replica)
+{
+    if (replica->peers_position == replica->raft.nodes.position)
+        return;
+    replica->peers_position = replica->raft.nodes.position;
+    tend_by(replica, 0);
+}

@@ -1,0 +1,141 @@
+/* The leader's open batch. Whatever a turn proposes is sealed together: that is the group commit.
+ */
+#include "log/replica/parts.h"
+
+static bool is_in_office(const struct replica *replica)
+{
+    return replica->raft.role == RAFT_LEADER && replica->raft.saved.term == replica->proposals.term;
+}
+
+static void take_office(struct replica *replica)
+{
+    struct proposals *proposals = &replica->proposals;
+    proposals->term = replica->raft.saved.term;
+    proposals->steady_base = replica->steady;
+    proposals->clock_base = replica_now(replica);
+    proposals->unapplied_bytes = 0;
+    proposals->timed_position = 0;
+    proposals->ready_at = NEVER;
+}
+
+struct log_time replica_time(struct replica *replica)
+{
+    const struct proposals *proposals = &replica->proposals;
+    return (struct log_time){
+        .wall = loop_wall(replica->loop),
+        .steady = proposals->steady_base + (replica_now(replica) - proposals->clock_base),
+    };
+}
+
+void proposals_seal(struct replica *replica)
+{
+    struct proposals *proposals = &replica->proposals;
+    struct raft *raft = &replica->raft;
+    if (proposals->builder.count == 0)
+        return;
+    if (is_in_office(replica)) {
+        const struct batch batch =
+            batch_seal(&proposals->builder, raft->trail.last + 1, proposals->term,
+                       replica_time(replica), &proposals->compressor);
+        raft_appended(raft, replica_now(replica), batch.last, batch.bytes.size);
+        disk_append(replica, &batch);
+
+        proposals->unapplied_bytes += BATCH_HEADER_BYTES + batch.expanded_bytes;
+        replica->stats.batches_proposed++;
+        if (!proposals->timed_position) {
+            proposals->timed_position = batch.last;
+            proposals->timed_since = replica_now(replica);
+        }
+    }
+    batch_builder_reset(&proposals->builder);
+}
+
+uint64_t replica_propose(struct replica *replica, enum record_kind kind, uint64_t member,
+                         uint64_t sequence, struct bytes body)
+{
+    CHECK(kind != RECORD_TERM && kind != RECORD_NODES && body.size <= REPLICA_RECORD_BYTES_MAX);
+    if (!replica->view.leading || !replica_is_sound(replica) || !is_in_office(replica) ||
+        !raft_accepting(&replica->raft))
+        return 0;
+
+    struct batch_builder *builder = &replica->proposals.builder;
+    if (builder->count == 0)
+        replica_wake(replica);
+    batch_add(builder, kind, member, sequence, body);
+    replica->stats.records_proposed++;
+    replica->proposals.owner_waits |= replica_congested(replica);
+
+    const uint64_t position = replica->raft.trail.last + builder->count;
+    if (builder->count == BATCH_RECORDS_MAX || builder->buffer.size >= BATCH_BYTES_USUAL)
+        proposals_seal(replica);
+    return position;
+}
+
+bool replica_congested(const struct replica *replica)
+{
+    if (replica->halted || !is_in_office(replica))
+        return false;
+    const struct proposals *proposals = &replica->proposals;
+    /* The followers can commit without a stalled leader, so its backlog counts by itself. */
+    const uint64_t sealed = max_u64(proposals->unapplied_bytes, store_backlog(replica->store));
+    const size_t open = proposals->builder.count ? proposals->builder.buffer.size : 0;
+    return sealed + open >= replica->options.window_bytes;
+}
+
+/* Appends one record that Raft needs, and returns whether there was one. */
+bool proposals_supply_raft(struct replica *replica)
+{
+    const struct raft *raft = &replica->raft;
+    struct batch_builder *builder = &replica->proposals.builder;
+    struct buffer body = {0};
+    enum record_kind kind = RECORD_TICK;
+    switch (raft_take_need(&replica->raft)) {
+    case RAFT_NEED_NOTHING:
+        return false;
+    case RAFT_NEED_TERM:
+        kind = RECORD_TERM;
+        take_office(replica);
+        break;
+    case RAFT_NEED_RECOVERY:
+        kind = RECORD_RECOVERY;
+        put_u64(&body, raft->saved.term);
+        break;
+    case RAFT_NEED_NODES:
+        kind = RECORD_NODES;
+        nodes_put(&body, &raft->leading.wanted);
+        break;
+    case RAFT_NEED_BARRIER:
+        break;
+    }
+    CHECK(builder->count == 0);
+    batch_add(builder, kind, 0, 0, buffer_bytes(&body));
+    buffer_free(&body);
+    proposals_seal(replica);
+    return true;
+}
+
+void proposals_note_applied(struct replica *replica, const struct batch *batch)
+{
+    struct proposals *proposals = &replica->proposals;
+    if (batch->term != proposals->term)
+        return;
+    proposals->unapplied_bytes -= BATCH_HEADER_BYTES + batch->expanded_bytes;
+    if (batch->last == proposals->timed_position) {
+        histogram_add(&replica->stats.commit_time,
+                      loop_clock(replica->loop) - proposals->timed_since);
+        proposals->timed_position = 0;
+    }
+}
+
+/* Whether the owner may propose. Each spell of that begins with the whole log applied, also one
+ * that follows an abandoned transfer in the same term. */
+bool proposals_ready(struct replica *replica)
+{
+    struct proposals *proposals = &replica->proposals;
+    proposals->owner_waits |= replica_congested(replica);
+    if (!raft_accepting(&replica->raft))
+        proposals->ready_at = NEVER;
+    else if (proposals->ready_at == NEVER)
+        proposals->ready_at = replica->raft.trail.last;
+    return replica->applier.position >= proposals->ready_at;
+}

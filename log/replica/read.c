@@ -1,0 +1,129 @@
+/* The owner's reads of applied records from storage. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "log/replica/parts.h"
+
+enum { READ_BYTES_USUAL = 256 * KIB };
+
+struct read_job {
+    struct replica *replica;
+    struct replica_read *owner; /* Null if it was cancelled from its own callback. */
+    struct store_read read;
+    bool at_store; /* If not, and not delivering, the store that it asked is gone. */
+    bool delivering;
+    struct list link;
+};
+
+static void free_job(struct read_job *job)
+{
+    if (job->at_store)
+        store_read_cancel(&job->read);
+    if (job->owner)
+        job->owner->job = NULL;
+    list_remove(&job->link);
+    free(job);
+}
+
+static void finish(struct read_job *job, int status)
+{
+    struct replica_read *owner = job->owner;
+    free_job(job);
+    if (owner)
+        owner->done(owner, status);
+}
+
+/* Returns whether it found the first record. Kept records have gaps, and it stops at one. */
+static bool deliver(struct read_job *job, struct bytes batches)
+{
+    struct batch_cursor *cursor = &job->replica->read_cursor;
+    const uint64_t first = job->owner->first;
+    const uint64_t last = job->owner->last;
+    uint64_t next = first;
+    struct batch batch;
+    while (job->owner && next <= last && batch_take(&batches, &batch) && batch.first <= next &&
+           batch_open(cursor, &batch) == 0) {
+        struct record record;
+        while (job->owner && next <= last && batch_next(cursor, &record)) {
+            if (record.position < next)
+                continue;
+            next++;
+            job->owner->record(job->owner, &record);
+        }
+    }
+    if (cursor->expanded.capacity > 4 * (size_t)BATCH_BYTES_USUAL)
+        batch_cursor_free(cursor);
+    return next > first;
+}
+
+static void fetched(struct store_read *read, int status, struct bytes batches)
+{
+    struct read_job *job = CONTAINER_OF(read, struct read_job, read);
+    job->at_store = false;
+    job->delivering = true;
+    finish(job, status == 0 && deliver(job, batches) ? 0 : -ENOENT);
+}
+
+void replica_read(struct replica *replica, struct replica_read *read)
+{
+    CHECK(!read->job && read->first >= 1 && read->first <= read->last);
+    struct read_job *job = NEW(struct read_job);
+    job->replica = replica;
+    job->owner = read;
+    job->read = (struct store_read){
+        .position = read->first,
+        .bytes_max = read->first == read->last ? 1 : READ_BYTES_USUAL,
+        .done = fetched,
+    };
+    read->job = job;
+
+    /* A retry from `done` may come just after a repair took the replica back to the start. */
+    job->at_store = replica_is_sound(replica) && read->last <= replica->applier.position;
+    list_append(job->at_store ? &replica->reads : &replica->failed_reads, &job->link);
+    if (job->at_store)
+        store_read(replica->store, &job->read);
+}
+
+void replica_read_cancel(struct replica_read *read)
+{
+    struct read_job *job = read->job;
+    if (job && job->delivering) {
+        job->owner = NULL;
+        read->job = NULL;
+    } else if (job) {
+        free_job(job);
+    }
+}
+
+uint64_t replica_first(const struct replica *replica)
+{
+    return replica->store ? store_first(replica->store) : 1;
+}
+
+/* Takes the reads back from a store that is about to close. */
+void reads_detach(struct replica *replica)
+{
+    LIST_EACH(link, &replica->reads) {
+        struct read_job *job = CONTAINER_OF(link, struct read_job, link);
+        store_read_cancel(&job->read);
+        job->at_store = false;
+    }
+    list_splice(&replica->failed_reads, &replica->reads);
+}
+
+void reads_fail_detached(struct replica *replica)
+{
+    struct list failed;
+    list_init(&failed);
+    list_splice(&failed, &replica->failed_reads);
+    for (struct list *link; (link = list_pop(&failed));)
+        finish(CONTAINER_OF(link, struct read_job, link), -EIO);
+}
+
+void reads_free(struct replica *replica)
+{
+    reads_detach(replica);
+    for (struct list *link; (link = list_pop(&replica->failed_reads));)
+        free_job(CONTAINER_OF(link, struct read_job, link));
+    batch_cursor_free(&replica->read_cursor);
+}

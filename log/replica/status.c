@@ -1,0 +1,207 @@
+/* What the replica tells its owner and the operator about itself. */
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "engine/report.h"
+#include "log/replica/parts.h"
+
+const struct replica_view *replica_view(const struct replica *replica)
+{
+    return &replica->view;
+}
+
+const struct replica_stats *replica_stats(const struct replica *replica)
+{
+    return &replica->stats;
+}
+
+const struct store_stats *replica_store_stats(const struct replica *replica)
+{
+    static const struct store_stats none;
+    return replica->store ? store_stats(replica->store) : &none;
+}
+
+size_t replica_nodes(const struct replica *replica, struct replica_node nodes[REPLICA_NODES_MAX])
+{
+    const struct raft_nodes *list = &replica->raft.nodes;
+    for (size_t i = 0; i < list->count; i++) {
+        nodes[i] = (struct replica_node){.id = list->at[i].id, .voter = list->at[i].voter};
+        bytes_copy(nodes[i].address, bytes_of_text(peers_address(replica, &list->at[i])));
+    }
+    return list->count;
+}
+
+static bool is_connected(const struct replica *replica, uint32_t id)
+{
+    const struct peer *peer = peers_find(replica, id);
+    return id == replica->options.id || (peer && peer->connected);
+}
+
+static const char *role_name(const struct replica *replica)
+{
+    const struct raft *raft = &replica->raft;
+    const struct raft_node *self = nodes_find(&raft->nodes, replica->options.id);
+    if (raft->role == RAFT_LEADER)
+        return "leader";
+    if (!self)
+        return "joining";
+    if (!raft->saved.cluster && raft->saved.doubt == RAFT_DOUBT_EMPTY)
+        return "founding";
+    if (!self->voter)
+        return "learner";
+    return raft->role == RAFT_FOLLOWER ? "follower" : "candidate";
+}
+
+static const char *doubt_cause(enum raft_doubt doubt)
+{
+    switch (doubt) {
+    case RAFT_DOUBT_TAIL:
+        return "it may have lost its latest writes";
+    case RAFT_DOUBT_EMPTY:
+        return "it started on an empty directory";
+    default:
+        return "its files were damaged";
+    }
+}
+
+static void explain_no_leader(const struct replica *replica, struct buffer *text)
+{
+    const struct raft *raft = &replica->raft;
+    if (!nodes_find(&raft->nodes, replica->options.id)) {
+        put_text(text, "waiting to be added with `keel cluster add`");
+        return;
+    }
+    put_text(text, raft->saved.cluster ? "no leader"
+                                       : "waiting for a leader, or for all peers to meet and found "
+                                         "the cluster");
+    size_t absent = 0;
+    for (size_t i = 0; i < raft->nodes.count; i++) {
+        const struct raft_node *node = &raft->nodes.at[i];
+        if (node->voter && !is_connected(replica, node->id))
+            buffer_printf(text, "%s node %u at %s", absent++ ? "," : "; cannot reach", node->id,
+                          peers_address(replica, node));
+    }
+    if (absent == 0)
+        put_text(text, "; if most nodes have lost their data, restart the one with the most "
+                       "complete log with --salvage");
+    else if (replica->refusal.code)
+        buffer_printf(text, "; %s", replica->refusal.message);
+}
+
+static void explain(const struct replica *replica, char *trouble, size_t size)
+{
+    const struct raft *raft = &replica->raft;
+    struct buffer text = {0};
+    if (!raft->leader)
+        explain_no_leader(replica, &text);
+    else if (raft->own_disk_full)
+        buffer_printf(&text, "the disk of %s is full; free some space", replica->directory);
+    else if (raft->saved.doubt != RAFT_SOUND)
+        buffer_printf(&text, "catching up, with no vote until then, because %s",
+                      doubt_cause(raft->saved.doubt));
+    (void)snprintf(trouble, size, "%s", buffer_text(&text));
+    buffer_free(&text);
+}
+
+static void describe_node(const struct replica *replica, struct replica_node_status *status)
+{
+    const struct raft *raft = &replica->raft;
+    const struct raft_peer *follower = raft_progress(raft, status->node.id);
+    status->connected = is_connected(replica, status->node.id);
+    if (status->node.id == replica->options.id) {
+        status->in_doubt = raft->saved.doubt != RAFT_SOUND;
+        status->stored = raft->stored;
+    } else if (follower) {
+        status->connected &= follower->reachable;
+        status->in_doubt = follower->doubt != RAFT_SOUND;
+        status->eager = follower->eager;
+        status->stored = follower->stored;
+    }
+}
+
+void replica_status(const struct replica *replica, struct replica_status *status)
+{
+    const struct raft *raft = &replica->raft;
+    const struct store_checkpoint checkpoint =
+        replica->store ? store_checkpoint(replica->store) : (struct store_checkpoint){0};
+    *status = (struct replica_status){
+        .cluster = raft->saved.cluster,
+        .id = replica->options.id,
+        .durability = replica->options.durability,
+        .role = role_name(replica),
+        /* Until the end of a doubt is saved, a crash would bring it back. */
+        .in_doubt = raft->saved.doubt != RAFT_SOUND || replica->reported_doubt != RAFT_SOUND,
+        .first = replica_first(replica),
+        .checkpoint = checkpoint.position,
+        .applied = replica->applier.position,
+        .committed = raft->commit,
+        .stored = raft->stored,
+        .last = raft->trail.last,
+        .disk_bytes = replica_store_stats(replica)->log_bytes + checkpoint.bytes,
+    };
+    explain(replica, status->trouble, sizeof status->trouble);
+
+    struct replica_node nodes[REPLICA_NODES_MAX];
+    status->node_count = replica_nodes(replica, nodes);
+    for (size_t i = 0; i < status->node_count; i++) {
+        status->nodes[i].node = nodes[i];
+        describe_node(replica, &status->nodes[i]);
+    }
+}
+
+/* ---- Reports ---- */
+
+static void report_leader(struct replica *replica, const struct replica_view *view)
+{
+    const uint32_t id = replica->options.id;
+    const uint64_t now = replica_now(replica);
+    if (view->leader) {
+        if (view->term != replica->reported_term) {
+            report(REPORT_INFO, "node %u: node %u leads in term %" PRIu64, id, view->leader,
+                   view->term);
+            replica->stats.leader_changes++;
+        }
+        replica->reported_term = view->term;
+        replica->leaderless_since = now;
+        replica->trouble_reported = false;
+    } else if (!replica->trouble_reported &&
+               now - replica->leaderless_since >= 4 * replica->options.election_timeout) {
+        char trouble[sizeof(struct replica_status){0}.trouble];
+        explain(replica, trouble, sizeof trouble);
+        report(REPORT_WARNING, "node %u: %s", id, trouble);
+        replica->trouble_reported = true;
+    }
+}
+
+static void report_doubt(struct replica *replica)
+{
+    const enum raft_doubt doubt = replica->raft.saved.doubt;
+    if (doubt == replica->reported_doubt ||
+        (doubt == RAFT_SOUND && !store_meta_saved(replica->store)))
+        return;
+    if (doubt == RAFT_SOUND)
+        replica->stats.doubts_ended++;
+    else if (doubt != RAFT_DOUBT_EMPTY)
+        report(REPORT_WARNING, "node %u is in doubt until it has caught up: %s",
+               replica->options.id, doubt_cause(doubt));
+    if (doubt == RAFT_SOUND && replica->reported_doubt != RAFT_DOUBT_EMPTY)
+        report(REPORT_INFO, "node %u is sound again", replica->options.id);
+    replica->reported_doubt = doubt;
+}
+
+/* `view` is about to replace the one that the owner has. */
+void status_report(struct replica *replica, const struct replica_view *view)
+{
+    report_leader(replica, view);
+    report_doubt(replica);
+    if (view->disk_full != replica->view.disk_full && view->leader == replica->options.id)
+        report(REPORT_WARNING, "node %u: %s", view->leader,
+               view->disk_full ? "the cluster is out of disk space and refuses new work"
+                               : "the cluster has disk space again");
+
+    const struct raft_counts *counts = &replica->raft.counts;
+    replica->stats.elections = counts->elections;
+    replica->stats.follower_commits = counts->follower_commits;
+    replica->stats.eager_switches = counts->eager_switches;
+    replica->stats.recoveries = counts->recoveries;
+}
