@@ -147,6 +147,7 @@ void apply_free(struct replica *replica)
 {
     if (replica->applier.reading)
         store_read_cancel(&replica->applier.read);
+    replica->applier.reading = false;
     for (size_t i = 0; i < DECODED_BATCHES; i++)
         release(&replica->applier.decoded[i]);
 }

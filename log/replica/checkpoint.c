@@ -10,13 +10,13 @@
 static bool save_step(void *context, size_t budget_bytes)
 {
     struct replica *replica = context;
-    return replica->halted || replica->handler->save_step(replica->context, budget_bytes);
+    return replica->handler->save_step(replica->context, budget_bytes);
 }
 
 static bool keeps(void *context, const struct record *record)
 {
     struct replica *replica = context;
-    return replica->halted || replica->handler->keeps(replica->context, record);
+    return replica->handler->keeps(replica->context, record);
 }
 
 static void saved(void *context, int status)

@@ -171,6 +171,16 @@ static int open_store(struct replica *replica, bool set_aside, struct error *err
     return status;
 }
 
+/* The peers must be disconnected, since they may be reading. */
+void disk_close(struct replica *replica)
+{
+    reads_detach(replica);
+    apply_free(replica);
+    if (replica->store)
+        store_close(replica->store);
+    replica->store = NULL;
+}
+
 static void recover_terms(struct replica *replica)
 {
     struct store *store = replica->store;
@@ -260,14 +270,12 @@ static int set_aside(struct replica *replica, const struct error *damage, struct
            replica->options.id, damage->message);
     replica->stats.repairs++;
     peers_disconnect(replica, false);
-    reads_detach(replica);
+    disk_close(replica);
     apply_reset(replica);
     replica->handler->reset(replica->context);
     batch_builder_reset(&replica->proposals.builder);
     replica->proposals.term = 0;
     replica->peers_position = NEVER;
-    if (replica->store)
-        store_close(replica->store);
 
     int status = open_store(replica, true, error);
     if (status == 0)

@@ -137,7 +137,7 @@ struct replica {
     bool halted;
 
     uint64_t leaderless_since, reported_term;
-    bool trouble_reported;
+    bool election_reported, trouble_reported;
     enum raft_doubt reported_doubt;
     struct replica_stats stats;
 };
@@ -163,6 +163,7 @@ void replica_fail(struct replica *replica, const struct error *error);
 /* disk.c */
 int disk_recover(struct replica *replica, struct error *error);
 int disk_repair(struct replica *replica, const struct error *damage, struct error *error);
+void disk_close(struct replica *replica);
 void disk_append(struct replica *replica, const struct batch *batch);
 bool disk_take_nodes(struct replica *replica, const struct batch *batch, struct raft_nodes *nodes);
 void disk_flush(struct replica *replica);

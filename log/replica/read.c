@@ -33,27 +33,26 @@ static void finish(struct read_job *job, int status)
         owner->done(owner, status);
 }
 
-/* Returns whether it found the first record. Kept records have gaps, and it stops at one. */
+/* Returns whether it found a record. Kept records have gaps between their batches. */
 static bool deliver(struct read_job *job, struct bytes batches)
 {
     struct batch_cursor *cursor = &job->replica->read_cursor;
-    const uint64_t first = job->owner->first;
-    const uint64_t last = job->owner->last;
-    uint64_t next = first;
+    const struct replica_read wanted = *job->owner;
+    bool found = false;
     struct batch batch;
-    while (job->owner && next <= last && batch_take(&batches, &batch) && batch.first <= next &&
+    while (job->owner && batch_take(&batches, &batch) && batch.first <= wanted.last &&
            batch_open(cursor, &batch) == 0) {
         struct record record;
-        while (job->owner && next <= last && batch_next(cursor, &record)) {
-            if (record.position < next)
+        while (job->owner && batch_next(cursor, &record) && record.position <= wanted.last) {
+            if (record.position < wanted.first)
                 continue;
-            next++;
+            found = true;
             job->owner->record(job->owner, &record);
         }
     }
     if (cursor->expanded.capacity > 4 * (size_t)BATCH_BYTES_USUAL)
         batch_cursor_free(cursor);
-    return next > first;
+    return found;
 }
 
 static void fetched(struct store_read *read, int status, struct bytes batches)
@@ -73,6 +72,7 @@ void replica_read(struct replica *replica, struct replica_read *read)
     job->read = (struct store_read){
         .position = read->first,
         .bytes_max = read->first == read->last ? 1 : READ_BYTES_USUAL,
+        .skip_trimmed = read->skip_trimmed,
         .done = fetched,
     };
     read->job = job;
@@ -122,7 +122,6 @@ void reads_fail_detached(struct replica *replica)
 
 void reads_free(struct replica *replica)
 {
-    reads_detach(replica);
     for (struct list *link; (link = list_pop(&replica->failed_reads));)
         free_job(CONTAINER_OF(link, struct read_job, link));
     batch_cursor_free(&replica->read_cursor);

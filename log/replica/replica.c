@@ -37,6 +37,7 @@ static void fall_silent(struct replica *replica, bool gently)
 static void halt(struct replica *replica, const struct error *error)
 {
     fall_silent(replica, !replica->failure.code);
+    disk_close(replica);
     replica->view = (struct replica_view){.term = replica->view.term};
     replica->handler->stopped(replica->context, error);
 }
@@ -290,10 +291,8 @@ int replica_open(struct loop *loop, const struct replica_options *options,
 void replica_close(struct replica *replica)
 {
     fall_silent(replica, false);
+    disk_close(replica);
     reads_free(replica);
-    apply_free(replica);
-    if (replica->store)
-        store_close(replica->store);
     raft_free(&replica->raft);
     batch_builder_free(&replica->proposals.builder);
     compressor_free(&replica->proposals.compressor);

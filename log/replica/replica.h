@@ -175,6 +175,7 @@ bool replica_peek(struct replica *replica, uint64_t position, struct record *rec
 /* A read from storage. Zero it, then set the fields above `job`. */
 struct replica_read {
     uint64_t first, last; /* 1 <= first <= last <= replica_applied(). */
+    bool skip_trimmed; /* Pass over trimmed positions: -ENOENT then means that all of them are. */
 
     /* Consecutive records from `first`, each valid during the call. There may be fewer than were
      * asked for, since one read fetches about 256 KiB. */

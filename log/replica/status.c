@@ -154,18 +154,28 @@ void replica_status(const struct replica *replica, struct replica_status *status
 static void report_leader(struct replica *replica, const struct replica_view *view)
 {
     const uint32_t id = replica->options.id;
-    const uint64_t now = replica_now(replica);
-    if (view->leader) {
-        if (view->term != replica->reported_term) {
-            report(REPORT_INFO, "node %u: node %u leads in term %" PRIu64, id, view->leader,
-                   view->term);
-            replica->stats.leader_changes++;
-        }
-        replica->reported_term = view->term;
-        replica->leaderless_since = now;
-        replica->trouble_reported = false;
-    } else if (!replica->trouble_reported &&
-               now - replica->leaderless_since >= 4 * replica->options.election_timeout) {
+    replica->leaderless_since = replica_now(replica);
+    replica->election_reported = replica->trouble_reported = false;
+    if (view->term == replica->reported_term || (view->leader == id && !view->leading))
+        return;
+    replica->reported_term = view->term;
+    replica->stats.leader_changes++;
+    if (view->leader == id)
+        report(REPORT_INFO, "node %u leads in term %" PRIu64, id, view->term);
+    else
+        report(REPORT_INFO, "node %u follows node %u in term %" PRIu64, id, view->leader,
+               view->term);
+}
+
+static void report_no_leader(struct replica *replica)
+{
+    const uint32_t id = replica->options.id;
+    if (!replica->election_reported && replica->raft.role != RAFT_FOLLOWER) {
+        report(REPORT_INFO, "node %u stands for election", id);
+        replica->election_reported = true;
+    }
+    if (!replica->trouble_reported &&
+        replica_now(replica) - replica->leaderless_since >= 4 * replica->options.election_timeout) {
         char trouble[sizeof(struct replica_status){0}.trouble];
         explain(replica, trouble, sizeof trouble);
         report(REPORT_WARNING, "node %u: %s", id, trouble);
@@ -192,7 +202,10 @@ static void report_doubt(struct replica *replica)
 /* `view` is about to replace the one that the owner has. */
 void status_report(struct replica *replica, const struct replica_view *view)
 {
-    report_leader(replica, view);
+    if (view->leader)
+        report_leader(replica, view);
+    else
+        report_no_leader(replica);
     report_doubt(replica);
     if (view->disk_full != replica->view.disk_full && view->leader == replica->options.id)
         report(REPORT_WARNING, "node %u: %s", view->leader,
