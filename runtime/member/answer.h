@@ -6,6 +6,8 @@
 #include "engine/table.h"
 #include "runtime/flow/query.h"
 
+struct member;
+
 /* Valid during the callback. */
 struct member_answer {
     /* 0, or
@@ -29,6 +31,7 @@ struct member_request {
     void (*done)(struct member_request *request, const struct member_answer *answer);
 
     /* The member's. */
+    struct member *member;
     uint64_t sequence;
     struct table_entry entry;
     struct list link;

@@ -11,8 +11,6 @@
 #include "runtime/member/answer.h"
 #include "runtime/store/store.h"
 
-struct member;
-
 enum {
     MEMBER_EXIT_FENCED = 75,                 /* For a process whose member ends with -ESTALE. */
     MEMBER_ATTRIBUTES_BYTES_MAX = 80 * 1024, /* Of a message. Its body has the cluster's limit. */
@@ -58,6 +56,9 @@ struct member_handler {
     /* Optional. After -EAGAIN: try again. */
     void (*admitting)(void *context);
 
+    /* Optional. The drain is complete, and the owner will call member_leave() in its own time. */
+    void (*drained)(void *context);
+
     /* Optional. A delivery whose first byte is from FLOW_TOPICS_FIRST to FLOW_TOPICS_LAST. */
     void (*delivered)(void *context, struct bytes head, struct bytes payload);
 
@@ -72,6 +73,10 @@ struct member_options {
     struct flow_greeting greeting;  /* If `store` is set, its kind replaces greeting.store. */
     struct store *store; /* Null: state is in the log. Taken over, even if opening fails. */
     uint64_t idle;       /* Deactivates an instance that is idle for this long. 0: never. */
+
+    /* Ends a drain or a leave with -ETIMEDOUT once it has waited this long for the cluster alone.
+     * 0: never. */
+    uint64_t leave_timeout;
 };
 
 /* Copies the options. Fails only if they are malformed. */
@@ -100,6 +105,11 @@ void member_return(struct invocation *invocation, enum flow_outcome outcome,
  * limits fails the request instead. */
 void member_tail_call(struct invocation *invocation, const struct flow_target *target,
                       struct bytes method, struct flow_message message, uint64_t flags);
+
+/* Answers the request's caller without ending the step, which keeps its lock and must still be
+ * ended. The message is within the limits. */
+void member_answer_early(struct invocation *invocation, enum flow_outcome outcome,
+                         struct flow_message message);
 
 /* ---- Requests ----
  *

@@ -1,1 +1,1 @@
-runtime_sources += files()
+runtime_sources += files('hosting.c', 'member.c', 'requests.c', 'state_key.c')

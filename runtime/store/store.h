@@ -13,6 +13,7 @@ struct store;
 
 /* No callback runs inside a call to the store, except the answers from close(). */
 struct store_handler {
+    void (*reached)(void *context);                /* Once. The member joins only then. */
     void (*raised)(void *context, uint64_t epoch); /* A roster at least this new is in force. */
     void (*admitting)(void *context);              /* After -EAGAIN: try again. */
     /* The last callback: the store cannot be used as configured, or was never reached. */
@@ -22,12 +23,13 @@ struct store_handler {
 /* Those that return a status copy their arguments, and accept the request unless they fail. They
  * take effect in the order of the calls. -EAGAIN means that too many are outstanding. */
 struct store_ops {
-    /* The first call, once the member has joined. `application` lasts until close(). */
-    void (*start)(struct store *store, struct bytes application, uint64_t member,
+    /* The first call. `application` lasts until close(). */
+    void (*start)(struct store *store, struct bytes application,
                   const struct store_handler *handler, void *context);
 
-    /* `members` is as in FLOW_ROSTER. Tries until `raised`. Requests wait for the first roster. */
-    void (*raise)(struct store *store, uint64_t epoch, struct bytes members);
+    /* Names the writer, and shows a roster as in FLOW_ROSTER. Tries until `raised`. The member
+     * makes no request before the first of those. */
+    void (*raise)(struct store *store, uint64_t writer, uint64_t epoch, struct bytes members);
 
     /* As FLOW_UPDATE; `changes` are well-formed. Answers -ESTALE if the writer is fenced. */
     int (*update)(struct store *store, const struct flow_target *actor, struct bytes changes,

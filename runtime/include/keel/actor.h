@@ -6,12 +6,14 @@
  *     }
  *
  *     static const struct keel_method methods[] = {{"set", latch_set}, {0}};
- *     static const struct keel_type latch = {sizeof latch, "Latch", methods};
+ *     static const struct keel_type latch = {.size = sizeof latch, .name = "Latch",
+ *                                            .methods = methods};
  *
  *     int main(void)
  *     {
  *         const struct keel_type *types[] = {&latch, NULL};
- *         return keel_main(&(struct keel_options){sizeof(struct keel_options), "demo", types});
+ *         const struct keel_options options = {.size = sizeof options, .types = types};
+ *         return keel_main(&options);
  *     }
  *
  * Handles. Every function takes a `struct keel *`. The one from keel_open() is usable from any
@@ -30,8 +32,8 @@
  * Nothing fails because a node or a host did: the caller waits.
  *
  * Memory. Arguments are copied before a function returns. Bytes that a function hands out are
- * followed by a zero and belong to the handle: keel_free() releases them, and those of a method's
- * `self` are released anyway when the method returns. After a failure they are empty.
+ * aligned for any type and followed by a zero. keel_free() releases them, and those that came
+ * through `self` are released anyway when the method returns. After a failure they are empty.
  *
  * Threads. Methods, tasks and callbacks run on fibers, one after the other. One that blocks or
  * computes for a few milliseconds keeps its thread and the rest move to another. So different
@@ -90,17 +92,16 @@ static inline struct keel_ref keel_service(const char *name)
 
 #define KEEL_NOTHING keel_data(NULL, 0)
 
-/* Why the last function failed on this `self`, or for the process's handle on this fiber or
- * thread. Valid until the next failure there. */
-const char *keel_error(const struct keel *keel);
+/* Why the last function failed on this fiber or thread. Valid until the next failure there. */
+const char *keel_error(void);
 
-/* Releases bytes that `keel` handed out, and empties `*bytes`. */
-void keel_free(struct keel *keel, struct keel_bytes *bytes);
+/* Releases bytes that a function handed out, and empties `*bytes`. */
+void keel_free(struct keel_bytes *bytes);
 
 /* ---- Hosting ---- */
 
 /* A method returns 0, with whatever it gave to keel_return() or keel_tail_call(), or a negative
- * errno, which fails the call with keel_error(self) as its message. If its process dies first it
+ * errno, which fails the call with keel_error() as its message. If its process dies first it
  * runs again elsewhere. `argument` is followed by a zero and lasts until the method returns. */
 struct keel_method {
     const char *name; /* "*" takes every name that no other method has. */
@@ -164,7 +165,7 @@ struct keel_options {
 };
 
 /* Joins the cluster and starts serving, on threads of its own. `options` may be null. Fails with
- * -EHOSTUNREACH if no cluster answers, or -EACCES if it refuses; see keel_error(NULL). */
+ * -EHOSTUNREACH if no cluster answers, or -EACCES if it refuses; see keel_error(). */
 int keel_open(const struct keel_options *options, struct keel **keel);
 
 /* Waits until the process has left the cluster, and meanwhile makes SIGTERM and SIGINT start a

@@ -1,0 +1,547 @@
+/* What a member runs. The flow decides what may run and when, so there is no queue or lock here:
+ * only the steps within one invocation, and the instances that outlive it.
+ *
+ *   FLOW_RUN_METHOD      [activate, if there is no instance]  method
+ *   FLOW_RUN_DEACTIVATE  [deactivate, if there is one]
+ *   FLOW_RUN_DELETE      [deactivate, if there is one]        [erase, in an outside store] */
+#include "runtime/member/internal.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+enum { SPARE_JOBS_MAX = 4096, PROPOSALS_MAX = 1024 };
+#define JOB_BYTES_KEPT (4 * KIB)
+#define RETRY_INTERVAL (100 * MILLISECOND)
+
+struct resident {
+    struct instance instance;
+    struct table_entry entry;
+    struct list link; /* In `idle` or `retired`. */
+    size_t jobs;
+    bool retired; /* Out of the table; it goes with its last job. */
+    uint64_t idle_since;
+    struct member_request proposal; /* To deactivate it. */
+    char names[];
+};
+
+struct job {
+    struct invocation invocation;
+    struct member *member;
+    struct table_entry entry;
+    struct list link; /* In `held`, `ready`, `unerased` or `spare`. */
+    struct buffer copy;
+    uint64_t roster_epoch; /* The fence that must be up before it starts. */
+    bool invoked;          /* The owner has its step. */
+    struct member_request erasure;
+};
+
+static struct resident *resident_of(const struct job *job)
+{
+    struct instance *instance = job->invocation.instance;
+    return instance ? CONTAINER_OF(instance, struct resident, instance) : NULL;
+}
+
+static bool serving(const struct member *member)
+{
+    return member->phase == MEMBER_SERVING;
+}
+
+/* ---- Instances ---- */
+
+static uint64_t hash_target(const struct hosting *hosting, const struct flow_target *target)
+{
+    return hash_bytes(target->id, hash_bytes(target->type, hosting->seed));
+}
+
+static struct resident *find_resident(const struct hosting *hosting,
+                                      const struct flow_target *target)
+{
+    struct table_entry *entry = table_find(&hosting->instances, hash_target(hosting, target));
+    for (; entry; entry = table_find_next(entry)) {
+        struct resident *resident = CONTAINER_OF(entry, struct resident, entry);
+        const struct flow_target *found = &resident->instance.target;
+        if (bytes_equal(found->id, target->id) && bytes_equal(found->type, target->type))
+            return resident;
+    }
+    return NULL;
+}
+
+static struct resident *add_resident(struct hosting *hosting, const struct flow_target *target)
+{
+    const size_t id_at = target->type.size + 1;
+    struct resident *resident = must_calloc(1, sizeof *resident + id_at + target->id.size + 1);
+    bytes_copy(resident->names, target->type);
+    bytes_copy(resident->names + id_at, target->id);
+    resident->instance.target.type = bytes_of(resident->names, target->type.size);
+    resident->instance.target.id = bytes_of(resident->names + id_at, target->id.size);
+    table_insert(&hosting->instances, &resident->entry, hash_target(hosting, target));
+    return resident;
+}
+
+static void watch_idle(struct member *member)
+{
+    struct hosting *hosting = &member->hosting;
+    if (list_empty(&hosting->idle) || timer_running(&hosting->idle_timer) || !serving(member) ||
+        hosting->proposals == PROPOSALS_MAX)
+        return;
+    const struct resident *first = CONTAINER_OF(hosting->idle.next, struct resident, link);
+    timer_start(member->loop, &hosting->idle_timer, first->idle_since + member->options.idle);
+}
+
+static void end_idleness(struct member *member, struct resident *resident)
+{
+    list_remove(&resident->link);
+    if (!resident->proposal.sequence)
+        return;
+    requests_forget(member, &resident->proposal);
+    member->hosting.proposals--;
+    watch_idle(member);
+}
+
+/* For an instance that has no job. */
+static void settle(struct member *member, struct resident *resident)
+{
+    struct hosting *hosting = &member->hosting;
+    if (resident->retired) {
+        list_append(&hosting->retired, &resident->link);
+        loop_defer(member->loop, &hosting->task);
+    } else if (member->options.idle) {
+        resident->idle_since = loop_now(member->loop);
+        list_append(&hosting->idle, &resident->link);
+        watch_idle(member);
+    }
+}
+
+/* The actor's next invocation gets a new instance. Those under way keep this one. */
+static void retire(struct member *member, struct resident *resident)
+{
+    if (resident->retired)
+        return;
+    resident->retired = true;
+    table_remove(&member->hosting.instances, &resident->entry);
+    end_idleness(member, resident);
+    if (!resident->jobs)
+        settle(member, resident);
+}
+
+static void drop_retired(struct member *member)
+{
+    for (struct list *link; (link = list_pop(&member->hosting.retired));) {
+        struct resident *resident = CONTAINER_OF(link, struct resident, link);
+        if (member->handler->dropped)
+            member->handler->dropped(member->context, &resident->instance);
+        free(resident);
+    }
+}
+
+static void proposal_refused(struct member_request *request, const struct member_answer *answer)
+{
+    struct resident *resident = CONTAINER_OF(request, struct resident, proposal);
+    struct member *member = request->member;
+    member->hosting.proposals--;
+    if (answer->outcome == FLOW_NOT_FOUND)
+        retire(member, resident);
+    else
+        settle(member, resident);
+    watch_idle(member);
+}
+
+/* Deactivation frees memory, so it draws on the reserve: new work must not crowd it out. */
+static void idle_timer_fired(struct timer *timer)
+{
+    struct member *member = CONTAINER_OF(timer, struct member, hosting.idle_timer);
+    struct hosting *hosting = &member->hosting;
+    const uint64_t now = loop_now(member->loop);
+    LIST_EACH(link, &hosting->idle) {
+        struct resident *resident = CONTAINER_OF(link, struct resident, link);
+        if (resident->idle_since + member->options.idle > now ||
+            hosting->proposals == PROPOSALS_MAX)
+            break;
+        const struct flow_record record = {.type = FLOW_DEACTIVATE,
+                                           .target = resident->instance.target};
+        if (session_admit(member->session, flow_record_bytes(&record), ADMIT_RESERVE) < 0) {
+            timer_start(member->loop, timer, now + RETRY_INTERVAL);
+            return;
+        }
+        list_remove(link);
+        resident->proposal.done = proposal_refused;
+        requests_put(member, &record, &resident->proposal);
+        hosting->proposals++;
+    }
+    watch_idle(member);
+}
+
+struct instance *member_next_instance(const struct member *member, const struct instance *instance)
+{
+    const struct table_entry *entry =
+        instance ? &CONTAINER_OF(instance, struct resident, instance)->entry : NULL;
+    struct table_entry *next = table_next(&member->hosting.instances, entry);
+    return next ? &CONTAINER_OF(next, struct resident, entry)->instance : NULL;
+}
+
+/* ---- Jobs ---- */
+
+static void copy_delivery(struct job *job, const struct flow_delivery *delivery)
+{
+    struct flow_delivery *own = &job->invocation.delivery;
+    *own = *delivery;
+    struct bytes *const parts[] = {&own->message.body, &own->message.attributes,
+                                   &own->target.type,  &own->target.id,
+                                   &own->method,       &own->note};
+    size_t total = 0;
+    for (size_t i = 0; i < COUNT_OF(parts); i++)
+        total += parts[i]->size + 1;
+
+    /* The body goes first, where it is aligned for any type. */
+    uint8_t *at = buffer_extend(&job->copy, total);
+    for (size_t i = 0; i < COUNT_OF(parts); i++) {
+        bytes_copy(at, *parts[i]);
+        parts[i]->data = at;
+        at += parts[i]->size;
+        *at++ = 0;
+    }
+}
+
+static struct job *add_job(struct member *member, const struct flow_delivery *delivery)
+{
+    struct hosting *hosting = &member->hosting;
+    struct list *spare = list_pop(&hosting->spare);
+    struct job *job = spare ? CONTAINER_OF(spare, struct job, link) : NEW(struct job);
+    hosting->spare_count -= spare != NULL;
+    *job = (struct job){.member = member, .copy = job->copy, .roster_epoch = member->roster_epoch};
+    copy_delivery(job, delivery);
+    table_insert(&hosting->jobs, &job->entry, hash_number(delivery->ticket.request));
+    return job;
+}
+
+static void free_job(struct job *job)
+{
+    buffer_free(&job->copy);
+    free(job);
+}
+
+static void remove_job(struct job *job)
+{
+    struct member *member = job->member;
+    struct hosting *hosting = &member->hosting;
+    struct resident *resident = resident_of(job);
+    if (resident && --resident->jobs == 0)
+        settle(member, resident);
+    table_remove(&hosting->jobs, &job->entry);
+    list_remove(&job->link);
+    if (member->draining)
+        member_watch_leave(member);
+
+    if (hosting->spare_count == SPARE_JOBS_MAX) {
+        free_job(job);
+        return;
+    }
+    buffer_reset(&job->copy, JOB_BYTES_KEPT);
+    list_prepend(&hosting->spare, &job->link);
+    hosting->spare_count++;
+}
+
+/* Sends a FLOW_RETURN or FLOW_TAIL_CALL, or in its place the reason why it cannot be sent. */
+static void finish(struct job *job, struct flow_record *record)
+{
+    struct member *member = job->member;
+    struct error error;
+    if (member_check(member, record, &error) < 0) {
+        fail(&error, error.code, "the method's %s was refused: %s",
+             record->type == FLOW_RETURN ? "result" : "tail call", error.message);
+        *record = (struct flow_record){
+            .type = FLOW_RETURN,
+            .flags = record->flags & FLOW_NO_INSTANCE,
+            .outcome = FLOW_FAILED,
+            .message.body = bytes_of_text(error.message),
+        };
+    }
+    record->ticket = job->invocation.delivery.ticket;
+    if (serving(member))
+        requests_put(member, record, NULL);
+    remove_job(job);
+}
+
+static void finish_with(struct job *job, enum flow_outcome outcome, struct flow_message message,
+                        uint64_t flags)
+{
+    finish(job, &(struct flow_record){
+                    .type = FLOW_RETURN, .flags = flags, .outcome = outcome, .message = message});
+}
+
+static void erase_later(struct job *job)
+{
+    struct member *member = job->member;
+    list_append(&member->hosting.unerased, &job->link);
+    if (serving(member) && !timer_running(&member->hosting.erase_timer))
+        timer_start(member->loop, &member->hosting.erase_timer,
+                    loop_now(member->loop) + RETRY_INTERVAL);
+}
+
+static void erased(struct member_request *request, const struct member_answer *answer)
+{
+    struct job *job = CONTAINER_OF(request, struct job, erasure);
+    if (answer->status < 0)
+        erase_later(job);
+    else
+        finish_with(job, FLOW_OK, (struct flow_message){0}, 0);
+}
+
+/* A deletion has nobody to report a failure to, so it tries until the store takes it. */
+static void erase(struct job *job)
+{
+    struct store *store = job->member->store;
+    if (!store) {
+        finish_with(job, FLOW_OK, (struct flow_message){0}, 0);
+        return;
+    }
+    struct buffer changes = {0};
+    flow_put_change(&changes, &(struct flow_change){.type = FLOW_REMOVE_PREFIX});
+    job->erasure.done = erased;
+    if (store->ops->update(store, &job->invocation.delivery.target, buffer_bytes(&changes),
+                           &job->erasure) < 0)
+        erase_later(job);
+    buffer_free(&changes);
+}
+
+static void erase_timer_fired(struct timer *timer)
+{
+    struct hosting *hosting = CONTAINER_OF(timer, struct hosting, erase_timer);
+    struct list due;
+    list_init(&due);
+    list_splice(&due, &hosting->unerased);
+    for (struct list *link; (link = list_pop(&due));)
+        erase(CONTAINER_OF(link, struct job, link));
+}
+
+/* ---- Steps ---- */
+
+static void invoke(struct job *job, enum invocation_step step)
+{
+    struct member *member = job->member;
+    member->stats.activations += step == INVOCATION_ACTIVATE;
+    member->stats.invocations += step == INVOCATION_METHOD;
+    member->stats.deactivations += step == INVOCATION_DEACTIVATE;
+    job->invocation.step = step;
+    job->invoked = true;
+    member->handler->invoke(member->context, &job->invocation);
+}
+
+static void attach(struct job *job, struct resident *resident)
+{
+    end_idleness(job->member, resident);
+    resident->jobs++;
+    job->invocation.instance = &resident->instance;
+}
+
+static void start_on_actor(struct job *job)
+{
+    struct member *member = job->member;
+    const struct flow_delivery *delivery = &job->invocation.delivery;
+    struct resident *resident = find_resident(&member->hosting, &delivery->target);
+    if (resident && (delivery->flags & FLOW_FRESH)) {
+        retire(member, resident);
+        drop_retired(member); /* The owner hears of the old instance before the new one. */
+        resident = NULL;
+    }
+
+    if (resident) {
+        attach(job, resident);
+        invoke(job,
+               delivery->action == FLOW_RUN_METHOD ? INVOCATION_METHOD : INVOCATION_DEACTIVATE);
+    } else if (delivery->action == FLOW_RUN_METHOD) {
+        attach(job, add_resident(&member->hosting, &delivery->target));
+        invoke(job, INVOCATION_ACTIVATE);
+    } else if (delivery->action == FLOW_RUN_DELETE) {
+        erase(job);
+    } else {
+        finish_with(job, FLOW_OK, (struct flow_message){0}, 0);
+    }
+}
+
+static void start(struct job *job)
+{
+    if (job->invocation.delivery.target.kind == FLOW_SERVICE)
+        invoke(job, INVOCATION_METHOD);
+    else
+        start_on_actor(job);
+}
+
+static void tell_preempted(struct job *job)
+{
+    struct member *member = job->member;
+    if (member->handler->preempt)
+        member->handler->preempt(member->context, &job->invocation);
+}
+
+static void run_deferred(struct task *task)
+{
+    struct member *member = CONTAINER_OF(task, struct member, hosting.task);
+    for (struct list *link; serving(member) && (link = list_pop(&member->hosting.ready));) {
+        struct job *job = CONTAINER_OF(link, struct job, link);
+        if (job->invocation.preempted) /* The flow drops this result. */
+            finish_with(job, FLOW_FAILED, (struct flow_message){0}, 0);
+        else
+            invoke(job, INVOCATION_METHOD);
+    }
+    drop_retired(member);
+}
+
+void hosting_invoke(struct member *member, const struct flow_delivery *delivery)
+{
+    if (member->phase >= MEMBER_LEAVING)
+        return; /* Leaving hands it to another host. */
+    struct job *job = add_job(member, delivery);
+    if (member->draining)
+        member_watch_leave(member);
+    if (job->roster_epoch > member->raised_epoch)
+        list_append(&member->hosting.held, &job->link);
+    else
+        start(job);
+}
+
+void hosting_raised(struct member *member)
+{
+    struct list *held = &member->hosting.held;
+    while (serving(member) && !list_empty(held)) {
+        struct job *job = CONTAINER_OF(held->next, struct job, link);
+        if (job->roster_epoch > member->raised_epoch)
+            break;
+        list_remove(&job->link);
+        start(job);
+    }
+}
+
+void hosting_preempt(struct member *member, struct flow_ticket ticket)
+{
+    struct table_entry *entry = table_find(&member->hosting.jobs, hash_number(ticket.request));
+    if (!entry)
+        return; /* Its end is on the way. */
+    struct job *job = CONTAINER_OF(entry, struct job, entry);
+    if (job->invocation.delivery.ticket.dispatch != ticket.dispatch)
+        return;
+    member->stats.preemptions++;
+    job->invocation.preempted = true;
+    if (job->invoked)
+        tell_preempted(job);
+}
+
+static struct job *end_step(struct invocation *invocation)
+{
+    struct job *job = CONTAINER_OF(invocation, struct job, invocation);
+    CHECK(job->invoked);
+    job->invoked = false;
+    return job;
+}
+
+static void end_activation(struct job *job, enum flow_outcome outcome, struct flow_message message)
+{
+    struct member *member = job->member;
+    struct resident *resident = resident_of(job);
+    if (outcome != FLOW_OK) {
+        retire(member, resident);
+        finish_with(job, outcome, message, FLOW_NO_INSTANCE);
+        return;
+    }
+    resident->instance.active = true;
+    list_append(&member->hosting.ready, &job->link);
+    loop_defer(member->loop, &member->hosting.task);
+}
+
+/* A deletion goes ahead whatever the instance has to say. */
+static void end_deactivation(struct job *job, enum flow_outcome outcome,
+                             struct flow_message message)
+{
+    const bool deleting = job->invocation.delivery.action == FLOW_RUN_DELETE;
+    if (deleting || outcome == FLOW_OK) {
+        job->invocation.instance->active = false;
+        retire(job->member, resident_of(job));
+    }
+    if (deleting)
+        erase(job);
+    else
+        finish_with(job, outcome, message, 0);
+}
+
+void member_return(struct invocation *invocation, enum flow_outcome outcome,
+                   struct flow_message message)
+{
+    CHECK(outcome == FLOW_OK || outcome == FLOW_FAILED);
+    struct job *job = end_step(invocation);
+    if (invocation->step == INVOCATION_ACTIVATE)
+        end_activation(job, outcome, message);
+    else if (invocation->step == INVOCATION_DEACTIVATE)
+        end_deactivation(job, outcome, message);
+    else
+        finish_with(job, outcome, message, 0);
+}
+
+void member_tail_call(struct invocation *invocation, const struct flow_target *target,
+                      struct bytes method, struct flow_message message, uint64_t flags)
+{
+    CHECK(invocation->step == INVOCATION_METHOD);
+    finish(end_step(invocation), &(struct flow_record){.type = FLOW_TAIL_CALL,
+                                                       .flags = flags,
+                                                       .target = *target,
+                                                       .name = method,
+                                                       .message = message});
+}
+
+void member_answer_early(struct invocation *invocation, enum flow_outcome outcome,
+                         struct flow_message message)
+{
+    const struct job *job = CONTAINER_OF(invocation, struct job, invocation);
+    const struct flow_record record = {
+        .type = FLOW_RETURN,
+        .flags = FLOW_STILL_RUNNING,
+        .ticket = invocation->delivery.ticket,
+        .outcome = outcome,
+        .message = message,
+    };
+    CHECK(job->invoked && member_check(job->member, &record, NULL) == 0);
+    if (serving(job->member))
+        requests_put(job->member, &record, NULL);
+}
+
+/* ---- Life ---- */
+
+void hosting_init(struct member *member)
+{
+    struct hosting *hosting = &member->hosting;
+    hosting->seed = loop_random(member->loop);
+    list_init(&hosting->held);
+    list_init(&hosting->ready);
+    list_init(&hosting->unerased);
+    list_init(&hosting->retired);
+    list_init(&hosting->spare);
+    list_init(&hosting->idle);
+    hosting->task.run = run_deferred;
+    hosting->erase_timer.fire = erase_timer_fired;
+    hosting->idle_timer.fire = idle_timer_fired;
+}
+
+void hosting_stop(struct member *member)
+{
+    timer_stop(member->loop, &member->hosting.idle_timer);
+    timer_stop(member->loop, &member->hosting.erase_timer);
+}
+
+void hosting_free(struct member *member)
+{
+    struct hosting *hosting = &member->hosting;
+    for (struct table_entry *entry = table_next(&hosting->jobs, NULL), *next; entry; entry = next) {
+        next = table_next(&hosting->jobs, entry);
+        remove_job(CONTAINER_OF(entry, struct job, entry));
+    }
+    for (struct table_entry *entry = table_next(&hosting->instances, NULL), *next; entry;
+         entry = next) {
+        next = table_next(&hosting->instances, entry);
+        retire(member, CONTAINER_OF(entry, struct resident, entry));
+    }
+    drop_retired(member);
+    task_cancel(&hosting->task);
+    for (struct list *link; (link = list_pop(&hosting->spare));)
+        free_job(CONTAINER_OF(link, struct job, link));
+    table_free(&hosting->jobs);
+    table_free(&hosting->instances);
+}

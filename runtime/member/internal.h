@@ -1,0 +1,94 @@
+/* What the three parts of a member share: its life (member.c), what it asks (requests.c) and what
+ * it runs (hosting.c). */
+#ifndef KEEL_RUNTIME_MEMBER_INTERNAL_H
+#define KEEL_RUNTIME_MEMBER_INTERNAL_H
+
+#include "runtime/member/member.h"
+
+enum member_phase { MEMBER_JOINING, MEMBER_SERVING, MEMBER_LEAVING, MEMBER_ENDED };
+
+struct requests {
+    struct table by_sequence;
+    struct list committing; /* Done once applied. In the order of their numbers. */
+    struct list awaiting;   /* Done only by an answer. */
+    struct buffer question;
+    bool throttled;
+    bool starved; /* Somebody was told -EAGAIN. */
+};
+
+struct hosting {
+    struct table instances; /* By type and id. */
+    struct table jobs;      /* By request. */
+    uint64_t seed;
+
+    struct list held;     /* Jobs behind a roster that the store has not confirmed. */
+    struct list ready;    /* Jobs whose next step `task` starts. */
+    struct list unerased; /* Deletions whose state the store has yet to take. */
+    struct list retired;  /* Instances that `task` drops. */
+    struct list spare;
+    size_t spare_count;
+    struct task task;
+    struct timer erase_timer;
+
+    struct list idle; /* Instances, the longest idle first. */
+    size_t proposals; /* Deactivations that the flow has not answered. */
+    struct timer idle_timer;
+};
+
+struct member {
+    struct loop *loop;
+    const struct member_handler *handler;
+    void *context;
+    struct member_options options; /* Its texts are copies, and the greeting is encoded. */
+    struct bytes application;
+
+    struct session *session; /* Null until the store is reached, and once ended. */
+    struct store *store;     /* Null for the log, and once ended. */
+    uint64_t id;
+    size_t payload_max;
+    uint64_t roster_epoch, raised_epoch;
+
+    enum member_phase phase;
+    bool draining, drained;
+    struct error reason; /* Why it is leaving or has ended, if not of its own accord. */
+    struct timer leave_timer;
+
+    struct requests requests;
+    struct hosting hosting;
+    struct member_stats stats;
+};
+
+/* member.c */
+
+/* What a request gets once the member is past serving. Returns the code. */
+int member_gone(const struct member *member, struct error *error);
+
+/* Call when the number of jobs has changed: a drain times out only while there are none. */
+void member_watch_leave(struct member *member);
+
+/* requests.c */
+
+void requests_init(struct member *member);
+void requests_applied(struct member *member, uint64_t sequence);
+void requests_answered(struct member *member, const struct flow_delivery *delivery);
+void requests_admitting(struct member *member);
+void requests_fail_all(struct member *member, const struct error *why);
+void requests_free(struct member *member);
+
+/* Sends a record without asking for admission. `request`, if any, waits for an answer. */
+void requests_put(struct member *member, const struct flow_record *record,
+                  struct member_request *request);
+
+/* No callback follows. */
+void requests_forget(struct member *member, struct member_request *request);
+
+/* hosting.c */
+
+void hosting_init(struct member *member);
+void hosting_invoke(struct member *member, const struct flow_delivery *delivery);
+void hosting_preempt(struct member *member, struct flow_ticket ticket);
+void hosting_raised(struct member *member);
+void hosting_stop(struct member *member);
+void hosting_free(struct member *member);
+
+#endif

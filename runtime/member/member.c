@@ -1,0 +1,336 @@
+/* A member's life: reach the store, join, raise the fence, serve, drain, leave.
+ *
+ * The store comes first because joining records the application's choice of it. A process that was
+ * pointed at the wrong one must not make that choice for those that follow. */
+#include "runtime/member/internal.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+int member_gone(const struct member *member, struct error *error)
+{
+    if (member->reason.code == -ESTALE)
+        return fail(error, -ESTALE, "%s", member->reason.message);
+    return fail(error, -ESHUTDOWN, "this process has left the cluster");
+}
+
+/* Answers every request, and stops everything that could call back. */
+static void disconnect(struct member *member)
+{
+    struct session *session = member->session;
+    struct store *store = member->store;
+    member->phase = MEMBER_ENDED;
+    member->session = NULL;
+    member->store = NULL;
+    timer_stop(member->loop, &member->leave_timer);
+    hosting_stop(member);
+
+    struct error why;
+    member_gone(member, &why);
+    if (session)
+        session_close(session);
+    if (store)
+        store->ops->close(store, &why);
+    requests_fail_all(member, &why);
+}
+
+static void end(struct member *member, const struct error *error)
+{
+    if (!member->reason.code)
+        member->reason = *error;
+    disconnect(member);
+    member->handler->ended(member->context, &member->reason);
+}
+
+static void leave_timer_fired(struct timer *timer)
+{
+    struct member *member = CONTAINER_OF(timer, struct member, leave_timer);
+    struct error error = {0};
+    if (member->id)
+        fail(&error, -ETIMEDOUT,
+             "the cluster did not confirm that this process left, and will treat it as a crash");
+    end(member, &error);
+}
+
+void member_watch_leave(struct member *member)
+{
+    if (!member->options.leave_timeout || member->phase == MEMBER_ENDED)
+        return;
+    const bool waiting = member->phase == MEMBER_LEAVING ||
+                         (member->draining && !member->drained && member->hosting.jobs.count == 0);
+    if (!waiting)
+        timer_stop(member->loop, &member->leave_timer);
+    else if (!timer_running(&member->leave_timer))
+        timer_start(member->loop, &member->leave_timer,
+                    loop_now(member->loop) + member->options.leave_timeout);
+}
+
+void member_leave(struct member *member)
+{
+    if (member->phase >= MEMBER_LEAVING)
+        return;
+    member->phase = MEMBER_LEAVING;
+    hosting_stop(member);
+    if (member->session) {
+        session_leave(member->session);
+        member_watch_leave(member);
+    } else {
+        timer_start(member->loop, &member->leave_timer, 0);
+    }
+}
+
+void member_drain(struct member *member)
+{
+    if (member->draining || member->phase >= MEMBER_LEAVING)
+        return;
+    member->draining = true;
+    if (member->phase == MEMBER_JOINING) {
+        member_leave(member); /* Nothing has run here yet. */
+        return;
+    }
+    requests_put(member, &(struct flow_record){.type = FLOW_DRAIN}, NULL);
+    member_watch_leave(member);
+}
+
+static void begin_serving(struct member *member)
+{
+    if (member->phase != MEMBER_JOINING)
+        return;
+    member->phase = MEMBER_SERVING;
+    member->handler->joined(member->context, member->id);
+    requests_admitting(member);
+}
+
+/* ---- The session's callbacks ---- */
+
+static void session_joined(void *context, uint64_t id)
+{
+    struct member *member = context;
+    member->id = id;
+    member->payload_max = session_payload_max(member->session);
+    if (!member->store)
+        begin_serving(member);
+}
+
+static void show_roster(struct member *member, const struct flow_delivery *roster)
+{
+    if (!member->store)
+        return;
+    member->roster_epoch = roster->epoch;
+    member->store->ops->raise(member->store, member->id, roster->epoch, roster->members);
+}
+
+static void drained(struct member *member)
+{
+    if (!member->handler->drained) {
+        member_leave(member);
+        return;
+    }
+    member->drained = true;
+    member_watch_leave(member);
+    member->handler->drained(member->context);
+}
+
+static void session_delivered(void *context, struct bytes head, struct bytes payload)
+{
+    struct member *member = context;
+    if (head.size && head.data[0] >= FLOW_TOPICS_FIRST && head.data[0] <= FLOW_TOPICS_LAST) {
+        if (member->handler->delivered)
+            member->handler->delivered(member->context, head, payload);
+        return;
+    }
+
+    struct flow_delivery delivery;
+    if (!flow_take_delivery(head, payload, &delivery)) {
+        /* Skipping it could leave a lock held for ever. Going gives the work to another host. */
+        struct error error;
+        fail(&error, -EPROTO, "the cluster sent a malformed delivery; check its version");
+        end(member, &error);
+        return;
+    }
+    switch (delivery.type) {
+    case FLOW_INVOKE:
+        hosting_invoke(member, &delivery);
+        break;
+    case FLOW_ANSWER:
+        requests_answered(member, &delivery);
+        break;
+    case FLOW_PREEMPT:
+        hosting_preempt(member, delivery.ticket);
+        break;
+    case FLOW_ROSTER:
+        show_roster(member, &delivery);
+        break;
+    case FLOW_THROTTLE:
+    case FLOW_UNTHROTTLE:
+        member->requests.throttled = delivery.type == FLOW_THROTTLE;
+        requests_admitting(member);
+        break;
+    case FLOW_DRAINED:
+        drained(member);
+        break;
+    default:
+        break;
+    }
+}
+
+static void session_applied(void *context, uint64_t sequence)
+{
+    requests_applied(context, sequence);
+    requests_admitting(context);
+}
+
+static void admitting(void *context)
+{
+    requests_admitting(context);
+}
+
+static void session_ended(void *context, const struct error *error)
+{
+    end(context, error);
+}
+
+static int join(struct member *member, struct error *error)
+{
+    static const struct session_handler handler = {
+        .joined = session_joined,
+        .delivered = session_delivered,
+        .applied = session_applied,
+        .admitting = admitting,
+        .ended = session_ended,
+    };
+    return session_open(member->loop, &member->options.session, &handler, member, &member->session,
+                        error);
+}
+
+/* ---- The store's callbacks ---- */
+
+static void store_reached(void *context)
+{
+    struct member *member = context;
+    struct error error;
+    if (member->phase == MEMBER_JOINING && join(member, &error) < 0)
+        end(member, &error);
+}
+
+static void store_raised(void *context, uint64_t epoch)
+{
+    struct member *member = context;
+    member->raised_epoch = max_u64(member->raised_epoch, epoch);
+    begin_serving(member);
+    hosting_raised(member);
+}
+
+static void store_failed(void *context, const struct error *error)
+{
+    end(context, error);
+}
+
+static const struct store_handler store_handler = {
+    .reached = store_reached,
+    .raised = store_raised,
+    .admitting = admitting,
+    .failed = store_failed,
+};
+
+/* ---- Opening and closing ---- */
+
+static struct bytes copy_bytes(struct bytes b)
+{
+    return bytes_of(bytes_duplicate(b), b.size);
+}
+
+static const char *copy_text(const char *text)
+{
+    return text ? must_strdup(text) : NULL;
+}
+
+static void copy_options(struct member *member, const struct member_options *options)
+{
+    struct flow_greeting greeting = options->greeting;
+    if (options->store)
+        greeting.store = options->store->kind;
+    struct buffer encoded = {0};
+    flow_put_greeting(&encoded, &greeting);
+
+    member->application = copy_bytes(greeting.application);
+    member->options = *options;
+    member->options.greeting = (struct flow_greeting){0};
+    struct session_options *session = &member->options.session;
+    session->greeting = buffer_bytes(&encoded);
+    session->cluster = copy_text(session->cluster);
+    session->label = copy_text(session->label);
+    session->claim = copy_bytes(session->claim);
+    session->credentials = copy_bytes(session->credentials);
+}
+
+static void free_options(struct member *member)
+{
+    const struct session_options *session = &member->options.session;
+    free((void *)member->application.data);
+    free((void *)session->greeting.data);
+    free((void *)session->cluster);
+    free((void *)session->label);
+    free((void *)session->claim.data);
+    free((void *)session->credentials.data);
+}
+
+int member_open(struct loop *loop, const struct member_options *options,
+                const struct member_handler *handler, void *context, struct member **opened,
+                struct error *error)
+{
+    struct member *member = NEW(struct member);
+    member->loop = loop;
+    member->handler = handler;
+    member->context = context;
+    member->store = options->store;
+    member->leave_timer.fire = leave_timer_fired;
+    copy_options(member, options);
+    requests_init(member);
+    hosting_init(member);
+
+    struct flow_greeting checked;
+    int status = flow_take_greeting(member->options.session.greeting, &checked, error);
+    if (status == 0 && !member->store)
+        status = join(member, error);
+    if (status < 0) {
+        member_close(member);
+        return status;
+    }
+    if (member->store)
+        member->store->ops->start(member->store, member->application, &store_handler, member);
+    *opened = member;
+    return 0;
+}
+
+void member_close(struct member *member)
+{
+    disconnect(member);
+    hosting_free(member);
+    requests_free(member);
+    free_options(member);
+    free(member);
+}
+
+uint64_t member_id(const struct member *member)
+{
+    return member->id;
+}
+
+size_t member_payload_max(const struct member *member)
+{
+    return member->payload_max;
+}
+
+bool member_state_in_log(const struct member *member)
+{
+    return !member->options.store;
+}
+
+void member_stats(const struct member *member, struct member_stats *stats)
+{
+    *stats = member->stats;
+    stats->instances = member->hosting.instances.count;
+    stats->running = member->hosting.jobs.count;
+    stats->outstanding = member->requests.by_sequence.count;
+}

@@ -1,0 +1,33 @@
+/* Actors' state in Redis, for state that outgrows a node's memory. */
+#ifndef KEEL_RUNTIME_STORE_REDIS_H
+#define KEEL_RUNTIME_STORE_REDIS_H
+
+#include "engine/stream.h"
+#include "runtime/store/store.h"
+
+/* Every field but `host` may be zero, for its default. */
+struct redis_options {
+    const char *host;
+    uint16_t port;               /* 6379. */
+    const char *user, *password; /* The user counts only with a password. */
+
+    bool tls;
+    bool tls_skip_verify;
+    const char *tls_ca; /* PEM text, in place of the system's authorities. */
+
+    uint64_t start_timeout;   /* For the first contact: 10 s. */
+    uint64_t silence_timeout; /* Ends a connection that owes a reply and sends nothing: 5 s. */
+    uint64_t request_timeout; /* Fails a request that has found no working Redis by then: never. */
+    uint64_t slow;            /* Reports a request that took longer: 1 s. */
+};
+
+/* Copies the options. Fails only if they are malformed; member_options.store takes the result. */
+int redis_store_open(struct loop *loop, const struct redis_options *options, struct store **store,
+                     struct error *error);
+
+/* The store that the environment chooses, or null for the log. KEEL_STORE is "log" or "redis"; if
+ * it is unset, REDIS_HOST chooses Redis. The rest are REDIS_PORT, REDIS_USER, REDIS_PASSWORD,
+ * REDIS_ENABLE_TLS, REDIS_TLS_SKIP_VERIFY and REDIS_CA (a PEM certificate in base64). */
+int store_open_from_environment(struct loop *loop, struct store **store, struct error *error);
+
+#endif
