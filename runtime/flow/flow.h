@@ -63,6 +63,9 @@ void flow_answer_free(struct flow_answer *answer);
 /* The application of a live member. Valid until the next record. */
 struct bytes flow_member_application(const struct flow *flow, uint64_t member);
 
+/* A member sees its own application, and an administrator all of them. */
+bool flow_member_may_read(const struct flow *flow, uint64_t member, struct bytes application);
+
 /* Whether a nested call has had to wait since the last search. Only that can close a cycle. */
 bool flow_may_deadlock(const struct flow *flow);
 

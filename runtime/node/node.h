@@ -12,10 +12,13 @@ struct node_options {
     struct service_options service; /* The node supplies its `machine`. */
 };
 
-/* As service_open(). The handler is the service's, with the same rules, and is called with
+/* An ADMIN_QUERY is a flow_query. An ADMIN_COMMAND is a FLOW_RETRY, FLOW_KILL or FLOW_CLEAR, and
+ * its answer the varints `added` and `removed`, or -ESRCH, -EBUSY or -EINVAL.
+ *
+ * As service_open(). The handler is the service's, with the same rules, and is called with
  * `context`. Its `query` and `outcome` hear only of what the flow does not know. */
 int node_open(struct loop *loop, const struct node_options *options,
-              const struct service_handler *handler, void *context, struct node **node,
+              const struct service_handler *handler, void *context, struct node **opened,
               struct error *error);
 
 /* Hands leadership over and syncs. The handler's `stopped` follows. */
@@ -27,7 +30,11 @@ void node_close(struct node *node);
 /* For its port, status and statistics, and for service_connect(). */
 struct service *node_service(const struct node *node);
 
-/* For flow_stats() and flow_inspect(). */
+/* For flow_stats(). */
 struct flow *node_flow(const struct node *node);
+
+/* flow_inspect(), at this moment and as far as this node has applied. */
+int node_inspect(const struct node *node, const struct flow_query *query,
+                 struct flow_answer *answer, struct error *error);
 
 #endif

@@ -1,0 +1,51 @@
+/* The flow's items in an image. The first four kinds come before the rest, which are in no
+ * order. Numbers are varints and names are blobs, and a later version may add fields at the end of
+ * all but the state.
+ *
+ *   head         version, wall time, steady time, epoch, last request, last serial
+ *   member       id, greeting, phase, throttled, roster_stale
+ *   type         ADDRESS, turn
+ *   application  name, store
+ *   actor        ADDRESS, host, vacant
+ *   state        ADDRESS, then keys and values to the end
+ *   request      ADDRESS, id, flags, created, action, origin, PAYLOAD, method, note, sender, call,
+ *                key, tag, parent, depth, arrival, hold, host, dispatches, attempts, retry_at,
+ *                deadline + 1, host_deadline + 1, doom, timer + 1
+ *   reminder     ADDRESS, id, method, serial, PAYLOAD, wall due, steady due, period, firings,
+ * firing key          application, name, outcome, PAYLOAD, expiry, request
+ *
+ *   ADDRESS      application, target
+ *   PAYLOAD      position, offset, size, size of the attributes
+ *
+ * Adding 1 to a time stores NEVER in one byte. An actor has an item only if it is placed, and a key
+ * only if it is settled; the others follow from what refers to them. */
+#ifndef KEEL_RUNTIME_FLOW_IMAGE_H
+#define KEEL_RUNTIME_FLOW_IMAGE_H
+
+#include "log/format/image.h"
+
+enum { FLOW_IMAGE_VERSION = 1 };
+
+enum flow_section {
+    SECTION_HEAD = IMAGE_MACHINE,
+    SECTION_APPLICATION = IMAGE_MACHINE + 1,
+    SECTION_MEMBER = IMAGE_MACHINE + 2,
+    SECTION_TYPE = IMAGE_MACHINE + 3,
+    SECTION_ACTOR = IMAGE_MACHINE + 4,
+    SECTION_STATE = IMAGE_MACHINE + 5,
+    SECTION_REQUEST = IMAGE_MACHINE + 6,
+    SECTION_REMINDER = IMAGE_MACHINE + 7,
+    SECTION_KEY = IMAGE_MACHINE + 8,
+};
+
+enum saved_request_flags {
+    SAVED_INSIDE = 1 << 0,
+    SAVED_GUEST = 1 << 1,
+    SAVED_PARKED = 1 << 2,
+    SAVED_PREEMPTED = 1 << 3,
+    SAVED_DETACHED = 1 << 4,
+    SAVED_REPEAT = 1 << 5,
+    SAVED_NEEDED = 1 << 6,
+};
+
+#endif

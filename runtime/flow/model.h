@@ -1,0 +1,507 @@
+/* The inside of the flow.
+ *
+ * A request is the unit of work. It arrives at its actor and either gets inside the lock or queues
+ * (locks.c). Whenever something that it may be waiting for has changed, it is reviewed
+ * (requests.c): one function looks at all the conditions, and dispatches it, ends it or lets it
+ * wait. Nothing else starts a method, which is what makes G3 to G5 easy to check.
+ *
+ * There are two ways to ask for a review. flow_review_soon() has it done before the current record
+ * is over, and is the fast path. flow_review_at() puts it on a timer, and each batch of records
+ * runs a bounded number of those. Whatever concerns many requests at once (an eviction, a host
+ * for parked work) goes the second way, so that it stalls nobody else.
+ *
+ * A replica that loads an image must act exactly as one that applied every record. So:
+ *  - Call flow_touch() before changing what an image holds of an object (save.c).
+ *  - A list called unordered below differs between replicas. A walk over one only marks requests
+ *    and sets timers, which run in the order of their times and ids.
+ *  - Garbage (a departed member's idle actors, removed state) is freed a little at a time, and one
+ *    replica may have some that another has not. No decision looks at it. */
+#ifndef KEEL_RUNTIME_FLOW_MODEL_H
+#define KEEL_RUNTIME_FLOW_MODEL_H
+
+#include "engine/heap.h"
+#include "engine/list.h"
+#include "engine/table.h"
+#include "runtime/flow/flow.h"
+#include "runtime/flow/tree.h"
+
+/* A message, where it lies in the log. */
+struct payload {
+    struct excerpt excerpt;
+    uint32_t attributes_bytes;
+};
+
+/* The head of everything that an image saves in slices. */
+struct object {
+    struct list link;
+    uint32_t image; /* The last one that it is in. */
+    enum { OBJECT_ACTOR, OBJECT_REQUEST, OBJECT_REMINDER, OBJECT_KEY } kind;
+};
+
+struct application {
+    enum flow_store store;
+    struct list members;                  /* Live, oldest first. */
+    struct tree *types[FLOW_SERVICE + 1]; /* By enum flow_kind. */
+    struct tree *keys;
+    struct tree name;
+};
+
+/* An actor type or a service. */
+struct type {
+    struct application *application;
+    enum flow_kind kind;
+    struct member **hosts; /* Oldest first. */
+    size_t host_count, host_capacity;
+    uint64_t turn;      /* Of the hosts, which take work in rotation. */
+    uint64_t hash_seed; /* For its actors' ids. */
+    size_t request_count;
+    struct list parked; /* Unordered. */
+    struct tree *actors;
+    struct tree name;
+};
+
+/* These numbers are stored. */
+enum phase { PHASE_SERVING = 0, PHASE_DRAINING = 1, PHASE_DRAINED = 2, PHASE_DEPARTED = 3 };
+
+struct member {
+    struct table_entry entry;
+    struct list link;    /* In the flow's `members`, and then its `departed`. */
+    struct list sibling; /* In its application's. */
+    uint64_t id;
+    struct application *application; /* Or null. */
+    struct flow_greeting greeting;   /* Points into `greeting_bytes`. Its offers are not used. */
+    struct buffer greeting_bytes;
+    enum phase phase;
+    bool throttled;
+    bool roster_stale; /* Somebody has departed since its last FLOW_ROSTER. */
+    struct type **offers;
+    size_t offer_count, offer_capacity;
+    struct list actors, running, sent; /* Unordered. */
+    size_t actor_count, running_count, sent_count;
+};
+
+/* Exists while it has a host, a request, state or a reminder. */
+struct actor {
+    struct object object;
+    struct table_entry entry;
+    struct type *type;
+    struct member *host; /* May have departed: ask flow_host_of(). */
+    struct list placement;
+    struct list inside; /* Requests that hold its lock, in the order of arrival. */
+    struct list queue;  /* Those that wait for it. Empty if `inside` is. */
+    uint64_t hold;
+    uint32_t queued, running;
+    uint32_t visit; /* deadlock.c's. */
+    bool vacant;    /* Its host has no instance of it that may be used. */
+    struct tree *state, *reminders;
+    struct tree id;
+};
+
+enum { REQUEST_TEXT_INLINE = 32 };
+
+struct request {
+    struct object object;
+    struct table_entry entry;
+    struct list link; /* In the flow's `requests`. */
+    uint64_t id;
+    uint64_t created; /* This and the other times are steady. */
+    enum flow_action action;
+    enum flow_origin origin;
+
+    /* The current step. */
+    struct type *type;
+    struct actor *actor; /* Null for a service, and for a repeat. */
+    struct payload payload;
+    uint8_t *text; /* The method, then the note. */
+    uint32_t method_bytes, note_bytes;
+    uint8_t text_inline[REQUEST_TEXT_INLINE];
+
+    /* Who hears of its end. */
+    struct member *sender; /* Null once that has departed. */
+    struct list sent;
+    uint64_t call; /* The number of the sender's record, while it waits for an answer. */
+    struct key *key;
+    struct reminder *reminder;
+    uint64_t tag; /* The topics'. */
+
+    /* The stack. Only a running request gains children, so they all belong to its latest attempt.
+     */
+    struct request *parent;
+    struct list sibling;
+    struct list children; /* Oldest first. */
+    uint32_t depth;
+
+    /* The lock. */
+    struct list lock; /* In its actor's `inside` or `queue`, or its key's `repeats`. */
+    uint64_t arrival;
+    bool inside;
+    bool guest;  /* It is inside for its stack's sake alone, and has not started. */
+    bool needed; /* A running method has queued a call behind it. */
+
+    /* Running. */
+    struct member *host;
+    struct list post; /* In its host's `running`, or its type's `parked`. */
+    uint64_t dispatches;
+    uint64_t attempts; /* The dispatches of this step. */
+    uint64_t retry_at;
+    uint64_t deadline, host_deadline; /* NEVER once it has started. */
+    enum flow_outcome doom; /* Unless FLOW_OK: it ends with this, once it and its calls stop. */
+    bool preempted;         /* Its host has been told of that. */
+    bool detached;
+
+    struct list agenda;
+    struct heap_entry timer;
+
+    /* deadlock.c's. */
+    struct list suspect;
+    uint32_t visit;
+};
+
+/* An idempotency key: first of an unfinished request, then of its result. */
+struct key {
+    struct object object;
+    struct application *application;
+    struct request *request;
+    struct list repeats; /* Calls that wait for its answer, oldest first. */
+    enum flow_outcome outcome;
+    struct payload result;
+    struct heap_entry expiry;
+    struct tree name;
+};
+
+struct reminder {
+    struct object object;
+    struct actor *actor;
+    uint64_t serial;
+    struct payload payload;
+    struct log_time due; /* By whichever clock gets there first. */
+    uint64_t period;
+    uint64_t firings;
+    struct request *firing; /* Unfinished. Its timers are stopped meanwhile. */
+    struct heap_entry wall_timer, steady_timer;
+    struct tree id; /* The value is the method. */
+};
+
+/* State that was removed, and is not freed yet. */
+struct rubble {
+    struct list link;
+    struct tree *entries;
+    struct buffer owner; /* The start of an image's item, if the one under way may lack some. */
+};
+
+/* The image that is being saved. */
+struct saving {
+    struct image *image; /* Null if none. */
+    uint32_t number;
+    struct list objects; /* Not reached by the walk. */
+    struct list rubble;  /* May hold entries that the image lacks. */
+    struct actor *actor; /* Whose state the walk is in, */
+    struct buffer key;   /* and where. */
+    struct buffer item;
+    size_t spent_bytes;
+};
+
+struct flow {
+    struct machine machine;
+    struct flow_limits limits;
+    uint64_t hash_seed;
+
+    struct log_time now;
+    uint64_t epoch;
+    uint64_t last_request;
+    uint64_t last_serial; /* Numbers arrivals, holds and reminders. */
+
+    struct tree *applications;
+    struct table member_table, actor_table, request_table;
+    struct list members, requests; /* Oldest first. */
+    struct list objects;
+    size_t store_count;
+
+    struct list agenda; /* Empty between records. */
+    struct heap request_timers, key_timers, wall_reminders, steady_reminders;
+    struct list departed, rubble;
+
+    struct saving saving;
+    struct loading *loading;
+
+    struct flow_topics topics;
+    struct machine_output topics_output;
+
+    struct list suspects;
+    uint32_t visit;
+
+    struct flow_verdict verdict;
+    struct flow_stats stats;
+    struct buffer head;
+};
+
+/* A record, decoded. */
+struct input {
+    struct flow_record record;
+    struct member *member; /* Null for an administrator who has not joined. */
+    uint64_t sequence;
+    struct payload payload;
+};
+
+/* As CONTAINER_OF(), for a pointer that may be null. */
+#define OWNER_OF(pointer, type, field) ((type *)owner_of(pointer, offsetof(type, field)))
+#define REQUEST_OF(pointer, field) CONTAINER_OF(pointer, struct request, field)
+
+static inline void *owner_of(const void *part, size_t offset)
+{
+    return part ? (char *)part - offset : NULL;
+}
+
+static inline uint64_t time_after(uint64_t time, uint64_t duration)
+{
+    return duration < NEVER - time ? time + duration : NEVER;
+}
+
+static inline uint64_t heap_first_key(const struct heap *heap)
+{
+    return heap->count ? heap_first(heap)->key : NEVER;
+}
+
+static inline struct heap_entry *heap_due(const struct heap *heap, uint64_t now)
+{
+    return heap->count && heap_first_key(heap) <= now ? heap_first(heap) : NULL;
+}
+
+static inline struct member *flow_host_of(const struct actor *actor)
+{
+    return actor->host && actor->host->phase != PHASE_DEPARTED ? actor->host : NULL;
+}
+
+static inline bool flow_is_repeat(const struct request *request)
+{
+    return request->key && request->key->request != request;
+}
+
+static inline bool flow_is_queued(const struct request *request)
+{
+    return request->actor && !request->inside;
+}
+
+static inline bool flow_is_parked(const struct request *request)
+{
+    return !request->host && list_linked(&request->post);
+}
+
+static inline struct bytes flow_method_of(const struct request *request)
+{
+    return bytes_of(request->text, request->method_bytes);
+}
+
+static inline struct bytes flow_note_of(const struct request *request)
+{
+    return bytes_of(request->text + request->method_bytes, request->note_bytes);
+}
+
+static inline struct flow_target flow_target_of(const struct type *type, const struct actor *actor)
+{
+    return (struct flow_target){type->kind, tree_key(&type->name),
+                                actor ? tree_key(&actor->id) : (struct bytes){0}};
+}
+
+/* ---- flow.c ---- */
+
+/* Fills in the size of the attributes. `payload` may be null. */
+void flow_deliver(struct flow *flow, const struct member *member, struct flow_delivery *delivery,
+                  const struct payload *payload);
+
+/* ---- names.c: a `find` may return null, a `get` creates, and a `collect` frees the unused ---- */
+
+struct application *flow_find_application(const struct flow *flow, struct bytes name);
+struct application *flow_get_application(struct flow *flow, struct bytes name);
+void flow_collect_application(struct flow *flow, struct application *application);
+void flow_set_store(struct flow *flow, struct application *application, enum flow_store store);
+
+struct type *flow_get_type(struct flow *flow, struct application *application,
+                           const struct flow_target *target);
+void flow_collect_type(struct flow *flow, struct type *type);
+
+struct actor *flow_find_actor(const struct flow *flow, const struct application *application,
+                              const struct flow_target *target);
+struct actor *flow_get_actor(struct flow *flow, struct type *type, struct bytes id);
+void flow_collect_actor(struct flow *flow, struct actor *actor);
+
+/* Frees every application, with all that is named in it. */
+void flow_free_names(struct flow *flow);
+
+/* ---- members.c ---- */
+
+struct member *flow_find_member(const struct flow *flow, uint64_t id);
+int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struct error *refusal);
+void flow_remove_member(struct flow *flow, struct member *member);
+void flow_free_member(struct member *member);
+
+/* The greeting that would make the member as it is. `offers` is scratch space. */
+struct flow_greeting flow_describe_member(const struct member *member, struct buffer *offers);
+
+void flow_send_roster(struct flow *flow, struct member *member);
+void flow_charge(struct flow *flow, struct request *request, struct member *sender);
+void flow_refund(struct flow *flow, struct request *request);
+void flow_check_drained(struct flow *flow, struct member *member);
+enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_drain(struct flow *flow, const struct input *input);
+
+/* ---- placement.c ---- */
+
+bool flow_is_offered(const struct type *type);
+
+/* Whether parking the request could keep a draining member's method from ever ending. */
+bool flow_holds_up_a_drain(const struct request *request);
+
+/* Where the request is to run, placing its actor if need be. Null if nobody can take it. */
+struct member *flow_choose_host(struct flow *flow, struct request *request);
+
+/* `host` may be null. */
+void flow_place(struct flow *flow, struct actor *actor, struct member *host);
+
+void flow_park(struct flow *flow, struct request *request);
+void flow_unpark(struct flow *flow, struct request *request);
+void flow_wake_parked(struct flow *flow, struct type *type);
+
+/* Forgets some placements on departed members. */
+void flow_sweep_departed(struct flow *flow);
+
+/* ---- locks.c ---- */
+
+/* The request, which is at no actor, comes to its type and, if that is not a service, to `id`. */
+void flow_arrive(struct flow *flow, struct request *request, struct bytes id);
+
+/* It leaves its actor's lock or queue. The caller collects the actor. */
+void flow_leave(struct flow *flow, struct request *request);
+
+/* Sends a guest to the queue if its stack no longer holds the lock. */
+void flow_check_guest(struct flow *flow, struct request *request);
+
+/* ---- requests.c ---- */
+
+struct request *flow_find_request(const struct flow *flow, uint64_t id);
+
+/* A blank request, which comes last among the flow's. */
+struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct type *type);
+void flow_free_request(struct request *request);
+
+/* The next request, with no sender or method. It has yet to arrive. */
+struct request *flow_new_request(struct flow *flow, struct type *type, enum flow_origin origin);
+void flow_set_method(struct request *request, struct bytes method, struct bytes note);
+
+void flow_review_soon(struct flow *flow, struct request *request);
+void flow_review_at(struct flow *flow, struct request *request, uint64_t time);
+void flow_review(struct flow *flow, struct request *request);
+
+void flow_start_running(struct flow *flow, struct request *request, struct member *host);
+void flow_stop_running(struct flow *flow, struct request *request);
+
+/* Gives the result to whoever waits for it, if that has not been done. `result` may be null. */
+void flow_resolve(struct flow *flow, struct request *request, enum flow_outcome outcome,
+                  const struct payload *result);
+
+/* Answers the request, which is not running, and frees it. */
+void flow_finish(struct flow *flow, struct request *request, enum flow_outcome outcome,
+                 const struct payload *result);
+
+/* Its nested calls become roots. */
+void flow_release_children(struct flow *flow, struct request *request);
+
+/* ---- calls.c ---- */
+
+/* The request, if it is running the dispatch that the ticket names. */
+struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket ticket);
+
+enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_deactivate(struct flow *flow, const struct input *input);
+
+/* ---- recovery.c ---- */
+
+/* Deals with all that a departing member was running or waiting for. */
+void flow_reconcile(struct flow *flow, struct member *member, enum flow_policy policy);
+
+/* The request that was parked may run: returns how long it should hold back all the same. */
+uint64_t flow_stagger(const struct request *request);
+
+void flow_doom(struct flow *flow, struct request *request, enum flow_outcome outcome);
+void flow_kill(struct flow *flow, struct request *request);
+
+/* ---- administration.c ---- */
+
+enum flow_outcome flow_apply_retry(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_kill(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_clear(struct flow *flow, const struct input *input);
+
+/* ---- keys.c ---- */
+
+struct key *flow_find_key(const struct application *application, struct bytes name);
+struct key *flow_get_key(struct flow *flow, struct application *application, struct bytes name);
+
+/* Its request has an answer. */
+void flow_settle_key(struct flow *flow, struct key *key, enum flow_outcome outcome,
+                     const struct payload *result);
+
+/* The key must be settled. The caller collects the application. */
+void flow_forget_key(struct flow *flow, struct key *key);
+void flow_expire_keys(struct flow *flow);
+
+/* ---- reminders.c ---- */
+
+/* The actor must have none of this id. */
+struct reminder *flow_add_reminder(struct flow *flow, struct actor *actor, struct bytes id,
+                                   struct bytes method);
+
+/* Starts its timers, unless it has an unfinished firing. */
+void flow_arm_reminder(struct flow *flow, struct reminder *reminder);
+void flow_end_firing(struct flow *flow, struct reminder *reminder);
+void flow_fire_reminders(struct flow *flow);
+
+/* Returns how many there were. The caller collects the actor. */
+uint64_t flow_cancel_reminders(struct flow *flow, struct actor *actor);
+
+enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_unremind(struct flow *flow, const struct input *input);
+
+/* ---- state.c ---- */
+
+/* Returns whether the key was added. */
+bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, struct bytes value);
+void flow_erase_state(struct flow *flow, struct actor *actor);
+void flow_sweep_rubble(struct flow *flow);
+void flow_free_rubble(struct rubble *rubble);
+enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input);
+
+/* ---- save.c and load.c ---- */
+
+void flow_add_object(struct flow *flow, struct object *object, unsigned kind);
+void flow_remove_object(struct flow *flow, struct object *object);
+void flow_save_object(struct flow *flow, struct object *object);
+
+static inline void flow_touch(struct flow *flow, struct object *object)
+{
+    if (object->image != flow->saving.number)
+        flow_save_object(flow, object);
+}
+
+/* These entries have left the actor's state, and the image under way may lack them. Returns true if
+ * it has taken them over, to save and free them later. */
+bool flow_save_rubble(struct flow *flow, const struct actor *actor, struct tree *entries);
+
+void flow_save_begin(struct flow *flow, struct image *image);
+bool flow_save_step(struct flow *flow, size_t budget_bytes);
+
+int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct error *error);
+int flow_loaded(struct flow *flow, struct error *error);
+void flow_free_loading(struct flow *flow);
+
+/* ---- deadlock.c ---- */
+
+/* The request has begun to wait for another's lock or key. */
+void flow_suspect(struct flow *flow, struct request *request);
+
+/* As flow_find_deadlocks(), for all the cycles in one application, or with null in all. */
+void flow_list_deadlocks(struct flow *flow, const struct application *application,
+                         void (*found)(void *context, struct bytes sentence), void *context);
+
+#endif

@@ -1,0 +1,184 @@
+#include "runtime/node/node.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "engine/report.h"
+#include "runtime/node/answer.h"
+
+/* Most waits for a lock are over sooner, and cost no search. */
+#define DEADLOCK_SEARCH_DELAY (50 * MILLISECOND)
+
+struct node {
+    struct loop *loop;
+    struct flow *flow;
+    struct service *service;
+    struct service_handler handler; /* The service's. */
+    struct service_handler owner;
+    void *context;
+    struct timer deadlock_search;
+};
+
+static bool is_for_owner(struct bytes body)
+{
+    return body.size && body.data[0] >= FLOW_TOPICS_FIRST;
+}
+
+static void on_query(void *context, struct service_query *query)
+{
+    struct node *node = context;
+    if (node->owner.query && is_for_owner(query->question))
+        node->owner.query(node->context, query);
+    else
+        node_answer(node->service, node->flow, query, node->loop);
+}
+
+static int on_outcome(void *context, const struct record *command, struct buffer *answer)
+{
+    struct node *node = context;
+    if (node->owner.outcome && is_for_owner(command->body))
+        return node->owner.outcome(node->context, command, answer);
+    const struct flow_verdict verdict = flow_last_verdict(node->flow);
+    if (verdict.outcome == FLOW_OK) {
+        put_varint(answer, verdict.added);
+        put_varint(answer, verdict.removed);
+        return 0;
+    }
+    put_text(answer, flow_outcome_text(verdict.outcome));
+    if (verdict.outcome == FLOW_NOT_FOUND)
+        return -ESRCH;
+    return verdict.outcome == FLOW_BUSY ? -EBUSY : -EINVAL;
+}
+
+static void report_deadlock(void *context, struct bytes sentence)
+{
+    report(REPORT_WARNING, "deadlock: %.*s; `keel requests kill` on one of these ends it",
+           BYTES_ARGS(sentence));
+}
+
+static void search_for_deadlocks(struct timer *timer)
+{
+    struct node *node = CONTAINER_OF(timer, struct node, deadlock_search);
+    flow_find_deadlocks(node->flow, report_deadlock, NULL);
+}
+
+static void on_applied(void *context)
+{
+    struct node *node = context;
+    if (flow_may_deadlock(node->flow) && !timer_running(&node->deadlock_search))
+        timer_start(node->loop, &node->deadlock_search,
+                    loop_now(node->loop) + DEADLOCK_SEARCH_DELAY);
+    if (node->owner.applied)
+        node->owner.applied(node->context);
+}
+
+/* ---- The callbacks that only the owner wants ---- */
+
+static void on_leading(void *context, bool leading)
+{
+    const struct node *node = context;
+    node->owner.leading(node->context, leading);
+}
+
+static void on_observe(void *context, const struct record *record, bool effective)
+{
+    const struct node *node = context;
+    node->owner.observe(node->context, record, effective);
+}
+
+static void on_writable(void *context)
+{
+    const struct node *node = context;
+    node->owner.writable(node->context);
+}
+
+static struct stream *on_accept(void *context, struct stream *stream)
+{
+    const struct node *node = context;
+    return node->owner.accept(node->context, stream);
+}
+
+static int on_authenticate(void *context, struct stream *stream, const struct wire_hello *hello,
+                           struct principal *principal, struct error *refusal)
+{
+    const struct node *node = context;
+    return node->owner.authenticate(node->context, stream, hello, principal, refusal);
+}
+
+static int on_permit(void *context, const struct principal *principal, enum service_action action,
+                     struct bytes subject, struct error *refusal)
+{
+    const struct node *node = context;
+    return node->owner.permit(node->context, principal, action, subject, refusal);
+}
+
+static void on_stopped(void *context, const struct error *error)
+{
+    struct node *node = context;
+    timer_stop(node->loop, &node->deadlock_search);
+    node->owner.stopped(node->context, error);
+}
+
+int node_open(struct loop *loop, const struct node_options *options,
+              const struct service_handler *handler, void *context, struct node **opened,
+              struct error *error)
+{
+    struct node *node = NEW(struct node);
+    node->loop = loop;
+    node->flow = flow_open(&(struct flow_options){.hash_seed = loop_random(loop)});
+    node->owner = *handler;
+    node->context = context;
+    node->deadlock_search.fire = search_for_deadlocks;
+    node->handler = (struct service_handler){
+        .query = on_query,
+        .outcome = on_outcome,
+        .applied = on_applied,
+        .stopped = on_stopped,
+        .leading = handler->leading ? on_leading : NULL,
+        .observe = handler->observe ? on_observe : NULL,
+        .writable = handler->writable ? on_writable : NULL,
+        .accept = handler->accept ? on_accept : NULL,
+        .authenticate = handler->authenticate ? on_authenticate : NULL,
+        .permit = handler->permit ? on_permit : NULL,
+    };
+
+    struct service_options service = options->service;
+    service.machine = flow_machine(node->flow);
+    const int status = service_open(loop, &service, &node->handler, node, &node->service, error);
+    if (status) {
+        flow_close(node->flow);
+        free(node);
+        return status;
+    }
+    *opened = node;
+    return 0;
+}
+
+void node_stop(struct node *node)
+{
+    service_stop(node->service);
+}
+
+void node_close(struct node *node)
+{
+    service_close(node->service);
+    timer_stop(node->loop, &node->deadlock_search);
+    flow_close(node->flow);
+    free(node);
+}
+
+struct service *node_service(const struct node *node)
+{
+    return node->service;
+}
+
+struct flow *node_flow(const struct node *node)
+{
+    return node->flow;
+}
+
+int node_inspect(const struct node *node, const struct flow_query *query,
+                 struct flow_answer *answer, struct error *error)
+{
+    return flow_inspect(node->flow, query, loop_wall(node->loop), answer, error);
+}
