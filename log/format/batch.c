@@ -19,9 +19,6 @@ enum {
 
 enum { BATCH_VERSION = 1, CODEC_PLAIN = 0, CODEC_ZSTD = 1, BUILDER_KEEP_BYTES = 2 << 20 };
 
-/* Leaves room for arithmetic on positions, whatever a peer or a file claims. */
-#define POSITION_MAX (UINT64_C(1) << 62)
-
 static uint16_t kind_bit(unsigned kind)
 {
     return (uint16_t)(kind < 16 ? 1U << kind : 1U);
@@ -123,7 +120,7 @@ int batch_decode(struct bytes *bytes, size_t bytes_max, struct batch *batch)
         return -EPROTONOSUPPORT;
 
     const size_t plain_size = (size_t)found.expanded_bytes + BATCH_HEADER_BYTES;
-    if (found.first == 0 || found.first > POSITION_MAX || found.last < found.first ||
+    if (found.first == 0 || found.last < found.first || found.last >= POSITION_MAX ||
         (!found.compressed && plain_size != size))
         return -EBADMSG;
     if (max_u64(size, plain_size) > min_u64(bytes_max, BATCH_BYTES_MAX))

@@ -27,6 +27,9 @@ enum {
     BATCH_BYTES_MAX = 272 << 20, /* Expanded or not, header included. */
 };
 
+/* Leaves room for arithmetic on positions, whatever a peer or a file claims. */
+#define POSITION_MAX (UINT64_C(1) << 62)
+
 /* A decoded header, and the borrowed bytes that it came from. */
 struct batch {
     struct bytes bytes; /* The whole batch. */

@@ -133,7 +133,7 @@ void store_flush(struct store *store);
 size_t store_backlog(const struct store *store);
 
 /* Discards all after `last`, which ends a batch and is not below the checkpoint. It takes effect
- * at once, and is durable before anything appended later is stored. May block for a short read. */
+ * at once, and is durable before anything appended later is stored. */
 void store_truncate(struct store *store, uint64_t last);
 
 /* The disk is full and the store is living on its reserve: refuse new work. Appends are still

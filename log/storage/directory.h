@@ -1,0 +1,84 @@
+/* The data directory: the names of its files, its lock, and blocking operations on it. */
+#ifndef KEEL_LOG_STORAGE_DIRECTORY_H
+#define KEEL_LOG_STORAGE_DIRECTORY_H
+
+#include "engine/file.h"
+
+enum entry_kind {
+    ENTRY_SEGMENT,    /* 000000000007.segment */
+    ENTRY_CHECKPOINT, /* 000000000008.checkpoint */
+    ENTRY_MANIFEST,   /* manifest.0 and manifest.1 */
+    ENTRY_RESERVE,    /* keel.reserve */
+    ENTRY_LOCK,       /* keel.lock */
+    ENTRY_DIRECTORY,  /* The directory itself. */
+};
+
+struct entry {
+    enum entry_kind kind;
+    uint64_t number;
+};
+
+struct entry_name {
+    char text[40];
+};
+
+struct entry_name entry_name(struct entry entry);
+
+struct directory {
+    struct loop *loop;
+    char *path;
+    int file, lock;
+
+    /* The segments and checkpoints that were there at the opening, by number. */
+    struct entry *found;
+    size_t found_count;
+    uint64_t next_number; /* For a file of either kind. */
+};
+
+/* Makes the directory if need be, and waits up to `patience` for its lock. Close it whatever the
+ * result. */
+int directory_open(struct directory *directory, struct loop *loop, const char *path,
+                   uint64_t patience, struct error *error);
+
+/* The same without changing anything, or keeping the lock. */
+int directory_inspect(struct directory *directory, struct loop *loop, const char *path,
+                      bool *in_use, struct error *error);
+
+void directory_close(struct directory *directory);
+
+/* The entry's index in `found`, or `found_count` if it is not there. */
+size_t directory_find(const struct directory *directory, struct entry entry);
+
+/* The caller frees it. */
+char *directory_path(const struct directory *directory, struct entry entry);
+
+/* Returns the file, or a negative errno. */
+int directory_open_file(const struct directory *directory, struct entry entry, unsigned flags);
+
+/* Sets `*file` to -1. Does nothing if it is negative already. */
+void directory_close_file(const struct directory *directory, int *file);
+
+/* Replaces the contents of `into` with `size` bytes, or fewer if the file ends. */
+int directory_read(const struct directory *directory, int file, uint64_t offset, size_t size,
+                   struct buffer *into);
+
+/* Makes sure that what is read from the file next is on the medium. A killed process leaves pages
+ * that are not there yet (L8), and a failed sync leaves clean ones that never will be (L4). */
+int directory_distrust_cache(const struct directory *directory, int file);
+
+int directory_sync(const struct directory *directory, struct error *error);
+
+/* Makes the directory's own name durable. */
+int directory_sync_parents(const struct directory *directory, struct error *error);
+
+/* Moves every segment and checkpoint into a subdirectory of its own, with copies of the manifests.
+ * `notice` says where. */
+int directory_set_aside(struct directory *directory, struct error *notice, struct error *error);
+
+/* Describe an operation that failed, and damage. They return the code, and -EBADMSG. */
+int directory_error(const struct directory *directory, struct error *error, int64_t code,
+                    const char *verb, struct entry entry);
+int directory_damage(const struct directory *directory, struct error *error, struct entry entry,
+                     uint64_t offset, const char *what);
+
+#endif

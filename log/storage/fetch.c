@@ -1,0 +1,250 @@
+#include "log/storage/fetch.h"
+
+#include <errno.h>
+
+#include "log/storage/internal.h"
+
+enum {
+    READ_BYTES_MAX = 1 << 20, /* Unless one batch is larger. Verifying it takes about 100 us. */
+    KEEP_BYTES = 2 << 20,
+    ANSWERS_PER_TURN = 16,
+};
+
+/* The batches of one answer. False once it is complete. */
+static bool gather(struct buffer *batches, const struct store_read *read, const struct batch *batch)
+{
+    const size_t room = min_u64(read->bytes_max, READ_BYTES_MAX);
+    if (batches->size > 0 && batches->size + batch->bytes.size > room)
+        return false;
+    put_bytes(batches, batch->bytes);
+    return batches->size < room;
+}
+
+static void answer(struct store_read *read, struct buffer *batches)
+{
+    read->done(read, batches->size > 0 ? 0 : -ENODATA, buffer_bytes(batches));
+    buffer_reset(batches, KEEP_BYTES);
+}
+
+/* From a file. */
+
+static struct store_read *release(struct fetch *fetch)
+{
+    struct store_read *read = fetch->read;
+    if (read)
+        read->fetch = NULL;
+    fetch->read = NULL;
+    directory_close_file(&fetch->job.store->directory, &fetch->file);
+    blocks_release(&fetch->walk.window, KEEP_BYTES);
+    return read;
+}
+
+static void fail_as_damaged(struct fetch *fetch, const char *what)
+{
+    struct store *store = fetch->job.store;
+    struct error error;
+    directory_damage(&store->directory, &error, fetch->job.entry, fetch->walk.offset, what);
+    store_fail(store, &error);
+}
+
+/* If the segments changed meanwhile, the result means nothing and the read starts over. */
+static bool may_go_on(struct fetch *fetch, int64_t result)
+{
+    struct store *store = fetch->job.store;
+    if (!fetch->read || fetch->layout != store->layout) {
+        struct store_read *read = release(fetch);
+        if (read)
+            list_prepend(&store->fetcher.waiting, &read->link);
+        return false;
+    }
+    if (result == -ENOENT)
+        fail_as_damaged(fetch, "it is missing");
+    return !job_failed(&fetch->job, result);
+}
+
+/* Gathers from the window. Returns WALK_BATCH if the answer is complete. */
+static enum walk_step gather_window(struct fetch *fetch)
+{
+    const struct store_read *read = fetch->read;
+    uint64_t next = read->position;
+    struct batch batch;
+    enum walk_step step;
+    while ((step = walk_next(&fetch->walk, &batch)) == WALK_BATCH) {
+        store_note_point(fetch->job.store, fetch->segment,
+                         (struct index_point){batch.first, fetch->walk.batch_offset});
+        if (batch.last > fetch->last)
+            return WALK_STUCK;
+        if (batch.last < next)
+            continue;
+        if (batch.first > next && !read->skip_trimmed)
+            return WALK_BATCH;
+        if (!gather(&fetch->batches, read, &batch) || batch.last == fetch->last)
+            return WALK_BATCH;
+        next = batch.last + 1;
+    }
+    return fetch->batches.size > 0 ? WALK_BATCH : step;
+}
+
+static void window_read(struct job *job, int64_t result);
+
+static void read_window(struct fetch *fetch)
+{
+    const uint64_t wanted = min_u64(fetch->read->bytes_max, READ_BYTES_MAX) + INDEX_FINE_BYTES;
+    const uint64_t left = max_u64(fetch->segment->end, fetch->walk.offset) - fetch->walk.offset;
+    job_run(&fetch->job, fetch->job.entry,
+            walk_read(&fetch->walk, fetch->file, min_u64(wanted, left)), window_read);
+}
+
+static void window_read(struct job *job, int64_t result)
+{
+    struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
+    if (!may_go_on(fetch, result))
+        return;
+    job->store->stats.read_bytes += (uint64_t)result;
+    walk_feed(&fetch->walk, (size_t)result);
+    switch (gather_window(fetch)) {
+    case WALK_HUNGRY:
+        read_window(fetch);
+        break;
+    case WALK_STUCK:
+        fail_as_damaged(fetch, "a batch fails its checksum");
+        break;
+    case WALK_BATCH:
+        answer(release(fetch), &fetch->batches);
+        break;
+    }
+}
+
+static void opened(struct job *job, int64_t file)
+{
+    struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
+    fetch->file = (int)file;
+    if (may_go_on(fetch, file))
+        read_window(fetch);
+}
+
+static void start_fetch(struct fetch *fetch, struct store_read *read, struct segment *segment)
+{
+    struct store *store = fetch->job.store;
+    read->fetch = fetch;
+    fetch->read = read;
+    fetch->layout = store->layout;
+    fetch->segment = segment;
+    fetch->last = min_u64(segment->last, store->writer.written);
+    walk_start(&fetch->walk, segment->nonce, segment_seek(segment, read->position));
+    store->stats.reads++;
+    job_open(&fetch->job, segment_entry(segment), segment_read_flags(store, segment), opened);
+}
+
+/* Choosing the source. */
+
+static void answer_from_tail(struct store *store, struct store_read *read, size_t index)
+{
+    struct buffer *batches = &store->fetcher.cached;
+    for (; index < store->tail.count; index++) {
+        const struct batch batch = tail_batch(&store->tail, index);
+        if (!gather(batches, read, &batch))
+            break;
+    }
+    store->stats.cache_hits++;
+    answer(read, batches);
+}
+
+static struct fetch *free_fetch(struct fetcher *fetcher)
+{
+    for (size_t i = 0; i < FETCHES_MAX; i++) {
+        if (!fetcher->fetches[i].job.busy)
+            return &fetcher->fetches[i];
+    }
+    return NULL;
+}
+
+static void serve(struct store *store, struct store_read *read, struct fetch *fetch)
+{
+    const struct segments *segments = &store->manifest.segments;
+    const size_t index = segments_find(segments, read->position);
+    const uint64_t start = index < segments->count ? segments->at[index]->first : NEVER;
+    const uint64_t nearest = max_u64(read->position, min_u64(start, store->manifest.first));
+    const uint64_t position = read->skip_trimmed ? nearest : read->position;
+
+    const size_t cached = tail_find(&store->tail, position);
+    if (position > store->last)
+        read->done(read, -ERANGE, (struct bytes){0});
+    else if (cached < store->tail.count)
+        answer_from_tail(store, read, cached);
+    else if (position < start)
+        read->done(read, -ENODATA, (struct bytes){0});
+    else
+        start_fetch(fetch, read, segments->at[index]);
+}
+
+/* A reader that asks again from its callback must not keep the loop to itself, so the rest wait
+ * for the next turn. */
+void fetch_work(struct store *store)
+{
+    struct fetcher *fetcher = &store->fetcher;
+    if (timer_running(&fetcher->resume))
+        return;
+    for (unsigned i = 0; i < ANSWERS_PER_TURN; i++) {
+        struct fetch *fetch = list_empty(&fetcher->waiting) ? NULL : free_fetch(fetcher);
+        if (!fetch || store->halted)
+            return;
+        serve(store, CONTAINER_OF(list_pop(&fetcher->waiting), struct store_read, link), fetch);
+    }
+    timer_start(store->loop, &fetcher->resume, 0);
+}
+
+static void resume(struct timer *timer)
+{
+    store_wake(CONTAINER_OF(timer, struct store, fetcher.resume));
+}
+
+void store_read(struct store *store, struct store_read *read)
+{
+    CHECK(!read->fetch);
+    list_append(&store->fetcher.waiting, &read->link);
+    store_wake(store);
+}
+
+void store_read_cancel(struct store_read *read)
+{
+    list_remove(&read->link);
+    if (read->fetch)
+        read->fetch->read = NULL;
+    read->fetch = NULL;
+}
+
+bool store_cached(struct store *store, uint64_t position, struct batch *batch)
+{
+    const size_t index = tail_find(&store->tail, position);
+    if (index == store->tail.count)
+        return false;
+    *batch = tail_batch(&store->tail, index);
+    store->stats.cache_hits++;
+    return true;
+}
+
+void fetch_init(struct store *store)
+{
+    struct fetcher *fetcher = &store->fetcher;
+    list_init(&fetcher->waiting);
+    fetcher->resume.fire = resume;
+    for (size_t i = 0; i < FETCHES_MAX; i++)
+        fetcher->fetches[i] = (struct fetch){.job.store = store, .file = -1};
+}
+
+void fetch_close(struct store *store)
+{
+    struct fetcher *fetcher = &store->fetcher;
+    for (size_t i = 0; i < FETCHES_MAX; i++) {
+        struct fetch *fetch = &fetcher->fetches[i];
+        job_settle(&fetch->job);
+        release(fetch);
+        blocks_release(&fetch->walk.window, 0);
+        buffer_free(&fetch->batches);
+    }
+    while (list_pop(&fetcher->waiting)) {
+    }
+    buffer_free(&fetcher->cached);
+    timer_stop(store->loop, &fetcher->resume);
+}

@@ -1,0 +1,392 @@
+#include "log/storage/space.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "engine/report.h"
+#include "log/storage/internal.h"
+
+#define RETRY_INTERVAL (200 * MILLISECOND)
+
+enum {
+    FIRST_SEGMENT_BYTES = 256 << 10,
+    SEGMENT_GROWTH = 4,
+    ZERO_WRITE_BYTES = 256 << 10,
+    SMALL_WRITE_BYTES = 64 << 10,
+};
+
+struct litter {
+    struct list link;
+    struct entry entry;
+    uint64_t generation;     /* The first that does not list it. */
+    struct segment *segment; /* Null unless the writer may still be using it. */
+};
+
+static const struct entry reserve_entry = {.kind = ENTRY_RESERVE};
+
+/* A full disk. */
+
+static void retry(struct timer *timer)
+{
+    struct store *store = CONTAINER_OF(timer, struct store, space.retry);
+    store->space.resting = false;
+    store->space.probe_due = true;
+    store_wake(store);
+}
+
+static void retry_later(struct store *store)
+{
+    if (!timer_running(&store->space.retry))
+        timer_start(store->loop, &store->space.retry, loop_now(store->loop) + RETRY_INTERVAL);
+}
+
+bool space_ran_out(struct store *store, int64_t result)
+{
+    if (result != -ENOSPC && result != -EDQUOT)
+        return false;
+    if (!store->space.full) {
+        report(REPORT_WARNING, "the disk of %s is full; new work is refused until space is freed",
+               store->directory.path);
+        store->changed = true;
+    }
+    store->space.full = store->space.resting = true;
+    retry_later(store);
+    store_wake(store);
+    return true;
+}
+
+static uint64_t reserve_goal(const struct store *store)
+{
+    const uint64_t checkpoint_bytes = store->manifest.checkpoint.bytes;
+    return store->space.next_bytes + round_up(checkpoint_bytes * 5 / 4, SMALL_WRITE_BYTES);
+}
+
+static void reserve_grown(struct job *job, int64_t result)
+{
+    if (!space_ran_out(job->store, result))
+        job_failed(job, result);
+}
+
+static void reserve_released(struct job *job, int64_t result)
+{
+    if (job_failed(job, result))
+        return;
+    job->store->space.reserve_bytes = 0;
+    job->store->space.resting = false;
+}
+
+static struct file_op release_op(const struct space *space)
+{
+    return (struct file_op){.kind = FILE_TRUNCATE, .file = space->reserve_file};
+}
+
+void space_release_now(struct store *store)
+{
+    file_execute(store->loop, release_op(&store->space));
+}
+
+/* Asks for a segment more than the reserve, or the store would be full again at the next roll. */
+static void probed(struct job *job, int64_t free_bytes)
+{
+    struct store *store = job->store;
+    if (job_failed(job, free_bytes))
+        return;
+    if ((uint64_t)free_bytes < reserve_goal(store) + store->space.next_bytes) {
+        retry_later(store);
+        return;
+    }
+    report(REPORT_INFO, "the disk of %s has space again", store->directory.path);
+    store->space.full = false;
+    store->changed = true;
+}
+
+static void keep_reserve(struct store *store)
+{
+    struct space *space = &store->space;
+    if (space->full && space->reserve_bytes > 0) {
+        job_run(&space->keeper, reserve_entry, release_op(space), reserve_released);
+    } else if (space->full && space->probe_due) {
+        space->probe_due = false;
+        job_run(&space->keeper, (struct entry){.kind = ENTRY_DIRECTORY},
+                (struct file_op){.kind = FILE_SPACE}, probed);
+    } else if (!space->full && space->reserve_bytes < reserve_goal(store)) {
+        space->reserve_bytes = reserve_goal(store);
+        const struct file_op grow = {
+            .kind = FILE_ALLOCATE, .file = space->reserve_file, .size = space->reserve_bytes};
+        job_run(&space->keeper, reserve_entry, grow, reserve_grown);
+    }
+}
+
+/* Litter. */
+
+static struct litter *add_litter(struct store *store, struct entry entry, uint64_t generation)
+{
+    struct litter *litter = NEW(struct litter);
+    *litter = (struct litter){.entry = entry, .generation = generation};
+    list_append(&store->space.litter, &litter->link);
+    store_wake(store);
+    return litter;
+}
+
+void space_retire(struct store *store, struct entry entry)
+{
+    add_litter(store, entry, scribe_touch(store));
+}
+
+void space_retire_segment(struct store *store, struct segment *segment)
+{
+    add_litter(store, segment_entry(segment), scribe_touch(store))->segment = segment;
+}
+
+void space_discard(struct store *store, struct entry entry)
+{
+    add_litter(store, entry, 0);
+}
+
+static void free_litter(struct store *store, struct litter *litter)
+{
+    list_remove(&litter->link);
+    if (litter->segment)
+        directory_close_file(&store->directory, &litter->segment->file);
+    segment_free(litter->segment);
+    free(litter);
+}
+
+static bool may_go(const struct store *store, const struct litter *litter)
+{
+    if (litter->entry.kind == ENTRY_CHECKPOINT && litter->generation > 0 &&
+        !list_empty(&store->exports))
+        return false;
+    return scribe_saved(store, litter->generation) &&
+           (!litter->segment || litter->segment->users == 0);
+}
+
+/* Only direct writes gain by it. A buffered one would first read the old page from the disk. */
+static bool worth_recycling(const struct store *store, const struct segment *segment)
+{
+    const struct space *space = &store->space;
+    return segment && store->manifest.durability == DURABILITY_SYNC && !space->full &&
+           space->spare_count < SPARES_MAX && segment->capacity == store->options.segment_bytes &&
+           segment->end <= segment->capacity && segment->end > segment->capacity / 2;
+}
+
+static void removed(struct job *job, int64_t result)
+{
+    if (result != -ENOENT)
+        job_failed(job, result);
+}
+
+static void remove_file(struct space *space, struct entry entry)
+{
+    job_run(&space->keeper, entry, (struct file_op){.kind = FILE_REMOVE}, removed);
+}
+
+static void collect_litter(struct store *store)
+{
+    struct space *space = &store->space;
+    LIST_EACH(link, &space->litter) {
+        struct litter *litter = CONTAINER_OF(link, struct litter, link);
+        if (!may_go(store, litter))
+            continue;
+        if (worth_recycling(store, litter->segment))
+            space->spares[space->spare_count++] = litter->entry.number;
+        else
+            remove_file(space, litter->entry);
+        free_litter(store, litter);
+        if (space->keeper.busy)
+            return;
+    }
+    if (space->full && space->spare_count > 0)
+        remove_file(space, (struct entry){ENTRY_SEGMENT, space->spares[--space->spare_count]});
+}
+
+/* Preparing the standby. The steps run from the bottom up: create, allocate, zero and sync a file,
+ * or rename a spare; then open it for the writer, and sync the directory. */
+
+static bool gave_up(struct job *job, int64_t result)
+{
+    struct store *store = job->store;
+    struct space *space = &store->space;
+    if (!space_ran_out(store, result))
+        return job_failed(job, result);
+    space_discard(store, segment_entry(space->making));
+    if (job->op.kind == FILE_RENAME)
+        space_discard(store, job->entry);
+    directory_close_file(&store->directory, &space->making->file);
+    segment_free(space->making);
+    space->making = NULL;
+    return true;
+}
+
+static void name_synced(struct job *job, int64_t result)
+{
+    struct store *store = job->store;
+    struct space *space = &store->space;
+    if (job_failed(job, result))
+        return;
+    store->manifest.standby = space->making;
+    store->writer.roll_after = scribe_touch(store);
+    space->making = NULL;
+    if (!space->full)
+        space->next_bytes =
+            min_u64(space->next_bytes * SEGMENT_GROWTH, store->options.segment_bytes);
+}
+
+static void opened_for_writer(struct job *job, int64_t file)
+{
+    if (job_failed(job, file))
+        return;
+    job->store->space.making->file = (int)file;
+    job_sync_directory(job, name_synced);
+}
+
+static void open_for_writer(struct job *job, int64_t result)
+{
+    struct store *store = job->store;
+    struct segment *segment = store->space.making;
+    if (gave_up(job, result))
+        return;
+    const bool durable = store->manifest.durability == DURABILITY_SYNC;
+    directory_close_file(&store->directory, &segment->file);
+    job_open(job, segment_entry(segment),
+             FILE_WRITABLE | (durable ? FILE_DIRECT | FILE_DURABLE : 0), opened_for_writer);
+}
+
+/* A durable write to blocks that are merely allocated must also commit the file system's journal.
+ * That matters to small writes. Large ones would lose more, by sharing the disk with the zeros. */
+static bool worth_zeroing(const struct store *store)
+{
+    return store->manifest.durability == DURABILITY_SYNC && !store->writer.starved &&
+           store->writer.typical_write_bytes < SMALL_WRITE_BYTES;
+}
+
+static void zero_or_sync(struct job *job, int64_t result)
+{
+    struct space *space = &job->store->space;
+    const struct segment *segment = space->making;
+    if (gave_up(job, result))
+        return;
+    const size_t size = min_u64(segment->capacity - space->zeroed_bytes, ZERO_WRITE_BYTES);
+    if (size == 0 || !worth_zeroing(job->store)) {
+        blocks_release(&space->zeros, 0);
+        job_run(job, segment_entry(segment),
+                (struct file_op){.kind = FILE_SYNC, .file = segment->file}, open_for_writer);
+        return;
+    }
+    if (space->zeroed_bytes == 0)
+        memset(blocks_reserve(&space->zeros, size), 0, size);
+    const struct file_op write = {
+        .kind = FILE_WRITE,
+        .file = segment->file,
+        .offset = space->zeroed_bytes,
+        .from = space->zeros.data,
+        .size = size,
+    };
+    space->zeroed_bytes += size;
+    job_run(job, segment_entry(segment), write, zero_or_sync);
+}
+
+static void allocate(struct job *job, int64_t file)
+{
+    struct segment *segment = job->store->space.making;
+    if (gave_up(job, file))
+        return;
+    segment->file = (int)file;
+    job->store->space.zeroed_bytes = 0;
+    const struct file_op op = {.kind = FILE_ALLOCATE, .file = (int)file, .size = segment->capacity};
+    job_run(job, segment_entry(segment), op, zero_or_sync);
+}
+
+static void make_standby(struct store *store)
+{
+    struct space *space = &store->space;
+    struct segment *segment = segment_new(store->directory.next_number++, loop_random(store->loop));
+    space->making = segment;
+    if (space->spare_count > 0) {
+        const struct entry spare = {ENTRY_SEGMENT, space->spares[--space->spare_count]};
+        segment->capacity = store->options.segment_bytes;
+        store->stats.segments_recycled++;
+        job_rename(&space->maker, spare, segment_entry(segment), open_for_writer);
+    } else {
+        /* Small steps on a full disk leave room for the checkpoint that will free it. */
+        segment->capacity =
+            space->full ? round_up(space->next_bytes / 16, SEGMENT_BYTES_MIN) : space->next_bytes;
+        store->stats.segments_made++;
+        job_open(&space->maker, segment_entry(segment),
+                 FILE_WRITABLE | FILE_CREATE | FILE_EXCLUSIVE | FILE_DIRECT, allocate);
+    }
+}
+
+void space_work(struct store *store)
+{
+    struct space *space = &store->space;
+    if (store->options.read_only)
+        return;
+    if (!store->manifest.standby && !space->making && !space->resting)
+        make_standby(store);
+    if (!space->keeper.busy)
+        collect_litter(store);
+    if (!space->keeper.busy)
+        keep_reserve(store);
+}
+
+/* Starting and ending. */
+
+void space_init(struct store *store)
+{
+    store->space = (struct space){
+        .maker.store = store,
+        .keeper.store = store,
+        .next_bytes = min_u64(FIRST_SEGMENT_BYTES, store->options.segment_bytes),
+        .reserve_file = -1,
+        .retry.fire = retry,
+    };
+    list_init(&store->space.litter);
+}
+
+static void retire_unlisted(struct store *store)
+{
+    const struct manifest *manifest = &store->manifest;
+    const struct directory *directory = &store->directory;
+    bool *listed = must_calloc(directory->found_count + 1, sizeof *listed);
+    listed[directory_find(directory, checkpoint_entry(store))] = true;
+    for (size_t i = 0; i < manifest->segments.count; i++)
+        listed[directory_find(directory, segment_entry(manifest->segments.at[i]))] = true;
+    for (size_t i = 0; i < directory->found_count; i++) {
+        if (!listed[i])
+            space_retire(store, directory->found[i]);
+    }
+    free(listed);
+}
+
+int space_open(struct store *store, struct error *error)
+{
+    struct space *space = &store->space;
+    space->reserve_file =
+        directory_open_file(&store->directory, reserve_entry, FILE_WRITABLE | FILE_CREATE);
+    const struct file_op measure = {.kind = FILE_SIZE, .file = space->reserve_file};
+    const int64_t size =
+        space->reserve_file < 0 ? space->reserve_file : file_execute(store->loop, measure);
+    if (size < 0)
+        return directory_error(&store->directory, error, size, "open", reserve_entry);
+    space->reserve_bytes = (uint64_t)size;
+    retire_unlisted(store);
+    return 0;
+}
+
+void space_close(struct store *store)
+{
+    struct space *space = &store->space;
+    job_settle(&space->maker);
+    job_settle(&space->keeper);
+    timer_stop(store->loop, &space->retry);
+    if (space->making)
+        directory_close_file(&store->directory, &space->making->file);
+    if (store->manifest.standby)
+        directory_close_file(&store->directory, &store->manifest.standby->file);
+    segment_free(space->making);
+    blocks_release(&space->zeros, 0);
+    directory_close_file(&store->directory, &space->reserve_file);
+    LIST_EACH(link, &space->litter)
+        free_litter(store, CONTAINER_OF(link, struct litter, link));
+}
