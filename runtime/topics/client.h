@@ -1,0 +1,20 @@
+/* Topics, for a member. Both functions behave as those under "Requests" in
+ * runtime/member/member.h do, and need a request. */
+#ifndef KEEL_RUNTIME_TOPICS_CLIENT_H
+#define KEEL_RUNTIME_TOPICS_CLIENT_H
+
+#include "runtime/member/member.h"
+#include "runtime/topics/protocol.h"
+
+/* The answer has the counts that runtime/topics/protocol.h gives for the record's type. Its status
+ * may also be -ENOENT (no such topic or partition) or -ENOBUFS (too many of something). */
+int topics_send(struct member *member, const struct invocation *from,
+                const struct topics_record *record, struct member_request *request,
+                struct error *error);
+
+/* Linearizable. The rows are the body of the answer's message. */
+int topics_ask(struct member *member, const struct invocation *from,
+               const struct topics_query *query, struct member_request *request,
+               struct error *error);
+
+#endif
