@@ -80,7 +80,7 @@ static void drop(struct contact *contact, bool refused)
 
 void contact_reject(struct contact *contact)
 {
-    fail(&contact->trouble, -EPROTO, "it sent a frame that is not of Keel's protocol");
+    fail(&contact->trouble, -EPROTO, "%s sent a frame that is not of Keel's protocol", contact->address);
     drop(contact, false);
 }
 
@@ -219,7 +219,7 @@ static void take_view(struct contact *contact, struct bytes body)
     }
     contact->foreign = contacts->cluster && view.cluster && view.cluster != contacts->cluster;
     if (contact->foreign) {
-        fail(&contact->trouble, -EXDEV, "it belongs to another cluster");
+        fail(&contact->trouble, -EXDEV, "%s belongs to another cluster", contact->address);
         drop(contact, false);
         return;
     }
@@ -243,7 +243,8 @@ static void on_frame(void *context, uint16_t type, struct bytes body)
     if (type == MESSAGE_VIEW) {
         take_view(contact, body);
     } else if (type == WIRE_REFUSAL) {
-        wire_take_refusal(body, &contact->trouble);
+        const int code = wire_take_refusal(body, &contact->trouble);
+        fail(&contact->trouble, code, "%s refused: %s", contact->address, contact->trouble.message);
         drop(contact, true);
     } else if (!contact->up) {
         contact_reject(contact);
@@ -313,7 +314,7 @@ static void on_beat(struct timer *timer)
         if (contact->link && !stalled && overdue(contact, now)) {
             if (contact == contacts->cherished)
                 park(contact);
-            fail(&contact->trouble, -ETIMEDOUT, "it does not answer");
+            fail(&contact->trouble, -ETIMEDOUT, "%s does not answer", contact->address);
             drop(contact, false);
         } else if (contact->up && !link_congested(contact->link)) {
             link_send(contact->link, MESSAGE_BEAT, (struct bytes){0});
@@ -404,18 +405,12 @@ int contacts_hopeless(const struct contacts *contacts, struct error *error)
         const struct contact *contact = contact_of(link);
         const int code = contact->trouble.code;
         if (!contact->up && contact->refused && (code == -EACCES || code == -EPERM))
-            return fail(error, -EACCES, "%s refused: %s", contact->address,
-                        contact->trouble.message);
+            return fail(error, -EACCES, "%s", contact->trouble.message);
         strange += !contact->up && speaks_otherwise(contact);
     }
     if (strange < contacts->count)
         return 0;
-
-    const struct contact *first = contact_of(contacts->all.next);
-    if (first->refused)
-        return fail(error, -EPROTO, "%s refused: %s", first->address, first->trouble.message);
-    return fail(error, -EPROTO, "%s is not a Keel node (%s); check the cluster's address",
-                first->address, first->trouble.message);
+    return fail(error, -EPROTO, "%s", contact_of(contacts->all.next)->trouble.message);
 }
 
 int contacts_explain(const struct contacts *contacts, struct error *error)
@@ -423,11 +418,14 @@ int contacts_explain(const struct contacts *contacts, struct error *error)
     struct buffer text = {0};
     LIST_EACH(link, &contacts->all) {
         const struct contact *contact = contact_of(link);
-        buffer_printf(&text, "%s%s (%s)", text.size ? ", " : "", contact->address,
-                      contact->trouble.code ? contact->trouble.message : "it does not answer");
+        put_text(&text, text.size ? "; " : "");
+        if (contact->trouble.code)
+            put_text(&text, contact->trouble.message);
+        else
+            buffer_printf(&text, "%s does not answer", contact->address);
     }
     fail(error, -EHOSTUNREACH,
-         "no Keel node answers at %.380s; start one with `keel serve`, or name the cluster in "
+         "no cluster answers (%.400s); start one with `keel serve`, or give its address in "
          "KEEL_CLUSTER",
          buffer_text(&text));
     buffer_free(&text);

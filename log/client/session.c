@@ -96,6 +96,7 @@ static void disconnect(struct session *session)
 static void end(struct session *session, const struct error *error)
 {
     disconnect(session);
+    loop_hurry(session->loop);
     if (!session->closed)
         session->handler.ended(session->context, error);
 }

@@ -10,6 +10,7 @@ log_sources += files(
   'messages.c',
   'outbox.c',
   'query.c',
+  'replay.c',
   'scan.c',
   'service.c',
   'status.c',

@@ -24,21 +24,28 @@ bool service_peek(struct service *service, struct excerpt excerpt, struct bytes 
 
 /* There, a record that took no effect could pass for one that did. The machine names nothing so
  * old, so it is as good as trimmed. */
-static bool in_forgotten_past(const struct service_scan *scan)
+static bool forgotten(const struct service_scan *scan, uint64_t position)
 {
-    return scan->next <= scan->service->ledger.voids.forgotten;
+    return position <= scan->service->ledger.voids.forgotten;
+}
+
+static void move_past(struct service_scan *scan, uint64_t position)
+{
+    scan->next = min_u64(position, scan->last) + 1;
+    scan->ended |= scan->next > scan->last;
 }
 
 static void visit(struct service_scan *scan, const struct record *record)
 {
-    if (scan->ended || in_forgotten_past(scan))
+    if (scan->ended || forgotten(scan, scan->next))
         return;
-    CHECK(record->position == scan->next);
+    CHECK(record->position == scan->next || (scan->skip_trimmed && record->position > scan->next));
     const bool effective = record->kind == RECORD_LEADER_DATA ||
                            (record->kind == RECORD_DATA &&
                             !voids_contain(&scan->service->ledger.voids, record->position));
-    scan->next++;
-    scan->ended = (effective && !scan->record(scan, record)) || scan->next > scan->last;
+    move_past(scan, record->position);
+    if (effective && !scan->record(scan, record))
+        scan->ended = true;
 }
 
 static void finish(struct service_scan *scan, int status)
@@ -52,7 +59,13 @@ static void go_on(struct service_scan *scan)
     struct service *service = scan->service;
     struct record record;
     size_t spent = 0;
-    while (!scan->ended && !in_forgotten_past(scan)) {
+    if (scan->last > service_applied(service)) { /* The node set damaged files aside meanwhile. */
+        finish(scan, -EIO);
+        return;
+    }
+    if (scan->skip_trimmed && !scan->ended && forgotten(scan, scan->next))
+        move_past(scan, service->ledger.voids.forgotten);
+    while (!scan->ended && !forgotten(scan, scan->next)) {
         if (spent >= SLICE_BYTES) {
             timer_start(service->loop, &scan->timer, 0);
             return;
@@ -82,8 +95,8 @@ static void on_record(struct replica_read *read, const struct record *record)
 static void on_read(struct replica_read *read, int status)
 {
     struct service_scan *scan = CONTAINER_OF(read, struct service_scan, read);
-    if (status == -ENOENT && voids_contain(&scan->service->ledger.voids, scan->next)) {
-        scan->ended = ++scan->next > scan->last;
+    if (status == -ENOENT && scan->skip_trimmed) {
+        move_past(scan, scan->last);
         status = 0;
     }
     if (status < 0)
@@ -98,6 +111,7 @@ void service_scan(struct service *service, struct service_scan *scan)
     scan->service = service;
     scan->next = scan->first;
     scan->ended = false;
+    scan->read.skip_trimmed = scan->skip_trimmed;
     scan->read.record = on_record;
     scan->read.done = on_read;
     scan->timer.fire = on_timer;

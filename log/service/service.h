@@ -155,6 +155,7 @@ bool service_peek(struct service *service, struct excerpt excerpt, struct bytes 
 /* Zero it, then set the fields above `next`. */
 struct service_scan {
     uint64_t first, last; /* 1 <= first <= last <= service_applied(). */
+    bool skip_trimmed;    /* For a range that the machine keeps only some records of. */
 
     /* Each RECORD_DATA and RECORD_LEADER_DATA that took effect, in order, valid during the call.
      * Returning false ends the scan after this record. */

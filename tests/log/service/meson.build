@@ -1,1 +1,7 @@
-unit_tests += {}
+town = declare_dependency(
+  link_with: static_library('town', 'post.c', 'town.c', dependencies: [log, cmocka]),
+  dependencies: [log, sim_world],
+)
+foreach name : ['ledger', 'members', 'sessions']
+  unit_tests += {'service-' + name: {'sources': files(name + '.c'), 'needs': [town]}}
+endforeach
