@@ -80,7 +80,8 @@ static void drop(struct contact *contact, bool refused)
 
 void contact_reject(struct contact *contact)
 {
-    fail(&contact->trouble, -EPROTO, "%s sent a frame that is not of Keel's protocol", contact->address);
+    fail(&contact->trouble, -EPROTO, "%s sent a frame that is not of Keel's protocol",
+         contact->address);
     drop(contact, false);
 }
 

@@ -45,7 +45,8 @@ struct patience patience_of(int timeout_ms)
     if (timeout_ms > 0) {
         struct timespec *deadline = &patience.deadline;
         clock_gettime(CLOCK_MONOTONIC, deadline);
-        const uint64_t nanoseconds = (uint64_t)deadline->tv_nsec + (uint64_t)timeout_ms * MILLISECOND;
+        const uint64_t nanoseconds =
+            (uint64_t)deadline->tv_nsec + (uint64_t)timeout_ms * MILLISECOND;
         deadline->tv_sec += (time_t)(nanoseconds / SECOND);
         deadline->tv_nsec = (long)(nanoseconds % SECOND);
     }

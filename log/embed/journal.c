@@ -90,9 +90,8 @@ static void seal(struct journal *journal, struct draft *draft, const struct reco
 
     /* As if the bytes were spread evenly over the positions. */
     const uint64_t span = max_u64(journal->last - checkpoint->position, 1);
-    const uint64_t released =
-        (uint64_t)((unsigned __int128)journal->live_bytes * (position - checkpoint->position) /
-                   span);
+    const uint64_t released = (uint64_t)((unsigned __int128)journal->live_bytes *
+                                         (position - checkpoint->position) / span);
     journal->live_bytes -= released;
     journal->released_bytes += released + checkpoint->pieces.bytes;
 

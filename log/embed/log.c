@@ -200,7 +200,8 @@ static int copy_options(const struct keel_log_options *given, struct keel_log_op
         return fail(error, -EINVAL, "options.peers must list from 1 to %d nodes",
                     REPLICA_NODES_MAX);
     if (options->await_adding && options->peer_count == 0)
-        return fail(error, -EINVAL, "a node that is to be added needs its address in options.peers");
+        return fail(error, -EINVAL,
+                    "a node that is to be added needs its address in options.peers");
     return 0;
 }
 

@@ -21,7 +21,7 @@ struct keel_log_reader {
     /* Under the lock. */
     struct buffer ready;
     struct error end; /* What follows `ready`, if its code is not 0. */
-    bool held_up; /* The node's thread has more, and waits for `ready` to be taken. */
+    bool held_up;     /* The node's thread has more, and waits for `ready` to be taken. */
     bool closed;
 
     /* The node's thread's. */
@@ -280,7 +280,8 @@ static int refill(struct keel_log_reader *reader, int timeout_ms)
 
     int status = 0;
     bridge_lock(&log->bridge);
-    while (reader->ready.size == 0 && reader->end.code == 0 && log->failure.code == 0 && status == 0)
+    while (reader->ready.size == 0 && reader->end.code == 0 && log->failure.code == 0 &&
+           status == 0)
         status = bridge_wait(&log->bridge, &patience);
     if (reader->ready.size > 0) {
         const struct buffer spare = reader->current;

@@ -6,14 +6,14 @@
 #include <inttypes.h>
 
 #include "engine/report.h"
-#include "log/service/fetch.h"
+#include "log/service/gather.h"
 #include "log/service/server.h"
 
-static void drop_fetch(struct feed *feed)
+static void drop_gather(struct feed *feed)
 {
-    if (feed->fetch)
-        fetch_close(feed->fetch);
-    feed->fetch = NULL;
+    if (feed->gather)
+        gather_close(feed->gather);
+    feed->gather = NULL;
 }
 
 /* ---- Subscribing ---- */
@@ -22,7 +22,7 @@ void feed_unsubscribe(struct connection *connection)
 {
     struct feed *feed = &connection->feed;
     queries_cancel(connection);
-    drop_fetch(feed);
+    drop_gather(feed);
     list_remove(&feed->early_link);
     if (feed->presence)
         feed->presence->subscribed = NULL;
@@ -74,7 +74,7 @@ void feeds_admit_early(struct service *service)
 
 /* ---- Sending ---- */
 
-static void on_fetched(void *context, int status, uint64_t position)
+static void on_gathered(void *context, int status, uint64_t position)
 {
     struct connection *connection = context;
     if (status == 0)
@@ -90,19 +90,19 @@ static bool find_payload(struct connection *connection, struct bytes *payload)
 {
     struct service *service = connection->service;
     struct feed *feed = &connection->feed;
-    if (feed->fetch && fetch_covers(feed->fetch, feed->next)) {
-        if (fetch_state(feed->fetch) != FETCH_READY)
+    if (feed->gather && gather_covers(feed->gather, feed->next)) {
+        if (gather_state(feed->gather) != GATHER_READY)
             return false;
-        *payload = fetch_payload(feed->fetch, feed->next);
+        *payload = gather_payload(feed->gather, feed->next);
         service->stats.payloads_read++;
         return true;
     }
 
-    drop_fetch(feed);
+    drop_gather(feed);
     const struct outbox *outbox = &feed->presence->member->outbox;
     if (service_peek(service, outbox_at(outbox, feed->next)->payload, payload))
         return true;
-    feed->fetch = fetch_start(service->replica, outbox, feed->next, on_fetched, connection);
+    feed->gather = gather_start(service->replica, outbox, feed->next, on_gathered, connection);
     return false;
 }
 
@@ -156,8 +156,8 @@ void feed_flush(struct connection *connection)
     }
     if (feed->receipt >= member->sequence)
         feed->receipt_due = false;
-    if (feed->fetch && !fetch_covers(feed->fetch, feed->next))
-        drop_fetch(feed);
+    if (feed->gather && !gather_covers(feed->gather, feed->next))
+        drop_gather(feed);
 }
 
 void feed_beat(struct connection *connection)
@@ -165,8 +165,8 @@ void feed_beat(struct connection *connection)
     struct feed *feed = &connection->feed;
     if (!feed->presence)
         return;
-    if (feed->fetch && fetch_state(feed->fetch) == FETCH_FAILED)
-        drop_fetch(feed);
+    if (feed->gather && gather_state(feed->gather) == GATHER_FAILED)
+        drop_gather(feed);
     feed->receipt_due = true;
     connection_stir(connection);
 }

@@ -90,7 +90,8 @@ static int propose_join(struct connection *connection, const struct join_message
     };
     struct buffer body = {0};
     application_encode(&body, &application);
-    const int status = propose(connection->service, RECORD_JOIN, 0, buffer_bytes(&body), NULL);
+    const int status =
+        propose_as_leader(connection->service, RECORD_JOIN, 0, buffer_bytes(&body), NULL);
     buffer_free(&body);
     return status;
 }

@@ -2,7 +2,7 @@ log_sources += files(
   'connection.c',
   'errand.c',
   'feed.c',
-  'fetch.c',
+  'gather.c',
   'inspect.c',
   'intake.c',
   'ledger.c',

@@ -4,7 +4,7 @@
  *   connection.c  accepting, the hello, views and heartbeats
  *   intake.c      on the leader: joins, and members' records
  *   watch.c       on the leader: who is still there, and evictions
- *   feed.c        on any node: deliveries, with fetch.c for payloads that have left the cache
+ *   feed.c        on any node: deliveries, with gather.c for payloads that have left the cache
  *   query.c       on any node: questions, held until the node is fresh enough
  *   errand.c      administrators' requests
  *   scan.c        reading the log
@@ -38,7 +38,7 @@ struct feed {
     uint64_t next;    /* The delivery to send. */
     uint64_t receipt; /* The last one sent. */
     bool receipt_due;
-    struct fetch *fetch;
+    struct gather *gather;
 };
 
 struct queries {
@@ -115,8 +115,8 @@ struct service {
 
 /* ---- service.c ---- */
 
-int propose(struct service *service, enum record_kind kind, uint64_t member, struct bytes body,
-            struct service_proposal *proposal);
+int propose_as_leader(struct service *service, enum record_kind kind, uint64_t member,
+                      struct bytes body, struct service_proposal *proposal);
 
 /* ---- connection.c ---- */
 

@@ -13,8 +13,8 @@ enum { BEATS_PER_TIMEOUT = 8, CONNECTIONS_DEFAULT = 2 * LEDGER_MEMBERS_MAX };
 
 /* ---- Proposals ---- */
 
-int propose(struct service *service, enum record_kind kind, uint64_t member, struct bytes body,
-            struct service_proposal *proposal)
+int propose_as_leader(struct service *service, enum record_kind kind, uint64_t member,
+                      struct bytes body, struct service_proposal *proposal)
 {
     const uint64_t position =
         service->view.leading ? replica_propose(service->replica, kind, member, 0, body) : 0;
@@ -31,12 +31,12 @@ int service_propose(struct service *service, struct bytes body, struct service_p
 {
     if (body.size > service->payload_max + MESSAGE_ENVELOPE_MAX)
         return -EMSGSIZE;
-    return propose(service, RECORD_LEADER_DATA, 0, body, proposal);
+    return propose_as_leader(service, RECORD_LEADER_DATA, 0, body, proposal);
 }
 
 int service_barrier(struct service *service, struct service_proposal *proposal)
 {
-    return propose(service, RECORD_BARRIER, 0, (struct bytes){0}, proposal);
+    return propose_as_leader(service, RECORD_BARRIER, 0, (struct bytes){0}, proposal);
 }
 
 void service_proposal_cancel(struct service_proposal *proposal)
@@ -103,7 +103,8 @@ static void plan_tick(struct service *service)
         service->tick_deadline = deadline;
         timer_start(service->loop, &service->tick,
                     loop_clock(service->loop) + min_u64(wait, WALL_CLOCK_RECHECK));
-    } else if (propose(service, RECORD_TICK, 0, (struct bytes){0}, &service->tick_proposal) == 0) {
+    } else if (propose_as_leader(service, RECORD_TICK, 0, (struct bytes){0},
+                                 &service->tick_proposal) == 0) {
         service->stats.ticks++;
     }
 }

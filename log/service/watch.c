@@ -19,8 +19,8 @@ enum {
 static int evict(struct presence *presence, enum departure why, struct service_proposal *proposal)
 {
     const uint8_t reason = (uint8_t)why;
-    const int status = propose(presence->service, RECORD_EVICT, presence->member->id,
-                               bytes_of(&reason, sizeof reason), proposal);
+    const int status = propose_as_leader(presence->service, RECORD_EVICT, presence->member->id,
+                                         bytes_of(&reason, sizeof reason), proposal);
     presence->evicting = status == 0;
     return status;
 }

@@ -19,8 +19,8 @@
  * its own event loop passes 0 and watches keel_log_descriptor().
  *
  * Errors. Functions return a negative errno, and keel_log_error() then has a message. Losing a
- * leader or a majority is no error: appends wait. -EIO means that this node has stopped, because its
- * disk failed or it was removed from the cluster; close the log. A null handle aborts. */
+ * leader or a majority is no error: appends wait. -EIO means that this node has stopped, because
+ * its disk failed or it was removed from the cluster; close the log. A null handle aborts. */
 #ifndef KEEL_LOG_H
 #define KEEL_LOG_H
 
@@ -142,8 +142,8 @@ int keel_log_checkpoint(struct keel_log_writer *writer, uint64_t position, const
                         size_t size, int timeout_ms);
 
 /* Waits until the writer has joined, and all that it queued before this call is committed. Gives
- * the position of its last record; before its first, that of the log's last when it joined, which is
- * as far as a successor has to read. `position` may be null. */
+ * the position of its last record; before its first, that of the log's last when it joined, which
+ * is as far as a successor has to read. `position` may be null. */
 int keel_log_flush(struct keel_log_writer *writer, int timeout_ms, uint64_t *position);
 
 /* Flushes, leaves, and frees the writer whatever the result. Accepts null. */

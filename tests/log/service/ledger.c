@@ -117,9 +117,9 @@ static void r1_only_the_next_number_applies(void **state)
         uint64_t sequence;
         enum verdict verdict;
     } steps[] = {
-        {2, VERDICT_GAP},    {1, VERDICT_APPLIED}, {1, VERDICT_RESENT},  {0, VERDICT_RESENT},
-        {3, VERDICT_GAP},    {2, VERDICT_APPLIED}, {3, VERDICT_APPLIED}, {2, VERDICT_RESENT},
-        {NEVER, VERDICT_GAP},
+        {2, VERDICT_GAP},     {1, VERDICT_APPLIED}, {1, VERDICT_RESENT},
+        {0, VERDICT_RESENT},  {3, VERDICT_GAP},     {2, VERDICT_APPLIED},
+        {3, VERDICT_APPLIED}, {2, VERDICT_RESENT},  {NEVER, VERDICT_GAP},
     };
     struct bench *bench = *state;
     join(bench, 11, NULL, NULL);
@@ -325,7 +325,8 @@ static void a16_voids_are_forgotten_with_the_records_around_them(void **state)
     save_whole(bench);
     assert_int_equal(bench->ledger.voids.forgotten, 2);
     assert_true(ledger_keeps(&bench->ledger, &(struct record){.position = 3, .kind = RECORD_DATA}));
-    assert_false(ledger_keeps(&bench->ledger, &(struct record){.position = 4, .kind = RECORD_DATA}));
+    assert_false(
+        ledger_keeps(&bench->ledger, &(struct record){.position = 4, .kind = RECORD_DATA}));
 
     bench->post.keep_from = 0;
     save_whole(bench);

@@ -321,7 +321,8 @@ static void raw_connect(struct town *town, struct raw *raw)
 {
     static const struct link_handler events = {.frame = on_raw_frame, .ended = on_raw_ended};
     *raw = (struct raw){0};
-    struct stream *stream = stream_connect(computer_loop(town->visitor), town_leader(town)->address);
+    struct stream *stream =
+        stream_connect(computer_loop(town->visitor), town_leader(town)->address);
     raw->link = link_open(stream, MIB, &events, raw);
 }
 
@@ -343,9 +344,9 @@ static void raw_send_record(struct raw *raw, enum record_kind kind, uint64_t seq
     const size_t start = entry_begin(&entries, kind);
     memset(buffer_extend(&entries, size), 0, size);
     entry_end(&entries, start);
-    records_encode(link_begin(raw->link, MESSAGE_RECORDS),
-                   &(struct records_message){.sequence = sequence,
-                                             .entries = buffer_bytes(&entries)});
+    records_encode(
+        link_begin(raw->link, MESSAGE_RECORDS),
+        &(struct records_message){.sequence = sequence, .entries = buffer_bytes(&entries)});
     link_end(raw->link);
     buffer_free(&entries);
 }
