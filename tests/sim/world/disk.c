@@ -37,7 +37,7 @@ struct disk *disk_open(struct computer *computer)
     return disk;
 }
 
-void disk_close(struct disk *disk)
+void disk_release(struct disk *disk)
 {
     files_free(&disk->files);
     buffer_free(&disk->path);

@@ -102,6 +102,6 @@ void disk_dispatch(struct computer *computer);
 struct disk *disk_open(struct computer *computer);
 void disk_end_process(struct disk *disk, enum loss in_flight);
 void disk_lose_power(struct disk *disk, enum loss loss);
-void disk_close(struct disk *disk);
+void disk_release(struct disk *disk);
 
 #endif

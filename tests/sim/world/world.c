@@ -59,7 +59,7 @@ void world_close(struct world *world)
     for (unsigned i = 0; i < world->computer_count; i++)
         network_free(world->computers[i]);
     for (unsigned i = 0; i < world->computer_count; i++) {
-        disk_close(world->computers[i]->disk);
+        disk_release(world->computers[i]->disk);
         free(world->computers[i]->name);
         free(world->computers[i]);
     }
