@@ -1,4 +1,4 @@
-engine_needs = [dependency('liburing'), dependency('libxxhash'), dependency('threads')]
+engine_needs = [dependency('liburing'), dependency('libxxhash'), dependency('inih'), dependency('threads')]
 engine_lib = static_library('engine',
   files(
     'address.c',
@@ -9,6 +9,7 @@ engine_lib = static_library('engine',
     'file.c',
     'heap.c',
     'histogram.c',
+    'keyfile.c',
     'loop.c',
     'quantity.c',
     'report.c',

@@ -83,6 +83,7 @@ static void release(struct task *task)
 {
     struct stream *stream = CONTAINER_OF(task, struct stream, release);
     free(stream->peer);
+    free(stream->failure);
     free(stream);
 }
 
@@ -225,6 +226,11 @@ void stream_finish(struct stream *stream)
 const char *stream_peer(const struct stream *stream)
 {
     return stream->peer;
+}
+
+const char *stream_failure(const struct stream *stream)
+{
+    return stream->failure ? stream->failure : strerror(-stream->status);
 }
 
 struct loop *stream_loop(const struct stream *stream)

@@ -57,6 +57,9 @@ void stream_finish(struct stream *stream);
 /* The other end, for messages. */
 const char *stream_peer(const struct stream *stream);
 
+/* Why it ended with a negative status, in words. */
+const char *stream_failure(const struct stream *stream);
+
 struct loop *stream_loop(const struct stream *stream);
 
 /* `accepted` owns the new stream, and attaches to it or closes it. Port 0 picks a free port. Fails

@@ -41,6 +41,7 @@ struct stream {
 
     bool ended, told_ended, finishing, closed;
     int status;
+    char *failure; /* Optional: says more than `status` does. Freed with the stream. */
     struct task release;
 };
 

@@ -149,7 +149,8 @@ static void ended(void *context, int status)
     else if (status == -ENXIO)
         fail(&error, status, "cannot find the host of %s; check its name", peer);
     else
-        fail(&error, status, "the connection with %s failed: %s", peer, strerror(-status));
+        fail(&error, status, "the connection with %s failed: %s", peer,
+             stream_failure(link->stream));
     end(link, &error);
 }
 

@@ -1,4 +1,8 @@
-net_lib = static_library('net', files('link.c'), dependencies: engine)
-net = declare_dependency(link_with: net_lib, dependencies: engine)
+net_needs = [engine, dependency('openssl', version: '>=3.0')]
+net_lib = static_library('net',
+  files('link.c', 'tls/context.c', 'tls/layer.c'),
+  dependencies: net_needs,
+)
+net = declare_dependency(link_with: net_lib, dependencies: net_needs)
 
 subdir('http')

@@ -1,186 +1,41 @@
 #include "tools/cli/config.h"
 
 #include <errno.h>
-#include <iconv.h>
-#include <ini.h>
-#include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/quantity.h"
-#include "engine/utf8.h"
+#include "engine/keyfile.h"
 
-/* Debian's inih lets a program raise its limit of 200 bytes a line; upstream's does not. */
-extern int ini_max_line __attribute__((weak)); /* NOLINT(readability-redundant-declaration) */
-enum { LINE_BYTES_MAX = 8192 };
-
-struct parser {
+struct reading {
     struct config *config;
     struct flag *flags;
-    unsigned *set_on_line; /* For each flag. */
-    struct bytes rest;
-    unsigned line;
-    struct error problem;
 };
 
-static int read_file(const char *path, struct buffer *contents, struct error *error)
+static const char *keep(struct config *config, const char *value)
 {
-    FILE *file = fopen(path, "rbe");
-    if (!file)
-        return fail(error, -errno, "cannot open it: %s", strerror(errno));
-    contents->size =
-        fread(buffer_reserve(contents, CONFIG_BYTES_MAX + 1), 1, CONFIG_BYTES_MAX + 1, file);
-    const int code = ferror(file) ? errno : 0;
-    fclose(file);
-    if (code)
-        return fail(error, -code, "cannot read it: %s", strerror(code));
-    if (contents->size > CONFIG_BYTES_MAX)
-        return fail(error, -EFBIG, "it is over %s", size_text(CONFIG_BYTES_MAX).text);
-    return 0;
-}
-
-/* Leaves the contents as they are if they are not well-formed UTF-16. */
-static void convert_utf16(struct buffer *contents)
-{
-    iconv_t converter = iconv_open("UTF-8", "UTF-16");
-    if (converter == (iconv_t)-1)
-        return;
-    struct buffer text = {0};
-    size_t left = contents->size, room = 2 * left;
-    char *from = (char *)contents->data, *to = (char *)buffer_extend(&text, room);
-    const bool converted = iconv(converter, &from, &left, &to, &room) != (size_t)-1;
-    iconv_close(converter);
-    text.size -= room;
-    buffer_free(converted ? contents : &text);
-    if (converted)
-        *contents = text;
-}
-
-static int decode(struct buffer *contents, struct error *error)
-{
-    const struct bytes mark = bytes_of_text("\xef\xbb\xbf");
-    if (bytes_start_with(buffer_bytes(contents), bytes_of_text("\xff\xfe")) ||
-        bytes_start_with(buffer_bytes(contents), bytes_of_text("\xfe\xff")))
-        convert_utf16(contents);
-    while (bytes_start_with(buffer_bytes(contents), mark))
-        buffer_consume(contents, mark.size);
-    if (contents->size && memchr(contents->data, 0, contents->size))
-        return fail(error, -EILSEQ, "it has zero bytes in it; save it as UTF-8 text");
-    return 0;
-}
-
-/* The size of the space that `text` starts with, or 0. Web pages bring no-break ones. */
-static size_t space_size(struct bytes text)
-{
-    if (bytes_start_with(text, bytes_of_text("\xc2\xa0")))
-        return 2;
-    return text.size && (text.data[0] == ' ' || text.data[0] == '\t');
-}
-
-static struct bytes take_line(struct bytes *rest)
-{
-    size_t size = 0;
-    while (size < rest->size && rest->data[size] != '\n' && rest->data[size] != '\r')
-        size++;
-    const struct bytes line = bytes_slice(*rest, 0, size);
-    *rest = bytes_after(*rest, size);
-    const size_t ending = bytes_start_with(*rest, bytes_of_text("\r\n")) ? 2 : 1;
-    *rest = bytes_after(*rest, min_u64(ending, rest->size));
-    return line;
-}
-
-/* Gives inih a line without its comment, and without an indent, which would join it to the last. */
-static char *next_line(char *into, int capacity, void *context)
-{
-    struct parser *parser = context;
-    if (!parser->rest.size || parser->problem.code)
-        return NULL;
-    parser->line++;
-    int size = 0;
-    bool after_space = true;
-    for (struct bytes line = take_line(&parser->rest); line.size;) {
-        if (after_space && (line.data[0] == '#' || line.data[0] == ';'))
-            break;
-        const size_t space = space_size(line), step = space ? space : utf8_character_size(line);
-        if (!step || size + (int)step >= capacity - 2) {
-            if (step)
-                fail(&parser->problem, -E2BIG, "a line has at most %d bytes", capacity - 3);
-            else
-                fail(&parser->problem, -EILSEQ, "this is not UTF-8; save the file as UTF-8");
-            return NULL;
-        }
-        if (!space) {
-            memcpy(into + size, line.data, step);
-            size += (int)step;
-        } else if (size) {
-            into[size++] = ' ';
-        }
-        after_space = space;
-        line = bytes_after(line, step);
-    }
-    into[size] = 0;
-    return into;
-}
-
-static const char *keep_unquoted(struct config *config, const char *value)
-{
-    const int size = (int)strlen(value);
-    const bool quoted = size >= 2 && strchr("\"'", value[0]) && value[size - 1] == value[0];
     config->values =
         must_grow(config->values, &config->capacity, config->count + 1, sizeof(char *));
-    return config->values[config->count++] = must_format("%.*s", size - 2 * quoted, value + quoted);
+    return config->values[config->count++] = must_strdup(value);
 }
 
-static int set_key(struct parser *parser, const char *key, const char *value)
+static int set_key(void *context, const struct keyfile_entry *entry, struct error *error)
 {
-    struct error *problem = &parser->problem;
-    key += strspn(key, "-");
-    struct flag *flag = flags_find(parser->flags, key, strlen(key));
+    const struct reading *reading = context;
+    const char *key = entry->key + strspn(entry->key, "-");
+    struct flag *flag = flags_find(reading->flags, key, strlen(key));
     if (!flag)
-        return fail(problem, -EINVAL, "there is no key '%s'; the nearest is '%s'", key,
-                    flags_nearest(parser->flags, key, strlen(key))->name);
-    unsigned *earlier = &parser->set_on_line[flag - parser->flags];
-    if (*earlier)
-        return fail(problem, -EINVAL, "'%s' was set on line %u already", flag->name, *earlier);
-    *earlier = parser->line;
-    if (!flag->given && flag_set(flag, keep_unquoted(parser->config, value), problem) < 0)
-        return fail(problem, problem->code, "%s: %s", flag->name, problem->message);
+        return fail(error, -EINVAL, "there is no key '%s'; the nearest is '%s'", key,
+                    flags_nearest(reading->flags, key, strlen(key))->name);
+    if (flag->line)
+        return fail(error, -EINVAL, "'%s' was set on line %u already", flag->name, flag->line);
+    flag->line = entry->line;
+    if (!flag->given && flag_set(flag, keep(reading->config, entry->value), error) < 0)
+        return fail(error, error->code, "%s: %s", flag->name, error->message);
     return 0;
-}
-
-static int on_key(void *context, const char *section, const char *key, const char *value)
-{
-    return set_key(context, key, value) == 0;
 }
 
 int config_read(struct config *config, const char *path, struct flag *flags, struct error *error)
 {
-    struct buffer contents = {0};
-    if (read_file(path, &contents, error) < 0 || decode(&contents, error) < 0) {
-        buffer_free(&contents);
-        return fail(error, error->code, "%s: %s", path, error->message);
-    }
-
-    size_t flag_count = 0;
-    while (flags[flag_count].name)
-        flag_count++;
-    struct parser parser = {
-        .config = config,
-        .flags = flags,
-        .set_on_line = must_calloc(flag_count + 1, sizeof(unsigned)),
-        .rest = buffer_bytes(&contents),
-    };
-    if (&ini_max_line)
-        ini_max_line = LINE_BYTES_MAX;
-    const int bad_line = ini_parse_stream(next_line, &parser, on_key, &parser);
-    free(parser.set_on_line);
-    buffer_free(&contents);
-
-    if (bad_line && (!parser.problem.code || (unsigned)bad_line < parser.line))
-        return fail(error, -EINVAL, "%s:%d: expected `key = value`", path, bad_line);
-    if (parser.problem.code)
-        return fail(error, parser.problem.code, "%s:%u: %s", path, parser.line,
-                    parser.problem.message);
-    return 0;
+    return keyfile_read(path, set_key, &(struct reading){config, flags}, error);
 }
 
 void config_free(struct config *config)

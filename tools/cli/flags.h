@@ -23,6 +23,7 @@ struct flag {
 
     uint64_t least, most; /* Of a number, size or duration. A `most` of 0 sets no limit. */
     bool given;           /* Set once the flag has a value from anywhere. */
+    unsigned line;        /* Where a configuration file mentions it. */
 };
 
 /* How many operands a command takes. */
