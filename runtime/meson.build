@@ -15,4 +15,5 @@ runtime = declare_dependency(
   dependencies: runtime_needs,
 )
 
+subdir('console')
 subdir('sidecar')

@@ -70,7 +70,7 @@ static bool stopping;
 static void must_succeed(int status)
 {
     if (status < 0) {
-        fprintf(stderr, "demo: %s\n", keel_error(cluster));
+        fprintf(stderr, "demo: %s\n", keel_error());
         _Exit(EXIT_FAILURE);
     }
 }
@@ -139,7 +139,7 @@ static void report_counters(void)
         must_succeed(
             keel_call(cluster, keel_actor("Counter", counters[i]), "get", KEEL_NOTHING, &value));
         printf("%s %s %" PRIu64 " ", counters[i], (const char *)value.data, acknowledged);
-        keel_free(cluster, &value);
+        keel_free(&value);
     }
     putchar('\n');
 }

@@ -1,5 +1,5 @@
 # What the commands share.
-cli_needs = [log, dependency('jansson'), dependency('inih')]
+cli_needs = [log, dependency('jansson')]
 cli_lib = static_library('cli',
   files(
     'cli/command.c',
@@ -13,9 +13,15 @@ cli_lib = static_library('cli',
 cli = declare_dependency(link_with: cli_lib, dependencies: cli_needs)
 
 keel_sources = files(
+  'cli/cluster.c',
+  'cli/dev.c',
   'cli/main.c',
+  'cli/serve.c',
+  'cli/settings.c',
+  'cli/status.c',
 )
 keel_needs = [
   cli,
+  console,
   runtime,
 ]

@@ -39,7 +39,7 @@ struct keel *echo_join(bool host)
         .size = sizeof options, .application = "bench", .types = host ? types : NULL};
     struct keel *keel;
     if (keel_open(&options, &keel) < 0)
-        probe_fail("%s", keel_error(NULL));
+        probe_fail("%s", keel_error());
     return keel;
 }
 
@@ -62,7 +62,7 @@ void echo_once(struct keel *keel)
 {
     struct keel_bytes result;
     if (keel_call(keel, keel_actor("Echo", "0"), "echo", keel_text(PROBE_PAYLOAD), &result) < 0)
-        probe_fail("%s", keel_error(keel));
+        probe_fail("%s", keel_error());
     echo_check(0, result);
-    keel_free(keel, &result);
+    keel_free(&result);
 }

@@ -38,11 +38,11 @@ static uint64_t ask_number(const char *id, const char *method)
 {
     struct keel_bytes result;
     if (keel_call(keel, keel_actor("Echo", id), method, keel_text(PROBE_PAYLOAD), &result) < 0)
-        probe_fail("%s", keel_error(keel));
+        probe_fail("%s", keel_error());
     uint64_t number;
     CHECK(result.size == sizeof number);
     memcpy(&number, result.data, sizeof number);
-    keel_free(keel, &result);
+    keel_free(&result);
     return number;
 }
 

@@ -16,6 +16,25 @@ void service_status_free(struct service_status *status)
     status->member_count = 0;
 }
 
+const char *status_role(const struct service_status *status, size_t node)
+{
+    const struct replica_node *named = &status->replica.nodes[node].node;
+    if (named->id == status->replica.id)
+        return status->replica.role;
+    return named->id == status->leader ? "leader" : named->voter ? "follower" : "learner";
+}
+
+const char *status_health(const struct service_status *status, size_t node)
+{
+    const struct replica_node_status *seen = &status->replica.nodes[node];
+    return !seen->connected ? "unreachable" : seen->in_doubt ? "in doubt" : "up";
+}
+
+uint64_t status_lag(const struct service_status *status, size_t node)
+{
+    return status->replica.last - min_u64(status->replica.nodes[node].stored, status->replica.last);
+}
+
 const char *departure_name(enum departure why)
 {
     static const char *const names[] = {

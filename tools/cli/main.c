@@ -8,6 +8,12 @@
 /* In the order of `keel --help`. X(name) is `name_command`, defined in a file beside this one. */
 #define COMMANDS(X)                                                                                \
     /* Running a cluster */                                                                        \
+    X(serve)                                                                                       \
+    X(dev)                                                                                         \
+    X(status)                                                                                      \
+    X(cluster_add)                                                                                 \
+    X(cluster_remove)                                                                              \
+    X(cluster_transfer)                                                                            \
     /* Applications */                                                                             \
     /* Topics */                                                                                   \
     /* Looking inside */                                                                           \

@@ -8,11 +8,13 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
+#include "runtime/console/console.h"
 #include "tools/cli/settings.h"
 
 struct server {
     struct loop *loop;
     struct node *node;
+    struct console *console;
     struct watch signal_watch;
     int signals;
     bool stopping;
@@ -67,21 +69,39 @@ static void raise_descriptor_limit(void)
     }
 }
 
+/* The node's other ports. */
+static int open_fronts(struct server *server, const struct settings *settings)
+{
+    struct error *error = &server->outcome;
+    if (settings->http &&
+        console_open(server->loop, settings->http, server->node, &server->console, error) < 0)
+        return fail(error, error->code, "--http: %s", error->message);
+    return 0;
+}
+
+static void close_fronts(struct server *server)
+{
+    if (server->console)
+        console_close(server->console);
+}
+
 static void serve(struct server *server, const struct settings *settings)
 {
     static const struct service_handler handler = {.stopped = on_stopped};
     if (node_open(server->loop, &settings->node, &handler, server, &server->node,
                   &server->outcome) < 0)
         return;
-    const struct service_options *options = &settings->node.service;
-    report(REPORT_INFO, "node %" PRIu32 " listens on %s, with its data in %s, using %s",
-           options->replica.id, options->listen, options->replica.directory,
-           loop_backend_name(server->loop));
-
-    server->signal_watch.ready = on_signal;
-    watch_start(server->loop, &server->signal_watch, server->signals, POLLIN);
-    loop_run(server->loop);
-    watch_stop(server->loop, &server->signal_watch);
+    if (open_fronts(server, settings) == 0) {
+        const struct service_options *options = &settings->node.service;
+        report(REPORT_INFO, "node %" PRIu32 " listens on %s, with its data in %s, using %s",
+               options->replica.id, options->listen, options->replica.directory,
+               loop_backend_name(server->loop));
+        server->signal_watch.ready = on_signal;
+        watch_start(server->loop, &server->signal_watch, server->signals, POLLIN);
+        loop_run(server->loop);
+        watch_stop(server->loop, &server->signal_watch);
+    }
+    close_fronts(server);
     node_close(server->node);
 }
 

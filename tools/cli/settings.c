@@ -98,6 +98,8 @@ void settings_parse(const struct command *command, char **arguments, struct sett
          .text = &peers},
         {"listen", "HOST:PORT", "Where to listen, if not on its entry in --peers", "KEEL_LISTEN",
          .text = &service->listen},
+        {"http", "HOST:PORT", "Serve health, metrics and the console here", "KEEL_HTTP",
+         .text = &settings->http},
         {"join", NULL, "Never found a cluster: wait for `keel cluster add`", "KEEL_JOIN",
          .on = &replica->join},
         {"durability", "sync|replicated", "What an acknowledgement means; fixed at founding",

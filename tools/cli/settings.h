@@ -10,6 +10,7 @@
 struct settings {
     struct node_options node;
     struct report_settings report;
+    const char *http; /* Null: off. */
 
     struct config config;
     struct replica_peer peers[REPLICA_NODES_MAX];

@@ -13,30 +13,17 @@ static const char *durability_name(const struct replica_status *replica)
     return replica->durability == REPLICA_SYNC ? "sync" : "replicated";
 }
 
-static const char *role_of(const struct service_status *status,
-                           const struct replica_node_status *node)
+static json_t *node_json(const struct service_status *status, size_t i)
 {
-    if (node->node.id == status->replica.id)
-        return status->replica.role;
-    return node->node.id == status->leader ? "leader" : node->node.voter ? "follower" : "learner";
-}
-
-static uint64_t lag_of(const struct replica_status *replica, const struct replica_node_status *node)
-{
-    return replica->last - min_u64(node->stored, replica->last);
-}
-
-static json_t *node_json(const struct service_status *status,
-                         const struct replica_node_status *node)
-{
+    const struct replica_node_status *node = &status->replica.nodes[i];
     json_t *object =
         json_pack("{s:I, s:o, s:s, s:b, s:b}", "id", (json_int_t)node->node.id, "address",
-                  json_of_bytes(bytes_of_text(node->node.address)), "role", role_of(status, node),
+                  json_of_bytes(bytes_of_text(node->node.address)), "role", status_role(status, i),
                   "voter", node->node.voter, "connected", node->connected);
     if (status->leading)
-        json_object_update_new(object, json_pack("{s:I, s:b}", "lag",
-                                                 (json_int_t)lag_of(&status->replica, node),
-                                                 "in_doubt", node->in_doubt));
+        json_object_update_new(object,
+                               json_pack("{s:I, s:b}", "lag", (json_int_t)status_lag(status, i),
+                                         "in_doubt", node->in_doubt));
     return object;
 }
 
@@ -79,7 +66,7 @@ static json_t *status_json(const struct service_status *status)
 
     json_t *nodes = json_array(), *departures = json_array();
     for (size_t i = 0; i < replica->node_count; i++)
-        json_array_append_new(nodes, node_json(status, &replica->nodes[i]));
+        json_array_append_new(nodes, node_json(status, i));
     for (size_t i = 0; i < status->departure_count; i++)
         json_array_append_new(departures, departure_json(&status->departures[i]));
     json_object_set_new(object, "nodes", nodes);
@@ -105,12 +92,9 @@ static void print_status(const struct service_status *status)
         const struct replica_node_status *node = &replica->nodes[i];
         grid_cell(&grid, "%" PRIu32, node->node.id);
         grid_cell(&grid, "%s", node->node.address);
-        grid_cell(&grid, "%s", role_of(status, node));
-        grid_cell(&grid, "%s",
-                  !node->connected ? "unreachable"
-                  : node->in_doubt ? "in doubt"
-                                   : "up");
-        grid_cell(&grid, "%s", status->leading ? number_text(lag_of(replica, node)).text : "");
+        grid_cell(&grid, "%s", status_role(status, i));
+        grid_cell(&grid, "%s", status_health(status, i));
+        grid_cell(&grid, "%s", status->leading ? number_text(status_lag(status, i)).text : "");
     }
     grid_print(&grid);
 }

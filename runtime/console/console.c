@@ -1,0 +1,116 @@
+#include "runtime/console/console.h"
+
+#include <stdlib.h>
+
+#include "engine/address.h"
+#include "net/http/server.h"
+#include "runtime/console/metrics.h"
+#include "runtime/console/page.h"
+
+#define PAGE_HEADERS                                                                               \
+    "Cache-Control: no-store\r\n"                                                                  \
+    "X-Content-Type-Options: nosniff\r\n"                                                          \
+    "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:\r\n"
+
+struct console {
+    struct node *node;
+    struct http_server *server;
+    bool loopback;
+};
+
+/* Null if the node is ready. */
+static const char *why_unready(const struct replica_view *view, const struct replica_status *status)
+{
+    if (view->leader && view->current && !status->in_doubt)
+        return NULL;
+    if (*status->trouble)
+        return status->trouble;
+    return view->leader ? "this node is catching up" : "this node knows of no leader";
+}
+
+static void answer_readiness(struct node *node, struct http_exchange *exchange)
+{
+    const struct replica *replica = service_replica(node_service(node));
+    struct replica_status status;
+    replica_status(replica, &status);
+    const char *reason = why_unready(replica_view(replica), &status);
+    http_respond_line(exchange, reason ? 503 : 200, "%s", reason ? reason : "ready");
+}
+
+static void answer_document(struct node *node, struct http_exchange *exchange, const char *type,
+                            void (*write)(struct buffer *out, struct node *node))
+{
+    struct buffer body = {0};
+    write(&body, node);
+    http_respond(exchange, &(struct http_response){200, bytes_of_text(type), BYTES(PAGE_HEADERS),
+                                                   buffer_bytes(&body)});
+    buffer_free(&body);
+}
+
+/* A web site can point its own name at 127.0.0.1, and would then read us through the browser. */
+static bool names_loopback(struct bytes host)
+{
+    const bool has_port =
+        host.size && host.data[host.size - 1] != ']' && memchr(host.data, ':', host.size);
+    char *text = must_format("%.*s%s", BYTES_ARGS(host), has_port ? "" : ":80");
+    struct address address;
+    const bool loopback = address_parse(text, &address, NULL) == 0 && address_is_loopback(&address);
+    free(text);
+    return loopback;
+}
+
+static void handle(void *context, struct http_exchange *exchange,
+                   const struct http_request *request)
+{
+    struct console *console = context;
+    const struct bytes path = http_target_path(request->target);
+    const struct bytes host = http_header(request->headers, "Host");
+    if (!bytes_are(request->method, "GET") && !bytes_are(request->method, "HEAD"))
+        http_respond(exchange, &(struct http_response){405, BYTES("text/plain"),
+                                                       BYTES("Allow: GET, HEAD\r\n"),
+                                                       BYTES("This port only reads.\n")});
+    else if (bytes_are(path, "/healthz"))
+        http_respond_line(exchange, 200, "alive");
+    else if (bytes_are(path, "/readyz"))
+        answer_readiness(console->node, exchange);
+    else if (console->loopback && host.size && !names_loopback(host))
+        http_respond_line(exchange, 421, "On loopback, ask for localhost or for the address.");
+    else if (bytes_are(path, "/metrics"))
+        answer_document(console->node, exchange, "text/plain; version=0.0.4", metrics_write);
+    else if (bytes_are(path, "/"))
+        answer_document(console->node, exchange, "text/html; charset=utf-8", page_write);
+    else
+        http_respond_line(exchange, 404, "There are /, /healthz, /readyz and /metrics.");
+}
+
+int console_open(struct loop *loop, const char *address, struct node *node, struct console **opened,
+                 struct error *error)
+{
+    struct address parsed;
+    int result = address_parse(address, &parsed, error);
+    if (result < 0)
+        return result;
+    struct console *console = NEW(struct console);
+    *console = (struct console){.node = node, .loopback = address_is_loopback(&parsed)};
+    const struct http_server_options options = {
+        .address = address,
+        .handle = handle,
+        .context = console,
+        .body_max = KIB,
+        .memory_max = 8 * MIB,
+        .connections_max = 128,
+        .streams_max = 8,
+    };
+    result = http_server_open(loop, &options, &console->server, error);
+    if (result < 0)
+        free(console);
+    else
+        *opened = console;
+    return result;
+}
+
+void console_close(struct console *console)
+{
+    http_server_close(console->server);
+    free(console);
+}
