@@ -4,9 +4,37 @@ sim_world_lib = static_library('sim-world',
     'world/disk.c',
     'world/files.c',
     'world/network.c',
-    'world/tree.c',
+    'world/volume.c',
     'world/world.c',
   ),
   dependencies: engine,
 )
 sim_world = declare_dependency(link_with: sim_world_lib, dependencies: engine)
+
+sim_checker_lib = static_library('sim-checker',
+  files('checker/judge.c', 'checker/audit.c'),
+  dependencies: engine,
+)
+sim_checker = declare_dependency(link_with: sim_checker_lib, dependencies: engine)
+
+sim_campaign_needs = [runtime, sim_world, sim_checker]
+sim_campaign_lib = static_library('sim-campaign',
+  files(
+    'campaign/hosts.c',
+    'campaign/messages.c',
+    'campaign/nemesis.c',
+    'campaign/plan.c',
+    'campaign/program.c',
+    'campaign/servers.c',
+    'campaign/trial.c',
+    'campaign/witness.c',
+  ),
+  dependencies: sim_campaign_needs,
+)
+sim_campaign = declare_dependency(link_with: sim_campaign_lib, dependencies: sim_campaign_needs)
+executable('keel-sim', files('campaign/main.c'), dependencies: sim_campaign)
+
+unit_tests += {
+  'sim-world': {'sources': files('test_world.c'), 'needs': [sim_world]},
+  'sim-checker': {'sources': files('test_checker.c'), 'needs': [sim_checker]},
+}

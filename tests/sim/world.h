@@ -64,6 +64,9 @@ void world_run(struct world *world, uint64_t duration);
         holds_;                                                                                    \
     })
 
+/* Ends the long delays of `lag_per_mille`. */
+void world_calm(struct world *world);
+
 /* ---- Processes ---- */
 
 /* Starts the computer's one process, booting if need be, and returns its loop. The process before
@@ -144,9 +147,13 @@ struct trap {
 void disk_set_trap(struct computer *computer, const struct trap *trap);
 bool disk_trap_armed(const struct computer *computer);
 
-/* Growing a file past this total fails with -ENOSPC, a write perhaps halfway. 1 TiB at first. */
+/* Growing a file past this total fails with -ENOSPC, a write perhaps halfway. */
+#define DISK_CAPACITY_DEFAULT (1024 * (uint64_t)GIB)
 void disk_set_capacity(struct computer *computer, uint64_t bytes);
 uint64_t disk_used(const struct computer *computer);
+
+/* Whether a trap is armed or the capacity is not the default. */
+bool disk_troubled(const struct computer *computer);
 
 /* No submitted operation completes for so long, and file_execute() then freezes the process after
  * its turn, if the operation has to reach the medium. 0 ends it. */
@@ -174,6 +181,7 @@ struct bytes disk_contents(const struct computer *computer, const char *path);
 struct random *world_random(struct world *world);
 
 void world_trace(struct world *world, const char *format, ...) PRINTF_LIKE(2);
+bool world_tracing(const struct world *world);
 
 /* Whether any report() so far, of any level, contained this text. */
 bool world_reported(const struct world *world, const char *text);

@@ -242,7 +242,7 @@ void disk_end_process(struct disk *disk, enum loss in_flight)
 void disk_lose_power(struct disk *disk, enum loss loss)
 {
     disk_end_process(disk, loss);
-    tree_lose_power(&disk->files.tree, loss, &disk->world->chance, disk->world->faults);
+    volume_lose_power(&disk->files.volume, loss, &disk->world->chance, disk->world->faults);
 }
 
 void disk_set_trap(struct computer *computer, const struct trap *trap)
@@ -265,7 +265,12 @@ void disk_set_capacity(struct computer *computer, uint64_t bytes)
 
 uint64_t disk_used(const struct computer *computer)
 {
-    return tree_used(&computer->disk->files.tree);
+    return volume_used(&computer->disk->files.volume);
+}
+
+bool disk_troubled(const struct computer *computer)
+{
+    return computer->disk->armed || computer->disk->files.capacity_bytes != DISK_CAPACITY_DEFAULT;
 }
 
 void disk_stall(struct computer *computer, uint64_t duration)
@@ -288,7 +293,7 @@ void disk_stall(struct computer *computer, uint64_t duration)
 static struct inode *find_inode(const struct computer *computer, const char *path)
 {
     struct place place;
-    return tree_find(&computer->disk->files.tree, path, &place) == 0 ? place.inode : NULL;
+    return volume_find(&computer->disk->files.volume, path, &place) == 0 ? place.inode : NULL;
 }
 
 static struct content *content_at(const struct computer *computer, const char *path)
@@ -324,11 +329,11 @@ void disk_lose_file(struct computer *computer, const char *path)
 {
     struct files *files = &computer->disk->files;
     struct place place;
-    CHECK(tree_find(&files->tree, path, &place) == 0 && place.inode);
+    CHECK(volume_find(&files->volume, path, &place) == 0 && place.inode);
     world_trace(computer->world, "%s loses %s", computer->name, path);
     computer->world->faults[FAULT_FILE_LOST]++;
-    tree_remove(&files->tree, &place, ++files->stamp);
-    tree_sync(&files->tree, place.directory, files->stamp);
+    volume_remove(&files->volume, &place, ++files->stamp);
+    volume_sync(&files->volume, place.directory, files->stamp);
 }
 
 void disk_wipe(struct computer *computer)
@@ -336,14 +341,14 @@ void disk_wipe(struct computer *computer)
     CHECK(!computer->alive);
     world_trace(computer->world, "%s's disk is wiped", computer->name);
     computer->world->faults[FAULT_WIPE]++;
-    tree_free(&computer->disk->files.tree);
-    tree_init(&computer->disk->files.tree);
+    volume_free(&computer->disk->files.volume);
+    volume_init(&computer->disk->files.volume);
 }
 
 void disk_copy(struct computer *to, const struct computer *from)
 {
     disk_wipe(to);
-    tree_copy(&to->disk->files.tree, &from->disk->files.tree);
+    volume_copy(&to->disk->files.volume, &from->disk->files.volume);
 }
 
 /* ---- Observers ---- */
@@ -366,7 +371,7 @@ const char *disk_path(const struct computer *computer, size_t index)
 {
     struct disk *disk = computer->disk;
     disk->path.size = 0;
-    return nth_path(disk->files.tree.root, &index, &disk->path) ? buffer_text(&disk->path) : NULL;
+    return nth_path(disk->files.volume.root, &index, &disk->path) ? buffer_text(&disk->path) : NULL;
 }
 
 bool disk_exists(const struct computer *computer, const char *path)

@@ -7,8 +7,8 @@ enum { FIRST_FILE = 3 };
 
 void files_init(struct files *files)
 {
-    *files = (struct files){.capacity_bytes = 1024 * (uint64_t)GIB};
-    tree_init(&files->tree);
+    *files = (struct files){.capacity_bytes = DISK_CAPACITY_DEFAULT};
+    volume_init(&files->volume);
 }
 
 static void close_file(struct open_file *file)
@@ -32,7 +32,7 @@ void files_free(struct files *files)
 {
     files_close_all(files);
     free(files->open);
-    tree_free(&files->tree);
+    volume_free(&files->volume);
 }
 
 static bool takes_path(enum file_op_kind kind)
@@ -51,7 +51,7 @@ struct open_file *files_lookup(const struct files *files, const struct file_op *
 
 static uint64_t free_bytes(const struct files *files)
 {
-    return files->capacity_bytes - min_u64(tree_used(&files->tree), files->capacity_bytes);
+    return files->capacity_bytes - min_u64(volume_used(&files->volume), files->capacity_bytes);
 }
 
 static int64_t open_file(struct files *files, const struct file_op *op, struct place *place)
@@ -61,7 +61,7 @@ static int64_t open_file(struct files *files, const struct file_op *op, struct p
     if (!place->inode && !(op->flags & FILE_CREATE))
         return -ENOENT;
     if (!place->inode)
-        place->inode = tree_create(&files->tree, place, false, ++files->stamp);
+        place->inode = volume_create(&files->volume, place, false, ++files->stamp);
     if ((op->flags & FILE_DIRECTORY) && !place->inode->is_directory)
         return -ENOTDIR;
     if ((op->flags & FILE_WRITABLE) && place->inode->is_directory)
@@ -82,7 +82,7 @@ static int64_t open_file(struct files *files, const struct file_op *op, struct p
 static int64_t rename_file(struct files *files, const struct file_op *op, const struct place *from)
 {
     struct place to;
-    const int status = tree_find(&files->tree, op->new_path, &to);
+    const int status = volume_find(&files->volume, op->new_path, &to);
     if (status < 0)
         return status;
     if (to.inode && to.inode->live.count)
@@ -93,7 +93,7 @@ static int64_t rename_file(struct files *files, const struct file_op *op, const 
             files->open[i].path = must_strdup(op->new_path);
         }
     }
-    tree_rename(&files->tree, from, &to, ++files->stamp);
+    volume_rename(&files->volume, from, &to, ++files->stamp);
     return 0;
 }
 
@@ -112,7 +112,7 @@ static int64_t list_directory(const struct inode *directory, struct buffer *name
 static int64_t perform_on_path(struct files *files, const struct file_op *op)
 {
     struct place place;
-    const int status = tree_find(&files->tree, op->path, &place);
+    const int status = volume_find(&files->volume, op->path, &place);
     if (status < 0)
         return status;
     if (op->kind == FILE_OPEN)
@@ -120,7 +120,7 @@ static int64_t perform_on_path(struct files *files, const struct file_op *op)
     if (op->kind == FILE_MAKE_DIRECTORY) {
         if (place.inode)
             return -EEXIST;
-        tree_create(&files->tree, &place, true, ++files->stamp);
+        volume_create(&files->volume, &place, true, ++files->stamp);
         return 0;
     }
     if (!place.inode)
@@ -131,7 +131,7 @@ static int64_t perform_on_path(struct files *files, const struct file_op *op)
     case FILE_REMOVE:
         if (place.inode->live.count)
             return -ENOTEMPTY;
-        tree_remove(&files->tree, &place, ++files->stamp);
+        volume_remove(&files->volume, &place, ++files->stamp);
         return 0;
     case FILE_LIST:
         return list_directory(place.inode, op->names);
@@ -206,7 +206,7 @@ static int64_t perform_on_file(struct files *files, const struct file_op *op,
     }
     case FILE_SYNC:
         if (file->inode->is_directory)
-            tree_sync(&files->tree, file->inode, submitted);
+            volume_sync(&files->volume, file->inode, submitted);
         else
             content_sync(content, 0, UINT64_MAX, submitted);
         return 0;

@@ -2,7 +2,7 @@
 #ifndef KEEL_TESTS_SIM_WORLD_FILES_H
 #define KEEL_TESTS_SIM_WORLD_FILES_H
 
-#include "tests/sim/world/tree.h"
+#include "tests/sim/world/volume.h"
 
 struct open_file {
     struct inode *inode; /* Null: the number is free. */
@@ -12,7 +12,7 @@ struct open_file {
 };
 
 struct files {
-    struct tree tree;
+    struct volume volume;
     struct open_file *open;
     size_t open_count, open_capacity;
     uint64_t capacity_bytes;

@@ -224,6 +224,11 @@ void world_run(struct world *world, uint64_t duration)
     }
 }
 
+void world_calm(struct world *world)
+{
+    world->options.lag_per_mille = 0;
+}
+
 /* ---- Processes ---- */
 
 struct computer *world_add(struct world *world, const char *name)
@@ -345,6 +350,11 @@ void world_trace(struct world *world, const char *format, ...)
     vfprintf(stderr, format, arguments);
     va_end(arguments);
     fputc('\n', stderr);
+}
+
+bool world_tracing(const struct world *world)
+{
+    return world->trace_level > 0;
 }
 
 bool world_reported(const struct world *world, const char *text)

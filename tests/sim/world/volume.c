@@ -1,4 +1,4 @@
-#include "tests/sim/world/tree.h"
+#include "tests/sim/world/volume.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -66,12 +66,12 @@ static void entries_free(struct entries *entries)
     *entries = (struct entries){0};
 }
 
-static struct inode *inode_make(struct tree *tree, struct inode *parent, bool is_directory)
+static struct inode *inode_make(struct volume *volume, struct inode *parent, bool is_directory)
 {
     struct inode *inode = NEW(struct inode);
     inode->parent = parent;
     inode->is_directory = is_directory;
-    list_append(&tree->inodes, &inode->link);
+    list_append(&volume->inodes, &inode->link);
     return inode;
 }
 
@@ -114,7 +114,7 @@ static void change_commit(struct change *change)
     change_free(change);
 }
 
-static void change_make(struct tree *tree, struct inode *inode, const struct place *from,
+static void change_make(struct volume *volume, struct inode *inode, const struct place *from,
                         const struct place *to, uint64_t stamp)
 {
     struct change *change = NEW(struct change);
@@ -133,45 +133,45 @@ static void change_make(struct tree *tree, struct inode *inode, const struct pla
         entries_set(&to->directory->live, to->name, inode);
     }
     inode->parent = to ? to->directory : NULL;
-    list_append(&tree->journal, &change->link);
+    list_append(&volume->journal, &change->link);
 }
 
-void tree_init(struct tree *tree)
+void volume_init(struct volume *volume)
 {
-    list_init(&tree->inodes);
-    list_init(&tree->journal);
-    tree->root = inode_hold(inode_make(tree, NULL, true));
-    tree->root->parent = tree->root;
+    list_init(&volume->inodes);
+    list_init(&volume->journal);
+    volume->root = inode_hold(inode_make(volume, NULL, true));
+    volume->root->parent = volume->root;
 }
 
-void tree_free(struct tree *tree)
+void volume_free(struct volume *volume)
 {
-    LIST_EACH(link, &tree->journal)
+    LIST_EACH(link, &volume->journal)
         change_free(CONTAINER_OF(link, struct change, link));
-    inode_release(tree->root);
-    CHECK(list_empty(&tree->inodes));
+    inode_release(volume->root);
+    CHECK(list_empty(&volume->inodes));
 }
 
-static void copy_directory(struct tree *tree, struct inode *to, const struct inode *from)
+static void copy_directory(struct volume *volume, struct inode *to, const struct inode *from)
 {
     for (size_t i = 0; i < from->live.count; i++) {
         const struct entry *entry = &from->live.items[i];
-        struct inode *copy = inode_make(tree, to, entry->inode->is_directory);
+        struct inode *copy = inode_make(volume, to, entry->inode->is_directory);
         content_copy(&copy->content, &entry->inode->content);
         entries_set(&to->live, entry->name, copy);
         entries_set(&to->durable, entry->name, copy);
-        copy_directory(tree, copy, entry->inode);
+        copy_directory(volume, copy, entry->inode);
     }
 }
 
-void tree_copy(struct tree *to, const struct tree *from)
+void volume_copy(struct volume *to, const struct volume *from)
 {
     copy_directory(to, to->root, from->root);
 }
 
-int tree_find(const struct tree *tree, const char *path, struct place *place)
+int volume_find(const struct volume *volume, const char *path, struct place *place)
 {
-    place->directory = place->inode = tree->root;
+    place->directory = place->inode = volume->root;
     place->name[0] = '\0';
     while (*(path += strspn(path, "/"))) {
         const size_t size = strcspn(path, "/");
@@ -193,24 +193,24 @@ int tree_find(const struct tree *tree, const char *path, struct place *place)
     return 0;
 }
 
-struct inode *tree_create(struct tree *tree, const struct place *place, bool is_directory,
-                          uint64_t stamp)
+struct inode *volume_create(struct volume *volume, const struct place *place, bool is_directory,
+                            uint64_t stamp)
 {
-    struct inode *inode = inode_make(tree, place->directory, is_directory);
-    change_make(tree, inode, NULL, place, stamp);
+    struct inode *inode = inode_make(volume, place->directory, is_directory);
+    change_make(volume, inode, NULL, place, stamp);
     return inode;
 }
 
-void tree_rename(struct tree *tree, const struct place *from, const struct place *to,
-                 uint64_t stamp)
+void volume_rename(struct volume *volume, const struct place *from, const struct place *to,
+                   uint64_t stamp)
 {
     if (from->inode != to->inode)
-        change_make(tree, from->inode, from, to, stamp);
+        change_make(volume, from->inode, from, to, stamp);
 }
 
-void tree_remove(struct tree *tree, const struct place *place, uint64_t stamp)
+void volume_remove(struct volume *volume, const struct place *place, uint64_t stamp)
 {
-    change_make(tree, place->inode, place, NULL, stamp);
+    change_make(volume, place->inode, place, NULL, stamp);
 }
 
 static bool touches(const struct change *change, const struct inode *directory)
@@ -218,12 +218,12 @@ static bool touches(const struct change *change, const struct inode *directory)
     return directory && (change->from == directory || change->to == directory);
 }
 
-void tree_sync(struct tree *tree, const struct inode *directory, uint64_t stamp)
+void volume_sync(struct volume *volume, const struct inode *directory, uint64_t stamp)
 {
     /* A rename between two directories takes the earlier changes to the other one with it. */
     const struct inode *other = NULL;
     uint64_t other_stamp = 0;
-    LIST_EACH(link, &tree->journal) {
+    LIST_EACH(link, &volume->journal) {
         const struct change *change = CONTAINER_OF(link, struct change, link);
         if (change->stamp <= stamp && touches(change, directory) && change->from && change->to &&
             change->from != change->to) {
@@ -231,7 +231,7 @@ void tree_sync(struct tree *tree, const struct inode *directory, uint64_t stamp)
             other_stamp = change->stamp;
         }
     }
-    LIST_EACH(link, &tree->journal) {
+    LIST_EACH(link, &volume->journal) {
         struct change *change = CONTAINER_OF(link, struct change, link);
         if ((change->stamp <= stamp && touches(change, directory)) ||
             (change->stamp <= other_stamp && touches(change, other)))
@@ -269,14 +269,14 @@ static bool depends(const struct change *change, const struct list *dropped)
     return false;
 }
 
-void tree_lose_power(struct tree *tree, enum loss loss, struct random *random,
-                     uint64_t faults[FAULT_KINDS])
+void volume_lose_power(struct volume *volume, enum loss loss, struct random *random,
+                       uint64_t faults[FAULT_KINDS])
 {
     /* Some file systems keep a prefix of the changes; POSIX promises less. */
     const bool in_order = random_below(random, 2);
     struct list dropped;
     list_init(&dropped);
-    LIST_EACH(link, &tree->journal) {
+    LIST_EACH(link, &volume->journal) {
         struct change *change = CONTAINER_OF(link, struct change, link);
         const bool possible = in_order ? list_empty(&dropped) : !depends(change, &dropped);
         if (loss == LOSE_NONE || (loss == LOSE_SOME && possible && random_below(random, 3))) {
@@ -290,19 +290,20 @@ void tree_lose_power(struct tree *tree, enum loss loss, struct random *random,
     LIST_EACH(link, &dropped)
         change_free(CONTAINER_OF(link, struct change, link));
 
-    LIST_EACH(link, &tree->inodes) {
+    LIST_EACH(link, &volume->inodes) {
         struct inode *inode = CONTAINER_OF(link, struct inode, link);
-        inode->parent = inode == tree->root ? inode : NULL;
+        inode->parent = inode == volume->root ? inode : NULL;
         if (!inode->is_directory)
             content_lose_power(&inode->content, loss, random, faults);
     }
-    mount_directory(tree->root);
+    mount_directory(volume->root);
 }
 
-uint64_t tree_used(const struct tree *tree)
+uint64_t volume_used(const struct volume *volume)
 {
     uint64_t used = 0;
-    for (const struct list *link = tree->inodes.next; link != &tree->inodes; link = link->next) {
+    for (const struct list *link = volume->inodes.next; link != &volume->inodes;
+         link = link->next) {
         const struct inode *inode = CONTAINER_OF(link, const struct inode, link);
         if (inode->parent || inode->opens)
             used += inode->content.size;

@@ -1,7 +1,7 @@
 /* The names of a simulated file system. Each directory has its entries as processes see them and
  * as the medium holds them; a journal lists the changes that lie between the two. */
-#ifndef KEEL_TESTS_SIM_WORLD_TREE_H
-#define KEEL_TESTS_SIM_WORLD_TREE_H
+#ifndef KEEL_TESTS_SIM_WORLD_VOLUME_H
+#define KEEL_TESTS_SIM_WORLD_VOLUME_H
 
 #include "tests/sim/world/content.h"
 
@@ -29,7 +29,7 @@ struct inode {
     struct buffer flat; /* What disk_contents() last returned. */
 };
 
-struct tree {
+struct volume {
     struct inode *root;
     struct list inodes;
     struct list journal;
@@ -41,28 +41,29 @@ struct place {
     char name[NAME_BYTES_MAX + 1];
 };
 
-void tree_init(struct tree *tree);
-void tree_free(struct tree *tree);                        /* Close its files first. */
-void tree_copy(struct tree *to, const struct tree *from); /* Into an empty tree, all durable. */
+void volume_init(struct volume *volume);
+void volume_free(struct volume *volume); /* Close its files first. */
+void volume_copy(struct volume *to,
+                 const struct volume *from); /* Into an empty volume, all durable. */
 
 /* Fails only if the path's directory is not there. */
-int tree_find(const struct tree *tree, const char *path, struct place *place);
+int volume_find(const struct volume *volume, const char *path, struct place *place);
 
 /* `stamp` orders a change among the syncs. */
-struct inode *tree_create(struct tree *tree, const struct place *place, bool is_directory,
-                          uint64_t stamp);
-void tree_rename(struct tree *tree, const struct place *from, const struct place *to,
-                 uint64_t stamp);
-void tree_remove(struct tree *tree, const struct place *place, uint64_t stamp);
+struct inode *volume_create(struct volume *volume, const struct place *place, bool is_directory,
+                            uint64_t stamp);
+void volume_rename(struct volume *volume, const struct place *from, const struct place *to,
+                   uint64_t stamp);
+void volume_remove(struct volume *volume, const struct place *place, uint64_t stamp);
 
 /* Makes durable the changes to `directory` up to `stamp`. */
-void tree_sync(struct tree *tree, const struct inode *directory, uint64_t stamp);
+void volume_sync(struct volume *volume, const struct inode *directory, uint64_t stamp);
 
-void tree_lose_power(struct tree *tree, enum loss loss, struct random *random,
-                     uint64_t faults[FAULT_KINDS]);
+void volume_lose_power(struct volume *volume, enum loss loss, struct random *random,
+                       uint64_t faults[FAULT_KINDS]);
 
 /* The bytes in files that have a name or are open. */
-uint64_t tree_used(const struct tree *tree);
+uint64_t volume_used(const struct volume *volume);
 
 struct inode *inode_hold(struct inode *inode);
 void inode_release(struct inode *inode);

@@ -1,0 +1,206 @@
+/* What the parts of a trial share. */
+#ifndef KEEL_TESTS_SIM_CAMPAIGN_INTERNAL_H
+#define KEEL_TESTS_SIM_CAMPAIGN_INTERNAL_H
+
+#include "engine/table.h"
+#include "runtime/node/node.h"
+#include "tests/sim/campaign/trial.h"
+#include "tests/sim/checker/audit.h"
+#include "tests/sim/checker/judge.h"
+
+struct instance;
+struct invocation;
+
+enum { SERVERS_MAX = 8, HOSTS_MAX = 4, ACTORS_MAX = 12 };
+
+#define APPLICATION "trial"
+
+/* What the seed chose. */
+struct plan {
+    struct world_options world;
+    struct replica_options replica; /* Its durability, times and sizes. */
+    uint64_t member_timeout, grace, idle;
+    enum orphan_policy policy;
+    unsigned founders, hosts, actors, episodes;
+
+    /* Faults stay within what the cluster promises to survive. */
+    unsigned fewest_voters; /* Removals stop here. */
+    unsigned fragile;       /* Only so many disks, a minority, are ever damaged or wiped. */
+    bool lossy;             /* Replicated mode, yet a majority may lose power together. */
+    bool reshaping;         /* Nodes are added and removed. */
+    unsigned ambush_percent;
+    uint64_t fault_kinds; /* A bit for each kind in use: few at a time reach deeper. */
+};
+
+enum standing { SERVER_SPARE, SERVER_JOINING, SERVER_VOTER, SERVER_LEAVING, SERVER_REMOVED };
+
+/* A computer that runs a node. */
+struct server {
+    struct trial *trial;
+    struct computer *computer;
+    uint32_t id;
+    char address[16];
+    enum standing standing;
+    struct node *node; /* Null while it is down. */
+    bool stopped;      /* Its last callback has come. */
+    bool stopping;     /* It was asked to. */
+    bool troubled;     /* Its disk was made to fail, so it may stop or refuse to start. */
+    bool has_applied;  /* Anything, ever. */
+    bool fragile;
+    bool damaged;        /* Its disk may hold damage that nobody has noticed. */
+    bool unsound;        /* It may lack writes that it acknowledged, until it applies */
+    uint64_t sound_past; /* a position after this one. */
+    uint64_t downtime;   /* Before its next start. */
+    uint64_t term;
+    uint32_t leader;
+};
+
+/* A computer that runs a member. The last one hosts nothing, and only calls. */
+struct host {
+    struct trial *trial;
+    struct computer *computer;
+    unsigned index;
+    struct member *member; /* Null while it is down. */
+    uint64_t id;           /* 0 until it has joined. */
+    bool ended, leaving;
+    uint64_t downtime;
+    unsigned backlog; /* Requests that it has yet to make. */
+    struct timer pace;
+    struct list runs;
+    unsigned errands; /* Requests that wait for an answer. */
+};
+
+/* A change of nodes, which is asked for again until it is made. */
+struct order {
+    bool pending;
+    enum replica_change_kind kind;
+    struct server *subject;
+    struct server *asked; /* The leader that is at it, or null. */
+};
+
+typedef void action(struct trial *trial, void *subject);
+
+struct trial {
+    struct plan plan;
+    struct world *world;
+    struct random *random;
+    struct tally *tally;
+    struct error verdict;
+    struct heap agenda;
+    uint64_t agenda_count;
+    bool calm; /* The faults have stopped. */
+    unsigned ambushes;
+
+    struct server servers[SERVERS_MAX];
+    struct host hosts[HOSTS_MAX];
+    unsigned server_count;
+    struct buffer cluster; /* Every server's address. */
+    struct order order;
+
+    struct audit *audit;
+    struct judge *judge;
+    uint32_t calls, values, reads;
+    struct dispatch {
+        uint64_t member;
+        struct flow_ticket ticket;
+    } * dispatches; /* Of each run, from run 1. */
+    size_t run_count, run_capacity;
+    struct buffer scratch;
+};
+
+#define EACH_SERVER(name, trial)                                                                   \
+    for (struct server *name = (trial)->servers; name < (trial)->servers + (trial)->server_count;  \
+         name++)
+#define EACH_HOST(name, trial)                                                                     \
+    for (struct host *name = (trial)->hosts; name < (trial)->hosts + (trial)->plan.hosts; name++)
+
+/* ---- trial.c ---- */
+
+void trial_fail(struct trial *trial, const char *format, ...) PRINTF_LIKE(2);
+void trial_hear(struct trial *trial, struct fact fact);
+
+/* Runs the action between turns. When the faults stop, all that are left run at once. */
+void trial_after(struct trial *trial, uint64_t delay, action *act, void *subject);
+
+static inline uint32_t pick(struct trial *trial, uint64_t bound)
+{
+    return (uint32_t)random_below(trial->random, bound);
+}
+
+static inline bool chance(struct trial *trial, unsigned percent)
+{
+    return pick(trial, 100) < percent;
+}
+
+/* Between the two, with each order of magnitude about as likely. */
+uint64_t pick_scaled(struct random *random, uint64_t low, uint64_t high);
+
+/* ---- plan.c ---- */
+
+struct plan plan_from_seed(uint64_t seed);
+
+/* ---- servers.c ---- */
+
+void servers_open(struct trial *trial);
+void servers_tend(struct trial *trial); /* After each turn: buries the dead, and watches terms. */
+bool servers_settled(struct trial *trial, struct error *why_not);
+void servers_compare(struct trial *trial);
+void servers_close(struct trial *trial);
+
+void server_start(struct trial *trial, void *subject);
+void server_bury(struct server *server);
+struct server *servers_leader(struct trial *trial); /* Or null. */
+void servers_order(struct trial *trial, enum replica_change_kind kind, struct server *subject);
+
+/* ---- hosts.c ---- */
+
+void hosts_open(struct trial *trial);
+void hosts_tend(struct trial *trial);
+bool hosts_settled(struct trial *trial, struct error *why_not);
+void hosts_close(struct trial *trial);
+void hosts_load(struct trial *trial, unsigned requests);
+
+/* ---- program.c ---- */
+
+void program_invoke(void *host, struct invocation *invocation);
+void program_dropped(void *host, struct instance *instance);
+bool program_request(struct host *host); /* From outside any actor. False if it has to wait. */
+void program_abandon(struct host *host);
+
+/* ---- messages.c ---- */
+
+/* A method's arguments. */
+struct job {
+    uint32_t call, step;
+    uint32_t held; /* A bit for each actor in its callers' stack. */
+    uint32_t fuel; /* Bounds the calls that come of it. */
+    bool leaf;     /* It makes no nested call. */
+};
+
+#define STATE_KEY "value"
+
+/* Actor 0 is the service. There are two types, so that hosts can differ in what they offer. */
+struct flow_target target_of(uint32_t actor);
+uint32_t actor_of(const struct flow_target *target);
+
+/* Messages are padded to a random size, with bytes that the reader verifies. They are valid until
+ * the next one is made. */
+struct bytes message_of_job(struct trial *trial, const struct job *job);
+struct bytes message_of_number(struct trial *trial, uint32_t number);
+struct job job_of_message(struct trial *trial, struct bytes message);
+uint32_t number_of_message(struct trial *trial, struct bytes message);
+uint32_t value_of_page(struct trial *trial, struct flow_page page);
+
+/* ---- witness.c ---- */
+
+/* Tells the checkers of a record that a replica applied. */
+void witness_record(struct trial *trial, const struct record *record, bool effective);
+
+/* ---- nemesis.c ---- */
+
+void nemesis_strike(struct trial *trial);
+
+/* The server has just voted or begun to lead, which is when a fault does most harm. */
+void nemesis_ambush(struct trial *trial, struct server *server);
+
+#endif

@@ -1,0 +1,70 @@
+/* One trial: a cluster and its members, all product code, run random actor programs in a simulated
+ * world while faults strike. Then the faults stop, and all work has to finish. The checkers of
+ * tests/sim/checker/ watch throughout. A seed decides everything, from the size of the cluster on.
+ */
+#ifndef KEEL_TESTS_SIM_CAMPAIGN_TRIAL_H
+#define KEEL_TESTS_SIM_CAMPAIGN_TRIAL_H
+
+#include "tests/sim/world.h"
+
+/* What trials went through, besides the world's faults: group, name, words. */
+#define TALLIES(X)                                                                                 \
+    X(trials, one_node, "1 node")                                                                  \
+    X(trials, three_nodes, "3 nodes")                                                              \
+    X(trials, five_nodes, "5 nodes")                                                               \
+    X(trials, sync, "sync")                                                                        \
+    X(trials, replicated, "replicated")                                                            \
+    X(trials, awaiting, "orphans awaited")                                                         \
+    X(trials, cancelling, "orphans cancelled")                                                     \
+    X(trials, preempting, "orphans preempted")                                                     \
+    X(work, records, "record committed")                                                           \
+    X(work, starts, "method started")                                                              \
+    X(work, nested_calls, "nested call")                                                           \
+    X(work, reentries, "reentrant call")                                                           \
+    X(work, outliving_calls, "call not waited for")                                                \
+    X(work, tail_calls, "tail call")                                                               \
+    X(work, tells, "tell")                                                                         \
+    X(work, reads, "state read")                                                                   \
+    X(work, writes, "state write")                                                                 \
+    X(work, deactivations, "deactivation")                                                         \
+    X(faults, blackouts, "power loss on every node")                                               \
+    X(faults, stops, "clean stop of a node")                                                       \
+    X(faults, additions, "node added")                                                             \
+    X(faults, removals, "node removed")                                                            \
+    X(faults, transfers, "leadership transferred")                                                 \
+    X(faults, drains, "host drained")                                                              \
+    X(recovery, leaders, "leader elected")                                                         \
+    X(recovery, truncations, "conflicting tail overwritten")                                       \
+    X(recovery, follower_commits, "commit by a follower")                                          \
+    X(recovery, checkpoints, "checkpoint written")                                                 \
+    X(recovery, recyclings, "segment recycled")                                                    \
+    X(recovery, rewrites, "segment rewritten to its kept records")                                 \
+    X(recovery, checkpoint_starts, "start from a checkpoint")                                      \
+    X(recovery, snapshots, "catch-up from a peer's checkpoint")                                    \
+    X(recovery, doubts, "start in doubt")                                                          \
+    X(recovery, repairs, "damage repaired")                                                        \
+    X(recovery, disk_stops, "node stopped by its disk")                                            \
+    X(recovery, recoveries, "lossy recovery")                                                      \
+    X(recovery, lost_tails, "lossy recovery that lost records")                                    \
+    X(recovery, evictions, "member evicted")                                                       \
+    X(recovery, skipped, "resend, gap or fenced record skipped")                                   \
+    X(recovery, fenced, "member learns that it is fenced")                                         \
+    X(recovery, payload_reads, "delivery read back from a segment")                                \
+    X(recovery, retries, "method retried")                                                         \
+    X(recovery, parkings, "request waits for a host")                                              \
+    X(recovery, timeouts, "call timed out")                                                        \
+    X(recovery, cancellations, "call cancelled")                                                   \
+    X(recovery, preemptions, "method preempted")                                                   \
+    X(recovery, refusals, "request refused for a full disk")
+
+struct tally {
+    uint64_t faults[FAULT_KINDS];
+#define TALLY_FIELD(group, name, words) uint64_t name;
+    TALLIES(TALLY_FIELD)
+#undef TALLY_FIELD
+};
+
+/* Adds to `tally`, and sets `digest` as world_digest() does. Fails with the first rule broken. */
+int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error *verdict);
+
+#endif

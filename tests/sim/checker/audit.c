@@ -1,0 +1,181 @@
+#include "tests/sim/checker/audit.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "engine/table.h"
+
+#define BREACH(...) fail(verdict, -EPROTO, __VA_ARGS__)
+
+struct line {
+    uint64_t hash;
+    enum record_kind kind;
+    uint64_t member;
+    uint64_t steady;
+    bool effective;
+};
+
+struct account {
+    uint64_t member, sequence;
+};
+
+struct reign {
+    uint64_t term;
+    uint32_t node;
+};
+
+struct audit {
+    struct line *lines;
+    size_t line_count, line_capacity;
+    struct account *accounts; /* Of the live members. */
+    size_t account_count, account_capacity;
+    struct reign *reigns;
+    size_t reign_count, reign_capacity;
+    uint64_t newest_member; /* In any history, lost ones too. */
+    bool loss_allowed, recovery_due;
+};
+
+struct audit *audit_open(void)
+{
+    return NEW(struct audit);
+}
+
+void audit_close(struct audit *audit)
+{
+    free(audit->lines);
+    free(audit->accounts);
+    free(audit->reigns);
+    free(audit);
+}
+
+static struct account *find_account(const struct audit *audit, uint64_t member)
+{
+    for (size_t i = 0; i < audit->account_count; i++)
+        if (audit->accounts[i].member == member)
+            return &audit->accounts[i];
+    return NULL;
+}
+
+static bool is_numbered(const struct line *line)
+{
+    return line->member && (line->kind == RECORD_DATA || line->kind == RECORD_BARRIER ||
+                            line->kind == RECORD_LEAVE);
+}
+
+static void book(struct audit *audit, const struct line *line)
+{
+    struct account *account = find_account(audit, line->member);
+    if (line->kind == RECORD_RECOVERY)
+        audit->account_count = 0;
+    if (!line->effective)
+        return;
+    if (line->kind == RECORD_JOIN) {
+        audit->accounts = must_grow(audit->accounts, &audit->account_capacity,
+                                    audit->account_count + 1, sizeof *account);
+        audit->accounts[audit->account_count++] = (struct account){.member = line->member};
+    } else if (account && (line->kind == RECORD_LEAVE || line->kind == RECORD_EVICT)) {
+        *account = audit->accounts[--audit->account_count];
+    } else if (account && is_numbered(line)) {
+        account->sequence++;
+    }
+}
+
+static int check_effect(const struct audit *audit, const struct line *line,
+                        const struct record *record, struct error *verdict)
+{
+    if (line->kind == RECORD_JOIN && line->effective && line->member <= audit->newest_member)
+        return BREACH("epochs: member %" PRIu64 " joins after member %" PRIu64, line->member,
+                      audit->newest_member);
+    if (!is_numbered(line))
+        return 0;
+    if (audit->recovery_due && line->effective)
+        return BREACH("log: a tail was lost, and nobody was told");
+    const struct account *account = find_account(audit, line->member);
+    if (!account && line->effective)
+        return BREACH("G7: record %" PRIu64 " of the fenced member %" PRIu64 " took effect",
+                      record->position, line->member);
+    if (account && line->effective != (record->sequence == account->sequence + 1))
+        return BREACH("epochs: number %" PRIu64 " of member %" PRIu64 " %s after number %" PRIu64,
+                      record->sequence, line->member,
+                      line->effective ? "took effect" : "was skipped", account->sequence);
+    return 0;
+}
+
+static void rewind_to(struct audit *audit, uint64_t position)
+{
+    audit->line_count = position - 1;
+    audit->account_count = 0;
+    for (size_t i = 0; i < audit->line_count; i++)
+        book(audit, &audit->lines[i]);
+    audit->recovery_due = true;
+}
+
+int audit_apply(struct audit *audit, const struct record *record, bool effective,
+                struct error *verdict)
+{
+    const uint64_t fields[] = {record->kind,      record->member,      record->sequence,
+                               record->time.wall, record->time.steady, effective};
+    const struct line line = {
+        .hash = hash_bytes(record->body, hash_bytes(bytes_of(fields, sizeof fields), 0)),
+        .kind = record->kind,
+        .member = record->member,
+        .steady = record->time.steady,
+        .effective = effective,
+    };
+    const uint64_t position = record->position;
+    if (position == 0 || position > audit->line_count + 1)
+        return BREACH("log: position %" PRIu64 " is applied after %zu", position,
+                      audit->line_count);
+
+    enum audit_news news = AUDIT_NEXT;
+    if (position <= audit->line_count) {
+        if (audit->lines[position - 1].hash == line.hash)
+            return AUDIT_KNOWN;
+        if (!audit->loss_allowed)
+            return BREACH("log: the committed record at %" PRIu64 " changed (kind %d, then %d)",
+                          position, audit->lines[position - 1].kind, line.kind);
+        rewind_to(audit, position);
+        news = AUDIT_REWOUND;
+    }
+    if (position > 1 && line.steady < audit->lines[position - 2].steady)
+        return BREACH("log: steady time goes back at %" PRIu64, position);
+    if (check_effect(audit, &line, record, verdict) < 0)
+        return -EPROTO;
+
+    audit->lines =
+        must_grow(audit->lines, &audit->line_capacity, audit->line_count + 1, sizeof line);
+    audit->lines[audit->line_count++] = line;
+    book(audit, &line);
+    if (line.kind == RECORD_JOIN && effective)
+        audit->newest_member = line.member;
+    if (line.kind == RECORD_RECOVERY)
+        audit->recovery_due = false;
+    return news;
+}
+
+int audit_lead(struct audit *audit, uint32_t node, uint64_t term, struct error *verdict)
+{
+    for (size_t i = audit->reign_count; i-- > 0;) {
+        if (audit->reigns[i].term != term)
+            continue;
+        if (audit->reigns[i].node == node)
+            return 0;
+        return BREACH("log: nodes %u and %u both lead in term %" PRIu64, audit->reigns[i].node,
+                      node, term);
+    }
+    audit->reigns = must_grow(audit->reigns, &audit->reign_capacity, audit->reign_count + 1,
+                              sizeof *audit->reigns);
+    audit->reigns[audit->reign_count++] = (struct reign){term, node};
+    return 0;
+}
+
+void audit_allow_loss(struct audit *audit)
+{
+    audit->loss_allowed = true;
+}
+
+uint64_t audit_last(const struct audit *audit)
+{
+    return audit->line_count;
+}

@@ -1,0 +1,73 @@
+/* Judges a history of actor calls against the guarantees G1 to G7. It is written from the rules of
+ * the KAR paper and shares no code with the flow: it never decides what should run, and only asks
+ * of each start that it sees whether the rules allow it.
+ *
+ * A history has two kinds of facts, in the order that they happened. The log's facts come when the
+ * first replica applies the record. Members' facts come when a program sees them, so they lag the
+ * log, but not in a way that matters: an attempt lasts until its end or its member's eviction is in
+ * the log, so one that starts on a live member is still under way by the log's latest fact. What a
+ * fenced member sees is not judged, since nothing that it does may take effect.
+ *
+ * The history's author numbers calls, runs (attempts at a step), values and reads, densely and
+ * from 1, and actors likewise, with 0 for a service. */
+#ifndef KEEL_TESTS_SIM_CHECKER_JUDGE_H
+#define KEEL_TESTS_SIM_CHECKER_JUDGE_H
+
+#include "engine/error.h"
+
+struct judge;
+
+enum orphan_policy { ORPHANS_AWAITED, ORPHANS_CANCELLED, ORPHANS_PREEMPTED };
+
+/* Every fact has a `member`. Each kind is listed with its other fields. */
+enum fact_kind {
+    /* From the log. */
+    FACT_JOINED,
+    FACT_GONE,        /* It left or was evicted. With member 0, all did. */
+    FACT_CALLED,      /* call, actor, run (the caller, or 0), may_time_out */
+    FACT_TOLD,        /* call, actor */
+    FACT_RETURNED,    /* run */
+    FACT_TAIL_CALLED, /* run, actor, releases_lock */
+    FACT_WROTE,       /* actor, value */
+
+    /* From members. */
+    FACT_STARTED,      /* run, call, step (from 0), actor, attempt, epoch */
+    FACT_DEACTIVATING, /* actor */
+    FACT_ANSWERED,     /* call, run (whose result it is) */
+    FACT_WITHDRAWN,    /* call: answered with a timeout, cancellation or preemption */
+    FACT_TELL_DONE,    /* call */
+    FACT_WRITING,      /* actor, value */
+    FACT_WRITE_DONE,   /* value */
+    FACT_READING,      /* read, actor */
+    FACT_READ,         /* read, value (0: none) */
+};
+
+struct fact {
+    enum fact_kind kind;
+    uint64_t position; /* Of the log's facts. */
+    uint64_t member, epoch;
+    uint32_t call, run, step, attempt, actor, value, read;
+    bool may_time_out, releases_lock;
+};
+
+struct judge *judge_open(enum orphan_policy policy);
+void judge_close(struct judge *judge);
+
+/* Fails with -EPROTO if the fact breaks a rule. The message begins with the rule's name. */
+int judge_hear(struct judge *judge, const struct fact *fact, struct error *verdict);
+
+/* The log has lost `position` and all after it, as it may in a lossy recovery, which fences
+ * everybody. Forgets whatever happened since. */
+void judge_rewind(struct judge *judge, uint64_t position);
+
+/* G1: fails if a call is running, or is unfinished though nothing allows dropping it. */
+int judge_finished(const struct judge *judge, struct error *verdict);
+
+/* What every replica must hold for the actor. */
+uint32_t judge_value(const struct judge *judge, uint32_t actor);
+
+/* For traces. Returns `text`. */
+enum { FACT_TEXT_MAX = 160 };
+const char *fact_format(const struct fact *fact, char text[FACT_TEXT_MAX]);
+
+#endif

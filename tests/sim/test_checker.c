@@ -1,0 +1,222 @@
+/* The checkers accept histories that keep the rules, and name the rule that others break. */
+#include "tests/unit.h"
+
+#include "tests/sim/checker/audit.h"
+#include "tests/sim/checker/judge.h"
+
+/* Members 1 to 3 have joined. A run's number is its call's times ten, plus its own digit. */
+enum { A = 1, B = 2, C = 3 };
+
+#define FACT(what, who, ...)                                                                       \
+    {                                                                                              \
+        .kind = FACT_##what, .member = (who), __VA_ARGS__                                          \
+    }
+#define CALL(who, number, target, caller)                                                          \
+    FACT(CALLED, who, .call = (number), .actor = (target), .run = (caller))
+#define STEP(who, number, target, index)                                                           \
+    FACT(STARTED, who, .run = (number), .call = (number) / 10, .actor = (target), .step = (index), \
+         .attempt = (number) % 10, .epoch = (who))
+#define START(who, number, target) STEP(who, number, target, 0)
+#define RETURN(who, number) FACT(RETURNED, who, .run = (number))
+#define TAIL(who, number, target) FACT(TAIL_CALLED, who, .run = (number), .actor = (target))
+#define GONE(who) FACT(GONE, who, .call = 0)
+#define ANSWER(who, number) FACT(ANSWERED, who, .call = (number) / 10, .run = (number))
+#define WRITE(who, number)                                                                         \
+    FACT(WRITING, who, .actor = A, .value = (number)),                                             \
+        FACT(WROTE, who, .actor = A, .value = (number))
+#define READ(who, number)                                                                          \
+    FACT(READING, who, .actor = A, .read = 1), FACT(READ, who, .read = 1, .value = (number))
+
+#define RUNNING CALL(3, 1, A, 0), START(1, 11, A)
+#define NESTING RUNNING, CALL(1, 2, B, 11), START(2, 21, B)
+
+static const struct history {
+    const char *name;
+    const char *broken; /* By the last fact, or by the end. Null if no rule is. */
+    enum orphan_policy policy;
+    struct fact facts[16];
+} histories[] = {
+    {"a retry", .facts = {RUNNING, GONE(1), START(2, 12, A), RETURN(2, 12), ANSWER(3, 12)}},
+    {"a fenced member runs on",
+     .facts = {CALL(3, 1, A, 0), GONE(1), START(2, 12, A), START(1, 11, A), RETURN(2, 12)}},
+    {"a call back into the stack", .facts = {NESTING, CALL(2, 3, A, 21), START(1, 31, A),
+                                             RETURN(1, 31), RETURN(2, 21), RETURN(1, 11)}},
+    {"a cancelled orphan", .policy = ORPHANS_CANCELLED,
+     .facts = {RUNNING, CALL(1, 2, B, 11), GONE(1), START(2, 12, A), RETURN(2, 12)}},
+    {"a preempted orphan's call", .policy = ORPHANS_PREEMPTED,
+     .facts = {NESTING, CALL(2, 3, C, 21), GONE(1), FACT(WITHDRAWN, 2, .call = 3), RETURN(2, 21),
+               START(2, 12, A), RETURN(2, 12)}},
+
+    {"no retry", "G1", .facts = {RUNNING, GONE(1)}},
+    {"a call given up", "G1", .facts = {CALL(3, 1, A, 0), FACT(WITHDRAWN, 3, .call = 1)}},
+    {"a tell acknowledged early", "G1", .facts = {FACT(TELL_DONE, 3, .call = 1)}},
+    {"cancelling reaches too deep",
+     "G1",
+     ORPHANS_CANCELLED,
+     {NESTING, CALL(2, 3, C, 21), GONE(1), FACT(WITHDRAWN, 2, .call = 3)}},
+    {"a resend applied", "G2", .facts = {CALL(3, 1, A, 0), CALL(3, 1, A, 0)}},
+    {"a run after the result", "G2", .facts = {RUNNING, RETURN(1, 11), GONE(1), START(2, 12, A)}},
+    {"the result of a failed run", "G2",
+     .facts = {RUNNING, GONE(1), START(2, 12, A), RETURN(2, 12), ANSWER(3, 11)}},
+    {"two answers", "G2", .facts = {RUNNING, RETURN(1, 11), ANSWER(3, 11), ANSWER(3, 11)}},
+    {"a retry before the eviction", "G3", .facts = {RUNNING, START(2, 12, A)}},
+    {"a retry during a nested call", "G4", .facts = {NESTING, GONE(1), START(2, 12, A)}},
+    {"a retry before a queued nested call", "G4",
+     .facts = {RUNNING, CALL(1, 2, B, 11), GONE(1), START(2, 12, A)}},
+    {"a retry during a call nested in a failed one",
+     "G4",
+     ORPHANS_PREEMPTED,
+     {NESTING, CALL(2, 3, C, 21), START(3, 31, C), GONE(1), GONE(2), START(3, 12, A)}},
+    {"a cancelled call starts",
+     "G4",
+     ORPHANS_CANCELLED,
+     {RUNNING, CALL(1, 2, B, 11), GONE(1), START(2, 12, A), START(2, 21, B)}},
+    {"two calls at once", "G5", .facts = {RUNNING, CALL(3, 2, A, 0), START(1, 21, A)}},
+    {"overtaking", "G5", .facts = {CALL(3, 1, A, 0), CALL(3, 2, A, 0), START(1, 21, A)}},
+    {"a lock lost with its host", "G5",
+     .facts = {RUNNING, CALL(3, 2, A, 0), GONE(1), START(2, 21, A)}},
+    {"a tell reenters", "G5",
+     .facts = {RUNNING, FACT(TOLD, 1, .call = 2, .actor = A), START(1, 21, A)}},
+    {"siblings at once", "G5", .facts = {NESTING, CALL(1, 3, B, 11), START(2, 31, B)}},
+    {"a lock passed on too soon", "G5",
+     .facts = {RUNNING, CALL(1, 2, A, 11), START(1, 21, A), RETURN(1, 11), CALL(3, 3, A, 0),
+               START(1, 31, A)}},
+    {"an actor in two places", "G5", .facts = {RUNNING, CALL(1, 2, A, 11), START(2, 21, A)}},
+    {"a call between two steps", "G6",
+     .facts = {RUNNING, CALL(3, 2, A, 0), TAIL(1, 11, A), START(1, 21, A)}},
+    {"a step again after its tail call", "G6",
+     .facts = {RUNNING, TAIL(1, 11, B), GONE(1), START(2, 12, A)}},
+    {"a fenced result", "G7", .facts = {RUNNING, GONE(1), RETURN(1, 11)}},
+    {"a call from nowhere", "G7", .facts = {START(1, 11, A)}},
+    {"a fenced write", "G7",
+     .facts = {FACT(WRITING, 1, .actor = A, .value = 1), GONE(1), READ(2, 1)}},
+    {"a stale read", "state", .facts = {WRITE(1, 1), WRITE(1, 2), READ(2, 1)}},
+    {"an own write unseen", "state",
+     .facts = {WRITE(1, 1), FACT(WRITING, 1, .actor = A, .value = 2), READ(1, 1)}},
+};
+
+static void assert_broken(const char *name, const struct error *verdict, const char *rule)
+{
+    if (rule ? strncmp(verdict->message, rule, strlen(rule)) != 0 : verdict->code != 0)
+        fail_msg("%s: expected %s, got \"%s\"", name, rule ? rule : "no breach", verdict->message);
+}
+
+static struct judge *open_with_members(enum orphan_policy policy)
+{
+    struct judge *judge = judge_open(policy);
+    for (uint64_t member = 1; member <= 3; member++)
+        judge_hear(judge, &(struct fact){.kind = FACT_JOINED, .member = member}, NULL);
+    return judge;
+}
+
+static void the_judge_names_the_broken_rule(void **state)
+{
+    for (const struct history *h = histories; h < histories + COUNT_OF(histories); h++) {
+        struct judge *judge = open_with_members(h->policy);
+        struct error verdict = {0};
+        for (const struct fact *fact = h->facts; fact->member; fact++) {
+            assert_broken(h->name, &verdict, NULL);
+            judge_hear(judge, fact, &verdict);
+        }
+        if (!verdict.code)
+            judge_finished(judge, &verdict);
+        assert_broken(h->name, &verdict, h->broken);
+        judge_close(judge);
+    }
+}
+
+static void a_rewind_reopens_what_was_lost(void **state)
+{
+    struct judge *judge = open_with_members(ORPHANS_AWAITED);
+    const struct fact facts[] = {RUNNING, FACT(RETURNED, 1, .run = 11, .position = 9)};
+    for (size_t i = 0; i < COUNT_OF(facts); i++)
+        assert_int_equal(judge_hear(judge, &facts[i], NULL), 0);
+    assert_int_equal(judge_finished(judge, NULL), 0);
+    judge_rewind(judge, 9);
+    assert_true(judge_finished(judge, NULL) < 0);
+    judge_close(judge);
+}
+
+/* ---- The audit ---- */
+
+struct applying {
+    uint64_t position;
+    enum record_kind kind;
+    uint64_t member, sequence;
+    bool effective;
+};
+
+#define JOIN                                                                                       \
+    {                                                                                              \
+        1, RECORD_JOIN, 5, 0, true                                                                 \
+    }
+#define DATA(position, sequence, effective)                                                        \
+    {                                                                                              \
+        position, RECORD_DATA, 5, sequence, effective                                              \
+    }
+#define OTHER(position, kind)                                                                      \
+    {                                                                                              \
+        position, RECORD_##kind, 0, 0, true                                                        \
+    }
+
+static const struct log_history {
+    const char *name, *broken;
+    bool lossy;
+    struct applying steps[8];
+} logs[] = {
+    {"a resend and a gap are skipped",
+     .steps = {JOIN, DATA(2, 1, true), DATA(3, 1, false), DATA(4, 3, false), DATA(2, 1, true)}},
+    {"a reported loss", .lossy = true,
+     .steps = {JOIN, DATA(2, 1, true), OTHER(2, TERM), OTHER(3, RECOVERY), DATA(4, 1, false)}},
+    {"a record changes", "log", .steps = {JOIN, DATA(2, 1, true), OTHER(2, TERM)}},
+    {"replicas differ on an effect", "log", .steps = {JOIN, DATA(2, 1, true), DATA(2, 1, false)}},
+    {"a position is skipped", "log", .steps = {JOIN, DATA(3, 1, true)}},
+    {"a silent loss", "log", true, {JOIN, DATA(2, 1, true), OTHER(2, TERM), DATA(3, 1, true)}},
+    {"a resend applies", "epochs", .steps = {JOIN, DATA(2, 1, true), DATA(3, 1, true)}},
+    {"a gap applies", "epochs", .steps = {JOIN, DATA(2, 2, true)}},
+    {"the next number is skipped", "epochs", .steps = {JOIN, DATA(2, 1, false)}},
+    {"an epoch repeats", "epochs", .steps = {JOIN, {2, RECORD_JOIN, 5, 0, true}}},
+    {"a fenced record applies", "G7",
+     .steps = {JOIN, {2, RECORD_EVICT, 5, 0, true}, DATA(3, 1, true)}},
+};
+
+static void the_audit_names_the_broken_rule(void **state)
+{
+    for (const struct log_history *h = logs; h < logs + COUNT_OF(logs); h++) {
+        struct audit *audit = audit_open();
+        if (h->lossy)
+            audit_allow_loss(audit);
+        struct error verdict = {0};
+        for (const struct applying *step = h->steps; step->position; step++) {
+            assert_broken(h->name, &verdict, NULL);
+            const struct record record = {.position = step->position,
+                                          .kind = step->kind,
+                                          .member = step->member,
+                                          .sequence = step->sequence};
+            audit_apply(audit, &record, step->effective, &verdict);
+        }
+        assert_broken(h->name, &verdict, h->broken);
+        audit_close(audit);
+    }
+}
+
+static void a_term_has_one_leader(void **state)
+{
+    struct audit *audit = audit_open();
+    assert_int_equal(audit_lead(audit, 1, 7, NULL), 0);
+    assert_int_equal(audit_lead(audit, 2, 8, NULL), 0);
+    assert_int_equal(audit_lead(audit, 1, 7, NULL), 0);
+    assert_true(audit_lead(audit, 2, 7, NULL) < 0);
+    audit_close(audit);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(the_judge_names_the_broken_rule),
+        cmocka_unit_test(a_rewind_reopens_what_was_lost),
+        cmocka_unit_test(the_audit_names_the_broken_rule),
+        cmocka_unit_test(a_term_has_one_leader),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
