@@ -129,6 +129,9 @@ void store_append(struct store *store, const struct batch *batch);
  * leader can write and then send; `changed` follows all the same. */
 void store_flush(struct store *store);
 
+/* With DURABILITY_REPLICATED, has all that is appended so far synced without the usual delay. */
+void store_sync(struct store *store);
+
 /* Bytes appended and not yet stored. */
 size_t store_backlog(const struct store *store);
 

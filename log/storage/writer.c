@@ -75,11 +75,15 @@ static void count_sync(struct store *store, uint64_t last, uint64_t started_at)
 
 /* Syncing, for DURABILITY_REPLICATED. */
 
-static void set_sync_goal(struct timer *timer)
+void store_sync(struct store *store)
 {
-    struct store *store = CONTAINER_OF(timer, struct store, writer.sync_timer);
-    store->writer.sync_goal = store->writer.written;
+    store->writer.sync_goal = store->last;
     store_wake(store);
+}
+
+static void sync_when_due(struct timer *timer)
+{
+    store_sync(CONTAINER_OF(timer, struct store, writer.sync_timer));
 }
 
 /* A failed sync is never tried again, since the second attempt may succeed without writing
@@ -284,7 +288,7 @@ void writer_work(struct store *store)
             issue(store, write);
     }
     start_writes(store);
-    if (writer->synced < writer->sync_goal && !writer->sync.busy && !store->halted)
+    if (writer->synced < min_u64(writer->sync_goal, writer->written) && !writer->sync.busy && !store->halted)
         start_sync(store);
     close_finished_files(store);
     tail_shrink(&store->tail, store->options.cache_bytes, writer->written);
@@ -357,7 +361,7 @@ void writer_init(struct store *store)
     for (unsigned i = 0; i < WRITES_MAX; i++)
         writer->writes[i].job.store = store;
     writer->sync.store = store;
-    writer->sync_timer.fire = set_sync_goal;
+    writer->sync_timer.fire = sync_when_due;
     writer->mark_timer.fire = mark_if_quiet;
 }
 
