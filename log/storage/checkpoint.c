@@ -176,7 +176,8 @@ bool store_checkpoint_busy(const struct store *store)
     return store->checkpoint || store->import;
 }
 
-/* Writing at most half as much image as log bounds the cost of a large state. */
+/* Comes early on a disk that would fill first. Writing at most half as much image as log bounds the
+ * cost of a large state. */
 bool store_checkpoint_due(const struct store *store)
 {
     if (store_checkpoint_busy(store) || store->halted)
@@ -184,6 +185,7 @@ bool store_checkpoint_due(const struct store *store)
     if (store->space.full)
         return store->bytes_since_checkpoint > 0 &&
                loop_now(store->loop) >= store->checkpoint_ended_at + FULL_DISK_INTERVAL;
-    return store->bytes_since_checkpoint >=
-           max_u64(store->options.checkpoint_bytes, 2 * store->manifest.checkpoint.bytes);
+    const uint64_t spare_bytes = max_u64(store->space.free_bytes / 2, 2 * store->space.next_bytes);
+    const uint64_t interval = min_u64(store->options.checkpoint_bytes, spare_bytes);
+    return store->bytes_since_checkpoint >= max_u64(interval, 2 * store->manifest.checkpoint.bytes);
 }

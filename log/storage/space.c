@@ -11,6 +11,7 @@
 enum {
     FIRST_SEGMENT_BYTES = 256 << 10,
     SEGMENT_GROWTH = 4,
+    ROOMY_SEGMENTS = 16,
     ZERO_WRITE_BYTES = 256 << 10,
     SMALL_WRITE_BYTES = 64 << 10,
 };
@@ -58,7 +59,7 @@ bool space_ran_out(struct store *store, int64_t result)
 static uint64_t reserve_goal(const struct store *store)
 {
     const uint64_t checkpoint_bytes = store->manifest.checkpoint.bytes;
-    return store->space.next_bytes + round_up(checkpoint_bytes * 5 / 4, SMALL_WRITE_BYTES);
+    return store->space.next_bytes + round_up(checkpoint_bytes * 5 / 4, FILE_BLOCK_BYTES);
 }
 
 static void reserve_grown(struct job *job, int64_t result)
@@ -85,6 +86,12 @@ void space_release_now(struct store *store)
     file_execute(store->loop, release_op(&store->space));
 }
 
+static void measure_disk(struct job *job, job_step *then)
+{
+    job_run(job, (struct entry){.kind = ENTRY_DIRECTORY}, (struct file_op){.kind = FILE_SPACE},
+            then);
+}
+
 /* Asks for a segment more than the reserve, or the store would be full again at the next roll. */
 static void probed(struct job *job, int64_t free_bytes)
 {
@@ -107,8 +114,7 @@ static void keep_reserve(struct store *store)
         job_run(&space->keeper, reserve_entry, release_op(space), reserve_released);
     } else if (space->full && space->probe_due) {
         space->probe_due = false;
-        job_run(&space->keeper, (struct entry){.kind = ENTRY_DIRECTORY},
-                (struct file_op){.kind = FILE_SPACE}, probed);
+        measure_disk(&space->keeper, probed);
     } else if (!space->full && space->reserve_bytes < reserve_goal(store)) {
         space->reserve_bytes = reserve_goal(store);
         const struct file_op grow = {
@@ -218,6 +224,19 @@ static bool gave_up(struct job *job, int64_t result)
     return true;
 }
 
+/* Segments stay small on a small disk, where a few large ones and their reserve would fill it. */
+static void grow_if_roomy(struct job *job, int64_t free_bytes)
+{
+    struct space *space = &job->store->space;
+    if (job_failed(job, free_bytes))
+        return;
+    space->free_bytes = (uint64_t)free_bytes;
+    const uint64_t larger =
+        min_u64(space->next_bytes * SEGMENT_GROWTH, job->store->options.segment_bytes);
+    if (larger <= space->free_bytes / ROOMY_SEGMENTS)
+        space->next_bytes = larger;
+}
+
 static void name_synced(struct job *job, int64_t result)
 {
     struct store *store = job->store;
@@ -227,9 +246,7 @@ static void name_synced(struct job *job, int64_t result)
     store->manifest.standby = space->making;
     store->writer.roll_after = scribe_touch(store);
     space->making = NULL;
-    if (!space->full)
-        space->next_bytes =
-            min_u64(space->next_bytes * SEGMENT_GROWTH, store->options.segment_bytes);
+    measure_disk(job, grow_if_roomy);
 }
 
 static void opened_for_writer(struct job *job, int64_t file)
@@ -322,7 +339,7 @@ void space_work(struct store *store)
     struct space *space = &store->space;
     if (store->options.read_only)
         return;
-    if (!store->manifest.standby && !space->making && !space->resting)
+    if (!store->manifest.standby && !space->maker.busy && !space->resting)
         make_standby(store);
     if (!space->keeper.busy)
         collect_litter(store);
@@ -338,6 +355,7 @@ void space_init(struct store *store)
         .maker.store = store,
         .keeper.store = store,
         .next_bytes = min_u64(FIRST_SEGMENT_BYTES, store->options.segment_bytes),
+        .free_bytes = UINT64_MAX,
         .reserve_file = -1,
         .retry.fire = retry,
     };

@@ -17,6 +17,7 @@ struct space {
     struct job maker;
     struct segment *making;
     uint64_t next_bytes;
+    uint64_t free_bytes; /* On the disk, when the latest was ready. */
     uint64_t zeroed_bytes;
     struct blocks zeros;
     uint64_t spares[SPARES_MAX]; /* Numbers of full-sized files whose blocks have been written. */

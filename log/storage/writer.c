@@ -288,7 +288,8 @@ void writer_work(struct store *store)
             issue(store, write);
     }
     start_writes(store);
-    if (writer->synced < min_u64(writer->sync_goal, writer->written) && !writer->sync.busy && !store->halted)
+    if (writer->synced < min_u64(writer->sync_goal, writer->written) && !writer->sync.busy &&
+        !store->halted)
         start_sync(store);
     close_finished_files(store);
     tail_shrink(&store->tail, store->options.cache_bytes, writer->written);

@@ -1,0 +1,224 @@
+/* Appending and reading, on a disk that works. */
+#include "tests/log/storage/subject.h"
+
+static struct subject *opened(enum durability mode, size_t segment_bytes)
+{
+    struct subject *subject = subject_new(3, mode, NULL);
+    subject->options.segment_bytes = segment_bytes;
+    assert_int_equal(subject_open(subject), 0);
+    assert_true(subject->recovery.fresh);
+    return subject;
+}
+
+static void restart(struct subject *subject)
+{
+    subject_stop(subject);
+    assert_int_equal(subject_open(subject), 0);
+    subject_verify(subject);
+}
+
+static void one_turn_is_one_write(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, MIB);
+    subject_fill(subject, 1);
+    for (int i = 0; i < 50; i++)
+        subject_append(subject, 1);
+    assert_true(store_backlog(subject->store) > 0);
+    subject_await_stored(subject);
+    assert_int_equal(store_backlog(subject->store), 0);
+    assert_int_equal(store_stats(subject->store)->writes, 2);
+    subject_free(subject);
+}
+
+static void acknowledged_blocks_are_not_written_again(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, MIB);
+    subject->body_bytes = 20;
+    subject_fill(subject, 5);
+    for (uint64_t batch = 1; batch < 5; batch++)
+        assert_int_equal(subject_locate(subject, 2 * batch + 1).offset, batch * FILE_BLOCK_BYTES);
+    subject_free(subject);
+}
+
+static void replicated_mode_stores_at_once_and_syncs_soon(void **state)
+{
+    struct subject *subject = opened(DURABILITY_REPLICATED, MIB);
+    subject_fill(subject, 1);
+    subject_append(subject, 1);
+    store_flush(subject->store);
+    assert_int_equal(store_stored(subject->store), 3);
+    assert_int_equal(store_synced(subject->store), 0);
+    assert_true(WORLD_UNTIL(subject->world, subject->synced == 3, SECOND / 2));
+
+    subject_append(subject, 1);
+    store_sync(subject->store);
+    const uint64_t asked_at = world_now(subject->world);
+    subject_await_synced(subject);
+    assert_true(world_now(subject->world) - asked_at < 90 * MILLISECOND);
+    subject_free(subject);
+}
+
+static void idle_store_does_nothing(void **state)
+{
+    for (enum durability mode = DURABILITY_SYNC; mode <= DURABILITY_REPLICATED; mode++) {
+        struct subject *subject = opened(mode, MIB);
+        subject_fill(subject, 3);
+        world_run(subject->world, 2 * SECOND);
+        assert_false(world_step(subject->world, world_now(subject->world) + 3600 * SECOND));
+        subject_free(subject);
+    }
+}
+
+static void terms_follow_appends_and_truncation(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, SMALL_SEGMENT_BYTES);
+    for (int term = 1; term <= 3; term++) {
+        subject_fill(subject, 5);
+        subject_begin_term(subject);
+    }
+    subject_truncate(subject, 14);
+    subject_fill(subject, 1);
+    restart(subject);
+
+    static const struct {
+        uint64_t position, term, since;
+    } expected[] = {{0, 0, 0}, {1, 1, 1}, {10, 1, 1}, {14, 2, 11}, {16, 5, 15}, {17, 0, 17}};
+    for (size_t i = 0; i < COUNT_OF(expected); i++) {
+        uint64_t since;
+        assert_int_equal(store_term(subject->store, expected[i].position, &since),
+                         expected[i].term);
+        assert_int_equal(since, expected[i].since);
+    }
+    assert_true(bytes_equal(store_meta(subject->store)->note, bytes_of_text("note")));
+    subject_free(subject);
+}
+
+static void batch_may_exceed_a_segment(void **state)
+{
+    for (enum durability mode = DURABILITY_SYNC; mode <= DURABILITY_REPLICATED; mode++) {
+        struct subject *subject = opened(mode, SMALL_SEGMENT_BYTES);
+        subject_fill(subject, 1);
+        subject_append(subject, 4000);
+        subject_fill(subject, 1);
+        struct span span;
+        assert_int_equal(subject_read(subject, 2000, false, &span), 0);
+        assert_true(span.first == 3 && span.last == 4002);
+        restart(subject);
+        subject_free(subject);
+    }
+}
+
+/* After the restart the segments below the checkpoint have only their coarse points. */
+static void index_bounds_what_a_read_costs(void **state)
+{
+    struct subject *subject = opened(DURABILITY_REPLICATED, 16 * MIB);
+    subject->keeping.ranged_every = 1;
+    subject->body_bytes = 4000;
+    while (subject->last < 9000) {
+        subject_append(subject, 3);
+        subject_await_stored(subject);
+    }
+    subject_checkpoint(subject);
+    restart(subject);
+    const struct store_stats *stats = store_stats(subject->store);
+    for (int pass = 0; pass < 2; pass++) {
+        for (uint64_t position = 9000; position > 700; position -= 700) {
+            const uint64_t before = stats->read_bytes;
+            assert_int_equal(subject_read(subject, position, false, NULL), 0);
+            assert_true(stats->read_bytes - before < (pass == 0 ? 5 * MIB : 160 * KIB));
+        }
+    }
+    assert_int_equal(subject_read(subject, 9001, false, NULL), -ERANGE);
+    subject_free(subject);
+}
+
+static void cache_is_bounded_but_holds_all_that_is_unwritten(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, MIB);
+    disk_stall(subject->computer, SECOND);
+    for (int i = 0; i < 100; i++)
+        subject_append(subject, 1);
+    world_run(subject->world, SECOND / 2);
+    struct batch batch;
+    for (uint64_t position = 1; position <= 100; position++)
+        assert_true(store_cached(subject->store, position, &batch) && batch.first == position);
+    subject_await_stored(subject);
+    assert_false(store_cached(subject->store, 1, &batch));
+    assert_true(store_stats(subject->store)->cache_bytes <= subject->options.cache_bytes);
+    subject_free(subject);
+}
+
+struct counted_read {
+    struct store_read read;
+    unsigned answers;
+    uint64_t term;
+};
+
+static void count_answer(struct store_read *read, int status, struct bytes batches)
+{
+    struct counted_read *counted = CONTAINER_OF(read, struct counted_read, read);
+    struct batch batch;
+    counted->answers++;
+    counted->term = batch_take(&batches, &batch) ? batch.term : 0;
+}
+
+static void reads_queue_and_survive_cancelling_and_truncation(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, SMALL_SEGMENT_BYTES);
+    subject_fill(subject, 30);
+    world_run(subject->world, SECOND);
+    struct counted_read reads[40] = {0};
+    disk_stall(subject->computer, SECOND);
+    for (size_t i = 0; i < COUNT_OF(reads); i++) {
+        reads[i].read = (struct store_read){.position = i + 1, .done = count_answer};
+        store_read(subject->store, &reads[i].read);
+    }
+    world_run(subject->world, SECOND / 2);
+    store_read_cancel(&reads[0].read);  /* Running. */
+    store_read_cancel(&reads[20].read); /* Waiting. */
+    subject_truncate(subject, 2);
+    subject_append(subject, 8);
+    world_run(subject->world, 2 * SECOND);
+    for (size_t i = 0; i < COUNT_OF(reads); i++) {
+        const bool cancelled = i == 0 || i == 20;
+        assert_int_equal(reads[i].answers, !cancelled);
+        assert_int_equal(reads[i].term, cancelled || i >= 10 ? 0 : subject->terms[i + 1]);
+    }
+    assert_true(subject_well(subject));
+    subject_free(subject);
+}
+
+static void files_of_others_are_left_alone(void **state)
+{
+    static const char *const names[] = {DIRECTORY "/notes", DIRECTORY "/7.segment"};
+    struct subject *subject = opened(DURABILITY_SYNC, SMALL_SEGMENT_BYTES);
+    struct loop *loop = computer_loop(subject->computer);
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        const struct file_op create = {
+            .kind = FILE_OPEN, .path = names[i], .flags = FILE_CREATE | FILE_WRITABLE};
+        const int file = (int)file_execute(loop, create);
+        assert_int_equal(file_execute(loop, (struct file_op){.kind = FILE_CLOSE, .file = file}), 0);
+    }
+    restart(subject);
+    world_run(subject->world, SECOND);
+    assert_true(disk_exists(subject->computer, names[0]) &&
+                disk_exists(subject->computer, names[1]));
+    subject_free(subject);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(one_turn_is_one_write),
+        cmocka_unit_test(acknowledged_blocks_are_not_written_again),
+        cmocka_unit_test(replicated_mode_stores_at_once_and_syncs_soon),
+        cmocka_unit_test(idle_store_does_nothing),
+        cmocka_unit_test(terms_follow_appends_and_truncation),
+        cmocka_unit_test(batch_may_exceed_a_segment),
+        cmocka_unit_test(index_bounds_what_a_read_costs),
+        cmocka_unit_test(cache_is_bounded_but_holds_all_that_is_unwritten),
+        cmocka_unit_test(reads_queue_and_survive_cancelling_and_truncation),
+        cmocka_unit_test(files_of_others_are_left_alone),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

@@ -1,0 +1,259 @@
+/* Checkpoints, trimming, and their transfer. */
+#include "tests/log/storage/subject.h"
+
+static struct subject *opened(enum durability mode, struct keeping keeping, struct subject *beside)
+{
+    struct subject *subject = subject_new(5, mode, beside);
+    subject->keeping = keeping;
+    subject->options.segment_bytes = 64 * KIB;
+    assert_int_equal(subject_open(subject), 0);
+    return subject;
+}
+
+static void load(struct subject *subject, unsigned batches)
+{
+    for (unsigned i = 0; i < batches; i++) {
+        subject_fill(subject, 1);
+        if (store_checkpoint_due(subject->store))
+            subject_checkpoint(subject);
+    }
+    world_run(subject->world, SECOND);
+    assert_true(subject_well(subject));
+}
+
+static void restart(struct subject *subject)
+{
+    subject_cut_power(subject, LOSE_SOME);
+    assert_int_equal(subject_open(subject), 0);
+    subject_verify(subject);
+}
+
+static void a16_disk_levels_off_and_segments_are_recycled(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, (struct keeping){0}, NULL);
+    load(subject, 200);
+    const uint64_t made = store_stats(subject->store)->segments_made;
+    load(subject, 800);
+    assert_int_equal(store_stats(subject->store)->segments_made, made);
+    assert_true(disk_used(subject->computer) < 10 * subject->options.segment_bytes);
+
+    /* The stale frames in a recycled file are neither log nor a torn tail. */
+    restart(subject);
+    assert_int_equal(subject->recovery.doubts, 0);
+    subject_free(subject);
+}
+
+static void small_disk_never_fills(void **state)
+{
+    struct subject *subject = subject_new(5, DURABILITY_SYNC, NULL);
+    subject->options.segment_bytes = 0;
+    disk_set_capacity(subject->computer, 4 * MIB);
+    assert_int_equal(subject_open(subject), 0);
+    load(subject, 2000);
+    assert_false(world_reported(subject->world, "is full"));
+    subject_free(subject);
+}
+
+static void a15_old_records_are_kept_without_pinning_the_log(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, (struct keeping){.lone_every = 99}, NULL);
+    load(subject, 1000);
+    assert_true(store_stats(subject->store)->segments < 8);
+    restart(subject);
+
+    struct span span;
+    assert_int_equal(subject_read(subject, 99, false, &span), 0);
+    assert_true(span.first == 99 && span.last == 99);
+    assert_int_equal(subject_read(subject, 1, false, NULL), -ENODATA); /* R11 */
+    assert_int_equal(subject_read(subject, 100, false, NULL), -ENODATA);
+    assert_int_equal(subject_read(subject, 100, true, &span), 0);
+    assert_true(span.first == 198 && span.last > 198);
+    subject_free(subject);
+}
+
+static void space_returns_around_a_sparse_range_and_when_it_expires(void **state)
+{
+    struct subject *subject =
+        opened(DURABILITY_REPLICATED, (struct keeping){.ranged_every = 20}, NULL);
+    load(subject, 2000);
+    const struct store_stats *stats = store_stats(subject->store);
+    const uint64_t segment_bytes = subject->options.segment_bytes;
+    assert_true(stats->log_bytes < stats->batch_bytes / 10 + 4 * segment_bytes);
+
+    /* With nothing new, checkpoints soon have nothing to rewrite. */
+    subject_checkpoint(subject);
+    const uint64_t rewritten = stats->segments_rewritten;
+    subject_checkpoint(subject);
+    assert_int_equal(stats->segments_rewritten, rewritten);
+
+    restart(subject);
+    subject->keeping.from = subject->last;
+    subject_checkpoint(subject);
+    assert_true(store_stats(subject->store)->log_bytes <= segment_bytes);
+    subject_free(subject);
+}
+
+static void dense_segments_are_left_alone(void **state)
+{
+    struct subject *subject =
+        opened(DURABILITY_REPLICATED, (struct keeping){.ranged_every = 1}, NULL);
+    load(subject, 500);
+    assert_true(store_stats(subject->store)->checkpoints > 3);
+    assert_int_equal(store_stats(subject->store)->segments_rewritten, 0);
+    assert_int_equal(store_first(subject->store), 1);
+    subject_free(subject);
+}
+
+static void trimming_spares_what_a_follower_needs(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, (struct keeping){0}, NULL);
+    subject_fill(subject, 100);
+    subject_begin_checkpoint(subject, 101);
+    SUBJECT_AWAIT(subject, subject->checkpoint_status == 0);
+    const uint64_t first = store_first(subject->store);
+    assert_in_range(first, 60, 101);
+    assert_int_equal(store_term(subject->store, first - 1, NULL), 1);
+    assert_int_equal(store_term(subject->store, first - 2, NULL), 0);
+    assert_int_equal(subject_read(subject, first, false, NULL), 0);
+    subject_free(subject);
+}
+
+static void large_image_waits_for_the_disk_while_the_log_goes_on(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, (struct keeping){0}, NULL);
+    subject->item_count = 20000;
+    subject_fill(subject, 2);
+    disk_stall(subject->computer, SECOND);
+    subject_begin_checkpoint(subject, NEVER);
+    world_run(subject->world, SECOND / 2);
+    assert_in_range(subject->items_put, 1, subject->item_count / 2);
+    subject_fill(subject, 10);
+    SUBJECT_AWAIT(subject, subject->checkpoint_status == 0);
+    restart(subject);
+    assert_int_equal(store_checkpoint(subject->store).position, 4);
+    subject_free(subject);
+}
+
+static void import_carries_image_and_kept_records(void **state)
+{
+    const struct keeping keeping = {.lone_every = 7, .ranged_every = 2};
+    struct subject *leader = opened(DURABILITY_REPLICATED, keeping, NULL);
+    struct subject *follower = opened(DURABILITY_REPLICATED, keeping, leader);
+    leader->item_count = follower->item_count = 2000;
+    subject_fill(leader, 600);
+    subject_checkpoint(leader);
+    subject_fill(leader, 5);
+
+    subject_begin_term(follower);
+    subject_fill(follower, 700); /* Longer, and of another term. */
+    subject_append(follower, 2);
+    assert_int_equal(subject_import(follower, leader), 1);
+    assert_int_equal(store_last(follower->store), 1200);
+    assert_int_equal(subject_read(follower, 14, false, NULL), 0);
+    subject_fill(follower, 3);
+    subject_await_synced(follower);
+    restart(follower);
+    subject_free(follower);
+    subject_free(leader);
+}
+
+struct pieces {
+    struct store_export *export;
+    struct buffer at[16];
+    size_t count;
+    bool whole;
+};
+
+static void collect(void *context, struct bytes piece, bool last)
+{
+    struct pieces *pieces = context;
+    assert_true(pieces->count < COUNT_OF(pieces->at));
+    put_bytes(&pieces->at[pieces->count++], piece);
+    pieces->whole = last;
+    if (!last)
+        store_export_next(pieces->export);
+}
+
+static void note_status(void *context, int status)
+{
+    *(int *)context = status;
+}
+
+static int feed(struct subject *subject, const struct buffer *piece)
+{
+    int status = 2;
+    store_import(subject->store, buffer_bytes(piece), note_status, &status);
+    SUBJECT_AWAIT(subject, status != 2);
+    return status;
+}
+
+static void r11_export_outlasts_a_checkpoint_and_import_an_interruption(void **state)
+{
+    const struct keeping keeping = {.lone_every = 7};
+    struct subject *leader = opened(DURABILITY_SYNC, keeping, NULL);
+    struct subject *follower = opened(DURABILITY_SYNC, keeping, leader);
+    subject_fill(leader, 40);
+    subject_checkpoint(leader);
+    struct pieces pieces = {0};
+    pieces.export = store_export_open(leader->store, collect, &pieces);
+    subject_fill(leader, 40);
+    subject_checkpoint(leader);
+    assert_true(store_first(leader->store) <= 81);
+    store_export_next(pieces.export);
+    SUBJECT_AWAIT(leader, pieces.whole);
+    store_export_close(pieces.export);
+    SUBJECT_AWAIT(leader, subject_count_files(leader, ".checkpoint") == 1);
+
+    assert_int_equal(feed(follower, &pieces.at[1]), -EBADMSG); /* No beginning. */
+    assert_int_equal(feed(follower, &pieces.at[0]), 0);
+    assert_int_equal(feed(follower, &pieces.at[2]), -EBADMSG); /* A gap. */
+    assert_int_equal(feed(follower, &pieces.at[0]), 0);
+    pieces.at[1].data[60] ^= 1;
+    assert_int_equal(feed(follower, &pieces.at[1]), -EBADMSG);
+    pieces.at[1].data[60] ^= 1;
+    for (size_t i = 0; i < 3; i++)
+        assert_int_equal(feed(follower, &pieces.at[i]), 0);
+    for (size_t i = 0; i < pieces.count; i++) {
+        assert_int_equal(feed(follower, &pieces.at[i]), i + 1 == pieces.count);
+        buffer_free(&pieces.at[i]);
+    }
+    assert_int_equal(store_last(follower->store), 0);
+    assert_int_equal(store_import_install(follower->store, NULL), 0);
+    assert_int_equal(store_checkpoint(follower->store).position, 80);
+    SUBJECT_AWAIT(follower, subject_count_files(follower, ".checkpoint") == 1);
+    subject_free(follower);
+    subject_free(leader);
+}
+
+static void l5_import_that_does_not_fit_is_cancelled(void **state)
+{
+    const struct keeping keeping = {.ranged_every = 1};
+    struct subject *leader = opened(DURABILITY_SYNC, keeping, NULL);
+    struct subject *follower = opened(DURABILITY_SYNC, keeping, leader);
+    subject_fill(leader, 200);
+    subject_checkpoint(leader);
+    disk_set_capacity(follower->computer, disk_used(follower->computer) + 50 * KIB);
+    assert_int_equal(subject_import(follower, leader), -ENOSPC);
+    disk_set_capacity(follower->computer, GIB);
+    assert_int_equal(subject_import(follower, leader), 1);
+    restart(follower);
+    subject_free(follower);
+    subject_free(leader);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a16_disk_levels_off_and_segments_are_recycled),
+        cmocka_unit_test(small_disk_never_fills),
+        cmocka_unit_test(a15_old_records_are_kept_without_pinning_the_log),
+        cmocka_unit_test(space_returns_around_a_sparse_range_and_when_it_expires),
+        cmocka_unit_test(dense_segments_are_left_alone),
+        cmocka_unit_test(trimming_spares_what_a_follower_needs),
+        cmocka_unit_test(large_image_waits_for_the_disk_while_the_log_goes_on),
+        cmocka_unit_test(import_carries_image_and_kept_records),
+        cmocka_unit_test(r11_export_outlasts_a_checkpoint_and_import_an_interruption),
+        cmocka_unit_test(l5_import_that_does_not_fit_is_cancelled),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
