@@ -23,5 +23,6 @@ subdir('tools')
 keel = executable('keel', keel_sources, dependencies: keel_needs, install: true)
 subdir('bench')
 if get_option('tests')
+  subdir('docs/examples')
   subdir('tests')
 endif

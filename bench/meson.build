@@ -2,3 +2,4 @@ probe_lib = static_library('probe', files('probes/probe.c'), dependencies: engin
 probe = declare_dependency(link_with: probe_lib, dependencies: engine)
 
 executable('floor', files('probes/floor.c'), dependencies: probe)
+executable('rates', files('log/rates.c'), dependencies: [probe, log])

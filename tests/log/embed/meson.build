@@ -1,1 +1,1 @@
-unit_tests += {}
+unit_tests += {'embed-library': {'sources': files('library.c'), 'needs': [log]}}

@@ -1,0 +1,3 @@
+foreach name : ['kv', 'wal']
+  executable(name, name + '.c', dependencies: log)
+endforeach
