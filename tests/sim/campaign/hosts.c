@@ -111,6 +111,7 @@ void hosts_open(struct trial *trial)
                               .index = index,
                               .pace.fire = make_request};
         list_init(&host->runs);
+        list_init(&host->activated);
         trial_after(trial, pick(trial, 20 * MILLISECOND), host_start, host);
     }
 }

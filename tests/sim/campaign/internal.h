@@ -66,7 +66,7 @@ struct host {
     uint64_t downtime;
     unsigned backlog; /* Requests that it has yet to make. */
     struct timer pace;
-    struct list runs;
+    struct list runs, activated;
     unsigned errands; /* Requests that wait for an answer. */
 };
 

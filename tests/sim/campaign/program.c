@@ -303,6 +303,18 @@ static void end_with_tail_call(struct run *run)
     run_free(run);
 }
 
+/* The method may never come: the member ends an invocation that is preempted meanwhile. */
+static void end_activation(struct run *run)
+{
+    if (chance(run->host->trial, 3)) {
+        end_with_result(run, FLOW_FAILED);
+        return;
+    }
+    list_remove(&run->link);
+    list_append(&run->host->activated, &run->link);
+    member_return(run->invocation, FLOW_OK, (struct flow_message){0});
+}
+
 /* Goes on until the run has to wait, or ends. */
 static void proceed(struct run *run)
 {
@@ -310,10 +322,7 @@ static void proceed(struct run *run)
     if (run->host->ended)
         return;
     if (run->invocation->step == INVOCATION_ACTIVATE) {
-        if (chance(trial, 3))
-            end_with_result(run, FLOW_FAILED);
-        else
-            member_return(run->invocation, FLOW_OK, (struct flow_message){0});
+        end_activation(run);
         return;
     }
     for (; run->steps_left && !run->waits; run->steps_left--)
@@ -342,7 +351,6 @@ static struct run *run_start(struct host *host, struct invocation *invocation)
                         .job = job_of_message(trial, delivery->message.body),
                         .thinking.fire = thought_over};
     run->steps_left = pick(trial, STEPS_MAX + 1);
-    list_append(&host->runs, &run->link);
     trial->tally->starts++;
     trial->tally->retries += delivery->attempt > 1;
     hear(host, (struct fact){.kind = FACT_STARTED,
@@ -379,6 +387,8 @@ void program_invoke(void *context, struct invocation *invocation)
     if (!invocation->user)
         invocation->user = run_start(host, invocation);
     struct run *run = invocation->user;
+    list_remove(&run->link);
+    list_append(&host->runs, &run->link);
     if (invocation->step == INVOCATION_ACTIVATE)
         read_state(host, run, run->actor);
     else if (run->actor)
@@ -389,6 +399,7 @@ void program_invoke(void *context, struct invocation *invocation)
 
 void program_abandon(struct host *host)
 {
+    list_splice(&host->runs, &host->activated);
     LIST_EACH(link, &host->runs)
         run_free(CONTAINER_OF(link, struct run, link));
 }

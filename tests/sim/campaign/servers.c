@@ -23,7 +23,10 @@ static void observe(void *context, const struct record *record, bool effective)
     if (!computer_alive(server->computer))
         return;
     server->has_applied = true;
-    witness_record(server->trial, record, effective);
+    struct record named = *record;
+    if (record->kind == RECORD_JOIN && effective)
+        named.member = service_epoch(node_service(server->node));
+    witness_record(server->trial, &named, effective);
 }
 
 static void stopped(void *context, const struct error *error)
