@@ -177,10 +177,10 @@ static int join(struct machine *machine, const struct record *record, struct err
 {
     struct flow *flow = flow_of(machine);
     flow->now = record->time;
-    flow->epoch = record->member;
     const int status = flow_add_member(flow, record->member, record->body, refusal);
     if (status)
-        return status;
+        return status; /* Its epoch will be the next member's. */
+    flow->epoch = record->member;
     flow_send_roster(flow, flow_find_member(flow, record->member));
     if (flow->topics.machine)
         CHECK(flow->topics.machine->ops->join(flow->topics.machine, record, refusal) == 0);
