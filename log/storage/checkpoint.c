@@ -24,6 +24,7 @@ struct checkpoint {
     struct compressor compressor;
     struct spool *spool; /* Null once the manifest lists the file. */
     struct trim *trim;   /* Null once that is over. */
+    bool trim_lacked_space;
     uint64_t generation; /* Of the manifest that holds the outcome. */
 };
 
@@ -121,11 +122,12 @@ static void finish(struct store *store, int status)
 {
     const struct checkpoint_handler *handler = store->checkpoint->handler;
     void *context = store->checkpoint->context;
+    const bool unfinished = status < 0 || store->checkpoint->trim_lacked_space;
     checkpoint_abandon(store);
     if (status == 0)
         store->stats.checkpoints++;
-    else
-        store->bytes_since_checkpoint = store->options.checkpoint_bytes;
+    if (unfinished)
+        store->bytes_since_checkpoint += store->options.checkpoint_bytes; /* So another is due. */
     if (handler->done)
         handler->done(context, status);
 }
@@ -145,6 +147,17 @@ static void write_image(struct store *store, struct checkpoint *checkpoint)
     }
 }
 
+static void trim_log(struct store *store, struct checkpoint *checkpoint)
+{
+    const int status = list_empty(&store->exports) ? trim_work(checkpoint->trim) : 0;
+    if (status == -EINPROGRESS)
+        return;
+    trim_close(checkpoint->trim);
+    checkpoint->trim = NULL;
+    checkpoint->trim_lacked_space = status == -ENOSPC;
+    checkpoint->generation = store->scribe.wanted;
+}
+
 void checkpoint_work(struct store *store)
 {
     struct checkpoint *checkpoint = store->checkpoint;
@@ -157,11 +170,8 @@ void checkpoint_work(struct store *store)
             finish(store, -ENOSPC);
         return;
     }
-    if (checkpoint->trim && (!list_empty(&store->exports) || trim_work(checkpoint->trim))) {
-        trim_close(checkpoint->trim);
-        checkpoint->trim = NULL;
-        checkpoint->generation = store->scribe.wanted;
-    }
+    if (checkpoint->trim)
+        trim_log(store, checkpoint);
     if (!checkpoint->trim && scribe_saved(store, checkpoint->generation))
         finish(store, 0);
 }

@@ -56,10 +56,16 @@ bool space_ran_out(struct store *store, int64_t result)
     return true;
 }
 
-static uint64_t reserve_goal(const struct store *store)
+/* For an image that has grown a little, and for one rewritten segment. */
+static uint64_t checkpoint_share(const struct store *store)
 {
-    const uint64_t checkpoint_bytes = store->manifest.checkpoint.bytes;
-    return store->space.next_bytes + round_up(checkpoint_bytes * 5 / 4, FILE_BLOCK_BYTES);
+    const uint64_t image_bytes = store->manifest.checkpoint.bytes * 5 / 4;
+    return round_up(image_bytes, FILE_BLOCK_BYTES) + store->space.next_bytes;
+}
+
+static uint64_t whole_reserve(const struct store *store)
+{
+    return checkpoint_share(store) + round_up(store->space.next_bytes / 2, SEGMENT_BYTES_MIN);
 }
 
 static void reserve_grown(struct job *job, int64_t result)
@@ -70,20 +76,23 @@ static void reserve_grown(struct job *job, int64_t result)
 
 static void reserve_released(struct job *job, int64_t result)
 {
-    if (job_failed(job, result))
-        return;
-    job->store->space.reserve_bytes = 0;
-    job->store->space.resting = false;
-}
-
-static struct file_op release_op(const struct space *space)
-{
-    return (struct file_op){.kind = FILE_TRUNCATE, .file = space->reserve_file};
+    if (!job_failed(job, result))
+        job->store->space.resting = false;
 }
 
 void space_release_now(struct store *store)
 {
-    file_execute(store->loop, release_op(&store->space));
+    file_execute(store->loop,
+                 (struct file_op){.kind = FILE_TRUNCATE, .file = store->space.reserve_file});
+}
+
+static void resize_reserve(struct space *space, uint64_t size)
+{
+    const bool grow = size > space->reserve_bytes;
+    const struct file_op op = {
+        .kind = grow ? FILE_ALLOCATE : FILE_TRUNCATE, .file = space->reserve_file, .size = size};
+    space->reserve_bytes = size;
+    job_run(&space->keeper, reserve_entry, op, grow ? reserve_grown : reserve_released);
 }
 
 static void measure_disk(struct job *job, job_step *then)
@@ -98,7 +107,7 @@ static void probed(struct job *job, int64_t free_bytes)
     struct store *store = job->store;
     if (job_failed(job, free_bytes))
         return;
-    if ((uint64_t)free_bytes < reserve_goal(store) + store->space.next_bytes) {
+    if ((uint64_t)free_bytes < whole_reserve(store) + store->space.next_bytes) {
         retry_later(store);
         return;
     }
@@ -110,16 +119,15 @@ static void probed(struct job *job, int64_t free_bytes)
 static void keep_reserve(struct store *store)
 {
     struct space *space = &store->space;
-    if (space->full && space->reserve_bytes > 0) {
-        job_run(&space->keeper, reserve_entry, release_op(space), reserve_released);
-    } else if (space->full && space->probe_due) {
+    const uint64_t held_when_full = store->checkpoint ? 0 : checkpoint_share(store);
+    if (!space->full) {
+        if (space->reserve_bytes < whole_reserve(store))
+            resize_reserve(space, whole_reserve(store));
+    } else if (space->reserve_bytes > held_when_full) {
+        resize_reserve(space, held_when_full);
+    } else if (space->probe_due) {
         space->probe_due = false;
         measure_disk(&space->keeper, probed);
-    } else if (!space->full && space->reserve_bytes < reserve_goal(store)) {
-        space->reserve_bytes = reserve_goal(store);
-        const struct file_op grow = {
-            .kind = FILE_ALLOCATE, .file = space->reserve_file, .size = space->reserve_bytes};
-        job_run(&space->keeper, reserve_entry, grow, reserve_grown);
     }
 }
 

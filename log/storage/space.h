@@ -1,8 +1,9 @@
 /* Looks after disk space: gets the next segment ready, recycles or removes the files that the
  * manifest has let go, and holds a reserve.
  *
- * The reserve is a file of allocated blocks, enough for a segment and a checkpoint. The first
- * operation to find the disk full releases it, and the store counts as full until it is back. */
+ * The reserve is a file of allocated blocks. The first operation to find the disk full releases a
+ * share of it for the log, and the next checkpoint gets the rest. The store counts as full until
+ * there is room for the whole reserve again. */
 #ifndef KEEL_LOG_STORAGE_SPACE_H
 #define KEEL_LOG_STORAGE_SPACE_H
 

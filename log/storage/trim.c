@@ -1,5 +1,6 @@
 #include "log/storage/trim.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 #include "log/storage/internal.h"
@@ -317,7 +318,7 @@ static bool copy_run(struct trim *trim)
     return true;
 }
 
-bool trim_work(struct trim *trim)
+int trim_work(struct trim *trim)
 {
     if (!trim->begun)
         drop_unwanted(trim);
@@ -328,10 +329,10 @@ bool trim_work(struct trim *trim)
             trim->output->ending = copied;
             spool_work(trim->output);
             if (!trim->output->durable)
-                return trim->output->abandoned;
+                return trim->output->abandoned ? -ENOSPC : -EINPROGRESS;
         }
         if (!copied || trim->index == trim->end)
-            return copied;
+            return copied ? 0 : -EINPROGRESS;
         replace_with_output(trim);
     }
 }

@@ -16,7 +16,8 @@ void trim_close(struct trim *trim);
 /* As `keep` of struct image. */
 void trim_keep(struct trim *trim, uint64_t first, uint64_t last, uint64_t bytes);
 
-/* Only once the manifest in memory lists the checkpoint. True when there is no more to do. */
-bool trim_work(struct trim *trim);
+/* Only once the manifest in memory lists the checkpoint. Returns -EINPROGRESS, and in the end 0
+ * or -ENOSPC. */
+int trim_work(struct trim *trim);
 
 #endif
