@@ -104,11 +104,12 @@ static int check_effect(const struct audit *audit, const struct line *line,
 
 static void rewind_to(struct audit *audit, uint64_t position)
 {
+    /* Founding may be repeated, at the cost of nothing but the first leader's first record. */
+    audit->recovery_due |= audit->line_count > 1;
     audit->line_count = position - 1;
     audit->account_count = 0;
     for (size_t i = 0; i < audit->line_count; i++)
         book(audit, &audit->lines[i]);
-    audit->recovery_due = true;
 }
 
 int audit_apply(struct audit *audit, const struct record *record, bool effective,
