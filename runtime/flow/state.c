@@ -128,8 +128,10 @@ enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input
     struct application *application = input->member->application;
     if (application->store == FLOW_STORE_REDIS)
         return refuse(flow, input, FLOW_WRONG_STORE);
-    if (!has_room(flow, record->message.body))
+    if (!has_room(flow, record->message.body) ||
+        (application->store == FLOW_STORE_ANY && flow->store_count >= flow->limits.stores))
         return refuse(flow, input, FLOW_OVERLOADED);
+    flow_set_store(flow, application, FLOW_STORE_LOG); /* Redis would hide what is written here. */
 
     struct type *type = flow_get_type(flow, application, &record->target);
     struct actor *actor = flow_get_actor(flow, type, record->target.id);

@@ -1,1 +1,9 @@
-unit_tests += {}
+flow_rig = declare_dependency(
+  link_with: static_library('flow-rig', 'chaos.c', 'rig.c', 'script.c',
+    dependencies: [runtime, cmocka],
+  ),
+  dependencies: runtime,
+)
+foreach name : ['features', 'images', 'rules', 'tree']
+  unit_tests += {'flow-' + name: {'sources': files(name + '.c'), 'needs': [flow_rig]}}
+endforeach
