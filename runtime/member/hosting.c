@@ -9,6 +9,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "runtime/member/parts.h"
+
 enum { SPARE_JOBS_MAX = 4096, PROPOSALS_MAX = 1024 };
 #define JOB_BYTES_KEPT (4 * KIB)
 #define RETRY_INTERVAL (100 * MILLISECOND)
@@ -188,18 +190,7 @@ static void copy_delivery(struct job *job, const struct flow_delivery *delivery)
     struct bytes *const parts[] = {&own->message.body, &own->message.attributes,
                                    &own->target.type,  &own->target.id,
                                    &own->method,       &own->note};
-    size_t total = 0;
-    for (size_t i = 0; i < COUNT_OF(parts); i++)
-        total += parts[i]->size + 1;
-
-    /* The body goes first, where it is aligned for any type. */
-    uint8_t *at = buffer_extend(&job->copy, total);
-    for (size_t i = 0; i < COUNT_OF(parts); i++) {
-        bytes_copy(at, *parts[i]);
-        parts[i]->data = at;
-        at += parts[i]->size;
-        *at++ = 0;
-    }
+    copy_parts(&job->copy, parts, COUNT_OF(parts));
 }
 
 static struct job *add_job(struct member *member, const struct flow_delivery *delivery)

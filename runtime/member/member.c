@@ -317,6 +317,11 @@ uint64_t member_id(const struct member *member)
     return member->id;
 }
 
+struct bytes member_application(const struct member *member)
+{
+    return member->application;
+}
+
 size_t member_payload_max(const struct member *member)
 {
     return member->payload_max;

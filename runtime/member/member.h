@@ -175,6 +175,7 @@ bool state_key_take(struct bytes in, struct state_key *key);
 /* ---- Looking ---- */
 
 uint64_t member_id(const struct member *member); /* 0 until joined. */
+struct bytes member_application(const struct member *member);
 size_t member_payload_max(const struct member *member);
 bool member_state_in_log(const struct member *member);
 

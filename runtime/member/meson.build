@@ -1,1 +1,16 @@
-runtime_sources += files('hosting.c', 'member.c', 'requests.c', 'state_key.c')
+runtime_sources += files(
+  'hosting.c',
+  'member.c',
+  'requests.c',
+  'state_key.c',
+  'sdk/calls.c',
+  'sdk/fiber.c',
+  'sdk/methods.c',
+  'sdk/operation.c',
+  'sdk/process.c',
+  'sdk/scheduler.c',
+  'sdk/state.c',
+  'sdk/strand.c',
+  'sdk/tasks.c',
+)
+runtime_needs += dependency('threads')

@@ -164,21 +164,16 @@ static int check_payload(const struct member *member, size_t size, struct error 
                 member->payload_max);
 }
 
-/* Both stores take the same updates, so the limits are checked here. One value may have the whole
- * payload limit, which is why the keys get room beside it. */
+/* One value may have the whole payload limit, so the keys get room beside it. */
 static int check_changes(const struct member *member, struct bytes changes, struct error *error)
 {
+    if (changes.size <= member->payload_max)
+        return 0;
     struct reader reader = reader_of(changes);
     for (struct flow_change change; flow_take_change(&reader, &change);) {
-        if (change.key.size > FLOW_KEY_BYTES_MAX)
-            return fail(error, -ENAMETOOLONG, "a key of %zu bytes is over the limit of %d",
-                        change.key.size, FLOW_KEY_BYTES_MAX);
         if (check_payload(member, change.value.size, error) < 0)
             return -EMSGSIZE;
     }
-    if (reader.failed)
-        return fail(error, -EINVAL, "an update is malformed, or has a key of over %d bytes",
-                    FLOW_KEY_BYTES_MAX);
     if (changes.size <= member->payload_max + MEMBER_ATTRIBUTES_BYTES_MAX)
         return 0;
     return check_payload(member, changes.size, error);

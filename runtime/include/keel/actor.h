@@ -22,7 +22,7 @@
  *
  * Errors. Functions return 0 or a negative errno, and keel_error() then has a message. Any
  * function that talks to the cluster can return
- *   -EINVAL     A name is empty, or the handle is of the wrong kind; also -ENAMETOOLONG.
+ *   -EINVAL     A name is missing, or a struct's `size` is not set; also -ENAMETOOLONG.
  *   -EMSGSIZE   A payload is over the cluster's limit (16 MiB by default). Nothing was sent.
  *   -ENOSPC     The cluster's disks are full. Nothing was sent.
  *   -ENOBUFS    The cluster refused it: a limit on unfinished requests or on state is reached.
@@ -203,7 +203,9 @@ const char *keel_method_name(const struct keel *self);
 /* The type's `instance_bytes` of memory for this instance, zeroed before `activate`. It dies with
  * the instance, or with the process. */
 void *keel_instance(const struct keel *self);
-void *keel_context(const struct keel *self);
+
+/* The type's `context`; or the options', for the process's handle. */
+void *keel_context(const struct keel *keel);
 
 uint64_t keel_request_id(const struct keel *self); /* The same in every attempt and tail call. */
 uint32_t keel_attempt(const struct keel *self);    /* From 1. */

@@ -1,0 +1,336 @@
+/* Calls and tells: blocking, as futures, and with callbacks. */
+#include "runtime/member/sdk/sdk.h"
+
+#include <stdlib.h>
+
+/* A thread that has left this much for the loop's holder waits for its next call to be sent. */
+#define POSTED_BYTES_MAX (4 * MIB)
+
+/* A call that outlives the function that made it. With the loop held, until it is answered. */
+struct keel_future {
+    struct process *process;
+    struct member_request request;
+    struct list link; /* In its handle's `futures`, or the pool. */
+    bool answered;
+    int status;
+    struct buffer result; /* Or the message. */
+
+    struct errand *awaiter;
+    keel_callback *done;
+    void *context;
+    struct work work;
+};
+
+static int describe(struct flow_record *record, uint64_t flags, struct keel_ref target,
+                    const char *method, struct keel_bytes argument,
+                    const struct keel_call_options *given)
+{
+    struct keel_call_options options;
+    const int status = take_sized(&options, sizeof options, given, "keel_call_options");
+    const bool timed = (flags & FLOW_WANTS_ANSWER) && options.timeout_ms != KEEL_FOREVER;
+    *record = (struct flow_record){
+        .type = FLOW_REQUEST,
+        .flags = flags,
+        .target = target_of(target),
+        .name = bytes_of_text(method),
+        .timeout = timed ? options.timeout_ms * MILLISECOND : 0,
+        .key = bytes_of_text(options.idempotency_key),
+        .message.body = bytes_from_public(argument),
+    };
+    return status;
+}
+
+/* ---- Blocking ---- */
+
+int keel_call_with(struct keel *keel, struct keel_ref target, const char *method,
+                   struct keel_bytes argument, const struct keel_call_options *options,
+                   struct keel_bytes *result)
+{
+    struct flow_record record;
+    const int status = describe(&record, FLOW_WANTS_ANSWER, target, method, argument, options);
+    if (status == 0)
+        return perform_record(keel, &record, &(struct reply){.body = result});
+    if (result)
+        *result = block_copy((struct bytes){0});
+    return status;
+}
+
+int keel_call(struct keel *keel, struct keel_ref target, const char *method,
+              struct keel_bytes argument, struct keel_bytes *result)
+{
+    return keel_call_with(keel, target, method, argument, NULL, result);
+}
+
+int keel_tell_with(struct keel *keel, struct keel_ref target, const char *method,
+                   struct keel_bytes argument, const struct keel_call_options *options)
+{
+    struct flow_record record;
+    const int status = describe(&record, 0, target, method, argument, options);
+    return status < 0 ? status : perform_record(keel, &record, &(struct reply){0});
+}
+
+int keel_tell(struct keel *keel, struct keel_ref target, const char *method,
+              struct keel_bytes argument)
+{
+    return keel_tell_with(keel, target, method, argument, NULL);
+}
+
+int keel_delete(struct keel *keel, struct keel_ref actor)
+{
+    const struct flow_record record = {.type = FLOW_DELETE, .target = target_of(actor)};
+    return perform_record(keel, &record, &(struct reply){0});
+}
+
+/* ---- Calls under way ---- */
+
+static void free_future(struct keel_future *future)
+{
+    buffer_free(&future->result);
+    free(future);
+}
+
+static void recycle(struct keel_future *future)
+{
+    struct pool *pool = &future->process->calls;
+    list_remove(&future->link);
+    if (pool->count == POOL_OBJECTS_MAX) {
+        free_future(future);
+        return;
+    }
+    buffer_reset(&future->result, POOL_BUFFER_BYTES_KEPT);
+    list_prepend(&pool->spare, &future->link);
+    pool->count++;
+}
+
+void futures_abandon(struct list *futures)
+{
+    for (struct list *link; (link = list_pop(futures));) {
+        struct keel_future *future = CONTAINER_OF(link, struct keel_future, link);
+        if (future->answered)
+            recycle(future);
+    }
+}
+
+void calls_free(struct process *process)
+{
+    futures_abandon(&process->futures);
+    for (struct list *link; (link = list_pop(&process->calls.spare));)
+        free_future(CONTAINER_OF(link, struct keel_future, link));
+}
+
+static void run_callback(struct work *work, struct strand *strand)
+{
+    struct keel_future *future = CONTAINER_OF(work, struct keel_future, work);
+    strand_lend_loop(strand);
+    future->done(future->context, future->status,
+                 keel_data(buffer_text(&future->result), future->result.size));
+    strand_hold_loop(strand);
+    recycle(future);
+}
+
+static void hand_over(struct keel_future *future);
+
+static void answered(struct member_request *request, const struct member_answer *answer)
+{
+    struct keel_future *future = CONTAINER_OF(request, struct keel_future, request);
+    struct scheduler *scheduler = future->process->scheduler;
+    scheduler_demand(scheduler, -1);
+    if (!future->done && !list_linked(&future->link)) {
+        recycle(future);
+        return;
+    }
+    future->answered = true;
+    future->status = answer->status;
+    put_bytes(&future->result, answer->message.body);
+    if (future->done) {
+        future->work = (struct work){.run = run_callback, .awaited = true};
+        scheduler_spawn(scheduler, &future->work);
+    } else if (future->awaiter) {
+        hand_over(future);
+    }
+}
+
+/* An operation that sends a call, and leaves a future to take its answer or its refusal. */
+struct launch {
+    struct operation operation;
+    struct flow_record record;
+    const struct error *invalid; /* Why it cannot be sent, if that is known beforehand. */
+    bool awaitable;
+    keel_callback *done;
+    void *context;
+    struct keel_future *future;
+
+    struct buffer copy; /* For one that a thread has posted: what `record` points to. */
+};
+
+static struct keel_future *future_of(struct launch *launch)
+{
+    if (launch->future)
+        return launch->future;
+    struct keel *keel = launch->operation.keel;
+    struct process *process = keel->process;
+    struct list *spare = list_pop(&process->calls.spare);
+    struct keel_future *future =
+        spare ? CONTAINER_OF(spare, struct keel_future, link) : NEW(struct keel_future);
+    process->calls.count -= spare != NULL;
+    *future = (struct keel_future){
+        .process = process,
+        .request.done = answered,
+        .result = future->result,
+        .done = launch->done,
+        .context = launch->context,
+    };
+    if (launch->awaitable)
+        list_append(keel->invocation ? &keel->futures : &process->futures, &future->link);
+    scheduler_demand(process->scheduler, +1);
+    return launch->future = future;
+}
+
+static size_t posted_bytes(const struct launch *launch)
+{
+    return sizeof *launch + launch->copy.capacity;
+}
+
+static void launched(struct launch *launch)
+{
+    if (!launch->copy.data)
+        return;
+    launch->operation.keel->process->posted_bytes -= posted_bytes(launch);
+    buffer_free(&launch->copy);
+    free(launch);
+}
+
+static int issue_launch(struct operation *operation, struct error *error)
+{
+    struct launch *launch = CONTAINER_OF(operation, struct launch, operation);
+    const struct keel *keel = operation->keel;
+    if (launch->invalid) {
+        *error = *launch->invalid;
+        return error->code;
+    }
+    const int status = member_send(keel->process->member, keel->invocation, &launch->record,
+                                   &future_of(launch)->request, error);
+    if (status < 0)
+        return status;
+    launched(launch);
+    return OPERATION_DONE;
+}
+
+static void launch_refused(struct operation *operation, const struct error *error)
+{
+    struct launch *launch = CONTAINER_OF(operation, struct launch, operation);
+    member_request_fail(&future_of(launch)->request, error);
+    launched(launch);
+}
+
+static void prepare(struct launch *launch, uint64_t flags, struct keel_ref target,
+                    const char *method, struct keel_bytes argument,
+                    const struct keel_call_options *options)
+{
+    launch->operation.issue = issue_launch;
+    launch->operation.refused = launch_refused;
+    if (describe(&launch->record, flags, target, method, argument, options) < 0)
+        launch->invalid = scheduler_error();
+}
+
+/* ---- Futures ---- */
+
+struct keel_future *keel_start(struct keel *keel, struct keel_ref target, const char *method,
+                               struct keel_bytes argument, const struct keel_call_options *options)
+{
+    struct launch launch = {.awaitable = true};
+    prepare(&launch, FLOW_WANTS_ANSWER, target, method, argument, options);
+    operation_perform(keel, &launch.operation);
+    return launch.future;
+}
+
+struct awaiting {
+    struct errand errand;
+    struct keel_future *future;
+    struct error *error;
+    int status;
+    bool wants_result;
+    struct keel_bytes result;
+};
+
+static void hand_over(struct keel_future *future)
+{
+    struct awaiting *awaiting = CONTAINER_OF(future->awaiter, struct awaiting, errand);
+    struct scheduler *scheduler = future->process->scheduler;
+    const struct bytes result = buffer_bytes(&future->result);
+    awaiting->status = future->status;
+    if (future->status < 0)
+        fail(awaiting->error, future->status, "%.*s", BYTES_ARGS(result));
+    else if (awaiting->wants_result)
+        awaiting->result = block_copy(result);
+    recycle(future);
+    errand_finish(scheduler, &awaiting->errand);
+}
+
+static void start_awaiting(struct errand *errand)
+{
+    struct keel_future *future = CONTAINER_OF(errand, struct awaiting, errand)->future;
+    CHECK(!future->awaiter);
+    future->awaiter = errand;
+    if (future->answered)
+        hand_over(future);
+}
+
+int keel_await(struct keel *keel, struct keel_future *future, struct keel_bytes *result)
+{
+    struct awaiting awaiting = {
+        .errand.start = start_awaiting,
+        .future = future,
+        .error = scheduler_error(),
+        .wants_result = result != NULL,
+        .result = block_copy((struct bytes){0}),
+    };
+    scheduler_perform(keel->process->scheduler, &awaiting.errand);
+    block_adopt(keel, awaiting.result);
+    if (result)
+        *result = awaiting.result;
+    return awaiting.status;
+}
+
+/* ---- Callbacks ---- */
+
+/* Spares a thread the wait for the loop's holder, at the price of a copy. */
+static void post_copy(struct keel *keel, const struct launch *original)
+{
+    struct launch *launch = must_alloc(sizeof *launch);
+    *launch = *original;
+    struct flow_record *record = &launch->record;
+    struct bytes *const parts[] = {&record->message.body, &record->target.type, &record->target.id,
+                                   &record->name, &record->key};
+    copy_parts(&launch->copy, parts, COUNT_OF(parts));
+    keel->process->posted_bytes += posted_bytes(launch);
+    operation_post(keel, &launch->operation);
+}
+
+static void launch_async(struct keel *keel, struct launch *launch)
+{
+    struct process *process = keel->process;
+    if (scheduler_on_fiber(process->scheduler) || launch->invalid ||
+        process->posted_bytes + flow_record_bytes(&launch->record) > POSTED_BYTES_MAX)
+        operation_perform(&process->handle, &launch->operation);
+    else
+        post_copy(&process->handle, launch);
+}
+
+void keel_call_async(struct keel *keel, struct keel_ref target, const char *method,
+                     struct keel_bytes argument, const struct keel_call_options *options,
+                     keel_callback *done, void *context)
+{
+    struct launch launch = {.done = done, .context = context};
+    prepare(&launch, FLOW_WANTS_ANSWER, target, method, argument, options);
+    launch_async(keel, &launch);
+}
+
+void keel_tell_async(struct keel *keel, struct keel_ref target, const char *method,
+                     struct keel_bytes argument, const struct keel_call_options *options,
+                     keel_callback *done, void *context)
+{
+    struct launch launch = {.done = done, .context = context};
+    prepare(&launch, 0, target, method, argument, options);
+    launch_async(keel, &launch);
+}
