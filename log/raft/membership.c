@@ -78,7 +78,8 @@ bool raft_remove(struct raft *raft, uint32_t node)
 
 void raft_salvage(struct raft *raft, const char *address)
 {
-    raft_step_down(raft, raft->saved.term + 1);
+    /* Well past any term that the lost nodes reached, since epochs are made from this one. */
+    raft_step_down(raft, raft->saved.term + 100);
     raft->saved.cluster = random_next(&raft->random) | 1;
     raft->saved.vote = raft->options.id;
     raft->saved.doubt = RAFT_SOUND;
