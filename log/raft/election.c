@@ -36,7 +36,7 @@ void election_postpone(struct raft *raft)
 void election_hurry(struct raft *raft)
 {
     raft->hurry_until = raft->now + raft->options.election_timeout;
-    if (nodes_voters(&raft->nodes) == 1)
+    if (nodes_voters(&raft->nodes) == 1 && nodes_has_voter(&raft->nodes, raft->options.id))
         bring_forward(raft, 0);
     else
         bring_forward(raft, share_of_timeout(raft, raft->quickest == raft->options.id ? 512 : 64));

@@ -128,7 +128,8 @@ static void r4_cut_off_follower_causes_no_election(void **state)
         stage_run(stage, 20 * TIMEOUT);
         stage_connect_only(stage, NULL);
         stage_run(stage, 2 * TIMEOUT);
-        assert_int_equal(commit_one(stage), raft_of(stage, 2)->commit);
+        const uint64_t position = commit_one(stage);
+        assert_int_equal(raft_of(stage, 2)->commit, position);
         assert_int_equal(term_of(stage, 1), 1);
         stage_close(stage);
     }

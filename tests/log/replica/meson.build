@@ -1,1 +1,7 @@
-unit_tests += {}
+replica_cluster = declare_dependency(
+  link_with: static_library('replica-cluster', 'cluster.c', dependencies: [log, sim_world, cmocka]),
+  dependencies: [log, sim_world],
+)
+foreach name : ['disks', 'leadership']
+  unit_tests += {'replica-' + name: {'sources': files(name + '.c'), 'needs': [replica_cluster]}}
+endforeach

@@ -1,0 +1,356 @@
+/* Power cuts, damage, full disks, trimming and snapshots. */
+#include "tests/log/replica/cluster.h"
+
+#define SEGMENT ".log"
+
+static const struct replica_stats *stats_of(const struct node *node)
+{
+    return replica_stats(node->replica);
+}
+
+struct reading {
+    struct replica_read read;
+    uint64_t positions[4];
+    size_t count;
+    int status;
+};
+
+static void note_record(struct replica_read *read, const struct record *record)
+{
+    struct reading *reading = CONTAINER_OF(read, struct reading, read);
+    reading->positions[reading->count++] = record->position;
+    if (reading->count == COUNT_OF(reading->positions)) {
+        replica_read_cancel(read);
+        reading->status = 0;
+    }
+}
+
+static void note_status(struct replica_read *read, int status)
+{
+    CONTAINER_OF(read, struct reading, read)->status = status;
+}
+
+static struct reading read_from(struct node *node, uint64_t first, bool skip_trimmed)
+{
+    struct reading reading = {
+        .read = {first, node->applied, skip_trimmed, note_record, note_status, NULL},
+        .status = 1,
+    };
+    replica_read(node->replica, &reading.read);
+    AWAIT(node->cluster, reading.status <= 0 || node->stopped);
+    replica_read_cancel(&reading.read);
+    return reading;
+}
+
+static void damage_first_segment(struct node *node)
+{
+    disk_flip_bit(node->computer, node_file(node, SEGMENT), 4096 + 100, 3);
+}
+
+static void l3_sync_mode_loses_nothing_when_all_lose_power(void **state)
+{
+    for (size_t size = 1; size <= 3; size += 2) {
+        struct cluster *cluster = cluster_found(size, REPLICA_SYNC);
+        for (int round = 0; round < 25; round++) {
+            cluster_write(cluster, 10, 3000);
+            node_propose(cluster_await_leader(cluster), 20000);
+            world_run(cluster->world, random_below(world_random(cluster->world), MILLISECOND));
+            for (size_t id = 1; id <= size; id++)
+                node_cut_power(&cluster->nodes[id], LOSE_SOME);
+            const uint64_t known = cluster->known;
+            for (size_t id = 1; id <= size; id++)
+                assert_int_equal(node_start(&cluster->nodes[id]), 0);
+            assert_true(cluster_await_leader(cluster)->applied > known);
+            cluster_await_agreement(cluster);
+        }
+        assert_int_equal(cluster->recoveries, 0);
+        cluster_close(cluster);
+    }
+}
+
+static void l3_replicated_mode_reports_what_it_may_have_lost(void **state)
+{
+    for (size_t size = 1; size <= 3; size += 2) {
+        struct cluster *cluster = cluster_found(size, REPLICA_REPLICATED);
+        const uint64_t synced = cluster_write(cluster, 10, 100);
+        world_run(cluster->world, 5 * SECOND);
+        cluster_write(cluster, 10, 100);
+        for (size_t id = 1; id <= size; id++)
+            node_cut_power(&cluster->nodes[id], LOSE_ALL);
+        cluster->known = synced;
+
+        for (size_t id = 1; id <= size; id++) {
+            world_run(cluster->world, 5 * TIMEOUT);
+            assert_null(cluster_leading(cluster));
+            assert_int_equal(node_start(&cluster->nodes[id]), 0);
+        }
+        cluster_await_agreement(cluster);
+        assert_int_equal(cluster->recoveries, 1);
+        cluster_close(cluster);
+    }
+}
+
+static void replicated_mode_loses_nothing_to_one_power_cut_at_a_time(void **state)
+{
+    struct cluster *cluster = cluster_found(3, REPLICA_REPLICATED);
+    for (uint32_t round = 0; round < 9; round++) {
+        struct node *node = &cluster->nodes[1 + round % 3];
+        cluster_write(cluster, 30, 2000);
+        node_cut_power(node, LOSE_ALL);
+        node_start(node);
+        assert_true(node_status(node).in_doubt);
+        cluster_await_agreement(cluster);
+    }
+    assert_int_equal(cluster->recoveries, 0);
+    cluster_close(cluster);
+}
+
+/* Node 1 must not come back believing that it is still alone. */
+static void list_of_nodes_survives_a_power_cut(void **state)
+{
+    struct cluster *cluster = cluster_found(1, REPLICA_REPLICATED);
+    node_start(&cluster->nodes[2]);
+    assert_int_equal(cluster_change(cluster, REPLICA_ADD, 2), 0);
+    node_cut_power(&cluster->nodes[1], LOSE_ALL);
+    node_start(&cluster->nodes[1]);
+    const struct replica_status status = node_status(&cluster->nodes[1]);
+    assert_true(status.node_count == 2 && status.nodes[1].node.voter);
+    cluster_await_agreement(cluster);
+    cluster_close(cluster);
+}
+
+static void l2_l7_r7_minority_heals_from_its_peers(void **state)
+{
+    enum { FLIPPED_BIT, LOST_SEGMENT, LOST_META, FLIPPED_CHECKPOINT, WIPED, HARMS };
+    for (int harm = 0; harm < HARMS; harm++) {
+        struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+        cluster_write(cluster, harm >= FLIPPED_CHECKPOINT ? 600 : 50, 1000);
+        cluster_await_agreement(cluster);
+        struct node *node = cluster_await_leader(cluster);
+        node_kill(node);
+        if (harm == FLIPPED_BIT)
+            damage_first_segment(node);
+        else if (harm == LOST_SEGMENT || harm == LOST_META)
+            disk_lose_file(node->computer, node_file(node, harm == LOST_META ? "meta" : SEGMENT));
+        else if (harm == FLIPPED_CHECKPOINT)
+            disk_flip_bit(node->computer, node_file(node, "checkpoint"), 90, 1);
+        else
+            disk_wipe(node->computer);
+
+        assert_int_equal(node_start(node), 0);
+        assert_true(node_status(node).in_doubt);
+        cluster_await_agreement(cluster);
+        assert_int_equal(stats_of(node)->repairs, harm != WIPED);
+        assert_int_equal(node_file(node, "damaged-") != NULL, harm != WIPED);
+        cluster_close(cluster);
+    }
+}
+
+static void l2_damage_found_by_a_read_is_repaired_while_running(void **state)
+{
+    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    cluster_write(cluster, 100, 1000);
+    cluster_await_agreement(cluster);
+    struct node *leader = cluster_await_leader(cluster);
+    damage_first_segment(leader);
+    assert_int_equal(read_from(leader, 1, false).status, -EIO);
+    cluster_write(cluster, 10, 100);
+    cluster_await_agreement(cluster);
+    assert_int_equal(stats_of(leader)->repairs, 1);
+    assert_int_equal(read_from(leader, 1, false).positions[0], 1);
+    cluster_close(cluster);
+}
+
+static void l2_lone_node_stops_and_names_the_file(void **state)
+{
+    struct cluster *cluster = cluster_found(1, REPLICA_SYNC);
+    struct node *node = &cluster->nodes[1];
+    cluster_write(cluster, 100, 1000);
+    damage_first_segment(node);
+    read_from(node, 1, false);
+    assert_int_equal(node->outcome.code, -EBADMSG);
+    node_kill(node);
+    assert_int_equal(node_start(node), -EBADMSG);
+    assert_non_null(strstr(node->outcome.message, node_file(node, SEGMENT)));
+    assert_null(node_file(node, "damaged-"));
+    cluster_close(cluster);
+}
+
+static void l4_failed_sync_stops_the_node(void **state)
+{
+    MODES_EACH(mode) {
+        struct cluster *cluster = cluster_found(3, mode);
+        struct node *leader = cluster_await_leader(cluster);
+        world_run(cluster->world, SECOND);
+        const unsigned kinds = mode == REPLICA_SYNC ? OPS(FILE_WRITE) : OPS(FILE_SYNC);
+        disk_set_trap(leader->computer, &(struct trap){.effect = TRAP_ERROR, .kinds = kinds});
+        cluster_write(cluster, 20, 100);
+        AWAIT(cluster, leader->stopped);
+        assert_int_equal(leader->outcome.code, -EIO);
+        cluster_write(cluster, 20, 100);
+        node_kill(leader);
+        node_start(leader);
+        cluster_await_agreement(cluster);
+        cluster_close(cluster);
+    }
+}
+
+static bool is_full(struct cluster *cluster)
+{
+    return replica_view(cluster_await_leader(cluster)->replica)->disk_full;
+}
+
+static void l5_full_disks_are_announced_and_recover(void **state)
+{
+    for (size_t size = 1; size <= 3; size += 2) {
+        struct cluster *cluster = cluster_found(size, REPLICA_SYNC);
+        cluster_write(cluster, 10, 1000);
+        world_run(cluster->world, SECOND);
+        for (size_t id = 1; id <= size; id++)
+            disk_set_capacity(cluster->nodes[id].computer, disk_used(cluster->nodes[id].computer));
+        for (int written = 0; !is_full(cluster); written++) {
+            assert_true(written < 1000);
+            cluster_write(cluster, 1, 1000);
+        }
+        cluster_write(cluster, 1, 100); /* Work that is under way can still end. */
+
+        for (size_t id = 1; id <= size; id++)
+            disk_set_capacity(cluster->nodes[id].computer, GIB);
+        AWAIT(cluster, cluster_leading(cluster) && !is_full(cluster));
+        cluster_write(cluster, 500, 1000);
+        cluster_await_agreement(cluster);
+        cluster_close(cluster);
+    }
+}
+
+static void l9_conflicting_suffix_never_reappears(void **state)
+{
+    for (unsigned skip = 0; skip < 12; skip++) {
+        struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+        struct node *deposed = cluster_await_leader(cluster);
+        network_isolate(deposed->computer);
+        for (int i = 0; i < 30; i++) {
+            node_propose(deposed, 3000);
+            world_run(cluster->world, MILLISECOND);
+        }
+        AWAIT(cluster, cluster_leading(cluster) != deposed);
+        cluster_write(cluster, 5, 100);
+
+        disk_set_trap(deposed->computer, &(struct trap){.effect = TRAP_POWER, .skip = skip});
+        network_heal(cluster->world);
+        (void)WORLD_UNTIL(cluster->world, !computer_alive(deposed->computer), 5 * TIMEOUT);
+        disk_set_trap(deposed->computer, NULL);
+        node_cut_power(deposed, LOSE_SOME);
+        assert_int_equal(node_start(deposed), 0);
+        cluster_await_agreement(cluster);
+        assert_int_equal(stats_of(deposed)->repairs, 0);
+        cluster_close(cluster);
+    }
+}
+
+static void disk_use_levels_off_even_with_a_follower_down(void **state)
+{
+    MODES_EACH(mode) {
+        struct cluster *cluster = cluster_found(3, mode);
+        struct node *absent = cluster_follower(cluster, false);
+        node_kill(absent);
+        cluster_write(cluster, 1000, 8000);
+        for (uint32_t id = 1; id <= 3; id++)
+            assert_true(disk_used(cluster->nodes[id].computer) < 2 * MIB);
+        node_start(absent);
+        cluster_await_agreement(cluster);
+        cluster_close(cluster);
+    }
+}
+
+static void follower_that_is_a_little_behind_is_served_from_the_disk(void **state)
+{
+    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct node *absent = cluster_follower(cluster, false);
+    node_kill(absent);
+    cluster_write(cluster, 150, 1000);
+    node_start(absent);
+    cluster_await_agreement(cluster);
+    assert_int_equal(stats_of(absent)->snapshots_installed, 0);
+    cluster_close(cluster);
+}
+
+static void r11_interrupted_snapshot_is_sent_again_while_writes_go_on(void **state)
+{
+    MODES_EACH(mode) {
+        struct cluster *cluster = cluster_found(3, mode);
+        struct node *leader = cluster_await_leader(cluster);
+        struct node *absent = cluster_follower(cluster, false);
+        node_kill(absent);
+        cluster_write(cluster, 800, 1000);
+        cluster->ballast_bytes = 3 * MIB;
+        const uint64_t position = leader->applied;
+        replica_checkpoint(leader->replica);
+        AWAIT(cluster, node_status(leader).checkpoint >= position);
+
+        node_start(absent);
+        const uint64_t used = disk_used(absent->computer);
+        AWAIT(cluster, disk_used(absent->computer) > used + MIB / 2);
+        network_reset(absent->computer, NULL);
+        assert_int_equal(stats_of(absent)->snapshots_installed, 0);
+        for (int written = 0; absent->applied < position; written++) {
+            assert_true(written < 5000);
+            cluster_write(cluster, 1, 1000);
+        }
+        cluster_await_agreement(cluster);
+        assert_int_equal(stats_of(absent)->snapshots_installed, 1);
+
+        /* The kept records came along, and the others are refused rather than skipped. */
+        assert_int_equal(read_from(absent, KEPT_EVERY, false).positions[0], KEPT_EVERY);
+        assert_int_equal(read_from(absent, 1, false).status, -ENOENT);
+        assert_int_equal(read_from(absent, 1, true).status, 0);
+        cluster_close(cluster);
+    }
+}
+
+static void salvage_founds_another_cluster_on_the_survivor(void **state)
+{
+    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    const uint64_t position = cluster_write(cluster, 500, 1000);
+    cluster_await_agreement(cluster);
+    for (uint32_t id = 1; id <= 2; id++)
+        node_kill(&cluster->nodes[id]);
+    for (uint32_t id = 1; id <= 2; id++) {
+        disk_wipe(cluster->nodes[id].computer);
+        node_start(&cluster->nodes[id]);
+    }
+    AWAIT(cluster, world_reported(cluster->world, "--salvage"));
+    assert_null(cluster_leading(cluster));
+
+    struct node *survivor = &cluster->nodes[3];
+    node_kill(survivor);
+    survivor->options.salvage = true;
+    assert_int_equal(node_start(survivor), 0);
+    assert_true(cluster_await_leader(cluster)->applied > position);
+    assert_int_equal(cluster->recoveries, 1);
+    assert_int_equal(cluster_change(cluster, REPLICA_ADD, 1), 0);
+    assert_int_equal(cluster_change(cluster, REPLICA_ADD, 2), 0);
+    cluster_await_agreement(cluster);
+    cluster_close(cluster);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(l3_sync_mode_loses_nothing_when_all_lose_power),
+        cmocka_unit_test(l3_replicated_mode_reports_what_it_may_have_lost),
+        cmocka_unit_test(replicated_mode_loses_nothing_to_one_power_cut_at_a_time),
+        cmocka_unit_test(list_of_nodes_survives_a_power_cut),
+        cmocka_unit_test(l2_l7_r7_minority_heals_from_its_peers),
+        cmocka_unit_test(l2_damage_found_by_a_read_is_repaired_while_running),
+        cmocka_unit_test(l2_lone_node_stops_and_names_the_file),
+        cmocka_unit_test(l4_failed_sync_stops_the_node),
+        cmocka_unit_test(l5_full_disks_are_announced_and_recover),
+        cmocka_unit_test(l9_conflicting_suffix_never_reappears),
+        cmocka_unit_test(disk_use_levels_off_even_with_a_follower_down),
+        cmocka_unit_test(follower_that_is_a_little_behind_is_served_from_the_disk),
+        cmocka_unit_test(r11_interrupted_snapshot_is_sent_again_while_writes_go_on),
+        cmocka_unit_test(salvage_founds_another_cluster_on_the_survivor),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
