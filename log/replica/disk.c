@@ -54,6 +54,8 @@ void disk_append(struct replica *replica, const struct batch *batch)
     store_append(replica->store, batch);
     const bool well_formed = note_batch(replica, batch);
     CHECK(well_formed);
+    if (batch_holds_kind(batch, RECORD_NODES))
+        store_sync(replica->store); /* disk_flush() waits for it. */
 }
 
 void disk_flush(struct replica *replica)

@@ -9,10 +9,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include <cmocka.h>
-
 #include "log/replica/replica.h"
 #include "tests/sim/world.h"
+
+#include <cmocka.h> /* Last, since it defines fail(). */
 
 enum { CLUSTER_NODES = 6, KEPT_EVERY = 100 }; /* Checkpoints keep each hundredth position. */
 

@@ -1,7 +1,7 @@
 /* Power cuts, damage, full disks, trimming and snapshots. */
 #include "tests/log/replica/cluster.h"
 
-#define SEGMENT ".log"
+#define SEGMENT ".segment"
 
 static const struct replica_stats *stats_of(const struct node *node)
 {
@@ -42,9 +42,14 @@ static struct reading read_from(struct node *node, uint64_t first, bool skip_tri
     return reading;
 }
 
+/* Flips a bit of the first list of nodes, which is at position 2. */
 static void damage_first_segment(struct node *node)
 {
-    disk_flip_bit(node->computer, node_file(node, SEGMENT), 4096 + 100, 3);
+    const char *path = node_file(node, SEGMENT);
+    const struct bytes contents = disk_contents(node->computer, path);
+    const uint8_t *address = memmem(contents.data, contents.size, "n1:7400", 7);
+    assert_non_null(address);
+    disk_flip_bit(node->computer, path, (uint64_t)(address - contents.data), 3);
 }
 
 static void l3_sync_mode_loses_nothing_when_all_lose_power(void **state)
@@ -121,7 +126,7 @@ static void list_of_nodes_survives_a_power_cut(void **state)
 
 static void l2_l7_r7_minority_heals_from_its_peers(void **state)
 {
-    enum { FLIPPED_BIT, LOST_SEGMENT, LOST_META, FLIPPED_CHECKPOINT, WIPED, HARMS };
+    enum { FLIPPED_BIT, LOST_SEGMENT, LOST_MANIFESTS, FLIPPED_CHECKPOINT, WIPED, HARMS };
     for (int harm = 0; harm < HARMS; harm++) {
         struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
         cluster_write(cluster, harm >= FLIPPED_CHECKPOINT ? 600 : 50, 1000);
@@ -130,8 +135,11 @@ static void l2_l7_r7_minority_heals_from_its_peers(void **state)
         node_kill(node);
         if (harm == FLIPPED_BIT)
             damage_first_segment(node);
-        else if (harm == LOST_SEGMENT || harm == LOST_META)
-            disk_lose_file(node->computer, node_file(node, harm == LOST_META ? "meta" : SEGMENT));
+        else if (harm == LOST_SEGMENT)
+            disk_lose_file(node->computer, node_file(node, SEGMENT));
+        else if (harm == LOST_MANIFESTS)
+            for (const char *path; (path = node_file(node, "manifest"));)
+                disk_lose_file(node->computer, path);
         else if (harm == FLIPPED_CHECKPOINT)
             disk_flip_bit(node->computer, node_file(node, "checkpoint"), 90, 1);
         else
@@ -153,7 +161,7 @@ static void l2_damage_found_by_a_read_is_repaired_while_running(void **state)
     cluster_await_agreement(cluster);
     struct node *leader = cluster_await_leader(cluster);
     damage_first_segment(leader);
-    assert_int_equal(read_from(leader, 1, false).status, -EIO);
+    assert_int_equal(read_from(leader, 2, false).status, -EIO);
     cluster_write(cluster, 10, 100);
     cluster_await_agreement(cluster);
     assert_int_equal(stats_of(leader)->repairs, 1);
@@ -167,7 +175,7 @@ static void l2_lone_node_stops_and_names_the_file(void **state)
     struct node *node = &cluster->nodes[1];
     cluster_write(cluster, 100, 1000);
     damage_first_segment(node);
-    read_from(node, 1, false);
+    read_from(node, 2, false);
     assert_int_equal(node->outcome.code, -EBADMSG);
     node_kill(node);
     assert_int_equal(node_start(node), -EBADMSG);
@@ -254,9 +262,12 @@ static void disk_use_levels_off_even_with_a_follower_down(void **state)
         struct cluster *cluster = cluster_found(3, mode);
         struct node *absent = cluster_follower(cluster, false);
         node_kill(absent);
-        cluster_write(cluster, 1000, 8000);
-        for (uint32_t id = 1; id <= 3; id++)
-            assert_true(disk_used(cluster->nodes[id].computer) < 2 * MIB);
+        for (int round = 0; round < 100; round++) {
+            cluster_write(cluster, 10, 8000);
+            world_run(cluster->world, 50 * MILLISECOND);
+            for (uint32_t id = 1; id <= 3; id++)
+                assert_true(disk_used(cluster->nodes[id].computer) < 2 * MIB);
+        }
         node_start(absent);
         cluster_await_agreement(cluster);
         cluster_close(cluster);
