@@ -173,8 +173,10 @@ static void dial(struct peer *peer, const char *address)
 {
     struct replica *replica = peer->replica;
     const struct replica_options *options = &replica->options;
-    struct stream *stream = options->dial ? options->dial(options->dial_context, peer->id, address)
-                                          : stream_connect(replica->loop, address);
+    struct stream *stream =
+        options->dial ? options->dial(options->dial_context, peer->id, address) : NULL;
+    if (!stream)
+        stream = stream_connect(replica->loop, address);
     peer->link = link_open(stream, PEER_FRAME_BYTES_MAX, &link_handler, peer);
     peer->dialled = true;
     peer->linked_at = peer->frame_at = replica_now(replica);

@@ -55,7 +55,8 @@ struct replica_options {
     size_t cache_bytes;        /* Applied batches kept in memory. */
     size_t window_bytes;       /* Proposed and not yet applied, before replica_congested(). */
 
-    /* Optional, in place of stream_connect(). `node` is who should be there. */
+    /* Optional, in place of stream_connect(). `node` is who should be there. Null: dial as usual.
+     */
     struct stream *(*dial)(void *dial_context, uint32_t node, const char *address);
     void *dial_context;
     struct bytes credentials; /* For the hello to each peer. */

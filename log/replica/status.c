@@ -82,8 +82,8 @@ static void explain_no_leader(const struct replica *replica, struct buffer *text
                           peers_address(replica, node));
     }
     if (absent == 0)
-        put_text(text, "; if most nodes have lost their data, restart the one with the most "
-                       "complete log with --salvage");
+        put_text(text, "; if most nodes have lost their data, stop the one with the most "
+                       "complete log and run `keel salvage` on its directory");
     else if (replica->refusal.code)
         buffer_printf(text, "; %s", replica->refusal.message);
 }

@@ -330,7 +330,7 @@ static void salvage_founds_another_cluster_on_the_survivor(void **state)
         disk_wipe(cluster->nodes[id].computer);
         node_start(&cluster->nodes[id]);
     }
-    AWAIT(cluster, world_reported(cluster->world, "--salvage"));
+    AWAIT(cluster, world_reported(cluster->world, "keel salvage"));
     assert_null(cluster_leading(cluster));
 
     struct node *survivor = &cluster->nodes[3];
