@@ -6,3 +6,4 @@ net_lib = static_library('net',
 net = declare_dependency(link_with: net_lib, dependencies: net_needs)
 
 subdir('http')
+subdir('kafka')

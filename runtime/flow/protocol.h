@@ -64,6 +64,8 @@ enum flow_outcome {
     FLOW_BUSY = 11,        /* The actor is not idle, or the request is not waiting to be retried. */
     FLOW_WRONG_STORE = 12, /* Refused: the application's state is not kept in the log. */
     FLOW_DENIED = 13,      /* Refused: not this member's application. */
+    FLOW_NO_TOPIC = 14,    /* Refused: no such topic or partition. */
+    FLOW_TOPICS_FULL = 15, /* Refused: a limit on topics or subscriptions is reached. */
 };
 
 const char *flow_outcome_name(enum flow_outcome outcome); /* One word, e.g. "timed-out". */

@@ -50,10 +50,12 @@ static int status_of(enum flow_outcome outcome)
     case FLOW_KILLED:
         return -ECANCELED;
     case FLOW_OVERLOADED:
+    case FLOW_TOPICS_FULL:
         return -ENOBUFS;
     case FLOW_TOO_DEEP:
         return -ELOOP;
     case FLOW_NOT_FOUND:
+    case FLOW_NO_TOPIC:
         return -ENOENT;
     case FLOW_BUSY:
         return -EBUSY;

@@ -5,6 +5,7 @@
 
 #include "engine/report.h"
 #include "runtime/node/answer.h"
+#include "runtime/topics/broker.h"
 
 /* Most waits for a lock are over sooner, and cost no search. */
 #define DEADLOCK_SEARCH_DELAY (50 * MILLISECOND)
@@ -12,6 +13,7 @@
 struct node {
     struct loop *loop;
     struct flow *flow;
+    struct broker *broker;
     struct service *service;
     struct service_handler handler; /* The service's. */
     struct service_handler owner;
@@ -21,7 +23,12 @@ struct node {
 
 static bool is_for_owner(struct bytes body)
 {
-    return body.size && body.data[0] >= FLOW_TOPICS_FIRST;
+    return body.size && body.data[0] > FLOW_TOPICS_LAST;
+}
+
+static bool is_for_topics(struct bytes body)
+{
+    return body.size && body.data[0] >= FLOW_TOPICS_FIRST && !is_for_owner(body);
 }
 
 static void on_query(void *context, struct service_query *query)
@@ -29,6 +36,8 @@ static void on_query(void *context, struct service_query *query)
     struct node *node = context;
     if (node->owner.query && is_for_owner(query->question))
         node->owner.query(node->context, query);
+    else if (is_for_topics(query->question))
+        broker_query(node->broker, query);
     else
         node_answer(node->service, node->flow, query, node->loop);
 }
@@ -38,6 +47,8 @@ static int on_outcome(void *context, const struct record *command, struct buffer
     struct node *node = context;
     if (node->owner.outcome && is_for_owner(command->body))
         return node->owner.outcome(node->context, command, answer);
+    if (is_for_topics(command->body))
+        return broker_outcome(node->broker, answer);
     const struct flow_verdict verdict = flow_last_verdict(node->flow);
     if (verdict.outcome == FLOW_OK) {
         put_varint(answer, verdict.added);
@@ -68,28 +79,33 @@ static void on_applied(void *context)
     if (flow_may_deadlock(node->flow) && !timer_running(&node->deadlock_search))
         timer_start(node->loop, &node->deadlock_search,
                     loop_now(node->loop) + DEADLOCK_SEARCH_DELAY);
+    broker_applied(node->broker);
     if (node->owner.applied)
         node->owner.applied(node->context);
 }
 
-/* ---- The callbacks that only the owner wants ---- */
-
 static void on_leading(void *context, bool leading)
 {
     const struct node *node = context;
-    node->owner.leading(node->context, leading);
-}
-
-static void on_observe(void *context, const struct record *record, bool effective)
-{
-    const struct node *node = context;
-    node->owner.observe(node->context, record, effective);
+    if (node->owner.leading)
+        node->owner.leading(node->context, leading);
+    broker_leading(node->broker, leading);
 }
 
 static void on_writable(void *context)
 {
     const struct node *node = context;
-    node->owner.writable(node->context);
+    broker_writable(node->broker);
+    if (node->owner.writable)
+        node->owner.writable(node->context);
+}
+
+/* ---- The callbacks that only the owner wants ---- */
+
+static void on_observe(void *context, const struct record *record, bool effective)
+{
+    const struct node *node = context;
+    node->owner.observe(node->context, record, effective);
 }
 
 static struct stream *on_accept(void *context, struct stream *stream)
@@ -116,6 +132,7 @@ static void on_stopped(void *context, const struct error *error)
 {
     struct node *node = context;
     timer_stop(node->loop, &node->deadlock_search);
+    broker_stop(node->broker);
     node->owner.stopped(node->context, error);
 }
 
@@ -126,6 +143,7 @@ int node_open(struct loop *loop, const struct node_options *options,
     struct node *node = NEW(struct node);
     node->loop = loop;
     node->flow = flow_open(&(struct flow_options){.hash_seed = loop_random(loop)});
+    node->broker = broker_open(loop, node->flow, options->topics_limits);
     node->owner = *handler;
     node->context = context;
     node->deadlock_search.fire = search_for_deadlocks;
@@ -134,9 +152,9 @@ int node_open(struct loop *loop, const struct node_options *options,
         .outcome = on_outcome,
         .applied = on_applied,
         .stopped = on_stopped,
-        .leading = handler->leading ? on_leading : NULL,
+        .leading = on_leading,
         .observe = handler->observe ? on_observe : NULL,
-        .writable = handler->writable ? on_writable : NULL,
+        .writable = on_writable,
         .accept = handler->accept ? on_accept : NULL,
         .authenticate = handler->authenticate ? on_authenticate : NULL,
         .permit = handler->permit ? on_permit : NULL,
@@ -147,9 +165,11 @@ int node_open(struct loop *loop, const struct node_options *options,
     const int status = service_open(loop, &service, &node->handler, node, &node->service, error);
     if (status) {
         flow_close(node->flow);
+        broker_close(node->broker);
         free(node);
         return status;
     }
+    node->broker->service = node->service;
     *opened = node;
     return 0;
 }
@@ -161,9 +181,11 @@ void node_stop(struct node *node)
 
 void node_close(struct node *node)
 {
+    broker_stop(node->broker);
     service_close(node->service);
     timer_stop(node->loop, &node->deadlock_search);
     flow_close(node->flow);
+    broker_close(node->broker);
     free(node);
 }
 
@@ -175,6 +197,11 @@ struct service *node_service(const struct node *node)
 struct flow *node_flow(const struct node *node)
 {
     return node->flow;
+}
+
+struct broker *node_broker(const struct node *node)
+{
+    return node->broker;
 }
 
 int node_inspect(const struct node *node, const struct flow_query *query,

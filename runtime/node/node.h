@@ -6,17 +6,19 @@
 #include "log/service/service.h"
 #include "runtime/flow/flow.h"
 
+struct broker;
 struct node;
 
 struct node_options {
     struct service_options service; /* The node supplies its `machine`. */
+    const struct topics_limits *topics_limits; /* Null for the defaults. Only tests lower them. */
 };
 
 /* An ADMIN_QUERY is a flow_query. An ADMIN_COMMAND is a FLOW_RETRY, FLOW_KILL or FLOW_CLEAR, and
  * its answer the varints `added` and `removed`, or -ESRCH, -EBUSY or -EINVAL.
  *
  * As service_open(). The handler is the service's, with the same rules, and is called with
- * `context`. Its `query` and `outcome` hear only of what the flow does not know. */
+ * `context`. Its `query` and `outcome` hear only of what the flow and the topics do not know. */
 int node_open(struct loop *loop, const struct node_options *options,
               const struct service_handler *handler, void *context, struct node **opened,
               struct error *error);
@@ -32,6 +34,9 @@ struct service *node_service(const struct node *node);
 
 /* For flow_stats(). */
 struct flow *node_flow(const struct node *node);
+
+/* Its topics: runtime/topics/broker.h. */
+struct broker *node_broker(const struct node *node);
 
 /* flow_inspect(), at this moment and as far as this node has applied. */
 int node_inspect(const struct node *node, const struct flow_query *query,

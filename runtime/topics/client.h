@@ -12,7 +12,7 @@ int topics_send(struct member *member, const struct invocation *from,
                 const struct topics_record *record, struct member_request *request,
                 struct error *error);
 
-/* Linearizable. The rows are the body of the answer's message. */
+/* The rows are the body of the answer's message. */
 int topics_ask(struct member *member, const struct invocation *from,
                const struct topics_query *query, struct member_request *request,
                struct error *error);

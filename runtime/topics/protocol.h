@@ -36,7 +36,8 @@ enum topics_record_type {
     /* topic, partitions, settings. `added` is 1, or 0 if it exists and so stays as it is. */
     TOPICS_CREATE = 64,
 
-    /* topic. Its offsets go too, and its subscriptions wait for it to return. `removed` is 1 or 0. */
+    /* topic. Its offsets go too, and its subscriptions wait for it to return. `removed` is 1 or 0.
+     */
     TOPICS_DELETE = 65,
     TOPICS_GROW = 66,      /* topic, partitions (the new count) */
     TOPICS_CONFIGURE = 67, /* topic, settings, reset */
@@ -54,12 +55,17 @@ enum topics_record_type {
      * answer has `removed`. */
     TOPICS_UNSUBSCRIBE = 70,
 
-    /* Only nodes and administrators may write the rest. */
+    /* Only nodes and administrators may write those from here on. */
 
-    TOPICS_APPEND = 80,   /* topic, flags, partition, body (a sound batch: net/kafka/records.h) */
+    /* topic, flags, partition, timestamp (the greatest), body (a batch that kafka_batch_verify()
+     * has passed). `added` is its offset, also if its producer had sent it before. */
+    TOPICS_APPEND = 80,
     TOPICS_TRUNCATE = 81, /* topic, partition, number (the first offset that stays) */
-    TOPICS_FEED = 82,     /* number (a subscription's), body (made by topics_put_event()) */
-    TOPICS_COMMIT = 83,   /* topic, key (a group), body (made by topics_put_commit()) */
+
+    /* number (a subscription's), incarnation (its topic's), body (items: the events that it is to
+       get next) */
+    TOPICS_FEED = 82,
+    TOPICS_COMMIT = 83,   /* topic, key (a group), body (items: the offsets to go on from) */
     TOPICS_FORGET = 84,   /* key (a group). Drops its offsets. */
     TOPICS_ANNOUNCE = 85, /* number (a node), key (its address for Kafka clients, or empty) */
 };
@@ -76,7 +82,8 @@ struct topics_record {
     uint64_t flags;
     struct bytes topic;
     uint32_t partition, partitions;
-    uint64_t number;
+    uint64_t number, incarnation;
+    int64_t timestamp;
     struct topic_settings settings;
     unsigned reset; /* Settings that go back to their defaults, as in `given`. */
     struct topic_subscription subscription;
@@ -91,23 +98,23 @@ int topics_check_record(const struct topics_record *record, struct error *error)
 void topics_put_head(struct buffer *out, const struct topics_record *record);
 bool topics_take_record(struct bytes in, struct topics_record *record);
 
-/* An event that the leader has read back for a subscription that is behind. */
-struct topics_event {
+struct topic_place {
     uint32_t partition;
     uint64_t offset;
-    struct bytes value;
 };
 
-struct topics_commit {
-    uint32_t partition;
-    uint64_t offset;
-    struct bytes metadata;
+/* An event's value, a commit's metadata, or batches (net/kafka/records.h), with their place. */
+struct topics_item {
+    struct topic_place place;
+    struct bytes bytes;
 };
 
-void topics_put_event(struct buffer *events, const struct topics_event *event);
-bool topics_take_event(struct reader *events, struct topics_event *event);
-void topics_put_commit(struct buffer *commits, const struct topics_commit *commit);
-bool topics_take_commit(struct reader *commits, struct topics_commit *commit);
+void topics_put_place(struct buffer *places, struct topic_place place);
+void topics_put_item(struct buffer *items, const struct topics_item *item);
+
+/* These and the other list decoders return false at the end, and on failure of the reader. */
+bool topics_take_place(struct reader *places, struct topic_place *place);
+bool topics_take_item(struct reader *items, struct topics_item *item);
 
 /* ---- Questions. An answer is a series of rows. ---- */
 
@@ -117,8 +124,9 @@ enum topics_query_type {
     TOPICS_QUERY_TOPICS = 65,     /* topic (empty: all of them): topic_rows, oldest first */
     TOPICS_QUERY_PARTITIONS = 66, /* topic: partition_rows. Fails with -ENOENT. */
 
-    /* topic, wait, places (made by topics_put_place()): batch_rows, of about a mebibyte in all. With
-     * nothing to read it waits. An offset that has expired reads from the partition's start. */
+    /* topic, wait, places: items, with about a mebibyte of batches in all. With nothing to read it
+     * waits. An item's offset is the one asked for, or the partition's start if that has expired,
+     * and its first batch may begin earlier. */
     TOPICS_QUERY_READ = 67,
 };
 
@@ -134,11 +142,6 @@ struct topics_query {
     struct bytes places;
 };
 
-struct topic_place {
-    uint32_t partition;
-    uint64_t offset;
-};
-
 struct topic_row {
     struct bytes name;
     uint32_t partitions;
@@ -151,25 +154,15 @@ struct partition_row {
     uint64_t bytes;
 };
 
-struct batch_row {
-    struct topic_place place; /* The first batch may begin before this offset. */
-    struct bytes batches;     /* As in net/kafka/records.h. */
-};
-
 void topics_put_query(struct buffer *out, const struct topics_query *query);
 bool topics_take_query(struct bytes in, struct topics_query *query);
 
-void topics_put_place(struct buffer *places, struct topic_place place);
 void topics_put_subscription(struct buffer *rows, const struct topic_subscription *row);
 void topics_put_topic_row(struct buffer *rows, const struct topic_row *row);
 void topics_put_partition_row(struct buffer *rows, const struct partition_row *row);
-void topics_put_batch_row(struct buffer *rows, const struct batch_row *row);
 
-/* These return false at the end, and on failure of the reader. */
-bool topics_take_place(struct reader *places, struct topic_place *place);
 bool topics_take_subscription(struct reader *rows, struct topic_subscription *row);
 bool topics_take_topic_row(struct reader *rows, struct topic_row *row);
 bool topics_take_partition_row(struct reader *rows, struct partition_row *row);
-bool topics_take_batch_row(struct reader *rows, struct batch_row *row);
 
 #endif

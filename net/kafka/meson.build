@@ -1,0 +1,12 @@
+kafka_needs = [
+  engine,
+  dependency('zlib'),
+  dependency('liblz4'),
+  dependency('libzstd'),
+  cc.find_library('snappy'),
+]
+kafka_lib = static_library('kafka',
+  files('crc32c.c', 'expander.c', 'records.c'),
+  dependencies: kafka_needs,
+)
+kafka = declare_dependency(link_with: kafka_lib, dependencies: kafka_needs)

@@ -1,0 +1,231 @@
+#include "net/kafka/records.h"
+
+#include <errno.h>
+
+#include "net/kafka/crc32c.h"
+#include "net/kafka/integers.h"
+
+enum {
+    AT_OFFSET = 0,
+    AT_SIZE = 8,
+    AT_LEADER_EPOCH = 12,
+    AT_MAGIC = 16,
+    AT_CRC = 17,
+    AT_ATTRIBUTES = 21,
+    AT_LAST_OFFSET = 23,
+    AT_TIMESTAMP = 27,
+    AT_TIMESTAMP_MAX = 35,
+    AT_PRODUCER = 43,
+    AT_EPOCH = 51,
+    AT_SEQUENCE = 53,
+    AT_COUNT = 57,
+
+    MAGIC = 2,
+    CODEC_MASK = 0x07,
+    TRANSACTION_MASK = 0x30,
+};
+
+/* ---- Reading ---- */
+
+int kafka_batch_take(struct bytes *bytes, struct kafka_batch *batch)
+{
+    const uint8_t *at = bytes->data;
+    if (bytes->size > AT_MAGIC && at[AT_MAGIC] < MAGIC)
+        return -EPROTONOSUPPORT;
+    if (bytes->size < KAFKA_BATCH_HEADER_BYTES || at[AT_MAGIC] != MAGIC)
+        return -EBADMSG;
+    const int64_t size = (int64_t)load_be32(at + AT_SIZE) + AT_LEADER_EPOCH;
+    if (size < KAFKA_BATCH_HEADER_BYTES || (uint64_t)size > bytes->size)
+        return -EBADMSG;
+    const int32_t count = load_be32(at + AT_COUNT);
+    if (count < 1 || load_be32(at + AT_LAST_OFFSET) != count - 1)
+        return -EINVAL;
+
+    const unsigned attributes = (uint16_t)load_be16(at + AT_ATTRIBUTES);
+    *batch = (struct kafka_batch){
+        .bytes = bytes_slice(*bytes, 0, (size_t)size),
+        .offset = load_be64(at + AT_OFFSET),
+        .timestamp = load_be64(at + AT_TIMESTAMP),
+        .count = (uint32_t)count,
+        .codec = attributes & CODEC_MASK,
+        .transactional = attributes & TRANSACTION_MASK,
+        .producer = load_be64(at + AT_PRODUCER),
+        .epoch = load_be16(at + AT_EPOCH),
+        .sequence = load_be32(at + AT_SEQUENCE),
+    };
+    *bytes = bytes_after(*bytes, (size_t)size);
+    return 0;
+}
+
+int kafka_cursor_open(struct kafka_cursor *cursor, const struct kafka_batch *batch,
+                      struct expander *expander)
+{
+    struct bytes records = bytes_after(batch->bytes, KAFKA_BATCH_HEADER_BYTES);
+    if (batch->codec != KAFKA_PLAIN) {
+        const int status = expander_run(expander, batch->codec, records);
+        if (status < 0)
+            return status;
+        records = buffer_bytes(&expander->output);
+    }
+    *cursor = (struct kafka_cursor){
+        .reader = reader_of(records),
+        .first_offset = batch->offset,
+        .first_timestamp = batch->timestamp,
+        .count = batch->count,
+    };
+    return 0;
+}
+
+/* Java's clients read no more than five bytes of one, however small its value. */
+static inline int64_t take_int(struct reader *reader)
+{
+    const size_t before = reader->rest.size;
+    const int64_t value = take_zigzag(reader);
+    if (before - reader->rest.size > 5)
+        reader_fail(reader);
+    return value;
+}
+
+static inline struct bytes take_field(struct reader *reader)
+{
+    const int64_t size = take_int(reader);
+    return size == -1 ? (struct bytes){0} : take_bytes(reader, (uint64_t)size);
+}
+
+static void skip_headers(struct reader *reader)
+{
+    for (uint64_t count = (uint64_t)take_int(reader); count > 0 && !reader->failed; count--) {
+        take_bytes(reader, (uint64_t)take_int(reader));
+        take_field(reader);
+    }
+}
+
+/* Both come from outside, so their sum may wrap, as it does in Java. */
+static int64_t add(int64_t base, int64_t delta)
+{
+    return (int64_t)((uint64_t)base + (uint64_t)delta);
+}
+
+bool kafka_cursor_next(struct kafka_cursor *cursor, struct kafka_record *record)
+{
+    if (cursor->taken == cursor->count)
+        return false;
+    const int64_t size = take_int(&cursor->reader);
+    struct reader fields = reader_of(take_bytes(&cursor->reader, (uint64_t)size));
+    take_u8(&fields);
+    record->timestamp = add(cursor->first_timestamp, take_zigzag(&fields));
+    const int64_t index = take_int(&fields);
+    record->offset = add(cursor->first_offset, index);
+    record->key = take_field(&fields);
+    record->value = take_field(&fields);
+    skip_headers(&fields);
+    if (fields.failed || fields.rest.size || index != cursor->taken++)
+        reader_fail(&cursor->reader);
+    return !cursor->reader.failed;
+}
+
+static uint32_t checksum_of(struct bytes batch)
+{
+    return crc32c(bytes_after(batch, AT_ATTRIBUTES));
+}
+
+int kafka_batch_verify(const struct kafka_batch *batch, struct expander *expander,
+                       int64_t *timestamp_max, struct error *error)
+{
+    if (checksum_of(batch->bytes) != (uint32_t)load_be32(batch->bytes.data + AT_CRC))
+        return fail(error, -EBADMSG, "the batch does not match its checksum");
+    if (batch->producer >= 0 && (batch->epoch < 0 || batch->sequence < 0))
+        return fail(error, -EINVAL, "the batch names a producer, but no epoch or sequence number");
+
+    struct kafka_cursor cursor;
+    const int status = kafka_cursor_open(&cursor, batch, expander);
+    if (status == -EMSGSIZE)
+        return fail(error, status, "the batch expands to over %d bytes; send smaller ones",
+                    KAFKA_EXPANDED_BYTES_MAX);
+    if (status < 0)
+        return fail(error, -EINVAL, "the batch cannot be expanded with the codec that it names");
+
+    *timestamp_max = INT64_MIN;
+    for (struct kafka_record record; kafka_cursor_next(&cursor, &record);) {
+        if (record.timestamp > *timestamp_max)
+            *timestamp_max = record.timestamp;
+    }
+    if (cursor.reader.failed || cursor.reader.rest.size)
+        return fail(error, -EINVAL, "the batch's records are malformed or miscounted");
+    return 0;
+}
+
+/* ---- Writing ---- */
+
+void kafka_put_batch(struct buffer *out, const struct kafka_batch *batch, int64_t offset)
+{
+    uint8_t *at = buffer_extend(out, batch->bytes.size);
+    bytes_copy(at, batch->bytes);
+    store_be64(at + AT_OFFSET, offset);
+    store_be32(at + AT_LEADER_EPOCH, -1);
+}
+
+static int64_t size_or_absent(struct bytes field)
+{
+    return field.data ? (int64_t)field.size : -1;
+}
+
+static size_t field_bytes(struct bytes field)
+{
+    size_t size = field.size + 1;
+    for (uint64_t coded = zigzag(size_or_absent(field)); coded >= 0x80; coded >>= 7)
+        size++;
+    return size;
+}
+
+static void put_field(struct buffer *out, struct bytes field)
+{
+    put_zigzag(out, size_or_absent(field));
+    put_bytes(out, field);
+}
+
+void kafka_put_record(struct buffer *out, const struct kafka_record *record)
+{
+    enum { ZERO_FIELDS = 4 };
+    const size_t start = out->size;
+    memset(buffer_extend(out, KAFKA_BATCH_HEADER_BYTES), 0, KAFKA_BATCH_HEADER_BYTES);
+    put_zigzag(out, (int64_t)(ZERO_FIELDS + field_bytes(record->key) + field_bytes(record->value)));
+    put_u8(out, 0);
+    put_zigzag(out, 0);
+    put_zigzag(out, 0);
+    put_field(out, record->key);
+    put_field(out, record->value);
+    put_zigzag(out, 0);
+
+    uint8_t *at = out->data + start;
+    const size_t size = out->size - start;
+    store_be64(at + AT_OFFSET, record->offset);
+    store_be32(at + AT_SIZE, (int32_t)(size - AT_LEADER_EPOCH));
+    store_be32(at + AT_LEADER_EPOCH, -1);
+    at[AT_MAGIC] = MAGIC;
+    store_be64(at + AT_TIMESTAMP, record->timestamp);
+    store_be64(at + AT_TIMESTAMP_MAX, record->timestamp);
+    store_be64(at + AT_PRODUCER, -1);
+    store_be16(at + AT_EPOCH, -1);
+    store_be32(at + AT_SEQUENCE, -1);
+    store_be32(at + AT_COUNT, 1);
+    store_be32(at + AT_CRC, (int32_t)checksum_of(bytes_of(at, size)));
+}
+
+/* MurmurHash2, with Kafka's seed. */
+uint32_t kafka_hash_key(struct bytes key)
+{
+    const uint32_t factor = 0x5bd1e995;
+    uint32_t hash = 0x9747b28c ^ (uint32_t)key.size;
+    for (; key.size >= 4; key = bytes_after(key, 4)) {
+        const uint32_t word = load_u32(key.data) * factor;
+        hash = (hash * factor) ^ ((word ^ (word >> 24)) * factor);
+    }
+    if (key.size) {
+        for (size_t i = 0; i < key.size; i++)
+            hash ^= (uint32_t)key.data[i] << (8 * i);
+        hash *= factor;
+    }
+    hash = (hash ^ (hash >> 13)) * factor;
+    return (hash ^ (hash >> 15)) & INT32_MAX;
+}

@@ -1,0 +1,204 @@
+/* The questions of runtime/topics/protocol.h. */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "runtime/topics/read.h"
+
+enum { READ_BYTES = 1 << 20 };
+
+static int list_subscriptions(const struct broker *broker, uint64_t member,
+                              const struct topics_query *query, struct buffer *rows,
+                              struct error *error)
+{
+    if (!member)
+        return fail(error, -EINVAL, "only a member of an application can list its subscriptions");
+    const struct bytes application = flow_member_application(broker->topics->flow, member);
+    struct subscription *found[TOPICS_ACTOR_SUBSCRIPTIONS_MAX];
+    const size_t count = topics_subscriptions_of(broker->topics, application, &query->actor, found);
+    for (size_t i = 0; i < count; i++) {
+        if (query->flags & TOPICS_ALL || bytes_equal(found[i]->terms.id, query->id))
+            topics_put_subscription(rows, &found[i]->terms);
+    }
+    return 0;
+}
+
+static void put_topic(struct buffer *rows, const struct topic *topic)
+{
+    struct topic_row row = {
+        .name = topic->name,
+        .partitions = topic->partition_count,
+        .settings = topic->settings,
+    };
+    for (uint32_t i = 0; i < topic->partition_count; i++) {
+        row.records += topic->partitions[i]->end - topic->partitions[i]->start;
+        row.bytes += topic->partitions[i]->bytes;
+    }
+    for (size_t i = 0; i < topic->subscribed.count; i++)
+        row.subscriptions +=
+            CONTAINER_OF(topic->subscribed.at[i], struct cursor, object)->subscribers.count;
+    topics_put_topic_row(rows, &row);
+}
+
+static void list_topics(const struct topics *topics, struct bytes name, struct buffer *rows)
+{
+    LIST_EACH(link, &topics->topic_list) {
+        const struct topic *topic = CONTAINER_OF(link, struct topic, link);
+        if (topic->partition_count && (!name.size || bytes_equal(topic->name, name)))
+            put_topic(rows, topic);
+    }
+}
+
+static void list_partitions(const struct topic *topic, struct buffer *rows)
+{
+    for (uint32_t i = 0; i < topic->partition_count; i++) {
+        const struct partition *partition = topic->partitions[i];
+        topics_put_partition_row(
+            rows, &(struct partition_row){partition->start, partition->end, partition->bytes});
+    }
+}
+
+/* ---- Reading ---- */
+
+struct reading {
+    struct service_query *query;
+    char *topic;
+    struct topics_read read;
+    struct read_part parts[];
+};
+
+static void reading_free(struct reading *reading)
+{
+    topics_read_cancel(&reading->read);
+    for (size_t i = 0; i < reading->read.part_count; i++)
+        buffer_free(&reading->parts[i].batches);
+    free(reading->topic);
+    free(reading);
+}
+
+static void on_cancel(struct service_query *query)
+{
+    reading_free(query->context);
+}
+
+static int no_such_topic(struct error *error)
+{
+    return fail(error, -ENOENT, "%s", flow_outcome_text(FLOW_NO_TOPIC));
+}
+
+/* An offset that expired just now gives no item; the next question starts after it. */
+static int put_part(struct buffer *items, const struct read_part *part, struct error *error)
+{
+    const struct topics_item item = {{part->partition, part->offset}, buffer_bytes(&part->batches)};
+    if (item.bytes.size)
+        topics_put_item(items, &item);
+    switch (part->status) {
+    case -ENOENT:
+        return no_such_topic(error);
+    case -EINVAL:
+        return fail(error, -EINVAL, "partition %" PRIu32 " is named twice", part->partition);
+    case -EIO:
+        return fail(error, -EIO, "the node cannot read partition %" PRIu32 "; try again",
+                    part->partition);
+    default:
+        return 0;
+    }
+}
+
+static void on_read(struct topics_read *read)
+{
+    struct reading *reading = CONTAINER_OF(read, struct reading, read);
+    struct buffer items = {0};
+    struct error error;
+    int status = 0;
+    for (size_t i = 0; status == 0 && i < read->part_count; i++)
+        status = put_part(&items, &reading->parts[i], &error);
+    service_answer(reading->query, status,
+                   status ? bytes_of_text(error.message) : buffer_bytes(&items));
+    buffer_free(&items);
+    reading_free(reading);
+}
+
+/* Returns their count. */
+static int check_places(const struct topic *topic, struct bytes encoded, struct error *error)
+{
+    struct reader places = reader_of(encoded);
+    uint32_t count = 0;
+    for (struct topic_place place; topics_take_place(&places, &place); count++) {
+        if (place.partition >= topic->partition_count || count == topic->partition_count)
+            return no_such_topic(error);
+        const uint64_t end = topic->partitions[place.partition]->end;
+        if (place.offset > end)
+            return fail(error, -ERANGE,
+                        "partition %" PRIu32 " ends at offset %" PRIu64 ", before %" PRIu64,
+                        place.partition, end, place.offset);
+    }
+    return places.failed ? fail(error, -EINVAL, "the query is malformed") : (int)count;
+}
+
+/* Returns 1 once the answer is on its way. */
+static int start_reading(struct broker *broker, struct service_query *asked,
+                         const struct topics_query *query, const struct topic *topic,
+                         struct error *error)
+{
+    if (!asked->member && !broker->leading)
+        return fail(error, -EREMOTE, "only the leader reads topics for an administrator");
+    const int count = check_places(topic, query->places, error);
+    if (count < 0)
+        return count;
+
+    struct reading *reading =
+        must_calloc(1, sizeof *reading + (size_t)count * sizeof reading->parts[0]);
+    reading->query = asked;
+    reading->topic = bytes_duplicate(topic->name);
+    reading->read = (struct topics_read){
+        .parts = reading->parts,
+        .bytes_max = READ_BYTES,
+        .bytes_min = 1,
+        .deadline = loop_now(broker->loop) + min_u64(query->wait, TOPICS_WAIT_MAX),
+        .done = on_read,
+    };
+    struct reader places = reader_of(query->places);
+    for (struct topic_place place; topics_take_place(&places, &place);)
+        reading->parts[reading->read.part_count++] = (struct read_part){
+            .topic = bytes_of_text(reading->topic),
+            .partition = place.partition,
+            .offset = max_u64(place.offset, topic->partitions[place.partition]->start),
+            .bytes_max = READ_BYTES,
+        };
+    asked->context = reading;
+    asked->cancel = on_cancel;
+    topics_read(broker, &reading->read);
+    return 1;
+}
+
+static int answer(struct broker *broker, struct service_query *asked, struct buffer *rows,
+                  struct error *error)
+{
+    struct topics_query query;
+    if (!topics_take_query(asked->question, &query))
+        return fail(error, -EINVAL, "the query is malformed");
+    if (query.type == TOPICS_QUERY_SUBSCRIPTIONS)
+        return list_subscriptions(broker, asked->member, &query, rows, error);
+    if (query.type == TOPICS_QUERY_TOPICS) {
+        list_topics(broker->topics, query.topic, rows);
+        return 0;
+    }
+    const struct topic *topic = topics_find(broker->topics, query.topic);
+    if (!topic)
+        return no_such_topic(error);
+    if (query.type == TOPICS_QUERY_READ)
+        return start_reading(broker, asked, &query, topic, error);
+    list_partitions(topic, rows);
+    return 0;
+}
+
+void broker_query(struct broker *broker, struct service_query *query)
+{
+    struct buffer rows = {0};
+    struct error error;
+    const int status = answer(broker, query, &rows, &error);
+    if (status <= 0)
+        service_answer(query, status, status ? bytes_of_text(error.message) : buffer_bytes(&rows));
+    buffer_free(&rows);
+}

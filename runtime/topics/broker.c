@@ -1,0 +1,99 @@
+#include "runtime/topics/broker.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "runtime/topics/feeder.h"
+#include "runtime/topics/read.h"
+
+/* Trimming follows checkpoints, which only writing brings about. So once this much has expired,
+ * and no checkpoint has come by itself for a while, the broker asks for one. */
+#define TRIM_BYTES_LEAST (4 * MIB)
+#define TRIM_DELAY (2 * SECOND)
+
+static void trim(struct timer *timer)
+{
+    struct broker *broker = CONTAINER_OF(timer, struct broker, trim_timer);
+    if (broker->topics->released_bytes >= TRIM_BYTES_LEAST)
+        replica_checkpoint(service_replica(broker->service));
+}
+
+struct broker *broker_open(struct loop *loop, struct flow *flow, const struct topics_limits *limits)
+{
+    const struct topics_options options = {
+        .hash_seed = loop_random(loop),
+        .limits = limits,
+        .stirred = topics_read_stirred,
+    };
+    struct broker *broker = NEW(struct broker);
+    broker->loop = loop;
+    broker->topics = topics_open(flow, &options);
+    broker->trim_timer.fire = trim;
+    list_init(&broker->feeds);
+    return broker;
+}
+
+void broker_stop(struct broker *broker)
+{
+    broker->leading = false;
+    feeder_stop(broker);
+    timer_stop(broker->loop, &broker->trim_timer);
+}
+
+void broker_close(struct broker *broker)
+{
+    topics_close(broker->topics);
+    expander_free(&broker->expander);
+    free(broker);
+}
+
+void broker_leading(struct broker *broker, bool leading)
+{
+    broker->leading = leading;
+    if (leading)
+        feeder_run(broker);
+    else
+        feeder_stop(broker);
+    if (broker->watcher)
+        broker->watcher->leading(broker->watcher, leading);
+}
+
+void broker_applied(struct broker *broker)
+{
+    feeder_run(broker);
+    if (broker->topics->released_bytes >= TRIM_BYTES_LEAST && !timer_running(&broker->trim_timer))
+        timer_start(broker->loop, &broker->trim_timer, loop_now(broker->loop) + TRIM_DELAY);
+    if (broker->watcher)
+        broker->watcher->applied(broker->watcher);
+}
+
+void broker_writable(struct broker *broker)
+{
+    if (broker->watcher)
+        broker->watcher->writable(broker->watcher);
+}
+
+int broker_outcome(struct broker *broker, struct buffer *answer)
+{
+    const struct topics_verdict *verdict = &broker->topics->verdict;
+    if (verdict->outcome == TOPICS_OK) {
+        put_varint(answer, verdict->added);
+        put_varint(answer, verdict->removed);
+        return 0;
+    }
+    put_text(answer, flow_outcome_text(topics_flow_outcome(verdict->outcome)));
+    if (verdict->outcome == TOPICS_NO_TOPIC)
+        return -ENOENT;
+    return verdict->outcome == TOPICS_FULL ? -ENOBUFS : -EINVAL;
+}
+
+int broker_propose(struct broker *broker, const struct topics_record *record,
+                   struct service_proposal *proposal)
+{
+    struct buffer encoded = {0};
+    topics_put_head(&encoded, record);
+    put_bytes(&encoded, record->body);
+    const int status = service_propose(broker->service, buffer_bytes(&encoded), proposal);
+    buffer_free(&encoded);
+    return status;
+}

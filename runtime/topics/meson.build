@@ -1,0 +1,16 @@
+runtime_needs += kafka
+runtime_sources += files(
+  'answers.c',
+  'broker.c',
+  'client.c',
+  'cursors.c',
+  'feeder.c',
+  'image.c',
+  'partitions.c',
+  'producers.c',
+  'protocol.c',
+  'read.c',
+  'settings.c',
+  'subscriptions.c',
+  'topics.c',
+)

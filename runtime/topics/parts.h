@@ -1,0 +1,122 @@
+/* What the files of the topics' machine share. */
+#ifndef KEEL_RUNTIME_TOPICS_PARTS_H
+#define KEEL_RUNTIME_TOPICS_PARTS_H
+
+#include "runtime/topics/topics.h"
+
+#define TOPICS_DAY (SECOND * 24 * 3600)
+
+/* A record that is being applied, and its decoded body. */
+struct topics_input {
+    const struct record *source;
+    const struct topics_record *record;
+};
+
+typedef enum topics_outcome topics_step(struct topics *topics, struct topics_input input);
+
+/* image.c */
+
+/* A `number` of 0 takes the next. */
+void object_add(struct topics *topics, struct topics_object *object, enum topics_kind kind,
+                uint64_t number);
+void object_remove(struct topics *topics, struct topics_object *object);
+
+/* Call it before changing an object, so that an open image gets it as it was. */
+void object_touch(struct topics *topics, struct topics_object *object);
+
+/* Trimming may still be at work for an image that has this topic. */
+void topics_bury(struct topics *topics, const struct topic *topic, uint64_t position);
+void topics_free_graves(struct topics *topics);
+
+void topics_save_begin(struct machine *machine, struct image *image);
+bool topics_save_step(struct machine *machine, size_t budget_bytes);
+bool topics_keeps(const struct machine *machine, const struct record *record);
+int topics_load(struct machine *machine, uint32_t section, struct bytes item, struct error *error);
+int topics_loaded(struct machine *machine, struct error *error);
+
+/* topics.c */
+
+static inline struct topics *topics_of(const struct machine *machine)
+{
+    return CONTAINER_OF(machine, struct topics, machine);
+}
+
+/* These two include a topic that is only waited for. */
+struct topic *topics_find_name(const struct topics *topics, struct bytes name);
+struct topic *topic_add(struct topics *topics, struct bytes name, uint64_t number);
+
+/* Makes room for the partitions, which the caller then adds. */
+void topic_set_partition_count(struct topics *topics, struct topic *topic, uint32_t count);
+
+/* Frees a topic that neither exists nor is waited for. */
+void topic_release(struct topics *topics, struct topic *topic);
+void topics_set_address(struct topics *topics, uint32_t node, struct bytes address);
+
+/* partitions.c */
+
+struct partition *partition_add(struct topics *topics, struct topic *topic, uint32_t index,
+                                uint64_t number);
+void partition_free(struct topics *topics, struct partition *partition);
+void partition_add_span(struct topics *topics, struct partition *partition, struct span span);
+
+/* Works out when the partition's first span expires by time. */
+void partition_schedule(struct topics *topics, struct partition *partition);
+
+/* Drops what its size limit no longer allows, and schedules the rest. */
+void partition_review(struct topics *topics, struct partition *partition);
+void topics_expire(struct topics *topics);
+
+/* Decodes a record if it publishes or appends. */
+bool topics_take_entry(const struct record *record, struct topics_record *taken);
+topics_step topics_append, topics_truncate;
+
+/* producers.c */
+
+struct producer *producer_find(const struct topics *topics, const struct partition *partition,
+                               int64_t id);
+struct producer *producer_add(struct topics *topics, struct partition *partition, int64_t id,
+                              uint64_t number);
+void producer_free(struct topics *topics, struct producer *producer);
+
+/* Judges a batch by its sequence number, and notes it if it is the next. `offset` gets where it
+ * goes; or where it went before, which is below the partition's end. */
+enum topics_outcome producer_admit(struct topics *topics, const struct topics_entry *entry,
+                                   uint64_t *offset);
+
+/* cursors.c */
+
+struct cursor *cursor_add(struct topics *topics, struct bytes group, struct topic *topic,
+                          uint64_t number);
+void cursor_free(struct topics *topics, struct cursor *cursor);
+void cursor_set_mark(struct topics *topics, struct cursor *cursor, uint32_t partition,
+                     struct mark mark);
+void cursor_clear_marks(struct topics *topics, struct cursor *cursor);
+void cursor_reserve_marks(struct topics *topics, struct cursor *cursor, uint32_t count);
+
+/* Call it when `used` or the subscribers have changed. */
+void cursor_schedule(struct topics *topics, struct cursor *cursor);
+
+/* Whether cursors may take more memory. It may free idle ones to that end. */
+bool cursors_make_room(struct topics *topics);
+topics_step topics_commit, topics_forget;
+
+/* subscriptions.c */
+
+struct subscription *subscription_add(struct topics *topics, struct cursor *cursor,
+                                      struct bytes application,
+                                      const struct topic_subscription *terms, uint64_t number);
+void subscription_free(struct topics *topics, struct subscription *subscription);
+
+/* The entry was appended at `offset`. */
+void subscriptions_offer(struct topics *topics, const struct record *source,
+                         const struct topics_entry *entry, uint64_t offset);
+void subscriptions_finished(struct machine *machine, uint64_t tag);
+void subscriptions_purged(struct machine *machine, struct bytes application);
+topics_step topics_subscribe, topics_unsubscribe, topics_feed;
+
+static inline struct bytes subscription_group(const struct topic_subscription *terms)
+{
+    return terms->group.size ? terms->group : terms->id;
+}
+
+#endif
