@@ -22,7 +22,7 @@ struct link {
     struct timer resumption;
 
     size_t frame_at; /* Where in the output link_begin() left room for a header. */
-    bool paused, ended;
+    bool paused, ended, trusted;
     bool delivering; /* A close must leave the freeing to deliver(). */
 };
 
@@ -66,7 +66,7 @@ static int64_t measure_frame(const struct link *link, struct bytes input, struct
     if (input.size - LINK_HEADER_BYTES < size)
         return 0;
     const struct bytes body = bytes_slice(input, LINK_HEADER_BYTES, size);
-    if (load_u32(input.data + BODY_CHECK_AT) != body_check(body))
+    if (!link->trusted && load_u32(input.data + BODY_CHECK_AT) != body_check(body))
         return fail(error, -EBADMSG,
                     "a frame from %s was damaged on its way; if this recurs, check the network",
                     stream_peer(link->stream));
@@ -181,6 +181,11 @@ void link_attach(struct link *link, size_t body_bytes_max, const struct link_han
     link->context = context;
 }
 
+void link_trust(struct link *link)
+{
+    link->trusted = true;
+}
+
 struct buffer *link_begin(struct link *link, uint16_t type)
 {
     CHECK(link->frame_at == NO_FRAME);
@@ -199,7 +204,7 @@ void link_end(struct link *link)
     uint8_t *header = output->data + link->frame_at;
     store_u32(header + SIZE_AT, (uint32_t)body.size);
     store_u16(header + HEADER_CHECK_AT, header_check(header));
-    store_u32(header + BODY_CHECK_AT, body_check(body));
+    store_u32(header + BODY_CHECK_AT, link->trusted ? 0 : body_check(body));
     link->frame_at = NO_FRAME;
 }
 

@@ -32,6 +32,10 @@ struct link *link_open(struct stream *stream, size_t body_bytes_max,
 void link_attach(struct link *link, size_t body_bytes_max, const struct link_handler *handler,
                  void *context);
 
+/* Neither makes nor verifies the checks of bodies from here on. For a link that never leaves the
+ * process, and both ends must do it. */
+void link_trust(struct link *link);
+
 /* Append one frame's body to the buffer between these two calls. */
 struct buffer *link_begin(struct link *link, uint16_t type);
 void link_end(struct link *link);

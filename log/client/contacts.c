@@ -225,6 +225,8 @@ static void take_view(struct contact *contact, struct bytes body)
         return;
     }
 
+    if (view.local)
+        link_trust(contact->link);
     contact->up = true;
     contact->view = view;
     prune(contacts, contact);

@@ -1,53 +1,102 @@
 #include "log/client/exchange.h"
 
+#include <stdlib.h>
+
 /* Each acknowledgement is a record, so it waits for this many deliveries, or for a heartbeat. */
 enum { ACKNOWLEDGE_EVERY = 1024 };
 
 /* Receipts are asked for often enough that a steady sender never finds the window full. */
 enum { RECEIPTS_PER_WINDOW = 8 };
 
-enum { WINDOW_BYTES_KEPT = 1024 * 1024 };
+struct sheaf {
+    struct list link;
+    uint64_t first, last; /* The numbers of its records. */
+    struct buffer entries;
+};
+
+static struct sheaf *sheaf_of(struct list *link)
+{
+    return CONTAINER_OF(link, struct sheaf, link);
+}
+
+static void free_sheaves(struct list *sheaves)
+{
+    for (struct list *link; (link = list_pop(sheaves));) {
+        buffer_free(&sheaf_of(link)->entries);
+        free(sheaf_of(link));
+    }
+}
+
+void exchange_init(struct exchange *exchange)
+{
+    *exchange = (struct exchange){0};
+    list_init(&exchange->window);
+    list_init(&exchange->spares);
+}
 
 void exchange_free(struct exchange *exchange)
 {
-    buffer_free(&exchange->window);
+    free_sheaves(&exchange->window);
+    free_sheaves(&exchange->spares);
 }
 
 bool exchange_has_room(const struct exchange *exchange, enum admission admission)
 {
     const size_t factor = admission == ADMIT_RESERVE ? EXCHANGE_RESERVE_FACTOR : 1;
     return exchange->numbered - exchange->receipt < factor * EXCHANGE_WINDOW_RECORDS &&
-           exchange->window.size - exchange->start < factor * EXCHANGE_WINDOW_BYTES;
+           exchange->window_bytes < factor * EXCHANGE_WINDOW_BYTES;
 }
 
 struct buffer *exchange_begin(struct exchange *exchange, enum record_kind kind)
 {
-    exchange->open_entry = entry_begin(&exchange->window, kind);
-    return &exchange->window;
+    struct list *window = &exchange->window;
+    if (list_empty(window) || sheaf_of(window->previous)->entries.size >= MESSAGE_FILL_BYTES) {
+        struct list *spare = list_pop(&exchange->spares);
+        struct sheaf *fresh = spare ? sheaf_of(spare) : NEW(struct sheaf);
+        fresh->first = exchange->numbered + 1;
+        list_append(window, &fresh->link);
+    }
+    struct buffer *entries = &sheaf_of(window->previous)->entries;
+    exchange->open_entry = entry_begin(entries, kind);
+    return entries;
 }
 
 size_t exchange_end(struct exchange *exchange)
 {
-    exchange->numbered++;
-    return entry_end(&exchange->window, exchange->open_entry);
+    struct sheaf *sheaf = sheaf_of(exchange->window.previous);
+    sheaf->last = ++exchange->numbered;
+    exchange->window_bytes += sheaf->entries.size - exchange->open_entry;
+    if (!exchange->sending) {
+        exchange->sending = sheaf;
+        exchange->sending_at = exchange->open_entry;
+    }
+    return entry_end(&sheaf->entries, exchange->open_entry);
 }
 
-/* The offset that lies `count` entries after `offset`. */
-static size_t skip_entries(const struct exchange *exchange, size_t offset, uint64_t count)
+/* Makes the record after `sent` the next to go. */
+static void seek(struct exchange *exchange, uint64_t sent)
 {
-    struct reader reader = reader_of(bytes_after(buffer_bytes(&exchange->window), offset));
-    for (enum record_kind kind; count > 0; count--)
+    exchange->sent = sent;
+    exchange->sending = NULL;
+    if (sent == exchange->numbered)
+        return;
+
+    struct sheaf *sheaf = sheaf_of(exchange->window.next);
+    while (sheaf->last <= sent)
+        sheaf = sheaf_of(sheaf->link.next);
+    struct reader reader = reader_of(buffer_bytes(&sheaf->entries));
+    enum record_kind kind;
+    for (uint64_t number = sheaf->first; number <= sent; number++)
         entry_take(&reader, &kind);
-    CHECK(!reader.failed);
-    return exchange->window.size - reader.rest.size;
+    exchange->sending = sheaf;
+    exchange->sending_at = sheaf->entries.size - reader.rest.size;
 }
 
 bool exchange_rewind(struct exchange *exchange, uint64_t sequence)
 {
     if (sequence > exchange->numbered)
         return false;
-    exchange->sent = max_u64(sequence, exchange->receipt);
-    exchange->unsent = skip_entries(exchange, exchange->start, exchange->sent - exchange->receipt);
+    seek(exchange, max_u64(sequence, exchange->receipt));
 
     /* The last acknowledgement may have been lost too. */
     exchange->acknowledge = exchange->numbered > exchange->receipt || exchange->received > 0;
@@ -57,27 +106,37 @@ bool exchange_rewind(struct exchange *exchange, uint64_t sequence)
 void exchange_beat(struct exchange *exchange)
 {
     exchange->acknowledge |= exchange->received > exchange->acknowledged;
+    if (list_empty(&exchange->window))
+        free_sheaves(&exchange->spares);
+}
+
+/* The rest of the sheaf that is being sent. */
+static struct bytes take_unsent(struct exchange *exchange)
+{
+    struct sheaf *sheaf = exchange->sending;
+    if (!sheaf)
+        return (struct bytes){0};
+    const struct bytes entries = bytes_after(buffer_bytes(&sheaf->entries), exchange->sending_at);
+    exchange->records_since += sheaf->last - exchange->sent;
+    exchange->bytes_since += entries.size;
+    exchange->sent = sheaf->last;
+    exchange->sending = sheaf->last < exchange->numbered ? sheaf_of(sheaf->link.next) : NULL;
+    exchange->sending_at = 0;
+    return entries;
 }
 
 bool exchange_next_frame(struct exchange *exchange, struct records_message *frame)
 {
     const bool backlog = exchange->received - exchange->acknowledged >= ACKNOWLEDGE_EVERY;
-    if (exchange->sent == exchange->numbered && !exchange->acknowledge && !backlog)
+    if (!exchange->sending && !exchange->acknowledge && !backlog)
         return false;
 
     const uint64_t first = exchange->sent + 1;
-    const size_t begin = exchange->unsent;
-    while (exchange->sent < exchange->numbered && exchange->unsent - begin < MESSAGE_FILL_BYTES) {
-        exchange->unsent = skip_entries(exchange, exchange->unsent, 1);
-        exchange->sent++;
-        exchange->records_since++;
-    }
-    exchange->bytes_since += exchange->unsent - begin;
-
+    const struct bytes entries = take_unsent(exchange);
     const bool last = exchange->sent == exchange->numbered;
     *frame = (struct records_message){
         .sequence = first,
-        .entries = bytes_slice(buffer_bytes(&exchange->window), begin, exchange->unsent - begin),
+        .entries = entries,
         .received = exchange->received,
         .acknowledges = backlog || (last && exchange->acknowledge) ||
                         exchange->records_since >= EXCHANGE_WINDOW_RECORDS / RECEIPTS_PER_WINDOW ||
@@ -105,24 +164,19 @@ bool exchange_settle(struct exchange *exchange, uint64_t receipt)
     CHECK(receipt <= exchange->numbered);
     if (receipt <= exchange->receipt)
         return false;
-    exchange->start = skip_entries(exchange, exchange->start, receipt - exchange->receipt);
     exchange->receipt = receipt;
 
     /* After a rewind, copies that were sent earlier may turn out to have applied. */
-    if (receipt >= exchange->sent) {
-        exchange->sent = receipt;
-        exchange->unsent = exchange->start;
+    if (receipt > exchange->sent)
+        seek(exchange, receipt);
+    if (receipt == exchange->sent)
         exchange->records_since = exchange->bytes_since = 0;
-    }
 
-    const size_t kept = exchange->window.size - exchange->start;
-    if (kept == 0)
-        buffer_reset(&exchange->window, WINDOW_BYTES_KEPT);
-    else if (exchange->start >= 2 * kept)
-        buffer_consume(&exchange->window, exchange->start);
-    else
-        return true;
-    exchange->unsent -= exchange->start;
-    exchange->start = 0;
+    while (!list_empty(&exchange->window) && sheaf_of(exchange->window.next)->last <= receipt) {
+        struct sheaf *sheaf = sheaf_of(list_pop(&exchange->window));
+        exchange->window_bytes -= sheaf->entries.size;
+        buffer_reset(&sheaf->entries, 2 * (size_t)MESSAGE_FILL_BYTES);
+        list_prepend(&exchange->spares, &sheaf->link);
+    }
     return true;
 }

@@ -17,11 +17,15 @@ enum {
 };
 
 struct exchange {
-    /* receipt <= sent <= numbered. The entries of the records after `receipt` lie in `window` from
-     * `start`, and those after `sent` from `unsent`. */
-    uint64_t receipt, sent, numbered;
-    struct buffer window;
-    size_t start, unsent, open_entry;
+    uint64_t receipt, sent, numbered; /* Each is at most the next. */
+
+    /* The window is a list of sheaves: runs of entries that are each a frame's worth. So sending
+     * and releasing cost nothing per record, and no bytes are ever moved. */
+    struct list window, spares;
+    size_t window_bytes;
+    struct sheaf *sending; /* Holds the record after `sent`, at `sending_at`; or null. */
+    size_t sending_at;
+    size_t open_entry;
 
     uint64_t received, acknowledged; /* Deliveries. */
 
@@ -29,7 +33,7 @@ struct exchange {
     size_t records_since, bytes_since; /* Sent since the last receipt or request for one. */
 };
 
-/* All zeros is a fresh exchange. */
+void exchange_init(struct exchange *exchange);
 void exchange_free(struct exchange *exchange);
 
 bool exchange_has_room(const struct exchange *exchange, enum admission admission);

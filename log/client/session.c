@@ -543,6 +543,7 @@ int session_open(struct loop *loop, const struct session_options *options,
     session->handler = *handler;
     session->context = context;
     session->flush.run = run_flush;
+    exchange_init(&session->exchange);
     questions_init(&session->questions);
     prepare_join(session, options);
     *opened = session;

@@ -273,6 +273,8 @@ static void on_hello(void *context, uint16_t type, struct bytes body)
     service->client_count++;
     link_attach(connection->link, MESSAGE_TO_NODE_MAX, &client_events, connection);
     send_view(connection);
+    if (connection->principal.local)
+        link_trust(connection->link);
 }
 
 static const struct link_handler stranger_events = {.frame = on_hello, .ended = on_ended};

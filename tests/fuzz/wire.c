@@ -33,8 +33,10 @@ struct run {
 static void on_frame(void *context, uint16_t type, struct bytes body)
 {
     struct end *end = context;
-    if (type == MESSAGE_VIEW)
-        CHECK(view_decode(body, &end->view));
+    if (type == MESSAGE_VIEW) {
+        CHECK(view_decode(body, &end->view) && end->view.local);
+        link_trust(end->link);
+    }
 }
 
 static void hang_up(void *context, const struct error *error)
@@ -87,6 +89,7 @@ static struct stream *dial_impostor(void *context, const char *address)
     open_end(&run->impostor, ends[1]);
     view_encode(link_begin(run->impostor.link, MESSAGE_VIEW), &run->clients[0].view);
     link_end(run->impostor.link);
+    link_trust(run->impostor.link);
     return ends[0];
 }
 
