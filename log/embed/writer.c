@@ -15,6 +15,10 @@ enum {
     NAME_BYTES_MAX = 1024,
 };
 
+/* Records go to the session a slice per turn, and no faster than the leader takes them. They then
+ * reach the disk while they are still in the processor's cache, instead of going cold in queues. */
+enum { SLICE_BYTES = 128 * 1024, FLIGHT_BYTES = 3 * 1024 * 1024 };
+
 struct ticket {
     keel_log_done *done;
     void *context;
@@ -42,6 +46,8 @@ struct keel_log_writer {
     struct session *session;
     struct buffer taken;
     size_t taken_start;
+    size_t flight_bytes; /* Given to the session and not settled. */
+    struct timer next_slice;
     struct buffer positions; /* Delivered and not yet published, as u64s. */
     struct task publish;
 };
@@ -92,18 +98,11 @@ static void settle_delivered(struct keel_log_writer *writer)
         call_back(writer->log, ticket, 0, position);
         writer->last = max_u64(writer->last, position);
         writer->unsettled_bytes -= ticket->size;
+        writer->flight_bytes -= ticket->size;
         writer->settled++;
         writer->ticket_start++;
     }
     writer->positions.size = 0;
-}
-
-static void run_publish(struct task *task)
-{
-    struct keel_log_writer *writer = CONTAINER_OF(task, struct keel_log_writer, publish);
-    bridge_lock(&writer->log->bridge);
-    settle_delivered(writer);
-    bridge_announce_and_unlock(&writer->log->bridge);
 }
 
 static void end(struct keel_log_writer *writer, const struct error *why)
@@ -119,6 +118,7 @@ static void end(struct keel_log_writer *writer, const struct error *why)
     bridge_announce_and_unlock(&writer->log->bridge);
 
     task_cancel(&writer->publish);
+    timer_stop(writer->log->bridge.loop, &writer->next_slice);
     if (writer->session)
         session_close(writer->session);
     writer->session = NULL;
@@ -141,8 +141,17 @@ static bool take_staged(struct keel_log_writer *writer, bool *leaving)
 /* The check for full disks was made as each record was queued, so that none fails in the middle. */
 static void pump(struct keel_log_writer *writer)
 {
+    const size_t slice_end = writer->flight_bytes + SLICE_BYTES;
     bool leaving = false;
+    if (timer_running(&writer->next_slice))
+        return;
     while (writer->taken_start < writer->taken.size || take_staged(writer, &leaving)) {
+        if (writer->flight_bytes >= FLIGHT_BYTES)
+            return;
+        if (writer->flight_bytes >= slice_end) {
+            timer_start(writer->log->bridge.loop, &writer->next_slice, 0);
+            return;
+        }
         const struct bytes rest = bytes_after(buffer_bytes(&writer->taken), writer->taken_start);
         struct reader reader = reader_of(rest);
         const struct bytes body = take_blob(&reader);
@@ -157,10 +166,25 @@ static void pump(struct keel_log_writer *writer)
             return;
         put_bytes(session_begin(writer->session), body);
         session_end_quietly(writer->session);
+        writer->flight_bytes += body.size;
         writer->taken_start += rest.size - reader.rest.size;
     }
     if (leaving)
         session_leave(writer->session);
+}
+
+static void on_next_slice(struct timer *timer)
+{
+    pump(CONTAINER_OF(timer, struct keel_log_writer, next_slice));
+}
+
+static void run_publish(struct task *task)
+{
+    struct keel_log_writer *writer = CONTAINER_OF(task, struct keel_log_writer, publish);
+    bridge_lock(&writer->log->bridge);
+    settle_delivered(writer);
+    bridge_announce_and_unlock(&writer->log->bridge);
+    pump(writer);
 }
 
 static void on_joined(void *context, uint64_t member)
@@ -186,7 +210,7 @@ static void on_admitting(void *context)
 
 static void on_applied(void *context, uint64_t sequence)
 {
-    pump(context);
+    /* Every record makes a delivery, which says more. */
 }
 
 static void on_ended(void *context, const struct error *error)
@@ -296,7 +320,7 @@ static void stage(struct keel_log_writer *writer, enum journal_tag tag, struct b
     put_varint(&writer->staged, data.size + 1);
     put_u8(&writer->staged, (uint8_t)tag);
     put_bytes(&writer->staged, data);
-    ticket.size = data.size;
+    ticket.size = data.size + 1;
     issue(writer, ticket);
     bridge_post(&writer->log->bridge, &writer->job);
 }
@@ -355,6 +379,7 @@ int keel_log_join(struct keel_log *log, const char *name, struct keel_log_writer
     writer->name = must_strdup(name ? name : "");
     writer->job.run = attend;
     writer->publish.run = run_publish;
+    writer->next_slice.fire = on_next_slice;
     bridge_lock(&log->bridge);
     issue(writer, (struct ticket){0});
     bridge_post(&log->bridge, &writer->job);
