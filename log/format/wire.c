@@ -4,10 +4,7 @@
 
 #include "engine/reader.h"
 
-enum {
-    WIRE_MAGIC = 0x4c45454b,
-    ERRNO_MAX = 4095
-};
+enum { WIRE_MAGIC = 0x4c45454b, ERRNO_MAX = 4095 };
 
 void wire_put_hello(struct buffer *body, enum wire_role role, struct bytes credentials)
 {

@@ -224,7 +224,7 @@ static void receive_prevote(struct raft *raft, const struct raft_message *messag
         /* Two that both went on would split the vote. */
         if (order > 0 || message->from < raft->options.id)
             raft_step_down(raft, raft->saved.term);
-    } else if (!granted && leaderless && raft->role == RAFT_FOLLOWER) {
+    } else if (!granted && leaderless && raft->role != RAFT_CANDIDATE) {
         bring_forward(raft, share_of_timeout(raft, 256)); /* This node is the better candidate. */
     }
     membership_dismiss_if_stranger(raft, message->from);

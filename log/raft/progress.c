@@ -43,6 +43,17 @@ void raft_entries_ready(struct raft *raft, uint32_t node)
         peer->held = false;
 }
 
+/* When the ring is full its newest flight grows, which only delays the release of those bytes. */
+static void add_flight(struct raft_peer *peer, uint64_t last, size_t bytes)
+{
+    const bool full = peer->flight_count == RAFT_FLIGHTS_MAX;
+    peer->flight_count += !full;
+    struct raft_flight *flight =
+        &peer->flights[(peer->flight_first + peer->flight_count - 1) % RAFT_FLIGHTS_MAX];
+    *flight = (struct raft_flight){.last = last, .bytes = bytes + (full ? flight->bytes : 0)};
+    peer->flight_bytes += bytes;
+}
+
 /* ---- Acknowledgements ---- */
 
 /* A node in doubt is sound again once it holds an entry that was written after the leader learned
@@ -119,6 +130,9 @@ void progress_receive_ack(struct raft *raft, const struct raft_message *message)
         peer->pace = RAFT_STREAMING;
         peer->sent = ack->position;
         peer->flushing = true;
+        /* What it has yet to store was sent before, and may fill the window. */
+        if (ack->stored < ack->position)
+            add_flight(peer, ack->position, raft->options.flight_bytes);
     }
 }
 
@@ -210,17 +224,6 @@ bool progress_take_append(struct raft *raft, struct raft_peer *peer, struct raft
         peer->ask_at = raft->now + heartbeat_interval(raft);
     peer->told_cleared = cleared;
     return true;
-}
-
-/* When the ring is full its newest flight grows, which only delays the release of those bytes. */
-static void add_flight(struct raft_peer *peer, uint64_t last, size_t bytes)
-{
-    const bool full = peer->flight_count == RAFT_FLIGHTS_MAX;
-    peer->flight_count += !full;
-    struct raft_flight *flight =
-        &peer->flights[(peer->flight_first + peer->flight_count - 1) % RAFT_FLIGHTS_MAX];
-    *flight = (struct raft_flight){.last = last, .bytes = bytes + (full ? flight->bytes : 0)};
-    peer->flight_bytes += bytes;
 }
 
 void raft_sent(struct raft *raft, const struct raft_message *append, size_t bytes, bool starved)

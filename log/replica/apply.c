@@ -63,8 +63,8 @@ bool replica_peek(struct replica *replica, uint64_t position, struct record *rec
 static void apply_batch(struct replica *replica, const struct batch *batch)
 {
     struct applier *applier = &replica->applier;
-    CHECK(batch->first == applier->position + 1 && batch->last <= replica->raft.commit);
-    applier->applying = decode(applier, batch);
+    CHECK(batch->first == applier->position + 1);
+    applier->applying = batch->last <= replica->raft.commit ? decode(applier, batch) : NULL;
     if (!applier->applying || (batch_holds_kind(batch, RECORD_NODES) &&
                                !disk_take_nodes(replica, batch, &applier->nodes))) {
         struct error error;

@@ -39,8 +39,8 @@ static const struct checkpoint_handler checkpoint_handler = {
 static uint64_t needed_by(const struct replica *replica, const struct raft_peer *follower)
 {
     const struct peer *peer = peers_find(replica, follower->id);
-    const uint64_t has =
-        peer && peer->snapshot.export ? peer->snapshot.of.position : follower->stored;
+    /* Its acknowledgement of a snapshot may not have come yet. */
+    const uint64_t has = max_u64(follower->stored, peer ? peer->snapshot.of.position : 0);
     const size_t patience = follower->reachable ? CHECKPOINTS_REMEMBERED : 1;
     return has >= replica->checkpoints[patience - 1] ? has + 1 : NEVER;
 }

@@ -33,6 +33,7 @@ struct peer {
     bool spoke;   /* To it, since the last round of pings. */
     uint64_t linked_at, frame_at;
     uint64_t dial_at, dial_delay;
+    struct error obstacle; /* Why the last call failed, unless it is simply down. */
 
     /* Batches that have left the cache, read back for it. */
     struct store_read read;
@@ -118,8 +119,9 @@ struct replica {
     struct peer peers[PEERS_MAX];
     struct timer peers_timer;
     uint64_t peers_due_at, ping_at;
-    uint64_t peers_position; /* Of the list of nodes that `peers` was last matched to. */
-    struct error refusal;    /* The latest between this node and another. */
+    uint64_t peers_position;      /* Of the list of nodes that `peers` was last matched to. */
+    uint64_t reported[PEERS_MAX]; /* Hashes of the latest reports on failed calls. */
+    size_t reported_count;
 
     struct proposals proposals;
     struct applier applier;

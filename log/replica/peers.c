@@ -4,6 +4,7 @@
 #include <errno.h>
 
 #include "engine/report.h"
+#include "engine/table.h"
 #include "log/replica/parts.h"
 
 #define PEER_FRAME_BYTES_MAX (BATCH_BYTES_MAX + 2 * MIB)
@@ -103,35 +104,39 @@ static void note_connected(struct peer *peer)
     struct replica *replica = peer->replica;
     peer->connected = true;
     peer->dial_delay = 0;
+    peer->obstacle.code = 0;
     peer->frame_at = replica_now(replica);
     raft_connected(&replica->raft, replica_now(replica), peer->id);
     replica_wake(replica);
 }
 
-/* A wrong peer calls again and again, so the same reason is reported once. */
-static void note_refusal(struct replica *replica, const struct error *reason)
+/* Calls are repeated without end, so each reason why they fail is reported once. */
+static void report_once(struct replica *replica, const char *reason)
 {
-    if (strcmp(reason->message, replica->refusal.message) != 0)
-        report(REPORT_WARNING, "node %u: %s", replica->options.id, reason->message);
-    replica->refusal = *reason;
+    const uint64_t hash = hash_bytes(bytes_of_text(reason), 0);
+    for (size_t i = 0; i < COUNT_OF(replica->reported); i++)
+        if (replica->reported[i] == hash)
+            return;
+    replica->reported[replica->reported_count++ % COUNT_OF(replica->reported)] = hash;
+    report(REPORT_WARNING, "node %u: %s", replica->options.id, reason);
+}
+
+static void note_obstacle(struct peer *peer, const struct error *reason)
+{
+    struct error line;
+    peer->obstacle = *reason;
+    fail(&line, reason->code, "cannot connect to node %u: %s", peer->id, reason->message);
+    report_once(peer->replica, line.message);
 }
 
 static bool take_greeting(struct peer *peer, uint16_t type, struct bytes body)
 {
-    if (type == PEER_WELCOME) {
+    struct error reason;
+    if (type == PEER_WELCOME)
         note_connected(peer);
-        return true;
-    }
-    if (type == WIRE_REFUSAL) {
-        struct error reason;
-        wire_take_refusal(body, &reason);
-        fail(&reason, reason.code, "refused at the address of node %u: %s", peer->id,
-             reason.message);
-        /* Both ends may dial, and either account will do. */
-        if (reason.code != peer->replica->refusal.code)
-            note_refusal(peer->replica, &reason);
-    }
-    return false;
+    else if (type == WIRE_REFUSAL && wire_take_refusal(body, &reason) < 0)
+        note_obstacle(peer, &reason);
+    return peer->connected;
 }
 
 static bool take_frame(struct peer *peer, uint16_t type, struct bytes body)
@@ -164,6 +169,10 @@ static void link_ended(void *context, const struct error *error)
     if (peer->connected)
         report(REPORT_INFO, "node %u lost its connection to node %u: %s", peer->replica->options.id,
                peer->id, error->message);
+    else if (error->code == -ECONNREFUSED || error->code == -ECONNRESET || error->code == -EPIPE)
+        peer->obstacle.code = 0; /* It is down, or called at the same moment. */
+    else
+        note_obstacle(peer, error);
     peer_drop(peer);
 }
 
@@ -197,7 +206,7 @@ void replica_accept(struct replica *replica, struct link *link, const struct wir
 {
     struct error reason;
     if (replica_is_sound(replica) && hello_check(replica, hello, &reason) < 0) {
-        note_refusal(replica, &reason);
+        report_once(replica, reason.message);
         wire_put_refusal(link_begin(link, WIRE_REFUSAL), &reason);
         link_end(link);
         link_finish(link);

@@ -77,15 +77,17 @@ static void explain_no_leader(const struct replica *replica, struct buffer *text
     size_t absent = 0;
     for (size_t i = 0; i < raft->nodes.count; i++) {
         const struct raft_node *node = &raft->nodes.at[i];
-        if (node->voter && !is_connected(replica, node->id))
-            buffer_printf(text, "%s node %u at %s", absent++ ? "," : "; cannot reach", node->id,
-                          peers_address(replica, node));
+        const struct peer *peer = peers_find(replica, node->id);
+        if (!node->voter || is_connected(replica, node->id))
+            continue;
+        buffer_printf(text, "%s node %u at %s", absent++ ? "," : "; cannot reach", node->id,
+                      peers_address(replica, node));
+        if (peer && peer->obstacle.code)
+            buffer_printf(text, " (%s)", peer->obstacle.message);
     }
     if (absent == 0)
         put_text(text, "; if most nodes have lost their data, stop the one with the most "
                        "complete log and run `keel salvage` on its directory");
-    else if (replica->refusal.code)
-        buffer_printf(text, "; %s", replica->refusal.message);
 }
 
 static void explain(const struct replica *replica, char *trouble, size_t size)

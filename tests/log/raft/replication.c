@@ -198,6 +198,8 @@ static void n7_bytes_in_flight_are_bounded(void **state)
     for (int i = 0; i < 200; i++) {
         stage_propose(stage, 1);
         stage_run(stage, MILLISECOND);
+        if (i >= 100)
+            raft_connected(raft_of(stage, 1), stage->now, 2); /* Nor does a new link reset them. */
     }
     const struct player *slow = &stage->players[2];
     assert_in_range(slow->last - slow->stored, FLIGHT_BYTES / ENTRY_BYTES,

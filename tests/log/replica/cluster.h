@@ -19,7 +19,7 @@ enum { CLUSTER_NODES = 6, KEPT_EVERY = 100 }; /* Checkpoints keep each hundredth
 #define TIMEOUT (900 * MILLISECOND) /* The default election timeout. */
 #define PATIENCE (30 * SECOND)
 #define AWAIT(cluster, condition) assert_true(WORLD_UNTIL((cluster)->world, condition, PATIENCE))
-#define MODES_EACH(mode) for (int mode = REPLICA_SYNC; (mode) <= REPLICA_REPLICATED; (mode)++)
+#define MODES_EACH(mode) for (int(mode) = REPLICA_SYNC; (mode) <= REPLICA_REPLICATED; (mode)++)
 
 struct node {
     struct cluster *cluster;

@@ -86,6 +86,7 @@ static void mismatched_founders_are_refused_by_name(void **state)
     world_run(cluster->world, 10 * TIMEOUT);
     assert_null(cluster_leading(cluster));
     assert_true(world_reported(cluster->world, "node 3 has durability replicated and node 1 has"));
+    assert_non_null(strstr(node_status(&cluster->nodes[3]).trouble, "the same --durability"));
     assert_true(
         world_reported(cluster->world, "node 2 lists the peers 1,2 and node 1 lists 1,2,3"));
     cluster_close(cluster);
