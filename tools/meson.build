@@ -13,9 +13,13 @@ cli_lib = static_library('cli',
 cli = declare_dependency(link_with: cli_lib, dependencies: cli_needs)
 
 keel_sources = files(
+  'cli/actors.c',
   'cli/cluster.c',
   'cli/dev.c',
+  'cli/listing.c',
   'cli/main.c',
+  'cli/members.c',
+  'cli/requests.c',
   'cli/serve.c',
   'cli/settings.c',
   'cli/status.c',

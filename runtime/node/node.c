@@ -15,7 +15,6 @@ struct node {
     struct flow *flow;
     struct broker *broker;
     struct service *service;
-    struct service_handler handler; /* The service's. */
     struct service_handler owner;
     void *context;
     struct timer deadlock_search;
@@ -136,18 +135,34 @@ static void on_stopped(void *context, const struct error *error)
     node->owner.stopped(node->context, error);
 }
 
-int node_open(struct loop *loop, const struct node_options *options,
-              const struct service_handler *handler, void *context, struct node **opened,
-              struct error *error)
+static struct node *create(struct loop *loop, const struct topics_limits *topics_limits)
 {
     struct node *node = NEW(struct node);
     node->loop = loop;
     node->flow = flow_open(&(struct flow_options){.hash_seed = loop_random(loop)});
-    node->broker = broker_open(loop, node->flow, options->topics_limits);
+    node->broker = broker_open(loop, node->flow, topics_limits);
+    node->deadlock_search.fire = search_for_deadlocks;
+    return node;
+}
+
+/* Hands the node out if `status` is 0. */
+static int conclude(struct node *node, int status, struct node **opened)
+{
+    if (status)
+        node_close(node);
+    else
+        *opened = node;
+    return status;
+}
+
+int node_open(struct loop *loop, const struct node_options *options,
+              const struct service_handler *handler, void *context, struct node **opened,
+              struct error *error)
+{
+    struct node *node = create(loop, options->topics_limits);
     node->owner = *handler;
     node->context = context;
-    node->deadlock_search.fire = search_for_deadlocks;
-    node->handler = (struct service_handler){
+    const struct service_handler own = {
         .query = on_query,
         .outcome = on_outcome,
         .applied = on_applied,
@@ -162,16 +177,17 @@ int node_open(struct loop *loop, const struct node_options *options,
 
     struct service_options service = options->service;
     service.machine = flow_machine(node->flow);
-    const int status = service_open(loop, &service, &node->handler, node, &node->service, error);
-    if (status) {
-        flow_close(node->flow);
-        broker_close(node->broker);
-        free(node);
-        return status;
-    }
+    const int status = service_open(loop, &service, &own, node, &node->service, error);
     node->broker->service = node->service;
-    *opened = node;
-    return 0;
+    return conclude(node, status, opened);
+}
+
+int node_replay(struct loop *loop, const char *directory, struct node **opened, struct error *error)
+{
+    struct node *node = create(loop, NULL);
+    struct service_replay replay;
+    const int status = service_replay(loop, directory, flow_machine(node->flow), &replay, error);
+    return conclude(node, status, opened);
 }
 
 void node_stop(struct node *node)
@@ -182,7 +198,8 @@ void node_stop(struct node *node)
 void node_close(struct node *node)
 {
     broker_stop(node->broker);
-    service_close(node->service);
+    if (node->service)
+        service_close(node->service);
     timer_stop(node->loop, &node->deadlock_search);
     flow_close(node->flow);
     broker_close(node->broker);

@@ -23,6 +23,10 @@ int node_open(struct loop *loop, const struct node_options *options,
               const struct service_handler *handler, void *context, struct node **opened,
               struct error *error);
 
+/* As service_replay(). The node has no service, so it can only be inspected and closed. */
+int node_replay(struct loop *loop, const char *directory, struct node **opened,
+                struct error *error);
+
 /* Hands leadership over and syncs. The handler's `stopped` follows. */
 void node_stop(struct node *node);
 

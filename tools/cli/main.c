@@ -17,7 +17,16 @@
     /* Applications */                                                                             \
     /* Topics */                                                                                   \
     /* Looking inside */                                                                           \
+    X(requests_list)                                                                               \
+    X(requests_show)                                                                               \
+    X(requests_retry)                                                                              \
+    X(requests_kill)                                                                               \
+    X(actors)                                                                                      \
+    X(reminders)                                                                                   \
+    X(members_list)                                                                                \
+    X(members_evict)                                                                               \
     /* Data directories */                                                                         \
+    X(log_pending)                                                                                 \
     /* The program */
 
 #define DECLARE(name) extern const struct command name##_command;

@@ -1,1 +1,1 @@
-unit_tests += {}
+unit_tests += {'node': {'sources': files('node.c'), 'needs': [runtime, sim_world]}}
