@@ -1,3 +1,7 @@
 foreach name : ['kv', 'wal']
   executable(name, name + '.c', dependencies: log)
 endforeach
+
+foreach name : ['accumulator', 'call', 'latch', 'reentrancy']
+  executable(name, name + '.c', dependencies: runtime)
+endforeach

@@ -1,1 +1,3 @@
 unit_tests += {}
+
+executable('player', 'programs/player.c', dependencies: runtime)
