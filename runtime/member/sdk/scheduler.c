@@ -303,9 +303,9 @@ void errand_finish(struct scheduler *scheduler, struct errand *errand)
 static void mail(struct scheduler *scheduler, struct errand *errand)
 {
     list_append(&scheduler->inbox, &errand->link);
-    if (!scheduler->has_mail && !scheduler->free)
+    /* The holder looks without the mutex, so the flag must be up before it wakes. */
+    if (!atomic_exchange(&scheduler->has_mail, true) && !scheduler->free)
         loop_wake(scheduler->loop);
-    scheduler->has_mail = true;
 }
 
 static void drive_for(struct scheduler *scheduler, const struct errand *errand)
