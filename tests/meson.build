@@ -17,6 +17,7 @@ foreach folder : [
   'runtime/node',
   'runtime/member',
   'runtime/sidecar',
+  'fuzz',
   'e2e',
 ]
   subdir(folder)

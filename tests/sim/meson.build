@@ -37,4 +37,9 @@ executable('keel-sim', files('campaign/main.c'), dependencies: sim_campaign)
 unit_tests += {
   'sim-world': {'sources': files('test_world.c'), 'needs': [sim_world]},
   'sim-checker': {'sources': files('test_checker.c'), 'needs': [sim_checker]},
+  'sim-campaign': {'sources': files('test_campaign.c'), 'needs': [sim_campaign]},
 }
+test('mutants-apply', find_program('python3'),
+  args: ['-B', '-m', 'soaking.patches'],
+  env: {'PYTHONPATH': meson.project_source_root() / 'tools'},
+)

@@ -1,0 +1,15 @@
+# What each NAME.c needs. `tools/soak fuzz` links them with libFuzzer; tools/test, with driver.c.
+fuzz_targets = {
+  'flow': [flow_rig, cmocka],
+  'link': [net],
+  'wire': [town],
+}
+
+foreach name, needs : fuzz_targets
+  if get_option('fuzz')
+    executable('fuzz-' + name, name + '.c', dependencies: needs, link_args: '-fsanitize=fuzzer')
+  else
+    program = executable('fuzz-' + name, name + '.c', 'driver.c', dependencies: needs)
+    test('fuzz-' + name, program, args: meson.current_source_dir() / 'inputs' / name, timeout: 300)
+  endif
+endforeach

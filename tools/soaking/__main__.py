@@ -1,0 +1,25 @@
+import argparse
+import sys
+
+from soaking import fuzz, mutants, sim
+from soaking.shared import SoakError
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="tools/soak")
+    commands = parser.add_subparsers(required=True, metavar="sim|mutants|fuzz")
+    for name, module in {"sim": sim, "mutants": mutants, "fuzz": fuzz}.items():
+        command = commands.add_parser(name, description=module.__doc__)
+        module.add_options(command)
+        command.set_defaults(run=module.run)
+    options = parser.parse_args()
+    try:
+        return 0 if options.run(options) else 1
+    except SoakError as error:
+        print(f"tools/soak: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+sys.exit(main())
