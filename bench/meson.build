@@ -3,3 +3,7 @@ probe = declare_dependency(link_with: probe_lib, dependencies: engine)
 
 executable('floor', files('probes/floor.c'), dependencies: probe)
 executable('rates', files('log/rates.c'), dependencies: [probe, log])
+
+foreach name : ['caller', 'host', 'witness']
+  executable(name, files('probes/' + name + '.c', 'probes/echo.c'), dependencies: [probe, runtime])
+endforeach

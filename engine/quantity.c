@@ -41,6 +41,19 @@ static bool digits_value(const char *text, size_t count, uint64_t *value)
     return true;
 }
 
+bool parse_truth(const char *text, bool *truth)
+{
+    static const char *const words[] = {"false", "true", "no", "yes", "off",
+                                        "on",    "0",    "1",  "f",   "t"};
+    for (size_t i = 0; i < COUNT_OF(words); i++) {
+        if (strcasecmp(text, words[i]) == 0) {
+            *truth = i % 2;
+            return true;
+        }
+    }
+    return false;
+}
+
 bool parse_number(const char *text, uint64_t *number)
 {
     const size_t count = strspn(text, digits);

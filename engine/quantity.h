@@ -5,6 +5,9 @@
 
 #include "engine/base.h"
 
+/* "true", "yes", "on", "1" or "t", and their opposites. */
+bool parse_truth(const char *text, bool *truth);
+
 bool parse_number(const char *text, uint64_t *number);
 
 /* "100", "4k", "16MiB", "1.5 GB". Every unit is a power of 1024. */

@@ -6,6 +6,7 @@ cli_lib = static_library('cli',
     'cli/config.c',
     'cli/flags.c',
     'cli/output.c',
+    'cli/peers.c',
     'cli/remote.c',
   ),
   dependencies: cli_needs,
@@ -14,6 +15,8 @@ cli = declare_dependency(link_with: cli_lib, dependencies: cli_needs)
 
 keel_sources = files(
   'cli/actors.c',
+  'cli/authority.c',
+  'cli/certs.c',
   'cli/cluster.c',
   'cli/dev.c',
   'cli/listing.c',
@@ -29,3 +32,5 @@ keel_needs = [
   console,
   runtime,
 ]
+
+executable('demo-counters', files('demo.c'), dependencies: runtime)

@@ -189,6 +189,7 @@ int admin_start(struct loop *loop, const struct admin_options *options,
     };
     const struct contacts_options reach = {
         .cluster = options->cluster,
+        .tls = options->tls,
         .credentials = options->credentials,
         .dial = options->dial,
         .dial_context = options->dial_context,

@@ -11,9 +11,10 @@ struct admin_options {
     const char *cluster; /* "HOST:PORT,...". One live node is enough to find the rest. */
     uint64_t timeout;    /* For the whole request. 0: 5 s, or 10 minutes once ADMIN_ADD is sent. */
     bool patient;        /* Keep trying until the timeout even if no node accepts connections. */
-    struct bytes credentials;
+    const char *tls;     /* A directory, and */
+    struct bytes credentials; /* a token: as credentials_open() takes them. */
 
-    /* Optional, in place of stream_connect(). */
+    /* Optional, as in log/client/session.h. */
     struct stream *(*dial)(void *dial_context, const char *address);
     void *dial_context;
 };

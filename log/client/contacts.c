@@ -4,6 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "log/security/credentials.h"
+
 #define BACKOFF_MIN (2 * MILLISECOND)
 #define BACKOFF_MAX (250 * MILLISECOND)
 #define ANSWER_TIMEOUT (2 * SECOND) /* From dialling to the first view. */
@@ -17,6 +19,7 @@ struct contacts {
     void *context;
     struct stream *(*dial)(void *dial_context, const char *address);
     void *dial_context;
+    struct credentials credentials;
     struct buffer hello;
 
     struct list all;
@@ -263,10 +266,21 @@ static void on_writable(void *context)
         contacts->handler->writable(contacts->context);
 }
 
+static bool speaks_otherwise(const struct contact *contact)
+{
+    const int code = contact->trouble.code;
+    return code == -EPROTO || code == -EPROTONOSUPPORT || code == -EBADMSG || code == -EMSGSIZE ||
+           code == -EKEYREJECTED;
+}
+
 static void on_ended(void *context, const struct error *error)
 {
     struct contact *contact = context;
     contact->trouble = *error;
+    const bool hung_up = error->code == -ECONNRESET || speaks_otherwise(contact);
+    if (hung_up && !contact->up && !contact->contacts->credentials.tls)
+        fail(&contact->trouble, error->code, "%s (a secured cluster needs KEEL_TLS)",
+             error->message);
     drop(contact, false);
 }
 
@@ -279,9 +293,10 @@ static const struct link_handler contact_events = {
 static void dial(struct contact *contact)
 {
     struct contacts *contacts = contact->contacts;
-    struct stream *stream = contacts->dial
-                                ? contacts->dial(contacts->dial_context, contact->address)
-                                : stream_connect(contacts->loop, contact->address);
+    struct stream *stream =
+        contacts->dial ? contacts->dial(contacts->dial_context, contact->address) : NULL;
+    if (!stream)
+        stream = credentials_connect(&contacts->credentials, contacts->loop, contact->address);
     contact->dialled_at = loop_now(contacts->loop);
     contact->link = link_open(stream, MESSAGE_TO_CLIENT_MAX, &contact_events, contact);
     link_send(contact->link, WIRE_HELLO, buffer_bytes(&contacts->hello));
@@ -395,12 +410,6 @@ bool contacts_exhausted(const struct contacts *contacts)
     return true;
 }
 
-static bool speaks_otherwise(const struct contact *contact)
-{
-    const int code = contact->trouble.code;
-    return code == -EPROTO || code == -EPROTONOSUPPORT || code == -EBADMSG || code == -EMSGSIZE;
-}
-
 int contacts_hopeless(const struct contacts *contacts, struct error *error)
 {
     size_t strange = 0;
@@ -470,10 +479,6 @@ int contacts_open(struct loop *loop, const struct contacts_options *options,
                   const struct contacts_handler *handler, void *context, struct contacts **opened,
                   struct error *error)
 {
-    if (options->credentials.size > WIRE_HELLO_BYTES_MAX / 2)
-        return fail(error, -EINVAL, "the credentials are over the limit of %d bytes",
-                    WIRE_HELLO_BYTES_MAX / 2);
-
     struct contacts *contacts = NEW(struct contacts);
     contacts->loop = loop;
     contacts->handler = handler;
@@ -484,13 +489,16 @@ int contacts_open(struct loop *loop, const struct contacts_options *options,
     contacts->redial.fire = on_redial;
     contacts->beat_interval = BEAT_INTERVAL_MAX;
     list_init(&contacts->all);
-    wire_put_hello(&contacts->hello, WIRE_ROLE_CLIENT, options->credentials);
 
-    const int status = add_seeds(contacts, options->cluster, error);
+    int status =
+        credentials_open(&contacts->credentials, options->tls, options->credentials, error);
+    if (status == 0)
+        status = add_seeds(contacts, options->cluster, error);
     if (status < 0) {
         contacts_close(contacts);
         return status;
     }
+    wire_put_hello(&contacts->hello, WIRE_ROLE_CLIENT, buffer_bytes(&contacts->credentials.token));
     plan_redial(contacts);
     plan_beat(contacts);
     *opened = contacts;
@@ -507,5 +515,6 @@ void contacts_close(struct contacts *contacts)
     timer_stop(contacts->loop, &contacts->beat);
     timer_stop(contacts->loop, &contacts->redial);
     buffer_free(&contacts->hello);
+    credentials_close(&contacts->credentials);
     free(contacts);
 }

@@ -42,8 +42,9 @@ struct contacts_handler {
 };
 
 struct contacts_options {
-    const char *cluster; /* "HOST:PORT,...". */
-    struct bytes credentials;
+    const char *cluster;      /* "HOST:PORT,...". */
+    const char *tls;          /* A directory, and */
+    struct bytes credentials; /* a token: as credentials_open() takes them. */
     struct stream *(*dial)(void *dial_context, const char *address); /* Optional. */
     void *dial_context;
 };

@@ -525,6 +525,7 @@ int session_open(struct loop *loop, const struct session_options *options,
     };
     const struct contacts_options reach = {
         .cluster = options->cluster,
+        .tls = options->tls,
         .credentials = options->credentials,
         .dial = options->dial,
         .dial_context = options->dial_context,

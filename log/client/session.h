@@ -32,14 +32,15 @@ struct session_handler {
 };
 
 struct session_options {
-    const char *cluster;   /* "HOST:PORT,...". One live node is enough to find the rest. */
-    struct bytes greeting; /* For the state machine's join(). */
-    uint64_t join_timeout; /* 0: the default. Once joined, a session waits for ever. */
-    const char *label;     /* Optional. Describes the member to operators. Cut to 127 bytes. */
-    struct bytes claim;    /* Optional. Joining fences the member that holds the same claim. */
-    struct bytes credentials;
+    const char *cluster;      /* "HOST:PORT,...". One live node is enough to find the rest. */
+    struct bytes greeting;    /* For the state machine's join(). */
+    uint64_t join_timeout;    /* 0: the default. Once joined, a session waits for ever. */
+    const char *label;        /* Optional. Describes the member to operators. Cut to 127 bytes. */
+    struct bytes claim;       /* Optional. Joining fences the member that holds the same claim. */
+    const char *tls;          /* A directory, and */
+    struct bytes credentials; /* a token: as credentials_open() takes them. */
 
-    /* Optional, in place of stream_connect(): for TLS, or a node in the same process. */
+    /* Optional, for a node in the same process. It returns null for any other. */
     struct stream *(*dial)(void *dial_context, const char *address);
     void *dial_context;
 };

@@ -40,7 +40,7 @@ struct stream *embed_dial(void *context, const char *address)
     struct keel_log *log = context;
     if (strcmp(address, log->address) == 0)
         return service_connect(log->service);
-    return stream_connect(log->bridge.loop, address);
+    return guard_connect(service_guard(log->service), log->bridge.loop, address);
 }
 
 static void on_query(void *context, struct service_query *query)
@@ -125,7 +125,12 @@ static int open_service(struct keel_log *log, const struct keel_log_options *opt
         .machine = &log->journal.machine,
         .member_timeout = options->writer_timeout_ms * MILLISECOND,
         .payload_max = log->record_bytes_max,
+        .tls = options->tls,
     };
+    if (settings.listen && !options->tls && !options->insecure &&
+        guard_require_loopback(settings.listen, error) < 0)
+        return fail(error, error->code, "%s; set the option `tls`, or else `insecure`",
+                    error->message);
     return service_open(log->bridge.loop, &settings, &events, log, &log->service, error);
 }
 

@@ -154,10 +154,21 @@ int connection_permit(struct connection *connection, enum service_action action,
                       struct bytes subject, struct error *refusal)
 {
     const struct service *service = connection->service;
-    if (!service->handler.permit)
-        return 0;
-    return service->handler.permit(service->context, &connection->principal, action, subject,
-                                   refusal);
+    const struct principal *principal = &connection->principal;
+    if (service->handler.permit)
+        return service->handler.permit(service->context, principal, action, subject, refusal);
+    return action == SERVICE_ADMINISTER
+               ? guard_check(service->guard, principal, RIGHT_ADMINISTER, subject, refusal)
+               : 0;
+}
+
+int service_reload(struct service *service, struct error *error)
+{
+    const int status = service->guard ? guard_reload(service->guard, error) : 0;
+    LIST_EACH(link, &service->clients)
+        if (!guard_recognises(service->guard, &connection_of(link)->principal))
+            connection_close(connection_of(link));
+    return status;
 }
 
 bool connection_speaks_for(const struct connection *connection, const struct ledger_member *member,
@@ -225,7 +236,8 @@ static void on_writable(void *context)
 static void on_ended(void *context, const struct error *error)
 {
     struct connection *connection = context;
-    if (error->code == -EPROTO || error->code == -EMSGSIZE || error->code == -EBADMSG) {
+    if (error->code == -EPROTO || error->code == -EMSGSIZE || error->code == -EBADMSG ||
+        error->code == -EKEYREJECTED) {
         connection->service->stats.protocol_errors++;
         report(REPORT_INFO, "closed the connection from %s: %s",
                stream_peer(link_stream(connection->link)), error->message);
@@ -245,10 +257,17 @@ static int vet(struct connection *connection, const struct wire_hello *hello, st
     if (hello->role == WIRE_ROLE_CLIENT && service->client_count >= service->connections_max)
         return fail(reason, -EUSERS, "the node has its limit of %zu clients; close some of them",
                     service->connections_max);
-    if (!service->handler.authenticate)
+    struct principal *principal = &connection->principal;
+    if (!service->guard || principal->local)
         return 0;
-    return service->handler.authenticate(service->context, link_stream(connection->link), hello,
-                                         &connection->principal, reason);
+    if (guard_identify(service->guard, link_stream(connection->link), hello->credentials, principal,
+                       reason) < 0)
+        return reason->code;
+    if (hello->role == WIRE_ROLE_PEER &&
+        (!principal->node || principal->node != replica_hello_node(hello)))
+        return fail(reason, -EACCES, "'%s' claims to be a node, but lacks that node's certificate",
+                    principal->name);
+    return 0;
 }
 
 static void on_hello(void *context, uint16_t type, struct bytes body)
@@ -304,10 +323,7 @@ static void adopt(struct service *service, struct stream *stream, bool local)
 void connection_accept(void *context, struct stream *stream)
 {
     struct service *service = context;
-    if (service->handler.accept)
-        stream = service->handler.accept(service->context, stream);
-    if (stream)
-        adopt(service, stream, false);
+    adopt(service, guard_accept(service->guard, stream), false);
 }
 
 struct stream *service_connect(struct service *service)

@@ -54,10 +54,16 @@ bool intake_attach(struct connection *connection, struct bytes body)
 
     /* A member from a later epoch means that this node has been deposed, and will find out. */
     const struct ledger_member *member = ledger_find(&service->ledger, resume.member);
-    if (member && connection_speaks_for(connection, member, resume.token))
+    struct error reason;
+    if (!member || !connection_speaks_for(connection, member, resume.token)) {
+        if (resume.member <= service->ledger.epoch)
+            connection_send_gone(connection, 0);
+    } else if (connection_permit(connection, SERVICE_JOIN, member->application.greeting, &reason) <
+               0) {
+        connection_refuse(connection, &reason); /* It has lost the right since it joined. */
+    } else {
         attach(connection, member->presence);
-    else if (resume.member <= service->ledger.epoch)
-        connection_send_gone(connection, 0);
+    }
     return true;
 }
 
@@ -172,15 +178,25 @@ static bool entries_valid(struct bytes entries, const struct ledger_member *memb
     return !reader.failed;
 }
 
+static struct bytes screen(struct connection *connection, enum record_kind kind, struct bytes body)
+{
+    const struct service *service = connection->service;
+    const bool refused = service->guard && kind == RECORD_DATA &&
+                         connection_permit(connection, SERVICE_SEND, body, NULL) < 0;
+    return refused ? service->refused_record : body;
+}
+
 /* Returns false if the replica has ceased to lead. */
-static bool propose_records(struct service *service, uint64_t member,
+static bool propose_records(struct connection *connection, uint64_t member,
                             const struct records_message *records)
 {
+    struct service *service = connection->service;
     struct reader reader = reader_of(records->entries);
     for (uint64_t sequence = records->sequence; reader.rest.size > 0; sequence++) {
         enum record_kind kind;
         const struct bytes body = entry_take(&reader, &kind);
-        if (!replica_propose(service->replica, kind, member, sequence, body))
+        if (!replica_propose(service->replica, kind, member, sequence,
+                             screen(connection, kind, body)))
             return false;
         service->stats.records_received++;
     }
@@ -203,7 +219,7 @@ bool intake_records(struct connection *connection, struct bytes body)
     if (!entries_valid(records.entries, member))
         return false;
     service->stats.record_frames++;
-    if (!propose_records(service, member->id, &records)) {
+    if (!propose_records(connection, member->id, &records)) {
         connection_close(connection);
     } else if (replica_congested(service->replica)) {
         service->stats.pauses++;

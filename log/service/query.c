@@ -83,7 +83,11 @@ static void start(struct query *query)
         .principal = &connection->principal,
         .question = bytes_of(query->question, query->size),
     };
-    if (service->handler.query)
+    struct error refusal;
+    if (service->guard && query->shared.member &&
+        connection_permit(connection, SERVICE_QUERY, query->shared.question, &refusal) < 0)
+        service_answer(&query->shared, refusal.code, bytes_of_text(refusal.message));
+    else if (service->handler.query)
         service->handler.query(service->context, &query->shared);
     else
         service_answer(&query->shared, -EOPNOTSUPP, bytes_of_text("this log answers no queries"));

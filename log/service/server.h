@@ -76,6 +76,8 @@ struct service {
     struct loop *loop;
     struct replica *replica; /* Null while it opens. */
     struct listener *listener;
+    struct guard *guard;
+    struct bytes refused_record;
     struct ledger ledger;
     struct service_handler handler;
     void *context;
@@ -126,7 +128,7 @@ void connection_close(struct connection *connection);
 /* Tells the client why, then closes. */
 void connection_refuse(struct connection *connection, const struct error *reason);
 
-/* Asks the owner's permit(). */
+/* Asks the owner's permit(), or the guard. */
 int connection_permit(struct connection *connection, enum service_action action,
                       struct bytes subject, struct error *refusal);
 

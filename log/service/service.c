@@ -433,6 +433,7 @@ static struct service *create(struct loop *loop, const struct service_options *o
     service->grace = or_default(options->grace, SERVICE_GRACE_DEFAULT);
     service->payload_max = or_default(options->payload_max, SERVICE_PAYLOAD_DEFAULT);
     service->connections_max = or_default(options->connections_max, CONNECTIONS_DEFAULT);
+    service->refused_record = options->refused_record;
     service->view.beat_interval =
         min_u64(service->member_timeout / BEATS_PER_TIMEOUT, BEAT_INTERVAL_MAX);
 
@@ -452,6 +453,12 @@ static struct service *create(struct loop *loop, const struct service_options *o
     return service;
 }
 
+static struct stream *dial_peer(void *context, uint32_t node, const char *address)
+{
+    const struct service *service = context;
+    return guard_connect(service->guard, service->loop, address);
+}
+
 int service_open(struct loop *loop, const struct service_options *options,
                  const struct service_handler *handler, void *context, struct service **opened,
                  struct error *error)
@@ -467,7 +474,14 @@ int service_open(struct loop *loop, const struct service_options *options,
 
     /* The directory comes first: a second copy of a running node is best told that it is in use. */
     struct replica *replica = NULL;
-    status = replica_open(loop, &options->replica, &replica_events, service, &replica, error);
+    struct replica_options settings = options->replica;
+    if (options->tls) {
+        status = guard_open(options->tls, settings.id, &service->guard, error);
+        settings.dial = dial_peer;
+        settings.dial_context = service;
+    }
+    if (status == 0)
+        status = replica_open(loop, &settings, &replica_events, service, &replica, error);
     if (status == 0) {
         service->replica = replica;
         copy_view(service);
@@ -500,7 +514,13 @@ void service_close(struct service *service)
         replica_close(service->replica);
     ledger_free(&service->ledger);
     table_free(&service->joining);
+    guard_close(service->guard);
     free(service);
+}
+
+struct guard *service_guard(const struct service *service)
+{
+    return service->guard;
 }
 
 uint16_t service_port(const struct service *service)

@@ -8,6 +8,7 @@
 #define KEEL_LOG_SERVICE_SERVICE_H
 
 #include "log/replica/replica.h"
+#include "log/security/guard.h"
 #include "log/service/machine.h"
 #include "log/service/status.h"
 
@@ -18,18 +19,12 @@ struct service;
 #define SERVICE_PAYLOAD_DEFAULT (16 * MIB)
 #define SERVICE_PAYLOAD_MAX (64 * MIB)
 
-enum { SERVICE_PRINCIPAL_MAX = 256 }; /* With its zero. */
-
-/* Who is at the other end of a connection. */
-struct principal {
-    char name[SERVICE_PRINCIPAL_MAX]; /* Empty unless authenticate() sets it. */
-    bool local;                       /* It came through service_connect(). */
-};
-
 /* What a client wants to do, with the subject that permit() is shown. */
 enum service_action {
-    SERVICE_JOIN,    /* The greeting. */
-    SERVICE_INSPECT, /* The question, or nothing for the status. Not asked for a member's query. */
+    SERVICE_JOIN,       /* The greeting. */
+    SERVICE_SEND,       /* A member's record. Asked only in a secured cluster, */
+    SERVICE_QUERY,      /* as is this, of a member's question. */
+    SERVICE_INSPECT,    /* An outsider's question, or nothing for the status. */
     SERVICE_ADMINISTER, /* The command, or nothing for an eviction or a change of nodes. */
 };
 
@@ -69,13 +64,7 @@ struct service_handler {
      * or the error's message appended to `answer`. */
     int (*outcome)(void *context, const struct record *command, struct buffer *answer);
 
-    /* Puts a layer such as TLS over an accepted stream and returns it, or closes the stream and
-     * returns null. */
-    struct stream *(*accept)(void *context, struct stream *stream);
-
-    /* Judges the first frame of a peer or client, and names the principal. */
-    int (*authenticate)(void *context, struct stream *stream, const struct wire_hello *hello,
-                        struct principal *principal, struct error *refusal);
+    /* Without this, whoever the guard lets in may do anything but administer. */
     int (*permit)(void *context, const struct principal *principal, enum service_action action,
                   struct bytes subject, struct error *refusal);
 
@@ -93,6 +82,13 @@ struct service_options {
     uint64_t grace;          /* How long a member whose connection closed has to come back. */
     size_t payload_max;      /* A member keeps the limit of the leader that it joined through. */
     size_t connections_max;
+
+    /* This node's directory of credentials, which secures the cluster. */
+    const char *tls;
+
+    /* What enters the log in place of a record that permit() refuses, since its number cannot be
+     * withdrawn. Borrowed. */
+    struct bytes refused_record;
 };
 
 /* Recovers the directory, blocking, and listens. Copies the options. */
@@ -109,6 +105,12 @@ void service_close(struct service *service);
 /* A stream to this node that stays within the process, for a session's `dial` on the same loop.
  * The session then prefers this node for its deliveries. */
 struct stream *service_connect(struct service *service);
+
+/* Null if the cluster is not secured. For the node's other ports. */
+struct guard *service_guard(const struct service *service);
+
+/* Reads the credentials again, and hangs up on the clients whose entries changed. */
+int service_reload(struct service *service, struct error *error);
 
 uint16_t service_port(const struct service *service); /* 0 if it does not listen. */
 

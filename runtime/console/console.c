@@ -1,8 +1,10 @@
 #include "runtime/console/console.h"
 
+#include <openssl/evp.h>
 #include <stdlib.h>
 
 #include "engine/address.h"
+#include "log/security/credentials.h"
 #include "net/http/server.h"
 #include "runtime/console/metrics.h"
 #include "runtime/console/page.h"
@@ -14,6 +16,8 @@
 
 struct console {
     struct node *node;
+    struct guard *guard;
+    struct listener *listener;
     struct http_server *server;
     bool loopback;
 };
@@ -35,6 +39,40 @@ static void answer_readiness(struct node *node, struct http_exchange *exchange)
     replica_status(replica, &status);
     const char *reason = why_unready(replica_view(replica), &status);
     http_respond_line(exchange, reason ? 503 : 200, "%s", reason ? reason : "ready");
+}
+
+/* `decoded` holds the result if need be. */
+static struct bytes token_of(const struct http_request *request, uint8_t decoded[TOKEN_BYTES_MAX])
+{
+    struct bytes value = http_header(request->headers, "Authorization");
+    const struct bytes scheme = bytes_cut(&value, ' ');
+    if (http_equal_ignoring_case(scheme, "Bearer"))
+        return value;
+    if (!http_equal_ignoring_case(scheme, "Basic") || value.size == 0 ||
+        value.size > TOKEN_BYTES_MAX)
+        return (struct bytes){0};
+    /* OpenSSL counts the padding, as zeros. */
+    const int size = EVP_DecodeBlock(decoded, value.data, (int)value.size);
+    struct bytes pair = bytes_of(decoded, strnlen((char *)decoded, size < 0 ? 0 : (size_t)size));
+    bytes_cut(&pair, ':');
+    return pair;
+}
+
+/* Answers the request itself if it is not. */
+static bool is_authorised(const struct console *console, struct http_exchange *exchange,
+                          const struct http_request *request, bool for_administrators)
+{
+    uint8_t decoded[TOKEN_BYTES_MAX];
+    struct principal principal;
+    if (guard_identify(console->guard, NULL, token_of(request, decoded), &principal, NULL) == 0 &&
+        (!for_administrators ||
+         guard_check(console->guard, &principal, RIGHT_ADMINISTER, (struct bytes){0}, NULL) == 0))
+        return true;
+    http_respond(exchange,
+                 &(struct http_response){
+                     401, BYTES("text/plain"), BYTES("WWW-Authenticate: Basic realm=\"Keel\"\r\n"),
+                     BYTES("Give a token as the password: for the page, an administrator's.\n")});
+    return false;
 }
 
 static void answer_document(struct node *node, struct http_exchange *exchange, const char *type,
@@ -64,6 +102,7 @@ static void handle(void *context, struct http_exchange *exchange,
 {
     struct console *console = context;
     const struct bytes path = http_target_path(request->target);
+    const bool page = bytes_are(path, "/");
     const struct bytes host = http_header(request->headers, "Host");
     if (!bytes_are(request->method, "GET") && !bytes_are(request->method, "HEAD"))
         http_respond(exchange, &(struct http_response){405, BYTES("text/plain"),
@@ -75,12 +114,18 @@ static void handle(void *context, struct http_exchange *exchange,
         answer_readiness(console->node, exchange);
     else if (console->loopback && host.size && !names_loopback(host))
         http_respond_line(exchange, 421, "On loopback, ask for localhost or for the address.");
-    else if (bytes_are(path, "/metrics"))
-        answer_document(console->node, exchange, "text/plain; version=0.0.4", metrics_write);
-    else if (bytes_are(path, "/"))
-        answer_document(console->node, exchange, "text/html; charset=utf-8", page_write);
-    else
+    else if (!page && !bytes_are(path, "/metrics"))
         http_respond_line(exchange, 404, "There are /, /healthz, /readyz and /metrics.");
+    else if (is_authorised(console, exchange, request, page))
+        answer_document(console->node, exchange,
+                        page ? "text/html; charset=utf-8" : "text/plain; version=0.0.4",
+                        page ? page_write : metrics_write);
+}
+
+static void on_accepted(void *context, struct stream *stream)
+{
+    struct console *console = context;
+    http_server_adopt(console->server, guard_accept(console->guard, stream));
 }
 
 int console_open(struct loop *loop, const char *address, struct node *node, struct console **opened,
@@ -91,19 +136,21 @@ int console_open(struct loop *loop, const char *address, struct node *node, stru
     if (result < 0)
         return result;
     struct console *console = NEW(struct console);
-    *console = (struct console){.node = node, .loopback = address_is_loopback(&parsed)};
+    *console = (struct console){.node = node, .guard = service_guard(node_service(node))};
+    console->loopback = !console->guard && address_is_loopback(&parsed);
     const struct http_server_options options = {
-        .address = address,
         .handle = handle,
         .context = console,
         .body_max = KIB,
         .memory_max = 8 * MIB,
         .connections_max = 128,
         .streams_max = 8,
+        .idle_timeout = 20 * SECOND,
     };
-    result = http_server_open(loop, &options, &console->server, error);
+    CHECK(http_server_open(loop, &options, &console->server, NULL) == 0); /* It has no port. */
+    result = listener_open(loop, address, on_accepted, console, &console->listener, error);
     if (result < 0)
-        free(console);
+        console_close(console);
     else
         *opened = console;
     return result;
@@ -111,6 +158,7 @@ int console_open(struct loop *loop, const char *address, struct node *node, stru
 
 void console_close(struct console *console)
 {
+    listener_close(console->listener);
     http_server_close(console->server);
     free(console);
 }

@@ -3,7 +3,10 @@
  *   /healthz   200 while the node's loop turns
  *   /readyz    200 if it knows a leader and is up to date; else 503, with the reason
  *   /metrics   for Prometheus
- *   /          the console page */
+ *   /          the console page
+ *
+ * In a secured cluster the port speaks TLS. The metrics then need any client's token and the page
+ * an administrator's, as a bearer token or as the password of basic authentication. */
 #ifndef KEEL_RUNTIME_CONSOLE_CONSOLE_H
 #define KEEL_RUNTIME_CONSOLE_CONSOLE_H
 

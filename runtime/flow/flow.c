@@ -113,7 +113,8 @@ static const struct {
 static enum flow_outcome handle(struct flow *flow, const struct record *record, struct input *input)
 {
     if (!flow_take_record(record->body, &input->record))
-        return FLOW_INVALID;
+        return record->body.size == 1 && record->body.data[0] == FLOW_FORBIDDEN ? FLOW_DENIED
+                                                                                : FLOW_INVALID;
     if (!handlers[input->record.type].administrative &&
         !(input->member && input->member->application))
         return FLOW_DENIED;

@@ -29,6 +29,9 @@ enum {
 /* The first byte of a record, delivery or query from here on belongs to the topics. */
 enum { FLOW_TOPICS_FIRST = 64, FLOW_TOPICS_LAST = 127 };
 
+/* The one byte that the leader logs in place of a record that its sender has no right to. */
+enum { FLOW_FORBIDDEN = 63 };
+
 enum flow_kind { FLOW_ACTOR = 0, FLOW_SERVICE = 1 };
 
 struct flow_target {

@@ -261,6 +261,7 @@ static void copy_options(struct member *member, const struct member_options *opt
     session->cluster = copy_text(session->cluster);
     session->label = copy_text(session->label);
     session->claim = copy_bytes(session->claim);
+    session->tls = copy_text(session->tls);
     session->credentials = copy_bytes(session->credentials);
 }
 
@@ -272,6 +273,7 @@ static void free_options(struct member *member)
     free((void *)session->cluster);
     free((void *)session->label);
     free((void *)session->claim.data);
+    free((void *)session->tls);
     free((void *)session->credentials.data);
 }
 

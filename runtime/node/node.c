@@ -5,6 +5,7 @@
 
 #include "engine/report.h"
 #include "runtime/node/answer.h"
+#include "runtime/node/rights.h"
 #include "runtime/topics/broker.h"
 
 /* Most waits for a lock are over sooner, and cost no search. */
@@ -60,6 +61,13 @@ static int on_outcome(void *context, const struct record *command, struct buffer
     return verdict.outcome == FLOW_BUSY ? -EBUSY : -EINVAL;
 }
 
+static int on_permit(void *context, const struct principal *principal, enum service_action action,
+                     struct bytes subject, struct error *refusal)
+{
+    const struct node *node = context;
+    return rights_check(service_guard(node->service), principal, action, subject, refusal);
+}
+
 static void report_deadlock(void *context, struct bytes sentence)
 {
     report(REPORT_WARNING, "deadlock: %.*s; `keel requests kill` on one of these ends it",
@@ -107,26 +115,6 @@ static void on_observe(void *context, const struct record *record, bool effectiv
     node->owner.observe(node->context, record, effective);
 }
 
-static struct stream *on_accept(void *context, struct stream *stream)
-{
-    const struct node *node = context;
-    return node->owner.accept(node->context, stream);
-}
-
-static int on_authenticate(void *context, struct stream *stream, const struct wire_hello *hello,
-                           struct principal *principal, struct error *refusal)
-{
-    const struct node *node = context;
-    return node->owner.authenticate(node->context, stream, hello, principal, refusal);
-}
-
-static int on_permit(void *context, const struct principal *principal, enum service_action action,
-                     struct bytes subject, struct error *refusal)
-{
-    const struct node *node = context;
-    return node->owner.permit(node->context, principal, action, subject, refusal);
-}
-
 static void on_stopped(void *context, const struct error *error)
 {
     struct node *node = context;
@@ -170,13 +158,13 @@ int node_open(struct loop *loop, const struct node_options *options,
         .leading = on_leading,
         .observe = handler->observe ? on_observe : NULL,
         .writable = on_writable,
-        .accept = handler->accept ? on_accept : NULL,
-        .authenticate = handler->authenticate ? on_authenticate : NULL,
-        .permit = handler->permit ? on_permit : NULL,
+        .permit = on_permit,
     };
 
     struct service_options service = options->service;
+    static const uint8_t forbidden = FLOW_FORBIDDEN;
     service.machine = flow_machine(node->flow);
+    service.refused_record = bytes_of(&forbidden, 1);
     const int status = service_open(loop, &service, &own, node, &node->service, error);
     node->broker->service = node->service;
     return conclude(node, status, opened);

@@ -51,7 +51,7 @@ def test_every_command_has_help_and_refuses_an_unknown_flag(sandbox):
         (["serve", "--peers", "1=127.0.0.1:1,2=127.0.0.1:1"], "two nodes have the address"),
         (["serve", "extra"], "unexpected argument 'extra'"),
         (["dev", "--nodes", "0"], "too small"),
-        (["cluster", "add", "4"], "expected ID=HOST:PORT"),
+        (["cluster", "add", "4"], "is not ID=HOST:PORT"),
         (["cluster", "remove", "four"], "not a node's id"),
     ],
 )

@@ -17,10 +17,8 @@ SETTINGS = CLEAN.split("\n", 1)[1]
 
 def check(sandbox, contents, *flags, env=None):
     (sandbox.directory / "keel.conf").write_bytes(contents)
-    command = (sandbox.keel, "serve", "--check", "--insecure", "--config", "keel.conf", *flags)
-    done = sandbox.run(*command, env=env, check=False)
-    done.stdout = done.stdout.replace("insecure = true\n", "")
-    return done
+    command = (sandbox.keel, "serve", "--check", "--config", "keel.conf", *flags)
+    return sandbox.run(*command, env=env, check=False)
 
 
 @pytest.mark.parametrize(

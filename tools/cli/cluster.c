@@ -2,16 +2,17 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/address.h"
 #include "engine/quantity.h"
+#include "tools/cli/peers.h"
 #include "tools/cli/remote.h"
 
 static uint32_t parse_node(const struct command *command, const char *text)
 {
-    uint64_t node;
-    if (!parse_number(text, &node) || node == 0 || node > UINT32_MAX)
-        exit(command_misused(command, "'%s' is not a node's id, which is a number from 1", text));
-    return (uint32_t)node;
+    uint32_t node;
+    struct error error;
+    if (parse_node_id(text, &node, &error) < 0)
+        exit(command_misused(command, "%s", error.message));
+    return node;
 }
 
 static struct remote parse(const struct command *command, char **arguments, size_t least)
@@ -37,20 +38,19 @@ static int change(struct remote *remote, struct admin_request request, const cha
 static int add(const struct command *command, char **arguments)
 {
     struct remote remote = parse(command, arguments, 1);
-    char *address = arguments[0];
-    const char *id = strsep(&address, "=");
-    if (!address)
-        return command_misused(command, "expected ID=HOST:PORT, not '%s'", id);
-    const uint32_t node = parse_node(command, id);
+    struct peer_list list;
     struct error error;
-    if (address_parse(address, &(struct address){0}, &error) < 0)
+    if (peer_list_parse(&list, arguments[0], &error) < 0)
         return command_misused(command, "%s", error.message);
+    if (list.count > 1)
+        return command_misused(command, "nodes are added one at a time");
 
-    fprintf(stderr, "Waiting for node %s to catch up...\n", id);
-    return change(
-        &remote,
-        (struct admin_request){.verb = ADMIN_ADD, .subject = node, .body = bytes_of_text(address)},
-        "votes");
+    const struct replica_peer *node = &list.peers[0];
+    fprintf(stderr, "Waiting for the node at %s to catch up...\n", node->address);
+    return change(&remote,
+                  (struct admin_request){
+                      .verb = ADMIN_ADD, .subject = node->id, .body = bytes_of_text(node->address)},
+                  "votes");
 }
 
 static int remove_node(const struct command *command, char **arguments)

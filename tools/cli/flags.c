@@ -8,36 +8,14 @@
 #include <strings.h>
 
 #include "engine/quantity.h"
+#include "engine/spelling.h"
 
-enum { FLAG_NAME_MAX = 64, HELP_COLUMN = 32 };
-
-static int fold(char letter)
-{
-    return letter == '_' ? '-' : tolower((unsigned char)letter);
-}
-
-/* Levenshtein's distance, between the first FLAG_NAME_MAX letters of each. */
-static size_t distance(const char *known, const char *name, size_t name_size)
-{
-    size_t row[FLAG_NAME_MAX + 1];
-    name_size = min_u64(name_size, FLAG_NAME_MAX);
-    for (size_t j = 0; j <= name_size; j++)
-        row[j] = j;
-    for (size_t i = 0; known[i]; i++) {
-        size_t diagonal = row[0]++;
-        for (size_t j = 1; j <= name_size; j++) {
-            const size_t replaced = diagonal + (fold(known[i]) != fold(name[j - 1]));
-            diagonal = row[j];
-            row[j] = min_u64(replaced, min_u64(row[j], row[j - 1]) + 1);
-        }
-    }
-    return row[name_size];
-}
+enum { HELP_COLUMN = 32 };
 
 struct flag *flags_find(struct flag *flags, const char *name, size_t name_size)
 {
     for (struct flag *flag = flags; flag->name; flag++)
-        if (distance(flag->name, name, name_size) == 0)
+        if (spelling_distance(flag->name, bytes_of(name, name_size)) == 0)
             return flag;
     return NULL;
 }
@@ -47,7 +25,7 @@ const struct flag *flags_nearest(const struct flag *flags, const char *name, siz
     const struct flag *nearest = NULL;
     size_t least = SIZE_MAX;
     for (const struct flag *flag = flags; flag->name; flag++) {
-        const size_t edits = distance(flag->name, name, name_size);
+        const size_t edits = spelling_distance(flag->name, bytes_of(name, name_size));
         if (flag->help && edits < least) {
             nearest = flag;
             least = edits;
@@ -110,10 +88,8 @@ int flag_set(struct flag *flag, const char *value, struct error *error)
     if (flag->text) {
         *flag->text = value;
     } else if (flag->on) {
-        const int place = find_choice("false|true|no|yes|off|on|0|1|f|t", value);
-        if (place < 0)
+        if (!parse_truth(value, flag->on))
             return fail(error, -EINVAL, "'%s' is neither true nor false", value);
-        *flag->on = place % 2;
     } else if (flag->choice) {
         const int place = find_choice(flag->value_name, value);
         if (place < 0)

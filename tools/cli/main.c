@@ -11,6 +11,7 @@
     X(serve)                                                                                       \
     X(dev)                                                                                         \
     X(status)                                                                                      \
+    X(certs)                                                                                       \
     X(cluster_add)                                                                                 \
     X(cluster_remove)                                                                              \
     X(cluster_transfer)                                                                            \

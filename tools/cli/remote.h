@@ -17,6 +17,8 @@ struct remote {
 #define REMOTE_FLAGS(remote)                                                                       \
     {"cluster", "HOST:PORT,...", "Where to find the cluster", "KEEL_CLUSTER",                      \
      .text = &(remote).options.cluster},                                                           \
+        {"tls", "DIR", "Credentials from `keel certs`, if it is secured", "KEEL_TLS",              \
+         .text = &(remote).options.tls},                                                           \
     {                                                                                              \
         "timeout", "DURATION", "How long to wait for it", .duration = &(remote).options.timeout    \
     }

@@ -28,13 +28,26 @@ static void on_stopped(void *context, const struct error *error)
     loop_stop(server->loop);
 }
 
+static void reload(struct server *server)
+{
+    struct service *service = node_service(server->node);
+    struct error error;
+    if (service_reload(service, &error) < 0)
+        report(REPORT_ERROR, "kept the old credentials: %s", error.message);
+    else if (service_guard(service))
+        report(REPORT_INFO, "reloaded the certificates and the access file");
+}
+
 static void on_signal(struct watch *watch, unsigned poll_events)
 {
     struct server *server = CONTAINER_OF(watch, struct server, signal_watch);
     struct signalfd_siginfo signal;
-    if (read(server->signals, &signal, sizeof signal) != sizeof signal ||
-        signal.ssi_signo == SIGHUP)
+    if (read(server->signals, &signal, sizeof signal) != sizeof signal)
         return;
+    if (signal.ssi_signo == SIGHUP) {
+        reload(server);
+        return;
+    }
     if (server->stopping) {
         fail(&server->outcome, -EINTR, "stopped at once by a second signal");
         loop_stop(server->loop);
@@ -133,6 +146,6 @@ const struct command serve_command = {
     .details = "With no flags, it is a cluster of one. A cluster of three is founded once all of\n"
                "them have started, each with its own --id and the same --peers:\n"
                "  keel serve --id 1 --data DIR --peers 1=HOST:7400,2=HOST:7400,3=HOST:7400\n"
-               "SIGTERM hands leadership over, syncs and stops.\n",
+               "SIGTERM hands leadership over, syncs and stops. SIGHUP reloads --tls.\n",
     .run = run,
 };

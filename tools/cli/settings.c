@@ -4,52 +4,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "engine/address.h"
-#include "engine/quantity.h"
 #include "tools/cli/remote.h"
-
-/* Takes "ID=HOST:PORT". */
-static int add_peer(struct settings *settings, char *entry, struct error *error)
-{
-    size_t *count = &settings->node.service.replica.peer_count;
-    if (*count == REPLICA_NODES_MAX)
-        return fail(error, -E2BIG, "a cluster has at most %d nodes", REPLICA_NODES_MAX);
-    char *equals = strchr(entry, '=');
-    if (!equals)
-        return fail(error, -EINVAL, "'%s' is not ID=HOST:PORT", entry);
-    *equals = 0;
-
-    uint64_t id;
-    const char *id_text = strtok_r(entry, " \t", &(char *){NULL});
-    if (!id_text || !parse_number(id_text, &id) || id == 0 || id > UINT32_MAX)
-        return fail(error, -EINVAL, "'%s' is not a node's id, which is a number from 1", entry);
-    struct address address;
-    if (address_parse(equals + 1, &address, error) < 0)
-        return error->code;
-    const char *text = address_format(&address, settings->peer_addresses[*count]);
-
-    for (size_t i = 0; i < *count; i++) {
-        if (settings->peers[i].id == id)
-            return fail(error, -EINVAL, "node %" PRIu64 " is listed twice", id);
-        if (strcmp(settings->peers[i].address, text) == 0)
-            return fail(error, -EINVAL, "two nodes have the address %s", text);
-    }
-    settings->peers[(*count)++] = (struct replica_peer){(uint32_t)id, text};
-    return 0;
-}
-
-static int parse_peers(struct settings *settings, const char *list, struct error *error)
-{
-    char *copy = must_strdup(list), *rest = copy;
-    int result = 0;
-    while (rest && result == 0) {
-        char *entry = strsep(&rest, ",");
-        if (entry[strspn(entry, " \t")])
-            result = add_peer(settings, entry, error);
-    }
-    free(copy);
-    return result;
-}
 
 /* Fills in the peers, and the address to listen on. */
 static int place_node(struct settings *settings, const char *peers, struct error *error)
@@ -58,12 +13,13 @@ static int place_node(struct settings *settings, const char *peers, struct error
     struct replica_options *replica = &service->replica;
     char *alone = must_format("%" PRIu32 "=%s", replica->id,
                               service->listen ? service->listen : CLUSTER_DEFAULT);
-    const int result = parse_peers(settings, peers ? peers : alone, error);
+    const int result = peer_list_parse(&settings->peers, peers ? peers : alone, error);
     free(alone);
     if (result < 0)
         return fail(error, result, "--%s: %s", peers ? "peers" : "listen", error->message);
 
-    replica->peers = settings->peers;
+    replica->peers = settings->peers.peers;
+    replica->peer_count = settings->peers.count;
     for (size_t i = 0; i < replica->peer_count; i++) {
         if (replica->peers[i].id == replica->id) {
             service->listen = service->listen ? service->listen : replica->peers[i].address;
@@ -72,6 +28,20 @@ static int place_node(struct settings *settings, const char *peers, struct error
     }
     return fail(error, -EINVAL, "--peers has no entry for this node, whose --id is %" PRIu32,
                 replica->id);
+}
+
+static void refuse_exposure(const struct command *command, const struct settings *settings)
+{
+    const char *const listeners[] = {settings->node.service.listen, settings->http};
+    for (size_t i = 0; i < COUNT_OF(listeners); i++) {
+        struct error error;
+        if (listeners[i] && guard_require_loopback(listeners[i], &error) < 0)
+            exit(command_misused(
+                command, "%s%s", error.message,
+                error.code == -EPERM
+                    ? "; give --tls with a directory from `keel certs`, or else --insecure"
+                    : ""));
+    }
 }
 
 void settings_parse(const struct command *command, char **arguments, struct settings *settings)
@@ -84,7 +54,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
     service->grace = SERVICE_GRACE_DEFAULT;
 
     const char *config = NULL, *peers = NULL;
-    bool check = false;
+    bool check = false, insecure = false;
     uint64_t id = 1, payload_max = SERVICE_PAYLOAD_DEFAULT, segment_bytes = 0, checkpoint_bytes = 0;
     unsigned durability = REPLICA_SYNC, level = REPORT_INFO, format = 0;
     enum { COMMAND_LINE_ONLY = 2 }; /* The first flags, which a file cannot set. */
@@ -100,6 +70,10 @@ void settings_parse(const struct command *command, char **arguments, struct sett
          .text = &service->listen},
         {"http", "HOST:PORT", "Serve health, metrics and the console here", "KEEL_HTTP",
          .text = &settings->http},
+        {"tls", "DIR", "This node's directory from `keel certs`; secures every port", "KEEL_TLS",
+         .text = &service->tls},
+        {"insecure", NULL, "Listen beyond loopback even without --tls", "KEEL_INSECURE",
+         .on = &insecure},
         {"join", NULL, "Never found a cluster: wait for `keel cluster add`", "KEEL_JOIN",
          .on = &replica->join},
         {"durability", "sync|replicated", "What an acknowledgement means; fixed at founding",
@@ -141,6 +115,8 @@ void settings_parse(const struct command *command, char **arguments, struct sett
         flags_print_given(flags + COMMAND_LINE_ONLY);
         exit(EXIT_SUCCESS);
     }
+    if (!service->tls && !insecure)
+        refuse_exposure(command, settings);
 }
 
 void settings_free(struct settings *settings)

@@ -5,6 +5,7 @@
 #include "engine/report.h"
 #include "runtime/node/node.h"
 #include "tools/cli/config.h"
+#include "tools/cli/peers.h"
 
 /* It points into itself, so it cannot be copied. */
 struct settings {
@@ -13,8 +14,7 @@ struct settings {
     const char *http; /* Null: off. */
 
     struct config config;
-    struct replica_peer peers[REPLICA_NODES_MAX];
-    char peer_addresses[REPLICA_NODES_MAX][ADDRESS_TEXT_MAX];
+    struct peer_list peers;
 };
 
 /* Exits after --help, and with EXIT_USAGE after a mistake. */

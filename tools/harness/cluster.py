@@ -41,6 +41,7 @@ class Cluster:
         self.sandbox = sandbox
         self.flags = list(flags)
         self.directory = Path(tempfile.mkdtemp(prefix="cluster-", dir=sandbox.directory))
+        self.certs: Path | None = None
         self.nodes = [Node(self, number) for number in range(1, size + 1)]
 
     @property
@@ -54,7 +55,16 @@ class Cluster:
     @property
     def env(self) -> dict[str, str]:
         """What a client needs in its environment."""
-        return {"KEEL_CLUSTER": self.address}
+        secured = {"KEEL_TLS": str(self.certs / "admin")} if self.certs else {}
+        return {"KEEL_CLUSTER": self.address, **secured}
+
+    def secure(self) -> "Cluster":
+        """Before start(): gives the nodes TLS, and makes its clients administrators."""
+        self.certs = self.directory / "certs"
+        self.sandbox.run(self.sandbox.keel, "certs", self.certs, "--peers", self.peers)
+        for node in self.nodes:
+            node.flags += ["--tls", self.certs / f"node-{node.id}"]
+        return self
 
     def start(self) -> "Cluster":
         for node in self.nodes:

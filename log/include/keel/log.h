@@ -75,11 +75,17 @@ struct keel_log_options {
     size_t segment_bytes;                /* Disk space is freed in files of this size: 32 MiB. */
     uint32_t writer_timeout_ms;          /* Silence that fences a writer: 2 s. */
     bool await_adding; /* Never found a cluster: wait for `keel cluster add` to add this node. */
+
+    /* This node's directory from `keel certs`, which puts mutual TLS on every link. Without it,
+     * only an address on loopback is accepted, unless `insecure` is set. */
+    bool insecure;
+    const char *tls;
 };
 
 /* Recovers the directory and starts the node, without waiting for its peers. Fails with
  *   -EWOULDBLOCK  Another process has the directory.
  *   -EADDRINUSE   The port is taken.
+ *   -EPERM        The address is beyond loopback, and there is no `tls`.
  *   -EBADMSG      A file is damaged, and there is no peer to repair it from.
  *   -EINVAL       The options are wrong, or do not match the directory. */
 int keel_log_open(const struct keel_log_options *options, struct keel_log **log);

@@ -162,6 +162,11 @@ struct keel_options {
      * KEEL_EXIT_FENCED. With a handler, which runs on a fiber, it goes on and gets -ESTALE. */
     void (*fenced)(struct keel *keel, void *context);
     void *context;
+
+    /* For a secured cluster: a directory from `keel certs` (default: KEEL_TLS), and a token if
+     * that has neither one nor a certificate (default: KEEL_TOKEN). */
+    const char *tls;
+    const char *token;
 };
 
 /* Joins the cluster and starts serving, on threads of its own. `options` may be null. Fails with

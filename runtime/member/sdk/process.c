@@ -204,6 +204,8 @@ static int open_member(struct process *process, struct bytes offers, struct erro
     struct member_options member = {
         .session.cluster = setting(options->cluster, "KEEL_CLUSTER", "127.0.0.1:7400"),
         .session.join_timeout = options->join_timeout_ms * MILLISECOND,
+        .session.tls = options->tls,
+        .session.credentials = bytes_of_text(options->token),
         .session.label = name,
         .greeting.application = bytes_of_text(setting(options->application, "KEEL_APP", "default")),
         .greeting.name = bytes_of_text(name),

@@ -170,41 +170,31 @@ static void r9_a_member_of_a_wiped_cluster_does_not_pass_for_one_of_the_next(voi
     assert_int_equal(office->post.letters, 0);
 }
 
-static int demand_password(void *context, struct stream *stream, const struct wire_hello *hello,
-                           struct principal *principal, struct error *refusal)
-{
-    if (hello->credentials.size == 0)
-        return fail(refusal, -EACCES, "a password is needed");
-    copy_text(principal->name, sizeof principal->name, hello->credentials);
-    return 0;
-}
-
 static int bar_guests(void *context, const struct principal *principal, enum service_action action,
                       struct bytes subject, struct error *refusal)
 {
-    return strcmp(principal->name, "guest") ? 0 : fail(refusal, -EACCES, "guests may not join");
+    return bytes_equal(subject, bytes_of_text("guest"))
+               ? fail(refusal, -EACCES, "guests may not join")
+               : 0;
 }
 
 static void a_join_that_fails_says_why(void **state)
 {
     static const struct {
-        const char *cluster, *credentials, *greeting;
+        const char *cluster, *greeting;
         int code;
         const char *words;
     } cases[] = {
-        {"office2:7400", "host", "", -EHOSTUNREACH, "office2:7400"},
-        {"office1:7400", "", "", -EACCES, "a password is needed"},
-        {"office1:7400", "guest", "", -EACCES, "guests may not join"},
-        {" office1:7400, ", "host", "unwelcome", -EACCES, "no room at the post office"},
+        {"office2:7400", "", -EHOSTUNREACH, "office2:7400"},
+        {"office1:7400", "guest", -EACCES, "guests may not join"},
+        {" office1:7400, ", "unwelcome", -EACCES, "no room at the post office"},
     };
     struct town *town = *state;
-    town->handler.authenticate = demand_password;
     town->handler.permit = bar_guests;
     town_start(town, 1);
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
         struct citizen *citizen = citizen_open(
             town, (struct session_options){.cluster = cases[i].cluster,
-                                           .credentials = bytes_of_text(cases[i].credentials),
                                            .greeting = bytes_of_text(cases[i].greeting)});
         AWAIT(town, citizen->ended);
         assert_int_equal(citizen->end.code, cases[i].code);

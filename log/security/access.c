@@ -1,0 +1,165 @@
+#include "log/security/access.h"
+
+#include <errno.h>
+#include <openssl/sha.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <strings.h>
+
+#include "engine/keyfile.h"
+#include "engine/quantity.h"
+#include "engine/spelling.h"
+#include "engine/table.h"
+#include "engine/text.h"
+
+/* The first keys are in the order of enum right. */
+enum { KEY_TOKEN = RIGHT_ADMINISTER + 1 };
+static const char *const keys[] = {"applications", "topics", "groups", "administrator",
+                                   "token-sha256"};
+
+void access_digest(struct bytes token, char digest[ACCESS_DIGEST_TEXT])
+{
+    uint8_t hash[SHA256_DIGEST_LENGTH];
+    SHA256(token.data, token.size, hash);
+    for (size_t i = 0; i < sizeof hash; i++)
+        snprintf(digest + 2 * i, 3, "%02x", hash[i]);
+}
+
+const struct access_client *access_find(const struct access *access, const char *name)
+{
+    for (size_t i = 0; i < access->count; i++)
+        if (strcmp(access->clients[i].name, name) == 0)
+            return &access->clients[i];
+    return NULL;
+}
+
+/* Timing can give away the digest at most, and that is of no use without the token. */
+static const struct access_client *find_digest(const struct access *access, const char *digest)
+{
+    for (size_t i = 0; i < access->count; i++)
+        if (strcasecmp(access->clients[i].digest, digest) == 0)
+            return &access->clients[i];
+    return NULL;
+}
+
+const struct access_client *access_find_token(const struct access *access, struct bytes token)
+{
+    char digest[ACCESS_DIGEST_TEXT];
+    access_digest(token, digest);
+    return token.size ? find_digest(access, digest) : NULL;
+}
+
+static bool matches(struct bytes pattern, struct bytes name)
+{
+    while (pattern.size && pattern.data[0] == ' ')
+        pattern = bytes_after(pattern, 1);
+    while (pattern.size && pattern.data[pattern.size - 1] == ' ')
+        pattern.size--;
+    if (pattern.size && pattern.data[pattern.size - 1] == '*')
+        return bytes_start_with(name, bytes_slice(pattern, 0, pattern.size - 1));
+    return pattern.size && bytes_equal(pattern, name);
+}
+
+bool access_allows(const struct access_client *client, enum right right, struct bytes name)
+{
+    if (client->administrator || right == RIGHT_ADMINISTER)
+        return client->administrator;
+    for (struct bytes rest = bytes_of_text(client->patterns[right]); rest.size;)
+        if (matches(bytes_cut(&rest, ','), name))
+            return true;
+    return right == RIGHT_GROUP && !client->patterns[right];
+}
+
+uint64_t access_stamp(const struct access_client *client)
+{
+    uint64_t stamp = hash_bytes(bytes_of_text(client->digest), client->administrator);
+    for (size_t right = 0; right < RIGHT_ADMINISTER; right++)
+        stamp =
+            hash_bytes(bytes_of_text(client->patterns[right]), stamp + !client->patterns[right]);
+    return stamp;
+}
+
+/* ---- Reading ---- */
+
+struct reading {
+    struct access *access;
+    unsigned keys_seen; /* In the current section. */
+};
+
+static int enter_section(struct reading *reading, const char *name, struct error *error)
+{
+    struct access *access = reading->access;
+    if (access->count && strcmp(access->clients[access->count - 1].name, name) == 0)
+        return 0;
+    if (!*name)
+        return fail(error, -EINVAL, "a line with the client's [name] must come first");
+    if (access_find(access, name))
+        return fail(error, -EINVAL, "the client '%s' is listed twice", name);
+    if (access->count == ACCESS_CLIENTS_MAX)
+        return fail(error, -E2BIG, "there are over %d clients", ACCESS_CLIENTS_MAX);
+    access->clients =
+        must_grow(access->clients, &access->capacity, access->count + 1, sizeof *access->clients);
+    access->clients[access->count++] = (struct access_client){.name = must_strdup(name)};
+    reading->keys_seen = 0;
+    return 0;
+}
+
+/* The message leaves the value out: it may be a token, pasted by mistake. */
+static int set_digest(const struct access *access, struct access_client *client, const char *value,
+                      struct error *error)
+{
+    if (strlen(value) != ACCESS_DIGEST_TEXT - 1 || value[strspn(value, "0123456789abcdefABCDEF")])
+        return fail(error, -EINVAL, "expected the token's SHA-256, as 64 hexadecimal digits");
+    const struct access_client *other = find_digest(access, value);
+    if (other)
+        return fail(error, -EINVAL, "the client '%s' has the same token", other->name);
+    memcpy(client->digest, value, ACCESS_DIGEST_TEXT);
+    return 0;
+}
+
+static int take_entry(void *context, const struct keyfile_entry *entry, struct error *error)
+{
+    struct reading *reading = context;
+    if (enter_section(reading, entry->section, error) < 0)
+        return error->code;
+    struct access_client *client = &reading->access->clients[reading->access->count - 1];
+
+    const struct bytes written = bytes_of_text(entry->key);
+    size_t key = 0;
+    for (size_t i = 1; i < COUNT_OF(keys); i++)
+        if (spelling_distance(keys[i], written) < spelling_distance(keys[key], written))
+            key = i;
+    if (spelling_distance(keys[key], written) > 0)
+        return fail(error, -EINVAL, "there is no key '%s'; the nearest is '%s'", entry->key,
+                    keys[key]);
+    if (reading->keys_seen & 1U << key)
+        return fail(error, -EINVAL, "'%s' is set twice for this client", keys[key]);
+    reading->keys_seen |= 1U << key;
+
+    if (key == KEY_TOKEN)
+        return set_digest(reading->access, client, entry->value, error);
+    if (key != RIGHT_ADMINISTER)
+        client->patterns[key] = must_strdup(entry->value);
+    else if (!parse_truth(entry->value, &client->administrator))
+        return fail(error, -EINVAL, "'%s' is neither yes nor no", entry->value);
+    return 0;
+}
+
+int access_read(struct access *access, const char *path, struct error *error)
+{
+    const int result = keyfile_read(path, take_entry, &(struct reading){.access = access}, error);
+    if (result < 0)
+        access_free(access);
+    return result;
+}
+
+void access_free(struct access *access)
+{
+    for (size_t i = 0; i < access->count; i++) {
+        free(access->clients[i].name);
+        for (size_t right = 0; right < RIGHT_ADMINISTER; right++)
+            free(access->clients[i].patterns[right]);
+    }
+    free(access->clients);
+    *access = (struct access){0};
+}

@@ -1,0 +1,169 @@
+#include "log/security/guard.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "engine/address.h"
+#include "engine/quantity.h"
+#include "log/security/credentials.h"
+
+struct guard {
+    char *directory;
+    uint32_t node;
+    struct tls *tls;
+    struct access access;
+};
+
+/* 0 if it is not a node's. */
+static uint32_t node_named_by(const struct tls_identity *identity)
+{
+    static const char prefix[] = "node-";
+    uint64_t node;
+    if (!identity->server || strncmp(identity->name, prefix, strlen(prefix)) != 0 ||
+        !parse_number(identity->name + strlen(prefix), &node) || node > UINT32_MAX)
+        return 0;
+    return (uint32_t)node;
+}
+
+static int open_own_tls(const struct guard *guard, struct tls **tls, struct error *error)
+{
+    const int result = credentials_open_tls(guard->directory, tls, error);
+    struct tls_identity own;
+    if (result < 0 || (tls_own_identity(*tls, &own) && node_named_by(&own) == guard->node))
+        return result;
+    tls_close(*tls);
+    return fail(error, -EINVAL,
+                "%s/" CREDENTIALS_CERTIFICATE " is not this node's, which must be a server's "
+                "certificate with the common name node-%" PRIu32 "; `keel certs` makes one",
+                guard->directory, guard->node);
+}
+
+int guard_reload(struct guard *guard, struct error *error)
+{
+    struct tls *tls;
+    int result = open_own_tls(guard, &tls, error);
+    if (result < 0)
+        return result;
+    struct access access = {0};
+    char *path = must_format("%s/" CREDENTIALS_ACCESS, guard->directory);
+    result = access_read(&access, path, error);
+    free(path);
+    if (result < 0) {
+        tls_close(tls);
+        return result;
+    }
+    tls_close(guard->tls);
+    access_free(&guard->access);
+    guard->tls = tls;
+    guard->access = access;
+    return 0;
+}
+
+int guard_open(const char *directory, uint32_t node, struct guard **opened, struct error *error)
+{
+    struct guard *guard = NEW(struct guard);
+    *guard = (struct guard){.directory = must_strdup(directory), .node = node};
+    const int result = guard_reload(guard, error);
+    if (result < 0)
+        guard_close(guard);
+    else
+        *opened = guard;
+    return result;
+}
+
+void guard_close(struct guard *guard)
+{
+    if (!guard)
+        return;
+    tls_close(guard->tls);
+    access_free(&guard->access);
+    free(guard->directory);
+    free(guard);
+}
+
+struct stream *guard_accept(struct guard *guard, struct stream *accepted)
+{
+    return guard ? tls_accept(guard->tls, accepted) : accepted;
+}
+
+struct stream *guard_connect(struct guard *guard, struct loop *loop, const char *address)
+{
+    return guard ? tls_connect(guard->tls, loop, address) : stream_connect(loop, address);
+}
+
+int guard_identify(const struct guard *guard, const struct stream *stream, struct bytes token,
+                   struct principal *principal, struct error *refusal)
+{
+    *principal = (struct principal){0};
+    if (!guard)
+        return 0;
+    const struct access_client *client;
+    struct tls_identity identity;
+    if (token.size) {
+        client = access_find_token(&guard->access, token);
+        if (!client)
+            return fail(refusal, -EACCES, "the token is not in this node's access file");
+    } else if (!stream || !tls_peer_identity(stream, &identity)) {
+        return fail(
+            refusal, -EACCES,
+            "this cluster wants a token or a client certificate; `keel certs --client` makes both");
+    } else if (node_named_by(&identity)) {
+        principal->node = node_named_by(&identity);
+        memcpy(principal->name, identity.name, sizeof principal->name);
+        return 0;
+    } else {
+        client = access_find(&guard->access, identity.name);
+        if (!client)
+            return fail(refusal, -EACCES, "the client '%s' is not in this node's access file",
+                        identity.name);
+    }
+    snprintf(principal->name, sizeof principal->name, "%s", client->name);
+    principal->stamp = access_stamp(client);
+    return 0;
+}
+
+static bool is_trusted(const struct guard *guard, const struct principal *principal)
+{
+    return !guard || principal->local || principal->node;
+}
+
+static const struct access_client *entry_of(const struct guard *guard,
+                                            const struct principal *principal)
+{
+    const struct access_client *client = access_find(&guard->access, principal->name);
+    return client && access_stamp(client) == principal->stamp ? client : NULL;
+}
+
+bool guard_recognises(const struct guard *guard, const struct principal *principal)
+{
+    return is_trusted(guard, principal) || entry_of(guard, principal);
+}
+
+int guard_check(const struct guard *guard, const struct principal *principal, enum right right,
+                struct bytes name, struct error *refusal)
+{
+    if (is_trusted(guard, principal))
+        return 0;
+    const struct access_client *client = entry_of(guard, principal);
+    if (client && access_allows(client, right, name))
+        return 0;
+    if (right == RIGHT_ADMINISTER)
+        return fail(refusal, -EACCES, "the client '%s' is not an administrator", principal->name);
+    static const char *const kinds[] = {"application", "topic", "group"};
+    return fail(
+        refusal, -EACCES,
+        "the client '%s' may not use the %s '%.*s'; the nodes' access file gives its rights",
+        principal->name, kinds[right], BYTES_ARGS(name));
+}
+
+int guard_require_loopback(const char *address, struct error *error)
+{
+    struct address parsed;
+    const int result = address_parse(address, &parsed, error);
+    if (result < 0 || address_is_loopback(&parsed))
+        return result;
+    return fail(error, -EPERM,
+                "%s is beyond loopback, where anybody could read and change the data", address);
+}

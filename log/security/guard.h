@@ -1,0 +1,50 @@
+/* A node's security: TLS on every link, who is at the other end, and what they may do.
+ *
+ * A node proves itself with a certificate that is named "node-ID" and marked for servers. A client
+ * has a certificate or a token that the access file knows, and can never pass for a node.
+ *
+ * A null guard is that of a cluster that is not secured: it encrypts nothing and allows all. */
+#ifndef KEEL_LOG_SECURITY_GUARD_H
+#define KEEL_LOG_SECURITY_GUARD_H
+
+#include "log/security/access.h"
+#include "net/tls/tls.h"
+
+struct guard;
+
+/* Who is at the other end of a connection. All zeros is nobody. */
+struct principal {
+    char name[TLS_NAME_MAX];
+    bool local;     /* It is within this process. */
+    uint32_t node;  /* 0 for a client. */
+    uint64_t stamp; /* Of a client's entry, when it was identified. */
+};
+
+/* `directory` is as log/security/credentials.h describes. Blocks. */
+int guard_open(const char *directory, uint32_t node, struct guard **opened, struct error *error);
+
+/* Reads the files again. After a failure, nothing has changed. Blocks. */
+int guard_reload(struct guard *guard, struct error *error);
+void guard_close(struct guard *guard);
+
+/* Each returns the stream to use. */
+struct stream *guard_accept(struct guard *guard, struct stream *accepted);
+struct stream *guard_connect(struct guard *guard, struct loop *loop, const char *address);
+
+/* By `token` if that is not empty, else by the certificate on `stream`, which may be null. Call it
+ * once bytes have arrived. Fails with -EACCES. */
+int guard_identify(const struct guard *guard, const struct stream *stream, struct bytes token,
+                   struct principal *principal, struct error *refusal);
+
+/* False once a reload has removed the client or changed its entry: it must identify itself again,
+ * and until then has no rights. */
+bool guard_recognises(const struct guard *guard, const struct principal *principal);
+
+/* Returns 0, or -EACCES. `name` is that of the application, topic or group. */
+int guard_check(const struct guard *guard, const struct principal *principal, enum right right,
+                struct bytes name, struct error *refusal);
+
+/* Fails with -EPERM unless the address is on loopback. For every listener that has no guard. */
+int guard_require_loopback(const char *address, struct error *error);
+
+#endif

@@ -1,0 +1,1 @@
+log_sources += files('access.c', 'credentials.c', 'guard.c')

@@ -1,0 +1,222 @@
+"""TLS, certificates, tokens and rights, on real nodes."""
+
+import json
+import shutil
+import signal
+import socket
+import ssl
+import stat
+
+import pytest
+
+from harness import Cluster, free_port, wait_for
+
+
+@pytest.fixture
+def secured(sandbox):
+    """One node. The client `bench` has the application that the benchmarks' programs join."""
+    cluster = Cluster(sandbox, size=1).secure()
+    cluster.keel("certs", cluster.certs, "--client", "bench", "--apps", "x, ben*")
+    cluster.keel("certs", cluster.certs, "--client", "other", "--apps", "other")
+    return cluster.start()
+
+
+def credentials(cluster, client, *files):
+    """A directory with only these of a client's files, beside the authority's certificate."""
+    directory = cluster.directory / "-".join([client, *files])
+    directory.mkdir()
+    for name in ("ca.crt", *files):
+        shutil.copy(cluster.certs / client / name, directory)
+    return directory
+
+
+def status(cluster, tls, **env):
+    env = {**cluster.env, "KEEL_TLS": str(tls), **env}
+    return cluster.sandbox.run(cluster.sandbox.keel, "status", env=env, check=False)
+
+
+def refusal(cluster, tls, **env):
+    done = status(cluster, tls, **env)
+    assert (done.returncode, done.stdout) == (1, "")
+    return done.stderr
+
+
+def start_host(cluster, tls):
+    return cluster.client(cluster.sandbox.build / "bench/host", KEEL_TLS=str(tls))
+
+
+def reload(node, outcome="reloaded"):
+    before = node.process.errors.count(outcome)
+    node.process.signal(signal.SIGHUP)
+    wait_for(lambda: node.process.errors.count(outcome) > before, "the reload")
+
+
+def connect(cluster, context=None):
+    context = context or ssl.create_default_context(cafile=cluster.certs / "ca.crt")
+    host, port = cluster.address.split(":")
+    return context.wrap_socket(
+        socket.create_connection((host, int(port)), 60), server_hostname=host
+    )
+
+
+def test_calls_go_through_three_secured_nodes_and_a_change_of_leader(sandbox):
+    cluster = Cluster(sandbox).secure().start()
+    cluster.client(sandbox.build / "bench/host").expect("ready")
+    caller = sandbox.start(sandbox.build / "bench/caller", env=cluster.env, piped=True)
+    assert caller.receive() == "ready"
+    cluster.leader().process.kill()
+    caller.send("load 2000 200")
+    assert int(caller.receive().split()[0]) >= 2000
+
+
+@pytest.mark.parametrize("files", [("tls.crt", "tls.key"), ("token",)])
+def test_a_certificate_or_a_token_is_enough(secured, files):
+    start_host(secured, credentials(secured, "bench", *files)).expect("^ready")
+
+
+def test_a_token_may_come_from_the_environment_or_a_windows_file(secured):
+    token = (secured.certs / "bench/token").read_text()
+    bare = credentials(secured, "bench")
+    assert status(secured, bare, KEEL_TOKEN=token).returncode == 0
+    (bare / "token").write_text(token.replace("\n", "\r\n"), encoding="utf-16")
+    assert status(secured, bare).returncode == 0
+
+
+def test_a_missing_or_unknown_token(secured):
+    bare = credentials(secured, "bench")
+    assert "wants a token or a client certificate" in refusal(secured, bare)
+    assert "not in this node's access file" in refusal(secured, bare, KEEL_TOKEN="keel_guessed")
+    assert "keel_guessed" not in secured.nodes[0].process.errors
+
+
+def test_a_token_is_never_sent_in_the_clear(secured):
+    assert "only sent over TLS" in refusal(secured, "", KEEL_TOKEN="keel_secret")
+
+
+def test_a_client_without_tls_is_told_what_it_lacks(secured):
+    assert "KEEL_TLS" in refusal(secured, "")
+
+
+def test_another_applications_token(secured):
+    host = start_host(secured, credentials(secured, "other", "token"))
+    assert host.wait() == 1
+    assert "the client 'other' may not use the application 'bench'" in host.errors
+    assert secured.status()["members"] == 0
+
+
+def test_only_an_administrator_administers(secured):
+    for words in (["cluster", "transfer", 1], ["members", "evict", 1], ["requests", "list"]):
+        done = secured.keel(*words, "--tls", secured.certs / "bench", check=False)
+        assert done.returncode == 1
+        assert "not an administrator" in done.stderr
+
+
+def test_a_wrong_authority_on_either_side(secured):
+    elsewhere = secured.directory / "elsewhere"
+    secured.keel("certs", elsewhere)
+    assert "its certificate is not acceptable" in refusal(secured, elsewhere / "admin")
+
+    shutil.copy(secured.certs / "ca.crt", elsewhere / "admin")
+    assert "it refused our certificate" in refusal(secured, elsewhere / "admin")
+
+
+def test_expired_certificates(secured):
+    secured.keel("certs", secured.certs, "--client", "bench", "--lifetime", "1s")
+    wait_for(lambda: "expired" in status(secured, secured.certs / "bench").stderr, "the expiry")
+
+    secured.keel("certs", secured.certs, "--peers", secured.peers, "--lifetime", "1s")
+    reload(secured.nodes[0])
+    wait_for(lambda: "has expired" in status(secured, secured.certs / "admin").stderr, "the expiry")
+
+    secured.keel("certs", secured.certs, "--peers", secured.peers)
+    reload(secured.nodes[0])
+    assert status(secured, secured.certs / "admin").returncode == 0
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "localhost"])
+def test_a_wrong_name(secured, host):
+    secured.keel("certs", secured.certs, "--peers", "1=elsewhere.example:1", "--hosts", "")
+    reload(secured.nodes[0])
+    address = secured.address.replace("127.0.0.1", host)
+    assert "mismatch" in refusal(secured, secured.certs / "admin", KEEL_CLUSTER=address)
+
+
+def test_a_node_refuses_to_start_with_a_certificate_that_is_not_its_own(secured):
+    for tls, flags in (("admin", []), ("node-1", ["--id", 2])):
+        listen = f"127.0.0.1:{free_port()}"
+        done = secured.keel(
+            "serve", "--listen", listen, "--tls", secured.certs / tls, *flags, check=False
+        )
+        assert done.returncode == 1
+        assert "is not this node's" in done.stderr
+
+
+def test_a_client_cannot_act_as_a_node(secured):
+    """A node's first frame, overheard from a real one, is sent with an administrator's keys."""
+    with socket.create_server(("127.0.0.1", free_port())) as listener:
+        peers = f"1=127.0.0.1:{listener.getsockname()[1]},2=127.0.0.1:{free_port()}"
+        secured.sandbox.start(secured.sandbox.keel, "serve", "--id", 2, "--peers", peers)
+        with listener.accept()[0] as overheard, overheard.makefile("rb") as stream:
+            header = stream.read(12)
+            hello = header + stream.read(int.from_bytes(header[:4], "little"))
+
+    for client in ("admin", "node-1"):
+        context = ssl.create_default_context(cafile=secured.certs / "ca.crt")
+        context.load_cert_chain(
+            secured.certs / client / "tls.crt", secured.certs / client / "tls.key"
+        )
+        with connect(secured, context) as connection:
+            connection.sendall(hello)
+            assert b"lacks that node's certificate" in connection.recv(4096)
+
+
+def test_only_tls_1_3(secured):
+    with connect(secured) as connection:
+        assert connection.version() == "TLSv1.3"
+    old = ssl.create_default_context(cafile=secured.certs / "ca.crt")
+    old.maximum_version = ssl.TLSVersion.TLSv1_2
+    with pytest.raises(ssl.SSLError, match="PROTOCOL_VERSION"):
+        connect(secured, old)
+
+
+def test_N7_a_stranger_that_says_nothing_is_hung_up_on(secured):
+    with connect(secured) as silent:
+        assert silent.recv(1) == b""
+    assert secured.status()["term"] == 1
+
+
+def test_sighup_revokes_and_a_bad_file_changes_nothing(secured):
+    node = secured.nodes[0]
+    start_host(secured, secured.certs / "bench").expect("^ready")
+    access = secured.certs / "node-1/access.conf"
+    granted = access.read_text()
+
+    access.write_text(granted.replace("applications = other", "aplications = other"))
+    reload(node, "kept the old credentials")
+    assert "the nearest is 'applications'" in node.process.errors
+    assert secured.status()["members"] == 1
+
+    access.write_text(granted.replace("x, ben*", "x"))
+    reload(node)
+    wait_for(lambda: secured.status()["members"] == 0, "the host's eviction")
+
+
+@pytest.mark.parametrize("flag", ["--listen", "--http"])
+def test_listening_beyond_loopback_needs_tls_or_insecure(sandbox, flag):
+    flags = {"--listen": f"127.0.0.1:{free_port()}", flag: f"0.0.0.0:{free_port()}"}
+    done = sandbox.run(
+        sandbox.keel, "serve", *(word for pair in flags.items() for word in pair), check=False
+    )
+    assert done.returncode == 2
+    assert "beyond loopback" in done.stderr and "--insecure" in done.stderr
+
+
+def test_files_are_private_and_secrets_stay_out_of_logs(secured):
+    start_host(secured, secured.certs / "bench").expect("^ready")
+    for path in [*secured.directory.rglob("*")]:
+        assert stat.S_IMODE(path.stat().st_mode) & 0o077 == 0, path
+    token = (secured.certs / "bench/token").read_bytes().strip()
+    assert token.decode() not in secured.nodes[0].process.errors + json.dumps(secured.status())
+    assert not any(
+        token in path.read_bytes() for path in secured.nodes[0].data.iterdir() if path.is_file()
+    )

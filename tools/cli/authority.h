@@ -1,0 +1,28 @@
+/* A small certificate authority, kept in a directory as ca.crt and ca.key. Its keys are P-256. */
+#ifndef KEEL_TOOLS_CLI_AUTHORITY_H
+#define KEEL_TOOLS_CLI_AUTHORITY_H
+
+#include "engine/buffer.h"
+#include "engine/error.h"
+
+struct authority;
+
+/* Loads it, or makes it if the directory has neither file. */
+int authority_open(const char *directory, struct authority **opened, struct error *error);
+void authority_close(struct authority *authority);
+
+struct certificate_request {
+    const char *name;
+    const char *hosts; /* Names and addresses with commas between, for a node. Null for a client. */
+    uint64_t lifetime;
+};
+
+/* Writes the authority's certificate, and a new key with its certificate, into `directory`. */
+int authority_issue(struct authority *authority, const struct certificate_request *request,
+                    const char *directory, struct error *error);
+
+/* Replaces the file in one step, and lets only its owner read it. */
+int write_private_file(const char *directory, const char *name, struct bytes contents,
+                       struct error *error);
+
+#endif
