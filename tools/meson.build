@@ -18,14 +18,18 @@ keel_sources = files(
   'cli/authority.c',
   'cli/certs.c',
   'cli/cluster.c',
+  'cli/consume.c',
   'cli/dev.c',
   'cli/listing.c',
   'cli/main.c',
   'cli/members.c',
   'cli/requests.c',
+  'cli/produce.c',
+  'cli/publisher.c',
   'cli/serve.c',
   'cli/settings.c',
   'cli/status.c',
+  'cli/topics.c',
 )
 keel_needs = [
   cli,

@@ -10,6 +10,7 @@ runtime_sources += files(
   'producers.c',
   'protocol.c',
   'read.c',
+  'sdk.c',
   'settings.c',
   'subscriptions.c',
   'topics.c',

@@ -17,6 +17,11 @@
     X(cluster_transfer)                                                                            \
     /* Applications */                                                                             \
     /* Topics */                                                                                   \
+    X(produce)                                                                                     \
+    X(consume)                                                                                     \
+    X(topics_list)                                                                                 \
+    X(topics_create)                                                                               \
+    X(topics_delete)                                                                               \
     /* Looking inside */                                                                           \
     X(requests_list)                                                                               \
     X(requests_show)                                                                               \

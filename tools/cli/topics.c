@@ -1,0 +1,160 @@
+/* keel topics list|create|delete */
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "engine/quantity.h"
+#include "tools/cli/output.h"
+#include "tools/cli/publisher.h"
+
+static json_t *json_of_topic(const struct topic_row *row)
+{
+    return json_pack("{so sI sI sI sI sI sI}", "name", json_of_bytes(row->name), "partitions",
+                     (json_int_t)row->partitions, "events", (json_int_t)row->records, "bytes",
+                     (json_int_t)row->bytes, "subscriptions", (json_int_t)row->subscriptions,
+                     "retention_ms", (json_int_t)topic_setting(&row->settings, TOPIC_RETENTION_MS),
+                     "retention_bytes",
+                     (json_int_t)topic_setting(&row->settings, TOPIC_RETENTION_BYTES));
+}
+
+static void add_topic(struct grid *grid, const struct topic_row *row)
+{
+    const uint64_t ms = (uint64_t)topic_setting(&row->settings, TOPIC_RETENTION_MS);
+    const int64_t bytes = topic_setting(&row->settings, TOPIC_RETENTION_BYTES);
+    grid_bytes(grid, row->name);
+    grid_cell(grid, "%" PRIu32, row->partitions);
+    grid_cell(grid, "%" PRIu64, row->records);
+    grid_cell(grid, "%s", size_text(row->bytes).text);
+    grid_cell(grid, "%" PRIu64, row->subscriptions);
+    grid_cell(grid, "%s",
+              ms > NEVER / MILLISECOND ? "forever" : duration_text(ms * MILLISECOND).text);
+    grid_cell(grid, "%s", bytes < 0 ? "-" : size_text((uint64_t)bytes).text);
+}
+
+static void print_topics(struct bytes answer, bool json)
+{
+    struct reader rows = reader_of(answer);
+    struct topic_row row;
+    if (json) {
+        json_t *array = json_array();
+        while (topics_take_topic_row(&rows, &row))
+            json_array_append_new(array, json_of_topic(&row));
+        print_json(array);
+        return;
+    }
+    struct grid grid = grid_of("TOPIC|PARTITIONS|EVENTS|SIZE|SUBSCRIPTIONS|RETENTION|LIMIT");
+    while (topics_take_topic_row(&rows, &row))
+        add_topic(&grid, &row);
+    grid_print(&grid);
+}
+
+static int list(const struct command *command, char **arguments)
+{
+    struct remote remote = remote_for(command);
+    bool json = false;
+    struct flag flags[] = {
+        {"json", NULL, "Print an array of objects", .on = &json},
+        REMOTE_FLAGS(remote),
+        {0},
+    };
+    flags_parse(command, flags, arguments, (struct operands){.most = 1});
+
+    struct buffer question = {0}, answer = {0};
+    topics_put_query(&question, &(struct topics_query){.type = TOPICS_QUERY_TOPICS,
+                                                       .topic = bytes_of_text(arguments[0])});
+    const struct admin_request request = {.verb = ADMIN_QUERY, .body = buffer_bytes(&question)};
+    remote_open(&remote);
+    int exit_code = remote_ask(&remote, &request, &answer);
+    remote_close(&remote);
+    if (exit_code == EXIT_SUCCESS && arguments[0] && !answer.size)
+        exit_code = command_failed(command, "there is no such topic");
+    if (exit_code == EXIT_SUCCESS)
+        print_topics(buffer_bytes(&answer), json);
+    buffer_free(&question);
+    buffer_free(&answer);
+    return exit_code;
+}
+
+/* `unchanged` is why the record may have had no effect, and `done` what it did otherwise. */
+static int change(struct remote *remote, const struct topics_record *record, const char *done,
+                  const char *unchanged)
+{
+    struct error error;
+    if (topics_check_record(record, &error) < 0)
+        return command_misused(remote->command, "%s", error.message);
+    struct publisher publisher;
+    publisher_open(&publisher, remote);
+    publisher_send(&publisher, record);
+    if (!publisher_close(&publisher))
+        return command_failed(remote->command, "%s", publisher.failure.message);
+    if (!publisher.added && !publisher.removed)
+        return command_failed(remote->command, "topic %.*s %s", BYTES_ARGS(record->topic),
+                              unchanged);
+    printf("%s topic %.*s.\n", done, BYTES_ARGS(record->topic));
+    return EXIT_SUCCESS;
+}
+
+static int create(const struct command *command, char **arguments)
+{
+    struct remote remote = remote_for(command);
+    uint64_t partitions = 1, limit = 0, duration = 0;
+    const char *retention = NULL;
+    struct flag flags[] = {
+        {"partitions", "N", "How many", .number = &partitions, .least = 1,
+         .most = TOPIC_PARTITIONS_MAX},
+        {"retention", "DURATION|forever", "How long to keep an event; a week unless given",
+         .text = &retention},
+        {"retention-size", "SIZE", "How much to keep of each partition", .bytes = &limit,
+         .least = 1, .most = INT64_MAX},
+        REMOTE_FLAGS(remote),
+        {0},
+    };
+    flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
+    const bool forever = retention && strcmp(retention, "forever") == 0;
+    if (retention && !forever && !parse_duration(retention, &duration))
+        return command_misused(command, "--retention is a duration such as 12h or 30d, or forever");
+
+    struct topics_record record = {
+        .type = TOPICS_CREATE,
+        .topic = bytes_of_text(arguments[0]),
+        .partitions = (uint32_t)partitions,
+    };
+    const int64_t ms = forever ? TOPIC_UNLIMITED : (int64_t)(duration / MILLISECOND);
+    if (retention)
+        topic_settings_set(&record.settings, TOPIC_RETENTION_MS, ms, NULL);
+    if (limit)
+        topic_settings_set(&record.settings, TOPIC_RETENTION_BYTES, (int64_t)limit, NULL);
+    return change(&remote, &record, "Created", "exists already");
+}
+
+static int delete_topic(const struct command *command, char **arguments)
+{
+    struct remote remote = remote_for(command);
+    struct flag flags[] = {REMOTE_FLAGS(remote), {0}};
+    flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
+    const struct topics_record record = {.type = TOPICS_DELETE,
+                                         .topic = bytes_of_text(arguments[0])};
+    return change(&remote, &record, "Deleted", "does not exist");
+}
+
+const struct command topics_list_command = {
+    .name = "topics list",
+    .operands = "[TOPIC]",
+    .summary = "List topics, with their sizes and retention",
+    .run = list,
+};
+
+const struct command topics_create_command = {
+    .name = "topics create",
+    .operands = "TOPIC",
+    .summary = "Create a topic",
+    .run = create,
+};
+
+const struct command topics_delete_command = {
+    .name = "topics delete",
+    .operands = "TOPIC",
+    .summary = "Delete a topic, with its events and offsets",
+    .details = "Its subscriptions stay, and go on if it is created again.\n",
+    .run = delete_topic,
+};
