@@ -56,7 +56,7 @@ struct admin_request {
 int admin_start(struct loop *loop, const struct admin_options *options,
                 const struct admin_request *request,
                 void (*done)(void *context, const struct error *outcome, struct bytes answer),
-                void *context, struct admin **admin, struct error *error);
+                void *context, struct admin **started, struct error *error);
 
 /* No callback follows. */
 void admin_cancel(struct admin *admin);

@@ -51,7 +51,7 @@ struct contacts_options {
 
 /* Copies the options, and fails only if they are malformed. Dials in the loop's next turn. */
 int contacts_open(struct loop *loop, const struct contacts_options *options,
-                  const struct contacts_handler *handler, void *context, struct contacts **contacts,
+                  const struct contacts_handler *handler, void *context, struct contacts **opened,
                   struct error *error);
 void contacts_close(struct contacts *contacts);
 

@@ -120,6 +120,7 @@ static struct bytes take_unsent(struct exchange *exchange)
     exchange->records_since += sheaf->last - exchange->sent;
     exchange->bytes_since += entries.size;
     exchange->sent = sheaf->last;
+    exchange->ever_sent = max_u64(exchange->ever_sent, sheaf->last);
     exchange->sending = sheaf->last < exchange->numbered ? sheaf_of(sheaf->link.next) : NULL;
     exchange->sending_at = 0;
     return entries;

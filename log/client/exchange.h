@@ -18,6 +18,7 @@ enum {
 
 struct exchange {
     uint64_t receipt, sent, numbered; /* Each is at most the next. */
+    uint64_t ever_sent;
 
     /* The window is a list of sheaves: runs of entries that are each a frame's worth. So sending
      * and releasing cost nothing per record, and no bytes are ever moved. */
@@ -41,6 +42,12 @@ bool exchange_has_room(const struct exchange *exchange, enum admission admission
 /* Append a record's body between these. exchange_end() numbers it, and returns the body's size. */
 struct buffer *exchange_begin(struct exchange *exchange, enum record_kind kind);
 size_t exchange_end(struct exchange *exchange);
+
+/* Whether a record is numbered that no leader has seen, and which so commits after this moment. */
+static inline bool exchange_has_unseen(const struct exchange *exchange)
+{
+    return exchange->numbered > exchange->ever_sent;
+}
 
 /* A leader has applied the records up to `sequence`: send all after them again. Returns false if
  * that is more than were numbered. */

@@ -458,7 +458,8 @@ uint64_t session_next_sequence(const struct session *session)
 void session_query(struct session *session, struct bytes question, enum freshness freshness,
                    void (*answered)(void *context, int status, struct bytes answer), void *context)
 {
-    if (freshness == READ_LINEARIZABLE)
+    /* Any record that has yet to leave does for a barrier, so the reads of a turn share one. */
+    if (freshness == READ_LINEARIZABLE && !exchange_has_unseen(&session->exchange))
         number_empty_record(session, RECORD_BARRIER);
     const struct query_message message = {
         .sequence = session->exchange.numbered,

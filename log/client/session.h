@@ -47,7 +47,7 @@ struct session_options {
 
 /* Copies the options. Fails only if they are malformed. */
 int session_open(struct loop *loop, const struct session_options *options,
-                 const struct session_handler *handler, void *context, struct session **session,
+                 const struct session_handler *handler, void *context, struct session **opened,
                  struct error *error);
 
 /* The cluster's limit on a user's payload, known once joined. A record may exceed it by

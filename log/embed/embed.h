@@ -54,7 +54,7 @@ int embed_fail(const struct error *error);
 int embed_fail_waiting(int status, const char *awaited);
 
 /* For a session's or an administrator's `dial`, with the log as its context. */
-struct stream *embed_dial(void *log, const char *address);
+struct stream *embed_dial(void *context, const char *address);
 
 /* On the node's thread. */
 void writers_end(struct keel_log *log, const struct error *why);

@@ -272,13 +272,13 @@ static void destroy(struct keel_log *log)
     free(log);
 }
 
-int keel_log_open(const struct keel_log_options *given, struct keel_log **opened)
+int keel_log_open(const struct keel_log_options *options, struct keel_log **opened)
 {
-    CHECK(given && opened);
+    CHECK(options && opened);
     *opened = NULL;
-    struct keel_log_options options;
+    struct keel_log_options known;
     struct error error;
-    if (copy_options(given, &options, &error) < 0)
+    if (copy_options(options, &known, &error) < 0)
         return embed_fail(&error);
 
     struct keel_log *log = NEW(struct keel_log);
@@ -286,16 +286,16 @@ int keel_log_open(const struct keel_log_options *given, struct keel_log **opened
         free(log);
         return embed_fail(&error);
     }
-    log->opening = &options;
+    log->opening = &known;
     log->record_bytes_max =
-        options.record_bytes_max ? options.record_bytes_max : SERVICE_PAYLOAD_DEFAULT;
-    log->trim_bytes = options.segment_bytes ? options.segment_bytes : TRIM_BYTES_DEFAULT;
+        known.record_bytes_max ? known.record_bytes_max : SERVICE_PAYLOAD_DEFAULT;
+    log->trim_bytes = known.segment_bytes ? known.segment_bytes : TRIM_BYTES_DEFAULT;
     log->stop.run = run_stop;
     journal_init(&log->journal);
     list_init(&log->writers);
     list_init(&log->readers);
 
-    if (take_addresses(log, &options, &error) < 0 || start_node(log, &error) < 0) {
+    if (take_addresses(log, &known, &error) < 0 || start_node(log, &error) < 0) {
         destroy(log);
         return embed_fail(&error);
     }

@@ -105,12 +105,12 @@ void queries_run(struct connection *connection)
     }
 }
 
-void service_answer(struct service_query *shared, int status, struct bytes answer)
+void service_answer(struct service_query *query, int status, struct bytes answer)
 {
-    struct query *query = CONTAINER_OF(shared, struct query, shared);
-    struct connection *connection = query->connection;
-    connection_answer(connection, query->id, status, answer);
-    query_free(query);
+    struct query *whole = CONTAINER_OF(query, struct query, shared);
+    struct connection *connection = whole->connection;
+    connection_answer(connection, whole->id, status, answer);
+    query_free(whole);
     if (connection->queries.running_count-- == RUNNING_MAX)
         connection_stir(connection);
 }

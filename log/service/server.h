@@ -122,7 +122,8 @@ int propose_as_leader(struct service *service, enum record_kind kind, uint64_t m
 
 /* ---- connection.c ---- */
 
-void connection_accept(void *service, struct stream *stream);
+/* A listener's `accepted`, with the service as its context. */
+void connection_accept(void *context, struct stream *stream);
 void connection_close(struct connection *connection);
 
 /* Tells the client why, then closes. */

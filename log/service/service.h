@@ -93,7 +93,7 @@ struct service_options {
 
 /* Recovers the directory, blocking, and listens. Copies the options. */
 int service_open(struct loop *loop, const struct service_options *options,
-                 const struct service_handler *handler, void *context, struct service **service,
+                 const struct service_handler *handler, void *context, struct service **opened,
                  struct error *error);
 
 /* Hands leadership over and syncs. `stopped` follows. */

@@ -88,7 +88,7 @@ struct keel_log_options {
  *   -EPERM        The address is beyond loopback, and there is no `tls`.
  *   -EBADMSG      A file is damaged, and there is no peer to repair it from.
  *   -EINVAL       The options are wrong, or do not match the directory. */
-int keel_log_open(const struct keel_log_options *options, struct keel_log **log);
+int keel_log_open(const struct keel_log_options *options, struct keel_log **opened);
 
 /* Hands leadership over, syncs, and frees the log with its readers and writers. Appends that are
  * still unsettled after a moment may or may not commit, and get -ECANCELED. The callbacks that are
@@ -118,7 +118,7 @@ int keel_log_poll(struct keel_log *log, int timeout_ms);
  *
  * A writer is fenced when another joins with the same `name` (at most 1024 bytes; null for none),
  * and when the leader loses touch with its process. */
-int keel_log_join(struct keel_log *log, const char *name, struct keel_log_writer **writer);
+int keel_log_join(struct keel_log *log, const char *name, struct keel_log_writer **joined);
 
 /* The epoch that the writer's joining began, or 0 until then. A later writer has a higher one, so
  * it serves as a fencing token for other stores. */
@@ -173,7 +173,7 @@ struct keel_log_record {
 /* Makes a reader of the committed records from `first` to `last`, from this node's own files.
  * From KEEL_LOG_START, the checkpoint may be of a position beyond `last`. */
 int keel_log_reader_open(struct keel_log *log, uint64_t first, uint64_t last,
-                         struct keel_log_reader **reader);
+                         struct keel_log_reader **opened);
 
 /* Gives the next record, which is valid until the next call on the reader. Fails with
  *   -ENODATA  There are no more up to `last`.

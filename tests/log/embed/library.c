@@ -1,5 +1,5 @@
 /* keel/log.h as a program uses it: real threads, files and loopback sockets. */
-#include "tests/log/service/check.h"
+#include "tests/unit.h"
 
 #include <ftw.h>
 #include <netinet/in.h>

@@ -1,6 +1,7 @@
 /* The pure table of epochs and outboxes, fed with records directly. */
-#include "tests/log/service/check.h"
+#include "tests/unit.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 #include "engine/random.h"

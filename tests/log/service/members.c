@@ -1,6 +1,8 @@
 /* Joining, leaving and eviction, administrators, and clients that misbehave, on simulated time. */
 #include "tests/log/service/town.h"
 
+#include <errno.h>
+
 #include "log/service/messages.h"
 
 static const char *history(struct town *town)

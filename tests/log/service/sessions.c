@@ -1,6 +1,7 @@
 /* Records, deliveries and queries between sessions and a cluster, on simulated time. */
 #include "tests/log/service/town.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 static uint64_t frames_delivered(const struct town *town)
@@ -334,6 +335,26 @@ static void queries_see_earlier_writes_and_are_each_answered_once(void **state)
     free(replies);
 }
 
+static void linearizable_reads_share_a_barrier_and_see_past_a_lagging_feed(void **state)
+{
+    struct town *town = *state;
+    struct citizen *reader = citizen_join(town);
+    struct office *leader = town_leader(town);
+    network_block(leader->computer, town_quickest(town)->computer);
+    network_block(leader->computer, reader->computer); /* So it hears of no better feed. */
+    town_administer(town, (struct admin_request){.verb = ADMIN_COMMAND, .body = bytes_of("", 1)});
+
+    struct reply replies[3];
+    for (size_t i = 0; i < COUNT_OF(replies); i++)
+        citizen_ask(reader, "letters", READ_LINEARIZABLE, &replies[i]);
+    assert_int_equal(session_next_sequence(reader->session), 2);
+    world_run(town->world, 10 * MILLISECOND);
+    network_heal(town->world);
+    AWAIT(town, replies[2].arrived);
+    for (size_t i = 0; i < COUNT_OF(replies); i++)
+        assert_int_equal(replies[i].letters, 1);
+}
+
 static struct stream *dial_from_inside(void *context, const char *address)
 {
     struct office *home = context;
@@ -488,6 +509,7 @@ int main(int argc, char **argv)
         UNSTARTED_TEST(n7_a_sender_that_outruns_the_disk_is_held_back),
         UNSTARTED_TEST(l5_a_full_disk_admits_only_work_that_is_under_way),
         TOWN_TEST(queries_see_earlier_writes_and_are_each_answered_once),
+        TOWN_TEST(linearizable_reads_share_a_barrier_and_see_past_a_lagging_feed),
         TOWN_TEST(a_member_inside_the_leader_is_served_there),
         TOWN_TEST(ticks_are_written_only_when_due),
         UNSTARTED_TEST(replay_rebuilds_the_machine_from_the_files),

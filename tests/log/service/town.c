@@ -1,5 +1,6 @@
 #include "tests/log/service/town.h"
 
+#include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
 

@@ -3,7 +3,7 @@
 #ifndef KEEL_TESTS_LOG_SERVICE_TOWN_H
 #define KEEL_TESTS_LOG_SERVICE_TOWN_H
 
-#include "tests/log/service/check.h"
+#include "tests/unit.h"
 
 #include "log/client/admin.h"
 #include "log/client/session.h"

@@ -1,5 +1,5 @@
 /* A node on the simulated world, with members that speak the flow's protocol by hand. */
-#include "tests/log/service/check.h"
+#include "tests/unit.h"
 
 #include <stdlib.h>
 
