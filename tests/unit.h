@@ -2,6 +2,7 @@
 #ifndef KEEL_TESTS_UNIT_H
 #define KEEL_TESTS_UNIT_H
 
+#include <errno.h>
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stddef.h>
