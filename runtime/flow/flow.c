@@ -95,19 +95,19 @@ static const struct {
     bool administrative; /* Its sender needs no application. */
     bool answered_later;
 } handlers[] = {
-    [FLOW_REQUEST] = {flow_apply_request, .answered_later = true},
-    [FLOW_RETURN] = {flow_apply_return},
-    [FLOW_TAIL_CALL] = {flow_apply_tail_call},
-    [FLOW_UPDATE] = {flow_apply_update},
-    [FLOW_DEACTIVATE] = {flow_apply_deactivate},
-    [FLOW_DELETE] = {flow_apply_request, .answered_later = true},
-    [FLOW_OFFER] = {flow_apply_offer},
-    [FLOW_DRAIN] = {flow_apply_drain},
-    [FLOW_REMIND] = {flow_apply_remind},
-    [FLOW_UNREMIND] = {flow_apply_unremind},
-    [FLOW_RETRY] = {flow_apply_retry, .administrative = true},
-    [FLOW_KILL] = {flow_apply_kill, .administrative = true},
-    [FLOW_CLEAR] = {flow_apply_clear, .administrative = true},
+    [FLOW_REQUEST] = {.apply = flow_apply_request, .answered_later = true},
+    [FLOW_RETURN] = {.apply = flow_apply_return},
+    [FLOW_TAIL_CALL] = {.apply = flow_apply_tail_call},
+    [FLOW_UPDATE] = {.apply = flow_apply_update},
+    [FLOW_DEACTIVATE] = {.apply = flow_apply_deactivate},
+    [FLOW_DELETE] = {.apply = flow_apply_request, .answered_later = true},
+    [FLOW_OFFER] = {.apply = flow_apply_offer},
+    [FLOW_DRAIN] = {.apply = flow_apply_drain},
+    [FLOW_REMIND] = {.apply = flow_apply_remind},
+    [FLOW_UNREMIND] = {.apply = flow_apply_unremind},
+    [FLOW_RETRY] = {.apply = flow_apply_retry, .administrative = true},
+    [FLOW_KILL] = {.apply = flow_apply_kill, .administrative = true},
+    [FLOW_CLEAR] = {.apply = flow_apply_clear, .administrative = true},
 };
 
 static enum flow_outcome handle(struct flow *flow, const struct record *record, struct input *input)

@@ -55,10 +55,17 @@ static int on_outcome(void *context, const struct record *command, struct buffer
         put_varint(answer, verdict.removed);
         return 0;
     }
-    put_text(answer, flow_outcome_text(verdict.outcome));
-    if (verdict.outcome == FLOW_NOT_FOUND)
+    if (verdict.outcome == FLOW_NOT_FOUND) {
+        put_text(answer, "there is no such unfinished request; see `keel requests list`");
         return -ESRCH;
-    return verdict.outcome == FLOW_BUSY ? -EBUSY : -EINVAL;
+    }
+    if (verdict.outcome == FLOW_BUSY) {
+        put_text(answer,
+                 "the request is not backing off; `keel requests show` says what it waits for");
+        return -EBUSY;
+    }
+    put_text(answer, flow_outcome_text(verdict.outcome));
+    return -EINVAL;
 }
 
 static int on_permit(void *context, const struct principal *principal, enum service_action action,

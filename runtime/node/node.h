@@ -10,7 +10,7 @@ struct broker;
 struct node;
 
 struct node_options {
-    struct service_options service; /* The node supplies its `machine`. */
+    struct service_options service;            /* The node supplies its `machine`. */
     const struct topics_limits *topics_limits; /* Null for the defaults. Only tests lower them. */
 };
 

@@ -10,15 +10,9 @@
 #ifndef KEEL_TESTS_RUNTIME_FLOW_SCRIPT_H
 #define KEEL_TESTS_RUNTIME_FLOW_SCRIPT_H
 
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-#include <stdint.h>
-
 #include "engine/text.h"
 #include "tests/runtime/flow/rig.h"
-
-#include <cmocka.h> /* Last, because it defines a macro named fail. */
+#include "tests/unit.h"
 
 enum { SCRIPT_REQUESTS_MAX = 128 };
 

@@ -1,13 +1,12 @@
 /* A node on the simulated world, with members that speak the flow's protocol by hand. */
-#include "tests/unit.h"
-
-#include <stdlib.h>
+#include <errno.h>
 
 #include "engine/text.h"
 #include "log/client/admin.h"
 #include "log/client/session.h"
 #include "runtime/node/node.h"
 #include "tests/sim/world.h"
+#include "tests/unit.h"
 
 #define ADDRESS "node:7400"
 #define AWAIT(condition) assert_true(WORLD_UNTIL(scene.world, condition, 60 * SECOND))
