@@ -245,12 +245,17 @@ static enum verdict apply_eviction(struct ledger *ledger, const struct record *r
     return VERDICT_APPLIED;
 }
 
-/* The history that was lost may have gone through any number of epochs, so skip past them all. */
+/* The history that was lost may have gone through any number of epochs, so skip past them all. Two
+ * restores of one backup know nothing of each other, and only the clock can put them in order.
+ * Counting seconds from 2025 keeps epochs below 2^53, and so exact in JSON, until 2093. */
 static enum verdict apply_recovery(struct ledger *ledger, const struct record *record)
 {
     struct reader reader = reader_of(record->body);
-    const uint64_t era = max_u64(take_u64(&reader), (ledger->epoch >> LEDGER_RECOVERY_SHIFT) + 1);
-    ledger->epoch = era << LEDGER_RECOVERY_SHIFT;
+    const uint64_t by_log =
+        max_u64(take_u64(&reader), (ledger->epoch >> LEDGER_RECOVERY_SHIFT) + 1);
+    const uint64_t by_clock =
+        max_u64(record->time.wall / SECOND, LEDGER_ERA_ORIGIN_S) - LEDGER_ERA_ORIGIN_S;
+    ledger->epoch = max_u64(by_log, by_clock) << LEDGER_RECOVERY_SHIFT;
     LIST_EACH(link, &ledger->members)
         depart(ledger, ledger_member_of(link), DEPARTURE_RECOVERY, record);
     return VERDICT_APPLIED;

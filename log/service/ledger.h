@@ -14,7 +14,8 @@
 
 enum {
     LEDGER_MEMBERS_MAX = 16384, /* It decides what applying a join does, so it cannot change. */
-    LEDGER_RECOVERY_SHIFT = 32, /* A recovery raises an epoch's bits from here up. */
+    LEDGER_RECOVERY_SHIFT = 22, /* A recovery raises an epoch's bits from here up. */
+    LEDGER_ERA_ORIGIN_S = 1735689600, /* 2025-01-01 */
 };
 
 /* The body of a RECORD_JOIN. */

@@ -152,7 +152,7 @@ static void a_recovery_evicts_all_and_skips_the_lost_epochs(void **state)
     join(bench, 11, NULL, NULL);
     put_u64(&bench->body, 7);
     apply(bench, RECORD_RECOVERY, 0, 0);
-    assert_string_equal(history(bench), "+1 -1:recovery@30064771073 ");
+    assert_string_equal(history(bench), "+1 -1:recovery@29360129 ");
 
     put_u64(&bench->body, 2); /* A restored cluster counts its terms afresh. */
     apply(bench, RECORD_RECOVERY, 0, 0);
