@@ -1,1 +1,1 @@
-unit_tests += {}
+unit_tests += {'batch': {'sources': files('batch.c'), 'needs': [log]}}
