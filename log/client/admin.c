@@ -4,6 +4,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "engine/reader.h"
 #include "log/client/contacts.h"
 
 #define TIMEOUT_DEFAULT (5 * SECOND)
@@ -22,6 +23,7 @@ struct admin {
 
     struct contact *asked; /* Whose answer is awaited. */
     uint64_t attempts;     /* Also the id of the latest. */
+    uint64_t pieces;       /* In answer to it. */
     uint32_t first_asked;
     bool in_doubt; /* An earlier attempt may have taken effect. */
 
@@ -58,6 +60,12 @@ static struct contact *find_target(const struct admin *admin)
     }
 }
 
+static void allow_long_work(struct admin *admin)
+{
+    if (admin->default_timeout)
+        timer_start(admin->loop, &admin->deadline, loop_now(admin->loop) + CATCH_UP_TIMEOUT);
+}
+
 static void ask(struct admin *admin, struct contact *target)
 {
     const struct errand_message errand = {
@@ -70,12 +78,13 @@ static void ask(struct admin *admin, struct contact *target)
     errand_encode(link_begin(target->link, MESSAGE_ERRAND), &errand);
     link_end(target->link);
     admin->asked = target;
+    admin->pieces = 0;
 
     if (admin->attempts > 1)
         return;
     admin->first_asked = target->view.node;
-    if (admin->request.verb == ADMIN_ADD && admin->default_timeout)
-        timer_start(admin->loop, &admin->deadline, loop_now(admin->loop) + CATCH_UP_TIMEOUT);
+    if (admin->request.verb == ADMIN_ADD || admin->request.verb == ADMIN_BACKUP)
+        allow_long_work(admin);
 }
 
 /* Asking the successor to hand over too would undo what was wanted. */
@@ -127,10 +136,26 @@ static void on_lost(void *context, struct contact *contact)
     }
 }
 
+static void take_piece(struct admin *admin, struct bytes body)
+{
+    struct reader reader = reader_of(body);
+    const uint64_t id = take_varint(&reader);
+    struct admin_piece piece = {.first = admin->pieces++ == 0, .total_bytes = take_varint(&reader)};
+    piece.bytes = take_blob(&reader);
+    if (reader.failed || id != admin->attempts || !admin->request.piece) {
+        contact_reject(admin->asked);
+        return;
+    }
+    allow_long_work(admin);
+    admin->request.piece(admin->context, &piece);
+}
+
 static void on_frame(void *context, struct contact *contact, uint16_t type, struct bytes body)
 {
     struct admin *admin = context;
     struct answer_message message;
+    if (type == MESSAGE_PIECE && contact == admin->asked)
+        take_piece(admin, body);
     if (type != MESSAGE_ANSWER || contact != admin->asked)
         return;
     if (!answer_decode(body, &message) || message.id != admin->attempts) {
@@ -158,7 +183,8 @@ static void on_deadline(struct timer *timer)
 {
     struct admin *admin = CONTAINER_OF(timer, struct admin, deadline);
     const struct contact *witness = contacts_any(admin->contacts, NULL);
-    const bool changes = admin->request.verb != ADMIN_STATUS && admin->request.verb != ADMIN_QUERY;
+    const bool changes = admin->request.verb != ADMIN_STATUS &&
+                         admin->request.verb != ADMIN_QUERY && admin->request.verb != ADMIN_BACKUP;
     struct error outcome;
     if (admin->asked || (admin->in_doubt && changes))
         fail(&outcome, -ETIMEDOUT,

@@ -9,7 +9,8 @@ struct admin;
 
 struct admin_options {
     const char *cluster; /* "HOST:PORT,...". One live node is enough to find the rest. */
-    uint64_t timeout;    /* For the whole request. 0: 5 s, or 10 minutes once ADMIN_ADD is sent. */
+    uint64_t timeout;    /* For the whole request. 0: 5 s, or 10 minutes once ADMIN_ADD or
+                          * ADMIN_BACKUP is sent, and again after each piece. */
     bool patient;        /* Keep trying until the timeout even if no node accepts connections. */
     const char *tls;     /* A directory, and */
     struct bytes credentials; /* a token: as credentials_open() takes them. */
@@ -28,6 +29,7 @@ enum admin_verb {
     ADMIN_ADD = 5,      /* `subject` is a node, and `body` its address. */
     ADMIN_REMOVE = 6,   /* `subject` is a node. */
     ADMIN_TRANSFER = 7, /* `subject` is a node, or 0 for the best follower. */
+    ADMIN_BACKUP = 8,   /* Pieces come first. The answer is their position, as a varint. */
 };
 
 /* Only ADMIN_STATUS and ADMIN_QUERY can be put to a node that does not lead. */
@@ -37,12 +39,20 @@ enum admin_target {
     ADMIN_NODE, /* The one that `node` names. */
 };
 
+/* For store_import(). */
+struct admin_piece {
+    struct bytes bytes;
+    bool first;           /* Again, if the backup had to start over at another leader. */
+    uint64_t total_bytes; /* An estimate. */
+};
+
 struct admin_request {
     enum admin_verb verb;
     uint64_t subject;
     struct bytes body;
     enum admin_target target;
     uint32_t node;
+    void (*piece)(void *context, const struct admin_piece *piece); /* With that of `done`. */
 };
 
 /* Copies the options and the request, and fails only if they are malformed. The request follows a

@@ -105,6 +105,8 @@ bool disk_save_meta(struct replica *replica)
         put_varint(&note, nodes->position);
         nodes_put(&note, nodes);
         replica->noted_position = nodes->position;
+        if (nodes->cluster == saved->cluster)
+            meta.salvage = false; /* Its list of nodes is committed, so it is over. */
     } else {
         put_bytes(&note, meta.note);
     }
@@ -177,6 +179,7 @@ static int open_store(struct replica *replica, bool set_aside, struct error *err
 void disk_close(struct replica *replica)
 {
     reads_detach(replica);
+    backups_detach(replica);
     apply_free(replica);
     if (replica->store)
         store_close(replica->store);
@@ -257,7 +260,7 @@ static int rebuild(struct replica *replica, struct error *error)
 
     const struct raft_saved saved = {
         .cluster = meta.cluster,
-        .term = meta.term,
+        .term = meta.salvage ? max_u64(meta.term, store_checkpoint(store).term) : meta.term,
         .vote = (uint32_t)meta.vote,
         .doubt = doubt_of(&meta),
     };
@@ -316,8 +319,10 @@ int disk_recover(struct replica *replica, struct error *error)
     apply_reset(replica);
     struct error found = {0};
     int status = open_store(replica, false, &found);
-    if (status == 0)
+    if (status == 0) {
+        replica->options.salvage |= store_meta(replica->store)->salvage;
         status = rebuild(replica, &found);
+    }
     if (status == 0)
         return replica->options.salvage ? salvage(replica, error) : 0;
     if (status != -EBADMSG)

@@ -1,5 +1,6 @@
 log_sources += files(
   'apply.c',
+  'backup.c',
   'change.c',
   'checkpoint.c',
   'disk.c',

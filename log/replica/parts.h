@@ -126,6 +126,7 @@ struct replica {
     struct proposals proposals;
     struct applier applier;
     struct list reads, failed_reads;
+    struct list backups;
     struct batch_cursor read_cursor, nodes_cursor;
 
     bool checkpoint_wanted;
@@ -214,6 +215,10 @@ bool snapshot_receive_piece(struct peer *peer, struct bytes body);
 bool snapshot_receive_reply(struct peer *peer, struct bytes body);
 void snapshot_advance(struct replica *replica);
 void snapshot_forget(struct peer *peer);
+
+/* backup.c */
+void backups_advance(struct replica *replica);
+void backups_detach(struct replica *replica);
 
 /* change.c */
 void change_begin(struct replica *replica);

@@ -186,6 +186,7 @@ static void take_turn(struct task *task)
     snapshot_advance(replica);
     if (replica->failure.code)
         return;
+    backups_advance(replica);
     checkpoint_advance(replica);
     reads_fail_detached(replica);
     announce_view(replica);
@@ -271,6 +272,7 @@ int replica_open(struct loop *loop, const struct replica_options *options,
     opened->turn.run = take_turn;
     opened->alarm.fire = ring_alarm;
     opened->stop_by = NEVER;
+    list_init(&opened->backups);
     list_init(&opened->reads);
     list_init(&opened->failed_reads);
     adopt_options(opened, options);

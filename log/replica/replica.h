@@ -42,7 +42,8 @@ struct replica_options {
     bool join; /* With an empty directory, never found a cluster: wait to be added to one. */
 
     /* The way back from a lost majority: founds another cluster on this directory's log, with this
-     * node as its only member, and writes a RECORD_RECOVERY. For one start only. */
+     * node as its only member, and writes a RECORD_RECOVERY. For one start only. The same
+     * happens if the store's meta asks for it. */
     bool salvage;
 
     enum replica_durability durability;
@@ -196,6 +197,30 @@ void replica_read_cancel(struct replica_read *read);
 
 /* Starts a checkpoint soon, whatever the amount of log: for when keeps() has let much go. */
 void replica_checkpoint(struct replica *replica);
+
+/* A copy of the state and of the records that it names, in pieces for store_import(). Zero it, then
+ * set the callbacks. The log is not trimmed while pieces are being read. */
+struct replica_backup {
+    /* The first comes unasked. `piece` is valid during the call. The last one ends the backup. */
+    void (*piece)(struct replica_backup *backup, struct bytes piece, bool last);
+    void (*failed)(struct replica_backup *backup, const struct error *error); /* So does this. */
+
+    /* From the first piece on: what it is a copy of, and about how large. */
+    uint64_t position, bytes;
+
+    /* The replica's. */
+    struct list link;
+    struct store_export *export;
+    bool lost;
+};
+
+/* It will hold at least all that is applied here. */
+void replica_backup_start(struct replica *replica, struct replica_backup *backup);
+
+/* Asks for one more piece, or ends it with no callback. Neither does anything unless it is under
+ * way. Cancel it before closing the replica. */
+void replica_backup_next(struct replica_backup *backup);
+void replica_backup_cancel(struct replica_backup *backup);
 
 /* ---- Administration, on the leader ---- */
 

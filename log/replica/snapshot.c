@@ -187,6 +187,7 @@ static int install(struct replica *replica, struct error *error)
         close_export(peer);
     }
     reads_detach(replica);
+    backups_detach(replica);
     apply_reset(replica);
 
     int status = store_import_install(replica->store, error);

@@ -114,6 +114,7 @@ void connections_flush(struct service *service)
         /* Answers first, or an endless feed could keep the link congested for them. */
         queries_run(connection);
         feed_flush(connection);
+        backup_flush(connection);
     }
     task_cancel(&service->flush);
 }

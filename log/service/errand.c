@@ -5,7 +5,7 @@
 #include "log/client/admin.h"
 #include "log/service/server.h"
 
-static void conclude(struct connection *connection, int status, struct bytes answer)
+void errand_conclude(struct connection *connection, int status, struct bytes answer)
 {
     connection->errand.pending = false;
     connection_answer(connection, connection->errand.id, status, answer);
@@ -13,7 +13,8 @@ static void conclude(struct connection *connection, int status, struct bytes ans
 
 static void conclude_with(struct connection *connection, const struct error *outcome)
 {
-    conclude(connection, outcome->code, bytes_of_text(outcome->code ? outcome->message : NULL));
+    errand_conclude(connection, outcome->code,
+                    bytes_of_text(outcome->code ? outcome->message : NULL));
 }
 
 static void answer_status(struct connection *connection)
@@ -22,7 +23,7 @@ static void answer_status(struct connection *connection)
     struct buffer encoded = {0};
     service_status(connection->service, &status);
     status_encode(&encoded, &status);
-    conclude(connection, 0, buffer_bytes(&encoded));
+    errand_conclude(connection, 0, buffer_bytes(&encoded));
     buffer_free(&encoded);
     service_status_free(&status);
 }
@@ -34,7 +35,7 @@ static void answer_command(struct connection *connection)
     const int status = service->handler.outcome
                            ? service->handler.outcome(service->context, &service->applying, &answer)
                            : 0;
-    conclude(connection, status, buffer_bytes(&answer));
+    errand_conclude(connection, status, buffer_bytes(&answer));
     buffer_free(&answer);
 }
 
@@ -51,14 +52,17 @@ static void on_proposal(struct service_proposal *proposal, int status)
 {
     struct connection *connection = CONTAINER_OF(proposal, struct connection, errand.proposal);
     if (status < 0)
-        conclude(connection, status,
-                 bytes_of_text("the leader changed, so the request may or may not take effect"));
+        errand_conclude(
+            connection, status,
+            bytes_of_text("the leader changed, so the request may or may not take effect"));
     else if (connection->errand.verb == ADMIN_QUERY)
         pass_question_on(connection);
     else if (connection->errand.verb == ADMIN_COMMAND)
         answer_command(connection);
+    else if (connection->errand.verb == ADMIN_BACKUP)
+        backup_start(connection);
     else
-        conclude(connection, 0, (struct bytes){0});
+        errand_conclude(connection, 0, (struct bytes){0});
 }
 
 static void on_change(void *context, const struct error *outcome)
@@ -139,6 +143,8 @@ static int start(struct connection *connection, const struct errand_message *mes
         return explain(service_propose(service, message->body, proposal), message, error);
     case ADMIN_EVICT:
         return explain(service_evict(service, message->subject, proposal), message, error);
+    case ADMIN_BACKUP:
+        return explain(service_barrier(service, proposal), message, error);
     case ADMIN_ADD:
         return start_change(connection, REPLICA_ADD, message, error);
     case ADMIN_REMOVE:
@@ -173,6 +179,7 @@ bool errand_take(struct connection *connection, struct bytes body)
 void errand_cancel(struct connection *connection)
 {
     service_proposal_cancel(&connection->errand.proposal);
+    backup_cancel(connection);
     buffer_free(&connection->errand.question);
     if (connection->service->changing == connection)
         connection->service->changing = NULL;

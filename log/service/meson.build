@@ -1,4 +1,5 @@
 log_sources += files(
+  'backup.c',
   'connection.c',
   'errand.c',
   'feed.c',

@@ -28,6 +28,7 @@ enum message_type {
     MESSAGE_GONE = 98, /* A u8: the enum departure, or 0 if the node no longer knows it. */
     MESSAGE_DELIVERIES = 99,
     MESSAGE_ANSWER = 100,
+    MESSAGE_PIECE = 101, /* Of a backup: varint errand id, varint estimate of the whole, blob. */
 };
 
 enum {

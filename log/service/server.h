@@ -6,7 +6,7 @@
  *   watch.c       on the leader: who is still there, and evictions
  *   feed.c        on any node: deliveries, with gather.c for payloads that have left the cache
  *   query.c       on any node: questions, held until the node is fresh enough
- *   errand.c      administrators' requests
+ *   errand.c      administrators' requests, with backup.c
  *   scan.c        reading the log
  *   inspect.c     status and statistics */
 #ifndef KEEL_LOG_SERVICE_SERVER_H
@@ -53,6 +53,8 @@ struct errand {
     unsigned verb;
     struct buffer question;
     struct service_proposal proposal;
+    struct replica_backup backup;
+    struct timer stall;
 };
 
 struct connection {
@@ -200,6 +202,13 @@ void queries_cancel(struct connection *connection);
 /* ---- errand.c ---- */
 
 bool errand_take(struct connection *connection, struct bytes body);
+void errand_conclude(struct connection *connection, int status, struct bytes answer);
 void errand_cancel(struct connection *connection);
+
+/* ---- backup.c ---- */
+
+void backup_start(struct connection *connection);
+void backup_flush(struct connection *connection);
+void backup_cancel(struct connection *connection);
 
 #endif

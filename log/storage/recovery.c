@@ -254,6 +254,7 @@ static int set_aside(struct store *store, struct store_recovery *recovery, struc
     manifest->generation = old.generation;
     manifest->node = old.node;
     manifest->durability = old.durability;
+    old.meta.salvage = false;
     manifest_set_meta(manifest, &old.meta);
     manifest_free(&old);
     recovery->doubts |= DOUBT_DAMAGE;

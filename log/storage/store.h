@@ -40,6 +40,7 @@ struct store_meta {
     /* A set of enum store_doubt. store_open() adds to it in the same write that destroys the
      * evidence, so that a second crash cannot hide a loss. Only the owner takes from it. */
     unsigned doubts;
+    bool salvage;      /* At its next start the node is to found another cluster on this log. */
     struct bytes note; /* The owner's own, such as the founding nodes. */
 };
 

@@ -1,7 +1,10 @@
 # What each NAME.c needs. `tools/soak fuzz` links them with libFuzzer; tools/test, with driver.c.
 fuzz_targets = {
+  'batch': [log],
+  'checkpoint': [log, sim_world],
   'flow': [flow_rig, cmocka],
   'link': [net],
+  'segment': [log, sim_world],
   'wire': [town],
 }
 

@@ -32,6 +32,11 @@
     X(members_list)                                                                                \
     X(members_evict)                                                                               \
     /* Data directories */                                                                         \
+    X(backup)                                                                                      \
+    X(restore)                                                                                     \
+    X(salvage)                                                                                     \
+    X(log_dump)                                                                                    \
+    X(log_verify)                                                                                  \
     X(log_pending)                                                                                 \
     /* The program */
 

@@ -1,13 +1,9 @@
 #include <errno.h>
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
 #include <xxhash.h>
-
-#include <cmocka.h>
 
 #include "engine/random.h"
 #include "log/format/batch.h"
+#include "tests/unit.h"
 
 static const struct log_time stamp = {.wall = 11, .steady = 12};
 

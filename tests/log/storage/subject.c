@@ -5,12 +5,6 @@
 
 enum { ITEM_BYTES = 300, TRANSFER_PENDING = 2 };
 
-void assert_contains(const char *text, const char *part)
-{
-    if (!strstr(text, part))
-        assert_string_equal(text, part);
-}
-
 /* Contents. */
 
 static struct random contents_of(uint64_t position, uint64_t term)

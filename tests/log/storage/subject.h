@@ -4,15 +4,10 @@
 #define KEEL_TESTS_LOG_STORAGE_SUBJECT_H
 
 #include <errno.h>
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-
-#include <cmocka.h>
-#undef fail /* engine/error.h has its own. */
 
 #include "log/storage/store.h"
 #include "tests/sim/world.h"
+#include "tests/unit.h"
 
 #define DIRECTORY "/var/data"
 #define PATIENCE (30 * SECOND)
@@ -110,7 +105,5 @@ struct location subject_locate(struct subject *subject, uint64_t position);
 /* Of the files whose paths contain `text`. The first is null if there is none. */
 size_t subject_count_files(const struct subject *subject, const char *text);
 const char *subject_find_file(const struct subject *subject, const char *text);
-
-void assert_contains(const char *text, const char *part);
 
 #endif
