@@ -3,7 +3,7 @@
 
 #include "tests/sim/campaign/trial.h"
 
-enum { QUICK_SEEDS = 100, REPLAYED_SEEDS = 8 };
+enum { QUICK_SEEDS = 100, SEEDS_MAX = 600, REPLAYED_SEEDS = 8 };
 
 static uint64_t run(unsigned seed, struct tally *tally)
 {
@@ -14,21 +14,29 @@ static uint64_t run(unsigned seed, struct tally *tally)
     return digest;
 }
 
-static void the_quick_seeds_keep_every_rule(void **state)
+/* Null if the trials have been through everything. */
+static const char *first_unreached(const struct tally *tally)
+{
+    for (int fault = 0; fault < FAULT_KINDS; fault++)
+        if (!tally->faults[fault])
+            return fault_name((enum fault)fault);
+#define CHECK_REACHED(group, name, words)                                                          \
+    if (!tally->name)                                                                              \
+        return words;
+    TALLIES(CHECK_REACHED)
+#undef CHECK_REACHED
+    return NULL;
+}
+
+/* A campaign that has stopped reaching something passes too easily. */
+static void the_quick_seeds_keep_every_rule_and_reach_everything(void **state)
 {
     struct tally tally = {0};
-    for (unsigned seed = 1; seed <= QUICK_SEEDS; seed++)
+    for (unsigned seed = 1; seed <= QUICK_SEEDS || first_unreached(&tally); seed++) {
+        if (seed > SEEDS_MAX)
+            fail_msg("no trial had this: %s", first_unreached(&tally));
         run(seed, &tally);
-
-    /* A campaign that has stopped reaching something passes too easily. */
-    for (int fault = 0; fault < FAULT_KINDS; fault++)
-        if (!tally.faults[fault])
-            fail_msg("no trial had this fault: %s", fault_name((enum fault)fault));
-#define REACHED(group, name, words)                                                                \
-    if (!tally.name)                                                                               \
-        fail_msg("no trial had this: %s", words);
-    TALLIES(REACHED)
-#undef REACHED
+    }
 }
 
 static void a_seed_replays_the_same_run(void **state)
@@ -47,7 +55,7 @@ static void a_seed_replays_the_same_run(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(the_quick_seeds_keep_every_rule),
+        cmocka_unit_test(the_quick_seeds_keep_every_rule_and_reach_everything),
         cmocka_unit_test(a_seed_replays_the_same_run),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

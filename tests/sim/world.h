@@ -117,6 +117,10 @@ void network_reset(struct computer *a, struct computer *b);
 /* Adds to the delay of all that the computer sends. 0 ends it. */
 void network_slow(struct computer *computer, uint64_t delay);
 
+/* Narrows the window of every connection, so that a message arrives long before the next one that
+ * was sent with it. 0 ends it. */
+void network_narrow(struct world *world, size_t window_bytes);
+
 /* ---- Disks ----
  *
  * A write is durable after a sync of its file, or with FILE_DURABLE. A creation, rename or removal

@@ -53,6 +53,7 @@ struct server {
     uint64_t downtime;   /* Before its next start. */
     uint64_t term;
     uint32_t leader;
+    bool untried; /* It leads, and has committed nothing yet. */
 };
 
 /* A computer that runs a member. The last one hosts nothing, and only calls. */
@@ -88,8 +89,8 @@ struct trial {
     struct error verdict;
     struct heap agenda;
     uint64_t agenda_count;
-    bool calm; /* The faults have stopped. */
-    unsigned ambushes;
+    bool calm;      /* The faults have stopped. */
+    unsigned storm; /* So many more leaders will be ambushed. */
 
     struct server servers[SERVERS_MAX];
     struct host hosts[HOSTS_MAX];
@@ -200,7 +201,9 @@ void witness_record(struct trial *trial, const struct record *record, bool effec
 
 void nemesis_strike(struct trial *trial);
 
-/* The server has just voted or begun to lead, which is when a fault does most harm. */
-void nemesis_ambush(struct trial *trial, struct server *server);
+/* When a fault does most harm to a server. */
+enum moment { MOMENT_NEW_TERM, MOMENT_ELECTED, MOMENT_FIRST_COMMIT };
+
+void nemesis_ambush(struct trial *trial, struct server *server, enum moment moment);
 
 #endif

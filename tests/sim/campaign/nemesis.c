@@ -4,7 +4,7 @@
 
 #include "runtime/member/member.h"
 
-enum { AMBUSHES_MAX = 8, TRIES_MAX = 16 };
+enum { TRIES_MAX = 16 };
 
 static uint64_t pick_duration(struct trial *trial)
 {
@@ -275,11 +275,15 @@ static void unstall(struct trial *trial, void *computer)
     disk_stall(computer, 0);
 }
 
-static bool stall_disk(struct trial *trial, struct server *server)
+static void stall_for(struct trial *trial, struct server *server, uint64_t duration)
 {
-    const uint64_t duration = 2 * pick_duration(trial);
     disk_stall(server->computer, duration);
     trial_after(trial, duration, unstall, server->computer);
+}
+
+static bool stall_disk(struct trial *trial, struct server *server)
+{
+    stall_for(trial, server, 2 * pick_duration(trial));
     return true;
 }
 
@@ -406,6 +410,74 @@ static bool reshape(struct trial *trial, struct server *server)
     return trial->order.pending;
 }
 
+/* ---- Ambushes ---- */
+
+static void restart_at_once(struct trial *trial, struct server *server)
+{
+    if (chance(trial, 50) || !cut_power(trial, server))
+        kill_server(trial, server);
+    server->downtime = pick(trial, trial->plan.world.network_delay);
+}
+
+/* A voter comes back in time for the same election, or a candidate's ballots leave late (R6). */
+static void ambush_voter(struct trial *trial, void *server)
+{
+    if (!trial->calm)
+        restart_at_once(trial, server);
+}
+
+static void delay_ballots(struct trial *trial, struct server *server)
+{
+    stall_for(trial, server, pick(trial, trial->plan.replica.election_timeout / 2));
+}
+
+/* One leader after another is left with entries that no other node has (R3). */
+static void ambush_leader(struct trial *trial, void *subject)
+{
+    struct server *server = subject;
+    if (trial->calm)
+        return;
+    network_heal(trial->world);
+    if (chance(trial, 25)) {
+        kill_server(trial, server);
+        return;
+    }
+    if (chance(trial, 30))
+        black_out(trial, server);
+    network_isolate(server->computer);
+    trial_after(trial, 3 * trial->plan.replica.election_timeout, heal, NULL);
+}
+
+void nemesis_ambush(struct trial *trial, struct server *server, enum moment moment)
+{
+    const bool storm = trial->storm > 0;
+    if (trial->calm || !chance(trial, storm ? 60 : trial->plan.ambush_percent))
+        return;
+    const struct world_options *world = &trial->plan.world;
+    const uint64_t delay = pick(trial, 2 * world->network_delay + 8 * world->disk_delay);
+    if (moment != MOMENT_NEW_TERM) {
+        trial->storm -= storm;
+        trial_after(trial, chance(trial, 75) ? 0 : delay, ambush_leader, server);
+    } else if (chance(trial, 30)) {
+        delay_ballots(trial, server);
+    } else if (chance(trial, 50)) {
+        trial_after(trial, delay, ambush_voter, server);
+    }
+}
+
+static bool raise_storm(struct trial *trial, struct server *unused)
+{
+    struct server *leader = servers_leader(trial);
+    if (!leader || trial->storm || trial->plan.founders == 1)
+        return false;
+    trial->tally->storms++;
+    trial->storm = 2 + pick(trial, 8);
+    if (chance(trial, 50))
+        network_narrow(trial->world, pick_scaled(trial->random, 16, 128));
+    ambush_leader(trial, leader);
+    return true;
+}
+
 /* ---- Choosing ---- */
 
 static const struct strike {
@@ -418,7 +490,7 @@ static const struct strike {
     {cut_links, 8},    {split_cluster, 4}, {slow_down, 3},      {reset_connections, 6},
     {trap_power, 6},   {trap_kill, 3},     {trap_error, 5},     {stall_disk, 4},
     {fill_disks, 4},   {flip_bit, 6},      {lose_file, 3},      {wipe_disk, 3},
-    {hand_over, 4},
+    {hand_over, 4},    {raise_storm, 8},
 };
 
 static const struct strike *pick_strike(struct trial *trial)
@@ -444,33 +516,4 @@ void nemesis_strike(struct trial *trial)
         if (pick_strike(trial)->strike(trial, target))
             return;
     }
-}
-
-static void spring_ambush(struct trial *trial, void *subject)
-{
-    struct server *server = subject;
-    if (trial->calm)
-        return;
-    const uint32_t roll = pick(trial, 4);
-    if (roll == 0) {
-        cut_links(trial, server);
-    } else if (roll == 1) {
-        isolate_server(trial, server);
-    } else {
-        if (roll == 2 || !cut_power(trial, server))
-            kill_server(trial, server);
-        if (chance(trial, 70)) /* Back in time for the same election. */
-            server->downtime = pick(trial, trial->plan.world.network_delay);
-    }
-}
-
-void nemesis_ambush(struct trial *trial, struct server *server)
-{
-    if (trial->calm || trial->ambushes >= AMBUSHES_MAX ||
-        !chance(trial, trial->plan.ambush_percent))
-        return;
-    const struct world_options *world = &trial->plan.world;
-    trial->ambushes++;
-    trial_after(trial, pick(trial, 2 * world->network_delay + 8 * world->disk_delay), spring_ambush,
-                server);
 }

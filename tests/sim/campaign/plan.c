@@ -55,7 +55,7 @@ static void plan_faults(struct plan *plan, struct random *random)
     else if (plan->reshaping)
         plan->fewest_voters = (unsigned)random_between(random, 1, plan->founders);
     if (one_in(random, 2))
-        plan->ambush_percent = (unsigned)random_between(random, 5, 50);
+        plan->ambush_percent = (unsigned)random_between(random, 5, 30);
     plan->fault_kinds = one_in(random, 4) ? UINT64_MAX : random_next(random);
     if (one_in(random, 3))
         plan->fault_kinds &= random_next(random);

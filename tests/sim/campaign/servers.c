@@ -26,6 +26,10 @@ static void observe(void *context, const struct record *record, bool effective)
     struct record named = *record;
     if (record->kind == RECORD_JOIN && effective)
         named.member = service_epoch(node_service(server->node));
+    if (server->untried && record->position > audit_last(server->trial->audit)) {
+        server->untried = false;
+        nemesis_ambush(server->trial, server, MOMENT_FIRST_COMMIT);
+    }
     witness_record(server->trial, &named, effective);
 }
 
@@ -135,6 +139,7 @@ static void close_node(struct server *server)
         trial->order.asked = NULL;
     node_close(server->node);
     server->node = NULL;
+    server->leader = 0;
 }
 
 void server_bury(struct server *server)
@@ -180,6 +185,8 @@ static void watch_view(struct server *server)
 {
     struct trial *trial = server->trial;
     const struct replica_view *view = replica_view(replica_of(server));
+    if (view->term < server->term && !view->leader) /* It has only just started. */
+        return;
     if (view->term == server->term && view->leader == server->leader)
         return;
     const bool leads = view->leader == server->id;
@@ -191,8 +198,9 @@ static void watch_view(struct server *server)
     struct error verdict;
     if (leads && audit_lead(trial->audit, server->id, view->term, &verdict) < 0)
         trial_fail(trial, "%s", verdict.message);
+    server->untried = leads;
     if (leads || voted)
-        nemesis_ambush(trial, server);
+        nemesis_ambush(trial, server, leads ? MOMENT_ELECTED : MOMENT_NEW_TERM);
 }
 
 static void watch_soundness(struct server *server)

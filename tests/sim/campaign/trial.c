@@ -120,6 +120,12 @@ static void run_episode(struct trial *trial)
         pass_time(trial, pick_scaled(trial->random, 4 * hop, 2 * plan->replica.election_timeout));
         hosts_load(trial, pick(trial, 3));
     }
+    for (unsigned waits = 0; trial->storm && waits < 8; waits++) {
+        pass_time(trial, plan->replica.election_timeout);
+        hosts_load(trial, 1);
+    }
+    trial->storm = 0;
+    network_narrow(trial->world, 0);
 }
 
 static void stop_faults(struct trial *trial)

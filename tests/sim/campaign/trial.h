@@ -28,6 +28,7 @@
     X(work, writes, "state write")                                                                 \
     X(work, deactivations, "deactivation")                                                         \
     X(faults, blackouts, "power loss on every node")                                               \
+    X(faults, storms, "storm of deposed leaders")                                                  \
     X(faults, stops, "clean stop of a node")                                                       \
     X(faults, additions, "node added")                                                             \
     X(faults, removals, "node removed")                                                            \

@@ -45,6 +45,7 @@ struct computer {
 
 struct world {
     struct world_options options;
+    size_t window_bytes;
     uint64_t now;
     uint64_t stamp; /* Counts events and changes, to order them. */
     struct heap events;

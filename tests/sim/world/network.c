@@ -125,8 +125,7 @@ static void transmit_reset(struct end *end)
 static void push(struct end *end)
 {
     struct world *world = end->computer->world;
-    const size_t room =
-        world->options.window_bytes - min_u64(end->window_used, world->options.window_bytes);
+    const size_t room = world->window_bytes - min_u64(end->window_used, world->window_bytes);
     size_t size = min_u64(end->socket.unsent, room);
     if (size > 1 && world_chance(world, world->options.split_percent, 100)) {
         size = random_between(&world->chance, 1, size - 1);
@@ -529,4 +528,9 @@ void network_slow(struct computer *computer, uint64_t delay)
                 (unsigned)(delay / MICROSECOND));
     computer->world->faults[FAULT_DELAY] += delay != 0;
     computer->slow_delay = delay;
+}
+
+void network_narrow(struct world *world, size_t window_bytes)
+{
+    world->window_bytes = window_bytes ? window_bytes : world->options.window_bytes;
 }

@@ -35,6 +35,7 @@ struct world *world_open(const struct world_options *options)
         world->options.disk_delay = 200 * MICROSECOND;
     if (!options->window_bytes)
         world->options.window_bytes = 256 * KIB;
+    world->window_bytes = world->options.window_bytes;
     world->now = CLOCK_AT_START;
 
     struct random seeds = {options->seed};
