@@ -2,6 +2,8 @@
 #ifndef KEEL_ENGINE_TEXT_H
 #define KEEL_ENGINE_TEXT_H
 
+#include <strings.h>
+
 #include "engine/buffer.h"
 
 /* A string literal, as the initializer of a constant and as a value. */
@@ -13,6 +15,20 @@
 static inline bool bytes_are(struct bytes b, const char *text)
 {
     return bytes_equal(b, bytes_of_text(text));
+}
+
+static inline bool bytes_are_any_case(struct bytes b, const char *text)
+{
+    return b.size == strlen(text) &&
+           (b.size == 0 || strncasecmp((const char *)b.data, text, b.size) == 0);
+}
+
+/* -1 if it is no such digit. */
+static inline int hex_digit_value(uint8_t c)
+{
+    if (c >= '0' && c <= '9')
+        return c - '0';
+    return (c | 0x20) >= 'a' && (c | 0x20) <= 'f' ? (c | 0x20) - 'a' + 10 : -1;
 }
 
 /* Returns what precedes the first `separator`, or everything, and leaves what follows in `rest`. */

@@ -186,6 +186,13 @@ struct http_call *http_send(struct http_client *client, const struct http_reques
     return call;
 }
 
+void http_client_distrust(struct http_client *client)
+{
+    if (!client->options.http2 && !list_empty(&client->available))
+        client_retire(
+            CONTAINER_OF(client->available.next, struct client_connection, available_link));
+}
+
 void http_cancel(struct http_call *call)
 {
     CHECK(call->done);

@@ -52,6 +52,10 @@ struct http_call *http_send(struct http_client *client, const struct http_reques
                             void (*done)(void *context, const struct http_result *result),
                             void *context);
 
+/* From inside a `done`, before sending again: its HTTP/1.1 connection is not used again. For a
+ * response after which the server may hang up without having said so. */
+void http_client_distrust(struct http_client *client);
+
 /* Ends the call without its `done`. The server may still act on the request. */
 void http_cancel(struct http_call *call);
 

@@ -25,18 +25,26 @@ static int on_target_complete(llhttp_t *parser)
     if (!incoming_add_head(message, method))
         return HPE_USER;
     message->method_size = method.size;
-    message->headers_at = message->head.size;
+    message->headers_at = reader_of_parser(parser)->line_at = message->head.size;
     return HPE_OK;
 }
 
 static int on_name_complete(llhttp_t *parser)
 {
+    /* Some builds of llhttp let a space through. */
+    struct http1_reader *reader = reader_of_parser(parser);
+    struct incoming *message = &reader->message;
+    const struct bytes name = bytes_after(buffer_bytes(&message->head), reader->line_at);
+    if (!reader->head_complete && !http_is_token(name))
+        incoming_refuse(message, 400, "a header's name holds a forbidden character");
     return on_head_text(parser, ": ", 2);
 }
 
 static int on_value_complete(llhttp_t *parser)
 {
-    return on_head_text(parser, "\r\n", 2);
+    const int status = on_head_text(parser, "\r\n", 2);
+    reader_of_parser(parser)->line_at = reader_of_parser(parser)->message.head.size;
+    return status;
 }
 
 static int on_head_complete(llhttp_t *parser)

@@ -12,6 +12,7 @@ struct http1_reader {
     bool answers_head; /* The owner sets it for a response that has no body, whatever it says. */
     bool head_complete, complete;
     bool keep_alive, upgrade; /* Known once the head is complete. */
+    size_t line_at;           /* Where the header being read starts in the head. */
     size_t framing_bytes;     /* Read since the latest byte of the body. */
 };
 

@@ -1,7 +1,5 @@
 #include "net/http/message.h"
 
-#include <strings.h>
-
 static bool is_alphanumeric(uint8_t c)
 {
     return (c >= '0' && c <= '9') || ((c | 0x20) >= 'a' && (c | 0x20) <= 'z');
@@ -24,12 +22,6 @@ static struct bytes trim(struct bytes text)
     while (text.size && is_blank(text.data[text.size - 1]))
         text.size--;
     return text;
-}
-
-bool http_equal_ignoring_case(struct bytes text, const char *other)
-{
-    return text.size == strlen(other) &&
-           (text.size == 0 || strncasecmp((const char *)text.data, other, text.size) == 0);
 }
 
 bool http_is_token(struct bytes text)
@@ -61,7 +53,7 @@ bool http_header_next(struct bytes *headers, struct bytes *name, struct bytes *v
 struct bytes http_header(struct bytes headers, const char *name)
 {
     for (struct bytes found, value; http_header_next(&headers, &found, &value);)
-        if (http_equal_ignoring_case(found, name))
+        if (bytes_are_any_case(found, name))
             return value;
     return (struct bytes){0};
 }
@@ -88,8 +80,7 @@ bool http_header_is_hop_by_hop(struct bytes name)
         BYTES_INIT("upgrade"),
     };
     for (size_t i = 0; i < COUNT_OF(names); i++)
-        if (name.size == names[i].size &&
-            http_equal_ignoring_case(name, (const char *)names[i].data))
+        if (name.size == names[i].size && bytes_are_any_case(name, (const char *)names[i].data))
             return true;
     return false;
 }
@@ -126,20 +117,13 @@ struct bytes http_query_value(struct bytes query, const char *name)
     return (struct bytes){0};
 }
 
-static int hex_value(uint8_t c)
-{
-    if (c >= '0' && c <= '9')
-        return c - '0';
-    return (c | 0x20) >= 'a' && (c | 0x20) <= 'f' ? (c | 0x20) - 'a' + 10 : -1;
-}
-
 void http_put_unescaped(struct buffer *out, struct bytes text)
 {
     uint8_t *to = buffer_reserve(out, text.size);
     for (size_t i = 0; i < text.size; i++) {
         const int high =
-            text.data[i] == '%' && i + 2 < text.size ? hex_value(text.data[i + 1]) : -1;
-        const int low = high >= 0 ? hex_value(text.data[i + 2]) : -1;
+            text.data[i] == '%' && i + 2 < text.size ? hex_digit_value(text.data[i + 1]) : -1;
+        const int low = high >= 0 ? hex_digit_value(text.data[i + 2]) : -1;
         if (low >= 0) {
             *to++ = (uint8_t)(high << 4 | low);
             i += 2;

@@ -38,7 +38,6 @@ bool http_header_is_hop_by_hop(struct bytes name);
 
 bool http_is_token(struct bytes text); /* As methods and the names of headers must be. */
 bool http_is_header_value(struct bytes text);
-bool http_equal_ignoring_case(struct bytes text, const char *other);
 
 /* Whether a response with this status may have a body. */
 bool http_status_has_body(unsigned status);

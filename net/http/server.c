@@ -135,7 +135,7 @@ void http_respond_line(struct http_exchange *exchange, unsigned status, const ch
 
 bool http_exchange_abandoned(const struct http_exchange *exchange)
 {
-    return exchange->connection == NULL;
+    return !exchange->connection || exchange->connection->phase == SERVER_DISCARDING;
 }
 
 static void connection_close(struct server_connection *connection)
@@ -243,7 +243,15 @@ static void on_drained(void *context)
 
 static void on_ended(void *context, int status)
 {
-    connection_close(context);
+    struct server_connection *connection = context;
+    if (status < 0 || connection->phase != SERVER_HTTP1 || connection->unanswered == 0) {
+        connection_close(connection);
+        return;
+    }
+    /* The client may have closed only its own half, and be waiting for the response. */
+    CONTAINER_OF(connection->exchanges.next, struct http_exchange, in_connection)->keep_alive =
+        false;
+    server_discard(connection);
 }
 
 static void on_idle(struct timer *timer)
@@ -318,6 +326,11 @@ int http_server_open(struct loop *loop, const struct http_server_options *option
 uint16_t http_server_port(const struct http_server *server)
 {
     return server->port;
+}
+
+void http_server_limit_bodies(struct http_server *server, size_t body_max)
+{
+    server->options.body_max = body_max;
 }
 
 void http_server_stop_listening(struct http_server *server)

@@ -36,6 +36,9 @@ int http_server_open(struct loop *loop, const struct http_server_options *option
                      struct http_server **server, struct error *error);
 uint16_t http_server_port(const struct http_server *server);
 
+/* Changes `body_max` for connections and streams that have yet to start. */
+void http_server_limit_bodies(struct http_server *server, size_t body_max);
+
 /* Serves a connection that was accepted elsewhere, such as one with TLS on top. */
 void http_server_adopt(struct http_server *server, struct stream *stream);
 
@@ -52,7 +55,7 @@ void http_respond(struct http_exchange *exchange, const struct http_response *re
 void http_respond_line(struct http_exchange *exchange, unsigned status, const char *format, ...)
     PRINTF_LIKE(3);
 
-/* Whether the client has stopped waiting. */
+/* Whether the client has hung up. */
 bool http_exchange_abandoned(const struct http_exchange *exchange);
 
 #endif

@@ -7,7 +7,7 @@ static void invite_body(struct server_connection *connection)
         return;
     connection->continued = true;
     const struct bytes headers = incoming_request(&connection->reader.message).headers;
-    if (http_equal_ignoring_case(http_header(headers, "expect"), "100-continue"))
+    if (bytes_are_any_case(http_header(headers, "expect"), "100-continue"))
         put_text(stream_output(connection->stream), "HTTP/1.1 100 Continue\r\n\r\n");
 }
 

@@ -180,7 +180,7 @@ void server_http2_upgrade(struct http_exchange *exchange, const struct http_requ
     uint8_t settings[UPGRADE_SETTINGS_BYTES_MAX];
     const int size = decode_base64url(encoded, settings);
     if (!encoded.data || size < 0 ||
-        !http_equal_ignoring_case(http_header(request->headers, "upgrade"), "h2c"))
+        !bytes_are_any_case(http_header(request->headers, "upgrade"), "h2c"))
         return;
 
     nghttp2_session *session = session_open(connection);

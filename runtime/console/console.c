@@ -46,9 +46,9 @@ static struct bytes token_of(const struct http_request *request, uint8_t decoded
 {
     struct bytes value = http_header(request->headers, "Authorization");
     const struct bytes scheme = bytes_cut(&value, ' ');
-    if (http_equal_ignoring_case(scheme, "Bearer"))
+    if (bytes_are_any_case(scheme, "Bearer"))
         return value;
-    if (!http_equal_ignoring_case(scheme, "Basic") || value.size == 0 ||
+    if (!bytes_are_any_case(scheme, "Basic") || value.size == 0 ||
         value.size > TOKEN_BYTES_MAX)
         return (struct bytes){0};
     /* OpenSSL counts the padding, as zeros. */

@@ -1,1 +1,4 @@
-unit_tests += {}
+unit_tests += {
+  'http-client': {'sources': files('client.c', 'peer.c'), 'needs': [http]},
+  'http-server': {'sources': files('server.c', 'peer.c'), 'needs': [http]},
+}
