@@ -35,11 +35,24 @@ keel_sources = files(
   'cli/settings.c',
   'cli/status.c',
   'cli/topics.c',
+  'cli/get.c',
+  'cli/invoke.c',
+  'cli/kar.c',
+  'cli/kar_client.c',
+  'cli/main.c',
+  'cli/purge.c',
+  'cli/rest.c',
+  'cli/run.c',
+  'cli/serve.c',
+  'cli/settings.c',
+  'cli/status.c',
+  'cli/version.c',
 )
 keel_needs = [
   cli,
   console,
   runtime,
+  sidecar,
 ]
 
 executable('demo-counters', files('demo.c'), dependencies: runtime)

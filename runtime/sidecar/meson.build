@@ -1,0 +1,27 @@
+sidecar_needs = [runtime, http]
+sidecar_lib = static_library('sidecar',
+  files(
+    'api.c',
+    'bindings.c',
+    'calls.c',
+    'child.c',
+    'envelope.c',
+    'events.c',
+    'host.c',
+    'job.c',
+    'json.c',
+    'listing.c',
+    'metrics.c',
+    'output.c',
+    'reminder.c',
+    'reminders.c',
+    'route.c',
+    'sessions.c',
+    'sidecar.c',
+    'state.c',
+    'system.c',
+    'times.c',
+  ),
+  dependencies: sidecar_needs,
+)
+sidecar = declare_dependency(link_with: sidecar_lib, dependencies: sidecar_needs)

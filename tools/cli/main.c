@@ -16,6 +16,12 @@
     X(cluster_remove)                                                                              \
     X(cluster_transfer)                                                                            \
     /* Applications */                                                                             \
+    X(run)                                                                                         \
+    X(invoke)                                                                                      \
+    X(rest)                                                                                        \
+    X(get)                                                                                         \
+    X(drain)                                                                                       \
+    X(purge)                                                                                       \
     /* Topics */                                                                                   \
     X(produce)                                                                                     \
     X(consume)                                                                                     \
@@ -38,7 +44,8 @@
     X(log_dump)                                                                                    \
     X(log_verify)                                                                                  \
     X(log_pending)                                                                                 \
-    /* The program */
+    /* The program */                                                                              \
+    X(version)
 
 #define DECLARE(name) extern const struct command name##_command;
 #define ADDRESS(name) &name##_command,

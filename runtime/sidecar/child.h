@@ -1,0 +1,43 @@
+/* The application's process, which never outlives the sidecar.
+ *
+ * The kernel kills the direct child when the sidecar dies. But that is often a shell or a build
+ * tool, and it shares our process group, so its descendants are known by a variable that they
+ * inherit. A small warden process waits for the sidecar to vanish, and then kills those. */
+#ifndef KEEL_RUNTIME_SIDECAR_CHILD_H
+#define KEEL_RUNTIME_SIDECAR_CHILD_H
+
+#include <sys/resource.h>
+
+#include "engine/loop.h"
+
+/* "PORT-RANDOM", where PORT is that of the sidecar above this process. */
+#define CHILD_MARK_VARIABLE "KEEL_SIDECAR"
+
+struct child;
+
+struct child_options {
+    char **command;
+    char **variables; /* "NAME=value", in place of our own of those names. Ends with null. */
+    uint16_t port;
+    struct rlimit descriptors; /* The limit that it starts with. */
+
+    /* It has exited, and either its output has ended or its descendants have been killed. One that
+     * died of a signal has the code 0, as in KAR. */
+    void (*gone)(void *context, int exit_code);
+    void *context;
+};
+
+int child_open(struct loop *loop, const struct child_options *options, struct child **child,
+               struct error *error);
+
+/* Call it after each SIGCHLD. */
+void child_reap(struct child *child);
+
+/* Both lead to `gone`. The first signals the direct child; the second kills all. */
+void child_terminate(struct child *child);
+void child_kill(struct child *child);
+
+/* Kills what is left, and finishes relaying the output. */
+void child_close(struct child *child);
+
+#endif

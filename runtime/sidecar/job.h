@@ -1,0 +1,115 @@
+/* What the handlers of the routes share. A job is one HTTP request until it is answered. */
+#ifndef KEEL_RUNTIME_SIDECAR_JOB_H
+#define KEEL_RUNTIME_SIDECAR_JOB_H
+
+#include "runtime/sidecar/api.h"
+#include "runtime/sidecar/envelope.h"
+#include "runtime/sidecar/route.h"
+#include "runtime/topics/client.h"
+
+struct api {
+    struct loop *loop;
+    struct api_options options;
+
+    /* Jobs that the member has not admitted yet. Those of running methods queue apart, since they
+     * may draw on the reserve. */
+    struct list waiting_new, waiting_nested;
+    size_t waiting_bytes;
+    struct timer patience;
+
+    struct table promises;
+    size_t promise_bytes;
+
+    /* Scratch space, empty when a handler or a `finish` starts. */
+    struct buffer path, first, second;
+};
+
+/* A request, as a handler sees it. */
+struct ask {
+    const struct http_request *request;
+    struct route route;
+    struct bytes query;
+};
+
+struct job;
+
+/* Each must see to it that the job ends. */
+typedef void job_finish(struct job *job, const struct member_answer *answer);
+typedef void job_handler(struct job *job, const struct ask *ask);
+
+enum job_errand { ERRAND_RECORD, ERRAND_QUERY, ERRAND_TOPICS_RECORD, ERRAND_TOPICS_QUERY };
+
+struct job {
+    struct api *api;
+    struct http_exchange *exchange; /* Null once it is answered, for a job that goes on. */
+    struct session_name session;
+
+    /* For handlers to remember things by. */
+    enum flow_kind kind;
+    bool single, nil_on_absent, wants_json;
+    struct buffer note;
+    struct promise *promise;
+
+    void (*admitted)(struct job *job); /* Optional. */
+    bool takes_failures;               /* `finish` gets those too. Otherwise they end the job. */
+
+    /* job.c's. */
+    job_finish *finish;
+    struct member_request request;
+    enum job_errand errand;
+    struct buffer encoded, rows;
+    struct list link;
+    uint64_t since;
+    bool uses_redis;
+};
+
+struct job *job_begin(struct api *api, struct http_exchange *exchange);
+
+/* These wait for the member to admit them. A query is followed to its last page, and `finish` gets
+ * the rows of all as one. The job may have ended when they return. */
+void job_send(struct job *job, const struct flow_record *record, job_finish *finish);
+void job_query(struct job *job, const struct flow_query *query, job_finish *finish);
+void job_send_topics(struct job *job, const struct topics_record *record, job_finish *finish);
+void job_ask_topics(struct job *job, const struct topics_query *query, job_finish *finish);
+
+/* Each of these ends the job. */
+void job_free(struct job *job);
+void job_respond(struct job *job, const struct http_response *response);
+void job_respond_with(struct job *job, unsigned status, struct bytes type, struct bytes body);
+void job_respond_count(struct job *job, struct bytes type, uint64_t count);
+void job_refuse(struct job *job, unsigned status, const char *format, ...) PRINTF_LIKE(3);
+
+/* Notes the request's path, and later answers 201 with that as the Location. */
+void job_note_location(struct job *job, const struct ask *ask);
+void job_respond_created(struct job *job);
+
+/* The actor that the first two names of the route stand for. */
+static inline struct flow_target ask_actor(const struct ask *ask)
+{
+    return (struct flow_target){FLOW_ACTOR, ask->route.names[0], ask->route.names[1]};
+}
+
+/* calls.c */
+job_handler handle_call_actor, handle_call_service, handle_await, handle_delete_actor;
+void promises_free(struct api *api);
+
+/* state.c */
+job_handler handle_get_entry, handle_put_entry, handle_delete_entry, handle_use_submap;
+job_handler handle_get_state, handle_update_state, handle_delete_state;
+
+/* bindings.c. Each ends the job, which is `single` if the route named one binding. */
+void binding_respond_found(struct job *job, struct bytes array);
+void binding_respond_stored(struct job *job, bool replaced);
+void binding_respond_removed(struct job *job, uint64_t count);
+
+/* reminders.c */
+job_handler handle_get_reminders, handle_put_reminder, handle_delete_reminders;
+
+/* events.c */
+job_handler handle_get_subscriptions, handle_put_subscription, handle_delete_subscriptions;
+job_handler handle_put_topic, handle_delete_topic, handle_publish;
+
+/* system.c */
+job_handler handle_health, handle_shutdown, handle_information, handle_metrics;
+
+#endif

@@ -1,0 +1,76 @@
+/* The routes of an actor's reminders. */
+#include "runtime/sidecar/job.h"
+
+#include "runtime/sidecar/json.h"
+#include "runtime/sidecar/reminder.h"
+
+static void finish_get(struct job *job, const struct member_answer *answer)
+{
+    struct buffer *out = &job->api->first;
+    struct reader rows = answer->page.rows;
+    put_u8(out, '[');
+    for (struct flow_reminder_row row; flow_take_reminder_row(&rows, &row);) {
+        json_put_separator(out);
+        kar_reminder_put(out, &row);
+    }
+    put_u8(out, ']');
+    binding_respond_found(job, buffer_bytes(out));
+}
+
+void handle_get_reminders(struct job *job, const struct ask *ask)
+{
+    job->single = ask->route.name_count == 3;
+    const struct flow_query query = {
+        .type = FLOW_QUERY_REMINDERS,
+        .flags = FLOW_ONE_ACTOR | (job->single ? FLOW_ONE_KEY : 0),
+        .target = ask_actor(ask),
+        .key = ask->route.names[2],
+    };
+    job_query(job, &query, finish_get);
+}
+
+static void finish_put(struct job *job, const struct member_answer *answer)
+{
+    binding_respond_stored(job, answer->removed > 0);
+}
+
+void handle_put_reminder(struct job *job, const struct ask *ask)
+{
+    struct kar_reminder reminder = {0};
+    const struct json_field fields[] = {
+        {"data", &reminder.data},
+        {"path", &reminder.path},
+        {"targetTime", &reminder.target_time},
+        {"period", &reminder.period},
+        {0},
+    };
+    struct flow_record record = {.target = ask_actor(ask), .key = ask->route.names[2]};
+    struct error error;
+    if (json_parse_fields(ask->request->body, fields, JSON_ANY_CASE, &error) < 0 ||
+        json_decode_strings(fields + 1, &job->api->first, &error) < 0 ||
+        kar_reminder_to_record(&reminder, &record, &job->api->second, &error) < 0) {
+        job_refuse(job, 400, "%s", error.message);
+        return;
+    }
+    if (json_kind(reminder.data) == KIND_NULL)
+        record.message.body = (struct bytes){0};
+    job_send(job, &record, finish_put);
+}
+
+static void finish_delete(struct job *job, const struct member_answer *answer)
+{
+    job->api->options.metrics->reminders_cancelled += answer->removed;
+    binding_respond_removed(job, answer->removed);
+}
+
+void handle_delete_reminders(struct job *job, const struct ask *ask)
+{
+    job->single = ask->route.name_count == 3;
+    const struct flow_record record = {
+        .type = FLOW_UNREMIND,
+        .flags = FLOW_WANTS_ANSWER | (job->single ? 0 : FLOW_ALL),
+        .target = ask_actor(ask),
+        .key = ask->route.names[2],
+    };
+    job_send(job, &record, finish_delete);
+}

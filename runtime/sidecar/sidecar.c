@@ -1,0 +1,418 @@
+/* The life cycle. The sidecar binds its port, joins, and starts the application. It exits once it
+ * has left and the application has gone, which comes about in one of these ways:
+ *
+ *   the application exits   take the replies that it had sent; leave
+ *   system/shutdown         the same, but the application runs on for as long as it likes
+ *   SIGTERM or SIGINT       drain; pass SIGTERM on; go on serving until the application exits
+ *   a callback is lost      kill the application, and only then leave, so that no retry overlaps
+ *   fenced                  kill the application */
+#include "runtime/sidecar/sidecar.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+#include "runtime/sidecar/api.h"
+#include "runtime/sidecar/child.h"
+#include "runtime/sidecar/host.h"
+#include "runtime/sidecar/listing.h"
+#include "runtime/sidecar/output.h"
+
+/* For replies that the application sent just before it exited or asked to leave. */
+#define SETTLE_TIME_MAX SECOND
+
+/* A lost callback is most often the first sign of an exit, whose code is worth waiting for. */
+#define LOST_GRACE (200 * MILLISECOND)
+
+/* How long a sidecar that wants to leave waits for a cluster that has no quorum. */
+#define LEAVE_TIME_MAX (10 * SECOND)
+
+enum membership { JOINING, JOINED, SETTLING, LEAVING, LEFT };
+enum stopping { NOT_STOPPING, DRAINING, TERMINATING, KILLING };
+
+struct sidecar {
+    struct loop *loop;
+    const struct sidecar_options *options;
+    struct http_server *server;
+    struct member *member;
+    struct api *api;
+    struct host *host;   /* Null until joined. */
+    struct child *child; /* The same, and without a command. */
+    struct sessions sessions;
+    struct kar_metrics metrics;
+    struct rlimit descriptors; /* As we got it. */
+
+    enum membership membership;
+    enum stopping stopping;
+    bool child_running;
+    char *lost; /* Why. */
+    int exit_code;
+    bool failed; /* The exit code is ours, and not the application's. */
+
+    int signals;
+    struct watch signal_watch;
+    struct timer settle_timer, stop_timer;
+};
+
+static void exit_if_over(struct sidecar *sidecar)
+{
+    if (sidecar->membership == LEFT && !sidecar->child_running)
+        loop_stop(sidecar->loop);
+}
+
+static void fail_with(struct sidecar *sidecar, int exit_code, const char *message)
+{
+    output_log("FATAL", message);
+    if (!sidecar->failed)
+        sidecar->exit_code = exit_code;
+    sidecar->failed = true;
+}
+
+/* ---- Leaving ---- */
+
+static void leave(struct sidecar *sidecar)
+{
+    if (sidecar->membership >= LEAVING)
+        return;
+    sidecar->membership = LEAVING;
+    timer_stop(sidecar->loop, &sidecar->settle_timer);
+    http_server_stop_listening(sidecar->server);
+    member_leave(sidecar->member);
+    api_retry_waiting(sidecar->api);
+}
+
+/* Requests are still served meanwhile: a refusal would fail a method whose result then counts. */
+static void settle_and_leave(struct sidecar *sidecar)
+{
+    if (sidecar->membership >= SETTLING)
+        return;
+    if (sidecar->host)
+        host_stop(sidecar->host);
+    if (!sidecar->host || host_in_flight(sidecar->host) == 0) {
+        leave(sidecar);
+        return;
+    }
+    sidecar->membership = SETTLING;
+    timer_start(sidecar->loop, &sidecar->settle_timer, loop_now(sidecar->loop) + SETTLE_TIME_MAX);
+}
+
+static void on_settled(void *context)
+{
+    struct sidecar *sidecar = context;
+    if (sidecar->membership == SETTLING)
+        leave(sidecar);
+}
+
+static void on_settle_timer(struct timer *timer)
+{
+    leave(CONTAINER_OF(timer, struct sidecar, settle_timer));
+}
+
+static void on_shutdown(void *context)
+{
+    struct sidecar *sidecar = context;
+    if (!sidecar->lost)
+        settle_and_leave(sidecar);
+}
+
+/* ---- Stopping the application ---- */
+
+static void on_child_gone(void *context, int exit_code)
+{
+    struct sidecar *sidecar = context;
+    sidecar->child_running = false;
+    if (!sidecar->failed)
+        sidecar->exit_code = exit_code;
+    timer_stop(sidecar->loop, &sidecar->stop_timer);
+    settle_and_leave(sidecar);
+    exit_if_over(sidecar);
+}
+
+static void kill_application(struct sidecar *sidecar)
+{
+    sidecar->stopping = KILLING;
+    if (sidecar->host)
+        host_stop(sidecar->host);
+    if (sidecar->child_running)
+        child_kill(sidecar->child);
+    else
+        leave(sidecar);
+}
+
+static void stop_further(struct sidecar *sidecar)
+{
+    const uint64_t deadline = loop_now(sidecar->loop) + sidecar->options->drain_timeout;
+    if (sidecar->stopping == NOT_STOPPING && sidecar->membership == JOINED) {
+        sidecar->stopping = DRAINING;
+        timer_start(sidecar->loop, &sidecar->stop_timer, deadline);
+        member_drain(sidecar->member);
+    } else if (sidecar->stopping < TERMINATING && sidecar->child_running) {
+        sidecar->stopping = TERMINATING;
+        timer_start(sidecar->loop, &sidecar->stop_timer, deadline);
+        child_terminate(sidecar->child);
+    } else if (!sidecar->child_running && sidecar->membership >= LEAVING) {
+        loop_stop(sidecar->loop);
+    } else {
+        kill_application(sidecar);
+    }
+}
+
+static void on_drained(void *context)
+{
+    struct sidecar *sidecar = context;
+    if (sidecar->stopping == DRAINING && sidecar->membership == JOINED)
+        stop_further(sidecar);
+}
+
+static void on_stop_timer(struct timer *timer)
+{
+    struct sidecar *sidecar = CONTAINER_OF(timer, struct sidecar, stop_timer);
+    if (sidecar->lost) {
+        fail_with(sidecar, EXIT_FAILURE, sidecar->lost);
+        kill_application(sidecar);
+        return;
+    }
+    report(REPORT_WARNING, "-drain_timeout has passed, and %s",
+           sidecar->stopping == DRAINING ? "methods are still running"
+                                         : "the application has not exited");
+    stop_further(sidecar);
+}
+
+static void on_lost(void *context, const char *why)
+{
+    struct sidecar *sidecar = context;
+    sidecar->lost = must_format(
+        "%s. The method may still be running, so this host stops and it is retried", why);
+    timer_start(sidecar->loop, &sidecar->stop_timer,
+                loop_now(sidecar->loop) + (sidecar->child_running ? LOST_GRACE : 0));
+}
+
+static void on_signals(struct watch *watch, unsigned events)
+{
+    struct sidecar *sidecar = CONTAINER_OF(watch, struct sidecar, signal_watch);
+    for (struct signalfd_siginfo info; read(sidecar->signals, &info, sizeof info) > 0;) {
+        if (info.ssi_signo == SIGCHLD && sidecar->child)
+            child_reap(sidecar->child);
+        else if (info.ssi_signo != SIGCHLD && !sidecar->lost)
+            stop_further(sidecar);
+    }
+}
+
+/* ---- The member ---- */
+
+static void start_application(struct sidecar *sidecar)
+{
+    const struct sidecar_options *options = sidecar->options;
+    const uint16_t port = http_server_port(sidecar->server);
+    char *variables[] = {
+        must_format("KAR_RUNTIME_PORT=%u", port),
+        must_format("KAR_APP_PORT=%u", options->app_port),
+        must_format("KAR_REQUEST_TIMEOUT=%" PRId64, options->retry_limit / (int64_t)MILLISECOND),
+        NULL,
+    };
+    const struct child_options child = {
+        .command = options->command,
+        .variables = variables,
+        .port = port,
+        .descriptors = sidecar->descriptors,
+        .gone = on_child_gone,
+        .context = sidecar,
+    };
+    struct error error;
+    sidecar->child_running = child_open(sidecar->loop, &child, &sidecar->child, &error) == 0;
+    for (char **variable = variables; *variable; variable++)
+        free(*variable);
+    if (!sidecar->child_running) {
+        fail_with(sidecar, EXIT_FAILURE, error.message);
+        settle_and_leave(sidecar);
+    }
+}
+
+static void on_joined(void *context, uint64_t member)
+{
+    struct sidecar *sidecar = context;
+    const struct sidecar_options *options = sidecar->options;
+    if (sidecar->membership != JOINING)
+        return;
+    sidecar->membership = JOINED;
+    report(REPORT_INFO, "joined %.*s as node-%" PRIu64 ", serving port %u",
+           BYTES_ARGS(options->member.greeting.application), member,
+           http_server_port(sidecar->server));
+
+    const struct host_options host = {
+        .port = options->app_port,
+        .http2 = options->http2,
+        .body_max = member_payload_max(sidecar->member) + KIB, /* The envelope is no payload. */
+        .retry_limit = options->retry_limit,
+        .sessions = &sidecar->sessions,
+        .metrics = &sidecar->metrics,
+        .lost = on_lost,
+        .settled = on_settled,
+        .context = sidecar,
+    };
+    sidecar->host = host_open(sidecar->loop, &host);
+    http_server_limit_bodies(sidecar->server, member_payload_max(sidecar->member));
+    if (options->command)
+        start_application(sidecar);
+    host_check_types(sidecar->host, options->member.greeting.offers, member);
+    api_retry_waiting(sidecar->api);
+}
+
+static void on_invoke(void *context, struct invocation *invocation)
+{
+    struct sidecar *sidecar = context;
+    if (sidecar->host)
+        host_invoke(sidecar->host, invocation);
+}
+
+static void on_preempt(void *context, struct invocation *invocation)
+{
+    struct sidecar *sidecar = context;
+    if (sidecar->host)
+        host_preempt(sidecar->host, invocation);
+}
+
+static void on_admitting(void *context)
+{
+    api_retry_waiting(((struct sidecar *)context)->api);
+}
+
+static void on_ended(void *context, const struct error *error)
+{
+    struct sidecar *sidecar = context;
+    const bool was_leaving = sidecar->membership >= LEAVING;
+    sidecar->membership = LEFT;
+    if (error->code == -ETIMEDOUT && sidecar->stopping != NOT_STOPPING) {
+        report(REPORT_WARNING, "%s", error->message);
+    } else if (error->code && !was_leaving) {
+        fail_with(sidecar, error->code == -ESTALE ? MEMBER_EXIT_FENCED : EXIT_FAILURE,
+                  error->message);
+        kill_application(sidecar);
+    }
+    api_retry_waiting(sidecar->api);
+    if (sidecar->stopping == DRAINING && sidecar->child_running)
+        stop_further(sidecar);
+    exit_if_over(sidecar);
+}
+
+static void on_request(void *context, struct http_exchange *exchange,
+                       const struct http_request *request)
+{
+    api_handle(((struct sidecar *)context)->api, exchange, request);
+}
+
+/* ---- Opening and closing ---- */
+
+static void take_over_process(struct sidecar *sidecar)
+{
+    sigset_t set;
+    sigemptyset(&set);
+    sigaddset(&set, SIGINT);
+    sigaddset(&set, SIGTERM);
+    sigaddset(&set, SIGCHLD);
+    (void)signal(SIGPIPE, SIG_IGN);
+    (void)signal(SIGCHLD, SIG_DFL);
+    CHECK(sigprocmask(SIG_BLOCK, &set, NULL) == 0);
+    sidecar->signals = signalfd(-1, &set, SFD_CLOEXEC | SFD_NONBLOCK);
+    CHECK(sidecar->signals >= 0);
+    watch_start(sidecar->loop, &sidecar->signal_watch, sidecar->signals, POLLIN);
+
+    /* Over HTTP/1.1, each waiting method has a connection of its own. */
+    CHECK(getrlimit(RLIMIT_NOFILE, &sidecar->descriptors) == 0);
+    const rlim_t most = sidecar->descriptors.rlim_max;
+    setrlimit(RLIMIT_NOFILE, &(struct rlimit){most, most});
+}
+
+static int listen_for_application(struct sidecar *sidecar, struct error *error)
+{
+    const struct http_server_options options = {
+        .address = sidecar->options->address,
+        .handle = on_request,
+        .context = sidecar,
+        .body_max = API_BODY_BYTES_DEFAULT,
+        .memory_max = API_MEMORY_BYTES_MAX,
+        .connections_max = API_CONNECTIONS_MAX,
+        .streams_max = API_STREAMS_MAX,
+        .idle_timeout = NEVER, /* The JavaScript SDK connects once, for life. */
+    };
+    return http_server_open(sidecar->loop, &options, &sidecar->server, error);
+}
+
+static int join(struct sidecar *sidecar, struct error *error)
+{
+    static const struct member_handler handler = {
+        .joined = on_joined,
+        .invoke = on_invoke,
+        .preempt = on_preempt,
+        .admitting = on_admitting,
+        .drained = on_drained,
+        .ended = on_ended,
+    };
+    char details[32];
+    (void)snprintf(details, sizeof details, KAR_PORT_DETAIL "%u",
+                   http_server_port(sidecar->server));
+    struct member_options options = sidecar->options->member;
+    options.greeting.details = bytes_of_text(details);
+    options.leave_timeout = LEAVE_TIME_MAX;
+    return member_open(sidecar->loop, &options, &handler, sidecar, &sidecar->member, error);
+}
+
+static void serve(struct sidecar *sidecar)
+{
+    const struct api_options api = {
+        .member = sidecar->member,
+        .application = sidecar->options->member.greeting.application,
+        .host_timeout = sidecar->options->host_timeout,
+        .sessions = &sidecar->sessions,
+        .metrics = &sidecar->metrics,
+        .shutdown = on_shutdown,
+        .context = sidecar,
+    };
+    sidecar->api = api_open(sidecar->loop, &api);
+    loop_run(sidecar->loop);
+
+    if (sidecar->host)
+        host_close(sidecar->host);
+    member_close(sidecar->member);
+    api_close(sidecar->api);
+}
+
+int sidecar_run(struct loop *loop, const struct sidecar_options *options)
+{
+    struct sidecar sidecar = {
+        .loop = loop,
+        .options = options,
+        .signal_watch.ready = on_signals,
+        .settle_timer.fire = on_settle_timer,
+        .stop_timer.fire = on_stop_timer,
+    };
+    struct error error;
+    take_over_process(&sidecar);
+    const int status = listen_for_application(&sidecar, &error);
+    if (status < 0 && options->member.store)
+        options->member.store->ops->close(options->member.store, &error);
+    if (status < 0 || join(&sidecar, &error) < 0)
+        fail_with(&sidecar, EXIT_FAILURE, error.message);
+    else
+        serve(&sidecar);
+
+    timer_stop(loop, &sidecar.settle_timer);
+    timer_stop(loop, &sidecar.stop_timer);
+    watch_stop(loop, &sidecar.signal_watch);
+    close(sidecar.signals);
+    if (sidecar.child)
+        child_close(sidecar.child);
+    if (sidecar.server) {
+        http_server_close(sidecar.server);
+        loop_turn(loop, 0); /* Sends the last responses. */
+    }
+    sessions_free(&sidecar.sessions);
+    kar_metrics_free(&sidecar.metrics);
+    free(sidecar.lost);
+    return sidecar.exit_code;
+}

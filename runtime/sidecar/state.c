@@ -1,0 +1,306 @@
+/* The routes of an actor's state. */
+#include "runtime/sidecar/job.h"
+
+#include <errno.h>
+#include <inttypes.h>
+
+#include "runtime/sidecar/json.h"
+#include "runtime/sidecar/listing.h"
+
+/* The key that the route names, in the first scratch buffer. */
+static struct bytes entry_key(struct job *job, const struct ask *ask)
+{
+    const struct bytes *names = ask->route.names;
+    struct state_key key = {.key = names[2]};
+    if (ask->route.name_count == 4)
+        key = (struct state_key){.in_map = true, .map = names[2], .key = names[3]};
+    state_key_put(&job->api->first, &key);
+    return buffer_bytes(&job->api->first);
+}
+
+/* Sends the changes in the second scratch buffer. */
+static void send_changes(struct job *job, const struct ask *ask, job_finish *finish)
+{
+    const struct flow_record record = {
+        .type = FLOW_UPDATE,
+        .flags = FLOW_WANTS_ANSWER,
+        .target = ask_actor(ask),
+        .message.body = buffer_bytes(&job->api->second),
+    };
+    job_send(job, &record, finish);
+}
+
+static void send_change(struct job *job, const struct ask *ask, struct flow_change change,
+                        job_finish *finish)
+{
+    flow_put_change(&job->api->second, &change);
+    send_changes(job, ask, finish);
+}
+
+static void respond_json(struct job *job)
+{
+    job_respond_with(job, 200, TYPE_JSON, buffer_bytes(&job->api->first));
+}
+
+/* ---- One entry ---- */
+
+static void finish_get(struct job *job, const struct member_answer *answer)
+{
+    struct reader rows = answer->page.rows;
+    struct flow_pair pair;
+    if (flow_take_pair(&rows, &pair))
+        job_respond_with(job, 200, TYPE_JSON, pair.value);
+    else if (job->nil_on_absent)
+        job_respond(job, &(struct http_response){.status = 200});
+    else
+        job_refuse(job, 404, "Not Found");
+}
+
+void handle_get_entry(struct job *job, const struct ask *ask)
+{
+    job->nil_on_absent &= !bytes_are(ask->request->method, "HEAD");
+    const struct flow_query query = {
+        .type = FLOW_QUERY_GET,
+        .target = ask_actor(ask),
+        .key = entry_key(job, ask),
+    };
+    job_query(job, &query, finish_get);
+}
+
+static void finish_put(struct job *job, const struct member_answer *answer)
+{
+    if (answer->added)
+        job_respond_created(job);
+    else
+        job_respond(job, &(struct http_response){.status = 204});
+}
+
+void handle_put_entry(struct job *job, const struct ask *ask)
+{
+    job_note_location(job, ask);
+    send_change(job, ask, (struct flow_change){FLOW_SET, entry_key(job, ask), ask->request->body},
+                finish_put);
+}
+
+static void finish_delete(struct job *job, const struct member_answer *answer)
+{
+    job_respond_count(job, TYPE_TEXT, answer->removed > 0);
+}
+
+void handle_delete_entry(struct job *job, const struct ask *ask)
+{
+    send_change(job, ask, (struct flow_change){FLOW_REMOVE, entry_key(job, ask), {0}},
+                finish_delete);
+}
+
+/* ---- One submap ---- */
+
+static struct bytes subkey_of(const struct flow_pair *pair)
+{
+    struct state_key key;
+    return state_key_take(pair->key, &key) ? key.key : pair->key;
+}
+
+static void finish_submap_get(struct job *job, const struct member_answer *answer)
+{
+    struct buffer *out = &job->api->first;
+    struct reader rows = answer->page.rows;
+    put_u8(out, '{');
+    for (struct flow_pair pair; flow_take_pair(&rows, &pair);) {
+        struct bytes value;
+        struct error error;
+        if (pair.value.size == 0)
+            continue;
+        if (json_parse(pair.value, &value, &error) < 0) {
+            job_refuse(job, 500, "the value of '%.*s': %s", BYTES_ARGS(subkey_of(&pair)),
+                       error.message);
+            return;
+        }
+        json_put_key(out, subkey_of(&pair));
+        put_bytes(out, value);
+    }
+    put_u8(out, '}');
+    respond_json(job);
+}
+
+static void finish_submap_keys(struct job *job, const struct member_answer *answer)
+{
+    struct buffer *out = &job->api->first;
+    struct reader rows = answer->page.rows;
+    put_u8(out, '[');
+    for (struct flow_pair pair; flow_take_pair(&rows, &pair);) {
+        json_put_separator(out);
+        json_put_string(out, subkey_of(&pair));
+    }
+    put_u8(out, ']');
+    respond_json(job);
+}
+
+static void finish_submap_size(struct job *job, const struct member_answer *answer)
+{
+    job_respond_count(job, TYPE_JSON, answer->page.count);
+}
+
+static void finish_submap_clear(struct job *job, const struct member_answer *answer)
+{
+    job_respond_count(job, TYPE_JSON, answer->removed);
+}
+
+void handle_use_submap(struct job *job, const struct ask *ask)
+{
+    struct error error;
+    struct bytes spelled = {0};
+    if (json_parse_fields(ask->request->body, (struct json_field[]){{"op", &spelled}, {0}},
+                          JSON_ANY_CASE, &error) < 0) {
+        job_refuse(job, 400, "%s", error.message);
+        return;
+    }
+    json_put_text_of(&job->note, spelled);
+    const struct bytes operation = buffer_bytes(&job->note);
+    state_key_put(&job->api->first,
+                  &(struct state_key){.in_map = true, .map = ask->route.names[2]});
+    struct flow_query query = {
+        .type = FLOW_QUERY_SCAN,
+        .target = ask_actor(ask),
+        .key = buffer_bytes(&job->api->first),
+    };
+
+    if (bytes_are(operation, "get")) {
+        job_query(job, &query, finish_submap_get);
+    } else if (bytes_are(operation, "keys")) {
+        query.flags = FLOW_KEYS_ONLY;
+        job_query(job, &query, finish_submap_keys);
+    } else if (bytes_are(operation, "size")) {
+        query.type = FLOW_QUERY_COUNT;
+        job_query(job, &query, finish_submap_size);
+    } else if (bytes_are(operation, "clear")) {
+        send_change(job, ask, (struct flow_change){FLOW_REMOVE_PREFIX, query.key, {0}},
+                    finish_submap_clear);
+    } else {
+        job_refuse(job, 400, "\"op\" must be \"get\", \"keys\", \"size\" or \"clear\"");
+    }
+}
+
+/* ---- The whole state ---- */
+
+static void finish_get_state(struct job *job, const struct member_answer *answer)
+{
+    listing_put_state(&job->api->first, answer->page.rows);
+    respond_json(job);
+}
+
+void handle_get_state(struct job *job, const struct ask *ask)
+{
+    job_query(job, &(struct flow_query){.type = FLOW_QUERY_SCAN, .target = ask_actor(ask)},
+              finish_get_state);
+}
+
+void handle_delete_state(struct job *job, const struct ask *ask)
+{
+    send_change(job, ask, (struct flow_change){.type = FLOW_REMOVE_RANGE}, finish_delete);
+}
+
+/* Turns the body of an update into changes. */
+struct update {
+    struct buffer *changes;
+    size_t bytes_max; /* Each change repeats its submap's name, so they can outgrow the body. */
+    struct state_key place;
+    struct buffer map, key;
+};
+
+static int add_change(struct update *update, enum flow_change_type type, struct bytes spelled_key,
+                      struct bytes value)
+{
+    update->key.size = 0;
+    state_key_put(&update->key, &update->place);
+    json_put_text_of(&update->key, spelled_key);
+    flow_put_change(update->changes,
+                    &(struct flow_change){type, buffer_bytes(&update->key), value});
+    return update->changes->size > update->bytes_max ? -EMSGSIZE : 0;
+}
+
+static bool is_kind_or_null(struct bytes value, enum json_kind kind)
+{
+    return json_kind(value) == kind || json_kind(value) == KIND_NULL;
+}
+
+static int add_removals(struct update *update, struct bytes keys)
+{
+    int status = is_kind_or_null(keys, KIND_ARRAY) ? 0 : -EINVAL;
+    for (struct bytes key; status == 0 && json_next_element(&keys, &key);)
+        status = json_kind(key) == KIND_STRING ? add_change(update, FLOW_REMOVE, key, BYTES(""))
+                                               : -EINVAL;
+    return status;
+}
+
+static int add_updates(struct update *update, struct bytes entries)
+{
+    int status = is_kind_or_null(entries, KIND_OBJECT) ? 0 : -EINVAL;
+    for (struct bytes key, value; status == 0 && json_next_member(&entries, &key, &value);)
+        status = add_change(update, FLOW_SET, key, value);
+    return status;
+}
+
+static int add_plain_and_submaps(struct update *update, struct bytes plain, struct bytes maps,
+                                 int (*add)(struct update *update, struct bytes part))
+{
+    update->place = (struct state_key){0};
+    int status = is_kind_or_null(maps, KIND_OBJECT) ? add(update, plain) : -EINVAL;
+    for (struct bytes name, part; status == 0 && json_next_member(&maps, &name, &part);) {
+        update->map.size = 0;
+        json_put_text_of(&update->map, name);
+        update->place = (struct state_key){.in_map = true, .map = buffer_bytes(&update->map)};
+        status = add(update, part);
+    }
+    return status;
+}
+
+static int parse_update(struct bytes body, struct buffer *changes, size_t bytes_max,
+                        struct error *error)
+{
+    struct bytes removals = {0}, map_removals = {0}, updates = {0}, map_updates = {0};
+    const struct json_field fields[] = {
+        {"removals", &removals},
+        {"submapremovals", &map_removals},
+        {"updates", &updates},
+        {"submapupdates", &map_updates},
+        {0},
+    };
+    int status = json_parse_fields(body, fields, JSON_ANY_CASE, error);
+    if (status < 0)
+        return status;
+
+    struct update update = {.changes = changes, .bytes_max = bytes_max};
+    status = add_plain_and_submaps(&update, removals, map_removals, add_removals);
+    if (status == 0)
+        status = add_plain_and_submaps(&update, updates, map_updates, add_updates);
+    buffer_free(&update.map);
+    buffer_free(&update.key);
+    if (status == -EMSGSIZE)
+        return fail(error, status, "the keys and values exceed %zu bytes; split the update",
+                    bytes_max);
+    if (status < 0)
+        return fail(error, status,
+                    "expected {\"removals\": [KEY], \"submapremovals\": {MAP: [KEY]}, "
+                    "\"updates\": {KEY: VALUE}, \"submapupdates\": {MAP: {KEY: VALUE}}}");
+    return 0;
+}
+
+static void finish_update(struct job *job, const struct member_answer *answer)
+{
+    buffer_printf(&job->api->first, "{\"removed\":%" PRIu64 ",\"added\":%" PRIu64 "}",
+                  answer->removed, answer->added);
+    respond_json(job);
+}
+
+void handle_update_state(struct job *job, const struct ask *ask)
+{
+    struct api *api = job->api;
+    struct error error;
+    const size_t limit = member_id(api->options.member) ? member_payload_max(api->options.member)
+                                                        : API_BODY_BYTES_DEFAULT;
+    if (parse_update(ask->request->body, &api->second, limit, &error) < 0)
+        job_refuse(job, envelope_status_of(error.code, FLOW_OK), "%s", error.message);
+    else
+        send_changes(job, ask, finish_update);
+}

@@ -1,0 +1,1 @@
+"""KAR's protocol and SDKs against `keel run`."""
