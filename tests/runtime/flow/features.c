@@ -332,6 +332,18 @@ static void a_repeated_key_gets_the_first_result_for_a_day(void **state)
     EXPECT(keyed(1, "A/a.fourth", 0, 0), "2 runs #3 A/a.fourth");
 }
 
+static void g4_a_nested_repeat_holds_its_callers_retry_back(void **state)
+{
+    join("B");
+    join("A");
+    keyed(1, "B/b.first", 0, 0);
+    call(1, "A/a.main");
+    SEND(2, "B/b.again", FLOW_REQUEST, FLOW_WANTS_ANSWER, .ticket = ticket(2), .key = BYTES("k"));
+    join("A");
+    EXPECT(evict(2), "");
+    EXPECT(finish(1, ""), "3 runs #2 A/a.main attempt 2");
+}
+
 static void a_key_is_free_again_if_nothing_ran_and_nobody_was_promised(void **state)
 {
     join("");
@@ -530,6 +542,7 @@ int main(void)
         SCRIPT(a14_a_periodic_reminder_has_one_firing_at_a_time_and_no_catching_up),
         SCRIPT(a14_the_schedule_survives_jumps_of_the_wall_clock),
         SCRIPT(a_repeated_key_gets_the_first_result_for_a_day),
+        SCRIPT(g4_a_nested_repeat_holds_its_callers_retry_back),
         SCRIPT(a_key_is_free_again_if_nothing_ran_and_nobody_was_promised),
         SCRIPT(a8_credits_throttle_and_running_methods_have_a_reserve),
         SCRIPT(full_tables_refuse_more_and_lose_nothing),
