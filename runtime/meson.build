@@ -1,7 +1,7 @@
 runtime_public = include_directories('include')
 runtime_sources = []
 runtime_needs = [log]
-foreach room : ['flow', 'topics', 'node', 'member']
+foreach room : ['flow', 'topics', 'node', 'store', 'member']
   subdir(room)
 endforeach
 

@@ -37,7 +37,7 @@ struct session {
     struct join_message join;
     struct buffer join_text;
     struct timer join_timer;
-    uint64_t member; /* 0 until joined. */
+    uint64_t cluster, member; /* 0 until joined. */
     size_t payload_max;
 
     struct contact *leader, *feed;
@@ -221,6 +221,7 @@ static bool take_welcome(struct session *session, struct contact *contact, struc
     if (session->member)
         return true;
 
+    session->cluster = contact->view.cluster;
     session->member = welcome.member;
     session->payload_max = welcome.payload_max;
     session->admitting_due = true;
@@ -406,6 +407,11 @@ static void on_beat(void *context)
 }
 
 /* ---- The owner's calls ---- */
+
+uint64_t session_cluster(const struct session *session)
+{
+    return session->cluster;
+}
 
 size_t session_payload_max(const struct session *session)
 {

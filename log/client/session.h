@@ -50,6 +50,9 @@ int session_open(struct loop *loop, const struct session_options *options,
                  const struct session_handler *handler, void *context, struct session **opened,
                  struct error *error);
 
+/* The identity of the cluster, known once joined. Epochs compare only within one. */
+uint64_t session_cluster(const struct session *session);
+
 /* The cluster's limit on a user's payload, known once joined. A record may exceed it by
  * SESSION_ENVELOPE_BYTES_MAX, for names and the like. */
 enum { SESSION_ENVELOPE_BYTES_MAX = 128 * 1024 };

@@ -10,7 +10,7 @@ enum { CHAIN_BYTES_MAX = 32 * 1024 };
 
 struct tls {
     SSL_CTX *context;
-    char *authority, *certificate, *key;
+    char *authority, *authority_text, *certificate, *key;
     bool allow_tls12, skip_verification;
 };
 
@@ -29,11 +29,24 @@ static int refuse_passphrase(char *into, int size, int writing, void *context)
     return -1;
 }
 
+static bool trust_text(SSL_CTX *context, const char *pem)
+{
+    BIO *text = BIO_new_mem_buf(pem, -1);
+    bool trusted = false;
+    for (X509 *each; text && (each = PEM_read_bio_X509(text, NULL, NULL, NULL)); X509_free(each))
+        trusted |= X509_STORE_add_cert(SSL_CTX_get_cert_store(context), each) == 1;
+    BIO_free(text);
+    ERR_clear_error(); /* Reading ends with one. */
+    return trusted;
+}
+
 static int load_files(const struct tls *tls, SSL_CTX *context, struct error *error)
 {
-    if (!tls->authority)
+    if (tls->authority_text && !trust_text(context, tls->authority_text))
+        return fail(error, -EINVAL, "the certificate authority holds no certificate in PEM");
+    if (!tls->authority && !tls->authority_text)
         SSL_CTX_set_default_verify_paths(context);
-    else if (!SSL_CTX_load_verify_file(context, tls->authority))
+    else if (tls->authority && !SSL_CTX_load_verify_file(context, tls->authority))
         return fail(error, -EINVAL, "cannot use %s as the certificate authority, in PEM: %s",
                     tls->authority, tls_take_reason());
     if (!tls->certificate)
@@ -83,6 +96,7 @@ int tls_open(const struct tls_options *options, struct tls **opened, struct erro
     struct tls *tls = NEW(struct tls);
     *tls = (struct tls){
         .authority = copy_path(options->authority),
+        .authority_text = copy_path(options->authority_text),
         .certificate = copy_path(options->certificate),
         .key = copy_path(options->key),
         .allow_tls12 = options->allow_tls12,
@@ -102,6 +116,7 @@ void tls_close(struct tls *tls)
         return;
     SSL_CTX_free(tls->context);
     free(tls->authority);
+    free(tls->authority_text);
     free(tls->certificate);
     free(tls->key);
     free(tls);

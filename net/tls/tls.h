@@ -11,7 +11,8 @@ struct tls;
 
 /* The files are PEM. */
 struct tls_options {
-    const char *authority;   /* Whom to trust. Null: those that the system trusts. */
+    const char *authority;      /* Whom to trust. Null: those that the system trusts. */
+    const char *authority_text; /* The same as PEM itself, in place of a file. */
     const char *certificate; /* Ours, followed by any intermediates. Null for a client with none. */
     const char *key;
 

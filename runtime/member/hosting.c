@@ -21,6 +21,7 @@ struct resident {
     struct list link; /* In `idle` or `retired`. */
     size_t jobs;
     bool retired; /* Out of the table; it goes with its last job. */
+    uint64_t generation;
     uint64_t idle_since;
     struct member_request proposal; /* To deactivate it. */
     char names[];
@@ -76,6 +77,7 @@ static struct resident *add_resident(struct hosting *hosting, const struct flow_
     bytes_copy(resident->names + id_at, target->id);
     resident->instance.target.type = bytes_of(resident->names, target->type.size);
     resident->instance.target.id = bytes_of(resident->names + id_at, target->id.size);
+    resident->generation = hosting->generation;
     table_insert(&hosting->instances, &resident->entry, hash_target(hosting, target));
     return resident;
 }
@@ -325,12 +327,20 @@ static void attach(struct job *job, struct resident *resident)
     job->invocation.instance = &resident->instance;
 }
 
+/* An instance that may remember what the store has lost is activated again, once it is free. */
+static bool is_stale(const struct member *member, const struct resident *resident,
+                     const struct flow_delivery *delivery)
+{
+    return (delivery->flags & FLOW_FRESH) ||
+           (resident->generation != member->hosting.generation && !resident->jobs);
+}
+
 static void start_on_actor(struct job *job)
 {
     struct member *member = job->member;
     const struct flow_delivery *delivery = &job->invocation.delivery;
     struct resident *resident = find_resident(&member->hosting, &delivery->target);
-    if (resident && (delivery->flags & FLOW_FRESH)) {
+    if (resident && is_stale(member, resident, delivery)) {
         retire(member, resident);
         drop_retired(member); /* The owner hears of the old instance before the new one. */
         resident = NULL;

@@ -20,6 +20,7 @@ struct hosting {
     struct table instances; /* By type and id. */
     struct table jobs;      /* By request. */
     uint64_t seed;
+    uint64_t generation; /* Counts the times that the store may have lost writes. */
 
     struct list held;     /* Jobs behind a roster that the store has not confirmed. */
     struct list ready;    /* Jobs whose next step `task` starts. */
@@ -47,6 +48,7 @@ struct member {
     uint64_t id;
     size_t payload_max;
     uint64_t roster_epoch, raised_epoch;
+    bool vouching, vouch_wanted; /* A barrier is under way; the store needs a later one. */
 
     enum member_phase phase;
     bool draining, drained;

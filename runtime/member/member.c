@@ -101,6 +101,40 @@ static void begin_serving(struct member *member)
     requests_admitting(member);
 }
 
+/* ---- Vouching ---- */
+
+static void store_vouch(void *context);
+
+static void barrier_passed(void *context, int status, struct bytes answer)
+{
+    struct member *member = context;
+    member->vouching = false;
+    if (status == -ECANCELED)
+        return;
+    if (status < 0 || member->vouch_wanted)
+        store_vouch(member);
+    else
+        member->store->ops->vouched(member->store);
+}
+
+/* A linearizable query follows a barrier in the log, which a fenced member cannot put there. */
+static void store_vouch(void *context)
+{
+    struct member *member = context;
+    member->vouch_wanted = true;
+    if (member->vouching || !member->roster_epoch || member->phase >= MEMBER_LEAVING)
+        return;
+    member->vouch_wanted = false;
+    member->vouching = true;
+    struct buffer question = {0};
+    flow_put_query(&question, &(struct flow_query){.type = FLOW_QUERY_MEMBERS,
+                                                   .application = member->application,
+                                                   .limit = 1});
+    session_query(member->session, buffer_bytes(&question), READ_LINEARIZABLE, barrier_passed,
+                  member);
+    buffer_free(&question);
+}
+
 /* ---- The session's callbacks ---- */
 
 static void session_joined(void *context, uint64_t id)
@@ -117,7 +151,14 @@ static void show_roster(struct member *member, const struct flow_delivery *roste
     if (!member->store)
         return;
     member->roster_epoch = roster->epoch;
-    member->store->ops->raise(member->store, member->id, roster->epoch, roster->members);
+    member->store->ops->raise(member->store, &(struct roster){
+                                                 .cluster = session_cluster(member->session),
+                                                 .member = member->id,
+                                                 .epoch = roster->epoch,
+                                                 .members = roster->members,
+                                             });
+    if (member->vouch_wanted)
+        store_vouch(member);
 }
 
 static void drained(struct member *member)
@@ -221,15 +262,26 @@ static void store_raised(void *context, uint64_t epoch)
     hosting_raised(member);
 }
 
+static void store_lost(void *context)
+{
+    struct member *member = context;
+    member->hosting.generation++;
+}
+
+/* A member that is leaving drops off the roster by its own wish, and ends by itself. */
 static void store_failed(void *context, const struct error *error)
 {
-    end(context, error);
+    struct member *member = context;
+    if (member->phase != MEMBER_LEAVING)
+        end(member, error);
 }
 
 static const struct store_handler store_handler = {
     .reached = store_reached,
     .raised = store_raised,
     .admitting = admitting,
+    .vouch = store_vouch,
+    .lost = store_lost,
     .failed = store_failed,
 };
 

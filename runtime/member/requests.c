@@ -352,6 +352,8 @@ int member_query(struct member *member, const struct invocation *from,
     struct flow_query asked = *query;
     if (reads_state(query) && !asked.application.size)
         asked.application = member->application;
+    if (reads_state(query) && member->store && !bytes_equal(asked.application, member->application))
+        return fail(error, -EACCES, "an outside store serves only the member's own application");
     if (reads_state(query) && member->store)
         return store_status(member, member->store->ops->read(member->store, &asked, request),
                             error);

@@ -13,7 +13,7 @@ struct redis_options {
 
     bool tls;
     bool tls_skip_verify;
-    const char *tls_ca; /* PEM text, in place of the system's authorities. */
+    const char *tls_ca; /* PEM, or base64 of it, in place of the system's authorities. */
 
     uint64_t start_timeout;   /* For the first contact: 10 s. */
     uint64_t silence_timeout; /* Ends a connection that owes a reply and sends nothing: 5 s. */

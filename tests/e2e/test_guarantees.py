@@ -191,7 +191,7 @@ def test_g7_a1_a_frozen_host_that_wakes_has_no_effect(stage, survives):
         assert stage.matching("zombie (fenced|say ESTALE)")[1:]
     else:
         assert zombie.process.wait() == EXIT_FENCED
-        assert "fenced" in zombie.process.errors
+        assert "was evicted" in zombie.process.errors
     assert client.run("call B/b quiet {}; scan A/a {}") == "owner=new"
     assert not stage.matching("start B/b.haunted .*")
 

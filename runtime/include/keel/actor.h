@@ -215,8 +215,8 @@ void *keel_context(const struct keel *keel);
 uint64_t keel_request_id(const struct keel *self); /* The same in every attempt and tail call. */
 uint32_t keel_attempt(const struct keel *self);    /* From 1. */
 
-/* A fencing token for a store of your own. It is higher than that of any earlier host of this
- * actor, so the store should keep the highest that it has seen per actor and refuse lower ones. */
+/* A fencing token for a store of your own. It never falls for an actor, and is higher than any that
+ * a fenced host holds, so keep the highest that you have seen per actor and refuse lower ones. */
 uint64_t keel_token(const struct keel *self);
 
 /* For a method that computes for long: whether it should give up and return. */

@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "engine/report.h"
+#include "runtime/store/redis.h"
 
 #define IDLE_DEFAULT (10 * SECOND)
 #define LEAVE_TIMEOUT (10 * SECOND)
@@ -215,6 +216,9 @@ static int open_member(struct process *process, struct bytes offers, struct erro
         .idle = idle_of(options->idle_ms),
         .leave_timeout = LEAVE_TIMEOUT,
     };
+    const int status = store_open_from_environment(process->loop, &member.store, error);
+    if (status < 0)
+        return status;
     return member_open(process->loop, &member, &handler, process, &process->member, error);
 }
 
