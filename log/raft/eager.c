@@ -5,17 +5,22 @@
 #include "log/raft/parts.h"
 
 /* Clients follow the quickest node, so a switch has a cost and one lost race does not cause it. */
-enum { OUTRUN_MAX = 8, OVERDUE_INTERVALS = 5 };
+enum { OUTRUN_MAX = 16, OVERDUE_INTERVALS = 5 };
 
-void eager_note_stored(struct raft *raft, const struct raft_peer *peer)
+/* An eager follower's goal is what a lazy one stored before it. */
+void eager_note_stored(struct raft *raft, struct raft_peer *peer)
 {
+    if (peer->eager && peer->goal && peer->stored >= peer->goal) {
+        const bool clearly = raft->now - peer->goal_set_at > raft->options.lazy_interval / 10;
+        peer->outrun = clearly ? peer->outrun + 1 : 0;
+        peer->goal = 0;
+    }
     if (peer->eager || !peer_counts(peer))
         return;
     PEERS_EACH(rival, raft) {
-        if (!rival->eager)
-            continue;
-        rival->outrun = peer->stored > rival->stored ? rival->outrun + 1 : 0;
-        if (rival->outrun && rival->stored >= rival->goal) {
+        if (rival->eager && rival->stored >= peer->stored) {
+            rival->outrun = 0;
+        } else if (rival->eager && !rival->goal) {
             rival->goal = peer->stored;
             rival->goal_set_at = raft->now;
         }
@@ -73,9 +78,13 @@ static void choose_eager(struct raft *raft)
 static void schedule_lazy(struct raft *raft)
 {
     struct raft_leading *leading = &raft->leading;
-    const bool due = raft->now >= leading->lazy_at;
-    if (due)
+    const bool due =
+        raft->now >= leading->lazy_at || leading->lazy_bytes >= raft->options.lazy_bytes;
+    if (due) {
         leading->lazy_at = NEVER;
+        leading->lazy_bytes = 0;
+        leading->awaited = raft->trail.last;
+    }
     PEERS_EACH(peer, raft) {
         if (due)
             peer->flushing = true;

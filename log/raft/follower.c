@@ -77,6 +77,7 @@ bool follower_receive_append(struct raft *raft, const struct raft_message *messa
 
     following->matched = max_u64(following->matched, append->last);
     following->leader_stored = max_u64(following->leader_stored, append->stored);
+    following->awaited = max_u64(following->awaited, append->awaited);
     raft->commit = max_u64(raft->commit, min_u64(append->commit, following->matched));
     if (following->matched >= append->commit)
         raft->current_at = raft->now;
@@ -107,7 +108,8 @@ bool follower_take_ack(struct raft *raft, struct raft_message *message)
 {
     struct raft_following *following = &raft->following;
     const uint64_t stored = stored_and_matched(raft);
-    if (!raft->leader || (!following->ack_due && stored <= following->acked))
+    const bool news = following->acked < min_u64(stored, following->awaited);
+    if (!raft->leader || (!following->ack_due && !news))
         return false;
 
     *message = raft_message_to(raft, RAFT_ACK, raft->leader, following->round);

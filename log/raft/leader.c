@@ -60,12 +60,14 @@ enum raft_need raft_take_need(struct raft *raft)
     return need;
 }
 
-void raft_appended(struct raft *raft, uint64_t now, uint64_t last, size_t bytes)
+void raft_appended(struct raft *raft, uint64_t now, uint64_t last, size_t bytes, bool awaited)
 {
     CHECK(raft->role == RAFT_LEADER);
     raft->now = now;
     raft_extend(raft, last, raft->saved.term);
-    raft->leading.appended_bytes += bytes;
+    raft->leading.lazy_bytes += bytes;
+    if (awaited)
+        raft->leading.awaited = last;
 }
 
 bool raft_accepting(const struct raft *raft)

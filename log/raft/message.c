@@ -27,6 +27,7 @@ static void put_append(struct buffer *buffer, const struct raft_append *append)
     put_varint(buffer, append->last_term);
     put_varint(buffer, append->commit);
     put_varint(buffer, append->stored);
+    put_varint(buffer, append->awaited);
     put_varint(buffer, append->quickest);
     put_varint(buffer, append->wants_ack);
     put_varint(buffer, append->disk_full);
@@ -117,6 +118,7 @@ static void take_append(struct reader *reader, uint64_t term, struct raft_append
     append->last_term = take_up_to(reader, term);
     append->commit = take_up_to(reader, NUMBER_MAX);
     append->stored = take_up_to(reader, NUMBER_MAX);
+    append->awaited = take_up_to(reader, NUMBER_MAX);
     append->quickest = (uint32_t)take_up_to(reader, UINT32_MAX);
     append->wants_ack = take_flag(reader);
     append->disk_full = take_flag(reader);

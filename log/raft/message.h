@@ -51,7 +51,8 @@ struct raft_append {
     uint64_t previous, previous_term;
     uint64_t last, last_term; /* It carries the entries after `previous`, all of one term. */
     uint64_t commit;
-    uint64_t stored; /* By the leader. 0 unless that and the receiver's copy make a quorum. */
+    uint64_t stored;  /* By the leader. 0 unless that and the receiver's copy make a quorum. */
+    uint64_t awaited; /* The leader need not hear that entries after this one are stored. */
     uint32_t quickest;
     bool wants_ack, disk_full;
     uint64_t cleared; /* The receiver's doubt with this id is over. */

@@ -78,7 +78,7 @@ bool progress_has_news(const struct raft *raft, const struct raft_peer *peer);
 bool progress_take_append(struct raft *raft, struct raft_peer *peer, struct raft_message *message);
 
 /* eager.c */
-void eager_note_stored(struct raft *raft, const struct raft_peer *peer);
+void eager_note_stored(struct raft *raft, struct raft_peer *peer);
 void eager_advance(struct raft *raft);
 uint64_t eager_deadline(const struct raft *raft);
 

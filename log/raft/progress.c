@@ -18,7 +18,7 @@ static void change_pace(struct raft *raft, struct raft_peer *peer, enum raft_pac
     peer->pace = pace;
     peer->round = ++raft->round;
     peer->flight_count = peer->flight_bytes = 0;
-    peer->told_commit = peer->told_stored = 0;
+    peer->told_commit = peer->told_stored = peer->told_awaited = 0;
     peer->held = peer->told_cleared = false;
 }
 
@@ -155,15 +155,21 @@ static bool lacks_commit(const struct raft *raft, const struct raft_peer *peer)
     return peer->pace == RAFT_STREAMING && min_u64(raft->commit, peer->sent) > peer->told_commit;
 }
 
+/* Whether it will store entries up to here without saying so. */
+static bool is_quiet_about(const struct raft_peer *peer, uint64_t position)
+{
+    return peer->pace == RAFT_STREAMING && position > max_u64(peer->stored, peer->told_awaited);
+}
+
 bool progress_has_news(const struct raft *raft, const struct raft_peer *peer)
 {
-    return can_take_entries(raft, peer) || lacks_commit(raft, peer);
+    return can_take_entries(raft, peer) || lacks_commit(raft, peer) ||
+           is_quiet_about(peer, peer->sent);
 }
 
 static bool is_its_turn(const struct raft *raft, const struct raft_peer *peer)
 {
-    return peer->eager || peer->flushing || peer->sent < raft->leading.urgent ||
-           raft->leading.appended_bytes - peer->flushed_bytes >= raft->options.lazy_bytes;
+    return peer->eager || peer->flushing || peer->sent < raft->leading.urgent;
 }
 
 /* The leader's half of the conditions in follower_advance(). */
@@ -173,11 +179,22 @@ static uint64_t stored_to_tell(const struct raft *raft, const struct raft_peer *
     return two_suffice && self_counts(raft) && peer_counts(peer) ? raft->stored : 0;
 }
 
+/* While the quickest follower commits and delivers, its acknowledgements would only wake the leader
+ * for nothing. So it gives them when the lazy followers do, unless somebody waits here. */
+static uint64_t awaited_from(const struct raft *raft, const struct raft_peer *peer)
+{
+    if (peer->id != raft->quickest || !stored_to_tell(raft, peer))
+        return raft->trail.last;
+    return max_u64(raft->leading.awaited, raft->leading.urgent);
+}
+
 /* Deliveries wait for the quickest follower to learn that it may commit, so that is worth a message
  * of its own. The others learn it with their next entries, or in their turn. */
 static bool is_notice_due(const struct raft *raft, const struct raft_peer *peer)
 {
     if (peer->flushing && lacks_commit(raft, peer))
+        return true;
+    if (is_quiet_about(peer, min_u64(awaited_from(raft, peer), peer->sent)))
         return true;
     if (peer->id != raft->quickest || peer->pace != RAFT_STREAMING)
         return false;
@@ -210,6 +227,7 @@ bool progress_take_append(struct raft *raft, struct raft_peer *peer, struct raft
         .last_term = previous_term,
         .commit = raft->commit,
         .stored = stored_to_tell(raft, peer),
+        .awaited = awaited_from(raft, peer),
         .quickest = raft->quickest,
         .wants_ack = asking,
         .disk_full = raft->disk_full,
@@ -233,10 +251,9 @@ void raft_sent(struct raft *raft, const struct raft_message *append, size_t byte
     if (append->append.last > peer->sent) {
         peer->sent = append->append.last;
         add_flight(peer, peer->sent, bytes);
-        if (peer->sent >= sendable(raft))
-            peer->flushed_bytes = raft->leading.appended_bytes;
     }
     peer->held |= starved;
     peer->told_commit = min_u64(append->append.commit, peer->sent);
+    peer->told_awaited = append->append.awaited;
     peer->told_stored = min_u64(append->append.stored, peer->sent);
 }

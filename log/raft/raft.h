@@ -76,19 +76,19 @@ struct raft_peer {
     bool told_cleared;
 
     bool eager;
-    bool flushing;          /* It is lazy, and its turn has come. */
-    uint64_t flushed_bytes; /* `appended_bytes` when it last had been sent everything. */
-    uint64_t told_commit, told_stored;
-    unsigned outrun;            /* By a lazy follower, this many times in a row. */
+    bool flushing; /* It is lazy, and its turn has come. */
+    uint64_t told_commit, told_stored, told_awaited;
+    unsigned outrun;            /* Clearly, by a lazy follower, this many times in a row. */
     uint64_t goal, goal_set_at; /* An entry whose storing is being timed, or 0. */
 };
 
 struct raft_leading {
-    uint64_t opened;  /* The last of the records that open this term. */
-    unsigned needs;   /* A bit for each `enum raft_need`. */
-    uint64_t urgent;  /* Entries up to here wait for no lazy follower's turn. */
-    uint64_t lazy_at; /* The lazy followers' next turn, or NEVER. */
-    uint64_t appended_bytes;
+    uint64_t opened;          /* The last of the records that open this term. */
+    unsigned needs;           /* A bit for each `enum raft_need`. */
+    uint64_t urgent;          /* Entries up to here wait for no lazy follower's turn. */
+    uint64_t lazy_at;         /* The lazy followers' next turn, or NEVER. */
+    uint64_t lazy_bytes;      /* Appended since their last turn. */
+    uint64_t awaited;         /* The leader waits to hear of entries up to here. */
     struct raft_nodes wanted; /* For RAFT_NEED_NODES. */
     bool dismissing;          /* Whom the latest change removed has yet to be told. */
     uint32_t successor;       /* During a transfer. */
@@ -99,7 +99,7 @@ struct raft_leading {
 struct raft_following {
     uint64_t round;
     uint64_t matched; /* How far this log is known to agree with the leader's. */
-    uint64_t leader_stored;
+    uint64_t leader_stored, awaited;
     uint64_t acked; /* The `stored` of the last acknowledgement. */
     bool ack_due, rejecting;
     uint64_t hint;
@@ -178,8 +178,9 @@ void raft_hearing(struct raft *raft, uint64_t now, uint32_t node);
 void raft_connected(struct raft *raft, uint64_t now, uint32_t node);
 void raft_disconnected(struct raft *raft, uint64_t now, uint32_t node);
 
-/* The leader added a batch. */
-void raft_appended(struct raft *raft, uint64_t now, uint64_t last, size_t bytes);
+/* The leader added a batch. Unless it is `awaited`, a follower that commits it by itself keeps
+ * quiet, and the leader's own commit may come a lazy interval later. */
+void raft_appended(struct raft *raft, uint64_t now, uint64_t last, size_t bytes, bool awaited);
 
 void raft_stored(struct raft *raft, uint64_t now, uint64_t position);
 void raft_trimmed(struct raft *raft, uint64_t base);

@@ -66,6 +66,7 @@ struct proposals {
     uint64_t unapplied_bytes;         /* Sealed in that term. */
     uint64_t ready_at;                /* `leading` waits for this position to apply, or NEVER. */
     bool owner_waits;                 /* For `writable`. */
+    bool awaited;                     /* The open batch is. */
     uint64_t timed_position, timed_since;
 };
 

@@ -2,6 +2,11 @@
  */
 #include "log/replica/parts.h"
 
+#define TIMING_INTERVAL (100 * MILLISECOND)
+
+/* A member learns the fate of these wherever it takes its deliveries. */
+#define MEMBER_KINDS (1U << RECORD_DATA | 1U << RECORD_ACKNOWLEDGE | 1U << RECORD_BARRIER)
+
 static bool is_in_office(const struct replica *replica)
 {
     return replica->raft.role == RAFT_LEADER && replica->raft.saved.term == replica->proposals.term;
@@ -27,6 +32,18 @@ struct log_time replica_time(struct replica *replica)
     };
 }
 
+/* Only a sample is timed, since the leader has to await a batch to know when it commits. */
+static bool time_if_due(struct replica *replica, uint64_t position)
+{
+    struct proposals *proposals = &replica->proposals;
+    const uint64_t now = replica_now(replica);
+    if (proposals->timed_position || now - proposals->timed_since < TIMING_INTERVAL)
+        return false;
+    proposals->timed_position = position;
+    proposals->timed_since = now;
+    return true;
+}
+
 void proposals_seal(struct replica *replica)
 {
     struct proposals *proposals = &replica->proposals;
@@ -37,16 +54,15 @@ void proposals_seal(struct replica *replica)
         const struct batch batch =
             batch_seal(&proposals->builder, raft->trail.last + 1, proposals->term,
                        replica_time(replica), &proposals->compressor);
-        raft_appended(raft, replica_now(replica), batch.last, batch.bytes.size);
+        const bool timed = time_if_due(replica, batch.last);
+        raft_appended(raft, replica_now(replica), batch.last, batch.bytes.size,
+                      timed || proposals->awaited || (batch.kinds & ~MEMBER_KINDS));
         disk_append(replica, &batch);
 
         proposals->unapplied_bytes += BATCH_HEADER_BYTES + batch.expanded_bytes;
         replica->stats.batches_proposed++;
-        if (!proposals->timed_position) {
-            proposals->timed_position = batch.last;
-            proposals->timed_since = replica_now(replica);
-        }
     }
+    proposals->awaited = false;
     batch_builder_reset(&proposals->builder);
 }
 
@@ -69,6 +85,11 @@ uint64_t replica_propose(struct replica *replica, enum record_kind kind, uint64_
     if (builder->count == BATCH_RECORDS_MAX || builder->buffer.size >= BATCH_BYTES_USUAL)
         proposals_seal(replica);
     return position;
+}
+
+void replica_await(struct replica *replica)
+{
+    replica->proposals.awaited = true;
 }
 
 bool replica_congested(const struct replica *replica)

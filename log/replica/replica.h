@@ -157,6 +157,10 @@ size_t replica_nodes(const struct replica *replica, struct replica_node nodes[RE
 uint64_t replica_propose(struct replica *replica, enum record_kind kind, uint64_t member,
                          uint64_t sequence, struct bytes body);
 
+/* Among three voters the quickest follower commits by itself, and the leader may then apply a
+ * member's records up to `lazy_interval` late. Call this first if somebody waits for them here. */
+void replica_await(struct replica *replica);
+
 bool replica_congested(const struct replica *replica);
 
 /* The stamp that a batch made now would get. Only on the leader. */

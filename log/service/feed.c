@@ -24,8 +24,10 @@ void feed_unsubscribe(struct connection *connection)
     queries_cancel(connection);
     drop_gather(feed);
     list_remove(&feed->early_link);
-    if (feed->presence)
+    if (feed->presence) {
         feed->presence->subscribed = NULL;
+        connection->service->subscriptions--;
+    }
     *feed = (struct feed){0};
 }
 
@@ -49,6 +51,7 @@ static void admit(struct connection *connection)
     if (feed->presence->subscribed)
         connection_close(feed->presence->subscribed);
     feed->presence->subscribed = connection;
+    connection->service->subscriptions++;
     feed->next = feed->request.received + 1;
     feed->receipt_due = true;
     connection_stir(connection);

@@ -219,6 +219,8 @@ bool intake_records(struct connection *connection, struct bytes body)
     if (!entries_valid(records.entries, member))
         return false;
     service->stats.record_frames++;
+    if (service->subscriptions > 0)
+        replica_await(service->replica);
     if (!propose_records(connection, member->id, &records)) {
         connection_close(connection);
     } else if (replica_congested(service->replica)) {

@@ -94,6 +94,7 @@ struct service {
     size_t stranger_count, client_count;
     struct list dirty; /* Those that may have something to be sent. */
     struct list paused;
+    size_t subscriptions; /* Members that take their deliveries here. */
     struct list early;
     struct table joining;
     struct connection *changing; /* Whoever waits for the change of nodes that is under way. */

@@ -36,7 +36,8 @@ static void receive(struct run *run, uint32_t from, struct reader *script)
 
 static void append_one(struct run *run)
 {
-    raft_appended(&run->raft, run->now, run->raft.trail.last + 1, ENTRY_BYTES);
+    raft_appended(&run->raft, run->now, run->raft.trail.last + 1, ENTRY_BYTES,
+                  run->raft.trail.last % 3 == 0);
 }
 
 static void work(struct run *run)

@@ -142,6 +142,7 @@ static void safe_throughout_and_live_afterwards(void **state)
     for (uint64_t seed = seed_first; seed < seed_first + seed_count; seed++) {
         const char *founders = seed % 3 ? "123" : "12345";
         struct stage *stage = stage_open(founders, seed & 1, seed);
+        stage->unawaited = seed & 4;
         stage_start(stage, "12345");
         if (seed % 5)
             stage_run(stage, TIMEOUT / 4);

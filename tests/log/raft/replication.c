@@ -80,6 +80,45 @@ static void follower_commits_without_a_round_trip(void **state)
     }
 }
 
+static void follower_keeps_quiet_while_nobody_waits_at_the_leader(void **state)
+{
+    struct stage *stage = stage_found("123", true);
+    stage_crash(stage, "3");
+    raft_disconnected(raft_of(stage, 1), stage->now, 3);
+    stage->unawaited = true;
+    const uint64_t position = stage_propose(stage, 1);
+    stage_settle(stage);
+    assert_int_equal(commit_of(stage, 2), position);
+    assert_int_equal(commit_of(stage, 1), position - 1);
+    stage_run(stage, LAZY_INTERVAL);
+    assert_int_equal(commit_of(stage, 1), position);
+
+    stage_propose(stage, 1);
+    stage_settle(stage);
+    stage->unawaited = false;
+    stage_propose(stage, 1);
+    stage_settle(stage);
+    assert_int_equal(commit_of(stage, 1), position + 2);
+    stage_close(stage);
+}
+
+static void eager_follower_is_replaced_only_if_clearly_slower(void **state)
+{
+    static const uint64_t delays[] = {100 * MICROSECOND, 3 * MILLISECOND};
+    for (size_t i = 0; i < COUNT_OF(delays); i++) {
+        struct stage *stage = stage_found("123", false);
+        for (int race = 0; race < 40; race++) {
+            stage->players[2].disk_held = true;
+            stage_propose(stage, 1);
+            stage_run(stage, LAZY_INTERVAL + delays[i]);
+            stage->players[2].disk_held = false;
+            stage_run(stage, 3 * LAZY_INTERVAL);
+        }
+        assert_int_equal(raft_of(stage, 1)->counts.eager_switches, i);
+        stage_close(stage);
+    }
+}
+
 static void follower_commits_only_what_both_have_stored(void **state)
 {
     for (uint32_t slow = 1; slow <= 2; slow++) {
@@ -367,6 +406,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(r3_old_entry_does_not_commit_by_its_copies),
         cmocka_unit_test(follower_commits_without_a_round_trip),
+        cmocka_unit_test(follower_keeps_quiet_while_nobody_waits_at_the_leader),
+        cmocka_unit_test(eager_follower_is_replaced_only_if_clearly_slower),
         cmocka_unit_test(follower_commits_only_what_both_have_stored),
         cmocka_unit_test(follower_commits_only_among_three_settled_voters),
         cmocka_unit_test(lazy_follower_gets_entries_in_bulk),

@@ -178,7 +178,7 @@ static void check_safety(struct stage *stage, uint32_t id)
 static void append(struct stage *stage, struct player *player, struct entry entry)
 {
     entry.term = player->raft.saved.term;
-    raft_appended(&player->raft, stage->now, player->last + 1, ENTRY_BYTES);
+    raft_appended(&player->raft, stage->now, player->last + 1, ENTRY_BYTES, !stage->unawaited);
     log_entry(player, entry);
 }
 

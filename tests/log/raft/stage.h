@@ -39,6 +39,7 @@ struct stage {
     uint64_t now;
     struct random random;
     bool lossy;
+    bool unawaited; /* Nobody waits at the leader for what is appended. */
     size_t entries_per_append;
     struct player players[STAGE_NODES + 1];
     bool blocked[STAGE_NODES + 1][STAGE_NODES + 1]; /* [from][to] */

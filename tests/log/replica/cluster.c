@@ -333,6 +333,7 @@ uint64_t cluster_write(struct cluster *cluster, size_t count, size_t bytes_each)
         struct node *leader = cluster_await_leader(cluster);
         const uint64_t term = replica_view(leader->replica)->term;
         const size_t burst = min_u64(count, random_between(world_random(cluster->world), 1, 8));
+        replica_await(leader->replica);
         for (size_t i = 0; i < burst; i++)
             position = node_propose(leader, bytes_each);
         if (position == 0)
