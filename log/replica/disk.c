@@ -54,8 +54,13 @@ void disk_append(struct replica *replica, const struct batch *batch)
     store_append(replica->store, batch);
     const bool well_formed = note_batch(replica, batch);
     CHECK(well_formed);
-    if (batch_holds_kind(batch, RECORD_NODES))
-        store_sync(replica->store); /* disk_flush() waits for it. */
+
+    /* In either mode these count only once they are synced. Otherwise a power cut could take a node
+     * back to a list in which it is a majority by itself, or make two recoveries share epochs. */
+    if (batch_holds_kind(batch, RECORD_NODES) || batch_holds_kind(batch, RECORD_RECOVERY)) {
+        replica->sync_through = batch->last;
+        store_sync(replica->store);
+    }
 }
 
 void disk_flush(struct replica *replica)
@@ -64,11 +69,10 @@ void disk_flush(struct replica *replica)
     struct raft *raft = &replica->raft;
     store_flush(store);
 
-    /* In either mode a list of nodes counts only once it is synced. Otherwise a power cut could
-     * take a node back to a list in which it is a majority by itself. */
+    replica->sync_through = min_u64(replica->sync_through, store_last(store));
     const uint64_t synced = store_synced(store);
     raft_stored(raft, replica_now(replica),
-                synced < raft->nodes.position ? synced : store_stored(store));
+                synced < replica->sync_through ? synced : store_stored(store));
     raft_trimmed(raft, store_first(store) - 1);
     raft_disk_full(raft, store_full(store));
 }

@@ -110,6 +110,7 @@ struct replica {
     struct store *store;
     struct raft raft;
     uint64_t noted_position; /* Of the list of nodes in the store's meta. */
+    uint64_t sync_through;   /* Up to here, only what is synced counts as stored. */
     uint64_t steady;         /* The latest stamp in the log. */
 
     struct task turn;

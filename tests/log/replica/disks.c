@@ -95,6 +95,24 @@ static void l3_replicated_mode_reports_what_it_may_have_lost(void **state)
     }
 }
 
+/* The next recovery raises the epochs past this one's, so it must not be lost itself. */
+static void recovery_survives_the_next_power_cut(void **state)
+{
+    for (size_t size = 1; size <= 3; size += 2) {
+        struct cluster *cluster = cluster_found(size, REPLICA_REPLICATED);
+        world_run(cluster->world, 5 * SECOND);
+        for (uint64_t cuts = 1; cuts <= 2; cuts++) {
+            for (size_t id = 1; id <= size; id++)
+                node_cut_power(&cluster->nodes[id], LOSE_ALL);
+            for (size_t id = 1; id <= size; id++)
+                assert_int_equal(node_start(&cluster->nodes[id]), 0);
+            AWAIT(cluster, cluster->recoveries == cuts);
+        }
+        cluster_await_agreement(cluster);
+        cluster_close(cluster);
+    }
+}
+
 static void replicated_mode_loses_nothing_to_one_power_cut_at_a_time(void **state)
 {
     struct cluster *cluster = cluster_found(3, REPLICA_REPLICATED);
@@ -351,6 +369,7 @@ int main(void)
         cmocka_unit_test(l3_sync_mode_loses_nothing_when_all_lose_power),
         cmocka_unit_test(l3_replicated_mode_reports_what_it_may_have_lost),
         cmocka_unit_test(replicated_mode_loses_nothing_to_one_power_cut_at_a_time),
+        cmocka_unit_test(recovery_survives_the_next_power_cut),
         cmocka_unit_test(list_of_nodes_survives_a_power_cut),
         cmocka_unit_test(l2_l7_r7_minority_heals_from_its_peers),
         cmocka_unit_test(l2_damage_found_by_a_read_is_repaired_while_running),
