@@ -19,6 +19,7 @@ enum { A = 1, B = 2, C = 3 };
 #define START(who, number, target) STEP(who, number, target, 0)
 #define RETURN(who, number) FACT(RETURNED, who, .run = (number))
 #define TAIL(who, number, target) FACT(TAIL_CALLED, who, .run = (number), .actor = (target))
+#define KEYED(who) FACT(CALLED, who, .call = 1, .actor = A, .keyed = true)
 #define GONE(who) FACT(GONE, who, .call = 0)
 #define ANSWER(who, number) FACT(ANSWERED, who, .call = (number) / 10, .run = (number))
 #define WRITE(who, number)                                                                         \
@@ -46,7 +47,13 @@ static const struct history {
     {"a preempted orphan's call", .policy = ORPHANS_PREEMPTED,
      .facts = {NESTING, CALL(2, 3, C, 21), GONE(1), FACT(WITHDRAWN, 2, .call = 3), RETURN(2, 21),
                START(2, 12, A), RETURN(2, 12)}},
+    {"a reminder that fires late", .facts = {FACT(REMINDED, 3, .call = 2, .actor = A), RUNNING,
+                                             RETURN(1, 11), START(1, 21, A), RETURN(1, 21)}},
 
+    {"a reminder that never fires", "G1", .facts = {FACT(REMINDED, 3, .call = 1, .actor = A)}},
+    {"a repeat runs", "G2",
+     .facts = {KEYED(3), START(1, 11, A), RETURN(1, 11), ANSWER(3, 11), KEYED(2), ANSWER(2, 11),
+               START(1, 12, A)}},
     {"no retry", "G1", .facts = {RUNNING, GONE(1)}},
     {"a call given up", "G1", .facts = {CALL(3, 1, A, 0), FACT(WITHDRAWN, 3, .call = 1)}},
     {"a tell acknowledged early", "G1", .facts = {FACT(TELL_DONE, 3, .call = 1)}},

@@ -101,6 +101,7 @@ struct trial {
     struct audit *audit;
     struct judge *judge;
     uint32_t calls, values, reads;
+    uint32_t keys[2]; /* Calls whose number is their idempotency key. */
     struct dispatch {
         uint64_t member;
         struct flow_ticket ticket;

@@ -47,6 +47,7 @@ static void proceed(struct run *run);
 static void hear(struct host *host, struct fact fact)
 {
     fact.member = host->id;
+    fact.position = audit_last(host->trial->audit);
     trial_hear(host->trial, fact);
 }
 
@@ -138,25 +139,64 @@ static int errand_launch(struct errand *errand, int status)
     return status;
 }
 
-static int send_job(struct host *host, struct run *from, enum errand_kind kind, uint32_t actor,
-                    struct job job)
+/* A call or a tell, by the record's flags, unless it sets a reminder. */
+static int send_job(struct host *host, struct run *from, struct flow_record record, struct job job)
 {
     struct trial *trial = host->trial;
-    job.call = ++trial->calls;
-    struct flow_record record = {.type = FLOW_REQUEST,
-                                 .flags = kind == ERRAND_CALL ? FLOW_WANTS_ANSWER : 0,
-                                 .target = target_of(actor),
-                                 .name = bytes_of_text("run")};
-    if (kind == ERRAND_CALL && chance(trial, 7))
-        record.timeout = (1 + pick(trial, 30)) * MILLISECOND;
-    if (kind == ERRAND_CALL && chance(trial, 3))
-        record.host_timeout = (1 + pick(trial, 30)) * MILLISECOND;
+    const bool is_call = record.flags & FLOW_WANTS_ANSWER;
+    const bool waits = is_call ? !job.leaf : chance(trial, 50);
+    record.name = bytes_of_text("run");
     record.message.body = message_of_job(trial, &job);
-    const bool waits = kind == ERRAND_CALL ? !job.leaf : chance(trial, 50);
-    struct errand *errand = errand_make(host, waits ? from : NULL, kind, job.call);
-    trial->tally->tells += kind == ERRAND_TELL;
+    struct errand *errand =
+        errand_make(host, waits ? from : NULL, is_call ? ERRAND_CALL : ERRAND_TELL, job.call);
     return errand_launch(errand, member_send(host->member, from ? from->invocation : NULL, &record,
                                              &errand->request, NULL));
+}
+
+static int send_call(struct host *host, struct run *from, uint32_t actor, struct job job)
+{
+    struct trial *trial = host->trial;
+    struct flow_record record = {
+        .type = FLOW_REQUEST, .flags = FLOW_WANTS_ANSWER, .target = target_of(actor)};
+    if (chance(trial, 7))
+        record.timeout = (1 + pick(trial, 30)) * MILLISECOND;
+    if (chance(trial, 3))
+        record.host_timeout = (1 + pick(trial, 30)) * MILLISECOND;
+    job.call = ++trial->calls;
+    return send_job(host, from, record, job);
+}
+
+static int send_tell(struct host *host, struct run *from, uint32_t actor, struct job job)
+{
+    struct trial *trial = host->trial;
+    struct flow_record record = {.type = FLOW_REQUEST, .target = target_of(actor)};
+    job.call = ++trial->calls;
+    if (actor && chance(trial, 30)) {
+        record.type = FLOW_REMIND;
+        record.flags = FLOW_RELATIVE;
+        record.key = bytes_of(&job.call, sizeof job.call);
+        record.due = pick_scaled(trial->random, MILLISECOND, 2 * SECOND);
+    }
+    trial->tally->tells += record.type == FLOW_REQUEST;
+    trial->tally->reminders += record.type == FLOW_REMIND;
+    return send_job(host, from, record, job);
+}
+
+/* Often a repeat, by any member and perhaps long after the result was trimmed around. */
+static int send_keyed_call(struct host *host, uint32_t actor, struct job job)
+{
+    struct trial *trial = host->trial;
+    uint32_t *key = &trial->keys[pick(trial, COUNT_OF(trial->keys))];
+    if (*key && chance(trial, 70))
+        trial->tally->repeats++;
+    else
+        *key = ++trial->calls;
+    job.call = *key;
+    const struct flow_record record = {.type = FLOW_REQUEST,
+                                       .flags = FLOW_WANTS_ANSWER,
+                                       .target = target_of(actor),
+                                       .key = bytes_of(key, sizeof *key)};
+    return send_job(host, NULL, record, job);
 }
 
 static int read_state(struct host *host, struct run *from, uint32_t actor)
@@ -212,9 +252,15 @@ bool program_request(struct host *host)
     const uint32_t actor = pick_target(trial, 0);
     const uint32_t roll = pick(trial, 10);
     const struct job job = {.fuel = 1 + pick(trial, ROOT_FUEL)};
-    const int status = roll == 0 && actor
-                           ? read_state(host, NULL, actor)
-                           : send_job(host, NULL, roll < 3 ? ERRAND_TELL : ERRAND_CALL, actor, job);
+    int status;
+    if (roll == 0 && actor)
+        status = read_state(host, NULL, actor);
+    else if (roll < 3)
+        status = send_tell(host, NULL, actor, job);
+    else if (roll < 5)
+        status = send_keyed_call(host, actor, job);
+    else
+        status = send_call(host, NULL, actor, job);
     return status != -EAGAIN;
 }
 
@@ -230,7 +276,7 @@ static void call_nested(struct run *run, bool leaf)
     trial->tally->nested_calls++;
     trial->tally->outliving_calls += leaf;
     trial->tally->reentries += (job.held & bit_of(actor)) != 0;
-    send_job(run->host, run, ERRAND_CALL, actor, job);
+    send_call(run->host, run, actor, job);
 }
 
 static void thought_over(struct timer *timer)
@@ -264,7 +310,7 @@ static void take_step(struct run *run)
         call_nested(run, true);
     } else if (roll >= 50 && roll < 57 && run->job.fuel) {
         const struct job job = {.fuel = pick(trial, run->job.fuel)};
-        send_job(run->host, run, ERRAND_TELL, pick_target(trial, 0), job);
+        send_tell(run->host, run, pick_target(trial, 0), job);
     } else if (roll >= 60 && roll < 80 && run->actor) {
         write_state(run);
     } else if (roll >= 80 && roll < 90 && run->actor) {

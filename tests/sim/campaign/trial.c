@@ -147,6 +147,22 @@ static void stop_faults(struct trial *trial)
     heap_free(&due);
 }
 
+/* Once the echoes of the faults have died down, nobody is elected or evicted (R4). */
+static void expect_peace(struct trial *trial)
+{
+    pass_time(trial, 2 * trial->plan.member_timeout);
+    settle(trial);
+    const struct tally before = *trial->tally;
+    hosts_load(trial, 4);
+    pass_time(trial, 2 * trial->plan.member_timeout);
+    settle(trial);
+    EACH_SERVER(server, trial)
+        if (server->damaged) /* It may only find out now. */
+            return;
+    if (trial->tally->leaders != before.leaders || trial->tally->evictions != before.evictions)
+        trial_fail(trial, "progress: an election or an eviction came without a cause");
+}
+
 static void run(struct trial *trial)
 {
     if (chance(trial, 85))
@@ -155,8 +171,7 @@ static void run(struct trial *trial)
         run_episode(trial);
     stop_faults(trial);
     settle(trial);
-    hosts_load(trial, 4);
-    settle(trial);
+    expect_peace(trial);
     if (!trial->verdict.code)
         servers_compare(trial);
 }

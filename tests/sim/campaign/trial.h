@@ -24,6 +24,8 @@
     X(work, outliving_calls, "call not waited for")                                                \
     X(work, tail_calls, "tail call")                                                               \
     X(work, tells, "tell")                                                                         \
+    X(work, reminders, "reminder")                                                                 \
+    X(work, repeats, "repeat of an idempotency key")                                               \
     X(work, reads, "state read")                                                                   \
     X(work, writes, "state write")                                                                 \
     X(work, deactivations, "deactivation")                                                         \

@@ -36,6 +36,12 @@ static void witness_data(struct trial *trial, const struct record *record)
         fact.call = job_of_message(trial, data.message.body).call;
         fact.actor = actor_of(&data.target);
         fact.may_time_out = data.timeout || data.host_timeout;
+        fact.keyed = data.key.size > 0;
+        break;
+    case FLOW_REMIND:
+        fact.kind = FACT_REMINDED;
+        fact.call = job_of_message(trial, data.message.body).call;
+        fact.actor = actor_of(&data.target);
         break;
     case FLOW_RETURN:
         if (!fact.run)

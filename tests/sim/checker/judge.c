@@ -17,14 +17,15 @@ struct call {
     enum fate fate;
     struct list link;
     struct call *parent;
-    uint64_t caller; /* The member that waits for it. 0 for a tell. */
-    bool may_time_out, orphaned, answered;
+    uint64_t caller; /* The member that waits for it. 0 if it does not depend on one. */
+    bool may_time_out, keyed, orphaned, answered;
     uint32_t result; /* The run that completed it. */
 
     /* Of its present step. */
     uint32_t step, actor;
     uint64_t hold; /* The holding of the actor's lock that it is part of, or 0 if it queues. */
     bool started;
+    bool unordered; /* Its place in the queue is not known. */
     uint32_t attempt;
     uint64_t epoch;
     uint32_t running; /* The run that is under way, on `host`. */
@@ -215,7 +216,7 @@ static void arrive(struct judge *judge, struct call *call, uint32_t actor)
 {
     call->actor = actor;
     call->hold = 0;
-    call->started = false;
+    call->started = call->unordered = false;
     for (const struct call *outer = call->parent; outer; outer = outer->parent)
         if (outer->actor == actor)
             call->hold = outer->hold;
@@ -227,16 +228,17 @@ static int hear_request(struct judge *judge, const struct fact *fact, struct err
 {
     struct call *call = THE(call, fact->call);
     if (call->fate != FATE_UNKNOWN)
-        return BREACH("G2: call %u was accepted twice", fact->call);
-    *call = (struct call){.id = fact->call, .fate = FATE_OPEN};
+        return fact->keyed ? 0 : BREACH("G2: call %u was accepted twice", fact->call);
+    *call = (struct call){.id = fact->call, .fate = FATE_OPEN, .keyed = fact->keyed};
     if (fact->kind == FACT_CALLED) {
         struct call *parent = THE(run, fact->run)->call;
         call->parent = parent && parent->running == fact->run ? parent : NULL;
-        call->caller = fact->member;
+        call->caller = fact->keyed ? 0 : fact->member;
         call->may_time_out = fact->may_time_out;
         call->orphaned = judge->policy == ORPHANS_PREEMPTED && nested_in_orphan(call);
     }
     arrive(judge, call, fact->actor);
+    call->unordered = fact->kind == FACT_REMINDED;
     return 0;
 }
 
@@ -280,11 +282,12 @@ static int hear_wrote(struct judge *judge, const struct fact *fact, struct error
  * queues ahead of it. */
 static struct call *first_rival(const struct judge *judge, const struct call *call)
 {
-    bool ahead = true;
+    bool ahead = !call->unordered;
     EACH_OPEN(other) {
         if (other == call)
             ahead = false;
-        else if (other->actor == call->actor && (other->started || (ahead && !other->hold)))
+        else if (other->actor == call->actor &&
+                 (other->started || (ahead && !other->hold && !other->unordered)))
             return other;
     }
     return NULL;
@@ -382,7 +385,7 @@ static int hear_deactivating(struct judge *judge, const struct fact *fact, struc
 static int hear_answer(struct judge *judge, const struct fact *fact, struct error *verdict)
 {
     struct call *call = THE(call, fact->call);
-    if (call->answered)
+    if (call->answered && !call->keyed)
         return BREACH("G2: call %u was answered twice", fact->call);
     call->answered = true;
     if (fact->kind == FACT_ANSWERED) {
@@ -444,6 +447,7 @@ static int hear(struct judge *judge, const struct fact *fact, struct error *verd
         return 0;
     case FACT_CALLED:
     case FACT_TOLD:
+    case FACT_REMINDED:
         return hear_request(judge, fact, verdict);
     case FACT_RETURNED:
     case FACT_TAIL_CALLED:
@@ -518,6 +522,7 @@ const char *fact_format(const struct fact *fact, char text[FACT_TEXT_MAX])
         [FACT_GONE] = "is gone",
         [FACT_CALLED] = "called",
         [FACT_TOLD] = "told",
+        [FACT_REMINDED] = "set a reminder for",
         [FACT_RETURNED] = "returned",
         [FACT_TAIL_CALLED] = "tail-called",
         [FACT_WROTE] = "wrote",

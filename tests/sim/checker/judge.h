@@ -24,8 +24,9 @@ enum fact_kind {
     /* From the log. */
     FACT_JOINED,
     FACT_GONE,        /* It left or was evicted. With member 0, all did. */
-    FACT_CALLED,      /* call, actor, run (the caller, or 0), may_time_out */
+    FACT_CALLED,      /* call, actor, run (the caller, or 0), may_time_out, keyed */
     FACT_TOLD,        /* call, actor */
+    FACT_REMINDED,    /* call, actor: a tell that joins the queue at some later time */
     FACT_RETURNED,    /* run */
     FACT_TAIL_CALLED, /* run, actor, releases_lock */
     FACT_WROTE,       /* actor, value */
@@ -44,10 +45,11 @@ enum fact_kind {
 
 struct fact {
     enum fact_kind kind;
-    uint64_t position; /* Of the log's facts. */
+    uint64_t position; /* Of the log's latest record at the time. */
     uint64_t member, epoch;
     uint32_t call, run, step, attempt, actor, value, read;
     bool may_time_out, releases_lock;
+    bool keyed; /* Anybody may repeat the call, to share its one result. */
 };
 
 struct judge *judge_open(enum orphan_policy policy);
