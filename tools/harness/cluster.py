@@ -24,12 +24,13 @@ class Node:
         self.address = f"127.0.0.1:{free_port()}"
         self.data = cluster.directory / f"node-{number}"
         self.flags: list[Argument] = []  # For this node alone.
+        self.peers = ""  # In place of the cluster's list.
 
     def start(self) -> None:
         sandbox = self.cluster.sandbox
         self.process = sandbox.start(
             *(sandbox.keel, "serve", "--id", self.id, "--data", self.data),
-            *("--peers", self.cluster.peers, *self.cluster.flags, *self.flags),
+            *("--peers", self.peers or self.cluster.peers, *self.cluster.flags, *self.flags),
             name=f"node-{self.id}",
         )
 
