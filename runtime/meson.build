@@ -16,4 +16,5 @@ runtime = declare_dependency(
 )
 
 subdir('console')
+subdir('kafka')
 subdir('sidecar')

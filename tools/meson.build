@@ -47,6 +47,7 @@ keel_sources = files(
 keel_needs = [
   cli,
   console,
+  kafka_server,
   runtime,
   sidecar,
 ]

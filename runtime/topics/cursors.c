@@ -162,7 +162,46 @@ void cursor_clear_marks(struct topics *topics, struct cursor *cursor)
     cursor->mark_count = 0;
 }
 
+/* ---- Notes ---- */
+
+static void note_free(struct topics *topics, struct group_note *note)
+{
+    object_remove(topics, &note->object);
+    table_remove(&topics->notes, &note->by_group);
+    topics->cursor_bytes -= CURSOR_COST_BYTES + note->group.size + note->text.size;
+    free(note);
+}
+
+void topics_set_note(struct topics *topics, struct bytes group, struct bytes text, uint64_t number)
+{
+    const uint64_t hash = hash_bytes(group, topics->options.hash_seed);
+    struct table_entry *old = table_find(&topics->notes, hash);
+    while (old && !bytes_equal(CONTAINER_OF(old, struct group_note, by_group)->group, group))
+        old = table_find_next(old);
+    if (old)
+        note_free(topics, CONTAINER_OF(old, struct group_note, by_group));
+    if (!text.size)
+        return;
+
+    struct group_note *note = must_calloc(1, sizeof *note + group.size + text.size);
+    uint8_t *copy = (uint8_t *)(note + 1);
+    bytes_copy(copy, group);
+    bytes_copy(copy + group.size, text);
+    note->group = bytes_of(copy, group.size);
+    note->text = bytes_of(copy + group.size, text.size);
+    object_add(topics, &note->object, TOPICS_GROUP_NOTE, number);
+    table_insert(&topics->notes, &note->by_group, hash);
+    topics->cursor_bytes += CURSOR_COST_BYTES + group.size + text.size;
+}
+
 /* ---- Records ---- */
+
+enum topics_outcome topics_note(struct topics *topics, struct topics_input input)
+{
+    const bool room = cursors_make_room(topics);
+    topics_set_note(topics, input.record->key, room ? input.record->body : (struct bytes){0}, 0);
+    return room ? TOPICS_OK : TOPICS_FULL;
+}
 
 /* `growth` gets whether they need more memory than the cursor, if any, has. */
 static bool check_commits(const struct topic *topic, const struct cursor *cursor,

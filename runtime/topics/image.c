@@ -8,6 +8,7 @@
  *                 count, {sequence, count, offset}...
  *   cursor        number, topic's name, group, last use, count, {offset + 1, metadata}...
  *   subscription  number, application, unfinished, its terms as a row
+ *   group note    number, group, text
  *
  * The root comes first, and every other item after the one that it belongs to. A span's `last` is
  * given from its `first`, and its `first`, offset and mileage from the span before. */
@@ -130,6 +131,10 @@ static void save_object(struct topics *topics, struct topics_object *object)
         break;
     case TOPICS_SUBSCRIPTION:
         put_subscription(item, AS(subscription, object));
+        break;
+    case TOPICS_GROUP_NOTE:
+        put_blob(item, AS(group_note, object)->group);
+        put_blob(item, AS(group_note, object)->text);
         break;
     default:
         UNREACHABLE();
@@ -403,6 +408,13 @@ static bool load_subscription(struct topics *topics, struct reader *in, uint64_t
     return true;
 }
 
+static bool load_note(struct topics *topics, struct reader *in, uint64_t number)
+{
+    const struct bytes group = take_blob(in);
+    topics_set_note(topics, group, take_blob(in), number);
+    return group.size > 0 && group.size <= TOPIC_GROUP_BYTES_MAX;
+}
+
 static int unreadable(struct error *error)
 {
     return fail(error, -EBADMSG,
@@ -416,6 +428,7 @@ int topics_load(struct machine *machine, uint32_t section, struct bytes item, st
         [TOPICS_ROOT] = load_root,           [TOPICS_TOPIC] = load_topic,
         [TOPICS_PARTITION] = load_partition, [TOPICS_PRODUCER] = load_producer,
         [TOPICS_CURSOR] = load_cursor,       [TOPICS_SUBSCRIPTION] = load_subscription,
+        [TOPICS_GROUP_NOTE] = load_note,
     };
     struct topics *topics = topics_of(machine);
     struct reader in = reader_of(item);

@@ -98,7 +98,10 @@ void cursor_schedule(struct topics *topics, struct cursor *cursor);
 
 /* Whether cursors may take more memory. It may free idle ones to that end. */
 bool cursors_make_room(struct topics *topics);
-topics_step topics_commit, topics_forget;
+
+/* Replaces the group's note. Empty text only removes it. */
+void topics_set_note(struct topics *topics, struct bytes group, struct bytes text, uint64_t number);
+topics_step topics_commit, topics_forget, topics_note;
 
 /* subscriptions.c */
 

@@ -35,6 +35,7 @@ static const unsigned layouts[] = {
     [TOPICS_COMMIT] = TOPIC | KEY,
     [TOPICS_FORGET] = KEY,
     [TOPICS_ANNOUNCE] = NUMBER | KEY,
+    [TOPICS_NOTE] = KEY,
 };
 
 static unsigned layout_of(unsigned type)
@@ -161,6 +162,7 @@ int topics_check_record(const struct topics_record *record, struct error *error)
         return check_subscription(&record->subscription, record->type == TOPICS_SUBSCRIBE, error);
     case TOPICS_COMMIT:
     case TOPICS_FORGET:
+    case TOPICS_NOTE:
         return check_filled(record->key, TOPIC_GROUP_BYTES_MAX, "the group's name", error);
     case TOPICS_ANNOUNCE:
         return check_size(record->key, ADDRESS_TEXT_MAX - 1, "the address", error);

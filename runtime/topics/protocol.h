@@ -68,6 +68,9 @@ enum topics_record_type {
     TOPICS_COMMIT = 83,   /* topic, key (a group), body (items: the offsets to go on from) */
     TOPICS_FORGET = 84,   /* key (a group). Drops its offsets. */
     TOPICS_ANNOUNCE = 85, /* number (a node), key (its address for Kafka clients, or empty) */
+
+    /* key (a group), body. Who is in the group, for its next coordinator. Empty: nobody. */
+    TOPICS_NOTE = 86,
 };
 
 enum topics_flags {

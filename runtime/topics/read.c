@@ -291,6 +291,16 @@ static size_t bytes_from(const struct partition *partition, uint64_t offset, siz
     return bytes;
 }
 
+static int64_t newest_timestamp(const struct partition *partition)
+{
+    int64_t newest = INT64_MIN;
+    for (size_t i = 0; i < partition->span_count; i++) {
+        if (partition->spans[i].timestamp > newest)
+            newest = partition->spans[i].timestamp;
+    }
+    return newest;
+}
+
 static int check_part(struct read_part *part)
 {
     struct topics_read *read = part->read;
@@ -302,6 +312,8 @@ static int check_part(struct read_part *part)
     table_insert(&read->by_partition, &part->entry, hash_number(partition->object.number));
     if (read->seeking)
         part->offset = partition->start;
+    if (read->seeking && part->timestamp == READ_NEWEST)
+        part->timestamp = newest_timestamp(partition);
     if (part->offset < partition->start || part->offset > partition->end)
         return -ERANGE;
     if (read->available < read->bytes_min)

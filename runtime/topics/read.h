@@ -7,6 +7,8 @@
 
 #include "runtime/topics/broker.h"
 
+#define READ_NEWEST INT64_MIN /* Seeks the greatest timestamp that the partition has. */
+
 /* Zero it, then set the first group. A part whose status is not 0 beforehand is left out. */
 struct read_part {
     struct bytes topic; /* Borrowed. */

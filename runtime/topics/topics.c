@@ -33,6 +33,12 @@ struct topic *topics_find(const struct topics *topics, struct bytes name)
     return topic && topic->partition_count ? topic : NULL;
 }
 
+struct topic *topics_find_incarnation(const struct topics *topics, uint64_t incarnation)
+{
+    struct table_entry *entry = table_find(&topics->incarnations, hash_number(incarnation));
+    return entry ? CONTAINER_OF(entry, struct topic, by_incarnation) : NULL;
+}
+
 struct partition *topics_find_partition(const struct topics *topics, struct bytes name,
                                         uint32_t index)
 {
@@ -59,7 +65,9 @@ void topic_set_partition_count(struct topics *topics, struct topic *topic, uint3
     topic->partitions = must_realloc(topic->partitions, count, sizeof *topic->partitions);
     for (uint32_t i = topic->partition_count; i < count; i++)
         topic->partitions[i] = NULL;
-    topics->topic_count += topic->partition_count == 0;
+    if (topic->partition_count == 0)
+        table_insert(&topics->incarnations, &topic->by_incarnation,
+                     hash_number(topic->incarnation));
     topics->partition_count += count - topic->partition_count;
     topic->partition_count = count;
 }
@@ -71,7 +79,8 @@ static void free_partitions(struct topics *topics, struct topic *topic)
             partition_free(topics, topic->partitions[i]);
     }
     free(topic->partitions);
-    topics->topic_count -= topic->partition_count != 0;
+    if (topic->partition_count)
+        table_remove(&topics->incarnations, &topic->by_incarnation);
     topics->partition_count -= topic->partition_count;
     topic->partitions = NULL;
     topic->partition_count = 0;
@@ -104,14 +113,15 @@ static enum topics_outcome create(struct topics *topics, struct topics_input inp
     struct topic *topic = topics_find_name(topics, input.record->topic);
     if (topic && topic->partition_count)
         return TOPICS_OK;
-    if (topics->topic_count >= topics->limits.topics ||
+    if (topics->incarnations.count >= topics->limits.topics ||
         topics->partition_count + input.record->partitions > topics->limits.partitions)
         return TOPICS_FULL;
     if (!topic)
         topic = topic_add(topics, input.record->topic, 0);
-    add_partitions(topics, topic, input);
+    object_touch(topics, &topic->object);
     topic->incarnation = input.source->position;
     topic->settings = input.record->settings;
+    add_partitions(topics, topic, input);
     topics->verdict.added = 1;
     return TOPICS_OK;
 }
@@ -221,6 +231,7 @@ static topics_step *const steps[] = {
     [TOPICS_COMMIT] = topics_commit,
     [TOPICS_FORGET] = topics_forget,
     [TOPICS_ANNOUNCE] = announce,
+    [TOPICS_NOTE] = topics_note,
 };
 
 static enum topics_outcome handle(struct topics *topics, const struct record *source)
@@ -320,11 +331,16 @@ static void release(struct topics *topics)
     topics->image = NULL;
     LIST_EACH(link, &topics->topic_list)
         free_topic(topics, CONTAINER_OF(link, struct topic, link));
+    LIST_EACH(link, &topics->objects)
+        topics_set_note(topics, CONTAINER_OF(link, struct group_note, object.link)->group,
+                        (struct bytes){0}, 0);
     CHECK(list_empty(&topics->objects) && !topics->span_count && !topics->cursor_bytes);
     topics_free_graves(topics);
     table_free(&topics->topic_table);
+    table_free(&topics->incarnations);
     table_free(&topics->producers);
     table_free(&topics->groups);
+    table_free(&topics->notes);
     table_free(&topics->cursors);
     table_free(&topics->subscribers);
     table_free(&topics->subscriptions);

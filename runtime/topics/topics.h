@@ -33,7 +33,7 @@ enum {
 /* They change what applying does, so every replica must have the same. */
 struct topics_limits {
     uint64_t topics, partitions, subscriptions;
-    uint64_t cursor_bytes; /* Then a cursor that has been idle for a week makes room. */
+    uint64_t cursor_bytes; /* With notes. Then a cursor that is a week idle makes room. */
     uint64_t producers;    /* Counted per partition. Then the longest idle is forgotten. */
     uint64_t spans;        /* Then partitions with more than their share merge some. */
     uint64_t span_bytes;   /* Of log, until it is merged. */
@@ -49,6 +49,7 @@ enum topics_kind {
     TOPICS_PRODUCER = 3,
     TOPICS_CURSOR = 4,
     TOPICS_SUBSCRIPTION = 5,
+    TOPICS_GROUP_NOTE = 6,
 };
 
 /* The first field of whatever is an item of the image. */
@@ -74,7 +75,7 @@ struct topic {
     uint32_t partition_count; /* 0 while it does not exist, and subscriptions wait for it. */
     struct list cursors;
     struct roster subscribed; /* The cursors that have subscribers. */
-    struct table_entry by_name;
+    struct table_entry by_name, by_incarnation;
     struct list link;
 };
 
@@ -177,6 +178,13 @@ struct subscription {
     struct list hungry;
 };
 
+/* What a Kafka group's coordinator leaves for the next. */
+struct group_note {
+    struct topics_object object;
+    struct bytes group, text;
+    struct table_entry by_group;
+};
+
 struct node_address {
     uint32_t node;
     char text[ADDRESS_TEXT_MAX];
@@ -231,9 +239,10 @@ struct topics {
 
     struct list objects; /* Each after the one that it belongs to. */
     struct list topic_list;
-    struct table topic_table, producers, groups, cursors, subscribers, subscriptions;
+    struct table topic_table, incarnations, producers, groups, notes, cursors, subscribers,
+        subscriptions;
     struct heap expiring, idle_producers, idle_cursors;
-    uint64_t topic_count, partition_count, span_count, stored_bytes, cursor_bytes;
+    uint64_t partition_count, span_count, stored_bytes, cursor_bytes;
     struct node_address addresses[TOPICS_ADDRESSES_MAX]; /* The newest last. */
     size_t address_count;
 
@@ -258,6 +267,7 @@ enum flow_outcome topics_flow_outcome(enum topics_outcome outcome);
 
 /* The lookups return null, or OFFSET_NONE, if there is none. */
 struct topic *topics_find(const struct topics *topics, struct bytes name);
+struct topic *topics_find_incarnation(const struct topics *topics, uint64_t incarnation);
 struct partition *topics_find_partition(const struct topics *topics, struct bytes topic,
                                         uint32_t index);
 struct group *topics_find_group(const struct topics *topics, struct bytes name);

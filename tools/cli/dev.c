@@ -14,7 +14,7 @@
 
 struct dev {
     const struct command *command;
-    uint64_t node_count, first_port;
+    uint64_t node_count, first_port, first_kafka_port;
     const char *data, *durability;
     char **serve_flags;
 
@@ -31,6 +31,9 @@ static _Noreturn void become_node(struct dev *dev, uint64_t id, pid_t parent)
     if (getppid() != parent)
         _exit(EXIT_FAILURE);
     sigprocmask(SIG_UNBLOCK, &dev->signals, NULL);
+
+    if (dev->first_kafka_port)
+        setenv("KEEL_KAFKA", must_format("127.0.0.1:%" PRIu64, dev->first_kafka_port + id - 1), 1);
 
     const char *const fixed[] = {
         "keel",         "serve",
@@ -137,6 +140,8 @@ static void announce(struct dev *dev)
     for (uint64_t i = 0; i < dev->node_count; i++)
         printf("Node %" PRIu64 " listens on 127.0.0.1:%" PRIu64 ", as process %d.\n", i + 1,
                dev->first_port + i, dev->children[i]);
+    if (dev->first_kafka_port)
+        printf("Kafka's clients bootstrap at 127.0.0.1:%" PRIu64 ".\n", dev->first_kafka_port);
     printf("The data is in %s.\nThe cluster is ready; Ctrl-C stops it. Clients find it with\n"
            "  export KEEL_CLUSTER=%s\n",
            dev->data, buffer_text(&dev->cluster));
@@ -174,6 +179,8 @@ static int run(const struct command *command, char **arguments)
          .most = REPLICA_NODES_MAX},
         {"port", "PORT", "Of the first node; the others follow it", .number = &dev.first_port,
          .least = 1, .most = UINT16_MAX - REPLICA_NODES_MAX},
+        {"kafka", "PORT", "Serve Kafka's clients from this port on, usually 9092",
+         .number = &dev.first_kafka_port, .least = 1, .most = UINT16_MAX - REPLICA_NODES_MAX},
         {"data", "DIR", "Keep the data here. Without it, the data is removed at the end",
          .text = &dev.data},
         {"durability", "sync|replicated", "As in `keel serve`", .choice = &durability},

@@ -56,7 +56,9 @@ void publisher_open(struct publisher *publisher, struct remote *remote)
     remote_open(remote);
     *publisher = (struct publisher){.remote = remote};
     const struct member_options options = {
-        .session = {.cluster = remote->options.cluster, .join_timeout = remote->options.timeout},
+        .session = {.cluster = remote->options.cluster,
+                    .tls = remote->options.tls,
+                    .join_timeout = remote->options.timeout},
         .greeting.name = bytes_of_text(remote->command->name),
         .leave_timeout = SECOND,
     };

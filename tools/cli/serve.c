@@ -15,6 +15,7 @@ struct server {
     struct loop *loop;
     struct node *node;
     struct console *console;
+    struct kafka_server *kafka;
     struct watch signal_watch;
     int signals;
     bool stopping;
@@ -89,6 +90,9 @@ static int open_fronts(struct server *server, const struct settings *settings)
     if (settings->http &&
         console_open(server->loop, settings->http, server->node, &server->console, error) < 0)
         return fail(error, error->code, "--http: %s", error->message);
+    if (settings->kafka.listen &&
+        kafka_server_open(node_broker(server->node), &settings->kafka, &server->kafka, error) < 0)
+        return fail(error, error->code, "--kafka: %s", error->message);
     return 0;
 }
 
@@ -96,6 +100,8 @@ static void close_fronts(struct server *server)
 {
     if (server->console)
         console_close(server->console);
+    if (server->kafka)
+        kafka_server_close(server->kafka);
 }
 
 static void serve(struct server *server, const struct settings *settings)

@@ -32,7 +32,8 @@ static int place_node(struct settings *settings, const char *peers, struct error
 
 static void refuse_exposure(const struct command *command, const struct settings *settings)
 {
-    const char *const listeners[] = {settings->node.service.listen, settings->http};
+    const char *const listeners[] = {settings->node.service.listen, settings->http,
+                                     settings->kafka.listen};
     for (size_t i = 0; i < COUNT_OF(listeners); i++) {
         struct error error;
         if (listeners[i] && guard_require_loopback(listeners[i], &error) < 0)
@@ -70,6 +71,12 @@ void settings_parse(const struct command *command, char **arguments, struct sett
          .text = &service->listen},
         {"http", "HOST:PORT", "Serve health, metrics and the console here", "KEEL_HTTP",
          .text = &settings->http},
+        {"kafka", "HOST:PORT", "Serve topics to Kafka's clients here", "KEEL_KAFKA",
+         .text = &settings->kafka.listen},
+        {"kafka-advertise", "HOST:PORT", "Where they reach that, if at another address",
+         "KEEL_KAFKA_ADVERTISE", .text = &settings->kafka.advertise},
+        {"kafka-strict-topics", NULL, "Do not create the topics that they ask about",
+         "KEEL_KAFKA_STRICT_TOPICS", .on = &settings->kafka.strict_topics},
         {"tls", "DIR", "This node's directory from `keel certs`; secures every port", "KEEL_TLS",
          .text = &service->tls},
         {"insecure", NULL, "Listen beyond loopback even without --tls", "KEEL_INSECURE",
@@ -111,6 +118,8 @@ void settings_parse(const struct command *command, char **arguments, struct sett
 
     if (place_node(settings, peers, &error) < 0)
         exit(command_misused(command, "%s", error.message));
+    if (settings->kafka.advertise && !settings->kafka.listen)
+        exit(command_misused(command, "--kafka-advertise needs --kafka"));
     if (check) {
         flags_print_given(flags + COMMAND_LINE_ONLY);
         exit(EXIT_SUCCESS);

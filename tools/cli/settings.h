@@ -3,6 +3,7 @@
 #define KEEL_TOOLS_CLI_SETTINGS_H
 
 #include "engine/report.h"
+#include "runtime/kafka/server.h"
 #include "runtime/node/node.h"
 #include "tools/cli/config.h"
 #include "tools/cli/peers.h"
@@ -11,7 +12,8 @@
 struct settings {
     struct node_options node;
     struct report_settings report;
-    const char *http; /* Null: off. */
+    const char *http;           /* Null: off. */
+    struct kafka_options kafka; /* Likewise its `listen`. */
 
     struct config config;
     struct peer_list peers;

@@ -1,0 +1,329 @@
+/* Nesting follows the tables and not the input, so its depth is bounded. */
+#include "net/kafka/codec.h"
+
+#include <errno.h>
+
+#include "net/kafka/integers.h"
+
+static bool has_field(const struct kafka_field *field, int version)
+{
+    return version >= field->first_version && version <= field->last_version;
+}
+
+static bool is_flexible(const struct kafka_header *header)
+{
+    return header->version >= header->api->first_flexible;
+}
+
+/* A client reads this response before it knows what the broker speaks. */
+static bool response_header_has_tags(const struct kafka_header *header)
+{
+    return is_flexible(header) && header->api->key != KAFKA_API_VERSIONS;
+}
+
+/* A field's value, on its way to or from its struct. */
+union value {
+    kafka_boolean boolean;
+    kafka_int8 int8;
+    kafka_int16 int16;
+    kafka_int32 int32;
+    kafka_int64 int64;
+    kafka_uuid uuid;
+    struct bytes bytes;
+    struct kafka_array array;
+};
+
+static const size_t value_sizes[] = {
+    [KAFKA_TYPE_boolean] = sizeof(kafka_boolean),
+    [KAFKA_TYPE_int8] = sizeof(kafka_int8),
+    [KAFKA_TYPE_int16] = sizeof(kafka_int16),
+    [KAFKA_TYPE_int32] = sizeof(kafka_int32),
+    [KAFKA_TYPE_int64] = sizeof(kafka_int64),
+    [KAFKA_TYPE_uuid] = sizeof(kafka_uuid),
+    [KAFKA_TYPE_string] = sizeof(struct bytes),
+    [KAFKA_TYPE_optional_string] = sizeof(struct bytes),
+    [KAFKA_TYPE_bytes] = sizeof(struct bytes),
+    [KAFKA_TYPE_STRUCTS] = sizeof(struct kafka_array),
+    [KAFKA_TYPE_VALUES] = sizeof(struct kafka_array),
+};
+
+static union value default_of(const struct kafka_field *field)
+{
+    switch (field->type) {
+    case KAFKA_TYPE_boolean:
+        return (union value){.boolean = field->value};
+    case KAFKA_TYPE_int8:
+        return (union value){.int8 = (int8_t)field->value};
+    case KAFKA_TYPE_int16:
+        return (union value){.int16 = (int16_t)field->value};
+    case KAFKA_TYPE_int32:
+        return (union value){.int32 = field->value};
+    case KAFKA_TYPE_int64:
+        return (union value){.int64 = field->value};
+    default:
+        return (union value){.uuid = {{0}}};
+    }
+}
+
+/* ---- Decoding ---- */
+
+struct decoder {
+    struct reader in;
+    struct arena *arena;
+    int version;
+    bool flexible;
+    size_t elements;
+};
+
+/* -1 is null. */
+static int64_t take_size(struct decoder *decoder, bool short_form)
+{
+    struct reader *in = &decoder->in;
+    const int64_t size = decoder->flexible ? (int64_t)min_u64(take_varint(in), INT64_MAX) - 1
+                         : short_form      ? take_be16(in)
+                                           : take_be32(in);
+    if (size >= -1 && size <= (int64_t)in->rest.size && (!short_form || size <= INT16_MAX))
+        return size;
+    reader_fail(in);
+    return -1;
+}
+
+static struct bytes take_sized(struct decoder *decoder, bool short_form)
+{
+    const int64_t size = take_size(decoder, short_form);
+    return size < 0 ? (struct bytes){0} : take_bytes(&decoder->in, (uint64_t)size);
+}
+
+static void skip_tags(struct reader *in)
+{
+    for (uint64_t count = take_varint(in); count > 0 && !in->failed; count--) {
+        take_varint(in);
+        take_blob(in);
+    }
+}
+
+static void take_fields(struct decoder *decoder, struct kafka_schema schema, uint8_t *object);
+
+static struct kafka_array take_array(struct decoder *decoder, const struct kafka_field *field)
+{
+    const int64_t count = take_size(decoder, false);
+    if (count >= 0 && (decoder->elements += (size_t)count) > KAFKA_ELEMENTS_MAX)
+        reader_fail(&decoder->in);
+    if (count < 0 || decoder->in.failed)
+        return (struct kafka_array){0};
+    const struct kafka_schema element = field->element();
+    uint8_t *at = arena_alloc(decoder->arena, (size_t)count, element.size);
+    for (size_t i = 0; i < (size_t)count && !decoder->in.failed; i++) {
+        take_fields(decoder, element, at + i * element.size);
+        if (decoder->flexible && field->type == KAFKA_TYPE_STRUCTS)
+            skip_tags(&decoder->in);
+    }
+    return (struct kafka_array){at, (size_t)count};
+}
+
+static union value take_value(struct decoder *decoder, const struct kafka_field *field)
+{
+    struct reader *in = &decoder->in;
+    union value value = default_of(field);
+    switch (field->type) {
+    case KAFKA_TYPE_boolean:
+        return (union value){.boolean = take_u8(in)};
+    case KAFKA_TYPE_int8:
+        return (union value){.int8 = (int8_t)take_u8(in)};
+    case KAFKA_TYPE_int16:
+        return (union value){.int16 = take_be16(in)};
+    case KAFKA_TYPE_int32:
+        return (union value){.int32 = take_be32(in)};
+    case KAFKA_TYPE_int64:
+        return (union value){.int64 = take_be64(in)};
+    case KAFKA_TYPE_uuid:
+        bytes_copy(&value.uuid, take_bytes(in, sizeof value.uuid));
+        return value;
+    case KAFKA_TYPE_STRUCTS:
+    case KAFKA_TYPE_VALUES:
+        return (union value){.array = take_array(decoder, field)};
+    default:
+        return (union value){.bytes = take_sized(decoder, field->type != KAFKA_TYPE_bytes)};
+    }
+}
+
+static void take_fields(struct decoder *decoder, struct kafka_schema schema, uint8_t *object)
+{
+    for (const struct kafka_field *field = schema.fields; field->type; field++) {
+        const bool present = has_field(field, decoder->version);
+        const union value value = present ? take_value(decoder, field) : default_of(field);
+        if (field->offset != KAFKA_UNUSED && (present || field->value))
+            memcpy(object + field->offset, &value, value_sizes[field->type]);
+    }
+}
+
+/* Like Kafka, it ignores what follows the body. */
+static int take_body(struct decoder *decoder, struct kafka_schema schema, void **body)
+{
+    *body = arena_alloc(decoder->arena, 1, schema.size);
+    take_fields(decoder, schema, *body);
+    if (decoder->flexible)
+        skip_tags(&decoder->in);
+    return decoder->in.failed ? -EBADMSG : 0;
+}
+
+int kafka_take_request(struct bytes frame, struct arena *arena, struct kafka_header *header,
+                       void **request)
+{
+    struct decoder decoder = {.in = reader_of(frame), .arena = arena};
+    *header = (struct kafka_header){.api = kafka_find_api(take_be16(&decoder.in))};
+    header->version = take_be16(&decoder.in);
+    header->correlation = take_be32(&decoder.in);
+    if (decoder.in.failed)
+        return -EBADMSG;
+    if (!header->api)
+        return -ENOSYS;
+    if (header->version < header->api->first_version || header->version > header->api->last_version)
+        return -EPROTONOSUPPORT;
+
+    header->client = take_sized(&decoder, true); /* In the old form, whatever the version. */
+    decoder.version = header->version;
+    decoder.flexible = is_flexible(header);
+    if (decoder.flexible)
+        skip_tags(&decoder.in);
+    return take_body(&decoder, header->api->request(), request);
+}
+
+int kafka_take_response(struct bytes frame, struct arena *arena, const struct kafka_header *header,
+                        void **response)
+{
+    struct decoder decoder = {reader_of(frame), arena, header->version, is_flexible(header), 0};
+    if (take_be32(&decoder.in) != header->correlation)
+        return -EBADMSG;
+    if (response_header_has_tags(header))
+        skip_tags(&decoder.in);
+    return take_body(&decoder, header->api->response(), response);
+}
+
+/* ---- Encoding ---- */
+
+struct encoder {
+    struct buffer *out;
+    size_t start;
+    int version;
+    bool flexible, failed;
+};
+
+static void put_size(struct encoder *encoder, int64_t size, bool short_form)
+{
+    encoder->failed |= size > (short_form ? INT16_MAX : INT32_MAX);
+    if (encoder->flexible)
+        put_varint(encoder->out, (uint64_t)(size + 1));
+    else if (short_form)
+        put_be16(encoder->out, (int16_t)size);
+    else
+        put_be32(encoder->out, (int32_t)size);
+}
+
+static void put_sized(struct encoder *encoder, enum kafka_type type, struct bytes bytes)
+{
+    const bool null = type == KAFKA_TYPE_optional_string && !bytes.data;
+    put_size(encoder, null ? -1 : (int64_t)bytes.size, type != KAFKA_TYPE_bytes);
+    put_bytes(encoder->out, bytes);
+}
+
+static void put_fields(struct encoder *encoder, struct kafka_schema schema, const uint8_t *object);
+
+static void put_array(struct encoder *encoder, const struct kafka_field *field,
+                      struct kafka_array array)
+{
+    const struct kafka_schema element = field->element();
+    put_size(encoder, (int64_t)array.count, false);
+    for (size_t i = 0; i < array.count && !encoder->failed; i++) {
+        put_fields(encoder, element, (const uint8_t *)array.at + i * element.size);
+        if (encoder->flexible && field->type == KAFKA_TYPE_STRUCTS)
+            put_varint(encoder->out, 0);
+    }
+}
+
+static void put_value(struct encoder *encoder, const struct kafka_field *field, union value value)
+{
+    struct buffer *out = encoder->out;
+    switch (field->type) {
+    case KAFKA_TYPE_boolean:
+        put_u8(out, value.boolean);
+        break;
+    case KAFKA_TYPE_int8:
+        put_u8(out, (uint8_t)value.int8);
+        break;
+    case KAFKA_TYPE_int16:
+        put_be16(out, value.int16);
+        break;
+    case KAFKA_TYPE_int32:
+        put_be32(out, value.int32);
+        break;
+    case KAFKA_TYPE_int64:
+        put_be64(out, value.int64);
+        break;
+    case KAFKA_TYPE_uuid:
+        put_bytes(out, bytes_of(&value.uuid, sizeof value.uuid));
+        break;
+    case KAFKA_TYPE_STRUCTS:
+    case KAFKA_TYPE_VALUES:
+        put_array(encoder, field, value.array);
+        break;
+    default:
+        put_sized(encoder, field->type, value.bytes);
+    }
+}
+
+static void put_fields(struct encoder *encoder, struct kafka_schema schema, const uint8_t *object)
+{
+    for (const struct kafka_field *field = schema.fields; field->type; field++) {
+        if (!has_field(field, encoder->version))
+            continue;
+        union value value = default_of(field);
+        if (field->offset != KAFKA_UNUSED)
+            memcpy(&value, object + field->offset, value_sizes[field->type]);
+        put_value(encoder, field, value);
+    }
+    encoder->failed |= encoder->out->size - encoder->start > KAFKA_ENCODED_BYTES_MAX;
+}
+
+static struct encoder begin_frame(struct buffer *out, const struct kafka_header *header)
+{
+    const struct encoder encoder = {.out = out, .start = out->size, .version = header->version};
+    buffer_extend(out, KAFKA_SIZE_BYTES);
+    return encoder;
+}
+
+static bool end_frame(struct encoder *encoder, struct kafka_schema schema, const void *body)
+{
+    struct buffer *out = encoder->out;
+    put_fields(encoder, schema, body);
+    if (encoder->flexible)
+        put_varint(out, 0);
+    store_be32(out->data + encoder->start,
+               (int32_t)(out->size - encoder->start - KAFKA_SIZE_BYTES));
+    if (encoder->failed)
+        out->size = encoder->start;
+    return !encoder->failed;
+}
+
+bool kafka_put_request(struct buffer *out, const struct kafka_header *header, const void *request)
+{
+    struct encoder encoder = begin_frame(out, header);
+    put_be16(out, header->api->key);
+    put_be16(out, header->version);
+    put_be32(out, header->correlation);
+    put_sized(&encoder, KAFKA_TYPE_optional_string, header->client);
+    encoder.flexible = is_flexible(header);
+    if (encoder.flexible)
+        put_varint(out, 0);
+    return end_frame(&encoder, header->api->request(), request);
+}
+
+bool kafka_put_response(struct buffer *out, const struct kafka_header *header, const void *response)
+{
+    struct encoder encoder = begin_frame(out, header);
+    put_be32(out, header->correlation);
+    if (response_header_has_tags(header))
+        put_varint(out, 0);
+    encoder.flexible = is_flexible(header);
+    return end_frame(&encoder, header->api->response(), response);
+}

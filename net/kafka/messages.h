@@ -1,0 +1,70 @@
+/* Kafka's requests and responses, as structs. net/kafka/messages.def has their fields. */
+#ifndef KEEL_NET_KAFKA_MESSAGES_H
+#define KEEL_NET_KAFKA_MESSAGES_H
+
+#include "net/kafka/errors.h"
+#include "net/kafka/schema.h"
+
+/* Each with its key, its first and last version, and its first flexible one. Produce begins at 0
+ * because librdkafka compresses only for a broker that has that version. */
+#define KAFKA_APIS(X)                                                                              \
+    X(PRODUCE, produce, 0, 0, 9, 9)                                                                \
+    X(FETCH, fetch, 1, 4, 12, 12)                                                                  \
+    X(LIST_OFFSETS, list_offsets, 2, 1, 7, 6)                                                      \
+    X(METADATA, metadata, 3, 0, 12, 9)                                                             \
+    X(OFFSET_COMMIT, offset_commit, 8, 0, 8, 8)                                                    \
+    X(OFFSET_FETCH, offset_fetch, 9, 0, 7, 6)                                                      \
+    X(FIND_COORDINATOR, find_coordinator, 10, 0, 3, 3)                                             \
+    X(JOIN_GROUP, join_group, 11, 0, 9, 6)                                                         \
+    X(HEARTBEAT, heartbeat, 12, 0, 4, 4)                                                           \
+    X(LEAVE_GROUP, leave_group, 13, 0, 5, 4)                                                       \
+    X(SYNC_GROUP, sync_group, 14, 0, 5, 4)                                                         \
+    X(DESCRIBE_GROUPS, describe_groups, 15, 0, 5, 5)                                               \
+    X(LIST_GROUPS, list_groups, 16, 0, 5, 3)                                                       \
+    X(SASL_HANDSHAKE, sasl_handshake, 17, 0, 1, INT16_MAX)                                         \
+    X(API_VERSIONS, api_versions, 18, 0, 4, 3)                                                     \
+    X(CREATE_TOPICS, create_topics, 19, 0, 7, 5)                                                   \
+    X(DELETE_TOPICS, delete_topics, 20, 0, 6, 4)                                                   \
+    X(DELETE_RECORDS, delete_records, 21, 0, 2, 2)                                                 \
+    X(INIT_PRODUCER_ID, init_producer_id, 22, 0, 4, 2)                                             \
+    X(DESCRIBE_CONFIGS, describe_configs, 32, 0, 4, 4)                                             \
+    X(ALTER_CONFIGS, alter_configs, 33, 0, 2, 2)                                                   \
+    X(SASL_AUTHENTICATE, sasl_authenticate, 36, 0, 2, 2)                                           \
+    X(CREATE_PARTITIONS, create_partitions, 37, 0, 3, 2)                                           \
+    X(DELETE_GROUPS, delete_groups, 42, 0, 2, 2)                                                   \
+    X(INCREMENTAL_ALTER_CONFIGS, incremental_alter_configs, 44, 0, 1, 1)                           \
+    X(DESCRIBE_CLUSTER, describe_cluster, 60, 0, 2, 0)
+
+enum kafka_key {
+#define KAFKA_KEY(NAME, name, key, ...) KAFKA_##NAME = (key),
+    KAFKA_APIS(KAFKA_KEY)
+#undef KAFKA_KEY
+};
+
+extern const struct kafka_api kafka_apis[];
+extern const size_t kafka_api_count;
+
+/* Null if there is none. */
+const struct kafka_api *kafka_find_api(int key);
+
+/* An array of `struct kafka_ELEMENT`. Any two with the same element are of one type. */
+#define KAFKA_ARRAY(element) struct kafka_##element##_array
+
+// clang-format off
+// NOLINTBEGIN(bugprone-macro-parentheses): these make declarations
+#define BEGIN(name)                                                                                \
+    KAFKA_ARRAY(name) { struct kafka_##name *at; size_t count; };                                  \
+    struct kafka_##name {
+#define END };
+#define FIELD(type, name, ...) kafka_##type name;
+#define STRUCTS(element, name, versions) KAFKA_ARRAY(element) name;
+#define VALUES(element, name, versions) KAFKA_ARRAY(element) name;
+#define AGAIN(...)
+#define UNUSED(...)
+#define UNUSED_STRUCTS(...)
+#define UNUSED_VALUES(...)
+// NOLINTEND(bugprone-macro-parentheses)
+#include "net/kafka/messages.def"
+// clang-format on
+
+#endif
