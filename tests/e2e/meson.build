@@ -1,3 +1,4 @@
 unit_tests += {}
 
 executable('player', 'programs/player.c', dependencies: runtime)
+executable('subscriber', 'programs/subscriber.c', dependencies: runtime)

@@ -58,6 +58,7 @@ void publisher_open(struct publisher *publisher, struct remote *remote)
     const struct member_options options = {
         .session = {.cluster = remote->options.cluster,
                     .tls = remote->options.tls,
+                    .label = remote->command->name,
                     .join_timeout = remote->options.timeout},
         .greeting.name = bytes_of_text(remote->command->name),
         .leave_timeout = SECOND,
