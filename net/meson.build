@@ -5,5 +5,7 @@ net_lib = static_library('net',
 )
 net = declare_dependency(link_with: net_lib, dependencies: net_needs)
 
-subdir('http')
-subdir('kafka')
+if not get_option('log_only')
+  subdir('http')
+  subdir('kafka')
+endif

@@ -1,0 +1,147 @@
+"""A node's --http port, and its log."""
+
+import http.client
+import json
+import re
+import ssl
+from base64 import b64encode
+from datetime import datetime
+
+import pytest
+from browser import rendered
+from stage import Stage
+
+from harness import Cluster, free_port, wait_for
+
+
+def with_consoles(cluster):
+    for node in cluster.nodes:
+        node.http = f"127.0.0.1:{free_port()}"
+        node.flags += ["--http", node.http]
+    return cluster
+
+
+def fetch(node, path, method="GET", **headers):
+    if node.cluster.certs:
+        context = ssl.create_default_context(cafile=node.cluster.certs / "ca.crt")
+        connection = http.client.HTTPSConnection(node.http, context=context, timeout=60)
+    else:
+        connection = http.client.HTTPConnection(node.http, timeout=60)
+    connection.request(method, path, headers=headers)
+    with connection.getresponse() as response:
+        return response.status, response.read().decode()
+
+
+def metrics(node):
+    text = fetch(node, "/metrics")[1]
+    typed = set(re.findall(r"^# TYPE (\w+) (?:counter|gauge|histogram)$", text, re.M))
+    samples = dict(line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#"))
+    assert all(re.sub(r"(_bucket|_sum|_count)?(\{.*\})?$", "", name) in typed for name in samples)
+    return {name: float(value) for name, value in samples.items()}
+
+
+def test_readiness_follows_the_quorum(sandbox):
+    cluster = with_consoles(Cluster(sandbox)).start()
+    first, *others = cluster.nodes
+    wait_for(lambda: fetch(first, "/readyz") == (200, "ready\n"), "readiness")
+    for node in others:
+        node.process.kill()
+    wait_for(lambda: fetch(first, "/readyz")[0] == 503, "the loss of readiness")
+    assert fetch(first, "/healthz")[0] == 200
+    others[0].start()
+    wait_for(lambda: fetch(first, "/readyz")[0] == 200, "readiness again")
+
+
+def test_metrics_count_calls_retries_evictions_and_lag(sandbox):
+    cluster = with_consoles(Cluster(sandbox)).start()
+    leader, lagging = cluster.leader(), cluster.followers()[0]
+    lagging.process.kill()
+    stage = Stage(cluster)
+    doomed = stage.player("doomed", "A")
+    pending = stage.player("client").begin("call A/1 work {gate go}")
+    stage.expect("start .*")
+    assert metrics(leader)["keel_running_requests"] == 1
+
+    doomed.kill()
+    wait_for(lambda: metrics(leader)["keel_parked_requests"] == 1, "the request to be parked")
+    stage.open("go")
+    stage.player("heir", "A")
+    pending.result()
+    seen = metrics(leader)
+    assert seen["keel_calls_total"] == seen["keel_retries_total"] == 1
+    assert seen['keel_evictions_total{cause="disconnected"}'] == 1
+    assert seen["keel_epoch"] == cluster.status()["epoch"]
+    assert seen[f'keel_replica_lag_records{{node="{lagging.id}"}}'] > 0
+    assert seen["keel_disk_bytes"] > 0
+    for name in ("keel_commit_seconds", "keel_sync_seconds"):
+        buckets = [count for key, count in seen.items() if key.startswith(f"{name}_bucket")]
+        assert buckets == sorted(buckets) and buckets[-1] == seen[f"{name}_count"] > 0
+
+
+def test_the_page_shows_who_waits_for_whom_and_names_stay_text(sandbox):
+    cluster = with_consoles(Cluster(sandbox, size=1)).start()
+    stage = Stage(cluster)
+    stage.player("host", "A", "B")
+    client = stage.player("client")
+    client.begin("call A/<img> out {gate go; call B/1 back {value 1}}")
+    client.begin("call B/1 out {gate go; call A/<img> back {value 1}}")
+    stage.expect("start .*", 2)
+    stage.open("go")
+    cluster.nodes[0].process.expect("deadlock")
+
+    page = rendered(sandbox, f"http://{cluster.nodes[0].http}/")
+    tables = dict(re.findall(r'<table id="(\w+)">.*?<tbody>(.*?)</tbody>', page, re.S))
+    rows = {name: body.count("<tr") for name, body in tables.items()}
+    assert rows == {"nodes": 1, "members": 2, "requests": 4, "actors": 2}
+    assert "<img" not in page and "&lt;img&gt;" in tables["actors"]
+    assert 'role="alert"' in page
+    assert (
+        tables["requests"].count("the lock, behind")
+        == tables["requests"].count("its nested call")
+        == 2
+    )
+    assert set(re.findall(r'href="#([\w-]+)"', page)) == set(re.findall(r'<tr id="([\w-]+)"', page))
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "headers", "status"),
+    [
+        ("POST", "/", {}, 405),
+        ("GET", "/nothing", {}, 404),
+        ("GET", "/", {"Host": "rebound.example"}, 421),
+        ("GET", "/", {"Host": "localhost"}, 200),
+    ],
+)
+def test_it_only_reads_and_only_for_this_machine(sandbox, method, path, headers, status):
+    node = with_consoles(Cluster(sandbox, size=1)).start().nodes[0]
+    assert fetch(node, path, method, **headers)[0] == status
+
+
+def test_a_secured_console_wants_tokens(sandbox):
+    cluster = with_consoles(Cluster(sandbox, size=1)).secure()
+    cluster.keel("certs", cluster.certs, "--client", "scraper")
+    node = cluster.start().nodes[0]
+    admin, scraper = (
+        (cluster.certs / name / "token").read_text().strip() for name in ("admin", "scraper")
+    )
+
+    def statuses(authorization):
+        return [
+            fetch(node, path, Authorization=authorization)[0]
+            for path in ("/readyz", "/metrics", "/")
+        ]
+
+    assert statuses("") == statuses("Bearer keel_guessed") == statuses("Basic ?") == [200, 401, 401]
+    assert statuses(f"Bearer {scraper}") == [200, 200, 401]
+    assert statuses("Basic " + b64encode(f"me:{admin}".encode()).decode()) == [200, 200, 200]
+
+
+def test_the_log_can_be_json_with_one_event_a_line(sandbox):
+    cluster = Cluster(sandbox, size=1, flags=["--log-format", "json"])
+    node = cluster.nodes[0]
+    node.data = cluster.directory / 'two\n"lines"'
+    cluster.start()
+    assert node.process.stop() == 0
+    events = [json.loads(line) for line in node.process.errors.splitlines()]
+    assert any(r'two\x0a"lines"' in event["message"] for event in events)
+    assert all(datetime.strptime(event["time"], "%Y-%m-%dT%H:%M:%S.%fZ") for event in events)
