@@ -139,8 +139,8 @@ static struct bytes keep_text(uint8_t **at, struct bytes text)
 struct ledger_member *ledger_enrol(struct ledger *ledger, uint64_t id,
                                    const struct application *application)
 {
-    const size_t text_size =
-        application->principal.size + application->label.size + application->claim.size;
+    const size_t text_size = application->principal.size + application->label.size +
+                             application->claim.size + application->greeting.size;
     struct ledger_member *member = must_calloc(1, sizeof *member + text_size);
     uint8_t *text = member->text;
     member->id = id;
@@ -149,6 +149,7 @@ struct ledger_member *ledger_enrol(struct ledger *ledger, uint64_t id,
     member->application.principal = keep_text(&text, application->principal);
     member->application.label = keep_text(&text, application->label);
     member->application.claim = keep_text(&text, application->claim);
+    member->application.greeting = keep_text(&text, application->greeting);
     outbox_init(&member->outbox, 1);
 
     list_append(&ledger->members, &member->link);

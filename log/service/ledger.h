@@ -32,7 +32,7 @@ struct ledger_member {
     uint64_t id;
     uint64_t sequence; /* Of its last applied record. */
     uint64_t joined_wall;
-    struct application application; /* Without the greeting. Its bytes are in `text`. */
+    struct application application; /* Its bytes are in `text`. */
     struct outbox outbox;
 
     void *presence; /* For the ledger's owner, and no part of the replicated state. */

@@ -60,9 +60,11 @@ def connect(cluster, context=None):
 
 
 def test_calls_go_through_three_secured_nodes_and_a_change_of_leader(sandbox):
-    cluster = Cluster(sandbox).secure().start()
-    cluster.client(sandbox.build / "bench/host").expect("ready")
-    caller = sandbox.start(sandbox.build / "bench/caller", env=cluster.env, piped=True)
+    cluster = Cluster(sandbox).secure()
+    cluster.keel("certs", cluster.certs, "--client", "bench", "--apps", "bench")
+    start_host(cluster.start(), cluster.certs / "bench").expect("^ready")
+    env = {**cluster.env, "KEEL_TLS": str(cluster.certs / "bench")}
+    caller = sandbox.start(sandbox.build / "bench/caller", env=env, piped=True)
     assert caller.receive() == "ready"
     cluster.leader().process.kill()
     caller.send("load 2000 200")
@@ -195,6 +197,15 @@ def test_sighup_revokes_and_a_bad_file_changes_nothing(secured):
     reload(node, "kept the old credentials")
     assert "the nearest is 'applications'" in node.process.errors
     assert secured.status()["members"] == 1
+
+    access.write_text(granted.replace("x, ben*", "bench"))
+    reload(node)
+    caller = secured.sandbox.start(
+        secured.sandbox.build / "bench/caller", env=secured.env, piped=True
+    )
+    assert caller.receive() == "ready"
+    caller.close_input()
+    assert caller.wait() == 0
 
     access.write_text(granted.replace("x, ben*", "x"))
     reload(node)
