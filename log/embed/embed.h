@@ -6,7 +6,7 @@
 #include "keel/log.h"
 #include "log/embed/bridge.h"
 #include "log/embed/journal.h"
-#include "log/service/service.h"
+#include "log/embed/plan.h"
 
 struct completion {
     keel_log_done *done;
@@ -23,15 +23,14 @@ struct completions {
 struct keel_log {
     /* Fixed once it is open. */
     pthread_t thread;
-    char *cluster;                  /* Every peer's address. */
-    char address[ADDRESS_TEXT_MAX]; /* This node's, as a session writes it. */
+    struct node_plan plan;
     size_t record_bytes_max;
     uint64_t trim_bytes; /* Letting go of this much is worth a checkpoint of the node's. */
 
     /* Under the lock. */
     struct bridge bridge;
-    const struct keel_log_options *opening; /* Until the node's thread has opened, or failed to. */
-    struct error failure;                   /* Why the node has stopped, if its code is not 0. */
+    bool opening;         /* Until the node's thread has opened, or failed to. */
+    struct error failure; /* Why the node has stopped, if its code is not 0. */
     struct completions completions;
     size_t callbacks_owed;
     uint64_t last; /* The position of the last append that this node has seen. */

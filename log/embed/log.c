@@ -4,9 +4,6 @@
 #include "log/client/admin.h"
 #include "log/embed/embed.h"
 
-/* A log without peers needs a name for itself. It is never resolved. */
-#define LONE_ADDRESS "local:0"
-
 #define PARTING_TIMEOUT (500 * MILLISECOND) /* For writers to leave as the log closes. */
 #define TRIM_BYTES_DEFAULT (32 * MIB)
 
@@ -38,7 +35,7 @@ int embed_fail_waiting(int status, const char *awaited)
 struct stream *embed_dial(void *context, const char *address)
 {
     struct keel_log *log = context;
-    if (strcmp(address, log->address) == 0)
+    if (strcmp(address, log->plan.address) == 0)
         return service_connect(log->service);
     return guard_connect(service_guard(log->service), log->bridge.loop, address);
 }
@@ -100,37 +97,15 @@ static void publish_view(struct keel_log *log)
     bridge_announce_and_unlock(&log->bridge);
 }
 
-static int open_service(struct keel_log *log, const struct keel_log_options *options,
-                        struct error *error)
+static int open_service(struct keel_log *log, struct error *error)
 {
     static const struct service_handler events = {
         .query = on_query,
         .applied = on_applied,
         .stopped = on_stopped,
     };
-    struct replica_peer peers[REPLICA_NODES_MAX] = {{options->id ? options->id : 1, LONE_ADDRESS}};
-    for (size_t i = 0; i < options->peer_count; i++)
-        peers[i] = (struct replica_peer){options->peers[i].id, options->peers[i].address};
-
-    const struct service_options settings = {
-        .replica.directory = options->directory,
-        .replica.id = options->peer_count ? options->id : peers[0].id,
-        .replica.peers = peers,
-        .replica.peer_count = max_u64(options->peer_count, 1),
-        .replica.join = options->await_adding,
-        .replica.durability =
-            options->durability == KEEL_LOG_SYNC ? REPLICA_SYNC : REPLICA_REPLICATED,
-        .replica.segment_bytes = options->segment_bytes,
-        .listen = options->peer_count ? log->address : NULL,
-        .machine = &log->journal.machine,
-        .member_timeout = options->writer_timeout_ms * MILLISECOND,
-        .payload_max = log->record_bytes_max,
-        .tls = options->tls,
-    };
-    if (settings.listen && !options->tls && !options->insecure &&
-        guard_require_loopback(settings.listen, error) < 0)
-        return fail(error, error->code, "%s; set the option `tls`, or else `insecure`",
-                    error->message);
+    struct service_options settings = log->plan.service;
+    settings.machine = &log->journal.machine;
     return service_open(log->bridge.loop, &settings, &events, log, &log->service, error);
 }
 
@@ -167,10 +142,10 @@ static void *run_node(void *argument)
     struct error error = {0};
     int status = loop_open(&(struct loop_options){0}, &log->bridge.loop, &error);
     if (status == 0)
-        status = open_service(log, log->opening, &error);
+        status = open_service(log, &error);
 
     bridge_lock(&log->bridge);
-    log->opening = NULL;
+    log->opening = false;
     log->last = log->journal.last;
     if (status < 0)
         log->failure = error;
@@ -184,58 +159,6 @@ static void *run_node(void *argument)
 }
 
 /* ---- Opening and closing ---- */
-
-/* Takes the fields that this version knows. A later one's must be at their defaults. */
-static int copy_options(const struct keel_log_options *given, struct keel_log_options *options,
-                        struct error *error)
-{
-    if (given->size < offsetof(struct keel_log_options, peers))
-        return fail(error, -EINVAL, "set options.size to sizeof(struct keel_log_options)");
-    for (size_t i = sizeof *options; i < given->size; i++)
-        if (((const uint8_t *)given)[i] != 0)
-            return fail(error, -EINVAL, "an option is set that this libkeel-log lacks; upgrade it");
-
-    memset(options, 0, sizeof *options);
-    memcpy(options, given, min_u64(given->size, sizeof *options));
-    if (!options->directory || !options->directory[0])
-        return fail(error, -EINVAL, "set options.directory to where the log is kept");
-    if (options->durability != KEEL_LOG_SYNC && options->durability != KEEL_LOG_REPLICATED)
-        return fail(error, -EINVAL, "set options.durability to KEEL_LOG_SYNC or _REPLICATED");
-    if (options->peer_count > REPLICA_NODES_MAX || (options->peer_count && !options->peers))
-        return fail(error, -EINVAL, "options.peers must list from 1 to %d nodes",
-                    REPLICA_NODES_MAX);
-    if (options->await_adding && options->peer_count == 0)
-        return fail(error, -EINVAL,
-                    "a node that is to be added needs its address in options.peers");
-    return 0;
-}
-
-static int take_addresses(struct keel_log *log, const struct keel_log_options *options,
-                          struct error *error)
-{
-    struct buffer cluster = {0};
-    if (options->peer_count == 0) {
-        memcpy(log->address, LONE_ADDRESS, sizeof LONE_ADDRESS);
-        put_text(&cluster, LONE_ADDRESS);
-    }
-
-    int status = 0;
-    for (size_t i = 0; i < options->peer_count && status == 0; i++) {
-        const struct keel_log_peer *peer = &options->peers[i];
-        struct address address;
-        status = address_parse(peer->address ? peer->address : "", &address, error);
-        if (status == 0 && peer->id == options->id)
-            address_format(&address, log->address);
-        if (status == 0)
-            buffer_printf(&cluster, "%s,", peer->address);
-    }
-    log->cluster = must_strdup(buffer_text(&cluster));
-    buffer_free(&cluster);
-    if (status == 0 && !log->address[0])
-        return fail(error, -EINVAL, "options.id is %u, which is not among options.peers",
-                    options->id);
-    return status;
-}
 
 /* The thread takes no signals: they are the program's. */
 static int start_node(struct keel_log *log, struct error *error)
@@ -268,7 +191,7 @@ static void destroy(struct keel_log *log)
     bridge_free(&log->bridge);
     journal_free(&log->journal);
     free(log->completions.items);
-    free(log->cluster);
+    node_plan_free(&log->plan);
     free(log);
 }
 
@@ -276,26 +199,24 @@ int keel_log_open(const struct keel_log_options *options, struct keel_log **open
 {
     CHECK(options && opened);
     *opened = NULL;
-    struct keel_log_options known;
     struct error error;
-    if (copy_options(options, &known, &error) < 0)
-        return embed_fail(&error);
-
     struct keel_log *log = NEW(struct keel_log);
     if (bridge_init(&log->bridge, &error) < 0) {
         free(log);
         return embed_fail(&error);
     }
-    log->opening = &known;
-    log->record_bytes_max =
-        known.record_bytes_max ? known.record_bytes_max : SERVICE_PAYLOAD_DEFAULT;
-    log->trim_bytes = known.segment_bytes ? known.segment_bytes : TRIM_BYTES_DEFAULT;
+    const int status = node_plan_make(&log->plan, options, &error);
+    const struct service_options *planned = &log->plan.service;
+    log->opening = true;
+    log->record_bytes_max = planned->payload_max;
+    log->trim_bytes =
+        planned->replica.segment_bytes ? planned->replica.segment_bytes : TRIM_BYTES_DEFAULT;
     log->stop.run = run_stop;
     journal_init(&log->journal);
     list_init(&log->writers);
     list_init(&log->readers);
 
-    if (take_addresses(log, &known, &error) < 0 || start_node(log, &error) < 0) {
+    if (status < 0 || start_node(log, &error) < 0) {
         destroy(log);
         return embed_fail(&error);
     }
@@ -390,7 +311,7 @@ static void run_inquiry(struct job *job)
     struct inquiry *inquiry = CONTAINER_OF(job, struct inquiry, job);
     struct keel_log *log = inquiry->log;
     const struct admin_options options = {
-        .cluster = log->cluster,
+        .cluster = log->plan.cluster,
         .timeout = inquiry->timeout,
         .patient = true,
         .dial = embed_dial,

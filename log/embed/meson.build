@@ -1,1 +1,1 @@
-log_sources += files('bridge.c', 'journal.c', 'log.c', 'reader.c', 'writer.c')
+log_sources += files('bridge.c', 'journal.c', 'log.c', 'plan.c', 'reader.c', 'writer.c')

@@ -229,7 +229,7 @@ static void start(struct keel_log_writer *writer)
     };
     struct keel_log *log = writer->log;
     const struct session_options options = {
-        .cluster = log->cluster,
+        .cluster = log->plan.cluster,
         .greeting = bytes_of_text(JOURNAL_GREETING),
         .join_timeout = NEVER,
         .label = writer->name[0] ? writer->name : "writer",

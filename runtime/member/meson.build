@@ -7,6 +7,7 @@ runtime_sources += files(
   'sdk/fiber.c',
   'sdk/methods.c',
   'sdk/operation.c',
+  'sdk/own_node.c',
   'sdk/process.c',
   'sdk/scheduler.c',
   'sdk/state.c',

@@ -82,9 +82,10 @@ class Stage:
         self.players = {}
         (self.directory / "events").touch()
 
-    def launch(self, name, *actors, service=None, env=None, **options):
+    def launch(self, name, *actors, service=None, peers=(), env=None, **options):
         words = [f"actor:{actor}" for actor in actors] + [f"{k}:{v}" for k, v in options.items()]
         words += [f"service:{service}"] if service else []
+        words += [f"peer:{peer}" for peer in peers]
         process = self.cluster.client(
             self.program, name, *words, name=name, **{**self.env, **(env or {})}
         )

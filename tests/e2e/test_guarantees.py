@@ -334,3 +334,18 @@ def test_a13_a_reminder_that_falls_due_while_everything_is_down_fires_once(stage
     stage.expect("say rang")
     assert client.run("call A/a quiet {}; reminders A/a {}") == ""
     assert len(stage.matching("say rang")) == 1
+
+
+def test_hosts_that_are_the_nodes_survive_the_loss_of_the_leader(sandbox):
+    stage = Stage(Cluster(sandbox))  # It lends its addresses, and starts no node.
+    peers = [node.address for node in stage.cluster.nodes]
+    hosts = {n: stage.launch(f"host{n}", "A", node=n, peers=peers) for n in (1, 2, 3)}
+    stage.expect("ready", 3)
+    client = stage.player("client")
+    fan = client.begin("fan 30 A {gate go; set self k v}")
+    stage.expect("gate go", 30)
+    hosts.pop(stage.cluster.status()["leader"]).kill()
+    stage.open("go")
+    assert fan.result() == "30"
+    assert [host.run("call A/7 quiet {get self k}") for host in hosts.values()] == ["v", "v"]
+    assert hosts.popitem()[1].process.stop() == 0

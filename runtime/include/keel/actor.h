@@ -55,6 +55,7 @@ extern "C" {
 
 struct keel;
 struct keel_future;
+struct keel_log_options;
 
 struct keel_bytes {
     const void *data;
@@ -167,6 +168,12 @@ struct keel_options {
      * that has neither one nor a certificate (default: KEEL_TOKEN). */
     const char *tls;
     const char *token;
+
+    /* Makes this process one of the cluster's nodes as well, as <keel/log.h> describes them, which
+     * saves its calls two hops. Its peers replace `cluster`, and keel_open() waits for them without
+     * limit unless `join_timeout_ms` is set. With no peers it needs no other process, and no port.
+     */
+    const struct keel_log_options *node;
 };
 
 /* Joins the cluster and starts serving, on threads of its own. `options` may be null. Fails with

@@ -49,7 +49,7 @@ static void joined(void *context, uint64_t member)
 {
     struct process *process = context;
     process->joined = true;
-    if (process->type_count)
+    if (process->type_count || process->node)
         scheduler_demand(process->scheduler, +1);
     finish_opening(process);
 }
@@ -81,7 +81,8 @@ static void on_fenced(struct process *process)
 static void ended(void *context, const struct error *error)
 {
     struct process *process = context;
-    process->reason = *error;
+    const struct error *node_failure = own_node_failure(process->node);
+    process->reason = node_failure && error->code != -ESTALE ? *node_failure : *error;
     process->ended = true;
     if (!process->joined) {
         finish_opening(process);
@@ -216,7 +217,9 @@ static int open_member(struct process *process, struct bytes offers, struct erro
         .idle = idle_of(options->idle_ms),
         .leave_timeout = LEAVE_TIMEOUT,
     };
-    const int status = store_open_from_environment(process->loop, &member.store, error);
+    int status = options->node ? own_node_open(process, &member.session, error) : 0;
+    if (status == 0)
+        status = store_open_from_environment(process->loop, &member.store, error);
     if (status < 0)
         return status;
     return member_open(process->loop, &member, &handler, process, &process->member, error);
@@ -297,6 +300,8 @@ static void release(struct process *process)
         watch_stop(process->loop, &process->drain_watch);
         (void)close(process->drain_descriptor);
     }
+    if (process->node)
+        own_node_close(process->node);
     loop_close(process->loop);
     calls_free(process);
     methods_free(process);

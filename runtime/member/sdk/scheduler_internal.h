@@ -15,7 +15,8 @@ struct scheduler {
     struct scheduler_options options;
 
     /* The holder's. */
-    struct list ready, postponed; /* Of work. The second has found no fiber. */
+    struct list ready;                        /* Of work. */
+    struct list postponed, postponed_awaited; /* Work that has found no fiber. */
     struct list spare;
     size_t busy_count, spare_count, spare_unused;
     struct timer trim_timer;

@@ -35,6 +35,7 @@ struct process {
     struct keel_type *types;
     size_t type_count;
     struct loop *loop;
+    struct own_node *node; /* Or null. */
     struct scheduler *scheduler;
     int drain_descriptor; /* An eventfd, which a signal handler can write. */
     _Atomic bool joined, ended;
@@ -145,6 +146,17 @@ void methods_free(struct process *process);
 /* Lets the calls that a handle has not awaited go on by themselves. With the loop held. */
 void futures_abandon(struct list *futures);
 void calls_free(struct process *process);
+
+/* ---- own_node.c: a node on the process's loop ---- */
+
+/* Opens `process->node`, and points the session at it. */
+int own_node_open(struct process *process, struct session_options *session, struct error *error);
+
+/* Why the node stopped by itself, or null. That starts a drain. */
+const struct error *own_node_failure(const struct own_node *own);
+
+/* After the member is closed, by the loop's only user. Hands leadership over and syncs. */
+void own_node_close(struct own_node *own);
 
 /* ---- tasks.c ---- */
 

@@ -130,7 +130,8 @@ static struct strand *assign_strand(struct scheduler *scheduler, struct work *wo
     } else if (work->refuse) {
         work->refuse(work);
     } else {
-        list_append(&scheduler->postponed, &work->link);
+        list_append(work->awaited ? &scheduler->postponed_awaited : &scheduler->postponed,
+                    &work->link);
     }
     return strand;
 }
@@ -141,8 +142,12 @@ static void retire_strand(struct scheduler *scheduler, struct strand *strand)
     scheduler->spare_count++;
     scheduler->busy_count--;
     plan_trim(scheduler);
-    if (scheduler->busy_count < FIBERS_FOR_NEW_WORK && !list_empty(&scheduler->postponed))
-        list_prepend(&scheduler->ready, list_pop(&scheduler->postponed));
+
+    struct list *heir = list_pop(&scheduler->postponed_awaited);
+    if (!heir && scheduler->busy_count < FIBERS_FOR_NEW_WORK)
+        heir = list_pop(&scheduler->postponed);
+    if (heir)
+        list_prepend(&scheduler->ready, heir);
 }
 
 void strand_lend_loop(struct strand *strand)
@@ -221,6 +226,7 @@ void strands_init(struct scheduler *scheduler)
 {
     list_init(&scheduler->ready);
     list_init(&scheduler->postponed);
+    list_init(&scheduler->postponed_awaited);
     list_init(&scheduler->spare);
     scheduler->trim_timer.fire = trim_timer_fired;
 }

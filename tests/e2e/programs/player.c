@@ -1,7 +1,7 @@
 /* A host and client whose methods do as their argument says, for tests/e2e/stage.py.
  *
  *   player NAME [actor:TYPE] [service:NAME] [orphans:N] [idle:MS] [threads:N] [patience:MS]
- *               [survives:1]
+ *               [survives:1] [node:ID] [peer:HOST:PORT]...
  *
  * A script is a run of statements, each a word from the table below and its arguments. Braces make
  * one argument of several words, and `$` stands for the last value, which is also the result. Each
@@ -11,6 +11,7 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <keel/actor.h>
+#include <keel/log.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <signal.h>
@@ -582,6 +583,8 @@ int main(int argc, char **argv)
     static struct keel_type types[TYPES_MAX];
     static const struct keel_type *listed[TYPES_MAX + 1];
     struct keel_options options = {.size = sizeof options, .types = listed};
+    static struct keel_log_peer peers[TYPES_MAX];
+    struct keel_log_options node = {.size = sizeof node, .directory = argv[1], .peers = peers};
     CHECK(argc >= 2 && argc - 2 <= TYPES_MAX);
     for (int i = 2, count = 0; i < argc; i++) {
         char *value = argv[i];
@@ -605,6 +608,12 @@ int main(int argc, char **argv)
             options.join_timeout_ms = (uint32_t)number(value);
         } else if (strcmp(name, "survives") == 0) {
             options.fenced = fenced;
+        } else if (strcmp(name, "node") == 0) {
+            node.id = (uint32_t)number(value);
+            options.node = &node;
+        } else if (strcmp(name, "peer") == 0) {
+            peers[node.peer_count] = (struct keel_log_peer){(uint32_t)node.peer_count + 1, value};
+            node.peer_count++;
         } else {
             types[count] = strcmp(name, "service") == 0 ? service : actor;
             listed[count] = &types[count];

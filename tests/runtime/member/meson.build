@@ -1,1 +1,4 @@
-unit_tests += {}
+unit_tests += {
+  'sdk-scheduler': {'sources': files('scheduler.c'), 'needs': [runtime]},
+  'sdk': {'sources': files('sdk.c'), 'needs': [runtime]},
+}
