@@ -202,6 +202,8 @@ static void the_audit_names_the_broken_rule(void **state)
                                           .sequence = step->sequence};
             audit_apply(audit, &record, step->effective, &verdict);
         }
+        if (!verdict.code)
+            audit_finished(audit, &verdict);
         assert_broken(h->name, &verdict, h->broken);
         audit_close(audit);
     }

@@ -90,8 +90,8 @@ static void pass_time(struct trial *trial, uint64_t duration)
 
 static bool settled(struct trial *trial, struct error *why_not)
 {
-    return servers_settled(trial, why_not) && judge_finished(trial->judge, why_not) == 0 &&
-           hosts_settled(trial, why_not);
+    return audit_finished(trial->audit, why_not) == 0 && servers_settled(trial, why_not) &&
+           judge_finished(trial->judge, why_not) == 0 && hosts_settled(trial, why_not);
 }
 
 static void settle(struct trial *trial)

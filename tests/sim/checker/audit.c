@@ -89,8 +89,6 @@ static int check_effect(const struct audit *audit, const struct line *line,
                       audit->newest_member);
     if (!is_numbered(line))
         return 0;
-    if (audit->recovery_due && line->effective)
-        return BREACH("log: a tail was lost, and nobody was told");
     const struct account *account = find_account(audit, line->member);
     if (!account && line->effective)
         return BREACH("G7: record %" PRIu64 " of the fenced member %" PRIu64 " took effect",
@@ -174,6 +172,11 @@ int audit_lead(struct audit *audit, uint32_t node, uint64_t term, struct error *
 void audit_allow_loss(struct audit *audit)
 {
     audit->loss_allowed = true;
+}
+
+int audit_finished(const struct audit *audit, struct error *verdict)
+{
+    return audit->recovery_due ? BREACH("log: a tail was lost, and nobody was told") : 0;
 }
 
 uint64_t audit_last(const struct audit *audit)

@@ -29,8 +29,12 @@ int audit_apply(struct audit *audit, const struct record *record, bool effective
 int audit_lead(struct audit *audit, uint32_t node, uint64_t term, struct error *verdict);
 
 /* A majority has lost unsynced writes, which a cluster in replicated mode may not survive whole. A
- * tail may then go, provided that a RECORD_RECOVERY comes before any member's record does. */
+ * tail may then go, provided that a RECORD_RECOVERY follows. Records that an earlier leader took
+ * and never committed may come between the two. */
 void audit_allow_loss(struct audit *audit);
+
+/* Fails with -EPROTO if that RECORD_RECOVERY is still missing. */
+int audit_finished(const struct audit *audit, struct error *verdict);
 
 uint64_t audit_last(const struct audit *audit);
 

@@ -68,6 +68,7 @@ struct model {
     struct list open; /* The paper's flow: unfinished calls, in the order of their steps. */
     struct member *members;
     size_t member_count, member_capacity;
+    bool rewound;
 };
 
 struct judge {
@@ -196,6 +197,7 @@ static void hear_joined(struct judge *judge, uint64_t member)
 static void hear_gone(struct judge *judge, uint64_t member)
 {
     struct model *model = &judge->model;
+    model->rewound &= member != 0;
     for (size_t i = model->member_count; i-- > 0;)
         if (!member || model->members[i].id == member)
             model->members[i] = model->members[--model->member_count];
@@ -433,12 +435,15 @@ static int hear_read(struct judge *judge, const struct fact *fact, struct error 
 
 static int hear(struct judge *judge, const struct fact *fact, struct error *verdict)
 {
-    if (fact->kind > FACT_GONE && !is_live(judge, fact->member)) {
-        if (fact->kind >= FACT_STARTED)
-            return 0;
+    const bool live = is_live(judge, fact->member);
+    if (fact->kind >= FACT_STARTED && (!live || judge->model.rewound))
+        return 0;
+    if (fact->kind > FACT_GONE && !live)
         return BREACH("G7: a record of the fenced member %" PRIu64 " took effect", fact->member);
-    }
     switch (fact->kind) {
+    case FACT_REWOUND:
+        judge->model.rewound = true;
+        return 0;
     case FACT_JOINED:
         hear_joined(judge, fact->member);
         return 0;
@@ -496,7 +501,7 @@ void judge_rewind(struct judge *judge, uint64_t position)
     while (kept < judge->fact_count && judge->facts[kept].position < position)
         hear(judge, &judge->facts[kept++], NULL);
     judge->fact_count = kept;
-    judge_hear(judge, &(struct fact){.kind = FACT_GONE, .position = position}, NULL);
+    judge_hear(judge, &(struct fact){.kind = FACT_REWOUND, .position = position}, NULL);
 }
 
 int judge_finished(const struct judge *judge, struct error *verdict)
@@ -519,6 +524,7 @@ const char *fact_format(const struct fact *fact, char text[FACT_TEXT_MAX])
 {
     static const char *const kinds[] = {
         [FACT_JOINED] = "joined",
+        [FACT_REWOUND] = "is misled",
         [FACT_GONE] = "is gone",
         [FACT_CALLED] = "called",
         [FACT_TOLD] = "told",

@@ -23,6 +23,7 @@ enum orphan_policy { ORPHANS_AWAITED, ORPHANS_CANCELLED, ORPHANS_PREEMPTED };
 enum fact_kind {
     /* From the log. */
     FACT_JOINED,
+    FACT_REWOUND,     /* Only from judge_rewind(). */
     FACT_GONE,        /* It left or was evicted. With member 0, all did. */
     FACT_CALLED,      /* call, actor, run (the caller, or 0), may_time_out, keyed */
     FACT_TOLD,        /* call, actor */
@@ -58,8 +59,8 @@ void judge_close(struct judge *judge);
 /* Fails with -EPROTO if the fact breaks a rule. The message begins with the rule's name. */
 int judge_hear(struct judge *judge, const struct fact *fact, struct error *verdict);
 
-/* The log has lost `position` and all after it, as it may in a lossy recovery, which fences
- * everybody. Forgets whatever happened since. */
+/* The log has lost `position` and all after it, as it may in a lossy recovery. Forgets whatever
+ * happened since. Members remember it, so what they see is not judged until they are all gone. */
 void judge_rewind(struct judge *judge, uint64_t position);
 
 /* G1: fails if a call is running, or is unfinished though nothing allows dropping it. */
