@@ -17,12 +17,16 @@ class Probe:
         self, sandbox: Sandbox, *command: Argument, env: Mapping[str, str] | None = None
     ) -> None:
         self.process = sandbox.start(*command, env=env, piped=True)
-        while self.process.receive() != "ready":
+        while self.receive() != "ready":
             pass
+
+    def receive(self) -> str:
+        """Its next line, without the prefix that `keel run` adds."""
+        return self.process.receive().rpartition("[STDOUT] ")[2]
 
     def ask(self, *words: str | int) -> list[int]:
         self.process.send(" ".join(map(str, words)))
-        return [int(number) for number in self.process.receive().split()]
+        return [int(number) for number in self.receive().split()]
 
     def latencies_us(self, count: int, pause_us: int = 0) -> list[float]:
         return [nanoseconds / 1000 for nanoseconds in self.ask("latency", count, pause_us)]

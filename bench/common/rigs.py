@@ -48,3 +48,11 @@ def actor_rig(
 
 def actor(sandbox: Sandbox, durability: str, nodes: int = 3) -> Probe:
     return actor_rig(sandbox, durability, nodes).caller
+
+
+def js_actor(sandbox: Sandbox, durability: str) -> Probe:
+    cluster = Cluster(sandbox, 3, ["--durability", durability]).start()
+    run: tuple[Argument, ...] = (sandbox.keel, "run", "-app", "bench")
+    program = ("node", PROBES / "kar-actor.js")
+    cluster.client(*run, "-actors", "Echo", "-app_port", free_port(), *program, "host")
+    return Probe(sandbox, *run, *program, "caller", env=cluster.env)

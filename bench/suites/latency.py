@@ -16,6 +16,7 @@ RIGS: dict[str, Callable[[Sandbox], Probe]] = {
     "direct-http": rigs.direct_http,
     **{f"floor-{mode}": partial(rigs.floor, durability=mode) for mode in MODES},
     **{f"actor-{mode}": partial(rigs.actor, durability=mode) for mode in MODES},
+    **{f"js-actor-{mode}": partial(rigs.js_actor, durability=mode) for mode in MODES},
 }
 
 
