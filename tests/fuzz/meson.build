@@ -3,6 +3,8 @@ fuzz_targets = {
   'batch': [log],
   'checkpoint': [log, sim_world],
   'flow': [flow_rig, cmocka],
+  'http': [http],
+  'kar': [sidecar],
   'link': [net],
   'segment': [log, sim_world],
   'wire': [town],

@@ -1,1 +1,1 @@
-unit_tests += {}
+unit_tests += {'sidecar-formats': {'sources': files('formats.c'), 'needs': [sidecar]}}
