@@ -118,6 +118,7 @@ static void interpret(struct kar *kar, const struct raw_settings *raw)
     kar->redis.host = kar->redis.host && *kar->redis.host ? kar->redis.host : NULL;
     kar->redis.port = (uint16_t)raw->redis_port;
     kar->redis.request_timeout = kar->retry_limit > 0 ? (uint64_t)kar->retry_limit : 0;
+    kar->redis.start_timeout = kar->join_timeout;
     kar->redis.slow = kar_timeout(kar, "redis_slow_op_threshold", raw->slow);
     kar->redis.tls_ca = raw->authority;
     if (!kar->application || !*kar->application)
@@ -137,7 +138,8 @@ size_t kar_begin(struct kar *kar, const struct command *command, struct flag *ow
          .text = &kar->cluster},
         {"tls", "DIR", "Credentials from `keel certs`, if it is secured", "KEEL_TLS",
          .text = &kar->tls},
-        {"join_timeout", "DURATION", "How long to look for it", .duration = &kar->join_timeout},
+        {"join_timeout", "DURATION", "How long to look for it, and for Redis",
+         .duration = &kar->join_timeout},
         {"v", "LEVEL", "Log fatal, error, warning, info or debug", .text = &raw.level},
         {"config_dir", "DIR", "Has a file for each variable, named in lower case",
          .text = &raw.directory},
@@ -208,7 +210,9 @@ struct member_options kar_member_options(struct kar *kar, bool with_state)
         .greeting.name = bytes_of_text(own(kar, must_format("%s:%d", host, getpid()))),
         .greeting.store = with_state ? FLOW_STORE_LOG : FLOW_STORE_ANY,
     };
-    if (with_state && kar->store == KAR_STORE_REDIS)
-        kar_fatal("this build has no Redis store; set KEEL_STORE=log");
+    struct error error;
+    if (with_state && kar->store == KAR_STORE_REDIS &&
+        redis_store_open(kar->loop, &kar->redis, &options.store, &error) < 0)
+        kar_fatal("%s", error.message);
     return options;
 }

@@ -22,6 +22,7 @@
     X(get)                                                                                         \
     X(drain)                                                                                       \
     X(purge)                                                                                       \
+    X(import_kar)                                                                                  \
     /* Topics */                                                                                   \
     X(produce)                                                                                     \
     X(consume)                                                                                     \

@@ -1,5 +1,6 @@
 import pytest
 
+from redis_server import Redis
 from sidecar.rig import Application, Mock
 
 
@@ -8,12 +9,15 @@ def app(single):
     return Application(single)
 
 
-@pytest.fixture(params=["log"])
+@pytest.fixture
+def redis(sandbox):
+    return Redis(sandbox).start()
+
+
+@pytest.fixture(params=["log", "redis"])
 def store(request):
     """The environment that chooses each store."""
-    if request.param == "log":
-        return {}
-    return {"REDIS_HOST": "127.0.0.1", "REDIS_PORT": str(request.getfixturevalue("redis").port)}
+    return request.getfixturevalue("redis").env if request.param == "redis" else {}
 
 
 @pytest.fixture
