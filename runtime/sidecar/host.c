@@ -23,7 +23,8 @@ enum { REDIRECTS_MAX = 10, LOGGED_BODY_BYTES_MAX = 1024, SCRATCH_KEEP_BYTES = 64
 struct host {
     struct loop *loop;
     struct host_options options;
-    struct http_client *client;
+    /* Apart, so that a service which breaks an HTTP/2 connection takes no actor's method along. */
+    struct http_client *actors, *services;
     struct list callbacks;
     size_t in_flight;
     bool stopped;
@@ -55,6 +56,11 @@ struct callback {
 static bool is_service(const struct callback *callback)
 {
     return callback->invocation->instance == NULL;
+}
+
+static struct http_client *client_of(const struct callback *callback)
+{
+    return is_service(callback) ? callback->host->services : callback->host->actors;
 }
 
 /* "TYPE:/method", as KAR labels its metrics. Valid until `host->text` is next used. */
@@ -212,7 +218,7 @@ static void send_callback(struct callback *callback)
     if (host->stopped)
         return;
     const struct http_request request = request_of(callback);
-    callback->call = http_send(host->client, &request, on_result, callback);
+    callback->call = http_send(client_of(callback), &request, on_result, callback);
     host->in_flight++;
     if (host->options.retry_limit > 0 && has_waiting_caller(callback)) {
         callback->timer.fire = on_slow;
@@ -362,7 +368,7 @@ static void on_reply(struct callback *callback, const struct http_response *repl
     const struct ending ending = ending_of_reply(callback, reply);
     /* Some servers hang up after reporting an exception. */
     if (ending.outcome != FLOW_OK && reply->status / 100 != 4)
-        http_client_distrust(callback->host->client);
+        http_client_distrust(client_of(callback));
     end(callback, &ending);
 }
 
@@ -452,7 +458,7 @@ static void check_next_type(struct timer *timer)
     put_keel_headers(&host->headers, host->check_token, 1);
     const struct http_request request = {
         BYTES("HEAD"), buffer_bytes(&host->target), buffer_bytes(&host->headers), {0}};
-    http_send(host->client, &request, on_type_checked, host);
+    http_send(host->actors, &request, on_type_checked, host);
 }
 
 void host_check_types(struct host *host, struct bytes offers, uint64_t token)
@@ -485,7 +491,8 @@ struct host *host_open(struct loop *loop, const struct host_options *options)
     struct host *host = NEW(struct host);
     host->loop = loop;
     host->options = *options;
-    host->client = http_client_open(loop, &client);
+    host->actors = http_client_open(loop, &client);
+    host->services = http_client_open(loop, &client);
     list_init(&host->callbacks);
     return host;
 }
@@ -494,7 +501,8 @@ void host_close(struct host *host)
 {
     LIST_EACH(link, &host->callbacks)
         callback_free(CONTAINER_OF(link, struct callback, link));
-    http_client_close(host->client);
+    http_client_close(host->actors);
+    http_client_close(host->services);
     timer_stop(host->loop, &host->check_timer);
     ending_storage_free(&host->storage);
     buffer_free(&host->target);
