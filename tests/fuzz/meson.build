@@ -6,6 +6,7 @@ fuzz_targets = {
   'http': [http],
   'kar': [sidecar],
   'link': [net],
+  'raft': [log],
   'segment': [log, sim_world],
   'wire': [town],
 }

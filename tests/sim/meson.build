@@ -7,6 +7,7 @@ sim_world_lib = static_library('sim-world',
     'world/volume.c',
     'world/world.c',
   ),
+  c_args: get_option('fuzz') ? ['-fno-sanitize=fuzzer-no-link'] : [], # Its edges are no news.
   dependencies: engine,
 )
 sim_world = declare_dependency(link_with: sim_world_lib, dependencies: engine)

@@ -6,7 +6,7 @@ import json
 import os
 import re
 import subprocess
-from collections import deque
+from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
 
 from soaking.shared import (
@@ -34,10 +34,10 @@ def program_of(target: str) -> str:
     return f"tests/fuzz/fuzz-{target}"
 
 
-def add_to_totals(target: str, seconds: int, inputs: int) -> dict[str, int]:
+def add_to_totals(target: str, **amounts: int) -> Counter[str]:
     file = BUILD / "corpus" / f"{target}.json"
-    before = json.loads(file.read_text()) if file.exists() else {"seconds": 0, "inputs": 0}
-    totals = {"seconds": before["seconds"] + seconds, "inputs": before["inputs"] + inputs}
+    totals = Counter[str](json.loads(file.read_text()) if file.exists() else {})
+    totals.update(amounts)
     file.write_text(json.dumps(totals))
     return totals
 
@@ -50,6 +50,7 @@ def fuzz(target: str, seconds: int, progress: Progress) -> bool:
         str(BUILD / program_of(target)),
         f"-max_total_time={seconds}",
         "-timeout=60",
+        "-entropic=0",  # With thousands of edges in every run, it costs more than the runs do.
         f"-artifact_prefix={BUILD}/{target}-",
         str(corpus),
         *([str(kept)] if kept.is_dir() else []),
@@ -65,13 +66,15 @@ def fuzz(target: str, seconds: int, progress: Progress) -> bool:
                 progress.show(f"{target}: {inputs:,} inputs, {edges:,} edges")
             else:
                 last_lines.append(line)
-    if process.returncode:
+        _, wait_status, usage = os.wait4(process.pid, 0)
+    if wait_status:
         progress.say(f"{''.join(last_lines)}{target} FAILED. Fix it, and keep the input in {kept}/")
         return False
-    totals = add_to_totals(target, seconds, inputs)
+    cpu_seconds = int(usage.ru_utime + usage.ru_stime)
+    totals = add_to_totals(target, seconds=seconds, cpu_seconds=cpu_seconds, inputs=inputs)
     progress.say(
-        f"{target:<12} {edges:>6,} edges, {inputs:>11,} inputs in {seconds} s; "
-        f"{totals['inputs']:,} in {totals['seconds']} s so far"
+        f"{target:<12} {edges:>6,} edges; so far {totals['inputs']:,} inputs "
+        f"in {totals['seconds']} s, with {totals['cpu_seconds']} s of CPU"
     )
     return True
 
