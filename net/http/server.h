@@ -33,7 +33,7 @@ struct http_server_options {
 };
 
 int http_server_open(struct loop *loop, const struct http_server_options *options,
-                     struct http_server **server, struct error *error);
+                     struct http_server **result, struct error *error);
 uint16_t http_server_port(const struct http_server *server);
 
 /* Changes `body_max` for connections and streams that have yet to start. */

@@ -62,7 +62,8 @@ static void keep_promise(struct api *api, struct promise *promise,
     promise->status = response->status;
     promise->has_type = response->content_type.data != NULL;
     promise->type_size = response->content_type.size;
-    put_bytes(&promise->result, response->content_type);
+    if (promise->has_type)
+        put_bytes(&promise->result, response->content_type);
     put_bytes(&promise->result, response->body);
     api->promise_bytes += promise->result.size;
 }

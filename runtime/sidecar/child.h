@@ -27,7 +27,7 @@ struct child_options {
     void *context;
 };
 
-int child_open(struct loop *loop, const struct child_options *options, struct child **child,
+int child_open(struct loop *loop, const struct child_options *options, struct child **result,
                struct error *error);
 
 /* Call it after each SIGCHLD. */

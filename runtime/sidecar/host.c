@@ -6,9 +6,8 @@
 #include "engine/quantity.h"
 #include "engine/report.h"
 #include "net/http/client.h"
+#include "runtime/sidecar/callback.h"
 #include "runtime/sidecar/envelope.h"
-
-#define ACTOR_PREFIX "/kar/impl/v1/actor/"
 
 /* An application that is not listening yet costs nothing to ask again. One that broke off a reply
  * may be struggling. */
@@ -33,8 +32,18 @@ struct host {
     uint64_t check_token, check_pause;
     struct timer check_timer;
 
-    struct buffer target, headers, text;
+    struct table stale; /* Of struct stale_instance. */
+
+    struct buffer text;
+    struct callback_storage outgoing;
     struct ending_storage storage;
+};
+
+/* One that the member has dropped and the application still has. An SDK would go on using it. */
+struct stale_instance {
+    struct table_entry entry;
+    size_t size;
+    uint8_t name[];
 };
 
 /* One step of an invocation, over however many HTTP requests it takes. */
@@ -42,6 +51,7 @@ struct callback {
     struct host *host;
     struct list link;
     struct invocation *invocation;
+    enum invocation_step step; /* The invocation's, or one that has to come before it. */
     struct session_entry session;
     struct http_call *call; /* Null while it waits to be sent again. */
     struct timer timer;
@@ -139,68 +149,24 @@ static void end_with_error(struct callback *callback, unsigned status, const cha
 
 /* ---- Sending ---- */
 
-static void put_keel_headers(struct buffer *headers, uint64_t token, uint64_t attempt)
-{
-    put_text(headers, "Keel-Fencing-Token: ");
-    put_decimal(headers, token);
-    put_text(headers, "\r\nKeel-Attempt: ");
-    put_decimal(headers, attempt);
-    put_text(headers, "\r\n");
-}
-
-static struct http_request service_request(struct host *host, const struct flow_delivery *delivery)
-{
-    const struct service_request given =
-        envelope_take_service_request(delivery->message.attributes);
-    const struct bytes path = http_target_path(delivery->method);
-    put_u8(&host->target, '/');
-    http_put_escaped(&host->target, path, "/");
-    http_put_escaped(&host->target, bytes_after(delivery->method, path.size), "/?%");
-    put_bytes(&host->headers, given.headers);
-    return (struct http_request){.method = given.method, .body = delivery->message.body};
-}
-
-static struct http_request actor_request(struct host *host, const struct invocation *invocation)
-{
-    const struct flow_delivery *delivery = &invocation->delivery;
-    put_text(&host->target, ACTOR_PREFIX);
-    http_put_escaped(&host->target, delivery->target.type, "");
-    put_u8(&host->target, '/');
-    http_put_escaped(&host->target, delivery->target.id, "");
-    if (invocation->step == INVOCATION_DEACTIVATE)
-        return (struct http_request){.method = BYTES("DELETE")};
-
-    struct http_request request = {.method = BYTES("GET")};
-    if (invocation->step == INVOCATION_METHOD) {
-        put_u8(&host->target, '/');
-        http_put_escaped(&host->target, delivery->method, "/");
-        put_text(&host->headers, "Content-Type: application/kar+json\r\n");
-        request.method = BYTES("POST");
-        request.body = envelope_arguments(delivery, &host->text);
-    }
-    put_text(&host->target, "?session=");
-    session_name_put(&host->target, invocation);
-    return request;
-}
-
 /* Valid until the host's scratch buffers are next used. */
 static struct http_request request_of(const struct callback *callback)
 {
-    struct host *host = callback->host;
-    const struct flow_delivery *delivery = &callback->invocation->delivery;
-    host->target.size = host->headers.size = 0;
-    buffer_reset(&host->text, SCRATCH_KEEP_BYTES);
-    put_keel_headers(&host->headers, delivery->epoch, delivery->attempt);
-
-    struct http_request request = is_service(callback) ? service_request(host, delivery)
-                                                       : actor_request(host, callback->invocation);
-    request.target = buffer_bytes(callback->redirects ? &callback->location : &host->target);
-    request.headers = buffer_bytes(&host->headers);
+    struct http_request request =
+        callback_request(callback->invocation, callback->step, &callback->host->outgoing);
+    if (callback->redirects)
+        request.target = buffer_bytes(&callback->location);
     if (callback->as_get && !bytes_are(request.method, "HEAD")) {
         request.method = BYTES("GET");
         request.body = (struct bytes){0};
     }
     return request;
+}
+
+static void forget_redirects(struct callback *callback)
+{
+    callback->redirects = 0;
+    callback->as_get = false;
 }
 
 static bool has_waiting_caller(const struct callback *callback)
@@ -294,41 +260,14 @@ static void send_again(struct callback *callback, const struct http_result *resu
         complain(callback, REPORT_WARNING, "will be sent again: ", bytes_of_text(result->problem));
 
     const uint64_t pause = callback->pause / 2 + loop_random(host->loop) % callback->pause;
-    callback->redirects = 0;
-    callback->as_get = false;
+    forget_redirects(callback);
     callback->timer.fire = on_pause_over;
     timer_start(host->loop, &callback->timer, min_u64(now + pause, give_up));
+    if (!delivered && host->in_flight == 0)
+        host->options.unreachable(host->options.context);
 }
 
 /* ---- Replies ---- */
-
-/* Appends where a Location leads from `base`. Returns false if that is not the application. */
-static bool resolve(struct buffer *out, struct bytes location, struct bytes base, uint16_t port)
-{
-    location = bytes_cut(&location, '#');
-    struct bytes rest = location;
-    const struct bytes first = bytes_cut(&rest, '/');
-    if (bytes_start_with(rest, BYTES("/")) && (first.size == 0 || bytes_are(first, "http:"))) {
-        rest = bytes_after(rest, 1);
-        struct bytes authority = bytes_cut(&rest, '/');
-        const struct bytes name = bytes_cut(&authority, ':');
-        uint64_t number;
-        if (!(bytes_are(name, "127.0.0.1") || bytes_are(name, "localhost")) ||
-            !bytes_to_decimal(authority, &number) || number != port)
-            return false;
-        put_u8(out, '/');
-        location = rest;
-    } else if (location.size == 0 || (first.size && first.data[first.size - 1] == ':')) {
-        return false;
-    } else if (first.size) {
-        base = http_target_path(base);
-        while (location.data[0] != '?' && base.data[base.size - 1] != '/')
-            base.size--;
-        put_bytes(out, base);
-    }
-    http_put_escaped(out, location, "/?%");
-    return true;
-}
 
 static bool follow_redirect(struct callback *callback, const struct http_response *reply)
 {
@@ -336,8 +275,8 @@ static bool follow_redirect(struct callback *callback, const struct http_respons
     if (!as_get && reply->status != 307 && reply->status != 308)
         return false;
     struct buffer location = {0};
-    if (!resolve(&location, http_header(reply->headers, "location"), request_of(callback).target,
-                 callback->host->options.port))
+    if (!callback_resolve(&location, http_header(reply->headers, "location"),
+                          request_of(callback).target, callback->host->options.port))
         return false;
     buffer_free(&callback->location);
     callback->location = location;
@@ -353,7 +292,7 @@ static struct ending ending_of_reply(struct callback *callback, const struct htt
 {
     const struct invocation *invocation = callback->invocation;
     struct ending_storage *storage = &callback->host->storage;
-    if (invocation->step != INVOCATION_METHOD)
+    if (callback->step != INVOCATION_METHOD)
         return reply->status < 400 ? (struct ending){0} : ending_verbatim(reply, storage);
     if (!is_service(callback))
         return ending_of_method(reply, storage);
@@ -369,7 +308,15 @@ static void on_reply(struct callback *callback, const struct http_response *repl
     /* Some servers hang up after reporting an exception. */
     if (ending.outcome != FLOW_OK && reply->status / 100 != 4)
         http_client_distrust(client_of(callback));
-    end(callback, &ending);
+
+    if (callback->step == callback->invocation->step ||
+        (callback->step == INVOCATION_ACTIVATE && ending.outcome != FLOW_OK)) {
+        end(callback, &ending);
+        return;
+    }
+    callback->step = callback->invocation->step;
+    forget_redirects(callback);
+    send_callback(callback);
 }
 
 static void on_lost(struct callback *callback, const char *problem)
@@ -404,11 +351,62 @@ static void on_result(void *context, const struct http_result *result)
     notice_settling(host);
 }
 
+/* ---- Invocations ---- */
+
+/* Valid until `host->text` is next used. */
+static struct bytes name_of(struct host *host, const struct instance *instance)
+{
+    host->text.size = 0;
+    flow_put_target(&host->text, &instance->target);
+    return buffer_bytes(&host->text);
+}
+
+/* Returns whether it was there. */
+static bool remove_stale(struct host *host, const struct instance *instance)
+{
+    if (host->stale.count == 0)
+        return false;
+    const struct bytes name = name_of(host, instance);
+    struct table_entry *entry = table_find(&host->stale, hash_bytes(name, 0));
+    for (; entry; entry = table_find_next(entry)) {
+        struct stale_instance *stale = CONTAINER_OF(entry, struct stale_instance, entry);
+        if (bytes_equal(bytes_of(stale->name, stale->size), name)) {
+            table_remove(&host->stale, entry);
+            free(stale);
+            return true;
+        }
+    }
+    return false;
+}
+
+void host_dropped(struct host *host, const struct instance *instance)
+{
+    if (!instance->active)
+        return;
+    const struct bytes name = name_of(host, instance);
+    struct stale_instance *stale = must_calloc(1, sizeof *stale + name.size);
+    stale->size = name.size;
+    bytes_copy(stale->name, name);
+    table_insert(&host->stale, &stale->entry, hash_bytes(name, 0));
+}
+
+static enum invocation_step first_step(struct host *host, const struct invocation *invocation)
+{
+    if (invocation->step == INVOCATION_ACTIVATE && remove_stale(host, invocation->instance))
+        return INVOCATION_DEACTIVATE;
+    /* As in KAR, a call that reenters an activation asks for the instance again. */
+    if (invocation->step == INVOCATION_METHOD && invocation->instance &&
+        !invocation->instance->active)
+        return INVOCATION_ACTIVATE;
+    return invocation->step;
+}
+
 void host_invoke(struct host *host, struct invocation *invocation)
 {
     struct callback *callback = NEW(struct callback);
     callback->host = host;
     callback->invocation = invocation;
+    callback->step = first_step(host, invocation);
     callback->began = loop_now(host->loop);
     invocation->user = callback;
     list_append(&host->callbacks, &callback->link);
@@ -452,12 +450,8 @@ static void check_next_type(struct timer *timer)
         if (offer.kind == FLOW_ACTOR)
             break;
     }
-    host->target.size = host->headers.size = 0;
-    put_text(&host->target, ACTOR_PREFIX);
-    http_put_escaped(&host->target, offer.type, "");
-    put_keel_headers(&host->headers, host->check_token, 1);
-    const struct http_request request = {
-        BYTES("HEAD"), buffer_bytes(&host->target), buffer_bytes(&host->headers), {0}};
+    const struct http_request request =
+        callback_type_check(offer.type, host->check_token, &host->outgoing);
     http_send(host->actors, &request, on_type_checked, host);
 }
 
@@ -505,8 +499,12 @@ void host_close(struct host *host)
     http_client_close(host->services);
     timer_stop(host->loop, &host->check_timer);
     ending_storage_free(&host->storage);
-    buffer_free(&host->target);
-    buffer_free(&host->headers);
+    callback_storage_free(&host->outgoing);
+    for (struct table_entry *entry = table_next(&host->stale, NULL), *next; entry; entry = next) {
+        next = table_next(&host->stale, entry);
+        free(CONTAINER_OF(entry, struct stale_instance, entry));
+    }
+    table_free(&host->stale);
     buffer_free(&host->text);
     free(host);
 }

@@ -23,6 +23,9 @@ struct host_options {
      * end the application before it leaves. */
     void (*lost)(void *context, const char *why);
 
+    /* The application is not listening, and so runs nothing. */
+    void (*unreachable)(void *context);
+
     /* After host_stop(): the last callback in flight has ended. */
     void (*settled)(void *context);
     void *context;
@@ -39,6 +42,7 @@ void host_check_types(struct host *host, struct bytes offers, uint64_t token);
 
 void host_invoke(struct host *host, struct invocation *invocation);
 void host_preempt(struct host *host, struct invocation *invocation);
+void host_dropped(struct host *host, const struct instance *instance);
 
 /* Sends nothing more, but still takes the replies to what was sent. */
 void host_stop(struct host *host);

@@ -3,6 +3,7 @@ sidecar_lib = static_library('sidecar',
   files(
     'api.c',
     'bindings.c',
+    'callback.c',
     'calls.c',
     'child.c',
     'envelope.c',

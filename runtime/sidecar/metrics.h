@@ -25,7 +25,7 @@ struct kar_metrics {
 };
 
 void kar_metrics_free(struct kar_metrics *metrics);
-void kar_metrics_add_callback(struct kar_metrics *metrics, struct bytes path, uint64_t duration);
+void kar_metrics_add_callback(struct kar_metrics *metrics, struct bytes name, uint64_t duration);
 void kar_metrics_add_redis(struct kar_metrics *metrics, uint64_t duration);
 
 /* In Prometheus's text format. */

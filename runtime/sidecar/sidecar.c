@@ -41,8 +41,8 @@ struct sidecar {
     struct http_server *server;
     struct member *member;
     struct api *api;
-    struct host *host;   /* Null until joined. */
-    struct child *child; /* The same, and without a command. */
+    struct host *host;   /* Only while it is a member. */
+    struct child *child; /* Null until joined, and without a command. */
     struct sessions sessions;
     struct kar_metrics metrics;
     struct rlimit descriptors; /* As we got it. */
@@ -252,6 +252,7 @@ static void on_joined(void *context, uint64_t member)
         .sessions = &sidecar->sessions,
         .metrics = &sidecar->metrics,
         .lost = on_lost,
+        .unreachable = on_drained,
         .settled = on_settled,
         .context = sidecar,
     };
@@ -277,6 +278,20 @@ static void on_preempt(void *context, struct invocation *invocation)
         host_preempt(sidecar->host, invocation);
 }
 
+static void on_dropped(void *context, struct instance *instance)
+{
+    struct sidecar *sidecar = context;
+    if (sidecar->host)
+        host_dropped(sidecar->host, instance);
+}
+
+static void close_host(struct sidecar *sidecar)
+{
+    if (sidecar->host)
+        host_close(sidecar->host);
+    sidecar->host = NULL;
+}
+
 static void on_admitting(void *context)
 {
     api_retry_waiting(((struct sidecar *)context)->api);
@@ -287,6 +302,7 @@ static void on_ended(void *context, const struct error *error)
     struct sidecar *sidecar = context;
     const bool was_leaving = sidecar->membership >= LEAVING;
     sidecar->membership = LEFT;
+    close_host(sidecar); /* A server that is closing waits for our connections. */
     if (error->code == -ETIMEDOUT && sidecar->stopping != NOT_STOPPING) {
         report(REPORT_WARNING, "%s", error->message);
     } else if (error->code && !was_leaving) {
@@ -349,6 +365,7 @@ static int join(struct sidecar *sidecar, struct error *error)
         .joined = on_joined,
         .invoke = on_invoke,
         .preempt = on_preempt,
+        .dropped = on_dropped,
         .admitting = on_admitting,
         .drained = on_drained,
         .ended = on_ended,
@@ -376,8 +393,7 @@ static void serve(struct sidecar *sidecar)
     sidecar->api = api_open(sidecar->loop, &api);
     loop_run(sidecar->loop);
 
-    if (sidecar->host)
-        host_close(sidecar->host);
+    close_host(sidecar);
     member_close(sidecar->member);
     api_close(sidecar->api);
 }

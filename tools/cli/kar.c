@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "engine/keyfile.h"
+#include "engine/quantity.h"
 #include "runtime/sidecar/output.h"
 #include "runtime/sidecar/times.h"
 #include "tools/cli/remote.h"
@@ -105,10 +106,21 @@ static void choose_store(struct kar *kar)
 /* What the shared flags give that is not kept as it is. */
 struct raw_settings {
     const char *level, *directory, *retry_limit, *slow, *authority, *ignored_text;
-    uint64_t redis_port;
+    const char *redis_port;
     unsigned store;
     bool ignored_switch;
 };
+
+/* Kubernetes sets REDIS_PORT to a URL wherever there is a service of that name, so it counts only
+ * with a host. */
+static uint16_t redis_port_of(const struct kar *kar, const char *text)
+{
+    uint64_t port = 0;
+    if (kar->redis.host && text && (!parse_number(text, &port) || port > UINT16_MAX))
+        _exit(
+            command_misused(kar->command, "--redis_port or REDIS_PORT: '%s' is not a port", text));
+    return (uint16_t)port;
+}
 
 static void interpret(struct kar *kar, const struct raw_settings *raw)
 {
@@ -116,7 +128,7 @@ static void interpret(struct kar *kar, const struct raw_settings *raw)
     kar->retry_limit = kar_duration(kar, "request_retry_limit", raw->retry_limit);
     kar->store = (enum kar_store)raw->store;
     kar->redis.host = kar->redis.host && *kar->redis.host ? kar->redis.host : NULL;
-    kar->redis.port = (uint16_t)raw->redis_port;
+    kar->redis.port = redis_port_of(kar, raw->redis_port);
     kar->redis.request_timeout = kar->retry_limit > 0 ? (uint64_t)kar->retry_limit : 0;
     kar->redis.start_timeout = kar->join_timeout;
     kar->redis.slow = kar_timeout(kar, "redis_slow_op_threshold", raw->slow);
@@ -148,8 +160,7 @@ size_t kar_begin(struct kar *kar, const struct command *command, struct flag *ow
         {"store", "auto|log|redis", "Where state lives; auto is Redis if it has a host",
          "KEEL_STORE", .choice = &raw.store},
         {"redis_host", "HOST", "Redis's host", "REDIS_HOST", .text = &redis->host},
-        {"redis_port", "PORT", "Its port, if not 6379", "REDIS_PORT", .number = &raw.redis_port,
-         .most = UINT16_MAX},
+        {"redis_port", "PORT", "Its port, if not 6379", "REDIS_PORT", .text = &raw.redis_port},
         {"redis_user", "NAME", "Counts only with a password", "REDIS_USER", .text = &redis->user},
         {"redis_password", "TEXT", "Redis's password", "REDIS_PASSWORD", .text = &redis->password},
         {"redis_enable_tls", NULL, "Reach Redis over TLS", "REDIS_ENABLE_TLS", .on = &redis->tls},

@@ -74,6 +74,18 @@ def test_a_failed_activation_is_the_result_and_is_tried_again(host, mock):
     assert len(mock.seen("x")) == 2
 
 
+def test_a7_a_call_may_reenter_an_activation(host, mock):
+    @mock.on
+    def x(callback):
+        if len(mock.seen("x")) == 1:
+            host.post(f"actor/T/x/call/inner?session={callback.session}")
+        return 200, None, b""
+
+    host.call("T/x", "outer")
+    names = [each.name for each in mock.callbacks if each.method != "HEAD"]
+    assert names == ["x", "x", "inner", "outer"]
+
+
 def test_tells_and_promises(host, mock):
     assert host.post("actor/T/1/call/m", [1], {"Pragma": "ASYNC"}).parts == (202, TEXT, b"OK")
     assert host.post("actor/T/1/call/m", [2], {"Pragma": "async, x"}).status == 200

@@ -114,6 +114,17 @@ def test_a2_the_token_fences_the_applications_own_redis(quick, redis):
     assert client.call("Accumulator/a", "get") == 11
 
 
+def test_a3_an_instance_is_reloaded_after_redis_restarts(single, redis):
+    host = Application(single, env=redis.env).run("-actors", "Latch", command=JAVASCRIPT)
+    host.call("Latch/l", "set", 1)
+    redis("SAVE")
+    host.call("Latch/l", "set", 2)
+    redis.process.kill()
+    redis.start()
+    assert host.request("GET", "actor/Latch/l/state/v").json == 1
+    assert host.call("Latch/l", "get") == 1
+
+
 def test_a13_a_reminder_outlasts_its_host_and_the_whole_cluster(cluster, mock):
     app = Application(cluster)
     first = app.run("-actors", "T", port=mock.port)

@@ -130,6 +130,12 @@ def test_a11_sigterm_drains_and_is_passed_on(app, mock):
     assert len(mock.seen("block")) == 1
 
 
+def test_a_drain_does_not_wait_for_an_application_that_is_not_listening(app):
+    host = app.run("-actors", "T", "-drain_timeout", "1h", command=("sleep", "600"))
+    host.tell("T/1", "m")
+    assert host.process.stop() == 0
+
+
 def test_an_application_that_ignores_sigterm_is_killed(app):
     script = "trap '' TERM; echo ready; exec sleep 600"
     sidecar = app.run("-drain_timeout", "100ms", command=("sh", "-c", script))

@@ -37,7 +37,7 @@ class Tour(kar.KarActor):
         notes.append(text)
 
     def fail(self):
-        raise TypeError("as asked")
+        raise ValueError("as asked")
 
     async def bounce(self):
         return await kar.actor_call(self, TWO, "back")
