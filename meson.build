@@ -30,7 +30,7 @@ subdir('tools/packaging')
 if get_option('benchmarks')
   subdir('bench')
 endif
+subdir('docs/examples')
 if get_option('tests')
-  subdir('docs/examples')
   subdir('tests')
 endif

@@ -2,8 +2,12 @@ probe_lib = static_library('probe', files('probes/probe.c'), dependencies: engin
 probe = declare_dependency(link_with: probe_lib, dependencies: engine)
 
 executable('floor', files('probes/floor.c'), dependencies: probe)
+executable('relay', files('probes/relay.c'), dependencies: probe)
+executable('direct-http', files('probes/direct-http.c'), dependencies: [probe, http])
 executable('rates', files('log/rates.c'), dependencies: [probe, log])
 
 foreach name : ['caller', 'host', 'witness']
   executable(name, files('probes/' + name + '.c', 'probes/echo.c'), dependencies: [probe, runtime])
 endforeach
+
+subdir('micro')

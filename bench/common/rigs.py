@@ -8,12 +8,33 @@ from harness import ROOT, Cluster, Process, Sandbox, free_port
 from harness.sandbox import Argument
 
 PROBES = ROOT / "bench/probes"
+LINK_DELAY_US = 250  # Each way, as between two racks.
 
 
-def direct_http(sandbox: Sandbox) -> Probe:
-    port = free_port()
-    sandbox.start("node", PROBES / "direct-http.js", "server", port).expect("^listening")
-    return Probe(sandbox, "node", PROBES / "direct-http.js", "client", port)
+def _address() -> str:
+    return f"127.0.0.1:{free_port()}"
+
+
+def _behind_relay(sandbox: Sandbox, targets: list[str]) -> list[str]:
+    """Addresses that lead to the targets, with a network's delay."""
+    fronts = [_address() for _ in targets]
+    routes = [address for route in zip(fronts, targets, strict=True) for address in route]
+    sandbox.start(sandbox.build / "bench/relay", LINK_DELAY_US, *routes).expect("^listening")
+    return fronts
+
+
+def direct_http(sandbox: Sandbox, delayed: bool = False) -> Probe:
+    program, address = PROBES / "direct-http.js", _address()
+    sandbox.start("node", program, "server", address).expect("^listening")
+    if delayed:
+        (address,) = _behind_relay(sandbox, [address])
+    return Probe(sandbox, "node", program, "client", address)
+
+
+def direct_http_c(sandbox: Sandbox) -> Probe:
+    program, address = sandbox.build / "bench/direct-http", _address()
+    sandbox.start(program, "server", address).expect("^listening")
+    return Probe(sandbox, program, "client", address)
 
 
 def floor(sandbox: Sandbox, durability: str) -> Probe:
@@ -56,3 +77,31 @@ def js_actor(sandbox: Sandbox, durability: str) -> Probe:
     program = ("node", PROBES / "kar-actor.js")
     cluster.client(*run, "-actors", "Echo", "-app_port", free_port(), *program, "host")
     return Probe(sandbox, *run, *program, "caller", env=cluster.env)
+
+
+def _caller_on(cluster: Cluster) -> Probe:
+    start_host(cluster.start())
+    return start_probe(cluster)
+
+
+def actor_tls(sandbox: Sandbox, durability: str) -> Probe:
+    return _caller_on(Cluster(sandbox, flags=["--durability", durability]).secure())
+
+
+def actor_delayed(sandbox: Sandbox, durability: str) -> Probe:
+    cluster = Cluster(sandbox, flags=["--durability", durability])
+    fronts = _behind_relay(sandbox, [node.address for node in cluster.nodes])
+    for node, front in zip(cluster.nodes, fronts, strict=True):
+        node.flags += ["--listen", node.address]
+        node.address = front
+    return _caller_on(cluster)
+
+
+def embedded(sandbox: Sandbox, durability: str) -> Probe:
+    """The caller's process is node 1, the host's is node 2, and node 3 stands alone."""
+    cluster = Cluster(sandbox, flags=["--durability", durability])
+    first, second, third = cluster.nodes
+    rest = [durability, *(node.address for node in cluster.nodes)]
+    third.start()
+    cluster.client(sandbox.build / "bench/host", second.id, second.data, *rest)
+    return Probe(sandbox, sandbox.build / "bench/caller", first.id, first.data, *rest)

@@ -48,9 +48,9 @@ static void end_one(void)
         sem_post(&drained);
 }
 
-static void await_drained(void)
+static void await(sem_t *semaphore)
 {
-    while (sem_wait(&drained) < 0)
+    while (sem_wait(semaphore) < 0)
         continue;
 }
 
@@ -74,7 +74,7 @@ static void load(uint64_t in_flight, uint64_t milliseconds)
         call_next_actor(call_again, NULL);
     probe_sleep_until(start + milliseconds * MILLISECOND);
     stopping = true;
-    await_drained();
+    await(&drained);
     printf("%" PRIu64 " %" PRIu64, completed, probe_now() - start);
 }
 
@@ -101,20 +101,33 @@ static void offer(uint64_t rate, uint64_t milliseconds)
             probe_sleep_until(due);
         call_next_actor(record_delay, (void *)(uintptr_t)due);
     }
-    await_drained();
+    await(&drained);
     printf("%" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64, count, probe_now() - start,
            histogram_quantile(&delays, 0.5), histogram_quantile(&delays, 0.99),
            histogram_quantile(&delays, 0.999));
 }
 
-int main(void)
+static void serve(struct keel *unused, void *served)
 {
     static const struct probe_command commands[] = {
         {"actors", set_actors}, {"load", load}, {"offer", offer}, {0}};
+    probe_serve(trip, commands);
+    sem_post(served);
+}
+
+int main(int argc, char **argv)
+{
+    sem_t served;
+    sem_init(&served, 0, 0);
     sem_init(&drained, 0, 0);
     set_actors(1000, 0);
-    keel = echo_join(false);
-    probe_serve(trip, commands);
+    keel = echo_join(false, argv + 1);
+    /* A node's loop has a thread already, and a call from another would be handed over to it. */
+    if (argc > 1)
+        keel_spawn(keel, serve, &served);
+    else
+        serve(keel, &served);
+    await(&served);
     keel_close(keel);
     free(ids);
     return EXIT_SUCCESS;

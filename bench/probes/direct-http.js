@@ -1,19 +1,21 @@
 // The paper's baseline: a Node client that posts to Express over keep-alive, with no reliability.
-// Usage: node direct-http.js server|client PORT
+// Usage: node direct-http.js server|client HOST:PORT
 const http = require('http')
 const { serveProbe, PAYLOAD } = require('./probe')
 
-const [role, port] = process.argv.slice(2)
+const [role, address] = process.argv.slice(2)
+const [host, port] = address.split(':')
 
 function serve () {
   const express = require('express')
   const app = express()
-  app.post('/echo', express.text(), (request, response) => response.send(request.body))
-  app.listen(port, '127.0.0.1', () => console.log('listening')).keepAliveTimeout = 0
+  // By end() and not send(), which would spend time on an ETag.
+  app.post('/echo', express.text(), (request, response) => response.end(request.body))
+  app.listen(port, host, () => console.log('listening')).keepAliveTimeout = 0
 }
 
 const post = {
-  host: '127.0.0.1',
+  host,
   port,
   method: 'POST',
   path: '/echo',

@@ -1,8 +1,10 @@
 #include "bench/probes/echo.h"
 
 #include <inttypes.h>
+#include <keel/log.h>
 #include <stdatomic.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "bench/probes/probe.h"
@@ -32,11 +34,29 @@ static const struct keel_method methods[] = {
     {"echo", echo}, {"where", where}, {"served", served}, {0}};
 const struct keel_type echo_type = {.size = sizeof echo_type, .name = "Echo", .methods = methods};
 
-struct keel *echo_join(bool host)
+static const struct keel_log_options *describe_node(char **arguments)
+{
+    static struct keel_log_peer peers[5];
+    static struct keel_log_options node = {.size = sizeof node, .peers = peers};
+    if (!arguments[1] || !arguments[2])
+        probe_fail("expected ID DIR sync|replicated ADDRESS...");
+    node.id = (uint32_t)strtoul(arguments[0], NULL, 10);
+    node.directory = arguments[1];
+    node.durability = strcmp(arguments[2], "sync") == 0 ? KEEL_LOG_SYNC : KEEL_LOG_REPLICATED;
+    for (uint32_t i = 0; i < COUNT_OF(peers) && arguments[3 + i]; i++)
+        peers[node.peer_count++] = (struct keel_log_peer){i + 1, arguments[3 + i]};
+    return &node;
+}
+
+struct keel *echo_join(bool host, char **arguments)
 {
     static const struct keel_type *const types[] = {&echo_type, NULL};
     const struct keel_options options = {
-        .size = sizeof options, .application = "bench", .types = host ? types : NULL};
+        .size = sizeof options,
+        .application = "bench",
+        .types = host ? types : NULL,
+        .node = *arguments ? describe_node(arguments) : NULL,
+    };
     struct keel *keel;
     if (keel_open(&options, &keel) < 0)
         probe_fail("%s", keel_error());

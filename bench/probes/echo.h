@@ -8,8 +8,9 @@
  * echoes that the host has made. Both numbers are a uint64_t. */
 extern const struct keel_type echo_type;
 
-/* Joins with the default settings, as a host of Echo or as a caller alone. Exits if it cannot. */
-struct keel *echo_join(bool host);
+/* Joins with the default settings, as a host of Echo or as a caller alone. Exits if it cannot.
+ * With the `arguments` ID DIR sync|replicated ADDRESS..., the process is also that node. */
+struct keel *echo_join(bool host, char **arguments);
 
 struct echo_id {
     char text[24];

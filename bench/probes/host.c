@@ -4,9 +4,9 @@
 
 #include "bench/probes/echo.h"
 
-int main(void)
+int main(int argc, char **argv)
 {
-    struct keel *keel = echo_join(true);
+    struct keel *keel = echo_join(true, argv + 1);
     puts("ready");
     fflush(stdout);
     const int status = keel_serve(keel);

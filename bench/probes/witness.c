@@ -133,12 +133,12 @@ static void await_served(uint64_t count, uint64_t unused)
     printf("%" PRIu64, probe_now());
 }
 
-int main(void)
+int main(int argc, char **argv)
 {
     static const struct probe_command commands[] = {
         {"begin", begin}, {"settle", settle}, {"tell", tell}, {"served", await_served}, {0}};
     sem_init(&ended, 0, 0);
-    keel = echo_join(false);
+    keel = echo_join(false, argv + 1);
     probe_serve(trip, commands);
     keel_close(keel);
     return EXIT_SUCCESS;

@@ -1,4 +1,8 @@
-"""The paper's experiment: the time of one call of 20 bytes, with nothing else in flight."""
+"""The paper's experiment: the time of one call of 20 bytes, with nothing else in flight.
+
+`vs_http` is a row's median over that of direct HTTP under the same conditions, and `paper_vs_http`
+the same ratio in the paper's table: its "Kafka Only" and "KAR Actor" columns on three brokers.
+"""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
@@ -11,30 +15,73 @@ from common.rows import Rows, add_ratio, progress
 from harness import Sandbox
 
 MODES = ("sync", "replicated")
+PAPER_VS_HTTP = {"actor-replicated": 4.08, "js-actor-replicated": 5.16}
 
-RIGS: dict[str, Callable[[Sandbox], Probe]] = {
+PAUSE_US = 10_000  # As in KAR's own benchmark. It lets the processors fall asleep.
+PAUSED = ("direct-http", "actor-sync", "actor-replicated")
+
+Rig = Callable[[Sandbox], Probe]
+
+
+def in_both_modes(name: str, rig: Callable[..., Probe], **settings: int) -> dict[str, Rig]:
+    return {name.format(mode): partial(rig, durability=mode, **settings) for mode in MODES}
+
+
+MAIN_RIGS: dict[str, Rig] = {
     "direct-http": rigs.direct_http,
-    **{f"floor-{mode}": partial(rigs.floor, durability=mode) for mode in MODES},
-    **{f"actor-{mode}": partial(rigs.actor, durability=mode) for mode in MODES},
-    **{f"js-actor-{mode}": partial(rigs.js_actor, durability=mode) for mode in MODES},
+    "direct-http-c": rigs.direct_http_c,
+    **in_both_modes("floor-{}", rigs.floor),
+    **in_both_modes("actor-{}", rigs.actor),
+    **in_both_modes("embedded-{}", rigs.embedded),
+    **in_both_modes("js-actor-{}", rigs.js_actor),
+    **in_both_modes("actor-{}-one-node", rigs.actor, nodes=1),
+    **in_both_modes("actor-{}-tls", rigs.actor_tls),
+}
+DELAYED_RIGS: dict[str, Rig] = {
+    "direct-http-delayed": partial(rigs.direct_http, delayed=True),
+    **in_both_modes("actor-{}-delayed", rigs.actor_delayed),
 }
 
 
 def add_options(parser: ArgumentParser) -> None:
-    parser.add_argument("--rows", nargs="+", choices=RIGS, metavar="ROW", help="only these")
+    names = [*MAIN_RIGS, *DELAYED_RIGS, "paused"]
+    parser.add_argument("--rows", nargs="+", choices=names, metavar="ROW", help="only these")
+
+
+def warmed(
+    sandbox: Sandbox, group: dict[str, Rig], options: Namespace, calls: int
+) -> dict[str, Probe]:
+    probes = {}
+    for name, rig in group.items():
+        if not options.rows or name in options.rows:
+            progress(f"warming {name} up")
+            probes[name] = rig(sandbox)
+            # Node needs thousands of calls to compile its hot paths, and C needs few.
+            probes[name].latencies_us(calls if "js" in name or "http" in name else calls // 10)
+    return probes
+
+
+def compared(rows: Rows, baseline: str) -> Rows:
+    for name in rows:
+        add_ratio(rows, "vs_http", "p50_us", name, baseline)
+    return rows
 
 
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
-    warm_up, calls, rounds = (2000, 1000, 4) if options.quick else (5000, 10_000, 20)
-    probes = {}
-    for name in options.rows or RIGS:
-        progress(f"warming {name} up")
-        probes[name] = RIGS[name](sandbox)
-        probes[name].latencies_us(warm_up)
+    warm_up, calls, rounds = (5000, 800, 4) if options.quick else (10_000, 10_000, 20)
+    with sandbox.part() as part:
+        probes = warmed(part, MAIN_RIGS, options, warm_up)
+        rows = compared(latency_rows(probes, calls, rounds), "direct-http")
+        if not options.rows or "paused" in options.rows:
+            paused = {f"{name}-paused": probes[name] for name in PAUSED if name in probes}
+            rows |= compared(
+                latency_rows(paused, calls // 10, rounds, PAUSE_US), "direct-http-paused"
+            )
+    probes = warmed(sandbox, DELAYED_RIGS, options, warm_up // 4)
+    rows |= compared(latency_rows(probes, calls // 4, rounds), "direct-http-delayed")
 
-    rows = latency_rows(probes, calls, rounds)
-    for name in rows:
-        add_ratio(rows, "vs_http", "p50_us", name, "direct-http")
     for mode in MODES:
         add_ratio(rows, "vs_floor", "p50_us", f"actor-{mode}", f"floor-{mode}")
+    for name in PAPER_VS_HTTP.keys() & rows.keys():
+        rows[name]["paper_vs_http"] = PAPER_VS_HTTP[name]
     return rows
