@@ -8,6 +8,7 @@
 #include "log/storage/fetch.h"
 #include "log/storage/manifest.h"
 #include "log/storage/scribe.h"
+#include "log/storage/scrub.h"
 #include "log/storage/space.h"
 #include "log/storage/tail.h"
 #include "log/storage/writer.h"
@@ -32,6 +33,7 @@ struct store {
     struct writer writer;
     struct space space;
     struct fetcher fetcher;
+    struct scrub scrub;
 
     struct checkpoint *checkpoint; /* Under way, or null. */
     uint64_t bytes_since_checkpoint;

@@ -12,6 +12,7 @@ log_sources += files(
   'recovery.c',
   'scan.c',
   'scribe.c',
+  'scrub.c',
   'segment.c',
   'space.c',
   'spool.c',

@@ -116,6 +116,8 @@ int store_open(struct loop *loop, const struct store_options *options,
         store_close(store);
         return fail(error, status, "%s", failure.message);
     }
+    if (!options->read_only)
+        scrub_start(store);
     store_wake(store);
     *opened = store;
     return 0;
@@ -146,6 +148,7 @@ void store_close(struct store *store)
     checkpoint_abandon(store);
     store_import_cancel(store);
     exports_close(store);
+    scrub_close(store);
     fetch_close(store);
     writer_close(store);
     scribe_close(store);

@@ -7,7 +7,7 @@
 #include "log/storage/spool.h"
 
 enum {
-    READ_BYTES = 256 << 10,
+    READ_BYTES = 1 << 20,
     LONE_RECORD_OVERHEAD = ENVELOPE_BYTES + BATCH_HEADER_BYTES + FRAME_ALIGNMENT,
 };
 

@@ -148,6 +148,25 @@ static void l2_damage_is_never_served(void **state)
     subject_free(subject);
 }
 
+static void l2_damage_below_the_checkpoint_is_found_unasked(void **state)
+{
+    for (int restart = 0; restart <= 1; restart++) {
+        struct subject *subject = filled(DURABILITY_SYNC, 40);
+        subject->keeping.ranged_every = 1;
+        subject_checkpoint(subject);
+        const struct location at = subject_locate(subject, 50);
+        disk_flip_bit(subject->computer, at.path, at.offset + 100, 0);
+        if (restart) {
+            subject_kill(subject);
+            assert_int_equal(subject_open(subject), 0);
+        }
+        world_run(subject->world, restart ? 10 * SECOND : SECOND * 3600 * 24 * 8);
+        assert_int_equal(subject->error.code, -EBADMSG);
+        assert_contains(subject->error.message, at.path);
+        subject_free(subject);
+    }
+}
+
 static void l2_damage_is_never_exported(void **state)
 {
     struct subject *subject = filled(DURABILITY_SYNC, 20);
@@ -485,6 +504,7 @@ int main(void)
         cmocka_unit_test(l2_flipped_bit_is_damage),
         cmocka_unit_test(l2_flipped_bit_in_the_very_last_write_raises_doubt),
         cmocka_unit_test(l2_damage_is_never_served),
+        cmocka_unit_test(l2_damage_below_the_checkpoint_is_found_unasked),
         cmocka_unit_test(l2_damage_is_never_exported),
         cmocka_unit_test(l3_doubt_follows_only_what_can_lose_writes),
         cmocka_unit_test(l4_failed_sync_is_final),
