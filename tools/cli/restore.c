@@ -48,9 +48,9 @@ static void mark_for_salvage(struct work *work)
 
 static void print_next_steps(const struct work *work, const char *directory)
 {
-    printf("Start node %" PRIu64 " on %s as usual: it founds a cluster of one, and evicts every\n"
-           "member. Then start each other node on an empty directory with --join, and add it with\n"
-           "`keel cluster add`.\n",
+    printf("Start node %" PRIu64 " on %s as usual: it founds a cluster of one.\n"
+           "Start each other node on an empty directory with --join, and `keel cluster add` it.\n"
+           "Restart every host and client: they belong to the old cluster.\n",
            store_node(work->store), directory);
 }
 
