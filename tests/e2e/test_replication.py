@@ -6,10 +6,10 @@ import shutil
 import threading
 
 import pytest
-from stage import Stage
 
 from harness import Cluster, Node, wait_for
 from harness.proxy import Network
+from stage import Stage
 
 SMALL_FILES = ["--segment-size", "64KiB", "--checkpoint-every", "128KiB"]
 PATIENT = ["--member-timeout", "60s", "--member-grace", "30s"]
