@@ -20,11 +20,15 @@ struct table {
 /* Seed it with a secret where outsiders choose the keys. */
 uint64_t hash_bytes(struct bytes key, uint64_t seed);
 
-/* A bijection: equal hashes mean equal numbers, so table_find() alone looks a number up. */
+/* A bijection: equal hashes mean equal numbers, so table_find() alone looks a number up.
+ * Most keys are counters, so each run of 64 numbers gets adjacent buckets, which keeps a large
+ * table from missing the cache at every step. The runs are scattered and rotated, so no stride
+ * collides. */
 static inline uint64_t hash_number(uint64_t number)
 {
-    number *= UINT64_C(0x9e3779b97f4a7c15);
-    return number ^ (number >> 32);
+    const uint64_t within = 63;
+    const uint64_t run = (number & ~within) * UINT64_C(0x9e3779b97f4a7c15);
+    return ((run ^ (run >> 32)) & ~within) | ((number + (run >> 58)) & within);
 }
 
 /* Frees the buckets. The entries belong to the caller. */
