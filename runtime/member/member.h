@@ -81,7 +81,7 @@ struct member_options {
 
 /* Copies the options. Fails only if they are malformed. */
 int member_open(struct loop *loop, const struct member_options *options,
-                const struct member_handler *handler, void *context, struct member **member,
+                const struct member_handler *handler, void *context, struct member **opened,
                 struct error *error);
 
 /* Takes no more work, and leaves once the flow says that nothing runs here. `ended` follows. */

@@ -12,7 +12,7 @@ struct redis_server;
 struct redis_link;
 
 /* Where Redis is and how to be let in. Copies the options, and fails only if they are malformed. */
-int redis_server_open(const struct redis_options *options, struct redis_server **server,
+int redis_server_open(const struct redis_options *options, struct redis_server **opened,
                       struct error *error);
 const char *redis_server_address(const struct redis_server *server);
 void redis_server_close(struct redis_server *server); /* After its links. */

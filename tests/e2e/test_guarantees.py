@@ -93,7 +93,7 @@ def test_g4_a5_a_retry_waits_for_every_nested_call_transitively(stage):
     stage.player("leaves", "C")
     call = client.begin(
         """call A/a main {attempt 1 {start C/left leaf {gate left};
-                                     call B/b middle {attempt 1 {call C/right leaf {gate right}}}}}"""
+               call B/b middle {attempt 1 {call C/right leaf {gate right}}}}}"""
     )
     stage.expect("gate (left|right)", 2)
     caller.kill()

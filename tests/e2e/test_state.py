@@ -108,6 +108,19 @@ def test_deleting_an_actor_deactivates_it_and_erases_its_state(either):
     assert either.story("start .*deactivate.*") == ["start A/a.deactivate #1"]
 
 
+def test_purging_erases_one_application_whatever_its_name_means_in_a_pattern(either):
+    purged = either.player("purged", env={"KEEL_APP": "a*"})
+    spared = either.player("spared", env={"KEEL_APP": "ab"})
+    purged.run(";".join(f"set A/{n} k v" for n in range(600)))
+    spared.run("set A/0 k v")
+    sandbox = either.cluster.sandbox
+    sandbox.run(sandbox.keel, "purge", "-app", "a*", env={**either.cluster.env, **either.env})
+    after = either.player("after", env={"KEEL_APP": "a*"})
+    assert after.run(";".join(f"try {{get A/{n} k}}; say $" for n in range(600))) == "ENOENT"
+    assert not either.matching("say v")
+    assert spared.run("get A/0 k") == "v"
+
+
 def test_a1_a_frozen_host_cannot_write_over_its_successor(either):
     client = either.player("client")
     zombie = either.player("zombie", "A", survives=1)

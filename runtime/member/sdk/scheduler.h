@@ -33,7 +33,7 @@ struct scheduler_options {
 
 /* The loop is a shared one, which the caller must no longer touch except as its holder. */
 int scheduler_open(struct loop *loop, const struct scheduler_options *options,
-                   struct scheduler **scheduler, struct error *error);
+                   struct scheduler **opened, struct error *error);
 
 /* Waits for all work to end, and gives the loop back to the caller. Not from a fiber. */
 void scheduler_close(struct scheduler *scheduler);

@@ -123,7 +123,7 @@ int perform_query(struct keel *keel, const struct flow_query *query, struct kept
 struct keel_bytes block_copy(struct bytes bytes);
 
 /* Makes a step's handle release the block when it ends. Only on the step's own fiber. */
-void block_adopt(struct keel *keel, struct keel_bytes block);
+void block_adopt(struct keel *keel, struct keel_bytes bytes);
 void blocks_free(struct keel *keel);
 
 /* Reads a public struct that begins with its size, from an older or a newer program. `from` may be
@@ -160,7 +160,7 @@ void own_node_close(struct own_node *own);
 
 /* ---- tasks.c ---- */
 
-void sleeper_interrupt(struct errand *sleeper);
+void sleeper_interrupt(struct errand *errand);
 void sleepers_interrupt(struct process *process);
 
 #endif

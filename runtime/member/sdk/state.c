@@ -193,24 +193,24 @@ int keel_unset(struct keel *self, const char *key)
 /* The year 2262, where a signed count of nanoseconds ends. */
 #define REMINDER_MS_MAX (INT64_MAX / MILLISECOND)
 
-int keel_remind(struct keel *keel, struct keel_ref actor, const struct keel_reminder *given)
+int keel_remind(struct keel *keel, struct keel_ref actor, const struct keel_reminder *reminder)
 {
-    struct keel_reminder reminder;
-    const int status = take_sized(&reminder, sizeof reminder, given, "keel_reminder");
+    struct keel_reminder known;
+    const int status = take_sized(&known, sizeof known, reminder, "keel_reminder");
     if (status < 0)
         return status;
-    if (reminder.due_ms > REMINDER_MS_MAX || reminder.period_ms > REMINDER_MS_MAX ||
-        reminder.delay_ms > REMINDER_MS_MAX - reminder.due_ms)
+    if (known.due_ms > REMINDER_MS_MAX || known.period_ms > REMINDER_MS_MAX ||
+        known.delay_ms > REMINDER_MS_MAX - known.due_ms)
         return sdk_fail(-EINVAL, "a reminder's times are milliseconds, and end in the year 2262");
     const struct flow_record record = {
         .type = FLOW_REMIND,
-        .flags = reminder.due_ms ? 0 : FLOW_RELATIVE,
+        .flags = known.due_ms ? 0 : FLOW_RELATIVE,
         .target = target_of(actor),
-        .name = bytes_of_text(reminder.method),
-        .key = bytes_of_text(reminder.name),
-        .due = (reminder.due_ms + reminder.delay_ms) * MILLISECOND,
-        .period = reminder.period_ms * MILLISECOND,
-        .message.body = bytes_from_public(reminder.argument),
+        .name = bytes_of_text(known.method),
+        .key = bytes_of_text(known.name),
+        .due = (known.due_ms + known.delay_ms) * MILLISECOND,
+        .period = known.period_ms * MILLISECOND,
+        .message.body = bytes_from_public(known.argument),
     };
     return perform_record(keel, &record, &(struct reply){0});
 }

@@ -359,7 +359,7 @@ static void a8_new_work_leaves_fibers_for_the_work_that_it_awaits(void **state)
     assert_int_equal(refusals, 1);
 }
 
-int main(int argc, char **argv)
+int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_fiber_keeps_its_variables_across_threads),
@@ -371,7 +371,5 @@ int main(int argc, char **argv)
         cmocka_unit_test(a_sleeping_worker_hears_of_every_errand),
         cmocka_unit_test(a8_new_work_leaves_fibers_for_the_work_that_it_awaits),
     };
-    if (argc > 1)
-        cmocka_set_skip_filter(argv[1]);
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
