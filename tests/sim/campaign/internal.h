@@ -25,7 +25,7 @@ struct plan {
 
     /* Faults stay within what the cluster promises to survive. */
     unsigned fewest_voters; /* Removals stop here. */
-    unsigned fragile;       /* Only so many disks, a minority, are ever damaged or wiped. */
+    unsigned fragile;       /* So many disks at a time, a minority, may be damaged or wiped. */
     bool lossy;             /* Replicated mode, yet a majority may lose power together. */
     bool reshaping;         /* Nodes are added and removed. */
     unsigned ambush_percent;
@@ -46,14 +46,17 @@ struct server {
     bool stopping;     /* It was asked to. */
     bool troubled;     /* Its disk was made to fail, so it may stop or refuse to start. */
     bool has_applied;  /* Anything, ever. */
-    bool fragile;
-    bool damaged;        /* Its disk may hold damage that nobody has noticed. */
-    bool unsound;        /* It may lack writes that it acknowledged, until it applies */
-    uint64_t sound_past; /* a position after this one. */
-    uint64_t downtime;   /* Before its next start. */
+    uint64_t downtime; /* Before its next start. */
     uint64_t term;
     uint32_t leader;
     bool untried; /* It leads, and has committed nothing yet. */
+
+    /* How far it can be relied on. */
+    bool damaged;        /* Its disk may hold damage that it has not noticed, */
+    uint64_t repairs;    /* until it has made more repairs than these. */
+    bool gutted;         /* It may lack anything, or */
+    bool unsound;        /* writes that it acknowledged and did not sync, */
+    uint64_t sound_past; /* until it is out of doubt and has applied more than this. */
 };
 
 /* A computer that runs a member. The last one hosts nothing, and only calls. */
@@ -150,7 +153,7 @@ void servers_compare(struct trial *trial);
 void servers_close(struct trial *trial);
 
 void server_start(struct trial *trial, void *subject);
-void server_bury(struct server *server);
+void server_note_damage(struct server *server);
 struct server *servers_leader(struct trial *trial); /* Or null. */
 void servers_order(struct trial *trial, enum replica_change_kind kind, struct server *subject);
 

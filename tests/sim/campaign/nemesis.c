@@ -310,18 +310,20 @@ static bool fill_disks(struct trial *trial, struct server *server)
     return true;
 }
 
-/* A fragile server, if it may be damaged now. Until every founder has applied something, one empty
- * disk more could make an empty majority. */
-static struct server *pick_victim(struct trial *trial)
+/* Whether the server may lose anything at all, and if so notes that it may have. Until every
+ * founder has applied something, one empty disk more could make an empty majority. */
+static bool may_lose_anything(struct trial *trial, struct server *server)
 {
-    struct server *victim = NULL;
-    EACH_SERVER(server, trial) {
-        if (server->id <= trial->plan.founders && !server->has_applied)
-            return NULL;
-        if (server->fragile && (!victim || chance(trial, 50)))
-            victim = server;
+    unsigned gutted = 0;
+    EACH_SERVER(other, trial) {
+        if (other->id <= trial->plan.founders && !other->has_applied)
+            return false;
+        gutted += other == server || other->gutted;
     }
-    return victim && may_lose_writes(trial, victim) ? victim : NULL;
+    if (gutted > trial->plan.fragile || !may_lose_writes(trial, server))
+        return false;
+    server->gutted = true;
+    return true;
 }
 
 /* Null if there is none. Files that were set aside do not count. */
@@ -335,46 +337,38 @@ static const char *pick_file(struct trial *trial, const struct computer *compute
     return disk_path(computer, chosen);
 }
 
-static void note_damage(struct trial *trial, struct server *server)
+static bool flip_bit(struct trial *trial, struct server *server)
 {
-    server->damaged = true;
-    if (chance(trial, 70)) /* A start reads everything, and so finds it sooner. */
-        kill_server(trial, server);
-}
-
-static bool flip_bit(struct trial *trial, struct server *unused)
-{
-    struct server *server = pick_victim(trial);
-    const char *path = server ? pick_file(trial, server->computer) : NULL;
+    const char *path = pick_file(trial, server->computer);
     const struct bytes contents = path ? disk_contents(server->computer, path) : (struct bytes){0};
-    if (!contents.size)
+    if (!contents.size || !may_lose_anything(trial, server))
         return false;
     /* Most of a segment is padding, where a flip proves little. */
     size_t offset = pick(trial, contents.size);
     for (unsigned tries = 0; tries < 1000 && !contents.data[offset]; tries++)
         offset = pick(trial, contents.size);
     disk_flip_bit(server->computer, path, offset, pick(trial, 8));
-    note_damage(trial, server);
+    server_note_damage(server);
+    if (chance(trial, 70)) /* A start reads the most, and so finds it soonest. */
+        kill_server(trial, server);
     return true;
 }
 
-static bool lose_file(struct trial *trial, struct server *unused)
+static bool lose_file(struct trial *trial, struct server *server)
 {
-    struct server *server = pick_victim(trial);
-    if (!server)
+    if (!may_lose_anything(trial, server))
         return false;
     kill_server(trial, server);
     const char *path = pick_file(trial, server->computer);
     if (path)
         disk_lose_file(server->computer, path);
-    server->damaged = true;
+    server_note_damage(server);
     return true;
 }
 
-static bool wipe_disk(struct trial *trial, struct server *unused)
+static bool wipe_disk(struct trial *trial, struct server *server)
 {
-    struct server *server = pick_victim(trial);
-    if (!server)
+    if (!may_lose_anything(trial, server))
         return false;
     kill_server(trial, server);
     disk_wipe(server->computer);
@@ -489,7 +483,7 @@ static const struct strike {
     {dismiss_host, 4}, {evict_host, 4},    {isolate_server, 6}, {isolate_host, 3},
     {cut_links, 8},    {split_cluster, 4}, {slow_down, 3},      {reset_connections, 6},
     {trap_power, 6},   {trap_kill, 3},     {trap_error, 5},     {stall_disk, 4},
-    {fill_disks, 4},   {flip_bit, 6},      {lose_file, 3},      {wipe_disk, 3},
+    {fill_disks, 4},   {flip_bit, 10},     {lose_file, 5},      {wipe_disk, 8},
     {hand_over, 4},    {raise_storm, 8},
 };
 

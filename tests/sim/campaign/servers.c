@@ -97,6 +97,7 @@ void server_start(struct trial *trial, void *subject)
     server->stopped = server->stopping = false;
     server->troubled = disk_troubled(server->computer);
     server->sound_past = audit_last(trial->audit);
+    server->repairs = 0;
     struct error error;
     if (open_node(server, &error) < 0) {
         server->node = NULL;
@@ -142,7 +143,7 @@ static void close_node(struct server *server)
     server->leader = 0;
 }
 
-void server_bury(struct server *server)
+static void bury(struct server *server)
 {
     if (!server->node || (computer_alive(server->computer) && !server->stopped))
         return;
@@ -154,7 +155,6 @@ void servers_open(struct trial *trial)
 {
     const struct plan *plan = &trial->plan;
     trial->server_count = plan->founders + (plan->reshaping ? 3 : 0);
-    const unsigned first_fragile = pick(trial, plan->founders);
     EACH_SERVER(server, trial) {
         const unsigned index = (unsigned)(server - trial->servers);
         char name[8];
@@ -164,8 +164,6 @@ void servers_open(struct trial *trial)
             .computer = world_add(trial->world, name),
             .id = index + 1,
             .standing = index < plan->founders ? SERVER_VOTER : SERVER_SPARE,
-            .fragile =
-                index < plan->founders && (index + first_fragile) % plan->founders < plan->fragile,
         };
         snprintf(server->address, sizeof server->address, "%s:7400", name);
         buffer_printf(&trial->cluster, "%s%s", index ? "," : "", server->address);
@@ -203,20 +201,31 @@ static void watch_view(struct server *server)
         nemesis_ambush(trial, server, leads ? MOMENT_ELECTED : MOMENT_NEW_TERM);
 }
 
+void server_note_damage(struct server *server)
+{
+    server->damaged = true;
+    server->repairs = server->node ? replica_stats(replica_of(server))->repairs : 0;
+}
+
 static void watch_soundness(struct server *server)
 {
-    if (!server->unsound || server->damaged || server->troubled ||
+    if (server->damaged && replica_stats(replica_of(server))->repairs > server->repairs) {
+        server->damaged = false;
+        server->sound_past = audit_last(server->trial->audit);
+    }
+    if (!(server->unsound || server->gutted) || server->damaged || server->troubled ||
         replica_applied(replica_of(server)) <= server->sound_past)
         return;
     struct replica_status status;
     replica_status(replica_of(server), &status);
-    server->unsound = status.in_doubt;
+    if (!status.in_doubt)
+        server->unsound = server->gutted = false;
 }
 
 void servers_tend(struct trial *trial)
 {
     EACH_SERVER(server, trial) {
-        server_bury(server);
+        bury(server);
         if (server->node) {
             watch_view(server);
             watch_soundness(server);

@@ -496,6 +496,8 @@ int judge_hear(struct judge *judge, const struct fact *fact, struct error *verdi
 
 void judge_rewind(struct judge *judge, uint64_t position)
 {
+    if (!judge->fact_count) /* Nobody had joined, so no recovery need follow. */
+        return;
     model_free(&judge->model);
     size_t kept = 0;
     while (kept < judge->fact_count && judge->facts[kept].position < position)
