@@ -33,6 +33,6 @@ configure() {
 # The build that the tests run and that clang-tidy reads.
 TEST_BUILD=${KEEL_BUILD:-build-test}
 configure_test_build() {
-    configure "$TEST_BUILD" -Dtests=true -Doptimization=1 -Db_sanitize=address,undefined \
+    configure "$TEST_BUILD" -Dtests=true -Dwerror=true -Doptimization=1 -Db_sanitize=address,undefined \
         -Db_lundef=false
 }
