@@ -1,8 +1,8 @@
 /* An HTTP client for one server, over HTTP/1.1 or cleartext HTTP/2.
  *
- * No request ever waits for another: the client opens as many connections as it takes, so a nested
- * request cannot be starved by its parents. It never sends a request twice, and when one fails it
- * says whether the server can have acted on it. */
+ * No request depends on the end of another: the client opens as many connections as it takes, so a
+ * nested request cannot be starved by its parents. It never sends a request twice, and when one
+ * fails it says whether the server can have acted on it. */
 #ifndef KEEL_NET_HTTP_CLIENT_H
 #define KEEL_NET_HTTP_CLIENT_H
 
@@ -36,7 +36,11 @@ struct http_client_options {
     bool http2;          /* By prior knowledge. */
     size_t body_max;     /* Of a response. 0: 16 MiB. */
 
-    /* Optional, in place of stream_connect(). The stream must report `connected`. */
+    /* Gives up a connection that takes this long, and tries another. A server with a full backlog
+     * ignores us, and the kernel would wait seconds to ask again. 0: HTTP_REUSE_TIME_MAX. */
+    uint64_t connect_patience;
+
+    /* Optional, in place of stream_connect(). Its stream counts as connected at once. */
     struct stream *(*dial)(void *dial_context, const char *address);
     void *dial_context;
 };

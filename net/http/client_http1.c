@@ -36,6 +36,7 @@ static void finish(struct client_connection *connection, bool reusable)
     client_unplace(call);
     client_report_response(call);
     client_call_free(call);
+    client_supply(connection->client);
 }
 
 static void skip_interim_response(struct client_connection *connection)
@@ -71,7 +72,8 @@ static void on_received(void *context, struct bytes data)
 static void on_connected(void *context)
 {
     struct client_connection *connection = context;
-    connection->ready = true;
+    client_connected(connection);
+    client_supply(connection->client);
 }
 
 static void on_ended(void *context, int status)

@@ -75,7 +75,7 @@ static void on_settings(struct client_connection *connection)
             submit(call);
         } else {
             client_unplace(call);
-            client_place(connection->client, call);
+            client_place(call);
             client_http2_send(call);
         }
     }

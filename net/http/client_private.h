@@ -12,7 +12,11 @@ struct http_client {
     char *address;
     struct list connections;
     struct list available; /* Those with room for a call, the most recently used first. */
-    struct timer sweep;
+
+    /* HTTP/1.1 calls that will take the next connection to be freed or made. */
+    struct list waiting;
+    size_t waiting_count, connecting_count;
+
     struct http2_fields fields;
 };
 
@@ -22,10 +26,12 @@ struct client_connection {
     struct stream *stream;
     struct list calls;
     size_t call_count, call_count_max;
-    uint64_t used_at; /* When the latest call was put on it. */
+    uint64_t used_at; /* When it was opened, or the latest call was put on it. */
     bool ready;       /* Requests may have left. */
+    bool connecting;  /* It counts in `connecting_count`. */
     bool retired;     /* It takes no more calls. */
     struct task advance;
+    struct timer expiry;
 
     struct http1_reader reader;
     bool response_begun;
@@ -35,12 +41,13 @@ struct client_connection {
 };
 
 struct http_call {
-    struct client_connection *connection;
+    struct http_client *client;
+    struct client_connection *connection; /* Null while it is waiting. */
     struct list link;
     void (*done)(void *context, const struct http_result *result); /* Null once it has ended. */
     void *context;
 
-    /* HTTP/2 sends when it can, so it needs a copy of the request. */
+    /* A copy, unless it could be written at once. */
     struct buffer storage;
     struct http_request request;
     struct bytes unsent;
@@ -49,9 +56,13 @@ struct http_call {
     struct incoming response;
 };
 
-/* Puts the call on a connection with room for it, a new one if need be. */
-void client_place(struct http_client *client, struct http_call *call);
+/* Puts an HTTP/2 call on a connection with room for it, a new one if need be. */
+void client_place(struct http_call *call);
 void client_unplace(struct http_call *call);
+
+/* Sends the waiting calls that it can, and makes connections for the others. */
+void client_supply(struct http_client *client);
+void client_connected(struct client_connection *connection);
 
 void client_retire(struct client_connection *connection);
 

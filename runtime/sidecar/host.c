@@ -15,6 +15,7 @@
 #define CONNECT_PAUSE_MAX (500 * MILLISECOND)
 #define RESEND_PAUSE_FIRST (500 * MILLISECOND)
 #define RESEND_PAUSE_MAX (60 * SECOND)
+#define LOOPBACK_CONNECT_TIME_MAX (50 * MILLISECOND)
 #define GIVE_UP_DEFAULT (15 * 60 * SECOND)
 
 enum { REDIRECTS_MAX = 10, LOGGED_BODY_BYTES_MAX = 1024, SCRATCH_KEEP_BYTES = 64 * 1024 };
@@ -481,6 +482,7 @@ struct host *host_open(struct loop *loop, const struct host_options *options)
         .address = address,
         .http2 = options->http2,
         .body_max = options->body_max,
+        .connect_patience = LOOPBACK_CONNECT_TIME_MAX,
     };
     struct host *host = NEW(struct host);
     host->loop = loop;

@@ -97,7 +97,7 @@ static void exercise_server(struct run *run, bool http2, struct bytes input, siz
 
 static void exercise_client(struct run *run, bool http2, struct bytes input, size_t piece)
 {
-    const struct http_client_options options = {"peer:1", http2, BODY_MAX, dial, run};
+    const struct http_client_options options = {"peer:1", http2, BODY_MAX, 0, dial, run};
     struct http_client *client = http_client_open(run->loop, &options);
     const struct http_request request = {BYTES("POST"), BYTES("/"), {0}, BYTES("body")};
     const size_t calls = http2 ? CALLS : 1;

@@ -208,6 +208,15 @@ def test_a8_nesting_is_deeper_than_any_pool(host, mock):
     assert host.call("T/0", "down", 150) == 150
 
 
+def test_a8_a_burst_outnumbers_the_applications_backlog(app, mock):
+    client = app.run()
+    for number in range(200):
+        client.tell(f"T/{number}", "block")
+    mock.socket.listen(10)
+    app.run("-actors", "T", port=mock.port)
+    mock.await_seen("block", 200)
+
+
 def test_timeouts_withdraw_calls_and_spare_tells(app, mock):
     client = app.run("-missing_component_timeout", "100ms")
     client.tell("T/1", "parked")
