@@ -180,6 +180,9 @@ struct keel_options {
  * -EHOSTUNREACH if no cluster answers, or -EACCES if it refuses; see keel_error(). */
 int keel_open(const struct keel_options *options, struct keel **keel);
 
+/* The number by which `keel members` and the nodes' logs know this process. */
+uint64_t keel_member(const struct keel *keel);
+
 /* Waits until the process has left the cluster, and meanwhile makes SIGTERM and SIGINT start a
  * drain; a second one kills. Returns 0 after a drain, or -ESTALE. Not for fibers. */
 int keel_serve(struct keel *keel);

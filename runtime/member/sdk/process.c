@@ -48,6 +48,7 @@ static void finish_opening(struct process *process)
 static void joined(void *context, uint64_t member)
 {
     struct process *process = context;
+    process->member_id = member;
     process->joined = true;
     if (process->type_count || process->node)
         scheduler_demand(process->scheduler, +1);
@@ -306,6 +307,11 @@ static void release(struct process *process)
     calls_free(process);
     methods_free(process);
     free(process);
+}
+
+uint64_t keel_member(const struct keel *keel)
+{
+    return keel->process->member_id;
 }
 
 int keel_open(const struct keel_options *options, struct keel **keel)
