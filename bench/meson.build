@@ -11,3 +11,4 @@ foreach name : ['caller', 'host', 'witness']
 endforeach
 
 subdir('micro')
+subdir('shipping')

@@ -49,6 +49,12 @@ class Process:
     def errors(self) -> str:
         return self._errors.read_text(errors="replace")
 
+    def errors_from(self, offset: int) -> bytes:
+        """For following a long log."""
+        with self._errors.open("rb") as errors:
+            errors.seek(offset)
+            return errors.read()
+
     @property
     def running(self) -> bool:
         return self._child.poll() is None

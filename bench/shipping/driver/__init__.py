@@ -1,0 +1,1 @@
+"""Runs the Container Shipping application: its processes, faults, checker and page."""

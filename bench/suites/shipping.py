@@ -1,0 +1,150 @@
+"""The paper's Container Shipping application under faults, with its invariants checked.
+
+Without --faults it measures orders against the floor and at saturation, and then injects faults of
+every kind. See docs/shipping.md.
+"""
+
+import math
+import shutil
+import statistics
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from common import rigs
+from common.rows import Rows, progress
+from harness import Cluster, Sandbox, free_port
+from shipping.driver.campaign import Campaign, Plan
+from shipping.driver.deployment import Deployment, Settings
+from shipping.driver.faults import KINDS
+from shipping.driver.results import Results
+from shipping.driver.state import settle
+
+FLOOD_IN_FLIGHT = 64
+
+
+def whole(least: int, most: float = math.inf) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isascii() and text.isdigit() and least <= int(text) <= most):
+            limits = f"from {least}" + (f" to {most}" if most < math.inf else "")
+            raise ArgumentTypeError(f"{text!r} is not a whole number {limits}")
+        return int(text)
+
+    return parse
+
+
+def add_options(parser: ArgumentParser) -> None:
+    def number(
+        flag: str, about: str, default: int | None, least: int, most: float = math.inf
+    ) -> None:
+        about += "" if default is None else f" (default: {default})"
+        parser.add_argument(flag, type=whole(least, most), default=default, metavar="N", help=about)
+
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument(
+        "--faults", choices=(*KINDS, "mixed"), help="only inject faults, of this kind"
+    )
+    mode.add_argument(
+        "--sum", nargs="+", type=Path, metavar="FILE", help="add up earlier runs' samples"
+    )
+    number("--count", "of faults (default: 100, or 12 with --quick)", None, 0)
+    number("--seed", "for the simulators and the faults", 1, 0, 2**32 - 1)
+    number("--freeze-every", "every Nth fault is a freeze and not a kill; 0 for none", 10, 0)
+    parser.add_argument("--log-faults", action="store_true", help="each fault kills log nodes too")
+    number("--member-timeout-ms", "after which a frozen process is evicted", 1000, 200, 20_000)
+    number("--fleet", "ships", 10, 1, 20)
+    number("--divisor", "of the ships' capacities", 1, 1, 20_000)
+    number("--day-ms", "length of a day (default: 250)", None, 10, 20_000)
+    parser.add_argument(
+        "--store",
+        choices=("log", "redis"),
+        default="log",
+        help="for the state; starts its own Redis",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="for samples and plots (default: shipping/ in the build directory)",
+    )
+
+
+def start_redis(sandbox: Sandbox) -> dict[str, str]:
+    port = free_port()
+    server = sandbox.start("redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "")
+    server.expect("Ready to accept connections")
+    return {"KEEL_STORE": "redis", "REDIS_HOST": "127.0.0.1", "REDIS_PORT": str(port)}
+
+
+def deploy(sandbox: Sandbox, options: Namespace, hosts: int) -> Deployment:
+    cluster = Cluster(sandbox, flags=["--member-timeout", f"{options.member_timeout_ms}ms"]).start()
+    env = start_redis(sandbox) if options.store == "redis" else {}
+    return Deployment(cluster, Settings(options.fleet, options.divisor), options.seed, hosts, env)
+
+
+def time_floor(campaign: Campaign, sandbox: Sandbox, rounds: int) -> float:
+    """The median of `floor-sync` in milliseconds, measured in turns with days of orders."""
+    samples = []
+    with sandbox.part() as part:
+        floor = rigs.floor(part, "sync")
+        floor.latencies_us(500)
+        for number in range(rounds):
+            progress(f"without faults: round {number + 1} of {rounds}")
+            campaign.pass_days(8)
+            settle(campaign.deployment)
+            samples += floor.latencies_us(300)
+            campaign.simulators.command("resume")
+    return statistics.median(samples) / 1000
+
+
+def run_campaign(sandbox: Sandbox, options: Namespace, out: Path) -> tuple[Results, Rows]:
+    count = options.count if options.count is not None else 12 if options.quick else 100
+    plan = Plan(options.faults or "mixed", count, options.freeze_every, options.log_faults)
+    deployment = deploy(
+        sandbox, options, hosts=3 if count and plan.kind in ("paired", "mixed") else 2
+    )
+    campaign = Campaign(deployment, options.seed, progress)
+    rows: Rows = {}
+    with campaign.checked():
+        deployment.simulators.knobs(day_ms=options.day_ms or 250)
+        if options.faults:
+            campaign.pass_days(2)
+        else:
+            floor_ms = time_floor(campaign, sandbox, rounds=3 if options.quick else 10)
+            rows["floor-sync"] = {"median_ms": round(floor_ms, 3)}
+        campaign.inject(plan)
+        if not options.faults and not campaign.results.violations:
+            progress(f"saturation: {FLOOD_IN_FLIGHT} orders in flight")
+            rate = campaign.flood(FLOOD_IN_FLIGHT, seconds=2 if options.quick else 10)
+            rows["saturation"] = {"orders_per_s": round(rate)}
+
+    name = f"{plan.kind}{'-log' if plan.log_faults else ''}-{options.seed}"
+    campaign.results.save(out / f"{name}.json")
+    if campaign.results.violations:
+        logs = out / f"{name}-logs"
+        logs.mkdir(exist_ok=True)
+        for path in sandbox.directory.glob("*.err"):
+            shutil.copy(path, logs)
+        progress(f"the processes' logs are in {logs}")
+    return campaign.results, rows
+
+
+def measure(sandbox: Sandbox, options: Namespace) -> Rows:
+    out = options.out or sandbox.build / "shipping"
+    out.mkdir(parents=True, exist_ok=True)
+    results, more = (
+        (Results.load(options.sum), {}) if options.sum else run_campaign(sandbox, options, out)
+    )
+    results.plot(out)
+    progress(f"samples and plots are in {out}")
+    for violation in results.violations[:50]:
+        progress(f"VIOLATION {violation}")
+    rows = results.rows() | more
+    if "floor-sync" in rows and "calm-order" in rows:
+        ratio = rows["calm-order"]["median_ms"] / rows["floor-sync"]["median_ms"]
+        rows["calm-order"]["vs_floor"] = round(ratio, 1)
+    return rows
+
+
+def failed(rows: Rows) -> bool:
+    return rows["shipping"]["violations"] > 0
