@@ -12,3 +12,9 @@ endforeach
 
 subdir('micro')
 subdir('shipping')
+
+# Only `bench/run kafka` and `bench/run topic` need it, and they install librdkafka.
+rdkafka = dependency('rdkafka', required: false)
+if rdkafka.found()
+  executable('kafka', files('probes/kafka.c'), dependencies: [probe, rdkafka])
+endif

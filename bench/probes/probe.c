@@ -59,7 +59,8 @@ static const struct probe_command *find_command(const struct probe_command *comm
 
 void probe_serve(void (*trip)(void), const struct probe_command *commands)
 {
-    trip();
+    if (trip)
+        trip();
     puts("ready");
     fflush(stdout);
     for (char line[128]; fgets(line, sizeof line, stdin);) {
@@ -67,7 +68,7 @@ void probe_serve(void (*trip)(void), const struct probe_command *commands)
         const char *name = strsep(&rest, " \n");
         const uint64_t first = rest ? strtoull(rest, &rest, 10) : 0;
         const uint64_t second = rest ? strtoull(rest, &rest, 10) : 0;
-        if (strcmp(name, "latency") == 0)
+        if (trip && strcmp(name, "latency") == 0)
             time_trips(trip, first, second * MICROSECOND);
         else
             find_command(commands, name)->run(first, second);

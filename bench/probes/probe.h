@@ -13,8 +13,8 @@ struct probe_command {
     void (*run)(uint64_t first, uint64_t second);
 };
 
-/* Answers commands until the input ends. `trip` makes one round trip. `commands` may be null, and
- * otherwise ends with an entry of zeros. */
+/* Answers commands until the input ends. `trip` makes one round trip. Either may be null.
+ * `commands` ends with an entry of zeros. */
 void probe_serve(void (*trip)(void), const struct probe_command *commands);
 
 uint64_t probe_now(void);

@@ -3,14 +3,14 @@
 
 #include "runtime/topics/parts.h"
 
-/* ---- Rosters ---- */
+/* ---- Lineups ---- */
 
-static size_t roster_rank(const struct roster *roster, uint64_t number)
+static size_t lineup_rank(const struct lineup *lineup, uint64_t number)
 {
     size_t low = 0;
-    for (size_t high = roster->count; low < high;) {
+    for (size_t high = lineup->count; low < high;) {
         const size_t middle = low + (high - low) / 2;
-        if (roster->at[middle]->number < number)
+        if (lineup->at[middle]->number < number)
             low = middle + 1;
         else
             high = middle;
@@ -18,31 +18,31 @@ static size_t roster_rank(const struct roster *roster, uint64_t number)
     return low;
 }
 
-static void roster_add(struct roster *roster, struct topics_object *object)
+static void lineup_add(struct lineup *lineup, struct topics_object *object)
 {
-    const size_t rank = roster_rank(roster, object->number);
-    roster->at = must_grow(roster->at, &roster->capacity, roster->count + 1, sizeof *roster->at);
-    memmove(&roster->at[rank + 1], &roster->at[rank],
-            (roster->count++ - rank) * sizeof *roster->at);
-    roster->at[rank] = object;
+    const size_t rank = lineup_rank(lineup, object->number);
+    lineup->at = must_grow(lineup->at, &lineup->capacity, lineup->count + 1, sizeof *lineup->at);
+    memmove(&lineup->at[rank + 1], &lineup->at[rank],
+            (lineup->count++ - rank) * sizeof *lineup->at);
+    lineup->at[rank] = object;
 }
 
-static void roster_remove(struct roster *roster, const struct topics_object *object)
+static void lineup_remove(struct lineup *lineup, const struct topics_object *object)
 {
-    const size_t rank = roster_rank(roster, object->number);
-    CHECK(rank < roster->count && roster->at[rank] == object);
-    memmove(&roster->at[rank], &roster->at[rank + 1],
-            (--roster->count - rank) * sizeof *roster->at);
+    const size_t rank = lineup_rank(lineup, object->number);
+    CHECK(rank < lineup->count && lineup->at[rank] == object);
+    memmove(&lineup->at[rank], &lineup->at[rank + 1],
+            (--lineup->count - rank) * sizeof *lineup->at);
 }
 
 size_t subscription_rank(const struct subscription *subscription)
 {
-    return roster_rank(&subscription->cursor->subscribers, subscription->object.number);
+    return lineup_rank(&subscription->cursor->subscribers, subscription->object.number);
 }
 
 static struct subscription *owner_of(const struct cursor *cursor, uint32_t partition)
 {
-    const struct roster *subscribers = &cursor->subscribers;
+    const struct lineup *subscribers = &cursor->subscribers;
     return CONTAINER_OF(subscribers->at[partition % subscribers->count], struct subscription,
                         object);
 }
@@ -112,8 +112,8 @@ struct subscription *subscription_add(struct topics *topics, struct cursor *curs
     table_insert(&topics->subscriptions, &subscription->by_number,
                  hash_number(subscription->object.number));
     if (!cursor->subscribers.count)
-        roster_add(&cursor->topic->subscribed, &cursor->object);
-    roster_add(&cursor->subscribers, &subscription->object);
+        lineup_add(&cursor->topic->subscribed, &cursor->object);
+    lineup_add(&cursor->subscribers, &subscription->object);
     cursor_schedule(topics, cursor);
     return subscription;
 }
@@ -125,9 +125,9 @@ void subscription_free(struct topics *topics, struct subscription *subscription)
     table_remove(&topics->subscribers, &subscription->by_actor);
     table_remove(&topics->subscriptions, &subscription->by_number);
     list_remove(&subscription->hungry);
-    roster_remove(&cursor->subscribers, &subscription->object);
+    lineup_remove(&cursor->subscribers, &subscription->object);
     if (!cursor->subscribers.count)
-        roster_remove(&cursor->topic->subscribed, &cursor->object);
+        lineup_remove(&cursor->topic->subscribed, &cursor->object);
     free(subscription);
 }
 
@@ -232,17 +232,17 @@ enum topics_outcome topics_unsubscribe(struct topics *topics, struct topics_inpu
     return TOPICS_OK;
 }
 
-/* Newest first: that empties the rosters from their ends. */
+/* Newest first: that empties the lineups from their ends. */
 void subscriptions_purged(struct machine *machine, struct bytes application)
 {
     struct topics *topics = topics_of(machine);
-    struct roster doomed = {0};
+    struct lineup doomed = {0};
     LIST_EACH(link, &topics->objects) {
         struct topics_object *object = CONTAINER_OF(link, struct topics_object, link);
         if (object->kind == TOPICS_SUBSCRIPTION &&
             bytes_equal(CONTAINER_OF(object, struct subscription, object)->application,
                         application))
-            roster_add(&doomed, object);
+            lineup_add(&doomed, object);
     }
     while (doomed.count)
         cancel(topics, CONTAINER_OF(doomed.at[--doomed.count], struct subscription, object));
@@ -295,7 +295,7 @@ void subscriptions_offer(struct topics *topics, const struct record *source,
                          const struct topics_entry *entry, uint64_t offset)
 {
     const struct partition *partition = entry->partition;
-    const struct roster *subscribed = &partition->topic->subscribed;
+    const struct lineup *subscribed = &partition->topic->subscribed;
     for (size_t i = 0; i < subscribed->count; i++) {
         const struct cursor *cursor = CONTAINER_OF(subscribed->at[i], struct cursor, object);
         struct subscription *subscription = owner_of(cursor, partition->index);

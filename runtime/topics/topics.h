@@ -61,7 +61,7 @@ struct topics_object {
 };
 
 /* Objects in the order of their numbers, which is the same on every replica. */
-struct roster {
+struct lineup {
     struct topics_object **at;
     size_t count, capacity;
 };
@@ -74,7 +74,7 @@ struct topic {
     struct partition **partitions;
     uint32_t partition_count; /* 0 while it does not exist, and subscriptions wait for it. */
     struct list cursors;
-    struct roster subscribed; /* The cursors that have subscribers. */
+    struct lineup subscribed; /* The cursors that have subscribers. */
     struct table_entry by_name, by_incarnation;
     struct list link;
 };
@@ -158,7 +158,7 @@ struct cursor {
     struct topic *topic;
     struct mark *marks; /* By partition. There may be fewer. */
     uint32_t mark_count;
-    struct roster subscribers; /* Partition p goes to the one at p modulo their count. */
+    struct lineup subscribers; /* Partition p goes to the one at p modulo their count. */
     uint64_t used;             /* Steady time. */
     struct heap_entry idle;    /* While it has no subscribers. */
     struct table_entry by_names;

@@ -16,7 +16,6 @@ from subscriber import Subscriber
 CODECS = ["none", "gzip", "snappy", "lz4", "zstd"]
 PATIENCE_S = 60
 
-pytestmark = pytest.mark.filterwarnings("ignore:(read|open)_text is deprecated")  # In kafka-python.
 
 
 @pytest.fixture

@@ -5,9 +5,12 @@ fuzz_targets = {
   'flow': [flow_rig, cmocka],
   'http': [http],
   'kar': [sidecar],
+  'kafka': [kafka_caller],
+  'kafka_batch': [kafka_samples],
   'link': [net],
   'raft': [log],
   'segment': [log, sim_world],
+  'topics': [kafka_samples, runtime],
   'wire': [town],
 }
 

@@ -24,13 +24,17 @@ class KafkaCluster(Cluster):
         return ",".join(self.broker(node) for node in self.nodes)
 
 
-def java(main_class: str, *options: str) -> list[str]:
-    """The command that runs one of Kafka's classes. `options` are for the JVM."""
+def jar_directory() -> Path:
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     jars = Path(os.environ.get("KEEL_CACHE") or home / "keel") / "kafka/lib"
     if not jars.is_dir():
         raise RuntimeError(f"Kafka is not in {jars}; run `tools/install kafka`")
-    return ["java", *options, "-cp", f"{jars}/*", main_class]
+    return jars
+
+
+def java(main_class: str, *options: str) -> list[str]:
+    """The command that runs one of Kafka's classes. `options` are for the JVM."""
+    return ["java", *options, "-cp", f"{jar_directory()}/*", main_class]
 
 
 def java_tool(main_class: str) -> list[str]:

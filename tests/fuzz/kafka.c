@@ -1,0 +1,87 @@
+/* A Kafka server (N8). The input is a script for three connections: requests that are invented from
+ * the codec's tables, bare frames, pauses and hang-ups. Every response must decode, and afterwards
+ * the server must still serve. */
+#include "net/kafka/integers.h"
+#include "tests/runtime/kafka/caller.h"
+
+enum { STEPS_MAX = 48, MEMBER_WORDS = CALLERS };
+
+static struct venue venue;
+
+/* The first few become the ids of members. */
+static struct bytes words[MEMBER_WORDS + 8];
+
+static void collect(struct caller *caller)
+{
+    for (void *response; (response = caller_wait(caller, MILLISECOND));) {
+        const struct kafka_header *header =
+            &caller->pending[(caller->answered - 1) % CALLER_PENDING_MAX];
+        if (header->api->key == KAFKA_JOIN_GROUP)
+            words[caller - venue.callers] = ((struct kafka_join_group_response *)response)->member;
+    }
+    if (caller->ended)
+        caller_reconnect(caller);
+}
+
+static void ask_invented(struct caller *caller, struct reader *script)
+{
+    const struct kafka_api *api = &kafka_apis[take_u8(script) % kafka_api_count];
+    const int version =
+        api->last_version - take_u8(script) % (api->last_version - api->first_version + 1);
+    struct inventor inventor = {*script, &venue.arena, words, COUNT_OF(words)};
+    const void *request = sample_invent(&inventor, api->request());
+    *script = inventor.choices;
+    caller_ask(caller, api->key, version, request);
+}
+
+/* Nothing is known of what comes back, so the connection is not used again. */
+static void send_bare(struct caller *caller, struct bytes frame)
+{
+    put_be32(stream_output(caller->stream), (int32_t)frame.size);
+    put_bytes(stream_output(caller->stream), frame);
+    world_run(venue.site.world, 5 * MILLISECOND);
+    caller_reconnect(caller);
+}
+
+static void step(struct reader *script)
+{
+    const uint8_t choice = take_u8(script);
+    struct caller *caller = &venue.callers[choice % CALLERS];
+    if (choice < 192)
+        ask_invented(caller, script);
+    else if (choice < 232)
+        send_bare(caller, take_blob(script));
+    else if (choice < 244)
+        world_run(venue.site.world, 600 * MILLISECOND);
+    else if (choice < 254)
+        caller_reconnect(caller);
+    else
+        venue_restart(&venue);
+    for (size_t i = 0; i < CALLERS; i++)
+        collect(&venue.callers[i]);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+    const struct bytes initial[COUNT_OF(words)] = {[MEMBER_WORDS] = BYTES("t"),
+                                                   BYTES("t"),
+                                                   BYTES("u"),
+                                                   BYTES("retention.bytes"),
+                                                   BYTES("1"),
+                                                   BYTES(""),
+                                                   BYTES("a b"),
+                                                   BYTES("PLAIN")};
+    memcpy(words, initial, sizeof words);
+    venue_open(&venue);
+    struct reader script = reader_of(bytes_of(data, size));
+    for (size_t i = 0; i < STEPS_MAX && script.rest.size; i++)
+        step(&script);
+
+    caller_reconnect(&venue.callers[0]);
+    const struct kafka_metadata_response *response =
+        caller_call(&venue.callers[0], KAFKA_METADATA, &(struct kafka_metadata_request){0});
+    CHECK(response->controller == 1);
+    venue_close(&venue);
+    return 0;
+}

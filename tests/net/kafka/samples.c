@@ -1,0 +1,174 @@
+#include "tests/net/kafka/samples.h"
+
+#define ZLIB_CONST
+
+#include <lz4frame.h>
+#include <snappy-c.h>
+#include <zlib.h>
+#include <zstd.h>
+
+#include "net/kafka/crc32c.h"
+#include "net/kafka/integers.h"
+
+/* ---- Batches ---- */
+
+static size_t gzip(uint8_t *to, size_t room, struct bytes plain)
+{
+    z_stream stream = {plain.data, (uInt)plain.size, .next_out = to, .avail_out = (uInt)room};
+    CHECK(deflateInit2(&stream, 1, Z_DEFLATED, MAX_WBITS + 16, 8, Z_DEFAULT_STRATEGY) == Z_OK);
+    CHECK(deflate(&stream, Z_FINISH) == Z_STREAM_END);
+    deflateEnd(&stream);
+    return room - stream.avail_out;
+}
+
+static void pack(struct buffer *out, enum kafka_codec codec, struct bytes plain)
+{
+    size_t size = plain.size + plain.size / 4 + 1024;
+    uint8_t *to = buffer_reserve(out, size);
+    if (codec == KAFKA_PLAIN)
+        memcpy(to, plain.data, size = plain.size);
+    else if (codec == KAFKA_GZIP)
+        size = gzip(to, size, plain);
+    else if (codec == KAFKA_SNAPPY)
+        CHECK(snappy_compress((const char *)plain.data, plain.size, (char *)to, &size) ==
+              SNAPPY_OK);
+    else if (codec == KAFKA_LZ4)
+        size = LZ4F_compressFrame(to, size, plain.data, plain.size, NULL);
+    else
+        size = ZSTD_compress(to, size, plain.data, plain.size, 1);
+    out->size += size;
+}
+
+void sample_seal(uint8_t *batch, size_t size)
+{
+    store_be32(batch + 8, (int32_t)size - 12);
+    store_be32(batch + 17, (int32_t)crc32c(bytes_of(batch + 21, size - 21)));
+}
+
+void sample_wrap(struct buffer *out, const struct sample *sample, struct bytes records)
+{
+    const size_t start = out->size;
+    memset(buffer_extend(out, 16), 0, 16);
+    put_u8(out, 2);
+    put_be32(out, 0);
+    put_be16(out, (int16_t)sample->codec);
+    put_be32(out, (int32_t)sample->count - 1);
+    put_be64(out, sample->timestamp);
+    put_be64(out, -1); /* As Sarama leaves it. */
+    put_be64(out, sample->producer ? sample->producer : -1);
+    put_be16(out, sample->epoch);
+    put_be32(out, sample->sequence);
+    put_be32(out, (int32_t)sample->count);
+    put_bytes(out, records);
+    sample_seal(out->data + start, out->size - start);
+}
+
+void sample_put_batch(struct buffer *out, const struct sample *sample)
+{
+    struct buffer record = {0}, records = {0}, packed = {0};
+    for (uint32_t i = 0; i < sample->count; i++) {
+        record.size = 0;
+        put_u8(&record, 0);
+        put_zigzag(&record, i);
+        put_zigzag(&record, i);
+        put_zigzag(&record, -1);
+        put_zigzag(&record, 8 + (int64_t)sample->padding);
+        put_u64(&record, sample->first + i);
+        memset(buffer_extend(&record, sample->padding), 0, sample->padding);
+        put_zigzag(&record, 0);
+        put_zigzag(&records, (int64_t)record.size);
+        put_bytes(&records, buffer_bytes(&record));
+    }
+    pack(&packed, sample->codec, buffer_bytes(&records));
+    sample_wrap(out, sample, buffer_bytes(&packed));
+    buffer_free(&record);
+    buffer_free(&records);
+    buffer_free(&packed);
+}
+
+/* ---- Messages ---- */
+
+static int64_t invent_number(struct inventor *inventor)
+{
+    static const int64_t odd[] = {-1, -2, -3, 1000, 1 << 20, INT32_MAX, INT64_MAX, INT64_MIN};
+    const uint8_t choice = take_u8(&inventor->choices);
+    return choice < 128 ? choice % 4 : odd[choice % COUNT_OF(odd)];
+}
+
+static struct bytes invent_bytes(struct inventor *inventor)
+{
+    const uint8_t choice = take_u8(&inventor->choices);
+    if (choice >= 224)
+        return take_bytes(&inventor->choices, min_u64(choice - 224, inventor->choices.rest.size));
+    const struct sample sample = {
+        .count = 1 + choice % 2,
+        .codec = choice / 2 % 7 == 1 ? KAFKA_SNAPPY : KAFKA_PLAIN,
+        .producer = choice / 16 % 2,
+        .epoch = (int16_t)(choice / 128),
+        .sequence = choice / 32 % 4,
+    };
+    struct buffer batch = {0};
+    sample_put_batch(&batch, &sample);
+    const struct bytes kept = arena_copy(inventor->arena, buffer_bytes(&batch));
+    buffer_free(&batch);
+    return kept;
+}
+
+static void invent_fields(struct inventor *inventor, struct kafka_schema schema, uint8_t *object);
+
+static struct kafka_array invent_array(struct inventor *inventor, struct kafka_schema element)
+{
+    const size_t count = take_u8(&inventor->choices) % 3;
+    uint8_t *at = arena_alloc(inventor->arena, count, element.size);
+    for (size_t i = 0; i < count; i++)
+        invent_fields(inventor, element, at + i * element.size);
+    return (struct kafka_array){at, count};
+}
+
+#define SET(type, value) memcpy(at, &(type[]){value}, sizeof(type))
+
+static void invent_field(struct inventor *inventor, const struct kafka_field *field, uint8_t *at)
+{
+    switch (field->type) {
+    case KAFKA_TYPE_boolean:
+    case KAFKA_TYPE_uuid:
+        *at = take_u8(&inventor->choices) & 1;
+        break;
+    case KAFKA_TYPE_int8:
+        *at = (uint8_t)invent_number(inventor);
+        break;
+    case KAFKA_TYPE_int16:
+        SET(int16_t, (int16_t)invent_number(inventor));
+        break;
+    case KAFKA_TYPE_int32:
+        SET(int32_t, (int32_t)invent_number(inventor));
+        break;
+    case KAFKA_TYPE_int64:
+        SET(int64_t, invent_number(inventor));
+        break;
+    case KAFKA_TYPE_bytes:
+        SET(struct bytes, invent_bytes(inventor));
+        break;
+    case KAFKA_TYPE_STRUCTS:
+    case KAFKA_TYPE_VALUES:
+        SET(struct kafka_array, invent_array(inventor, field->element()));
+        break;
+    default:
+        SET(struct bytes, inventor->words[take_u8(&inventor->choices) % inventor->word_count]);
+    }
+}
+
+static void invent_fields(struct inventor *inventor, struct kafka_schema schema, uint8_t *object)
+{
+    for (const struct kafka_field *field = schema.fields; field->type; field++) {
+        if (field->offset != KAFKA_UNUSED)
+            invent_field(inventor, field, object + field->offset);
+    }
+}
+
+void *sample_invent(struct inventor *inventor, struct kafka_schema schema)
+{
+    uint8_t *object = arena_alloc(inventor->arena, 1, schema.size);
+    invent_fields(inventor, schema, object);
+    return object;
+}

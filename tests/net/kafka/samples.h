@@ -1,0 +1,40 @@
+/* Record batches and messages for tests, made as a client would make them. */
+#ifndef KEEL_TESTS_NET_KAFKA_SAMPLES_H
+#define KEEL_TESTS_NET_KAFKA_SAMPLES_H
+
+#include "net/kafka/codec.h"
+#include "net/kafka/records.h"
+
+/* Record i has the value `first + i` as a u64 and then `padding` zeros, and the timestamp
+ * `timestamp + i`. */
+struct sample {
+    uint32_t count;
+    uint64_t first;
+    size_t padding;
+    int64_t timestamp;
+    enum kafka_codec codec;
+    int64_t producer; /* 0: none. */
+    int16_t epoch;
+    int32_t sequence;
+};
+
+void sample_put_batch(struct buffer *out, const struct sample *sample);
+
+/* The same around any bytes, which are taken to be compressed already. */
+void sample_wrap(struct buffer *out, const struct sample *sample, struct bytes records);
+
+/* Makes the size and checksum of a batch fit whatever has been done to it. */
+void sample_seal(uint8_t *batch, size_t size);
+
+/* Invents messages from a stream of choices. Numbers are mostly small, strings come from `words`,
+ * and bytes are mostly sound batches. */
+struct inventor {
+    struct reader choices;
+    struct arena *arena;
+    const struct bytes *words;
+    size_t word_count;
+};
+
+void *sample_invent(struct inventor *inventor, struct kafka_schema schema);
+
+#endif

@@ -1,0 +1,219 @@
+#include "tests/unit.h"
+
+#include "tests/runtime/topics/site.h"
+
+#define T BYTES("t")
+#define HOUR (3600 * SECOND)
+
+static struct site site;
+static uint64_t events[4096];
+static size_t event_count;
+
+static void on_event(struct invocation *invocation)
+{
+    assert_int_equal(invocation->delivery.origin, FLOW_FROM_EVENT);
+    assert_true(bytes_are(invocation->delivery.note, "text/plain"));
+    events[event_count++] = load_u64(invocation->delivery.message.body.data);
+    member_return(invocation, FLOW_FAILED,
+                  (struct flow_message){0}); /* Which must not hold it up. */
+}
+
+static int set_up(void **state)
+{
+    event_count = 0;
+    site = (struct site){.seed = 1, .limits = topics_default_limits, .invoked = on_event};
+    site.limits.topics = 2;
+    site.limits.partitions = 8;
+    site.limits.subscriptions = 2;
+    site.limits.producers = 2;
+    site.limits.cursor_bytes = 1000;
+    site.limits.spans = 32;
+    site.limits.span_bytes = 4 * KIB;
+    site_open(&site);
+    site_propose(&site, (struct topics_record){TOPICS_CREATE, .topic = T, .partitions = 1});
+    return 0;
+}
+
+static int tear_down(void **state)
+{
+    site_close(&site);
+    return 0;
+}
+
+static const struct partition *partition(void)
+{
+    return topics_find_partition(site.topics, T, 0);
+}
+
+static enum topics_outcome outcome_of(struct topics_record record)
+{
+    return site_propose(&site, record).outcome;
+}
+
+static void configure(enum topic_setting setting, int64_t value)
+{
+    struct topics_record record = {TOPICS_CONFIGURE, .topic = T};
+    topic_settings_set(&record.settings, setting, value, NULL);
+    assert_int_equal(outcome_of(record), TOPICS_OK);
+}
+
+static struct member_answer subscribe(const char *id)
+{
+    const struct topic_subscription terms = {
+        {FLOW_ACTOR, BYTES("A"), BYTES("a")}, bytes_of_text(id), T, BYTES("m"),
+        .content_type = BYTES("text/plain"),  .oldest = true};
+    return site_send(&site, (struct topics_record){TOPICS_SUBSCRIBE, .subscription = terms});
+}
+
+static enum topics_outcome commit(const char *group)
+{
+    return outcome_of((struct topics_record){TOPICS_COMMIT, .topic = T, .key = bytes_of_text(group),
+                                             .body = BYTES("\0\0\0")});
+}
+
+static void test_R1_a_producer_is_judged_by_its_sequence(void **state)
+{
+    static const struct {
+        int16_t epoch;
+        int32_t sequence;
+        enum topics_outcome outcome;
+        uint64_t offset;
+    } steps[] = {
+        {1, INT32_MAX - 2, TOPICS_OK, 0}, /* Unknown, so it may begin anywhere. */
+        {1, INT32_MAX, TOPICS_OK, 2},
+        {1, 1, TOPICS_OK, 4}, /* It wraps. */
+        {1, INT32_MAX - 2, TOPICS_OK, 0},
+        {1, 4, TOPICS_OUT_OF_ORDER, 0},
+        {0, 3, TOPICS_OLD_EPOCH, 0},
+        {2, 3, TOPICS_OUT_OF_ORDER, 0},
+        {2, 0, TOPICS_OK, 6},
+        {2, 1, TOPICS_OUT_OF_ORDER, 0},
+    };
+    for (size_t i = 0; i < COUNT_OF(steps); i++) {
+        const struct sample sample = {2, .producer = 1, steps[i].epoch, steps[i].sequence};
+        const struct topics_verdict verdict = site_append(&site, T, 0, sample);
+        assert_int_equal(verdict.outcome, steps[i].outcome);
+        assert_true(verdict.outcome != TOPICS_OK || verdict.added == steps[i].offset);
+        site_trim(&site);
+        site_restart(&site);
+    }
+    assert_int_equal(partition()->end, 8);
+}
+
+static void test_A16_the_index_and_the_producers_level_off(void **state)
+{
+    for (int64_t i = 1; i <= 1000; i++) {
+        site_append(&site, T, 0, (struct sample){1, .padding = 4 * KIB, .producer = i});
+        assert_true(site.topics->span_count <= site.limits.spans + 1);
+    }
+    assert_int_equal(site.topics->producers.count, 2);
+}
+
+static void test_events_expire_by_time_and_an_idle_log_is_trimmed(void **state)
+{
+    configure(TOPIC_RETENTION_MS, 3600 * 1000);
+    for (int i = 0; i < 100; i++)
+        site_append(&site, T, 0, (struct sample){1, .padding = 50 * KIB});
+    world_run(site.world, HOUR / 2);
+    site_append(&site, T, 0, (struct sample){.count = 1});
+    assert_int_equal(partition()->start, 0);
+    const uint64_t images = site.topics->images;
+    world_run(site.world, HOUR / 2 + 10 * SECOND);
+    assert_int_equal(partition()->start, 100);
+    assert_true(site.topics->images > images && site.topics->released_bytes == 0);
+    world_run(site.world, HOUR / 2);
+    assert_true(partition()->start == 101 && site.topics->stored_bytes == 0);
+    assert_int_equal(site_append(&site, T, 0, (struct sample){.count = 1}).added, 101);
+}
+
+static void test_a_subscription_goes_on_after_what_has_expired(void **state)
+{
+    site_append(&site, T, 0, (struct sample){.count = 1000, .codec = KAFKA_ZSTD});
+    site_propose(&site, (struct topics_record){TOPICS_TRUNCATE, .topic = T, .number = 400});
+    subscribe("s");
+    site_propose(&site, (struct topics_record){TOPICS_TRUNCATE, .topic = T, .number = 990});
+    SITE_AWAIT(&site, event_count && events[event_count - 1] == 999);
+    assert_int_equal(events[0], 400);
+    assert_true(site.topics->stats.events_missed > 0);
+    assert_int_equal(event_count + site.topics->stats.events_missed, 600);
+}
+
+static void test_R1_a_feed_counts_once_and_only_for_its_own_topic(void **state)
+{
+    site_append(&site, T, 0, (struct sample){.count = 2});
+    subscribe("s");
+    SITE_AWAIT(&site, event_count == 2);
+    const struct topics_record feed = {
+        .type = TOPICS_FEED,
+        .number = site.topics->numbered,
+        .incarnation = partition()->topic->incarnation,
+        .body = BYTES("\0\0\x08stalefee"),
+    };
+    assert_int_equal(outcome_of(feed), TOPICS_OK);
+    outcome_of((struct topics_record){TOPICS_DELETE, .topic = T});
+    outcome_of((struct topics_record){TOPICS_CREATE, .topic = T, .partitions = 1});
+    assert_int_equal(outcome_of(feed), TOPICS_NO_TOPIC);
+    assert_int_equal(site.topics->stats.events_told, 2);
+}
+
+static void test_limits_refuse_and_change_nothing(void **state)
+{
+    struct topics_record create = {TOPICS_CREATE, .topic = BYTES("u"), .partitions = 8};
+    assert_int_equal(site_send(&site, create).status, -ENOBUFS);
+    create.partitions = 7;
+    assert_int_equal(site_send(&site, create).added, 1);
+    assert_int_equal(outcome_of((struct topics_record){TOPICS_GROW, .topic = T, .partitions = 2}),
+                     TOPICS_FULL);
+    assert_true(subscribe("a").added && subscribe("b").added && subscribe("a").removed);
+    assert_int_equal(subscribe("c").status, -ENOBUFS);
+    assert_int_equal(site.topics->subscriptions.count, 2);
+}
+
+static void test_only_a_group_that_is_long_idle_makes_room(void **state)
+{
+    const char *const groups[] = {"1", "2", "3", "4"};
+    for (size_t i = 0; i < COUNT_OF(groups); i++)
+        assert_int_equal(commit(groups[i]), TOPICS_OK);
+    assert_int_equal(commit("5"), TOPICS_FULL);
+    assert_int_equal(commit("1"), TOPICS_OK);
+    site.topics->idle_cursors.slots[1]->key -= 8 * 24 * HOUR; /* A week would take long to run. */
+    assert_int_equal(commit("5"), TOPICS_OK);
+    assert_true(topics_find_group(site.topics, BYTES("1")));
+    assert_false(topics_find_group(site.topics, BYTES("2")));
+}
+
+static void test_a_member_cannot_write_what_only_the_leader_checks(void **state)
+{
+    struct buffer batch = {0};
+    sample_put_batch(&batch, &(struct sample){.count = 1});
+    const struct topics_record append = {TOPICS_APPEND, .topic = T, .body = buffer_bytes(&batch)};
+    assert_int_equal(site_send(&site, append).status, -EACCES);
+    assert_int_equal(partition()->end, 0);
+    buffer_free(&batch);
+}
+
+static void test_a_purge_takes_the_subscriptions_and_leaves_the_offsets(void **state)
+{
+    subscribe("s");
+    const struct flow_record purge = {FLOW_CLEAR, FLOW_ALL, .name = BYTES("app")};
+    assert_int_equal(member_send(site.member, NULL, &purge, NULL, NULL), 0);
+    SITE_AWAIT(&site, site.topics->subscriptions.count == 0);
+    assert_true(topics_find_group(site.topics, BYTES("s")));
+}
+
+int main(void)
+{
+#define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
+    const struct CMUnitTest tests[] = {
+        TEST(test_R1_a_producer_is_judged_by_its_sequence),
+        TEST(test_A16_the_index_and_the_producers_level_off),
+        TEST(test_events_expire_by_time_and_an_idle_log_is_trimmed),
+        TEST(test_a_subscription_goes_on_after_what_has_expired),
+        TEST(test_R1_a_feed_counts_once_and_only_for_its_own_topic),
+        TEST(test_limits_refuse_and_change_nothing),
+        TEST(test_only_a_group_that_is_long_idle_makes_room),
+        TEST(test_a_member_cannot_write_what_only_the_leader_checks),
+        TEST(test_a_purge_takes_the_subscriptions_and_leaves_the_offsets),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
