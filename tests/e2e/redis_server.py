@@ -37,7 +37,9 @@ class Redis:
         with socket.create_connection(("127.0.0.1", self.port)) as connection:
             stream = connection.makefile("rwb")
             for command in [*([("AUTH", self.password)] if self.password else []), words]:
-                parts = [word if isinstance(word, bytes) else str(word).encode() for word in command]
+                parts = [
+                    word if isinstance(word, bytes) else str(word).encode() for word in command
+                ]
                 stream.write(b"*%d\r\n" % len(parts))
                 stream.writelines(b"$%d\r\n%s\r\n" % (len(part), part) for part in parts)
                 stream.flush()

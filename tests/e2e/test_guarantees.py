@@ -1,9 +1,9 @@
 """G1 to G7 with real processes, killed or frozen at the awkward moment."""
 
 import pytest
-from stage import AWAIT, CANCEL, EXIT_FENCED, PREEMPT, Stage
 
 from harness import Cluster
+from stage import AWAIT, CANCEL, EXIT_FENCED, PREEMPT, Stage
 
 
 @pytest.fixture

@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 
 import pytest
-from stage import Stage
 
 from harness import Cluster, free_port, wait_for
+from stage import Stage
 
 
 @pytest.fixture

@@ -3,10 +3,10 @@
 import base64
 
 import pytest
-from redis_server import Proxy, Redis
-from stage import EXIT_FENCED, Stage
 
 from harness import Cluster, free_port, wait_for
+from redis_server import Proxy, Redis
+from stage import EXIT_FENCED, Stage
 
 FLAGS = ["--durability", "replicated", "--payload-max", "1MiB", "--member-timeout", "1s"]
 
