@@ -6,7 +6,9 @@
 
 #include "runtime/kafka/parts.h"
 
-enum { ARENA_BYTES_MAX = 64 << 20, RELAYS_MAX = 64 };
+enum { ARENA_BYTES_MAX = 64 << 20, RELAYS_MAX = 64, PAUSES_MAX = 150 };
+
+#define PAUSE (10 * MILLISECOND)
 
 struct change {
     struct service_proposal proposal;
@@ -27,7 +29,7 @@ void call_run(struct call *call)
         KAFKA_APIS(DISPATCH)
 #undef DISPATCH
     }
-    call->round++;
+    call->repeated = !timer_running(&call->pause);
 }
 
 void call_free(struct call *call)
@@ -40,6 +42,7 @@ void call_free(struct call *call)
             call->server->relay_count--;
         }
     }
+    timer_stop(call->server->loop, &call->pause);
     if (call->release)
         call->release(call);
     list_remove(&call->link);
@@ -65,6 +68,23 @@ void call_let_go(struct call *call)
     client_respond(client);
     if (client->input.capacity || client->ended)
         client_stir(client);
+}
+
+static void on_paused(struct timer *timer)
+{
+    call_let_go(CONTAINER_OF(timer, struct call, pause));
+}
+
+bool call_pause(struct call *call)
+{
+    struct loop *loop = call->server->loop;
+    if (call->pauses++ >= PAUSES_MAX)
+        return false;
+    call_hold(call);
+    call->again = true;
+    call->pause.fire = on_paused;
+    timer_start(loop, &call->pause, loop_now(loop) + PAUSE);
+    return true;
 }
 
 /* ---- Changes ---- */
@@ -157,7 +177,7 @@ void call_relay(struct call *call, const struct topics_record *record, call_sett
 
 bool call_confirm(struct call *call)
 {
-    if (call->round > 0)
+    if (call->repeated)
         return true;
     struct change *change = new_change(call, NULL, NULL);
     if (service_barrier(call->server->broker->service, &change->proposal) < 0) {

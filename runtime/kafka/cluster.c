@@ -1,5 +1,6 @@
 /* The cluster as Kafka's clients see it: Metadata, DescribeCluster and FindCoordinator. Any node
- * answers these, from what it has applied. */
+ * answers these, from what it has applied. One that knows of no leader waits a little for one,
+ * since clients that are told so take long to ask again. */
 #include <inttypes.h>
 
 #include "net/kafka/integers.h"
@@ -69,6 +70,12 @@ static int32_t leader_id(const struct survey *survey)
     return survey->leader ? survey->leader->id : -1;
 }
 
+/* librdkafka would wait minutes for a controller, but soon hears from one that it is not. */
+static int32_t controller_id(const struct call *call, const struct survey *survey)
+{
+    return survey->leader ? survey->leader->id : (int32_t)call->server->node;
+}
+
 int16_t kafka_voter_count(const struct kafka_server *server)
 {
     struct replica_node nodes[REPLICA_NODES_MAX];
@@ -132,7 +139,7 @@ static enum kafka_error create_missing(struct call *call, struct bytes name)
 {
     const struct topics_record create = {
         .type = TOPICS_CREATE, .topic = name, .partitions = KAFKA_DEFAULT_PARTITIONS};
-    if (call->round > 0)
+    if (call->repeated)
         return KAFKA_LEADER_NOT_AVAILABLE;
     call_relay(call, &create, NULL, NULL);
     call->again = true;
@@ -166,9 +173,11 @@ void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *requ
                           struct kafka_metadata_response *response)
 {
     const struct survey survey = take_survey(call);
+    if (!survey.leader && call_pause(call))
+        return;
     response->brokers = survey.brokers;
     response->cluster = survey.cluster;
-    response->controller = leader_id(&survey);
+    response->controller = controller_id(call, &survey);
     if (!request->topics.at || (request->topics.count == 0 && call->header.version == 0)) {
         describe_all(call, &survey, response);
         return;
@@ -189,12 +198,14 @@ void kafka_serve_describe_cluster(struct call *call, struct kafka_describe_clust
                                   struct kafka_describe_cluster_response *response)
 {
     const struct survey survey = take_survey(call);
+    if (!survey.leader && call_pause(call))
+        return;
     if (request->endpoint_type != ENDPOINT_OF_BROKER) {
         response->error = KAFKA_UNSUPPORTED_ENDPOINT_TYPE;
         response->message = BYTES("Keel has no separate controllers; bootstrap at a broker");
     }
     response->cluster = survey.cluster;
-    response->controller = leader_id(&survey);
+    response->controller = controller_id(call, &survey);
     CALL_ARRAY(call, response->brokers, survey.brokers.count);
     for (size_t i = 0; i < survey.brokers.count; i++) {
         const struct kafka_metadata_broker *broker = &survey.brokers.at[i];
@@ -207,6 +218,8 @@ void kafka_serve_find_coordinator(struct call *call, struct kafka_find_coordinat
                                   struct kafka_find_coordinator_response *response)
 {
     const struct survey survey = take_survey(call);
+    if (!survey.leader && call_pause(call))
+        return;
     response->node = response->port = -1;
     if (request->key_type != COORDINATOR_OF_GROUP) {
         /* The one refusal at which every client stops, and does not retry until it times out. */

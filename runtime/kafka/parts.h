@@ -70,11 +70,13 @@ struct call {
 
     size_t holds;
     struct list changes;
-    unsigned round; /* How often its handler has run before. */
-    bool again;     /* Run the handler once more when nothing holds the call. */
-    bool deposed;   /* This node turned out not to lead. */
-    bool silent;    /* It gets no response. */
-    bool last;      /* Hang up after it. */
+    struct timer pause;
+    unsigned pauses;
+    bool repeated; /* Its handler has run before, other than for a pause. */
+    bool again;    /* Run the handler once more when nothing holds the call. */
+    bool deposed;  /* This node turned out not to lead. */
+    bool silent;   /* It gets no response. */
+    bool last;     /* Hang up after it. */
 
     /* The handler's. `release` is optional, and runs when the call ends for whatever reason. */
     void *context;
@@ -128,6 +130,10 @@ void call_hold(struct call *call);
 
 /* The response may be encoded, and the call freed, before this returns. */
 void call_let_go(struct call *call);
+
+/* Has the handler run again in a moment, and returns true; or false if it has waited long enough.
+ */
+bool call_pause(struct call *call);
 
 /* `verdict` is null unless the record was applied. */
 typedef void call_settled(struct call *call, void *result, enum kafka_error error,

@@ -184,6 +184,22 @@ def test_administration(three):
     assert refusal(admin.delete_topics(["t"])) == KafkaError.UNKNOWN_TOPIC_OR_PART
 
 
+def test_a_client_that_comes_before_there_is_a_leader(sandbox):
+    cluster = KafkaCluster(sandbox)
+    first, *others = cluster.nodes
+    first.start()
+    first.process.expect("listens on")
+    described = json.loads(sandbox.run("kcat", "-b", cluster.broker(first), "-L", "-J").stdout)
+    assert described["controllerid"] == first.id
+    producer = sandbox.start("kcat", "-b", cluster.broker(first), "-t", "t", "-P")
+    producer.send("early")
+    producer.close_input()
+    for node in others:
+        node.start()
+    assert producer.wait() == 0
+    assert cluster.keel("consume", "t").stdout == "early\n"
+
+
 def test_transactions_are_refused_at_once(one):
     with pytest.raises(KafkaException) as raised:
         rdkafka.Producer(settings(one, transactional_id="x")).init_transactions(PATIENCE_S)
