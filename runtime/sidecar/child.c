@@ -261,8 +261,9 @@ void child_reap(struct child *child)
         child->pid = 0;
         child->exit_code = WIFEXITED(status) ? WEXITSTATUS(status) : 0;
         if (WIFSIGNALED(status) && !child->killed) {
-            report(WTERMSIG(status) == SIGTERM ? REPORT_INFO : REPORT_ERROR,
-                   "the application was ended by a signal: %s", strsignal(WTERMSIG(status)));
+            const bool asked = WTERMSIG(status) == SIGTERM || WTERMSIG(status) == SIGINT;
+            report(asked ? REPORT_INFO : REPORT_ERROR, "the application was ended by a signal: %s",
+                   strsignal(WTERMSIG(status)));
             child_kill(child);
         }
         loop_defer(child->loop, &child->notice);
