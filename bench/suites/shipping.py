@@ -18,9 +18,11 @@ from shipping.driver.campaign import Campaign, Plan
 from shipping.driver.deployment import Deployment, Settings
 from shipping.driver.faults import KINDS
 from shipping.driver.results import Results
+from shipping.driver.server import PageServer, Showcase
 from shipping.driver.state import settle
 
 FLOOD_IN_FLIGHT = 64
+CALM_DAY_MS, FAULTY_DAY_MS, SERVED_DAY_MS = 1000, 250, 2000
 
 
 def whole(least: int, most: float = math.inf) -> Callable[[str], int]:
@@ -31,6 +33,13 @@ def whole(least: int, most: float = math.inf) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+def address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not host:
+        raise ArgumentTypeError(f"{text!r} is not HOST:PORT")
+    return host, whole(0, 65535)(port)
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -45,7 +54,17 @@ def add_options(parser: ArgumentParser) -> None:
         "--faults", choices=(*KINDS, "mixed"), help="only inject faults, of this kind"
     )
     mode.add_argument(
+        "--serve", action="store_true", help="run until interrupted, with a live page"
+    )
+    mode.add_argument(
         "--sum", nargs="+", type=Path, metavar="FILE", help="add up earlier runs' samples"
+    )
+    parser.add_argument(
+        "--listen",
+        type=address,
+        default=("127.0.0.1", 0),
+        metavar="HOST:PORT",
+        help="for the page, which has no login (default: 127.0.0.1 and a free port)",
     )
     number("--count", "of faults (default: 100, or 12 with --quick)", None, 0)
     number("--seed", "for the simulators and the faults", 1, 0, 2**32 - 1)
@@ -54,7 +73,13 @@ def add_options(parser: ArgumentParser) -> None:
     number("--member-timeout-ms", "after which a frozen process is evicted", 1000, 200, 20_000)
     number("--fleet", "ships", 10, 1, 20)
     number("--divisor", "of the ships' capacities", 1, 1, 20_000)
-    number("--day-ms", "length of a day (default: 250)", None, 10, 20_000)
+    number(
+        "--day-ms",
+        "length of a day (default: 250 under faults, 1000 before, 2000 with --serve)",
+        None,
+        10,
+        20_000,
+    )
     parser.add_argument(
         "--store",
         choices=("log", "redis"),
@@ -77,9 +102,17 @@ def start_redis(sandbox: Sandbox) -> dict[str, str]:
 
 
 def deploy(sandbox: Sandbox, options: Namespace, hosts: int) -> Deployment:
-    cluster = Cluster(sandbox, flags=["--member-timeout", f"{options.member_timeout_ms}ms"]).start()
+    timeout = [] if options.serve else ["--member-timeout", f"{options.member_timeout_ms}ms"]
+    cluster = Cluster(sandbox, flags=timeout).start()
     env = start_redis(sandbox) if options.store == "redis" else {}
     return Deployment(cluster, Settings(options.fleet, options.divisor), options.seed, hosts, env)
+
+
+def serve(sandbox: Sandbox, options: Namespace) -> None:
+    with PageServer(options.listen) as server:
+        deployment = deploy(sandbox, options, hosts=2)
+        deployment.simulators.knobs(day_ms=options.day_ms or SERVED_DAY_MS)
+        server.show(Showcase(deployment, options.seed))
 
 
 def time_floor(campaign: Campaign, sandbox: Sandbox, rounds: int) -> float:
@@ -90,7 +123,7 @@ def time_floor(campaign: Campaign, sandbox: Sandbox, rounds: int) -> float:
         floor.latencies_us(500)
         for number in range(rounds):
             progress(f"without faults: round {number + 1} of {rounds}")
-            campaign.pass_days(8)
+            campaign.pass_days(2)
             settle(campaign.deployment)
             samples += floor.latencies_us(300)
             campaign.simulators.command("resume")
@@ -106,12 +139,13 @@ def run_campaign(sandbox: Sandbox, options: Namespace, out: Path) -> tuple[Resul
     campaign = Campaign(deployment, options.seed, progress)
     rows: Rows = {}
     with campaign.checked():
-        deployment.simulators.knobs(day_ms=options.day_ms or 250)
-        if options.faults:
-            campaign.pass_days(2)
-        else:
-            floor_ms = time_floor(campaign, sandbox, rounds=3 if options.quick else 10)
+        if not options.faults:
+            deployment.simulators.knobs(day_ms=options.day_ms or CALM_DAY_MS)
+            floor_ms = time_floor(campaign, sandbox, rounds=4 if options.quick else 12)
             rows["floor-sync"] = {"median_ms": round(floor_ms, 3)}
+            campaign.end_calm()
+        deployment.simulators.knobs(day_ms=options.day_ms or FAULTY_DAY_MS)
+        campaign.pass_days(2)
         campaign.inject(plan)
         if not options.faults and not campaign.results.violations:
             progress(f"saturation: {FLOOD_IN_FLIGHT} orders in flight")
@@ -130,6 +164,9 @@ def run_campaign(sandbox: Sandbox, options: Namespace, out: Path) -> tuple[Resul
 
 
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
+    if options.serve:
+        serve(sandbox, options)
+        raise SystemExit(0)
     out = options.out or sandbox.build / "shipping"
     out.mkdir(parents=True, exist_ok=True)
     results, more = (

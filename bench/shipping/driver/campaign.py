@@ -1,6 +1,7 @@
 """A run of the application under faults, checked at rest now and then and at its end."""
 
 import bisect
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -31,6 +32,11 @@ class Campaign:
         self.injector = Injector(deployment, seed)
         self.results = Results()
         self.say = say
+        self._calm_until = math.inf
+
+    def end_calm(self) -> None:
+        """Later orders do not count as fault-free, even if they fall between two faults."""
+        self._calm_until = time.time_ns()
 
     def pass_days(self, count: int) -> None:
         days = self.simulators.records.days
@@ -63,7 +69,6 @@ class Campaign:
         time.sleep(seconds)
         end = time.time_ns()
         settle(self.deployment)
-        self.injector.disturbed.append((start, time.time_ns()))
         orders = self.simulators.records.orders.values()
         booked = sum(order.booked and start < order.ended <= end for order in orders)
         self.simulators.knobs(**knobs)
@@ -106,7 +111,8 @@ class Campaign:
         ends = [end for _, end in disturbed]
         for order in orders:
             following = bisect.bisect(ends, order.submitted)
-            if order.booked and (following == len(ends) or order.ended < disturbed[following][0]):
+            next_fault = disturbed[following][0] if following < len(ends) else math.inf
+            if order.booked and order.ended < min(next_fault, self._calm_until):
                 self.results.calm_ms.append(round(order.latency_ms, 3))
         self.results.counts.update(
             {

@@ -5,6 +5,7 @@ Each check yields a line for every violation. None trusts a figure that the appl
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 from shipping.driver import schedule
@@ -32,7 +33,7 @@ def count(*sets: str | None) -> int:
 
 def overlap(*sets: str | None) -> bool:
     every = ranges(*sets)
-    return any(a[1] > b[0] for a, b in zip(every, every[1:], strict=False))
+    return any(a[1] > b[0] for a, b in pairwise(every))
 
 
 def under(entries: Json, kind: str) -> Json:
@@ -44,7 +45,7 @@ def expect(what: str, found: Any, expected: Any) -> Findings:
     if found == expected:
         return
     if isinstance(found, set):
-        yield f"{what}: lacks {sorted(expected - found)[:5]}, and has {sorted(found - expected)[:5]}"
+        yield f"{what}: lacks {sorted(expected - found)[:5]}, has {sorted(found - expected)[:5]}"
     elif isinstance(found, dict):
         for key in sorted(found.keys() | expected.keys()):
             yield from expect(f"{what}, {key}", found.get(key), expected.get(key))
@@ -177,7 +178,7 @@ class Checker:
         yield from (f"{ship} is on {n} voyages" for ship, n in sailing.items() if n > 1)
 
     def time_keeps_advancing(self) -> Findings:
-        for before, after in zip([0, *self.records.days], self.records.days, strict=False):
+        for before, after in pairwise([0, *self.records.days]):
             yield from expect(f"the day after {before}", after, before + 1)
         date = self.state.manager("ScheduleManager")["date"]["today"]
         yield from expect(f"the date after {self.today} advances", date, self.today)

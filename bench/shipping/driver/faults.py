@@ -9,7 +9,7 @@ import random
 import re
 import time
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from harness import Node, Process, wait_for
 from harness.waiting import PATIENCE_S
@@ -25,13 +25,13 @@ _EVICTED = re.compile(rb"member (\d+) evicted")
 @dataclass
 class Fault:
     kind: str
-    frozen: bool
-    nodes: str  # Which of the log's were killed too: "", "leader", "follower" or "all".
-    detection_ms: float
-    agreement_ms: float
-    reconciliation_ms: float
-    worst_order_ms: float  # Of the orders that were in flight at some time in the outage.
-    held_up: int  # Orders that were in flight at the eviction.
+    frozen: bool = False
+    nodes: str = ""  # Which of the log's were killed too: "leader", "follower" or "all".
+    detection_ms: float = 0
+    agreement_ms: float = 0
+    reconciliation_ms: float = 0
+    worst_order_ms: float = 0  # Of the orders that were in flight at some time in the outage.
+    held_up: int = 0  # Orders that were in flight at the eviction.
 
     @property
     def outage_ms(self) -> float:
@@ -52,63 +52,69 @@ class Injector:
     def inject(self, kind: str, frozen: bool = False, log_fault: bool = False) -> Fault:
         """Returns when the application has recovered, and every process is back."""
         while True:
-            fault, on_time = self._attempt(kind, frozen, log_fault)
+            self.deployment.revive()
+            hosts = self.random.sample(self.deployment.hosts, len(self.deployment.hosts))
+            which, nodes = self._choose_nodes() if log_fault else ("", [])
+            self._await_work()
+
+            struck = time.time_ns()
+            victims = self._strike(hosts if kind == "total" else hosts[:1], frozen)
+            self._kill_nodes(nodes)
+            if kind == "total":
+                for host in hosts:
+                    host.launch()
+            on_time = kind != "paired" or self._strike_again(victims, hosts[1], frozen)
+            fault = self._recover(Fault(kind, frozen, which), struck, victims)
+            self._restore(nodes)
+            self.disturbed.append((struck, time.time_ns()))
             if on_time:
                 return fault
             self.late_pairs += 1
 
-    def _attempt(self, kind: str, frozen: bool, log_fault: bool) -> tuple[Fault, bool]:
-        self.deployment.revive()
-        hosts = self.random.sample(self.deployment.hosts, len(self.deployment.hosts))
-        which, nodes = self._choose_nodes() if log_fault else ("", [])
-        self._await_work()
+    def kill(self, host: Host) -> Fault:
+        """Kills a host at once. Returns when the others have taken over, and leaves it down."""
+        return self._recover(Fault("single"), time.time_ns(), host.strike())
 
+    def _strike_again(self, victims: dict[int, Process], host: Host, frozen: bool) -> bool:
+        """Adds to the victims. Returns whether the recovery from the first was still under way."""
+        self._await_evictions(victims, any)
+        probe = self._probe()
+        time.sleep(self.random.uniform(0, 0.001))
+        victims |= host.strike(frozen)
         struck = time.time_ns()
-        victims = self._strike(hosts if kind == "total" else hosts[:1], frozen)
-        self._kill_nodes(nodes)
-        if kind == "total":
-            for host in hosts:
-                host.launch()
-        on_time = True
-        if kind == "paired":
-            self._await_evictions(victims, any)
-            probe = self._probe()
-            time.sleep(self.random.uniform(0, 0.001))
-            victims |= self._strike(hosts[1:2], frozen)
-            struck_again = time.time_ns()
+        self.simulators.knobs()  # Whatever the simulators printed before its answer has been read.
+        return not 0 < probe.ended < struck
 
+    def _recover(self, fault: Fault, struck: int, victims: dict[int, Process]) -> Fault:
         self._await_evictions(victims, all)
-        if frozen:
+        if fault.frozen:
             for server in victims.values():
                 server.thaw()  # To try what it was about to do, while its successor does the same.
         with self.simulators.news:
             waiting = list(self.simulators.records.in_flight.values())
         waiting.append(self._probe())
         self._await(lambda: all(order.ended for order in waiting), "the orders to complete")
-        if kind == "paired":
-            on_time = self.simulators.outcome(probe).ended > struck_again
 
         departures = self._departures(victims)
-        detected, agreed = (
-            max(each[key] for each in departures) for key in ("detected_ns", "agreed_ns")
+        detected, agreed, replaced = (
+            max(each[key] for each in departures)
+            for key in ("detected_ns", "agreed_ns", "reconciled_ns")
         )
-        recovered = max(
-            *(order.ended for order in waiting), *(each["reconciled_ns"] for each in departures)
-        )
-        self._restore(victims.values(), frozen, nodes)
-        self.disturbed.append((struck, time.time_ns()))
+        recovered = max(replaced, *(order.ended for order in waiting))
+        for server in victims.values():
+            if fault.frozen and server.wait() != EXIT_FENCED:
+                self.deployment.troubles.append(f"{server.name} did not find itself fenced")
+            self.deployment.bury(server)
 
         affected = self._orders_between(struck, recovered)
-        return Fault(
-            kind,
-            frozen,
-            which,
-            (detected - struck) / 1e6,
-            (agreed - detected) / 1e6,
-            (recovered - agreed) / 1e6,
-            max(order.latency_ms for order in affected),
-            sum(order.submitted < agreed < order.ended for order in affected),
-        ), on_time
+        return replace(
+            fault,
+            detection_ms=(detected - struck) / 1e6,
+            agreement_ms=(agreed - detected) / 1e6,
+            reconciliation_ms=(recovered - agreed) / 1e6,
+            worst_order_ms=max(order.latency_ms for order in affected),
+            held_up=sum(order.submitted < agreed < order.ended for order in affected),
+        )
 
     def _await(self, condition: Callable[[], object], what: str) -> None:
         """Meanwhile replaces servers that were evicted for being slow, which may be the last."""
@@ -184,14 +190,10 @@ class Injector:
 
         return wait_for(known, "the times of the evictions")
 
-    def _restore(self, victims: Collection[Process], frozen: bool, nodes: list[Node]) -> None:
+    def _restore(self, nodes: list[Node]) -> None:
         for node in nodes:
             if not node.process.running:
                 node.start()
-        for server in victims:
-            if frozen and server.wait() != EXIT_FENCED:
-                self.deployment.troubles.append(f"{server.name} did not find itself fenced")
-            self.deployment.bury(server)
         for host in self.deployment.hosts:
             host.start()
         if nodes:

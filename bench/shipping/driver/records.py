@@ -72,6 +72,14 @@ class Records:
         elif kind in ("departed", "loaded", "unloaded", "delivered"):
             self.log[event["voyage"]].setdefault(kind, []).append(event)
 
+    def forget(self, before: int) -> None:
+        """Bounds a run without end, at the price of checking it."""
+        for name in [name for name, order in self.orders.items() if 0 < order.ended < before]:
+            del self.orders[name]
+        del self.days[:-1]
+        self.strays.clear()
+        self.log.clear()
+
     def _add_news(self, event: Json) -> None:
         order = self.orders.get(event["correlation"])
         if not order:
@@ -86,5 +94,6 @@ class Records:
             if event["outcome"] != "accepted":
                 order.outcomes.add(event["outcome"])
                 order.reason = event.get("reason", "")
-        if (order.outcomes or order.refusal) and self.in_flight.pop(event["correlation"], None):
+        if (order.outcomes or order.refusal) and not order.ended:
+            del self.in_flight[event["correlation"]]
             order.ended = event["at"]

@@ -61,7 +61,7 @@ class Simulators:
     def command(self, name: str, argument: Any = None) -> Any:
         with self._sending:
             tag = next(self._tags)
-            self.process.send(json.dumps({"command": name, "tag": tag, "argument": argument}))
+            self.process.send(f"{tag} {name} {json.dumps(argument)}")
         answer = self.wait(lambda: self._answers.pop(tag, None), f"the simulators to {name}")
         assert answer
         if "error" in answer:

@@ -1,5 +1,5 @@
-/* A command is a line of JSON: {"command": NAME, "tag": N, "argument": ...}. Its answer is the
- * event {"event": "answer", "tag": N}, with `result` or `error`. */
+/* A command is a line, "TAG NAME ARGUMENT", with a number for its tag and JSON for its argument.
+ * Its answer is the event {"event": "answer", "tag": TAG}, with `result` or `error`. */
 #include <stdio.h>
 
 #include "bench/shipping/simulators/simulators.h"
@@ -169,19 +169,29 @@ static const struct command {
     {"call", relay},       {"read", read_state}, {0},
 };
 
+static void obey(struct world *world, char *line)
+{
+    char *rest;
+    const json_int_t tag = strtoll(line, &rest, 10);
+    rest += *rest == ' ';
+    const char *name = strsep(&rest, " ");
+    const struct command *command = commands;
+    while (command->name && strcmp(command->name, name) != 0)
+        command++;
+    json_t *argument = rest ? decode(keel_text(rest)) : NULL;
+    if (!command->name)
+        answer(tag, "error", json_string("there is no such command"));
+    else if (!argument)
+        answer(tag, "error", json_string("send JSON, with text in Unicode and numbers of 63 bits"));
+    else
+        command->run(world, tag, argument);
+    json_decref(argument);
+}
+
 void obey_commands(struct world *world)
 {
     char *line = NULL;
-    for (size_t capacity = 0; getline(&line, &capacity, stdin) > 0;) {
-        json_t *given = decode(keel_text(line));
-        const struct command *command = commands;
-        while (command->name && !field_is(given, "command", command->name))
-            command++;
-        if (command->name)
-            command->run(world, number_of(given, "tag"), field(given, "argument"));
-        else
-            answer(number_of(given, "tag"), "error", json_string("that is no command"));
-        json_decref(given);
-    }
+    for (size_t capacity = 0; getline(&line, &capacity, stdin) > 0;)
+        obey(world, line);
     free(line);
 }
