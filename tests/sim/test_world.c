@@ -53,7 +53,7 @@ static int half_written(struct rig rig)
     return file;
 }
 
-static size_t sectors_of(struct rig rig, char letter)
+static size_t sectors_of(struct rig rig, uint8_t letter)
 {
     const struct bytes contents = disk_contents(rig.a, "/f");
     size_t count = 0;

@@ -114,10 +114,11 @@ struct trial {
 };
 
 #define EACH_SERVER(name, trial)                                                                   \
-    for (struct server *name = (trial)->servers; name < (trial)->servers + (trial)->server_count;  \
-         name++)
+    for (struct server * (name) = (trial)->servers;                                                \
+         (name) < (trial)->servers + (trial)->server_count; (name)++)
 #define EACH_HOST(name, trial)                                                                     \
-    for (struct host *name = (trial)->hosts; name < (trial)->hosts + (trial)->plan.hosts; name++)
+    for (struct host * (name) = (trial)->hosts; (name) < (trial)->hosts + (trial)->plan.hosts;     \
+         (name)++)
 
 /* ---- trial.c ---- */
 
@@ -167,8 +168,8 @@ void hosts_load(struct trial *trial, unsigned requests);
 
 /* ---- program.c ---- */
 
-void program_invoke(void *host, struct invocation *invocation);
-void program_dropped(void *host, struct instance *instance);
+void program_invoke(void *context, struct invocation *invocation);
+void program_dropped(void *context, struct instance *instance);
 bool program_request(struct host *host); /* From outside any actor. False if it has to wait. */
 void program_abandon(struct host *host);
 

@@ -59,7 +59,7 @@ static struct memory *memory_of(const struct run *run)
     return instance->user;
 }
 
-void program_dropped(void *host, struct instance *instance)
+void program_dropped(void *context, struct instance *instance)
 {
     free(instance->user);
 }

@@ -90,8 +90,8 @@ static void *shelf_at(struct shelf *shelf, uint32_t number, size_t size)
     ((struct kind *)shelf_at(&judge->model.kind##s, (number), sizeof(struct kind)))
 
 #define EACH_OPEN(name)                                                                            \
-    for (struct call *name = open_after(judge, &judge->model.open); name;                          \
-         name = open_after(judge, &name->link))
+    for (struct call * (name) = open_after(judge, &judge->model.open); (name);                     \
+         (name) = open_after(judge, &(name)->link))
 
 static struct call *open_after(const struct judge *judge, const struct list *link)
 {
