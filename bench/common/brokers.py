@@ -55,7 +55,7 @@ def start_kafka(sandbox: Sandbox) -> Brokers:
         files[number].write_text("".join(f"{k}={v}\n" for k, v in (SETTINGS | own).items()))
 
     # Formatting takes a JVM, so the others get copies.
-    format_first = ["format", "--cluster-id", "benchClusterOfKafka00A", "--config", files[1]]
+    format_first = ["format", "--cluster-id", "benchClusterOfKafka00A", "--config", str(files[1])]
     sandbox.run(*java_tool("kafka.tools.StorageTool"), *format_first)
     for number in (2, 3):
         copy = shutil.copytree(files[1].with_suffix(""), files[number].with_suffix(""))

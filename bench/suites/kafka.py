@@ -29,7 +29,9 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--brokers", metavar="HOST:PORT,...", help="use this Kafka cluster")
 
 
-def round_trips(sandbox: Sandbox, theirs: Brokers, ours: dict[str, KafkaCluster], quick: bool) -> Rows:
+def round_trips(
+    sandbox: Sandbox, theirs: Brokers, ours: dict[str, KafkaCluster], quick: bool
+) -> Rows:
     warm_up, calls, rounds = (400, 300, 3) if quick else (20_000, 10_000, 20)
     clients: dict[str, KafkaProbe] = {}
     probes: dict[str, Probe] = {}
@@ -73,7 +75,9 @@ def summarise(rounds: list[Row]) -> Row:
     return {**row, "least_per_s": round(min(rates)), "most_per_s": round(max(rates))}
 
 
-def throughput(sandbox: Sandbox, systems: dict[str, Brokers], mode: str, size: str, quick: bool) -> Rows:
+def throughput(
+    sandbox: Sandbox, systems: dict[str, Brokers], mode: str, size: str, quick: bool
+) -> Rows:
     total_bytes, warm_up, rounds = (40 << 20, 1, 2) if quick else (200 << 20, 3, 5)
     clients = {
         name: KafkaProbe(sandbox, system, "stream", PARTITIONS, *MODES[mode])

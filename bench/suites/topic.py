@@ -78,7 +78,10 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     node.process.kill()
     began = time.monotonic()
     cluster.start()
-    rows["restarted"] = {"memory_mib": memory_mib(node), "seconds": round(time.monotonic() - began, 2)}
+    rows["restarted"] = {
+        "memory_mib": memory_mib(node),
+        "seconds": round(time.monotonic() - began, 2),
+    }
 
     rigs.start_host(cluster)
     caller = rigs.start_probe(cluster)

@@ -7,7 +7,7 @@
 /* The clients share the first, so that those which stop reading hold a bounded amount. */
 enum {
     FETCH_BYTES_SHARED = 256 << 20,
-    FETCH_BYTES_MOST = 8 << 20,
+    FETCH_BYTES_MOST = 4 << 20,
     FETCH_BYTES_LEAST = 128 << 10,
 };
 

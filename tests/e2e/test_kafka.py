@@ -17,7 +17,6 @@ CODECS = ["none", "gzip", "snappy", "lz4", "zstd"]
 PATIENCE_S = 60
 
 
-
 @pytest.fixture
 def one(sandbox):
     return KafkaCluster(sandbox, 1).start()

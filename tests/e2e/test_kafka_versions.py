@@ -38,7 +38,9 @@ class Codec:
         self.flexible = within(message["flexibleVersions"], version)
 
     def present(self, owner):
-        return [f for f in owner["fields"] if within(f["versions"], self.version) and "tag" not in f]
+        return [
+            f for f in owner["fields"] if within(f["versions"], self.version) and "tag" not in f
+        ]
 
     def put(self, field, kind, value):
         if kind in NUMBERS:

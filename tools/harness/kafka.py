@@ -16,6 +16,10 @@ class KafkaCluster(Cluster):
         for node in self.nodes:
             node.flags += ["--kafka", self.broker(node)]
 
+    def start(self) -> "KafkaCluster":
+        super().start()
+        return self
+
     def broker(self, node: Node) -> str:
         return f"127.0.0.1:{self._ports[node.id]}"
 
