@@ -85,12 +85,12 @@ static int take_piece(struct import *import, const struct piece *piece)
     return import->ended ? 0 : -EBADMSG;
 }
 
-void store_import(struct store *store, struct bytes bytes, void (*taken)(void *context, int status),
-                  void *context)
+void store_import(struct store *store, struct bytes encoded,
+                  void (*taken)(void *context, int status), void *context)
 {
     CHECK(!store->options.read_only);
     struct piece piece;
-    const int status = piece_decode(bytes, &piece);
+    const int status = piece_decode(encoded, &piece);
     if (status == 0 && piece.type == PIECE_BEGIN)
         store_import_cancel(store);
     if (!store->import) {

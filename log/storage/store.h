@@ -92,7 +92,7 @@ struct store_recovery {
  *   -EBADMSG          damage; the message names the file and offset, and nothing was changed
  * or an I/O error. */
 int store_open(struct loop *loop, const struct store_options *options,
-               const struct store_handler *handler, void *context, struct store **store,
+               const struct store_handler *handler, void *context, struct store **opened,
                struct store_recovery *recovery, struct error *error);
 
 /* Blocks. Syncs what is stored and records a clean stop. Only store_close() may follow. */
@@ -246,8 +246,8 @@ void store_export_close(struct store_export *export);
 /* Copies the next piece of an export; a first piece starts afresh. Give one at a time: `taken`
  * follows with 0 (send more), 1 (whole and durable, so install or cancel it), -EBADMSG (damaged or
  * out of order), -EPROTONOSUPPORT or -ENOSPC. An error cancels the import. */
-void store_import(struct store *store, struct bytes piece, void (*taken)(void *context, int status),
-                  void *context);
+void store_import(struct store *store, struct bytes encoded,
+                  void (*taken)(void *context, int status), void *context);
 
 /* Blocks. Atomically replaces the checkpoint and the WHOLE log with the import, so that last is
  * its position. Abandons a checkpoint under way with no further callback: reset the state, then

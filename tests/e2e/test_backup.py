@@ -6,10 +6,10 @@ import random
 import shutil
 
 import pytest
-from estate import assert_estate, settle_estate
-from stage import Stage
 
+from estate import assert_estate, settle_estate
 from harness import Cluster, wait_for
+from stage import Stage
 
 
 def restore(sandbox, backup, size=1, durability="sync"):

@@ -6,8 +6,8 @@ import tarfile
 from pathlib import Path
 
 import pytest
-from estate import assert_estate, settle_estate
 
+from estate import assert_estate, settle_estate
 from harness import Cluster, wait_for
 
 FIXTURES = sorted((Path(__file__).parent / "fixtures").glob("format-*.tar.xz"))
