@@ -65,7 +65,7 @@ static uint64_t checkpoint_share(const struct store *store)
 
 static uint64_t whole_reserve(const struct store *store)
 {
-    return checkpoint_share(store) + round_up(store->space.next_bytes / 2, SEGMENT_BYTES_MIN);
+    return checkpoint_share(store) + round_up(store->space.log_share, SEGMENT_BYTES_MIN);
 }
 
 static void reserve_grown(struct job *job, int64_t result)
@@ -239,6 +239,8 @@ static void grow_if_roomy(struct job *job, int64_t free_bytes)
     if (job_failed(job, free_bytes))
         return;
     space->free_bytes = (uint64_t)free_bytes;
+    const uint64_t share = min_u64(job->store->options.segment_bytes / 2, space->free_bytes / 4);
+    space->log_share = max_u64(space->log_share, share);
     const uint64_t larger =
         min_u64(space->next_bytes * SEGMENT_GROWTH, job->store->options.segment_bytes);
     if (larger <= space->free_bytes / ROOMY_SEGMENTS)
@@ -363,6 +365,7 @@ void space_init(struct store *store)
         .maker.store = store,
         .keeper.store = store,
         .next_bytes = min_u64(FIRST_SEGMENT_BYTES, store->options.segment_bytes),
+        .log_share = SEGMENT_BYTES_MIN,
         .free_bytes = UINT64_MAX,
         .reserve_file = -1,
         .retry.fire = retry,

@@ -28,6 +28,9 @@ struct space {
     struct job keeper;
     struct list litter;
     int reserve_file;
+    /* For records that were admitted before the disk filled, however small the segments still are.
+     */
+    uint64_t log_share;
     uint64_t reserve_bytes; /* It may hold this many. */
 
     bool full;

@@ -291,6 +291,20 @@ static void l5_full_disk_lives_on_the_reserve_and_comes_back(void **state)
     }
 }
 
+static void l5_young_store_has_room_for_a_window_of_admitted_records(void **state)
+{
+    struct subject *subject = subject_new(7, DURABILITY_SYNC, NULL);
+    subject->options.segment_bytes = 0;
+    assert_int_equal(subject_open(subject), 0);
+    world_run(subject->world, SECOND);
+    disk_set_capacity(subject->computer, disk_used(subject->computer));
+    while (store_backlog(subject->store) < 8 * MIB)
+        subject_append(subject, 300);
+    subject_await_stored(subject);
+    assert_true(subject_well(subject) && world_reported(subject->world, "is full"));
+    subject_free(subject);
+}
+
 static void l5_checkpoint_frees_a_full_disk(void **state)
 {
     for (size_t i = 0; i < COUNT_OF(modes); i++) {
@@ -510,6 +524,7 @@ int main(void)
         cmocka_unit_test(l4_failed_sync_is_final),
         cmocka_unit_test(l4_cached_pages_prove_nothing),
         cmocka_unit_test(l5_full_disk_lives_on_the_reserve_and_comes_back),
+        cmocka_unit_test(l5_young_store_has_room_for_a_window_of_admitted_records),
         cmocka_unit_test(l5_checkpoint_frees_a_full_disk),
         cmocka_unit_test(l5_checkpoint_that_does_not_fit_harms_nothing),
         cmocka_unit_test(l7_lost_file_is_damage_and_never_emptiness),
