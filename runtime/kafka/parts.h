@@ -108,7 +108,7 @@ struct admin *kafka_ask_leader(struct kafka_server *server, const struct topics_
 
 /* connection.c */
 
-void client_accept(void *server, struct stream *stream);
+void client_accept(void *context, struct stream *stream);
 void client_free(struct client *client);
 
 /* Looks at its calls and its input: at once, or at the end of the turn. The first may free it. */

@@ -57,19 +57,20 @@ static int set_unless_zero(struct topic_settings *settings, enum topic_setting s
     return value ? topic_settings_set(settings, setting, value, scheduler_error()) : 0;
 }
 
-int keel_topic_create(struct keel *keel, const char *topic, const struct keel_topic_options *given)
+int keel_topic_create(struct keel *keel, const char *topic,
+                      const struct keel_topic_options *options)
 {
-    struct keel_topic_options options;
-    int status = take_sized(&options, sizeof options, given, "keel_topic_options");
+    struct keel_topic_options taken;
+    int status = take_sized(&taken, sizeof taken, options, "keel_topic_options");
     struct topics_record record = {
         .type = TOPICS_CREATE,
         .topic = bytes_of_text(topic),
-        .partitions = options.partitions ? options.partitions : 1,
+        .partitions = taken.partitions ? taken.partitions : 1,
     };
     if (status == 0)
-        status = set_unless_zero(&record.settings, TOPIC_RETENTION_MS, options.retention_ms);
+        status = set_unless_zero(&record.settings, TOPIC_RETENTION_MS, taken.retention_ms);
     if (status == 0)
-        status = set_unless_zero(&record.settings, TOPIC_RETENTION_BYTES, options.retention_bytes);
+        status = set_unless_zero(&record.settings, TOPIC_RETENTION_BYTES, taken.retention_bytes);
     if (status == 0)
         status = perform(keel, &record);
     return status ? success_or(status) : sdk_fail(-EEXIST, "topic %s exists already", topic);
@@ -125,10 +126,11 @@ static struct bytes own_group(const struct keel *keel, const struct topic_subscr
     return buffer_bytes(group);
 }
 
-int keel_subscribe(struct keel *keel, struct keel_ref actor, const struct keel_subscription *given)
+int keel_subscribe(struct keel *keel, struct keel_ref actor,
+                   const struct keel_subscription *subscription)
 {
     struct keel_subscription wanted;
-    int status = take_sized(&wanted, sizeof wanted, given, "keel_subscription");
+    int status = take_sized(&wanted, sizeof wanted, subscription, "keel_subscription");
     if (status < 0)
         return status;
     if (!wanted.method || !*wanted.method)

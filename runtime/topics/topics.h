@@ -268,7 +268,7 @@ enum flow_outcome topics_flow_outcome(enum topics_outcome outcome);
 /* The lookups return null, or OFFSET_NONE, if there is none. */
 struct topic *topics_find(const struct topics *topics, struct bytes name);
 struct topic *topics_find_incarnation(const struct topics *topics, uint64_t incarnation);
-struct partition *topics_find_partition(const struct topics *topics, struct bytes topic,
+struct partition *topics_find_partition(const struct topics *topics, struct bytes name,
                                         uint32_t index);
 struct group *topics_find_group(const struct topics *topics, struct bytes name);
 struct cursor *topics_find_cursor(const struct topics *topics, struct bytes group,
