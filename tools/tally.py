@@ -45,6 +45,7 @@ def main(build: Path, broken_stages: int) -> int:
         ("results/lint.log", lint_results),
         ("meson-logs/testlog.json", unit_results),
         ("results/e2e.xml", e2e_results),
+        ("results/epoll.xml", e2e_results),
     ):
         if (build / name).exists():
             total += results(build / name)
