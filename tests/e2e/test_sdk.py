@@ -180,10 +180,10 @@ def test_no_cluster_at_the_address(sandbox):
 def test_a8_ten_thousand_methods_wait_in_nested_calls_at_once(stage):
     host = stage.player("host", "A")
     client = stage.player("client")
-    fan = client.begin("fan 10000 A {count 10000; call B/b quiet {}}")
+    fan = client.begin("fan 10000 A {count 10000; call web quiet {}}")
     stage.expect("counted 10000")
     assert host.run("call A/bystander quiet {value served}") == "served"
-    stage.player("late", "B")
+    stage.player("late", service="web")
     assert fan.result() == "10000"
     assert host.run("call A/a quiet {descend 500; value surfaced}") == "surfaced"
 

@@ -311,7 +311,8 @@ struct parked {
 
 static void start_parking(struct errand *errand)
 {
-    parked_count++;
+    if (++parked_count == FIBERS_MAX)
+        CHECK(sem_post(&blocked) == 0);
     if (parking)
         list_append(&parked, &CONTAINER_OF(errand, struct parked, errand)->link);
     else
@@ -352,6 +353,7 @@ static void a8_new_work_leaves_fibers_for_the_work_that_it_awaits(void **state)
     for (int i = 0; i < FIBERS_MAX - FIBERS_FOR_NEW_WORK + EXTRA; i++)
         spawn_work(park, (struct work){.awaited = true});
     spawn_work(park, (struct work){.awaited = true, .refuse = refuse});
+    take(&blocked); /* The refusal and the last parking, which a takeover may delay. */
     take(&blocked);
     scheduler_perform(scheduler, &(struct errand){.start = unpark});
     close_all();
