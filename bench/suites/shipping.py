@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from common import rigs
-from common.rows import Rows, progress
+from common.rows import Rows, format_table, progress
 from harness import Cluster, Sandbox, free_port
 from shipping.driver.campaign import Campaign, Plan
 from shipping.driver.deployment import Deployment, Settings
@@ -71,6 +71,7 @@ def add_options(parser: ArgumentParser) -> None:
     number("--freeze-every", "every Nth fault is a freeze and not a kill; 0 for none", 10, 0)
     parser.add_argument("--log-faults", action="store_true", help="each fault kills log nodes too")
     number("--member-timeout-ms", "after which a frozen process is evicted", 1000, 200, 20_000)
+    number("--order-timeout-ms", "after which an order is rolled back", 120_000, 1, 120_000)
     number("--fleet", "ships", 10, 1, 20)
     number("--divisor", "of the ships' capacities", 1, 1, 20_000)
     number(
@@ -105,7 +106,8 @@ def deploy(sandbox: Sandbox, options: Namespace, hosts: int) -> Deployment:
     timeout = [] if options.serve else ["--member-timeout", f"{options.member_timeout_ms}ms"]
     cluster = Cluster(sandbox, flags=timeout).start()
     env = start_redis(sandbox) if options.store == "redis" else {}
-    return Deployment(cluster, Settings(options.fleet, options.divisor), options.seed, hosts, env)
+    settings = Settings(options.fleet, options.divisor, options.order_timeout_ms)
+    return Deployment(cluster, settings, options.seed, hosts, env)
 
 
 def serve(sandbox: Sandbox, options: Namespace) -> None:
@@ -163,6 +165,13 @@ def run_campaign(sandbox: Sandbox, options: Namespace, out: Path) -> tuple[Resul
     return campaign.results, rows
 
 
+def print_details(rows: Rows) -> None:
+    """In two tables, because one for all would be mostly gaps."""
+    times = {name: row for name, row in rows.items() if "median_ms" in row}
+    counts = {name: row for name, row in rows.items() if name not in (*times, "shipping")}
+    print(format_table(counts), format_table(times), sep="\n\n", end="\n\n")
+
+
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     if options.serve:
         serve(sandbox, options)
@@ -180,7 +189,10 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     if "floor-sync" in rows and "calm-order" in rows:
         ratio = rows["calm-order"]["median_ms"] / rows["floor-sync"]["median_ms"]
         rows["calm-order"]["vs_floor"] = round(ratio, 1)
-    return rows
+    if options.json:
+        return rows
+    print_details(rows)
+    return {"shipping": rows["shipping"]}
 
 
 def failed(rows: Rows) -> bool:

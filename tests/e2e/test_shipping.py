@@ -325,7 +325,9 @@ def bench(sandbox, *arguments, check=True):
 def test_a_short_campaign(sandbox):
     small = ("--faults", "mixed", "--fleet", 4, "--divisor", 100, "--member-timeout-ms", 2000)
     bench(sandbox, *small, "--count", 10)
-    bench(sandbox, *small, "--count", 3, "--log-faults", "--store", "redis")
+    bench(
+        sandbox, *small, "--count", 3, "--log-faults", "--store", "redis", "--order-timeout-ms", 60
+    )
 
     out = sandbox.directory / "out"
     rows = json.loads(bench(sandbox, "--sum", *out.glob("*.json")).stdout)

@@ -34,8 +34,10 @@ static int serve(const struct role *role)
     printf("member %" PRIu64 "\n", keel_member(keel));
     fflush(stdout);
     const int status = keel_serve(keel);
+    if (status < 0)
+        fprintf(stderr, "shipping-server: %s\n", keel_error());
     keel_close(keel);
-    return status < 0 ? KEEL_EXIT_FENCED : EXIT_SUCCESS;
+    return status < 0 ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 
 int main(int count, char **arguments)

@@ -46,10 +46,11 @@ class Campaign:
 
     def inject(self, plan: Plan) -> None:
         """Stops at the first check that finds a violation."""
+        day_ms = self.simulators.knobs()["day_ms"]
         for number in range(1, plan.count + 1):
             kind = KINDS[number % len(KINDS)] if plan.kind == "mixed" else plan.kind
             frozen = plan.freeze_every > 0 and number % plan.freeze_every == 0
-            fault = self.injector.inject(kind, frozen, plan.log_faults)
+            fault = self.injector.inject(kind, frozen, plan.log_faults, day_ms)
             self.results.faults.append(fault)
             self.say(
                 f"fault {number} of {plan.count}: {kind} {'freeze' if frozen else 'kill'}"
@@ -58,6 +59,7 @@ class Campaign:
             )
             if number % FAULTS_PER_CHECK == 0 and number < plan.count and not self.check():
                 return
+        self.simulators.knobs(day_ms=day_ms)
 
     def flood(self, in_flight: int, seconds: float) -> float:
         """Booked orders per second, with the date standing still."""

@@ -49,13 +49,17 @@ class Injector:
         self._offsets: dict[Process, int] = {}
         self._evicted: set[int] = set()
 
-    def inject(self, kind: str, frozen: bool = False, log_fault: bool = False) -> Fault:
-        """Returns when the application has recovered, and every process is back."""
+    def inject(self, kind: str, frozen: bool, log_fault: bool, day_ms: int) -> Fault:
+        """Returns when the application has recovered, and every process is back.
+
+        The date stands still while the victims restart. Otherwise a slow machine would simulate
+        more days for each fault, and so get slower still.
+        """
         while True:
             self.deployment.revive()
             hosts = self.random.sample(self.deployment.hosts, len(self.deployment.hosts))
             which, nodes = self._choose_nodes() if log_fault else ("", [])
-            self._await_work()
+            self._await_work(day_ms)
 
             struck = time.time_ns()
             victims = self._strike(hosts if kind == "total" else hosts[:1], frozen)
@@ -64,7 +68,9 @@ class Injector:
                 for host in hosts:
                     host.launch()
             on_time = kind != "paired" or self._strike_again(victims, hosts[1], frozen)
-            fault = self._recover(Fault(kind, frozen, which), struck, victims)
+            waited_for = self._await_recovery(victims, frozen)
+            self.simulators.knobs(day_ms=0)
+            fault = self._account(Fault(kind, frozen, which), struck, victims, waited_for)
             self._restore(nodes)
             self.disturbed.append((struck, time.time_ns()))
             if on_time:
@@ -73,7 +79,8 @@ class Injector:
 
     def kill(self, host: Host) -> Fault:
         """Kills a host at once. Returns when the others have taken over, and leaves it down."""
-        return self._recover(Fault("single"), time.time_ns(), host.strike())
+        struck, victims = time.time_ns(), host.strike()
+        return self._account(Fault("single"), struck, victims, self._await_recovery(victims, False))
 
     def _strike_again(self, victims: dict[int, Process], host: Host, frozen: bool) -> bool:
         """Adds to the victims. Returns whether the recovery from the first was still under way."""
@@ -85,22 +92,28 @@ class Injector:
         self.simulators.knobs()  # Whatever the simulators printed before its answer has been read.
         return not 0 < probe.ended < struck
 
-    def _recover(self, fault: Fault, struck: int, victims: dict[int, Process]) -> Fault:
+    def _await_recovery(self, victims: dict[int, Process], frozen: bool) -> list[Order]:
+        """Returns the orders that it waited for."""
         self._await_evictions(victims, all)
-        if fault.frozen:
+        if frozen:
             for server in victims.values():
                 server.thaw()  # To try what it was about to do, while its successor does the same.
         with self.simulators.news:
             waiting = list(self.simulators.records.in_flight.values())
         waiting.append(self._probe())
         self._await(lambda: all(order.ended for order in waiting), "the orders to complete")
+        return waiting
 
+    def _account(
+        self, fault: Fault, struck: int, victims: dict[int, Process], waited_for: list[Order]
+    ) -> Fault:
+        """Fills in the fault's times, and buries its victims."""
         departures = self._departures(victims)
         detected, agreed, replaced = (
             max(each[key] for each in departures)
             for key in ("detected_ns", "agreed_ns", "reconciled_ns")
         )
-        recovered = max(replaced, *(order.ended for order in waiting))
+        recovered = max(replaced, *(order.ended for order in waited_for))
         for server in victims.values():
             if fault.frozen and server.wait() != EXIT_FENCED:
                 self.deployment.troubles.append(f"{server.name} did not find itself fenced")
@@ -128,11 +141,14 @@ class Injector:
                     raise TimeoutError(f"waited {PATIENCE_S:g} s for {what}") from None
                 self.deployment.revive()
 
-    def _await_work(self) -> None:
+    def _await_work(self, day_ms: int) -> None:
         """Aims at the middle of something: a booking, a new day, a port call or an anomaly."""
         counts = self.simulators.records.counts
         aim = self.random.choice(["submitted", "submitted", "day", "due", "anomaly"])
         seen, days = counts[aim], counts["day"]
+        if aim == "submitted":
+            seen += self.random.randrange(4)
+        self.simulators.knobs(day_ms=day_ms)
         self._await(lambda: counts[aim] > seen or counts["day"] > days + 1, "the date to move (I5)")
         time.sleep(self.random.uniform(0, 0.008 if aim in ("submitted", "due") else 0.001))
 

@@ -53,8 +53,9 @@ static void move_ships(struct world *world, const struct day *day, json_int_t to
     json_decref(voyages);
 }
 
-void *simulate_ships(void *world)
+void *simulate_ships(void *context)
 {
+    struct world *world = context;
     for (struct day day = {0};;) {
         await_morning(world, &day);
         move_ships(world, &day, advance_date(world));

@@ -68,9 +68,10 @@ void day_end(struct world *world);
 
 /* ---- The simulators ---- */
 
-void *simulate_ships(void *world);
-void *simulate_orders(void *world);
-void *simulate_anomalies(void *world);
+/* Threads, whose context is the world. */
+void *simulate_ships(void *context);
+void *simulate_orders(void *context);
+void *simulate_anomalies(void *context);
 
 /* Takes the reference. Makes up a correlation id if the order has none. */
 void submit_order(struct world *world, json_t *order);
