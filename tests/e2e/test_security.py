@@ -222,6 +222,12 @@ def test_listening_beyond_loopback_needs_tls_or_insecure(sandbox, flag):
     assert "beyond loopback" in done.stderr and "--insecure" in done.stderr
 
 
+def test_a_sidecar_listens_beyond_loopback_only_if_insecure(secured):
+    done = secured.keel("run", "--app", "x", "--kubernetes_mode", "true", check=False)
+    assert done.returncode == 2
+    assert "beyond loopback" in done.stderr and "--insecure" in done.stderr
+
+
 def test_files_are_private_and_secrets_stay_out_of_logs(secured):
     start_host(secured, secured.certs / "bench").expect("^ready")
     for path in [*secured.directory.rglob("*")]:

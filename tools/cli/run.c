@@ -45,7 +45,8 @@ static int run(const struct command *command, char **arguments)
     const char *reminder_interval = "0", *reminder_delay = "0";
     uint64_t app_port = APP_PORT_DEFAULT, port = 0, drain_timeout = 30 * SECOND;
     unsigned policy = FLOW_POLICY_ANY;
-    bool http2 = false, cancel = false, everywhere = false, ignored_switch = false;
+    bool http2 = false, cancel = false, everywhere = false, insecure = false,
+         ignored_switch = false;
     struct flag flags[] = {
         {"service", "NAME", "The service to offer", .text = &service},
         {"actors", "TYPE,...", "The actor types to host", .text = &actors},
@@ -56,6 +57,7 @@ static int run(const struct command *command, char **arguments)
         {"h2c", NULL, "Call the application over HTTP/2", .on = &http2},
         {"kubernetes_mode", NULL, "Listen on every interface, with no authentication",
          .on = &everywhere},
+        {"insecure", NULL, "Allow that", "KEEL_INSECURE", .on = &insecure},
         {"actor_collector_interval", "DURATION", "Deactivate actors idle this long, or 0",
          .text = &idle},
         {"actor_busy_timeout", "DURATION", "How long a call waits for a busy actor, or 0",
@@ -78,6 +80,10 @@ static int run(const struct command *command, char **arguments)
     const size_t count = kar_begin(&kar, command, flags, arguments);
     kar_duration(&kar, "actor_reminder_interval", reminder_interval);
     kar_duration(&kar, "actor_reminder_acceptable_delay", reminder_delay);
+    if (everywhere && !insecure)
+        exit(command_misused(command,
+                             "--kubernetes_mode listens beyond loopback, where anybody "
+                             "could act as this application; leave it out, or give --insecure"));
 
     forget_inherited_port();
     char address[ADDRESS_TEXT_MAX];
