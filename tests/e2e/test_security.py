@@ -237,3 +237,15 @@ def test_files_are_private_and_secrets_stay_out_of_logs(secured):
     assert not any(
         token in path.read_bytes() for path in secured.nodes[0].data.iterdir() if path.is_file()
     )
+
+
+@pytest.mark.parametrize("access", [None, "# Nobody.\n"])
+def test_a_client_named_admin_gets_only_the_rights_that_were_asked_for(sandbox, access):
+    certs = sandbox.directory / "certs"
+    if access:
+        certs.mkdir()
+        (certs / "access.conf").write_text(access)
+    sandbox.run(sandbox.keel, "certs", certs, "--client", "admin", "--apps", "shop")
+    granted = (certs / "access.conf").read_text()
+    assert "applications = shop" in granted and "administrator" not in granted
+    assert (certs / "admin/token").exists()

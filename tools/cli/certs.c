@@ -94,8 +94,8 @@ static int issue_client(struct job *job, const char *name, const struct rights *
     return result;
 }
 
-/* A new access file starts with one administrator. */
-static int read_access(struct job *job)
+/* A new access file starts with one administrator, unless `client` is about to take its name. */
+static int read_access(struct job *job, const char *client)
 {
     char *path = must_format("%s/" CREDENTIALS_ACCESS, job->directory);
     int result = keyfile_read_text(path, &job->access_text, &job->error);
@@ -106,6 +106,8 @@ static int read_access(struct job *job)
         return result;
     put_text(&job->access_text,
              "# The cluster's clients. Every node has a copy, and reads it again on SIGHUP.\n");
+    if (client && strcmp(client, "admin") == 0)
+        return 0;
     return issue_client(job, "admin", &(struct rights){.administrator = true});
 }
 
@@ -152,7 +154,7 @@ static void check_words(const struct command *command, const char *client,
 static int make_all(struct job *job, const struct peer_list *nodes, const char *hosts,
                     const char *client, const struct rights *rights)
 {
-    if (read_access(job) < 0)
+    if (read_access(job, client) < 0)
         return job->error.code;
     const bool has_rights = rights->applications || rights->topics || rights->administrator;
     if (client && has_rights && access_find(&job->access, client))
@@ -160,10 +162,7 @@ static int make_all(struct job *job, const struct peer_list *nodes, const char *
                     "the client '%s' exists; change its rights in %s/" CREDENTIALS_ACCESS
                     ", then run this again without them",
                     client, job->directory);
-    /* The administrator of a new file was issued just now. */
-    const bool issued = client && job->access.count == 0 && strcmp(client, "admin") == 0;
-    if (issue_nodes(job, nodes, hosts) < 0 ||
-        (client && !issued && issue_client(job, client, rights) < 0))
+    if (issue_nodes(job, nodes, hosts) < 0 || (client && issue_client(job, client, rights) < 0))
         return job->error.code;
     return write_access(job);
 }
