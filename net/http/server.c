@@ -138,16 +138,17 @@ bool http_exchange_abandoned(const struct http_exchange *exchange)
     return !exchange->connection || exchange->connection->phase == SERVER_DISCARDING;
 }
 
-static void connection_close(struct server_connection *connection)
+/* Frees all but the stream, which it returns. */
+static struct stream *release(struct server_connection *connection)
 {
     struct http_server *server = connection->server;
+    struct stream *stream = connection->stream;
     if (connection->session) {
         (void)http2_send(connection->session, connection->stream);
         nghttp2_session_del(connection->session);
     }
     LIST_EACH(link, &connection->exchanges)
         server_exchange_detach(CONTAINER_OF(link, struct http_exchange, in_connection));
-    stream_finish(connection->stream);
     task_cancel(&connection->advance);
     timer_stop(server->loop, &connection->idle);
     server_charge(server, &connection->charged, 0);
@@ -156,6 +157,12 @@ static void connection_close(struct server_connection *connection)
     list_remove(&connection->link);
     server->connection_count--;
     free(connection);
+    return stream;
+}
+
+static void connection_close(struct server_connection *connection)
+{
+    stream_finish(release(connection));
 }
 
 void server_discard(struct server_connection *connection)
@@ -269,6 +276,10 @@ void http_server_adopt(struct http_server *server, struct stream *stream)
         .drained = on_drained,
         .ended = on_ended,
     };
+    if (server->options.oldest_makes_way &&
+        server->connection_count >= server->options.connections_max)
+        stream_close(
+            release(CONTAINER_OF(server->connections.next, struct server_connection, link)));
     if (server->connection_count >= server->options.connections_max) {
         stream_close(stream);
         return;

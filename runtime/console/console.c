@@ -48,8 +48,7 @@ static struct bytes token_of(const struct http_request *request, uint8_t decoded
     const struct bytes scheme = bytes_cut(&value, ' ');
     if (bytes_are_any_case(scheme, "Bearer"))
         return value;
-    if (!bytes_are_any_case(scheme, "Basic") || value.size == 0 ||
-        value.size > TOKEN_BYTES_MAX)
+    if (!bytes_are_any_case(scheme, "Basic") || value.size == 0 || value.size > TOKEN_BYTES_MAX)
         return (struct bytes){0};
     /* OpenSSL counts the padding, as zeros. */
     const int size = EVP_DecodeBlock(decoded, value.data, (int)value.size);
@@ -144,6 +143,7 @@ int console_open(struct loop *loop, const char *address, struct node *node, stru
         .body_max = KIB,
         .memory_max = 8 * MIB,
         .connections_max = 128,
+        .oldest_makes_way = true,
         .streams_max = 8,
         .idle_timeout = 20 * SECOND,
     };

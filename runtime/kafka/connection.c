@@ -280,12 +280,29 @@ static void on_deadline(struct timer *timer)
         timer_start(loop, timer, since + IDLE_TIMEOUT);
 }
 
+/* So that idle sockets cannot shut out a client that authenticates promptly. */
+static void drop_oldest_stranger(struct kafka_server *server)
+{
+    LIST_EACH(link, &server->clients) {
+        struct client *client = CONTAINER_OF(link, struct client, link);
+        if (!client->identified) {
+            struct stream *stream = client->stream;
+            client->stream = NULL;
+            client_free(client);
+            stream_close(stream);
+            return;
+        }
+    }
+}
+
 void client_accept(void *context, struct stream *stream)
 {
     static const struct stream_handler handler = {
         .received = on_received, .drained = on_drained, .ended = on_ended};
     struct kafka_server *server = context;
-    if (server->client_count >= CLIENTS_MAX || server->stranger_count >= STRANGERS_MAX) {
+    if (server->stranger_count >= STRANGERS_MAX)
+        drop_oldest_stranger(server);
+    if (server->client_count >= CLIENTS_MAX) {
         stream_close(stream);
         return;
     }

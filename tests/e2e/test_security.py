@@ -1,5 +1,6 @@
 """TLS, certificates, tokens and rights, on real nodes."""
 
+import contextlib
 import json
 import shutil
 import signal
@@ -185,6 +186,20 @@ def test_N7_a_stranger_that_says_nothing_is_hung_up_on(secured):
     with connect(secured) as silent:
         assert silent.recv(1) == b""
     assert secured.status()["term"] == 1
+
+
+@pytest.mark.parametrize("flag", ["--http", "--kafka"])
+def test_N7_idle_strangers_shut_nobody_out(sandbox, flag):
+    cluster = Cluster(sandbox, size=1).secure()
+    address = ("127.0.0.1", free_port())
+    cluster.nodes[0].flags += [flag, f"127.0.0.1:{address[1]}"]
+    cluster.start()
+    context = ssl.create_default_context(cafile=cluster.certs / "ca.crt")
+    with contextlib.ExitStack() as stack:
+        *_, last = [stack.enter_context(socket.create_connection(address, 60)) for _ in range(300)]
+        with context.wrap_socket(last, server_hostname=address[0]) as secure:
+            assert secure.version() == "TLSv1.3"
+    assert cluster.nodes[0].process.stop() == 0
 
 
 def test_sighup_revokes_and_a_bad_file_changes_nothing(secured):
