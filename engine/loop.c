@@ -13,6 +13,7 @@ struct loop {
     bool turning, hurried, stopped;
     bool polled;    /* Somebody waits on loop_descriptor(). */
     uint64_t alarm; /* When that descriptor is set to become readable. */
+    struct lingerers lingerers;
 };
 
 struct loop *loop_open_on(struct backend *backend)
@@ -24,6 +25,7 @@ struct loop *loop_open_on(struct backend *backend)
     list_init(&loop->tasks);
     list_init(&loop->last_tasks);
     list_init(&loop->closing_tasks);
+    list_init(&loop->lingerers.sockets);
     return loop;
 }
 
@@ -134,6 +136,11 @@ int loop_descriptor(struct loop *loop)
     loop->polled = true;
     loop_stir(loop);
     return descriptor;
+}
+
+struct lingerers *loop_lingerers(struct loop *loop)
+{
+    return &loop->lingerers;
 }
 
 struct backend *loop_backend(struct loop *loop)

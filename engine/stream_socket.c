@@ -7,6 +7,9 @@
 /* A finishing stream gives up on a peer that takes nothing for this long. */
 #define FINISH_PATIENCE (5 * SECOND)
 
+/* No owner counts a finishing stream, so refused strangers could use up all descriptors. */
+enum { LINGERERS_MAX = 256 };
+
 struct socket_stream {
     struct stream stream;
     struct backend *backend;
@@ -16,6 +19,7 @@ struct socket_stream {
     struct timer patience;
     size_t backlog_before; /* When `patience` was started. */
     struct task abandon;
+    struct list lingering;
 };
 
 static struct socket_stream *socket_stream_of(const struct stream *stream)
@@ -48,6 +52,15 @@ static void receive(struct stream *stream, bool wanted)
     loop_stir(stream->loop);
 }
 
+static void linger(struct socket_stream *self)
+{
+    struct lingerers *all = loop_lingerers(self->stream.loop);
+    if (all->count == LINGERERS_MAX)
+        stream_close(&CONTAINER_OF(all->sockets.next, struct socket_stream, lingering)->stream);
+    list_append(&all->sockets, &self->lingering);
+    all->count++;
+}
+
 /* Closing a socket with unread input resets it, which can destroy what was just sent. So a
  * finishing stream sends, shuts its side, and discards input until the peer closes too. */
 static void continue_finishing(struct socket_stream *self)
@@ -60,6 +73,7 @@ static void continue_finishing(struct socket_stream *self)
         stream_close(stream);
     } else if (all_sent && !self->shut_down) {
         self->shut_down = true;
+        linger(self);
         self->backend->calls->shutdown(self->backend, self->socket);
     }
 }
@@ -100,6 +114,8 @@ static void disconnect(struct stream *stream)
     struct socket_stream *self = socket_stream_of(stream);
     timer_stop(stream->loop, &self->patience);
     task_cancel(&self->abandon);
+    loop_lingerers(stream->loop)->count -= list_linked(&self->lingering);
+    list_remove(&self->lingering);
     if (self->socket)
         self->backend->calls->disconnect(self->backend, self->socket);
     self->socket = NULL;

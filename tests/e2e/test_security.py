@@ -7,6 +7,7 @@ import signal
 import socket
 import ssl
 import stat
+from pathlib import Path
 
 import pytest
 
@@ -200,6 +201,20 @@ def test_N7_idle_strangers_shut_nobody_out(sandbox, flag):
         with context.wrap_socket(last, server_hostname=address[0]) as secure:
             assert secure.version() == "TLSv1.3"
     assert cluster.nodes[0].process.stop() == 0
+
+
+def test_N7_refused_strangers_hold_few_descriptors(secured):
+    host, port = secured.address.split(":")
+    descriptors = Path(f"/proc/{secured.nodes[0].process.pid}/fd")
+    with contextlib.ExitStack() as stack:
+        address = (host, int(port))
+        strangers = [stack.enter_context(socket.create_connection(address, 60)) for _ in range(600)]
+        for stranger in strangers:
+            stranger.sendall(b"This is not TLS.\n")
+        for stranger in strangers:
+            while stranger.recv(4096):
+                pass
+        assert len([*descriptors.iterdir()]) < 450
 
 
 def test_sighup_revokes_and_a_bad_file_changes_nothing(secured):
