@@ -279,3 +279,8 @@ def test_a_client_named_admin_gets_only_the_rights_that_were_asked_for(sandbox, 
     granted = (certs / "access.conf").read_text()
     assert "applications = shop" in granted and "administrator" not in granted
     assert (certs / "admin/token").exists()
+
+
+def test_the_first_admin_administers_also_when_it_is_named(sandbox):
+    sandbox.run(sandbox.keel, "certs", "certs", "--client", "admin")
+    assert (sandbox.directory / "certs/access.conf").read_text().count("administrator = yes") == 1

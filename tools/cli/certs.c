@@ -94,8 +94,8 @@ static int issue_client(struct job *job, const char *name, const struct rights *
     return result;
 }
 
-/* A new access file starts with one administrator, unless `client` is about to take its name. */
-static int read_access(struct job *job, const char *client)
+/* A new access file starts with "admin", who administers unless `client` gives it other rights. */
+static int read_access(struct job *job, const char *client, struct rights *rights)
 {
     char *path = must_format("%s/" CREDENTIALS_ACCESS, job->directory);
     int result = keyfile_read_text(path, &job->access_text, &job->error);
@@ -106,9 +106,10 @@ static int read_access(struct job *job, const char *client)
         return result;
     put_text(&job->access_text,
              "# The cluster's clients. Every node has a copy, and reads it again on SIGHUP.\n");
-    if (client && strcmp(client, "admin") == 0)
-        return 0;
-    return issue_client(job, "admin", &(struct rights){.administrator = true});
+    if (!client || strcmp(client, "admin") != 0)
+        return issue_client(job, "admin", &(struct rights){.administrator = true});
+    rights->administrator |= !rights->applications && !rights->topics;
+    return 0;
 }
 
 /* Into DIR, and into each node's directory there. */
@@ -152,9 +153,9 @@ static void check_words(const struct command *command, const char *client,
 }
 
 static int make_all(struct job *job, const struct peer_list *nodes, const char *hosts,
-                    const char *client, const struct rights *rights)
+                    const char *client, struct rights *rights)
 {
-    if (read_access(job, client) < 0)
+    if (read_access(job, client, rights) < 0)
         return job->error.code;
     const bool has_rights = rights->applications || rights->topics || rights->administrator;
     if (client && has_rights && access_find(&job->access, client))
