@@ -28,7 +28,7 @@ struct http_server_options {
     size_t body_max;        /* Of a request [1 MiB]. */
     size_t memory_max;      /* For all unfinished exchanges together [64 MiB]. */
     size_t connections_max; /* Further ones are closed at once [1,024]. */
-    bool oldest_makes_way;  /* Or else the oldest is, so that strangers cannot fill the port. */
+    bool oldest_makes_way;  /* Closes the oldest instead, so idle ones cannot fill the port. */
     uint32_t streams_max;   /* At a time on one HTTP/2 connection [256]. */
     uint64_t idle_timeout;  /* For a client to send a whole request, or NEVER [60 s]. */
 };

@@ -57,7 +57,7 @@ static int run(const struct command *command, char **arguments)
         {"h2c", NULL, "Call the application over HTTP/2", .on = &http2},
         {"kubernetes_mode", NULL, "Listen on every interface, with no authentication",
          .on = &everywhere},
-        {"insecure", NULL, "Allow that", "KEEL_INSECURE", .on = &insecure},
+        {"insecure", NULL, "Allow --kubernetes_mode", "KEEL_INSECURE", .on = &insecure},
         {"actor_collector_interval", "DURATION", "Deactivate actors idle this long, or 0",
          .text = &idle},
         {"actor_busy_timeout", "DURATION", "How long a call waits for a busy actor, or 0",
