@@ -83,14 +83,14 @@ struct api *api_open(struct loop *loop, const struct api_options *options)
     struct api *api = NEW(struct api);
     api->loop = loop;
     api->options = *options;
-    list_init(&api->waiting_new);
-    list_init(&api->waiting_nested);
+    for (size_t i = 0; i < QUEUES; i++)
+        list_init(&api->waiting[i]);
     return api;
 }
 
 void api_close(struct api *api)
 {
-    CHECK(list_empty(&api->waiting_new) && list_empty(&api->waiting_nested));
+    CHECK(api->waiting_bytes == 0);
     timer_stop(api->loop, &api->patience);
     promises_free(api);
     buffer_free(&api->path);

@@ -108,6 +108,7 @@ static int try_record(struct job *job, const struct flow_record *record, struct 
 {
     struct member *member = job->api->options.member;
     job->uses_redis = record->type == FLOW_UPDATE && !member_state_in_log(member);
+    job->needs_credit = record->type == FLOW_REQUEST || record->type == FLOW_DELETE;
     return note_admission(job,
                           member_send(member, invocation_of(job), record, &job->request, error));
 }
@@ -185,8 +186,17 @@ static void expire(struct api *api, struct list *queue)
 static void on_patience(struct timer *timer)
 {
     struct api *api = CONTAINER_OF(timer, struct api, patience);
-    expire(api, &api->waiting_nested);
-    expire(api, &api->waiting_new);
+    for (size_t i = 0; i < QUEUES; i++)
+        expire(api, &api->waiting[i]);
+}
+
+static enum job_queue queue_of(const struct job *job)
+{
+    if (job->uses_redis)
+        return QUEUE_REDIS;
+    if (invocation_of(job))
+        return QUEUE_NESTED;
+    return job->needs_credit ? QUEUE_REQUESTS : QUEUE_LOG;
 }
 
 static void start_waiting(struct job *job)
@@ -198,7 +208,7 @@ static void start_waiting(struct job *job)
     }
     job->since = loop_now(api->loop);
     api->waiting_bytes += waiting_bytes(job);
-    list_append(invocation_of(job) ? &api->waiting_nested : &api->waiting_new, &job->link);
+    list_append(&api->waiting[queue_of(job)], &job->link);
     api->patience.fire = on_patience;
     if (!timer_running(&api->patience))
         timer_start(api->loop, &api->patience, job->since + ADMISSION_PATIENCE);
@@ -222,8 +232,8 @@ static void retry_queue(struct list *queue)
 
 void api_retry_waiting(struct api *api)
 {
-    retry_queue(&api->waiting_nested);
-    retry_queue(&api->waiting_new);
+    for (size_t i = 0; i < QUEUES; i++)
+        retry_queue(&api->waiting[i]);
 }
 
 void job_send(struct job *job, const struct flow_record *record, job_finish *finish)

@@ -7,13 +7,22 @@
 #include "runtime/sidecar/route.h"
 #include "runtime/topics/client.h"
 
+/* Jobs that the member has not admitted yet queue by what they lack, so that none is stuck behind
+ * another kind: new requests get credits only when methods end, and those may be waiting to write
+ * their state. In the order of their turns. */
+enum job_queue {
+    QUEUE_NESTED,   /* Of running methods, which may draw on the reserve. */
+    QUEUE_REDIS,    /* Room on the store's connection. */
+    QUEUE_LOG,      /* Room in the session's window. */
+    QUEUE_REQUESTS, /* That, and credits. */
+    QUEUES,
+};
+
 struct api {
     struct loop *loop;
     struct api_options options;
 
-    /* Jobs that the member has not admitted yet. Those of running methods queue apart, since they
-     * may draw on the reserve. */
-    struct list waiting_new, waiting_nested;
+    struct list waiting[QUEUES];
     size_t waiting_bytes;
     struct timer patience;
 
@@ -60,7 +69,7 @@ struct job {
     struct buffer encoded, rows;
     struct list link;
     uint64_t since;
-    bool uses_redis;
+    bool uses_redis, needs_credit;
 };
 
 struct job *job_begin(struct api *api, struct http_exchange *exchange);

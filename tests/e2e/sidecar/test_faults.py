@@ -1,13 +1,16 @@
 """The paper's examples in the real SDKs, with a host killed or frozen midway."""
 
+import contextlib
+import http.client
 import sys
 import time
 
 import pytest
 
 from harness import ROOT, Cluster, wait_for
+from harness.waiting import PATIENCE_S
 from redis_server import Proxy
-from sidecar.rig import APPS, Application
+from sidecar.rig import APPS, TELL, Application
 
 JAVASCRIPT = "node", APPS / "paper.js"
 PYTHON = sys.executable, APPS / "paper.py"
@@ -123,6 +126,29 @@ def test_a3_an_instance_is_reloaded_after_redis_restarts(single, redis):
     redis.start()
     assert host.request("GET", "actor/Latch/l/state/v").json == 1
     assert host.call("Latch/l", "get") == 1
+
+
+def test_a_request_does_not_wait_behind_one_that_lacks_something_else(sandbox, redis):
+    single = Cluster(sandbox, 1, ["--member-timeout", "60s"]).start()
+    sidecar = Application(single, env=redis.env).run()
+    node = single.leader().process
+    with contextlib.ExitStack() as stack:
+
+        def begin(method, path, body, headers):
+            connection = http.client.HTTPConnection("127.0.0.1", sidecar.port, timeout=PATIENCE_S)
+            stack.callback(connection.close)
+            connection.request(method, f"/kar/v1/actor/T/1/{path}", body, headers)
+            return connection
+
+        redis.process.kill()
+        for _ in range(6):  # The store holds 64 MiB, so the last has to wait for it.
+            begin("PUT", "state/k", bytes(13 << 20), {})
+        node.freeze()
+        sidecar.promise("T/1", "m", "x" * (8 << 20))  # Fills the session's window.
+        tell = begin("POST", "call/m", b"[]", TELL)
+        sidecar.request("GET", "system/health")
+        node.thaw()
+        assert tell.getresponse().status == 202
 
 
 def test_a13_a_reminder_outlasts_its_host_and_the_whole_cluster(cluster, mock):
