@@ -223,17 +223,18 @@ def test_timeouts_withdraw_calls_and_spare_tells(app, mock):
     assert client.post("actor/T/1/call/withdrawn").parts[:2] == (408, TEXT)
     assert client.post("service/s/call/withdrawn").status == 408
 
+    # On an actor of its own: behind the parked tell, this call could time out too.
     host = app.run("-actors", "T", "-actor_busy_timeout", "100ms", port=mock.port)
-    blocked = host.promise("T/1", "block")
-    host.tell("T/1", "queued")
+    blocked = host.promise("T/2", "block")
+    host.tell("T/2", "queued")
     mock.await_seen("block")
-    busy = host.post("actor/T/1/call/withdrawn")
+    busy = host.post("actor/T/2/call/withdrawn")
     assert busy.status == 500
     assert b"deadlock" in busy.body
     mock.gate.set()
     assert blocked().status == 200
     assert mock.await_seen("queued")
-    assert mock.seen("parked")
+    assert mock.await_seen("parked")
     assert not mock.seen("withdrawn")
 
 

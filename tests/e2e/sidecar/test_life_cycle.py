@@ -104,8 +104,9 @@ def test_the_sidecar_ends_with_its_application(app):
 def test_an_answer_sent_just_before_exiting_arrives(app):
     script = """if True:
         import os, socket
-        connection, _ = socket.create_server(("127.0.0.1", int(os.getenv("KAR_APP_PORT")))).accept()
-        connection.recv(9999)
+        server = socket.create_server(("127.0.0.1", int(os.getenv("KAR_APP_PORT"))))
+        while not (connection := server.accept()[0]).recv(9999):
+            pass  # A sidecar that was held up drops the connection that it was making.
         connection.send(b"HTTP/1.1 200 OK\\r\\nContent-Length: 3\\r\\n\\r\\nbye")
         os._exit(3)"""
     server = app.run("-service", "s", command=(sys.executable, "-c", script))
