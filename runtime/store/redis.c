@@ -379,7 +379,7 @@ static void answered(struct redis *redis, struct command *command, const redisRe
     }
     const uint64_t took = loop_clock(redis->loop) - command->asked_at;
     if (took > redis->slow)
-        report(REPORT_WARNING, "Redis at %s took %s to answer", address_of(redis),
+        report(REPORT_ERROR, "Redis at %s took %s to answer", address_of(redis),
                duration_text(took).text);
     struct member_request *request = settle(redis, command);
     request->done(request, &answer);

@@ -86,6 +86,11 @@ def test_config_dir_comes_after_flags_and_environment(app, tmp_path, encoding):
     sandbox.run(*command, "-store", "log", env={"KEEL_STORE": "redis"})
 
 
+def test_slow_redis_requests_are_logged_as_errors(app, redis):
+    done = app.keel("get", "-t", "T", "-i", "1", "-redis_slow_op_threshold", "1ns", **redis.env)
+    assert re.search(LINE + r"\[ERROR\] Redis at \S+ took", done.stderr, re.MULTILINE)
+
+
 def test_the_application_dies_with_its_sidecar(app):
     sidecar = app.run(command=("sh", "-c", "sleep 600 & echo $$ $!; wait"))
     pids = sidecar.process.expect(r"\[STDOUT\] (\d+) (\d+)").groups()
