@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from common.probe import Probe
-from harness import ROOT, Cluster, Process, Sandbox, free_port
+from harness import ROOT, Cluster, Process, Sandbox, free_port, wait_for
 from harness.sandbox import Argument
 
 PROBES = ROOT / "bench/probes"
@@ -31,10 +31,10 @@ def direct_http(sandbox: Sandbox, delayed: bool = False) -> Probe:
     return Probe(sandbox, "node", program, "client", address)
 
 
-def direct_http_c(sandbox: Sandbox) -> Probe:
-    program, address = sandbox.build / "bench/direct-http", _address()
-    sandbox.start(program, "server", address).expect("^listening")
-    return Probe(sandbox, program, "client", address)
+def direct_http_c(sandbox: Sandbox, io: str) -> Probe:
+    program, address, env = sandbox.build / "bench/direct-http", _address(), {"KEEL_IO": io}
+    sandbox.start(program, "server", address, env=env).expect("^listening")
+    return Probe(sandbox, program, "client", address, env=env)
 
 
 def floor(sandbox: Sandbox, durability: str) -> Probe:
@@ -98,10 +98,17 @@ def actor_delayed(sandbox: Sandbox, durability: str) -> Probe:
 
 
 def embedded(sandbox: Sandbox, durability: str) -> Probe:
-    """The caller's process is node 1, the host's is node 2, and node 3 stands alone."""
+    """Four hops: the caller's process is the leader, and the host's is the eager follower."""
     cluster = Cluster(sandbox, flags=["--durability", durability])
     first, second, third = cluster.nodes
     rest = [durability, *(node.address for node in cluster.nodes)]
     third.start()
     cluster.client(sandbox.build / "bench/host", second.id, second.data, *rest)
-    return Probe(sandbox, sandbox.build / "bench/caller", first.id, first.data, *rest)
+    caller = Probe(sandbox, sandbox.build / "bench/caller", first.id, first.data, *rest)
+
+    cluster.keel("cluster", "transfer", first.id)
+    third.process.kill()
+    wait_for(lambda: cluster.status()["delivering"] == second.id, "the host's node to be eager")
+    third.start()
+    cluster.await_whole()
+    return caller

@@ -113,6 +113,9 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     if not options.brokers:
         progress("Kafka: " + " ".join([*kafka.JVM, *map("=".join, kafka.SETTINGS.items())]))
         kafka.await_brokers(theirs)
+    progress(
+        "topics: " + "; ".join(f"{mode}: {' '.join(s) or 'defaults'}" for mode, s in MODES.items())
+    )
 
     # Streaming first warms the JVMs up for the round trips.
     streams: Rows = {}

@@ -1,9 +1,10 @@
 """The paper's experiment: the time of one call of 20 bytes, with nothing else in flight.
 
 `vs_http` is a row's median over that of direct HTTP under the same conditions, and `paper_vs_http`
-the same ratio in the paper's table: its "Kafka Only" and "KAR Actor" columns on three brokers.
+the same ratio in the paper's table: its "KAR Actor" column, on three brokers.
 """
 
+import re
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +16,7 @@ from common.rows import Rows, add_ratio, progress
 from harness import Sandbox
 
 MODES = ("sync", "replicated")
-PAPER_VS_HTTP = {"actor-replicated": 4.08, "js-actor-replicated": 5.16}
+PAPER_VS_HTTP = {"js-actor-replicated": 5.16}
 
 PAUSE_US = 10_000  # As in KAR's own benchmark. It lets the processors fall asleep.
 PAUSED = ("direct-http", "actor-sync", "actor-replicated")
@@ -29,7 +30,8 @@ def in_both_modes(name: str, rig: Callable[..., Probe], **settings: int) -> dict
 
 MAIN_RIGS: dict[str, Rig] = {
     "direct-http": rigs.direct_http,
-    "direct-http-c": rigs.direct_http_c,
+    "direct-http-c": partial(rigs.direct_http_c, io=""),
+    "direct-http-c-epoll": partial(rigs.direct_http_c, io="epoll"),
     **in_both_modes("floor-{}", rigs.floor),
     **in_both_modes("actor-{}", rigs.actor),
     **in_both_modes("embedded-{}", rigs.embedded),
@@ -57,7 +59,9 @@ def warmed(
             progress(f"warming {name} up")
             probes[name] = rig(sandbox)
             # Node needs thousands of calls to compile its hot paths, and C needs few.
-            probes[name].latencies_us(calls if "js" in name or "http" in name else calls // 10)
+            probes[name].latencies_us(
+                calls if re.match("js-|direct-http(?!-c)", name) else calls // 10
+            )
     return probes
 
 
@@ -77,7 +81,7 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
             rows |= compared(
                 latency_rows(paused, calls // 10, rounds, PAUSE_US), "direct-http-paused"
             )
-    probes = warmed(sandbox, DELAYED_RIGS, options, warm_up // 4)
+    probes = warmed(sandbox, DELAYED_RIGS, options, warm_up)
     rows |= compared(latency_rows(probes, calls // 4, rounds), "direct-http-delayed")
 
     for mode in MODES:

@@ -32,5 +32,5 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
             rates = [run["mib_per_s"] for run in runs]
             rows[name] |= {"min_mib_per_s": min(rates), "max_mib_per_s": max(rates)}
     add_ratio(rows, "of_disk", "mib_per_s", "append-sync", "disk")
-    add_ratio(rows, "of_disk", "p50_us", "append-one", "disk-one")
+    add_ratio(rows, "p50_vs_disk", "p50_us", "append-one", "disk-one")
     return rows

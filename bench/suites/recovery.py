@@ -15,7 +15,7 @@ from datetime import datetime
 
 from common import rigs
 from common.rows import Row, Rows, progress
-from harness import Cluster, Process, Sandbox, wait_for
+from harness import Cluster, Process, Sandbox
 
 LANES = 32
 
@@ -94,12 +94,8 @@ class Experiment:
         agreed = first_report(self.cluster, "leads", struck)
         victim.process.kill()
         victim.start()
-        wait_for(self.whole, "the old leader to catch up")
+        self.cluster.await_whole()
         return Outage(struck, detected, agreed, wall_of(recovered))
-
-    def whole(self) -> bool:
-        nodes = self.cluster.status()["nodes"]
-        return all(each["connected"] and not each["lag"] and not each["in_doubt"] for each in nodes)
 
     def after_history(self, calls: int, faults: int) -> Row:
         """Host kills, once the cluster has finished this many more calls."""

@@ -16,17 +16,19 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     rig = rigs.actor_rig(sandbox, "sync")
     before = rig.cluster.status()
     for _ in os.sched_getaffinity(0):
-        sandbox.start("timeout", seconds + STEP_S, "sh", "-c", "while :; do :; done")
+        sandbox.start("bash", "-c", f"while ((SECONDS < {seconds + STEP_S})); do :; done")
 
+    # The caller is never waited for: after a false eviction it would not answer.
+    rig.caller.process.send(f"load 256 {seconds * 1000}")
     start = time.monotonic()
     while (elapsed_s := time.monotonic() - start) < seconds:
-        progress(
-            f"{elapsed_s:.0f} of {seconds} s: {rig.caller.rate_per_s(256, STEP_S):,.0f} calls/s"
-        )
+        time.sleep(STEP_S)
+        progress(f"{elapsed_s + STEP_S:.0f} of {seconds} s")
     after = rig.cluster.status()
     return {
         "saturated": {
             "seconds": round(elapsed_s),
+            "records": after["committed"] - before["committed"],
             "elections": after["term"] - before["term"],
             "evictions": after["epoch"] - before["epoch"],
         }

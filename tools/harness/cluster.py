@@ -105,6 +105,15 @@ class Cluster:
 
         return wait_for(find, "a running leader")
 
+    def await_whole(self) -> None:
+        """Until every node is connected, up to date and out of doubt."""
+
+        def whole() -> bool:
+            nodes = self.status()["nodes"]
+            return all(n["connected"] and not n["lag"] and not n["in_doubt"] for n in nodes)
+
+        wait_for(whole, "every node to catch up")
+
     def followers(self) -> list[Node]:
         leader = self.leader()
         return [node for node in self.nodes if node is not leader]
