@@ -16,10 +16,7 @@
 #include "engine/buffer.h"
 #include "engine/error.h"
 
-enum {
-    WIRE_VERSION = 1,
-    WIRE_HELLO_BYTES_MAX = 256 * 1024
-};
+enum { WIRE_VERSION = 1, WIRE_HELLO_BYTES_MAX = 256 * 1024 };
 
 /* Frame types. These numbers are sent. */
 enum wire_type {

@@ -1,4 +1,4 @@
-"""Machines for a deployment: each has its own network, and its own copy-on-write /etc, /usr and /var.
+"""Machines for a deployment, each with its own network and copy-on-write /etc, /usr and /var.
 
 They are joined by a bridge that leads nowhere else. All of it ends with the processes that hold
 the namespaces.

@@ -8,10 +8,10 @@ from base64 import b64encode
 from datetime import datetime
 
 import pytest
-from browser import rendered
-from stage import Stage
 
+from browser import rendered
 from harness import Cluster, free_port, wait_for
+from stage import Stage
 
 
 def with_consoles(cluster):

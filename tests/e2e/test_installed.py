@@ -7,9 +7,9 @@ import re
 import shutil
 
 import pytest
-from machines import Site
 
 from harness import ROOT, free_port, wait_for
+from machines import Site
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -166,9 +166,8 @@ def test_the_deployment_page_then_a_partition_of_the_leader(sandbox, package, si
     cluster = ",".join(f"node{n}.example:7400" for n in site.nodes)
     client = f"export KEEL_CLUSTER={cluster} KEEL_TLS=certs/shop KEEL_APP=shop;"
     for name in ("latch", "call"):
-        site.shell(
-            f"cc /usr/share/doc/keel/docs/examples/{name}.c -o {name} $(pkg-config --cflags --libs keel)"
-        )
+        source = f"/usr/share/doc/keel/docs/examples/{name}.c"
+        site.shell(f"cc {source} -o {name} $(pkg-config --cflags --libs keel)")
     sandbox.start(*site.operator.prefix, "bash", "-c", f"{client} exec ./latch")
     site.shell(f"{client} ./call Latch a set before")
 

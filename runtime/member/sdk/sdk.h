@@ -39,7 +39,7 @@ struct process {
     struct scheduler *scheduler;
     int drain_descriptor; /* An eventfd, which a signal handler can write. */
     _Atomic bool joined, ended;
-    uint64_t member_id; /* Set before `joined`. */
+    uint64_t member_id;          /* Set before `joined`. */
     _Atomic size_t posted_bytes; /* Of asynchronous calls that threads have left for the holder. */
 
     /* The rest is for the loop's holder. */
