@@ -255,6 +255,9 @@ enum flow_invoke_flags {
     FLOW_FRESH = 1 << 0,     /* Any instance that the host still has is stale: drop it first. */
     FLOW_TAIL_STEP = 1 << 1, /* The message comes from a tail call, and not from the origin. */
     FLOW_NESTED = 1 << 2,    /* Another request waits for this one. */
+    /* It joins running invocations of its actor, and is nested in none of them. If one of those is
+     * activating the instance, wait for that. */
+    FLOW_BESIDE = 1 << 3,
 };
 
 struct flow_delivery {

@@ -82,6 +82,14 @@ static struct flow_ticket ticket_of(const struct request *request)
     return (struct flow_ticket){request->id, request->dispatches};
 }
 
+static bool has_running_caller_inside(const struct request *request)
+{
+    for (const struct request *caller = request->parent; caller; caller = caller->parent)
+        if (caller->actor == request->actor && caller->host)
+            return true;
+    return false;
+}
+
 static void dispatch(struct flow *flow, struct request *request, struct member *host)
 {
     CHECK(list_empty(&request->children)); /* G4 */
@@ -92,6 +100,8 @@ static void dispatch(struct flow *flow, struct request *request, struct member *
         actor->vacant = false;
         flags |= FLOW_FRESH;
     }
+    if (actor && actor->running && !has_running_caller_inside(request))
+        flags |= FLOW_BESIDE;
     if (request->dispatches != request->attempts)
         flags |= FLOW_TAIL_STEP;
 

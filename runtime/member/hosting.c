@@ -18,7 +18,8 @@ enum { SPARE_JOBS_MAX = 4096, PROPOSALS_MAX = 1024 };
 struct resident {
     struct instance instance;
     struct table_entry entry;
-    struct list link; /* In `idle` or `retired`. */
+    struct list link;    /* In `idle` or `retired`. */
+    struct list waiting; /* Jobs that start when its activation ends. */
     size_t jobs;
     bool retired; /* Out of the table; it goes with its last job. */
     uint64_t generation;
@@ -31,10 +32,11 @@ struct job {
     struct invocation invocation;
     struct member *member;
     struct table_entry entry;
-    struct list link; /* In `held`, `ready`, `unerased` or `spare`. */
+    struct list link; /* In `held`, `ready`, `unerased`, `spare`, or an instance's `waiting`. */
     struct buffer copy;
     uint64_t roster_epoch; /* The fence that must be up before it starts. */
     bool invoked;          /* The owner has its step. */
+    bool awaits_activation;
     struct member_request erasure;
 };
 
@@ -78,6 +80,7 @@ static struct resident *add_resident(struct hosting *hosting, const struct flow_
     resident->instance.target.type = bytes_of(resident->names, target->type.size);
     resident->instance.target.id = bytes_of(resident->names + id_at, target->id.size);
     resident->generation = hosting->generation;
+    list_init(&resident->waiting);
     table_insert(&hosting->instances, &resident->entry, hash_target(hosting, target));
     return resident;
 }
@@ -346,7 +349,11 @@ static void start_on_actor(struct job *job)
         resident = NULL;
     }
 
-    if (resident) {
+    job->awaits_activation =
+        resident && !resident->instance.active && (delivery->flags & FLOW_BESIDE);
+    if (job->awaits_activation) {
+        list_append(&resident->waiting, &job->link);
+    } else if (resident) {
         attach(job, resident);
         invoke(job,
                delivery->action == FLOW_RUN_METHOD ? INVOCATION_METHOD : INVOCATION_DEACTIVATE);
@@ -382,6 +389,8 @@ static void run_deferred(struct task *task)
         struct job *job = CONTAINER_OF(link, struct job, link);
         if (job->invocation.preempted) /* The flow drops this result. */
             finish_with(job, FLOW_FAILED, (struct flow_message){0}, 0);
+        else if (job->awaits_activation)
+            start_on_actor(job);
         else
             invoke(job, INVOCATION_METHOD);
     }
@@ -425,6 +434,8 @@ void hosting_preempt(struct member *member, struct flow_ticket ticket)
     job->invocation.preempted = true;
     if (job->invoked)
         tell_preempted(job);
+    else if (job->awaits_activation) /* Which may be waiting for one of its callers. */
+        finish_with(job, FLOW_FAILED, (struct flow_message){0}, 0);
 }
 
 static struct job *end_step(struct invocation *invocation)
@@ -439,13 +450,14 @@ static void end_activation(struct job *job, enum flow_outcome outcome, struct fl
 {
     struct member *member = job->member;
     struct resident *resident = resident_of(job);
-    if (outcome != FLOW_OK) {
+    if (outcome == FLOW_OK) {
+        resident->instance.active = true;
+        list_append(&member->hosting.ready, &job->link);
+    } else {
         retire(member, resident);
         finish_with(job, outcome, message, FLOW_NO_INSTANCE);
-        return;
     }
-    resident->instance.active = true;
-    list_append(&member->hosting.ready, &job->link);
+    list_splice(&member->hosting.ready, &resident->waiting);
     loop_defer(member->loop, &member->hosting.task);
 }
 

@@ -43,7 +43,7 @@ struct member_handler {
     void (*joined)(void *context, uint64_t member);
 
     /* Run the step, and end it, now or later, with member_return() or member_tail_call(). A call
-     * that reenters an actor during its activation comes straight as a method. */
+     * that is nested in an actor's activation and reenters it comes straight as a method. */
     void (*invoke)(void *context, struct invocation *invocation);
 
     /* Optional. The step's requests fail with -ECANCELED from here on. It must still be ended. */

@@ -107,6 +107,24 @@ static void g4_a5_a_retry_waits_for_every_nested_call_transitively(void **state)
     EXPECT(finish(2, ""), "4 runs #1 A/a.main attempt 2");
 }
 
+static void a7_a_host_is_told_which_callbacks_may_not_interrupt_an_activation(void **state)
+{
+    join("");
+    join("A");
+    join("B");
+    call(1, "A/a.main");
+    nest(1, "B/b.left");
+    nest(1, "B/c.right");
+    join("A");
+    evict(2);
+    EXPECT(nest(2, "A/a.first"), "4 runs #4 A/a.first");
+    assert_int_equal(script.invoked[4].flags, FLOW_NESTED | FLOW_FRESH);
+    EXPECT(nest(3, "A/a.second"), "4 runs #5 A/a.second");
+    assert_int_equal(script.invoked[5].flags, FLOW_NESTED | FLOW_BESIDE);
+    EXPECT(nest(4, "A/a.inner"), "4 runs #6 A/a.inner");
+    assert_int_equal(script.invoked[6].flags, FLOW_NESTED);
+}
+
 static void g4_a12_a_second_failure_during_recovery(void **state)
 {
     join("");
@@ -410,6 +428,7 @@ int main(void)
         SCRIPT(g2_a4_a_completed_request_never_runs_again),
         SCRIPT(g3_an_earlier_step_cannot_act_for_a_later_one),
         SCRIPT(g4_a5_a_retry_waits_for_every_nested_call_transitively),
+        SCRIPT(a7_a_host_is_told_which_callbacks_may_not_interrupt_an_activation),
         SCRIPT(g4_a12_a_second_failure_during_recovery),
         SCRIPT(g5_requests_run_one_at_a_time_in_log_order),
         SCRIPT(g5_siblings_queue_at_an_actor_that_their_stack_does_not_hold),

@@ -7,6 +7,7 @@
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "engine/base.h"
@@ -334,6 +335,66 @@ static void mistakes_in_the_types_are_named(void **state)
     }
 }
 
+/* ---- A stack whose outermost method has lost its process ---- */
+
+static int activate_slowly(struct keel *self)
+{
+    const int status = keel_sleep(self, 50);
+    *(uint64_t *)keel_instance(self) = 1;
+    return status;
+}
+
+/* Its first attempt lasts as long as its process. */
+static int fan_out(struct keel *self, struct keel_bytes argument)
+{
+    if (keel_attempt(self) > 1)
+        return 0;
+    keel_start(self, keel_actor("Fan", "a"), "branch", KEEL_NOTHING, NULL);
+    keel_start(self, keel_actor("Fan", "a"), "branch", KEEL_NOTHING, NULL);
+    return keel_sleep(self, KEEL_FOREVER);
+}
+
+static int branch(struct keel *self, struct keel_bytes argument)
+{
+    if (keel_attempt(self) > 1) {
+        runs += *(uint64_t *)keel_instance(self);
+        return 0;
+    }
+    CHECK(write(*(int *)keel_context(self), "", 1) == 1);
+    return keel_sleep(self, KEEL_FOREVER);
+}
+
+static void a7_callbacks_that_are_retried_together_wait_for_the_activation(void **state)
+{
+    static const struct keel_method fanning[] = {{"main", fan_out}, {"branch", branch}, {0}};
+    int started[2];
+    const struct keel_type fan = {.size = sizeof fan,
+                                  .name = "Fan",
+                                  .methods = fanning,
+                                  .activate = activate_slowly,
+                                  .instance_bytes = sizeof(uint64_t),
+                                  .context = &started[1]};
+    close_keel();
+    assert_int_equal(pipe(started), 0);
+    const pid_t child = fork();
+    if (child == 0) {
+        char byte;
+        CHECK(open_hosting(&fan, NULL) == 0);
+        CHECK(keel_tell(keel, keel_actor("Fan", "a"), "main", KEEL_NOTHING) == 0);
+        CHECK(read(started[0], &byte, 1) == 1 && read(started[0], &byte, 1) == 1);
+        _exit(0);
+    }
+    int status = 1;
+    assert_int_equal(waitpid(child, &status, 0), child);
+    assert_int_equal(status, 0);
+    assert_int_equal(close(started[0]) | close(started[1]), 0);
+
+    assert_int_equal(open_hosting(&fan, NULL), 0);
+    assert_int_equal(keel_call(keel, keel_actor("Fan", "a"), "absent", KEEL_NOTHING, NULL),
+                     -EREMOTEIO);
+    assert_int_equal(runs, 2);
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -348,6 +409,7 @@ int main(void)
         TEST(a_drain_ends_serving_and_wakes_tasks),
         TEST(structs_of_other_versions_are_read_as_far_as_they_are_known),
         TEST(mistakes_in_the_types_are_named),
+        TEST(a7_callbacks_that_are_retried_together_wait_for_the_activation),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
