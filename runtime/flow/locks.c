@@ -38,6 +38,7 @@ static void mark_needed(struct flow *flow, struct list *requests)
             break;
         flow_touch(flow, &request->object);
         request->needed = true;
+        flow_hasten(flow, request);
         if (flow_is_parked(request))
             flow_review_soon(flow, request);
     }

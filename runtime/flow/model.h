@@ -395,6 +395,9 @@ void flow_review(struct flow *flow, struct request *request);
 void flow_start_running(struct flow *flow, struct request *request, struct member *host);
 void flow_stop_running(struct flow *flow, struct request *request);
 
+/* The request has become `needed`: tells its host, if that may have put it off (A8). */
+void flow_hasten(struct flow *flow, const struct request *request);
+
 /* Gives the result to whoever waits for it, if that has not been done. `result` may be null. */
 void flow_resolve(struct flow *flow, struct request *request, enum flow_outcome outcome,
                   const struct payload *result);

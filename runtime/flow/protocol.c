@@ -385,6 +385,7 @@ bool flow_take_record(struct bytes in, struct flow_record *record)
  *            blob note
  *   answer   varints sequence, outcome, added, removed
  *   preempt  ticket
+ *   hasten   ticket
  *   roster   varint epoch, blob members */
 
 void flow_put_delivery(struct buffer *head, const struct flow_delivery *delivery)
@@ -411,6 +412,7 @@ void flow_put_delivery(struct buffer *head, const struct flow_delivery *delivery
         put_varint(head, delivery->removed);
         break;
     case FLOW_PREEMPT:
+    case FLOW_HASTEN:
         put_ticket(head, delivery->ticket);
         break;
     case FLOW_ROSTER:
@@ -426,7 +428,7 @@ bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_del
 {
     struct reader reader = reader_of(head);
     *delivery = (struct flow_delivery){.type = take_u8(&reader)};
-    if (delivery->type > FLOW_DRAINED)
+    if (delivery->type > FLOW_HASTEN)
         return true;
     const size_t attributes_bytes = flow_take_at_most(&reader, payload.size);
     delivery->message.attributes = bytes_slice(payload, 0, attributes_bytes);
@@ -451,6 +453,7 @@ bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_del
         delivery->removed = take_varint(&reader);
         break;
     case FLOW_PREEMPT:
+    case FLOW_HASTEN:
         delivery->ticket = take_ticket(&reader);
         break;
     case FLOW_ROSTER:

@@ -24,6 +24,8 @@ enum {
     /* A member with this many unfinished requests is throttled until a quarter of them have ended.
      * As many again are the reserve for its running methods; past that, requests are refused. */
     FLOW_MEMBER_CREDITS = 256 * 1024,
+
+    FLOW_CROWD = 1024, /* A host that limits its running methods must allow more than this. */
 };
 
 /* The first byte of a record, delivery or query from here on belongs to the topics. */
@@ -234,6 +236,10 @@ enum flow_delivery_type {
     FLOW_THROTTLE = 5, /* Admit no new work: see FLOW_MEMBER_CREDITS. */
     FLOW_UNTHROTTLE = 6,
     FLOW_DRAINED = 7, /* Nothing runs here, and nothing more will come: leave. */
+
+    /* ticket. A running method has come to wait for this invocation's lock, so do not keep it
+     * waiting behind other work. Only to a host with at least FLOW_CROWD invocations. */
+    FLOW_HASTEN = 8,
 };
 
 enum flow_action {
@@ -258,6 +264,7 @@ enum flow_invoke_flags {
     /* It joins running invocations of its actor, and is nested in none of them. If one of those is
      * activating the instance, wait for that. */
     FLOW_BESIDE = 1 << 3,
+    FLOW_NEEDED = 1 << 4, /* What FLOW_HASTEN says was so before it started. */
 };
 
 struct flow_delivery {

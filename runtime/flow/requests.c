@@ -102,6 +102,8 @@ static void dispatch(struct flow *flow, struct request *request, struct member *
     }
     if (actor && actor->running && !has_running_caller_inside(request))
         flags |= FLOW_BESIDE;
+    if (request->needed)
+        flags |= FLOW_NEEDED;
     if (request->dispatches != request->attempts)
         flags |= FLOW_TAIL_STEP;
 
@@ -141,6 +143,14 @@ static void preempt_if_due(struct flow *flow, struct request *request)
     flow->stats.preemptions++;
     struct flow_delivery preempt = {.type = FLOW_PREEMPT, .ticket = ticket_of(request)};
     flow_deliver(flow, request->host, &preempt, NULL);
+}
+
+void flow_hasten(struct flow *flow, const struct request *request)
+{
+    if (!request->host || request->parent || request->host->running_count < FLOW_CROWD)
+        return;
+    struct flow_delivery hasten = {.type = FLOW_HASTEN, .ticket = ticket_of(request)};
+    flow_deliver(flow, request->host, &hasten, NULL);
 }
 
 /* ---- Review ---- */

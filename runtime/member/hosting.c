@@ -422,13 +422,28 @@ void hosting_raised(struct member *member)
     }
 }
 
-void hosting_preempt(struct member *member, struct flow_ticket ticket)
+/* Null if its end is on the way. */
+static struct job *find_job(const struct member *member, struct flow_ticket ticket)
 {
     struct table_entry *entry = table_find(&member->hosting.jobs, hash_number(ticket.request));
-    if (!entry)
-        return; /* Its end is on the way. */
-    struct job *job = CONTAINER_OF(entry, struct job, entry);
-    if (job->invocation.delivery.ticket.dispatch != ticket.dispatch)
+    struct job *job = entry ? CONTAINER_OF(entry, struct job, entry) : NULL;
+    return job && job->invocation.delivery.ticket.dispatch == ticket.dispatch ? job : NULL;
+}
+
+void hosting_hasten(struct member *member, struct flow_ticket ticket)
+{
+    struct job *job = find_job(member, ticket);
+    if (!job)
+        return;
+    job->invocation.delivery.flags |= FLOW_NEEDED;
+    if (job->invoked && member->handler->hasten)
+        member->handler->hasten(member->context, &job->invocation);
+}
+
+void hosting_preempt(struct member *member, struct flow_ticket ticket)
+{
+    struct job *job = find_job(member, ticket);
+    if (!job)
         return;
     member->stats.preemptions++;
     job->invocation.preempted = true;

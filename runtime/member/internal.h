@@ -89,6 +89,7 @@ void requests_forget(struct member *member, struct member_request *request);
 void hosting_init(struct member *member);
 void hosting_invoke(struct member *member, const struct flow_delivery *delivery);
 void hosting_preempt(struct member *member, struct flow_ticket ticket);
+void hosting_hasten(struct member *member, struct flow_ticket ticket);
 void hosting_raised(struct member *member);
 void hosting_stop(struct member *member);
 void hosting_free(struct member *member);

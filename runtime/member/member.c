@@ -199,6 +199,9 @@ static void session_delivered(void *context, struct bytes head, struct bytes pay
     case FLOW_PREEMPT:
         hosting_preempt(member, delivery.ticket);
         break;
+    case FLOW_HASTEN:
+        hosting_hasten(member, delivery.ticket);
+        break;
     case FLOW_ROSTER:
         show_roster(member, &delivery);
         break;

@@ -49,6 +49,9 @@ struct member_handler {
     /* Optional. The step's requests fail with -ECANCELED from here on. It must still be ended. */
     void (*preempt)(void *context, struct invocation *invocation);
 
+    /* Optional. The step has gained FLOW_NEEDED: if it waits for its turn to run, start it. */
+    void (*hasten)(void *context, struct invocation *invocation);
+
     /* Optional. The instance is freed after this. It is still `active` if it goes without a
      * deactivation: because it is stale, or from member_close(). */
     void (*dropped)(void *context, struct instance *instance);

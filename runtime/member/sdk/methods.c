@@ -266,9 +266,21 @@ void methods_invoke(void *context, struct invocation *invocation)
     const bool nested = invocation->delivery.flags & FLOW_NESTED;
     step->type = type;
     step->method = method;
-    step->work =
-        (struct work){.run = run_step, .awaited = nested, .refuse = nested ? refuse_step : NULL};
+    step->work = (struct work){.run = run_step,
+                               .method = true,
+                               .awaited = nested || (invocation->delivery.flags & FLOW_NEEDED),
+                               .refuse = nested ? refuse_step : NULL};
     scheduler_spawn(process->scheduler, &step->work);
+}
+
+_Static_assert((int)FIBERS_FOR_METHODS > (int)FLOW_CROWD,
+               "a method that is put off can be hastened");
+
+void methods_hasten(void *context, struct invocation *invocation)
+{
+    const struct process *process = context;
+    struct step *step = invocation->user;
+    scheduler_hasten(process->scheduler, &step->work);
 }
 
 void methods_preempt(void *context, struct invocation *invocation)

@@ -101,6 +101,7 @@ static const struct member_handler handler = {
     .joined = joined,
     .invoke = methods_invoke,
     .preempt = methods_preempt,
+    .hasten = methods_hasten,
     .dropped = methods_dropped,
     .admitting = admitting,
     .ended = ended,

@@ -23,8 +23,9 @@ struct strand;
 struct work;
 
 /* Linux allows 65,530 mappings by default, and a fiber takes two. Work that nothing here waits for
- * stays queued above the lower number, which leaves the rest to the calls of running methods. */
-enum { FIBERS_FOR_NEW_WORK = 16384, FIBERS_MAX = 30000 };
+ * stays queued above the lower number, which leaves the rest to the calls of running methods.
+ * Tasks and callbacks may be waiting for methods, so they never take the fibers of the last few. */
+enum { FIBERS_FOR_METHODS = 2048, FIBERS_FOR_NEW_WORK = 16384, FIBERS_MAX = 30000 };
 
 struct scheduler_options {
     size_t stack_bytes;
@@ -72,16 +73,21 @@ struct work {
     /* Entered with the loop held, and returns with it held. The work may be freed from here. */
     void (*run)(struct work *work, struct strand *strand);
 
-    bool awaited; /* Running work may be waiting for it, so it may take any fiber. */
+    bool method;  /* And not a task or a callback. */
+    bool awaited; /* Running work may be waiting for it, so it may go past FIBERS_FOR_NEW_WORK. */
 
     /* Optional. Runs in place of `run`, off any fiber, if there is none to be had. */
     void (*refuse)(struct work *work);
 
     struct list link;
     struct strand *strand;
+    bool postponed; /* It has been denied a fiber, and has none yet. */
 };
 
 void scheduler_spawn(struct scheduler *scheduler, struct work *work);
+
+/* Makes work `awaited` after it was spawned. */
+void scheduler_hasten(struct scheduler *scheduler, struct work *work);
 
 /* Go around a user's code in `run`. The second may return on another thread. */
 void strand_lend_loop(struct strand *strand);

@@ -15,10 +15,10 @@ struct scheduler {
     struct scheduler_options options;
 
     /* The holder's. */
-    struct list ready;                        /* Of work. */
-    struct list postponed, postponed_awaited; /* Work that has found no fiber. */
+    struct list ready;        /* Of work. */
+    struct list postponed[4]; /* Work that has found no fiber: see queue_of(). */
     struct list spare;
-    size_t busy_count, spare_count, spare_unused;
+    size_t busy_count, method_count, spare_count, spare_unused;
     struct timer trim_timer;
     long demand;
     bool turning;

@@ -139,6 +139,7 @@ int take_sized(void *to, size_t size, const void *from, const char *name);
 int types_copy(struct process *process, struct buffer *offers);
 void methods_invoke(void *context, struct invocation *invocation);
 void methods_preempt(void *context, struct invocation *invocation);
+void methods_hasten(void *context, struct invocation *invocation);
 void methods_dropped(void *context, struct instance *instance);
 void methods_free(struct process *process);
 

@@ -19,6 +19,7 @@ struct strand {
     struct errand move; /* Brings it to the holder's thread. */
     uint64_t loan;
     bool stranded; /* It was suspended on a thread that has lost the loop. */
+    bool method;   /* As its work, which may be freed before it returns. */
     struct error error;
 };
 
@@ -117,21 +118,39 @@ static struct strand *new_strand(struct scheduler *scheduler)
     return strand;
 }
 
+static size_t fiber_limit(const struct scheduler *scheduler, const struct work *work)
+{
+    if (work->method && (work->awaited || scheduler->method_count < FIBERS_FOR_METHODS))
+        return FIBERS_MAX;
+    /* As many again are left for those methods' nested calls. */
+    return work->awaited ? FIBERS_MAX - 2 * FIBERS_FOR_METHODS : FIBERS_FOR_NEW_WORK;
+}
+
+/* All the work in one has the same limit. The most urgent is the last. */
+static struct list *queue_of(struct scheduler *scheduler, const struct work *work)
+{
+    return &scheduler->postponed[(work->awaited ? 2 : 0) + (work->method ? 1 : 0)];
+}
+
 /* Null if the work was refused or has to wait. */
 static struct strand *assign_strand(struct scheduler *scheduler, struct work *work)
 {
     struct strand *strand = NULL;
-    if (scheduler->busy_count < (work->awaited ? FIBERS_MAX : FIBERS_FOR_NEW_WORK))
+    if (scheduler->busy_count < fiber_limit(scheduler, work))
         strand = scheduler->spare_count ? pop_spare(scheduler) : new_strand(scheduler);
-
     if (strand) {
         scheduler->busy_count++;
+        scheduler->method_count += work->method;
+        strand->method = work->method;
         strand->work = work;
+        work->postponed = false;
     } else if (work->refuse) {
         work->refuse(work);
+    } else if (work->postponed) {
+        list_prepend(queue_of(scheduler, work), &work->link);
     } else {
-        list_append(work->awaited ? &scheduler->postponed_awaited : &scheduler->postponed,
-                    &work->link);
+        work->postponed = true;
+        list_append(queue_of(scheduler, work), &work->link);
     }
     return strand;
 }
@@ -141,13 +160,25 @@ static void retire_strand(struct scheduler *scheduler, struct strand *strand)
     list_prepend(&scheduler->spare, &strand->resume.link);
     scheduler->spare_count++;
     scheduler->busy_count--;
+    scheduler->method_count -= strand->method;
     plan_trim(scheduler);
 
-    struct list *heir = list_pop(&scheduler->postponed_awaited);
-    if (!heir && scheduler->busy_count < FIBERS_FOR_NEW_WORK)
-        heir = list_pop(&scheduler->postponed);
-    if (heir)
-        list_prepend(&scheduler->ready, heir);
+    for (size_t i = 0; i < COUNT_OF(scheduler->postponed); i++) {
+        struct list *queue = &scheduler->postponed[i];
+        if (!list_empty(queue) &&
+            scheduler->busy_count <
+                fiber_limit(scheduler, CONTAINER_OF(queue->next, struct work, link)))
+            list_prepend(&scheduler->ready, list_pop(queue));
+    }
+}
+
+void scheduler_hasten(struct scheduler *scheduler, struct work *work)
+{
+    work->awaited = true;
+    if (!work->postponed)
+        return;
+    list_remove(&work->link);
+    scheduler_spawn(scheduler, work);
 }
 
 void strand_lend_loop(struct strand *strand)
@@ -225,15 +256,17 @@ void scheduler_perform(struct scheduler *scheduler, struct errand *errand)
 void strands_init(struct scheduler *scheduler)
 {
     list_init(&scheduler->ready);
-    list_init(&scheduler->postponed);
-    list_init(&scheduler->postponed_awaited);
+    for (size_t i = 0; i < COUNT_OF(scheduler->postponed); i++)
+        list_init(&scheduler->postponed[i]);
     list_init(&scheduler->spare);
     scheduler->trim_timer.fire = trim_timer_fired;
 }
 
 void strands_free(struct scheduler *scheduler)
 {
-    CHECK(!scheduler->busy_count && list_empty(&scheduler->postponed));
+    CHECK(!scheduler->busy_count);
+    for (size_t i = 0; i < COUNT_OF(scheduler->postponed); i++)
+        CHECK(list_empty(&scheduler->postponed[i]));
     timer_stop(scheduler->loop, &scheduler->trim_timer);
     trim_spares(scheduler, 0);
 }

@@ -67,6 +67,9 @@ static void heard(struct rig *rig, uint64_t member, const struct flow_delivery *
     case FLOW_PREEMPT:
         buffer_printf(out, "preempts #%ju", (uintmax_t)delivery->ticket.request);
         break;
+    case FLOW_HASTEN:
+        buffer_printf(out, "hastens #%ju", (uintmax_t)delivery->ticket.request);
+        break;
     case FLOW_ROSTER:
         buffer_printf(out, "roster %ju:", (uintmax_t)delivery->epoch);
         for (struct reader members = reader_of(delivery->members); members.rest.size;)

@@ -351,8 +351,8 @@ static void a8_new_work_leaves_fibers_for_the_work_that_it_awaits(void **state)
     for (int i = 0; i < FIBERS_FOR_NEW_WORK + EXTRA; i++)
         spawn(park);
     for (int i = 0; i < FIBERS_MAX - FIBERS_FOR_NEW_WORK + EXTRA; i++)
-        spawn_work(park, (struct work){.awaited = true});
-    spawn_work(park, (struct work){.awaited = true, .refuse = refuse});
+        spawn_work(park, (struct work){.method = true, .awaited = true});
+    spawn_work(park, (struct work){.method = true, .awaited = true, .refuse = refuse});
     take(&blocked); /* The refusal and the last parking, which a takeover may delay. */
     take(&blocked);
     scheduler_perform(scheduler, &(struct errand){.start = unpark});

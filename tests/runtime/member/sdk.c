@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "engine/base.h"
+#include "runtime/member/sdk/scheduler.h"
 #include "tests/unit.h"
 
 static char *directory;
@@ -395,6 +396,70 @@ static void a7_callbacks_that_are_retried_together_wait_for_the_activation(void 
     assert_int_equal(runs, 2);
 }
 
+/* ---- More waiting callers than there are fibers for new work ---- */
+
+enum { CROWD = FIBERS_FOR_NEW_WORK + 10 };
+
+static void call_from_task(struct keel *handle, void *context)
+{
+    CHECK(call("echo", NULL) == 0 && sem_post(&finished) == 0);
+}
+
+static void spawn_crowd(struct keel *handle, void *context)
+{
+    for (int i = 0; i < CROWD; i++)
+        keel_spawn(handle, call_from_task, NULL);
+}
+
+static void a8_tasks_leave_fibers_for_the_methods_that_they_call(void **state)
+{
+    keel_spawn(keel, spawn_crowd, NULL);
+    for (int i = 0; i < CROWD; i++)
+        take(&finished);
+    assert_int_equal(runs, CROWD);
+}
+
+static _Atomic bool gate_open;
+
+static int pass_gate(struct keel *self, struct keel_bytes argument)
+{
+    while (!gate_open)
+        CHECK(keel_sleep(self, 10) == 0);
+    return 0;
+}
+
+static int call_after_gate(struct keel *self, struct keel_bytes argument)
+{
+    CHECK(keel_call(self, keel_actor("Crowd", "gate"), "gate", KEEL_NOTHING, NULL) == 0);
+    return keel_call(self, keel_actor("T", "a"), "echo", KEEL_NOTHING, NULL);
+}
+
+static void count_success(void *context, int status, struct keel_bytes result)
+{
+    CHECK(status == 0 && sem_post(&finished) == 0);
+}
+
+static void
+a8_a_lock_holder_gets_a_fiber_when_the_methods_that_have_them_need_its_lock(void **state)
+{
+    static const struct keel_method crowding[] = {
+        {"gate", pass_gate}, {"main", call_after_gate}, {0}};
+    const struct keel_type crowd = {.size = sizeof crowd, .name = "Crowd", .methods = crowding};
+    close_keel();
+    assert_int_equal(open_hosting(&type, &crowd), 0);
+    for (int i = 0; i < CROWD; i++) {
+        char id[16];
+        (void)snprintf(id, sizeof id, "%d", i);
+        keel_call_async(keel, keel_actor("Crowd", id), "main", KEEL_NOTHING, NULL, count_success,
+                        NULL);
+    }
+    assert_int_equal(keel_tell(keel, keel_actor("T", "a"), "echo", KEEL_NOTHING), 0);
+    gate_open = true;
+    for (int i = 0; i < CROWD; i++)
+        take(&finished);
+    assert_int_equal(runs, CROWD + 1);
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -410,6 +475,8 @@ int main(void)
         TEST(structs_of_other_versions_are_read_as_far_as_they_are_known),
         TEST(mistakes_in_the_types_are_named),
         TEST(a7_callbacks_that_are_retried_together_wait_for_the_activation),
+        TEST(a8_tasks_leave_fibers_for_the_methods_that_they_call),
+        TEST(a8_a_lock_holder_gets_a_fiber_when_the_methods_that_have_them_need_its_lock),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
