@@ -4,7 +4,10 @@
 
 #include "log/replica/parts.h"
 
-enum { READ_BYTES_USUAL = 256 * KIB };
+enum {
+    READ_BYTES_USUAL = 256 * KIB,
+    DELIVERED_BYTES_ENOUGH = MIB, /* Compressed batches can expand a thousandfold. */
+};
 
 struct read_job {
     struct replica *replica;
@@ -39,14 +42,16 @@ static bool deliver(struct read_job *job, struct bytes batches)
     struct batch_cursor *cursor = &job->replica->read_cursor;
     const struct replica_read wanted = *job->owner;
     bool found = false;
+    size_t delivered = 0;
     struct batch batch;
-    while (job->owner && batch_take(&batches, &batch) && batch.first <= wanted.last &&
-           batch_open(cursor, &batch) == 0) {
+    while (job->owner && delivered < DELIVERED_BYTES_ENOUGH && batch_take(&batches, &batch) &&
+           batch.first <= wanted.last && batch_open(cursor, &batch) == 0) {
         struct record record;
         while (job->owner && batch_next(cursor, &record) && record.position <= wanted.last) {
             if (record.position < wanted.first)
                 continue;
             found = true;
+            delivered += record.body.size;
             job->owner->record(job->owner, &record);
         }
     }

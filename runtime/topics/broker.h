@@ -7,6 +7,9 @@
 #include "log/service/service.h"
 #include "runtime/topics/topics.h"
 
+/* Whoever has expanded this much of Kafka's batches leaves the rest for another turn. */
+enum { BROKER_EXPANDED_BYTES_ENOUGH = 4 << 20 };
+
 /* For a front end. These are the service's callbacks of the same names. */
 struct broker_watcher {
     void (*leading)(struct broker_watcher *watcher, bool leading);

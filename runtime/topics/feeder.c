@@ -18,6 +18,7 @@ struct feed {
     struct broker *broker;
     uint64_t subscription, incarnation;
     char *topic;
+    size_t expanded;
     struct topics_read read;
     struct service_proposal proposal;
     struct timer pause;
@@ -69,8 +70,10 @@ static uint64_t put_events(struct feed *feed, const struct read_part *part, stru
     struct bytes batches = buffer_bytes(&part->batches);
     struct kafka_batch batch;
     struct kafka_cursor cursor;
-    while (room && kafka_batch_take(&batches, &batch) == 0 &&
+    while (room && feed->expanded < BROKER_EXPANDED_BYTES_ENOUGH &&
+           kafka_batch_take(&batches, &batch) == 0 &&
            kafka_cursor_open(&cursor, &batch, &feed->broker->expander) == 0) {
+        feed->expanded += cursor.reader.rest.size;
         for (struct kafka_record record; room && kafka_cursor_next(&cursor, &record);) {
             if ((uint64_t)record.offset < part->offset)
                 continue;

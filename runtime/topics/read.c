@@ -124,6 +124,9 @@ static bool collect(struct read_part *part, const struct topics_entry *entry, ui
     }
 
     const size_t before = part->batches.size;
+    if (!before && !part->at_tail) /* It will probably fill its share, and growing would copy. */
+        buffer_reserve(&part->batches,
+                       min_u64(part->bytes_max, read->bytes_max / read->part_count));
     if (record->type == TOPICS_APPEND) {
         kafka_put_batch(&part->batches, &entry->batch, (int64_t)part->next);
     } else {
@@ -164,6 +167,7 @@ static bool search(struct read_part *part, const struct topics_entry *entry)
     struct kafka_cursor cursor;
     if (kafka_cursor_open(&cursor, &entry->batch, &part->read->broker->expander) < 0)
         return true;
+    part->read->expanded += cursor.reader.rest.size;
     uint64_t offset = part->next;
     for (struct kafka_record record; kafka_cursor_next(&cursor, &record); offset++) {
         if (offset >= part->offset && record.timestamp >= part->timestamp)
@@ -218,7 +222,7 @@ static bool on_record(struct service_scan *scan, const struct record *record)
     struct read_part *first;
     while ((first = first_due(read)) && first->until <= record->position)
         heap_remove(&read->due, &first->due);
-    if (!first)
+    if (!first || read->expanded >= BROKER_EXPANDED_BYTES_ENOUGH)
         return false;
     const bool within = first->due.key <= record->position + 1;
     read->scanned_idly = within ? 0 : read->scanned_idly + record->body.size;
@@ -259,6 +263,7 @@ static void scan_from(struct topics_read *read, uint64_t position)
     read->scan.first = max_u64(position, first->due.key);
     read->scan.last = applied;
     read->scanned_idly = 0;
+    read->expanded = 0;
     service_scan(read->broker->service, &read->scan);
 }
 

@@ -53,6 +53,7 @@ struct topics_read {
     struct heap due; /* The parts that want more, by the position that each goes on from. */
     size_t available, bytes;
     uint64_t records, scanned, scanned_idly;
+    size_t expanded; /* By seeking, since the scan last began. */
     bool tails_only;
     struct service_scan scan;
     struct task task;

@@ -201,6 +201,51 @@ static void test_a_purge_takes_the_subscriptions_and_leaves_the_offsets(void **s
     assert_true(topics_find_group(site.topics, BYTES("s")));
 }
 
+static size_t bytes_read;
+
+static void count_record(struct replica_read *read, const struct record *record)
+{
+    bytes_read += record->body.size;
+}
+
+static void expect_records(struct replica_read *read, int status)
+{
+    assert_int_equal(status, 0);
+}
+
+static void test_one_read_of_a_compressed_log_expands_little(void **state)
+{
+    struct replica *replica = service_replica(site.broker->service);
+    struct replica_read read = {replica_applied(replica) + 1, .record = count_record,
+                                .done = expect_records};
+    for (int i = 0; i < 8; i++)
+        site_append(&site, T, 0, (struct sample){1, .padding = 900 * KIB});
+    read.last = replica_applied(replica);
+    replica_read(replica, &read);
+    SITE_AWAIT(&site, !read.job);
+    assert_in_range(bytes_read, 900 * KIB, 2 * MIB);
+}
+
+static void ignore_read(struct topics_read *read)
+{
+}
+
+static void test_N8_a_seek_expands_one_huge_batch_at_a_time(void **state)
+{
+    struct read_part parts[3];
+    outcome_of((struct topics_record){TOPICS_GROW, .topic = T, .partitions = COUNT_OF(parts)});
+    for (uint32_t i = 0; i < COUNT_OF(parts); i++) {
+        site_append(&site, T, i, (struct sample){1, .padding = 5 * MIB, .codec = KAFKA_ZSTD});
+        parts[i] = (struct read_part){.topic = T, .partition = i};
+    }
+    struct topics_read read = {parts, COUNT_OF(parts), .seeking = true, .done = ignore_read};
+    topics_read(site.broker, &read);
+    SITE_AWAIT(&site, !read.broker);
+    assert_in_range(read.expanded, 5 * MIB, 6 * MIB);
+    for (size_t i = 0; i < COUNT_OF(parts); i++)
+        assert_true(parts[i].status == 0 && parts[i].offset == 0);
+}
+
 int main(void)
 {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
@@ -214,6 +259,8 @@ int main(void)
         TEST(test_only_a_group_that_is_long_idle_makes_room),
         TEST(test_a_member_cannot_write_what_only_the_leader_checks),
         TEST(test_a_purge_takes_the_subscriptions_and_leaves_the_offsets),
+        TEST(test_one_read_of_a_compressed_log_expands_little),
+        TEST(test_N8_a_seek_expands_one_huge_batch_at_a_time),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
