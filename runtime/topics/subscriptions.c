@@ -144,6 +144,7 @@ static void cancel(struct topics *topics, struct subscription *subscription)
     struct cursor *cursor = subscription->cursor;
     struct topic *topic = cursor->topic;
     subscription_free(topics, subscription);
+    object_touch(topics, &cursor->object);
     cursor->used = topics->now.steady;
     cursor_schedule(topics, cursor);
     reassign(topics, cursor);

@@ -246,6 +246,34 @@ static void test_N8_a_seek_expands_one_huge_batch_at_a_time(void **state)
         assert_true(parts[i].status == 0 && parts[i].offset == 0);
 }
 
+static uint64_t image_sum;
+
+static void sum_item(struct image *image, uint32_t section, struct bytes item)
+{
+    image_sum += hash_bytes(item, section);
+}
+
+static uint64_t sum_of_image(bool disturbed)
+{
+    struct machine *machine = &site.topics->machine;
+    struct image image = {.put = sum_item};
+    image_sum = 0;
+    machine->ops->save_begin(machine, &image);
+    if (disturbed) {
+        subscribe("s");
+        subscribe("s");
+    }
+    assert_true(machine->ops->save_step(machine, MIB));
+    return image_sum;
+}
+
+static void test_an_image_misses_a_subscription_that_comes_and_goes_meanwhile(void **state)
+{
+    assert_int_equal(commit("s"), TOPICS_OK);
+    const uint64_t undisturbed = sum_of_image(false);
+    assert_int_equal(sum_of_image(true), undisturbed);
+}
+
 int main(void)
 {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
@@ -261,6 +289,7 @@ int main(void)
         TEST(test_a_purge_takes_the_subscriptions_and_leaves_the_offsets),
         TEST(test_one_read_of_a_compressed_log_expands_little),
         TEST(test_N8_a_seek_expands_one_huge_batch_at_a_time),
+        TEST(test_an_image_misses_a_subscription_that_comes_and_goes_meanwhile),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
