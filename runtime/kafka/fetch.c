@@ -102,6 +102,9 @@ static void on_fetched(struct topics_read *read)
         for (size_t p = 0; p < topic->partitions.count; p++)
             report_part(call, part++, &topic->partitions.at[p]);
     }
+    /* Room for all of it at once, since growing by steps would copy the records again. */
+    if (read->bytes > STREAM_KEEP_BYTES)
+        buffer_reserve(stream_output(call->client->stream), read->bytes + call->arena.bytes);
     call_let_go(call);
 }
 
