@@ -328,6 +328,9 @@ void kafka_serve_sync_group(struct call *call, struct kafka_sync_group_request *
     } else if (contradicts(request->protocol_type, group->protocol_type) ||
                contradicts(request->protocol, buffer_bytes(&group->protocol))) {
         response->error = KAFKA_INCONSISTENT_GROUP_PROTOCOL;
+    } else if (group->state == GROUP_SYNCING && request->assignments.count &&
+               group->coordinator->bytes >= COORDINATOR_BYTES_MAX) {
+        response->error = KAFKA_COORDINATOR_NOT_AVAILABLE;
     } else {
         start_waiting(consumer, call);
         if (group->state == GROUP_STABLE)

@@ -1,6 +1,7 @@
 /* The classic group protocol, step by step and on simulated time. */
 #include "tests/unit.h"
 
+#include "runtime/kafka/coordinator.h"
 #include "tests/runtime/kafka/caller.h"
 
 #define G BYTES("g")
@@ -201,6 +202,20 @@ static void test_a_group_outlives_its_coordinator_until_it_is_empty(void **state
     assert_true(bytes_are(describe()->state, "Empty"));
 }
 
+static void test_N7_a_full_coordinator_takes_no_assignments(void **state)
+{
+    ask_join(&a);
+    ask_join(&b);
+    assert_true(take_join(&a) == KAFKA_OK && take_join(&b) == KAFKA_OK);
+    venue.server->coordinator->bytes += 256 * MIB;
+    ask_sync(&a);
+    const int error = take_sync(&a);
+    venue.server->coordinator->bytes -= 256 * MIB;
+    assert_int_equal(error, KAFKA_COORDINATOR_NOT_AVAILABLE);
+    ask_sync(&a);
+    assert_int_equal(take_sync(&a), KAFKA_OK);
+}
+
 int main(void)
 {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
@@ -212,6 +227,7 @@ int main(void)
         TEST(test_N3_a_newcomer_that_hangs_up_leaves_no_ghost),
         TEST(test_outsiders_do_not_disturb_a_group),
         TEST(test_a_group_outlives_its_coordinator_until_it_is_empty),
+        TEST(test_N7_a_full_coordinator_takes_no_assignments),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
