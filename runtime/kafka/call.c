@@ -47,6 +47,7 @@ void call_free(struct call *call)
         call->release(call);
     list_remove(&call->link);
     call->client->call_count--;
+    call->server->input_bytes -= call->counted;
     arena_free(&call->arena);
     free(call);
 }

@@ -107,6 +107,15 @@ static const char *objection_to(const struct call *call, int decoded)
                                                                      : "its rights have changed";
 }
 
+/* A request that waits keeps its decoded form, which can be many times larger than it was. */
+static void count_waiting(struct call *call)
+{
+    call->counted = call->arena.bytes;
+    call->server->input_bytes += call->counted;
+    if (call->server->input_bytes > INPUT_BYTES_MAX && call->counted > READ_AHEAD_BYTES)
+        client_doom(call->client, "too many large requests are waiting at once");
+}
+
 static void start_call(struct client *client, struct bytes frame)
 {
     struct call *call = NEW(struct call);
@@ -130,6 +139,8 @@ static void start_call(struct client *client, struct bytes frame)
         call->response = arena_alloc(&call->arena, 1, call->header.api->response().size);
         call_run(call);
     }
+    if (call->holds > 1)
+        count_waiting(call);
     call_let_go(call);
 }
 

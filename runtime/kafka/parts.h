@@ -22,7 +22,7 @@ struct kafka_server {
 
     struct list clients;
     size_t client_count, stranger_count; /* Strangers have not authenticated. */
-    size_t input_bytes;
+    size_t input_bytes; /* Of requests that are arriving, or waiting for their responses. */
 
     /* Producers take turns once the log is congested, or they have had their share of a turn. */
     struct list throttled;
@@ -51,7 +51,8 @@ struct client {
     bool identified;
     enum { SASL_NONE, SASL_FRAMED, SASL_BARE } sasl; /* How its secret will come. */
 
-    bool refused_batch; /* For a passing reason, so that its later ones could overtake. */
+    uint64_t
+        strict_until; /* A batch that it will send again was refused, and could be overtaken. */
     bool paused, ended, doomed;
     uint64_t active_at;
     struct task task;
@@ -68,6 +69,7 @@ struct call {
     struct kafka_header header;
     void *request, *response;
 
+    size_t counted; /* Towards the server's `input_bytes`. */
     size_t holds;
     struct list changes;
     struct timer pause;

@@ -6,15 +6,20 @@
 
 enum { BATCH_COST_BYTES = 512 }; /* The work that any batch makes, whatever its size. */
 
+/* Far longer than a client takes to hear of a refusal, and far shorter than it is remembered. */
+#define STRICT_TIME (600 * SECOND)
+
 /* The next partition of a request that has yielded. */
 struct progress {
     size_t topic, partition;
 };
 
-static bool is_passing(enum kafka_error error)
+/* Java's producer splits a batch that is too large, and sends the pieces. */
+static bool is_retried(enum kafka_error error)
 {
     return error == KAFKA_NOT_LEADER_OR_FOLLOWER || error == KAFKA_REQUEST_TIMED_OUT ||
-           error == KAFKA_STORAGE_ERROR || error == KAFKA_UNKNOWN_TOPIC_OR_PARTITION;
+           error == KAFKA_STORAGE_ERROR || error == KAFKA_UNKNOWN_TOPIC_OR_PARTITION ||
+           error == KAFKA_CORRUPT_MESSAGE || error == KAFKA_MESSAGE_TOO_LARGE;
 }
 
 static void settle(struct call *call, void *result, enum kafka_error error,
@@ -23,7 +28,8 @@ static void settle(struct call *call, void *result, enum kafka_error error,
     struct kafka_produced_partition *produced = result;
     produced->error = error;
     produced->offset = error == KAFKA_OK ? (int64_t)verdict->added : -1;
-    call->client->refused_batch |= is_passing(error);
+    if (is_retried(error))
+        call->client->strict_until = loop_now(call->server->loop) + STRICT_TIME;
     call->last |= call->silent && error != KAFKA_OK; /* The only way to tell such a producer. */
 }
 
@@ -97,7 +103,7 @@ static void produce(struct call *call, struct bytes topic,
 
     struct topics_record append = {
         .type = TOPICS_APPEND,
-        .flags = call->client->refused_batch ? TOPICS_STRICT : 0,
+        .flags = loop_now(call->server->loop) < call->client->strict_until ? TOPICS_STRICT : 0,
         .topic = topic,
         .partition = partition->index,
         .body = asked->records,

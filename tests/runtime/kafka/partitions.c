@@ -255,6 +255,41 @@ static void test_N8_a_request_may_come_a_byte_at_a_time(void **state)
     buffer_free(&whole);
 }
 
+static void ask_wide_fetch(struct caller *caller)
+{
+    enum { TOPICS = 4096 };
+    struct kafka_fetch_topic *topics = arena_alloc(&venue.arena, TOPICS, sizeof *topics);
+    caller_ask(caller, KAFKA_FETCH, 12,
+               &(struct kafka_fetch_request){60000, 1, MIB, .topics = {topics, TOPICS}});
+    world_run(venue.site.world, SECOND);
+}
+
+static void test_N7_requests_that_wait_count_towards_the_limit(void **state)
+{
+    ask_wide_fetch(one);
+    assert_true(!one->ended && venue.server->input_bytes > 128 * KIB);
+    venue.server->input_bytes += 512 * MIB;
+    ask_wide_fetch(other);
+    assert_true(other->ended && !one->ended);
+    venue.server->input_bytes -= 512 * MIB;
+    caller_reconnect(one);
+    SITE_AWAIT(&venue.site, venue.server->input_bytes == 0);
+}
+
+static void test_a_batch_cannot_overtake_one_that_will_be_split(void **state)
+{
+    make((struct sample){2, .padding = MIB, .producer = 1});
+    assert_int_equal(produce(0), KAFKA_MESSAGE_TOO_LARGE);
+    make((struct sample){1, .producer = 1, .sequence = 2});
+    assert_int_equal(produce(0), KAFKA_OUT_OF_ORDER_SEQUENCE_NUMBER);
+
+    /* Much later, it can only be a producer that the partition has forgotten. */
+    world_run(venue.site.world, 400 * SECOND);
+    assert_int_equal(produce(0), KAFKA_OUT_OF_ORDER_SEQUENCE_NUMBER);
+    world_run(venue.site.world, 400 * SECOND);
+    assert_int_equal(produce(0), KAFKA_OK);
+}
+
 int main(void)
 {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
@@ -270,6 +305,8 @@ int main(void)
         TEST(test_a_batch_cannot_overtake_one_that_was_refused),
         TEST(test_N8_a_bad_frame_closes_its_connection_alone),
         TEST(test_N8_a_request_may_come_a_byte_at_a_time),
+        TEST(test_N7_requests_that_wait_count_towards_the_limit),
+        TEST(test_a_batch_cannot_overtake_one_that_will_be_split),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
