@@ -44,12 +44,14 @@ void election_hurry(struct raft *raft)
 
 static struct raft_verdict own_verdict(const struct raft *raft, bool granted)
 {
+    const struct raft_node *self = nodes_find(&raft->nodes, raft->options.id);
     return (struct raft_verdict){
         .granted = granted,
         .blank = raft->trail.last == 0 && raft->saved.doubt != RAFT_DOUBT_DAMAGED &&
                  nodes_has_voter(&raft->nodes, raft->options.id),
         .doubt = raft->saved.doubt,
         .doubt_id = raft->doubt_id,
+        .learning = self ? !self->voter : raft->saved.doubt != RAFT_SOUND,
     };
 }
 
@@ -89,6 +91,18 @@ static bool wins_unanimously(struct tally tally)
            tally.gutted < tally.quorum;
 }
 
+/* Half of the voters and a learner are a majority of the list that promotes it. If that half is
+ * gutted, the learner alone may know of the promotion, and of all that was committed since. */
+static bool learner_may_know_better(const struct raft *raft, struct tally tally)
+{
+    if (2 * tally.gutted < tally.voters)
+        return false;
+    PEERS_EACH(peer, raft)
+        if (!peer->voter && !(peer->answered && (peer->verdict.granted || peer->verdict.learning)))
+            return true;
+    return false;
+}
+
 static void send_ballots(struct raft *raft, enum raft_message_type type, bool invited,
                          bool founding)
 {
@@ -96,7 +110,7 @@ static void send_ballots(struct raft *raft, enum raft_message_type type, bool in
     membership_track_peers(raft);
     PEERS_EACH(peer, raft) {
         peer->answered = false;
-        if (!peer->voter)
+        if (!peer->voter && type != RAFT_PREVOTE)
             continue;
         struct raft_message message = raft_message_to(raft, type, peer->id, raft->round);
         message.ballot = (struct raft_ballot){
@@ -140,12 +154,13 @@ void election_stand(struct raft *raft, bool invited)
 static void count_prevotes(struct raft *raft)
 {
     const struct tally tally = count_votes(raft);
+    const bool unanimous = wins_unanimously(tally) && !learner_may_know_better(raft, tally);
     if (tally.blank == tally.voters) {
         if (!raft->saved.cluster)
             raft->saved.cluster = random_next(&raft->random) | 1;
         raft->saved.doubt = RAFT_SOUND;
         become_candidate(raft, false, true);
-    } else if (raft->saved.cluster && (wins_by_majority(raft, tally) || wins_unanimously(tally))) {
+    } else if (raft->saved.cluster && (wins_by_majority(raft, tally) || unanimous)) {
         become_candidate(raft, false, false);
     }
 }

@@ -17,6 +17,7 @@ static void put_verdict(struct buffer *buffer, const struct raft_verdict *verdic
     put_varint(buffer, verdict->blank);
     put_varint(buffer, verdict->doubt);
     put_u64(buffer, verdict->doubt_id);
+    put_varint(buffer, verdict->learning);
 }
 
 static void put_append(struct buffer *buffer, const struct raft_append *append)
@@ -108,6 +109,7 @@ static void take_verdict(struct reader *reader, struct raft_verdict *verdict)
     verdict->blank = take_flag(reader);
     verdict->doubt = (enum raft_doubt)take_up_to(reader, RAFT_DOUBT_DAMAGED);
     verdict->doubt_id = take_u64(reader);
+    verdict->learning = take_flag(reader);
 }
 
 static void take_append(struct reader *reader, uint64_t term, struct raft_append *append)

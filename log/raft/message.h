@@ -45,6 +45,7 @@ struct raft_verdict {
     bool blank; /* The voter has no entry, and no sign of having had one. */
     enum raft_doubt doubt;
     uint64_t doubt_id;
+    bool learning; /* By its own log it has yet to be made a voter. */
 };
 
 struct raft_append {

@@ -78,7 +78,9 @@ static void explain_no_leader(const struct replica *replica, struct buffer *text
     for (size_t i = 0; i < raft->nodes.count; i++) {
         const struct raft_node *node = &raft->nodes.at[i];
         const struct peer *peer = peers_find(replica, node->id);
-        if (!node->voter || is_connected(replica, node->id))
+        /* With an even number of voters, an election may have to hear from the learners. */
+        const bool matters = node->voter || nodes_voters(&raft->nodes) % 2 == 0;
+        if (!matters || is_connected(replica, node->id))
             continue;
         buffer_printf(text, "%s node %u at %s", absent++ ? "," : "; cannot reach", node->id,
                       peers_address(replica, node));

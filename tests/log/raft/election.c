@@ -297,6 +297,43 @@ static void power_loss_of_a_minority_is_not_a_recovery(void **state)
     }
 }
 
+/* Node 2 misses the promotion of node 3, and so takes itself and node 1 for all the voters. */
+static void r7_unanimity_includes_a_learner_that_was_promoted(void **state)
+{
+    for (int promoted = 1; promoted >= 0; promoted--) {
+        struct stage *stage = stage_found("12", false);
+        raft_add(raft_of(stage, 1), 3, "");
+        stage_run(stage, 3 * LAZY_INTERVAL);
+        stage_start(stage, "3");
+        for (int step = 0; promoted && nodes_voters(&raft_of(stage, 1)->nodes) == 2; step++) {
+            assert_true(step < 10000);
+            stage->now += MILLISECOND;
+            stage_work(stage, 1);
+            if (stage->queued > 0 && nodes_voters(&raft_of(stage, 1)->nodes) == 2)
+                stage_deliver(stage, 0);
+        }
+        stage_crash(stage, "2");
+        stage_run(stage, TIMEOUT / 2);
+        assert_int_equal(nodes_has_voter(&raft_of(stage, 3)->nodes, 3), promoted);
+        stage_propose(stage, 1);
+        stage_run(stage, 3 * LAZY_INTERVAL);
+        assert_true(stage->players[3].stored > stage->players[2].stored);
+        const uint64_t committed = stage->commit;
+
+        stage_crash(stage, "13");
+        stage_wipe(stage, 1, RAFT_DOUBT_DAMAGED);
+        stage_start(stage, "12");
+        stage_run(stage, 10 * TIMEOUT);
+        assert_int_equal(stage_leader(stage), 0);
+
+        stage_start(stage, "3");
+        stage_run(stage, 4 * TIMEOUT);
+        assert_int_equal(stage_leader(stage), promoted ? 3 : 2);
+        assert_true(commit_one(stage) > committed);
+        stage_close(stage);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -316,6 +353,7 @@ int main(void)
         cmocka_unit_test(damaged_nodes_never_found_a_cluster),
         cmocka_unit_test(l3_without_a_sound_majority_all_elect_the_most_complete_log),
         cmocka_unit_test(power_loss_of_a_minority_is_not_a_recovery),
+        cmocka_unit_test(r7_unanimity_includes_a_learner_that_was_promoted),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
