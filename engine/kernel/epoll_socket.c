@@ -168,7 +168,9 @@ static void accept_one(struct watch *watch, unsigned poll_events)
     struct listener *listener = acceptor->listener;
     const int descriptor = accept4(acceptor->descriptor, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
     if (descriptor >= 0) {
-        tcp_accepted(listener, &create_connection(acceptor->epoll, descriptor)->socket, descriptor);
+        if (!tcp_turn_away(listener, descriptor, &acceptor->warned))
+            tcp_accepted(listener, &create_connection(acceptor->epoll, descriptor)->socket,
+                         descriptor);
     } else if (tcp_accept_must_rest(listener, -errno, &acceptor->warned)) {
         epoll_watch_stop(&acceptor->epoll->kernel.backend, watch);
         timer_start(listener->loop, &acceptor->rest, loop_now(listener->loop) + ACCEPT_REST);

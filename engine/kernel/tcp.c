@@ -5,11 +5,12 @@
 #include <netdb.h>
 #include <netinet/tcp.h>
 #include <stdio.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include "engine/report.h"
 
-enum { ACCEPT_QUEUE = 4096 };
+enum { ACCEPT_QUEUE = 4096, DESCRIPTORS_KEPT = 64 };
 
 int tcp_resolve(const struct address *address, bool numeric_only, struct endpoints *endpoints)
 {
@@ -99,6 +100,23 @@ int tcp_listen(struct listener *listener, const struct address *address, struct 
     char text[ADDRESS_TEXT_MAX];
     return fail(error, result, "cannot listen on %s: %s", address_format(address, text),
                 listen_problem(result));
+}
+
+/* The kernel hands out the lowest free number, so a high one means that all below it are taken. */
+bool tcp_turn_away(const struct listener *listener, int descriptor, bool *warned)
+{
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) < 0 ||
+        (uint64_t)descriptor < limit.rlim_cur - min_u64(limit.rlim_cur / 4, DESCRIPTORS_KEPT))
+        return false;
+    close(descriptor);
+    if (!*warned)
+        report(REPORT_WARNING,
+               "connections to port %u are turned away: few descriptors are left; raise "
+               "`ulimit -n`",
+               listener->port);
+    *warned = true;
+    return true;
 }
 
 void tcp_accepted(struct listener *listener, struct socket *socket, int descriptor)

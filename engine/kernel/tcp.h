@@ -38,6 +38,10 @@ static inline int tcp_end_status(int send_status)
     return send_status == -EPIPE ? 0 : send_status; /* That one follows an orderly close. */
 }
 
+/* Closes a connection just accepted, and returns true, if it has taken one of the process's last
+ * descriptors. Those are kept for files and for calls out. Warns as below. */
+bool tcp_turn_away(const struct listener *listener, int descriptor, bool *warned);
+
 /* Passes a connection to the listener's owner. */
 void tcp_accepted(struct listener *listener, struct socket *socket, int descriptor);
 

@@ -287,7 +287,7 @@ static void accepted(struct request *request, int result, unsigned flags)
         else
             start_accept(&acceptor->rest);
     }
-    if (result >= 0)
+    if (result >= 0 && !tcp_turn_away(listener, result, &acceptor->warned))
         tcp_accepted(listener, &create_connection(acceptor->uring, result)->socket, result);
 }
 

@@ -286,6 +286,38 @@ static void n2_accepting_rests_while_descriptors_are_out(void **state)
     report_configure(&(struct report_settings){.level = REPORT_WARNING});
 }
 
+static void n2_connections_leave_descriptors_for_files(void **state)
+{
+    enum { CALLERS = 30 };
+    struct loop *loop = *state;
+    size_t warnings = 0;
+    report_configure(&(struct report_settings){.sink = count_warning, .context = &warnings});
+    struct server server;
+    server_open(&server, loop, "127.0.0.1");
+    int callers[CALLERS];
+    for (size_t i = 0; i < CALLERS; i++)
+        callers[i] = raw_connect(listener_port(server.listener));
+
+    struct rlimit limit;
+    assert_int_equal(getrlimit(RLIMIT_NOFILE, &limit), 0);
+    const struct rlimit tight = {(rlim_t)callers[CALLERS - 1] + CALLERS - 2, limit.rlim_max};
+    assert_int_equal(setrlimit(RLIMIT_NOFILE, &tight), 0);
+    char byte;
+    TURN_UNTIL(loop, recv(callers[CALLERS - 1], &byte, 1, MSG_DONTWAIT) == 0);
+    const int file = open("/dev/null", O_RDONLY | O_CLOEXEC);
+    assert_int_equal(setrlimit(RLIMIT_NOFILE, &limit), 0);
+    assert_true(file >= 0 && server.count > 0);
+    assert_int_equal(warnings, 1);
+
+    close(file);
+    for (size_t i = 0; i < server.count; i++)
+        stream_close(server.streams[i]);
+    server_close(&server);
+    for (size_t i = 0; i < CALLERS; i++)
+        close(callers[i]);
+    report_configure(&(struct report_settings){.level = REPORT_WARNING});
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -301,6 +333,7 @@ int main(void)
         LOOP_TEST(n2_n4_a_crowd_loses_nothing),
         LOOP_TEST(n7_floods_do_not_starve_a_heartbeat),
         LOOP_TEST(n2_accepting_rests_while_descriptors_are_out),
+        LOOP_TEST(n2_connections_leave_descriptors_for_files),
     };
     return rig_run(tests, COUNT_OF(tests));
 }
