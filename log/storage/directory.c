@@ -79,8 +79,8 @@ int directory_error(const struct directory *directory, struct error *error, int6
                     const char *verb, struct entry entry)
 {
     char *path = directory_path(directory, entry);
-    fail(error, (int)code, "cannot %s %s: %s%s", verb, path, strerror((int)-code),
-         remedy_for(code));
+    const char *cause = code == -EBADMSG ? "the disk reports it as damaged" : strerror((int)-code);
+    fail(error, (int)code, "cannot %s %s: %s%s", verb, path, cause, remedy_for(code));
     free(path);
     return (int)code;
 }
@@ -127,6 +127,14 @@ void directory_close_file(const struct directory *directory, int *file)
     *file = -1;
 }
 
+int64_t directory_read_now(struct loop *loop, struct file_op read)
+{
+    int64_t result = file_execute(loop, read);
+    if (result == -EIO)
+        result = file_execute(loop, read);
+    return result == -EIO ? -EBADMSG : result;
+}
+
 int directory_read(const struct directory *directory, int file, uint64_t offset, size_t size,
                    struct buffer *into)
 {
@@ -138,7 +146,7 @@ int directory_read(const struct directory *directory, int file, uint64_t offset,
         .size = size,
         .into = buffer_reserve(into, size),
     };
-    const int64_t result = file_execute(directory->loop, read);
+    const int64_t result = directory_read_now(directory->loop, read);
     if (result < 0)
         return (int)result;
     into->size = (size_t)result;

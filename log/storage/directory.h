@@ -58,6 +58,10 @@ int directory_open_file(const struct directory *directory, struct entry entry, u
 /* Sets `*file` to -1. Does nothing if it is negative already. */
 void directory_close_file(const struct directory *directory, int *file);
 
+/* Runs a FILE_READ. An -EIO that happens twice is a bad sector, or a file system that has found a
+ * wrong checksum of its own. That is damage, so the result is then -EBADMSG. */
+int64_t directory_read_now(struct loop *loop, struct file_op read);
+
 /* Replaces the contents of `into` with `size` bytes, or fewer if the file ends. */
 int directory_read(const struct directory *directory, int file, uint64_t offset, size_t size,
                    struct buffer *into);

@@ -1,12 +1,19 @@
 #include "log/storage/job.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
+#include "engine/report.h"
 #include "log/storage/internal.h"
+
+#define DESCRIPTOR_REST (10 * MILLISECOND)
+
+enum { RESTS_BEFORE_WARNING = 100 };
 
 static void finish(struct job *job)
 {
     job->busy = false;
+    timer_stop(job->store->loop, &job->rest);
     free(job->path);
     free(job->new_path);
     job->path = job->new_path = NULL;
@@ -18,16 +25,43 @@ static void discard_result(const struct job *job, int64_t result)
     directory_close_file(&job->store->directory, &file);
 }
 
+static void repeat(struct timer *timer)
+{
+    struct job *job = CONTAINER_OF(timer, struct job, rest);
+    file_submit(job->store->loop, &job->op);
+}
+
+/* Returns whether the operation will be tried again. Whoever can connect can use up descriptors, so
+ * a lack of them must not stop the store (N2). */
+static bool repeat_if_passing(struct job *job, int64_t result)
+{
+    struct store *store = job->store;
+    const bool lack = job->op.kind == FILE_OPEN && (result == -EMFILE || result == -ENFILE);
+    const bool misread = job->op.kind == FILE_READ && result == -EIO && job->repeats == 0;
+    if (store->halted || !(lack || misread))
+        return false;
+    if (++job->repeats == RESTS_BEFORE_WARNING) {
+        struct error error;
+        directory_error(&store->directory, &error, result, "open", job->entry);
+        report(REPORT_WARNING, "%s", error.message);
+    }
+    job->rest.fire = repeat;
+    timer_start(store->loop, &job->rest, lack ? loop_now(store->loop) + DESCRIPTOR_REST : 0);
+    return true;
+}
+
 static void op_done(struct file_op *op, int64_t result)
 {
     struct job *job = CONTAINER_OF(op, struct job, op);
     struct store *store = job->store;
+    if (repeat_if_passing(job, result))
+        return;
     finish(job);
     if (store->halted) {
         discard_result(job, result);
         return;
     }
-    job->then(job, result);
+    job->then(job, op->kind == FILE_READ && result == -EIO ? -EBADMSG : result);
     store_wake(store);
 }
 
@@ -43,6 +77,7 @@ void job_run(struct job *job, struct entry entry, struct file_op op, job_step *t
         op.path = job->path = directory_path(&job->store->directory, entry);
     op.done = op_done;
     job->busy = true;
+    job->repeats = 0;
     job->entry = entry;
     job->then = then;
     job->op = op;

@@ -18,9 +18,12 @@ struct job {
     job_step *then;
     struct file_op op;
     char *path, *new_path;
+    unsigned repeats; /* Of the latest operation. */
+    struct timer rest;
 };
 
-/* Runs `op` on `entry`, whose path it fills in where the operation takes one. */
+/* Runs `op` on `entry`, whose path it fills in where the operation takes one. An open waits for
+ * as long as descriptors are out, and a read fails as in directory_read_now(). */
 void job_run(struct job *job, struct entry entry, struct file_op op, job_step *then);
 
 /* The same, blocking: the step has run when this returns. `op` takes no path. */

@@ -68,7 +68,8 @@ static bool is_lost(int status)
 static int describe_loss(const struct store *store, unsigned copy, int status, struct error *error)
 {
     return directory_damage(&store->directory, error, entry_of(copy), 0,
-                            status == -ENOENT ? "it is missing or empty" : "its checksum is wrong");
+                            status == -ENOENT ? "it is missing or empty"
+                                              : "it is unreadable or fails its checksum");
 }
 
 static int judge_without_copy(const struct store *store, const int *statuses, struct error *error)

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "log/storage/directory.h"
+
 enum { BLOCKING_READ_BYTES = 1 << 20 };
 
 uint8_t *blocks_reserve(struct blocks *blocks, size_t size)
@@ -96,7 +98,7 @@ void walk_feed(struct walk *walk, size_t bytes_read)
 
 static int read_now(struct walk *walk, struct loop *loop, int file)
 {
-    const int64_t result = file_execute(loop, walk_read(walk, file, BLOCKING_READ_BYTES));
+    const int64_t result = directory_read_now(loop, walk_read(walk, file, BLOCKING_READ_BYTES));
     if (result < 0)
         return (int)result;
     walk_feed(walk, (size_t)result);
