@@ -34,18 +34,31 @@ static const struct checkpoint_handler checkpoint_handler = {
     .done = saved,
 };
 
+/* A long transfer leaves a follower many checkpoints behind. If that log were trimmed it would need
+ * another transfer, and so on for ever (R11). So it is kept for as long as the follower gains. */
+static bool is_catching_up(struct outgoing_snapshot *snapshot, uint64_t lag)
+{
+    if (snapshot->grace == 0)
+        return snapshot->export != NULL;
+    snapshot->grace = lag < snapshot->least_lag ? CHECKPOINTS_REMEMBERED : snapshot->grace - 1;
+    snapshot->least_lag = min_u64(snapshot->least_lag, lag);
+    return true;
+}
+
 /* Log is cheaper to send than a snapshot, so the leader keeps it for a follower that is behind: for
  * a few checkpoints while it is in touch, and for one while it is not. */
-static uint64_t needed_by(const struct replica *replica, const struct raft_peer *follower)
+static uint64_t needed_by(struct replica *replica, const struct raft_peer *follower)
 {
-    const struct peer *peer = peers_find(replica, follower->id);
+    struct peer *peer = peers_find(replica, follower->id);
     /* Its acknowledgement of a snapshot may not have come yet. */
     const uint64_t has = max_u64(follower->stored, peer ? peer->snapshot.of.position : 0);
     const size_t patience = follower->reachable ? CHECKPOINTS_REMEMBERED : 1;
-    return has >= replica->checkpoints[patience - 1] ? has + 1 : NEVER;
+    const bool catching_up = peer && follower->reachable &&
+                             is_catching_up(&peer->snapshot, replica->raft.trail.last - has);
+    return catching_up || has >= replica->checkpoints[patience - 1] ? has + 1 : NEVER;
 }
 
-static uint64_t retain_from(const struct replica *replica)
+static uint64_t retain_from(struct replica *replica)
 {
     const struct raft *raft = &replica->raft;
     if (store_full(replica->store))

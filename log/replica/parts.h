@@ -47,6 +47,9 @@ struct peer {
         uint64_t leader_term, id, pieces;
         bool awaiting_reply, ended;
         uint64_t moved_at, retry_at;
+        /* Once it is installed: checkpoints that may yet pass without a new low in the lag. */
+        unsigned grace;
+        uint64_t least_lag;
     } snapshot;
 };
 

@@ -29,12 +29,27 @@ static void close_export(struct peer *peer)
     peer->snapshot.export = NULL;
 }
 
+/* Makes up for the trimming that it held up, or one failure after another would fill the disk. */
+static void abandon_export(struct peer *peer)
+{
+    struct replica *replica = peer->replica;
+    if (peer->snapshot.export &&
+        store_checkpoint(replica->store).position > peer->snapshot.of.position)
+        replica_checkpoint(replica);
+    close_export(peer);
+}
+
 static void end_export(struct peer *peer, bool failed)
 {
     struct replica *replica = peer->replica;
-    close_export(peer);
-    if (failed)
+    if (failed) {
+        abandon_export(peer);
         peer->snapshot.retry_at = replica_now(replica) + 2 * replica->options.election_timeout;
+    } else {
+        close_export(peer);
+        peer->snapshot.grace = CHECKPOINTS_REMEMBERED;
+        peer->snapshot.least_lag = NEVER;
+    }
     raft_snapshot_over(&replica->raft, peer->id);
     replica_wake(replica);
 }
@@ -96,9 +111,10 @@ static void advance_export(struct peer *peer)
     const struct outgoing_snapshot *snapshot = &peer->snapshot;
     const struct raft_peer *follower = raft_progress(&replica->raft, peer->id);
     const uint64_t now = replica_now(replica);
+    const bool trimmed = !replica->checkpoint_wanted && !store_checkpoint_busy(replica->store);
     if (!follower || follower->pace != RAFT_SNAPSHOT)
-        close_export(peer);
-    else if (!snapshot->export && now >= snapshot->retry_at)
+        abandon_export(peer);
+    else if (!snapshot->export && now >= snapshot->retry_at && trimmed)
         begin_export(peer);
     else if (snapshot->export &&
              now - snapshot->moved_at >= PIECE_PATIENCE * replica->options.election_timeout)
@@ -238,7 +254,7 @@ void snapshot_advance(struct replica *replica)
 
 void snapshot_forget(struct peer *peer)
 {
-    close_export(peer);
+    abandon_export(peer);
     if (peer->replica->incoming.from == peer)
         cancel_import(peer->replica);
 }
