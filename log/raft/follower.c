@@ -10,6 +10,7 @@ static void hear_leader(struct raft *raft, const struct raft_message *message)
     raft->leader_heard_at = raft->now;
     raft->quickest = message->append.quickest;
     raft->disk_full = message->append.disk_full;
+    raft->has_spare = message->append.has_spare;
     election_postpone(raft);
 
     raft->following.round = message->round;

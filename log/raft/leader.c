@@ -135,6 +135,14 @@ static void judge_disks(struct raft *raft)
     raft->disk_full = raft->own_disk_full || (full > 0 && roomy < nodes_quorum(&raft->nodes));
 }
 
+static void judge_margin(struct raft *raft)
+{
+    size_t working = self_counts(raft);
+    PEERS_EACH(peer, raft)
+        working += peer_is_fit(peer);
+    raft->has_spare = working > nodes_quorum(&raft->nodes) || working == nodes_voters(&raft->nodes);
+}
+
 static bool is_better(const struct raft_peer *peer, const struct raft_peer *than)
 {
     if (peer->disk_full != than->disk_full)
@@ -212,6 +220,7 @@ void leader_advance(struct raft *raft)
         return;
     }
     judge_disks(raft);
+    judge_margin(raft);
     if (!raft->leading.successor)
         give_way_if_hindering(raft);
     if (raft->leading.successor)

@@ -33,6 +33,7 @@ static void put_append(struct buffer *buffer, const struct raft_append *append)
     put_varint(buffer, append->wants_ack);
     put_varint(buffer, append->disk_full);
     put_u64(buffer, append->cleared);
+    put_varint(buffer, append->has_spare);
 }
 
 static void put_ack(struct buffer *buffer, const struct raft_ack *ack)
@@ -125,6 +126,7 @@ static void take_append(struct reader *reader, uint64_t term, struct raft_append
     append->wants_ack = take_flag(reader);
     append->disk_full = take_flag(reader);
     append->cleared = take_u64(reader);
+    append->has_spare = take_flag(reader);
     if (append->last < append->previous || append->last_term < append->previous_term)
         reader_fail(reader);
 }

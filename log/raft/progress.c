@@ -232,6 +232,7 @@ bool progress_take_append(struct raft *raft, struct raft_peer *peer, struct raft
         .wants_ack = asking,
         .disk_full = raft->disk_full,
         .cleared = cleared ? peer->doubt_id : 0,
+        .has_spare = raft->has_spare,
     };
     if (entries) {
         const struct trail_run run = trail_run(trail, peer->sent + 1);

@@ -40,6 +40,11 @@ const struct raft_peer *raft_progress(const struct raft *raft, uint32_t node)
     return NULL;
 }
 
+bool raft_is_needed(const struct raft *raft)
+{
+    return raft->leader && !raft->has_spare && self_counts(raft);
+}
+
 void raft_extend(struct raft *raft, uint64_t last, uint64_t term)
 {
     if (raft->stored == raft->trail.last)

@@ -126,6 +126,7 @@ struct raft {
     enum raft_role role;
     uint32_t leader, quickest; /* 0 if unknown. */
     bool disk_full;            /* The leader's, or too many followers'. */
+    bool has_spare;            /* More voters than a majority work, or all do. */
     uint64_t leader_heard_at;
     uint64_t current_at; /* When it last had all that the leader had committed, or NEVER. */
 
@@ -235,6 +236,9 @@ bool raft_remove(struct raft *raft, uint32_t node);
 /* Hands leadership to a voter, or with 0 to the best one (3.10). Returns false if that voter is
  * out of reach or in doubt. The leader gives up after an election timeout. */
 bool raft_transfer(struct raft *raft, uint64_t now, uint32_t node);
+
+/* Whether the cluster has a leader, and would lose its majority if this node fell into doubt. */
+bool raft_is_needed(const struct raft *raft);
 
 /* Null unless this node leads and that one is another member. */
 const struct raft_peer *raft_progress(const struct raft *raft, uint32_t node);

@@ -75,6 +75,8 @@ void disk_flush(struct replica *replica)
                 synced < replica->sync_through ? synced : store_stored(store));
     raft_trimmed(raft, store_first(store) - 1);
     raft_disk_full(raft, store_full(store));
+    /* Look for damage only while the cluster could bear a repair. */
+    store_hold_scrub(store, !raft->leader || raft_is_needed(raft));
 }
 
 static enum raft_doubt doubt_of(const struct store_meta *meta)
@@ -272,12 +274,9 @@ static int rebuild(struct replica *replica, struct error *error)
     return 0;
 }
 
-/* Starts again from nothing, in doubt, keeping the damaged files for the operator (L2, L7). */
-static int set_aside(struct replica *replica, const struct error *damage, struct error *error)
+/* Opens the store anew, as a restart would. */
+static int reopen(struct replica *replica, bool set_aside, struct error *error)
 {
-    report(REPORT_WARNING, "node %u: %s; setting its files aside and repairing from the peers",
-           replica->options.id, damage->message);
-    replica->stats.repairs++;
     peers_disconnect(replica, false);
     disk_close(replica);
     apply_reset(replica);
@@ -286,10 +285,33 @@ static int set_aside(struct replica *replica, const struct error *damage, struct
     replica->proposals.term = 0;
     replica->peers_position = NEVER;
 
-    int status = open_store(replica, true, error);
+    int status = open_store(replica, set_aside, error);
     if (status == 0)
         status = rebuild(replica, error);
-    return status < 0 ? status : replica->handler->loaded(replica->context, 0, error);
+    if (status < 0 || store_checkpoint(replica->store).position > 0)
+        return status;
+    return replica->handler->loaded(replica->context, 0, error);
+}
+
+/* Starts again from nothing, in doubt, keeping the damaged files for the operator (L2, L7). */
+static int set_aside(struct replica *replica, const struct error *damage, struct error *error)
+{
+    report(REPORT_WARNING, "node %u: %s; setting its files aside and repairing from the peers",
+           replica->options.id, damage->message);
+    replica->stats.repairs++;
+    replica->shuns_office = false;
+    return reopen(replica, true, error);
+}
+
+/* Giving up a whole log for one bad record must not cost the cluster its majority. That is
+ * likeliest when a leader reads its oldest files to repair another node, so a third should do that.
+ * Fails if the damage is in what a start needs. */
+static int put_repair_off(struct replica *replica, const struct error *damage, struct error *error)
+{
+    report(REPORT_WARNING, "node %u: %s; the cluster cannot spare this node, so its repair waits",
+           replica->options.id, damage->message);
+    replica->shuns_office = true;
+    return reopen(replica, false, error);
 }
 
 static int fail_beyond_repair(const struct error *damage, struct error *error)
@@ -303,6 +325,11 @@ int disk_repair(struct replica *replica, const struct error *damage, struct erro
 {
     if (is_alone(replica, &replica->raft.nodes))
         return fail_beyond_repair(damage, error);
+    if (raft_is_needed(&replica->raft) && !replica->raft.diverged) {
+        const int status = put_repair_off(replica, damage, error);
+        if (status != -EBADMSG)
+            return status;
+    }
     return set_aside(replica, damage, error);
 }
 
@@ -315,6 +342,9 @@ static int salvage(struct replica *replica, struct error *error)
                     "it among the peers",
                     replica->directory);
     raft_salvage(&replica->raft, self->address);
+    /* After a repair the note may be ahead of the log. The next list must replace it all the same,
+     * since that is what ends the salvage. */
+    replica->noted_position = 0;
     return 0;
 }
 

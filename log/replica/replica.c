@@ -171,6 +171,8 @@ static void take_turn(struct task *task)
 
     proposals_seal(replica);
     change_begin(replica);
+    if (replica->shuns_office && raft_accepting(&replica->raft))
+        replica->shuns_office = !raft_transfer(&replica->raft, replica_now(replica), 0);
     const bool saved = advance_raft(replica);
     peers_advance(replica);
 

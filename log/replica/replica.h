@@ -90,7 +90,7 @@ struct replica_handler {
 
     /* During replica_open() if there is a checkpoint, and whenever this replica catches up from a
      * peer's. reset() also ends a save. The image is of the state at `position`. After
-     * damage is found, reset() and loaded() at position 0 take the replica back to the start. */
+     * damage is found, they take the replica back to its checkpoint, or to position 0. */
     void (*reset)(void *context);
     int (*load)(void *context, uint32_t section, struct bytes item, struct error *error);
     int (*loaded)(void *context, uint64_t position, struct error *error);

@@ -11,7 +11,10 @@ enum { READ_BYTES = 512 << 10 };
 static void read_on(struct timer *timer)
 {
     struct store *store = CONTAINER_OF(timer, struct store, scrub.timer);
-    store_read(store, &store->scrub.read);
+    if (store->scrub.held)
+        timer_start(store->loop, timer, loop_now(store->loop) + FIRST_PASS_DELAY);
+    else
+        store_read(store, &store->scrub.read);
 }
 
 static void batches_read(struct store_read *read, int status, struct bytes batches)
@@ -34,6 +37,11 @@ void scrub_start(struct store *store)
     scrub->timer.fire = read_on;
     const uint64_t delay = store->manifest.checkpoint.position ? FIRST_PASS_DELAY : PASS_INTERVAL;
     timer_start(store->loop, &scrub->timer, loop_now(store->loop) + delay);
+}
+
+void store_hold_scrub(struct store *store, bool held)
+{
+    store->scrub.held = held;
 }
 
 void scrub_close(struct store *store)

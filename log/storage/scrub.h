@@ -7,6 +7,7 @@
 
 struct scrub {
     struct timer timer;
+    bool held;
     struct store_read read;
 };
 

@@ -173,6 +173,9 @@ void store_read(struct store *store, struct store_read *read);
 /* No callback follows, and `read` is the caller's again. Does nothing if it is not under way. */
 void store_read_cancel(struct store_read *read);
 
+/* Old segments are verified in the background, except while this is held. */
+void store_hold_scrub(struct store *store, bool held);
+
 /* Blocks. Visits every batch, kept ones too, that reaches `position` or beyond, until `visit`
  * returns other than 0, which is then the result. */
 struct store_place {
