@@ -144,6 +144,7 @@ struct trap {
     const char *path; /* Optional, borrowed. Only operations whose path contains this match. */
     enum loss loss;   /* For TRAP_POWER. */
     int error;        /* For TRAP_ERROR. 0: -EIO. */
+    bool lasting;     /* For TRAP_ERROR. It springs at every match, as a bad sector does. */
 };
 
 /* Sets the disk's one trap, which springs once. Null removes it. A process that it kills finishes

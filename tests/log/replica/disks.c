@@ -363,6 +363,177 @@ static void salvage_founds_another_cluster_on_the_survivor(void **state)
     cluster_close(cluster);
 }
 
+static void spoil(struct node *node, const char *path)
+{
+    disk_set_trap(node->computer, &(struct trap){.effect = TRAP_ERROR,
+                                                 .kinds = OPS(FILE_READ),
+                                                 .path = path,
+                                                 .lasting = true});
+}
+
+/* A bad sector, or any flipped bit on a file system with checksums of its own. */
+static void l2_unreadable_file_is_repaired(void **state)
+{
+    static const char *const files[] = {SEGMENT, ".checkpoint", "manifest.0", "manifest.1"};
+    for (size_t i = 0; i < COUNT_OF(files); i++) {
+        struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+        cluster_write(cluster, 600, 1000);
+        struct node *node = cluster_follower(cluster, false);
+        node_kill(node);
+        spoil(node, files[i]);
+        assert_int_equal(node_start(node), 0);
+        disk_set_trap(node->computer, NULL);
+        cluster_await_agreement(cluster);
+        assert_int_equal(stats_of(node)->repairs, !strstr(files[i], "manifest"));
+        cluster_close(cluster);
+    }
+}
+
+static void l2_only_a_lasting_read_error_is_damage(void **state)
+{
+    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    cluster_write(cluster, 100, 1000);
+    cluster_await_agreement(cluster);
+    struct node *leader = cluster_await_leader(cluster);
+    disk_set_trap(leader->computer, &(struct trap){.effect = TRAP_ERROR, .kinds = OPS(FILE_READ)});
+    assert_int_equal(read_from(leader, 2, false).status, 0);
+    assert_false(disk_trap_armed(leader->computer));
+
+    spoil(leader, SEGMENT);
+    assert_int_equal(read_from(leader, 2, false).status, -EIO);
+    disk_set_trap(leader->computer, NULL);
+    cluster_await_agreement(cluster);
+    assert_int_equal(stats_of(leader)->repairs, 1);
+    cluster_close(cluster);
+}
+
+static void n2_node_outlasts_a_lack_of_descriptors(void **state)
+{
+    struct cluster *cluster = cluster_found(1, REPLICA_SYNC);
+    struct node *node = &cluster->nodes[1];
+    const struct trap lack = {
+        .effect = TRAP_ERROR, .kinds = OPS(FILE_OPEN), .error = -EMFILE, .lasting = true};
+    for (int round = 0; round < 2; round++) {
+        disk_set_trap(node->computer, &lack);
+        uint64_t position = 0;
+        for (int i = 0; i < 8; i++)
+            position = node_propose(node, 40000);
+        replica_checkpoint(node->replica);
+        world_run(cluster->world, 5 * SECOND);
+        assert_false(node->stopped);
+        assert_true(node->applied < position);
+        if (round == 0) { /* The second time, it is closed as it waits. */
+            disk_set_trap(node->computer, NULL);
+            AWAIT(cluster, node->applied >= position && node_status(node).checkpoint > 0);
+        }
+    }
+    assert_true(world_reported(cluster->world, "raise the limit on open files"));
+    cluster_close(cluster);
+}
+
+/* Leaves a follower in the middle of a snapshot, while the leader takes many checkpoints. */
+static struct node *stall_a_snapshot(struct cluster *cluster)
+{
+    struct node *absent = cluster_follower(cluster, false);
+    node_kill(absent);
+    cluster_write(cluster, 800, 1000);
+    node_start(absent);
+    AWAIT(cluster, world_reported(cluster->world, "a snapshot at position"));
+    disk_stall(absent->computer, 100 * SECOND);
+    for (int round = 0; round < 40; round++) {
+        cluster_write(cluster, 10, 8000);
+        world_run(cluster->world, 50 * MILLISECOND);
+    }
+    assert_int_equal(stats_of(absent)->snapshots_installed, 0);
+    return absent;
+}
+
+static void r11_log_after_a_long_snapshot_is_kept_while_the_follower_catches_up(void **state)
+{
+    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct node *leader = cluster_await_leader(cluster);
+    struct node *absent = stall_a_snapshot(cluster);
+    disk_stall(absent->computer, 0);
+    network_slow(absent->computer, 50 * MILLISECOND);
+    AWAIT(cluster, stats_of(leader)->snapshots_sent == 1);
+    for (int round = 0; round < 100 && absent->applied < leader->applied; round++) {
+        replica_checkpoint(leader->replica);
+        cluster_write(cluster, 1, 1000);
+        world_run(cluster->world, 100 * MILLISECOND);
+    }
+    cluster_await_agreement(cluster);
+    assert_int_equal(stats_of(absent)->snapshots_installed, 1);
+    cluster_close(cluster);
+}
+
+static void r11_snapshots_that_keep_failing_do_not_fill_the_leader(void **state)
+{
+    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct node *leader = cluster_await_leader(cluster);
+    stall_a_snapshot(cluster);
+    assert_true(disk_used(leader->computer) > 3 * MIB);
+    AWAIT(cluster, disk_used(leader->computer) < 2 * MIB);
+    cluster_close(cluster);
+}
+
+/* Their segment is the only short one. */
+static void damage_kept_records(struct node *node)
+{
+    const char *path = NULL;
+    for (size_t i = 0; (path = disk_path(node->computer, i)); i++)
+        if (strstr(path, SEGMENT) && disk_contents(node->computer, path).size < 64 * KIB)
+            break;
+    assert_non_null(path);
+    disk_flip_bit(node->computer, path, 200, 1);
+}
+
+/* Repairing one node reads all of the leader's files, so that is when its own damage shows. */
+static void l2_damage_met_during_a_repair_leaves_a_majority(void **state)
+{
+    MODES_EACH(mode) {
+        struct cluster *cluster = cluster_found(3, mode);
+        cluster_write(cluster, 2000, 1000);
+        cluster_await_agreement(cluster);
+        world_run(cluster->world, SECOND);
+        struct node *leader = cluster_await_leader(cluster);
+        struct node *wiped = cluster_follower(cluster, false);
+        damage_kept_records(leader);
+        node_kill(wiped);
+        disk_wipe(wiped->computer);
+        node_start(wiped);
+
+        cluster_await_agreement(cluster);
+        assert_true(world_reported(cluster->world, "cannot spare"));
+        assert_int_equal(stats_of(leader)->repairs, 0);
+        assert_int_equal(read_from(wiped, KEPT_EVERY, false).positions[0], KEPT_EVERY);
+
+        AWAIT(cluster, stats_of(leader)->repairs == 1);
+        cluster_await_agreement(cluster);
+        cluster_close(cluster);
+    }
+}
+
+static void l2_scrub_waits_while_the_majority_depends_on_the_node(void **state)
+{
+    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    cluster_write(cluster, 2000, 1000);
+    cluster_await_agreement(cluster);
+    struct node *damaged = cluster_follower(cluster, true);
+    struct node *absent = cluster_follower(cluster, false);
+    node_kill(absent);
+    node_kill(damaged);
+    damage_kept_records(damaged);
+    node_start(damaged);
+    world_run(cluster->world, 10 * SECOND);
+    cluster_write(cluster, 10, 100);
+    assert_false(world_reported(cluster->world, "is damaged"));
+
+    node_start(absent);
+    AWAIT(cluster, stats_of(damaged)->repairs == 1);
+    cluster_await_agreement(cluster);
+    cluster_close(cluster);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -381,6 +552,13 @@ int main(void)
         cmocka_unit_test(follower_that_is_a_little_behind_is_served_from_the_disk),
         cmocka_unit_test(r11_interrupted_snapshot_is_sent_again_while_writes_go_on),
         cmocka_unit_test(salvage_founds_another_cluster_on_the_survivor),
+        cmocka_unit_test(l2_unreadable_file_is_repaired),
+        cmocka_unit_test(l2_only_a_lasting_read_error_is_damage),
+        cmocka_unit_test(n2_node_outlasts_a_lack_of_descriptors),
+        cmocka_unit_test(r11_log_after_a_long_snapshot_is_kept_while_the_follower_catches_up),
+        cmocka_unit_test(r11_snapshots_that_keep_failing_do_not_fill_the_leader),
+        cmocka_unit_test(l2_damage_met_during_a_repair_leaves_a_majority),
+        cmocka_unit_test(l2_scrub_waits_while_the_majority_depends_on_the_node),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -100,7 +100,7 @@ static bool springs(struct disk *disk, const struct file_op *op)
         trap->skip--;
         return false;
     }
-    disk->armed = false;
+    disk->armed = trap->lasting;
     return true;
 }
 
