@@ -45,7 +45,7 @@ struct server {
     bool stopped;      /* Its last callback has come. */
     bool stopping;     /* It was asked to. */
     bool troubled;     /* Its disk was made to fail, so it may stop or refuse to start. */
-    bool has_applied;  /* Anything, ever. */
+    bool has_stored;   /* Anything, ever. */
     uint64_t downtime; /* Before its next start. */
     uint64_t term;
     uint32_t leader;

@@ -311,12 +311,12 @@ static bool fill_disks(struct trial *trial, struct server *server)
 }
 
 /* Whether the server may lose anything at all, and if so notes that it may have. Until every
- * founder has applied something, one empty disk more could make an empty majority. */
+ * founder has stored something, one empty disk more could make an empty majority. */
 static bool may_lose_anything(struct trial *trial, struct server *server)
 {
     unsigned gutted = 0;
     EACH_SERVER(other, trial) {
-        if (other->id <= trial->plan.founders && !other->has_applied)
+        if (other->id <= trial->plan.founders && !other->has_stored)
             return false;
         gutted += other == server || other->gutted;
     }

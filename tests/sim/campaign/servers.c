@@ -22,7 +22,6 @@ static void observe(void *context, const struct record *record, bool effective)
     struct server *server = context;
     if (!computer_alive(server->computer))
         return;
-    server->has_applied = true;
     struct record named = *record;
     if (record->kind == RECORD_JOIN && effective)
         named.member = service_epoch(node_service(server->node));
@@ -209,6 +208,11 @@ void server_note_damage(struct server *server)
 
 static void watch_soundness(struct server *server)
 {
+    struct replica_status status;
+    if (!server->has_stored) { /* Applying proves nothing: a node with a stalled disk does that. */
+        replica_status(replica_of(server), &status);
+        server->has_stored = status.stored > 0;
+    }
     if (server->damaged && replica_stats(replica_of(server))->repairs > server->repairs) {
         server->damaged = false;
         server->sound_past = audit_last(server->trial->audit);
@@ -216,7 +220,6 @@ static void watch_soundness(struct server *server)
     if (!(server->unsound || server->gutted) || server->damaged || server->troubled ||
         replica_applied(replica_of(server)) <= server->sound_past)
         return;
-    struct replica_status status;
     replica_status(replica_of(server), &status);
     if (!status.in_doubt)
         server->unsound = server->gutted = false;
