@@ -64,7 +64,8 @@ static void enter_span(struct read_part *part, const struct partition *partition
 {
     struct topics_read *read = part->read;
     const uint64_t offset = max_u64(from.offset, partition->start);
-    const struct span *end = partition->spans + partition->span_count;
+    const struct span *end =
+        partition->span_count ? partition->spans + partition->span_count : NULL;
     const struct span *span = offset < partition->end ? partition_span_at(partition, offset) : end;
     while (read->seeking && span < end && span->timestamp < part->timestamp)
         span++;
