@@ -195,6 +195,7 @@ static int run(const struct command *command, char **arguments)
     const char *temporary = getenv("TMPDIR");
     if (!dev.data)
         dev.data = scratch = must_format("%s/keel-dev-XXXXXX", temporary ? temporary : "/tmp");
+    CHECK(dev.data);
     if (scratch ? !mkdtemp(scratch) : mkdir(dev.data, S_IRWXU) < 0 && errno != EEXIST)
         exit(command_failed(command, "cannot make %s: %s", dev.data, strerror(errno)));
 

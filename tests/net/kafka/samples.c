@@ -125,6 +125,7 @@ static struct kafka_array invent_array(struct inventor *inventor, struct kafka_s
     return (struct kafka_array){at, count};
 }
 
+/* NOLINTNEXTLINE(bugprone-macro-parentheses): a type cannot stand in parentheses there. */
 #define SET(type, value) memcpy(at, &(type[]){value}, sizeof(type))
 
 static void invent_field(struct inventor *inventor, const struct kafka_field *field, uint8_t *at)
