@@ -230,6 +230,11 @@ static void receive_prevote(struct raft *raft, const struct raft_message *messag
     if (raft->role == RAFT_FOLLOWER && message->from == raft->leader)
         raft_step_down(raft, raft->saved.term);
 
+    /* A crash during founding kept the first entry and lost the cluster's id. This log may be the
+     * most complete, so its node has to be able to stand. */
+    if (!raft->saved.cluster && raft->trail.last > 0)
+        raft->saved.cluster = message->cluster;
+
     const int order = compare_logs(raft, &message->ballot);
     const bool leaderless = !has_live_leader(raft);
     const bool granted = leaderless && message->term >= raft->saved.term && order >= 0;

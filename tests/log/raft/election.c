@@ -280,6 +280,23 @@ static void l3_without_a_sound_majority_all_elect_the_most_complete_log(void **s
     }
 }
 
+/* Node 2 wrote the first entry, and the power went before it had saved the cluster's id. */
+static void l3_the_only_log_wins_though_its_node_forgot_the_cluster(void **state)
+{
+    struct stage *stage = stage_found("123", true);
+    stage_crash(stage, "123");
+    stage_lose_tail(stage, 1, 0);
+    stage_lose_tail(stage, 2, 1);
+    stage_lose_tail(stage, 3, 0);
+    stage->players[2].saved = (struct raft_saved){.doubt = RAFT_DOUBT_EMPTY};
+    stage->commit = 0;
+    stage_start(stage, "123");
+    stage_run(stage, 10 * TIMEOUT);
+    assert_int_equal(stage_leader(stage), 2);
+    commit_one(stage);
+    stage_close(stage);
+}
+
 static void power_loss_of_a_minority_is_not_a_recovery(void **state)
 {
     static const char *const clusters[] = {"12", "123"};
@@ -352,6 +369,7 @@ int main(void)
         cmocka_unit_test(r7_wiped_majority_needs_the_operator),
         cmocka_unit_test(damaged_nodes_never_found_a_cluster),
         cmocka_unit_test(l3_without_a_sound_majority_all_elect_the_most_complete_log),
+        cmocka_unit_test(l3_the_only_log_wins_though_its_node_forgot_the_cluster),
         cmocka_unit_test(power_loss_of_a_minority_is_not_a_recovery),
         cmocka_unit_test(r7_unanimity_includes_a_learner_that_was_promoted),
     };
