@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import Cluster, free_port, wait_for
+from harness import Cluster, free_port
 
 
 def all_commands(sandbox):
@@ -123,13 +123,13 @@ def test_L10_a_killed_node_restarts_at_once(single):
 
 def test_R7_another_clusters_directory(sandbox):
     ours, theirs = Cluster(sandbox).start(), Cluster(sandbox).start()
-    wait_for(lambda: all(not node["lag"] for node in theirs.status()["nodes"]), "all to have it")
+    theirs.await_whole()
     theirs.kill()
     victim = ours.followers()[0]
     victim.process.kill()
     victim.data = theirs.nodes[victim.id - 1].data
     victim.start()
-    victim.process.expect("another cluster")
+    victim.process.expect("belongs to cluster .* start the stray one on the right data directory")
     assert not ours.status()["nodes"][victim.id - 1]["connected"]
 
 

@@ -60,13 +60,15 @@ def test_metrics_count_calls_retries_evictions_and_lag(sandbox):
     doomed = stage.player("doomed", "A")
     pending = stage.player("client").begin("call A/1 work {gate go}")
     stage.expect("start .*")
-    assert metrics(leader)["keel_running_requests"] == 1
+    # The leader may apply a record a little after the follower that delivers it.
+    wait_for(lambda: metrics(leader)["keel_running_requests"] == 1, "the method to count")
 
     doomed.kill()
     wait_for(lambda: metrics(leader)["keel_parked_requests"] == 1, "the request to be parked")
     stage.open("go")
     stage.player("heir", "A")
     pending.result()
+    wait_for(lambda: metrics(leader)["keel_completions_total"] == 1, "the result to count")
     seen = metrics(leader)
     assert seen["keel_calls_total"] == seen["keel_retries_total"] == 1
     assert seen['keel_evictions_total{cause="disconnected"}'] == 1
