@@ -24,7 +24,7 @@ __attribute__((unused)) static void time_workload(benchmark::State &timing, cons
 }
 
 /* The analyzer cannot see that the library keeps what it allocates here. */
-static void register_workload(const workload *work)
+static void register_workload(__attribute__((unused)) const workload *work)
 {
 #ifndef __clang_analyzer__
     benchmark::RegisterBenchmark(work->name, time_workload, work);
