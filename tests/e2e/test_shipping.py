@@ -9,6 +9,7 @@ import pytest
 
 from harness import ROOT, Cluster, Sandbox
 from redis_server import Redis
+from shipping.driver.campaign import Campaign, Plan
 from shipping.driver.checker import ranges, under, violations
 from shipping.driver.deployment import Deployment, Settings
 from shipping.driver.simulators import Refusal
@@ -310,6 +311,14 @@ def test_the_checker_catches(sound, harm, invariant):
     routes, records, state = copy.deepcopy(sound)
     harm(records, state)
     assert invariant in {line.split()[0] for line in violations(routes, records, state)}
+
+
+def test_a_node_that_dies_by_itself_is_a_violation(cluster):
+    campaign = Campaign(Deployment(cluster, TINY, hosts=1), seed=1, say=print)
+    with campaign.checked():
+        cluster.followers()[0].process.kill()
+        campaign.inject(Plan("single", count=1, freeze_every=0, log_faults=False))
+    assert "ended by itself" in campaign.results.violations[0]
 
 
 def bench(sandbox, *arguments, check=True):

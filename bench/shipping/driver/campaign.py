@@ -2,11 +2,14 @@
 
 import bisect
 import math
+import operator
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from subprocess import SubprocessError
 
+from harness import wait_for
 from harness.waiting import PATIENCE_S
 from shipping.driver.checker import violations
 from shipping.driver.deployment import Deployment
@@ -79,6 +82,7 @@ class Campaign:
 
     def check(self) -> bool:
         state = read_state(self.deployment)
+        self._await_reminders()
         self.results.violations += violations(
             self.deployment.routes, self.simulators.records, state
         )
@@ -87,18 +91,31 @@ class Campaign:
             self.simulators.command("resume")
         return not self.results.violations
 
+    def _await_reminders(self) -> None:
+        """read_state() totals for the managers, so see that their reminders still fire."""
+
+        def firings() -> list[int]:
+            rows = self.deployment.listing("reminders")
+            return [row["firings"] for row in rows if row["name"] == "total"]
+
+        before = firings()
+        wait_for(lambda: all(map(operator.gt, firings(), before)), "the managers' reminders (I7)")
+
     @contextmanager
     def checked(self) -> Iterator[None]:
-        """Runs a block, checks, and completes the results. To be stuck is a violation too."""
+        """Runs a block, checks, and completes the results. To break off is a violation too."""
         try:
             yield
             if not self.results.violations:
                 self.pass_days(1)
                 self.simulators.knobs(day_ms=0)
                 self.check()
-        except TimeoutError as error:
-            stuck = self.deployment.listing("requests", "list")[:10]
-            self.results.violations.append(f"stuck: {error}; the oldest requests are {stuck}")
+            self.deployment.insist_on_nodes()
+        except (TimeoutError, RuntimeError, LookupError, SubprocessError) as error:
+            self.results.violations.append(f"the run broke off: {error!r}")
+            with suppress(RuntimeError, SubprocessError):
+                oldest = self.deployment.listing("requests", "list")[:10]
+                self.say(f"the oldest unfinished requests are {oldest}")
         self.results.violations += self.deployment.all_troubles()
         self.results.violations += [
             f"{process.name} crashed: {process.errors[-2000:]}"
@@ -110,6 +127,11 @@ class Campaign:
     def _count(self) -> None:
         records, disturbed = self.simulators.records, self.injector.disturbed
         orders = records.orders.values()
+        self.results.violations += [
+            f"a valid order was refused: {order.refusal}" for order in orders if order.refusal
+        ]
+        if self.results.faults and not any(order.booked for order in orders):
+            self.results.violations.append("no order was booked")
         ends = [end for _, end in disturbed]
         for order in orders:
             following = bisect.bisect(ends, order.submitted)

@@ -106,6 +106,12 @@ class Deployment:
         live = [server for host in self.hosts for server in host.servers.values()]
         return self.troubles + [line for server in live for line in self._complaints(server)]
 
+    def insist_on_nodes(self) -> None:
+        """Two nodes would carry on without the third, and so hide its crash."""
+        for process in (node.process for node in self.cluster.nodes):
+            if not process.running:
+                raise RuntimeError(f"{process.name} ended by itself, with {process.wait()}")
+
     def listing(self, *command: str) -> list[Json]:
         """The rows of one of `keel`'s listings, for this application."""
         done = self.cluster.keel(*command, "--json", "--app", self.env["KEEL_APP"])

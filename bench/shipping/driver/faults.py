@@ -56,6 +56,7 @@ class Injector:
         more days for each fault, and so get slower still.
         """
         while True:
+            self.deployment.insist_on_nodes()
             self.deployment.revive()
             hosts = self.random.sample(self.deployment.hosts, len(self.deployment.hosts))
             which, nodes = self._choose_nodes() if log_fault else ("", [])
@@ -207,9 +208,8 @@ class Injector:
         return wait_for(known, "the times of the evictions")
 
     def _restore(self, nodes: list[Node]) -> None:
-        for node in nodes:
-            if not node.process.running:
-                node.start()
+        if len(nodes) == 1:
+            nodes[0].start()
         for host in self.deployment.hosts:
             host.start()
         if nodes:
