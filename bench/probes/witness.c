@@ -25,7 +25,8 @@ static struct lane {
 } lanes[LANES_MAX];
 
 static struct keel *keel;
-static uint64_t lane_count, actors_used = 1;
+static uint64_t lane_count;
+static uint64_t actors_used = UINT32_MAX; /* Past those that the other probes call. */
 static _Atomic bool stopping;
 static sem_t ended;
 
