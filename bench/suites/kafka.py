@@ -32,7 +32,7 @@ def add_options(parser: ArgumentParser) -> None:
 def round_trips(
     sandbox: Sandbox, theirs: Brokers, ours: dict[str, KafkaCluster], quick: bool
 ) -> Rows:
-    warm_up, calls, rounds = (400, 300, 3) if quick else (10_000, 5000, 10)
+    warm_up, calls, rounds = (200, 150, 3) if quick else (10_000, 5000, 10)
     clients: dict[str, KafkaProbe] = {}
     probes: dict[str, Probe] = {}
     for mode, setting in MODES.items():
@@ -78,7 +78,7 @@ def summarise(rounds: list[Row]) -> Row:
 def throughput(
     sandbox: Sandbox, systems: dict[str, Brokers], mode: str, size: str, quick: bool
 ) -> Rows:
-    total_bytes, warm_up, rounds = (40 << 20, 1, 2) if quick else (200 << 20, 3, 3)
+    total_bytes, warm_up, rounds = (12 << 20, 1, 2) if quick else (200 << 20, 3, 3)
     clients = {
         name: KafkaProbe(sandbox, system, "stream", PARTITIONS, *MODES[mode])
         for name, system in systems.items()

@@ -50,6 +50,15 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--rows", nargs="+", choices=names, metavar="ROW", help="only these")
 
 
+def warm_up_of(name: str, calls: int, quick: bool) -> int:
+    """Node needs thousands of calls to compile its hot paths, and C needs few."""
+    if re.match("direct-http(?!-c)", name):
+        return calls
+    if name.startswith("js-"):
+        return calls // 3 if quick else calls
+    return calls // 10
+
+
 def warmed(
     sandbox: Sandbox, group: dict[str, Rig], options: Namespace, calls: int
 ) -> dict[str, Probe]:
@@ -58,10 +67,7 @@ def warmed(
         if not options.rows or name in options.rows:
             progress(f"warming {name} up")
             probes[name] = rig(sandbox)
-            # Node needs thousands of calls to compile its hot paths, and C needs few.
-            probes[name].latencies_us(
-                calls if re.match("js-|direct-http(?!-c)", name) else calls // 10
-            )
+            probes[name].latencies_us(warm_up_of(name, calls, options.quick))
     return probes
 
 
@@ -72,7 +78,7 @@ def compared(rows: Rows, baseline: str) -> Rows:
 
 
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
-    warm_up, calls, rounds = (5000, 800, 4) if options.quick else (10_000, 10_000, 20)
+    warm_up, calls, rounds = (5000, 600, 4) if options.quick else (10_000, 10_000, 20)
     with sandbox.part() as part:
         probes = warmed(part, MAIN_RIGS, options, warm_up)
         rows = compared(latency_rows(probes, calls, rounds), "direct-http")
