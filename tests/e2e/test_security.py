@@ -214,6 +214,8 @@ def test_N7_refused_strangers_hold_few_descriptors(secured):
         for stranger in strangers:
             while stranger.recv(4096):
                 pass
+        # A peer sees the end a turn before the node closes its descriptor, and this takes several.
+        secured.status()
         assert len([*descriptors.iterdir()]) < 450
 
 
