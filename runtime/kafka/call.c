@@ -19,8 +19,19 @@ struct change {
     struct list link;
 };
 
+/* The other nodes send clients here as soon as it is elected, a commit before it can serve them. */
+static bool is_taking_office(const struct kafka_server *server)
+{
+    const struct replica_view *view = replica_view(service_replica(server->broker->service));
+    return view->leader == server->node && !server->broker->leading;
+}
+
 void call_run(struct call *call)
 {
+    /* Producers retry by themselves, and their requests are only borrowed. */
+    const bool may_wait = !call->repeated && call->header.api->key != KAFKA_PRODUCE;
+    if (may_wait && is_taking_office(call->server) && call_pause(call))
+        return;
     switch ((enum kafka_key)call->header.api->key) {
 #define DISPATCH(NAME, name, ...)                                                                  \
     case KAFKA_##NAME:                                                                             \

@@ -52,7 +52,7 @@ void venue_open(struct venue *venue)
 void venue_restart(struct venue *venue)
 {
     kafka_server_close(venue->server);
-    site_restart(&venue->site);
+    site_reboot(&venue->site);
     start_server(venue);
 }
 

@@ -27,7 +27,7 @@ struct venue {
 void venue_open(struct venue *venue);
 void venue_close(struct venue *venue);
 
-/* Cuts the node's power, and connects the callers again. */
+/* Cuts the node's power, and connects the callers again while it is starting. */
 void venue_restart(struct venue *venue);
 
 void caller_reconnect(struct caller *caller);

@@ -26,7 +26,6 @@ static void start_node(struct site *site)
           0);
     site->broker = node_broker(site->node);
     site->topics = site->broker->topics;
-    SITE_AWAIT(site, site->broker->leading);
 }
 
 void site_open(struct site *site)
@@ -34,6 +33,7 @@ void site_open(struct site *site)
     site->world = world_open(&(struct world_options){.seed = site->seed, .split_percent = 20});
     site->computer = world_add(site->world, "node");
     start_node(site);
+    SITE_AWAIT(site, site->broker->leading);
 }
 
 void site_close(struct site *site)
@@ -44,11 +44,17 @@ void site_close(struct site *site)
     world_close(site->world);
 }
 
-void site_restart(struct site *site)
+void site_reboot(struct site *site)
 {
     computer_cut_power(site->computer, LOSE_SOME);
     node_close(site->node);
     start_node(site);
+}
+
+void site_restart(struct site *site)
+{
+    site_reboot(site);
+    SITE_AWAIT(site, site->broker->leading);
 }
 
 void site_trim(struct site *site)

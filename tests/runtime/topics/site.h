@@ -28,7 +28,8 @@ struct site {
 void site_open(struct site *site);
 void site_close(struct site *site);
 
-/* Cuts the node's power, and waits until it leads again. */
+/* Both cut the node's power and start it again. The second waits until it leads. */
+void site_reboot(struct site *site);
 void site_restart(struct site *site);
 
 /* Takes a checkpoint, and waits for the trimming. */
