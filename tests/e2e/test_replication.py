@@ -131,10 +131,12 @@ def wipe(node):
 
 
 def flip_a_bit(node):
-    checkpoint = max(node.data.glob("*.checkpoint"))
-    contents = bytearray(checkpoint.read_bytes())
-    contents[100] ^= 4
-    checkpoint.write_bytes(contents)
+    """In every checkpoint, since a stop can leave one that the manifest does not list."""
+    for checkpoint in node.data.glob("*.checkpoint"):
+        contents = bytearray(checkpoint.read_bytes())
+        if len(contents) > 100:
+            contents[100] ^= 4
+            checkpoint.write_bytes(contents)
 
 
 def lose_the_segments(node):
@@ -145,9 +147,9 @@ def lose_the_segments(node):
 def test_l2_l7_r7_r11_each_node_in_turn_is_harmed_and_heals(sandbox):
     cluster = Cluster(sandbox, flags=[*PATIENT, *SMALL_FILES]).start()
     with Load(cluster) as load:
-        wait_for(lambda: cluster.status()["first"] > 1, "the log to be trimmed")
         for node, harm in zip(cluster.nodes, (wipe, lose_the_segments, flip_a_bit), strict=True):
             assert node.process.stop() == 0
+            wait_for(lambda: cluster.status()["first"] > 1, "the leader of the rest to trim its log")
             harm(node)
             node.start()
             node.process.expect("from a snapshot")
