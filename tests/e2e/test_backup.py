@@ -133,6 +133,7 @@ def test_r7_salvage_is_the_way_back_from_a_lost_majority(sandbox, durability):
     survivor, lost = cluster.leader(), cluster.followers()
     assert "in use" in refusal(cluster, "salvage", survivor.data)
     epoch = cluster.status()["epoch"]
+    cluster.await_whole()  # The followers can commit what the leader has yet to store.
     cluster.kill()
     for node in lost:
         shutil.rmtree(node.data)

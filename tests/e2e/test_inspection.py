@@ -65,6 +65,7 @@ def test_log_pending_agrees_with_the_live_table(cluster):
     client.run("call A/c finished {}; tell Unhosted/u parked {}; tell A/a behind {}")
     live = await_requests(cluster, 6)
     leader = cluster.leader()
+    cluster.await_whole()  # The followers can commit what the leader has yet to store.
     cluster.kill()
 
     offline = listed(cluster, "log", "pending", leader.data)

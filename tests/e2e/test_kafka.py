@@ -25,9 +25,21 @@ def one(sandbox):
 @pytest.fixture
 def three(sandbox):
     cluster = KafkaCluster(sandbox).start()
-    client = rdadmin.AdminClient(settings(cluster))
-    wait_for(lambda: len(client.list_topics(timeout=PATIENCE_S).brokers) == 3, "three brokers")
+    await_metadata(cluster, "brokers", 3)
     return cluster
+
+
+def metadata(cluster, node):
+    kcat = ["kcat", "-b", cluster.broker(node), "-L", "-J", "-m", PATIENCE_S]
+    return json.loads(cluster.sandbox.run(*kcat).stdout)
+
+
+def await_metadata(cluster, part, count):
+    """At every node, since each answers from what it has applied."""
+    wait_for(
+        lambda: all(len(metadata(cluster, node)[part]) == count for node in cluster.nodes),
+        f"every node to list {count} {part}",
+    )
 
 
 def settings(cluster, **more):
@@ -188,8 +200,7 @@ def test_a_client_that_comes_before_there_is_a_leader(sandbox):
     first, *others = cluster.nodes
     first.start()
     first.process.expect("listens on")
-    described = json.loads(sandbox.run("kcat", "-b", cluster.broker(first), "-L", "-J").stdout)
-    assert described["controllerid"] == first.id
+    assert metadata(cluster, first)["controllerid"] == first.id
     producer = sandbox.start("kcat", "-b", cluster.broker(first), "-t", "t", "-P")
     producer.send("early")
     producer.close_input()
@@ -240,6 +251,7 @@ class Member(threading.Thread):
 
 def test_R1_an_idempotent_producer_and_a_group_outlive_the_leader(three):
     three.keel("topics", "create", "t", "--partitions", 4)
+    await_metadata(three, "topics", 1)
     members = [Member(three), Member(three)]
     wait_for(lambda: [member.share() for member in members] == [2, 2], "an even split")
     rebalances = [len(member.assignments) for member in members]
@@ -260,14 +272,15 @@ def test_R1_an_idempotent_producer_and_a_group_outlive_the_leader(three):
         stored = three.keel("consume", "t", "--partition", partition).stdout.split()
         assert list(map(int, stored)) == list(range(partition, total, 4))
     wait_for(lambda: sum(len(member.values) for member in members) >= total, "the group to read")
+    assert [len(member.assignments) for member in members] == rebalances
     for member in members:
         member.stopping = True
-    assert [len(member.assignments) for member in members] == rebalances
     for member in members:
         member.join()
     assert sorted(members[0].values + members[1].values) == list(range(total))
 
     leader.start()
+    three.await_whole()  # If the kill tore its log, it has no vote until it has caught up.
     three.leader().process.kill()
     later = rdkafka.Consumer(settings(three, group_id="g"))
     offsets = later.committed([TopicPartition("t", index) for index in range(4)], PATIENCE_S)

@@ -149,7 +149,9 @@ def test_l2_l7_r7_r11_each_node_in_turn_is_harmed_and_heals(sandbox):
     with Load(cluster) as load:
         for node, harm in zip(cluster.nodes, (wipe, lose_the_segments, flip_a_bit), strict=True):
             assert node.process.stop() == 0
-            wait_for(lambda: cluster.status()["first"] > 1, "the leader of the rest to trim its log")
+            wait_for(
+                lambda: cluster.status()["first"] > 1, "the leader of the rest to trim its log"
+            )
             harm(node)
             node.start()
             node.process.expect("from a snapshot")
@@ -159,7 +161,9 @@ def test_l2_l7_r7_r11_each_node_in_turn_is_harmed_and_heals(sandbox):
 
 
 def test_r8_r9_a_cluster_grows_from_1_to_5_and_moves_off_its_founder(sandbox):
-    cluster = Cluster(sandbox, size=1, flags=[*PATIENT, *SMALL_FILES]).start()
+    # A transfer fails if it takes longer than an election timeout.
+    flags = [*PATIENT, *SMALL_FILES, "--election-timeout", "3s"]
+    cluster = Cluster(sandbox, size=1, flags=flags).start()
     with Load(cluster) as load:
         for number in range(2, 6):
             node = Node(cluster, number)
@@ -178,7 +182,7 @@ def test_r8_r9_a_cluster_grows_from_1_to_5_and_moves_off_its_founder(sandbox):
             leaving.process.wait()
             cluster.nodes.remove(leaving)
             load.goes_on()
-        await_health(cluster, cluster.nodes)
+            await_health(cluster, cluster.nodes)
 
         cluster.keel("cluster", "transfer", 5)
         assert cluster.leader().id == 5

@@ -82,6 +82,7 @@ def test_l2_a_single_node_stops_at_damage_and_names_it(single):
 def test_l2_l7_a_damaged_minority_heals(sandbox, harm):
     cluster = Cluster(sandbox, flags=["--segment-size", "64k"]).start()
     settle_estate(cluster)
+    cluster.await_whole()
     cluster.keel("backup", "backup")  # Trims the leader's log, so that repair needs its checkpoint.
     node = cluster.followers()[0]
     node.process.stop()

@@ -148,8 +148,8 @@ def test_R1_each_event_is_one_tell_though_the_leader_and_the_host_are_killed(clu
     producer.send("\n".join(numbered(1000)))
     first.events("s", 50)
     leader.process.kill()
+    first.do("hold")  # Before the rest is sent, so that some is left for its successor.
     producer.send("\n".join(numbered(500, 1000)))
-    first.do("hold")
     first.process.kill()
     second = Subscriber(cluster)
     producer.close_input()

@@ -68,9 +68,13 @@ class Cluster:
         return self
 
     def start(self) -> "Cluster":
+        """Returns once any one node can be lost. A leader alone needs only a majority."""
         for node in self.nodes:
             node.start()
-        self.leader()
+        wait_for(
+            lambda: all(n["connected"] and not n["in_doubt"] for n in self.status()["nodes"]),
+            "every node to have a vote",
+        )
         return self
 
     def kill(self) -> None:

@@ -20,7 +20,7 @@ def _claim(port: int) -> bool:
         claim.close()
         return False
     _claims.append(claim)
-    if len(_claims) > 400:  # Keeps clear of the limit on descriptors; old tests are long over.
+    if len(_claims) > 200:  # Keeps clear of the limit on descriptors; old tests are long over.
         _claims.pop(0).close()
     return True
 
