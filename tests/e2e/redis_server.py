@@ -72,6 +72,8 @@ class Pipe:
         self.server = socket.create_connection(("127.0.0.1", port))
         self.lock = threading.Lock()
         self.held = {self.client: None, self.server: None}  # By destination; None: not holding.
+
+    def start(self):
         for ends in ((self.client, self.server), (self.server, self.client)):
             threading.Thread(target=self._pump, args=ends, daemon=True).start()
 
@@ -115,6 +117,7 @@ class Proxy:
         with contextlib.suppress(OSError):
             while True:
                 self.pipes.append(Pipe(self.listener.accept()[0], self.target))
+                self.pipes[-1].start()  # It is listed before any reply can pass through it.
 
     def __enter__(self):
         return self

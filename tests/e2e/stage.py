@@ -10,6 +10,15 @@ AWAIT, CANCEL, PREEMPT = 1, 2, 3
 EXIT_FENCED = 75
 
 
+def await_signals(process):
+    """Until keel_serve() has taken SIGTERM over. Methods may run before that."""
+    status = Path(f"/proc/{process.pid}/status")
+    wait_for(
+        lambda: int(re.search(r"SigCgt:\s*(\w+)", status.read_text())[1], 16) & 1 << 14,
+        f"{process.name} to catch SIGTERM",
+    )
+
+
 class ScriptError(Exception):
     def __init__(self, code, message):
         super().__init__(f"{code}: {message}")
@@ -58,16 +67,8 @@ class Player:
         raise AssertionError(f"{script!r} succeeded, with {result!r}")
 
     def kill(self):
+        self.stage.note(f"{self.name} killed")  # First, or a retry could overtake the note.
         self.process.kill()
-        self.stage.note(f"{self.name} killed")
-
-    def await_signals(self):
-        """Until keel_serve() has taken SIGTERM over."""
-        status = Path(f"/proc/{self.process.pid}/status")
-        wait_for(
-            lambda: int(re.search(r"SigCgt:\s*(\w+)", status.read_text())[1], 16) & 1 << 14,
-            f"{self.name} to catch SIGTERM",
-        )
 
 
 class Stage:
@@ -132,8 +133,10 @@ class Stage:
         (self.directory / gate).touch()
 
     def hook(self, name, script):
-        """Sets the script of TYPE.activate or TYPE.deactivate."""
-        (self.directory / name).write_text(script)
+        """Sets the script of TYPE.activate or TYPE.deactivate, which a host may be reading."""
+        draft = self.directory / f"{name}.new"
+        draft.write_text(script)
+        draft.replace(self.directory / name)
 
     def await_members(self, count):
         wait_for(lambda: self.cluster.status()["members"] == count, f"{count} members")

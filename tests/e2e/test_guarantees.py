@@ -3,7 +3,7 @@
 import pytest
 
 from harness import Cluster
-from stage import AWAIT, CANCEL, EXIT_FENCED, PREEMPT, Stage
+from stage import AWAIT, CANCEL, EXIT_FENCED, PREEMPT, Stage, await_signals
 
 
 @pytest.fixture
@@ -266,7 +266,7 @@ def test_a11_sigterm_drains_and_nothing_runs_twice(stage):
     stage.expect("gate go")
     queued = queue(stage, client, "A/a later {}")
     stage.player("staying", "A")
-    leaving.await_signals()
+    await_signals(leaving.process)
     leaving.process.signal(15)
     # New actors go to both hosts until the drain is in the log, and from then on to one.
     while len({stage.where(f"end A/{n}.probe").name for n in _probe(stage, client)}) > 1:
@@ -297,7 +297,7 @@ def test_a11_a12_hosts_restart_one_by_one_under_load(stage):
         load = [client.begin(f"{step}; {step}; await; await; await; await; await; await")]
         load += [client.begin("repeat 10 {call A/x step {}; call A/y step {}; call A/z step {}}")]
         hosts.append(stage.player(f"host{n}", "A"))
-        hosts[0].await_signals()
+        await_signals(hosts[0].process)
         assert hosts.pop(0).process.stop() == 0
         for each in load:
             each.result()

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from harness import Cluster, free_port, wait_for
-from stage import Stage
+from stage import Stage, await_signals
 
 
 @pytest.fixture
@@ -33,6 +33,7 @@ def test_the_latch_example_keeps_its_value_across_hosts(single):
     refused = call(single, "Latch", "a", "set", "x" * 64, check=False)
     assert (refused.returncode, refused.stderr) == (1, "a latch holds under 64 bytes\n")
     assert 'Latch has no method "flip"' in call(single, "Latch", "a", "flip", check=False).stderr
+    await_signals(host)
     assert host.stop() == 0
 
 
@@ -65,6 +66,7 @@ def test_a_failure_reaches_the_caller_and_that_of_a_tell_is_reported(stage):
     assert host.run("call A/a outer {try {call A/b inner {fail x}}}") == "EREMOTEIO"
     host.run("tell A/a told {fail {nobody listens}}")
     host.process.expect(r"A\[a\]\.told failed: nobody listens")
+    await_signals(host.process)
     assert host.process.stop() == 0
 
 
@@ -82,6 +84,7 @@ def test_several_nested_calls_are_outstanding_and_may_be_left_behind(stage):
     stage.open("z")
     stage.expect("end A/z.three")
     assert host.run("start A/x one {value 1}; start A/y two {value 2}; await") == "1"
+    await_signals(host.process)
     assert host.process.stop() == 0
 
 
@@ -189,12 +192,12 @@ def test_a8_ten_thousand_methods_wait_in_nested_calls_at_once(stage):
 
 
 def test_blocking_and_computing_methods_outlive_the_member_timeout(sandbox):
-    stage = Stage(Cluster(sandbox, size=1, flags=["--member-timeout", "500ms"]).start())
+    stage = Stage(Cluster(sandbox, size=1, flags=["--member-timeout", "1s"]).start())
     client = stage.player("client")
     stage.player("host", "A")
     blocked = [client.begin(f"call A/{n} work {{block go; set self k v}}") for n in range(8)]
     stage.expect("block go", 8)
-    computing = client.begin("call A/c work {compute 2000; call A/d quiet {value computed}}")
+    computing = client.begin("call A/c work {compute 2500; call A/d quiet {value computed}}")
     stage.expect("start A/c.work #1")
     assert client.run("call A/bystander quiet {value served}") == "served"
     assert computing.result() == "computed"
@@ -205,12 +208,12 @@ def test_blocking_and_computing_methods_outlive_the_member_timeout(sandbox):
 
 
 def test_heartbeats_go_on_when_every_thread_is_blocked(sandbox):
-    stage = Stage(Cluster(sandbox, size=1, flags=["--member-timeout", "500ms"]).start())
+    stage = Stage(Cluster(sandbox, size=1, flags=["--member-timeout", "1s"]).start())
     client = stage.player("client")
     stage.player("host", "A", threads=2)
     calls = [client.begin(f"call A/{n} work {{block go}}") for n in range(4)]
     stage.expect("block go", 2)
-    client.run("sleep 1500")
+    client.run("sleep 2500")
     assert len(stage.matching("block go")) == 2
     stage.open("go")
     for each in calls:

@@ -205,7 +205,11 @@ def alive(pid):
         return False
 
 
-def child_of(sidecar):
-    pid = sidecar.process.pid
-    children = Path(f"/proc/{pid}/task/{pid}/children")
-    return int(wait_for(children.read_text, "the application to start"))
+def await_program(pid, name):
+    """Until its exec is over. Meanwhile it shows no environment, by which a sidecar finds it."""
+    process = Path(f"/proc/{pid}")
+    wait_for(
+        lambda: (process / "comm").read_text() == f"{name}\n"
+        and (process / "environ").read_bytes(),
+        f"{name} to start",
+    )

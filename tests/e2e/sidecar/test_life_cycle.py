@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from harness import Cluster, free_port, wait_for
-from sidecar.rig import KAR_JSON, TEXT, Application, alive, child_of
+from sidecar.rig import KAR_JSON, TEXT, Application, alive, await_program
 
 LINE = r"^\d{4}/\d\d/\d\d \d\d:\d\d:\d\d\.\d{6} "
 
@@ -94,14 +94,16 @@ def test_slow_redis_requests_are_logged_as_errors(app, redis):
 def test_the_application_dies_with_its_sidecar(app):
     sidecar = app.run(command=("sh", "-c", "sleep 600 & echo $$ $!; wait"))
     pids = sidecar.process.expect(r"\[STDOUT\] (\d+) (\d+)").groups()
+    await_program(pids[1], "sleep")
     sidecar.process.signal(signal.SIGKILL)
     wait_for(lambda: not any(alive(pid) for pid in pids), "the application to die")
 
 
 def test_the_sidecar_ends_with_its_application(app):
-    sidecar = app.run(command=("sh", "-c", "sleep 600 & echo $!; wait"))
-    helper = sidecar.process.expect(r"\[STDOUT\] (\d+)")[1]
-    os.kill(child_of(sidecar), signal.SIGKILL)
+    sidecar = app.run(command=("sh", "-c", "sleep 600 & echo $$ $!; wait"))
+    child, helper = sidecar.process.expect(r"\[STDOUT\] (\d+) (\d+)").groups()
+    await_program(helper, "sleep")
+    os.kill(int(child), signal.SIGKILL)
     assert sidecar.process.wait() == 0
     wait_for(lambda: not alive(helper), "its helper to die")
 
@@ -170,8 +172,8 @@ def test_a_reply_that_follows_a_shutdown_arrives(app, host, mock):
 
 def test_a1_a_fenced_sidecar_kills_its_application(sandbox):
     app = Application(Cluster(sandbox, 1, ["--member-timeout", "1s"]).start())
-    sidecar = app.run(command=("sleep", "600"))
-    child = child_of(sidecar)
+    sidecar = app.run(command=("sh", "-c", "echo $$; exec sleep 600"))
+    child = sidecar.process.expect(r"\[STDOUT\] (\d+)")[1]
     sidecar.process.signal(signal.SIGSTOP)
     wait_for(lambda: app.keel("get", "-s", "sidecars").stdout.count("node-") == 1, "the eviction")
     sidecar.process.signal(signal.SIGCONT)

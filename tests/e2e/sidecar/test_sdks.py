@@ -33,7 +33,8 @@ def test_python(single, store):
 
 def test_python_over_h2c(app):
     """Hypercorn ends a connection at its thousandth request."""
-    tour(app, "-h2c", sys.executable, APPS / "tour.py", 1010)
+    patience = "-request_retry_limit", "60s"  # Or the SDK gives the whole chain 15 s.
+    tour(app, "-h2c", *patience, sys.executable, APPS / "tour.py", 1010)
 
 
 def test_java(app, tmp_path):
