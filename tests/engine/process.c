@@ -60,7 +60,9 @@ static void live_with(const struct denial *denial)
     for (size_t i = 0; i < 2; i++) {
         CHECK(loop_open(&(struct loop_options){0}, &loop, NULL) == 0);
         CHECK(strcmp(loop_backend_name(loop), "epoll") == 0);
-        CHECK(rig_idle(loop, 2500 * MICROSECOND) <= 1);
+        /* The kernel may interrupt one wait for each ring that was made and given up so far. */
+        const size_t rings = denial->call == SYS_io_uring_setup ? 0 : i + 1;
+        CHECK(rig_idle(loop, 2500 * MICROSECOND) <= 1 + rings);
         loop_close(loop);
     }
     const char *lines = buffer_text(&said);

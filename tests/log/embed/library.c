@@ -7,6 +7,7 @@
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "engine/random.h"
@@ -283,6 +284,20 @@ static void a1_a_successor_fences_the_writer_of_its_name(void **state)
     expect(reader, "third");
 }
 
+/* Trimming goes on in the background, and the first records can be read until it is done. */
+static void await_trimming(struct keel_log *log)
+{
+    const time_t give_up_at = time(NULL) + WAIT_MS / 1000;
+    int status = 0;
+    while (status == 0 && time(NULL) < give_up_at) {
+        struct keel_log_reader *reader = open_reader(log, 1, KEEL_LOG_FOLLOW);
+        const struct keel_log_record *record = NULL;
+        status = keel_log_read(reader, WAIT_MS, &record);
+        keel_log_reader_close(reader);
+    }
+    assert_int_equal(status, -ERANGE);
+}
+
 static void r11_a_checkpoint_trims_and_readers_are_told(void **state)
 {
     enum { RECORD_BYTES = 3000, ROUNDS = 6, RECORDS = 100, STATE_BYTES = 300000 };
@@ -299,6 +314,7 @@ static void r11_a_checkpoint_trims_and_readers_are_told(void **state)
     }
     assert_ok(keel_log_checkpoint(writer, 1, "older", 5, WAIT_MS));
     assert_int_equal(keel_log_checkpoint(writer, position + 1, "", 0, WAIT_MS), -EINVAL);
+    await_trimming(log);
 
     /* Each fills a block of its own, so their segments are worth rewriting. */
     for (int i = 0; i < 200; i++)
@@ -371,7 +387,9 @@ static void without_a_majority_appends_wait_and_closing_cancels_them(void **stat
     struct fixture *fixture = *state;
     open_cluster(fixture);
     struct keel_log_writer *writer = join(fixture->logs[0], NULL);
-    append(writer, "before");
+    const uint64_t before = append(writer, "before");
+    /* A founder that stops before it has stored anything comes back in doubt, with no vote. */
+    expect(open_reader(fixture->logs[1], before, before), "before");
     close_node(fixture, 1);
     close_node(fixture, 2);
 

@@ -193,8 +193,9 @@ static void block(void)
     const pid_t before = gettid();
     CHECK(before != getpid()); /* Never on the thread of a caller. */
     const size_t now = ++blocking;
-    if (now > blocking_most)
-        blocking_most = now;
+    size_t most = blocking_most;
+    while (now > most && !atomic_compare_exchange_weak(&blocking_most, &most, now))
+        continue;
     CHECK(sem_post(&blocked) == 0);
     take(&released);
     blocking--;
