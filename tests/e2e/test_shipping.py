@@ -333,10 +333,9 @@ def bench(sandbox, *arguments, check=True):
 
 def test_a_short_campaign(sandbox):
     small = ("--faults", "mixed", "--fleet", 4, "--divisor", 100, "--member-timeout-ms", 2000)
-    bench(sandbox, *small, "--count", 10)
-    bench(
-        sandbox, *small, "--count", 3, "--log-faults", "--store", "redis", "--order-timeout-ms", 60
-    )
+    # The freeze among these lasts long enough for orders to be rolled back.
+    bench(sandbox, *small, "--count", 10, "--order-timeout-ms", 1500)
+    bench(sandbox, *small, "--count", 3, "--log-faults", "--store", "redis")
 
     out = sandbox.directory / "out"
     rows = json.loads(bench(sandbox, "--sum", *out.glob("*.json")).stdout)

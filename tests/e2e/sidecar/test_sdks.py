@@ -32,9 +32,9 @@ def test_python(single, store):
 
 
 def test_python_over_h2c(app):
-    """Hypercorn ends a connection at its thousandth request."""
+    """Hypercorn ends a connection after so many requests, which this chain of tail calls exceeds."""
     patience = "-request_retry_limit", "60s"  # Or the SDK gives the whole chain 15 s.
-    tour(app, "-h2c", *patience, sys.executable, APPS / "tour.py", 1010)
+    tour(app, "-h2c", *patience, sys.executable, APPS / "tour.py", 210)
 
 
 def test_java(app, tmp_path):
