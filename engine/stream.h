@@ -63,7 +63,7 @@ const char *stream_failure(const struct stream *stream);
 struct loop *stream_loop(const struct stream *stream);
 
 /* `accepted` owns the new stream, and attaches to it or closes it. Port 0 picks a free port. Fails
- * with -EADDRINUSE if the port is taken. */
+ * with -EADDRINUSE if the port stays taken for a second, during which it blocks. */
 int listener_open(struct loop *loop, const char *address,
                   void (*accepted)(void *context, struct stream *stream), void *context,
                   struct listener **listener, struct error *error);

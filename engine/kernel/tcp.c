@@ -10,7 +10,7 @@
 
 #include "engine/report.h"
 
-enum { ACCEPT_QUEUE = 4096, DESCRIPTORS_KEPT = 64 };
+enum { ACCEPT_QUEUE = 4096, DESCRIPTORS_KEPT = 64, PORT_TRIES = 100, PORT_PAUSE_US = 10000 };
 
 int tcp_resolve(const struct address *address, bool numeric_only, struct endpoints *endpoints)
 {
@@ -69,6 +69,18 @@ static int listen_at(union endpoint endpoint, uint16_t *port)
     return descriptor;
 }
 
+/* The kernel takes a killed process's ring apart in the background, and until then an accept in it
+ * keeps the port. */
+static int listen_patiently(union endpoint endpoint, uint16_t *port)
+{
+    int result = listen_at(endpoint, port);
+    for (int tries = 1; result == -EADDRINUSE && tries < PORT_TRIES; tries++) {
+        usleep(PORT_PAUSE_US);
+        result = listen_at(endpoint, port);
+    }
+    return result;
+}
+
 static const char *listen_problem(int status)
 {
     switch (status) {
@@ -90,7 +102,7 @@ int tcp_listen(struct listener *listener, const struct address *address, struct 
     struct endpoints endpoints;
     int result = tcp_resolve(address, false, &endpoints);
     for (size_t i = 0; i < endpoints.count; i++) {
-        result = listen_at(endpoints.all[i], &listener->port);
+        result = listen_patiently(endpoints.all[i], &listener->port);
         /* Moving on from a taken port would let two servers answer to one name. */
         if (result >= 0 || result == -EADDRINUSE)
             break;

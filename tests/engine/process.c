@@ -135,11 +135,7 @@ static void l10_a_killed_process_lets_go_of_its_connections_and_its_port(void **
     assert_int_equal(waitpid(child, NULL, 0), child);
 
     struct listener *listener = NULL;
-    const uint64_t limit = loop_clock(loop) + PATIENCE;
-    while (listener_open(loop, address, NULL, NULL, &listener, NULL) < 0) {
-        rig_idle(loop, MILLISECOND);
-        assert_true(loop_now(loop) < limit);
-    }
+    assert_int_equal(listener_open(loop, address, NULL, NULL, &listener, NULL), 0);
     listener_close(listener);
 }
 
