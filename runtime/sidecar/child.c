@@ -15,7 +15,7 @@
 #include "engine/text.h"
 #include "runtime/sidecar/output.h"
 
-enum { SWEEPS_MAX = 100 };
+enum { SWEEPS_MAX = 100, EMPTY_SWEEPS_ENOUGH = 3 };
 
 enum { PIPE_OUTPUT, PIPE_ERRORS, PIPE_RELAYED, PIPE_START, PIPE_WARDEN, PIPES };
 enum { READ_END, WRITE_END };
@@ -71,11 +71,16 @@ static bool kill_marked_once(const char *mark)
     return found;
 }
 
-/* One may fork during a sweep, so it sweeps until it finds none. */
+/* One may fork during a sweep, and one that is within exec() shows no variables. So it takes a few
+ * sweeps in a row that find none. */
 static void kill_marked(const char *mark)
 {
-    for (int sweeps = 0; sweeps < SWEEPS_MAX && kill_marked_once(mark); sweeps++)
-        poll(NULL, 0, 1);
+    for (int sweeps = 0, empty = 0; sweeps < SWEEPS_MAX; sweeps++) {
+        empty = kill_marked_once(mark) ? 0 : empty + 1;
+        if (empty == EMPTY_SWEEPS_ENOUGH)
+            return;
+        poll(NULL, 0, 1 << (2 * empty));
+    }
 }
 
 /* A byte dismisses it. The end of the pipe without one means that the sidecar has died. */
