@@ -13,6 +13,11 @@ add_project_arguments(
   '-fvisibility=hidden',
   language: 'c',
 )
+# GCC clears a struct of a few hundred bytes with `rep stos`, which is slow to start. clang-tidy
+# reads the flags of the tests' build, and does not know this one.
+if not get_option('tests')
+  add_project_arguments(cc.get_supported_arguments('-mstringop-strategy=libcall'), language: 'c')
+endif
 root = include_directories('.')
 
 subdir('engine')

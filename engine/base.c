@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 static void *or_abort(void *memory)
 {
@@ -32,6 +33,13 @@ void *must_realloc(void *memory, size_t count, size_t size)
 void *must_alloc_aligned(size_t alignment, size_t size)
 {
     return or_abort(aligned_alloc(alignment, round_up(size ? size : 1, alignment)));
+}
+
+void *must_alloc_huge(size_t size)
+{
+    void *memory = must_alloc_aligned(HUGE_PAGE_BYTES, size);
+    (void)madvise(memory, round_up(size, HUGE_PAGE_BYTES), MADV_HUGEPAGE); /* Only a wish. */
+    return memory;
 }
 
 char *must_strdup(const char *text)

@@ -48,6 +48,10 @@ ALLOCATOR void *must_alloc_aligned(size_t alignment, size_t size);
 ALLOCATOR char *must_strdup(const char *text);
 ALLOCATOR char *must_format(const char *format, ...) PRINTF_LIKE(1);
 
+/* For direct I/O in bulk: the kernel pins and describes a huge page as cheaply as a small one. */
+#define HUGE_PAGE_BYTES (2 * MIB)
+ALLOCATOR void *must_alloc_huge(size_t size);
+
 #define NEW(type) ((type *)must_calloc(1, sizeof(type)))
 
 /* Returns `array`, moved if need be, with room for at least `count` elements. */

@@ -88,19 +88,38 @@ static inline void put_u64(struct buffer *buffer, uint64_t value)
     store_u64(buffer_extend(buffer, 8), value);
 }
 
-static inline void put_varint(struct buffer *buffer, uint64_t value)
+/* For hot paths, which reserve room for many fields at once and end with buffer_end_at(). Both
+ * return the place after what they wrote. */
+
+static inline uint8_t *store_varint(uint8_t *at, uint64_t value)
 {
-    uint8_t *at = buffer_reserve(buffer, VARINT_BYTES_MAX);
     for (; value >= 0x80; value >>= 7)
         *at++ = (uint8_t)(value | 0x80);
-    *at++ = (uint8_t)value;
-    buffer->size = (size_t)(at - buffer->data);
+    *at = (uint8_t)value;
+    return at + 1;
+}
+
+static inline uint8_t *store_blob(uint8_t *at, struct bytes b)
+{
+    at = store_varint(at, b.size);
+    bytes_copy(at, b);
+    return at + b.size;
+}
+
+static inline void buffer_end_at(struct buffer *buffer, const uint8_t *end)
+{
+    buffer->size = (size_t)(end - buffer->data);
+    CHECK(buffer->size <= buffer->capacity);
+}
+
+static inline void put_varint(struct buffer *buffer, uint64_t value)
+{
+    buffer_end_at(buffer, store_varint(buffer_reserve(buffer, VARINT_BYTES_MAX), value));
 }
 
 static inline void put_blob(struct buffer *buffer, struct bytes b)
 {
-    put_varint(buffer, b.size);
-    put_bytes(buffer, b);
+    buffer_end_at(buffer, store_blob(buffer_reserve(buffer, VARINT_BYTES_MAX + b.size), b));
 }
 
 #endif

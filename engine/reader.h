@@ -63,14 +63,21 @@ static inline uint64_t take_u64(struct reader *reader)
 
 static inline uint64_t take_varint(struct reader *reader)
 {
+    const struct bytes rest = reader->rest;
+    if (__builtin_expect(rest.size > 0 && rest.data[0] < 0x80, 1)) {
+        reader->rest = bytes_of(rest.data + 1, rest.size - 1);
+        return rest.data[0];
+    }
     uint64_t value = 0;
-    for (unsigned shift = 0; shift < 64; shift += 7) {
-        const uint8_t byte = take_u8(reader);
-        if (shift == 63 && byte > 1)
+    for (size_t i = 0; i < rest.size; i++) {
+        const uint8_t byte = rest.data[i];
+        if (i == 9 && byte > 1) /* Beyond 64 bits. */
             break;
-        value |= (uint64_t)(byte & 0x7f) << shift;
-        if (byte < 0x80)
-            return reader->failed ? 0 : value;
+        value |= (uint64_t)(byte & 0x7f) << (7 * i);
+        if (byte < 0x80) {
+            reader->rest = bytes_of(rest.data + i + 1, rest.size - i - 1);
+            return value;
+        }
     }
     reader_fail(reader);
     return 0;

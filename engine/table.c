@@ -3,6 +3,9 @@
 #include <stdlib.h>
 #include <xxhash.h>
 
+/* Each entry that a search passes over is a likely cache miss, and a bucket is only a pointer. */
+enum { BUCKETS_PER_ENTRY = 2 };
+
 /* Buckets are split in order, and the entries in them have usually gone cold. */
 enum { SPLIT_LOOKAHEAD = 8 };
 
@@ -53,7 +56,8 @@ static void add_bucket(struct table *table)
 
 void table_insert(struct table *table, struct table_entry *entry, uint64_t hash)
 {
-    if (++table->count > table->bucket_count)
+    table->count++;
+    while (table->bucket_count < BUCKETS_PER_ENTRY * table->count)
         add_bucket(table);
     entry->hash = hash;
     push(table, entry);

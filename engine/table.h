@@ -1,4 +1,4 @@
-/* An intrusive hash table. It grows by linear hashing, one bucket per insertion, so no insertion
+/* An intrusive hash table. It grows by linear hashing, two buckets per insertion, so no insertion
  * stalls the loop. All zeros is an empty table. The order of entries means nothing. */
 #ifndef KEEL_ENGINE_TABLE_H
 #define KEEL_ENGINE_TABLE_H

@@ -2,7 +2,8 @@
 
 #include <errno.h>
 #include <stdlib.h>
-#include <xxhash.h>
+
+#include "engine/checksum.h"
 
 enum { SIZE_AT = 0, TYPE_AT = 4, HEADER_CHECK_AT = 6, BODY_CHECK_AT = 8 };
 
@@ -28,12 +29,12 @@ struct link {
 
 static uint16_t header_check(const uint8_t *header)
 {
-    return (uint16_t)XXH3_64bits(header, HEADER_CHECK_AT);
+    return (uint16_t)checksum_bytes(bytes_of(header, HEADER_CHECK_AT));
 }
 
 static uint32_t body_check(struct bytes body)
 {
-    return (uint32_t)XXH3_64bits(body.data, body.size);
+    return (uint32_t)checksum_bytes(body);
 }
 
 static void destroy(struct link *link)

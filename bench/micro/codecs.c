@@ -1,8 +1,8 @@
 /* Record coding, checksums and HTTP routing. Each checks its result, so none can be left out. */
 #include <stdlib.h>
-#include <xxhash.h>
 
 #include "bench/micro/workloads.h"
+#include "engine/checksum.h"
 #include "log/format/batch.h"
 #include "net/kafka/crc32c.h"
 #include "runtime/sidecar/route.h"
@@ -42,7 +42,7 @@ static void decode_batch(void *state)
 static void check_xxh3(void *state)
 {
     const struct sample *sample = state;
-    CHECK(XXH3_64bits(sample->body.data, sample->body.size) == sample->xxh3);
+    CHECK(checksum_bytes(buffer_bytes(&sample->body)) == sample->xxh3);
 }
 
 static void check_crc32c(void *state)
@@ -65,7 +65,7 @@ static void *open_sample(uint64_t size)
     struct sample *sample = NEW(struct sample);
     for (uint64_t i = 0; i < size; i++)
         put_u8(&sample->body, (uint8_t)(i * i));
-    sample->xxh3 = XXH3_64bits(sample->body.data, size);
+    sample->xxh3 = checksum_bytes(buffer_bytes(&sample->body));
     sample->crc32c = crc32c_portable(buffer_bytes(&sample->body));
     encode_batch(sample);
     return sample;

@@ -1,7 +1,8 @@
 #include "log/format/batch.h"
 
 #include <errno.h>
-#include <xxhash.h>
+
+#include "engine/checksum.h"
 
 enum {
     AT_CHECKSUM = 0,
@@ -26,7 +27,7 @@ static uint16_t kind_bit(unsigned kind)
 
 static uint64_t checksum_of(const uint8_t *batch, size_t size)
 {
-    return XXH3_64bits(batch + AT_SIZE, size - AT_SIZE);
+    return checksum_bytes(bytes_of(batch + AT_SIZE, size - AT_SIZE));
 }
 
 static struct batch header_of(const uint8_t *at)
@@ -54,11 +55,13 @@ uint8_t *batch_add_blank(struct batch_builder *builder, enum record_kind kind, u
     }
     builder->count++;
     builder->kinds |= kind_bit(kind);
-    put_u8(buffer, (uint8_t)kind);
-    put_varint(buffer, member);
-    put_varint(buffer, sequence);
-    put_varint(buffer, body_bytes);
-    return buffer_extend(buffer, body_bytes);
+    uint8_t *at = buffer_reserve(buffer, BATCH_RECORD_OVERHEAD_MAX + body_bytes);
+    *at = (uint8_t)kind;
+    at = store_varint(at + 1, member);
+    at = store_varint(at, sequence);
+    at = store_varint(at, body_bytes);
+    buffer_end_at(buffer, at + body_bytes);
+    return at;
 }
 
 void batch_add(struct batch_builder *builder, enum record_kind kind, uint64_t member,
@@ -140,7 +143,7 @@ bool batch_take(struct bytes *bytes, struct batch *batch)
     return true;
 }
 
-static void take_record(struct reader *reader, struct record *record)
+static inline void take_record(struct reader *reader, struct record *record)
 {
     record->kind = take_u8(reader);
     record->member = take_varint(reader);
@@ -148,37 +151,46 @@ static void take_record(struct reader *reader, struct record *record)
     record->body = take_blob(reader);
 }
 
-static bool records_match_header(struct bytes records, const struct batch *batch)
+static bool records_match_header(struct bytes encoded, const struct batch *batch,
+                                 struct record *records)
 {
-    struct reader reader = reader_of(records);
-    uint64_t count = 0;
+    struct reader reader = reader_of(encoded);
     uint16_t kinds = 0;
-    for (struct record record; reader.rest.size > 0; count++) {
-        take_record(&reader, &record);
-        kinds |= kind_bit(record.kind);
+    for (uint64_t position = batch->first; position <= batch->last && !reader.failed; position++) {
+        struct record unwanted;
+        struct record *record = records ? records++ : &unwanted;
+        record->position = position;
+        record->time = batch->time;
+        take_record(&reader, record);
+        kinds |= kind_bit(record->kind);
     }
-    return !reader.failed && count == batch->last - batch->first + 1 && kinds == batch->kinds;
+    return !reader.failed && reader.rest.size == 0 && kinds == batch->kinds;
 }
 
-int batch_open(struct batch_cursor *cursor, const struct batch *batch)
+int batch_open_all(struct batch_cursor *cursor, const struct batch *batch, struct record *records)
 {
     cursor->records = (struct bytes){0};
     cursor->reader = reader_of(cursor->records);
 
-    struct bytes records = bytes_after(batch->bytes, BATCH_HEADER_BYTES);
+    struct bytes encoded = bytes_after(batch->bytes, BATCH_HEADER_BYTES);
     if (batch->compressed) {
-        if (!compressor_expand(&cursor->compressor, records, batch->expanded_bytes,
+        if (!compressor_expand(&cursor->compressor, encoded, batch->expanded_bytes,
                                &cursor->expanded))
             return -EBADMSG;
-        records = buffer_bytes(&cursor->expanded);
+        encoded = buffer_bytes(&cursor->expanded);
     }
-    if (!records_match_header(records, batch))
+    if (!records_match_header(encoded, batch, records))
         return -EBADMSG;
-    cursor->records = records;
-    cursor->reader = reader_of(records);
+    cursor->records = encoded;
+    cursor->reader = reader_of(encoded);
     cursor->position = batch->first;
     cursor->time = batch->time;
     return 0;
+}
+
+int batch_open(struct batch_cursor *cursor, const struct batch *batch)
+{
+    return batch_open_all(cursor, batch, NULL);
 }
 
 bool batch_next(struct batch_cursor *cursor, struct record *record)

@@ -96,6 +96,10 @@ struct batch_cursor {
 /* Expands the batch if need be and checks every record, so that batch_next() cannot fail. Returns
  * 0 or -EBADMSG. Bodies are valid while the batch's bytes are, until the cursor's next batch. */
 int batch_open(struct batch_cursor *cursor, const struct batch *batch);
+
+/* The same, and fills in `records` as it goes, which has room for all that the header counts. */
+int batch_open_all(struct batch_cursor *cursor, const struct batch *batch, struct record *records);
+
 bool batch_next(struct batch_cursor *cursor, struct record *record);
 void batch_cursor_free(struct batch_cursor *cursor);
 

@@ -15,37 +15,39 @@ static void release(struct decoded_batch *decoded)
 }
 
 /* The result borrows the batch's bytes, and is null if its records are malformed. */
-static struct decoded_batch *decode(struct applier *applier, const struct batch *batch)
+static struct decoded_batch *decode(struct applier *applier, const struct batch *batch, bool cached)
 {
     struct decoded_batch *decoded;
     do
         decoded = &applier->decoded[applier->next_slot++ % DECODED_BATCHES];
     while (decoded == applier->applying);
 
-    decoded->batch.first = 0;
+    decoded->cached = false;
     const uint64_t count = batch->last - batch->first + 1;
-    if (batch_open(&decoded->cursor, batch) < 0)
+    if (count > BATCH_RECORDS_MAX)
         return NULL;
     decoded->records =
         must_grow(decoded->records, &decoded->capacity, count, sizeof *decoded->records);
-    for (size_t i = 0; i < count; i++)
-        batch_next(&decoded->cursor, &decoded->records[i]);
+    if (batch_open_all(&decoded->cursor, batch, decoded->records) < 0)
+        return NULL;
     decoded->batch = *batch;
+    decoded->cached = cached;
     return decoded;
 }
 
 static struct decoded_batch *decode_cached(struct replica *replica, uint64_t position)
 {
-    struct batch batch;
-    if (!store_cached(replica->store, position, &batch))
+    struct applier *applier = &replica->applier;
+    if (position < store_first_cached(replica->store))
         return NULL;
-    /* An earlier decoding points at bytes that the cache may have moved or dropped since. */
-    for (size_t i = 0; i < DECODED_BATCHES; i++) {
-        struct decoded_batch *decoded = &replica->applier.decoded[i];
-        if (decoded->batch.first == batch.first && decoded->batch.bytes.data == batch.bytes.data)
+    for (size_t i = 1; i <= DECODED_BATCHES; i++) {
+        struct decoded_batch *decoded =
+            &applier->decoded[(applier->next_slot - i) % DECODED_BATCHES];
+        if (decoded->cached && position >= decoded->batch.first && position <= decoded->batch.last)
             return decoded;
     }
-    return decode(&replica->applier, &batch);
+    struct batch batch;
+    return store_cached(replica->store, position, &batch) ? decode(applier, &batch, true) : NULL;
 }
 
 bool replica_peek(struct replica *replica, uint64_t position, struct record *record)
@@ -60,11 +62,11 @@ bool replica_peek(struct replica *replica, uint64_t position, struct record *rec
     return decoded != NULL;
 }
 
-static void apply_batch(struct replica *replica, const struct batch *batch)
+static void apply_batch(struct replica *replica, const struct batch *batch, bool cached)
 {
     struct applier *applier = &replica->applier;
     CHECK(batch->first == applier->position + 1);
-    applier->applying = batch->last <= replica->raft.commit ? decode(applier, batch) : NULL;
+    applier->applying = batch->last <= replica->raft.commit ? decode(applier, batch, cached) : NULL;
     if (!applier->applying || (batch_holds_kind(batch, RECORD_NODES) &&
                                !disk_take_nodes(replica, batch, &applier->nodes))) {
         struct error error;
@@ -105,7 +107,7 @@ static void apply_fetched(struct store_read *read, int status, struct bytes batc
     struct batch batch;
     while (replica_is_sound(replica) && batch_take(&batches, &batch) &&
            batch.last <= replica->applier.read_last)
-        apply_batch(replica, &batch);
+        apply_batch(replica, &batch, false);
     end_run(replica);
     replica_wake(replica);
 }
@@ -135,7 +137,7 @@ bool apply_committed(struct replica *replica)
             fetch_next(replica);
             break;
         }
-        apply_batch(replica, &batch);
+        apply_batch(replica, &batch, true);
         bytes += BATCH_HEADER_BYTES + batch.expanded_bytes;
     }
     if (bytes > 0)

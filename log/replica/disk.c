@@ -75,6 +75,7 @@ void disk_flush(struct replica *replica)
                 synced < replica->sync_through ? synced : store_stored(store));
     raft_trimmed(raft, store_first(store) - 1);
     raft_disk_full(raft, store_full(store));
+    store_spare_cache(store, raft->role != RAFT_LEADER); /* Old records are read at the leader. */
     /* Look for damage only while the cluster could bear a repair. */
     store_hold_scrub(store, !raft->leader || raft_is_needed(raft));
 }

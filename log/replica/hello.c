@@ -21,7 +21,7 @@ void hello_put(const struct replica *replica, uint32_t to, struct buffer *body)
 {
     struct buffer founders = {0};
     put_founders(replica, &founders);
-    wire_put_hello(body, WIRE_ROLE_PEER, replica->options.credentials);
+    wire_put_hello(body, WIRE_ROLE_PEER, (struct bytes){0}); /* A certificate vouches for it. */
     put_u32(body, replica->options.id);
     put_u32(body, to);
     put_u64(body, replica->raft.saved.cluster);

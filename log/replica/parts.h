@@ -10,7 +10,7 @@ enum {
     BATCH_RECORDS_MAX = 4096,
     BATCH_BYTES_USUAL = 256 * KIB,  /* A batch is sealed once it is this large. */
     PEERS_MAX = 3 * RAFT_NODES_MAX, /* Members, and callers that the log does not list. */
-    DECODED_BATCHES = 4,
+    DECODED_BATCHES = 8,
     CHECKPOINTS_REMEMBERED = 4,
 };
 
@@ -55,7 +55,8 @@ struct peer {
 
 /* A batch with each of its records at hand. */
 struct decoded_batch {
-    struct batch batch; /* `first` is 0 if there is none. */
+    struct batch batch;
+    bool cached; /* Its bytes are the store's, and last until the cache drops them. */
     struct batch_cursor cursor;
     struct record *records;
     size_t capacity;
@@ -105,7 +106,6 @@ struct replica {
     struct loop *loop;
     struct replica_options options; /* With defaults, and without its pointers to memory. */
     char *directory;
-    struct buffer credentials;
     struct raft_nodes listed; /* `options.peers` */
     const struct replica_handler *handler;
     void *context;

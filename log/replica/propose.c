@@ -66,10 +66,11 @@ void proposals_seal(struct replica *replica)
     batch_builder_reset(&proposals->builder);
 }
 
-uint64_t replica_propose(struct replica *replica, enum record_kind kind, uint64_t member,
-                         uint64_t sequence, struct bytes body)
+uint64_t replica_propose_parts(struct replica *replica, enum record_kind kind, uint64_t member,
+                               uint64_t sequence, struct bytes head, struct bytes rest)
 {
-    CHECK(kind != RECORD_TERM && kind != RECORD_NODES && body.size <= REPLICA_RECORD_BYTES_MAX);
+    const size_t size = head.size + rest.size;
+    CHECK(kind != RECORD_TERM && kind != RECORD_NODES && size <= REPLICA_RECORD_BYTES_MAX);
     if (!replica->view.leading || !replica_is_sound(replica) || !is_in_office(replica) ||
         !raft_accepting(&replica->raft))
         return 0;
@@ -77,7 +78,9 @@ uint64_t replica_propose(struct replica *replica, enum record_kind kind, uint64_
     struct batch_builder *builder = &replica->proposals.builder;
     if (builder->count == 0)
         replica_wake(replica);
-    batch_add(builder, kind, member, sequence, body);
+    uint8_t *body = batch_add_blank(builder, kind, member, sequence, size);
+    bytes_copy(body, head);
+    bytes_copy(body + head.size, rest);
     replica->stats.records_proposed++;
     replica->proposals.owner_waits |= replica_congested(replica);
 
@@ -85,6 +88,12 @@ uint64_t replica_propose(struct replica *replica, enum record_kind kind, uint64_
     if (builder->count == BATCH_RECORDS_MAX || builder->buffer.size >= BATCH_BYTES_USUAL)
         proposals_seal(replica);
     return position;
+}
+
+uint64_t replica_propose(struct replica *replica, enum record_kind kind, uint64_t member,
+                         uint64_t sequence, struct bytes body)
+{
+    return replica_propose_parts(replica, kind, member, sequence, (struct bytes){0}, body);
 }
 
 void replica_await(struct replica *replica)

@@ -240,12 +240,10 @@ static int list_peers(const struct replica_options *options, struct raft_nodes *
 static void adopt_options(struct replica *replica, const struct replica_options *given)
 {
     replica->directory = must_strdup(given->directory);
-    put_bytes(&replica->credentials, given->credentials);
 
     struct replica_options *options = &replica->options;
     *options = *given;
     options->directory = replica->directory;
-    options->credentials = buffer_bytes(&replica->credentials);
     options->peers = NULL;
     if (!options->election_timeout)
         options->election_timeout = 900 * MILLISECOND;
@@ -301,7 +299,6 @@ void replica_close(struct replica *replica)
     batch_builder_free(&replica->proposals.builder);
     compressor_free(&replica->proposals.compressor);
     batch_cursor_free(&replica->nodes_cursor);
-    buffer_free(&replica->credentials);
     free(replica->directory);
     free(replica);
 }

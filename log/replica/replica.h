@@ -60,7 +60,6 @@ struct replica_options {
      */
     struct stream *(*dial)(void *dial_context, uint32_t node, const char *address);
     void *dial_context;
-    struct bytes credentials; /* For the hello to each peer. */
 };
 
 struct replica_handler {
@@ -156,6 +155,10 @@ size_t replica_nodes(const struct replica *replica, struct replica_node nodes[RE
  * Never refuses for lack of room: the owner stops reading its clients while congested. */
 uint64_t replica_propose(struct replica *replica, enum record_kind kind, uint64_t member,
                          uint64_t sequence, struct bytes body);
+
+/* The same for a body in two parts, which spares its owner a copy. */
+uint64_t replica_propose_parts(struct replica *replica, enum record_kind kind, uint64_t member,
+                               uint64_t sequence, struct bytes head, struct bytes rest);
 
 /* Among three voters the quickest follower commits by itself, and the leader may then apply a
  * member's records up to `lazy_interval` late. Call this first if somebody waits for them here. */

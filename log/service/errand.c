@@ -140,7 +140,8 @@ static int start(struct connection *connection, const struct errand_message *mes
     case ADMIN_QUERY:
         return explain(start_query(connection, message), message, error);
     case ADMIN_COMMAND:
-        return explain(service_propose(service, message->body, proposal), message, error);
+        return explain(service_propose(service, (struct bytes){0}, message->body, proposal),
+                       message, error);
     case ADMIN_EVICT:
         return explain(service_evict(service, message->subject, proposal), message, error);
     case ADMIN_BACKUP:

@@ -13,11 +13,12 @@ enum { BEATS_PER_TIMEOUT = 8, CONNECTIONS_DEFAULT = 2 * LEDGER_MEMBERS_MAX };
 
 /* ---- Proposals ---- */
 
-int propose_as_leader(struct service *service, enum record_kind kind, uint64_t member,
-                      struct bytes body, struct service_proposal *proposal)
+static int propose_parts(struct service *service, enum record_kind kind, uint64_t member,
+                         struct bytes head, struct bytes rest, struct service_proposal *proposal)
 {
     const uint64_t position =
-        service->view.leading ? replica_propose(service->replica, kind, member, 0, body) : 0;
+        service->view.leading ? replica_propose_parts(service->replica, kind, member, 0, head, rest)
+                              : 0;
     if (position == 0)
         return -EREMOTE;
     if (proposal) {
@@ -27,11 +28,18 @@ int propose_as_leader(struct service *service, enum record_kind kind, uint64_t m
     return 0;
 }
 
-int service_propose(struct service *service, struct bytes body, struct service_proposal *proposal)
+int propose_as_leader(struct service *service, enum record_kind kind, uint64_t member,
+                      struct bytes body, struct service_proposal *proposal)
 {
-    if (body.size > service->payload_max + MESSAGE_ENVELOPE_MAX)
+    return propose_parts(service, kind, member, (struct bytes){0}, body, proposal);
+}
+
+int service_propose(struct service *service, struct bytes head, struct bytes rest,
+                    struct service_proposal *proposal)
+{
+    if (head.size + rest.size > service->payload_max + MESSAGE_ENVELOPE_MAX)
         return -EMSGSIZE;
-    return propose_as_leader(service, RECORD_LEADER_DATA, 0, body, proposal);
+    return propose_parts(service, RECORD_LEADER_DATA, 0, head, rest, proposal);
 }
 
 int service_barrier(struct service *service, struct service_proposal *proposal)

@@ -134,8 +134,10 @@ struct service_proposal {
 
 /* Each of these returns 0, or -EREMOTE if this node does not lead. `proposal` may be null. */
 
-/* Copies `body` into a RECORD_LEADER_DATA. Also fails with -EMSGSIZE. Hold back while congested. */
-int service_propose(struct service *service, struct bytes body, struct service_proposal *proposal);
+/* Copies `head` and then `rest` into one RECORD_LEADER_DATA. Also fails with -EMSGSIZE. Hold back
+ * while congested. */
+int service_propose(struct service *service, struct bytes head, struct bytes rest,
+                    struct service_proposal *proposal);
 
 /* Once it is done, this node has applied all that was committed before the call. */
 int service_barrier(struct service *service, struct service_proposal *proposal);

@@ -4,38 +4,65 @@
 
 #include "log/storage/internal.h"
 
+#define TIDY_DELAY (100 * MILLISECOND)
+
 enum {
     READ_BYTES_MAX = 1 << 20, /* Unless one batch is larger. Verifying it takes about 100 us. */
     KEEP_BYTES = 2 << 20,
     ANSWERS_PER_TURN = 16,
 };
 
-/* The batches of one answer. False once it is complete. */
-static bool gather(struct buffer *batches, const struct store_read *read, const struct batch *batch)
+/* False once the answer is complete. */
+static bool gather(struct answer *answer, const struct store_read *read, const struct batch *batch)
 {
     const size_t room = min_u64(read->bytes_max, READ_BYTES_MAX);
-    if (batches->size > 0 && batches->size + batch->bytes.size > room)
+    if (answer->batches.size == 0) {
+        answer->batches = batch->bytes;
+    } else if (answer->batches.size + batch->bytes.size <= room) {
+        if (answer->copies.size == 0)
+            put_bytes(&answer->copies, answer->batches);
+        put_bytes(&answer->copies, batch->bytes);
+        answer->batches = buffer_bytes(&answer->copies);
+    } else {
         return false;
-    put_bytes(batches, batch->bytes);
-    return batches->size < room;
+    }
+    return answer->batches.size < room;
 }
 
-static void answer(struct store_read *read, struct buffer *batches)
+static void give_answer(struct store_read *read, struct answer *answer)
 {
-    read->done(read, batches->size > 0 ? 0 : -ENODATA, buffer_bytes(batches));
-    buffer_reset(batches, KEEP_BYTES);
+    read->done(read, answer->batches.size > 0 ? 0 : -ENODATA, answer->batches);
+    answer->batches = (struct bytes){0};
+    buffer_reset(&answer->copies, KEEP_BYTES);
 }
 
 /* From a file. */
 
+static void empty_fetch(struct fetch *fetch)
+{
+    directory_close_file(&fetch->job.store->directory, &fetch->file);
+    blocks_release(&fetch->walk.window, 0);
+    buffer_free(&fetch->answer.copies);
+}
+
+static void tidy(struct timer *timer)
+{
+    struct fetcher *fetcher = CONTAINER_OF(timer, struct fetcher, tidy);
+    for (size_t i = 0; i < FETCHES_MAX; i++) {
+        if (!fetcher->fetches[i].job.busy)
+            empty_fetch(&fetcher->fetches[i]);
+    }
+}
+
 static struct store_read *release(struct fetch *fetch)
 {
+    struct store *store = fetch->job.store;
     struct store_read *read = fetch->read;
     if (read)
         read->fetch = NULL;
     fetch->read = NULL;
-    directory_close_file(&fetch->job.store->directory, &fetch->file);
-    blocks_release(&fetch->walk.window, KEEP_BYTES);
+    if (!timer_running(&store->fetcher.tidy))
+        timer_start(store->loop, &store->fetcher.tidy, loop_now(store->loop) + TIDY_DELAY);
     return read;
 }
 
@@ -78,21 +105,24 @@ static enum walk_step gather_window(struct fetch *fetch)
             continue;
         if (batch.first > next && !read->skip_trimmed)
             return WALK_BATCH;
-        if (!gather(&fetch->batches, read, &batch) || batch.last == fetch->last)
+        if (!gather(&fetch->answer, read, &batch) || batch.last == fetch->last)
             return WALK_BATCH;
         next = batch.last + 1;
     }
-    return fetch->batches.size > 0 ? WALK_BATCH : step;
+    return fetch->answer.batches.size > 0 ? WALK_BATCH : step;
 }
 
 static void window_read(struct job *job, int64_t result);
 
 static void read_window(struct fetch *fetch)
 {
-    const uint64_t wanted = min_u64(fetch->read->bytes_max, READ_BYTES_MAX) + INDEX_FINE_BYTES;
-    const uint64_t left = max_u64(fetch->segment->end, fetch->walk.offset) - fetch->walk.offset;
-    job_run(&fetch->job, fetch->job.entry,
-            walk_read(&fetch->walk, fetch->file, min_u64(wanted, left)), window_read);
+    const uint64_t wanted = min_u64(fetch->read->bytes_max, READ_BYTES_MAX);
+    const uint64_t reach = segment_reach(fetch->segment, fetch->read->position, wanted);
+    const uint64_t offset = fetch->walk.offset;
+    const uint64_t left = max_u64(fetch->segment->end, offset) - offset;
+    const uint64_t size =
+        reach > offset ? reach - offset : min_u64(wanted + INDEX_FINE_BYTES, left);
+    job_run(&fetch->job, fetch->job.entry, walk_read(&fetch->walk, fetch->file, size), window_read);
 }
 
 static void window_read(struct job *job, int64_t result)
@@ -110,7 +140,8 @@ static void window_read(struct job *job, int64_t result)
         fail_as_damaged(fetch, "a batch fails its checksum");
         break;
     case WALK_BATCH:
-        answer(release(fetch), &fetch->batches);
+        give_answer(release(fetch), &fetch->answer);
+        blocks_release(&fetch->walk.window, KEEP_BYTES);
         break;
     }
 }
@@ -123,31 +154,51 @@ static void opened(struct job *job, int64_t file)
         read_window(fetch);
 }
 
+static bool has_file_of(const struct fetch *fetch, const struct segment *segment)
+{
+    const struct store *store = fetch->job.store;
+    return fetch->file >= 0 && fetch->layout == store->layout && fetch->segment == segment &&
+           fetch->file_flags == segment_read_flags(store, segment);
+}
+
+/* `fetch` is free, and so may be another that suits the segment better. */
 static void start_fetch(struct fetch *fetch, struct store_read *read, struct segment *segment)
 {
     struct store *store = fetch->job.store;
+    for (size_t i = 0; i < FETCHES_MAX; i++) {
+        struct fetch *other = &store->fetcher.fetches[i];
+        if (!other->job.busy && has_file_of(other, segment))
+            fetch = other;
+    }
+    if (!has_file_of(fetch, segment))
+        directory_close_file(&store->directory, &fetch->file);
+
     read->fetch = fetch;
     fetch->read = read;
     fetch->layout = store->layout;
     fetch->segment = segment;
+    fetch->file_flags = segment_read_flags(store, segment);
     fetch->last = min_u64(segment->last, store->writer.written);
     walk_start(&fetch->walk, segment->nonce, segment_seek(segment, read->position));
     store->stats.reads++;
-    job_open(&fetch->job, segment_entry(segment), segment_read_flags(store, segment), opened);
+    if (fetch->file >= 0)
+        read_window(fetch);
+    else
+        job_open(&fetch->job, segment_entry(segment), fetch->file_flags, opened);
 }
 
 /* Choosing the source. */
 
 static void answer_from_tail(struct store *store, struct store_read *read, size_t index)
 {
-    struct buffer *batches = &store->fetcher.cached;
+    struct answer *answer = &store->fetcher.cached;
     for (; index < store->tail.count; index++) {
         const struct batch batch = tail_batch(&store->tail, index);
-        if (!gather(batches, read, &batch))
+        if (!gather(answer, read, &batch))
             break;
     }
     store->stats.cache_hits++;
-    answer(read, batches);
+    give_answer(read, answer);
 }
 
 static struct fetch *free_fetch(struct fetcher *fetcher)
@@ -224,11 +275,17 @@ bool store_cached(struct store *store, uint64_t position, struct batch *batch)
     return true;
 }
 
+uint64_t store_first_cached(const struct store *store)
+{
+    return store->tail.count > 0 ? store->tail.first : NEVER;
+}
+
 void fetch_init(struct store *store)
 {
     struct fetcher *fetcher = &store->fetcher;
     list_init(&fetcher->waiting);
     fetcher->resume.fire = resume;
+    fetcher->tidy.fire = tidy;
     for (size_t i = 0; i < FETCHES_MAX; i++)
         fetcher->fetches[i] = (struct fetch){.job.store = store, .file = -1};
 }
@@ -240,11 +297,11 @@ void fetch_close(struct store *store)
         struct fetch *fetch = &fetcher->fetches[i];
         job_settle(&fetch->job);
         release(fetch);
-        blocks_release(&fetch->walk.window, 0);
-        buffer_free(&fetch->batches);
+        empty_fetch(fetch);
     }
     while (list_pop(&fetcher->waiting)) {
     }
-    buffer_free(&fetcher->cached);
+    buffer_free(&fetcher->cached.copies);
+    timer_stop(store->loop, &fetcher->tidy);
     timer_stop(store->loop, &fetcher->resume);
 }

@@ -1,5 +1,5 @@
-/* Serves store_read(), from the tail or else from the segment files. A file is open only while it
- * is being read, so descriptors do not grow with the log. */
+/* Serves store_read(), from the tail or else from the segment files. Only a few files are open at
+ * a time, so descriptors do not grow with the log. */
 #ifndef KEEL_LOG_STORAGE_FETCH_H
 #define KEEL_LOG_STORAGE_FETCH_H
 
@@ -10,7 +10,14 @@
 
 enum { FETCHES_MAX = 4 };
 
-/* One read from one segment. Free when its job is not busy. */
+/* The batches of an answer. A lone one, as a large one usually is, stays where it was found. */
+struct answer {
+    struct bytes batches;
+    struct buffer copies;
+};
+
+/* One read from one segment. Free when its job is not busy. It keeps its file for a moment, since
+ * the next read is likely to go on from there, and the kernel reads ahead for each descriptor. */
 struct fetch {
     struct job job;
     struct store_read *read; /* Null once cancelled. */
@@ -18,15 +25,16 @@ struct fetch {
     struct segment *segment;
     uint64_t last; /* The last position that was written there when the read began. */
     int file;
+    unsigned file_flags;
     struct walk walk;
-    struct buffer batches;
+    struct answer answer;
 };
 
 struct fetcher {
     struct list waiting;
     struct fetch fetches[FETCHES_MAX];
-    struct buffer cached; /* Batches gathered from the tail. */
-    struct timer resume;
+    struct answer cached; /* From the tail. */
+    struct timer resume, tidy;
 };
 
 void fetch_init(struct store *store);

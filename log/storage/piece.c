@@ -1,8 +1,8 @@
 #include "log/storage/piece.h"
 
 #include <errno.h>
-#include <xxhash.h>
 
+#include "engine/checksum.h"
 #include "engine/reader.h"
 
 enum { PIECE_VERSION = 1, CHECKSUM_BYTES = 8 };
@@ -16,14 +16,14 @@ void piece_encode(const struct piece *piece, struct buffer *out)
     put_u8(out, PIECE_VERSION);
     put_u8(out, (uint8_t)piece->type);
     put_bytes(out, piece->body);
-    store_u64(out->data, XXH3_64bits(out->data + CHECKSUM_BYTES, out->size - CHECKSUM_BYTES));
+    store_u64(out->data, checksum_bytes(bytes_after(buffer_bytes(out), CHECKSUM_BYTES)));
 }
 
 int piece_decode(struct bytes bytes, struct piece *piece)
 {
     struct reader reader = reader_of(bytes);
     const uint64_t checksum = take_u64(&reader);
-    if (reader.failed || checksum != XXH3_64bits(reader.rest.data, reader.rest.size))
+    if (reader.failed || checksum != checksum_bytes(reader.rest))
         return -EBADMSG;
     piece->export = take_u64(&reader);
     piece->sequence = take_u64(&reader);

@@ -70,6 +70,22 @@ uint64_t segment_seek(const struct segment *segment, uint64_t position)
     return count > 0 ? segment->points[count - 1].offset : 0;
 }
 
+uint64_t segment_reach(const struct segment *segment, uint64_t position, size_t bytes)
+{
+    const uint64_t limit = segment_seek(segment, position) + bytes + INDEX_FINE_BYTES;
+    size_t point = points_up_to(segment, position);
+    if (segment->end <= limit || point == segment->point_count)
+        return min_u64(segment->end, limit);
+    /* A gap before a fine point is one large batch, but fine points may be missing before others.
+     */
+    if (segment->points[point].offset > limit && segment_point_is_coarse(segment, point))
+        return limit;
+    while (point + 1 < segment->point_count &&
+           segment->points[point + 1].offset + INDEX_FINE_BYTES <= limit)
+        point++;
+    return segment->points[point].offset;
+}
+
 bool segment_point_is_coarse(const struct segment *segment, size_t point)
 {
     return opens_stretch(segment, point, segment->points[point].offset, INDEX_COARSE_BYTES);

@@ -133,6 +133,10 @@ void store_flush(struct store *store);
 /* With DURABILITY_REPLICATED, has all that is appended so far synced without the usual delay. */
 void store_sync(struct store *store);
 
+/* While this is set, each segment leaves the page cache once it is full and synced. The next one
+ * then reuses those pages, which is several times quicker than finding others. */
+void store_spare_cache(struct store *store, bool spare);
+
 /* Bytes appended and not yet stored. */
 size_t store_backlog(const struct store *store);
 
@@ -147,9 +151,11 @@ bool store_full(const struct store *store);
 /* Reading. All batches from first to last can be read, stored or not. Below first there are only
  * the records that a checkpoint kept, perhaps in smaller batches than they came in. */
 
-/* Finds the batch that holds `position`, if it is recent. Its bytes are valid until control
- * returns to the loop, or store_truncate() or store_import_install(). */
+/* Finds the batch that holds `position`, if it is recent. Its bytes stay where they are until
+ * store_first_cached() passes it, which takes a return to the loop, or until it is truncated or
+ * replaced by store_import_install(). */
 bool store_cached(struct store *store, uint64_t position, struct batch *batch);
+uint64_t store_first_cached(const struct store *store); /* NEVER if there is none. */
 
 /* Zero it, then set the first four. */
 struct store_read {
@@ -266,6 +272,7 @@ struct store_stats {
     uint64_t cache_hits, reads, read_bytes;
     uint64_t truncations, checkpoints, imports;
     uint64_t segments_made, segments_recycled, segments_dropped, segments_rewritten;
+    uint64_t segments_uncached;
     struct histogram sync_time;
     /* At present: */
     uint64_t segments, log_bytes, cache_bytes;

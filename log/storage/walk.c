@@ -8,8 +8,13 @@ enum { BLOCKING_READ_BYTES = 1 << 20 };
 
 uint8_t *blocks_reserve(struct blocks *blocks, size_t size)
 {
-    if (!blocks->data || size > blocks->capacity) {
-        free(blocks->data);
+    if (blocks->data && size <= blocks->capacity)
+        return blocks->data;
+    free(blocks->data);
+    if (blocks->huge && size > HUGE_PAGE_BYTES / 4) {
+        blocks->capacity = round_up(size, HUGE_PAGE_BYTES);
+        blocks->data = must_alloc_huge(blocks->capacity);
+    } else {
         blocks->capacity = round_up(size + size / 4, FILE_BLOCK_BYTES);
         blocks->data = must_alloc_aligned(FILE_BLOCK_BYTES, blocks->capacity);
     }
@@ -21,7 +26,7 @@ void blocks_release(struct blocks *blocks, size_t keep)
     if (keep > 0 && blocks->capacity <= keep)
         return;
     free(blocks->data);
-    *blocks = (struct blocks){0};
+    *blocks = (struct blocks){.huge = blocks->huge};
 }
 
 void walk_start(struct walk *walk, uint64_t nonce, uint64_t offset)

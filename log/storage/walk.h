@@ -10,6 +10,7 @@
 struct blocks {
     uint8_t *data;
     size_t capacity;
+    bool huge; /* It lasts, so once it is large it is worth huge pages. */
 };
 
 /* Makes room for `size` bytes, without keeping the contents. */

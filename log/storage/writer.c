@@ -37,6 +37,23 @@ static size_t bytes_between(const struct tail *tail, uint64_t after, uint64_t th
     return bytes;
 }
 
+/* Whether it worked makes no difference. */
+static void finish_uncache(struct job *job, int64_t result)
+{
+    struct writer *writer = &job->store->writer;
+    writer->uncached->users--;
+    directory_close_file(&job->store->directory, &writer->uncached->file);
+}
+
+static void uncache_and_close(struct store *store, struct segment *segment)
+{
+    store->writer.uncached = segment;
+    store->stats.segments_uncached++;
+    segment->users++;
+    job_run(&store->writer.uncache, segment_entry(segment),
+            (struct file_op){.kind = FILE_UNCACHE, .file = segment->file}, finish_uncache);
+}
+
 /* The segments with open files are always the newest few. */
 static void close_finished_files(struct store *store)
 {
@@ -48,8 +65,18 @@ static void close_finished_files(struct store *store)
         struct segment *segment = segments->at[i];
         if (!segment->closed || segment->users > 0 || segment->last > store->writer.synced)
             return;
+        if (store->writer.spares_cache && !writes_are_durable(store) &&
+            !store->writer.uncache.busy) {
+            uncache_and_close(store, segment);
+            return;
+        }
         directory_close_file(&store->directory, &segment->file);
     }
+}
+
+void store_spare_cache(struct store *store, bool spare)
+{
+    store->writer.spares_cache = spare;
 }
 
 static void mark_if_quiet(struct timer *timer)
@@ -360,8 +387,8 @@ void writer_init(struct store *store)
 {
     struct writer *writer = &store->writer;
     for (unsigned i = 0; i < WRITES_MAX; i++)
-        writer->writes[i].job.store = store;
-    writer->sync.store = store;
+        writer->writes[i] = (struct write){.job.store = store, .memory.huge = true};
+    writer->sync.store = writer->uncache.store = store;
     writer->sync_timer.fire = sync_when_due;
     writer->mark_timer.fire = mark_if_quiet;
 }
@@ -377,6 +404,8 @@ void writer_reset(struct store *store, uint64_t last)
         job_settle(&writer->sync);
         writer->sync_segment->users--;
     }
+    if (writer->uncache.busy)
+        finish_uncache(&writer->uncache, job_settle(&writer->uncache));
     writer->synced = writer->written = writer->taken = writer->sync_goal = last;
     writer->backlog_bytes = writer->waiting_bytes = 0;
     writer->starved = false;

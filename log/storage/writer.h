@@ -43,6 +43,10 @@ struct writer {
     uint64_t sync_last, sync_started_at;
     uint64_t sync_goal;
     struct timer sync_timer, mark_timer;
+
+    bool spares_cache;
+    struct job uncache;
+    struct segment *uncached;
 };
 
 void writer_init(struct store *store);

@@ -254,6 +254,7 @@ static void initialise(struct flow *flow)
 {
     list_init(&flow->members);
     list_init(&flow->requests);
+    list_init(&flow->spare_requests);
     list_init(&flow->objects);
     list_init(&flow->agenda);
     list_init(&flow->departed);
@@ -266,6 +267,7 @@ static void initialise(struct flow *flow)
 static void release(struct flow *flow)
 {
     list_splice(&flow->members, &flow->departed);
+    list_splice(&flow->requests, &flow->spare_requests);
     list_splice(&flow->rubble, &flow->saving.rubble);
     LIST_EACH(link, &flow->members)
         flow_free_member(CONTAINER_OF(link, struct member, link));

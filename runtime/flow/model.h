@@ -215,7 +215,8 @@ struct flow {
     struct table member_table, actor_table, request_table;
     struct list members, requests; /* Oldest first. */
     struct list objects;
-    size_t store_count;
+    struct list spare_requests;
+    size_t store_count, spare_request_count;
 
     struct list agenda; /* Empty between records. */
     struct heap request_timers, key_timers, wall_reminders, steady_reminders;

@@ -45,7 +45,10 @@ const char *flow_outcome_text(enum flow_outcome outcome)
                                                 : "an error that only a later version knows";
 }
 
-uint64_t flow_take_at_most(struct reader *reader, uint64_t max)
+/* Every call passes through these several times. Inlined, they keep a reader in registers. */
+#define HOT static inline __attribute__((always_inline))
+
+HOT uint64_t take_at_most(struct reader *reader, uint64_t max)
 {
     const uint64_t value = take_varint(reader);
     if (value <= max)
@@ -55,34 +58,47 @@ uint64_t flow_take_at_most(struct reader *reader, uint64_t max)
 }
 
 /* A target is: varint kind, blob type, and for an actor blob id. */
-void flow_put_target(struct buffer *out, const struct flow_target *target)
+HOT uint8_t *store_target(uint8_t *at, const struct flow_target *target)
 {
-    put_varint(out, target->kind);
-    put_blob(out, target->type);
-    if (target->kind == FLOW_ACTOR)
-        put_blob(out, target->id);
+    at = store_blob(store_varint(at, target->kind), target->type);
+    return target->kind == FLOW_ACTOR ? store_blob(at, target->id) : at;
 }
 
-struct flow_target flow_take_target(struct reader *reader)
+HOT void take_target(struct reader *reader, struct flow_target *target)
 {
-    struct flow_target target = {.kind = flow_take_at_most(reader, FLOW_SERVICE)};
-    target.type = take_blob(reader);
-    if (target.kind == FLOW_ACTOR)
-        target.id = take_blob(reader);
-    return target;
+    target->kind = take_at_most(reader, FLOW_SERVICE);
+    target->type = take_blob(reader);
+    target->id = target->kind == FLOW_ACTOR ? take_blob(reader) : (struct bytes){0};
 }
 
-static void put_ticket(struct buffer *out, struct flow_ticket ticket)
+HOT uint8_t *store_ticket(uint8_t *at, struct flow_ticket ticket)
 {
-    put_varint(out, ticket.request);
-    put_varint(out, ticket.dispatch);
+    return store_varint(store_varint(at, ticket.request), ticket.dispatch);
 }
 
-static struct flow_ticket take_ticket(struct reader *reader)
+HOT struct flow_ticket take_ticket(struct reader *reader)
 {
     struct flow_ticket ticket = {.request = take_varint(reader)};
     ticket.dispatch = take_varint(reader);
     return ticket;
+}
+
+uint64_t flow_take_at_most(struct reader *reader, uint64_t max)
+{
+    return take_at_most(reader, max);
+}
+
+void flow_put_target(struct buffer *out, const struct flow_target *target)
+{
+    const size_t room = 3 * (size_t)VARINT_BYTES_MAX + target->type.size + target->id.size;
+    buffer_end_at(out, store_target(buffer_reserve(out, room), target));
+}
+
+struct flow_target flow_take_target(struct reader *reader)
+{
+    struct flow_target target;
+    take_target(reader, &target);
+    return target;
 }
 
 static int check_size(struct bytes b, size_t max, const char *what, struct error *error)
@@ -115,7 +131,7 @@ bool flow_take_offer(struct reader *offers, struct flow_target *offer)
 {
     if (!offers->rest.size)
         return false;
-    *offer = (struct flow_target){.kind = flow_take_at_most(offers, FLOW_SERVICE)};
+    *offer = (struct flow_target){.kind = take_at_most(offers, FLOW_SERVICE)};
     offer->type = take_blob(offers);
     return !offers->failed;
 }
@@ -228,8 +244,8 @@ int flow_take_greeting(struct bytes in, struct flow_greeting *greeting, struct e
     greeting->application = take_blob(&reader);
     greeting->name = take_blob(&reader);
     greeting->details = take_blob(&reader);
-    greeting->store = flow_take_at_most(&reader, FLOW_STORE_REDIS);
-    greeting->policy = flow_take_at_most(&reader, FLOW_POLICY_PREEMPT);
+    greeting->store = take_at_most(&reader, FLOW_STORE_REDIS);
+    greeting->policy = take_at_most(&reader, FLOW_POLICY_PREEMPT);
     greeting->busy_timeout = take_varint(&reader);
     greeting->offers = take_blob(&reader);
     if (reader.failed)
@@ -271,10 +287,11 @@ static const unsigned record_fields[] = {
     [FLOW_CLEAR] = NAME,
 };
 
-enum { RECORD_NUMBERS_BYTES_MAX = 16 * VARINT_BYTES_MAX };
+/* Of all the numbers and sizes in a record, or in the head of a delivery. */
+enum { NUMBERS_BYTES_MAX = 16 * VARINT_BYTES_MAX };
 
 _Static_assert(FLOW_NAME_BYTES_MAX + 2 * FLOW_ID_BYTES_MAX + FLOW_METHOD_BYTES_MAX +
-                       RECORD_NUMBERS_BYTES_MAX <=
+                       NUMBERS_BYTES_MAX <=
                    UINT16_MAX,
                "a record's fields fit their size");
 
@@ -308,7 +325,7 @@ int flow_check_record(const struct flow_record *record, struct error *error)
 
 size_t flow_record_bytes(const struct flow_record *record)
 {
-    return RECORD_NUMBERS_BYTES_MAX + record->target.type.size + record->target.id.size +
+    return NUMBERS_BYTES_MAX + record->target.type.size + record->target.id.size +
            record->name.size + record->key.size + record->message.attributes.size +
            record->message.body.size;
 }
@@ -317,32 +334,29 @@ void flow_put_record(struct buffer *out, const struct flow_record *record)
 {
     CHECK(is_record_type(record->type));
     const unsigned fields = record_fields[record->type];
-    put_u8(out, (uint8_t)record->type);
-    put_u16(out, 0);
-    const size_t start = out->size;
-    put_varint(out, record->flags);
+    uint8_t *head = buffer_reserve(out, flow_record_bytes(record));
+    uint8_t *start = head + 1 + sizeof(uint16_t);
+    uint8_t *at = store_varint(start, record->flags);
     if (fields & TARGET)
-        flow_put_target(out, &record->target);
+        at = store_target(at, &record->target);
     if (fields & NAME)
-        put_blob(out, record->name);
+        at = store_blob(at, record->name);
     if (fields & TICKET)
-        put_ticket(out, record->ticket);
-    if (fields & TIMEOUTS) {
-        put_varint(out, record->timeout);
-        put_varint(out, record->host_timeout);
-    }
+        at = store_ticket(at, record->ticket);
+    if (fields & TIMEOUTS)
+        at = store_varint(store_varint(at, record->timeout), record->host_timeout);
     if (fields & KEY)
-        put_blob(out, record->key);
+        at = store_blob(at, record->key);
     if (fields & OUTCOME)
-        put_varint(out, record->outcome);
-    if (fields & SCHEDULE) {
-        put_varint(out, record->due);
-        put_varint(out, record->period);
-    }
-    CHECK(out->size - start <= UINT16_MAX);
-    store_u16(out->data + start - sizeof(uint16_t), (uint16_t)(out->size - start));
-    put_blob(out, record->message.attributes);
-    put_bytes(out, record->message.body);
+        at = store_varint(at, record->outcome);
+    if (fields & SCHEDULE)
+        at = store_varint(store_varint(at, record->due), record->period);
+    CHECK(at - start <= UINT16_MAX);
+    *head = (uint8_t)record->type;
+    store_u16(head + 1, (uint16_t)(at - start));
+    at = store_blob(at, record->message.attributes);
+    bytes_copy(at, record->message.body);
+    buffer_end_at(out, at + record->message.body.size);
 }
 
 bool flow_take_record(struct bytes in, struct flow_record *record)
@@ -355,7 +369,7 @@ bool flow_take_record(struct bytes in, struct flow_record *record)
     struct reader reader = reader_of(take_bytes(&whole, take_u16(&whole)));
     record->flags = take_varint(&reader);
     if (fields & TARGET)
-        record->target = flow_take_target(&reader);
+        take_target(&reader, &record->target);
     if (fields & NAME)
         record->name = take_blob(&reader);
     if (fields & TICKET)
@@ -367,7 +381,7 @@ bool flow_take_record(struct bytes in, struct flow_record *record)
     if (fields & KEY)
         record->key = take_blob(&reader);
     if (fields & OUTCOME)
-        record->outcome = flow_take_at_most(&reader, FLOW_FAILED);
+        record->outcome = take_at_most(&reader, FLOW_FAILED);
     if (fields & SCHEDULE) {
         record->due = take_varint(&reader);
         record->period = take_varint(&reader);
@@ -390,38 +404,41 @@ bool flow_take_record(struct bytes in, struct flow_record *record)
 
 void flow_put_delivery(struct buffer *head, const struct flow_delivery *delivery)
 {
-    put_u8(head, (uint8_t)delivery->type);
-    put_varint(head, delivery->message.attributes.size);
+    const size_t room = NUMBERS_BYTES_MAX + delivery->target.type.size + delivery->target.id.size +
+                        delivery->method.size + delivery->note.size + delivery->members.size;
+    uint8_t *at = buffer_reserve(head, room);
+    *at = (uint8_t)delivery->type;
+    at = store_varint(at + 1, delivery->message.attributes.size);
     switch (delivery->type) {
     case FLOW_INVOKE:
-        put_ticket(head, delivery->ticket);
-        flow_put_target(head, &delivery->target);
-        put_blob(head, delivery->method);
-        put_varint(head, delivery->action);
-        put_varint(head, delivery->origin);
-        put_varint(head, delivery->flags);
-        put_varint(head, delivery->attempt);
-        put_varint(head, delivery->epoch);
-        put_varint(head, delivery->hold);
-        put_blob(head, delivery->note);
+        at = store_ticket(at, delivery->ticket);
+        at = store_target(at, &delivery->target);
+        at = store_blob(at, delivery->method);
+        at = store_varint(at, delivery->action);
+        at = store_varint(at, delivery->origin);
+        at = store_varint(at, delivery->flags);
+        at = store_varint(at, delivery->attempt);
+        at = store_varint(at, delivery->epoch);
+        at = store_varint(at, delivery->hold);
+        at = store_blob(at, delivery->note);
         break;
     case FLOW_ANSWER:
-        put_varint(head, delivery->sequence);
-        put_varint(head, delivery->outcome);
-        put_varint(head, delivery->added);
-        put_varint(head, delivery->removed);
+        at = store_varint(at, delivery->sequence);
+        at = store_varint(at, delivery->outcome);
+        at = store_varint(at, delivery->added);
+        at = store_varint(at, delivery->removed);
         break;
     case FLOW_PREEMPT:
     case FLOW_HASTEN:
-        put_ticket(head, delivery->ticket);
+        at = store_ticket(at, delivery->ticket);
         break;
     case FLOW_ROSTER:
-        put_varint(head, delivery->epoch);
-        put_blob(head, delivery->members);
+        at = store_blob(store_varint(at, delivery->epoch), delivery->members);
         break;
     default:
         break;
     }
+    buffer_end_at(head, at);
 }
 
 bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_delivery *delivery)
@@ -430,16 +447,16 @@ bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_del
     *delivery = (struct flow_delivery){.type = take_u8(&reader)};
     if (delivery->type > FLOW_HASTEN)
         return true;
-    const size_t attributes_bytes = flow_take_at_most(&reader, payload.size);
+    const size_t attributes_bytes = take_at_most(&reader, payload.size);
     delivery->message.attributes = bytes_slice(payload, 0, attributes_bytes);
     delivery->message.body = bytes_after(payload, attributes_bytes);
     switch (delivery->type) {
     case FLOW_INVOKE:
         delivery->ticket = take_ticket(&reader);
-        delivery->target = flow_take_target(&reader);
+        take_target(&reader, &delivery->target);
         delivery->method = take_blob(&reader);
-        delivery->action = flow_take_at_most(&reader, FLOW_RUN_DELETE);
-        delivery->origin = flow_take_at_most(&reader, UINT8_MAX);
+        delivery->action = take_at_most(&reader, FLOW_RUN_DELETE);
+        delivery->origin = take_at_most(&reader, UINT8_MAX);
         delivery->flags = take_varint(&reader);
         delivery->attempt = take_varint(&reader);
         delivery->epoch = take_varint(&reader);
@@ -448,7 +465,7 @@ bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_del
         break;
     case FLOW_ANSWER:
         delivery->sequence = take_varint(&reader);
-        delivery->outcome = flow_take_at_most(&reader, UINT8_MAX);
+        delivery->outcome = take_at_most(&reader, UINT8_MAX);
         delivery->added = take_varint(&reader);
         delivery->removed = take_varint(&reader);
         break;

@@ -3,6 +3,13 @@
 
 #include "runtime/flow/model.h"
 
+/* Finished requests are kept for the next, except where that would hide a use after freeing. */
+#ifdef __SANITIZE_ADDRESS__
+enum { SPARE_REQUESTS_MAX = 0 };
+#else
+enum { SPARE_REQUESTS_MAX = 4096 };
+#endif
+
 struct request *flow_find_request(const struct flow *flow, uint64_t id)
 {
     return OWNER_OF(table_find(&flow->request_table, hash_number(id)), struct request, entry);
@@ -10,7 +17,11 @@ struct request *flow_find_request(const struct flow *flow, uint64_t id)
 
 struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct type *type)
 {
-    struct request *request = must_alloc(sizeof *request);
+    struct request *request = OWNER_OF(list_pop(&flow->spare_requests), struct request, link);
+    if (request)
+        flow->spare_request_count--;
+    else
+        request = must_alloc(sizeof *request);
     *request = (struct request){
         .id = id,
         .type = type,
@@ -31,6 +42,16 @@ void flow_free_request(struct request *request)
     if (request->text != request->text_inline)
         free(request->text);
     free(request);
+}
+
+static void recycle(struct flow *flow, struct request *request)
+{
+    if (request->text != request->text_inline || flow->spare_request_count == SPARE_REQUESTS_MAX) {
+        flow_free_request(request);
+        return;
+    }
+    list_prepend(&flow->spare_requests, &request->link);
+    flow->spare_request_count++;
 }
 
 struct request *flow_new_request(struct flow *flow, struct type *type, enum flow_origin origin)
@@ -298,7 +319,7 @@ void flow_finish(struct flow *flow, struct request *request, enum flow_outcome o
     list_remove(&request->link);
     table_remove(&flow->request_table, &request->entry);
     flow_remove_object(flow, &request->object);
-    flow_free_request(request);
+    recycle(flow, request);
     flow->stats.completions++;
     if (tag && flow->topics.machine)
         flow->topics.finished(flow->topics.machine, tag);

@@ -90,10 +90,10 @@ int broker_outcome(struct broker *broker, struct buffer *answer)
 int broker_propose(struct broker *broker, const struct topics_record *record,
                    struct service_proposal *proposal)
 {
-    struct buffer encoded = {0};
-    topics_put_head(&encoded, record);
-    put_bytes(&encoded, record->body);
-    const int status = service_propose(broker->service, buffer_bytes(&encoded), proposal);
-    buffer_free(&encoded);
+    struct buffer head = {0};
+    topics_put_head(&head, record);
+    const int status =
+        service_propose(broker->service, buffer_bytes(&head), record->body, proposal);
+    buffer_free(&head);
     return status;
 }

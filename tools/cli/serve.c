@@ -1,6 +1,7 @@
 /* keel serve: one node, until a signal or a failure stops it. */
 #include <errno.h>
 #include <inttypes.h>
+#include <malloc.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -124,12 +125,24 @@ static void serve(struct server *server, const struct settings *settings)
     node_close(server->node);
 }
 
+/* Buffers of a megabyte or so come and go with every large request. By default the allocator may
+ * return each to the kernel, and faulting it in again costs more than all else that is done to it.
+ */
+static void keep_freed_memory(void)
+{
+#ifdef M_TRIM_THRESHOLD
+    (void)mallopt(M_MMAP_THRESHOLD, 8 * MIB);
+    (void)mallopt(M_TRIM_THRESHOLD, 32 * MIB);
+#endif
+}
+
 static int run(const struct command *command, char **arguments)
 {
     struct settings settings;
     settings_parse(command, arguments, &settings);
     report_configure(&settings.report);
     raise_descriptor_limit();
+    keep_freed_memory();
 
     struct server server = {.signals = open_signals()};
     if (server.signals < 0) {

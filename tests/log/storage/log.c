@@ -132,6 +132,33 @@ static void index_bounds_what_a_read_costs(void **state)
     subject_free(subject);
 }
 
+static void a_scan_of_large_batches_reads_each_byte_once(void **state)
+{
+    struct subject *subject = opened(DURABILITY_REPLICATED, 4 * MIB);
+    subject->body_bytes = 4000;
+    while (subject->last < 6000) {
+        subject_append(subject, 200);
+        subject_await_stored(subject);
+    }
+    const struct store_stats *stats = store_stats(subject->store);
+    for (struct span span = {0}; span.last < subject->last;)
+        assert_int_equal(subject_read(subject, span.last + 1, false, &span), 0);
+    assert_in_range(stats->read_bytes, stats->batch_bytes * 9 / 10, stats->batch_bytes * 21 / 20);
+    subject_free(subject);
+}
+
+static void segments_that_left_the_page_cache_are_whole(void **state)
+{
+    struct subject *subject = opened(DURABILITY_REPLICATED, SMALL_SEGMENT_BYTES);
+    store_spare_cache(subject->store, true);
+    subject_fill(subject, 200);
+    world_run(subject->world, SECOND);
+    assert_true(store_stats(subject->store)->segments_uncached > 2);
+    subject_verify(subject);
+    restart(subject);
+    subject_free(subject);
+}
+
 static void cache_is_bounded_but_holds_all_that_is_unwritten(void **state)
 {
     struct subject *subject = opened(DURABILITY_SYNC, MIB);
@@ -216,6 +243,8 @@ int main(void)
         cmocka_unit_test(terms_follow_appends_and_truncation),
         cmocka_unit_test(batch_may_exceed_a_segment),
         cmocka_unit_test(index_bounds_what_a_read_costs),
+        cmocka_unit_test(a_scan_of_large_batches_reads_each_byte_once),
+        cmocka_unit_test(segments_that_left_the_page_cache_are_whole),
         cmocka_unit_test(cache_is_bounded_but_holds_all_that_is_unwritten),
         cmocka_unit_test(reads_queue_and_survive_cancelling_and_truncation),
         cmocka_unit_test(files_of_others_are_left_alone),
