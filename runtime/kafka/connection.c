@@ -53,6 +53,7 @@ void client_free(struct client *client)
     client->doomed = true;
     for (struct call *call; (call = first_call(client));)
         call_free(call);
+    ahead_drop(client);
     stream_finish(client->stream);
     task_cancel(&client->task);
     timer_stop(server->loop, &client->deadline);
@@ -150,7 +151,7 @@ static bool may_start(struct client *client, struct bytes frame)
     if (client->yielded || stream_backlog(client->stream) >= BACKLOG_BYTES_MAX)
         return false;
     if (!is_produce(frame) || client->sasl == SASL_BARE)
-        return !first;
+        return !first && !ahead_is_reading(client);
     if (first && (first->header.api->key != KAFKA_PRODUCE || client->call_count >= CALLS_MAX))
         return false;
     if (!list_linked(&client->throttled) && kafka_may_work(client->server))

@@ -4,9 +4,10 @@
 #include "runtime/kafka/parts.h"
 #include "runtime/topics/read.h"
 
-/* The clients share the first, so that those which stop reading hold a bounded amount. */
+/* The clients share the first, so that those which stop reading hold a bounded amount. As much
+ * again may be read ahead. */
 enum {
-    FETCH_BYTES_SHARED = 256 << 20,
+    FETCH_BYTES_SHARED = 128 << 20,
     FETCH_BYTES_MOST = 4 << 20,
     FETCH_BYTES_LEAST = 128 << 10,
 };
@@ -105,13 +106,14 @@ static void on_fetched(struct topics_read *read)
     /* Room for all of it at once, since growing by steps would copy the records again. */
     if (read->bytes > STREAM_KEEP_BYTES)
         buffer_reserve(stream_output(call->client->stream), read->bytes + call->arena.bytes);
+    ahead_start(call->client, read);
     call_let_go(call);
 }
 
 /* Counts the partitions. A consumer that is ahead of this node may know of a later leader, and
  * would start over if it were told that its offset does not exist. */
 static size_t survey_fetch(const struct call *call, const struct kafka_fetch_request *request,
-                           bool *ahead)
+                           bool *beyond)
 {
     size_t count = 0;
     for (size_t t = 0; t < request->topics.count; t++) {
@@ -120,7 +122,7 @@ static size_t survey_fetch(const struct call *call, const struct kafka_fetch_req
             const struct kafka_fetch_partition *asked = &topic->partitions.at[p];
             const struct partition *partition =
                 topics_find_partition(call->server->topics, topic->name, (uint32_t)asked->index);
-            *ahead |= partition && asked->offset > (int64_t)partition->end;
+            *beyond |= partition && asked->offset > (int64_t)partition->end;
         }
     }
     return count;
@@ -154,9 +156,9 @@ void kafka_serve_fetch(struct call *call, struct kafka_fetch_request *request,
         response->error = KAFKA_FETCH_SESSION_ID_NOT_FOUND;
         return;
     }
-    bool ahead = false;
-    const size_t count = survey_fetch(call, request, &ahead);
-    if (ahead && !call_confirm(call))
+    bool beyond = false;
+    const size_t count = survey_fetch(call, request, &beyond);
+    if (beyond && !call_confirm(call))
         return;
 
     struct topics_read *read = prepare(call, count, on_fetched);
@@ -170,7 +172,12 @@ void kafka_serve_fetch(struct call *call, struct kafka_fetch_request *request,
         ask_topic(call, &request->topics.at[t], &response->topics.at[t], read->parts + first);
         first += request->topics.at[t].partitions.count;
     }
-    start(call, read);
+    if (ahead_take(call->client, read)) {
+        call_hold(call);
+        on_fetched(read);
+    } else {
+        start(call, read);
+    }
 }
 
 /* ---- ListOffsets ---- */

@@ -1,6 +1,7 @@
 kafka_server_lib = static_library('kafka-server',
   files(
     'admin.c',
+    'ahead.c',
     'call.c',
     'cluster.c',
     'configs.c',

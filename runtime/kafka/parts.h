@@ -46,6 +46,8 @@ struct client {
     struct list calls;
     size_t call_count;
     struct call *yielded;
+    struct ahead *ahead;
+    unsigned ahead_rests; /* Fetches to let pass, since the last guess was wrong. */
 
     struct principal principal;
     bool identified;
@@ -166,6 +168,20 @@ struct bytes call_format(struct call *call, const char *format, ...) PRINTF_LIKE
 /* Whether the caller may use a partition here, and which it is. */
 enum kafka_error call_find_partition(const struct call *call, struct bytes topic, int32_t index,
                                      const struct partition **partition);
+
+/* ahead.c */
+
+struct topics_read;
+
+/* Reads what the client will fetch next, if it goes on from `served`. */
+void ahead_start(struct client *client, const struct topics_read *served);
+
+/* Its next request waits meanwhile. */
+bool ahead_is_reading(const struct client *client);
+
+/* Completes a read that has not begun, if it is the one that was foreseen. */
+bool ahead_take(struct client *client, struct topics_read *asked);
+void ahead_drop(struct client *client);
 
 /* handshake.c */
 

@@ -139,6 +139,7 @@ static bool collect(struct read_part *part, const struct topics_entry *entry, ui
         };
         kafka_put_record(&part->batches, &event);
     }
+    part->end = part->next + entry->batch.count;
     read->bytes += part->batches.size - before;
     read->records += part->next + entry->batch.count - max_u64(part->next, part->offset);
     if (read->records_max && read->records >= read->records_max) {
@@ -146,7 +147,7 @@ static bool collect(struct read_part *part, const struct topics_entry *entry, ui
         retire_all(read, position);
         return false;
     }
-    part->hint = (struct hint){part->next + entry->batch.count, position + 1};
+    part->hint = (struct hint){part->end, position + 1};
     return true;
 }
 
@@ -378,7 +379,7 @@ static void begin(struct task *task)
             list_append(&partition->waiters, &part->waiter);
         } else if (partition) {
             part->status = read->seeking ? -ENODATA : 0;
-            part->hint.offset = part->offset;
+            part->hint.offset = part->end = part->offset;
             enter_span(part, partition, part->hint);
         }
     }

@@ -21,6 +21,7 @@ struct read_part {
      * or -ENODATA (seeking found nothing). */
     int status;
     struct buffer batches; /* The first may begin before `offset`. The owner frees them. */
+    uint64_t end;          /* The offset after them. */
 
     /* The read's. */
     struct topics_read *read;

@@ -107,6 +107,64 @@ static void test_a_backlog_does_not_starve_a_live_partition(void **state)
     assert_int_equal(partitions[1].records.size, batch.size);
 }
 
+/* Fetches two batches' worth of partition 0, and returns the offset of the first that comes. */
+static int64_t fetch_two(int64_t offset)
+{
+    ask_fetch(offset, 1, 2 * ((int32_t)batch.size + 100));
+    const struct kafka_fetched_partition *partition = fetched(SECOND);
+    assert_non_null(partition);
+    struct bytes records = partition->records;
+    struct kafka_batch first;
+    assert_int_equal(records.size, 2 * batch.size);
+    assert_int_equal(kafka_batch_take(&records, &first), 0);
+    return first.offset;
+}
+
+static void fall_behind(void)
+{
+    make((struct sample){1, .padding = 100 * KIB});
+    for (int i = 0; i < 10; i++)
+        produce(0);
+    assert_int_equal(fetch_two(0), 0);
+    world_run(venue.site.world, 100 * MILLISECOND);
+}
+
+static void test_a_consumer_that_is_behind_finds_its_records_read_ahead(void **state)
+{
+    fall_behind();
+    for (int64_t offset = 2; offset < 8; offset += 2)
+        assert_int_equal(fetch_two(offset), offset);
+    world_run(venue.site.world, 100 * MILLISECOND);
+    disk_stall(venue.site.computer, 2 * SECOND);
+    assert_int_equal(fetch_two(8), 8);
+}
+
+static void test_a_consumer_that_seeks_does_not_get_what_was_read_ahead(void **state)
+{
+    fall_behind();
+    assert_int_equal(fetch_two(5), 5);
+}
+
+static void test_what_was_read_ahead_dies_with_its_topic(void **state)
+{
+    fall_behind();
+    site_propose(&venue.site, (struct topics_record){TOPICS_DELETE, .topic = T});
+    site_propose(&venue.site, (struct topics_record){TOPICS_CREATE, .topic = T, .partitions = 2});
+    make((struct sample){.count = 1});
+    for (int i = 0; i < 3; i++)
+        produce(0);
+    ask_fetch(2, 1, MIB);
+    assert_int_equal(fetched(SECOND)->records.size, batch.size);
+}
+
+static void test_what_was_read_ahead_is_not_served_once_deleted(void **state)
+{
+    fall_behind();
+    site_propose(&venue.site, (struct topics_record){TOPICS_TRUNCATE, .topic = T, .number = 3});
+    ask_fetch(2, 1, MIB);
+    assert_int_equal(fetched(SECOND)->error, KAFKA_OFFSET_OUT_OF_RANGE);
+}
+
 static void test_offsets_by_time_hold_when_timestamps_go_back(void **state)
 {
     static const int64_t firsts[] = {100, 900, 300},
@@ -296,6 +354,10 @@ int main(void)
     const struct CMUnitTest tests[] = {
         TEST(test_a_fetch_waits_for_enough_data_or_its_time),
         TEST(test_a_backlog_does_not_starve_a_live_partition),
+        TEST(test_a_consumer_that_is_behind_finds_its_records_read_ahead),
+        TEST(test_a_consumer_that_seeks_does_not_get_what_was_read_ahead),
+        TEST(test_what_was_read_ahead_dies_with_its_topic),
+        TEST(test_what_was_read_ahead_is_not_served_once_deleted),
         TEST(test_offsets_by_time_hold_when_timestamps_go_back),
         TEST(test_pipelined_requests_are_answered_in_order),
         TEST(test_N7_a_producer_that_outruns_the_disk_is_slowed_and_loses_nothing),
