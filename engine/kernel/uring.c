@@ -124,13 +124,9 @@ static bool goes_through_ring(const struct file_op *op)
     return op->kind == FILE_SYNC || ((op->kind == FILE_READ || op->kind == FILE_WRITE) && op->size);
 }
 
-static void submit_file(struct backend *backend, struct file_op *op)
+static void start_file(struct uring *uring, struct file_op *op)
 {
-    if (!goes_through_ring(op)) {
-        disk_submit(backend, op);
-        return;
-    }
-    struct io_uring_sqe *entry = uring_entry(uring_of(backend));
+    struct io_uring_sqe *entry = uring_entry(uring);
     const unsigned size = (unsigned)disk_step_bytes(op);
     const uint64_t offset = op->offset + op->progress;
     if (op->kind == FILE_READ)
@@ -140,6 +136,22 @@ static void submit_file(struct backend *backend, struct file_op *op)
     else
         io_uring_prep_fsync(entry, op->file, IORING_FSYNC_DATASYNC);
     io_uring_sqe_set_data64(entry, (uintptr_t)op | FILE_TAG);
+}
+
+/* They enter the ring behind the turn's sends. Starting a disk can take as long as a hop, and a
+ * peer that has its message can start its own meanwhile. */
+static void submit_file(struct backend *backend, struct file_op *op)
+{
+    if (goes_through_ring(op))
+        list_append(&uring_of(backend)->files_due, &op->link);
+    else
+        disk_submit(backend, op);
+}
+
+static void start_files(struct uring *uring)
+{
+    for (struct list *link; (link = list_pop(&uring->files_due));)
+        start_file(uring, CONTAINER_OF(link, struct file_op, link));
 }
 
 /* Takes a returned operation, and submits it again unless it is over (N1). */
@@ -159,6 +171,7 @@ static void settle_file(struct backend *backend, struct file_op *op)
         return;
     }
     do {
+        start_files(uring_of(backend));
         while (!list_linked(&op->link))
             enter(uring_of(backend), NEVER);
     } while (!file_is_over(uring_of(backend), op));
@@ -260,6 +273,7 @@ static bool has_reports(const struct uring *uring)
 static void wait_for_completions(struct backend *backend, uint64_t deadline)
 {
     struct uring *uring = uring_of(backend);
+    start_files(uring);
     enter(uring, has_reports(uring) ? 0 : deadline);
 }
 
@@ -290,7 +304,8 @@ static void dispatch(struct backend *backend)
 static bool busy(struct backend *backend)
 {
     const struct uring *uring = uring_of(backend);
-    return has_reports(uring) || io_uring_sq_ready(&uring->ring) > 0;
+    return has_reports(uring) || !list_empty(&uring->files_due) ||
+           io_uring_sq_ready(&uring->ring) > 0;
 }
 
 static void destroy(struct uring *uring)
@@ -397,6 +412,7 @@ int uring_open(const struct loop_options *options, struct backend **backend, str
         return status;
     }
     list_init(&uring->quiet);
+    list_init(&uring->files_due);
     list_init(&uring->files_returned);
     uring->wake.complete = woken;
     await_wake(uring);

@@ -40,7 +40,7 @@ struct uring {
     struct completion *completions;
     size_t completion_count, completion_capacity;
     struct list quiet;
-    struct list files_returned;
+    struct list files_due, files_returned;
     size_t orphan_count; /* Sockets, listeners and watches that wait for a last completion. */
 
     struct request wake;
