@@ -13,6 +13,7 @@ from common.rows import Rows, progress
 from harness import Sandbox
 
 PERCENTS = (1, 10, 25, 50, 75, 90)
+PEAK_IN_FLIGHT = (1024, 2048, 4096)
 PERCENTILES = {"p50_us": "p50", "p99_us": "p99", "p999_us": "p99.9"}
 MODES = ("sync", "replicated")
 
@@ -23,7 +24,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 def sweep(sandbox: Sandbox, mode: str, seconds: int) -> Rows:
     rig = rigs.actor_rig(sandbox, mode)
-    peak = rig.caller.rate_per_s(4096, seconds)
+    peak = max(rig.caller.rate_per_s(in_flight, seconds / 2) for in_flight in PEAK_IN_FLIGHT)
     rows: Rows = {}
     for percent in PERCENTS:
         rate = round(peak * percent / 100)

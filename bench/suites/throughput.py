@@ -13,8 +13,8 @@ from common.probe import Probe
 from common.rows import Rows, add_ratio, progress
 from harness import Sandbox
 
-HTTP_IN_FLIGHT = (1, 4, 16, 64, 256)
-ACTOR_IN_FLIGHT = (256, 1024, 4096, 16384)
+HTTP_IN_FLIGHT = (4, 8, 16, 32, 64)
+ACTOR_IN_FLIGHT = (512, 1024, 2048, 4096, 16384)
 
 
 def best_in_flight(probe: Probe, choices: tuple[int, ...], trial_s: float) -> int:

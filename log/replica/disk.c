@@ -75,7 +75,8 @@ void disk_flush(struct replica *replica)
                 synced < replica->sync_through ? synced : store_stored(store));
     raft_trimmed(raft, store_first(store) - 1);
     raft_disk_full(raft, store_full(store));
-    store_spare_cache(store, raft->role != RAFT_LEADER); /* Old records are read at the leader. */
+    /* Consumers, who do nearly all the reading of old records, do it at the leader. */
+    store_spare_cache(store, raft->role != RAFT_LEADER);
     /* Look for damage only while the cluster could bear a repair. */
     store_hold_scrub(store, !raft->leader || raft_is_needed(raft));
 }
@@ -226,6 +227,8 @@ static int recover_batch(void *context, const struct batch *batch, struct store_
 static void init_raft(struct replica *replica, const struct raft_nodes *founders)
 {
     const struct replica_options *options = &replica->options;
+    /* Small portions spare everybody long bursts of work, unless each costs a synced write. */
+    const size_t lazy_bytes = options->durability == REPLICA_SYNC ? BATCH_BYTES_USUAL : 16 * KIB;
     raft_free(&replica->raft);
     raft_init(&replica->raft,
               &(struct raft_options){
@@ -235,7 +238,7 @@ static void init_raft(struct replica *replica, const struct raft_nodes *founders
                   .election_timeout = options->election_timeout,
                   .stall_timeout = options->stall_timeout,
                   .lazy_interval = options->lazy_interval,
-                  .lazy_bytes = min_u64(BATCH_BYTES_USUAL, options->window_bytes / 4),
+                  .lazy_bytes = min_u64(lazy_bytes, options->window_bytes / 4),
                   .flight_bytes = options->window_bytes,
               },
               founders);

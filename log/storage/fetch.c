@@ -47,10 +47,16 @@ static void empty_fetch(struct fetch *fetch)
 
 static void tidy(struct timer *timer)
 {
-    struct fetcher *fetcher = CONTAINER_OF(timer, struct fetcher, tidy);
+    struct store *store = CONTAINER_OF(timer, struct store, fetcher.tidy);
+    const uint64_t now = loop_now(store->loop);
     for (size_t i = 0; i < FETCHES_MAX; i++) {
-        if (!fetcher->fetches[i].job.busy)
-            empty_fetch(&fetcher->fetches[i]);
+        struct fetch *fetch = &store->fetcher.fetches[i];
+        if (fetch->job.busy)
+            continue;
+        if (now >= fetch->released_at + TIDY_DELAY)
+            empty_fetch(fetch);
+        else
+            timer_start(store->loop, timer, now + TIDY_DELAY);
     }
 }
 
@@ -61,6 +67,7 @@ static struct store_read *release(struct fetch *fetch)
     if (read)
         read->fetch = NULL;
     fetch->read = NULL;
+    fetch->released_at = loop_now(store->loop);
     if (!timer_running(&store->fetcher.tidy))
         timer_start(store->loop, &store->fetcher.tidy, loop_now(store->loop) + TIDY_DELAY);
     return read;

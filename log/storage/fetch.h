@@ -26,6 +26,7 @@ struct fetch {
     uint64_t last; /* The last position that was written there when the read began. */
     int file;
     unsigned file_flags;
+    uint64_t released_at;
     struct walk walk;
     struct answer answer;
 };

@@ -133,8 +133,8 @@ void store_flush(struct store *store);
 /* With DURABILITY_REPLICATED, has all that is appended so far synced without the usual delay. */
 void store_sync(struct store *store);
 
-/* While this is set, each segment leaves the page cache once it is full and synced. The next one
- * then reuses those pages, which is several times quicker than finding others. */
+/* With DURABILITY_REPLICATED, has each segment leave the page cache once it is full and synced. The
+ * next then reuses those pages, which is several times quicker than finding others. */
 void store_spare_cache(struct store *store, bool spare);
 
 /* Bytes appended and not yet stored. */

@@ -11,8 +11,8 @@ uint8_t *blocks_reserve(struct blocks *blocks, size_t size)
     if (blocks->data && size <= blocks->capacity)
         return blocks->data;
     free(blocks->data);
-    if (blocks->huge && size > HUGE_PAGE_BYTES / 4) {
-        blocks->capacity = round_up(size, HUGE_PAGE_BYTES);
+    if (blocks->huge && size > HUGE_PAGE_BYTES / 4 && size <= HUGE_PAGE_BYTES) {
+        blocks->capacity = HUGE_PAGE_BYTES;
         blocks->data = must_alloc_huge(blocks->capacity);
     } else {
         blocks->capacity = round_up(size + size / 4, FILE_BLOCK_BYTES);

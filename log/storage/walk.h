@@ -10,7 +10,7 @@
 struct blocks {
     uint8_t *data;
     size_t capacity;
-    bool huge; /* It lasts, so once it is large it is worth huge pages. */
+    bool huge; /* It lasts and is for direct I/O, so it may be worth one huge page. */
 };
 
 /* Makes room for `size` bytes, without keeping the contents. */

@@ -40,18 +40,21 @@ static size_t bytes_between(const struct tail *tail, uint64_t after, uint64_t th
 /* Whether it worked makes no difference. */
 static void finish_uncache(struct job *job, int64_t result)
 {
-    struct writer *writer = &job->store->writer;
-    writer->uncached->users--;
-    directory_close_file(&job->store->directory, &writer->uncached->file);
+    directory_close_file(&job->store->directory, &job->store->writer.uncached_file);
 }
 
-static void uncache_and_close(struct store *store, struct segment *segment)
+static void close_file(struct store *store, struct segment *segment)
 {
-    store->writer.uncached = segment;
+    struct writer *writer = &store->writer;
+    if (!writer->spares_cache || writes_are_durable(store) || writer->uncached_file >= 0) {
+        directory_close_file(&store->directory, &segment->file);
+        return;
+    }
+    writer->uncached_file = segment->file;
+    segment->file = -1;
     store->stats.segments_uncached++;
-    segment->users++;
-    job_run(&store->writer.uncache, segment_entry(segment),
-            (struct file_op){.kind = FILE_UNCACHE, .file = segment->file}, finish_uncache);
+    job_run(&writer->uncache, segment_entry(segment),
+            (struct file_op){.kind = FILE_UNCACHE, .file = writer->uncached_file}, finish_uncache);
 }
 
 /* The segments with open files are always the newest few. */
@@ -65,12 +68,7 @@ static void close_finished_files(struct store *store)
         struct segment *segment = segments->at[i];
         if (!segment->closed || segment->users > 0 || segment->last > store->writer.synced)
             return;
-        if (store->writer.spares_cache && !writes_are_durable(store) &&
-            !store->writer.uncache.busy) {
-            uncache_and_close(store, segment);
-            return;
-        }
-        directory_close_file(&store->directory, &segment->file);
+        close_file(store, segment);
     }
 }
 
@@ -248,6 +246,7 @@ static size_t plan(const struct store *store, struct write *write, size_t index)
 static void fill(struct store *store, struct write *write, size_t index, size_t count)
 {
     struct segment *segment = write->segment;
+    write->memory.huge = writes_are_durable(store);
     uint8_t *data = blocks_reserve(&write->memory, write->size);
     size_t at = 0;
     if (write->offset == 0) {
@@ -387,8 +386,9 @@ void writer_init(struct store *store)
 {
     struct writer *writer = &store->writer;
     for (unsigned i = 0; i < WRITES_MAX; i++)
-        writer->writes[i] = (struct write){.job.store = store, .memory.huge = true};
+        writer->writes[i].job.store = store;
     writer->sync.store = writer->uncache.store = store;
+    writer->uncached_file = -1;
     writer->sync_timer.fire = sync_when_due;
     writer->mark_timer.fire = mark_if_quiet;
 }
@@ -404,8 +404,6 @@ void writer_reset(struct store *store, uint64_t last)
         job_settle(&writer->sync);
         writer->sync_segment->users--;
     }
-    if (writer->uncache.busy)
-        finish_uncache(&writer->uncache, job_settle(&writer->uncache));
     writer->synced = writer->written = writer->taken = writer->sync_goal = last;
     writer->backlog_bytes = writer->waiting_bytes = 0;
     writer->starved = false;
@@ -433,6 +431,7 @@ void writer_close(struct store *store)
 {
     struct writer *writer = &store->writer;
     writer_reset(store, 0);
+    finish_uncache(&writer->uncache, job_settle(&writer->uncache));
     for (unsigned i = 0; i < WRITES_MAX; i++)
         blocks_release(&writer->writes[i].memory, 0);
     timer_stop(store->loop, &writer->sync_timer);

@@ -46,7 +46,7 @@ struct writer {
 
     bool spares_cache;
     struct job uncache;
-    struct segment *uncached;
+    int uncached_file;
 };
 
 void writer_init(struct store *store);

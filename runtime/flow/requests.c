@@ -1,10 +1,11 @@
 /* The life of a request: made, reviewed until it can be dispatched, and finished. */
 #include <stdlib.h>
 
+#include "engine/sanitizer.h"
 #include "runtime/flow/model.h"
 
 /* Finished requests are kept for the next, except where that would hide a use after freeing. */
-#ifdef __SANITIZE_ADDRESS__
+#ifdef ADDRESS_SANITIZER
 enum { SPARE_REQUESTS_MAX = 0 };
 #else
 enum { SPARE_REQUESTS_MAX = 4096 };

@@ -7,10 +7,11 @@
 #include "runtime/kafka/parts.h"
 #include "runtime/topics/read.h"
 
-#define AHEAD_LIFETIME SECOND
+#define AHEAD_LIFETIME (2 * SECOND) /* librdkafka rests for one when its queue is full. */
 
 enum {
     SERVED_BYTES_MIN = 64 << 10, /* Less is read too quickly for the wait to matter. */
+    PARTS_MAX = 1024,            /* No limit on input counts their memory. */
     RESTS_AFTER_MISS = 16,
 };
 
@@ -51,7 +52,9 @@ bool ahead_is_reading(const struct client *client)
 
 static void expire(struct timer *timer)
 {
-    ahead_drop(CONTAINER_OF(timer, struct ahead, expiry)->client);
+    struct client *client = CONTAINER_OF(timer, struct ahead, expiry)->client;
+    client->ahead_rests = RESTS_AFTER_MISS;
+    ahead_drop(client);
 }
 
 static void on_read(struct topics_read *read)
@@ -71,20 +74,24 @@ static const struct partition *partition_of(const struct client *client,
                : topics_find_partition(client->server->topics, part->topic, part->partition);
 }
 
-static bool is_behind(const struct client *client, const struct topics_read *served)
+/* A request with a part that failed could never be matched. */
+static bool is_worth_going_on(const struct client *client, const struct topics_read *served)
 {
+    bool behind = false;
     for (size_t i = 0; i < served->part_count; i++) {
         const struct partition *partition = partition_of(client, &served->parts[i]);
-        if (partition && served->parts[i].end < partition->end)
-            return true;
+        if (!partition)
+            return false;
+        behind |= served->parts[i].end < partition->end;
     }
-    return false;
+    return behind;
 }
 
 void ahead_start(struct client *client, const struct topics_read *served)
 {
     CHECK(!client->ahead);
-    if (served->bytes < SERVED_BYTES_MIN || !is_behind(client, served))
+    if (served->bytes < SERVED_BYTES_MIN || served->part_count > PARTS_MAX ||
+        !is_worth_going_on(client, served))
         return;
     if (client->ahead_rests > 0) {
         client->ahead_rests--;
@@ -101,8 +108,6 @@ void ahead_start(struct client *client, const struct topics_read *served)
     for (size_t i = 0; i < served->part_count; i++) {
         const struct read_part *before = &served->parts[i];
         const struct partition *partition = partition_of(client, before);
-        if (!partition)
-            continue;
         struct guess *guess = arena_alloc(&ahead->arena, 1, sizeof *guess);
         guess->part = &ahead->read.parts[ahead->read.part_count++];
         *guess->part = (struct read_part){

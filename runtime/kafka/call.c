@@ -19,8 +19,9 @@ struct change {
     struct list link;
 };
 
-/* The other nodes send clients here as soon as it is elected, a commit before it can serve them. */
-static bool is_taking_office(const struct kafka_server *server)
+/* The other nodes send clients here as soon as it is elected, a commit before it can serve them.
+ * They also go on doing so while it hands over. */
+static bool is_changing_office(const struct kafka_server *server)
 {
     const struct replica_view *view = replica_view(service_replica(server->broker->service));
     return view->leader == server->node && !server->broker->leading;
@@ -29,8 +30,9 @@ static bool is_taking_office(const struct kafka_server *server)
 void call_run(struct call *call)
 {
     /* Producers retry by themselves, and their requests are only borrowed. */
-    const bool may_wait = !call->repeated && call->header.api->key != KAFKA_PRODUCE;
-    if (may_wait && is_taking_office(call->server) && call_pause(call))
+    const bool may_wait = !call->repeated && call->header.api->key != KAFKA_PRODUCE &&
+                          !kafka_is_handshake(call->header.api);
+    if (may_wait && is_changing_office(call->server) && call_pause(call))
         return;
     switch ((enum kafka_key)call->header.api->key) {
 #define DISPATCH(NAME, name, ...)                                                                  \

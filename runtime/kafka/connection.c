@@ -81,12 +81,12 @@ void client_respond(struct client *client)
     }
 }
 
-static bool is_produce(struct bytes frame)
+static bool has_key(struct bytes frame, enum kafka_key key)
 {
-    return frame.size >= 2 && load_be16(frame.data) == KAFKA_PRODUCE;
+    return frame.size >= 2 && load_be16(frame.data) == (int16_t)key;
 }
 
-static bool is_handshake(const struct kafka_api *api)
+bool kafka_is_handshake(const struct kafka_api *api)
 {
     return api->key == KAFKA_API_VERSIONS || api->key == KAFKA_SASL_HANDSHAKE ||
            api->key == KAFKA_SASL_AUTHENTICATE;
@@ -100,7 +100,7 @@ static const char *objection_to(const struct call *call, int decoded)
         return "it used an API or a version that is not offered";
     if (decoded < 0)
         return "its request is malformed";
-    if (is_handshake(call->header.api))
+    if (kafka_is_handshake(call->header.api))
         return NULL;
     if (!client->identified)
         return "it has not authenticated";
@@ -128,7 +128,7 @@ static void start_call(struct client *client, struct bytes frame)
     call_hold(call);
 
     /* Produce copies only what it still needs when it returns. */
-    if (!is_produce(frame))
+    if (!has_key(frame, KAFKA_PRODUCE))
         frame = arena_copy(&call->arena, frame);
     const int decoded = kafka_take_request(frame, &call->arena, &call->header, &call->request);
     const char *objection = objection_to(call, decoded);
@@ -150,8 +150,8 @@ static bool may_start(struct client *client, struct bytes frame)
     const struct call *first = first_call(client);
     if (client->yielded || stream_backlog(client->stream) >= BACKLOG_BYTES_MAX)
         return false;
-    if (!is_produce(frame) || client->sasl == SASL_BARE)
-        return !first && !ahead_is_reading(client);
+    if (!has_key(frame, KAFKA_PRODUCE) || client->sasl == SASL_BARE)
+        return !first && !(has_key(frame, KAFKA_FETCH) && ahead_is_reading(client));
     if (first && (first->header.api->key != KAFKA_PRODUCE || client->call_count >= CALLS_MAX))
         return false;
     if (!list_linked(&client->throttled) && kafka_may_work(client->server))

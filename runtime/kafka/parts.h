@@ -112,6 +112,8 @@ struct admin *kafka_ask_leader(struct kafka_server *server, const struct topics_
 
 /* connection.c */
 
+bool kafka_is_handshake(const struct kafka_api *api);
+
 void client_accept(void *context, struct stream *stream);
 void client_free(struct client *client);
 
@@ -176,7 +178,7 @@ struct topics_read;
 /* Reads what the client will fetch next, if it goes on from `served`. */
 void ahead_start(struct client *client, const struct topics_read *served);
 
-/* Its next request waits meanwhile. */
+/* Its next fetch waits meanwhile. */
 bool ahead_is_reading(const struct client *client);
 
 /* Completes a read that has not begun, if it is the one that was foreseen. */

@@ -3,16 +3,11 @@
 #include <errno.h>
 #include <sys/mman.h>
 
-#ifndef __has_feature
-#define __has_feature(name)                                                                        \
-    0 /* NOLINT(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)                          \
-       */
-#endif
-#if defined(__SANITIZE_ADDRESS__) || __has_feature(address_sanitizer)
-#define ADDRESS_SANITIZER
+#include "engine/sanitizer.h"
+
+#if defined(ADDRESS_SANITIZER)
 #include <sanitizer/asan_interface.h>
-#elif defined(__SANITIZE_THREAD__) || __has_feature(thread_sanitizer)
-#define THREAD_SANITIZER
+#elif defined(THREAD_SANITIZER)
 #include <sanitizer/tsan_interface.h>
 #endif
 
