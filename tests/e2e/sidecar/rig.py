@@ -91,12 +91,13 @@ class Application:
         flags = ("-app", self.name, "-app_port", port or free_port(), *flags)
         return Sidecar(self.cluster, flags, command, {**self.env, **env})
 
-    def keel(self, command, *arguments, check=True, **env):
+    def keel(self, command, *arguments, check=True, timeout_s=60, **env):
         sandbox = self.cluster.sandbox
         return sandbox.run(
             *(sandbox.keel, command, "-app", self.name, *arguments),
             env={**self.cluster.env, **self.env, **env},
             check=check,
+            timeout_s=timeout_s,
         )
 
 

@@ -14,7 +14,7 @@ EXAMPLES = ROOT / "docs/examples"
 
 def tour(app, *command):
     flags = "-app_port", free_port(), "-actors", "Tour", "-service", "tour"
-    done = app.keel("run", *flags, *command, check=False)
+    done = app.keel("run", *flags, *command, check=False, timeout_s=200)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "[STDOUT] toured" in done.stdout
 
@@ -32,9 +32,9 @@ def test_python(single, store):
 
 
 def test_python_over_h2c(app):
-    """Hypercorn ends a connection after so many requests, which this chain of tail calls exceeds."""
-    patience = "-request_retry_limit", "60s"  # Or the SDK gives the whole chain 15 s.
-    tour(app, "-h2c", *patience, sys.executable, APPS / "tour.py", 210)
+    """Hypercorn ends a connection at its thousandth request."""
+    patience = "-request_retry_limit", "180s"  # Or the SDK gives the whole chain 15 s.
+    tour(app, "-h2c", *patience, sys.executable, APPS / "tour.py", 1010)
 
 
 def test_java(app, tmp_path):

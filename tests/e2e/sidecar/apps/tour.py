@@ -137,7 +137,6 @@ async def topics():
 async def main():
     config = Config()
     config.bind = [f"127.0.0.1:{PORT}"]
-    config.keep_alive_max_requests = 200  # In place of 1,000, which take long to reach.
     over = asyncio.Event()
     application = kar.actor_runtime([Tour], server)
     serving = asyncio.create_task(serve(application, config, shutdown_trigger=over.wait))
