@@ -55,8 +55,7 @@ struct backend_calls {
     /* Takes all of `output`, by copying or by trading memory, and leaves it empty. socket_sent()
      * follows when `unsent` is 0; unless `urgent`, that need not end a wait. One send at a time,
      * once connected. A send that fails counts as sent: the receiving side tells why. */
-    void (*send)(struct backend *backend, struct socket *socket, struct buffer *output,
-                 bool urgent);
+    void (*send)(struct backend *backend, struct socket *socket, struct rope *output, bool urgent);
     /* The peer reads the end after what was sent. Receiving goes on. No send is in progress. */
     void (*shutdown)(struct backend *backend, struct socket *socket);
     /* Releases the socket and drops what is unsent. No report follows. */

@@ -2,8 +2,11 @@
 #ifndef KEEL_ENGINE_CHECKSUM_H
 #define KEEL_ENGINE_CHECKSUM_H
 
-#include "engine/bytes.h"
+#include "engine/rope.h"
 
 uint64_t checksum_bytes(struct bytes data);
+
+/* Of what follows the first `skip` bytes. */
+uint64_t checksum_rope(const struct rope *rope, size_t skip);
 
 #endif

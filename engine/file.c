@@ -4,7 +4,7 @@
 
 void file_submit(struct loop *loop, struct file_op *op)
 {
-    CHECK(!op->pending && op->done);
+    CHECK(!op->pending && op->done && !op->rope);
     op->pending = true;
     op->progress = 0;
     struct backend *backend = loop_backend(loop);

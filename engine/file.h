@@ -3,8 +3,8 @@
 #ifndef KEEL_ENGINE_FILE_H
 #define KEEL_ENGINE_FILE_H
 
-#include "engine/buffer.h"
 #include "engine/loop.h"
+#include "engine/rope.h"
 
 /* Memory, offsets and sizes of FILE_DIRECT transfers are multiples of this. */
 enum { FILE_BLOCK_BYTES = 4096 };
@@ -48,6 +48,7 @@ struct file_op {
         const void *from;
         struct buffer *names;
     };
+    const struct rope *rope; /* A write by file_execute() may have this in place of `from`. */
     void (*done)(struct file_op *op, int64_t result); /* A negative result is an errno. */
 
     /* The engine's. Zero at first. */

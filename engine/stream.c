@@ -16,7 +16,7 @@ static void schedule_flush(struct stream *stream)
 /* Only the owner adds to the backlog, so it has not been above this since the last look. */
 static void note_backlog(struct stream *stream)
 {
-    if (stream->unsent_seen + stream->output.size >= STREAM_DRAIN_BYTES)
+    if (stream->unsent_seen + rope_size(&stream->output) >= STREAM_DRAIN_BYTES)
         stream->owes_drained = true;
 }
 
@@ -24,8 +24,8 @@ static void flush(struct task *task)
 {
     struct stream *stream = CONTAINER_OF(task, struct stream, flush);
     if (stream->status < 0)
-        buffer_free(&stream->output);
-    if (stream->output.size == 0)
+        rope_free(&stream->output);
+    if (rope_size(&stream->output) == 0)
         return;
     note_backlog(stream);
     stream->calls->flush(stream);
@@ -105,7 +105,7 @@ void stream_connected(struct stream *stream)
 {
     if (stream->closed)
         return;
-    if (stream->output.size)
+    if (rope_size(&stream->output))
         schedule_flush(stream);
     stream->owes_connected = true;
     tell_connected(stream);
@@ -130,7 +130,7 @@ void stream_sent(struct stream *stream)
         return;
     note_backlog(stream);
     stream->unsent_seen = stream->calls->unsent(stream);
-    if (stream->output.size) {
+    if (rope_size(&stream->output)) {
         schedule_flush(stream);
     } else if (stream->unsent_seen == 0 && stream->owes_drained) {
         stream->owes_drained = false;
@@ -146,7 +146,7 @@ void stream_ended(struct stream *stream, int status)
     stream->ended = true;
     stream->status = status;
     if (status < 0)
-        buffer_free(&stream->output);
+        rope_free(&stream->output);
     tell_ended(stream);
 }
 
@@ -166,16 +166,21 @@ void stream_attach(struct stream *stream, const struct stream_handler *handler, 
     listen_again(stream);
 }
 
-struct buffer *stream_output(struct stream *stream)
+struct rope *stream_rope(struct stream *stream)
 {
     CHECK(!stream->closed);
     schedule_flush(stream);
     return &stream->output;
 }
 
+struct buffer *stream_output(struct stream *stream)
+{
+    return &stream_rope(stream)->own;
+}
+
 size_t stream_backlog(const struct stream *stream)
 {
-    return stream->output.size + stream->calls->unsent(stream);
+    return rope_size(&stream->output) + stream->calls->unsent(stream);
 }
 
 void stream_pause(struct stream *stream)
@@ -207,7 +212,7 @@ void stream_close(struct stream *stream)
     forget_owner(stream);
     task_cancel(&stream->flush);
     stream->calls->close(stream);
-    buffer_free(&stream->output);
+    rope_free(&stream->output);
     /* Callers further up the stack may still look at `closed`. */
     loop_defer_last(stream->loop, &stream->release);
 }

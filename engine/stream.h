@@ -5,8 +5,8 @@
 #define KEEL_ENGINE_STREAM_H
 
 #include "engine/address.h"
-#include "engine/buffer.h"
 #include "engine/loop.h"
+#include "engine/rope.h"
 
 struct stream;
 struct listener;
@@ -41,6 +41,9 @@ void stream_attach(struct stream *stream, const struct stream_handler *handler, 
  * end. The owner bounds it by watching stream_backlog(). Output is dropped once the connection
  * has failed, but still reaches a peer that has only shut its own side. */
 struct buffer *stream_output(struct stream *stream);
+
+/* The same output, for bulk data that need not be copied. */
+struct rope *stream_rope(struct stream *stream);
 
 /* Bytes written here that the kernel has not taken yet. */
 size_t stream_backlog(const struct stream *stream);

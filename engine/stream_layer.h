@@ -29,7 +29,7 @@ struct stream {
     void *context;
     char *peer;
 
-    struct buffer output;
+    struct rope output;
     size_t unsent_seen; /* What `unsent` last returned. */
     bool owes_drained;  /* The backlog has reached STREAM_DRAIN_BYTES since it was last zero. */
     struct task flush;

@@ -45,14 +45,15 @@ static void flush(struct stream *stream)
 {
     struct pair_end *other = end_of(stream)->other;
     if (!other) {
-        buffer_free(&stream->output);
+        rope_free(&stream->output);
         return;
     }
+    struct buffer *output = rope_flatten(&stream->output);
     if (other->inbox.size) {
-        put_bytes(&other->inbox, buffer_bytes(&stream->output));
-        buffer_reset(&stream->output, STREAM_KEEP_BYTES);
+        put_bytes(&other->inbox, buffer_bytes(output));
+        buffer_reset(output, STREAM_KEEP_BYTES);
     } else {
-        buffer_swap(&other->inbox, &stream->output);
+        buffer_swap(&other->inbox, output);
     }
     schedule_delivery(other);
 }

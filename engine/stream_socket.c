@@ -68,7 +68,7 @@ static void continue_finishing(struct socket_stream *self)
     struct stream *stream = &self->stream;
     if (!stream->finishing || stream->closed)
         return;
-    const bool all_sent = !self->sending && stream->output.size == 0;
+    const bool all_sent = !self->sending && rope_size(&stream->output) == 0;
     if (stream->status < 0 || (all_sent && (stream->ended || !self->connected))) {
         stream_close(stream);
     } else if (all_sent && !self->shut_down) {

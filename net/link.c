@@ -7,6 +7,9 @@
 
 enum { SIZE_AT = 0, TYPE_AT = 4, HEADER_CHECK_AT = 6, BODY_CHECK_AT = 8 };
 
+/* Growing by steps would copy a large frame again, but a header alone must not claim much. */
+enum { RESERVE_BYTES_MAX = 2 << 20 };
+
 #define NO_FRAME SIZE_MAX
 
 struct link {
@@ -20,9 +23,11 @@ struct link {
      * incomplete frame, or those that a pause held up. */
     struct buffer input;
     size_t input_used;
+    struct shared *input_shared; /* Owns the memory of `input` for the rest of one delivery. */
     struct timer resumption;
 
-    size_t frame_at; /* Where in the output link_begin() left room for a header. */
+    size_t frame_at; /* Where among the output's own bytes link_begin() left room for a header. */
+    size_t body_at;  /* The size of all the output up to the end of that header. */
     bool paused, ended, trusted;
     bool delivering; /* A close must leave the freeing to deliver(). */
 };
@@ -37,8 +42,17 @@ static uint32_t body_check(struct bytes body)
     return (uint32_t)checksum_bytes(body);
 }
 
+static void give_up_shared_input(struct link *link)
+{
+    shared_release(link->input_shared);
+    link->input_shared = NULL;
+    link->input = (struct buffer){0};
+}
+
 static void destroy(struct link *link)
 {
+    if (link->input_shared)
+        give_up_shared_input(link);
     buffer_free(&link->input);
     free(link);
 }
@@ -102,6 +116,10 @@ static bool deliver_held(struct link *link)
     struct bytes rest = bytes_after(buffer_bytes(&link->input), link->input_used);
     if (!deliver(link, &rest))
         return false;
+    if (link->input_shared) {
+        give_up_shared_input(link);
+        return true;
+    }
     link->input_used = link->input.size - rest.size;
     /* Moving the rest at each pause would be quadratic for an owner that pauses at each frame. */
     if (rest.size <= link->input_used) {
@@ -113,16 +131,45 @@ static bool deliver_held(struct link *link)
     return true;
 }
 
+/* The size that the frame at the start of `input` says it has, or 0 if that is not known. */
+static size_t held_frame_bytes(const struct link *link)
+{
+    if (link->input_used > 0 || link->input.size < LINK_HEADER_BYTES)
+        return 0;
+    return LINK_HEADER_BYTES + (size_t)load_u32(link->input.data + SIZE_AT);
+}
+
+/* Only a frame that straddles two receives is copied, and it has `input` to itself. */
 static void received(void *context, struct bytes data)
 {
     struct link *link = context;
+    struct buffer *input = &link->input;
     link->heard_at = loop_now(stream_loop(link->stream));
-    if (link->input.size) {
-        put_bytes(&link->input, data);
-        deliver_held(link);
-    } else if (deliver(link, &data) && data.size) {
-        put_bytes(&link->input, data);
+    if (input->size) {
+        const size_t size = held_frame_bytes(link);
+        const size_t missing = size > input->size ? size - input->size : data.size;
+        const struct bytes part = bytes_slice(data, 0, min_u64(missing, data.size));
+        if (size > input->capacity && size <= RESERVE_BYTES_MAX) {
+            input->data = must_realloc(input->data, size, 1);
+            input->capacity = size;
+        }
+        put_bytes(input, part);
+        data = bytes_after(data, part.size);
+        if (!deliver_held(link))
+            return;
     }
+    if ((input->size || deliver(link, &data)) && data.size)
+        put_bytes(input, data);
+}
+
+struct shared *link_frame_memory(struct link *link)
+{
+    const struct buffer *input = &link->input;
+    CHECK(link->delivering);
+    if (!link->input_shared && input->size >= SHARED_BYTES_MIN &&
+        input->size == held_frame_bytes(link))
+        link->input_shared = shared_adopt(input->data, input->capacity);
+    return link->input_shared;
 }
 
 /* The stream stays paused until the held frames are delivered, so its end cannot overtake them. */
@@ -190,22 +237,30 @@ void link_trust(struct link *link)
 struct buffer *link_begin(struct link *link, uint16_t type)
 {
     CHECK(link->frame_at == NO_FRAME);
-    struct buffer *output = stream_output(link->stream);
-    link->frame_at = output->size;
-    store_u16(buffer_extend(output, LINK_HEADER_BYTES) + TYPE_AT, type);
-    return output;
+    struct rope *output = stream_rope(link->stream);
+    link->frame_at = output->own.size;
+    store_u16(buffer_extend(&output->own, LINK_HEADER_BYTES) + TYPE_AT, type);
+    link->body_at = rope_size(output);
+    return &output->own;
+}
+
+void link_put(struct link *link, struct bytes bytes, struct shared *memory)
+{
+    CHECK(link->frame_at != NO_FRAME);
+    rope_put(stream_rope(link->stream), bytes, memory);
 }
 
 void link_end(struct link *link)
 {
     CHECK(link->frame_at != NO_FRAME);
-    struct buffer *output = stream_output(link->stream);
-    const struct bytes body = bytes_after(buffer_bytes(output), link->frame_at + LINK_HEADER_BYTES);
-    CHECK(body.size <= UINT32_MAX);
-    uint8_t *header = output->data + link->frame_at;
-    store_u32(header + SIZE_AT, (uint32_t)body.size);
+    const struct rope *output = stream_rope(link->stream);
+    const size_t size = rope_size(output) - link->body_at;
+    CHECK(size <= UINT32_MAX);
+    uint8_t *header = output->own.data + link->frame_at;
+    store_u32(header + SIZE_AT, (uint32_t)size);
     store_u16(header + HEADER_CHECK_AT, header_check(header));
-    store_u32(header + BODY_CHECK_AT, link->trusted ? 0 : body_check(body));
+    store_u32(header + BODY_CHECK_AT,
+              link->trusted ? 0 : (uint32_t)checksum_rope(output, link->body_at));
     link->frame_at = NO_FRAME;
 }
 

@@ -24,13 +24,17 @@ struct link_handler {
     void (*ended)(void *context, const struct error *error);
 };
 
-/* Takes the stream over. Memory for a frame grows as its bytes arrive, not as its header claims. */
+/* Takes the stream over. A header can claim 2 MiB at most; a larger frame gets its memory as
+ * its bytes arrive. */
 struct link *link_open(struct stream *stream, size_t body_bytes_max,
                        const struct link_handler *handler, void *context);
 
 /* Hands the link to a new owner, from the next frame on. */
 void link_attach(struct link *link, size_t body_bytes_max, const struct link_handler *handler,
                  void *context);
+
+/* During `frame`: the memory to hold so that a large body lasts. May be null. */
+struct shared *link_frame_memory(struct link *link);
 
 /* Neither makes nor verifies the checks of bodies from here on. For a link that never leaves the
  * process, and both ends must do it. */
@@ -39,6 +43,9 @@ void link_trust(struct link *link);
 /* Append one frame's body to the buffer between these two calls. */
 struct buffer *link_begin(struct link *link, uint16_t type);
 void link_end(struct link *link);
+
+/* Adds to the body between those calls, as rope_put() does. */
+void link_put(struct link *link, struct bytes bytes, struct shared *memory);
 
 void link_send(struct link *link, uint16_t type, struct bytes body);
 

@@ -9,6 +9,8 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
+enum { WRITE_PIECES_MAX = 64 };
+
 static int64_t or_errno(int64_t result)
 {
     return result < 0 ? -errno : result;
@@ -48,6 +50,11 @@ static int64_t attempt(const struct file_op *op)
     const size_t size = disk_step_bytes(op);
     if (op->kind == FILE_READ)
         return or_errno(pread(op->file, (char *)op->into + op->progress, size, offset));
+    if (op->rope) {
+        struct iovec pieces[WRITE_PIECES_MAX];
+        const size_t count = rope_pieces(op->rope, op->progress, pieces, COUNT_OF(pieces));
+        return or_errno(pwritev(op->file, pieces, (int)count, offset));
+    }
     return or_errno(pwrite(op->file, (const char *)op->from + op->progress, size, offset));
 }
 

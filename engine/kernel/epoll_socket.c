@@ -15,8 +15,8 @@ struct connection {
     int descriptor;
     struct watch watch;
     bool receiving;
-    struct buffer outgoing; /* Its last `unsent` bytes remain. */
-    int send_status;        /* A failed send takes the socket's error, which `ended` must tell. */
+    struct rope outgoing; /* Its last `unsent` bytes remain. */
+    int send_status;      /* A failed send takes the socket's error, which `ended` must tell. */
     struct list sent_link;
 };
 
@@ -49,8 +49,9 @@ static void update_watch(struct connection *connection)
 static void send_some(struct connection *connection, bool urgent)
 {
     struct socket *socket = &connection->socket;
-    const uint8_t *rest = connection->outgoing.data + connection->outgoing.size - socket->unsent;
-    const ssize_t count = send(connection->descriptor, rest, socket->unsent, MSG_NOSIGNAL);
+    struct iovec pieces[TCP_PIECES_MAX];
+    const struct msghdr message = tcp_gather(&connection->outgoing, socket->unsent, pieces);
+    const ssize_t count = sendmsg(connection->descriptor, &message, MSG_NOSIGNAL);
     if (count >= 0) {
         socket->unsent -= (size_t)count;
     } else if (errno != EAGAIN && errno != EINTR) {
@@ -58,7 +59,7 @@ static void send_some(struct connection *connection, bool urgent)
         socket->unsent = 0;
     }
     if (socket->unsent == 0) {
-        buffer_reset(&connection->outgoing, STREAM_KEEP_BYTES);
+        rope_reset(&connection->outgoing, STREAM_KEEP_BYTES);
         list_append(&connection->epoll->sent, &connection->sent_link);
         connection->epoll->sent_urgent |= urgent;
     }
@@ -128,10 +129,10 @@ void epoll_receive(struct backend *backend, struct socket *socket, bool wanted)
     update_watch(connection_of(socket));
 }
 
-void epoll_send(struct backend *backend, struct socket *socket, struct buffer *output, bool urgent)
+void epoll_send(struct backend *backend, struct socket *socket, struct rope *output, bool urgent)
 {
-    socket->unsent = output->size;
-    buffer_swap(&connection_of(socket)->outgoing, output);
+    socket->unsent = rope_size(output);
+    rope_swap(&connection_of(socket)->outgoing, output);
     send_some(connection_of(socket), urgent);
 }
 
@@ -151,7 +152,7 @@ void epoll_disconnect(struct backend *backend, struct socket *socket)
         close(connection->descriptor);
     }
     list_remove(&connection->sent_link);
-    buffer_free(&connection->outgoing);
+    rope_free(&connection->outgoing);
     free(connection);
 }
 

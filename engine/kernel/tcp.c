@@ -156,3 +156,10 @@ bool tcp_accept_must_rest(const struct listener *listener, int status, bool *war
     *warned = true;
     return true;
 }
+
+struct msghdr tcp_gather(const struct rope *rope, size_t unsent,
+                         struct iovec pieces[TCP_PIECES_MAX])
+{
+    const size_t count = rope_pieces(rope, rope_size(rope) - unsent, pieces, TCP_PIECES_MAX);
+    return (struct msghdr){.msg_iov = pieces, .msg_iovlen = count};
+}

@@ -5,6 +5,8 @@
 #include <errno.h>
 #include <netinet/in.h>
 
+#include <sys/socket.h>
+
 #include "engine/backend.h"
 
 enum { ENDPOINTS_MAX = 8 }; /* Further addresses of one name are ignored. */
@@ -48,5 +50,11 @@ void tcp_accepted(struct listener *listener, struct socket *socket, int descript
 /* Whether accepting failed for want of a resource, and not because of that one connection. Warns
  * if so, unless `*warned`, which it sets. */
 bool tcp_accept_must_rest(const struct listener *listener, int status, bool *warned);
+
+enum { TCP_PIECES_MAX = 64 };
+
+/* A message of the rope's last `unsent` bytes, or of as many as the pieces can describe. */
+struct msghdr tcp_gather(const struct rope *rope, size_t unsent,
+                         struct iovec pieces[TCP_PIECES_MAX]);
 
 #endif

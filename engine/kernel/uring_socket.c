@@ -14,6 +14,11 @@
 #define BUFFER_RING_BYTES (URING_BUFFERS * sizeof(struct io_uring_buf))
 #define BUFFER_AREA_BYTES (BUFFER_RING_BYTES + (size_t)URING_BUFFERS * URING_BUFFER_BYTES)
 
+struct gathering {
+    struct msghdr message;
+    struct iovec pieces[TCP_PIECES_MAX];
+};
+
 struct connection {
     struct socket socket;
     struct uring *uring;
@@ -27,8 +32,9 @@ struct connection {
     struct list hungry_link;
 
     struct request send;
-    struct buffer outgoing; /* Its last `unsent` bytes remain. */
-    int send_status;        /* A failed send takes the socket's error, which `ended` must tell. */
+    struct rope outgoing; /* Its last `unsent` bytes remain. */
+    int send_status;      /* A failed send takes the socket's error, which `ended` must tell. */
+    struct gathering *gathering; /* Null until a send needs it. */
 };
 
 struct acceptor {
@@ -96,7 +102,8 @@ static void free_connection_if_idle(struct connection *connection)
     if (connection->descriptor >= 0)
         close(connection->descriptor);
     connection->uring->orphan_count--;
-    buffer_free(&connection->outgoing);
+    rope_free(&connection->outgoing);
+    free(connection->gathering);
     free(connection);
 }
 
@@ -144,12 +151,29 @@ static void received(struct request *request, int result, unsigned flags)
         lend_buffer(uring, id);
 }
 
+/* Runs make it large, so it has no reason to be quiet. */
+static void start_gathered_send(struct connection *connection)
+{
+    if (!connection->gathering)
+        connection->gathering = NEW(struct gathering);
+    struct gathering *gathering = connection->gathering;
+    gathering->message =
+        tcp_gather(&connection->outgoing, connection->socket.unsent, gathering->pieces);
+    struct io_uring_sqe *entry = uring_entry(connection->uring);
+    io_uring_prep_sendmsg(entry, connection->descriptor, &gathering->message, MSG_NOSIGNAL);
+    uring_track(entry, &connection->send);
+}
+
 /* A quiet send may not wait (MSG_DONTWAIT), so it ends within its submission; and anything short of
  * the whole (MSG_WAITALL) is a failure, which does post a completion with the count. */
 static void start_send(struct connection *connection, bool quietly)
 {
+    if (connection->outgoing.run_count > 0) {
+        start_gathered_send(connection);
+        return;
+    }
     const size_t unsent = connection->socket.unsent;
-    const uint8_t *rest = connection->outgoing.data + connection->outgoing.size - unsent;
+    const uint8_t *rest = connection->outgoing.own.data + connection->outgoing.own.size - unsent;
     const size_t size = min_u64(unsent, GIB);
     struct io_uring_sqe *entry = uring_entry(connection->uring);
     io_uring_prep_send(entry, connection->descriptor, rest, size,
@@ -178,7 +202,7 @@ static void sent(struct request *request, int result, unsigned flags)
         start_send(connection, false);
         return;
     }
-    buffer_reset(&connection->outgoing, STREAM_KEEP_BYTES);
+    rope_reset(&connection->outgoing, STREAM_KEEP_BYTES);
     socket_sent(socket);
 }
 
@@ -227,10 +251,10 @@ void uring_receive(struct backend *backend, struct socket *socket, bool wanted)
         uring_cancel(connection->uring, &connection->receive);
 }
 
-void uring_send(struct backend *backend, struct socket *socket, struct buffer *output, bool urgent)
+void uring_send(struct backend *backend, struct socket *socket, struct rope *output, bool urgent)
 {
-    socket->unsent = output->size;
-    buffer_swap(&connection_of(socket)->outgoing, output);
+    socket->unsent = rope_size(output);
+    rope_swap(&connection_of(socket)->outgoing, output);
     start_send(connection_of(socket), !urgent);
 }
 

@@ -96,6 +96,17 @@ struct batch batch_seal(struct batch_builder *builder, uint64_t first, uint64_t 
     return header_of(at);
 }
 
+void batch_builder_share(struct batch_builder *builder, struct batch *batch)
+{
+    const size_t size = batch->bytes.size;
+    CHECK(builder->count == 0 && batch->bytes.data == builder->buffer.data);
+    if (size / (batch->last - batch->first + 1) < SHARED_BYTES_MIN)
+        return;
+    batch->memory = shared_adopt(must_realloc(builder->buffer.data, size, 1), size);
+    batch->bytes.data = batch->memory->data;
+    builder->buffer = (struct buffer){0};
+}
+
 void batch_builder_reset(struct batch_builder *builder)
 {
     buffer_reset(&builder->buffer, BUILDER_KEEP_BYTES);

@@ -18,6 +18,7 @@
 
 #include "engine/buffer.h"
 #include "engine/reader.h"
+#include "engine/shared.h"
 #include "log/format/compressor.h"
 #include "log/format/record.h"
 
@@ -32,7 +33,8 @@ enum {
 
 /* A decoded header, and the borrowed bytes that it came from. */
 struct batch {
-    struct bytes bytes; /* The whole batch. */
+    struct bytes bytes;    /* The whole batch. */
+    struct shared *memory; /* Holding it keeps the bytes for longer. Null if nothing can. */
     uint64_t first, last;
     uint64_t term;
     struct log_time time;
@@ -67,6 +69,10 @@ uint8_t *batch_add_blank(struct batch_builder *builder, enum record_kind kind, u
  * pays. The builder is then empty, and the result is valid until the next call on it. */
 struct batch batch_seal(struct batch_builder *builder, uint64_t first, uint64_t term,
                         struct log_time time, struct compressor *compressor);
+
+/* For a batch of large records that was just sealed: gives the builder's memory away as the
+ * batch's, which the caller releases. Small ones would cost as much again in regrowing it. */
+void batch_builder_share(struct batch_builder *builder, struct batch *batch);
 
 /* Drops any records added, and gives back the memory of an unusually large batch. */
 void batch_builder_reset(struct batch_builder *builder);

@@ -62,6 +62,12 @@ bool replica_peek(struct replica *replica, uint64_t position, struct record *rec
     return decoded != NULL;
 }
 
+struct shared *replica_peek_memory(struct replica *replica, uint64_t position)
+{
+    const struct decoded_batch *decoded = decode_cached(replica, position);
+    return decoded ? decoded->batch.memory : NULL;
+}
+
 static void apply_batch(struct replica *replica, const struct batch *batch, bool cached)
 {
     struct applier *applier = &replica->applier;
@@ -97,17 +103,17 @@ static void end_run(struct replica *replica)
             release(&replica->applier.decoded[i]);
 }
 
-static void apply_fetched(struct store_read *read, int status, struct bytes batches)
+static void apply_fetched(struct store_read *read, int status, struct batches batches)
 {
     struct replica *replica = CONTAINER_OF(read, struct replica, applier.read);
     replica->applier.reading = false;
     CHECK(status == 0); /* Nothing is trimmed before it is applied. */
 
     /* Only what was committed as the read began: the rest may have been overwritten since. */
-    struct batch batch;
-    while (replica_is_sound(replica) && batch_take(&batches, &batch) &&
-           batch.last <= replica->applier.read_last)
-        apply_batch(replica, &batch, false);
+    for (size_t i = 0; i < batches.count && batches.at[i].last <= replica->applier.read_last &&
+                       replica_is_sound(replica);
+         i++)
+        apply_batch(replica, &batches.at[i], false);
     end_run(replica);
     replica_wake(replica);
 }

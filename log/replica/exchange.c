@@ -26,14 +26,17 @@ static bool batches_match(struct replica *replica, const struct raft_append *app
     return last == append->last;
 }
 
-static void store_entries(struct replica *replica, uint64_t keep, struct bytes batches)
+static void store_entries(struct peer *peer, uint64_t keep, struct bytes batches)
 {
+    struct replica *replica = peer->replica;
+    struct shared *memory = link_frame_memory(peer->link);
     if (keep < store_last(replica->store))
         store_truncate(replica->store, keep);
-    struct batch batch;
-    while (batch_take(&batches, &batch))
+    for (struct batch batch; batch_take(&batches, &batch);) {
+        batch.memory = memory;
         if (batch.first > keep)
             disk_append(replica, &batch);
+    }
 }
 
 /* After a lossy recovery, a node that had no vote in it may have applied what the others lost. */
@@ -67,7 +70,7 @@ bool exchange_receive(struct peer *peer, struct bytes body)
     message.to = replica->options.id;
     uint64_t keep;
     if (raft_receive(raft, replica_now(replica), &message, &keep))
-        store_entries(replica, keep, reader.rest);
+        store_entries(peer, keep, reader.rest);
     if (raft->diverged)
         fail_diverged(replica);
     replica_wake(replica);
@@ -90,14 +93,14 @@ void exchange_forget(struct peer *peer)
     drop_fetched(peer);
 }
 
-static void fetched(struct store_read *read, int status, struct bytes batches)
+static void fetched(struct store_read *read, int status, struct batches batches)
 {
     struct peer *peer = CONTAINER_OF(read, struct peer, read);
     struct replica *replica = peer->replica;
     peer->reading = false;
     /* What was trimmed meanwhile may have come back as kept records, in other batches. */
-    if (status == 0 && read->position >= store_first(replica->store))
-        put_bytes(&peer->fetched, batches);
+    for (size_t i = 0; i < batches.count && read->position >= store_first(replica->store); i++)
+        put_bytes(&peer->fetched, batches.at[i].bytes);
     raft_entries_ready(&replica->raft, peer->id);
     replica_wake(replica);
 }
@@ -132,24 +135,21 @@ static bool find_batch(struct peer *peer, uint64_t first, uint64_t term, struct 
 static void send_append(struct peer *peer, struct raft_message *message)
 {
     struct raft_append *append = &message->append;
-    struct bytes batches[APPEND_BATCHES_MAX];
+    struct batch batches[APPEND_BATCHES_MAX];
     size_t count = 0;
     size_t bytes = 0;
     uint64_t last = append->previous;
-    struct batch batch;
     while (last < append->last && count < APPEND_BATCHES_MAX && bytes < APPEND_BYTES_USUAL &&
-           find_batch(peer, last + 1, append->last_term, &batch)) {
-        batches[count++] = batch.bytes;
-        bytes += batch.bytes.size;
-        last = batch.last;
+           find_batch(peer, last + 1, append->last_term, &batches[count])) {
+        bytes += batches[count].bytes.size;
+        last = batches[count++].last;
     }
     const bool starved = count == 0 && append->last > append->previous;
     append->last = last;
 
-    struct buffer *body = peer_begin(peer, PEER_RAFT);
-    raft_message_put(body, message);
+    raft_message_put(peer_begin(peer, PEER_RAFT), message);
     for (size_t i = 0; i < count; i++)
-        put_bytes(body, batches[i]);
+        link_put(peer->link, batches[i].bytes, batches[i].memory);
     link_end(peer->link);
 
     if (starved)

@@ -51,13 +51,14 @@ void proposals_seal(struct replica *replica)
     if (proposals->builder.count == 0)
         return;
     if (is_in_office(replica)) {
-        const struct batch batch =
-            batch_seal(&proposals->builder, raft->trail.last + 1, proposals->term,
-                       replica_time(replica), &proposals->compressor);
+        struct batch batch = batch_seal(&proposals->builder, raft->trail.last + 1, proposals->term,
+                                        replica_time(replica), &proposals->compressor);
+        batch_builder_share(&proposals->builder, &batch);
         const bool timed = time_if_due(replica, batch.last);
         raft_appended(raft, replica_now(replica), batch.last, batch.bytes.size,
                       timed || proposals->awaited || (batch.kinds & ~MEMBER_KINDS));
         disk_append(replica, &batch);
+        shared_release(batch.memory);
 
         proposals->unapplied_bytes += BATCH_HEADER_BYTES + batch.expanded_bytes;
         replica->stats.batches_proposed++;

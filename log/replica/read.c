@@ -37,15 +37,17 @@ static void finish(struct read_job *job, int status)
 }
 
 /* Returns whether it found a record. Kept records have gaps between their batches. */
-static bool deliver(struct read_job *job, struct bytes batches)
+static bool deliver(struct read_job *job, struct batches batches)
 {
     struct batch_cursor *cursor = &job->replica->read_cursor;
     const struct replica_read wanted = *job->owner;
     bool found = false;
     size_t delivered = 0;
-    struct batch batch;
-    while (job->owner && delivered < DELIVERED_BYTES_ENOUGH && batch_take(&batches, &batch) &&
-           batch.first <= wanted.last && batch_open(cursor, &batch) == 0) {
+    for (size_t i = 0; i < batches.count && job->owner && delivered < DELIVERED_BYTES_ENOUGH; i++) {
+        const struct batch *batch = &batches.at[i];
+        if (batch->first > wanted.last || batch_open(cursor, batch) < 0)
+            break;
+        job->owner->memory = batch->memory;
         struct record record;
         while (job->owner && batch_next(cursor, &record) && record.position <= wanted.last) {
             if (record.position < wanted.first)
@@ -60,7 +62,7 @@ static bool deliver(struct read_job *job, struct bytes batches)
     return found;
 }
 
-static void fetched(struct store_read *read, int status, struct bytes batches)
+static void fetched(struct store_read *read, int status, struct batches batches)
 {
     struct read_job *job = CONTAINER_OF(read, struct read_job, read);
     job->at_store = false;

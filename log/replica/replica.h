@@ -181,7 +181,10 @@ uint64_t replica_first(const struct replica *replica);
  * until the caller returns to the replica or the loop. Ascending positions cost O(1) each. */
 bool replica_peek(struct replica *replica, uint64_t position, struct record *record);
 
-/* A read from storage. Zero it, then set the fields above `job`. */
+/* The shared memory of the recent batch that has `position`, or null. */
+struct shared *replica_peek_memory(struct replica *replica, uint64_t position);
+
+/* A read from storage. Zero it, then set the fields above `memory`. */
 struct replica_read {
     uint64_t first, last; /* 1 <= first <= last <= replica_applied(). */
     bool skip_trimmed; /* Pass over trimmed positions: -ENOENT then means that all of them are. */
@@ -193,6 +196,8 @@ struct replica_read {
     /* 0 after at least one record; -ENOENT if `first` was trimmed; -EIO if this replica's log was
      * replaced meanwhile, after reset(). The read may be started again from here. */
     void (*done)(struct replica_read *read, int status);
+
+    struct shared *memory; /* During `record`: as its batch's. */
 
     struct read_job *job; /* The replica's. Null unless the read is pending. */
 };

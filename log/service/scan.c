@@ -105,6 +105,12 @@ static void on_read(struct replica_read *read, int status)
         go_on(scan);
 }
 
+struct shared *service_scan_memory(const struct service_scan *scan, uint64_t position)
+{
+    return scan->read.job ? scan->read.memory
+                          : replica_peek_memory(scan->service->replica, position);
+}
+
 void service_scan(struct service *service, struct service_scan *scan)
 {
     CHECK(scan->first >= 1 && scan->first <= scan->last && scan->last <= service_applied(service));

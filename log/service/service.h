@@ -179,6 +179,9 @@ struct service_scan {
     bool ended;
 };
 
+/* During `record`: what to hold so that its body lasts, for rope_put(). May be null. */
+struct shared *service_scan_memory(const struct service_scan *scan, uint64_t position);
+
 /* Goes in slices, so that a long scan does not stall the loop. */
 void service_scan(struct service *service, struct service_scan *scan);
 

@@ -117,18 +117,18 @@ static void opened(struct job *job, int64_t file)
 
 /* The records. */
 
-static void batches_read(struct store_read *read, int status, struct bytes batches)
+static void batches_read(struct store_read *read, int status, struct batches batches)
 {
     struct store_export *export = CONTAINER_OF(read, struct store_export, read);
     export->reading = false;
-    size_t size = 0;
-    struct bytes rest = batches;
-    for (struct batch batch;
-         batch_take(&rest, &batch) && batch.last <= export->checkpoint.position;) {
-        size += batch.bytes.size;
-        export->position = batch.last + 1;
+    struct buffer joined = {0};
+    for (size_t i = 0; i < batches.count && batches.at[i].last <= export->checkpoint.position;
+         i++) {
+        put_bytes(&joined, batches.at[i].bytes);
+        export->position = batches.at[i].last + 1;
     }
-    deliver(export, size > 0 ? PIECE_BATCHES : PIECE_END, bytes_slice(batches, 0, size));
+    deliver(export, joined.size > 0 ? PIECE_BATCHES : PIECE_END, buffer_bytes(&joined));
+    buffer_free(&joined);
 }
 
 static void read_batches(struct store_export *export)

@@ -1,6 +1,7 @@
 #include "log/storage/fetch.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 #include "log/storage/internal.h"
 
@@ -16,24 +17,26 @@ enum {
 static bool gather(struct answer *answer, const struct store_read *read, const struct batch *batch)
 {
     const size_t room = min_u64(read->bytes_max, READ_BYTES_MAX);
-    if (answer->batches.size == 0) {
-        answer->batches = batch->bytes;
-    } else if (answer->batches.size + batch->bytes.size <= room) {
-        if (answer->copies.size == 0)
-            put_bytes(&answer->copies, answer->batches);
-        put_bytes(&answer->copies, batch->bytes);
-        answer->batches = buffer_bytes(&answer->copies);
-    } else {
+    if (answer->count > 0 && answer->bytes + batch->bytes.size > room)
         return false;
-    }
-    return answer->batches.size < room;
+    answer->batches =
+        must_grow(answer->batches, &answer->capacity, answer->count + 1, sizeof *batch);
+    answer->batches[answer->count++] = *batch;
+    answer->bytes += batch->bytes.size;
+    return answer->bytes < room;
 }
 
 static void give_answer(struct store_read *read, struct answer *answer)
 {
-    read->done(read, answer->batches.size > 0 ? 0 : -ENODATA, answer->batches);
-    answer->batches = (struct bytes){0};
-    buffer_reset(&answer->copies, KEEP_BYTES);
+    read->done(read, answer->count > 0 ? 0 : -ENODATA,
+               (struct batches){answer->batches, answer->count});
+    answer->count = answer->bytes = 0;
+}
+
+static void free_answer(struct answer *answer)
+{
+    free(answer->batches);
+    *answer = (struct answer){0};
 }
 
 /* From a file. */
@@ -42,7 +45,7 @@ static void empty_fetch(struct fetch *fetch)
 {
     directory_close_file(&fetch->job.store->directory, &fetch->file);
     blocks_release(&fetch->walk.window, 0);
-    buffer_free(&fetch->answer.copies);
+    free_answer(&fetch->answer);
 }
 
 static void tidy(struct timer *timer)
@@ -116,7 +119,7 @@ static enum walk_step gather_window(struct fetch *fetch)
             return WALK_BATCH;
         next = batch.last + 1;
     }
-    return fetch->answer.batches.size > 0 ? WALK_BATCH : step;
+    return fetch->answer.count > 0 ? WALK_BATCH : step;
 }
 
 static void window_read(struct job *job, int64_t result);
@@ -129,6 +132,8 @@ static void read_window(struct fetch *fetch)
     const uint64_t left = max_u64(fetch->segment->end, offset) - offset;
     const uint64_t size =
         reach > offset ? reach - offset : min_u64(wanted + INDEX_FINE_BYTES, left);
+    /* Nobody would borrow from a window that an earlier read has left far too large. */
+    blocks_release(&fetch->walk.window, 2 * max_u64(size, wanted));
     job_run(&fetch->job, fetch->job.entry, walk_read(&fetch->walk, fetch->file, size), window_read);
 }
 
@@ -227,11 +232,11 @@ static void serve(struct store *store, struct store_read *read, struct fetch *fe
 
     const size_t cached = tail_find(&store->tail, position);
     if (position > store->last)
-        read->done(read, -ERANGE, (struct bytes){0});
+        read->done(read, -ERANGE, (struct batches){0});
     else if (cached < store->tail.count)
         answer_from_tail(store, read, cached);
     else if (position < start)
-        read->done(read, -ENODATA, (struct bytes){0});
+        read->done(read, -ENODATA, (struct batches){0});
     else
         start_fetch(fetch, read, segments->at[index]);
 }
@@ -308,7 +313,7 @@ void fetch_close(struct store *store)
     }
     while (list_pop(&fetcher->waiting)) {
     }
-    buffer_free(&fetcher->cached.copies);
+    free_answer(&fetcher->cached);
     timer_stop(store->loop, &fetcher->tidy);
     timer_stop(store->loop, &fetcher->resume);
 }

@@ -10,10 +10,11 @@
 
 enum { FETCHES_MAX = 4 };
 
-/* The batches of an answer. A lone one, as a large one usually is, stays where it was found. */
+/* The batches of an answer, which stay where they were found. */
 struct answer {
-    struct bytes batches;
-    struct buffer copies;
+    struct batch *batches;
+    size_t count, capacity;
+    size_t bytes;
 };
 
 /* One read from one segment. Free when its job is not busy. It keeps its file for a moment, since

@@ -37,17 +37,31 @@ static uint32_t check_of(const uint8_t *at, struct frame_site site)
                                           site.nonce + site.offset);
 }
 
-void frame_encode(uint8_t *at, size_t size, struct frame_site site, uint64_t mark,
-                  struct bytes batch)
+static void envelope_encode(uint8_t *at, size_t padding, struct frame_site site, uint64_t mark,
+                            struct bytes batch)
 {
-    CHECK(size >= frame_bytes(batch.size) && size % FRAME_ALIGNMENT == 0);
-    const size_t padding = size - ENVELOPE_BYTES - batch.size;
     store_u32(at + AT_TAG, tag_of(site.nonce));
     store_u32(at + AT_BATCH_BYTES, (uint32_t)batch.size);
     store_u64(at + AT_MARK, mark);
     store_u64(at + AT_BATCH_CHECKSUM, load_u64(batch.data));
     store_u32(at + AT_PADDING, (uint32_t)padding);
     store_u32(at + AT_CHECK, check_of(at, site));
+}
+
+void frame_put(struct rope *out, struct frame_site site, uint64_t mark, const struct batch *batch)
+{
+    const size_t padding = frame_bytes(batch->bytes.size) - ENVELOPE_BYTES - batch->bytes.size;
+    envelope_encode(buffer_extend(&out->own, ENVELOPE_BYTES), padding, site, mark, batch->bytes);
+    rope_put(out, batch->bytes, batch->memory);
+    memset(buffer_extend(&out->own, padding), 0, padding);
+}
+
+void frame_encode(uint8_t *at, size_t size, struct frame_site site, uint64_t mark,
+                  struct bytes batch)
+{
+    CHECK(size >= frame_bytes(batch.size) && size % FRAME_ALIGNMENT == 0);
+    const size_t padding = size - ENVELOPE_BYTES - batch.size;
+    envelope_encode(at, padding, site, mark, batch);
     bytes_copy(at + ENVELOPE_BYTES, batch);
     memset(at + ENVELOPE_BYTES + batch.size, 0, padding);
 }

@@ -15,6 +15,7 @@
 #ifndef KEEL_LOG_STORAGE_FRAME_H
 #define KEEL_LOG_STORAGE_FRAME_H
 
+#include "engine/rope.h"
 #include "log/format/batch.h"
 
 /* Of all the files in a directory. The manifest is read first, and speaks for the others. */
@@ -41,6 +42,9 @@ static inline size_t frame_bytes(size_t batch_bytes)
 {
     return round_up(ENVELOPE_BYTES + batch_bytes, FRAME_ALIGNMENT);
 }
+
+/* Appends frame_bytes(). */
+void frame_put(struct rope *out, struct frame_site site, uint64_t mark, const struct batch *batch);
 
 /* Fills `size` bytes, at least frame_bytes(). */
 void frame_encode(uint8_t *at, size_t size, struct frame_site site, uint64_t mark,

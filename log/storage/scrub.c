@@ -17,11 +17,11 @@ static void read_on(struct timer *timer)
         store_read(store, &store->scrub.read);
 }
 
-static void batches_read(struct store_read *read, int status, struct bytes batches)
+static void batches_read(struct store_read *read, int status, struct batches batches)
 {
     struct store *store = CONTAINER_OF(read, struct store, scrub.read);
-    for (struct batch batch; batch_take(&batches, &batch);)
-        read->position = batch.last + 1;
+    if (batches.count > 0)
+        read->position = batches.at[batches.count - 1].last + 1;
     const bool over = status < 0 || read->position > store->manifest.checkpoint.position;
     if (over)
         read->position = 1;

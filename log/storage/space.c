@@ -306,7 +306,7 @@ static void zero_or_sync(struct job *job, int64_t result)
         .kind = FILE_WRITE,
         .file = segment->file,
         .offset = space->zeroed_bytes,
-        .from = space->zeros.data,
+        .from = blocks_data(&space->zeros),
         .size = size,
     };
     space->zeroed_bytes += size;

@@ -157,16 +157,21 @@ bool store_full(const struct store *store);
 bool store_cached(struct store *store, uint64_t position, struct batch *batch);
 uint64_t store_first_cached(const struct store *store); /* NEVER if there is none. */
 
+struct batches {
+    const struct batch *at;
+    size_t count;
+};
+
 /* Zero it, then set the first four. */
 struct store_read {
     uint64_t position;
     size_t bytes_max;  /* More batches follow the first as long as they fit in this. */
     bool skip_trimmed; /* Pass over trimmed positions, at the start and between batches. */
 
-    /* `batches` are verified, valid during the call and for batch_take(). The first one holds
+    /* `batches` are verified, and valid during the call. The first one holds
      * `position`. There may be fewer than would fit. The status is 0, -ENODATA if the position was
      * trimmed, or -ERANGE if it is beyond the last. Damage and I/O errors go to `failed`. */
-    void (*done)(struct store_read *read, int status, struct bytes batches);
+    void (*done)(struct store_read *read, int status, struct batches batches);
 
     /* The store's. */
     struct list link;

@@ -14,13 +14,16 @@ static void drop(struct tail *tail, struct tail_entry *entry)
 {
     tail->bytes -= entry->size + ENTRY_OVERHEAD_BYTES;
     tail->count--;
-    free(entry->data);
+    if (entry->memory)
+        shared_release(entry->memory);
+    else
+        free((void *)entry->data);
 }
 
 void tail_free(struct tail *tail)
 {
-    for (size_t i = 0; i < tail->count; i++)
-        free(entry_at(tail, i)->data);
+    while (tail->count > 0)
+        drop(tail, entry_at(tail, tail->count - 1));
     free(tail->ring);
     *tail = (struct tail){0};
 }
@@ -37,6 +40,20 @@ static void grow(struct tail *tail)
     tail->head = 0;
 }
 
+static void keep_bytes(struct tail_entry *entry, const struct batch *batch)
+{
+    if (shared_is_worth_holding(batch->memory, batch->bytes)) {
+        entry->data = batch->bytes.data;
+        entry->memory = shared_hold(batch->memory);
+        return;
+    }
+    uint8_t *copy = must_alloc(entry->size);
+    bytes_copy(copy, batch->bytes);
+    entry->data = copy;
+    if (entry->size >= SHARED_BYTES_MIN)
+        entry->memory = shared_adopt(copy, entry->size);
+}
+
 void tail_append(struct tail *tail, const struct batch *batch)
 {
     if (tail->count == tail->capacity)
@@ -44,12 +61,8 @@ void tail_append(struct tail *tail, const struct batch *batch)
     if (tail->count == 0)
         tail->first = batch->first;
     struct tail_entry *entry = entry_at(tail, tail->count++);
-    *entry = (struct tail_entry){
-        .last = batch->last,
-        .data = must_alloc(batch->bytes.size),
-        .size = batch->bytes.size,
-    };
-    bytes_copy(entry->data, batch->bytes);
+    *entry = (struct tail_entry){.last = batch->last, .size = batch->bytes.size};
+    keep_bytes(entry, batch);
     tail->bytes += entry->size + ENTRY_OVERHEAD_BYTES;
 }
 
@@ -81,6 +94,7 @@ struct batch tail_batch(const struct tail *tail, size_t index)
     struct bytes bytes = bytes_of(entry->data, entry->size);
     struct batch batch;
     CHECK(batch_take(&bytes, &batch));
+    batch.memory = entry->memory;
     return batch;
 }
 

@@ -6,8 +6,9 @@
 
 struct tail_entry {
     uint64_t last;
-    uint8_t *data;
+    const uint8_t *data;
     size_t size;
+    struct shared *memory; /* Where `data` lies. Null if that is a small copy of its own. */
 };
 
 /* All zeros is an empty tail. Its batches are consecutive. */

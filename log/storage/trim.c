@@ -178,15 +178,15 @@ static void copy_batch(struct trim *trim, const struct batch *batch)
     end_run(trim, batch, batch->last + 1);
 }
 
-static void batches_read(struct store_read *read, int status, struct bytes batches)
+static void batches_read(struct store_read *read, int status, struct batches batches)
 {
     struct trim *trim = CONTAINER_OF(read, struct trim, read);
     const uint64_t last = segment_at(trim, trim->end - 1)->last;
     CHECK(status == 0);
     trim->reading = false;
-    for (struct batch batch; batch_take(&batches, &batch) && batch.last <= last;) {
-        copy_batch(trim, &batch);
-        trim->position = batch.last + 1;
+    for (size_t i = 0; i < batches.count && batches.at[i].last <= last; i++) {
+        copy_batch(trim, &batches.at[i]);
+        trim->position = batches.at[i].last + 1;
     }
     store_wake(trim->store);
 }

@@ -1,32 +1,29 @@
 #include "log/storage/walk.h"
 
-#include <stdlib.h>
-
 #include "log/storage/directory.h"
 
 enum { BLOCKING_READ_BYTES = 1 << 20 };
 
 uint8_t *blocks_reserve(struct blocks *blocks, size_t size)
 {
-    if (blocks->data && size <= blocks->capacity)
-        return blocks->data;
-    free(blocks->data);
+    if (blocks->memory && size <= blocks->memory->size && blocks->memory->holders == 1)
+        return blocks_data(blocks);
+    blocks_release(blocks, 0);
     if (blocks->huge && size > HUGE_PAGE_BYTES / 4 && size <= HUGE_PAGE_BYTES) {
-        blocks->capacity = HUGE_PAGE_BYTES;
-        blocks->data = must_alloc_huge(blocks->capacity);
+        blocks->memory = shared_adopt(must_alloc_huge(HUGE_PAGE_BYTES), HUGE_PAGE_BYTES);
     } else {
-        blocks->capacity = round_up(size + size / 4, FILE_BLOCK_BYTES);
-        blocks->data = must_alloc_aligned(FILE_BLOCK_BYTES, blocks->capacity);
+        size = round_up(size + size / 4, FILE_BLOCK_BYTES);
+        blocks->memory = shared_adopt(must_alloc_aligned(FILE_BLOCK_BYTES, size), size);
     }
-    return blocks->data;
+    return blocks_data(blocks);
 }
 
 void blocks_release(struct blocks *blocks, size_t keep)
 {
-    if (keep > 0 && blocks->capacity <= keep)
+    if (!blocks->memory || (keep > 0 && blocks->memory->size <= keep))
         return;
-    free(blocks->data);
-    *blocks = (struct blocks){.huge = blocks->huge};
+    shared_release(blocks->memory);
+    blocks->memory = NULL;
 }
 
 void walk_start(struct walk *walk, uint64_t nonce, uint64_t offset)
@@ -39,7 +36,7 @@ static const uint8_t *peek(struct walk *walk, size_t size)
 {
     walk->hunger = size;
     const uint64_t at = walk->offset - walk->window_offset;
-    return at + size <= walk->window_bytes ? walk->window.data + at : NULL;
+    return at + size <= walk->window_bytes ? blocks_data(&walk->window) + at : NULL;
 }
 
 static enum walk_step hungry_unless_at_end(const struct walk *walk)
@@ -76,6 +73,7 @@ enum walk_step walk_next(struct walk *walk, struct batch *batch)
     if (load_u64(rest.data) != envelope.batch_checksum ||
         batch_decode(&rest, BATCH_BYTES_MAX, batch) < 0 || rest.size > 0)
         return WALK_STUCK;
+    batch->memory = walk->window.memory;
     walk->batch_offset = walk->offset;
     walk->offset += ENVELOPE_BYTES + (uint64_t)envelope.batch_bytes + envelope.padding_bytes;
     return WALK_BATCH;

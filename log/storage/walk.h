@@ -8,13 +8,17 @@
 
 /* Memory that suits direct I/O. All zeros is none. */
 struct blocks {
-    uint8_t *data;
-    size_t capacity;
+    struct shared *memory;
     bool huge; /* It lasts and is for direct I/O, so it may be worth one huge page. */
 };
 
-/* Makes room for `size` bytes, without keeping the contents. */
+/* Makes room for `size` bytes, without keeping the contents or changing what others hold. */
 uint8_t *blocks_reserve(struct blocks *blocks, size_t size);
+
+static inline uint8_t *blocks_data(const struct blocks *blocks)
+{
+    return blocks->memory->data;
+}
 
 /* Gives the memory back if there is more than `keep`. */
 void blocks_release(struct blocks *blocks, size_t keep);

@@ -152,7 +152,8 @@ static void drop_oldest_write(struct writer *writer)
 {
     struct write *write = write_at(writer, 0);
     write->segment->users--;
-    blocks_release(&write->memory, WRITE_KEEP_BYTES);
+    blocks_release(&write->blocks, WRITE_KEEP_BYTES);
+    rope_reset(&write->rope, WRITE_KEEP_BYTES);
     writer->count--;
     writer->oldest = writer->count > 0 ? (writer->oldest + 1) % WRITES_MAX : 0;
 }
@@ -186,18 +187,20 @@ static void finish_write(struct job *job, int64_t result)
 
 static void issue(struct store *store, struct write *write)
 {
-    const struct file_op op = {
+    struct file_op op = {
         .kind = FILE_WRITE,
         .file = write->segment->file,
         .offset = write->offset,
-        .from = write->memory.data,
         .size = write->size,
     };
     write->started_at = loop_now(store->loop);
-    if (writes_are_durable(store))
+    if (writes_are_durable(store)) {
+        op.from = blocks_data(&write->blocks);
         job_run(&write->job, segment_entry(write->segment), op, finish_write);
-    else
+    } else {
+        op.rope = &write->rope;
         job_run_now(&write->job, segment_entry(write->segment), op, finish_write);
+    }
 }
 
 /* The segment for the next batch, or null if that is a standby which is not ready. */
@@ -246,18 +249,23 @@ static size_t plan(const struct store *store, struct write *write, size_t index)
 static void fill(struct store *store, struct write *write, size_t index, size_t count)
 {
     struct segment *segment = write->segment;
-    write->memory.huge = writes_are_durable(store);
-    uint8_t *data = blocks_reserve(&write->memory, write->size);
+    uint8_t *blocks =
+        writes_are_durable(store) ? blocks_reserve(&write->blocks, write->size) : NULL;
     size_t at = 0;
     if (write->offset == 0) {
-        segment_header_encode(data, segment->nonce);
+        segment_header_encode(blocks ? blocks
+                                     : buffer_extend(&write->rope.own, SEGMENT_HEADER_BYTES),
+                              segment->nonce);
         at = SEGMENT_HEADER_BYTES;
     }
     for (size_t i = 0; i < count; i++) {
         const struct batch batch = tail_batch(&store->tail, index + i);
         const struct frame_site site = {.nonce = segment->nonce, .offset = write->offset + at};
         const size_t size = i + 1 < count ? frame_bytes(batch.bytes.size) : write->size - at;
-        frame_encode(data + at, size, site, store->writer.synced, batch.bytes);
+        if (blocks)
+            frame_encode(blocks + at, size, site, store->writer.synced, batch.bytes);
+        else
+            frame_put(&write->rope, site, store->writer.synced, &batch);
         store_note_point(store, segment, (struct index_point){batch.first, site.offset});
         store->writer.waiting_bytes -= batch.bytes.size;
         at += size;
@@ -386,7 +394,7 @@ void writer_init(struct store *store)
 {
     struct writer *writer = &store->writer;
     for (unsigned i = 0; i < WRITES_MAX; i++)
-        writer->writes[i].job.store = store;
+        writer->writes[i] = (struct write){.job.store = store, .blocks.huge = true};
     writer->sync.store = writer->uncache.store = store;
     writer->uncached_file = -1;
     writer->sync_timer.fire = sync_when_due;
@@ -432,8 +440,10 @@ void writer_close(struct store *store)
     struct writer *writer = &store->writer;
     writer_reset(store, 0);
     finish_uncache(&writer->uncache, job_settle(&writer->uncache));
-    for (unsigned i = 0; i < WRITES_MAX; i++)
-        blocks_release(&writer->writes[i].memory, 0);
+    for (unsigned i = 0; i < WRITES_MAX; i++) {
+        blocks_release(&writer->writes[i].blocks, 0);
+        rope_free(&writer->writes[i].rope);
+    }
     timer_stop(store->loop, &writer->sync_timer);
     timer_stop(store->loop, &writer->mark_timer);
     for (size_t i = 0; i < store->manifest.segments.count; i++)

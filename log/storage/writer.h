@@ -15,7 +15,8 @@ enum { WRITES_MAX = 2 };
 
 struct write {
     struct job job;
-    struct blocks memory;
+    struct blocks blocks; /* A durable write is direct, so it needs an aligned copy. */
+    struct rope rope;     /* Any other goes from where its batches are. */
     struct segment *segment;
     uint64_t offset;
     size_t size;

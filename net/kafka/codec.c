@@ -30,6 +30,7 @@ union value {
     kafka_int64 int64;
     kafka_uuid uuid;
     struct bytes bytes;
+    kafka_bulk bulk;
     struct kafka_array array;
 };
 
@@ -43,6 +44,7 @@ static const size_t value_sizes[] = {
     [KAFKA_TYPE_string] = sizeof(struct bytes),
     [KAFKA_TYPE_optional_string] = sizeof(struct bytes),
     [KAFKA_TYPE_bytes] = sizeof(struct bytes),
+    [KAFKA_TYPE_bulk] = sizeof(kafka_bulk),
     [KAFKA_TYPE_STRUCTS] = sizeof(struct kafka_array),
     [KAFKA_TYPE_VALUES] = sizeof(struct kafka_array),
 };
@@ -61,7 +63,7 @@ static union value default_of(const struct kafka_field *field)
     case KAFKA_TYPE_int64:
         return (union value){.int64 = field->value};
     default:
-        return (union value){.uuid = {{0}}};
+        return (union value){.bulk = {{0}}};
     }
 }
 
@@ -139,6 +141,8 @@ static union value take_value(struct decoder *decoder, const struct kafka_field 
     case KAFKA_TYPE_uuid:
         bytes_copy(&value.uuid, take_bytes(in, sizeof value.uuid));
         return value;
+    case KAFKA_TYPE_bulk:
+        return (union value){.bulk = {take_sized(decoder, false)}};
     case KAFKA_TYPE_STRUCTS:
     case KAFKA_TYPE_VALUES:
         return (union value){.array = take_array(decoder, field)};
@@ -203,8 +207,9 @@ int kafka_take_response(struct bytes frame, struct arena *arena, const struct ka
 /* ---- Encoding ---- */
 
 struct encoder {
-    struct buffer *out;
-    size_t start;
+    struct rope *rope;
+    struct buffer *out;        /* The rope's own. */
+    size_t start, size_before; /* Of those two, before the frame. */
     int version;
     bool flexible, failed;
 };
@@ -225,6 +230,21 @@ static void put_sized(struct encoder *encoder, enum kafka_type type, struct byte
     const bool null = type == KAFKA_TYPE_optional_string && !bytes.data;
     put_size(encoder, null ? -1 : (int64_t)bytes.size, type != KAFKA_TYPE_bytes);
     put_bytes(encoder->out, bytes);
+}
+
+static void put_bulk(struct encoder *encoder, kafka_bulk bulk)
+{
+    if (!bulk.rope) {
+        put_sized(encoder, KAFKA_TYPE_bytes, bulk.bytes);
+        return;
+    }
+    put_size(encoder, (int64_t)rope_size(bulk.rope), false);
+    rope_move(encoder->rope, bulk.rope);
+}
+
+static size_t encoded_bytes(const struct encoder *encoder)
+{
+    return rope_size(encoder->rope) - encoder->size_before;
 }
 
 static void put_fields(struct encoder *encoder, struct kafka_schema schema, const uint8_t *object);
@@ -263,6 +283,9 @@ static void put_value(struct encoder *encoder, const struct kafka_field *field, 
     case KAFKA_TYPE_uuid:
         put_bytes(out, bytes_of(&value.uuid, sizeof value.uuid));
         break;
+    case KAFKA_TYPE_bulk:
+        put_bulk(encoder, value.bulk);
+        break;
     case KAFKA_TYPE_STRUCTS:
     case KAFKA_TYPE_VALUES:
         put_array(encoder, field, value.array);
@@ -282,13 +305,19 @@ static void put_fields(struct encoder *encoder, struct kafka_schema schema, cons
             memcpy(&value, object + field->offset, value_sizes[field->type]);
         put_value(encoder, field, value);
     }
-    encoder->failed |= encoder->out->size - encoder->start > KAFKA_ENCODED_BYTES_MAX;
+    encoder->failed |= encoded_bytes(encoder) > KAFKA_ENCODED_BYTES_MAX;
 }
 
-static struct encoder begin_frame(struct buffer *out, const struct kafka_header *header)
+static struct encoder begin_frame(struct rope *rope, const struct kafka_header *header)
 {
-    const struct encoder encoder = {.out = out, .start = out->size, .version = header->version};
-    buffer_extend(out, KAFKA_SIZE_BYTES);
+    const struct encoder encoder = {
+        .rope = rope,
+        .out = &rope->own,
+        .start = rope->own.size,
+        .size_before = rope_size(rope),
+        .version = header->version,
+    };
+    buffer_extend(encoder.out, KAFKA_SIZE_BYTES);
     return encoder;
 }
 
@@ -298,16 +327,16 @@ static bool end_frame(struct encoder *encoder, struct kafka_schema schema, const
     put_fields(encoder, schema, body);
     if (encoder->flexible)
         put_varint(out, 0);
-    store_be32(out->data + encoder->start,
-               (int32_t)(out->size - encoder->start - KAFKA_SIZE_BYTES));
+    store_be32(out->data + encoder->start, (int32_t)(encoded_bytes(encoder) - KAFKA_SIZE_BYTES));
     if (encoder->failed)
-        out->size = encoder->start;
+        rope_cut(encoder->rope, encoder->start);
     return !encoder->failed;
 }
 
-bool kafka_put_request(struct buffer *out, const struct kafka_header *header, const void *request)
+bool kafka_put_request(struct rope *rope, const struct kafka_header *header, const void *request)
 {
-    struct encoder encoder = begin_frame(out, header);
+    struct encoder encoder = begin_frame(rope, header);
+    struct buffer *out = encoder.out;
     put_be16(out, header->api->key);
     put_be16(out, header->version);
     put_be32(out, header->correlation);
@@ -318,9 +347,10 @@ bool kafka_put_request(struct buffer *out, const struct kafka_header *header, co
     return end_frame(&encoder, header->api->request(), request);
 }
 
-bool kafka_put_response(struct buffer *out, const struct kafka_header *header, const void *response)
+bool kafka_put_response(struct rope *rope, const struct kafka_header *header, const void *response)
 {
-    struct encoder encoder = begin_frame(out, header);
+    struct encoder encoder = begin_frame(rope, header);
+    struct buffer *out = encoder.out;
     put_be32(out, header->correlation);
     if (response_header_has_tags(header))
         put_varint(out, 0);

@@ -3,7 +3,7 @@
 #ifndef KEEL_NET_KAFKA_CODEC_H
 #define KEEL_NET_KAFKA_CODEC_H
 
-#include "engine/buffer.h"
+#include "engine/rope.h"
 #include "net/kafka/arena.h"
 #include "net/kafka/messages.h"
 
@@ -31,8 +31,7 @@ int kafka_take_response(struct bytes frame, struct arena *arena, const struct ka
 
 /* These append a whole frame; or nothing, and return false, if it would be over the limit or has a
  * string that is. */
-bool kafka_put_request(struct buffer *out, const struct kafka_header *header, const void *request);
-bool kafka_put_response(struct buffer *out, const struct kafka_header *header,
-                        const void *response);
+bool kafka_put_request(struct rope *rope, const struct kafka_header *header, const void *request);
+bool kafka_put_response(struct rope *rope, const struct kafka_header *header, const void *response);
 
 #endif

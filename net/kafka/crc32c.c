@@ -33,10 +33,39 @@ uint32_t crc32c_portable(struct bytes data)
 #endif
 
 #ifdef WITH_INSTRUCTION
+/* The instruction takes three cycles and one can start in each, so three lanes run side by side. */
+enum { LANE_BYTES = 4096 };
+
+/* The state as it would be after LANE_BYTES more zeros: times x to the power of their bits. */
+static uint32_t across_lane(uint32_t state)
+{
+    const uint32_t polynomial = 0x82f63b78, power = 0x35d73a62;
+    uint32_t product = 0;
+    for (uint32_t bit = UINT32_C(1) << 31; bit; bit >>= 1) {
+        product ^= power & bit ? state : 0;
+        state = (state >> 1) ^ (state & 1 ? polynomial : 0);
+    }
+    return product;
+}
+
+WITH_INSTRUCTION static uint32_t add_three_lanes(uint64_t first, const uint8_t *at)
+{
+    uint64_t second = 0, third = 0;
+    for (size_t i = 0; i < LANE_BYTES; i += 8) {
+        first = ADD_WORD(first, load_u64(at + i));
+        second = ADD_WORD(second, load_u64(at + LANE_BYTES + i));
+        third = ADD_WORD(third, load_u64(at + LANE_BYTES + LANE_BYTES + i));
+    }
+    return across_lane(across_lane((uint32_t)first) ^ (uint32_t)second) ^ (uint32_t)third;
+}
+
 WITH_INSTRUCTION static uint32_t by_instruction(struct bytes data)
 {
+    const size_t stride = (size_t)3 * LANE_BYTES;
     uint64_t crc = UINT32_MAX;
     size_t i = 0;
+    for (; i + stride <= data.size; i += stride)
+        crc = add_three_lanes(crc, data.data + i);
     for (; i + 8 <= data.size; i += 8)
         crc = ADD_WORD(crc, load_u64(data.data + i));
     for (; i < data.size; i++)

@@ -157,12 +157,14 @@ int kafka_batch_verify(const struct kafka_batch *batch, struct expander *expande
 
 /* ---- Writing ---- */
 
-void kafka_put_batch(struct buffer *out, const struct kafka_batch *batch, int64_t offset)
+void kafka_put_batch(struct rope *out, const struct kafka_batch *batch, int64_t offset,
+                     struct shared *memory)
 {
-    uint8_t *at = buffer_extend(out, batch->bytes.size);
-    bytes_copy(at, batch->bytes);
+    uint8_t *at = buffer_extend(&out->own, AT_MAGIC);
     store_be64(at + AT_OFFSET, offset);
+    store_be32(at + AT_SIZE, (int32_t)(batch->bytes.size - AT_LEADER_EPOCH));
     store_be32(at + AT_LEADER_EPOCH, -1);
+    rope_put(out, bytes_after(batch->bytes, AT_MAGIC), memory);
 }
 
 static int64_t size_or_absent(struct bytes field)

@@ -15,6 +15,7 @@
 
 #include "engine/error.h"
 #include "engine/reader.h"
+#include "engine/rope.h"
 #include "net/kafka/expander.h"
 
 enum { KAFKA_BATCH_HEADER_BYTES = 61 };
@@ -48,8 +49,9 @@ int kafka_batch_verify(const struct kafka_batch *batch, struct expander *expande
                        int64_t *timestamp_max, struct error *error);
 
 /* Appends a batch, changing only what its checksum leaves out: the offset and the leader's epoch.
- */
-void kafka_put_batch(struct buffer *out, const struct kafka_batch *batch, int64_t offset);
+ * `memory` is as for rope_put(). */
+void kafka_put_batch(struct rope *out, const struct kafka_batch *batch, int64_t offset,
+                     struct shared *memory);
 
 /* Appends a batch of one record. */
 void kafka_put_record(struct buffer *out, const struct kafka_record *record);

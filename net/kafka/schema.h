@@ -3,7 +3,7 @@
 #ifndef KEEL_NET_KAFKA_SCHEMA_H
 #define KEEL_NET_KAFKA_SCHEMA_H
 
-#include "engine/bytes.h"
+#include "engine/rope.h"
 
 /* What a field of each type is in C. Null `data` is Kafka's null. Any string or array may come as
  * null, but only an optional string is sent as that. */
@@ -16,6 +16,13 @@ typedef struct bytes kafka_string, kafka_optional_string, kafka_bytes;
 typedef struct {
     uint8_t bytes[16];
 } kafka_uuid;
+
+/* Bytes in bulk. Decoding sets `bytes`. Encoding takes `rope` instead if there is one, and empties
+ * it. */
+typedef struct {
+    struct bytes bytes;
+    struct rope *rope;
+} kafka_bulk;
 
 /* Every array has this layout, with its own type of element. Null `at` is Kafka's null. */
 struct kafka_array {
@@ -34,6 +41,7 @@ enum kafka_type {
     KAFKA_TYPE_string,
     KAFKA_TYPE_optional_string,
     KAFKA_TYPE_bytes,
+    KAFKA_TYPE_bulk, /* Only in responses. */
     KAFKA_TYPE_STRUCTS,
     KAFKA_TYPE_VALUES, /* An array whose elements have one field, and no tagged ones. */
 };

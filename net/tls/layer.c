@@ -110,11 +110,15 @@ static void flush(struct stream *stream)
     if (!layer->established && layer->inner)
         return;
     ERR_clear_error();
-    /* Only a connection that is over refuses a write, and reading reports that. */
-    if (layer->inner &&
-        !SSL_write_ex(layer->session, stream->output.data, stream->output.size, &(size_t){0}))
-        ERR_clear_error();
-    buffer_reset(&stream->output, OUTPUT_KEEP_BYTES);
+    struct iovec piece;
+    for (size_t at = 0; layer->inner && rope_pieces(&stream->output, at, &piece, 1);
+         at += piece.iov_len) {
+        if (!SSL_write_ex(layer->session, piece.iov_base, piece.iov_len, &(size_t){0})) {
+            ERR_clear_error(); /* Only a connection that is over refuses, as reading reports. */
+            break;
+        }
+    }
+    rope_reset(&stream->output, OUTPUT_KEEP_BYTES);
 }
 
 static size_t unsent(const struct stream *stream)
@@ -135,12 +139,12 @@ static void receive(struct stream *stream, bool wanted)
 static void finish(struct stream *stream)
 {
     struct layer *layer = layer_of(stream);
-    if (!layer->established && !stream->ended && stream->output.size) {
+    if (!layer->established && !stream->ended && rope_size(&stream->output)) {
         timer_start(stream->loop, &layer->give_up, loop_now(stream->loop) + FINISH_TIMEOUT);
         return;
     }
     if (layer->established && layer->inner) {
-        if (stream->output.size)
+        if (rope_size(&stream->output))
             flush(stream);
         SSL_shutdown(layer->session);
         ERR_clear_error();

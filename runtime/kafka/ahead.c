@@ -38,7 +38,7 @@ void ahead_drop(struct client *client)
     topics_read_cancel(&ahead->read);
     timer_stop(client->server->loop, &ahead->expiry);
     for (size_t i = 0; i < ahead->read.part_count; i++)
-        buffer_free(&ahead->read.parts[i].batches);
+        rope_free(&ahead->read.parts[i].batches);
     table_free(&ahead->guesses);
     arena_free(&ahead->arena);
     free(ahead);
@@ -145,7 +145,7 @@ static bool match_all(struct client *client, const struct topics_read *asked,
         if (!matches[i])
             return false;
         matches[i]->status = -EALREADY; /* A request may name it twice, which is an error. */
-        bytes += matches[i]->batches.size;
+        bytes += rope_size(&matches[i]->batches);
     }
     return bytes > 0 && bytes >= asked->bytes_min && bytes <= asked->bytes_max;
 }
@@ -159,9 +159,9 @@ bool ahead_take(struct client *client, struct topics_read *asked)
     const bool matched = match_all(client, asked, matches);
     for (size_t i = 0; matched && i < asked->part_count; i++) {
         struct read_part *part = &asked->parts[i];
-        buffer_swap(&part->batches, &matches[i]->batches);
+        rope_swap(&part->batches, &matches[i]->batches);
         part->end = matches[i]->end;
-        asked->bytes += part->batches.size;
+        asked->bytes += rope_size(&part->batches);
     }
     client->ahead_rests = matched ? 0 : RESTS_AFTER_MISS;
     ahead_drop(client);

@@ -72,7 +72,7 @@ void client_respond(struct client *client)
 {
     for (struct call *call; !client->doomed && (call = first_call(client)) && !call->holds;) {
         if (!call->silent &&
-            !kafka_put_response(stream_output(client->stream), &call->header, call->response))
+            !kafka_put_response(stream_rope(client->stream), &call->header, call->response))
             client_doom(client, "the response would be too large");
         if (call->last)
             client_doom(client, NULL);

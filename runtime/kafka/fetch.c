@@ -28,7 +28,7 @@ static void release(struct call *call)
     struct reading *reading = call->context;
     topics_read_cancel(&reading->read);
     for (size_t i = 0; i < reading->read.part_count; i++)
-        buffer_free(&reading->read.parts[i].batches);
+        rope_free(&reading->read.parts[i].batches);
 }
 
 static struct topics_read *prepare(struct call *call, size_t part_count,
@@ -79,7 +79,7 @@ static size_t at_least_zero(int32_t value)
 
 /* ---- Fetch ---- */
 
-static void report_part(struct call *call, const struct read_part *part,
+static void report_part(struct call *call, struct read_part *part,
                         struct kafka_fetched_partition *fetched)
 {
     const struct partition *partition = NULL;
@@ -88,7 +88,7 @@ static void report_part(struct call *call, const struct read_part *part,
     if (fetched->error == KAFKA_OK)
         fetched->error = error_of(part->status);
     if (fetched->error == KAFKA_OK)
-        fetched->records = buffer_bytes(&part->batches);
+        fetched->records.rope = &part->batches;
     fetched->start_offset = partition ? (int64_t)partition->start : -1;
     fetched->end_offset = fetched->stable_offset = partition ? (int64_t)partition->end : -1;
 }
@@ -97,15 +97,12 @@ static void on_fetched(struct topics_read *read)
 {
     struct call *call = call_of(read);
     const struct kafka_fetch_response *response = call->response;
-    const struct read_part *part = read->parts;
+    struct read_part *part = read->parts;
     for (size_t t = 0; t < response->topics.count; t++) {
         const struct kafka_fetched_topic *topic = &response->topics.at[t];
         for (size_t p = 0; p < topic->partitions.count; p++)
             report_part(call, part++, &topic->partitions.at[p]);
     }
-    /* Room for all of it at once, since growing by steps would copy the records again. */
-    if (read->bytes > STREAM_KEEP_BYTES)
-        buffer_reserve(stream_output(call->client->stream), read->bytes + call->arena.bytes);
     ahead_start(call->client, read);
     call_let_go(call);
 }

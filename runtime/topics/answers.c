@@ -71,7 +71,7 @@ static void reading_free(struct reading *reading)
 {
     topics_read_cancel(&reading->read);
     for (size_t i = 0; i < reading->read.part_count; i++)
-        buffer_free(&reading->parts[i].batches);
+        rope_free(&reading->parts[i].batches);
     free(reading->topic);
     free(reading);
 }
@@ -87,9 +87,10 @@ static int no_such_topic(struct error *error)
 }
 
 /* An offset that expired just now gives no item; the next question starts after it. */
-static int put_part(struct buffer *items, const struct read_part *part, struct error *error)
+static int put_part(struct buffer *items, struct read_part *part, struct error *error)
 {
-    const struct topics_item item = {{part->partition, part->offset}, buffer_bytes(&part->batches)};
+    const struct topics_item item = {{part->partition, part->offset},
+                                     buffer_bytes(rope_flatten(&part->batches))};
     if (item.bytes.size)
         topics_put_item(items, &item);
     switch (part->status) {

@@ -29,7 +29,7 @@ struct feed {
 static void free_batches(struct feed *feed)
 {
     for (size_t i = 0; i < feed->read.part_count; i++)
-        buffer_free(&feed->parts[i].batches);
+        rope_free(&feed->parts[i].batches);
 }
 
 static void feed_free(struct feed *feed)
@@ -64,10 +64,10 @@ static void on_applied(struct service_proposal *proposal, int status)
 }
 
 /* Returns how many more events may follow. */
-static uint64_t put_events(struct feed *feed, const struct read_part *part, struct buffer *events,
+static uint64_t put_events(struct feed *feed, struct read_part *part, struct buffer *events,
                            uint64_t room)
 {
-    struct bytes batches = buffer_bytes(&part->batches);
+    struct bytes batches = buffer_bytes(rope_flatten(&part->batches));
     struct kafka_batch batch;
     struct kafka_cursor cursor;
     while (room && feed->expanded < BROKER_EXPANDED_BYTES_ENOUGH &&

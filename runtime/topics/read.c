@@ -119,17 +119,15 @@ static bool collect(struct read_part *part, const struct topics_entry *entry, ui
         retire_all(read, position);
         return false;
     }
-    if (read->bytes && part->batches.size + size > part->bytes_max) {
+    if (read->bytes && rope_size(&part->batches) + size > part->bytes_max) {
         part_is_full(part, position);
         return false;
     }
 
-    const size_t before = part->batches.size;
-    if (!before && !part->at_tail) /* It will probably fill its share, and growing would copy. */
-        buffer_reserve(&part->batches,
-                       min_u64(part->bytes_max, read->bytes_max / read->part_count));
+    const size_t before = rope_size(&part->batches);
     if (record->type == TOPICS_APPEND) {
-        kafka_put_batch(&part->batches, &entry->batch, (int64_t)part->next);
+        kafka_put_batch(&part->batches, &entry->batch, (int64_t)part->next,
+                        service_scan_memory(&read->scan, position));
     } else {
         const struct kafka_record event = {
             .offset = (int64_t)part->next,
@@ -137,10 +135,10 @@ static bool collect(struct read_part *part, const struct topics_entry *entry, ui
             .key = record->flags & TOPICS_KEYED ? record->key : (struct bytes){0},
             .value = record->body,
         };
-        kafka_put_record(&part->batches, &event);
+        kafka_put_record(&part->batches.own, &event);
     }
     part->end = part->next + entry->batch.count;
-    read->bytes += part->batches.size - before;
+    read->bytes += rope_size(&part->batches) - before;
     read->records += part->next + entry->batch.count - max_u64(part->next, part->offset);
     if (read->records_max && read->records >= read->records_max) {
         part->hint = (struct hint){part->next, position}; /* It may not use all of this batch. */
@@ -181,7 +179,7 @@ static bool search(struct read_part *part, const struct topics_entry *entry)
 static void fail_part(struct read_part *part, int status)
 {
     part->status = status;
-    part->batches.size = 0;
+    rope_free(&part->batches);
     heap_remove(&part->read->due, &part->due);
 }
 

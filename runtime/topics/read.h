@@ -20,8 +20,8 @@ struct read_part {
     /* 0, -ENOENT (no such partition), -ERANGE (no such offset), -EINVAL (it is named twice), -EIO,
      * or -ENODATA (seeking found nothing). */
     int status;
-    struct buffer batches; /* The first may begin before `offset`. The owner frees them. */
-    uint64_t end;          /* The offset after them. */
+    struct rope batches; /* The first may begin before `offset`. The owner frees them. */
+    uint64_t end;        /* The offset after them. */
 
     /* The read's. */
     struct topics_read *read;

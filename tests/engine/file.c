@@ -155,6 +155,26 @@ static void n1_a_short_write_is_never_taken_for_success(void **state)
     buffer_free(&data);
 }
 
+static void n1_a_rope_is_written_whole_however_many_pieces_it_has(void **state)
+{
+    struct rope rope = {0};
+    for (int i = 0; i < 100; i++) {
+        put_pattern(&rope.own, rope_size(&rope), 3);
+        put_shared_pattern(&rope, rope_size(&rope), SHARED_BYTES_MIN);
+    }
+    const size_t size = rope_size(&rope);
+    const int file = open_scratch(*state, 0);
+    struct buffer read = {0};
+    assert_int_equal(file_execute(*state, OP(FILE_WRITE, .file = file, .offset = 5, .rope = &rope,
+                                             .size = size)),
+                     size);
+    assert_int_equal(pread(file, buffer_extend(&read, size), size, 5), size);
+    assert_pattern(buffer_bytes(&read), 0);
+    close(file);
+    buffer_free(&read);
+    rope_free(&rope);
+}
+
 /* Far more than either ring holds. Settling some in their midst must run nobody's callback. */
 static void n4_a_burst_loses_no_operation(void **state)
 {
@@ -194,6 +214,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         LOOP_TEST(every_operation_works_in_every_way),
         LOOP_TEST(n1_a_short_write_is_never_taken_for_success),
+        LOOP_TEST(n1_a_rope_is_written_whole_however_many_pieces_it_has),
         LOOP_TEST(n4_a_burst_loses_no_operation),
     };
     const int failed = rig_run(tests, COUNT_OF(tests));

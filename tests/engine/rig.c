@@ -172,6 +172,15 @@ void put_pattern(struct buffer *buffer, size_t from, size_t size)
         at[i] = PATTERN_AT(from + i);
 }
 
+void put_shared_pattern(struct rope *rope, size_t from, size_t size)
+{
+    struct buffer pattern = {0};
+    put_pattern(&pattern, from, size);
+    struct shared *memory = shared_adopt(pattern.data, pattern.capacity);
+    rope_put(rope, buffer_bytes(&pattern), memory);
+    shared_release(memory);
+}
+
 void assert_pattern(struct bytes bytes, size_t from)
 {
     size_t matched = 0;

@@ -68,6 +68,7 @@ int raw_connect(uint16_t port);
 
 /* Bytes that differ by position, so that loss, repetition and disorder all show. */
 void put_pattern(struct buffer *buffer, size_t from, size_t size);
+void put_shared_pattern(struct rope *rope, size_t from, size_t size); /* As a run, if large. */
 void assert_pattern(struct bytes bytes, size_t from);
 
 #endif

@@ -25,7 +25,10 @@ static void n1_bytes_keep_their_order_through_pauses_and_short_sends(void **stat
     size_t written = 0;
     while (written < FLOOD_BYTES) {
         const size_t size = random_below(&random, UINT64_C(1) << random_below(&random, 20));
-        put_pattern(stream_output(a.stream), written, size);
+        if (random_below(&random, 2))
+            put_pattern(stream_output(a.stream), written, size);
+        else
+            put_shared_pattern(stream_rope(a.stream), written, size);
         written += size;
         struct stream *stream = random_below(&random, 2) ? a.stream : b.stream;
         (random_below(&random, 3) ? stream_resume : stream_pause)(stream);
@@ -35,6 +38,22 @@ static void n1_bytes_keep_their_order_through_pauses_and_short_sends(void **stat
     stream_resume(b.stream);
     TURN_UNTIL(loop, a.input.size == written);
     assert_pattern(buffer_bytes(&a.input), 0);
+    probe_close(&a);
+    probe_close(&b);
+}
+
+static void n1_more_runs_than_one_send_can_name_arrive_in_order(void **state)
+{
+    struct probe a, b;
+    join_probes(*state, &a, &b);
+    size_t written = 0;
+    for (int i = 0; i < 300; i++, written += SHARED_BYTES_MIN + 1) {
+        put_shared_pattern(stream_rope(a.stream), written, SHARED_BYTES_MIN);
+        put_pattern(stream_output(a.stream), written + SHARED_BYTES_MIN, 1);
+    }
+    assert_int_equal(stream_backlog(a.stream), written);
+    TURN_UNTIL(*state, b.input.size == written && a.drained_count > 0);
+    assert_pattern(buffer_bytes(&b.input), 0);
     probe_close(&a);
     probe_close(&b);
 }
@@ -169,6 +188,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         LOOP_TEST(n1_bytes_keep_their_order_through_pauses_and_short_sends),
+        LOOP_TEST(n1_more_runs_than_one_send_can_name_arrive_in_order),
         LOOP_TEST(n1_n7_small_sends_to_a_reader_that_has_stopped),
         LOOP_TEST(drained_is_told_only_after_a_backlog_worth_waiting_for),
         LOOP_TEST(the_end_waits_behind_a_pause_and_behind_the_data),

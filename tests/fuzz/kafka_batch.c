@@ -5,15 +5,15 @@
 static void try_request(struct bytes frame)
 {
     struct arena arena = {0};
-    struct buffer again = {0};
+    struct rope again = {0};
     struct kafka_header header;
     void *request;
     if (kafka_take_request(frame, &arena, &header, &request) == 0) {
         CHECK(kafka_put_request(&again, &header, request));
-        CHECK(kafka_take_request(bytes_after(buffer_bytes(&again), KAFKA_SIZE_BYTES), &arena,
+        CHECK(kafka_take_request(bytes_after(buffer_bytes(&again.own), KAFKA_SIZE_BYTES), &arena,
                                  &header, &request) == 0);
     }
-    buffer_free(&again);
+    rope_free(&again);
     arena_free(&arena);
 }
 

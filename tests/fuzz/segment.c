@@ -108,7 +108,7 @@ static void on_failed(void *context, const struct error *error)
     ((struct run *)context)->failed = true;
 }
 
-static void on_read(struct store_read *read, int status, struct bytes batches)
+static void on_read(struct store_read *read, int status, struct batches batches)
 {
     CONTAINER_OF(read, struct run, read)->answered = true;
 }

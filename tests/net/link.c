@@ -12,6 +12,8 @@ struct receiver {
     size_t frame_count, body_bytes, writable_count;
     bool paused;
     struct error error;
+    struct bytes body;
+    struct rope kept;
     void (*after_frame)(struct receiver *receiver);
 };
 
@@ -21,6 +23,7 @@ static void frame(void *context, uint16_t type, struct bytes body)
     assert_true(receiver->link && !receiver->paused && !receiver->error.code);
     assert_int_equal(type, receiver->frame_count++);
     assert_pattern(body, type);
+    receiver->body = body;
     receiver->body_bytes += body.size;
     if (receiver->after_frame)
         receiver->after_frame(receiver);
@@ -171,6 +174,36 @@ static void a_callback_takes_effect_from_the_next_frame(void **state)
     buffer_free(&wire);
 }
 
+static void keep_body(struct receiver *receiver)
+{
+    rope_put(&receiver->kept, receiver->body, link_frame_memory(receiver->link));
+    if (receiver->frame_count == 4)
+        close_link(receiver);
+}
+
+static void a_large_body_is_sent_and_kept_without_a_copy(void **state)
+{
+    const size_t size = 200 * KIB; /* More than one receive brings. */
+    struct stream *ends[2];
+    tcp_pair(*state, ends);
+    struct receiver sender, receiver;
+    open_receiver(&sender, ends[0], 0);
+    open_receiver(&receiver, ends[1], size);
+    receiver.after_frame = keep_body;
+    for (uint16_t type = 0; type < 4; type++) {
+        put_pattern(link_begin(sender.link, type), type, 7);
+        put_shared_pattern(stream_rope(ends[0]), type + 7, size - 7);
+        link_end(sender.link);
+    }
+    assert_int_equal(stream_rope(ends[0])->run_count, 4);
+    TURN_UNTIL(*state, !receiver.link);
+    assert_int_equal(receiver.kept.run_count, 4);
+    for (size_t type = 0; type < 4; type++)
+        assert_pattern(receiver.kept.runs[type].bytes, type);
+    rope_free(&receiver.kept);
+    link_close(sender.link);
+}
+
 static void pause_link(struct receiver *receiver)
 {
     receiver->paused = true;
@@ -222,6 +255,7 @@ int main(void)
         LOOP_TEST(n8_any_flipped_bit_ends_the_link),
         LOOP_TEST(n8_strangers_and_absurd_sizes_are_refused_by_their_header),
         LOOP_TEST(a_callback_takes_effect_from_the_next_frame),
+        LOOP_TEST(a_large_body_is_sent_and_kept_without_a_copy),
         LOOP_TEST(n7_a_receiver_that_pauses_slows_the_sender_and_misses_nothing),
     };
     return rig_run(tests, COUNT_OF(tests));

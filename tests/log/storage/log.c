@@ -181,12 +181,11 @@ struct counted_read {
     uint64_t term;
 };
 
-static void count_answer(struct store_read *read, int status, struct bytes batches)
+static void count_answer(struct store_read *read, int status, struct batches batches)
 {
     struct counted_read *counted = CONTAINER_OF(read, struct counted_read, read);
-    struct batch batch;
     counted->answers++;
-    counted->term = batch_take(&batches, &batch) ? batch.term : 0;
+    counted->term = batches.count > 0 ? batches.at[0].term : 0;
 }
 
 static void reads_queue_and_survive_cancelling_and_truncation(void **state)

@@ -206,13 +206,14 @@ struct reading {
     struct span span;
 };
 
-static void on_read(struct store_read *read, int status, struct bytes batches)
+static void on_read(struct store_read *read, int status, struct batches batches)
 {
     struct reading *reading = CONTAINER_OF(read, struct reading, read);
     struct span *span = &reading->span;
     reading->status = status;
-    assert_int_equal(status == 0, batches.size > 0);
-    for (struct batch batch; batch_take(&batches, &batch); span->last = batch.last) {
+    assert_int_equal(status == 0, batches.count > 0);
+    for (size_t i = 0; i < batches.count; span->last = batches.at[i++].last) {
+        const struct batch batch = batches.at[i];
         if (span->first == 0)
             span->first = batch.first;
         else

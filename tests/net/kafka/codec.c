@@ -8,8 +8,9 @@
 
 static struct arena arena;
 
-static struct bytes frame_of(const struct buffer *out)
+static struct bytes frame_of(struct rope *rope)
 {
+    const struct buffer *out = rope_flatten(rope);
     assert_int_equal(load_be32(out->data), out->size - KAFKA_SIZE_BYTES);
     return bytes_after(buffer_bytes(out), KAFKA_SIZE_BYTES);
 }
@@ -21,7 +22,7 @@ static int take(struct bytes frame)
 
 static void round_trip(const struct kafka_header *header, struct inventor *inventor)
 {
-    struct buffer first = {0}, second = {0};
+    struct rope first = {0}, second = {0};
     struct kafka_header taken;
     void *message;
     assert_true(kafka_put_request(&first, header, sample_invent(inventor, header->api->request())));
@@ -31,14 +32,15 @@ static void round_trip(const struct kafka_header *header, struct inventor *inven
     for (size_t size = 0; size < frame_of(&first).size; size++)
         assert_int_equal(take(bytes_slice(frame_of(&first), 0, size)), -EBADMSG);
 
-    first.size = second.size = 0;
+    rope_free(&first);
+    rope_free(&second);
     assert_true(
         kafka_put_response(&first, header, sample_invent(inventor, header->api->response())));
     assert_int_equal(kafka_take_response(frame_of(&first), &arena, header, &message), 0);
     assert_true(kafka_put_response(&second, header, message));
     assert_true(bytes_equal(frame_of(&first), frame_of(&second)));
-    buffer_free(&first);
-    buffer_free(&second);
+    rope_free(&first);
+    rope_free(&second);
     arena_free(&arena);
 }
 
@@ -87,11 +89,11 @@ static void test_N8_sizes_are_not_believed(void **state)
     assert_true(arena.bytes < KIB);
 
     const struct kafka_header header = {kafka_find_api(KAFKA_HEARTBEAT), .version = 0};
-    struct buffer out = {0};
+    struct rope out = {0};
     assert_false(kafka_put_request(
         &out, &header, &(struct kafka_heartbeat_request){.group = buffer_bytes(&crowd)}));
-    assert_int_equal(out.size, 0);
-    buffer_free(&out);
+    assert_int_equal(rope_size(&out), 0);
+    rope_free(&out);
     buffer_free(&crowd);
 }
 

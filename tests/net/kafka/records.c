@@ -33,7 +33,7 @@ static void test_both_checksums_give_the_standard_value(void **state)
     assert_int_equal(crc32c(BYTES("123456789")), 0xe3069283);
     assert_int_equal(crc32c_portable(BYTES("123456789")), 0xe3069283);
     struct random random = {1};
-    uint8_t noise[20000];
+    uint8_t noise[50000];
     for (size_t i = 0; i < sizeof noise; i++)
         noise[i] = (uint8_t)random_next(&random);
     for (size_t size = 0; size < sizeof noise - 8; size += 1 + size / 16) {

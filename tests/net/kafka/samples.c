@@ -148,6 +148,7 @@ static void invent_field(struct inventor *inventor, const struct kafka_field *fi
         SET(int64_t, invent_number(inventor));
         break;
     case KAFKA_TYPE_bytes:
+    case KAFKA_TYPE_bulk:
         SET(struct bytes, invent_bytes(inventor));
         break;
     case KAFKA_TYPE_STRUCTS:

@@ -70,7 +70,7 @@ void caller_ask(struct caller *caller, enum kafka_key key, int version, const vo
     struct kafka_header *header = &caller->pending[caller->asked % CALLER_PENDING_MAX];
     *header =
         (struct kafka_header){kafka_find_api(key), (int16_t)version, caller->asked, BYTES("c")};
-    CHECK(kafka_put_request(stream_output(caller->stream), header, request));
+    CHECK(kafka_put_request(stream_rope(caller->stream), header, request));
     caller->asked += key != KAFKA_PRODUCE || ((const struct kafka_produce_request *)request)->acks;
 }
 

@@ -78,12 +78,13 @@ static void test_a_fetch_waits_for_enough_data_or_its_time(void **state)
     assert_int_equal(produce(0), KAFKA_OK);
     assert_null(fetched(SECOND));
     assert_int_equal(produce(0), KAFKA_OK);
-    assert_int_equal(fetched(SECOND)->records.size, 2 * batch.size);
+    assert_int_equal(fetched(SECOND)->records.bytes.size, 2 * batch.size);
 
     ask_fetch(2, 1, MIB);
     assert_null(fetched(4 * SECOND));
     const struct kafka_fetched_partition *empty = fetched(2 * SECOND);
-    assert_true(empty->error == KAFKA_OK && empty->end_offset == 2 && empty->records.size == 0);
+    assert_true(empty->error == KAFKA_OK && empty->end_offset == 2 &&
+                empty->records.bytes.size == 0);
 
     ask_fetch(3, 1, MIB);
     assert_int_equal(fetched(SECOND)->error, KAFKA_OFFSET_OUT_OF_RANGE);
@@ -102,9 +103,9 @@ static void test_a_backlog_does_not_starve_a_live_partition(void **state)
     produce(1);
     ask_fetch(0, 1, 1000);
     const struct kafka_fetched_partition *partitions = fetched(SECOND);
-    assert_in_range(partitions[0].records.size, 100 * KIB,
+    assert_in_range(partitions[0].records.bytes.size, 100 * KIB,
                     101 * KIB); /* One comes, however large. */
-    assert_int_equal(partitions[1].records.size, batch.size);
+    assert_int_equal(partitions[1].records.bytes.size, batch.size);
 }
 
 /* Fetches two batches' worth of partition 0, and returns the offset of the first that comes. */
@@ -113,7 +114,7 @@ static int64_t fetch_two(int64_t offset)
     ask_fetch(offset, 1, 2 * ((int32_t)batch.size + 100));
     const struct kafka_fetched_partition *partition = fetched(SECOND);
     assert_non_null(partition);
-    struct bytes records = partition->records;
+    struct bytes records = partition->records.bytes;
     struct kafka_batch first;
     assert_int_equal(records.size, 2 * batch.size);
     assert_int_equal(kafka_batch_take(&records, &first), 0);
@@ -154,7 +155,7 @@ static void test_what_was_read_ahead_dies_with_its_topic(void **state)
     for (int i = 0; i < 3; i++)
         produce(0);
     ask_fetch(2, 1, MIB);
-    assert_int_equal(fetched(SECOND)->records.size, batch.size);
+    assert_int_equal(fetched(SECOND)->records.bytes.size, batch.size);
 }
 
 static void test_what_was_read_ahead_is_not_served_once_deleted(void **state)
@@ -225,7 +226,7 @@ static void test_N7_a_consumer_that_stops_reading_holds_little(void **state)
     assert_int_equal(produce(1), KAFKA_OK);
     stream_resume(one->stream);
     for (int i = 0; i < 30; i++)
-        assert_int_equal(fetched(10 * SECOND)->records.size, batch.size);
+        assert_int_equal(fetched(10 * SECOND)->records.bytes.size, batch.size);
 }
 
 static void test_N8_batches_that_expand_hugely_take_a_turn_each(void **state)

@@ -112,10 +112,10 @@ static void truncate_some(uint32_t index)
 /* ---- Reading ---- */
 
 /* Returns the offset after the last event. */
-static uint64_t check_batches(size_t topic, const struct read_part *part)
+static uint64_t check_batches(size_t topic, struct read_part *part)
 {
     const struct model_partition *model = &run.partitions[topic][part->partition];
-    struct bytes batches = buffer_bytes(&part->batches);
+    struct bytes batches = buffer_bytes(rope_flatten(&part->batches));
     uint64_t next = part->offset;
     while (batches.size) {
         struct kafka_batch batch;
@@ -135,7 +135,7 @@ static void release(struct reading *reading)
 {
     topics_read_cancel(&reading->read);
     for (size_t i = 0; i < PARTITIONS; i++)
-        buffer_free(&reading->parts[i].batches);
+        rope_free(&reading->parts[i].batches);
     reading->pending = false;
 }
 

@@ -202,7 +202,16 @@ int64_t disk_execute(struct backend *backend, struct file_op *op)
     struct disk *disk = computer->disk;
     if (reaches_medium(disk, op))
         computer->free_at = max_u64(computer->free_at, disk->stalled_until);
-    return perform(disk, op, disk->files.stamp);
+    struct buffer gathered = {0};
+    struct iovec piece;
+    while (op->rope && rope_pieces(op->rope, gathered.size, &piece, 1)) {
+        put_bytes(&gathered, bytes_of(piece.iov_base, piece.iov_len));
+        op->from = gathered.data;
+    }
+    CHECK(!op->rope || gathered.size == op->size);
+    const int64_t result = perform(disk, op, disk->files.stamp);
+    buffer_free(&gathered);
+    return result;
 }
 
 void disk_settle(struct backend *backend, struct file_op *op)

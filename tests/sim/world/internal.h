@@ -80,8 +80,7 @@ void world_absorb(struct world *world, uint64_t value);
 /* The network's share of the back end. */
 struct socket *network_connect(struct backend *backend, const struct address *address);
 void network_receive(struct backend *backend, struct socket *socket, bool wanted);
-void network_send(struct backend *backend, struct socket *socket, struct buffer *output,
-                  bool urgent);
+void network_send(struct backend *backend, struct socket *socket, struct rope *output, bool urgent);
 void network_shutdown(struct backend *backend, struct socket *socket);
 void network_disconnect(struct backend *backend, struct socket *socket);
 int network_listen(struct backend *backend, struct listener *listener,

@@ -305,15 +305,12 @@ void network_receive(struct backend *backend, struct socket *socket, bool wanted
         wake(end);
 }
 
-void network_send(struct backend *backend, struct socket *socket, struct buffer *output,
-                  bool urgent)
+void network_send(struct backend *backend, struct socket *socket, struct rope *output, bool urgent)
 {
     struct end *end = end_of(socket);
     CHECK(!end->sending && !end->end_sent);
-    const struct buffer spare = end->output;
-    end->output = *output;
-    *output = spare;
-    output->size = 0;
+    buffer_swap(&end->output, rope_flatten(output));
+    output->own.size = 0;
     end->sending = true;
     if (end->known) {
         socket->unsent = end->output.size;
