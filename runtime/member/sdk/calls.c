@@ -159,8 +159,6 @@ struct launch {
     keel_callback *done;
     void *context;
     struct keel_future *future;
-
-    struct buffer copy; /* For one that a thread has posted: what `record` points to. */
 };
 
 static struct keel_future *future_of(struct launch *launch)
@@ -186,20 +184,6 @@ static struct keel_future *future_of(struct launch *launch)
     return launch->future = future;
 }
 
-static size_t posted_bytes(const struct launch *launch)
-{
-    return sizeof *launch + launch->copy.capacity;
-}
-
-static void launched(struct launch *launch)
-{
-    if (!launch->copy.data)
-        return;
-    launch->operation.keel->process->posted_bytes -= posted_bytes(launch);
-    buffer_free(&launch->copy);
-    free(launch);
-}
-
 static int issue_launch(struct operation *operation, struct error *error)
 {
     struct launch *launch = CONTAINER_OF(operation, struct launch, operation);
@@ -210,17 +194,13 @@ static int issue_launch(struct operation *operation, struct error *error)
     }
     const int status = member_send(keel->process->member, keel->invocation, &launch->record,
                                    &future_of(launch)->request, error);
-    if (status < 0)
-        return status;
-    launched(launch);
-    return OPERATION_DONE;
+    return status < 0 ? status : OPERATION_DONE;
 }
 
 static void launch_refused(struct operation *operation, const struct error *error)
 {
     struct launch *launch = CONTAINER_OF(operation, struct launch, operation);
     member_request_fail(&future_of(launch)->request, error);
-    launched(launch);
 }
 
 static void prepare(struct launch *launch, uint64_t flags, struct keel_ref target,
@@ -294,27 +274,99 @@ int keel_await(struct keel *keel, struct keel_future *future, struct keel_bytes 
 
 /* ---- Callbacks ---- */
 
-/* Spares a thread the wait for the loop's holder, at the price of a copy. */
-static void post_copy(struct keel *keel, const struct launch *original)
+/* Calls that threads have left for the loop's holder, to spare themselves the wait for it. They
+ * share one operation, so that a call costs no allocation. */
+struct bundle {
+    struct operation operation;
+    struct buffer calls; /* Each a `struct posted`, and then its record. */
+    size_t issued_bytes;
+    struct keel_future *future; /* Of the next call, if that has had to wait for credit. */
+};
+
+struct posted {
+    keel_callback *done;
+    void *context;
+    size_t record_bytes;
+};
+
+/* Returns false if it has to wait for credit. */
+static bool issue_next_posted(struct bundle *bundle)
 {
-    struct launch *launch = must_alloc(sizeof *launch);
-    *launch = *original;
-    struct flow_record *record = &launch->record;
-    struct bytes *const parts[] = {&record->message.body, &record->target.type, &record->target.id,
-                                   &record->name, &record->key};
-    copy_parts(&launch->copy, parts, COUNT_OF(parts));
-    keel->process->posted_bytes += posted_bytes(launch);
-    operation_post(keel, &launch->operation);
+    struct posted posted;
+    const struct bytes rest = bytes_after(buffer_bytes(&bundle->calls), bundle->issued_bytes);
+    memcpy(&posted, rest.data, sizeof posted);
+    struct launch launch = {
+        .operation.keel = bundle->operation.keel,
+        .done = posted.done,
+        .context = posted.context,
+        .future = bundle->future,
+    };
+    CHECK(flow_take_record(bytes_slice(rest, sizeof posted, posted.record_bytes), &launch.record));
+    struct error error;
+    const int status = issue_launch(&launch.operation, &error);
+    bundle->future = status == -EAGAIN ? launch.future : NULL;
+    if (status == -EAGAIN)
+        return false;
+    if (status < 0)
+        launch_refused(&launch.operation, &error);
+    bundle->issued_bytes += sizeof posted + posted.record_bytes;
+    return true;
+}
+
+static int issue_bundle(struct operation *operation, struct error *unused)
+{
+    struct bundle *bundle = CONTAINER_OF(operation, struct bundle, operation);
+    struct process *process = operation->keel->process;
+    scheduler_open_mailbox(process->scheduler);
+    if (process->open_bundle == bundle)
+        process->open_bundle = NULL;
+    scheduler_close_mailbox(process->scheduler, NULL);
+
+    while (bundle->issued_bytes < bundle->calls.size) {
+        if (!issue_next_posted(bundle))
+            return -EAGAIN;
+    }
+    process->posted_bytes -= bundle->calls.size;
+    buffer_free(&bundle->calls);
+    free(bundle);
+    return OPERATION_DONE;
+}
+
+static void post(struct process *process, const struct launch *launch)
+{
+    struct errand *fresh = NULL;
+    scheduler_open_mailbox(process->scheduler);
+    if (!process->open_bundle) {
+        process->open_bundle = NEW(struct bundle);
+        process->open_bundle->operation.issue = issue_bundle;
+        buffer_reserve(&process->open_bundle->calls, KIB);
+        fresh = operation_errand(&process->handle, &process->open_bundle->operation);
+    }
+    struct buffer *calls = &process->open_bundle->calls;
+    const size_t start = calls->size;
+    buffer_extend(calls, sizeof(struct posted));
+    flow_put_record(calls, &launch->record);
+    const struct posted posted = {launch->done, launch->context,
+                                  calls->size - start - sizeof posted};
+    memcpy(calls->data + start, &posted, sizeof posted);
+    process->posted_bytes += calls->size - start;
+    scheduler_close_mailbox(process->scheduler, fresh);
+}
+
+static bool may_post(const struct process *process, const struct launch *launch)
+{
+    struct error error;
+    return !scheduler_on_fiber(process->scheduler) && !launch->invalid &&
+           process->posted_bytes + flow_record_bytes(&launch->record) <= POSTED_BYTES_MAX &&
+           flow_check_record(&launch->record, &error) == 0;
 }
 
 static void launch_async(struct keel *keel, struct launch *launch)
 {
-    struct process *process = keel->process;
-    if (scheduler_on_fiber(process->scheduler) || launch->invalid ||
-        process->posted_bytes + flow_record_bytes(&launch->record) > POSTED_BYTES_MAX)
-        operation_perform(&process->handle, &launch->operation);
+    if (may_post(keel->process, launch))
+        post(keel->process, launch);
     else
-        post_copy(&process->handle, launch);
+        operation_perform(&keel->process->handle, &launch->operation);
 }
 
 void keel_call_async(struct keel *keel, struct keel_ref target, const char *method,

@@ -78,12 +78,11 @@ int operation_perform(struct keel *keel, struct operation *operation)
     return operation->status;
 }
 
-void operation_post(struct keel *keel, struct operation *operation)
+struct errand *operation_errand(struct keel *keel, struct operation *operation)
 {
-    CHECK(operation->refused);
     operation->keel = keel;
     operation->errand.start = start;
-    scheduler_post(keel->process->scheduler, &operation->errand);
+    return &operation->errand;
 }
 
 /* ---- Records and queries ---- */

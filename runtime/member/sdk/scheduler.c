@@ -2,6 +2,7 @@
 #include "runtime/member/sdk/scheduler_internal.h"
 
 #include <errno.h>
+#include <sched.h>
 #include <stdlib.h>
 #include <time.h>
 
@@ -299,13 +300,12 @@ void errand_finish(struct scheduler *scheduler, struct errand *errand)
     unlock(scheduler);
 }
 
-/* With the mutex. */
-static void mail(struct scheduler *scheduler, struct errand *errand)
+/* With the mutex. Returns whether the holder must be woken. */
+static bool mail(struct scheduler *scheduler, struct errand *errand)
 {
     list_append(&scheduler->inbox, &errand->link);
     /* The holder looks without the mutex, so the flag must be up before it wakes. */
-    if (!atomic_exchange(&scheduler->has_mail, true) && !scheduler->free)
-        loop_wake(scheduler->loop);
+    return !atomic_exchange(&scheduler->has_mail, true) && !scheduler->free;
 }
 
 static void drive_for(struct scheduler *scheduler, const struct errand *errand)
@@ -322,7 +322,8 @@ void scheduler_perform_on_thread(struct scheduler *scheduler, struct errand *err
     pthread_cond_t finished = PTHREAD_COND_INITIALIZER;
     errand->thread = &finished;
     lock(scheduler);
-    mail(scheduler, errand);
+    if (mail(scheduler, errand))
+        loop_wake(scheduler->loop);
     while (!errand->finished) {
         if (scheduler->free && !scheduler->for_worker) {
             scheduler->free = false;
@@ -343,13 +344,30 @@ void scheduler_perform_on_thread(struct scheduler *scheduler, struct errand *err
     CHECK(pthread_cond_destroy(&finished) == 0);
 }
 
-void scheduler_post(struct scheduler *scheduler, struct errand *errand)
+void scheduler_open_mailbox(struct scheduler *scheduler)
 {
     lock(scheduler);
-    mail(scheduler, errand);
-    if (scheduler->free)
+}
+
+/* The holder may take this core as soon as it wakes, and must not find the mutex taken then. */
+void scheduler_close_mailbox(struct scheduler *scheduler, struct errand *errand)
+{
+    const bool waking = errand && mail(scheduler, errand);
+    if (errand && scheduler->free)
         call_worker(scheduler);
+    if (waking)
+        scheduler->waker_count++;
     unlock(scheduler);
+    if (waking) {
+        loop_wake(scheduler->loop);
+        scheduler->waker_count--;
+    }
+}
+
+void scheduler_post(struct scheduler *scheduler, struct errand *errand)
+{
+    scheduler_open_mailbox(scheduler);
+    scheduler_close_mailbox(scheduler, errand);
 }
 
 /* ---- Life ---- */
@@ -408,6 +426,8 @@ void scheduler_close(struct scheduler *scheduler)
         lock(scheduler);
     }
     unlock(scheduler);
+    while (scheduler->waker_count > 0)
+        sched_yield();
     strands_free(scheduler);
     free_scheduler(scheduler);
 }

@@ -58,6 +58,11 @@ void scheduler_perform(struct scheduler *scheduler, struct errand *errand);
 /* Has the errand started, without waiting. It stays alive until then. */
 void scheduler_post(struct scheduler *scheduler, struct errand *errand);
 
+/* One thread at a time is between these two, which must not take long. The second posts the errand
+ * unless it is null, ahead of any that is posted after the mailbox is next opened. */
+void scheduler_open_mailbox(struct scheduler *scheduler);
+void scheduler_close_mailbox(struct scheduler *scheduler, struct errand *errand);
+
 bool scheduler_on_fiber(const struct scheduler *scheduler);
 
 /* The running fiber's, or else the thread's. */

@@ -27,6 +27,7 @@ struct scheduler {
     _Atomic uint64_t loans; /* Counts the times that a fiber was resumed. */
     _Atomic uint64_t ticks;
     _Atomic enum watcher_state watcher_state;
+    _Atomic size_t waker_count; /* Threads that have posted, and are about to wake the loop. */
 
     /* The mutex guards every change to the rest. */
     pthread_mutex_t mutex;

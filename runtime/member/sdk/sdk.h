@@ -41,6 +41,7 @@ struct process {
     _Atomic bool joined, ended;
     uint64_t member_id;          /* Set before `joined`. */
     _Atomic size_t posted_bytes; /* Of asynchronous calls that threads have left for the holder. */
+    struct bundle *open_bundle;  /* The one that they add to. The mailbox guards it. */
 
     /* The rest is for the loop's holder. */
     struct member *member;
@@ -95,9 +96,9 @@ enum { OPERATION_DONE = 1 };
 /* Issues the operation once there is credit for it, and waits for its answer. */
 int operation_perform(struct keel *keel, struct operation *operation);
 
-/* The same, for one whose `issue` never leaves an answer to wait for. Returns at once. Neither
- * `issue`, when it is done, nor `refused` is followed by any use of the operation. */
-void operation_post(struct keel *keel, struct operation *operation);
+/* Its errand, to be posted, if its `issue` can only return -EAGAIN or OPERATION_DONE. After the
+ * latter nothing uses the operation. */
+struct errand *operation_errand(struct keel *keel, struct operation *operation);
 
 /* Tries the starved operations again. */
 void operations_retry(struct process *process);
