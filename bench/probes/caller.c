@@ -2,7 +2,8 @@
  *
  *   actors COUNT       spread later calls over this many actors; 1,000 at first
  *   offer RATE MS      calls at that rate per second however they fare, each timed from when it was
- *                      due: their count, the nanoseconds until the last ended, p50, p99 and p99.9
+ *                      due: their count, the nanoseconds until the last ended, p50, p99 and p99.9,
+ *                      and the p99 of how late this probe was in making them
  */
 #include <inttypes.h>
 #include <pthread.h>
@@ -78,6 +79,10 @@ static void load(uint64_t in_flight, uint64_t milliseconds)
     printf("%" PRIu64 " %" PRIu64, completed, probe_now() - start);
 }
 
+/* Waking for every few calls would take a fifth of a core from the system under test. The wait for
+ * the next tick counts as part of a call's time. */
+#define OFFER_TICK (200 * MICROSECOND)
+
 static struct histogram delays;
 static pthread_mutex_t delays_mutex = PTHREAD_MUTEX_INITIALIZER;
 
@@ -95,16 +100,22 @@ static void offer(uint64_t rate, uint64_t milliseconds)
     const uint64_t count = max_u64(rate * milliseconds / 1000, 1), start = probe_now();
     delays = (struct histogram){0};
     outstanding = count;
-    for (uint64_t i = 0; i < count; i++) {
+    struct histogram lateness = {0};
+    for (uint64_t i = 0, woke_at = 0; i < count; i++) {
         const uint64_t due = start + i * SECOND / rate;
-        if (due > probe_now())
-            probe_sleep_until(due);
+        uint64_t now = probe_now();
+        if (due > now) {
+            probe_sleep_until(max_u64(due, woke_at + OFFER_TICK));
+            now = woke_at = probe_now();
+        }
+        histogram_add(&lateness, now - due);
         call_next_actor(record_delay, (void *)(uintptr_t)due);
     }
     await(&drained);
     printf("%" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64, count, probe_now() - start,
            histogram_quantile(&delays, 0.5), histogram_quantile(&delays, 0.99),
            histogram_quantile(&delays, 0.999));
+    printf(" %" PRIu64, histogram_quantile(&lateness, 0.99));
 }
 
 static void serve(struct keel *unused, void *served)

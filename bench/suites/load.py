@@ -1,7 +1,7 @@
 """Latency against offered rate, in an open loop, each call timed from when it was due.
 
 The rates are shares of the peak that a closed loop reaches. Checkpoints and trimming go on as they
-do by default.
+do by default. `late_p99_us` is a control: how late the caller itself was, before Keel had the call.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -29,9 +29,10 @@ def sweep(sandbox: Sandbox, mode: str, seconds: int) -> Rows:
     for percent in PERCENTS:
         rate = round(peak * percent / 100)
         progress(f"{mode}: {rate:,} calls/s")
-        count, elapsed_ns, *delays_ns = rig.caller.ask("offer", rate, seconds * 1000)
+        count, elapsed_ns, *delays_ns, late_ns = rig.caller.ask("offer", rate, seconds * 1000)
         row = {"offered_per_s": float(rate), "per_s": round(count / elapsed_ns * 1e9)}
         row |= {name: round(ns / 1000) for name, ns in zip(PERCENTILES, delays_ns, strict=True)}
+        row["late_p99_us"] = round(late_ns / 1000)
         rows[f"{mode}-{percent}%"] = row | {"p99_vs_p50": round(delays_ns[1] / delays_ns[0], 1)}
     return rows
 
