@@ -60,9 +60,12 @@ def stream(system: Brokers, client: KafkaProbe, count: int, size: int) -> dict[s
     """Produces the records, and then consumes them."""
     figures = {}
     for verb in ("produce", "consume"):
-        before_s = system.cpu_s()
+        before_s, client_before_s = system.cpu_s(), client.process.cpu_s()
         (nanoseconds,) = client.ask(verb, count, size)
-        figures[verb] = {"per_s": count / nanoseconds * 1e9}
+        figures[verb] = {
+            "per_s": count / nanoseconds * 1e9,
+            "client_cpu_ns": (client.process.cpu_s() - client_before_s) / count * 1e9,
+        }
         if system.processes:
             figures[verb]["cpu_ns"] = (system.cpu_s() - before_s) / count * 1e9
             figures[verb]["memory_mib"] = system.resident_bytes() / 2**20

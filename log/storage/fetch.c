@@ -127,11 +127,8 @@ static void window_read(struct job *job, int64_t result);
 static void read_window(struct fetch *fetch)
 {
     const uint64_t wanted = min_u64(fetch->read->bytes_max, READ_BYTES_MAX);
-    const uint64_t reach = segment_reach(fetch->segment, fetch->read->position, wanted);
-    const uint64_t offset = fetch->walk.offset;
-    const uint64_t left = max_u64(fetch->segment->end, offset) - offset;
     const uint64_t size =
-        reach > offset ? reach - offset : min_u64(wanted + INDEX_FINE_BYTES, left);
+        segment_read_bytes(fetch->segment, fetch->read->position, fetch->walk.offset, wanted);
     /* Nobody would borrow from a window that an earlier read has left far too large. */
     blocks_release(&fetch->walk.window, 2 * max_u64(size, wanted));
     job_run(&fetch->job, fetch->job.entry, walk_read(&fetch->walk, fetch->file, size), window_read);

@@ -70,9 +70,8 @@ uint64_t segment_seek(const struct segment *segment, uint64_t position)
     return count > 0 ? segment->points[count - 1].offset : 0;
 }
 
-uint64_t segment_reach(const struct segment *segment, uint64_t position, size_t bytes)
+static uint64_t reach_of(const struct segment *segment, uint64_t position, uint64_t limit)
 {
-    const uint64_t limit = segment_seek(segment, position) + bytes + INDEX_FINE_BYTES;
     size_t point = points_up_to(segment, position);
     if (segment->end <= limit || point == segment->point_count)
         return min_u64(segment->end, limit);
@@ -84,6 +83,14 @@ uint64_t segment_reach(const struct segment *segment, uint64_t position, size_t 
            segment->points[point + 1].offset + INDEX_FINE_BYTES <= limit)
         point++;
     return segment->points[point].offset;
+}
+
+uint64_t segment_read_bytes(const struct segment *segment, uint64_t position, uint64_t offset,
+                            size_t bytes)
+{
+    const uint64_t most = bytes + INDEX_FINE_BYTES;
+    const uint64_t reach = reach_of(segment, position, segment_seek(segment, position) + most);
+    return reach > offset ? reach - offset : min_u64(most, max_u64(segment->end, offset) - offset);
 }
 
 bool segment_point_is_coarse(const struct segment *segment, size_t point)

@@ -55,9 +55,10 @@ bool segment_note(struct segment *segment, struct index_point point);
 /* Where to start a walk that is to meet `position`. */
 uint64_t segment_seek(const struct segment *segment, uint64_t position);
 
-/* Where a read of about `bytes` for such a walk should stop: at the start of a frame if the index
- * knows one, so that none is cut in two and read again. */
-uint64_t segment_reach(const struct segment *segment, uint64_t position, size_t bytes);
+/* How much such a walk should read at `offset`, if it wants about `bytes`: up to the start of a
+ * frame if the index knows one, so that none is cut in two and read again. */
+uint64_t segment_read_bytes(const struct segment *segment, uint64_t position, uint64_t offset,
+                            size_t bytes);
 
 bool segment_point_is_coarse(const struct segment *segment, size_t point);
 void segment_forget_fine_points(struct segment *segment);
