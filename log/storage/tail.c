@@ -10,9 +10,15 @@ static struct tail_entry *entry_at(const struct tail *tail, size_t index)
     return &tail->ring[(tail->head + index) & (tail->capacity - 1)];
 }
 
+/* Memory that batches share counts for each, which errs on the safe side. */
+static size_t memory_bytes(const struct tail_entry *entry)
+{
+    return (entry->memory ? entry->memory->size : entry->size) + ENTRY_OVERHEAD_BYTES;
+}
+
 static void drop(struct tail *tail, struct tail_entry *entry)
 {
-    tail->bytes -= entry->size + ENTRY_OVERHEAD_BYTES;
+    tail->bytes -= memory_bytes(entry);
     tail->count--;
     if (entry->memory)
         shared_release(entry->memory);
@@ -63,7 +69,7 @@ void tail_append(struct tail *tail, const struct batch *batch)
     struct tail_entry *entry = entry_at(tail, tail->count++);
     *entry = (struct tail_entry){.last = batch->last, .size = batch->bytes.size};
     keep_bytes(entry, batch);
-    tail->bytes += entry->size + ENTRY_OVERHEAD_BYTES;
+    tail->bytes += memory_bytes(entry);
 }
 
 size_t tail_find(const struct tail *tail, uint64_t position)
