@@ -6,6 +6,9 @@
 /* A thread that has left this much for the loop's holder waits for its next call to be sent. */
 #define POSTED_BYTES_MAX (4 * MIB)
 
+/* No more is copied, or moved by a buffer's growth, while the mailbox is open. */
+#define BUNDLE_BYTES_ENOUGH (32 * KIB)
+
 /* A call that outlives the function that made it. With the loop held, until it is answered. */
 struct keel_future {
     struct process *process;
@@ -326,31 +329,54 @@ static int issue_bundle(struct operation *operation, struct error *unused)
         if (!issue_next_posted(bundle))
             return -EAGAIN;
     }
-    process->posted_bytes -= bundle->calls.size;
+    process->posted_bytes -= bundle->calls.capacity;
     buffer_free(&bundle->calls);
     free(bundle);
     return OPERATION_DONE;
 }
 
-static void post(struct process *process, const struct launch *launch)
+static struct bundle *new_bundle(void)
 {
-    struct errand *fresh = NULL;
-    scheduler_open_mailbox(process->scheduler);
-    if (!process->open_bundle) {
-        process->open_bundle = NEW(struct bundle);
-        process->open_bundle->operation.issue = issue_bundle;
-        buffer_reserve(&process->open_bundle->calls, KIB);
-        fresh = operation_errand(&process->handle, &process->open_bundle->operation);
-    }
-    struct buffer *calls = &process->open_bundle->calls;
-    const size_t start = calls->size;
+    struct bundle *bundle = NEW(struct bundle);
+    bundle->operation.issue = issue_bundle;
+    return bundle;
+}
+
+static void add_to_bundle(struct process *process, struct bundle *bundle,
+                          const struct launch *launch)
+{
+    struct buffer *calls = &bundle->calls;
+    const size_t start = calls->size, capacity = calls->capacity;
+    if (capacity == 0)
+        buffer_reserve(calls, KIB);
     buffer_extend(calls, sizeof(struct posted));
     flow_put_record(calls, &launch->record);
     const struct posted posted = {launch->done, launch->context,
                                   calls->size - start - sizeof posted};
     memcpy(calls->data + start, &posted, sizeof posted);
-    process->posted_bytes += calls->size - start;
+    process->posted_bytes += calls->capacity - capacity;
+}
+
+static void post_small(struct process *process, const struct launch *launch)
+{
+    struct errand *fresh = NULL;
+    scheduler_open_mailbox(process->scheduler);
+    if (!process->open_bundle || process->open_bundle->calls.size >= BUNDLE_BYTES_ENOUGH) {
+        process->open_bundle = new_bundle();
+        fresh = operation_errand(&process->handle, &process->open_bundle->operation);
+    }
+    add_to_bundle(process, process->open_bundle, launch);
     scheduler_close_mailbox(process->scheduler, fresh);
+}
+
+static void post_large(struct process *process, const struct launch *launch)
+{
+    struct bundle *bundle = new_bundle();
+    add_to_bundle(process, bundle, launch);
+    scheduler_open_mailbox(process->scheduler);
+    process->open_bundle = NULL; /* Or this thread's next call would overtake. */
+    scheduler_close_mailbox(process->scheduler,
+                            operation_errand(&process->handle, &bundle->operation));
 }
 
 static bool may_post(const struct process *process, const struct launch *launch)
@@ -363,10 +389,12 @@ static bool may_post(const struct process *process, const struct launch *launch)
 
 static void launch_async(struct keel *keel, struct launch *launch)
 {
-    if (may_post(keel->process, launch))
-        post(keel->process, launch);
-    else
+    if (!may_post(keel->process, launch))
         operation_perform(&keel->process->handle, &launch->operation);
+    else if (flow_record_bytes(&launch->record) < BUNDLE_BYTES_ENOUGH)
+        post_small(keel->process, launch);
+    else
+        post_large(keel->process, launch);
 }
 
 void keel_call_async(struct keel *keel, struct keel_ref target, const char *method,

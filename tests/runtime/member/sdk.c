@@ -203,15 +203,42 @@ static void *call_from_thread(void *id)
     return NULL;
 }
 
-static void the_calls_of_each_thread_start_in_order(void **state)
+/* Without a pause, so that small calls fill bundles and large ones come between. */
+static void *post_from_thread(void *id)
+{
+    enum { LARGE_BYTES = 40000 };
+    char *argument = must_calloc(1, LARGE_BYTES);
+    for (uint64_t i = 0; i < CALLS; i++) {
+        memcpy(argument, &i, sizeof i);
+        const struct keel_bytes number = keel_data(argument, i % 50 == 7 ? LARGE_BYTES : 1000);
+        if (i + 1 < CALLS)
+            keel_tell_async(keel, keel_actor("T", id), "append", number, NULL, NULL, NULL);
+        else
+            CHECK(keel_call(keel, keel_actor("T", id), "append", number, NULL) == 0);
+    }
+    free(argument);
+    return NULL;
+}
+
+static void run_threads(void *(*body)(void *id))
 {
     static char ids[THREADS][2] = {"a", "b", "c", "d"};
     pthread_t threads[THREADS];
     for (int i = 0; i < THREADS; i++)
-        assert_int_equal(pthread_create(&threads[i], NULL, call_from_thread, ids[i]), 0);
+        assert_int_equal(pthread_create(&threads[i], NULL, body, ids[i]), 0);
     for (int i = 0; i < THREADS; i++)
         assert_int_equal(pthread_join(threads[i], NULL), 0);
     assert_int_equal(runs, THREADS * CALLS);
+}
+
+static void the_calls_of_each_thread_start_in_order(void **state)
+{
+    run_threads(call_from_thread);
+}
+
+static void small_and_large_calls_that_threads_post_keep_their_order(void **state)
+{
+    run_threads(post_from_thread);
 }
 
 static void note_status(void *context, int status, struct keel_bytes result)
@@ -469,6 +496,7 @@ int main(void)
         TEST(errno_follows_a_method_to_its_next_thread),
         TEST(state_outlives_the_process_and_instances_do_not),
         TEST(the_calls_of_each_thread_start_in_order),
+        TEST(small_and_large_calls_that_threads_post_keep_their_order),
         TEST(n7_closing_sends_the_tells_that_were_waiting_for_credit),
         TEST(every_callback_runs_once_and_may_block),
         TEST(a_drain_ends_serving_and_wakes_tasks),
