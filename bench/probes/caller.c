@@ -3,7 +3,7 @@
  *   actors COUNT       spread later calls over this many actors; 1,000 at first
  *   offer RATE MS      calls at that rate per second however they fare, each timed from when it was
  *                      due: their count, the nanoseconds until the last ended, p50, p99 and p99.9,
- *                      and the p99 of how late this probe was in making them
+ *                      and p50 and p99 of how late this probe was in making them
  */
 #include <inttypes.h>
 #include <pthread.h>
@@ -115,7 +115,8 @@ static void offer(uint64_t rate, uint64_t milliseconds)
     printf("%" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64, count, probe_now() - start,
            histogram_quantile(&delays, 0.5), histogram_quantile(&delays, 0.99),
            histogram_quantile(&delays, 0.999));
-    printf(" %" PRIu64, histogram_quantile(&lateness, 0.99));
+    printf(" %" PRIu64 " %" PRIu64, histogram_quantile(&lateness, 0.5),
+           histogram_quantile(&lateness, 0.99));
 }
 
 static void serve(struct keel *unused, void *served)

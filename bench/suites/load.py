@@ -1,7 +1,8 @@
 """Latency against offered rate, in an open loop, each call timed from when it was due.
 
 The rates are shares of the peak that a closed loop reaches. Checkpoints and trimming go on as they
-do by default. `late_p99_us` is a control: how late the caller itself was, before Keel had the call.
+do by default. `late_*` are a control: how late the caller itself was, before Keel had the call.
+`p99_vs_p50` takes the median lateness off the median, which would otherwise flatter the ratio.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -15,6 +16,7 @@ from harness import Sandbox
 PERCENTS = (1, 10, 25, 50, 75, 90)
 PEAK_IN_FLIGHT = (1024, 2048, 4096)
 PERCENTILES = {"p50_us": "p50", "p99_us": "p99", "p999_us": "p99.9"}
+TIMES = (*PERCENTILES, "late_p50_us", "late_p99_us")
 MODES = ("sync", "replicated")
 
 
@@ -29,11 +31,11 @@ def sweep(sandbox: Sandbox, mode: str, seconds: int) -> Rows:
     for percent in PERCENTS:
         rate = round(peak * percent / 100)
         progress(f"{mode}: {rate:,} calls/s")
-        count, elapsed_ns, *delays_ns, late_ns = rig.caller.ask("offer", rate, seconds * 1000)
+        count, elapsed_ns, *times_ns = rig.caller.ask("offer", rate, seconds * 1000)
         row = {"offered_per_s": float(rate), "per_s": round(count / elapsed_ns * 1e9)}
-        row |= {name: round(ns / 1000) for name, ns in zip(PERCENTILES, delays_ns, strict=True)}
-        row["late_p99_us"] = round(late_ns / 1000)
-        rows[f"{mode}-{percent}%"] = row | {"p99_vs_p50": round(delays_ns[1] / delays_ns[0], 1)}
+        row |= {name: round(ns / 1000) for name, ns in zip(TIMES, times_ns, strict=True)}
+        row["p99_vs_p50"] = round(row["p99_us"] / max(row["p50_us"] - row["late_p50_us"], 1), 1)
+        rows[f"{mode}-{percent}%"] = row
     return rows
 
 
