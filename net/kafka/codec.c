@@ -63,7 +63,7 @@ static union value default_of(const struct kafka_field *field)
     case KAFKA_TYPE_int64:
         return (union value){.int64 = field->value};
     default:
-        return (union value){.bulk = {{0}}};
+        return (union value){.bulk.rope = NULL};
     }
 }
 
@@ -142,7 +142,7 @@ static union value take_value(struct decoder *decoder, const struct kafka_field 
         bytes_copy(&value.uuid, take_bytes(in, sizeof value.uuid));
         return value;
     case KAFKA_TYPE_bulk:
-        return (union value){.bulk = {take_sized(decoder, false)}};
+        return (union value){.bulk.bytes = take_sized(decoder, false)};
     case KAFKA_TYPE_STRUCTS:
     case KAFKA_TYPE_VALUES:
         return (union value){.array = take_array(decoder, field)};

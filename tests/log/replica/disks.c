@@ -33,7 +33,11 @@ static void note_status(struct replica_read *read, int status)
 static struct reading read_from(struct node *node, uint64_t first, bool skip_trimmed)
 {
     struct reading reading = {
-        .read = {first, node->applied, skip_trimmed, note_record, note_status, NULL},
+        .read = {.first = first,
+                 .last = node->applied,
+                 .skip_trimmed = skip_trimmed,
+                 .record = note_record,
+                 .done = note_status},
         .status = 1,
     };
     replica_read(node->replica, &reading.read);
