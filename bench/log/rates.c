@@ -33,10 +33,11 @@ struct run {
     const uint8_t *noise;
 };
 
+/* In huge pages, as the log's own buffers are: direct writes from small ones can be far slower. */
 static const uint8_t *make_noise(void)
 {
     struct random random = {1};
-    uint64_t *words = must_alloc_aligned(BLOCK_BYTES, NOISE_BYTES);
+    uint64_t *words = must_alloc_huge(NOISE_BYTES);
     for (size_t i = 0; i < NOISE_BYTES / sizeof *words; i++)
         words[i] = random_next(&random);
     return (const uint8_t *)words;
