@@ -2,8 +2,8 @@
 
 Both have three replicas on loopback. `replicated` is compared with Kafka's default, and `sync` with
 flush.messages=1. Rows named `port-` are the same librdkafka client against Keel's Kafka port. CPU
-and memory are those of all three servers together. A quick run leaves the JVMs little time to warm
-up, so it understates Kafka.
+and memory are those of all three servers together. `paper_vs_kafka` is the paper's "KAR Actor" over
+its "Kafka Only". A quick run leaves the JVMs little time to warm up, so it understates Kafka.
 """
 
 import statistics
@@ -23,6 +23,7 @@ from harness.kafka import KafkaCluster
 MODES = {"replicated": (), "sync": ("flush.messages=1",)}
 SIZES = {"100B": 100, "1KiB": 1024}
 PARTITIONS = 6
+PAPER_VS_KAFKA = 1.26
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -53,6 +54,7 @@ def round_trips(
         for name in (f"port-{mode}", f"actor-{mode}"):
             add_ratio(rows, "vs_kafka", "p50_us", name, f"kafka-{mode}")
             add_ratio(rows, "p99_vs_kafka", "p99_us", name, f"kafka-{mode}")
+    rows["actor-replicated"]["paper_vs_kafka"] = PAPER_VS_KAFKA
     return rows
 
 

@@ -1,7 +1,8 @@
 """Latency against offered rate, in an open loop, each call timed from when it was due.
 
 The rates are shares of the peak that a closed loop reaches. Checkpoints and trimming go on as they
-do by default. `late_*` are a control: how late the caller itself was, before Keel had the call.
+do by default. `late_*` say how late the caller was in making a call: because it was not run, or in
+overload because Keel held it back.
 `p99_vs_p50` takes the median lateness off the median, which would otherwise flatter the ratio.
 """
 
