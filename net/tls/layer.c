@@ -18,6 +18,7 @@ struct layer {
     SSL *session;
     struct bytes incoming;
     bool established;
+    bool output_waits;    /* For input. */
     struct timer give_up; /* On a handshake that stream_finish() waits for. */
 };
 
@@ -113,10 +114,16 @@ static void flush(struct stream *stream)
     struct iovec piece;
     for (size_t at = 0; layer->inner && rope_pieces(&stream->output, at, &piece, 1);
          at += piece.iov_len) {
-        if (!SSL_write_ex(layer->session, piece.iov_base, piece.iov_len, &(size_t){0})) {
-            ERR_clear_error(); /* Only a connection that is over refuses, as reading reports. */
-            break;
+        if (SSL_write_ex(layer->session, piece.iov_base, piece.iov_len, &(size_t){0}))
+            continue;
+        /* A message of the peer's, such as a ticket, is partly here. Only input can start that
+         * wait, so it meets the first piece, and on_received() sees it end. */
+        if (SSL_get_error(layer->session, 0) == SSL_ERROR_WANT_READ && at == 0) {
+            layer->output_waits = true;
+            return;
         }
+        ERR_clear_error(); /* The connection is over, as reading reports. */
+        break;
     }
     rope_reset(&stream->output, OUTPUT_KEEP_BYTES);
 }
@@ -206,6 +213,10 @@ static void on_received(void *context, struct bytes data)
                 establish(layer);
             break;
         case SSL_ERROR_WANT_READ:
+            if (layer->output_waits) {
+                layer->output_waits = false;
+                stream_sent(&layer->stream);
+            }
             return;
         case SSL_ERROR_ZERO_RETURN:
             end(layer, 0);
