@@ -1,4 +1,4 @@
-"""Whether a busy machine passes for a failure: 256 calls in flight, with a spinner on every core."""
+"""Whether a busy machine passes for a failure: 256 calls in flight, and a spinner on each core."""
 
 import os
 import time
