@@ -34,6 +34,7 @@ struct segment {
     struct index_point *points;
     size_t point_count, point_capacity;
 
+    bool recycled;  /* In this run, from a file whose blocks hold stale frames. */
     int file;       /* Open for the writer, or -1. */
     unsigned users; /* Writes and syncs that are not over. */
 };

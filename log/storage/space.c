@@ -175,13 +175,14 @@ static bool may_go(const struct store *store, const struct litter *litter)
            (!litter->segment || litter->segment->users == 0);
 }
 
-/* Only direct writes gain by it. A buffered one would first read the old page from the disk. */
+/* Removing a file makes the disk discard its blocks, and the nodes all do that at the same moment.
+ * Syncs of a new one must also commit the file system's journal. */
 static bool worth_recycling(const struct store *store, const struct segment *segment)
 {
     const struct space *space = &store->space;
-    return segment && store->manifest.durability == DURABILITY_SYNC && !space->full &&
-           space->spare_count < SPARES_MAX && segment->capacity == store->options.segment_bytes &&
-           segment->end <= segment->capacity && segment->end > segment->capacity / 2;
+    return segment && !space->full && space->spare_count < SPARES_MAX &&
+           segment->capacity == store->options.segment_bytes && segment->end <= segment->capacity &&
+           segment->end > segment->capacity / 2;
 }
 
 static void removed(struct job *job, int64_t result)
@@ -332,6 +333,7 @@ static void make_standby(struct store *store)
     if (space->spare_count > 0) {
         const struct entry spare = {ENTRY_SEGMENT, space->spares[--space->spare_count]};
         segment->capacity = store->options.segment_bytes;
+        segment->recycled = true;
         store->stats.segments_recycled++;
         job_rename(&space->maker, spare, segment_entry(segment), open_for_writer);
     } else {

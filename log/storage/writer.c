@@ -191,14 +191,15 @@ static void issue(struct store *store, struct write *write)
         .kind = FILE_WRITE,
         .file = write->segment->file,
         .offset = write->offset,
-        .size = write->size,
     };
     write->started_at = loop_now(store->loop);
     if (writes_are_durable(store)) {
         op.from = blocks_data(&write->blocks);
+        op.size = write->size;
         job_run(&write->job, segment_entry(write->segment), op, finish_write);
     } else {
         op.rope = &write->rope;
+        op.size = rope_size(&write->rope);
         job_run_now(&write->job, segment_entry(write->segment), op, finish_write);
     }
 }
@@ -272,6 +273,18 @@ static void fill(struct store *store, struct write *write, size_t index, size_t 
     }
 }
 
+/* Before the kernel changes part of a block that it has not cached, it reads the rest from the
+ * disk, and the loop would wait for that. So the first write to reach a stale block covers all of
+ * it. */
+static void cover_last_block(struct write *write)
+{
+    const uint64_t end = write->offset + write->size;
+    const uint64_t block_end = round_up(end, FILE_BLOCK_BYTES);
+    if (block_end > round_up(write->offset, FILE_BLOCK_BYTES) &&
+        block_end <= write->segment->capacity)
+        memset(buffer_extend(&write->rope.own, block_end - end), 0, block_end - end);
+}
+
 static bool start_write(struct store *store)
 {
     struct writer *writer = &store->writer;
@@ -285,6 +298,8 @@ static bool start_write(struct store *store)
     write->segment = segment;
     write->done = false;
     fill(store, write, index, plan(store, write, index));
+    if (segment->recycled && !writes_are_durable(store))
+        cover_last_block(write);
     segment->users++;
     segment->end += write->size;
     segment->last = writer->taken = write->last;

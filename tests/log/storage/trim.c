@@ -1,4 +1,5 @@
 /* Checkpoints, trimming, and their transfer. */
+#include "log/storage/frame.h"
 #include "tests/log/storage/subject.h"
 
 static struct subject *opened(enum durability mode, struct keeping keeping, struct subject *beside)
@@ -28,9 +29,9 @@ static void restart(struct subject *subject)
     subject_verify(subject);
 }
 
-static void a16_disk_levels_off_and_segments_are_recycled(void **state)
+static void check_recycling(enum durability mode)
 {
-    struct subject *subject = opened(DURABILITY_SYNC, (struct keeping){0}, NULL);
+    struct subject *subject = opened(mode, (struct keeping){0}, NULL);
     load(subject, 200);
     const uint64_t made = store_stats(subject->store)->segments_made;
     load(subject, 800);
@@ -39,7 +40,31 @@ static void a16_disk_levels_off_and_segments_are_recycled(void **state)
 
     /* The stale frames in a recycled file are neither log nor a torn tail. */
     restart(subject);
-    assert_int_equal(subject->recovery.doubts, 0);
+    assert_int_equal(subject->recovery.doubts, mode == DURABILITY_SYNC ? 0 : DOUBT_REBOOT);
+    subject_free(subject);
+}
+
+static void a16_disk_levels_off_and_segments_are_recycled(void **state)
+{
+    check_recycling(DURABILITY_SYNC);
+    check_recycling(DURABILITY_REPLICATED);
+}
+
+/* Else the kernel would read the block's stale rest from the disk, while the loop waits. */
+static void cached_writes_cover_the_stale_blocks_that_they_reach(void **state)
+{
+    struct subject *subject = opened(DURABILITY_REPLICATED, (struct keeping){0}, NULL);
+    load(subject, 400);
+    assert_true(store_stats(subject->store)->segments_recycled > 1);
+    for (unsigned i = 0; i < 50; i++) {
+        load(subject, 1);
+        const struct location last = subject_locate(subject, subject->last);
+        const struct bytes file = disk_contents(subject->computer, last.path);
+        size_t at = last.offset + frame_bytes(load_u32(file.data + last.offset + 4));
+        for (; at % FILE_BLOCK_BYTES != 0; at++)
+            assert_int_equal(file.data[at], 0);
+    }
+    subject_verify(subject);
     subject_free(subject);
 }
 
@@ -245,6 +270,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a16_disk_levels_off_and_segments_are_recycled),
+        cmocka_unit_test(cached_writes_cover_the_stale_blocks_that_they_reach),
         cmocka_unit_test(small_disk_never_fills),
         cmocka_unit_test(a15_old_records_are_kept_without_pinning_the_log),
         cmocka_unit_test(space_returns_around_a_sparse_range_and_when_it_expires),
