@@ -38,6 +38,15 @@ static inline uint64_t round_up(uint64_t value, uint64_t multiple)
     return (value + multiple - 1) / multiple * multiple;
 }
 
+/* Starts to bring an object into the cache, to be changed soon. */
+static inline void prefetch(const void *object, size_t size)
+{
+    const size_t line_bytes = 64;
+    for (size_t at = 0; at < size; at += line_bytes)
+        __builtin_prefetch((const char *)object + at, 1);
+    __builtin_prefetch((const char *)object + size - 1, 1);
+}
+
 /* These abort when memory runs out: a crash is a failure that the cluster already survives, and
  * limits keep input from choosing a size. Release the results with free(). */
 #define ALLOCATOR __attribute__((returns_nonnull, warn_unused_result))

@@ -5,7 +5,9 @@
 
 #include "log/replica/parts.h"
 
-enum { RUN_BYTES_USUAL = 512 * KIB }; /* Then the loop gets a turn. */
+/* After either, the loop gets a turn, and members start on their deliveries while more is applied.
+ */
+enum { RUN_BYTES_USUAL = 512 * KIB, RUN_RECORDS_USUAL = 256 };
 
 static void release(struct decoded_batch *decoded)
 {
@@ -135,9 +137,10 @@ static void fetch_next(struct replica *replica)
 bool apply_committed(struct replica *replica)
 {
     struct applier *applier = &replica->applier;
+    const uint64_t goal = min_u64(replica->raft.commit, applier->position + RUN_RECORDS_USUAL);
     size_t bytes = 0;
-    while (applier->position < replica->raft.commit && !applier->reading &&
-           bytes < RUN_BYTES_USUAL && replica_is_sound(replica)) {
+    while (applier->position < goal && !applier->reading && bytes < RUN_BYTES_USUAL &&
+           replica_is_sound(replica)) {
         struct batch batch;
         if (!store_cached(replica->store, applier->position + 1, &batch)) {
             fetch_next(replica);

@@ -158,6 +158,24 @@ static void vacate(struct flow *flow, struct actor *actor)
     actor->vacant = true;
 }
 
+/* A busy host mostly returns in the order of dispatch, and by then its requests have left the
+ * cache. Each step follows a pointer that the call before this one has fetched. */
+static void prefetch_next_returns(const struct request *request)
+{
+    const struct list *end = &request->host->running, *link = request->post.next;
+    if (link == end)
+        return;
+    const struct actor *actor = REQUEST_OF(link, post)->actor;
+    if (actor && actor->queued)
+        prefetch(REQUEST_OF(actor->queue.next, lock), sizeof *request);
+    if ((link = link->next) == end)
+        return;
+    if ((actor = REQUEST_OF(link, post)->actor))
+        prefetch(actor, sizeof *actor);
+    if (link->next != end)
+        prefetch(REQUEST_OF(link->next, post), sizeof *request);
+}
+
 enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;
@@ -169,6 +187,7 @@ enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input
         return FLOW_OK;
     }
 
+    prefetch_next_returns(request);
     const bool deactivated = request->action != FLOW_RUN_METHOD && record->outcome == FLOW_OK;
     if (deactivated || (record->flags & FLOW_NO_INSTANCE))
         vacate(flow, request->actor);

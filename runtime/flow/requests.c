@@ -23,6 +23,8 @@ struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct typ
         flow->spare_request_count--;
     else
         request = must_alloc(sizeof *request);
+    if (flow->spare_request_count)
+        prefetch(REQUEST_OF(flow->spare_requests.next, link), sizeof *request);
     *request = (struct request){
         .id = id,
         .type = type,

@@ -10,6 +10,10 @@
 #define TRIM_INTERVAL (5 * SECOND)
 enum { SPARE_FIBERS_KEPT = 64 };
 
+/* Each stage of a call takes all that has come, so a backlog would go round as one lump, with one
+ * process at work and the others waiting. Sending results in slices breaks it up. */
+enum { FIBERS_PER_TURN = 256 };
+
 /* A fiber, and the work that it is doing. */
 struct strand {
     struct fiber fiber;
@@ -218,12 +222,12 @@ static bool run_strand(struct scheduler *scheduler, struct strand *strand)
     return true;
 }
 
-/* Stops at the watcher's next tick, so that many short methods do not starve the loop. */
+/* Also stops at the watcher's next tick, so that slower methods do not starve the loop. */
 bool strands_run(struct scheduler *scheduler)
 {
     const uint64_t ticks = atomic_load_explicit(&scheduler->ticks, memory_order_relaxed);
-    for (struct list *link; (link = list_pop(&scheduler->ready));) {
-        struct work *work = CONTAINER_OF(link, struct work, link);
+    for (size_t count = 0; count < FIBERS_PER_TURN && !list_empty(&scheduler->ready); count++) {
+        struct work *work = CONTAINER_OF(list_pop(&scheduler->ready), struct work, link);
         struct strand *strand = work->strand ? work->strand : assign_strand(scheduler, work);
         if (strand && !run_strand(scheduler, strand))
             return false;

@@ -240,6 +240,39 @@ static void endless_short_work_leaves_the_loop_its_turns(void **state)
     close_all();
 }
 
+static struct work lump[1024];
+static size_t lump_run, lump_run_at_first_turn;
+
+static void run_part_of_lump(struct work *work, struct strand *strand)
+{
+    lump_run++;
+}
+
+static void note_first_turn(struct task *task)
+{
+    lump_run_at_first_turn = lump_run;
+}
+
+static void spawn_lump(struct errand *errand)
+{
+    static struct task sending = {.run = note_first_turn};
+    for (size_t i = 0; i < COUNT_OF(lump); i++) {
+        lump[i].run = run_part_of_lump;
+        scheduler_spawn(scheduler, &lump[i]);
+    }
+    loop_defer(loop, &sending);
+}
+
+static void a_backlog_is_answered_in_slices(void **state)
+{
+    struct errand errand = {.start = spawn_lump};
+    open_with(4);
+    scheduler_post(scheduler, &errand);
+    close_all();
+    assert_int_equal(lump_run, COUNT_OF(lump));
+    assert_in_range(lump_run_at_first_turn, 1, COUNT_OF(lump) / 4);
+}
+
 enum { ROUNDS = 3000, CALLERS = 4 };
 
 static void trip_and_dawdle(void)
@@ -370,6 +403,7 @@ int main(void)
         cmocka_unit_test(a_calling_thread_turns_the_loop_and_a_worker_does_in_between),
         cmocka_unit_test(blocked_fibers_keep_their_threads_up_to_the_limit),
         cmocka_unit_test(endless_short_work_leaves_the_loop_its_turns),
+        cmocka_unit_test(a_backlog_is_answered_in_slices),
         cmocka_unit_test(no_errand_is_lost_as_the_loop_changes_hands),
         cmocka_unit_test(a_sleeping_worker_hears_of_every_errand),
         cmocka_unit_test(a8_new_work_leaves_fibers_for_the_work_that_it_awaits),
