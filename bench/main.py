@@ -47,6 +47,7 @@ def main() -> int:
     options = parse_options()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     build = ROOT / os.environ.get("KEEL_BUILD", "build")
+    os.sync()  # Or the kernel would write out the build during the run.
     try:
         # Not in /tmp, which is often memory, where a sync costs nothing.
         with (

@@ -41,6 +41,10 @@ def floor(sandbox: Sandbox, durability: str) -> Probe:
     return Probe(sandbox, sandbox.build / "bench/floor", durability)
 
 
+def stand_in(sandbox: Sandbox, durability: str) -> Probe:
+    return Probe(sandbox, sandbox.build / "bench/stand-in", durability)
+
+
 def start_host(cluster: Cluster) -> Process:
     host = cluster.client(cluster.sandbox.build / "bench/host")
     host.expect("^ready")

@@ -4,17 +4,26 @@ The rates are shares of the peak that a closed loop reaches. Checkpoints and tri
 do by default. `late_*` say how late the caller was in making a call: because it was not run, or in
 overload because Keel held it back.
 `p99_vs_p50` takes the median lateness off the median, which would otherwise flatter the ratio.
+
+At half the peak Keel takes turns with a stand-in that has its hops, writes and peak rate but none
+of its logic, and so shows the machine's own tail. Those rows are the turn with the middle p99.
 """
 
+import statistics
 from argparse import ArgumentParser, Namespace
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 from common import rigs
+from common.interleave import in_turns
 from common.plot import write_plot
-from common.rows import Rows, progress
+from common.probe import Probe
+from common.rows import Row, Rows, progress
 from harness import Sandbox
 
 PERCENTS = (1, 10, 25, 50, 75, 90)
+TARGET_PERCENT = 50
 PEAK_IN_FLIGHT = (1024, 2048, 4096)
 PERCENTILES = {"p50_us": "p50", "p99_us": "p99", "p999_us": "p99.9"}
 TIMES = (*PERCENTILES, "late_p50_us", "late_p99_us")
@@ -25,18 +34,51 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help="default: build/load.svg")
 
 
-def sweep(sandbox: Sandbox, mode: str, seconds: int) -> Rows:
-    rig = rigs.actor_rig(sandbox, mode)
-    peak = max(rig.caller.rate_per_s(in_flight, seconds / 2) for in_flight in PEAK_IN_FLIGHT)
+def offer(probe: Probe, rate: int, seconds: int) -> Row:
+    count, elapsed_ns, *times_ns = probe.ask("offer", rate, seconds * 1000)
+    row = {"offered_per_s": float(rate), "per_s": round(count / elapsed_ns * 1e9)}
+    row |= {name: round(ns / 1000) for name, ns in zip(TIMES, times_ns, strict=True)}
+    row["p99_vs_p50"] = round(row["p99_us"] / max(row["p50_us"] - row["late_p50_us"], 1), 1)
+    return row
+
+
+def middle_turn(turns: list[Row]) -> Row:
+    turns = sorted(turns, key=itemgetter("p99_us"))
+    spread = {"p99_least_us": turns[0]["p99_us"], "p99_most_us": turns[-1]["p99_us"]}
+    return turns[len(turns) // 2] | spread
+
+
+def match_peaks(stand_in: Probe, keel: Probe, seconds: float) -> float:
+    """Sets the stand-in's work for a peak like Keel's, and returns the ratio of the two peaks."""
+
+    def ratio_at(work: float) -> float:
+        stand_in.ask("work", max(round(work), 1))
+        turn = (PEAK_IN_FLIGHT[-1], seconds / 20)
+        return statistics.median(
+            stand_in.rate_per_s(*turn) / keel.rate_per_s(*turn) for _ in range(7)
+        )
+
+    work = 200.0
+    for _ in range(3):
+        work *= ratio_at(work)
+    return ratio_at(work)
+
+
+def sweep(sandbox: Sandbox, mode: str, seconds: int, turns: int) -> Rows:
+    keel, stand_in = rigs.actor(sandbox, mode), rigs.stand_in(sandbox, mode)
+    peak_ratio = match_peaks(stand_in, keel, seconds)
+    peak = max(keel.rate_per_s(in_flight, seconds / 2) for in_flight in PEAK_IN_FLIGHT)
     rows: Rows = {}
     for percent in PERCENTS:
-        rate = round(peak * percent / 100)
+        name, rate = f"{mode}-{percent}%", round(peak * percent / 100)
         progress(f"{mode}: {rate:,} calls/s")
-        count, elapsed_ns, *times_ns = rig.caller.ask("offer", rate, seconds * 1000)
-        row = {"offered_per_s": float(rate), "per_s": round(count / elapsed_ns * 1e9)}
-        row |= {name: round(ns / 1000) for name, ns in zip(TIMES, times_ns, strict=True)}
-        row["p99_vs_p50"] = round(row["p99_us"] / max(row["p50_us"] - row["late_p50_us"], 1), 1)
-        rows[f"{mode}-{percent}%"] = row
+        if percent != TARGET_PERCENT:
+            rows[name] = offer(keel, rate, seconds)
+            continue
+        probes = {name: keel, f"stand-in-{name}": stand_in}
+        measures = {each: partial(offer, probe, rate, seconds) for each, probe in probes.items()}
+        rows |= {each: middle_turn(taken) for each, taken in in_turns(measures, turns).items()}
+        rows[f"stand-in-{name}"]["peak_vs_keel"] = round(peak_ratio, 2)
     return rows
 
 
@@ -44,7 +86,8 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     rows: Rows = {}
     for mode in MODES:
         with sandbox.part() as part:
-            rows |= sweep(part, mode, seconds=1 if options.quick else 6)
+            seconds, turns = (1, 1) if options.quick else (6, 7)
+            rows |= sweep(part, mode, seconds, turns)
 
     series = {
         f"{mode} {label}": [
