@@ -70,7 +70,8 @@ int tls_reload(struct tls *tls, struct error *error)
     SSL_CTX_set_min_proto_version(context, tls->allow_tls12 ? TLS1_2_VERSION : TLS1_3_VERSION);
     SSL_CTX_set_verify(context, tls->skip_verification ? SSL_VERIFY_NONE : SSL_VERIFY_PEER, NULL);
     SSL_CTX_set_max_cert_list(context, CHAIN_BYTES_MAX);
-    SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS);
+    /* Output may grow, and so move, while a write waits to be repeated. */
+    SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
     SSL_CTX_set_default_passwd_cb(context, refuse_passphrase);
 
     /* No resumption: every connection is judged by the files as they are now. */

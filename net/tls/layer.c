@@ -19,7 +19,7 @@ struct layer {
     struct bytes incoming;
     bool established;
     bool output_waits;    /* For input. */
-    struct timer give_up; /* On a handshake that stream_finish() waits for. */
+    struct timer give_up; /* On the input that stream_finish() waits for. */
 };
 
 static struct layer *layer_of(const struct stream *stream)
@@ -146,13 +146,14 @@ static void receive(struct stream *stream, bool wanted)
 static void finish(struct stream *stream)
 {
     struct layer *layer = layer_of(stream);
-    if (!layer->established && !stream->ended && rope_size(&stream->output)) {
-        timer_start(stream->loop, &layer->give_up, loop_now(stream->loop) + FINISH_TIMEOUT);
+    if (rope_size(&stream->output))
+        flush(stream);
+    if (rope_size(&stream->output) && !stream->ended) {
+        if (!timer_running(&layer->give_up))
+            timer_start(stream->loop, &layer->give_up, loop_now(stream->loop) + FINISH_TIMEOUT);
         return;
     }
     if (layer->established && layer->inner) {
-        if (rope_size(&stream->output))
-            flush(stream);
         SSL_shutdown(layer->session);
         ERR_clear_error();
         let_go(layer);
@@ -194,6 +195,15 @@ static void establish(struct layer *layer)
         stream_connected(&layer->stream);
 }
 
+static void retry_output(struct layer *layer)
+{
+    layer->output_waits = false;
+    if (layer->stream.finishing)
+        finish(&layer->stream);
+    else
+        stream_sent(&layer->stream);
+}
+
 static void on_received(void *context, struct bytes data)
 {
     struct layer *layer = context;
@@ -213,10 +223,8 @@ static void on_received(void *context, struct bytes data)
                 establish(layer);
             break;
         case SSL_ERROR_WANT_READ:
-            if (layer->output_waits) {
-                layer->output_waits = false;
-                stream_sent(&layer->stream);
-            }
+            if (layer->output_waits)
+                retry_output(layer);
             return;
         case SSL_ERROR_ZERO_RETURN:
             end(layer, 0);

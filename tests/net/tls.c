@@ -82,9 +82,8 @@ static size_t converse(struct stranger *stranger)
     return size;
 }
 
-static void output_waits_for_the_rest_of_a_split_ticket(void **state)
+static void write_during_a_split_ticket(struct loop *loop, bool finish)
 {
-    struct loop *loop = *state;
     struct server server;
     server_open(&server, loop, "127.0.0.1");
     struct tls *tls = NULL;
@@ -107,6 +106,10 @@ static void output_waits_for_the_rest_of_a_split_ticket(void **state)
     put_shared_pattern(stream_rope(client.stream), 1, MESSAGE_BYTES);
     rig_idle(loop, MILLISECOND);
     assert_int_equal(stream_backlog(client.stream), MESSAGE_BYTES);
+    if (finish) {
+        stream_finish(client.stream);
+        client.stream = NULL;
+    }
     TURN_UNTIL(loop, converse(&stranger) == 1 + MESSAGE_BYTES);
     assert_pattern(buffer_bytes(&stranger.plain), 0);
 
@@ -118,8 +121,21 @@ static void output_waits_for_the_rest_of_a_split_ticket(void **state)
     tls_close(tls);
 }
 
+static void output_waits_for_the_rest_of_a_split_ticket(void **state)
+{
+    write_during_a_split_ticket(*state, false);
+}
+
+static void finishing_waits_for_it_too(void **state)
+{
+    write_during_a_split_ticket(*state, true);
+}
+
 int main(void)
 {
-    const struct CMUnitTest tests[] = {LOOP_TEST(output_waits_for_the_rest_of_a_split_ticket)};
+    const struct CMUnitTest tests[] = {
+        LOOP_TEST(output_waits_for_the_rest_of_a_split_ticket),
+        LOOP_TEST(finishing_waits_for_it_too),
+    };
     return rig_run(tests, COUNT_OF(tests));
 }
