@@ -1,10 +1,10 @@
 /* Keel's stand-in under load: the same five processes, hops and writes, with fixed arithmetic in
  * place of its logic. It keeps no state, allocates nothing and takes no checkpoint, so a call costs
- * the same at any time and in any queue. What tail it has is the machine's.
+ * the same at any time and in any queue. Its tail is what the machine does to such a design.
  *
  *   caller -> leader -> eager follower -> host -> leader -> eager follower -> caller
  *
- * Each process handles all that has come and passes it on. The lazy follower gets it in batches.
+ * Each process passes on what has come, in slices. The lazy follower gets it in batches.
  * Usage: stand-in sync|replicated. Its files are in the current directory. Beside `load`, it obeys
  *
  *   work ROUNDS        the arithmetic for a message in each process, which sets the peak rate
@@ -14,19 +14,22 @@
 #include <poll.h>
 #include <pthread.h>
 #include <semaphore.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "bench/probes/bare.h"
 #include "bench/probes/offer.h"
 
+/* These, and the sizes of slices and lazy batches, are Keel's. */
 #define SYNC_INTERVAL (100 * MILLISECOND)
+#define LAZY_INTERVAL (10 * MILLISECOND)
 
 enum {
     FILE_BYTES = 64 * MIB,
+    SLICE_MESSAGES = 256,
     LAZY_BYTES_REPLICATED = 16 * KIB,
     LAZY_BYTES_SYNC = 256 * KIB,
     /* Few enough to fit the sockets' buffers, since sends block and the hops make a cycle. */
@@ -59,10 +62,9 @@ static void work_on(struct message *message)
     message->digest = lanes[0] ^ lanes[1] ^ lanes[2] ^ lanes[3];
 }
 
-static void work_on_all(struct batch *batch)
+static void add(struct batch *batch, struct message message)
 {
-    for (size_t i = 0; i < batch->count; i++)
-        work_on(&batch->at[i]);
+    batch->at[batch->count++] = message;
 }
 
 static size_t bytes_in(const struct batch *batch)
@@ -87,14 +89,14 @@ static void send_and_empty(struct batch *batch, int peer)
     batch->count = 0;
 }
 
-static void start_thread(void *(*body)(void *), void *argument)
+static void start_thread(void *(*body)(void *))
 {
     pthread_t thread;
-    if (pthread_create(&thread, NULL, body, argument) != 0)
+    if (pthread_create(&thread, NULL, body, NULL) != 0)
         probe_fail("stand-in: cannot start a thread");
 }
 
-/* ---- The nodes and the host ---- */
+/* ---- The followers and the host ---- */
 
 static struct bare_store store;
 static struct batch input, output;
@@ -112,37 +114,44 @@ static void open_store(void)
 {
     store = bare_open_store(FILE_BYTES, synced);
     if (!synced)
-        start_thread(sync_regularly, NULL);
+        start_thread(sync_regularly);
 }
 
-static void follow(int leader)
+static void take_input(int peer)
 {
     input.count = 0;
-    receive_into(&input, leader);
-    bare_write(&store, input.at, bytes_in(&input));
-    work_on_all(&input);
+    receive_into(&input, peer);
 }
 
 static void run_lazy_follower(int leader)
 {
-    for (open_store();;)
-        follow(leader);
+    for (open_store();;) {
+        take_input(leader);
+        bare_write(&store, input.at, bytes_in(&input));
+        for (size_t i = 0; i < input.count; i++)
+            work_on(&input.at[i]);
+    }
 }
 
-static void deliver(bool results, int member)
+static bool ends_slice(size_t index)
 {
-    for (size_t i = 0; i < input.count; i++)
-        if (input.at[i].is_result == results)
-            output.at[output.count++] = input.at[i];
-    send_and_empty(&output, member);
+    return (index + 1) % SLICE_MESSAGES == 0 || index + 1 == input.count;
 }
 
 static void run_eager_follower(int leader)
 {
+    static struct batch results;
     for (open_store();;) {
-        follow(leader);
-        deliver(false, to_host[0]);
-        deliver(true, to_caller[0]);
+        take_input(leader);
+        bare_write(&store, input.at, bytes_in(&input));
+        for (size_t i = 0; i < input.count; i++) {
+            work_on(&input.at[i]);
+            add(input.at[i].is_result ? &results : &output, input.at[i]);
+            if (ends_slice(i)) {
+                send_and_empty(&output, to_host[0]);
+                send_and_empty(&results, to_caller[0]);
+            }
+        }
     }
 }
 
@@ -150,43 +159,82 @@ static void run_host(int leader)
 {
     close(to_host[0]);
     for (;;) {
-        receive_into(&input, to_host[1]);
-        work_on_all(&input);
-        for (size_t i = 0; i < input.count; i++)
+        take_input(to_host[1]);
+        for (size_t i = 0; i < input.count; i++) {
+            work_on(&input.at[i]);
             input.at[i].is_result = true;
-        send_and_empty(&input, leader);
+            add(&output, input.at[i]);
+            if (ends_slice(i))
+                send_and_empty(&output, leader);
+        }
     }
+}
+
+/* ---- The leader ---- */
+
+static _Atomic size_t unwritten_bytes;
+static sem_t write_wanted;
+
+/* A durable write must not hold the leader up. Only its size matters here. */
+static void *write_in_background(void *unused)
+{
+    static struct batch blank;
+    for (;;) {
+        bare_must(sem_wait(&write_wanted), "wait");
+        bare_write(&store, blank.at,
+                   min_u64(atomic_exchange(&unwritten_bytes, 0), sizeof blank.at));
+    }
+    return NULL;
 }
 
 static void pass_on_lazily(int follower)
 {
-    memcpy(&output.at[output.count], input.at, bytes_in(&input));
-    output.count += input.count;
-    if (bytes_in(&output) >= (synced ? LAZY_BYTES_SYNC : LAZY_BYTES_REPLICATED))
+    static uint64_t sent_at;
+    for (size_t i = 0; i < input.count; i++)
+        add(&output, input.at[i]);
+    if (bytes_in(&output) >= (synced ? LAZY_BYTES_SYNC : LAZY_BYTES_REPLICATED) ||
+        probe_now() - sent_at >= LAZY_INTERVAL) {
         send_and_empty(&output, follower);
+        sent_at = probe_now();
+    }
+}
+
+static void replicate(int eager, int lazy)
+{
+    if (!synced)
+        bare_write(&store, input.at, bytes_in(&input));
+    bare_send(eager, input.at, bytes_in(&input));
+    pass_on_lazily(lazy);
+    if (synced && atomic_fetch_add(&unwritten_bytes, bytes_in(&input)) == 0)
+        sem_post(&write_wanted);
 }
 
 static void run_leader(int caller)
 {
     const int lazy = bare_spawn(run_lazy_follower);
     bare_connect(to_host);
-    struct pollfd members[] = {{.fd = caller, .events = POLLIN},
-                               {.fd = bare_spawn(run_host), .events = POLLIN}};
-    /* Last, so that no child inherits its connection. It ends with the leader, and the rest follow.
-     */
+    const int host = bare_spawn(run_host);
+    /* Last, so that no child inherits its link. It ends with the leader, and the rest follow. */
     const int eager = bare_spawn(run_eager_follower);
-    for (open_store();; input.count = 0) {
-        bare_must(poll(members, COUNT_OF(members), -1), "poll");
-        for (size_t i = 0; i < COUNT_OF(members); i++)
-            if (members[i].revents)
-                receive_into(&input, members[i].fd);
-        if (!synced)
-            bare_write(&store, input.at, bytes_in(&input));
-        bare_send(eager, input.at, bytes_in(&input));
-        pass_on_lazily(lazy);
-        if (synced)
-            bare_write(&store, input.at, bytes_in(&input));
-        work_on_all(&input);
+    close(to_caller[0]);
+    open_store();
+    sem_init(&write_wanted, 0, 0);
+    if (synced)
+        start_thread(write_in_background);
+
+    /* The follower sends nothing, but it may die. */
+    struct pollfd peers[] = {{caller, POLLIN, 0}, {host, POLLIN, 0}, {eager, POLLIN, 0}};
+    for (size_t unapplied = 0;;) {
+        bare_must(poll(peers, COUNT_OF(peers), unapplied ? 0 : -1), "poll");
+        input.count = 0;
+        for (size_t i = 0; i < COUNT_OF(peers); i++)
+            if (peers[i].revents)
+                receive_into(&input, peers[i].fd);
+        if (input.count > 0)
+            replicate(eager, lazy);
+        unapplied += input.count;
+        for (size_t i = 0; i < SLICE_MESSAGES && unapplied > 0; i++, unapplied--)
+            work_on(&input.at[0]);
     }
 }
 
@@ -204,8 +252,8 @@ static void give_credits(uint64_t count)
 
 static void *take_results(void *unused)
 {
-    for (;; input.count = 0) {
-        receive_into(&input, to_caller[1]);
+    for (;;) {
+        take_input(to_caller[1]);
         for (size_t i = 0; i < input.count; i++) {
             work_on(&input.at[i]);
             if (input.at[i].due)
@@ -233,7 +281,7 @@ static void take_credits(uint64_t count)
 static void call(uint64_t due)
 {
     take_credits(1);
-    output.at[output.count++] = (struct message){.due = due, .rounds = rounds};
+    add(&output, (struct message){.due = due, .rounds = rounds});
 }
 
 static void await_first_call(void)
@@ -276,7 +324,7 @@ int main(int argc, char **argv)
     to_leader = bare_spawn(run_leader);
     close(to_caller[0]);
     sem_init(&credits, 0, IN_FLIGHT_MAX);
-    start_thread(take_results, NULL);
+    start_thread(take_results);
     await_first_call(); /* The nodes make their files first. */
     probe_serve(NULL, commands);
     return EXIT_SUCCESS;

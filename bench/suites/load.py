@@ -6,7 +6,7 @@ overload because Keel held it back.
 `p99_vs_p50` takes the median lateness off the median, which would otherwise flatter the ratio.
 
 At half the peak Keel takes turns with a stand-in that has its hops, writes and peak rate but none
-of its logic, and so shows the machine's own tail. Those rows are the turn with the middle p99.
+of its logic, to show what tail the machine brings. Those rows are the turn with the middle ratio.
 """
 
 import statistics
@@ -43,19 +43,26 @@ def offer(probe: Probe, rate: int, seconds: int) -> Row:
 
 
 def middle_turn(turns: list[Row]) -> Row:
-    turns = sorted(turns, key=itemgetter("p99_us"))
-    spread = {"p99_least_us": turns[0]["p99_us"], "p99_most_us": turns[-1]["p99_us"]}
-    return turns[len(turns) // 2] | spread
+    p99s, ratios = ([turn[figure] for turn in turns] for figure in ("p99_us", "p99_vs_p50"))
+    return sorted(turns, key=itemgetter("p99_vs_p50"))[len(turns) // 2] | {
+        "p99_least_us": min(p99s),
+        "p99_most_us": max(p99s),
+        "ratio_least": min(ratios),
+        "ratio_most": max(ratios),
+    }
 
 
-def match_peaks(stand_in: Probe, keel: Probe, seconds: float) -> float:
+def peak_per_s(probe: Probe, seconds: float) -> float:
+    return max(probe.rate_per_s(in_flight, seconds) for in_flight in PEAK_IN_FLIGHT)
+
+
+def match_peaks(stand_in: Probe, keel: Probe, turn_s: float) -> float:
     """Sets the stand-in's work for a peak like Keel's, and returns the ratio of the two peaks."""
 
     def ratio_at(work: float) -> float:
         stand_in.ask("work", max(round(work), 1))
-        turn = (PEAK_IN_FLIGHT[-1], seconds / 20)
         return statistics.median(
-            stand_in.rate_per_s(*turn) / keel.rate_per_s(*turn) for _ in range(7)
+            peak_per_s(stand_in, turn_s) / peak_per_s(keel, turn_s) for _ in range(5)
         )
 
     work = 200.0
@@ -66,8 +73,8 @@ def match_peaks(stand_in: Probe, keel: Probe, seconds: float) -> float:
 
 def sweep(sandbox: Sandbox, mode: str, seconds: int, turns: int) -> Rows:
     keel, stand_in = rigs.actor(sandbox, mode), rigs.stand_in(sandbox, mode)
-    peak_ratio = match_peaks(stand_in, keel, seconds)
-    peak = max(keel.rate_per_s(in_flight, seconds / 2) for in_flight in PEAK_IN_FLIGHT)
+    peak_ratio = match_peaks(stand_in, keel, seconds / 40)
+    peak = peak_per_s(keel, seconds / 2)
     rows: Rows = {}
     for percent in PERCENTS:
         name, rate = f"{mode}-{percent}%", round(peak * percent / 100)
@@ -86,7 +93,7 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     rows: Rows = {}
     for mode in MODES:
         with sandbox.part() as part:
-            seconds, turns = (1, 1) if options.quick else (6, 7)
+            seconds, turns = (1, 1) if options.quick else (6, 5)
             rows |= sweep(part, mode, seconds, turns)
 
     series = {
