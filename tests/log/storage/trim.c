@@ -39,6 +39,12 @@ static void check_recycling(enum durability mode)
     assert_true(disk_used(subject->computer) < 10 * subject->options.segment_bytes);
 
     /* The stale frames in a recycled file are neither log nor a torn tail. */
+    subject_kill(subject);
+    assert_int_equal(subject_open(subject), 0);
+    subject_verify(subject);
+    assert_int_equal(subject->recovery.doubts, 0);
+    load(subject, 400);
+    assert_true(store_stats(subject->store)->segments_recycled > 1);
     restart(subject);
     assert_int_equal(subject->recovery.doubts, mode == DURABILITY_SYNC ? 0 : DOUBT_REBOOT);
     subject_free(subject);
