@@ -40,7 +40,7 @@ enum {
 /* About what a request or a result takes in Keel's log. */
 struct message {
     uint64_t due; /* 0 in a closed loop. */
-    uint64_t rounds, digest, is_result;
+    uint64_t rounds, digest, is_result, filler;
 };
 
 struct batch {
