@@ -45,6 +45,7 @@ static inline void prefetch(const void *object, size_t size)
     for (size_t at = 0; at < size; at += line_bytes)
         __builtin_prefetch((const char *)object + at, 1);
     __builtin_prefetch((const char *)object + size - 1, 1);
+    __asm__ volatile(""); /* Or GCC drops a function that only prefetches, as having no effect. */
 }
 
 /* These abort when memory runs out: a crash is a failure that the cluster already survives, and
