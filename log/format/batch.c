@@ -20,6 +20,10 @@ enum {
 
 enum { BATCH_VERSION = 1, CODEC_PLAIN = 0, CODEC_ZSTD = 1, BUILDER_KEEP_BYTES = 2 << 20 };
 
+/* A smaller batch means a light load, where time matters and bytes do not. Records repeat much of
+ * each other's envelopes, so even short ones shrink together. */
+enum { PACK_RECORDS_MIN = 8, PACK_BYTES_MIN = 16 << 10 };
+
 static uint16_t kind_bit(unsigned kind)
 {
     return (uint16_t)(kind < 16 ? 1U << kind : 1U);
@@ -76,7 +80,9 @@ struct batch batch_seal(struct batch_builder *builder, uint64_t first, uint64_t 
     struct buffer *buffer = &builder->buffer;
     CHECK(builder->count > 0 && buffer->size <= BATCH_BYTES_MAX && first > 0);
     const size_t expanded_bytes = buffer->size - BATCH_HEADER_BYTES;
-    const bool compressed = compressor && compressor_pack(compressor, buffer, BATCH_HEADER_BYTES);
+    const bool compressed =
+        compressor && (builder->count >= PACK_RECORDS_MIN || expanded_bytes >= PACK_BYTES_MIN) &&
+        compressor_pack(compressor, buffer, BATCH_HEADER_BYTES);
 
     uint8_t *at = buffer->data;
     store_u32(at + AT_SIZE, (uint32_t)buffer->size);

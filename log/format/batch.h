@@ -49,6 +49,13 @@ static inline bool batch_holds_kind(const struct batch *batch, enum record_kind 
     return (batch->kinds >> kind) & 1;
 }
 
+/* The bytes that compression has taken off. */
+static inline size_t batch_saving(const struct batch *batch)
+{
+    const size_t plain = BATCH_HEADER_BYTES + (size_t)batch->expanded_bytes;
+    return plain - min_u64(plain, batch->bytes.size);
+}
+
 /* Building. All zeros is an empty builder. */
 
 struct batch_builder {

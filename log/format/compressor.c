@@ -3,8 +3,6 @@
 #include <zstd.h>
 
 enum {
-    /* Less than this fits in a few packets and disk blocks either way. */
-    PACK_BYTES_MIN = 16 << 10,
     PACK_BYTES_MAX = 4 << 20,
     PACK_LEVEL = -1,
     REST_MAX = 256,
@@ -13,7 +11,7 @@ enum {
 bool compressor_pack(struct compressor *compressor, struct buffer *buffer, size_t offset)
 {
     const struct bytes plain = bytes_after(buffer_bytes(buffer), offset);
-    if (plain.size < PACK_BYTES_MIN || plain.size > PACK_BYTES_MAX)
+    if (plain.size > PACK_BYTES_MAX)
         return false;
     if (compressor->rest > 0) {
         compressor->rest--;

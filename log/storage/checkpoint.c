@@ -87,7 +87,7 @@ struct image *store_checkpoint_begin(struct store *store, uint64_t position, uin
     };
     image_header_put(&checkpoint->spool->output, &checkpoint->described);
     store->checkpoint = checkpoint;
-    store->bytes_since_checkpoint = 0;
+    store->bytes_since_checkpoint = store->saving_since_checkpoint = 0;
     return &checkpoint->image;
 }
 
@@ -195,7 +195,10 @@ bool store_checkpoint_due(const struct store *store)
     if (store->space.full)
         return store->bytes_since_checkpoint > 0 &&
                loop_now(store->loop) >= store->checkpoint_ended_at + FULL_DISK_INTERVAL;
-    const uint64_t spare_bytes = max_u64(store->space.free_bytes / 2, 2 * store->space.next_bytes);
-    const uint64_t interval = min_u64(store->options.checkpoint_bytes, spare_bytes);
-    return store->bytes_since_checkpoint >= max_u64(interval, 2 * store->manifest.checkpoint.bytes);
+    const uint64_t written = store->bytes_since_checkpoint;
+    if (written < 2 * store->manifest.checkpoint.bytes)
+        return false;
+    /* A restart takes as long to replay a compressed record as a plain one. */
+    return written + store->saving_since_checkpoint >= store->options.checkpoint_bytes ||
+           written >= max_u64(store->space.free_bytes / 2, 2 * store->space.next_bytes);
 }

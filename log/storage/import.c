@@ -182,7 +182,7 @@ static void replace_log(struct store *store, struct import *import)
     tail_free(&store->tail);
     store->last = position;
     store->layout++;
-    store->bytes_since_checkpoint = 0;
+    store->bytes_since_checkpoint = store->saving_since_checkpoint = 0;
 }
 
 int store_import_install(struct store *store, struct error *error)

@@ -37,6 +37,7 @@ struct store {
 
     struct checkpoint *checkpoint; /* Under way, or null. */
     uint64_t bytes_since_checkpoint;
+    uint64_t saving_since_checkpoint; /* What compression has taken off those. */
     uint64_t checkpoint_ended_at;
     struct import *import;
     struct list exports;

@@ -85,8 +85,10 @@ static void accept_batch(struct survey *survey, struct segment *segment, const s
     segment->end = max_u64(segment->end, walk->offset);
     terms_note(&store->manifest.terms, batch->first, batch->term);
     store_note_point(store, segment, (struct index_point){batch->first, walk->batch_offset});
-    if (batch->first > store->manifest.checkpoint.position)
+    if (batch->first > store->manifest.checkpoint.position) {
         store->bytes_since_checkpoint += walk->offset - walk->batch_offset;
+        store->saving_since_checkpoint += batch_saving(batch);
+    }
 }
 
 static int follow_frames(struct survey *survey, struct segment *segment, int file)

@@ -269,6 +269,7 @@ static void fill(struct store *store, struct write *write, size_t index, size_t 
             frame_put(&write->rope, site, store->writer.synced, &batch);
         store_note_point(store, segment, (struct index_point){batch.first, site.offset});
         store->writer.waiting_bytes -= batch.bytes.size;
+        store->saving_since_checkpoint += batch_saving(&batch);
         at += size;
     }
 }

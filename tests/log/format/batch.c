@@ -149,6 +149,21 @@ static void compression_is_used_only_when_it_pays(void **state)
     batch_builder_free(&builder);
 }
 
+static void eight_short_records_are_compressed_and_seven_are_not(void **state)
+{
+    struct batch_builder builder = {0};
+    struct compressor compressor = {0};
+    for (uint64_t count = 7; count <= 8; count++) {
+        for (uint64_t i = 0; i < count; i++)
+            batch_add(&builder, RECORD_DATA, 1, i, bytes_of_text("a call to one actor or another"));
+        const struct batch batch = batch_seal(&builder, 1, 1, stamp, &compressor);
+        assert_int_equal(batch.compressed, count == 8);
+        assert_int_equal(batch.bytes.size + batch_saving(&batch), BATCH_HEADER_BYTES + 34 * count);
+    }
+    compressor_free(&compressor);
+    batch_builder_free(&builder);
+}
+
 static void expansion_is_bounded(void **state)
 {
     struct batch_builder builder = {0};
@@ -179,6 +194,7 @@ int main(void)
         cmocka_unit_test(l2_every_flip_and_cut_is_refused),
         cmocka_unit_test(lies_under_a_good_checksum_are_refused),
         cmocka_unit_test(compression_is_used_only_when_it_pays),
+        cmocka_unit_test(eight_short_records_are_compressed_and_seven_are_not),
         cmocka_unit_test(expansion_is_bounded),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -272,12 +272,35 @@ static void l5_import_that_does_not_fit_is_cancelled(void **state)
     subject_free(leader);
 }
 
+static void append_zeros(struct subject *subject, size_t size)
+{
+    memset(batch_add_blank(&subject->builder, RECORD_DATA, 1, 1, size), 0, size);
+    const struct batch batch = batch_seal(&subject->builder, ++subject->last, subject->term,
+                                          (struct log_time){0}, &subject->compressor);
+    assert_true(batch.bytes.size < KIB);
+    store_append(subject->store, &batch);
+    subject_await_synced(subject);
+}
+
+static void compression_does_not_put_a_checkpoint_off(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, (struct keeping){0}, NULL);
+    append_zeros(subject, subject->options.segment_bytes);
+    assert_false(store_checkpoint_due(subject->store));
+    subject_kill(subject);
+    assert_int_equal(subject_open(subject), 0);
+    append_zeros(subject, subject->options.segment_bytes);
+    assert_true(store_checkpoint_due(subject->store));
+    subject_free(subject);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a16_disk_levels_off_and_segments_are_recycled),
         cmocka_unit_test(cached_writes_cover_the_stale_blocks_that_they_reach),
         cmocka_unit_test(small_disk_never_fills),
+        cmocka_unit_test(compression_does_not_put_a_checkpoint_off),
         cmocka_unit_test(a15_old_records_are_kept_without_pinning_the_log),
         cmocka_unit_test(space_returns_around_a_sparse_range_and_when_it_expires),
         cmocka_unit_test(dense_segments_are_left_alone),
