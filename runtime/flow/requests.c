@@ -13,7 +13,7 @@ enum { SPARE_REQUESTS_MAX = 4096 };
 
 struct request *flow_find_request(const struct flow *flow, uint64_t id)
 {
-    return OWNER_OF(table_find(&flow->request_table, hash_number(id)), struct request, entry);
+    return OWNER_OF(table_find(&flow->request_table, hash_counter(id)), struct request, entry);
 }
 
 struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct type *type)
@@ -34,7 +34,7 @@ struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct typ
     };
     type->request_count++;
     list_init(&request->children);
-    table_insert(&flow->request_table, &request->entry, hash_number(id));
+    table_insert(&flow->request_table, &request->entry, hash_counter(id));
     list_append(&flow->requests, &request->link);
     flow_add_object(flow, &request->object, OBJECT_REQUEST);
     return request;

@@ -206,7 +206,7 @@ static struct job *add_job(struct member *member, const struct flow_delivery *de
     hosting->spare_count -= spare != NULL;
     *job = (struct job){.member = member, .copy = job->copy, .roster_epoch = member->roster_epoch};
     copy_delivery(job, delivery);
-    table_insert(&hosting->jobs, &job->entry, hash_number(delivery->ticket.request));
+    table_insert(&hosting->jobs, &job->entry, hash_counter(delivery->ticket.request));
     return job;
 }
 
@@ -425,7 +425,7 @@ void hosting_raised(struct member *member)
 /* Null if its end is on the way. */
 static struct job *find_job(const struct member *member, struct flow_ticket ticket)
 {
-    struct table_entry *entry = table_find(&member->hosting.jobs, hash_number(ticket.request));
+    struct table_entry *entry = table_find(&member->hosting.jobs, hash_counter(ticket.request));
     struct job *job = entry ? CONTAINER_OF(entry, struct job, entry) : NULL;
     return job && job->invocation.delivery.ticket.dispatch == ticket.dispatch ? job : NULL;
 }

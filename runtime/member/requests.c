@@ -27,7 +27,7 @@ void requests_forget(struct member *member, struct member_request *request)
 
 void member_answer(struct member *member, uint64_t sequence, const struct member_answer *answer)
 {
-    struct table_entry *entry = table_find(&member->requests.by_sequence, hash_number(sequence));
+    struct table_entry *entry = table_find(&member->requests.by_sequence, hash_counter(sequence));
     if (!entry)
         return; /* Nobody was waiting. */
     struct member_request *request = CONTAINER_OF(entry, struct member_request, entry);
@@ -206,7 +206,7 @@ static void end_record(struct member *member, struct member_request *request, bo
         return;
     request->member = member;
     request->sequence = sequence;
-    table_insert(&requests->by_sequence, &request->entry, hash_number(sequence));
+    table_insert(&requests->by_sequence, &request->entry, hash_counter(sequence));
     list_append(answered ? &requests->awaiting : &requests->committing, &request->link);
 }
 

@@ -111,6 +111,39 @@ static void a_scan_by_buckets_survives_growth(void **state)
     }
 }
 
+static size_t longest_chain(uint64_t first, uint64_t stride)
+{
+    static struct table_entry entries[3000];
+    struct table table = {0};
+    for (size_t i = 0; i < COUNT_OF(entries); i++) {
+        const uint64_t hash = hash_counter(first + i * stride);
+        assert_null(table_find(&table, hash));
+        table_insert(&table, &entries[i], hash);
+    }
+    size_t longest = 0;
+    for (size_t bucket = 0; bucket < table.bucket_count; bucket++) {
+        size_t length = 0;
+        for (struct table_entry *at = table_bucket(&table, bucket); at; at = at->next)
+            length++;
+        longest = max_u64(longest, length);
+    }
+    table_free(&table);
+    return longest;
+}
+
+static void counters_never_collide_in_a_run_and_seldom_at_a_stride(void **state)
+{
+    struct random random = {1};
+    for (unsigned i = 0; i < SEEDS; i++)
+        assert_int_equal(longest_chain(random_next(&random) >> 2, 1), 1);
+    for (uint64_t stride = 2; stride < UINT64_C(1) << 40; stride *= 2)
+        assert_in_range(longest_chain(1, stride), 1, 12);
+    for (uint64_t stride = 10; stride < UINT64_C(1) << 40; stride *= 10)
+        assert_in_range(longest_chain(1, stride), 1, 12);
+    assert_true(hash_counter(INT64_MAX) > hash_counter(INT64_MAX - 1));
+    assert_true(hash_counter(INT64_MAX) < hash_counter(UINT64_MAX - 1));
+}
+
 static void the_list_keeps_its_order(void **state)
 {
     struct item items[5] = {0};
@@ -203,6 +236,7 @@ int main(void)
         cmocka_unit_test(the_heap_always_offers_its_least),
         cmocka_unit_test(the_table_finds_exactly_what_it_holds),
         cmocka_unit_test(a_scan_by_buckets_survives_growth),
+        cmocka_unit_test(counters_never_collide_in_a_run_and_seldom_at_a_stride),
         cmocka_unit_test(the_list_keeps_its_order),
         cmocka_unit_test(what_is_encoded_decodes_and_no_prefix_does),
         cmocka_unit_test(quantiles_are_within_a_bucket_of_the_truth),

@@ -144,6 +144,7 @@ static void answered(struct member_request *request, const struct member_answer 
     }
     future->answered = true;
     future->status = answer->status;
+    buffer_reserve(&future->result, answer->message.body.size + 1); /* With a closing zero. */
     put_bytes(&future->result, answer->message.body);
     if (future->done) {
         future->work = (struct work){.run = run_callback, .awaited = true};
