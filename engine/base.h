@@ -38,11 +38,12 @@ static inline uint64_t round_up(uint64_t value, uint64_t multiple)
     return (value + multiple - 1) / multiple * multiple;
 }
 
+enum { CACHE_LINE_BYTES = 64 };
+
 /* Starts to bring an object into the cache, to be changed soon. */
 static inline void prefetch(const void *object, size_t size)
 {
-    const size_t line_bytes = 64;
-    for (size_t at = 0; at < size; at += line_bytes)
+    for (size_t at = 0; at < size; at += CACHE_LINE_BYTES)
         __builtin_prefetch((const char *)object + at, 1);
     __builtin_prefetch((const char *)object + size - 1, 1);
     __asm__ volatile(""); /* Or GCC drops a function that only prefetches, as having no effect. */

@@ -254,7 +254,7 @@ static void initialise(struct flow *flow)
 {
     list_init(&flow->members);
     list_init(&flow->requests);
-    list_init(&flow->spare_requests);
+    slab_init(&flow->request_slab, sizeof(struct request));
     list_init(&flow->objects);
     list_init(&flow->agenda);
     list_init(&flow->departed);
@@ -267,12 +267,12 @@ static void initialise(struct flow *flow)
 static void release(struct flow *flow)
 {
     list_splice(&flow->members, &flow->departed);
-    list_splice(&flow->requests, &flow->spare_requests);
     list_splice(&flow->rubble, &flow->saving.rubble);
     LIST_EACH(link, &flow->members)
         flow_free_member(CONTAINER_OF(link, struct member, link));
     LIST_EACH(link, &flow->requests)
-        flow_free_request(REQUEST_OF(link, link));
+        flow_free_request(flow, REQUEST_OF(link, link));
+    slab_free(&flow->request_slab);
     LIST_EACH(link, &flow->rubble)
         flow_free_rubble(CONTAINER_OF(link, struct rubble, link));
     flow_free_names(flow);

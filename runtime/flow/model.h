@@ -21,6 +21,7 @@
 
 #include "engine/heap.h"
 #include "engine/list.h"
+#include "engine/slab.h"
 #include "engine/table.h"
 #include "runtime/flow/flow.h"
 #include "runtime/flow/tree.h"
@@ -215,8 +216,8 @@ struct flow {
     struct table member_table, actor_table, request_table;
     struct list members, requests; /* Oldest first. */
     struct list objects;
-    struct list spare_requests;
-    size_t store_count, spare_request_count;
+    struct slab request_slab;
+    size_t store_count;
 
     struct list agenda; /* Empty between records. */
     struct heap request_timers, key_timers, wall_reminders, steady_reminders;
@@ -383,7 +384,7 @@ struct request *flow_find_request(const struct flow *flow, uint64_t id);
 
 /* A blank request, which comes last among the flow's. */
 struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct type *type);
-void flow_free_request(struct request *request);
+void flow_free_request(struct flow *flow, struct request *request);
 
 /* The next request, with no sender or method. It has yet to arrive. */
 struct request *flow_new_request(struct flow *flow, struct type *type, enum flow_origin origin);

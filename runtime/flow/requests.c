@@ -1,15 +1,7 @@
 /* The life of a request: made, reviewed until it can be dispatched, and finished. */
 #include <stdlib.h>
 
-#include "engine/sanitizer.h"
 #include "runtime/flow/model.h"
-
-/* Finished requests are kept for the next, except where that would hide a use after freeing. */
-#ifdef ADDRESS_SANITIZER
-enum { SPARE_REQUESTS_MAX = 0 };
-#else
-enum { SPARE_REQUESTS_MAX = 4096 };
-#endif
 
 struct request *flow_find_request(const struct flow *flow, uint64_t id)
 {
@@ -18,13 +10,7 @@ struct request *flow_find_request(const struct flow *flow, uint64_t id)
 
 struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct type *type)
 {
-    struct request *request = OWNER_OF(list_pop(&flow->spare_requests), struct request, link);
-    if (request)
-        flow->spare_request_count--;
-    else
-        request = must_alloc(sizeof *request);
-    if (flow->spare_request_count)
-        prefetch(REQUEST_OF(flow->spare_requests.next, link), sizeof *request);
+    struct request *request = slab_take(&flow->request_slab);
     *request = (struct request){
         .id = id,
         .type = type,
@@ -40,21 +26,11 @@ struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct typ
     return request;
 }
 
-void flow_free_request(struct request *request)
+void flow_free_request(struct flow *flow, struct request *request)
 {
     if (request->text != request->text_inline)
         free(request->text);
-    free(request);
-}
-
-static void recycle(struct flow *flow, struct request *request)
-{
-    if (request->text != request->text_inline || flow->spare_request_count == SPARE_REQUESTS_MAX) {
-        flow_free_request(request);
-        return;
-    }
-    list_prepend(&flow->spare_requests, &request->link);
-    flow->spare_request_count++;
+    slab_give(&flow->request_slab, request);
 }
 
 struct request *flow_new_request(struct flow *flow, struct type *type, enum flow_origin origin)
@@ -322,7 +298,7 @@ void flow_finish(struct flow *flow, struct request *request, enum flow_outcome o
     list_remove(&request->link);
     table_remove(&flow->request_table, &request->entry);
     flow_remove_object(flow, &request->object);
-    recycle(flow, request);
+    flow_free_request(flow, request);
     flow->stats.completions++;
     if (tag && flow->topics.machine)
         flow->topics.finished(flow->topics.machine, tag);

@@ -4,6 +4,7 @@
 #include "engine/histogram.h"
 #include "engine/random.h"
 #include "engine/reader.h"
+#include "engine/slab.h"
 #include "engine/table.h"
 #include "tests/engine/rig.h"
 
@@ -144,6 +145,37 @@ static void counters_never_collide_in_a_run_and_seldom_at_a_stride(void **state)
     assert_true(hash_counter(INT64_MAX) < hash_counter(UINT64_MAX - 1));
 }
 
+static void slab_objects_never_overlap_and_their_blocks_return(void **state)
+{
+    for (uint64_t seed = 0; seed < SEEDS; seed++) {
+        struct random random = {seed};
+        const size_t size = random_between(&random, 1, 300);
+        struct slab slab;
+        slab_init(&slab, size);
+        slab.slots = seed % 2 ? SLAB_SLOTS_MAX : 5; /* The sanitizer's build would have one. */
+        slab.empty_kept = 1;
+        uint8_t *held[ITEMS] = {0};
+        for (size_t step = 0; step < STEPS; step++) {
+            const size_t i = random_below(&random, ITEMS);
+            if (!held[i]) {
+                held[i] = memset(slab_take(&slab), (int)i, size);
+                assert_int_equal((uintptr_t)held[i] % CACHE_LINE_BYTES, 0);
+                continue;
+            }
+            for (size_t at = 0; at < size; at++)
+                assert_int_equal(held[i][at], i);
+            slab_give(&slab, held[i]);
+            held[i] = NULL;
+        }
+        assert_true((slab.block_count - 1) * slab.slots < ITEMS);
+        for (size_t i = 0; i < ITEMS; i++)
+            if (held[i])
+                slab_give(&slab, held[i]);
+        assert_int_equal(slab.block_count, 1);
+        slab_free(&slab);
+    }
+}
+
 static void the_list_keeps_its_order(void **state)
 {
     struct item items[5] = {0};
@@ -237,6 +269,7 @@ int main(void)
         cmocka_unit_test(the_table_finds_exactly_what_it_holds),
         cmocka_unit_test(a_scan_by_buckets_survives_growth),
         cmocka_unit_test(counters_never_collide_in_a_run_and_seldom_at_a_stride),
+        cmocka_unit_test(slab_objects_never_overlap_and_their_blocks_return),
         cmocka_unit_test(the_list_keeps_its_order),
         cmocka_unit_test(what_is_encoded_decodes_and_no_prefix_does),
         cmocka_unit_test(quantiles_are_within_a_bucket_of_the_truth),
