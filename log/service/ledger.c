@@ -43,7 +43,7 @@ struct pin {
 
 static struct pin *find_pin(const struct ledger *ledger, uint64_t position)
 {
-    struct table_entry *entry = table_find(&ledger->pins, hash_number(position));
+    struct table_entry *entry = table_find(&ledger->pins, hash_counter(position));
     return entry ? CONTAINER_OF(entry, struct pin, entry) : NULL;
 }
 
@@ -52,7 +52,7 @@ static void add_pin(struct ledger *ledger, uint64_t position)
     struct pin *pin = find_pin(ledger, position);
     if (!pin) {
         pin = NEW(struct pin);
-        table_insert(&ledger->pins, &pin->entry, hash_number(position));
+        table_insert(&ledger->pins, &pin->entry, hash_counter(position));
     }
     pin->count++;
 }
