@@ -30,7 +30,7 @@ struct raft_options {
     bool lossy;
 
     uint64_t election_timeout, stall_timeout, lazy_interval;
-    size_t lazy_bytes;   /* This much goes to a lazy follower without waiting. */
+    size_t lazy_bytes;   /* This much, uncompressed, goes to a lazy follower without waiting. */
     size_t flight_bytes; /* Sent to one follower and not yet stored by it. */
 };
 

@@ -228,7 +228,7 @@ static void init_raft(struct replica *replica, const struct raft_nodes *founders
 {
     const struct replica_options *options = &replica->options;
     /* Small portions spare everybody long bursts of work, unless each costs a synced write. */
-    const size_t lazy_bytes = options->durability == REPLICA_SYNC ? BATCH_BYTES_USUAL : 16 * KIB;
+    const size_t lazy_bytes = options->durability == REPLICA_SYNC ? BATCH_BYTES_USUAL : 32 * KIB;
     raft_free(&replica->raft);
     raft_init(&replica->raft,
               &(struct raft_options){

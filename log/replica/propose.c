@@ -55,12 +55,13 @@ void proposals_seal(struct replica *replica)
                                         replica_time(replica), &proposals->compressor);
         batch_builder_share(&proposals->builder, &batch);
         const bool timed = time_if_due(replica, batch.last);
-        raft_appended(raft, replica_now(replica), batch.last, batch.bytes.size,
+        const size_t plain_bytes = BATCH_HEADER_BYTES + batch.expanded_bytes;
+        raft_appended(raft, replica_now(replica), batch.last, plain_bytes,
                       timed || proposals->awaited || (batch.kinds & ~MEMBER_KINDS));
         disk_append(replica, &batch);
         shared_release(batch.memory);
 
-        proposals->unapplied_bytes += BATCH_HEADER_BYTES + batch.expanded_bytes;
+        proposals->unapplied_bytes += plain_bytes;
         replica->stats.batches_proposed++;
     }
     proposals->awaited = false;
