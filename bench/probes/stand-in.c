@@ -30,8 +30,10 @@
 enum {
     FILE_BYTES = 64 * MIB,
     SLICE_MESSAGES = 256,
-    LAZY_BYTES_REPLICATED = 16 * KIB,
+    LAZY_BYTES_REPLICATED = 32 * KIB,
     LAZY_BYTES_SYNC = 256 * KIB,
+    PACK_MESSAGES_MIN = 8,
+    PACK_RATIO = 6, /* What compression does to these calls. */
     /* Few enough to fit the sockets' buffers, since sends block and the hops make a cycle. */
     IN_FLIGHT_MAX = 4096,
     BATCH_MESSAGES = 4 * IN_FLIGHT_MAX,
@@ -70,6 +72,11 @@ static void add(struct batch *batch, struct message message)
 static size_t bytes_in(const struct batch *batch)
 {
     return batch->count * sizeof(struct message);
+}
+
+static size_t stored_bytes(const struct batch *batch)
+{
+    return bytes_in(batch) / (batch->count < PACK_MESSAGES_MIN ? 1 : PACK_RATIO);
 }
 
 /* Adds at least one message. */
@@ -127,7 +134,7 @@ static void run_lazy_follower(int leader)
 {
     for (open_store();;) {
         take_input(leader);
-        bare_write(&store, input.at, bytes_in(&input));
+        bare_write(&store, input.at, stored_bytes(&input));
         for (size_t i = 0; i < input.count; i++)
             work_on(&input.at[i]);
     }
@@ -143,7 +150,7 @@ static void run_eager_follower(int leader)
     static struct batch results;
     for (open_store();;) {
         take_input(leader);
-        bare_write(&store, input.at, bytes_in(&input));
+        bare_write(&store, input.at, stored_bytes(&input));
         for (size_t i = 0; i < input.count; i++) {
             work_on(&input.at[i]);
             add(input.at[i].is_result ? &results : &output, input.at[i]);
@@ -202,10 +209,10 @@ static void pass_on_lazily(int follower)
 static void replicate(int eager, int lazy)
 {
     if (!synced)
-        bare_write(&store, input.at, bytes_in(&input));
+        bare_write(&store, input.at, stored_bytes(&input));
     bare_send(eager, input.at, bytes_in(&input));
     pass_on_lazily(lazy);
-    if (synced && atomic_fetch_add(&unwritten_bytes, bytes_in(&input)) == 0)
+    if (synced && atomic_fetch_add(&unwritten_bytes, stored_bytes(&input)) == 0)
         sem_post(&write_wanted);
 }
 

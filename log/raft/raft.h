@@ -30,7 +30,7 @@ struct raft_options {
     bool lossy;
 
     uint64_t election_timeout, stall_timeout, lazy_interval;
-    size_t lazy_bytes;   /* This much, uncompressed, goes to a lazy follower without waiting. */
+    size_t lazy_bytes;   /* This much goes to a lazy follower without waiting. */
     size_t flight_bytes; /* Sent to one follower and not yet stored by it. */
 };
 
@@ -179,8 +179,8 @@ void raft_hearing(struct raft *raft, uint64_t now, uint32_t node);
 void raft_connected(struct raft *raft, uint64_t now, uint32_t node);
 void raft_disconnected(struct raft *raft, uint64_t now, uint32_t node);
 
-/* The leader added a batch. Unless it is `awaited`, a follower that commits it by itself keeps
- * quiet, and the leader's own commit may come a lazy interval later. */
+/* The leader added a batch, of `bytes` before compression. Unless it is `awaited`, a follower that
+ * commits it by itself keeps quiet, and the leader's own commit may come a lazy interval later. */
 void raft_appended(struct raft *raft, uint64_t now, uint64_t last, size_t bytes, bool awaited);
 
 void raft_stored(struct raft *raft, uint64_t now, uint64_t position);
