@@ -5,8 +5,10 @@ do by default. `late_*` say how late the caller was in making a call: because it
 overload because Keel held it back.
 `p99_vs_p50` takes the median lateness off the median, which would otherwise flatter the ratio.
 
-At half the peak Keel takes turns with a stand-in that has its hops, writes and peak rate but none
-of its logic, to show what tail the machine brings. Those rows are the turn with the middle ratio.
+A machine's speed may drift far from that of the one peak. So for the `-half` rows each turn measures
+the peak afresh, just before it offers half of it. Keel takes those turns with a stand-in that has
+its hops, writes and peak rate but none of its logic, to show what tail the machine brings. Each row
+is the turn with the middle ratio.
 """
 
 import statistics
@@ -23,7 +25,6 @@ from common.rows import Row, Rows, progress
 from harness import Sandbox
 
 PERCENTS = (1, 10, 25, 50, 75, 90)
-TARGET_PERCENT = 50
 PEAK_IN_FLIGHT = (1024, 2048, 4096)
 PERCENTILES = {"p50_us": "p50", "p99_us": "p99", "p999_us": "p99.9"}
 TIMES = (*PERCENTILES, "late_p50_us", "late_p99_us")
@@ -71,21 +72,28 @@ def match_peaks(stand_in: Probe, keel: Probe, turn_s: float) -> float:
     return ratio_at(work)
 
 
-def sweep(sandbox: Sandbox, mode: str, seconds: int, turns: int) -> Rows:
-    keel, stand_in = rigs.actor(sandbox, mode), rigs.stand_in(sandbox, mode)
-    peak_ratio = match_peaks(stand_in, keel, seconds / 40)
+def sweep(keel: Probe, mode: str, seconds: int) -> Rows:
     peak = peak_per_s(keel, seconds / 2)
     rows: Rows = {}
     for percent in PERCENTS:
-        name, rate = f"{mode}-{percent}%", round(peak * percent / 100)
+        rate = round(peak * percent / 100)
         progress(f"{mode}: {rate:,} calls/s")
-        if percent != TARGET_PERCENT:
-            rows[name] = offer(keel, rate, seconds)
-            continue
-        probes = {name: keel, f"stand-in-{name}": stand_in}
-        measures = {each: partial(offer, probe, rate, seconds) for each, probe in probes.items()}
-        rows |= {each: middle_turn(taken) for each, taken in in_turns(measures, turns).items()}
-        rows[f"stand-in-{name}"]["peak_vs_keel"] = round(peak_ratio, 2)
+        rows[f"{mode}-{percent}%"] = offer(keel, rate, seconds)
+    return rows
+
+
+def offer_half_peak(probe: Probe, seconds: int) -> Row:
+    return offer(probe, round(peak_per_s(probe, seconds / 12) / 2), seconds)
+
+
+def turns_at_half_peak(keel: Probe, stand_in: Probe, mode: str, seconds: int, turns: int) -> Rows:
+    peak_ratio = match_peaks(stand_in, keel, seconds / 40)
+    measures = {
+        f"{mode}-half": partial(offer_half_peak, keel, seconds),
+        f"stand-in-{mode}-half": partial(offer_half_peak, stand_in, seconds),
+    }
+    rows = {name: middle_turn(taken) for name, taken in in_turns(measures, turns).items()}
+    rows[f"stand-in-{mode}-half"]["peak_vs_keel"] = round(peak_ratio, 2)
     return rows
 
 
@@ -94,13 +102,14 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     for mode in MODES:
         with sandbox.part() as part:
             seconds, turns = (1, 1) if options.quick else (6, 5)
-            rows |= sweep(part, mode, seconds, turns)
+            keel = rigs.actor(part, mode)
+            rows |= sweep(keel, mode, seconds)
+            rows |= turns_at_half_peak(keel, rigs.stand_in(part, mode), mode, seconds, turns)
 
     series = {
         f"{mode} {label}": [
             (row["offered_per_s"], row[column])
-            for name, row in rows.items()
-            if name.startswith(mode)
+            for row in (rows[f"{mode}-{percent}%"] for percent in PERCENTS)
         ]
         for mode in MODES
         for column, label in PERCENTILES.items()
