@@ -33,8 +33,8 @@ static inline uint64_t hash_number(uint64_t number)
 
 /* For a counter whose live values are mostly a long run of the latest, such as the ids in a deep
  * queue. Such a run has no collisions and takes its buckets in order, leaving out about one in
- * seventeen, irregularly, so that strides spread too. Below 2^63, equal hashes mean equal numbers;
- * the rest, which no counter reaches, share a hash of their own. */
+ * seventeen, irregularly, so that most strides spread too. Below 2^63, equal hashes mean equal
+ * numbers; the rest, which no counter reaches, share a hash of their own. */
 static inline uint64_t hash_counter(uint64_t number)
 {
     const uint64_t fraction = UINT64_C(0x9e3779b97f4a7c15) / 10;

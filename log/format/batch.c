@@ -22,7 +22,7 @@ enum { BATCH_VERSION = 1, CODEC_PLAIN = 0, CODEC_ZSTD = 1, BUILDER_KEEP_BYTES = 
 
 /* A smaller batch means a light load, where time matters and bytes do not. Records repeat much of
  * each other's envelopes, so even short ones shrink together. */
-enum { PACK_RECORDS_MIN = 8, PACK_BYTES_MIN = 16 << 10 };
+enum { PACK_RECORDS_MIN = 8, PACK_BYTES_MIN = COMPRESSOR_LARGE_BYTES };
 
 static uint16_t kind_bit(unsigned kind)
 {

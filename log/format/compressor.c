@@ -13,8 +13,10 @@ bool compressor_pack(struct compressor *compressor, struct buffer *buffer, size_
     const struct bytes plain = bytes_after(buffer_bytes(buffer), offset);
     if (plain.size > PACK_BYTES_MAX)
         return false;
-    if (compressor->rest > 0) {
-        compressor->rest--;
+    struct compressor_rest *rest =
+        plain.size < COMPRESSOR_LARGE_BYTES ? &compressor->small : &compressor->large;
+    if (rest->left > 0) {
+        rest->left--;
         return false;
     }
     if (!compressor->packing)
@@ -26,11 +28,10 @@ bool compressor_pack(struct compressor *compressor, struct buffer *buffer, size_
     const size_t size =
         ZSTD_compressCCtx(compressor->packing, packed, room, plain.data, plain.size, PACK_LEVEL);
     if (ZSTD_isError(size)) {
-        compressor->next_rest = (unsigned)min_u64(2 * compressor->next_rest + 1, REST_MAX);
-        compressor->rest = compressor->next_rest;
+        rest->left = rest->next = (unsigned)min_u64(2 * rest->next + 1, REST_MAX);
         return false;
     }
-    compressor->next_rest = 0;
+    rest->next = 0;
     buffer->size = offset;
     put_bytes(buffer, bytes_of(packed, size));
     return true;

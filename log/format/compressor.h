@@ -4,11 +4,18 @@
 
 #include "engine/buffer.h"
 
+enum { COMPRESSOR_LARGE_BYTES = 16 << 10 };
+
+/* Inputs to pass over, since the latest ones did not shrink. */
+struct compressor_rest {
+    unsigned left, next;
+};
+
 struct compressor {
     struct ZSTD_CCtx_s *packing;
     struct ZSTD_DCtx_s *expanding;
     struct buffer packed;
-    unsigned rest, next_rest; /* Inputs to pass over, since the latest ones did not shrink. */
+    struct compressor_rest small, large; /* Small inputs fail where large ones would not. */
 };
 
 /* Replaces the bytes of `buffer` from `offset` on with one zstd frame and returns true, if they

@@ -112,10 +112,15 @@ static void apply_fetched(struct store_read *read, int status, struct batches ba
     CHECK(status == 0); /* Nothing is trimmed before it is applied. */
 
     /* Only what was committed as the read began: the rest may have been overwritten since. */
+    size_t bytes = 0, saving = 0;
     for (size_t i = 0; i < batches.count && batches.at[i].last <= replica->applier.read_last &&
-                       replica_is_sound(replica);
-         i++)
+                       bytes + saving < RUN_BYTES_USUAL && replica_is_sound(replica);
+         i++) {
         apply_batch(replica, &batches.at[i], false);
+        bytes += batches.at[i].bytes.size;
+        saving += batch_saving(&batches.at[i]);
+    }
+    replica->applier.expansion = saving / max_u64(bytes, 1);
     end_run(replica);
     replica_wake(replica);
 }
@@ -127,7 +132,7 @@ static void fetch_next(struct replica *replica)
     applier->read_last = replica->raft.commit;
     applier->read = (struct store_read){
         .position = applier->position + 1,
-        .bytes_max = RUN_BYTES_USUAL,
+        .bytes_max = RUN_BYTES_USUAL / (1 + applier->expansion),
         .done = apply_fetched,
     };
     store_read(replica->store, &applier->read);

@@ -84,6 +84,7 @@ struct applier {
     struct store_read read;
     bool reading;
     uint64_t read_last;
+    size_t expansion;    /* Bytes that each byte of the last read gained. It sizes the next. */
     uint64_t current_at; /* The view is not `current` before this position applies, or NEVER. */
 };
 

@@ -52,9 +52,9 @@ struct replica_options {
     uint64_t stall_timeout;    /* A leader whose write takes this long gives way. */
     uint64_t lazy_interval;    /* How long records wait for the followers outside the quorum. */
     size_t segment_bytes;      /* Of each segment file. */
-    size_t checkpoint_bytes;   /* Log between checkpoints; more if the image is larger. */
-    size_t cache_bytes;        /* Applied batches kept in memory. */
-    size_t window_bytes;       /* Proposed and not yet applied, before replica_congested(). */
+    size_t checkpoint_bytes; /* Uncompressed log between checkpoints; more if the image is large. */
+    size_t cache_bytes;      /* Applied batches kept in memory. */
+    size_t window_bytes;     /* Proposed and not yet applied, before replica_congested(). */
 
     /* Optional, in place of stream_connect(). `node` is who should be there. Null: dial as usual.
      */
@@ -178,7 +178,8 @@ uint64_t replica_applied(const struct replica *replica);
 uint64_t replica_first(const struct replica *replica);
 
 /* Finds a record in the recent tail, which includes the batch being applied. Its body is valid
- * until the caller returns to the replica or the loop. Ascending positions cost O(1) each. */
+ * until the next peek, or the caller's return to the replica or the loop. Ascending positions cost
+ * O(1) each. */
 bool replica_peek(struct replica *replica, uint64_t position, struct record *record);
 
 /* The shared memory of the recent batch that has `position`, or null. */

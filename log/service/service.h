@@ -152,8 +152,8 @@ bool service_congested(const struct service *service);
 
 /* ---- Reading applied records ---- */
 
-/* Finds an excerpt in the recent tail. The bytes are valid until the caller returns to the loop or
- * the service. On a miss, scan its one position. */
+/* Finds an excerpt in the recent tail. The bytes are valid until the next peek, or the caller's
+ * return to the loop or the service. On a miss, scan its one position. */
 bool service_peek(struct service *service, struct excerpt excerpt, struct bytes *bytes);
 
 /* Zero it, then set the fields above `next`. */

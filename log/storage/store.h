@@ -70,7 +70,7 @@ struct store_options {
     uint64_t lock_patience;  /* How long to wait for another process to let go: 2 s. */
     size_t segment_bytes;    /* Segments start small and grow to this: 32 MiB. At least 16 KiB. */
     size_t cache_bytes;      /* Of recent batches: 8 MiB. */
-    size_t checkpoint_bytes; /* Of log between checkpoints, at least: two segments. */
+    size_t checkpoint_bytes; /* Of uncompressed log between checkpoints: two segments. */
 };
 
 /* What store_open() found. */

@@ -145,6 +145,11 @@ static void compression_is_used_only_when_it_pays(void **state)
     assert_false(packs(&builder, &compressor, 32 * KIB, &noise));
     assert_false(packs(&builder, &compressor, 32 * KIB, NULL)); /* Resting after a failure. */
     assert_true(packs(&builder, &compressor, 32 * KIB, NULL));
+
+    for (unsigned i = 0; i < 7; i++)
+        batch_add(&builder, RECORD_DATA, 1, 1, (struct bytes){0});
+    assert_false(packs(&builder, &compressor, KIB, &noise));
+    assert_true(packs(&builder, &compressor, 32 * KIB, NULL)); /* Not after a small one's. */
     compressor_free(&compressor);
     batch_builder_free(&builder);
 }

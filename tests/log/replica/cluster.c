@@ -25,6 +25,7 @@ static void apply(void *context, const struct record *record)
     CHECK(replica_peek(node->replica, record->position, &peeked));
     CHECK(bytes_equal(peeked.body, record->body));
 
+    node->run_bytes += record->body.size;
     struct random mixer = {node->hash ^ record->kind ^ record->sequence << 8 ^ record->time.steady};
     node->hash = random_next(&mixer) + record->body.size;
     if (record->position > cluster->known) {
@@ -34,6 +35,13 @@ static void apply(void *context, const struct record *record)
         cluster->recoveries += record->kind == RECORD_RECOVERY;
     }
     CHECK(cluster->hashes[record->position] == node->hash);
+}
+
+static void end_run(void *context)
+{
+    struct node *node = context;
+    node->longest_run_bytes = max_u64(node->longest_run_bytes, node->run_bytes);
+    node->run_bytes = 0;
 }
 
 static void ignore(void *context)
@@ -114,7 +122,7 @@ static int loaded(void *context, uint64_t position, struct error *error)
 
 static const struct replica_handler handler = {
     .apply = apply,
-    .applied = ignore,
+    .applied = end_run,
     .changed = ignore,
     .writable = writable,
     .stopped = stopped,

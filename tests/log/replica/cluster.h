@@ -36,6 +36,7 @@ struct node {
     unsigned writable_calls;
 
     uint64_t applied, hash;
+    size_t run_bytes, longest_run_bytes; /* Applied without a turn of the loop. */
     struct image *image;
     size_t ballast_left;
 };

@@ -308,6 +308,45 @@ static void follower_that_is_a_little_behind_is_served_from_the_disk(void **stat
     cluster_close(cluster);
 }
 
+static uint64_t propose_zeros(struct node *leader)
+{
+    static const uint8_t zeros[64 * KIB];
+    return replica_propose(leader->replica, RECORD_DATA, 1, 1, bytes_of(zeros, sizeof zeros));
+}
+
+static void compressed_log_is_replayed_in_short_runs(void **state)
+{
+    struct cluster *cluster = cluster_open(1, REPLICA_REPLICATED, 1);
+    struct node *node = &cluster->nodes[1];
+    node->options.checkpoint_bytes = GIB;
+    node_start(node);
+    cluster_await_leader(cluster);
+    uint64_t last = 0;
+    for (unsigned i = 0; i < 100; i++) {
+        last = propose_zeros(node);
+        AWAIT(cluster, node->applied >= last);
+    }
+    node_stop(node);
+    node_start(node);
+    AWAIT(cluster, node->applied > last);
+    assert_in_range(node->longest_run_bytes, 128 * KIB, 576 * KIB);
+    cluster_close(cluster);
+}
+
+static void lazy_follower_is_due_a_portion_however_well_it_compresses(void **state)
+{
+    struct cluster *cluster = cluster_found(3, REPLICA_REPLICATED);
+    struct node *leader = cluster_await_leader(cluster);
+    struct node *lazy = cluster_follower(cluster, false);
+    for (unsigned i = 0; i < 5; i++) {
+        world_run(cluster->world, 33 * MILLISECOND);
+        const uint64_t position = propose_zeros(leader);
+        world_run(cluster->world, 5 * MILLISECOND); /* Half of what it would otherwise wait. */
+        assert_true(node_status(lazy).last >= position);
+    }
+    cluster_close(cluster);
+}
+
 static void r11_interrupted_snapshot_is_sent_again_while_writes_go_on(void **state)
 {
     MODES_EACH(mode) {
@@ -554,6 +593,8 @@ int main(void)
         cmocka_unit_test(l9_conflicting_suffix_never_reappears),
         cmocka_unit_test(disk_use_levels_off_even_with_a_follower_down),
         cmocka_unit_test(follower_that_is_a_little_behind_is_served_from_the_disk),
+        cmocka_unit_test(compressed_log_is_replayed_in_short_runs),
+        cmocka_unit_test(lazy_follower_is_due_a_portion_however_well_it_compresses),
         cmocka_unit_test(r11_interrupted_snapshot_is_sent_again_while_writes_go_on),
         cmocka_unit_test(salvage_founds_another_cluster_on_the_survivor),
         cmocka_unit_test(l2_unreadable_file_is_repaired),

@@ -291,6 +291,10 @@ static void compression_does_not_put_a_checkpoint_off(void **state)
     assert_int_equal(subject_open(subject), 0);
     append_zeros(subject, subject->options.segment_bytes);
     assert_true(store_checkpoint_due(subject->store));
+    subject->item_count = 0;
+    subject_checkpoint(subject);
+    append_zeros(subject, subject->options.segment_bytes);
+    assert_false(store_checkpoint_due(subject->store));
     subject_free(subject);
 }
 
