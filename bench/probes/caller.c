@@ -1,6 +1,7 @@
 /* The probe that calls Echo actors. Beside `latency` and `load`, it obeys
  *
  *   actors COUNT       spread later calls over this many actors; 1,000 at first
+ *   noise 1|0          whether later calls carry random bytes, which do not compress
  *   offer RATE MS      see offer.h
  */
 #include <inttypes.h>
@@ -8,14 +9,17 @@
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "bench/probes/echo.h"
 #include "bench/probes/offer.h"
 #include "bench/probes/probe.h"
+#include "engine/random.h"
 
 static struct keel *keel;
 static struct echo_id *ids;
 static uint64_t actor_count;
+static bool noisy;
 
 static _Atomic uint64_t started, completed, outstanding;
 static _Atomic bool stopping;
@@ -34,10 +38,44 @@ static void set_actors(uint64_t count, uint64_t unused)
         ids[i] = echo_id(i);
 }
 
+static void set_noise(uint64_t on, uint64_t unused)
+{
+    noisy = on;
+}
+
+/* The first word gives the rest, so that a result can be checked by itself. */
+struct noise {
+    uint64_t words[3];
+};
+
+static struct noise noise_from(uint64_t first)
+{
+    struct random random = {first};
+    const uint64_t second = random_next(&random);
+    return (struct noise){{first, second, random_next(&random)}};
+}
+
+static void check(int status, struct keel_bytes result)
+{
+    uint64_t first;
+    if (!noisy || status < 0 || result.size != PROBE_PAYLOAD_BYTES) {
+        echo_check(status, result);
+        return;
+    }
+    memcpy(&first, result.data, sizeof first);
+    if (memcmp(result.data, noise_from(first).words, PROBE_PAYLOAD_BYTES) != 0)
+        probe_fail("a call came back with other bytes than it carried");
+}
+
 static void call_next_actor(keel_callback *done, void *context)
 {
-    keel_call_async(keel, keel_actor("Echo", ids[started++ % actor_count].text), "echo",
-                    keel_data(PROBE_PAYLOAD, PROBE_PAYLOAD_BYTES), NULL, done, context);
+    const uint64_t number = started++;
+    struct noise noise;
+    if (noisy)
+        noise = noise_from(random_next(&(struct random){number}));
+    const void *payload = noisy ? (const void *)noise.words : PROBE_PAYLOAD;
+    keel_call_async(keel, keel_actor("Echo", ids[number % actor_count].text), "echo",
+                    keel_data(payload, PROBE_PAYLOAD_BYTES), NULL, done, context);
 }
 
 static void await(sem_t *semaphore)
@@ -48,7 +86,7 @@ static void await(sem_t *semaphore)
 
 static void call_again(void *context, int status, struct keel_bytes result)
 {
-    echo_check(status, result);
+    check(status, result);
     completed++;
     if (!stopping)
         call_next_actor(call_again, NULL);
@@ -72,7 +110,7 @@ static void load(uint64_t in_flight, uint64_t milliseconds)
 
 static void answered(void *due, int status, struct keel_bytes result)
 {
-    echo_check(status, result);
+    check(status, result);
     offer_answered((uintptr_t)due);
 }
 
@@ -89,7 +127,7 @@ static void offer(uint64_t rate, uint64_t milliseconds)
 static void serve(struct keel *unused, void *served)
 {
     static const struct probe_command commands[] = {
-        {"actors", set_actors}, {"load", load}, {"offer", offer}, {0}};
+        {"actors", set_actors}, {"noise", set_noise}, {"load", load}, {"offer", offer}, {0}};
     probe_serve(trip, commands);
     sem_post(served);
 }

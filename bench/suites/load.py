@@ -5,16 +5,16 @@ do by default. `late_*` say how late the caller was in making a call: because it
 overload because Keel held it back.
 `p99_vs_p50` takes the median lateness off the median, which would otherwise flatter the ratio.
 
-A machine's speed may drift far from that of the one peak. So for the `-half` rows each turn measures
+A machine's speed may drift far from that of the one peak. So in the `-half` rows each turn measures
 the peak afresh, just before it offers half of it. Keel takes those turns with a stand-in that has
-its hops, writes and peak rate but none of its logic, to show what tail the machine brings. Each row
-is the turn with the middle ratio.
+its hops, writes and peak rate but none of its logic, to show what tail the machine brings. The
+payload is always the same and compresses well, except in `-noise` rows. Each row is the turn with
+the middle ratio, and a turn that fell `behind` counts as the worst.
 """
 
 import statistics
 from argparse import ArgumentParser, Namespace
 from functools import partial
-from operator import itemgetter
 from pathlib import Path
 
 from common import rigs
@@ -28,6 +28,11 @@ PERCENTS = (1, 10, 25, 50, 75, 90)
 PEAK_IN_FLIGHT = (1024, 2048, 4096)
 PERCENTILES = {"p50_us": "p50", "p99_us": "p99", "p999_us": "p99.9"}
 TIMES = (*PERCENTILES, "late_p50_us", "late_p99_us")
+SPREADS = {
+    "offered_per_s": ("offered_least", "offered_most"),
+    "p99_us": ("p99_least_us", "p99_most_us"),
+    "p99_vs_p50": ("ratio_least", "ratio_most"),
+}
 MODES = ("sync", "replicated")
 
 
@@ -44,13 +49,17 @@ def offer(probe: Probe, rate: int, seconds: int) -> Row:
 
 
 def middle_turn(turns: list[Row]) -> Row:
-    p99s, ratios = ([turn[figure] for turn in turns] for figure in ("p99_us", "p99_vs_p50"))
-    return sorted(turns, key=itemgetter("p99_vs_p50"))[len(turns) // 2] | {
-        "p99_least_us": min(p99s),
-        "p99_most_us": max(p99s),
-        "ratio_least": min(ratios),
-        "ratio_most": max(ratios),
-    }
+    least_p50_us = min(turn["p50_us"] for turn in turns)
+
+    def fell_behind(turn: Row) -> bool:
+        """A standing backlog raises the median, which flatters the ratio."""
+        return turn["per_s"] < 0.98 * turn["offered_per_s"] or turn["p50_us"] > 5 * least_p50_us
+
+    row = dict(sorted(turns, key=lambda t: (fell_behind(t), t["p99_vs_p50"]))[len(turns) // 2])
+    for figure, (least, most) in SPREADS.items():
+        row[least] = min(turn[figure] for turn in turns)
+        row[most] = max(turn[figure] for turn in turns)
+    return row | {"behind": sum(map(fell_behind, turns))}
 
 
 def peak_per_s(probe: Probe, seconds: float) -> float:
@@ -86,10 +95,18 @@ def offer_half_peak(probe: Probe, seconds: int) -> Row:
     return offer(probe, round(peak_per_s(probe, seconds / 12) / 2), seconds)
 
 
+def offer_noise_at_half_peak(keel: Probe, seconds: int) -> Row:
+    keel.ask("noise", 1)
+    row = offer_half_peak(keel, seconds)
+    keel.ask("noise", 0)
+    return row
+
+
 def turns_at_half_peak(keel: Probe, stand_in: Probe, mode: str, seconds: int, turns: int) -> Rows:
     peak_ratio = match_peaks(stand_in, keel, seconds / 40)
     measures = {
         f"{mode}-half": partial(offer_half_peak, keel, seconds),
+        f"{mode}-half-noise": partial(offer_noise_at_half_peak, keel, seconds),
         f"stand-in-{mode}-half": partial(offer_half_peak, stand_in, seconds),
     }
     rows = {name: middle_turn(taken) for name, taken in in_turns(measures, turns).items()}

@@ -3,6 +3,7 @@
 import pytest
 
 from common import rigs
+from suites.load import middle_turn
 
 
 @pytest.mark.parametrize("durability", ["sync", "replicated"])
@@ -19,6 +20,21 @@ def test_an_open_loop_times_every_call_from_when_it_was_due(sandbox, rig, durabi
     assert elapsed_ns >= 199_000_000
     assert 0 < late_p50 <= p50 <= p99 <= p999
     assert late_p99 <= p99
+
+
+def test_random_payloads_come_back_whole(sandbox):
+    probe = rigs.actor(sandbox, "replicated")
+    probe.ask("noise", 1)
+    assert probe.ask("offer", 50_000, 100)[0] == 5000
+
+
+def test_a_turn_that_fell_behind_counts_as_the_worst():
+    def turn(ratio, p50_us=1000, per_s=1000):
+        figures = {"offered_per_s": 1000, "per_s": per_s, "p50_us": p50_us}
+        return figures | {"p99_us": ratio * p50_us, "p99_vs_p50": ratio}
+
+    row = middle_turn([turn(1.3, p50_us=9000), turn(1.5, per_s=900), turn(4.9), turn(8), turn(9)])
+    assert (row["p99_vs_p50"], row["behind"]) == (9, 2)
 
 
 @pytest.mark.parametrize("durability", ["sync", "replicated"])
