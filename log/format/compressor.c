@@ -13,8 +13,8 @@ bool compressor_pack(struct compressor *compressor, struct buffer *buffer, size_
     const struct bytes plain = bytes_after(buffer_bytes(buffer), offset);
     if (plain.size > PACK_BYTES_MAX)
         return false;
-    struct compressor_rest *rest =
-        plain.size < COMPRESSOR_LARGE_BYTES ? &compressor->small : &compressor->large;
+    const bool small = plain.size < COMPRESSOR_LARGE_BYTES;
+    struct compressor_rest *rest = small ? &compressor->small : &compressor->large;
     if (rest->left > 0) {
         rest->left--;
         return false;
@@ -23,7 +23,8 @@ bool compressor_pack(struct compressor *compressor, struct buffer *buffer, size_
         compressor->packing = ZSTD_createCCtx();
     CHECK(compressor->packing);
 
-    const size_t room = plain.size - plain.size / 4;
+    /* A small input costs more time for each byte, so it has to save more. */
+    const size_t room = plain.size - plain.size / (small ? 2 : 4);
     uint8_t *packed = buffer_reserve(&compressor->packed, room);
     const size_t size =
         ZSTD_compressCCtx(compressor->packing, packed, room, plain.data, plain.size, PACK_LEVEL);

@@ -19,7 +19,7 @@ struct compressor {
 };
 
 /* Replaces the bytes of `buffer` from `offset` on with one zstd frame and returns true, if they
- * are not so many as to stall the loop, and shrink by a quarter. */
+ * are not so many as to stall the loop, and shrink by a quarter, or by half if they are few. */
 bool compressor_pack(struct compressor *compressor, struct buffer *buffer, size_t offset);
 
 /* Replaces the contents of `into`. False unless `packed` expands to exactly `size` bytes. */
