@@ -52,9 +52,9 @@ struct replica_options {
     uint64_t stall_timeout;    /* A leader whose write takes this long gives way. */
     uint64_t lazy_interval;    /* How long records wait for the followers outside the quorum. */
     size_t segment_bytes;      /* Of each segment file. */
-    size_t checkpoint_bytes; /* Uncompressed log between checkpoints; more if the image is large. */
-    size_t cache_bytes;      /* Applied batches kept in memory. */
-    size_t window_bytes;     /* Proposed and not yet applied, before replica_congested(). */
+    size_t checkpoint_bytes;   /* Uncompressed log between checkpoints; more for a large image. */
+    size_t cache_bytes;        /* Applied batches kept in memory. */
+    size_t window_bytes;       /* Proposed and not yet applied, before replica_congested(). */
 
     /* Optional, in place of stream_connect(). `node` is who should be there. Null: dial as usual.
      */

@@ -196,9 +196,11 @@ bool store_checkpoint_due(const struct store *store)
         return store->bytes_since_checkpoint > 0 &&
                loop_now(store->loop) >= store->checkpoint_ended_at + FULL_DISK_INTERVAL;
     const uint64_t written = store->bytes_since_checkpoint;
-    if (written < 2 * store->manifest.checkpoint.bytes)
-        return false;
-    /* A restart takes as long to replay a compressed record as a plain one. */
-    return written + store->saving_since_checkpoint >= store->options.checkpoint_bytes ||
-           written >= max_u64(store->space.free_bytes / 2, 2 * store->space.next_bytes);
+    const uint64_t image_bytes = store->manifest.checkpoint.bytes;
+    /* A restart takes as long to replay a compressed record as a plain one. That is a reason to
+     * hurry only while images are cheap. */
+    const uint64_t saving = written >= 32 * image_bytes ? store->saving_since_checkpoint : 0;
+    const uint64_t spare_bytes = max_u64(store->space.free_bytes / 2, 2 * store->space.next_bytes);
+    return written >= 2 * image_bytes &&
+           (written + saving >= store->options.checkpoint_bytes || written >= spare_bytes);
 }

@@ -282,7 +282,7 @@ static void append_zeros(struct subject *subject, size_t size)
     subject_await_synced(subject);
 }
 
-static void compression_does_not_put_a_checkpoint_off(void **state)
+static void compression_does_not_put_a_cheap_checkpoint_off(void **state)
 {
     struct subject *subject = opened(DURABILITY_SYNC, (struct keeping){0}, NULL);
     append_zeros(subject, subject->options.segment_bytes);
@@ -295,6 +295,15 @@ static void compression_does_not_put_a_checkpoint_off(void **state)
     subject_checkpoint(subject);
     append_zeros(subject, subject->options.segment_bytes);
     assert_false(store_checkpoint_due(subject->store));
+
+    subject->item_count = 3; /* An image that costs too much to take early. */
+    subject_checkpoint(subject);
+    const uint64_t image_bytes = store_checkpoint(subject->store).bytes;
+    const uint64_t writes = 2 + 2 * image_bytes / FILE_BLOCK_BYTES;
+    assert_true(writes * FILE_BLOCK_BYTES < 32 * image_bytes);
+    for (uint64_t i = 0; i < writes; i++)
+        append_zeros(subject, subject->options.segment_bytes);
+    assert_false(store_checkpoint_due(subject->store));
     subject_free(subject);
 }
 
@@ -304,7 +313,7 @@ int main(void)
         cmocka_unit_test(a16_disk_levels_off_and_segments_are_recycled),
         cmocka_unit_test(cached_writes_cover_the_stale_blocks_that_they_reach),
         cmocka_unit_test(small_disk_never_fills),
-        cmocka_unit_test(compression_does_not_put_a_checkpoint_off),
+        cmocka_unit_test(compression_does_not_put_a_cheap_checkpoint_off),
         cmocka_unit_test(a15_old_records_are_kept_without_pinning_the_log),
         cmocka_unit_test(space_returns_around_a_sparse_range_and_when_it_expires),
         cmocka_unit_test(dense_segments_are_left_alone),
