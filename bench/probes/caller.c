@@ -1,7 +1,7 @@
 /* The probe that calls Echo actors. Beside `latency` and `load`, it obeys
  *
  *   actors COUNT       spread later calls over this many actors; 1,000 at first
- *   noise 1|0          whether later calls carry random bytes, which do not compress
+ *   noise 1|0          whether `load` and `offer` send random bytes, which do not compress
  *   offer RATE MS      see offer.h
  */
 #include <inttypes.h>

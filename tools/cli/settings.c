@@ -96,7 +96,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
          .bytes = &payload_max, .least = KIB, .most = SERVICE_PAYLOAD_MAX},
         {"segment-size", "SIZE", "Of each segment file", "KEEL_SEGMENT_SIZE",
          .bytes = &segment_bytes, .least = 64 * KIB, .most = GIB},
-        {"checkpoint-every", "SIZE", "How much log, before compression, comes between checkpoints",
+        {"checkpoint-every", "SIZE", "How much log comes between checkpoints",
          "KEEL_CHECKPOINT_EVERY", .bytes = &checkpoint_bytes, .least = 4 * KIB},
         {"log-level", "debug|info|warning|error", "The least that is reported", "KEEL_LOG_LEVEL",
          .choice = &level},

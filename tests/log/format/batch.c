@@ -169,6 +169,23 @@ static void eight_short_records_are_compressed_and_seven_are_not(void **state)
     batch_builder_free(&builder);
 }
 
+static void saving_a_third_pays_only_in_a_large_batch(void **state)
+{
+    struct batch_builder builder = {0};
+    struct random random = {1};
+    for (size_t size = 900; size <= 9000; size *= 10) {
+        struct compressor compressor = {0};
+        for (uint64_t i = 0; i < 8; i++) {
+            uint8_t *body = batch_add_blank(&builder, RECORD_DATA, 1, i, size);
+            for (size_t at = 0; at < size; at++)
+                body[at] = at < size / 3 ? 0 : (uint8_t)random_next(&random);
+        }
+        assert_int_equal(batch_seal(&builder, 1, 1, stamp, &compressor).compressed, size == 9000);
+        compressor_free(&compressor);
+    }
+    batch_builder_free(&builder);
+}
+
 static void expansion_is_bounded(void **state)
 {
     struct batch_builder builder = {0};
@@ -200,6 +217,7 @@ int main(void)
         cmocka_unit_test(lies_under_a_good_checksum_are_refused),
         cmocka_unit_test(compression_is_used_only_when_it_pays),
         cmocka_unit_test(eight_short_records_are_compressed_and_seven_are_not),
+        cmocka_unit_test(saving_a_third_pays_only_in_a_large_batch),
         cmocka_unit_test(expansion_is_bounded),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

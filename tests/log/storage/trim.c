@@ -295,6 +295,8 @@ static void compression_does_not_put_a_cheap_checkpoint_off(void **state)
     subject_checkpoint(subject);
     append_zeros(subject, subject->options.segment_bytes);
     assert_false(store_checkpoint_due(subject->store));
+    append_zeros(subject, subject->options.segment_bytes);
+    assert_true(store_checkpoint_due(subject->store));
 
     subject->item_count = 3; /* An image that costs too much to take early. */
     subject_checkpoint(subject);
