@@ -80,6 +80,7 @@ void replica_read(struct replica *replica, struct replica_read *read)
         .position = read->first,
         .bytes_max = read->first == read->last ? 1 : READ_BYTES_USUAL,
         .skip_trimmed = read->skip_trimmed,
+        .streaming = read->streaming,
         .done = fetched,
     };
     read->job = job;

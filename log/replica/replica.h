@@ -189,6 +189,7 @@ struct shared *replica_peek_memory(struct replica *replica, uint64_t position);
 struct replica_read {
     uint64_t first, last; /* 1 <= first <= last <= replica_applied(). */
     bool skip_trimmed; /* Pass over trimmed positions: -ENOENT then means that all of them are. */
+    bool streaming;    /* As in a store_read. */
 
     /* Consecutive records from `first`, each valid during the call. There may be fewer than were
      * asked for, since one read fetches about 256 KiB. */

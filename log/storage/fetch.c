@@ -163,33 +163,48 @@ static void opened(struct job *job, int64_t file)
         read_window(fetch);
 }
 
-static bool has_file_of(const struct fetch *fetch, const struct segment *segment)
+/* Direct writes leave nothing in the page cache, and filling it costs several times as much as a
+ * direct read. So the foremost stream goes past it, and only those that follow fill and share it.
+ */
+static unsigned flags_for(const struct store *store, const struct segment *segment,
+                          const struct store_read *read)
 {
-    const struct store *store = fetch->job.store;
-    return fetch->file >= 0 && fetch->layout == store->layout && fetch->segment == segment &&
-           fetch->file_flags == segment_read_flags(store, segment);
+    const bool foremost = read->streaming && read->position >= segment->streamed;
+    return foremost && store->manifest.durability == DURABILITY_SYNC
+               ? FILE_DIRECT
+               : segment_read_flags(store, segment);
+}
+
+static bool has_file_of(const struct fetch *fetch, const struct segment *segment, unsigned flags)
+{
+    return fetch->file >= 0 && fetch->layout == fetch->job.store->layout &&
+           fetch->segment == segment && fetch->file_flags == flags;
 }
 
 /* `fetch` is free, and so may be another that suits the segment better. */
 static void start_fetch(struct fetch *fetch, struct store_read *read, struct segment *segment)
 {
     struct store *store = fetch->job.store;
+    const unsigned flags = flags_for(store, segment, read);
+    if (read->streaming)
+        segment->streamed = max_u64(segment->streamed, read->position);
     for (size_t i = 0; i < FETCHES_MAX; i++) {
         struct fetch *other = &store->fetcher.fetches[i];
-        if (!other->job.busy && has_file_of(other, segment))
+        if (!other->job.busy && has_file_of(other, segment, flags))
             fetch = other;
     }
-    if (!has_file_of(fetch, segment))
+    if (!has_file_of(fetch, segment, flags))
         directory_close_file(&store->directory, &fetch->file);
 
     read->fetch = fetch;
     fetch->read = read;
     fetch->layout = store->layout;
     fetch->segment = segment;
-    fetch->file_flags = segment_read_flags(store, segment);
+    fetch->file_flags = flags;
     fetch->last = min_u64(segment->last, store->writer.written);
     walk_start(&fetch->walk, segment->nonce, segment_seek(segment, read->position));
     store->stats.reads++;
+    store->stats.direct_reads += flags == FILE_DIRECT;
     if (fetch->file >= 0)
         read_window(fetch);
     else

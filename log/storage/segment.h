@@ -34,6 +34,8 @@ struct segment {
     struct index_point *points;
     size_t point_count, point_capacity;
 
+    uint64_t streamed; /* The furthest position at which a streaming read has begun. */
+
     bool recycled;  /* In this run, from a file whose blocks hold stale frames. */
     int file;       /* Open for the writer, or -1. */
     unsigned users; /* Writes and syncs that are not over. */

@@ -70,7 +70,7 @@ struct store_options {
     uint64_t lock_patience;  /* How long to wait for another process to let go: 2 s. */
     size_t segment_bytes;    /* Segments start small and grow to this: 32 MiB. At least 16 KiB. */
     size_t cache_bytes;      /* Of recent batches: 8 MiB. */
-    size_t checkpoint_bytes; /* Of uncompressed log between checkpoints: two segments. */
+    size_t checkpoint_bytes; /* Of log between checkpoints, as a rule: two segments. */
 };
 
 /* What store_open() found. */
@@ -162,11 +162,12 @@ struct batches {
     size_t count;
 };
 
-/* Zero it, then set the first four. */
+/* Zero it, then set the fields down to `done`. */
 struct store_read {
     uint64_t position;
     size_t bytes_max;  /* More batches follow the first as long as they fit in this. */
     bool skip_trimmed; /* Pass over trimmed positions, at the start and between batches. */
+    bool streaming;    /* Part of a pass through the log, which may be the only one. */
 
     /* `batches` are verified, and valid during the call. The first one holds
      * `position`. There may be fewer than would fit. The status is 0, -ENODATA if the position was
@@ -274,7 +275,7 @@ void store_import_cancel(struct store *store);
 struct store_stats {
     uint64_t batches, batch_bytes; /* Appended. */
     uint64_t writes, write_bytes, syncs;
-    uint64_t cache_hits, reads, read_bytes;
+    uint64_t cache_hits, reads, direct_reads, read_bytes;
     uint64_t truncations, checkpoints, imports;
     uint64_t segments_made, segments_recycled, segments_dropped, segments_rewritten;
     uint64_t segments_uncached;

@@ -147,6 +147,34 @@ static void a_scan_of_large_batches_reads_each_byte_once(void **state)
     subject_free(subject);
 }
 
+/* Returns how many of its reads went past the page cache, in per cent. */
+static uint64_t read_through(struct subject *subject, uint64_t last)
+{
+    const struct store_stats *stats = store_stats(subject->store);
+    const uint64_t reads = stats->reads, direct_reads = stats->direct_reads;
+    for (struct span span = {0}; span.last < last;)
+        assert_int_equal(subject_read(subject, span.last + 1, false, &span), 0);
+    CHECK(stats->reads > reads);
+    return 100 * (stats->direct_reads - direct_reads) / (stats->reads - reads);
+}
+
+static void only_the_foremost_stream_of_a_sync_log_goes_past_the_page_cache(void **state)
+{
+    const enum durability modes[] = {DURABILITY_SYNC, DURABILITY_REPLICATED};
+    for (size_t i = 0; i < 2; i++) {
+        struct subject *subject = opened(modes[i], 256 * KIB);
+        subject->body_bytes = 4000;
+        subject_fill(subject, 400);
+        const uint64_t closed = subject->last / 2;
+        assert_int_equal(read_through(subject, closed), 0);
+
+        subject->streaming = true;
+        assert_int_equal(read_through(subject, closed), modes[i] == DURABILITY_SYNC ? 100 : 0);
+        assert_true(read_through(subject, closed) < 10); /* The last read in each segment. */
+        subject_free(subject);
+    }
+}
+
 static void segments_that_left_the_page_cache_are_whole(void **state)
 {
     struct subject *subject = opened(DURABILITY_REPLICATED, SMALL_SEGMENT_BYTES);
@@ -243,6 +271,7 @@ int main(void)
         cmocka_unit_test(batch_may_exceed_a_segment),
         cmocka_unit_test(index_bounds_what_a_read_costs),
         cmocka_unit_test(a_scan_of_large_batches_reads_each_byte_once),
+        cmocka_unit_test(only_the_foremost_stream_of_a_sync_log_goes_past_the_page_cache),
         cmocka_unit_test(segments_that_left_the_page_cache_are_whole),
         cmocka_unit_test(cache_is_bounded_but_holds_all_that_is_unwritten),
         cmocka_unit_test(reads_queue_and_survive_cancelling_and_truncation),

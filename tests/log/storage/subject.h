@@ -31,6 +31,7 @@ struct subject {
     struct error error; /* Of the latest opening, or from `failed`. */
 
     size_t body_bytes; /* Bodies are up to this long. */
+    bool streaming;    /* Of its reads. */
     uint64_t *terms;   /* By position. */
     size_t terms_capacity;
     uint64_t last, term;
