@@ -126,7 +126,8 @@ static void window_read(struct job *job, int64_t result);
 
 static void read_window(struct fetch *fetch)
 {
-    const uint64_t wanted = min_u64(fetch->read->bytes_max, READ_BYTES_MAX);
+    const uint64_t wanted =
+        fetch->resumed ? READ_BYTES_MAX : min_u64(fetch->read->bytes_max, READ_BYTES_MAX);
     const uint64_t size =
         segment_read_bytes(fetch->segment, fetch->read->position, fetch->walk.offset, wanted);
     /* Nobody would borrow from a window that an earlier read has left far too large. */
@@ -134,13 +135,8 @@ static void read_window(struct fetch *fetch)
     job_run(&fetch->job, fetch->job.entry, walk_read(&fetch->walk, fetch->file, size), window_read);
 }
 
-static void window_read(struct job *job, int64_t result)
+static void use_window(struct fetch *fetch)
 {
-    struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
-    if (!may_go_on(fetch, result))
-        return;
-    job->store->stats.read_bytes += (uint64_t)result;
-    walk_feed(&fetch->walk, (size_t)result);
     switch (gather_window(fetch)) {
     case WALK_HUNGRY:
         read_window(fetch);
@@ -153,6 +149,16 @@ static void window_read(struct job *job, int64_t result)
         blocks_release(&fetch->walk.window, KEEP_BYTES);
         break;
     }
+}
+
+static void window_read(struct job *job, int64_t result)
+{
+    struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
+    if (!may_go_on(fetch, result))
+        return;
+    job->store->stats.read_bytes += (uint64_t)result;
+    walk_feed(&fetch->walk, (size_t)result);
+    use_window(fetch);
 }
 
 static void opened(struct job *job, int64_t file)
@@ -181,34 +187,51 @@ static bool has_file_of(const struct fetch *fetch, const struct segment *segment
            fetch->segment == segment && fetch->file_flags == flags;
 }
 
-/* `fetch` is free, and so may be another that suits the segment better. */
+/* What a window holds beyond `last` may have been read while it was being written. */
+static bool can_resume(const struct fetch *fetch, const struct store_read *read, uint64_t offset)
+{
+    return read->streaming && read->position <= fetch->last && walk_reaches(&fetch->walk, offset);
+}
+
+/* `fetch` is free, and so may be another that suits the read better. */
 static void start_fetch(struct fetch *fetch, struct store_read *read, struct segment *segment)
 {
     struct store *store = fetch->job.store;
     const unsigned flags = flags_for(store, segment, read);
-    if (read->streaming)
-        segment->streamed = max_u64(segment->streamed, read->position);
-    for (size_t i = 0; i < FETCHES_MAX; i++) {
+    const uint64_t offset = segment_seek(segment, read->position);
+    bool resumed = false;
+    for (size_t i = 0; i < FETCHES_MAX && !resumed; i++) {
         struct fetch *other = &store->fetcher.fetches[i];
-        if (!other->job.busy && has_file_of(other, segment, flags))
+        if (!other->job.busy && has_file_of(other, segment, flags)) {
             fetch = other;
+            resumed = can_resume(other, read, offset);
+        }
     }
     if (!has_file_of(fetch, segment, flags))
         directory_close_file(&store->directory, &fetch->file);
 
+    if (read->streaming)
+        segment->streamed = max_u64(segment->streamed, read->position);
+    store->stats.reads++;
+    store->stats.direct_reads += flags == FILE_DIRECT;
     read->fetch = fetch;
     fetch->read = read;
+    fetch->resumed = resumed;
+    if (resumed) {
+        fetch->walk.offset = offset;
+        use_window(fetch);
+        return;
+    }
+
     fetch->layout = store->layout;
     fetch->segment = segment;
     fetch->file_flags = flags;
     fetch->last = min_u64(segment->last, store->writer.written);
-    walk_start(&fetch->walk, segment->nonce, segment_seek(segment, read->position));
-    store->stats.reads++;
-    store->stats.direct_reads += flags == FILE_DIRECT;
+    walk_start(&fetch->walk, segment->nonce, offset);
     if (fetch->file >= 0)
         read_window(fetch);
     else
-        job_open(&fetch->job, segment_entry(segment), fetch->file_flags, opened);
+        job_open(&fetch->job, segment_entry(segment), flags, opened);
 }
 
 /* Choosing the source. */

@@ -17,14 +17,15 @@ struct answer {
     size_t bytes;
 };
 
-/* One read from one segment. Free when its job is not busy. It keeps its file for a moment, since
- * the next read is likely to go on from there, and the kernel reads ahead for each descriptor. */
+/* One read from one segment. Free when its job is not busy. It keeps its file and its window for a
+ * moment, since the next read is likely to go on from there. */
 struct fetch {
     struct job job;
     struct store_read *read; /* Null once cancelled. */
     uint64_t layout;
     struct segment *segment;
-    uint64_t last; /* The last position that was written there when the read began. */
+    uint64_t last; /* The last position that was written there when the walk began. */
+    bool resumed;  /* The walk has served an earlier read, so it is worth reading far ahead. */
     int file;
     unsigned file_flags;
     uint64_t released_at;

@@ -31,6 +31,12 @@ void walk_start(struct walk *walk, uint64_t nonce, uint64_t offset)
     *walk = (struct walk){.nonce = nonce, .offset = offset, .window = walk->window};
 }
 
+bool walk_reaches(const struct walk *walk, uint64_t offset)
+{
+    return walk->window.memory && walk->window_bytes > 0 && offset >= walk->window_offset &&
+           offset <= walk->window_offset + walk->window_bytes;
+}
+
 /* The next `size` bytes, or null if the window lacks them. */
 static const uint8_t *peek(struct walk *walk, size_t size)
 {

@@ -42,6 +42,11 @@ enum walk_step {
 };
 
 void walk_start(struct walk *walk, uint64_t nonce, uint64_t offset);
+
+/* Whether the window reaches `offset`, so that a walk may go on from there without starting anew.
+ */
+bool walk_reaches(const struct walk *walk, uint64_t offset);
+
 enum walk_step walk_next(struct walk *walk, struct batch *batch);
 
 /* A block-aligned read of what the next step needs, and of `ahead_bytes` if that is more. */

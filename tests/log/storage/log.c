@@ -147,6 +147,41 @@ static void a_scan_of_large_batches_reads_each_byte_once(void **state)
     subject_free(subject);
 }
 
+/* Each read takes two batches, and finds the next ones in its window. */
+static void a_stream_of_small_reads_reads_each_byte_about_once(void **state)
+{
+    struct subject *subject = opened(DURABILITY_SYNC, 4 * MIB);
+    subject->body_bytes = 4000;
+    subject->streaming = true;
+    subject_fill(subject, 2000);
+    const struct store_stats *stats = store_stats(subject->store);
+    for (struct span span = {0}; span.last < subject->last;)
+        assert_int_equal(subject_read(subject, span.last + 1, false, &span), 0);
+    assert_in_range(stats->read_bytes, stats->batch_bytes * 9 / 10, stats->write_bytes * 5 / 4);
+    subject_free(subject);
+}
+
+static void a_stream_follows_appends_and_truncation(void **state)
+{
+    for (uint64_t seed = 1; seed <= 20; seed++) {
+        struct random random = {seed};
+        struct subject *subject = opened(seed % 2 ? DURABILITY_SYNC : DURABILITY_REPLICATED, MIB);
+        subject->body_bytes = 4000;
+        subject->streaming = true;
+        subject_fill(subject, 40);
+        struct span span = {0};
+        for (int step = 0; step < 200; step++) {
+            if (random_below(&random, 40) == 0)
+                subject_truncate(subject, span.last);
+            for (uint64_t i = random_below(&random, 4); i > 0; i--)
+                subject_append(subject, 2); /* Still on its way to the disk during the read. */
+            if (span.last < subject->last)
+                assert_int_equal(subject_read(subject, span.last + 1, false, &span), 0);
+        }
+        subject_free(subject);
+    }
+}
+
 /* Returns how many of its reads went past the page cache, in per cent. */
 static uint64_t read_through(struct subject *subject, uint64_t last)
 {
@@ -271,6 +306,8 @@ int main(void)
         cmocka_unit_test(batch_may_exceed_a_segment),
         cmocka_unit_test(index_bounds_what_a_read_costs),
         cmocka_unit_test(a_scan_of_large_batches_reads_each_byte_once),
+        cmocka_unit_test(a_stream_of_small_reads_reads_each_byte_about_once),
+        cmocka_unit_test(a_stream_follows_appends_and_truncation),
         cmocka_unit_test(only_the_foremost_stream_of_a_sync_log_goes_past_the_page_cache),
         cmocka_unit_test(segments_that_left_the_page_cache_are_whole),
         cmocka_unit_test(cache_is_bounded_but_holds_all_that_is_unwritten),
