@@ -10,14 +10,14 @@
 /* What may be queued and unsettled. One record or checkpoint of any size fits if it is not full. */
 enum {
     PIPELINE_RECORDS = 65536,
-    PIPELINE_BYTES = 16 * 1024 * 1024,
+    PIPELINE_BYTES = 6 * 1024 * 1024,
     CALLBACKS_OWED_MAX = 4 * PIPELINE_RECORDS, /* For the whole log, until they are polled. */
     NAME_BYTES_MAX = 1024,
 };
 
 /* Records go to the session a slice per turn, and no faster than the leader takes them. They then
  * reach the disk while they are still in the processor's cache, instead of going cold in queues. */
-enum { SLICE_BYTES = 128 * 1024, FLIGHT_BYTES = 3 * 1024 * 1024 };
+enum { SLICE_BYTES = 128 * 1024, FLIGHT_BYTES = 4 * 1024 * 1024 };
 
 struct ticket {
     keel_log_done *done;

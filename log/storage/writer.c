@@ -12,7 +12,7 @@
 enum {
     WRITE_BYTES_MAX = 2 << 20, /* Unless one batch is larger. */
     WRITE_KEEP_BYTES = 3 << 20,
-    OVERLAP_BYTES_MIN = 256 << 10,
+    OVERLAP_BYTES_MIN = 768 << 10, /* A fast disk does better with few large writes. */
 };
 
 static bool writes_are_durable(const struct store *store)
