@@ -157,7 +157,11 @@ static void window_read(struct job *job, int64_t result)
     if (!may_go_on(fetch, result))
         return;
     job->store->stats.read_bytes += (uint64_t)result;
+    job->store->stats.direct_read_bytes += fetch->file_flags & FILE_DIRECT ? (uint64_t)result : 0;
     walk_feed(&fetch->walk, (size_t)result);
+    if (fetch->read->streaming)
+        fetch->segment->streamed =
+            max_u64(fetch->segment->streamed, fetch->walk.window_offset + (uint64_t)result);
     use_window(fetch);
 }
 
@@ -169,60 +173,66 @@ static void opened(struct job *job, int64_t file)
         read_window(fetch);
 }
 
-/* Direct writes leave nothing in the page cache, and filling it costs several times as much as a
- * direct read. So the foremost stream goes past it, and only those that follow fill and share it.
- */
-static unsigned flags_for(const struct store *store, const struct segment *segment,
-                          const struct store_read *read)
+static bool has_file_of(const struct fetch *fetch, const struct segment *segment)
 {
-    const bool foremost = read->streaming && read->position >= segment->streamed;
+    return !fetch->job.busy && fetch->file >= 0 && fetch->layout == fetch->job.store->layout &&
+           fetch->segment == segment;
+}
+
+static void assign(struct fetch *fetch, struct store_read *read, bool resumed)
+{
+    read->fetch = fetch;
+    fetch->read = read;
+    fetch->resumed = resumed;
+    fetch->job.store->stats.reads++;
+}
+
+/* Lets a stream go on in the window that a direct read has left, since the page cache will not have
+ * those bytes. What it holds beyond `last` may have been read while it was being written. */
+static bool resume_fetch(struct fetcher *fetcher, struct store_read *read,
+                         const struct segment *segment)
+{
+    const uint64_t offset = segment_seek(segment, read->position);
+    for (size_t i = 0; read->streaming && i < FETCHES_MAX; i++) {
+        struct fetch *fetch = &fetcher->fetches[i];
+        if (has_file_of(fetch, segment) && fetch->file_flags == FILE_DIRECT &&
+            read->position <= fetch->last && walk_reaches(&fetch->walk, offset)) {
+            assign(fetch, read, true);
+            fetch->walk.offset = offset;
+            use_window(fetch);
+            return true;
+        }
+    }
+    return false;
+}
+
+/* A `sync` log is seldom in the page cache, and filling that costs several times as much as a
+ * direct read. So a stream uses it only for bytes that a stream has read before. */
+static unsigned flags_for(const struct store *store, const struct segment *segment,
+                          const struct store_read *read, uint64_t offset)
+{
+    const bool foremost = read->streaming && offset >= segment->streamed;
     return foremost && store->manifest.durability == DURABILITY_SYNC
                ? FILE_DIRECT
                : segment_read_flags(store, segment);
 }
 
-static bool has_file_of(const struct fetch *fetch, const struct segment *segment, unsigned flags)
-{
-    return fetch->file >= 0 && fetch->layout == fetch->job.store->layout &&
-           fetch->segment == segment && fetch->file_flags == flags;
-}
-
-/* What a window holds beyond `last` may have been read while it was being written. */
-static bool can_resume(const struct fetch *fetch, const struct store_read *read, uint64_t offset)
-{
-    return read->streaming && read->position <= fetch->last && walk_reaches(&fetch->walk, offset);
-}
-
-/* `fetch` is free, and so may be another that suits the read better. */
+/* `fetch` is free, and so may be another that has the file open: the kernel reads ahead for
+ * each descriptor. */
 static void start_fetch(struct fetch *fetch, struct store_read *read, struct segment *segment)
 {
     struct store *store = fetch->job.store;
-    const unsigned flags = flags_for(store, segment, read);
     const uint64_t offset = segment_seek(segment, read->position);
-    bool resumed = false;
-    for (size_t i = 0; i < FETCHES_MAX && !resumed; i++) {
+    const unsigned flags = flags_for(store, segment, read, offset);
+    for (size_t i = 0; i < FETCHES_MAX; i++) {
         struct fetch *other = &store->fetcher.fetches[i];
-        if (!other->job.busy && has_file_of(other, segment, flags)) {
+        if (has_file_of(other, segment) && other->file_flags == flags)
             fetch = other;
-            resumed = can_resume(other, read, offset);
-        }
     }
-    if (!has_file_of(fetch, segment, flags))
+    if (!has_file_of(fetch, segment) || fetch->file_flags != flags)
         directory_close_file(&store->directory, &fetch->file);
 
-    if (read->streaming)
-        segment->streamed = max_u64(segment->streamed, read->position);
-    store->stats.reads++;
-    store->stats.direct_reads += flags == FILE_DIRECT;
-    read->fetch = fetch;
-    fetch->read = read;
-    fetch->resumed = resumed;
-    if (resumed) {
-        fetch->walk.offset = offset;
-        use_window(fetch);
-        return;
-    }
-
+    assign(fetch, read, false);
     fetch->layout = store->layout;
     fetch->segment = segment;
     fetch->file_flags = flags;
@@ -248,16 +258,20 @@ static void answer_from_tail(struct store *store, struct store_read *read, size_
     give_answer(read, answer);
 }
 
+/* The one that has been idle the longest, whose window is the least likely to be wanted. */
 static struct fetch *free_fetch(struct fetcher *fetcher)
 {
+    struct fetch *oldest = NULL;
     for (size_t i = 0; i < FETCHES_MAX; i++) {
-        if (!fetcher->fetches[i].job.busy)
-            return &fetcher->fetches[i];
+        struct fetch *fetch = &fetcher->fetches[i];
+        if (!fetch->job.busy && (!oldest || fetch->released_at < oldest->released_at))
+            oldest = fetch;
     }
-    return NULL;
+    return oldest;
 }
 
-static void serve(struct store *store, struct store_read *read, struct fetch *fetch)
+/* Returns false if that was a turn's worth of work. */
+static bool serve(struct store *store, struct store_read *read, struct fetch *fetch)
 {
     const struct segments *segments = &store->manifest.segments;
     const size_t index = segments_find(segments, read->position);
@@ -272,8 +286,11 @@ static void serve(struct store *store, struct store_read *read, struct fetch *fe
         answer_from_tail(store, read, cached);
     else if (position < start)
         read->done(read, -ENODATA, (struct batches){0});
+    else if (resume_fetch(&store->fetcher, read, segments->at[index]))
+        return false;
     else
         start_fetch(fetch, read, segments->at[index]);
+    return true;
 }
 
 /* A reader that asks again from its callback must not keep the loop to itself, so the rest wait
@@ -287,7 +304,9 @@ void fetch_work(struct store *store)
         struct fetch *fetch = list_empty(&fetcher->waiting) ? NULL : free_fetch(fetcher);
         if (!fetch || store->halted)
             return;
-        serve(store, CONTAINER_OF(list_pop(&fetcher->waiting), struct store_read, link), fetch);
+        struct list *link = list_pop(&fetcher->waiting);
+        if (!serve(store, CONTAINER_OF(link, struct store_read, link), fetch))
+            break;
     }
     timer_start(store->loop, &fetcher->resume, 0);
 }

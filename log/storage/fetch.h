@@ -25,7 +25,7 @@ struct fetch {
     uint64_t layout;
     struct segment *segment;
     uint64_t last; /* The last position that was written there when the walk began. */
-    bool resumed;  /* The walk has served an earlier read, so it is worth reading far ahead. */
+    bool resumed;  /* The walk has served an earlier read, so more are likely to follow. */
     int file;
     unsigned file_flags;
     uint64_t released_at;

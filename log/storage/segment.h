@@ -34,7 +34,7 @@ struct segment {
     struct index_point *points;
     size_t point_count, point_capacity;
 
-    uint64_t streamed; /* The furthest position at which a streaming read has begun. */
+    uint64_t streamed; /* The furthest offset that a streaming read has reached. */
 
     bool recycled;  /* In this run, from a file whose blocks hold stale frames. */
     int file;       /* Open for the writer, or -1. */

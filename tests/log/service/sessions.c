@@ -4,6 +4,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "log/storage/store.h"
+
 static uint64_t frames_delivered(const struct town *town)
 {
     uint64_t frames = 0;
@@ -161,6 +163,28 @@ static void r11_a_scan_reports_trimmed_records_unless_told_to_skip(void **state)
     }
     assert_int_equal(take_census(office, 1, false).status, -ENOENT);
     assert_int_equal(take_census(office, office->post.keep_from, true).records, 200);
+}
+
+static void a_scan_reads_each_byte_about_once(void **state)
+{
+    struct town *town = *state;
+    town->options.replica.durability = REPLICA_SYNC;
+    town->options.replica.segment_bytes = 4 * MIB;
+    town->options.replica.checkpoint_bytes = GIB;
+    town->options.replica.cache_bytes = 16 * KIB;
+    town_start(town, 1);
+    struct office *office = &town->offices[0];
+    office->post.keep_from = 1;
+    struct citizen *citizen = citizen_join(town);
+    for (int i = 0; i < 60; i++) {
+        citizen_write(citizen, citizen, 140 * KIB, false);
+        AWAIT(town, citizen->applied == citizen->numbered);
+    }
+    const struct store_stats before = *replica_store_stats(service_replica(office->service));
+    assert_int_equal(take_census(office, 1, false).records, 60);
+    const struct store_stats *after = replica_store_stats(service_replica(office->service));
+    assert_in_range(after->direct_read_bytes - before.direct_read_bytes,
+                    before.batch_bytes * 9 / 10, before.write_bytes * 3 / 2);
 }
 
 static void r2_a_deposed_leader_confirms_nothing_and_answers_no_fresh_read(void **state)
@@ -501,6 +525,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(r1_records_apply_once_whenever_the_leader_dies),
         TOWN_TEST(r1_a_resend_to_the_same_leader_is_skipped_and_hidden),
         UNSTARTED_TEST(r11_a_scan_reports_trimmed_records_unless_told_to_skip),
+        UNSTARTED_TEST(a_scan_reads_each_byte_about_once),
         TOWN_TEST(r2_a_deposed_leader_confirms_nothing_and_answers_no_fresh_read),
         TOWN_TEST(n6_a_frozen_leader_is_left_behind),
         TOWN_TEST(n6_a_silent_feed_is_replaced_and_its_queries_asked_again),

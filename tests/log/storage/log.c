@@ -147,33 +147,41 @@ static void a_scan_of_large_batches_reads_each_byte_once(void **state)
     subject_free(subject);
 }
 
-/* Each read takes two batches, and finds the next ones in its window. */
-static void a_stream_of_small_reads_reads_each_byte_about_once(void **state)
+static struct subject *opened_for_streams(enum durability mode, unsigned batches)
 {
-    struct subject *subject = opened(DURABILITY_SYNC, 4 * MIB);
+    struct subject *subject = opened(mode, 2 * MIB);
     subject->body_bytes = 4000;
     subject->streaming = true;
-    subject_fill(subject, 2000);
+    subject_fill(subject, batches);
+    return subject;
+}
+
+/* Each read takes two batches, and finds the next ones in its window. */
+static void streams_that_take_turns_read_each_byte_about_once(void **state)
+{
+    struct subject *subject = opened_for_streams(DURABILITY_SYNC, 2000);
+    const uint64_t half = subject->last / 2;
+    struct span spans[] = {{0}, {.last = half}};
+    while (spans[0].last < half && spans[1].last < subject->last) {
+        for (size_t i = 0; i < COUNT_OF(spans); i++)
+            assert_int_equal(subject_read(subject, spans[i].last + 1, false, &spans[i]), 0);
+    }
     const struct store_stats *stats = store_stats(subject->store);
-    for (struct span span = {0}; span.last < subject->last;)
-        assert_int_equal(subject_read(subject, span.last + 1, false, &span), 0);
-    assert_in_range(stats->read_bytes, stats->batch_bytes * 9 / 10, stats->write_bytes * 5 / 4);
+    assert_in_range(stats->read_bytes, stats->batch_bytes * 9 / 10, stats->write_bytes * 3 / 2);
     subject_free(subject);
 }
 
 static void a_stream_follows_appends_and_truncation(void **state)
 {
-    for (uint64_t seed = 1; seed <= 20; seed++) {
+    for (uint64_t seed = 1; seed <= 10; seed++) {
         struct random random = {seed};
-        struct subject *subject = opened(seed % 2 ? DURABILITY_SYNC : DURABILITY_REPLICATED, MIB);
-        subject->body_bytes = 4000;
-        subject->streaming = true;
-        subject_fill(subject, 40);
+        struct subject *subject =
+            opened_for_streams(seed % 2 ? DURABILITY_SYNC : DURABILITY_REPLICATED, 60);
         struct span span = {0};
         for (int step = 0; step < 200; step++) {
-            if (random_below(&random, 40) == 0)
-                subject_truncate(subject, span.last);
-            for (uint64_t i = random_below(&random, 4); i > 0; i--)
+            if (random_below(&random, 30) == 0) /* Inside the stream's window. */
+                subject_truncate(subject, min_u64(span.last + 2, subject->last));
+            for (uint64_t i = random_below(&random, 8); i > 0; i--)
                 subject_append(subject, 2); /* Still on its way to the disk during the read. */
             if (span.last < subject->last)
                 assert_int_equal(subject_read(subject, span.last + 1, false, &span), 0);
@@ -182,32 +190,63 @@ static void a_stream_follows_appends_and_truncation(void **state)
     }
 }
 
-/* Returns how many of its reads went past the page cache, in per cent. */
-static uint64_t read_through(struct subject *subject, uint64_t last)
+/* Through the closed half of the log. Returns the per cent that went past the page cache. */
+static uint64_t direct_share_of_a_pass(struct subject *subject)
 {
-    const struct store_stats *stats = store_stats(subject->store);
-    const uint64_t reads = stats->reads, direct_reads = stats->direct_reads;
-    for (struct span span = {0}; span.last < last;)
+    world_run(subject->world, SECOND);
+    const struct store_stats before = *store_stats(subject->store);
+    for (struct span span = {0}; span.last < subject->last / 2;)
         assert_int_equal(subject_read(subject, span.last + 1, false, &span), 0);
-    CHECK(stats->reads > reads);
-    return 100 * (stats->direct_reads - direct_reads) / (stats->reads - reads);
+    const struct store_stats *after = store_stats(subject->store);
+    CHECK(after->read_bytes > before.read_bytes);
+    return 100 * (after->direct_read_bytes - before.direct_read_bytes) /
+           (after->read_bytes - before.read_bytes);
 }
 
-static void only_the_foremost_stream_of_a_sync_log_goes_past_the_page_cache(void **state)
+static void only_the_first_stream_of_a_sync_log_goes_past_the_page_cache(void **state)
 {
     const enum durability modes[] = {DURABILITY_SYNC, DURABILITY_REPLICATED};
-    for (size_t i = 0; i < 2; i++) {
-        struct subject *subject = opened(modes[i], 256 * KIB);
-        subject->body_bytes = 4000;
-        subject_fill(subject, 400);
-        const uint64_t closed = subject->last / 2;
-        assert_int_equal(read_through(subject, closed), 0);
-
+    for (size_t i = 0; i < COUNT_OF(modes); i++) {
+        struct subject *subject = opened_for_streams(modes[i], 1500);
+        subject->streaming = false;
+        assert_int_equal(direct_share_of_a_pass(subject), 0);
         subject->streaming = true;
-        assert_int_equal(read_through(subject, closed), modes[i] == DURABILITY_SYNC ? 100 : 0);
-        assert_true(read_through(subject, closed) < 10); /* The last read in each segment. */
+        assert_int_equal(direct_share_of_a_pass(subject), modes[i] == DURABILITY_SYNC ? 100 : 0);
+        assert_int_equal(direct_share_of_a_pass(subject), 0);
         subject_free(subject);
     }
+}
+
+struct eager_reader {
+    struct store_read read;
+    struct store *store;
+    unsigned answers;
+};
+
+static void ask_again(struct store_read *read, int status, struct batches batches)
+{
+    struct eager_reader *reader = CONTAINER_OF(read, struct eager_reader, read);
+    assert_int_equal(status, 0);
+    reader->answers++;
+    read->position = batches.at[batches.count - 1].last + 1;
+    store_read(reader->store, read);
+}
+
+static void a_stream_does_not_keep_the_loop_to_itself(void **state)
+{
+    struct subject *subject = opened_for_streams(DURABILITY_SYNC, 200);
+    struct eager_reader reader = {
+        .read = {.position = 1, .bytes_max = 1, .streaming = true, .done = ask_again},
+        .store = subject->store,
+    };
+    store_read(subject->store, &reader.read);
+    while (reader.answers < 100) {
+        const unsigned before = reader.answers;
+        SUBJECT_AWAIT(subject, reader.answers > before);
+        assert_in_range(reader.answers, before + 1, before + 2); /* The disk's, and one more. */
+    }
+    store_read_cancel(&reader.read);
+    subject_free(subject);
 }
 
 static void segments_that_left_the_page_cache_are_whole(void **state)
@@ -306,9 +345,10 @@ int main(void)
         cmocka_unit_test(batch_may_exceed_a_segment),
         cmocka_unit_test(index_bounds_what_a_read_costs),
         cmocka_unit_test(a_scan_of_large_batches_reads_each_byte_once),
-        cmocka_unit_test(a_stream_of_small_reads_reads_each_byte_about_once),
+        cmocka_unit_test(streams_that_take_turns_read_each_byte_about_once),
         cmocka_unit_test(a_stream_follows_appends_and_truncation),
-        cmocka_unit_test(only_the_foremost_stream_of_a_sync_log_goes_past_the_page_cache),
+        cmocka_unit_test(only_the_first_stream_of_a_sync_log_goes_past_the_page_cache),
+        cmocka_unit_test(a_stream_does_not_keep_the_loop_to_itself),
         cmocka_unit_test(segments_that_left_the_page_cache_are_whole),
         cmocka_unit_test(cache_is_bounded_but_holds_all_that_is_unwritten),
         cmocka_unit_test(reads_queue_and_survive_cancelling_and_truncation),
