@@ -174,7 +174,6 @@ static void a_scan_reads_each_byte_about_once(void **state)
     town->options.replica.cache_bytes = 16 * KIB;
     town_start(town, 1);
     struct office *office = &town->offices[0];
-    office->post.keep_from = 1;
     struct citizen *citizen = citizen_join(town);
     for (int i = 0; i < 60; i++) {
         citizen_write(citizen, citizen, 140 * KIB, false);

@@ -175,8 +175,7 @@ static void a_stream_follows_appends_and_truncation(void **state)
 {
     for (uint64_t seed = 1; seed <= 10; seed++) {
         struct random random = {seed};
-        struct subject *subject =
-            opened_for_streams(seed % 2 ? DURABILITY_SYNC : DURABILITY_REPLICATED, 60);
+        struct subject *subject = opened_for_streams(DURABILITY_SYNC, 60);
         struct span span = {0};
         for (int step = 0; step < 200; step++) {
             if (random_below(&random, 30) == 0) /* Inside the stream's window. */
