@@ -5,13 +5,21 @@
 #include <stdatomic.h>
 #include <stdlib.h>
 
+struct worker {
+    struct pool *pool;
+    pthread_t thread;
+    bool busy;
+};
+
 struct pool {
     pthread_mutex_t mutex;
     pthread_cond_t job_queued, job_finished;
-    struct backend *backend; /* Null once closed; the last thread to leave then frees the pool. */
+    struct backend *backend; /* Null once closed. */
     struct list queued, finished;
     size_t unfinished_count; /* Queued or running. */
+    struct worker *workers;
     size_t thread_count, threads_max;
+    size_t holders;               /* The owner and the threads. The last to leave frees the pool. */
     atomic_size_t finished_count; /* Lets most turns skip the mutex. */
 };
 
@@ -22,7 +30,9 @@ struct pool *pool_open(struct backend *backend, size_t threads_max)
     pthread_cond_init(&pool->job_queued, NULL);
     pthread_cond_init(&pool->job_finished, NULL);
     pool->backend = backend;
+    pool->workers = must_calloc(threads_max, sizeof *pool->workers);
     pool->threads_max = threads_max;
+    pool->holders = 1;
     list_init(&pool->queued);
     list_init(&pool->finished);
     return pool;
@@ -30,13 +40,14 @@ struct pool *pool_open(struct backend *backend, size_t threads_max)
 
 static void unlock_and_leave(struct pool *pool)
 {
-    const bool last = pool->thread_count == 0;
+    const bool last = --pool->holders == 0;
     pthread_mutex_unlock(&pool->mutex);
     if (!last)
         return;
     pthread_cond_destroy(&pool->job_finished);
     pthread_cond_destroy(&pool->job_queued);
     pthread_mutex_destroy(&pool->mutex);
+    free(pool->workers);
     free(pool);
 }
 
@@ -46,6 +57,13 @@ void pool_close(struct pool *pool)
     CHECK(list_empty(&pool->queued) && list_empty(&pool->finished));
     pool->backend = NULL;
     pthread_cond_broadcast(&pool->job_queued);
+    for (size_t i = 0; i < pool->thread_count; i++) {
+        const struct worker worker = pool->workers[i];
+        pthread_mutex_unlock(&pool->mutex);
+        CHECK((worker.busy ? pthread_detach(worker.thread) : pthread_join(worker.thread, NULL)) ==
+              0);
+        pthread_mutex_lock(&pool->mutex);
+    }
     unlock_and_leave(pool);
 }
 
@@ -72,15 +90,16 @@ static void run_first(struct pool *pool)
 
 static void *work(void *context)
 {
-    struct pool *pool = context;
+    struct worker *worker = context;
+    struct pool *pool = worker->pool;
     pthread_mutex_lock(&pool->mutex);
     while (pool->backend) {
-        if (list_empty(&pool->queued))
-            pthread_cond_wait(&pool->job_queued, &pool->mutex);
-        else
+        worker->busy = !list_empty(&pool->queued);
+        if (worker->busy)
             run_first(pool);
+        else
+            pthread_cond_wait(&pool->job_queued, &pool->mutex);
     }
-    pool->thread_count--;
     unlock_and_leave(pool);
     return NULL;
 }
@@ -90,9 +109,10 @@ static void add_thread(struct pool *pool)
     sigset_t all, before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
-    pthread_t thread;
-    if (pthread_create(&thread, NULL, work, pool) == 0) {
-        pthread_detach(thread);
+    struct worker *worker = &pool->workers[pool->thread_count];
+    worker->pool = pool;
+    if (pthread_create(&worker->thread, NULL, work, worker) == 0) {
+        pool->holders++;
         pool->thread_count++;
     }
     pthread_sigmask(SIG_SETMASK, &before, NULL);

@@ -18,7 +18,8 @@ struct job {
 /* The back end is woken whenever a job finishes. */
 struct pool *pool_open(struct backend *backend, size_t threads_max);
 
-/* Settle or abandon all jobs first. Does not wait for abandoned ones. */
+/* Settle or abandon all jobs first. The threads have ended when it returns, so that the program may
+ * fork, except for one that is still in an abandoned job. */
 void pool_close(struct pool *pool);
 
 void pool_submit(struct pool *pool, struct job *job);
