@@ -99,6 +99,7 @@ static void *work(void *context)
             run_first(pool);
         else
             pthread_cond_wait(&pool->job_queued, &pool->mutex);
+        worker->busy = false;
     }
     unlock_and_leave(pool);
     return NULL;
