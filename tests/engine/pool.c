@@ -1,20 +1,14 @@
 /* What becomes of a pool's threads when it is closed. */
 #include "engine/kernel/pool.h"
 
-#include <errno.h>
 #include <pthread.h>
 #include <semaphore.h>
 
+#include "tests/threads.h"
 #include "tests/unit.h"
 
 static pthread_key_t farewell;
 static sem_t started, released, departed;
-
-static void take(sem_t *semaphore)
-{
-    while (sem_wait(semaphore) != 0)
-        CHECK(errno == EINTR);
-}
 
 static void depart(void *unused)
 {

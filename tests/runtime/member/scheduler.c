@@ -7,6 +7,7 @@
 
 #include "runtime/member/sdk/fiber.h"
 #include "runtime/member/sdk/scheduler.h"
+#include "tests/threads.h"
 #include "tests/unit.h"
 
 static struct loop *loop;
@@ -23,12 +24,6 @@ static void close_all(void)
 {
     scheduler_close(scheduler);
     loop_close(loop);
-}
-
-static void take(sem_t *semaphore)
-{
-    while (sem_wait(semaphore) != 0)
-        CHECK(errno == EINTR);
 }
 
 /* ---- An errand that lasts one turn of the loop ---- */

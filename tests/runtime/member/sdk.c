@@ -12,18 +12,13 @@
 
 #include "engine/base.h"
 #include "runtime/member/sdk/scheduler.h"
+#include "tests/threads.h"
 #include "tests/unit.h"
 
 static char *directory;
 static struct keel *keel;
 static _Atomic uint64_t runs, releases;
 static sem_t finished;
-
-static void take(sem_t *semaphore)
-{
-    while (sem_wait(semaphore) != 0)
-        CHECK(errno == EINTR);
-}
 
 /* ---- The actor ---- */
 
