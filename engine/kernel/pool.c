@@ -94,12 +94,13 @@ static void *work(void *context)
     struct pool *pool = worker->pool;
     pthread_mutex_lock(&pool->mutex);
     while (pool->backend) {
-        worker->busy = !list_empty(&pool->queued);
-        if (worker->busy)
-            run_first(pool);
-        else
+        if (list_empty(&pool->queued)) {
             pthread_cond_wait(&pool->job_queued, &pool->mutex);
-        worker->busy = false;
+        } else {
+            worker->busy = true;
+            run_first(pool);
+            worker->busy = false;
+        }
     }
     unlock_and_leave(pool);
     return NULL;
