@@ -20,6 +20,7 @@ log_sources += files(
   'tail.c',
   'terms.c',
   'trim.c',
+  'uncache.c',
   'walk.c',
   'writer.c',
 )

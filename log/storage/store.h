@@ -278,7 +278,7 @@ struct store_stats {
     uint64_t cache_hits, reads, read_bytes, direct_read_bytes;
     uint64_t truncations, checkpoints, imports;
     uint64_t segments_made, segments_recycled, segments_dropped, segments_rewritten;
-    uint64_t segments_uncached;
+    uint64_t bytes_uncached;
     struct histogram sync_time;
     /* At present: */
     uint64_t segments, log_bytes, cache_bytes;

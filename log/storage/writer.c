@@ -37,24 +37,11 @@ static size_t bytes_between(const struct tail *tail, uint64_t after, uint64_t th
     return bytes;
 }
 
-/* Whether it worked makes no difference. */
-static void finish_uncache(struct job *job, int64_t result)
-{
-    directory_close_file(&job->store->directory, &job->store->writer.uncached_file);
-}
-
 static void close_file(struct store *store, struct segment *segment)
 {
-    struct writer *writer = &store->writer;
-    if (!writer->spares_cache || writes_are_durable(store) || writer->uncached_file >= 0) {
-        directory_close_file(&store->directory, &segment->file);
-        return;
-    }
-    writer->uncached_file = segment->file;
-    segment->file = -1;
-    store->stats.segments_uncached++;
-    job_run(&writer->uncache, segment_entry(segment),
-            (struct file_op){.kind = FILE_UNCACHE, .file = writer->uncached_file}, finish_uncache);
+    if (store->writer.spares_cache && !writes_are_durable(store))
+        uncache_offer(&store->writer.uncache, segment);
+    directory_close_file(&store->directory, &segment->file);
 }
 
 /* The segments with open files are always the newest few. */
@@ -411,8 +398,8 @@ void writer_init(struct store *store)
     struct writer *writer = &store->writer;
     for (unsigned i = 0; i < WRITES_MAX; i++)
         writer->writes[i] = (struct write){.job.store = store, .blocks.huge = true};
-    writer->sync.store = writer->uncache.store = store;
-    writer->uncached_file = -1;
+    writer->sync.store = store;
+    uncache_init(&writer->uncache, store);
     writer->sync_timer.fire = sync_when_due;
     writer->mark_timer.fire = mark_if_quiet;
 }
@@ -455,7 +442,7 @@ void writer_close(struct store *store)
 {
     struct writer *writer = &store->writer;
     writer_reset(store, 0);
-    finish_uncache(&writer->uncache, job_settle(&writer->uncache));
+    uncache_close(&writer->uncache);
     for (unsigned i = 0; i < WRITES_MAX; i++) {
         blocks_release(&writer->writes[i].blocks, 0);
         rope_free(&writer->writes[i].rope);

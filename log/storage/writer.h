@@ -8,6 +8,7 @@
 
 #include "log/storage/job.h"
 #include "log/storage/segment.h"
+#include "log/storage/uncache.h"
 #include "log/storage/walk.h"
 
 /* The second overlaps copying with the disk's work, in bulk loads only. */
@@ -46,8 +47,7 @@ struct writer {
     struct timer sync_timer, mark_timer;
 
     bool spares_cache;
-    struct job uncache;
-    int uncached_file;
+    struct uncache uncache;
 };
 
 void writer_init(struct store *store);

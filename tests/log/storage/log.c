@@ -1,4 +1,5 @@
 /* Appending and reading, on a disk that works. */
+#include "log/storage/uncache.h"
 #include "tests/log/storage/subject.h"
 
 static struct subject *opened(enum durability mode, size_t segment_bytes)
@@ -254,9 +255,30 @@ static void segments_that_left_the_page_cache_are_whole(void **state)
     store_spare_cache(subject->store, true);
     subject_fill(subject, 200);
     world_run(subject->world, SECOND);
-    assert_true(store_stats(subject->store)->segments_uncached > 2);
+    assert_true(store_stats(subject->store)->bytes_uncached > 2 * (size_t)SMALL_SEGMENT_BYTES);
     subject_verify(subject);
     restart(subject);
+    subject_free(subject);
+}
+
+static void a_segment_leaves_the_page_cache_a_slice_at_a_time(void **state)
+{
+    const size_t segment_bytes = UNCACHE_SLICE_BYTES * 3 / 2;
+    struct subject *subject = opened(DURABILITY_REPLICATED, segment_bytes);
+    const struct store_stats *stats = store_stats(subject->store);
+    subject->body_bytes = 64 * KIB;
+    while (stats->write_bytes < segment_bytes) /* Past the first segments, which are small. */
+        subject_fill(subject, 1);
+    world_run(subject->world, SECOND);
+
+    store_spare_cache(subject->store, true);
+    while (stats->write_bytes < 2 * segment_bytes && stats->bytes_uncached == 0)
+        subject_fill(subject, 1);
+    SUBJECT_AWAIT(subject, stats->bytes_uncached > 0);
+    assert_int_equal(stats->bytes_uncached, UNCACHE_SLICE_BYTES);
+    world_run(subject->world, SECOND);
+    assert_int_equal(stats->bytes_uncached, segment_bytes);
+    subject_verify(subject);
     subject_free(subject);
 }
 
@@ -349,6 +371,7 @@ int main(void)
         cmocka_unit_test(only_the_first_stream_of_a_sync_log_goes_past_the_page_cache),
         cmocka_unit_test(a_stream_does_not_keep_the_loop_to_itself),
         cmocka_unit_test(segments_that_left_the_page_cache_are_whole),
+        cmocka_unit_test(a_segment_leaves_the_page_cache_a_slice_at_a_time),
         cmocka_unit_test(cache_is_bounded_but_holds_all_that_is_unwritten),
         cmocka_unit_test(reads_queue_and_survive_cancelling_and_truncation),
         cmocka_unit_test(files_of_others_are_left_alone),

@@ -1,0 +1,50 @@
+#include "log/storage/uncache.h"
+
+#include "log/storage/internal.h"
+
+static void drop_slice(struct uncache *uncache, struct entry entry);
+
+/* Whether it worked makes no difference. */
+static void slice_dropped(struct job *job, int64_t result)
+{
+    struct uncache *uncache = CONTAINER_OF(job, struct uncache, job);
+    job->store->stats.bytes_uncached += min_u64(job->op.size, uncache->end - uncache->offset);
+    uncache->offset += job->op.size;
+    if (uncache->offset < uncache->end)
+        drop_slice(uncache, job->entry);
+    else
+        directory_close_file(&job->store->directory, &uncache->file);
+}
+
+static void drop_slice(struct uncache *uncache, struct entry entry)
+{
+    const struct file_op op = {
+        .kind = FILE_UNCACHE,
+        .file = uncache->file,
+        .offset = uncache->offset,
+        .size = UNCACHE_SLICE_BYTES,
+    };
+    job_run(&uncache->job, entry, op, slice_dropped);
+}
+
+void uncache_offer(struct uncache *uncache, struct segment *segment)
+{
+    if (uncache->file >= 0)
+        return;
+    uncache->file = segment->file;
+    uncache->offset = 0;
+    uncache->end = max_u64(segment->capacity, segment->end);
+    segment->file = -1;
+    drop_slice(uncache, segment_entry(segment));
+}
+
+void uncache_init(struct uncache *uncache, struct store *store)
+{
+    *uncache = (struct uncache){.job.store = store, .file = -1};
+}
+
+void uncache_close(struct uncache *uncache)
+{
+    job_settle(&uncache->job);
+    directory_close_file(&uncache->job.store->directory, &uncache->file);
+}
