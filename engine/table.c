@@ -89,6 +89,27 @@ struct table_entry *table_find_next(const struct table_entry *entry)
     return first_with_hash(entry->next, entry->hash);
 }
 
+void table_prefetch(const struct table *table, const uint64_t *hashes, size_t count,
+                    size_t entry_offset, size_t owner_bytes)
+{
+    if (table->count == 0)
+        return;
+    for (size_t i = 0; i < count; i++)
+        __builtin_prefetch(&table->buckets[bucket_of(table, hashes[i])]);
+    for (size_t i = 0; i < count; i++)
+        __builtin_prefetch(table->buckets[bucket_of(table, hashes[i])]);
+    for (size_t i = 0; i < count; i++) {
+        const struct table_entry *first = table->buckets[bucket_of(table, hashes[i])];
+        if (first && first->hash != hashes[i])
+            __builtin_prefetch(first->next);
+    }
+    for (size_t i = 0; i < count; i++) {
+        const struct table_entry *entry = table_find(table, hashes[i]);
+        if (entry)
+            prefetch((const char *)entry - entry_offset, owner_bytes);
+    }
+}
+
 struct table_entry *table_next(const struct table *table, const struct table_entry *entry)
 {
     if (entry && entry->next)

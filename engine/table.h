@@ -5,6 +5,8 @@
 
 #include "engine/bytes.h"
 
+enum { TABLE_PREFETCH_ENTRIES_MIN = 4096 };
+
 struct table_entry {
     struct table_entry *next;
     uint64_t hash;
@@ -49,6 +51,18 @@ void table_remove(struct table *table, struct table_entry *entry);
 /* The first and the further entries with one hash, or null. The caller compares the keys. */
 struct table_entry *table_find(const struct table *table, uint64_t hash);
 struct table_entry *table_find_next(const struct table_entry *entry);
+
+/* Lookups in a large table miss the cache twice or more, one miss after another. This lets the
+ * misses of several overlap: it fetches their entries, each with the `owner_bytes` of the struct
+ * that it is `entry_offset` into. */
+void table_prefetch(const struct table *table, const uint64_t *hashes, size_t count,
+                    size_t entry_offset, size_t owner_bytes);
+
+/* A smaller table mostly stays in the cache. */
+static inline bool table_worth_prefetching(const struct table *table)
+{
+    return table->count >= TABLE_PREFETCH_ENTRIES_MIN;
+}
 
 /* The chain of one bucket, for `bucket` from 0 to bucket_count. Growth only moves entries to a new
  * last bucket, so a scan that pauses between buckets meets every entry that stays in the table,

@@ -244,15 +244,20 @@ static bool take_deliveries(struct session *session, struct bytes body)
 
     stir(session);
     struct reader entries = reader_of(message.entries);
-    for (uint64_t number = message.first; entries.rest.size > 0; number++) {
-        struct bytes head;
-        struct bytes payload;
-        if (!deliveries_take(&entries, &head, &payload))
-            return false;
-        if (exchange_arrive(exchange, number))
-            session->handler.delivered(session->context, head, payload);
-        if (!session->contacts)
-            return true;
+    for (uint64_t number = message.first; entries.rest.size > 0;) {
+        struct bytes heads[SESSION_FORESEEN_MAX], payloads[SESSION_FORESEEN_MAX];
+        size_t count = 0;
+        for (; count < SESSION_FORESEEN_MAX && entries.rest.size > 0; count++)
+            if (!deliveries_take(&entries, &heads[count], &payloads[count]))
+                return false;
+        if (session->handler.foresee)
+            session->handler.foresee(session->context, heads, count);
+        for (size_t i = 0; i < count; i++) {
+            if (exchange_arrive(exchange, number++))
+                session->handler.delivered(session->context, heads[i], payloads[i]);
+            if (!session->contacts)
+                return true;
+        }
     }
     if (exchange_settle(exchange, message.receipt))
         session->handler.applied(session->context, message.receipt);

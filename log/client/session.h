@@ -7,6 +7,8 @@
 
 #include "engine/stream.h"
 
+enum { SESSION_FORESEEN_MAX = 32 };
+
 struct session;
 
 struct session_handler {
@@ -14,6 +16,10 @@ struct session_handler {
 
     /* The next delivery. Both runs are valid during the call. */
     void (*delivered)(void *context, struct bytes head, struct bytes payload);
+
+    /* Optional, and only to warm the cache: the heads of up to SESSION_FORESEEN_MAX deliveries that
+     * come next, or came before. */
+    void (*foresee)(void *context, const struct bytes *heads, size_t count);
 
     /* All records up to this number are committed and applied, and the deliveries to this member
      * that applying them made have been handed over. Also the time to try session_admit() again. */

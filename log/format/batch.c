@@ -184,30 +184,41 @@ static bool records_match_header(struct bytes encoded, const struct batch *batch
     return !reader.failed && reader.rest.size == 0 && kinds == batch->kinds;
 }
 
-int batch_open_all(struct batch_cursor *cursor, const struct batch *batch, struct record *records)
+static bool expand(const struct batch *batch, struct compressor *compressor,
+                   struct buffer *expanded, struct bytes *encoded)
+{
+    *encoded = bytes_after(batch->bytes, BATCH_HEADER_BYTES);
+    if (!batch->compressed)
+        return true;
+    const bool whole = compressor_expand(compressor, *encoded, batch->expanded_bytes, expanded);
+    *encoded = buffer_bytes(expanded);
+    return whole;
+}
+
+int batch_records(const struct batch *batch, struct compressor *compressor, struct buffer *expanded,
+                  struct record *records)
+{
+    struct bytes encoded;
+    if (!expand(batch, compressor, expanded, &encoded) ||
+        !records_match_header(encoded, batch, records))
+        return -EBADMSG;
+    return 0;
+}
+
+int batch_open(struct batch_cursor *cursor, const struct batch *batch)
 {
     cursor->records = (struct bytes){0};
     cursor->reader = reader_of(cursor->records);
 
-    struct bytes encoded = bytes_after(batch->bytes, BATCH_HEADER_BYTES);
-    if (batch->compressed) {
-        if (!compressor_expand(&cursor->compressor, encoded, batch->expanded_bytes,
-                               &cursor->expanded))
-            return -EBADMSG;
-        encoded = buffer_bytes(&cursor->expanded);
-    }
-    if (!records_match_header(encoded, batch, records))
+    struct bytes encoded;
+    if (!expand(batch, &cursor->compressor, &cursor->expanded, &encoded) ||
+        !records_match_header(encoded, batch, NULL))
         return -EBADMSG;
     cursor->records = encoded;
     cursor->reader = reader_of(encoded);
     cursor->position = batch->first;
     cursor->time = batch->time;
     return 0;
-}
-
-int batch_open(struct batch_cursor *cursor, const struct batch *batch)
-{
-    return batch_open_all(cursor, batch, NULL);
 }
 
 bool batch_next(struct batch_cursor *cursor, struct record *record)

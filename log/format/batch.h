@@ -110,10 +110,12 @@ struct batch_cursor {
  * 0 or -EBADMSG. Bodies are valid while the batch's bytes are, until the cursor's next batch. */
 int batch_open(struct batch_cursor *cursor, const struct batch *batch);
 
-/* The same, and fills in `records` as it goes, which has room for all that the header counts. */
-int batch_open_all(struct batch_cursor *cursor, const struct batch *batch, struct record *records);
-
 bool batch_next(struct batch_cursor *cursor, struct record *record);
 void batch_cursor_free(struct batch_cursor *cursor);
+
+/* Fills in `records`, which has room for all that the header counts, or returns -EBADMSG. Their
+ * bodies lie in the batch's bytes, or if it is compressed in `expanded`. */
+int batch_records(const struct batch *batch, struct compressor *compressor, struct buffer *expanded,
+                  struct record *records);
 
 #endif

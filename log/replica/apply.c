@@ -11,7 +11,7 @@ enum { RUN_BYTES_USUAL = 512 * KIB, RUN_RECORDS_USUAL = 256 };
 
 static void release(struct decoded_batch *decoded)
 {
-    batch_cursor_free(&decoded->cursor);
+    buffer_free(&decoded->expanded);
     free(decoded->records);
     *decoded = (struct decoded_batch){0};
 }
@@ -30,7 +30,7 @@ static struct decoded_batch *decode(struct applier *applier, const struct batch 
         return NULL;
     decoded->records =
         must_grow(decoded->records, &decoded->capacity, count, sizeof *decoded->records);
-    if (batch_open_all(&decoded->cursor, batch, decoded->records) < 0)
+    if (batch_records(batch, &applier->compressor, &decoded->expanded, decoded->records) < 0)
         return NULL;
     decoded->batch = *batch;
     decoded->cached = cached;
@@ -88,10 +88,13 @@ static void apply_batch(struct replica *replica, const struct batch *batch, bool
         replica_wake(replica); /* To note it in the meta. */
 
     applier->steady = batch->time.steady;
-    for (const struct record *record = applier->applying->records; applier->position < batch->last;
-         record++) {
+    const struct record *records = applier->applying->records;
+    for (size_t i = 0, count = batch->last - batch->first + 1; i < count; i++) {
+        if (i % RECORDS_FORESEEN_MAX == 0 && replica->handler->foresee)
+            replica->handler->foresee(replica->context, &records[i],
+                                      min_u64(count - i, RECORDS_FORESEEN_MAX));
         applier->position++;
-        replica->handler->apply(replica->context, record);
+        replica->handler->apply(replica->context, &records[i]);
     }
     applier->applying = NULL;
     proposals_note_applied(replica, batch);
@@ -101,7 +104,7 @@ static void end_run(struct replica *replica)
 {
     replica->handler->applied(replica->context);
     for (size_t i = 0; i < DECODED_BATCHES; i++)
-        if (replica->applier.decoded[i].cursor.expanded.capacity > 4 * (size_t)BATCH_BYTES_USUAL)
+        if (replica->applier.decoded[i].expanded.capacity > 4 * (size_t)BATCH_BYTES_USUAL)
             release(&replica->applier.decoded[i]);
 }
 
@@ -166,6 +169,7 @@ void apply_free(struct replica *replica)
     replica->applier.reading = false;
     for (size_t i = 0; i < DECODED_BATCHES; i++)
         release(&replica->applier.decoded[i]);
+    compressor_free(&replica->applier.compressor);
 }
 
 void apply_reset(struct replica *replica)

@@ -57,7 +57,7 @@ struct peer {
 struct decoded_batch {
     struct batch batch;
     bool cached; /* Its bytes are the store's, and last until the cache drops them. */
-    struct batch_cursor cursor;
+    struct buffer expanded;
     struct record *records;
     size_t capacity;
 };
@@ -80,6 +80,7 @@ struct applier {
     struct raft_nodes nodes; /* As of `position`. */
     struct decoded_batch decoded[DECODED_BATCHES];
     size_t next_slot;
+    struct compressor compressor; /* One for them all, so that its tables stay in the cache. */
     struct decoded_batch *applying;
     struct store_read read;
     bool reading;

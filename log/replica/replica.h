@@ -67,6 +67,9 @@ struct replica_handler {
      * the records behind the checkpoint come again, once they are known to be committed. */
     void (*apply)(void *context, const struct record *record);
 
+    /* Optional. Up to RECORDS_FORESEEN_MAX records that apply() gets next. */
+    void (*foresee)(void *context, const struct record *records, size_t count);
+
     /* A run of apply() calls is over: the time to send what they produced. */
     void (*applied)(void *context);
 

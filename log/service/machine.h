@@ -41,6 +41,10 @@ struct machine_ops {
      * refused in the same way on every replica, and never stops the machine. */
     void (*apply)(struct machine *machine, const struct record *record);
 
+    /* Optional, and only to warm the cache: up to RECORDS_FORESEEN_MAX records that come next, of
+     * every kind, and with none left out. Replicas differ in whether they call it. */
+    void (*foresee)(const struct machine *machine, const struct record *records, size_t count);
+
     /* The leader writes a tick once either clock reaches its value here. NEVER if nothing waits. */
     struct log_time (*deadline)(const struct machine *machine);
 

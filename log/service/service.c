@@ -249,6 +249,14 @@ static void on_apply(void *context, const struct record *record)
         service->handler.observe(service->context, record, verdict == VERDICT_APPLIED);
 }
 
+static void on_foresee(void *context, const struct record *records, size_t count)
+{
+    const struct service *service = context;
+    const struct machine *machine = service->ledger.machine;
+    if (machine->ops->foresee)
+        machine->ops->foresee(machine, records, count);
+}
+
 static void on_applied(void *context)
 {
     struct service *service = context;
@@ -393,6 +401,7 @@ static int on_loaded(void *context, uint64_t position, struct error *error)
 
 static const struct replica_handler replica_events = {
     .apply = on_apply,
+    .foresee = on_foresee,
     .applied = on_applied,
     .changed = on_changed,
     .writable = on_writable,

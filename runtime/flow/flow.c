@@ -174,6 +174,26 @@ static void apply(struct machine *machine, const struct record *record)
         run_timers(flow, record);
 }
 
+static void foresee(const struct machine *machine, const struct record *records, size_t count)
+{
+    const struct flow *flow = flow_of(machine);
+    if (!table_worth_prefetching(&flow->actor_table))
+        return;
+    CHECK(count <= RECORDS_FORESEEN_MAX);
+    uint64_t hashes[RECORDS_FORESEEN_MAX];
+    size_t named = 0;
+    for (const struct record *record = records; record < records + count; record++) {
+        struct flow_target target;
+        if (record->kind != RECORD_DATA || !flow_peek_record_actor(record->body, &target))
+            continue;
+        const struct member *member = flow_find_member(flow, record->member);
+        if (member && flow_hash_actor(member->application, &target, &hashes[named]))
+            named++;
+    }
+    table_prefetch(&flow->actor_table, hashes, named, offsetof(struct actor, entry),
+                   sizeof(struct actor) + FLOW_ID_BYTES_USUAL);
+}
+
 static int join(struct machine *machine, const struct record *record, struct error *refusal)
 {
     struct flow *flow = flow_of(machine);
@@ -315,6 +335,7 @@ struct flow *flow_open(const struct flow_options *options)
         .join = join,
         .depart = depart,
         .apply = apply,
+        .foresee = foresee,
         .deadline = deadline,
         .save_begin = save_begin,
         .save_step = save_step,

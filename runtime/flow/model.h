@@ -322,6 +322,9 @@ struct type *flow_get_type(struct flow *flow, struct application *application,
                            const struct flow_target *target);
 void flow_collect_type(struct flow *flow, struct type *type);
 
+/* Its hash in `actor_table`. False if its type does not exist. */
+bool flow_hash_actor(const struct application *application, const struct flow_target *target,
+                     uint64_t *hash);
 struct actor *flow_find_actor(const struct flow *flow, const struct application *application,
                               const struct flow_target *target);
 struct actor *flow_get_actor(struct flow *flow, struct type *type, struct bytes id);

@@ -87,6 +87,15 @@ static struct actor *find_actor(const struct flow *flow, const struct type *type
     return NULL;
 }
 
+bool flow_hash_actor(const struct application *application, const struct flow_target *target,
+                     uint64_t *hash)
+{
+    const struct type *type = application ? find_type(application, target) : NULL;
+    if (type)
+        *hash = hash_bytes(target->id, type->hash_seed);
+    return type != NULL;
+}
+
 struct actor *flow_find_actor(const struct flow *flow, const struct application *application,
                               const struct flow_target *target)
 {

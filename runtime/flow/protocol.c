@@ -391,6 +391,18 @@ bool flow_take_record(struct bytes in, struct flow_record *record)
     return !whole.failed && !reader.failed && flow_check_record(record, NULL) == 0;
 }
 
+bool flow_peek_record_actor(struct bytes in, struct flow_target *actor)
+{
+    struct reader reader = reader_of(in);
+    const unsigned type = take_u8(&reader);
+    if (!is_record_type(type) || !(record_fields[type] & TARGET))
+        return false;
+    take_u16(&reader);    /* The size of the fields. */
+    take_varint(&reader); /* The flags. */
+    take_target(&reader, actor);
+    return !reader.failed && actor->kind == FLOW_ACTOR;
+}
+
 /* ---- Deliveries ----
  *
  * A head is u8 type, varint size of the attributes that begin the payload, and then:
@@ -481,4 +493,15 @@ bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_del
         break;
     }
     return !reader.failed;
+}
+
+bool flow_peek_invoked_actor(struct bytes head, struct flow_target *actor)
+{
+    struct reader reader = reader_of(head);
+    if (take_u8(&reader) != FLOW_INVOKE)
+        return false;
+    take_varint(&reader); /* The size of the attributes. */
+    take_ticket(&reader);
+    take_target(&reader, actor);
+    return !reader.failed && actor->kind == FLOW_ACTOR;
 }

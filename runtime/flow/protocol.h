@@ -25,6 +25,8 @@ enum {
      * As many again are the reserve for its running methods; past that, requests are refused. */
     FLOW_MEMBER_CREDITS = 256 * 1024,
 
+    FLOW_ID_BYTES_USUAL = 16, /* How much of an id is prefetched with its actor. */
+
     FLOW_CROWD = 1024, /* A host that limits its running methods must allow more than this. */
 };
 
@@ -196,6 +198,9 @@ size_t flow_record_bytes(const struct flow_record *record);
 void flow_put_record(struct buffer *out, const struct flow_record *record);
 bool flow_take_record(struct bytes in, struct flow_record *record);
 
+/* The actor that a record names, if any. The rest of the record is not checked. */
+bool flow_peek_record_actor(struct bytes in, struct flow_target *actor);
+
 enum flow_change_type {
     FLOW_SET = 1,
     FLOW_REMOVE = 2,
@@ -291,6 +296,9 @@ void flow_put_delivery(struct buffer *head, const struct flow_delivery *delivery
 
 /* False if it is malformed. A type that this version lacks decodes with no fields: skip it. */
 bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_delivery *delivery);
+
+/* The actor of a FLOW_INVOKE, if that is what it is. The rest of the head is not checked. */
+bool flow_peek_invoked_actor(struct bytes head, struct flow_target *actor);
 
 /* ---- Parts that the queries and the image share ---- */
 

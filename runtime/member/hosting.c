@@ -71,6 +71,23 @@ static struct resident *find_resident(const struct hosting *hosting,
     return NULL;
 }
 
+void hosting_foresee(const struct member *member, const struct bytes *heads, size_t count)
+{
+    const struct hosting *hosting = &member->hosting;
+    if (!table_worth_prefetching(&hosting->instances))
+        return;
+    CHECK(count <= SESSION_FORESEEN_MAX);
+    uint64_t hashes[SESSION_FORESEEN_MAX];
+    size_t named = 0;
+    for (size_t i = 0; i < count; i++) {
+        struct flow_target target;
+        if (flow_peek_invoked_actor(heads[i], &target))
+            hashes[named++] = hash_target(hosting, &target);
+    }
+    table_prefetch(&hosting->instances, hashes, named, offsetof(struct resident, entry),
+                   sizeof(struct resident) + FLOW_ID_BYTES_USUAL);
+}
+
 static struct resident *add_resident(struct hosting *hosting, const struct flow_target *target)
 {
     const size_t id_at = target->type.size + 1;

@@ -218,6 +218,11 @@ static void session_delivered(void *context, struct bytes head, struct bytes pay
     }
 }
 
+static void session_foresee(void *context, const struct bytes *heads, size_t count)
+{
+    hosting_foresee(context, heads, count);
+}
+
 static void session_applied(void *context, uint64_t sequence)
 {
     requests_applied(context, sequence);
@@ -239,6 +244,7 @@ static int join(struct member *member, struct error *error)
     static const struct session_handler handler = {
         .joined = session_joined,
         .delivered = session_delivered,
+        .foresee = session_foresee,
         .applied = session_applied,
         .admitting = admitting,
         .ended = session_ended,

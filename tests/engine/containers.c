@@ -73,6 +73,7 @@ static void the_table_finds_exactly_what_it_holds(void **state)
         for (size_t step = 0; step < STEPS; step++) {
             const size_t i = random_below(&random, ITEMS);
             const uint64_t hash = hash_number(seed + i / 3); /* Three items share each. */
+            table_prefetch(&table, &hash, 1, offsetof(struct item, in_table), sizeof *items);
             assert_int_equal(table_holds(&table, &items[i], hash), items[i].present);
             if (items[i].present)
                 table_remove(&table, &items[i].in_table);

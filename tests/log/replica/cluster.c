@@ -16,11 +16,20 @@ static void put_noise(struct buffer *buffer, uint64_t seed, size_t bytes)
 
 /* ---- The state machine ---- */
 
+static void foresee(void *context, const struct record *records, size_t count)
+{
+    struct node *node = context;
+    CHECK(count >= 1 && count <= RECORDS_FORESEEN_MAX);
+    for (size_t i = 0; i < count; i++)
+        CHECK(records[i].position == node->applied + 1 + i);
+    node->foreseen = node->applied + count;
+}
+
 static void apply(void *context, const struct record *record)
 {
     struct node *node = context;
     struct cluster *cluster = node->cluster;
-    CHECK(record->position == ++node->applied);
+    CHECK(record->position == ++node->applied && node->applied <= node->foreseen);
     struct record peeked;
     CHECK(replica_peek(node->replica, record->position, &peeked));
     CHECK(bytes_equal(peeked.body, record->body));
@@ -122,6 +131,7 @@ static int loaded(void *context, uint64_t position, struct error *error)
 
 static const struct replica_handler handler = {
     .apply = apply,
+    .foresee = foresee,
     .applied = end_run,
     .changed = ignore,
     .writable = writable,

@@ -35,7 +35,7 @@ struct node {
     struct error outcome; /* Of opening or stopping. */
     unsigned writable_calls;
 
-    uint64_t applied, hash;
+    uint64_t foreseen, applied, hash;
     size_t run_bytes, longest_run_bytes; /* Applied without a turn of the loop. */
     struct image *image;
     size_t ballast_left;

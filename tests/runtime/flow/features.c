@@ -1,4 +1,7 @@
 /* Placement over time, stores, reminders, keys, limits and administration. */
+#include <stdlib.h>
+
+#include "engine/table.h"
 #include "tests/runtime/flow/script.h"
 
 #define HOUR (3600 * SECOND)
@@ -524,6 +527,39 @@ static void draining_an_application_ends_its_requests_and_purging_erases_the_res
     assert_int_equal(script.invoked[5].flags, FLOW_FRESH);
 }
 
+static void foreseeing_takes_any_record_and_changes_nothing(void **state)
+{
+    join("A");
+    join_as("", (struct flow_greeting){.application = BYTES("app2")});
+    struct buffer writes = {0}, good = {0};
+    flow_put_change(&writes, &(struct flow_change){FLOW_SET, BYTES("k"), BYTES("v")});
+    struct flow_record update = {.type = FLOW_UPDATE, .message.body = buffer_bytes(&writes)};
+    for (uint32_t id = 0; id < TABLE_PREFETCH_ENTRIES_MIN; id++) {
+        update.target = (struct flow_target){FLOW_ACTOR, BYTES("A"), bytes_of(&id, sizeof id)};
+        rig_send(&script.rig, 1, &update);
+        good.size = 0;
+        flow_put_record(&good, &update);
+    }
+    const struct flow_stats before = stats();
+    assert_int_equal(before.actors, TABLE_PREFETCH_ENTRIES_MIN);
+
+    /* From the leader, its owner, a member without that type, and one that never joined. */
+    const struct machine *machine = flow_machine(script.rig.original.flow);
+    for (size_t size = 0; size <= good.size; size++) {
+        const struct bytes body = bytes_of(bytes_duplicate(bytes_of(good.data, size)), size);
+        struct record records[RECORDS_FORESEEN_MAX];
+        for (size_t i = 0; i < COUNT_OF(records); i++)
+            records[i] = (struct record){.kind = RECORD_DATA, .member = i % 4, .body = body};
+        machine->ops->foresee(machine, records, COUNT_OF(records));
+        free((void *)body.data);
+    }
+    const struct flow_stats after = stats();
+    assert_memory_equal(&before, &after, sizeof before);
+    EXPECT(call(1, "A/a.m"), "1 runs #1 A/a.m");
+    buffer_free(&writes);
+    buffer_free(&good);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -551,6 +587,7 @@ int main(void)
         SCRIPT(a9_a_killed_call_is_answered_at_once_but_keeps_its_lock_until_it_stops),
         SCRIPT(a_stack_lists_the_request_its_callers_and_its_calls),
         SCRIPT(draining_an_application_ends_its_requests_and_purging_erases_the_rest),
+        SCRIPT(foreseeing_takes_any_record_and_changes_nothing),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -12,6 +12,12 @@ static struct bytes read_excerpt(const struct rig *rig, struct excerpt excerpt)
     return bytes_slice(rig->log[excerpt.position - 1].record.body, excerpt.offset, excerpt.size);
 }
 
+static void check_peek(bool peeked, const struct flow_target *seen, const struct flow_target *named)
+{
+    CHECK(peeked == (named->kind == FLOW_ACTOR && named->type.size > 0));
+    CHECK(!peeked || (bytes_equal(seen->type, named->type) && bytes_equal(seen->id, named->id)));
+}
+
 static void deliver(struct machine_output *output, uint64_t member, struct bytes head,
                     struct excerpt payload)
 {
@@ -26,6 +32,8 @@ static void deliver(struct machine_output *output, uint64_t member, struct bytes
     }
     struct flow_delivery delivery;
     CHECK(flow_take_delivery(head, bytes, &delivery));
+    struct flow_target seen;
+    check_peek(flow_peek_invoked_actor(head, &seen), &seen, &delivery.target);
     if (rig->heard)
         rig->heard(rig, member, &delivery);
 }
@@ -61,6 +69,18 @@ static void apply_to_twin(struct rig *rig, const struct rig_record *entry)
     CHECK(rig->twin.digest == entry->digest);
 }
 
+/* The twin foresees nothing, which must make no difference. */
+static void foresee(struct rig *rig, const struct record *record)
+{
+    struct flow_record whole;
+    struct flow_target seen;
+    const bool peeked = flow_peek_record_actor(record->body, &seen);
+    if (flow_take_record(record->body, &whole))
+        check_peek(peeked, &seen, &whole.target);
+    const struct machine *machine = flow_machine(rig->original.flow);
+    machine->ops->foresee(machine, record, 1);
+}
+
 static int append(struct rig *rig, enum record_kind kind, uint64_t member, struct bytes body)
 {
     rig->log = must_grow(rig->log, &rig->capacity, rig->count + 1, sizeof *rig->log);
@@ -70,6 +90,7 @@ static int append(struct rig *rig, enum record_kind kind, uint64_t member, struc
                    bytes_of(bytes_duplicate(body), body.size)},
         .epoch = rig->epoch,
     };
+    foresee(rig, &entry->record);
     const int status = apply(&rig->original, entry);
     entry->digest = rig->original.digest;
     if (rig->twin.flow)
