@@ -120,21 +120,49 @@ static void delete_topic(const char *name)
     rd_kafka_DeleteTopic_destroy(topic);
 }
 
-/* A client that hears of a topic too early takes long to ask again. */
+/* A request for metadata cannot be aimed at one broker, but this one can. */
+static bool broker_knows(rd_kafka_t *client, int32_t broker, const char *name)
+{
+    rd_kafka_AdminOptions_t *options = rd_kafka_AdminOptions_new(client, RD_KAFKA_ADMIN_OP_ANY);
+    rd_kafka_AdminOptions_set_broker(options, broker, NULL, 0);
+    rd_kafka_ConfigResource_t *topic = rd_kafka_ConfigResource_new(RD_KAFKA_RESOURCE_TOPIC, name);
+    rd_kafka_queue_t *results = rd_kafka_queue_new(client);
+    rd_kafka_DescribeConfigs(client, &topic, 1, options, results);
+    rd_kafka_event_t *event = await_result(results);
+    const bool known = !rd_kafka_ConfigResource_error(rd_kafka_DescribeConfigs_result_resources(
+        rd_kafka_event_DescribeConfigs_result(event), &(size_t){0})[0]);
+    rd_kafka_event_destroy(event);
+    rd_kafka_ConfigResource_destroy(topic);
+    rd_kafka_AdminOptions_destroy(options);
+    return known;
+}
+
+static const struct rd_kafka_metadata *ask_metadata(rd_kafka_t *client, rd_kafka_topic_t *topic)
+{
+    const struct rd_kafka_metadata *metadata;
+    const rd_kafka_resp_err_t error = rd_kafka_metadata(client, 0, topic, &metadata, PATIENCE_MS);
+    if (error)
+        probe_fail("%s: %s", probe.brokers, rd_kafka_err2str(error));
+    return metadata;
+}
+
+/* Brokers hear of a new topic one by one. A client that asks too early takes long to ask again, and
+ * if one broker denies what another has confirmed, it takes the topic for deleted. */
 static rd_kafka_topic_t *open_topic(rd_kafka_t *client, const char *name)
 {
-    rd_kafka_topic_t *topic = rd_kafka_topic_new(client, name, NULL);
-    for (const uint64_t start = probe_now(); probe_now() - start < PATIENCE_MS * MILLISECOND;) {
-        const struct rd_kafka_metadata *metadata;
-        if (rd_kafka_metadata(client, 0, topic, &metadata, PATIENCE_MS))
-            continue;
-        const bool known = metadata->topics[0].partition_cnt == probe.partitions;
-        rd_kafka_metadata_destroy(metadata);
-        if (known)
-            return topic;
-        probe_sleep_until(probe_now() + 20 * MILLISECOND);
+    const uint64_t deadline = probe_now() + PATIENCE_MS * MILLISECOND;
+    const struct rd_kafka_metadata *cluster = ask_metadata(client, NULL);
+    for (int i = 0; i < cluster->broker_cnt; i++) {
+        while (!broker_knows(client, cluster->brokers[i].id, name)) {
+            if (probe_now() > deadline)
+                probe_fail("%s does not have the topic %s", probe.brokers, name);
+            probe_sleep_until(probe_now() + 20 * MILLISECOND);
+        }
     }
-    probe_fail("%s does not have the topic %s", probe.brokers, name);
+    rd_kafka_metadata_destroy(cluster);
+    rd_kafka_topic_t *topic = rd_kafka_topic_new(client, name, NULL);
+    rd_kafka_metadata_destroy(ask_metadata(client, topic)); /* So that no timed call has to. */
+    return topic;
 }
 
 static void open_consumer(const char *topic)
