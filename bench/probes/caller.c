@@ -137,7 +137,7 @@ int main(int argc, char **argv)
     sem_t served;
     sem_init(&served, 0, 0);
     sem_init(&drained, 0, 0);
-    set_actors(1000, 0);
+    set_actors(PROBE_ACTORS, 0);
     keel = echo_join(false, argv + 1);
     /* A node's loop has a thread already, and a call from another would be handed over to it. */
     if (argc > 1)

@@ -7,6 +7,9 @@
 #define PROBE_PAYLOAD "twenty bytes of text"
 enum { PROBE_PAYLOAD_BYTES = sizeof PROBE_PAYLOAD - 1 };
 
+/* Concurrent calls go to this many actors in turn, unless a suite says otherwise. */
+enum { PROBE_ACTORS = 1000 };
+
 /* A command of the probe's own. It prints its numbers, and probe_serve() ends the line. */
 struct probe_command {
     const char *name;

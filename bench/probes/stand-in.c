@@ -1,6 +1,6 @@
 /* Keel's stand-in under load: the same five processes, hops and writes, with fixed arithmetic in
- * place of its logic. It keeps no state, allocates nothing and takes no checkpoint, so a call costs
- * the same at any time and in any queue. Its tail is what the machine does to such a design.
+ * place of its logic. It has one queue, allocates nothing and takes no checkpoint, so a call costs
+ * the same at any time and in any backlog. Its tail is what the machine does to such a design.
  *
  *   caller -> leader -> eager follower -> host -> leader -> eager follower -> caller
  *
@@ -145,6 +145,25 @@ static bool ends_slice(size_t index)
     return (index + 1) % SLICE_MESSAGES == 0 || index + 1 == input.count;
 }
 
+/* Calls go to the actors in turn, and an actor runs one at a time, so the rest wait here. */
+static struct {
+    struct message at[IN_FLIGHT_MAX];
+    uint64_t arrived, dispatched, finished;
+} calls;
+
+static void apply(struct message message, struct batch *results)
+{
+    work_on(&message);
+    if (message.is_result) {
+        calls.finished++;
+        add(results, message);
+    } else {
+        calls.at[calls.arrived++ % IN_FLIGHT_MAX] = message;
+    }
+    if (calls.dispatched < min_u64(calls.arrived, calls.finished + PROBE_ACTORS))
+        add(&output, calls.at[calls.dispatched++ % IN_FLIGHT_MAX]);
+}
+
 static void run_eager_follower(int leader)
 {
     static struct batch results;
@@ -152,8 +171,7 @@ static void run_eager_follower(int leader)
         take_input(leader);
         bare_write(&store, input.at, stored_bytes(&input));
         for (size_t i = 0; i < input.count; i++) {
-            work_on(&input.at[i]);
-            add(input.at[i].is_result ? &results : &output, input.at[i]);
+            apply(input.at[i], &results);
             if (ends_slice(i)) {
                 send_and_empty(&output, to_host[0]);
                 send_and_empty(&results, to_caller[0]);
@@ -248,13 +266,33 @@ static void run_leader(int caller)
 /* ---- The caller ---- */
 
 static int to_leader;
-static uint64_t rounds;
+static _Atomic uint64_t rounds;
 static sem_t credits;
+static pthread_mutex_t sending = PTHREAD_MUTEX_INITIALIZER;
+static _Atomic uint64_t completed;
+static _Atomic bool loop_closed;
 
 static void give_credits(uint64_t count)
 {
     for (uint64_t i = 0; i < count; i++)
         sem_post(&credits);
+}
+
+static void send_calls(struct batch *batch)
+{
+    pthread_mutex_lock(&sending);
+    send_and_empty(batch, to_leader);
+    pthread_mutex_unlock(&sending);
+}
+
+/* As in Keel's probe, this thread makes a closed loop's next calls. Waking another for them would
+ * lower the peak, and so make half of it a lighter load than Keel's. */
+static void call_again(size_t count)
+{
+    static struct batch again;
+    while (again.count < count)
+        add(&again, (struct message){.rounds = rounds});
+    send_calls(&again);
 }
 
 static void *take_results(void *unused)
@@ -266,14 +304,18 @@ static void *take_results(void *unused)
             if (input.at[i].due)
                 offer_answered(input.at[i].due);
         }
-        give_credits(input.count);
+        completed += input.count;
+        if (loop_closed)
+            call_again(input.count);
+        else
+            give_credits(input.count);
     }
     return NULL;
 }
 
 static void flush(void)
 {
-    send_and_empty(&output, to_leader);
+    send_calls(&output);
 }
 
 static void take_credits(uint64_t count)
@@ -291,9 +333,8 @@ static void call(uint64_t due)
     add(&output, (struct message){.due = due, .rounds = rounds});
 }
 
-static void await_first_call(void)
+static void await_results(void)
 {
-    call(0);
     take_credits(IN_FLIGHT_MAX);
     give_credits(IN_FLIGHT_MAX);
 }
@@ -307,14 +348,17 @@ static void load(uint64_t in_flight, uint64_t milliseconds)
 {
     if (in_flight < 1 || in_flight > IN_FLIGHT_MAX)
         probe_fail("stand-in: keep 1 to %d calls in flight", IN_FLIGHT_MAX);
-    take_credits(IN_FLIGHT_MAX - in_flight);
+    await_results();
+    completed = 0;
+    loop_closed = true;
     const uint64_t start = probe_now();
-    uint64_t count = 0;
-    for (; probe_now() - start < milliseconds * MILLISECOND; count++)
+    for (uint64_t i = 0; i < in_flight; i++)
         call(0);
-    take_credits(in_flight);
-    printf("%" PRIu64 " %" PRIu64, count, probe_now() - start);
-    give_credits(IN_FLIGHT_MAX);
+    flush();
+    probe_sleep_until(start + milliseconds * MILLISECOND);
+    loop_closed = false;
+    await_results();
+    printf("%" PRIu64 " %" PRIu64, completed, probe_now() - start);
 }
 
 static void offer(uint64_t rate, uint64_t milliseconds)
@@ -332,7 +376,8 @@ int main(int argc, char **argv)
     close(to_caller[0]);
     sem_init(&credits, 0, IN_FLIGHT_MAX);
     start_thread(take_results);
-    await_first_call(); /* The nodes make their files first. */
+    call(0);
+    await_results(); /* The nodes make their files first. */
     probe_serve(NULL, commands);
     return EXIT_SUCCESS;
 }
