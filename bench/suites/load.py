@@ -2,7 +2,7 @@
 
 The rates are shares of the peak that a closed loop reaches. Checkpoints and trimming go on as they
 do by default. `late_*` say how late the caller was in making a call: because it was not run, or in
-overload because Keel held it back.
+overload because Keel held it back. `stolen_percent` is the hypervisor's share of the cores.
 `p99_vs_p50` takes the median lateness off the median, which would otherwise flatter the ratio.
 
 A machine's speed may drift far from that of the one peak. So in the `-half` rows each turn measures
@@ -22,6 +22,7 @@ from common.interleave import in_turns
 from common.plot import write_plot
 from common.probe import Probe
 from common.rows import Row, Rows, progress
+from common.steal import with_steal
 from harness import Sandbox
 
 PERCENTS = (1, 10, 25, 50, 75, 90)
@@ -31,6 +32,7 @@ TIMES = (*PERCENTILES, "late_p50_us", "late_p99_us")
 SPREADS = {
     "offered_per_s": ("offered_least", "offered_most"),
     "p99_us": ("p99_least_us", "p99_most_us"),
+    "stolen_percent": ("stolen_least", "stolen_most"),
     "p99_vs_p50": ("ratio_least", "ratio_most"),
 }
 MODES = ("sync", "replicated")
@@ -87,12 +89,13 @@ def sweep(keel: Probe, mode: str, seconds: int) -> Rows:
     for percent in PERCENTS:
         rate = round(peak * percent / 100)
         progress(f"{mode}: {rate:,} calls/s")
-        rows[f"{mode}-{percent}%"] = offer(keel, rate, seconds)
+        rows[f"{mode}-{percent}%"] = with_steal(partial(offer, keel, rate, seconds))
     return rows
 
 
 def offer_half_peak(probe: Probe, seconds: int) -> Row:
-    return offer(probe, round(peak_per_s(probe, seconds / 12) / 2), seconds)
+    rate = round(peak_per_s(probe, seconds / 12) / 2)
+    return with_steal(partial(offer, probe, rate, seconds))
 
 
 def offer_noise_at_half_peak(keel: Probe, seconds: int) -> Row:
