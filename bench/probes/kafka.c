@@ -129,21 +129,33 @@ static bool broker_knows(rd_kafka_t *client, int32_t broker, const char *name)
     rd_kafka_queue_t *results = rd_kafka_queue_new(client);
     rd_kafka_DescribeConfigs(client, &topic, 1, options, results);
     rd_kafka_event_t *event = await_result(results);
-    const bool known = !rd_kafka_ConfigResource_error(rd_kafka_DescribeConfigs_result_resources(
-        rd_kafka_event_DescribeConfigs_result(event), &(size_t){0})[0]);
+    const rd_kafka_resp_err_t error =
+        rd_kafka_ConfigResource_error(rd_kafka_DescribeConfigs_result_resources(
+            rd_kafka_event_DescribeConfigs_result(event), &(size_t){0})[0]);
+    if (error && error != RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART)
+        probe_fail("broker %" PRId32 " does not describe %s: %s", broker, name,
+                   rd_kafka_err2str(error));
     rd_kafka_event_destroy(event);
     rd_kafka_ConfigResource_destroy(topic);
     rd_kafka_AdminOptions_destroy(options);
-    return known;
+    return !error;
 }
 
-static const struct rd_kafka_metadata *ask_metadata(rd_kafka_t *client, rd_kafka_topic_t *topic)
+static void pause_for_topic(const char *name, uint64_t deadline)
+{
+    if (probe_now() > deadline)
+        probe_fail("%s did not show the topic %s in time", probe.brokers, name);
+    probe_sleep_until(probe_now() + 20 * MILLISECOND);
+}
+
+static bool has_partitions(rd_kafka_t *client, rd_kafka_topic_t *topic)
 {
     const struct rd_kafka_metadata *metadata;
-    const rd_kafka_resp_err_t error = rd_kafka_metadata(client, 0, topic, &metadata, PATIENCE_MS);
-    if (error)
-        probe_fail("%s: %s", probe.brokers, rd_kafka_err2str(error));
-    return metadata;
+    if (rd_kafka_metadata(client, 0, topic, &metadata, PATIENCE_MS))
+        return false;
+    const bool whole = metadata->topics[0].partition_cnt == probe.partitions;
+    rd_kafka_metadata_destroy(metadata);
+    return whole;
 }
 
 /* Brokers hear of a new topic one by one. A client that asks too early takes long to ask again, and
@@ -151,17 +163,18 @@ static const struct rd_kafka_metadata *ask_metadata(rd_kafka_t *client, rd_kafka
 static rd_kafka_topic_t *open_topic(rd_kafka_t *client, const char *name)
 {
     const uint64_t deadline = probe_now() + PATIENCE_MS * MILLISECOND;
-    const struct rd_kafka_metadata *cluster = ask_metadata(client, NULL);
+    const struct rd_kafka_metadata *cluster;
+    while (rd_kafka_metadata(client, 0, NULL, &cluster, PATIENCE_MS))
+        pause_for_topic(name, deadline);
     for (int i = 0; i < cluster->broker_cnt; i++) {
-        while (!broker_knows(client, cluster->brokers[i].id, name)) {
-            if (probe_now() > deadline)
-                probe_fail("%s does not have the topic %s", probe.brokers, name);
-            probe_sleep_until(probe_now() + 20 * MILLISECOND);
-        }
+        while (!broker_knows(client, cluster->brokers[i].id, name))
+            pause_for_topic(name, deadline);
     }
     rd_kafka_metadata_destroy(cluster);
+
     rd_kafka_topic_t *topic = rd_kafka_topic_new(client, name, NULL);
-    rd_kafka_metadata_destroy(ask_metadata(client, topic)); /* So that no timed call has to. */
+    while (!has_partitions(client, topic))
+        pause_for_topic(name, deadline);
     return topic;
 }
 

@@ -1,6 +1,7 @@
 /* Keel's stand-in under load: the same five processes, hops and writes, with fixed arithmetic in
- * place of its logic. It has one queue, allocates nothing and takes no checkpoint, so a call costs
- * the same at any time and in any backlog. Its tail is what the machine does to such a design.
+ * place of its logic. It allocates nothing and takes no checkpoint, so a call costs the same at any
+ * time and in any backlog. Its tail is what the machine does to such a design, in which an actor
+ * runs one call at a time. Past IN_FLIGHT_MAX, calls wait in the caller, where Keel's do not.
  *
  *   caller -> leader -> eager follower -> host -> leader -> eager follower -> caller
  *

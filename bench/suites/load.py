@@ -7,9 +7,9 @@ overload because Keel held it back. `stolen_percent` is the hypervisor's share o
 
 A machine's speed may drift far from that of the one peak. So in the `-half` rows each turn measures
 the peak afresh, just before it offers half of it. Keel takes those turns with a stand-in that has
-its hops, writes and peak rate but none of its logic, to show what tail the machine brings. The
-payload is always the same and compresses well, except in `-noise` rows. Each row is the turn with
-the middle ratio, and a turn that fell `behind` counts as the worst.
+its hops, writes, actors' locks and peak rate but none of its logic, to show what tail the machine
+brings. The payload is always the same and compresses well, except in `-noise` rows. Each row is the
+turn with the middle ratio, and a turn that fell `behind` counts as the worst.
 """
 
 import statistics

@@ -22,6 +22,12 @@ def test_an_open_loop_times_every_call_from_when_it_was_due(sandbox, rig, durabi
     assert late_p99 <= p99
 
 
+def test_calls_complete_once_there_are_enough_actors_to_prefetch(sandbox):
+    probe = rigs.actor(sandbox, "replicated")
+    probe.ask("actors", 5000)
+    assert probe.ask("offer", 50_000, 300)[0] == 15_000
+
+
 def test_random_payloads_come_back_whole(sandbox):
     probe = rigs.actor(sandbox, "replicated")
     probe.ask("noise", 1)
@@ -30,7 +36,7 @@ def test_random_payloads_come_back_whole(sandbox):
 
 def test_a_turn_that_fell_behind_counts_as_the_worst():
     def turn(ratio, p50_us=1000, per_s=1000):
-        figures = {"offered_per_s": 1000, "per_s": per_s, "p50_us": p50_us}
+        figures = {"offered_per_s": 1000, "per_s": per_s, "p50_us": p50_us, "stolen_percent": 0}
         return figures | {"p99_us": ratio * p50_us, "p99_vs_p50": ratio}
 
     row = middle_turn([turn(1.3, p50_us=9000), turn(1.5, per_s=900), turn(4.9), turn(8), turn(9)])
