@@ -94,6 +94,8 @@ void table_prefetch(const struct table *table, const uint64_t *hashes, size_t co
 {
     if (table->count == 0)
         return;
+    /* Each pass reads what the one before fetched: the buckets, their first entries, the second
+     * ones where those are needed, and the owners. */
     for (size_t i = 0; i < count; i++)
         __builtin_prefetch(&table->buckets[bucket_of(table, hashes[i])]);
     for (size_t i = 0; i < count; i++)

@@ -2,9 +2,9 @@
  * contacts have a role: records go to the `leader`, and deliveries and answers come from the
  * `feed`.
  *
- * The owner may close the session in any callback. So whatever calls the owner does so between
- * hold() and release(), and looks at `contacts` afterwards to see whether the session still runs.
- */
+ * The owner may close the session in any callback but `foresee`. So whatever calls the owner does
+ * so between hold() and release(), and looks at `contacts` afterwards to see whether the session
+ * still runs. */
 #include "log/client/session.h"
 
 #include <errno.h>

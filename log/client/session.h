@@ -18,7 +18,7 @@ struct session_handler {
     void (*delivered)(void *context, struct bytes head, struct bytes payload);
 
     /* Optional, and only to warm the cache: the heads of up to SESSION_FORESEEN_MAX deliveries that
-     * come next, or came before. */
+     * come next, with any duplicates. It must not touch the session. */
     void (*foresee)(void *context, const struct bytes *heads, size_t count);
 
     /* All records up to this number are committed and applied, and the deliveries to this member

@@ -41,8 +41,8 @@ struct machine_ops {
      * refused in the same way on every replica, and never stops the machine. */
     void (*apply)(struct machine *machine, const struct record *record);
 
-    /* Optional, and only to warm the cache: up to RECORDS_FORESEEN_MAX records that come next, of
-     * every kind, and with none left out. Replicas differ in whether they call it. */
+    /* Optional, and only to warm the cache: up to RECORDS_FORESEEN_MAX records that come next.
+     * They are of every kind, resends and fenced members' too. A replay does not call it. */
     void (*foresee)(const struct machine *machine, const struct record *records, size_t count);
 
     /* The leader writes a tick once either clock reaches its value here. NEVER if nothing waits. */

@@ -133,8 +133,9 @@ void store_flush(struct store *store);
 /* With DURABILITY_REPLICATED, has all that is appended so far synced without the usual delay. */
 void store_sync(struct store *store);
 
-/* With DURABILITY_REPLICATED, has each segment leave the page cache once it is full and synced. The
- * next then reuses those pages, which is several times quicker than finding others. */
+/* With DURABILITY_REPLICATED, has a segment leave the page cache once it is full and synced, unless
+ * the one before is still leaving. The next then reuses those pages, which is several times quicker
+ * than finding others. */
 void store_spare_cache(struct store *store, bool spare);
 
 /* Bytes appended and not yet stored. */
@@ -278,7 +279,6 @@ struct store_stats {
     uint64_t cache_hits, reads, read_bytes, direct_read_bytes;
     uint64_t truncations, checkpoints, imports;
     uint64_t segments_made, segments_recycled, segments_dropped, segments_rewritten;
-    uint64_t bytes_uncached;
     struct histogram sync_time;
     /* At present: */
     uint64_t segments, log_bytes, cache_bytes;

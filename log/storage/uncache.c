@@ -8,7 +8,6 @@ static void drop_slice(struct uncache *uncache, struct entry entry);
 static void slice_dropped(struct job *job, int64_t result)
 {
     struct uncache *uncache = CONTAINER_OF(job, struct uncache, job);
-    job->store->stats.bytes_uncached += min_u64(job->op.size, uncache->end - uncache->offset);
     uncache->offset += job->op.size;
     if (uncache->offset < uncache->end)
         drop_slice(uncache, job->entry);

@@ -6,7 +6,7 @@
 #include "log/storage/job.h"
 #include "log/storage/segment.h"
 
-/* The kernel caches in aligned runs of up to this size, and keeps one that a slice only cuts. */
+/* The largest folio, with pages of 4 KiB. The kernel keeps one that a slice covers only in part. */
 enum { UNCACHE_SLICE_BYTES = 2 * MIB };
 
 struct uncache {

@@ -180,6 +180,9 @@ const char *disk_path(const struct computer *computer, size_t index);
 bool disk_exists(const struct computer *computer, const char *path);
 struct bytes disk_contents(const struct computer *computer, const char *path);
 
+/* How many of a file's first bytes FILE_UNCACHE has been asked to drop. */
+uint64_t disk_uncached(const struct computer *computer, const char *path);
+
 /* ---- Observing ---- */
 
 /* For the test's own choices. Drawing from it does not disturb the world's. */

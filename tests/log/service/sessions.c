@@ -69,6 +69,19 @@ static void a_burst_travels_in_few_frames(void **state)
     assert_in_range(frames_delivered(town), 1, LETTERS / 500);
 }
 
+static void a_session_closed_amid_a_frame_delivers_no_more(void **state)
+{
+    struct town *town = *state;
+    struct citizen *citizen = citizen_join(town);
+    citizen->last_wanted = SESSION_FORESEEN_MAX + 5;
+    for (int i = 0; i < 3 * SESSION_FORESEEN_MAX; i++)
+        citizen_write(citizen, citizen, 8, true);
+    AWAIT(town, !citizen->session);
+    world_run(town->world, SECOND);
+    assert_int_equal(citizen->foreseen, 2 * SESSION_FORESEEN_MAX);
+    assert_int_equal(citizen->received, citizen->last_wanted);
+}
+
 static void r1_records_apply_once_whenever_the_leader_dies(void **state)
 {
     for (uint64_t seed = 1; seed <= 12; seed++) {
@@ -521,6 +534,7 @@ int main(int argc, char **argv)
         TOWN_TEST(a_call_is_one_frame_in_and_one_out_of_a_follower),
         TOWN_TEST(a_receipt_that_is_asked_for_does_not_wait_for_a_heartbeat),
         TOWN_TEST(a_burst_travels_in_few_frames),
+        TOWN_TEST(a_session_closed_amid_a_frame_delivers_no_more),
         cmocka_unit_test(r1_records_apply_once_whenever_the_leader_dies),
         TOWN_TEST(r1_a_resend_to_the_same_leader_is_skipped_and_hidden),
         UNSTARTED_TEST(r11_a_scan_reports_trimmed_records_unless_told_to_skip),

@@ -147,6 +147,13 @@ void citizen_write(struct citizen *from, struct citizen *to, size_t size, bool q
     from->numbered = quietly ? session_end_quietly(from->session) : session_end(from->session);
 }
 
+static void on_foreseen(void *context, const struct bytes *heads, size_t count)
+{
+    struct citizen *citizen = context;
+    assert_in_range(count, 1, SESSION_FORESEEN_MAX);
+    citizen->foreseen = citizen->received + count;
+}
+
 static void on_delivered(void *context, struct bytes head, struct bytes payload)
 {
     struct citizen *citizen = context;
@@ -159,9 +166,13 @@ static void on_delivered(void *context, struct bytes head, struct bytes payload)
     struct random filler = {number};
     for (size_t i = sizeof number; i < payload.size; i++)
         CHECK(payload.data[i] == (uint8_t)random_next(&filler));
-    citizen->received++;
+    assert_true(++citizen->received <= citizen->foreseen);
     if (citizen->replies)
         citizen_write(citizen, sender, payload.size, true);
+    if (citizen->received == citizen->last_wanted) {
+        session_close(citizen->session);
+        citizen->session = NULL;
+    }
 }
 
 static void on_joined(void *context, uint64_t member)
@@ -197,6 +208,7 @@ struct citizen *citizen_open(struct town *town, struct session_options options)
     static const struct session_handler events = {
         .joined = on_joined,
         .delivered = on_delivered,
+        .foresee = on_foreseen,
         .applied = on_applied,
         .ended = on_ended,
     };

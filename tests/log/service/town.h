@@ -37,8 +37,9 @@ struct citizen {
 
     uint64_t numbered, applied;
     uint64_t written[CITIZENS_MAX], read[CITIZENS_MAX]; /* By the other's index. */
-    uint64_t received;
-    bool replies; /* It answers each letter, quietly. */
+    uint64_t foreseen, received;
+    uint64_t last_wanted; /* Unless 0, it closes its session on receiving so many. */
+    bool replies;         /* It answers each letter, quietly. */
 };
 
 /* The outcome of a query or an administrator's request. */

@@ -1,4 +1,6 @@
 /* Appending and reading, on a disk that works. */
+#include <stdlib.h>
+
 #include "log/storage/uncache.h"
 #include "tests/log/storage/subject.h"
 
@@ -255,31 +257,53 @@ static void segments_that_left_the_page_cache_are_whole(void **state)
     store_spare_cache(subject->store, true);
     subject_fill(subject, 200);
     world_run(subject->world, SECOND);
-    assert_true(store_stats(subject->store)->bytes_uncached > 2 * (size_t)SMALL_SEGMENT_BYTES);
+    assert_int_equal(disk_uncached(subject->computer, subject_locate(subject, 1).path),
+                     SMALL_SEGMENT_BYTES);
     subject_verify(subject);
     restart(subject);
     subject_free(subject);
 }
 
+enum { SLICED_SEGMENT_BYTES = UNCACHE_SLICE_BYTES * 5 / 2 };
+
+/* Fills a segment of three slices, and runs until the first has gone. Free the segment's path. */
+static struct subject *begin_uncaching(char **path)
+{
+    struct subject *subject = opened(DURABILITY_REPLICATED, SLICED_SEGMENT_BYTES);
+    subject->body_bytes = 64 * KIB;
+    while (store_stats(subject->store)->write_bytes < SLICED_SEGMENT_BYTES + (size_t)MIB)
+        subject_fill(subject, 1); /* Past the first segments, which are small. */
+    subject_await_synced(subject);
+    store_spare_cache(subject->store, true);
+
+    *path = must_strdup(subject_locate(subject, subject->last).path);
+    while (strcmp(subject_locate(subject, subject->last).path, *path) == 0)
+        subject_fill(subject, 1);
+    SUBJECT_AWAIT(subject, disk_uncached(subject->computer, *path) > 0);
+    assert_int_equal(disk_uncached(subject->computer, *path), UNCACHE_SLICE_BYTES);
+    return subject;
+}
+
 static void a_segment_leaves_the_page_cache_a_slice_at_a_time(void **state)
 {
-    const size_t segment_bytes = UNCACHE_SLICE_BYTES * 3 / 2;
-    struct subject *subject = opened(DURABILITY_REPLICATED, segment_bytes);
-    const struct store_stats *stats = store_stats(subject->store);
-    subject->body_bytes = 64 * KIB;
-    while (stats->write_bytes < segment_bytes) /* Past the first segments, which are small. */
-        subject_fill(subject, 1);
-    world_run(subject->world, SECOND);
+    char *path;
+    struct subject *subject = begin_uncaching(&path);
+    SUBJECT_AWAIT(subject, disk_uncached(subject->computer, path) == SLICED_SEGMENT_BYTES);
+    restart(subject);
+    subject_free(subject);
+    free(path);
+}
 
-    store_spare_cache(subject->store, true);
-    while (stats->write_bytes < 2 * segment_bytes && stats->bytes_uncached == 0)
-        subject_fill(subject, 1);
-    SUBJECT_AWAIT(subject, stats->bytes_uncached > 0);
-    assert_int_equal(stats->bytes_uncached, UNCACHE_SLICE_BYTES);
-    world_run(subject->world, SECOND);
-    assert_int_equal(stats->bytes_uncached, segment_bytes);
+static void a_store_closes_between_two_slices(void **state)
+{
+    char *path;
+    struct subject *subject = begin_uncaching(&path);
+    subject_stop(subject);
+    assert_true(disk_uncached(subject->computer, path) < SLICED_SEGMENT_BYTES);
+    assert_int_equal(subject_open(subject), 0);
     subject_verify(subject);
     subject_free(subject);
+    free(path);
 }
 
 static void cache_is_bounded_but_holds_all_that_is_unwritten(void **state)
@@ -372,6 +396,7 @@ int main(void)
         cmocka_unit_test(a_stream_does_not_keep_the_loop_to_itself),
         cmocka_unit_test(segments_that_left_the_page_cache_are_whole),
         cmocka_unit_test(a_segment_leaves_the_page_cache_a_slice_at_a_time),
+        cmocka_unit_test(a_store_closes_between_two_slices),
         cmocka_unit_test(cache_is_bounded_but_holds_all_that_is_unwritten),
         cmocka_unit_test(reads_queue_and_survive_cancelling_and_truncation),
         cmocka_unit_test(files_of_others_are_left_alone),

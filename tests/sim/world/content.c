@@ -205,6 +205,8 @@ void content_fail_sync(struct content *content, struct random *random)
 
 void content_uncache(struct content *content, uint64_t offset, uint64_t end)
 {
+    if (offset <= content->uncached_end)
+        content->uncached_end = max_u64(content->uncached_end, min_u64(end, content->size));
     /* The medium's bytes beyond an unsynced truncation are not the file's any more. */
     if (content->truncated)
         end = min_u64(end, content->truncated_size / PAGE_BYTES * PAGE_BYTES);

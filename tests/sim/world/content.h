@@ -14,6 +14,7 @@ struct content {
     uint64_t size, medium_size;
     bool truncated; /* To `truncated_size`, and not synced since. */
     uint64_t truncated_size;
+    uint64_t uncached_end; /* How far content_uncache() has come from the start, with no gap. */
 };
 
 void content_free(struct content *content);

@@ -388,6 +388,12 @@ bool disk_exists(const struct computer *computer, const char *path)
     return find_inode(computer, path) != NULL;
 }
 
+uint64_t disk_uncached(const struct computer *computer, const char *path)
+{
+    const struct inode *inode = find_inode(computer, path);
+    return inode ? inode->content.uncached_end : 0;
+}
+
 struct bytes disk_contents(const struct computer *computer, const char *path)
 {
     struct inode *inode = find_inode(computer, path);
