@@ -1,40 +1,53 @@
 """The cost of a call, and a node's memory for an actor, at 100,000 and at a million live actors."""
 
 from argparse import Namespace
+from functools import partial
 
 from common import rigs
-from common.rows import Row, Rows, add_ratio, progress
+from common.interleave import in_turns
+from common.rows import Rows, add_ratio, progress
 from harness import Sandbox
 
 IN_FLIGHT = 4096
+COUNTS = {"actors-100k": 100_000, "actors-1m": 1_000_000}
 
 
-def live_actors(sandbox: Sandbox, count: int, seconds: float) -> Row:
-    rig = rigs.actor_rig(sandbox, "sync")
-    node = rig.cluster.leader().process
-    processes = [rig.host, rig.caller.process, *(each.process for each in rig.cluster.nodes)]
-    rig.caller.rate_per_s(IN_FLIGHT, 1)  # Fills the caches and buffers, whose size is fixed.
-    memory_before = node.resident_bytes()
-
+def place_actors(rig: rigs.ActorRig, count: int) -> None:
     rig.caller.ask("actors", count)
     placed = 0
     while placed < count:
         placed += rig.caller.ask("load", IN_FLIGHT, 500)[0]
-    cpu_before_s = sum(process.cpu_s() for process in processes)
-    calls, elapsed_ns = rig.caller.ask("load", IN_FLIGHT, round(seconds * 1000))
-    cpu_s = sum(process.cpu_s() for process in processes) - cpu_before_s
-    return {
-        "per_s": round(calls / elapsed_ns * 1e9),
-        "cpu_us_per_call": round(cpu_s / calls * 1e6, 2),
-        "node_bytes_per_actor": round((node.resident_bytes() - memory_before) / count),
-    }
+
+
+def cpu_s(rig: rigs.ActorRig) -> float:
+    processes = [rig.host, rig.caller.process, *(node.process for node in rig.cluster.nodes)]
+    return sum(process.cpu_s() for process in processes)
+
+
+def leader_bytes(rig: rigs.ActorRig) -> int:
+    return rig.cluster.leader().process.resident_bytes()
 
 
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
+    systems = {name: rigs.actor_rig(sandbox, "sync") for name in COUNTS}
+    bytes_before = {}
+    for name, rig in systems.items():
+        progress(f"placing {name}")
+        rig.caller.rate_per_s(IN_FLIGHT, 1)  # Fills the caches and buffers, whose size is fixed.
+        bytes_before[name] = leader_bytes(rig)
+        place_actors(rig, COUNTS[name])
+
+    # Over all the turns, so that a checkpoint which outlasts its own still counts.
+    cpu_before_s = {name: cpu_s(rig) for name, rig in systems.items()}
+    loads = {name: partial(r.caller.ask, "load", IN_FLIGHT, 1000) for name, r in systems.items()}
     rows: Rows = {}
-    for name, count in (("actors-100k", 100_000), ("actors-1m", 1_000_000)):
-        progress(name)
-        with sandbox.part() as part:
-            rows[name] = live_actors(part, count, seconds=4 if options.quick else 12)
+    for name, turns in in_turns(loads, 4 if options.quick else 12).items():
+        rig = systems[name]
+        calls, elapsed_ns = map(sum, zip(*turns, strict=True))
+        rows[name] = {
+            "per_s": round(calls / elapsed_ns * 1e9),
+            "cpu_us_per_call": round((cpu_s(rig) - cpu_before_s[name]) / calls * 1e6, 2),
+            "node_bytes_per_actor": round((leader_bytes(rig) - bytes_before[name]) / COUNTS[name]),
+        }
     add_ratio(rows, "vs_100k", "cpu_us_per_call", "actors-1m", "actors-100k")
     return rows
