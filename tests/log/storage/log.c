@@ -259,6 +259,11 @@ static void segments_that_left_the_page_cache_are_whole(void **state)
     world_run(subject->world, SECOND);
     assert_int_equal(disk_uncached(subject->computer, subject_locate(subject, 1).path),
                      SMALL_SEGMENT_BYTES);
+    size_t uncached = 0;
+    const char *path;
+    for (size_t i = 0; (path = disk_path(subject->computer, i)); i++)
+        uncached += strstr(path, ".segment") && disk_uncached(subject->computer, path) > 0;
+    assert_true(uncached > 2);
     subject_verify(subject);
     restart(subject);
     subject_free(subject);
