@@ -184,25 +184,23 @@ static bool records_match_header(struct bytes encoded, const struct batch *batch
     return !reader.failed && reader.rest.size == 0 && kinds == batch->kinds;
 }
 
-static bool expand(const struct batch *batch, struct compressor *compressor,
-                   struct buffer *expanded, struct bytes *encoded)
+static int expand_and_check(const struct batch *batch, struct compressor *compressor,
+                            struct buffer *expanded, struct bytes *encoded, struct record *records)
 {
     *encoded = bytes_after(batch->bytes, BATCH_HEADER_BYTES);
-    if (!batch->compressed)
-        return true;
-    const bool whole = compressor_expand(compressor, *encoded, batch->expanded_bytes, expanded);
-    *encoded = buffer_bytes(expanded);
-    return whole;
+    if (batch->compressed) {
+        if (!compressor_expand(compressor, *encoded, batch->expanded_bytes, expanded))
+            return -EBADMSG;
+        *encoded = buffer_bytes(expanded);
+    }
+    return records_match_header(*encoded, batch, records) ? 0 : -EBADMSG;
 }
 
 int batch_records(const struct batch *batch, struct compressor *compressor, struct buffer *expanded,
                   struct record *records)
 {
     struct bytes encoded;
-    if (!expand(batch, compressor, expanded, &encoded) ||
-        !records_match_header(encoded, batch, records))
-        return -EBADMSG;
-    return 0;
+    return expand_and_check(batch, compressor, expanded, &encoded, records);
 }
 
 int batch_open(struct batch_cursor *cursor, const struct batch *batch)
@@ -211,8 +209,7 @@ int batch_open(struct batch_cursor *cursor, const struct batch *batch)
     cursor->reader = reader_of(cursor->records);
 
     struct bytes encoded;
-    if (!expand(batch, &cursor->compressor, &cursor->expanded, &encoded) ||
-        !records_match_header(encoded, batch, NULL))
+    if (expand_and_check(batch, &cursor->compressor, &cursor->expanded, &encoded, NULL) < 0)
         return -EBADMSG;
     cursor->records = encoded;
     cursor->reader = reader_of(encoded);

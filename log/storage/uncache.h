@@ -12,7 +12,7 @@ enum { UNCACHE_SLICE_BYTES = 2 * MIB };
 struct uncache {
     struct job job;
     int file; /* -1 while it has no work. */
-    uint64_t offset, end;
+    uint64_t end;
 };
 
 void uncache_init(struct uncache *uncache, struct store *store);
