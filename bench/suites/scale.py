@@ -24,17 +24,14 @@ def cpu_s(rig: rigs.ActorRig) -> float:
     return sum(process.cpu_s() for process in processes)
 
 
-def leader_bytes(rig: rigs.ActorRig) -> int:
-    return rig.cluster.leader().process.resident_bytes()
-
-
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     systems = {name: rigs.actor_rig(sandbox, "sync") for name in COUNTS}
+    nodes = {name: rig.cluster.leader().process for name, rig in systems.items()}
     bytes_before = {}
     for name, rig in systems.items():
         progress(f"placing {name}")
         rig.caller.rate_per_s(IN_FLIGHT, 1)  # Fills the caches and buffers, whose size is fixed.
-        bytes_before[name] = leader_bytes(rig)
+        bytes_before[name] = nodes[name].resident_bytes()
         place_actors(rig, COUNTS[name])
 
     # Over all the turns, so that a checkpoint which outlasts its own still counts.
@@ -42,12 +39,13 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     loads = {name: partial(r.caller.ask, "load", IN_FLIGHT, 1000) for name, r in systems.items()}
     rows: Rows = {}
     for name, turns in in_turns(loads, 4 if options.quick else 12).items():
-        rig = systems[name]
         calls, elapsed_ns = map(sum, zip(*turns, strict=True))
+        spent_s = cpu_s(systems[name]) - cpu_before_s[name]
+        grown_bytes = nodes[name].resident_bytes() - bytes_before[name]
         rows[name] = {
             "per_s": round(calls / elapsed_ns * 1e9),
-            "cpu_us_per_call": round((cpu_s(rig) - cpu_before_s[name]) / calls * 1e6, 2),
-            "node_bytes_per_actor": round((leader_bytes(rig) - bytes_before[name]) / COUNTS[name]),
+            "cpu_us_per_call": round(spent_s / calls * 1e6, 2),
+            "node_bytes_per_actor": round(grown_bytes / COUNTS[name]),
         }
     add_ratio(rows, "vs_100k", "cpu_us_per_call", "actors-1m", "actors-100k")
     return rows
