@@ -11,8 +11,7 @@
 
 #include "runtime/member/parts.h"
 
-enum { SPARE_JOBS_MAX = 4096, PROPOSALS_MAX = 1024 };
-#define JOB_BYTES_KEPT (4 * KIB)
+enum { PROPOSALS_MAX = 1024 };
 #define RETRY_INTERVAL (100 * MILLISECOND)
 
 struct resident {
@@ -32,7 +31,7 @@ struct job {
     struct invocation invocation;
     struct member *member;
     struct table_entry entry;
-    struct list link; /* In `held`, `ready`, `unerased`, `spare`, or an instance's `waiting`. */
+    struct list link; /* In `held`, `ready`, `unerased`, or an instance's `waiting`. */
     struct buffer copy;
     uint64_t roster_epoch; /* The fence that must be up before it starts. */
     bool invoked;          /* The owner has its step. */
@@ -218,17 +217,16 @@ static void copy_delivery(struct job *job, const struct flow_delivery *delivery)
 static struct job *add_job(struct member *member, const struct flow_delivery *delivery)
 {
     struct hosting *hosting = &member->hosting;
-    struct list *spare = list_pop(&hosting->spare);
-    struct job *job = spare ? CONTAINER_OF(spare, struct job, link) : NEW(struct job);
-    hosting->spare_count -= spare != NULL;
+    struct job *job = spares_take(&hosting->spare_jobs, sizeof *job);
     *job = (struct job){.member = member, .copy = job->copy, .roster_epoch = member->roster_epoch};
     copy_delivery(job, delivery);
     table_insert(&hosting->jobs, &job->entry, hash_counter(delivery->ticket.request));
     return job;
 }
 
-static void free_job(struct job *job)
+static void free_job(void *object)
 {
+    struct job *job = object;
     buffer_free(&job->copy);
     free(job);
 }
@@ -244,14 +242,8 @@ static void remove_job(struct job *job)
     list_remove(&job->link);
     if (member->draining)
         member_watch_leave(member);
-
-    if (hosting->spare_count == SPARE_JOBS_MAX) {
-        free_job(job);
-        return;
-    }
-    buffer_reset(&job->copy, JOB_BYTES_KEPT);
-    list_prepend(&hosting->spare, &job->link);
-    hosting->spare_count++;
+    buffer_reset(&job->copy, SPARE_BUFFER_BYTES_KEPT);
+    spares_give(&hosting->spare_jobs, job, free_job);
 }
 
 /* Sends a FLOW_RETURN or FLOW_TAIL_CALL, or in its place the reason why it cannot be sent. */
@@ -470,6 +462,19 @@ void hosting_preempt(struct member *member, struct flow_ticket ticket)
         finish_with(job, FLOW_FAILED, (struct flow_message){0}, 0);
 }
 
+void member_prefetch_invocation(const struct invocation *invocation)
+{
+    prefetch(CONTAINER_OF(invocation, struct job, invocation), offsetof(struct job, erasure));
+}
+
+void member_prefetch_parts(const struct invocation *invocation)
+{
+    const struct resident *resident = resident_of(CONTAINER_OF(invocation, struct job, invocation));
+    if (resident)
+        prefetch(resident, sizeof *resident);
+    __builtin_prefetch(invocation->delivery.message.body.data);
+}
+
 static struct job *end_step(struct invocation *invocation)
 {
     struct job *job = CONTAINER_OF(invocation, struct job, invocation);
@@ -558,7 +563,6 @@ void hosting_init(struct member *member)
     list_init(&hosting->ready);
     list_init(&hosting->unerased);
     list_init(&hosting->retired);
-    list_init(&hosting->spare);
     list_init(&hosting->idle);
     hosting->task.run = run_deferred;
     hosting->erase_timer.fire = erase_timer_fired;
@@ -585,8 +589,7 @@ void hosting_free(struct member *member)
     }
     drop_retired(member);
     task_cancel(&hosting->task);
-    for (struct list *link; (link = list_pop(&hosting->spare));)
-        free_job(CONTAINER_OF(link, struct job, link));
+    spares_free(&hosting->spare_jobs, free_job);
     table_free(&hosting->jobs);
     table_free(&hosting->instances);
 }

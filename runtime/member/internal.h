@@ -4,6 +4,7 @@
 #define KEEL_RUNTIME_MEMBER_INTERNAL_H
 
 #include "runtime/member/member.h"
+#include "runtime/member/spares.h"
 
 enum member_phase { MEMBER_JOINING, MEMBER_SERVING, MEMBER_LEAVING, MEMBER_ENDED };
 
@@ -26,8 +27,7 @@ struct hosting {
     struct list ready;    /* Jobs whose next step `task` starts. */
     struct list unerased; /* Deletions whose state the store has yet to take. */
     struct list retired;  /* Instances that `task` drops. */
-    struct list spare;
-    size_t spare_count;
+    struct spares spare_jobs;
     struct task task;
     struct timer erase_timer;
 

@@ -97,6 +97,11 @@ void member_leave(struct member *member);
  * Without a leave, the cluster sees a crash. */
 void member_close(struct member *member);
 
+/* For an owner that queues steps, and so finds them cold. The first fetches an invocation into the
+ * cache. The second reads it, to fetch its instance and its argument. */
+void member_prefetch_invocation(const struct invocation *invocation);
+void member_prefetch_parts(const struct invocation *invocation);
+
 /* ---- Ending a step ---- */
 
 /* `outcome` is FLOW_OK or FLOW_FAILED. A failed activation is the request's result. A message over

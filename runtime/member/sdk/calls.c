@@ -13,7 +13,7 @@
 struct keel_future {
     struct process *process;
     struct member_request request;
-    struct list link; /* In its handle's `futures`, or the pool. */
+    struct list link; /* In its handle's `futures`. */
     bool answered;
     int status;
     struct buffer result; /* Or the message. */
@@ -86,23 +86,18 @@ int keel_delete(struct keel *keel, struct keel_ref actor)
 
 /* ---- Calls under way ---- */
 
-static void free_future(struct keel_future *future)
+static void free_future(void *object)
 {
+    struct keel_future *future = object;
     buffer_free(&future->result);
     free(future);
 }
 
 static void recycle(struct keel_future *future)
 {
-    struct pool *pool = &future->process->calls;
     list_remove(&future->link);
-    if (pool->count == POOL_OBJECTS_MAX) {
-        free_future(future);
-        return;
-    }
-    buffer_reset(&future->result, POOL_BUFFER_BYTES_KEPT);
-    list_prepend(&pool->spare, &future->link);
-    pool->count++;
+    buffer_reset(&future->result, SPARE_BUFFER_BYTES_KEPT);
+    spares_give(&future->process->spare_futures, future, free_future);
 }
 
 void futures_abandon(struct list *futures)
@@ -117,8 +112,7 @@ void futures_abandon(struct list *futures)
 void calls_free(struct process *process)
 {
     futures_abandon(&process->futures);
-    for (struct list *link; (link = list_pop(&process->calls.spare));)
-        free_future(CONTAINER_OF(link, struct keel_future, link));
+    spares_free(&process->spare_futures, free_future);
 }
 
 static void run_callback(struct work *work, struct strand *strand)
@@ -171,10 +165,7 @@ static struct keel_future *future_of(struct launch *launch)
         return launch->future;
     struct keel *keel = launch->operation.keel;
     struct process *process = keel->process;
-    struct list *spare = list_pop(&process->calls.spare);
-    struct keel_future *future =
-        spare ? CONTAINER_OF(spare, struct keel_future, link) : NEW(struct keel_future);
-    process->calls.count -= spare != NULL;
+    struct keel_future *future = spares_take(&process->spare_futures, sizeof *future);
     *future = (struct keel_future){
         .process = process,
         .request.done = answered,

@@ -17,7 +17,7 @@ struct memory {
 
 struct step {
     struct keel self;
-    struct work work; /* Its link also serves the pool. */
+    struct work work;
     const struct keel_type *type;
     const struct keel_method *method;
 
@@ -96,8 +96,9 @@ int types_copy(struct process *process, struct buffer *offers)
 
 /* ---- Steps ---- */
 
-static void free_step(struct step *step)
+static void free_step(void *object)
 {
+    struct step *step = object;
     buffer_free(&step->output);
     buffer_free(&step->draft);
     free(step);
@@ -105,9 +106,7 @@ static void free_step(struct step *step)
 
 static struct step *new_step(struct process *process, struct invocation *invocation)
 {
-    struct list *spare = list_pop(&process->steps.spare);
-    struct step *step = spare ? CONTAINER_OF(spare, struct step, work.link) : NEW(struct step);
-    process->steps.count -= spare != NULL;
+    struct step *step = spares_take(&process->spare_steps, sizeof *step);
     step->self = (struct keel){
         .process = process, .invocation = invocation, .preempted = invocation->preempted};
     list_init(&step->self.blocks);
@@ -119,21 +118,14 @@ static struct step *new_step(struct process *process, struct invocation *invocat
 
 static void recycle(struct step *step)
 {
-    struct pool *pool = &step->self.process->steps;
-    if (pool->count == POOL_OBJECTS_MAX) {
-        free_step(step);
-        return;
-    }
-    buffer_reset(&step->output, POOL_BUFFER_BYTES_KEPT);
-    buffer_reset(&step->draft, POOL_BUFFER_BYTES_KEPT);
-    list_prepend(&pool->spare, &step->work.link);
-    pool->count++;
+    buffer_reset(&step->output, SPARE_BUFFER_BYTES_KEPT);
+    buffer_reset(&step->draft, SPARE_BUFFER_BYTES_KEPT);
+    spares_give(&step->self.process->spare_steps, step, free_step);
 }
 
 void methods_free(struct process *process)
 {
-    for (struct list *link; (link = list_pop(&process->steps.spare));)
-        free_step(CONTAINER_OF(link, struct step, work.link));
+    spares_free(&process->spare_steps, free_step);
     free(process->types);
 }
 
@@ -175,10 +167,37 @@ static const char *failure_text(int status)
     return error->message;
 }
 
+static void run_step(struct work *work, struct strand *strand);
+
+static bool is_step(const struct work *work)
+{
+    return work && work->run == run_step;
+}
+
+/* Steps are queued by the hundred, and have left the cache when their turn comes. Each of these
+ * follows pointers that were fetched one step ago. */
+static void prefetch_next_steps(const struct scheduler *scheduler)
+{
+    const struct work *work = scheduler_next_ready(scheduler, NULL);
+    if (!is_step(work))
+        return;
+    const struct step *step = CONTAINER_OF(work, struct step, work);
+    member_prefetch_parts(step->self.invocation);
+    __builtin_prefetch(step->draft.data, 1);
+    work = scheduler_next_ready(scheduler, work);
+    if (!is_step(work))
+        return;
+    member_prefetch_invocation(CONTAINER_OF(work, struct step, work)->self.invocation);
+    work = scheduler_next_ready(scheduler, work);
+    if (work) /* Asking whether it is a step would wait for it. */
+        prefetch(CONTAINER_OF(work, struct step, work), offsetof(struct step, next));
+}
+
 static void run_step(struct work *work, struct strand *strand)
 {
     struct step *step = CONTAINER_OF(work, struct step, work);
     struct invocation *invocation = step->self.invocation;
+    prefetch_next_steps(step->self.process->scheduler);
     int status = -ECANCELED;
     if (!keel_preempted(&step->self)) {
         strand_lend_loop(strand);

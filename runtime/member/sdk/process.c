@@ -325,8 +325,6 @@ int keel_open(const struct keel_options *options, struct keel **keel)
     list_init(&process->starved);
     list_init(&process->starved_steps);
     list_init(&process->futures);
-    list_init(&process->steps.spare);
-    list_init(&process->calls.spare);
 
     const int status = start(process, options, scheduler_error());
     *keel = status == 0 ? &process->handle : NULL;

@@ -91,6 +91,9 @@ struct work {
 
 void scheduler_spawn(struct scheduler *scheduler, struct work *work);
 
+/* The ready work that follows `work`, or the first if that is null. Null at the end. */
+const struct work *scheduler_next_ready(const struct scheduler *scheduler, const struct work *work);
+
 /* Makes work `awaited` after it was spawned. */
 void scheduler_hasten(struct scheduler *scheduler, struct work *work);
 

@@ -9,6 +9,7 @@
 #include "runtime/member/member.h"
 #include "runtime/member/parts.h"
 #include "runtime/member/sdk/scheduler.h"
+#include "runtime/member/spares.h"
 
 /* A handle: the process's own, or the `self` of one step of an invocation. */
 struct keel {
@@ -19,15 +20,6 @@ struct keel {
     struct errand *sleeper;
     _Atomic bool preempted;
 };
-
-/* Recycles objects of one kind, so that steady work allocates nothing. */
-struct pool {
-    struct list spare;
-    size_t count;
-};
-
-enum { POOL_OBJECTS_MAX = 4096 };
-#define POOL_BUFFER_BYTES_KEPT (4 * KIB)
 
 struct process {
     struct keel handle;
@@ -52,7 +44,7 @@ struct process {
     struct list starved;       /* Operations waiting for credit, in order. */
     struct list starved_steps; /* The same for methods, which must never wait behind new work. */
     struct list futures;       /* Started through the process's handle, and not awaited. */
-    struct pool steps, calls;
+    struct spares spare_steps, spare_futures;
     struct watch drain_watch;
     struct work fenced;
 };

@@ -55,6 +55,12 @@ void scheduler_spawn(struct scheduler *scheduler, struct work *work)
     scheduler_hurry(scheduler);
 }
 
+const struct work *scheduler_next_ready(const struct scheduler *scheduler, const struct work *work)
+{
+    const struct list *link = work ? work->link.next : scheduler->ready.next;
+    return link == &scheduler->ready ? NULL : CONTAINER_OF(link, struct work, link);
+}
+
 static void strand_body(struct fiber *fiber)
 {
     struct strand *strand = CONTAINER_OF(fiber, struct strand, fiber);
