@@ -23,6 +23,12 @@
     ((type *)(void *)((char *)(pointer)-offsetof(type, field)))
 #define PRINTF_LIKE(format_at) __attribute__((format(printf, format_at, (format_at) + 1)))
 
+/* For what every call passes through. Inlined, a function loses its branches on constant arguments,
+ * and the structs that it is given stay in registers. FLATTEN inlines all that it calls in its file
+ * or in headers. */
+#define HOT static inline __attribute__((always_inline))
+#define FLATTEN __attribute__((flatten))
+
 static inline uint64_t min_u64(uint64_t a, uint64_t b)
 {
     return a < b ? a : b;

@@ -10,13 +10,6 @@ void buffer_free(struct buffer *buffer)
     *buffer = (struct buffer){0};
 }
 
-void buffer_reset(struct buffer *buffer, size_t keep)
-{
-    if (buffer->capacity > keep)
-        buffer_free(buffer);
-    buffer->size = 0;
-}
-
 void buffer_consume(struct buffer *buffer, size_t size)
 {
     CHECK(size <= buffer->size);

@@ -16,7 +16,12 @@ struct buffer {
 void buffer_free(struct buffer *buffer);
 
 /* Empties the buffer, and gives its memory back if one large message made it exceed `keep`. */
-void buffer_reset(struct buffer *buffer, size_t keep);
+static inline void buffer_reset(struct buffer *buffer, size_t keep)
+{
+    if (buffer->capacity > keep)
+        buffer_free(buffer);
+    buffer->size = 0;
+}
 
 /* Removes the first `size` bytes, by moving the rest. */
 void buffer_consume(struct buffer *buffer, size_t size);

@@ -22,7 +22,7 @@ static inline void reader_fail(struct reader *reader)
 
 static inline struct bytes take_bytes(struct reader *reader, uint64_t size)
 {
-    if (size > reader->rest.size) {
+    if (__builtin_expect(size > reader->rest.size, 0)) {
         reader_fail(reader);
         return (struct bytes){0};
     }

@@ -88,7 +88,8 @@ void *slab_take(struct slab *slab)
 void slab_give(struct slab *slab, void *object)
 {
     struct block *block = *owner_of(slab, object);
-    const uint64_t bit = UINT64_C(1) << ((uint8_t *)object - block->slots) / slab->slot_bytes;
+    const uint64_t bit =
+        UINT64_C(1) << (uint32_t)((uint8_t *)object - block->slots) / (uint32_t)slab->slot_bytes;
     CHECK(!(block->vacant & bit));
     if (!block->vacant)
         list_prepend(&slab->roomy, &block->link); /* First, since it is likely to be cached. */

@@ -20,15 +20,9 @@ void table_free(struct table *table)
     *table = (struct table){0};
 }
 
-static size_t bucket_of(const struct table *table, uint64_t hash)
-{
-    const size_t bucket = hash & table->mask;
-    return bucket < table->bucket_count ? bucket : bucket & (table->mask >> 1);
-}
-
 static void push(struct table *table, struct table_entry *entry)
 {
-    struct table_entry **chain = &table->buckets[bucket_of(table, entry->hash)];
+    struct table_entry **chain = &table->buckets[table_bucket_of(table, entry->hash)];
     entry->next = *chain;
     *chain = entry;
 }
@@ -65,28 +59,11 @@ void table_insert(struct table *table, struct table_entry *entry, uint64_t hash)
 
 void table_remove(struct table *table, struct table_entry *entry)
 {
-    struct table_entry **at = &table->buckets[bucket_of(table, entry->hash)];
+    struct table_entry **at = &table->buckets[table_bucket_of(table, entry->hash)];
     for (; *at != entry; at = &(*at)->next)
         CHECK(*at);
     *at = entry->next;
     table->count--;
-}
-
-static struct table_entry *first_with_hash(struct table_entry *entry, uint64_t hash)
-{
-    while (entry && entry->hash != hash)
-        entry = entry->next;
-    return entry;
-}
-
-struct table_entry *table_find(const struct table *table, uint64_t hash)
-{
-    return table->count ? first_with_hash(table->buckets[bucket_of(table, hash)], hash) : NULL;
-}
-
-struct table_entry *table_find_next(const struct table_entry *entry)
-{
-    return first_with_hash(entry->next, entry->hash);
 }
 
 void table_prefetch(const struct table *table, const uint64_t *hashes, size_t count,
@@ -97,11 +74,11 @@ void table_prefetch(const struct table *table, const uint64_t *hashes, size_t co
     /* Each pass reads what the one before fetched: the buckets, their first entries, the second
      * ones where those are needed, and the owners. */
     for (size_t i = 0; i < count; i++)
-        __builtin_prefetch(&table->buckets[bucket_of(table, hashes[i])]);
+        __builtin_prefetch(&table->buckets[table_bucket_of(table, hashes[i])]);
     for (size_t i = 0; i < count; i++)
-        __builtin_prefetch(table->buckets[bucket_of(table, hashes[i])]);
+        __builtin_prefetch(table->buckets[table_bucket_of(table, hashes[i])]);
     for (size_t i = 0; i < count; i++) {
-        const struct table_entry *first = table->buckets[bucket_of(table, hashes[i])];
+        const struct table_entry *first = table->buckets[table_bucket_of(table, hashes[i])];
         if (first && first->hash != hashes[i])
             __builtin_prefetch(first->next);
     }
@@ -116,7 +93,8 @@ struct table_entry *table_next(const struct table *table, const struct table_ent
 {
     if (entry && entry->next)
         return entry->next;
-    for (size_t b = entry ? bucket_of(table, entry->hash) + 1 : 0; b < table->bucket_count; b++)
+    for (size_t b = entry ? table_bucket_of(table, entry->hash) + 1 : 0; b < table->bucket_count;
+         b++)
         if (table->buckets[b])
             return table->buckets[b];
     return NULL;

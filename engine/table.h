@@ -48,9 +48,30 @@ void table_free(struct table *table);
 void table_insert(struct table *table, struct table_entry *entry, uint64_t hash);
 void table_remove(struct table *table, struct table_entry *entry);
 
+static inline size_t table_bucket_of(const struct table *table, uint64_t hash)
+{
+    const size_t bucket = hash & table->mask;
+    return bucket < table->bucket_count ? bucket : bucket & (table->mask >> 1);
+}
+
+static inline struct table_entry *table_first_with(struct table_entry *chain, uint64_t hash)
+{
+    while (chain && chain->hash != hash)
+        chain = chain->next;
+    return chain;
+}
+
 /* The first and the further entries with one hash, or null. The caller compares the keys. */
-struct table_entry *table_find(const struct table *table, uint64_t hash);
-struct table_entry *table_find_next(const struct table_entry *entry);
+static inline struct table_entry *table_find(const struct table *table, uint64_t hash)
+{
+    return table->count ? table_first_with(table->buckets[table_bucket_of(table, hash)], hash)
+                        : NULL;
+}
+
+static inline struct table_entry *table_find_next(const struct table_entry *entry)
+{
+    return table_first_with(entry->next, entry->hash);
+}
 
 /* Lookups in a large table miss the cache twice or more, one miss after another. This lets the
  * misses of several overlap: it fetches their entries, each with the `owner_bytes` of the struct

@@ -293,7 +293,7 @@ static enum verdict apply_numbered(struct ledger *ledger, const struct record *r
     return VERDICT_APPLIED;
 }
 
-enum verdict ledger_apply(struct ledger *ledger, const struct record *record)
+FLATTEN enum verdict ledger_apply(struct ledger *ledger, const struct record *record)
 {
     switch (record->kind) {
     case RECORD_DATA: {

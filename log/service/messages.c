@@ -22,7 +22,7 @@ enum { VIEW_LEADING = 1, VIEW_CURRENT = 2, VIEW_DISK_FULL = 4, VIEW_LOCAL = 8 };
 enum { RECORDS_ACKNOWLEDGE = 1 };
 enum { ERRAND_FOR_LEADER = 1 };
 
-enum { ENTRY_HEADER_BYTES = 5, DELIVERIES_HEADER_BYTES = 12, STATUS_MAX = 4095 };
+enum { DELIVERIES_HEADER_BYTES = 12, STATUS_MAX = 4095 };
 
 void copy_text(char *field, size_t capacity, struct bytes text)
 {
@@ -169,39 +169,12 @@ bool records_decode(struct bytes body, struct records_message *records)
     return !reader.failed && records->sequence > 0 && records->sequence <= INT64_MAX;
 }
 
-size_t entry_begin(struct buffer *out, enum record_kind kind)
-{
-    const size_t start = out->size;
-    *buffer_extend(out, ENTRY_HEADER_BYTES) = (uint8_t)kind;
-    return start;
-}
-
-size_t entry_end(struct buffer *out, size_t start)
-{
-    const size_t size = out->size - start - ENTRY_HEADER_BYTES;
-    CHECK(size <= REPLICA_RECORD_BYTES_MAX);
-    store_u32(out->data + start + 1, (uint32_t)size);
-    return size;
-}
-
-struct bytes entry_take(struct reader *entries, enum record_kind *kind)
-{
-    *kind = (enum record_kind)take_u8(entries);
-    return take_bytes(entries, take_u32(entries));
-}
-
 size_t deliveries_begin(struct buffer *out, uint64_t first)
 {
     const size_t start = out->size;
     buffer_extend(out, DELIVERIES_HEADER_BYTES);
     put_varint(out, first);
     return start;
-}
-
-void deliveries_add(struct buffer *out, struct bytes head, struct bytes payload)
-{
-    put_blob(out, head);
-    put_blob(out, payload);
 }
 
 void deliveries_end(struct buffer *out, size_t start, uint64_t receipt)
@@ -220,13 +193,6 @@ bool deliveries_decode(struct bytes body, struct deliveries_message *deliveries)
     deliveries->first = take_varint(&inner);
     deliveries->entries = take_rest(&inner);
     return !inner.failed && deliveries->first > 0;
-}
-
-bool deliveries_take(struct reader *entries, struct bytes *head, struct bytes *payload)
-{
-    *head = take_blob(entries);
-    *payload = take_blob(entries);
-    return !entries->failed;
 }
 
 void query_encode(struct buffer *out, const struct query_message *query)

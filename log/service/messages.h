@@ -108,9 +108,28 @@ bool records_decode(struct bytes body, struct records_message *records);
 
 /* An entry's body is built in place: append it between these two calls. entry_begin() returns the
  * `start` for entry_end(), which returns the size of the body. */
-size_t entry_begin(struct buffer *out, enum record_kind kind);
-size_t entry_end(struct buffer *out, size_t start);
-struct bytes entry_take(struct reader *entries, enum record_kind *kind);
+enum { ENTRY_HEADER_BYTES = 5 };
+
+static inline size_t entry_begin(struct buffer *out, enum record_kind kind)
+{
+    const size_t start = out->size;
+    *buffer_extend(out, ENTRY_HEADER_BYTES) = (uint8_t)kind;
+    return start;
+}
+
+static inline size_t entry_end(struct buffer *out, size_t start)
+{
+    const size_t size = out->size - start - ENTRY_HEADER_BYTES;
+    CHECK(size <= REPLICA_RECORD_BYTES_MAX);
+    store_u32(out->data + start + 1, (uint32_t)size);
+    return size;
+}
+
+static inline struct bytes entry_take(struct reader *entries, enum record_kind *kind)
+{
+    *kind = (enum record_kind)take_u8(entries);
+    return take_bytes(entries, take_u32(entries));
+}
 
 struct deliveries_message {
     uint64_t first;
@@ -120,10 +139,21 @@ struct deliveries_message {
 
 /* deliveries_begin() returns the `start` for deliveries_end(). */
 size_t deliveries_begin(struct buffer *out, uint64_t first);
-void deliveries_add(struct buffer *out, struct bytes head, struct bytes payload);
+static inline void deliveries_add(struct buffer *out, struct bytes head, struct bytes payload)
+{
+    put_blob(out, head);
+    put_blob(out, payload);
+}
+
 void deliveries_end(struct buffer *out, size_t start, uint64_t receipt);
 bool deliveries_decode(struct bytes body, struct deliveries_message *deliveries);
-bool deliveries_take(struct reader *entries, struct bytes *head, struct bytes *payload);
+static inline bool deliveries_take(struct reader *entries, struct bytes *head,
+                                   struct bytes *payload)
+{
+    *head = take_blob(entries);
+    *payload = take_blob(entries);
+    return !entries->failed;
+}
 
 struct query_message {
     uint64_t id;

@@ -72,7 +72,7 @@ static void repeat(struct flow *flow, const struct input *input, struct request 
     }
 }
 
-enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input)
+FLATTEN enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;
     struct application *application = input->member->application;
@@ -176,7 +176,7 @@ static void prefetch_next_returns(const struct request *request)
         prefetch(REQUEST_OF(link->next, post), sizeof *request);
 }
 
-enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input)
+FLATTEN enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;
     struct request *request = own_invocation(flow, input);

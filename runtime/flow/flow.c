@@ -21,17 +21,6 @@ static struct flow *flow_of(const struct machine *machine)
     return OWNER_OF(machine, struct flow, machine);
 }
 
-void flow_deliver(struct flow *flow, const struct member *member, struct flow_delivery *delivery,
-                  const struct payload *payload)
-{
-    CHECK(member->phase != PHASE_DEPARTED);
-    delivery->message.attributes.size = payload ? payload->attributes_bytes : 0;
-    flow->head.size = 0;
-    flow_put_delivery(&flow->head, delivery);
-    flow->machine.output->deliver(flow->machine.output, member->id, buffer_bytes(&flow->head),
-                                  payload ? payload->excerpt : (struct excerpt){0});
-}
-
 /* ---- Time ---- */
 
 static struct log_time deadline(const struct machine *machine)

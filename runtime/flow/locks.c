@@ -58,7 +58,7 @@ static void enqueue(struct flow *flow, struct request *request)
     enqueue_before(flow, request, &actor->queue);
 }
 
-void flow_arrive(struct flow *flow, struct request *request, struct bytes id)
+FLATTEN void flow_arrive(struct flow *flow, struct request *request, struct bytes id)
 {
     CHECK(!request->actor && !request->inside);
     if (request->type->kind == FLOW_SERVICE) {
@@ -98,7 +98,7 @@ static void pass_lock(struct flow *flow, struct actor *actor)
     enter(flow, next);
 }
 
-void flow_leave(struct flow *flow, struct request *request)
+FLATTEN void flow_leave(struct flow *flow, struct request *request)
 {
     struct actor *actor = request->actor;
     unlink_from_lock(request);

@@ -23,6 +23,7 @@
 #include "engine/list.h"
 #include "engine/slab.h"
 #include "engine/table.h"
+#include "runtime/flow/encode.h"
 #include "runtime/flow/flow.h"
 #include "runtime/flow/tree.h"
 
@@ -305,11 +306,17 @@ static inline struct flow_target flow_target_of(const struct type *type, const s
                                 actor ? tree_key(&actor->id) : (struct bytes){0}};
 }
 
-/* ---- flow.c ---- */
-
 /* Fills in the size of the attributes. `payload` may be null. */
-void flow_deliver(struct flow *flow, const struct member *member, struct flow_delivery *delivery,
-                  const struct payload *payload);
+HOT void flow_deliver(struct flow *flow, const struct member *member,
+                      struct flow_delivery *delivery, const struct payload *payload)
+{
+    CHECK(member->phase != PHASE_DEPARTED);
+    delivery->message.attributes.size = payload ? payload->attributes_bytes : 0;
+    flow->head.size = 0;
+    put_delivery(&flow->head, delivery);
+    flow->machine.output->deliver(flow->machine.output, member->id, buffer_bytes(&flow->head),
+                                  payload ? payload->excerpt : (struct excerpt){0});
+}
 
 /* ---- names.c: a `find` may return null, a `get` creates, and a `collect` frees the unused ---- */
 

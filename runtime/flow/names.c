@@ -105,7 +105,7 @@ struct actor *flow_find_actor(const struct flow *flow, const struct application 
     return find_actor(flow, type, target->id, hash_bytes(target->id, type->hash_seed));
 }
 
-struct actor *flow_get_actor(struct flow *flow, struct type *type, struct bytes id)
+FLATTEN struct actor *flow_get_actor(struct flow *flow, struct type *type, struct bytes id)
 {
     CHECK(type->kind == FLOW_ACTOR);
     const uint64_t hash = hash_bytes(id, type->hash_seed);

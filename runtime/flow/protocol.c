@@ -2,6 +2,8 @@
 
 #include <errno.h>
 
+#include "runtime/flow/encode.h"
+
 static const struct {
     const char *name, *text;
 } outcomes[] = {
@@ -45,9 +47,6 @@ const char *flow_outcome_text(enum flow_outcome outcome)
                                                 : "an error that only a later version knows";
 }
 
-/* Every call passes through these several times. Inlined, they keep a reader in registers. */
-#define HOT static inline __attribute__((always_inline))
-
 HOT uint64_t take_at_most(struct reader *reader, uint64_t max)
 {
     const uint64_t value = take_varint(reader);
@@ -57,23 +56,11 @@ HOT uint64_t take_at_most(struct reader *reader, uint64_t max)
     return 0;
 }
 
-/* A target is: varint kind, blob type, and for an actor blob id. */
-HOT uint8_t *store_target(uint8_t *at, const struct flow_target *target)
-{
-    at = store_blob(store_varint(at, target->kind), target->type);
-    return target->kind == FLOW_ACTOR ? store_blob(at, target->id) : at;
-}
-
 HOT void take_target(struct reader *reader, struct flow_target *target)
 {
     target->kind = take_at_most(reader, FLOW_SERVICE);
     target->type = take_blob(reader);
     target->id = target->kind == FLOW_ACTOR ? take_blob(reader) : (struct bytes){0};
-}
-
-HOT uint8_t *store_ticket(uint8_t *at, struct flow_ticket ticket)
-{
-    return store_varint(store_varint(at, ticket.request), ticket.dispatch);
 }
 
 HOT struct flow_ticket take_ticket(struct reader *reader)
@@ -101,7 +88,7 @@ struct flow_target flow_take_target(struct reader *reader)
     return target;
 }
 
-static int check_size(struct bytes b, size_t max, const char *what, struct error *error)
+HOT int check_size(struct bytes b, size_t max, const char *what, struct error *error)
 {
     if (b.size <= max)
         return 0;
@@ -109,7 +96,7 @@ static int check_size(struct bytes b, size_t max, const char *what, struct error
                 b.size, max);
 }
 
-static int check_target(const struct flow_target *target, struct error *error)
+HOT int check_target(const struct flow_target *target, struct error *error)
 {
     const char *what = target->kind == FLOW_ACTOR ? "the actor type" : "the service's name";
     if (!target->type.size)
@@ -287,9 +274,6 @@ static const unsigned record_fields[] = {
     [FLOW_CLEAR] = NAME,
 };
 
-/* Of all the numbers and sizes in a record, or in the head of a delivery. */
-enum { NUMBERS_BYTES_MAX = 16 * VARINT_BYTES_MAX };
-
 _Static_assert(FLOW_NAME_BYTES_MAX + 2 * FLOW_ID_BYTES_MAX + FLOW_METHOD_BYTES_MAX +
                        NUMBERS_BYTES_MAX <=
                    UINT16_MAX,
@@ -300,7 +284,7 @@ static bool is_record_type(unsigned type)
     return type >= FLOW_REQUEST && type < COUNT_OF(record_fields);
 }
 
-int flow_check_record(const struct flow_record *record, struct error *error)
+HOT int check_record(const struct flow_record *record, struct error *error)
 {
     if (!is_record_type(record->type))
         return fail(error, -EINVAL, "there is no record of type %u", (unsigned)record->type);
@@ -323,6 +307,11 @@ int flow_check_record(const struct flow_record *record, struct error *error)
     return record->type == FLOW_OFFER ? check_offers(record->message.body, error) : 0;
 }
 
+int flow_check_record(const struct flow_record *record, struct error *error)
+{
+    return check_record(record, error);
+}
+
 size_t flow_record_bytes(const struct flow_record *record)
 {
     return NUMBERS_BYTES_MAX + record->target.type.size + record->target.id.size +
@@ -330,7 +319,7 @@ size_t flow_record_bytes(const struct flow_record *record)
            record->message.body.size;
 }
 
-void flow_put_record(struct buffer *out, const struct flow_record *record)
+FLATTEN void flow_put_record(struct buffer *out, const struct flow_record *record)
 {
     CHECK(is_record_type(record->type));
     const unsigned fields = record_fields[record->type];
@@ -359,13 +348,12 @@ void flow_put_record(struct buffer *out, const struct flow_record *record)
     buffer_end_at(out, at + record->message.body.size);
 }
 
-bool flow_take_record(struct bytes in, struct flow_record *record)
+HOT bool take_record(unsigned type, struct reader whole, struct flow_record *record)
 {
-    struct reader whole = reader_of(in);
-    *record = (struct flow_record){.type = take_u8(&whole)};
-    if (!is_record_type(record->type))
+    *record = (struct flow_record){.type = type};
+    if (!is_record_type(type))
         return false;
-    const unsigned fields = record_fields[record->type];
+    const unsigned fields = record_fields[type];
     struct reader reader = reader_of(take_bytes(&whole, take_u16(&whole)));
     record->flags = take_varint(&reader);
     if (fields & TARGET)
@@ -388,7 +376,19 @@ bool flow_take_record(struct bytes in, struct flow_record *record)
     }
     record->message.attributes = take_blob(&whole);
     record->message.body = take_rest(&whole);
-    return !whole.failed && !reader.failed && flow_check_record(record, NULL) == 0;
+    return !whole.failed && !reader.failed && check_record(record, NULL) == 0;
+}
+
+FLATTEN bool flow_take_record(struct bytes in, struct flow_record *record)
+{
+    struct reader whole = reader_of(in);
+    const unsigned type = take_u8(&whole);
+    /* The two usual types each get a copy of the decoder, with only their own fields and checks. */
+    if (type == FLOW_REQUEST)
+        return take_record(FLOW_REQUEST, whole, record);
+    if (type == FLOW_RETURN)
+        return take_record(FLOW_RETURN, whole, record);
+    return take_record(type, whole, record);
 }
 
 bool flow_peek_record_actor(struct bytes in, struct flow_target *actor)
@@ -403,57 +403,15 @@ bool flow_peek_record_actor(struct bytes in, struct flow_target *actor)
     return !reader.failed && actor->kind == FLOW_ACTOR;
 }
 
-/* ---- Deliveries ----
- *
- * A head is u8 type, varint size of the attributes that begin the payload, and then:
- *
- *   invoke   ticket, target, blob method, varints action, origin, flags, attempt, epoch, hold,
- *            blob note
- *   answer   varints sequence, outcome, added, removed
- *   preempt  ticket
- *   hasten   ticket
- *   roster   varint epoch, blob members */
+/* ---- Deliveries. encode.h has the layout. ---- */
 
 void flow_put_delivery(struct buffer *head, const struct flow_delivery *delivery)
 {
-    const size_t room = NUMBERS_BYTES_MAX + delivery->target.type.size + delivery->target.id.size +
-                        delivery->method.size + delivery->note.size + delivery->members.size;
-    uint8_t *at = buffer_reserve(head, room);
-    *at = (uint8_t)delivery->type;
-    at = store_varint(at + 1, delivery->message.attributes.size);
-    switch (delivery->type) {
-    case FLOW_INVOKE:
-        at = store_ticket(at, delivery->ticket);
-        at = store_target(at, &delivery->target);
-        at = store_blob(at, delivery->method);
-        at = store_varint(at, delivery->action);
-        at = store_varint(at, delivery->origin);
-        at = store_varint(at, delivery->flags);
-        at = store_varint(at, delivery->attempt);
-        at = store_varint(at, delivery->epoch);
-        at = store_varint(at, delivery->hold);
-        at = store_blob(at, delivery->note);
-        break;
-    case FLOW_ANSWER:
-        at = store_varint(at, delivery->sequence);
-        at = store_varint(at, delivery->outcome);
-        at = store_varint(at, delivery->added);
-        at = store_varint(at, delivery->removed);
-        break;
-    case FLOW_PREEMPT:
-    case FLOW_HASTEN:
-        at = store_ticket(at, delivery->ticket);
-        break;
-    case FLOW_ROSTER:
-        at = store_blob(store_varint(at, delivery->epoch), delivery->members);
-        break;
-    default:
-        break;
-    }
-    buffer_end_at(head, at);
+    put_delivery(head, delivery);
 }
 
-bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_delivery *delivery)
+FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
+                                struct flow_delivery *delivery)
 {
     struct reader reader = reader_of(head);
     *delivery = (struct flow_delivery){.type = take_u8(&reader)};

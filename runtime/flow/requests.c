@@ -33,7 +33,8 @@ void flow_free_request(struct flow *flow, struct request *request)
     slab_give(&flow->request_slab, request);
 }
 
-struct request *flow_new_request(struct flow *flow, struct type *type, enum flow_origin origin)
+FLATTEN struct request *flow_new_request(struct flow *flow, struct type *type,
+                                         enum flow_origin origin)
 {
     struct request *request = flow_allocate_request(flow, ++flow->last_request, type);
     request->created = flow->now.steady;
@@ -198,7 +199,7 @@ static bool ends_unstarted(struct flow *flow, struct request *request, enum flow
     return true;
 }
 
-void flow_review(struct flow *flow, struct request *request)
+FLATTEN void flow_review(struct flow *flow, struct request *request)
 {
     flow_touch(flow, &request->object);
     heap_remove(&flow->request_timers, &request->timer);
@@ -273,8 +274,8 @@ static void leave_stack(struct flow *flow, struct request *request)
         flow_review_soon(flow, parent);
 }
 
-void flow_finish(struct flow *flow, struct request *request, enum flow_outcome outcome,
-                 const struct payload *result)
+FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_outcome outcome,
+                         const struct payload *result)
 {
     CHECK(!list_linked(&request->post));
     flow_touch(flow, &request->object);

@@ -406,7 +406,7 @@ static void run_deferred(struct task *task)
     drop_retired(member);
 }
 
-void hosting_invoke(struct member *member, const struct flow_delivery *delivery)
+FLATTEN void hosting_invoke(struct member *member, const struct flow_delivery *delivery)
 {
     if (member->phase >= MEMBER_LEAVING)
         return; /* Leaving hands it to another host. */
@@ -513,8 +513,8 @@ static void end_deactivation(struct job *job, enum flow_outcome outcome,
         finish_with(job, outcome, message, 0);
 }
 
-void member_return(struct invocation *invocation, enum flow_outcome outcome,
-                   struct flow_message message)
+FLATTEN void member_return(struct invocation *invocation, enum flow_outcome outcome,
+                           struct flow_message message)
 {
     CHECK(outcome == FLOW_OK || outcome == FLOW_FAILED);
     struct job *job = end_step(invocation);

@@ -232,9 +232,9 @@ static bool relieves(const struct flow_record *record)
     return record->type == FLOW_KILL || record->type == FLOW_CLEAR;
 }
 
-int member_send(struct member *member, const struct invocation *from,
-                const struct flow_record *record, struct member_request *request,
-                struct error *error)
+FLATTEN int member_send(struct member *member, const struct invocation *from,
+                        const struct flow_record *record, struct member_request *request,
+                        struct error *error)
 {
     const bool answered = record->flags & FLOW_WANTS_ANSWER;
     CHECK(request || !answered);

@@ -389,9 +389,9 @@ static void launch_async(struct keel *keel, struct launch *launch)
         post_large(keel->process, launch);
 }
 
-void keel_call_async(struct keel *keel, struct keel_ref target, const char *method,
-                     struct keel_bytes argument, const struct keel_call_options *options,
-                     keel_callback *done, void *context)
+FLATTEN void keel_call_async(struct keel *keel, struct keel_ref target, const char *method,
+                             struct keel_bytes argument, const struct keel_call_options *options,
+                             keel_callback *done, void *context)
 {
     struct launch launch = {.done = done, .context = context};
     prepare(&launch, FLOW_WANTS_ANSWER, target, method, argument, options);
