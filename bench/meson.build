@@ -15,7 +15,7 @@ endforeach
 subdir('micro')
 subdir('shipping')
 
-# Only `bench/run kafka` and `bench/run topic` need it, and they install librdkafka.
+# Only the suites `kafka`, `topic` and `profile` need it, and they install librdkafka.
 rdkafka = dependency('rdkafka', required: false)
 if rdkafka.found()
   executable('kafka', files('probes/kafka.c'), dependencies: [probe, rdkafka])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from common import rigs
+from common import perf, rigs
 from suites.load import middle_turn
 
 
@@ -41,6 +41,24 @@ def test_a_turn_that_fell_behind_counts_as_the_worst():
 
     row = middle_turn([turn(1.3, p50_us=9000), turn(1.5, per_s=900), turn(4.9), turn(8), turn(9)])
     assert (row["p99_vs_p50"], row["behind"]) == (9, 2)
+
+
+def test_a_profile_gives_each_sample_to_one_owner():
+    profile = perf.parse_report("""
+# Period|Command|Symbol
+1000    |swapper    |[k] pv_native_safe_halt
+200     |keel       |[k] tcp_sendmsg
+100     |kworker/0:1|[k] iomap_dio_complete
+40      |node       |[k] tcp_sendmsg
+20      |rdk:broker1|[.] calloc
+5       |node       |[.] operator|
+7       |keel       |[.] apply
+3       |host       |[.] run_step
+1       |caller     |[.] apply
+""")
+    assert (profile.idle, profile.kernel, profile.client, profile.keel) == (1000, 340, 25, 11)
+    assert profile.kernel_for_keel == 200
+    assert profile.functions == {"apply": 8, "run_step": 3}
 
 
 @pytest.mark.parametrize("durability", ["sync", "replicated"])
