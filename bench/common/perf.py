@@ -1,5 +1,6 @@
 """What the whole machine does during some work, by Linux's perf."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,43 +10,65 @@ from harness import Sandbox
 from harness.sandbox import Argument
 
 SAMPLE_NS = 499_000  # Not a multiple of any timer's period, which it would stay in step with.
-KEEL_THREADS = {"keel", "host", "caller"}  # The nodes, the sidecars, and the C SDK's probes.
 EVENTS = {"system_calls": "raw_syscalls:sys_enter", "switches": "context-switches"}
+
+# By the names of threads. Keel's are the nodes, the sidecars, and the C SDK's probes.
+KEEL = re.compile(r"keel|host|caller|iou-.*")
+CLIENTS = re.compile(r"node|MainThread|V8Worker|kafka|rdk:.*|floor")
+SLEEP = re.compile(r"halt|mwait|intel_idle|acpi_idle|poll_idle|default_idle|cpuidle_enter")
 
 Work = Callable[[], int]  # Returns how many calls or records it completed.
 
 
 @dataclass
 class Profile:
-    """Nanoseconds of all the cores. `keel` and `client` are outside the kernel."""
+    """Nanoseconds of all the cores. `keel`, `client` and `other` are outside the kernel."""
 
     idle: int = 0
     kernel: int = 0
     keel: int = 0
     client: int = 0
+    other: int = 0
     kernel_for_keel: int = 0  # The part of `kernel` that was on Keel's threads.
     functions: Counter[str] = field(default_factory=Counter)  # The parts of `keel`.
 
+    @property
+    def busy(self) -> int:
+        return self.kernel + self.keel + self.client + self.other
+
 
 def parse_report(report: str) -> Profile:
-    """Each line is PERIOD|THREAD|[k] or [.] SYMBOL."""
+    """Each line is PERIOD|THREAD|OBJECT|SYMBOL. An object without symbols counts as a function."""
     profile = Profile()
     for line in report.splitlines():
         if not line.strip() or line.startswith("#"):
             continue
-        period, thread, symbol = (part.strip() for part in line.split("|", 2))
-        time_ns, ours = int(period), thread in KEEL_THREADS
-        if thread == "swapper":
+        period, thread, library, symbol = (part.strip() for part in line.split("|"))
+        time_ns, ours = int(period), KEEL.fullmatch(thread)
+        if thread == "swapper" and SLEEP.search(symbol):
             profile.idle += time_ns
         elif symbol.startswith("[k]"):
             profile.kernel += time_ns
             profile.kernel_for_keel += time_ns if ours else 0
         elif ours:
+            name = symbol.removeprefix("[.] ")
             profile.keel += time_ns
-            profile.functions[symbol.removeprefix("[.] ")] += time_ns
-        else:
+            profile.functions[library if name.startswith("0x") else name] += time_ns
+        elif CLIENTS.fullmatch(thread):
             profile.client += time_ns
+        else:
+            profile.other += time_ns
     return profile
+
+
+def parse_counts(table: str) -> dict[str, int]:
+    counts = {}
+    for name, event in EVENTS.items():
+        found = re.search(rf"(?m)^(\d+),[^,]*,{event},", table)
+        if not found:
+            raise RuntimeError(f"perf did not count {event}:\n{table}")
+        counts[name] = int(found[1])
+    return counts
 
 
 @contextmanager
@@ -55,7 +78,7 @@ def _running(sandbox: Sandbox, *arguments: Argument) -> Iterator[None]:
     perf.receive()
     yield
     perf.close_input()
-    if perf.wait():
+    if perf.wait() or "lost" in perf.errors:
         raise RuntimeError(f"perf failed:\n{perf.errors}")
 
 
@@ -63,7 +86,8 @@ def sample(sandbox: Sandbox, work: Work) -> tuple[int, Profile]:
     data = sandbox.directory / "perf.data"
     with _running(sandbox, "record", "-a", "-N", "-e", "cpu-clock", "-c", SAMPLE_NS, "-o", data):
         done = work()
-    columns = ("--sort", "comm,sym", "--fields", "period,comm,sym", "--field-separator", "|")
+    keys = "comm,dso,sym"
+    columns = ("--sort", keys, "--fields", f"period,{keys}", "--field-separator", "|")
     return done, parse_report(sandbox.run("perf", "report", "--stdio", "-i", data, *columns).stdout)
 
 
@@ -72,6 +96,14 @@ def count(sandbox: Sandbox, work: Work) -> tuple[int, dict[str, int]]:
     table = sandbox.directory / "perf.csv"
     with _running(sandbox, "stat", "-a", "-e", ",".join(EVENTS.values()), "-x", ",", "-o", table):
         done = work()
-    lines = [line.split(",") for line in table.read_text().splitlines() if line[:1].isdigit()]
-    counts = {event: int(number) for number, _, event, *_ in lines}
-    return done, {name: counts[event] for name, event in EVENTS.items()}
+    return done, parse_counts(table.read_text())
+
+
+def check_usable(sandbox: Sandbox) -> None:
+    try:
+        count(sandbox, lambda: 0)
+    except (RuntimeError, OSError) as error:
+        raise RuntimeError(
+            "perf cannot watch the whole machine. It needs a build for this kernel, and either "
+            f"root or CAP_PERFMON with a readable /sys/kernel/tracing. The cause: {error}"
+        ) from error

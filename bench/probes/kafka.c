@@ -4,10 +4,11 @@
  *   kafka echo BROKERS TOPIC
  *
  * With `trips`, a trip is the paper's "Kafka Only": a message to TOPIC, which the `echo` process
- * reads and answers in TOPIC-back. With `stream` it has two commands, which answer in nanoseconds:
+ * reads and answers in TOPIC-back. With `stream` it obeys
  *
- *   produce COUNT BYTES     until every record is acknowledged
- *   consume COUNT           the next so many
+ *   produce COUNT BYTES     answers with the nanoseconds until every record is acknowledged
+ *   consume COUNT           the same, for the next so many
+ *   renew                   replaces the consumer, as is needed after each `consume`
  *
  * It creates its topics with the setting, if one is given, and deletes them when its input ends. */
 #include <inttypes.h>
@@ -255,13 +256,17 @@ static void produce(uint64_t count, uint64_t size)
     printf("%" PRIu64, probe_now() - start);
 }
 
-/* Each run has a client of its own, since one that stops still has a long poll under way. */
 static void consume(uint64_t count, uint64_t unused)
 {
     const uint64_t start = probe_now();
     start_fetching();
     receive_records(count, PATIENCE_MS);
     printf("%" PRIu64, probe_now() - start);
+}
+
+/* A consumer that merely stops still has a long poll under way. */
+static void renew(uint64_t unused, uint64_t also_unused)
+{
     for (int i = 0; i < probe.partitions; i++)
         rd_kafka_consume_stop(probe.in, i);
     rd_kafka_topic_destroy(probe.in);
@@ -273,7 +278,7 @@ static void consume(uint64_t count, uint64_t unused)
 static void stream(const char *topic)
 {
     static const struct probe_command commands[] = {
-        {"produce", produce}, {"consume", consume}, {0}};
+        {"produce", produce}, {"consume", consume}, {"renew", renew}, {0}};
     struct random random = {0};
     probe.letters = must_alloc(LETTERS_BYTES);
     for (size_t i = 0; i < LETTERS_BYTES; i++)

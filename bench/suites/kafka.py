@@ -3,7 +3,8 @@
 Both have three replicas on loopback. `replicated` is compared with Kafka's default, and `sync` with
 flush.messages=1. Rows named `port-` are the same librdkafka client against Keel's Kafka port. CPU
 and memory are those of all three servers together. `paper_vs_kafka` is the paper's "KAR Actor" over
-its "Kafka Only". A quick run leaves the JVMs little time to warm up, so it understates Kafka.
+its "Kafka Only", and `paper_vs_http` the latter over direct HTTP. A quick run leaves the JVMs and
+Node little time to warm up, so it understates them.
 """
 
 import statistics
@@ -24,6 +25,7 @@ MODES = {"replicated": (), "sync": ("flush.messages=1",)}
 SIZES = {"100B": 100, "1KiB": 1024}
 PARTITIONS = 6
 PAPER_VS_KAFKA = 1.26
+PAPER_KAFKA_VS_HTTP = 4.08
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -35,7 +37,7 @@ def round_trips(
 ) -> Rows:
     warm_up, calls, rounds = (200, 150, 3) if quick else (10_000, 5000, 10)
     clients: dict[str, KafkaProbe] = {}
-    probes: dict[str, Probe] = {}
+    probes: dict[str, Probe] = {"direct-http": rigs.direct_http(sandbox)}
     for mode, setting in MODES.items():
         for name, system in (("kafka", theirs), ("port", kafka.brokers_of(ours[mode]))):
             clients[f"{name}-{mode}"] = KafkaProbe(sandbox, system, "trips", 1, *setting)
@@ -54,6 +56,8 @@ def round_trips(
         for name in (f"port-{mode}", f"actor-{mode}"):
             add_ratio(rows, "vs_kafka", "p50_us", name, f"kafka-{mode}")
             add_ratio(rows, "p99_vs_kafka", "p99_us", name, f"kafka-{mode}")
+    add_ratio(rows, "vs_http", "p50_us", "kafka-replicated", "direct-http")
+    rows["kafka-replicated"]["paper_vs_http"] = PAPER_KAFKA_VS_HTTP
     rows["actor-replicated"]["paper_vs_kafka"] = PAPER_VS_KAFKA
     return rows
 
@@ -71,6 +75,7 @@ def stream(system: Brokers, client: KafkaProbe, count: int, size: int) -> dict[s
         if system.processes:
             figures[verb]["cpu_ns"] = (system.cpu_s() - before_s) / count * 1e9
             figures[verb]["memory_mib"] = system.resident_bytes() / 2**20
+    client.ask("renew")
     return figures
 
 

@@ -1,10 +1,15 @@
-"""Whose share a cost is: the kernel's, the client's or Keel's. Needs perf, and the right to use it.
+"""Whose share a cost is: the kernel's, the client's or Keel's. Needs perf, and usually root.
 
-Times are microseconds of processor time for one call or record, over the whole machine. `keel_us`
-is all that runs outside the kernel in the nodes, the sidecars and the C SDK's processes, libraries
-and probes included. `client_us` is the same for Node, librdkafka and the floor. Of `kernel_us`,
-`kernel_for_keel_us` was on Keel's threads. `top_percent` is the share of Keel's dearest function in
-the time that is not idle.
+Times are microseconds of processor time for one call or record, over the whole machine:
+
+    kernel_us             in the kernel. Of that, `kernel_for_keel_us` was on Keel's threads, which
+                          leaves out what the kernel's own workers did for them
+    keel_us               outside it, in the nodes, the sidecars and the C SDK's processes, with
+                          their libraries and the probes
+    client_us             outside it, in Node, librdkafka or the floor
+
+`keel_percent` is `keel_us` as a share of all that is not idle, and `top_percent` the same for the
+dearest function or library within it. With few `samples`, as in a quick run, the figures are rough.
 """
 
 from argparse import Namespace
@@ -18,57 +23,63 @@ from harness import Sandbox
 from harness.kafka import KafkaCluster
 from suites.kafka import MODES, PARTITIONS, SIZES
 from suites.latency import MAIN_RIGS, warm_up_of
-from suites.load import peak_per_s
+from suites.load import PEAK_IN_FLIGHT
 
-ONE_AT_A_TIME = ("floor-sync", "actor-sync", "actor-replicated", "js-actor-replicated")
-PEAK_IN_FLIGHT = 2048
+ONE_AT_A_TIME = (
+    *("floor-sync", "actor-sync", "js-actor-replicated"),  # A quick run has only these.
+    *("direct-http", "floor-replicated", "actor-replicated", "embedded-replicated"),
+)
+
+
+def three_digits(value: float) -> float:
+    return float(f"{value:.3g}")
 
 
 def sampled(sandbox: Sandbox, name: str, work: perf.Work) -> Row:
     done, times = perf.sample(sandbox, work)
-    busy = times.kernel + times.keel + times.client
     shares = ("kernel", "kernel_for_keel", "client", "keel")
-    row: Row = {f"{s}_us": float(f"{getattr(times, s) / done / 1000:.3g}") for s in shares}
-    row["idle_percent"] = round(100 * times.idle / (times.idle + busy))
+    row: Row = {f"{s}_us": three_digits(getattr(times, s) / done / 1000) for s in shares}
+    row["keel_percent"] = round(100 * times.keel / times.busy, 1)
     for function, time_ns in times.functions.most_common(1):
-        progress(f"{name}: the dearest function is {function}")
-        row["top_percent"] = round(100 * time_ns / busy, 1)
-    return row
+        progress(f"{name}: the dearest is {function}")
+        row["top_percent"] = round(100 * time_ns / times.busy, 1)
+    row["idle_percent"] = round(100 * times.idle / (times.idle + times.busy))
+    return row | {"samples": times.busy // perf.SAMPLE_NS}
 
 
-def profile(sandbox: Sandbox, works: dict[str, perf.Work]) -> Rows:
-    """Does them all in order, twice."""
-    rows = {name: sampled(sandbox, name, work) for name, work in works.items()}
-    for name, work in works.items():
-        done, events = perf.count(sandbox, work)
-        rows[name] |= {event: float(f"{number / done:.3g}") for event, number in events.items()}
-    return rows
+def counted(sandbox: Sandbox, work: perf.Work) -> Row:
+    done, events = perf.count(sandbox, work)
+    return {event: three_digits(number / done) for event, number in events.items()}
 
 
-def first_answer(probe: Probe, *words: str | int) -> int:
-    return probe.ask(*words)[0]
+def profile(sandbox: Sandbox, name: str, work: perf.Work) -> Rows:
+    return {name: sampled(sandbox, name, work) | counted(sandbox, work)}
 
 
 def single_calls(sandbox: Sandbox, name: str, quick: bool) -> Rows:
-    calls = 300 if quick else 10_000
+    calls = 500 if quick else 10_000
     probe = MAIN_RIGS[name](sandbox)
     probe.latencies_us(warm_up_of(name, calls, quick))
-    return profile(sandbox, {name: lambda: len(probe.latencies_us(calls))})
+    return profile(sandbox, name, lambda: len(probe.latencies_us(calls)))
+
+
+def completed(probe: Probe, *words: str | int) -> int:
+    return probe.ask(*words)[0]
 
 
 def many_calls(sandbox: Sandbox, mode: str, quick: bool) -> Rows:
-    ms = 300 if quick else 6000
+    ms = 400 if quick else 5000
     probe = rigs.actor(sandbox, mode)
-    half = round(peak_per_s(probe, ms / 3000) / 2)
-    works: dict[str, perf.Work] = {
-        f"peak-{mode}": partial(first_answer, probe, "load", PEAK_IN_FLIGHT, ms),
-        f"half-{mode}": partial(first_answer, probe, "offer", half, ms),
-    }
-    return profile(sandbox, works)
+    peak, in_flight = max((probe.rate_per_s(n, ms / 3000), n) for n in PEAK_IN_FLIGHT)
+    closed_loop = partial(completed, probe, "load", in_flight, ms)
+    open_loop = partial(completed, probe, "offer", round(peak / 2), ms)
+    return profile(sandbox, f"peak-{mode}", closed_loop) | profile(
+        sandbox, f"half-{mode}", open_loop
+    )
 
 
 def streams(sandbox: Sandbox, mode: str, size: str, quick: bool) -> Rows:
-    count = ((12 if quick else 400) << 20) // SIZES[size]
+    count = ((12 if quick else 200) << 20) // SIZES[size]
     cluster = KafkaCluster(sandbox, 3, ["--durability", mode]).start()
     client = KafkaProbe(sandbox, brokers_of(cluster), "stream", PARTITIONS)
 
@@ -76,13 +87,20 @@ def streams(sandbox: Sandbox, mode: str, size: str, quick: bool) -> Rows:
         client.ask(verb, count, SIZES[size])
         return count
 
-    verbs = ("produce", "consume")
-    return profile(sandbox, {f"{mode}-{verb}-{size}": partial(move, verb) for verb in verbs})
+    # Three passes: to warm up, to sample and to count.
+    works = {f"{mode}-{verb}-{size}": partial(move, verb) for verb in ("produce", "consume")}
+    for work in works.values():
+        work()
+    client.ask("renew")
+    rows = {name: sampled(sandbox, name, work) for name, work in works.items()}
+    client.ask("renew")
+    return {name: rows[name] | counted(sandbox, work) for name, work in works.items()}
 
 
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
-    modes = ["sync"] if options.quick else list(MODES)
-    groups = [partial(single_calls, name=name) for name in ONE_AT_A_TIME]
+    perf.check_usable(sandbox)
+    singles, modes = (ONE_AT_A_TIME[:3], ["sync"]) if options.quick else (ONE_AT_A_TIME, [*MODES])
+    groups = [partial(single_calls, name=name) for name in singles]
     groups += [partial(many_calls, mode=mode) for mode in modes]
     groups += [partial(streams, mode=mode, size=size) for mode in modes for size in SIZES]
     rows: Rows = {}

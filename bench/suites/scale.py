@@ -40,10 +40,13 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     rows: Rows = {}
     for name, turns in in_turns(loads, 4 if options.quick else 12).items():
         calls, elapsed_ns = map(sum, zip(*turns, strict=True))
+        rates = [count / ns * 1e9 for count, ns in turns]
         spent_s = cpu_s(systems[name]) - cpu_before_s[name]
         grown_bytes = nodes[name].resident_bytes() - bytes_before[name]
         rows[name] = {
             "per_s": round(calls / elapsed_ns * 1e9),
+            "least_per_s": round(min(rates)),
+            "most_per_s": round(max(rates)),
             "cpu_us_per_call": round(spent_s / calls * 1e6, 2),
             "node_bytes_per_actor": round(grown_bytes / COUNTS[name]),
         }

@@ -87,6 +87,7 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     caller = rigs.start_probe(cluster)
     rows["idle"] = call_figures(caller.latencies_us(500, 1000))
     rows["replay"] = replay(node, client, caller, STEPS * count)
+    client.ask("renew")
 
     began = time.monotonic()
     client.close()

@@ -45,20 +45,30 @@ def test_a_turn_that_fell_behind_counts_as_the_worst():
 
 def test_a_profile_gives_each_sample_to_one_owner():
     profile = perf.parse_report("""
-# Period|Command|Symbol
-1000    |swapper    |[k] pv_native_safe_halt
-200     |keel       |[k] tcp_sendmsg
-100     |kworker/0:1|[k] iomap_dio_complete
-40      |node       |[k] tcp_sendmsg
-20      |rdk:broker1|[.] calloc
-5       |node       |[.] operator|
-7       |keel       |[.] apply
-3       |host       |[.] run_step
-1       |caller     |[.] apply
+# Period|Command|Shared Object|Symbol
+ 9000   |swapper      |[kernel.kallsyms]|[k] pv_native_safe_halt
+ 800    |swapper      |[kernel.kallsyms]|[k] virtblk_done
+ 400    |keel         |[kernel.kallsyms]|[k] tcp_sendmsg
+ 200    |iou-wrk-31753|[kernel.kallsyms]|[k] ext4_sync_file
+ 100    |node         |[kernel.kallsyms]|[k] tcp_sendmsg
+ 40     |rdk:broker1  |libc.so.6        |[.] __libc_calloc
+ 20     |node         |[JIT] tid 5156   |[.] 0x00007f421ecd3004
+ 16     |python3      |python3.11       |[.] _PyEval_EvalFrameDefault
+ 8      |keel         |keel             |[.] apply
+ 4      |host         |host             |[.] run_step
+ 2      |keel         |libzstd.so.1.5.4 |[.] 0x000000000008f425
+ 1      |keel         |libzstd.so.1.5.4 |[.] 0x000000000008f355
 """)
-    assert (profile.idle, profile.kernel, profile.client, profile.keel) == (1000, 340, 25, 11)
-    assert profile.kernel_for_keel == 200
-    assert profile.functions == {"apply": 8, "run_step": 3}
+    assert (profile.idle, profile.kernel, profile.kernel_for_keel) == (9000, 1500, 600)
+    assert (profile.client, profile.other, profile.keel, profile.busy) == (60, 16, 15, 1591)
+    assert profile.functions == {"apply": 8, "run_step": 4, "libzstd.so.1.5.4": 3}
+
+
+def test_an_event_that_perf_could_not_count_is_an_error():
+    table = "# started\n\n{},,raw_syscalls:sys_enter,99,100.00,,\n7,,context-switches,99,100.00,,\n"
+    assert perf.parse_counts(table.format(31)) == {"system_calls": 31, "switches": 7}
+    with pytest.raises(RuntimeError, match="did not count raw_syscalls"):
+        perf.parse_counts(table.format("<not counted>"))
 
 
 @pytest.mark.parametrize("durability", ["sync", "replicated"])
