@@ -24,8 +24,8 @@
 #define PRINTF_LIKE(format_at) __attribute__((format(printf, format_at, (format_at) + 1)))
 
 /* For what every call passes through. Inlined, a function loses its branches on constant arguments,
- * and the structs that it is given stay in registers. FLATTEN inlines all that it calls in its file
- * or in headers. */
+ * and the structs that it is given stay in registers. FLATTEN asks for the same of what a function
+ * calls in its own file or in headers. */
 #define HOT static inline __attribute__((always_inline))
 #define FLATTEN __attribute__((flatten))
 

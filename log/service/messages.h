@@ -106,10 +106,10 @@ struct records_message {
 void records_encode(struct buffer *out, const struct records_message *records);
 bool records_decode(struct bytes body, struct records_message *records);
 
-/* An entry's body is built in place: append it between these two calls. entry_begin() returns the
- * `start` for entry_end(), which returns the size of the body. */
 enum { ENTRY_HEADER_BYTES = 5 };
 
+/* An entry's body is built in place: append it between these two calls. entry_begin() returns the
+ * `start` for entry_end(), which returns the size of the body. */
 static inline size_t entry_begin(struct buffer *out, enum record_kind kind)
 {
     const size_t start = out->size;

@@ -189,7 +189,7 @@ static void prefetch_next_steps(const struct scheduler *scheduler)
         return;
     member_prefetch_invocation(CONTAINER_OF(work, struct step, work)->self.invocation);
     work = scheduler_next_ready(scheduler, work);
-    if (work) /* Asking whether it is a step would wait for it. */
+    if (work) /* Asking whether it is a step would wait for it, and a wrong guess reads nothing. */
         prefetch(CONTAINER_OF(work, struct step, work), offsetof(struct step, next));
 }
 

@@ -390,6 +390,34 @@ static void a8_new_work_leaves_fibers_for_the_work_that_it_awaits(void **state)
     assert_int_equal(refusals, 1);
 }
 
+static struct work lined_up[3];
+static const struct work *seen_ready[COUNT_OF(lined_up) + 1];
+
+static void do_nothing(struct work *work, struct strand *strand)
+{
+}
+
+static void line_up_and_look(struct errand *errand)
+{
+    for (size_t i = 0; i < COUNT_OF(lined_up); i++) {
+        lined_up[i].run = do_nothing;
+        scheduler_spawn(scheduler, &lined_up[i]);
+    }
+    for (size_t i = 0; i < COUNT_OF(seen_ready); i++)
+        seen_ready[i] = scheduler_next_ready(scheduler, i ? seen_ready[i - 1] : NULL);
+    errand_finish(scheduler, errand);
+}
+
+static void ready_work_can_be_looked_at_in_order(void **state)
+{
+    open_with(1);
+    scheduler_perform(scheduler, &(struct errand){.start = line_up_and_look});
+    close_all();
+    for (size_t i = 0; i < COUNT_OF(lined_up); i++)
+        assert_ptr_equal(seen_ready[i], &lined_up[i]);
+    assert_null(seen_ready[COUNT_OF(lined_up)]);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -402,6 +430,7 @@ int main(void)
         cmocka_unit_test(no_errand_is_lost_as_the_loop_changes_hands),
         cmocka_unit_test(a_sleeping_worker_hears_of_every_errand),
         cmocka_unit_test(a8_new_work_leaves_fibers_for_the_work_that_it_awaits),
+        cmocka_unit_test(ready_work_can_be_looked_at_in_order),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
