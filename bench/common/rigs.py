@@ -45,8 +45,8 @@ def stand_in(sandbox: Sandbox, durability: str) -> Probe:
     return Probe(sandbox, sandbox.build / "bench/stand-in", durability)
 
 
-def start_host(cluster: Cluster) -> Process:
-    host = cluster.client(cluster.sandbox.build / "bench/host")
+def start_host(cluster: Cluster, **env: str) -> Process:
+    host = cluster.client(cluster.sandbox.build / "bench/host", **env)
     host.expect("^ready")
     return host
 

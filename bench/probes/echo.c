@@ -55,6 +55,7 @@ struct keel *echo_join(bool host, char **arguments)
         .size = sizeof options,
         .application = "bench",
         .types = host ? types : NULL,
+        .idle_ms = getenv("ECHO_KEEP_ACTORS") ? KEEL_FOREVER : 0,
         .node = *arguments ? describe_node(arguments) : NULL,
     };
     struct keel *keel;

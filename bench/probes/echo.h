@@ -8,7 +8,8 @@
  * echoes that the host has made. Both numbers are a uint64_t. */
 extern const struct keel_type echo_type;
 
-/* Joins with the default settings, as a host of Echo or as a caller alone. Exits if it cannot.
+/* Joins as a host of Echo or as a caller alone, and exits if it cannot. The settings are the
+ * defaults, except that idle actors stay if ECHO_KEEP_ACTORS is in the environment.
  * With the `arguments` ID DIR sync|replicated ADDRESS..., the process is also that node. */
 struct keel *echo_join(bool host, char **arguments);
 

@@ -3,6 +3,8 @@
 import pytest
 
 from common import perf, rigs
+from harness import wait_for
+from suites import scale
 from suites.load import middle_turn
 
 
@@ -26,6 +28,17 @@ def test_calls_complete_once_there_are_enough_actors_to_prefetch(sandbox):
     probe = rigs.actor(sandbox, "replicated")
     probe.ask("actors", 5000)
     assert probe.ask("offer", 50_000, 300)[0] == 15_000
+
+
+def test_the_scale_suite_counts_its_live_actors_and_fails_if_some_are_gone(sandbox):
+    rig = scale.start(sandbox)
+    scale.place_actors(rig, 1500)
+    leader = rig.cluster.leader()
+    wait_for(lambda: scale.live_actors(leader) == 1500, "the leader to have every actor")
+
+    rows = {name: {"live": count} for name, count in scale.COUNTS.items()}
+    assert not scale.failed(rows)
+    assert scale.failed(rows | {"actors-1m": {"live": 400_000}})
 
 
 def test_random_payloads_come_back_whole(sandbox):
