@@ -88,6 +88,7 @@ void *slab_take(struct slab *slab)
 void slab_give(struct slab *slab, void *object)
 {
     struct block *block = *owner_of(slab, object);
+    /* In 32 bits, which older processors divide several times as fast. */
     const uint64_t bit =
         UINT64_C(1) << (uint32_t)((uint8_t *)object - block->slots) / (uint32_t)slab->slot_bytes;
     CHECK(!(block->vacant & bit));
