@@ -47,6 +47,12 @@ void connection_close(struct connection *connection)
     link_close(release(connection));
 }
 
+void connection_dismiss(struct connection *connection)
+{
+    intake_detach(connection);
+    connection_close(connection);
+}
+
 void connection_refuse(struct connection *connection, const struct error *reason)
 {
     report(REPORT_INFO, "refused %s: %s", stream_peer(link_stream(connection->link)),
@@ -168,7 +174,7 @@ int service_reload(struct service *service, struct error *error)
     const int status = service->guard ? guard_reload(service->guard, error) : 0;
     LIST_EACH(link, &service->clients)
         if (!guard_recognises(service->guard, &connection_of(link)->principal))
-            connection_close(connection_of(link));
+            connection_dismiss(connection_of(link));
     return status;
 }
 

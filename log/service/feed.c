@@ -49,7 +49,7 @@ static void admit(struct connection *connection)
     list_remove(&feed->early_link);
     feed->presence = member->presence;
     if (feed->presence->subscribed)
-        connection_close(feed->presence->subscribed);
+        connection_dismiss(feed->presence->subscribed);
     feed->presence->subscribed = connection;
     connection->service->subscriptions++;
     feed->next = feed->request.received + 1;

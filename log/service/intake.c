@@ -236,7 +236,7 @@ void intake_gap(struct service *service, uint64_t member)
 {
     const struct presence *presence = ledger_find(&service->ledger, member)->presence;
     if (presence->attached)
-        connection_close(presence->attached);
+        connection_dismiss(presence->attached);
 }
 
 /* All of them, so that each gets at least a frame in, however greedy the others are. */

@@ -129,6 +129,10 @@ int propose_as_leader(struct service *service, enum record_kind kind, uint64_t m
 void connection_accept(void *context, struct stream *stream);
 void connection_close(struct connection *connection);
 
+/* Closes it for a reason of the node's own. That is no sign of a failure, so its member has the
+ * member timeout to come back in, and not just the grace. */
+void connection_dismiss(struct connection *connection);
+
 /* Tells the client why, then closes. */
 void connection_refuse(struct connection *connection, const struct error *reason);
 

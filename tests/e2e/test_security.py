@@ -15,9 +15,9 @@ from harness import Cluster, free_port, wait_for
 
 
 @pytest.fixture
-def secured(sandbox):
+def secured(sandbox, request):
     """One node. The client `bench` has the application that the benchmarks' programs join."""
-    cluster = Cluster(sandbox, size=1).secure()
+    cluster = Cluster(sandbox, size=1, flags=getattr(request, "param", [])).secure()
     cluster.keel("certs", cluster.certs, "--client", "bench", "--apps", "x, ben*")
     cluster.keel("certs", cluster.certs, "--client", "other", "--apps", "other")
     return cluster.start()
@@ -219,9 +219,12 @@ def test_N7_refused_strangers_hold_few_descriptors(secured):
         assert len([*descriptors.iterdir()]) < 450
 
 
+# No handshake fits into this grace, as none does into the default one on a busy machine.
+@pytest.mark.parametrize("secured", [["--member-grace", "1ms"]], indirect=True, ids=["no-grace"])
 def test_sighup_revokes_and_a_bad_file_changes_nothing(secured):
     node = secured.nodes[0]
-    start_host(secured, secured.certs / "bench").expect("^ready")
+    host = start_host(secured, secured.certs / "bench")
+    host.expect("^ready")
     access = secured.certs / "node-1/access.conf"
     granted = access.read_text()
 
@@ -232,12 +235,14 @@ def test_sighup_revokes_and_a_bad_file_changes_nothing(secured):
 
     access.write_text(granted.replace("x, ben*", "bench"))
     reload(node)
+    assert secured.status()["epoch"] == 1
     caller = secured.sandbox.start(
         secured.sandbox.build / "bench/caller", env=secured.env, piped=True
     )
     assert caller.receive() == "ready"
     caller.close_input()
     assert caller.wait() == 0
+    assert host.running
 
     access.write_text(granted.replace("x, ben*", "x"))
     reload(node)

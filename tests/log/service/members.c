@@ -318,12 +318,17 @@ static void raw_connect(struct town *town, struct raw *raw)
     raw->link = link_open(stream, MIB, &events, raw);
 }
 
-static void raw_join(struct town *town, struct raw *raw, uint64_t token)
+static void raw_greet(struct town *town, struct raw *raw)
 {
     raw_connect(town, raw);
     wire_put_hello(link_begin(raw->link, WIRE_HELLO), WIRE_ROLE_CLIENT, (struct bytes){0});
     link_end(raw->link);
     AWAIT(town, raw->view.leading);
+}
+
+static void raw_join(struct town *town, struct raw *raw, uint64_t token)
+{
+    raw_greet(town, raw);
     join_encode(link_begin(raw->link, MESSAGE_JOIN),
                 &(struct join_message){.term = raw->view.term, .token = token});
     link_end(raw->link);
@@ -374,6 +379,39 @@ static void n8_a_bad_record_closes_its_connection_and_nothing_else(void **state)
     assert_int_equal(town_leader(town)->post.letters, 1);
 }
 
+static void assert_has_the_member_timeout_to_return(struct town *town, const struct raw *raw)
+{
+    AWAIT(town, raw->ended);
+    const struct citizen absent = {.member = raw->welcome.member};
+    assert_in_range(time_eviction(town, &absent), 1900 * MILLISECOND, 2010 * MILLISECOND);
+    assert_string_equal(history(town), "+1 -1:silent@2 ");
+}
+
+static void a_member_hung_up_on_for_a_gap_is_not_taken_for_dead(void **state)
+{
+    struct town *town = *state;
+    struct raw raw;
+    raw_join(town, &raw, 1);
+    raw_send_record(&raw, RECORD_DATA, 2, 1);
+    assert_has_the_member_timeout_to_return(town, &raw);
+}
+
+static void a_member_hung_up_on_for_a_second_feed_is_not_taken_for_dead(void **state)
+{
+    struct town *town = *state;
+    struct raw raws[2];
+    raw_join(town, &raws[0], 1);
+    raw_greet(town, &raws[1]);
+    const struct resume_message resume = {.member = raws[0].welcome.member, .token = 1};
+    for (size_t i = 0; i < COUNT_OF(raws); i++) {
+        resume_encode(link_begin(raws[i].link, MESSAGE_SUBSCRIBE), &resume);
+        link_end(raws[i].link);
+        world_run(town->world, 10 * MILLISECOND);
+    }
+    assert_has_the_member_timeout_to_return(town, &raws[0]);
+    link_close(raws[1].link);
+}
+
 static void n8_strangers_are_refused_or_timed_out(void **state)
 {
     struct town *town = *state;
@@ -410,6 +448,8 @@ int main(int argc, char **argv)
         TOWN_TEST(r1_a_command_whose_leader_dies_has_an_unknown_outcome),
         UNSTARTED_TEST(a_session_follows_its_cluster_to_other_nodes),
         UNSTARTED_TEST(n8_a_bad_record_closes_its_connection_and_nothing_else),
+        TOWN_TEST(a_member_hung_up_on_for_a_gap_is_not_taken_for_dead),
+        TOWN_TEST(a_member_hung_up_on_for_a_second_feed_is_not_taken_for_dead),
         TOWN_TEST(n8_strangers_are_refused_or_timed_out),
     };
     if (argc > 1)
