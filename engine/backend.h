@@ -72,8 +72,10 @@ struct backend_calls {
     int64_t (*file_execute)(struct backend *backend, struct file_op *op);
     void (*file_settle)(struct backend *backend, struct file_op *op);
 
-    /* As in engine/loop.h. A simulator leaves these null. `descriptor` is readable when the outside
-     * world has given `dispatch` something to report, or when the clock reaches the `alarm`. */
+    /* As in engine/loop.h. A simulator may leave these null. `descriptor` is readable when the
+     * outside world has given `dispatch` something to report, or when the clock reaches the
+     * `alarm`. */
+    void (*step)(struct backend *backend, uint64_t now);
     void (*wake)(struct backend *backend);
     int (*descriptor)(struct backend *backend);
     void (*alarm)(struct backend *backend, uint64_t deadline);

@@ -99,6 +99,12 @@ void loop_hurry(struct loop *loop)
     loop->hurried = true;
 }
 
+void loop_step(struct loop *loop)
+{
+    if (loop->backend->calls->step)
+        loop->backend->calls->step(loop->backend, loop->now);
+}
+
 void loop_run(struct loop *loop)
 {
     while (!loop->stopped)

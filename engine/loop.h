@@ -24,7 +24,8 @@ struct loop_options {
     /* Several threads will take turns at it, changing over between turns. The automatic choice is
      * then epoll whatever KEEL_IO says, because it ties no operation to a thread. */
     bool shared;
-    bool pollable; /* loop_descriptor() will be used. */
+    bool pollable;      /* loop_descriptor() will be used. */
+    uint64_t busy_poll; /* How long it may stay awake after loop_step(). 0: it always sleeps. */
 };
 
 int loop_open(const struct loop_options *options, struct loop **loop, struct error *error);
@@ -40,6 +41,10 @@ void loop_turn(struct loop *loop, uint64_t deadline);
 /* Keeps the current or next turn from waiting: for a task that has made work for the caller of
  * loop_turn(). Costs no system call. */
 void loop_hurry(struct loop *loop);
+
+/* Says that this turn advanced real work, as a heartbeat does not. While such turns follow each
+ * other closely, a loop with `busy_poll` polls for that long before it sleeps. Once in a turn. */
+void loop_step(struct loop *loop);
 
 /* Turns until loop_stop(). */
 void loop_run(struct loop *loop);

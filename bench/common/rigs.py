@@ -75,6 +75,10 @@ def actor(sandbox: Sandbox, durability: str, nodes: int = 3) -> Probe:
     return actor_rig(sandbox, durability, nodes).caller
 
 
+def actor_without_polling(sandbox: Sandbox, durability: str) -> Probe:
+    return actor_rig(sandbox, durability, flags=["--busy-poll", 0]).caller
+
+
 def js_actor(sandbox: Sandbox, durability: str) -> Probe:
     cluster = Cluster(sandbox, 3, ["--durability", durability]).start()
     run: tuple[Argument, ...] = (sandbox.keel, "run", "-app", "bench")

@@ -34,6 +34,7 @@ MAIN_RIGS: dict[str, Rig] = {
     "direct-http-c-epoll": partial(rigs.direct_http_c, io="epoll"),
     **in_both_modes("floor-{}", rigs.floor),
     **in_both_modes("actor-{}", rigs.actor),
+    **in_both_modes("actor-{}-no-poll", rigs.actor_without_polling),
     **in_both_modes("embedded-{}", rigs.embedded),
     **in_both_modes("js-actor-{}", rigs.js_actor),
     **in_both_modes("actor-{}-one-node", rigs.actor, nodes=1),

@@ -89,12 +89,27 @@ static bool must_not_wait(const struct epoll *epoll)
     return epoll->sent_urgent || !list_empty(&epoll->always_ready) || kernel_busy(&epoll->kernel);
 }
 
+static bool collect_events(struct epoll *epoll, uint64_t deadline)
+{
+    const int count = wait_until(epoll, deadline);
+    CHECK(count >= 0 || errno == EINTR);
+    epoll->event_count = count > 0 ? (size_t)count : 0;
+    return count > 0;
+}
+
+static bool has_news(struct backend *backend)
+{
+    return collect_events(epoll_of(backend), 0);
+}
+
 static void wait_for_events(struct backend *backend, uint64_t deadline)
 {
     struct epoll *epoll = epoll_of(backend);
-    const int count = wait_until(epoll, must_not_wait(epoll) ? 0 : deadline);
-    CHECK(count >= 0 || errno == EINTR);
-    epoll->event_count = count > 0 ? (size_t)count : 0;
+    if (must_not_wait(epoll))
+        deadline = 0;
+    if (!kernel_should_poll(&epoll->kernel, deadline) ||
+        !kernel_poll(&epoll->kernel, deadline, has_news))
+        collect_events(epoll, deadline);
 }
 
 static void report_always_ready(struct epoll *epoll)
@@ -166,6 +181,7 @@ static const struct backend_calls calls = {
     .file_submit = disk_submit,
     .file_execute = disk_execute,
     .file_settle = disk_settle,
+    .step = kernel_step,
     .wake = kernel_wake,
     .descriptor = kernel_descriptor,
     .alarm = kernel_alarm,

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <sched.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/random.h>
@@ -59,6 +60,7 @@ int kernel_open(struct kernel *kernel, const struct backend_calls *calls,
 {
     kernel->backend.calls = calls;
     kernel->random.state = fresh_seed();
+    kernel->busy_poll.window = options->busy_poll;
     kernel->poll_descriptor = kernel->alarm_descriptor = -1;
     kernel->wake_descriptor = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     if (kernel->wake_descriptor < 0 ||
@@ -104,6 +106,30 @@ void kernel_awoke(struct kernel *kernel)
 {
     /* An exchange, so that we see all that was done before the wakes that this one stands for. */
     atomic_exchange(&kernel->woken, false);
+}
+
+void kernel_step(struct backend *backend, uint64_t now)
+{
+    busy_poll_step(&kernel_of(backend)->busy_poll, now);
+}
+
+bool kernel_should_poll(const struct kernel *kernel, uint64_t deadline)
+{
+    const uint64_t end = min_u64(deadline, busy_poll_end(&kernel->busy_poll));
+    return end != 0 && end > read_clock(CLOCK_MONOTONIC);
+}
+
+bool kernel_poll(struct kernel *kernel, uint64_t deadline, bool (*has_news)(struct backend *))
+{
+    for (uint64_t now = read_clock(CLOCK_MONOTONIC); !has_news(&kernel->backend);) {
+        if (now >= min_u64(deadline, busy_poll_end(&kernel->busy_poll)))
+            return false;
+        const uint64_t since = now;
+        sched_yield();
+        now = read_clock(CLOCK_MONOTONIC);
+        busy_poll_yielded(&kernel->busy_poll, since, now);
+    }
+    return true;
 }
 
 struct timespec kernel_time_until(uint64_t deadline)

@@ -6,12 +6,14 @@
 #include <time.h>
 
 #include "engine/backend.h"
+#include "engine/kernel/busy_poll.h"
 #include "engine/kernel/pool.h"
 #include "engine/random.h"
 
 struct kernel {
     struct backend backend;
     struct random random;
+    struct busy_poll busy_poll;
 
     /* An eventfd. It is watched edge-triggered and never read, which saves a system call. */
     int wake_descriptor;
@@ -40,6 +42,13 @@ void kernel_dispatch(struct kernel *kernel);
 /* Call when `wake_descriptor` has fired, before kernel_dispatch(). */
 void kernel_awoke(struct kernel *kernel);
 
+/* Whether a wait until `deadline` should begin with kernel_poll(). */
+bool kernel_should_poll(const struct kernel *kernel, uint64_t deadline);
+
+/* Returns true as soon as `has_news` does, or false once it is time to sleep. Any other task that
+ * wants the core meanwhile gets it. */
+bool kernel_poll(struct kernel *kernel, uint64_t deadline, bool (*has_news)(struct backend *));
+
 /* The time left until the deadline, or 0. */
 struct timespec kernel_time_until(uint64_t deadline);
 
@@ -53,6 +62,7 @@ uint64_t kernel_clock(struct backend *backend);
 uint64_t kernel_wall(struct backend *backend);
 uint64_t kernel_random(struct backend *backend);
 uint64_t kernel_boot_id(struct backend *backend);
+void kernel_step(struct backend *backend, uint64_t now);
 void kernel_wake(struct backend *backend);
 int kernel_descriptor(struct backend *backend);
 void kernel_alarm(struct backend *backend, uint64_t deadline);

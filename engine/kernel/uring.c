@@ -56,15 +56,19 @@ static void reap(struct uring *uring)
     }
 }
 
+static struct io_uring *enabled_ring(struct uring *uring)
+{
+    const unsigned descriptor = (unsigned)uring->ring.ring_fd;
+    if (uring->disabled)
+        CHECK(io_uring_register(descriptor, IORING_REGISTER_ENABLE_RINGS, NULL, 0) == 0);
+    uring->disabled = false;
+    return &uring->ring;
+}
+
 /* The one system call of a turn: submits, and waits for a completion until the deadline. */
 static void enter(struct uring *uring, uint64_t deadline)
 {
-    struct io_uring *ring = &uring->ring;
-    if (uring->disabled) {
-        CHECK(io_uring_register((unsigned)ring->ring_fd, IORING_REGISTER_ENABLE_RINGS, NULL, 0) ==
-              0);
-        uring->disabled = false;
-    }
+    struct io_uring *ring = enabled_ring(uring);
     int status;
     if (deadline == 0) {
         status = io_uring_submit_and_get_events(ring);
@@ -270,11 +274,23 @@ static bool has_reports(const struct uring *uring)
            kernel_busy(&uring->kernel);
 }
 
+/* Costs no system call: the kernel raises a flag when it has deferred work for us. */
+static bool has_news(struct backend *backend)
+{
+    const struct io_uring *ring = &uring_of(backend)->ring;
+    return io_uring_cq_ready(ring) > 0 || IO_URING_READ_ONCE(*ring->sq.kflags) & IORING_SQ_TASKRUN;
+}
+
 static void wait_for_completions(struct backend *backend, uint64_t deadline)
 {
     struct uring *uring = uring_of(backend);
     start_files(uring);
-    enter(uring, has_reports(uring) ? 0 : deadline);
+    if (has_reports(uring))
+        deadline = 0;
+    /* What cannot be submitted now is left to enter(), which deals with the reason. */
+    if (kernel_should_poll(&uring->kernel, deadline) && io_uring_submit(enabled_ring(uring)) >= 0)
+        kernel_poll(&uring->kernel, deadline, has_news);
+    enter(uring, deadline);
 }
 
 static void report_completions(struct uring *uring)
@@ -347,6 +363,7 @@ static const struct backend_calls calls = {
     .file_submit = submit_file,
     .file_execute = disk_execute,
     .file_settle = settle_file,
+    .step = kernel_step,
     .wake = kernel_wake,
     .descriptor = kernel_descriptor,
     .alarm = kernel_alarm,
@@ -375,7 +392,8 @@ static int open_ring(struct uring *uring, const struct loop_options *options)
     uring->disabled = !options->shared && !options->pollable;
     if (uring->disabled)
         parameters.flags |= IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN |
-                            IORING_SETUP_COOP_TASKRUN | IORING_SETUP_R_DISABLED;
+                            IORING_SETUP_COOP_TASKRUN | IORING_SETUP_TASKRUN_FLAG |
+                            IORING_SETUP_R_DISABLED;
     int status = io_uring_queue_init_params(URING_SUBMISSIONS, &uring->ring, &parameters);
     if (status < 0)
         return status;

@@ -143,6 +143,7 @@ struct replica {
     struct pending_change change;
 
     struct error failure; /* Acted on in the next turn. */
+    uint64_t progress;    /* Changes with each step of a record. */
     uint64_t stop_by;     /* NEVER until replica_stop(). */
     bool halted;
     bool shuns_office; /* Its log has damage, so the next time that it leads it hands over. */

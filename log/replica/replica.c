@@ -161,6 +161,16 @@ static uint64_t next_deadline(const struct replica *replica, bool saved)
                  : max_u64(deadline, replica_now(replica) + replica->options.lazy_interval);
 }
 
+/* A record is appended, stored and applied in quick steps, and a call's next record follows. */
+static void note_step(struct replica *replica)
+{
+    const uint64_t progress =
+        replica->raft.trail.last + store_stored(replica->store) + replica->applier.position;
+    if (progress != replica->progress)
+        loop_step(replica->loop);
+    replica->progress = progress;
+}
+
 static void take_turn(struct task *task)
 {
     struct replica *replica = CONTAINER_OF(task, struct replica, turn);
@@ -188,6 +198,7 @@ static void take_turn(struct task *task)
     snapshot_advance(replica);
     if (replica->failure.code)
         return;
+    note_step(replica);
     backups_advance(replica);
     checkpoint_advance(replica);
     reads_fail_detached(replica);

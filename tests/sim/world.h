@@ -74,6 +74,7 @@ void world_calm(struct world *world);
 struct loop *computer_start(struct computer *computer);
 
 struct loop *computer_loop(const struct computer *computer); /* Of the latest process. */
+uint64_t computer_steps(const struct computer *computer);    /* Its calls of loop_step(). */
 const char *computer_name(const struct computer *computer);
 bool computer_alive(const struct computer *computer);
 

@@ -147,7 +147,7 @@ static int run(const struct command *command, char **arguments)
     struct server server = {.signals = open_signals()};
     if (server.signals < 0) {
         fail(&server.outcome, -errno, "cannot watch for signals: %s", strerror(errno));
-    } else if (loop_open(&(struct loop_options){0}, &server.loop, &server.outcome) == 0) {
+    } else if (loop_open(&settings.loop, &server.loop, &server.outcome) == 0) {
         serve(&server, &settings);
         loop_close(server.loop);
     }

@@ -6,6 +6,10 @@
 
 #include "tools/cli/remote.h"
 
+/* About the longest step of a call on one machine. Half gives most of the gain, and twice no more.
+ */
+#define BUSY_POLL_DEFAULT (200 * MICROSECOND)
+
 /* Fills in the peers, and the address to listen on. */
 static int place_node(struct settings *settings, const char *peers, struct error *error)
 {
@@ -53,6 +57,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
     replica->directory = "keel-data";
     service->member_timeout = SERVICE_MEMBER_TIMEOUT_DEFAULT;
     service->grace = SERVICE_GRACE_DEFAULT;
+    settings->loop.busy_poll = BUSY_POLL_DEFAULT;
 
     const char *config = NULL, *peers = NULL;
     bool check = false, insecure = false;
@@ -92,6 +97,8 @@ void settings_parse(const struct command *command, char **arguments, struct sett
          .most = 3600 * SECOND},
         {"election-timeout", "DURATION", "Silence that deposes a leader", "KEEL_ELECTION_TIMEOUT",
          .duration = &replica->election_timeout, .least = 50 * MILLISECOND, .most = 60 * SECOND},
+        {"busy-poll", "DURATION", "Time that a busy node polls before it sleeps; 0 saves CPU",
+         "KEEL_BUSY_POLL", .duration = &settings->loop.busy_poll, .most = 10 * MILLISECOND},
         {"payload-max", "SIZE", "The limit on an argument or result", "KEEL_PAYLOAD_MAX",
          .bytes = &payload_max, .least = KIB, .most = SERVICE_PAYLOAD_MAX},
         {"segment-size", "SIZE", "Of each segment file", "KEEL_SEGMENT_SIZE",

@@ -10,6 +10,7 @@
 
 /* It points into itself, so it cannot be copied. */
 struct settings {
+    struct loop_options loop;
     struct node_options node;
     struct report_settings report;
     const char *http;           /* Null: off. */

@@ -411,6 +411,26 @@ static void a_member_inside_the_leader_is_served_there(void **state)
     assert_int_equal(office_stats(leader).deliveries_sent, 1);
 }
 
+/* A step lets a real loop poll. */
+static void records_are_steps_and_heartbeats_are_not(void **state)
+{
+    struct town *town = *state;
+    struct citizen *citizen = citizen_join(town);
+    world_run(town->world, SECOND);
+    uint64_t steps[3];
+    for (size_t i = 0; i < COUNT_OF(steps); i++)
+        steps[i] = computer_steps(town->offices[i].computer);
+
+    world_run(town->world, 30 * SECOND);
+    for (size_t i = 0; i < COUNT_OF(steps); i++)
+        assert_int_equal(computer_steps(town->offices[i].computer), steps[i]);
+
+    citizen_write(citizen, citizen, 8, false);
+    world_run(town->world, SECOND);
+    for (size_t i = 0; i < COUNT_OF(steps); i++)
+        assert_in_range(computer_steps(town->offices[i].computer) - steps[i], 1, 8);
+}
+
 static void ticks_are_written_only_when_due(void **state)
 {
     struct town *town = *state;
@@ -549,6 +569,7 @@ int main(int argc, char **argv)
         TOWN_TEST(queries_see_earlier_writes_and_are_each_answered_once),
         TOWN_TEST(linearizable_reads_share_a_barrier_and_see_past_a_lagging_feed),
         TOWN_TEST(a_member_inside_the_leader_is_served_there),
+        TOWN_TEST(records_are_steps_and_heartbeats_are_not),
         TOWN_TEST(ticks_are_written_only_when_due),
         UNSTARTED_TEST(replay_rebuilds_the_machine_from_the_files),
         cmocka_unit_test(every_letter_arrives_once_through_random_faults),

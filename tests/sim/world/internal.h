@@ -27,6 +27,7 @@ struct computer {
     struct loop *loop;
     bool powered, alive, paused;
     uint64_t free_at; /* Its next turn is no earlier. */
+    uint64_t steps;
     uint64_t boot_id;
     uint64_t wall_offset;
     struct random chance; /* What loop_random() draws from. */

@@ -120,6 +120,11 @@ static bool backend_busy(struct backend *backend)
     return !list_empty(&computer->ready) || !list_empty(&computer->completed);
 }
 
+static void backend_step(struct backend *backend, uint64_t now)
+{
+    computer_of(backend)->steps++;
+}
+
 static const struct backend_calls simulated = {
     .name = "simulated",
     .close = backend_close,
@@ -130,6 +135,7 @@ static const struct backend_calls simulated = {
     .wait = backend_wait,
     .dispatch = backend_dispatch,
     .busy = backend_busy,
+    .step = backend_step,
     .connect = network_connect,
     .receive = network_receive,
     .send = network_send,
@@ -276,6 +282,11 @@ struct loop *computer_start(struct computer *computer)
 struct loop *computer_loop(const struct computer *computer)
 {
     return computer->loop;
+}
+
+uint64_t computer_steps(const struct computer *computer)
+{
+    return computer->steps;
 }
 
 const char *computer_name(const struct computer *computer)

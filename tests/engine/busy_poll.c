@@ -1,0 +1,195 @@
+/* When a loop polls instead of sleeping, and that it misses nothing meanwhile. */
+#include <pthread.h>
+#include <sys/resource.h>
+
+#include "engine/kernel/busy_poll.h"
+#include "tests/engine/rig.h"
+
+#define WINDOW (200 * MICROSECOND)
+#define HOP (50 * MICROSECOND)
+#define PAUSE (10 * MILLISECOND)
+#define SLICE (3 * MILLISECOND) /* Of a task that takes the core. */
+
+/* ---- The decision ---- */
+
+struct trial {
+    struct busy_poll poll;
+    uint64_t now;
+};
+
+static struct trial trial_of(uint64_t window)
+{
+    return (struct trial){.poll.window = window, .now = SECOND};
+}
+
+/* Returns after how many of the steps it would have polled. */
+static size_t take_steps(struct trial *trial, size_t count, uint64_t gap)
+{
+    size_t polls = 0;
+    for (size_t i = 0; i < count; i++) {
+        trial->now += gap;
+        busy_poll_step(&trial->poll, trial->now);
+        polls += busy_poll_end(&trial->poll) > trial->now;
+    }
+    return polls;
+}
+
+static void lose_the_core(struct trial *trial, uint64_t duration)
+{
+    busy_poll_yielded(&trial->poll, trial->now, trial->now + duration);
+    trial->now += duration;
+}
+
+static void a_run_of_close_steps_polls_for_one_window_after_each(void **state)
+{
+    struct trial trial = trial_of(WINDOW);
+    assert_int_equal(busy_poll_end(&trial.poll), 0);
+    assert_int_equal(take_steps(&trial, 8, HOP), 0);
+    assert_int_equal(take_steps(&trial, 1000, HOP), 1000);
+    assert_int_equal(busy_poll_end(&trial.poll), trial.now + WINDOW);
+
+    assert_int_equal(take_steps(&trial, 100, PAUSE), 2);
+}
+
+static void scattered_work_never_polls(void **state)
+{
+    struct trial trial = trial_of(WINDOW);
+    assert_int_equal(take_steps(&trial, 1000, MILLISECOND), 0);
+    for (int batch = 0; batch < 1000; batch++) /* As a lazy follower gets them. */
+        assert_int_equal(take_steps(&trial, 1, PAUSE) + take_steps(&trial, 3, HOP), 0);
+}
+
+static void a_window_of_0_never_polls(void **state)
+{
+    struct trial trial = trial_of(0);
+    take_steps(&trial, 1000, 0);
+    assert_int_equal(busy_poll_end(&trial.poll), 0);
+}
+
+static void a_rival_for_the_core_gets_to_delay_few_steps(void **state)
+{
+    struct trial trial = trial_of(WINDOW);
+    size_t delayed = 0;
+    for (const uint64_t end = trial.now + 10 * SECOND; trial.now < end;) {
+        if (take_steps(&trial, 1, HOP)) {
+            lose_the_core(&trial, SLICE);
+            assert_int_equal(busy_poll_end(&trial.poll), 0);
+            delayed++;
+        }
+    }
+    assert_in_range(delayed, 10, 20);
+
+    take_steps(&trial, SECOND / HOP, HOP); /* The rival has gone. */
+    assert_int_equal(take_steps(&trial, 1000, HOP), 1000);
+}
+
+static void hops_on_the_same_core_and_hiccups_are_no_rivals(void **state)
+{
+    struct trial trial = trial_of(WINDOW);
+    take_steps(&trial, 100, HOP);
+    for (int hiccup = 0; hiccup < 100; hiccup++) {
+        lose_the_core(&trial, HOP);
+        assert_int_equal(take_steps(&trial, 1, HOP), 1);
+        lose_the_core(&trial, SLICE);
+        assert_in_range(take_steps(&trial, 200, HOP), 180, 199);
+    }
+}
+
+/* ---- On the kernel. The window outlasts a test, so a poll that overlooks something hangs. ---- */
+
+#define ENDLESS (1000 * PATIENCE)
+
+static struct loop *open_busy(uint64_t window)
+{
+    struct loop *loop = rig_open((struct loop_options){.busy_poll = window});
+    loop_turn(loop, 0);
+    for (int i = 0; i < 20; i++)
+        loop_step(loop);
+    return loop;
+}
+
+/* So short that it is over by the time that a rival for the core could end the polling. */
+static bool sleeps_in_a_short_wait(struct loop *loop)
+{
+    struct rusage before, after;
+    assert_int_equal(getrusage(RUSAGE_THREAD, &before), 0);
+    rig_idle(loop, 400 * MICROSECOND);
+    assert_int_equal(getrusage(RUSAGE_THREAD, &after), 0);
+    return after.ru_nvcsw > before.ru_nvcsw;
+}
+
+static void a_busy_loop_stays_awake(void **state)
+{
+    int sleeps = 0;
+    for (int i = 0; i < 40; i++) {
+        struct loop *loop = open_busy(ENDLESS);
+        sleeps += sleeps_in_a_short_wait(loop);
+        loop_close(loop);
+    }
+    assert_in_range(sleeps, 0, 20); /* A page fault may sleep too. */
+}
+
+static void a_loop_sleeps_once_its_window_is_over(void **state)
+{
+    struct loop *loop = open_busy(MILLISECOND);
+    for (const uint64_t give_up_at = loop_now(loop) + PATIENCE; !sleeps_in_a_short_wait(loop);)
+        assert_true(loop_now(loop) < give_up_at);
+    loop_close(loop);
+}
+
+static void a_poll_sends_and_receives(void **state)
+{
+    struct loop *loop = open_busy(ENDLESS);
+    struct stream *ends[2];
+    tcp_pair(loop, ends);
+    struct probe caller, echo;
+    probe_attach(&caller, ends[0]);
+    probe_attach(&echo, ends[1]);
+    echo.echoes = true;
+    for (size_t trip = 1; trip <= 200; trip++) {
+        loop_step(loop);
+        put_pattern(stream_output(caller.stream), trip - 1, 1);
+        TURN_UNTIL(loop, caller.received_bytes == trip);
+    }
+    assert_pattern(buffer_bytes(&caller.input), 0);
+    probe_close(&caller);
+    probe_close(&echo);
+    loop_close(loop);
+}
+
+static void *wake(void *loop)
+{
+    loop_wake(loop);
+    return NULL;
+}
+
+static void a_poll_ends_at_a_wake(void **state)
+{
+    struct loop *loop = open_busy(ENDLESS);
+    for (int i = 0; i < 200; i++) {
+        loop_step(loop);
+        pthread_t waker;
+        assert_int_equal(pthread_create(&waker, NULL, wake, loop), 0);
+        rig_turn(loop, loop_clock(loop) + PATIENCE);
+        assert_int_equal(pthread_join(waker, NULL), 0);
+    }
+    loop_close(loop);
+}
+
+int main(void)
+{
+    const struct CMUnitTest decisions[] = {
+        cmocka_unit_test(a_run_of_close_steps_polls_for_one_window_after_each),
+        cmocka_unit_test(scattered_work_never_polls),
+        cmocka_unit_test(a_window_of_0_never_polls),
+        cmocka_unit_test(a_rival_for_the_core_gets_to_delay_few_steps),
+        cmocka_unit_test(hops_on_the_same_core_and_hiccups_are_no_rivals),
+    };
+    const struct CMUnitTest waits[] = {
+        LOOP_TEST(a_busy_loop_stays_awake),
+        LOOP_TEST(a_loop_sleeps_once_its_window_is_over),
+        LOOP_TEST(a_poll_sends_and_receives),
+        LOOP_TEST(a_poll_ends_at_a_wake),
+    };
+    return cmocka_run_group_tests(decisions, NULL, NULL) + rig_run(waits, COUNT_OF(waits));
+}
