@@ -4,34 +4,23 @@ The host never deactivates them. By default it would after 10 s, which on a slow
 than one round of calls takes.
 """
 
-import re
 from argparse import Namespace
-from contextlib import closing
 from functools import partial
-from http.client import HTTPConnection
 
 from common import rigs
 from common.interleave import in_turns
 from common.rows import Rows, add_ratio, progress
-from harness import Cluster, Node, Sandbox, free_port
+from harness import Cluster, Sandbox
+from harness.console import metrics, with_consoles
 
 IN_FLIGHT = 4096
 COUNTS = {"actors-100k": 100_000, "actors-1m": 1_000_000}
 
 
 def start(sandbox: Sandbox) -> rigs.ActorRig:
-    cluster = Cluster(sandbox)
-    for node in cluster.nodes:
-        node.flags += ["--http", f"127.0.0.1:{free_port()}"]
-    host = rigs.start_host(cluster.start(), ECHO_KEEP_ACTORS="1")
+    cluster = with_consoles(Cluster(sandbox)).start()
+    host = rigs.start_host(cluster, ECHO_KEEP_ACTORS="1")
     return rigs.ActorRig(cluster, host, rigs.start_probe(cluster))
-
-
-def live_actors(node: Node) -> int:
-    with closing(HTTPConnection(str(node.flags[-1]))) as console:
-        console.request("GET", "/metrics")
-        (count,) = re.findall(r"(?m)^keel_actors (\d+)", console.getresponse().read().decode())
-    return int(count)
 
 
 def place_actors(rig: rigs.ActorRig, count: int) -> None:
@@ -71,7 +60,7 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
             "most_per_s": round(max(rates)),
             "cpu_us_per_call": round(spent_s / calls * 1e6, 2),
             "node_bytes_per_actor": round(grown_bytes / COUNTS[name]),
-            "live": live_actors(systems[name].cluster.leader()),
+            "live": round(metrics(systems[name].cluster.leader())["keel_actors"]),
         }
     add_ratio(rows, "vs_100k", "cpu_us_per_call", "actors-1m", "actors-100k")
     return rows

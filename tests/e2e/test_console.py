@@ -1,43 +1,16 @@
 """A node's --http port, and its log."""
 
-import http.client
 import json
 import re
-import ssl
 from base64 import b64encode
 from datetime import datetime
 
 import pytest
 
 from browser import rendered
-from harness import Cluster, free_port, wait_for
+from harness import Cluster, wait_for
+from harness.console import fetch, metrics, with_consoles
 from stage import Stage
-
-
-def with_consoles(cluster):
-    for node in cluster.nodes:
-        node.http = f"127.0.0.1:{free_port()}"
-        node.flags += ["--http", node.http]
-    return cluster
-
-
-def fetch(node, path, method="GET", **headers):
-    if node.cluster.certs:
-        context = ssl.create_default_context(cafile=node.cluster.certs / "ca.crt")
-        connection = http.client.HTTPSConnection(node.http, context=context, timeout=60)
-    else:
-        connection = http.client.HTTPConnection(node.http, timeout=60)
-    connection.request(method, path, headers=headers)
-    with connection.getresponse() as response:
-        return response.status, response.read().decode()
-
-
-def metrics(node):
-    text = fetch(node, "/metrics")[1]
-    typed = set(re.findall(r"^# TYPE (\w+) (?:counter|gauge|histogram)$", text, re.M))
-    samples = dict(line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#"))
-    assert all(re.sub(r"(_bucket|_sum|_count)?(\{.*\})?$", "", name) in typed for name in samples)
-    return {name: float(value) for name, value in samples.items()}
 
 
 def test_readiness_follows_the_quorum(sandbox):

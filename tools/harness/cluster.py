@@ -24,6 +24,7 @@ class Node:
         self.address = f"127.0.0.1:{free_port()}"
         self.data = cluster.directory / f"node-{number}"
         self.flags: list[Argument] = []  # For this node alone.
+        self.http = ""  # Its console's address, if it has one.
         self.peers = ""  # In place of the cluster's list.
 
     def start(self) -> None:
