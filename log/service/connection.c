@@ -188,6 +188,20 @@ bool connection_speaks_for(const struct connection *connection, const struct led
             bytes_equal(principal, bytes_of_text(connection->principal.name)));
 }
 
+bool connection_may_resume(struct connection *connection, const struct ledger_member *member)
+{
+    struct error reason;
+    if (connection_permit(connection, SERVICE_JOIN, member->application.greeting, &reason) == 0)
+        return true;
+    connection_refuse(connection, &reason);
+
+    /* It will not be back, so calls need not wait for the member timeout. */
+    struct presence *presence = member->presence;
+    if (!presence->attached && !timer_running(&presence->grace))
+        presence_start_grace(presence);
+    return false;
+}
+
 /* ---- Receiving ---- */
 
 static bool dispatch(struct connection *connection, uint16_t type, struct bytes body)
@@ -223,7 +237,7 @@ static void on_frame(void *context, uint16_t type, struct bytes body)
     const bool answered = type == MESSAGE_JOIN || type == MESSAGE_ATTACH ||
                           type == MESSAGE_SUBSCRIBE || type == MESSAGE_ERRAND;
     if (answered && link_backlog(connection->link) > MESSAGE_TO_CLIENT_MAX) {
-        connection_close(connection);
+        connection_dismiss(connection);
     } else if (!dispatch(connection, type, body)) {
         struct error reason;
         fail(&reason, -EPROTO,

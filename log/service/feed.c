@@ -45,6 +45,8 @@ static void admit(struct connection *connection)
         connection_send_gone(connection, 0);
         return;
     }
+    if (!connection_may_resume(connection, member))
+        return;
 
     list_remove(&feed->early_link);
     feed->presence = member->presence;

@@ -54,14 +54,10 @@ bool intake_attach(struct connection *connection, struct bytes body)
 
     /* A member from a later epoch means that this node has been deposed, and will find out. */
     const struct ledger_member *member = ledger_find(&service->ledger, resume.member);
-    struct error reason;
     if (!member || !connection_speaks_for(connection, member, resume.token)) {
         if (resume.member <= service->ledger.epoch)
             connection_send_gone(connection, 0);
-    } else if (connection_permit(connection, SERVICE_JOIN, member->application.greeting, &reason) <
-               0) {
-        connection_refuse(connection, &reason); /* It has lost the right since it joined. */
-    } else {
+    } else if (connection_may_resume(connection, member)) {
         attach(connection, member->presence);
     }
     return true;

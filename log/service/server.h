@@ -140,6 +140,9 @@ void connection_refuse(struct connection *connection, const struct error *reason
 int connection_permit(struct connection *connection, enum service_action action,
                       struct bytes subject, struct error *refusal);
 
+/* Refuses and closes the connection if its member has lost the right that it joined with. */
+bool connection_may_resume(struct connection *connection, const struct ledger_member *member);
+
 void connection_send_gone(struct connection *connection, enum departure why);
 void connection_answer(struct connection *connection, uint64_t id, int status, struct bytes answer);
 

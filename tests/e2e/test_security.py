@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from harness import Cluster, free_port, wait_for
+from stage import Stage
 
 
 @pytest.fixture
@@ -220,7 +221,9 @@ def test_N7_refused_strangers_hold_few_descriptors(secured):
 
 
 # No handshake fits into this grace, as none does into the default one on a busy machine.
-@pytest.mark.parametrize("secured", [["--member-grace", "1ms"]], indirect=True, ids=["no-grace"])
+@pytest.mark.parametrize(
+    "secured", [["--member-grace", "1ms", "--member-timeout", "10m"]], indirect=True, ids=["brief"]
+)
 def test_sighup_revokes_and_a_bad_file_changes_nothing(secured):
     node = secured.nodes[0]
     host = start_host(secured, secured.certs / "bench")
@@ -247,6 +250,36 @@ def test_sighup_revokes_and_a_bad_file_changes_nothing(secured):
     access.write_text(granted.replace("x, ben*", "x"))
     reload(node)
     wait_for(lambda: secured.status()["members"] == 0, "the host's eviction")
+
+
+def test_a_revoked_host_gets_no_calls_from_a_follower_before_its_eviction(sandbox):
+    cluster = Cluster(sandbox, flags=["--member-grace", "10m", "--member-timeout", "10m"]).secure()
+    cluster.keel("certs", cluster.certs, "--client", "host", "--apps", "*")
+    granted = (cluster.certs / "access.conf").read_text()
+
+    def grant(applications):
+        for node in cluster.nodes:
+            access = granted.replace("applications = *", f"applications = {applications}")
+            (cluster.certs / f"node-{node.id}/access.conf").write_text(access)
+            reload(node)
+
+    stage = Stage(cluster.start())
+    client = stage.player("client")
+    stage.player("host", "A", env={"KEEL_TLS": str(cluster.certs / "host")})
+    grant("nothing")
+    call = client.begin("call A/a work {value done}")
+    client.run("try {get A/none none}")  # The call is in the log.
+
+    def refusals():
+        return sum(node.process.errors.count("may not use") for node in followers)
+
+    followers = cluster.followers()
+    before = refusals()
+    wait_for(lambda: refusals() > before + 2 or stage.story(), "the host to try the followers")
+    assert not stage.story()
+
+    grant("*")
+    assert call.result() == "done"
 
 
 @pytest.mark.parametrize("flag", ["--listen", "--http"])
