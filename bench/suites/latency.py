@@ -92,7 +92,8 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     rows |= compared(latency_rows(probes, calls // 4, rounds), "direct-http-delayed")
 
     for mode in MODES:
-        add_ratio(rows, "vs_floor", "p50_us", f"actor-{mode}", f"floor-{mode}")
+        for name in (f"actor-{mode}", f"actor-{mode}-no-poll"):
+            add_ratio(rows, "vs_floor", "p50_us", name, f"floor-{mode}")
     for name in PAPER_VS_HTTP.keys() & rows.keys():
         rows[name]["paper_vs_http"] = PAPER_VS_HTTP[name]
     return rows

@@ -10,6 +10,9 @@ Times are microseconds of processor time for one call or record, over the whole 
 
 `keel_percent` is `keel_us` as a share of all that is not idle, and `top_percent` the same for the
 dearest function or library within it. With few `samples`, as in a quick run, the figures are rough.
+
+The nodes do not poll, since that would book idle time as the kernel's and shrink Keel's share. Only
+the rows `*-polling` have the default setting, to show its price.
 """
 
 from argparse import Namespace
@@ -63,6 +66,11 @@ def single_calls(sandbox: Sandbox, name: str, quick: bool) -> Rows:
     return profile(sandbox, name, lambda: len(probe.latencies_us(calls)))
 
 
+def polling_calls(sandbox: Sandbox, name: str, quick: bool) -> Rows:
+    del sandbox.environment["KEEL_BUSY_POLL"]
+    return {f"{name}-polling": single_calls(sandbox, name, quick)[name]}
+
+
 def completed(probe: Probe, *words: str | int) -> int:
     return probe.ask(*words)[0]
 
@@ -101,10 +109,12 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     perf.check_usable(sandbox)
     singles, modes = (ONE_AT_A_TIME[:3], ["sync"]) if options.quick else (ONE_AT_A_TIME, [*MODES])
     groups = [partial(single_calls, name=name) for name in singles]
+    groups += [partial(polling_calls, name=f"actor-{mode}") for mode in modes]
     groups += [partial(many_calls, mode=mode) for mode in modes]
     groups += [partial(streams, mode=mode, size=size) for mode in modes for size in SIZES]
     rows: Rows = {}
     for group in groups:
         with sandbox.part() as part:  # Nothing else may run, since everything is counted.
+            part.environment["KEEL_BUSY_POLL"] = "0"
             rows |= group(part, quick=options.quick)
     return rows

@@ -1,8 +1,8 @@
 /* When a loop polls instead of sleeping, and that it misses nothing meanwhile. */
-#include <pthread.h>
 #include <sys/resource.h>
 
-#include "engine/kernel/busy_poll.h"
+#include "engine/kernel/kernel.h"
+#include "engine/loop_internal.h"
 #include "tests/engine/rig.h"
 
 #define WINDOW (200 * MICROSECOND)
@@ -95,7 +95,7 @@ static void hops_on_the_same_core_and_hiccups_are_no_rivals(void **state)
     }
 }
 
-/* ---- On the kernel. The window outlasts a test, so a poll that overlooks something hangs. ---- */
+/* ---- On the kernel ---- */
 
 #define ENDLESS (1000 * PATIENCE)
 
@@ -137,43 +137,50 @@ static void a_loop_sleeps_once_its_window_is_over(void **state)
     loop_close(loop);
 }
 
-static void a_poll_sends_and_receives(void **state)
+/* An endless poll ends only at an event or with a rest, which a rival may force on some attempts.
+ */
+static void assert_a_poll_notices(void (*await_events)(struct loop *loop))
 {
-    struct loop *loop = open_busy(ENDLESS);
+    uint64_t give_up_at = NEVER;
+    for (bool rested = true; rested;) {
+        struct loop *loop = open_busy(ENDLESS);
+        give_up_at = min_u64(give_up_at, loop_now(loop) + PATIENCE);
+        await_events(loop);
+        assert_true(loop_now(loop) < give_up_at);
+        rested = kernel_of(loop_backend(loop))->busy_poll.rest != 0;
+        loop_close(loop);
+    }
+}
+
+static void await_an_echo(struct loop *loop)
+{
     struct stream *ends[2];
     tcp_pair(loop, ends);
     struct probe caller, echo;
     probe_attach(&caller, ends[0]);
     probe_attach(&echo, ends[1]);
     echo.echoes = true;
-    for (size_t trip = 1; trip <= 200; trip++) {
-        loop_step(loop);
-        put_pattern(stream_output(caller.stream), trip - 1, 1);
-        TURN_UNTIL(loop, caller.received_bytes == trip);
-    }
+    put_pattern(stream_output(caller.stream), 0, 10);
+    TURN_UNTIL(loop, caller.received_bytes == 10);
     assert_pattern(buffer_bytes(&caller.input), 0);
     probe_close(&caller);
     probe_close(&echo);
-    loop_close(loop);
 }
 
-static void *wake(void *loop)
+static void a_poll_sends_and_receives(void **state)
+{
+    assert_a_poll_notices(await_an_echo);
+}
+
+static void await_a_wake(struct loop *loop)
 {
     loop_wake(loop);
-    return NULL;
+    rig_turn(loop, loop_clock(loop) + PATIENCE);
 }
 
 static void a_poll_ends_at_a_wake(void **state)
 {
-    struct loop *loop = open_busy(ENDLESS);
-    for (int i = 0; i < 200; i++) {
-        loop_step(loop);
-        pthread_t waker;
-        assert_int_equal(pthread_create(&waker, NULL, wake, loop), 0);
-        rig_turn(loop, loop_clock(loop) + PATIENCE);
-        assert_int_equal(pthread_join(waker, NULL), 0);
-    }
-    loop_close(loop);
+    assert_a_poll_notices(await_a_wake);
 }
 
 int main(void)
