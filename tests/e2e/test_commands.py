@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import Cluster, free_port
+from harness import Cluster, free_port, wait_for
 
 
 def all_commands(sandbox):
@@ -91,7 +91,12 @@ def test_status_says_what_founding_waits_for(sandbox):
     cluster = Cluster(sandbox)
     cluster.nodes[0].start()
     cluster.nodes[0].process.expect("listens")
-    done = cluster.keel("status", "--json", "--timeout", "1s", check=False)
+
+    def answered():
+        done = cluster.keel("status", "--json", "--timeout", "1s", check=False)
+        return done if done.stdout else None
+
+    done = wait_for(answered, "the node to answer in time")
     assert done.returncode == 1
     assert "there is no leader" in done.stderr
     assert json.loads(done.stdout)["leader"] is None

@@ -7,8 +7,8 @@ from stage import AWAIT, CANCEL, EXIT_FENCED, PREEMPT, Stage, await_signals
 
 
 @pytest.fixture
-def stage(sandbox):
-    return Stage(Cluster(sandbox, flags=["--member-timeout", "1s"]).start())
+def stage(cluster):
+    return Stage(cluster)
 
 
 def queue(stage, client, call):

@@ -4,6 +4,7 @@ import pytest
 
 from common import perf, rigs
 from harness import wait_for
+from harness.console import metrics
 from suites import scale
 from suites.load import middle_turn
 
@@ -34,7 +35,7 @@ def test_the_scale_suite_counts_its_live_actors_and_fails_if_some_are_gone(sandb
     rig = scale.start(sandbox)
     scale.place_actors(rig, 1500)
     leader = rig.cluster.leader()
-    wait_for(lambda: scale.live_actors(leader) == 1500, "the leader to have every actor")
+    wait_for(lambda: metrics(leader)["keel_actors"] == 1500, "the leader to have every actor")
 
     rows = {name: {"live": count} for name, count in scale.COUNTS.items()}
     assert not scale.failed(rows)

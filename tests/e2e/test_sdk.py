@@ -191,13 +191,13 @@ def test_a8_ten_thousand_methods_wait_in_nested_calls_at_once(stage):
     assert host.run("call A/a quiet {descend 500; value surfaced}") == "surfaced"
 
 
-def test_blocking_and_computing_methods_outlive_the_member_timeout(sandbox):
-    stage = Stage(Cluster(sandbox, size=1, flags=["--member-timeout", "1s"]).start())
+def test_blocking_and_computing_methods_outlive_the_member_timeout(single):
+    stage = Stage(single)
     client = stage.player("client")
     stage.player("host", "A")
     blocked = [client.begin(f"call A/{n} work {{block go; set self k v}}") for n in range(8)]
     stage.expect("block go", 8)
-    computing = client.begin("call A/c work {compute 2500; call A/d quiet {value computed}}")
+    computing = client.begin("call A/c work {compute 4000; call A/d quiet {value computed}}")
     stage.expect("start A/c.work #1")
     assert client.run("call A/bystander quiet {value served}") == "served"
     assert computing.result() == "computed"
@@ -207,13 +207,13 @@ def test_blocking_and_computing_methods_outlive_the_member_timeout(sandbox):
     assert not stage.matching("start .* #2")
 
 
-def test_heartbeats_go_on_when_every_thread_is_blocked(sandbox):
-    stage = Stage(Cluster(sandbox, size=1, flags=["--member-timeout", "1s"]).start())
+def test_heartbeats_go_on_when_every_thread_is_blocked(single):
+    stage = Stage(single)
     client = stage.player("client")
     stage.player("host", "A", threads=2)
     calls = [client.begin(f"call A/{n} work {{block go}}") for n in range(4)]
     stage.expect("block go", 2)
-    client.run("sleep 2500")
+    client.run("sleep 4000")
     assert len(stage.matching("block go")) == 2
     stage.open("go")
     for each in calls:

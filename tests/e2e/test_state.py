@@ -8,7 +8,7 @@ from harness import Cluster, free_port, wait_for
 from redis_server import Proxy, Redis
 from stage import EXIT_FENCED, Stage
 
-FLAGS = ["--durability", "replicated", "--payload-max", "1MiB", "--member-timeout", "1s"]
+FLAGS = ["--durability", "replicated", "--payload-max", "1MiB"]
 
 
 @pytest.fixture

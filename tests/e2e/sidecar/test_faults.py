@@ -17,12 +17,6 @@ PYTHON = sys.executable, APPS / "paper.py"
 FENCED = 75
 
 
-@pytest.fixture
-def quick(sandbox):
-    """A node that soon gives up on a frozen member."""
-    return Cluster(sandbox, 1, ["--member-timeout", "1s"]).start()
-
-
 class Scene:
     """An application whose first host of some types fails at a given point."""
 
@@ -50,8 +44,8 @@ class Scene:
 
 
 @pytest.fixture(params=["SIGKILL", "SIGSTOP"])
-def scene(request, quick, store):
-    return Scene(Application(quick, env=store), request.param)
+def scene(request, single, store):
+    return Scene(Application(single, env=store), request.param)
 
 
 def test_a1_a4_latch(scene):
@@ -90,8 +84,8 @@ def test_a5_a7_reentrancy(scene):
     scene.wake_victim()
 
 
-def test_a2_the_token_fences_the_applications_own_redis(quick, redis):
-    app = Application(quick)
+def test_a2_the_token_fences_the_applications_own_redis(single, redis):
+    app = Application(single)
 
     def start_host(port):
         command = "node", ROOT / "docs/examples/javascript/accumulator.js"

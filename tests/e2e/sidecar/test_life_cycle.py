@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from harness import Cluster, free_port, wait_for
+from harness import free_port, wait_for
 from sidecar.rig import KAR_JSON, TEXT, Application, alive, await_program
 
 LINE = r"^\d{4}/\d\d/\d\d \d\d:\d\d:\d\d\.\d{6} "
@@ -170,8 +170,8 @@ def test_a_reply_that_follows_a_shutdown_arrives(app, host, mock):
     assert host.process.wait() == 0
 
 
-def test_a1_a_fenced_sidecar_kills_its_application(sandbox):
-    app = Application(Cluster(sandbox, 1, ["--member-timeout", "1s"]).start())
+def test_a1_a_fenced_sidecar_kills_its_application(single):
+    app = Application(single)
     sidecar = app.run(command=("sh", "-c", "echo $$; exec sleep 600"))
     child = sidecar.process.expect(r"\[STDOUT\] (\d+)")[1]
     sidecar.process.signal(signal.SIGSTOP)
