@@ -6,9 +6,8 @@
 
 #include "tools/cli/remote.h"
 
-/* About the longest step of a call on one machine. Half gives most of the gain, and twice no more.
- */
-#define BUSY_POLL_DEFAULT (200 * MICROSECOND)
+/* Covers a synced write to a fast disk, the longest step of a call. More gains nothing. */
+#define BUSY_POLL_DEFAULT (400 * MICROSECOND)
 
 /* Fills in the peers, and the address to listen on. */
 static int place_node(struct settings *settings, const char *peers, struct error *error)
