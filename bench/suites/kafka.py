@@ -38,6 +38,8 @@ def round_trips(
     warm_up, calls, rounds = (200, 150, 3) if quick else (10_000, 5000, 10)
     clients: dict[str, KafkaProbe] = {}
     probes: dict[str, Probe] = {"direct-http": rigs.direct_http(sandbox)}
+    if not quick:
+        probes["floor-sync"] = rigs.floor(sandbox, "sync")  # Its p99 is the machine's alone.
     for mode, setting in MODES.items():
         for name, system in (("kafka", theirs), ("port", kafka.brokers_of(ours[mode]))):
             clients[f"{name}-{mode}"] = KafkaProbe(sandbox, system, "trips", 1, *setting)
@@ -56,6 +58,7 @@ def round_trips(
         for name in (f"port-{mode}", f"actor-{mode}"):
             add_ratio(rows, "vs_kafka", "p50_us", name, f"kafka-{mode}")
             add_ratio(rows, "p99_vs_kafka", "p99_us", name, f"kafka-{mode}")
+    add_ratio(rows, "p99_vs_kafka", "p99_us", "floor-sync", "kafka-sync")
     add_ratio(rows, "vs_http", "p50_us", "kafka-replicated", "direct-http")
     rows["kafka-replicated"]["paper_vs_http"] = PAPER_KAFKA_VS_HTTP
     rows["actor-replicated"]["paper_vs_kafka"] = PAPER_VS_KAFKA
