@@ -6,6 +6,8 @@ It prints `ready`, then answers each line of its input with one line of numbers:
     load IN_FLIGHT MS           as many as it can: their count, and the nanoseconds they took
 """
 
+import math
+import time
 from collections.abc import Mapping
 
 from harness import Sandbox
@@ -27,6 +29,12 @@ class Probe:
     def ask(self, *words: str | int) -> list[int]:
         self.process.send(" ".join(map(str, words)))
         return [int(number) for number in self.receive().split()]
+
+    def warm_up(self, calls: int, most_s: float = math.inf) -> None:
+        """The limit keeps a quick run quick on a slow machine."""
+        deadline = time.monotonic() + most_s
+        while calls > 0 and time.monotonic() < deadline:
+            calls -= len(self.latencies_us(min(calls, 25)))
 
     def latencies_us(self, count: int, pause_us: int = 0) -> list[float]:
         return [nanoseconds / 1000 for nanoseconds in self.ask("latency", count, pause_us)]

@@ -7,6 +7,7 @@ its "Kafka Only", and `paper_vs_http` the latter over direct HTTP. A quick run l
 Node little time to warm up, so it understates them.
 """
 
+import math
 import statistics
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
@@ -35,7 +36,7 @@ def add_options(parser: ArgumentParser) -> None:
 def round_trips(
     sandbox: Sandbox, theirs: Brokers, ours: dict[str, KafkaCluster], quick: bool
 ) -> Rows:
-    warm_up, calls, rounds = (200, 150, 3) if quick else (10_000, 5000, 10)
+    calls, rounds = (75, 3) if quick else (5000, 10)
     clients: dict[str, KafkaProbe] = {}
     probes: dict[str, Probe] = {"direct-http": rigs.direct_http(sandbox)}
     if not quick:
@@ -49,7 +50,7 @@ def round_trips(
     progress(f"client for round trips: {clients['kafka-sync'].settings()}")
     for name, probe in probes.items():
         progress(f"warming {name} up")
-        probe.latencies_us(warm_up)
+        probe.warm_up(10_000, most_s=0.5 if quick else math.inf)
 
     rows = latency_rows(probes, calls, rounds)
     for client in clients.values():
@@ -91,7 +92,7 @@ def summarise(rounds: list[Row]) -> Row:
 def throughput(
     sandbox: Sandbox, systems: dict[str, Brokers], mode: str, size: str, quick: bool
 ) -> Rows:
-    total_bytes, warm_up, rounds = (12 << 20, 1, 2) if quick else (200 << 20, 3, 3)
+    total_bytes, warm_up, rounds = (10 << 20, 1, 1) if quick else (200 << 20, 3, 3)
     clients = {
         name: KafkaProbe(sandbox, system, "stream", PARTITIONS, *MODES[mode])
         for name, system in systems.items()

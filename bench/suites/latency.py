@@ -51,24 +51,24 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--rows", nargs="+", choices=names, metavar="ROW", help="only these")
 
 
-def warm_up_of(name: str, calls: int, quick: bool) -> int:
+def warm_up(probe: Probe, name: str, quick: bool) -> None:
     """Node needs thousands of calls to compile its hot paths, and C needs few."""
-    if re.match("direct-http(?!-c)", name):
-        return calls
-    if name.startswith("js-"):
-        return calls // 3 if quick else calls
-    return calls // 10
+    node = re.match("direct-http(?!-c)|js-", name)
+    if not quick:
+        probe.warm_up(10_000 if node else 1000)
+    elif node:
+        probe.warm_up(5000, most_s=2 if name.endswith("-delayed") else 4)
+    else:
+        probe.warm_up(500, most_s=0.15)
 
 
-def warmed(
-    sandbox: Sandbox, group: dict[str, Rig], options: Namespace, calls: int
-) -> dict[str, Probe]:
+def warmed(sandbox: Sandbox, group: dict[str, Rig], options: Namespace) -> dict[str, Probe]:
     probes = {}
     for name, rig in group.items():
         if not options.rows or name in options.rows:
             progress(f"warming {name} up")
             probes[name] = rig(sandbox)
-            probes[name].latencies_us(warm_up_of(name, calls, options.quick))
+            warm_up(probes[name], name, options.quick)
     return probes
 
 
@@ -79,16 +79,16 @@ def compared(rows: Rows, baseline: str) -> Rows:
 
 
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
-    warm_up, calls, rounds = (5000, 600, 4) if options.quick else (10_000, 10_000, 20)
+    calls, rounds = (400, 4) if options.quick else (10_000, 20)
     with sandbox.part() as part:
-        probes = warmed(part, MAIN_RIGS, options, warm_up)
+        probes = warmed(part, MAIN_RIGS, options)
         rows = compared(latency_rows(probes, calls, rounds), "direct-http")
         if not options.rows or "paused" in options.rows:
             paused = {f"{name}-paused": probes[name] for name in PAUSED if name in probes}
             rows |= compared(
                 latency_rows(paused, calls // 10, rounds, PAUSE_US), "direct-http-paused"
             )
-    probes = warmed(sandbox, DELAYED_RIGS, options, warm_up)
+    probes = warmed(sandbox, DELAYED_RIGS, options)
     rows |= compared(latency_rows(probes, calls // 4, rounds), "direct-http-delayed")
 
     for mode in MODES:

@@ -25,7 +25,7 @@ from common.rows import Row, Rows, progress
 from harness import Sandbox
 from harness.kafka import KafkaCluster
 from suites.kafka import MODES, PARTITIONS, SIZES
-from suites.latency import MAIN_RIGS, warm_up_of
+from suites.latency import MAIN_RIGS, warm_up
 from suites.load import PEAK_IN_FLIGHT
 
 ONE_AT_A_TIME = (
@@ -62,7 +62,7 @@ def profile(sandbox: Sandbox, name: str, work: perf.Work) -> Rows:
 def single_calls(sandbox: Sandbox, name: str, quick: bool) -> Rows:
     calls = 500 if quick else 10_000
     probe = MAIN_RIGS[name](sandbox)
-    probe.latencies_us(warm_up_of(name, calls, quick))
+    warm_up(probe, name, quick)
     return profile(sandbox, name, lambda: len(probe.latencies_us(calls)))
 
 
