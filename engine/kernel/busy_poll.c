@@ -1,7 +1,7 @@
 #include "engine/kernel/busy_poll.h"
 
-/* Longer than a hop on the same core, and shorter than the scheduler's slice. */
-#define CROWDED_YIELD (500 * MICROSECOND)
+/* Longer than a hop on the same core, and shorter than an interpreter's turn at a request. */
+#define CROWDED_YIELD (250 * MICROSECOND)
 
 #define REST_MIN MILLISECOND
 #define REST_MAX SECOND

@@ -83,6 +83,14 @@ static void a_rival_for_the_core_gets_to_delay_few_steps(void **state)
     assert_int_equal(take_steps(&trial, 1000, HOP), 1000);
 }
 
+static void a_rival_need_not_use_up_its_slice(void **state)
+{
+    struct trial trial = trial_of(WINDOW);
+    take_steps(&trial, 100, HOP);
+    lose_the_core(&trial, 300 * MICROSECOND); /* As Node does for a request. */
+    assert_int_equal(take_steps(&trial, 10, HOP), 0);
+}
+
 static void hops_on_the_same_core_and_hiccups_are_no_rivals(void **state)
 {
     struct trial trial = trial_of(WINDOW);
@@ -113,7 +121,7 @@ static bool sleeps_in_a_short_wait(struct loop *loop)
 {
     struct rusage before, after;
     assert_int_equal(getrusage(RUSAGE_THREAD, &before), 0);
-    rig_idle(loop, 400 * MICROSECOND);
+    rig_idle(loop, 200 * MICROSECOND);
     assert_int_equal(getrusage(RUSAGE_THREAD, &after), 0);
     return after.ru_nvcsw > before.ru_nvcsw;
 }
@@ -190,6 +198,7 @@ int main(void)
         cmocka_unit_test(scattered_work_never_polls),
         cmocka_unit_test(a_window_of_0_never_polls),
         cmocka_unit_test(a_rival_for_the_core_gets_to_delay_few_steps),
+        cmocka_unit_test(a_rival_need_not_use_up_its_slice),
         cmocka_unit_test(hops_on_the_same_core_and_hiccups_are_no_rivals),
     };
     const struct CMUnitTest waits[] = {
