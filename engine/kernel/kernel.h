@@ -45,8 +45,8 @@ void kernel_awoke(struct kernel *kernel);
 /* Whether a wait until `deadline` should begin with kernel_poll(). */
 bool kernel_should_poll(const struct kernel *kernel, uint64_t deadline);
 
-/* Returns true as soon as `has_news` does, or false once it is time to sleep. Any other task that
- * wants the core meanwhile gets it. */
+/* Returns true as soon as `has_news` does, or false once it is time to sleep. Between two looks it
+ * offers the core to other tasks. */
 bool kernel_poll(struct kernel *kernel, uint64_t deadline, bool (*has_news)(struct backend *));
 
 /* The time left until the deadline, or 0. */

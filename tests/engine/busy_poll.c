@@ -116,6 +116,11 @@ static struct loop *open_busy(uint64_t window)
     return loop;
 }
 
+static bool has_rested(struct loop *loop)
+{
+    return kernel_of(loop_backend(loop))->busy_poll.rest != 0;
+}
+
 /* So short that it is over by the time that a rival for the core could end the polling. */
 static bool sleeps_in_a_short_wait(struct loop *loop)
 {
@@ -139,9 +144,29 @@ static void a_busy_loop_stays_awake(void **state)
 
 static void a_loop_sleeps_once_its_window_is_over(void **state)
 {
-    struct loop *loop = open_busy(MILLISECOND);
-    for (const uint64_t give_up_at = loop_now(loop) + PATIENCE; !sleeps_in_a_short_wait(loop);)
-        assert_true(loop_now(loop) < give_up_at);
+    struct loop *loop = open_busy(WINDOW);
+    const uint64_t stepped_at = loop_now(loop);
+    while (loop_clock(loop) < stepped_at + WINDOW) {
+    }
+    while (!sleeps_in_a_short_wait(loop))
+        assert_true(loop_now(loop) < stepped_at + PATIENCE);
+    assert_false(has_rested(loop)); /* That would be another reason to sleep. */
+    loop_close(loop);
+}
+
+static int looks_left;
+
+static bool has_late_news(struct backend *backend)
+{
+    return --looks_left == 0;
+}
+
+static void a_poll_looks_until_there_is_news_or_a_rival(void **state)
+{
+    struct loop *loop = open_busy(ENDLESS);
+    looks_left = 3;
+    const bool found = kernel_poll(kernel_of(loop_backend(loop)), NEVER, has_late_news);
+    assert_true(found ? looks_left == 0 : has_rested(loop));
     loop_close(loop);
 }
 
@@ -155,7 +180,7 @@ static void assert_a_poll_notices(void (*await_events)(struct loop *loop))
         give_up_at = min_u64(give_up_at, loop_now(loop) + PATIENCE);
         await_events(loop);
         assert_true(loop_now(loop) < give_up_at);
-        rested = kernel_of(loop_backend(loop))->busy_poll.rest != 0;
+        rested = has_rested(loop);
         loop_close(loop);
     }
 }
@@ -204,6 +229,7 @@ int main(void)
     const struct CMUnitTest waits[] = {
         LOOP_TEST(a_busy_loop_stays_awake),
         LOOP_TEST(a_loop_sleeps_once_its_window_is_over),
+        LOOP_TEST(a_poll_looks_until_there_is_news_or_a_rival),
         LOOP_TEST(a_poll_sends_and_receives),
         LOOP_TEST(a_poll_ends_at_a_wake),
     };
