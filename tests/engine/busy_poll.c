@@ -1,5 +1,8 @@
 /* When a loop polls instead of sleeping, and that it misses nothing meanwhile. */
+#include <linux/sockios.h>
+#include <sys/ioctl.h>
 #include <sys/resource.h>
+#include <unistd.h>
 
 #include "engine/kernel/kernel.h"
 #include "engine/loop_internal.h"
@@ -216,6 +219,49 @@ static void a_poll_ends_at_a_wake(void **state)
     assert_a_poll_notices(await_a_wake);
 }
 
+static bool awaits_an_ack(int sender)
+{
+    int bytes;
+    assert_int_equal(ioctl(sender, SIOCOUTQ, &bytes), 0);
+    return bytes > 0;
+}
+
+/* A round counts if the kernel holds its acknowledgement back and no rival cuts the poll short. */
+static void a_poll_acknowledges_what_had_no_answer(void **state)
+{
+    struct loop *loop = open_busy(ENDLESS);
+    struct kernel *kernel = kernel_of(loop_backend(loop));
+    struct server server;
+    server_open(&server, loop, "127.0.0.1");
+    const int sender = raw_connect(listener_port(server.listener));
+    TURN_UNTIL(loop, server.count == 1);
+    struct probe receiver;
+    probe_attach(&receiver, server.streams[0]);
+
+    const uint64_t last_round_at = loop_now(loop) + PATIENCE;
+    int prompt = 0, late = 0;
+    for (size_t sent = 1; prompt + late < 5; sent++) {
+        assert_true(loop_now(loop) < last_round_at);
+        assert_int_equal(write(sender, "x", 1), 1);
+        TURN_UNTIL(loop, receiver.received_bytes == sent);
+        const bool held_back = awaits_an_ack(sender);
+        kernel->busy_poll.rests_until = 0;
+        looks_left = 3;
+        if (!kernel_poll(kernel, NEVER, has_late_news) || !held_back)
+            continue;
+        if (awaits_an_ack(sender))
+            late++;
+        else
+            prompt++;
+    }
+    assert_true(prompt > late); /* A busy kernel may put off even loopback's packets. */
+
+    close(sender);
+    probe_close(&receiver);
+    server_close(&server);
+    loop_close(loop);
+}
+
 int main(void)
 {
     const struct CMUnitTest decisions[] = {
@@ -232,6 +278,7 @@ int main(void)
         LOOP_TEST(a_poll_looks_until_there_is_news_or_a_rival),
         LOOP_TEST(a_poll_sends_and_receives),
         LOOP_TEST(a_poll_ends_at_a_wake),
+        LOOP_TEST(a_poll_acknowledges_what_had_no_answer),
     };
     return cmocka_run_group_tests(decisions, NULL, NULL) + rig_run(waits, COUNT_OF(waits));
 }
