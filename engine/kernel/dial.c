@@ -8,7 +8,7 @@
 #include "engine/kernel/tcp.h"
 
 struct lookup {
-    struct job job;
+    struct pool_job job;
     struct dial *dial;
     struct address address;
     struct endpoints endpoints;
@@ -88,13 +88,13 @@ static void attempt_ended(struct watch *watch, unsigned poll_events)
     try_next(dial);
 }
 
-static void run_lookup(struct job *job)
+static void run_lookup(struct pool_job *job)
 {
     struct lookup *lookup = CONTAINER_OF(job, struct lookup, job);
     lookup->status = tcp_resolve(&lookup->address, false, &lookup->endpoints);
 }
 
-static void lookup_done(struct job *job)
+static void lookup_done(struct pool_job *job)
 {
     const struct lookup *lookup = CONTAINER_OF(job, struct lookup, job);
     struct dial *dial = lookup->dial;
@@ -120,7 +120,7 @@ struct dial *dial_start(struct kernel *kernel, const struct address *address,
         return dial;
     }
     dial->lookup = NEW(struct lookup);
-    dial->lookup->job = (struct job){.run = run_lookup, .done = lookup_done};
+    dial->lookup->job = (struct pool_job){.run = run_lookup, .done = lookup_done};
     dial->lookup->dial = dial;
     dial->lookup->address = *address;
     pool_submit(kernel->lookup_pool, &dial->lookup->job);

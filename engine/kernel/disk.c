@@ -169,16 +169,16 @@ int64_t disk_execute(struct backend *backend, struct file_op *op)
 }
 
 struct disk_job {
-    struct job job;
+    struct pool_job job;
     struct file_op *op;
 };
 
-static void run_job(struct job *job)
+static void run_job(struct pool_job *job)
 {
     disk_execute(NULL, CONTAINER_OF(job, struct disk_job, job)->op);
 }
 
-static void job_done(struct job *job)
+static void job_done(struct pool_job *job)
 {
     struct file_op *op = CONTAINER_OF(job, struct disk_job, job)->op;
     file_completed(op, op->result);

@@ -70,7 +70,7 @@ void pool_close(struct pool *pool)
 /* Called with the mutex, which it releases while the job runs. */
 static void run_first(struct pool *pool)
 {
-    struct job *job = CONTAINER_OF(list_pop(&pool->queued), struct job, link);
+    struct pool_job *job = CONTAINER_OF(list_pop(&pool->queued), struct pool_job, link);
     job->stage = JOB_RUNNING;
     pthread_mutex_unlock(&pool->mutex);
     job->run(job);
@@ -120,7 +120,7 @@ static void add_thread(struct pool *pool)
     pthread_sigmask(SIG_SETMASK, &before, NULL);
 }
 
-void pool_submit(struct pool *pool, struct job *job)
+void pool_submit(struct pool *pool, struct pool_job *job)
 {
     pthread_mutex_lock(&pool->mutex);
     job->stage = JOB_QUEUED;
@@ -145,13 +145,13 @@ void pool_dispatch(struct pool *pool)
         pthread_mutex_unlock(&pool->mutex);
         if (!link)
             return;
-        struct job *job = CONTAINER_OF(link, struct job, link);
+        struct pool_job *job = CONTAINER_OF(link, struct pool_job, link);
         job->done(job);
         free(job);
     }
 }
 
-void pool_settle(struct pool *pool, struct job *job)
+void pool_settle(struct pool *pool, struct pool_job *job)
 {
     pthread_mutex_lock(&pool->mutex);
     while (job->stage != JOB_FINISHED)
@@ -160,7 +160,7 @@ void pool_settle(struct pool *pool, struct job *job)
     pool_abandon(pool, job);
 }
 
-void pool_abandon(struct pool *pool, struct job *job)
+void pool_abandon(struct pool *pool, struct pool_job *job)
 {
     pthread_mutex_lock(&pool->mutex);
     if (job->stage == JOB_RUNNING) {

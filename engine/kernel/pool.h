@@ -7,9 +7,9 @@
 struct pool;
 
 /* The first member of a block from malloc(), which the pool frees. */
-struct job {
-    void (*run)(struct job *job);  /* On a thread of the pool. */
-    void (*done)(struct job *job); /* From pool_dispatch(). */
+struct pool_job {
+    void (*run)(struct pool_job *job);  /* On a thread of the pool. */
+    void (*done)(struct pool_job *job); /* From pool_dispatch(). */
 
     enum { JOB_QUEUED, JOB_RUNNING, JOB_ABANDONED, JOB_FINISHED } stage;
     struct list link;
@@ -22,12 +22,12 @@ struct pool *pool_open(struct backend *backend, size_t threads_max);
  * fork, except for one that is still in an abandoned job. */
 void pool_close(struct pool *pool);
 
-void pool_submit(struct pool *pool, struct job *job);
+void pool_submit(struct pool *pool, struct pool_job *job);
 void pool_dispatch(struct pool *pool);
 
 /* After either of these `done` is not called. Settling waits for `run` to end; abandoning does not,
  * and so is only for a job that touches no memory but its own. */
-void pool_settle(struct pool *pool, struct job *job);
-void pool_abandon(struct pool *pool, struct job *job);
+void pool_settle(struct pool *pool, struct pool_job *job);
+void pool_abandon(struct pool *pool, struct pool_job *job);
 
 #endif

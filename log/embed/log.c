@@ -140,7 +140,8 @@ static void *run_node(void *argument)
 {
     struct keel_log *log = argument;
     struct error error = {0};
-    int status = loop_open(&(struct loop_options){0}, &log->bridge.loop, &error);
+    const struct loop_options options = {.busy_poll = log->plan.busy_poll};
+    int status = loop_open(&options, &log->bridge.loop, &error);
     if (status == 0)
         status = open_service(log, &error);
 

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "engine/quantity.h"
+
 /* A log without peers needs a name for itself. It is never resolved. */
 #define LONE_ADDRESS "local:0"
 
@@ -57,12 +59,31 @@ static int take_addresses(struct node_plan *plan, const struct keel_log_options 
     return status;
 }
 
+static int take_busy_poll(struct node_plan *plan, uint64_t given_us, struct error *error)
+{
+    if (given_us == KEEL_LOG_NO_POLLING)
+        return 0;
+    if (given_us > SERVICE_BUSY_POLL_MAX / MICROSECOND)
+        return fail(error, -EINVAL, "options.busy_poll_us is over the limit of %s",
+                    duration_text(SERVICE_BUSY_POLL_MAX).text);
+    plan->busy_poll = given_us ? given_us * MICROSECOND : SERVICE_BUSY_POLL_DEFAULT;
+
+    const char *text = given_us ? NULL : getenv("KEEL_BUSY_POLL");
+    if (text && text[0] &&
+        (!parse_duration(text, &plan->busy_poll) || plan->busy_poll > SERVICE_BUSY_POLL_MAX))
+        return fail(error, -EINVAL,
+                    "KEEL_BUSY_POLL is '%s'; give 0, or a duration with its unit, of at most %s",
+                    text, duration_text(SERVICE_BUSY_POLL_MAX).text);
+    return 0;
+}
+
 int node_plan_make(struct node_plan *plan, const struct keel_log_options *given,
                    struct error *error)
 {
     *plan = (struct node_plan){0};
     struct keel_log_options options;
-    if (copy_options(given, &options, error) < 0 || take_addresses(plan, &options, error) < 0)
+    if (copy_options(given, &options, error) < 0 || take_addresses(plan, &options, error) < 0 ||
+        take_busy_poll(plan, options.busy_poll_us, error) < 0)
         return error->code;
     if (options.peer_count && !options.tls && !options.insecure &&
         guard_require_loopback(plan->address, error) < 0)

@@ -9,6 +9,7 @@
 struct node_plan {
     char *cluster;                  /* Every peer's address. */
     char address[ADDRESS_TEXT_MAX]; /* This node's, as a session writes it. */
+    uint64_t busy_poll;             /* For its loop. */
 
     /* All but `machine`. Its texts are borrowed from the options. */
     struct service_options service;

@@ -14,6 +14,10 @@
 
 struct service;
 
+/* For a node's loop. It covers a synced write to a fast disk, the longest step of a call. */
+#define SERVICE_BUSY_POLL_DEFAULT (400 * MICROSECOND)
+#define SERVICE_BUSY_POLL_MAX (10 * MILLISECOND)
+
 #define SERVICE_MEMBER_TIMEOUT_DEFAULT (2 * SECOND)
 #define SERVICE_GRACE_DEFAULT (100 * MILLISECOND)
 #define SERVICE_PAYLOAD_DEFAULT (16 * MIB)

@@ -15,12 +15,12 @@ static void depart(void *unused)
     CHECK(sem_post(&departed) == 0);
 }
 
-static void mark_thread(struct job *job)
+static void mark_thread(struct pool_job *job)
 {
     CHECK(pthread_setspecific(farewell, &departed) == 0);
 }
 
-static void get_stuck(struct job *job)
+static void get_stuck(struct pool_job *job)
 {
     mark_thread(job);
     CHECK(sem_post(&started) == 0);
@@ -33,9 +33,9 @@ static void ignore_wake(struct backend *backend)
 
 static struct backend backend = {.calls = &(const struct backend_calls){.wake = ignore_wake}};
 
-static struct job *submit(struct pool *pool, void (*run)(struct job *job))
+static struct pool_job *submit(struct pool *pool, void (*run)(struct pool_job *job))
 {
-    struct job *job = NEW(struct job);
+    struct pool_job *job = NEW(struct pool_job);
     job->run = run;
     pool_submit(pool, job);
     return job;
@@ -54,7 +54,7 @@ static void no_thread_outlives_its_pool(void **state)
 static void closing_waits_for_all_threads_but_one_that_is_stuck(void **state)
 {
     struct pool *pool = pool_open(&backend, 2);
-    struct job *stuck = submit(pool, get_stuck);
+    struct pool_job *stuck = submit(pool, get_stuck);
     take(&started);
     pool_abandon(pool, stuck);
     pool_settle(pool, submit(pool, mark_thread));

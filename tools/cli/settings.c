@@ -6,9 +6,6 @@
 
 #include "tools/cli/remote.h"
 
-/* Covers a synced write to a fast disk, the longest step of a call. More gains nothing. */
-#define BUSY_POLL_DEFAULT (400 * MICROSECOND)
-
 /* Fills in the peers, and the address to listen on. */
 static int place_node(struct settings *settings, const char *peers, struct error *error)
 {
@@ -56,7 +53,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
     replica->directory = "keel-data";
     service->member_timeout = SERVICE_MEMBER_TIMEOUT_DEFAULT;
     service->grace = SERVICE_GRACE_DEFAULT;
-    settings->loop.busy_poll = BUSY_POLL_DEFAULT;
+    settings->loop.busy_poll = SERVICE_BUSY_POLL_DEFAULT;
 
     const char *config = NULL, *peers = NULL;
     bool check = false, insecure = false;
@@ -97,7 +94,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
         {"election-timeout", "DURATION", "Silence that deposes a leader", "KEEL_ELECTION_TIMEOUT",
          .duration = &replica->election_timeout, .least = 50 * MILLISECOND, .most = 60 * SECOND},
         {"busy-poll", "DURATION", "Time that a busy node polls before it sleeps; 0 saves CPU",
-         "KEEL_BUSY_POLL", .duration = &settings->loop.busy_poll, .most = 10 * MILLISECOND},
+         "KEEL_BUSY_POLL", .duration = &settings->loop.busy_poll, .most = SERVICE_BUSY_POLL_MAX},
         {"payload-max", "SIZE", "The limit on an argument or result", "KEEL_PAYLOAD_MAX",
          .bytes = &payload_max, .least = KIB, .most = SERVICE_PAYLOAD_MAX},
         {"segment-size", "SIZE", "Of each segment file", "KEEL_SEGMENT_SIZE",

@@ -59,6 +59,8 @@ struct keel_log_peer {
     const char *address; /* "HOST:PORT" */
 };
 
+#define KEEL_LOG_NO_POLLING UINT64_MAX
+
 /* Zero is the default of every field but the first two. */
 struct keel_log_options {
     size_t size;           /* sizeof(struct keel_log_options) */
@@ -80,6 +82,10 @@ struct keel_log_options {
      * only an address on loopback is accepted, unless `insecure` is set. */
     bool insecure;
     const char *tls;
+
+    /* How long a busy node polls for its next event before it sleeps: KEEL_BUSY_POLL, or 400 µs; at
+     * most 10 ms. KEEL_LOG_NO_POLLING saves processor time, and lengthens each append. */
+    uint64_t busy_poll_us;
 };
 
 /* Recovers the directory and starts the node, without waiting for its peers. Fails with

@@ -45,16 +45,19 @@ static void stopped(void *context, const struct error *error)
     loop_defer(own->process->loop, &own->release);
 }
 
-int own_node_open(struct process *process, struct session_options *session, struct error *error)
+int own_node_plan(struct process *process, struct loop_options *loop, struct error *error)
 {
-    static const struct service_handler handler = {.stopped = stopped};
     struct own_node *own = process->node = NEW(struct own_node);
     own->process = process;
     own->release.run = release_node;
     const int status = node_plan_make(&own->plan, process->options.node, error);
-    if (status < 0)
-        return status;
+    loop->busy_poll = own->plan.busy_poll;
+    return status;
+}
 
+int own_node_open(struct own_node *own, struct session_options *session, struct error *error)
+{
+    static const struct service_handler handler = {.stopped = stopped};
     session->cluster = own->plan.cluster;
     session->dial = dial;
     session->dial_context = own;
@@ -63,7 +66,7 @@ int own_node_open(struct process *process, struct session_options *session, stru
     if (!session->join_timeout)
         session->join_timeout = NEVER;
     const struct node_options options = {.service = own->plan.service};
-    return node_open(process->loop, &options, &handler, own, &own->node, error);
+    return node_open(own->process->loop, &options, &handler, own, &own->node, error);
 }
 
 const struct error *own_node_failure(const struct own_node *own)

@@ -219,7 +219,7 @@ static int open_member(struct process *process, struct bytes offers, struct erro
         .idle = idle_of(options->idle_ms),
         .leave_timeout = LEAVE_TIMEOUT,
     };
-    int status = options->node ? own_node_open(process, &member.session, error) : 0;
+    int status = process->node ? own_node_open(process->node, &member.session, error) : 0;
     if (status == 0)
         status = store_open_from_environment(process->loop, &member.store, error);
     if (status < 0)
@@ -229,7 +229,10 @@ static int open_member(struct process *process, struct bytes offers, struct erro
 
 static int open_loop(struct process *process, struct error *error)
 {
-    const int status = loop_open(&(struct loop_options){.shared = true}, &process->loop, error);
+    struct loop_options options = {.shared = true};
+    int status = process->options.node ? own_node_plan(process, &options, error) : 0;
+    if (status == 0)
+        status = loop_open(&options, &process->loop, error);
     if (status < 0)
         return status;
     process->drain_descriptor = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);

@@ -144,8 +144,11 @@ void calls_free(struct process *process);
 
 /* ---- own_node.c: a node on the process's loop ---- */
 
-/* Opens `process->node`, and points the session at it. */
-int own_node_open(struct process *process, struct session_options *session, struct error *error);
+/* Makes `process->node` from its options, and adds what it needs to those of the loop. */
+int own_node_plan(struct process *process, struct loop_options *loop, struct error *error);
+
+/* Starts it on the open loop, and points the session at it. */
+int own_node_open(struct own_node *own, struct session_options *session, struct error *error);
 
 /* Why the node stopped by itself, or null. That starts a drain. */
 const struct error *own_node_failure(const struct own_node *own);

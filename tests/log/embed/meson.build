@@ -1,1 +1,3 @@
-unit_tests += {'embed-library': {'sources': files('library.c'), 'needs': [log]}}
+foreach name : ['library', 'polling']
+  unit_tests += {'embed-' + name: {'sources': files(name + '.c'), 'needs': [log]}}
+endforeach

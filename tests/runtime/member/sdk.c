@@ -11,7 +11,9 @@
 #include <unistd.h>
 
 #include "engine/base.h"
-#include "runtime/member/sdk/scheduler.h"
+#include "engine/kernel/kernel.h"
+#include "engine/loop_internal.h"
+#include "runtime/member/sdk/sdk.h"
 #include "tests/threads.h"
 #include "tests/unit.h"
 
@@ -482,6 +484,20 @@ a8_a_lock_holder_gets_a_fiber_when_the_methods_that_have_them_need_its_lock(void
     assert_int_equal(runs, CROWD + 1);
 }
 
+static void a_process_with_a_node_polls_as_that_node_is_told_to(void **state)
+{
+    close_keel();
+    assert_int_equal(setenv("KEEL_BUSY_POLL", "soon", 1), 0);
+    assert_int_equal(open_hosting(&type, NULL), -EINVAL);
+    assert_contains(keel_error(), "KEEL_BUSY_POLL");
+
+    assert_int_equal(setenv("KEEL_BUSY_POLL", "1ms", 1), 0);
+    assert_int_equal(open_hosting(&type, NULL), 0);
+    assert_int_equal(kernel_of(loop_backend(keel->process->loop))->busy_poll.window, MILLISECOND);
+    close_keel();
+    assert_int_equal(unsetenv("KEEL_BUSY_POLL"), 0);
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -500,6 +516,7 @@ int main(void)
         TEST(a7_callbacks_that_are_retried_together_wait_for_the_activation),
         TEST(a8_tasks_leave_fibers_for_the_methods_that_they_call),
         TEST(a8_a_lock_holder_gets_a_fiber_when_the_methods_that_have_them_need_its_lock),
+        TEST(a_process_with_a_node_polls_as_that_node_is_told_to),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
