@@ -33,9 +33,9 @@ int loop_open(const struct loop_options *options, struct loop **loop, struct err
 /* Close streams, listeners and watches and settle file operations first. */
 void loop_close(struct loop *loop);
 
-/* One turn: runs deferred tasks, submits their I/O and waits for an event in one system call, then
- * runs completions, due timers and the tasks that those deferred. Waits no later than `deadline`:
- * 0 polls, NEVER has no limit. Never call it from a callback. */
+/* One turn: runs deferred tasks, submits their I/O and waits for an event, in one system call
+ * unless it is busy polling, then runs completions, due timers and the tasks that those deferred.
+ * Waits no later than `deadline`: 0 polls, NEVER has no limit. Never call it from a callback. */
 void loop_turn(struct loop *loop, uint64_t deadline);
 
 /* Keeps the current or next turn from waiting: for a task that has made work for the caller of

@@ -21,7 +21,7 @@ void ack_owe(struct list *owed, struct ack *ack, int descriptor);
 /* For a send, which carries the acknowledgement, and before the descriptor is closed. */
 void ack_forget(struct ack *ack);
 
-/* Sends the oldest, if any is owed. */
+/* Sends the oldest, if any is owed and the kernel is holding it back. */
 void ack_send_one(struct list *owed);
 
 #endif

@@ -1,5 +1,7 @@
 /* When a loop polls instead of sleeping, and that it misses nothing meanwhile. */
 #include <linux/sockios.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <sys/ioctl.h>
 #include <sys/resource.h>
 #include <unistd.h>
@@ -219,6 +221,58 @@ static void a_poll_ends_at_a_wake(void **state)
     assert_a_poll_notices(await_a_wake);
 }
 
+/* ---- Acknowledgements ---- */
+
+/* A plain socket that sends to a stream of a loop that polls. */
+struct one_way {
+    struct loop *loop;
+    struct kernel *kernel;
+    int sender;
+    struct probe receiver;
+};
+
+static void one_way_open(struct one_way *link)
+{
+    link->loop = open_busy(ENDLESS);
+    link->kernel = kernel_of(loop_backend(link->loop));
+    struct server server;
+    server_open(&server, link->loop, "127.0.0.1");
+    link->sender = raw_connect(listener_port(server.listener));
+    TURN_UNTIL(link->loop, server.count == 1);
+    probe_attach(&link->receiver, server.streams[0]);
+    server_close(&server);
+}
+
+/* Returns the receiving socket. */
+static int send_a_byte(struct one_way *link)
+{
+    const size_t before = link->receiver.received_bytes;
+    assert_int_equal(write(link->sender, "x", 1), 1);
+    TURN_UNTIL(link->loop, link->receiver.received_bytes > before);
+    assert_false(list_empty(&link->kernel->acks_owed));
+    return CONTAINER_OF(link->kernel->acks_owed.next, struct ack, link)->descriptor;
+}
+
+static void one_way_close(struct one_way *link)
+{
+    close(link->sender);
+    probe_close(&link->receiver);
+    loop_close(link->loop);
+}
+
+static void set_quick_acks(int descriptor, int quick)
+{
+    assert_int_equal(setsockopt(descriptor, IPPROTO_TCP, TCP_QUICKACK, &quick, sizeof quick), 0);
+}
+
+static int quick_acks(int descriptor)
+{
+    int quick;
+    socklen_t size = sizeof quick;
+    assert_int_equal(getsockopt(descriptor, IPPROTO_TCP, TCP_QUICKACK, &quick, &size), 0);
+    return quick;
+}
+
 static bool awaits_an_ack(int sender)
 {
     int bytes;
@@ -229,37 +283,59 @@ static bool awaits_an_ack(int sender)
 /* A round counts if the kernel holds its acknowledgement back and no rival cuts the poll short. */
 static void a_poll_acknowledges_what_had_no_answer(void **state)
 {
-    struct loop *loop = open_busy(ENDLESS);
-    struct kernel *kernel = kernel_of(loop_backend(loop));
-    struct server server;
-    server_open(&server, loop, "127.0.0.1");
-    const int sender = raw_connect(listener_port(server.listener));
-    TURN_UNTIL(loop, server.count == 1);
-    struct probe receiver;
-    probe_attach(&receiver, server.streams[0]);
-
-    const uint64_t last_round_at = loop_now(loop) + PATIENCE;
+    struct one_way link;
+    one_way_open(&link);
+    const int receiving = send_a_byte(&link);
+    const uint64_t last_round_at = loop_now(link.loop) + PATIENCE;
     int prompt = 0, late = 0;
-    for (size_t sent = 1; prompt + late < 5; sent++) {
-        assert_true(loop_now(loop) < last_round_at);
-        assert_int_equal(write(sender, "x", 1), 1);
-        TURN_UNTIL(loop, receiver.received_bytes == sent);
-        const bool held_back = awaits_an_ack(sender);
-        kernel->busy_poll.rests_until = 0;
+    while (prompt + late < 5) {
+        assert_true(loop_now(link.loop) < last_round_at);
+        set_quick_acks(receiving, 0); /* As the kernel does once a connection has answered. */
+        send_a_byte(&link);
+        const bool held_back = awaits_an_ack(link.sender);
+        link.kernel->busy_poll.rests_until = 0;
         looks_left = 3;
-        if (!kernel_poll(kernel, NEVER, has_late_news) || !held_back)
+        if (!kernel_poll(link.kernel, NEVER, has_late_news) || !held_back)
             continue;
-        if (awaits_an_ack(sender))
+        if (awaits_an_ack(link.sender))
             late++;
         else
             prompt++;
     }
     assert_true(prompt > late); /* A busy kernel may put off even loopback's packets. */
+    one_way_close(&link);
+}
 
-    close(sender);
-    probe_close(&receiver);
-    server_close(&server);
-    loop_close(loop);
+static void acknowledging_leaves_a_socket_in_its_mode(void **state)
+{
+    struct one_way link;
+    one_way_open(&link);
+    for (int quick = 0; quick <= 1; quick++) {
+        const int receiving = send_a_byte(&link);
+        set_quick_acks(receiving, 1); /* With none pending, no timer changes the mode. */
+        set_quick_acks(receiving, quick);
+        ack_send_one(&link.kernel->acks_owed);
+        assert_int_equal(quick_acks(receiving), quick);
+    }
+    one_way_close(&link);
+}
+
+/* Each turn here has no time to poll, so it is not a poll that empties the list. */
+static void no_acknowledgement_is_owed_after_an_answer_or_a_close(void **state)
+{
+    struct one_way link;
+    one_way_open(&link);
+    send_a_byte(&link);
+    put_pattern(stream_output(link.receiver.stream), 0, 1);
+    loop_turn(link.loop, 0);
+    assert_true(list_empty(&link.kernel->acks_owed));
+
+    send_a_byte(&link);
+    probe_close(&link.receiver);
+    loop_turn(link.loop, 0);
+    assert_true(list_empty(&link.kernel->acks_owed));
+    close(link.sender);
+    loop_close(link.loop);
 }
 
 int main(void)
@@ -279,6 +355,8 @@ int main(void)
         LOOP_TEST(a_poll_sends_and_receives),
         LOOP_TEST(a_poll_ends_at_a_wake),
         LOOP_TEST(a_poll_acknowledges_what_had_no_answer),
+        LOOP_TEST(acknowledging_leaves_a_socket_in_its_mode),
+        LOOP_TEST(no_acknowledgement_is_owed_after_an_answer_or_a_close),
     };
     return cmocka_run_group_tests(decisions, NULL, NULL) + rig_run(waits, COUNT_OF(waits));
 }

@@ -83,8 +83,9 @@ struct keel_log_options {
     bool insecure;
     const char *tls;
 
-    /* How long a busy node polls for its next event before it sleeps: KEEL_BUSY_POLL, or 400 µs; at
-     * most 10 ms. KEEL_LOG_NO_POLLING saves processor time, and lengthens each append. */
+    /* How long a busy node polls for its next event before it sleeps: 400 µs, unless KEEL_BUSY_POLL
+     * has "0" or a duration such as "1ms". At most 10 ms. KEEL_LOG_NO_POLLING saves processor time,
+     * and lengthens each append. */
     uint64_t busy_poll_us;
 };
 
@@ -93,7 +94,7 @@ struct keel_log_options {
  *   -EADDRINUSE   The port is taken.
  *   -EPERM        The address is beyond loopback, and there is no `tls`.
  *   -EBADMSG      A file is damaged, and there is no peer to repair it from.
- *   -EINVAL       The options are wrong, or do not match the directory. */
+ *   -EINVAL       The options are wrong or do not match the directory, or KEEL_BUSY_POLL is bad. */
 int keel_log_open(const struct keel_log_options *options, struct keel_log **opened);
 
 /* Hands leadership over, syncs, and frees the log with its readers and writers. Appends that are
