@@ -15,13 +15,13 @@ struct ack {
     int descriptor;
 };
 
-/* After a receive. */
+/* After a receive, on a socket whose `acks_may_wait`. */
 void ack_owe(struct list *owed, struct ack *ack, int descriptor);
 
 /* For a send, which carries the acknowledgement, and before the descriptor is closed. */
 void ack_forget(struct ack *ack);
 
-/* Sends the oldest, if any is owed and the kernel is holding it back. */
+/* Sends the oldest, if any is owed, and has the kernel delay that socket's later ones. */
 void ack_send_one(struct list *owed);
 
 #endif

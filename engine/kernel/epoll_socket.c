@@ -80,7 +80,8 @@ static void receive_some(struct connection *connection)
     uint8_t *into = connection->epoll->received;
     const ssize_t count = recv(connection->descriptor, into, EPOLL_RECEIVE_BYTES, 0);
     if (count > 0) {
-        ack_owe(&connection->epoll->kernel.acks_owed, &connection->ack, connection->descriptor);
+        if (connection->socket.acks_may_wait)
+            ack_owe(&connection->epoll->kernel.acks_owed, &connection->ack, connection->descriptor);
         socket_received(&connection->socket, bytes_of(into, (size_t)count));
     } else if (count == 0 || (errno != EAGAIN && errno != EINTR)) {
         const int status = count < 0 ? -errno : tcp_end_status(connection->send_status);

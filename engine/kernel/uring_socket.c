@@ -141,10 +141,10 @@ static void received(struct request *request, int result, unsigned flags)
         connection->fed |= result > 0;
         if (!request->active) /* A multishot receive may stop at any time (N2). */
             list_append(connection->fed ? &uring->fed : &uring->unfed, &connection->hungry_link);
-        if (result > 0) {
+        if (result > 0 && connection->socket.acks_may_wait)
             ack_owe(&uring->kernel.acks_owed, &connection->ack, connection->descriptor);
+        if (result > 0)
             socket_received(&connection->socket, bytes_of(buffer_at(uring, id), (size_t)result));
-        }
     } else {
         connection->receiving = false;
         socket_ended(&connection->socket,

@@ -1,7 +1,5 @@
 /* When a loop polls instead of sleeping, and that it misses nothing meanwhile. */
 #include <linux/sockios.h>
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <sys/ioctl.h>
 #include <sys/resource.h>
 #include <unistd.h>
@@ -243,14 +241,13 @@ static void one_way_open(struct one_way *link)
     server_close(&server);
 }
 
-/* Returns the receiving socket. */
-static int send_a_byte(struct one_way *link)
+/* Returns whether that left an acknowledgement owed. */
+static bool send_a_byte(struct one_way *link)
 {
     const size_t before = link->receiver.received_bytes;
     assert_int_equal(write(link->sender, "x", 1), 1);
     TURN_UNTIL(link->loop, link->receiver.received_bytes > before);
-    assert_false(list_empty(&link->kernel->acks_owed));
-    return CONTAINER_OF(link->kernel->acks_owed.next, struct ack, link)->descriptor;
+    return !list_empty(&link->kernel->acks_owed);
 }
 
 static void one_way_close(struct one_way *link)
@@ -258,19 +255,6 @@ static void one_way_close(struct one_way *link)
     close(link->sender);
     probe_close(&link->receiver);
     loop_close(link->loop);
-}
-
-static void set_quick_acks(int descriptor, int quick)
-{
-    assert_int_equal(setsockopt(descriptor, IPPROTO_TCP, TCP_QUICKACK, &quick, sizeof quick), 0);
-}
-
-static int quick_acks(int descriptor)
-{
-    int quick;
-    socklen_t size = sizeof quick;
-    assert_int_equal(getsockopt(descriptor, IPPROTO_TCP, TCP_QUICKACK, &quick, &size), 0);
-    return quick;
 }
 
 static bool awaits_an_ack(int sender)
@@ -285,13 +269,12 @@ static void a_poll_acknowledges_what_had_no_answer(void **state)
 {
     struct one_way link;
     one_way_open(&link);
-    const int receiving = send_a_byte(&link);
+    stream_let_acks_wait(link.receiver.stream);
     const uint64_t last_round_at = loop_now(link.loop) + PATIENCE;
     int prompt = 0, late = 0;
     while (prompt + late < 5) {
         assert_true(loop_now(link.loop) < last_round_at);
-        set_quick_acks(receiving, 0); /* As the kernel does once a connection has answered. */
-        send_a_byte(&link);
+        assert_true(send_a_byte(&link));
         const bool held_back = awaits_an_ack(link.sender);
         link.kernel->busy_poll.rests_until = 0;
         looks_left = 3;
@@ -306,17 +289,12 @@ static void a_poll_acknowledges_what_had_no_answer(void **state)
     one_way_close(&link);
 }
 
-static void acknowledging_leaves_a_socket_in_its_mode(void **state)
+/* Any other peer may use Nagle's algorithm. */
+static void acknowledgements_are_left_to_the_kernel_unless_they_may_wait(void **state)
 {
     struct one_way link;
     one_way_open(&link);
-    for (int quick = 0; quick <= 1; quick++) {
-        const int receiving = send_a_byte(&link);
-        set_quick_acks(receiving, 1); /* With none pending, no timer changes the mode. */
-        set_quick_acks(receiving, quick);
-        ack_send_one(&link.kernel->acks_owed);
-        assert_int_equal(quick_acks(receiving), quick);
-    }
+    assert_false(send_a_byte(&link));
     one_way_close(&link);
 }
 
@@ -325,12 +303,13 @@ static void no_acknowledgement_is_owed_after_an_answer_or_a_close(void **state)
 {
     struct one_way link;
     one_way_open(&link);
-    send_a_byte(&link);
+    stream_let_acks_wait(link.receiver.stream);
+    assert_true(send_a_byte(&link));
     put_pattern(stream_output(link.receiver.stream), 0, 1);
     loop_turn(link.loop, 0);
     assert_true(list_empty(&link.kernel->acks_owed));
 
-    send_a_byte(&link);
+    assert_true(send_a_byte(&link));
     probe_close(&link.receiver);
     loop_turn(link.loop, 0);
     assert_true(list_empty(&link.kernel->acks_owed));
@@ -355,7 +334,7 @@ int main(void)
         LOOP_TEST(a_poll_sends_and_receives),
         LOOP_TEST(a_poll_ends_at_a_wake),
         LOOP_TEST(a_poll_acknowledges_what_had_no_answer),
-        LOOP_TEST(acknowledging_leaves_a_socket_in_its_mode),
+        LOOP_TEST(acknowledgements_are_left_to_the_kernel_unless_they_may_wait),
         LOOP_TEST(no_acknowledgement_is_owed_after_an_answer_or_a_close),
     };
     return cmocka_run_group_tests(decisions, NULL, NULL) + rig_run(waits, COUNT_OF(waits));
