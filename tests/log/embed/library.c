@@ -1,7 +1,6 @@
 /* keel/log.h as a program uses it: real threads, files and loopback sockets. */
 #include "tests/unit.h"
 
-#include <ftw.h>
 #include <netinet/in.h>
 #include <poll.h>
 #include <pthread.h>
@@ -12,12 +11,13 @@
 
 #include "engine/random.h"
 #include "keel/log.h"
+#include "tests/scratch.h"
 
 enum { WAIT_MS = 60000, NODES = 3 };
 
 struct fixture {
-    char root[64];
-    char directories[NODES][80], addresses[NODES][32];
+    char *root, *directories[NODES];
+    char addresses[NODES][32];
     int reservations[NODES];
     struct keel_log_peer peers[NODES];
     struct keel_log_options options;
@@ -40,21 +40,15 @@ static int reserve_port(char *address, size_t capacity)
 static int set_up(void **state)
 {
     struct fixture *fixture = *state = NEW(struct fixture);
-    snprintf(fixture->root, sizeof fixture->root, "/tmp/keel-log-XXXXXX");
-    CHECK(mkdtemp(fixture->root));
+    fixture->root = scratch_make();
     fixture->options.size = sizeof fixture->options;
     fixture->options.writer_timeout_ms = WAIT_MS;
     for (unsigned i = 0; i < NODES; i++) {
-        snprintf(fixture->directories[i], sizeof *fixture->directories, "%s/%u", fixture->root, i);
+        fixture->directories[i] = must_format("%s/%u", fixture->root, i);
         fixture->reservations[i] = reserve_port(fixture->addresses[i], sizeof *fixture->addresses);
         fixture->peers[i] = (struct keel_log_peer){i + 1, fixture->addresses[i]};
     }
     return 0;
-}
-
-static int remove_entry(const char *path, const struct stat *about, int type, struct FTW *place)
-{
-    return remove(path);
 }
 
 static void close_node(struct fixture *fixture, size_t index)
@@ -69,8 +63,9 @@ static int tear_down(void **state)
     for (size_t i = 0; i < NODES; i++) {
         close_node(fixture, i);
         close(fixture->reservations[i]);
+        free(fixture->directories[i]);
     }
-    CHECK(nftw(fixture->root, remove_entry, 8, FTW_DEPTH | FTW_PHYS) == 0);
+    scratch_remove(fixture->root);
     free(fixture);
     return 0;
 }

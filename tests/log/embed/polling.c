@@ -1,37 +1,27 @@
 /* How long an embedded node polls: by its option, else by the environment, else by default. */
 #include "tests/unit.h"
 
-#include <ftw.h>
-#include <stdio.h>
 #include <stdlib.h>
 
 #include "engine/kernel/kernel.h"
 #include "engine/loop_internal.h"
 #include "log/embed/embed.h"
+#include "tests/scratch.h"
 
 static struct keel_log_options options;
 
 static int set_up(void **state)
 {
-    char *directory =
-        must_format("%s/keel-polling-XXXXXX", getenv("TMPDIR") ? getenv("TMPDIR") : "/tmp");
-    CHECK(mkdtemp(directory));
-    *state = directory;
+    *state = scratch_make();
     options = (struct keel_log_options){
-        .size = sizeof options, .directory = directory, .segment_bytes = MIB};
+        .size = sizeof options, .directory = *state, .segment_bytes = MIB};
     return unsetenv("KEEL_BUSY_POLL");
-}
-
-static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *walk)
-{
-    return remove(path);
 }
 
 static int tear_down(void **state)
 {
-    const int status = nftw(*state, remove_entry, 8, FTW_DEPTH | FTW_PHYS);
-    free(*state);
-    return status;
+    scratch_remove(*state);
+    return 0;
 }
 
 static void set_variable(const char *text)

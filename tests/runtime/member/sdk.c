@@ -1,5 +1,4 @@
 /* The C SDK's contract, in a process that is its own cluster. tests/e2e/ has the failures. */
-#include <ftw.h>
 #include <keel/actor.h>
 #include <keel/log.h>
 #include <pthread.h>
@@ -14,6 +13,7 @@
 #include "engine/kernel/kernel.h"
 #include "engine/loop_internal.h"
 #include "runtime/member/sdk/sdk.h"
+#include "tests/scratch.h"
 #include "tests/threads.h"
 #include "tests/unit.h"
 
@@ -110,10 +110,9 @@ static int open_hosting(const struct keel_type *first, const struct keel_type *s
 
 static int set_up(void **state)
 {
-    directory = must_format("%s/keel-sdk-XXXXXX", getenv("TMPDIR") ? getenv("TMPDIR") : "/tmp");
+    directory = scratch_make();
     runs = releases = 0;
-    CHECK(mkdtemp(directory) && sem_init(&finished, 0, 0) == 0 &&
-          setenv("KEEL_STORE", "log", 1) == 0);
+    CHECK(sem_init(&finished, 0, 0) == 0 && setenv("KEEL_STORE", "log", 1) == 0);
     return open_hosting(&type, NULL);
 }
 
@@ -123,17 +122,11 @@ static void close_keel(void)
     keel = NULL;
 }
 
-static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *walk)
-{
-    return remove(path);
-}
-
 static int tear_down(void **state)
 {
     close_keel();
-    const int status = nftw(directory, remove_entry, 8, FTW_DEPTH | FTW_PHYS);
-    free(directory);
-    return status;
+    scratch_remove(directory);
+    return 0;
 }
 
 static int call(const char *method, struct keel_bytes *result)
