@@ -66,9 +66,13 @@ static int take_busy_poll(struct node_plan *plan, uint64_t given_us, struct erro
     if (given_us > SERVICE_BUSY_POLL_MAX / MICROSECOND)
         return fail(error, -EINVAL, "options.busy_poll_us is over the limit of %s",
                     duration_text(SERVICE_BUSY_POLL_MAX).text);
-    plan->busy_poll = given_us ? given_us * MICROSECOND : SERVICE_BUSY_POLL_DEFAULT;
+    if (given_us) {
+        plan->busy_poll = given_us * MICROSECOND;
+        return 0;
+    }
 
-    const char *text = given_us ? NULL : getenv("KEEL_BUSY_POLL");
+    plan->busy_poll = SERVICE_BUSY_POLL_DEFAULT;
+    const char *text = getenv("KEEL_BUSY_POLL");
     if (text && text[0] &&
         (!parse_duration(text, &plan->busy_poll) || plan->busy_poll > SERVICE_BUSY_POLL_MAX))
         return fail(error, -EINVAL,
