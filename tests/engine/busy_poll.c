@@ -247,7 +247,7 @@ static bool send_a_byte(struct one_way *link)
     const size_t before = link->receiver.received_bytes;
     assert_int_equal(write(link->sender, "x", 1), 1);
     TURN_UNTIL(link->loop, link->receiver.received_bytes > before);
-    return !list_empty(&link->kernel->acks_owed);
+    return rig_owes_an_ack(link->loop);
 }
 
 static void one_way_close(struct one_way *link)
@@ -307,12 +307,12 @@ static void no_acknowledgement_is_owed_after_an_answer_or_a_close(void **state)
     assert_true(send_a_byte(&link));
     put_pattern(stream_output(link.receiver.stream), 0, 1);
     loop_turn(link.loop, 0);
-    assert_true(list_empty(&link.kernel->acks_owed));
+    assert_false(rig_owes_an_ack(link.loop));
 
     assert_true(send_a_byte(&link));
     probe_close(&link.receiver);
     loop_turn(link.loop, 0);
-    assert_true(list_empty(&link.kernel->acks_owed));
+    assert_false(rig_owes_an_ack(link.loop));
     close(link.sender);
     loop_close(link.loop);
 }

@@ -82,43 +82,61 @@ static size_t converse(struct stranger *stranger)
     return size;
 }
 
+struct conversation {
+    struct server server;
+    struct tls *tls;
+    struct probe client;
+    struct stranger stranger;
+};
+
+/* Returns once the stranger has the client's first byte. */
+static void conversation_open(struct conversation *talk, struct loop *loop)
+{
+    *talk = (struct conversation){.stranger.session = new_server_session()};
+    server_open(&talk->server, loop, "127.0.0.1");
+    const struct tls_options options = {.skip_verification = true};
+    assert_int_equal(tls_open(&options, &talk->tls, NULL), 0);
+    probe_attach(&talk->client, tls_connect(talk->tls, loop, talk->server.address));
+    TURN_UNTIL(loop, talk->server.count == 1);
+    probe_attach(&talk->stranger.wire, talk->server.streams[0]);
+    put_pattern(stream_output(talk->client.stream), 0, 1);
+    TURN_UNTIL(loop, converse(&talk->stranger) == 1);
+}
+
+static void conversation_close(struct conversation *talk)
+{
+    probe_close(&talk->client);
+    probe_close(&talk->stranger.wire);
+    server_close(&talk->server);
+    SSL_free(talk->stranger.session);
+    buffer_free(&talk->stranger.plain);
+    tls_close(talk->tls);
+}
+
 static void write_during_a_split_ticket(struct loop *loop, bool finish)
 {
-    struct server server;
-    server_open(&server, loop, "127.0.0.1");
-    struct tls *tls = NULL;
-    assert_int_equal(tls_open(&(struct tls_options){.skip_verification = true}, &tls, NULL), 0);
-    struct probe client = {0};
-    probe_attach(&client, tls_connect(tls, loop, server.address));
-    TURN_UNTIL(loop, server.count == 1);
-    struct stranger stranger = {.session = new_server_session()};
-    probe_attach(&stranger.wire, server.streams[0]);
-    put_pattern(stream_output(client.stream), 0, 1);
-    TURN_UNTIL(loop, converse(&stranger) == 1);
+    struct conversation talk;
+    conversation_open(&talk, loop);
+    struct probe *client = &talk.client;
+    struct stranger *stranger = &talk.stranger;
 
     /* The byte and the ticket's first record leave in one send, so both are read together. */
-    assert_int_equal(SSL_write(stranger.session, "!", 1), 1);
-    assert_true(SSL_new_session_ticket(stranger.session) && SSL_do_handshake(stranger.session));
-    assert_true(send_record(&stranger));
-    assert_true(send_record(&stranger));
-    TURN_UNTIL(loop, client.received_bytes == 1);
+    assert_int_equal(SSL_write(stranger->session, "!", 1), 1);
+    assert_true(SSL_new_session_ticket(stranger->session) && SSL_do_handshake(stranger->session));
+    assert_true(send_record(stranger));
+    assert_true(send_record(stranger));
+    TURN_UNTIL(loop, client->received_bytes == 1);
 
-    put_shared_pattern(stream_rope(client.stream), 1, MESSAGE_BYTES);
+    put_shared_pattern(stream_rope(client->stream), 1, MESSAGE_BYTES);
     rig_idle(loop, MILLISECOND);
-    assert_int_equal(stream_backlog(client.stream), MESSAGE_BYTES);
+    assert_int_equal(stream_backlog(client->stream), MESSAGE_BYTES);
     if (finish) {
-        stream_finish(client.stream);
-        client.stream = NULL;
+        stream_finish(client->stream);
+        client->stream = NULL;
     }
-    TURN_UNTIL(loop, converse(&stranger) == 1 + MESSAGE_BYTES);
-    assert_pattern(buffer_bytes(&stranger.plain), 0);
-
-    probe_close(&client);
-    probe_close(&stranger.wire);
-    server_close(&server);
-    SSL_free(stranger.session);
-    buffer_free(&stranger.plain);
-    tls_close(tls);
+    TURN_UNTIL(loop, converse(stranger) == 1 + MESSAGE_BYTES);
+    assert_pattern(buffer_bytes(&stranger->plain), 0);
+    conversation_close(&talk);
 }
 
 static void output_waits_for_the_rest_of_a_split_ticket(void **state)
@@ -131,11 +149,25 @@ static void finishing_waits_for_it_too(void **state)
     write_during_a_split_ticket(*state, true);
 }
 
+static void leave_for_acknowledgements_to_wait_reaches_the_socket(void **state)
+{
+    struct conversation talk;
+    conversation_open(&talk, *state);
+    assert_false(rig_owes_an_ack(*state));
+    stream_let_acks_wait(talk.client.stream);
+    assert_int_equal(SSL_write(talk.stranger.session, "!", 1), 1);
+    assert_true(send_record(&talk.stranger));
+    TURN_UNTIL(*state, talk.client.received_bytes == 1);
+    assert_true(rig_owes_an_ack(*state));
+    conversation_close(&talk);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         LOOP_TEST(output_waits_for_the_rest_of_a_split_ticket),
         LOOP_TEST(finishing_waits_for_it_too),
+        LOOP_TEST(leave_for_acknowledgements_to_wait_reaches_the_socket),
     };
     return rig_run(tests, COUNT_OF(tests));
 }
