@@ -288,29 +288,44 @@ static bool worth_zeroing(const struct store *store)
            store->writer.typical_write_bytes < SMALL_WRITE_BYTES;
 }
 
+/* A durable write waits for the zeros that went before it. So they keep step with the log, and end
+ * when it has an eighth of its segment left, which is time enough to finish the standby. */
+static bool zeros_are_ahead(const struct store *store)
+{
+    const struct space *space = &store->space;
+    const struct segment *active = segments_newest(&store->manifest.segments);
+    if (!active || active->closed)
+        return false;
+    const double zeroed = (double)space->zeroed_bytes / (double)space->making->capacity;
+    return (double)active->end < zeroed * (double)active->capacity * 7 / 8;
+}
+
+/* May leave the maker idle, for space_work() to come back. */
 static void zero_or_sync(struct job *job, int64_t result)
 {
+    /* Never written, so it takes no memory. As a constant it would take room in the program. */
+    static _Alignas(FILE_BLOCK_BYTES) uint8_t zeros[ZERO_WRITE_BYTES];
     struct space *space = &job->store->space;
     const struct segment *segment = space->making;
     if (gave_up(job, result))
         return;
-    const size_t size = min_u64(segment->capacity - space->zeroed_bytes, ZERO_WRITE_BYTES);
-    if (size == 0 || !worth_zeroing(job->store)) {
-        blocks_release(&space->zeros, 0);
+    const uint64_t left = segment->capacity - space->zeroed_bytes;
+    if (left == 0 || !worth_zeroing(job->store)) {
         job_run(job, segment_entry(segment),
                 (struct file_op){.kind = FILE_SYNC, .file = segment->file}, open_for_writer);
         return;
     }
-    if (space->zeroed_bytes == 0)
-        memset(blocks_reserve(&space->zeros, size), 0, size);
+    if (zeros_are_ahead(job->store))
+        return;
     const struct file_op write = {
         .kind = FILE_WRITE,
         .file = segment->file,
         .offset = space->zeroed_bytes,
-        .from = blocks_data(&space->zeros),
-        .size = size,
+        .from = zeros,
+        .size = min_u64(left, min_u64(segment->capacity / 4, sizeof zeros)),
     };
-    space->zeroed_bytes += size;
+    space->zeroed_bytes += write.size;
+    job->store->stats.zeroed_bytes += write.size;
     job_run(job, segment_entry(segment), write, zero_or_sync);
 }
 
@@ -351,7 +366,9 @@ void space_work(struct store *store)
     struct space *space = &store->space;
     if (store->options.read_only)
         return;
-    if (!store->manifest.standby && !space->maker.busy && !space->resting)
+    if (space->making && !space->maker.busy)
+        zero_or_sync(&space->maker, 0);
+    else if (!store->manifest.standby && !space->maker.busy && !space->resting)
         make_standby(store);
     if (!space->keeper.busy)
         collect_litter(store);
@@ -416,7 +433,6 @@ void space_close(struct store *store)
     if (store->manifest.standby)
         directory_close_file(&store->directory, &store->manifest.standby->file);
     segment_free(space->making);
-    blocks_release(&space->zeros, 0);
     directory_close_file(&store->directory, &space->reserve_file);
     LIST_EACH(link, &space->litter)
         free_litter(store, CONTAINER_OF(link, struct litter, link));

@@ -9,7 +9,6 @@
 
 #include "log/storage/job.h"
 #include "log/storage/segment.h"
-#include "log/storage/walk.h"
 
 enum { SEGMENT_BYTES_MIN = 16 << 10, SPARES_MAX = 4 };
 
@@ -20,7 +19,6 @@ struct space {
     uint64_t next_bytes;
     uint64_t free_bytes; /* On the disk, when the latest was ready. */
     uint64_t zeroed_bytes;
-    struct blocks zeros;
     uint64_t spares[SPARES_MAX]; /* Numbers of full-sized files whose blocks have been written. */
     unsigned spare_count;
 
