@@ -19,7 +19,9 @@ static uint64_t unanswered;
 void offer_answered(uint64_t due)
 {
     pthread_mutex_lock(&mutex);
-    histogram_add(&delays, probe_now() - due);
+    const uint64_t delay = probe_now() - due;
+    histogram_add(&delays, delay);
+    probe_note(due, delay);
     if (--unanswered == 0)
         pthread_cond_signal(&all_answered);
     pthread_mutex_unlock(&mutex);

@@ -1,11 +1,14 @@
 """The benchmarks' probes complete what they are asked for. Their speed is not judged here."""
 
+import time
+
 import pytest
 
-from common import perf, rigs
+from common import perf, rigs, stalls
+from common.probe import Trip
 from harness import wait_for
 from harness.console import metrics
-from suites import scale
+from suites import scale, tail
 from suites.load import middle_turn
 
 
@@ -90,3 +93,60 @@ def test_the_floor_times_each_trip(sandbox, durability):
     latencies_us = rigs.floor(sandbox, durability).latencies_us(20)
     assert len(latencies_us) == 20
     assert min(latencies_us) > 0
+
+
+def test_a_probe_notes_trips_by_the_clock_that_perf_uses(sandbox):
+    probe = rigs.actor(sandbox, "replicated")
+    probe.latencies_us(3)
+    assert probe.renew_notes(2) == []
+    before_ns = time.monotonic_ns()
+    durations_ns = probe.ask("latency", 6)
+    trips = probe.renew_notes(10)
+    assert [trip.duration_ns for trip in trips] == durations_ns[::2]
+    assert before_ns < trips[0].start_ns < trips[-1].start_ns < time.monotonic_ns()
+
+    probe.ask("offer", 10_000, 100)
+    assert len(probe.renew_notes(0)) == 100
+
+
+def test_a_timeline_keeps_every_digit_and_whole_names():
+    script = "  V8 [1] Worker [001] 14294.391821792: \n swapper [000]     7.000000001: \n"
+    assert perf.parse_timeline(script) == [
+        (1, 14294_391_821_792, "V8 [1] Worker"),
+        (0, 7_000_000_001, "swapper"),
+    ]
+
+
+def timeline(*cores):
+    """A letter for each period of each core. A space is one without a sample."""
+    threads = {"k": "keel", ".": "swapper", "w": "kworker/0:1H", "x": "kdamond.0"}
+    return [
+        perf.Sample(core, period * perf.SAMPLE_NS, threads[letter])
+        for core, letters in enumerate(cores)
+        for period, letter in enumerate(letters)
+        if letter != " "
+    ]
+
+
+def test_only_long_gaps_and_long_runs_of_strangers_are_stalls():
+    samples = timeline("k k   .wwwkxkx", "xkxxx.........")
+    assert stalls.stops(samples) == [(2 * perf.SAMPLE_NS, 6 * perf.SAMPLE_NS)]
+    assert stalls.intrusions(samples) == [(2 * perf.SAMPLE_NS, 5 * perf.SAMPLE_NS)]
+
+
+def test_a_stall_reaches_back_by_the_lead_and_on_by_its_length():
+    found = [stalls.Stall(50, 52), stalls.Stall(10, 20), stalls.Stall(15, 16)]
+    is_near = stalls.nearness(found, 3)
+    assert [t for t in range(60) if is_near(t)] == [*range(7, 30), *range(47, 54)]
+
+
+@pytest.mark.parametrize(("slow_from", "explained"), [(500, True), (100, False)])
+def test_slow_calls_count_against_keel_unless_a_stall_was_near(slow_from, explained):
+    samples = timeline("k" * 500 + " " * 20 + "k" * 480)
+    slow = range(slow_from, slow_from + 20)
+    trips = [Trip(i * perf.SAMPLE_NS, 9_000_000 if i in slow else 1_000_000) for i in range(1000)]
+    row = tail.attribute(trips, samples)
+    assert row["p99_vs_p50"] == 9
+    assert row["stopped_percent"] == pytest.approx(2.1, abs=0.01)
+    assert row["slowest_near_percent"] == (100 if explained else 0)
+    assert row["clear_p99_vs_p50"] == (1 if explained else 9)
