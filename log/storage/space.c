@@ -280,24 +280,28 @@ static void open_for_writer(struct job *job, int64_t result)
              FILE_WRITABLE | (durable ? FILE_DIRECT | FILE_DURABLE : 0), opened_for_writer);
 }
 
-/* A durable write to blocks that are merely allocated must also commit the file system's journal.
- * That matters to small writes. Large ones would lose more, by sharing the disk with the zeros. */
-static bool worth_zeroing(const struct store *store)
-{
-    return store->manifest.durability == DURABILITY_SYNC && !store->writer.starved &&
-           store->writer.typical_write_bytes < SMALL_WRITE_BYTES;
-}
-
 /* A durable write waits for the zeros that went before it. So they keep step with the log, and end
- * when it has an eighth of its segment left, which is time enough to finish the standby. */
-static bool zeros_are_ahead(const struct store *store)
+ * when it has an eighth of its segment left, which is time enough to finish the standby. Returns
+ * how far they are ahead of that, as a share of the log's segment. */
+static double lead_of_zeros(const struct store *store)
 {
     const struct space *space = &store->space;
     const struct segment *active = segments_newest(&store->manifest.segments);
     if (!active || active->closed)
+        return 0;
+    return (double)space->zeroed_bytes / (double)space->making->capacity * 7 / 8 -
+           (double)active->end / (double)active->capacity;
+}
+
+/* A durable write to blocks that are merely allocated must also commit the file system's journal.
+ * That matters to small writes. Large ones would lose more, by sharing the disk with the zeros. But
+ * a few of them are no reason to stop halfway. */
+static bool worth_zeroing(const struct store *store)
+{
+    if (store->manifest.durability != DURABILITY_SYNC || store->writer.starved)
         return false;
-    const double zeroed = (double)space->zeroed_bytes / (double)space->making->capacity;
-    return (double)active->end < zeroed * (double)active->capacity * 7 / 8;
+    return store->writer.typical_write_bytes < SMALL_WRITE_BYTES ||
+           (store->space.zeroed_bytes > 0 && lead_of_zeros(store) > -1.0 / 8);
 }
 
 /* May leave the maker idle, for space_work() to come back. */
@@ -315,7 +319,7 @@ static void zero_or_sync(struct job *job, int64_t result)
                 (struct file_op){.kind = FILE_SYNC, .file = segment->file}, open_for_writer);
         return;
     }
-    if (zeros_are_ahead(job->store))
+    if (lead_of_zeros(job->store) > 0)
         return;
     const struct file_op write = {
         .kind = FILE_WRITE,
@@ -366,10 +370,12 @@ void space_work(struct store *store)
     struct space *space = &store->space;
     if (store->options.read_only)
         return;
-    if (space->making && !space->maker.busy)
-        zero_or_sync(&space->maker, 0);
-    else if (!store->manifest.standby && !space->maker.busy && !space->resting)
-        make_standby(store);
+    if (!store->manifest.standby && !space->maker.busy && !space->resting) {
+        if (space->making)
+            zero_or_sync(&space->maker, 0);
+        else
+            make_standby(store);
+    }
     if (!space->keeper.busy)
         collect_litter(store);
     if (!space->keeper.busy)

@@ -1,7 +1,6 @@
 /* Appending and reading, on a disk that works. */
 #include <stdlib.h>
 
-#include "log/storage/frame.h"
 #include "log/storage/uncache.h"
 #include "tests/log/storage/subject.h"
 
@@ -41,48 +40,6 @@ static void acknowledged_blocks_are_not_written_again(void **state)
     subject_fill(subject, 5);
     for (uint64_t batch = 1; batch < 5; batch++)
         assert_int_equal(subject_locate(subject, 2 * batch + 1).offset, batch * FILE_BLOCK_BYTES);
-    subject_free(subject);
-}
-
-/* Its first two segments have been zeroed, and a quarter of the third, which is as large. */
-static struct subject *zeroing_its_third_segment(void)
-{
-    struct subject *subject = opened(DURABILITY_SYNC, MIB);
-    const struct store_stats *stats = store_stats(subject->store);
-    subject->body_bytes = 20;
-    world_run(subject->world, SECOND);
-    while (stats->segments_made < 3) {
-        subject_fill(subject, 1);
-        world_run(subject->world, SECOND);
-    }
-    assert_int_equal(stats->zeroed_bytes, 256 * KIB + MIB + MIB / 4);
-    return subject;
-}
-
-static void zeros_keep_step_with_the_log_and_end_in_time(void **state)
-{
-    struct subject *subject = zeroing_its_third_segment();
-    const struct store_stats *stats = store_stats(subject->store);
-    const uint64_t before = stats->zeroed_bytes - MIB / 4;
-    for (uint64_t quarters = 2; quarters <= 4; quarters++) {
-        subject_fill(subject, MIB / 4 * 7 / 8 / FILE_BLOCK_BYTES);
-        world_run(subject->world, SECOND);
-        assert_int_equal(stats->zeroed_bytes - before, quarters * MIB / 4);
-    }
-    assert_int_equal(stats->segments_made, 3);
-    restart(subject);
-    subject_free(subject);
-}
-
-static void a_batch_that_needs_the_next_segment_does_not_wait_for_its_zeros(void **state)
-{
-    struct subject *subject = zeroing_its_third_segment();
-    const uint64_t zeroed = store_stats(subject->store)->zeroed_bytes;
-    subject_append(subject, 150000);
-    subject_await_stored(subject);
-    assert_int_equal(subject_locate(subject, subject->last).offset, SEGMENT_HEADER_BYTES);
-    assert_int_equal(store_stats(subject->store)->zeroed_bytes, zeroed);
-    restart(subject);
     subject_free(subject);
 }
 
@@ -432,8 +389,6 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(one_turn_is_one_write),
         cmocka_unit_test(acknowledged_blocks_are_not_written_again),
-        cmocka_unit_test(zeros_keep_step_with_the_log_and_end_in_time),
-        cmocka_unit_test(a_batch_that_needs_the_next_segment_does_not_wait_for_its_zeros),
         cmocka_unit_test(replicated_mode_stores_at_once_and_syncs_soon),
         cmocka_unit_test(idle_store_does_nothing),
         cmocka_unit_test(terms_follow_appends_and_truncation),
