@@ -16,7 +16,7 @@ EVENTS = {"system_calls": "raw_syscalls:sys_enter", "switches": "context-switche
 
 # By the names of threads. Keel's are the nodes, the sidecars, and the C SDK's probes.
 KEEL = re.compile(r"keel|host|caller|iou-.*")
-CLIENTS = re.compile(r"node|MainThread|V8Worker|kafka|rdk:.*|floor")
+CLIENTS = re.compile(r"node|MainThread|V8Worker|kafka|rdk:.*|floor|stand-in")
 SLEEP = re.compile(r"halt|mwait|intel_idle|acpi_idle|poll_idle|default_idle|cpuidle_enter")
 
 Work = Callable[[], int]  # Returns how many calls or records it completed.

@@ -1,5 +1,6 @@
 """Stalls: times when a core was not to be had by the system under test, found in perf's samples."""
 
+import re
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, pairwise
@@ -8,6 +9,9 @@ from typing import NamedTuple
 from common.perf import CLIENTS, KEEL, SAMPLE_NS, Sample
 
 LEAST_SAMPLES = 2  # About a millisecond.
+
+# The kernel's threads that may be serving the system under test, or clearing up after it.
+SERVANTS = re.compile(r"swapper|kworker|ksoftirqd|jbd2|xfs|kswapd|kcompactd|khugepaged|rcu|migrat")
 
 
 class Stall(NamedTuple):
@@ -33,11 +37,9 @@ def stops(samples: Iterable[Sample]) -> list[Stall]:
     ]
 
 
-def _is_stranger(sample: Sample) -> bool:
-    """The kernel's workers are none, since they may be serving the system under test."""
+def is_stranger(sample: Sample) -> bool:
     name = sample.thread
-    serving = name.startswith(("swapper", "kworker", "ksoftirqd", "jbd2"))
-    return not (serving or KEEL.fullmatch(name) or CLIENTS.fullmatch(name))
+    return not (SERVANTS.match(name) or KEEL.fullmatch(name) or CLIENTS.fullmatch(name))
 
 
 def intrusions(samples: Iterable[Sample]) -> list[Stall]:
@@ -45,7 +47,7 @@ def intrusions(samples: Iterable[Sample]) -> list[Stall]:
     runs = (
         list(run)
         for core in _by_core(samples)
-        for stranger, run in groupby(core, _is_stranger)
+        for stranger, run in groupby(core, is_stranger)
         if stranger
     )
     return [

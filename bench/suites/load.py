@@ -14,6 +14,7 @@ turn with the middle ratio, and a turn that fell `behind` counts as the worst.
 
 import statistics
 from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
@@ -50,15 +51,16 @@ def offer(probe: Probe, rate: int, seconds: int) -> Row:
     return row
 
 
-def middle_turn(turns: list[Row]) -> Row:
+def middle_turn(turns: list[Row], spreads: Mapping[str, tuple[str, str]] = SPREADS) -> Row:
     least_p50_us = min(turn["p50_us"] for turn in turns)
 
     def fell_behind(turn: Row) -> bool:
         """A standing backlog raises the median, which flatters the ratio."""
-        return turn["per_s"] < 0.98 * turn["offered_per_s"] or turn["p50_us"] > 5 * least_p50_us
+        slow = "offered_per_s" in turn and turn["per_s"] < 0.98 * turn["offered_per_s"]
+        return slow or turn["p50_us"] > 5 * least_p50_us
 
     row = dict(sorted(turns, key=lambda t: (fell_behind(t), t["p99_vs_p50"]))[len(turns) // 2])
-    for figure, (least, most) in SPREADS.items():
+    for figure, (least, most) in spreads.items():
         row[least] = min(turn[figure] for turn in turns)
         row[most] = max(turn[figure] for turn in turns)
     return row | {"behind": sum(map(fell_behind, turns))}

@@ -1,28 +1,37 @@
-"""Whose share the slowest calls are: Keel's or the machine's. Needs perf, and usually root.
+"""What the slowest calls met: a stalled core, or not. Needs perf, and usually root.
 
-perf watches each core for stalls of a millisecond or more: the hypervisor has `stopped` it, or a
-task that has nothing to do with the benchmark has `taken` it. Both are given as a share of the
-cores' time. A call is `near` a stall if it starts between two medians before it and the stall's own
-length after it. `slowest_near_percent` is the share of the slowest 1% that were, and `clear_*` are
-the figures of the calls that were not.
+perf watches each core for stalls of a millisecond or more: the hypervisor has `stopped` it, or
+another task, perhaps perf itself, has `taken` it. Both are given as a share of the cores' time. A
+call is `near` a stall if it starts between two medians before it and the stall's own length after
+it. `slowest_near_percent` is the share of the slowest 1% that were, which says something only where
+it is far above `near_percent`. `clear_*` are the figures of the calls that were not.
 
-`half-*` is the open loop at half the peak, as in `load`, whose ratio it shares. Each figure is the
-median of the turns.
+A stall does not acquit Keel: writing to the disk can provoke stops, and Keel may write too much. So
+each row takes turns with a control that has about the same writes and none of Keel's code.
+
+`half-*` is the open loop at half the peak. As in `load`, a row is the turn with the middle ratio,
+and one that fell `behind` counts as the worst. `*_least` and `*_most` span all the turns.
 """
 
 import statistics
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from functools import partial
 
 from common import perf, rigs, stalls
 from common.interleave import in_turns
 from common.probe import Probe, Trip
-from common.rows import Row, Rows, percentile
+from common.rows import Row, Rows, percentile, progress
 from harness import Sandbox
-from suites.load import MODES, offer, peak_per_s
+from suites.load import MODES, match_peaks, middle_turn, offer, peak_per_s
 
 NOTED_PER_S = 10_000  # In the open loop.
+SPREADS = {
+    "p99_vs_p50": ("ratio_least", "ratio_most"),
+    "clear_p99_vs_p50": ("clear_least", "clear_most"),
+    "stopped_percent": ("stopped_least", "stopped_most"),
+}
 
 
 def quantiles(trips: Sequence[Trip], late_us: float) -> Row:
@@ -34,6 +43,8 @@ def attribute(trips: Sequence[Trip], samples: Sequence[perf.Sample], late_us: fl
     first_ns, last_ns = min(trips).start_ns, max(map(sum, trips))
     samples = [sample for sample in samples if first_ns <= sample.time_ns <= last_ns]
     kinds = {"stopped": stalls.stops(samples), "taken": stalls.intrusions(samples)}
+    strangers = Counter(sample.thread for sample in samples if stalls.is_stranger(sample))
+    progress(f"samples of other tasks: {dict(strangers.most_common(3))}")
     row = quantiles(trips, late_us)
     lead_ns = round(2000 * row["p50_us"])
     is_near = stalls.nearness([stall for kind in kinds.values() for stall in kind], lead_ns)
@@ -61,24 +72,38 @@ def half_peak(sandbox: Sandbox, probe: Probe, seconds: int) -> Row:
     rate = round(peak_per_s(probe, seconds / 12) / 2)
     probe.renew_notes(max(rate // NOTED_PER_S, 1))
     with perf.timeline(sandbox) as samples:
-        late_us = offer(probe, rate, seconds)["late_p50_us"]
-    return attribute(probe.renew_notes(0), samples, late_us)
+        offered = offer(probe, rate, seconds)
+    rates = {name: offered[name] for name in ("offered_per_s", "per_s")}
+    return rates | attribute(probe.renew_notes(0), samples, offered["late_p50_us"])
 
 
-def summarise(turns: Sequence[Row]) -> Row:
-    row = {name: statistics.median(turn[name] for turn in turns) for name in turns[0]}
-    row["clear_ratio_most"] = max(turn["clear_p99_vs_p50"] for turn in turns)
+def single_calls(sandbox: Sandbox, quick: bool) -> dict[str, list[Row]]:
+    calls, turns = (500, 1) if quick else (5000, 5)
+    probes = {"actor-sync": rigs.actor(sandbox, "sync"), "floor-sync": rigs.floor(sandbox, "sync")}
+    for probe in probes.values():
+        probe.warm_up(2 * calls)
+    measures = {name: partial(one_at_a_time, sandbox, p, calls) for name, p in probes.items()}
+    return in_turns(measures, turns)
+
+
+def many_calls(sandbox: Sandbox, quick: bool, mode: str) -> dict[str, list[Row]]:
+    seconds, turns = (1, 1) if quick else (6, 5)
+    keel, stand_in = rigs.actor(sandbox, mode), rigs.stand_in(sandbox, mode)
+    match_peaks(stand_in, keel, seconds / 40)
+    probes = {f"half-{mode}": keel, f"stand-in-half-{mode}": stand_in}
+    measures = {name: partial(half_peak, sandbox, p, seconds) for name, p in probes.items()}
+    return in_turns(measures, turns)
+
+
+def rounded(row: Row) -> Row:
     return {name: round(x) if name.endswith("_us") else round(x, 1) for name, x in row.items()}
 
 
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     perf.check_usable(sandbox)
-    calls, seconds, turns = (500, 1, 1) if options.quick else (5000, 6, 5)
-    keel = {mode: rigs.actor(sandbox, mode) for mode in MODES}
-    measures: dict[str, Callable[[], Row]] = {}
-    for name, probe in (("floor-sync", rigs.floor(sandbox, "sync")), ("actor-sync", keel["sync"])):
-        probe.warm_up(2 * calls)
-        measures[name] = partial(one_at_a_time, sandbox, probe, calls)
-    for mode, probe in keel.items():
-        measures[f"half-{mode}"] = partial(half_peak, sandbox, probe, seconds)
-    return {name: summarise(taken) for name, taken in in_turns(measures, turns).items()}
+    rows: Rows = {}
+    for group in [partial(single_calls), *(partial(many_calls, mode=mode) for mode in MODES)]:
+        with sandbox.part() as part:
+            for name, turns in group(part, options.quick).items():
+                rows[name] = rounded(middle_turn(turns, SPREADS))
+    return rows
