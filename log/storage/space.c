@@ -295,7 +295,7 @@ static double lead_of_zeros(const struct store *store)
 
 /* A durable write to blocks that are merely allocated must also commit the file system's journal.
  * That matters to small writes. Large ones would lose more, by sharing the disk with the zeros. But
- * a few of them are no reason to stop halfway. */
+ * small ones may follow, so zeros that have begun go on for as long as they keep up. */
 static bool worth_zeroing(const struct store *store)
 {
     if (store->manifest.durability != DURABILITY_SYNC || store->writer.starved)

@@ -1,4 +1,10 @@
 /* Zeroing the next segment, which keeps step with the log. */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
 #include "log/storage/frame.h"
 #include "tests/log/storage/subject.h"
 
@@ -92,14 +98,15 @@ static void large_writes_that_outrun_them_do(void **state)
     finish(subject);
 }
 
-static void none_begin_while_writes_are_large(void **state)
+static void large_writes_let_those_begun_end_but_no_others_begin(void **state)
 {
     uint64_t before;
     struct subject *subject = with_zeros_waiting(8 * MIB, &before);
     while (store_stats(subject->store)->segments_made < 7) {
         append_at_once(subject, 200 * KIB);
-        assert_in_range(zeroed(subject) - before, 256 * KIB, 8 * MIB);
+        zeroed(subject);
     }
+    assert_int_equal(zeroed(subject) - before, 8 * MIB);
     finish(subject);
 }
 
@@ -138,18 +145,57 @@ static void a_store_may_end_in_any_way_while_they_wait(void **state)
     reopen_and_free(subject);
 }
 
-static void a_full_disk_while_they_wait_passes(void **state)
+static void recover_from_full_disk(struct subject *subject)
 {
-    uint64_t before;
-    struct subject *subject = with_zeros_waiting(MIB, &before);
-    disk_set_capacity(subject->computer, disk_used(subject->computer));
-    fill_blocks(subject, MIB + 64 * KIB);
-    SUBJECT_AWAIT(subject, store_full(subject->store));
-    disk_set_capacity(subject->computer, DISK_CAPACITY_DEFAULT);
     SUBJECT_AWAIT(subject, !store_full(subject->store));
     fill_blocks(subject, 2 * MIB);
     assert_true(subject_well(subject));
     finish(subject);
+}
+
+/* Lets the next write to the segment of that number find no space. */
+static void refuse_write(struct subject *subject, uint64_t number)
+{
+    static char name[32];
+    snprintf(name, sizeof name, "%012" PRIu64 ".segment", number);
+    assert_non_null(subject_find_file(subject, name));
+    const struct trap trap = {TRAP_ERROR, .kinds = OPS(FILE_WRITE), .path = name, .error = -ENOSPC};
+    disk_set_trap(subject->computer, &trap);
+}
+
+static uint64_t newest_file_number(const struct subject *subject)
+{
+    uint64_t number = 0;
+    const char *path;
+    for (size_t i = 0; (path = disk_path(subject->computer, i)); i++) {
+        if (strstr(path, ".segment"))
+            number = strtoull(strrchr(path, '/') + 1, NULL, 10);
+    }
+    return number;
+}
+
+static void zeros_that_find_no_space_give_their_file_up(void **state)
+{
+    uint64_t before;
+    struct subject *subject = with_zeros_waiting(MIB, &before);
+    const uint64_t number = newest_file_number(subject);
+    refuse_write(subject, number);
+    fill_blocks(subject, MIB / 4);
+    assert_false(disk_trap_armed(subject->computer));
+    SUBJECT_AWAIT(subject, newest_file_number(subject) > number);
+    recover_from_full_disk(subject);
+}
+
+static void they_outlast_a_write_of_the_log_that_finds_no_space(void **state)
+{
+    uint64_t before;
+    struct subject *subject = with_zeros_waiting(MIB, &before);
+    refuse_write(subject, newest_file_number(subject) - 1);
+    subject_append(subject, 2);
+    SUBJECT_AWAIT(subject, store_full(subject->store));
+    fill_blocks(subject, MIB * 3 / 4);
+    assert_int_equal(zeroed(subject) - before, MIB);
+    recover_from_full_disk(subject);
 }
 
 int main(void)
@@ -158,11 +204,12 @@ int main(void)
         cmocka_unit_test(zeros_keep_step_with_the_log_and_end_in_time),
         cmocka_unit_test(one_large_write_does_not_end_them),
         cmocka_unit_test(large_writes_that_outrun_them_do),
-        cmocka_unit_test(none_begin_while_writes_are_large),
+        cmocka_unit_test(large_writes_let_those_begun_end_but_no_others_begin),
         cmocka_unit_test(a_batch_that_needs_the_next_segment_does_not_wait_for_them),
         cmocka_unit_test(they_go_on_once_the_log_has_left_its_segment),
         cmocka_unit_test(a_store_may_end_in_any_way_while_they_wait),
-        cmocka_unit_test(a_full_disk_while_they_wait_passes),
+        cmocka_unit_test(zeros_that_find_no_space_give_their_file_up),
+        cmocka_unit_test(they_outlast_a_write_of_the_log_that_finds_no_space),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
