@@ -1,16 +1,21 @@
 """What the slowest calls met: a stalled core, or not. Needs perf, and usually root.
 
-perf watches each core for stalls of a millisecond or more: the hypervisor has `stopped` it, or
-another task, perhaps perf itself, has `taken` it. Both are given as a share of the cores' time. A
-call is `near` a stall if it starts between two medians before it and the stall's own length after
-it. `slowest_near_percent` is the share of the slowest 1% that were, which says something only where
-it is far above `near_percent`. `clear_*` are the figures of the calls that were not.
+perf watches each core for stalls of two samples or more, which is about a millisecond: the
+hypervisor has `stopped` it, or another task, perhaps perf itself, has `taken` it. Both are given as
+a share of the cores' time, and may count up to a sample too much for each stall. A call is `near` a
+stall if it starts between two medians before it and the stall's own length after it.
+`slowest_near_percent` is the share of the slowest 1% that were, which says something only where it
+is far above `near_percent`. `clear_*` are the figures of the calls that were not. A turn in which
+most calls were near has none.
 
 A stall does not acquit Keel: writing to the disk can provoke stops, and Keel may write too much. So
-each row takes turns with a control that has about the same writes and none of Keel's code.
+each row takes turns with a control that has none of Keel's code. The stand-in has about the same
+writes. The floor has six for a call where Keel has a little over four, but it never zeroes a
+segment or takes a checkpoint.
 
 `half-*` is the open loop at half the peak. As in `load`, a row is the turn with the middle ratio,
-and one that fell `behind` counts as the worst. `*_least` and `*_most` span all the turns.
+and one that fell `behind` counts as the worst. But each `clear_*` figure is the median of the turns
+that have one. `*_least` and `*_most` span the turns.
 """
 
 import statistics
@@ -29,7 +34,6 @@ from suites.load import MODES, match_peaks, middle_turn, offer, peak_per_s
 NOTED_PER_S = 10_000  # In the open loop.
 SPREADS = {
     "p99_vs_p50": ("ratio_least", "ratio_most"),
-    "clear_p99_vs_p50": ("clear_least", "clear_most"),
     "stopped_percent": ("stopped_least", "stopped_most"),
 }
 
@@ -42,6 +46,8 @@ def quantiles(trips: Sequence[Trip], late_us: float) -> Row:
 def attribute(trips: Sequence[Trip], samples: Sequence[perf.Sample], late_us: float = 0) -> Row:
     first_ns, last_ns = min(trips).start_ns, max(map(sum, trips))
     samples = [sample for sample in samples if first_ns <= sample.time_ns <= last_ns]
+    if not samples:
+        raise RuntimeError("perf took no sample during the calls")
     kinds = {"stopped": stalls.stops(samples), "taken": stalls.intrusions(samples)}
     strangers = Counter(sample.thread for sample in samples if stalls.is_stranger(sample))
     progress(f"samples of other tasks: {dict(strangers.most_common(3))}")
@@ -49,8 +55,6 @@ def attribute(trips: Sequence[Trip], samples: Sequence[perf.Sample], late_us: fl
     lead_ns = round(2000 * row["p50_us"])
     is_near = stalls.nearness([stall for kind in kinds.values() for stall in kind], lead_ns)
     clear = [trip for trip in trips if not is_near(trip.start_ns)]
-    if not samples or not clear:
-        raise RuntimeError("no call was clear of stalls; does perf sample idle cores here?")
 
     cores_ns = (last_ns - first_ns) * len({sample.core for sample in samples})
     for name, kind in kinds.items():
@@ -58,6 +62,8 @@ def attribute(trips: Sequence[Trip], samples: Sequence[perf.Sample], late_us: fl
     slowest = [trip for trip in trips if trip.duration_ns / 1000 >= row["p99_us"]]
     row["near_percent"] = 100 - 100 * len(clear) / len(trips)
     row["slowest_near_percent"] = 100 * statistics.mean(is_near(t.start_ns) for t in slowest)
+    if len(clear) < len(trips) / 2:
+        return row
     return row | {f"clear_{name}": figure for name, figure in quantiles(clear, late_us).items()}
 
 
@@ -89,10 +95,25 @@ def single_calls(sandbox: Sandbox, quick: bool) -> dict[str, list[Row]]:
 def many_calls(sandbox: Sandbox, quick: bool, mode: str) -> dict[str, list[Row]]:
     seconds, turns = (1, 1) if quick else (6, 5)
     keel, stand_in = rigs.actor(sandbox, mode), rigs.stand_in(sandbox, mode)
-    match_peaks(stand_in, keel, seconds / 40)
+    peak_ratio = match_peaks(stand_in, keel, seconds / 40)
     probes = {f"half-{mode}": keel, f"stand-in-half-{mode}": stand_in}
     measures = {name: partial(half_peak, sandbox, p, seconds) for name, p in probes.items()}
-    return in_turns(measures, turns)
+    taken = in_turns(measures, turns)
+    for turn in taken[f"stand-in-half-{mode}"]:
+        turn["peak_vs_keel"] = peak_ratio
+    return taken
+
+
+def summary(turns: list[Row]) -> Row:
+    row = middle_turn(turns, SPREADS)
+    with_clear = [turn for turn in turns if "clear_p99_vs_p50" in turn]
+    if not with_clear:
+        progress("most calls were near a stall in every turn; does perf sample idle cores here?")
+        return row
+    for name in ("clear_p50_us", "clear_p99_us", "clear_p99_vs_p50"):
+        row[name] = statistics.median_high(turn[name] for turn in with_clear)
+    ratios = [turn["clear_p99_vs_p50"] for turn in with_clear]
+    return row | {"clear_least": min(ratios), "clear_most": max(ratios), "clear_turns": len(ratios)}
 
 
 def rounded(row: Row) -> Row:
@@ -105,5 +126,5 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     for group in [partial(single_calls), *(partial(many_calls, mode=mode) for mode in MODES)]:
         with sandbox.part() as part:
             for name, turns in group(part, options.quick).items():
-                rows[name] = rounded(middle_turn(turns, SPREADS))
+                rows[name] = rounded(summary(turns))
     return rows

@@ -150,3 +150,23 @@ def test_slow_calls_count_against_keel_unless_a_stall_was_near(slow_from, explai
     assert row["stopped_percent"] == pytest.approx(2.1, abs=0.01)
     assert row["slowest_near_percent"] == (100 if explained else 0)
     assert row["clear_p99_vs_p50"] == (1 if explained else 9)
+
+
+def test_a_turn_with_a_standing_backlog_counts_as_the_worst_and_has_no_clear_calls():
+    samples = timeline(("k" * 396 + " " * 4) * 4)
+
+    def turn(usual_ms, slow_ms):
+        lengths_ms = [slow_ms if i % 20 == 0 else usual_ms for i in range(1000)]
+        trips = [Trip(i * perf.SAMPLE_NS, ms * 1_000_000) for i, ms in enumerate(lengths_ms)]
+        return tail.attribute(trips, samples)
+
+    row = tail.summary([turn(1, 3), turn(250, 250), turn(1, 7)])
+    assert (row["p99_vs_p50"], row["behind"], row["clear_turns"]) == (7, 1, 2)
+    assert (row["clear_least"], row["clear_most"]) == (3, 7)
+
+
+def test_the_clear_ratio_is_the_median_of_the_turns():
+    clear = {"p50_us": 1, "stopped_percent": 0, "clear_p50_us": 1, "clear_p99_us": 1}
+    ratios = enumerate([4, 7, 2, 8, 9])
+    row = tail.summary([clear | {"p99_vs_p50": i, "clear_p99_vs_p50": r} for i, r in ratios])
+    assert (row["p99_vs_p50"], row["clear_p99_vs_p50"]) == (2, 7)
