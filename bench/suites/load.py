@@ -51,19 +51,19 @@ def offer(probe: Probe, rate: int, seconds: int) -> Row:
     return row
 
 
+def fell_behind(turn: Row, turns: list[Row]) -> bool:
+    """A standing backlog raises the median, which flatters the ratio."""
+    slow = "offered_per_s" in turn and turn["per_s"] < 0.98 * turn["offered_per_s"]
+    return slow or turn["p50_us"] > 5 * min(each["p50_us"] for each in turns)
+
+
 def middle_turn(turns: list[Row], spreads: Mapping[str, tuple[str, str]] = SPREADS) -> Row:
-    least_p50_us = min(turn["p50_us"] for turn in turns)
-
-    def fell_behind(turn: Row) -> bool:
-        """A standing backlog raises the median, which flatters the ratio."""
-        slow = "offered_per_s" in turn and turn["per_s"] < 0.98 * turn["offered_per_s"]
-        return slow or turn["p50_us"] > 5 * least_p50_us
-
-    row = dict(sorted(turns, key=lambda t: (fell_behind(t), t["p99_vs_p50"]))[len(turns) // 2])
+    ranked = sorted(turns, key=lambda turn: (fell_behind(turn, turns), turn["p99_vs_p50"]))
+    row = dict(ranked[len(turns) // 2])
     for figure, (least, most) in spreads.items():
         row[least] = min(turn[figure] for turn in turns)
         row[most] = max(turn[figure] for turn in turns)
-    return row | {"behind": sum(map(fell_behind, turns))}
+    return row | {"behind": sum(fell_behind(turn, turns) for turn in turns)}
 
 
 def peak_per_s(probe: Probe, seconds: float) -> float:

@@ -14,8 +14,8 @@ writes. The floor has six for a call where Keel has a little over four, but it n
 segment or takes a checkpoint.
 
 `half-*` is the open loop at half the peak. As in `load`, a row is the turn with the middle ratio,
-and one that fell `behind` counts as the worst. But each `clear_*` figure is the median of the turns
-that have one. `*_least` and `*_most` span the turns.
+and one that fell `behind` counts as the worst. But each `clear_*` figure is its own median of the
+turns, in which one without it is the worst too. `*_least` and `*_most` span the turns.
 """
 
 import statistics
@@ -29,9 +29,10 @@ from common.interleave import in_turns
 from common.probe import Probe, Trip
 from common.rows import Row, Rows, percentile, progress
 from harness import Sandbox
-from suites.load import MODES, match_peaks, middle_turn, offer, peak_per_s
+from suites.load import MODES, fell_behind, match_peaks, middle_turn, offer, peak_per_s
 
 NOTED_PER_S = 10_000  # In the open loop.
+CLEAR = ("clear_p50_us", "clear_p99_us", "clear_p99_vs_p50")
 SPREADS = {
     "p99_vs_p50": ("ratio_least", "ratio_most"),
     "stopped_percent": ("stopped_least", "stopped_most"),
@@ -105,19 +106,20 @@ def many_calls(sandbox: Sandbox, quick: bool, mode: str) -> dict[str, list[Row]]
 
 
 def summary(turns: list[Row]) -> Row:
-    row = middle_turn(turns, SPREADS)
-    with_clear = [turn for turn in turns if "clear_p99_vs_p50" in turn]
-    if not with_clear:
-        progress("most calls were near a stall in every turn; does perf sample idle cores here?")
+    row = {name: x for name, x in middle_turn(turns, SPREADS).items() if name not in CLEAR}
+    clear = [turn for turn in turns if CLEAR[0] in turn and not fell_behind(turn, turns)]
+    row["clear_turns"] = len(clear)
+    middle = len(turns) // 2  # The other turns rank as the worst.
+    if middle >= len(clear):
+        progress("too few turns had clear calls; does perf sample idle cores here?")
         return row
-    for name in ("clear_p50_us", "clear_p99_us", "clear_p99_vs_p50"):
-        row[name] = statistics.median_high(turn[name] for turn in with_clear)
-    ratios = [turn["clear_p99_vs_p50"] for turn in with_clear]
-    return row | {"clear_least": min(ratios), "clear_most": max(ratios), "clear_turns": len(ratios)}
+    row |= {name: sorted(turn[name] for turn in clear)[middle] for name in CLEAR}
+    ratios = [turn["clear_p99_vs_p50"] for turn in clear]
+    return row | {"clear_least": min(ratios), "clear_most": max(ratios)}
 
 
 def rounded(row: Row) -> Row:
-    return {name: round(x) if name.endswith("_us") else round(x, 1) for name, x in row.items()}
+    return {name: round(x) if name.endswith("_us") else round(x, 2) for name, x in row.items()}
 
 
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:

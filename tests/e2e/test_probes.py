@@ -165,8 +165,26 @@ def test_a_turn_with_a_standing_backlog_counts_as_the_worst_and_has_no_clear_cal
     assert (row["clear_least"], row["clear_most"]) == (3, 7)
 
 
-def test_the_clear_ratio_is_the_median_of_the_turns():
-    clear = {"p50_us": 1, "stopped_percent": 0, "clear_p50_us": 1, "clear_p99_us": 1}
-    ratios = enumerate([4, 7, 2, 8, 9])
-    row = tail.summary([clear | {"p99_vs_p50": i, "clear_p99_vs_p50": r} for i, r in ratios])
-    assert (row["p99_vs_p50"], row["clear_p99_vs_p50"]) == (2, 7)
+@pytest.mark.parametrize(
+    ("clear_ratios", "last_p50_us", "expected"),
+    [
+        ([4, 7, 2, 8, 9], 1, 7),
+        ([3, 4, 9, 9, 1], 100, 9),
+        ([None, None, 3, 4, 5], 1, 5),
+        ([None, None, 3, None, 3], 1, None),
+    ],
+)
+def test_the_clear_ratio_is_a_median_with_bad_turns_last(clear_ratios, last_p50_us, expected):
+    turns = [
+        {"p50_us": 1, "p99_vs_p50": i, "stopped_percent": 0}
+        | (dict.fromkeys(tail.CLEAR, ratio) if ratio else {})
+        for i, ratio in enumerate(clear_ratios)
+    ]
+    turns[-1]["p50_us"] = last_p50_us
+    row = tail.summary(turns)
+    assert (row["p99_vs_p50"], row.get("clear_p99_vs_p50")) == (2, expected)
+
+
+def test_calls_without_samples_are_an_error():
+    with pytest.raises(RuntimeError, match="no sample"):
+        tail.attribute([Trip(10 * perf.SAMPLE_NS, 1000)], timeline("kk"))
