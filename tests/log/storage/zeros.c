@@ -1,10 +1,9 @@
 /* Zeroing the next segment, which keeps step with the log. */
 #include <errno.h>
-#include <inttypes.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "log/storage/directory.h"
 #include "log/storage/frame.h"
 #include "tests/log/storage/subject.h"
 
@@ -153,13 +152,25 @@ static void recover_from_full_disk(struct subject *subject)
     finish(subject);
 }
 
+static void a_disk_that_fills_before_the_next_file_is_made_passes(void **state)
+{
+    uint64_t before;
+    struct subject *subject = with_zeros_waiting(MIB, &before);
+    disk_set_capacity(subject->computer, disk_used(subject->computer));
+    fill_blocks(subject, MIB + 64 * KIB);
+    SUBJECT_AWAIT(subject, store_full(subject->store));
+    disk_set_capacity(subject->computer, DISK_CAPACITY_DEFAULT);
+    recover_from_full_disk(subject);
+}
+
 /* Lets the next write to the segment of that number find no space. */
 static void refuse_write(struct subject *subject, uint64_t number)
 {
-    static char name[32];
-    snprintf(name, sizeof name, "%012" PRIu64 ".segment", number);
-    assert_non_null(subject_find_file(subject, name));
-    const struct trap trap = {TRAP_ERROR, .kinds = OPS(FILE_WRITE), .path = name, .error = -ENOSPC};
+    static struct entry_name name; /* The trap borrows it. */
+    name = entry_name((struct entry){ENTRY_SEGMENT, number});
+    assert_non_null(subject_find_file(subject, name.text));
+    const struct trap trap = {TRAP_ERROR, .kinds = OPS(FILE_WRITE), .path = name.text,
+                              .error = -ENOSPC};
     disk_set_trap(subject->computer, &trap);
 }
 
@@ -208,6 +219,7 @@ int main(void)
         cmocka_unit_test(a_batch_that_needs_the_next_segment_does_not_wait_for_them),
         cmocka_unit_test(they_go_on_once_the_log_has_left_its_segment),
         cmocka_unit_test(a_store_may_end_in_any_way_while_they_wait),
+        cmocka_unit_test(a_disk_that_fills_before_the_next_file_is_made_passes),
         cmocka_unit_test(zeros_that_find_no_space_give_their_file_up),
         cmocka_unit_test(they_outlast_a_write_of_the_log_that_finds_no_space),
     };
