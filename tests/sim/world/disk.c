@@ -181,7 +181,7 @@ static void land(struct event *event)
 
 /* ---- The back end ---- */
 
-void disk_submit(struct backend *backend, struct file_op *op)
+void sim_disk_submit(struct backend *backend, struct file_op *op)
 {
     struct disk *disk = computer_of(backend)->disk;
     struct world *world = disk->world;
@@ -196,7 +196,7 @@ void disk_submit(struct backend *backend, struct file_op *op)
     world_schedule(world, &flight->landing, world->now + world_delay(world, longest));
 }
 
-int64_t disk_execute(struct backend *backend, struct file_op *op)
+int64_t sim_disk_execute(struct backend *backend, struct file_op *op)
 {
     struct computer *computer = computer_of(backend);
     struct disk *disk = computer->disk;
@@ -214,7 +214,7 @@ int64_t disk_execute(struct backend *backend, struct file_op *op)
     return result;
 }
 
-void disk_settle(struct backend *backend, struct file_op *op)
+void sim_disk_settle(struct backend *backend, struct file_op *op)
 {
     struct disk *disk = computer_of(backend)->disk;
     list_remove(&op->link);

@@ -95,9 +95,9 @@ void network_retransmit(struct world *world); /* Something that was held back ma
 void network_free(struct computer *computer);
 
 /* The disk's share. */
-void disk_submit(struct backend *backend, struct file_op *op);
-int64_t disk_execute(struct backend *backend, struct file_op *op);
-void disk_settle(struct backend *backend, struct file_op *op);
+void sim_disk_submit(struct backend *backend, struct file_op *op);
+int64_t sim_disk_execute(struct backend *backend, struct file_op *op);
+void sim_disk_settle(struct backend *backend, struct file_op *op);
 void disk_dispatch(struct computer *computer);
 
 struct disk *disk_open(struct computer *computer);

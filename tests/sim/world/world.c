@@ -143,9 +143,9 @@ static const struct backend_calls simulated = {
     .disconnect = network_disconnect,
     .listen = network_listen,
     .unlisten = network_unlisten,
-    .file_submit = disk_submit,
-    .file_execute = disk_execute,
-    .file_settle = disk_settle,
+    .file_submit = sim_disk_submit,
+    .file_execute = sim_disk_execute,
+    .file_settle = sim_disk_settle,
 };
 
 /* ---- Time ---- */
