@@ -1,7 +1,7 @@
 openapi: 3.1.0
 info:
   title: Keel's sidecar
-  version: 0.1.0
+  version: 0.2.0
   license: {name: Apache-2.0, identifier: Apache-2.0}
   description: |
     What `keel run` serves to its application, over HTTP/1.1 or cleartext HTTP/2, and under

@@ -7,6 +7,7 @@
 #include "engine/error.h"
 #include "log/format/image.h"
 #include "log/format/record.h"
+#include "log/format/version.h"
 
 /* Where a machine's output goes. */
 struct machine_output {
@@ -67,6 +68,7 @@ struct machine_ops {
 struct machine {
     const struct machine_ops *ops;
     struct machine_output *output; /* Set by whoever drives it, before the first call. */
+    uint32_t version;              /* The cluster's, which whoever drives it keeps up to date. */
 };
 
 #endif

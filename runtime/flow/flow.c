@@ -335,6 +335,7 @@ struct flow *flow_open(const struct flow_options *options)
     };
     struct flow *flow = NEW(struct flow);
     flow->machine.ops = &ops;
+    flow->machine.version = CLUSTER_VERSION_HIGHEST;
     flow->limits = options->limits ? *options->limits : flow_default_limits;
     flow->hash_seed = options->hash_seed;
     initialise(flow);
@@ -364,6 +365,11 @@ void flow_attach_topics(struct flow *flow, const struct flow_topics *topics)
     flow->topics = *topics;
     flow->topics_output.deliver = deliver_for_topics;
     topics->machine->output = &flow->topics_output;
+}
+
+uint32_t flow_cluster_version(const struct flow *flow)
+{
+    return flow->machine.version;
 }
 
 struct flow_verdict flow_last_verdict(const struct flow *flow)

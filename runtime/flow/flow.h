@@ -31,6 +31,7 @@ struct flow *flow_open(const struct flow_options *options);
 void flow_close(struct flow *flow);
 
 struct machine *flow_machine(struct flow *flow);
+uint32_t flow_cluster_version(const struct flow *flow);
 
 /* What became of the latest record, for an administrator: one who is no member gets no delivery. */
 struct flow_verdict {
