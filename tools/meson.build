@@ -4,6 +4,7 @@ cli_lib = static_library('cli',
   files(
     'cli/command.c',
     'cli/config.c',
+    'cli/confirm.c',
     'cli/flags.c',
     'cli/meter.c',
     'cli/output.c',
