@@ -1,12 +1,14 @@
-"""The mutants in tests/sim/mutants/. Each is a sentence, and then a patch without line numbers:
+"""The mutants in tests/sim/mutants/. Each is a sentence, a line that says what catches it, and
+then a patch without line numbers:
 
+    Caught by 300 seeds.            or:     Caught by test-raft-replication.
     --- log/raft/leader.c
      context, if the lines below are not unique by themselves
     -what is there
     +what takes its place
 
 A hunk must match in exactly one place. White space does not count, so a mutant outlives any edit
-that leaves its own lines alone.
+that leaves its own lines alone. Without the second line, the simulator has 20,000 seeds to catch it.
 """
 
 import re
@@ -17,6 +19,7 @@ from pathlib import Path
 from soaking.shared import ROOT, SoakError
 
 FOLDER = ROOT / "tests/sim/mutants"
+SEEDS_DEFAULT = 20000
 
 
 @dataclass
@@ -30,6 +33,8 @@ class Hunk:
 class Mutant:
     name: str
     hunks: list[Hunk]
+    test: str | None  # The unit test program that catches it, or else
+    seeds: int  # how many of the simulator's seeds may be needed.
 
     def apply(self, tree: Path) -> dict[str, str]:
         """Returns the text of each file that it changes, and writes nothing."""
@@ -50,14 +55,19 @@ class Mutant:
 
 def parse(file: Path) -> Mutant:
     hunks = []
-    for section in re.split(r"^--- ", file.read_text(), flags=re.M)[1:]:
+    head, *sections = re.split(r"^--- ", file.read_text(), flags=re.M)
+    for section in sections:
         path, *lines = section.splitlines()
         old = "\n".join(line[1:] for line in lines if not line.startswith("+"))
         new = "\n".join(line[1:] for line in lines if not line.startswith("-"))
         hunks.append(Hunk(path, old, new))
     if not hunks or any(hunk.old.split() == hunk.new.split() for hunk in hunks):
         raise SoakError(f"{file} has a part that changes nothing")
-    return Mutant(file.stem, hunks)
+    claim = re.search(r"^Caught by (?:(test-[\w-]+)|(\d[\d,]*) seeds)\.$", head, flags=re.M)
+    if not claim and "Caught by" in head:
+        raise SoakError(f"{file} must say 'Caught by N seeds.' or 'Caught by test-NAME.' on a line")
+    test, seeds = claim.groups() if claim else (None, None)
+    return Mutant(file.stem, hunks, test, int(seeds.replace(",", "")) if seeds else SEEDS_DEFAULT)
 
 
 def load() -> list[Mutant]:

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import secrets
 import subprocess
 from collections import Counter
 from collections.abc import Generator
@@ -14,7 +15,14 @@ from soaking.shared import ROOT, SANITIZED, STRICT, Progress, add_jobs_option, b
 PROGRAM = "tests/sim/keel-sim"
 SEEDS_PER_PROCESS = 50
 PATIENCE_SECONDS = 600
-GROUPS = {"trials": "Trials", "work": "Work", "faults": "Faults", "recovery": "Recovery paths"}
+RANDOM_SEEDS = 10**12
+GROUPS = {
+    "trials": "Trials",
+    "work": "Work",
+    "faults": "Faults",
+    "recovery": "Recovery paths",
+    "known": "Known faults of the product",
+}
 
 
 @dataclass
@@ -70,14 +78,13 @@ def outcomes(program: Path, seeds: range, jobs: int) -> Generator[Outcome, None,
 
 def print_tally(tally: Counter[tuple[str, str]]) -> None:
     for group, title in GROUPS.items():
-        print(title)
-        for (row_group, words), count in tally.items():
-            if row_group == group:
-                print(f"  {count:>13,}  {words}")
+        rows = [f"  {count:>13,}  {words}" for (of, words), count in tally.items() if of == group]
+        if rows:
+            print(title, *rows, sep="\n")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--first", type=positive, default=1, help="the first seed (1)")
+    parser.add_argument("--first", type=positive, help="the first seed (a random one)")
     parser.add_argument("--seeds", type=positive, default=20000, help="how many (20000)")
     parser.add_argument("--sanitize", action="store_true", help="under ASan and UBSan: slower")
     add_jobs_option(parser)
@@ -90,8 +97,10 @@ def run(options: argparse.Namespace) -> bool:
     build(ROOT, directory, [PROGRAM], SANITIZED if options.sanitize else ())
 
     total = Outcome()
-    seeds = range(options.first, options.first + options.seeds)
+    first = options.first or 1 + secrets.randbelow(RANDOM_SEEDS)
+    seeds = range(first, first + options.seeds)
     progress = Progress()
+    progress.say(f"starting from seed {first}; --first {first} repeats this run")
     for outcome in outcomes(directory / PROGRAM, seeds, options.jobs):
         total.seeds += outcome.seeds
         total.failures |= outcome.failures
