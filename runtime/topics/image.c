@@ -1,6 +1,7 @@
 /* The topics in a checkpoint. An item is a u8 kind, and then varints and blobs:
  *
- *   root          objects numbered, bytes appended, wall, steady, count, {node, address}...
+ *   root          objects numbered, bytes appended, wall, steady, count, {node, address}...,
+ *                 [upgraded at, clock origin]
  *   topic         number, name, incarnation, partition count, settings
  *   partition     number, topic's name, index, created, start, end, thin above, opened, expired,
  *                 count, {first, last, offset, bytes, mileage, appended, timestamp, sealed}...
@@ -9,7 +10,9 @@
  *   cursor        number, topic's name, group, last use, count, {offset + 1, metadata}...
  *   subscription  number, application, unfinished, its terms as a row
  *   group note    number, group, text
+ *   event key     number, topic's name, application, text, partition, offset, expiry
  *
+ * What is in brackets is left out unless it has something to say, which it never has in version 1.
  * The root comes first, and every other item after the one that it belongs to. A span's `last` is
  * given from its `first`, and its `first`, offset and mileage from the span before. */
 #include <errno.h>
@@ -97,6 +100,15 @@ static void put_subscription(struct buffer *item, const struct subscription *sub
     topics_put_subscription(item, &subscription->terms);
 }
 
+static void put_event_key(struct buffer *item, const struct event_key *key)
+{
+    put_blob(item, key->topic->name);
+    put_blob(item, key->application);
+    put_blob(item, key->text);
+    topics_put_place(item, key->place);
+    put_varint(item, key->expiry.key);
+}
+
 static struct buffer *begin_item(struct topics *topics, enum topics_kind kind, uint64_t number)
 {
     buffer_reset(&topics->item, 64 * KIB);
@@ -136,6 +148,9 @@ static void save_object(struct topics *topics, struct topics_object *object)
         put_blob(item, AS(group_note, object)->group);
         put_blob(item, AS(group_note, object)->text);
         break;
+    case TOPICS_EVENT_KEY:
+        put_event_key(item, AS(event_key, object));
+        break;
     default:
         UNREACHABLE();
     }
@@ -153,6 +168,8 @@ static struct topics_object *parent_of(struct topics_object *object)
         return &AS(cursor, object)->topic->object;
     case TOPICS_SUBSCRIPTION:
         return &AS(subscription, object)->cursor->object;
+    case TOPICS_EVENT_KEY:
+        return &AS(event_key, object)->topic->object;
     default:
         return NULL;
     }
@@ -204,6 +221,10 @@ void topics_save_begin(struct machine *machine, struct image *image)
     for (size_t i = 0; i < topics->address_count; i++) {
         put_varint(item, topics->addresses[i].node);
         put_blob(item, bytes_of_text(topics->addresses[i].text));
+    }
+    if (topics->upgraded_at) {
+        put_varint(item, topics->upgraded_at);
+        put_varint(item, topics->clock_origin);
     }
     end_item(topics);
 }
@@ -286,6 +307,10 @@ static bool load_root(struct topics *topics, struct reader *in, uint64_t numbere
         if (address.size >= ADDRESS_TEXT_MAX)
             return false;
         topics_set_address(topics, node, address);
+    }
+    if (in->rest.size) {
+        topics->upgraded_at = take_varint(in);
+        topics->clock_origin = take_varint(in);
     }
     return list_empty(&topics->objects);
 }
@@ -415,6 +440,19 @@ static bool load_note(struct topics *topics, struct reader *in, uint64_t number)
     return group.size > 0 && group.size <= TOPIC_GROUP_BYTES_MAX;
 }
 
+static bool load_event_key(struct topics *topics, struct reader *in, uint64_t number)
+{
+    struct topic *topic = topics_find(topics, take_blob(in));
+    const struct bytes application = take_blob(in);
+    const struct bytes text = take_blob(in);
+    if (!topic || event_key_find(topics, topic, application, text))
+        return false;
+    struct event_key *key = event_key_add(topics, topic, application, text, number);
+    const bool placed = topics_take_place(in, &key->place);
+    heap_set(&topics->expiring_keys, &key->expiry, take_varint(in), number);
+    return placed;
+}
+
 static int unreadable(struct error *error)
 {
     return fail(error, -EBADMSG,
@@ -428,7 +466,7 @@ int topics_load(struct machine *machine, uint32_t section, struct bytes item, st
         [TOPICS_ROOT] = load_root,           [TOPICS_TOPIC] = load_topic,
         [TOPICS_PARTITION] = load_partition, [TOPICS_PRODUCER] = load_producer,
         [TOPICS_CURSOR] = load_cursor,       [TOPICS_SUBSCRIPTION] = load_subscription,
-        [TOPICS_GROUP_NOTE] = load_note,
+        [TOPICS_GROUP_NOTE] = load_note,     [TOPICS_EVENT_KEY] = load_event_key,
     };
     struct topics *topics = topics_of(machine);
     struct reader in = reader_of(item);

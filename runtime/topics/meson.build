@@ -6,6 +6,7 @@ runtime_sources += files(
   'cursors.c',
   'feeder.c',
   'image.c',
+  'keys.c',
   'partitions.c',
   'producers.c',
   'protocol.c',

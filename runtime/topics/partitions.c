@@ -182,12 +182,22 @@ void topics_expire(struct topics *topics)
 {
     for (size_t budget = EXPIRIES_PER_TICK; budget > 0; budget--) {
         struct heap_entry *first = heap_first(&topics->expiring);
-        if (!first || first->key > topics->now.wall)
+        if (!first || first->key > topics_clock(topics))
             return;
         struct partition *partition = CONTAINER_OF(first, struct partition, expiry);
         drop_first_span(topics, partition);
         partition_schedule(topics, partition);
     }
+}
+
+void partition_clamp_times(struct topics *topics, struct partition *partition)
+{
+    const uint64_t now = topics_clock(topics);
+    object_touch(topics, &partition->object);
+    partition->opened = min_u64(partition->opened, now);
+    for (size_t i = 0; i < partition->span_count; i++)
+        partition->spans[i].appended = min_u64(partition->spans[i].appended, now);
+    partition_schedule(topics, partition);
 }
 
 enum topics_outcome topics_truncate(struct topics *topics, struct topics_input input)
@@ -241,6 +251,10 @@ static enum topics_outcome complete(const struct topics *topics, const struct re
                                     struct topics_entry *entry)
 {
     struct bytes body = entry->record.body;
+    /* migration_v1: it was refused, though it may lie within a span. */
+    if (entry->record.idempotency_key.size &&
+        (!topics->upgraded_at || source->position < topics->upgraded_at))
+        return TOPICS_INVALID;
     if (entry->record.type == TOPICS_PUBLISH) {
         entry->batch = (struct kafka_batch){.count = 1, .producer = -1};
         entry->timestamp = (int64_t)(source->time.wall / MILLISECOND);
@@ -258,7 +272,7 @@ bool topics_take_entry(const struct record *record, struct topics_record *taken)
 {
     const uint8_t type = record->body.size ? record->body.data[0] : 0;
     return (record->kind == RECORD_DATA || record->kind == RECORD_LEADER_DATA) &&
-           (type == TOPICS_PUBLISH || type == TOPICS_APPEND) &&
+           (type == TOPICS_PUBLISH || type == TOPICS_PUBLISH_ONCE || type == TOPICS_APPEND) &&
            topics_take_record(record->body, taken);
 }
 
@@ -279,7 +293,7 @@ static void extend(struct topics *topics, const struct record *source,
         .offset = partition->end,
         .bytes = source->body.size,
         .mileage = topics->appended_bytes + source->position * POSITION_COST_BYTES,
-        .appended = source->time.wall,
+        .appended = topics_clock(topics),
         .timestamp = entry->timestamp,
     };
     struct span *last = last_span(partition);
@@ -309,12 +323,15 @@ enum topics_outcome topics_append(struct topics *topics, struct topics_input inp
 
     struct partition *partition = entry.partition;
     object_touch(topics, &partition->object);
-    uint64_t offset = partition->end;
+    const uint64_t offset = partition->end;
+    struct topic_place place = {partition->index, offset};
     if (entry.batch.producer >= 0)
-        outcome = producer_admit(topics, &entry, &offset);
-    topics->verdict.added = offset;
-    topics->verdict.removed = partition->index;
-    if (outcome != TOPICS_OK || offset != partition->end) {
+        outcome = producer_admit(topics, &entry, &place.offset);
+    else if (entry.record.idempotency_key.size)
+        outcome = event_key_admit(topics, input.source, &entry, &place);
+    topics->verdict.added = place.offset;
+    topics->verdict.removed = place.partition;
+    if (outcome != TOPICS_OK || place.offset != offset || place.partition != partition->index) {
         if (partition->span_count)
             last_span(partition)->sealed = true;
         return outcome;

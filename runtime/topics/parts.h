@@ -41,6 +41,18 @@ static inline struct topics *topics_of(const struct machine *machine)
     return CONTAINER_OF(machine, struct topics, machine);
 }
 
+static inline uint32_t topics_version(const struct topics *topics)
+{
+    return flow_cluster_version(topics->flow);
+}
+
+/* What retention goes by. It follows steady time, so that no wall clock can hasten or block expiry.
+ * Its origin only makes it go on from the wall times that version 1 stored. */
+static inline uint64_t topics_clock(const struct topics *topics)
+{
+    return topics->upgraded_at ? topics->clock_origin + topics->now.steady : topics->now.wall;
+}
+
 /* These two include a topic that is only waited for. */
 struct topic *topics_find_name(const struct topics *topics, struct bytes name);
 struct topic *topic_add(struct topics *topics, struct bytes name, uint64_t number);
@@ -66,6 +78,9 @@ void partition_schedule(struct topics *topics, struct partition *partition);
 void partition_review(struct topics *topics, struct partition *partition);
 void topics_expire(struct topics *topics);
 
+/* Brings times that lie in the future back to the present. */
+void partition_clamp_times(struct topics *topics, struct partition *partition);
+
 /* Decodes a record if it publishes or appends. */
 bool topics_take_entry(const struct record *record, struct topics_record *taken);
 topics_step topics_append, topics_truncate;
@@ -82,6 +97,19 @@ void producer_free(struct topics *topics, struct producer *producer);
  * goes; or where it went before, which is below the partition's end. */
 enum topics_outcome producer_admit(struct topics *topics, const struct topics_entry *entry,
                                    uint64_t *offset);
+
+/* keys.c */
+
+struct event_key *event_key_find(const struct topics *topics, const struct topic *topic,
+                                 struct bytes application, struct bytes text);
+struct event_key *event_key_add(struct topics *topics, struct topic *topic,
+                                struct bytes application, struct bytes text, uint64_t number);
+void event_key_free(struct topics *topics, struct event_key *key);
+void event_keys_expire(struct topics *topics);
+
+/* Notes that the entry goes to `place`; or, for a repeat, sets that to where it went before. */
+enum topics_outcome event_key_admit(struct topics *topics, const struct record *source,
+                                    const struct topics_entry *entry, struct topic_place *place);
 
 /* cursors.c */
 
@@ -116,6 +144,13 @@ void subscriptions_offer(struct topics *topics, const struct record *source,
 void subscriptions_finished(struct machine *machine, uint64_t tag);
 void subscriptions_purged(struct machine *machine, struct bytes application);
 topics_step topics_subscribe, topics_unsubscribe, topics_feed;
+
+/* Empty unless a member of an application sent the record. */
+static inline struct bytes application_of(const struct topics *topics, const struct record *source)
+{
+    return source->kind == RECORD_DATA ? flow_member_application(topics->flow, source->member)
+                                       : (struct bytes){0};
+}
 
 static inline struct bytes subscription_group(const struct topic_subscription *terms)
 {

@@ -19,6 +19,7 @@ enum field {
     RESET = 1 << 8,
     SUBSCRIPTION = 1 << 9,
     KEY = 1 << 10,
+    IDEMPOTENCY_KEY = 1 << 11,
 };
 
 static const unsigned layouts[] = {
@@ -29,6 +30,7 @@ static const unsigned layouts[] = {
     [TOPICS_PUBLISH] = TOPIC | FLAGS | PARTITION | KEY,
     [TOPICS_SUBSCRIBE] = SUBSCRIPTION,
     [TOPICS_UNSUBSCRIBE] = FLAGS | SUBSCRIPTION,
+    [TOPICS_PUBLISH_ONCE] = TOPIC | FLAGS | PARTITION | KEY | IDEMPOTENCY_KEY,
     [TOPICS_APPEND] = TOPIC | FLAGS | PARTITION | TIMESTAMP,
     [TOPICS_TRUNCATE] = TOPIC | PARTITION | NUMBER,
     [TOPICS_FEED] = NUMBER | INCARNATION,
@@ -143,6 +145,14 @@ static int check_subscription(const struct topic_subscription *subscription, boo
     return whole ? topic_check_name(subscription->topic, error) : 0;
 }
 
+static int check_event(const struct topics_record *record, struct error *error)
+{
+    const int status = check_size(record->key, TOPIC_KEY_BYTES_MAX, "the event's key", error);
+    if (status < 0)
+        return status;
+    return check_size(record->idempotency_key, FLOW_ID_BYTES_MAX, "the idempotency key", error);
+}
+
 int topics_check_record(const struct topics_record *record, struct error *error)
 {
     const unsigned layout = layout_of(record->type);
@@ -156,7 +166,7 @@ int topics_check_record(const struct topics_record *record, struct error *error)
             return 0;
         return fail(error, -EINVAL, "a topic has from 1 to %d partitions", TOPIC_PARTITIONS_MAX);
     case TOPICS_PUBLISH:
-        return check_size(record->key, TOPIC_KEY_BYTES_MAX, "the event's key", error);
+        return check_event(record, error);
     case TOPICS_SUBSCRIBE:
     case TOPICS_UNSUBSCRIBE:
         return check_subscription(&record->subscription, record->type == TOPICS_SUBSCRIBE, error);
@@ -175,8 +185,10 @@ int topics_check_record(const struct topics_record *record, struct error *error)
 
 void topics_put_head(struct buffer *out, const struct topics_record *record)
 {
-    const unsigned layout = layout_of(record->type);
-    put_u8(out, (uint8_t)record->type);
+    const bool once = record->type == TOPICS_PUBLISH && record->idempotency_key.size;
+    const enum topics_record_type type = once ? TOPICS_PUBLISH_ONCE : record->type;
+    const unsigned layout = layout_of(type);
+    put_u8(out, (uint8_t)type);
     const size_t start = begin_part(out);
     if (layout & TOPIC)
         put_blob(out, record->topic);
@@ -200,6 +212,8 @@ void topics_put_head(struct buffer *out, const struct topics_record *record)
         topics_put_subscription(out, &record->subscription);
     if (layout & KEY)
         put_blob(out, record->key);
+    if (layout & IDEMPOTENCY_KEY)
+        put_blob(out, record->idempotency_key);
     end_part(out, start);
 }
 
@@ -231,6 +245,12 @@ bool topics_take_record(struct bytes in, struct topics_record *record)
         return false;
     if (layout & KEY)
         record->key = take_blob(&fields);
+    if (layout & IDEMPOTENCY_KEY) {
+        record->type = TOPICS_PUBLISH;
+        record->idempotency_key = take_blob(&fields);
+        if (!record->idempotency_key.size)
+            return false;
+    }
     record->body = take_rest(&whole);
     return close_part(&whole, &fields) && topics_check_record(record, NULL) == 0;
 }

@@ -19,6 +19,10 @@ enum {
     TOPIC_WINDOW = 256,              /* Unfinished tells of one subscription. */
 };
 
+/* Why a publish with an idempotency key gets FLOW_INVALID. */
+#define TOPICS_NEEDS_VERSION_2                                                                     \
+    "an event's idempotency key needs cluster version 2; finish upgrading the nodes"
+
 /* Subscriptions of one group to one topic share its partitions and their offsets, which outlive
  * them. Groups, like topics, belong to no application. */
 struct topic_subscription {
@@ -44,7 +48,10 @@ enum topics_record_type {
 
     /* topic, flags, partition, key, body. One event, stamped with the log's time. Without
      * TOPICS_PLACED it goes where Kafka's Java client would put its key, or anywhere if it has
-     * none. `added` is its offset, and `removed` its partition. Refused with FLOW_NO_TOPIC. */
+     * none. `added` is its offset, and `removed` its partition. Refused with FLOW_NO_TOPIC.
+     *
+     * With an `idempotency_key`, a repeat by the same application on the same topic within a day
+     * appends nothing and gets the first answer. */
     TOPICS_PUBLISH = 68,
 
     /* subscription. The topic need not exist yet. `added` is 1, and `removed` too if it replaced
@@ -54,6 +61,10 @@ enum topics_record_type {
     /* flags, subscription.actor, subscription.id. Events that are tells already still run. The
      * answer has `removed`. */
     TOPICS_UNSUBSCRIBE = 70,
+
+    /* Only in the encoding: a TOPICS_PUBLISH that has an idempotency key. It is a type of its own
+     * so that version 1 refuses it, where it would ignore a new field. */
+    TOPICS_PUBLISH_ONCE = 71,
 
     /* Only nodes and administrators may write those from here on. */
 
@@ -91,6 +102,7 @@ struct topics_record {
     unsigned reset; /* Settings that go back to their defaults, as in `given`. */
     struct topic_subscription subscription;
     struct bytes key, body;
+    struct bytes idempotency_key; /* Empty: none. */
 };
 
 /* Both fail with -EINVAL or -ENAMETOOLONG. Only a record that passes may be encoded. */

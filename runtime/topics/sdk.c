@@ -83,28 +83,39 @@ int keel_topic_delete(struct keel *keel, const char *topic)
     return status ? success_or(status) : sdk_fail(-ENOENT, "there is no topic %s", topic);
 }
 
-static int publish(struct keel *keel, const char *topic, uint64_t flags, struct keel_bytes key,
-                   struct keel_bytes event)
+int keel_publish_with(struct keel *keel, const char *topic, struct keel_bytes event,
+                      const struct keel_publish_options *options)
 {
+    struct keel_publish_options taken;
+    int status = take_sized(&taken, sizeof taken, options, "keel_publish_options");
+    if (status < 0)
+        return status;
+    if (taken.idempotency_key && !*taken.idempotency_key)
+        return sdk_fail(-EINVAL, "the idempotency key is empty; give one, or null for none");
     const struct topics_record record = {
         .type = TOPICS_PUBLISH,
-        .flags = flags,
+        .flags = taken.key ? TOPICS_KEYED : 0,
         .topic = bytes_of_text(topic),
-        .key = bytes_from_public(key),
+        .key = bytes_from_public(taken.key ? *taken.key : KEEL_NOTHING),
+        .idempotency_key = bytes_of_text(taken.idempotency_key),
         .body = bytes_from_public(event),
     };
-    return success_or(perform(keel, &record));
+    status = perform(keel, &record);
+    if (status == -EINVAL && taken.idempotency_key && topics_check_record(&record, NULL) == 0)
+        return sdk_fail(status, TOPICS_NEEDS_VERSION_2);
+    return success_or(status);
 }
 
 int keel_publish(struct keel *keel, const char *topic, struct keel_bytes event)
 {
-    return publish(keel, topic, 0, KEEL_NOTHING, event);
+    return keel_publish_with(keel, topic, event, NULL);
 }
 
 int keel_publish_keyed(struct keel *keel, const char *topic, struct keel_bytes key,
                        struct keel_bytes event)
 {
-    return publish(keel, topic, TOPICS_KEYED, key, event);
+    const struct keel_publish_options options = {.size = sizeof options, .key = &key};
+    return keel_publish_with(keel, topic, event, &options);
 }
 
 /* ---- Subscriptions ---- */

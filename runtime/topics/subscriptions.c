@@ -175,12 +175,6 @@ static struct cursor *get_cursor(struct topics *topics, const struct topic_subsc
     return cursor ? cursor : cursor_add(topics, subscription_group(terms), topic, 0);
 }
 
-static struct bytes application_of(const struct topics *topics, const struct record *source)
-{
-    return source->kind == RECORD_DATA ? flow_member_application(topics->flow, source->member)
-                                       : (struct bytes){0};
-}
-
 enum topics_outcome topics_subscribe(struct topics *topics, struct topics_input input)
 {
     const struct topic_subscription *terms = &input.record->subscription;

@@ -11,6 +11,7 @@ const struct topics_limits topics_default_limits = {
     .producers = 128 * KIB,
     .spans = 64 * KIB,
     .span_bytes = 512 * KIB,
+    .key_bytes = GIB,
 };
 
 /* ---- Topics by name ---- */
@@ -52,6 +53,7 @@ struct topic *topic_add(struct topics *topics, struct bytes name, uint64_t numbe
     bytes_copy(topic + 1, name);
     topic->name = bytes_of(topic + 1, name.size);
     list_init(&topic->cursors);
+    list_init(&topic->keys);
     object_add(topics, &topic->object, TOPICS_TOPIC, number);
     list_append(&topics->topic_list, &topic->link);
     table_insert(&topics->topic_table, &topic->by_name,
@@ -74,6 +76,8 @@ void topic_set_partition_count(struct topics *topics, struct topic *topic, uint3
 
 static void free_partitions(struct topics *topics, struct topic *topic)
 {
+    LIST_EACH(link, &topic->keys)
+        event_key_free(topics, CONTAINER_OF(link, struct event_key, link));
     for (uint32_t i = 0; i < topic->partition_count; i++) {
         if (topic->partitions[i]) /* Null only after a failed load. */
             partition_free(topics, topic->partitions[i]);
@@ -275,12 +279,32 @@ static void answer(struct topics *topics, const struct record *source)
                                     buffer_bytes(&topics->item), (struct excerpt){0});
 }
 
+static bool is_upgrade_due(const struct topics *topics)
+{
+    return !topics->upgraded_at && !migration_v1(topics_version(topics));
+}
+
+/* Version 1 went by each leader's wall clock, and may have stored times that are yet to come. */
+static void upgrade(struct topics *topics, const struct record *record)
+{
+    topics->upgraded_at = record->position;
+    topics->clock_origin = record->time.wall - record->time.steady;
+    LIST_EACH(link, &topics->topic_list) {
+        const struct topic *topic = CONTAINER_OF(link, struct topic, link);
+        for (uint32_t i = 0; i < topic->partition_count; i++)
+            partition_clamp_times(topics, topic->partitions[i]);
+    }
+}
+
 static void apply(struct machine *machine, const struct record *record)
 {
     struct topics *topics = topics_of(machine);
     topics->now = record->time;
+    if (is_upgrade_due(topics))
+        upgrade(topics, record);
     if (record->kind == RECORD_TICK) {
         topics_expire(topics);
+        event_keys_expire(topics);
         return;
     }
     topics->verdict = (struct topics_verdict){0};
@@ -292,8 +316,20 @@ static void apply(struct machine *machine, const struct record *record)
 
 static struct log_time deadline(const struct machine *machine)
 {
-    const struct heap_entry *first = heap_first(&topics_of(machine)->expiring);
-    return (struct log_time){.wall = first ? first->key : NEVER, .steady = NEVER};
+    const struct topics *topics = topics_of(machine);
+    const struct heap_entry *span = heap_first(&topics->expiring);
+    const struct heap_entry *key = heap_first(&topics->expiring_keys);
+    if (migration_v1(topics_version(topics)))
+        return (struct log_time){.wall = span ? span->key : NEVER, .steady = NEVER};
+    if (is_upgrade_due(topics))
+        return (struct log_time){.wall = NEVER, .steady = topics->span_count ? 0 : NEVER};
+
+    uint64_t steady = key ? key->key : NEVER;
+    if (span) {
+        const uint64_t now = topics_clock(topics);
+        steady = min_u64(steady, topics->now.steady + (max_u64(span->key, now) - now));
+    }
+    return (struct log_time){.wall = NEVER, .steady = steady};
 }
 
 /* Nothing here belongs to a member. */
@@ -344,6 +380,8 @@ static void release(struct topics *topics)
     table_free(&topics->cursors);
     table_free(&topics->subscribers);
     table_free(&topics->subscriptions);
+    table_free(&topics->keys);
+    heap_free(&topics->expiring_keys);
     heap_free(&topics->expiring);
     heap_free(&topics->idle_producers);
     heap_free(&topics->idle_cursors);

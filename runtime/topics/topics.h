@@ -37,6 +37,7 @@ struct topics_limits {
     uint64_t producers;    /* Counted per partition. Then the longest idle is forgotten. */
     uint64_t spans;        /* Then partitions with more than their share merge some. */
     uint64_t span_bytes;   /* Of log, until it is merged. */
+    uint64_t key_bytes;    /* Of idempotency keys. Then a publish with a new one is refused. */
 };
 
 extern const struct topics_limits topics_default_limits;
@@ -50,6 +51,7 @@ enum topics_kind {
     TOPICS_CURSOR = 4,
     TOPICS_SUBSCRIPTION = 5,
     TOPICS_GROUP_NOTE = 6,
+    TOPICS_EVENT_KEY = 7,
 };
 
 /* The first field of whatever is an item of the image. */
@@ -73,7 +75,7 @@ struct topic {
     struct topic_settings settings;
     struct partition **partitions;
     uint32_t partition_count; /* 0 while it does not exist, and subscriptions wait for it. */
-    struct list cursors;
+    struct list cursors, keys;
     struct lineup subscribed; /* The cursors that have subscribers. */
     struct table_entry by_name, by_incarnation;
     struct list link;
@@ -84,7 +86,7 @@ struct span {
     uint64_t offset;
     uint64_t bytes;
     uint64_t mileage;  /* The topics', at `first`. */
-    uint64_t appended; /* The wall time of `last`. */
+    uint64_t appended; /* The topics' clock at `last`. */
     int64_t timestamp; /* The greatest of its events'. */
 
     /* A batch for the partition was refused after it. A scan cannot tell that from one that counts,
@@ -110,7 +112,7 @@ struct partition {
     struct span *storage;
     size_t capacity;
     uint64_t thin_above; /* No merging until there are more spans than this. */
-    uint64_t opened;     /* The wall time at which the last span began. */
+    uint64_t opened;     /* The topics' clock when the last span began. */
 
     uint64_t expired;       /* The position up to which its records have gone. */
     uint64_t expired_saved; /* The same, in the latest image. */
@@ -137,6 +139,17 @@ struct producer {
     } batches[PRODUCER_BATCHES]; /* The newest first. */
     struct table_entry by_id;
     struct heap_entry idle;
+    struct list link;
+};
+
+/* An idempotency key, and where its event went. */
+struct event_key {
+    struct topics_object object;
+    struct topic *topic;
+    struct bytes application, text;
+    struct topic_place place;
+    struct table_entry by_text;
+    struct heap_entry expiry; /* Steady time. */
     struct list link;
 };
 
@@ -232,6 +245,8 @@ struct topics {
     struct topics_limits limits;
 
     struct log_time now;
+    uint64_t upgraded_at;  /* The first position that it applied under version 2, or 0. */
+    uint64_t clock_origin; /* From then on, the clock of retention is this plus steady time. */
     uint64_t numbered;
     uint64_t appended_bytes;       /* Ever. */
     struct topics_verdict verdict; /* On the latest record. */
@@ -240,9 +255,9 @@ struct topics {
     struct list objects; /* Each after the one that it belongs to. */
     struct list topic_list;
     struct table topic_table, incarnations, producers, groups, notes, cursors, subscribers,
-        subscriptions;
-    struct heap expiring, idle_producers, idle_cursors;
-    uint64_t partition_count, span_count, stored_bytes, cursor_bytes;
+        subscriptions, keys;
+    struct heap expiring, idle_producers, idle_cursors, expiring_keys;
+    uint64_t partition_count, span_count, stored_bytes, cursor_bytes, key_bytes;
     struct node_address addresses[TOPICS_ADDRESSES_MAX]; /* The newest last. */
     size_t address_count;
 

@@ -46,7 +46,8 @@ static void twin_open(struct twin *twin, uint64_t seed)
                                                 .cursor_bytes = 1500,
                                                 .producers = 2,
                                                 .spans = 4,
-                                                .span_bytes = 200};
+                                                .span_bytes = 200,
+                                                .key_bytes = 400};
     *twin = (struct twin){.output.deliver = deliver, .image = {put, keep}};
     twin->flow = flow_open(&(struct flow_options){.hash_seed = seed});
     twin->topics = topics_open(twin->flow, &(struct topics_options){seed, .limits = &limits});
@@ -113,6 +114,8 @@ static void invent_record(struct buffer *out, struct reader *script)
     record.topic = record.subscription.topic = invent_word(script);
     record.key = record.subscription.id = invent_word(script);
     record.subscription.actor.id = invent_word(script);
+    if (number & 2)
+        record.idempotency_key = record.key;
     if (number & 4)
         topic_settings_set(&record.settings, number / 8 % 2, number, NULL);
     topics_put_head(out, &record);

@@ -40,6 +40,19 @@ int keel_publish(struct keel *keel, const char *topic, struct keel_bytes event);
 int keel_publish_keyed(struct keel *keel, const char *topic, struct keel_bytes key,
                        struct keel_bytes event);
 
+struct keel_publish_options {
+    size_t size;                  /* sizeof(struct keel_publish_options) */
+    const struct keel_bytes *key; /* As for keel_publish_keyed(). Null: none. */
+
+    /* A repeat of this key, by this application on this topic and within 24 hours, publishes
+     * nothing and succeeds. At the cluster's limit of keys, a new one fails with -ENOBUFS. */
+    const char *idempotency_key;
+};
+
+/* `options` may be null. */
+int keel_publish_with(struct keel *keel, const char *topic, struct keel_bytes event,
+                      const struct keel_publish_options *options);
+
 /* Each event becomes exactly one tell of `method`, with the event as its argument, in the order of
  * its partition. At most 256 of a subscription's tells are unfinished; the rest wait in the topic,
  * and are missed only if its retention drops them first. */

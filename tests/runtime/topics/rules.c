@@ -27,6 +27,7 @@ static int set_up(void **state)
     site.limits.subscriptions = 2;
     site.limits.producers = 2;
     site.limits.cursor_bytes = 1000;
+    site.limits.key_bytes = 1000;
     site.limits.spans = 32;
     site.limits.span_bytes = 4 * KIB;
     site_open(&site);
@@ -98,6 +99,53 @@ static void test_R1_a_producer_is_judged_by_its_sequence(void **state)
         site_restart(&site);
     }
     assert_int_equal(partition()->end, 8);
+}
+
+static struct member_answer publish_once(const char *key, uint64_t value)
+{
+    return site_send(&site, (struct topics_record){TOPICS_PUBLISH, .topic = T,
+                                                   .idempotency_key = bytes_of_text(key),
+                                                   .body = bytes_of(&value, sizeof value)});
+}
+
+static void test_a_repeated_key_appends_nothing_and_gets_the_first_answer(void **state)
+{
+    outcome_of((struct topics_record){TOPICS_GROW, .topic = T, .partitions = 3});
+    const char *const keys[] = {"a", "b", "c", "d"};
+    struct member_answer first[COUNT_OF(keys)];
+    for (size_t i = 0; i < COUNT_OF(keys); i++) {
+        first[i] = publish_once(keys[i], 1U << i);
+        for (size_t repeat = 0; repeat <= i; repeat++) {
+            const struct member_answer again = publish_once(keys[repeat], 100);
+            assert_true(again.status == 0 && again.added == first[repeat].added &&
+                        again.removed == first[repeat].removed);
+        }
+        site_trim(&site);
+        site_restart(&site);
+    }
+    subscribe("s"); /* It reads them back, from among the repeats. */
+    SITE_AWAIT(&site, event_count == COUNT_OF(keys));
+    world_run(site.world, SECOND);
+    assert_int_equal(event_count, COUNT_OF(keys));
+    assert_int_equal(events[0] + events[1] + events[2] + events[3], 15);
+}
+
+static void test_keys_are_bounded_and_last_a_day(void **state)
+{
+    const char *const keys[] = {"a", "b", "c", "d", "e", "f"};
+    for (size_t i = 0; i < COUNT_OF(keys); i++)
+        assert_int_equal(publish_once(keys[i], i).status, 0);
+    assert_int_equal(publish_once("g", 6).status, -ENOBUFS);
+    assert_int_equal(publish_once("b", 1).added, 1);
+
+    struct heap_entry *oldest = heap_first(&site.topics->expiring_keys);
+    assert_in_range(oldest->key - site.topics->now.steady, 24 * HOUR - SECOND, 24 * HOUR + SECOND);
+    oldest->key -= 24 * HOUR; /* A day would take long to run. */
+    publish_once("b", 1);
+    SITE_AWAIT(&site, site.topics->keys.count == 5);
+    assert_int_equal(publish_once("a", 0).added, 6);
+    outcome_of((struct topics_record){TOPICS_DELETE, .topic = T});
+    assert_int_equal(site.topics->key_bytes, 0);
 }
 
 static void test_A16_the_index_and_the_producers_level_off(void **state)
@@ -279,6 +327,8 @@ int main(void)
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
     const struct CMUnitTest tests[] = {
         TEST(test_R1_a_producer_is_judged_by_its_sequence),
+        TEST(test_a_repeated_key_appends_nothing_and_gets_the_first_answer),
+        TEST(test_keys_are_bounded_and_last_a_day),
         TEST(test_A16_the_index_and_the_producers_level_off),
         TEST(test_events_expire_by_time_and_an_idle_log_is_trimmed),
         TEST(test_a_subscription_goes_on_after_what_has_expired),
