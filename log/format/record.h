@@ -18,6 +18,7 @@ enum record_kind {
     RECORD_BARRIER = 9,      /* Does nothing, in order: for linearizable reads. Numbered. */
     RECORD_DATA = 10,        /* For the state machine, from `member`. Numbered. */
     RECORD_LEADER_DATA = 11, /* For the state machine, from the leader itself. */
+    RECORD_VERSION = 12,     /* The cluster's version from here on: log/format/version.h. */
 };
 
 /* The only time that a state machine knows. The leader stamps it on each batch. */

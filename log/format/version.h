@@ -1,10 +1,11 @@
 /* The cluster version: which rules apply to the log's records from some position on. It is itself
- * a record, so what applying does depends on the log alone and never on a node's build. */
+ * a record, so what applying does depends on the log alone and never on a node's build.
+ *
+ * The body of a RECORD_VERSION begins with the version, as a varint. */
 #ifndef KEEL_LOG_FORMAT_VERSION_H
 #define KEEL_LOG_FORMAT_VERSION_H
 
-#include <stdbool.h>
-#include <stdint.h>
+#include "engine/reader.h"
 
 /* These numbers are stored and sent. */
 enum {
@@ -18,6 +19,15 @@ enum {
 static inline bool migration_v1(uint32_t cluster_version)
 {
     return cluster_version < CLUSTER_VERSION_2;
+}
+
+/* Takes a version from the end of a message. Release 1 states none, so silence means 1. */
+static inline uint32_t version_take(struct reader *reader)
+{
+    const uint64_t version = reader->rest.size > 0 ? take_varint(reader) : CLUSTER_VERSION_1;
+    if (version < CLUSTER_VERSION_1 || version > UINT32_MAX)
+        reader_fail(reader);
+    return (uint32_t)version;
 }
 
 #endif

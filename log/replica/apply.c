@@ -70,22 +70,34 @@ struct shared *replica_peek_memory(struct replica *replica, uint64_t position)
     return decoded ? decoded->batch.memory : NULL;
 }
 
+/* Decodes the batch into `applying`, and takes from it what concerns the replica itself. */
+static int open_batch(struct replica *replica, const struct batch *batch, bool cached,
+                      struct error *error)
+{
+    struct applier *applier = &replica->applier;
+    applier->applying = batch->last <= replica->raft.commit ? decode(applier, batch, cached) : NULL;
+    if (!applier->applying || (batch_holds_kind(batch, RECORD_NODES) &&
+                               !disk_take_nodes(replica, batch, &applier->nodes)))
+        return fail(error, -EPROTO,
+                    "the batch at position %" PRIu64 " in %s is intact but malformed", batch->first,
+                    replica->directory);
+    if (batch_holds_kind(batch, RECORD_NODES))
+        replica_wake(replica); /* To note it in the meta. */
+    if (batch_holds_kind(batch, RECORD_VERSION))
+        return versions_take(replica, batch, &applier->version, error);
+    return 0;
+}
+
 static void apply_batch(struct replica *replica, const struct batch *batch, bool cached)
 {
     struct applier *applier = &replica->applier;
     CHECK(batch->first == applier->position + 1);
-    applier->applying = batch->last <= replica->raft.commit ? decode(applier, batch, cached) : NULL;
-    if (!applier->applying || (batch_holds_kind(batch, RECORD_NODES) &&
-                               !disk_take_nodes(replica, batch, &applier->nodes))) {
-        struct error error;
-        fail(&error, -EPROTO, "the batch at position %" PRIu64 " in %s is intact but malformed",
-             batch->first, replica->directory);
+    struct error error;
+    if (open_batch(replica, batch, cached, &error) < 0) {
         replica_fail(replica, &error);
         applier->applying = NULL;
         return;
     }
-    if (batch_holds_kind(batch, RECORD_NODES))
-        replica_wake(replica); /* To note it in the meta. */
 
     applier->steady = batch->time.steady;
     const struct record *records = applier->applying->records;
@@ -175,7 +187,7 @@ void apply_free(struct replica *replica)
 void apply_reset(struct replica *replica)
 {
     apply_free(replica);
-    replica->applier = (struct applier){.current_at = NEVER};
+    replica->applier = (struct applier){.version = CLUSTER_VERSION_1, .current_at = NEVER};
 }
 
 uint64_t replica_applied(const struct replica *replica)

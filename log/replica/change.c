@@ -44,6 +44,7 @@ int replica_change(struct replica *replica, const struct replica_change *change,
     struct pending_change pending = {
         .request = *change,
         .term = raft->saved.term,
+        .refusal_at = replica_now(replica) + 2 * replica->options.election_timeout,
         .deadline = replica_now(replica) + CHANGE_PATIENCE * replica->options.election_timeout,
     };
     pending.request.address = NULL;
@@ -146,6 +147,11 @@ static int judge_membership(const struct replica *replica, struct error *outcome
                     id);
     if (raft->role != RAFT_LEADER || raft->saved.term != change->term)
         return fail(outcome, -EREMOTE, "the leader changed; ask again to learn the outcome");
+    const struct peer *peer = adding ? peers_find(replica, id) : NULL;
+    if (peer && peer->obstacle.code == -EPROTONOSUPPORT &&
+        replica_now(replica) >= change->refusal_at)
+        return fail(outcome, peer->obstacle.code, "%s. It stays a learner until then",
+                    peer->obstacle.message);
     if (replica_now(replica) < change->deadline)
         return 0;
     if (adding)

@@ -1,7 +1,8 @@
 /* When to take a checkpoint, how much log to keep behind it, and the replica's own item in it:
  *
  *   u64     the steady time of the last batch
- *   varint  position of the list of nodes, then that list (log/raft/nodes.h) */
+ *   varint  position of the list of nodes, then that list (log/raft/nodes.h)
+ *   varint  the cluster's version, unless it is 1 */
 #include <errno.h>
 
 #include "engine/report.h"
@@ -91,6 +92,8 @@ static void begin_checkpoint(struct replica *replica)
     put_u64(&item, applier->steady);
     put_varint(&item, applier->nodes.position);
     nodes_put(&item, &applier->nodes);
+    if (!migration_v1(applier->version))
+        put_varint(&item, applier->version);
     image->put(image, IMAGE_REPLICA, buffer_bytes(&item));
     buffer_free(&item);
     replica->handler->save_begin(replica->context, image);
@@ -129,6 +132,7 @@ static int load_item(void *context, uint32_t section, struct bytes item, struct 
     const uint64_t position = take_varint(&reader);
     if (!nodes_take(&reader, position, &replica->applier.nodes))
         replica->applier.nodes.position = 0;
+    replica->applier.version = version_take(&reader);
     return 0;
 }
 

@@ -48,9 +48,21 @@ static bool note_batch(struct replica *replica, const struct batch *batch)
     return true;
 }
 
+static void raise_version(struct replica *replica, const struct batch *batch)
+{
+    uint32_t version = 0;
+    struct error error;
+    if (versions_take(replica, batch, &version, &error) < 0)
+        replica_fail(replica, &error);
+    else
+        store_raise_version(replica->store, version);
+}
+
 /* Raft has the batch already. */
 void disk_append(struct replica *replica, const struct batch *batch)
 {
+    if (batch_holds_kind(batch, RECORD_VERSION))
+        raise_version(replica, batch);
     store_append(replica->store, batch);
     const bool well_formed = note_batch(replica, batch);
     CHECK(well_formed);
@@ -133,6 +145,7 @@ static struct store_options store_options_of(const struct replica *replica)
         .directory = options->directory,
         .node = options->id,
         .durability = options->durability == REPLICA_SYNC ? DURABILITY_SYNC : DURABILITY_REPLICATED,
+        .version_max = options->version_max,
         .segment_bytes = options->segment_bytes,
         .cache_bytes = options->cache_bytes,
         .checkpoint_bytes = options->checkpoint_bytes,

@@ -4,7 +4,8 @@
  *   u32   the id of the node that it means to reach
  *   u64   its cluster, or 0
  *   u8    its durability
- *   blob  while it has yet to found a cluster, the founders' ids as "1,2,3" */
+ *   blob  while it has yet to found a cluster, the founders' ids as "1,2,3"
+ *   varint  the highest cluster version that it has; release 1 sends none */
 #include <errno.h>
 #include <inttypes.h>
 
@@ -27,6 +28,7 @@ void hello_put(const struct replica *replica, uint32_t to, struct buffer *body)
     put_u64(body, replica->raft.saved.cluster);
     put_u8(body, (uint8_t)replica->options.durability);
     put_blob(body, buffer_bytes(&founders));
+    put_varint(body, replica->options.version_max);
     buffer_free(&founders);
 }
 
@@ -58,7 +60,8 @@ static int check_founders(const struct replica *replica, uint32_t from, struct b
     return status;
 }
 
-int hello_check(const struct replica *replica, const struct wire_hello *hello, struct error *error)
+int hello_check(const struct replica *replica, const struct wire_hello *hello, uint32_t *version,
+                struct error *error)
 {
     struct reader reader = reader_of(hello->rest);
     const uint32_t from = take_u32(&reader);
@@ -66,6 +69,7 @@ int hello_check(const struct replica *replica, const struct wire_hello *hello, s
     const uint64_t cluster = take_u64(&reader);
     const unsigned durability = take_u8(&reader);
     const struct bytes founders = take_blob(&reader);
+    *version = version_take(&reader);
 
     const uint32_t id = replica->options.id;
     const uint64_t own_cluster = replica->raft.saved.cluster;
@@ -91,5 +95,6 @@ int hello_check(const struct replica *replica, const struct wire_hello *hello, s
                     "--durability",
                     from, durability_name(durability), id,
                     durability_name(replica->options.durability));
-    return check_founders(replica, from, founders, error);
+    const int status = check_founders(replica, from, founders, error);
+    return status < 0 ? status : versions_check_peer(replica, from, *version, error);
 }

@@ -12,4 +12,5 @@ log_sources += files(
   'replica.c',
   'snapshot.c',
   'status.c',
+  'versions.c',
 )

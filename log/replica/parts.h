@@ -16,7 +16,7 @@ enum {
 
 /* Frames between nodes. These numbers are sent. */
 enum peer_frame {
-    PEER_WELCOME = WIRE_PEER_FIRST, /* Answers the hello. */
+    PEER_WELCOME = WIRE_PEER_FIRST, /* Answers the hello: the varint highest version. */
     PEER_PING,
     PEER_RAFT,        /* log/raft/message.h, then an append's batches. */
     PEER_PIECE,       /* snapshot.c */
@@ -29,8 +29,9 @@ struct peer {
 
     struct link *link; /* Null, being dialled, or `connected`. */
     bool connected;
-    bool dialled; /* By this node, at `linked_at`. */
-    bool spoke;   /* To it, since the last round of pings. */
+    bool dialled;     /* By this node, at `linked_at`. */
+    uint32_t version; /* Its highest, as it last said. 0 if it has not. */
+    bool spoke;       /* To it, since the last round of pings. */
     uint64_t linked_at, frame_at;
     uint64_t dial_at, dial_delay;
     struct error obstacle; /* Why the last call failed, unless it is simply down. */
@@ -69,6 +70,7 @@ struct proposals {
     uint64_t steady_base, clock_base; /* Both as it began. */
     uint64_t unapplied_bytes;         /* Sealed in that term. */
     uint64_t ready_at;                /* `leading` waits for this position to apply, or NEVER. */
+    uint32_t version;                 /* Proposed in that term, or 0. */
     bool owner_waits;                 /* For `writable`. */
     bool awaited;                     /* The open batch is. */
     uint64_t timed_position, timed_since;
@@ -77,7 +79,8 @@ struct proposals {
 struct applier {
     uint64_t position;
     uint64_t steady;
-    struct raft_nodes nodes; /* As of `position`. */
+    struct raft_nodes nodes; /* As of `position`, */
+    uint32_t version;        /* as is this. */
     struct decoded_batch decoded[DECODED_BATCHES];
     size_t next_slot;
     struct compressor compressor; /* One for them all, so that its tables stay in the cache. */
@@ -102,6 +105,7 @@ struct pending_change {
     bool begun, refused;
     uint64_t term;
     uint64_t progress, deadline;
+    uint64_t refusal_at; /* By then the node has been dialled anew, so a refusal is no old one. */
 };
 
 struct replica {
@@ -127,6 +131,7 @@ struct replica {
     struct timer peers_timer;
     uint64_t peers_due_at, ping_at;
     uint64_t peers_position;      /* Of the list of nodes that `peers` was last matched to. */
+    uint32_t peers_version;       /* The store's, when they were last held against it. */
     uint64_t reported[PEERS_MAX]; /* Hashes of the latest reports on failed calls. */
     size_t reported_count;
 
@@ -192,7 +197,15 @@ void peer_drop(struct peer *peer);
 
 /* hello.c */
 void hello_put(const struct replica *replica, uint32_t to, struct buffer *body);
-int hello_check(const struct replica *replica, const struct wire_hello *hello, struct error *error);
+int hello_check(const struct replica *replica, const struct wire_hello *hello, uint32_t *version,
+                struct error *error);
+
+/* versions.c */
+int versions_check_peer(const struct replica *replica, uint32_t id, uint32_t version,
+                        struct error *error);
+uint32_t versions_shared(const struct replica *replica, bool founding);
+int versions_take(struct replica *replica, const struct batch *batch, uint32_t *version,
+                  struct error *error);
 
 /* exchange.c */
 bool exchange_receive(struct peer *peer, struct bytes body);

@@ -129,11 +129,29 @@ static void note_obstacle(struct peer *peer, const struct error *reason)
     report_once(peer->replica, line.message);
 }
 
+/* Notes the obstacle if the peer lacks the cluster's version. */
+static bool is_recent_enough(struct peer *peer)
+{
+    struct error reason;
+    if (versions_check_peer(peer->replica, peer->id, peer->version, &reason) == 0)
+        return true;
+    note_obstacle(peer, &reason);
+    return false;
+}
+
+static void take_welcome(struct peer *peer, struct bytes body)
+{
+    struct reader reader = reader_of(body);
+    peer->version = version_take(&reader);
+    if (!reader.failed && is_recent_enough(peer))
+        note_connected(peer);
+}
+
 static bool take_greeting(struct peer *peer, uint16_t type, struct bytes body)
 {
     struct error reason;
     if (type == PEER_WELCOME)
-        note_connected(peer);
+        take_welcome(peer, body);
     else if (type == WIRE_REFUSAL && wire_take_refusal(body, &reason) < 0)
         note_obstacle(peer, &reason);
     return peer->connected;
@@ -205,7 +223,8 @@ static bool crosses_own_call(const struct peer *peer)
 void replica_accept(struct replica *replica, struct link *link, const struct wire_hello *hello)
 {
     struct error reason;
-    if (replica_is_sound(replica) && hello_check(replica, hello, &reason) < 0) {
+    uint32_t version = 0;
+    if (replica_is_sound(replica) && hello_check(replica, hello, &version, &reason) < 0) {
         report_once(replica, reason.message);
         wire_put_refusal(link_begin(link, WIRE_REFUSAL), &reason);
         link_end(link);
@@ -222,8 +241,10 @@ void replica_accept(struct replica *replica, struct link *link, const struct wir
     unlink_peer(peer, false);
     peer->link = link;
     peer->dialled = false;
+    peer->version = version;
     link_attach(link, PEER_FRAME_BYTES_MAX, &link_handler, peer);
-    send_empty(peer, PEER_WELCOME);
+    put_varint(peer_begin(peer, PEER_WELCOME), replica->options.version_max);
+    link_end(link);
     note_connected(peer);
 }
 
@@ -288,8 +309,18 @@ void peers_open(struct replica *replica)
     replica->peers_position = NEVER;
 }
 
+static void drop_older_peers(struct replica *replica)
+{
+    replica->peers_version = store_version(replica->store);
+    SLOTS_EACH(peer, replica)
+        if (peer->connected && !is_recent_enough(peer))
+            peer_drop(peer);
+}
+
 void peers_advance(struct replica *replica)
 {
+    if (replica->peers_version != store_version(replica->store))
+        drop_older_peers(replica);
     if (replica->peers_position == replica->raft.nodes.position)
         return;
     replica->peers_position = replica->raft.nodes.position;

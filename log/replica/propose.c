@@ -21,6 +21,7 @@ static void take_office(struct replica *replica)
     proposals->unapplied_bytes = 0;
     proposals->timed_position = 0;
     proposals->ready_at = NEVER;
+    proposals->version = 0;
 }
 
 struct log_time replica_time(struct replica *replica)
@@ -72,7 +73,8 @@ uint64_t replica_propose_parts(struct replica *replica, enum record_kind kind, u
                                uint64_t sequence, struct bytes head, struct bytes rest)
 {
     const size_t size = head.size + rest.size;
-    CHECK(kind != RECORD_TERM && kind != RECORD_NODES && size <= REPLICA_RECORD_BYTES_MAX);
+    CHECK(kind != RECORD_TERM && kind != RECORD_NODES && kind != RECORD_VERSION &&
+          size <= REPLICA_RECORD_BYTES_MAX);
     if (!replica->view.leading || !replica_is_sound(replica) || !is_in_office(replica) ||
         !raft_accepting(&replica->raft))
         return 0;
@@ -114,6 +116,25 @@ bool replica_congested(const struct replica *replica)
     return sealed + open >= replica->options.window_bytes;
 }
 
+/* Records a later version if every node has one, and returns whether it did. */
+static bool raise_version(struct replica *replica, bool founding)
+{
+    struct proposals *proposals = &replica->proposals;
+    const uint64_t present = max_u64(replica->applier.version, proposals->version);
+    if (present == replica->options.version_max || versions_shared(replica, founding) <= present)
+        return false;
+
+    proposals->version = versions_shared(replica, founding);
+    struct buffer body = {0};
+    put_varint(&body, proposals->version);
+    proposals_seal(replica);
+    batch_add(&proposals->builder, RECORD_VERSION, 0, 0, buffer_bytes(&body));
+    buffer_free(&body);
+    proposals_seal(replica);
+    replica_wake(replica);
+    return true;
+}
+
 /* Appends one record that Raft needs, and returns whether there was one. */
 bool proposals_supply_raft(struct replica *replica)
 {
@@ -143,6 +164,10 @@ bool proposals_supply_raft(struct replica *replica)
     batch_add(builder, kind, 0, 0, buffer_bytes(&body));
     buffer_free(&body);
     proposals_seal(replica);
+
+    /* Ahead of the first list of nodes, so that no cluster is founded without it. */
+    if (kind == RECORD_TERM && raft->nodes.position == 0)
+        raise_version(replica, true);
     return true;
 }
 
@@ -160,7 +185,7 @@ void proposals_note_applied(struct replica *replica, const struct batch *batch)
 }
 
 /* Whether the owner may propose. Each spell of that begins with the whole log applied, also one
- * that follows an abandoned transfer in the same term. */
+ * that follows an abandoned transfer in the same term, and with any version that is due. */
 bool proposals_ready(struct replica *replica)
 {
     struct proposals *proposals = &replica->proposals;
@@ -168,6 +193,9 @@ bool proposals_ready(struct replica *replica)
     if (!raft_accepting(&replica->raft))
         proposals->ready_at = NEVER;
     else if (proposals->ready_at == NEVER)
+        proposals->ready_at = replica->raft.trail.last;
+    if (replica->applier.position >= proposals->ready_at && raise_version(replica, false) &&
+        !replica->view.leading)
         proposals->ready_at = replica->raft.trail.last;
     return replica->applier.position >= proposals->ready_at;
 }

@@ -112,12 +112,14 @@ static void announce_view(struct replica *replica)
         .quickest = raft->quickest,
         .current = is_current(replica),
         .disk_full = raft->disk_full,
+        .version = replica->applier.version,
         .nodes_position = raft->nodes.position,
     };
     status_report(replica, &view);
     if (view.term == old.term && view.leader == old.leader && view.leading == old.leading &&
         view.quickest == old.quickest && view.current == old.current &&
-        view.disk_full == old.disk_full && view.nodes_position == old.nodes_position)
+        view.disk_full == old.disk_full && view.version == old.version &&
+        view.nodes_position == old.nodes_position)
         return;
     replica->view = view;
     replica->handler->changed(replica->context);
@@ -264,6 +266,9 @@ static void adopt_options(struct replica *replica, const struct replica_options 
         options->lazy_interval = min_u64(10 * MILLISECOND, options->election_timeout / 20);
     if (!options->window_bytes)
         options->window_bytes = 4 * MIB;
+    if (!options->version_max)
+        options->version_max = CLUSTER_VERSION_HIGHEST;
+    CHECK(options->version_max <= CLUSTER_VERSION_HIGHEST);
 }
 
 int replica_open(struct loop *loop, const struct replica_options *options,

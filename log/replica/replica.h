@@ -9,6 +9,7 @@
 #include "engine/histogram.h"
 #include "log/format/image.h"
 #include "log/format/record.h"
+#include "log/format/version.h"
 #include "log/format/wire.h"
 #include "net/link.h"
 
@@ -55,6 +56,9 @@ struct replica_options {
     size_t checkpoint_bytes;   /* Uncompressed log between checkpoints; more for a large image. */
     size_t cache_bytes;        /* Applied batches kept in memory. */
     size_t window_bytes;       /* Proposed and not yet applied, before replica_congested(). */
+
+    /* Only tests set this, to stand in for an older build: CLUSTER_VERSION_HIGHEST. */
+    uint32_t version_max;
 
     /* Optional, in place of stream_connect(). `node` is who should be there. Null: dial as usual.
      */
@@ -136,6 +140,7 @@ struct replica_view {
     /* Too many disks are nearly full: admit only records that end work. */
     bool disk_full;
 
+    uint32_t version;        /* The cluster's, as far as this replica has applied. */
     uint64_t nodes_position; /* Changes when replica_nodes() does. */
 };
 
@@ -278,6 +283,7 @@ struct replica_stats {
 struct replica_node_status {
     struct replica_node node;
     bool connected;
+    uint32_t version; /* The highest that it has, as it last said. 0 if it has not. */
     /* Known on the leader only. */
     bool in_doubt, eager;
     uint64_t stored; /* Its lag is the leader's `last` less this. */
@@ -287,6 +293,7 @@ struct replica_status {
     uint64_t cluster; /* 0 until it is founded or joined. */
     uint32_t id;
     enum replica_durability durability;
+    uint32_t version; /* The cluster's. */
     const char *role; /* "leader", "follower", "learner", "candidate", "founding" or "joining". */
     bool in_doubt;
     char trouble[512]; /* Why this replica is waiting and what to do about it, or empty. */

@@ -111,8 +111,11 @@ static void describe_node(const struct replica *replica, struct replica_node_sta
 {
     const struct raft *raft = &replica->raft;
     const struct raft_peer *follower = raft_progress(raft, status->node.id);
+    const struct peer *peer = peers_find(replica, status->node.id);
     status->connected = is_connected(replica, status->node.id);
+    status->version = peer ? peer->version : 0;
     if (status->node.id == replica->options.id) {
+        status->version = replica->options.version_max;
         status->in_doubt = raft->saved.doubt != RAFT_SOUND;
         status->stored = raft->stored;
     } else if (follower) {
@@ -132,6 +135,7 @@ void replica_status(const struct replica *replica, struct replica_status *status
         .cluster = raft->saved.cluster,
         .id = replica->options.id,
         .durability = replica->options.durability,
+        .version = replica->applier.version,
         .role = role_name(replica),
         /* Until the end of a doubt is saved, a crash would bring it back. */
         .in_doubt = raft->saved.doubt != RAFT_SOUND || replica->reported_doubt != RAFT_SOUND,
@@ -211,6 +215,9 @@ void status_report(struct replica *replica, const struct replica_view *view)
     else
         report_no_leader(replica);
     report_doubt(replica);
+    if (replica->view.version && view->version > replica->view.version && replica->view.current)
+        report(REPORT_INFO, "node %u: the cluster is now at version %u", replica->options.id,
+               view->version);
     if (view->disk_full != replica->view.disk_full && view->leader == replica->options.id)
         report(REPORT_WARNING, "node %u: %s", view->leader,
                view->disk_full ? "the cluster is out of disk space and refuses new work"

@@ -272,6 +272,13 @@ static enum verdict apply_acknowledgement(struct ledger *ledger, const struct re
     return VERDICT_APPLIED;
 }
 
+static enum verdict apply_version(struct ledger *ledger, const struct record *record)
+{
+    struct reader reader = reader_of(record->body);
+    ledger->machine->version = version_take(&reader);
+    return VERDICT_APPLIED;
+}
+
 static enum verdict apply_numbered(struct ledger *ledger, const struct record *record)
 {
     struct ledger_member *member = ledger_find(ledger, record->member);
@@ -314,6 +321,8 @@ FLATTEN enum verdict ledger_apply(struct ledger *ledger, const struct record *re
         return apply_eviction(ledger, record);
     case RECORD_RECOVERY:
         return apply_recovery(ledger, record);
+    case RECORD_VERSION:
+        return apply_version(ledger, record);
     case RECORD_LEADER_DATA:
     case RECORD_TICK:
         ledger->machine->ops->apply(ledger->machine, record);
@@ -347,6 +356,7 @@ void ledger_init(struct ledger *ledger, struct machine *machine,
     };
     list_init(&ledger->members);
     machine->output = &ledger->output;
+    machine->version = CLUSTER_VERSION_1;
 }
 
 void ledger_free(struct ledger *ledger)

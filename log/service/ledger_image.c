@@ -1,5 +1,6 @@
 /* The ledger in a checkpoint. Each item of IMAGE_SERVICE is a u8 tag and then varints and blobs:
  *
+ *   ITEM_VERSION   the cluster's version; it comes first, and is left out for version 1
  *   ITEM_EPOCH     epoch
  *   ITEM_MEMBER    id, sequence, time of joining, first number in its outbox, blob application
  *   ITEM_DELIVERY  member, number, settled, payload position, offset and size, blob head
@@ -20,6 +21,7 @@ enum item_tag {
     ITEM_DELIVERY = 3,
     ITEM_VOID = 4,
     ITEM_FORGOTTEN = 5,
+    ITEM_VERSION = 6,
 };
 
 enum { DELIVERY_ITEM_BYTES = 32 }; /* Roughly, without the head. */
@@ -121,6 +123,10 @@ void ledger_save_begin(struct ledger *ledger, struct image *image, uint64_t posi
     ledger->machine_saved = false;
     ledger->save_cursor = ledger->members.next;
 
+    if (!migration_v1(ledger->machine->version)) {
+        put_varint(item_begin(ledger, ITEM_VERSION), ledger->machine->version);
+        item_end(ledger);
+    }
     put_varint(item_begin(ledger, ITEM_EPOCH), ledger->epoch);
     item_end(ledger);
     LIST_EACH(link, &ledger->members)
@@ -205,6 +211,9 @@ static bool load_void(struct ledger *ledger, struct reader *reader)
 static bool load_item(struct ledger *ledger, struct reader *reader)
 {
     switch (take_u8(reader)) {
+    case ITEM_VERSION:
+        ledger->machine->version = version_take(reader);
+        return ledger->machine->version <= CLUSTER_VERSION_HIGHEST;
     case ITEM_EPOCH:
         ledger->epoch = take_varint(reader);
         return ledger_member_count(ledger) == 0;

@@ -34,7 +34,12 @@ struct store_export {
 static void deliver(struct store_export *export, enum piece_type type, struct bytes body)
 {
     const struct piece piece = {
-        .export = export->id, .sequence = export->sequence++, .type = type, .body = body};
+        .export = export->id,
+        .sequence = export->sequence++,
+        .version = store_version(export->job.store),
+        .type = type,
+        .body = body,
+    };
     piece_encode(&piece, &export->piece);
     export->wanted = false;
     export->ended = type == PIECE_END;

@@ -18,7 +18,7 @@
 #include "engine/rope.h"
 #include "log/format/batch.h"
 
-/* Of all the files in a directory. The manifest is read first, and speaks for the others. */
+/* Of segments and checkpoints. The manifest is read first, and speaks for them. */
 enum { STORE_FORMAT_VERSION = 1 };
 
 enum { SEGMENT_HEADER_BYTES = 32, ENVELOPE_BYTES = 32, FRAME_ALIGNMENT = 32 };

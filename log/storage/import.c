@@ -16,6 +16,7 @@ struct import {
     int status;
 
     uint64_t export, sequence;
+    uint32_t version;
     struct store_checkpoint checkpoint;
     bool ended;
 
@@ -69,6 +70,7 @@ static int take_batches(struct import *import, struct bytes batches)
 
 static int take_piece(struct import *import, const struct piece *piece)
 {
+    import->version = (uint32_t)max_u64(import->version, piece->version);
     if (piece->type == PIECE_BEGIN)
         return piece->sequence == 0 ? take_beginning(import, piece) : -EBADMSG;
     if (!import->image || import->ended || piece->export != import->export ||
@@ -176,6 +178,7 @@ static void replace_log(struct store *store, struct import *import)
     manifest->segments = import->segments;
     import->segments = (struct segments){0};
 
+    manifest->version = (uint32_t)max_u64(manifest->version, import->version);
     manifest->first = position + 1;
     terms_free(&manifest->terms);
     terms_note(&manifest->terms, position, import->checkpoint.term);

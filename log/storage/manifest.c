@@ -4,7 +4,6 @@
 #include <xxhash.h>
 
 #include "engine/file.h"
-#include "log/storage/frame.h"
 
 #define MAGIC "KEEL-DIR"
 
@@ -15,7 +14,7 @@ enum { AT_CHECKSUM = 8, AT_SIZE = 16, AT_VERSION = 20, HEADER_BYTES = 24 };
 
 void manifest_init(struct manifest *manifest)
 {
-    *manifest = (struct manifest){.first = 1};
+    *manifest = (struct manifest){.version = CLUSTER_VERSION_1, .first = 1};
     terms_note(&manifest->terms, 0, 0);
 }
 
@@ -110,7 +109,7 @@ void manifest_encode(const struct manifest *manifest, struct buffer *out)
     memset(buffer_extend(out, padding), 0, padding);
     CHECK(out->size <= MANIFEST_BYTES_MAX);
     store_u32(out->data + AT_SIZE, (uint32_t)out->size);
-    store_u32(out->data + AT_VERSION, STORE_FORMAT_VERSION);
+    store_u32(out->data + AT_VERSION, manifest->version);
     store_u64(out->data + AT_CHECKSUM, XXH3_64bits(out->data + AT_SIZE, out->size - AT_SIZE));
 }
 
@@ -216,8 +215,9 @@ int manifest_decode(struct bytes bytes, struct manifest *manifest, uint32_t *ver
         load_u64(bytes.data + AT_CHECKSUM) != XXH3_64bits(bytes.data + AT_SIZE, size - AT_SIZE))
         return -EBADMSG;
     *version = load_u32(bytes.data + AT_VERSION);
-    if (*version != STORE_FORMAT_VERSION)
+    if (*version < CLUSTER_VERSION_1 || *version > CLUSTER_VERSION_HIGHEST)
         return -EPROTONOSUPPORT;
+    manifest->version = *version;
 
     struct reader reader = reader_of(bytes_slice(bytes, HEADER_BYTES, size - HEADER_BYTES));
     take_fields(&reader, manifest);

@@ -5,7 +5,7 @@
  *    0  8    "KEEL-DIR"            These 24 bytes are the same in every version, so that a later
  *    8  u64  XXH3 of the rest      one can be told from a damaged one.
  *   16  u32  size of the whole
- *   20  u32  version
+ *   20  u32  version, as store_version() gives it
  *   24       varints: generation, node, durability, boot, stopped,
  *                     cluster, term, vote, doubts, salvage, the note as a blob,
  *                     first, synced,
@@ -26,6 +26,7 @@
 enum { MANIFEST_BYTES_MAX = 256 << 20 }; /* Room for 50 TiB of segments. */
 
 struct manifest {
+    uint32_t version;
     uint64_t generation; /* Counts the writes. */
     uint64_t node;
     enum durability durability;

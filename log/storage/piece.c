@@ -4,8 +4,9 @@
 
 #include "engine/checksum.h"
 #include "engine/reader.h"
+#include "log/format/version.h"
 
-enum { PIECE_VERSION = 1, CHECKSUM_BYTES = 8 };
+enum { CHECKSUM_BYTES = 8 };
 
 void piece_encode(const struct piece *piece, struct buffer *out)
 {
@@ -13,7 +14,7 @@ void piece_encode(const struct piece *piece, struct buffer *out)
     put_u64(out, 0);
     put_u64(out, piece->export);
     put_u64(out, piece->sequence);
-    put_u8(out, PIECE_VERSION);
+    put_u8(out, (uint8_t)piece->version);
     put_u8(out, (uint8_t)piece->type);
     put_bytes(out, piece->body);
     store_u64(out->data, checksum_bytes(bytes_after(buffer_bytes(out), CHECKSUM_BYTES)));
@@ -27,10 +28,12 @@ int piece_decode(struct bytes bytes, struct piece *piece)
         return -EBADMSG;
     piece->export = take_u64(&reader);
     piece->sequence = take_u64(&reader);
-    const uint8_t version = take_u8(&reader);
+    piece->version = take_u8(&reader);
     piece->type = take_u8(&reader);
     piece->body = take_rest(&reader);
     if (reader.failed)
         return -EBADMSG;
-    return version == PIECE_VERSION ? 0 : -EPROTONOSUPPORT;
+    const bool known =
+        piece->version >= CLUSTER_VERSION_1 && piece->version <= CLUSTER_VERSION_HIGHEST;
+    return known ? 0 : -EPROTONOSUPPORT;
 }

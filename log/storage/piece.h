@@ -3,7 +3,7 @@
  *    0  u64  XXH3 of the rest
  *    8  u64  a random number, the same in all the pieces of one export
  *   16  u64  sequence, from 0
- *   24  u8   version
+ *   24  u8   version of the store that it came from
  *   25  u8   type
  *   26       body
  *
@@ -23,6 +23,7 @@ enum piece_type {
 
 struct piece {
     uint64_t export, sequence;
+    uint32_t version;
     enum piece_type type;
     struct bytes body;
 };

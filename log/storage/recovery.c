@@ -253,6 +253,7 @@ static int set_aside(struct store *store, struct store_recovery *recovery, struc
     struct manifest old = store->manifest;
     struct manifest *manifest = &store->manifest;
     manifest_init(manifest);
+    manifest->version = old.version;
     manifest->generation = old.generation;
     manifest->node = old.node;
     manifest->durability = old.durability;

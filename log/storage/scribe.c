@@ -50,11 +50,15 @@ static int read_copy(struct store *store, unsigned copy, struct manifest *manife
             contents.size ? manifest_decode(buffer_bytes(&contents), manifest, &version) : -ENOENT;
     buffer_free(&contents);
 
+    if (status == 0 && version > store->options.version_max) {
+        manifest_free(manifest);
+        status = -EPROTONOSUPPORT;
+    }
     if (status == -EPROTONOSUPPORT)
         return fail(error, status,
                     "the data directory %s has format version %u, and this Keel (%s) reads only "
-                    "version %u; run the release that wrote it, or a later one",
-                    store->directory.path, version, KEEL_VERSION, STORE_FORMAT_VERSION);
+                    "up to version %u; run the release that wrote it, or a later one",
+                    store->directory.path, version, KEEL_VERSION, store->options.version_max);
     if (status < 0 && status != -ENOENT && status != -EBADMSG)
         return directory_error(&store->directory, error, status, "read", entry_of(copy));
     return status;

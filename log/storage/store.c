@@ -71,6 +71,8 @@ void store_note_point(struct store *store, struct segment *segment, struct index
 
 static struct store_options with_defaults(struct store_options options)
 {
+    if (!options.version_max)
+        options.version_max = CLUSTER_VERSION_HIGHEST;
     if (!options.lock_patience)
         options.lock_patience = DEFAULT_LOCK_PATIENCE;
     if (!options.segment_bytes)
@@ -168,6 +170,23 @@ uint64_t store_node(const struct store *store)
 enum durability store_durability(const struct store *store)
 {
     return store->manifest.durability;
+}
+
+uint32_t store_version(const struct store *store)
+{
+    return store->manifest.version;
+}
+
+void store_raise_version(struct store *store, uint32_t version)
+{
+    CHECK(!store->options.read_only && version <= store->options.version_max);
+    if (version <= store->manifest.version || store->halted)
+        return;
+    store->manifest.version = version;
+    struct error error;
+    if (scribe_save_now(store, &error) < 0)
+        store_fail(store, &error);
+    store_wake(store);
 }
 
 const struct store_meta *store_meta(const struct store *store)

@@ -14,6 +14,7 @@
 #include "engine/loop.h"
 #include "log/format/batch.h"
 #include "log/format/image.h"
+#include "log/format/version.h"
 
 struct store;
 
@@ -67,6 +68,7 @@ struct store_options {
      * the opening: it is in `store_recovery.damage`, and the log ends before it. */
     bool read_only;
 
+    uint32_t version_max;    /* Of the directory: CLUSTER_VERSION_HIGHEST. */
     uint64_t lock_patience;  /* How long to wait for another process to let go: 2 s. */
     size_t segment_bytes;    /* Segments start small and grow to this: 32 MiB. At least 16 KiB. */
     size_t cache_bytes;      /* Of recent batches: 8 MiB. */
@@ -104,6 +106,13 @@ void store_close(struct store *store);
 
 uint64_t store_node(const struct store *store);
 enum durability store_durability(const struct store *store);
+
+/* The cluster version that a build must have to read the directory, or an export of it. It never
+ * falls. An import brings its own. */
+uint32_t store_version(const struct store *store);
+
+/* Blocks. Call it before appending what an older build would misread. An error goes to `failed`. */
+void store_raise_version(struct store *store, uint32_t version);
 
 /* The meta. store_meta() gives the latest that was set, durable once store_meta_saved(). */
 

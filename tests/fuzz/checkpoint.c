@@ -45,6 +45,7 @@ static void send_piece(struct run *run, enum piece_type type, const struct buffe
 {
     const uint8_t twist = take_u8(&run->script);
     const struct piece piece = {
+        .version = CLUSTER_VERSION_1,
         .sequence = run->sequence++,
         .type = twist >= 248 ? twist - 248U : type,
         .body = buffer_bytes(body),

@@ -87,6 +87,7 @@ static const char *kind_name(enum record_kind kind)
         [RECORD_BARRIER] = "barrier",
         [RECORD_DATA] = "data",
         [RECORD_LEADER_DATA] = "leader-data",
+        [RECORD_VERSION] = "version",
     };
     return (size_t)kind < COUNT_OF(names) && names[kind] ? names[kind] : "unknown";
 }

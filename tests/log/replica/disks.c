@@ -46,7 +46,9 @@ static struct reading read_from(struct node *node, uint64_t first, bool skip_tri
     return reading;
 }
 
-/* Flips a bit of the first list of nodes, which is at position 2. */
+enum { FIRST_LIST_OF_NODES = 3 }; /* Its position, after the term and the version. */
+
+/* Flips a bit of the first list of nodes. */
 static void damage_first_segment(struct node *node)
 {
     const char *path = node_file(node, SEGMENT);
@@ -183,7 +185,7 @@ static void l2_damage_found_by_a_read_is_repaired_while_running(void **state)
     cluster_await_agreement(cluster);
     struct node *leader = cluster_await_leader(cluster);
     damage_first_segment(leader);
-    assert_int_equal(read_from(leader, 2, false).status, -EIO);
+    assert_int_equal(read_from(leader, FIRST_LIST_OF_NODES, false).status, -EIO);
     cluster_write(cluster, 10, 100);
     cluster_await_agreement(cluster);
     assert_int_equal(stats_of(leader)->repairs, 1);
@@ -197,7 +199,7 @@ static void l2_lone_node_stops_and_names_the_file(void **state)
     struct node *node = &cluster->nodes[1];
     cluster_write(cluster, 100, 1000);
     damage_first_segment(node);
-    read_from(node, 2, false);
+    read_from(node, FIRST_LIST_OF_NODES, false);
     assert_int_equal(node->outcome.code, -EBADMSG);
     node_kill(node);
     assert_int_equal(node_start(node), -EBADMSG);
@@ -439,11 +441,11 @@ static void l2_only_a_lasting_read_error_is_damage(void **state)
     cluster_await_agreement(cluster);
     struct node *leader = cluster_await_leader(cluster);
     disk_set_trap(leader->computer, &(struct trap){.effect = TRAP_ERROR, .kinds = OPS(FILE_READ)});
-    assert_int_equal(read_from(leader, 2, false).status, 0);
+    assert_int_equal(read_from(leader, FIRST_LIST_OF_NODES, false).status, 0);
     assert_false(disk_trap_armed(leader->computer));
 
     spoil(leader, SEGMENT);
-    assert_int_equal(read_from(leader, 2, false).status, -EIO);
+    assert_int_equal(read_from(leader, FIRST_LIST_OF_NODES, false).status, -EIO);
     disk_set_trap(leader->computer, NULL);
     cluster_await_agreement(cluster);
     assert_int_equal(stats_of(leader)->repairs, 1);

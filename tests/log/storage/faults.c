@@ -496,7 +496,7 @@ static void later_format_is_refused_by_name(void **state)
     subject_stop(subject);
     const struct bytes old = disk_contents(subject->computer, DIRECTORY "/manifest.1");
     uint8_t *later = (uint8_t *)bytes_duplicate(old);
-    store_u32(later + 20, 2);
+    store_u32(later + 20, 99);
     store_u64(later + 8, XXH3_64bits(later + 16, old.size - 16));
     disk_overwrite(subject->computer, DIRECTORY "/manifest.1", 0, bytes_of(later, old.size));
     free(later);
@@ -505,7 +505,7 @@ static void later_format_is_refused_by_name(void **state)
     for (int set_aside = 0; set_aside <= 1; set_aside++) {
         subject->options.set_aside = set_aside;
         assert_int_equal(subject_open(subject), -EPROTONOSUPPORT);
-        assert_contains(subject->error.message, "has format version 2");
+        assert_contains(subject->error.message, "has format version 99");
     }
     assert_int_equal(disk_digest(subject), before);
     subject_free(subject);
