@@ -79,20 +79,35 @@ static struct tally count_votes(const struct raft *raft)
     return tally;
 }
 
+/* Raft is safe because any two majorities share a node, and that node remembers. A node in doubt
+ * may not, so its vote does not count here. Suppose that A and B commit an entry, and B is wiped.
+ * If B could then elect C, which never had the entry, C would overwrite the last copy on A. */
 static bool wins_by_majority(const struct raft *raft, struct tally tally)
 {
     return raft->saved.doubt == RAFT_SOUND && tally.sound >= tally.quorum;
 }
 
-/* With a quorum gutted, a committed entry may survive nowhere: that is for the operator. */
+/* Only a leader can end a doubt, so a cluster without a sound majority needs another way to elect
+ * one. If every voter grants its vote, then no voter's log is more complete than the candidate's,
+ * and a committed entry that survives on any of them survives in the winner. No fewer will do: when
+ * A and B have committed an entry and B has lost it, the one voter that is missing may be A.
+ *
+ * A voter is gutted if it was wiped or damaged, and may so have lost entries of any age. If a
+ * majority is gutted, a committed entry may survive nowhere. Electing a leader would hide that
+ * loss, so the choice is left to the operator. */
 static bool wins_unanimously(struct tally tally)
 {
     return tally.granted == tally.voters && tally.sound < tally.quorum &&
            tally.gutted < tally.quorum;
 }
 
-/* Half of the voters and a learner are a majority of the list that promotes it. If that half is
- * gutted, the learner alone may know of the promotion, and of all that was committed since. */
+/* A unanimous election is only as good as the candidate's list of voters, which may be out of date.
+ * Suppose that A and B are voters and L is a learner. A makes L a voter while B is away, and A and
+ * L, who are now two of three, go on to commit entries. Then A is wiped. By the list that B has, A
+ * and B are all the voters, and they would elect B although only L has those entries.
+ *
+ * This takes half of the voters to be gutted. In that case each learner must either agree that the
+ * candidate's log is as complete as its own, or say that it is still a learner. */
 static bool learner_may_know_better(const struct raft *raft, struct tally tally)
 {
     if (2 * tally.gutted < tally.voters)
@@ -123,6 +138,8 @@ static void send_ballots(struct raft *raft, enum raft_message_type type, bool in
     }
 }
 
+/* Where a stored entry need not be synced, a majority in doubt may have lost committed entries
+ * together. The winner then writes a recovery record, so that nobody builds on what is gone. */
 static void count_real_votes(struct raft *raft)
 {
     const struct tally tally = count_votes(raft);
@@ -151,6 +168,8 @@ void election_stand(struct raft *raft, bool invited)
     become_candidate(raft, invited, false);
 }
 
+/* Founding takes every founder, because an empty node cannot tell whether it is new or was wiped.
+ * If a majority were enough, two wiped nodes would found a second cluster beside the third. */
 static void count_prevotes(struct raft *raft)
 {
     const struct tally tally = count_votes(raft);
@@ -182,7 +201,8 @@ void election_advance(struct raft *raft)
 {
     if (raft->now < raft->election_at)
         return;
-    /* This process was itself stalled, and the leader may have been too. */
+    /* This process was itself stalled, so the leader's messages may be waiting unread. Without this
+     * delay, a pause of the whole machine would depose a healthy leader. */
     if (raft->leader && raft->now - raft->election_at > heartbeat_interval(raft)) {
         raft->election_at = raft->now + 2 * heartbeat_interval(raft);
         return;

@@ -19,7 +19,8 @@ static void hear_leader(struct raft *raft, const struct raft_message *message)
 
     if (raft->saved.doubt != RAFT_SOUND && message->append.cleared == raft->doubt_id) {
         raft->saved.doubt = RAFT_SOUND;
-        /* It may have forgotten a vote in this term. */
+        /* It may have forgotten that it voted for this leader. If it were free to vote again, it
+         * could give the same term a second leader. */
         raft->saved.vote = message->from;
         raft->following.ack_due = true;
     }
@@ -91,7 +92,20 @@ static uint64_t stored_and_matched(const struct raft *raft)
 }
 
 /* Of three voters, the leader and this follower are a majority. So an entry of the current term
- * that both have stored is committed, a round trip before the leader knows. */
+ * that both have stored is committed, a round trip before the leader knows. This is the leader's
+ * own rule, applied to the same facts by another node: any later leader needs the vote of one of
+ * the two, and neither votes for a log that lacks the entry. Each condition is needed:
+ *
+ * - The leader must have stored the entry, and not just sent it. Otherwise it could crash, come
+ *   back without the entry, and form a majority with the third node.
+ * - The entry must be of the current term. Suppose that A wrote it in term 1, and that C wrote
+ *   another at that position in term 2. A leads term 3 and copies its entry to B. C can still win
+ *   the vote of B, because its log ends in a later term, and would then overwrite the entry.
+ * - There must be three voters, these two among them. Two of four are no majority, and a learner's
+ *   copy binds no voter. While the list is changing the two nodes may count by different lists, so
+ *   committing is then left to the leader.
+ * - Neither may be in doubt. A follower in doubt may have forgotten that it voted in a later term,
+ *   whose leader lacks the entry and is already committing others in its place. */
 void follower_advance(struct raft *raft)
 {
     const uint64_t on_both = min_u64(raft->following.leader_stored, stored_and_matched(raft));

@@ -68,6 +68,7 @@ void raft_appended(struct raft *raft, uint64_t now, uint64_t last, size_t bytes,
     raft->leading.lazy_bytes += bytes;
     if (awaited)
         raft->leading.awaited = last;
+    invariants_check(raft);
 }
 
 bool raft_accepting(const struct raft *raft)
@@ -94,7 +95,8 @@ static void try_commit(struct raft *raft, uint64_t position)
 
 static void advance_commit(struct raft *raft)
 {
-    /* A leader in doubt was elected unanimously, and vouches for itself as for the others. */
+    /* A leader in doubt was elected unanimously, so its log lacks nothing that survived. It becomes
+     * sound as its voters do, by storing the records that open its term: see doubt_is_over(). */
     if (raft->stored >= raft->leading.opened)
         raft->saved.doubt = RAFT_SOUND;
 
@@ -179,6 +181,7 @@ bool raft_transfer(struct raft *raft, uint64_t now, uint32_t node)
     raft->leading.successor = successor->id;
     raft->leading.invited = false;
     raft->leading.transfer_ends_at = now + raft->options.election_timeout;
+    invariants_check(raft);
     return true;
 }
 
@@ -197,7 +200,9 @@ static void advance_transfer(struct raft *raft)
     }
 }
 
-/* A leader gives way only to a follower whose disk does better than its own (R10, L5). */
+/* A leader whose disk is stalled or full gives way, but only if a majority does better without it
+ * (R10, L5). Otherwise its successor could commit no more than it can, and when every disk is slow
+ * the office would go round for ever. */
 static void give_way_if_hindering(struct raft *raft)
 {
     const bool stalled = disk_is_stalled(raft);

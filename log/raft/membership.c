@@ -86,6 +86,7 @@ void raft_salvage(struct raft *raft, const char *address)
     raft->nodes = (struct raft_nodes){0};
     nodes_set(&raft->nodes, raft->options.id, true, address);
     leader_begin(raft, true, true);
+    invariants_check(raft);
 }
 
 /* A learner has caught up once it stores, within an election timeout, all that the leader had when
@@ -106,6 +107,9 @@ static void promote_if_caught_up(struct raft *raft, struct raft_peer *learner)
     learner->goal_set_at = raft->now;
 }
 
+/* Only a committed list dismisses a node. An uncommitted one may be overwritten, and the node that
+ * had stopped for it might then be needed for a majority. The message names the list's position, so
+ * that a node which has been added again since then ignores it. */
 void membership_dismiss_if_stranger(struct raft *raft, uint32_t node)
 {
     if (raft->role != RAFT_LEADER || !nodes_committed(raft) || nodes_find(&raft->nodes, node))

@@ -2,6 +2,7 @@ log_sources += files(
   'eager.c',
   'election.c',
   'follower.c',
+  'invariants.c',
   'leader.c',
   'membership.c',
   'message.c',

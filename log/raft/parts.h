@@ -49,6 +49,10 @@ struct raft_peer *raft_find_peer(struct raft *raft, uint32_t node);
 void raft_extend(struct raft *raft, uint64_t last, uint64_t term);
 void raft_step_down(struct raft *raft, uint64_t term);
 
+/* invariants.c */
+void invariants_begin(struct raft *raft);
+void invariants_check(struct raft *raft);
+
 /* election.c */
 void election_postpone(struct raft *raft);
 void election_hurry(struct raft *raft);

@@ -34,6 +34,7 @@ void raft_snapshot_over(struct raft *raft, uint32_t node)
     struct raft_peer *peer = raft_find_peer(raft, node);
     if (raft->role == RAFT_LEADER && peer && peer->pace == RAFT_SNAPSHOT)
         progress_probe(raft, peer, raft->trail.last);
+    invariants_check(raft);
 }
 
 void raft_entries_ready(struct raft *raft, uint32_t node)
@@ -56,9 +57,9 @@ static void add_flight(struct raft_peer *peer, uint64_t last, size_t bytes)
 
 /* ---- Acknowledgements ---- */
 
-/* A node in doubt is sound again once it holds an entry that was written after the leader learned
- * of the doubt, and committed without it. Whatever it had promised is then either in its log or
- * outvoted for good. */
+/* A new doubt voids all that the follower has acknowledged, and needs a new barrier. Each run of a
+ * node gives its doubt another id. Without that, a node that lost its disk twice could be cleared
+ * the second time by a late message about the first. */
 static void note_doubt(struct raft *raft, struct raft_peer *peer, const struct raft_ack *ack)
 {
     const bool known = ack->doubt_id == peer->doubt_id;
@@ -75,6 +76,20 @@ static void note_doubt(struct raft *raft, struct raft_peer *peer, const struct r
     peer->doubt_id = ack->doubt_id;
 }
 
+/* A node in doubt may have forgotten entries that it acknowledged and votes that it gave. Its doubt
+ * ends once it holds the barrier, an entry that the leader wrote after it learned of the doubt, and
+ * a majority has committed the barrier without this node.
+ *
+ * That commit shows that no later term had a leader when the node lost its data, since that
+ * leader's other voters would have refused the barrier. So this leader's log has every entry that
+ * the node helped to commit, and a node that holds the barrier has them all again.
+ *
+ * Catching up is not enough. Suppose that A leads and is cut off, B is elected with the vote of C,
+ * and the two commit an entry. C is wiped, and catches up from A, which has yet to notice anything.
+ * If C were then sound, A and C would be a majority that lacks the entry.
+ *
+ * After a unanimous election no sound majority exists to commit the barrier. There is no need of
+ * one, since every voter has joined this term and none has a more complete log. */
 static bool doubt_is_over(const struct raft *raft, const struct raft_peer *peer)
 {
     return peer->doubt != RAFT_SOUND && peer->barrier && peer->stored >= peer->barrier &&
@@ -138,7 +153,8 @@ void progress_receive_ack(struct raft *raft, const struct raft_message *message)
 
 /* ---- Appends ---- */
 
-/* Where storing is quick it comes first, so that the append can say that it is done. */
+/* Where storing is quick it comes first, so that the append can say that it is done, and the
+ * follower can commit without a second message. */
 static uint64_t sendable(const struct raft *raft)
 {
     return raft->options.lossy && !disk_is_stalled(raft) ? raft->stored : raft->trail.last;
@@ -172,7 +188,8 @@ static bool is_its_turn(const struct raft *raft, const struct raft_peer *peer)
     return peer->eager || peer->flushing || peer->sent < raft->leading.urgent;
 }
 
-/* The leader's half of the conditions in follower_advance(). */
+/* The leader's half of the conditions in follower_advance(). Only the leader knows whether it is
+ * itself in doubt, and whether its log has a change of nodes that the follower has yet to get. */
 static uint64_t stored_to_tell(const struct raft *raft, const struct raft_peer *peer)
 {
     const bool two_suffice = nodes_voters(&raft->nodes) == 3 && nodes_committed(raft);
@@ -257,4 +274,5 @@ void raft_sent(struct raft *raft, const struct raft_message *append, size_t byte
     peer->told_commit = min_u64(append->append.commit, peer->sent);
     peer->told_awaited = append->append.awaited;
     peer->told_stored = min_u64(append->append.stored, peer->sent);
+    invariants_check(raft);
 }

@@ -117,6 +117,7 @@ void raft_start(struct raft *raft, uint64_t now, const struct raft_saved *saved,
     raft->doubt_id = random_next(&raft->random) | 1;
     election_postpone(raft);
     election_hurry(raft);
+    invariants_begin(raft);
 }
 
 static bool receive_in_term(struct raft *raft, const struct raft_message *message, uint64_t *keep)
@@ -140,10 +141,8 @@ static bool receive_in_term(struct raft *raft, const struct raft_message *messag
     }
 }
 
-bool raft_receive(struct raft *raft, uint64_t now, const struct raft_message *message,
-                  uint64_t *keep)
+static bool receive(struct raft *raft, const struct raft_message *message, uint64_t *keep)
 {
-    raft->now = now;
     if (raft->saved.cluster && message->cluster && message->cluster != raft->saved.cluster)
         return false;
 
@@ -176,6 +175,15 @@ bool raft_receive(struct raft *raft, uint64_t now, const struct raft_message *me
     return false;
 }
 
+bool raft_receive(struct raft *raft, uint64_t now, const struct raft_message *message,
+                  uint64_t *keep)
+{
+    raft->now = now;
+    const bool extends = receive(raft, message, keep);
+    invariants_check(raft);
+    return extends;
+}
+
 void raft_hearing(struct raft *raft, uint64_t now, uint32_t node)
 {
     raft->now = now;
@@ -184,6 +192,7 @@ void raft_hearing(struct raft *raft, uint64_t now, uint32_t node)
     raft->leader_heard_at = now;
     raft->following.ack_due = true;
     election_postpone(raft);
+    invariants_check(raft);
 }
 
 void raft_connected(struct raft *raft, uint64_t now, uint32_t node)
@@ -194,6 +203,7 @@ void raft_connected(struct raft *raft, uint64_t now, uint32_t node)
         progress_probe(raft, peer, raft->trail.last);
     else if (!raft->leader && raft->role != RAFT_CANDIDATE)
         election_hurry(raft);
+    invariants_check(raft);
 }
 
 void raft_disconnected(struct raft *raft, uint64_t now, uint32_t node)
@@ -208,6 +218,7 @@ void raft_disconnected(struct raft *raft, uint64_t now, uint32_t node)
         election_hurry(raft);
         raft_step_down(raft, raft->saved.term);
     }
+    invariants_check(raft);
 }
 
 void raft_stored(struct raft *raft, uint64_t now, uint64_t position)
@@ -218,13 +229,16 @@ void raft_stored(struct raft *raft, uint64_t now, uint64_t position)
         return;
     raft->stored = position;
     raft->storing_since = now;
+    invariants_check(raft);
 }
 
 void raft_trimmed(struct raft *raft, uint64_t base)
 {
     CHECK(base <= raft->commit);
-    if (base > raft->trail.base)
-        trail_trim(&raft->trail, base);
+    if (base <= raft->trail.base)
+        return;
+    trail_trim(&raft->trail, base);
+    invariants_check(raft);
 }
 
 void raft_disk_full(struct raft *raft, bool full)
@@ -242,6 +256,7 @@ bool raft_needs_snapshot(const struct raft *raft, uint64_t position, uint64_t te
 
 void raft_advance(struct raft *raft, uint64_t now)
 {
+    const uint64_t commit = raft->commit;
     raft->now = now;
     if (raft->role == RAFT_FOLLOWER)
         follower_advance(raft);
@@ -249,6 +264,9 @@ void raft_advance(struct raft *raft, uint64_t now)
         election_advance(raft);
     if (raft->role == RAFT_LEADER)
         leader_advance(raft);
+    /* Whatever its role, a node has committed here by counting copies (3.6.2). */
+    CHECK(raft->commit == commit || trail_term(&raft->trail, raft->commit) == raft->saved.term);
+    invariants_check(raft);
 }
 
 uint64_t raft_deadline(const struct raft *raft)

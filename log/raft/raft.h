@@ -105,6 +105,13 @@ struct raft_following {
     uint64_t hint;
 };
 
+/* The state after the previous event, for invariants.c. */
+struct raft_checked {
+    struct raft_saved saved;
+    enum raft_role role;
+    uint64_t last, commit, commit_term;
+};
+
 struct raft {
     struct raft_options options;
     struct random random;
@@ -140,6 +147,7 @@ struct raft {
     struct raft_message outbox[RAFT_OUTBOX_MAX];
     size_t outbox_first, outbox_count;
 
+    struct raft_checked checked;
     struct raft_counts {
         uint64_t elections, follower_commits, eager_switches, recoveries;
     } counts;

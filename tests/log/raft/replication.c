@@ -62,6 +62,44 @@ static void r3_old_entry_does_not_commit_by_its_copies(void **state)
     stage_close(stage);
 }
 
+/* The leader and a follower hold an entry of an earlier term, and the third node a rival to it. */
+static void r3_follower_does_not_commit_an_old_entry_by_its_copies(void **state)
+{
+    struct stage *stage = stage_found("123", false);
+    stage->entries_per_append = 1;
+    stage_connect_only(stage, "23");
+    const uint64_t contested = stage_propose(stage, 1);
+    stage_run(stage, LAZY_INTERVAL);
+    win_some_term(stage, 3);
+    const uint64_t rival_term = stage->players[3].log[contested].term;
+
+    /* Node 1 hears of the new term, wins the next, and gets only its old entry across. */
+    stage->queued = 0;
+    stage_crash(stage, "3");
+    stage_connect_only(stage, "12");
+    while (raft_of(stage, 1)->role == RAFT_LEADER) {
+        stage->now += LAZY_INTERVAL;
+        stage_settle(stage);
+    }
+    win_some_term(stage, 1);
+    while (stage->players[2].stored < contested)
+        stage_deliver(stage, 0);
+    const struct raft *follower = raft_of(stage, 2);
+    assert_true(stage->players[2].log[contested].term < rival_term);
+    assert_true(follower->following.leader_stored >= contested);
+    assert_int_equal(follower->commit, contested - 1);
+
+    stage->queued = 0;
+    stage_crash(stage, "1");
+    stage_start(stage, "3");
+    stage_connect_only(stage, "23");
+    win_some_term(stage, 3);
+    stage_run(stage, TIMEOUT);
+    assert_true(follower->commit > contested);
+    assert_int_equal(stage->committed[contested].term, rival_term);
+    stage_close(stage);
+}
+
 static void follower_commits_without_a_round_trip(void **state)
 {
     for (int lossy = 0; lossy <= 1; lossy++) {
@@ -405,6 +443,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(r3_old_entry_does_not_commit_by_its_copies),
+        cmocka_unit_test(r3_follower_does_not_commit_an_old_entry_by_its_copies),
         cmocka_unit_test(follower_commits_without_a_round_trip),
         cmocka_unit_test(follower_keeps_quiet_while_nobody_waits_at_the_leader),
         cmocka_unit_test(eager_follower_is_replaced_only_if_clearly_slower),
