@@ -4,6 +4,8 @@
 
 #include "engine/quantity.h"
 
+#define RECORD_BYTES_DEFAULT (16 * MIB)
+
 /* A log without peers needs a name for itself. It is never resolved. */
 #define LONE_ADDRESS "local:0"
 
@@ -108,8 +110,7 @@ int node_plan_make(struct node_plan *plan, const struct keel_log_options *given,
         .replica.segment_bytes = options.segment_bytes,
         .listen = options.peer_count ? plan->address : NULL,
         .member_timeout = options.writer_timeout_ms * MILLISECOND,
-        .payload_max =
-            options.record_bytes_max ? options.record_bytes_max : SERVICE_PAYLOAD_DEFAULT,
+        .payload_max = options.record_bytes_max ? options.record_bytes_max : RECORD_BYTES_DEFAULT,
         .tls = options.tls,
     };
     return 0;

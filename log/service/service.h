@@ -20,8 +20,8 @@ struct service;
 
 #define SERVICE_MEMBER_TIMEOUT_DEFAULT (2 * SECOND)
 #define SERVICE_GRACE_DEFAULT (100 * MILLISECOND)
-#define SERVICE_PAYLOAD_DEFAULT (16 * MIB)
 #define SERVICE_PAYLOAD_MAX (64 * MIB)
+#define SERVICE_PAYLOAD_DEFAULT SERVICE_PAYLOAD_MAX
 
 /* What a client wants to do, with the subject that permit() is shown. */
 enum service_action {

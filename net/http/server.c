@@ -91,6 +91,9 @@ void server_dispatch(struct http_exchange *exchange, struct incoming *request)
 
     if (!request->refusal)
         server->options.handle(server->options.context, exchange, &view);
+    else if (request->refusal == 413 && server->options.body_max_name)
+        http_respond_line(exchange, 413, "%s of %zu bytes, which is %s", request->problem,
+                          request->body_max, server->options.body_max_name);
     else if (request->refusal == 413)
         http_respond_line(exchange, 413, "%s of %zu bytes", request->problem, request->body_max);
     else

@@ -75,7 +75,11 @@ void api_handle(struct api *api, struct http_exchange *exchange, const struct ht
     };
     struct job *job = job_begin(api, exchange);
     job->nil_on_absent = bytes_are(http_query_value(ask.query, "nilOnAbsent"), "true");
-    handlers[ask.route.kind](job, &ask);
+    struct error error;
+    if (ask_check(&ask, &error) < 0)
+        job_refuse(job, 400, "%s", error.message);
+    else
+        handlers[ask.route.kind](job, &ask);
 }
 
 struct api *api_open(struct loop *loop, const struct api_options *options)

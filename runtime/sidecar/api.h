@@ -5,9 +5,10 @@
 #include "net/http/server.h"
 #include "runtime/sidecar/metrics.h"
 #include "runtime/sidecar/sessions.h"
+#include "runtime/sidecar/worker.h"
 
 enum {
-    API_BODY_BYTES_DEFAULT = 16 * 1024 * 1024, /* Until the cluster has stated its own limit. */
+    API_BODY_BYTES_DEFAULT = 64 * 1024 * 1024, /* Until the cluster has stated its own limit. */
     API_STREAMS_MAX = 262144,
     API_CONNECTIONS_MAX = 65536,
     API_PROMISES_MAX = 1024 * 1024, /* That have not been awaited. */
@@ -23,6 +24,7 @@ struct api_options {
     uint64_t host_timeout; /* For calls to a type that nobody offers. */
     const struct sessions *sessions;
     struct kar_metrics *metrics;
+    struct worker *worker;
 
     void (*shutdown)(void *context); /* The application asked to leave. */
     void *context;
@@ -32,7 +34,7 @@ struct api;
 
 struct api *api_open(struct loop *loop, const struct api_options *options);
 
-/* Close the member first, which answers what is outstanding. */
+/* Close the worker and the member first, which answers what is outstanding. */
 void api_close(struct api *api);
 
 void api_handle(struct api *api, struct http_exchange *exchange,

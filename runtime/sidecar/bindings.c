@@ -1,5 +1,16 @@
-/* The responses that reminders and subscriptions have in common. */
+/* What reminders and subscriptions have in common. */
 #include "runtime/sidecar/job.h"
+
+#include <errno.h>
+
+int binding_check(const struct ask *ask, struct bytes id, struct bytes path, struct error *error)
+{
+    if (id.size && !bytes_equal(id, ask->route.names[2]))
+        return fail(error, -EINVAL, "\"id\" differs from the id in the route; leave it out");
+    if (envelope_method_of(path).size == 0)
+        return fail(error, -EINVAL, "\"path\" must name the method to run, as in \"/ring\"");
+    return 0;
+}
 
 void binding_respond_found(struct job *job, struct bytes array)
 {

@@ -129,6 +129,10 @@ static void send_request(struct job *job, const struct ask *ask, struct flow_rec
     }
     record->type = FLOW_REQUEST;
     record->message.body = ask->request->body;
+    if (tell && promise) {
+        job_refuse(job, 400, "Pragma asks for both a tell and a promise; give one of them");
+        return;
+    }
     if (tell) {
         job_send(job, record, finish_tell);
         return;
@@ -167,10 +171,17 @@ void handle_call_service(struct job *job, const struct ask *ask)
                                                  .method = ask->request->method,
                                                  .headers = ask->request->headers,
                                              });
+    struct buffer *path = &job->api->second;
+    put_bytes(path, ask->route.names[1]);
+    if (ask->query.size) {
+        const bool has_query = http_target_path(buffer_bytes(path)).size < path->size;
+        put_u8(path, has_query ? '&' : '?');
+        put_bytes(path, ask->query);
+    }
     struct flow_record record = {
         .flags = FLOW_DETACHED,
         .target = {FLOW_SERVICE, ask->route.names[0], {0}},
-        .name = ask->route.names[1],
+        .name = buffer_bytes(path),
         .message.attributes = buffer_bytes(attributes),
     };
     send_request(job, ask, &record);

@@ -25,7 +25,7 @@ struct child {
     struct child_options options;
     char mark[64]; /* "NAME=value" */
     pid_t pid;     /* 0 once it is reaped. */
-    int exit_code;
+    int status;    /* From waitpid(). */
     bool killed, gone;
     int warden;
 
@@ -205,7 +205,7 @@ static void notice_end(struct task *task)
     if (child->gone || child->pid || (child->relayed >= 0 && !child->killed))
         return;
     child->gone = true;
-    child->options.gone(child->options.context, child->exit_code);
+    child->options.gone(child->options.context, child->status);
 }
 
 static void stop_watching(struct child *child)
@@ -264,13 +264,9 @@ void child_reap(struct child *child)
         if (pid != child->pid)
             continue;
         child->pid = 0;
-        child->exit_code = WIFEXITED(status) ? WEXITSTATUS(status) : 0;
-        if (WIFSIGNALED(status) && !child->killed) {
-            const bool asked = WTERMSIG(status) == SIGTERM || WTERMSIG(status) == SIGINT;
-            report(asked ? REPORT_INFO : REPORT_ERROR, "the application was ended by a signal: %s",
-                   strsignal(WTERMSIG(status)));
+        child->status = status;
+        if (WIFSIGNALED(status))
             child_kill(child);
-        }
         loop_defer(child->loop, &child->notice);
     }
 }

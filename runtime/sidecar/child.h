@@ -21,9 +21,9 @@ struct child_options {
     uint16_t port;
     struct rlimit descriptors; /* The limit that it starts with. */
 
-    /* It has exited, and either its output has ended or its descendants have been killed. One that
-     * died of a signal has the code 0, as in KAR. */
-    void (*gone)(void *context, int exit_code);
+    /* It has exited, and either its output has ended or its descendants have been killed.
+     * `status` is as from waitpid(). */
+    void (*gone)(void *context, int status);
     void *context;
 };
 

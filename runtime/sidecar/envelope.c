@@ -216,7 +216,8 @@ static struct ending continue_at_actor(const struct continuation *next, struct e
     ending.target.id = take_name(&storage->names, next->id);
     ending.method = envelope_method_of(ending.method);
     ending.message.attributes = envelope_actor_request();
-    ending.flags = bytes_are(next->release, "\"true\"") ? FLOW_RELEASE_LOCK : 0;
+    if (bytes_are(next->release, "\"true\"") || bytes_are(next->release, "true"))
+        ending.flags = FLOW_RELEASE_LOCK;
     return ending;
 }
 
@@ -234,11 +235,8 @@ static struct ending ending_of_tail_call(const struct http_response *reply, stru
         json_pick(value, fields, JSON_EXACT_CASE);
 
     const bool to_service = json_kind(next.service) != KIND_NULL;
-    if (!to_service && json_kind(next.type) == KIND_NULL) {
-        struct ending ending = ending_verbatim(reply, storage);
-        ending.remark = "its tail call names no actor or service";
-        return ending;
-    }
+    if (!to_service && json_kind(next.type) == KIND_NULL)
+        return ending_around(reply, reply->body, FLOW_FAILED, storage);
     if (json_kind(to_service ? next.service : next.type) != KIND_STRING ||
         json_kind(next.path) != KIND_STRING)
         return ending_of_error(500, "the tail call's target or path is not a string", storage);

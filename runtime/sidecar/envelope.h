@@ -54,7 +54,6 @@ struct ending {
     bool is_tail_call;
     enum flow_outcome outcome;
     struct flow_message message;
-    const char *remark; /* If not null, something odd about the reply, for the log. */
 
     struct flow_target target;
     struct bytes method;

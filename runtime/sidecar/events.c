@@ -64,14 +64,6 @@ void handle_get_subscriptions(struct job *job, const struct ask *ask)
     job_ask_topics(job, &query, finish_get);
 }
 
-static int check_only_strings(struct bytes body, struct error *error)
-{
-    for (struct bytes key, value; json_next_member(&body, &key, &value);)
-        if (json_kind(value) != KIND_STRING && json_kind(value) != KIND_NULL)
-            return fail(error, -EINVAL, "%.*s must be a string", BYTES_ARGS(key));
-    return 0;
-}
-
 static void finish_subscribe(struct job *job, const struct member_answer *answer)
 {
     binding_respond_stored(job, answer->removed > 0);
@@ -84,20 +76,25 @@ void handle_put_subscription(struct job *job, const struct ask *ask)
         .subscription = {.actor = ask_actor(ask), .id = ask->route.names[2]},
     };
     struct topic_subscription *subscription = &record.subscription;
-    struct bytes path = {0}, oldest = {0};
+    struct bytes path = {0}, oldest = {0}, id = {0};
     const struct json_field fields[] = {
         {"path", &path},
         {"topic", &subscription->topic},
         {"contentType", &subscription->content_type},
         {"group", &subscription->group},
         {"offsetOldest", &oldest},
+        {"id", &id},
         {0},
     };
     struct error error;
-    if (json_parse_fields(ask->request->body, fields, JSON_EXACT_CASE, &error) < 0 ||
-        check_only_strings(ask->request->body, &error) < 0 ||
-        json_decode_strings(fields, &job->api->first, &error) < 0) {
+    if (json_parse_only_fields(ask->request->body, fields, JSON_EXACT_CASE, &error) < 0 ||
+        json_decode_strings(fields, &job->api->first, &error) < 0 ||
+        binding_check(ask, id, path, &error) < 0) {
         job_refuse(job, 400, "%s", error.message);
+        return;
+    }
+    if (oldest.size && !bytes_are(oldest, "true") && !bytes_are(oldest, "false")) {
+        job_refuse(job, 400, "\"offsetOldest\" must be \"true\" or \"false\"");
         return;
     }
     subscription->method = envelope_method_of(path);
@@ -138,15 +135,21 @@ static int parse_settings(struct api *api, struct bytes entries, struct topic_se
     return 0;
 }
 
-/* The replication factor is ignored: every topic is on all nodes. */
+/* Every topic is on all nodes, which meets any replication factor that a cluster can. */
 static int parse_topic(struct api *api, struct bytes body, struct topics_record *record,
                        struct error *error)
 {
-    struct bytes partitions = {0}, entries = {0};
+    struct bytes partitions = {0}, copies = {0}, entries = {0};
     const struct json_field fields[] = {
-        {"numPartitions", &partitions}, {"configEntries", &entries}, {0}};
-    if (body.size && json_parse_fields(body, fields, JSON_ANY_CASE, error) < 0)
+        {"numPartitions", &partitions},
+        {"replicationFactor", &copies},
+        {"configEntries", &entries},
+        {0},
+    };
+    if (body.size && json_parse_only_fields(body, fields, JSON_ANY_CASE, error) < 0)
         return -EINVAL;
+    if (json_kind(copies) != KIND_NULL && json_kind(copies) != KIND_NUMBER)
+        return fail(error, -EINVAL, "\"replicationFactor\" must be a number");
 
     uint64_t count = 0; /* As with Kafka's -1, the default. */
     if (json_kind(partitions) != KIND_NULL && !bytes_are(partitions, "-1") &&
@@ -157,12 +160,40 @@ static int parse_topic(struct api *api, struct bytes body, struct topics_record 
     return parse_settings(api, entries, &record->settings, error);
 }
 
+/* Returns the name of something that the request asks for and the topic lacks, or null. */
+static const char *difference(const struct job *job, const struct topic_row *topic)
+{
+    if (job->partitions > topic->partitions)
+        return "numPartitions";
+    for (enum topic_setting setting = 0; setting < TOPIC_SETTING_COUNT; setting++)
+        if (job->settings.given >> setting & 1 &&
+            topic_setting(&job->settings, setting) != topic_setting(&topic->settings, setting))
+            return topic_setting_name(setting);
+    return NULL;
+}
+
+static void finish_compare(struct job *job, const struct member_answer *answer)
+{
+    struct reader rows = reader_of(answer->message.body);
+    struct topic_row topic;
+    const char *name = topics_take_topic_row(&rows, &topic) ? difference(job, &topic) : NULL;
+    if (name)
+        job_refuse(job, 409,
+                   "the topic exists with another %s; leave that out, or change the topic with "
+                   "a Kafka admin client",
+                   name);
+    else
+        job_respond_with(job, 200, TYPE_TEXT, BYTES("Already existed"));
+}
+
 static void finish_create(struct job *job, const struct member_answer *answer)
 {
+    const struct topics_query query = {.type = TOPICS_QUERY_TOPICS,
+                                       .topic = bytes_of_text(job->topic)};
     if (answer->added)
         job_respond_created(job);
     else
-        job_respond_with(job, 200, TYPE_TEXT, BYTES("Already existed"));
+        job_ask_topics(job, &query, finish_compare);
 }
 
 void handle_put_topic(struct job *job, const struct ask *ask)
@@ -173,6 +204,9 @@ void handle_put_topic(struct job *job, const struct ask *ask)
         job_refuse(job, 400, "%s", error.message);
         return;
     }
+    job->topic = bytes_duplicate(record.topic);
+    job->partitions = record.partitions;
+    job->settings = record.settings;
     job_note_location(job, ask);
     job_send_topics(job, &record, finish_create);
 }
@@ -195,17 +229,27 @@ static void finish_publish(struct job *job, const struct member_answer *answer)
         finish_with_ok(job, answer);
         return;
     }
+    if (answer->outcome == FLOW_INVALID && job->has_idempotency_key) {
+        job_refuse(job, 400, "%s", TOPICS_NEEDS_VERSION_2);
+        return;
+    }
     const unsigned status = envelope_status_of(answer->status, answer->outcome);
     job_refuse(job, status == 500 ? 400 : status, "%.*s", BYTES_ARGS(answer->message.body));
 }
 
 void handle_publish(struct job *job, const struct ask *ask)
 {
+    const struct bytes key = http_query_value(ask->query, "key");
+    http_put_unescaped(&job->api->first, key);
     const struct topics_record record = {
         .type = TOPICS_PUBLISH,
+        .flags = key.data ? TOPICS_KEYED : 0,
         .topic = ask->route.names[0],
+        .key = buffer_bytes(&job->api->first),
+        .idempotency_key = http_header(ask->request->headers, "idempotency-key"),
         .body = ask->request->body,
     };
+    job->has_idempotency_key = record.idempotency_key.size > 0;
     job->takes_failures = true;
     job_send_topics(job, &record, finish_publish);
 }

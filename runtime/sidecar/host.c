@@ -123,8 +123,6 @@ static void end(struct callback *callback, const struct ending *ending)
                          invocation->step == INVOCATION_DEACTIVATE || callback->caller_answered;
     if (unheard && ending->outcome != FLOW_OK)
         complain(callback, REPORT_ERROR, "failed: ", ending->message.body);
-    if (unheard && ending->remark)
-        complain(callback, REPORT_ERROR, ending->remark, BYTES(""));
     kar_metrics_add_callback(host->options.metrics, label_of(callback),
                              loop_now(host->loop) - callback->began);
     callback_free(callback);

@@ -35,6 +35,7 @@ void job_free(struct job *job)
     buffer_free(&job->note);
     buffer_free(&job->encoded);
     buffer_free(&job->rows);
+    free(job->topic);
     free(job);
 }
 
@@ -265,6 +266,65 @@ void job_send_topics(struct job *job, const struct topics_record *record, job_fi
     }
 }
 
+/* ---- Conversions ---- */
+
+struct converting {
+    struct work work;
+    struct job *job;
+    struct conversion conversion;
+    struct buffer input, output;
+    int status;
+    struct error error;
+};
+
+static void end_conversion(struct job *job, const struct conversion *conversion,
+                           struct bytes output, const struct error *error)
+{
+    if (error)
+        job_refuse(job, envelope_status_of(error->code, FLOW_OK), "%s", error->message);
+    else
+        conversion->then(job, output);
+}
+
+static void convert_on_worker(struct work *work)
+{
+    struct converting *converting = CONTAINER_OF(work, struct converting, work);
+    converting->status =
+        converting->conversion.convert(&converting->conversion, buffer_bytes(&converting->input),
+                                       &converting->output, &converting->error);
+}
+
+static void on_converted(struct work *work)
+{
+    struct converting *converting = CONTAINER_OF(work, struct converting, work);
+    converting->job->api->waiting_bytes -= converting->input.size;
+    buffer_free(&converting->input);
+    end_conversion(converting->job, &converting->conversion, buffer_bytes(&converting->output),
+                   converting->status < 0 ? &converting->error : NULL);
+    buffer_free(&converting->output);
+    free(converting);
+}
+
+void job_convert(struct job *job, struct bytes input, const struct conversion *conversion)
+{
+    struct api *api = job->api;
+    if (input.size < WORKER_BYTES_MIN) {
+        struct error error;
+        const int status = conversion->convert(conversion, input, &api->second, &error);
+        end_conversion(job, conversion, buffer_bytes(&api->second), status < 0 ? &error : NULL);
+    } else if (api->waiting_bytes + input.size > API_MEMORY_BYTES_MAX) {
+        job_refuse(job, 503, "too many large requests are under way; try again later");
+    } else {
+        struct converting *converting = NEW(struct converting);
+        converting->work = (struct work){.run = convert_on_worker, .done = on_converted};
+        converting->job = job;
+        converting->conversion = *conversion;
+        put_bytes(&converting->input, input);
+        api->waiting_bytes += input.size;
+        worker_submit(api->options.worker, &converting->work);
+    }
+}
+
 /* ---- Queries ---- */
 
 void job_ask_topics(struct job *job, const struct topics_query *query, job_finish *finish)
@@ -272,6 +332,7 @@ void job_ask_topics(struct job *job, const struct topics_query *query, job_finis
     struct error error;
     job->finish = finish;
     job->errand = ERRAND_TOPICS_QUERY;
+    job->encoded.size = 0;
     topics_put_query(&job->encoded, query);
     const int status = try_encoded(job, &error);
     if (status == -EAGAIN)

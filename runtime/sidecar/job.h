@@ -46,6 +46,14 @@ struct job;
 typedef void job_finish(struct job *job, const struct member_answer *answer);
 typedef void job_handler(struct job *job, const struct ask *ask);
 
+/* Makes one text from another. It may run on another thread, and so uses nothing else. */
+struct conversion {
+    int (*convert)(const struct conversion *conversion, struct bytes input, struct buffer *output,
+                   struct error *error);
+    void (*then)(struct job *job, struct bytes output); /* Must see to it that the job ends. */
+    size_t bytes_max;                                   /* For `convert`. */
+};
+
 enum job_errand { ERRAND_RECORD, ERRAND_QUERY, ERRAND_TOPICS_RECORD, ERRAND_TOPICS_QUERY };
 
 struct job {
@@ -55,9 +63,12 @@ struct job {
 
     /* For handlers to remember things by. */
     enum flow_kind kind;
-    bool single, nil_on_absent, wants_json;
+    bool single, nil_on_absent, wants_json, has_idempotency_key;
     struct buffer note;
     struct promise *promise;
+    char *topic; /* To be made, with the next two. */
+    uint32_t partitions;
+    struct topic_settings settings;
 
     void (*admitted)(struct job *job); /* Optional. */
     bool takes_failures;               /* `finish` gets those too. Otherwise they end the job. */
@@ -81,6 +92,9 @@ void job_query(struct job *job, const struct flow_query *query, job_finish *fini
 void job_send_topics(struct job *job, const struct topics_record *record, job_finish *finish);
 void job_ask_topics(struct job *job, const struct topics_query *query, job_finish *finish);
 
+/* Hands a large input to the worker. A failure ends the job, with the status of its code. */
+void job_convert(struct job *job, struct bytes input, const struct conversion *conversion);
+
 /* Each of these ends the job. */
 void job_free(struct job *job);
 void job_respond(struct job *job, const struct http_response *response);
@@ -98,6 +112,9 @@ static inline struct flow_target ask_actor(const struct ask *ask)
     return (struct flow_target){FLOW_ACTOR, ask->route.names[0], ask->route.names[1]};
 }
 
+/* input.c. Fails with -EINVAL. */
+int ask_check(const struct ask *ask, struct error *error);
+
 /* calls.c */
 job_handler handle_call_actor, handle_call_service, handle_await, handle_delete_actor;
 void promises_free(struct api *api);
@@ -106,7 +123,10 @@ void promises_free(struct api *api);
 job_handler handle_get_entry, handle_put_entry, handle_delete_entry, handle_use_submap;
 job_handler handle_get_state, handle_update_state, handle_delete_state;
 
-/* bindings.c. Each ends the job, which is `single` if the route named one binding. */
+/* bindings.c. Checks the decoded "id" and "path" of a body that makes a binding. */
+int binding_check(const struct ask *ask, struct bytes id, struct bytes path, struct error *error);
+
+/* Each ends the job, which is `single` if the route named one binding. */
 void binding_respond_found(struct job *job, struct bytes array);
 void binding_respond_stored(struct job *job, bool replaced);
 void binding_respond_removed(struct job *job, uint64_t count);

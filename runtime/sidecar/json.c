@@ -220,34 +220,77 @@ bool json_next_member(struct bytes *rest, struct bytes *key, struct bytes *value
     return json_next_element(rest, key) && json_next_element(rest, value);
 }
 
-void json_pick(struct bytes object, const struct json_field *fields, enum json_case letter_case)
+/* Returns the end of the table if the key names no field. */
+static const struct json_field *field_named(struct bytes key, const struct json_field *field,
+                                            enum json_case letter_case)
 {
     struct buffer decoded = {0};
-    for (struct bytes key, value; json_next_member(&object, &key, &value);) {
-        struct bytes name = bytes_slice(key, 1, key.size - 2);
-        if (memchr(name.data, '\\', name.size)) {
-            decoded.size = 0;
-            json_put_text_of(&decoded, key);
-            name = buffer_bytes(&decoded);
-        }
-        for (const struct json_field *field = fields; field->name; field++)
-            if (letter_case == JSON_ANY_CASE ? bytes_are_any_case(name, field->name)
-                                             : bytes_are(name, field->name))
-                *field->value = value;
+    struct bytes name = bytes_slice(key, 1, key.size - 2);
+    if (memchr(name.data, '\\', name.size)) {
+        json_put_text_of(&decoded, key);
+        name = buffer_bytes(&decoded);
     }
+    while (field->name && !(letter_case == JSON_ANY_CASE ? bytes_are_any_case(name, field->name)
+                                                         : bytes_are(name, field->name)))
+        field++;
     buffer_free(&decoded);
+    return field;
+}
+
+void json_pick(struct bytes object, const struct json_field *fields, enum json_case letter_case)
+{
+    for (struct bytes key, value; json_next_member(&object, &key, &value);) {
+        const struct json_field *field = field_named(key, fields, letter_case);
+        if (field->name)
+            *field->value = value;
+    }
+}
+
+static int parse_object(struct bytes text, struct bytes *object, struct error *error)
+{
+    const int status = json_parse(text, object, error);
+    if (status == 0 && json_kind(*object) != KIND_OBJECT && json_kind(*object) != KIND_NULL)
+        return fail(error, -EINVAL, "the body must be a JSON object");
+    return status;
 }
 
 int json_parse_fields(struct bytes text, const struct json_field *fields,
                       enum json_case letter_case, struct error *error)
 {
     struct bytes object;
-    const int status = json_parse(text, &object, error);
-    if (status < 0)
-        return status;
-    if (json_kind(object) != KIND_OBJECT && json_kind(object) != KIND_NULL)
-        return fail(error, -EINVAL, "the body must be a JSON object");
-    json_pick(object, fields, letter_case);
+    const int status = parse_object(text, &object, error);
+    if (status == 0)
+        json_pick(object, fields, letter_case);
+    return status;
+}
+
+static int fail_as_unknown(struct bytes key, const struct json_field *fields, struct error *error)
+{
+    enum { QUOTED_BYTES_MAX = 64 };
+    struct buffer names = {0};
+    for (const struct json_field *field = fields; field->name; field++)
+        buffer_printf(&names, "%s\"%s\"", names.size ? ", " : "", field->name);
+    key.size = min_u64(key.size, QUOTED_BYTES_MAX);
+    fail(error, -EINVAL, "the body has %.*s, but may have only %s", BYTES_ARGS(key),
+         buffer_text(&names));
+    buffer_free(&names);
+    return -EINVAL;
+}
+
+int json_parse_only_fields(struct bytes text, const struct json_field *fields,
+                           enum json_case letter_case, struct error *error)
+{
+    struct bytes object;
+    if (parse_object(text, &object, error) < 0)
+        return -EINVAL;
+    for (struct bytes key, value; json_next_member(&object, &key, &value);) {
+        const struct json_field *field = field_named(key, fields, letter_case);
+        if (!field->name)
+            return fail_as_unknown(key, fields, error);
+        if (field->value->size)
+            return fail(error, -EINVAL, "the body has \"%s\" twice", field->name);
+        *field->value = value;
+    }
     return 0;
 }
 
@@ -314,21 +357,37 @@ int json_decode_strings(const struct json_field *fields, struct buffer *storage,
 
 /* ---- Writing ---- */
 
+/* How many bytes at the start of `text` stand for themselves in a string. */
+static size_t plain_size(struct bytes text)
+{
+    size_t size = 0;
+    while (size < text.size) {
+        const uint8_t c = text.data[size];
+        const size_t step = c < 0x80 ? c >= ' ' && c != '"' && c != '\\'
+                                     : utf8_character_size(bytes_after(text, size));
+        if (step == 0)
+            break;
+        size += step;
+    }
+    return size;
+}
+
 void json_put_string(struct buffer *out, struct bytes text)
 {
     put_u8(out, '"');
-    while (text.size) {
-        const uint8_t c = text.data[0];
-        const size_t size = c < 0x80 ? 1 : utf8_character_size(text);
-        const bool plain = size && c >= ' ' && c != '"' && c != '\\';
-        const char *special = plain ? NULL : memchr(escape_values, c, sizeof escape_values - 1);
-        if (plain)
-            put_bytes(out, bytes_of(text.data, size));
-        else if (special)
-            buffer_printf(out, "\\%c", escape_letters[special - escape_values]);
+    for (;;) {
+        const size_t size = plain_size(text);
+        put_bytes(out, bytes_slice(text, 0, size));
+        if (size == text.size)
+            break;
+        const uint8_t c = text.data[size];
+        const char *special = memchr(escape_values, c, sizeof escape_values - 1);
+        put_u8(out, '\\');
+        if (special)
+            put_u8(out, (uint8_t)escape_letters[special - escape_values]);
         else
-            buffer_printf(out, "\\u%04x", c);
-        text = bytes_after(text, plain ? size : 1);
+            buffer_printf(out, "u%04x", c);
+        text = bytes_after(text, size + 1);
     }
     put_u8(out, '"');
 }

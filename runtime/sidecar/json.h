@@ -32,9 +32,14 @@ enum json_case { JSON_EXACT_CASE, JSON_ANY_CASE };
 
 void json_pick(struct bytes object, const struct json_field *fields, enum json_case letter_case);
 
-/* Parses a request's body, which must be an object or null, and picks from it. */
+/* Parses a body, which must be an object or null, and picks from it. */
 int json_parse_fields(struct bytes text, const struct json_field *fields,
                       enum json_case letter_case, struct error *error);
+
+/* The same, but fails on a member that would be dropped: one that is unknown, or given twice. The
+ * values start absent. */
+int json_parse_only_fields(struct bytes text, const struct json_field *fields,
+                           enum json_case letter_case, struct error *error);
 
 /* Appends what a string stands for, nothing for null, and any other value as it is spelled. */
 void json_put_text_of(struct buffer *out, struct bytes value);

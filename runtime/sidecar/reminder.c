@@ -23,6 +23,9 @@ int kar_reminder_to_record(const struct kar_reminder *reminder, struct flow_reco
     if (reminder->period.size && !kar_parse_duration(reminder->period, &period))
         return fail(error, -EINVAL, "the period '%.*s' is not a duration such as 500ms or 1m30s",
                     BYTES_ARGS(quoted(reminder->period)));
+    if (period < 0)
+        return fail(error, -EINVAL, "the period '%.*s' is negative; leave it out to fire once",
+                    BYTES_ARGS(quoted(reminder->period)));
     struct instant due = {0};
     if (reminder->target_time.size && !instant_parse(reminder->target_time, &due))
         return fail(error, -EINVAL, "the targetTime '%.*s' is not like 2030-01-02T15:04:05Z",
@@ -41,7 +44,7 @@ int kar_reminder_to_record(const struct kar_reminder *reminder, struct flow_reco
     record->flags = FLOW_WANTS_ANSWER | (reminder->target_time.size ? 0 : FLOW_RELATIVE);
     record->name = bytes_after(reminder->path, slash);
     record->due = instant_to_wall(&due);
-    record->period = period > 0 ? (uint64_t)period : 0;
+    record->period = (uint64_t)period;
     record->message = (struct flow_message){buffer_bytes(attributes), reminder->data};
     return 0;
 }

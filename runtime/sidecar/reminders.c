@@ -37,17 +37,20 @@ static void finish_put(struct job *job, const struct member_answer *answer)
 void handle_put_reminder(struct job *job, const struct ask *ask)
 {
     struct kar_reminder reminder = {0};
+    struct bytes id = {0};
     const struct json_field fields[] = {
         {"data", &reminder.data},
         {"path", &reminder.path},
         {"targetTime", &reminder.target_time},
         {"period", &reminder.period},
+        {"id", &id},
         {0},
     };
     struct flow_record record = {.target = ask_actor(ask), .key = ask->route.names[2]};
     struct error error;
-    if (json_parse_fields(ask->request->body, fields, JSON_ANY_CASE, &error) < 0 ||
+    if (json_parse_only_fields(ask->request->body, fields, JSON_ANY_CASE, &error) < 0 ||
         json_decode_strings(fields + 1, &job->api->first, &error) < 0 ||
+        binding_check(ask, id, reminder.path, &error) < 0 ||
         kar_reminder_to_record(&reminder, &record, &job->api->second, &error) < 0) {
         job_refuse(job, 400, "%s", error.message);
         return;

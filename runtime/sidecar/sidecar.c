@@ -15,6 +15,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/signalfd.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "runtime/sidecar/api.h"
@@ -41,6 +42,7 @@ struct sidecar {
     struct http_server *server;
     struct member *member;
     struct api *api;
+    struct worker *worker;
     struct host *host;   /* Only while it is a member. */
     struct child *child; /* Null until joined, and without a command. */
     struct sessions sessions;
@@ -122,12 +124,25 @@ static void on_shutdown(void *context)
 
 /* ---- Stopping the application ---- */
 
-static void on_child_gone(void *context, int exit_code)
+/* A signal is a failure, with a shell's code for it, unless it is how a stop was carried out. */
+static int exit_code_of(const struct sidecar *sidecar, int status)
+{
+    if (WIFEXITED(status))
+        return WEXITSTATUS(status);
+    const int number = WTERMSIG(status);
+    if (sidecar->stopping == KILLING ||
+        (sidecar->stopping != NOT_STOPPING && (number == SIGTERM || number == SIGINT)))
+        return EXIT_SUCCESS;
+    report(REPORT_ERROR, "the application was ended by a signal: %s", strsignal(number));
+    return 128 + number;
+}
+
+static void on_child_gone(void *context, int status)
 {
     struct sidecar *sidecar = context;
     sidecar->child_running = false;
     if (!sidecar->failed)
-        sidecar->exit_code = exit_code;
+        sidecar->exit_code = exit_code_of(sidecar, status);
     timer_stop(sidecar->loop, &sidecar->stop_timer);
     settle_and_leave(sidecar);
     exit_if_over(sidecar);
@@ -351,6 +366,7 @@ static int listen_for_application(struct sidecar *sidecar, struct error *error)
         .handle = on_request,
         .context = sidecar,
         .body_max = API_BODY_BYTES_DEFAULT,
+        .body_max_name = "the nodes' --payload-max",
         .memory_max = API_MEMORY_BYTES_MAX,
         .connections_max = API_CONNECTIONS_MAX,
         .streams_max = API_STREAMS_MAX,
@@ -381,12 +397,14 @@ static int join(struct sidecar *sidecar, struct error *error)
 
 static void serve(struct sidecar *sidecar)
 {
+    sidecar->worker = worker_open(sidecar->loop);
     const struct api_options api = {
         .member = sidecar->member,
         .application = sidecar->options->member.greeting.application,
         .host_timeout = sidecar->options->host_timeout,
         .sessions = &sidecar->sessions,
         .metrics = &sidecar->metrics,
+        .worker = sidecar->worker,
         .shutdown = on_shutdown,
         .context = sidecar,
     };
@@ -394,6 +412,7 @@ static void serve(struct sidecar *sidecar)
     loop_run(sidecar->loop);
 
     close_host(sidecar);
+    worker_close(sidecar->worker);
     member_close(sidecar->member);
     api_close(sidecar->api);
 }

@@ -18,14 +18,14 @@ static struct bytes entry_key(struct job *job, const struct ask *ask)
     return buffer_bytes(&job->api->first);
 }
 
-/* Sends the changes in the second scratch buffer. */
-static void send_changes(struct job *job, const struct ask *ask, job_finish *finish)
+static void send_changes(struct job *job, struct flow_target actor, struct bytes changes,
+                         job_finish *finish)
 {
     const struct flow_record record = {
         .type = FLOW_UPDATE,
         .flags = FLOW_WANTS_ANSWER,
-        .target = ask_actor(ask),
-        .message.body = buffer_bytes(&job->api->second),
+        .target = actor,
+        .message.body = changes,
     };
     job_send(job, &record, finish);
 }
@@ -34,12 +34,12 @@ static void send_change(struct job *job, const struct ask *ask, struct flow_chan
                         job_finish *finish)
 {
     flow_put_change(&job->api->second, &change);
-    send_changes(job, ask, finish);
+    send_changes(job, ask_actor(ask), buffer_bytes(&job->api->second), finish);
 }
 
-static void respond_json(struct job *job)
+static void respond_json(struct job *job, struct bytes text)
 {
-    job_respond_with(job, 200, TYPE_JSON, buffer_bytes(&job->api->first));
+    job_respond_with(job, 200, TYPE_JSON, text);
 }
 
 /* ---- One entry ---- */
@@ -101,39 +101,48 @@ static struct bytes subkey_of(const struct flow_pair *pair)
     return state_key_take(pair->key, &key) ? key.key : pair->key;
 }
 
-static void finish_submap_get(struct job *job, const struct member_answer *answer)
+static int put_submap(const struct conversion *conversion, struct bytes pairs, struct buffer *out,
+                      struct error *error)
 {
-    struct buffer *out = &job->api->first;
-    struct reader rows = answer->page.rows;
+    struct reader rows = reader_of(pairs);
     put_u8(out, '{');
     for (struct flow_pair pair; flow_take_pair(&rows, &pair);) {
         struct bytes value;
-        struct error error;
         if (pair.value.size == 0)
             continue;
-        if (json_parse(pair.value, &value, &error) < 0) {
-            job_refuse(job, 500, "the value of '%.*s': %s", BYTES_ARGS(subkey_of(&pair)),
-                       error.message);
-            return;
-        }
+        if (json_parse(pair.value, &value, error) < 0)
+            return fail(error, -EBADMSG, "the value of '%.*s': %s", BYTES_ARGS(subkey_of(&pair)),
+                        error->message);
         json_put_key(out, subkey_of(&pair));
         put_bytes(out, value);
     }
     put_u8(out, '}');
-    respond_json(job);
+    return 0;
 }
 
-static void finish_submap_keys(struct job *job, const struct member_answer *answer)
+static void finish_submap_get(struct job *job, const struct member_answer *answer)
 {
-    struct buffer *out = &job->api->first;
-    struct reader rows = answer->page.rows;
+    job_convert(job, answer->page.rows.rest,
+                &(struct conversion){.convert = put_submap, .then = respond_json});
+}
+
+static int put_subkeys(const struct conversion *conversion, struct bytes pairs, struct buffer *out,
+                       struct error *error)
+{
+    struct reader rows = reader_of(pairs);
     put_u8(out, '[');
     for (struct flow_pair pair; flow_take_pair(&rows, &pair);) {
         json_put_separator(out);
         json_put_string(out, subkey_of(&pair));
     }
     put_u8(out, ']');
-    respond_json(job);
+    return 0;
+}
+
+static void finish_submap_keys(struct job *job, const struct member_answer *answer)
+{
+    job_convert(job, answer->page.rows.rest,
+                &(struct conversion){.convert = put_subkeys, .then = respond_json});
 }
 
 static void finish_submap_size(struct job *job, const struct member_answer *answer)
@@ -150,8 +159,8 @@ void handle_use_submap(struct job *job, const struct ask *ask)
 {
     struct error error;
     struct bytes spelled = {0};
-    if (json_parse_fields(ask->request->body, (struct json_field[]){{"op", &spelled}, {0}},
-                          JSON_ANY_CASE, &error) < 0) {
+    if (json_parse_only_fields(ask->request->body, (struct json_field[]){{"op", &spelled}, {0}},
+                               JSON_ANY_CASE, &error) < 0) {
         job_refuse(job, 400, "%s", error.message);
         return;
     }
@@ -183,10 +192,17 @@ void handle_use_submap(struct job *job, const struct ask *ask)
 
 /* ---- The whole state ---- */
 
+static int put_state(const struct conversion *conversion, struct bytes pairs, struct buffer *out,
+                     struct error *error)
+{
+    listing_put_state(out, reader_of(pairs));
+    return 0;
+}
+
 static void finish_get_state(struct job *job, const struct member_answer *answer)
 {
-    listing_put_state(&job->api->first, answer->page.rows);
-    respond_json(job);
+    job_convert(job, answer->page.rows.rest,
+                &(struct conversion){.convert = put_state, .then = respond_json});
 }
 
 void handle_get_state(struct job *job, const struct ask *ask)
@@ -255,8 +271,8 @@ static int add_plain_and_submaps(struct update *update, struct bytes plain, stru
     return status;
 }
 
-static int parse_update(struct bytes body, struct buffer *changes, size_t bytes_max,
-                        struct error *error)
+static int parse_update(const struct conversion *conversion, struct bytes body,
+                        struct buffer *changes, struct error *error)
 {
     struct bytes removals = {0}, map_removals = {0}, updates = {0}, map_updates = {0};
     const struct json_field fields[] = {
@@ -266,19 +282,21 @@ static int parse_update(struct bytes body, struct buffer *changes, size_t bytes_
         {"submapupdates", &map_updates},
         {0},
     };
-    int status = json_parse_fields(body, fields, JSON_ANY_CASE, error);
+    int status = json_parse_only_fields(body, fields, JSON_ANY_CASE, error);
     if (status < 0)
         return status;
 
-    struct update update = {.changes = changes, .bytes_max = bytes_max};
+    struct update update = {.changes = changes, .bytes_max = conversion->bytes_max};
     status = add_plain_and_submaps(&update, removals, map_removals, add_removals);
     if (status == 0)
         status = add_plain_and_submaps(&update, updates, map_updates, add_updates);
     buffer_free(&update.map);
     buffer_free(&update.key);
     if (status == -EMSGSIZE)
-        return fail(error, status, "the keys and values exceed %zu bytes; split the update",
-                    bytes_max);
+        return fail(
+            error, status,
+            "the keys and values exceed the nodes' --payload-max of %zu bytes; split the update",
+            update.bytes_max);
     if (status < 0)
         return fail(error, status,
                     "expected {\"removals\": [KEY], \"submapremovals\": {MAP: [KEY]}, "
@@ -290,17 +308,24 @@ static void finish_update(struct job *job, const struct member_answer *answer)
 {
     buffer_printf(&job->api->first, "{\"removed\":%" PRIu64 ",\"added\":%" PRIu64 "}",
                   answer->removed, answer->added);
-    respond_json(job);
+    respond_json(job, buffer_bytes(&job->api->first));
+}
+
+static void send_update(struct job *job, struct bytes changes)
+{
+    struct reader names = reader_of(buffer_bytes(&job->note));
+    struct flow_target actor = {.kind = FLOW_ACTOR};
+    actor.type = take_blob(&names);
+    actor.id = take_blob(&names);
+    send_changes(job, actor, changes, finish_update);
 }
 
 void handle_update_state(struct job *job, const struct ask *ask)
 {
     struct api *api = job->api;
-    struct error error;
     const size_t limit = member_id(api->options.member) ? member_payload_max(api->options.member)
                                                         : API_BODY_BYTES_DEFAULT;
-    if (parse_update(ask->request->body, &api->second, limit, &error) < 0)
-        job_refuse(job, envelope_status_of(error.code, FLOW_OK), "%s", error.message);
-    else
-        send_changes(job, ask, finish_update);
+    put_blob(&job->note, ask_actor(ask).type);
+    put_blob(&job->note, ask_actor(ask).id);
+    job_convert(job, ask->request->body, &(struct conversion){parse_update, send_update, limit});
 }

@@ -63,7 +63,8 @@ static void put_as_go(struct buffer *out, struct bytes value)
     }
 }
 
-static void print_result(const struct http_response *response)
+/* Returns whether the method succeeded. */
+static bool print_result(const struct http_response *response)
 {
     struct bytes value = {0}, failed = {0}, message = {0}, stack = {0};
     const struct json_field fields[] = {
@@ -73,8 +74,8 @@ static void print_result(const struct http_response *response)
         puts("Method result: void");
     } else if (response->status != 200) {
         kar_print_failure(response);
-    } else if (!bytes_start_with(response->content_type, TYPE_KAR_JSON) ||
-               json_parse_fields(response->body, fields, JSON_ANY_CASE, NULL) < 0) {
+    } else if (json_parse_fields(response->body, fields, JSON_ANY_CASE, NULL) < 0 ||
+               !bytes_start_with(response->content_type, TYPE_KAR_JSON)) {
         kar_print(response->body);
         putchar('\n');
     } else if (bytes_are(failed, "true")) {
@@ -90,6 +91,7 @@ static void print_result(const struct http_response *response)
         kar_print(buffer_bytes(&text));
     }
     buffer_free(&text);
+    return response->status < 300 && !bytes_are(failed, "true");
 }
 
 static int invoke(const struct command *command, char **arguments)
@@ -123,17 +125,17 @@ static int invoke(const struct command *command, char **arguments)
     struct kar_client client;
     kar_client_open(&client, &kar, kar_member_options(&kar, false));
     const struct http_response response = kar_client_call(&client, call);
-    print_result(&response);
+    const bool succeeded = print_result(&response);
     kar_client_close(&client);
     buffer_free(&body);
-    return kar_end(&kar, EXIT_SUCCESS);
+    return kar_end(&kar, succeeded ? EXIT_SUCCESS : EXIT_FAILURE);
 }
 
 const struct command invoke_command = {
     .name = "invoke",
     .operands = "TYPE ID METHOD [ARGUMENT...]",
     .summary = "Call a method of an actor",
-    .details = "An ARGUMENT that is not JSON is passed as a string. As in KAR, the exit code is 0\n"
-               "whatever the method answers.\n",
+    .details = "An ARGUMENT that is not JSON is passed as a string. The exit code is 1 if the\n"
+               "method fails.\n",
     .run = invoke,
 };

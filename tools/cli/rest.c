@@ -7,9 +7,9 @@
 
 static int rest(const struct command *command, char **arguments)
 {
-    const char *content_type = "application/json", *host_timeout = "2m";
+    const char *content_type = NULL, *host_timeout = "2m";
     struct flag flags[] = {
-        {"content_type", "TYPE", "Of BODY", .text = &content_type},
+        {"content_type", "TYPE", "Of BODY, if not application/json", .text = &content_type},
         KAR_HOST_TIMEOUT_FLAG(host_timeout),
         {0},
     };
@@ -23,7 +23,9 @@ static int rest(const struct command *command, char **arguments)
         kar_fatal("'%s' is not an HTTP method", arguments[0]);
 
     struct buffer headers = {0}, attributes = {0}, path = {0};
-    if (count == 4 &&
+    if (!content_type && count == 4)
+        content_type = "application/json";
+    if (content_type &&
         !http_put_header(&headers, BYTES("Content-Type"), bytes_of_text(content_type)))
         kar_fatal("-content_type holds a control character");
     envelope_put_service_request(&attributes, &(struct service_request){
@@ -52,13 +54,14 @@ static int rest(const struct command *command, char **arguments)
     buffer_free(&headers);
     buffer_free(&attributes);
     buffer_free(&path);
-    return kar_end(&kar, EXIT_SUCCESS);
+    return kar_end(&kar, response.status < 300 ? EXIT_SUCCESS : EXIT_FAILURE);
 }
 
 const struct command rest_command = {
     .name = "rest",
     .operands = "METHOD SERVICE PATH [BODY]",
     .summary = "Send an HTTP request to a service",
-    .details = "As in KAR, any status but 200 goes to standard error, and the exit code is 0.\n",
+    .details = "Any status but 200 goes to standard error, and the exit code is 1\n"
+               "for any but 2xx.\n",
     .run = rest,
 };

@@ -10,13 +10,13 @@
 
 enum { APP_PORT_DEFAULT = 8080 };
 
-/* As in KAR, the variable wins for as long as the flag has its default value. */
-static uint16_t choose_port(uint64_t port, uint64_t standard, const char *variable)
+/* `port` is 0 unless its flag was given. */
+static uint16_t choose_port(uint64_t port, uint16_t standard, const char *variable)
 {
     const char *text = getenv(variable);
-    if (port == standard && text && *text && (!parse_number(text, &port) || port > UINT16_MAX))
+    if (port == 0 && text && *text && (!parse_number(text, &port) || port > UINT16_MAX))
         kar_fatal("%s is '%s', which is not a port", variable, text);
-    return (uint16_t)port;
+    return port ? (uint16_t)port : standard;
 }
 
 /* A sidecar that is started by another's application must not take over that one's port. */
@@ -32,7 +32,11 @@ static void put_offers(struct buffer *offers, const char *service, const char *a
     if (*service && strcmp(service, KAR_NO_SERVICE) != 0)
         flow_put_offer(offers, FLOW_SERVICE, bytes_of_text(service));
     for (struct bytes rest = bytes_of_text(actors); rest.size;) {
-        const struct bytes type = bytes_cut(&rest, ',');
+        struct bytes type = bytes_cut(&rest, ',');
+        while (type.size && type.data[0] == ' ')
+            type = bytes_after(type, 1);
+        while (type.size && type.data[type.size - 1] == ' ')
+            type.size--;
         if (type.size)
             flow_put_offer(offers, FLOW_ACTOR, type);
     }
@@ -43,15 +47,15 @@ static int run(const struct command *command, char **arguments)
     const char *service = "", *actors = "", *ignored_text = NULL;
     const char *idle = "10s", *busy_timeout = "2m", *host_timeout = "2m";
     const char *reminder_interval = "0", *reminder_delay = "0";
-    uint64_t app_port = APP_PORT_DEFAULT, port = 0, drain_timeout = 30 * SECOND;
+    uint64_t app_port = 0, port = 0, drain_timeout = 30 * SECOND;
     unsigned policy = FLOW_POLICY_ANY;
     bool http2 = false, cancel = false, everywhere = false, insecure = false,
          ignored_switch = false;
     struct flag flags[] = {
         {"service", "NAME", "The service to offer", .text = &service},
         {"actors", "TYPE,...", "The actor types to host", .text = &actors},
-        {"app_port", "PORT", "Where the application listens, or $KAR_APP_PORT", .number = &app_port,
-         .most = UINT16_MAX},
+        {"app_port", "PORT", "Where the application listens, or $KAR_APP_PORT, or 8080",
+         .number = &app_port, .most = UINT16_MAX},
         {"runtime_port", "PORT", "Where to listen, or $KAR_RUNTIME_PORT, or any free port",
          .number = &port, .most = UINT16_MAX},
         {"h2c", NULL, "Call the application over HTTP/2", .on = &http2},
@@ -80,6 +84,8 @@ static int run(const struct command *command, char **arguments)
     const size_t count = kar_begin(&kar, command, flags, arguments);
     kar_duration(&kar, "actor_reminder_interval", reminder_interval);
     kar_duration(&kar, "actor_reminder_acceptable_delay", reminder_delay);
+    if (cancel && policy != FLOW_POLICY_ANY && policy != FLOW_POLICY_CANCEL)
+        exit(command_misused(command, "--cancel contradicts --orphans; give one of them"));
     if (everywhere && !insecure)
         exit(command_misused(command,
                              "--kubernetes_mode listens beyond loopback, where anybody "
@@ -117,7 +123,8 @@ const struct command run_command = {
     .operands = "[COMMAND [ARGUMENT...]]",
     .summary = "Run an application that uses KAR's SDKs, as its sidecar",
     .details = "COMMAND finds the sidecar at $KAR_RUNTIME_PORT, and listens on $KAR_APP_PORT.\n"
-               "Neither outlives the other. The exit code is COMMAND's, or 75 if the cluster\n"
-               "gave this process up for dead. KAR's Kafka flags are accepted and ignored.\n",
+               "Neither outlives the other. The exit code is COMMAND's, 128 plus the signal that\n"
+               "killed it, or 75 if the cluster gave this process up for dead. KAR's Kafka flags\n"
+               "are accepted and ignored.\n",
     .run = run,
 };

@@ -113,18 +113,18 @@ def test_a_service_is_proxied(host, mock):
     mock.functions["c%20d"] = lambda callback: (207, "a/b", callback.body[::-1])
     headers = {"X-Mine": "1", "Pragma": "other", "Keel-Attempt": "9", "Content-Type": "x/y"}
     for method in "GET", "POST", "PUT", "PATCH", "DELETE", "OPTIONS":
-        reply = host.request(method, "service/s/call/a/b%2Fc%20d?dropped", b"\xff\0", headers)
+        reply = host.request(method, "service/s/call/a/b%2Fc%20d?x=%26&y", b"\xff\0", headers)
         assert reply.parts == (207, "a/b", b"\0\xff")
         got = mock.seen("c%20d")[-1]
-        assert (got.method, got.target) == (method, "/a/b/c%20d")
+        assert (got.method, got.target) == (method, "/a/b/c%20d?x=%26&y")
         assert [got.headers.get_all(name) for name in headers] == [["1"], ["other"], ["1"], ["x/y"]]
 
     mock.functions["head"] = lambda _: (200, JSON, b"has a length")
     assert host.request("HEAD", "service/s/call/head").parts == (200, JSON, b"")
     assert len(mock.seen("head")) == 1
     assert host.request("GET", "service/s/call/").parts == (200, "", b"")
-    host.request("GET", "service/s/call/q%3Fa=b")
-    assert mock.seen("q")[0].target == "/q?a=b"
+    host.request("GET", "service/s/call/q%3Fa=b?c=d")
+    assert mock.seen("q")[0].target == "/q?a=b&c=d"
 
 
 def test_redirects_within_the_application_are_followed(host, mock):
@@ -165,9 +165,10 @@ def test_tail_calls(host, mock):
 
 
 @pytest.mark.parametrize(
-    ("release", "order"), [("true", ["queued", "next"]), (True, ["next", "queued"])]
+    ("release", "order"),
+    [("true", ["queued", "next"]), (True, ["queued", "next"]), ("false", ["next", "queued"])],
 )
-def test_a6_only_the_string_true_releases_the_lock(host, mock, release, order):
+def test_a6_only_true_releases_the_lock(host, mock, release, order):
     @mock.on
     def first(_):
         host.tell("T/1", "queued")

@@ -51,7 +51,12 @@ def test_kar_flags_are_accepted_under_kar_name(app, tmp_path):
 
 def test_mistakes(app):
     sandbox = app.cluster.sandbox
-    for flags in ["-timeout", "1s"], ["-actor_busy_timeout", "5"], ["-app_port", "x"]:
+    for flags in (
+        ["-timeout", "1s"],
+        ["-actor_busy_timeout", "5"],
+        ["-app_port", "x"],
+        ["-cancel", "-orphans", "await"],
+    ):
         assert app.keel("run", *flags, check=False).returncode == 2
 
     with socket.create_server(("127.0.0.1", 0)) as taken:
@@ -104,8 +109,20 @@ def test_the_sidecar_ends_with_its_application(app):
     child, helper = sidecar.process.expect(r"\[STDOUT\] (\d+) (\d+)").groups()
     await_program(helper, "sleep")
     os.kill(int(child), signal.SIGKILL)
-    assert sidecar.process.wait() == 0
+    assert sidecar.process.wait() == 128 + signal.SIGKILL
     wait_for(lambda: not alive(helper), "its helper to die")
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGSEGV])
+def test_a_signal_that_nobody_asked_the_sidecar_for_is_a_failure(app, number):
+    done = app.keel("run", "sh", "-c", f"ulimit -c 0; kill -{number:d} $$", check=False)
+    assert done.returncode == 128 + number
+    assert "ended by a signal" in done.stderr
+
+
+def test_a_port_flag_wins_over_its_variable(app):
+    flags = "-app_port", "8080", "sh", "-c", "echo $KAR_APP_PORT"
+    assert app.keel("run", *flags, KAR_APP_PORT="1234").stdout.endswith("] 8080\n")
 
 
 def test_an_answer_sent_just_before_exiting_arrives(app):
@@ -207,8 +224,11 @@ def test_invoke_and_rest(app, host, mock):
         ),
     ]:
         mock.functions["m"] = lambda _, reply=reply: reply
-        done = app.keel("invoke", "T", "1", "m")
-        assert (done.stdout, done.stderr) == (output, errors)
+        done = app.keel("invoke", "T", "1", "m", check=False)
+        assert (done.stdout, done.stderr, done.returncode) == (output, errors, int(bool(errors)))
+    for status, code in (201, 0), (404, 1), (500, 1):
+        mock.functions["r"] = lambda _, status=status: (status, TEXT, b"")
+        assert app.keel("rest", "GET", "s", "r", check=False).returncode == code
     flags = "-missing_component_timeout", "50ms"
     assert app.keel("invoke", *flags, "None", "1", "m", check=False).returncode == 1
 

@@ -53,7 +53,7 @@ def test_submaps_and_the_whole_state(single, store):
 
     assert [submap("m", each) for each in ("get", "keys", "size", "clear")] == [{}, [], 0, 0]
     update = b"""{"Updates": {"m": 1, "m_x": null, "big": 12345678901234567890, "\\u00e9/<": 2},
-        "submapupdates": {"m": {"a": [1.0], "b_c": 2}, "m_": {"z": 3}}, "other": 5}"""
+        "submapupdates": {"m": {"a": [1.0], "b_c": 2}, "m_": {"z": 3}}}"""
     assert ask("POST", STATE, update).parts == (200, JSON, b'{"removed":0,"added":7}')
     assert ask("GET", f"{STATE}/m").json == 1
     assert submap("m", "get") == {"a": [1.0], "b_c": 2}
@@ -97,9 +97,15 @@ def test_n8_bad_input_gets_a_4xx_with_the_cause(app):
         ("POST", STATE, {"updates": {"k": 1}, "removals": [1]}, 400, "expected"),
         ("POST", STATE, {"submapupdates": {"m": []}}, 400, "expected"),
         ("POST", STATE, {"updates": {long_name: 1}}, 400, "key"),
-        ("POST", STATE, {"submapremovals": {"m" * 30_000: ["k"] * 1000}}, 413, "split"),
+        ("POST", STATE, {"submapremovals": {"m" * 30_000: ["k"] * 3000}}, 413, "--payload-max"),
         ("POST", f"{STATE}/m", {"op": "sort"}, 400, '"op" must be'),
-        ("PUT", f"{STATE}/k", b"x" * (16 * 2**20 + 1), 413, "limit of 16777216"),
+        (
+            "PUT",
+            f"{STATE}/k",
+            b"x" * (64 * 2**20 + 1),
+            413,
+            "67108864 bytes, which is the nodes' --payload-max",
+        ),
         ("GET", f"{STATE}/{long_name}", None, 400, "too long"),
         ("GET", f"{STATE}/{long_name * 2}", None, 431, "64 KiB"),
         ("POST", f"actor/{long_name}/1/call/m", [], 400, "4096"),
@@ -110,12 +116,55 @@ def test_n8_bad_input_gets_a_4xx_with_the_cause(app):
         ("PUT", subscription, {"path": "/m", "topic": "t", "offsetOldest": True}, 400, "string"),
         ("PUT", "event/t", b"{", 400, "malformed JSON"),
         ("PUT", "event/t", {"numPartitions": 1e9}, 400, "numPartitions"),
+        ("POST", STATE, {"updates": {"k": 1}, "update": {}}, 400, '"update", but may have only'),
+        ("POST", STATE, b'{"updates":{"k":1},"Updates":{}}', 400, '"updates" twice'),
+        ("POST", f"{STATE}/m", {"op": "clear", "keys": ["k"]}, 400, '"keys"'),
+        ("PUT", f"{STATE}/k?ttl=5", 1, 400, "'ttl'"),
+        ("POST", "actor/T/1/call/m?sesion=x", [], 400, "only session"),
+        ("PUT", reminder, {"path": "/m", "period": "-1s"}, 400, "negative"),
+        ("PUT", reminder, {"path": "/m", "deadline": "2030-01-01T00:00:00Z"}, 400, "deadline"),
+        ("PUT", reminder, {"path": "/m", "id": "other"}, 400, "differs"),
+        ("PUT", reminder, {"period": "1s"}, 400, "must name the method"),
+        ("PUT", subscription, {"topic": "t"}, 400, "must name the method"),
+        ("PUT", subscription, {"path": "/m", "topic": "t", "offsetOldest": "yes"}, 400, "false"),
+        ("PUT", subscription, {"path": "/m", "topic": "t", "Group": "g"}, 400, '"Group"'),
+        ("PUT", "event/t", {"partitions": 3}, 400, '"partitions"'),
+        ("PUT", "event/t", {"replicationFactor": "many"}, 400, "replicationFactor"),
         ("GET", "system/information/other", None, 400, "sidecars"),
     ]:
         reply = sidecar.request(method, path, body)
         assert (reply.status, reply.type) == (status, TEXT), (path[:50], reply.body)
         assert cause in reply.body.decode()
     assert sidecar.request("GET", STATE).json == {}
+
+
+def test_a_header_that_would_be_dropped_is_refused(app):
+    sidecar, entry = app.run(), f"{STATE}/k"
+    for method, path, headers, cause in [
+        ("PUT", entry, {"Idempotency-Key": "k"}, "works only on"),
+        ("DELETE", "actor/T/1", {"Idempotency-Key": "k"}, "works only on"),
+        ("POST", "actor/T/1/call/m", {"Idempotency-Key": ""}, "not empty"),
+        ("POST", "service/s/call/m", {"Idempotency-Key": "a", "idempotency-key": "b"}, "give one"),
+        ("POST", "actor/T/1/call/m", {"Pragma": "async", "pragma": "promise"}, "both"),
+        ("PUT", entry, {"Pragma": "promise"}, "only a call"),
+        ("PUT", entry, {"If-None-Match": "*"}, "If-None-Match"),
+        ("PUT", entry, {"Content-Encoding": "gzip"}, "Content-Encoding"),
+    ]:
+        reply = sidecar.request(method, path, [], headers)
+        assert reply.status == 400, headers
+        assert cause in reply.body.decode()
+    assert sidecar.request("GET", STATE).json == {}
+
+
+def test_publishing_takes_a_partition_key_and_an_idempotency_key(host, mock):
+    host.request("PUT", "event/t", {"numPartitions": 8})
+    host.request("PUT", "actor/T/1/events/e", {"path": "/got", "topic": "t"})
+    for number in 1, 2, 1, 3, 2, *range(4, 20):
+        headers = {"Idempotency-Key": f"event {number}"}
+        assert host.post("event/t/publish?key=a%20b", number, headers).status == 200
+    assert [json.loads(each.body) for each in mock.await_seen("got", 19)] == [
+        [number] for number in range(1, 20)
+    ]
 
 
 def test_a_client_may_close_its_half(app):
@@ -142,7 +191,7 @@ def test_reminders(app):
         "period": 10**10,
         "encodedData": '["x"]',
     }
-    body = {"PATH": "/m", "targetTime": "9999-01-01T00:00:00+00:00", "period": "-1s", "data": None}
+    body = {"PATH": "/m", "targetTime": "9999-01-01T00:00:00+00:00", "period": "0s", "data": None}
     assert ask("PUT", one, body).parts == (200, "text/plain", b"OK")
     assert ask("GET", every).json == [{**listed, "targetTime": "9999-01-01T00:00:00Z"}]
     for name in "23":
@@ -173,6 +222,9 @@ def test_topics_and_subscriptions(host, mock):
     assert ask("PUT", "event/t", {}).parts == (200, TEXT, b"Already existed")
     settings = {"numPartitions": 3, "replicationFactor": 1, "configEntries": {"retention.ms": "5"}}
     assert ask("PUT", "event/wide", settings).status == 201
+    assert ask("PUT", "event/wide", settings).status == ask("PUT", "event/wide").status == 200
+    for other in {"numPartitions": 4}, {"configEntries": {"retention.ms": "6"}}:
+        assert ask("PUT", "event/wide", other).status == 409
     assert ask("POST", "event/t/publish", b'"early"').parts == (200, TEXT, b"OK")
 
     body = {"path": "/raw", "topic": "t", "contentType": None}
