@@ -21,13 +21,16 @@ sim_checker = declare_dependency(link_with: sim_checker_lib, dependencies: engin
 sim_campaign_needs = [runtime, sim_world, sim_checker]
 sim_campaign_lib = static_library('sim-campaign',
   files(
+    'campaign/disasters.c',
     'campaign/hosts.c',
+    'campaign/images.c',
     'campaign/messages.c',
     'campaign/nemesis.c',
     'campaign/plan.c',
     'campaign/program.c',
     'campaign/servers.c',
     'campaign/trial.c',
+    'campaign/upgrades.c',
     'campaign/witness.c',
   ),
   dependencies: sim_campaign_needs,

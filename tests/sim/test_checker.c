@@ -183,6 +183,20 @@ static const struct log_history {
     {"a gap applies", "epochs", .steps = {JOIN, DATA(2, 2, true)}},
     {"the next number is skipped", "epochs", .steps = {JOIN, DATA(2, 1, false)}},
     {"an epoch repeats", "epochs", .steps = {JOIN, {2, RECORD_JOIN, 5, 0, true}}},
+    {"an old tail repeats an epoch before the recovery", .lossy = true,
+     .steps = {OTHER(1, TERM),
+               {2, RECORD_JOIN, 6, 0, true},
+               {2, RECORD_JOIN, 5, 0, true},
+               OTHER(3, RECOVERY)}},
+    {"a lost epoch repeats after the recovery",
+     "epochs",
+     true,
+     {OTHER(1, TERM),
+      {2, RECORD_JOIN, 6, 0, true},
+      {2, RECORD_JOIN, 5, 0, true},
+      OTHER(3, RECOVERY),
+      {4, RECORD_JOIN, 6, 0, true}}},
+    {"the version falls", "versions", .steps = {JOIN, OTHER(2, VERSION)}},
     {"a fenced record applies", "G7",
      .steps = {JOIN, {2, RECORD_EVICT, 5, 0, true}, DATA(3, 1, true)}},
 };
@@ -219,6 +233,35 @@ static void a_term_has_one_leader(void **state)
     audit_close(audit);
 }
 
+static void a_member_is_one_process(void **state)
+{
+    struct audit *audit = audit_open();
+    assert_int_equal(audit_admit(audit, 2, NULL), 0);
+    assert_int_equal(audit_admit(audit, 1, NULL), 0);
+    assert_true(audit_admit(audit, 2, NULL) < 0);
+    audit_close(audit);
+}
+
+static int apply_kind(struct audit *audit, uint64_t position, enum record_kind kind)
+{
+    return audit_apply(audit, &(struct record){.position = position, .kind = kind}, true, NULL);
+}
+
+static void a_restore_loses_only_what_follows_its_backup(void **state)
+{
+    struct audit *audit = audit_open();
+    for (uint64_t position = 1; position <= 4; position++)
+        apply_kind(audit, position, RECORD_TICK);
+    audit_refound(audit, 2);
+    assert_true(apply_kind(audit, 2, RECORD_TERM) < 0);
+    assert_int_equal(apply_kind(audit, 3, RECORD_TERM), AUDIT_REWOUND);
+    assert_true(apply_kind(audit, 3, RECORD_TICK) < 0);
+    assert_true(audit_finished(audit, NULL) < 0);
+    assert_int_equal(apply_kind(audit, 4, RECORD_RECOVERY), AUDIT_NEXT);
+    assert_int_equal(audit_finished(audit, NULL), 0);
+    audit_close(audit);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -226,6 +269,8 @@ int main(void)
         cmocka_unit_test(a_rewind_reopens_what_was_lost),
         cmocka_unit_test(the_audit_names_the_broken_rule),
         cmocka_unit_test(a_term_has_one_leader),
+        cmocka_unit_test(a_member_is_one_process),
+        cmocka_unit_test(a_restore_loses_only_what_follows_its_backup),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

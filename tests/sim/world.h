@@ -1,6 +1,6 @@
 /* A simulated world: computers, each with a process and a disk, on one network and one clock.
  * Product code runs on a computer's loop unchanged. The seed decides every delay, order and loss,
- * so it replays a run exactly. Running code takes no simulated time.
+ * so it replays a run exactly. Running code takes no simulated time, unless a test says so.
  *
  *   struct world *world = world_open(&(struct world_options){.seed = 1});
  *   struct computer *n1 = world_add(world, "n1");
@@ -14,7 +14,8 @@
  *   world_close(world);
  *
  * KEEL_TRACE=1 prints the faults, world_trace() and report(); 2 adds every file operation and
- * packet. Call nothing but world_trace() and the observers from inside a loop's callback. */
+ * packet. Call nothing but world_trace(), computer_occupy() and the observers from inside a loop's
+ * callback. */
 #ifndef KEEL_TESTS_SIM_WORLD_H
 #define KEEL_TESTS_SIM_WORLD_H
 
@@ -99,6 +100,10 @@ void computer_cut_power(struct computer *computer, enum loss loss);
 void computer_pause(struct computer *computer);
 void computer_resume(struct computer *computer);
 
+/* From inside its turn: the work of this turn takes so long, and the next comes no sooner. */
+void computer_occupy(struct computer *computer, uint64_t duration);
+
+uint64_t computer_wall(const struct computer *computer);
 void computer_jump_wall(struct computer *computer, int64_t nanoseconds);
 
 /* ---- The network ---- */

@@ -8,7 +8,7 @@ then a patch without line numbers:
     +what takes its place
 
 A hunk must match in exactly one place. White space does not count, so a mutant outlives any edit
-that leaves its own lines alone. Without the second line, the simulator has 20,000 seeds to catch it.
+that leaves its own lines alone. One that does not say what catches it gets 20,000 seeds.
 """
 
 import re

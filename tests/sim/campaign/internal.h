@@ -14,6 +14,7 @@ struct invocation;
 enum { SERVERS_MAX = 8, HOSTS_MAX = 4, ACTORS_MAX = 12 };
 
 #define APPLICATION "trial"
+#define DATA_DIRECTORY "/data"
 
 /* What the seed chose. */
 struct plan {
@@ -22,12 +23,16 @@ struct plan {
     uint64_t member_timeout, grace, idle;
     enum orphan_policy policy;
     unsigned founders, hosts, actors, episodes;
+    size_t slice_bytes;  /* Of a checkpoint, in one turn, */
+    uint64_t slice_time; /* which takes up to so long. */
 
     /* Faults stay within what the cluster promises to survive. */
     unsigned fewest_voters; /* Removals stop here. */
     unsigned fragile;       /* So many disks at a time, a minority, may be damaged or wiped. */
     bool lossy;             /* Replicated mode, yet a majority may lose power together. */
     bool reshaping;         /* Nodes are added and removed. */
+    bool disastrous;        /* The cluster is lost, and then restored or salvaged. */
+    bool upgrading;         /* It is founded with version 1. */
     unsigned ambush_percent;
     uint64_t fault_kinds; /* A bit for each kind in use: few at a time reach deeper. */
 };
@@ -41,6 +46,8 @@ struct server {
     uint32_t id;
     char address[16];
     enum standing standing;
+    bool founder;
+    uint32_t version;  /* The highest, at its next start. */
     struct node *node; /* Null while it is down. */
     bool stopped;      /* Its last callback has come. */
     bool stopping;     /* It was asked to. */
@@ -100,6 +107,11 @@ struct trial {
     unsigned server_count;
     struct buffer cluster; /* Every server's address. */
     struct order order;
+    struct server *changing; /* Its version, or null. */
+    bool rebuilding;         /* After a disaster, the nodes are not all back yet. */
+    bool halted;             /* By a known fault of the product. */
+    struct disasters *disasters;
+    struct images *images;
 
     struct audit *audit;
     struct judge *judge;
@@ -150,13 +162,44 @@ struct plan plan_from_seed(uint64_t seed);
 void servers_open(struct trial *trial);
 void servers_tend(struct trial *trial); /* After each turn: buries the dead, and watches terms. */
 bool servers_settled(struct trial *trial, struct error *why_not);
+bool servers_await_repair(struct trial *trial);
 void servers_compare(struct trial *trial);
 void servers_close(struct trial *trial);
 
 void server_start(struct trial *trial, void *subject);
+struct replica *server_replica(const struct server *server);
 void server_note_damage(struct server *server);
 struct server *servers_leader(struct trial *trial); /* Or null. */
 void servers_order(struct trial *trial, enum replica_change_kind kind, struct server *subject);
+
+/* ---- images.c ---- */
+
+void images_open(struct trial *trial);
+void images_close(struct trial *trial);
+void images_note_record(struct trial *trial, const struct record *record);
+void images_tap(struct server *server);    /* As its node opens: samples each of its checkpoints. */
+void images_sample(struct server *server); /* Its present state. Only as it opens, or at the end. */
+void images_compare(struct trial *trial);  /* The samples so far. */
+
+/* ---- disasters.c ---- */
+
+void disasters_open(struct trial *trial);
+void disasters_tend(struct trial *trial);
+void disasters_leave_node(struct server *server);
+void disasters_close(struct trial *trial);
+
+/* Each returns false if it cannot be done at the moment. */
+bool disasters_back_up(struct trial *trial, struct server *server);
+bool disasters_restore(struct trial *trial, struct server *server);
+bool disasters_salvage(struct trial *trial, struct server *server);
+
+/* ---- upgrades.c ---- */
+
+bool upgrades_step(struct trial *trial, struct server *server); /* False if it cannot now. */
+void upgrades_tend(struct trial *trial); /* Finishes the upgrade once the faults stop. */
+void upgrades_note_record(struct server *server, const struct record *record);
+bool upgrades_excuse_refusal(struct server *server, const struct error *refusal);
+bool upgrades_settled(struct trial *trial, struct error *why_not);
 
 /* ---- hosts.c ---- */
 

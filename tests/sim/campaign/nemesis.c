@@ -41,6 +41,8 @@ static bool may_lose_writes(struct trial *trial, struct server *server)
 {
     if (trial->plan.replica.durability == REPLICA_SYNC)
         return true;
+    if (trial->rebuilding)
+        return false;
     unsigned unsound = 0;
     EACH_SERVER(other, trial)
         unsound += other == server || (other->unsound && other->standing != SERVER_REMOVED);
@@ -113,6 +115,8 @@ static bool pause_server(struct trial *trial, struct server *server)
 
 static bool jump_clock(struct trial *trial, struct server *server)
 {
+    if (trial->rebuilding) /* The recovery's epoch comes from the clock. */
+        return false;
     const int64_t jump = (int64_t)pick_scaled(trial->random, MILLISECOND, 100000 * SECOND);
     computer_jump_wall(server->computer, chance(trial, 50) ? jump : -jump);
     return true;
@@ -320,7 +324,7 @@ static bool may_lose_anything(struct trial *trial, struct server *server)
             return false;
         gutted += other == server || other->gutted;
     }
-    if (gutted > trial->plan.fragile || !may_lose_writes(trial, server))
+    if (trial->rebuilding || gutted > trial->plan.fragile || !may_lose_writes(trial, server))
         return false;
     server->gutted = true;
     return true;
@@ -388,7 +392,7 @@ static bool hand_over(struct trial *trial, struct server *server)
 
 static bool reshape(struct trial *trial, struct server *server)
 {
-    if (!trial->plan.reshaping || trial->order.pending)
+    if (!trial->plan.reshaping || trial->order.pending || trial->changing || trial->rebuilding)
         return false;
     unsigned voters = 0;
     struct server *spare = NULL;
@@ -501,10 +505,26 @@ static const struct strike *pick_strike(struct trial *trial)
     return chosen;
 }
 
-void nemesis_strike(struct trial *trial)
+/* What the operator does goes on beside the faults. */
+static void operate(struct trial *trial)
 {
     if (chance(trial, 30))
         reshape(trial, pick_server(trial));
+    if (trial->plan.upgrading && chance(trial, 60))
+        upgrades_step(trial, pick_server(trial));
+    if (!trial->plan.disastrous)
+        return;
+    if (chance(trial, 40))
+        disasters_back_up(trial, pick_server(trial));
+    if (chance(trial, 25))
+        disasters_restore(trial, pick_server(trial));
+    else if (chance(trial, 7))
+        disasters_salvage(trial, pick_server(trial));
+}
+
+void nemesis_strike(struct trial *trial)
+{
+    operate(trial);
     for (unsigned tries = 0; tries < TRIES_MAX; tries++) {
         struct server *target = pick_server(trial);
         if (pick_strike(trial)->strike(trial, target))

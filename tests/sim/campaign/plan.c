@@ -40,6 +40,9 @@ static void plan_nodes(struct plan *plan, struct random *random)
         replica->cache_bytes = pick_scaled(random, 256, 32 * KIB);
     if (one_in(random, 4))
         replica->window_bytes = pick_scaled(random, KIB, 64 * KIB);
+    plan->slice_bytes = pick_scaled(random, 16, KIB);
+    plan->slice_time =
+        pick_scaled(random, 10 * MICROSECOND, plan->world.network_delay + plan->world.disk_delay);
     plan->member_timeout = random_between(random, 800, 2000) * MILLISECOND;
     plan->grace = pick_scaled(random, 20 * MILLISECOND, 200 * MILLISECOND);
 }
@@ -49,6 +52,8 @@ static void plan_faults(struct plan *plan, struct random *random)
     plan->episodes = (unsigned)random_between(random, 4, 12);
     plan->lossy = plan->replica.durability == REPLICA_REPLICATED && one_in(random, 3);
     plan->reshaping = !plan->lossy && one_in(random, 3);
+    plan->disastrous = !plan->lossy && one_in(random, 4);
+    plan->upgrading = one_in(random, 4);
     plan->fewest_voters = plan->founders;
     if (one_in(random, 2))
         plan->fragile = (plan->founders - 1) / 2;

@@ -5,9 +5,9 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "log/storage/store.h"
+#include "log/replica/parts.h"
 
-static struct replica *replica_of(const struct server *server)
+struct replica *server_replica(const struct server *server)
 {
     return service_replica(node_service(server->node));
 }
@@ -30,6 +30,10 @@ static void observe(void *context, const struct record *record, bool effective)
         nemesis_ambush(server->trial, server, MOMENT_FIRST_COMMIT);
     }
     witness_record(server->trial, &named, effective);
+    if (server->trial->verdict.code)
+        return;
+    images_note_record(server->trial, record);
+    upgrades_note_record(server, record);
 }
 
 static void stopped(void *context, const struct error *error)
@@ -59,22 +63,22 @@ static int open_node(struct server *server, struct error *error)
 {
     struct trial *trial = server->trial;
     const struct plan *plan = &trial->plan;
-    const bool founder = server->id <= plan->founders;
     struct replica_peer peers[SERVERS_MAX];
     size_t peer_count = 0;
     EACH_SERVER(peer, trial)
-        if (founder ? peer->id <= plan->founders : peer == server)
+        if (server->founder ? peer->founder : peer == server)
             peers[peer_count++] = (struct replica_peer){peer->id, peer->address};
 
     struct node_options options = {.service = {.replica = plan->replica,
                                                .listen = server->address,
                                                .member_timeout = plan->member_timeout,
                                                .grace = plan->grace}};
-    options.service.replica.directory = "/data";
+    options.service.replica.directory = DATA_DIRECTORY;
     options.service.replica.id = server->id;
     options.service.replica.peers = peers;
     options.service.replica.peer_count = peer_count;
-    options.service.replica.join = !founder;
+    options.service.replica.join = !server->founder;
+    options.service.replica.version_max = server->version;
     return node_open(computer_start(server->computer), &options, &handler, server, &server->node,
                      error);
 }
@@ -91,7 +95,8 @@ void server_start(struct trial *trial, void *subject)
 {
     struct server *server = subject;
     /* A removed node comes back too, and must do no harm (R9). */
-    if (server->node || (server->standing == SERVER_REMOVED && (trial->calm || chance(trial, 50))))
+    if (server->node || server->standing == SERVER_SPARE ||
+        (server->standing == SERVER_REMOVED && (trial->calm || chance(trial, 50))))
         return;
     server->stopped = server->stopping = false;
     server->troubled = disk_troubled(server->computer);
@@ -102,23 +107,27 @@ void server_start(struct trial *trial, void *subject)
         server->node = NULL;
         world_trace(trial->world, "node %u does not start: %s", server->id, error.message);
         const bool removed = error.code == -EIDRM && server->standing >= SERVER_LEAVING;
-        if (!server->troubled && !removed)
+        if (!server->troubled && !removed && !upgrades_excuse_refusal(server, &error))
             trial_fail(trial, "node %u does not start: %s", server->id, error.message);
         restart_later(server);
         return;
     }
     struct replica_status status;
-    replica_status(replica_of(server), &status);
+    replica_status(server_replica(server), &status);
     trial->tally->doubts += status.in_doubt;
     trial->tally->checkpoint_starts += status.checkpoint != 0;
+    images_tap(server);
+    /* Not always, since a save could mend what loading left for the next one to trip over. */
+    if (status.checkpoint && (trial->rebuilding || chance(trial, 50)))
+        images_sample(server);
 }
 
 static void close_node(struct server *server)
 {
     struct trial *trial = server->trial;
     struct tally *tally = trial->tally;
-    const struct replica_stats *replica = replica_stats(replica_of(server));
-    const struct store_stats *store = replica_store_stats(replica_of(server));
+    const struct replica_stats *replica = replica_stats(server_replica(server));
+    const struct store_stats *store = replica_store_stats(server_replica(server));
     tally->truncations += store->truncations;
     tally->checkpoints += store->checkpoints;
     tally->recyclings += store->segments_recycled;
@@ -137,6 +146,7 @@ static void close_node(struct server *server)
 
     if (trial->order.asked == server)
         trial->order.asked = NULL;
+    disasters_leave_node(server);
     node_close(server->node);
     server->node = NULL;
     server->leader = 0;
@@ -163,6 +173,9 @@ void servers_open(struct trial *trial)
             .computer = world_add(trial->world, name),
             .id = index + 1,
             .standing = index < plan->founders ? SERVER_VOTER : SERVER_SPARE,
+            .founder = index < plan->founders,
+            .version = index < plan->founders && plan->upgrading ? CLUSTER_VERSION_1
+                                                                 : CLUSTER_VERSION_HIGHEST,
         };
         snprintf(server->address, sizeof server->address, "%s:7400", name);
         buffer_printf(&trial->cluster, "%s%s", index ? "," : "", server->address);
@@ -181,7 +194,7 @@ void servers_close(struct trial *trial)
 static void watch_view(struct server *server)
 {
     struct trial *trial = server->trial;
-    const struct replica_view *view = replica_view(replica_of(server));
+    const struct replica_view *view = replica_view(server_replica(server));
     if (view->term < server->term && !view->leader) /* It has only just started. */
         return;
     if (view->term == server->term && view->leader == server->leader)
@@ -203,24 +216,24 @@ static void watch_view(struct server *server)
 void server_note_damage(struct server *server)
 {
     server->damaged = true;
-    server->repairs = server->node ? replica_stats(replica_of(server))->repairs : 0;
+    server->repairs = server->node ? replica_stats(server_replica(server))->repairs : 0;
 }
 
 static void watch_soundness(struct server *server)
 {
     struct replica_status status;
     if (!server->has_stored) { /* Applying proves nothing: a node with a stalled disk does that. */
-        replica_status(replica_of(server), &status);
+        replica_status(server_replica(server), &status);
         server->has_stored = status.stored > 0;
     }
-    if (server->damaged && replica_stats(replica_of(server))->repairs > server->repairs) {
+    if (server->damaged && replica_stats(server_replica(server))->repairs > server->repairs) {
         server->damaged = false;
         server->sound_past = audit_last(server->trial->audit);
     }
     if (!(server->unsound || server->gutted) || server->damaged || server->troubled ||
-        replica_applied(replica_of(server)) <= server->sound_past)
+        replica_applied(server_replica(server)) <= server->sound_past)
         return;
-    replica_status(replica_of(server), &status);
+    replica_status(server_replica(server), &status);
     if (!status.in_doubt)
         server->unsound = server->gutted = false;
 }
@@ -286,7 +299,7 @@ static void press_order(struct trial *trial, void *subject)
         const struct replica_change change = {order->kind, order->subject->id,
                                               order->subject->address, order_done, trial};
         struct error error;
-        if (replica_change(replica_of(server), &change, &error) == 0)
+        if (replica_change(server_replica(server), &change, &error) == 0)
             order->asked = server;
         else if (order->kind == REPLICA_TRANSFER)
             order->pending = false;
@@ -315,7 +328,7 @@ static int check_caught_up(const struct server *server, struct error *why_not)
     if (!server->node)
         return fail(why_not, -EAGAIN, "node %u is down", server->id);
     struct replica_status status;
-    replica_status(replica_of(server), &status);
+    replica_status(server_replica(server), &status);
     const uint64_t last = audit_last(server->trial->audit);
     if (status.applied != last || !last || status.in_doubt || !server->leader)
         return fail(why_not, -EAGAIN, "node %u is a %s%s at %" PRIu64 " of %" PRIu64 ". %s",
@@ -339,6 +352,25 @@ bool servers_settled(struct trial *trial, struct error *why_not)
     return !trial->order.pending;
 }
 
+/* A known fault. The only voter that can be elected has damage in a record that the others need
+ * from it. It puts its repair off, since they cannot do without it, and so none of them goes on. */
+bool servers_await_repair(struct trial *trial)
+{
+    const struct raft *damaged = NULL;
+    EACH_SERVER(server, trial)
+        if (server->node && server->damaged && server_replica(server)->shuns_office)
+            damaged = &server_replica(server)->raft;
+    if (!damaged)
+        return false;
+    EACH_SERVER(server, trial) {
+        const struct raft *raft = server->node ? &server_replica(server)->raft : NULL;
+        if (belongs(server) && raft != damaged &&
+            (!raft || raft->trail.last >= damaged->trail.last))
+            return false;
+    }
+    return true;
+}
+
 static uint32_t stored_value(const struct server *server, uint32_t actor)
 {
     const struct flow_query query = {.type = FLOW_QUERY_GET,
@@ -354,11 +386,13 @@ static uint32_t stored_value(const struct server *server, uint32_t actor)
     return value;
 }
 
-/* Replicas that came by way of checkpoints must hold the same as those that applied everything. */
 void servers_compare(struct trial *trial)
 {
     EACH_SERVER(server, trial) {
-        for (uint32_t actor = 1; belongs(server) && actor <= trial->plan.actors; actor++) {
+        if (!belongs(server))
+            continue;
+        images_sample(server);
+        for (uint32_t actor = 1; actor <= trial->plan.actors; actor++) {
             const uint32_t value = stored_value(server, actor);
             if (value != judge_value(trial->judge, actor))
                 trial_fail(trial, "state: node %u has value %u for actor %u, and not %u",

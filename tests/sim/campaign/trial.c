@@ -60,6 +60,8 @@ static struct appointment take_appointment(struct trial *trial)
 static void tend(struct trial *trial)
 {
     servers_tend(trial);
+    disasters_tend(trial);
+    upgrades_tend(trial);
     hosts_tend(trial);
 }
 
@@ -91,7 +93,8 @@ static void pass_time(struct trial *trial, uint64_t duration)
 static bool settled(struct trial *trial, struct error *why_not)
 {
     return audit_finished(trial->audit, why_not) == 0 && servers_settled(trial, why_not) &&
-           judge_finished(trial->judge, why_not) == 0 && hosts_settled(trial, why_not);
+           upgrades_settled(trial, why_not) && judge_finished(trial->judge, why_not) == 0 &&
+           hosts_settled(trial, why_not);
 }
 
 static void settle(struct trial *trial)
@@ -100,8 +103,10 @@ static void settle(struct trial *trial)
     struct error why_not;
     while (!trial->verdict.code && !settled(trial, &why_not)) {
         const uint64_t waited = world_now(trial->world) - start;
-        if (waited > SETTLING_MAX)
+        if (waited > SETTLING_MAX) {
+            trial->halted = servers_await_repair(trial);
             trial_fail(trial, "progress: %s", why_not.message);
+        }
         pass_time(trial, 5 * MILLISECOND + waited / 8);
     }
 }
@@ -176,6 +181,12 @@ static void run(struct trial *trial)
     expect_peace(trial);
     if (!trial->verdict.code)
         servers_compare(trial);
+    if (trial->halted) { /* Nothing wrong has been served, which is all that holds for it. */
+        trial->tally->halts++;
+        trial->verdict = (struct error){0};
+    }
+    if (!trial->verdict.code)
+        images_compare(trial);
 }
 
 static void note_plan(struct trial *trial)
@@ -209,6 +220,8 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     trial.audit = audit_open();
     trial.judge = judge_open(trial.plan.policy);
     note_plan(&trial);
+    images_open(&trial);
+    disasters_open(&trial);
     servers_open(&trial);
     hosts_open(&trial);
 
@@ -220,6 +233,8 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     *verdict = trial.verdict;
     hosts_close(&trial);
     servers_close(&trial);
+    disasters_close(&trial);
+    images_close(&trial);
     while (heap_first(&trial.agenda))
         take_appointment(&trial);
     heap_free(&trial.agenda);

@@ -29,12 +29,17 @@
     X(work, reads, "state read")                                                                   \
     X(work, writes, "state write")                                                                 \
     X(work, deactivations, "deactivation")                                                         \
+    X(work, records_while_saving, "record applied during a checkpoint")                            \
+    X(work, comparisons, "image compared with the whole log's")                                    \
+    X(work, backups, "backup taken")                                                               \
     X(faults, blackouts, "power loss on every node")                                               \
     X(faults, storms, "storm of deposed leaders")                                                  \
     X(faults, stops, "clean stop of a node")                                                       \
     X(faults, additions, "node added")                                                             \
     X(faults, removals, "node removed")                                                            \
     X(faults, transfers, "leadership transferred")                                                 \
+    X(faults, upgrades, "node upgraded")                                                           \
+    X(faults, downgrades, "node taken back to version 1")                                          \
     X(faults, drains, "host drained")                                                              \
     X(recovery, leaders, "leader elected")                                                         \
     X(recovery, truncations, "conflicting tail overwritten")                                       \
@@ -49,6 +54,8 @@
     X(recovery, disk_stops, "node stopped by its disk")                                            \
     X(recovery, recoveries, "lossy recovery")                                                      \
     X(recovery, lost_tails, "lossy recovery that lost records")                                    \
+    X(recovery, restores, "backup restored")                                                       \
+    X(recovery, salvages, "node salvaged")                                                         \
     X(recovery, evictions, "member evicted")                                                       \
     X(recovery, skipped, "resend, gap or fenced record skipped")                                   \
     X(recovery, fenced, "member learns that it is fenced")                                         \
@@ -62,6 +69,7 @@
 
 struct tally {
     uint64_t faults[FAULT_KINDS];
+    uint64_t halts; /* Trials that ended with a repair that waits for good. */
 #define TALLY_FIELD(group, name, words) uint64_t name;
     TALLIES(TALLY_FIELD)
 #undef TALLY_FIELD

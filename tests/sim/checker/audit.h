@@ -15,7 +15,7 @@ struct audit;
 enum audit_news {
     AUDIT_KNOWN,
     AUDIT_NEXT,    /* Nobody has applied this position before. */
-    AUDIT_REWOUND, /* Only after audit_allow_loss(): it replaces this position and all later. */
+    AUDIT_REWOUND, /* Only where a loss is allowed: it replaces this position and all later. */
 };
 
 struct audit *audit_open(void);
@@ -30,12 +30,26 @@ int audit_lead(struct audit *audit, uint32_t node, uint64_t term, struct error *
 
 /* A majority has lost unsynced writes, which a cluster in replicated mode may not survive whole. A
  * tail may then go, provided that a RECORD_RECOVERY follows. Records that an earlier leader took
- * and never committed may come between the two. */
+ * and never committed may come between the two, and their epochs may repeat those of the lost tail.
+ */
 void audit_allow_loss(struct audit *audit);
+
+/* A restore or a salvage founds another cluster on this log. What follows `kept` may go, once, and
+ * a RECORD_RECOVERY has to follow in any case. */
+void audit_refound(struct audit *audit, uint64_t kept);
+
+/* A process has been told that it is this member. Fails with -EPROTO if another one ever was. */
+int audit_admit(struct audit *audit, uint64_t member, struct error *verdict);
 
 /* Fails with -EPROTO if that RECORD_RECOVERY is still missing. */
 int audit_finished(const struct audit *audit, struct error *verdict);
 
 uint64_t audit_last(const struct audit *audit);
+
+/* The cluster's version once the record at this position is applied. */
+uint32_t audit_version(const struct audit *audit, uint64_t position);
+
+/* The latest wall time that any record had, lost ones too. */
+uint64_t audit_latest_wall(const struct audit *audit);
 
 #endif

@@ -86,7 +86,7 @@ static uint64_t backend_clock(struct backend *backend)
 
 static uint64_t backend_wall(struct backend *backend)
 {
-    return backend_clock(backend) + computer_of(backend)->wall_offset;
+    return computer_wall(computer_of(backend));
 }
 
 static uint64_t backend_random(struct backend *backend)
@@ -333,6 +333,16 @@ void computer_resume(struct computer *computer)
     if (computer->paused)
         world_trace(computer->world, "%s resumes", computer->name);
     computer->paused = false;
+}
+
+void computer_occupy(struct computer *computer, uint64_t duration)
+{
+    computer->free_at = max_u64(computer->free_at, computer->world->now + duration);
+}
+
+uint64_t computer_wall(const struct computer *computer)
+{
+    return computer->world->now + computer->wall_offset;
 }
 
 void computer_jump_wall(struct computer *computer, int64_t nanoseconds)
