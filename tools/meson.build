@@ -26,6 +26,7 @@ keel_sources = files(
   'cli/dev.c',
   'cli/get.c',
   'cli/import_kar.c',
+  'cli/inventory.c',
   'cli/invoke.c',
   'cli/kar.c',
   'cli/kar_client.c',

@@ -1,10 +1,12 @@
 /* keel backup */
 #include <inttypes.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 
 #include "engine/quantity.h"
 #include "engine/reader.h"
 #include "tools/cli/archive.h"
+#include "tools/cli/confirm.h"
 #include "tools/cli/meter.h"
 #include "tools/cli/remote.h"
 
@@ -53,8 +55,14 @@ static int download(struct backup *backup, struct remote *remote)
 static int run(const struct command *command, char **arguments)
 {
     struct remote remote = remote_for(command);
-    struct flag flags[] = {REMOTE_FLAGS(remote), {0}};
+    bool yes = false;
+    struct flag flags[] = {CONFIRM_FLAG(yes), REMOTE_FLAGS(remote), {0}};
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
+    struct stat old;
+    if (stat(arguments[0], &old) == 0 && S_ISREG(old.st_mode) && old.st_size > 0 &&
+        !confirm(command, yes, "replace %s (%s)", arguments[0],
+                 size_text((uint64_t)old.st_size).text))
+        return EXIT_FAILURE;
     remote_open(&remote);
 
     struct backup backup = {0};

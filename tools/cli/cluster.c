@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "engine/quantity.h"
+#include "tools/cli/confirm.h"
 #include "tools/cli/peers.h"
 #include "tools/cli/remote.h"
 
@@ -55,8 +56,14 @@ static int add(const struct command *command, char **arguments)
 
 static int remove_node(const struct command *command, char **arguments)
 {
-    struct remote remote = parse(command, arguments, 1);
+    struct remote remote = remote_for(command);
+    bool yes = false;
+    struct flag flags[] = {CONFIRM_FLAG(yes), REMOTE_FLAGS(remote), {0}};
+    flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
     const uint32_t node = parse_node(command, arguments[0]);
+    if (!confirm(command, yes, "remove node %s, and leave the cluster one copy of its data fewer",
+                 number_text(node).text))
+        return EXIT_FAILURE;
     return change(&remote, (struct admin_request){.verb = ADMIN_REMOVE, .subject = node},
                   "is removed");
 }

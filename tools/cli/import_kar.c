@@ -11,6 +11,8 @@
 
 #include "engine/utf8.h"
 #include "runtime/sidecar/reminder.h"
+#include "tools/cli/confirm.h"
+#include "tools/cli/inventory.h"
 #include "tools/cli/kar_client.h"
 #include "tools/cli/kar_redis.h"
 
@@ -21,7 +23,9 @@ enum { IN_FLIGHT_MAX = 256, UPDATE_BYTES = 256 * 1024 };
 struct import {
     struct kar_client client;
     struct kar_redis redis;
-    const char *types; /* Known ones, with commas between them. */
+    const char *types, *submaps; /* Known ones, with commas between them. */
+    bool overwrite;
+    bool guards_state, guards_reminders; /* Keel may have some, which are not to be overwritten. */
     struct buffer key, changes;
     size_t in_flight;
     uint64_t actors, entries, reminders, ambiguous, skipped;
@@ -99,39 +103,78 @@ static size_t count_underscores(struct bytes text)
     return count;
 }
 
-/* Splits TYPE_ID after the longest known type that fits, or else at the first "_". Returns how many
- * readings there are. */
-static size_t read_actor(const char *types, struct bytes name, struct flow_target *actor)
+/* Splits HEAD_TAIL after the longest known head that fits, or else at the first "_". Returns how
+ * many readings there are. */
+static size_t split_name(const char *heads, struct bytes name, struct bytes *head,
+                         struct bytes *tail)
 {
     size_t fitting = 0, size = 0;
-    for (struct bytes rest = bytes_of_text(types); rest.size;) {
-        const struct bytes type = bytes_cut(&rest, ',');
-        if (name.size > type.size && bytes_start_with(name, type) && name.data[type.size] == '_') {
+    for (struct bytes rest = bytes_of_text(heads); rest.size;) {
+        const struct bytes known = bytes_cut(&rest, ',');
+        if (name.size > known.size && bytes_start_with(name, known) &&
+            name.data[known.size] == '_') {
             fitting++;
-            size = max_u64(size, type.size);
+            size = max_u64(size, known.size);
         }
     }
-    *actor = (struct flow_target){.id = name};
     if (fitting == 0) {
-        actor->type = bytes_cut(&actor->id, '_');
+        *tail = name;
+        *head = bytes_cut(tail, '_');
         return count_underscores(name);
     }
-    actor->type = bytes_slice(name, 0, size);
-    actor->id = bytes_after(name, size + 1);
+    *head = bytes_slice(name, 0, size);
+    *tail = bytes_after(name, size + 1);
     return fitting;
 }
 
 /* Returns how many readings there are. One that ends in "__" is taken as plain, since a key in a
  * submap seldom ends so. */
-static size_t read_field(struct bytes field, struct state_key *key)
+static size_t read_field(const char *submaps, struct bytes field, struct state_key *key)
 {
     if (field.size >= 2 && bytes_are(bytes_after(field, field.size - 2), "__")) {
         *key = (struct state_key){.key = bytes_slice(field, 0, field.size - 2)};
         return 1 + count_underscores(key->key);
     }
-    *key = (struct state_key){.in_map = true, .key = field};
-    key->map = bytes_cut(&key->key, '_');
-    return count_underscores(field);
+    key->in_map = true;
+    return split_name(submaps, field, &key->map, &key->key);
+}
+
+static int compare_keys(const void *a, const void *b)
+{
+    return bytes_compare(((const struct flow_pair *)a)->key, ((const struct flow_pair *)b)->key);
+}
+
+/* Whether the actor has an entry that KAR's hash would not give it. An import that was interrupted
+ * leaves none such. */
+static bool has_other_state(struct import *import, const struct flow_target *actor,
+                            struct reader hash)
+{
+    const struct flow_query query = {.type = FLOW_QUERY_SCAN, .target = *actor};
+    struct reader rows = kar_client_query(&import->client, query);
+    struct flow_pair *pairs = NULL;
+    size_t count = 0, capacity = 0, matched = 0;
+    for (struct flow_pair pair; flow_take_pair(&rows, &pair); pairs[count++] = pair)
+        pairs = must_grow(pairs, &capacity, count + 1, sizeof pair);
+    if (!pairs)
+        return false;
+
+    bool *seen = must_calloc(count, sizeof *seen); /* A scan may give a field twice. */
+    for (struct flow_pair field; flow_take_pair(&hash, &field);) {
+        struct state_key place;
+        if (read_field(import->submaps, field.key, &place) == 0)
+            continue;
+        import->key.size = 0;
+        state_key_put(&import->key, &place);
+        field.key = buffer_bytes(&import->key);
+        const struct flow_pair *own = bsearch(&field, pairs, count, sizeof field, compare_keys);
+        if (own && bytes_equal(own->value, field.value) && !seen[own - pairs]) {
+            seen[own - pairs] = true;
+            matched++;
+        }
+    }
+    free(seen);
+    free(pairs);
+    return matched < count;
 }
 
 static void write_changes(struct import *import, struct bytes key, const struct flow_target *actor,
@@ -153,7 +196,8 @@ static void report_field(struct import *import, struct bytes key, struct bytes f
 {
     import->ambiguous++;
     if (place->in_map)
-        say("ambiguous", key, "field %.*s is taken as key '%.*s' of submap '%.*s'",
+        say("ambiguous", key,
+            "field %.*s is taken as key '%.*s' of submap '%.*s'; -submaps names the submaps",
             BYTES_ARGS(field), BYTES_ARGS(place->key), BYTES_ARGS(place->map));
     else
         say("ambiguous", key, "field %.*s is taken as plain key '%.*s'", BYTES_ARGS(field),
@@ -168,7 +212,7 @@ static void import_fields(struct import *import, struct bytes key, const struct 
         const struct bytes field = take_blob(&page);
         const struct bytes value = take_blob(&page);
         struct state_key place;
-        const size_t readings = read_field(field, &place);
+        const size_t readings = read_field(import->submaps, field, &place);
         if (readings == 0) {
             import->skipped++;
             say("skipped", key, "field %.*s is not one of KAR's", BYTES_ARGS(field));
@@ -187,11 +231,21 @@ static void import_fields(struct import *import, struct bytes key, const struct 
     write_changes(import, key, actor, &count);
 }
 
+/* Appends its fields and values. False if it is not a hash. */
+static bool read_hash(struct import *import, struct bytes key, struct buffer *hash)
+{
+    struct redis_scan scan = {0};
+    while (kar_redis_scan_hash(&import->redis, key, &scan))
+        put_bytes(hash, buffer_bytes(&scan.page));
+    return !scan.not_a_hash;
+}
+
 static void import_state(struct import *import, struct bytes key, struct bytes name)
 {
-    struct flow_target actor;
-    const size_t readings = read_actor(import->types, name, &actor);
-    if (readings == 0) {
+    struct flow_target actor = {0};
+    const size_t readings = split_name(import->types, name, &actor.type, &actor.id);
+    const struct flow_record update = {.type = FLOW_UPDATE, .target = actor};
+    if (readings == 0 || flow_check_record(&update, NULL) < 0) {
         skip(import, key, "it names no actor");
         return;
     }
@@ -200,13 +254,18 @@ static void import_state(struct import *import, struct bytes key, struct bytes n
         say("ambiguous", key, "taken as type '%.*s', id '%.*s'; -actors names the types",
             BYTES_ARGS(actor.type), BYTES_ARGS(actor.id));
     }
-    struct redis_scan scan = {0};
-    while (kar_redis_scan_hash(&import->redis, key, &scan))
-        import_fields(import, key, &actor, reader_of(buffer_bytes(&scan.page)));
-    if (scan.not_a_hash)
+    struct buffer hash = {0};
+    const bool is_hash = read_hash(import, key, &hash);
+    const struct reader fields = reader_of(buffer_bytes(&hash));
+    if (!is_hash) {
         skip(import, key, "it is not a hash");
-    else
+    } else if (import->guards_state && has_other_state(import, &actor, fields)) {
+        skip(import, key, "the actor has other state in Keel; -overwrite writes over that");
+    } else {
+        import_fields(import, key, &actor, fields);
         import->actors++;
+    }
+    buffer_free(&hash);
 }
 
 /* ---- Reminders and subscriptions ---- */
@@ -222,11 +281,34 @@ static struct bytes field_of(const struct buffer *hash, const char *name)
     return (struct bytes){0};
 }
 
+/* One that exists is left alone, since it may have fired since. */
+static void write_reminder(struct import *import, struct bytes key,
+                           const struct flow_record *record)
+{
+    const struct flow_query query = {
+        .type = FLOW_QUERY_REMINDERS,
+        .flags = FLOW_ONE_ACTOR | FLOW_ONE_KEY,
+        .target = record->target,
+        .key = record->key,
+    };
+    struct reader rows = {0};
+    if (import->guards_reminders)
+        rows = kar_client_query(&import->client, query);
+    struct flow_reminder_row own;
+    if (!flow_take_reminder_row(&rows, &own))
+        import->reminders += write_record(import, key, record);
+    else if (bytes_equal(own.method, record->name) &&
+             bytes_equal(own.message.attributes, record->message.attributes) &&
+             bytes_equal(own.message.body, record->message.body))
+        import->reminders++;
+    else
+        skip(import, key, "Keel has another reminder of that id; -overwrite replaces it");
+}
+
 static void import_reminder(struct import *import, struct bytes key, struct bytes name)
 {
     struct buffer hash = {0}, attributes = {0};
-    for (struct redis_scan scan = {0}; kar_redis_scan_hash(&import->redis, key, &scan);)
-        put_bytes(&hash, buffer_bytes(&scan.page));
+    read_hash(import, key, &hash);
     const struct kar_reminder reminder = {
         .path = field_of(&hash, "path"),
         .target_time = field_of(&hash, "targetTime"),
@@ -243,14 +325,14 @@ static void import_reminder(struct import *import, struct bytes key, struct byte
     else if (kar_reminder_to_record(&reminder, &record, &attributes, &error) < 0)
         skip(import, key, error.message);
     else
-        import->reminders += write_record(import, key, &record);
+        write_reminder(import, key, &record);
     buffer_free(&hash);
     buffer_free(&attributes);
 }
 
 static void report_subscription(struct import *import, struct bytes key, struct bytes name)
 {
-    say("not imported", key, "a subscription's place in Kafka means nothing here; subscribe again");
+    skip(import, key, "a subscription's place in Kafka means nothing here; subscribe again");
 }
 
 static void show_progress(struct import *import)
@@ -279,21 +361,52 @@ static void import_each(struct import *import, const char *kind,
     free(prefix);
 }
 
+/* Returns whether to go on. */
+static bool prepare(struct import *import, const struct kar *kar, bool yes)
+{
+    if (import->overwrite)
+        return confirm(kar->command, yes,
+                       "replace the entries and reminders of application %s "
+                       "that KAR's Redis has too",
+                       kar->application);
+    struct remote remote = kar_remote(kar);
+    struct inventory found = {0};
+    if (inventory_add(&found, &remote, kar->application, FLOW_QUERY_MEMBERS) != EXIT_SUCCESS ||
+        inventory_add(&found, &remote, kar->application, FLOW_QUERY_ACTORS) != EXIT_SUCCESS)
+        return false;
+    if (found.hosts)
+        command_failed(kar->command,
+                       "the application is running, on %" PRIu64 " host%s; stop it "
+                       "first, or give -overwrite",
+                       found.hosts, plural(found.hosts));
+    import->guards_state = found.keys > 0;
+    import->guards_reminders = found.reminders > 0;
+    return !found.hosts;
+}
+
 static int import_kar(const struct command *command, char **arguments)
 {
-    struct import import = {.types = ""};
+    struct import import = {.types = "", .submaps = ""};
+    bool yes = false;
     struct flag flags[] = {
         {"actors", "TYPE,...", "The application's types, to tell them from ids",
          .text = &import.types},
+        {"submaps", "NAME,...", "Its submaps, to tell them from keys", .text = &import.submaps},
+        {"overwrite", NULL, "Write over what the application has in Keel", .on = &import.overwrite},
+        CONFIRM_FLAG(yes),
         {0},
     };
     struct kar kar;
     kar_begin(&kar, command, flags, arguments);
     if (!kar.redis.host)
         kar_fatal("give -redis_host or REDIS_HOST: the Redis that KAR used");
+    if (!prepare(&import, &kar, yes))
+        return kar_end(&kar, EXIT_FAILURE);
 
     kar_redis_open(&import.redis, kar.loop, &kar.redis);
     kar_client_open(&import.client, &kar, kar_member_options(&kar, true));
+    const bool in_log = member_state_in_log(import.client.member);
+    import.guards_state |= !in_log && !import.overwrite;
     import.next_progress = loop_now(kar.loop) + PROGRESS_INTERVAL;
     import_each(&import, "main_state", import_state);
     import_each(&import, "binding_0_reminders", import_reminder);
@@ -304,8 +417,8 @@ static int import_kar(const struct command *command, char **arguments)
 
     printf("Imported %" PRIu64 " entries of %" PRIu64 " actors into %s, and %" PRIu64
            " reminders. Ambiguous: %" PRIu64 ". Skipped: %" PRIu64 ".\n",
-           import.entries, import.actors, kar.store == KAR_STORE_REDIS ? "Redis" : "the log",
-           import.reminders, import.ambiguous, import.skipped);
+           import.entries, import.actors, in_log ? "the log" : "Redis", import.reminders,
+           import.ambiguous, import.skipped);
     buffer_free(&import.key);
     buffer_free(&import.changes);
     return kar_end(&kar, import.skipped ? EXIT_FAILURE : EXIT_SUCCESS);
@@ -315,9 +428,8 @@ const struct command import_kar_command = {
     .name = "import-kar",
     .summary = "Copy a KAR application's state and reminders from its Redis",
     .details = "Stop the application first. KAR's keys are only read. The state goes where\n"
-               "`keel run` with the same settings looks for it: to the log with --store log, and\n"
-               "otherwise to keys of Keel's own in the same Redis. A key with several readings\n"
-               "is imported under the likeliest, and reported. The exit code is 1 if any was\n"
-               "skipped.\n",
+               "`keel run` with the same settings looks for it. A key with several readings is\n"
+               "imported under the likeliest, and reported. An actor that has other state in\n"
+               "Keel is skipped, as is a subscription. The exit code is 1 if anything was.\n",
     .run = import_kar,
 };

@@ -11,7 +11,8 @@
 #include "engine/quantity.h"
 #include "runtime/sidecar/output.h"
 #include "runtime/sidecar/times.h"
-#include "tools/cli/remote.h"
+
+#define JOIN_TIMEOUT_DEFAULT (10 * SECOND)
 
 void kar_fatal(const char *format, ...)
 {
@@ -209,6 +210,18 @@ int kar_end(struct kar *kar, int exit_code)
         free(kar->owned[i]);
     free(kar->owned);
     return exit_code;
+}
+
+struct remote kar_remote(const struct kar *kar)
+{
+    return (struct remote){
+        .command = kar->command,
+        .options.cluster = kar->cluster,
+        .options.tls = kar->tls,
+        .options.timeout = kar->join_timeout ? kar->join_timeout : JOIN_TIMEOUT_DEFAULT,
+        .options.patient = true,
+        .loop = kar->loop,
+    };
 }
 
 struct member_options kar_member_options(struct kar *kar, bool with_state)

@@ -4,7 +4,7 @@
 
 #include "runtime/member/member.h"
 #include "runtime/store/redis.h"
-#include "tools/cli/flags.h"
+#include "tools/cli/remote.h"
 
 enum kar_store { KAR_STORE_AUTOMATIC, KAR_STORE_LOG, KAR_STORE_REDIS };
 
@@ -44,6 +44,9 @@ uint64_t kar_timeout(const struct kar *kar, const char *flag, const char *text);
         "missing_component_timeout", "DURATION",                                                   \
             "How long a call waits for a host of its type, or 0", .text = &(text_variable)         \
     }
+
+/* For questions that need no membership. It is open, on the loop of `kar`, and is not closed. */
+struct remote kar_remote(const struct kar *kar);
 
 /* What a member needs to join the application. With `with_state`, that includes its store. */
 struct member_options kar_member_options(struct kar *kar, bool with_state);

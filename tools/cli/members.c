@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "engine/quantity.h"
+#include "tools/cli/confirm.h"
 #include "tools/cli/listing.h"
 
 static json_t *offers_json(struct bytes list, enum flow_kind kind)
@@ -81,9 +82,10 @@ static int list(const struct command *command, char **arguments)
 static int evict(const struct command *command, char **arguments)
 {
     struct remote remote = remote_for(command);
-    bool json = false;
+    bool json = false, yes = false;
     struct flag flags[] = {
         {"json", NULL, "Print one JSON object", .on = &json},
+        CONFIRM_FLAG(yes),
         REMOTE_FLAGS(remote),
         {0},
     };
@@ -92,6 +94,9 @@ static int evict(const struct command *command, char **arguments)
     if (!parse_number(arguments[0], &member) || member == 0 || member > INT64_MAX)
         return command_misused(command, "'%s' is not a member's number; see `keel members list`",
                                arguments[0]);
+    if (!confirm(command, yes, "stop member %s for good, and run its methods again elsewhere",
+                 number_text(member).text))
+        return EXIT_FAILURE;
 
     remote_open(&remote);
     const int exit_code =

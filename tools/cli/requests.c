@@ -5,6 +5,8 @@
 
 #include "engine/quantity.h"
 #include "runtime/node/node.h"
+#include "tools/cli/confirm.h"
+#include "tools/cli/inventory.h"
 #include "tools/cli/listing.h"
 
 static struct bytes method_of(const struct flow_request_row *row)
@@ -143,12 +145,14 @@ static int pending(const struct command *command, char **arguments)
 
 /* ---- One request ---- */
 
+/* `yes` is null for a command that does not ask. */
 static uint64_t parse_request(const struct command *command, char **arguments,
-                              struct remote *remote, bool *json)
+                              struct remote *remote, bool *json, bool *yes)
 {
     struct flag flags[] = {
         {"json", NULL, "Print one JSON object", .on = json},
         REMOTE_FLAGS(*remote),
+        yes ? (struct flag)CONFIRM_FLAG(*yes) : (struct flag){0},
         {0},
     };
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
@@ -162,7 +166,8 @@ static uint64_t parse_request(const struct command *command, char **arguments,
 static int show(const struct command *command, char **arguments)
 {
     struct listing listing = {.remote = remote_for(command)};
-    const uint64_t request = parse_request(command, arguments, &listing.remote, &listing.json);
+    const uint64_t request =
+        parse_request(command, arguments, &listing.remote, &listing.json, NULL);
     remote_open(&listing.remote);
     struct listing_part stack = requests;
     stack.optional = true;
@@ -173,16 +178,42 @@ static int show(const struct command *command, char **arguments)
     return listing_end(&listing, exit_code);
 }
 
+static void name_first_request(void *context, struct reader rows)
+{
+    struct flow_request_row row;
+    if (flow_take_request_row(&rows, &row))
+        buffer_printf(context, "%.*s%s%.*s %.*s in application %.*s", BYTES_ARGS(row.target.type),
+                      row.target.kind == FLOW_ACTOR ? "/" : "", BYTES_ARGS(row.target.id),
+                      BYTES_ARGS(method_of(&row)), BYTES_ARGS(row.application));
+}
+
+/* If there is no such request, the order itself says so. */
+static bool confirm_kill(struct remote *remote, uint64_t request, bool yes)
+{
+    struct buffer name = {0};
+    const struct flow_query query = {FLOW_QUERY_STACK, .request = request};
+    const bool agreed =
+        inventory_walk(remote, query, name_first_request, &name) == EXIT_SUCCESS &&
+        (!name.size || confirm(remote->command, yes, "end request %s (%s) and its nested calls",
+                               number_text(request).text, buffer_text(&name)));
+    buffer_free(&name);
+    return agreed;
+}
+
 static int order(const struct command *command, char **arguments, enum flow_record_type type,
                  const char *outcome)
 {
     struct remote remote = remote_for(command);
-    bool json = false;
-    const uint64_t request = parse_request(command, arguments, &remote, &json);
+    const bool kills = type == FLOW_KILL;
+    bool json = false, yes = false;
+    const uint64_t request = parse_request(command, arguments, &remote, &json, kills ? &yes : NULL);
+    remote_open(&remote);
+    if (kills && !confirm_kill(&remote, request, yes)) {
+        remote_close(&remote);
+        return EXIT_FAILURE;
+    }
     struct buffer record = {0};
     flow_put_record(&record, &(struct flow_record){type, .ticket.request = request});
-
-    remote_open(&remote);
     const int exit_code = remote_ask(
         &remote, &(struct admin_request){ADMIN_COMMAND, .body = buffer_bytes(&record)}, NULL);
     remote_close(&remote);

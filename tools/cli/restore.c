@@ -5,7 +5,7 @@
 
 #include "log/storage/store.h"
 #include "tools/cli/archive.h"
-#include "tools/cli/flags.h"
+#include "tools/cli/confirm.h"
 #include "tools/cli/meter.h"
 
 struct work {
@@ -187,11 +187,21 @@ static int open_used(struct work *work, const char *directory)
 
 static int salvage(const struct command *command, char **arguments)
 {
-    flags_parse(command, (struct flag[]){{0}}, arguments, (struct operands){.least = 1, .most = 1});
+    bool yes = false;
+    struct flag flags[] = {CONFIRM_FLAG(yes), {0}};
+    flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
     struct work work = {0};
     if (loop_open(&(struct loop_options){0}, &work.loop, &work.error) < 0 ||
         open_used(&work, arguments[0]) < 0)
         return conclude(command, &work);
+    if (!confirm(command, yes,
+                 "take node %" PRIu64 " out of its cluster for good, and give up every record "
+                 "after position %" PRIu64,
+                 store_node(work.store), store_last(work.store))) {
+        store_stop(work.store, &work.error);
+        conclude(command, &work);
+        return EXIT_FAILURE;
+    }
 
     mark_for_salvage(&work);
     if (store_stop(work.store, &work.error) == 0) {

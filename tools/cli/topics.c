@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "engine/quantity.h"
+#include "tools/cli/confirm.h"
 #include "tools/cli/output.h"
 #include "tools/cli/publisher.h"
 
@@ -48,6 +49,20 @@ static void print_topics(struct bytes answer, bool json)
     grid_print(&grid);
 }
 
+/* Appends the row of the topic, if it exists, or with null those of all. Returns the exit code. */
+static int fetch_topics(struct remote *remote, const char *topic, struct buffer *answer)
+{
+    struct buffer question = {0};
+    topics_put_query(&question, &(struct topics_query){.type = TOPICS_QUERY_TOPICS,
+                                                       .topic = bytes_of_text(topic)});
+    const struct admin_request request = {.verb = ADMIN_QUERY, .body = buffer_bytes(&question)};
+    remote_open(remote);
+    const int exit_code = remote_ask(remote, &request, answer);
+    remote_close(remote);
+    buffer_free(&question);
+    return exit_code;
+}
+
 static int list(const struct command *command, char **arguments)
 {
     struct remote remote = remote_for(command);
@@ -59,18 +74,12 @@ static int list(const struct command *command, char **arguments)
     };
     flags_parse(command, flags, arguments, (struct operands){.most = 1});
 
-    struct buffer question = {0}, answer = {0};
-    topics_put_query(&question, &(struct topics_query){.type = TOPICS_QUERY_TOPICS,
-                                                       .topic = bytes_of_text(arguments[0])});
-    const struct admin_request request = {.verb = ADMIN_QUERY, .body = buffer_bytes(&question)};
-    remote_open(&remote);
-    int exit_code = remote_ask(&remote, &request, &answer);
-    remote_close(&remote);
+    struct buffer answer = {0};
+    int exit_code = fetch_topics(&remote, arguments[0], &answer);
     if (exit_code == EXIT_SUCCESS && arguments[0] && !answer.size)
         exit_code = command_failed(command, "there is no such topic");
     if (exit_code == EXIT_SUCCESS)
         print_topics(buffer_bytes(&answer), json);
-    buffer_free(&question);
     buffer_free(&answer);
     return exit_code;
 }
@@ -130,11 +139,30 @@ static int create(const struct command *command, char **arguments)
 static int delete_topic(const struct command *command, char **arguments)
 {
     struct remote remote = remote_for(command);
-    struct flag flags[] = {REMOTE_FLAGS(remote), {0}};
+    bool yes = false;
+    struct flag flags[] = {CONFIRM_FLAG(yes), REMOTE_FLAGS(remote), {0}};
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
     const struct topics_record record = {.type = TOPICS_DELETE,
                                          .topic = bytes_of_text(arguments[0])};
-    return change(&remote, &record, "Deleted", "does not exist");
+    struct error error;
+    if (topics_check_record(&record, &error) < 0)
+        return command_misused(command, "%s", error.message);
+
+    struct buffer answer = {0};
+    int exit_code = fetch_topics(&remote, arguments[0], &answer);
+    struct reader rows = reader_of(buffer_bytes(&answer));
+    struct topic_row row = {0};
+    if (exit_code == EXIT_SUCCESS && !topics_take_topic_row(&rows, &row))
+        exit_code = command_failed(command, "topic %s does not exist", arguments[0]);
+    buffer_free(&answer);
+    if (exit_code != EXIT_SUCCESS ||
+        !confirm(command, yes, "delete topic %s, with %" PRIu64 " event%s (%s) and its offsets",
+                 arguments[0], row.records, plural(row.records), size_text(row.bytes).text))
+        return EXIT_FAILURE;
+    exit_code = change(&remote, &record, "Deleted", "does not exist");
+    if (exit_code == EXIT_SUCCESS)
+        printf("It held %" PRIu64 " event%s.\n", row.records, plural(row.records));
+    return exit_code;
 }
 
 const struct command topics_list_command = {

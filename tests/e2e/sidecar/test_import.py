@@ -30,13 +30,16 @@ def test_import(single, mock, destination):
     redis("HSET", "kar_sh*p_binding_0_subscriptions_T_1_t", "topic", "t")
     before = dump(redis)
 
-    *remarks, summary = app.keel("import-kar", "-actors", "T,My_Type").stdout.splitlines()
+    done = app.keel("import-kar", "-actors", "T,My_Type", check=False)
+    *remarks, summary = done.stdout.splitlines()
+    assert done.returncode == 1
+    assert summary.endswith("Skipped: 1.")
     assert summary.startswith("Imported 3006 entries of 4 actors")
     assert [remark.split(";")[0] for remark in sorted(remarks)] == [
         f"ambiguous: {state}T_1: field m_b_c is taken as key 'b_c' of submap 'm'",
         f"ambiguous: {state}T_1: field snake_case__ is taken as plain key 'snake_case'",
         f"ambiguous: {state}U_x_y: taken as type 'U', id 'x_y'",
-        "not imported: kar_sh*p_binding_0_subscriptions_T_1_t: "
+        "skipped: kar_sh*p_binding_0_subscriptions_T_1_t: "
         "a subscription's place in Kafka means nothing here",
     ]
     assert dump(redis) == before
@@ -49,6 +52,35 @@ def test_import(single, mock, destination):
     assert mock.await_seen("ring")[0].body == b"[7]"
     (kept,) = host.request("GET", "actor/T/a_b/reminders").json
     assert (kept["id"], kept["targetTime"], kept["period"]) == ("r_2", later[1], 60 * 10**9)
+
+
+@pytest.mark.parametrize("destination", ["log", "redis"])
+def test_live_state_is_overwritten_only_on_request(single, redis, mock, destination):
+    app = Application(single, env={**redis.env, "KEEL_STORE": destination})
+    for name in "changed", "shrunk", "same":
+        redis("HSET", f"kar_test_main_state_T_{name}", "k__", "1", "order_map_a_b", "2")
+    reminder = "actorType", "T", "actorId", "1", "id", "r", "targetTime", "2099-01-01T00:00:00Z"
+    redis("HSET", "kar_test_binding_0_reminders_T_1_r", *reminder, "path", "/old")
+    command = "import-kar", "-submaps", "order_map"
+    for _ in range(2):
+        assert app.keel(*command).stdout.endswith("1 reminders. Ambiguous: 0. Skipped: 0.\n")
+
+    host = app.run("-actors", "T", port=mock.port)
+    assert host.request("GET", "actor/T/same/state").json == {"k": 1, "order_map": {"a_b": 2}}
+    host.request("PUT", "actor/T/changed/state/k", 5)
+    host.request("PUT", "actor/T/shrunk/state/moved", 1)
+    host.request("DELETE", "actor/T/shrunk/state/k")
+    assert "is running" in app.keel(*command, check=False).stderr
+    host.process.stop()
+
+    redis("HSET", "kar_test_binding_0_reminders_T_1_r", "path", "/new")
+    done = app.keel(*command, check=False)
+    assert (done.returncode, done.stdout.count("-overwrite")) == (1, 3)
+    client = app.run()
+    assert client.request("GET", "actor/T/changed/state/k").json == 5
+    assert "k" not in client.request("GET", "actor/T/shrunk/state").json
+    assert "This will replace" in app.keel(*command, "-overwrite").stderr
+    assert client.request("GET", "actor/T/changed/state/k").json == 1
 
 
 def test_what_cannot_be_imported_is_named(app, redis):
