@@ -3,11 +3,11 @@ cmocka = dependency('cmocka')
 # Each folder adds `'name': {'sources': files(...), 'needs': [...]}` for each cmocka program.
 unit_tests = {}
 foreach folder : [
+  'net/kafka',
   'sim',
   'engine',
   'net',
   'net/http',
-  'net/kafka',
   'log/format',
   'log/storage',
   'log/raft',

@@ -13,25 +13,39 @@ sim_world_lib = static_library('sim-world',
 sim_world = declare_dependency(link_with: sim_world_lib, dependencies: engine)
 
 sim_checker_lib = static_library('sim-checker',
-  files('checker/judge.c', 'checker/audit.c'),
+  files(
+    'checker/audit.c',
+    'checker/cells.c',
+    'checker/judge.c',
+    'checker/oracle.c',
+    'checker/partitions.c',
+    'checker/schedules.c',
+    'checker/subscriptions.c',
+  ),
   dependencies: engine,
 )
 sim_checker = declare_dependency(link_with: sim_checker_lib, dependencies: engine)
 
-sim_campaign_needs = [runtime, sim_world, sim_checker]
+sim_campaign_needs = [runtime, sim_world, sim_checker, kafka_samples]
 sim_campaign_lib = static_library('sim-campaign',
   files(
     'campaign/disasters.c',
     'campaign/hosts.c',
     'campaign/images.c',
+    'campaign/listeners.c',
     'campaign/messages.c',
     'campaign/nemesis.c',
+    'campaign/observer.c',
     'campaign/plan.c',
     'campaign/program.c',
+    'campaign/publishers.c',
+    'campaign/questions.c',
+    'campaign/readers.c',
     'campaign/servers.c',
     'campaign/trial.c',
     'campaign/upgrades.c',
     'campaign/witness.c',
+    'campaign/workloads.c',
   ),
   dependencies: sim_campaign_needs,
 )
@@ -40,7 +54,7 @@ executable('keel-sim', files('campaign/main.c'), dependencies: sim_campaign)
 
 unit_tests += {
   'sim-world': {'sources': files('test_world.c'), 'needs': [sim_world]},
-  'sim-checker': {'sources': files('test_checker.c'), 'needs': [sim_checker]},
+  'sim-checker': {'sources': files('test_checker.c', 'oracle_histories.c'), 'needs': [sim_checker]},
   'sim-campaign': {'sources': files('test_campaign.c'), 'needs': [sim_campaign]},
 }
 test('mutants-apply', find_program('python3'),

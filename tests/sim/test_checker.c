@@ -3,6 +3,7 @@
 
 #include "tests/sim/checker/audit.h"
 #include "tests/sim/checker/judge.h"
+#include "tests/sim/oracle_histories.h"
 
 /* Members 1 to 3 have joined. A run's number is its call's times ten, plus its own digit. */
 enum { A = 1, B = 2, C = 3 };
@@ -267,6 +268,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_judge_names_the_broken_rule),
         cmocka_unit_test(a_rewind_reopens_what_was_lost),
+        cmocka_unit_test(the_oracle_names_the_broken_rule),
+        cmocka_unit_test(a_rewind_frees_the_offsets_that_were_lost),
         cmocka_unit_test(the_audit_names_the_broken_rule),
         cmocka_unit_test(a_term_has_one_leader),
         cmocka_unit_test(a_member_is_one_process),

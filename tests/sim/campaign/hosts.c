@@ -4,7 +4,9 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include "engine/text.h"
 #include "runtime/member/member.h"
+#include "tests/sim/campaign/workloads.h"
 
 static void pace_soon(struct host *host)
 {
@@ -20,6 +22,7 @@ static void make_request(struct timer *timer)
     struct host *host = CONTAINER_OF(timer, struct host, pace);
     if (!program_request(host))
         return;
+    workloads_act(host);
     host->backlog--;
     pace_soon(host);
 }
@@ -27,8 +30,19 @@ static void make_request(struct timer *timer)
 static void joined(void *context, uint64_t member)
 {
     struct host *host = context;
+    struct error verdict;
+    if (audit_admit(host->trial->audit, member, &verdict) < 0)
+        trial_fail(host->trial, "%s", verdict.message);
     host->id = member;
     pace_soon(host);
+}
+
+static void invoke(void *context, struct invocation *invocation)
+{
+    if (bytes_are(invocation->delivery.target.type, LISTENER))
+        listener_invoke(context, invocation);
+    else
+        program_invoke(context, invocation);
 }
 
 static void admitting(void *context)
@@ -56,7 +70,7 @@ static void ended(void *context, const struct error *error)
 
 static const struct member_handler handler = {
     .joined = joined,
-    .invoke = program_invoke,
+    .invoke = invoke,
     .preempt = preempt,
     .dropped = program_dropped,
     .admitting = admitting,
@@ -75,6 +89,8 @@ static void host_start(struct trial *trial, void *subject)
         if (host->index == 0 || chance(trial, 75))
             flow_put_offer(&offers, target.kind, target.type);
     }
+    if (host->index == 0 || (host->index + 1 < trial->plan.hosts && chance(trial, 75)))
+        flow_put_offer(&offers, FLOW_ACTOR, bytes_of_text(LISTENER));
     const struct member_options options = {
         .session.cluster = buffer_text(&trial->cluster),
         .greeting = {.application = bytes_of_text(APPLICATION),
@@ -95,6 +111,7 @@ static void close_member(struct host *host)
     timer_stop(computer_loop(host->computer), &host->pace);
     member_close(host->member);
     program_abandon(host);
+    workloads_leave_host(host);
     CHECK(host->errands == 0);
     host->member = NULL;
     host->id = 0;

@@ -10,6 +10,7 @@
 #include "log/service/ledger.h"
 #include "runtime/flow/image.h"
 #include "runtime/topics/topics.h"
+#include "tests/sim/campaign/workloads.h"
 
 enum {
     SECTION_KEPT = 0, /* Stands for the ranges of records that an image names. */
@@ -257,7 +258,9 @@ void images_compare(struct trial *trial)
     qsort(images->samples, images->sample_count, sizeof *images->samples, compare_positions);
 
     struct flow *flow = flow_open(&(struct flow_options){0});
-    struct topics *topics = topics_open(flow, &(struct topics_options){.stirred = ignore_readers});
+    struct topics *topics =
+        topics_open(flow, &(struct topics_options){.limits = workloads_topics_limits(trial),
+                                                   .stirred = ignore_readers});
     struct ledger ledger;
     ledger_init(&ledger, flow_machine(flow), NULL, NULL);
     run_reference(trial, &ledger);

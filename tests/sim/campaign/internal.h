@@ -10,6 +10,7 @@
 
 struct instance;
 struct invocation;
+struct workloads;
 
 enum { SERVERS_MAX = 8, HOSTS_MAX = 4, ACTORS_MAX = 12 };
 
@@ -115,6 +116,7 @@ struct trial {
 
     struct audit *audit;
     struct judge *judge;
+    struct workloads *workloads;
     uint32_t calls, values, reads;
     uint32_t keys[2]; /* Calls whose number is their idempotency key. */
     struct dispatch {
@@ -239,6 +241,7 @@ struct bytes message_of_number(struct trial *trial, uint32_t number);
 struct job job_of_message(struct trial *trial, struct bytes message);
 uint32_t number_of_message(struct trial *trial, struct bytes message);
 uint32_t value_of_page(struct trial *trial, struct flow_page page);
+uint32_t value_written(struct trial *trial, const struct flow_record *update);
 
 /* ---- witness.c ---- */
 

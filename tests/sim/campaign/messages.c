@@ -79,3 +79,11 @@ uint32_t value_of_page(struct trial *trial, struct flow_page page)
     struct flow_pair pair;
     return flow_take_pair(&page.rows, &pair) ? number_of_message(trial, pair.value) : 0;
 }
+
+uint32_t value_written(struct trial *trial, const struct flow_record *update)
+{
+    struct reader changes = reader_of(update->message.body);
+    struct flow_change change;
+    CHECK(flow_take_change(&changes, &change));
+    return number_of_message(trial, change.value);
+}

@@ -6,6 +6,7 @@
 #include <stdio.h>
 
 #include "log/replica/parts.h"
+#include "tests/sim/campaign/workloads.h"
 
 struct replica *server_replica(const struct server *server)
 {
@@ -73,6 +74,7 @@ static int open_node(struct server *server, struct error *error)
                                                .listen = server->address,
                                                .member_timeout = plan->member_timeout,
                                                .grace = plan->grace}};
+    options.topics_limits = workloads_topics_limits(trial);
     options.service.replica.directory = DATA_DIRECTORY;
     options.service.replica.id = server->id;
     options.service.replica.peers = peers;
@@ -147,6 +149,7 @@ static void close_node(struct server *server)
     if (trial->order.asked == server)
         trial->order.asked = NULL;
     disasters_leave_node(server);
+    workloads_leave_server(server);
     node_close(server->node);
     server->node = NULL;
     server->leader = 0;

@@ -6,6 +6,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "tests/sim/campaign/workloads.h"
+
 #define SETTLING_MAX (120 * SECOND) /* Longer than the longest back-off before a retry. */
 
 enum { TURNS_MAX = 2000000 }; /* In one stretch of time. More means that something spins. */
@@ -94,7 +96,7 @@ static bool settled(struct trial *trial, struct error *why_not)
 {
     return audit_finished(trial->audit, why_not) == 0 && servers_settled(trial, why_not) &&
            upgrades_settled(trial, why_not) && judge_finished(trial->judge, why_not) == 0 &&
-           hosts_settled(trial, why_not);
+           hosts_settled(trial, why_not) && workloads_settled(trial, why_not);
 }
 
 static void settle(struct trial *trial)
@@ -181,6 +183,8 @@ static void run(struct trial *trial)
     expect_peace(trial);
     if (!trial->verdict.code)
         servers_compare(trial);
+    while (!trial->verdict.code && workloads_sweep(trial))
+        pass_time(trial, 5 * MILLISECOND);
     if (trial->halted) { /* Nothing wrong has been served, which is all that holds for it. */
         trial->tally->halts++;
         trial->verdict = (struct error){0};
@@ -220,6 +224,7 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     trial.audit = audit_open();
     trial.judge = judge_open(trial.plan.policy);
     note_plan(&trial);
+    workloads_open(&trial);
     images_open(&trial);
     disasters_open(&trial);
     servers_open(&trial);
@@ -235,6 +240,7 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     servers_close(&trial);
     disasters_close(&trial);
     images_close(&trial);
+    workloads_close(&trial);
     while (heap_first(&trial.agenda))
         take_appointment(&trial);
     heap_free(&trial.agenda);

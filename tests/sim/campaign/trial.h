@@ -32,6 +32,16 @@
     X(work, records_while_saving, "record applied during a checkpoint")                            \
     X(work, comparisons, "image compared with the whole log's")                                    \
     X(work, backups, "backup taken")                                                               \
+    X(work, deletions, "actor deleted")                                                            \
+    X(work, firings, "periodic firing")                                                            \
+    X(work, admin_queries, "administrator's query")                                                \
+    X(work, publications, "event published")                                                       \
+    X(work, batches, "producer's batch")                                                           \
+    X(work, commits, "offset committed")                                                           \
+    X(work, topic_deletions, "topic deleted")                                                      \
+    X(work, events_handled, "event handled by a subscriber")                                       \
+    X(work, feeds, "subscription fed from the log")                                                \
+    X(work, events_read, "event read")                                                             \
     X(faults, blackouts, "power loss on every node")                                               \
     X(faults, storms, "storm of deposed leaders")                                                  \
     X(faults, stops, "clean stop of a node")                                                       \

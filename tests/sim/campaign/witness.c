@@ -3,6 +3,8 @@
 
 #include <inttypes.h>
 
+#include "tests/sim/campaign/workloads.h"
+
 /* 0 for an invocation that no program saw as a method: a deactivation, say. */
 static uint32_t run_of(const struct trial *trial, uint64_t member, struct flow_ticket ticket)
 {
@@ -13,14 +15,6 @@ static uint32_t run_of(const struct trial *trial, uint64_t member, struct flow_t
             return (uint32_t)i;
     }
     return 0;
-}
-
-static uint32_t value_written(struct trial *trial, const struct flow_record *update)
-{
-    struct reader changes = reader_of(update->message.body);
-    struct flow_change change;
-    CHECK(flow_take_change(&changes, &change));
-    return number_of_message(trial, change.value);
 }
 
 static void witness_data(struct trial *trial, const struct record *record)
@@ -106,8 +100,11 @@ void witness_record(struct trial *trial, const struct record *record, bool effec
         world_trace(trial->world, "the log is lost from %" PRIu64, record->position);
         trial->tally->lost_tails++;
         judge_rewind(trial->judge, record->position);
+        workloads_rewind(trial, record->position);
     }
     trial->tally->records++;
+    if (workloads_witness(trial, record, effective))
+        return;
     if (effective)
         witness_effect(trial, record);
     else

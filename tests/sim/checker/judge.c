@@ -135,6 +135,11 @@ static bool is_live(const struct judge *judge, uint64_t member)
     return false;
 }
 
+bool judge_trusts(const struct judge *judge, uint64_t member)
+{
+    return !judge->model.rewound && (!member || is_live(judge, member));
+}
+
 /* ---- Calls that end without a record ---- */
 
 /* The paper's (cancel) and (preempt) are optional and race with execution, as does a timeout. So a

@@ -63,6 +63,9 @@ int judge_hear(struct judge *judge, const struct fact *fact, struct error *verdi
  * happened since. Members remember it, so what they see is not judged until they are all gone. */
 void judge_rewind(struct judge *judge, uint64_t position);
 
+/* Whether what the member sees is judged. Member 0 is anybody who has not joined. */
+bool judge_trusts(const struct judge *judge, uint64_t member);
+
 /* G1: fails if a call is running, or is unfinished though nothing allows dropping it. */
 int judge_finished(const struct judge *judge, struct error *verdict);
 

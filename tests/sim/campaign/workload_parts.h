@@ -1,0 +1,115 @@
+/* What the files behind workloads.h share. */
+#ifndef KEEL_TESTS_SIM_CAMPAIGN_WORKLOAD_PARTS_H
+#define KEEL_TESTS_SIM_CAMPAIGN_WORKLOAD_PARTS_H
+
+#include "runtime/topics/client.h"
+#include "runtime/topics/read.h"
+#include "tests/sim/campaign/workloads.h"
+#include "tests/sim/checker/oracle.h"
+
+/* One topic keeps everything, one has retention, and one is also deleted and created again. */
+enum { KEPT_TOPIC, EXPIRING_TOPIC, PASSING_TOPIC };
+
+enum { BATCHES_REMEMBERED = 8 };
+
+/* An idempotent producer. It writes to one partition. */
+struct sender {
+    uint32_t epoch;
+    struct observation batches[BATCHES_REMEMBERED]; /* The latest of this epoch. */
+    uint32_t made, acknowledged;
+};
+
+/* A read that goes straight to one node's topics, as Kafka's Fetch does. */
+struct node_read {
+    struct server *server; /* Null unless it is under way. */
+    struct topics_read read;
+    struct read_part part;
+    struct observation about;
+    uint64_t rewinds;
+    bool sweeping;
+    uint32_t swept; /* Partitions that the sweep has finished, */
+    uint64_t next;  /* and its offset in the next. */
+};
+
+/* A listener's method that has started, and what its result will mean. */
+struct handling {
+    struct dispatch dispatch;
+    struct observation meaning;
+};
+
+struct workloads {
+    struct oracle *oracle;
+    struct topics_limits limits;
+    unsigned actions_max; /* For each request of a program. */
+    uint32_t events, values;
+    uint32_t keyed_events[PASSING_TOPIC]; /* The latest with an idempotency key, by topic. */
+    uint64_t rewinds;
+    struct log_time time; /* The latest that the oracle knows. */
+    struct sender senders[ORACLE_PRODUCERS];
+    struct node_read node_reads[SERVERS_MAX];
+    struct list errands[HOSTS_MAX], pauses[HOSTS_MAX];
+    struct handling *handlings;
+    size_t handling_count, handling_capacity;
+};
+
+/* ---- workloads.c ---- */
+
+/* Names are a letter and a digit. */
+struct bytes topic_name(uint32_t topic);
+struct bytes subscribing_group(uint32_t group);
+struct bytes committing_group(uint32_t group);
+struct bytes reminder_name(uint32_t reminder);
+struct flow_target listener_of(uint32_t actor);
+uint32_t number_in_name(struct bytes name);
+
+/* ---- questions.c ---- */
+
+struct reply {
+    int status;
+    uint64_t added, removed;
+    struct bytes body;
+    struct flow_page page;     /* To ask_flow(). */
+    uint64_t member, sequence; /* Of a member's record. */
+};
+
+/* `about` is the asker's, with `since` set. It is not called for a reply that the rules say nothing
+ * about: one to a fenced member, or from a history that is lost. It may be null. */
+typedef void on_reply(struct trial *trial, struct observation about, const struct reply *reply);
+
+/* A member sends what it may, and an administrator the rest. Either may ask a question. */
+void send_to_topics(struct host *host, const struct topics_record *record, struct observation about,
+                    on_reply *replied);
+void send_to_flow(struct host *host, const struct flow_record *record, struct observation about,
+                  on_reply *replied);
+void ask_topics(struct host *host, const struct topics_query *query, struct observation about,
+                on_reply *replied);
+void ask_flow(struct host *host, const struct flow_query *query, struct observation about,
+              on_reply *replied);
+void questions_abandon(struct host *host);
+
+/* ---- publishers.c ---- */
+
+typedef void topic_action(struct host *host, uint32_t topic);
+
+topic_action create_topic, change_topic, publish_events, produce_batch, change_subscription,
+    commit_offset;
+
+uint32_t pick_partition(struct trial *trial, uint32_t topic);
+uint32_t event_of_value(struct trial *trial, struct bytes value);
+
+/* ---- readers.c ---- */
+
+topic_action read_events, read_bounds, read_on_node;
+
+/* ---- listeners.c ---- */
+
+void use_state(struct host *host);
+void use_reminder(struct host *host);
+void listeners_abandon(struct host *host);
+uint32_t deletion_name(uint64_t member, uint64_t sequence);
+
+/* ---- observer.c ---- */
+
+void observe_that(struct trial *trial, struct observation seen);
+
+#endif

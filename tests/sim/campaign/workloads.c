@@ -1,0 +1,114 @@
+#include "tests/sim/campaign/workload_parts.h"
+
+#include <stdlib.h>
+
+static struct bytes name_among(const char *names, size_t number)
+{
+    return bytes_of(names + 2 * number, 2);
+}
+
+struct bytes topic_name(uint32_t topic)
+{
+    return name_among("t0t1t2", topic);
+}
+
+struct bytes subscribing_group(uint32_t group)
+{
+    return name_among("s0s1", group);
+}
+
+struct bytes committing_group(uint32_t group)
+{
+    return name_among("c0c1", group);
+}
+
+struct bytes reminder_name(uint32_t reminder)
+{
+    return name_among("r0r1", reminder);
+}
+
+struct flow_target listener_of(uint32_t actor)
+{
+    return (struct flow_target){FLOW_ACTOR, bytes_of_text(LISTENER), name_among("l0l1", actor)};
+}
+
+uint32_t number_in_name(struct bytes name)
+{
+    CHECK(name.size >= 2);
+    return name.data[1] - (uint32_t)'0';
+}
+
+void workloads_open(struct trial *trial)
+{
+    struct workloads *workloads = trial->workloads = NEW(struct workloads);
+    workloads->oracle = oracle_open();
+    workloads->actions_max = pick(trial, 5);
+    workloads->limits = topics_default_limits;
+    if (chance(trial, 75)) {
+        workloads->limits.span_bytes = pick_scaled(trial->random, 256, 16 * KIB);
+        workloads->limits.spans = pick_scaled(trial->random, 8, 64);
+    }
+    for (size_t i = 0; i < HOSTS_MAX; i++) {
+        list_init(&workloads->errands[i]);
+        list_init(&workloads->pauses[i]);
+    }
+}
+
+void workloads_close(struct trial *trial)
+{
+    oracle_close(trial->workloads->oracle);
+    free(trial->workloads->handlings);
+    free(trial->workloads);
+}
+
+const struct topics_limits *workloads_topics_limits(const struct trial *trial)
+{
+    return &trial->workloads->limits;
+}
+
+static void use_topic(struct host *host)
+{
+    static topic_action *const actions[] = {
+        publish_events, publish_events,      publish_events,      produce_batch, produce_batch,
+        produce_batch,  change_subscription, change_subscription, change_topic,  commit_offset,
+        read_events,    read_bounds,         read_on_node,        read_on_node,
+    };
+    struct trial *trial = host->trial;
+    const uint32_t topic = pick(trial, ORACLE_TOPICS);
+    if (!oracle_partitions(trial->workloads->oracle, topic) && chance(trial, 70))
+        create_topic(host, topic);
+    actions[pick(trial, COUNT_OF(actions))](host, topic);
+}
+
+void workloads_act(struct host *host)
+{
+    struct trial *trial = host->trial;
+    for (unsigned actions = pick(trial, trial->workloads->actions_max + 1); actions > 0;
+         actions--) {
+        const uint32_t roll = pick(trial, 100);
+        if (roll < 4)
+            use_reminder(host);
+        else if (roll < 25)
+            use_state(host);
+        else
+            use_topic(host);
+    }
+}
+
+void workloads_leave_host(struct host *host)
+{
+    questions_abandon(host);
+    listeners_abandon(host);
+}
+
+void workloads_rewind(struct trial *trial, uint64_t position)
+{
+    trial->workloads->rewinds++;
+    trial->workloads->time = (struct log_time){0};
+    oracle_rewind(trial->workloads->oracle, position);
+}
+
+bool workloads_settled(struct trial *trial, struct error *why_not)
+{
+    return oracle_finished(trial->workloads->oracle, why_not) == 0;
+}
