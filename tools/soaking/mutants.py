@@ -41,14 +41,15 @@ def build_copy(program: str) -> Path:
 
 @contextmanager
 def applied(mutant: patches.Mutant) -> Iterator[None]:
-    texts = mutant.apply(ROOT)
+    texts = mutant.apply(SOURCE)
+    originals = {path: (SOURCE / path).read_text() for path in texts}
     try:
         for path, text in texts.items():
             (SOURCE / path).write_text(text)
         yield
     finally:
-        for path in texts:
-            refresh_copy(ROOT / path, SOURCE / path)
+        for path, text in originals.items():
+            (SOURCE / path).write_text(text)
 
 
 def failure_of(test: str) -> str | None:

@@ -227,7 +227,7 @@ static void watch_soundness(struct server *server)
     struct replica_status status;
     if (!server->has_stored) { /* Applying proves nothing: a node with a stalled disk does that. */
         replica_status(server_replica(server), &status);
-        server->has_stored = status.stored > 0;
+        server->has_stored = status.stored > 0 && !status.in_doubt;
     }
     if (server->damaged && replica_stats(server_replica(server))->repairs > server->repairs) {
         server->damaged = false;
