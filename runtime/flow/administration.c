@@ -1,5 +1,5 @@
 /* What an operator can do to requests and applications. */
-#include "runtime/flow/model.h"
+#include "runtime/flow/failures.h"
 
 static bool has_access(const struct member *member, struct bytes application)
 {
@@ -13,7 +13,7 @@ bool flow_member_may_read(const struct flow *flow, uint64_t member, struct bytes
     return found && has_access(found, application);
 }
 
-static bool may_administer(const struct input *input, struct bytes application)
+bool flow_may_administer(const struct input *input, struct bytes application)
 {
     return !input->member || has_access(input->member, application);
 }
@@ -24,8 +24,8 @@ static enum flow_outcome find_subject(const struct flow *flow, const struct inpu
     *request = flow_find_request(flow, input->record.ticket.request);
     if (!*request)
         return FLOW_NOT_FOUND;
-    return may_administer(input, tree_key(&(*request)->type->application->name)) ? FLOW_OK
-                                                                                 : FLOW_DENIED;
+    return flow_may_administer(input, tree_key(&(*request)->type->application->name)) ? FLOW_OK
+                                                                                      : FLOW_DENIED;
 }
 
 enum flow_outcome flow_apply_retry(struct flow *flow, const struct input *input)
@@ -34,8 +34,12 @@ enum flow_outcome flow_apply_retry(struct flow *flow, const struct input *input)
     const enum flow_outcome outcome = find_subject(flow, input, &request);
     if (outcome != FLOW_OK)
         return outcome;
-    if (request->retry_at <= flow->now.steady)
+    if (flow_lacks_method(request)) {
+        flow_unpark(flow, request);
+        request->tried = (struct tried){0};
+    } else if (request->retry_at <= flow->now.steady) {
         return FLOW_BUSY;
+    }
     flow_touch(flow, &request->object);
     request->retry_at = flow->now.steady;
     flow_review_soon(flow, request);
@@ -46,9 +50,13 @@ enum flow_outcome flow_apply_kill(struct flow *flow, const struct input *input)
 {
     struct request *request;
     const enum flow_outcome outcome = find_subject(flow, input, &request);
-    if (outcome == FLOW_OK)
-        flow_kill(flow, request);
-    return outcome;
+    if (outcome != FLOW_OK)
+        return outcome;
+    /* Freeing the actor of a request that nobody can run should not cost the request. */
+    if (flow_lacks_method(request) && request->doom == FLOW_OK)
+        flow_keep_if_unheard(flow, request, FLOW_NO_METHOD, NULL);
+    flow_kill(flow, request);
+    return FLOW_OK;
 }
 
 static void kill_requests(struct flow *flow, const struct application *application)
@@ -122,7 +130,7 @@ static void purge(struct flow *flow, struct application *application, struct mem
 enum flow_outcome flow_apply_clear(struct flow *flow, const struct input *input)
 {
     const struct bytes name = input->record.name;
-    if (!may_administer(input, name))
+    if (!flow_may_administer(input, name))
         return FLOW_DENIED;
     struct application *application = flow_find_application(flow, name);
     if (application)
@@ -131,6 +139,7 @@ enum flow_outcome flow_apply_clear(struct flow *flow, const struct input *input)
         return FLOW_OK;
     if (application)
         purge(flow, application, input->member);
+    flow_purge_failures(flow, name);
     if (flow->topics.machine)
         flow->topics.purged(flow->topics.machine, name);
     return FLOW_OK;

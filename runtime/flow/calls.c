@@ -47,6 +47,24 @@ static struct request *begin(struct flow *flow, const struct input *input, struc
     return request;
 }
 
+static void promise(struct flow *flow, struct request *request)
+{
+    flow_touch(flow, &request->object);
+    request->promised = !migration_v1(flow->machine.version);
+}
+
+static void set_timeouts(const struct flow *flow, struct request *call,
+                         const struct flow_record *record)
+{
+    /* A method that gave up on a missing host would fail work that has been accepted. */
+    const bool waits_for_host = call->parent && !migration_v1(flow->machine.version);
+    call->patient = waits_for_host && !record->timeout;
+    if (record->timeout)
+        call->deadline = time_after(flow->now.steady, record->timeout);
+    if (record->host_timeout && !waits_for_host)
+        call->host_deadline = time_after(flow->now.steady, record->host_timeout);
+}
+
 /* A repeat runs nothing, and shares the fate of the first request with its key. */
 static void repeat(struct flow *flow, const struct input *input, struct request *caller,
                    struct key *key)
@@ -67,7 +85,7 @@ static void repeat(struct flow *flow, const struct input *input, struct request 
         flow_deliver(flow, input->member, &answer, &key->result);
     } else if (key->request) {
         /* A tell that is acknowledged must run, so the first may no longer be withdrawn. */
-        flow_touch(flow, &key->request->object);
+        promise(flow, key->request);
         key->request->deadline = key->request->host_deadline = NEVER;
     }
 }
@@ -97,10 +115,8 @@ FLATTEN enum flow_outcome flow_apply_request(struct flow *flow, const struct inp
         request->key = flow_get_key(flow, application, record->key);
         request->key->request = request;
     }
-    if (request->call && record->timeout)
-        request->deadline = time_after(flow->now.steady, record->timeout);
-    if (request->call && record->host_timeout)
-        request->host_deadline = time_after(flow->now.steady, record->host_timeout);
+    if (request->call)
+        set_timeouts(flow, request, record);
     flow_arrive(flow, request, record->target.id);
     return FLOW_OK;
 }
@@ -183,6 +199,7 @@ FLATTEN enum flow_outcome flow_apply_return(struct flow *flow, const struct inpu
     if (!request)
         return FLOW_NOT_FOUND;
     if (record->flags & FLOW_STILL_RUNNING) {
+        promise(flow, request);
         flow_resolve(flow, request, record->outcome, &input->payload);
         return FLOW_OK;
     }
@@ -222,6 +239,7 @@ enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *in
     flow_set_method(request, record->name, (struct bytes){0});
     request->payload = input->payload;
     request->attempts = 0;
+    request->tried = (struct tried){0};
 
     struct type *old_type = request->type;
     struct actor *old_actor = request->actor;
@@ -239,5 +257,57 @@ enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *in
         flow_collect_actor(flow, old_actor);
     old_type->request_count--;
     flow_collect_type(flow, old_type);
+    return FLOW_OK;
+}
+
+/* ---- Declining: a host's failure is not the request's result ---- */
+
+static bool may_wait_for_method(const struct request *request)
+{
+    const bool pinned = request->actor && request->actor->running;
+    if (!flow_is_owed(request))
+        return !pinned && flow_untried_host(request);
+    /* That caller keeps the actor here for as long as it waits. */
+    return !pinned || !flow_has_running_caller_inside(request);
+}
+
+static void fail_for_method(struct flow *flow, struct request *request, const struct payload *error)
+{
+    struct key *unused = flow_is_owed(request) ? NULL : request->key;
+    flow_finish(flow, request, FLOW_FAILED, error);
+    if (unused)
+        flow_forget_key(flow, unused); /* Nothing ran, so the caller may try again. */
+}
+
+enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *input)
+{
+    const enum flow_decline why = input->record.decline;
+    struct member *host = input->member;
+    struct request *request = own_invocation(flow, input);
+    if (!request)
+        return FLOW_NOT_FOUND;
+    if (input->record.flags & FLOW_NO_INSTANCE)
+        vacate(flow, request->actor);
+    if (why == FLOW_INTERRUPTED) {
+        flow_reconcile_invocation(flow, request);
+        return FLOW_OK;
+    }
+
+    flow_stop_running(flow, request);
+    flow->stats.declines++;
+    request->declines++;
+    request->attempts--;
+    request->turned_away = why != FLOW_LACKS_METHOD;
+    if (why == FLOW_ABSENT)
+        flow_withdraw_offers(flow, host);
+    else if (why == FLOW_LACKS_TYPE)
+        flow_withdraw_offer(flow, host, request->type);
+    else if (!request->tried.newest)
+        request->tried = (struct tried){host->edition, host->edition};
+
+    if (why == FLOW_LACKS_METHOD && request->doom == FLOW_OK && !may_wait_for_method(request))
+        fail_for_method(flow, request, &input->payload);
+    else
+        flow_review_soon(flow, request);
     return FLOW_OK;
 }

@@ -6,12 +6,11 @@
  */
 #include <stdlib.h>
 
-#include "runtime/flow/model.h"
+#include "runtime/flow/sentences.h"
 
 enum {
     CYCLES_MAX = 256,     /* Looked at by one search. */
     STEPS_SHOWN_MAX = 12, /* Of one cycle. */
-    NAME_SHOWN_MAX = 48,
 };
 
 struct frame {
@@ -42,27 +41,6 @@ bool flow_may_deadlock(const struct flow *flow)
     return !list_empty(&flow->suspects);
 }
 
-static void put_name(struct buffer *out, struct bytes name)
-{
-    put_bytes(out, bytes_slice(name, 0, min_u64(name.size, NAME_SHOWN_MAX)));
-    if (name.size > NAME_SHOWN_MAX)
-        put_text(out, "...");
-}
-
-static void put_request(struct buffer *out, const struct request *request)
-{
-    put_name(out, tree_key(&request->type->name));
-    if (request->actor) {
-        put_text(out, "/");
-        put_name(out, tree_key(&request->actor->id));
-    }
-    put_text(out, " ");
-    put_name(out, request->action == FLOW_RUN_METHOD   ? flow_method_of(request)
-                  : request->action == FLOW_RUN_DELETE ? bytes_of_text("(delete)")
-                                                       : bytes_of_text("(deactivate)"));
-    buffer_printf(out, " (request %ju)", (uintmax_t)request->id);
-}
-
 static const char *verb_of(const struct request *request)
 {
     if (flow_is_repeat(request))
@@ -73,11 +51,9 @@ static const char *verb_of(const struct request *request)
 static void describe(const struct search *search, const struct frame *cycle, size_t length)
 {
     struct buffer out = {0};
-    put_text(&out, "in application ");
-    put_name(&out, tree_key(&cycle->request->type->application->name));
-    put_text(&out, ", ");
+    flow_put_application(&out, tree_key(&cycle->request->type->application->name));
     for (size_t i = 0; i < min_u64(length, STEPS_SHOWN_MAX); i++) {
-        put_request(&out, cycle[i].request);
+        flow_put_request(&out, cycle[i].request);
         buffer_printf(&out, "%s %s ", i ? ", which" : "", verb_of(cycle[i].request));
     }
     if (length > STEPS_SHOWN_MAX)

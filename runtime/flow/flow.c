@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "runtime/flow/model.h"
+#include "runtime/flow/failures.h"
 
 enum { REVIEWS_PER_BATCH = 512 };
 
@@ -14,6 +14,8 @@ const struct flow_limits flow_default_limits = {
     .keys = 16 * MIB,
     .state_bytes = UINT64_C(32) * GIB,
     .stores = 64 * KIB,
+    .failure_bytes = GIB,
+    .failure_lifetime = 14 * 24 * 3600 * SECOND,
 };
 
 static struct flow *flow_of(const struct machine *machine)
@@ -33,6 +35,7 @@ static struct log_time deadline(const struct machine *machine)
     first.steady = min_u64(first.steady, heap_first_key(&flow->steady_reminders));
     first.steady = min_u64(first.steady, heap_first_key(&flow->request_timers));
     first.steady = min_u64(first.steady, heap_first_key(&flow->key_timers));
+    first.steady = min_u64(first.steady, flow_failures_deadline(flow));
     if (!list_empty(&flow->departed) || !list_empty(&flow->rubble))
         first.steady = min_u64(first.steady, flow->now.steady);
     return first;
@@ -71,6 +74,7 @@ static void run_timers(struct flow *flow, const struct record *record)
     }
     flow_fire_reminders(flow);
     flow_expire_keys(flow);
+    flow_tend_failures(flow);
     tick_topics(flow, record);
     run_agenda(flow);
     flow_sweep_departed(flow);
@@ -97,6 +101,11 @@ static const struct {
     [FLOW_RETRY] = {.apply = flow_apply_retry, .administrative = true},
     [FLOW_KILL] = {.apply = flow_apply_kill, .administrative = true},
     [FLOW_CLEAR] = {.apply = flow_apply_clear, .administrative = true},
+    [FLOW_WITHDRAW] = {.apply = flow_apply_withdraw},
+    [FLOW_DECLINE] = {.apply = flow_apply_decline},
+    [FLOW_RESTARTED] = {.apply = flow_apply_restarted},
+    [FLOW_RETRY_FAILED] = {.apply = flow_apply_to_failures, .administrative = true},
+    [FLOW_DROP_FAILED] = {.apply = flow_apply_to_failures, .administrative = true},
 };
 
 static enum flow_outcome handle(struct flow *flow, const struct record *record, struct input *input)
@@ -104,6 +113,8 @@ static enum flow_outcome handle(struct flow *flow, const struct record *record, 
     if (!flow_take_record(record->body, &input->record))
         return record->body.size == 1 && record->body.data[0] == FLOW_FORBIDDEN ? FLOW_DENIED
                                                                                 : FLOW_INVALID;
+    if (input->record.type > FLOW_CLEAR && migration_v1(flow->machine.version))
+        return FLOW_INVALID;
     if (!handlers[input->record.type].administrative &&
         !(input->member && input->member->application))
         return FLOW_DENIED;
@@ -191,7 +202,9 @@ static int join(struct machine *machine, const struct record *record, struct err
     if (status)
         return status; /* Its epoch will be the next member's. */
     flow->epoch = record->member;
-    flow_send_roster(flow, flow_find_member(flow, record->member));
+    struct member *member = flow_find_member(flow, record->member);
+    flow_first_edition(flow, member);
+    flow_send_roster(flow, member);
     if (flow->topics.machine)
         CHECK(flow->topics.machine->ops->join(flow->topics.machine, record, refusal) == 0);
     run_timers(flow, record);
@@ -268,6 +281,7 @@ static void initialise(struct flow *flow)
     list_init(&flow->agenda);
     list_init(&flow->departed);
     list_init(&flow->rubble);
+    list_init(&flow->failures.purged);
     list_init(&flow->saving.objects);
     list_init(&flow->saving.rubble);
     list_init(&flow->suspects);
@@ -285,6 +299,7 @@ static void release(struct flow *flow)
     LIST_EACH(link, &flow->rubble)
         flow_free_rubble(CONTAINER_OF(link, struct rubble, link));
     flow_free_names(flow);
+    flow_free_failures(flow);
     flow_free_loading(flow);
     table_free(&flow->member_table);
     table_free(&flow->actor_table);
@@ -309,6 +324,7 @@ static void reset(struct machine *machine)
         .topics = flow->topics,
         .topics_output = flow->topics_output,
         .stats = flow->stats,
+        .observer = flow->observer,
     };
 #define ZERO(name) flow->stats.name = 0;
     FLOW_LEVELS(ZERO)
@@ -365,6 +381,11 @@ void flow_attach_topics(struct flow *flow, const struct flow_topics *topics)
     flow->topics = *topics;
     flow->topics_output.deliver = deliver_for_topics;
     topics->machine->output = &flow->topics_output;
+}
+
+void flow_observe(struct flow *flow, struct flow_observer *observer)
+{
+    flow->observer = observer;
 }
 
 uint32_t flow_cluster_version(const struct flow *flow)

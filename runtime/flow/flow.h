@@ -18,6 +18,10 @@ struct flow_limits {
     uint64_t keys;        /* Idempotency keys. */
     uint64_t state_bytes; /* Keys and values. */
     uint64_t stores;      /* Applications with a recorded store. */
+
+    /* These two refuse nothing: past them, the failed list gives up its oldest entries. */
+    uint64_t failure_bytes; /* Names, arguments and errors, and 1 KiB for each entry. */
+    uint64_t failure_lifetime;
 };
 
 extern const struct flow_limits flow_default_limits;
@@ -74,6 +78,22 @@ bool flow_may_deadlock(const struct flow *flow);
 void flow_find_deadlocks(struct flow *flow, void (*found)(void *context, struct bytes sentence),
                          void *context);
 
+/* What an operator should hear of, since no caller will. */
+enum flow_notice {
+    FLOW_NOTICE_DECLINED, /* A request has begun to wait for a host that has its method. */
+    FLOW_NOTICE_FAILED,   /* One has entered the failed list. */
+    FLOW_NOTICE_LOST,     /* One has left it by age or for room, unhandled. */
+    FLOW_NOTICES,
+};
+
+struct flow_observer {
+    /* Runs while a record is applied, so it must not touch the flow. */
+    void (*notice)(struct flow_observer *observer, enum flow_notice notice, struct bytes sentence);
+};
+
+/* Borrows the observer. */
+void flow_observe(struct flow *flow, struct flow_observer *observer);
+
 #define FLOW_COUNTERS(X)                                                                           \
     X(calls)                                                                                       \
     X(tells)                                                                                       \
@@ -84,6 +104,9 @@ void flow_find_deadlocks(struct flow *flow, void (*found)(void *context, struct 
     X(interruptions)                                                                               \
     X(retries)                                                                                     \
     X(backoffs)                                                                                    \
+    X(declines)                                                                                    \
+    X(failures)                                                                                    \
+    X(failures_lost)                                                                               \
     X(parkings)                                                                                    \
     X(timeouts)                                                                                    \
     X(cancellations)                                                                               \
@@ -103,6 +126,8 @@ void flow_find_deadlocks(struct flow *flow, void (*found)(void *context, struct 
     X(actors)                                                                                      \
     X(requests)                                                                                    \
     X(running)                                                                                     \
+    X(declined)                                                                                    \
+    X(failed)                                                                                      \
     X(parked)                                                                                      \
     X(reminders)                                                                                   \
     X(idempotency_keys)                                                                            \

@@ -12,7 +12,16 @@
  *                key, tag, parent, depth, arrival, hold, host, dispatches, attempts, retry_at,
  *                deadline + 1, host_deadline + 1, doom, timer + 1
  *   reminder     ADDRESS, id, method, serial, PAYLOAD, wall due, steady due, period, firings,
- * firing key          application, name, outcome, PAYLOAD, expiry, request
+ *                firing
+ *   key          application, name, outcome, PAYLOAD, expiry, request
+ *
+ * Cluster version 2 adds to three of them, and adds one:
+ *
+ *   head         token_lead, last failure
+ *   member       has_withdrawn, edition
+ *   request      declines, oldest tried, newest tried, token
+ *   failure      ADDRESS, number, request, method, note, action, origin, outcome, tail_step,
+ *                attempts, wall time, steady time, PAYLOAD of the arguments, PAYLOAD of the error
  *
  *   ADDRESS      application, target
  *   PAYLOAD      position, offset, size, size of the attributes
@@ -24,7 +33,7 @@
 
 #include "log/format/image.h"
 
-enum { FLOW_IMAGE_VERSION = 1 };
+enum { FLOW_IMAGE_VERSION = 2 };
 
 enum flow_section {
     SECTION_HEAD = IMAGE_MACHINE,
@@ -36,6 +45,7 @@ enum flow_section {
     SECTION_REQUEST = IMAGE_MACHINE + 6,
     SECTION_REMINDER = IMAGE_MACHINE + 7,
     SECTION_KEY = IMAGE_MACHINE + 8,
+    SECTION_FAILURE = IMAGE_MACHINE + 9,
 };
 
 enum saved_request_flags {
@@ -46,6 +56,9 @@ enum saved_request_flags {
     SAVED_DETACHED = 1 << 4,
     SAVED_REPEAT = 1 << 5,
     SAVED_NEEDED = 1 << 6,
+    SAVED_PROMISED = 1 << 7,
+    SAVED_PATIENT = 1 << 8,
+    SAVED_TURNED_AWAY = 1 << 9,
 };
 
 #endif

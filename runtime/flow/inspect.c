@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "runtime/flow/model.h"
+#include "runtime/flow/failures.h"
 
 enum { VISITS_MAX = 16 * FLOW_PAGE_ROWS_MAX }; /* For one page, whether or not they give rows. */
 
@@ -32,6 +32,18 @@ static struct buffer *add_row(struct listing *listing)
     listing->rows_left--;
     listing->count++;
     return listing->rows;
+}
+
+/* The excerpt belongs in the rows so far, and `after` bytes follow it there. */
+static void add_hole(struct listing *listing, struct excerpt excerpt, size_t after)
+{
+    if (!excerpt.size)
+        return;
+    struct flow_answer *answer = listing->answer;
+    answer->holes = must_grow(answer->holes, &answer->hole_capacity, answer->hole_count + 1,
+                              sizeof *answer->holes);
+    answer->holes[answer->hole_count++] =
+        (struct flow_hole){listing->rows->size - after - excerpt.size, excerpt};
 }
 
 static bool selects(struct bytes filter, struct bytes name)
@@ -152,13 +164,7 @@ static void add_reminder(struct listing *listing, const struct reminder *reminde
         .message.body.size = payload.excerpt.size - payload.attributes_bytes,
     };
     flow_put_reminder_row(add_row(listing), &row);
-    if (!payload.excerpt.size)
-        return;
-    struct flow_answer *answer = listing->answer;
-    answer->holes = must_grow(answer->holes, &answer->hole_capacity, answer->hole_count + 1,
-                              sizeof *answer->holes);
-    answer->holes[answer->hole_count++] =
-        (struct flow_hole){listing->rows->size - payload.excerpt.size, payload.excerpt};
+    add_hole(listing, payload.excerpt, 0);
 }
 
 static struct tree *tree_below(enum level level, struct tree *node)
@@ -261,6 +267,8 @@ static void describe_wait(const struct request *request, struct flow_request_row
         other = REQUEST_OF(request->children.next, sibling);
     } else if (request->host) {
         row->wait = FLOW_WAIT_METHOD;
+    } else if (flow_lacks_method(request)) {
+        row->wait = FLOW_WAIT_DECLINED;
     } else {
         row->wait = flow_is_parked(request) ? FLOW_WAIT_HOST : FLOW_WAIT_BACKOFF;
     }
@@ -290,12 +298,17 @@ static void add_request(struct listing *listing, const struct request *request)
     flow_put_request_row(add_row(listing), &row);
 }
 
+static bool selects_target(const struct flow_query *query, const struct flow_target *target)
+{
+    return selects(query->target.type, target->type) &&
+           (!(query->flags & FLOW_ONE_ACTOR) || bytes_equal(query->target.id, target->id));
+}
+
 static bool selects_request(const struct flow_query *query, const struct request *request)
 {
     const struct flow_target target = flow_target_of(request->type, request->actor);
     return selects(query->application, application_of(request->type)) &&
-           selects(query->target.type, target.type) &&
-           (!(query->flags & FLOW_ONE_ACTOR) || bytes_equal(query->target.id, target.id));
+           selects_target(query, &target);
 }
 
 static void list_requests(struct listing *listing)
@@ -327,6 +340,74 @@ static void list_stack(struct listing *listing)
     for (const struct list *link = request->children.next;
          link != &request->children && visit(listing); link = link->next)
         add_request(listing, REQUEST_OF(link, sibling));
+}
+
+/* ---- Failures, whose cursor is an application as a blob and a number as a varint ---- */
+
+static struct excerpt body_of(const struct payload *payload, uint64_t size_max)
+{
+    struct excerpt body = payload->excerpt;
+    body.offset += payload->attributes_bytes;
+    body.size = (uint32_t)min_u64(body.size - payload->attributes_bytes, size_max);
+    return body;
+}
+
+static void add_failure(struct listing *listing, const struct failure *failure)
+{
+    const struct failed_step *step = &failure->step;
+    const bool brief = listing->query->flags & FLOW_KEYS_ONLY;
+    const struct excerpt arguments = body_of(&step->arguments, brief ? 0 : UINT32_MAX);
+    const struct excerpt error = body_of(&step->error, brief ? FLOW_ERROR_BYTES_BRIEF : UINT32_MAX);
+    const struct flow_failure_row row = {
+        .number = step->number,
+        .request = step->request,
+        .application = tree_key(&failure->list->name),
+        .target = step->target,
+        .method = step->method,
+        .action = step->action,
+        .origin = step->origin,
+        .outcome = step->outcome,
+        .attempts = step->attempts,
+        .time = step->time.wall,
+        .arguments.size = arguments.size,
+        .error.size = error.size,
+    };
+    flow_put_failure_row(add_row(listing), &row);
+    add_hole(listing, arguments, error.size);
+    add_hole(listing, error, 0);
+}
+
+/* Returns false if the page filled up. */
+static bool add_failures(struct listing *listing, const struct failed_list *list, uint64_t first)
+{
+    const uint64_t only = listing->query->request;
+    for (const struct failure *failure = flow_seek_failure(list, max_u64(first, only));
+         failure && (!only || failure->step.number == only);
+         failure = flow_seek_failure(list, failure->step.number + 1)) {
+        if (!visit(listing)) {
+            put_blob(&listing->next, tree_key(&list->name));
+            put_varint(&listing->next, failure->step.number);
+            return false;
+        }
+        if (selects_target(listing->query, &failure->step.target))
+            add_failure(listing, failure);
+    }
+    return true;
+}
+
+static void list_failures(struct listing *listing)
+{
+    const struct bytes only = listing->query->application;
+    struct reader from = reader_of(listing->query->from);
+    const struct bytes resumed = take_blob(&from);
+    const uint64_t first = take_varint(&from);
+    struct tree_cursor cursor;
+    struct tree *node =
+        tree_seek(&cursor, listing->flow->failures.lists, only.size ? only : resumed);
+    while (node && selects(only, tree_key(node)) &&
+           add_failures(listing, CONTAINER_OF(node, struct failed_list, name),
+                        bytes_equal(tree_key(node), resumed) ? first : 0))
+        node = tree_next(&cursor);
 }
 
 /* ---- The rest ---- */
@@ -377,6 +458,7 @@ int flow_inspect(struct flow *flow, const struct flow_query *query, uint64_t wal
         [FLOW_QUERY_STACK] = list_stack,
         [FLOW_QUERY_DEADLOCKS] = list_deadlocks,
         [FLOW_QUERY_STATS] = list_stats,
+        [FLOW_QUERY_FAILURES] = list_failures,
     };
     if ((size_t)query->type >= COUNT_OF(listers) || !listers[query->type])
         return fail(error, -EINVAL, "this node knows no query of type %u; upgrade it",

@@ -3,8 +3,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "runtime/flow/failures.h"
 #include "runtime/flow/image.h"
-#include "runtime/flow/model.h"
 
 /* An object, and the request that it refers to. */
 struct reference {
@@ -13,6 +13,7 @@ struct reference {
 };
 
 struct loading {
+    uint32_t version; /* Of the image. */
     struct reference *references;
     size_t count, capacity;
 };
@@ -95,6 +96,11 @@ static int load_head(struct flow *flow, struct reader *in, struct error *error)
     flow->last_request = take_varint(in);
     flow->last_serial = take_varint(in);
     flow->loading = NEW(struct loading);
+    flow->loading->version = (uint32_t)version;
+    if (!migration_v1(flow->loading->version)) {
+        flow->token_lead = take_varint(in);
+        flow->failures.last_number = take_varint(in);
+    }
     return 0;
 }
 
@@ -107,6 +113,10 @@ static bool load_member(struct flow *flow, struct reader *in)
     member->phase = flow_take_at_most(in, PHASE_DRAINED);
     member->throttled = take_varint(in);
     member->roster_stale = take_varint(in);
+    if (!migration_v1(flow->loading->version)) {
+        member->has_withdrawn = take_varint(in);
+        member->edition = take_varint(in);
+    }
     return true;
 }
 
@@ -187,6 +197,13 @@ static bool load_progress(struct flow *flow, struct reader *in, struct request *
     request->host_deadline = take_varint(in) - 1;
     request->doom = flow_take_at_most(in, FLOW_DENIED);
     flow_review_at(flow, request, take_varint(in) - 1);
+    uint64_t token = 0;
+    if (!migration_v1(flow->loading->version)) {
+        request->declines = flow_take_at_most(in, request->dispatches);
+        request->tried.oldest = take_varint(in);
+        request->tried.newest = take_varint(in);
+        token = take_varint(in);
+    }
     if (parked)
         flow_park(flow, request);
     if (!host)
@@ -197,6 +214,8 @@ static bool load_progress(struct flow *flow, struct reader *in, struct request *
         return false;
     if (actor && !actor->host)
         flow_place(flow, actor, host);
+    if (actor)
+        actor->token = token;
     flow_start_running(flow, request, host);
     return true;
 }
@@ -215,6 +234,9 @@ static bool load_request(struct flow *flow, struct reader *in)
     request->needed = flags & SAVED_NEEDED;
     request->preempted = flags & SAVED_PREEMPTED;
     request->detached = flags & SAVED_DETACHED;
+    request->promised = flags & SAVED_PROMISED;
+    request->patient = flags & SAVED_PATIENT;
+    request->turned_away = flags & SAVED_TURNED_AWAY;
     request->created = take_varint(in);
     request->action = flow_take_at_most(in, request->actor ? FLOW_RUN_DELETE : FLOW_RUN_METHOD);
     request->origin = flow_take_at_most(in, FLOW_FROM_EVENT);
@@ -267,6 +289,27 @@ static bool load_key(struct flow *flow, struct reader *in)
     return true;
 }
 
+static bool load_failure(struct flow *flow, struct reader *in)
+{
+    const struct address address = take_address(in);
+    const bool actor = address.target.kind == FLOW_ACTOR;
+    struct failed_step step = {.target = address.target};
+    step.number = flow_take_at_most(in, flow->failures.last_number);
+    step.request = take_varint(in);
+    step.method = take_blob(in);
+    step.note = take_blob(in);
+    step.action = flow_take_at_most(in, actor ? FLOW_RUN_DELETE : FLOW_RUN_METHOD);
+    step.origin = flow_take_at_most(in, FLOW_FROM_EVENT);
+    step.outcome = flow_take_at_most(in, UINT8_MAX);
+    step.tail_step = take_varint(in);
+    step.attempts = take_varint(in);
+    step.time.wall = take_varint(in);
+    step.time.steady = flow_take_at_most(in, flow->now.steady);
+    step.arguments = take_payload(in);
+    step.error = take_payload(in);
+    return flow_add_failure(flow, address.application, &step);
+}
+
 int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct error *error)
 {
     static bool (*const loaders[])(struct flow *, struct reader *) = {
@@ -278,6 +321,7 @@ int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct err
         [SECTION_REQUEST] = load_request,
         [SECTION_REMINDER] = load_reminder,
         [SECTION_KEY] = load_key,
+        [SECTION_FAILURE] = load_failure,
     };
     struct reader in = reader_of(item);
     if (section == SECTION_HEAD && !flow->loading) {

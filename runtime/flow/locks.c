@@ -26,7 +26,7 @@ static void enqueue_before(struct flow *flow, struct request *request, struct li
     list_insert_before(at, &request->lock);
     request->actor->queued++;
     flow_suspect(flow, request);
-    flow_review_at(flow, request, min_u64(request->deadline, request->host_deadline));
+    flow_review_at(flow, request, flow_timeout_of(request));
 }
 
 /* From the back, and only up to one that is marked already, so each request is marked once. */
@@ -48,7 +48,7 @@ static void enqueue(struct flow *flow, struct request *request)
 {
     struct actor *actor = request->actor;
     const struct member *host = flow_host_of(actor);
-    if (host && host->greeting.busy_timeout && request->call && !request->dispatches)
+    if (host && host->greeting.busy_timeout && request->call && !flow_is_owed(request))
         request->deadline =
             min_u64(request->deadline, time_after(flow->now.steady, host->greeting.busy_timeout));
     if (flow_holds_up_a_drain(request)) {

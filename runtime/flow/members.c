@@ -1,4 +1,4 @@
-/* Members: what they offer, their credits, their draining, and the roster of an outside store. */
+/* Members: their joining, their credits, their draining, and the roster of an outside store. */
 #include <errno.h>
 #include <stdlib.h>
 
@@ -18,66 +18,6 @@ struct bytes flow_member_application(const struct flow *flow, uint64_t member)
 static void notify(struct flow *flow, const struct member *member, enum flow_delivery_type type)
 {
     flow_deliver(flow, member, &(struct flow_delivery){.type = type}, NULL);
-}
-
-/* ---- Offers ---- */
-
-/* Where the member is, or belongs, among the type's hosts. */
-static size_t place_among_hosts(const struct type *type, const struct member *member)
-{
-    size_t at = type->host_count;
-    while (at > 0 && type->hosts[at - 1]->id >= member->id)
-        at--;
-    return at;
-}
-
-static void add_offer(struct flow *flow, struct member *member, struct type *type)
-{
-    const size_t at = place_among_hosts(type, member);
-    if (at < type->host_count && type->hosts[at] == member)
-        return;
-    type->hosts =
-        must_grow(type->hosts, &type->host_capacity, type->host_count + 1, sizeof *type->hosts);
-    memmove(type->hosts + at + 1, type->hosts + at,
-            (type->host_count++ - at) * sizeof *type->hosts);
-    type->hosts[at] = member;
-    member->offers = must_grow(member->offers, &member->offer_capacity, member->offer_count + 1,
-                               sizeof *member->offers);
-    member->offers[member->offer_count++] = type;
-    flow_wake_parked(flow, type);
-}
-
-static void add_offers(struct flow *flow, struct member *member, struct bytes list)
-{
-    struct reader offers = reader_of(list);
-    for (struct flow_target offer; flow_take_offer(&offers, &offer);)
-        add_offer(flow, member, flow_get_type(flow, member->application, &offer));
-}
-
-static void withdraw_offers(struct flow *flow, struct member *member)
-{
-    while (member->offer_count) {
-        struct type *type = member->offers[--member->offer_count];
-        const size_t at = place_among_hosts(type, member);
-        CHECK(at < type->host_count && type->hosts[at] == member);
-        memmove(type->hosts + at, type->hosts + at + 1,
-                (--type->host_count - at) * sizeof *type->hosts);
-        if (!type->host_count)
-            type->turn = 0; /* As if it had been freed, which garbage may prevent. */
-        flow_collect_type(flow, type);
-    }
-}
-
-enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input)
-{
-    size_t count = input->member->offer_count;
-    struct reader offers = reader_of(input->record.message.body);
-    for (struct flow_target offer; flow_take_offer(&offers, &offer);)
-        count++;
-    if (count > FLOW_OFFERS_MAX)
-        return FLOW_OVERLOADED;
-    add_offers(flow, input->member, input->record.message.body);
-    return FLOW_OK;
 }
 
 /* ---- Joining and departing ---- */
@@ -117,7 +57,7 @@ int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struc
         return status;
     }
 
-    member->id = id;
+    member->id = member->edition = id;
     list_init(&member->actors);
     list_init(&member->running);
     list_init(&member->sent);
@@ -129,7 +69,7 @@ int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struc
     list_append(&member->application->members, &member->sibling);
     if (member->greeting.store != FLOW_STORE_ANY)
         flow_set_store(flow, member->application, member->greeting.store);
-    add_offers(flow, member, member->greeting.offers);
+    flow_add_offers(flow, member, member->greeting.offers);
     return 0;
 }
 
@@ -176,7 +116,7 @@ static void outdate_rosters(struct flow *flow, struct application *application)
     }
 }
 
-static enum flow_policy policy_of(const struct application *application)
+enum flow_policy flow_policy_of(const struct application *application)
 {
     enum flow_policy policy = FLOW_POLICY_AWAIT;
     LIST_EACH(link, &application->members) {
@@ -197,8 +137,8 @@ void flow_remove_member(struct flow *flow, struct member *member)
     struct application *application = member->application;
     if (!application)
         return;
-    flow_reconcile(flow, member, policy_of(application));
-    withdraw_offers(flow, member);
+    flow_reconcile(flow, member, flow_policy_of(application));
+    flow_withdraw_offers(flow, member);
     list_remove(&member->sibling);
     member->application = NULL;
     outdate_rosters(flow, application);

@@ -2,6 +2,7 @@ runtime_sources += files(
   'administration.c',
   'calls.c',
   'deadlock.c',
+  'failures.c',
   'flow.c',
   'inspect.c',
   'keys.c',
@@ -9,6 +10,7 @@ runtime_sources += files(
   'locks.c',
   'members.c',
   'names.c',
+  'offers.c',
   'placement.c',
   'protocol.c',
   'query.c',
@@ -16,6 +18,7 @@ runtime_sources += files(
   'reminders.c',
   'requests.c',
   'save.c',
+  'sentences.c',
   'state.c',
   'tree.c',
 )

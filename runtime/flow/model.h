@@ -19,170 +19,10 @@
 #ifndef KEEL_RUNTIME_FLOW_MODEL_H
 #define KEEL_RUNTIME_FLOW_MODEL_H
 
-#include "engine/heap.h"
-#include "engine/list.h"
 #include "engine/slab.h"
-#include "engine/table.h"
 #include "runtime/flow/encode.h"
 #include "runtime/flow/flow.h"
-#include "runtime/flow/tree.h"
-
-/* A message, where it lies in the log. */
-struct payload {
-    struct excerpt excerpt;
-    uint32_t attributes_bytes;
-};
-
-/* The head of everything that an image saves in slices. */
-struct object {
-    struct list link;
-    uint32_t image; /* The last one that it is in. */
-    enum { OBJECT_ACTOR, OBJECT_REQUEST, OBJECT_REMINDER, OBJECT_KEY } kind;
-};
-
-struct application {
-    enum flow_store store;
-    struct list members;                  /* Live, oldest first. */
-    struct tree *types[FLOW_SERVICE + 1]; /* By enum flow_kind. */
-    struct tree *keys;
-    struct tree name;
-};
-
-/* An actor type or a service. */
-struct type {
-    struct application *application;
-    enum flow_kind kind;
-    struct member **hosts; /* Oldest first. */
-    size_t host_count, host_capacity;
-    uint64_t turn;      /* Of the hosts, which take work in rotation. */
-    uint64_t hash_seed; /* For its actors' ids. */
-    size_t request_count;
-    struct list parked; /* Unordered. */
-    struct tree *actors;
-    struct tree name;
-};
-
-/* These numbers are stored. */
-enum phase { PHASE_SERVING = 0, PHASE_DRAINING = 1, PHASE_DRAINED = 2, PHASE_DEPARTED = 3 };
-
-struct member {
-    struct table_entry entry;
-    struct list link;    /* In the flow's `members`, and then its `departed`. */
-    struct list sibling; /* In its application's. */
-    uint64_t id;
-    struct application *application; /* Or null. */
-    struct flow_greeting greeting;   /* Points into `greeting_bytes`. Its offers are not used. */
-    struct buffer greeting_bytes;
-    enum phase phase;
-    bool throttled;
-    bool roster_stale; /* Somebody has departed since its last FLOW_ROSTER. */
-    struct type **offers;
-    size_t offer_count, offer_capacity;
-    struct list actors, running, sent; /* Unordered. */
-    size_t actor_count, running_count, sent_count;
-};
-
-/* Exists while it has a host, a request, state or a reminder. */
-struct actor {
-    struct object object;
-    struct table_entry entry;
-    struct type *type;
-    struct member *host; /* May have departed: ask flow_host_of(). */
-    struct list placement;
-    struct list inside; /* Requests that hold its lock, in the order of arrival. */
-    struct list queue;  /* Those that wait for it. Empty if `inside` is. */
-    uint64_t hold;
-    uint32_t queued, running;
-    uint32_t visit; /* deadlock.c's. */
-    bool vacant;    /* Its host has no instance of it that may be used. */
-    struct tree *state, *reminders;
-    struct tree id;
-};
-
-enum { REQUEST_TEXT_INLINE = 32 };
-
-struct request {
-    struct object object;
-    struct table_entry entry;
-    struct list link; /* In the flow's `requests`. */
-    uint64_t id;
-    uint64_t created; /* This and the other times are steady. */
-    enum flow_action action;
-    enum flow_origin origin;
-
-    /* The current step. */
-    struct type *type;
-    struct actor *actor; /* Null for a service, and for a repeat. */
-    struct payload payload;
-    uint8_t *text; /* The method, then the note. */
-    uint32_t method_bytes, note_bytes;
-    uint8_t text_inline[REQUEST_TEXT_INLINE];
-
-    /* Who hears of its end. */
-    struct member *sender; /* Null once that has departed. */
-    struct list sent;
-    uint64_t call; /* The number of the sender's record, while it waits for an answer. */
-    struct key *key;
-    struct reminder *reminder;
-    uint64_t tag; /* The topics'. */
-
-    /* The stack. Only a running request gains children, so they all belong to its latest attempt.
-     */
-    struct request *parent;
-    struct list sibling;
-    struct list children; /* Oldest first. */
-    uint32_t depth;
-
-    /* The lock. */
-    struct list lock; /* In its actor's `inside` or `queue`, or its key's `repeats`. */
-    uint64_t arrival;
-    bool inside;
-    bool guest;  /* It is inside for its stack's sake alone, and has not started. */
-    bool needed; /* A running method has queued a call behind it. */
-
-    /* Running. */
-    struct member *host;
-    struct list post; /* In its host's `running`, or its type's `parked`. */
-    uint64_t dispatches;
-    uint64_t attempts; /* The dispatches of this step. */
-    uint64_t retry_at;
-    uint64_t deadline, host_deadline; /* NEVER once it has started. */
-    enum flow_outcome doom; /* Unless FLOW_OK: it ends with this, once it and its calls stop. */
-    bool preempted;         /* Its host has been told of that. */
-    bool detached;
-
-    struct list agenda;
-    struct heap_entry timer;
-
-    /* deadlock.c's. */
-    struct list suspect;
-    uint32_t visit;
-};
-
-/* An idempotency key: first of an unfinished request, then of its result. */
-struct key {
-    struct object object;
-    struct application *application;
-    struct request *request;
-    struct list repeats; /* Calls that wait for its answer, oldest first. */
-    enum flow_outcome outcome;
-    struct payload result;
-    struct heap_entry expiry;
-    struct tree name;
-};
-
-struct reminder {
-    struct object object;
-    struct actor *actor;
-    uint64_t serial;
-    struct payload payload;
-    struct log_time due; /* By whichever clock gets there first. */
-    uint64_t period;
-    uint64_t firings;
-    struct request *firing; /* Unfinished. Its timers are stopped meanwhile. */
-    struct heap_entry wall_timer, steady_timer;
-    struct tree id; /* The value is the method. */
-};
+#include "runtime/flow/objects.h"
 
 /* State that was removed, and is not freed yet. */
 struct rubble {
@@ -191,10 +31,20 @@ struct rubble {
     struct buffer owner; /* The start of an image's item, if the one under way may lack some. */
 };
 
+/* The failed lists of all applications. runtime/flow/failures.h has the rest. */
+struct failures {
+    struct tree *lists;
+    struct heap by_age, by_size; /* Of the lists. */
+    struct list purged;          /* Lists that are garbage. */
+    uint64_t last_number;
+    uint64_t bytes;
+};
+
 /* The image that is being saved. */
 struct saving {
     struct image *image; /* Null if none. */
     uint32_t number;
+    uint32_t version;    /* The cluster's, when it began. */
     struct list objects; /* Not reached by the walk. */
     struct list rubble;  /* May hold entries that the image lacks. */
     struct actor *actor; /* Whose state the walk is in, */
@@ -212,6 +62,7 @@ struct flow {
     uint64_t epoch;
     uint64_t last_request;
     uint64_t last_serial; /* Numbers arrivals, holds and reminders. */
+    uint64_t token_lead;  /* Of tokens over the epoch: one for each FLOW_INTERRUPTED. */
 
     struct tree *applications;
     struct table member_table, actor_table, request_table;
@@ -224,6 +75,8 @@ struct flow {
     struct heap request_timers, key_timers, wall_reminders, steady_reminders;
     struct list departed, rubble;
 
+    struct failures failures;
+
     struct saving saving;
     struct loading *loading;
 
@@ -235,6 +88,7 @@ struct flow {
 
     struct flow_verdict verdict;
     struct flow_stats stats;
+    struct flow_observer *observer; /* Or null. */
     struct buffer head;
 };
 
@@ -290,6 +144,30 @@ static inline bool flow_is_parked(const struct request *request)
     return !request->host && list_linked(&request->post);
 }
 
+/* It waits for a host that has its method. */
+static inline bool flow_lacks_method(const struct request *request)
+{
+    return flow_is_parked(request) && request->tried.newest;
+}
+
+/* It must run: it is not a call that has yet to start, which may get an error or a timeout. */
+static inline bool flow_is_owed(const struct request *request)
+{
+    return request->origin != FLOW_FROM_CALL || request->dispatches > request->declines ||
+           request->promised;
+}
+
+static inline bool flow_is_tail_step(const struct request *request)
+{
+    return request->dispatches - request->declines != request->attempts;
+}
+
+/* When it is withdrawn, unless it has started by then. */
+static inline uint64_t flow_timeout_of(const struct request *request)
+{
+    return flow_is_owed(request) ? NEVER : min_u64(request->deadline, request->host_deadline);
+}
+
 static inline struct bytes flow_method_of(const struct request *request)
 {
     return bytes_of(request->text, request->method_bytes);
@@ -325,6 +203,8 @@ struct application *flow_get_application(struct flow *flow, struct bytes name);
 void flow_collect_application(struct flow *flow, struct application *application);
 void flow_set_store(struct flow *flow, struct application *application, enum flow_store store);
 
+struct type *flow_find_type(const struct application *application,
+                            const struct flow_target *target);
 struct type *flow_get_type(struct flow *flow, struct application *application,
                            const struct flow_target *target);
 void flow_collect_type(struct flow *flow, struct type *type);
@@ -354,8 +234,23 @@ void flow_send_roster(struct flow *flow, struct member *member);
 void flow_charge(struct flow *flow, struct request *request, struct member *sender);
 void flow_refund(struct flow *flow, struct request *request);
 void flow_check_drained(struct flow *flow, struct member *member);
-enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_drain(struct flow *flow, const struct input *input);
+
+enum flow_policy flow_policy_of(const struct application *application);
+
+/* ---- offers.c ---- */
+
+bool flow_offers(const struct member *member, const struct type *type);
+void flow_add_offers(struct flow *flow, struct member *member, struct bytes list);
+void flow_withdraw_offer(struct flow *flow, struct member *member, struct type *type);
+void flow_withdraw_offers(struct flow *flow, struct member *member);
+
+/* For a member that has just joined. */
+void flow_first_edition(const struct flow *flow, struct member *member);
+
+enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_withdraw(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_restarted(struct flow *flow, const struct input *input);
 
 /* ---- placement.c ---- */
 
@@ -363,6 +258,9 @@ bool flow_is_offered(const struct type *type);
 
 /* Whether parking the request could keep a draining member's method from ever ending. */
 bool flow_holds_up_a_drain(const struct request *request);
+
+/* The next host that may have the method which others lacked, or null. */
+struct member *flow_untried_host(const struct request *request);
 
 /* Where the request is to run, placing its actor if need be. Null if nobody can take it. */
 struct member *flow_choose_host(struct flow *flow, struct request *request);
@@ -373,6 +271,9 @@ void flow_place(struct flow *flow, struct actor *actor, struct member *host);
 void flow_park(struct flow *flow, struct request *request);
 void flow_unpark(struct flow *flow, struct request *request);
 void flow_wake_parked(struct flow *flow, struct type *type);
+
+/* Nothing runs in the actor any more: reviews the requests that wait to move it. */
+void flow_wake_movers(struct flow *flow, struct actor *actor);
 
 /* Forgets some placements on departed members. */
 void flow_sweep_departed(struct flow *flow);
@@ -407,6 +308,8 @@ void flow_review(struct flow *flow, struct request *request);
 void flow_start_running(struct flow *flow, struct request *request, struct member *host);
 void flow_stop_running(struct flow *flow, struct request *request);
 
+bool flow_has_running_caller_inside(const struct request *request);
+
 /* The request has become `needed`: tells its host, if that may have put it off (A8). */
 void flow_hasten(struct flow *flow, const struct request *request);
 
@@ -429,12 +332,16 @@ struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket
 enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_deactivate(struct flow *flow, const struct input *input);
 
 /* ---- recovery.c ---- */
 
 /* Deals with all that a departing member was running or waiting for. */
 void flow_reconcile(struct flow *flow, struct member *member, enum flow_policy policy);
+
+/* The same for one invocation, which has stopped though its host lives on. */
+void flow_reconcile_invocation(struct flow *flow, struct request *request);
 
 /* The request that was parked may run: returns how long it should hold back all the same. */
 uint64_t flow_stagger(const struct request *request);
@@ -444,6 +351,7 @@ void flow_kill(struct flow *flow, struct request *request);
 
 /* ---- administration.c ---- */
 
+bool flow_may_administer(const struct input *input, struct bytes application);
 enum flow_outcome flow_apply_retry(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_kill(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_clear(struct flow *flow, const struct input *input);

@@ -36,8 +36,7 @@ void flow_set_store(struct flow *flow, struct application *application, enum flo
     application->store = store;
 }
 
-static struct type *find_type(const struct application *application,
-                              const struct flow_target *target)
+struct type *flow_find_type(const struct application *application, const struct flow_target *target)
 {
     return OWNER_OF(tree_find(application->types[target->kind], target->type), struct type, name);
 }
@@ -45,7 +44,7 @@ static struct type *find_type(const struct application *application,
 struct type *flow_get_type(struct flow *flow, struct application *application,
                            const struct flow_target *target)
 {
-    struct type *type = find_type(application, target);
+    struct type *type = flow_find_type(application, target);
     if (type)
         return type;
     type = NEW_NAMED(struct type, target->type, (struct bytes){0});
@@ -90,7 +89,7 @@ static struct actor *find_actor(const struct flow *flow, const struct type *type
 bool flow_hash_actor(const struct application *application, const struct flow_target *target,
                      uint64_t *hash)
 {
-    const struct type *type = application ? find_type(application, target) : NULL;
+    const struct type *type = application ? flow_find_type(application, target) : NULL;
     if (type)
         *hash = hash_bytes(target->id, type->hash_seed);
     return type != NULL;
@@ -99,7 +98,7 @@ bool flow_hash_actor(const struct application *application, const struct flow_ta
 struct actor *flow_find_actor(const struct flow *flow, const struct application *application,
                               const struct flow_target *target)
 {
-    const struct type *type = application ? find_type(application, target) : NULL;
+    const struct type *type = application ? flow_find_type(application, target) : NULL;
     if (!type)
         return NULL;
     return find_actor(flow, type, target->id, hash_bytes(target->id, type->hash_seed));

@@ -34,6 +34,8 @@ static const struct {
                                    "instance with `keel topics create`"},
     [FLOW_TOPICS_FULL] = {"topics-full", "the cluster or the actor is at its limit of topics, "
                                          "partitions or subscriptions; remove some"},
+    [FLOW_NO_METHOD] = {"no-method", "no host had the method, and an operator set the request "
+                                     "aside; deploy the method, and then retry it"},
 };
 
 const char *flow_outcome_name(enum flow_outcome outcome)
@@ -256,6 +258,7 @@ enum field {
     KEY = 1 << 4,      /* blob */
     OUTCOME = 1 << 5,  /* varint */
     SCHEDULE = 1 << 6, /* varint due, varint period */
+    DECLINE = 1 << 7,  /* varint */
 };
 
 static const unsigned record_fields[] = {
@@ -272,6 +275,11 @@ static const unsigned record_fields[] = {
     [FLOW_RETRY] = TICKET,
     [FLOW_KILL] = TICKET,
     [FLOW_CLEAR] = NAME,
+    [FLOW_WITHDRAW] = 0,
+    [FLOW_DECLINE] = TICKET | DECLINE,
+    [FLOW_RESTARTED] = 0,
+    [FLOW_RETRY_FAILED] = NAME | TICKET,
+    [FLOW_DROP_FAILED] = NAME | TICKET,
 };
 
 _Static_assert(FLOW_NAME_BYTES_MAX + 2 * FLOW_ID_BYTES_MAX + FLOW_METHOD_BYTES_MAX +
@@ -304,7 +312,9 @@ HOT int check_record(const struct flow_record *record, struct error *error)
         return fail(error, -EINVAL, "a method either succeeds or fails");
     if (record->type == FLOW_UPDATE)
         return check_changes(record->message.body, error);
-    return record->type == FLOW_OFFER ? check_offers(record->message.body, error) : 0;
+    if (record->type == FLOW_OFFER || record->type == FLOW_WITHDRAW)
+        return check_offers(record->message.body, error);
+    return 0;
 }
 
 int flow_check_record(const struct flow_record *record, struct error *error)
@@ -340,6 +350,8 @@ FLATTEN void flow_put_record(struct buffer *out, const struct flow_record *recor
         at = store_varint(at, record->outcome);
     if (fields & SCHEDULE)
         at = store_varint(store_varint(at, record->due), record->period);
+    if (fields & DECLINE)
+        at = store_varint(at, record->decline);
     CHECK(at - start <= UINT16_MAX);
     *head = (uint8_t)record->type;
     store_u16(head + 1, (uint16_t)(at - start));
@@ -374,6 +386,8 @@ HOT bool take_record(unsigned type, struct reader whole, struct flow_record *rec
         record->due = take_varint(&reader);
         record->period = take_varint(&reader);
     }
+    if (fields & DECLINE)
+        record->decline = take_at_most(&reader, FLOW_INTERRUPTED);
     record->message.attributes = take_blob(&whole);
     record->message.body = take_rest(&whole);
     return !whole.failed && !reader.failed && check_record(record, NULL) == 0;

@@ -73,6 +73,7 @@ enum flow_outcome {
     FLOW_DENIED = 13,      /* Refused: not this member's application. */
     FLOW_NO_TOPIC = 14,    /* Refused: no such topic or partition. */
     FLOW_TOPICS_FULL = 15, /* Refused: a limit on topics or subscriptions is reached. */
+    FLOW_NO_METHOD = 16,   /* In the failed list: killed while no host had its method. */
 };
 
 const char *flow_outcome_name(enum flow_outcome outcome); /* One word, e.g. "timed-out". */
@@ -113,6 +114,18 @@ void flow_put_offer(struct buffer *offers, enum flow_kind kind, struct bytes typ
 bool flow_take_offer(struct reader *offers, struct flow_target *offer);
 
 /* ---- Records ---- */
+
+/* Why a host gives an invocation back. Only an interruption counts as an attempt. */
+enum flow_decline {
+    /* Each other host of the type is tried once. After that, a call that has never started gets
+     * the message as its failure, and anything else waits for a host to join, offer or restart. */
+    FLOW_LACKS_METHOD = 0,
+    FLOW_LACKS_TYPE = 1,  /* Also withdraws that offer. */
+    FLOW_ABSENT = 2,      /* The application is not there. Also withdraws every offer. */
+    FLOW_INTERRUPTED = 3, /* The method may have started, and has certainly stopped. */
+};
+
+enum { FLOW_FAILURES_PER_RECORD = 256 };
 
 /* Each type with the fields that it uses. A record that is refused gets a FLOW_ANSWER. One that
  * succeeds gets it only with FLOW_WANTS_ANSWER; otherwise the session's `applied` is the sign. */
@@ -159,15 +172,31 @@ enum flow_record_type {
     FLOW_KILL = 12,  /* ticket.request. Answers its caller, and preempts it and its nested calls. */
 
     /* name (an application). Kills its requests, and counts them in `removed`. With FLOW_ALL also
-     * erases its state, reminders, idempotency keys and choice of store. */
+     * erases its state, reminders, idempotency keys, failed list and choice of store. */
     FLOW_CLEAR = 13,
+
+    /* The rest need cluster version 2. */
+
+    /* message.body (offers), or FLOW_ALL. Their actors move as soon as nothing runs in them. */
+    FLOW_WITHDRAW = 14,
+
+    FLOW_DECLINE = 15, /* ticket, decline, message (an error). Gives an invocation back. */
+
+    /* The member's application has restarted, and may have the methods that it lacked. */
+    FLOW_RESTARTED = 16,
+
+    /* name (an application), ticket.request (a failure's number). Takes it off the failed list, to
+     * issue it as a new request or to forget it. With FLOW_ALL it takes the oldest of those up to
+     * that number, at most FLOW_FAILURES_PER_RECORD. The answer counts them in `removed`. */
+    FLOW_RETRY_FAILED = 17,
+    FLOW_DROP_FAILED = 18,
 };
 
 enum flow_record_flags {
     FLOW_WANTS_ANSWER = 1 << 0,
     FLOW_DETACHED = 1 << 1,     /* Request: runs on though its caller fails, whatever the policy. */
     FLOW_RELEASE_LOCK = 1 << 2, /* Tail call to the same actor: go to the back of its queue. */
-    FLOW_NO_INSTANCE = 1 << 3,  /* Return: activation failed, so the placement may be forgotten. */
+    FLOW_NO_INSTANCE = 1 << 3,  /* Return, decline: none is left, so forget the placement. */
     FLOW_RELATIVE = 1 << 4,     /* Remind: `due` is a delay, and not a time since 1970. */
     FLOW_ALL = 1 << 5,
     /* Return: only answers the caller. The invocation keeps its lock, and still has to end. */
@@ -181,9 +210,10 @@ struct flow_record {
     struct bytes name;
     struct flow_ticket ticket;
     uint64_t timeout;      /* Withdraws a call that has not started by then. */
-    uint64_t host_timeout; /* The same, if nobody offers its type by then. */
+    uint64_t host_timeout; /* The same, if nobody offers its type. Not for a nested call. */
     struct bytes key;      /* For a request, its idempotency key or empty. */
     enum flow_outcome outcome;
+    enum flow_decline decline;
     uint64_t due, period;
     struct flow_message message;
 };
@@ -223,8 +253,8 @@ void flow_put_prefix_end(struct buffer *out, struct bytes prefix);
 
 enum flow_delivery_type {
     /* ticket, target, method, action, origin, flags, attempt, epoch, hold, note, message.
-     * End it with exactly one FLOW_RETURN or FLOW_TAIL_CALL. A host that has no instance of the
-     * actor activates one first, as part of the invocation. */
+     * End it with exactly one FLOW_RETURN, FLOW_TAIL_CALL or FLOW_DECLINE. A host that has no
+     * instance of the actor activates one first, as part of the invocation. */
     FLOW_INVOKE = 1,
 
     /* sequence (of the record that it answers), outcome, added, removed, message. */
@@ -269,7 +299,8 @@ enum flow_invoke_flags {
     /* It joins running invocations of its actor, and is nested in none of them. If one of those is
      * activating the instance, wait for that. */
     FLOW_BESIDE = 1 << 3,
-    FLOW_NEEDED = 1 << 4, /* What FLOW_HASTEN says was so before it started. */
+    FLOW_NEEDED = 1 << 4,  /* What FLOW_HASTEN says was so before it started. */
+    FLOW_MOVABLE = 1 << 5, /* The type has other hosts, so declining may move the actor. */
 };
 
 struct flow_delivery {
@@ -281,7 +312,7 @@ struct flow_delivery {
     enum flow_origin origin;
     uint64_t flags;
     uint64_t attempt;  /* At this step, from 1. */
-    uint64_t epoch;    /* When it was dispatched: the fencing token. */
+    uint64_t epoch;    /* An invocation's fencing token, or a roster's epoch. */
     uint64_t hold;     /* Never reused; shared by all invocations until the lock passes on. */
     struct bytes note; /* What the topics said of an event. */
     uint64_t sequence;

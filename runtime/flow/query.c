@@ -156,11 +156,25 @@ bool flow_take_member_row(struct reader *rows, struct flow_member_row *row)
 const char *flow_wait_name(enum flow_wait wait)
 {
     static const char *const names[] = {
-        [FLOW_WAIT_METHOD] = "running",  [FLOW_WAIT_LOCK] = "queued",
-        [FLOW_WAIT_HOST] = "parked",     [FLOW_WAIT_NESTED] = "interrupted",
-        [FLOW_WAIT_BACKOFF] = "backoff", [FLOW_WAIT_KEY] = "repeat",
+        [FLOW_WAIT_METHOD] = "running",    [FLOW_WAIT_LOCK] = "queued",
+        [FLOW_WAIT_HOST] = "parked",       [FLOW_WAIT_NESTED] = "interrupted",
+        [FLOW_WAIT_BACKOFF] = "backoff",   [FLOW_WAIT_KEY] = "repeat",
+        [FLOW_WAIT_DECLINED] = "declined",
     };
     return (size_t)wait < COUNT_OF(names) ? names[wait] : "unknown";
+}
+
+const char *flow_origin_name(enum flow_origin origin)
+{
+    static const char *const names[] = {"call", "tell", "reminder", "event"};
+    return (size_t)origin < COUNT_OF(names) ? names[origin] : "unknown";
+}
+
+struct bytes flow_step_name(enum flow_action action, struct bytes method)
+{
+    if (action == FLOW_RUN_METHOD)
+        return method;
+    return bytes_of_text(action == FLOW_RUN_DELETE ? "(delete)" : "(deactivate)");
 }
 
 void flow_put_request_row(struct buffer *rows, const struct flow_request_row *row)
@@ -246,4 +260,49 @@ bool flow_take_reminder_row(struct reader *rows, struct flow_reminder_row *row)
     row->message.attributes = take_bytes(rows, take_varint(&reader));
     row->message.body = take_bytes(rows, take_varint(&reader));
     return end_row(rows, &reader);
+}
+
+void flow_put_failure_row(struct buffer *rows, const struct flow_failure_row *row)
+{
+    const size_t start = begin_group(rows);
+    put_varint(rows, row->number);
+    put_varint(rows, row->request);
+    put_blob(rows, row->application);
+    flow_put_target(rows, &row->target);
+    put_blob(rows, row->method);
+    put_varint(rows, row->action);
+    put_varint(rows, row->origin);
+    put_varint(rows, row->outcome);
+    put_varint(rows, row->attempts);
+    put_varint(rows, row->time);
+    put_varint(rows, row->arguments.size);
+    put_varint(rows, row->error.size);
+    end_group(rows, start);
+    const size_t room = row->arguments.size + row->error.size;
+    memset(buffer_extend(rows, room), 0, room);
+}
+
+bool flow_take_failure_row(struct reader *rows, struct flow_failure_row *row)
+{
+    if (!rows->rest.size)
+        return false;
+    struct reader reader = take_group(rows);
+    row->number = take_varint(&reader);
+    row->request = take_varint(&reader);
+    row->application = take_blob(&reader);
+    row->target = flow_take_target(&reader);
+    row->method = take_blob(&reader);
+    row->action = flow_take_at_most(&reader, UINT8_MAX);
+    row->origin = flow_take_at_most(&reader, UINT8_MAX);
+    row->outcome = flow_take_at_most(&reader, UINT8_MAX);
+    row->attempts = take_varint(&reader);
+    row->time = take_varint(&reader);
+    row->arguments = take_bytes(rows, take_varint(&reader));
+    row->error = take_bytes(rows, take_varint(&reader));
+    return end_row(rows, &reader);
+}
+
+struct bytes flow_failure_text(const struct flow_failure_row *row)
+{
+    return row->error.size ? row->error : bytes_of_text(flow_outcome_text(row->outcome));
 }

@@ -27,14 +27,22 @@ enum flow_query_type {
     FLOW_QUERY_STACK = 8,
     FLOW_QUERY_DEADLOCKS = 9, /* application: flow_pairs, the key empty and the value a sentence */
     FLOW_QUERY_STATS = 10,    /* flow_pairs: a counter's name, and its value as a varint */
+
+    /* application, target, from: flow_failure_rows, each application's oldest first. If `request`
+     * is set, only the failure of that number. */
+    FLOW_QUERY_FAILURES = 11,
 };
 
 enum flow_query_flags {
-    FLOW_KEYS_ONLY = 1 << 0, /* Leave out values, and reminders' messages. */
+    /* Leave out values, reminders' messages, failures' arguments, and all but the first
+     * FLOW_ERROR_BYTES_BRIEF of their errors. */
+    FLOW_KEYS_ONLY = 1 << 0,
     FLOW_ONE_ACTOR = 1 << 1,
     FLOW_ONE_KEY = 1 << 2,
     FLOW_PLACED_ONLY = 1 << 3, /* Leave out actors that are on no host. */
 };
+
+enum { FLOW_ERROR_BYTES_BRIEF = 1024 };
 
 struct flow_query {
     enum flow_query_type type;
@@ -94,15 +102,20 @@ struct flow_member_row {
 };
 
 enum flow_wait {
-    FLOW_WAIT_METHOD = 0,  /* Running on `host`; `waits_for` is its oldest nested call, or 0. */
-    FLOW_WAIT_LOCK = 1,    /* Queued behind `waits_for`. */
-    FLOW_WAIT_HOST = 2,    /* Nobody offers its type. */
-    FLOW_WAIT_NESTED = 3,  /* An attempt is over, but its nested call `waits_for` is not. */
-    FLOW_WAIT_BACKOFF = 4, /* To be retried in `retry_in`. */
-    FLOW_WAIT_KEY = 5,     /* Repeats the idempotency key of `waits_for`. */
+    FLOW_WAIT_METHOD = 0,   /* Running on `host`; `waits_for` is its oldest nested call, or 0. */
+    FLOW_WAIT_LOCK = 1,     /* Queued behind `waits_for`. */
+    FLOW_WAIT_HOST = 2,     /* Nobody offers its type. */
+    FLOW_WAIT_NESTED = 3,   /* An attempt is over, but its nested call `waits_for` is not. */
+    FLOW_WAIT_BACKOFF = 4,  /* To be retried in `retry_in`. */
+    FLOW_WAIT_KEY = 5,      /* Repeats the idempotency key of `waits_for`. */
+    FLOW_WAIT_DECLINED = 6, /* No host that it can go to has its method. */
 };
 
 const char *flow_wait_name(enum flow_wait wait);
+const char *flow_origin_name(enum flow_origin origin);
+
+/* The method, or "(delete)" or "(deactivate)". */
+struct bytes flow_step_name(enum flow_action action, struct bytes method);
 
 struct flow_request_row {
     uint64_t request, parent;
@@ -121,6 +134,22 @@ struct flow_request_row {
     uint64_t position; /* Of the record that has its arguments, or 0 if it has none. */
 };
 
+struct flow_failure_row {
+    uint64_t number, request;
+    struct bytes application;
+    struct flow_target target;
+    struct bytes method;
+    enum flow_action action;
+    enum flow_origin origin;
+    enum flow_outcome outcome;
+    uint64_t attempts;
+    uint64_t time;                 /* Since 1970. */
+    struct bytes arguments, error; /* The messages' bodies. */
+};
+
+/* The method's own words, or else what the outcome means. */
+struct bytes flow_failure_text(const struct flow_failure_row *row);
+
 void flow_put_pair(struct buffer *rows, const struct flow_pair *row);
 void flow_put_actor_row(struct buffer *rows, const struct flow_actor_row *row);
 void flow_put_member_row(struct buffer *rows, const struct flow_member_row *row);
@@ -129,11 +158,15 @@ void flow_put_request_row(struct buffer *rows, const struct flow_request_row *ro
 /* Takes only the sizes from the message, and ends the row with room for it. */
 void flow_put_reminder_row(struct buffer *rows, const struct flow_reminder_row *row);
 
+/* The same for its arguments and then its error. */
+void flow_put_failure_row(struct buffer *rows, const struct flow_failure_row *row);
+
 /* These return false at the end of the rows, and on failure of the reader. */
 bool flow_take_pair(struct reader *rows, struct flow_pair *row);
 bool flow_take_actor_row(struct reader *rows, struct flow_actor_row *row);
 bool flow_take_member_row(struct reader *rows, struct flow_member_row *row);
 bool flow_take_request_row(struct reader *rows, struct flow_request_row *row);
 bool flow_take_reminder_row(struct reader *rows, struct flow_reminder_row *row);
+bool flow_take_failure_row(struct reader *rows, struct flow_failure_row *row);
 
 #endif

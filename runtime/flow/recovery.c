@@ -31,6 +31,7 @@ uint64_t flow_stagger(const struct request *request)
 static void interrupt(struct flow *flow, struct request *request)
 {
     flow_stop_running(flow, request);
+    request->tried = (struct tried){0};
     const uint64_t delay = backoff(request) / 2 + jitter(request, backoff(request) / 2);
     request->retry_at = flow->now.steady + delay;
     flow_review_at(flow, request, flow->now.steady);
@@ -96,11 +97,20 @@ static void abandon_call(struct flow *flow, struct request *request, enum flow_p
     if (policy == FLOW_POLICY_PREEMPT) {
         flow_doom(flow, request, FLOW_PREEMPTED);
         preempt_descendants(flow, request);
-    } else if (policy == FLOW_POLICY_CANCEL && !request->dispatches &&
+    } else if (policy == FLOW_POLICY_CANCEL && !flow_is_owed(request) &&
                request->type->kind == FLOW_ACTOR) {
         flow_doom(flow, request, FLOW_CANCELLED);
         flow->stats.cancellations++;
     }
+}
+
+void flow_reconcile_invocation(struct flow *flow, struct request *request)
+{
+    const enum flow_policy policy = flow_policy_of(request->type->application);
+    flow->token_lead++;
+    interrupt(flow, request);
+    LIST_EACH(link, &request->children)
+        abandon_call(flow, REQUEST_OF(link, sibling), policy);
 }
 
 void flow_reconcile(struct flow *flow, struct member *member, enum flow_policy policy)

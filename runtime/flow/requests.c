@@ -1,7 +1,8 @@
 /* The life of a request: made, reviewed until it can be dispatched, and finished. */
 #include <stdlib.h>
 
-#include "runtime/flow/model.h"
+#include "runtime/flow/failures.h"
+#include "runtime/flow/sentences.h"
 
 struct request *flow_find_request(const struct flow *flow, uint64_t id)
 {
@@ -74,8 +75,8 @@ void flow_stop_running(struct flow *flow, struct request *request)
     request->host->running_count--;
     request->host = NULL;
     flow->stats.running--;
-    if (request->actor)
-        request->actor->running--;
+    if (request->actor && --request->actor->running == 0 && request->actor->may_move)
+        flow_wake_movers(flow, request->actor);
 }
 
 static struct flow_ticket ticket_of(const struct request *request)
@@ -83,7 +84,7 @@ static struct flow_ticket ticket_of(const struct request *request)
     return (struct flow_ticket){request->id, request->dispatches};
 }
 
-static bool has_running_caller_inside(const struct request *request)
+bool flow_has_running_caller_inside(const struct request *request)
 {
     for (const struct request *caller = request->parent; caller; caller = caller->parent)
         if (caller->actor == request->actor && caller->host)
@@ -91,9 +92,20 @@ static bool has_running_caller_inside(const struct request *request)
     return false;
 }
 
-static void dispatch(struct flow *flow, struct request *request, struct member *host)
+/* Invocations that overlap in an actor share a token, or a store would refuse the older one as soon
+ * as the newer had written. They share a host too, so they are fenced together. */
+static uint64_t take_token(const struct flow *flow, struct actor *actor)
 {
-    CHECK(list_empty(&request->children)); /* G4 */
+    const uint64_t token = flow->epoch + flow->token_lead;
+    if (!actor || migration_v1(flow->machine.version))
+        return token;
+    if (!actor->running)
+        actor->token = token;
+    return actor->token ? actor->token : token;
+}
+
+static uint64_t take_flags(struct flow *flow, const struct request *request)
+{
     struct actor *actor = request->actor;
     uint64_t flags = request->parent ? FLOW_NESTED : 0;
     if (actor && actor->vacant && !actor->running) {
@@ -101,19 +113,29 @@ static void dispatch(struct flow *flow, struct request *request, struct member *
         actor->vacant = false;
         flags |= FLOW_FRESH;
     }
-    if (actor && actor->running && !has_running_caller_inside(request))
+    if (actor && actor->running && !flow_has_running_caller_inside(request))
         flags |= FLOW_BESIDE;
     if (request->needed)
         flags |= FLOW_NEEDED;
-    if (request->dispatches != request->attempts)
+    if (flow_is_tail_step(request))
         flags |= FLOW_TAIL_STEP;
+    if (actor && request->type->host_count > 1 && !migration_v1(flow->machine.version))
+        flags |= FLOW_MOVABLE;
+    return flags;
+}
 
+static void dispatch(struct flow *flow, struct request *request, struct member *host)
+{
+    CHECK(list_empty(&request->children)); /* G4 */
+    struct actor *actor = request->actor;
+    const uint64_t flags = take_flags(flow, request), token = take_token(flow, actor);
     flow->stats.dispatches++;
     flow->stats.retries += request->attempts > 0;
     request->dispatches++;
     request->attempts++;
-    request->deadline = request->host_deadline = NEVER;
-    request->guest = false;
+    if (migration_v1(flow->machine.version)) /* Since then, a decline revives them. */
+        request->deadline = request->host_deadline = NEVER;
+    request->guest = request->turned_away = false;
     flow_start_running(flow, request, host);
 
     if (host->roster_stale)
@@ -127,7 +149,7 @@ static void dispatch(struct flow *flow, struct request *request, struct member *
         .origin = request->origin,
         .flags = flags,
         .attempt = request->attempts,
-        .epoch = flow->epoch,
+        .epoch = token,
         .hold = actor ? actor->hold : 0,
         .note = flow_note_of(request),
     };
@@ -175,12 +197,14 @@ static bool ends_unstarted(struct flow *flow, struct request *request, enum flow
 {
     if (request->host_deadline <= flow->now.steady && flow_is_offered(request->type))
         request->host_deadline = NEVER;
+    if (request->deadline <= flow->now.steady && request->patient &&
+        !flow_is_offered(request->type))
+        request->deadline = NEVER;
     if (request->doom != FLOW_OK) {
         *outcome = request->doom;
         return true;
     }
-    if (min_u64(request->deadline, request->host_deadline) <= flow->now.steady) {
-        CHECK(request->dispatches == 0);
+    if (flow_timeout_of(request) <= flow->now.steady) {
         flow->stats.timeouts++;
         *outcome = flow_is_offered(request->type) ? FLOW_TIMED_OUT : FLOW_NO_HOST;
         return true;
@@ -227,8 +251,10 @@ FLATTEN void flow_review(struct flow *flow, struct request *request)
         }
         flow->stats.parkings++;
         flow_park(flow, request);
+        if (request->tried.newest)
+            flow_notice_declined(flow, request);
     }
-    flow_review_at(flow, request, min_u64(request->deadline, request->host_deadline));
+    flow_review_at(flow, request, flow_timeout_of(request));
 }
 
 /* ---- The end ---- */
@@ -279,6 +305,8 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
 {
     CHECK(!list_linked(&request->post));
     flow_touch(flow, &request->object);
+    if (outcome != FLOW_OK)
+        flow_keep_if_unheard(flow, request, outcome, result);
     flow_release_children(flow, request);
     leave_stack(flow, request);
     flow_resolve(flow, request, outcome, result);

@@ -2,8 +2,8 @@
  * Members and their types are few, so they are put at once. */
 #include <stdlib.h>
 
+#include "runtime/flow/failures.h"
 #include "runtime/flow/image.h"
-#include "runtime/flow/model.h"
 
 enum {
     STATE_ITEM_BYTES = 32 * 1024,
@@ -48,12 +48,16 @@ static void put_payload(struct flow *flow, struct buffer *out, const struct payl
 static void save_head(struct flow *flow)
 {
     struct buffer *out = begin_item(flow);
-    put_varint(out, FLOW_IMAGE_VERSION);
+    put_varint(out, migration_v1(flow->saving.version) ? 1 : FLOW_IMAGE_VERSION);
     put_varint(out, flow->now.wall);
     put_varint(out, flow->now.steady);
     put_varint(out, flow->epoch);
     put_varint(out, flow->last_request);
     put_varint(out, flow->last_serial);
+    if (!migration_v1(flow->saving.version)) {
+        put_varint(out, flow->token_lead);
+        put_varint(out, flow->failures.last_number);
+    }
     end_item(flow, SECTION_HEAD);
 }
 
@@ -68,6 +72,10 @@ static void save_member(struct flow *flow, const struct member *member)
     put_varint(out, member->phase);
     put_varint(out, member->throttled);
     put_varint(out, member->roster_stale);
+    if (!migration_v1(flow->saving.version)) {
+        put_varint(out, member->has_withdrawn);
+        put_varint(out, member->edition);
+    }
     end_item(flow, SECTION_MEMBER);
     buffer_free(&offers);
     buffer_free(&encoded);
@@ -103,6 +111,7 @@ void flow_save_begin(struct flow *flow, struct image *image)
     CHECK(!saving->image && list_empty(&flow->agenda));
     saving->image = image;
     saving->number++;
+    saving->version = flow->machine.version;
     list_splice(&saving->objects, &flow->objects);
     save_head(flow);
     LIST_EACH(link, &flow->members)
@@ -128,7 +137,9 @@ static uint64_t flags_of(const struct request *request)
     return (request->inside ? SAVED_INSIDE : 0) | (request->guest ? SAVED_GUEST : 0) |
            (flow_is_parked(request) ? SAVED_PARKED : 0) |
            (request->preempted ? SAVED_PREEMPTED : 0) | (request->detached ? SAVED_DETACHED : 0) |
-           (flow_is_repeat(request) ? SAVED_REPEAT : 0) | (request->needed ? SAVED_NEEDED : 0);
+           (flow_is_repeat(request) ? SAVED_REPEAT : 0) | (request->needed ? SAVED_NEEDED : 0) |
+           (request->promised ? SAVED_PROMISED : 0) | (request->patient ? SAVED_PATIENT : 0) |
+           (request->turned_away ? SAVED_TURNED_AWAY : 0);
 }
 
 static void save_request(struct flow *flow, const struct request *request)
@@ -159,6 +170,12 @@ static void save_request(struct flow *flow, const struct request *request)
     put_varint(out, request->host_deadline + 1);
     put_varint(out, request->doom);
     put_varint(out, heap_linked(&request->timer) ? request->timer.key + 1 : 0);
+    if (!migration_v1(flow->saving.version)) {
+        put_varint(out, request->declines);
+        put_varint(out, request->tried.oldest);
+        put_varint(out, request->tried.newest);
+        put_varint(out, request->host && request->actor ? request->actor->token : 0);
+    }
     end_item(flow, SECTION_REQUEST);
 }
 
@@ -192,6 +209,30 @@ static void save_key(struct flow *flow, const struct key *key)
     end_item(flow, SECTION_KEY);
 }
 
+static void save_failure(struct flow *flow, const struct failure *failure)
+{
+    const struct failed_step *step = &failure->step;
+    if (list_linked(&failure->list->purged) && failure->list->image != flow->saving.number)
+        return;
+    struct buffer *out = begin_item(flow);
+    put_blob(out, tree_key(&failure->list->name));
+    flow_put_target(out, &step->target);
+    put_varint(out, step->number);
+    put_varint(out, step->request);
+    put_blob(out, step->method);
+    put_blob(out, step->note);
+    put_varint(out, step->action);
+    put_varint(out, step->origin);
+    put_varint(out, step->outcome);
+    put_varint(out, step->tail_step);
+    put_varint(out, step->attempts);
+    put_varint(out, step->time.wall);
+    put_varint(out, step->time.steady);
+    put_payload(flow, out, &step->arguments);
+    put_payload(flow, out, &step->error);
+    end_item(flow, SECTION_FAILURE);
+}
+
 void flow_save_object(struct flow *flow, struct object *object)
 {
     CHECK(flow->saving.image);
@@ -208,6 +249,9 @@ void flow_save_object(struct flow *flow, struct object *object)
         break;
     case OBJECT_KEY:
         save_key(flow, CONTAINER_OF(object, struct key, object));
+        break;
+    case OBJECT_FAILURE:
+        save_failure(flow, CONTAINER_OF(object, struct failure, object));
         break;
     }
 }

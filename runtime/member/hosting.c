@@ -1,31 +1,16 @@
 /* What a member runs. The flow decides what may run and when, so there is no queue or lock here:
- * only the steps within one invocation, and the instances that outlive it.
+ * only the steps within one invocation.
  *
  *   FLOW_RUN_METHOD      [activate, if there is no instance]  method
  *   FLOW_RUN_DEACTIVATE  [deactivate, if there is one]
  *   FLOW_RUN_DELETE      [deactivate, if there is one]        [erase, in an outside store] */
-#include "runtime/member/internal.h"
-
 #include <errno.h>
 #include <stdlib.h>
 
+#include "runtime/member/instances.h"
 #include "runtime/member/parts.h"
 
-enum { PROPOSALS_MAX = 1024 };
-#define RETRY_INTERVAL (100 * MILLISECOND)
-
-struct resident {
-    struct instance instance;
-    struct table_entry entry;
-    struct list link;    /* In `idle` or `retired`. */
-    struct list waiting; /* Jobs that start when its activation ends. */
-    size_t jobs;
-    bool retired; /* Out of the table; it goes with its last job. */
-    uint64_t generation;
-    uint64_t idle_since;
-    struct member_request proposal; /* To deactivate it. */
-    char names[];
-};
+enum { ACTIVATIONS_MAX = 3 }; /* In one invocation, of an instance that keeps going missing. */
 
 struct job {
     struct invocation invocation;
@@ -36,6 +21,8 @@ struct job {
     uint64_t roster_epoch; /* The fence that must be up before it starts. */
     bool invoked;          /* The owner has its step. */
     bool awaits_activation;
+    bool moving;       /* It deactivates the instance, and then declines with its own message. */
+    unsigned absences; /* The times that the owner has lacked its instance. */
     struct member_request erasure;
 };
 
@@ -43,163 +30,6 @@ static struct resident *resident_of(const struct job *job)
 {
     struct instance *instance = job->invocation.instance;
     return instance ? CONTAINER_OF(instance, struct resident, instance) : NULL;
-}
-
-static bool serving(const struct member *member)
-{
-    return member->phase == MEMBER_SERVING;
-}
-
-/* ---- Instances ---- */
-
-static uint64_t hash_target(const struct hosting *hosting, const struct flow_target *target)
-{
-    return hash_bytes(target->id, hash_bytes(target->type, hosting->seed));
-}
-
-static struct resident *find_resident(const struct hosting *hosting,
-                                      const struct flow_target *target)
-{
-    struct table_entry *entry = table_find(&hosting->instances, hash_target(hosting, target));
-    for (; entry; entry = table_find_next(entry)) {
-        struct resident *resident = CONTAINER_OF(entry, struct resident, entry);
-        const struct flow_target *found = &resident->instance.target;
-        if (bytes_equal(found->id, target->id) && bytes_equal(found->type, target->type))
-            return resident;
-    }
-    return NULL;
-}
-
-void hosting_foresee(const struct member *member, const struct bytes *heads, size_t count)
-{
-    const struct hosting *hosting = &member->hosting;
-    if (!table_worth_prefetching(&hosting->instances))
-        return;
-    CHECK(count <= SESSION_FORESEEN_MAX);
-    uint64_t hashes[SESSION_FORESEEN_MAX];
-    size_t named = 0;
-    for (size_t i = 0; i < count; i++) {
-        struct flow_target target;
-        if (flow_peek_invoked_actor(heads[i], &target))
-            hashes[named++] = hash_target(hosting, &target);
-    }
-    table_prefetch(&hosting->instances, hashes, named, offsetof(struct resident, entry),
-                   sizeof(struct resident) + FLOW_ID_BYTES_USUAL);
-}
-
-static struct resident *add_resident(struct hosting *hosting, const struct flow_target *target)
-{
-    const size_t id_at = target->type.size + 1;
-    struct resident *resident = must_calloc(1, sizeof *resident + id_at + target->id.size + 1);
-    bytes_copy(resident->names, target->type);
-    bytes_copy(resident->names + id_at, target->id);
-    resident->instance.target.type = bytes_of(resident->names, target->type.size);
-    resident->instance.target.id = bytes_of(resident->names + id_at, target->id.size);
-    resident->generation = hosting->generation;
-    list_init(&resident->waiting);
-    table_insert(&hosting->instances, &resident->entry, hash_target(hosting, target));
-    return resident;
-}
-
-static void watch_idle(struct member *member)
-{
-    struct hosting *hosting = &member->hosting;
-    if (list_empty(&hosting->idle) || timer_running(&hosting->idle_timer) || !serving(member) ||
-        hosting->proposals == PROPOSALS_MAX)
-        return;
-    const struct resident *first = CONTAINER_OF(hosting->idle.next, struct resident, link);
-    timer_start(member->loop, &hosting->idle_timer, first->idle_since + member->options.idle);
-}
-
-static void end_idleness(struct member *member, struct resident *resident)
-{
-    list_remove(&resident->link);
-    if (!resident->proposal.sequence)
-        return;
-    requests_forget(member, &resident->proposal);
-    member->hosting.proposals--;
-    watch_idle(member);
-}
-
-/* For an instance that has no job. */
-static void settle(struct member *member, struct resident *resident)
-{
-    struct hosting *hosting = &member->hosting;
-    if (resident->retired) {
-        list_append(&hosting->retired, &resident->link);
-        loop_defer(member->loop, &hosting->task);
-    } else if (member->options.idle) {
-        resident->idle_since = loop_now(member->loop);
-        list_append(&hosting->idle, &resident->link);
-        watch_idle(member);
-    }
-}
-
-/* The actor's next invocation gets a new instance. Those under way keep this one. */
-static void retire(struct member *member, struct resident *resident)
-{
-    if (resident->retired)
-        return;
-    resident->retired = true;
-    table_remove(&member->hosting.instances, &resident->entry);
-    end_idleness(member, resident);
-    if (!resident->jobs)
-        settle(member, resident);
-}
-
-static void drop_retired(struct member *member)
-{
-    for (struct list *link; (link = list_pop(&member->hosting.retired));) {
-        struct resident *resident = CONTAINER_OF(link, struct resident, link);
-        if (member->handler->dropped)
-            member->handler->dropped(member->context, &resident->instance);
-        free(resident);
-    }
-}
-
-static void proposal_refused(struct member_request *request, const struct member_answer *answer)
-{
-    struct resident *resident = CONTAINER_OF(request, struct resident, proposal);
-    struct member *member = request->member;
-    member->hosting.proposals--;
-    if (answer->outcome == FLOW_NOT_FOUND)
-        retire(member, resident);
-    else
-        settle(member, resident);
-    watch_idle(member);
-}
-
-/* Deactivation frees memory, so it draws on the reserve: new work must not crowd it out. */
-static void idle_timer_fired(struct timer *timer)
-{
-    struct member *member = CONTAINER_OF(timer, struct member, hosting.idle_timer);
-    struct hosting *hosting = &member->hosting;
-    const uint64_t now = loop_now(member->loop);
-    LIST_EACH(link, &hosting->idle) {
-        struct resident *resident = CONTAINER_OF(link, struct resident, link);
-        if (resident->idle_since + member->options.idle > now ||
-            hosting->proposals == PROPOSALS_MAX)
-            break;
-        const struct flow_record record = {.type = FLOW_DEACTIVATE,
-                                           .target = resident->instance.target};
-        if (session_admit(member->session, flow_record_bytes(&record), ADMIT_RESERVE) < 0) {
-            timer_start(member->loop, timer, now + RETRY_INTERVAL);
-            return;
-        }
-        list_remove(link);
-        resident->proposal.done = proposal_refused;
-        requests_put(member, &record, &resident->proposal);
-        hosting->proposals++;
-    }
-    watch_idle(member);
-}
-
-struct instance *member_next_instance(const struct member *member, const struct instance *instance)
-{
-    const struct table_entry *entry =
-        instance ? &CONTAINER_OF(instance, struct resident, instance)->entry : NULL;
-    struct table_entry *next = table_next(&member->hosting.instances, entry);
-    return next ? &CONTAINER_OF(next, struct resident, entry)->instance : NULL;
 }
 
 /* ---- Jobs ---- */
@@ -231,13 +61,19 @@ static void free_job(void *object)
     free(job);
 }
 
+static void detach(struct job *job)
+{
+    struct resident *resident = resident_of(job);
+    if (resident && --resident->jobs == 0)
+        instances_settle(job->member, resident);
+    job->invocation.instance = NULL;
+}
+
 static void remove_job(struct job *job)
 {
     struct member *member = job->member;
     struct hosting *hosting = &member->hosting;
-    struct resident *resident = resident_of(job);
-    if (resident && --resident->jobs == 0)
-        settle(member, resident);
+    detach(job);
     table_remove(&hosting->jobs, &job->entry);
     list_remove(&job->link);
     if (member->draining)
@@ -272,6 +108,21 @@ static void finish_with(struct job *job, enum flow_outcome outcome, struct flow_
 {
     finish(job, &(struct flow_record){
                     .type = FLOW_RETURN, .flags = flags, .outcome = outcome, .message = message});
+}
+
+static void finish_declining(struct job *job, enum flow_decline why, struct flow_message error)
+{
+    const struct resident *resident = resident_of(job);
+    struct flow_record record = {
+        .type = FLOW_DECLINE,
+        .flags = resident && resident->retired ? FLOW_NO_INSTANCE : 0,
+        .decline = why,
+        .message = error,
+    };
+    if (member_check(job->member, &record, NULL) < 0) /* Which must not cost the request. */
+        record.message =
+            (struct flow_message){.body = bytes_of_text("the host cannot run the method")};
+    finish(job, &record);
 }
 
 static void erase_later(struct job *job)
@@ -334,7 +185,7 @@ static void invoke(struct job *job, enum invocation_step step)
 
 static void attach(struct job *job, struct resident *resident)
 {
-    end_idleness(job->member, resident);
+    instances_end_idleness(job->member, resident);
     resident->jobs++;
     job->invocation.instance = &resident->instance;
 }
@@ -351,10 +202,11 @@ static void start_on_actor(struct job *job)
 {
     struct member *member = job->member;
     const struct flow_delivery *delivery = &job->invocation.delivery;
-    struct resident *resident = find_resident(&member->hosting, &delivery->target);
+    struct resident *resident = instances_find(&member->hosting, &delivery->target);
     if (resident && is_stale(member, resident, delivery)) {
-        retire(member, resident);
-        drop_retired(member); /* The owner hears of the old instance before the new one. */
+        instances_retire(member, resident);
+        instances_drop_retired(
+            member); /* The owner hears of the old instance before the new one. */
         resident = NULL;
     }
 
@@ -367,7 +219,7 @@ static void start_on_actor(struct job *job)
         invoke(job,
                delivery->action == FLOW_RUN_METHOD ? INVOCATION_METHOD : INVOCATION_DEACTIVATE);
     } else if (delivery->action == FLOW_RUN_METHOD) {
-        attach(job, add_resident(&member->hosting, &delivery->target));
+        attach(job, instances_add(&member->hosting, &delivery->target));
         invoke(job, INVOCATION_ACTIVATE);
     } else if (delivery->action == FLOW_RUN_DELETE) {
         erase(job);
@@ -394,6 +246,7 @@ static void tell_preempted(struct job *job)
 static void run_deferred(struct task *task)
 {
     struct member *member = CONTAINER_OF(task, struct member, hosting.task);
+    instances_drop_retired(member); /* The owner hears of an old instance before the new one. */
     for (struct list *link; serving(member) && (link = list_pop(&member->hosting.ready));) {
         struct job *job = CONTAINER_OF(link, struct job, link);
         if (job->invocation.preempted) /* The flow drops this result. */
@@ -401,9 +254,9 @@ static void run_deferred(struct task *task)
         else if (job->awaits_activation)
             start_on_actor(job);
         else
-            invoke(job, INVOCATION_METHOD);
+            invoke(job, job->moving ? INVOCATION_DEACTIVATE : INVOCATION_METHOD);
     }
-    drop_retired(member);
+    instances_drop_retired(member);
 }
 
 FLATTEN void hosting_invoke(struct member *member, const struct flow_delivery *delivery)
@@ -483,32 +336,45 @@ static struct job *end_step(struct invocation *invocation)
     return job;
 }
 
+static void make_ready(struct job *job)
+{
+    list_append(&job->member->hosting.ready, &job->link);
+    loop_defer(job->member->loop, &job->member->hosting.task);
+}
+
+static void release_waiting(struct member *member, struct resident *resident)
+{
+    list_splice(&member->hosting.ready, &resident->waiting);
+    loop_defer(member->loop, &member->hosting.task);
+}
+
 static void end_activation(struct job *job, enum flow_outcome outcome, struct flow_message message)
 {
     struct member *member = job->member;
     struct resident *resident = resident_of(job);
     if (outcome == FLOW_OK) {
         resident->instance.active = true;
-        list_append(&member->hosting.ready, &job->link);
+        make_ready(job);
     } else {
-        retire(member, resident);
+        instances_retire(member, resident);
         finish_with(job, outcome, message, FLOW_NO_INSTANCE);
     }
-    list_splice(&member->hosting.ready, &resident->waiting);
-    loop_defer(member->loop, &member->hosting.task);
+    release_waiting(member, resident);
 }
 
-/* A deletion goes ahead whatever the instance has to say. */
+/* A deletion or a move goes ahead whatever the instance has to say. */
 static void end_deactivation(struct job *job, enum flow_outcome outcome,
                              struct flow_message message)
 {
     const bool deleting = job->invocation.delivery.action == FLOW_RUN_DELETE;
-    if (deleting || outcome == FLOW_OK) {
+    if (deleting || job->moving || outcome == FLOW_OK) {
         job->invocation.instance->active = false;
-        retire(job->member, resident_of(job));
+        instances_retire(job->member, resident_of(job));
     }
     if (deleting)
         erase(job);
+    else if (job->moving)
+        finish_declining(job, FLOW_LACKS_METHOD, job->invocation.delivery.message);
     else
         finish_with(job, outcome, message, 0);
 }
@@ -553,6 +419,78 @@ void member_answer_early(struct invocation *invocation, enum flow_outcome outcom
         requests_put(job->member, &record, NULL);
 }
 
+/* ---- Declining ---- */
+
+/* An instance that is missing during its own activation would be missing in the next one too. */
+static void activate_again(struct job *job, struct flow_message error)
+{
+    struct invocation *invocation = &job->invocation;
+    struct resident *resident = resident_of(job);
+    if (!resident || invocation->step == INVOCATION_ACTIVATE ||
+        (!resident->instance.active && !resident->retired)) {
+        member_return(invocation, FLOW_FAILED, error);
+        return;
+    }
+    end_step(invocation);
+    resident->instance.active = false;
+    instances_retire(job->member, resident);
+    if (++job->absences == ACTIVATIONS_MAX) {
+        finish_with(job, FLOW_FAILED, error, FLOW_NO_INSTANCE);
+        return;
+    }
+    detach(job);
+    /* Another job may get there first, and this one is not nested in that activation. */
+    invocation->delivery.flags = (invocation->delivery.flags & ~(uint64_t)FLOW_FRESH) | FLOW_BESIDE;
+    invocation->user = NULL;
+    job->awaits_activation = true;
+    make_ready(job);
+}
+
+static bool may_move(const struct job *job)
+{
+    const struct resident *resident = resident_of(job);
+    return (job->invocation.delivery.flags & FLOW_MOVABLE) && resident &&
+           resident->instance.active && !resident->retired && resident->jobs == 1;
+}
+
+/* The instance gets to save what it holds, which a misspelt call must not cost it. The error takes
+ * the place of the arguments, which are of no more use here. */
+static void deactivate_and_decline(struct job *job, struct flow_message error)
+{
+    struct buffer old = job->copy;
+    struct flow_delivery delivery = job->invocation.delivery;
+    delivery.message = error;
+    job->copy = (struct buffer){0};
+    copy_delivery(job, &delivery);
+    buffer_free(&old);
+    job->invocation.user = NULL;
+    job->moving = true;
+    make_ready(job);
+}
+
+static void give_back(struct job *job, enum flow_decline why, struct flow_message error)
+{
+    if (job->invocation.step == INVOCATION_ACTIVATE) {
+        instances_retire(job->member, resident_of(job));
+        release_waiting(job->member, resident_of(job));
+    }
+    if (why == FLOW_LACKS_METHOD && may_move(job))
+        deactivate_and_decline(job, error);
+    else
+        finish_declining(job, why, error);
+}
+
+void member_decline(struct invocation *invocation, enum member_decline why,
+                    struct flow_message error)
+{
+    if (invocation->step == INVOCATION_DEACTIVATE)
+        member_return(invocation, FLOW_OK, (struct flow_message){0});
+    else if (why == MEMBER_LACKS_INSTANCE)
+        activate_again(CONTAINER_OF(invocation, struct job, invocation), error);
+    else
+        give_back(end_step(invocation), (enum flow_decline)why, error);
+}
+
 /* ---- Life ---- */
 
 void hosting_init(struct member *member)
@@ -566,7 +504,7 @@ void hosting_init(struct member *member)
     list_init(&hosting->idle);
     hosting->task.run = run_deferred;
     hosting->erase_timer.fire = erase_timer_fired;
-    hosting->idle_timer.fire = idle_timer_fired;
+    hosting->idle_timer.fire = instances_idle_timer_fired;
 }
 
 void hosting_stop(struct member *member)
@@ -582,12 +520,8 @@ void hosting_free(struct member *member)
         next = table_next(&hosting->jobs, entry);
         remove_job(CONTAINER_OF(entry, struct job, entry));
     }
-    for (struct table_entry *entry = table_next(&hosting->instances, NULL), *next; entry;
-         entry = next) {
-        next = table_next(&hosting->instances, entry);
-        retire(member, CONTAINER_OF(entry, struct resident, entry));
-    }
-    drop_retired(member);
+    instances_retire_all(member);
+    instances_drop_retired(member);
     task_cancel(&hosting->task);
     spares_free(&hosting->spare_jobs, free_job);
     table_free(&hosting->jobs);

@@ -1,5 +1,5 @@
-/* What the three parts of a member share: its life (member.c), what it asks (requests.c) and what
- * it runs (hosting.c). */
+/* What the parts of a member share: its life (member.c), what it asks (requests.c), what it offers
+ * (offers.c) and what it runs (hosting.c). */
 #ifndef KEEL_RUNTIME_MEMBER_INTERNAL_H
 #define KEEL_RUNTIME_MEMBER_INTERNAL_H
 
@@ -59,6 +59,11 @@ struct member {
     struct hosting hosting;
     struct member_stats stats;
 };
+
+static inline bool serving(const struct member *member)
+{
+    return member->phase == MEMBER_SERVING;
+}
 
 /* member.c */
 

@@ -26,7 +26,7 @@ struct instance {
 enum invocation_step {
     INVOCATION_ACTIVATE,   /* If it succeeds, the same invocation comes again, for its method. */
     INVOCATION_METHOD,     /* The only step of a service's. */
-    INVOCATION_DEACTIVATE, /* Only for an active instance: idle, or being deleted. */
+    INVOCATION_DEACTIVATE, /* Only for an active instance: idle, deleted, or about to move. */
 };
 
 /* Valid from `invoke` until the call that ends the step, or member_close(). */
@@ -42,8 +42,8 @@ struct member_handler {
     /* Requests are accepted from here on. The store, if any, is reached and its fence raised. */
     void (*joined)(void *context, uint64_t member);
 
-    /* Run the step, and end it, now or later, with member_return() or member_tail_call(). A call
-     * that is nested in an actor's activation and reenters it comes straight as a method. */
+    /* Run the step, and end it, now or later, as "Ending a step" says. A call that is nested in an
+     * actor's activation and reenters it comes straight as a method. */
     void (*invoke)(void *context, struct invocation *invocation);
 
     /* Optional. The step's requests fail with -ECANCELED from here on. It must still be ended. */
@@ -102,6 +102,23 @@ void member_close(struct member *member);
 void member_prefetch_invocation(const struct invocation *invocation);
 void member_prefetch_parts(const struct invocation *invocation);
 
+/* ---- Offers ----
+ *
+ * For an owner whose application comes and goes. These need no credits, and do nothing unless the
+ * member is serving. `offers` is made by flow_put_offer(). In all, a member may have
+ * FLOW_OFFERS_MAX. */
+
+int member_offer(struct member *member, struct bytes offers, struct error *error);
+
+/* Their actors move as soon as nothing runs in them. Until then their reentrant calls still come,
+ * and so do the invocations that were on their way: run them, or decline them. */
+int member_withdraw(struct member *member, struct bytes offers, struct error *error);
+void member_withdraw_all(struct member *member);
+
+/* The application has restarted. Every instance is dropped, and is no longer `active`. Requests
+ * whose methods it lacked come again. Its offers stay as they are. */
+void member_restarted(struct member *member);
+
 /* ---- Ending a step ---- */
 
 /* `outcome` is FLOW_OK or FLOW_FAILED. A failed activation is the request's result. A message over
@@ -113,6 +130,23 @@ void member_return(struct invocation *invocation, enum flow_outcome outcome,
  * limits fails the request instead. */
 void member_tail_call(struct invocation *invocation, const struct flow_target *target,
                       struct bytes method, struct flow_message message, uint64_t flags);
+
+/* The host's own failures. enum flow_decline says what the flow does about each. */
+enum member_decline {
+    MEMBER_LACKS_METHOD = FLOW_LACKS_METHOD, /* With FLOW_MOVABLE, a deactivation may come first. */
+    MEMBER_LACKS_TYPE = FLOW_LACKS_TYPE,     /* Also withdraws that offer. */
+    MEMBER_ABSENT = FLOW_ABSENT,             /* Also withdraws every offer. */
+    MEMBER_INTERRUPTED = FLOW_INTERRUPTED,   /* Only if it is certain to have stopped (G3). */
+
+    /* The instance is dropped, and the invocation comes again, from its activation. The third time,
+     * it fails. */
+    MEMBER_LACKS_INSTANCE,
+};
+
+/* Ends the step without a result. `error` is the request's failure, if it comes to one. Declining a
+ * deactivation counts as its success, and withdraws nothing. */
+void member_decline(struct invocation *invocation, enum member_decline why,
+                    struct flow_message error);
 
 /* Answers the request's caller without ending the step, which keeps its lock and must still be
  * ended. The message is within the limits. */
@@ -129,7 +163,7 @@ void member_answer_early(struct invocation *invocation, enum flow_outcome outcom
  *   -EINVAL, -ENAMETOOLONG, -EMSGSIZE, -ENOSPC */
 
 /* Sends any record of runtime/flow/protocol.h but those that the functions here stand for
- * (FLOW_RETURN, FLOW_TAIL_CALL, FLOW_DEACTIVATE and FLOW_DRAIN). With FLOW_WANTS_ANSWER, `request`
+ * (those that end a step, deactivate, drain or change offers). With FLOW_WANTS_ANSWER, `request`
  * gets the flow's answer; without, it is done once the record is committed, and may be null.
  *
  * A call (FLOW_REQUEST or FLOW_DELETE with FLOW_WANTS_ANSWER) is nested in `from`, unless it names

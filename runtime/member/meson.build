@@ -1,6 +1,8 @@
 runtime_sources += files(
   'hosting.c',
+  'instances.c',
   'member.c',
+  'offers.c',
   'requests.c',
   'state_key.c',
   'sdk/calls.c',

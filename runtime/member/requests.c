@@ -229,7 +229,8 @@ static bool starts_request(const struct flow_record *record)
 
 static bool relieves(const struct flow_record *record)
 {
-    return record->type == FLOW_KILL || record->type == FLOW_CLEAR;
+    return record->type == FLOW_KILL || record->type == FLOW_CLEAR ||
+           record->type == FLOW_DROP_FAILED;
 }
 
 FLATTEN int member_send(struct member *member, const struct invocation *from,

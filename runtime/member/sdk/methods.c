@@ -267,7 +267,11 @@ void methods_invoke(void *context, struct invocation *invocation)
     const struct keel_method *method = NULL;
     struct error error;
     if (resolve(process, invocation, &type, &method, &error) < 0) {
-        fail_step(process, invocation, error.message);
+        if (error.code == -ENOENT)
+            member_decline(invocation, type ? MEMBER_LACKS_METHOD : MEMBER_LACKS_TYPE,
+                           (struct flow_message){.body = bytes_of_text(error.message)});
+        else
+            fail_step(process, invocation, error.message);
         return;
     }
     if (invocation->step == INVOCATION_ACTIVATE) {

@@ -10,7 +10,7 @@ enum { MEMBERS_MAX = 6 };
 struct invocation {
     uint64_t host;
     struct flow_ticket ticket;
-    uint64_t hold;
+    uint64_t hold, token;
     char actor[3]; /* The last letters of its application, type and id; zeros for a service. */
 };
 
@@ -65,13 +65,14 @@ static char last_letter(struct bytes name)
     return name.size ? (char)name.data[name.size - 1] : '-';
 }
 
-/* G3, and the part of G5 that can be seen from outside: an actor has one host and one hold. */
+/* G3, and the part of G5 that can be seen from outside: an actor has one host, hold and token. */
 static void heard(struct rig *rig, uint64_t member, const struct flow_delivery *delivery)
 {
     struct chaos *chaos = CONTAINER_OF(rig, struct chaos, rig);
     if (delivery->type != FLOW_INVOKE)
         return;
-    struct invocation started = {member, delivery->ticket, .hold = delivery->hold};
+    struct invocation started = {member, delivery->ticket, .hold = delivery->hold,
+                                 .token = delivery->epoch};
     if (delivery->target.kind == FLOW_ACTOR && delivery->target.id.size == 1) {
         started.actor[0] = last_letter(flow_member_application(rig->original.flow, member));
         started.actor[1] = last_letter(delivery->target.type);
@@ -81,7 +82,8 @@ static void heard(struct rig *rig, uint64_t member, const struct flow_delivery *
         const struct invocation *other = &chaos->running[i];
         CHECK(other->ticket.request != started.ticket.request);
         if (started.actor[0] && memcmp(other->actor, started.actor, sizeof started.actor) == 0)
-            CHECK(other->host == member && other->hold == started.hold);
+            CHECK(other->host == member && other->hold == started.hold &&
+                  other->token == started.token);
     }
     chaos->running = must_grow(chaos->running, &chaos->running_capacity, chaos->running_count + 1,
                                sizeof *chaos->running);
@@ -189,6 +191,10 @@ static void act_as_method(struct chaos *chaos)
         record.target = draw_target(chaos, true);
         record.flags = one_in(chaos, 4) ? take_u8(&chaos->choices) : 0;
         record.outcome = one_in(chaos, 8);
+        if (action >= 14) {
+            record.type = FLOW_DECLINE;
+            record.decline = one_in(chaos, 2) ? FLOW_LACKS_METHOD : draw(chaos, 4);
+        }
         record.message.body = draw_text(chaos);
         end(chaos, index, record);
     }
@@ -211,7 +217,9 @@ static void administer(struct chaos *chaos, uint64_t member)
     const struct flow_stats stats = flow_stats(chaos->rig.original.flow);
     struct buffer offers = {0};
     struct flow_record record = {.flags = take_u8(&chaos->choices)};
-    static const enum flow_record_type types[] = {FLOW_RETRY, FLOW_KILL, FLOW_OFFER, FLOW_KILL};
+    static const enum flow_record_type types[] = {
+        FLOW_RETRY,    FLOW_KILL,      FLOW_OFFER,        FLOW_KILL,       FLOW_OFFER,
+        FLOW_WITHDRAW, FLOW_RESTARTED, FLOW_RETRY_FAILED, FLOW_DROP_FAILED};
     record.type = types[draw(chaos, COUNT_OF(types))];
     if (one_in(chaos, 8))
         record.type = one_in(chaos, 3) ? FLOW_CLEAR : FLOW_DRAIN;
@@ -236,7 +244,8 @@ static void babble(struct chaos *chaos, uint64_t member)
     }
     struct flow_record record;
     const bool ends_invocation = flow_take_record(bytes, &record) &&
-                                 (record.type == FLOW_RETURN || record.type == FLOW_TAIL_CALL);
+                                 (record.type == FLOW_RETURN || record.type == FLOW_TAIL_CALL ||
+                                  record.type == FLOW_DECLINE);
     /* These two kinds would confuse heard(). */
     if (!ends_invocation && !(record.type == FLOW_OFFER && record.message.body.size))
         rig_send_bytes(&chaos->rig, member, bytes);
@@ -334,7 +343,8 @@ static void check_progress(struct chaos *chaos)
     for (struct flow_request_row row; flow_take_request_row(&page.rows, &row);) {
         const bool offered =
             bytes_equal(row.target.type, BYTES("A")) || bytes_equal(row.target.type, BYTES("B"));
-        CHECK(row.wait != FLOW_WAIT_BACKOFF && (row.wait != FLOW_WAIT_HOST || !offered));
+        CHECK(row.wait != FLOW_WAIT_BACKOFF &&
+              ((row.wait != FLOW_WAIT_HOST && row.wait != FLOW_WAIT_DECLINED) || !offered));
     }
     flow_answer_free(&answer);
 }
@@ -361,8 +371,10 @@ static void wind_down(struct chaos *chaos)
         join(chaos, (struct flow_greeting){.application = bytes_of_text(applications[i])}, 15);
     cancel_reminders(chaos);
     rig_pass(&chaos->rig, 60 * SECOND);
-    while (chaos->running_count)
+    while (chaos->running_count) {
         end(chaos, 0, (struct flow_record){.type = FLOW_RETURN});
+        rig_pass(&chaos->rig, 0);
+    }
     check_progress(chaos);
     rig_compare(&chaos->rig);
 
@@ -381,7 +393,7 @@ struct chaos_report chaos_run(struct bytes choices)
     struct chaos chaos = {.rig.heard = heard, .choices = reader_of(choices)};
     const struct bytes damage = take_bytes(&chaos.choices, 3);
     if (one_in(&chaos, 4))
-        chaos.rig.limits = (struct flow_limits){8, 24, 4, 8, 16 * KIB, 1};
+        chaos.rig.limits = (struct flow_limits){8, 24, 4, 8, 16 * KIB, 1, 8 * KIB, SECOND};
     rig_open(&chaos.rig);
     while (chaos.choices.rest.size)
         step(&chaos);

@@ -37,7 +37,7 @@ static void a_later_or_contradictory_image_is_refused(void **state)
     struct error error;
     const uint8_t later[] = {SECTION_HEAD, 1, FLOW_IMAGE_VERSION + 1};
     assert_int_equal(rig_load(flow, bytes_of(later, sizeof later), &error), -ENOTSUP);
-    assert_non_null(strstr(error.message, "version 2"));
+    assert_non_null(strstr(error.message, "version 3"));
 
     join("A");
     call(1, "A/a.holder");

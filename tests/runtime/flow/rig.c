@@ -43,6 +43,7 @@ static void open_replica(struct rig *rig, struct rig_replica *replica)
     *replica = (struct rig_replica){.rig = rig, .output.deliver = deliver};
     replica->flow = flow_open(&(struct flow_options){rig->count, &rig->limits});
     flow_machine(replica->flow)->output = &replica->output;
+    flow_machine(replica->flow)->version = rig->version;
     if (rig->prepare)
         rig->prepare(rig, replica->flow);
 }
@@ -54,6 +55,7 @@ static int apply(struct rig_replica *replica, const struct rig_record *entry)
     struct machine *machine = flow_machine(replica->flow);
     const struct record *record = &entry->record;
     replica->digest = 0;
+    machine->version = entry->version;
     if (record->kind == RECORD_JOIN)
         return machine->ops->join(machine, record, &replica->rig->refusal);
     if (record->kind == RECORD_EVICT)
@@ -89,6 +91,7 @@ static int append(struct rig *rig, enum record_kind kind, uint64_t member, struc
         .record = {rig->count, kind, member, rig->count, rig->now,
                    bytes_of(bytes_duplicate(body), body.size)},
         .epoch = rig->epoch,
+        .version = rig->version,
     };
     foresee(rig, &entry->record);
     const int status = apply(&rig->original, entry);
@@ -262,7 +265,7 @@ void rig_compare(struct rig *rig)
     if (!rig->twin.flow)
         return;
     static const enum flow_query_type types[] = {FLOW_QUERY_REQUESTS, FLOW_QUERY_MEMBERS,
-                                                 FLOW_QUERY_REMINDERS};
+                                                 FLOW_QUERY_REMINDERS, FLOW_QUERY_FAILURES};
     for (size_t i = 0; i < COUNT_OF(types); i++) {
         struct buffer rows = compare(rig, (struct flow_query){.type = types[i]});
         buffer_free(&rows);
@@ -283,6 +286,8 @@ void rig_open(struct rig *rig)
 {
     if (!rig->limits.requests)
         rig->limits = flow_default_limits;
+    if (!rig->version)
+        rig->version = CLUSTER_VERSION_HIGHEST;
     rig->now = (struct log_time){.wall = 1000000 * SECOND, .steady = SECOND};
     rig->image = (struct image){put, keep};
     open_replica(rig, &rig->original);

@@ -13,6 +13,7 @@ struct rig;
 struct rig_record {
     struct record record; /* Owns its body. Its sequence is its position. */
     uint64_t epoch;
+    uint32_t version;
     uint64_t digest;  /* Of the original's deliveries. */
     uint64_t kept_by; /* The position of the last image that named it. */
 };
@@ -30,6 +31,7 @@ struct rig {
     void (*prepare)(struct rig *rig, struct flow *flow);
     struct flow_limits limits;
     struct log_time now;
+    uint32_t version; /* The cluster's, for the records from now on. Zero opens with the highest. */
 
     struct rig_replica original, twin;
     struct rig_record *log; /* Position 1 is at index 0. */
@@ -72,7 +74,7 @@ int rig_load(struct flow *flow, struct bytes items, struct error *error);
 struct flow_page rig_ask(struct rig *rig, const struct flow_query *query,
                          struct flow_answer *answer);
 
-/* Checks that the twin lists the same requests, members, actors, reminders and state. */
+/* Checks that the twin lists the same requests, members, actors, reminders, failures and state. */
 void rig_compare(struct rig *rig);
 
 #endif
