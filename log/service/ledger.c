@@ -246,6 +246,18 @@ static enum verdict apply_eviction(struct ledger *ledger, const struct record *r
     return VERDICT_APPLIED;
 }
 
+static uint64_t era_by_clock(const struct record *record)
+{
+    return max_u64(record->time.wall / SECOND, LEDGER_ERA_ORIGIN_S) - LEDGER_ERA_ORIGIN_S;
+}
+
+static void announce_recovery(struct ledger *ledger, const struct record *record)
+{
+    struct machine *machine = ledger->machine;
+    if (machine->ops->recover && !migration_v1(machine->version))
+        machine->ops->recover(machine, ledger->epoch, record);
+}
+
 /* The history that was lost may have gone through any number of epochs, so skip past them all. Two
  * restores of one backup know nothing of each other, and only the clock can put them in order.
  * Counting seconds from 2025 keeps epochs below 2^53, and so exact in JSON, until 2093. */
@@ -254,11 +266,10 @@ static enum verdict apply_recovery(struct ledger *ledger, const struct record *r
     struct reader reader = reader_of(record->body);
     const uint64_t by_log =
         max_u64(take_u64(&reader), (ledger->epoch >> LEDGER_RECOVERY_SHIFT) + 1);
-    const uint64_t by_clock =
-        max_u64(record->time.wall / SECOND, LEDGER_ERA_ORIGIN_S) - LEDGER_ERA_ORIGIN_S;
-    ledger->epoch = max_u64(by_log, by_clock) << LEDGER_RECOVERY_SHIFT;
+    ledger->epoch = max_u64(by_log, era_by_clock(record)) << LEDGER_RECOVERY_SHIFT;
     LIST_EACH(link, &ledger->members)
         depart(ledger, ledger_member_of(link), DEPARTURE_RECOVERY, record);
+    announce_recovery(ledger, record);
     return VERDICT_APPLIED;
 }
 
@@ -275,7 +286,14 @@ static enum verdict apply_acknowledgement(struct ledger *ledger, const struct re
 static enum verdict apply_version(struct ledger *ledger, const struct record *record)
 {
     struct reader reader = reader_of(record->body);
+    const bool was_v1 = migration_v1(ledger->machine->version);
     ledger->machine->version = version_take(&reader);
+
+    /* A backup of version 1 is restored first and upgraded a moment later. */
+    enum { RECENT_S = 3600 };
+    const uint64_t era = ledger->epoch >> LEDGER_RECOVERY_SHIFT;
+    if (was_v1 && era && era + RECENT_S >= era_by_clock(record))
+        announce_recovery(ledger, record);
     return VERDICT_APPLIED;
 }
 

@@ -38,6 +38,9 @@ struct machine_ops {
     void (*depart)(struct machine *machine, uint64_t member, enum departure why, uint64_t epoch,
                    const struct record *record);
 
+    /* Optional, and from version 2. History may have been lost, and `epoch` is above all of its. */
+    void (*recover)(struct machine *machine, uint64_t epoch, const struct record *record);
+
     /* RECORD_DATA, RECORD_LEADER_DATA or RECORD_TICK. The body is outside input: a bad one is
      * refused in the same way on every replica, and never stops the machine. */
     void (*apply)(struct machine *machine, const struct record *record);

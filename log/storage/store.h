@@ -291,6 +291,7 @@ struct store_stats {
     struct histogram sync_time;
     /* At present: */
     uint64_t segments, log_bytes, cache_bytes;
+    uint64_t free_bytes; /* On the disk, when the latest segment was made. */
 };
 
 const struct store_stats *store_stats(struct store *store);

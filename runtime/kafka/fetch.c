@@ -119,7 +119,8 @@ static size_t survey_fetch(const struct call *call, const struct kafka_fetch_req
             const struct kafka_fetch_partition *asked = &topic->partitions.at[p];
             const struct partition *partition =
                 topics_find_partition(call->server->topics, topic->name, (uint32_t)asked->index);
-            *beyond |= partition && asked->offset > (int64_t)partition->end;
+            *beyond |= partition && asked->offset > (int64_t)partition_next_offset(
+                                                        call->server->topics, partition);
         }
     }
     return count;
@@ -211,7 +212,7 @@ static void seek(struct call *call, struct bytes topic, const struct kafka_seek_
     if (asked->timestamp == SEEK_END_OFFSET) {
         sought->offset = (int64_t)partition->end;
     } else if (asked->timestamp == SEEK_START_OFFSET) {
-        sought->offset = (int64_t)partition->start;
+        sought->offset = (int64_t)partition_skip_gap(partition, partition->start);
     } else if (asked->timestamp >= SEEK_NEWEST) {
         part->timestamp = asked->timestamp == SEEK_NEWEST ? READ_NEWEST : asked->timestamp;
         part->status = 0;

@@ -76,10 +76,13 @@ void kafka_serve_offset_commit(struct call *call, struct kafka_offset_commit_req
 
 /* ---- OffsetFetch ---- */
 
+/* Past a gap, which Kafka's tools would otherwise count as lag. */
 static struct kafka_partition_offset offset_of(const struct cursor *cursor, int32_t index)
 {
-    const struct mark mark =
+    struct mark mark =
         cursor ? cursor_mark(cursor, (uint32_t)index) : (struct mark){.offset = OFFSET_NONE};
+    if (mark.offset != OFFSET_NONE)
+        mark.offset = partition_skip_gap(cursor->topic->partitions[index], mark.offset);
     return (struct kafka_partition_offset){index, (int64_t)mark.offset, mark.metadata, KAFKA_OK};
 }
 

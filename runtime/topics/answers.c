@@ -5,7 +5,7 @@
 
 #include "runtime/topics/read.h"
 
-enum { READ_BYTES = 1 << 20 };
+enum { READ_BYTES = 1 << 20, GROUP_ROWS_BYTES_MAX = 4 << 20 };
 
 static int list_subscriptions(const struct broker *broker, uint64_t member,
                               const struct topics_query *query, struct buffer *rows,
@@ -23,7 +23,7 @@ static int list_subscriptions(const struct broker *broker, uint64_t member,
     return 0;
 }
 
-static void put_topic(struct buffer *rows, const struct topic *topic)
+static void put_topic(struct buffer *rows, const struct topics *topics, const struct topic *topic)
 {
     struct topic_row row = {
         .name = topic->name,
@@ -31,12 +31,16 @@ static void put_topic(struct buffer *rows, const struct topic *topic)
         .settings = topic->settings,
     };
     for (uint32_t i = 0; i < topic->partition_count; i++) {
-        row.records += topic->partitions[i]->end - topic->partitions[i]->start;
-        row.bytes += topic->partitions[i]->bytes;
+        const struct partition *partition = topic->partitions[i];
+        row.records += partition_count_events(partition, partition->start, partition->end);
+        row.bytes += partition->bytes;
+        row.held_bytes += partition_held_bytes(topics, partition);
     }
-    for (size_t i = 0; i < topic->subscribed.count; i++)
-        row.subscriptions +=
-            CONTAINER_OF(topic->subscribed.at[i], struct cursor, object)->subscribers.count;
+    for (size_t i = 0; i < topic->subscribed.count; i++) {
+        const struct cursor *cursor = CONTAINER_OF(topic->subscribed.at[i], struct cursor, object);
+        row.subscriptions += cursor->subscribers.count;
+        row.missed += cursor_missed(cursor);
+    }
     topics_put_topic_row(rows, &row);
 }
 
@@ -45,8 +49,34 @@ static void list_topics(const struct topics *topics, struct bytes name, struct b
     LIST_EACH(link, &topics->topic_list) {
         const struct topic *topic = CONTAINER_OF(link, struct topic, link);
         if (topic->partition_count && (!name.size || bytes_equal(topic->name, name)))
-            put_topic(rows, topic);
+            put_topic(rows, topics, topic);
     }
+}
+
+static void put_groups(struct buffer *rows, const struct topic *topic)
+{
+    LIST_EACH(link, &topic->cursors) {
+        const struct cursor *cursor = CONTAINER_OF(link, struct cursor, in_topic);
+        if (rows->size > GROUP_ROWS_BYTES_MAX)
+            return;
+        topics_put_group_row(rows, &(struct group_row){topic->name, cursor->group->name,
+                                                       cursor->subscribers.count,
+                                                       cursor_lag(cursor), cursor_missed(cursor)});
+    }
+}
+
+static int list_groups(const struct topics *topics, struct bytes name, struct buffer *rows,
+                       struct error *error)
+{
+    LIST_EACH(link, &topics->topic_list) {
+        const struct topic *topic = CONTAINER_OF(link, struct topic, link);
+        if (!name.size || bytes_equal(topic->name, name))
+            put_groups(rows, topic);
+    }
+    if (rows->size <= GROUP_ROWS_BYTES_MAX)
+        return 0;
+    return fail(error, -E2BIG,
+                "there are too many groups to list; name a topic, or use Kafka's tools");
 }
 
 static void list_partitions(const struct topic *topic, struct buffer *rows)
@@ -121,18 +151,19 @@ static void on_read(struct topics_read *read)
 }
 
 /* Returns their count. */
-static int check_places(const struct topic *topic, struct bytes encoded, struct error *error)
+static int check_places(const struct topics *topics, const struct topic *topic,
+                        struct bytes encoded, struct error *error)
 {
     struct reader places = reader_of(encoded);
     uint32_t count = 0;
     for (struct topic_place place; topics_take_place(&places, &place); count++) {
         if (place.partition >= topic->partition_count || count == topic->partition_count)
             return no_such_topic(error);
-        const uint64_t end = topic->partitions[place.partition]->end;
-        if (place.offset > end)
+        const struct partition *partition = topic->partitions[place.partition];
+        if (place.offset > partition_next_offset(topics, partition))
             return fail(error, -ERANGE,
                         "partition %" PRIu32 " ends at offset %" PRIu64 ", before %" PRIu64,
-                        place.partition, end, place.offset);
+                        place.partition, partition->end, place.offset);
     }
     return places.failed ? fail(error, -EINVAL, "the query is malformed") : (int)count;
 }
@@ -144,7 +175,7 @@ static int start_reading(struct broker *broker, struct service_query *asked,
 {
     if (!asked->member && !broker->leading)
         return fail(error, -EREMOTE, "only the leader reads topics for an administrator");
-    const int count = check_places(topic, query->places, error);
+    const int count = check_places(broker->topics, topic, query->places, error);
     if (count < 0)
         return count;
 
@@ -185,6 +216,8 @@ static int answer(struct broker *broker, struct service_query *asked, struct buf
         list_topics(broker->topics, query.topic, rows);
         return 0;
     }
+    if (query.type == TOPICS_QUERY_GROUPS)
+        return list_groups(broker->topics, query.topic, rows, error);
     const struct topic *topic = topics_find(broker->topics, query.topic);
     if (!topic)
         return no_such_topic(error);

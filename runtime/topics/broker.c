@@ -1,20 +1,20 @@
 #include "runtime/topics/broker.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
 
+#include "engine/report.h"
 #include "runtime/topics/feeder.h"
 #include "runtime/topics/read.h"
+#include "runtime/topics/shedder.h"
 
-/* Trimming follows checkpoints, which only writing brings about. So once this much has expired,
- * and no checkpoint has come by itself for a while, the broker asks for one. */
-#define TRIM_BYTES_LEAST (4 * MIB)
 #define TRIM_DELAY (2 * SECOND)
 
 static void trim(struct timer *timer)
 {
     struct broker *broker = CONTAINER_OF(timer, struct broker, trim_timer);
-    if (broker->topics->released_bytes >= TRIM_BYTES_LEAST)
+    if (broker->topics->released_bytes >= BROKER_TRIM_BYTES_LEAST)
         replica_checkpoint(service_replica(broker->service));
 }
 
@@ -38,6 +38,7 @@ void broker_stop(struct broker *broker)
     broker->leading = false;
     feeder_stop(broker);
     timer_stop(broker->loop, &broker->trim_timer);
+    timer_stop(broker->loop, &broker->shed_timer);
 }
 
 void broker_close(struct broker *broker)
@@ -54,14 +55,30 @@ void broker_leading(struct broker *broker, bool leading)
         feeder_run(broker);
     else
         feeder_stop(broker);
+    shedder_watch(broker);
     if (broker->watcher)
         broker->watcher->leading(broker->watcher, leading);
+}
+
+static void report_missed(struct broker *broker)
+{
+    const struct topics *topics = broker->topics;
+    const uint64_t count = topics->stats.events_missed - broker->missed_reported;
+    broker->missed_reported += count;
+    if (count)
+        report(REPORT_WARNING,
+               "subscriptions have missed %" PRIu64 " events that expired or were deleted, the "
+               "latest in topic %s; `keel topics groups` says whose",
+               count, topics->missed_topic);
 }
 
 void broker_applied(struct broker *broker)
 {
     feeder_run(broker);
-    if (broker->topics->released_bytes >= TRIM_BYTES_LEAST && !timer_running(&broker->trim_timer))
+    shedder_watch(broker);
+    report_missed(broker);
+    if (broker->topics->released_bytes >= BROKER_TRIM_BYTES_LEAST &&
+        !timer_running(&broker->trim_timer))
         timer_start(broker->loop, &broker->trim_timer, loop_now(broker->loop) + TRIM_DELAY);
     if (broker->watcher)
         broker->watcher->applied(broker->watcher);
@@ -80,6 +97,14 @@ int broker_outcome(struct broker *broker, struct buffer *answer)
         put_varint(answer, verdict->added);
         put_varint(answer, verdict->removed);
         return 0;
+    }
+    if (verdict->outcome == TOPICS_NO_GROUP) {
+        put_text(answer, "there is no such group; see `keel topics groups`");
+        return -ESRCH;
+    }
+    if (verdict->outcome == TOPICS_SUBSCRIBED) {
+        put_text(answer, "actors subscribe in that group; cancel their subscriptions first");
+        return -EBUSY;
     }
     put_text(answer, flow_outcome_text(topics_flow_outcome(verdict->outcome)));
     if (verdict->outcome == TOPICS_NO_TOPIC)

@@ -10,6 +10,10 @@
 /* Whoever has expanded this much of Kafka's batches leaves the rest for another turn. */
 enum { BROKER_EXPANDED_BYTES_ENOUGH = 4 << 20 };
 
+/* Trimming follows checkpoints, which only writing brings about. So once this much has expired,
+ * and no checkpoint has come by itself for a while, the broker asks for one. */
+enum { BROKER_TRIM_BYTES_LEAST = 4 << 20 };
+
 /* For a front end. These are the service's callbacks of the same names. */
 struct broker_watcher {
     void (*leading)(struct broker_watcher *watcher, bool leading);
@@ -27,7 +31,8 @@ struct broker {
 
     struct list feeds;
     size_t feed_count;
-    struct timer trim_timer;
+    struct timer trim_timer, shed_timer;
+    uint64_t missed_reported; /* Of the topics' events_missed. */
 };
 
 /* Opening gives the flow its topics. Then open the service on the flow, and set `service`. */

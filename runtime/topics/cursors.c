@@ -96,8 +96,11 @@ void cursor_schedule(struct topics *topics, struct cursor *cursor)
         heap_set(&topics->idle_cursors, &cursor->idle, cursor->used, cursor->object.number);
 }
 
+/* Only version 1 forgets groups to make room, and they lose their offsets unawares. */
 bool cursors_make_room(struct topics *topics)
 {
+    if (!migration_v1(topics_version(topics)))
+        return topics->cursor_bytes < topics->limits.cursor_bytes;
     for (size_t budget = EVICTIONS_PER_RECORD; topics->cursor_bytes >= topics->limits.cursor_bytes;
          budget--) {
         struct heap_entry *idlest = heap_first(&topics->idle_cursors);
@@ -119,7 +122,8 @@ struct mark cursor_mark(const struct cursor *cursor, uint32_t partition)
 uint64_t cursor_next(const struct cursor *cursor, const struct partition *partition)
 {
     const uint64_t offset = cursor_mark(cursor, partition->index).offset;
-    return offset == OFFSET_NONE ? partition->start : max_u64(offset, partition->start);
+    return partition_skip_gap(partition, offset == OFFSET_NONE ? partition->start
+                                                               : max_u64(offset, partition->start));
 }
 
 static void free_metadata(struct topics *topics, struct mark *mark)

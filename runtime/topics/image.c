@@ -1,13 +1,14 @@
 /* The topics in a checkpoint. An item is a u8 kind, and then varints and blobs:
  *
  *   root          objects numbered, bytes appended, wall, steady, count, {node, address}...,
- *                 [upgraded at, clock origin]
+ *                 [upgraded at, clock origin, offset floor]
  *   topic         number, name, incarnation, partition count, settings
  *   partition     number, topic's name, index, created, start, end, thin above, opened, expired,
- *                 count, {first, last, offset, bytes, mileage, appended, timestamp, sealed}...
+ *                 count, {first, last, offset, bytes, mileage, appended, timestamp, sealed}...,
+ *                 [held, {gap}...]
  *   producer      number, topic's name, partition, id, epoch, last use,
  *                 count, {sequence, count, offset}...
- *   cursor        number, topic's name, group, last use, count, {offset + 1, metadata}...
+ *   cursor        number, topic's name, group, last use, count, {offset + 1, metadata}..., [missed]
  *   subscription  number, application, unfinished, its terms as a row
  *   group note    number, group, text
  *   event key     number, topic's name, application, text, partition, offset, expiry
@@ -55,6 +56,11 @@ static void put_partition(struct buffer *item, const struct partition *partition
         put_varint(item, (uint64_t)span->timestamp);
         put_varint(item, span->sealed);
     }
+    if (!heap_linked(&partition->hold) && !partition->gap_count)
+        return;
+    put_varint(item, heap_linked(&partition->hold));
+    for (size_t i = 0; i < partition->span_count; i++)
+        put_varint(item, partition->spans[i].gap);
 }
 
 static void keep_spans(struct image *image, struct partition *partition)
@@ -91,6 +97,8 @@ static void put_cursor(struct buffer *item, const struct cursor *cursor)
         put_varint(item, cursor->marks[i].offset + 1);
         put_blob(item, cursor->marks[i].metadata);
     }
+    if (cursor->missed)
+        put_varint(item, cursor->missed);
 }
 
 static void put_subscription(struct buffer *item, const struct subscription *subscription)
@@ -225,6 +233,7 @@ void topics_save_begin(struct machine *machine, struct image *image)
     if (topics->upgraded_at) {
         put_varint(item, topics->upgraded_at);
         put_varint(item, topics->clock_origin);
+        put_varint(item, topics->offset_floor);
     }
     end_item(topics);
 }
@@ -311,6 +320,7 @@ static bool load_root(struct topics *topics, struct reader *in, uint64_t numbere
     if (in->rest.size) {
         topics->upgraded_at = take_varint(in);
         topics->clock_origin = take_varint(in);
+        topics->offset_floor = flow_take_at_most(in, INT64_MAX);
     }
     return list_empty(&topics->objects);
 }
@@ -347,10 +357,26 @@ static bool load_spans(struct topics *topics, struct reader *in, struct partitio
             return false;
         partition_add_span(topics, partition, span);
     }
+    return true;
+}
+
+static bool load_gaps(struct reader *in, struct partition *partition)
+{
+    for (size_t i = 0; i < partition->span_count; i++) {
+        struct span *span = &partition->spans[i];
+        span->gap = flow_take_at_most(in, i ? span->offset - span[-1].offset - 1 : span->offset);
+        partition->gap_count += span->gap > 0;
+    }
+    return partition->span_count > 0;
+}
+
+static bool starts_in_first_span(const struct partition *partition)
+{
+    const struct span *first = partition->spans;
     if (!partition->span_count)
         return partition->start == partition->end;
-    return partition->start >= partition->spans[0].offset &&
-           partition->start < partition_span_end(partition, partition->spans);
+    return partition->start >= first->offset - first->gap &&
+           partition->start < partition_span_end(partition, first);
 }
 
 static bool load_partition(struct topics *topics, struct reader *in, uint64_t number)
@@ -368,7 +394,11 @@ static bool load_partition(struct topics *topics, struct reader *in, uint64_t nu
     partition->expired = partition->expired_saved = take_varint(in);
     if (!load_spans(topics, in, partition))
         return false;
-    partition_schedule(topics, partition);
+    const bool more = in->rest.size > 0;
+    const bool held = more && take_varint(in);
+    if ((more && !load_gaps(in, partition)) || !starts_in_first_span(partition))
+        return false;
+    partition_schedule(topics, partition, held);
     return true;
 }
 
@@ -408,6 +438,7 @@ static bool load_cursor(struct topics *topics, struct reader *in, uint64_t numbe
         mark.metadata = take_blob(in);
         cursor_set_mark(topics, cursor, i, mark);
     }
+    cursor->missed = in->rest.size ? take_varint(in) : 0;
     return true;
 }
 

@@ -1,4 +1,4 @@
-/* A partition's spans: how they grow, merge and expire. */
+/* A partition's spans: how events are appended, and how spans grow and merge. */
 #include <stdlib.h>
 
 #include "runtime/topics/parts.h"
@@ -7,7 +7,6 @@ enum {
     POSITION_COST_BYTES = 128, /* What a record that the topics never saw is taken to weigh. */
     SPANS_SHARE_LEAST = 8,
     SPANS_PER_RETENTION = 8, /* So that a slow partition does not keep much beyond its time. */
-    EXPIRIES_PER_TICK = 1024,
 };
 
 struct partition *partition_add(struct topics *topics, struct topic *topic, uint32_t index,
@@ -39,6 +38,7 @@ void partition_free(struct topics *topics, struct partition *partition)
         producer_free(topics, CONTAINER_OF(link, struct producer, link));
     object_remove(topics, &partition->object);
     heap_remove(&topics->expiring, &partition->expiry);
+    heap_remove(&topics->held, &partition->hold);
     release_bytes(topics, partition, partition->bytes);
     topics->span_count -= partition->span_count;
     free(partition->storage);
@@ -50,22 +50,6 @@ void partition_free(struct topics *topics, struct partition *partition)
 static struct span *last_span(const struct partition *partition)
 {
     return partition->span_count ? &partition->spans[partition->span_count - 1] : NULL;
-}
-
-const struct span *partition_span_at(const struct partition *partition, uint64_t offset)
-{
-    CHECK(offset >= partition->start && offset < partition->end);
-    size_t low = 0;
-    for (size_t high = partition->span_count; high - low > 1;) {
-        const size_t middle = low + (high - low) / 2;
-        *(partition->spans[middle].offset <= offset ? &low : &high) = middle;
-    }
-    return &partition->spans[low];
-}
-
-uint64_t partition_span_end(const struct partition *partition, const struct span *span)
-{
-    return span == last_span(partition) ? partition->end : span[1].offset;
 }
 
 /* Moves the spans to a new array with room for half as many again. */
@@ -84,6 +68,7 @@ void partition_add_span(struct topics *topics, struct partition *partition, stru
         partition->spans + partition->span_count == partition->storage + partition->capacity)
         refit(partition);
     partition->spans[partition->span_count++] = span;
+    partition->gap_count += span.gap > 0;
     partition->bytes += span.bytes;
     topics->stored_bytes += span.bytes;
     topics->span_count++;
@@ -108,7 +93,7 @@ static void thin(struct topics *topics, struct partition *partition)
     const uint64_t stride = (spans[count - 1].mileage - spans[0].mileage) / count * 2;
     size_t last = 0;
     for (size_t i = 1; i < count; i++) {
-        if (!spans[last].sealed && spans[i].mileage - spans[last].mileage < stride)
+        if (!spans[last].sealed && !spans[i].gap && spans[i].mileage - spans[last].mileage < stride)
             absorb(&spans[last], &spans[i]);
         else
             spans[++last] = spans[i];
@@ -128,94 +113,18 @@ static bool is_crowded(const struct topics *topics, const struct partition *part
            partition->span_count > max_u64(share, partition->thin_above);
 }
 
-/* ---- Retention ---- */
-
-static uint64_t retention_of(const struct partition *partition)
-{
-    const int64_t ms = topic_setting(&partition->topic->settings, TOPIC_RETENTION_MS);
-    return ms < 0 || (uint64_t)ms > NEVER / 4 / MILLISECOND ? NEVER : (uint64_t)ms * MILLISECOND;
-}
-
-/* In whole seconds, so that many spans expire with one tick. */
-static uint64_t expiry_of(const struct partition *partition)
-{
-    const uint64_t retention = retention_of(partition);
-    if (!partition->span_count || retention == NEVER)
-        return NEVER;
-    return round_up(partition->spans[0].appended + retention, SECOND);
-}
-
-void partition_schedule(struct topics *topics, struct partition *partition)
-{
-    const uint64_t expiry = expiry_of(partition);
-    if (expiry == NEVER)
-        heap_remove(&topics->expiring, &partition->expiry);
-    else if (!heap_linked(&partition->expiry) || partition->expiry.key != expiry)
-        heap_set(&topics->expiring, &partition->expiry, expiry, partition->object.number);
-}
-
-static void drop_first_span(struct topics *topics, struct partition *partition)
+void partition_remove_first_span(struct topics *topics, struct partition *partition)
 {
     const struct span *span = partition->spans;
-    object_touch(topics, &partition->object);
-    partition->start = max_u64(partition->start, partition_span_end(partition, span));
     partition->expired = span->last;
     partition->thin_above -= partition->thin_above > 0;
+    partition->gap_count -= span->gap > 0;
     release_bytes(topics, partition, span->bytes);
     partition->spans++;
     partition->span_count--;
     topics->span_count--;
     if (partition->span_count < partition->capacity / 4)
         refit(partition);
-}
-
-void partition_review(struct topics *topics, struct partition *partition)
-{
-    const int64_t limit = topic_setting(&partition->topic->settings, TOPIC_RETENTION_BYTES);
-    while (limit >= 0 && partition->span_count > 1 &&
-           partition->bytes - partition->spans[0].bytes >= (uint64_t)limit)
-        drop_first_span(topics, partition);
-    partition_schedule(topics, partition);
-}
-
-void topics_expire(struct topics *topics)
-{
-    for (size_t budget = EXPIRIES_PER_TICK; budget > 0; budget--) {
-        struct heap_entry *first = heap_first(&topics->expiring);
-        if (!first || first->key > topics_clock(topics))
-            return;
-        struct partition *partition = CONTAINER_OF(first, struct partition, expiry);
-        drop_first_span(topics, partition);
-        partition_schedule(topics, partition);
-    }
-}
-
-void partition_clamp_times(struct topics *topics, struct partition *partition)
-{
-    const uint64_t now = topics_clock(topics);
-    object_touch(topics, &partition->object);
-    partition->opened = min_u64(partition->opened, now);
-    for (size_t i = 0; i < partition->span_count; i++)
-        partition->spans[i].appended = min_u64(partition->spans[i].appended, now);
-    partition_schedule(topics, partition);
-}
-
-enum topics_outcome topics_truncate(struct topics *topics, struct topics_input input)
-{
-    const struct topics_record *record = input.record;
-    struct partition *partition = topics_find_partition(topics, record->topic, record->partition);
-    if (!partition)
-        return TOPICS_NO_TOPIC;
-    if (record->number > partition->end)
-        return TOPICS_OUT_OF_RANGE;
-    object_touch(topics, &partition->object);
-    partition->start = max_u64(partition->start, record->number);
-    while (partition->span_count &&
-           partition_span_end(partition, partition->spans) <= partition->start)
-        drop_first_span(topics, partition);
-    partition_schedule(topics, partition);
-    topics->verdict.added = partition->start;
-    return TOPICS_OK;
 }
 
 /* ---- Appending ---- */
@@ -284,21 +193,24 @@ bool topics_locate(const struct topics *topics, const struct record *record,
 }
 
 static void extend(struct topics *topics, const struct record *source,
-                   const struct topics_entry *entry)
+                   const struct topics_entry *entry, uint64_t offset)
 {
     struct partition *partition = entry->partition;
     const struct span piece = {
         .first = source->position,
         .last = source->position,
-        .offset = partition->end,
+        .offset = offset,
+        .gap = offset - partition->end,
         .bytes = source->body.size,
         .mileage = topics->appended_bytes + source->position * POSITION_COST_BYTES,
         .appended = topics_clock(topics),
         .timestamp = entry->timestamp,
     };
     struct span *last = last_span(partition);
-    if (last && !last->sealed && piece.mileage - last->mileage < topics->limits.span_bytes &&
-        piece.appended - partition->opened <= retention_of(partition) / SPANS_PER_RETENTION) {
+    if (last && !last->sealed && !piece.gap &&
+        piece.mileage - last->mileage < topics->limits.span_bytes &&
+        piece.appended - partition->opened <=
+            partition_retention(partition) / SPANS_PER_RETENTION) {
         absorb(last, &piece);
         partition->bytes += piece.bytes;
         topics->stored_bytes += piece.bytes;
@@ -308,7 +220,7 @@ static void extend(struct topics *topics, const struct record *source,
         partition_add_span(topics, partition, piece);
         partition->opened = piece.appended;
     }
-    partition->end += entry->batch.count;
+    partition->end = offset + entry->batch.count;
     topics->appended_bytes += piece.bytes;
     topics->stats.events_appended += entry->batch.count;
     topics->stats.bytes_appended += piece.bytes;
@@ -323,7 +235,7 @@ enum topics_outcome topics_append(struct topics *topics, struct topics_input inp
 
     struct partition *partition = entry.partition;
     object_touch(topics, &partition->object);
-    const uint64_t offset = partition->end;
+    const uint64_t offset = partition_next_offset(topics, partition);
     struct topic_place place = {partition->index, offset};
     if (entry.batch.producer >= 0)
         outcome = producer_admit(topics, &entry, &place.offset);
@@ -337,7 +249,7 @@ enum topics_outcome topics_append(struct topics *topics, struct topics_input inp
         return outcome;
     }
 
-    extend(topics, input.source, &entry);
+    extend(topics, input.source, &entry, offset);
     subscriptions_offer(topics, input.source, &entry, offset);
     partition_review(topics, partition);
     if (!list_empty(&partition->waiters))

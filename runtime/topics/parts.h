@@ -70,20 +70,38 @@ struct partition *partition_add(struct topics *topics, struct topic *topic, uint
                                 uint64_t number);
 void partition_free(struct topics *topics, struct partition *partition);
 void partition_add_span(struct topics *topics, struct partition *partition, struct span span);
+void partition_remove_first_span(struct topics *topics, struct partition *partition);
 
-/* Works out when the partition's first span expires by time. */
-void partition_schedule(struct topics *topics, struct partition *partition);
+/* Decodes a record if it publishes or appends. */
+bool topics_take_entry(const struct record *record, struct topics_record *taken);
+topics_step topics_append;
 
-/* Drops what its size limit no longer allows, and schedules the rest. */
+/* retention.c */
+
+/* In nanoseconds, or NEVER. */
+uint64_t partition_retention(const struct partition *partition);
+
+/* Holds the partition's first span back, or else works out when it expires by time. */
+void partition_schedule(struct topics *topics, struct partition *partition, bool held);
+
+/* Drops what its size limit no longer allows, and schedules the rest. Call it when the partition
+ * has grown, its settings have changed, or a subscription that held it may have moved or gone. */
 void partition_review(struct topics *topics, struct partition *partition);
 void topics_expire(struct topics *topics);
 
 /* Brings times that lie in the future back to the present. */
 void partition_clamp_times(struct topics *topics, struct partition *partition);
+topics_step topics_truncate, topics_shed;
 
-/* Decodes a record if it publishes or appends. */
-bool topics_take_entry(const struct record *record, struct topics_record *taken);
-topics_step topics_append, topics_truncate;
+/* offsets.c */
+
+/* Makes later events begin above any offset that lost history may have used. */
+void topics_raise_floor(struct topics *topics, uint64_t epoch);
+
+/* Moves `start` up to `offset`, and counts what groups miss by that. The spans must be there yet.
+ */
+void partition_advance(struct topics *topics, struct partition *partition, uint64_t offset);
+void cursor_count_missed(struct topics *topics, struct cursor *cursor, uint64_t count);
 
 /* producers.c */
 
@@ -93,8 +111,8 @@ struct producer *producer_add(struct topics *topics, struct partition *partition
                               uint64_t number);
 void producer_free(struct topics *topics, struct producer *producer);
 
-/* Judges a batch by its sequence number, and notes it if it is the next. `offset` gets where it
- * goes; or where it went before, which is below the partition's end. */
+/* Judges a batch by its sequence number, and notes it if it is the next. `offset` is where it
+ * would go; for a repeat, it gets where it went before. */
 enum topics_outcome producer_admit(struct topics *topics, const struct topics_entry *entry,
                                    uint64_t *offset);
 
@@ -124,7 +142,7 @@ void cursor_reserve_marks(struct topics *topics, struct cursor *cursor, uint32_t
 /* Call it when `used` or the subscribers have changed. */
 void cursor_schedule(struct topics *topics, struct cursor *cursor);
 
-/* Whether cursors may take more memory. It may free idle ones to that end. */
+/* Whether cursors may take more memory. Under version 1 it may free idle ones to that end. */
 bool cursors_make_room(struct topics *topics);
 
 /* Replaces the group's note. Empty text only removes it. */

@@ -103,11 +103,11 @@ enum topics_outcome producer_admit(struct topics *topics, const struct topics_en
 {
     struct partition *partition = entry->partition;
     struct producer *producer = producer_find(topics, partition, entry->batch.producer);
-    *offset = partition->end;
+    const uint64_t next = *offset;
     const enum topics_outcome outcome = judge(producer, entry, offset);
     if (outcome != TOPICS_OK)
         return outcome;
-    if (*offset != partition->end) {
+    if (*offset != next) {
         topics->stats.repeats++;
         return TOPICS_OK;
     }

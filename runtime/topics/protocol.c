@@ -38,6 +38,7 @@ static const unsigned layouts[] = {
     [TOPICS_FORGET] = KEY,
     [TOPICS_ANNOUNCE] = NUMBER | KEY,
     [TOPICS_NOTE] = KEY,
+    [TOPICS_SHED] = NUMBER,
 };
 
 static unsigned layout_of(unsigned type)
@@ -310,7 +311,7 @@ bool topics_take_query(struct bytes in, struct topics_query *query)
     query->wait = take_varint(&reader);
     query->places = take_blob(&reader);
     return !reader.failed && query->type >= TOPICS_QUERY_SUBSCRIPTIONS &&
-           query->type <= TOPICS_QUERY_READ;
+           query->type <= TOPICS_QUERY_GROUPS;
 }
 
 /* ---- Rows: each a blob of its fields, in the order of their struct ---- */
@@ -352,6 +353,8 @@ void topics_put_topic_row(struct buffer *rows, const struct topic_row *row)
     put_varint(rows, row->bytes);
     put_varint(rows, row->subscriptions);
     topic_settings_put(rows, &row->settings);
+    put_varint(rows, row->held_bytes);
+    put_varint(rows, row->missed);
     end_part(rows, start);
 }
 
@@ -366,6 +369,32 @@ bool topics_take_topic_row(struct reader *rows, struct topic_row *row)
     row->bytes = take_varint(&fields);
     row->subscriptions = take_varint(&fields);
     row->settings = topic_settings_take(&fields);
+    row->held_bytes = fields.rest.size ? take_varint(&fields) : 0; /* Release 1 sends neither. */
+    row->missed = fields.rest.size ? take_varint(&fields) : 0;
+    return close_part(rows, &fields);
+}
+
+void topics_put_group_row(struct buffer *rows, const struct group_row *row)
+{
+    const size_t start = begin_part(rows);
+    put_blob(rows, row->topic);
+    put_blob(rows, row->group);
+    put_varint(rows, row->subscriptions);
+    put_varint(rows, row->lag);
+    put_varint(rows, row->missed);
+    end_part(rows, start);
+}
+
+bool topics_take_group_row(struct reader *rows, struct group_row *row)
+{
+    if (!rows->rest.size)
+        return false;
+    struct reader fields = open_part(rows);
+    row->topic = take_blob(&fields);
+    row->group = take_blob(&fields);
+    row->subscriptions = take_varint(&fields);
+    row->lag = take_varint(&fields);
+    row->missed = take_varint(&fields);
     return close_part(rows, &fields);
 }
 

@@ -82,6 +82,10 @@ enum topics_record_type {
 
     /* key (a group), body. Who is in the group, for its next coordinator. Empty: nobody. */
     TOPICS_NOTE = 86,
+
+    /* number (bytes). Drops about so much of what retention holds back for subscriptions, oldest
+     * first, since a disk is short of room. From version 2. */
+    TOPICS_SHED = 87,
 };
 
 enum topics_flags {
@@ -141,8 +145,9 @@ enum topics_query_type {
 
     /* topic, wait, places: items, with about a mebibyte of batches in all. With nothing to read it
      * waits. An item's offset is the one asked for, or the partition's start if that has expired,
-     * and its first batch may begin earlier. */
+     * and its first batch may begin earlier. Offsets may have gaps. */
     TOPICS_QUERY_READ = 67,
+    TOPICS_QUERY_GROUPS = 68, /* topic (empty: all of them): group_rows */
 };
 
 #define TOPICS_WAIT_MAX (60 * SECOND)
@@ -162,6 +167,16 @@ struct topic_row {
     uint32_t partitions;
     uint64_t records, bytes, subscriptions;
     struct topic_settings settings;
+    uint64_t held_bytes; /* Past retention, and kept for subscriptions that are behind. */
+    uint64_t missed;     /* The sum over the groups that have subscriptions. */
+};
+
+/* A group, in one topic. */
+struct group_row {
+    struct bytes topic, group;
+    uint64_t subscriptions;
+    uint64_t lag;    /* Events that it has yet to get. */
+    uint64_t missed; /* Events that went before it got them. */
 };
 
 struct partition_row {
@@ -174,10 +189,12 @@ bool topics_take_query(struct bytes in, struct topics_query *query);
 
 void topics_put_subscription(struct buffer *rows, const struct topic_subscription *row);
 void topics_put_topic_row(struct buffer *rows, const struct topic_row *row);
+void topics_put_group_row(struct buffer *rows, const struct group_row *row);
 void topics_put_partition_row(struct buffer *rows, const struct partition_row *row);
 
 bool topics_take_subscription(struct reader *rows, struct topic_subscription *row);
 bool topics_take_topic_row(struct reader *rows, struct topic_row *row);
+bool topics_take_group_row(struct reader *rows, struct group_row *row);
 bool topics_take_partition_row(struct reader *rows, struct partition_row *row);
 
 #endif

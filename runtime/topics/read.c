@@ -286,11 +286,11 @@ static void on_scanned(struct service_scan *scan, int status)
 /* Estimates, as far as it matters. */
 static size_t bytes_from(const struct partition *partition, uint64_t offset, size_t enough)
 {
-    if (offset == partition->end)
+    if (offset >= partition->end)
         return 0;
     const struct span *span = partition_span_at(partition, offset);
     const uint64_t end = partition_span_end(partition, span);
-    size_t bytes = 1 + span->bytes / (end - span->offset) * (end - offset);
+    size_t bytes = 1 + span->bytes / (end - span->offset) * (end - max_u64(offset, span->offset));
     while (bytes < enough && ++span < partition->spans + partition->span_count)
         bytes += span->bytes;
     return bytes;
@@ -319,7 +319,8 @@ static int check_part(struct read_part *part)
         part->offset = partition->start;
     if (read->seeking && part->timestamp == READ_NEWEST)
         part->timestamp = newest_timestamp(partition);
-    if (part->offset < partition->start || part->offset > partition->end)
+    if (part->offset < partition->start ||
+        part->offset > partition_next_offset(read->broker->topics, partition))
         return -ERANGE;
     if (read->available < read->bytes_min)
         read->available += bytes_from(partition, part->offset, read->bytes_min);

@@ -139,7 +139,17 @@ static void reassign(struct topics *topics, const struct cursor *cursor)
         topics_want_feed(topics, owner_of(cursor, i));
 }
 
-static void cancel(struct topics *topics, struct subscription *subscription)
+/* A group of the topic has lost its last subscription, and so holds nothing back any more. */
+static void release_holds(struct topics *topics, const struct topic *topic)
+{
+    for (uint32_t i = 0; topics->held.count && i < topic->partition_count; i++) {
+        if (heap_linked(&topic->partitions[i]->hold))
+            partition_review(topics, topic->partitions[i]);
+    }
+}
+
+/* With `replaced`, another is about to take its place in the same group. */
+static void cancel(struct topics *topics, struct subscription *subscription, bool replaced)
 {
     struct cursor *cursor = subscription->cursor;
     struct topic *topic = cursor->topic;
@@ -148,6 +158,8 @@ static void cancel(struct topics *topics, struct subscription *subscription)
     cursor->used = topics->now.steady;
     cursor_schedule(topics, cursor);
     reassign(topics, cursor);
+    if (!cursor->subscribers.count && !replaced)
+        release_holds(topics, topic);
     if (!cursor->subscribers.count && !topic->partition_count) {
         cursor_free(topics, cursor);
         topic_release(topics, topic);
@@ -160,7 +172,7 @@ static void place_marks(struct topics *topics, struct cursor *cursor, bool oldes
     for (uint32_t i = 0; i < cursor->topic->partition_count; i++) {
         const struct partition *partition = cursor->topic->partitions[i];
         const uint64_t offset = cursor_mark(cursor, i).offset;
-        if (offset > partition->end)
+        if (offset > partition_next_offset(topics, partition))
             cursor_set_mark(topics, cursor, i,
                             (struct mark){.offset = oldest ? partition->start : partition->end});
     }
@@ -201,7 +213,7 @@ enum topics_outcome topics_subscribe(struct topics *topics, struct topics_input 
     topics->verdict.added = 1;
     topics->verdict.removed = old != NULL;
     if (old)
-        cancel(topics, old);
+        cancel(topics, old, same_cursor);
     struct cursor *cursor = get_cursor(topics, terms);
     if (!cursor->subscribers.count && !same_cursor)
         place_marks(topics, cursor, terms->oldest);
@@ -220,7 +232,7 @@ enum topics_outcome topics_unsubscribe(struct topics *topics, struct topics_inpu
     const size_t count = topics_subscriptions_of(topics, application, &terms->actor, found);
     for (size_t i = 0; i < count; i++) {
         if (input.record->flags & TOPICS_ALL || bytes_equal(found[i]->terms.id, terms->id)) {
-            cancel(topics, found[i]);
+            cancel(topics, found[i], false);
             topics->verdict.removed++;
         }
     }
@@ -240,7 +252,7 @@ void subscriptions_purged(struct machine *machine, struct bytes application)
             lineup_add(&doomed, object);
     }
     while (doomed.count)
-        cancel(topics, CONTAINER_OF(doomed.at[--doomed.count], struct subscription, object));
+        cancel(topics, CONTAINER_OF(doomed.at[--doomed.count], struct subscription, object), false);
     free(doomed.at);
 }
 
@@ -251,7 +263,9 @@ static void tell(struct topics *topics, struct subscription *subscription,
                  const struct record *source, struct topic_place place, struct bytes value)
 {
     const uint64_t mark = cursor_mark(subscription->cursor, place.partition).offset;
-    topics->stats.events_missed += place.offset - (mark == OFFSET_NONE ? 0 : mark);
+    const uint64_t start = subscription->cursor->topic->partitions[place.partition]->start;
+    cursor_count_missed(topics, subscription->cursor,
+                        mark == OFFSET_NONE ? start : start - min_u64(mark, start));
     topics->stats.events_told++;
     object_touch(topics, &subscription->object);
     subscription->unfinished++;
@@ -316,11 +330,14 @@ enum topics_outcome topics_feed(struct topics *topics, struct topics_input input
         if (place.partition >= cursor->topic->partition_count)
             return TOPICS_INVALID;
         /* The leader read these a while ago, and anything may have happened since. */
-        const struct partition *partition = cursor->topic->partitions[place.partition];
+        struct partition *partition = cursor->topic->partitions[place.partition];
         if (owner_of(cursor, place.partition) == subscription && place.offset < partition->end &&
             place.offset == cursor_next(cursor, partition)) {
             tell(topics, subscription, input.source, place, event.bytes);
             topics->stats.events_fed++;
+            if (heap_linked(&partition->hold) &&
+                place.offset + 1 == partition_span_end(partition, partition->spans))
+                partition_review(topics, partition);
         }
     }
     return events.failed ? TOPICS_INVALID : TOPICS_OK;

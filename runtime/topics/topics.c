@@ -236,12 +236,15 @@ static topics_step *const steps[] = {
     [TOPICS_FORGET] = topics_forget,
     [TOPICS_ANNOUNCE] = announce,
     [TOPICS_NOTE] = topics_note,
+    [TOPICS_SHED] = topics_shed,
 };
 
 static enum topics_outcome handle(struct topics *topics, const struct record *source)
 {
     struct topics_record record;
     if (!topics_take_record(source->body, &record))
+        return TOPICS_INVALID;
+    if (record.type == TOPICS_SHED && migration_v1(topics_version(topics)))
         return TOPICS_INVALID;
     if (record.type >= TOPICS_APPEND && source->kind != RECORD_LEADER_DATA)
         return TOPICS_DENIED;
@@ -314,6 +317,15 @@ static void apply(struct machine *machine, const struct record *record)
         answer(topics, record);
 }
 
+static void recover(struct machine *machine, uint64_t epoch, const struct record *record)
+{
+    struct topics *topics = topics_of(machine);
+    topics->now = record->time;
+    if (is_upgrade_due(topics))
+        upgrade(topics, record);
+    topics_raise_floor(topics, epoch);
+}
+
 static struct log_time deadline(const struct machine *machine)
 {
     const struct topics *topics = topics_of(machine);
@@ -383,6 +395,7 @@ static void release(struct topics *topics)
     table_free(&topics->keys);
     heap_free(&topics->expiring_keys);
     heap_free(&topics->expiring);
+    heap_free(&topics->held);
     heap_free(&topics->idle_producers);
     heap_free(&topics->idle_cursors);
     buffer_free(&topics->item);
@@ -407,6 +420,7 @@ struct topics *topics_open(struct flow *flow, const struct topics_options *optio
     static const struct machine_ops ops = {
         .join = join,
         .depart = depart,
+        .recover = recover,
         .apply = apply,
         .deadline = deadline,
         .save_begin = topics_save_begin,

@@ -1,7 +1,8 @@
 /* The topics: a pure state machine (log/service/machine.h) behind the flow's.
  *
  * Events stay where the log put them. A partition knows only its spans: stretches of the log, each
- * with the offset of the partition's first event in it. A reader scans a span and counts.
+ * with the offset of the partition's first event in it. A reader scans a span and counts. There
+ * may be a gap in the offsets between two spans, but never within one.
  *
  * A subscription that is up to date gets each event as a tell while that is applied. One that is
  * behind is `hungry`: the leader reads its next events back and writes them into a TOPICS_FEED,
@@ -33,7 +34,7 @@ enum {
 /* They change what applying does, so every replica must have the same. */
 struct topics_limits {
     uint64_t topics, partitions, subscriptions;
-    uint64_t cursor_bytes; /* With notes. Then a cursor that is a week idle makes room. */
+    uint64_t cursor_bytes; /* With notes. Then new ones are refused. */
     uint64_t producers;    /* Counted per partition. Then the longest idle is forgotten. */
     uint64_t spans;        /* Then partitions with more than their share merge some. */
     uint64_t span_bytes;   /* Of log, until it is merged. */
@@ -84,6 +85,7 @@ struct topic {
 struct span {
     uint64_t first, last; /* Positions. Both records are the partition's. */
     uint64_t offset;
+    uint64_t gap; /* So many offsets just before `offset` have no event. */
     uint64_t bytes;
     uint64_t mileage;  /* The topics', at `first`. */
     uint64_t appended; /* The topics' clock at `last`. */
@@ -104,11 +106,11 @@ struct partition {
     struct topic *topic;
     uint32_t index;
     uint64_t created;    /* A position. */
-    uint64_t start, end; /* The first offset, and the one after the last. */
+    uint64_t start, end; /* The first offset, perhaps in a gap, and the one after the last. */
     uint64_t bytes;
 
     struct span *spans; /* Within `storage`, since they expire from the front. */
-    size_t span_count;
+    size_t span_count, gap_count;
     struct span *storage;
     size_t capacity;
     uint64_t thin_above; /* No merging until there are more spans than this. */
@@ -117,6 +119,9 @@ struct partition {
     uint64_t expired;       /* The position up to which its records have gone. */
     uint64_t expired_saved; /* The same, in the latest image. */
     struct heap_entry expiry;
+
+    /* In place of `expiry`, while the first span is past retention and a subscription needs it. */
+    struct heap_entry hold;
     struct list producers;
 
     /* Local. */
@@ -173,6 +178,7 @@ struct cursor {
     uint32_t mark_count;
     struct lineup subscribers; /* Partition p goes to the one at p modulo their count. */
     uint64_t used;             /* Steady time. */
+    uint64_t missed;           /* Events that went unread, and that the marks have passed. */
     struct heap_entry idle;    /* While it has no subscribers. */
     struct table_entry by_names;
     struct list in_group, in_topic;
@@ -225,7 +231,7 @@ struct topics_verdict {
 struct topics_stats {
     uint64_t events_appended, bytes_appended, repeats, refusals;
     uint64_t events_told, events_fed; /* The first includes the second. */
-    uint64_t events_missed;           /* They expired before a subscription got to them. */
+    uint64_t events_missed;           /* They went before a subscription got to them. */
     uint64_t spans_merged;
 };
 
@@ -247,6 +253,7 @@ struct topics {
     struct log_time now;
     uint64_t upgraded_at;  /* The first position that it applied under version 2, or 0. */
     uint64_t clock_origin; /* From then on, the clock of retention is this plus steady time. */
+    uint64_t offset_floor; /* Above every offset of any history that a recovery has lost. */
     uint64_t numbered;
     uint64_t appended_bytes;       /* Ever. */
     struct topics_verdict verdict; /* On the latest record. */
@@ -256,7 +263,7 @@ struct topics {
     struct list topic_list;
     struct table topic_table, incarnations, producers, groups, notes, cursors, subscribers,
         subscriptions, keys;
-    struct heap expiring, idle_producers, idle_cursors, expiring_keys;
+    struct heap expiring, held, idle_producers, idle_cursors, expiring_keys;
     uint64_t partition_count, span_count, stored_bytes, cursor_bytes, key_bytes;
     struct node_address addresses[TOPICS_ADDRESSES_MAX]; /* The newest last. */
     size_t address_count;
@@ -271,6 +278,7 @@ struct topics {
     /* Local. */
     struct list hungry;      /* Subscriptions that are behind, and have room in their windows. */
     uint64_t released_bytes; /* Expired or deleted since the latest image began. */
+    char missed_topic[TOPIC_NAME_BYTES_MAX + 1]; /* Of the latest event that was missed. */
 };
 
 /* Attaches itself to the flow, which must be closed first. */
@@ -308,10 +316,27 @@ uint64_t cursor_next(const struct cursor *cursor, const struct partition *partit
 /* Notes that it may be behind. It is hungry once half its window is free. */
 void topics_want_feed(struct topics *topics, struct subscription *subscription);
 
-/* The span that holds an offset from `start` to before `end`, and the offset after a span's last.
- */
+/* How many events a group has yet to get, and how many went before it got them. */
+uint64_t cursor_lag(const struct cursor *cursor);
+uint64_t cursor_missed(const struct cursor *cursor);
+
+/* The span that holds or follows an offset from `start` to before `end`. */
 const struct span *partition_span_at(const struct partition *partition, uint64_t offset);
+
+/* The offset after a span's last. */
 uint64_t partition_span_end(const struct partition *partition, const struct span *span);
+
+/* Where the next event will go. A reader at any offset from `end` to there is up to date. */
+uint64_t partition_next_offset(const struct topics *topics, const struct partition *partition);
+
+/* For an offset in a gap, that of the event after it. Any other offset is returned as it is. */
+uint64_t partition_skip_gap(const struct partition *partition, uint64_t offset);
+
+/* Of those that it has, from offset `from` to before `to`. */
+uint64_t partition_count_events(const struct partition *partition, uint64_t from, uint64_t to);
+
+/* What is past retention, and kept for subscriptions. */
+uint64_t partition_held_bytes(const struct topics *topics, const struct partition *partition);
 
 /* A TOPICS_PUBLISH or TOPICS_APPEND. */
 struct topics_entry {

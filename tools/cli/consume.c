@@ -128,10 +128,11 @@ static int print_item(struct consuming *consuming, struct topics_item item)
             kafka_cursor_open(&cursor, &batch, &consuming->expander) < 0)
             return -EPROTO;
         for (struct kafka_record event; kafka_cursor_next(&cursor, &event);) {
-            if ((uint64_t)event.offset == range->next && range->next < range->end &&
-                consuming->left) {
+            if ((uint64_t)event.offset < range->next || !consuming->left)
+                continue;
+            range->next = (uint64_t)event.offset + 1;
+            if (range->next <= range->end) {
                 print_event(consuming, partition, &event);
-                range->next++;
                 consuming->left--;
             }
         }

@@ -217,7 +217,7 @@ static void test_limits_refuse_and_change_nothing(void **state)
     assert_int_equal(site.topics->subscriptions.count, 2);
 }
 
-static void test_only_a_group_that_is_long_idle_makes_room(void **state)
+static void test_only_version_1_forgets_an_idle_group_to_make_room(void **state)
 {
     const char *const groups[] = {"1", "2", "3", "4"};
     for (size_t i = 0; i < COUNT_OF(groups); i++)
@@ -225,6 +225,10 @@ static void test_only_a_group_that_is_long_idle_makes_room(void **state)
     assert_int_equal(commit("5"), TOPICS_FULL);
     assert_int_equal(commit("1"), TOPICS_OK);
     site.topics->idle_cursors.slots[1]->key -= 8 * 24 * HOUR; /* A week would take long to run. */
+    assert_int_equal(commit("5"), TOPICS_FULL);
+    assert_true(topics_find_group(site.topics, BYTES("2")));
+
+    flow_machine(site.topics->flow)->version = CLUSTER_VERSION_1;
     assert_int_equal(commit("5"), TOPICS_OK);
     assert_true(topics_find_group(site.topics, BYTES("1")));
     assert_false(topics_find_group(site.topics, BYTES("2")));
@@ -334,7 +338,7 @@ int main(void)
         TEST(test_a_subscription_goes_on_after_what_has_expired),
         TEST(test_R1_a_feed_counts_once_and_only_for_its_own_topic),
         TEST(test_limits_refuse_and_change_nothing),
-        TEST(test_only_a_group_that_is_long_idle_makes_room),
+        TEST(test_only_version_1_forgets_an_idle_group_to_make_room),
         TEST(test_a_member_cannot_write_what_only_the_leader_checks),
         TEST(test_a_purge_takes_the_subscriptions_and_leaves_the_offsets),
         TEST(test_one_read_of_a_compressed_log_expands_little),
