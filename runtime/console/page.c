@@ -157,13 +157,42 @@ static bool put_request(struct buffer *out, struct reader *rows)
     return true;
 }
 
+static bool put_failure(struct buffer *out, struct reader *rows)
+{
+    struct flow_failure_row row;
+    if (!flow_take_failure_row(rows, &row))
+        return false;
+    buffer_printf(out, "<tr><td>%" PRIu64, row.number);
+    put_cell(out, row.application);
+    put_target_cell(out, &row.target);
+    put_cell(out, flow_step_name(row.action, row.method));
+    buffer_printf(out, "<td>%s<td>%" PRIu64, flow_origin_name(row.origin), row.attempts);
+    if (row.error.size && !row.error.data[0]) /* Its hole is not filled. */
+        buffer_printf(out, "<td><small>see keel failed show %" PRIu64 "</small>", row.number);
+    else
+        put_cell(out, flow_failure_text(&row));
+    put_u8(out, '\n');
+    return true;
+}
+
+/* The page does not wait for the disk, so it has only what is in the log's recent tail. */
+static void fill_holes(struct node *node, struct flow_answer *answer)
+{
+    for (size_t i = 0; i < answer->hole_count; i++) {
+        struct bytes bytes;
+        if (service_peek(node_service(node), answer->holes[i].excerpt, &bytes))
+            bytes_copy(answer->page.data + answer->holes[i].offset, bytes);
+    }
+}
+
 static void put_rows(struct buffer *out, struct node *node, enum flow_query_type type,
                      bool (*put_row)(struct buffer *out, struct reader *rows))
 {
     struct flow_answer answer = {0};
     struct flow_page page;
-    const struct flow_query query = {.type = type, .limit = ROWS_SHOWN};
+    const struct flow_query query = {.type = type, .flags = FLOW_KEYS_ONLY, .limit = ROWS_SHOWN};
     CHECK(node_inspect(node, &query, &answer, NULL) == 0);
+    fill_holes(node, &answer);
     CHECK(flow_take_page(buffer_bytes(&answer.page), &page));
     while (put_row(out, &page.rows))
         continue;
@@ -217,6 +246,7 @@ static void put_summary(struct buffer *out, const struct service_status *status,
         {"On disk", size_text(replica->disk_bytes)},
         {"Running", number_text(stats->running)},
         {"Retries", number_text(stats->retries)},
+        {"Failed", number_text(stats->failed)},
         {"Reminders", number_text(stats->reminders)},
     };
     for (size_t i = 0; i < COUNT_OF(tiles); i++)
@@ -249,6 +279,10 @@ void page_write(struct buffer *out, struct node *node)
     begin_table(out, "requests", "Unfinished requests, oldest first", stats.requests,
                 "Request|Caller|Application|Target|Method|Member|Attempts|Age|Waits for");
     put_rows(out, node, FLOW_QUERY_REQUESTS, put_request);
+    put_text(out, "</table>");
+    begin_table(out, "failed", "Failed requests", stats.failed,
+                "Failure|Application|Target|Method|Origin|Attempts|Error");
+    put_rows(out, node, FLOW_QUERY_FAILURES, put_failure);
     put_text(out, "</table>");
     begin_table(out, "actors", "Actors", stats.actors,
                 "Application|Actor|Member|Lock held by|Queued|Keys|Reminders");

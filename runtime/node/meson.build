@@ -1,1 +1,1 @@
-runtime_sources += files('answer.c', 'node.c', 'rights.c')
+runtime_sources += files('answer.c', 'node.c', 'notices.c', 'rights.c')

@@ -5,6 +5,7 @@
 
 #include "engine/report.h"
 #include "runtime/node/answer.h"
+#include "runtime/node/notices.h"
 #include "runtime/node/rights.h"
 #include "runtime/topics/broker.h"
 
@@ -19,6 +20,7 @@ struct node {
     struct service_handler owner;
     void *context;
     struct timer deadlock_search;
+    struct notices notices;
 };
 
 static bool is_for_owner(struct bytes body)
@@ -127,6 +129,7 @@ static void on_stopped(void *context, const struct error *error)
     struct node *node = context;
     timer_stop(node->loop, &node->deadlock_search);
     broker_stop(node->broker);
+    notices_stop(&node->notices);
     node->owner.stopped(node->context, error);
 }
 
@@ -157,6 +160,7 @@ int node_open(struct loop *loop, const struct node_options *options,
     struct node *node = create(loop, options->topics_limits);
     node->owner = *handler;
     node->context = context;
+    notices_start(&node->notices, loop, node->flow);
     const struct service_handler own = {
         .query = on_query,
         .outcome = on_outcome,
@@ -196,6 +200,7 @@ void node_close(struct node *node)
     if (node->service)
         service_close(node->service);
     timer_stop(node->loop, &node->deadlock_search);
+    notices_stop(&node->notices);
     flow_close(node->flow);
     broker_close(node->broker);
     free(node);

@@ -67,7 +67,7 @@ def test_the_page_shows_who_waits_for_whom_and_names_stay_text(sandbox):
     page = rendered(sandbox, f"http://{cluster.nodes[0].http}/")
     tables = dict(re.findall(r'<table id="(\w+)">.*?<tbody>(.*?)</tbody>', page, re.S))
     rows = {name: body.count("<tr") for name, body in tables.items()}
-    assert rows == {"nodes": 1, "members": 2, "requests": 4, "actors": 2}
+    assert rows == {"nodes": 1, "members": 2, "requests": 4, "failed": 0, "actors": 2}
     assert "<img" not in page and "&lt;img&gt;" in tables["actors"]
     assert 'role="alert"' in page
     assert (

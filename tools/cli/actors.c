@@ -1,5 +1,4 @@
 /* keel actors, keel reminders */
-#include <time.h>
 
 #include "engine/quantity.h"
 #include "tools/cli/listing.h"
@@ -52,15 +51,6 @@ static int list_actors(const struct command *command, char **arguments)
     return run(command, arguments, &actors, (struct flow_query){.type = FLOW_QUERY_ACTORS});
 }
 
-static void add_time(struct grid *grid, uint64_t wall)
-{
-    const time_t seconds = (time_t)(wall / SECOND);
-    struct tm parts;
-    char text[32];
-    CHECK(gmtime_r(&seconds, &parts) && strftime(text, sizeof text, "%Y-%m-%dT%H:%M:%SZ", &parts));
-    grid_cell(grid, "%s", text);
-}
-
 static bool add_reminder(struct listing *listing, struct reader *rows)
 {
     struct flow_reminder_row row;
@@ -81,7 +71,7 @@ static bool add_reminder(struct listing *listing, struct reader *rows)
     grid_target(grid, row.application, &row.target);
     grid_bytes(grid, row.id);
     grid_bytes(grid, row.method);
-    add_time(grid, row.due);
+    grid_time(grid, row.due);
     grid_cell(grid, "%s", row.period ? duration_text(row.period).text : "-");
     grid_cell(grid, "%s", number_text(row.firings).text);
     grid_id(grid, row.request);

@@ -2,6 +2,7 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#include <time.h>
 
 #include "engine/quantity.h"
 
@@ -36,8 +37,7 @@ static int add_page(struct listing *listing, const struct listing_part *part, st
     return EXIT_SUCCESS;
 }
 
-static int add_pages(struct listing *listing, const struct listing_part *part,
-                     struct flow_query query)
+int listing_fetch(struct listing *listing, const struct listing_part *part, struct flow_query query)
 {
     query.application = bytes_of_text(listing->application);
     query.target.type = bytes_of_text(listing->type);
@@ -65,7 +65,7 @@ int listing_add(struct listing *listing, const struct listing_part *part, struct
     buffer_printf(&listing->text, "%s\"%s\": [", first ? "{" : ", ", part->name);
     listing->grid = grid_of(part->headings);
     listing->count = 0;
-    const int exit_code = add_pages(listing, part, query);
+    const int exit_code = listing_fetch(listing, part, query);
     put_text(&listing->text, "]");
 
     if (exit_code != EXIT_SUCCESS || listing->json || (part->optional && !listing->count)) {
@@ -134,4 +134,13 @@ void grid_target(struct grid *grid, struct bytes application, const struct flow_
 void grid_id(struct grid *grid, uint64_t id)
 {
     grid_cell(grid, "%s", id ? number_text(id).text : "-");
+}
+
+void grid_time(struct grid *grid, uint64_t wall)
+{
+    const time_t seconds = (time_t)(wall / SECOND);
+    struct tm parts;
+    char text[32];
+    CHECK(gmtime_r(&seconds, &parts) && strftime(text, sizeof text, "%Y-%m-%dT%H:%M:%SZ", &parts));
+    grid_cell(grid, "%s", text);
 }

@@ -42,7 +42,12 @@ struct listing_part {
     bool (*add_row)(struct listing *listing, struct reader *rows);
 };
 
-/* Fetches every page of the query, to which it adds the flags' filters. Returns the exit code. */
+/* Fetches every page of the query, to which it adds the flags' filters, and hands each row to the
+ * part. Returns the exit code. */
+int listing_fetch(struct listing *listing, const struct listing_part *part,
+                  struct flow_query query);
+
+/* The same, as the next part of the output. */
 int listing_add(struct listing *listing, const struct listing_part *part, struct flow_query query);
 
 /* Prints the JSON if `exit_code` is success, releases the listing, and returns `exit_code`. */
@@ -63,5 +68,6 @@ json_t *json_of_id(uint64_t id); /* Null for 0. */
 /* Two cells: the application, and "Type/id" or the service. */
 void grid_target(struct grid *grid, struct bytes application, const struct flow_target *target);
 void grid_id(struct grid *grid, uint64_t id); /* "-" for 0. */
+void grid_time(struct grid *grid, uint64_t wall);
 
 #endif

@@ -34,6 +34,10 @@
     X(requests_show)                                                                               \
     X(requests_retry)                                                                              \
     X(requests_kill)                                                                               \
+    X(failed_list)                                                                                 \
+    X(failed_show)                                                                                 \
+    X(failed_retry)                                                                                \
+    X(failed_drop)                                                                                 \
     X(actors)                                                                                      \
     X(reminders)                                                                                   \
     X(members_list)                                                                                \

@@ -9,30 +9,17 @@
 #include "tools/cli/inventory.h"
 #include "tools/cli/listing.h"
 
-static struct bytes method_of(const struct flow_request_row *row)
-{
-    if (row->action == FLOW_RUN_METHOD)
-        return row->method;
-    return bytes_of_text(row->action == FLOW_RUN_DELETE ? "(delete)" : "(deactivate)");
-}
-
-static const char *origin_of(const struct flow_request_row *row)
-{
-    static const char *const names[] = {"call", "tell", "reminder", "event"};
-    return (size_t)row->origin < COUNT_OF(names) ? names[row->origin] : "unknown";
-}
-
 static json_t *request_json(const struct flow_request_row *row)
 {
     json_t *object = json_pack("{s:I, s:o}", "request", (json_int_t)row->request, "parent",
                                json_of_id(row->parent));
     json_object_update_new(object, json_of_target(row->application, &row->target));
     json_object_update_new(
-        object,
-        json_pack("{s:o, s:s, s:s, s:o, s:b, s:s?}", "method", json_of_bytes(method_of(row)),
-                  "origin", origin_of(row), "state", flow_wait_name(row->wait), "waits_for",
-                  json_of_id(row->waits_for), "holds_lock", row->holds_lock, "stopping",
-                  row->doom == FLOW_OK ? NULL : flow_outcome_name(row->doom)));
+        object, json_pack("{s:o, s:s, s:s, s:o, s:b, s:s?}", "method",
+                          json_of_bytes(flow_step_name(row->action, row->method)), "origin",
+                          flow_origin_name(row->origin), "state", flow_wait_name(row->wait),
+                          "waits_for", json_of_id(row->waits_for), "holds_lock", row->holds_lock,
+                          "stopping", row->doom == FLOW_OK ? NULL : flow_outcome_name(row->doom)));
     json_object_update_new(object, json_pack("{s:o, s:o, s:I, s:I, s:I, s:o}", "sender",
                                              json_of_id(row->sender), "host", json_of_id(row->host),
                                              "attempts", (json_int_t)row->attempts, "age_ms",
@@ -48,6 +35,8 @@ static void add_wait(struct grid *grid, const struct flow_request_row *row)
         grid_cell(grid, "request %s", number_text(row->waits_for).text);
     else if (row->wait == FLOW_WAIT_BACKOFF)
         grid_cell(grid, "%s", duration_text(row->retry_in).text);
+    else if (row->wait == FLOW_WAIT_DECLINED)
+        grid_cell(grid, "a host with its method");
     else
         grid_cell(grid, "%s", row->wait == FLOW_WAIT_HOST ? "a host" : "-");
 }
@@ -65,7 +54,7 @@ static bool add_request(struct listing *listing, struct reader *rows)
     grid_id(grid, row.request);
     grid_id(grid, row.parent);
     grid_target(grid, row.application, &row.target);
-    grid_bytes(grid, method_of(&row));
+    grid_bytes(grid, flow_step_name(row.action, row.method));
     if (row.doom == FLOW_OK)
         grid_cell(grid, "%s", flow_wait_name(row.wait));
     else
@@ -184,7 +173,8 @@ static void name_first_request(void *context, struct reader rows)
     if (flow_take_request_row(&rows, &row))
         buffer_printf(context, "%.*s%s%.*s %.*s in application %.*s", BYTES_ARGS(row.target.type),
                       row.target.kind == FLOW_ACTOR ? "/" : "", BYTES_ARGS(row.target.id),
-                      BYTES_ARGS(method_of(&row)), BYTES_ARGS(row.application));
+                      BYTES_ARGS(flow_step_name(row.action, row.method)),
+                      BYTES_ARGS(row.application));
 }
 
 /* If there is no such request, the order itself says so. */
@@ -242,6 +232,7 @@ const struct command requests_list_command = {
                "  running      on its host, perhaps waiting for a nested call\n"
                "  queued       behind the request that holds its actor's lock\n"
                "  parked       until a member offers its type\n"
+               "  declined     by every host of its type, until one has its method\n"
                "  interrupted  by a failure, and waiting for its nested calls to end\n"
                "  backoff      to be retried after a delay\n"
                "  repeat       of another request's idempotency key\n",
@@ -258,7 +249,7 @@ const struct command requests_show_command = {
 const struct command requests_retry_command = {
     .name = "requests retry",
     .operands = "REQUEST",
-    .summary = "Retry a request that is backing off, at once",
+    .summary = "Retry a request that is backing off or declined, at once",
     .details = "To retry one that is running, evict its host with `keel members evict`.\n",
     .run = retry,
 };
@@ -268,7 +259,8 @@ const struct command requests_kill_command = {
     .operands = "REQUEST",
     .summary = "End a request, and answer its caller with an error",
     .details = "Its method and those nested in it are preempted, and keep their locks until they\n"
-               "return. If one never does, evict its host with `keel members evict`.\n",
+               "return. If one never does, evict its host with `keel members evict`.\n"
+               "A declined request that nobody waits for moves to the failed list.\n",
     .run = kill_request,
 };
 
