@@ -197,8 +197,8 @@ static void set_clocks(struct trial *trial)
                            (int64_t)(latest + 10 * SECOND - computer_wall(server->computer)));
 }
 
-/* Leaves every process dead, and every disk but the survivor's empty. */
-static void lose_cluster(struct trial *trial, const struct server *survivor, uint64_t position)
+/* Leaves every process dead, and every disk empty but that of the next cluster's first node. */
+static void lose_cluster(struct trial *trial, const struct server *first, uint64_t position)
 {
     EACH_HOST(host, trial)
         computer_kill(host->computer);
@@ -210,9 +210,9 @@ static void lose_cluster(struct trial *trial, const struct server *survivor, uin
     }
     servers_tend(trial);
     EACH_SERVER(server, trial) {
-        if (server != survivor)
+        if (server != first)
             disk_wipe(server->computer);
-        server->standing = SERVER_SPARE;
+        server->standing = server == first ? SERVER_VOTER : SERVER_SPARE;
         server->founder = server->damaged = server->gutted = server->unsound = false;
         server->term = 0;
         server->version = CLUSTER_VERSION_HIGHEST;
@@ -228,13 +228,6 @@ static void lose_cluster(struct trial *trial, const struct server *survivor, uin
             discard(&trial->disasters->kept[i]);
 }
 
-static void refound(struct trial *trial, struct server *server)
-{
-    server->standing = SERVER_VOTER;
-    if (!trial->verdict.code)
-        server_start(trial, server);
-}
-
 bool disasters_restore(struct trial *trial, struct server *server)
 {
     struct computer *workbench = trial->disasters->workbench;
@@ -244,7 +237,7 @@ bool disasters_restore(struct trial *trial, struct server *server)
     world_trace(trial->world, "the cluster is lost; node %u gets the backup of position %" PRIu64,
                 server->id, backup->position);
     trial->tally->restores++;
-    lose_cluster(trial, NULL, backup->position);
+    lose_cluster(trial, server, backup->position);
 
     disk_wipe(workbench);
     struct store *store = open_marked(server, workbench);
@@ -253,7 +246,7 @@ bool disasters_restore(struct trial *trial, struct server *server)
     import_backup(trial, store, backup);
     close_store(trial, store, workbench);
     disk_copy(server->computer, workbench);
-    refound(trial, server);
+    server_start(trial, server);
     return true;
 }
 
@@ -275,7 +268,7 @@ bool disasters_salvage(struct trial *trial, struct server *server)
     if (!store)
         return true;
     close_store(trial, store, server->computer);
-    refound(trial, server);
+    server_start(trial, server);
     return true;
 }
 
