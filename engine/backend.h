@@ -39,6 +39,7 @@ struct backend_calls {
 
     uint64_t (*clock)(struct backend *backend);
     uint64_t (*wall)(struct backend *backend);
+    uint64_t (*suspended)(struct backend *backend); /* Null if the machine never is. */
     uint64_t (*random)(struct backend *backend);
     uint64_t (*boot_id)(struct backend *backend);
 

@@ -174,6 +174,12 @@ uint64_t loop_wall(struct loop *loop)
     return loop->backend->calls->wall(loop->backend);
 }
 
+uint64_t loop_suspended(struct loop *loop)
+{
+    const struct backend_calls *calls = loop->backend->calls;
+    return calls->suspended ? calls->suspended(loop->backend) : 0;
+}
+
 uint64_t loop_random(struct loop *loop)
 {
     return loop->backend->calls->random(loop->backend);

@@ -60,6 +60,10 @@ uint64_t loop_clock(struct loop *loop);     /* Monotonic, read afresh. */
 uint64_t loop_wall(struct loop *loop);      /* Since 1970. May jump either way. */
 uint64_t loop_random(struct loop *loop);    /* Unique enough for names; not for secrets. */
 
+/* How long the machine has been suspended in all, which the monotonic clock leaves out. It may be
+ * read a little low, and never high. */
+uint64_t loop_suspended(struct loop *loop);
+
 /* Work for the end of the turn, which is what batches writes without a linger timer. Zero it, then
  * set `run`. */
 struct task {

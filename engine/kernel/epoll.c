@@ -166,6 +166,7 @@ static const struct backend_calls calls = {
     .close = close_backend,
     .clock = kernel_clock,
     .wall = kernel_wall,
+    .suspended = kernel_suspended,
     .random = kernel_random,
     .boot_id = kernel_boot_id,
     .wait = wait_for_events,

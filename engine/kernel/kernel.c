@@ -152,6 +152,12 @@ uint64_t kernel_wall(struct backend *backend)
     return read_clock(CLOCK_REALTIME);
 }
 
+uint64_t kernel_suspended(struct backend *backend)
+{
+    const uint64_t since_boot = read_clock(CLOCK_BOOTTIME);
+    return since_boot - min_u64(since_boot, read_clock(CLOCK_MONOTONIC));
+}
+
 uint64_t kernel_random(struct backend *backend)
 {
     return random_next(&kernel_of(backend)->random);

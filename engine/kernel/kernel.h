@@ -62,6 +62,7 @@ static inline struct kernel *kernel_of(struct backend *backend)
 /* Entries for a `struct backend_calls`. */
 uint64_t kernel_clock(struct backend *backend);
 uint64_t kernel_wall(struct backend *backend);
+uint64_t kernel_suspended(struct backend *backend);
 uint64_t kernel_random(struct backend *backend);
 uint64_t kernel_boot_id(struct backend *backend);
 void kernel_step(struct backend *backend, uint64_t now);

@@ -45,7 +45,7 @@ static void replace_if_slow(struct raft *raft, struct raft_peer *peer)
 {
     if (peer->outrun < OUTRUN_MAX && raft->now < overdue_at(raft, peer))
         return;
-    struct raft_peer *rival = leader_best_follower(raft, true);
+    struct raft_peer *rival = leader_best_lazy_follower(raft);
     set_eager(peer, !rival);
     if (rival) {
         set_eager(rival, true);
@@ -65,7 +65,7 @@ static void choose_eager(struct raft *raft)
         else if (peer->eager)
             set_eager(peer, false);
     }
-    for (struct raft_peer *best; vacancies > 0 && (best = leader_best_follower(raft, true));
+    for (struct raft_peer *best; vacancies > 0 && (best = leader_best_lazy_follower(raft));
          vacancies--)
         set_eager(best, true);
 

@@ -168,6 +168,15 @@ void election_stand(struct raft *raft, bool invited)
     become_candidate(raft, invited, false);
 }
 
+/* A barred node leaves the election to the others, unless they cannot win it: its log may be the
+ * only one that a majority would vote for, or they may all be barred too. */
+static bool holds_back(const struct raft *raft)
+{
+    return is_barred(raft, raft->options.id) && nodes_voters(&raft->nodes) > 1 &&
+           raft->now >= raft->needed_until &&
+           raft->now - raft->leader_heard_at < 3 * raft->options.election_timeout;
+}
+
 /* Founding takes every founder, because an empty node cannot tell whether it is new or was wiped.
  * If a majority were enough, two wiped nodes would found a second cluster beside the third. */
 static void count_prevotes(struct raft *raft)
@@ -179,6 +188,8 @@ static void count_prevotes(struct raft *raft)
             raft->saved.cluster = random_next(&raft->random) | 1;
         raft->saved.doubt = RAFT_SOUND;
         become_candidate(raft, false, true);
+    } else if (holds_back(raft)) {
+        raft_step_down(raft, raft->saved.term); /* It was barred after it had asked. */
     } else if (raft->saved.cluster && (wins_by_majority(raft, tally) || unanimous)) {
         become_candidate(raft, false, false);
     }
@@ -192,6 +203,8 @@ static bool may_stand(const struct raft *raft)
     /* One founder alone chooses the cluster's id, so that repeated attempts agree on it. */
     if (!raft->saved.cluster)
         return raft->nodes.count > 0 && raft->nodes.at[0].id == id;
+    if (holds_back(raft))
+        return false;
     /* A node may be needed to commit its own removal (4.2.2). */
     return nodes_has_voter(&raft->nodes, id) ||
            (!nodes_committed(raft) && nodes_has_voter(&raft->earlier_nodes, id));
@@ -266,6 +279,8 @@ static void receive_prevote(struct raft *raft, const struct raft_message *messag
             raft_step_down(raft, raft->saved.term);
     } else if (!granted && leaderless && raft->role != RAFT_CANDIDATE) {
         bring_forward(raft, share_of_timeout(raft, 256)); /* This node is the better candidate. */
+        if (order < 0)
+            raft->needed_until = raft->now + raft->options.election_timeout / 2;
     }
     membership_dismiss_if_stranger(raft, message->from);
 }

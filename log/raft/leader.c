@@ -152,11 +152,25 @@ static bool is_better(const struct raft_peer *peer, const struct raft_peer *than
     return peer->stored > than->stored;
 }
 
-struct raft_peer *leader_best_follower(struct raft *raft, bool lazy_only)
+struct raft_peer *leader_best_lazy_follower(struct raft *raft)
 {
     struct raft_peer *best = NULL;
     PEERS_EACH(peer, raft)
-        if (peer_is_fit(peer) && !(lazy_only && peer->eager) && (!best || is_better(peer, best)))
+        if (peer_is_fit(peer) && !peer->eager && (!best || is_better(peer, best)))
+            best = peer;
+    return best;
+}
+
+static bool may_succeed(const struct raft *raft, const struct raft_peer *peer)
+{
+    return peer && peer_is_fit(peer) && !is_barred(raft, peer->id);
+}
+
+static const struct raft_peer *best_successor(const struct raft *raft)
+{
+    const struct raft_peer *best = NULL;
+    PEERS_EACH(peer, raft)
+        if (may_succeed(raft, peer) && (!best || is_better(peer, best)))
             best = peer;
     return best;
 }
@@ -164,7 +178,7 @@ struct raft_peer *leader_best_follower(struct raft *raft, bool lazy_only)
 /* Leaves at once, where there is no way to wait for a successor to catch up. */
 void leader_abdicate(struct raft *raft)
 {
-    const struct raft_peer *successor = leader_best_follower(raft, false);
+    const struct raft_peer *successor = best_successor(raft);
     if (successor)
         raft_post(raft, raft_message_to(raft, RAFT_TAKE_OVER, successor->id, 0));
     raft_step_down(raft, raft->saved.term);
@@ -174,9 +188,8 @@ bool raft_transfer(struct raft *raft, uint64_t now, uint32_t node)
 {
     CHECK(raft->role == RAFT_LEADER);
     raft->now = now;
-    const struct raft_peer *successor =
-        node ? raft_find_peer(raft, node) : leader_best_follower(raft, false);
-    if (!successor || !peer_is_fit(successor))
+    const struct raft_peer *successor = node ? raft_find_peer(raft, node) : best_successor(raft);
+    if (!may_succeed(raft, successor))
         return false;
     raft->leading.successor = successor->id;
     raft->leading.invited = false;
@@ -189,7 +202,7 @@ static void advance_transfer(struct raft *raft)
 {
     struct raft_leading *leading = &raft->leading;
     const struct raft_peer *successor = raft_find_peer(raft, leading->successor);
-    if (!successor || !peer_is_fit(successor) || raft->now >= leading->transfer_ends_at) {
+    if (!may_succeed(raft, successor) || raft->now >= leading->transfer_ends_at) {
         leading->successor = 0;
         return;
     }
@@ -216,6 +229,19 @@ static void give_way_if_hindering(struct raft *raft)
         raft_transfer(raft, raft->now, 0);
 }
 
+/* A transfer holds up all writes. So it waits for a successor that has caught up and has room, and
+ * one that fails is not tried again at once. */
+static void give_way_if_barred(struct raft *raft)
+{
+    const uint64_t ended_at = raft->leading.transfer_ends_at;
+    if (!is_barred(raft, raft->options.id) || !raft_accepting(raft) ||
+        (ended_at && raft->now < ended_at + 4 * raft->options.election_timeout))
+        return;
+    const struct raft_peer *successor = best_successor(raft);
+    if (successor && !successor->disk_full && successor->stored >= raft->commit)
+        raft_transfer(raft, raft->now, successor->id);
+}
+
 void leader_advance(struct raft *raft)
 {
     advance_commit(raft);
@@ -228,6 +254,7 @@ void leader_advance(struct raft *raft)
     judge_margin(raft);
     if (!raft->leading.successor)
         give_way_if_hindering(raft);
+    give_way_if_barred(raft);
     if (raft->leading.successor)
         advance_transfer(raft);
     eager_advance(raft);

@@ -30,6 +30,14 @@ static inline bool peer_is_fit(const struct raft_peer *peer)
     return peer_counts(peer) && peer->reachable && peer->pace != RAFT_SNAPSHOT;
 }
 
+static inline bool is_barred(const struct raft *raft, uint32_t node)
+{
+    for (size_t i = 0; i < raft->barred.count; i++)
+        if (raft->barred.ids[i] == node)
+            return true;
+    return false;
+}
+
 static inline bool nodes_committed(const struct raft *raft)
 {
     return raft->nodes.position <= raft->commit;
@@ -71,7 +79,7 @@ void leader_begin(struct raft *raft, bool unanimous, bool may_have_lost);
 void leader_need(struct raft *raft, enum raft_need need);
 void leader_advance(struct raft *raft);
 uint64_t leader_deadline(const struct raft *raft);
-struct raft_peer *leader_best_follower(struct raft *raft, bool lazy_only);
+struct raft_peer *leader_best_lazy_follower(struct raft *raft);
 void leader_abdicate(struct raft *raft);
 
 /* progress.c */

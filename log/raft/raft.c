@@ -107,7 +107,7 @@ void raft_start(struct raft *raft, uint64_t now, const struct raft_saved *saved,
 {
     CHECK(commit <= raft->trail.last);
     raft->commit = max_u64(raft->commit, commit);
-    raft->now = now;
+    raft->now = raft->leader_heard_at = now;
     raft->saved = *saved;
     /* The log knows better only if the saved state was lost. */
     raft_step_down(raft, max_u64(saved->term, trail_last_term(&raft->trail)));
@@ -129,7 +129,7 @@ static bool receive_in_term(struct raft *raft, const struct raft_message *messag
         progress_receive_ack(raft, message);
         return false;
     case RAFT_TAKE_OVER:
-        if (raft->role != RAFT_LEADER && self_counts(raft))
+        if (raft->role != RAFT_LEADER && self_counts(raft) && !is_barred(raft, raft->options.id))
             election_stand(raft, true);
         return false;
     case RAFT_DISMISS:
@@ -246,6 +246,11 @@ void raft_disk_full(struct raft *raft, bool full)
     if (full != raft->own_disk_full)
         raft->following.ack_due = true;
     raft->own_disk_full = full;
+}
+
+void raft_bar(struct raft *raft, const struct raft_barred *barred)
+{
+    raft->barred = *barred;
 }
 
 /* A log that has the snapshot's last entry may have acknowledged later ones, and must keep them. */

@@ -105,6 +105,12 @@ struct raft_following {
     uint64_t hint;
 };
 
+/* Nodes that should lead only if no other can. */
+struct raft_barred {
+    size_t count;
+    uint32_t ids[RAFT_NODES_MAX];
+};
+
 /* The state after the previous event, for invariants.c. */
 struct raft_checked {
     struct raft_saved saved;
@@ -138,6 +144,8 @@ struct raft {
     uint64_t current_at; /* When it last had all that the leader had committed, or NEVER. */
 
     uint64_t election_at, hurry_until;
+    struct raft_barred barred;
+    uint64_t needed_until; /* It has lately refused a candidate whose log is less complete. */
     uint64_t round;
     struct raft_peer peers[RAFT_NODES_MAX];
     size_t peer_count;
@@ -195,6 +203,10 @@ void raft_stored(struct raft *raft, uint64_t now, uint64_t position);
 void raft_trimmed(struct raft *raft, uint64_t base);
 void raft_disk_full(struct raft *raft, bool full);
 
+/* A barred node is no successor in a transfer, gives way if it leads, and stands for election only
+ * if the cluster would otherwise stay without a leader. It votes and stores like any other. */
+void raft_bar(struct raft *raft, const struct raft_barred *barred);
+
 /* Whether a snapshot from the leader should replace the log. */
 bool raft_needs_snapshot(const struct raft *raft, uint64_t position, uint64_t term);
 
@@ -242,7 +254,7 @@ void raft_add(struct raft *raft, uint32_t node, const char *address);
 bool raft_remove(struct raft *raft, uint32_t node);
 
 /* Hands leadership to a voter, or with 0 to the best one (3.10). Returns false if that voter is
- * out of reach or in doubt. The leader gives up after an election timeout. */
+ * out of reach, in doubt or barred. The leader gives up after an election timeout. */
 bool raft_transfer(struct raft *raft, uint64_t now, uint32_t node);
 
 /* Whether the cluster has a leader, and would lose its majority if this node fell into doubt. */

@@ -30,6 +30,15 @@ static int check_addition(const struct replica *replica, const struct replica_ch
     return 0;
 }
 
+static int refuse_wrong_clock(const struct replica *replica, uint32_t node, struct error *error)
+{
+    struct buffer reason = {0};
+    clocks_explain(replica, node, &reason);
+    fail(error, -EINVAL, "%s", buffer_text(&reason));
+    buffer_free(&reason);
+    return -EINVAL;
+}
+
 int replica_change(struct replica *replica, const struct replica_change *change,
                    struct error *error)
 {
@@ -55,6 +64,9 @@ int replica_change(struct replica *replica, const struct replica_change *change,
         return fail(error, -EINVAL, "node %u is the only voter; add another first", change->node);
     if (change->kind == REPLICA_TRANSFER && change->node && !voter)
         return fail(error, -EINVAL, "node %u is not a voter of this cluster", change->node);
+    if (change->kind == REPLICA_TRANSFER && change->node && change->node != replica->options.id &&
+        clocks_is_wrong(replica, change->node))
+        return refuse_wrong_clock(replica, change->node, error);
 
     replica->change = pending;
     replica_wake(replica);
@@ -125,8 +137,9 @@ static int judge_transfer(const struct replica *replica, struct error *outcome)
     const struct pending_change *change = &replica->change;
     const struct raft *raft = &replica->raft;
     if (change->refused)
-        return fail(outcome, -EHOSTUNREACH,
-                    "no such follower is connected and sound; see `keel status`");
+        return fail(
+            outcome, -EHOSTUNREACH,
+            "no such follower is connected and sound, with a good clock; see `keel status`");
     if (raft->leader && raft->leader != replica->options.id)
         return fail(outcome, -EREMOTE, "node %u took over instead", raft->leader);
     if ((change->begun && raft_accepting(raft)) || replica_now(replica) >= change->deadline)

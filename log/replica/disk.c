@@ -1,7 +1,8 @@
 /* Keeps Raft's picture of the disk true: at start-up, after damage, and turn by turn.
  *
  * The note in the store's meta is the last list of nodes that was applied: a varint position, then
- * log/raft/nodes.h. It tells a node whose log is damaged whether anybody can heal it. */
+ * log/raft/nodes.h. It tells a node whose log is damaged whether anybody can heal it. The lineage
+ * (lineage.h) follows the list, which is empty if none has been applied. */
 #include <errno.h>
 #include <stdlib.h>
 
@@ -38,7 +39,7 @@ bool disk_take_nodes(struct replica *replica, const struct batch *batch, struct 
 
 static bool note_batch(struct replica *replica, const struct batch *batch)
 {
-    replica->steady = max_u64(replica->steady, batch->time.steady);
+    clocks_note_stamp(replica, batch->time);
     if (!batch_holds_kind(batch, RECORD_NODES))
         return true;
     struct raft_nodes nodes;
@@ -102,6 +103,30 @@ static enum raft_doubt doubt_of(const struct store_meta *meta)
     return meta->doubts ? RAFT_DOUBT_TAIL : RAFT_SOUND;
 }
 
+/* Returns whether the note has a list of nodes. `rest` may be null. */
+static bool take_note(struct bytes note, struct raft_nodes *nodes, struct bytes *rest)
+{
+    struct reader reader = reader_of(note);
+    const uint64_t position = take_varint(&reader);
+    const bool listed = nodes_take(&reader, position, nodes);
+    if (!listed)
+        *nodes = (struct raft_nodes){0};
+    if (rest)
+        *rest = take_rest(&reader);
+    return listed;
+}
+
+static void put_note(struct buffer *note, const struct raft_nodes *nodes,
+                     const struct lineage *lineage)
+{
+    if (nodes->count == 0 && lineage_is_blank(lineage))
+        return;
+    put_varint(note, nodes->position);
+    nodes_put(note, nodes);
+    if (!lineage_is_blank(lineage))
+        lineage_put(note, lineage);
+}
+
 /* Returns whether what Raft wants saved is durable. */
 bool disk_save_meta(struct replica *replica)
 {
@@ -109,7 +134,8 @@ bool disk_save_meta(struct replica *replica)
     const struct raft_nodes *nodes = &replica->applier.nodes;
     struct store_meta meta = *store_meta(replica->store);
     if (meta.cluster == saved->cluster && meta.term == saved->term && meta.vote == saved->vote &&
-        doubt_of(&meta) == saved->doubt && nodes->position <= replica->noted_position)
+        doubt_of(&meta) == saved->doubt && nodes->position <= replica->noted_position &&
+        !replica->lineage.unsaved)
         return store_meta_saved(replica->store);
 
     meta.cluster = saved->cluster;
@@ -120,16 +146,17 @@ bool disk_save_meta(struct replica *replica)
     else if (saved->doubt == RAFT_DOUBT_EMPTY)
         meta.doubts |= DOUBT_WIPED;
 
-    struct buffer note = {0};
+    struct raft_nodes noted;
+    take_note(meta.note, &noted, NULL);
     if (nodes->position > replica->noted_position) {
-        put_varint(&note, nodes->position);
-        nodes_put(&note, nodes);
+        noted = *nodes;
         replica->noted_position = nodes->position;
         if (nodes->cluster == saved->cluster)
             meta.salvage = false; /* Its list of nodes is committed, so it is over. */
-    } else {
-        put_bytes(&note, meta.note);
     }
+    struct buffer note = {0};
+    put_note(&note, &noted, &replica->lineage);
+    replica->lineage.unsaved = false;
     meta.note = buffer_bytes(&note);
     store_set_meta(replica->store, &meta);
     buffer_free(&note);
@@ -156,9 +183,7 @@ static struct store_options store_options_of(const struct replica *replica)
 static struct raft_nodes nodes_without_log(const struct replica *replica, struct bytes note)
 {
     struct raft_nodes nodes;
-    struct reader reader = reader_of(note);
-    const uint64_t position = take_varint(&reader);
-    if (nodes_take(&reader, position, &nodes))
+    if (take_note(note, &nodes, NULL))
         return nodes;
     return replica->options.join ? (struct raft_nodes){0} : replica->listed;
 }
@@ -257,6 +282,17 @@ static void init_raft(struct replica *replica, const struct raft_nodes *founders
               founders);
 }
 
+static void recover_lineage(struct replica *replica, struct bytes note)
+{
+    struct raft_nodes nodes;
+    struct bytes stored;
+    take_note(note, &nodes, &stored);
+    if (lineage_is_blank(&replica->lineage))
+        lineage_take(stored, &replica->lineage);
+    else
+        replica->lineage.unsaved = true; /* A repair may have cut its saving short. */
+}
+
 static int rebuild(struct replica *replica, struct error *error)
 {
     struct store *store = replica->store;
@@ -266,6 +302,7 @@ static int rebuild(struct replica *replica, struct error *error)
     replica->noted_position = founders.position;
     founders.position = 0;
     init_raft(replica, &founders);
+    recover_lineage(replica, meta.note);
 
     const uint64_t checkpoint = store_checkpoint(store).position;
     if (checkpoint) {
@@ -358,7 +395,9 @@ static int salvage(struct replica *replica, struct error *error)
                     "nothing to salvage in %s: use the node with the most complete log, and list "
                     "it among the peers",
                     replica->directory);
+    const struct raft_nodes old = replica->raft.nodes;
     raft_salvage(&replica->raft, self->address);
+    lineage_succeed(replica, &old);
     /* After a repair the note may be ahead of the log. The next list must replace it all the same,
      * since that is what ends the salvage. */
     replica->noted_position = 0;

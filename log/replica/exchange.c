@@ -34,9 +34,15 @@ static void store_entries(struct peer *peer, uint64_t keep, struct bytes batches
         store_truncate(replica->store, keep);
     for (struct batch batch; batch_take(&batches, &batch);) {
         batch.memory = memory;
-        if (batch.first > keep)
+        if (batch.first > keep && batch.first == store_last(replica->store) + 1)
             disk_append(replica, &batch);
     }
+    if (store_last(replica->store) == replica->raft.trail.last)
+        return;
+    struct error error;
+    fail(&error, -EPROTO, "node %u sent batches that do not line up with those in %s", peer->id,
+         replica->directory);
+    replica_fail(replica, &error);
 }
 
 /* After a lossy recovery, a node that had no vote in it may have applied what the others lost. */
@@ -147,7 +153,7 @@ static void send_append(struct peer *peer, struct raft_message *message)
     const bool starved = count == 0 && append->last > append->previous;
     append->last = last;
 
-    raft_message_put(peer_begin(peer, PEER_RAFT), message);
+    raft_message_put(link_begin(peer->link, PEER_RAFT), message);
     for (size_t i = 0; i < count; i++)
         link_put(peer->link, batches[i].bytes, batches[i].memory);
     link_end(peer->link);
@@ -171,7 +177,7 @@ void exchange_send(struct replica *replica)
             message.append.last = message.append.previous;
             raft_sent(&replica->raft, &message, 0, true);
         } else if (connected) {
-            raft_message_put(peer_begin(peer, PEER_RAFT), &message);
+            raft_message_put(link_begin(peer->link, PEER_RAFT), &message);
             link_end(peer->link);
         }
     }

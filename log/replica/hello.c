@@ -4,7 +4,8 @@
  *   u32   the id of the node that it means to reach
  *   u64   its cluster, or 0
  *   u8    its durability
- *   blob  while it has yet to found a cluster, the founders' ids as "1,2,3"
+ *   blob  while it has yet to found a cluster, the founders' ids as "1,2,3"; in a search, which
+ *         is a call to node 0, what succession_put() writes
  *   varint  the highest cluster version that it has; release 1 sends none */
 #include <errno.h>
 #include <inttypes.h>
@@ -18,18 +19,29 @@ static void put_founders(const struct replica *replica, struct buffer *text)
         buffer_printf(text, "%s%u", i ? "," : "", raft->nodes.at[i].id);
 }
 
-void hello_put(const struct replica *replica, uint32_t to, struct buffer *body)
+static void put_hello(const struct replica *replica, uint32_t to, struct bytes founders,
+                      struct buffer *body)
 {
-    struct buffer founders = {0};
-    put_founders(replica, &founders);
     wire_put_hello(body, WIRE_ROLE_PEER, (struct bytes){0}); /* A certificate vouches for it. */
     put_u32(body, replica->options.id);
     put_u32(body, to);
     put_u64(body, replica->raft.saved.cluster);
     put_u8(body, (uint8_t)replica->options.durability);
-    put_blob(body, buffer_bytes(&founders));
+    put_blob(body, founders);
     put_varint(body, replica->options.version_max);
+}
+
+void hello_put(const struct replica *replica, uint32_t to, struct buffer *body)
+{
+    struct buffer founders = {0};
+    put_founders(replica, &founders);
+    put_hello(replica, to, buffer_bytes(&founders), body);
     buffer_free(&founders);
+}
+
+void hello_put_search(const struct replica *replica, struct bytes succession, struct buffer *body)
+{
+    put_hello(replica, 0, succession, body);
 }
 
 uint32_t replica_hello_node(const struct wire_hello *hello)
@@ -60,21 +72,11 @@ static int check_founders(const struct replica *replica, uint32_t from, struct b
     return status;
 }
 
-int hello_check(const struct replica *replica, const struct wire_hello *hello, uint32_t *version,
-                struct error *error)
+static int check_identity(const struct replica *replica, const struct peer_hello *hello,
+                          struct error *error)
 {
-    struct reader reader = reader_of(hello->rest);
-    const uint32_t from = take_u32(&reader);
-    const uint32_t to = take_u32(&reader);
-    const uint64_t cluster = take_u64(&reader);
-    const unsigned durability = take_u8(&reader);
-    const struct bytes founders = take_blob(&reader);
-    *version = version_take(&reader);
-
-    const uint32_t id = replica->options.id;
-    const uint64_t own_cluster = replica->raft.saved.cluster;
-    if (reader.failed || from == 0)
-        return fail(error, -EPROTO, "a peer's greeting is malformed");
+    const uint32_t id = replica->options.id, from = hello->from, to = hello->to;
+    const uint64_t own_cluster = replica->raft.saved.cluster, cluster = hello->cluster;
     if (from == id)
         return fail(error, -EINVAL,
                     "node %u was called by a node with its own id; give each node its own --id "
@@ -89,12 +91,32 @@ int hello_check(const struct replica *replica, const struct wire_hello *hello, u
                     "node %u belongs to cluster %016" PRIx64 " and node %u to cluster %016" PRIx64
                     "; start the stray one on the right data directory, or on an empty one",
                     from, cluster, id, own_cluster);
+    return 0;
+}
+
+int hello_check(struct replica *replica, const struct wire_hello *hello, uint32_t *version,
+                struct error *error)
+{
+    struct reader reader = reader_of(hello->rest);
+    struct peer_hello said = {.from = take_u32(&reader)};
+    said.to = take_u32(&reader);
+    said.cluster = take_u64(&reader);
+    const unsigned durability = take_u8(&reader);
+    said.founders = take_blob(&reader);
+    *version = version_take(&reader);
+
+    const uint32_t id = replica->options.id, from = said.from;
+    if (reader.failed || from == 0)
+        return fail(error, -EPROTO, "a peer's greeting is malformed");
+    if (lineage_check_caller(replica, &said, error) < 0 ||
+        check_identity(replica, &said, error) < 0)
+        return error->code;
     if (durability != replica->options.durability)
         return fail(error, -EINVAL,
                     "node %u has durability %s and node %u has %s; give all nodes the same "
                     "--durability",
                     from, durability_name(durability), id,
                     durability_name(replica->options.durability));
-    const int status = check_founders(replica, from, founders, error);
+    const int status = check_founders(replica, from, said.founders, error);
     return status < 0 ? status : versions_check_peer(replica, from, *version, error);
 }

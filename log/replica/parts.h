@@ -3,6 +3,8 @@
 #define KEEL_LOG_REPLICA_PARTS_H
 
 #include "log/raft/raft.h"
+#include "log/replica/clocks.h"
+#include "log/replica/lineage.h"
 #include "log/replica/replica.h"
 #include "log/storage/store.h"
 
@@ -17,10 +19,12 @@ enum {
 /* Frames between nodes. These numbers are sent. */
 enum peer_frame {
     PEER_WELCOME = WIRE_PEER_FIRST, /* Answers the hello: the varint highest version. */
-    PEER_PING,
-    PEER_RAFT,        /* log/raft/message.h, then an append's batches. */
-    PEER_PIECE,       /* snapshot.c */
-    PEER_PIECE_REPLY, /* snapshot.c */
+    PEER_PING,                      /* clocks.c */
+    PEER_RAFT,                      /* log/raft/message.h, then an append's batches. */
+    PEER_PIECE,                     /* snapshot.c */
+    PEER_PIECE_REPLY,               /* snapshot.c */
+    PEER_CLOCK,                     /* clocks.c */
+    PEER_LINEAGE,                   /* lineage.c */
 };
 
 struct peer {
@@ -31,10 +35,10 @@ struct peer {
     bool connected;
     bool dialled;     /* By this node, at `linked_at`. */
     uint32_t version; /* Its highest, as it last said. 0 if it has not. */
-    bool spoke;       /* To it, since the last round of pings. */
     uint64_t linked_at, frame_at;
     uint64_t dial_at, dial_delay;
     struct error obstacle; /* Why the last call failed, unless it is simply down. */
+    struct peer_clock clock;
 
     /* Batches that have left the cache, read back for it. */
     struct store_read read;
@@ -66,13 +70,12 @@ struct decoded_batch {
 struct proposals {
     struct batch_builder builder;
     struct compressor compressor;
-    uint64_t term;                    /* Of the latest spell as leader. */
-    uint64_t steady_base, clock_base; /* Both as it began. */
-    uint64_t unapplied_bytes;         /* Sealed in that term. */
-    uint64_t ready_at;                /* `leading` waits for this position to apply, or NEVER. */
-    uint32_t version;                 /* Proposed in that term, or 0. */
-    bool owner_waits;                 /* For `writable`. */
-    bool awaited;                     /* The open batch is. */
+    uint64_t term;            /* Of the latest spell as leader. */
+    uint64_t unapplied_bytes; /* Sealed in that term. */
+    uint64_t ready_at;        /* `leading` waits for this position to apply, or NEVER. */
+    uint32_t version;         /* Proposed in that term, or 0. */
+    bool owner_waits;         /* For `writable`. */
+    bool awaited;             /* The open batch is. */
     uint64_t timed_position, timed_since;
 };
 
@@ -121,6 +124,8 @@ struct replica {
     uint64_t noted_position; /* Of the list of nodes in the store's meta. */
     uint64_t sync_through;   /* Up to here, only what is synced counts as stored. */
     uint64_t steady;         /* The latest stamp in the log. */
+    struct clocks clocks;
+    struct lineage lineage;
 
     struct task turn;
     struct timer alarm;
@@ -192,12 +197,18 @@ void peers_advance(struct replica *replica);
 void peers_disconnect(struct replica *replica, bool gently);
 struct peer *peers_find(const struct replica *replica, uint32_t id);
 const char *peers_address(const struct replica *replica, const struct raft_node *node);
-struct buffer *peer_begin(struct peer *peer, enum peer_frame type);
+struct stream *peers_connect(struct replica *replica, uint32_t node, const char *address);
 void peer_drop(struct peer *peer);
 
 /* hello.c */
+struct peer_hello {
+    uint32_t from, to;
+    uint64_t cluster;
+    struct bytes founders;
+};
+void hello_put_search(const struct replica *replica, struct bytes succession, struct buffer *body);
 void hello_put(const struct replica *replica, uint32_t to, struct buffer *body);
-int hello_check(const struct replica *replica, const struct wire_hello *hello, uint32_t *version,
+int hello_check(struct replica *replica, const struct wire_hello *hello, uint32_t *version,
                 struct error *error);
 
 /* versions.c */
@@ -214,6 +225,7 @@ void exchange_forget(struct peer *peer);
 
 /* propose.c */
 void proposals_seal(struct replica *replica);
+void proposals_stamp_if_idle(struct replica *replica, uint64_t idle_most);
 bool proposals_supply_raft(struct replica *replica);
 void proposals_note_applied(struct replica *replica, const struct batch *batch);
 bool proposals_ready(struct replica *replica);

@@ -8,6 +8,7 @@
 #include "log/replica/parts.h"
 
 #define PEER_FRAME_BYTES_MAX (BATCH_BYTES_MAX + 2 * MIB)
+#define IDLE_STAMP_INTERVAL (60 * SECOND)
 
 static uint64_t ping_interval(const struct replica *replica)
 {
@@ -51,18 +52,6 @@ const char *peers_address(const struct replica *replica, const struct raft_node 
     return listed && listed->address[0] ? listed->address : node->address;
 }
 
-struct buffer *peer_begin(struct peer *peer, enum peer_frame type)
-{
-    peer->spoke = true;
-    return link_begin(peer->link, type);
-}
-
-static void send_empty(struct peer *peer, enum peer_frame type)
-{
-    peer_begin(peer, type);
-    link_end(peer->link);
-}
-
 /* ---- A link's life ---- */
 
 static void unlink_peer(struct peer *peer, bool gently)
@@ -78,6 +67,7 @@ static void unlink_peer(struct peer *peer, bool gently)
         link_close(peer->link);
     peer->link = NULL;
     peer->connected = false;
+    peer->clock.known = false;
 }
 
 void peer_drop(struct peer *peer)
@@ -97,6 +87,7 @@ void peers_disconnect(struct replica *replica, bool gently)
     SLOTS_EACH(peer, replica)
         if (peer->id)
             unlink_peer(peer, gently);
+    search_stop(replica);
 }
 
 static void note_connected(struct peer *peer)
@@ -106,6 +97,9 @@ static void note_connected(struct peer *peer)
     peer->dial_delay = 0;
     peer->obstacle.code = 0;
     peer->frame_at = replica_now(replica);
+    /* Ahead of any ballot, so that a candidate has a voter's time before it has its vote. */
+    clocks_ask(peer);
+    lineage_tell(peer);
     raft_connected(&replica->raft, replica_now(replica), peer->id);
     replica_wake(replica);
 }
@@ -154,6 +148,8 @@ static bool take_greeting(struct peer *peer, uint16_t type, struct bytes body)
         take_welcome(peer, body);
     else if (type == WIRE_REFUSAL && wire_take_refusal(body, &reason) < 0)
         note_obstacle(peer, &reason);
+    if (type == WIRE_REFUSAL)
+        lineage_note_refusal(peer->replica, body);
     return peer->connected;
 }
 
@@ -166,8 +162,14 @@ static bool take_frame(struct peer *peer, uint16_t type, struct bytes body)
         return snapshot_receive_piece(peer, body);
     case PEER_PIECE_REPLY:
         return snapshot_receive_reply(peer, body);
+    case PEER_PING:
+        return clocks_receive_question(peer, body);
+    case PEER_CLOCK:
+        return clocks_receive_answer(peer, body);
+    case PEER_LINEAGE:
+        return lineage_receive(peer, body);
     default:
-        return true; /* A ping, or something that a later version can do without. */
+        return true; /* Something that a later version can do without. */
     }
 }
 
@@ -196,14 +198,18 @@ static void link_ended(void *context, const struct error *error)
 
 static const struct link_handler link_handler = {.frame = frame_arrived, .ended = link_ended};
 
+struct stream *peers_connect(struct replica *replica, uint32_t node, const char *address)
+{
+    const struct replica_options *options = &replica->options;
+    struct stream *stream =
+        options->dial ? options->dial(options->dial_context, node, address) : NULL;
+    return stream ? stream : stream_connect(replica->loop, address);
+}
+
 static void dial(struct peer *peer, const char *address)
 {
     struct replica *replica = peer->replica;
-    const struct replica_options *options = &replica->options;
-    struct stream *stream =
-        options->dial ? options->dial(options->dial_context, peer->id, address) : NULL;
-    if (!stream)
-        stream = stream_connect(replica->loop, address);
+    struct stream *stream = peers_connect(replica, peer->id, address);
     peer->link = link_open(stream, PEER_FRAME_BYTES_MAX, &link_handler, peer);
     peer->dialled = true;
     peer->linked_at = peer->frame_at = replica_now(replica);
@@ -220,15 +226,23 @@ static bool crosses_own_call(const struct peer *peer)
            replica_now(replica) - peer->linked_at < ping_interval(replica) / 2;
 }
 
+static void refuse(struct replica *replica, struct link *link, const struct error *reason)
+{
+    if (reason->code != -EXDEV && reason->code != -EAGAIN) /* Routine answers to a search. */
+        report_once(replica, reason->message);
+    struct buffer *body = link_begin(link, WIRE_REFUSAL);
+    wire_put_refusal(body, reason);
+    put_u64(body, replica->raft.saved.cluster);
+    link_end(link);
+    link_finish(link);
+}
+
 void replica_accept(struct replica *replica, struct link *link, const struct wire_hello *hello)
 {
     struct error reason;
     uint32_t version = 0;
     if (replica_is_sound(replica) && hello_check(replica, hello, &version, &reason) < 0) {
-        report_once(replica, reason.message);
-        wire_put_refusal(link_begin(link, WIRE_REFUSAL), &reason);
-        link_end(link);
-        link_finish(link);
+        refuse(replica, link, &reason);
         return;
     }
     struct peer *peer =
@@ -243,7 +257,7 @@ void replica_accept(struct replica *replica, struct link *link, const struct wir
     peer->dialled = false;
     peer->version = version;
     link_attach(link, PEER_FRAME_BYTES_MAX, &link_handler, peer);
-    put_varint(peer_begin(peer, PEER_WELCOME), replica->options.version_max);
+    put_varint(link_begin(peer->link, PEER_WELCOME), replica->options.version_max);
     link_end(link);
     note_connected(peer);
 }
@@ -264,9 +278,7 @@ static void keep_alive(struct peer *peer, bool was_stalled)
         return;
     if (heard_at > peer->frame_at && now - heard_at <= ping_interval(replica))
         raft_hearing(&replica->raft, now, peer->id);
-    if (!peer->spoke)
-        send_empty(peer, PEER_PING);
-    peer->spoke = false;
+    clocks_ask(peer);
 }
 
 static void dial_if_due(struct peer *peer)
@@ -300,6 +312,9 @@ static void tend(struct timer *timer)
         if (peer->id && !peer->link)
             dial_if_due(peer);
     }
+    clocks_judge(replica);
+    lineage_advance(replica);
+    proposals_stamp_if_idle(replica, IDLE_STAMP_INTERVAL);
     replica_wake(replica); /* The replica's own long timeouts rely on this. */
 }
 

@@ -16,21 +16,11 @@ static void take_office(struct replica *replica)
 {
     struct proposals *proposals = &replica->proposals;
     proposals->term = replica->raft.saved.term;
-    proposals->steady_base = replica->steady;
-    proposals->clock_base = replica_now(replica);
+    clocks_take_office(replica);
     proposals->unapplied_bytes = 0;
     proposals->timed_position = 0;
     proposals->ready_at = NEVER;
     proposals->version = 0;
-}
-
-struct log_time replica_time(struct replica *replica)
-{
-    const struct proposals *proposals = &replica->proposals;
-    return (struct log_time){
-        .wall = loop_wall(replica->loop),
-        .steady = proposals->steady_base + (replica_now(replica) - proposals->clock_base),
-    };
 }
 
 /* Only a sample is timed, since the leader has to await a batch to know when it commits. */
@@ -98,6 +88,14 @@ uint64_t replica_propose(struct replica *replica, enum record_kind kind, uint64_
                          uint64_t sequence, struct bytes body)
 {
     return replica_propose_parts(replica, kind, member, sequence, (struct bytes){0}, body);
+}
+
+/* Only the log carries the steady time across a stop of the whole cluster. */
+void proposals_stamp_if_idle(struct replica *replica, uint64_t idle_most)
+{
+    if (replica->view.leading && !replica->view.disk_full &&
+        replica_time(replica).steady - replica->steady >= idle_most)
+        replica_propose(replica, RECORD_TICK, 0, 0, (struct bytes){0});
 }
 
 void replica_await(struct replica *replica)

@@ -50,6 +50,8 @@ static void stop_cleanly(struct replica *replica)
              "node %u was removed from the cluster; to bring it back, start it on an empty "
              "directory with --join and add it again",
              replica->options.id);
+    else
+        lineage_check(replica, &outcome);
     fall_silent(replica, true);
     struct error error;
     halt(replica, store_stop(replica->store, &error) < 0 ? &error : &outcome);
@@ -73,8 +75,17 @@ void replica_stop(struct replica *replica)
     const uint64_t now = replica_now(replica);
     const bool handing_over =
         replica->raft.role == RAFT_LEADER && raft_transfer(&replica->raft, now, 0);
+    if (!handing_over)
+        proposals_stamp_if_idle(replica, SECOND);
     replica->stop_by = now + (handing_over ? replica->options.election_timeout : 0);
     replica_wake(replica);
+}
+
+/* At once, since whatever this node acknowledged from now on would be lost to the other cluster. */
+static void retire(struct replica *replica)
+{
+    disk_save_meta(replica);
+    stop_cleanly(replica);
 }
 
 /* Damage is healed from the peers. Any other failure of the disk ends the replica (L4). */
@@ -173,11 +184,24 @@ static void note_step(struct replica *replica)
     replica->progress = progress;
 }
 
+/* Raft checks its own state. These tie it to the store and to the owner's. */
+static void check_invariants(const struct replica *replica)
+{
+    const struct raft *raft = &replica->raft;
+    const struct applier *applier = &replica->applier;
+    CHECK(raft->trail.last == store_last(replica->store));
+    CHECK(raft->trail.base <= applier->position && applier->position <= raft->commit);
+    CHECK(store_checkpoint(replica->store).position <= applier->position);
+    CHECK(applier->nodes.position <= applier->position && applier->steady <= replica->steady);
+}
+
 static void take_turn(struct task *task)
 {
     struct replica *replica = CONTAINER_OF(task, struct replica, turn);
     if (replica->failure.code)
         handle_failure(replica);
+    if (replica->lineage.retired_for && !replica->halted)
+        retire(replica);
     if (replica->halted)
         return;
 
@@ -200,6 +224,7 @@ static void take_turn(struct task *task)
     snapshot_advance(replica);
     if (replica->failure.code)
         return;
+    check_invariants(replica);
     note_step(replica);
     backups_advance(replica);
     checkpoint_advance(replica);
@@ -294,13 +319,17 @@ int replica_open(struct loop *loop, const struct replica_options *options,
     adopt_options(opened, options);
 
     *replica = opened; /* The loading hooks may ask it things. */
+    clocks_init(opened);
     status = disk_recover(opened, error);
+    if (status == 0)
+        status = lineage_open(opened, error);
     if (status < 0) {
         replica_close(opened);
         *replica = NULL;
         return status;
     }
     opened->leaderless_since = replica_now(opened);
+    clocks_open(opened);
     peers_open(opened);
     replica_wake(opened);
     return 0;

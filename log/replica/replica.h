@@ -84,8 +84,8 @@ struct replica_handler {
     void (*writable)(void *context);
 
     /* The last callback: the disk failed, or this node can have no part in the cluster. The code is
-     * 0 after replica_stop(), and -EIDRM once the node was removed. The owner still calls
-     * replica_close(), from outside the callback. */
+     * 0 after replica_stop(), -EIDRM once the node was removed, and -ESTALE once another cluster
+     * has replaced its own. The owner still calls replica_close(), from outside the callback. */
     void (*stopped)(void *context, const struct error *error);
 
     /* Checkpoints, as in log/service/machine.h. save_begin() comes between runs, and the image is
@@ -174,7 +174,7 @@ void replica_await(struct replica *replica);
 
 bool replica_congested(const struct replica *replica);
 
-/* The stamp that a batch made now would get. Only on the leader. */
+/* The stamp that a batch made now would get, were this node the leader. */
 struct log_time replica_time(struct replica *replica);
 
 /* ---- Reading applied records ---- */
@@ -283,7 +283,9 @@ struct replica_stats {
 struct replica_node_status {
     struct replica_node node;
     bool connected;
-    uint32_t version; /* The highest that it has, as it last said. 0 if it has not. */
+    uint32_t version;   /* The highest that it has, as it last said. 0 if it has not. */
+    int64_t clock_skew; /* How far its clock is ahead of the cluster's time; 0 if not known. */
+    bool clock_wrong;   /* So far that it should not lead. */
     /* Known on the leader only. */
     bool in_doubt, eager;
     uint64_t stored; /* Its lag is the leader's `last` less this. */

@@ -58,7 +58,7 @@ static void send_piece(void *context, struct bytes piece, bool last)
 {
     struct peer *peer = context;
     struct outgoing_snapshot *snapshot = &peer->snapshot;
-    struct buffer *body = peer_begin(peer, PEER_PIECE);
+    struct buffer *body = link_begin(peer->link, PEER_PIECE);
     put_u64(body, snapshot->leader_term);
     put_u64(body, snapshot->id);
     put_u64(body, snapshot->pieces++);
@@ -125,7 +125,7 @@ static void advance_export(struct peer *peer)
 
 static void send_reply(struct peer *peer, uint64_t id, enum piece_reply reply)
 {
-    struct buffer *body = peer_begin(peer, PEER_PIECE_REPLY);
+    struct buffer *body = link_begin(peer->link, PEER_PIECE_REPLY);
     put_u64(body, id);
     put_u8(body, (uint8_t)reply);
     link_end(peer->link);

@@ -103,6 +103,8 @@ static void explain(const struct replica *replica, char *trouble, size_t size)
     else if (raft->saved.doubt != RAFT_SOUND)
         buffer_printf(&text, "catching up, with no vote until then, because %s",
                       doubt_cause(raft->saved.doubt));
+    else if (clocks_is_wrong(replica, replica->options.id))
+        clocks_explain(replica, replica->options.id, &text);
     (void)snprintf(trouble, size, "%s", buffer_text(&text));
     buffer_free(&text);
 }
@@ -114,6 +116,8 @@ static void describe_node(const struct replica *replica, struct replica_node_sta
     const struct peer *peer = peers_find(replica, status->node.id);
     status->connected = is_connected(replica, status->node.id);
     status->version = peer ? peer->version : 0;
+    status->clock_skew = clocks_skew(replica, status->node.id);
+    status->clock_wrong = clocks_is_wrong(replica, status->node.id);
     if (status->node.id == replica->options.id) {
         status->version = replica->options.version_max;
         status->in_doubt = raft->saved.doubt != RAFT_SOUND;

@@ -217,7 +217,8 @@ static void r7_data_of_another_cluster_is_refused(void **state)
     node_kill(&cluster->nodes[2]);
     cluster->known = 0;
     stray->options.directory = "/other";
-    node_start(stray);
+    stray->options.peer_count = 0;
+    assert_int_equal(node_start(stray), 0);
     AWAIT(cluster, world_reported(cluster->world, "node 1 belongs to cluster"));
     AWAIT(cluster, replica_view(cluster->nodes[1].replica)->leader == 0);
     cluster_close(cluster);

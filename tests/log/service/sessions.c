@@ -442,12 +442,13 @@ static void ticks_are_written_only_when_due(void **state)
     AWAIT(town, leader->post.ticks > 0);
     assert_in_range(world_now(town->world) - start, 4750 * MILLISECOND, 5010 * MILLISECOND);
 
-    /* A14: a jump of the wall clock is noticed. */
+    /* A14: a jump of the cluster's wall clocks is noticed. */
     leader->post.alarm.wall = replica_time(service_replica(leader->service)).wall + 3600 * SECOND;
     citizen_write(citizen, citizen, 8, false);
     world_run(town->world, 10 * SECOND);
     assert_int_equal(leader->post.ticks, 1);
-    computer_jump_wall(leader->computer, (int64_t)(3600 * SECOND));
+    for (size_t i = 0; i < 3; i++)
+        computer_jump_wall(town->offices[i].computer, (int64_t)(3600 * SECOND));
     world_run(town->world, 2 * SECOND);
     assert_int_equal(leader->post.ticks, 2);
 }

@@ -295,7 +295,11 @@ static void a13_a15_requests_reminders_and_results_outlast_trimming_and_power_lo
     AWAIT(host->invocations == 1);
     assert_string_equal(buffer_text(&host->body), "parked");
     commit(host, (struct flow_record){FLOW_RETURN, .ticket = host->last.ticket});
+    /* A lone node believes a jump of its clock only after a restart. */
     computer_jump_wall(scene.computer, 3600 * SECOND);
+    world_run(scene.world, 5 * SECOND);
+    assert_int_equal(host->invocations, 1);
+    restart_node();
     AWAIT(host->invocations == 2);
     assert_string_equal(buffer_text(&host->body), "ring");
 }
