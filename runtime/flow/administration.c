@@ -122,6 +122,7 @@ static void purge(struct flow *flow, struct application *application, struct mem
         erase_actors(flow, type);
     }
     flow_set_store(flow, application, store_in_use(application, purger));
+    flow_purge_evidence(application);
     if (purger && purger->application == application && application->store == FLOW_STORE_ANY)
         purger->greeting.store = FLOW_STORE_ANY; /* So that live members never disagree. */
     flow_collect_application(flow, application);

@@ -106,6 +106,7 @@ static const struct {
     [FLOW_RESTARTED] = {.apply = flow_apply_restarted},
     [FLOW_RETRY_FAILED] = {.apply = flow_apply_to_failures, .administrative = true},
     [FLOW_DROP_FAILED] = {.apply = flow_apply_to_failures, .administrative = true},
+    [FLOW_STORE_NOTE] = {.apply = flow_apply_store_note, .administrative = true},
 };
 
 static enum flow_outcome handle(struct flow *flow, const struct record *record, struct input *input)

@@ -412,6 +412,25 @@ static void list_failures(struct listing *listing)
 
 /* ---- The rest ---- */
 
+/* The cursor is an application's name. */
+static void list_stores(struct listing *listing)
+{
+    const struct bytes only = listing->query->application;
+    struct tree_cursor cursor;
+    for (struct tree *node = tree_seek(&cursor, listing->flow->applications,
+                                       only.size ? only : listing->query->from);
+         node && selects(only, tree_key(node)); node = tree_next(&cursor)) {
+        if (!visit(listing)) {
+            put_bytes(&listing->next, tree_key(node));
+            break;
+        }
+        const struct flow_store_row row =
+            flow_describe_store(CONTAINER_OF(node, struct application, name));
+        if (row.store != FLOW_STORE_ANY)
+            flow_put_store_row(add_row(listing), &row);
+    }
+}
+
 static void add_deadlock(void *context, struct bytes sentence)
 {
     struct listing *listing = context;
@@ -458,6 +477,7 @@ int flow_inspect(struct flow *flow, const struct flow_query *query, uint64_t wal
         [FLOW_QUERY_STACK] = list_stack,
         [FLOW_QUERY_DEADLOCKS] = list_deadlocks,
         [FLOW_QUERY_STATS] = list_stats,
+        [FLOW_QUERY_STORES] = list_stores,
         [FLOW_QUERY_FAILURES] = list_failures,
     };
     if ((size_t)query->type >= COUNT_OF(listers) || !listers[query->type])

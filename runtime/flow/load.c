@@ -132,6 +132,8 @@ static bool load_application(struct flow *flow, struct reader *in)
 {
     struct application *application = flow_get_application(flow, take_blob(in));
     flow_set_store(flow, application, flow_take_at_most(in, FLOW_STORE_REDIS));
+    if (application->store == FLOW_STORE_REDIS && !migration_v1(flow->loading->version))
+        flow_load_evidence(in, &application->evidence);
     return true;
 }
 

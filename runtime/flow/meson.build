@@ -20,5 +20,7 @@ runtime_sources += files(
   'save.c',
   'sentences.c',
   'state.c',
+  'store_protocol.c',
+  'stores.c',
   'tree.c',
 )

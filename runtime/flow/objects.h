@@ -7,6 +7,7 @@
 #include "engine/table.h"
 #include "log/format/record.h"
 #include "runtime/flow/protocol.h"
+#include "runtime/flow/stores.h"
 #include "runtime/flow/tree.h"
 
 /* A message, where it lies in the log. */
@@ -24,6 +25,7 @@ struct object {
 
 struct application {
     enum flow_store store;
+    struct evidence evidence;
     struct list members;                  /* Live, oldest first. */
     struct tree *types[FLOW_SERVICE + 1]; /* By enum flow_kind. */
     struct tree *keys;

@@ -280,6 +280,7 @@ static const unsigned record_fields[] = {
     [FLOW_RESTARTED] = 0,
     [FLOW_RETRY_FAILED] = NAME | TICKET,
     [FLOW_DROP_FAILED] = NAME | TICKET,
+    [FLOW_STORE_NOTE] = NAME,
 };
 
 _Static_assert(FLOW_NAME_BYTES_MAX + 2 * FLOW_ID_BYTES_MAX + FLOW_METHOD_BYTES_MAX +

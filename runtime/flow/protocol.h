@@ -190,6 +190,9 @@ enum flow_record_type {
      * that number, at most FLOW_FAILURES_PER_RECORD. The answer counts them in `removed`. */
     FLOW_RETRY_FAILED = 17,
     FLOW_DROP_FAILED = 18,
+
+    /* name (an application, if an operator sends it), message.body (a flow_store_note). */
+    FLOW_STORE_NOTE = 19,
 };
 
 enum flow_record_flags {

@@ -31,6 +31,7 @@ enum flow_query_type {
     /* application, target, from: flow_failure_rows, each application's oldest first. If `request`
      * is set, only the failure of that number. */
     FLOW_QUERY_FAILURES = 11,
+    FLOW_QUERY_STORES = 12, /* application, from: flow_store_rows, of those that have chosen one */
 };
 
 enum flow_query_flags {

@@ -101,6 +101,8 @@ static void save_applications(struct flow *flow)
         struct buffer *out = begin_item(flow);
         put_blob(out, tree_key(node));
         put_varint(out, application->store);
+        if (application->store == FLOW_STORE_REDIS && !migration_v1(flow->saving.version))
+            flow_save_evidence(out, &application->evidence);
         end_item(flow, SECTION_APPLICATION);
     }
 }

@@ -1,5 +1,7 @@
 #include "tests/runtime/flow/chaos.h"
 
+#include "runtime/flow/store_protocol.h"
+
 #include <stdlib.h>
 
 #include "engine/text.h"
@@ -134,6 +136,17 @@ static void depart(struct chaos *chaos, size_t index)
 
 /* ---- Records ---- */
 
+static void put_store_note(struct chaos *chaos, struct buffer *body)
+{
+    struct flow_store_note note = {.reason = BYTES("emptied")};
+    note.event = draw(chaos, FLOW_STORE_ACCEPTED + 1);
+    note.server = draw(chaos, 3);
+    note.durability = draw(chaos, FLOW_DISPOSABLE + 1);
+    note.mark.generation = chaos->rig.count - draw(chaos, 32);
+    note.mark.count = draw(chaos, 8);
+    flow_put_store_note(body, &note);
+}
+
 static void request(struct chaos *chaos, uint64_t member, struct flow_ticket parent)
 {
     struct flow_record record = {FLOW_REQUEST, .target = draw_target(chaos, true),
@@ -218,14 +231,17 @@ static void administer(struct chaos *chaos, uint64_t member)
     struct buffer offers = {0};
     struct flow_record record = {.flags = take_u8(&chaos->choices)};
     static const enum flow_record_type types[] = {
-        FLOW_RETRY,    FLOW_KILL,      FLOW_OFFER,        FLOW_KILL,       FLOW_OFFER,
-        FLOW_WITHDRAW, FLOW_RESTARTED, FLOW_RETRY_FAILED, FLOW_DROP_FAILED};
+        FLOW_RETRY,    FLOW_KILL,      FLOW_OFFER,        FLOW_KILL,        FLOW_OFFER,
+        FLOW_WITHDRAW, FLOW_RESTARTED, FLOW_RETRY_FAILED, FLOW_DROP_FAILED, FLOW_STORE_NOTE};
     record.type = types[draw(chaos, COUNT_OF(types))];
     if (one_in(chaos, 8))
         record.type = one_in(chaos, 3) ? FLOW_CLEAR : FLOW_DRAIN;
     record.ticket.request = stats.requests + stats.completions - draw(chaos, 24);
     record.name = bytes_of_text(applications[draw(chaos, 2)]);
-    put_offers(&offers, draw(chaos, 16));
+    if (record.type == FLOW_STORE_NOTE)
+        put_store_note(chaos, &offers);
+    else
+        put_offers(&offers, draw(chaos, 16));
     record.message.body = buffer_bytes(&offers);
     rig_send(&chaos->rig, one_in(chaos, 3) ? 0 : member, &record);
     buffer_free(&offers);

@@ -265,7 +265,8 @@ void rig_compare(struct rig *rig)
     if (!rig->twin.flow)
         return;
     static const enum flow_query_type types[] = {FLOW_QUERY_REQUESTS, FLOW_QUERY_MEMBERS,
-                                                 FLOW_QUERY_REMINDERS, FLOW_QUERY_FAILURES};
+                                                 FLOW_QUERY_REMINDERS, FLOW_QUERY_FAILURES,
+                                                 FLOW_QUERY_STORES};
     for (size_t i = 0; i < COUNT_OF(types); i++) {
         struct buffer rows = compare(rig, (struct flow_query){.type = types[i]});
         buffer_free(&rows);
