@@ -22,6 +22,9 @@
 #define REMIND SEEN(REMIND, .value = 1, .delay = 10, .period = 10)
 #define FIRE VALUE(FIRING_HANDLED, 1)
 
+#define FAIL(number) SEEN(EVENT_HANDLED, .event = (number), .failed = true)
+#define RETRY(number) SEEN(EVENT_TAKEN, .event = (number), .failure = 1, .retried = true)
+
 #define TWO_EVENTS TOPIC(), PUBLISH(1), PUBLISH(2)
 #define SUBSCRIBED SEEN(SUBSCRIBE), TWO_EVENTS
 
@@ -87,6 +90,25 @@ static const struct history {
      "subscriptions",
      {TOPIC(), SEEN(SUBSCRIBE), SEEN(UNSUBSCRIBE), PUBLISH(1), SEEN(SUBSCRIBE)}},
 
+    {"an event that expires under version 1",
+     NULL,
+     {SEEN(SUBSCRIBE), TOPIC(.retention = 9), PUBLISH(1), TIME(9)}},
+    {"an event that expires under version 2",
+     "subscriptions",
+     {SEEN(UPGRADE), SEEN(SUBSCRIBE), TOPIC(.retention = 9), PUBLISH(1), TIME(9)}},
+
+    {"an event run again",
+     NULL,
+     {SEEN(UPGRADE), SUBSCRIBED, FAIL(1), HANDLE(2), RETRY(1), RETRY(1), HANDLE(1)}},
+    {"a failed event lost", "failed list", {SEEN(UPGRADE), SUBSCRIBED, FAIL(1), HANDLE(2)}},
+    {"a retry lost", "failed list", {SEEN(UPGRADE), SUBSCRIBED, FAIL(1), HANDLE(2), RETRY(1)}},
+    {"an event listed and never run", "failed list", {SEEN(UPGRADE), SUBSCRIBED, RETRY(1)}},
+    {"a failed firing lost",
+     "failed list",
+     {SEEN(UPGRADE), REMIND, TIME(10), SEEN(FIRING_HANDLED, .value = 1, .failed = true),
+      SEEN(UNREMIND)}},
+    {"a sound firing listed", "failed list", {REMIND, TIME(10), FIRE, VALUE(FIRING_TAKEN, 1)}},
+
     {"a commit", NULL, {TOPIC(), VALUE(COMMIT, 1), VALUE(OFFSET, 1), SEEN(FORGET), SEEN(OFFSET)}},
     {"a commit lost", "offsets", {TOPIC(), VALUE(COMMIT, 1), SEEN(OFFSET)}},
     {"a stale offset", "offsets", {TOPIC(), VALUE(COMMIT, 1), VALUE(COMMIT, 2), VALUE(OFFSET, 1)}},
@@ -141,13 +163,17 @@ void the_oracle_names_the_broken_rule(void **state)
     }
 }
 
-void a_rewind_frees_the_offsets_that_were_lost(void **state)
+void offsets_that_were_lost_are_not_used_again(void **state)
 {
     struct oracle *oracle = oracle_open();
     play(oracle, (const struct observation[]){TWO_EVENTS, {0}}, NULL);
-    assert_int_equal(oracle_end(oracle, 0, 0), 2);
+    assert_int_equal(oracle_offset(oracle, 0, 0, 2), 2);
     oracle_rewind(oracle, 3);
-    assert_int_equal(oracle_end(oracle, 0, 0), 1);
+
     assert_true(oracle_hear(oracle, &(struct observation)AT(1, 2), NULL) < 0);
+    play(oracle, (const struct observation[]){SEEN(UPGRADE), {0}}, NULL);
+    assert_true(oracle_hear(oracle, &(struct observation)SEEN(RECOVERY, .offset = 1), NULL) < 0);
+    play(oracle, (const struct observation[]){SEEN(RECOVERY, .offset = 9), PUBLISH(3), {0}}, NULL);
+    assert_int_equal(oracle_offset(oracle, 0, 0, 1), 9);
     oracle_close(oracle);
 }

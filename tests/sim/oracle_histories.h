@@ -3,6 +3,6 @@
 #define KEEL_TESTS_SIM_ORACLE_HISTORIES_H
 
 void the_oracle_names_the_broken_rule(void **state);
-void a_rewind_frees_the_offsets_that_were_lost(void **state);
+void offsets_that_were_lost_are_not_used_again(void **state);
 
 #endif

@@ -29,6 +29,11 @@ enum { A = 1, B = 2, C = 3 };
 #define READ(who, number)                                                                          \
     FACT(READING, who, .actor = A, .read = 1), FACT(READ, who, .read = 1, .value = (number))
 
+#define TELL FACT(TOLD, 3, .call = 1, .actor = A)
+#define LACK(who) FACT(LACKED, who, .call = 1)
+#define FAIL(who, number) FACT(RETURNED, who, .run = (number), .failed = true)
+#define TAKE(how, number) FACT(how, 3, .call = 1, .actor = A, .failure = (number))
+
 #define RUNNING CALL(3, 1, A, 0), START(1, 11, A)
 #define NESTING RUNNING, CALL(1, 2, B, 11), START(2, 21, B)
 
@@ -98,6 +103,27 @@ static const struct history {
     {"a call from nowhere", "G7", .facts = {START(1, 11, A)}},
     {"a fenced write", "G7",
      .facts = {FACT(WRITING, 1, .actor = A, .value = 1), GONE(1), READ(2, 1)}},
+    {"a token that falls within a stack", "G7",
+     .facts = {RUNNING, CALL(1, 2, A, 11),
+               FACT(STARTED, 1, .run = 21, .call = 2, .actor = A, .attempt = 1, .epoch = 2)}},
+    {"a misspelt call", .facts = {CALL(3, 1, A, 0), LACK(1), FACT(WITHDRAWN, 3, .call = 1)}},
+    {"an interruption",
+     .facts = {RUNNING, FACT(INTERRUPTED, 1, .run = 11), START(2, 12, A), FAIL(2, 12)}},
+    {"a failed tell run again",
+     .facts = {TELL, START(1, 11, A), FAIL(1, 11), TAKE(REISSUED, 1), TAKE(DISCARDED, 1),
+               START(1, 12, A), FAIL(1, 12), TAKE(DISCARDED, 2)}},
+    {"a tell lost with its method", "G1", .facts = {TELL, LACK(1)}},
+    {"a tell failed by its host", "hosts", .facts = {TELL, LACK(1), TAKE(DISCARDED, 1)}},
+    {"a retry failed by its host", "G1",
+     .facts = {RUNNING, GONE(1), LACK(2), FACT(WITHDRAWN, 3, .call = 1)}},
+    {"a failed tell lost", "failed list", .facts = {TELL, START(1, 11, A), FAIL(1, 11)}},
+    {"an orphan's failure lost", "failed list", .facts = {RUNNING, GONE(3), FAIL(1, 11)}},
+    {"a failure both heard and listed", "failed list",
+     .facts = {RUNNING, FAIL(1, 11), TAKE(REISSUED, 1)}},
+    {"a success listed", "failed list",
+     .facts = {TELL, START(1, 11, A), RETURN(1, 11), TAKE(REISSUED, 1)}},
+    {"a dropped failure runs", "G2",
+     .facts = {TELL, START(1, 11, A), FAIL(1, 11), TAKE(DISCARDED, 1), START(1, 12, A)}},
     {"a stale read", "state", .facts = {WRITE(1, 1), WRITE(1, 2), READ(2, 1)}},
     {"an own write unseen", "state",
      .facts = {WRITE(1, 1), FACT(WRITING, 1, .actor = A, .value = 2), READ(1, 1)}},
@@ -121,10 +147,13 @@ static void the_judge_names_the_broken_rule(void **state)
 {
     for (const struct history *h = histories; h < histories + COUNT_OF(histories); h++) {
         struct judge *judge = open_with_members(h->policy);
+        judge_upgrade(judge, 1);
         struct error verdict = {0};
         for (const struct fact *fact = h->facts; fact->member; fact++) {
             assert_broken(h->name, &verdict, NULL);
-            judge_hear(judge, fact, &verdict);
+            struct fact placed = *fact;
+            placed.position = 1;
+            judge_hear(judge, &placed, &verdict);
         }
         if (!verdict.code)
             judge_finished(judge, &verdict);
@@ -269,7 +298,7 @@ int main(void)
         cmocka_unit_test(the_judge_names_the_broken_rule),
         cmocka_unit_test(a_rewind_reopens_what_was_lost),
         cmocka_unit_test(the_oracle_names_the_broken_rule),
-        cmocka_unit_test(a_rewind_frees_the_offsets_that_were_lost),
+        cmocka_unit_test(offsets_that_were_lost_are_not_used_again),
         cmocka_unit_test(the_audit_names_the_broken_rule),
         cmocka_unit_test(a_term_has_one_leader),
         cmocka_unit_test(a_member_is_one_process),

@@ -39,6 +39,8 @@ static void joined(void *context, uint64_t member)
 
 static void invoke(void *context, struct invocation *invocation)
 {
+    if (outage_declines(context, invocation))
+        return;
     if (bytes_are(invocation->delivery.target.type, LISTENER))
         listener_invoke(context, invocation);
     else
@@ -83,26 +85,26 @@ static void host_start(struct trial *trial, void *subject)
                                                 [ORPHANS_CANCELLED] = FLOW_POLICY_CANCEL,
                                                 [ORPHANS_PREEMPTED] = FLOW_POLICY_PREEMPT};
     struct host *host = subject;
-    struct buffer offers = {0};
+    struct buffer *offers = &host->offers;
+    offers->size = 0;
     for (uint32_t actor = 0; actor < 3 && host->index + 1 < trial->plan.hosts; actor++) {
         const struct flow_target target = target_of(actor);
         if (host->index == 0 || chance(trial, 75))
-            flow_put_offer(&offers, target.kind, target.type);
+            flow_put_offer(offers, target.kind, target.type);
     }
     if (host->index == 0 || (host->index + 1 < trial->plan.hosts && chance(trial, 75)))
-        flow_put_offer(&offers, FLOW_ACTOR, bytes_of_text(LISTENER));
+        flow_put_offer(offers, FLOW_ACTOR, bytes_of_text(LISTENER));
     const struct member_options options = {
         .session.cluster = buffer_text(&trial->cluster),
         .greeting = {.application = bytes_of_text(APPLICATION),
                      .name = bytes_of_text(computer_name(host->computer)),
                      .policy = policies[trial->plan.policy],
-                     .offers = buffer_bytes(&offers)},
+                     .offers = buffer_bytes(offers)},
         .idle = trial->plan.idle,
     };
     host->ended = host->leaving = false;
     CHECK(member_open(computer_start(host->computer), &options, &handler, host, &host->member,
                       NULL) == 0);
-    buffer_free(&offers);
 }
 
 static void close_member(struct host *host)
@@ -113,6 +115,7 @@ static void close_member(struct host *host)
     program_abandon(host);
     workloads_leave_host(host);
     CHECK(host->errands == 0);
+    buffer_free(&host->offers);
     host->member = NULL;
     host->id = 0;
 }
@@ -143,8 +146,12 @@ void hosts_close(struct trial *trial)
 void hosts_tend(struct trial *trial)
 {
     EACH_HOST(host, trial) {
-        if (!host->member || (computer_alive(host->computer) && !host->ended))
+        if (!host->member)
             continue;
+        if (computer_alive(host->computer) && !host->ended) {
+            failures_tend(host);
+            continue;
+        }
         close_member(host);
         computer_kill(host->computer);
         trial_after(trial, trial->calm ? 0 : host->downtime, host_start, host);

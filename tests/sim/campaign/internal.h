@@ -74,6 +74,7 @@ struct host {
     unsigned index;
     struct member *member; /* Null while it is down. */
     uint64_t id;           /* 0 until it has joined. */
+    struct buffer offers;
     bool ended, leaving;
     uint64_t downtime;
     unsigned backlog; /* Requests that it has yet to make. */
@@ -226,6 +227,7 @@ struct job {
     uint32_t held; /* A bit for each actor in its callers' stack. */
     uint32_t fuel; /* Bounds the calls that come of it. */
     bool leaf;     /* It makes no nested call. */
+    bool keyed;
 };
 
 #define STATE_KEY "value"

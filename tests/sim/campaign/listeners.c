@@ -15,7 +15,7 @@ static void deleted(struct trial *trial, struct observation about, const struct 
     if (reply->status < 0)
         trial_fail(trial, "a deletion failed: %.*s", BYTES_ARGS(reply->body));
     trial->tally->deletions++;
-    about.value = deletion_name(reply->member, reply->sequence);
+    about.value = deletion_name(reply->host->id, reply->sequence);
     observe_that(trial, about);
 }
 
@@ -102,7 +102,8 @@ static void end_method(struct host *host, struct invocation *invocation)
             .type = FLOW_UNREMIND, .target = delivery->target, .key = delivery->method};
         send_to_flow(host, &record, (struct observation){0}, NULL);
     }
-    member_return(invocation, FLOW_OK, (struct flow_message){0});
+    member_return(invocation, chance(host->trial, 5) ? FLOW_FAILED : FLOW_OK,
+                  (struct flow_message){0});
 }
 
 static void pause_over(struct timer *timer)
@@ -123,7 +124,7 @@ static void pause_method(struct host *host, struct invocation *invocation)
                 loop_now(loop) + pick_scaled(trial->random, 100 * MICROSECOND, 200 * MILLISECOND));
 }
 
-static struct observation meaning_of(struct trial *trial, const struct flow_delivery *delivery)
+struct observation listener_meaning(struct trial *trial, const struct flow_delivery *delivery)
 {
     if (delivery->origin == FLOW_FROM_REMINDER)
         return (struct observation){.kind = SEEN_FIRING_HANDLED,
@@ -138,6 +139,7 @@ void listener_invoke(struct host *host, struct invocation *invocation)
 {
     struct trial *trial = host->trial;
     struct workloads *workloads = trial->workloads;
+    invocation->user = host;
     if (invocation->step != INVOCATION_METHOD) {
         member_return(invocation, FLOW_OK, (struct flow_message){0});
         return;
@@ -145,7 +147,7 @@ void listener_invoke(struct host *host, struct invocation *invocation)
     workloads->handlings = must_grow(workloads->handlings, &workloads->handling_capacity,
                                      workloads->handling_count + 1, sizeof *workloads->handlings);
     workloads->handlings[workloads->handling_count++] = (struct handling){
-        {host->id, invocation->delivery.ticket}, meaning_of(trial, &invocation->delivery)};
+        {host->id, invocation->delivery.ticket}, listener_meaning(trial, &invocation->delivery)};
     if (!trial->calm && chance(trial, 10))
         pause_method(host, invocation);
     else

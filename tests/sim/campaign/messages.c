@@ -42,7 +42,7 @@ static struct reader unseal(struct trial *trial, struct bytes message)
 
 struct bytes message_of_job(struct trial *trial, const struct job *job)
 {
-    const uint32_t fields[] = {job->call, job->step, job->held, job->fuel, job->leaf};
+    const uint32_t fields[] = {job->call, job->step, job->held, job->fuel, job->leaf, job->keyed};
     trial->scratch.size = 0;
     for (size_t i = 0; i < COUNT_OF(fields); i++)
         put_varint(&trial->scratch, fields[i]);
@@ -58,6 +58,7 @@ struct job job_of_message(struct trial *trial, struct bytes message)
     job.held = (uint32_t)take_varint(&reader);
     job.fuel = (uint32_t)take_varint(&reader);
     job.leaf = take_varint(&reader);
+    job.keyed = take_varint(&reader);
     return job;
 }
 

@@ -110,7 +110,9 @@ static bool witness_return(struct trial *trial, uint64_t member, const struct fl
             continue;
         trial->tally->events_handled += handling->meaning.kind == SEEN_EVENT_HANDLED;
         trial->tally->firings += handling->meaning.kind == SEEN_FIRING_HANDLED;
-        observe_that(trial, handling->meaning);
+        struct observation seen = handling->meaning;
+        seen.failed = record->outcome == FLOW_FAILED;
+        observe_that(trial, seen);
         return true;
     }
     return false;
@@ -159,6 +161,8 @@ bool workloads_witness(struct trial *trial, const struct record *record, bool ef
         return false;
     if (data.type == FLOW_RETURN)
         return witness_return(trial, record->member, &data);
+    if (data.type == FLOW_RETRY_FAILED || data.type == FLOW_DROP_FAILED)
+        witness_failure_taken(trial, record, &data);
     if (!bytes_are(data.target.type, LISTENER))
         return false;
     witness_listener(trial, record, &data);

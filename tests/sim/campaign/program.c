@@ -22,6 +22,7 @@ struct run {
     struct job job;
     unsigned steps_left;
     unsigned waits;
+    bool has_called;
     struct timer thinking;
 };
 
@@ -86,7 +87,8 @@ static void hear_success(const struct errand *errand, const struct member_answer
     const uint32_t number = errand->number;
     if (errand->kind == ERRAND_CALL) {
         const uint32_t run = number_of_message(host->trial, answer->message.body);
-        hear(host, (struct fact){.kind = FACT_ANSWERED, .call = number, .run = run});
+        const enum fact_kind kind = run ? FACT_ANSWERED : FACT_WITHDRAWN; /* See outages.c. */
+        hear(host, (struct fact){.kind = kind, .call = number, .run = run});
     } else if (errand->kind == ERRAND_TELL) {
         hear(host, (struct fact){.kind = FACT_TELL_DONE, .call = number});
     } else if (errand->kind == ERRAND_WRITE) {
@@ -192,6 +194,7 @@ static int send_keyed_call(struct host *host, uint32_t actor, struct job job)
     else
         *key = ++trial->calls;
     job.call = *key;
+    job.keyed = true;
     const struct flow_record record = {.type = FLOW_REQUEST,
                                        .flags = FLOW_WANTS_ANSWER,
                                        .target = target_of(actor),
@@ -273,6 +276,7 @@ static void call_nested(struct run *run, bool leaf)
                             .fuel = pick(trial, run->job.fuel),
                             .leaf = leaf};
     const uint32_t actor = pick_target(trial, job.held);
+    run->has_called = true;
     trial->tally->nested_calls++;
     trial->tally->outliving_calls += leaf;
     trial->tally->reentries += (job.held & bit_of(actor)) != 0;
@@ -349,6 +353,13 @@ static void end_with_tail_call(struct run *run)
     run_free(run);
 }
 
+static void interrupt(struct run *run)
+{
+    run->host->trial->tally->interruptions++;
+    member_decline(run->invocation, MEMBER_INTERRUPTED, (struct flow_message){0});
+    run_free(run);
+}
+
 /* The method may never come: the member ends an invocation that is preempted meanwhile. */
 static void end_activation(struct run *run)
 {
@@ -375,7 +386,9 @@ static void proceed(struct run *run)
         take_step(run);
     if (run->waits)
         return;
-    if (run->job.fuel && chance(trial, 35))
+    if (!run->has_called && !trial->calm && judge_upgraded(trial->judge) && chance(trial, 1))
+        interrupt(run);
+    else if (run->job.fuel && chance(trial, 35))
         end_with_tail_call(run);
     else
         end_with_result(run, chance(trial, 5) ? FLOW_FAILED : FLOW_OK);
@@ -424,8 +437,9 @@ void program_invoke(void *context, struct invocation *invocation)
     struct host *host = context;
     if (invocation->step == INVOCATION_DEACTIVATE) {
         host->trial->tally->deactivations++;
-        hear(host, (struct fact){.kind = FACT_DEACTIVATING,
-                                 .actor = actor_of(&invocation->delivery.target)});
+        if (invocation->delivery.action != FLOW_RUN_METHOD) /* Which the flow has not ordered. */
+            hear(host, (struct fact){.kind = FACT_DEACTIVATING,
+                                     .actor = actor_of(&invocation->delivery.target)});
         member_return(invocation, chance(host->trial, 10) ? FLOW_FAILED : FLOW_OK,
                       (struct flow_message){0});
         return;

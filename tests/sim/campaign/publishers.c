@@ -20,6 +20,11 @@ uint32_t pick_partition(struct trial *trial, uint32_t topic)
     return pick(trial, max_u64(oracle_partitions(trial->workloads->oracle, topic), 1));
 }
 
+uint64_t pick_offset(struct trial *trial, uint32_t topic, uint32_t partition)
+{
+    return oracle_offset(trial->workloads->oracle, topic, partition, random_next(trial->random));
+}
+
 /* ---- Topics ---- */
 
 static struct topic_settings pick_retention(struct trial *trial, uint32_t topic)
@@ -59,8 +64,7 @@ void change_topic(struct host *host, uint32_t topic)
     } else {
         record.type = TOPICS_TRUNCATE;
         record.partition = pick_partition(trial, topic);
-        record.number =
-            pick(trial, oracle_end(trial->workloads->oracle, topic, record.partition) + 2);
+        record.number = pick_offset(trial, topic, record.partition);
     }
     send_to_topics(host, &record, (struct observation){0}, NULL);
 }

@@ -36,13 +36,14 @@ static void member_done(struct member_request *request, const struct member_answ
         errand->replied = NULL;
     conclude(errand,
              &(struct reply){answer->status, answer->added, answer->removed, answer->message.body,
-                             answer->page, errand->host->id, errand->sequence});
+                             answer->page, errand->host, errand->sequence});
 }
 
 static void admin_done(void *context, const struct error *outcome, struct bytes answer)
 {
     struct errand *errand = context;
-    struct reply reply = {.status = outcome ? outcome->code : 0, .body = answer};
+    struct reply reply = {
+        .status = outcome ? outcome->code : 0, .body = answer, .host = errand->host};
     if (reply.status == 0 && errand->is_command) {
         struct reader counts = reader_of(answer);
         reply.added = take_varint(&counts);

@@ -31,7 +31,7 @@ static uint64_t observe_batches(struct trial *trial, struct observation read, st
     return read.end;
 }
 
-static bool disks_have_failed(const struct trial *trial)
+bool disks_have_failed(const struct trial *trial)
 {
     return world_faults(trial->world, FAULT_BIT_FLIP) ||
            world_faults(trial->world, FAULT_FILE_LOST) ||
@@ -55,7 +55,7 @@ void read_events(struct host *host, uint32_t topic)
     struct trial *trial = host->trial;
     struct observation about = {
         .kind = SEEN_READ, .topic = topic, .partition = pick_partition(trial, topic)};
-    about.offset = pick(trial, oracle_end(trial->workloads->oracle, topic, about.partition) + 1);
+    about.offset = pick_offset(trial, topic, about.partition);
     struct buffer places = {0};
     topics_put_place(&places, (struct topic_place){about.partition, about.offset});
     const struct topics_query query = {.type = TOPICS_QUERY_READ,
@@ -175,7 +175,7 @@ void read_on_node(struct host *host, uint32_t topic)
     struct server *server = &trial->servers[pick(trial, trial->server_count)];
     struct observation about = {
         .kind = SEEN_READ, .topic = topic, .partition = pick_partition(trial, topic)};
-    about.offset = pick(trial, oracle_end(trial->workloads->oracle, topic, about.partition) + 1);
+    about.offset = pick_offset(trial, topic, about.partition);
     if (is_serving(server) && !node_read_of(server)->server)
         visit(server, about);
 }

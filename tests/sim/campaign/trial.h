@@ -51,6 +51,8 @@
     X(faults, upgrades, "node upgraded")                                                           \
     X(faults, downgrades, "node taken back to version 1")                                          \
     X(faults, drains, "host drained")                                                              \
+    X(faults, declines, "invocation declined")                                                     \
+    X(faults, interruptions, "method interrupted")                                                 \
     X(recovery, leaders, "leader elected")                                                         \
     X(recovery, truncations, "conflicting tail overwritten")                                       \
     X(recovery, follower_commits, "commit by a follower")                                          \
@@ -71,6 +73,8 @@
     X(recovery, fenced, "member learns that it is fenced")                                         \
     X(recovery, payload_reads, "delivery read back from a segment")                                \
     X(recovery, retries, "method retried")                                                         \
+    X(recovery, failures_retried, "failed request retried")                                        \
+    X(recovery, failures_dropped, "failed request dropped")                                        \
     X(recovery, parkings, "request waits for a host")                                              \
     X(recovery, timeouts, "call timed out")                                                        \
     X(recovery, cancellations, "call cancelled")                                                   \

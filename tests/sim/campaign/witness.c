@@ -17,6 +17,19 @@ static uint32_t run_of(const struct trial *trial, uint64_t member, struct flow_t
     return 0;
 }
 
+/* Only these two kinds of declining bear on the rules. outages.c says what the message holds. */
+static void witness_decline(struct trial *trial, struct fact fact, const struct flow_record *data)
+{
+    if (data->decline == FLOW_INTERRUPTED) {
+        fact.kind = FACT_INTERRUPTED;
+        trial_hear(trial, fact);
+    } else if (data->decline == FLOW_LACKS_METHOD && data->message.attributes.size) {
+        fact.kind = FACT_LACKED;
+        fact.call = load_u32(data->message.attributes.data);
+        trial_hear(trial, fact);
+    }
+}
+
 static void witness_data(struct trial *trial, const struct record *record)
 {
     struct flow_record data;
@@ -41,7 +54,11 @@ static void witness_data(struct trial *trial, const struct record *record)
         if (!fact.run)
             return;
         fact.kind = FACT_RETURNED;
+        fact.failed = data.outcome == FLOW_FAILED;
         break;
+    case FLOW_DECLINE:
+        witness_decline(trial, fact, &data);
+        return;
     case FLOW_TAIL_CALL:
         fact.kind = FACT_TAIL_CALLED;
         fact.actor = actor_of(&data.target);
@@ -67,6 +84,9 @@ static void witness_effect(struct trial *trial, const struct record *record)
         return;
     case RECORD_TERM:
         trial->tally->leaders++;
+        return;
+    case RECORD_VERSION:
+        judge_upgrade(trial->judge, record->position);
         return;
     case RECORD_JOIN:
         fact.kind = FACT_JOINED;

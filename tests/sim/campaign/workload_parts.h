@@ -37,6 +37,18 @@ struct handling {
     struct observation meaning;
 };
 
+/* An entry of the failed list, in the terms of the checker that knows its request. */
+struct listed_failure {
+    struct fact fact;
+    struct observation observation; /* Counts if it has a kind. */
+};
+
+/* While a host lacks something. */
+struct outage {
+    uint64_t member; /* Or 0. */
+    enum member_decline lack;
+};
+
 struct workloads {
     struct oracle *oracle;
     struct topics_limits limits;
@@ -50,6 +62,11 @@ struct workloads {
     struct list errands[HOSTS_MAX], pauses[HOSTS_MAX];
     struct handling *handlings;
     size_t handling_count, handling_capacity;
+    unsigned outage_per_mille; /* Of invocations. */
+    struct outage outages[HOSTS_MAX];
+    struct listed_failure *failures; /* By number, as they were last listed. */
+    size_t failure_capacity;
+    uint64_t next_visit; /* Of the operator, once the faults have stopped. */
 };
 
 /* ---- workloads.c ---- */
@@ -68,8 +85,9 @@ struct reply {
     int status;
     uint64_t added, removed;
     struct bytes body;
-    struct flow_page page;     /* To ask_flow(). */
-    uint64_t member, sequence; /* Of a member's record. */
+    struct flow_page page; /* To ask_flow(). */
+    struct host *host;
+    uint64_t sequence; /* Of a member's record. */
 };
 
 /* `about` is the asker's, with `since` set. It is not called for a reply that the rules say nothing
@@ -95,11 +113,15 @@ topic_action create_topic, change_topic, publish_events, produce_batch, change_s
     commit_offset;
 
 uint32_t pick_partition(struct trial *trial, uint32_t topic);
+uint64_t pick_offset(struct trial *trial, uint32_t topic, uint32_t partition);
 uint32_t event_of_value(struct trial *trial, struct bytes value);
 
 /* ---- readers.c ---- */
 
 topic_action read_events, read_bounds, read_on_node;
+
+/* Only then may a node be unable to read a record. */
+bool disks_have_failed(const struct trial *trial);
 
 /* ---- listeners.c ---- */
 
@@ -107,6 +129,16 @@ void use_state(struct host *host);
 void use_reminder(struct host *host);
 void listeners_abandon(struct host *host);
 uint32_t deletion_name(uint64_t member, uint64_t sequence);
+
+/* What the result of a listener's method with these arguments means. */
+struct observation listener_meaning(struct trial *trial, const struct flow_delivery *delivery);
+
+/* ---- failures.c ---- */
+
+void visit_failed_list(struct host *host);
+bool failures_remain(struct trial *trial);
+void witness_failure_taken(struct trial *trial, const struct record *source,
+                           const struct flow_record *record);
 
 /* ---- observer.c ---- */
 

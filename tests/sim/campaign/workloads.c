@@ -1,5 +1,6 @@
 #include "tests/sim/campaign/workload_parts.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 static struct bytes name_among(const char *names, size_t number)
@@ -43,6 +44,7 @@ void workloads_open(struct trial *trial)
     struct workloads *workloads = trial->workloads = NEW(struct workloads);
     workloads->oracle = oracle_open();
     workloads->actions_max = pick(trial, 5);
+    workloads->outage_per_mille = chance(trial, 50) ? 1 + pick(trial, 60) : 0;
     workloads->limits = topics_default_limits;
     if (chance(trial, 75)) {
         workloads->limits.span_bytes = pick_scaled(trial->random, 256, 16 * KIB);
@@ -58,6 +60,7 @@ void workloads_close(struct trial *trial)
 {
     oracle_close(trial->workloads->oracle);
     free(trial->workloads->handlings);
+    free(trial->workloads->failures);
     free(trial->workloads);
 }
 
@@ -88,7 +91,9 @@ void workloads_act(struct host *host)
         const uint32_t roll = pick(trial, 100);
         if (roll < 4)
             use_reminder(host);
-        else if (roll < 25)
+        else if (roll < 8)
+            visit_failed_list(host);
+        else if (roll < 28)
             use_state(host);
         else
             use_topic(host);
@@ -110,5 +115,7 @@ void workloads_rewind(struct trial *trial, uint64_t position)
 
 bool workloads_settled(struct trial *trial, struct error *why_not)
 {
+    if (failures_remain(trial))
+        return fail(why_not, -EAGAIN, "the failed list does not empty") == 0;
     return oracle_finished(trial->workloads->oracle, why_not) == 0;
 }

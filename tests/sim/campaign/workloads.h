@@ -17,6 +17,13 @@ const struct topics_limits *workloads_topics_limits(const struct trial *trial);
 void workloads_act(struct host *host);
 void listener_invoke(struct host *host, struct invocation *invocation);
 
+/* Now and then the host lacks the invocation's method, type or instance, or its application is
+ * gone. It then declines the invocation, and this returns true. */
+bool outage_declines(struct host *host, struct invocation *invocation);
+
+/* Once the faults have stopped, an operator keeps retrying or dropping all that has failed. */
+void failures_tend(struct host *host);
+
 /* Call these before a member or a node is closed. */
 void workloads_leave_host(struct host *host);
 void workloads_leave_server(struct server *server);

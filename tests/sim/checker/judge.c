@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <inttypes.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -20,11 +19,17 @@ struct call {
     uint64_t caller; /* The member that waits for it. 0 if it does not depend on one. */
     bool may_time_out, keyed, orphaned, answered;
     uint32_t result; /* The run that completed it. */
+    bool told;       /* Nobody ever waited for it, or an operator issued it. */
+    bool failed, discarded;
+    bool listed;      /* The failed list must have it. */
+    uint64_t failure; /* The last of its entries that an operator has taken. */
 
     /* Of its present step. */
     uint32_t step, actor;
     uint64_t hold; /* The holding of the actor's lock that it is part of, or 0 if it queues. */
     bool started;
+    bool refusable; /* A host lacked its method, and that may end it. */
+    bool upgraded;  /* It arrived under version 2. */
     bool unordered; /* Its place in the queue is not known. */
     uint32_t attempt;
     uint64_t epoch;
@@ -39,6 +44,7 @@ struct run {
 struct actor {
     uint64_t hold; /* Counts the times that its lock was taken. */
     uint64_t epoch;
+    bool shares_token; /* Among all that run under this holding of its lock. */
     uint32_t value, version;
 };
 
@@ -68,11 +74,13 @@ struct model {
     struct list open; /* The paper's flow: unfinished calls, in the order of their steps. */
     struct member *members;
     size_t member_count, member_capacity;
+    uint64_t position; /* Of the fact that is being heard. */
     bool rewound;
 };
 
 struct judge {
     enum orphan_policy policy;
+    uint64_t upgraded_at;
     struct model model;
     struct fact *facts;
     size_t fact_count, fact_capacity;
@@ -140,13 +148,29 @@ bool judge_trusts(const struct judge *judge, uint64_t member)
     return !judge->model.rewound && (!member || is_live(judge, member));
 }
 
+void judge_upgrade(struct judge *judge, uint64_t position)
+{
+    judge->upgraded_at = position;
+}
+
+bool judge_upgraded(const struct judge *judge)
+{
+    return judge->upgraded_at != 0;
+}
+
+static bool under_version_2(const struct judge *judge)
+{
+    return judge->upgraded_at && judge->model.position >= judge->upgraded_at;
+}
+
 /* ---- Calls that end without a record ---- */
 
 /* The paper's (cancel) and (preempt) are optional and race with execution, as does a timeout. So a
  * call that one of them could drop counts as dropped only once something else relies on that. */
 static bool may_vanish(const struct call *call)
 {
-    return call->orphaned || (call->may_time_out && !call->started && call->step == 0);
+    return call->orphaned || call->refusable ||
+           (call->may_time_out && !call->started && call->step == 0);
 }
 
 static struct call *first_child(const struct judge *judge, const struct call *parent)
@@ -223,7 +247,8 @@ static void arrive(struct judge *judge, struct call *call, uint32_t actor)
 {
     call->actor = actor;
     call->hold = 0;
-    call->started = call->unordered = false;
+    call->started = call->unordered = call->refusable = false;
+    call->upgraded = under_version_2(judge);
     for (const struct call *outer = call->parent; outer; outer = outer->parent)
         if (outer->actor == actor)
             call->hold = outer->hold;
@@ -237,6 +262,7 @@ static int hear_request(struct judge *judge, const struct fact *fact, struct err
     if (call->fate != FATE_UNKNOWN)
         return fact->keyed ? 0 : BREACH("G2: call %u was accepted twice", fact->call);
     *call = (struct call){.id = fact->call, .fate = FATE_OPEN, .keyed = fact->keyed};
+    call->told = fact->kind != FACT_CALLED;
     if (fact->kind == FACT_CALLED) {
         struct call *parent = THE(run, fact->run)->call;
         call->parent = parent && parent->running == fact->run ? parent : NULL;
@@ -255,12 +281,22 @@ static int hear_end(struct judge *judge, const struct fact *fact, struct error *
     if (!call || call->running != fact->run || call->host != fact->member)
         return BREACH("G2: run %u ended, and was not under way", fact->run);
     call->running = 0;
+    if (fact->kind == FACT_INTERRUPTED) {
+ EACH_OPEN(other)
+  if (other != call && call->actor && other->actor == call->actor && other->hold == call->hold)
+   call->epoch = 0; /* Its retry may have to share their token. */
+ return 0;
+}
     for (struct call *child; (child = first_child(judge, call));)
         child->parent = NULL;
 
     if (fact->kind == FACT_RETURNED) {
         call->fate = FATE_COMPLETED;
         call->result = fact->run;
+        call->failed = fact->failed;
+        call->listed = fact->failed && under_version_2(judge) && !call->keyed &&
+                       !is_live(judge, call->caller) &&
+                       !(call->orphaned && judge->policy == ORPHANS_PREEMPTED);
         list_remove(&call->link);
         return 0;
     }
@@ -280,6 +316,41 @@ static int hear_wrote(struct judge *judge, const struct fact *fact, struct error
     value->actor = fact->actor;
     value->version = ++actor->version;
     actor->value = fact->value;
+    return 0;
+}
+
+/* ---- A host's failures, and the failed list ---- */
+
+/* Only a call that has never started may end there, or one whose own caller pins the actor. */
+static void hear_lacked(struct judge *judge, struct call *call)
+{
+    call->refusable |= !call->told && call->step == 0 && !call->attempt;
+    for (const struct call *outer = call->parent; outer; outer = outer->parent)
+        call->refusable |= call->actor && outer->actor == call->actor && outer->running;
+}
+
+static int hear_taken(struct judge *judge, const struct fact *fact, struct error *verdict)
+{
+    struct call *call = THE(call, fact->call);
+    if (fact->failure <= call->failure)
+        return 0;
+    if (call->fate == FATE_OPEN && drop(judge, call))
+        return BREACH("hosts: call %u is in the failed list, and no method has ended it", call->id);
+    if (call->fate == FATE_UNKNOWN || (call->fate == FATE_COMPLETED && !call->failed) ||
+        call->discarded || is_live(judge, call->caller) || call->step != fact->step)
+        return BREACH("failed list: call %u is there without an unheard failure", fact->call);
+    call->failure = fact->failure;
+    call->listed = false;
+    call->discarded = fact->kind == FACT_DISCARDED;
+    if (call->discarded)
+        return 0;
+    *call = (struct call){.id = call->id,
+                          .fate = FATE_OPEN,
+                          .told = true,
+                          .failure = call->failure,
+                          .step = call->step,
+                          .attempt = call->attempt};
+    arrive(judge, call, fact->actor);
     return 0;
 }
 
@@ -318,6 +389,7 @@ static int take_lock(struct judge *judge, struct call *call, struct error *verdi
                       call->actor, rival->id);
     }
     call->hold = ++actor->hold;
+    actor->shares_token = call->upgraded;
     return 0;
 }
 
@@ -326,11 +398,17 @@ static int enter_actor(struct judge *judge, struct call *call, const struct fact
 {
     if (take_lock(judge, call, verdict) < 0)
         return -EPROTO;
-    EACH_OPEN(other)
-        if (other->actor == call->actor && other->running && other->host != fact->member)
+    struct actor *actor = THE(actor, call->actor);
+    EACH_OPEN(other) {
+        if (other->actor != call->actor || !other->running)
+            continue;
+        if (other->host != fact->member)
             return BREACH("G5: actor %u runs on two members, for calls %u and %u", call->actor,
                           other->id, call->id);
-    struct actor *actor = THE(actor, call->actor);
+        if (actor->shares_token && other->epoch != fact->epoch)
+            return BREACH("G7: calls %u and %u run in actor %u with different fencing tokens",
+                          other->id, call->id, call->actor);
+    }
     if (fact->epoch < actor->epoch)
         return BREACH("G7: the fencing token of actor %u fell from %" PRIu64 " to %" PRIu64,
                       call->actor, actor->epoch, fact->epoch);
@@ -371,6 +449,7 @@ static int hear_started(struct judge *judge, const struct fact *fact, struct err
     if (call->actor && enter_actor(judge, call, fact, verdict) < 0)
         return -EPROTO;
     call->started = true;
+    call->refusable = false;
     call->running = fact->run;
     call->host = fact->member;
     call->attempt = fact->attempt;
@@ -441,6 +520,7 @@ static int hear_read(struct judge *judge, const struct fact *fact, struct error 
 static int hear(struct judge *judge, const struct fact *fact, struct error *verdict)
 {
     const bool live = is_live(judge, fact->member);
+    judge->model.position = fact->position;
     if (fact->kind >= FACT_STARTED && (!live || judge->model.rewound))
         return 0;
     if (fact->kind > FACT_GONE && !live)
@@ -461,7 +541,14 @@ static int hear(struct judge *judge, const struct fact *fact, struct error *verd
         return hear_request(judge, fact, verdict);
     case FACT_RETURNED:
     case FACT_TAIL_CALLED:
+    case FACT_INTERRUPTED:
         return hear_end(judge, fact, verdict);
+    case FACT_LACKED:
+        hear_lacked(judge, THE(call, fact->call));
+        return 0;
+    case FACT_REISSUED:
+    case FACT_DISCARDED:
+        return hear_taken(judge, fact, verdict);
     case FACT_WROTE:
         return hear_wrote(judge, fact, verdict);
     case FACT_STARTED:
@@ -501,6 +588,8 @@ int judge_hear(struct judge *judge, const struct fact *fact, struct error *verdi
 
 void judge_rewind(struct judge *judge, uint64_t position)
 {
+    if (position <= judge->upgraded_at)
+        judge->upgraded_at = 0;
     if (!judge->fact_count) /* Nobody had joined, so no recovery need follow. */
         return;
     model_free(&judge->model);
@@ -518,6 +607,9 @@ int judge_finished(const struct judge *judge, struct error *verdict)
             return BREACH("G1: call %u is %s at step %u on actor %u", call->id,
                           call->running ? "still running" : "left waiting", call->step,
                           call->actor);
+    for (size_t i = 0; i < judge->model.calls.count; i++)
+        if (((const struct call *)judge->model.calls.items[i])->listed)
+            return BREACH("failed list: call %zu failed unheard, and is not there", i);
     return 0;
 }
 
@@ -525,43 +617,4 @@ uint32_t judge_value(const struct judge *judge, uint32_t actor)
 {
     const struct shelf *actors = &judge->model.actors;
     return actor < actors->count ? ((const struct actor *)actors->items[actor])->value : 0;
-}
-
-const char *fact_format(const struct fact *fact, char text[FACT_TEXT_MAX])
-{
-    static const char *const kinds[] = {
-        [FACT_JOINED] = "joined",
-        [FACT_REWOUND] = "is misled",
-        [FACT_GONE] = "is gone",
-        [FACT_CALLED] = "called",
-        [FACT_TOLD] = "told",
-        [FACT_REMINDED] = "set a reminder for",
-        [FACT_RETURNED] = "returned",
-        [FACT_TAIL_CALLED] = "tail-called",
-        [FACT_WROTE] = "wrote",
-        [FACT_STARTED] = "starts",
-        [FACT_DEACTIVATING] = "deactivates",
-        [FACT_ANSWERED] = "has the result of",
-        [FACT_WITHDRAWN] = "hears the withdrawal of",
-        [FACT_TELL_DONE] = "has told",
-        [FACT_WRITING] = "writes",
-        [FACT_WRITE_DONE] = "has written",
-        [FACT_READING] = "reads",
-        [FACT_READ] = "has read",
-    };
-    const struct {
-        const char *name;
-        uint64_t number;
-    } fields[] = {
-        {"call", fact->call},       {"step", fact->step},   {"run", fact->run},
-        {"attempt", fact->attempt}, {"actor", fact->actor}, {"read", fact->read},
-        {"value", fact->value},     {"at", fact->position},
-    };
-    int size =
-        snprintf(text, FACT_TEXT_MAX, "member %" PRIu64 " %s", fact->member, kinds[fact->kind]);
-    for (size_t i = 0; i < COUNT_OF(fields) && size < FACT_TEXT_MAX; i++)
-        if (fields[i].number)
-            size += snprintf(text + size, FACT_TEXT_MAX - (size_t)size, " %s %" PRIu64,
-                             fields[i].name, fields[i].number);
-    return text;
 }

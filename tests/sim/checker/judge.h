@@ -1,6 +1,6 @@
-/* Judges a history of actor calls against the guarantees G1 to G7. It is written from the rules of
- * the KAR paper and shares no code with the flow: it never decides what should run, and only asks
- * of each start that it sees whether the rules allow it.
+/* Judges a history of actor calls against the guarantees G1 to G7, and the rules for a host's
+ * failures and the failed list. It shares no code with the flow: it never decides what should run,
+ * and only asks of each start that it sees whether the rules allow it.
  *
  * A history has two kinds of facts, in the order that they happened. The log's facts come when the
  * first replica applies the record. Members' facts come when a program sees them, so they lag the
@@ -28,15 +28,19 @@ enum fact_kind {
     FACT_CALLED,      /* call, actor, run (the caller, or 0), may_time_out, keyed */
     FACT_TOLD,        /* call, actor */
     FACT_REMINDED,    /* call, actor: a tell that joins the queue at some later time */
-    FACT_RETURNED,    /* run */
+    FACT_RETURNED,    /* run, failed */
     FACT_TAIL_CALLED, /* run, actor, releases_lock */
     FACT_WROTE,       /* actor, value */
+    FACT_LACKED,      /* call: its host did not have the method */
+    FACT_INTERRUPTED, /* run: its host lost the application */
+    FACT_REISSUED,    /* call, step, actor, failure: an operator retries that entry of the list */
+    FACT_DISCARDED,   /* The same, to drop it. Only the first record for an entry counts. */
 
     /* From members. */
     FACT_STARTED,      /* run, call, step (from 0), actor, attempt, epoch */
     FACT_DEACTIVATING, /* actor */
     FACT_ANSWERED,     /* call, run (whose result it is) */
-    FACT_WITHDRAWN,    /* call: answered with a timeout, cancellation or preemption */
+    FACT_WITHDRAWN,    /* call: timed out, cancelled, preempted or refused by its hosts */
     FACT_TELL_DONE,    /* call */
     FACT_WRITING,      /* actor, value */
     FACT_WRITE_DONE,   /* value */
@@ -47,9 +51,9 @@ enum fact_kind {
 struct fact {
     enum fact_kind kind;
     uint64_t position; /* Of the log's latest record at the time. */
-    uint64_t member, epoch;
+    uint64_t member, epoch, failure;
     uint32_t call, run, step, attempt, actor, value, read;
-    bool may_time_out, releases_lock;
+    bool may_time_out, releases_lock, failed;
     bool keyed; /* Anybody may repeat the call, to share its one result. */
 };
 
@@ -63,10 +67,15 @@ int judge_hear(struct judge *judge, const struct fact *fact, struct error *verdi
  * happened since. Members remember it, so what they see is not judged until they are all gone. */
 void judge_rewind(struct judge *judge, uint64_t position);
 
+/* Version 2 begins at this position, and with it the failed list and shared fencing tokens. */
+void judge_upgrade(struct judge *judge, uint64_t position);
+bool judge_upgraded(const struct judge *judge);
+
 /* Whether what the member sees is judged. Member 0 is anybody who has not joined. */
 bool judge_trusts(const struct judge *judge, uint64_t member);
 
-/* G1: fails if a call is running, or is unfinished though nothing allows dropping it. */
+/* Fails if a call is running, is unfinished though nothing allows dropping it, or has failed
+ * unheard and no operator has come across it. */
 int judge_finished(const struct judge *judge, struct error *verdict);
 
 /* What every replica must hold for the actor. */

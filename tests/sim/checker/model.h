@@ -36,10 +36,12 @@ struct cell {
     ARRAY(struct deletion) deletions;
 };
 
+enum progress { EVENT_UNTOLD, EVENT_DONE, EVENT_LISTED, EVENT_RETRIED };
+
 struct event {
     uint32_t number;
     uint64_t offset, position, wall, steady, bytes;
-    bool handled[ORACLE_GROUPS];
+    enum progress progress[ORACLE_GROUPS];
 };
 
 /* What a group of subscriptions gets of one partition. */
@@ -48,6 +50,7 @@ struct share {
     bool has_offset; /* For certain, so the next subscriber goes on from there. */
     uint64_t allowed_from, allowed_until, owed_from;
     uint64_t handled_until[ORACLE_ACTORS];
+    size_t missable; /* So many of the events may have gone before it was told of them. */
 };
 
 struct producer_state {
@@ -87,6 +90,7 @@ struct schedule {
     uint64_t first_due, period;
     bool ended, fired_since_end;
     uint64_t firings, latest[3];
+    uint64_t listed; /* Its firings that the failed list must have. */
 };
 
 struct oracle_model {
@@ -99,9 +103,16 @@ struct oracle_model {
     ARRAY(struct place) places;                 /* By event. */
     struct cell states[ORACLE_ACTORS];
     ARRAY(struct schedule) schedules;
+    ARRAY(uint64_t) failures_taken;
+    uint64_t offset_floor;
 };
 
 typedef int rule(struct oracle_model *model, const struct observation *seen, struct error *verdict);
+
+/* ---- oracle.c ---- */
+
+/* False if an earlier record has taken that entry off the failed list. */
+bool take_failure(struct oracle_model *model, uint64_t failure);
 
 /* ---- partitions.c ---- */
 
@@ -116,7 +127,7 @@ void apply_retention(struct oracle_model *model);
 
 /* ---- subscriptions.c ---- */
 
-rule hear_subscribe, hear_unsubscribe, hear_event_handled;
+rule hear_subscribe, hear_unsubscribe, hear_event_handled, hear_event_taken;
 int subscriptions_served(const struct oracle_model *model, struct error *verdict);
 
 /* ---- cells.c ---- */
@@ -127,7 +138,7 @@ void cell_free(struct cell *cell);
 
 /* ---- schedules.c ---- */
 
-rule hear_remind, hear_unremind, hear_firing_handled;
+rule hear_remind, hear_unremind, hear_firing_handled, hear_firing_taken;
 int schedules_ended(const struct oracle_model *model, struct error *verdict);
 
 #endif

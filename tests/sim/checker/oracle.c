@@ -2,6 +2,7 @@
 
 struct oracle {
     struct oracle_model model;
+    uint64_t lost_end; /* No history that was lost has used an offset from here on. */
     ARRAY(struct observation) history; /* Of what has changed the model. */
 };
 
@@ -24,6 +25,7 @@ static void model_free(struct oracle_model *model)
     free((void *)model->partitions.at);
     free(model->places.at);
     free(model->schedules.at);
+    free(model->failures_taken.at);
     *model = (struct oracle_model){0};
 }
 
@@ -56,9 +58,26 @@ static int hear_upgrade(struct oracle_model *model, const struct observation *se
     return 0;
 }
 
+static int hear_recovery(struct oracle_model *model, const struct observation *seen,
+                         struct error *verdict)
+{
+    model->offset_floor = seen->offset;
+    return 0;
+}
+
+bool take_failure(struct oracle_model *model, uint64_t failure)
+{
+    for (size_t i = 0; i < model->failures_taken.count; i++)
+        if (model->failures_taken.at[i] == failure)
+            return false;
+    APPEND(model->failures_taken, failure);
+    return true;
+}
+
 static rule *const rules[] = {
     [SEEN_TIME] = hear_time,
     [SEEN_UPGRADE] = hear_upgrade,
+    [SEEN_RECOVERY] = hear_recovery,
     [SEEN_CREATE] = hear_create,
     [SEEN_CONFIGURE] = hear_configure,
     [SEEN_GROW] = hear_grow,
@@ -76,6 +95,8 @@ static rule *const rules[] = {
     [SEEN_REMIND] = hear_remind,
     [SEEN_UNREMIND] = hear_unremind,
     [SEEN_FIRING_HANDLED] = hear_firing_handled,
+    [SEEN_EVENT_TAKEN] = hear_event_taken,
+    [SEEN_FIRING_TAKEN] = hear_firing_taken,
     [SEEN_ACTOR_DELETED] = hear_actor_deleted,
     [SEEN_EVENT] = check_event,
     [SEEN_REFUSAL] = check_refusal,
@@ -87,6 +108,8 @@ static rule *const rules[] = {
 
 int oracle_hear(struct oracle *oracle, const struct observation *seen, struct error *verdict)
 {
+    if (seen->kind == SEEN_RECOVERY && oracle->model.upgraded_at && seen->offset < oracle->lost_end)
+        return BREACH("topics: a recovery lets offset %" PRIu64 " be used again", seen->offset);
     if (seen->kind < SEEN_EVENT)
         APPEND(oracle->history, *seen);
     return rules[seen->kind](&oracle->model, seen, verdict);
@@ -94,6 +117,8 @@ int oracle_hear(struct oracle *oracle, const struct observation *seen, struct er
 
 void oracle_rewind(struct oracle *oracle, uint64_t position)
 {
+    for (size_t i = 0; i < oracle->model.partitions.count; i++)
+        oracle->lost_end = max_u64(oracle->lost_end, oracle->model.partitions.at[i]->end);
     model_free(&oracle->model);
     const struct observation *history = oracle->history.at;
     size_t kept = 0;
@@ -113,8 +138,13 @@ uint32_t oracle_partitions(const struct oracle *oracle, uint32_t topic)
     return oracle->model.topics[topic].partition_count;
 }
 
-uint64_t oracle_end(const struct oracle *oracle, uint32_t topic, uint32_t partition)
+uint64_t oracle_offset(const struct oracle *oracle, uint32_t topic, uint32_t partition,
+                       uint64_t choice)
 {
     const struct topic_model *model = &oracle->model.topics[topic];
-    return partition < model->partition_count ? model->partitions[partition]->end : 0;
+    if (partition >= model->partition_count)
+        return 0;
+    const struct partition_model *chosen = model->partitions[partition];
+    const size_t index = choice % (chosen->events.count + 1);
+    return index < chosen->events.count ? chosen->events.at[index].offset : chosen->end;
 }

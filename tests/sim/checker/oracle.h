@@ -29,6 +29,7 @@ enum observation_kind {
     /* From the log. */
     SEEN_TIME = 1,       /* wall, steady */
     SEEN_UPGRADE,        /* To version 2. */
+    SEEN_RECOVERY,       /* offset: the least that an event may get from here on */
     SEEN_CREATE,         /* topic, count (of partitions), retention, retention_bytes */
     SEEN_CONFIGURE,      /* topic, retention, retention_bytes */
     SEEN_GROW,           /* topic, count */
@@ -38,14 +39,19 @@ enum observation_kind {
     SEEN_PRODUCE,        /* topic, partition, producer, epoch, sequence, event, count, bytes */
     SEEN_SUBSCRIBE,      /* topic, group, actor, oldest */
     SEEN_UNSUBSCRIBE,    /* topic, group, actor */
-    SEEN_EVENT_HANDLED,  /* group, actor, event */
+    SEEN_EVENT_HANDLED,  /* group, actor, event, failed */
     SEEN_COMMIT,         /* topic, partition, group, value */
     SEEN_FORGET,         /* group */
     SEEN_WRITE,          /* actor, value */
     SEEN_DELETE_ACTOR,   /* actor, value (which names the deletion) */
     SEEN_REMIND,         /* reminder, value (which names the setting), delay, period */
     SEEN_UNREMIND,       /* reminder */
-    SEEN_FIRING_HANDLED, /* value */
+    SEEN_FIRING_HANDLED, /* value, failed */
+
+    /* An operator takes entry `failure` off the failed list. Only the first record for it counts.
+     */
+    SEEN_EVENT_TAKEN,  /* group, event, failure, retried */
+    SEEN_FIRING_TAKEN, /* value, failure */
 
     /* From clients. */
     SEEN_ACTOR_DELETED, /* actor, value */
@@ -65,14 +71,14 @@ enum observation_kind {
 struct observation {
     enum observation_kind kind;
     uint64_t position; /* Of the log's latest record at the time. */
-    uint64_t since;
+    uint64_t since, failure;
     uint32_t topic, partition, group, actor, reminder;
     uint32_t event, count, value;
     uint32_t producer, epoch, sequence;
     uint64_t offset, start, end, bytes;
     uint64_t retention, retention_bytes; /* 0: no limit. */
     uint64_t wall, steady, delay, period;
-    bool keyed, idempotent, oldest, held;
+    bool keyed, idempotent, oldest, held, failed, retried;
 };
 
 struct oracle *oracle_open(void);
@@ -84,11 +90,13 @@ int oracle_hear(struct oracle *oracle, const struct observation *seen, struct er
 /* The log has lost `position` and all after it. */
 void oracle_rewind(struct oracle *oracle, uint64_t position);
 
-/* Fails if a subscription is owed an event, or a periodic reminder is still set. */
+/* Fails if a subscription is owed an event, a periodic reminder is still set, or no operator has
+ * come across a failure. */
 int oracle_finished(const struct oracle *oracle, struct error *verdict);
 
-/* So that a workload can aim at what exists. */
+/* So that a workload can aim at what exists. The offset is an event's or the end, by `choice`. */
 uint32_t oracle_partitions(const struct oracle *oracle, uint32_t topic);
-uint64_t oracle_end(const struct oracle *oracle, uint32_t topic, uint32_t partition);
+uint64_t oracle_offset(const struct oracle *oracle, uint32_t topic, uint32_t partition,
+                       uint64_t choice);
 
 #endif

@@ -52,14 +52,16 @@ static void expire(const struct oracle_model *model, struct partition_model *par
             partition->expirable = count;
         newer_bytes += event->bytes;
     }
+    for (size_t group = 0; group < ORACLE_GROUPS; group++)
+        if (!topic->subscribers[group] || !model->upgraded_at) /* Else it holds retention back. */
+            partition->shares[group].missable = partition->expirable;
 }
 
 void apply_retention(struct oracle_model *model)
 {
     for (struct topic_model *topic = model->topics; topic < model->topics + ORACLE_TOPICS; topic++)
-        if (topic->retention || topic->retention_bytes)
-            for (uint32_t i = 0; i < topic->partition_count; i++)
-                expire(model, topic->partitions[i]);
+        for (uint32_t i = 0; i < topic->partition_count; i++)
+            expire(model, topic->partitions[i]);
 }
 
 int hear_truncate(struct oracle_model *model, const struct observation *seen, struct error *verdict)
@@ -69,7 +71,11 @@ int hear_truncate(struct oracle_model *model, const struct observation *seen, st
         return 0;
     partition->truncated_to = seen->offset;
     partition->truncated_at = seen->position;
-    partition->expirable = max_u64(partition->expirable, events_before(partition, seen->offset));
+    const size_t gone = events_before(partition, seen->offset);
+    partition->expirable = max_u64(partition->expirable, gone);
+    for (struct share *share = partition->shares; share < partition->shares + ORACLE_GROUPS;
+         share++)
+        share->missable = max_u64(share->missable, gone);
     return 0;
 }
 
@@ -129,6 +135,7 @@ int hear_delete_topic(struct oracle_model *model, const struct observation *seen
 static int append(struct oracle_model *model, struct partition_model *partition,
                   const struct observation *seen, uint32_t count, struct error *verdict)
 {
+    partition->end = max_u64(partition->end, model->offset_floor);
     for (uint32_t number = seen->event; number < seen->event + count; number++) {
         if (place_of(model, number).partition)
             return BREACH("topics: event %u was appended twice", number);

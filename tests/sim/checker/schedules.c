@@ -36,19 +36,44 @@ static int check_firing(struct schedule *schedule, uint64_t now, struct error *v
     return 0;
 }
 
+static struct schedule *find_schedule(const struct oracle_model *model, uint32_t name)
+{
+    for (size_t i = 0; i < model->schedules.count; i++)
+        if (model->schedules.at[i].name == name)
+            return &model->schedules.at[i];
+    return NULL;
+}
+
 int hear_firing_handled(struct oracle_model *model, const struct observation *seen,
                         struct error *verdict)
 {
-    for (size_t i = 0; i < model->schedules.count; i++)
-        if (model->schedules.at[i].name == seen->value)
-            return check_firing(&model->schedules.at[i], model->elapsed, verdict);
-    return BREACH("reminders: setting %u fires, and is not in the log", seen->value);
+    struct schedule *schedule = find_schedule(model, seen->value);
+    if (!schedule)
+        return BREACH("reminders: setting %u fires, and is not in the log", seen->value);
+    schedule->listed += seen->failed && model->upgraded_at;
+    return check_firing(schedule, model->elapsed, verdict);
+}
+
+int hear_firing_taken(struct oracle_model *model, const struct observation *seen,
+                      struct error *verdict)
+{
+    struct schedule *schedule = find_schedule(model, seen->value);
+    if (!take_failure(model, seen->failure))
+        return 0;
+    if (!schedule || !schedule->listed)
+        return BREACH("failed list: setting %u is there, and no firing has failed", seen->value);
+    schedule->listed--;
+    return 0;
 }
 
 int schedules_ended(const struct oracle_model *model, struct error *verdict)
 {
-    for (size_t i = 0; i < model->schedules.count; i++)
-        if (!model->schedules.at[i].ended)
-            return BREACH("reminders: setting %u has stopped firing", model->schedules.at[i].name);
+    for (size_t i = 0; i < model->schedules.count; i++) {
+        const struct schedule *schedule = &model->schedules.at[i];
+        if (schedule->listed)
+            return BREACH("failed list: a firing of setting %u is not there", schedule->name);
+        if (!schedule->ended)
+            return BREACH("reminders: setting %u has stopped firing", schedule->name);
+    }
     return 0;
 }

@@ -30,6 +30,7 @@ int hear_unsubscribe(struct oracle_model *model, const struct observation *seen,
     topic->subscribers[seen->group] &= ~(1u << seen->actor);
     for (uint32_t i = 0; last && i < topic->partition_count; i++)
         topic->partitions[i]->shares[seen->group].allowed_until = topic->partitions[i]->end;
+    apply_retention(model);
     return 0;
 }
 
@@ -45,13 +46,31 @@ int hear_event_handled(struct oracle_model *model, const struct observation *see
     if (event->offset < share->allowed_from || event->offset >= share->allowed_until)
         return BREACH("subscriptions: group %u got event %u, and had not subscribed to it",
                       seen->group, seen->event);
-    if (event->handled[seen->group])
+    enum progress *progress = &event->progress[seen->group];
+    if (*progress != EVENT_UNTOLD && *progress != EVENT_RETRIED)
         return BREACH("subscriptions: group %u got event %u twice", seen->group, seen->event);
-    if (event->offset < share->handled_until[seen->actor])
+    if (*progress == EVENT_UNTOLD && event->offset < share->handled_until[seen->actor])
         return BREACH("subscriptions: group %u got event %u after a later one", seen->group,
                       seen->event);
-    event->handled[seen->group] = share->has_offset = true;
-    share->handled_until[seen->actor] = event->offset + 1;
+    *progress = seen->failed && model->upgraded_at ? EVENT_LISTED : EVENT_DONE;
+    share->has_offset = true;
+    share->handled_until[seen->actor] =
+        max_u64(share->handled_until[seen->actor], event->offset + 1);
+    return 0;
+}
+
+int hear_event_taken(struct oracle_model *model, const struct observation *seen,
+                     struct error *verdict)
+{
+    if (!take_failure(model, seen->failure))
+        return 0;
+    const struct place place = place_of(model, seen->event);
+    enum progress *progress =
+        place.partition ? &place.partition->events.at[place.index].progress[seen->group] : NULL;
+    if (!progress || *progress != EVENT_LISTED)
+        return BREACH("failed list: event %u is there, and no method has failed for it",
+                      seen->event);
+    *progress = seen->retried ? EVENT_RETRIED : EVENT_DONE;
     return 0;
 }
 
@@ -61,12 +80,18 @@ static int check_served(const struct oracle_model *model, const struct partition
 {
     const struct share *share = &partition->shares[group];
     bool owed = !partition->deleted && model->topics[partition->topic].subscribers[group];
-    for (size_t count = partition->events.count; count > partition->expirable; count--) {
+    for (size_t count = partition->events.count; count > 0; count--) {
         const struct event *event = &partition->events.at[count - 1];
-        if (owed && event->offset >= share->owed_from && !event->handled[group])
+        const enum progress progress = event->progress[group];
+        if (progress == EVENT_LISTED || progress == EVENT_RETRIED)
+            return BREACH("failed list: event %u %s", event->number,
+                          progress == EVENT_LISTED ? "failed, and is not there"
+                                                   : "was not run again");
+        if (owed && count > share->missable && event->offset >= share->owed_from &&
+            progress == EVENT_UNTOLD)
             return BREACH("subscriptions: group %u never got event %u, at %u/%u/%" PRIu64, group,
                           event->number, partition->topic, partition->index, event->offset);
-        owed |= event->handled[group];
+        owed |= progress != EVENT_UNTOLD;
     }
     return 0;
 }
