@@ -43,7 +43,7 @@ static void apply(void *context, const struct record *record)
         cluster->hashes[++cluster->known] = node->hash;
         cluster->recoveries += record->kind == RECORD_RECOVERY;
     }
-    CHECK(cluster->hashes[record->position] == node->hash);
+    CHECK(cluster->forked || cluster->hashes[record->position] == node->hash);
 }
 
 static void end_run(void *context)

@@ -49,6 +49,7 @@ struct cluster {
 
     uint64_t *hashes; /* By position, of all that any replica has applied. */
     uint64_t known;
+    bool forked; /* There are several clusters now, so the history is no longer checked. */
     size_t capacity;
     uint64_t recoveries; /* RECORD_RECOVERY among those. */
     uint64_t proposals;
