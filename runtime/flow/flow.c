@@ -228,6 +228,13 @@ static void depart(struct machine *machine, uint64_t id, enum departure why, uin
         run_timers(flow, record);
 }
 
+static void recover(struct machine *machine, uint64_t epoch, const struct record *record)
+{
+    struct machine *topics = flow_of(machine)->topics.machine;
+    if (topics)
+        topics->ops->recover(topics, epoch, record);
+}
+
 /* ---- Images ---- */
 
 static void save_begin(struct machine *machine, struct image *image)
@@ -340,6 +347,7 @@ struct flow *flow_open(const struct flow_options *options)
     static const struct machine_ops ops = {
         .join = join,
         .depart = depart,
+        .recover = recover,
         .apply = apply,
         .foresee = foresee,
         .deadline = deadline,

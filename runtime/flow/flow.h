@@ -151,7 +151,8 @@ enum { FLOW_TOPICS_SECTION_FIRST = IMAGE_MACHINE + 16 };
 
 struct flow_topics {
     /* Gets the records from FLOW_TOPICS_FIRST to FLOW_TOPICS_LAST, a tick whenever its deadline
-     * has come, joins (which it may not refuse) and departures, and every checkpoint call. */
+     * has come, joins (which it may not refuse), departures, recoveries, and every checkpoint call.
+     */
     struct machine *machine;
 
     /* The tell with this tag has ended, in whatever way. It may call flow_tell_event(). */
@@ -172,6 +173,13 @@ struct flow_event {
     struct excerpt body; /* The flow keeps its record until the tell has ended. */
     uint64_t tag;        /* Not 0. */
 };
+
+/* Whether some member of the application offers the target's type, and is not draining. */
+bool flow_has_host(const struct flow *flow, struct bytes application,
+                   const struct flow_target *target);
+
+/* Changes whenever an answer of flow_has_host() may have. It differs between replicas. */
+uint64_t flow_host_changes(const struct flow *flow);
 
 /* Issues a tell, only from the topics' apply(), depart() or `finished`. As it is part of applying
  * the record that also moves the subscription on, each event becomes a tell exactly once. It is

@@ -185,6 +185,7 @@ enum flow_outcome flow_apply_drain(struct flow *flow, const struct input *input)
 {
     if (input->member->phase == PHASE_SERVING)
         input->member->phase = PHASE_DRAINING;
+    flow->host_changes++;
     return FLOW_OK;
 }
 

@@ -82,6 +82,7 @@ struct flow {
 
     struct flow_topics topics;
     struct machine_output topics_output;
+    uint64_t host_changes; /* Local. */
 
     struct list suspects;
     uint32_t visit;

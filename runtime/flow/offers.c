@@ -17,6 +17,19 @@ bool flow_offers(const struct member *member, const struct type *type)
     return at < type->host_count && type->hosts[at] == member;
 }
 
+bool flow_has_host(const struct flow *flow, struct bytes application,
+                   const struct flow_target *target)
+{
+    const struct application *found = flow_find_application(flow, application);
+    const struct type *type = found ? flow_find_type(found, target) : NULL;
+    return type && flow_is_offered(type);
+}
+
+uint64_t flow_host_changes(const struct flow *flow)
+{
+    return flow->host_changes;
+}
+
 /* ---- Editions. The epoch and the serial only rise, so their sum does whenever either has. ---- */
 
 void flow_first_edition(const struct flow *flow, struct member *member)
@@ -51,6 +64,7 @@ static void add_offer(struct flow *flow, struct member *member, struct type *typ
     memmove(type->hosts + at + 1, type->hosts + at,
             (type->host_count++ - at) * sizeof *type->hosts);
     type->hosts[at] = member;
+    flow->host_changes++;
     member->offers = must_grow(member->offers, &member->offer_capacity, member->offer_count + 1,
                                sizeof *member->offers);
     member->offers[member->offer_count++] = type;
@@ -99,6 +113,7 @@ void flow_withdraw_offer(struct flow *flow, struct member *member, struct type *
     memmove(member->offers + at, member->offers + at + 1,
             (--member->offer_count - at) * sizeof *member->offers);
     member->has_withdrawn = true;
+    flow->host_changes++;
 
     at = place_among_hosts(type, member);
     memmove(type->hosts + at, type->hosts + at + 1,

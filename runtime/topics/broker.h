@@ -31,6 +31,7 @@ struct broker {
 
     struct list feeds;
     size_t feed_count;
+    uint64_t host_changes; /* The flow's, when the feeder last followed them. */
     struct timer trim_timer, shed_timer;
     uint64_t missed_reported; /* Of the topics' events_missed. */
 };

@@ -123,21 +123,25 @@ static void on_read(struct topics_read *read)
 }
 
 /* Counts the subscription's partitions with a backlog, and describes them if `parts` is given. */
-static size_t find_backlog(const struct subscription *subscription, struct bytes name,
-                           struct read_part *parts)
+static size_t find_backlog(const struct topics *topics, const struct subscription *subscription,
+                           struct bytes name, struct read_part *parts)
 {
     const struct cursor *cursor = subscription->cursor;
     const struct topic *topic = cursor->topic;
+    const size_t ranks = cursor->subscribers.count, own = subscription_rank(subscription);
     size_t count = 0;
-    for (size_t i = subscription_rank(subscription); i < topic->partition_count;
-         i += cursor->subscribers.count) {
-        const uint64_t next = cursor_next(cursor, topic->partitions[i]);
-        if (next >= topic->partitions[i]->end)
-            continue;
-        if (parts)
-            parts[count] = (struct read_part){
-                .topic = name, .partition = (uint32_t)i, .offset = next, .bytes_max = FEED_BYTES};
-        count++;
+    for (size_t before = subscription_share(topics, subscription); before-- > 0;) {
+        for (size_t i = (own + ranks - before) % ranks; i < topic->partition_count; i += ranks) {
+            const uint64_t next = cursor_next(cursor, topic->partitions[i]);
+            if (next >= topic->partitions[i]->end)
+                continue;
+            if (parts)
+                parts[count] = (struct read_part){.topic = name,
+                                                  .partition = (uint32_t)i,
+                                                  .offset = next,
+                                                  .bytes_max = FEED_BYTES};
+            count++;
+        }
     }
     return count;
 }
@@ -145,7 +149,7 @@ static size_t find_backlog(const struct subscription *subscription, struct bytes
 static void start(struct broker *broker, struct subscription *subscription)
 {
     const struct topic *topic = subscription->cursor->topic;
-    const size_t count = find_backlog(subscription, topic->name, NULL);
+    const size_t count = find_backlog(broker->topics, subscription, topic->name, NULL);
     subscription->behind = count > 0;
     if (!count || subscription->unfinished >= TOPIC_WINDOW)
         return;
@@ -159,7 +163,8 @@ static void start(struct broker *broker, struct subscription *subscription)
     feed->pause.fire = on_rested;
     feed->read = (struct topics_read){
         .parts = feed->parts,
-        .part_count = find_backlog(subscription, bytes_of_text(feed->topic), feed->parts),
+        .part_count =
+            find_backlog(broker->topics, subscription, bytes_of_text(feed->topic), feed->parts),
         .bytes_max = FEED_BYTES,
         .records_max = TOPIC_WINDOW - subscription->unfinished,
         .done = on_read,
@@ -180,6 +185,11 @@ static bool is_being_fed(const struct broker *broker, const struct subscription 
 
 void feeder_run(struct broker *broker)
 {
+    const uint64_t host_changes = flow_host_changes(broker->topics->flow);
+    if (broker->leading && broker->host_changes != host_changes) {
+        broker->host_changes = host_changes;
+        topics_follow_hosts(broker->topics);
+    }
     struct list *link;
     while (broker->leading && broker->feed_count < FEEDS_MAX &&
            (link = list_pop(&broker->topics->hungry))) {
@@ -191,6 +201,7 @@ void feeder_run(struct broker *broker)
 
 void feeder_stop(struct broker *broker)
 {
+    broker->host_changes = UINT64_MAX; /* The flow's count starts anew when it loads an image. */
     LIST_EACH(link, &broker->feeds)
         feed_free(CONTAINER_OF(link, struct feed, link));
 }

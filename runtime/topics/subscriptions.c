@@ -35,16 +35,57 @@ static void lineup_remove(struct lineup *lineup, const struct topics_object *obj
             (--lineup->count - rank) * sizeof *lineup->at);
 }
 
+/* ---- Who gets a partition ---- */
+
+static struct subscription *subscriber_at(const struct cursor *cursor, size_t rank)
+{
+    return CONTAINER_OF(cursor->subscribers.at[rank % cursor->subscribers.count],
+                        struct subscription, object);
+}
+
 size_t subscription_rank(const struct subscription *subscription)
 {
     return lineup_rank(&subscription->cursor->subscribers, subscription->object.number);
 }
 
-static struct subscription *owner_of(const struct cursor *cursor, uint32_t partition)
+/* `hostless` is optional, and known to have none: a group's actors are mostly of one type. */
+static bool has_host(const struct topics *topics, const struct subscription *subscription,
+                     const struct subscription *hostless)
 {
-    const struct lineup *subscribers = &cursor->subscribers;
-    return CONTAINER_OF(subscribers->at[partition % subscribers->count], struct subscription,
-                        object);
+    if (migration_v1(topics_version(topics)))
+        return true;
+    if (hostless && bytes_equal(hostless->application, subscription->application) &&
+        bytes_equal(hostless->terms.actor.type, subscription->terms.actor.type))
+        return false;
+    return flow_has_host(topics->flow, subscription->application, &subscription->terms.actor);
+}
+
+/* Null if no subscriber has a host. The events then wait in the topic, for whichever comes first.
+ */
+static struct subscription *owner_of(const struct topics *topics, const struct cursor *cursor,
+                                     uint32_t partition)
+{
+    const struct subscription *hostless = NULL;
+    for (size_t skipped = 0; skipped < cursor->subscribers.count; skipped++) {
+        struct subscription *subscription = subscriber_at(cursor, partition + skipped);
+        if (has_host(topics, subscription, hostless))
+            return subscription;
+        hostless = subscription;
+    }
+    return NULL;
+}
+
+size_t subscription_share(const struct topics *topics, const struct subscription *subscription)
+{
+    if (!has_host(topics, subscription, NULL))
+        return 0;
+    const struct cursor *cursor = subscription->cursor;
+    const size_t own = subscription_rank(subscription) + cursor->subscribers.count;
+    const struct subscription *hostless = NULL;
+    size_t share = 1;
+    for (; !has_host(topics, subscriber_at(cursor, own - share), hostless); share++)
+        hostless = subscriber_at(cursor, own - share);
+    return share;
 }
 
 /* ---- Finding ---- */
@@ -135,8 +176,25 @@ void subscription_free(struct topics *topics, struct subscription *subscription)
 static void reassign(struct topics *topics, const struct cursor *cursor)
 {
     const uint64_t owners = min_u64(cursor->subscribers.count, cursor->topic->partition_count);
-    for (uint32_t i = 0; i < owners; i++)
-        topics_want_feed(topics, owner_of(cursor, i));
+    for (size_t rank = 0; rank < owners;) {
+        struct subscription *owner = owner_of(topics, cursor, (uint32_t)rank);
+        if (!owner || subscription_rank(owner) < rank) /* Then it has had its turn, or none will. */
+            return;
+        topics_want_feed(topics, owner);
+        rank = subscription_rank(owner) + 1;
+    }
+}
+
+void topics_follow_hosts(struct topics *topics)
+{
+    LIST_EACH(link, &topics->topic_list) {
+        const struct lineup *subscribed = &CONTAINER_OF(link, struct topic, link)->subscribed;
+        for (size_t i = 0; i < subscribed->count; i++) {
+            const struct cursor *cursor = CONTAINER_OF(subscribed->at[i], struct cursor, object);
+            if (cursor_lag(cursor))
+                reassign(topics, cursor);
+        }
+    }
 }
 
 /* A group of the topic has lost its last subscription, and so holds nothing back any more. */
@@ -307,7 +365,9 @@ void subscriptions_offer(struct topics *topics, const struct record *source,
     const struct lineup *subscribed = &partition->topic->subscribed;
     for (size_t i = 0; i < subscribed->count; i++) {
         const struct cursor *cursor = CONTAINER_OF(subscribed->at[i], struct cursor, object);
-        struct subscription *subscription = owner_of(cursor, partition->index);
+        struct subscription *subscription = owner_of(topics, cursor, partition->index);
+        if (!subscription)
+            continue;
         /* A tell names bytes in the log, and those of a compressed event are not there. */
         if (cursor_next(cursor, partition) == offset && entry->batch.codec == KAFKA_PLAIN &&
             subscription->unfinished + entry->batch.count <= TOPIC_WINDOW)
@@ -331,8 +391,8 @@ enum topics_outcome topics_feed(struct topics *topics, struct topics_input input
             return TOPICS_INVALID;
         /* The leader read these a while ago, and anything may have happened since. */
         struct partition *partition = cursor->topic->partitions[place.partition];
-        if (owner_of(cursor, place.partition) == subscription && place.offset < partition->end &&
-            place.offset == cursor_next(cursor, partition)) {
+        if (owner_of(topics, cursor, place.partition) == subscription &&
+            place.offset < partition->end && place.offset == cursor_next(cursor, partition)) {
             tell(topics, subscription, input.source, place, event.bytes);
             topics->stats.events_fed++;
             if (heap_linked(&partition->hold) &&

@@ -176,10 +176,12 @@ struct cursor {
     struct topic *topic;
     struct mark *marks; /* By partition. There may be fewer. */
     uint32_t mark_count;
-    struct lineup subscribers; /* Partition p goes to the one at p modulo their count. */
-    uint64_t used;             /* Steady time. */
-    uint64_t missed;           /* Events that went unread, and that the marks have passed. */
-    struct heap_entry idle;    /* While it has no subscribers. */
+
+    /* Partition p goes to the one at p modulo their count, or else to the next that has a host. */
+    struct lineup subscribers;
+    uint64_t used;          /* Steady time. */
+    uint64_t missed;        /* Events that went unread, and that the marks have passed. */
+    struct heap_entry idle; /* While it has no subscribers. */
     struct table_entry by_names;
     struct list in_group, in_topic;
 };
@@ -309,6 +311,13 @@ size_t topics_subscriptions_of(const struct topics *topics, struct bytes applica
 
 /* Its place among the cursor's subscribers, which is also its first partition. */
 size_t subscription_rank(const struct subscription *subscription);
+
+/* For how many ranks it gets the partitions: its own, and those just before it that have no host.
+ * 0 if it has none itself. */
+size_t subscription_share(const struct topics *topics, const struct subscription *subscription);
+
+/* Hosts have come or gone, so backlogs may have changed hands. It changes only what is local. */
+void topics_follow_hosts(struct topics *topics);
 
 /* The offset that a cursor's subscribers go on from. */
 uint64_t cursor_next(const struct cursor *cursor, const struct partition *partition);

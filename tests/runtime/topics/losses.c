@@ -79,7 +79,7 @@ static uint64_t join(const char *application)
 static void recover(uint64_t epoch)
 {
     const struct record record = next_record(RECORD_RECOVERY, 0, (struct bytes){0});
-    rig.topics->machine.ops->recover(&rig.topics->machine, epoch, &record);
+    rig.machine->ops->recover(rig.machine, epoch, &record);
 }
 
 static struct topic_subscription terms(void)
@@ -343,6 +343,52 @@ static void test_what_is_shed_is_counted_and_only_overdue_events_are(void **stat
     assert_true(cursor_missed(cursor()) == 4 && rig.topics->stats.events_missed == 4);
 }
 
+/* ---- Applications that are stopped ---- */
+
+static void stop(uint64_t member)
+{
+    const struct record record = next_record(RECORD_EVICT, member, (struct bytes){0});
+    rig.machine->ops->depart(rig.machine, member, DEPARTURE_SILENT, ++rig.epoch, &record);
+}
+
+static uint64_t tells_of(uint64_t subscription)
+{
+    return topics_find_subscription(rig.topics, subscription)->unfinished;
+}
+
+static void test_a_group_shares_events_among_the_subscriptions_that_have_hosts(void **state)
+{
+    const uint64_t old = join("old"), new = join("new");
+    const uint64_t first = subscribe(old), second = subscribe(new);
+    publish();
+    stop(old);
+    publish();
+    assert_true(tells_of(first) == 1 && tells_of(second) == 1);
+    assert_int_equal(subscription_share(rig.topics, topics_find_subscription(rig.topics, second)),
+                     2);
+
+    stop(new);
+    publish();
+    feed(first, 2);
+    assert_true(rig.topics->stats.events_told == 2 && cursor_lag(cursor()) == 1);
+    join("new");
+    feed(second, 2);
+    join("old");
+    feed(first, 2);
+    publish();
+    assert_true(tells_of(first) == 2 && tells_of(second) == 2);
+}
+
+static void test_version_1_tells_a_subscription_that_has_no_host(void **state)
+{
+    const uint64_t old = join("old");
+    const uint64_t first = subscribe(old);
+    subscribe(join("new"));
+    stop(old);
+    publish();
+    assert_int_equal(tells_of(first), 1);
+}
+
 int main(void)
 {
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
@@ -357,6 +403,8 @@ int main(void)
         TEST(test_retention_by_time_waits_for_a_subscription),
         TEST(test_retention_by_size_waits_for_a_subscription),
         TEST(test_what_is_shed_is_counted_and_only_overdue_events_are),
+        TEST(test_a_group_shares_events_among_the_subscriptions_that_have_hosts),
+        TEST_VERSION_1(test_version_1_tells_a_subscription_that_has_no_host),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
