@@ -1,7 +1,7 @@
 /* A host and client whose methods do as their argument says, for tests/e2e/stage.py.
  *
  *   player NAME [actor:TYPE] [service:NAME] [orphans:N] [idle:MS] [threads:N] [patience:MS]
- *               [survives:1] [node:ID] [peer:HOST:PORT]...
+ *               [survives:1] [only:METHOD] [node:ID] [peer:HOST:PORT]...
  *
  * A script is a run of statements, each a word from the table below and its arguments. Braces make
  * one argument of several words, and `$` stands for the last value, which is also the result. Each
@@ -579,7 +579,7 @@ static void fenced(struct keel *keel, void *context)
 
 int main(int argc, char **argv)
 {
-    static const struct keel_method methods[] = {{"*", method}, {0}};
+    static struct keel_method methods[] = {{"*", method}, {0}};
     static struct keel_type types[TYPES_MAX];
     static const struct keel_type *listed[TYPES_MAX + 1];
     struct keel_options options = {.size = sizeof options, .types = listed};
@@ -608,6 +608,8 @@ int main(int argc, char **argv)
             options.join_timeout_ms = (uint32_t)number(value);
         } else if (strcmp(name, "survives") == 0) {
             options.fenced = fenced;
+        } else if (strcmp(name, "only") == 0) {
+            methods[0].name = value;
         } else if (strcmp(name, "node") == 0) {
             node.id = (uint32_t)number(value);
             options.node = &node;

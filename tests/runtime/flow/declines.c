@@ -209,6 +209,43 @@ static void invocations_that_overlap_in_an_actor_share_a_token(void **state)
     assert_int_equal(token(1), 5);
 }
 
+/* The host keeps `waiting` until `first` has activated the instance, and runs `eager` meanwhile. */
+static void a_call_that_waits_for_an_activation_is_not_overtaken_by_a_newer_token(void **state)
+{
+    join("B");
+    join("A");
+    tell(1, "A/a.outer");
+    nest(1, "B/b.between");
+    join("A");
+    evict(2);
+    EXPECT(nest(2, "A/a.first"), "3 runs #3 A/a.first");
+    EXPECT(nest(2, "A/a.waiting"), "3 runs #4 A/a.waiting");
+    assert_true(script.invoked[4].flags & FLOW_BESIDE);
+    join("");
+    EXPECT(nest(3, "A/a.eager"), "3 runs #5 A/a.eager");
+    assert_int_equal(token(3), 4);
+    assert_int_equal(token(4), 4);
+    assert_int_equal(token(5), 4);
+}
+
+/* The retry of `late` must wait for its nested call, and a member joins meanwhile. */
+static void retries_that_come_back_one_by_one_share_a_token(void **state)
+{
+    join("B");
+    join("A");
+    tell(1, "A/a.outer");
+    nest(1, "A/a.early");
+    nest(1, "A/a.late");
+    tail(3, "A/a.step");
+    nest(3, "B/b.slow");
+    join("A");
+    EXPECT(evict(2), "3 runs #2 A/a.early attempt 2");
+    join("");
+    EXPECT(finish(4, ""), "3 runs #3 A/a.step attempt 2");
+    assert_int_equal(token(2), 4);
+    assert_int_equal(token(3), 4);
+}
+
 static void a_retry_has_a_higher_token_than_the_attempt_that_stopped(void **state)
 {
     join("");
@@ -263,6 +300,8 @@ int main(void)
         SCRIPT(a_call_that_a_tell_repeats_waits_like_the_tell),
         SCRIPT(a_nested_call_outwaits_a_missing_host_unless_it_has_its_own_timeout),
         SCRIPT(invocations_that_overlap_in_an_actor_share_a_token),
+        SCRIPT(a_call_that_waits_for_an_activation_is_not_overtaken_by_a_newer_token),
+        SCRIPT(retries_that_come_back_one_by_one_share_a_token),
         SCRIPT(a_retry_has_a_higher_token_than_the_attempt_that_stopped),
         SCRIPT(version_1_keeps_its_rules_until_version_2_is_recorded),
     };
