@@ -357,7 +357,9 @@ static void add_failure(struct listing *listing, const struct failure *failure)
     const struct failed_step *step = &failure->step;
     const bool brief = listing->query->flags & FLOW_KEYS_ONLY;
     const struct excerpt arguments = body_of(&step->arguments, brief ? 0 : UINT32_MAX);
-    const struct excerpt error = body_of(&step->error, brief ? FLOW_ERROR_BYTES_BRIEF : UINT32_MAX);
+    struct excerpt error = body_of(&step->error, brief ? FLOW_ERROR_BYTES_BRIEF : UINT32_MAX);
+    if (listing->query->flags & FLOW_NO_ERRORS)
+        error.size = 0;
     const struct flow_failure_row row = {
         .number = step->number,
         .request = step->request,

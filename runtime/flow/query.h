@@ -41,6 +41,7 @@ enum flow_query_flags {
     FLOW_ONE_ACTOR = 1 << 1,
     FLOW_ONE_KEY = 1 << 2,
     FLOW_PLACED_ONLY = 1 << 3, /* Leave out actors that are on no host. */
+    FLOW_NO_ERRORS = 1 << 4,   /* Leave out failures' errors altogether. */
 };
 
 enum { FLOW_ERROR_BYTES_BRIEF = 1024 };

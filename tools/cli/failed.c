@@ -191,7 +191,7 @@ static int select_failures(struct selection *selection)
     static const struct listing_part part = {.add_row = select_failure};
     struct listing *listing = &selection->listing;
     remote_open(&listing->remote);
-    const struct flow_query query = {FLOW_QUERY_FAILURES, FLOW_KEYS_ONLY,
+    const struct flow_query query = {FLOW_QUERY_FAILURES, FLOW_KEYS_ONLY | FLOW_NO_ERRORS,
                                      .request = selection->number};
     const int exit_code = listing_fetch(listing, &part, query);
     if (exit_code == EXIT_SUCCESS && selection->number && listing->count == 0)
