@@ -172,8 +172,10 @@ void offsets_that_were_lost_are_not_used_again(void **state)
 
     assert_true(oracle_hear(oracle, &(struct observation)AT(1, 2), NULL) < 0);
     play(oracle, (const struct observation[]){SEEN(UPGRADE), {0}}, NULL);
-    assert_true(oracle_hear(oracle, &(struct observation)SEEN(RECOVERY, .offset = 1), NULL) < 0);
-    play(oracle, (const struct observation[]){SEEN(RECOVERY, .offset = 9), PUBLISH(3), {0}}, NULL);
+    assert_true(oracle_hear(oracle, &(struct observation)SEEN(RECOVERY), NULL) < 0);
+    play(oracle,
+         (const struct observation[]){SEEN(TIME, .offset = 9), SEEN(RECOVERY), PUBLISH(3), {0}},
+         NULL);
     assert_int_equal(oracle_offset(oracle, 0, 0, 1), 9);
     oracle_close(oracle);
 }

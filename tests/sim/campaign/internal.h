@@ -248,7 +248,7 @@ uint32_t value_written(struct trial *trial, const struct flow_record *update);
 /* ---- witness.c ---- */
 
 /* Tells the checkers of a record that a replica applied. */
-void witness_record(struct trial *trial, const struct record *record, bool effective);
+void witness_record(struct server *server, const struct record *record, bool effective);
 
 /* ---- nemesis.c ---- */
 

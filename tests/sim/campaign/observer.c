@@ -140,16 +140,30 @@ static void witness_listener(struct trial *trial, const struct record *source,
         observe_that(trial, seen);
 }
 
-bool workloads_witness(struct trial *trial, const struct record *record, bool effective)
+/* How far offsets jump is the node's choice. The oracle only asks that it is far enough. */
+static void witness_circumstances(struct server *server, const struct record *record)
 {
-    struct log_time *time = &trial->workloads->time;
-    if (record->time.wall != time->wall || record->time.steady != time->steady) {
-        *time = record->time;
-        observe_that(trial, (struct observation){
-                                .kind = SEEN_TIME, .wall = time->wall, .steady = time->steady});
+    struct trial *trial = server->trial;
+    struct observation *last = &trial->workloads->circumstances;
+    const uint64_t floor = node_broker(server->node)->topics->offset_floor;
+    if (record->time.wall != last->wall || record->time.steady != last->steady ||
+        floor != last->offset) {
+        *last = (struct observation){.kind = SEEN_TIME,
+                                     .wall = record->time.wall,
+                                     .steady = record->time.steady,
+                                     .offset = floor};
+        observe_that(trial, *last);
     }
     if (record->kind == RECORD_VERSION)
         observe_that(trial, (struct observation){.kind = SEEN_UPGRADE});
+    if (record->kind == RECORD_RECOVERY && floor)
+        observe_that(trial, (struct observation){.kind = SEEN_RECOVERY});
+}
+
+bool workloads_witness(struct server *server, const struct record *record, bool effective)
+{
+    struct trial *trial = server->trial;
+    witness_circumstances(server, record);
     if (!effective || (record->kind != RECORD_DATA && record->kind != RECORD_LEADER_DATA))
         return false;
     if (record->body.data[0] >= FLOW_TOPICS_FIRST && record->body.data[0] <= FLOW_TOPICS_LAST) {

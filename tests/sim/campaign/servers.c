@@ -30,7 +30,7 @@ static void observe(void *context, const struct record *record, bool effective)
         server->untried = false;
         nemesis_ambush(server->trial, server, MOMENT_FIRST_COMMIT);
     }
-    witness_record(server->trial, &named, effective);
+    witness_record(server, &named, effective);
     if (server->trial->verdict.code)
         return;
     images_note_record(server->trial, record);

@@ -106,8 +106,9 @@ static void witness_effect(struct trial *trial, const struct record *record)
     trial_hear(trial, fact);
 }
 
-void witness_record(struct trial *trial, const struct record *record, bool effective)
+void witness_record(struct server *server, const struct record *record, bool effective)
 {
+    struct trial *trial = server->trial;
     if (trial->verdict.code)
         return;
     struct error verdict;
@@ -123,7 +124,7 @@ void witness_record(struct trial *trial, const struct record *record, bool effec
         workloads_rewind(trial, record->position);
     }
     trial->tally->records++;
-    if (workloads_witness(trial, record, effective))
+    if (workloads_witness(server, record, effective))
         return;
     if (effective)
         witness_effect(trial, record);

@@ -56,7 +56,7 @@ struct workloads {
     uint32_t events, values;
     uint32_t keyed_events[PASSING_TOPIC]; /* The latest with an idempotency key, by topic. */
     uint64_t rewinds;
-    struct log_time time; /* The latest that the oracle knows. */
+    struct observation circumstances; /* The latest SEEN_TIME. */
     struct sender senders[ORACLE_PRODUCERS];
     struct node_read node_reads[SERVERS_MAX];
     struct list errands[HOSTS_MAX], pauses[HOSTS_MAX];

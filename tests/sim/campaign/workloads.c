@@ -109,7 +109,7 @@ void workloads_leave_host(struct host *host)
 void workloads_rewind(struct trial *trial, uint64_t position)
 {
     trial->workloads->rewinds++;
-    trial->workloads->time = (struct log_time){0};
+    trial->workloads->circumstances = (struct observation){0};
     oracle_rewind(trial->workloads->oracle, position);
 }
 

@@ -29,7 +29,7 @@ void workloads_leave_host(struct host *host);
 void workloads_leave_server(struct server *server);
 
 /* Tells the oracle of a record that nobody has applied before. True if it is these workloads'. */
-bool workloads_witness(struct trial *trial, const struct record *record, bool effective);
+bool workloads_witness(struct server *server, const struct record *record, bool effective);
 void workloads_rewind(struct trial *trial, uint64_t position);
 
 /* Reads the next piece of every topic on every node. False once all have been read to their ends.

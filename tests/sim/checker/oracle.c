@@ -43,6 +43,7 @@ static int hear_time(struct oracle_model *model, const struct observation *seen,
                               seen->steady - min_u64(seen->steady, model->steady));
     model->wall = seen->wall;
     model->steady = seen->steady;
+    model->offset_floor = seen->offset;
     if (model->upgraded_at && (int64_t)(seen->wall - seen->steady) > model->wall_lead)
         model->wall_lead = (int64_t)(seen->wall - seen->steady);
     apply_retention(model);
@@ -58,13 +59,6 @@ static int hear_upgrade(struct oracle_model *model, const struct observation *se
     return 0;
 }
 
-static int hear_recovery(struct oracle_model *model, const struct observation *seen,
-                         struct error *verdict)
-{
-    model->offset_floor = seen->offset;
-    return 0;
-}
-
 bool take_failure(struct oracle_model *model, uint64_t failure)
 {
     for (size_t i = 0; i < model->failures_taken.count; i++)
@@ -77,7 +71,7 @@ bool take_failure(struct oracle_model *model, uint64_t failure)
 static rule *const rules[] = {
     [SEEN_TIME] = hear_time,
     [SEEN_UPGRADE] = hear_upgrade,
-    [SEEN_RECOVERY] = hear_recovery,
+
     [SEEN_CREATE] = hear_create,
     [SEEN_CONFIGURE] = hear_configure,
     [SEEN_GROW] = hear_grow,
@@ -106,10 +100,18 @@ static rule *const rules[] = {
     [SEEN_STATE] = check_state,
 };
 
+static int check_recovery(const struct oracle *oracle, struct error *verdict)
+{
+    const uint64_t floor = oracle->model.offset_floor;
+    if (oracle->model.upgraded_at && floor < oracle->lost_end)
+        return BREACH("topics: a recovery lets offset %" PRIu64 " be used again", floor);
+    return 0;
+}
+
 int oracle_hear(struct oracle *oracle, const struct observation *seen, struct error *verdict)
 {
-    if (seen->kind == SEEN_RECOVERY && oracle->model.upgraded_at && seen->offset < oracle->lost_end)
-        return BREACH("topics: a recovery lets offset %" PRIu64 " be used again", seen->offset);
+    if (seen->kind == SEEN_RECOVERY)
+        return check_recovery(oracle, verdict);
     if (seen->kind < SEEN_EVENT)
         APPEND(oracle->history, *seen);
     return rules[seen->kind](&oracle->model, seen, verdict);

@@ -27,12 +27,12 @@ enum {
 /* Each kind with its fields. */
 enum observation_kind {
     /* From the log. */
-    SEEN_TIME = 1,       /* wall, steady */
-    SEEN_UPGRADE,        /* To version 2. */
-    SEEN_RECOVERY,       /* offset: the least that an event may get from here on */
-    SEEN_CREATE,         /* topic, count (of partitions), retention, retention_bytes */
-    SEEN_CONFIGURE,      /* topic, retention, retention_bytes */
-    SEEN_GROW,           /* topic, count */
+    SEEN_TIME = 1,  /* wall, steady, offset (the least that an event may get from here on) */
+    SEEN_UPGRADE,   /* To version 2. */
+    SEEN_RECOVERY,  /* After a restore, a salvage or a loss of power that may have cost a tail. */
+    SEEN_CREATE,    /* topic, count (of partitions), retention, retention_bytes */
+    SEEN_CONFIGURE, /* topic, retention, retention_bytes */
+    SEEN_GROW,      /* topic, count */
     SEEN_DELETE_TOPIC,   /* topic */
     SEEN_TRUNCATE,       /* topic, partition, offset */
     SEEN_PUBLISH,        /* topic, partition (with `keyed`, a hash), event, bytes, idempotent */
