@@ -7,7 +7,6 @@
 struct slow_query {
     struct service *service;
     struct flow *flow;
-    struct loop *loop;
     struct service_query *query;
     struct buffer question;
     struct flow_answer answer;
@@ -20,8 +19,8 @@ struct slow_query {
 /* A record is trimmed only once nothing names it, so asking again soon stops finding such. */
 enum { RESTARTS_MAX = 8 };
 
-static int inspect(struct flow *flow, struct loop *loop, uint64_t member, struct bytes question,
-                   struct flow_answer *answer, struct error *error)
+static int inspect(struct service *service, struct flow *flow, uint64_t member,
+                   struct bytes question, struct flow_answer *answer, struct error *error)
 {
     struct flow_query query;
     if (!flow_take_query(question, &query))
@@ -29,7 +28,8 @@ static int inspect(struct flow *flow, struct loop *loop, uint64_t member, struct
     if (member && !flow_member_may_read(flow, member, query.application))
         return fail(error, -EACCES, "%s", flow_outcome_text(FLOW_DENIED));
     const bool has_ages = query.type == FLOW_QUERY_REQUESTS || query.type == FLOW_QUERY_STACK;
-    return flow_inspect(flow, &query, has_ages ? loop_wall(loop) : 0, answer, error);
+    const uint64_t wall = has_ages ? replica_time(service_replica(service)).wall : 0;
+    return flow_inspect(flow, &query, wall, answer, error);
 }
 
 static void release(struct slow_query *slow)
@@ -101,7 +101,7 @@ static void on_scanned(struct service_scan *scan, int status)
     if (status == -ENOENT && slow->restarts++ < RESTARTS_MAX) {
         flow_answer_free(&slow->answer);
         slow->filled = 0;
-        status = inspect(slow->flow, slow->loop, 0, buffer_bytes(&slow->question), &slow->answer,
+        status = inspect(slow->service, slow->flow, 0, buffer_bytes(&slow->question), &slow->answer,
                          &error);
     } else {
         status = fail(&error, -EIO, "this node cannot read record %ju; try again, or another node",
@@ -113,12 +113,11 @@ static void on_scanned(struct service_scan *scan, int status)
         fill_holes(slow);
 }
 
-void node_answer(struct service *service, struct flow *flow, struct service_query *query,
-                 struct loop *loop)
+void node_answer(struct service *service, struct flow *flow, struct service_query *query)
 {
     struct error error;
     struct flow_answer answer = {0};
-    const int status = inspect(flow, loop, query->member, query->question, &answer, &error);
+    const int status = inspect(service, flow, query->member, query->question, &answer, &error);
     if (status || !answer.hole_count) {
         service_answer(query, status,
                        status ? bytes_of_text(error.message) : buffer_bytes(&answer.page));
@@ -126,7 +125,7 @@ void node_answer(struct service *service, struct flow *flow, struct service_quer
         return;
     }
     struct slow_query *slow = NEW(struct slow_query);
-    *slow = (struct slow_query){service, flow, loop, query, .answer = answer};
+    *slow = (struct slow_query){service, flow, query, .answer = answer};
     put_bytes(&slow->question, query->question);
     query->cancel = cancel;
     query->context = slow;

@@ -5,7 +5,6 @@
 #include "log/service/service.h"
 #include "runtime/flow/flow.h"
 
-void node_answer(struct service *service, struct flow *flow, struct service_query *query,
-                 struct loop *loop);
+void node_answer(struct service *service, struct flow *flow, struct service_query *query);
 
 #endif

@@ -41,7 +41,7 @@ static void on_query(void *context, struct service_query *query)
     else if (is_for_topics(query->question))
         broker_query(node->broker, query);
     else
-        node_answer(node->service, node->flow, query, node->loop);
+        node_answer(node->service, node->flow, query);
 }
 
 static int on_outcome(void *context, const struct record *command, struct buffer *answer)
@@ -224,5 +224,6 @@ struct broker *node_broker(const struct node *node)
 int node_inspect(const struct node *node, const struct flow_query *query,
                  struct flow_answer *answer, struct error *error)
 {
-    return flow_inspect(node->flow, query, loop_wall(node->loop), answer, error);
+    const uint64_t wall = replica_time(service_replica(node->service)).wall;
+    return flow_inspect(node->flow, query, wall, answer, error);
 }
