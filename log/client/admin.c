@@ -106,6 +106,8 @@ static void run_step(struct task *task)
         fail(&outcome, -ENOLINK,
              "the leader was lost, so the command may or may not take effect; look before "
              "repeating it");
+    else if (target && target->view.version < admin->request.version)
+        version_check_client(admin->request.version, target->view.version, &outcome);
     else if (target && !handed_over(admin, target))
         ask(admin, target);
     else if (!target && contacts_hopeless(admin->contacts, &outcome) == 0 && !admin->patient &&

@@ -52,6 +52,8 @@ struct admin_request {
     struct bytes body;
     enum admin_target target;
     uint32_t node;
+    uint32_t
+        version; /* Optional. The cluster version that it needs. An older one is sent nothing. */
     void (*piece)(void *context, const struct admin_piece *piece); /* With that of `done`. */
 };
 
@@ -62,7 +64,8 @@ struct admin_request {
  *   -EAGAIN        nodes answered, but not the target: there is no leader, say
  *   -ETIMEDOUT     the target did not answer in time; the outcome is unknown
  *   -ENOLINK       the leader was lost after a command was sent; the outcome is unknown
- *   -EPROTO        the other end is not a Keel node that speaks our version */
+ *   -EPROTO        the other end is not a Keel node that speaks our version, or the cluster is too
+ * old */
 int admin_start(struct loop *loop, const struct admin_options *options,
                 const struct admin_request *request,
                 void (*done)(void *context, const struct error *outcome, struct bytes answer),

@@ -11,6 +11,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "engine/report.h"
 #include "log/client/contacts.h"
 #include "log/client/exchange.h"
 #include "log/client/questions.h"
@@ -37,6 +38,8 @@ struct session {
     struct join_message join;
     struct buffer join_text;
     struct timer join_timer;
+    uint32_t version; /* That it needs. */
+    bool awaits_version, wait_reported;
     uint64_t cluster, member; /* 0 until joined. */
     size_t payload_max;
 
@@ -104,8 +107,11 @@ static void end(struct session *session, const struct error *error)
 static void on_join_timeout(struct timer *timer)
 {
     struct session *session = CONTAINER_OF(timer, struct session, join_timer);
+    const struct contact *leader = contacts_leader(session->contacts, NULL);
     const struct contact *contact = contacts_any(session->contacts, session->leader);
-    if (contact)
+    if (leader && leader->view.version < session->version)
+        version_check_client(session->version, leader->view.version, &session->verdict);
+    else if (contact)
         fail(&session->verdict, -EHOSTUNREACH,
              "the cluster at %s has no working leader; most of its nodes must be running and in "
              "touch, which `keel status` shows",
@@ -169,10 +175,26 @@ static void subscribe(struct session *session, struct contact *feed)
     link_end(feed->link);
 }
 
+/* A leader of release 1 would put the join in its log, so the client has to judge for itself. */
+static struct contact *choose_leader(struct session *session)
+{
+    struct contact *leader = contacts_leader(session->contacts, session->leader);
+    struct error reason;
+    if (!leader || session->member ||
+        version_check_client(session->version, leader->view.version, &reason) == 0)
+        return leader;
+    if (!session->awaits_version)
+        session->verdict = reason;
+    else if (!session->wait_reported)
+        report(REPORT_WARNING, "waiting to join: %s", reason.message);
+    session->wait_reported = true;
+    return NULL;
+}
+
 static void on_changed(void *context)
 {
     struct session *session = context;
-    struct contact *leader = contacts_leader(session->contacts, session->leader);
+    struct contact *leader = choose_leader(session);
     if (leader != session->leader || (leader && leader->view.term != session->term))
         approach(session, leader);
     if (leader && leader->view.disk_full != session->disk_full) {
@@ -516,6 +538,8 @@ static void prepare_join(struct session *session, const struct session_options *
     };
     join_encode(&session->join_text, &join);
     CHECK(join_decode(buffer_bytes(&session->join_text), &session->join));
+    session->version = options->version;
+    session->awaits_version = options->awaits_version;
 
     const uint64_t now = loop_clock(session->loop);
     const uint64_t timeout = options->join_timeout ? options->join_timeout : JOIN_TIMEOUT_DEFAULT;

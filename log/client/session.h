@@ -33,7 +33,8 @@ struct session_handler {
      *   -ESTALE        fenced
      *   -EHOSTUNREACH  no cluster answered within join_timeout
      *   -EACCES        the join was refused
-     *   -EPROTO        the other end is not a Keel node that speaks our version */
+     *   -EPROTO        the other end is not a Keel node that speaks our version, or the cluster is
+     * too old */
     void (*ended)(void *context, const struct error *error);
 };
 
@@ -45,6 +46,11 @@ struct session_options {
     struct bytes claim;       /* Optional. Joining fences the member that holds the same claim. */
     const char *tls;          /* A directory, and */
     struct bytes credentials; /* a token: as credentials_open() takes them. */
+
+    /* Optional. The cluster version that the member needs. An older cluster is sent no join. That
+     * ends the session, unless it `awaits_version`, which it does for up to the join timeout. */
+    uint32_t version;
+    bool awaits_version;
 
     /* Optional, for a node in the same process. It returns null for any other. */
     struct stream *(*dial)(void *dial_context, const char *address);

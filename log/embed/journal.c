@@ -153,8 +153,14 @@ static void apply(struct machine *machine, const struct record *record)
         tell(machine, record->member, record->position);
     } else if (record->kind == RECORD_DATA) {
         apply_to_draft(journal, record);
+        machine_note(machine, record->position, journal->checkpoint.sealed);
         tell(machine, record->member, 0);
     }
+}
+
+static bool knows(const struct machine *machine, struct bytes body)
+{
+    return body.size == 0 || (body.data[0] >= JOURNAL_APPEND && body.data[0] <= JOURNAL_SEAL);
 }
 
 static struct log_time deadline(const struct machine *machine)
@@ -270,6 +276,7 @@ void journal_init(struct journal *journal)
         .join = join,
         .depart = depart,
         .apply = apply,
+        .knows = knows,
         .deadline = deadline,
         .save_begin = save_begin,
         .save_step = save_step,

@@ -1,10 +1,14 @@
 /* The cluster version: which rules apply to the log's records from some position on. It is itself
  * a record, so what applying does depends on the log alone and never on a node's build.
  *
- * The body of a RECORD_VERSION begins with the version, as a varint. */
+ * The body of a RECORD_VERSION is the version, as a varint, and then the limits that hold from
+ * there on: log/service/ledger_version.c. */
 #ifndef KEEL_LOG_FORMAT_VERSION_H
 #define KEEL_LOG_FORMAT_VERSION_H
 
+#include <errno.h>
+
+#include "engine/error.h"
 #include "engine/reader.h"
 
 /* These numbers are stored and sent. */
@@ -28,6 +32,18 @@ static inline uint32_t version_take(struct reader *reader)
     if (version < CLUSTER_VERSION_1 || version > UINT32_MAX)
         reader_fail(reader);
     return (uint32_t)version;
+}
+
+/* What a client is told if it needs a later version than the cluster's. */
+static inline int version_check_client(uint32_t needed, uint32_t cluster_version,
+                                       struct error *error)
+{
+    if (needed <= cluster_version)
+        return 0;
+    return fail(error, -EPROTO,
+                "this needs a cluster of version %u, and the cluster is at version %u; upgrade all "
+                "the nodes first, which `keel status` lists",
+                needed, cluster_version);
 }
 
 #endif

@@ -99,9 +99,9 @@ static void apply_batch(struct replica *replica, const struct batch *batch, bool
         return;
     }
 
-    applier->steady = batch->time.steady;
     const struct record *records = applier->applying->records;
-    for (size_t i = 0, count = batch->last - batch->first + 1; i < count; i++) {
+    for (size_t i = 0, count = batch->last - batch->first + 1; i < count && !replica->failure.code;
+         i++) {
         if (i % RECORDS_FORESEEN_MAX == 0 && replica->handler->foresee)
             replica->handler->foresee(replica->context, &records[i],
                                       min_u64(count - i, RECORDS_FORESEEN_MAX));
@@ -109,6 +109,9 @@ static void apply_batch(struct replica *replica, const struct batch *batch, bool
         replica->handler->apply(replica->context, &records[i]);
     }
     applier->applying = NULL;
+    applier->term = batch->term;
+    digests_note_batch(replica, batch);
+    applier->steady = batch->time.steady;
     proposals_note_applied(replica, batch);
 }
 
@@ -188,6 +191,7 @@ void apply_reset(struct replica *replica)
 {
     apply_free(replica);
     replica->applier = (struct applier){.version = CLUSTER_VERSION_1, .current_at = NEVER};
+    digests_reset(replica);
 }
 
 uint64_t replica_applied(const struct replica *replica)

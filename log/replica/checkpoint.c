@@ -151,6 +151,7 @@ int checkpoint_load(struct replica *replica, struct error *error)
                     replica->directory);
 
     applier->position = position;
+    applier->term = store_checkpoint(replica->store).term;
     replica->steady = max_u64(replica->steady, applier->steady);
     return replica->handler->loaded(replica->context, position, error);
 }

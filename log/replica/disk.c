@@ -163,6 +163,14 @@ bool disk_save_meta(struct replica *replica)
     return false;
 }
 
+/* So that a restart, which may be automatic, does not serve from the same state. */
+void disk_note_diverged(struct replica *replica)
+{
+    struct store_meta meta = *store_meta(replica->store);
+    meta.doubts |= DOUBT_DIVERGED;
+    store_set_meta(replica->store, &meta);
+}
+
 /* ---- Recovery ---- */
 
 static struct store_options store_options_of(const struct replica *replica)
@@ -411,6 +419,8 @@ int disk_recover(struct replica *replica, struct error *error)
     int status = open_store(replica, false, &found);
     if (status == 0) {
         replica->options.salvage |= store_meta(replica->store)->salvage;
+        if ((store_meta(replica->store)->doubts & DOUBT_DIVERGED) && !replica->options.salvage)
+            return digests_fail_outvoted(replica, error);
         status = rebuild(replica, &found);
     }
     if (status == 0)

@@ -4,6 +4,7 @@ log_sources += files(
   'change.c',
   'checkpoint.c',
   'clocks.c',
+  'digests.c',
   'disk.c',
   'exchange.c',
   'hello.c',

@@ -14,6 +14,7 @@ enum {
     PEERS_MAX = 3 * RAFT_NODES_MAX, /* Members, and callers that the log does not list. */
     DECODED_BATCHES = 8,
     CHECKPOINTS_REMEMBERED = 4,
+    DIGEST_MARKS = 32,
 };
 
 /* Frames between nodes. These numbers are sent. */
@@ -25,6 +26,21 @@ enum peer_frame {
     PEER_PIECE_REPLY,               /* snapshot.c */
     PEER_CLOCK,                     /* clocks.c */
     PEER_LINEAGE,                   /* lineage.c */
+    PEER_DIGESTS,                   /* digests.c */
+};
+
+/* A replica's latest digests, oldest first. */
+struct digest_marks {
+    size_t count;
+    struct digest_mark {
+        uint64_t position, term, digest;
+    } at[DIGEST_MARKS];
+};
+
+/* How a peer's digests compare with this replica's. Each position is 0 if there is none. */
+struct comparison {
+    uint64_t told; /* The latest mark that it was sent. */
+    uint64_t agreed_at, differs_from;
 };
 
 struct peer {
@@ -39,6 +55,9 @@ struct peer {
     uint64_t dial_at, dial_delay;
     struct error obstacle; /* Why the last call failed, unless it is simply down. */
     struct peer_clock clock;
+
+    struct digest_marks marks;
+    struct comparison comparison;
 
     /* Batches that have left the cache, read back for it. */
     struct store_read read;
@@ -79,8 +98,16 @@ struct proposals {
     uint64_t timed_position, timed_since;
 };
 
+struct digests {
+    struct digest_marks marks;
+    uint64_t round_at;       /* When they are next sent and compared. */
+    uint64_t disputed_since; /* 0 unless a voter differs, and no majority has settled it. */
+    uint32_t suspended_by;   /* That voter, once it has lasted. */
+    bool outvoted;           /* A majority agrees on another digest. */
+};
+
 struct applier {
-    uint64_t position;
+    uint64_t position, term;
     uint64_t steady;
     struct raft_nodes nodes; /* As of `position`, */
     uint32_t version;        /* as is this. */
@@ -142,6 +169,7 @@ struct replica {
 
     struct proposals proposals;
     struct applier applier;
+    struct digests digests;
     struct list reads, failed_reads;
     struct list backups;
     struct batch_cursor read_cursor, nodes_cursor;
@@ -180,7 +208,6 @@ static inline bool replica_is_sound(const struct replica *replica)
 
 /* replica.c */
 void replica_wake(struct replica *replica);
-void replica_fail(struct replica *replica, const struct error *error);
 
 /* disk.c */
 int disk_recover(struct replica *replica, struct error *error);
@@ -190,6 +217,7 @@ void disk_append(struct replica *replica, const struct batch *batch);
 bool disk_take_nodes(struct replica *replica, const struct batch *batch, struct raft_nodes *nodes);
 void disk_flush(struct replica *replica);
 bool disk_save_meta(struct replica *replica);
+void disk_note_diverged(struct replica *replica);
 
 /* peers.c */
 void peers_open(struct replica *replica);
@@ -217,6 +245,14 @@ int versions_check_peer(const struct replica *replica, uint32_t id, uint32_t ver
 uint32_t versions_shared(const struct replica *replica, bool founding);
 int versions_take(struct replica *replica, const struct batch *batch, uint32_t *version,
                   struct error *error);
+
+/* digests.c */
+void digests_note_batch(struct replica *replica, const struct batch *batch);
+bool digests_receive(struct peer *peer, struct bytes body);
+void digests_advance(struct replica *replica);
+void digests_reset(struct replica *replica);
+void digests_explain_suspension(const struct replica *replica, struct buffer *text);
+int digests_fail_outvoted(const struct replica *replica, struct error *error);
 
 /* exchange.c */
 bool exchange_receive(struct peer *peer, struct bytes body);

@@ -95,6 +95,8 @@ static void note_connected(struct peer *peer)
     struct replica *replica = peer->replica;
     peer->connected = true;
     peer->dial_delay = 0;
+    peer->marks.count = 0;
+    peer->comparison = (struct comparison){0};
     peer->obstacle.code = 0;
     peer->frame_at = replica_now(replica);
     /* Ahead of any ballot, so that a candidate has a voter's time before it has its vote. */
@@ -168,6 +170,8 @@ static bool take_frame(struct peer *peer, uint16_t type, struct bytes body)
         return clocks_receive_answer(peer, body);
     case PEER_LINEAGE:
         return lineage_receive(peer, body);
+    case PEER_DIGESTS:
+        return digests_receive(peer, body);
     default:
         return true; /* Something that a later version can do without. */
     }

@@ -125,6 +125,8 @@ static bool raise_version(struct replica *replica, bool founding)
     proposals->version = versions_shared(replica, founding);
     struct buffer body = {0};
     put_varint(&body, proposals->version);
+    if (replica->handler->put_limits)
+        replica->handler->put_limits(replica->context, &body);
     proposals_seal(replica);
     batch_add(&proposals->builder, RECORD_VERSION, 0, 0, buffer_bytes(&body));
     buffer_free(&body);
@@ -188,7 +190,7 @@ bool proposals_ready(struct replica *replica)
 {
     struct proposals *proposals = &replica->proposals;
     proposals->owner_waits |= replica_congested(replica);
-    if (!raft_accepting(&replica->raft))
+    if (!raft_accepting(&replica->raft) || replica->digests.suspended_by)
         proposals->ready_at = NEVER;
     else if (proposals->ready_at == NEVER)
         proposals->ready_at = replica->raft.trail.last;

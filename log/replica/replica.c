@@ -52,6 +52,10 @@ static void stop_cleanly(struct replica *replica)
              replica->options.id);
     else
         lineage_check(replica, &outcome);
+    if (replica->digests.outvoted) {
+        digests_fail_outvoted(replica, &outcome);
+        disk_note_diverged(replica);
+    }
     fall_silent(replica, true);
     struct error error;
     halt(replica, store_stop(replica->store, &error) < 0 ? &error : &outcome);
@@ -61,6 +65,8 @@ static void stop_cleanly(struct replica *replica)
 static bool is_ready_to_stop(const struct replica *replica)
 {
     const struct raft *raft = &replica->raft;
+    if (replica->digests.outvoted)
+        return replica_now(replica) >= replica->stop_by;
     if (replica->stop_by == NEVER)
         return raft->dismissed && store_meta_saved(replica->store);
     if (replica_now(replica) >= replica->stop_by)
@@ -109,7 +115,7 @@ static bool is_current(struct replica *replica)
         applier->current_at = NEVER;
     else if (applier->current_at == NEVER)
         applier->current_at = raft->commit;
-    return applier->position >= applier->current_at;
+    return applier->position >= applier->current_at && !replica->digests.suspended_by;
 }
 
 static void announce_view(struct replica *replica)
@@ -226,6 +232,7 @@ static void take_turn(struct task *task)
         return;
     check_invariants(replica);
     note_step(replica);
+    digests_advance(replica);
     backups_advance(replica);
     checkpoint_advance(replica);
     reads_fail_detached(replica);

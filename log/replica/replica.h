@@ -74,6 +74,13 @@ struct replica_handler {
     /* Optional. Up to RECORDS_FORESEEN_MAX records that apply() gets next. */
     void (*foresee)(void *context, const struct record *records, size_t count);
 
+    /* Optional. A digest of all that applying has produced (log/format/digest.h). It is asked for
+     * between batches, from version 2 on, and compared with those of the other replicas. */
+    uint64_t (*digest)(void *context);
+
+    /* Optional. Appends the rest of the RECORD_VERSION that this replica is about to propose. */
+    void (*put_limits)(void *context, struct buffer *body);
+
     /* A run of apply() calls is over: the time to send what they produced. */
     void (*applied)(void *context);
 
@@ -84,8 +91,9 @@ struct replica_handler {
     void (*writable)(void *context);
 
     /* The last callback: the disk failed, or this node can have no part in the cluster. The code is
-     * 0 after replica_stop(), -EIDRM once the node was removed, and -ESTALE once another cluster
-     * has replaced its own. The owner still calls replica_close(), from outside the callback. */
+     * 0 after replica_stop(), -EIDRM once the node was removed, -ESTALE once another cluster
+     * has replaced its own, and -ENOTRECOVERABLE if its state differs from the majority's. The
+     * owner still calls replica_close(), from outside the callback. */
     void (*stopped)(void *context, const struct error *error);
 
     /* Checkpoints, as in log/service/machine.h. save_begin() comes between runs, and the image is
@@ -109,6 +117,9 @@ int replica_open(struct loop *loop, const struct replica_options *options,
 
 /* Hands leadership over if it can be done soon, then syncs. `stopped` follows. */
 void replica_stop(struct replica *replica);
+
+/* From apply(), for a record that the owner cannot apply: no other follows, and `stopped` does. */
+void replica_fail(struct replica *replica, const struct error *error);
 
 /* Releases the replica at once. Pending reads and changes get no callback. */
 void replica_close(struct replica *replica);
@@ -283,9 +294,10 @@ struct replica_stats {
 struct replica_node_status {
     struct replica_node node;
     bool connected;
-    uint32_t version;   /* The highest that it has, as it last said. 0 if it has not. */
-    int64_t clock_skew; /* How far its clock is ahead of the cluster's time; 0 if not known. */
-    bool clock_wrong;   /* So far that it should not lead. */
+    uint32_t version;    /* The highest that it has, as it last said. 0 if it has not. */
+    int64_t clock_skew;  /* How far its clock is ahead of the cluster's time; 0 if not known. */
+    bool clock_wrong;    /* So far that it should not lead. */
+    bool digest_differs; /* From this replica's, when they last compared. */
     /* Known on the leader only. */
     bool in_doubt, eager;
     uint64_t stored; /* Its lag is the leader's `last` less this. */

@@ -96,7 +96,9 @@ static void explain(const struct replica *replica, char *trouble, size_t size)
 {
     const struct raft *raft = &replica->raft;
     struct buffer text = {0};
-    if (!raft->leader)
+    if (replica->digests.suspended_by)
+        digests_explain_suspension(replica, &text);
+    else if (!raft->leader)
         explain_no_leader(replica, &text);
     else if (raft->own_disk_full)
         buffer_printf(&text, "the disk of %s is full; free some space", replica->directory);
@@ -116,6 +118,7 @@ static void describe_node(const struct replica *replica, struct replica_node_sta
     const struct peer *peer = peers_find(replica, status->node.id);
     status->connected = is_connected(replica, status->node.id);
     status->version = peer ? peer->version : 0;
+    status->digest_differs = peer && peer->comparison.differs_from;
     status->clock_skew = clocks_skew(replica, status->node.id);
     status->clock_wrong = clocks_is_wrong(replica, status->node.id);
     if (status->node.id == replica->options.id) {

@@ -104,6 +104,8 @@ static int explain(int status, const struct errand_message *message, struct erro
                     message->subject);
     if (status == -EMSGSIZE)
         return fail(error, status, "a request of %zu bytes is over the limit", message->body.size);
+    if (status == -EOPNOTSUPP)
+        return fail(error, status, "the leader does not know this command; upgrade the nodes");
     return status < 0 ? fail(error, status, "this node is not the leader; ask the leader") : 0;
 }
 

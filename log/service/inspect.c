@@ -1,5 +1,10 @@
 #include "log/service/server.h"
 
+uint64_t service_digest(const struct service *service)
+{
+    return ledger_digest(&service->ledger);
+}
+
 uint64_t service_epoch(const struct service *service)
 {
     return service->ledger.epoch;

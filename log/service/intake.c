@@ -1,6 +1,6 @@
 /* How members and their records reach the log. The leader proposes what an attached connection
- * sends without judging it: whether a record counts is the ledger's decision, in the log's order.
- */
+ * sends, and keeps out only what the sender may not do or the nodes cannot apply. Whether a record
+ * counts is the ledger's decision, in the log's order. */
 #include <errno.h>
 
 #include "log/service/server.h"
@@ -78,6 +78,15 @@ static void refuse_join(struct connection *connection, const struct error *reaso
     connection_refuse(connection, &refusal);
 }
 
+static int judge_join(struct connection *connection, struct bytes greeting, struct error *reason)
+{
+    const struct machine *machine = connection->service->ledger.machine;
+    if (machine->ops->needs &&
+        version_check_client(machine->ops->needs(greeting), machine->version, reason) < 0)
+        return reason->code;
+    return connection_permit(connection, SERVICE_JOIN, greeting, reason);
+}
+
 static int propose_join(struct connection *connection, const struct join_message *join)
 {
     char label[MEMBER_LABEL_MAX];
@@ -108,7 +117,7 @@ bool intake_join(struct connection *connection, struct bytes body)
         return true;
 
     struct error reason;
-    if (connection_permit(connection, SERVICE_JOIN, join.greeting, &reason) < 0) {
+    if (judge_join(connection, join.greeting, &reason) < 0) {
         refuse_join(connection, &reason);
         return true;
     }
@@ -174,9 +183,13 @@ static bool entries_valid(struct bytes entries, const struct ledger_member *memb
     return !reader.failed;
 }
 
+/* A record's number cannot be withdrawn, so one that may not enter the log is replaced. That goes
+ * for an unknown one under version 1 too, since a RECORD_VERSION may be ahead of it. */
 static struct bytes screen(struct connection *connection, enum record_kind kind, struct bytes body)
 {
     const struct service *service = connection->service;
+    if (!machine_knows(service->ledger.machine, body))
+        return (struct bytes){0};
     const bool refused = service->guard && kind == RECORD_DATA &&
                          connection_permit(connection, SERVICE_SEND, body, NULL) < 0;
     return refused ? service->refused_record : body;

@@ -80,6 +80,12 @@ static void deliver(struct machine_output *output, uint64_t id, struct bytes hea
     struct ledger_member *member = ledger_find(ledger, id);
     CHECK(member);
 
+    /* The payload is in the log, under its checksum, so its place says enough. */
+    const uint64_t place =
+        payload.position ^ (uint64_t)payload.offset << 48 ^ (uint64_t)payload.size << 24;
+    ledger->machine->digest +=
+        digest_bytes(digest_pair(id << 32 ^ member->outbox.next, place), head);
+
     struct delivery *delivery = outbox_push(&member->outbox, head, payload, member->sequence);
     delivery->pinned = payload.size > 0 && payload.position <= ledger->saved_at;
     if (delivery->pinned)
@@ -207,9 +213,9 @@ static enum verdict apply_join(struct ledger *ledger, const struct record *recor
 
     struct error reason = {0};
     struct ledger_member *predecessor = find_claim(ledger, application.claim);
-    if (!predecessor && ledger_member_count(ledger) >= LEDGER_MEMBERS_MAX) {
-        fail(&reason, -EUSERS, "the cluster has its limit of %d members; stop one of them first",
-             LEDGER_MEMBERS_MAX);
+    if (!predecessor && ledger_member_count(ledger) >= ledger->members_max) {
+        fail(&reason, -EUSERS, "the cluster has its limit of %ju members; stop one of them first",
+             (uintmax_t)ledger->members_max);
         return refuse(ledger, application.token, &reason);
     }
 
@@ -283,17 +289,13 @@ static enum verdict apply_acknowledgement(struct ledger *ledger, const struct re
     return VERDICT_APPLIED;
 }
 
-static enum verdict apply_version(struct ledger *ledger, const struct record *record)
+/* Under version 1 the leader let anything in, and the machine refuses what it does not know. */
+static enum verdict apply_to_machine(struct ledger *ledger, const struct record *record)
 {
-    struct reader reader = reader_of(record->body);
-    const bool was_v1 = migration_v1(ledger->machine->version);
-    ledger->machine->version = version_take(&reader);
-
-    /* A backup of version 1 is restored first and upgraded a moment later. */
-    enum { RECENT_S = 3600 };
-    const uint64_t era = ledger->epoch >> LEDGER_RECOVERY_SHIFT;
-    if (was_v1 && era && era + RECENT_S >= era_by_clock(record))
-        announce_recovery(ledger, record);
+    struct machine *machine = ledger->machine;
+    if (!migration_v1(machine->version) && !machine_knows(machine, record->body))
+        return VERDICT_UNKNOWN;
+    machine->ops->apply(machine, record);
     return VERDICT_APPLIED;
 }
 
@@ -311,14 +313,14 @@ static enum verdict apply_numbered(struct ledger *ledger, const struct record *r
         depart(ledger, member, DEPARTURE_LEFT, record);
         return VERDICT_APPLIED;
     }
-    if (record->kind == RECORD_DATA)
-        ledger->machine->ops->apply(ledger->machine, record);
+    if (record->kind == RECORD_DATA && apply_to_machine(ledger, record) == VERDICT_UNKNOWN)
+        return VERDICT_UNKNOWN;
     member->sequence = record->sequence; /* Only now, for the sake of `settled` in deliver(). */
     stir(ledger, member, false);
     return VERDICT_APPLIED;
 }
 
-FLATTEN enum verdict ledger_apply(struct ledger *ledger, const struct record *record)
+static enum verdict apply_by_kind(struct ledger *ledger, const struct record *record)
 {
     switch (record->kind) {
     case RECORD_DATA: {
@@ -340,14 +342,24 @@ FLATTEN enum verdict ledger_apply(struct ledger *ledger, const struct record *re
     case RECORD_RECOVERY:
         return apply_recovery(ledger, record);
     case RECORD_VERSION:
-        return apply_version(ledger, record);
+        return ledger_apply_version(ledger, record);
     case RECORD_LEADER_DATA:
     case RECORD_TICK:
-        ledger->machine->ops->apply(ledger->machine, record);
-        return VERDICT_APPLIED;
-    default: /* The replica's own. */
+        return apply_to_machine(ledger, record);
+    case RECORD_TERM: /* The replica's own. */
+    case RECORD_NODES:
         return VERDICT_APPLIED;
     }
+    return VERDICT_UNKNOWN;
+}
+
+FLATTEN enum verdict ledger_apply(struct ledger *ledger, const struct record *record)
+{
+    const uint64_t epoch = ledger->epoch;
+    const enum verdict verdict = apply_by_kind(ledger, record);
+    if (verdict != VERDICT_APPLIED || ledger->epoch != epoch)
+        machine_note(ledger->machine, record->position, ledger->epoch << 3 | verdict);
+    return verdict;
 }
 
 bool ledger_keeps(const struct ledger *ledger, const struct record *record)
@@ -367,6 +379,7 @@ void ledger_init(struct ledger *ledger, struct machine *machine,
 {
     static const struct ledger_handler nobody = {0};
     *ledger = (struct ledger){
+        .members_max = LEDGER_MEMBERS_MAX,
         .machine = machine,
         .output = {.deliver = deliver},
         .handler = handler ? handler : &nobody,
@@ -375,6 +388,7 @@ void ledger_init(struct ledger *ledger, struct machine *machine,
     list_init(&ledger->members);
     machine->output = &ledger->output;
     machine->version = CLUSTER_VERSION_1;
+    ledger_remember_limits(ledger);
 }
 
 void ledger_free(struct ledger *ledger)
@@ -394,6 +408,7 @@ void ledger_free(struct ledger *ledger)
 void ledger_reset(struct ledger *ledger)
 {
     ledger->machine->ops->reset(ledger->machine);
+    ledger_restore_limits(ledger);
     ledger_free(ledger);
     ledger_init(ledger, ledger->machine, ledger->handler, ledger->context);
 }

@@ -13,8 +13,8 @@
 #include "log/service/voids.h"
 
 enum {
-    LEDGER_MEMBERS_MAX = 16384, /* It decides what applying a join does, so it cannot change. */
-    LEDGER_RECOVERY_SHIFT = 22, /* A recovery raises an epoch's bits from here up. */
+    LEDGER_MEMBERS_MAX = 16384,       /* Under version 1, so it cannot change. */
+    LEDGER_RECOVERY_SHIFT = 22,       /* A recovery raises an epoch's bits from here up. */
     LEDGER_ERA_ORIGIN_S = 1735689600, /* 2025-01-01 */
 };
 
@@ -62,6 +62,8 @@ struct ledger {
     struct list members; /* Oldest first. */
     struct table by_id, by_token, by_claim;
     struct voids voids;
+    uint64_t members_max;
+    uint64_t first_limits[MACHINE_LIMITS_END]; /* By number, as they are before any record. */
 
     struct machine *machine;
     struct machine_output output;
@@ -88,16 +90,27 @@ void ledger_init(struct ledger *ledger, struct machine *machine,
 /* Leaves the machine as it is. */
 void ledger_free(struct ledger *ledger);
 
+/* These numbers enter the digest. */
 enum verdict {
     VERDICT_APPLIED,
     VERDICT_RESENT,  /* It applied before. */
     VERDICT_GAP,     /* An earlier record of its member is missing. */
     VERDICT_FENCED,  /* Its member is gone. */
     VERDICT_REFUSED, /* A join that was turned down, or a malformed record. */
+    VERDICT_UNKNOWN, /* This build cannot apply it, and so must not apply the next. */
 };
 
 /* Takes every committed record, in order. */
 enum verdict ledger_apply(struct ledger *ledger, const struct record *record);
+
+/* Puts VERDICT_UNKNOWN into words. */
+int ledger_fail_unknown(const struct record *record, struct error *error);
+
+/* Of all that applying has produced since version 2 began. 0 until then. */
+uint64_t ledger_digest(const struct ledger *ledger);
+
+/* Appends the limits as they stand, for a RECORD_VERSION. */
+void ledger_put_limits(struct ledger *ledger, struct buffer *out);
 
 /* Live members only; else null. */
 struct ledger_member *ledger_find(const struct ledger *ledger, uint64_t id);
@@ -122,7 +135,11 @@ void ledger_reset(struct ledger *ledger);
 int ledger_load(struct ledger *ledger, uint32_t section, struct bytes item, struct error *error);
 int ledger_loaded(struct ledger *ledger, uint64_t position, struct error *error);
 
-/* Between ledger.c and ledger_image.c. */
+/* Among the ledger's own files. */
+enum verdict ledger_apply_version(struct ledger *ledger, const struct record *record);
+bool ledger_take_version(struct ledger *ledger, struct reader *reader);
+void ledger_remember_limits(struct ledger *ledger);
+void ledger_restore_limits(struct ledger *ledger);
 struct ledger_member *ledger_enrol(struct ledger *ledger, uint64_t id,
                                    const struct application *application);
 void ledger_save_deliveries(struct ledger *ledger, struct ledger_member *member, uint64_t end);

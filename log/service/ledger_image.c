@@ -1,6 +1,6 @@
 /* The ledger in a checkpoint. Each item of IMAGE_SERVICE is a u8 tag and then varints and blobs:
  *
- *   ITEM_VERSION   the cluster's version; it comes first, and is left out for version 1
+ *   ITEM_VERSION   u64 digest, then as a RECORD_VERSION; the first item, but not under version 1
  *   ITEM_EPOCH     epoch
  *   ITEM_MEMBER    id, sequence, time of joining, first number in its outbox, blob application
  *   ITEM_DELIVERY  member, number, settled, payload position, offset and size, blob head
@@ -124,7 +124,10 @@ void ledger_save_begin(struct ledger *ledger, struct image *image, uint64_t posi
     ledger->save_cursor = ledger->members.next;
 
     if (!migration_v1(ledger->machine->version)) {
-        put_varint(item_begin(ledger, ITEM_VERSION), ledger->machine->version);
+        struct buffer *item = item_begin(ledger, ITEM_VERSION);
+        put_u64(item, ledger->machine->digest);
+        put_varint(item, ledger->machine->version);
+        ledger_put_limits(ledger, item);
         item_end(ledger);
     }
     put_varint(item_begin(ledger, ITEM_EPOCH), ledger->epoch);
@@ -208,12 +211,12 @@ static bool load_void(struct ledger *ledger, struct reader *reader)
     return true;
 }
 
-static bool load_item(struct ledger *ledger, struct reader *reader)
+static bool load_item(struct ledger *ledger, enum item_tag tag, struct reader *reader)
 {
-    switch (take_u8(reader)) {
+    switch (tag) {
     case ITEM_VERSION:
-        ledger->machine->version = version_take(reader);
-        return ledger->machine->version <= CLUSTER_VERSION_HIGHEST;
+        ledger->machine->digest = take_u64(reader);
+        return ledger_take_version(ledger, reader);
     case ITEM_EPOCH:
         ledger->epoch = take_varint(reader);
         return ledger_member_count(ledger) == 0;
@@ -233,9 +236,16 @@ static bool load_item(struct ledger *ledger, struct reader *reader)
 
 static int unreadable(struct error *error)
 {
-    return fail(error, -EBADMSG,
-                "the checkpoint's table of members cannot be read; if a later version of Keel "
-                "wrote it, run that version");
+    return fail(error, -EBADMSG, "the checkpoint's table of members cannot be read");
+}
+
+/* That is not damage, so the node stops and keeps its files. */
+static int unknown(struct error *error)
+{
+    return fail(error, -EPROTONOSUPPORT,
+                "the checkpoint holds something that this Keel (%s) does not know; run the release "
+                "that wrote it, or a later one",
+                KEEL_VERSION);
 }
 
 int ledger_load(struct ledger *ledger, uint32_t section, struct bytes item, struct error *error)
@@ -244,9 +254,12 @@ int ledger_load(struct ledger *ledger, uint32_t section, struct bytes item, stru
         return ledger->machine->ops->load(ledger->machine, section, item, error);
 
     struct reader reader = reader_of(item);
-    if (section != IMAGE_SERVICE || !load_item(ledger, &reader) || reader.failed)
-        return unreadable(error);
-    return 0;
+    const enum item_tag tag = (enum item_tag)take_u8(&reader);
+    if (section != IMAGE_SERVICE || tag > ITEM_VERSION)
+        return unknown(error);
+    if (load_item(ledger, tag, &reader) && !reader.failed)
+        return 0;
+    return tag == ITEM_VERSION && !reader.failed ? unknown(error) : unreadable(error);
 }
 
 int ledger_loaded(struct ledger *ledger, uint64_t position, struct error *error)

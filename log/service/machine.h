@@ -5,6 +5,7 @@
 #define KEEL_LOG_SERVICE_MACHINE_H
 
 #include "engine/error.h"
+#include "log/format/digest.h"
 #include "log/format/image.h"
 #include "log/format/record.h"
 #include "log/format/version.h"
@@ -27,6 +28,9 @@ enum departure {
     DEPARTURE_OVERRUN = 6,  /* It let its deliveries pile up past the limit. */
 };
 
+/* Limits are numbered, and the numbers are stored. Those below the first are the ledger's. */
+enum { MACHINE_LIMIT_FIRST = 16, MACHINE_LIMITS_END = 64 };
+
 struct machine;
 
 struct machine_ops {
@@ -44,6 +48,20 @@ struct machine_ops {
     /* RECORD_DATA, RECORD_LEADER_DATA or RECORD_TICK. The body is outside input: a bad one is
      * refused in the same way on every replica, and never stops the machine. */
     void (*apply)(struct machine *machine, const struct record *record);
+
+    /* Optional. Whether a record with this body is of a type that this build knows, well formed or
+     * not. An empty body must be. The leader lets no other into the log, so from version 2 on a
+     * node that meets one stops. */
+    bool (*knows)(const struct machine *machine, struct bytes body);
+
+    /* Optional. The cluster version that a member with this greeting needs. The leader proposes no
+     * join that needs more than the cluster has. */
+    uint32_t (*needs)(struct bytes greeting);
+
+    /* Optional. Where the limit with this number is kept, or null if there is none. Every limit
+     * that changes what applying does must have a number. The values that a machine begins with
+     * hold under version 1, and a RECORD_VERSION carries its leader's to every replica. */
+    uint64_t *(*limit)(struct machine *machine, unsigned number);
 
     /* Optional, and only to warm the cache: up to RECORDS_FORESEEN_MAX records that come next.
      * They are of every kind, resends and fenced members' too. A replay does not call it. */
@@ -72,6 +90,19 @@ struct machine {
     const struct machine_ops *ops;
     struct machine_output *output; /* Set by whoever drives it, before the first call. */
     uint32_t version;              /* The cluster's, which whoever drives it keeps up to date. */
+    uint64_t digest;               /* Whoever drives it saves and loads this. */
 };
+
+/* Adds to the digest an effect that may show in no delivery, such as a write or a refusal. Every
+ * replica must note the same, whether or not it began from a checkpoint. */
+static inline void machine_note(struct machine *machine, uint64_t subject, uint64_t effect)
+{
+    machine->digest += digest_pair(subject, effect);
+}
+
+static inline bool machine_knows(const struct machine *machine, struct bytes body)
+{
+    return !machine->ops->knows || machine->ops->knows(machine, body);
+}
 
 #endif

@@ -8,6 +8,7 @@ log_sources += files(
   'intake.c',
   'ledger.c',
   'ledger_image.c',
+  'ledger_version.c',
   'messages.c',
   'outbox.c',
   'query.c',

@@ -1,7 +1,8 @@
 /* A field is a varint unless its type is given.
  *
  *   VIEW        u64 cluster, node, term, leader, quickest, u8 flags, beat interval in nanoseconds,
- *               count, then that many blobs of: id, u8 is a voter, blob address
+ *               count, then that many blobs of: id, u8 is a voter, blob address; then the cluster's
+ *               version, which release 1 leaves out
  *   JOIN        term, u64 token, blob label, blob claim, blob greeting
  *   ATTACH      member, u64 token, term
  *   SUBSCRIBE   member, u64 token, deliveries received
@@ -62,6 +63,7 @@ void view_encode(struct buffer *out, const struct view_message *view)
         put_blob(out, buffer_bytes(&node));
     }
     buffer_free(&node);
+    put_varint(out, view->version);
 }
 
 static bool node_decode(struct bytes encoded, struct replica_node *node)
@@ -94,7 +96,8 @@ bool view_decode(struct bytes body, struct view_message *view)
     for (size_t i = 0; i < view->node_count; i++)
         if (!node_decode(take_blob(&reader), &view->nodes[i]))
             return false;
-    return true;
+    view->version = version_take(&reader);
+    return !reader.failed;
 }
 
 void join_encode(struct buffer *out, const struct join_message *join)

@@ -58,6 +58,7 @@ struct view_message {
     bool leading, current, disk_full;
     bool local; /* The connection stays within one process. */
     uint64_t beat_interval;
+    uint32_t version; /* The cluster's. */
     size_t node_count;
     struct replica_node nodes[REPLICA_NODES_MAX];
 };

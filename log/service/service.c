@@ -39,6 +39,8 @@ int service_propose(struct service *service, struct bytes head, struct bytes res
 {
     if (head.size + rest.size > service->payload_max + MESSAGE_ENVELOPE_MAX)
         return -EMSGSIZE;
+    if (!machine_knows(service->ledger.machine, head.size > 0 ? head : rest))
+        return -EOPNOTSUPP;
     return propose_parts(service, RECORD_LEADER_DATA, 0, head, rest, proposal);
 }
 
@@ -240,6 +242,12 @@ static void on_apply(void *context, const struct record *record)
 
     const uint64_t epoch = service->ledger.epoch;
     const enum verdict verdict = ledger_apply(&service->ledger, record);
+    if (verdict == VERDICT_UNKNOWN) {
+        struct error error;
+        ledger_fail_unknown(record, &error);
+        replica_fail(service->replica, &error);
+        return;
+    }
     if (verdict != VERDICT_APPLIED)
         count_verdict(service, record, verdict);
     if (service->ledger.epoch != epoch)
@@ -255,6 +263,17 @@ static void on_foresee(void *context, const struct record *records, size_t count
     const struct machine *machine = service->ledger.machine;
     if (machine->ops->foresee)
         machine->ops->foresee(machine, records, count);
+}
+
+static uint64_t on_digest(void *context)
+{
+    return service_digest(context);
+}
+
+static void on_put_limits(void *context, struct buffer *body)
+{
+    struct service *service = context;
+    ledger_put_limits(&service->ledger, body);
 }
 
 static void on_applied(void *context)
@@ -294,6 +313,7 @@ static void copy_view(struct service *service)
     struct view_message *view = &service->view;
     view->cluster = status.cluster;
     view->node = status.id;
+    view->version = status.version;
     view->term = source->term;
     view->leader = source->leader;
     view->quickest = source->quickest;
@@ -402,6 +422,8 @@ static int on_loaded(void *context, uint64_t position, struct error *error)
 static const struct replica_handler replica_events = {
     .apply = on_apply,
     .foresee = on_foresee,
+    .digest = on_digest,
+    .put_limits = on_put_limits,
     .applied = on_applied,
     .changed = on_changed,
     .writable = on_writable,

@@ -138,7 +138,8 @@ struct service_proposal {
 
 /* Each of these returns 0, or -EREMOTE if this node does not lead. `proposal` may be null. */
 
-/* Copies `head` and then `rest` into one RECORD_LEADER_DATA. Also fails with -EMSGSIZE. Hold back
+/* Copies `head` and then `rest` into one RECORD_LEADER_DATA. Also fails with -EMSGSIZE, and with
+ * -EOPNOTSUPP if the machine does not know the type that the first part begins with. Hold back
  * while congested. */
 int service_propose(struct service *service, struct bytes head, struct bytes rest,
                     struct service_proposal *proposal);
@@ -195,6 +196,9 @@ void service_scan_cancel(struct service_scan *scan);
 uint64_t service_applied(const struct service *service);
 
 /* ---- Status ---- */
+
+/* Equal on all replicas that have applied the same records. 0 under version 1. */
+uint64_t service_digest(const struct service *service);
 
 uint64_t service_epoch(const struct service *service);
 bool service_member_live(const struct service *service, uint64_t member);

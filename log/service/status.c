@@ -27,6 +27,8 @@ const char *status_role(const struct service_status *status, size_t node)
 const char *status_health(const struct service_status *status, size_t node)
 {
     const struct replica_node_status *seen = &status->replica.nodes[node];
+    if (seen->digest_differs)
+        return "differs";
     return !seen->connected ? "unreachable" : seen->in_doubt ? "in doubt" : "up";
 }
 
@@ -79,6 +81,7 @@ static void put_summary(struct buffer *out, const struct service_status *status)
     put_varint(out, status->epoch);
     put_varint(out, status->member_timeout);
     put_varint(out, status->payload_max);
+    put_varint(out, replica->version);
 }
 
 static void take_summary(struct reader *in, struct service_status *status)
@@ -105,6 +108,7 @@ static void take_summary(struct reader *in, struct service_status *status)
     status->epoch = take_varint(in);
     status->member_timeout = take_varint(in);
     status->payload_max = take_varint(in);
+    replica->version = version_take(in);
 }
 
 static void put_node(struct buffer *out, const struct replica_node_status *status)
@@ -116,6 +120,8 @@ static void put_node(struct buffer *out, const struct replica_node_status *statu
     put_varint(out, status->in_doubt);
     put_varint(out, status->eager);
     put_varint(out, status->stored);
+    put_varint(out, status->version);
+    put_varint(out, status->digest_differs);
 }
 
 static void take_node(struct reader *in, struct replica_node_status *status)
@@ -127,6 +133,10 @@ static void take_node(struct reader *in, struct replica_node_status *status)
     status->in_doubt = take_varint(in);
     status->eager = take_varint(in);
     status->stored = take_varint(in);
+    if (in->rest.size == 0) /* Release 1 knows no versions. */
+        return;
+    status->version = (uint32_t)take_varint(in);
+    status->digest_differs = take_varint(in);
 }
 
 static void put_member(struct buffer *out, const struct member_status *status)
@@ -216,7 +226,10 @@ bool status_decode(struct bytes encoded, struct service_status *status)
         if (tag == ENTRY_SUMMARY) {
             take_summary(&fields, status);
         } else if (tag == ENTRY_NODE && replica->node_count < REPLICA_NODES_MAX) {
-            take_node(&fields, &replica->nodes[replica->node_count++]);
+            struct replica_node_status *node = &replica->nodes[replica->node_count++];
+            take_node(&fields, node);
+            if (node->node.id == replica->id && node->version == 0)
+                node->version = CLUSTER_VERSION_1;
         } else if (tag == ENTRY_DEPARTURE && status->departure_count < DEPARTURES_KEPT) {
             take_departure(&fields, &status->departures[status->departure_count++]);
         } else if (tag == ENTRY_MEMBER) {

@@ -27,9 +27,10 @@ enum durability {
 /* Why a node may have lost writes that it acknowledged. These numbers are stored. */
 enum store_doubt {
     DOUBT_TORN_TAIL = 1 << 0,
-    DOUBT_REBOOT = 1 << 1, /* DURABILITY_REPLICATED, and the machine went down without a stop. */
-    DOUBT_DAMAGE = 1 << 2, /* The files were set aside. */
-    DOUBT_WIPED = 1 << 3,  /* Never set by the store, which cannot tell wiped from unused. */
+    DOUBT_REBOOT = 1 << 1,   /* DURABILITY_REPLICATED, and the machine went down without a stop. */
+    DOUBT_DAMAGE = 1 << 2,   /* The files were set aside. */
+    DOUBT_WIPED = 1 << 3,    /* Never set by the store, which cannot tell wiped from unused. */
+    DOUBT_DIVERGED = 1 << 4, /* Nor is this: the node's state differed from the majority's. */
 };
 
 enum { STORE_NOTE_BYTES_MAX = 1 << 20 };

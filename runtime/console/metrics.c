@@ -44,6 +44,8 @@ static void put_replica(struct buffer *out, const struct service_status *status,
     const struct metric metrics[] = {
         {"leading", status->leading, "1 if this node leads."},
         {"leader", status->leader, "The leader's id, or 0 if none is known."},
+        {"cluster_version", replica->version,
+         "The cluster's version, as far as it is applied here."},
         {"term", status->term, "The Raft term."},
         {"epoch", status->epoch, "Rises with each join, leave and eviction."},
         {"in_doubt", replica->in_doubt, "1 while this node may have lost acknowledged writes."},
@@ -79,6 +81,16 @@ static void put_peers(struct buffer *out, const struct service_status *status)
     for (size_t i = 0; i < replica->node_count; i++)
         buffer_printf(out, "keel_replica_connected{node=\"%" PRIu32 "\"} %d\n",
                       replica->nodes[i].node.id, replica->nodes[i].connected);
+    put_heading(out, "replica_version", "gauge",
+                "The highest version of a node, or 0 if it has not said.");
+    for (size_t i = 0; i < replica->node_count; i++)
+        buffer_printf(out, "keel_replica_version{node=\"%" PRIu32 "\"} %" PRIu32 "\n",
+                      replica->nodes[i].node.id, replica->nodes[i].version);
+    put_heading(out, "replica_digest_differs", "gauge",
+                "1 if that node's state differs from this one's.");
+    for (size_t i = 0; i < replica->node_count; i++)
+        buffer_printf(out, "keel_replica_digest_differs{node=\"%" PRIu32 "\"} %d\n",
+                      replica->nodes[i].node.id, replica->nodes[i].digest_differs);
     put_heading(out, "replica_lag_records", "gauge",
                 "On the leader: what a node has yet to store.");
     for (size_t i = 0; status->leading && i < replica->node_count; i++)

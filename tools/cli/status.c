@@ -20,6 +20,9 @@ static json_t *node_json(const struct service_status *status, size_t i)
         json_pack("{s:I, s:o, s:s, s:b, s:b}", "id", (json_int_t)node->node.id, "address",
                   json_of_bytes(bytes_of_text(node->node.address)), "role", status_role(status, i),
                   "voter", node->node.voter, "connected", node->connected);
+    json_object_set_new(object, "version",
+                        node->version ? json_integer(node->version) : json_null());
+    json_object_set_new(object, "digest_differs", json_boolean(node->digest_differs));
     if (status->leading)
         json_object_update_new(object,
                                json_pack("{s:I, s:b}", "lag", (json_int_t)status_lag(status, i),
@@ -43,6 +46,7 @@ static json_t *status_json(const struct service_status *status)
         const char *name;
         uint64_t value;
     } numbers[] = {
+        {"version", replica->version},
         {"epoch", status->epoch},
         {"term", status->term},
         {"node", replica->id},
@@ -79,15 +83,20 @@ static void print_status(const struct service_status *status)
     const struct replica_status *replica = &status->replica;
     printf("Cluster %016" PRIx64 ", %s durability, as node %" PRIu32 " sees it\n", replica->cluster,
            durability_name(replica), replica->id);
-    printf("Term %" PRIu64 ", epoch %" PRIu64 ", %zu member%s\n", status->term, status->epoch,
-           status->member_count, status->member_count == 1 ? "" : "s");
+    printf("Term %" PRIu64 ", epoch %" PRIu64 ", %zu member%s, version %" PRIu32 "\n", status->term,
+           status->epoch, status->member_count, status->member_count == 1 ? "" : "s",
+           replica->version);
     printf("Committed up to %" PRIu64 ", checkpoint at %" PRIu64 ", %s on disk\n",
            replica->committed, replica->checkpoint, size_text(replica->disk_bytes).text);
     if (status->disk_full)
         printf("The disks are full: new work is refused until there is space\n");
+    for (size_t i = 0; i < replica->node_count; i++)
+        if (replica->nodes[i].digest_differs)
+            printf("The state of node %" PRIu32 " differs from that of node %" PRIu32 "\n",
+                   replica->nodes[i].node.id, replica->id);
     putchar('\n');
 
-    struct grid grid = grid_of("NODE|ADDRESS|ROLE|STATE|LAG");
+    struct grid grid = grid_of("NODE|ADDRESS|ROLE|STATE|LAG|VERSION");
     for (size_t i = 0; i < replica->node_count; i++) {
         const struct replica_node_status *node = &replica->nodes[i];
         grid_cell(&grid, "%" PRIu32, node->node.id);
@@ -95,6 +104,7 @@ static void print_status(const struct service_status *status)
         grid_cell(&grid, "%s", status_role(status, i));
         grid_cell(&grid, "%s", status_health(status, i));
         grid_cell(&grid, "%s", status->leading ? number_text(status_lag(status, i)).text : "");
+        grid_cell(&grid, "%s", node->version ? number_text(node->version).text : "");
     }
     grid_print(&grid);
 }

@@ -354,7 +354,6 @@ static void l7_a_malformed_image_is_an_error(void **state)
 {
     static const char *const items[] = {
         "",                             /* No tag. */
-        "\x63",                         /* An unknown one. */
         "\x02\x01\x01\x01\x01",         /* A member, cut short. */
         "\x03\x01\x01\x01\x01\x01\x01", /* A delivery to nobody. */
         "\x04\x05\x04",                 /* A run of voids that ends before it begins. */

@@ -74,6 +74,22 @@ static void apply(struct machine *machine, const struct record *record)
     machine->output->deliver(machine->output, addressee, bytes_of(head, sizeof head), text);
 }
 
+static bool knows(const struct machine *machine, struct bytes body)
+{
+    return body.size == 0 || body.data[0] != POST_UNKNOWN;
+}
+
+static uint32_t needs(struct bytes greeting)
+{
+    const bool states = bytes_start_with(greeting, bytes_of_text("version "));
+    return states ? (uint32_t)(greeting.data[greeting.size - 1] - '0') : CLUSTER_VERSION_1;
+}
+
+static uint64_t *limit(struct machine *machine, unsigned number)
+{
+    return number == MACHINE_LIMIT_FIRST ? &post_of(machine)->limit : NULL;
+}
+
 static struct log_time deadline(const struct machine *machine)
 {
     return post_of(machine)->alarm;
@@ -133,6 +149,9 @@ void post_init(struct post *post)
         .join = join,
         .depart = depart,
         .apply = apply,
+        .knows = knows,
+        .needs = needs,
+        .limit = limit,
         .deadline = deadline,
         .save_begin = save_begin,
         .save_step = save_step,

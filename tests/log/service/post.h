@@ -6,7 +6,10 @@
 #include "engine/buffer.h"
 #include "log/service/machine.h"
 
-enum { POST_MEMBERS_MAX = 64 };
+enum {
+    POST_MEMBERS_MAX = 64,
+    POST_UNKNOWN = 0xff, /* A record that begins with this is of a type that it does not know. */
+};
 
 struct post {
     struct machine machine;
@@ -16,6 +19,8 @@ struct post {
     uint64_t letters;
     uint64_t digest; /* Of every letter and its sender, in order. */
 
+    uint64_t limit; /* Its only one, which limits nothing. */
+
     /* The test's to set and read. */
     uint64_t keep_from; /* If not 0, the records from here on are kept, up to `last_letter`. */
     uint64_t last_letter;
@@ -24,7 +29,7 @@ struct post {
     struct buffer history; /* "+2" for a join, "-2:silent@5" for a departure. */
 };
 
-/* A greeting of "unwelcome" is refused. */
+/* A greeting of "unwelcome" is refused. One of "version N" needs that cluster version. */
 void post_init(struct post *post);
 void post_free(struct post *post);
 

@@ -35,10 +35,12 @@ static int on_outcome(void *context, const struct record *command, struct buffer
 
 static void on_stopped(void *context, const struct error *error)
 {
-    ((struct office *)context)->stopped = true;
+    struct office *office = context;
+    office->stopped = true;
+    office->outcome = *error;
 }
 
-void office_start(struct office *office)
+int office_try_start(struct office *office)
 {
     struct town *town = office->town;
     struct replica_peer peers[OFFICES_MAX];
@@ -47,6 +49,7 @@ void office_start(struct office *office)
         peers[i] = (struct replica_peer){town->offices[i].id, town->offices[i].address};
 
     post_init(&office->post);
+    office->post.limit = office->limit;
     office->stopped = false;
     struct service_options options = town->options;
     options.replica.directory = "/data";
@@ -57,10 +60,18 @@ void office_start(struct office *office)
     options.listen = office->address;
     options.machine = &office->post.machine;
 
-    struct error error = {0};
-    service_open(computer_start(office->computer), &options, &town->handler, office,
-                 &office->service, &error);
-    assert_string_equal(error.message, "");
+    office->outcome = (struct error){0};
+    const int status = service_open(computer_start(office->computer), &options, &town->handler,
+                                    office, &office->service, &office->outcome);
+    if (status < 0)
+        computer_kill(office->computer);
+    return status;
+}
+
+void office_start(struct office *office)
+{
+    office_try_start(office);
+    assert_string_equal(office->outcome.message, "");
 }
 
 void office_kill(struct office *office)
@@ -124,6 +135,7 @@ void town_await_agreement(struct town *town)
         if (!office->service)
             continue;
         assert_int_equal(office->post.digest, leader->post.digest);
+        assert_int_equal(service_digest(office->service), service_digest(leader->service));
         assert_int_equal(service_epoch(office->service), service_epoch(leader->service));
     }
 }

@@ -23,7 +23,9 @@ struct office {
     struct computer *computer;
     struct service *service; /* Null while it is down. */
     struct post post;
+    uint64_t limit; /* What its post office begins with. */
     bool stopped;
+    struct error outcome;       /* Of opening or stopping. */
     struct service_query *held; /* The question "hold" is not answered. */
 };
 
@@ -74,6 +76,7 @@ int town_tear_down(void **state);
 #define UNSTARTED_TEST(name)                                                                       \
     cmocka_unit_test_setup_teardown(name, town_set_up_unstarted, town_tear_down)
 
+int office_try_start(struct office *office);
 void office_start(struct office *office);
 void office_kill(struct office *office);
 struct service_stats office_stats(const struct office *office);
