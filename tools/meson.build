@@ -46,6 +46,7 @@ keel_sources = files(
   'cli/serve.c',
   'cli/settings.c',
   'cli/status.c',
+  'cli/stores.c',
   'cli/topics.c',
   'cli/version.c',
 )

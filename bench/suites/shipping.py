@@ -99,7 +99,7 @@ def start_redis(sandbox: Sandbox) -> dict[str, str]:
     port = free_port()
     server = sandbox.start("redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "")
     server.expect("Ready to accept connections")
-    return {"KEEL_STORE": "redis", "REDIS_HOST": "127.0.0.1", "REDIS_PORT": str(port)}
+    return {"KEEL_STORE": "redis-disposable", "REDIS_HOST": "127.0.0.1", "REDIS_PORT": str(port)}
 
 
 def deploy(sandbox: Sandbox, options: Namespace, hosts: int) -> Deployment:

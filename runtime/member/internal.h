@@ -5,6 +5,7 @@
 
 #include "runtime/member/member.h"
 #include "runtime/member/spares.h"
+#include "runtime/member/store_lookup.h"
 
 enum member_phase { MEMBER_JOINING, MEMBER_SERVING, MEMBER_LEAVING, MEMBER_ENDED };
 
@@ -48,7 +49,7 @@ struct member {
     uint64_t id;
     size_t payload_max;
     uint64_t roster_epoch, raised_epoch;
-    bool vouching, vouch_wanted; /* A barrier is under way; the store needs a later one. */
+    struct store_lookup lookup;
 
     enum member_phase phase;
     bool draining, drained;
@@ -85,6 +86,10 @@ void requests_free(struct member *member);
 /* Sends a record without asking for admission. `request`, if any, waits for an answer. */
 void requests_put(struct member *member, const struct flow_record *record,
                   struct member_request *request);
+
+/* Asks without a look at the member's phase. The answer sees its earlier records. */
+void requests_query(struct member *member, const struct flow_query *query,
+                    struct member_request *request);
 
 /* No callback follows. */
 void requests_forget(struct member *member, struct member_request *request);

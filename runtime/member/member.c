@@ -1,4 +1,4 @@
-/* A member's life: reach the store, join, raise the fence, serve, drain, leave.
+/* A member's life: choose and reach the store, join, raise the fence, serve, drain, leave.
  *
  * The store comes first because joining records the application's choice of it. A process that was
  * pointed at the wrong one must not make that choice for those that follow. */
@@ -6,6 +6,8 @@
 
 #include <errno.h>
 #include <stdlib.h>
+
+#include "engine/report.h"
 
 int member_gone(const struct member *member, struct error *error)
 {
@@ -23,6 +25,7 @@ static void disconnect(struct member *member)
     member->session = NULL;
     member->store = NULL;
     timer_stop(member->loop, &member->leave_timer);
+    store_lookup_cancel(&member->lookup);
     hosting_stop(member);
 
     struct error why;
@@ -101,40 +104,6 @@ static void begin_serving(struct member *member)
     requests_admitting(member);
 }
 
-/* ---- Vouching ---- */
-
-static void store_vouch(void *context);
-
-static void barrier_passed(void *context, int status, struct bytes answer)
-{
-    struct member *member = context;
-    member->vouching = false;
-    if (status == -ECANCELED)
-        return;
-    if (status < 0 || member->vouch_wanted)
-        store_vouch(member);
-    else
-        member->store->ops->vouched(member->store);
-}
-
-/* A linearizable query follows a barrier in the log, which a fenced member cannot put there. */
-static void store_vouch(void *context)
-{
-    struct member *member = context;
-    member->vouch_wanted = true;
-    if (member->vouching || !member->roster_epoch || member->phase >= MEMBER_LEAVING)
-        return;
-    member->vouch_wanted = false;
-    member->vouching = true;
-    struct buffer question = {0};
-    flow_put_query(&question, &(struct flow_query){.type = FLOW_QUERY_MEMBERS,
-                                                   .application = member->application,
-                                                   .limit = 1});
-    session_query(member->session, buffer_bytes(&question), READ_LINEARIZABLE, barrier_passed,
-                  member);
-    buffer_free(&question);
-}
-
 /* ---- The session's callbacks ---- */
 
 static void session_joined(void *context, uint64_t id)
@@ -157,8 +126,6 @@ static void show_roster(struct member *member, const struct flow_delivery *roste
                                                  .epoch = roster->epoch,
                                                  .members = roster->members,
                                              });
-    if (member->vouch_wanted)
-        store_vouch(member);
 }
 
 static void drained(struct member *member)
@@ -271,6 +238,32 @@ static void store_raised(void *context, uint64_t epoch)
     hosting_raised(member);
 }
 
+static bool store_asks(void *context, const struct flow_store_note *note,
+                       struct member_request *request)
+{
+    struct member *member = context;
+    if (member->phase >= MEMBER_LEAVING)
+        return false;
+    if (!note) {
+        const struct flow_query query = {FLOW_QUERY_STORES, .application = member->application};
+        requests_query(member, &query, request);
+        return true;
+    }
+    struct buffer body = {0};
+    flow_put_store_note(&body, note);
+    const struct flow_record record = {FLOW_STORE_NOTE, FLOW_WANTS_ANSWER,
+                                       .message.body = buffer_bytes(&body)};
+    requests_put(member, &record, request);
+    buffer_free(&body);
+    return true;
+}
+
+static bool in_touch(void *context)
+{
+    const struct member *member = context;
+    return member->session;
+}
+
 static void store_lost(void *context)
 {
     struct member *member = context;
@@ -289,10 +282,62 @@ static const struct store_handler store_handler = {
     .reached = store_reached,
     .raised = store_raised,
     .admitting = admitting,
-    .vouch = store_vouch,
+    .ask = store_asks,
+    .in_touch = in_touch,
     .lost = store_lost,
     .failed = store_failed,
 };
+
+/* ---- Choosing the store ---- */
+
+static void choose_log(struct member *member)
+{
+    report(REPORT_INFO, "state is kept in the log, since KEEL_STORE does not ask for Redis");
+    member->store->ops->close(member->store, NULL);
+    member->store = member->options.store = NULL;
+
+    struct bytes *encoded = &member->options.session.greeting;
+    struct flow_greeting greeting;
+    CHECK(flow_take_greeting(*encoded, &greeting, NULL) == 0);
+    greeting.store = FLOW_STORE_LOG;
+    struct buffer changed = {0};
+    flow_put_greeting(&changed, &greeting);
+    free((void *)encoded->data);
+    *encoded = buffer_bytes(&changed);
+}
+
+static void looked_up(struct store_lookup *lookup, const struct flow_store_row *recorded,
+                      const struct error *error)
+{
+    struct member *member = CONTAINER_OF(lookup, struct member, lookup);
+    struct store *store = member->store;
+    if (!recorded) {
+        end(member, error);
+    } else if (store->named || recorded->store == store->kind) {
+        store->ops->start(store, recorded, &store_handler, member);
+    } else {
+        choose_log(member);
+        store_reached(member);
+    }
+}
+
+static int look_up_store(struct member *member, struct error *error)
+{
+    const struct session_options *session = &member->options.session;
+    member->lookup = (struct store_lookup){
+        .loop = member->loop,
+        .options.cluster = session->cluster,
+        .options.timeout = session->join_timeout ? session->join_timeout : 10 * SECOND,
+        .options.patient = true,
+        .options.tls = session->tls,
+        .options.credentials = session->credentials,
+        .options.dial = session->dial,
+        .options.dial_context = session->dial_context,
+        .application = member->application,
+        .done = looked_up,
+    };
+    return store_lookup_start(&member->lookup, error);
+}
 
 /* ---- Opening and closing ---- */
 
@@ -354,14 +399,12 @@ int member_open(struct loop *loop, const struct member_options *options,
 
     struct flow_greeting checked;
     int status = flow_take_greeting(member->options.session.greeting, &checked, error);
-    if (status == 0 && !member->store)
-        status = join(member, error);
+    if (status == 0)
+        status = member->store ? look_up_store(member, error) : join(member, error);
     if (status < 0) {
         member_close(member);
         return status;
     }
-    if (member->store)
-        member->store->ops->start(member->store, member->application, &store_handler, member);
     *opened = member;
     return 0;
 }

@@ -5,6 +5,7 @@ runtime_sources += files(
   'offers.c',
   'requests.c',
   'state_key.c',
+  'store_lookup.c',
   'sdk/calls.c',
   'sdk/fiber.c',
   'sdk/methods.c',

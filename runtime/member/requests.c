@@ -323,6 +323,16 @@ static void ask(struct member *member, const struct invocation *from, struct byt
                   request);
 }
 
+void requests_query(struct member *member, const struct flow_query *query,
+                    struct member_request *request)
+{
+    struct buffer *question = &member->requests.question;
+    question->size = 0;
+    flow_put_query(question, query);
+    request->member = member;
+    session_query(member->session, buffer_bytes(question), READ_OWN_WRITES, page_answered, request);
+}
+
 static bool reads_state(const struct flow_query *query)
 {
     return query->type == FLOW_QUERY_GET || query->type == FLOW_QUERY_SCAN ||

@@ -36,7 +36,8 @@ static int take_port(uint16_t *port, struct error *error)
     return 0;
 }
 
-int store_open_from_environment(struct loop *loop, struct store **store, struct error *error)
+int store_open_from_environment(struct loop *loop, const char *choice, struct store **store,
+                                struct error *error)
 {
     struct redis_options options = {
         .host = variable("REDIS_HOST"),
@@ -44,14 +45,25 @@ int store_open_from_environment(struct loop *loop, struct store **store, struct 
         .password = variable("REDIS_PASSWORD"),
         .tls_ca = variable("REDIS_CA"),
     };
-    const char *choice = variable("KEEL_STORE");
+    if (!choice || !*choice)
+        choice = variable("KEEL_STORE");
+    const bool automatic = !choice || strcasecmp(choice, "auto") == 0;
     *store = NULL;
-    if (choice ? strcasecmp(choice, "log") == 0 : !options.host)
+    if (automatic ? !options.host : strcasecmp(choice, "log") == 0)
         return 0;
-    if (choice && strcasecmp(choice, "redis") != 0)
-        return fail(error, -EINVAL, "KEEL_STORE is \"%s\", and must be log or redis", choice);
+    if (automatic)
+        options.use = REDIS_IF_RECORDED;
+    else if (strcasecmp(choice, "redis") == 0)
+        options.use = REDIS_DURABLE;
+    else if (strcasecmp(choice, "redis-disposable") == 0)
+        options.use = REDIS_DISPOSABLE;
+    else
+        return fail(error, -EINVAL,
+                    "the store (KEEL_STORE) is \"%s\", and must be auto, log, redis or "
+                    "redis-disposable",
+                    choice);
     if (!options.host)
-        return fail(error, -EINVAL, "KEEL_STORE is redis, so set REDIS_HOST too");
+        return fail(error, -EINVAL, "the store (KEEL_STORE) is %s, so set REDIS_HOST too", choice);
 
     if (take_port(&options.port, error) < 0 ||
         take_switch("REDIS_ENABLE_TLS", &options.tls, error) < 0 ||

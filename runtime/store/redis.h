@@ -5,8 +5,16 @@
 #include "engine/stream.h"
 #include "runtime/store/store.h"
 
+enum redis_use {
+    REDIS_IF_RECORDED, /* Only if the application keeps its state in Redis already. */
+    REDIS_DURABLE,     /* A new application does too, if the server is set to keep its data. */
+    REDIS_DISPOSABLE,  /* Any server will do, and a loss stops nothing. */
+    REDIS_ERASE,       /* For purging, whatever the server is like and whatever it has lost. */
+};
+
 /* Every field but `host` may be zero, for its default. */
 struct redis_options {
+    enum redis_use use;
     const char *host;
     uint16_t port;               /* 6379. */
     const char *user, *password; /* The user counts only with a password. */
@@ -25,9 +33,10 @@ struct redis_options {
 int redis_store_open(struct loop *loop, const struct redis_options *options, struct store **store,
                      struct error *error);
 
-/* The store that the environment chooses, or null for the log. KEEL_STORE is "log" or "redis"; if
- * it is unset, REDIS_HOST chooses Redis. The rest are REDIS_PORT, REDIS_USER, REDIS_PASSWORD,
- * REDIS_ENABLE_TLS, REDIS_TLS_SKIP_VERIFY and REDIS_CA (a PEM certificate in base64). */
-int store_open_from_environment(struct loop *loop, struct store **store, struct error *error);
+/* The store that the environment offers, or null for the log. `choice`, or else KEEL_STORE, is
+ * "auto", "log", "redis" or "redis-disposable". The other variables are REDIS_HOST, REDIS_PORT,
+ * REDIS_USER, REDIS_PASSWORD, REDIS_ENABLE_TLS, REDIS_TLS_SKIP_VERIFY and REDIS_CA. */
+int store_open_from_environment(struct loop *loop, const char *choice, struct store **store,
+                                struct error *error);
 
 #endif

@@ -3,60 +3,153 @@
 -- before the first change.
 --
 -- KEYS  fence   hash: `cluster`, `epoch`, and a field `m<member>` for each live member
+--       ledger  hash: `generation` and `count`, the mark of the last update; the fence's `cluster`
+--               and `epoch` as last raised with a ledger; `lost`, a reason; and for each actor that
+--               has state, the `series` in which that was last seen
 --       writer  hash: `last`, the number of this member's last update, and the recent outcomes
 --       values  hash: an actor's state
 --       index   sorted set: its keys, for their order
 -- ARGV  operation, cluster, member, the epoch of the member's roster, the number of its last
---       update that is settled (answered or given up), and then the operation's own
+--       update that is settled (answered or given up), the replication id that it connected to,
+--       the last mark that it has seen, and then the operation's own
 --
 -- Epochs do not fit Lua's numbers, so they are decimals of one width, compared as text.
-local fence, writer, values, index = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
+local fence, ledger, writer, values, index = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
 local operation, cluster, member, epoch = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
-local settled = tonumber(ARGV[5])
-local FIRST = 6
+local settled, history = tonumber(ARGV[5]), ARGV[6]
+local generation, seen = tonumber(ARGV[7]), tonumber(ARGV[8])
+local FIRST = 9
 local BATCH = 512
+local counted = generation > 0
+local writers = writer:sub(1, -#member - 1)
 
 -- This changes nothing, but a replica refuses it, and so never serves a stale read. Redis also
--- checks its memory limit only at a script's first write, which exempts all but updates.
-if operation ~= 'update' then
+-- checks its memory limit only at a script's first write, which exempts all but updates that set.
+local function exempt()
   redis.call('HDEL', fence, '')
 end
+if operation ~= 'update' then
+  exempt()
+end
+
+-- A server keeps its connections while it becomes a replica and then a primary again.
+if history ~= '' then
+  local info = redis.pcall('INFO', 'replication')
+  if type(info) == 'string' and not info:find('master_replid:' .. history, 1, true) then
+    exempt()
+    return redis.error_reply('UNFENCED its replication id has changed')
+  end
+end
+
 local held = redis.call('HMGET', fence, 'cluster', 'epoch', 'm' .. member)
 local held_cluster, held_epoch, listed = held[1], held[2], held[3]
+local kept = redis.call('HMGET', ledger, 'generation', 'count', 'lost', 'series', values)
+local kept_generation, kept_count = tonumber(kept[1] or 0), tonumber(kept[2] or 0)
+local lost, series, registered = kept[3], kept[4], kept[5]
 
--- ARGV: whether the member has only just joined, the prefix of writers' keys, the live members.
--- Returns whether the fence had been lost.
+-- ARGV: the log's mark. Returns why the ledger falls short of it, if it does.
+local function find_loss()
+  local owed_generation, owed_count = tonumber(ARGV[FIRST]), tonumber(ARGV[FIRST + 1])
+  if owed_count == 0 and kept_generation ~= generation then
+    return false -- Nothing is owed, or an operator has accepted the loss.
+  elseif kept_generation == 0 then
+    return 'it has no record of them, so it was emptied, restarted without its data, or replaced'
+  elseif kept_generation < owed_generation or kept_count < owed_count then
+    return 'it has gone back to an earlier state, as after a restart or a failover'
+  end
+  return lost
+end
+
+-- Release 1 keeps no ledger, so an actor that one of its members has erased would seem lost.
+local function has_uncounted_writers()
+  local raised = redis.call('HMGET', ledger, 'cluster', 'epoch')
+  if raised[1] ~= held_cluster or raised[2] ~= held_epoch then
+    return true
+  end
+  for _, field in ipairs(redis.call('HKEYS', fence)) do
+    local other = redis.call('HMGET', writers .. field:sub(2), 'last', 'counted')
+    if other[1] and other[2] ~= '1' then
+      return true
+    end
+  end
+  return false
+end
+
+local function record_update(number, ...)
+  redis.call('HSET', writer, 'last', number, 'counted', counted and '1' or '0', ...)
+end
+
+local function replace_roster(first_member)
+  local live = {}
+  for i = first_member, #ARGV do
+    live['m' .. ARGV[i]] = true
+  end
+  for _, field in ipairs(redis.call('HKEYS', fence)) do
+    if field:sub(1, 1) == 'm' and not (held_cluster == cluster and live[field]) then
+      redis.call('UNLINK', writers .. field:sub(2))
+      redis.call('HDEL', fence, field)
+    end
+  end
+  for field in pairs(live) do
+    redis.call('HSET', fence, field, '')
+  end
+  redis.call('HSET', fence, 'cluster', cluster, 'epoch', epoch)
+  held_epoch = epoch
+end
+
+-- Returns an error unless the ledger is the one that this connection opened.
+local function check_ledger()
+  if counted and (kept_generation ~= generation or kept_count < seen) then
+    return redis.error_reply('UNFENCED its ledger has changed')
+  elseif counted and lost then
+    return redis.error_reply('LOST ' .. lost)
+  end
+end
+
+if operation == 'audit' then
+  generation = -1
+  local reason = find_loss()
+  return reason and redis.error_reply('LOST ' .. reason) or 0
+end
+
+-- ARGV: the log's mark, whether the member has only just joined, whether the connection is new, and
+-- the live members. Returns whether the fence had been lost.
 if operation == 'raise' then
-  local joining, writers = ARGV[FIRST] == '1', ARGV[FIRST + 1]
+  local joining, opening = ARGV[FIRST + 2] == '1', ARGV[FIRST + 3] == '1'
   local ours = held_cluster == cluster
   -- Another cluster's epochs say nothing about ours, so the newcomer takes over.
   if held_cluster and not ours and not joining then
     return redis.error_reply('FOREIGN')
-  elseif ours and held_epoch >= epoch then
-    if not listed then
-      return redis.error_reply('FENCED')
+  elseif ours and held_epoch >= epoch and not listed then
+    return redis.error_reply('FENCED')
+  elseif not opening and (not held_cluster or check_ledger()) then
+    return check_ledger() or redis.error_reply('UNFENCED')
+  elseif counted and opening then
+    if kept_generation > generation and redis.call('HGET', ledger, 'cluster') == cluster then
+      return redis.error_reply('UNFENCED its ledger has changed')
     end
-  else
-    local live = {}
-    for i = FIRST + 2, #ARGV do
-      live['m' .. ARGV[i]] = true
+    local reason = find_loss()
+    if reason then
+      return redis.error_reply('LOST ' .. reason)
     end
-    for _, field in ipairs(redis.call('HKEYS', fence)) do
-      if field:sub(1, 1) == 'm' and not (ours and live[field]) then
-        redis.call('UNLINK', writers .. field:sub(2))
-        redis.call('HDEL', fence, field)
-      end
-    end
-    for field in pairs(live) do
-      redis.call('HSET', fence, field, '')
-    end
-    redis.call('HSET', fence, 'cluster', cluster, 'epoch', epoch)
+  end
+
+  local afresh = opening and ARGV[FIRST + 1] == '0' and kept_generation ~= generation
+  if counted and (afresh or not series or held_cluster and has_uncounted_writers()) then
+    redis.call('HINCRBY', ledger, 'series', 1)
+    redis.call('HDEL', ledger, 'lost')
+  end
+  if not ours or held_epoch < epoch then
+    replace_roster(FIRST + 4)
+  end
+  if counted then
+    redis.call('HSET', ledger, 'generation', ARGV[7], 'cluster', cluster, 'epoch', held_epoch)
   end
   if joining then
     redis.call('UNLINK', writer)
   elseif settled > tonumber(redis.call('HGET', writer, 'last') or 0) then
     -- An update that was given up must not arrive late, on an old connection.
-    redis.call('HSET', writer, 'last', ARGV[5])
+    record_update(ARGV[5])
   end
   return (not joining and not ours) and 1 or 0
 end
@@ -67,6 +160,45 @@ elseif not held_cluster or held_epoch < epoch then
   return redis.error_reply('UNFENCED')
 elseif not listed then
   return redis.error_reply('FENCED')
+elseif check_ledger() then
+  return check_ledger()
+elseif operation == 'check' then
+  return 0
+end
+
+-- Eviction takes single keys, and leaves the ledger as it was.
+local has_values = redis.call('EXISTS', values) == 1
+local expected = counted and registered and registered == series
+if expected and not has_values and not has_uncounted_writers() then
+  local reason = 'it has evicted or deleted ' .. values:gsub('[^%w%p]', '?'):sub(1, 100)
+  exempt()
+  redis.call('HSET', ledger, 'lost', reason)
+  return redis.error_reply('LOST ' .. reason)
+end
+
+-- An index that was evicted can be made again, and one without its values is of no use.
+local function mend_index()
+  local kind = redis.call('TYPE', index).ok
+  if has_values and kind == 'none' then
+    for _, key in ipairs(redis.call('HKEYS', values)) do
+      redis.call('ZADD', index, 0, key)
+    end
+  elseif not has_values and kind == 'zset' then
+    redis.call('UNLINK', index)
+  end
+end
+
+local function register()
+  if has_values and counted and registered ~= series then
+    redis.call('HSET', ledger, values, series)
+  elseif not has_values and registered then
+    redis.call('HDEL', ledger, values)
+  end
+end
+
+if operation ~= 'update' then
+  mend_index()
+  register()
 end
 
 -- ARGV: the key, and whether to leave the value out. Returns a page, as a scan does.
@@ -107,21 +239,35 @@ if operation == 'purge' then
   local found = redis.call('SCAN', ARGV[FIRST], 'MATCH', ARGV[FIRST + 1], 'COUNT', BATCH)
   for _, key in ipairs(found[2]) do
     redis.call('UNLINK', key)
+    redis.call('HDEL', ledger, key)
   end
   return found[1]
 end
 
 -- An update. ARGV: its number, the slot for its outcome, then three words for each change.
--- Returns "ADDED REMOVED".
+-- Returns "ADDED REMOVED COUNT".
 local number, slot = tonumber(ARGV[FIRST]), ARGV[FIRST + 1]
 local last = tonumber(redis.call('HGET', writer, 'last') or 0)
-if number <= last then
-  return redis.call('HGET', writer, slot) -- Its reply was lost.
+if number <= last then -- It was not acknowledged.
+  local outcome = redis.call('HGET', writer, slot)
+  return outcome and outcome:sub(1, 1) == '-' and redis.error_reply(outcome:sub(2)) or outcome
 elseif number ~= math.max(last, settled) + 1 then
   return redis.error_reply('GAP')
 end
-redis.call('HLEN', values) -- These fail if a key is of another type.
-redis.call('ZCARD', index)
+
+-- A refusal is an outcome like any other, so that the updates behind it leave no gap.
+if ARGV[FIRST + 2] ~= 'set' then
+  exempt()
+end
+for _, probe in ipairs({ { 'HLEN', values }, { 'ZCARD', index }, { 'HSET', writer, slot, '' } }) do
+  local reply = redis.pcall(unpack(probe))
+  if type(reply) == 'table' then
+    exempt()
+    record_update(ARGV[FIRST], slot, '-' .. reply.err)
+    return reply
+  end
+end
+mend_index()
 
 local function remove_range(from, to)
   if from == '[' and to == '+' then
@@ -153,6 +299,9 @@ for i = FIRST + 2, #ARGV, 3 do
     removed = removed + remove_range(key, value)
   end
 end
-local outcome = string.format('%d %d', added, removed)
-redis.call('HSET', writer, 'last', ARGV[FIRST], slot, outcome)
+has_values = redis.call('EXISTS', values) == 1
+register()
+local count = counted and redis.call('HINCRBY', ledger, 'count', 1) or 0
+local outcome = string.format('%d %d %d', added, removed, count)
+record_update(ARGV[FIRST], slot, outcome)
 return outcome

@@ -19,12 +19,14 @@ static void put_name(struct buffer *out, struct bytes name)
 
 void script_caller_init(struct script_caller *caller, struct bytes application)
 {
+    put_bytes(&caller->application, application);
     put_text(&caller->prefix, "keel:");
     put_name(&caller->prefix, application);
 }
 
 void script_caller_free(struct script_caller *caller)
 {
+    buffer_free(&caller->application);
     buffer_free(&caller->prefix);
     buffer_free(&caller->digest);
     buffer_free(&caller->scratch);
@@ -102,14 +104,28 @@ static void add_prefix(struct script_caller *caller, struct script_call *call, s
     buffer_free(&end);
 }
 
-void script_raise(struct script_caller *caller, struct script_call *call, bool joining,
-                  struct bytes members)
+void script_audit(struct script_caller *caller, struct script_call *call, struct flow_mark written)
+{
+    begin_call(caller, call, SCRIPT_AUDIT, &(struct flow_target){0});
+    add_number(call, written.generation);
+    add_number(call, written.count);
+}
+
+void script_raise(struct script_caller *caller, struct script_call *call,
+                  const struct script_raising *raising)
 {
     begin_call(caller, call, SCRIPT_RAISE, &(struct flow_target){0});
-    add_number(call, joining);
-    add_word(call, buffer_bytes(begin_key(caller, "writer:")));
-    for (struct reader reader = reader_of(members); reader.rest.size;)
+    add_number(call, raising->written.generation);
+    add_number(call, raising->written.count);
+    add_number(call, raising->joining);
+    add_number(call, raising->opening);
+    for (struct reader reader = reader_of(raising->members); reader.rest.size;)
         add_number(call, take_varint(&reader));
+}
+
+void script_check(struct script_caller *caller, struct script_call *call)
+{
+    begin_call(caller, call, SCRIPT_CHECK, &(struct flow_target){0});
 }
 
 void script_read(struct script_caller *caller, struct script_call *call,
@@ -173,8 +189,9 @@ void script_send(struct script_caller *caller, const struct script_call *call, u
     static const char *const names[] = {
         [SCRIPT_RAISE] = "raise", [SCRIPT_GET] = "get",     [SCRIPT_COUNT] = "count",
         [SCRIPT_SCAN] = "scan",   [SCRIPT_PURGE] = "purge", [SCRIPT_UPDATE] = "update",
+        [SCRIPT_AUDIT] = "audit", [SCRIPT_CHECK] = "check",
     };
-    enum { HEAD_WORDS = 3, KEYS = 4, COMMON_ARGUMENTS = 5 };
+    enum { HEAD_WORDS = 3, KEYS = 5, COMMON_ARGUMENTS = 8 };
     const struct bytes words = buffer_bytes(&call->words);
     struct buffer *out =
         redis_link_begin(link, HEAD_WORDS + KEYS + COMMON_ARGUMENTS + call->argument_count);
@@ -183,6 +200,7 @@ void script_send(struct script_caller *caller, const struct script_call *call, u
     redis_put_number(out, KEYS);
 
     redis_put_word(out, buffer_bytes(begin_key(caller, "fence")));
+    redis_put_word(out, buffer_bytes(begin_key(caller, "ledger")));
     put_decimal(begin_key(caller, "writer:"), caller->member);
     redis_put_word(out, buffer_bytes(&caller->scratch));
     put_bytes(out, bytes_slice(words, 0, call->keys_bytes));
@@ -194,6 +212,9 @@ void script_send(struct script_caller *caller, const struct script_call *call, u
     redis_put_number(out, caller->member);
     redis_put_word(out, bytes_of_text(padded));
     redis_put_number(out, caller->settled);
+    redis_put_word(out, bytes_of_text(caller->history));
+    redis_put_number(out, caller->seen.generation);
+    redis_put_number(out, caller->seen.count);
     put_bytes(out, bytes_after(words, call->keys_bytes));
 }
 
@@ -212,14 +233,24 @@ static bool take_page(const redisReply *reply, struct buffer *rows, struct flow_
     return true;
 }
 
-bool script_take_answer(const struct script_call *call, const redisReply *reply,
-                        struct buffer *rows, struct member_answer *answer)
+static bool take_outcome(struct script_caller *caller, struct bytes text,
+                         struct member_answer *answer)
 {
-    struct bytes text = redis_text(reply);
+    uint64_t count;
+    if (!bytes_to_decimal(bytes_cut(&text, ' '), &answer->added) ||
+        !bytes_to_decimal(bytes_cut(&text, ' '), &answer->removed) ||
+        !bytes_to_decimal(text, &count))
+        return false;
+    caller->seen.count = max_u64(caller->seen.count, count);
+    return true;
+}
+
+bool script_take_answer(struct script_caller *caller, const struct script_call *call,
+                        const redisReply *reply, struct buffer *rows, struct member_answer *answer)
+{
     switch (call->operation) {
     case SCRIPT_UPDATE:
-        return bytes_to_decimal(bytes_cut(&text, ' '), &answer->added) &&
-               bytes_to_decimal(text, &answer->removed);
+        return take_outcome(caller, redis_text(reply), answer);
     case SCRIPT_COUNT:
         answer->page.count = (uint64_t)reply->integer;
         return reply->type == REDIS_REPLY_INTEGER;

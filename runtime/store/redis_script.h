@@ -2,6 +2,7 @@
  * the meaning of its replies. A name's length comes before it, so no two names share a key:
  *
  *   keel:4:demo:fence
+ *   keel:4:demo:ledger
  *   keel:4:demo:writer:17
  *   keel:4:demo:actor:5:Latch:a:values
  *   keel:4:demo:actor:5:Latch:a:index */
@@ -15,15 +16,22 @@ enum { SCRIPT_WINDOW = 1024 };
 
 /* What every call of the script starts with. */
 struct script_caller {
+    struct buffer application;
     struct buffer prefix; /* "keel:4:demo:" */
     struct buffer digest; /* From SCRIPT LOAD. */
     uint64_t cluster, member;
     uint64_t settled; /* No update up to this number will be sent again. */
+    char history[48]; /* The server's replication id, or empty. */
+
+    /* The latest update on this connection. A generation of 0 leaves the ledger alone. */
+    struct flow_mark seen;
     struct buffer scratch;
 };
 
 enum script_operation {
+    SCRIPT_AUDIT,
     SCRIPT_RAISE,
+    SCRIPT_CHECK,
     SCRIPT_GET,
     SCRIPT_COUNT,
     SCRIPT_SCAN,
@@ -46,9 +54,19 @@ void script_caller_free(struct script_caller *caller);
 /* The reply is the digest. */
 void script_load(struct redis_link *link);
 
-/* Each replaces what `call` held. */
-void script_raise(struct script_caller *caller, struct script_call *call, bool joining,
-                  struct bytes members);
+struct script_raising {
+    bool joining; /* The member's first. */
+    bool opening; /* The connection's first, which fails unless the ledger has reached `written`. */
+    struct flow_mark written;
+    struct bytes members;
+};
+
+/* Each replaces what `call` held. An audit only looks for a loss, and needs no member. A check
+ * fails if any other call would. */
+void script_audit(struct script_caller *caller, struct script_call *call, struct flow_mark written);
+void script_raise(struct script_caller *caller, struct script_call *call,
+                  const struct script_raising *raising);
+void script_check(struct script_caller *caller, struct script_call *call);
 void script_read(struct script_caller *caller, struct script_call *call,
                  const struct flow_query *query);
 void script_update(struct script_caller *caller, struct script_call *call, uint64_t number,
@@ -61,7 +79,7 @@ void script_send(struct script_caller *caller, const struct script_call *call, u
 
 /* For a read or an update that succeeded. The answer points into `rows` and the reply. False if the
  * reply has the wrong shape. */
-bool script_take_answer(const struct script_call *call, const redisReply *reply,
-                        struct buffer *rows, struct member_answer *answer);
+bool script_take_answer(struct script_caller *caller, const struct script_call *call,
+                        const redisReply *reply, struct buffer *rows, struct member_answer *answer);
 
 #endif

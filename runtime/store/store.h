@@ -7,6 +7,7 @@
 #ifndef KEEL_RUNTIME_STORE_STORE_H
 #define KEEL_RUNTIME_STORE_STORE_H
 
+#include "runtime/flow/store_protocol.h"
 #include "runtime/member/answer.h"
 
 struct store;
@@ -25,26 +26,29 @@ struct store_handler {
     void (*raised)(void *context, uint64_t epoch); /* A roster at least this new is in force. */
     void (*admitting)(void *context);              /* After -EAGAIN: try again. */
 
-    /* Call vouched() once the cluster has confirmed, after this moment, that the member is live. */
-    void (*vouch)(void *context);
+    /* Puts the note in the log, or without one asks for the application's flow_store_row. Returns
+     * false, and does neither, if the member is leaving. This and the next may be called at any
+     * time. */
+    bool (*ask)(void *context, const struct flow_store_note *note, struct member_request *request);
+    bool (*in_touch)(void *context); /* With the cluster's leader. */
 
     /* Acknowledged writes may be gone, so what instances remember of their state is suspect. */
     void (*lost)(void *context);
 
-    /* The last callback: the store was never usable, or has fenced the member (-ESTALE). */
+    /* The last callback: the store was never usable, or (-ESTALE) has fenced the member or has lost
+     * writes. */
     void (*failed)(void *context, const struct error *error);
 };
 
 /* Those that return a status copy their arguments, and accept the request unless they fail with
  * -EAGAIN. Reads and updates take effect in the order of the calls. */
 struct store_ops {
-    /* The first call. */
-    void (*start)(struct store *store, struct bytes application,
+    /* The first call, but for close(). `recorded` is what the log says of the application. */
+    void (*start)(struct store *store, const struct flow_store_row *recorded,
                   const struct store_handler *handler, void *context);
 
     /* Tries until `raised`. The member makes no request before the first of those. */
     void (*raise)(struct store *store, const struct roster *roster);
-    void (*vouched)(struct store *store);
 
     /* As FLOW_UPDATE; `changes` are well-formed. */
     int (*update)(struct store *store, const struct flow_target *actor, struct bytes changes,
@@ -65,6 +69,7 @@ struct store_ops {
 struct store {
     const struct store_ops *ops;
     enum flow_store kind;
+    bool named; /* Asked for by name. If not, only an application that has chosen it uses it. */
 };
 
 #endif

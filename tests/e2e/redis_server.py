@@ -1,10 +1,15 @@
 """A real redis-server, and a proxy that can lose what passes through it. Both on loopback."""
 
 import contextlib
+import os
 import socket
 import threading
+from pathlib import Path
 
 from harness import free_port, wait_for
+
+# One that has WAITAOF, from tools/install.
+RECENT = Path(os.environ.get("KEEL_CACHE", Path.home() / ".cache/keel")) / "redis/bin/redis-server"
 
 
 class RedisError(Exception):
@@ -12,22 +17,26 @@ class RedisError(Exception):
 
 
 class Redis:
-    """Keeps nothing on disk, unless it is told to SAVE."""
+    """Keeps every write, unless the flags say otherwise."""
 
-    def __init__(self, sandbox, *flags, password=None):
+    def __init__(self, sandbox, *flags, password=None, program="redis-server"):
         self.sandbox = sandbox
+        self.program = program
         self.port = free_port()
+        self.directory = sandbox.directory / f"redis-{self.port}"
+        self.directory.mkdir()
         self.password = password
         self.flags = [*flags, *(["--requirepass", password] if password else [])]
 
     @property
     def env(self):
-        return {"REDIS_HOST": "127.0.0.1", "REDIS_PORT": str(self.port)}
+        return {"KEEL_STORE": "redis", "REDIS_HOST": "127.0.0.1", "REDIS_PORT": str(self.port)}
 
     def start(self):
         self.process = self.sandbox.start(
-            *("redis-server", "--bind", "127.0.0.1", "--port", self.port, "--save", ""),
-            *("--dbfilename", f"{self.port}.rdb", *self.flags),
+            *(self.program, "--bind", "127.0.0.1", "--port", self.port, "--dir", self.directory),
+            *("--save", "", "--appendonly", "yes", "--appendfsync", "always"),
+            *("--repl-diskless-sync-delay", 0, *self.flags),
             name="redis",
         )
         self.process.expect("Ready to accept connections")
@@ -91,8 +100,8 @@ class Pipe:
     def hold(self, destination):
         self.held[destination] = b""
 
-    def await_held(self, destination):
-        wait_for(lambda: self.held[destination], "bytes to hold back")
+    def await_held(self, destination, text):
+        wait_for(lambda: text in self.held[destination], f"{text} to hold back")
 
     def release(self, destination):
         with self.lock:
@@ -116,7 +125,12 @@ class Proxy:
     def _accept(self):
         with contextlib.suppress(OSError):
             while True:
-                self.pipes.append(Pipe(self.listener.accept()[0], self.target))
+                client = self.listener.accept()[0]
+                try:
+                    self.pipes.append(Pipe(client, self.target))
+                except ConnectionError:
+                    client.close()
+                    continue
                 self.pipes[-1].start()  # It is listed before any reply can pass through it.
 
     def __enter__(self):

@@ -31,6 +31,14 @@ def either(request, node):
     return request.getfixturevalue("stage") if request.param == "redis" else Stage(node)
 
 
+@pytest.fixture
+def disposable(node, redis):
+    """With state that Redis may lose. test_redis_loss.py has the other kind."""
+    redis.flags += ["--appendonly", "no"]
+    redis.process.kill()
+    return Stage(node, **{**redis.start().env, "KEEL_STORE": "redis-disposable"})
+
+
 def refusal(stage, **env):
     player = stage.launch(f"refused{next(stage.tags)}", env=env)
     assert player.process.wait() == 1
@@ -145,13 +153,12 @@ def test_a2_a_write_that_arrives_after_its_writer_was_replaced_is_refused(stage,
         pipe.hold(pipe.server)
         pipe.hold(pipe.client)
         call = client.begin("call A/a work {attempt 1 {set self k zombie}; set self k new}")
-        pipe.await_held(pipe.server)
+        pipe.await_held(pipe.server, b"zombie")
         zombie.kill()
         stage.player("successor", "A")
         call.result()
         pipe.release(pipe.server)
-        pipe.await_held(pipe.client)
-        assert b"FENCED" in pipe.held[pipe.client]
+        pipe.await_held(pipe.client, b"FENCED")
     assert client.run("get A/a k") == "new"
 
 
@@ -164,14 +171,15 @@ def test_a2_the_fence_is_up_before_a_replacement_runs(stage, redis):
         pipe = proxy.pipes[0]
         pipe.hold(pipe.server)
         doomed.kill()
-        pipe.await_held(pipe.server)
+        pipe.await_held(pipe.server, b"raise")
         successor.run("tell B/b barrier {}; sleep 100")  # The retry was delivered before this.
         assert not stage.matching("start A/a.work #2")
         pipe.release(pipe.server)
         stage.expect("successor start A/a.work #2")
 
 
-def test_a2_a3_an_empty_redis_gets_no_fence_from_a_host_that_may_be_fenced(stage, redis):
+def test_a2_a3_an_empty_redis_gets_no_fence_from_a_host_that_may_be_fenced(disposable, redis):
+    stage = disposable
     host = stage.player("host", "A")
     call = host.begin("call A/a work {block wake; set self k v}")
     stage.expect("block wake")
@@ -187,7 +195,8 @@ def test_a2_a3_an_empty_redis_gets_no_fence_from_a_host_that_may_be_fenced(stage
     assert host.run("get A/a k") == "v"
 
 
-def test_a3_after_a_restart_callers_wait_and_instances_are_activated_again(stage, redis):
+def test_a3_after_a_restart_callers_wait_and_instances_are_activated_again(disposable, redis):
+    stage = disposable
     stage.hook("A.activate", "")
     host = stage.player("host", "A")
     assert host.run("call A/a work {set self k saved; visits}") == "1"
@@ -205,7 +214,8 @@ def test_a3_after_a_restart_callers_wait_and_instances_are_activated_again(stage
     assert stage.story("say .*") == ["say 1"]
 
 
-def test_a3_a_read_only_or_emptied_redis_is_never_trusted(stage, redis):
+def test_a3_a_read_only_or_emptied_redis_is_never_trusted(disposable, redis):
+    stage = disposable
     client = stage.player("client")
     client.run("set A/a k 1")
     redis("REPLICAOF", "127.0.0.1", free_port())
@@ -228,7 +238,7 @@ def test_a3_a_write_whose_reply_is_lost_is_not_applied_twice(stage, redis):
         pipe = proxy.pipes[0]
         pipe.hold(pipe.client)
         write = client.begin("set A/a k first")
-        pipe.await_held(pipe.client)
+        pipe.await_held(pipe.client, b"\n1 0 1\r")
         other.run("set A/a k second")
         pipe.cut()
         write.result()
@@ -266,7 +276,8 @@ def test_a16_bookkeeping_goes_with_its_members(stage, redis):
         player.kill()
     stage.await_members(0)
     stage.player("last")
-    assert redis("KEYS", "*") == ["keel:7:default:fence"]
+    assert sorted(redis("KEYS", "*")) == ["keel:7:default:fence", "keel:7:default:ledger"]
+    assert not [field for field in redis("HKEYS", "keel:7:default:ledger") if "actor" in field]
     assert redis("HLEN", "keel:7:default:fence") == 3
 
 
@@ -275,7 +286,6 @@ def test_a_second_cluster_takes_the_state_over_and_fences_the_first(stage, redis
     first.run("set A/a k v")
     stage.cluster = Cluster(sandbox, size=1, flags=FLAGS).start()
     assert stage.player("second").run("get A/a k") == "v"
-    first.begin("set A/a k stale")
     assert first.process.wait() == EXIT_FENCED
     assert "another cluster" in first.process.errors
 
@@ -310,7 +320,7 @@ def test_a_user_and_tls(node, sandbox):
         *("--tls-auth-clients", "no"),
         password="root",
     ).start()
-    redis("ACL", "SETUSER", "app", "on", ">secret", "~keel:*", "+@all", "-@dangerous")
+    redis("ACL", "SETUSER", "app", "on", ">secret", "~keel:*", "+@all", "-@dangerous", "+info")
     stage = Stage(
         node,
         **{**redis.env, "REDIS_PORT": str(port), "REDIS_ENABLE_TLS": "true"},

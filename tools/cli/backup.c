@@ -5,8 +5,10 @@
 
 #include "engine/quantity.h"
 #include "engine/reader.h"
+#include "engine/utf8.h"
 #include "tools/cli/archive.h"
 #include "tools/cli/confirm.h"
+#include "tools/cli/inventory.h"
 #include "tools/cli/meter.h"
 #include "tools/cli/remote.h"
 
@@ -52,6 +54,27 @@ static int download(struct backup *backup, struct remote *remote)
     return backup->error.code;
 }
 
+static void print_redis_users(void *context, struct reader rows)
+{
+    for (struct flow_store_row row; flow_take_store_row(&rows, &row);) {
+        if (row.store != FLOW_STORE_REDIS)
+            continue;
+        struct buffer name = {0};
+        put_printable(&name, row.application);
+        printf("Left out: the state of application %s, which is in Redis. Back that up next.\n",
+               buffer_text(&name));
+        buffer_free(&name);
+    }
+}
+
+/* The backup is good even if the cluster cannot say, as release 1 cannot. */
+static void print_omissions(struct remote *remote)
+{
+    const struct flow_query query = {.type = FLOW_QUERY_STORES};
+    if (inventory_walk(remote, query, print_redis_users, NULL) != EXIT_SUCCESS)
+        printf("Left out: any state that applications keep in Redis.\n");
+}
+
 static int run(const struct command *command, char **arguments)
 {
     struct remote remote = remote_for(command);
@@ -70,6 +93,8 @@ static int run(const struct command *command, char **arguments)
         download(&backup, &remote) == 0 && archive_commit(&backup.archive, &backup.error) == 0)
         printf("Backed up the cluster at position %" PRIu64 " to %s (%s).\n", backup.position,
                arguments[0], size_text(backup.archive.offset).text);
+    if (!backup.error.code)
+        print_omissions(&remote);
     archive_close(&backup.archive);
     remote_close(&remote);
     return backup.error.code ? command_failed(command, "%s", backup.error.message) : EXIT_SUCCESS;
@@ -82,6 +107,7 @@ const struct command backup_command = {
     .details =
         "The file holds all that was committed when the command began: state, reminders,\n"
         "topics and unfinished work. The cluster goes on serving meanwhile. An existing FILE\n"
-        "is replaced only once the backup is whole. `keel restore` reads it.\n",
+        "is replaced only once the backup is whole. `keel restore` reads it. State in Redis\n"
+        "is left out, and the command names the applications that have any.\n",
     .run = run,
 };

@@ -1,6 +1,9 @@
 #include "tools/cli/inventory.h"
 
+#include <stdio.h>
 #include <stdlib.h>
+
+#include "runtime/member/store_lookup.h"
 
 int inventory_walk(struct remote *remote, struct flow_query query,
                    void (*take)(void *context, struct reader rows), void *context)
@@ -57,4 +60,37 @@ int inventory_add(struct inventory *inventory, struct remote *remote, const char
         return inventory_walk(remote, query, count_requests, inventory);
     return inventory_walk(remote, query, type == FLOW_QUERY_MEMBERS ? count_hosts : count_actors,
                           inventory);
+}
+
+struct inquiry {
+    struct store_lookup lookup;
+    struct inventory *inventory;
+    struct error error;
+};
+
+static void take_store(struct store_lookup *lookup, const struct flow_store_row *recorded,
+                       const struct error *error)
+{
+    struct inquiry *inquiry = CONTAINER_OF(lookup, struct inquiry, lookup);
+    loop_hurry(lookup->loop);
+    if (!recorded) {
+        inquiry->error = *error;
+        return;
+    }
+    inquiry->inventory->store = recorded->store;
+    (void)snprintf(inquiry->inventory->loss, sizeof inquiry->inventory->loss, "%.*s",
+                   BYTES_ARGS(recorded->loss));
+}
+
+int inventory_add_store(struct inventory *inventory, struct remote *remote, const char *application)
+{
+    struct inquiry inquiry = {
+        .lookup = {remote->loop, remote->options, bytes_of_text(application), take_store},
+        .inventory = inventory,
+    };
+    if (store_lookup_start(&inquiry.lookup, &inquiry.error) == 0)
+        while (inquiry.lookup.admin)
+            loop_turn(remote->loop, NEVER);
+    return inquiry.error.code ? command_failed(remote->command, "%s", inquiry.error.message)
+                              : EXIT_SUCCESS;
 }

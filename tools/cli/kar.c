@@ -12,8 +12,6 @@
 #include "runtime/sidecar/output.h"
 #include "runtime/sidecar/times.h"
 
-#define JOIN_TIMEOUT_DEFAULT (10 * SECOND)
-
 void kar_fatal(const char *format, ...)
 {
     char message[1024];
@@ -98,9 +96,13 @@ static size_t count_flags(const struct flag *flags)
 
 static void choose_store(struct kar *kar)
 {
-    if (kar->store == KAR_STORE_AUTOMATIC)
-        kar->store = kar->redis.host ? KAR_STORE_REDIS : KAR_STORE_LOG;
-    if (kar->store == KAR_STORE_REDIS && !kar->redis.host)
+    if (kar->store == KAR_STORE_AUTOMATIC && !kar->redis.host)
+        kar->store = KAR_STORE_LOG;
+    if (kar->store == KAR_STORE_REDIS)
+        kar->redis.use = REDIS_DURABLE;
+    if (kar->store == KAR_STORE_DISPOSABLE)
+        kar->redis.use = REDIS_DISPOSABLE;
+    if (kar->store != KAR_STORE_LOG && !kar->redis.host)
         kar_fatal("the store is Redis, but neither -redis_host nor REDIS_HOST says where that is");
 }
 
@@ -158,8 +160,9 @@ size_t kar_begin(struct kar *kar, const struct command *command, struct flag *ow
          .text = &raw.directory},
         {"request_retry_limit", "DURATION",
          "Limit on a call's time in the application, if positive", .text = &raw.retry_limit},
-        {"store", "auto|log|redis", "Where state lives; auto is Redis if it has a host",
-         "KEEL_STORE", .choice = &raw.store},
+        {"store", "auto|log|redis|redis-disposable",
+         "Where state lives; auto is as before, or else the log", "KEEL_STORE",
+         .choice = &raw.store},
         {"redis_host", "HOST", "Redis's host", "REDIS_HOST", .text = &redis->host},
         {"redis_port", "PORT", "Its port, if not 6379", "REDIS_PORT", .text = &raw.redis_port},
         {"redis_user", "NAME", "Counts only with a password", "REDIS_USER", .text = &redis->user},
@@ -218,7 +221,7 @@ struct remote kar_remote(const struct kar *kar)
         .command = kar->command,
         .options.cluster = kar->cluster,
         .options.tls = kar->tls,
-        .options.timeout = kar->join_timeout ? kar->join_timeout : JOIN_TIMEOUT_DEFAULT,
+        .options.timeout = kar->join_timeout ? kar->join_timeout : 10 * SECOND,
         .options.patient = true,
         .loop = kar->loop,
     };
@@ -235,7 +238,7 @@ struct member_options kar_member_options(struct kar *kar, bool with_state)
         .greeting.store = with_state ? FLOW_STORE_LOG : FLOW_STORE_ANY,
     };
     struct error error;
-    if (with_state && kar->store == KAR_STORE_REDIS &&
+    if (with_state && kar->store != KAR_STORE_LOG &&
         redis_store_open(kar->loop, &kar->redis, &options.store, &error) < 0)
         kar_fatal("%s", error.message);
     return options;

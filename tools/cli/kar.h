@@ -6,7 +6,7 @@
 #include "runtime/store/redis.h"
 #include "tools/cli/remote.h"
 
-enum kar_store { KAR_STORE_AUTOMATIC, KAR_STORE_LOG, KAR_STORE_REDIS };
+enum kar_store { KAR_STORE_AUTOMATIC, KAR_STORE_LOG, KAR_STORE_REDIS, KAR_STORE_DISPOSABLE };
 
 struct kar {
     const struct command *command;
@@ -15,7 +15,7 @@ struct kar {
     const char *application, *cluster, *tls;
     uint64_t join_timeout;
     int64_t retry_limit;
-    enum kar_store store;       /* Never automatic once parsed. */
+    enum kar_store store;       /* Automatic only if Redis has a host. */
     struct redis_options redis; /* `host` is null if none is set. */
 
     char **owned; /* Text that the settings point to. */

@@ -42,6 +42,8 @@
     X(reminders)                                                                                   \
     X(members_list)                                                                                \
     X(members_evict)                                                                               \
+    X(stores_list)                                                                                 \
+    X(stores_accept_loss)                                                                          \
     /* Data directories */                                                                         \
     X(backup)                                                                                      \
     X(restore)                                                                                     \

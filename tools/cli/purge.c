@@ -50,19 +50,22 @@ static char *describe_data(const struct inventory *found, bool in_redis)
 
 static uint64_t erase(struct kar *kar, bool in_redis)
 {
+    /* Redis is reached first, so that a failure leaves the choice of it recorded. */
     struct kar_client client;
-    kar_client_open(&client, kar, kar_member_options(kar, false));
+    kar->redis.use = REDIS_ERASE;
+    kar_client_open(&client, kar, kar_member_options(kar, in_redis));
     const uint64_t dropped = clear(&client, FLOW_ALL);
-    kar_client_close(&client);
-
-    /* Only a member with the store can erase it, and joining with one records that choice again. */
-    if (in_redis) {
-        kar_client_open(&client, kar, kar_member_options(kar, true));
+    if (in_redis)
         kar_client_purge_store(&client);
-        clear(&client, FLOW_ALL);
-        kar_client_close(&client);
-    }
+    kar_client_close(&client);
     return dropped;
+}
+
+static bool erases_redis(const struct kar *kar, enum flow_store recorded)
+{
+    if (kar->store == KAR_STORE_AUTOMATIC)
+        return recorded == FLOW_STORE_REDIS;
+    return kar->store != KAR_STORE_LOG && recorded != FLOW_STORE_LOG;
 }
 
 static int purge(const struct command *command, char **arguments)
@@ -73,10 +76,11 @@ static int purge(const struct command *command, char **arguments)
     struct remote remote = kar_remote(&kar);
     struct inventory found = {0};
     if (inventory_add(&found, &remote, kar.application, FLOW_QUERY_REQUESTS) != EXIT_SUCCESS ||
-        inventory_add(&found, &remote, kar.application, FLOW_QUERY_ACTORS) != EXIT_SUCCESS)
+        inventory_add(&found, &remote, kar.application, FLOW_QUERY_ACTORS) != EXIT_SUCCESS ||
+        inventory_add_store(&found, &remote, kar.application) != EXIT_SUCCESS)
         return kar_end(&kar, EXIT_FAILURE);
 
-    const bool in_redis = kar.store == KAR_STORE_REDIS;
+    const bool in_redis = erases_redis(&kar, found.store);
     char *data = describe_data(&found, in_redis);
     const bool agreed = confirm(command, yes,
                                 "erase application %s: %" PRIu64 " unfinished request%s, %s, and "
@@ -88,6 +92,9 @@ static int purge(const struct command *command, char **arguments)
                "list.\n",
                dropped, plural(dropped), data);
     }
+    if (agreed && !in_redis && found.store == FLOW_STORE_REDIS)
+        printf(
+            "The state stays in Redis. To erase it, purge with -store redis -redis_host HOST.\n");
     free(data);
     return kar_end(&kar, agreed ? EXIT_SUCCESS : EXIT_FAILURE);
 }

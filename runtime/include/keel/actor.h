@@ -174,6 +174,10 @@ struct keel_options {
      * limit unless `join_timeout_ms` is set. With no peers it needs no other process, and no port.
      */
     const struct keel_log_options *node;
+
+    /* Where state lives: "log", "redis" or "redis-disposable". REDIS_HOST says where Redis is.
+     * Default: KEEL_STORE, or what the application has chosen before, or the log. */
+    const char *store;
 };
 
 /* Joins the cluster and starts serving, on threads of its own. `options` may be null. Fails with

@@ -221,7 +221,7 @@ static int open_member(struct process *process, struct bytes offers, struct erro
     };
     int status = process->node ? own_node_open(process->node, &member.session, error) : 0;
     if (status == 0)
-        status = store_open_from_environment(process->loop, &member.store, error);
+        status = store_open_from_environment(process->loop, options->store, &member.store, error);
     if (status < 0)
         return status;
     return member_open(process->loop, &member, &handler, process, &process->member, error);

@@ -9,7 +9,7 @@ import pytest
 
 from harness import ROOT, Cluster, wait_for
 from harness.waiting import PATIENCE_S
-from redis_server import Proxy
+from redis_server import Proxy, Redis
 from sidecar.rig import APPS, TELL, Application
 
 JAVASCRIPT = "node", APPS / "paper.js"
@@ -98,7 +98,7 @@ def test_a2_the_token_fences_the_applications_own_redis(single, redis):
         (pipe,) = proxy.pipes
         pipe.hold(pipe.server)
         interrupted = client.promise("Accumulator/a", "set", 10)
-        pipe.await_held(pipe.server)
+        pipe.await_held(pipe.server, b"\r\n")
         frozen.process.freeze()
 
         start_host(redis.port)
@@ -111,8 +111,10 @@ def test_a2_the_token_fences_the_applications_own_redis(single, redis):
     assert client.call("Accumulator/a", "get") == 11
 
 
-def test_a3_an_instance_is_reloaded_after_redis_restarts(single, redis):
-    host = Application(single, env=redis.env).run("-actors", "Latch", command=JAVASCRIPT)
+def test_a3_an_instance_is_reloaded_after_redis_restarts(single):
+    redis = Redis(single.sandbox, "--appendonly", "no").start()
+    app = Application(single, env={**redis.env, "KEEL_STORE": "redis-disposable"})
+    host = app.run("-actors", "Latch", command=JAVASCRIPT)
     host.call("Latch/l", "set", 1)
     redis("SAVE")
     host.call("Latch/l", "set", 2)
