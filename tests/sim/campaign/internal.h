@@ -165,6 +165,7 @@ struct plan plan_from_seed(uint64_t seed);
 void servers_open(struct trial *trial);
 void servers_tend(struct trial *trial); /* After each turn: buries the dead, and watches terms. */
 bool servers_settled(struct trial *trial, struct error *why_not);
+bool servers_may_elect(struct trial *trial); /* For a cause that outlasts the faults. */
 bool servers_await_repair(struct trial *trial);
 void servers_compare(struct trial *trial);
 void servers_close(struct trial *trial);

@@ -355,6 +355,17 @@ bool servers_settled(struct trial *trial, struct error *why_not)
     return !trial->order.pending;
 }
 
+/* A damaged node may only find out later. A leader whose clock is wrong rests between its attempts
+ * to give way. */
+bool servers_may_elect(struct trial *trial)
+{
+    EACH_SERVER(server, trial)
+        if (server->damaged)
+            return true;
+    const struct server *leader = servers_leader(trial);
+    return leader && clocks_is_wrong(server_replica(leader), leader->id);
+}
+
 /* A known fault. The only voter that can be elected has damage in a record that the others need
  * from it. It puts its repair off, since they cannot do without it, and so none of them goes on. */
 bool servers_await_repair(struct trial *trial)

@@ -160,13 +160,11 @@ static void expect_peace(struct trial *trial)
     pass_time(trial, 2 * trial->plan.member_timeout);
     settle(trial);
     const struct tally before = *trial->tally;
-    bool damaged = false; /* Such a node may only find out now, and be healed again by the end. */
-    EACH_SERVER(server, trial)
-        damaged |= server->damaged;
+    const bool excused = servers_may_elect(trial);
     hosts_load(trial, 4);
     pass_time(trial, 2 * trial->plan.member_timeout);
     settle(trial);
-    if (damaged)
+    if (excused)
         return;
     if (trial->tally->leaders != before.leaders || trial->tally->evictions != before.evictions)
         trial_fail(trial, "progress: an election or an eviction came without a cause");
