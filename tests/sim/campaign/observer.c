@@ -156,7 +156,7 @@ static void witness_circumstances(struct server *server, const struct record *re
     }
     if (record->kind == RECORD_VERSION)
         observe_that(trial, (struct observation){.kind = SEEN_UPGRADE});
-    if (record->kind == RECORD_RECOVERY && floor)
+    if (record->kind == RECORD_RECOVERY)
         observe_that(trial, (struct observation){.kind = SEEN_RECOVERY});
 }
 

@@ -115,9 +115,14 @@ static void observe_offsets(const struct server *server, struct observation abou
             topic ? topics_find_cursor(topics, committing_group(about.group), topic) : NULL;
         const struct mark mark =
             cursor ? cursor_mark(cursor, about.partition) : (struct mark){.offset = OFFSET_NONE};
-        about.value = mark.offset == OFFSET_NONE ? 0 : (uint32_t)mark.offset;
-        if (about.value && !bytes_equal(mark.metadata, bytes_of(&about.value, sizeof about.value)))
-            trial_fail(server->trial, "offsets: commit %u has lost its metadata", about.value);
+        struct reader metadata = reader_of(mark.metadata);
+        about.value = take_u32(&metadata);
+        /* When a gap expires, the offsets before it move up to the partition's start at most. */
+        const bool moved = about.value && topics->offset_floor && mark.offset > about.value &&
+                           mark.offset <= partition_on(server, about)->start;
+        if (!moved && mark.offset != (about.value ? about.value : OFFSET_NONE))
+            trial_fail(server->trial, "offsets: commit %u has become offset %" PRIu64, about.value,
+                       mark.offset);
         observe_that(server->trial, about);
     }
 }

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "engine/list.h"
+#include "tests/sim/checker/shelf.h"
 
 #define BREACH(...) fail(verdict, -EPROTO, __VA_ARGS__)
 
@@ -63,12 +64,6 @@ struct member {
     uint64_t id;
 };
 
-/* Things that come into being, all zeros, when their number is first mentioned. */
-struct shelf {
-    void **items;
-    size_t count, capacity;
-};
-
 struct model {
     struct shelf calls, runs, actors, values, reads;
     struct list open; /* The paper's flow: unfinished calls, in the order of their steps. */
@@ -86,14 +81,6 @@ struct judge {
     size_t fact_count, fact_capacity;
 };
 
-static void *shelf_at(struct shelf *shelf, uint32_t number, size_t size)
-{
-    shelf->items = must_grow(shelf->items, &shelf->capacity, (size_t)number + 1, sizeof(void *));
-    while (shelf->count <= number)
-        shelf->items[shelf->count++] = must_calloc(1, size);
-    return shelf->items[number];
-}
-
 #define THE(kind, number)                                                                          \
     ((struct kind *)shelf_at(&judge->model.kind##s, (number), sizeof(struct kind)))
 
@@ -110,11 +97,8 @@ static void model_free(struct model *model)
 {
     struct shelf *shelves[] = {&model->calls, &model->runs, &model->actors, &model->values,
                                &model->reads};
-    for (size_t i = 0; i < COUNT_OF(shelves); i++) {
-        for (size_t j = 0; j < shelves[i]->count; j++)
-            free(shelves[i]->items[j]);
-        free((void *)shelves[i]->items);
-    }
+    for (size_t i = 0; i < COUNT_OF(shelves); i++)
+        shelf_free(shelves[i]);
     free(model->members);
     *model = (struct model){0};
     list_init(&model->open);
@@ -282,11 +266,12 @@ static int hear_end(struct judge *judge, const struct fact *fact, struct error *
         return BREACH("G2: run %u ended, and was not under way", fact->run);
     call->running = 0;
     if (fact->kind == FACT_INTERRUPTED) {
- EACH_OPEN(other)
-  if (other != call && call->actor && other->actor == call->actor && other->hold == call->hold)
-   call->epoch = 0; /* Its retry may have to share their token. */
- return 0;
-}
+        EACH_OPEN(other)
+            if (other != call && call->actor && other->actor == call->actor &&
+                other->hold == call->hold)
+                call->epoch = 0; /* Its retry may have to share their token. */
+        return 0;
+    }
     for (struct call *child; (child = first_child(judge, call));)
         child->parent = NULL;
 
