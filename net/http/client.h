@@ -19,7 +19,7 @@ struct http_call;
 
 enum http_outcome {
     HTTP_ANSWERED,
-    HTTP_NOT_DELIVERED, /* The request provably never reached the server's application. */
+    HTTP_NOT_DELIVERED, /* The request never reached the server's application. */
     HTTP_CUT_SHORT,     /* The response had begun when the connection broke. */
     HTTP_UNREADABLE,    /* The response was malformed or too large. */
     HTTP_UNKNOWN,       /* The server may be working on the request. */

@@ -1,6 +1,8 @@
 /* HTTP/1.1 carries one call at a time on each connection. */
 #include "net/http/client_private.h"
 
+#include <errno.h>
+
 static struct http_call *call_on(const struct client_connection *connection)
 {
     return connection->call_count ? CONTAINER_OF(connection->calls.next, struct http_call, link)
@@ -17,9 +19,21 @@ void client_http1_send(struct http_call *call, const struct http_request *reques
 
 enum http_outcome client_http1_outcome(const struct http_call *call)
 {
-    if (!call->connection->ready)
+    if (!call->connection->ready || call->connection->closed_unread)
         return HTTP_NOT_DELIVERED;
     return call->connection->response_begun ? HTTP_CUT_SHORT : HTTP_UNKNOWN;
+}
+
+/* From "Keep-Alive: timeout=5, max=100". */
+static uint64_t stated_idle_timeout(const struct incoming *response)
+{
+    struct bytes value = http_header(incoming_response(response).headers, "keep-alive");
+    struct bytes parameter = bytes_cut(&value, ',');
+    uint64_t seconds;
+    if (!bytes_are_any_case(bytes_cut(&parameter, '='), "timeout") ||
+        !bytes_to_decimal(parameter, &seconds) || seconds > UINT32_MAX)
+        return 0;
+    return seconds * SECOND;
 }
 
 /* The connection is back in the pool before `done` runs, so that the next call can take it. */
@@ -31,6 +45,10 @@ static void finish(struct client_connection *connection, bool reusable)
     connection->reader.message = (struct incoming){.body_max = response->body_max};
     http1_reader_reset(&connection->reader);
 
+    if (!connection->answered)
+        connection->idle_timeout = stated_idle_timeout(response);
+    connection->answered = true;
+    connection->idle_from = connection->used_at;
     if (!reusable)
         client_retire(connection);
     client_unplace(call);
@@ -76,6 +94,15 @@ static void on_connected(void *context)
     client_supply(connection->client);
 }
 
+/* A server whose thread was blocked, as Node's can be, may wake to find its idle timeout over, and
+ * close without reading the request that waits there. The kernel then resets the connection, where
+ * it ends one in order if the request was read. */
+static bool closed_as_idle(const struct client_connection *connection, int status)
+{
+    return status == -ECONNRESET && !connection->response_begun && connection->idle_timeout &&
+           loop_now(connection->client->loop) >= connection->idle_from + connection->idle_timeout;
+}
+
 static void on_ended(void *context, int status)
 {
     struct client_connection *connection = context;
@@ -84,6 +111,7 @@ static void on_ended(void *context, int status)
         if (connection->reader.complete)
             finish(connection, false);
     }
+    connection->closed_unread = closed_as_idle(connection, status);
     client_connection_fail(connection, status ? strerror(-status) : "the connection was closed");
 }
 

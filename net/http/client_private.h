@@ -35,6 +35,10 @@ struct client_connection {
 
     struct http1_reader reader;
     bool response_begun;
+    bool answered;         /* It has carried a response. */
+    uint64_t idle_timeout; /* As the server stated it with the first, or 0. */
+    uint64_t idle_from;    /* The earliest that the server can have begun to count it. */
+    bool closed_unread;
 
     nghttp2_session *session;
     size_t calls_ever;

@@ -3,6 +3,7 @@
 #define KEEL_RUNTIME_SIDECAR_API_H
 
 #include "net/http/server.h"
+#include "runtime/sidecar/actor_set.h"
 #include "runtime/sidecar/metrics.h"
 #include "runtime/sidecar/sessions.h"
 #include "runtime/sidecar/worker.h"
@@ -25,6 +26,7 @@ struct api_options {
     const struct sessions *sessions;
     struct kar_metrics *metrics;
     struct worker *worker;
+    const struct actor_set *clearing; /* See runtime/sidecar/host.h. */
 
     void (*shutdown)(void *context); /* The application asked to leave. */
     void *context;

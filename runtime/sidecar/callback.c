@@ -85,6 +85,16 @@ struct http_request callback_type_check(struct bytes type, uint64_t token,
     return finish(storage, BYTES("HEAD"), BYTES(""));
 }
 
+struct http_request callback_instance_check(const struct invocation *invocation,
+                                            struct callback_storage *storage)
+{
+    struct invocation check = *invocation;
+    check.delivery.method = BYTES(CALLBACK_NO_METHOD);
+    check.delivery.origin = FLOW_FROM_CALL;
+    check.delivery.message = (struct flow_message){0};
+    return callback_request(&check, INVOCATION_METHOD, storage);
+}
+
 bool callback_resolve(struct buffer *out, struct bytes location, struct bytes base, uint16_t port)
 {
     location = bytes_cut(&location, '#');

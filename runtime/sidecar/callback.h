@@ -20,6 +20,12 @@ struct http_request callback_request(const struct invocation *invocation, enum i
 struct http_request callback_type_check(struct bytes type, uint64_t token,
                                         struct callback_storage *storage);
 
+/* Asks for a method that no actor has. Nothing runs, and the refusal may say whether the
+ * application has the invocation's instance. */
+#define CALLBACK_NO_METHOD "keel-no-such-method"
+struct http_request callback_instance_check(const struct invocation *invocation,
+                                            struct callback_storage *storage);
+
 /* Appends the target that a Location leads to from `base`. Returns false, and appends nothing, if
  * it leads away from the application at `port`. */
 bool callback_resolve(struct buffer *out, struct bytes location, struct bytes base, uint16_t port);

@@ -12,6 +12,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "engine/reader.h"
 #include "engine/text.h"
 #include "runtime/sidecar/output.h"
 
@@ -28,6 +29,7 @@ struct child {
     int status;    /* From waitpid(). */
     bool killed, gone;
     int warden;
+    struct buffer noted; /* Process ids, as varints. */
 
     struct relay *relay;
     int relayed; /* Ends when the output does, and is then -1. */
@@ -54,20 +56,47 @@ static bool has_mark(uint64_t pid, const char *mark, struct buffer *variables)
     return false;
 }
 
-static bool kill_marked_once(const char *mark)
+/* Appends their ids, as varints. */
+static void put_marked(struct buffer *pids, const char *mark)
 {
     DIR *processes = opendir("/proc");
     if (!processes)
-        return false;
+        return;
     struct buffer variables = {0};
-    bool found = false;
     for (const struct dirent *entry; (entry = readdir(processes));) {
         uint64_t pid;
         if (bytes_to_decimal(bytes_of_text(entry->d_name), &pid) && has_mark(pid, mark, &variables))
-            found |= kill((pid_t)pid, SIGKILL) == 0;
+            put_varint(pids, pid);
     }
     buffer_free(&variables);
     closedir(processes);
+}
+
+void child_note_processes(struct child *child)
+{
+    child->noted.size = 0;
+    put_marked(&child->noted, child->mark);
+}
+
+/* A process that is ending shows no variables by the time that its sockets close. */
+bool child_has_lost_process(const struct child *child)
+{
+    struct buffer variables = {0};
+    bool lost = false;
+    for (struct reader pids = reader_of(buffer_bytes(&child->noted)); pids.rest.size && !lost;)
+        lost = !has_mark(take_varint(&pids), child->mark, &variables);
+    buffer_free(&variables);
+    return lost;
+}
+
+static bool kill_marked_once(const char *mark)
+{
+    struct buffer marked = {0};
+    put_marked(&marked, mark);
+    bool found = false;
+    for (struct reader pids = reader_of(buffer_bytes(&marked)); pids.rest.size;)
+        found |= kill((pid_t)take_varint(&pids), SIGKILL) == 0;
+    buffer_free(&marked);
     return found;
 }
 
@@ -301,5 +330,6 @@ void child_close(struct child *child)
     relay_close(child->relay);
     stop_watching(child);
     task_cancel(&child->notice);
+    buffer_free(&child->noted);
     free(child);
 }

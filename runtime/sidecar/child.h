@@ -33,6 +33,10 @@ int child_open(struct loop *loop, const struct child_options *options, struct ch
 /* Call it after each SIGCHLD. */
 void child_reap(struct child *child);
 
+/* Notes which processes the application has now, and says whether one of those has ended since. */
+void child_note_processes(struct child *child);
+bool child_has_lost_process(const struct child *child);
+
 /* Both lead to `gone`. The first signals the direct child; the second kills all. */
 void child_terminate(struct child *child);
 void child_kill(struct child *child);

@@ -1,30 +1,41 @@
-/* Runs the flow's invocations as HTTP callbacks to the application. */
+/* Runs the flow's invocations as HTTP callbacks to the application, and offers what that has. */
 #ifndef KEEL_RUNTIME_SIDECAR_HOST_H
 #define KEEL_RUNTIME_SIDECAR_HOST_H
 
+#include "runtime/sidecar/actor_set.h"
 #include "runtime/sidecar/metrics.h"
 #include "runtime/sidecar/sessions.h"
+#include "runtime/sidecar/worker.h"
 
 struct host;
 
+/* What it points to lasts until host_close(). */
 struct host_options {
+    struct member *member; /* It has joined, with no offers. */
+    struct bytes offers;   /* All that the application is meant to have. */
     uint16_t port;
     bool http2;
-    size_t body_max;
 
-    /* Positive: a call gets 408 if the application takes this long, and 500 if it is out of reach
-     * for as long. Negative: only the second, after 15 minutes. Zero: neither. */
+    /* Positive: a call gets 408 if the application takes this long, and 500 if it listens and yet
+     * cannot be asked for as long. Negative: only the second, after 15 minutes. Zero: neither. */
     int64_t retry_limit;
 
     struct sessions *sessions;
     struct kar_metrics *metrics;
+    struct worker *worker;
 
-    /* A method may be running and can no longer be followed. The host has stopped; the owner must
-     * end the application before it leaves. */
+    /* The host keeps here the actors whose stale instances it is deactivating. */
+    struct actor_set *clearing;
+
+    /* The application answers, for the first time or after it had gone. */
+    void (*arrived)(void *context);
+
+    /* Its port has closed. Returns false if the owner can see that no process has ended. */
+    bool (*may_have_died)(void *context);
+
+    /* A method may be running and can no longer be followed. The host keeps its actor until the
+     * application has gone. An owner that ends the application calls host_stop() first. */
     void (*lost)(void *context, const char *why);
-
-    /* The application is not listening, and so runs nothing. */
-    void (*unreachable)(void *context);
 
     /* After host_stop(): the last callback in flight has ended. */
     void (*settled)(void *context);
@@ -36,13 +47,12 @@ struct host *host_open(struct loop *loop, const struct host_options *options);
 /* Ends no invocation: those that it has are retried once the member is gone. */
 void host_close(struct host *host);
 
-/* Asks the application about each offered actor type in turn, and logs those that it denies.
- * `offers` lasts until host_close(). */
-void host_check_types(struct host *host, struct bytes offers, uint64_t token);
-
 void host_invoke(struct host *host, struct invocation *invocation);
 void host_preempt(struct host *host, struct invocation *invocation);
 void host_dropped(struct host *host, const struct instance *instance);
+
+/* Whether it has a step that has not ended. */
+bool host_is_busy(const struct host *host);
 
 /* Sends nothing more, but still takes the replies to what was sent. */
 void host_stop(struct host *host);

@@ -49,8 +49,23 @@ void output_log(const char *tag, const char *text)
     buffer_free(&line);
 }
 
+/* Reports come from the loop, whose heartbeats must not wait for a reader that has stalled. So they
+ * are dropped until it reads again, and then counted. */
 static void on_report(void *context, enum report_level level, const char *message)
 {
+    enum { PATIENCE_MS = 100 };
+    static _Atomic size_t dropped;
+    if (poll(&(struct pollfd){STDERR_FILENO, POLLOUT, 0}, 1, dropped ? 0 : PATIENCE_MS) == 0) {
+        dropped++;
+        return;
+    }
+    if (dropped) {
+        char *text =
+            must_format("%zu lines were dropped while nobody read this log", (size_t)dropped);
+        dropped = 0;
+        output_log("ERROR", text);
+        free(text);
+    }
     static const char *const tags[] = {"DEBUG", "INFO", "WARNING", "ERROR"};
     CHECK(level < COUNT_OF(tags));
     output_log(tags[level], message);

@@ -2,10 +2,12 @@
  * has left and the application has gone, which comes about in one of these ways:
  *
  *   the application exits   take the replies that it had sent; leave
- *   system/shutdown         the same, but the application runs on for as long as it likes
+ *   system/shutdown         drain; leave; the application runs on for as long as it likes
  *   SIGTERM or SIGINT       drain; pass SIGTERM on; go on serving until the application exits
  *   a callback is lost      kill the application, and only then leave, so that no retry overlaps
- *   fenced                  kill the application */
+ *   fenced                  kill the application
+ *
+ * An application that somebody else runs may come and go, and the sidecar stays. */
 #include "runtime/sidecar/sidecar.h"
 
 #include <errno.h>
@@ -24,11 +26,8 @@
 #include "runtime/sidecar/listing.h"
 #include "runtime/sidecar/output.h"
 
-/* For replies that the application sent just before it exited or asked to leave. */
+/* For replies that the application sent just before it exited. */
 #define SETTLE_TIME_MAX SECOND
-
-/* A lost callback is most often the first sign of an exit, whose code is worth waiting for. */
-#define LOST_GRACE (200 * MILLISECOND)
 
 /* How long a sidecar that wants to leave waits for a cluster that has no quorum. */
 #define LEAVE_TIME_MAX (10 * SECOND)
@@ -46,13 +45,14 @@ struct sidecar {
     struct host *host;   /* Only while it is a member. */
     struct child *child; /* Null until joined, and without a command. */
     struct sessions sessions;
+    struct actor_set clearing;
     struct kar_metrics metrics;
     struct rlimit descriptors; /* As we got it. */
 
     enum membership membership;
     enum stopping stopping;
     bool child_running;
-    char *lost; /* Why. */
+    bool asked_to_leave;
     int exit_code;
     bool failed; /* The exit code is ours, and not the application's. */
 
@@ -82,6 +82,8 @@ static void leave(struct sidecar *sidecar)
     if (sidecar->membership >= LEAVING)
         return;
     sidecar->membership = LEAVING;
+    if (sidecar->host)
+        host_stop(sidecar->host);
     timer_stop(sidecar->loop, &sidecar->settle_timer);
     http_server_stop_listening(sidecar->server);
     member_leave(sidecar->member);
@@ -118,8 +120,16 @@ static void on_settle_timer(struct timer *timer)
 static void on_shutdown(void *context)
 {
     struct sidecar *sidecar = context;
-    if (!sidecar->lost)
+    if (sidecar->stopping == KILLING || sidecar->asked_to_leave)
+        return;
+    sidecar->asked_to_leave = true;
+    if (sidecar->membership != JOINED || !host_is_busy(sidecar->host)) {
         settle_and_leave(sidecar);
+        return;
+    }
+    member_drain(sidecar->member);
+    timer_start(sidecar->loop, &sidecar->settle_timer,
+                loop_now(sidecar->loop) + sidecar->options->drain_timeout);
 }
 
 /* ---- Stopping the application ---- */
@@ -182,29 +192,47 @@ static void on_drained(void *context)
     struct sidecar *sidecar = context;
     if (sidecar->stopping == DRAINING && sidecar->membership == JOINED)
         stop_further(sidecar);
+    else if (sidecar->asked_to_leave)
+        settle_and_leave(sidecar);
 }
 
 static void on_stop_timer(struct timer *timer)
 {
     struct sidecar *sidecar = CONTAINER_OF(timer, struct sidecar, stop_timer);
-    if (sidecar->lost) {
-        fail_with(sidecar, EXIT_FAILURE, sidecar->lost);
-        kill_application(sidecar);
-        return;
-    }
     report(REPORT_WARNING, "-drain_timeout has passed, and %s",
            sidecar->stopping == DRAINING ? "methods are still running"
                                          : "the application has not exited");
     stop_further(sidecar);
 }
 
+static void on_arrived(void *context)
+{
+    struct sidecar *sidecar = context;
+    if (sidecar->child)
+        child_note_processes(sidecar->child);
+}
+
+static bool may_have_died(void *context)
+{
+    const struct sidecar *sidecar = context;
+    return !sidecar->child || child_has_lost_process(sidecar->child);
+}
+
 static void on_lost(void *context, const char *why)
 {
     struct sidecar *sidecar = context;
-    sidecar->lost = must_format(
+    if (!sidecar->child) {
+        report(REPORT_ERROR,
+               "%s. The method may still be running, so its actor waits until the application "
+               "restarts",
+               why);
+        return;
+    }
+    char *message = must_format(
         "%s. The method may still be running, so this host stops and it is retried", why);
-    timer_start(sidecar->loop, &sidecar->stop_timer,
-                loop_now(sidecar->loop) + (sidecar->child_running ? LOST_GRACE : 0));
+    fail_with(sidecar, EXIT_FAILURE, message);
+    free(message);
+    kill_application(sidecar);
 }
 
 static void on_signals(struct watch *watch, unsigned events)
@@ -213,7 +241,7 @@ static void on_signals(struct watch *watch, unsigned events)
     for (struct signalfd_siginfo info; read(sidecar->signals, &info, sizeof info) > 0;) {
         if (info.ssi_signo == SIGCHLD && sidecar->child)
             child_reap(sidecar->child);
-        else if (info.ssi_signo != SIGCHLD && !sidecar->lost)
+        else if (info.ssi_signo != SIGCHLD)
             stop_further(sidecar);
     }
 }
@@ -260,14 +288,18 @@ static void on_joined(void *context, uint64_t member)
            http_server_port(sidecar->server));
 
     const struct host_options host = {
+        .member = sidecar->member,
+        .offers = options->member.greeting.offers,
         .port = options->app_port,
         .http2 = options->http2,
-        .body_max = member_payload_max(sidecar->member) + KIB, /* The envelope is no payload. */
         .retry_limit = options->retry_limit,
         .sessions = &sidecar->sessions,
         .metrics = &sidecar->metrics,
+        .worker = sidecar->worker,
+        .clearing = &sidecar->clearing,
+        .arrived = on_arrived,
+        .may_have_died = may_have_died,
         .lost = on_lost,
-        .unreachable = on_drained,
         .settled = on_settled,
         .context = sidecar,
     };
@@ -275,7 +307,6 @@ static void on_joined(void *context, uint64_t member)
     http_server_limit_bodies(sidecar->server, member_payload_max(sidecar->member));
     if (options->command)
         start_application(sidecar);
-    host_check_types(sidecar->host, options->member.greeting.offers, member);
     api_retry_waiting(sidecar->api);
 }
 
@@ -359,6 +390,17 @@ static void take_over_process(struct sidecar *sidecar)
     setrlimit(RLIMIT_NOFILE, &(struct rlimit){most, most});
 }
 
+/* The offers are made later and one by one, so a mistake in them would otherwise go unseen. */
+static int check_greeting(const struct flow_greeting *greeting, struct error *error)
+{
+    struct buffer encoded = {0};
+    flow_put_greeting(&encoded, greeting);
+    const int status =
+        flow_take_greeting(buffer_bytes(&encoded), &(struct flow_greeting){0}, error);
+    buffer_free(&encoded);
+    return status;
+}
+
 static int listen_for_application(struct sidecar *sidecar, struct error *error)
 {
     const struct http_server_options options = {
@@ -391,6 +433,7 @@ static int join(struct sidecar *sidecar, struct error *error)
                    http_server_port(sidecar->server));
     struct member_options options = sidecar->options->member;
     options.greeting.details = bytes_of_text(details);
+    options.greeting.offers = (struct bytes){0}; /* The host makes them, as it finds each. */
     options.leave_timeout = LEAVE_TIME_MAX;
     return member_open(sidecar->loop, &options, &handler, sidecar, &sidecar->member, error);
 }
@@ -405,6 +448,7 @@ static void serve(struct sidecar *sidecar)
         .sessions = &sidecar->sessions,
         .metrics = &sidecar->metrics,
         .worker = sidecar->worker,
+        .clearing = &sidecar->clearing,
         .shutdown = on_shutdown,
         .context = sidecar,
     };
@@ -428,7 +472,9 @@ int sidecar_run(struct loop *loop, const struct sidecar_options *options)
     };
     struct error error;
     take_over_process(&sidecar);
-    const int status = listen_for_application(&sidecar, &error);
+    int status = check_greeting(&options->member.greeting, &error);
+    if (status == 0)
+        status = listen_for_application(&sidecar, &error);
     if (status < 0 && options->member.store)
         options->member.store->ops->close(options->member.store, &error);
     if (status < 0 || join(&sidecar, &error) < 0)
@@ -448,6 +494,6 @@ int sidecar_run(struct loop *loop, const struct sidecar_options *options)
     }
     sessions_free(&sidecar.sessions);
     kar_metrics_free(&sidecar.metrics);
-    free(sidecar.lost);
+    actor_set_clear(&sidecar.clearing);
     return sidecar.exit_code;
 }

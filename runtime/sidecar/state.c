@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <inttypes.h>
 
+#include "engine/report.h"
 #include "runtime/sidecar/json.h"
 #include "runtime/sidecar/listing.h"
 
@@ -18,9 +19,18 @@ static struct bytes entry_key(struct job *job, const struct ask *ask)
     return buffer_bytes(&job->api->first);
 }
 
+/* A stale instance that saves itself as it is deactivated would overwrite newer state. It cannot be
+ * refused either, because the SDKs keep an instance whose deactivation fails. */
 static void send_changes(struct job *job, struct flow_target actor, struct bytes changes,
                          job_finish *finish)
 {
+    if (actor_set_has(job->api->options.clearing, &actor)) {
+        report(REPORT_ERROR,
+               "a stale instance of %.*s %.*s wrote to its state, which stays as it is",
+               BYTES_ARGS(actor.type), BYTES_ARGS(actor.id));
+        finish(job, &(struct member_answer){0});
+        return;
+    }
     const struct flow_record record = {
         .type = FLOW_UPDATE,
         .flags = FLOW_WANTS_ANSWER,

@@ -100,6 +100,10 @@ class Application:
             timeout_s=timeout_s,
         )
 
+    def failures(self):
+        listed = self.cluster.keel("failed", "list", "--app", self.name, "--json")
+        return json.loads(listed.stdout)["failures"]
+
 
 @dataclass
 class Callback:
@@ -138,10 +142,10 @@ class Mock(ThreadingHTTPServer):
 
     request_queue_size = 1024
 
-    def __init__(self, port=None):
+    def __init__(self, port=None, **functions):
         self.port = port or free_port()
         self.callbacks = []
-        self.functions = {}
+        self.functions = functions
         self.gate = threading.Event()
         super().__init__(("127.0.0.1", self.port), _Handler)
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()

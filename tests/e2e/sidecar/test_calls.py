@@ -254,11 +254,9 @@ def test_a9_a_408_keeps_the_lock(app, mock):
 
 def test_an_unreachable_application_fails_calls_and_keeps_tells(app):
     port = free_port()
-    host = app.run("-actors", "T", "-request_retry_limit", "1s", port=port)
+    host = app.run("-actors", "T", "-missing_component_timeout", "200ms", port=port)
     host.tell("T/1", "kept")
-    reply = host.post("actor/T/2/call/m")
-    assert reply.status == 500
-    assert b"cannot reach" in reply.body
+    assert host.post("actor/T/2/call/m").status == 408
     mock = Mock(port)
     try:
         mock.await_seen("kept")

@@ -187,6 +187,30 @@ def test_a_reply_that_follows_a_shutdown_arrives(app, host, mock):
     assert host.process.wait() == 0
 
 
+def test_g3_a_shutdown_waits_for_the_methods_that_run(app, host, mock):
+    running = app.run().promise("T/1", "block")
+    mock.await_seen("block")
+    host.post("system/shutdown")
+    other = app.run("-actors", "T", port=mock.port)
+    other.request("PUT", "actor/T/2/reminders/r", {"path": "/clock", "period": "100ms"})
+    mock.await_seen("clock", 15)
+    assert len(mock.seen("block")) == 1
+    assert host.request("PUT", "actor/T/1/state/k", 1).status == 201
+    mock.gate.set()
+    assert running().status == 200
+    assert host.process.wait() == 0
+
+
+def test_a_stalled_reader_of_the_log_does_not_stall_the_sidecar(app, mock):
+    mock.functions["m"] = lambda _: (500, TEXT, b"x" * 1000)
+    client, sandbox = app.run(), app.cluster.sandbox
+    command = sandbox.keel, "run", "-app", "test", "-actors", "T", "-app_port", mock.port
+    sandbox.start("sh", "-c", 'exec "$@" 2>&1', "sh", *command, env=app.cluster.env, piped=True)
+    for _ in range(300):
+        client.tell("T/1", "m")
+    assert client.call("T/1", "after") == []
+
+
 def test_a1_a_fenced_sidecar_kills_its_application(single):
     app = Application(single)
     sidecar = app.run(command=("sh", "-c", "echo $$; exec sleep 600"))

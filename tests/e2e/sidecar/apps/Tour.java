@@ -52,6 +52,7 @@ public class Tour extends ActorSkeleton {
 
     @Remote
     public void fail() {
+        System.out.println("failing");
         throw new IllegalStateException("as asked");
     }
 
@@ -106,6 +107,8 @@ public class Tour extends ActorSkeleton {
         URI base = URI.create("http://127.0.0.1:" + System.getenv("KAR_APP_PORT") + "/kar/impl/v1/");
         JdkHttpServerFactory.createHttpServer(
             base, new ResourceConfig(ActorRuntimeResource.class, JSONProvider.class));
+        if (arguments.length > 0)
+            return; // The server runs on, for others to call.
         try {
             tour();
         } catch (Throwable failure) {
