@@ -9,8 +9,11 @@ info:
     kar-migration.md lists the differences and the limits.
 
     A path is percent-decoded before it is routed, so `%2F` separates segments. The content type of a
-    request is never checked. Keys of JSON objects match in any case, except in a subscription, and
-    unknown ones are ignored.
+    request is never checked. Keys of JSON objects match in any case, except in a subscription.
+
+    What the sidecar would have to ignore gets 400: a key that is unknown or repeated, and, on any
+    request but a GET, a HEAD or one to a service, an unknown query parameter, a conditional header,
+    Content-Encoding, or an Idempotency-Key that the route does not list.
 servers:
   - url: http://127.0.0.1:{port}
     variables:
@@ -375,6 +378,9 @@ paths:
           description: It existed already.
           content: {text/plain: {}}
         "201": {$ref: "#/components/responses/Created"}
+        "409":
+          description: "It exists with fewer partitions, or with another value of a given setting."
+          content: {text/plain: {}}
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: deleteTopic
@@ -388,6 +394,12 @@ paths:
     post:
       operationId: publish
       summary: Append the body to a topic
+      parameters:
+        - name: key
+          in: query
+          description: Events with the same key go to the same partition, and so stay in order.
+          schema: {type: string}
+        - {$ref: "#/components/parameters/idempotencyKey"}
       requestBody:
         content:
           "*/*": {}
@@ -440,13 +452,16 @@ webhooks:
   checkType:
     head:
       operationId: checkType
-      summary: "/kar/impl/v1/actor/TYPE, once for each type in -actors"
+      summary: "/kar/impl/v1/actor/TYPE, about once a second, for the types in -actors"
       parameters:
         - {$ref: "#/components/parameters/token"}
         - {$ref: "#/components/parameters/attempt"}
       responses:
-        "200": {description: Known.}
-        default: {description: Logged. The type is still offered.}
+        "404": {description: "Not known, so the type is not offered."}
+        "502": {description: "Not ready, so neither the type nor the service is offered."}
+        "503": {description: The same.}
+        "504": {description: The same.}
+        default: {description: The type is offered.}
   activate:
     get:
       operationId: activate
@@ -456,7 +471,12 @@ webhooks:
         - {$ref: "#/components/parameters/token"}
         - {$ref: "#/components/parameters/attempt"}
       responses:
-        "2XX": {description: Activated.}
+        "201": {description: Activated.}
+        "200":
+          description: |
+            The same, unless the body is a Result with an error. If it says "existing instance", or
+            the application has answered 201 before, the instance is stale and is replaced.
+        "404": {description: "The request waits for another host, if this one lacks the type."}
         default: {description: "From 400 up, the reply is the request's result."}
   invoke:
     post:
@@ -475,6 +495,12 @@ webhooks:
           content:
             application/kar+json:
               schema: {oneOf: [{$ref: "#/components/schemas/Result"}, {$ref: "#/components/schemas/TailCall"}]}
+        "404":
+          description: |
+            These texts, which are the JavaScript SDK's, say that the method did not run:
+            "no actor type TYPE", "no actor with type TYPE and id ID", and
+            "no METHOD in actor with type TYPE and id ID". After other words, or a broken connection,
+            the sidecar may ask for the method keel-no-such-method. Answer that as any unknown one.
         default: {description: Relayed to the caller.}
   deactivate:
     delete:
@@ -488,7 +514,7 @@ webhooks:
   serve:
     post:
       operationId: serve
-      summary: "/PATH, with the caller's method, headers and body, but not its query"
+      summary: "/PATH, with the caller's method, query, headers and body"
       parameters:
         - {$ref: "#/components/parameters/token"}
         - {$ref: "#/components/parameters/attempt"}
@@ -526,7 +552,7 @@ components:
       name: path
       in: path
       required: true
-      description: "Any number of segments. An escaped \"?\" starts a query."
+      description: "Any number of segments. An escaped \"?\" starts the query too."
       schema: {type: string}
     key:
       name: key
@@ -643,7 +669,7 @@ components:
           properties:
             actorType: {type: string}
             actorId: {type: [string, number]}
-            releaseLock: {type: string, description: '"true" sends a step on this actor to its queue.'}
+            releaseLock: {type: [string, boolean], description: True sends a step on this actor to its queue.}
             serviceName: {type: string, description: Wins over actorType.}
             method: {type: string, description: For a service. Without it a GET, relayed unwrapped.}
             path: {type: string, examples: [/set]}
@@ -667,10 +693,12 @@ components:
       properties: {Type: {type: string}, ID: {type: string}}
     NewReminder:
       type: object
+      required: [path]
       properties:
+        id: {type: string, description: "If given, the same as in the route."}
         path: {type: string, examples: [/ring]}
         targetTime: {type: string, format: date-time, description: Absent means now.}
-        period: {type: [string, "null"], examples: [1m30s], description: Once, unless positive.}
+        period: {type: [string, "null"], examples: [1m30s], description: Once if absent or 0. Not negative.}
         data: {description: The body of each firing.}
     Reminder:
       type: object
@@ -684,13 +712,13 @@ components:
     NewSubscription:
       type: object
       required: [path, topic]
-      additionalProperties: {type: [string, "null"]}
       properties:
+        id: {type: string, description: "If given, the same as in the route."}
         path: {type: string, description: Gets an array of one event.}
         topic: {type: string}
         contentType: {type: [string, "null"], description: Unless JSON or absent an event is a string.}
         group: {type: [string, "null"], description: Shares the partitions. By default the id.}
-        offsetOldest: {type: [string, "null"], description: '"true" starts a new group at the start.'}
+        offsetOldest: {enum: ["true", "false", null], description: '"true" starts a new group at the start.'}
     Subscription:
       type: object
       properties:
@@ -705,5 +733,5 @@ components:
       type: object
       properties:
         numPartitions: {type: integer, maximum: 10000}
-        replicationFactor: {type: integer, description: Ignored.}
+        replicationFactor: {type: integer, description: Every node has every topic.}
         configEntries: {type: object, examples: [{retention.ms: "3600000"}]}

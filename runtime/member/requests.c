@@ -152,7 +152,8 @@ static int admit(struct member *member, size_t size, enum admission admission, s
     case -ENOSPC:
         return fail(error, status, "the cluster's disks are full; free some space and try again");
     default:
-        return fail(error, status, "a request of %zu bytes is over the cluster's limit of %zu",
+        return fail(error, status,
+                    "a request of %zu bytes is over the cluster's limit of %zu (--payload-max)",
                     size, member->payload_max);
     }
 }
@@ -162,8 +163,9 @@ static int check_payload(const struct member *member, size_t size, struct error 
     if (size <= member->payload_max)
         return 0;
     return fail(error, -EMSGSIZE,
-                "a payload of %zu bytes is over the cluster's limit of %zu; send it in parts", size,
-                member->payload_max);
+                "a payload of %zu bytes is over the cluster's limit of %zu (--payload-max); send "
+                "it in parts",
+                size, member->payload_max);
 }
 
 /* One value may have the whole payload limit, so the keys get room beside it. */

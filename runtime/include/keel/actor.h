@@ -23,7 +23,7 @@
  * Errors. Functions return 0 or a negative errno, and keel_error() then has a message. Any
  * function that talks to the cluster can return
  *   -EINVAL     A name is missing, or a struct's `size` is not set; also -ENAMETOOLONG.
- *   -EMSGSIZE   A payload is over the cluster's limit (16 MiB by default). Nothing was sent.
+ *   -EMSGSIZE   A payload is over the cluster's limit (64 MiB by default). Nothing was sent.
  *   -ENOSPC     The cluster's disks are full. Nothing was sent.
  *   -ENOBUFS    The cluster refused it: a limit on unfinished requests or on state is reached.
  *   -ECANCELED  The calling method is preempted, and should return.
