@@ -111,6 +111,7 @@ static void apply_batch(struct replica *replica, const struct batch *batch, bool
     applier->applying = NULL;
     applier->term = batch->term;
     digests_note_batch(replica, batch);
+    applier->wall = batch->time.wall;
     applier->steady = batch->time.steady;
     proposals_note_applied(replica, batch);
 }

@@ -2,7 +2,7 @@
  *
  *   u64     the steady time of the last batch
  *   varint  position of the list of nodes, then that list (log/raft/nodes.h)
- *   varint  the cluster's version, unless it is 1 */
+ *   varint  the cluster's version, and then the wall time of the last batch, unless it is 1 */
 #include <errno.h>
 
 #include "engine/report.h"
@@ -92,8 +92,10 @@ static void begin_checkpoint(struct replica *replica)
     put_u64(&item, applier->steady);
     put_varint(&item, applier->nodes.position);
     nodes_put(&item, &applier->nodes);
-    if (!migration_v1(applier->version))
+    if (!migration_v1(applier->version)) {
         put_varint(&item, applier->version);
+        put_varint(&item, applier->wall);
+    }
     image->put(image, IMAGE_REPLICA, buffer_bytes(&item));
     buffer_free(&item);
     replica->handler->save_begin(replica->context, image);
@@ -133,6 +135,7 @@ static int load_item(void *context, uint32_t section, struct bytes item, struct 
     if (!nodes_take(&reader, position, &replica->applier.nodes))
         replica->applier.nodes.position = 0;
     replica->applier.version = version_take(&reader);
+    replica->applier.wall = take_varint(&reader);
     return 0;
 }
 
@@ -152,6 +155,6 @@ int checkpoint_load(struct replica *replica, struct error *error)
 
     applier->position = position;
     applier->term = store_checkpoint(replica->store).term;
-    replica->steady = max_u64(replica->steady, applier->steady);
+    clocks_note_stamp(replica, (struct log_time){applier->wall, applier->steady});
     return replica->handler->loaded(replica->context, position, error);
 }

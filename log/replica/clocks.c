@@ -354,6 +354,4 @@ void clocks_init(struct replica *replica)
 void clocks_open(struct replica *replica)
 {
     replica->clocks.opened_wall = replica->clocks.logged_wall;
-    if (replica->steady)
-        raise_steady(replica, replica->steady);
 }

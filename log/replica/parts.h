@@ -108,7 +108,7 @@ struct digests {
 
 struct applier {
     uint64_t position, term;
-    uint64_t steady;
+    uint64_t wall, steady;   /* A checkpoint of version 1 has no wall time, and gives 0. */
     struct raft_nodes nodes; /* As of `position`, */
     uint32_t version;        /* as is this. */
     struct decoded_batch decoded[DECODED_BATCHES];

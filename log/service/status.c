@@ -29,7 +29,9 @@ const char *status_health(const struct service_status *status, size_t node)
     const struct replica_node_status *seen = &status->replica.nodes[node];
     if (seen->digest_differs)
         return "differs";
-    return !seen->connected ? "unreachable" : seen->in_doubt ? "in doubt" : "up";
+    if (!seen->connected)
+        return "unreachable";
+    return seen->in_doubt ? "in doubt" : seen->clock_wrong ? "wrong clock" : "up";
 }
 
 uint64_t status_lag(const struct service_status *status, size_t node)
@@ -122,6 +124,8 @@ static void put_node(struct buffer *out, const struct replica_node_status *statu
     put_varint(out, status->stored);
     put_varint(out, status->version);
     put_varint(out, status->digest_differs);
+    put_varint(out, (uint64_t)status->clock_skew);
+    put_varint(out, status->clock_wrong);
 }
 
 static void take_node(struct reader *in, struct replica_node_status *status)
@@ -137,6 +141,8 @@ static void take_node(struct reader *in, struct replica_node_status *status)
         return;
     status->version = (uint32_t)take_varint(in);
     status->digest_differs = take_varint(in);
+    status->clock_skew = (int64_t)take_varint(in);
+    status->clock_wrong = take_varint(in);
 }
 
 static void put_member(struct buffer *out, const struct member_status *status)

@@ -23,6 +23,8 @@ static json_t *node_json(const struct service_status *status, size_t i)
     json_object_set_new(object, "version",
                         node->version ? json_integer(node->version) : json_null());
     json_object_set_new(object, "digest_differs", json_boolean(node->digest_differs));
+    json_object_set_new(object, "clock_skew_ns", json_integer(node->clock_skew));
+    json_object_set_new(object, "clock_wrong", json_boolean(node->clock_wrong));
     if (status->leading)
         json_object_update_new(object,
                                json_pack("{s:I, s:b}", "lag", (json_int_t)status_lag(status, i),
@@ -78,6 +80,20 @@ static json_t *status_json(const struct service_status *status)
     return object;
 }
 
+static void print_wrong_clocks(const struct replica_status *replica)
+{
+    for (size_t i = 0; i < replica->node_count; i++) {
+        const struct replica_node_status *node = &replica->nodes[i];
+        const bool ahead = node->clock_skew > 0;
+        const uint64_t skew = (uint64_t)node->clock_skew;
+        if (node->clock_wrong)
+            printf("The clock of node %" PRIu32
+                   " is %s %s the cluster's time: that node leads only if no other can\n",
+                   node->node.id, duration_text(ahead ? skew : -skew).text,
+                   ahead ? "ahead of" : "behind");
+    }
+}
+
 static void print_status(const struct service_status *status)
 {
     const struct replica_status *replica = &status->replica;
@@ -94,6 +110,7 @@ static void print_status(const struct service_status *status)
         if (replica->nodes[i].digest_differs)
             printf("The state of node %" PRIu32 " differs from that of node %" PRIu32 "\n",
                    replica->nodes[i].node.id, replica->id);
+    print_wrong_clocks(replica);
     putchar('\n');
 
     struct grid grid = grid_of("NODE|ADDRESS|ROLE|STATE|LAG|VERSION");

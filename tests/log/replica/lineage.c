@@ -35,6 +35,9 @@ static struct cluster *lose_cluster(void)
     struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
     cluster_write(cluster, 10, 100);
     cluster_await_agreement(cluster);
+    /* The log of node 2 ends in a checkpoint, and the others' in a batch. */
+    replica_checkpoint(cluster->nodes[2].replica);
+    AWAIT(cluster, node_status(&cluster->nodes[2]).checkpoint == cluster->nodes[2].applied);
     for (uint32_t id = 1; id <= 3; id++)
         node_kill(&cluster->nodes[id]);
     world_run(cluster->world, 10 * SECOND);
