@@ -5,6 +5,7 @@
 #ifndef KEEL_LOG_STORAGE_INTERNAL_H
 #define KEEL_LOG_STORAGE_INTERNAL_H
 
+#include "log/storage/eraser.h"
 #include "log/storage/fetch.h"
 #include "log/storage/manifest.h"
 #include "log/storage/scribe.h"
@@ -32,6 +33,7 @@ struct store {
     struct scribe scribe;
     struct writer writer;
     struct space space;
+    struct eraser eraser;
     struct fetcher fetcher;
     struct scrub scrub;
 

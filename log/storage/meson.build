@@ -1,6 +1,7 @@
 log_sources += files(
   'checkpoint.c',
   'directory.c',
+  'eraser.c',
   'export.c',
   'fetch.c',
   'frame.c',

@@ -36,7 +36,7 @@ struct segment {
 
     uint64_t streamed; /* The furthest offset that a streaming read has reached. */
 
-    bool recycled;  /* In this run, from a file whose blocks hold stale frames. */
+    bool recycled;  /* Its file may hold stale frames beyond `end`. */
     int file;       /* Open for the writer, or -1. */
     unsigned users; /* Writes and syncs that are not over. */
 };

@@ -203,10 +203,12 @@ static void collect_litter(struct store *store)
         struct litter *litter = CONTAINER_OF(link, struct litter, link);
         if (!may_go(store, litter))
             continue;
-        if (worth_recycling(store, litter->segment))
+        if (worth_recycling(store, litter->segment)) {
             space->spares[space->spare_count++] = litter->entry.number;
-        else
+            eraser_watch(store);
+        } else {
             remove_file(space, litter->entry);
+        }
         free_litter(store, litter);
         if (space->keeper.busy)
             return;
@@ -425,6 +427,7 @@ int space_open(struct store *store, struct error *error)
         return directory_error(&store->directory, error, size, "open", reserve_entry);
     space->reserve_bytes = (uint64_t)size;
     retire_unlisted(store);
+    eraser_open(store);
     return 0;
 }
 

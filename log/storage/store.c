@@ -102,6 +102,7 @@ int store_open(struct loop *loop, const struct store_options *options,
     scribe_init(store);
     writer_init(store);
     space_init(store);
+    eraser_init(store);
     fetch_init(store);
 
     struct store_recovery found = {0};
@@ -154,6 +155,7 @@ void store_close(struct store *store)
     fetch_close(store);
     writer_close(store);
     scribe_close(store);
+    eraser_close(store);
     space_close(store);
     task_cancel(&store->advance);
     tail_free(&store->tail);
