@@ -49,25 +49,82 @@ const struct access_client *access_find_token(const struct access *access, struc
     return token.size ? find_digest(access, digest) : NULL;
 }
 
-static bool matches(struct bytes pattern, struct bytes name)
+/* With `named_only`, a lone `*` matches nothing: whoever may use everything lays claim to nothing.
+ */
+static bool matches(struct bytes pattern, struct bytes name, bool named_only)
 {
     while (pattern.size && pattern.data[0] == ' ')
         pattern = bytes_after(pattern, 1);
     while (pattern.size && pattern.data[pattern.size - 1] == ' ')
         pattern.size--;
     if (pattern.size && pattern.data[pattern.size - 1] == '*')
-        return bytes_start_with(name, bytes_slice(pattern, 0, pattern.size - 1));
+        return (pattern.size > 1 || !named_only) &&
+               bytes_start_with(name, bytes_slice(pattern, 0, pattern.size - 1));
     return pattern.size && bytes_equal(pattern, name);
 }
 
-bool access_allows(const struct access_client *client, enum right right, struct bytes name)
+static bool lists(const char *patterns, struct bytes name, bool named_only)
+{
+    for (struct bytes rest = bytes_of_text(patterns); rest.size;)
+        if (matches(bytes_cut(&rest, ','), name, named_only))
+            return true;
+    return false;
+}
+
+static bool is_named_after(struct bytes group, const char *client)
+{
+    const struct bytes name = bytes_of_text(client);
+    return bytes_start_with(group, name) &&
+           (group.size == name.size || memchr("-_.:/", group.data[name.size], 5));
+}
+
+/* Of the clients "shop" and "shop-test", the group "shop-test-1" is named after the second. */
+static bool is_namesake(const struct access *access, const struct access_client *client,
+                        struct bytes group)
+{
+    if (!is_named_after(group, client->name))
+        return false;
+    for (size_t i = 0; i < access->count; i++) {
+        const char *other = access->clients[i].name;
+        if (is_named_after(group, other) && strlen(other) > strlen(client->name))
+            return false;
+    }
+    return true;
+}
+
+static bool owns(const struct access *access, const struct access_client *client,
+                 struct bytes group, bool named_only)
+{
+    if (client->patterns[RIGHT_GROUP])
+        return lists(client->patterns[RIGHT_GROUP], group, named_only);
+    struct bytes rest = group;
+    const struct bytes application = bytes_cut(&rest, '/');
+    return is_namesake(access, client, group) ||
+           (rest.size && lists(client->patterns[RIGHT_APPLICATION], application, named_only));
+}
+
+bool access_owns_group(const struct access *access, const struct access_client *client,
+                       struct bytes group)
+{
+    return client->administrator || owns(access, client, group, false);
+}
+
+static bool has_owner(const struct access *access, struct bytes group)
+{
+    for (size_t i = 0; i < access->count; i++)
+        if (owns(access, &access->clients[i], group, true))
+            return true;
+    return false;
+}
+
+bool access_allows(const struct access *access, const struct access_client *client,
+                   enum right right, struct bytes name)
 {
     if (client->administrator || right == RIGHT_ADMINISTER)
         return client->administrator;
-    for (struct bytes rest = bytes_of_text(client->patterns[right]); rest.size;)
-        if (matches(bytes_cut(&rest, ','), name))
-            return true;
-    return right == RIGHT_GROUP && !client->patterns[right];
+    if (right != RIGHT_GROUP || client->patterns[right])
+        return lists(client->patterns[right], name, false);
+    return owns(access, client, name, false) || !has_owner(access, name);
 }
 
 uint64_t access_stamp(const struct access_client *client)

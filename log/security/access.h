@@ -4,7 +4,7 @@
  *   token-sha256 = 9f86d0...      optional: of a token that names it too
  *   applications = shop, test-*   a `*` at the end matches anything
  *   topics = orders-*
- *   groups = orders-*             consumer groups; without this key, any
+ *   groups = orders-*             consumer groups; without this key, see access_allows()
  *   administrator = no            yes allows everything */
 #ifndef KEEL_LOG_SECURITY_ACCESS_H
 #define KEEL_LOG_SECURITY_ACCESS_H
@@ -37,7 +37,14 @@ void access_free(struct access *access);
 const struct access_client *access_find(const struct access *access, const char *name);
 const struct access_client *access_find_token(const struct access *access, struct bytes token);
 
-bool access_allows(const struct access_client *client, enum right right, struct bytes name);
+/* A client with no `groups` key may use the groups that it owns, and those that no client does. */
+bool access_allows(const struct access *access, const struct access_client *client,
+                   enum right right, struct bytes name);
+
+/* A client owns the groups that its entry lists. If it lists none, it owns those that are named
+ * after it, such as NAME and NAME-x, and its applications' own, which begin with APPLICATION/. */
+bool access_owns_group(const struct access *access, const struct access_client *client,
+                       struct bytes group);
 
 /* Changes when the client's token or rights do. */
 uint64_t access_stamp(const struct access_client *client);

@@ -14,7 +14,8 @@ int credentials_open_tls(const char *directory, struct tls **tls, struct error *
     char *authority = must_format("%s/" CREDENTIALS_AUTHORITY, directory);
     char *certificate = must_format("%s/" CREDENTIALS_CERTIFICATE, directory);
     char *key = must_format("%s/" CREDENTIALS_KEY, directory);
-    struct tls_options options = {.authority = authority};
+    char *revoked = must_format("%s/" CREDENTIALS_REVOKED, directory);
+    struct tls_options options = {.authority = authority, .revoked = revoked};
     if (access(certificate, F_OK) == 0 || access(key, F_OK) == 0) {
         options.certificate = certificate;
         options.key = key;
@@ -23,6 +24,7 @@ int credentials_open_tls(const char *directory, struct tls **tls, struct error *
     free(authority);
     free(certificate);
     free(key);
+    free(revoked);
     return result;
 }
 

@@ -3,6 +3,7 @@
  *   ca.crt             the cluster's certificate authority
  *   tls.crt, tls.key   its own certificate and key; optional for a client
  *   token              optional, for a client
+ *   revoked            optional: the fingerprints of certificates that no longer count
  *   access.conf        for a node: log/security/access.h */
 #ifndef KEEL_LOG_SECURITY_CREDENTIALS_H
 #define KEEL_LOG_SECURITY_CREDENTIALS_H
@@ -13,6 +14,7 @@
 #define CREDENTIALS_CERTIFICATE "tls.crt"
 #define CREDENTIALS_KEY "tls.key"
 #define CREDENTIALS_TOKEN "token"
+#define CREDENTIALS_REVOKED "revoked"
 #define CREDENTIALS_ACCESS "access.conf"
 
 enum { TOKEN_BYTES_MAX = 1024 };

@@ -100,7 +100,7 @@ int guard_identify(const struct guard *guard, const struct stream *stream, struc
     if (!guard)
         return 0;
     const struct access_client *client;
-    struct tls_identity identity;
+    struct tls_identity identity = {0};
     if (token.size) {
         client = access_find_token(&guard->access, token);
         if (!client)
@@ -111,6 +111,7 @@ int guard_identify(const struct guard *guard, const struct stream *stream, struc
             "this cluster wants a token or a client certificate; `keel certs --client` makes both");
     } else if (node_named_by(&identity)) {
         principal->node = node_named_by(&identity);
+        principal->certificate = identity.fingerprint;
         memcpy(principal->name, identity.name, sizeof principal->name);
         return 0;
     } else {
@@ -121,19 +122,22 @@ int guard_identify(const struct guard *guard, const struct stream *stream, struc
     }
     snprintf(principal->name, sizeof principal->name, "%s", client->name);
     principal->stamp = access_stamp(client);
+    principal->certificate = identity.fingerprint;
     return 0;
 }
 
 static bool is_trusted(const struct guard *guard, const struct principal *principal)
 {
-    return !guard || principal->local || principal->node;
+    return !guard || principal->local ||
+           (principal->node && !tls_revokes(guard->tls, &principal->certificate));
 }
 
 static const struct access_client *entry_of(const struct guard *guard,
                                             const struct principal *principal)
 {
     const struct access_client *client = access_find(&guard->access, principal->name);
-    return client && access_stamp(client) == principal->stamp ? client : NULL;
+    const bool unchanged = client && access_stamp(client) == principal->stamp;
+    return unchanged && !tls_revokes(guard->tls, &principal->certificate) ? client : NULL;
 }
 
 bool guard_recognises(const struct guard *guard, const struct principal *principal)
@@ -147,7 +151,7 @@ int guard_check(const struct guard *guard, const struct principal *principal, en
     if (is_trusted(guard, principal))
         return 0;
     const struct access_client *client = entry_of(guard, principal);
-    if (client && access_allows(client, right, name))
+    if (client && access_allows(&guard->access, client, right, name))
         return 0;
     if (right == RIGHT_ADMINISTER)
         return fail(refusal, -EACCES, "the client '%s' is not an administrator", principal->name);
@@ -156,6 +160,21 @@ int guard_check(const struct guard *guard, const struct principal *principal, en
         refusal, -EACCES,
         "the client '%s' may not use the %s '%.*s'; the nodes' access file gives its rights",
         principal->name, kinds[right], BYTES_ARGS(name));
+}
+
+bool guard_owns_group(const struct guard *guard, const struct principal *principal,
+                      struct bytes group)
+{
+    if (is_trusted(guard, principal))
+        return true;
+    const struct access_client *client = entry_of(guard, principal);
+    return client && access_owns_group(&guard->access, client, group);
+}
+
+bool guard_lists_groups(const struct guard *guard, const struct principal *principal)
+{
+    const struct access_client *client = guard ? entry_of(guard, principal) : NULL;
+    return client && client->patterns[RIGHT_GROUP];
 }
 
 int guard_require_loopback(const char *address, struct error *error)

@@ -15,9 +15,10 @@ struct guard;
 /* Who is at the other end of a connection. All zeros is nobody. */
 struct principal {
     char name[TLS_NAME_MAX];
-    bool local;     /* It is within this process. */
-    uint32_t node;  /* 0 for a client. */
-    uint64_t stamp; /* Of a client's entry, when it was identified. */
+    bool local;                         /* It is within this process. */
+    uint32_t node;                      /* 0 for a client. */
+    uint64_t stamp;                     /* Of a client's entry, when it was identified. */
+    struct tls_fingerprint certificate; /* All zeros unless that is what identified it. */
 };
 
 /* `directory` is as log/security/credentials.h describes. Blocks. */
@@ -36,13 +37,21 @@ struct stream *guard_connect(struct guard *guard, struct loop *loop, const char 
 int guard_identify(const struct guard *guard, const struct stream *stream, struct bytes token,
                    struct principal *principal, struct error *refusal);
 
-/* False once a reload has removed the client or changed its entry: it must identify itself again,
- * and until then has no rights. */
+/* False once a reload has removed the client, changed its entry or revoked its certificate: it must
+ * identify itself again, and until then has no rights. */
 bool guard_recognises(const struct guard *guard, const struct principal *principal);
 
 /* Returns 0, or -EACCES. `name` is that of the application, topic or group. */
 int guard_check(const struct guard *guard, const struct principal *principal, enum right right,
                 struct bytes name, struct error *refusal);
+
+/* Whether the access file gives it the group. guard_check() also passes a group that is nobody's.
+ */
+bool guard_owns_group(const struct guard *guard, const struct principal *principal,
+                      struct bytes group);
+
+/* Whether the access file lists its groups, which then settles every question about them. */
+bool guard_lists_groups(const struct guard *guard, const struct principal *principal);
 
 /* Fails with -EPERM unless the address is on loopback. For every listener that has no guard. */
 int guard_require_loopback(const char *address, struct error *error);

@@ -10,7 +10,7 @@ enum { CHAIN_BYTES_MAX = 32 * 1024 };
 
 struct tls {
     SSL_CTX *context;
-    char *authority, *authority_text, *certificate, *key;
+    char *authority, *authority_text, *certificate, *key, *revoked;
     bool allow_tls12, skip_verification;
 };
 
@@ -42,6 +42,9 @@ static bool trust_text(SSL_CTX *context, const char *pem)
 
 static int load_files(const struct tls *tls, SSL_CTX *context, struct error *error)
 {
+    const int result = tls_load_revoked(context, tls->revoked, error);
+    if (result < 0)
+        return result;
     if (tls->authority_text && !trust_text(context, tls->authority_text))
         return fail(error, -EINVAL, "the certificate authority holds no certificate in PEM");
     if (!tls->authority && !tls->authority_text)
@@ -68,7 +71,8 @@ int tls_reload(struct tls *tls, struct error *error)
     if (!context)
         return fail(error, -ENOTSUP, "OpenSSL does not start: %s", tls_take_reason());
     SSL_CTX_set_min_proto_version(context, tls->allow_tls12 ? TLS1_2_VERSION : TLS1_3_VERSION);
-    SSL_CTX_set_verify(context, tls->skip_verification ? SSL_VERIFY_NONE : SSL_VERIFY_PEER, NULL);
+    SSL_CTX_set_verify(context, tls->skip_verification ? SSL_VERIFY_NONE : SSL_VERIFY_PEER,
+                       tls_refuse_revoked);
     SSL_CTX_set_max_cert_list(context, CHAIN_BYTES_MAX);
     /* Output may grow, and so move, while a write waits to be repeated. */
     SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
@@ -100,6 +104,7 @@ int tls_open(const struct tls_options *options, struct tls **opened, struct erro
         .authority_text = copy_path(options->authority_text),
         .certificate = copy_path(options->certificate),
         .key = copy_path(options->key),
+        .revoked = copy_path(options->revoked),
         .allow_tls12 = options->allow_tls12,
         .skip_verification = options->skip_verification,
     };
@@ -120,6 +125,7 @@ void tls_close(struct tls *tls)
     free(tls->authority_text);
     free(tls->certificate);
     free(tls->key);
+    free(tls->revoked);
     free(tls);
 }
 
@@ -147,11 +153,17 @@ bool tls_identify(X509 *certificate, struct tls_identity *identity)
         *identity = (struct tls_identity){
             .server = (X509_get_extension_flags(certificate) & EXFLAG_XKUSAGE) &&
                       (X509_get_extended_key_usage(certificate) & XKU_SSL_SERVER),
+            .fingerprint = tls_fingerprint_of(certificate),
         };
         memcpy(identity->name, name, (size_t)size);
     }
     OPENSSL_free(name);
     return usable;
+}
+
+bool tls_revokes(const struct tls *tls, const struct tls_fingerprint *fingerprint)
+{
+    return tls_context_revokes(tls->context, fingerprint);
 }
 
 bool tls_own_identity(const struct tls *tls, struct tls_identity *identity)

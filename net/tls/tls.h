@@ -15,6 +15,7 @@ struct tls_options {
     const char *authority_text; /* The same as PEM itself, in place of a file. */
     const char *certificate; /* Ours, followed by any intermediates. Null for a client with none. */
     const char *key;
+    const char *revoked; /* Optional, and may be missing. Not PEM: a fingerprint on each line. */
 
     /* For other people's servers. Keel's own links are always verified, and always TLS 1.3. */
     bool allow_tls12, skip_verification;
@@ -38,9 +39,20 @@ struct stream *tls_accept(struct tls *tls, struct stream *accepted);
 
 enum { TLS_NAME_MAX = 256 }; /* With its zero. */
 
+enum { TLS_FINGERPRINT_BYTES = 32 };
+
+/* A certificate's SHA-256. */
+struct tls_fingerprint {
+    uint8_t bytes[TLS_FINGERPRINT_BYTES];
+};
+
+/* For connections that were made before the files were read. */
+bool tls_revokes(const struct tls *tls, const struct tls_fingerprint *fingerprint);
+
 struct tls_identity {
     char name[TLS_NAME_MAX]; /* The subject's common name. */
     bool server;             /* Its extended key usage names it a server. */
+    struct tls_fingerprint fingerprint;
 };
 
 /* Whose verified certificate the other end presented. False if none, or if this is not TLS. */

@@ -159,11 +159,36 @@ void group_free(struct consumer_group *group)
     free(group);
 }
 
+bool coordinator_allows(const struct call *call, struct bytes group)
+{
+    const struct principal *principal = &call->client->principal;
+    if (guard_owns_group(call->server->guard, principal, group))
+        return true;
+    if (!call_may(call, RIGHT_GROUP, group))
+        return false;
+    const struct consumer_group *live = coordinator_find(call->server->coordinator, group);
+    if (live && live->founder[0] && strcmp(live->founder, principal->name) == 0)
+        return true;
+    bool taken = live && live->founder[0];
+    const struct group *stored = topics_find_group(call->server->topics, group);
+    if (!stored)
+        return !taken;
+    LIST_EACH(link, &stored->cursors) {
+        const struct cursor *cursor = CONTAINER_OF(link, struct cursor, in_group);
+        if (cursor->subscribers.count) /* No consumer can touch it, so it shuts none out. */
+            continue;
+        if (call_may(call, RIGHT_TOPIC, cursor->topic->name))
+            return true;
+        taken = true;
+    }
+    return !taken;
+}
+
 enum kafka_error coordinator_admit(const struct call *call, struct bytes group)
 {
     if (!group.size || group.size > TOPIC_GROUP_BYTES_MAX)
         return KAFKA_INVALID_GROUP_ID;
-    if (!call_may(call, RIGHT_GROUP, group))
+    if (!coordinator_allows(call, group))
         return KAFKA_GROUP_AUTHORIZATION_FAILED;
     return call_leads(call) ? KAFKA_OK : KAFKA_NOT_COORDINATOR;
 }

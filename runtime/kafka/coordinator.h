@@ -32,7 +32,8 @@ struct consumer {
 struct consumer_group {
     struct coordinator *coordinator;
     struct bytes name, protocol_type;
-    struct buffer protocol; /* Of this generation. */
+    char founder[TLS_NAME_MAX]; /* The client that opened it here. Empty if none did. */
+    struct buffer protocol;     /* Of this generation. */
     enum group_state state;
     int32_t generation;
     struct list consumers; /* The first is the group's leader. */
@@ -57,6 +58,10 @@ void coordinator_dissolve(struct coordinator *coordinator);
 
 /* Takes up the groups that the log has notes of, and gives each consumer a fresh timeout. */
 void coordinator_restore(struct coordinator *coordinator);
+
+/* A group that the access file gives to nobody is for the clients that may use a topic in which it
+ * has offsets, and until it has any, for the client that opened it. */
+bool coordinator_allows(const struct call *call, struct bytes group);
 
 /* Whether the caller may use the group, and here. */
 enum kafka_error coordinator_admit(const struct call *call, struct bytes group);

@@ -39,7 +39,7 @@ static void list_group(struct call *call, struct bytes name, const struct consum
         .type = BYTES("classic"),
     };
     if (passes(request->states, listed.state) && passes(request->types, listed.type) &&
-        call_may(call, RIGHT_GROUP, name))
+        coordinator_allows(call, name))
         response->groups.at[response->groups.count++] = listed;
 }
 

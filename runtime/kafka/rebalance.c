@@ -265,8 +265,10 @@ void kafka_serve_join_group(struct call *call, struct kafka_join_group_request *
     if (response->error != KAFKA_OK)
         return;
 
-    if (!group)
+    if (!group) {
         group = group_open(coordinator, request->group, request->protocol_type);
+        memcpy(group->founder, call->client->principal.name, sizeof group->founder);
+    }
     const struct consumer terms = terms_of(call, request);
     if (request->member.size) {
         consumer_update(consumer, &terms);

@@ -48,10 +48,13 @@ static int check_topics_record(const struct asker *asker, struct bytes subject)
     if (record.type != TOPICS_SUBSCRIBE)
         return need(asker, RIGHT_TOPIC, record.topic);
     const struct topic_subscription *subscription = &record.subscription;
+    const struct bytes group = subscription->group.size ? subscription->group : subscription->id;
     const int result = need(asker, RIGHT_TOPIC, subscription->topic);
-    return result < 0 ? result
-                      : need(asker, RIGHT_GROUP,
-                             subscription->group.size ? subscription->group : subscription->id);
+    /* KAR's SDKs name a group after its topic by default, whomever the topic is named after. */
+    if (result < 0 || (bytes_equal(group, subscription->topic) &&
+                       !guard_lists_groups(asker->guard, asker->principal)))
+        return result;
+    return need(asker, RIGHT_GROUP, group);
 }
 
 static int check_topics_query(const struct asker *asker, struct bytes subject, bool member)

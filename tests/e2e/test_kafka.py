@@ -299,6 +299,42 @@ def test_a_thousand_partitions(one):
     consumer.close()
 
 
+def test_a_client_that_lists_no_groups_cannot_use_anothers(sandbox):
+    cluster = KafkaCluster(sandbox, 1).secure()
+    for name, more in [("shop", []), ("shop-test", []), ("audit", ["--groups", "books*"])]:
+        rights = ["--topics", f"{name}.in, common", "--apps", name, *more]
+        cluster.keel("certs", cluster.certs, "--client", name, *rights)
+    cluster.start()
+
+    def commits(client, group):
+        files, topic = cluster.certs / client, f"{client}.in"
+        cluster.keel("produce", topic, stdin="x\n")
+        tls = {
+            "security_protocol": "SSL",
+            "ssl_ca_location": str(files / "ca.crt"),
+            "ssl_certificate_location": str(files / "tls.crt"),
+            "ssl_key_location": str(files / "tls.key"),
+        }
+        consumer = rdkafka.Consumer(settings(cluster, group_id=group, **tls))
+        try:
+            consumer.commit(offsets=[TopicPartition(topic, 0, 1)], asynchronous=False)
+            return True
+        except KafkaException as error:
+            assert error.args[0].code() == KafkaError.GROUP_AUTHORIZATION_FAILED
+            return False
+        finally:
+            consumer.close()
+
+    assert commits("shop", "any") and commits("shop", "shop-1") and commits("audit", "books")
+    assert commits("shop-test", "shop-test-1")
+    assert not commits("shop-test", "any")
+
+    actors = Subscriber(cluster, KEEL_TLS=str(cluster.certs / "shop"), KEEL_APP="shop")
+    actors.do("subscribe a common end", "subscribe b common end shared", "subscribe c common end shop")
+    for group in ("books-2", "shop-test", "shop-test-2", "shop-test/Sink/a"):
+        assert actors.status(f"subscribe d common end {group}") == "EACCES", group
+
+
 def test_tls_and_sasl_with_topic_rights(sandbox):
     cluster = KafkaCluster(sandbox).secure()
     cluster.keel("certs", cluster.certs, "--client", "c", "--topics", "own*")

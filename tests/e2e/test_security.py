@@ -252,6 +252,44 @@ def test_sighup_revokes_and_a_bad_file_changes_nothing(secured):
     wait_for(lambda: secured.status()["members"] == 0, "the host's eviction")
 
 
+def test_renewing_revokes_the_old_certificate_even_if_its_directory_is_gone(secured):
+    leaked = credentials(secured, "bench", "tls.crt", "tls.key")
+    token = credentials(secured, "bench", "token")
+    host = start_host(secured, leaked)
+    host.expect("^ready")
+    shutil.rmtree(secured.certs / "bench")
+    assert "earlier certificate" in secured.keel("certs", secured.certs, "--client", "bench").stderr
+    for tls in (leaked, secured.certs / "bench"):
+        assert status(secured, tls).returncode == 0
+    reload(secured.nodes[0])
+    assert "revoked" in refusal(secured, leaked)
+    wait_for(lambda: not secured.status()["members"], "the host with the old certificate to go")
+    for tls in (token, secured.certs / "bench", secured.certs / "other"):
+        assert status(secured, tls).returncode == 0
+
+    secured.keel("certs", secured.certs, "--client", "bench", "--leaked")
+    reload(secured.nodes[0])
+    assert "token is not in" in refusal(secured, token)
+    assert status(secured, secured.certs / "bench").returncode == 0
+
+
+def test_a_nodes_certificate_is_revoked_only_if_it_leaked(secured):
+    old = credentials(secured, "node-1", "tls.crt", "tls.key")
+    renew = ["certs", secured.certs, "--peers", f"1={secured.address}"]
+    secured.keel(*renew)
+    reload(secured.nodes[0])
+    assert status(secured, old).returncode == 0
+    secured.keel(*renew, "--leaked")
+    assert "revoked" in refusal(secured, secured.certs / "bench")
+    reload(secured.nodes[0])
+    assert "revoked" in refusal(secured, old)
+    assert status(secured, secured.certs / "bench").returncode == 0
+
+    (secured.certs / "node-1/revoked").write_text("# a comment\r\n\r\nAB:CD\r\n")
+    reload(secured.nodes[0], "revoked:3: expected a certificate's SHA-256")
+    assert "revoked" in refusal(secured, old)
+
+
 def test_a_revoked_host_gets_no_calls_from_a_follower_before_its_eviction(sandbox):
     cluster = Cluster(sandbox, flags=["--member-grace", "10m", "--member-timeout", "10m"]).secure()
     cluster.keel("certs", cluster.certs, "--client", "host", "--apps", "*")

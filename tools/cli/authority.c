@@ -125,6 +125,22 @@ int authority_issue(struct authority *authority, const struct certificate_reques
     return failed ? error->code : 0;
 }
 
+bool put_fingerprint(struct buffer *out, const char *directory)
+{
+    char *path = must_format("%s/" CREDENTIALS_CERTIFICATE, directory);
+    BIO *file = BIO_new_file(path, "r");
+    X509 *certificate = file ? PEM_read_bio_X509(file, NULL, NULL, NULL) : NULL;
+    uint8_t digest[EVP_MAX_MD_SIZE];
+    unsigned size = 0;
+    CHECK(!certificate || X509_digest(certificate, EVP_sha256(), digest, &size));
+    for (unsigned i = 0; i < size; i++)
+        buffer_printf(out, "%02x", digest[i]);
+    X509_free(certificate);
+    BIO_free(file);
+    free(path);
+    return size > 0;
+}
+
 static int create(struct authority *authority, const char *directory, struct error *error)
 {
     const struct certificate_request request = {"Keel authority", .lifetime = AUTHORITY_LIFETIME};

@@ -21,6 +21,9 @@ struct certificate_request {
 int authority_issue(struct authority *authority, const struct certificate_request *request,
                     const char *directory, struct error *error);
 
+/* Appends the SHA-256 of the certificate in `directory`, in hexadecimal. False if there is none. */
+bool put_fingerprint(struct buffer *out, const char *directory);
+
 /* Replaces the file in one step, and lets only its owner read it. */
 int write_private_file(const char *directory, const char *name, struct bytes contents,
                        struct error *error);

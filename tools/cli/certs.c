@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 #include "engine/keyfile.h"
 #include "engine/quantity.h"
@@ -14,6 +15,7 @@
 #include "tools/cli/authority.h"
 #include "tools/cli/flags.h"
 #include "tools/cli/peers.h"
+#include "tools/cli/register.h"
 
 enum { TOKEN_RANDOM_BYTES = 32 };
 
@@ -21,15 +23,22 @@ struct job {
     const char *directory;
     struct authority *authority;
     uint64_t lifetime;
+    bool leaked;
+    struct certificate_register book;
     struct access access;
     struct buffer access_text;
     struct error error;
 };
 
 struct rights {
-    const char *applications, *topics;
+    const char *applications, *topics, *groups;
     bool administrator;
 };
+
+static bool has_any(const struct rights *rights)
+{
+    return rights->applications || rights->topics || rights->groups || rights->administrator;
+}
 
 static int make_directory(const char *path, struct error *error)
 {
@@ -38,15 +47,21 @@ static int make_directory(const char *path, struct error *error)
     return 0;
 }
 
-/* Makes the directory DIR/NAME with a certificate, and with a token if one is given. */
+/* Makes the directory DIR/NAME with a certificate, and with a token if one is given. A node's
+ * earlier ones stay valid unless they leaked: it shows them to its peers until it has reloaded. */
 static int issue(struct job *job, const char *name, const char *hosts, struct bytes token)
 {
     char *path = must_format("%s/%s", job->directory, name);
     const struct certificate_request request = {name, hosts, job->lifetime};
+    register_note(&job->book, name, path); /* Release 1 kept no register. */
+    if ((job->leaked || !hosts) && register_revoke(&job->book, name))
+        fprintf(stderr, "The earlier certificate of %s is refused once the nodes have reloaded.\n",
+                name);
     const bool failed =
         make_directory(path, &job->error) < 0 ||
         authority_issue(job->authority, &request, path, &job->error) < 0 ||
         (token.size && write_private_file(path, CREDENTIALS_TOKEN, token, &job->error) < 0);
+    register_note(&job->book, name, path);
     if (!failed)
         printf("%s\n", path);
     free(path);
@@ -66,29 +81,54 @@ static int issue_nodes(struct job *job, const struct peer_list *list, const char
     return result;
 }
 
-/* A client that the access file knows gets a new certificate, and keeps its token and rights. */
-static int issue_client(struct job *job, const char *name, const struct rights *rights)
+static void make_token(struct buffer *token, char digest[ACCESS_DIGEST_TEXT])
 {
-    if (access_find(&job->access, name))
-        return issue(job, name, NULL, (struct bytes){0});
-
     uint8_t random[TOKEN_RANDOM_BYTES];
     CHECK(RAND_bytes(random, sizeof random) == 1);
-    struct buffer token = {0};
-    put_text(&token, "keel_");
+    put_text(token, "keel_");
     for (size_t i = 0; i < sizeof random; i++)
-        buffer_printf(&token, "%02x", random[i]);
-    char digest[ACCESS_DIGEST_TEXT];
-    access_digest(buffer_bytes(&token), digest);
-    put_u8(&token, '\n');
+        buffer_printf(token, "%02x", random[i]);
+    access_digest(buffer_bytes(token), digest);
+    put_u8(token, '\n');
+}
 
-    buffer_printf(&job->access_text, "\n[%s]\ntoken-sha256 = %s\n", name, digest);
+static void add_section(struct buffer *text, const char *name, const char *digest,
+                        const struct rights *rights)
+{
+    buffer_printf(text, "\n[%s]\ntoken-sha256 = %s\n", name, digest);
     if (rights->applications)
-        buffer_printf(&job->access_text, "applications = %s\n", rights->applications);
+        buffer_printf(text, "applications = %s\n", rights->applications);
     if (rights->topics)
-        buffer_printf(&job->access_text, "topics = %s\n", rights->topics);
+        buffer_printf(text, "topics = %s\n", rights->topics);
+    if (rights->groups)
+        buffer_printf(text, "groups = %s\n", rights->groups);
     if (rights->administrator)
-        put_text(&job->access_text, "administrator = yes\n");
+        put_text(text, "administrator = yes\n");
+}
+
+/* In place, which keeps the file as its owner wrote it. */
+static void replace_digest(struct buffer *text, const char *old, const char *digest)
+{
+    const size_t size = strlen(old);
+    for (uint8_t *at = text->data;
+         (at = memmem(at, text->size - (size_t)(at - text->data), old, size)); at += size)
+        bytes_copy(at, bytes_of(digest, size));
+}
+
+/* A client that the access file knows keeps its rights, and its token unless that leaked. */
+static int issue_client(struct job *job, const char *name, const struct rights *rights)
+{
+    const struct access_client *known = access_find(&job->access, name);
+    if (known && !(job->leaked && known->digest[0]))
+        return issue(job, name, NULL, (struct bytes){0});
+
+    struct buffer token = {0};
+    char digest[ACCESS_DIGEST_TEXT];
+    make_token(&token, digest);
+    if (known)
+        replace_digest(&job->access_text, known->digest, digest);
+    else
+        add_section(&job->access_text, name, digest, rights);
     const int result = issue(job, name, NULL, buffer_bytes(&token));
     buffer_free(&token);
     return result;
@@ -108,24 +148,39 @@ static int read_access(struct job *job, const char *client, struct rights *right
              "# The cluster's clients. Every node has a copy, and reads it again on SIGHUP.\n");
     if (!client || strcmp(client, "admin") != 0)
         return issue_client(job, "admin", &(struct rights){.administrator = true});
-    rights->administrator |= !rights->applications && !rights->topics;
+    rights->administrator |= !has_any(rights);
     return 0;
 }
 
-/* Into DIR, and into each node's directory there. */
-static int write_access(struct job *job)
+/* Clients get the revoked list too, so that a node's leaked key cannot deceive them. */
+static int copy_lists(struct job *job, const char *name)
 {
-    const struct bytes text = buffer_bytes(&job->access_text);
-    int result = write_private_file(job->directory, CREDENTIALS_ACCESS, text, &job->error);
+    uint64_t id;
+    const bool node = strncmp(name, "node-", 5) == 0 && parse_number(name + 5, &id);
+    char *path = must_format("%s/%s", job->directory, name);
+    char *authority = must_format("%s/" CREDENTIALS_AUTHORITY, path);
+    int result = 0;
+    if (node)
+        result = write_private_file(path, CREDENTIALS_ACCESS, buffer_bytes(&job->access_text),
+                                    &job->error);
+    if (result == 0 && job->book.revoked.size && name[0] != '.' && access(authority, F_OK) == 0)
+        result = write_private_file(path, CREDENTIALS_REVOKED, buffer_bytes(&job->book.revoked),
+                                    &job->error);
+    free(authority);
+    free(path);
+    return result;
+}
+
+/* Into DIR, and into the directories there. */
+static int write_lists(struct job *job)
+{
+    int result = register_write(&job->book, job->directory, &job->error);
+    if (result == 0)
+        result = write_private_file(job->directory, CREDENTIALS_ACCESS,
+                                    buffer_bytes(&job->access_text), &job->error);
     DIR *listing = opendir(job->directory);
-    for (const struct dirent *entry; listing && result == 0 && (entry = readdir(listing));) {
-        uint64_t id;
-        if (strncmp(entry->d_name, "node-", 5) == 0 && parse_number(entry->d_name + 5, &id)) {
-            char *path = must_format("%s/%s", job->directory, entry->d_name);
-            result = write_private_file(path, CREDENTIALS_ACCESS, text, &job->error);
-            free(path);
-        }
-    }
+    for (const struct dirent *entry; listing && result == 0 && (entry = readdir(listing));)
+        result = copy_lists(job, entry->d_name);
     if (listing)
         closedir(listing);
     return result;
@@ -137,7 +192,7 @@ static int write_access(struct job *job)
 static void check_words(const struct command *command, const char *client,
                         const struct rights *rights)
 {
-    if (!client && (rights->applications || rights->topics || rights->administrator))
+    if (!client && has_any(rights))
         exit(command_misused(command, "rights belong to a --client"));
     if (client && (!*client || client[strspn(client, LETTERS_AND_DIGITS "_-")] ||
                    strlen(client) > KEYFILE_SECTION_MAX || strncmp(client, "node-", 5) == 0))
@@ -145,7 +200,7 @@ static void check_words(const struct command *command, const char *client,
             command,
             "a client's name has up to %d letters, digits, - and _, and does not start with node-",
             KEYFILE_SECTION_MAX));
-    const char *const lists[] = {rights->applications, rights->topics};
+    const char *const lists[] = {rights->applications, rights->topics, rights->groups};
     for (size_t i = 0; i < COUNT_OF(lists); i++)
         if (lists[i] && lists[i][strspn(lists[i], LETTERS_AND_DIGITS "_-.,* ")])
             exit(command_misused(command, "a list of rights has letters, digits, spaces and _-.,* "
@@ -155,17 +210,20 @@ static void check_words(const struct command *command, const char *client,
 static int make_all(struct job *job, const struct peer_list *nodes, const char *hosts,
                     const char *client, struct rights *rights)
 {
-    if (read_access(job, client, rights) < 0)
+    if (register_read(&job->book, job->directory, &job->error) < 0 ||
+        read_access(job, client, rights) < 0)
         return job->error.code;
-    const bool has_rights = rights->applications || rights->topics || rights->administrator;
-    if (client && has_rights && access_find(&job->access, client))
+    if (client && job->leaked && !access_find(&job->access, client))
+        return fail(&job->error, -ENOENT, "%s/" CREDENTIALS_ACCESS " has no client '%s'",
+                    job->directory, client);
+    if (client && has_any(rights) && access_find(&job->access, client))
         return fail(&job->error, -EEXIST,
                     "the client '%s' exists; change its rights in %s/" CREDENTIALS_ACCESS
                     ", then run this again without them",
                     client, job->directory);
     if (issue_nodes(job, nodes, hosts) < 0 || (client && issue_client(job, client, rights) < 0))
         return job->error.code;
-    return write_access(job);
+    return write_lists(job);
 }
 
 static int run(const struct command *command, char **arguments)
@@ -181,7 +239,11 @@ static int run(const struct command *command, char **arguments)
         {"apps", "NAME,...", "The applications that it may use; `test-*` matches a prefix",
          .text = &rights.applications},
         {"topics", "NAME,...", "The topics that it may use", .text = &rights.topics},
+        {"groups", "NAME,...", "The only consumer groups that it may use", .text = &rights.groups},
         {"admin", NULL, "It may do everything", .on = &rights.administrator},
+        {"leaked", NULL,
+         "Also replace the client's token, and revoke the nodes' earlier certificates",
+         .on = &job.leaked},
         {"lifetime", "DURATION", "Of the certificates", .duration = &job.lifetime, .least = SECOND,
          .most = UINT64_C(7300) * 86400 * SECOND},
         {0},
@@ -189,6 +251,8 @@ static int run(const struct command *command, char **arguments)
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
     job.directory = arguments[0];
     check_words(command, client, &rights);
+    if (job.leaked && !client && !peers)
+        return command_misused(command, "--leaked needs --client or --peers, to say whose");
     if (hosts[strspn(hosts, LETTERS_AND_DIGITS "_-.,*:")] || hosts[0] == ',' || strstr(hosts, ",,"))
         return command_misused(command, "--hosts: '%s' is not a list of names and addresses",
                                hosts);
@@ -201,6 +265,7 @@ static int run(const struct command *command, char **arguments)
         return command_failed(command, "%s", job.error.message);
     const int result = make_all(&job, &nodes, hosts, client, &rights);
     authority_close(job.authority);
+    register_free(&job.book);
     access_free(&job.access);
     buffer_free(&job.access_text);
     return result < 0 ? command_failed(command, "%s", job.error.message) : EXIT_SUCCESS;
@@ -213,7 +278,8 @@ const struct command certs_command = {
     .details =
         "The first run makes the authority in DIR, and an administrator in DIR/admin.\n"
         "Each node and client gets a directory there, to be named in --tls or KEEL_TLS.\n"
-        "Every run copies DIR/access.conf into the nodes' directories. Prints those that it\n"
-        "issued. Keep DIR itself private: whoever has ca.key can act as a node.\n",
+        "Renewing a client revokes its earlier certificate. Every run copies DIR/access.conf\n"
+        "and DIR/revoked into the nodes' directories. Prints those that it issued. Keep DIR\n"
+        "itself private: whoever has ca.key can act as a node.\n",
     .run = run,
 };
