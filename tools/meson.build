@@ -27,6 +27,7 @@ keel_sources = files(
   'cli/consume.c',
   'cli/dev.c',
   'cli/get.c',
+  'cli/groups.c',
   'cli/import_kar.c',
   'cli/inventory.c',
   'cli/invoke.c',

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "log/storage/store.h"
+#include "runtime/topics/broker.h"
 
 static void put_heading(struct buffer *out, const char *name, const char *type, const char *help)
 {
@@ -148,6 +149,17 @@ static void put_flow(struct buffer *out, const struct flow_stats *stats)
     put_metrics(out, metrics, COUNT_OF(metrics));
 }
 
+static void put_topics(struct buffer *out, const struct topics *topics)
+{
+    const struct metric metrics[] = {
+        {"held_partitions", topics->held.count,
+         "Partitions that keep events past their retention, for subscriptions that are behind."},
+        {"events_missed_total", topics->stats.events_missed,
+         "Events that expired or were deleted before a subscription got them."},
+    };
+    put_metrics(out, metrics, COUNT_OF(metrics));
+}
+
 void metrics_write(struct buffer *out, struct node *node)
 {
     const struct service *service = node_service(node);
@@ -163,4 +175,5 @@ void metrics_write(struct buffer *out, struct node *node)
     put_service(out, &of_service);
     const struct flow_stats of_flow = flow_stats(node_flow(node));
     put_flow(out, &of_flow);
+    put_topics(out, node_broker(node)->topics);
 }

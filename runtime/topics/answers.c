@@ -7,6 +7,11 @@
 
 enum { READ_BYTES = 1 << 20, GROUP_ROWS_BYTES_MAX = 4 << 20 };
 
+static int no_such_topic(struct error *error)
+{
+    return fail(error, -ENOENT, "%s", flow_outcome_text(FLOW_NO_TOPIC));
+}
+
 static int list_subscriptions(const struct broker *broker, uint64_t member,
                               const struct topics_query *query, struct buffer *rows,
                               struct error *error)
@@ -68,6 +73,8 @@ static void put_groups(struct buffer *rows, const struct topic *topic)
 static int list_groups(const struct topics *topics, struct bytes name, struct buffer *rows,
                        struct error *error)
 {
+    if (name.size && !topics_find(topics, name))
+        return no_such_topic(error);
     LIST_EACH(link, &topics->topic_list) {
         const struct topic *topic = CONTAINER_OF(link, struct topic, link);
         if (!name.size || bytes_equal(topic->name, name))
@@ -109,11 +116,6 @@ static void reading_free(struct reading *reading)
 static void on_cancel(struct service_query *query)
 {
     reading_free(query->context);
-}
-
-static int no_such_topic(struct error *error)
-{
-    return fail(error, -ENOENT, "%s", flow_outcome_text(FLOW_NO_TOPIC));
 }
 
 /* An offset that expired just now gives no item; the next question starts after it. */

@@ -15,6 +15,8 @@ static const struct {
     [TOPIC_MAX_MESSAGE_BYTES] = {"max.message.bytes", 1048588, 0, INT32_MAX},
 };
 
+#define NO_LIMIT "9223372036854775807"
+
 /* Kafka's other settings. Each is harmless with any value, or only with the one that is given. */
 static const struct {
     const char *name, *only;
@@ -36,9 +38,9 @@ static const struct {
     {"max.compaction.lag.ms", NULL},
     {"message.downconversion.enable", NULL},
     {"message.format.version", NULL},
-    {"message.timestamp.after.max.ms", NULL},
-    {"message.timestamp.before.max.ms", NULL},
-    {"message.timestamp.difference.max.ms", NULL},
+    {"message.timestamp.after.max.ms", NO_LIMIT},
+    {"message.timestamp.before.max.ms", NO_LIMIT},
+    {"message.timestamp.difference.max.ms", NO_LIMIT},
     {"message.timestamp.type", "CreateTime"},
     {"min.cleanable.dirty.ratio", NULL},
     {"min.compaction.lag.ms", NULL},

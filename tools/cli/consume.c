@@ -51,7 +51,7 @@ static struct range first_range(const struct consuming *consuming, const struct 
     if (strcmp(consuming->from, "end") == 0)
         range.next = row->end;
     else if (parse_number(consuming->from, &offset))
-        range.next = min_u64(max_u64(offset, row->start), row->end);
+        range.next = min_u64(offset, row->end); /* If it has expired, the first read says so. */
     return range;
 }
 

@@ -29,6 +29,8 @@
     X(topics_list)                                                                                 \
     X(topics_create)                                                                               \
     X(topics_delete)                                                                               \
+    X(topics_groups)                                                                               \
+    X(topics_forget)                                                                               \
     /* Looking inside */                                                                           \
     X(requests_list)                                                                               \
     X(requests_show)                                                                               \

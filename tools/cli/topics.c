@@ -10,12 +10,13 @@
 
 static json_t *json_of_topic(const struct topic_row *row)
 {
-    return json_pack("{so sI sI sI sI sI sI}", "name", json_of_bytes(row->name), "partitions",
+    return json_pack("{so sI sI sI sI sI sI sI sI}", "name", json_of_bytes(row->name), "partitions",
                      (json_int_t)row->partitions, "events", (json_int_t)row->records, "bytes",
                      (json_int_t)row->bytes, "subscriptions", (json_int_t)row->subscriptions,
                      "retention_ms", (json_int_t)topic_setting(&row->settings, TOPIC_RETENTION_MS),
                      "retention_bytes",
-                     (json_int_t)topic_setting(&row->settings, TOPIC_RETENTION_BYTES));
+                     (json_int_t)topic_setting(&row->settings, TOPIC_RETENTION_BYTES), "held_bytes",
+                     (json_int_t)row->held_bytes, "missed", (json_int_t)row->missed);
 }
 
 static void add_topic(struct grid *grid, const struct topic_row *row)
@@ -30,6 +31,8 @@ static void add_topic(struct grid *grid, const struct topic_row *row)
     grid_cell(grid, "%s",
               ms > NEVER / MILLISECOND ? "forever" : duration_text(ms * MILLISECOND).text);
     grid_cell(grid, "%s", bytes < 0 ? "-" : size_text((uint64_t)bytes).text);
+    grid_cell(grid, "%s", row->held_bytes ? size_text(row->held_bytes).text : "-");
+    grid_cell(grid, "%" PRIu64, row->missed);
 }
 
 static void print_topics(struct bytes answer, bool json)
@@ -43,7 +46,8 @@ static void print_topics(struct bytes answer, bool json)
         print_json(array);
         return;
     }
-    struct grid grid = grid_of("TOPIC|PARTITIONS|EVENTS|SIZE|SUBSCRIPTIONS|RETENTION|LIMIT");
+    struct grid grid =
+        grid_of("TOPIC|PARTITIONS|EVENTS|SIZE|SUBSCRIPTIONS|RETENTION|LIMIT|HELD|MISSED");
     while (topics_take_topic_row(&rows, &row))
         add_topic(&grid, &row);
     grid_print(&grid);
