@@ -292,6 +292,18 @@ static void a_restore_loses_only_what_follows_its_backup(void **state)
     audit_close(audit);
 }
 
+static void a_position_has_one_digest(void **state)
+{
+    struct audit *audit = audit_open();
+    apply_kind(audit, 1, RECORD_TERM);
+    apply_kind(audit, 2, RECORD_TICK);
+    assert_int_equal(audit_digest(audit, 1, 0, NULL), 0);
+    assert_int_equal(audit_digest(audit, 2, 8, NULL), 0);
+    assert_int_equal(audit_digest(audit, 2, 8, NULL), 0);
+    assert_true(audit_digest(audit, 1, 8, NULL) < 0);
+    audit_close(audit);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -302,6 +314,7 @@ int main(void)
         cmocka_unit_test(the_audit_names_the_broken_rule),
         cmocka_unit_test(a_term_has_one_leader),
         cmocka_unit_test(a_member_is_one_process),
+        cmocka_unit_test(a_position_has_one_digest),
         cmocka_unit_test(a_restore_loses_only_what_follows_its_backup),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

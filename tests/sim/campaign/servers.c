@@ -33,6 +33,10 @@ static void observe(void *context, const struct record *record, bool effective)
     witness_record(server, &named, effective);
     if (server->trial->verdict.code)
         return;
+    struct error verdict;
+    const uint64_t digest = service_digest(node_service(server->node));
+    if (audit_digest(server->trial->audit, record->position, digest, &verdict) < 0)
+        trial_fail(server->trial, "%s", verdict.message);
     images_note_record(server->trial, record);
     upgrades_note_record(server, record);
 }

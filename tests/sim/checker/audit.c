@@ -17,6 +17,8 @@ struct line {
     uint64_t steady;
     uint32_t version;
     bool effective;
+    bool digested;
+    uint64_t digest;
 };
 
 struct account {
@@ -179,6 +181,16 @@ int audit_apply(struct audit *audit, const struct record *record, bool effective
     audit->latest_wall = max_u64(audit->latest_wall, record->time.wall);
     append(audit, &line);
     return news;
+}
+
+int audit_digest(struct audit *audit, uint64_t position, uint64_t digest, struct error *verdict)
+{
+    struct line *line = &audit->lines[position - 1];
+    if (line->digested && line->digest != digest)
+        return BREACH("digests: replicas differ after position %" PRIu64, position);
+    line->digested = true;
+    line->digest = digest;
+    return 0;
 }
 
 int audit_admit(struct audit *audit, uint64_t member, struct error *verdict)

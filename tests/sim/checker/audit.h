@@ -25,6 +25,10 @@ void audit_close(struct audit *audit);
 int audit_apply(struct audit *audit, const struct record *record, bool effective,
                 struct error *verdict);
 
+/* A replica's digest after a record that audit_apply() has just taken from it. Fails with -EPROTO
+ * if any replica had another there. */
+int audit_digest(struct audit *audit, uint64_t position, uint64_t digest, struct error *verdict);
+
 /* Fails with -EPROTO if another node has led in this term. */
 int audit_lead(struct audit *audit, uint32_t node, uint64_t term, struct error *verdict);
 
