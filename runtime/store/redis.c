@@ -311,9 +311,9 @@ static void stop(struct redis *redis, const redisReply *reply)
              address_of(redis));
     else
         fail(&error, -ESTALE,
-             "this process is fenced: another cluster has taken over its application's state in "
-             "Redis at %s; give each cluster its own Redis or application names",
-             address_of(redis));
+             "another cluster holds this application's state in Redis at %s; give each cluster its "
+             "own Redis or application names, or if that cluster is gone, delete the key %.*sfence",
+             address_of(redis), BYTES_ARGS(buffer_bytes(&redis->caller.prefix)));
     redis_give_up(redis, &error);
 }
 

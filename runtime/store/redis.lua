@@ -112,13 +112,15 @@ if operation == 'audit' then
   return reason and redis.error_reply('LOST ' .. reason) or 0
 end
 
--- ARGV: the log's mark, whether the member has only just joined, whether the connection is new, and
--- the live members. Returns whether the fence had been lost.
+-- ARGV: the log's mark, whether the member has only just joined, whether the connection is new,
+-- whether the application is a stranger, and the live members. Returns whether the fence had been
+-- lost.
 if operation == 'raise' then
   local joining, opening = ARGV[FIRST + 2] == '1', ARGV[FIRST + 3] == '1'
+  local intrudes = ARGV[FIRST + 4] == '1' and (counted or kept_count > 0)
   local ours = held_cluster == cluster
-  -- Another cluster's epochs say nothing about ours, so the newcomer takes over.
-  if held_cluster and not ours and not joining then
+  -- Another cluster's epochs say nothing about ours, so a restored successor takes over.
+  if held_cluster and not ours and (intrudes or not joining) then
     return redis.error_reply('FOREIGN')
   elseif ours and held_epoch >= epoch and not listed then
     return redis.error_reply('FENCED')
@@ -140,7 +142,7 @@ if operation == 'raise' then
     redis.call('HDEL', ledger, 'lost')
   end
   if not ours or held_epoch < epoch then
-    replace_roster(FIRST + 4)
+    replace_roster(FIRST + 5)
   end
   if counted then
     redis.call('HSET', ledger, 'generation', ARGV[7], 'cluster', cluster, 'epoch', held_epoch)

@@ -159,6 +159,7 @@ static void send_raise(struct redis *redis)
     const struct script_raising raising = {
         .joining = !redis->raised_epoch,
         .opening = redis->phase == RAISING,
+        .stranger = redis->durability != FLOW_UNDECLARED && !redis->written.count,
         .written = redis->written,
         .members = buffer_bytes(&redis->members),
     };

@@ -119,6 +119,7 @@ void script_raise(struct script_caller *caller, struct script_call *call,
     add_number(call, raising->written.count);
     add_number(call, raising->joining);
     add_number(call, raising->opening);
+    add_number(call, raising->stranger);
     for (struct reader reader = reader_of(raising->members); reader.rest.size;)
         add_number(call, take_varint(&reader));
 }

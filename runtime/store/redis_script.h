@@ -57,6 +57,8 @@ void script_load(struct redis_link *link);
 struct script_raising {
     bool joining; /* The member's first. */
     bool opening; /* The connection's first, which fails unless the ledger has reached `written`. */
+    bool stranger; /* The application has no past here, so state of another cluster is not its own.
+                    */
     struct flow_mark written;
     struct bytes members;
 };

@@ -281,11 +281,27 @@ def test_a16_bookkeeping_goes_with_its_members(stage, redis):
     assert redis("HLEN", "keel:7:default:fence") == 3
 
 
-def test_a_second_cluster_takes_the_state_over_and_fences_the_first(stage, redis, sandbox):
+def test_a_second_cluster_gets_the_state_only_when_told(stage, redis, sandbox):
     first = stage.player("first")
     first.run("set A/a k v")
     stage.cluster = Cluster(sandbox, size=1, flags=FLAGS).start()
-    assert stage.player("second").run("get A/a k") == "v"
+    for store in "redis", "redis-disposable":
+        assert "keel:7:default:fence" in refusal(stage, KEEL_STORE=store)
+    first.run("set A/a k w")
+    first.kill()
+    redis("DEL", "keel:7:default:fence")
+    assert stage.player("second").run("get A/a k") == "w"
+
+
+def test_a_restored_cluster_takes_the_state_over_and_fences_the_first(stage, redis, sandbox):
+    first = stage.player("first")
+    first.run("set A/a k old")
+    stage.cluster.keel("backup", "all.keel")
+    first.run("set A/a k new")
+    stage.cluster = Cluster(sandbox, size=1, flags=FLAGS)
+    stage.cluster.keel("restore", "all.keel", "--data", stage.cluster.nodes[0].data, *FLAGS[:2])
+    stage.cluster.start()
+    assert stage.player("second").run("set A/b k v; get A/a k") == "new"
     assert first.process.wait() == EXIT_FENCED
     assert "another cluster" in first.process.errors
 
