@@ -130,6 +130,25 @@ static void test_a_repeated_key_appends_nothing_and_gets_the_first_answer(void *
     assert_int_equal(events[0] + events[1] + events[2] + events[3], 15);
 }
 
+/* A restart or a backup goes on from that checkpoint, where a reader still counts the event. */
+static void test_an_event_that_the_checkpoint_names_outlasts_its_expiry(void **state)
+{
+    const struct topics_record publish = {TOPICS_PUBLISH, .topic = T};
+    site_send(&site, publish);
+    struct buffer body = {0};
+    topics_put_head(&body, &publish);
+    const struct record record = {
+        .position = partition()->spans[0].first, .kind = RECORD_DATA, .body = buffer_bytes(&body)};
+    const struct machine *machine = &site.topics->machine;
+    site_trim(&site);
+    outcome_of((struct topics_record){TOPICS_TRUNCATE, .topic = T, .number = 1});
+    assert_int_equal(partition()->span_count, 0);
+    assert_true(machine->ops->keeps(machine, &record));
+    site_trim(&site);
+    assert_false(machine->ops->keeps(machine, &record));
+    buffer_free(&body);
+}
+
 static void test_keys_are_bounded_and_last_a_day(void **state)
 {
     const char *const keys[] = {"a", "b", "c", "d", "e", "f"};
@@ -332,6 +351,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         TEST(test_R1_a_producer_is_judged_by_its_sequence),
         TEST(test_a_repeated_key_appends_nothing_and_gets_the_first_answer),
+        TEST(test_an_event_that_the_checkpoint_names_outlasts_its_expiry),
         TEST(test_keys_are_bounded_and_last_a_day),
         TEST(test_A16_the_index_and_the_producers_level_off),
         TEST(test_events_expire_by_time_and_an_idle_log_is_trimmed),
