@@ -75,6 +75,19 @@ static void put_replica(struct buffer *out, const struct service_status *status,
                   &disk->sync_time);
 }
 
+static void put_clocks(struct buffer *out, const struct replica_status *replica)
+{
+    put_heading(out, "replica_clock_skew_seconds", "gauge",
+                "How far a node's clock is ahead of the cluster's time.");
+    for (size_t i = 0; i < replica->node_count; i++)
+        buffer_printf(out, "keel_replica_clock_skew_seconds{node=\"%" PRIu32 "\"} %.3f\n",
+                      replica->nodes[i].node.id, (double)replica->nodes[i].clock_skew / SECOND);
+    put_heading(out, "replica_clock_wrong", "gauge", "1 if a node's clock keeps it from leading.");
+    for (size_t i = 0; i < replica->node_count; i++)
+        buffer_printf(out, "keel_replica_clock_wrong{node=\"%" PRIu32 "\"} %d\n",
+                      replica->nodes[i].node.id, replica->nodes[i].clock_wrong);
+}
+
 static void put_peers(struct buffer *out, const struct service_status *status)
 {
     const struct replica_status *replica = &status->replica;
@@ -97,6 +110,7 @@ static void put_peers(struct buffer *out, const struct service_status *status)
     for (size_t i = 0; status->leading && i < replica->node_count; i++)
         buffer_printf(out, "keel_replica_lag_records{node=\"%" PRIu32 "\"} %" PRIu64 "\n",
                       replica->nodes[i].node.id, status_lag(status, i));
+    put_clocks(out, replica);
 }
 
 static void put_service(struct buffer *out, const struct service_stats *stats)
