@@ -134,7 +134,8 @@ bool judge_trusts(const struct judge *judge, uint64_t member)
 
 void judge_upgrade(struct judge *judge, uint64_t position)
 {
-    judge->upgraded_at = position;
+    if (!judge->upgraded_at) /* A salvaged node may record the version again. */
+        judge->upgraded_at = position;
 }
 
 bool judge_upgraded(const struct judge *judge)
