@@ -83,6 +83,8 @@ static enum report_level level_of(const char *text)
     for (unsigned i = 0; i < COUNT_OF(names); i++)
         if (strcasecmp(text, names[i]) == 0 || (text[0] == (char)('0' + i) && !text[1]))
             return (enum report_level)(REPORT_NOTHING - i);
+    /* KAR's scripts pass on whatever KAR_VERBOSE holds, so this is no reason not to start. */
+    output_log("ERROR", "-v is not fatal, error, warning, info or debug, so the level is error");
     return REPORT_ERROR;
 }
 

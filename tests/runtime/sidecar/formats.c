@@ -2,6 +2,7 @@
 #include "tests/unit.h"
 
 #include "runtime/sidecar/json.h"
+#include "runtime/sidecar/missing.h"
 #include "runtime/sidecar/route.h"
 #include "runtime/sidecar/sessions.h"
 #include "runtime/sidecar/times.h"
@@ -172,6 +173,36 @@ static void a7_a_stale_session_nests_in_the_innermost_invocation(void **state)
     sessions_free(&sessions);
 }
 
+#define PYTHON_TRACE "{\"error\":true,\"stack\":\"Traceback (most recent call last):\\n"
+#define PYTHON_LOOKUP "    actor_instance = _actor_instances[_type][_id]\\nKeyError: 'T'\\n\"}"
+
+static void only_an_sdks_words_about_this_request_show_a_lack(void **state)
+{
+    static const struct {
+        const char *body;
+        unsigned status;
+        enum missing missing;
+    } cases[] = {
+        {"no actor type T", 404, MISSING_TYPE},
+        {"no actor type T with id 1", 404, MISSING_INSTANCE},
+        {"Method not found: T.m with 2 arguments", 404, MISSING_METHOD},
+        {PYTHON_TRACE PYTHON_LOOKUP, 200, MISSING_INSTANCE},
+
+        /* A method may pass on what a call of its own was told. */
+        {"no actor type Tax", 404, MISSING_UNCLEAR},
+        {"no other in actor with type T and id 1", 404, MISSING_UNCLEAR},
+        {"no m in actor with type T and id 1", 500, MISSING_NOTHING},
+        {PYTHON_TRACE "result = actor_method(actor_instance)\\n" PYTHON_LOOKUP, 200,
+         MISSING_NOTHING},
+        {"", 404, MISSING_UNCLEAR},
+        {"", 200, MISSING_NOTHING},
+    };
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        const struct http_response reply = {cases[i].status, .body = bytes_of_text(cases[i].body)};
+        assert_int_equal(missing_in_reply(&reply, BYTES("T"), BYTES("m")), cases[i].missing);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -179,6 +210,7 @@ int main(void)
         cmocka_unit_test(n8_json_has_a_limit_on_depth),
         cmocka_unit_test(json_strings_are_decoded_and_encoded),
         cmocka_unit_test(json_picks_the_last_member_at_the_top),
+        cmocka_unit_test(only_an_sdks_words_about_this_request_show_a_lack),
         cmocka_unit_test(durations_are_those_of_go),
         cmocka_unit_test(instants_keep_their_offset),
         cmocka_unit_test(names_may_look_like_parts_of_routes),
