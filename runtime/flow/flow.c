@@ -7,17 +7,6 @@
 
 enum { REVIEWS_PER_BATCH = 512 };
 
-const struct flow_limits flow_default_limits = {
-    .member_credits = FLOW_MEMBER_CREDITS,
-    .requests = 4 * MIB,
-    .reminders = 16 * MIB,
-    .keys = 16 * MIB,
-    .state_bytes = UINT64_C(32) * GIB,
-    .stores = 64 * KIB,
-    .failure_bytes = GIB,
-    .failure_lifetime = 14 * 24 * 3600 * SECOND,
-};
-
 static struct flow *flow_of(const struct machine *machine)
 {
     return OWNER_OF(machine, struct flow, machine);
@@ -137,6 +126,9 @@ static void apply_data(struct flow *flow, const struct record *record)
 
     const enum flow_outcome outcome = flow->verdict.outcome = handle(flow, record, &input);
     flow->stats.refusals += outcome != FLOW_OK;
+    if (outcome != FLOW_OK || flow->verdict.added || flow->verdict.removed)
+        machine_note(&flow->machine, record->position << 8 | outcome,
+                     flow->verdict.added << 32 ^ flow->verdict.removed);
     if (input.member && (outcome != FLOW_OK || ((input.record.flags & FLOW_WANTS_ANSWER) &&
                                                 !handlers[input.record.type].answered_later))) {
         struct flow_delivery answer = {
@@ -159,6 +151,28 @@ static bool is_for_topics(const struct flow *flow, const struct record *record)
            record->body.data[0] <= FLOW_TOPICS_LAST;
 }
 
+static bool knows(const struct machine *machine, struct bytes body)
+{
+    const struct flow *flow = flow_of(machine);
+    if (body.size == 0 || flow_is_record_type(body.data[0]) || body.data[0] == FLOW_FORBIDDEN)
+        return true;
+    return flow->topics.machine && flow->topics.is_record_type(body.data[0]);
+}
+
+/* The counts by which work is admitted. They change with nearly all that no delivery shows, and
+ * noting them once a batch costs next to nothing. */
+static void note_levels(struct flow *flow, uint64_t position)
+{
+    const uint64_t levels[] = {
+        flow->last_request,      flow->request_table.count, flow->stats.state_keys,
+        flow->stats.state_bytes, flow->stats.reminders,     flow->stats.idempotency_keys,
+    };
+    uint64_t effect = 0;
+    for (size_t i = 0; i < COUNT_OF(levels); i++)
+        effect = digest_pair(effect, levels[i]);
+    machine_note(&flow->machine, position, effect);
+}
+
 static void apply(struct machine *machine, const struct record *record)
 {
     struct flow *flow = flow_of(machine);
@@ -171,8 +185,10 @@ static void apply(struct machine *machine, const struct record *record)
     } else if (record->kind != RECORD_TICK) {
         apply_data(flow, record);
     }
-    if (new_batch || record->kind == RECORD_TICK)
+    if (new_batch || record->kind == RECORD_TICK) {
         run_timers(flow, record);
+        note_levels(flow, record->position);
+    }
 }
 
 static void foresee(const struct machine *machine, const struct record *records, size_t count)
@@ -349,6 +365,9 @@ struct flow *flow_open(const struct flow_options *options)
         .depart = depart,
         .recover = recover,
         .apply = apply,
+        .knows = knows,
+        .needs = flow_greeting_version,
+        .limit = flow_find_limit,
         .foresee = foresee,
         .deadline = deadline,
         .save_begin = save_begin,

@@ -10,7 +10,7 @@
 struct flow;
 
 /* Past these, records are refused with FLOW_OVERLOADED, and a join with a message. They change
- * what applying does, so every replica must have the same. */
+ * what applying does, so the log carries them: limits.c. */
 struct flow_limits {
     uint64_t member_credits; /* FLOW_MEMBER_CREDITS */
     uint64_t requests;       /* Unfinished. Running methods have a quarter as many in reserve. */
@@ -146,14 +146,19 @@ struct flow_stats flow_stats(const struct flow *flow);
 
 /* ---- The topics: a second machine behind the flow's ---- */
 
-/* Its sections of the image. */
-enum { FLOW_TOPICS_SECTION_FIRST = IMAGE_MACHINE + 16 };
+/* Its sections of the image, and the numbers of its limits. */
+enum {
+    FLOW_TOPICS_SECTION_FIRST = IMAGE_MACHINE + 16,
+    FLOW_TOPICS_LIMIT_FIRST = MACHINE_LIMIT_FIRST + 24,
+};
 
 struct flow_topics {
     /* Gets the records from FLOW_TOPICS_FIRST to FLOW_TOPICS_LAST, a tick whenever its deadline
      * has come, joins (which it may not refuse), departures, recoveries, and every checkpoint call.
      */
     struct machine *machine;
+
+    bool (*is_record_type)(unsigned type);
 
     /* The tell with this tag has ended, in whatever way. It may call flow_tell_event(). */
     void (*finished)(struct machine *machine, uint64_t tag);

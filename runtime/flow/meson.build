@@ -6,6 +6,7 @@ runtime_sources += files(
   'flow.c',
   'inspect.c',
   'keys.c',
+  'limits.c',
   'load.c',
   'locks.c',
   'members.c',

@@ -428,4 +428,8 @@ void flow_suspect(struct flow *flow, struct request *request);
 void flow_list_deadlocks(struct flow *flow, const struct application *application,
                          void (*found)(void *context, struct bytes sentence), void *context);
 
+/* ---- limits.c ---- */
+
+uint64_t *flow_find_limit(struct machine *machine, unsigned number);
+
 #endif

@@ -193,7 +193,7 @@ void flow_put_prefix_end(struct buffer *out, struct bytes prefix)
 void flow_put_greeting(struct buffer *out, const struct flow_greeting *greeting)
 {
     put_text(out, GREETING_MAGIC);
-    put_varint(out, FLOW_VERSION);
+    put_varint(out, greeting->version ? greeting->version : FLOW_VERSION);
     put_varint(out, greeting->flags);
     put_blob(out, greeting->application);
     put_blob(out, greeting->name);
@@ -215,6 +215,15 @@ static int check_greeting(const struct flow_greeting *greeting, struct error *er
     return check_offers(greeting->offers, error);
 }
 
+uint32_t flow_greeting_version(struct bytes in)
+{
+    const struct bytes magic = bytes_of_text(GREETING_MAGIC);
+    if (!bytes_start_with(in, magic))
+        return CLUSTER_VERSION_1;
+    struct reader reader = reader_of(bytes_after(in, magic.size));
+    return (uint32_t)min_u64(max_u64(take_varint(&reader), CLUSTER_VERSION_1), UINT32_MAX);
+}
+
 int flow_take_greeting(struct bytes in, struct flow_greeting *greeting, struct error *error)
 {
     struct reader reader = reader_of(in);
@@ -223,12 +232,10 @@ int flow_take_greeting(struct bytes in, struct flow_greeting *greeting, struct e
         return fail(error, -EPROTO,
                     "this cluster runs actors, and the client does not speak their protocol; "
                     "connect with keel/actor.h or `keel run`");
-    const uint64_t version = take_varint(&reader);
-    if (version > FLOW_VERSION)
-        return fail(error, -EPROTO,
-                    "the member speaks version %ju of the actor protocol, and the cluster only "
-                    "version %d; upgrade the nodes first",
-                    (uintmax_t)version, FLOW_VERSION);
+    take_varint(&reader);
+    greeting->version = flow_greeting_version(in);
+    if (version_check_client(greeting->version, FLOW_VERSION, error) < 0)
+        return -EPROTO;
     greeting->flags = take_varint(&reader);
     greeting->application = take_blob(&reader);
     greeting->name = take_blob(&reader);
@@ -288,14 +295,14 @@ _Static_assert(FLOW_NAME_BYTES_MAX + 2 * FLOW_ID_BYTES_MAX + FLOW_METHOD_BYTES_M
                    UINT16_MAX,
                "a record's fields fit their size");
 
-static bool is_record_type(unsigned type)
+bool flow_is_record_type(unsigned type)
 {
     return type >= FLOW_REQUEST && type < COUNT_OF(record_fields);
 }
 
 HOT int check_record(const struct flow_record *record, struct error *error)
 {
-    if (!is_record_type(record->type))
+    if (!flow_is_record_type(record->type))
         return fail(error, -EINVAL, "there is no record of type %u", (unsigned)record->type);
     if (record_fields[record->type] & TARGET) {
         const int status = check_target(&record->target, error);
@@ -332,7 +339,7 @@ size_t flow_record_bytes(const struct flow_record *record)
 
 FLATTEN void flow_put_record(struct buffer *out, const struct flow_record *record)
 {
-    CHECK(is_record_type(record->type));
+    CHECK(flow_is_record_type(record->type));
     const unsigned fields = record_fields[record->type];
     uint8_t *head = buffer_reserve(out, flow_record_bytes(record));
     uint8_t *start = head + 1 + sizeof(uint16_t);
@@ -364,7 +371,7 @@ FLATTEN void flow_put_record(struct buffer *out, const struct flow_record *recor
 HOT bool take_record(unsigned type, struct reader whole, struct flow_record *record)
 {
     *record = (struct flow_record){.type = type};
-    if (!is_record_type(type))
+    if (!flow_is_record_type(type))
         return false;
     const unsigned fields = record_fields[type];
     struct reader reader = reader_of(take_bytes(&whole, take_u16(&whole)));
@@ -410,7 +417,7 @@ bool flow_peek_record_actor(struct bytes in, struct flow_target *actor)
 {
     struct reader reader = reader_of(in);
     const unsigned type = take_u8(&reader);
-    if (!is_record_type(type) || !(record_fields[type] & TARGET))
+    if (!flow_is_record_type(type) || !(record_fields[type] & TARGET))
         return false;
     take_u16(&reader);    /* The size of the fields. */
     take_varint(&reader); /* The flags. */

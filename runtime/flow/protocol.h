@@ -9,9 +9,10 @@
 #include "engine/buffer.h"
 #include "engine/error.h"
 #include "engine/reader.h"
+#include "log/format/version.h"
 
 enum {
-    FLOW_VERSION = 1,
+    FLOW_VERSION = CLUSTER_VERSION_2, /* That this build's members need of the cluster. */
 
     FLOW_NAME_BYTES_MAX = 4 * 1024,    /* An application, actor type, service or member. */
     FLOW_ID_BYTES_MAX = 8 * 1024,      /* An actor's id, a reminder's, or an idempotency key. */
@@ -96,6 +97,7 @@ enum flow_greeting_flags {
 };
 
 struct flow_greeting {
+    uint32_t version; /* The cluster version that it needs. 0 stands for FLOW_VERSION. */
     uint64_t flags;
     struct bytes application; /* Empty: the member only administers, or only uses topics. */
     struct bytes name;        /* For listings, e.g. "host:pid". */
@@ -108,6 +110,9 @@ struct flow_greeting {
 
 void flow_put_greeting(struct buffer *out, const struct flow_greeting *greeting);
 int flow_take_greeting(struct bytes in, struct flow_greeting *greeting, struct error *error);
+
+/* The version that a greeting states, even a later one. 1 if it is no greeting. */
+uint32_t flow_greeting_version(struct bytes in);
 
 /* This and the other list decoders return false at the end, and on failure of the reader. */
 void flow_put_offer(struct buffer *offers, enum flow_kind kind, struct bytes type);
@@ -222,6 +227,7 @@ struct flow_record {
 };
 
 /* Fails with -EINVAL or -ENAMETOOLONG. Only a record that passes may be encoded. */
+bool flow_is_record_type(unsigned type);
 int flow_check_record(const struct flow_record *record, struct error *error);
 
 /* At least the encoded size, for session_admit(). */

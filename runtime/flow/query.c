@@ -129,7 +129,9 @@ void flow_put_member_row(struct buffer *rows, const struct flow_member_row *row)
     const size_t start = begin_group(rows);
     put_varint(rows, row->member);
     const size_t greeting = begin_group(rows);
-    flow_put_greeting(rows, &row->greeting);
+    struct flow_greeting readable = row->greeting;
+    readable.version = CLUSTER_VERSION_1; /* A reader takes no version above its own. */
+    flow_put_greeting(rows, &readable);
     end_group(rows, greeting);
     put_varint(rows, row->draining);
     put_varint(rows, row->actors);

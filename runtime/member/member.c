@@ -364,6 +364,7 @@ static void copy_options(struct member *member, const struct member_options *opt
     member->options.greeting = (struct flow_greeting){0};
     struct session_options *session = &member->options.session;
     session->greeting = buffer_bytes(&encoded);
+    session->version = flow_greeting_version(session->greeting);
     session->cluster = copy_text(session->cluster);
     session->label = copy_text(session->label);
     session->claim = copy_bytes(session->claim);

@@ -486,9 +486,7 @@ static bool load_event_key(struct topics *topics, struct reader *in, uint64_t nu
 
 static int unreadable(struct error *error)
 {
-    return fail(error, -EBADMSG,
-                "the checkpoint's topics cannot be read; if a later version of Keel wrote it, run "
-                "that version");
+    return fail(error, -EBADMSG, "the checkpoint's topics cannot be read");
 }
 
 int topics_load(struct machine *machine, uint32_t section, struct bytes item, struct error *error)
@@ -503,8 +501,12 @@ int topics_load(struct machine *machine, uint32_t section, struct bytes item, st
     struct reader in = reader_of(item);
     const uint8_t kind = take_u8(&in);
     const uint64_t number = take_varint(&in);
-    if (section != FLOW_TOPICS_SECTION_FIRST || kind >= COUNT_OF(loaders) ||
-        (kind != TOPICS_ROOT && (number == 0 || number > topics->numbered)) ||
+    if (section != FLOW_TOPICS_SECTION_FIRST || kind >= COUNT_OF(loaders))
+        return fail(
+            error, -ENOTSUP,
+            "the checkpoint's topics have an item (%u) that this program does not know; upgrade it",
+            kind);
+    if ((kind != TOPICS_ROOT && (number == 0 || number > topics->numbered)) ||
         !loaders[kind](topics, &in, number) || in.failed)
         return unreadable(error);
     return 0;

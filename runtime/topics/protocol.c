@@ -46,6 +46,11 @@ static unsigned layout_of(unsigned type)
     return type < COUNT_OF(layouts) ? layouts[type] : 0;
 }
 
+bool topics_is_record_type(unsigned type)
+{
+    return layout_of(type) != 0;
+}
+
 static uint32_t take_partition(struct reader *reader)
 {
     return (uint32_t)flow_take_at_most(reader, UINT32_MAX);

@@ -116,6 +116,7 @@ int topics_check_record(const struct topics_record *record, struct error *error)
 /* Writes all but the body, which the caller appends. */
 void topics_put_head(struct buffer *out, const struct topics_record *record);
 bool topics_take_record(struct bytes in, struct topics_record *record);
+bool topics_is_record_type(unsigned type);
 
 struct topic_place {
     uint32_t partition;

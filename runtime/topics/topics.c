@@ -3,6 +3,7 @@
 
 #include "runtime/topics/parts.h"
 
+/* These hold while the cluster is at version 1, so those that release 1 has cannot change here. */
 const struct topics_limits topics_default_limits = {
     .topics = 16 * KIB,
     .partitions = 128 * KIB,
@@ -13,6 +14,20 @@ const struct topics_limits topics_default_limits = {
     .span_bytes = 512 * KIB,
     .key_bytes = GIB,
 };
+
+static uint64_t *find_limit(struct machine *machine, unsigned number)
+{
+    struct topics_limits *limits = &topics_of(machine)->limits;
+    /* The numbers are stored: add at the end. */
+    uint64_t *const numbered[] = {
+        &limits->topics,    &limits->partitions, &limits->subscriptions, &limits->cursor_bytes,
+        &limits->producers, &limits->spans,      &limits->span_bytes,    &limits->key_bytes,
+    };
+    _Static_assert(COUNT_OF(numbered) == sizeof *limits / sizeof(uint64_t),
+                   "each limit needs a number here");
+    const size_t index = number - FLOW_TOPICS_LIMIT_FIRST;
+    return index < COUNT_OF(numbered) ? numbered[index] : NULL;
+}
 
 /* ---- Topics by name ---- */
 
@@ -313,6 +328,10 @@ static void apply(struct machine *machine, const struct record *record)
     topics->verdict = (struct topics_verdict){0};
     topics->verdict.outcome = handle(topics, record);
     topics->stats.refusals += topics->verdict.outcome != TOPICS_OK;
+
+    /* For an append, these are the offset and the partition. */
+    machine_note(flow_machine(topics->flow), record->position << 8 | topics->verdict.outcome,
+                 topics->verdict.added ^ topics->verdict.removed << 48);
     if (record->kind == RECORD_DATA)
         answer(topics, record);
 }
@@ -422,6 +441,7 @@ struct topics *topics_open(struct flow *flow, const struct topics_options *optio
         .depart = depart,
         .recover = recover,
         .apply = apply,
+        .limit = find_limit,
         .deadline = deadline,
         .save_begin = topics_save_begin,
         .save_step = topics_save_step,
@@ -438,6 +458,7 @@ struct topics *topics_open(struct flow *flow, const struct topics_options *optio
     initialise(topics);
     flow_attach_topics(flow, &(struct flow_topics){
                                  .machine = &topics->machine,
+                                 .is_record_type = topics_is_record_type,
                                  .finished = subscriptions_finished,
                                  .purged = subscriptions_purged,
                              });

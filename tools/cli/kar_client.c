@@ -74,6 +74,8 @@ void kar_client_open(struct kar_client *client, struct kar *kar, struct member_o
         .ended = on_ended,
     };
     *client = (struct kar_client){.kar = kar, .request.done = on_answer};
+    if (!options.store) /* It only calls and asks, which any cluster can serve. */
+        options.greeting.version = CLUSTER_VERSION_1;
     options.leave_timeout = LEAVE_TIME_MAX;
     struct error error;
     if (member_open(kar->loop, &options, &handler, client, &client->member, &error) < 0)

@@ -60,7 +60,7 @@ void publisher_open(struct publisher *publisher, struct remote *remote)
                     .tls = remote->options.tls,
                     .label = remote->command->name,
                     .join_timeout = remote->options.timeout},
-        .greeting.name = bytes_of_text(remote->command->name),
+        .greeting = {.version = CLUSTER_VERSION_1, .name = bytes_of_text(remote->command->name)},
         .leave_timeout = SECOND,
     };
     struct error error;

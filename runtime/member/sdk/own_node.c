@@ -61,6 +61,7 @@ int own_node_open(struct own_node *own, struct session_options *session, struct 
     session->cluster = own->plan.cluster;
     session->dial = dial;
     session->dial_context = own;
+    session->awaits_version = true; /* The cluster can reach it only while this node runs. */
     if (!session->tls)
         session->tls = own->plan.service.tls;
     if (!session->join_timeout)

@@ -408,8 +408,8 @@ static void full_tables_refuse_more_and_lose_nothing(void **state)
 static void malformed_input_is_refused(void **state)
 {
     assert_int_equal(rig_join(&script.rig, BYTES("hello")), 0);
-    assert_int_equal(rig_join(&script.rig, BYTES("Flow\x02")), 0);
-    assert_non_null(strstr(script.rig.refusal.message, "version 2"));
+    assert_int_equal(rig_join(&script.rig, BYTES("Flow\x63")), 0);
+    assert_non_null(strstr(script.rig.refusal.message, "version 99"));
     join("A");
     join_as("", (struct flow_greeting){.application = BYTES("")});
     EXPECT(call(2, "A/a.m"), "2 hears m: denied");

@@ -4,6 +4,6 @@ flow_rig = declare_dependency(
   ),
   dependencies: runtime,
 )
-foreach name : ['declines', 'failures', 'features', 'images', 'rules', 'stores', 'tree']
+foreach name : ['declines', 'failures', 'features', 'images', 'rules', 'stores', 'tree', 'versions']
   unit_tests += {'flow-' + name: {'sources': files(name + '.c'), 'needs': [flow_rig]}}
 endforeach

@@ -174,6 +174,8 @@ const char *join_as(const char *offers, struct flow_greeting greeting)
     greeting.offers = buffer_bytes(&list);
     if (!greeting.application.data)
         greeting.application = BYTES("app");
+    if (!greeting.version)
+        greeting.version = script.rig.version;
     flow_put_greeting(&encoded, &greeting);
     begin_step();
     if (!rig_join(&script.rig, buffer_bytes(&encoded)))

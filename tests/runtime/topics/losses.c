@@ -67,7 +67,8 @@ static uint64_t join(const char *application)
 {
     struct buffer offers = {0}, greeting = {0};
     flow_put_offer(&offers, FLOW_ACTOR, BYTES("A"));
-    flow_put_greeting(&greeting, &(struct flow_greeting){.application = bytes_of_text(application),
+    flow_put_greeting(&greeting, &(struct flow_greeting){.version = rig.machine->version,
+                                                         .application = bytes_of_text(application),
                                                          .offers = buffer_bytes(&offers)});
     const struct record record = next_record(RECORD_JOIN, ++rig.epoch, buffer_bytes(&greeting));
     assert_int_equal(rig.machine->ops->join(rig.machine, &record, NULL), 0);

@@ -96,7 +96,8 @@ static void host_start(struct trial *trial, void *subject)
         flow_put_offer(offers, FLOW_ACTOR, bytes_of_text(LISTENER));
     const struct member_options options = {
         .session.cluster = buffer_text(&trial->cluster),
-        .greeting = {.application = bytes_of_text(APPLICATION),
+        .greeting = {.version = trial->plan.upgrading ? CLUSTER_VERSION_1 : FLOW_VERSION,
+                     .application = bytes_of_text(APPLICATION),
                      .name = bytes_of_text(computer_name(host->computer)),
                      .policy = policies[trial->plan.policy],
                      .offers = buffer_bytes(offers)},
