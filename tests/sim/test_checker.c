@@ -205,6 +205,8 @@ static const struct log_history {
      .steps = {JOIN, DATA(2, 1, true), DATA(3, 1, false), DATA(4, 3, false), DATA(2, 1, true)}},
     {"a reported loss", .lossy = true,
      .steps = {JOIN, DATA(2, 1, true), OTHER(2, TERM), OTHER(3, RECOVERY), DATA(4, 1, false)}},
+    {"a founding that is repeated", .lossy = true,
+     .steps = {OTHER(1, TERM), OTHER(2, VERSION), OTHER(1, TICK)}},
     {"a record changes", "log", .steps = {JOIN, DATA(2, 1, true), OTHER(2, TERM)}},
     {"replicas differ on an effect", "log", .steps = {JOIN, DATA(2, 1, true), DATA(2, 1, false)}},
     {"a position is skipped", "log", .steps = {JOIN, DATA(3, 1, true)}},

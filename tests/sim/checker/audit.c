@@ -114,8 +114,9 @@ static int check_effect(const struct audit *audit, const struct line *line,
 
 static void rewind_to(struct audit *audit, uint64_t position)
 {
-    /* Founding may be repeated, at the cost of nothing but the first leader's first record. */
-    audit->recovery_due |= audit->line_count > 1;
+    /* Founding may be repeated, at the cost of nothing but the first leader's term and version. */
+    const bool versioned = audit->line_count > 1 && audit->lines[1].kind == RECORD_VERSION;
+    audit->recovery_due |= audit->line_count > (versioned ? 2 : 1);
     audit->kept = NEVER;
     audit->line_count = position - 1;
     audit->account_count = 0;
