@@ -113,9 +113,11 @@ static void node_can_go_back_while_another_is_old(void **state)
     settle_at_version(town, CLUSTER_VERSION_1);
     take_checkpoint(&town->offices[0]);
 
-    /* What it said before it went away no longer counts. */
+    /* What it said before it went away no longer counts, even with a leader that heard it. */
     office_kill(&town->offices[0]);
     upgrade(&town->offices[2]);
+    town_administer(town, (struct admin_request){.verb = ADMIN_TRANSFER, .subject = 2});
+    assert_int_equal(town_await_leader(town)->id, 2);
     settle_at_version(town, CLUSTER_VERSION_1);
     assert_int_equal(restart_with(&town->offices[0], CLUSTER_VERSION_1), 0);
     settle_at_version(town, CLUSTER_VERSION_1);
