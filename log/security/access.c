@@ -73,9 +73,11 @@ static bool lists(const char *patterns, struct bytes name, bool named_only)
 
 static bool is_named_after(struct bytes group, const char *client)
 {
+    static const char separators[] = {'-', '_', '.', ':', '/'};
     const struct bytes name = bytes_of_text(client);
     return bytes_start_with(group, name) &&
-           (group.size == name.size || memchr("-_.:/", group.data[name.size], 5));
+           (group.size == name.size ||
+            memchr(separators, group.data[name.size], sizeof separators));
 }
 
 /* Of the clients "shop" and "shop-test", the group "shop-test-1" is named after the second. */

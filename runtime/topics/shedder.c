@@ -23,8 +23,10 @@ static uint64_t held_bytes(const struct topics *topics)
 static uint64_t excess_bytes(struct broker *broker)
 {
     struct replica *replica = service_replica(broker->service);
-    const uint64_t held = held_bytes(broker->topics);
-    const uint64_t left = replica_store_stats(replica)->free_bytes;
+    const struct store_stats *disk = replica_store_stats(replica);
+    const uint64_t held =
+        min_u64(held_bytes(broker->topics), disk->log_bytes); /* It is compressed. */
+    const uint64_t left = disk->free_bytes;
     const bool full = replica_view(replica)->disk_full;
     if (held < BROKER_TRIM_BYTES_LEAST || (held <= left && !full))
         return 0;

@@ -330,7 +330,8 @@ def test_a_client_that_lists_no_groups_cannot_use_anothers(sandbox):
     assert not commits("shop-test", "any")
 
     actors = Subscriber(cluster, KEEL_TLS=str(cluster.certs / "shop"), KEEL_APP="shop")
-    actors.do("subscribe a common end", "subscribe b common end shared", "subscribe c common end shop")
+    actors.do("subscribe a common end", "subscribe b common end shared")
+    actors.do("subscribe c common end shop")
     for group in ("books-2", "shop-test", "shop-test-2", "shop-test/Sink/a"):
         assert actors.status(f"subscribe d common end {group}") == "EACCES", group
 

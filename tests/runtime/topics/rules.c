@@ -205,6 +205,35 @@ static void test_a_subscription_goes_on_after_what_has_expired(void **state)
     assert_int_equal(event_count + site.topics->stats.events_missed, 600);
 }
 
+static void publish_noise(unsigned mebibytes)
+{
+    static uint64_t noise[15 * KIB / sizeof(uint64_t)], drawn;
+    for (size_t event = 0; event < mebibytes * MIB / sizeof noise; event++) {
+        for (size_t i = 0; i < COUNT_OF(noise); i++)
+            noise[i] = hash_bytes(bytes_of(&i, sizeof i), drawn++);
+        outcome_of((struct topics_record){TOPICS_PUBLISH, .topic = T,
+                                          .body = bytes_of(noise, sizeof noise)});
+    }
+    world_run(site.world, 20 * SECOND);
+}
+
+static void test_retention_is_held_back_only_within_the_disks_means(void **state)
+{
+    disk_set_capacity(site.computer, 20 * MIB);
+    configure(TOPIC_RETENTION_BYTES, 1);
+    const struct topic_subscription hostless = {
+        .actor = {FLOW_ACTOR, BYTES("B"), BYTES("b")}, .id = BYTES("s"), .topic = T};
+    site_send(&site, (struct topics_record){TOPICS_SUBSCRIBE, .subscription = hostless});
+    publish_noise(6);
+    assert_int_equal(partition()->start, 0);
+    publish_noise(6);
+    publish_noise(6);
+    assert_in_range(partition()->bytes, 2 * MIB, 11 * MIB);
+    assert_int_equal(site.topics->stats.events_missed, partition()->start);
+    assert_true(world_reported(site.world, "subscriptions have missed"));
+    assert_false(world_reported(site.world, "is full"));
+}
+
 static void test_R1_a_feed_counts_once_and_only_for_its_own_topic(void **state)
 {
     site_append(&site, T, 0, (struct sample){.count = 2});
@@ -356,6 +385,7 @@ int main(void)
         TEST(test_A16_the_index_and_the_producers_level_off),
         TEST(test_events_expire_by_time_and_an_idle_log_is_trimmed),
         TEST(test_a_subscription_goes_on_after_what_has_expired),
+        TEST(test_retention_is_held_back_only_within_the_disks_means),
         TEST(test_R1_a_feed_counts_once_and_only_for_its_own_topic),
         TEST(test_limits_refuse_and_change_nothing),
         TEST(test_only_version_1_forgets_an_idle_group_to_make_room),
