@@ -17,8 +17,6 @@
 #include "log/client/questions.h"
 #include "log/service/status.h"
 
-#define JOIN_TIMEOUT_DEFAULT (10 * SECOND)
-
 _Static_assert((int)SESSION_ENVELOPE_BYTES_MAX == (int)MESSAGE_ENVELOPE_MAX, "one limit");
 
 enum parting {
@@ -440,6 +438,11 @@ uint64_t session_cluster(const struct session *session)
     return session->cluster;
 }
 
+bool session_attached(const struct session *session)
+{
+    return session->attached;
+}
+
 size_t session_payload_max(const struct session *session)
 {
     return session->payload_max;
@@ -542,7 +545,7 @@ static void prepare_join(struct session *session, const struct session_options *
     session->awaits_version = options->awaits_version;
 
     const uint64_t now = loop_clock(session->loop);
-    const uint64_t timeout = options->join_timeout ? options->join_timeout : JOIN_TIMEOUT_DEFAULT;
+    const uint64_t timeout = options->join_timeout ? options->join_timeout : SESSION_JOIN_TIMEOUT;
     session->join_timer.fire = on_join_timeout;
     if (timeout < NEVER - now)
         timer_start(session->loop, &session->join_timer, now + timeout);

@@ -7,6 +7,8 @@
 
 #include "engine/stream.h"
 
+#define SESSION_JOIN_TIMEOUT (10 * SECOND) /* The default. */
+
 enum { SESSION_FORESEEN_MAX = 32 };
 
 struct session;
@@ -64,6 +66,9 @@ int session_open(struct loop *loop, const struct session_options *options,
 
 /* The identity of the cluster, known once joined. Epochs compare only within one. */
 uint64_t session_cluster(const struct session *session);
+
+/* Whether a leader is taking its records, as far as it knows. */
+bool session_attached(const struct session *session);
 
 /* The cluster's limit on a user's payload, known once joined. A record may exceed it by
  * SESSION_ENVELOPE_BYTES_MAX, for names and the like. */

@@ -261,7 +261,7 @@ static bool store_asks(void *context, const struct flow_store_note *note,
 static bool in_touch(void *context)
 {
     const struct member *member = context;
-    return member->session;
+    return session_attached(member->session);
 }
 
 static void store_lost(void *context)
@@ -327,7 +327,7 @@ static int look_up_store(struct member *member, struct error *error)
     member->lookup = (struct store_lookup){
         .loop = member->loop,
         .options.cluster = session->cluster,
-        .options.timeout = session->join_timeout ? session->join_timeout : 10 * SECOND,
+        .options.timeout = session->join_timeout ? session->join_timeout : SESSION_JOIN_TIMEOUT,
         .options.patient = true,
         .options.tls = session->tls,
         .options.credentials = session->credentials,

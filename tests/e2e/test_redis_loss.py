@@ -1,6 +1,7 @@
 """Redis is used only by name and only if it keeps its data, and a loss stops the application."""
 
 import json
+import signal
 
 import pytest
 
@@ -250,3 +251,22 @@ def test_a_stopped_application_can_be_purged(stage, redis):
     assert "in Redis" in sandbox.run(sandbox.keel, "purge", "-app", "default", env=env).stdout
     assert stores(stage.cluster) == {}
     assert stage.player("again").failure("get A/a k").code == "ENOENT"
+
+
+def test_a_revoked_host_writes_no_more(sandbox, redis):
+    flags = ["--member-grace", "10m", "--member-timeout", "10m"]
+    cluster = Cluster(sandbox, size=1, flags=flags).secure()
+    cluster.keel("certs", cluster.certs, "--client", "host", "--apps", "default")
+    stage = Stage(cluster.start(), **redis.env)
+    host = stage.player("host", env={"KEEL_TLS": str(cluster.certs / "host")})
+    host.run("set A/a k granted")
+    access = cluster.certs / "node-1/access.conf"
+    access.write_text(access.read_text().replace("= default", "= another"))
+    node = cluster.nodes[0].process
+    node.signal(signal.SIGHUP)
+    node.expect("reloaded")
+    cluster.status()
+
+    host.begin("set A/a k revoked")
+    host.process.expect("out of touch with the cluster")
+    assert redis("HVALS", "keel:7:default:actor:1:A:a:values") == ["granted"]

@@ -85,7 +85,7 @@ static void take_store(struct store_lookup *lookup, const struct flow_store_row 
 int inventory_add_store(struct inventory *inventory, struct remote *remote, const char *application)
 {
     struct inquiry inquiry = {
-        .lookup = {remote->loop, remote->options, bytes_of_text(application), take_store},
+        .lookup = {remote->loop, remote->options, bytes_of_text(application), .done = take_store},
         .inventory = inventory,
     };
     if (store_lookup_start(&inquiry.lookup, &inquiry.error) == 0)

@@ -223,7 +223,7 @@ struct remote kar_remote(const struct kar *kar)
         .command = kar->command,
         .options.cluster = kar->cluster,
         .options.tls = kar->tls,
-        .options.timeout = kar->join_timeout ? kar->join_timeout : 10 * SECOND,
+        .options.timeout = kar->join_timeout ? kar->join_timeout : SESSION_JOIN_TIMEOUT,
         .options.patient = true,
         .loop = kar->loop,
     };
