@@ -139,14 +139,40 @@ static void make_room(struct flow *flow)
                     "is dropped unhandled, because the failed list is full");
 }
 
+static void abandon(struct flow *flow, struct request *request)
+{
+    flow_touch(flow, &request->object);
+    request->abandoned = true;
+}
+
+enum flow_outcome flow_apply_abandon(struct flow *flow, const struct input *input)
+{
+    if (input->record.flags & FLOW_ALL) {
+        LIST_EACH(link, &input->member->sent)
+            abandon(flow, REQUEST_OF(link, sent));
+        return FLOW_OK;
+    }
+    const struct request *caller = flow_find_invocation(flow, input->record.ticket);
+    if (!caller || caller->host != input->member)
+        return FLOW_NOT_FOUND;
+    LIST_EACH(link, &caller->children)
+        abandon(flow, REQUEST_OF(link, sibling));
+    return FLOW_OK;
+}
+
+static bool has_listener(const struct request *request)
+{
+    return request->call && !request->abandoned;
+}
+
 static bool is_awaited(const struct request *request)
 {
-    if (request->call)
+    if (has_listener(request))
         return true;
     if (!request->key)
         return false;
     LIST_EACH(link, &request->key->repeats)
-        if (REQUEST_OF(link, lock)->call)
+        if (has_listener(REQUEST_OF(link, lock)))
             return true;
     return false;
 }

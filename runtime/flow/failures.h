@@ -46,6 +46,8 @@ bool flow_add_failure(struct flow *flow, struct bytes application, const struct 
 void flow_keep_if_unheard(struct flow *flow, const struct request *request,
                           enum flow_outcome outcome, const struct payload *error);
 
+enum flow_outcome flow_apply_abandon(struct flow *flow, const struct input *input);
+
 /* A slice of expiry and of freeing, and the steady time at which the next is due. */
 void flow_tend_failures(struct flow *flow);
 uint64_t flow_failures_deadline(const struct flow *flow);

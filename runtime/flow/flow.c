@@ -92,6 +92,7 @@ static const struct {
     [FLOW_CLEAR] = {.apply = flow_apply_clear, .administrative = true},
     [FLOW_WITHDRAW] = {.apply = flow_apply_withdraw},
     [FLOW_DECLINE] = {.apply = flow_apply_decline},
+    [FLOW_ABANDON] = {.apply = flow_apply_abandon},
     [FLOW_RESTARTED] = {.apply = flow_apply_restarted},
     [FLOW_RETRY_FAILED] = {.apply = flow_apply_to_failures, .administrative = true},
     [FLOW_DROP_FAILED] = {.apply = flow_apply_to_failures, .administrative = true},

@@ -59,6 +59,7 @@ enum saved_request_flags {
     SAVED_PROMISED = 1 << 7,
     SAVED_PATIENT = 1 << 8,
     SAVED_TURNED_AWAY = 1 << 9,
+    SAVED_ABANDONED = 1 << 10,
 };
 
 #endif

@@ -239,6 +239,7 @@ static bool load_request(struct flow *flow, struct reader *in)
     request->promised = flags & SAVED_PROMISED;
     request->patient = flags & SAVED_PATIENT;
     request->turned_away = flags & SAVED_TURNED_AWAY;
+    request->abandoned = flags & SAVED_ABANDONED;
     request->created = take_varint(in);
     request->action = flow_take_at_most(in, request->actor ? FLOW_RUN_DELETE : FLOW_RUN_METHOD);
     request->origin = flow_take_at_most(in, FLOW_FROM_EVENT);

@@ -146,6 +146,7 @@ struct request {
     enum flow_outcome doom; /* Unless FLOW_OK: it ends with this, once it and its calls stop. */
     bool preempted;         /* Its host has been told of that. */
     bool detached;
+    bool abandoned;   /* Its sender lives, but will drop the answer. */
     bool promised;    /* It must run, though it is a call that has not started. */
     bool patient;     /* A nested call with no timeout of its own: it outwaits a missing host. */
     bool turned_away; /* Its latest host lacked the type or the application. */

@@ -285,6 +285,7 @@ static const unsigned record_fields[] = {
     [FLOW_WITHDRAW] = 0,
     [FLOW_DECLINE] = TICKET | DECLINE,
     [FLOW_RESTARTED] = 0,
+    [FLOW_ABANDON] = TICKET,
     [FLOW_RETRY_FAILED] = NAME | TICKET,
     [FLOW_DROP_FAILED] = NAME | TICKET,
     [FLOW_STORE_NOTE] = NAME,

@@ -198,6 +198,10 @@ enum flow_record_type {
 
     /* name (an application, if an operator sends it), message.body (a flow_store_note). */
     FLOW_STORE_NOTE = 19,
+
+    /* ticket. The makers of that invocation's outstanding calls, or with FLOW_ALL of all the
+     * member's, have gone. The calls run on and are answered, and a failure is kept as well. */
+    FLOW_ABANDON = 20,
 };
 
 enum flow_record_flags {

@@ -141,7 +141,8 @@ static uint64_t flags_of(const struct request *request)
            (request->preempted ? SAVED_PREEMPTED : 0) | (request->detached ? SAVED_DETACHED : 0) |
            (flow_is_repeat(request) ? SAVED_REPEAT : 0) | (request->needed ? SAVED_NEEDED : 0) |
            (request->promised ? SAVED_PROMISED : 0) | (request->patient ? SAVED_PATIENT : 0) |
-           (request->turned_away ? SAVED_TURNED_AWAY : 0);
+           (request->turned_away ? SAVED_TURNED_AWAY : 0) |
+           (request->abandoned ? SAVED_ABANDONED : 0);
 }
 
 static void save_request(struct flow *flow, const struct request *request)

@@ -1,5 +1,6 @@
-/* What a member tells the flow that it can run. These records ask for no admission: they must keep
- * their order among its declines, and there are only as many as its owner has news. */
+/* What a member tells the flow of its application: what that can run, and when it has gone. These
+ * records ask for no admission: they must keep their order among its declines and results, and
+ * there are only as many as its owner has news. */
 #include <errno.h>
 
 #include "runtime/member/instances.h"
@@ -32,6 +33,15 @@ void member_withdraw_all(struct member *member)
 {
     if (serving(member))
         requests_put(member, &(struct flow_record){.type = FLOW_WITHDRAW, .flags = FLOW_ALL}, NULL);
+}
+
+void member_abandon_calls(struct member *member, const struct invocation *from)
+{
+    struct flow_record record = {.type = FLOW_ABANDON, .flags = from ? 0 : FLOW_ALL};
+    if (from)
+        record.ticket = from->delivery.ticket;
+    if (serving(member))
+        requests_put(member, &record, NULL);
 }
 
 void member_restarted(struct member *member)

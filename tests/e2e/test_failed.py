@@ -59,6 +59,15 @@ def test_a_failed_activation_a_firing_and_an_orphaned_call_are_kept(single):
     }
 
 
+def test_a_call_that_its_method_never_awaited_is_kept(single):
+    stage = Stage(single)
+    stage.player("host", "A").run("call A/a outer {start A/b inner {gate go; fail ignored}}")
+    stage.open("go")
+    assert [(row["method"], row["error"]) for row in await_failures(single, 1)] == [
+        ("inner", "ignored")
+    ]
+
+
 def test_all_covers_many_slices_and_only_the_named_application(single):
     stage = Stage(single)
     for name, count in (("big", 600), ("small", 2)):

@@ -205,6 +205,8 @@ static void run_step(struct work *work, struct strand *strand)
         blocks_free(&step->self);
         strand_hold_loop(strand);
     }
+    if (!list_empty(&step->self.futures))
+        member_abandon_calls(step->self.process->member, invocation);
     futures_abandon(&step->self.futures);
 
     invocation->user = NULL;

@@ -96,6 +96,21 @@ static void a_call_is_kept_only_if_nobody_waits_for_it(void **state)
     EXPECT(failed(), "1 app orphan() failed(b) x1; 2 app late() no-host() x0");
 }
 
+static void an_abandoned_call_is_answered_and_kept(void **state)
+{
+    join("A");
+    tell(1, "A/a.outer");
+    nest(1, "A/b.nested");
+    call(1, "A/c.root");
+    call(1, "A/d.last");
+    SEND(1, NULL, FLOW_ABANDON, .ticket = ticket(1));
+    EXPECT(fail_with(2, "a"), "1 hears nested: failed[headers](a)");
+    fail_with(3, "b");
+    SEND(1, NULL, FLOW_ABANDON, FLOW_ALL);
+    fail_with(4, "c");
+    EXPECT(failed(), "1 app nested() failed(a) x1; 2 app last() failed(c) x1");
+}
+
 static void a_refused_write_keeps_its_tell(void **state)
 {
     struct flow_limits limits = flow_default_limits;
@@ -179,6 +194,7 @@ int main(void)
         SCRIPT(a_tell_that_throws_is_kept_and_runs_again_only_on_request),
         SCRIPT(a_chain_goes_on_from_the_step_that_failed),
         SCRIPT(a_call_is_kept_only_if_nobody_waits_for_it),
+        SCRIPT(an_abandoned_call_is_answered_and_kept),
         SCRIPT(a_refused_write_keeps_its_tell),
         SCRIPT(killing_keeps_only_a_request_whose_method_nobody_has),
         SCRIPT(entries_expire_after_14_days_and_are_counted),
