@@ -179,7 +179,7 @@ static void a_rewind_reopens_what_was_lost(void **state)
 struct applying {
     uint64_t position;
     enum record_kind kind;
-    uint64_t member, sequence;
+    uint64_t member, sequence; /* The second is also a version record's body. */
     bool effective;
 };
 
@@ -206,7 +206,7 @@ static const struct log_history {
     {"a reported loss", .lossy = true,
      .steps = {JOIN, DATA(2, 1, true), OTHER(2, TERM), OTHER(3, RECOVERY), DATA(4, 1, false)}},
     {"a founding that is repeated", .lossy = true,
-     .steps = {OTHER(1, TERM), OTHER(2, VERSION), OTHER(1, TICK)}},
+     .steps = {OTHER(1, TERM), {2, RECORD_VERSION, 0, 2, true}, OTHER(1, TICK)}},
     {"a record changes", "log", .steps = {JOIN, DATA(2, 1, true), OTHER(2, TERM)}},
     {"replicas differ on an effect", "log", .steps = {JOIN, DATA(2, 1, true), DATA(2, 1, false)}},
     {"a position is skipped", "log", .steps = {JOIN, DATA(3, 1, true)}},
@@ -242,10 +242,12 @@ static void the_audit_names_the_broken_rule(void **state)
         struct error verdict = {0};
         for (const struct applying *step = h->steps; step->position; step++) {
             assert_broken(h->name, &verdict, NULL);
-            const struct record record = {.position = step->position,
-                                          .kind = step->kind,
-                                          .member = step->member,
-                                          .sequence = step->sequence};
+            const struct record record = {
+                .position = step->position,
+                .kind = step->kind,
+                .member = step->member,
+                .sequence = step->sequence,
+                .body = bytes_of(&step->sequence, step->kind == RECORD_VERSION)};
             audit_apply(audit, &record, step->effective, &verdict);
         }
         if (!verdict.code)
