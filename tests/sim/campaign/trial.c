@@ -9,6 +9,7 @@
 #include "tests/sim/campaign/workloads.h"
 
 #define SETTLING_MAX (120 * SECOND) /* Longer than the longest back-off before a retry. */
+#define HALT_MAX (10 * SECOND)      /* Elections race during a known halt, and are slow to run. */
 
 enum { TURNS_MAX = 2000000 }; /* In one stretch of time. More means that something spins. */
 
@@ -105,10 +106,9 @@ static void settle(struct trial *trial)
     struct error why_not;
     while (!trial->verdict.code && !settled(trial, &why_not)) {
         const uint64_t waited = world_now(trial->world) - start;
-        if (waited > SETTLING_MAX) {
-            trial->halted = servers_await_repair(trial);
+        trial->halted = waited > HALT_MAX && servers_await_repair(trial);
+        if (waited > SETTLING_MAX || trial->halted)
             trial_fail(trial, "progress: %s", why_not.message);
-        }
         pass_time(trial, 5 * MILLISECOND + waited / 8);
     }
 }
@@ -179,11 +179,11 @@ static void run(struct trial *trial)
     stop_faults(trial);
     settle(trial);
     expect_peace(trial);
-    if (!trial->verdict.code)
-        servers_compare(trial);
     while (!trial->verdict.code && workloads_sweep(trial))
         pass_time(trial, 5 * MILLISECOND);
-    if (trial->halted) { /* Nothing wrong has been served, which is all that holds for it. */
+    if (!trial->verdict.code)
+        servers_compare(trial); /* No node can run after this. */
+    if (trial->halted) {        /* Nothing wrong has been served, which is all that holds for it. */
         trial->tally->halts++;
         trial->verdict = (struct error){0};
     }
