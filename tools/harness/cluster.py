@@ -23,14 +23,14 @@ class Node:
         self.id = number
         self.address = f"127.0.0.1:{free_port()}"
         self.data = cluster.directory / f"node-{number}"
+        self.program = cluster.sandbox.keel  # Another build's, for an upgrade.
         self.flags: list[Argument] = []  # For this node alone.
         self.http = ""  # Its console's address, if it has one.
         self.peers = ""  # In place of the cluster's list.
 
     def start(self) -> None:
-        sandbox = self.cluster.sandbox
-        self.process = sandbox.start(
-            *(sandbox.keel, "serve", "--id", self.id, "--data", self.data),
+        self.process = self.cluster.sandbox.start(
+            *(self.program, "serve", "--id", self.id, "--data", self.data),
             *("--peers", self.peers or self.cluster.peers, *self.cluster.flags, *self.flags),
             name=f"node-{self.id}",
         )

@@ -1,14 +1,15 @@
 import argparse
 import sys
 
-from soaking import fuzz, mutants, sim
+from soaking import fuzz, mutants, sim, upgrade
 from soaking.shared import SoakError
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="tools/soak")
-    commands = parser.add_subparsers(required=True, metavar="sim|mutants|fuzz")
-    for name, module in {"sim": sim, "mutants": mutants, "fuzz": fuzz}.items():
+    campaigns = {"sim": sim, "mutants": mutants, "fuzz": fuzz, "upgrade": upgrade}
+    commands = parser.add_subparsers(required=True, metavar="|".join(campaigns))
+    for name, module in campaigns.items():
         command = commands.add_parser(name, description=module.__doc__)
         module.add_options(command)
         command.set_defaults(run=module.run)
