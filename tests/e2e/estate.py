@@ -7,11 +7,12 @@ from stage import Stage
 
 EVENTS = [f"event {number} {'of the same words ' * 8}" for number in range(1500)]
 CENTURY_MS = 100 * 365 * 24 * 3600 * 1000
+NEIGHBOURS = ["north", "south"]  # Applications of the crashed fixtures.
 
 
-def own_stage(cluster):
+def own_stage(cluster, **env):
     """Stages in one sandbox share their files, so its results get names of their own."""
-    stage = Stage(cluster)
+    stage = Stage(cluster, **env)
     stage.tags = iter(uuid.uuid4, None)
     return stage
 

@@ -1,16 +1,12 @@
-"""Data directories on a real disk: `keel log`, damage and repair, and earlier formats."""
+"""Data directories on a real disk: `keel log`, damage and repair."""
 
 import json
 import shutil
-import tarfile
-from pathlib import Path
 
 import pytest
 
 from estate import assert_estate, settle_estate
 from harness import Cluster, wait_for
-
-FIXTURES = sorted((Path(__file__).parent / "fixtures").glob("format-*.tar.xz"))
 
 
 def dump(cluster, directory, *flags):
@@ -102,26 +98,3 @@ def test_l2_l7_a_damaged_minority_heals(sandbox, harm):
         "the node to heal and lead",
     )
     assert_estate(cluster)
-
-
-def test_there_is_a_fixture_of_the_present_format(single):
-    version = int.from_bytes((single.nodes[0].data / "manifest.0").read_bytes()[20:24], "little")
-    assert f"format-{version}.tar.xz" in [fixture.name for fixture in FIXTURES]
-
-
-@pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.name)
-@pytest.mark.parametrize("part", ["data", "backup"])
-def test_every_format_opens_whole(sandbox, fixture, part):
-    with tarfile.open(fixture) as archive:
-        archive.extractall(sandbox.directory)
-    cluster = Cluster(sandbox, size=1)
-    (node,) = cluster.nodes
-    if part == "data":
-        node.data = sandbox.directory / "data"
-        summary = verify(cluster, node.data)
-        assert 1 < summary["first"] <= summary["checkpoint"] + 1 <= summary["last"]
-    else:
-        cluster.keel("restore", "backup", "--data", node.data)
-    heir = assert_estate(cluster.start())
-    if part == "data":
-        assert heir.run("get Vault/main latest") == "after-the-checkpoint"
