@@ -1,41 +1,10 @@
+engine_sources = []
+foreach room : ['base', 'io', 'kernel']
+  subdir(room)
+endforeach
+
 engine_needs = [dependency('liburing'), dependency('libxxhash'), dependency('inih'), dependency('threads')]
-engine_lib = static_library('engine',
-  files(
-    'address.c',
-    'base.c',
-    'buffer.c',
-    'check.c',
-    'checksum.c',
-    'error.c',
-    'file.c',
-    'heap.c',
-    'histogram.c',
-    'keyfile.c',
-    'loop.c',
-    'quantity.c',
-    'report.c',
-    'rope.c',
-    'shared.c',
-    'slab.c',
-    'spelling.c',
-    'stream.c',
-    'stream_pair.c',
-    'stream_socket.c',
-    'table.c',
-    'utf8.c',
-    'kernel/acks.c',
-    'kernel/busy_poll.c',
-    'kernel/choose.c',
-    'kernel/dial.c',
-    'kernel/disk.c',
-    'kernel/epoll.c',
-    'kernel/epoll_socket.c',
-    'kernel/kernel.c',
-    'kernel/pool.c',
-    'kernel/tcp.c',
-    'kernel/uring.c',
-    'kernel/uring_socket.c',
-  ),
+engine_lib = static_library('engine', engine_sources,
   include_directories: root,
   dependencies: engine_needs,
 )

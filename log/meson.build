@@ -1,5 +1,5 @@
 log_sources = []
-foreach room : ['format', 'security', 'storage', 'raft', 'replica', 'service', 'client', 'embed']
+foreach room : ['format', 'security', 'storage', 'raft', 'replica', 'protocol', 'service', 'client', 'embed']
   subdir(room)
 endforeach
 

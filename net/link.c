@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/checksum.h"
+#include "engine/base/checksum.h"
 
 enum { SIZE_AT = 0, TYPE_AT = 4, HEADER_CHECK_AT = 6, BODY_CHECK_AT = 8 };
 

@@ -10,7 +10,7 @@
 #ifndef KEEL_NET_LINK_H
 #define KEEL_NET_LINK_H
 
-#include "engine/stream.h"
+#include "engine/io/stream.h"
 
 struct link;
 

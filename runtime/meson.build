@@ -1,7 +1,16 @@
 runtime_public = include_directories('include')
 runtime_sources = []
 runtime_needs = [log]
-foreach room : ['flow', 'topics', 'node', 'store', 'member']
+foreach room : [
+  'protocol',
+  'machine/flow',
+  'machine/topics',
+  'node',
+  'node/broker',
+  'member',
+  'member/store',
+  'sdk/c',
+]
   subdir(room)
 endforeach
 
@@ -15,6 +24,6 @@ runtime = declare_dependency(
   dependencies: runtime_needs,
 )
 
-subdir('console')
-subdir('kafka')
+subdir('node/console')
+subdir('node/kafka')
 subdir('sidecar')

@@ -6,7 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/base.h"
+#include "engine/base/base.h"
 
 static inline char *scratch_make(void)
 {

@@ -5,7 +5,7 @@
 #include <errno.h>
 #include <semaphore.h>
 
-#include "engine/base.h"
+#include "engine/base/base.h"
 
 static inline void take(sem_t *semaphore)
 {

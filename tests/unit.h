@@ -1,4 +1,5 @@
-/* cmocka, with what it needs included before it. Its fail() gives way to that of engine/error.h. */
+/* cmocka, with what it needs included before it. Its fail() gives way to that of
+ * engine/base/error.h. */
 #ifndef KEEL_TESTS_UNIT_H
 #define KEEL_TESTS_UNIT_H
 

@@ -9,7 +9,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-#include "engine/histogram.h"
+#include "engine/base/histogram.h"
 
 static int counter_get(struct keel *self, struct keel_bytes argument)
 {

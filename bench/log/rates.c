@@ -19,8 +19,8 @@
 #include <unistd.h>
 
 #include "bench/probes/probe.h"
-#include "engine/histogram.h"
-#include "engine/random.h"
+#include "engine/base/histogram.h"
+#include "engine/base/random.h"
 
 enum { RECORD_BYTES = 1024, BLOCK_BYTES = 4096, TRIPS = 2000 };
 

@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "bench/micro/workloads.h"
-#include "engine/checksum.h"
+#include "engine/base/checksum.h"
 #include "log/format/batch.h"
 #include "net/kafka/crc32c.h"
 #include "runtime/sidecar/route.h"

@@ -2,8 +2,8 @@
 #include <stdlib.h>
 
 #include "bench/micro/workloads.h"
-#include "engine/text.h"
-#include "runtime/flow/flow.h"
+#include "engine/base/text.h"
+#include "runtime/machine/flow/flow.h"
 
 enum { CALLER = 1, UNFINISHED = 10000 };
 

@@ -14,7 +14,7 @@
 #include "bench/probes/echo.h"
 #include "bench/probes/offer.h"
 #include "bench/probes/probe.h"
-#include "engine/random.h"
+#include "engine/base/random.h"
 
 static struct keel *keel;
 static struct echo_id *ids;

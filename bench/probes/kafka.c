@@ -18,7 +18,7 @@
 #include <string.h>
 
 #include "bench/probes/probe.h"
-#include "engine/random.h"
+#include "engine/base/random.h"
 
 enum { PATIENCE_MS = 60000, LETTERS_BYTES = 16 << 20, RUN_RECORDS = 16 };
 

@@ -5,7 +5,7 @@
 #include <stdio.h>
 
 #include "bench/probes/probe.h"
-#include "engine/histogram.h"
+#include "engine/base/histogram.h"
 
 /* Waking for every few calls would take a fifth of a core from the system under test. The wait for
  * the next tick counts as part of a call's time. */

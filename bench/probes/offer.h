@@ -2,7 +2,7 @@
 #ifndef KEEL_BENCH_PROBES_OFFER_H
 #define KEEL_BENCH_PROBES_OFFER_H
 
-#include "engine/base.h"
+#include "engine/base/base.h"
 
 /* Makes `rate` calls a second and waits for them all. `flush`, unless null, runs before each wait.
  * Prints their count, the nanoseconds until the last ended, their p50, p99 and p99.9, and the p50

@@ -2,7 +2,7 @@
 #ifndef KEEL_BENCH_PROBES_PROBE_H
 #define KEEL_BENCH_PROBES_PROBE_H
 
-#include "engine/base.h"
+#include "engine/base/base.h"
 
 #define PROBE_PAYLOAD "twenty bytes of text"
 enum { PROBE_PAYLOAD_BYTES = sizeof PROBE_PAYLOAD - 1 };

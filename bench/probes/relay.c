@@ -6,7 +6,7 @@
 #include <sys/prctl.h>
 
 #include "bench/probes/probe.h"
-#include "engine/stream.h"
+#include "engine/io/stream.h"
 
 struct parcel {
     struct list link;

@@ -7,7 +7,7 @@
 #ifndef KEEL_ENGINE_KERNEL_ACKS_H
 #define KEEL_ENGINE_KERNEL_ACKS_H
 
-#include "engine/list.h"
+#include "engine/base/list.h"
 
 /* One for each connection. Zero it. */
 struct ack {

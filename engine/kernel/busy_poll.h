@@ -7,7 +7,7 @@
 #ifndef KEEL_ENGINE_KERNEL_BUSY_POLL_H
 #define KEEL_ENGINE_KERNEL_BUSY_POLL_H
 
-#include "engine/base.h"
+#include "engine/base/base.h"
 
 /* Zero it, then set `window`. */
 struct busy_poll {

@@ -3,8 +3,8 @@
 #include <stdlib.h>
 #include <strings.h>
 
+#include "engine/base/report.h"
 #include "engine/kernel/kernel.h"
-#include "engine/report.h"
 
 static int kind_from_environment(enum loop_kind *kind, struct error *error)
 {

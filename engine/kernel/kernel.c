@@ -9,8 +9,8 @@
 #include <sys/timerfd.h>
 #include <unistd.h>
 
+#include "engine/base/table.h"
 #include "engine/kernel/dial.h"
-#include "engine/table.h"
 
 enum { FILE_THREADS_MAX = 4, LOOKUP_THREADS_MAX = 8 };
 

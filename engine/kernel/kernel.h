@@ -5,11 +5,11 @@
 #include <stdatomic.h>
 #include <time.h>
 
-#include "engine/backend.h"
+#include "engine/base/random.h"
+#include "engine/io/backend.h"
 #include "engine/kernel/acks.h"
 #include "engine/kernel/busy_poll.h"
 #include "engine/kernel/pool.h"
-#include "engine/random.h"
 
 struct kernel {
     struct backend backend;

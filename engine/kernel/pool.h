@@ -2,7 +2,7 @@
 #ifndef KEEL_ENGINE_KERNEL_POOL_H
 #define KEEL_ENGINE_KERNEL_POOL_H
 
-#include "engine/backend.h"
+#include "engine/io/backend.h"
 
 struct pool;
 

@@ -8,7 +8,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 
 enum { ACCEPT_QUEUE = 4096, DESCRIPTORS_KEPT = 64, PORT_TRIES = 100, PORT_PAUSE_US = 10000 };
 

@@ -7,7 +7,7 @@
 
 #include <sys/socket.h>
 
-#include "engine/backend.h"
+#include "engine/io/backend.h"
 
 enum { ENDPOINTS_MAX = 8 }; /* Further addresses of one name are ignored. */
 

@@ -4,7 +4,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "engine/reader.h"
+#include "engine/base/reader.h"
 #include "log/client/contacts.h"
 
 #define TIMEOUT_DEFAULT (5 * SECOND)

@@ -2,8 +2,8 @@
 #ifndef KEEL_LOG_CLIENT_ADMIN_H
 #define KEEL_LOG_CLIENT_ADMIN_H
 
-#include "engine/stream.h"
-#include "log/service/status.h"
+#include "engine/io/stream.h"
+#include "log/protocol/status.h"
 
 struct admin;
 

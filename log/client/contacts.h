@@ -4,7 +4,7 @@
 #ifndef KEEL_LOG_CLIENT_CONTACTS_H
 #define KEEL_LOG_CLIENT_CONTACTS_H
 
-#include "log/service/messages.h"
+#include "log/protocol/messages.h"
 
 enum { CONTACT_SEEDS_MAX = 32, CONTACTS_MAX = CONTACT_SEEDS_MAX + 2 * REPLICA_NODES_MAX };
 

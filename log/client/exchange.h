@@ -7,7 +7,7 @@
 #define KEEL_LOG_CLIENT_EXCHANGE_H
 
 #include "log/client/session.h"
-#include "log/service/messages.h"
+#include "log/protocol/messages.h"
 
 /* How much may be without a receipt. One record of any size fits in a window that is not full. */
 enum {

@@ -3,8 +3,8 @@
 #ifndef KEEL_LOG_CLIENT_QUESTIONS_H
 #define KEEL_LOG_CLIENT_QUESTIONS_H
 
-#include "engine/list.h"
-#include "log/service/messages.h"
+#include "engine/base/list.h"
+#include "log/protocol/messages.h"
 
 struct question {
     void (*answered)(void *context, int status, struct bytes answer);

@@ -11,11 +11,11 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 #include "log/client/contacts.h"
 #include "log/client/exchange.h"
 #include "log/client/questions.h"
-#include "log/service/status.h"
+#include "log/protocol/status.h"
 
 _Static_assert((int)SESSION_ENVELOPE_BYTES_MAX == (int)MESSAGE_ENVELOPE_MAX, "one limit");
 

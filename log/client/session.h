@@ -5,7 +5,7 @@
 #ifndef KEEL_LOG_CLIENT_SESSION_H
 #define KEEL_LOG_CLIENT_SESSION_H
 
-#include "engine/stream.h"
+#include "engine/io/stream.h"
 
 #define SESSION_JOIN_TIMEOUT (10 * SECOND) /* The default. */
 

@@ -7,7 +7,7 @@
 #include <pthread.h>
 #include <time.h>
 
-#include "engine/loop.h"
+#include "engine/io/loop.h"
 
 struct job {
     void (*run)(struct job *job); /* On the node's thread, without the lock. */

@@ -9,8 +9,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/buffer.h"
-#include "engine/reader.h"
+#include "engine/base/buffer.h"
+#include "engine/base/reader.h"
 
 /* These numbers are stored. They are far from the flow's, so that neither loads the other's. */
 enum { SECTION_SUMMARY = IMAGE_MACHINE + 4096, SECTION_DRAFT };

@@ -14,7 +14,7 @@
 #ifndef KEEL_LOG_EMBED_JOURNAL_H
 #define KEEL_LOG_EMBED_JOURNAL_H
 
-#include "engine/list.h"
+#include "engine/base/list.h"
 #include "log/service/machine.h"
 
 /* These numbers are stored. */

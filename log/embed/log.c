@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "log/client/admin.h"
-#include "log/embed/embed.h"
+#include "log/embed/internal.h"
 
 #define PARTING_TIMEOUT (500 * MILLISECOND) /* For writers to leave as the log closes. */
 #define TRIM_BYTES_DEFAULT (32 * MIB)

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "engine/quantity.h"
+#include "engine/base/quantity.h"
 
 #define RECORD_BYTES_DEFAULT (16 * MIB)
 

@@ -4,7 +4,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "log/embed/embed.h"
+#include "log/embed/internal.h"
 
 enum { FILL_BYTES = 1024 * 1024, BYTES_KEPT = 4 * FILL_BYTES };
 

@@ -3,9 +3,9 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "engine/reader.h"
+#include "engine/base/reader.h"
 #include "log/client/session.h"
-#include "log/embed/embed.h"
+#include "log/embed/internal.h"
 
 /* What may be queued and unsettled. One record or checkpoint of any size fits if it is not full. */
 enum {

@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "engine/checksum.h"
+#include "engine/base/checksum.h"
 
 enum {
     AT_CHECKSUM = 0,

@@ -16,9 +16,9 @@
 #ifndef KEEL_LOG_FORMAT_BATCH_H
 #define KEEL_LOG_FORMAT_BATCH_H
 
-#include "engine/buffer.h"
-#include "engine/reader.h"
-#include "engine/shared.h"
+#include "engine/base/buffer.h"
+#include "engine/base/reader.h"
+#include "engine/base/shared.h"
 #include "log/format/compressor.h"
 #include "log/format/record.h"
 

@@ -2,7 +2,7 @@
 #ifndef KEEL_LOG_FORMAT_COMPRESSOR_H
 #define KEEL_LOG_FORMAT_COMPRESSOR_H
 
-#include "engine/buffer.h"
+#include "engine/base/buffer.h"
 
 enum { COMPRESSOR_LARGE_BYTES = 16 << 10 };
 

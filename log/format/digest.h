@@ -7,7 +7,7 @@
 #ifndef KEEL_LOG_FORMAT_DIGEST_H
 #define KEEL_LOG_FORMAT_DIGEST_H
 
-#include "engine/bytes.h"
+#include "engine/base/bytes.h"
 
 static inline uint64_t digest_pair(uint64_t first, uint64_t second)
 {

@@ -3,7 +3,7 @@
 #ifndef KEEL_LOG_FORMAT_RECORD_H
 #define KEEL_LOG_FORMAT_RECORD_H
 
-#include "engine/bytes.h"
+#include "engine/base/bytes.h"
 
 /* These numbers are stored. Add to them; never change one. */
 enum record_kind {

@@ -8,8 +8,8 @@
 
 #include <errno.h>
 
-#include "engine/error.h"
-#include "engine/reader.h"
+#include "engine/base/error.h"
+#include "engine/base/reader.h"
 
 /* These numbers are stored and sent. */
 enum {

@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "engine/reader.h"
+#include "engine/base/reader.h"
 
 enum { WIRE_MAGIC = 0x4c45454b, ERRNO_MAX = 4095 };
 

@@ -13,8 +13,8 @@
 #ifndef KEEL_LOG_FORMAT_WIRE_H
 #define KEEL_LOG_FORMAT_WIRE_H
 
-#include "engine/buffer.h"
-#include "engine/error.h"
+#include "engine/base/buffer.h"
+#include "engine/base/error.h"
 
 enum { WIRE_VERSION = 1, WIRE_HELLO_BYTES_MAX = 256 * 1024 };
 

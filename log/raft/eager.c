@@ -2,7 +2,7 @@
  * they get what has gathered once per interval, which spares every commit their wake-ups. Since
  * they still get everything, an eager follower that falters delays commits by one interval at most,
  * and the same race shows when it should be replaced. */
-#include "log/raft/parts.h"
+#include "log/raft/internal.h"
 
 /* Clients follow the quickest node, so a switch has a cost and one lost race does not cause it. */
 enum { OUTRUN_MAX = 16, OVERDUE_INTERVALS = 5 };

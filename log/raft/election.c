@@ -5,7 +5,7 @@
  *                 whatever survives anywhere survives in the winner;
  *   by founding   if every founder is blank. Nothing can have been lost, so the ballot ends each
  *                 voter's doubt, and the election goes on by majority. */
-#include "log/raft/parts.h"
+#include "log/raft/internal.h"
 
 struct tally {
     size_t voters, quorum;

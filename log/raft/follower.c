@@ -1,5 +1,5 @@
 /* Taking entries from the leader (3.5), and committing some without it. */
-#include "log/raft/parts.h"
+#include "log/raft/internal.h"
 
 static void hear_leader(struct raft *raft, const struct raft_message *message)
 {

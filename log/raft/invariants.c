@@ -3,7 +3,7 @@
  *
  * No message that raft_message_take() accepts can break one, however wrong its sender is: the code
  * that receives it has to refuse it first. tests/fuzz/raft.c holds Raft to that. */
-#include "log/raft/parts.h"
+#include "log/raft/internal.h"
 
 static void check_log(const struct raft *raft)
 {

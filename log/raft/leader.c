@@ -1,5 +1,5 @@
 /* Taking office, committing (3.6), and leaving office: by check-quorum (6.2) or transfer (3.10). */
-#include "log/raft/parts.h"
+#include "log/raft/internal.h"
 
 void leader_need(struct raft *raft, enum raft_need need)
 {

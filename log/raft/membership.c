@@ -1,5 +1,5 @@
 /* Changing the nodes, one at a time (4.1), by way of learners (4.2.1). */
-#include "log/raft/parts.h"
+#include "log/raft/internal.h"
 
 /* Makes `peers` the other nodes of the latest list, keeping what is known of each. */
 void membership_track_peers(struct raft *raft)

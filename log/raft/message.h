@@ -10,8 +10,8 @@
 #ifndef KEEL_LOG_RAFT_MESSAGE_H
 #define KEEL_LOG_RAFT_MESSAGE_H
 
-#include "engine/buffer.h"
-#include "engine/reader.h"
+#include "engine/base/buffer.h"
+#include "engine/base/reader.h"
 
 /* Why a node may have lost writes that it acknowledged, from mild to grave. These numbers are
  * stored and sent. */

@@ -8,8 +8,8 @@
 #ifndef KEEL_LOG_RAFT_NODES_H
 #define KEEL_LOG_RAFT_NODES_H
 
-#include "engine/buffer.h"
-#include "engine/reader.h"
+#include "engine/base/buffer.h"
+#include "engine/base/reader.h"
 
 enum { RAFT_NODES_MAX = 9, RAFT_ADDRESS_MAX = 272 };
 

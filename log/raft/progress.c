@@ -1,5 +1,5 @@
 /* The leader's dealings with one follower: probing, pipelining (10.2.2), and ending its doubt. */
-#include "log/raft/parts.h"
+#include "log/raft/internal.h"
 
 /* Assumes that the follower is up to date, which saves a new leader a round trip. */
 void progress_begin(struct raft *raft, struct raft_peer *peer)

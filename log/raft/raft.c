@@ -1,5 +1,5 @@
 /* Starting, terms, and the dispatch of events to the roles. */
-#include "log/raft/parts.h"
+#include "log/raft/internal.h"
 
 struct raft_message raft_message_to(const struct raft *raft, enum raft_message_type type,
                                     uint32_t to, uint64_t round)

@@ -14,7 +14,7 @@
 #ifndef KEEL_LOG_RAFT_RAFT_H
 #define KEEL_LOG_RAFT_RAFT_H
 
-#include "engine/random.h"
+#include "engine/base/random.h"
 #include "log/raft/message.h"
 #include "log/raft/nodes.h"
 #include "log/raft/trail.h"

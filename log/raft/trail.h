@@ -2,7 +2,7 @@
 #ifndef KEEL_LOG_RAFT_TRAIL_H
 #define KEEL_LOG_RAFT_TRAIL_H
 
-#include "engine/base.h"
+#include "engine/base/base.h"
 
 struct trail_run {
     uint64_t last, term;

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "log/replica/parts.h"
+#include "log/replica/internal.h"
 
 /* After either, the loop gets a turn, and members start on their deliveries while more is applied.
  */

@@ -1,7 +1,7 @@
 /* Backups: a checkpoint taken on request, then exported as it would be for a follower. */
 #include <errno.h>
 
-#include "log/replica/parts.h"
+#include "log/replica/internal.h"
 
 void replica_backup_start(struct replica *replica, struct replica_backup *backup)
 {

@@ -1,8 +1,8 @@
 /* An operator's change of nodes or of leader. Raft takes the steps; this waits for the outcome. */
 #include <errno.h>
 
-#include "engine/address.h"
-#include "log/replica/parts.h"
+#include "engine/io/address.h"
+#include "log/replica/internal.h"
 
 /* In election timeouts without progress. */
 enum { CHANGE_PATIENCE = 12 };

@@ -5,8 +5,8 @@
  *   varint  the cluster's version, and then the wall time of the last batch, unless it is 1 */
 #include <errno.h>
 
-#include "engine/report.h"
-#include "log/replica/parts.h"
+#include "engine/base/report.h"
+#include "log/replica/internal.h"
 
 static bool save_step(void *context, size_t budget_bytes)
 {

@@ -10,9 +10,9 @@
  *                u64  its steady time */
 #include <stdlib.h>
 
-#include "engine/quantity.h"
-#include "engine/report.h"
-#include "log/replica/parts.h"
+#include "engine/base/quantity.h"
+#include "engine/base/report.h"
+#include "log/replica/internal.h"
 
 #define TOLERANCE ((int64_t)SECOND)
 #define LONE_PATIENCE_LEAST (60 * SECOND)

@@ -5,7 +5,7 @@
 #ifndef KEEL_LOG_REPLICA_CLOCKS_H
 #define KEEL_LOG_REPLICA_CLOCKS_H
 
-#include "engine/buffer.h"
+#include "engine/base/buffer.h"
 #include "log/format/record.h"
 
 struct peer;

@@ -5,8 +5,8 @@
  *   PEER_DIGESTS  u64 cluster, then for each mark: varint position, varint term, u64 digest */
 #include <inttypes.h>
 
-#include "engine/report.h"
-#include "log/replica/parts.h"
+#include "engine/base/report.h"
+#include "log/replica/internal.h"
 
 #define MARK_INTERVAL (100 * MILLISECOND) /* Of the log's steady time. */
 #define ROUND_INTERVAL (200 * MILLISECOND)

@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <inttypes.h>
 
-#include "log/replica/parts.h"
+#include "log/replica/internal.h"
 
 enum { APPEND_BATCHES_MAX = 512, APPEND_BYTES_USUAL = 512 * KIB };
 

@@ -10,7 +10,7 @@
 #include <errno.h>
 #include <inttypes.h>
 
-#include "log/replica/parts.h"
+#include "log/replica/internal.h"
 
 static void put_founders(const struct replica *replica, struct buffer *text)
 {

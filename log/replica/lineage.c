@@ -8,9 +8,9 @@
 #include <errno.h>
 #include <inttypes.h>
 
-#include "engine/address.h"
-#include "engine/report.h"
-#include "log/replica/parts.h"
+#include "engine/base/report.h"
+#include "engine/io/address.h"
+#include "log/replica/internal.h"
 
 /* A cluster's first list of nodes follows its first term and its version. */
 enum { FOUNDING_POSITION_MAX = 3 };

@@ -1,6 +1,7 @@
 log_sources += files(
   'apply.c',
   'backup.c',
+  'catch_up.c',
   'change.c',
   'checkpoint.c',
   'clocks.c',
@@ -14,7 +15,6 @@ log_sources += files(
   'read.c',
   'replica.c',
   'search.c',
-  'snapshot.c',
   'status.c',
   'versions.c',
 )

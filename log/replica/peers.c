@@ -3,9 +3,9 @@
  */
 #include <errno.h>
 
-#include "engine/report.h"
-#include "engine/table.h"
-#include "log/replica/parts.h"
+#include "engine/base/report.h"
+#include "engine/base/table.h"
+#include "log/replica/internal.h"
 
 #define PEER_FRAME_BYTES_MAX (BATCH_BYTES_MAX + 2 * MIB)
 #define IDLE_STAMP_INTERVAL (60 * SECOND)

@@ -1,6 +1,6 @@
 /* The leader's open batch. Whatever a turn proposes is sealed together: that is the group commit.
  */
-#include "log/replica/parts.h"
+#include "log/replica/internal.h"
 
 #define TIMING_INTERVAL (100 * MILLISECOND)
 

@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "log/replica/parts.h"
+#include "log/replica/internal.h"
 
 enum {
     READ_BYTES_USUAL = 256 * KIB,

@@ -3,9 +3,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/address.h"
-#include "engine/report.h"
-#include "log/replica/parts.h"
+#include "engine/base/report.h"
+#include "engine/io/address.h"
+#include "log/replica/internal.h"
 
 _Static_assert((int)REPLICA_NODES_MAX == RAFT_NODES_MAX, "both count the same nodes");
 _Static_assert((int)ADDRESS_TEXT_MAX == RAFT_ADDRESS_MAX, "both hold the same addresses");

@@ -6,9 +6,9 @@
 #ifndef KEEL_LOG_REPLICA_REPLICA_H
 #define KEEL_LOG_REPLICA_REPLICA_H
 
-#include "engine/histogram.h"
-#include "log/format/image.h"
+#include "engine/base/histogram.h"
 #include "log/format/record.h"
+#include "log/format/snapshot.h"
 #include "log/format/version.h"
 #include "log/format/wire.h"
 #include "net/link.h"

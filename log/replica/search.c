@@ -8,8 +8,8 @@
  *   any other  ask again */
 #include <errno.h>
 
-#include "engine/report.h"
-#include "log/replica/parts.h"
+#include "engine/base/report.h"
+#include "log/replica/internal.h"
 
 static void hang_up(struct search *search)
 {

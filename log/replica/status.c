@@ -2,8 +2,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "engine/report.h"
-#include "log/replica/parts.h"
+#include "engine/base/report.h"
+#include "log/replica/internal.h"
 
 const struct replica_view *replica_view(const struct replica *replica)
 {

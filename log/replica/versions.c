@@ -6,7 +6,7 @@
 #include <errno.h>
 #include <inttypes.h>
 
-#include "log/replica/parts.h"
+#include "log/replica/internal.h"
 
 int versions_check_peer(const struct replica *replica, uint32_t id, uint32_t version,
                         struct error *error)

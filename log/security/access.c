@@ -6,11 +6,11 @@
 #include <stdlib.h>
 #include <strings.h>
 
-#include "engine/keyfile.h"
-#include "engine/quantity.h"
-#include "engine/spelling.h"
-#include "engine/table.h"
-#include "engine/text.h"
+#include "engine/base/keyfile.h"
+#include "engine/base/quantity.h"
+#include "engine/base/spelling.h"
+#include "engine/base/table.h"
+#include "engine/base/text.h"
 
 /* The first keys are in the order of enum right. */
 enum { KEY_TOKEN = RIGHT_ADMINISTER + 1 };

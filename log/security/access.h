@@ -9,8 +9,8 @@
 #ifndef KEEL_LOG_SECURITY_ACCESS_H
 #define KEEL_LOG_SECURITY_ACCESS_H
 
-#include "engine/buffer.h"
-#include "engine/error.h"
+#include "engine/base/buffer.h"
+#include "engine/base/error.h"
 
 enum right { RIGHT_APPLICATION, RIGHT_TOPIC, RIGHT_GROUP, RIGHT_ADMINISTER };
 

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "engine/keyfile.h"
+#include "engine/base/keyfile.h"
 
 #define REREAD_INTERVAL (10 * SECOND)
 

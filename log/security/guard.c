@@ -5,8 +5,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/address.h"
-#include "engine/quantity.h"
+#include "engine/base/quantity.h"
+#include "engine/io/address.h"
 #include "log/security/credentials.h"
 
 struct guard {

@@ -2,7 +2,7 @@
  * piece, and is the backup's position as a varint. */
 #include <errno.h>
 
-#include "log/service/server.h"
+#include "log/service/internal.h"
 
 /* The log is not trimmed during a backup, so one that stands still may not last. */
 #define STALL_TIMEOUT (60 * SECOND)

@@ -1,8 +1,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/report.h"
-#include "log/service/server.h"
+#include "engine/base/report.h"
+#include "log/service/internal.h"
 
 /* A connection that has not said who it is costs at most a hello's bytes, for this long. */
 #define STRANGER_TIMEOUT (5 * SECOND)

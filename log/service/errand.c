@@ -3,7 +3,7 @@
 #include <inttypes.h>
 
 #include "log/client/admin.h"
-#include "log/service/server.h"
+#include "log/service/internal.h"
 
 void errand_conclude(struct connection *connection, int status, struct bytes answer)
 {

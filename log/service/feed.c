@@ -5,9 +5,9 @@
  * alone only if the member asked for one, or with a heartbeat. */
 #include <inttypes.h>
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 #include "log/service/gather.h"
-#include "log/service/server.h"
+#include "log/service/internal.h"
 
 static void drop_gather(struct feed *feed)
 {

@@ -1,4 +1,4 @@
-#include "log/service/server.h"
+#include "log/service/internal.h"
 
 uint64_t service_digest(const struct service *service)
 {

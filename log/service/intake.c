@@ -3,7 +3,7 @@
  * counts is the ledger's decision, in the log's order. */
 #include <errno.h>
 
-#include "log/service/server.h"
+#include "log/service/internal.h"
 
 /* A message for another term comes from a client that has yet to read this node's latest view.
  * It will act on that view, so the message is dropped without a word. */

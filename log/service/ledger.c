@@ -10,7 +10,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/reader.h"
+#include "engine/base/reader.h"
 
 void application_encode(struct buffer *out, const struct application *application)
 {

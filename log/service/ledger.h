@@ -6,8 +6,8 @@
 #ifndef KEEL_LOG_SERVICE_LEDGER_H
 #define KEEL_LOG_SERVICE_LEDGER_H
 
-#include "engine/list.h"
-#include "engine/table.h"
+#include "engine/base/list.h"
+#include "engine/base/table.h"
 #include "log/service/machine.h"
 #include "log/service/outbox.h"
 #include "log/service/voids.h"

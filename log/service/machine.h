@@ -4,10 +4,10 @@
 #ifndef KEEL_LOG_SERVICE_MACHINE_H
 #define KEEL_LOG_SERVICE_MACHINE_H
 
-#include "engine/error.h"
+#include "engine/base/error.h"
 #include "log/format/digest.h"
-#include "log/format/image.h"
 #include "log/format/record.h"
+#include "log/format/snapshot.h"
 #include "log/format/version.h"
 
 /* Where a machine's output goes. */
@@ -70,7 +70,7 @@ struct machine_ops {
     /* The leader writes a tick once either clock reaches its value here. NEVER if nothing waits. */
     struct log_time (*deadline)(const struct machine *machine);
 
-    /* Checkpoints, as log/format/image.h describes. save_step() puts about `budget_bytes` and
+    /* Checkpoints, as log/format/snapshot.h describes. save_step() puts about `budget_bytes` and
      * returns true once the image is whole. `image` stays valid until then. A save is never
      * abandoned, except by reset(). */
     void (*save_begin)(struct machine *machine, struct image *image);

@@ -2,7 +2,7 @@
 #ifndef KEEL_LOG_SERVICE_OUTBOX_H
 #define KEEL_LOG_SERVICE_OUTBOX_H
 
-#include "engine/buffer.h"
+#include "engine/base/buffer.h"
 #include "log/format/record.h"
 
 struct delivery {

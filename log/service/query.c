@@ -4,7 +4,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "log/service/server.h"
+#include "log/service/internal.h"
 
 /* Answers that come later ignore the link's congestion, so this bounds what they can pile up. */
 enum { RUNNING_MAX = 32 };

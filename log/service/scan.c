@@ -1,6 +1,6 @@
 #include <errno.h>
 
-#include "log/service/server.h"
+#include "log/service/internal.h"
 
 /* What one turn of the loop gives to a scan of the cache. */
 enum { SLICE_BYTES = 1024 * 1024, RECORD_COST_BYTES = 128 };

@@ -2,8 +2,8 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "engine/report.h"
-#include "log/service/server.h"
+#include "engine/base/report.h"
+#include "log/service/internal.h"
 
 #define MEMBER_TIMEOUT_MIN (10 * MILLISECOND)
 #define BEAT_INTERVAL_MAX (250 * MILLISECOND)

@@ -7,10 +7,10 @@
 #ifndef KEEL_LOG_SERVICE_SERVICE_H
 #define KEEL_LOG_SERVICE_SERVICE_H
 
+#include "log/protocol/status.h"
 #include "log/replica/replica.h"
 #include "log/security/guard.h"
 #include "log/service/machine.h"
-#include "log/service/status.h"
 
 struct service;
 

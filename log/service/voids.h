@@ -3,7 +3,7 @@
 #ifndef KEEL_LOG_SERVICE_VOIDS_H
 #define KEEL_LOG_SERVICE_VOIDS_H
 
-#include "engine/base.h"
+#include "engine/base/base.h"
 
 struct void_run {
     uint64_t first, last;

@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "log/service/server.h"
+#include "log/service/internal.h"
 
 enum {
     /* The grace runs in steps, so that a stall of the leader uses up one of them at most. */

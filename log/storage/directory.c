@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-#include "log/storage/manifest.h"
+#include "log/storage/format/manifest.h"
 
 #define LOCK_RETRY_INTERVAL (5 * MILLISECOND)
 

@@ -2,7 +2,7 @@
 #ifndef KEEL_LOG_STORAGE_DIRECTORY_H
 #define KEEL_LOG_STORAGE_DIRECTORY_H
 
-#include "engine/file.h"
+#include "engine/io/file.h"
 
 enum entry_kind {
     ENTRY_SEGMENT,    /* 000000000007.segment */

@@ -5,14 +5,14 @@
 #ifndef KEEL_LOG_STORAGE_INTERNAL_H
 #define KEEL_LOG_STORAGE_INTERNAL_H
 
-#include "log/storage/eraser.h"
-#include "log/storage/fetch.h"
-#include "log/storage/manifest.h"
-#include "log/storage/scribe.h"
-#include "log/storage/scrub.h"
-#include "log/storage/space.h"
-#include "log/storage/tail.h"
-#include "log/storage/writer.h"
+#include "log/storage/format/manifest.h"
+#include "log/storage/read/fetch.h"
+#include "log/storage/read/scrub.h"
+#include "log/storage/space/eraser.h"
+#include "log/storage/space/space.h"
+#include "log/storage/write/scribe.h"
+#include "log/storage/write/tail.h"
+#include "log/storage/write/writer.h"
 
 struct store {
     struct loop *loop;

@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 #include "log/storage/internal.h"
 
 #define DESCRIPTOR_REST (10 * MILLISECOND)

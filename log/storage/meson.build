@@ -1,27 +1,8 @@
 log_sources += files(
-  'checkpoint.c',
   'directory.c',
-  'eraser.c',
-  'export.c',
-  'fetch.c',
-  'frame.c',
-  'image_file.c',
-  'import.c',
   'job.c',
-  'manifest.c',
-  'piece.c',
-  'recovery.c',
-  'scan.c',
-  'scribe.c',
-  'scrub.c',
-  'segment.c',
-  'space.c',
-  'spool.c',
   'store.c',
-  'tail.c',
-  'terms.c',
-  'trim.c',
-  'uncache.c',
-  'walk.c',
-  'writer.c',
 )
+foreach room : ['format', 'write', 'read', 'checkpoint', 'space']
+  subdir(room)
+endforeach

@@ -3,10 +3,10 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "log/storage/checkpoint.h"
+#include "log/storage/checkpoint/checkpoint.h"
+#include "log/storage/checkpoint/transfer.h"
 #include "log/storage/internal.h"
-#include "log/storage/recovery.h"
-#include "log/storage/transfer.h"
+#include "log/storage/read/recovery.h"
 
 #define DEFAULT_LOCK_PATIENCE (2 * SECOND)
 #define DEFAULT_SEGMENT_BYTES (32 * MIB)

@@ -10,10 +10,10 @@
 #ifndef KEEL_LOG_STORAGE_STORE_H
 #define KEEL_LOG_STORAGE_STORE_H
 
-#include "engine/histogram.h"
-#include "engine/loop.h"
+#include "engine/base/histogram.h"
+#include "engine/io/loop.h"
 #include "log/format/batch.h"
-#include "log/format/image.h"
+#include "log/format/snapshot.h"
 #include "log/format/version.h"
 
 struct store;

@@ -1,4 +1,4 @@
-#include "net/http/client_private.h"
+#include "net/http/client_internal.h"
 
 #include <stdlib.h>
 

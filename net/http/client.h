@@ -6,7 +6,7 @@
 #ifndef KEEL_NET_HTTP_CLIENT_H
 #define KEEL_NET_HTTP_CLIENT_H
 
-#include "engine/stream.h"
+#include "engine/io/stream.h"
 #include "net/http/message.h"
 
 /* Servers close idle connections, and a request that crosses such a close has an unknown outcome.

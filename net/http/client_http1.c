@@ -1,5 +1,5 @@
 /* HTTP/1.1 carries one call at a time on each connection. */
-#include "net/http/client_private.h"
+#include "net/http/client_internal.h"
 
 #include <errno.h>
 

@@ -1,6 +1,6 @@
 /* HTTP/2 carries many calls on each connection. None is sent before the server's settings are in:
  * they say how many it will take, and until then a failure proves that nothing was delivered. */
-#include "net/http/client_private.h"
+#include "net/http/client_internal.h"
 
 enum {
     CALLS_ASSUMED = 100, /* The least that RFC 9113 recommends a server to allow. */

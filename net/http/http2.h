@@ -5,7 +5,7 @@
 
 #include <nghttp2/nghttp2.h>
 
-#include "engine/stream.h"
+#include "engine/io/stream.h"
 #include "net/http/incoming.h"
 
 /* With this much unsent on a connection, nothing more is produced for it until it has drained. */

@@ -5,7 +5,7 @@
 #ifndef KEEL_NET_HTTP_MESSAGE_H
 #define KEEL_NET_HTTP_MESSAGE_H
 
-#include "engine/text.h"
+#include "engine/base/text.h"
 
 enum { HTTP_HEAD_BYTES_MAX = 64 * 1024 }; /* The target and all headers of one message. */
 

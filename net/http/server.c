@@ -1,4 +1,4 @@
-#include "net/http/server_private.h"
+#include "net/http/server_internal.h"
 
 #include <stdarg.h>
 #include <stdio.h>

@@ -7,7 +7,7 @@
 #ifndef KEEL_NET_HTTP_SERVER_H
 #define KEEL_NET_HTTP_SERVER_H
 
-#include "engine/stream.h"
+#include "engine/io/stream.h"
 #include "net/http/message.h"
 
 struct http_server;

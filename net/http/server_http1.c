@@ -1,5 +1,5 @@
 /* HTTP/1.1 serves one request at a time. Pipelined input waits until the response is written. */
-#include "net/http/server_private.h"
+#include "net/http/server_internal.h"
 
 static void invite_body(struct server_connection *connection)
 {

@@ -2,7 +2,7 @@
 #ifndef KEEL_NET_KAFKA_ARENA_H
 #define KEEL_NET_KAFKA_ARENA_H
 
-#include "engine/bytes.h"
+#include "engine/base/bytes.h"
 
 struct arena {
     struct arena_block *blocks;

@@ -3,7 +3,7 @@
 #ifndef KEEL_NET_KAFKA_CODEC_H
 #define KEEL_NET_KAFKA_CODEC_H
 
-#include "engine/rope.h"
+#include "engine/base/rope.h"
 #include "net/kafka/arena.h"
 #include "net/kafka/messages.h"
 

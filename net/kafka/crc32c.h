@@ -2,7 +2,7 @@
 #ifndef KEEL_NET_KAFKA_CRC32C_H
 #define KEEL_NET_KAFKA_CRC32C_H
 
-#include "engine/bytes.h"
+#include "engine/base/bytes.h"
 
 /* Uses the processor's instruction, or else crc32c_portable(). */
 uint32_t crc32c(struct bytes data);

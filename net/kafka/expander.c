@@ -9,7 +9,7 @@
 #include <zstd.h>
 #include <zstd_errors.h>
 
-#include "engine/text.h"
+#include "engine/base/text.h"
 #include "net/kafka/integers.h"
 
 enum { ROOM_BYTES_LEAST = 64 * 1024 };

@@ -2,7 +2,7 @@
 #ifndef KEEL_NET_KAFKA_EXPANDER_H
 #define KEEL_NET_KAFKA_EXPANDER_H
 
-#include "engine/buffer.h"
+#include "engine/base/buffer.h"
 
 enum { KAFKA_EXPANDED_BYTES_MAX = 16 << 20 };
 

@@ -2,8 +2,8 @@
 #ifndef KEEL_NET_KAFKA_INTEGERS_H
 #define KEEL_NET_KAFKA_INTEGERS_H
 
-#include "engine/buffer.h"
-#include "engine/reader.h"
+#include "engine/base/buffer.h"
+#include "engine/base/reader.h"
 
 #define DEFINE_BIG_ENDIAN(bits)                                                                    \
     static inline int##bits##_t load_be##bits(const void *at)                                      \

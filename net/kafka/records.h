@@ -13,9 +13,9 @@
 #ifndef KEEL_NET_KAFKA_RECORDS_H
 #define KEEL_NET_KAFKA_RECORDS_H
 
-#include "engine/error.h"
-#include "engine/reader.h"
-#include "engine/rope.h"
+#include "engine/base/error.h"
+#include "engine/base/reader.h"
+#include "engine/base/rope.h"
 #include "net/kafka/expander.h"
 
 enum { KAFKA_BATCH_HEADER_BYTES = 61 };

@@ -3,7 +3,7 @@
 #ifndef KEEL_NET_KAFKA_SCHEMA_H
 #define KEEL_NET_KAFKA_SCHEMA_H
 
-#include "engine/rope.h"
+#include "engine/base/rope.h"
 
 /* What a field of each type is in C. Null `data` is Kafka's null. Any string or array may come as
  * null, but only an optional string is sent as that. */

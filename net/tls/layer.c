@@ -5,8 +5,8 @@
 #include <openssl/x509v3.h>
 #include <pthread.h>
 
-#include "engine/address.h"
-#include "engine/stream_layer.h"
+#include "engine/io/address.h"
+#include "engine/io/stream_layer.h"
 #include "net/tls/context.h"
 
 #define FINISH_TIMEOUT (5 * SECOND)

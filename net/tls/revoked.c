@@ -3,8 +3,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/keyfile.h"
-#include "engine/text.h"
+#include "engine/base/keyfile.h"
+#include "engine/base/text.h"
 #include "net/tls/context.h"
 
 /* A context owns its list, since a handshake may outlast a reload. */

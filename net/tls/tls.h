@@ -5,7 +5,7 @@
 #ifndef KEEL_NET_TLS_TLS_H
 #define KEEL_NET_TLS_TLS_H
 
-#include "engine/stream.h"
+#include "engine/io/stream.h"
 
 struct tls;
 

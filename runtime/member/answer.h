@@ -2,9 +2,9 @@
 #ifndef KEEL_RUNTIME_MEMBER_ANSWER_H
 #define KEEL_RUNTIME_MEMBER_ANSWER_H
 
-#include "engine/list.h"
-#include "engine/table.h"
-#include "runtime/flow/query.h"
+#include "engine/base/list.h"
+#include "engine/base/table.h"
+#include "runtime/protocol/query.h"
 
 struct member;
 

@@ -7,8 +7,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "runtime/member/copy.h"
 #include "runtime/member/instances.h"
-#include "runtime/member/parts.h"
 
 enum { ACTIVATIONS_MAX = 3 }; /* In one invocation, of an instance that keeps going missing. */
 

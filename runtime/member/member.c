@@ -7,7 +7,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 
 int member_gone(const struct member *member, struct error *error)
 {

@@ -9,7 +9,7 @@
 
 #include "log/client/session.h"
 #include "runtime/member/answer.h"
-#include "runtime/store/store.h"
+#include "runtime/member/store/store.h"
 
 enum {
     MEMBER_EXIT_FENCED = 75,                 /* For a process whose member ends with -ESTALE. */
@@ -162,7 +162,7 @@ void member_answer_early(struct invocation *invocation, enum flow_outcome outcom
  *   -ESHUTDOWN   the member is leaving or has left; -ESTALE if it is fenced
  *   -EINVAL, -ENAMETOOLONG, -EMSGSIZE, -ENOSPC */
 
-/* Sends any record of runtime/flow/protocol.h but those that the functions here stand for
+/* Sends any record of runtime/protocol/flow.h but those that the functions here stand for
  * (those that end a step, deactivate, drain or change offers). With FLOW_WANTS_ANSWER, `request`
  * gets the flow's answer; without, it is done once the record is committed, and may be null.
  *
@@ -177,8 +177,8 @@ int member_send(struct member *member, const struct invocation *from,
  * member's. They still come, and those that are failures go to the failed list too. */
 void member_abandon_calls(struct member *member, const struct invocation *from);
 
-/* Asks any query of runtime/flow/query.h; those for state go to the store, and take the member's
- * application if they name none. Without `from` it is linearizable. */
+/* Asks any query of runtime/protocol/query.h; those for state go to the store, and take the
+ * member's application if they name none. Without `from` it is linearizable. */
 int member_query(struct member *member, const struct invocation *from,
                  const struct flow_query *query, struct member_request *request,
                  struct error *error);

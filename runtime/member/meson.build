@@ -6,15 +6,5 @@ runtime_sources += files(
   'requests.c',
   'state_key.c',
   'store_lookup.c',
-  'sdk/calls.c',
-  'sdk/fiber.c',
-  'sdk/methods.c',
-  'sdk/operation.c',
-  'sdk/own_node.c',
-  'sdk/process.c',
-  'sdk/scheduler.c',
-  'sdk/state.c',
-  'sdk/strand.c',
-  'sdk/tasks.c',
+  'topics.c',
 )
-runtime_needs += dependency('threads')

@@ -5,7 +5,7 @@
 
 #include <stdlib.h>
 
-#include "engine/base.h"
+#include "engine/base/base.h"
 
 enum { SPARE_OBJECTS_MAX = 4096 };
 

@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "runtime/flow/query.h"
+#include "runtime/protocol/query.h"
 
 static int ask(struct store_lookup *lookup, enum flow_query_type type,
                void (*answered)(void *context, const struct error *outcome, struct bytes answer),

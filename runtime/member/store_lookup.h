@@ -3,7 +3,7 @@
 #define KEEL_RUNTIME_MEMBER_STORE_LOOKUP_H
 
 #include "log/client/admin.h"
-#include "runtime/flow/store_protocol.h"
+#include "runtime/protocol/store.h"
 
 /* Set all but the last field. What they point to must last until `done`. */
 struct store_lookup {

@@ -3,7 +3,7 @@
 #define KEEL_RUNTIME_NODE_ANSWER_H
 
 #include "log/service/service.h"
-#include "runtime/flow/flow.h"
+#include "runtime/machine/flow/flow.h"
 
 void node_answer(struct service *service, struct flow *flow, struct service_query *query);
 

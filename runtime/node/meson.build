@@ -1,1 +1,6 @@
-runtime_sources += files('answer.c', 'node.c', 'notices.c', 'rights.c')
+runtime_sources += files(
+  'answer.c',
+  'node.c',
+  'notices.c',
+  'rights.c',
+)

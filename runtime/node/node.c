@@ -3,11 +3,11 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 #include "runtime/node/answer.h"
+#include "runtime/node/broker/broker.h"
 #include "runtime/node/notices.h"
 #include "runtime/node/rights.h"
-#include "runtime/topics/broker.h"
 
 /* Most waits for a lock are over sooner, and cost no search. */
 #define DEADLOCK_SEARCH_DELAY (50 * MILLISECOND)

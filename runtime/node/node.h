@@ -4,7 +4,7 @@
 #define KEEL_RUNTIME_NODE_NODE_H
 
 #include "log/service/service.h"
-#include "runtime/flow/flow.h"
+#include "runtime/machine/flow/flow.h"
 
 struct broker;
 struct node;
@@ -39,7 +39,7 @@ struct service *node_service(const struct node *node);
 /* For flow_stats(). */
 struct flow *node_flow(const struct node *node);
 
-/* Its topics: runtime/topics/broker.h. */
+/* Its topics: runtime/node/broker/broker.h. */
 struct broker *node_broker(const struct node *node);
 
 /* flow_inspect(), at this moment and as far as this node has applied. */

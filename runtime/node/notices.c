@@ -1,6 +1,6 @@
 #include "runtime/node/notices.h"
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 
 #define PERIOD (10 * SECOND)
 

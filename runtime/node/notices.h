@@ -2,8 +2,8 @@
 #ifndef KEEL_RUNTIME_NODE_NOTICES_H
 #define KEEL_RUNTIME_NODE_NOTICES_H
 
-#include "engine/loop.h"
-#include "runtime/flow/flow.h"
+#include "engine/io/loop.h"
+#include "runtime/machine/flow/flow.h"
 
 struct notices {
     struct flow_observer observer;

@@ -1,7 +1,7 @@
 #include "runtime/node/rights.h"
 
-#include "runtime/flow/query.h"
-#include "runtime/topics/protocol.h"
+#include "runtime/protocol/query.h"
+#include "runtime/protocol/topics.h"
 
 struct asker {
     const struct guard *guard;

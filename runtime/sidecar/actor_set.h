@@ -2,8 +2,8 @@
 #ifndef KEEL_RUNTIME_SIDECAR_ACTOR_SET_H
 #define KEEL_RUNTIME_SIDECAR_ACTOR_SET_H
 
-#include "engine/table.h"
-#include "runtime/flow/protocol.h"
+#include "engine/base/table.h"
+#include "runtime/protocol/flow.h"
 
 struct actor_set {
     struct table table;

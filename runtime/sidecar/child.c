@@ -12,8 +12,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "engine/reader.h"
-#include "engine/text.h"
+#include "engine/base/reader.h"
+#include "engine/base/text.h"
 #include "runtime/sidecar/output.h"
 
 enum { SWEEPS_MAX = 100, EMPTY_SWEEPS_ENOUGH = 3 };

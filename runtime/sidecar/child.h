@@ -8,7 +8,7 @@
 
 #include <sys/resource.h>
 
-#include "engine/loop.h"
+#include "engine/io/loop.h"
 
 /* "PORT-RANDOM", where PORT is that of the sidecar above this process. */
 #define CHILD_MARK_VARIABLE "KEEL_SIDECAR"

@@ -1,9 +1,9 @@
-#include "runtime/sidecar/host_parts.h"
+#include "runtime/sidecar/host_internal.h"
 
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/quantity.h"
+#include "engine/base/quantity.h"
 #include "runtime/sidecar/missing.h"
 
 /* An application that did not get a request costs nothing to ask again. One that broke off a reply

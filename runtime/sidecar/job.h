@@ -2,10 +2,10 @@
 #ifndef KEEL_RUNTIME_SIDECAR_JOB_H
 #define KEEL_RUNTIME_SIDECAR_JOB_H
 
+#include "runtime/member/topics.h"
 #include "runtime/sidecar/api.h"
 #include "runtime/sidecar/envelope.h"
 #include "runtime/sidecar/route.h"
-#include "runtime/topics/client.h"
 
 /* Jobs that the member has not admitted yet queue by what they lack, so that none is stuck behind
  * another kind: new requests get credits only when methods end, and those may be waiting to write

@@ -2,7 +2,7 @@
 
 #include <errno.h>
 
-#include "engine/utf8.h"
+#include "engine/base/utf8.h"
 
 /* ---- Checking ---- */
 

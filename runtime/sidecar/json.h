@@ -4,8 +4,8 @@
 #ifndef KEEL_RUNTIME_SIDECAR_JSON_H
 #define KEEL_RUNTIME_SIDECAR_JSON_H
 
-#include "engine/error.h"
-#include "engine/text.h"
+#include "engine/base/error.h"
+#include "engine/base/text.h"
 
 enum { JSON_DEPTH_MAX = 2048 };
 

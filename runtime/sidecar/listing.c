@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "engine/utf8.h"
+#include "engine/base/utf8.h"
 #include "runtime/member/member.h"
 #include "runtime/sidecar/json.h"
 

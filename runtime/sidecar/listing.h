@@ -2,7 +2,7 @@
 #ifndef KEEL_RUNTIME_SIDECAR_LISTING_H
 #define KEEL_RUNTIME_SIDECAR_LISTING_H
 
-#include "runtime/flow/query.h"
+#include "runtime/protocol/query.h"
 
 /* What a member without a service is listed with. */
 #define KAR_NO_SERVICE "kar.none"

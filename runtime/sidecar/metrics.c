@@ -6,8 +6,8 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "engine/text.h"
-#include "engine/utf8.h"
+#include "engine/base/text.h"
+#include "engine/base/utf8.h"
 
 struct scale {
     const char *name, *help;

@@ -2,8 +2,8 @@
 #ifndef KEEL_RUNTIME_SIDECAR_METRICS_H
 #define KEEL_RUNTIME_SIDECAR_METRICS_H
 
-#include "engine/buffer.h"
-#include "engine/table.h"
+#include "engine/base/buffer.h"
+#include "engine/base/table.h"
 
 enum {
     METRICS_BUCKETS_MAX = 12,

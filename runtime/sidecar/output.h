@@ -2,8 +2,8 @@
 #ifndef KEEL_RUNTIME_SIDECAR_OUTPUT_H
 #define KEEL_RUNTIME_SIDECAR_OUTPUT_H
 
-#include "engine/buffer.h"
-#include "engine/report.h"
+#include "engine/base/buffer.h"
+#include "engine/base/report.h"
 
 enum { OUTPUT_LINE_BYTES_MAX = 16 * 1024 * 1024 }; /* A longer line is relayed in pieces. */
 

@@ -6,8 +6,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/quantity.h"
-#include "engine/report.h"
+#include "engine/base/quantity.h"
+#include "engine/base/report.h"
 #include "runtime/sidecar/callback.h"
 
 #define PAUSE_FIRST (5 * MILLISECOND)

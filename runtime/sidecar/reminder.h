@@ -2,7 +2,7 @@
 #ifndef KEEL_RUNTIME_SIDECAR_REMINDER_H
 #define KEEL_RUNTIME_SIDECAR_REMINDER_H
 
-#include "runtime/flow/query.h"
+#include "runtime/protocol/query.h"
 
 /* Each is text, and empty if absent. */
 struct kar_reminder {

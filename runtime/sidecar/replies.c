@@ -1,7 +1,7 @@
 /* What an answer of the application means for its step. Only the method itself may end a request,
  * so one that the application lacks the means to run is declined. Where that cannot be told from a
  * failure of the method, the request fails: the failed list keeps it, and nothing runs twice. */
-#include "runtime/sidecar/host_parts.h"
+#include "runtime/sidecar/host_internal.h"
 
 #include <stdlib.h>
 

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "engine/text.h"
+#include "engine/base/text.h"
 
 struct hold {
     struct table_entry by_hold;

@@ -4,7 +4,7 @@
 #include <errno.h>
 #include <inttypes.h>
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 #include "runtime/sidecar/json.h"
 #include "runtime/sidecar/listing.h"
 

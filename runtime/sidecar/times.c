@@ -3,8 +3,8 @@
 #include <stdlib.h>
 #include <time.h>
 
-#include "engine/quantity.h"
-#include "engine/reader.h"
+#include "engine/base/quantity.h"
+#include "engine/base/reader.h"
 
 bool kar_parse_duration(struct bytes text, int64_t *duration)
 {

@@ -2,7 +2,7 @@
 #ifndef KEEL_RUNTIME_SIDECAR_TIMES_H
 #define KEEL_RUNTIME_SIDECAR_TIMES_H
 
-#include "engine/text.h"
+#include "engine/base/text.h"
 
 /* "100ms", "1.5h", "-1m30s" or "0", to nanoseconds. */
 bool kar_parse_duration(struct bytes text, int64_t *duration);

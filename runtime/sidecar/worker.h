@@ -3,7 +3,7 @@
 #ifndef KEEL_RUNTIME_SIDECAR_WORKER_H
 #define KEEL_RUNTIME_SIDECAR_WORKER_H
 
-#include "engine/loop.h"
+#include "engine/io/loop.h"
 
 /* A smaller text is not worth the hand-over. */
 enum { WORKER_BYTES_MIN = 64 * 1024 };

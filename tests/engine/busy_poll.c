@@ -4,8 +4,8 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
+#include "engine/io/internal.h"
 #include "engine/kernel/kernel.h"
-#include "engine/loop_internal.h"
 #include "tests/engine/rig.h"
 
 #define WINDOW (200 * MICROSECOND)

@@ -1,11 +1,11 @@
 /* Seeded runs of the containers against plain arrays, and of the codecs against each other. */
 #include <stdlib.h>
 
-#include "engine/histogram.h"
-#include "engine/random.h"
-#include "engine/reader.h"
-#include "engine/slab.h"
-#include "engine/table.h"
+#include "engine/base/histogram.h"
+#include "engine/base/random.h"
+#include "engine/base/reader.h"
+#include "engine/base/slab.h"
+#include "engine/base/table.h"
 #include "tests/engine/rig.h"
 
 enum { SEEDS = 10, ITEMS = 200, STEPS = 3000 };

@@ -1,5 +1,5 @@
 /* File operations, in the background and at once. */
-#include "engine/file.h"
+#include "engine/io/file.h"
 
 #include <errno.h>
 #include <signal.h>

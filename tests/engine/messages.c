@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 #include "tests/engine/rig.h"
 
 static void good_addresses_parse(void **state)

@@ -11,7 +11,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 #include "tests/engine/rig.h"
 
 static void assert_child_succeeds(pid_t child)

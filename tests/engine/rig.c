@@ -5,8 +5,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "engine/io/internal.h"
 #include "engine/kernel/kernel.h"
-#include "engine/loop_internal.h"
 
 static enum loop_kind kind;
 static size_t descriptors_before;

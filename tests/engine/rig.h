@@ -8,9 +8,9 @@
 #include <stdint.h>
 
 #include <cmocka.h>
-#undef fail /* The name belongs to engine/error.h. */
+#undef fail /* The name belongs to engine/base/error.h. */
 
-#include "engine/stream.h"
+#include "engine/io/stream.h"
 
 #define PATIENCE (60 * SECOND)
 

@@ -1,8 +1,8 @@
 /* Ropes and the shared memory that they hold. */
-#include "engine/rope.h"
+#include "engine/base/rope.h"
 
-#include "engine/checksum.h"
-#include "engine/random.h"
+#include "engine/base/checksum.h"
+#include "engine/base/random.h"
 #include "tests/engine/rig.h"
 
 static void assert_rope_has_pattern(const struct rope *rope, size_t size, struct random *random)

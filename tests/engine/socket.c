@@ -8,7 +8,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-#include "engine/report.h"
+#include "engine/base/report.h"
 #include "tests/engine/rig.h"
 
 static void greet_through(struct loop *loop, const char *host, const char *dialled_host)

@@ -1,5 +1,5 @@
-/* The contract of engine/stream.h, over TCP and over pairs. */
-#include "engine/random.h"
+/* The contract of engine/io/stream.h, over TCP and over pairs. */
+#include "engine/base/random.h"
 #include "tests/engine/rig.h"
 
 /* More than the kernel buffers for one connection, so that sends come up short. */

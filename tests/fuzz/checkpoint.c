@@ -3,8 +3,8 @@
 #include <errno.h>
 #include <xxhash.h>
 
-#include "log/storage/image_file.h"
-#include "log/storage/piece.h"
+#include "log/storage/format/checkpoint_file.h"
+#include "log/storage/format/piece.h"
 #include "tests/sim/world.h"
 
 enum { PENDING = 2, POSITION = 100 };

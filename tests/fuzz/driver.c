@@ -4,8 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/buffer.h"
-#include "engine/random.h"
+#include "engine/base/buffer.h"
+#include "engine/base/random.h"
 
 enum { RANDOM_INPUTS = 100, RANDOM_BYTES_MAX = 512 };
 

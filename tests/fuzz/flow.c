@@ -1,6 +1,6 @@
 /* Lets the input choose what members send to a flow, when images are saved, and which byte of the
- * last one is damaged. tests/runtime/flow/chaos.h says what is checked. */
-#include "tests/runtime/flow/chaos.h"
+ * last one is damaged. tests/runtime/machine/flow/chaos.h says what is checked. */
+#include "tests/runtime/machine/flow/chaos.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

@@ -2,7 +2,7 @@
  * the codec's tables, bare frames, pauses and hang-ups. Every response must decode, and afterwards
  * the server must still serve. */
 #include "net/kafka/integers.h"
-#include "tests/runtime/kafka/caller.h"
+#include "tests/runtime/node/kafka/caller.h"
 
 enum { STEPS_MAX = 48, MEMBER_WORDS = CALLERS };
 

@@ -1,5 +1,5 @@
 /* Gives one input to each of the sidecar's parsers, and checks that what they write reads back. */
-#include "engine/utf8.h"
+#include "engine/base/utf8.h"
 #include "runtime/sidecar/envelope.h"
 #include "runtime/sidecar/json.h"
 #include "runtime/sidecar/reminder.h"

@@ -2,7 +2,7 @@
  * before the first raw byte must arrive, unchanged and in order. */
 #include "net/link.h"
 
-#include "engine/reader.h"
+#include "engine/base/reader.h"
 
 enum { BODY_BYTES_MAX = 200 };
 

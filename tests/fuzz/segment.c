@@ -5,8 +5,8 @@
 #include <xxhash.h>
 
 #include "log/storage/directory.h"
-#include "log/storage/frame.h"
-#include "log/storage/manifest.h"
+#include "log/storage/format/frame.h"
+#include "log/storage/format/manifest.h"
 #include "tests/sim/world.h"
 
 enum { SEGMENTS_MAX = 4, FRAMES_MAX = 8 };

@@ -4,8 +4,8 @@
  */
 #include <stdlib.h>
 
-#include "engine/text.h"
-#include "runtime/topics/topics.h"
+#include "engine/base/text.h"
+#include "runtime/machine/topics/topics.h"
 #include "tests/net/kafka/samples.h"
 
 enum { RECORDS_MAX = 96 };

@@ -4,7 +4,7 @@
 #include <errno.h>
 
 #include "log/client/session.h"
-#include "log/service/messages.h"
+#include "log/protocol/messages.h"
 #include "log/service/service.h"
 #include "tests/log/service/post.h"
 #include "tests/sim/world.h"

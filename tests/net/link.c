@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-#include "engine/random.h"
+#include "engine/base/random.h"
 #include "tests/engine/rig.h"
 
 /* Expects frames whose types count up from 0, each with the pattern from its type on. */

@@ -19,9 +19,9 @@
 #ifndef KEEL_TESTS_SIM_WORLD_H
 #define KEEL_TESTS_SIM_WORLD_H
 
-#include "engine/file.h"
-#include "engine/random.h"
-#include "engine/stream.h"
+#include "engine/base/random.h"
+#include "engine/io/file.h"
+#include "engine/io/stream.h"
 
 struct world;
 struct computer;

@@ -2,7 +2,7 @@
 #ifndef KEEL_TOOLS_CLI_COMMAND_H
 #define KEEL_TOOLS_CLI_COMMAND_H
 
-#include "engine/error.h"
+#include "engine/base/error.h"
 
 enum { EXIT_USAGE = 2 };
 

@@ -6,7 +6,7 @@
 #include <strings.h>
 #include <unistd.h>
 
-#include "engine/utf8.h"
+#include "engine/base/utf8.h"
 
 bool confirm_has_terminal(void)
 {

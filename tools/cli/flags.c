@@ -7,8 +7,8 @@
 #include <string.h>
 #include <strings.h>
 
-#include "engine/quantity.h"
-#include "engine/spelling.h"
+#include "engine/base/quantity.h"
+#include "engine/base/spelling.h"
 
 enum { HELP_COLUMN = 32 };
 

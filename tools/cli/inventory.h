@@ -3,8 +3,8 @@
 #ifndef KEEL_TOOLS_CLI_INVENTORY_H
 #define KEEL_TOOLS_CLI_INVENTORY_H
 
-#include "runtime/flow/query.h"
-#include "runtime/flow/store_protocol.h"
+#include "runtime/protocol/query.h"
+#include "runtime/protocol/store.h"
 #include "tools/cli/remote.h"
 
 /* Gives `take` the rows of each page. */

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "engine/quantity.h"
+#include "engine/base/quantity.h"
 
 #define TERMINAL_INTERVAL (200 * MILLISECOND)
 #define FILE_INTERVAL (2 * SECOND)

@@ -3,7 +3,7 @@
 #ifndef KEEL_TOOLS_CLI_METER_H
 #define KEEL_TOOLS_CLI_METER_H
 
-#include "engine/loop.h"
+#include "engine/io/loop.h"
 
 struct meter {
     struct loop *loop;

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/utf8.h"
+#include "engine/base/utf8.h"
 
 json_t *json_of_bytes(struct bytes text)
 {

@@ -4,7 +4,7 @@
 
 #include <jansson.h>
 
-#include "engine/buffer.h"
+#include "engine/base/buffer.h"
 
 /* A JSON string. Each byte that is not part of valid UTF-8 becomes U+FFFD. */
 json_t *json_of_bytes(struct bytes text);

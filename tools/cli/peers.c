@@ -4,7 +4,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "engine/quantity.h"
+#include "engine/base/quantity.h"
 
 int parse_node_id(const char *text, uint32_t *id, struct error *error)
 {

@@ -2,7 +2,7 @@
 #ifndef KEEL_TOOLS_CLI_PEERS_H
 #define KEEL_TOOLS_CLI_PEERS_H
 
-#include "engine/address.h"
+#include "engine/io/address.h"
 #include "log/replica/replica.h"
 
 /* It points into itself, so it cannot be copied. */

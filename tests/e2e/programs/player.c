@@ -22,7 +22,7 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "engine/buffer.h"
+#include "engine/base/buffer.h"
 
 enum { ARGUMENTS_MAX = 5, FUTURES_MAX = 16, TYPES_MAX = 16, ENDED = 1 };
 

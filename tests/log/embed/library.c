@@ -9,7 +9,7 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "engine/random.h"
+#include "engine/base/random.h"
 #include "keel/log.h"
 #include "tests/scratch.h"
 

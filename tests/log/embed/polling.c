@@ -3,9 +3,9 @@
 
 #include <stdlib.h>
 
+#include "engine/io/internal.h"
 #include "engine/kernel/kernel.h"
-#include "engine/loop_internal.h"
-#include "log/embed/embed.h"
+#include "log/embed/internal.h"
 #include "tests/scratch.h"
 
 static struct keel_log_options options;

@@ -1,7 +1,7 @@
 #include <errno.h>
 #include <xxhash.h>
 
-#include "engine/random.h"
+#include "engine/base/random.h"
 #include "log/format/batch.h"
 #include "tests/unit.h"
 

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/reader.h"
+#include "engine/base/reader.h"
 
 enum { SECTION_STATE = IMAGE_MACHINE, SECTION_BALLAST, BALLAST_ITEM_BYTES = 64 * KIB };
 

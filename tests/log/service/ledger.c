@@ -4,8 +4,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/random.h"
-#include "engine/reader.h"
+#include "engine/base/random.h"
+#include "engine/base/reader.h"
 #include "log/service/ledger.h"
 #include "tests/log/service/post.h"
 

@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-#include "log/service/messages.h"
+#include "log/protocol/messages.h"
 
 static const char *history(struct town *town)
 {

@@ -3,9 +3,9 @@
 #include <errno.h>
 #include <inttypes.h>
 
-#include "engine/reader.h"
-#include "engine/table.h"
-#include "log/service/status.h"
+#include "engine/base/reader.h"
+#include "engine/base/table.h"
+#include "log/protocol/status.h"
 
 static struct post *post_of(const struct machine *machine)
 {

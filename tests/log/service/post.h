@@ -3,7 +3,7 @@
 #ifndef KEEL_TESTS_LOG_SERVICE_POST_H
 #define KEEL_TESTS_LOG_SERVICE_POST_H
 
-#include "engine/buffer.h"
+#include "engine/base/buffer.h"
 #include "log/service/machine.h"
 
 enum {

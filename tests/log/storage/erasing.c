@@ -1,5 +1,5 @@
 /* Trimmed records do not stay readable in recycled files. */
-#include "log/storage/frame.h"
+#include "log/storage/format/frame.h"
 #include "log/storage/internal.h"
 #include "tests/log/storage/subject.h"
 

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <xxhash.h>
 
-#include "log/storage/frame.h"
+#include "log/storage/format/frame.h"
 #include "tests/log/storage/subject.h"
 
 static const enum durability modes[] = {DURABILITY_SYNC, DURABILITY_REPLICATED};

@@ -1,7 +1,7 @@
 /* Appending and reading, on a disk that works. */
 #include <stdlib.h>
 
-#include "log/storage/uncache.h"
+#include "log/storage/write/uncache.h"
 #include "tests/log/storage/subject.h"
 
 static struct subject *opened(enum durability mode, size_t segment_bytes)

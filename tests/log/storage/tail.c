@@ -1,5 +1,5 @@
 /* The tail's bound is on the memory that it holds, which can be more than its batches. */
-#include "log/storage/tail.h"
+#include "log/storage/write/tail.h"
 
 #include "tests/unit.h"
 

@@ -1,5 +1,5 @@
 /* Checkpoints, trimming, and their transfer. */
-#include "log/storage/frame.h"
+#include "log/storage/format/frame.h"
 #include "tests/log/storage/subject.h"
 
 static struct subject *opened(enum durability mode, struct keeping keeping, struct subject *beside)

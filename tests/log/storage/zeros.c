@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "log/storage/directory.h"
-#include "log/storage/frame.h"
+#include "log/storage/format/frame.h"
 #include "tests/log/storage/subject.h"
 
 enum { FIRST_SEGMENT_BYTES = 256 << 10, RECORDS_PER_MIB = 60000 };

@@ -4,8 +4,8 @@
 
 #include "tests/unit.h"
 
-#include "engine/stream.h"
-#include "engine/text.h"
+#include "engine/base/text.h"
+#include "engine/io/stream.h"
 
 #define TURN_UNTIL(loop, condition)                                                                \
     for (const uint64_t give_up = loop_clock(loop) + 60 * SECOND; !(condition);) {                 \

@@ -1,8 +1,8 @@
 /* That the tables agree with Kafka's is tested in tests/e2e/test_kafka_versions.py. */
 #include "tests/unit.h"
 
-#include "engine/random.h"
-#include "engine/text.h"
+#include "engine/base/random.h"
+#include "engine/base/text.h"
 #include "net/kafka/integers.h"
 #include "tests/net/kafka/samples.h"
 

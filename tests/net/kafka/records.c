@@ -1,7 +1,7 @@
 #include "tests/unit.h"
 
-#include "engine/random.h"
-#include "engine/text.h"
+#include "engine/base/random.h"
+#include "engine/base/text.h"
 #include "net/kafka/crc32c.h"
 #include "net/kafka/integers.h"
 #include "tests/net/kafka/samples.h"

@@ -1,7 +1,7 @@
 /* A node on the simulated world, with members that speak the flow's protocol by hand. */
 #include <errno.h>
 
-#include "engine/text.h"
+#include "engine/base/text.h"
 #include "log/client/admin.h"
 #include "log/client/session.h"
 #include "runtime/node/node.h"

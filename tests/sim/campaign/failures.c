@@ -1,9 +1,9 @@
 /* The operator who looks through the failed list, and retries or drops what is there. */
-#include "tests/sim/campaign/workload_parts.h"
+#include "tests/sim/campaign/workload_internal.h"
 
 #include <errno.h>
 
-#include "engine/text.h"
+#include "engine/base/text.h"
 
 #define VISIT_INTERVAL (50 * MILLISECOND)
 

@@ -4,7 +4,7 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "engine/text.h"
+#include "engine/base/text.h"
 #include "runtime/member/member.h"
 #include "tests/sim/campaign/workloads.h"
 

@@ -2,7 +2,7 @@
 #ifndef KEEL_TESTS_SIM_CAMPAIGN_INTERNAL_H
 #define KEEL_TESTS_SIM_CAMPAIGN_INTERNAL_H
 
-#include "engine/table.h"
+#include "engine/base/table.h"
 #include "runtime/node/node.h"
 #include "tests/sim/campaign/trial.h"
 #include "tests/sim/checker/audit.h"

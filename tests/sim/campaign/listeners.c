@@ -1,5 +1,5 @@
 /* The actors that get events and periodic firings, and whose state is written and deleted. */
-#include "tests/sim/campaign/workload_parts.h"
+#include "tests/sim/campaign/workload_internal.h"
 
 #include <stdlib.h>
 

@@ -1,7 +1,7 @@
 /* Puts the workloads' records into the oracle's terms. Of the machines it uses only decoders. */
-#include "tests/sim/campaign/workload_parts.h"
+#include "tests/sim/campaign/workload_internal.h"
 
-#include "engine/text.h"
+#include "engine/base/text.h"
 
 void observe_that(struct trial *trial, struct observation seen)
 {

@@ -1,7 +1,7 @@
 /* Hosts that cannot run what they are given, for a while. */
-#include "tests/sim/campaign/workload_parts.h"
+#include "tests/sim/campaign/workload_internal.h"
 
-#include "engine/text.h"
+#include "engine/base/text.h"
 
 static struct outage *outage_of(const struct host *host)
 {

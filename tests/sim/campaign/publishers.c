@@ -1,5 +1,5 @@
 /* The workloads that change topics. An event's value begins with its number, as a u64. */
-#include "tests/sim/campaign/workload_parts.h"
+#include "tests/sim/campaign/workload_internal.h"
 
 #include <errno.h>
 

@@ -1,5 +1,5 @@
 /* Carries the workloads' records and questions, through a host's member or as an administrator. */
-#include "tests/sim/campaign/workload_parts.h"
+#include "tests/sim/campaign/workload_internal.h"
 
 #include <errno.h>
 #include <stdlib.h>

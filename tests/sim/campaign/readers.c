@@ -1,5 +1,5 @@
 /* The workloads that read topics: as a member, as an administrator, or straight from one node. */
-#include "tests/sim/campaign/workload_parts.h"
+#include "tests/sim/campaign/workload_internal.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -5,7 +5,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "log/replica/parts.h"
+#include "log/replica/internal.h"
 #include "tests/sim/campaign/workloads.h"
 
 struct replica *server_replica(const struct server *server)

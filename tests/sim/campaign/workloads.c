@@ -1,4 +1,4 @@
-#include "tests/sim/campaign/workload_parts.h"
+#include "tests/sim/campaign/workload_internal.h"
 
 #include <errno.h>
 #include <stdlib.h>

@@ -4,8 +4,8 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "engine/reader.h"
-#include "engine/table.h"
+#include "engine/base/reader.h"
+#include "engine/base/table.h"
 #include "log/format/version.h"
 
 #define BREACH(...) fail(verdict, -EPROTO, __VA_ARGS__)

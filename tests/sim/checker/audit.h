@@ -7,7 +7,7 @@
 #ifndef KEEL_TESTS_SIM_CHECKER_AUDIT_H
 #define KEEL_TESTS_SIM_CHECKER_AUDIT_H
 
-#include "engine/error.h"
+#include "engine/base/error.h"
 #include "log/format/record.h"
 
 struct audit;

@@ -1,6 +1,6 @@
 /* Values that have to read back: a group's committed offsets, and the state of an actor that may be
  * deleted. */
-#include "tests/sim/checker/model.h"
+#include "tests/sim/checker/internal.h"
 
 enum reading { READING_SOUND, READING_STALE, READING_DELETED };
 

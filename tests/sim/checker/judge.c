@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "engine/list.h"
+#include "engine/base/list.h"
 #include "tests/sim/checker/shelf.h"
 
 #define BREACH(...) fail(verdict, -EPROTO, __VA_ARGS__)

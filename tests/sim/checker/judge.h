@@ -13,7 +13,7 @@
 #ifndef KEEL_TESTS_SIM_CHECKER_JUDGE_H
 #define KEEL_TESTS_SIM_CHECKER_JUDGE_H
 
-#include "engine/error.h"
+#include "engine/base/error.h"
 
 struct judge;
 

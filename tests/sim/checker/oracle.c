@@ -1,4 +1,4 @@
-#include "tests/sim/checker/model.h"
+#include "tests/sim/checker/internal.h"
 
 struct oracle {
     struct oracle_model model;

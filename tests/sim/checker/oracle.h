@@ -11,7 +11,7 @@
 #ifndef KEEL_TESTS_SIM_CHECKER_ORACLE_H
 #define KEEL_TESTS_SIM_CHECKER_ORACLE_H
 
-#include "engine/error.h"
+#include "engine/base/error.h"
 
 struct oracle;
 

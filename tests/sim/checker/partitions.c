@@ -1,5 +1,5 @@
 /* Which event is at which offset, and how long it has to stay there. */
-#include "tests/sim/checker/model.h"
+#include "tests/sim/checker/internal.h"
 
 #define PLACE "%u/%u/%" PRIu64
 

@@ -1,5 +1,5 @@
 /* Periodic reminders. The log shows when a firing has ended, which bounds when it was issued. */
-#include "tests/sim/checker/model.h"
+#include "tests/sim/checker/internal.h"
 
 int hear_unremind(struct oracle_model *model, const struct observation *seen, struct error *verdict)
 {

@@ -3,7 +3,7 @@
 
 #include <stdlib.h>
 
-#include "engine/base.h"
+#include "engine/base/base.h"
 
 /* Things that come into being, all zeros, when their number is first mentioned. */
 struct shelf {

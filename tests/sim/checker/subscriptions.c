@@ -1,6 +1,6 @@
 /* A group of subscriptions gets each event once, and each of its actors in the partition's order.
  */
-#include "tests/sim/checker/model.h"
+#include "tests/sim/checker/internal.h"
 
 static void resume(struct share *share, const struct partition_model *partition, bool oldest)
 {

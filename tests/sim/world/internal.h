@@ -2,7 +2,7 @@
 #ifndef KEEL_TESTS_SIM_WORLD_INTERNAL_H
 #define KEEL_TESTS_SIM_WORLD_INTERNAL_H
 
-#include "engine/backend.h"
+#include "engine/io/backend.h"
 #include "tests/sim/world.h"
 
 enum { COMPUTERS_MAX = 64 };

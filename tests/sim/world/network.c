@@ -6,7 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/table.h"
+#include "engine/base/table.h"
 
 enum { FIRST_FREE_PORT = 32768, FREE_PORTS = 28000 };
 

@@ -6,8 +6,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "engine/report.h"
-#include "engine/table.h"
+#include "engine/base/report.h"
+#include "engine/base/table.h"
 
 #define CLOCK_AT_START (1000 * SECOND)
 #define WALL_AT_START (1800000000 * SECOND)

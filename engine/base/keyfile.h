@@ -1,0 +1,31 @@
+/* A file that people write: lines of `key = value`, under optional [sections].
+ *
+ * Spaces, quotes round a value, line endings and a byte-order mark (UTF-8 or UTF-16) make no
+ * difference. A `#` or `;` at the start of a line or after a space starts a comment. */
+#ifndef KEEL_ENGINE_BASE_KEYFILE_H
+#define KEEL_ENGINE_BASE_KEYFILE_H
+
+#include "engine/base/buffer.h"
+#include "engine/base/error.h"
+
+#define KEYFILE_BYTES_MAX MIB
+enum { KEYFILE_SECTION_MAX = 48 }; /* inih cuts longer names short, so they are refused. */
+
+/* Valid during the call. */
+struct keyfile_entry {
+    const char *section; /* Empty before the first. */
+    const char *key, *value;
+    unsigned line;
+};
+
+/* Blocks. Stops at the first failure, of the file or of `visit`, and puts the path and the line
+ * before its message. */
+int keyfile_read(const char *path,
+                 int (*visit)(void *context, const struct keyfile_entry *entry,
+                              struct error *error),
+                 void *context, struct error *error);
+
+/* Fills an empty buffer with a whole file of text, as UTF-8 with no byte-order mark. Blocks. */
+int keyfile_read_text(const char *path, struct buffer *text, struct error *error);
+
+#endif

@@ -1,0 +1,18 @@
+engine_sources += files(
+  'base.c',
+  'buffer.c',
+  'check.c',
+  'checksum.c',
+  'error.c',
+  'heap.c',
+  'histogram.c',
+  'keyfile.c',
+  'quantity.c',
+  'report.c',
+  'rope.c',
+  'shared.c',
+  'slab.c',
+  'spelling.c',
+  'table.c',
+  'utf8.c',
+)

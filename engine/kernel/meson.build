@@ -1,0 +1,14 @@
+engine_sources += files(
+  'acks.c',
+  'busy_poll.c',
+  'choose.c',
+  'dial.c',
+  'disk.c',
+  'epoll.c',
+  'epoll_socket.c',
+  'kernel.c',
+  'pool.c',
+  'tcp.c',
+  'uring.c',
+  'uring_socket.c',
+)

@@ -1,0 +1,4 @@
+log_sources += files(
+  'messages.c',
+  'status.c',
+)

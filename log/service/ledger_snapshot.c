@@ -1,0 +1,271 @@
+/* The ledger in a checkpoint. Each item of IMAGE_SERVICE is a u8 tag and then varints and blobs:
+ *
+ *   ITEM_VERSION   u64 digest, then as a RECORD_VERSION; the first item, but not under version 1
+ *   ITEM_EPOCH     epoch
+ *   ITEM_MEMBER    id, sequence, time of joining, first number in its outbox, blob application
+ *   ITEM_DELIVERY  member, number, settled, payload position, offset and size, blob head
+ *   ITEM_VOID      first position, last position
+ *   ITEM_FORGOTTEN the position up to which voids are not known
+ *
+ * The epoch and the members, whose count is limited, are put at once. Deliveries follow in slices,
+ * each member's in order. The voids come last, when it is known which of them still matter. */
+#include <errno.h>
+
+#include "engine/base/reader.h"
+#include "log/service/ledger.h"
+
+/* These numbers are stored. */
+enum item_tag {
+    ITEM_EPOCH = 1,
+    ITEM_MEMBER = 2,
+    ITEM_DELIVERY = 3,
+    ITEM_VOID = 4,
+    ITEM_FORGOTTEN = 5,
+    ITEM_VERSION = 6,
+};
+
+enum { DELIVERY_ITEM_BYTES = 32 }; /* Roughly, without the head. */
+
+/* ---- Saving ---- */
+
+static struct buffer *item_begin(struct ledger *ledger, enum item_tag tag)
+{
+    ledger->item.size = 0;
+    put_u8(&ledger->item, (uint8_t)tag);
+    return &ledger->item;
+}
+
+static void item_end(struct ledger *ledger)
+{
+    ledger->image->put(ledger->image, IMAGE_SERVICE, buffer_bytes(&ledger->item));
+}
+
+static void save_member(struct ledger *ledger, struct ledger_member *member)
+{
+    struct buffer application = {0};
+    application_encode(&application, &member->application);
+
+    struct buffer *item = item_begin(ledger, ITEM_MEMBER);
+    put_varint(item, member->id);
+    put_varint(item, member->sequence);
+    put_varint(item, member->joined_wall);
+    put_varint(item, member->outbox.first);
+    put_blob(item, buffer_bytes(&application));
+    item_end(ledger);
+    buffer_free(&application);
+
+    member->save_next = member->outbox.first;
+    member->save_end = member->outbox.next;
+}
+
+/* Returns about how many bytes it put. */
+static size_t save_next_delivery(struct ledger *ledger, struct ledger_member *member)
+{
+    const struct delivery *delivery = outbox_at(&member->outbox, member->save_next);
+    const struct excerpt payload = delivery->payload;
+
+    struct buffer *item = item_begin(ledger, ITEM_DELIVERY);
+    put_varint(item, member->id);
+    put_varint(item, member->save_next++);
+    put_varint(item, delivery->settled);
+    put_varint(item, payload.position);
+    put_varint(item, payload.offset);
+    put_varint(item, payload.size);
+    put_blob(item, outbox_head(&member->outbox, delivery));
+    item_end(ledger);
+
+    if (payload.size > 0)
+        ledger->image->keep(ledger->image, payload.position, payload.position, payload.size);
+    return DELIVERY_ITEM_BYTES + delivery->head_size;
+}
+
+void ledger_save_deliveries(struct ledger *ledger, struct ledger_member *member, uint64_t end)
+{
+    while (member->save_next < min_u64(end, member->save_end))
+        save_next_delivery(ledger, member);
+}
+
+static void save_voids(struct ledger *ledger)
+{
+    struct voids *voids = &ledger->voids;
+    voids_forget(voids, ledger->lowest_kept);
+    put_varint(item_begin(ledger, ITEM_FORGOTTEN), voids->forgotten);
+    item_end(ledger);
+
+    for (size_t i = 0; i < voids->count && voids->runs[i].first <= ledger->saved_at; i++) {
+        struct buffer *item = item_begin(ledger, ITEM_VOID);
+        put_varint(item, voids->runs[i].first);
+        put_varint(item, min_u64(voids->runs[i].last, ledger->saved_at));
+        item_end(ledger);
+    }
+}
+
+static void put_for_machine(struct image *image, uint32_t section, struct bytes item)
+{
+    struct ledger *ledger = CONTAINER_OF(image, struct ledger, machine_image);
+    CHECK(section >= IMAGE_MACHINE);
+    ledger->image->put(ledger->image, section, item);
+}
+
+static void keep_for_machine(struct image *image, uint64_t first, uint64_t last, uint64_t bytes)
+{
+    struct ledger *ledger = CONTAINER_OF(image, struct ledger, machine_image);
+    ledger->lowest_kept = min_u64(ledger->lowest_kept, first);
+    ledger->image->keep(ledger->image, first, last, bytes);
+}
+
+void ledger_save_begin(struct ledger *ledger, struct image *image, uint64_t position)
+{
+    CHECK(!ledger->image);
+    ledger->image = image;
+    ledger->saved_at = position;
+    ledger->lowest_kept = position + 1;
+    ledger->machine_saved = false;
+    ledger->save_cursor = ledger->members.next;
+
+    if (!migration_v1(ledger->machine->version)) {
+        struct buffer *item = item_begin(ledger, ITEM_VERSION);
+        put_u64(item, ledger->machine->digest);
+        put_varint(item, ledger->machine->version);
+        ledger_put_limits(ledger, item);
+        item_end(ledger);
+    }
+    put_varint(item_begin(ledger, ITEM_EPOCH), ledger->epoch);
+    item_end(ledger);
+    LIST_EACH(link, &ledger->members)
+        save_member(ledger, ledger_member_of(link));
+
+    ledger->machine_image = (struct image){.put = put_for_machine, .keep = keep_for_machine};
+    ledger->machine->ops->save_begin(ledger->machine, &ledger->machine_image);
+}
+
+bool ledger_save_step(struct ledger *ledger, size_t budget_bytes)
+{
+    CHECK(ledger->image);
+    if (!ledger->machine_saved) {
+        ledger->machine_saved = ledger->machine->ops->save_step(ledger->machine, budget_bytes);
+        return false;
+    }
+
+    size_t spent = 0;
+    while (ledger->save_cursor != &ledger->members) {
+        struct ledger_member *member = ledger_member_of(ledger->save_cursor);
+        if (member->save_next == member->save_end)
+            ledger->save_cursor = member->link.next;
+        else if ((spent += save_next_delivery(ledger, member)) >= budget_bytes)
+            return false;
+    }
+    save_voids(ledger);
+    ledger->image = NULL;
+    ledger->save_cursor = NULL;
+    return true;
+}
+
+/* ---- Loading ---- */
+
+static bool load_member(struct ledger *ledger, struct reader *reader)
+{
+    const uint64_t id = take_varint(reader);
+    const uint64_t sequence = take_varint(reader);
+    const uint64_t joined_wall = take_varint(reader);
+    const uint64_t first = take_varint(reader);
+    struct application application;
+    if (!application_decode(take_blob(reader), &application) || id == 0 || id > ledger->epoch ||
+        first == 0 || first > INT64_MAX || ledger_find(ledger, id) ||
+        ledger_find_token(ledger, application.token))
+        return false;
+
+    struct ledger_member *member = ledger_enrol(ledger, id, &application);
+    member->sequence = sequence;
+    member->joined_wall = joined_wall;
+    outbox_init(&member->outbox, first);
+    return true;
+}
+
+static bool load_delivery(struct ledger *ledger, struct reader *reader)
+{
+    struct ledger_member *member = ledger_find(ledger, take_varint(reader));
+    const uint64_t number = take_varint(reader);
+    const uint64_t settled = take_varint(reader);
+    const uint64_t position = take_varint(reader);
+    const uint64_t offset = take_varint(reader);
+    const uint64_t size = take_varint(reader);
+    const struct bytes head = take_blob(reader);
+    if (reader->failed || !member || number != member->outbox.next || offset > UINT32_MAX ||
+        size > UINT32_MAX)
+        return false;
+
+    const struct excerpt payload = {position, (uint32_t)offset, (uint32_t)size};
+    outbox_push(&member->outbox, head, payload, settled);
+    return true;
+}
+
+static bool load_void(struct ledger *ledger, struct reader *reader)
+{
+    struct void_run run;
+    run.first = take_varint(reader);
+    run.last = take_varint(reader);
+    if (run.first <= voids_last(&ledger->voids) || run.last < run.first)
+        return false;
+    voids_add(&ledger->voids, run);
+    return true;
+}
+
+static bool load_item(struct ledger *ledger, enum item_tag tag, struct reader *reader)
+{
+    switch (tag) {
+    case ITEM_VERSION:
+        ledger->machine->digest = take_u64(reader);
+        return ledger_take_version(ledger, reader);
+    case ITEM_EPOCH:
+        ledger->epoch = take_varint(reader);
+        return ledger_member_count(ledger) == 0;
+    case ITEM_MEMBER:
+        return load_member(ledger, reader);
+    case ITEM_DELIVERY:
+        return load_delivery(ledger, reader);
+    case ITEM_VOID:
+        return load_void(ledger, reader);
+    case ITEM_FORGOTTEN:
+        ledger->voids.forgotten = take_varint(reader);
+        return ledger->voids.count == 0;
+    default:
+        return false;
+    }
+}
+
+static int unreadable(struct error *error)
+{
+    return fail(error, -EBADMSG, "the checkpoint's table of members cannot be read");
+}
+
+/* That is not damage, so the node stops and keeps its files. */
+static int unknown(struct error *error)
+{
+    return fail(error, -EPROTONOSUPPORT,
+                "the checkpoint holds something that this Keel (%s) does not know; run the release "
+                "that wrote it, or a later one",
+                KEEL_VERSION);
+}
+
+int ledger_load(struct ledger *ledger, uint32_t section, struct bytes item, struct error *error)
+{
+    if (section >= IMAGE_MACHINE)
+        return ledger->machine->ops->load(ledger->machine, section, item, error);
+
+    struct reader reader = reader_of(item);
+    const enum item_tag tag = (enum item_tag)take_u8(&reader);
+    if (section != IMAGE_SERVICE || tag > ITEM_VERSION)
+        return unknown(error);
+    if (load_item(ledger, tag, &reader) && !reader.failed)
+        return 0;
+    return tag == ITEM_VERSION && !reader.failed ? unknown(error) : unreadable(error);
+}
+
+int ledger_loaded(struct ledger *ledger, uint64_t position, struct error *error)
+{
+    if (voids_last(&ledger->voids) > position)
+        return unreadable(error);
+    ledger->saved_at = position;
+    return ledger->machine->ops->loaded(ledger->machine, error);
+}

@@ -1,0 +1,206 @@
+#include "log/storage/checkpoint/checkpoint.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "log/storage/checkpoint/trim.h"
+#include "log/storage/format/checkpoint_file.h"
+#include "log/storage/internal.h"
+
+/* Between checkpoints that a full disk asks for. */
+#define FULL_DISK_INTERVAL SECOND
+
+enum { SLICE_BYTES = 32 << 10 };
+
+struct checkpoint {
+    struct image image;
+    struct store *store;
+    const struct checkpoint_handler *handler;
+    void *context;
+    struct store_checkpoint described;
+
+    struct timer slice;
+    struct buffer block;
+    struct compressor compressor;
+    struct spool *spool; /* Null once the manifest lists the file. */
+    struct trim *trim;   /* Null once that is over. */
+    bool trim_lacked_space;
+    uint64_t generation; /* Of the manifest that holds the outcome. */
+};
+
+static void end_block(struct checkpoint *checkpoint)
+{
+    if (checkpoint->block.size == 0)
+        return;
+    struct spool *spool = checkpoint->spool;
+    image_block_seal(&checkpoint->block, checkpoint->described.position, spool_bytes(spool),
+                     &checkpoint->compressor);
+    put_bytes(&spool->output, buffer_bytes(&checkpoint->block));
+    checkpoint->block.size = 0;
+}
+
+static void put(struct image *image, uint32_t section, struct bytes item)
+{
+    struct checkpoint *checkpoint = CONTAINER_OF(image, struct checkpoint, image);
+    CHECK(checkpoint->spool && !checkpoint->spool->ending);
+    if (checkpoint->spool->abandoned || checkpoint->store->halted)
+        return;
+    image_block_add(&checkpoint->block, section, item);
+    if (checkpoint->block.size >= IMAGE_BLOCK_BYTES)
+        end_block(checkpoint);
+}
+
+static void keep(struct image *image, uint64_t first, uint64_t last, uint64_t bytes)
+{
+    trim_keep(CONTAINER_OF(image, struct checkpoint, image)->trim, first, last, bytes);
+}
+
+static void run_slice(struct timer *timer)
+{
+    struct checkpoint *checkpoint = CONTAINER_OF(timer, struct checkpoint, slice);
+    if (checkpoint->store->halted)
+        return;
+    if (checkpoint->handler->step(checkpoint->context, SLICE_BYTES)) {
+        end_block(checkpoint);
+        checkpoint->spool->ending = true;
+    }
+    store_wake(checkpoint->store);
+}
+
+struct image *store_checkpoint_begin(struct store *store, uint64_t position, uint64_t retain_from,
+                                     const struct checkpoint_handler *handler, void *context)
+{
+    CHECK(!store_checkpoint_busy(store) && !store->options.read_only);
+    CHECK(position > 0 && position >= store->manifest.checkpoint.position &&
+          position <= store->last);
+    const uint64_t floor = min_u64(position, max_u64(retain_from, 1) - 1);
+    struct checkpoint *checkpoint = NEW(struct checkpoint);
+    *checkpoint = (struct checkpoint){
+        .image = {.put = put, .keep = keep},
+        .store = store,
+        .handler = handler,
+        .context = context,
+        .described = {.position = position, .term = store_term(store, position, NULL)},
+        .slice.fire = run_slice,
+        .spool = spool_open(store, ENTRY_CHECKPOINT),
+        .trim = trim_open(store, floor, handler->keeps, context),
+    };
+    image_header_put(&checkpoint->spool->output, &checkpoint->described);
+    store->checkpoint = checkpoint;
+    store->bytes_since_checkpoint = store->saving_since_checkpoint = 0;
+    return &checkpoint->image;
+}
+
+void checkpoint_adopt(struct store *store, struct spool *spool, struct store_checkpoint checkpoint)
+{
+    struct manifest *manifest = &store->manifest;
+    if (manifest->checkpoint_number)
+        space_retire(store, checkpoint_entry(store));
+    manifest->checkpoint_number = spool->entry.number;
+    manifest->checkpoint = checkpoint;
+    manifest->checkpoint.bytes = spool_bytes(spool);
+    spool_keep(spool);
+    scribe_touch(store);
+}
+
+void checkpoint_abandon(struct store *store)
+{
+    struct checkpoint *checkpoint = store->checkpoint;
+    if (!checkpoint)
+        return;
+    timer_stop(store->loop, &checkpoint->slice);
+    spool_discard(checkpoint->spool);
+    trim_close(checkpoint->trim);
+    buffer_free(&checkpoint->block);
+    compressor_free(&checkpoint->compressor);
+    free(checkpoint);
+    store->checkpoint = NULL;
+    store->checkpoint_ended_at = loop_now(store->loop);
+}
+
+static void finish(struct store *store, int status)
+{
+    const struct checkpoint_handler *handler = store->checkpoint->handler;
+    void *context = store->checkpoint->context;
+    const bool unfinished = status < 0 || store->checkpoint->trim_lacked_space;
+    checkpoint_abandon(store);
+    if (status == 0)
+        store->stats.checkpoints++;
+    if (unfinished)
+        store->bytes_since_checkpoint += store->options.checkpoint_bytes; /* So another is due. */
+    if (handler->done)
+        handler->done(context, status);
+}
+
+/* The log must be synced as far as the checkpoint before the manifest lists it. Else a power cut
+ * could leave a state with no log leading up to it (L6). */
+static void write_image(struct store *store, struct checkpoint *checkpoint)
+{
+    struct spool *spool = checkpoint->spool;
+    spool_work(spool);
+    if (!spool->ending) {
+        if (!spool_congested(spool) && !timer_running(&checkpoint->slice))
+            timer_start(store->loop, &checkpoint->slice, 0);
+    } else if (spool->durable && store->writer.synced >= checkpoint->described.position) {
+        checkpoint_adopt(store, spool, checkpoint->described);
+        checkpoint->spool = NULL;
+    }
+}
+
+static void trim_log(struct store *store, struct checkpoint *checkpoint)
+{
+    const int status = list_empty(&store->exports) ? trim_work(checkpoint->trim) : 0;
+    if (status == -EINPROGRESS)
+        return;
+    trim_close(checkpoint->trim);
+    checkpoint->trim = NULL;
+    checkpoint->trim_lacked_space = status == -ENOSPC;
+    checkpoint->generation = store->scribe.wanted;
+}
+
+void checkpoint_work(struct store *store)
+{
+    struct checkpoint *checkpoint = store->checkpoint;
+    if (!checkpoint)
+        return;
+    if (checkpoint->spool)
+        write_image(store, checkpoint);
+    if (checkpoint->spool) {
+        if (checkpoint->spool->ending && checkpoint->spool->abandoned)
+            finish(store, -ENOSPC);
+        return;
+    }
+    if (checkpoint->trim)
+        trim_log(store, checkpoint);
+    if (!checkpoint->trim && scribe_saved(store, checkpoint->generation))
+        finish(store, 0);
+}
+
+struct store_checkpoint store_checkpoint(const struct store *store)
+{
+    return store->manifest.checkpoint;
+}
+
+bool store_checkpoint_busy(const struct store *store)
+{
+    return store->checkpoint || store->import;
+}
+
+/* Comes early on a disk that would fill first. Writing at most half as much image as log bounds the
+ * cost of a large state. */
+bool store_checkpoint_due(const struct store *store)
+{
+    if (store_checkpoint_busy(store) || store->halted)
+        return false;
+    if (store->space.full)
+        return store->bytes_since_checkpoint > 0 &&
+               loop_now(store->loop) >= store->checkpoint_ended_at + FULL_DISK_INTERVAL;
+    const uint64_t written = store->bytes_since_checkpoint;
+    const uint64_t image_bytes = store->manifest.checkpoint.bytes;
+    /* A restart takes as long to replay a compressed record as a plain one. That is a reason to
+     * hurry only while images are cheap. */
+    const uint64_t saving = written >= 32 * image_bytes ? store->saving_since_checkpoint : 0;
+    const uint64_t spare_bytes = max_u64(store->space.free_bytes / 2, 2 * store->space.next_bytes);
+    return written >= 2 * image_bytes &&
+           (written + saving >= store->options.checkpoint_bytes || written >= spare_bytes);
+}

@@ -1,0 +1,238 @@
+#include <errno.h>
+#include <stdlib.h>
+
+#include "log/storage/checkpoint/transfer.h"
+#include "log/storage/format/checkpoint_file.h"
+#include "log/storage/format/piece.h"
+#include "log/storage/internal.h"
+
+enum { PIECE_BYTES = 1 << 20 };
+
+/* It is freed by exports_work(), so that its owner can close it from anywhere. */
+struct store_export {
+    struct list link;
+    struct job job;
+    void (*ready)(void *context, struct bytes piece, bool last); /* Null once it is closed. */
+    void *context;
+
+    struct store_checkpoint checkpoint;
+    struct entry entry;
+    uint64_t bytes;
+    uint64_t id, sequence;
+    bool wanted, ended;
+    struct buffer piece;
+
+    int file;
+    uint64_t offset;     /* Of the checkpoint's next block. */
+    struct buffer block; /* Its header, and then all of it. */
+
+    uint64_t position; /* Of the next batch. */
+    struct store_read read;
+    bool reading;
+};
+
+static void deliver(struct store_export *export, enum piece_type type, struct bytes body)
+{
+    const struct piece piece = {
+        .export = export->id,
+        .sequence = export->sequence++,
+        .version = store_version(export->job.store),
+        .type = type,
+        .body = body,
+    };
+    piece_encode(&piece, &export->piece);
+    export->wanted = false;
+    export->ended = type == PIECE_END;
+    export->ready(export->context, buffer_bytes(&export->piece), export->ended);
+}
+
+static void deliver_beginning(struct store_export *export)
+{
+    struct buffer body = {0};
+    put_varint(&body, export->checkpoint.position);
+    put_varint(&body, export->checkpoint.term);
+    put_varint(&body, export->checkpoint.bytes);
+    deliver(export, PIECE_BEGIN, buffer_bytes(&body));
+    buffer_free(&body);
+}
+
+/* The checkpoint, whose blocks are verified before they leave (L2). */
+
+static void fail_as_damaged(struct store_export *export, const char *what)
+{
+    struct store *store = export->job.store;
+    struct error error;
+    directory_damage(&store->directory, &error, export->entry, export->offset, what);
+    store_fail(store, &error);
+}
+
+static bool read_in_full(struct store_export *export, int64_t result)
+{
+    if (!export->ready || job_failed(&export->job, result))
+        return false;
+    if ((size_t)result < export->block.size)
+        fail_as_damaged(export, "it is cut short");
+    return (size_t)result == export->block.size;
+}
+
+static void read_block(struct store_export *export, size_t size, job_step *then)
+{
+    export->block.size = 0;
+    const struct file_op read = {
+        .kind = FILE_READ,
+        .file = export->file,
+        .offset = export->offset,
+        .size = size,
+        .into = buffer_extend(&export->block, size),
+    };
+    job_run(&export->job, export->entry, read, then);
+}
+
+static void block_read(struct job *job, int64_t result)
+{
+    struct store_export *export = CONTAINER_OF(job, struct store_export, job);
+    const struct bytes block = buffer_bytes(&export->block);
+    if (!read_in_full(export, result))
+        return;
+    if (!image_block_sound(block, export->checkpoint.position, export->offset)) {
+        fail_as_damaged(export, "a block fails its checksum");
+        return;
+    }
+    export->offset += block.size;
+    deliver(export, PIECE_BLOCK, block);
+}
+
+static void header_read(struct job *job, int64_t result)
+{
+    struct store_export *export = CONTAINER_OF(job, struct store_export, job);
+    if (!read_in_full(export, result))
+        return;
+    const uint64_t room = export->checkpoint.bytes - export->offset;
+    read_block(export, image_block_bytes(export->block.data, room), block_read);
+}
+
+static void opened(struct job *job, int64_t file)
+{
+    struct store_export *export = CONTAINER_OF(job, struct store_export, job);
+    if (file == -ENOENT)
+        fail_as_damaged(export, "it is missing");
+    if (!job_failed(job, file))
+        export->file = (int)file;
+}
+
+/* The records. */
+
+static void batches_read(struct store_read *read, int status, struct batches batches)
+{
+    struct store_export *export = CONTAINER_OF(read, struct store_export, read);
+    export->reading = false;
+    struct buffer joined = {0};
+    for (size_t i = 0; i < batches.count && batches.at[i].last <= export->checkpoint.position;
+         i++) {
+        put_bytes(&joined, batches.at[i].bytes);
+        export->position = batches.at[i].last + 1;
+    }
+    deliver(export, joined.size > 0 ? PIECE_BATCHES : PIECE_END, buffer_bytes(&joined));
+    buffer_free(&joined);
+}
+
+static void read_batches(struct store_export *export)
+{
+    export->read = (struct store_read){
+        .position = export->position,
+        .bytes_max = PIECE_BYTES,
+        .skip_trimmed = true,
+        .done = batches_read,
+    };
+    export->reading = true;
+    store_read(export->job.store, &export->read);
+}
+
+static void make_piece(struct store_export *export)
+{
+    if (export->sequence == 0)
+        deliver_beginning(export);
+    else if (export->offset >= export->checkpoint.bytes)
+        read_batches(export);
+    else if (export->file < 0)
+        job_open(&export->job, export->entry, 0, opened);
+    else
+        read_block(export, IMAGE_BLOCK_HEADER_BYTES, header_read);
+}
+
+static void export_free(struct store_export *export)
+{
+    struct store *store = export->job.store;
+    store_read_cancel(&export->read);
+    job_settle(&export->job);
+    directory_close_file(&store->directory, &export->file);
+    list_remove(&export->link);
+    buffer_free(&export->piece);
+    buffer_free(&export->block);
+    free(export);
+}
+
+void exports_work(struct store *store)
+{
+    LIST_EACH(link, &store->exports) {
+        struct store_export *export = CONTAINER_OF(link, struct store_export, link);
+        if (export->job.busy)
+            continue;
+        if (!export->ready)
+            export_free(export);
+        else if (export->wanted && !export->reading)
+            make_piece(export);
+    }
+}
+
+void exports_close(struct store *store)
+{
+    LIST_EACH(link, &store->exports)
+        export_free(CONTAINER_OF(link, struct store_export, link));
+}
+
+struct store_export *store_export_open(struct store *store,
+                                       void (*ready)(void *context, struct bytes piece, bool last),
+                                       void *context)
+{
+    const struct manifest *manifest = &store->manifest;
+    CHECK(manifest->checkpoint.position > 0);
+    struct store_export *export = NEW(struct store_export);
+    *export = (struct store_export){
+        .job.store = store,
+        .ready = ready,
+        .context = context,
+        .checkpoint = manifest->checkpoint,
+        .entry = checkpoint_entry(store),
+        .bytes = manifest->checkpoint.bytes,
+        .id = loop_random(store->loop),
+        .file = -1,
+        .offset = IMAGE_HEADER_BYTES,
+        .position = 1,
+    };
+    for (size_t i = 0; i < manifest->segments.count; i++) {
+        if (manifest->segments.at[i]->first <= manifest->checkpoint.position)
+            export->bytes += manifest->segments.at[i]->end;
+    }
+    list_append(&store->exports, &export->link);
+    return export;
+}
+
+void store_export_next(struct store_export *export)
+{
+    CHECK(export->ready && !export->ended);
+    export->wanted = true;
+    store_wake(export->job.store);
+}
+
+uint64_t store_export_bytes(const struct store_export *export)
+{
+    return export->bytes;
+}
+
+void store_export_close(struct store_export *export)
+{
+    store_read_cancel(&export->read);
+    export->ready = NULL;
+    store_wake(export->job.store);
+}

@@ -1,0 +1,366 @@
+#include "log/storage/checkpoint/trim.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "log/storage/checkpoint/spool.h"
+#include "log/storage/internal.h"
+
+enum {
+    READ_BYTES = 1 << 20,
+    LONE_RECORD_OVERHEAD = ENVELOPE_BYTES + BATCH_HEADER_BYTES + FRAME_ALIGNMENT,
+};
+
+struct range {
+    uint64_t first, last, bytes;
+};
+
+struct ranges {
+    struct range *at;
+    size_t count, capacity;
+};
+
+/* Tells which positions of one segment are wanted, as they are met in order. */
+struct sieve {
+    struct ranges ranges;   /* By their first positions. */
+    size_t next;            /* The first that has not begun. */
+    uint64_t named;         /* The latest record that a range names alone. */
+    uint64_t asked_through; /* The furthest reach of the longer ranges that have begun. */
+};
+
+struct trim {
+    struct store *store;
+    bool (*keeps)(void *context, const struct record *record);
+    void *context;
+    struct ranges ranges;
+    bool begun;
+
+    /* One for each of the table's first `count` segments, and kept in step with the table. */
+    struct demand *demands;
+    size_t count;
+
+    /* The segments from `index` to `end` have been copied, or the last is being, into `output`. */
+    size_t index, end;
+    struct spool *output; /* Null until there is a record for it. */
+    uint64_t position;    /* The next to copy, or 0 between segments. */
+    struct sieve sieve;
+    struct store_read read;
+    bool reading;
+    struct batch_cursor cursor;
+    struct batch_builder builder;
+    struct compressor compressor;
+};
+
+static struct segment *segment_at(const struct trim *trim, size_t index)
+{
+    return trim->store->manifest.segments.at[index];
+}
+
+static void ranges_add(struct ranges *ranges, struct range range)
+{
+    ranges->at = must_grow(ranges->at, &ranges->capacity, ranges->count + 1, sizeof range);
+    ranges->at[ranges->count++] = range;
+}
+
+static bool overlaps(struct range range, const struct segment *segment)
+{
+    return range.first <= segment->last && range.last >= segment->first;
+}
+
+/* Takes a range's bytes to be spread evenly over its positions. */
+static void add_demand(struct demand *demand, struct range range, const struct segment *segment)
+{
+    if (range.first == range.last) {
+        demand->bytes += range.bytes + LONE_RECORD_OVERHEAD;
+        return;
+    }
+    const uint64_t shared =
+        min_u64(range.last, segment->last) - max_u64(range.first, segment->first) + 1;
+    const double share = (double)shared / ((double)(range.last - range.first) + 1);
+    demand->bytes += (uint64_t)(share * (double)range.bytes) + 1;
+    demand->long_ranges++;
+}
+
+void trim_keep(struct trim *trim, uint64_t first, uint64_t last, uint64_t bytes)
+{
+    CHECK(first <= last && !trim->begun);
+    const struct range range = {first, last, min_u64(bytes, UINT64_C(1) << 52)};
+    const size_t start = segments_find(&trim->store->manifest.segments, first);
+    size_t i = start;
+    for (; i < trim->count && overlaps(range, segment_at(trim, i)); i++)
+        add_demand(&trim->demands[i], range, segment_at(trim, i));
+    if (i > start)
+        ranges_add(&trim->ranges, range);
+}
+
+/* The sieve. */
+
+static int compare_ranges(const void *left, const void *right)
+{
+    const struct range *a = left;
+    const struct range *b = right;
+    return (a->first > b->first) - (a->first < b->first);
+}
+
+static void sieve_start(struct sieve *sieve, const struct ranges *all,
+                        const struct segment *segment)
+{
+    *sieve = (struct sieve){.ranges = sieve->ranges};
+    sieve->ranges.count = 0;
+    for (size_t i = 0; i < all->count; i++) {
+        if (overlaps(all->at[i], segment))
+            ranges_add(&sieve->ranges, all->at[i]);
+    }
+    if (sieve->ranges.count > 0)
+        qsort(sieve->ranges.at, sieve->ranges.count, sizeof(struct range), compare_ranges);
+}
+
+/* The first position from this one on that a range covers, or NEVER. */
+static uint64_t sieve_seek(struct sieve *sieve, uint64_t position)
+{
+    for (; sieve->next < sieve->ranges.count; sieve->next++) {
+        const struct range range = sieve->ranges.at[sieve->next];
+        if (range.first > position)
+            break;
+        if (range.first == range.last)
+            sieve->named = range.first;
+        else
+            sieve->asked_through = max_u64(sieve->asked_through, range.last);
+    }
+    if (position == sieve->named || position <= sieve->asked_through)
+        return position;
+    return sieve->next < sieve->ranges.count ? sieve->ranges.at[sieve->next].first : NEVER;
+}
+
+static bool is_wanted(struct trim *trim, const struct record *record)
+{
+    return sieve_seek(&trim->sieve, record->position) == record->position &&
+           (record->position == trim->sieve.named || trim->keeps(trim->context, record));
+}
+
+/* Copying. */
+
+static void emit(struct trim *trim, const struct batch *batch)
+{
+    if (!trim->output)
+        trim->output = spool_open(trim->store, ENTRY_SEGMENT);
+    spool_add_batch(trim->output, batch);
+}
+
+/* Each run of wanted records becomes a batch, with the term and time of the one that it was in. */
+static void end_run(struct trim *trim, const struct batch *source, uint64_t next)
+{
+    const uint64_t count = trim->builder.count;
+    if (count == source->last - source->first + 1) {
+        batch_builder_reset(&trim->builder);
+        emit(trim, source);
+    } else if (count > 0) {
+        const struct batch run =
+            batch_seal(&trim->builder, next - count, source->term, source->time, &trim->compressor);
+        emit(trim, &run);
+    }
+}
+
+static void copy_batch(struct trim *trim, const struct batch *batch)
+{
+    if (sieve_seek(&trim->sieve, batch->first) > batch->last)
+        return;
+    if (batch_open(&trim->cursor, batch) < 0) {
+        emit(trim, batch); /* Its checksum holds, so it was appended like this: lose nothing. */
+        return;
+    }
+    for (struct record record; batch_next(&trim->cursor, &record);) {
+        if (is_wanted(trim, &record))
+            batch_add(&trim->builder, record.kind, record.member, record.sequence, record.body);
+        else
+            end_run(trim, batch, record.position);
+    }
+    end_run(trim, batch, batch->last + 1);
+}
+
+static void batches_read(struct store_read *read, int status, struct batches batches)
+{
+    struct trim *trim = CONTAINER_OF(read, struct trim, read);
+    const uint64_t last = segment_at(trim, trim->end - 1)->last;
+    CHECK(status == 0);
+    trim->reading = false;
+    for (size_t i = 0; i < batches.count && batches.at[i].last <= last; i++) {
+        copy_batch(trim, &batches.at[i]);
+        trim->position = batches.at[i].last + 1;
+    }
+    store_wake(trim->store);
+}
+
+/* Reads on from the next wanted position. False if the segment has none. */
+static bool read_more(struct trim *trim)
+{
+    const uint64_t position = sieve_seek(&trim->sieve, trim->position);
+    if (position > segment_at(trim, trim->end - 1)->last)
+        return false;
+    trim->read = (struct store_read){
+        .position = position, .bytes_max = READ_BYTES, .skip_trimmed = true, .done = batches_read};
+    trim->reading = true;
+    store_read(trim->store, &trim->read);
+    return true;
+}
+
+/* Changing the table. */
+
+static void retire(struct trim *trim, struct segment *segment)
+{
+    struct store *store = trim->store;
+    struct manifest *manifest = &store->manifest;
+    manifest->first = max_u64(manifest->first, segment->last + 1);
+    terms_drop_before(&manifest->terms, manifest->first - 1);
+    tail_shrink(&store->tail, 0, manifest->first - 1);
+    store->layout++;
+    space_retire_segment(store, segment);
+}
+
+static void drop_unwanted(struct trim *trim)
+{
+    struct segments *segments = &trim->store->manifest.segments;
+    size_t kept = 0;
+    for (size_t i = 0; i < trim->count; i++) {
+        if (trim->demands[i].bytes == 0) {
+            retire(trim, segments->at[i]);
+            trim->store->stats.segments_dropped++;
+            continue;
+        }
+        segments->at[kept] = segments->at[i];
+        trim->demands[kept++] = trim->demands[i];
+    }
+    if (kept < trim->count)
+        segments_replace(segments, kept, trim->count - kept, NULL);
+    trim->count = kept;
+}
+
+static struct demand demand_for(const struct trim *trim, const struct segment *segment)
+{
+    struct demand demand = {0};
+    for (size_t i = 0; i < trim->ranges.count; i++) {
+        if (overlaps(trim->ranges.at[i], segment))
+            add_demand(&demand, trim->ranges.at[i], segment);
+    }
+    return demand;
+}
+
+static void replace_with_output(struct trim *trim)
+{
+    struct segment *rewritten = trim->output ? trim->output->segment : NULL;
+    if (rewritten) {
+        rewritten->rewritten_at = demand_for(trim, rewritten);
+        spool_keep(trim->output);
+        trim->output = NULL;
+    }
+    const size_t count = trim->end - trim->index;
+    for (size_t i = trim->index; i < trim->end; i++)
+        retire(trim, segment_at(trim, i));
+    segments_replace(&trim->store->manifest.segments, trim->index, count, rewritten);
+    trim->store->stats.segments_rewritten += count;
+
+    const size_t next = trim->index + (rewritten != NULL);
+    memmove(&trim->demands[next], &trim->demands[trim->end],
+            (trim->count - trim->end) * sizeof *trim->demands);
+    trim->count -= trim->end - next;
+    trim->index = trim->end = next;
+}
+
+/* Choosing. */
+
+/* Demand is an estimate, and may stay far below what a rewrite really kept. So a second rewrite
+ * waits until the estimate has halved or a whole range has gone. */
+static bool is_sparse(const struct trim *trim, size_t index)
+{
+    const struct segment *segment = segment_at(trim, index);
+    const struct demand now = trim->demands[index];
+    const struct demand then = segment->rewritten_at;
+    return now.bytes < segment_disk_bytes(segment) / 2 &&
+           (then.bytes == 0 || now.bytes <= then.bytes / 2 || now.long_ranges < then.long_ranges);
+}
+
+static bool may_merge(const struct trim *trim, size_t index)
+{
+    return index < trim->count &&
+           (is_sparse(trim, index) ||
+            segment_disk_bytes(segment_at(trim, index)) < trim->store->options.segment_bytes / 8);
+}
+
+/* Adds the next segment to the run that is being rewritten, or starts a run. */
+static bool take_segment(struct trim *trim)
+{
+    if (trim->index == trim->end) {
+        size_t i = trim->index;
+        while (i < trim->count && !is_sparse(trim, i) &&
+               !(may_merge(trim, i) && may_merge(trim, i + 1)))
+            i++;
+        trim->index = trim->end = i;
+    }
+    const uint64_t output_bytes = trim->output ? spool_bytes(trim->output) : 0;
+    if (!may_merge(trim, trim->end) || output_bytes >= trim->store->options.segment_bytes / 2)
+        return false;
+    const struct segment *segment = segment_at(trim, trim->end++);
+    sieve_start(&trim->sieve, &trim->ranges, segment);
+    trim->position = segment->first;
+    return true;
+}
+
+/* True once every wanted record of the run is in the output. */
+static bool copy_run(struct trim *trim)
+{
+    if (trim->reading || (trim->output && spool_congested(trim->output)))
+        return false;
+    do {
+        if (trim->position > 0 && read_more(trim))
+            return false;
+        trim->position = 0;
+    } while (take_segment(trim));
+    return true;
+}
+
+int trim_work(struct trim *trim)
+{
+    if (!trim->begun)
+        drop_unwanted(trim);
+    trim->begun = true;
+    for (;;) {
+        const bool copied = copy_run(trim);
+        if (trim->output) {
+            trim->output->ending = copied;
+            spool_work(trim->output);
+            if (!trim->output->durable)
+                return trim->output->abandoned ? -ENOSPC : -EINPROGRESS;
+        }
+        if (!copied || trim->index == trim->end)
+            return copied ? 0 : -EINPROGRESS;
+        replace_with_output(trim);
+    }
+}
+
+struct trim *trim_open(struct store *store, uint64_t floor,
+                       bool (*keeps)(void *context, const struct record *record), void *context)
+{
+    struct trim *trim = NEW(struct trim);
+    *trim = (struct trim){.store = store, .keeps = keeps, .context = context};
+    const struct segments *segments = &store->manifest.segments;
+    while (trim->count < segments->count && segments->at[trim->count]->file < 0 &&
+           segments->at[trim->count]->last <= floor)
+        trim->count++;
+    trim->demands = must_calloc(trim->count + 1, sizeof *trim->demands);
+    return trim;
+}
+
+void trim_close(struct trim *trim)
+{
+    if (!trim)
+        return;
+    store_read_cancel(&trim->read);
+    spool_discard(trim->output);
+    batch_cursor_free(&trim->cursor);
+    batch_builder_free(&trim->builder);
+    compressor_free(&trim->compressor);
+    free(trim->sieve.ranges.at);
+    free(trim->ranges.at);
+    free(trim->demands);
+    free(trim);
+}

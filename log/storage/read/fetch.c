@@ -1,0 +1,373 @@
+#include "log/storage/read/fetch.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "log/storage/internal.h"
+
+#define TIDY_DELAY (100 * MILLISECOND)
+
+enum {
+    READ_BYTES_MAX = 1 << 20, /* Unless one batch is larger. Verifying it takes about 100 us. */
+    KEEP_BYTES = 2 << 20,
+    ANSWERS_PER_TURN = 16,
+};
+
+/* False once the answer is complete. */
+static bool gather(struct answer *answer, const struct store_read *read, const struct batch *batch)
+{
+    const size_t room = min_u64(read->bytes_max, READ_BYTES_MAX);
+    if (answer->count > 0 && answer->bytes + batch->bytes.size > room)
+        return false;
+    answer->batches =
+        must_grow(answer->batches, &answer->capacity, answer->count + 1, sizeof *batch);
+    answer->batches[answer->count++] = *batch;
+    answer->bytes += batch->bytes.size;
+    return answer->bytes < room;
+}
+
+static void give_answer(struct store_read *read, struct answer *answer)
+{
+    read->done(read, answer->count > 0 ? 0 : -ENODATA,
+               (struct batches){answer->batches, answer->count});
+    answer->count = answer->bytes = 0;
+}
+
+static void free_answer(struct answer *answer)
+{
+    free(answer->batches);
+    *answer = (struct answer){0};
+}
+
+/* From a file. */
+
+static void empty_fetch(struct fetch *fetch)
+{
+    directory_close_file(&fetch->job.store->directory, &fetch->file);
+    blocks_release(&fetch->walk.window, 0);
+    free_answer(&fetch->answer);
+}
+
+static void tidy(struct timer *timer)
+{
+    struct store *store = CONTAINER_OF(timer, struct store, fetcher.tidy);
+    const uint64_t now = loop_now(store->loop);
+    for (size_t i = 0; i < FETCHES_MAX; i++) {
+        struct fetch *fetch = &store->fetcher.fetches[i];
+        if (fetch->job.busy)
+            continue;
+        if (now >= fetch->released_at + TIDY_DELAY)
+            empty_fetch(fetch);
+        else
+            timer_start(store->loop, timer, now + TIDY_DELAY);
+    }
+}
+
+static struct store_read *release(struct fetch *fetch)
+{
+    struct store *store = fetch->job.store;
+    struct store_read *read = fetch->read;
+    if (read)
+        read->fetch = NULL;
+    fetch->read = NULL;
+    fetch->released_at = loop_now(store->loop);
+    if (!timer_running(&store->fetcher.tidy))
+        timer_start(store->loop, &store->fetcher.tidy, loop_now(store->loop) + TIDY_DELAY);
+    return read;
+}
+
+static void fail_as_damaged(struct fetch *fetch, const char *what)
+{
+    struct store *store = fetch->job.store;
+    struct error error;
+    directory_damage(&store->directory, &error, fetch->job.entry, fetch->walk.offset, what);
+    store_fail(store, &error);
+}
+
+/* If the segments changed meanwhile, the result means nothing and the read starts over. */
+static bool may_go_on(struct fetch *fetch, int64_t result)
+{
+    struct store *store = fetch->job.store;
+    if (!fetch->read || fetch->layout != store->layout) {
+        struct store_read *read = release(fetch);
+        if (read)
+            list_prepend(&store->fetcher.waiting, &read->link);
+        return false;
+    }
+    if (result == -ENOENT)
+        fail_as_damaged(fetch, "it is missing");
+    return !job_failed(&fetch->job, result);
+}
+
+/* Gathers from the window. Returns WALK_BATCH if the answer is complete. */
+static enum walk_step gather_window(struct fetch *fetch)
+{
+    const struct store_read *read = fetch->read;
+    uint64_t next = read->position;
+    struct batch batch;
+    enum walk_step step;
+    while ((step = walk_next(&fetch->walk, &batch)) == WALK_BATCH) {
+        store_note_point(fetch->job.store, fetch->segment,
+                         (struct index_point){batch.first, fetch->walk.batch_offset});
+        if (batch.last > fetch->last)
+            return WALK_STUCK;
+        if (batch.last < next)
+            continue;
+        if (batch.first > next && !read->skip_trimmed)
+            return WALK_BATCH;
+        if (!gather(&fetch->answer, read, &batch) || batch.last == fetch->last)
+            return WALK_BATCH;
+        next = batch.last + 1;
+    }
+    return fetch->answer.count > 0 ? WALK_BATCH : step;
+}
+
+static void window_read(struct job *job, int64_t result);
+
+static void read_window(struct fetch *fetch)
+{
+    const uint64_t wanted =
+        fetch->resumed ? READ_BYTES_MAX : min_u64(fetch->read->bytes_max, READ_BYTES_MAX);
+    const uint64_t size =
+        segment_read_bytes(fetch->segment, fetch->read->position, fetch->walk.offset, wanted);
+    /* Nobody would borrow from a window that an earlier read has left far too large. */
+    blocks_release(&fetch->walk.window, 2 * max_u64(size, wanted));
+    job_run(&fetch->job, fetch->job.entry, walk_read(&fetch->walk, fetch->file, size), window_read);
+}
+
+static void use_window(struct fetch *fetch)
+{
+    switch (gather_window(fetch)) {
+    case WALK_HUNGRY:
+        read_window(fetch);
+        break;
+    case WALK_STUCK:
+        fail_as_damaged(fetch, "a batch fails its checksum");
+        break;
+    case WALK_BATCH:
+        give_answer(release(fetch), &fetch->answer);
+        blocks_release(&fetch->walk.window, KEEP_BYTES);
+        break;
+    }
+}
+
+static void window_read(struct job *job, int64_t result)
+{
+    struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
+    if (!may_go_on(fetch, result))
+        return;
+    job->store->stats.read_bytes += (uint64_t)result;
+    job->store->stats.direct_read_bytes += fetch->file_flags & FILE_DIRECT ? (uint64_t)result : 0;
+    walk_feed(&fetch->walk, (size_t)result);
+    if (fetch->read->streaming)
+        fetch->segment->streamed =
+            max_u64(fetch->segment->streamed, fetch->walk.window_offset + (uint64_t)result);
+    use_window(fetch);
+}
+
+static void opened(struct job *job, int64_t file)
+{
+    struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
+    fetch->file = (int)file;
+    if (may_go_on(fetch, file))
+        read_window(fetch);
+}
+
+static bool has_file_of(const struct fetch *fetch, const struct segment *segment)
+{
+    return !fetch->job.busy && fetch->file >= 0 && fetch->layout == fetch->job.store->layout &&
+           fetch->segment == segment;
+}
+
+static void assign(struct fetch *fetch, struct store_read *read, bool resumed)
+{
+    read->fetch = fetch;
+    fetch->read = read;
+    fetch->resumed = resumed;
+    fetch->job.store->stats.reads++;
+}
+
+/* Lets a stream go on in the window that a direct read has left, since the page cache will not have
+ * those bytes. What it holds beyond `last` may have been read while it was being written. */
+static bool resume_fetch(struct fetcher *fetcher, struct store_read *read,
+                         const struct segment *segment)
+{
+    const uint64_t offset = segment_seek(segment, read->position);
+    for (size_t i = 0; read->streaming && i < FETCHES_MAX; i++) {
+        struct fetch *fetch = &fetcher->fetches[i];
+        if (has_file_of(fetch, segment) && fetch->file_flags == FILE_DIRECT &&
+            read->position <= fetch->last && walk_reaches(&fetch->walk, offset)) {
+            assign(fetch, read, true);
+            fetch->walk.offset = offset;
+            use_window(fetch);
+            return true;
+        }
+    }
+    return false;
+}
+
+/* A `sync` log is seldom in the page cache, and filling that costs several times as much as a
+ * direct read. So a stream uses it only short of where a stream has read before. */
+static unsigned flags_for(const struct store *store, const struct segment *segment,
+                          const struct store_read *read, uint64_t offset)
+{
+    const bool foremost = read->streaming && offset >= segment->streamed;
+    return foremost && store->manifest.durability == DURABILITY_SYNC
+               ? FILE_DIRECT
+               : segment_read_flags(store, segment);
+}
+
+/* `fetch` is free, and so may be another that has the file open: the kernel reads ahead for
+ * each descriptor. */
+static void start_fetch(struct fetch *fetch, struct store_read *read, struct segment *segment)
+{
+    struct store *store = fetch->job.store;
+    const uint64_t offset = segment_seek(segment, read->position);
+    const unsigned flags = flags_for(store, segment, read, offset);
+    for (size_t i = 0; i < FETCHES_MAX; i++) {
+        struct fetch *other = &store->fetcher.fetches[i];
+        if (has_file_of(other, segment) && other->file_flags == flags)
+            fetch = other;
+    }
+    if (!has_file_of(fetch, segment) || fetch->file_flags != flags)
+        directory_close_file(&store->directory, &fetch->file);
+
+    assign(fetch, read, false);
+    fetch->layout = store->layout;
+    fetch->segment = segment;
+    fetch->file_flags = flags;
+    fetch->last = min_u64(segment->last, store->writer.written);
+    walk_start(&fetch->walk, segment->nonce, offset);
+    if (fetch->file >= 0)
+        read_window(fetch);
+    else
+        job_open(&fetch->job, segment_entry(segment), flags, opened);
+}
+
+/* Choosing the source. */
+
+static void answer_from_tail(struct store *store, struct store_read *read, size_t index)
+{
+    struct answer *answer = &store->fetcher.cached;
+    for (; index < store->tail.count; index++) {
+        const struct batch batch = tail_batch(&store->tail, index);
+        if (!gather(answer, read, &batch))
+            break;
+    }
+    store->stats.cache_hits++;
+    give_answer(read, answer);
+}
+
+/* The one that has been idle the longest, whose window is the least likely to be wanted. */
+static struct fetch *free_fetch(struct fetcher *fetcher)
+{
+    struct fetch *oldest = NULL;
+    for (size_t i = 0; i < FETCHES_MAX; i++) {
+        struct fetch *fetch = &fetcher->fetches[i];
+        if (!fetch->job.busy && (!oldest || fetch->released_at < oldest->released_at))
+            oldest = fetch;
+    }
+    return oldest;
+}
+
+/* Returns false if that was a turn's worth of work. */
+static bool serve(struct store *store, struct store_read *read, struct fetch *fetch)
+{
+    const struct segments *segments = &store->manifest.segments;
+    const size_t index = segments_find(segments, read->position);
+    const uint64_t start = index < segments->count ? segments->at[index]->first : NEVER;
+    const uint64_t nearest = max_u64(read->position, min_u64(start, store->manifest.first));
+    const uint64_t position = read->skip_trimmed ? nearest : read->position;
+
+    const size_t cached = tail_find(&store->tail, position);
+    if (position > store->last)
+        read->done(read, -ERANGE, (struct batches){0});
+    else if (cached < store->tail.count)
+        answer_from_tail(store, read, cached);
+    else if (position < start)
+        read->done(read, -ENODATA, (struct batches){0});
+    else if (resume_fetch(&store->fetcher, read, segments->at[index]))
+        return false;
+    else
+        start_fetch(fetch, read, segments->at[index]);
+    return true;
+}
+
+/* A reader that asks again from its callback must not keep the loop to itself, so the rest wait
+ * for the next turn. */
+void fetch_work(struct store *store)
+{
+    struct fetcher *fetcher = &store->fetcher;
+    if (timer_running(&fetcher->resume))
+        return;
+    for (unsigned i = 0; i < ANSWERS_PER_TURN; i++) {
+        struct fetch *fetch = list_empty(&fetcher->waiting) ? NULL : free_fetch(fetcher);
+        if (!fetch || store->halted)
+            return;
+        struct list *link = list_pop(&fetcher->waiting);
+        if (!serve(store, CONTAINER_OF(link, struct store_read, link), fetch))
+            break;
+    }
+    timer_start(store->loop, &fetcher->resume, 0);
+}
+
+static void resume(struct timer *timer)
+{
+    store_wake(CONTAINER_OF(timer, struct store, fetcher.resume));
+}
+
+void store_read(struct store *store, struct store_read *read)
+{
+    CHECK(!read->fetch);
+    list_append(&store->fetcher.waiting, &read->link);
+    store_wake(store);
+}
+
+void store_read_cancel(struct store_read *read)
+{
+    list_remove(&read->link);
+    if (read->fetch)
+        read->fetch->read = NULL;
+    read->fetch = NULL;
+}
+
+bool store_cached(struct store *store, uint64_t position, struct batch *batch)
+{
+    const size_t index = tail_find(&store->tail, position);
+    if (index == store->tail.count)
+        return false;
+    *batch = tail_batch(&store->tail, index);
+    store->stats.cache_hits++;
+    return true;
+}
+
+uint64_t store_first_cached(const struct store *store)
+{
+    return store->tail.count > 0 ? store->tail.first : NEVER;
+}
+
+void fetch_init(struct store *store)
+{
+    struct fetcher *fetcher = &store->fetcher;
+    list_init(&fetcher->waiting);
+    fetcher->resume.fire = resume;
+    fetcher->tidy.fire = tidy;
+    for (size_t i = 0; i < FETCHES_MAX; i++)
+        fetcher->fetches[i] = (struct fetch){.job.store = store, .file = -1};
+}
+
+void fetch_close(struct store *store)
+{
+    struct fetcher *fetcher = &store->fetcher;
+    for (size_t i = 0; i < FETCHES_MAX; i++) {
+        struct fetch *fetch = &fetcher->fetches[i];
+        job_settle(&fetch->job);
+        release(fetch);
+        empty_fetch(fetch);
+    }
+    while (list_pop(&fetcher->waiting)) {
+    }
+    free_answer(&fetcher->cached);
+    timer_stop(store->loop, &fetcher->tidy);
+    timer_stop(store->loop, &fetcher->resume);
+}

@@ -1,0 +1,7 @@
+log_sources += files(
+  'fetch.c',
+  'recovery.c',
+  'scan.c',
+  'scrub.c',
+  'walk.c',
+)

@@ -1,0 +1,4 @@
+log_sources += files(
+  'eraser.c',
+  'space.c',
+)

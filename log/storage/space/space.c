@@ -1,0 +1,448 @@
+#include "log/storage/space/space.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "engine/base/report.h"
+#include "log/storage/internal.h"
+
+#define RETRY_INTERVAL (200 * MILLISECOND)
+
+enum {
+    FIRST_SEGMENT_BYTES = 256 << 10,
+    SEGMENT_GROWTH = 4,
+    ROOMY_SEGMENTS = 16,
+    ZERO_WRITE_BYTES = 256 << 10,
+    SMALL_WRITE_BYTES = 64 << 10,
+};
+
+struct litter {
+    struct list link;
+    struct entry entry;
+    uint64_t generation;     /* The first that does not list it. */
+    struct segment *segment; /* Null unless the writer may still be using it. */
+};
+
+static const struct entry reserve_entry = {.kind = ENTRY_RESERVE};
+
+/* A full disk. */
+
+static void retry(struct timer *timer)
+{
+    struct store *store = CONTAINER_OF(timer, struct store, space.retry);
+    store->space.resting = false;
+    store->space.probe_due = true;
+    store_wake(store);
+}
+
+static void retry_later(struct store *store)
+{
+    if (!timer_running(&store->space.retry))
+        timer_start(store->loop, &store->space.retry, loop_now(store->loop) + RETRY_INTERVAL);
+}
+
+bool space_ran_out(struct store *store, int64_t result)
+{
+    if (result != -ENOSPC && result != -EDQUOT)
+        return false;
+    if (!store->space.full) {
+        report(REPORT_WARNING, "the disk of %s is full; new work is refused until space is freed",
+               store->directory.path);
+        store->changed = true;
+    }
+    store->space.full = store->space.resting = true;
+    retry_later(store);
+    store_wake(store);
+    return true;
+}
+
+/* For an image that has grown a little, and for one rewritten segment. */
+static uint64_t checkpoint_share(const struct store *store)
+{
+    const uint64_t image_bytes = store->manifest.checkpoint.bytes * 5 / 4;
+    return round_up(image_bytes, FILE_BLOCK_BYTES) + store->space.next_bytes;
+}
+
+static uint64_t whole_reserve(const struct store *store)
+{
+    return checkpoint_share(store) + round_up(store->space.log_share, SEGMENT_BYTES_MIN);
+}
+
+static void reserve_grown(struct job *job, int64_t result)
+{
+    if (!space_ran_out(job->store, result))
+        job_failed(job, result);
+}
+
+static void reserve_released(struct job *job, int64_t result)
+{
+    if (!job_failed(job, result))
+        job->store->space.resting = false;
+}
+
+void space_release_now(struct store *store)
+{
+    file_execute(store->loop,
+                 (struct file_op){.kind = FILE_TRUNCATE, .file = store->space.reserve_file});
+}
+
+static void resize_reserve(struct space *space, uint64_t size)
+{
+    const bool grow = size > space->reserve_bytes;
+    const struct file_op op = {
+        .kind = grow ? FILE_ALLOCATE : FILE_TRUNCATE, .file = space->reserve_file, .size = size};
+    space->reserve_bytes = size;
+    job_run(&space->keeper, reserve_entry, op, grow ? reserve_grown : reserve_released);
+}
+
+static void measure_disk(struct job *job, job_step *then)
+{
+    job_run(job, (struct entry){.kind = ENTRY_DIRECTORY}, (struct file_op){.kind = FILE_SPACE},
+            then);
+}
+
+/* Asks for a segment more than the reserve, or the store would be full again at the next roll. */
+static void probed(struct job *job, int64_t free_bytes)
+{
+    struct store *store = job->store;
+    if (job_failed(job, free_bytes))
+        return;
+    if ((uint64_t)free_bytes < whole_reserve(store) + store->space.next_bytes) {
+        retry_later(store);
+        return;
+    }
+    report(REPORT_INFO, "the disk of %s has space again", store->directory.path);
+    store->space.full = false;
+    store->changed = true;
+}
+
+static void keep_reserve(struct store *store)
+{
+    struct space *space = &store->space;
+    const uint64_t held_when_full = store->checkpoint ? 0 : checkpoint_share(store);
+    if (!space->full) {
+        if (space->reserve_bytes < whole_reserve(store))
+            resize_reserve(space, whole_reserve(store));
+    } else if (space->reserve_bytes > held_when_full) {
+        resize_reserve(space, held_when_full);
+    } else if (space->probe_due) {
+        space->probe_due = false;
+        measure_disk(&space->keeper, probed);
+    }
+}
+
+/* Litter. */
+
+static struct litter *add_litter(struct store *store, struct entry entry, uint64_t generation)
+{
+    struct litter *litter = NEW(struct litter);
+    *litter = (struct litter){.entry = entry, .generation = generation};
+    list_append(&store->space.litter, &litter->link);
+    store_wake(store);
+    return litter;
+}
+
+void space_retire(struct store *store, struct entry entry)
+{
+    add_litter(store, entry, scribe_touch(store));
+}
+
+void space_retire_segment(struct store *store, struct segment *segment)
+{
+    add_litter(store, segment_entry(segment), scribe_touch(store))->segment = segment;
+}
+
+void space_discard(struct store *store, struct entry entry)
+{
+    add_litter(store, entry, 0);
+}
+
+static void free_litter(struct store *store, struct litter *litter)
+{
+    list_remove(&litter->link);
+    if (litter->segment)
+        directory_close_file(&store->directory, &litter->segment->file);
+    segment_free(litter->segment);
+    free(litter);
+}
+
+static bool may_go(const struct store *store, const struct litter *litter)
+{
+    if (litter->entry.kind == ENTRY_CHECKPOINT && litter->generation > 0 &&
+        !list_empty(&store->exports))
+        return false;
+    return scribe_saved(store, litter->generation) &&
+           (!litter->segment || litter->segment->users == 0);
+}
+
+/* Removing a file makes the disk discard its blocks, and the nodes all do that at the same moment.
+ * Syncs of a new one must also commit the file system's journal. */
+static bool worth_recycling(const struct store *store, const struct segment *segment)
+{
+    const struct space *space = &store->space;
+    return segment && !space->full && space->spare_count < SPARES_MAX &&
+           segment->capacity == store->options.segment_bytes && segment->end <= segment->capacity &&
+           segment->end > segment->capacity / 2;
+}
+
+static void removed(struct job *job, int64_t result)
+{
+    if (result != -ENOENT)
+        job_failed(job, result);
+}
+
+static void remove_file(struct space *space, struct entry entry)
+{
+    job_run(&space->keeper, entry, (struct file_op){.kind = FILE_REMOVE}, removed);
+}
+
+static void collect_litter(struct store *store)
+{
+    struct space *space = &store->space;
+    LIST_EACH(link, &space->litter) {
+        struct litter *litter = CONTAINER_OF(link, struct litter, link);
+        if (!may_go(store, litter))
+            continue;
+        if (worth_recycling(store, litter->segment)) {
+            space->spares[space->spare_count++] = litter->entry.number;
+            eraser_watch(store);
+        } else {
+            remove_file(space, litter->entry);
+        }
+        free_litter(store, litter);
+        if (space->keeper.busy)
+            return;
+    }
+    if (space->full && space->spare_count > 0)
+        remove_file(space, (struct entry){ENTRY_SEGMENT, space->spares[--space->spare_count]});
+}
+
+/* Preparing the standby. The steps run from the bottom up: create, allocate, zero and sync a file,
+ * or rename a spare; then open it for the writer, and sync the directory. */
+
+static bool gave_up(struct job *job, int64_t result)
+{
+    struct store *store = job->store;
+    struct space *space = &store->space;
+    if (!space_ran_out(store, result))
+        return job_failed(job, result);
+    space_discard(store, segment_entry(space->making));
+    if (job->op.kind == FILE_RENAME)
+        space_discard(store, job->entry);
+    directory_close_file(&store->directory, &space->making->file);
+    segment_free(space->making);
+    space->making = NULL;
+    return true;
+}
+
+/* Segments stay small on a small disk, where a few large ones and their reserve would fill it. */
+static void grow_if_roomy(struct job *job, int64_t free_bytes)
+{
+    struct space *space = &job->store->space;
+    if (job_failed(job, free_bytes))
+        return;
+    space->free_bytes = (uint64_t)free_bytes;
+    const uint64_t share = min_u64(job->store->options.segment_bytes / 2, space->free_bytes / 4);
+    space->log_share = max_u64(space->log_share, share);
+    const uint64_t larger =
+        min_u64(space->next_bytes * SEGMENT_GROWTH, job->store->options.segment_bytes);
+    if (larger <= space->free_bytes / ROOMY_SEGMENTS)
+        space->next_bytes = larger;
+}
+
+static void name_synced(struct job *job, int64_t result)
+{
+    struct store *store = job->store;
+    struct space *space = &store->space;
+    if (job_failed(job, result))
+        return;
+    store->manifest.standby = space->making;
+    store->writer.roll_after = scribe_touch(store);
+    space->making = NULL;
+    measure_disk(job, grow_if_roomy);
+}
+
+static void opened_for_writer(struct job *job, int64_t file)
+{
+    if (job_failed(job, file))
+        return;
+    job->store->space.making->file = (int)file;
+    job_sync_directory(job, name_synced);
+}
+
+static void open_for_writer(struct job *job, int64_t result)
+{
+    struct store *store = job->store;
+    struct segment *segment = store->space.making;
+    if (gave_up(job, result))
+        return;
+    const bool durable = store->manifest.durability == DURABILITY_SYNC;
+    directory_close_file(&store->directory, &segment->file);
+    job_open(job, segment_entry(segment),
+             FILE_WRITABLE | (durable ? FILE_DIRECT | FILE_DURABLE : 0), opened_for_writer);
+}
+
+/* A durable write waits for the zeros that went before it. So they keep step with the log, and end
+ * when it has an eighth of its segment left, which is time enough to finish the standby. Returns
+ * how far they are ahead of that, as a share of the log's segment. */
+static double lead_of_zeros(const struct store *store)
+{
+    const struct space *space = &store->space;
+    const struct segment *active = segments_newest(&store->manifest.segments);
+    if (!active || active->closed)
+        return 0;
+    return (double)space->zeroed_bytes / (double)space->making->capacity * 7 / 8 -
+           (double)active->end / (double)active->capacity;
+}
+
+/* A durable write to blocks that are merely allocated must also commit the file system's journal.
+ * That matters to small writes. Large ones would lose more, by sharing the disk with the zeros. But
+ * small ones may follow, so zeros that have begun go on for as long as they keep up. */
+static bool worth_zeroing(const struct store *store)
+{
+    if (store->manifest.durability != DURABILITY_SYNC || store->writer.starved)
+        return false;
+    return store->writer.typical_write_bytes < SMALL_WRITE_BYTES ||
+           (store->space.zeroed_bytes > 0 && lead_of_zeros(store) > -1.0 / 8);
+}
+
+/* May leave the maker idle, for space_work() to come back. */
+static void zero_or_sync(struct job *job, int64_t result)
+{
+    /* Never written, so it takes no memory. As a constant it would take room in the program. */
+    static _Alignas(FILE_BLOCK_BYTES) uint8_t zeros[ZERO_WRITE_BYTES];
+    struct space *space = &job->store->space;
+    const struct segment *segment = space->making;
+    if (gave_up(job, result))
+        return;
+    const uint64_t left = segment->capacity - space->zeroed_bytes;
+    if (left == 0 || !worth_zeroing(job->store)) {
+        job_run(job, segment_entry(segment),
+                (struct file_op){.kind = FILE_SYNC, .file = segment->file}, open_for_writer);
+        return;
+    }
+    if (lead_of_zeros(job->store) > 0)
+        return;
+    const struct file_op write = {
+        .kind = FILE_WRITE,
+        .file = segment->file,
+        .offset = space->zeroed_bytes,
+        .from = zeros,
+        .size = min_u64(left, min_u64(segment->capacity / 4, sizeof zeros)),
+    };
+    space->zeroed_bytes += write.size;
+    job->store->stats.zeroed_bytes += write.size;
+    job_run(job, segment_entry(segment), write, zero_or_sync);
+}
+
+static void allocate(struct job *job, int64_t file)
+{
+    struct segment *segment = job->store->space.making;
+    if (gave_up(job, file))
+        return;
+    segment->file = (int)file;
+    job->store->space.zeroed_bytes = 0;
+    const struct file_op op = {.kind = FILE_ALLOCATE, .file = (int)file, .size = segment->capacity};
+    job_run(job, segment_entry(segment), op, zero_or_sync);
+}
+
+static void make_standby(struct store *store)
+{
+    struct space *space = &store->space;
+    struct segment *segment = segment_new(store->directory.next_number++, loop_random(store->loop));
+    space->making = segment;
+    if (space->spare_count > 0) {
+        const struct entry spare = {ENTRY_SEGMENT, space->spares[--space->spare_count]};
+        segment->capacity = store->options.segment_bytes;
+        segment->recycled = true;
+        store->stats.segments_recycled++;
+        job_rename(&space->maker, spare, segment_entry(segment), open_for_writer);
+    } else {
+        /* Small steps on a full disk leave room for the checkpoint that will free it. */
+        segment->capacity =
+            space->full ? round_up(space->next_bytes / 16, SEGMENT_BYTES_MIN) : space->next_bytes;
+        store->stats.segments_made++;
+        job_open(&space->maker, segment_entry(segment),
+                 FILE_WRITABLE | FILE_CREATE | FILE_EXCLUSIVE | FILE_DIRECT, allocate);
+    }
+}
+
+void space_work(struct store *store)
+{
+    struct space *space = &store->space;
+    if (store->options.read_only)
+        return;
+    if (!store->manifest.standby && !space->maker.busy && !space->resting) {
+        if (space->making)
+            zero_or_sync(&space->maker, 0);
+        else
+            make_standby(store);
+    }
+    if (!space->keeper.busy)
+        collect_litter(store);
+    if (!space->keeper.busy)
+        keep_reserve(store);
+}
+
+/* Starting and ending. */
+
+void space_init(struct store *store)
+{
+    store->space = (struct space){
+        .maker.store = store,
+        .keeper.store = store,
+        .next_bytes = min_u64(FIRST_SEGMENT_BYTES, store->options.segment_bytes),
+        .log_share = SEGMENT_BYTES_MIN,
+        .free_bytes = UINT64_MAX,
+        .reserve_file = -1,
+        .retry.fire = retry,
+    };
+    list_init(&store->space.litter);
+}
+
+static void retire_unlisted(struct store *store)
+{
+    const struct manifest *manifest = &store->manifest;
+    const struct directory *directory = &store->directory;
+    bool *listed = must_calloc(directory->found_count + 1, sizeof *listed);
+    listed[directory_find(directory, checkpoint_entry(store))] = true;
+    for (size_t i = 0; i < manifest->segments.count; i++)
+        listed[directory_find(directory, segment_entry(manifest->segments.at[i]))] = true;
+    for (size_t i = 0; i < directory->found_count; i++) {
+        if (!listed[i])
+            space_retire(store, directory->found[i]);
+    }
+    free(listed);
+}
+
+int space_open(struct store *store, struct error *error)
+{
+    struct space *space = &store->space;
+    space->reserve_file =
+        directory_open_file(&store->directory, reserve_entry, FILE_WRITABLE | FILE_CREATE);
+    const struct file_op measure = {.kind = FILE_SIZE, .file = space->reserve_file};
+    const int64_t size =
+        space->reserve_file < 0 ? space->reserve_file : file_execute(store->loop, measure);
+    if (size < 0)
+        return directory_error(&store->directory, error, size, "open", reserve_entry);
+    space->reserve_bytes = (uint64_t)size;
+    retire_unlisted(store);
+    eraser_open(store);
+    return 0;
+}
+
+void space_close(struct store *store)
+{
+    struct space *space = &store->space;
+    job_settle(&space->maker);
+    job_settle(&space->keeper);
+    timer_stop(store->loop, &space->retry);
+    if (space->making)
+        directory_close_file(&store->directory, &space->making->file);
+    if (store->manifest.standby)
+        directory_close_file(&store->directory, &store->manifest.standby->file);
+    segment_free(space->making);
+    directory_close_file(&store->directory, &space->reserve_file);
+    LIST_EACH(link, &space->litter)
+        free_litter(store, CONTAINER_OF(link, struct litter, link));
+}

@@ -1,0 +1,6 @@
+log_sources += files(
+  'scribe.c',
+  'tail.c',
+  'uncache.c',
+  'writer.c',
+)

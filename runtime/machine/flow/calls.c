@@ -1,0 +1,313 @@
+/* The records that begin requests and end invocations. */
+#include "runtime/machine/flow/internal.h"
+
+struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket ticket)
+{
+    struct request *request = ticket.request ? flow_find_request(flow, ticket.request) : NULL;
+    return request && request->host && request->dispatches == ticket.dispatch ? request : NULL;
+}
+
+/* ---- Beginning ---- */
+
+static enum flow_outcome admit(const struct flow *flow, const struct input *input,
+                               const struct request *caller)
+{
+    if (caller && caller->doom != FLOW_OK)
+        return FLOW_PREEMPTED;
+    if (caller && (input->record.flags & FLOW_WANTS_ANSWER) && caller->depth + 1 >= FLOW_DEPTH_MAX)
+        return FLOW_TOO_DEEP;
+    const uint64_t reserve = caller ? flow->limits.requests / 4 : 0;
+    if (flow->request_table.count >= flow->limits.requests + reserve ||
+        input->member->sent_count >= 2 * flow->limits.member_credits)
+        return FLOW_OVERLOADED;
+    return FLOW_OK;
+}
+
+static struct request *begin(struct flow *flow, const struct input *input, struct request *caller)
+{
+    const struct flow_record *record = &input->record;
+    const bool call = record->flags & FLOW_WANTS_ANSWER;
+    struct type *type = flow_get_type(flow, input->member->application, &record->target);
+    struct request *request = flow_new_request(flow, type, call ? FLOW_FROM_CALL : FLOW_FROM_TELL);
+    request->action = record->type == FLOW_DELETE ? FLOW_RUN_DELETE : FLOW_RUN_METHOD;
+    request->detached = record->flags & FLOW_DETACHED;
+    flow_set_method(request, record->name, (struct bytes){0});
+    flow_charge(flow, request, input->member);
+    if (!call) {
+        flow->stats.tells++;
+        return request;
+    }
+    flow->stats.calls++;
+    request->call = input->sequence;
+    if (caller) {
+        request->parent = caller;
+        request->depth = caller->depth + 1;
+        list_append(&caller->children, &request->sibling);
+    }
+    return request;
+}
+
+static void promise(struct flow *flow, struct request *request)
+{
+    flow_touch(flow, &request->object);
+    request->promised = !migration_v1(flow->machine.version);
+}
+
+static void set_timeouts(const struct flow *flow, struct request *call,
+                         const struct flow_record *record)
+{
+    /* A method that gave up on a missing host would fail work that has been accepted. */
+    const bool waits_for_host = call->parent && !migration_v1(flow->machine.version);
+    call->patient = waits_for_host && !record->timeout;
+    if (record->timeout)
+        call->deadline = time_after(flow->now.steady, record->timeout);
+    if (record->host_timeout && !waits_for_host)
+        call->host_deadline = time_after(flow->now.steady, record->host_timeout);
+}
+
+/* A repeat runs nothing, and shares the fate of the first request with its key. */
+static void repeat(struct flow *flow, const struct input *input, struct request *caller,
+                   struct key *key)
+{
+    flow->stats.repeats++;
+    const bool call = input->record.flags & FLOW_WANTS_ANSWER;
+    if (call && key->request) {
+        struct request *request = begin(flow, input, caller);
+        request->key = key;
+        list_append(&key->repeats, &request->lock);
+        flow_suspect(flow, request);
+    } else if (call) {
+        struct flow_delivery answer = {
+            .type = FLOW_ANSWER,
+            .sequence = input->sequence,
+            .outcome = key->outcome,
+        };
+        flow_deliver(flow, input->member, &answer, &key->result);
+    } else if (key->request) {
+        /* A tell that is acknowledged must run, so the first may no longer be withdrawn. */
+        promise(flow, key->request);
+        key->request->deadline = key->request->host_deadline = NEVER;
+    }
+}
+
+FLATTEN enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input)
+{
+    const struct flow_record *record = &input->record;
+    struct application *application = input->member->application;
+    struct request *caller = flow_find_invocation(flow, record->ticket);
+    if (caller && caller->type->application != application)
+        caller = NULL;
+    const enum flow_outcome admission = admit(flow, input, caller);
+    if (admission != FLOW_OK)
+        return admission;
+
+    struct key *key = record->key.size ? flow_find_key(application, record->key) : NULL;
+    if (key) {
+        repeat(flow, input, caller, key);
+        return FLOW_OK;
+    }
+    if (record->key.size && flow->stats.idempotency_keys >= flow->limits.keys)
+        return FLOW_OVERLOADED;
+
+    struct request *request = begin(flow, input, caller);
+    request->payload = input->payload;
+    if (record->key.size) {
+        request->key = flow_get_key(flow, application, record->key);
+        request->key->request = request;
+    }
+    if (request->call)
+        set_timeouts(flow, request, record);
+    flow_arrive(flow, request, record->target.id);
+    return FLOW_OK;
+}
+
+void flow_tell_event(struct flow *flow, const struct flow_event *event)
+{
+    CHECK(event->tag && event->note.size <= FLOW_DETAILS_BYTES_MAX);
+    struct application *application = flow_get_application(flow, event->application);
+    struct request *request =
+        flow_new_request(flow, flow_get_type(flow, application, &event->target), FLOW_FROM_EVENT);
+    request->payload.excerpt = event->body;
+    request->tag = event->tag;
+    flow_set_method(request, event->method, event->note);
+    flow_arrive(flow, request, event->target.id);
+    flow->stats.events++;
+}
+
+enum flow_outcome flow_apply_deactivate(struct flow *flow, const struct input *input)
+{
+    const struct member *host = input->member;
+    struct actor *actor = flow_find_actor(flow, host->application, &input->record.target);
+    if (!actor || actor->host != host || host->phase == PHASE_DRAINED)
+        return FLOW_NOT_FOUND;
+    if (!list_empty(&actor->inside))
+        return FLOW_BUSY;
+    struct request *request = flow_new_request(flow, actor->type, FLOW_FROM_TELL);
+    request->action = FLOW_RUN_DEACTIVATE;
+    flow_arrive(flow, request, input->record.target.id);
+    return FLOW_OK;
+}
+
+/* ---- Ending ---- */
+
+static struct request *own_invocation(const struct flow *flow, const struct input *input)
+{
+    struct request *request = flow_find_invocation(flow, input->record.ticket);
+    return request && request->host == input->member ? request : NULL;
+}
+
+/* Returns false if the request is doomed. It then ends as an interrupted one would: only after its
+ * nested calls, which a method that gave up early may have left behind. */
+static bool end_invocation(struct flow *flow, struct request *request)
+{
+    flow_stop_running(flow, request);
+    if (request->doom != FLOW_OK)
+        flow_review_soon(flow, request);
+    return request->doom == FLOW_OK;
+}
+
+static void vacate(struct flow *flow, struct actor *actor)
+{
+    if (!actor || actor->running > 1)
+        return;
+    flow_touch(flow, &actor->object);
+    actor->vacant = true;
+}
+
+/* A busy host mostly returns in the order of dispatch, and by then its requests have left the
+ * cache. Each step follows a pointer that the call before this one has fetched. */
+static void prefetch_next_returns(const struct request *request)
+{
+    const struct list *end = &request->host->running, *link = request->post.next;
+    if (link == end)
+        return;
+    const struct actor *actor = REQUEST_OF(link, post)->actor;
+    if (actor && actor->queued)
+        prefetch(REQUEST_OF(actor->queue.next, lock), sizeof *request);
+    if ((link = link->next) == end)
+        return;
+    if ((actor = REQUEST_OF(link, post)->actor))
+        prefetch(actor, sizeof *actor);
+    if (link->next != end)
+        prefetch(REQUEST_OF(link->next, post), sizeof *request);
+}
+
+FLATTEN enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input)
+{
+    const struct flow_record *record = &input->record;
+    struct request *request = own_invocation(flow, input);
+    if (!request)
+        return FLOW_NOT_FOUND;
+    if (record->flags & FLOW_STILL_RUNNING) {
+        promise(flow, request);
+        flow_resolve(flow, request, record->outcome, &input->payload);
+        return FLOW_OK;
+    }
+
+    prefetch_next_returns(request);
+    const bool deactivated = request->action != FLOW_RUN_METHOD && record->outcome == FLOW_OK;
+    if (deactivated || (record->flags & FLOW_NO_INSTANCE))
+        vacate(flow, request->actor);
+    if (!end_invocation(flow, request))
+        return FLOW_OK;
+    if (deactivated && request->action == FLOW_RUN_DELETE) {
+        flow_erase_state(flow, request->actor);
+        flow->stats.deletions++;
+    } else if (deactivated) {
+        flow->stats.deactivations++;
+    }
+    flow_finish(flow, request, record->outcome, &input->payload);
+    return FLOW_OK;
+}
+
+/* G6. The request keeps its id, its caller and its place in the stack; only its step changes. */
+enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *input)
+{
+    const struct flow_record *record = &input->record;
+    struct request *request = own_invocation(flow, input);
+    if (!request)
+        return FLOW_NOT_FOUND;
+    if (!end_invocation(flow, request))
+        return FLOW_OK;
+    if (request->action != FLOW_RUN_METHOD) {
+        flow_finish(flow, request, FLOW_INVALID, NULL);
+        return FLOW_INVALID;
+    }
+
+    flow->stats.tail_calls++;
+    flow_release_children(flow, request);
+    flow_set_method(request, record->name, (struct bytes){0});
+    request->payload = input->payload;
+    request->attempts = 0;
+    request->tried = (struct tried){0};
+
+    struct type *old_type = request->type;
+    struct actor *old_actor = request->actor;
+    struct type *type = flow_get_type(flow, old_type->application, &record->target);
+    if (old_actor && type == old_type && !(record->flags & FLOW_RELEASE_LOCK) &&
+        bytes_equal(record->target.id, tree_key(&old_actor->id))) {
+        flow_review_soon(flow, request);
+        return FLOW_OK;
+    }
+    flow_leave(flow, request);
+    request->type = type;
+    type->request_count++;
+    flow_arrive(flow, request, record->target.id);
+    if (old_actor)
+        flow_collect_actor(flow, old_actor);
+    old_type->request_count--;
+    flow_collect_type(flow, old_type);
+    return FLOW_OK;
+}
+
+/* ---- Declining: a host's failure is not the request's result ---- */
+
+static bool may_wait_for_method(const struct request *request)
+{
+    const bool pinned = request->actor && request->actor->running;
+    if (!flow_is_owed(request))
+        return !pinned && flow_untried_host(request);
+    /* That caller keeps the actor here for as long as it waits. */
+    return !pinned || !flow_has_running_caller_inside(request);
+}
+
+static void fail_for_method(struct flow *flow, struct request *request, const struct payload *error)
+{
+    struct key *unused = flow_is_owed(request) ? NULL : request->key;
+    flow_finish(flow, request, FLOW_FAILED, error);
+    if (unused)
+        flow_forget_key(flow, unused); /* Nothing ran, so the caller may try again. */
+}
+
+enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *input)
+{
+    const enum flow_decline why = input->record.decline;
+    struct member *host = input->member;
+    struct request *request = own_invocation(flow, input);
+    if (!request)
+        return FLOW_NOT_FOUND;
+    if (input->record.flags & FLOW_NO_INSTANCE)
+        vacate(flow, request->actor);
+    if (why == FLOW_INTERRUPTED) {
+        flow_reconcile_invocation(flow, request);
+        return FLOW_OK;
+    }
+
+    flow_stop_running(flow, request);
+    flow->stats.declines++;
+    request->declines++;
+    request->attempts--;
+    request->turned_away = why != FLOW_LACKS_METHOD;
+    if (why == FLOW_ABSENT)
+        flow_withdraw_offers(flow, host);
+    else if (why == FLOW_LACKS_TYPE)
+        flow_withdraw_offer(flow, host, request->type);
+    else if (!request->tried.newest)
+        request->tried = (struct tried){host->edition, host->edition};
+
+    if (why == FLOW_LACKS_METHOD && request->doom == FLOW_OK && !may_wait_for_method(request))
+        fail_for_method(flow, request, &input->payload);
+    else
+        flow_review_soon(flow, request);
+    return FLOW_OK;
+}

@@ -1,0 +1,61 @@
+/* The failed list: requests that failed with nobody waiting to hear of it. Each application has its
+ * own, which exists while it has an entry. */
+#ifndef KEEL_RUNTIME_MACHINE_FLOW_FAILURES_H
+#define KEEL_RUNTIME_MACHINE_FLOW_FAILURES_H
+
+#include "runtime/machine/flow/internal.h"
+
+/* All that it takes to explain a failed step, and to issue it again. */
+struct failed_step {
+    uint64_t number; /* From 1, in the order of failing. */
+    uint64_t request;
+    struct flow_target target;
+    struct bytes method, note;
+    enum flow_action action;
+    enum flow_origin origin;
+    enum flow_outcome outcome;
+    bool tail_step;
+    uint64_t attempts;
+    struct log_time time;
+    struct payload arguments, error;
+};
+
+struct failure {
+    struct object object;
+    struct failed_list *list;
+    struct failed_step step; /* Its names lie in the node's value. */
+    struct tree node;        /* The key is its number, high byte first. */
+};
+
+struct failed_list {
+    struct tree *entries;
+    uint64_t bytes;
+    struct heap_entry age, size;
+    struct list purged; /* Linked once it is garbage. */
+    uint32_t image;     /* The last that had begun by then, and so the last that must have it. */
+    struct tree name;   /* The application's. */
+};
+
+/* The first entry with at least this number, or null. */
+struct failure *flow_seek_failure(const struct failed_list *list, uint64_t number);
+
+/* Copies the names. False if the list has that number already. */
+bool flow_add_failure(struct flow *flow, struct bytes application, const struct failed_step *step);
+
+/* The request is about to end with this outcome. `error` may be null. */
+void flow_keep_if_unheard(struct flow *flow, const struct request *request,
+                          enum flow_outcome outcome, const struct payload *error);
+
+enum flow_outcome flow_apply_abandon(struct flow *flow, const struct input *input);
+
+/* A slice of expiry and of freeing, and the steady time at which the next is due. */
+void flow_tend_failures(struct flow *flow);
+uint64_t flow_failures_deadline(const struct flow *flow);
+
+void flow_purge_failures(struct flow *flow, struct bytes application);
+void flow_free_failures(struct flow *flow);
+
+/* FLOW_RETRY_FAILED and FLOW_DROP_FAILED. */
+enum flow_outcome flow_apply_to_failures(struct flow *flow, const struct input *input);
+
+#endif

@@ -1,0 +1,435 @@
+/* The inside of the flow.
+ *
+ * A request is the unit of work. It arrives at its actor and either gets inside the lock or queues
+ * (locks.c). Whenever something that it may be waiting for has changed, it is reviewed
+ * (requests.c): one function looks at all the conditions, and dispatches it, ends it or lets it
+ * wait. Nothing else starts a method, which is what makes G3 to G5 easy to check.
+ *
+ * There are two ways to ask for a review. flow_review_soon() has it done before the current record
+ * is over, and is the fast path. flow_review_at() puts it on a timer, and each batch of records
+ * runs a bounded number of those. Whatever concerns many requests at once (an eviction, a host
+ * for parked work) goes the second way, so that it stalls nobody else.
+ *
+ * A replica that loads an image must act exactly as one that applied every record. So:
+ *  - Call flow_touch() before changing what an image holds of an object (save.c).
+ *  - A list called unordered below differs between replicas. A walk over one only marks requests
+ *    and sets timers, which run in the order of their times and ids.
+ *  - Garbage (a departed member's idle actors, removed state) is freed a little at a time, and one
+ *    replica may have some that another has not. No decision looks at it. */
+#ifndef KEEL_RUNTIME_MACHINE_FLOW_INTERNAL_H
+#define KEEL_RUNTIME_MACHINE_FLOW_INTERNAL_H
+
+#include "engine/base/slab.h"
+#include "runtime/machine/flow/flow.h"
+#include "runtime/machine/flow/objects.h"
+#include "runtime/protocol/encode.h"
+
+/* State that was removed, and is not freed yet. */
+struct rubble {
+    struct list link;
+    struct tree *entries;
+    struct buffer owner; /* The start of an image's item, if the one under way may lack some. */
+};
+
+/* The failed lists of all applications. runtime/machine/flow/failures.h has the rest. */
+struct failures {
+    struct tree *lists;
+    struct heap by_age, by_size; /* Of the lists. */
+    struct list purged;          /* Lists that are garbage. */
+    uint64_t last_number;
+    uint64_t bytes;
+};
+
+/* The image that is being saved. */
+struct saving {
+    struct image *image; /* Null if none. */
+    uint32_t number;
+    uint32_t version;    /* The cluster's, when it began. */
+    struct list objects; /* Not reached by the walk. */
+    struct list rubble;  /* May hold entries that the image lacks. */
+    struct actor *actor; /* Whose state the walk is in, */
+    struct buffer key;   /* and where. */
+    struct buffer item;
+    size_t spent_bytes;
+};
+
+struct flow {
+    struct machine machine;
+    struct flow_limits limits;
+    uint64_t hash_seed;
+
+    struct log_time now;
+    uint64_t epoch;
+    uint64_t last_request;
+    uint64_t last_serial; /* Numbers arrivals, holds and reminders. */
+    uint64_t token_lead;  /* Of tokens over the epoch: one for each FLOW_INTERRUPTED. */
+
+    struct tree *applications;
+    struct table member_table, actor_table, request_table;
+    struct list members, requests; /* Oldest first. */
+    struct list objects;
+    struct slab request_slab;
+    size_t store_count;
+
+    struct list agenda; /* Empty between records. */
+    struct heap request_timers, key_timers, wall_reminders, steady_reminders;
+    struct list departed, rubble;
+
+    struct failures failures;
+
+    struct saving saving;
+    struct loading *loading;
+
+    struct flow_topics topics;
+    struct machine_output topics_output;
+    uint64_t host_changes; /* Local. */
+
+    struct list suspects;
+    uint32_t visit;
+
+    struct flow_verdict verdict;
+    struct flow_stats stats;
+    struct flow_observer *observer; /* Or null. */
+    struct buffer head;
+};
+
+/* A record, decoded. */
+struct input {
+    struct flow_record record;
+    struct member *member; /* Null for an administrator who has not joined. */
+    uint64_t sequence;
+    struct payload payload;
+};
+
+/* As CONTAINER_OF(), for a pointer that may be null. */
+#define OWNER_OF(pointer, type, field) ((type *)owner_of(pointer, offsetof(type, field)))
+#define REQUEST_OF(pointer, field) CONTAINER_OF(pointer, struct request, field)
+
+static inline void *owner_of(const void *part, size_t offset)
+{
+    return part ? (char *)part - offset : NULL;
+}
+
+static inline uint64_t time_after(uint64_t time, uint64_t duration)
+{
+    return duration < NEVER - time ? time + duration : NEVER;
+}
+
+static inline uint64_t heap_first_key(const struct heap *heap)
+{
+    return heap->count ? heap_first(heap)->key : NEVER;
+}
+
+static inline struct heap_entry *heap_due(const struct heap *heap, uint64_t now)
+{
+    return heap->count && heap_first_key(heap) <= now ? heap_first(heap) : NULL;
+}
+
+static inline struct member *flow_host_of(const struct actor *actor)
+{
+    return actor->host && actor->host->phase != PHASE_DEPARTED ? actor->host : NULL;
+}
+
+static inline bool flow_is_repeat(const struct request *request)
+{
+    return request->key && request->key->request != request;
+}
+
+static inline bool flow_is_queued(const struct request *request)
+{
+    return request->actor && !request->inside;
+}
+
+static inline bool flow_is_parked(const struct request *request)
+{
+    return !request->host && list_linked(&request->post);
+}
+
+/* It waits for a host that has its method. */
+static inline bool flow_lacks_method(const struct request *request)
+{
+    return flow_is_parked(request) && request->tried.newest;
+}
+
+/* It must run: it is not a call that has yet to start, which may get an error or a timeout. */
+static inline bool flow_is_owed(const struct request *request)
+{
+    return request->origin != FLOW_FROM_CALL || request->dispatches > request->declines ||
+           request->promised;
+}
+
+static inline bool flow_is_tail_step(const struct request *request)
+{
+    return request->dispatches - request->declines != request->attempts;
+}
+
+/* When it is withdrawn, unless it has started by then. */
+static inline uint64_t flow_timeout_of(const struct request *request)
+{
+    return flow_is_owed(request) ? NEVER : min_u64(request->deadline, request->host_deadline);
+}
+
+static inline struct bytes flow_method_of(const struct request *request)
+{
+    return bytes_of(request->text, request->method_bytes);
+}
+
+static inline struct bytes flow_note_of(const struct request *request)
+{
+    return bytes_of(request->text + request->method_bytes, request->note_bytes);
+}
+
+static inline struct flow_target flow_target_of(const struct type *type, const struct actor *actor)
+{
+    return (struct flow_target){type->kind, tree_key(&type->name),
+                                actor ? tree_key(&actor->id) : (struct bytes){0}};
+}
+
+/* Fills in the size of the attributes. `payload` may be null. */
+HOT void flow_deliver(struct flow *flow, const struct member *member,
+                      struct flow_delivery *delivery, const struct payload *payload)
+{
+    CHECK(member->phase != PHASE_DEPARTED);
+    delivery->message.attributes.size = payload ? payload->attributes_bytes : 0;
+    flow->head.size = 0;
+    put_delivery(&flow->head, delivery);
+    flow->machine.output->deliver(flow->machine.output, member->id, buffer_bytes(&flow->head),
+                                  payload ? payload->excerpt : (struct excerpt){0});
+}
+
+/* ---- names.c: a `find` may return null, a `get` creates, and a `collect` frees the unused ---- */
+
+struct application *flow_find_application(const struct flow *flow, struct bytes name);
+struct application *flow_get_application(struct flow *flow, struct bytes name);
+void flow_collect_application(struct flow *flow, struct application *application);
+void flow_set_store(struct flow *flow, struct application *application, enum flow_store store);
+
+struct type *flow_find_type(const struct application *application,
+                            const struct flow_target *target);
+struct type *flow_get_type(struct flow *flow, struct application *application,
+                           const struct flow_target *target);
+void flow_collect_type(struct flow *flow, struct type *type);
+
+/* Its hash in `actor_table`. False if its type does not exist. */
+bool flow_hash_actor(const struct application *application, const struct flow_target *target,
+                     uint64_t *hash);
+struct actor *flow_find_actor(const struct flow *flow, const struct application *application,
+                              const struct flow_target *target);
+struct actor *flow_get_actor(struct flow *flow, struct type *type, struct bytes id);
+void flow_collect_actor(struct flow *flow, struct actor *actor);
+
+/* Frees every application, with all that is named in it. */
+void flow_free_names(struct flow *flow);
+
+/* ---- members.c ---- */
+
+struct member *flow_find_member(const struct flow *flow, uint64_t id);
+int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struct error *refusal);
+void flow_remove_member(struct flow *flow, struct member *member);
+void flow_free_member(struct member *member);
+
+/* The greeting that would make the member as it is. `offers` is scratch space. */
+struct flow_greeting flow_describe_member(const struct member *member, struct buffer *offers);
+
+void flow_send_roster(struct flow *flow, struct member *member);
+void flow_charge(struct flow *flow, struct request *request, struct member *sender);
+void flow_refund(struct flow *flow, struct request *request);
+void flow_check_drained(struct flow *flow, struct member *member);
+enum flow_outcome flow_apply_drain(struct flow *flow, const struct input *input);
+
+enum flow_policy flow_policy_of(const struct application *application);
+
+/* ---- offers.c ---- */
+
+bool flow_offers(const struct member *member, const struct type *type);
+void flow_add_offers(struct flow *flow, struct member *member, struct bytes list);
+void flow_withdraw_offer(struct flow *flow, struct member *member, struct type *type);
+void flow_withdraw_offers(struct flow *flow, struct member *member);
+
+/* For a member that has just joined. */
+void flow_first_edition(const struct flow *flow, struct member *member);
+
+enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_withdraw(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_restarted(struct flow *flow, const struct input *input);
+
+/* ---- placement.c ---- */
+
+bool flow_is_offered(const struct type *type);
+
+/* Whether parking the request could keep a draining member's method from ever ending. */
+bool flow_holds_up_a_drain(const struct request *request);
+
+/* The next host that may have the method which others lacked, or null. */
+struct member *flow_untried_host(const struct request *request);
+
+/* Where the request is to run, placing its actor if need be. Null if nobody can take it. */
+struct member *flow_choose_host(struct flow *flow, struct request *request);
+
+/* `host` may be null. */
+void flow_place(struct flow *flow, struct actor *actor, struct member *host);
+
+void flow_park(struct flow *flow, struct request *request);
+void flow_unpark(struct flow *flow, struct request *request);
+void flow_wake_parked(struct flow *flow, struct type *type);
+
+/* Nothing runs in the actor any more: reviews the requests that wait to move it. */
+void flow_wake_movers(struct flow *flow, struct actor *actor);
+
+/* Forgets some placements on departed members. */
+void flow_sweep_departed(struct flow *flow);
+
+/* ---- locks.c ---- */
+
+/* The request, which is at no actor, comes to its type and, if that is not a service, to `id`. */
+void flow_arrive(struct flow *flow, struct request *request, struct bytes id);
+
+/* It leaves its actor's lock or queue. The caller collects the actor. */
+void flow_leave(struct flow *flow, struct request *request);
+
+/* Sends a guest to the queue if its stack no longer holds the lock. */
+void flow_check_guest(struct flow *flow, struct request *request);
+
+/* ---- requests.c ---- */
+
+struct request *flow_find_request(const struct flow *flow, uint64_t id);
+
+/* A blank request, which comes last among the flow's. */
+struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct type *type);
+void flow_free_request(struct flow *flow, struct request *request);
+
+/* The next request, with no sender or method. It has yet to arrive. */
+struct request *flow_new_request(struct flow *flow, struct type *type, enum flow_origin origin);
+void flow_set_method(struct request *request, struct bytes method, struct bytes note);
+
+void flow_review_soon(struct flow *flow, struct request *request);
+void flow_review_at(struct flow *flow, struct request *request, uint64_t time);
+void flow_review(struct flow *flow, struct request *request);
+
+void flow_start_running(struct flow *flow, struct request *request, struct member *host);
+void flow_stop_running(struct flow *flow, struct request *request);
+
+bool flow_has_running_caller_inside(const struct request *request);
+
+/* The request has become `needed`: tells its host, if that may have put it off (A8). */
+void flow_hasten(struct flow *flow, const struct request *request);
+
+/* Gives the result to whoever waits for it, if that has not been done. `result` may be null. */
+void flow_resolve(struct flow *flow, struct request *request, enum flow_outcome outcome,
+                  const struct payload *result);
+
+/* Answers the request, which is not running, and frees it. */
+void flow_finish(struct flow *flow, struct request *request, enum flow_outcome outcome,
+                 const struct payload *result);
+
+/* Its nested calls become roots. */
+void flow_release_children(struct flow *flow, struct request *request);
+
+/* ---- calls.c ---- */
+
+/* The request, if it is running the dispatch that the ticket names. */
+struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket ticket);
+
+enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_deactivate(struct flow *flow, const struct input *input);
+
+/* ---- recovery.c ---- */
+
+/* Deals with all that a departing member was running or waiting for. */
+void flow_reconcile(struct flow *flow, struct member *member, enum flow_policy policy);
+
+/* The same for one invocation, which has stopped though its host lives on. */
+void flow_reconcile_invocation(struct flow *flow, struct request *request);
+
+/* The request that was parked may run: returns how long it should hold back all the same. */
+uint64_t flow_stagger(const struct request *request);
+
+void flow_doom(struct flow *flow, struct request *request, enum flow_outcome outcome);
+void flow_kill(struct flow *flow, struct request *request);
+
+/* ---- administration.c ---- */
+
+bool flow_may_administer(const struct input *input, struct bytes application);
+enum flow_outcome flow_apply_retry(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_kill(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_clear(struct flow *flow, const struct input *input);
+
+/* ---- keys.c ---- */
+
+struct key *flow_find_key(const struct application *application, struct bytes name);
+struct key *flow_get_key(struct flow *flow, struct application *application, struct bytes name);
+
+/* Its request has an answer. */
+void flow_settle_key(struct flow *flow, struct key *key, enum flow_outcome outcome,
+                     const struct payload *result);
+
+/* The key must be settled. The caller collects the application. */
+void flow_forget_key(struct flow *flow, struct key *key);
+void flow_expire_keys(struct flow *flow);
+
+/* ---- reminders.c ---- */
+
+/* The actor must have none of this id. */
+struct reminder *flow_add_reminder(struct flow *flow, struct actor *actor, struct bytes id,
+                                   struct bytes method);
+
+/* Starts its timers, unless it has an unfinished firing. */
+void flow_arm_reminder(struct flow *flow, struct reminder *reminder);
+void flow_end_firing(struct flow *flow, struct reminder *reminder);
+void flow_fire_reminders(struct flow *flow);
+
+/* Returns how many there were. The caller collects the actor. */
+uint64_t flow_cancel_reminders(struct flow *flow, struct actor *actor);
+
+enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input);
+enum flow_outcome flow_apply_unremind(struct flow *flow, const struct input *input);
+
+/* ---- state.c ---- */
+
+/* Returns whether the key was added. */
+bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, struct bytes value);
+void flow_erase_state(struct flow *flow, struct actor *actor);
+void flow_sweep_rubble(struct flow *flow);
+void flow_free_rubble(struct rubble *rubble);
+enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input);
+
+/* ---- save.c and load.c ---- */
+
+void flow_add_object(struct flow *flow, struct object *object, unsigned kind);
+void flow_remove_object(struct flow *flow, struct object *object);
+void flow_save_object(struct flow *flow, struct object *object);
+
+static inline void flow_touch(struct flow *flow, struct object *object)
+{
+    if (object->image != flow->saving.number)
+        flow_save_object(flow, object);
+}
+
+/* These entries have left the actor's state, and the image under way may lack them. Returns true if
+ * it has taken them over, to save and free them later. */
+bool flow_save_rubble(struct flow *flow, const struct actor *actor, struct tree *entries);
+
+void flow_save_begin(struct flow *flow, struct image *image);
+bool flow_save_step(struct flow *flow, size_t budget_bytes);
+
+int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct error *error);
+int flow_loaded(struct flow *flow, struct error *error);
+void flow_free_loading(struct flow *flow);
+
+/* ---- deadlock.c ---- */
+
+/* The request has begun to wait for another's lock or key. */
+void flow_suspect(struct flow *flow, struct request *request);
+
+/* As flow_find_deadlocks(), for all the cycles in one application, or with null in all. */
+void flow_list_deadlocks(struct flow *flow, const struct application *application,
+                         void (*found)(void *context, struct bytes sentence), void *context);
+
+/* ---- limits.c ---- */
+
+uint64_t *flow_find_limit(struct machine *machine, unsigned number);
+
+#endif

@@ -1,0 +1,434 @@
+/* Rebuilds the flow from an image. runtime/machine/flow/snapshot.h has the layout. Items name one
+ * another by id and come in any order, so the lists are put together at the end. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "runtime/machine/flow/failures.h"
+#include "runtime/machine/flow/snapshot.h"
+
+/* An object, and the request that it refers to. */
+struct reference {
+    struct object *object;
+    uint64_t request;
+};
+
+struct loading {
+    uint32_t version; /* Of the image. */
+    struct reference *references;
+    size_t count, capacity;
+};
+
+void flow_free_loading(struct flow *flow)
+{
+    if (flow->loading)
+        free(flow->loading->references);
+    free(flow->loading);
+    flow->loading = NULL;
+}
+
+static void refer(struct flow *flow, struct object *object, uint64_t request)
+{
+    struct loading *loading = flow->loading;
+    if (!request)
+        return;
+    loading->references = must_grow(loading->references, &loading->capacity, loading->count + 1,
+                                    sizeof *loading->references);
+    loading->references[loading->count++] = (struct reference){object, request};
+}
+
+/* ---- Items. Each returns false if it contradicts the others. ---- */
+
+struct address {
+    struct bytes application;
+    struct flow_target target;
+};
+
+static struct address take_address(struct reader *in)
+{
+    struct address address = {.application = take_blob(in)};
+    address.target = flow_take_target(in);
+    return address;
+}
+
+static struct type *type_at(struct flow *flow, const struct address *address)
+{
+    return flow_get_type(flow, flow_get_application(flow, address->application), &address->target);
+}
+
+/* Null for a service. */
+static struct actor *actor_at(struct flow *flow, const struct address *address)
+{
+    if (address->target.kind != FLOW_ACTOR)
+        return NULL;
+    return flow_get_actor(flow, type_at(flow, address), address->target.id);
+}
+
+static struct payload take_payload(struct reader *in)
+{
+    struct payload payload = {.excerpt.position = take_varint(in)};
+    payload.excerpt.offset = (uint32_t)flow_take_at_most(in, UINT32_MAX);
+    payload.excerpt.size = (uint32_t)flow_take_at_most(in, UINT32_MAX);
+    payload.attributes_bytes = (uint32_t)flow_take_at_most(in, payload.excerpt.size);
+    return payload;
+}
+
+/* Null for 0. Any other id must be a member's. */
+static struct member *take_member(const struct flow *flow, struct reader *in)
+{
+    const uint64_t id = take_varint(in);
+    struct member *member = flow_find_member(flow, id);
+    if (id && !member)
+        reader_fail(in);
+    return member;
+}
+
+static int load_head(struct flow *flow, struct reader *in, struct error *error)
+{
+    const uint64_t version = take_varint(in);
+    if (version > FLOW_IMAGE_VERSION)
+        return fail(error, -ENOTSUP,
+                    "the checkpoint has version %ju of the flow's image, and this program reads "
+                    "only up to %d; upgrade it",
+                    (uintmax_t)version, FLOW_IMAGE_VERSION);
+    flow->now.wall = take_varint(in);
+    flow->now.steady = take_varint(in);
+    flow->epoch = take_varint(in);
+    flow->last_request = take_varint(in);
+    flow->last_serial = take_varint(in);
+    flow->loading = NEW(struct loading);
+    flow->loading->version = (uint32_t)version;
+    if (!migration_v1(flow->loading->version)) {
+        flow->token_lead = take_varint(in);
+        flow->failures.last_number = take_varint(in);
+    }
+    return 0;
+}
+
+static bool load_member(struct flow *flow, struct reader *in)
+{
+    const uint64_t id = take_varint(in);
+    if (!id || flow_find_member(flow, id) || flow_add_member(flow, id, take_blob(in), NULL))
+        return false;
+    struct member *member = flow_find_member(flow, id);
+    member->phase = flow_take_at_most(in, PHASE_DRAINED);
+    member->throttled = take_varint(in);
+    member->roster_stale = take_varint(in);
+    if (!migration_v1(flow->loading->version)) {
+        member->has_withdrawn = take_varint(in);
+        member->edition = take_varint(in);
+    }
+    return true;
+}
+
+static bool load_type(struct flow *flow, struct reader *in)
+{
+    const struct address address = take_address(in);
+    struct type *type = type_at(flow, &address);
+    type->turn = take_varint(in);
+    return type->host_count > 0;
+}
+
+static bool load_application(struct flow *flow, struct reader *in)
+{
+    struct application *application = flow_get_application(flow, take_blob(in));
+    flow_set_store(flow, application, flow_take_at_most(in, FLOW_STORE_REDIS));
+    if (application->store == FLOW_STORE_REDIS && !migration_v1(flow->loading->version))
+        flow_load_evidence(in, &application->evidence);
+    return true;
+}
+
+static bool load_actor(struct flow *flow, struct reader *in)
+{
+    const struct address address = take_address(in);
+    struct member *host = flow_find_member(flow, take_varint(in));
+    const bool vacant = take_varint(in);
+    if (!host)
+        return true; /* The placement was garbage. */
+    struct actor *actor = actor_at(flow, &address);
+    if (!actor || (actor->host && actor->host != host))
+        return false;
+    if (!actor->host)
+        flow_place(flow, actor, host);
+    actor->vacant = vacant;
+    return true;
+}
+
+static bool load_state(struct flow *flow, struct reader *in)
+{
+    const struct address address = take_address(in);
+    struct actor *actor = actor_at(flow, &address);
+    if (!actor)
+        return false;
+    for (struct flow_pair pair; flow_take_pair(in, &pair);)
+        if (!flow_set_state(flow, actor, pair.key, pair.value))
+            return false;
+    return true;
+}
+
+static bool load_sender(struct flow *flow, struct reader *in, struct request *request, bool repeat)
+{
+    request->sender = take_member(flow, in);
+    if (request->sender) {
+        list_append(&request->sender->sent, &request->sent);
+        request->sender->sent_count++;
+    }
+    request->call = take_varint(in);
+    const struct bytes key = take_blob(in);
+    request->tag = take_varint(in);
+    if (request->call && !request->sender)
+        return false;
+    if (!key.size)
+        return !repeat;
+    request->key = flow_get_key(flow, request->type->application, key);
+    if (repeat)
+        return true;
+    if (request->key->request)
+        return false;
+    request->key->request = request;
+    return true;
+}
+
+static bool load_progress(struct flow *flow, struct reader *in, struct request *request,
+                          bool parked)
+{
+    struct member *host = take_member(flow, in);
+    request->dispatches = take_varint(in);
+    request->attempts = take_varint(in);
+    request->retry_at = take_varint(in);
+    request->deadline = take_varint(in) - 1;
+    request->host_deadline = take_varint(in) - 1;
+    request->doom = flow_take_at_most(in, FLOW_DENIED);
+    flow_review_at(flow, request, take_varint(in) - 1);
+    uint64_t token = 0;
+    if (!migration_v1(flow->loading->version)) {
+        request->declines = flow_take_at_most(in, request->dispatches);
+        request->tried.oldest = take_varint(in);
+        request->tried.newest = take_varint(in);
+        token = take_varint(in);
+    }
+    if (parked)
+        flow_park(flow, request);
+    if (!host)
+        return true;
+
+    struct actor *actor = request->actor;
+    if (parked || flow_is_queued(request) || (actor && actor->host && actor->host != host))
+        return false;
+    if (actor && !actor->host)
+        flow_place(flow, actor, host);
+    if (actor)
+        actor->token = token;
+    flow_start_running(flow, request, host);
+    return true;
+}
+
+static bool load_request(struct flow *flow, struct reader *in)
+{
+    const struct address address = take_address(in);
+    const uint64_t id = flow_take_at_most(in, flow->last_request);
+    const uint64_t flags = take_varint(in);
+    if (!id || flow_find_request(flow, id))
+        return false;
+    struct request *request = flow_allocate_request(flow, id, type_at(flow, &address));
+    request->actor = flags & SAVED_REPEAT ? NULL : actor_at(flow, &address);
+    request->inside = request->actor && (flags & SAVED_INSIDE);
+    request->guest = request->inside && (flags & SAVED_GUEST);
+    request->needed = flags & SAVED_NEEDED;
+    request->preempted = flags & SAVED_PREEMPTED;
+    request->detached = flags & SAVED_DETACHED;
+    request->promised = flags & SAVED_PROMISED;
+    request->patient = flags & SAVED_PATIENT;
+    request->turned_away = flags & SAVED_TURNED_AWAY;
+    request->abandoned = flags & SAVED_ABANDONED;
+    request->created = take_varint(in);
+    request->action = flow_take_at_most(in, request->actor ? FLOW_RUN_DELETE : FLOW_RUN_METHOD);
+    request->origin = flow_take_at_most(in, FLOW_FROM_EVENT);
+    request->payload = take_payload(in);
+    const struct bytes method = take_blob(in);
+    flow_set_method(request, method, take_blob(in));
+    if (!load_sender(flow, in, request, flags & SAVED_REPEAT))
+        return false;
+    refer(flow, &request->object, flow_take_at_most(in, id - 1));
+    request->depth = (uint32_t)flow_take_at_most(in, FLOW_DEPTH_MAX);
+    request->arrival = take_varint(in);
+    const uint64_t hold = take_varint(in);
+    if (request->inside)
+        request->actor->hold = hold;
+    return load_progress(flow, in, request, flags & SAVED_PARKED);
+}
+
+static bool load_reminder(struct flow *flow, struct reader *in)
+{
+    const struct address address = take_address(in);
+    struct actor *actor = actor_at(flow, &address);
+    const struct bytes id = take_blob(in);
+    if (!actor || tree_find(actor->reminders, id))
+        return false;
+    struct reminder *reminder = flow_add_reminder(flow, actor, id, take_blob(in));
+    reminder->serial = take_varint(in);
+    reminder->payload = take_payload(in);
+    reminder->due.wall = take_varint(in);
+    reminder->due.steady = take_varint(in);
+    reminder->period = take_varint(in);
+    reminder->firings = take_varint(in);
+    const uint64_t firing = take_varint(in);
+    refer(flow, &reminder->object, firing);
+    if (!firing)
+        flow_arm_reminder(flow, reminder);
+    return true;
+}
+
+static bool load_key(struct flow *flow, struct reader *in)
+{
+    struct application *application = flow_get_application(flow, take_blob(in));
+    const struct bytes name = take_blob(in);
+    if (flow_find_key(application, name))
+        return false;
+    struct key *key = flow_get_key(flow, application, name);
+    key->outcome = flow_take_at_most(in, FLOW_DENIED);
+    key->result = take_payload(in);
+    const uint64_t expiry = take_varint(in);
+    heap_set(&flow->key_timers, &key->expiry, expiry, take_varint(in));
+    return true;
+}
+
+static bool load_failure(struct flow *flow, struct reader *in)
+{
+    const struct address address = take_address(in);
+    const bool actor = address.target.kind == FLOW_ACTOR;
+    struct failed_step step = {.target = address.target};
+    step.number = flow_take_at_most(in, flow->failures.last_number);
+    step.request = take_varint(in);
+    step.method = take_blob(in);
+    step.note = take_blob(in);
+    step.action = flow_take_at_most(in, actor ? FLOW_RUN_DELETE : FLOW_RUN_METHOD);
+    step.origin = flow_take_at_most(in, FLOW_FROM_EVENT);
+    step.outcome = flow_take_at_most(in, UINT8_MAX);
+    step.tail_step = take_varint(in);
+    step.attempts = take_varint(in);
+    step.time.wall = take_varint(in);
+    step.time.steady = flow_take_at_most(in, flow->now.steady);
+    step.arguments = take_payload(in);
+    step.error = take_payload(in);
+    return flow_add_failure(flow, address.application, &step);
+}
+
+int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct error *error)
+{
+    static bool (*const loaders[])(struct flow *, struct reader *) = {
+        [SECTION_APPLICATION] = load_application,
+        [SECTION_MEMBER] = load_member,
+        [SECTION_TYPE] = load_type,
+        [SECTION_ACTOR] = load_actor,
+        [SECTION_STATE] = load_state,
+        [SECTION_REQUEST] = load_request,
+        [SECTION_REMINDER] = load_reminder,
+        [SECTION_KEY] = load_key,
+        [SECTION_FAILURE] = load_failure,
+    };
+    struct reader in = reader_of(item);
+    if (section == SECTION_HEAD && !flow->loading) {
+        const int status = load_head(flow, &in, error);
+        if (status)
+            return status;
+    } else if (section < SECTION_HEAD || section >= COUNT_OF(loaders)) {
+        return fail(error, -ENOTSUP,
+                    "the checkpoint has a section (%u) that this program does not know; upgrade it",
+                    (unsigned)section);
+    } else if (section == SECTION_HEAD || !flow->loading || !loaders[section](flow, &in)) {
+        reader_fail(&in);
+    }
+    if (in.failed)
+        return fail(error, -EBADMSG, "an item of the checkpoint's section %u is malformed",
+                    (unsigned)section);
+    return 0;
+}
+
+/* ---- The end ---- */
+
+static bool resolve(struct flow *flow, const struct reference *reference)
+{
+    struct request *request = flow_find_request(flow, reference->request);
+    if (!request)
+        return false;
+    if (reference->object->kind == OBJECT_REQUEST) {
+        REQUEST_OF(reference->object, object)->parent = request;
+        return !flow_is_queued(request) && !flow_is_repeat(request);
+    }
+    if (request->reminder)
+        return false;
+    request->reminder = CONTAINER_OF(reference->object, struct reminder, object);
+    request->reminder->firing = request;
+    return true;
+}
+
+static int compare(uint64_t a, uint64_t b)
+{
+    return (a > b) - (a < b);
+}
+
+static int by_id(const void *a, const void *b)
+{
+    return compare((*(struct request *const *)a)->id, (*(struct request *const *)b)->id);
+}
+
+static int by_arrival(const void *a, const void *b)
+{
+    return compare((*(struct request *const *)a)->arrival, (*(struct request *const *)b)->arrival);
+}
+
+static void order_requests(struct flow *flow)
+{
+    const size_t count = flow->request_table.count;
+    struct request **requests = must_calloc(count, sizeof *requests);
+    for (size_t i = 0; i < count; i++)
+        requests[i] = REQUEST_OF(list_pop(&flow->requests), link);
+
+    qsort(requests, count, sizeof *requests, by_id);
+    for (size_t i = 0; i < count; i++) {
+        struct request *request = requests[i];
+        list_append(&flow->requests, &request->link);
+        if (request->parent)
+            list_append(&request->parent->children, &request->sibling);
+        if (flow_is_repeat(request))
+            list_append(&request->key->repeats, &request->lock);
+        if (flow_is_repeat(request) || flow_is_queued(request))
+            flow_suspect(flow, request);
+    }
+
+    qsort(requests, count, sizeof *requests, by_arrival);
+    for (size_t i = 0; i < count; i++) {
+        struct actor *actor = requests[i]->actor;
+        if (!actor)
+            continue;
+        list_append(requests[i]->inside ? &actor->inside : &actor->queue, &requests[i]->lock);
+        actor->queued += !requests[i]->inside;
+    }
+    free(requests);
+}
+
+/* Whatever a request waits for exists. */
+static bool waits_are_sound(const struct flow *flow)
+{
+    LIST_EACH(link, &flow->requests) {
+        const struct request *request = REQUEST_OF(link, link);
+        if (request->actor && list_empty(&request->actor->inside))
+            return false;
+        if (request->key && (!request->key->request || heap_linked(&request->key->expiry)))
+            return false;
+    }
+    return true;
+}
+
+int flow_loaded(struct flow *flow, struct error *error)
+{
+    bool sound = true;
+    for (size_t i = 0; flow->loading && sound && i < flow->loading->count; i++)
+        sound = resolve(flow, &flow->loading->references[i]);
+    flow_free_loading(flow);
+    if (sound)
+        order_requests(flow);
+    if (!sound || !waits_are_sound(flow))
+        return fail(error, -EBADMSG, "the requests in the checkpoint contradict one another");
+    return 0;
+}

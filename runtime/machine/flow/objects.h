@@ -1,0 +1,188 @@
+/* What the flow keeps track of. runtime/machine/flow/internal.h has the rules for changing any of
+ * it. */
+#ifndef KEEL_RUNTIME_MACHINE_FLOW_OBJECTS_H
+#define KEEL_RUNTIME_MACHINE_FLOW_OBJECTS_H
+
+#include "engine/base/heap.h"
+#include "engine/base/list.h"
+#include "engine/base/table.h"
+#include "log/format/record.h"
+#include "runtime/machine/flow/stores.h"
+#include "runtime/machine/flow/tree.h"
+#include "runtime/protocol/flow.h"
+
+/* A message, where it lies in the log. */
+struct payload {
+    struct excerpt excerpt;
+    uint32_t attributes_bytes;
+};
+
+/* The head of everything that an image saves in slices. */
+struct object {
+    struct list link;
+    uint32_t image; /* The last one that it is in. */
+    enum { OBJECT_ACTOR, OBJECT_REQUEST, OBJECT_REMINDER, OBJECT_KEY, OBJECT_FAILURE } kind;
+};
+
+struct application {
+    enum flow_store store;
+    struct evidence evidence;
+    struct list members;                  /* Live, oldest first. */
+    struct tree *types[FLOW_SERVICE + 1]; /* By enum flow_kind. */
+    struct tree *keys;
+    struct tree name;
+};
+
+/* An actor type or a service. */
+struct type {
+    struct application *application;
+    enum flow_kind kind;
+    struct member **hosts; /* Oldest first. */
+    size_t host_count, host_capacity;
+    uint64_t turn;      /* Of the hosts, which take work in rotation. */
+    uint64_t hash_seed; /* For its actors' ids. */
+    size_t request_count;
+    struct list parked; /* Unordered. */
+    struct tree *actors;
+    struct tree name;
+};
+
+/* These numbers are stored. */
+enum phase { PHASE_SERVING = 0, PHASE_DRAINING = 1, PHASE_DRAINED = 2, PHASE_DEPARTED = 3 };
+
+struct member {
+    struct table_entry entry;
+    struct list link;    /* In the flow's `members`, and then its `departed`. */
+    struct list sibling; /* In its application's. */
+    uint64_t id;
+    struct application *application; /* Or null. */
+    struct flow_greeting greeting;   /* Points into `greeting_bytes`. Its offers are not used. */
+    struct buffer greeting_bytes;
+    enum phase phase;
+    bool throttled;
+    bool roster_stale;  /* Somebody has departed since its last FLOW_ROSTER. */
+    bool has_withdrawn; /* So it may hold actors of a type that it does not offer. */
+    uint64_t edition;   /* Of what it can run. Rises past all others' when that may have grown. */
+    struct type **offers;
+    size_t offer_count, offer_capacity;
+    struct list actors, running, sent; /* Unordered. */
+    size_t actor_count, running_count, sent_count;
+};
+
+/* Exists while it has a host, a request, state or a reminder. */
+struct actor {
+    struct object object;
+    struct table_entry entry;
+    struct type *type;
+    struct member *host; /* May have departed: ask flow_host_of(). */
+    struct list placement;
+    struct list inside; /* Requests that hold its lock, in the order of arrival. */
+    struct list queue;  /* Those that wait for it. Empty if `inside` is. */
+    uint64_t hold;
+    uint64_t token; /* Shared by the invocations that run in it. 0 if version 1 began them. */
+    uint32_t queued, running;
+    uint32_t visit; /* deadlock.c's. */
+    bool vacant;    /* Its host has no instance of it that may be used. */
+    bool may_move;  /* A request inside it may be parked until nothing runs in it. Only a hint. */
+    struct tree *state, *reminders;
+    struct tree id;
+};
+
+/* The hosts that a step has been to since one lacked its method. It goes from that one to the newer
+ * editions and then the older, so a range names them all. Zeros if no host has lacked it. */
+struct tried {
+    uint64_t oldest, newest;
+};
+
+enum { REQUEST_TEXT_INLINE = 32 };
+
+struct request {
+    struct object object;
+    struct table_entry entry;
+    struct list link; /* In the flow's `requests`. */
+    uint64_t id;
+    uint64_t created; /* This and the other times are steady. */
+    enum flow_action action;
+    enum flow_origin origin;
+
+    /* The current step. */
+    struct type *type;
+    struct actor *actor; /* Null for a service, and for a repeat. */
+    struct payload payload;
+    uint8_t *text; /* The method, then the note. */
+    uint32_t method_bytes, note_bytes;
+    uint8_t text_inline[REQUEST_TEXT_INLINE];
+
+    /* Who hears of its end. */
+    struct member *sender; /* Null once that has departed. */
+    struct list sent;
+    uint64_t call; /* The number of the sender's record, while it waits for an answer. */
+    struct key *key;
+    struct reminder *reminder;
+    uint64_t tag; /* The topics'. */
+
+    /* The stack. Only a running request gains children, so they all belong to its latest attempt.
+     */
+    struct request *parent;
+    struct list sibling;
+    struct list children; /* Oldest first. */
+    uint32_t depth;
+
+    /* The lock. */
+    struct list lock; /* In its actor's `inside` or `queue`, or its key's `repeats`. */
+    uint64_t arrival;
+    bool inside;
+    bool guest;  /* It is inside for its stack's sake alone, and has not started. */
+    bool needed; /* A running method has queued a call behind it. */
+
+    /* Running. */
+    struct member *host;
+    struct list post; /* In its host's `running`, or its type's `parked`. */
+    uint64_t dispatches;
+    uint64_t declines; /* The dispatches that ran nothing. */
+    uint64_t attempts; /* The other dispatches of this step. */
+    struct tried tried;
+    uint64_t retry_at;
+    uint64_t deadline, host_deadline; /* Void once it is owed: see flow_is_owed(). */
+    enum flow_outcome doom; /* Unless FLOW_OK: it ends with this, once it and its calls stop. */
+    bool preempted;         /* Its host has been told of that. */
+    bool detached;
+    bool abandoned;   /* Its sender lives, but will drop the answer. */
+    bool promised;    /* It must run, though it is a call that has not started. */
+    bool patient;     /* A nested call with no timeout of its own: it outwaits a missing host. */
+    bool turned_away; /* Its latest host lacked the type or the application. */
+
+    struct list agenda;
+    struct heap_entry timer;
+
+    /* deadlock.c's. */
+    struct list suspect;
+    uint32_t visit;
+};
+
+/* An idempotency key: first of an unfinished request, then of its result. */
+struct key {
+    struct object object;
+    struct application *application;
+    struct request *request;
+    struct list repeats; /* Calls that wait for its answer, oldest first. */
+    enum flow_outcome outcome;
+    struct payload result;
+    struct heap_entry expiry;
+    struct tree name;
+};
+
+struct reminder {
+    struct object object;
+    struct actor *actor;
+    uint64_t serial;
+    struct payload payload;
+    struct log_time due; /* By whichever clock gets there first. */
+    uint64_t period;
+    uint64_t firings;
+    struct request *firing; /* Unfinished. Its timers are stopped meanwhile. */
+    struct heap_entry wall_timer, steady_timer;
+    struct tree id; /* The value is the method. */
+};
+
+#endif

@@ -1,0 +1,143 @@
+/* What each member offers to run. An actor stays on a host that withdraws its type until a request
+ * needs it (placement.c), so a withdrawal costs the same however many actors there are. */
+#include "runtime/machine/flow/internal.h"
+
+/* Where the member is, or belongs, among the type's hosts. */
+static size_t place_among_hosts(const struct type *type, const struct member *member)
+{
+    size_t at = type->host_count;
+    while (at > 0 && type->hosts[at - 1]->id >= member->id)
+        at--;
+    return at;
+}
+
+bool flow_offers(const struct member *member, const struct type *type)
+{
+    const size_t at = place_among_hosts(type, member);
+    return at < type->host_count && type->hosts[at] == member;
+}
+
+bool flow_has_host(const struct flow *flow, struct bytes application,
+                   const struct flow_target *target)
+{
+    const struct application *found = flow_find_application(flow, application);
+    const struct type *type = found ? flow_find_type(found, target) : NULL;
+    return type && flow_is_offered(type);
+}
+
+uint64_t flow_host_changes(const struct flow *flow)
+{
+    return flow->host_changes;
+}
+
+/* ---- Editions. The epoch and the serial only rise, so their sum does whenever either has. ---- */
+
+void flow_first_edition(const struct flow *flow, struct member *member)
+{
+    if (!migration_v1(flow->machine.version))
+        member->edition = flow->epoch + flow->last_serial;
+}
+
+static void next_edition(struct flow *flow, struct member *member)
+{
+    member->edition = flow->epoch + ++flow->last_serial;
+}
+
+enum flow_outcome flow_apply_restarted(struct flow *flow, const struct input *input)
+{
+    struct member *member = input->member;
+    next_edition(flow, member);
+    for (size_t i = 0; i < member->offer_count; i++)
+        flow_wake_parked(flow, member->offers[i]);
+    return FLOW_OK;
+}
+
+/* ---- Offering ---- */
+
+static void add_offer(struct flow *flow, struct member *member, struct type *type)
+{
+    if (flow_offers(member, type))
+        return;
+    const size_t at = place_among_hosts(type, member);
+    type->hosts =
+        must_grow(type->hosts, &type->host_capacity, type->host_count + 1, sizeof *type->hosts);
+    memmove(type->hosts + at + 1, type->hosts + at,
+            (type->host_count++ - at) * sizeof *type->hosts);
+    type->hosts[at] = member;
+    flow->host_changes++;
+    member->offers = must_grow(member->offers, &member->offer_capacity, member->offer_count + 1,
+                               sizeof *member->offers);
+    member->offers[member->offer_count++] = type;
+    flow_wake_parked(flow, type);
+}
+
+void flow_add_offers(struct flow *flow, struct member *member, struct bytes list)
+{
+    struct reader offers = reader_of(list);
+    for (struct flow_target offer; flow_take_offer(&offers, &offer);)
+        add_offer(flow, member, flow_get_type(flow, member->application, &offer));
+}
+
+/* Null unless the member offers it. */
+static struct type *find_offer(const struct member *member, const struct flow_target *offer)
+{
+    struct type *type = flow_find_type(member->application, offer);
+    return type && flow_offers(member, type) ? type : NULL;
+}
+
+enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input)
+{
+    struct member *member = input->member;
+    const bool v1 = migration_v1(flow->machine.version);
+    size_t added = 0;
+    struct reader offers = reader_of(input->record.message.body);
+    for (struct flow_target offer; flow_take_offer(&offers, &offer);)
+        added += v1 || !find_offer(member, &offer);
+    if (member->offer_count + added > FLOW_OFFERS_MAX)
+        return FLOW_OVERLOADED;
+    if (added && !v1)
+        next_edition(flow, member);
+    flow_add_offers(flow, member, input->record.message.body);
+    return FLOW_OK;
+}
+
+/* ---- Withdrawing ---- */
+
+void flow_withdraw_offer(struct flow *flow, struct member *member, struct type *type)
+{
+    if (!flow_offers(member, type))
+        return;
+    size_t at = member->offer_count - 1;
+    while (member->offers[at] != type)
+        at--;
+    memmove(member->offers + at, member->offers + at + 1,
+            (--member->offer_count - at) * sizeof *member->offers);
+    member->has_withdrawn = true;
+    flow->host_changes++;
+
+    at = place_among_hosts(type, member);
+    memmove(type->hosts + at, type->hosts + at + 1,
+            (--type->host_count - at) * sizeof *type->hosts);
+    if (!type->host_count)
+        type->turn = 0; /* As if it had been freed, which garbage may prevent. */
+    flow_collect_type(flow, type);
+}
+
+void flow_withdraw_offers(struct flow *flow, struct member *member)
+{
+    while (member->offer_count)
+        flow_withdraw_offer(flow, member, member->offers[member->offer_count - 1]);
+}
+
+enum flow_outcome flow_apply_withdraw(struct flow *flow, const struct input *input)
+{
+    if (input->record.flags & FLOW_ALL)
+        flow_withdraw_offers(flow, input->member);
+    struct reader offers = reader_of(input->record.message.body);
+    for (struct flow_target offer; flow_take_offer(&offers, &offer);) {
+        struct type *type = find_offer(input->member, &offer);
+        if (type)
+            flow_withdraw_offer(flow, input->member, type);
+    }
+    return FLOW_OK;
+}

@@ -1,0 +1,175 @@
+/* Reminders. A firing is a tell, made by the record whose time passes the reminder's, so it is
+ * neither lost nor doubled by a failure (A13).
+ *
+ * A delay or a period runs on both of the log's clocks, and ends with the first. The steady one
+ * keeps the schedule going when the wall clock jumps back (A14); the wall clock counts the time for
+ * which the whole cluster was down. */
+#include <stdlib.h>
+
+#include "runtime/machine/flow/internal.h"
+
+#define PERIOD_MIN MILLISECOND
+
+enum { FIRINGS_PER_BATCH = 256 };
+
+struct reminder *flow_add_reminder(struct flow *flow, struct actor *actor, struct bytes id,
+                                   struct bytes method)
+{
+    struct reminder *reminder = NEW_NAMED(struct reminder, id, method);
+    reminder->actor = actor;
+    const struct tree *replaced = tree_insert(&actor->reminders, &reminder->id);
+    CHECK(!replaced);
+    flow_add_object(flow, &reminder->object, OBJECT_REMINDER);
+    flow->stats.reminders++;
+    return reminder;
+}
+
+void flow_arm_reminder(struct flow *flow, struct reminder *reminder)
+{
+    if (reminder->firing)
+        return;
+    heap_set(&flow->wall_reminders, &reminder->wall_timer, reminder->due.wall, reminder->serial);
+    if (reminder->due.steady != NEVER)
+        heap_set(&flow->steady_reminders, &reminder->steady_timer, reminder->due.steady,
+                 reminder->serial);
+}
+
+static void disarm(struct flow *flow, struct reminder *reminder)
+{
+    heap_remove(&flow->wall_reminders, &reminder->wall_timer);
+    heap_remove(&flow->steady_reminders, &reminder->steady_timer);
+}
+
+/* A firing that has been issued is not recalled. */
+static void cancel(struct flow *flow, struct reminder *reminder)
+{
+    flow_remove_object(flow, &reminder->object);
+    disarm(flow, reminder);
+    if (reminder->firing)
+        reminder->firing->reminder = NULL;
+    tree_remove(&reminder->actor->reminders, tree_key(&reminder->id));
+    free(reminder);
+    flow->stats.reminders--;
+}
+
+uint64_t flow_cancel_reminders(struct flow *flow, struct actor *actor)
+{
+    const uint64_t count = tree_count(actor->reminders);
+    while (actor->reminders)
+        cancel(flow, CONTAINER_OF(actor->reminders, struct reminder, id));
+    return count;
+}
+
+static struct log_time from_now(const struct flow *flow, uint64_t delay)
+{
+    return (struct log_time){
+        .wall = time_after(flow->now.wall, delay),
+        .steady = time_after(flow->now.steady, delay),
+    };
+}
+
+/* Keeps the beat if it is a little late, and skips what it missed if it is very late. */
+static struct log_time next_due(const struct flow *flow, const struct reminder *reminder)
+{
+    const struct log_time now = flow->now, due = reminder->due;
+    const uint64_t late = max_u64(now.wall - min_u64(now.wall, due.wall),
+                                  now.steady - min_u64(now.steady, due.steady));
+    return from_now(flow, late < reminder->period ? reminder->period - late : reminder->period);
+}
+
+static void fire(struct flow *flow, struct reminder *reminder)
+{
+    struct actor *actor = reminder->actor;
+    struct request *request = flow_new_request(flow, actor->type, FLOW_FROM_REMINDER);
+    request->payload = reminder->payload;
+    flow_set_method(request, tree_value(&reminder->id), (struct bytes){0});
+    flow_arrive(flow, request, tree_key(&actor->id));
+    flow->stats.firings++;
+    if (!reminder->period) {
+        cancel(flow, reminder);
+        return;
+    }
+    flow_touch(flow, &reminder->object);
+    disarm(flow, reminder);
+    reminder->due = next_due(flow, reminder);
+    reminder->firings++;
+    reminder->firing = request;
+    request->reminder = reminder;
+}
+
+void flow_end_firing(struct flow *flow, struct reminder *reminder)
+{
+    flow_touch(flow, &reminder->object);
+    reminder->firing = NULL;
+    flow_arm_reminder(flow, reminder);
+}
+
+/* The one that is most overdue, by either clock. */
+static struct reminder *first_due(const struct flow *flow)
+{
+    const struct heap_entry *wall = heap_due(&flow->wall_reminders, flow->now.wall);
+    const struct heap_entry *steady = heap_due(&flow->steady_reminders, flow->now.steady);
+    if (wall && (!steady || flow->now.wall - wall->key >= flow->now.steady - steady->key))
+        return OWNER_OF(wall, struct reminder, wall_timer);
+    return OWNER_OF(steady, struct reminder, steady_timer);
+}
+
+void flow_fire_reminders(struct flow *flow)
+{
+    struct reminder *reminder;
+    for (size_t budget = FIRINGS_PER_BATCH; budget > 0 && (reminder = first_due(flow)); budget--)
+        fire(flow, reminder);
+}
+
+static struct reminder *find(const struct actor *actor, struct bytes id)
+{
+    return actor ? OWNER_OF(tree_find(actor->reminders, id), struct reminder, id) : NULL;
+}
+
+enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input)
+{
+    const struct flow_record *record = &input->record;
+    struct application *application = input->member->application;
+    struct reminder *old = find(flow_find_actor(flow, application, &record->target), record->key);
+    if (!old && flow->stats.reminders >= flow->limits.reminders)
+        return FLOW_OVERLOADED;
+    struct request *firing = old ? old->firing : NULL;
+    flow->verdict.added = 1;
+    flow->verdict.removed = old != NULL;
+    if (old)
+        cancel(flow, old);
+
+    struct type *type = flow_get_type(flow, application, &record->target);
+    struct actor *actor = flow_get_actor(flow, type, record->target.id);
+    struct reminder *reminder = flow_add_reminder(flow, actor, record->key, record->name);
+    reminder->serial = ++flow->last_serial;
+    reminder->payload = input->payload;
+    reminder->period = record->period ? max_u64(record->period, PERIOD_MIN) : 0;
+    reminder->due = record->flags & FLOW_RELATIVE
+                        ? from_now(flow, record->due)
+                        : (struct log_time){.wall = record->due, .steady = NEVER};
+    /* Replacing a periodic reminder does not let its firings pile up. */
+    if (firing && reminder->period) {
+        reminder->firing = firing;
+        firing->reminder = reminder;
+    }
+    flow_arm_reminder(flow, reminder);
+    return FLOW_OK;
+}
+
+enum flow_outcome flow_apply_unremind(struct flow *flow, const struct input *input)
+{
+    const struct flow_record *record = &input->record;
+    struct actor *actor = flow_find_actor(flow, input->member->application, &record->target);
+    if (!actor)
+        return FLOW_OK;
+    struct reminder *reminder = find(actor, record->key);
+    if (record->flags & FLOW_ALL) {
+        flow->verdict.removed = flow_cancel_reminders(flow, actor);
+    } else if (reminder) {
+        cancel(flow, reminder);
+        flow->verdict.removed = 1;
+    }
+    flow_collect_actor(flow, actor);
+    return FLOW_OK;
+}

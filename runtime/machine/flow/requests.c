@@ -1,0 +1,334 @@
+/* The life of a request: made, reviewed until it can be dispatched, and finished. */
+#include <stdlib.h>
+
+#include "runtime/machine/flow/failures.h"
+#include "runtime/machine/flow/sentences.h"
+
+struct request *flow_find_request(const struct flow *flow, uint64_t id)
+{
+    return OWNER_OF(table_find(&flow->request_table, hash_counter(id)), struct request, entry);
+}
+
+struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct type *type)
+{
+    struct request *request = slab_take(&flow->request_slab);
+    *request = (struct request){
+        .id = id,
+        .type = type,
+        .text = request->text_inline,
+        .deadline = NEVER,
+        .host_deadline = NEVER,
+    };
+    type->request_count++;
+    list_init(&request->children);
+    table_insert(&flow->request_table, &request->entry, hash_counter(id));
+    list_append(&flow->requests, &request->link);
+    flow_add_object(flow, &request->object, OBJECT_REQUEST);
+    return request;
+}
+
+void flow_free_request(struct flow *flow, struct request *request)
+{
+    if (request->text != request->text_inline)
+        free(request->text);
+    slab_give(&flow->request_slab, request);
+}
+
+FLATTEN struct request *flow_new_request(struct flow *flow, struct type *type,
+                                         enum flow_origin origin)
+{
+    struct request *request = flow_allocate_request(flow, ++flow->last_request, type);
+    request->created = flow->now.steady;
+    request->origin = origin;
+    return request;
+}
+
+void flow_set_method(struct request *request, struct bytes method, struct bytes note)
+{
+    if (request->text != request->text_inline)
+        free(request->text);
+    const size_t size = method.size + note.size;
+    request->text = size <= REQUEST_TEXT_INLINE ? request->text_inline : must_alloc(size);
+    bytes_copy(request->text, method);
+    bytes_copy(request->text + method.size, note);
+    request->method_bytes = (uint32_t)method.size;
+    request->note_bytes = (uint32_t)note.size;
+}
+
+/* ---- Running ---- */
+
+void flow_start_running(struct flow *flow, struct request *request, struct member *host)
+{
+    CHECK(!request->host && !flow_is_queued(request)); /* G3, G5 */
+    request->host = host;
+    list_append(&host->running, &request->post);
+    host->running_count++;
+    flow->stats.running++;
+    if (request->actor)
+        request->actor->running++;
+}
+
+void flow_stop_running(struct flow *flow, struct request *request)
+{
+    flow_touch(flow, &request->object);
+    list_remove(&request->post);
+    request->host->running_count--;
+    request->host = NULL;
+    flow->stats.running--;
+    if (request->actor && --request->actor->running == 0 && request->actor->may_move)
+        flow_wake_movers(flow, request->actor);
+}
+
+static struct flow_ticket ticket_of(const struct request *request)
+{
+    return (struct flow_ticket){request->id, request->dispatches};
+}
+
+bool flow_has_running_caller_inside(const struct request *request)
+{
+    for (const struct request *caller = request->parent; caller; caller = caller->parent)
+        if (caller->actor == request->actor && caller->host)
+            return true;
+    return false;
+}
+
+/* Invocations that overlap in an actor share a token, or a store would refuse the older one as soon
+ * as the newer had written. They share a host too, so they are fenced together. */
+static uint64_t take_token(const struct flow *flow, struct actor *actor)
+{
+    const uint64_t token = flow->epoch + flow->token_lead;
+    if (!actor || migration_v1(flow->machine.version))
+        return token;
+    if (!actor->running)
+        actor->token = token;
+    return actor->token ? actor->token : token;
+}
+
+static uint64_t take_flags(struct flow *flow, const struct request *request)
+{
+    struct actor *actor = request->actor;
+    uint64_t flags = request->parent ? FLOW_NESTED : 0;
+    if (actor && actor->vacant && !actor->running) {
+        flow_touch(flow, &actor->object);
+        actor->vacant = false;
+        flags |= FLOW_FRESH;
+    }
+    if (actor && actor->running && !flow_has_running_caller_inside(request))
+        flags |= FLOW_BESIDE;
+    if (request->needed)
+        flags |= FLOW_NEEDED;
+    if (flow_is_tail_step(request))
+        flags |= FLOW_TAIL_STEP;
+    if (actor && request->type->host_count > 1 && !migration_v1(flow->machine.version))
+        flags |= FLOW_MOVABLE;
+    return flags;
+}
+
+static void dispatch(struct flow *flow, struct request *request, struct member *host)
+{
+    CHECK(list_empty(&request->children)); /* G4 */
+    struct actor *actor = request->actor;
+    const uint64_t flags = take_flags(flow, request), token = take_token(flow, actor);
+    flow->stats.dispatches++;
+    flow->stats.retries += request->attempts > 0;
+    request->dispatches++;
+    request->attempts++;
+    if (migration_v1(flow->machine.version)) /* Since then, a decline revives them. */
+        request->deadline = request->host_deadline = NEVER;
+    request->guest = request->turned_away = false;
+    flow_start_running(flow, request, host);
+
+    if (host->roster_stale)
+        flow_send_roster(flow, host);
+    struct flow_delivery invoke = {
+        .type = FLOW_INVOKE,
+        .ticket = ticket_of(request),
+        .target = flow_target_of(request->type, actor),
+        .method = flow_method_of(request),
+        .action = request->action,
+        .origin = request->origin,
+        .flags = flags,
+        .attempt = request->attempts,
+        .epoch = token,
+        .hold = actor ? actor->hold : 0,
+        .note = flow_note_of(request),
+    };
+    flow_deliver(flow, host, &invoke, &request->payload);
+}
+
+/* Innermost first: a running method hears of its doom once it has no nested call left. */
+static void preempt_if_due(struct flow *flow, struct request *request)
+{
+    if (request->doom == FLOW_OK || request->preempted || !list_empty(&request->children))
+        return;
+    flow_touch(flow, &request->object);
+    request->preempted = true;
+    flow->stats.preemptions++;
+    struct flow_delivery preempt = {.type = FLOW_PREEMPT, .ticket = ticket_of(request)};
+    flow_deliver(flow, request->host, &preempt, NULL);
+}
+
+void flow_hasten(struct flow *flow, const struct request *request)
+{
+    if (!request->host || request->parent || request->host->running_count < FLOW_CROWD)
+        return;
+    struct flow_delivery hasten = {.type = FLOW_HASTEN, .ticket = ticket_of(request)};
+    flow_deliver(flow, request->host, &hasten, NULL);
+}
+
+/* ---- Review ---- */
+
+void flow_review_soon(struct flow *flow, struct request *request)
+{
+    if (!list_linked(&request->agenda))
+        list_append(&flow->agenda, &request->agenda);
+}
+
+void flow_review_at(struct flow *flow, struct request *request, uint64_t time)
+{
+    if (time == NEVER || (heap_linked(&request->timer) && request->timer.key <= time))
+        return;
+    flow_touch(flow, &request->object);
+    heap_set(&flow->request_timers, &request->timer, time, request->id);
+}
+
+/* Whether a request that is not running should end instead of starting, and how. */
+static bool ends_unstarted(struct flow *flow, struct request *request, enum flow_outcome *outcome)
+{
+    if (request->host_deadline <= flow->now.steady && flow_is_offered(request->type))
+        request->host_deadline = NEVER;
+    if (request->deadline <= flow->now.steady && request->patient &&
+        !flow_is_offered(request->type))
+        request->deadline = NEVER;
+    if (request->doom != FLOW_OK) {
+        *outcome = request->doom;
+        return true;
+    }
+    if (flow_timeout_of(request) <= flow->now.steady) {
+        flow->stats.timeouts++;
+        *outcome = flow_is_offered(request->type) ? FLOW_TIMED_OUT : FLOW_NO_HOST;
+        return true;
+    }
+    if (request->action == FLOW_RUN_METHOD || !request->inside || flow_host_of(request->actor))
+        return false;
+
+    /* There is no instance to deactivate. Only state outside the log needs a host to erase it. */
+    if (request->action == FLOW_RUN_DELETE) {
+        if (request->type->application->store == FLOW_STORE_REDIS)
+            return false;
+        flow_erase_state(flow, request->actor);
+        flow->stats.deletions++;
+    }
+    *outcome = FLOW_OK;
+    return true;
+}
+
+FLATTEN void flow_review(struct flow *flow, struct request *request)
+{
+    flow_touch(flow, &request->object);
+    heap_remove(&flow->request_timers, &request->timer);
+    if (request->host) {
+        preempt_if_due(flow, request);
+        return;
+    }
+    if (!list_empty(&request->children))
+        return; /* G4: the last of them asks for another review. */
+
+    flow_unpark(flow, request);
+    enum flow_outcome outcome;
+    if (ends_unstarted(flow, request, &outcome)) {
+        flow_finish(flow, request, outcome, NULL);
+        return;
+    }
+    flow_check_guest(flow, request);
+    if (request->retry_at > flow->now.steady) {
+        flow_review_at(flow, request, request->retry_at);
+    } else if (!flow_is_queued(request) && !flow_is_repeat(request)) {
+        struct member *host = flow_choose_host(flow, request);
+        if (host) {
+            dispatch(flow, request, host);
+            return;
+        }
+        flow->stats.parkings++;
+        flow_park(flow, request);
+        if (request->tried.newest)
+            flow_notice_declined(flow, request);
+    }
+    flow_review_at(flow, request, flow_timeout_of(request));
+}
+
+/* ---- The end ---- */
+
+void flow_resolve(struct flow *flow, struct request *request, enum flow_outcome outcome,
+                  const struct payload *result)
+{
+    flow_touch(flow, &request->object);
+    if (request->call) {
+        struct flow_delivery answer = {
+            .type = FLOW_ANSWER,
+            .sequence = request->call,
+            .outcome = outcome,
+        };
+        flow_deliver(flow, request->sender, &answer, result);
+        request->call = 0;
+    }
+    if (request->key && !flow_is_repeat(request))
+        flow_settle_key(flow, request->key, outcome, result);
+}
+
+void flow_release_children(struct flow *flow, struct request *request)
+{
+    for (struct list *link; (link = list_pop(&request->children));) {
+        struct request *child = REQUEST_OF(link, sibling);
+        flow_touch(flow, &child->object);
+        child->parent = NULL;
+        child->depth = 0;
+    }
+}
+
+/* Before the answer, so that a preempted method that wakes on it knows already. */
+static void leave_stack(struct flow *flow, struct request *request)
+{
+    struct request *parent = request->parent;
+    if (!parent)
+        return;
+    list_remove(&request->sibling);
+    request->parent = NULL;
+    if (parent->host)
+        preempt_if_due(flow, parent);
+    else if (list_empty(&parent->children))
+        flow_review_soon(flow, parent);
+}
+
+FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_outcome outcome,
+                         const struct payload *result)
+{
+    CHECK(!list_linked(&request->post));
+    flow_touch(flow, &request->object);
+    if (outcome != FLOW_OK)
+        flow_keep_if_unheard(flow, request, outcome, result);
+    flow_release_children(flow, request);
+    leave_stack(flow, request);
+    flow_resolve(flow, request, outcome, result);
+    flow_refund(flow, request);
+    if (request->reminder)
+        flow_end_firing(flow, request->reminder);
+
+    struct actor *actor = request->actor;
+    flow_leave(flow, request);
+    if (actor)
+        flow_collect_actor(flow, actor);
+    request->type->request_count--;
+    flow_collect_type(flow, request->type);
+
+    const uint64_t tag = request->tag;
+    heap_remove(&flow->request_timers, &request->timer);
+    list_remove(&request->agenda);
+    list_remove(&request->link);
+    table_remove(&flow->request_table, &request->entry);
+    flow_remove_object(flow, &request->object);
+    flow_free_request(flow, request);
+    flow->stats.completions++;
+    if (tag && flow->topics.machine)
+        flow->topics.finished(flow->topics.machine, tag);
+}

@@ -1,0 +1,386 @@
+/* Writes an image in slices, as log/format/snapshot.h describes. runtime/machine/flow/snapshot.h
+ * has the layout. Members and their types are few, so they are put at once. */
+#include <stdlib.h>
+
+#include "runtime/machine/flow/failures.h"
+#include "runtime/machine/flow/snapshot.h"
+
+enum {
+    STATE_ITEM_BYTES = 32 * 1024,
+    SAVE_AT_ONCE_MAX = 16, /* Removed entries. */
+    VISIT_BYTES = 16,      /* What looking at something costs, even if it is not put. */
+};
+
+static struct buffer *begin_item(struct flow *flow)
+{
+    buffer_reset(&flow->saving.item, 4 * STATE_ITEM_BYTES);
+    return &flow->saving.item;
+}
+
+static void end_item(struct flow *flow, enum flow_section section)
+{
+    struct saving *saving = &flow->saving;
+    saving->image->put(saving->image, section, buffer_bytes(&saving->item));
+    saving->spent_bytes += saving->item.size;
+}
+
+static void put_address(struct buffer *out, const struct type *type, const struct actor *actor)
+{
+    const struct flow_target target = flow_target_of(type, actor);
+    put_blob(out, tree_key(&type->application->name));
+    flow_put_target(out, &target);
+}
+
+static void put_payload(struct flow *flow, struct buffer *out, const struct payload *payload)
+{
+    const struct excerpt excerpt = payload->excerpt;
+    put_varint(out, excerpt.position);
+    put_varint(out, excerpt.offset);
+    put_varint(out, excerpt.size);
+    put_varint(out, payload->attributes_bytes);
+    if (excerpt.size)
+        flow->saving.image->keep(flow->saving.image, excerpt.position, excerpt.position,
+                                 (uint64_t)excerpt.offset + excerpt.size);
+}
+
+/* ---- What is put at once ---- */
+
+static void save_head(struct flow *flow)
+{
+    struct buffer *out = begin_item(flow);
+    put_varint(out, migration_v1(flow->saving.version) ? 1 : FLOW_IMAGE_VERSION);
+    put_varint(out, flow->now.wall);
+    put_varint(out, flow->now.steady);
+    put_varint(out, flow->epoch);
+    put_varint(out, flow->last_request);
+    put_varint(out, flow->last_serial);
+    if (!migration_v1(flow->saving.version)) {
+        put_varint(out, flow->token_lead);
+        put_varint(out, flow->failures.last_number);
+    }
+    end_item(flow, SECTION_HEAD);
+}
+
+static void save_member(struct flow *flow, const struct member *member)
+{
+    struct buffer offers = {0}, encoded = {0};
+    struct flow_greeting greeting = flow_describe_member(member, &offers);
+    flow_put_greeting(&encoded, &greeting);
+    struct buffer *out = begin_item(flow);
+    put_varint(out, member->id);
+    put_blob(out, buffer_bytes(&encoded));
+    put_varint(out, member->phase);
+    put_varint(out, member->throttled);
+    put_varint(out, member->roster_stale);
+    if (!migration_v1(flow->saving.version)) {
+        put_varint(out, member->has_withdrawn);
+        put_varint(out, member->edition);
+    }
+    end_item(flow, SECTION_MEMBER);
+    buffer_free(&offers);
+    buffer_free(&encoded);
+
+    for (size_t i = 0; i < member->offer_count; i++) {
+        const struct type *type = member->offers[i];
+        if (type->hosts[0] != member)
+            continue;
+        put_address(begin_item(flow), type, NULL);
+        put_varint(&flow->saving.item, type->turn);
+        end_item(flow, SECTION_TYPE);
+    }
+}
+
+static void save_applications(struct flow *flow)
+{
+    struct tree_cursor cursor;
+    for (struct tree *node = tree_seek(&cursor, flow->applications, (struct bytes){0}); node;
+         node = tree_next(&cursor)) {
+        const struct application *application = CONTAINER_OF(node, struct application, name);
+        if (application->store == FLOW_STORE_ANY && list_empty(&application->members))
+            continue;
+        struct buffer *out = begin_item(flow);
+        put_blob(out, tree_key(node));
+        put_varint(out, application->store);
+        if (application->store == FLOW_STORE_REDIS && !migration_v1(flow->saving.version))
+            flow_save_evidence(out, &application->evidence);
+        end_item(flow, SECTION_APPLICATION);
+    }
+}
+
+void flow_save_begin(struct flow *flow, struct image *image)
+{
+    struct saving *saving = &flow->saving;
+    CHECK(!saving->image && list_empty(&flow->agenda));
+    saving->image = image;
+    saving->number++;
+    saving->version = flow->machine.version;
+    list_splice(&saving->objects, &flow->objects);
+    save_head(flow);
+    LIST_EACH(link, &flow->members)
+        save_member(flow, CONTAINER_OF(link, struct member, link));
+    save_applications(flow);
+}
+
+/* ---- Objects ---- */
+
+static void save_actor(struct flow *flow, const struct actor *actor)
+{
+    if (!actor->host)
+        return;
+    struct buffer *out = begin_item(flow);
+    put_address(out, actor->type, actor);
+    put_varint(out, actor->host->id); /* It may have departed since the image began, or before. */
+    put_varint(out, actor->vacant);
+    end_item(flow, SECTION_ACTOR);
+}
+
+static uint64_t flags_of(const struct request *request)
+{
+    return (request->inside ? SAVED_INSIDE : 0) | (request->guest ? SAVED_GUEST : 0) |
+           (flow_is_parked(request) ? SAVED_PARKED : 0) |
+           (request->preempted ? SAVED_PREEMPTED : 0) | (request->detached ? SAVED_DETACHED : 0) |
+           (flow_is_repeat(request) ? SAVED_REPEAT : 0) | (request->needed ? SAVED_NEEDED : 0) |
+           (request->promised ? SAVED_PROMISED : 0) | (request->patient ? SAVED_PATIENT : 0) |
+           (request->turned_away ? SAVED_TURNED_AWAY : 0) |
+           (request->abandoned ? SAVED_ABANDONED : 0);
+}
+
+static void save_request(struct flow *flow, const struct request *request)
+{
+    struct buffer *out = begin_item(flow);
+    put_address(out, request->type, request->actor);
+    put_varint(out, request->id);
+    put_varint(out, flags_of(request));
+    put_varint(out, request->created);
+    put_varint(out, request->action);
+    put_varint(out, request->origin);
+    put_payload(flow, out, &request->payload);
+    put_blob(out, flow_method_of(request));
+    put_blob(out, flow_note_of(request));
+    put_varint(out, request->sender ? request->sender->id : 0);
+    put_varint(out, request->call);
+    put_blob(out, request->key ? tree_key(&request->key->name) : (struct bytes){0});
+    put_varint(out, request->tag);
+    put_varint(out, request->parent ? request->parent->id : 0);
+    put_varint(out, request->depth);
+    put_varint(out, request->arrival);
+    put_varint(out, request->inside ? request->actor->hold : 0);
+    put_varint(out, request->host ? request->host->id : 0);
+    put_varint(out, request->dispatches);
+    put_varint(out, request->attempts);
+    put_varint(out, request->retry_at);
+    put_varint(out, request->deadline + 1);
+    put_varint(out, request->host_deadline + 1);
+    put_varint(out, request->doom);
+    put_varint(out, heap_linked(&request->timer) ? request->timer.key + 1 : 0);
+    if (!migration_v1(flow->saving.version)) {
+        put_varint(out, request->declines);
+        put_varint(out, request->tried.oldest);
+        put_varint(out, request->tried.newest);
+        put_varint(out, request->host && request->actor ? request->actor->token : 0);
+    }
+    end_item(flow, SECTION_REQUEST);
+}
+
+static void save_reminder(struct flow *flow, const struct reminder *reminder)
+{
+    struct buffer *out = begin_item(flow);
+    put_address(out, reminder->actor->type, reminder->actor);
+    put_blob(out, tree_key(&reminder->id));
+    put_blob(out, tree_value(&reminder->id));
+    put_varint(out, reminder->serial);
+    put_payload(flow, out, &reminder->payload);
+    put_varint(out, reminder->due.wall);
+    put_varint(out, reminder->due.steady);
+    put_varint(out, reminder->period);
+    put_varint(out, reminder->firings);
+    put_varint(out, reminder->firing ? reminder->firing->id : 0);
+    end_item(flow, SECTION_REMINDER);
+}
+
+static void save_key(struct flow *flow, const struct key *key)
+{
+    if (key->request)
+        return;
+    struct buffer *out = begin_item(flow);
+    put_blob(out, tree_key(&key->application->name));
+    put_blob(out, tree_key(&key->name));
+    put_varint(out, key->outcome);
+    put_payload(flow, out, &key->result);
+    put_varint(out, key->expiry.key);
+    put_varint(out, key->expiry.tie);
+    end_item(flow, SECTION_KEY);
+}
+
+static void save_failure(struct flow *flow, const struct failure *failure)
+{
+    const struct failed_step *step = &failure->step;
+    if (list_linked(&failure->list->purged) && failure->list->image != flow->saving.number)
+        return;
+    struct buffer *out = begin_item(flow);
+    put_blob(out, tree_key(&failure->list->name));
+    flow_put_target(out, &step->target);
+    put_varint(out, step->number);
+    put_varint(out, step->request);
+    put_blob(out, step->method);
+    put_blob(out, step->note);
+    put_varint(out, step->action);
+    put_varint(out, step->origin);
+    put_varint(out, step->outcome);
+    put_varint(out, step->tail_step);
+    put_varint(out, step->attempts);
+    put_varint(out, step->time.wall);
+    put_varint(out, step->time.steady);
+    put_payload(flow, out, &step->arguments);
+    put_payload(flow, out, &step->error);
+    end_item(flow, SECTION_FAILURE);
+}
+
+void flow_save_object(struct flow *flow, struct object *object)
+{
+    CHECK(flow->saving.image);
+    object->image = flow->saving.number;
+    switch (object->kind) {
+    case OBJECT_ACTOR:
+        save_actor(flow, CONTAINER_OF(object, struct actor, object));
+        break;
+    case OBJECT_REQUEST:
+        save_request(flow, CONTAINER_OF(object, struct request, object));
+        break;
+    case OBJECT_REMINDER:
+        save_reminder(flow, CONTAINER_OF(object, struct reminder, object));
+        break;
+    case OBJECT_KEY:
+        save_key(flow, CONTAINER_OF(object, struct key, object));
+        break;
+    case OBJECT_FAILURE:
+        save_failure(flow, CONTAINER_OF(object, struct failure, object));
+        break;
+    }
+}
+
+void flow_add_object(struct flow *flow, struct object *object, unsigned kind)
+{
+    object->kind = kind;
+    object->image = flow->saving.number;
+    list_append(&flow->objects, &object->link);
+}
+
+void flow_remove_object(struct flow *flow, struct object *object)
+{
+    flow_touch(flow, object);
+    list_remove(&object->link);
+    if (flow->saving.actor && object == &flow->saving.actor->object)
+        flow->saving.actor = NULL;
+}
+
+/* ---- State. An entry's `mark` is the last image that it is in. ---- */
+
+/* Adds the entry to the item, unless the image has it. Returns whether the item has room left. */
+static bool put_entry(struct saving *saving, struct tree *entry)
+{
+    saving->spent_bytes += VISIT_BYTES;
+    if (entry->mark != saving->number) {
+        entry->mark = saving->number;
+        put_blob(&saving->item, tree_key(entry));
+        put_blob(&saving->item, tree_value(entry));
+    }
+    return saving->item.size < STATE_ITEM_BYTES;
+}
+
+/* Puts one item of the actor's state, from `from` on. Returns the first entry that it left. */
+static struct tree *save_entries(struct flow *flow, const struct actor *actor, struct tree *entries,
+                                 struct bytes from, size_t count_max)
+{
+    struct buffer *out = begin_item(flow);
+    put_address(out, actor->type, actor);
+    const size_t empty = out->size;
+    struct tree_cursor cursor;
+    struct tree *entry = tree_seek(&cursor, entries, from);
+    for (bool room = true; entry && room && count_max > 0; count_max--) {
+        room = put_entry(&flow->saving, entry);
+        entry = tree_next(&cursor);
+    }
+    if (out->size > empty)
+        end_item(flow, SECTION_STATE);
+    return entry;
+}
+
+bool flow_save_rubble(struct flow *flow, const struct actor *actor, struct tree *entries)
+{
+    struct saving *saving = &flow->saving;
+    if (!entries || (list_empty(&saving->objects) && !saving->actor))
+        return false;
+    if (!save_entries(flow, actor, entries, (struct bytes){0}, SAVE_AT_ONCE_MAX))
+        return false;
+    struct rubble *rubble = NEW(struct rubble);
+    rubble->entries = entries;
+    put_address(&rubble->owner, actor->type, actor);
+    list_append(&saving->rubble, &rubble->link);
+    return true;
+}
+
+/* ---- The walk ---- */
+
+static void walk_state(struct flow *flow, size_t count_max)
+{
+    struct saving *saving = &flow->saving;
+    const struct tree *next = save_entries(flow, saving->actor, saving->actor->state,
+                                           buffer_bytes(&saving->key), count_max);
+    saving->key.size = 0;
+    if (next)
+        put_bytes(&saving->key, tree_key(next));
+    else
+        saving->actor = NULL;
+}
+
+static void walk_object(struct flow *flow)
+{
+    struct saving *saving = &flow->saving;
+    struct object *object = CONTAINER_OF(list_pop(&saving->objects), struct object, link);
+    list_append(&flow->objects, &object->link);
+    saving->spent_bytes += VISIT_BYTES;
+    flow_touch(flow, object);
+    if (object->kind == OBJECT_ACTOR && CONTAINER_OF(object, struct actor, object)->state) {
+        saving->actor = CONTAINER_OF(object, struct actor, object);
+        saving->key.size = 0;
+    }
+}
+
+static void walk_rubble(struct flow *flow, size_t count_max)
+{
+    struct saving *saving = &flow->saving;
+    struct rubble *rubble = CONTAINER_OF(saving->rubble.next, struct rubble, link);
+    put_bytes(begin_item(flow), buffer_bytes(&rubble->owner));
+    for (bool room = true; rubble->entries && room && count_max > 0; count_max--) {
+        struct tree *entry = tree_dismantle(&rubble->entries);
+        room = put_entry(saving, entry);
+        free(entry);
+    }
+    if (saving->item.size > rubble->owner.size)
+        end_item(flow, SECTION_STATE);
+    if (!rubble->entries) {
+        list_pop(&saving->rubble);
+        flow_free_rubble(rubble);
+    }
+}
+
+bool flow_save_step(struct flow *flow, size_t budget_bytes)
+{
+    struct saving *saving = &flow->saving;
+    saving->spent_bytes = 0;
+    do {
+        const size_t count_max = (budget_bytes - saving->spent_bytes) / VISIT_BYTES + 1;
+        if (saving->actor) {
+            walk_state(flow, count_max);
+        } else if (!list_empty(&saving->objects)) {
+            walk_object(flow);
+        } else if (!list_empty(&saving->rubble)) {
+            walk_rubble(flow, count_max);
+        } else {
+            saving->image = NULL;
+            return true;
+        }
+    } while (saving->spent_bytes < budget_bytes);
+    return false;
+}

@@ -1,0 +1,65 @@
+/* The flow's items in an image. The first four kinds come before the rest, which are in no
+ * order. Numbers are varints and names are blobs, and a later version may add fields at the end of
+ * all but the state.
+ *
+ *   head         version, wall time, steady time, epoch, last request, last serial
+ *   member       id, greeting, phase, throttled, roster_stale
+ *   type         ADDRESS, turn
+ *   application  name, store
+ *   actor        ADDRESS, host, vacant
+ *   state        ADDRESS, then keys and values to the end
+ *   request      ADDRESS, id, flags, created, action, origin, PAYLOAD, method, note, sender, call,
+ *                key, tag, parent, depth, arrival, hold, host, dispatches, attempts, retry_at,
+ *                deadline + 1, host_deadline + 1, doom, timer + 1
+ *   reminder     ADDRESS, id, method, serial, PAYLOAD, wall due, steady due, period, firings,
+ *                firing
+ *   key          application, name, outcome, PAYLOAD, expiry, request
+ *
+ * Cluster version 2 adds to three of them, and adds one:
+ *
+ *   head         token_lead, last failure
+ *   member       has_withdrawn, edition
+ *   request      declines, oldest tried, newest tried, token
+ *   failure      ADDRESS, number, request, method, note, action, origin, outcome, tail_step,
+ *                attempts, wall time, steady time, PAYLOAD of the arguments, PAYLOAD of the error
+ *
+ *   ADDRESS      application, target
+ *   PAYLOAD      position, offset, size, size of the attributes
+ *
+ * Adding 1 to a time stores NEVER in one byte. An actor has an item only if it is placed, and a key
+ * only if it is settled; the others follow from what refers to them. */
+#ifndef KEEL_RUNTIME_MACHINE_FLOW_SNAPSHOT_H
+#define KEEL_RUNTIME_MACHINE_FLOW_SNAPSHOT_H
+
+#include "log/format/snapshot.h"
+
+enum { FLOW_IMAGE_VERSION = 2 };
+
+enum flow_section {
+    SECTION_HEAD = IMAGE_MACHINE,
+    SECTION_APPLICATION = IMAGE_MACHINE + 1,
+    SECTION_MEMBER = IMAGE_MACHINE + 2,
+    SECTION_TYPE = IMAGE_MACHINE + 3,
+    SECTION_ACTOR = IMAGE_MACHINE + 4,
+    SECTION_STATE = IMAGE_MACHINE + 5,
+    SECTION_REQUEST = IMAGE_MACHINE + 6,
+    SECTION_REMINDER = IMAGE_MACHINE + 7,
+    SECTION_KEY = IMAGE_MACHINE + 8,
+    SECTION_FAILURE = IMAGE_MACHINE + 9,
+};
+
+enum saved_request_flags {
+    SAVED_INSIDE = 1 << 0,
+    SAVED_GUEST = 1 << 1,
+    SAVED_PARKED = 1 << 2,
+    SAVED_PREEMPTED = 1 << 3,
+    SAVED_DETACHED = 1 << 4,
+    SAVED_REPEAT = 1 << 5,
+    SAVED_NEEDED = 1 << 6,
+    SAVED_PROMISED = 1 << 7,
+    SAVED_PATIENT = 1 << 8,
+    SAVED_TURNED_AWAY = 1 << 9,
+    SAVED_ABANDONED = 1 << 10,
+};
+
+#endif

@@ -1,0 +1,144 @@
+/* Actors' durable state: an ordered map each. Removing any number of keys takes one cut, and the
+ * entries are freed later, a few at a time. */
+#include <stdlib.h>
+
+#include "runtime/machine/flow/internal.h"
+
+enum {
+    FREE_AT_ONCE_MAX = 256,
+    SWEEP_ENTRIES = 8192,
+    ENTRY_OVERHEAD_BYTES = 48, /* Counted against the limit, which it thus helps to define. */
+};
+
+/* Frees up to `budget` entries, and returns what is left of the budget. */
+static size_t free_entries(struct tree **entries, size_t budget)
+{
+    for (; budget > 0 && *entries; budget--)
+        free(tree_dismantle(entries));
+    return budget;
+}
+
+void flow_free_rubble(struct rubble *rubble)
+{
+    free_entries(&rubble->entries, SIZE_MAX);
+    buffer_free(&rubble->owner);
+    free(rubble);
+}
+
+void flow_sweep_rubble(struct flow *flow)
+{
+    size_t budget = SWEEP_ENTRIES;
+    while (budget > 0 && !list_empty(&flow->rubble)) {
+        struct rubble *rubble = CONTAINER_OF(flow->rubble.next, struct rubble, link);
+        budget = free_entries(&rubble->entries, budget);
+        if (!rubble->entries) {
+            list_pop(&flow->rubble);
+            flow_free_rubble(rubble);
+        }
+    }
+}
+
+/* Disposes of entries that have left the actor's state, and returns how many they were. */
+static uint64_t discard(struct flow *flow, const struct actor *actor, struct tree *entries)
+{
+    const uint64_t count = tree_count(entries);
+    flow->stats.state_keys -= count;
+    flow->stats.state_bytes -= tree_bytes(entries);
+    if (flow_save_rubble(flow, actor, entries))
+        return count;
+    if (count <= FREE_AT_ONCE_MAX) {
+        free_entries(&entries, count);
+        return count;
+    }
+    struct rubble *rubble = NEW(struct rubble);
+    rubble->entries = entries;
+    list_append(&flow->rubble, &rubble->link);
+    return count;
+}
+
+bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, struct bytes value)
+{
+    struct tree *entry = NEW_NAMED(struct tree, key, value);
+    entry->mark = flow->saving.number;
+    flow->stats.state_keys++;
+    flow->stats.state_bytes += entry->bytes;
+    return discard(flow, actor, tree_insert(&actor->state, entry)) == 0;
+}
+
+void flow_erase_state(struct flow *flow, struct actor *actor)
+{
+    struct tree *entries = actor->state;
+    actor->state = NULL;
+    discard(flow, actor, entries);
+}
+
+static struct tree *cut_prefix(struct tree **state, struct bytes prefix)
+{
+    struct buffer end = {0};
+    flow_put_prefix_end(&end, prefix);
+    struct tree *entries = tree_cut(state, prefix, buffer_bytes(&end));
+    buffer_free(&end);
+    return entries;
+}
+
+static void apply_change(struct flow *flow, struct actor *actor, const struct flow_change *change)
+{
+    struct tree *removed = NULL;
+    switch (change->type) {
+    case FLOW_SET:
+        flow->verdict.added += flow_set_state(flow, actor, change->key, change->value);
+        return;
+    case FLOW_REMOVE:
+        removed = tree_remove(&actor->state, change->key);
+        break;
+    case FLOW_REMOVE_RANGE:
+        removed = tree_cut(&actor->state, change->key, change->value);
+        break;
+    case FLOW_REMOVE_PREFIX:
+        removed = cut_prefix(&actor->state, change->key);
+        break;
+    }
+    flow->verdict.removed += discard(flow, actor, removed);
+}
+
+/* Takes no account of what the changes would free, but always lets pure removals through. */
+static bool has_room(const struct flow *flow, struct bytes list)
+{
+    uint64_t growth = 0;
+    struct reader changes = reader_of(list);
+    for (struct flow_change change; flow_take_change(&changes, &change);)
+        if (change.type == FLOW_SET)
+            growth += ENTRY_OVERHEAD_BYTES + change.key.size + change.value.size;
+    const uint64_t used = flow->stats.state_bytes + flow->stats.state_keys * ENTRY_OVERHEAD_BYTES;
+    return growth == 0 || used + growth <= flow->limits.state_bytes;
+}
+
+static enum flow_outcome refuse(struct flow *flow, const struct input *input,
+                                enum flow_outcome outcome)
+{
+    struct request *writer = flow_find_invocation(flow, input->record.ticket);
+    if (writer && writer->host == input->member && writer->doom == FLOW_OK)
+        flow_doom(flow, writer, outcome);
+    return outcome;
+}
+
+enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input)
+{
+    const struct flow_record *record = &input->record;
+    struct application *application = input->member->application;
+    if (application->store == FLOW_STORE_REDIS)
+        return refuse(flow, input, FLOW_WRONG_STORE);
+    if (!has_room(flow, record->message.body) ||
+        (application->store == FLOW_STORE_ANY && flow->store_count >= flow->limits.stores))
+        return refuse(flow, input, FLOW_OVERLOADED);
+    flow_set_store(flow, application, FLOW_STORE_LOG); /* Redis would hide what is written here. */
+
+    struct type *type = flow_get_type(flow, application, &record->target);
+    struct actor *actor = flow_get_actor(flow, type, record->target.id);
+    struct reader changes = reader_of(record->message.body);
+    for (struct flow_change change; flow_take_change(&changes, &change);)
+        apply_change(flow, actor, &change);
+    flow_collect_actor(flow, actor);
+    flow->stats.updates++;
+    return FLOW_OK;
+}

@@ -1,0 +1,275 @@
+/* The offsets of groups. Subscriptions and Kafka's consumers keep theirs in the same place, so
+ * either can go on where the other stopped. */
+#include <stdlib.h>
+
+#include "runtime/machine/topics/internal.h"
+
+/* What a cursor and a mark count towards the limit. Unlike sizeof, the same on every machine. */
+enum { CURSOR_COST_BYTES = 256, MARK_COST_BYTES = 24, EVICTIONS_PER_RECORD = 64 };
+
+#define CURSOR_IDLE_LEAST (7 * TOPICS_DAY)
+
+/* ---- Groups: each lives as long as it has a cursor ---- */
+
+struct group *topics_find_group(const struct topics *topics, struct bytes name)
+{
+    const uint64_t hash = hash_bytes(name, topics->options.hash_seed);
+    for (struct table_entry *entry = table_find(&topics->groups, hash); entry;
+         entry = table_find_next(entry)) {
+        struct group *group = CONTAINER_OF(entry, struct group, by_name);
+        if (bytes_equal(group->name, name))
+            return group;
+    }
+    return NULL;
+}
+
+static struct group *get_group(struct topics *topics, struct bytes name)
+{
+    struct group *group = topics_find_group(topics, name);
+    if (group)
+        return group;
+    group = must_calloc(1, sizeof *group + name.size);
+    bytes_copy(group + 1, name);
+    group->name = bytes_of(group + 1, name.size);
+    list_init(&group->cursors);
+    table_insert(&topics->groups, &group->by_name, hash_bytes(name, topics->options.hash_seed));
+    return group;
+}
+
+/* ---- Cursors ---- */
+
+static uint64_t hash_of(const struct topics *topics, struct bytes group, const struct topic *topic)
+{
+    return hash_bytes(group, topics->options.hash_seed ^ hash_number(topic->object.number));
+}
+
+struct cursor *topics_find_cursor(const struct topics *topics, struct bytes group,
+                                  const struct topic *topic)
+{
+    for (struct table_entry *entry = table_find(&topics->cursors, hash_of(topics, group, topic));
+         entry; entry = table_find_next(entry)) {
+        struct cursor *cursor = CONTAINER_OF(entry, struct cursor, by_names);
+        if (cursor->topic == topic && bytes_equal(cursor->group->name, group))
+            return cursor;
+    }
+    return NULL;
+}
+
+struct cursor *cursor_add(struct topics *topics, struct bytes group, struct topic *topic,
+                          uint64_t number)
+{
+    struct cursor *cursor = NEW(struct cursor);
+    cursor->group = get_group(topics, group);
+    cursor->topic = topic;
+    object_add(topics, &cursor->object, TOPICS_CURSOR, number);
+    list_append(&cursor->group->cursors, &cursor->in_group);
+    list_append(&topic->cursors, &cursor->in_topic);
+    table_insert(&topics->cursors, &cursor->by_names, hash_of(topics, group, topic));
+    topics->cursor_bytes += CURSOR_COST_BYTES + group.size;
+    return cursor;
+}
+
+void cursor_free(struct topics *topics, struct cursor *cursor)
+{
+    struct group *group = cursor->group;
+    CHECK(cursor->subscribers.count == 0);
+    cursor_clear_marks(topics, cursor);
+    object_remove(topics, &cursor->object);
+    list_remove(&cursor->in_group);
+    list_remove(&cursor->in_topic);
+    table_remove(&topics->cursors, &cursor->by_names);
+    heap_remove(&topics->idle_cursors, &cursor->idle);
+    topics->cursor_bytes -= CURSOR_COST_BYTES + group->name.size;
+    free(cursor->subscribers.at);
+    free(cursor);
+    if (list_empty(&group->cursors)) {
+        table_remove(&topics->groups, &group->by_name);
+        free(group);
+    }
+}
+
+void cursor_schedule(struct topics *topics, struct cursor *cursor)
+{
+    if (cursor->subscribers.count)
+        heap_remove(&topics->idle_cursors, &cursor->idle);
+    else
+        heap_set(&topics->idle_cursors, &cursor->idle, cursor->used, cursor->object.number);
+}
+
+/* Only version 1 forgets groups to make room, and they lose their offsets unawares. */
+bool cursors_make_room(struct topics *topics)
+{
+    if (!migration_v1(topics_version(topics)))
+        return topics->cursor_bytes < topics->limits.cursor_bytes;
+    for (size_t budget = EVICTIONS_PER_RECORD; topics->cursor_bytes >= topics->limits.cursor_bytes;
+         budget--) {
+        struct heap_entry *idlest = heap_first(&topics->idle_cursors);
+        if (!budget || !idlest || topics->now.steady - idlest->key < CURSOR_IDLE_LEAST)
+            return false;
+        cursor_free(topics, CONTAINER_OF(idlest, struct cursor, idle));
+    }
+    return true;
+}
+
+/* ---- Marks ---- */
+
+struct mark cursor_mark(const struct cursor *cursor, uint32_t partition)
+{
+    return partition < cursor->mark_count ? cursor->marks[partition]
+                                          : (struct mark){.offset = OFFSET_NONE};
+}
+
+uint64_t cursor_next(const struct cursor *cursor, const struct partition *partition)
+{
+    const uint64_t offset = cursor_mark(cursor, partition->index).offset;
+    return partition_skip_gap(partition, offset == OFFSET_NONE ? partition->start
+                                                               : max_u64(offset, partition->start));
+}
+
+static void free_metadata(struct topics *topics, struct mark *mark)
+{
+    topics->cursor_bytes -= mark->metadata.size;
+    free((void *)mark->metadata.data);
+}
+
+void cursor_reserve_marks(struct topics *topics, struct cursor *cursor, uint32_t count)
+{
+    if (count <= cursor->mark_count)
+        return;
+    cursor->marks = must_realloc(cursor->marks, count, sizeof *cursor->marks);
+    topics->cursor_bytes += (uint64_t)(count - cursor->mark_count) * MARK_COST_BYTES;
+    while (cursor->mark_count < count)
+        cursor->marks[cursor->mark_count++] = (struct mark){.offset = OFFSET_NONE};
+}
+
+void cursor_set_mark(struct topics *topics, struct cursor *cursor, uint32_t partition,
+                     struct mark mark)
+{
+    CHECK(partition < cursor->topic->partition_count);
+    object_touch(topics, &cursor->object);
+    if (partition >= cursor->mark_count)
+        cursor_reserve_marks(topics, cursor, cursor->topic->partition_count);
+    free_metadata(topics, &cursor->marks[partition]);
+    mark.metadata.data = mark.metadata.size ? (uint8_t *)bytes_duplicate(mark.metadata) : NULL;
+    topics->cursor_bytes += mark.metadata.size;
+    cursor->marks[partition] = mark;
+}
+
+void cursor_clear_marks(struct topics *topics, struct cursor *cursor)
+{
+    object_touch(topics, &cursor->object);
+    for (uint32_t i = 0; i < cursor->mark_count; i++)
+        free_metadata(topics, &cursor->marks[i]);
+    topics->cursor_bytes -= (uint64_t)cursor->mark_count * MARK_COST_BYTES;
+    free(cursor->marks);
+    cursor->marks = NULL;
+    cursor->mark_count = 0;
+}
+
+/* ---- Notes ---- */
+
+static void note_free(struct topics *topics, struct group_note *note)
+{
+    object_remove(topics, &note->object);
+    table_remove(&topics->notes, &note->by_group);
+    topics->cursor_bytes -= CURSOR_COST_BYTES + note->group.size + note->text.size;
+    free(note);
+}
+
+void topics_set_note(struct topics *topics, struct bytes group, struct bytes text, uint64_t number)
+{
+    const uint64_t hash = hash_bytes(group, topics->options.hash_seed);
+    struct table_entry *old = table_find(&topics->notes, hash);
+    while (old && !bytes_equal(CONTAINER_OF(old, struct group_note, by_group)->group, group))
+        old = table_find_next(old);
+    if (old)
+        note_free(topics, CONTAINER_OF(old, struct group_note, by_group));
+    if (!text.size)
+        return;
+
+    struct group_note *note = must_calloc(1, sizeof *note + group.size + text.size);
+    uint8_t *copy = (uint8_t *)(note + 1);
+    bytes_copy(copy, group);
+    bytes_copy(copy + group.size, text);
+    note->group = bytes_of(copy, group.size);
+    note->text = bytes_of(copy + group.size, text.size);
+    object_add(topics, &note->object, TOPICS_GROUP_NOTE, number);
+    table_insert(&topics->notes, &note->by_group, hash);
+    topics->cursor_bytes += CURSOR_COST_BYTES + group.size + text.size;
+}
+
+/* ---- Records ---- */
+
+enum topics_outcome topics_note(struct topics *topics, struct topics_input input)
+{
+    const bool room = cursors_make_room(topics);
+    topics_set_note(topics, input.record->key, room ? input.record->body : (struct bytes){0}, 0);
+    return room ? TOPICS_OK : TOPICS_FULL;
+}
+
+/* `growth` gets whether they need more memory than the cursor, if any, has. */
+static bool check_commits(const struct topic *topic, const struct cursor *cursor,
+                          struct bytes commits, bool *growth)
+{
+    struct reader items = reader_of(commits);
+    *growth = !cursor;
+    for (struct topics_item item; topics_take_item(&items, &item);) {
+        if (item.place.partition >= topic->partition_count ||
+            item.bytes.size > TOPIC_METADATA_BYTES_MAX)
+            return false;
+        *growth |=
+            cursor && item.bytes.size > cursor_mark(cursor, item.place.partition).metadata.size;
+    }
+    return !items.failed;
+}
+
+enum topics_outcome topics_commit(struct topics *topics, struct topics_input input)
+{
+    const struct topics_record *record = input.record;
+    struct topic *topic = topics_find(topics, record->topic);
+    if (!topic)
+        return TOPICS_NO_TOPIC;
+    const bool room = cursors_make_room(topics);
+    struct cursor *cursor = topics_find_cursor(topics, record->key, topic);
+    bool growth;
+    if (!check_commits(topic, cursor, record->body, &growth))
+        return TOPICS_INVALID;
+    if (cursor && cursor->subscribers.count)
+        return TOPICS_SUBSCRIBED;
+    if (growth && !room)
+        return TOPICS_FULL;
+
+    if (!cursor)
+        cursor = cursor_add(topics, record->key, topic, 0);
+    object_touch(topics, &cursor->object);
+    struct reader items = reader_of(record->body);
+    for (struct topics_item item; topics_take_item(&items, &item);)
+        cursor_set_mark(topics, cursor, item.place.partition,
+                        (struct mark){item.place.offset, item.bytes});
+    cursor->used = topics->now.steady;
+    cursor_schedule(topics, cursor);
+    return TOPICS_OK;
+}
+
+bool group_has_subscribers(const struct group *group)
+{
+    LIST_EACH(link, &group->cursors) {
+        if (CONTAINER_OF(link, struct cursor, in_group)->subscribers.count)
+            return true;
+    }
+    return false;
+}
+
+enum topics_outcome topics_forget(struct topics *topics, struct topics_input input)
+{
+    const struct group *group = topics_find_group(topics, input.record->key);
+    if (!group)
+        return TOPICS_NO_GROUP;
+    if (group_has_subscribers(group))
+        return TOPICS_SUBSCRIBED;
+    for (bool last = false; !last;) { /* The group goes with its last cursor. */
+        last = group->cursors.next == group->cursors.previous;
+        cursor_free(topics, CONTAINER_OF(group->cursors.next, struct cursor, in_group));
+    }
+    return TOPICS_OK;
+}

@@ -1,0 +1,178 @@
+/* What the files of the topics' machine share. */
+#ifndef KEEL_RUNTIME_MACHINE_TOPICS_INTERNAL_H
+#define KEEL_RUNTIME_MACHINE_TOPICS_INTERNAL_H
+
+#include "runtime/machine/topics/topics.h"
+
+#define TOPICS_DAY (SECOND * 24 * 3600)
+
+/* A record that is being applied, and its decoded body. */
+struct topics_input {
+    const struct record *source;
+    const struct topics_record *record;
+};
+
+typedef enum topics_outcome topics_step(struct topics *topics, struct topics_input input);
+
+/* image.c */
+
+/* A `number` of 0 takes the next. */
+void object_add(struct topics *topics, struct topics_object *object, enum topics_kind kind,
+                uint64_t number);
+void object_remove(struct topics *topics, struct topics_object *object);
+
+/* Call it before changing an object, so that an open image gets it as it was. */
+void object_touch(struct topics *topics, struct topics_object *object);
+
+/* Trimming may still be at work for an image that has this topic. */
+void topics_bury(struct topics *topics, const struct topic *topic, uint64_t position);
+void topics_free_graves(struct topics *topics);
+
+void topics_save_begin(struct machine *machine, struct image *image);
+bool topics_save_step(struct machine *machine, size_t budget_bytes);
+bool topics_keeps(const struct machine *machine, const struct record *record);
+int topics_load(struct machine *machine, uint32_t section, struct bytes item, struct error *error);
+int topics_loaded(struct machine *machine, struct error *error);
+
+/* topics.c */
+
+static inline struct topics *topics_of(const struct machine *machine)
+{
+    return CONTAINER_OF(machine, struct topics, machine);
+}
+
+static inline uint32_t topics_version(const struct topics *topics)
+{
+    return flow_cluster_version(topics->flow);
+}
+
+/* What retention goes by. It follows steady time, so that no wall clock can hasten or block expiry.
+ * Its origin only makes it go on from the wall times that version 1 stored. */
+static inline uint64_t topics_clock(const struct topics *topics)
+{
+    return topics->upgraded_at ? topics->clock_origin + topics->now.steady : topics->now.wall;
+}
+
+/* These two include a topic that is only waited for. */
+struct topic *topics_find_name(const struct topics *topics, struct bytes name);
+struct topic *topic_add(struct topics *topics, struct bytes name, uint64_t number);
+
+/* Makes room for the partitions, which the caller then adds. */
+void topic_set_partition_count(struct topics *topics, struct topic *topic, uint32_t count);
+
+/* Frees a topic that neither exists nor is waited for. */
+void topic_release(struct topics *topics, struct topic *topic);
+void topics_set_address(struct topics *topics, uint32_t node, struct bytes address);
+
+/* partitions.c */
+
+struct partition *partition_add(struct topics *topics, struct topic *topic, uint32_t index,
+                                uint64_t number);
+void partition_free(struct topics *topics, struct partition *partition);
+void partition_add_span(struct topics *topics, struct partition *partition, struct span span);
+void partition_remove_first_span(struct topics *topics, struct partition *partition);
+
+/* Decodes a record if it publishes or appends. */
+bool topics_take_entry(const struct record *record, struct topics_record *taken);
+topics_step topics_append;
+
+/* retention.c */
+
+/* In nanoseconds, or NEVER. */
+uint64_t partition_retention(const struct partition *partition);
+
+/* Holds the partition's first span back, or else works out when it expires by time. */
+void partition_schedule(struct topics *topics, struct partition *partition, bool held);
+
+/* Drops what its size limit no longer allows, and schedules the rest. Call it when the partition
+ * has grown, its settings have changed, or a subscription that held it may have moved or gone. */
+void partition_review(struct topics *topics, struct partition *partition);
+void topics_expire(struct topics *topics);
+
+/* Brings times that lie in the future back to the present. */
+void partition_clamp_times(struct topics *topics, struct partition *partition);
+topics_step topics_truncate, topics_shed;
+
+/* offsets.c */
+
+/* Makes later events begin above any offset that lost history may have used. */
+void topics_raise_floor(struct topics *topics, uint64_t epoch);
+
+/* Moves `start` up to `offset`, and counts what groups miss by that. The spans must be there yet.
+ */
+void partition_advance(struct topics *topics, struct partition *partition, uint64_t offset);
+void cursor_count_missed(struct topics *topics, struct cursor *cursor, uint64_t count);
+
+/* producers.c */
+
+struct producer *producer_find(const struct topics *topics, const struct partition *partition,
+                               int64_t id);
+struct producer *producer_add(struct topics *topics, struct partition *partition, int64_t id,
+                              uint64_t number);
+void producer_free(struct topics *topics, struct producer *producer);
+
+/* Judges a batch by its sequence number, and notes it if it is the next. `offset` is where it
+ * would go; for a repeat, it gets where it went before. */
+enum topics_outcome producer_admit(struct topics *topics, const struct topics_entry *entry,
+                                   uint64_t *offset);
+
+/* keys.c */
+
+struct event_key *event_key_find(const struct topics *topics, const struct topic *topic,
+                                 struct bytes application, struct bytes text);
+struct event_key *event_key_add(struct topics *topics, struct topic *topic,
+                                struct bytes application, struct bytes text, uint64_t number);
+void event_key_free(struct topics *topics, struct event_key *key);
+void event_keys_expire(struct topics *topics);
+
+/* Notes that the entry goes to `place`; or, for a repeat, sets that to where it went before. */
+enum topics_outcome event_key_admit(struct topics *topics, const struct record *source,
+                                    const struct topics_entry *entry, struct topic_place *place);
+
+/* cursors.c */
+
+struct cursor *cursor_add(struct topics *topics, struct bytes group, struct topic *topic,
+                          uint64_t number);
+void cursor_free(struct topics *topics, struct cursor *cursor);
+void cursor_set_mark(struct topics *topics, struct cursor *cursor, uint32_t partition,
+                     struct mark mark);
+void cursor_clear_marks(struct topics *topics, struct cursor *cursor);
+void cursor_reserve_marks(struct topics *topics, struct cursor *cursor, uint32_t count);
+
+/* Call it when `used` or the subscribers have changed. */
+void cursor_schedule(struct topics *topics, struct cursor *cursor);
+
+/* Whether cursors may take more memory. Under version 1 it may free idle ones to that end. */
+bool cursors_make_room(struct topics *topics);
+
+/* Replaces the group's note. Empty text only removes it. */
+void topics_set_note(struct topics *topics, struct bytes group, struct bytes text, uint64_t number);
+topics_step topics_commit, topics_forget, topics_note;
+
+/* subscriptions.c */
+
+struct subscription *subscription_add(struct topics *topics, struct cursor *cursor,
+                                      struct bytes application,
+                                      const struct topic_subscription *terms, uint64_t number);
+void subscription_free(struct topics *topics, struct subscription *subscription);
+
+/* The entry was appended at `offset`. */
+void subscriptions_offer(struct topics *topics, const struct record *source,
+                         const struct topics_entry *entry, uint64_t offset);
+void subscriptions_finished(struct machine *machine, uint64_t tag);
+void subscriptions_purged(struct machine *machine, struct bytes application);
+topics_step topics_subscribe, topics_unsubscribe, topics_feed;
+
+/* Empty unless a member of an application sent the record. */
+static inline struct bytes application_of(const struct topics *topics, const struct record *source)
+{
+    return source->kind == RECORD_DATA ? flow_member_application(topics->flow, source->member)
+                                       : (struct bytes){0};
+}
+
+static inline struct bytes subscription_group(const struct topic_subscription *terms)
+{
+    return terms->group.size ? terms->group : terms->id;
+}
+
+#endif

@@ -1,0 +1,12 @@
+runtime_sources += files(
+  'cursors.c',
+  'keys.c',
+  'offsets.c',
+  'partitions.c',
+  'producers.c',
+  'retention.c',
+  'snapshot.c',
+  'subscriptions.c',
+  'topics.c',
+)
+runtime_needs += kafka

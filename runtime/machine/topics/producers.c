@@ -1,0 +1,120 @@
+/* Idempotent producers. One numbers its records per partition, and a batch counts only if it goes
+ * on from the one before; a repeat of one of the last few gets the first answer again. */
+#include <stdlib.h>
+
+#include "runtime/machine/topics/internal.h"
+
+static uint64_t hash_of(const struct topics *topics, const struct partition *partition, int64_t id)
+{
+    return hash_bytes(bytes_of(&id, sizeof id),
+                      topics->options.hash_seed ^ hash_number(partition->object.number));
+}
+
+struct producer *producer_find(const struct topics *topics, const struct partition *partition,
+                               int64_t id)
+{
+    for (struct table_entry *entry = table_find(&topics->producers, hash_of(topics, partition, id));
+         entry; entry = table_find_next(entry)) {
+        struct producer *producer = CONTAINER_OF(entry, struct producer, by_id);
+        if (producer->partition == partition && producer->id == id)
+            return producer;
+    }
+    return NULL;
+}
+
+struct producer *producer_add(struct topics *topics, struct partition *partition, int64_t id,
+                              uint64_t number)
+{
+    struct producer *producer = NEW(struct producer);
+    producer->partition = partition;
+    producer->id = id;
+    object_add(topics, &producer->object, TOPICS_PRODUCER, number);
+    list_append(&partition->producers, &producer->link);
+    table_insert(&topics->producers, &producer->by_id, hash_of(topics, partition, id));
+    return producer;
+}
+
+void producer_free(struct topics *topics, struct producer *producer)
+{
+    object_remove(topics, &producer->object);
+    list_remove(&producer->link);
+    table_remove(&topics->producers, &producer->by_id);
+    heap_remove(&topics->idle_producers, &producer->idle);
+    free(producer);
+}
+
+/* Two for each newcomer, so that the table shrinks again after a crowd. */
+static void forget_idle(struct topics *topics)
+{
+    for (int i = 0; i < 2; i++) {
+        struct heap_entry *idlest = heap_first(&topics->idle_producers);
+        if (!idlest || (topics->producers.count < topics->limits.producers &&
+                        topics->now.steady - idlest->key < TOPICS_DAY))
+            return;
+        producer_free(topics, CONTAINER_OF(idlest, struct producer, idle));
+    }
+}
+
+static int32_t next_sequence(const struct producer *producer)
+{
+    return (int32_t)(((uint32_t)producer->batches[0].sequence + producer->batches[0].count) &
+                     INT32_MAX);
+}
+
+static enum topics_outcome judge(const struct producer *producer, const struct topics_entry *entry,
+                                 uint64_t *offset)
+{
+    const struct kafka_batch *batch = &entry->batch;
+    if (!producer) /* It may have been forgotten, so normally it may go on from anywhere. */
+        return batch->sequence && entry->record.flags & TOPICS_STRICT ? TOPICS_OUT_OF_ORDER
+                                                                      : TOPICS_OK;
+    if (batch->epoch < producer->epoch)
+        return TOPICS_OLD_EPOCH;
+    if (batch->epoch > producer->epoch)
+        return batch->sequence == 0 ? TOPICS_OK : TOPICS_OUT_OF_ORDER;
+    for (unsigned i = 0; i < producer->batch_count; i++) {
+        if (producer->batches[i].sequence == batch->sequence &&
+            producer->batches[i].count == batch->count) {
+            *offset = producer->batches[i].offset;
+            return TOPICS_OK;
+        }
+    }
+    return batch->sequence == next_sequence(producer) ? TOPICS_OK : TOPICS_OUT_OF_ORDER;
+}
+
+static void remember(struct topics *topics, struct producer *producer,
+                     const struct kafka_batch *batch, uint64_t offset)
+{
+    object_touch(topics, &producer->object);
+    if (producer->epoch != batch->epoch)
+        producer->batch_count = 0;
+    producer->epoch = batch->epoch;
+    memmove(&producer->batches[1], &producer->batches[0],
+            sizeof producer->batches - sizeof producer->batches[0]);
+    producer->batch_count += producer->batch_count < PRODUCER_BATCHES;
+    producer->batches[0].sequence = batch->sequence;
+    producer->batches[0].count = batch->count;
+    producer->batches[0].offset = offset;
+    heap_set(&topics->idle_producers, &producer->idle, topics->now.steady, producer->object.number);
+}
+
+enum topics_outcome producer_admit(struct topics *topics, const struct topics_entry *entry,
+                                   uint64_t *offset)
+{
+    struct partition *partition = entry->partition;
+    struct producer *producer = producer_find(topics, partition, entry->batch.producer);
+    const uint64_t next = *offset;
+    const enum topics_outcome outcome = judge(producer, entry, offset);
+    if (outcome != TOPICS_OK)
+        return outcome;
+    if (*offset != next) {
+        topics->stats.repeats++;
+        return TOPICS_OK;
+    }
+    if (!producer) {
+        forget_idle(topics);
+        producer = producer_add(topics, partition, entry->batch.producer, 0);
+    }
+    remember(topics, producer, &entry->batch, *offset);
+    return TOPICS_OK;
+}

@@ -1,0 +1,525 @@
+/* The topics in a checkpoint. An item is a u8 kind, and then varints and blobs:
+ *
+ *   root          objects numbered, bytes appended, wall, steady, count, {node, address}...,
+ *                 [upgraded at, clock origin, offset floor]
+ *   topic         number, name, incarnation, partition count, settings
+ *   partition     number, topic's name, index, created, start, end, thin above, opened, expired,
+ *                 count, {first, last, offset, bytes, mileage, appended, timestamp, sealed}...,
+ *                 [held, {gap}...]
+ *   producer      number, topic's name, partition, id, epoch, last use,
+ *                 count, {sequence, count, offset}...
+ *   cursor        number, topic's name, group, last use, count, {offset + 1, metadata}..., [missed]
+ *   subscription  number, application, unfinished, its terms as a row
+ *   group note    number, group, text
+ *   event key     number, topic's name, application, text, partition, offset, expiry
+ *
+ * What is in brackets is left out unless it has something to say, which it never has in version 1.
+ * The root comes first, and every other item after the one that it belongs to. A span's `last` is
+ * given from its `first`, and its `first`, offset and mileage from the span before. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "runtime/machine/topics/internal.h"
+
+#define AS(type, pointer) CONTAINER_OF(pointer, struct type, object)
+
+/* ---- Saving ---- */
+
+static void put_topic(struct buffer *item, const struct topic *topic)
+{
+    put_blob(item, topic->name);
+    put_varint(item, topic->incarnation);
+    put_varint(item, topic->partition_count);
+    topic_settings_put(item, &topic->settings);
+}
+
+static void put_partition(struct buffer *item, const struct partition *partition)
+{
+    put_blob(item, partition->topic->name);
+    put_varint(item, partition->index);
+    put_varint(item, partition->created);
+    put_varint(item, partition->start);
+    put_varint(item, partition->end);
+    put_varint(item, partition->thin_above);
+    put_varint(item, partition->opened);
+    put_varint(item, partition->expired);
+    put_varint(item, partition->span_count);
+    struct span before = {0};
+    for (size_t i = 0; i < partition->span_count; before = partition->spans[i++]) {
+        const struct span *span = &partition->spans[i];
+        put_varint(item, span->first - before.last);
+        put_varint(item, span->last - span->first);
+        put_varint(item, span->offset - before.offset);
+        put_varint(item, span->bytes);
+        put_varint(item, span->mileage - before.mileage);
+        put_varint(item, span->appended);
+        put_varint(item, (uint64_t)span->timestamp);
+        put_varint(item, span->sealed);
+    }
+    if (!heap_linked(&partition->hold) && !partition->gap_count)
+        return;
+    put_varint(item, heap_linked(&partition->hold));
+    for (size_t i = 0; i < partition->span_count; i++)
+        put_varint(item, partition->spans[i].gap);
+}
+
+static void keep_spans(struct image *image, struct partition *partition)
+{
+    partition->expired_saved = partition->expired;
+    for (size_t i = 0; i < partition->span_count; i++) {
+        const struct span *span = &partition->spans[i];
+        image->keep(image, span->first, span->last, span->bytes);
+    }
+}
+
+static void put_producer(struct buffer *item, const struct producer *producer)
+{
+    put_blob(item, producer->partition->topic->name);
+    put_varint(item, producer->partition->index);
+    put_varint(item, (uint64_t)producer->id);
+    put_varint(item, (uint16_t)producer->epoch);
+    put_varint(item, producer->idle.key);
+    put_varint(item, producer->batch_count);
+    for (unsigned i = 0; i < producer->batch_count; i++) {
+        put_varint(item, (uint32_t)producer->batches[i].sequence);
+        put_varint(item, producer->batches[i].count);
+        put_varint(item, producer->batches[i].offset);
+    }
+}
+
+static void put_cursor(struct buffer *item, const struct cursor *cursor)
+{
+    put_blob(item, cursor->topic->name);
+    put_blob(item, cursor->group->name);
+    put_varint(item, cursor->used);
+    put_varint(item, cursor->mark_count);
+    for (uint32_t i = 0; i < cursor->mark_count; i++) {
+        put_varint(item, cursor->marks[i].offset + 1);
+        put_blob(item, cursor->marks[i].metadata);
+    }
+    if (cursor->missed)
+        put_varint(item, cursor->missed);
+}
+
+static void put_subscription(struct buffer *item, const struct subscription *subscription)
+{
+    put_blob(item, subscription->application);
+    put_varint(item, subscription->unfinished);
+    topics_put_subscription(item, &subscription->terms);
+}
+
+static void put_event_key(struct buffer *item, const struct event_key *key)
+{
+    put_blob(item, key->topic->name);
+    put_blob(item, key->application);
+    put_blob(item, key->text);
+    topics_put_place(item, key->place);
+    put_varint(item, key->expiry.key);
+}
+
+static struct buffer *begin_item(struct topics *topics, enum topics_kind kind, uint64_t number)
+{
+    buffer_reset(&topics->item, 64 * KIB);
+    put_u8(&topics->item, (uint8_t)kind);
+    put_varint(&topics->item, number);
+    return &topics->item;
+}
+
+static void end_item(struct topics *topics)
+{
+    topics->image->put(topics->image, FLOW_TOPICS_SECTION_FIRST, buffer_bytes(&topics->item));
+    topics->saved_bytes += topics->item.size;
+}
+
+static void save_object(struct topics *topics, struct topics_object *object)
+{
+    object->image = topics->images;
+    struct buffer *item = begin_item(topics, object->kind, object->number);
+    switch (object->kind) {
+    case TOPICS_TOPIC:
+        put_topic(item, AS(topic, object));
+        break;
+    case TOPICS_PARTITION:
+        put_partition(item, AS(partition, object));
+        keep_spans(topics->image, AS(partition, object));
+        break;
+    case TOPICS_PRODUCER:
+        put_producer(item, AS(producer, object));
+        break;
+    case TOPICS_CURSOR:
+        put_cursor(item, AS(cursor, object));
+        break;
+    case TOPICS_SUBSCRIPTION:
+        put_subscription(item, AS(subscription, object));
+        break;
+    case TOPICS_GROUP_NOTE:
+        put_blob(item, AS(group_note, object)->group);
+        put_blob(item, AS(group_note, object)->text);
+        break;
+    case TOPICS_EVENT_KEY:
+        put_event_key(item, AS(event_key, object));
+        break;
+    default:
+        UNREACHABLE();
+    }
+    end_item(topics);
+}
+
+static struct topics_object *parent_of(struct topics_object *object)
+{
+    switch (object->kind) {
+    case TOPICS_PARTITION:
+        return &AS(partition, object)->topic->object;
+    case TOPICS_PRODUCER:
+        return &AS(producer, object)->partition->object;
+    case TOPICS_CURSOR:
+        return &AS(cursor, object)->topic->object;
+    case TOPICS_SUBSCRIPTION:
+        return &AS(subscription, object)->cursor->object;
+    case TOPICS_EVENT_KEY:
+        return &AS(event_key, object)->topic->object;
+    default:
+        return NULL;
+    }
+}
+
+void object_touch(struct topics *topics, struct topics_object *object)
+{
+    if (!topics->image || object->image == topics->images)
+        return;
+    struct topics_object *parent = parent_of(object);
+    if (parent)
+        object_touch(topics, parent);
+    save_object(topics, object);
+}
+
+void object_add(struct topics *topics, struct topics_object *object, enum topics_kind kind,
+                uint64_t number)
+{
+    *object = (struct topics_object){
+        .kind = kind,
+        .number = number ? number : ++topics->numbered,
+        .image = topics->images,
+    };
+    list_append(&topics->objects, &object->link);
+}
+
+void object_remove(struct topics *topics, struct topics_object *object)
+{
+    object_touch(topics, object);
+    if (topics->save_next == &object->link)
+        topics->save_next = object->link.next;
+    list_remove(&object->link);
+}
+
+void topics_save_begin(struct machine *machine, struct image *image)
+{
+    struct topics *topics = topics_of(machine);
+    topics->image = image;
+    topics->images++;
+    topics->save_next = topics->objects.next;
+    topics->released_bytes = 0;
+    topics_free_graves(topics);
+
+    struct buffer *item = begin_item(topics, TOPICS_ROOT, topics->numbered);
+    put_varint(item, topics->appended_bytes);
+    put_varint(item, topics->now.wall);
+    put_varint(item, topics->now.steady);
+    put_varint(item, topics->address_count);
+    for (size_t i = 0; i < topics->address_count; i++) {
+        put_varint(item, topics->addresses[i].node);
+        put_blob(item, bytes_of_text(topics->addresses[i].text));
+    }
+    if (topics->upgraded_at) {
+        put_varint(item, topics->upgraded_at);
+        put_varint(item, topics->clock_origin);
+        put_varint(item, topics->offset_floor);
+    }
+    end_item(topics);
+}
+
+bool topics_save_step(struct machine *machine, size_t budget_bytes)
+{
+    struct topics *topics = topics_of(machine);
+    topics->saved_bytes = 0;
+    while (topics->save_next != &topics->objects) {
+        if (topics->saved_bytes++ > budget_bytes)
+            return false;
+        object_touch(topics, CONTAINER_OF(topics->save_next, struct topics_object, link));
+        topics->save_next = topics->save_next->next;
+    }
+    topics->image = NULL;
+    return true;
+}
+
+/* ---- Trimming ----
+ *
+ * A reader counts the records of a span, so a span of the image must stay whole even if it has
+ * expired since: a backup or a restart may go on from that image. */
+
+struct grave {
+    struct table_entry entry; /* Names that collide share one, which only keeps more. */
+    uint64_t position;
+};
+
+static struct grave *find_grave(const struct topics *topics, struct bytes name)
+{
+    struct table_entry *entry =
+        table_find(&topics->graves, hash_bytes(name, topics->options.hash_seed));
+    return entry ? CONTAINER_OF(entry, struct grave, entry) : NULL;
+}
+
+void topics_bury(struct topics *topics, const struct topic *topic, uint64_t position)
+{
+    struct grave *grave = find_grave(topics, topic->name);
+    if (!grave) {
+        grave = NEW(struct grave);
+        table_insert(&topics->graves, &grave->entry,
+                     hash_bytes(topic->name, topics->options.hash_seed));
+    }
+    grave->position = position;
+}
+
+void topics_free_graves(struct topics *topics)
+{
+    for (struct table_entry *entry = table_next(&topics->graves, NULL), *next; entry;
+         entry = next) {
+        next = table_next(&topics->graves, entry);
+        free(CONTAINER_OF(entry, struct grave, entry));
+    }
+    table_free(&topics->graves);
+}
+
+bool topics_keeps(const struct machine *machine, const struct record *record)
+{
+    const struct topics *topics = topics_of(machine);
+    struct topics_entry entry;
+    if (topics_locate(topics, record, &entry))
+        return record->position > entry.partition->expired_saved;
+    if (!topics->graves.count || !topics_take_entry(record, &entry.record))
+        return false;
+    const struct grave *grave = find_grave(topics, entry.record.topic);
+    return grave && record->position < grave->position;
+}
+
+/* ---- Loading. Each function returns whether its item is sound. ---- */
+
+static bool load_root(struct topics *topics, struct reader *in, uint64_t numbered)
+{
+    topics->numbered = numbered;
+    topics->appended_bytes = take_varint(in);
+    topics->now.wall = take_varint(in);
+    topics->now.steady = take_varint(in);
+    for (uint64_t count = flow_take_at_most(in, TOPICS_ADDRESSES_MAX); count > 0; count--) {
+        const uint32_t node = (uint32_t)take_varint(in);
+        const struct bytes address = take_blob(in);
+        if (address.size >= ADDRESS_TEXT_MAX)
+            return false;
+        topics_set_address(topics, node, address);
+    }
+    if (in->rest.size) {
+        topics->upgraded_at = take_varint(in);
+        topics->clock_origin = take_varint(in);
+        topics->offset_floor = flow_take_at_most(in, INT64_MAX);
+    }
+    return list_empty(&topics->objects);
+}
+
+static bool load_topic(struct topics *topics, struct reader *in, uint64_t number)
+{
+    const struct bytes name = take_blob(in);
+    if (topic_check_name(name, NULL) < 0 || topics_find_name(topics, name))
+        return false;
+    struct topic *topic = topic_add(topics, name, number);
+    topic->incarnation = take_varint(in);
+    const uint32_t count = (uint32_t)flow_take_at_most(in, TOPIC_PARTITIONS_MAX);
+    if (count)
+        topic_set_partition_count(topics, topic, count);
+    topic->settings = topic_settings_take(in);
+    return true;
+}
+
+static bool load_spans(struct topics *topics, struct reader *in, struct partition *partition)
+{
+    struct span span = {0};
+    for (uint64_t count = take_varint(in); count > 0 && !in->failed; count--) {
+        const struct span before = span;
+        span.first = before.last + take_varint(in);
+        span.last = span.first + take_varint(in);
+        span.offset += take_varint(in);
+        span.bytes = take_varint(in);
+        span.mileage += take_varint(in);
+        span.appended = take_varint(in);
+        span.timestamp = (int64_t)take_varint(in);
+        span.sealed = take_varint(in);
+        if (span.first <= before.last || span.last < span.first || span.offset >= partition->end ||
+            (partition->span_count && span.offset <= before.offset))
+            return false;
+        partition_add_span(topics, partition, span);
+    }
+    return true;
+}
+
+static bool load_gaps(struct reader *in, struct partition *partition)
+{
+    for (size_t i = 0; i < partition->span_count; i++) {
+        struct span *span = &partition->spans[i];
+        span->gap = flow_take_at_most(in, i ? span->offset - span[-1].offset - 1 : span->offset);
+        partition->gap_count += span->gap > 0;
+    }
+    return partition->span_count > 0;
+}
+
+static bool starts_in_first_span(const struct partition *partition)
+{
+    const struct span *first = partition->spans;
+    if (!partition->span_count)
+        return partition->start == partition->end;
+    return partition->start >= first->offset - first->gap &&
+           partition->start < partition_span_end(partition, first);
+}
+
+static bool load_partition(struct topics *topics, struct reader *in, uint64_t number)
+{
+    struct topic *topic = topics_find(topics, take_blob(in));
+    const uint64_t index = take_varint(in);
+    if (!topic || index >= topic->partition_count || topic->partitions[index])
+        return false;
+    struct partition *partition = partition_add(topics, topic, (uint32_t)index, number);
+    partition->created = take_varint(in);
+    partition->start = take_varint(in);
+    partition->end = flow_take_at_most(in, INT64_MAX);
+    partition->thin_above = take_varint(in);
+    partition->opened = take_varint(in);
+    partition->expired = partition->expired_saved = take_varint(in);
+    if (!load_spans(topics, in, partition))
+        return false;
+    const bool more = in->rest.size > 0;
+    const bool held = more && take_varint(in);
+    if ((more && !load_gaps(in, partition)) || !starts_in_first_span(partition))
+        return false;
+    partition_schedule(topics, partition, held);
+    return true;
+}
+
+static bool load_producer(struct topics *topics, struct reader *in, uint64_t number)
+{
+    const struct bytes name = take_blob(in);
+    const uint32_t index = (uint32_t)flow_take_at_most(in, TOPIC_PARTITIONS_MAX);
+    const int64_t id = (int64_t)take_varint(in);
+    struct partition *partition = topics_find_partition(topics, name, index);
+    if (!partition || producer_find(topics, partition, id))
+        return false;
+    struct producer *producer = producer_add(topics, partition, id, number);
+    producer->epoch = (int16_t)take_varint(in);
+    heap_set(&topics->idle_producers, &producer->idle, take_varint(in), number);
+    producer->batch_count = (unsigned)flow_take_at_most(in, PRODUCER_BATCHES);
+    for (unsigned i = 0; i < producer->batch_count; i++) {
+        producer->batches[i].sequence = (int32_t)take_varint(in);
+        producer->batches[i].count = (uint32_t)take_varint(in);
+        producer->batches[i].offset = take_varint(in);
+    }
+    return producer->batch_count > 0;
+}
+
+static bool load_cursor(struct topics *topics, struct reader *in, uint64_t number)
+{
+    struct topic *topic = topics_find_name(topics, take_blob(in));
+    const struct bytes group = take_blob(in);
+    if (!topic || topics_find_cursor(topics, group, topic))
+        return false;
+    struct cursor *cursor = cursor_add(topics, group, topic, number);
+    cursor->used = take_varint(in);
+    cursor_schedule(topics, cursor);
+    const uint32_t count = (uint32_t)flow_take_at_most(in, topic->partition_count);
+    cursor_reserve_marks(topics, cursor, count);
+    for (uint32_t i = 0; i < count; i++) {
+        struct mark mark = {.offset = take_varint(in) - 1};
+        mark.metadata = take_blob(in);
+        cursor_set_mark(topics, cursor, i, mark);
+    }
+    cursor->missed = in->rest.size ? take_varint(in) : 0;
+    return true;
+}
+
+static bool load_subscription(struct topics *topics, struct reader *in, uint64_t number)
+{
+    const struct bytes application = take_blob(in);
+    const uint64_t unfinished = flow_take_at_most(in, TOPIC_WINDOW);
+    struct topics_record record = {.type = TOPICS_SUBSCRIBE};
+    const struct topic_subscription *terms = &record.subscription;
+    if (!topics_take_subscription(in, &record.subscription) ||
+        topics_check_record(&record, NULL) < 0 || !application.size ||
+        application.size > FLOW_NAME_BYTES_MAX || topics_find_subscription(topics, number))
+        return false;
+    const struct topic *topic = topics_find_name(topics, terms->topic);
+    struct cursor *cursor =
+        topic ? topics_find_cursor(topics, subscription_group(terms), topic) : NULL;
+    if (!cursor)
+        return false;
+    struct subscription *subscription =
+        subscription_add(topics, cursor, application, terms, number);
+    subscription->unfinished = unfinished;
+    topics_want_feed(topics, subscription);
+    return true;
+}
+
+static bool load_note(struct topics *topics, struct reader *in, uint64_t number)
+{
+    const struct bytes group = take_blob(in);
+    topics_set_note(topics, group, take_blob(in), number);
+    return group.size > 0 && group.size <= TOPIC_GROUP_BYTES_MAX;
+}
+
+static bool load_event_key(struct topics *topics, struct reader *in, uint64_t number)
+{
+    struct topic *topic = topics_find(topics, take_blob(in));
+    const struct bytes application = take_blob(in);
+    const struct bytes text = take_blob(in);
+    if (!topic || event_key_find(topics, topic, application, text))
+        return false;
+    struct event_key *key = event_key_add(topics, topic, application, text, number);
+    const bool placed = topics_take_place(in, &key->place);
+    heap_set(&topics->expiring_keys, &key->expiry, take_varint(in), number);
+    return placed;
+}
+
+static int unreadable(struct error *error)
+{
+    return fail(error, -EBADMSG, "the checkpoint's topics cannot be read");
+}
+
+int topics_load(struct machine *machine, uint32_t section, struct bytes item, struct error *error)
+{
+    static bool (*const loaders[])(struct topics *, struct reader *, uint64_t) = {
+        [TOPICS_ROOT] = load_root,           [TOPICS_TOPIC] = load_topic,
+        [TOPICS_PARTITION] = load_partition, [TOPICS_PRODUCER] = load_producer,
+        [TOPICS_CURSOR] = load_cursor,       [TOPICS_SUBSCRIPTION] = load_subscription,
+        [TOPICS_GROUP_NOTE] = load_note,     [TOPICS_EVENT_KEY] = load_event_key,
+    };
+    struct topics *topics = topics_of(machine);
+    struct reader in = reader_of(item);
+    const uint8_t kind = take_u8(&in);
+    const uint64_t number = take_varint(&in);
+    if (section != FLOW_TOPICS_SECTION_FIRST || kind >= COUNT_OF(loaders))
+        return fail(
+            error, -ENOTSUP,
+            "the checkpoint's topics have an item (%u) that this program does not know; upgrade it",
+            kind);
+    if ((kind != TOPICS_ROOT && (number == 0 || number > topics->numbered)) ||
+        !loaders[kind](topics, &in, number) || in.failed)
+        return unreadable(error);
+    return 0;
+}
+
+int topics_loaded(struct machine *machine, struct error *error)
+{
+    LIST_EACH(link, &topics_of(machine)->topic_list) {
+        const struct topic *topic = CONTAINER_OF(link, struct topic, link);
+        for (uint32_t i = 0; i < topic->partition_count; i++) {
+            if (!topic->partitions[i])
+                return unreadable(error);
+        }
+    }
+    return 0;
+}

@@ -1,0 +1,416 @@
+/* Subscriptions, and how events become their tells. */
+#include <stdlib.h>
+
+#include "runtime/machine/topics/internal.h"
+
+/* ---- Lineups ---- */
+
+static size_t lineup_rank(const struct lineup *lineup, uint64_t number)
+{
+    size_t low = 0;
+    for (size_t high = lineup->count; low < high;) {
+        const size_t middle = low + (high - low) / 2;
+        if (lineup->at[middle]->number < number)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+static void lineup_add(struct lineup *lineup, struct topics_object *object)
+{
+    const size_t rank = lineup_rank(lineup, object->number);
+    lineup->at = must_grow(lineup->at, &lineup->capacity, lineup->count + 1, sizeof *lineup->at);
+    memmove(&lineup->at[rank + 1], &lineup->at[rank],
+            (lineup->count++ - rank) * sizeof *lineup->at);
+    lineup->at[rank] = object;
+}
+
+static void lineup_remove(struct lineup *lineup, const struct topics_object *object)
+{
+    const size_t rank = lineup_rank(lineup, object->number);
+    CHECK(rank < lineup->count && lineup->at[rank] == object);
+    memmove(&lineup->at[rank], &lineup->at[rank + 1],
+            (--lineup->count - rank) * sizeof *lineup->at);
+}
+
+/* ---- Who gets a partition ---- */
+
+static struct subscription *subscriber_at(const struct cursor *cursor, size_t rank)
+{
+    return CONTAINER_OF(cursor->subscribers.at[rank % cursor->subscribers.count],
+                        struct subscription, object);
+}
+
+size_t subscription_rank(const struct subscription *subscription)
+{
+    return lineup_rank(&subscription->cursor->subscribers, subscription->object.number);
+}
+
+/* `hostless` is optional, and known to have none: a group's actors are mostly of one type. */
+static bool has_host(const struct topics *topics, const struct subscription *subscription,
+                     const struct subscription *hostless)
+{
+    if (migration_v1(topics_version(topics)))
+        return true;
+    if (hostless && bytes_equal(hostless->application, subscription->application) &&
+        bytes_equal(hostless->terms.actor.type, subscription->terms.actor.type))
+        return false;
+    return flow_has_host(topics->flow, subscription->application, &subscription->terms.actor);
+}
+
+/* Null if no subscriber has a host. The events then wait in the topic, for whichever comes first.
+ */
+static struct subscription *owner_of(const struct topics *topics, const struct cursor *cursor,
+                                     uint32_t partition)
+{
+    const struct subscription *hostless = NULL;
+    for (size_t skipped = 0; skipped < cursor->subscribers.count; skipped++) {
+        struct subscription *subscription = subscriber_at(cursor, partition + skipped);
+        if (has_host(topics, subscription, hostless))
+            return subscription;
+        hostless = subscription;
+    }
+    return NULL;
+}
+
+size_t subscription_share(const struct topics *topics, const struct subscription *subscription)
+{
+    if (!has_host(topics, subscription, NULL))
+        return 0;
+    const struct cursor *cursor = subscription->cursor;
+    const size_t own = subscription_rank(subscription) + cursor->subscribers.count;
+    const struct subscription *hostless = NULL;
+    size_t share = 1;
+    for (; !has_host(topics, subscriber_at(cursor, own - share), hostless); share++)
+        hostless = subscriber_at(cursor, own - share);
+    return share;
+}
+
+/* ---- Finding ---- */
+
+static uint64_t hash_of(const struct topics *topics, struct bytes application,
+                        const struct flow_target *actor)
+{
+    const uint64_t hash = hash_bytes(application, topics->options.hash_seed);
+    return hash_bytes(actor->id, hash_bytes(actor->type, hash));
+}
+
+size_t topics_subscriptions_of(const struct topics *topics, struct bytes application,
+                               const struct flow_target *actor,
+                               struct subscription *found[TOPICS_ACTOR_SUBSCRIPTIONS_MAX])
+{
+    size_t count = 0;
+    for (struct table_entry *entry =
+             table_find(&topics->subscribers, hash_of(topics, application, actor));
+         entry && count < TOPICS_ACTOR_SUBSCRIPTIONS_MAX; entry = table_find_next(entry)) {
+        struct subscription *subscription = CONTAINER_OF(entry, struct subscription, by_actor);
+        if (!bytes_equal(subscription->application, application) ||
+            !bytes_equal(subscription->terms.actor.type, actor->type) ||
+            !bytes_equal(subscription->terms.actor.id, actor->id))
+            continue;
+        size_t at = count++;
+        for (; at > 0 && found[at - 1]->object.number > subscription->object.number; at--)
+            found[at] = found[at - 1];
+        found[at] = subscription;
+    }
+    return count;
+}
+
+struct subscription *topics_find_subscription(const struct topics *topics, uint64_t number)
+{
+    struct table_entry *entry = table_find(&topics->subscriptions, hash_number(number));
+    return entry ? CONTAINER_OF(entry, struct subscription, by_number) : NULL;
+}
+
+/* ---- Coming and going ---- */
+
+void topics_want_feed(struct topics *topics, struct subscription *subscription)
+{
+    subscription->behind = true;
+    if (subscription->unfinished <= TOPIC_WINDOW / 2 && !list_linked(&subscription->hungry))
+        list_append(&topics->hungry, &subscription->hungry);
+}
+
+struct subscription *subscription_add(struct topics *topics, struct cursor *cursor,
+                                      struct bytes application,
+                                      const struct topic_subscription *terms, uint64_t number)
+{
+    /* Its texts follow it, in their encoded form. */
+    struct buffer memory = {0};
+    buffer_extend(&memory, sizeof(struct subscription));
+    put_blob(&memory, application);
+    topics_put_subscription(&memory, terms);
+    struct subscription *subscription = must_realloc(memory.data, memory.size, 1);
+    struct reader texts = reader_of(bytes_of(subscription + 1, memory.size - sizeof *subscription));
+    *subscription = (struct subscription){.cursor = cursor, .application = take_blob(&texts)};
+    CHECK(topics_take_subscription(&texts, &subscription->terms));
+
+    object_add(topics, &subscription->object, TOPICS_SUBSCRIPTION, number);
+    table_insert(&topics->subscribers, &subscription->by_actor,
+                 hash_of(topics, application, &terms->actor));
+    table_insert(&topics->subscriptions, &subscription->by_number,
+                 hash_number(subscription->object.number));
+    if (!cursor->subscribers.count)
+        lineup_add(&cursor->topic->subscribed, &cursor->object);
+    lineup_add(&cursor->subscribers, &subscription->object);
+    cursor_schedule(topics, cursor);
+    return subscription;
+}
+
+void subscription_free(struct topics *topics, struct subscription *subscription)
+{
+    struct cursor *cursor = subscription->cursor;
+    object_remove(topics, &subscription->object);
+    table_remove(&topics->subscribers, &subscription->by_actor);
+    table_remove(&topics->subscriptions, &subscription->by_number);
+    list_remove(&subscription->hungry);
+    lineup_remove(&cursor->subscribers, &subscription->object);
+    if (!cursor->subscribers.count)
+        lineup_remove(&cursor->topic->subscribed, &cursor->object);
+    free(subscription);
+}
+
+/* Partitions have changed hands, perhaps with a backlog. */
+static void reassign(struct topics *topics, const struct cursor *cursor)
+{
+    const uint64_t owners = min_u64(cursor->subscribers.count, cursor->topic->partition_count);
+    for (size_t rank = 0; rank < owners;) {
+        struct subscription *owner = owner_of(topics, cursor, (uint32_t)rank);
+        if (!owner || subscription_rank(owner) < rank) /* Then it has had its turn, or none will. */
+            return;
+        topics_want_feed(topics, owner);
+        rank = subscription_rank(owner) + 1;
+    }
+}
+
+void topics_follow_hosts(struct topics *topics)
+{
+    LIST_EACH(link, &topics->topic_list) {
+        const struct lineup *subscribed = &CONTAINER_OF(link, struct topic, link)->subscribed;
+        for (size_t i = 0; i < subscribed->count; i++) {
+            const struct cursor *cursor = CONTAINER_OF(subscribed->at[i], struct cursor, object);
+            if (cursor_lag(cursor))
+                reassign(topics, cursor);
+        }
+    }
+}
+
+/* A group of the topic has lost its last subscription, and so holds nothing back any more. */
+static void release_holds(struct topics *topics, const struct topic *topic)
+{
+    for (uint32_t i = 0; topics->held.count && i < topic->partition_count; i++) {
+        if (heap_linked(&topic->partitions[i]->hold))
+            partition_review(topics, topic->partitions[i]);
+    }
+}
+
+/* With `replaced`, another is about to take its place in the same group. */
+static void cancel(struct topics *topics, struct subscription *subscription, bool replaced)
+{
+    struct cursor *cursor = subscription->cursor;
+    struct topic *topic = cursor->topic;
+    subscription_free(topics, subscription);
+    object_touch(topics, &cursor->object);
+    cursor->used = topics->now.steady;
+    cursor_schedule(topics, cursor);
+    reassign(topics, cursor);
+    if (!cursor->subscribers.count && !replaced)
+        release_holds(topics, topic);
+    if (!cursor->subscribers.count && !topic->partition_count) {
+        cursor_free(topics, cursor);
+        topic_release(topics, topic);
+    }
+}
+
+/* A partition that is added later has no mark, and so is read from its start. */
+static void place_marks(struct topics *topics, struct cursor *cursor, bool oldest)
+{
+    for (uint32_t i = 0; i < cursor->topic->partition_count; i++) {
+        const struct partition *partition = cursor->topic->partitions[i];
+        const uint64_t offset = cursor_mark(cursor, i).offset;
+        if (offset > partition_next_offset(topics, partition))
+            cursor_set_mark(topics, cursor, i,
+                            (struct mark){.offset = oldest ? partition->start : partition->end});
+    }
+}
+
+static struct cursor *get_cursor(struct topics *topics, const struct topic_subscription *terms)
+{
+    struct topic *topic = topics_find_name(topics, terms->topic);
+    if (!topic)
+        topic = topic_add(topics, terms->topic, 0);
+    struct cursor *cursor = topics_find_cursor(topics, subscription_group(terms), topic);
+    return cursor ? cursor : cursor_add(topics, subscription_group(terms), topic, 0);
+}
+
+enum topics_outcome topics_subscribe(struct topics *topics, struct topics_input input)
+{
+    const struct topic_subscription *terms = &input.record->subscription;
+    const struct bytes application = application_of(topics, input.source);
+    if (!application.size)
+        return TOPICS_DENIED;
+    struct subscription *siblings[TOPICS_ACTOR_SUBSCRIPTIONS_MAX];
+    const size_t count = topics_subscriptions_of(topics, application, &terms->actor, siblings);
+    struct subscription *old = NULL;
+    for (size_t i = 0; i < count; i++)
+        old = bytes_equal(siblings[i]->terms.id, terms->id) ? siblings[i] : old;
+
+    const bool same_cursor = old && bytes_equal(old->terms.topic, terms->topic) &&
+                             bytes_equal(old->cursor->group->name, subscription_group(terms));
+    if (!old && (count == TOPICS_ACTOR_SUBSCRIPTIONS_MAX ||
+                 topics->subscriptions.count >= topics->limits.subscriptions))
+        return TOPICS_FULL;
+    if (!same_cursor && !cursors_make_room(topics))
+        return TOPICS_FULL;
+
+    /* A replacement takes over the number, and with it the window. */
+    const uint64_t number = old ? old->object.number : 0;
+    const uint64_t unfinished = old ? old->unfinished : 0;
+    topics->verdict.added = 1;
+    topics->verdict.removed = old != NULL;
+    if (old)
+        cancel(topics, old, same_cursor);
+    struct cursor *cursor = get_cursor(topics, terms);
+    if (!cursor->subscribers.count && !same_cursor)
+        place_marks(topics, cursor, terms->oldest);
+    subscription_add(topics, cursor, application, terms, number)->unfinished = unfinished;
+    reassign(topics, cursor);
+    return TOPICS_OK;
+}
+
+enum topics_outcome topics_unsubscribe(struct topics *topics, struct topics_input input)
+{
+    const struct topic_subscription *terms = &input.record->subscription;
+    const struct bytes application = application_of(topics, input.source);
+    if (!application.size)
+        return TOPICS_DENIED;
+    struct subscription *found[TOPICS_ACTOR_SUBSCRIPTIONS_MAX];
+    const size_t count = topics_subscriptions_of(topics, application, &terms->actor, found);
+    for (size_t i = 0; i < count; i++) {
+        if (input.record->flags & TOPICS_ALL || bytes_equal(found[i]->terms.id, terms->id)) {
+            cancel(topics, found[i], false);
+            topics->verdict.removed++;
+        }
+    }
+    return TOPICS_OK;
+}
+
+/* Newest first: that empties the lineups from their ends. */
+void subscriptions_purged(struct machine *machine, struct bytes application)
+{
+    struct topics *topics = topics_of(machine);
+    struct lineup doomed = {0};
+    LIST_EACH(link, &topics->objects) {
+        struct topics_object *object = CONTAINER_OF(link, struct topics_object, link);
+        if (object->kind == TOPICS_SUBSCRIPTION &&
+            bytes_equal(CONTAINER_OF(object, struct subscription, object)->application,
+                        application))
+            lineup_add(&doomed, object);
+    }
+    while (doomed.count)
+        cancel(topics, CONTAINER_OF(doomed.at[--doomed.count], struct subscription, object), false);
+    free(doomed.at);
+}
+
+/* ---- Telling ---- */
+
+/* `value` lies within the body of `source`. */
+static void tell(struct topics *topics, struct subscription *subscription,
+                 const struct record *source, struct topic_place place, struct bytes value)
+{
+    const uint64_t mark = cursor_mark(subscription->cursor, place.partition).offset;
+    const uint64_t start = subscription->cursor->topic->partitions[place.partition]->start;
+    cursor_count_missed(topics, subscription->cursor,
+                        mark == OFFSET_NONE ? start : start - min_u64(mark, start));
+    topics->stats.events_told++;
+    object_touch(topics, &subscription->object);
+    subscription->unfinished++;
+    cursor_set_mark(topics, subscription->cursor, place.partition,
+                    (struct mark){.offset = place.offset + 1});
+
+    struct flow_event event = {
+        .application = subscription->application,
+        .target = subscription->terms.actor,
+        .method = subscription->terms.method,
+        .note = subscription->terms.content_type,
+        .tag = subscription->object.number,
+    };
+    if (value.size)
+        event.body = (struct excerpt){source->position, (uint32_t)(value.data - source->body.data),
+                                      (uint32_t)value.size};
+    flow_tell_event(topics->flow, &event);
+}
+
+static void tell_entry(struct topics *topics, struct subscription *subscription,
+                       const struct record *source, const struct topics_entry *entry,
+                       uint64_t offset)
+{
+    struct topic_place place = {entry->partition->index, offset};
+    if (entry->record.type == TOPICS_PUBLISH) {
+        tell(topics, subscription, source, place, entry->record.body);
+        return;
+    }
+    struct kafka_cursor records;
+    CHECK(kafka_cursor_open(&records, &entry->batch, NULL) == 0);
+    for (struct kafka_record record; kafka_cursor_next(&records, &record); place.offset++)
+        tell(topics, subscription, source, place, record.value);
+}
+
+void subscriptions_offer(struct topics *topics, const struct record *source,
+                         const struct topics_entry *entry, uint64_t offset)
+{
+    const struct partition *partition = entry->partition;
+    const struct lineup *subscribed = &partition->topic->subscribed;
+    for (size_t i = 0; i < subscribed->count; i++) {
+        const struct cursor *cursor = CONTAINER_OF(subscribed->at[i], struct cursor, object);
+        struct subscription *subscription = owner_of(topics, cursor, partition->index);
+        if (!subscription)
+            continue;
+        /* A tell names bytes in the log, and those of a compressed event are not there. */
+        if (cursor_next(cursor, partition) == offset && entry->batch.codec == KAFKA_PLAIN &&
+            subscription->unfinished + entry->batch.count <= TOPIC_WINDOW)
+            tell_entry(topics, subscription, source, entry, offset);
+        else
+            topics_want_feed(topics, subscription);
+    }
+}
+
+enum topics_outcome topics_feed(struct topics *topics, struct topics_input input)
+{
+    struct subscription *subscription = topics_find_subscription(topics, input.record->number);
+    if (!subscription || subscription->cursor->topic->incarnation != input.record->incarnation)
+        return TOPICS_NO_TOPIC;
+    const struct cursor *cursor = subscription->cursor;
+    struct reader events = reader_of(input.record->body);
+    for (struct topics_item event;
+         subscription->unfinished < TOPIC_WINDOW && topics_take_item(&events, &event);) {
+        const struct topic_place place = event.place;
+        if (place.partition >= cursor->topic->partition_count)
+            return TOPICS_INVALID;
+        /* The leader read these a while ago, and anything may have happened since. */
+        struct partition *partition = cursor->topic->partitions[place.partition];
+        if (owner_of(topics, cursor, place.partition) == subscription &&
+            place.offset < partition->end && place.offset == cursor_next(cursor, partition)) {
+            tell(topics, subscription, input.source, place, event.bytes);
+            topics->stats.events_fed++;
+            if (heap_linked(&partition->hold) &&
+                place.offset + 1 == partition_span_end(partition, partition->spans))
+                partition_review(topics, partition);
+        }
+    }
+    return events.failed ? TOPICS_INVALID : TOPICS_OK;
+}
+
+void subscriptions_finished(struct machine *machine, uint64_t tag)
+{
+    struct topics *topics = topics_of(machine);
+    struct subscription *subscription = topics_find_subscription(topics, tag);
+    if (!subscription || !subscription->unfinished)
+        return;
+    object_touch(topics, &subscription->object);
+    subscription->unfinished--;
+    if (subscription->behind)
+        topics_want_feed(topics, subscription);
+}

@@ -1,0 +1,472 @@
+/* The topics as a machine, and the life of a topic. */
+#include <stdlib.h>
+
+#include "runtime/machine/topics/internal.h"
+
+/* These hold while the cluster is at version 1, so those that release 1 has cannot change here. */
+const struct topics_limits topics_default_limits = {
+    .topics = 16 * KIB,
+    .partitions = 128 * KIB,
+    .subscriptions = 256 * KIB,
+    .cursor_bytes = 256 * MIB,
+    .producers = 128 * KIB,
+    .spans = 64 * KIB,
+    .span_bytes = 512 * KIB,
+    .key_bytes = GIB,
+};
+
+static uint64_t *find_limit(struct machine *machine, unsigned number)
+{
+    struct topics_limits *limits = &topics_of(machine)->limits;
+    /* The numbers are stored: add at the end. */
+    uint64_t *const numbered[] = {
+        &limits->topics,    &limits->partitions, &limits->subscriptions, &limits->cursor_bytes,
+        &limits->producers, &limits->spans,      &limits->span_bytes,    &limits->key_bytes,
+    };
+    _Static_assert(COUNT_OF(numbered) == sizeof *limits / sizeof(uint64_t),
+                   "each limit needs a number here");
+    const size_t index = number - FLOW_TOPICS_LIMIT_FIRST;
+    return index < COUNT_OF(numbered) ? numbered[index] : NULL;
+}
+
+/* ---- Topics by name ---- */
+
+struct topic *topics_find_name(const struct topics *topics, struct bytes name)
+{
+    const uint64_t hash = hash_bytes(name, topics->options.hash_seed);
+    for (struct table_entry *entry = table_find(&topics->topic_table, hash); entry;
+         entry = table_find_next(entry)) {
+        struct topic *topic = CONTAINER_OF(entry, struct topic, by_name);
+        if (bytes_equal(topic->name, name))
+            return topic;
+    }
+    return NULL;
+}
+
+struct topic *topics_find(const struct topics *topics, struct bytes name)
+{
+    struct topic *topic = topics_find_name(topics, name);
+    return topic && topic->partition_count ? topic : NULL;
+}
+
+struct topic *topics_find_incarnation(const struct topics *topics, uint64_t incarnation)
+{
+    struct table_entry *entry = table_find(&topics->incarnations, hash_number(incarnation));
+    return entry ? CONTAINER_OF(entry, struct topic, by_incarnation) : NULL;
+}
+
+struct partition *topics_find_partition(const struct topics *topics, struct bytes name,
+                                        uint32_t index)
+{
+    const struct topic *topic = topics_find(topics, name);
+    return topic && index < topic->partition_count ? topic->partitions[index] : NULL;
+}
+
+struct topic *topic_add(struct topics *topics, struct bytes name, uint64_t number)
+{
+    struct topic *topic = must_calloc(1, sizeof *topic + name.size);
+    bytes_copy(topic + 1, name);
+    topic->name = bytes_of(topic + 1, name.size);
+    list_init(&topic->cursors);
+    list_init(&topic->keys);
+    object_add(topics, &topic->object, TOPICS_TOPIC, number);
+    list_append(&topics->topic_list, &topic->link);
+    table_insert(&topics->topic_table, &topic->by_name,
+                 hash_bytes(name, topics->options.hash_seed));
+    return topic;
+}
+
+void topic_set_partition_count(struct topics *topics, struct topic *topic, uint32_t count)
+{
+    CHECK(count > topic->partition_count);
+    topic->partitions = must_realloc(topic->partitions, count, sizeof *topic->partitions);
+    for (uint32_t i = topic->partition_count; i < count; i++)
+        topic->partitions[i] = NULL;
+    if (topic->partition_count == 0)
+        table_insert(&topics->incarnations, &topic->by_incarnation,
+                     hash_number(topic->incarnation));
+    topics->partition_count += count - topic->partition_count;
+    topic->partition_count = count;
+}
+
+static void free_partitions(struct topics *topics, struct topic *topic)
+{
+    LIST_EACH(link, &topic->keys)
+        event_key_free(topics, CONTAINER_OF(link, struct event_key, link));
+    for (uint32_t i = 0; i < topic->partition_count; i++) {
+        if (topic->partitions[i]) /* Null only after a failed load. */
+            partition_free(topics, topic->partitions[i]);
+    }
+    free(topic->partitions);
+    if (topic->partition_count)
+        table_remove(&topics->incarnations, &topic->by_incarnation);
+    topics->partition_count -= topic->partition_count;
+    topic->partitions = NULL;
+    topic->partition_count = 0;
+}
+
+void topic_release(struct topics *topics, struct topic *topic)
+{
+    if (topic->partition_count || !list_empty(&topic->cursors))
+        return;
+    object_remove(topics, &topic->object);
+    list_remove(&topic->link);
+    table_remove(&topics->topic_table, &topic->by_name);
+    free(topic->subscribed.at);
+    free(topic);
+}
+
+/* ---- Records about a topic as a whole ---- */
+
+static void add_partitions(struct topics *topics, struct topic *topic, struct topics_input input)
+{
+    const uint32_t first = topic->partition_count;
+    object_touch(topics, &topic->object);
+    topic_set_partition_count(topics, topic, input.record->partitions);
+    for (uint32_t i = first; i < topic->partition_count; i++)
+        partition_add(topics, topic, i, 0)->created = input.source->position;
+}
+
+static enum topics_outcome create(struct topics *topics, struct topics_input input)
+{
+    struct topic *topic = topics_find_name(topics, input.record->topic);
+    if (topic && topic->partition_count)
+        return TOPICS_OK;
+    if (topics->incarnations.count >= topics->limits.topics ||
+        topics->partition_count + input.record->partitions > topics->limits.partitions)
+        return TOPICS_FULL;
+    if (!topic)
+        topic = topic_add(topics, input.record->topic, 0);
+    object_touch(topics, &topic->object);
+    topic->incarnation = input.source->position;
+    topic->settings = input.record->settings;
+    add_partitions(topics, topic, input);
+    topics->verdict.added = 1;
+    return TOPICS_OK;
+}
+
+static enum topics_outcome delete_topic(struct topics *topics, struct topics_input input)
+{
+    struct topic *topic = topics_find(topics, input.record->topic);
+    if (!topic)
+        return TOPICS_OK;
+    object_touch(topics, &topic->object);
+    topics_bury(topics, topic, input.source->position);
+    LIST_EACH(link, &topic->cursors) {
+        struct cursor *cursor = CONTAINER_OF(link, struct cursor, in_topic);
+        if (cursor->subscribers.count)
+            cursor_clear_marks(topics, cursor);
+        else
+            cursor_free(topics, cursor);
+    }
+    free_partitions(topics, topic);
+    topic->incarnation = 0;
+    topic_release(topics, topic);
+    topics->verdict.removed = 1;
+    return TOPICS_OK;
+}
+
+static enum topics_outcome grow(struct topics *topics, struct topics_input input)
+{
+    struct topic *topic = topics_find(topics, input.record->topic);
+    if (!topic)
+        return TOPICS_NO_TOPIC;
+    if (input.record->partitions <= topic->partition_count)
+        return TOPICS_OUT_OF_RANGE;
+    const uint32_t more = input.record->partitions - topic->partition_count;
+    if (topics->partition_count + more > topics->limits.partitions)
+        return TOPICS_FULL;
+    add_partitions(topics, topic, input);
+    return TOPICS_OK;
+}
+
+static enum topics_outcome configure(struct topics *topics, struct topics_input input)
+{
+    struct topic *topic = topics_find(topics, input.record->topic);
+    if (!topic)
+        return TOPICS_NO_TOPIC;
+    const struct topic_settings *changes = &input.record->settings;
+    object_touch(topics, &topic->object);
+    topic->settings.given = (topic->settings.given & ~input.record->reset) | changes->given;
+    for (enum topic_setting setting = 0; setting < TOPIC_SETTING_COUNT; setting++) {
+        if (changes->given >> setting & 1)
+            topic->settings.values[setting] = changes->values[setting];
+    }
+    for (uint32_t i = 0; i < topic->partition_count; i++)
+        partition_review(topics, topic->partitions[i]);
+    return TOPICS_OK;
+}
+
+/* ---- Where Kafka's clients find the nodes ---- */
+
+static size_t address_index(const struct topics *topics, uint32_t node)
+{
+    size_t i = 0;
+    while (i < topics->address_count && topics->addresses[i].node != node)
+        i++;
+    return i;
+}
+
+const char *topics_find_address(const struct topics *topics, uint32_t node)
+{
+    const size_t i = address_index(topics, node);
+    return i < topics->address_count ? topics->addresses[i].text : NULL;
+}
+
+void topics_set_address(struct topics *topics, uint32_t node, struct bytes address)
+{
+    struct node_address *addresses = topics->addresses;
+    /* A full table loses its oldest. If that node is still there, it announces itself again. */
+    const size_t old = address_index(topics, node) % TOPICS_ADDRESSES_MAX;
+    if (old < topics->address_count)
+        memmove(&addresses[old], &addresses[old + 1],
+                (--topics->address_count - old) * sizeof *addresses);
+    if (!address.size)
+        return;
+    CHECK(address.size < ADDRESS_TEXT_MAX);
+    addresses[topics->address_count] = (struct node_address){.node = node};
+    bytes_copy(addresses[topics->address_count++].text, address);
+}
+
+static enum topics_outcome announce(struct topics *topics, struct topics_input input)
+{
+    topics_set_address(topics, (uint32_t)input.record->number, input.record->key);
+    return TOPICS_OK;
+}
+
+/* ---- The machine ---- */
+
+static topics_step *const steps[] = {
+    [TOPICS_CREATE] = create,
+    [TOPICS_DELETE] = delete_topic,
+    [TOPICS_GROW] = grow,
+    [TOPICS_CONFIGURE] = configure,
+    [TOPICS_PUBLISH] = topics_append,
+    [TOPICS_SUBSCRIBE] = topics_subscribe,
+    [TOPICS_UNSUBSCRIBE] = topics_unsubscribe,
+    [TOPICS_APPEND] = topics_append,
+    [TOPICS_TRUNCATE] = topics_truncate,
+    [TOPICS_FEED] = topics_feed,
+    [TOPICS_COMMIT] = topics_commit,
+    [TOPICS_FORGET] = topics_forget,
+    [TOPICS_ANNOUNCE] = announce,
+    [TOPICS_NOTE] = topics_note,
+    [TOPICS_SHED] = topics_shed,
+};
+
+static enum topics_outcome handle(struct topics *topics, const struct record *source)
+{
+    struct topics_record record;
+    if (!topics_take_record(source->body, &record))
+        return TOPICS_INVALID;
+    if (record.type == TOPICS_SHED && migration_v1(topics_version(topics)))
+        return TOPICS_INVALID;
+    if (record.type >= TOPICS_APPEND && source->kind != RECORD_LEADER_DATA)
+        return TOPICS_DENIED;
+    return steps[record.type](topics, (struct topics_input){source, &record});
+}
+
+enum flow_outcome topics_flow_outcome(enum topics_outcome outcome)
+{
+    switch (outcome) {
+    case TOPICS_OK:
+        return FLOW_OK;
+    case TOPICS_DENIED:
+        return FLOW_DENIED;
+    case TOPICS_NO_TOPIC:
+        return FLOW_NO_TOPIC;
+    case TOPICS_FULL:
+        return FLOW_TOPICS_FULL;
+    default:
+        return FLOW_INVALID;
+    }
+}
+
+static void answer(struct topics *topics, const struct record *source)
+{
+    const struct flow_delivery delivery = {
+        .type = FLOW_ANSWER,
+        .sequence = source->sequence,
+        .outcome = topics_flow_outcome(topics->verdict.outcome),
+        .added = topics->verdict.added,
+        .removed = topics->verdict.removed,
+    };
+    topics->item.size = 0;
+    flow_put_delivery(&topics->item, &delivery);
+    topics->machine.output->deliver(topics->machine.output, source->member,
+                                    buffer_bytes(&topics->item), (struct excerpt){0});
+}
+
+static bool is_upgrade_due(const struct topics *topics)
+{
+    return !topics->upgraded_at && !migration_v1(topics_version(topics));
+}
+
+/* Version 1 went by each leader's wall clock, and may have stored times that are yet to come. */
+static void upgrade(struct topics *topics, const struct record *record)
+{
+    topics->upgraded_at = record->position;
+    topics->clock_origin = record->time.wall - record->time.steady;
+    LIST_EACH(link, &topics->topic_list) {
+        const struct topic *topic = CONTAINER_OF(link, struct topic, link);
+        for (uint32_t i = 0; i < topic->partition_count; i++)
+            partition_clamp_times(topics, topic->partitions[i]);
+    }
+}
+
+static void apply(struct machine *machine, const struct record *record)
+{
+    struct topics *topics = topics_of(machine);
+    topics->now = record->time;
+    if (is_upgrade_due(topics))
+        upgrade(topics, record);
+    if (record->kind == RECORD_TICK) {
+        topics_expire(topics);
+        event_keys_expire(topics);
+        return;
+    }
+    topics->verdict = (struct topics_verdict){0};
+    topics->verdict.outcome = handle(topics, record);
+    topics->stats.refusals += topics->verdict.outcome != TOPICS_OK;
+
+    /* For an append, these are the offset and the partition. */
+    machine_note(flow_machine(topics->flow), record->position << 8 | topics->verdict.outcome,
+                 topics->verdict.added ^ topics->verdict.removed << 48);
+    if (record->kind == RECORD_DATA)
+        answer(topics, record);
+}
+
+static void recover(struct machine *machine, uint64_t epoch, const struct record *record)
+{
+    struct topics *topics = topics_of(machine);
+    topics->now = record->time;
+    if (is_upgrade_due(topics))
+        upgrade(topics, record);
+    topics_raise_floor(topics, epoch);
+}
+
+static struct log_time deadline(const struct machine *machine)
+{
+    const struct topics *topics = topics_of(machine);
+    const struct heap_entry *span = heap_first(&topics->expiring);
+    const struct heap_entry *key = heap_first(&topics->expiring_keys);
+    if (migration_v1(topics_version(topics)))
+        return (struct log_time){.wall = span ? span->key : NEVER, .steady = NEVER};
+    if (is_upgrade_due(topics))
+        return (struct log_time){.wall = NEVER, .steady = topics->span_count ? 0 : NEVER};
+
+    uint64_t steady = key ? key->key : NEVER;
+    if (span) {
+        const uint64_t now = topics_clock(topics);
+        steady = min_u64(steady, topics->now.steady + (max_u64(span->key, now) - now));
+    }
+    return (struct log_time){.wall = NEVER, .steady = steady};
+}
+
+/* Nothing here belongs to a member. */
+static int join(struct machine *machine, const struct record *record, struct error *refusal)
+{
+    return 0;
+}
+
+static void depart(struct machine *machine, uint64_t member, enum departure why, uint64_t epoch,
+                   const struct record *record)
+{
+}
+
+static void initialise(struct topics *topics)
+{
+    list_init(&topics->objects);
+    list_init(&topics->topic_list);
+    list_init(&topics->hungry);
+}
+
+static void free_topic(struct topics *topics, struct topic *topic)
+{
+    while (topic->subscribed.count) {
+        const struct cursor *cursor = (void *)topic->subscribed.at[topic->subscribed.count - 1];
+        subscription_free(topics, (void *)cursor->subscribers.at[cursor->subscribers.count - 1]);
+    }
+    LIST_EACH(link, &topic->cursors)
+        cursor_free(topics, CONTAINER_OF(link, struct cursor, in_topic));
+    free_partitions(topics, topic);
+    topic_release(topics, topic);
+}
+
+static void release(struct topics *topics)
+{
+    topics->image = NULL;
+    LIST_EACH(link, &topics->topic_list)
+        free_topic(topics, CONTAINER_OF(link, struct topic, link));
+    LIST_EACH(link, &topics->objects)
+        topics_set_note(topics, CONTAINER_OF(link, struct group_note, object.link)->group,
+                        (struct bytes){0}, 0);
+    CHECK(list_empty(&topics->objects) && !topics->span_count && !topics->cursor_bytes);
+    topics_free_graves(topics);
+    table_free(&topics->topic_table);
+    table_free(&topics->incarnations);
+    table_free(&topics->producers);
+    table_free(&topics->groups);
+    table_free(&topics->notes);
+    table_free(&topics->cursors);
+    table_free(&topics->subscribers);
+    table_free(&topics->subscriptions);
+    table_free(&topics->keys);
+    heap_free(&topics->expiring_keys);
+    heap_free(&topics->expiring);
+    heap_free(&topics->held);
+    heap_free(&topics->idle_producers);
+    heap_free(&topics->idle_cursors);
+    buffer_free(&topics->item);
+}
+
+static void reset(struct machine *machine)
+{
+    struct topics *topics = topics_of(machine);
+    release(topics);
+    *topics = (struct topics){
+        .machine = topics->machine,
+        .flow = topics->flow,
+        .options = topics->options,
+        .limits = topics->limits,
+        .stats = topics->stats,
+    };
+    initialise(topics);
+}
+
+struct topics *topics_open(struct flow *flow, const struct topics_options *options)
+{
+    static const struct machine_ops ops = {
+        .join = join,
+        .depart = depart,
+        .recover = recover,
+        .apply = apply,
+        .limit = find_limit,
+        .deadline = deadline,
+        .save_begin = topics_save_begin,
+        .save_step = topics_save_step,
+        .keeps = topics_keeps,
+        .reset = reset,
+        .load = topics_load,
+        .loaded = topics_loaded,
+    };
+    struct topics *topics = NEW(struct topics);
+    topics->machine.ops = &ops;
+    topics->flow = flow;
+    topics->options = *options;
+    topics->limits = options->limits ? *options->limits : topics_default_limits;
+    initialise(topics);
+    flow_attach_topics(flow, &(struct flow_topics){
+                                 .machine = &topics->machine,
+                                 .is_record_type = topics_is_record_type,
+                                 .finished = subscriptions_finished,
+                                 .purged = subscriptions_purged,
+                             });
+    return topics;
+}
+
+void topics_close(struct topics *topics)
+{
+    release(topics);
+    free(topics);
+}

@@ -1,0 +1,363 @@
+/* The topics: a pure state machine (log/service/machine.h) behind the flow's.
+ *
+ * Events stay where the log put them. A partition knows only its spans: stretches of the log, each
+ * with the offset of the partition's first event in it. A reader scans a span and counts. There
+ * may be a gap in the offsets between two spans, but never within one.
+ *
+ * A subscription that is up to date gets each event as a tell while that is applied. One that is
+ * behind is `hungry`: the leader reads its next events back and writes them into a TOPICS_FEED,
+ * which counts only if it continues at the subscription's offset. Either way one record both makes
+ * the tell and moves the offset, so each event becomes a tell exactly once.
+ *
+ * Others may read these structs between records. They change only the fields marked as local, on
+ * which nothing that the machine does depends. */
+#ifndef KEEL_RUNTIME_MACHINE_TOPICS_TOPICS_H
+#define KEEL_RUNTIME_MACHINE_TOPICS_TOPICS_H
+
+#include "engine/base/heap.h"
+#include "engine/base/list.h"
+#include "engine/base/table.h"
+#include "engine/io/address.h"
+#include "net/kafka/records.h"
+#include "runtime/machine/flow/flow.h"
+#include "runtime/protocol/topics.h"
+
+enum {
+    TOPICS_ACTOR_SUBSCRIPTIONS_MAX = 256,
+    TOPICS_ADDRESSES_MAX = 32,
+    PRODUCER_BATCHES = 5, /* As many as a Kafka producer has in flight. */
+    PARTITION_HINTS = 8,
+};
+
+#define OFFSET_NONE UINT64_MAX
+
+/* They change what applying does, so every replica must have the same. */
+struct topics_limits {
+    uint64_t topics, partitions, subscriptions;
+    uint64_t cursor_bytes; /* With notes. Then new ones are refused. */
+    uint64_t producers;    /* Counted per partition. Then the longest idle is forgotten. */
+    uint64_t spans;        /* Then partitions with more than their share merge some. */
+    uint64_t span_bytes;   /* Of log, until it is merged. */
+    uint64_t key_bytes;    /* Of idempotency keys. Then a publish with a new one is refused. */
+};
+
+extern const struct topics_limits topics_default_limits;
+
+/* These numbers are stored. */
+enum topics_kind {
+    TOPICS_ROOT = 0,
+    TOPICS_TOPIC = 1,
+    TOPICS_PARTITION = 2,
+    TOPICS_PRODUCER = 3,
+    TOPICS_CURSOR = 4,
+    TOPICS_SUBSCRIPTION = 5,
+    TOPICS_GROUP_NOTE = 6,
+    TOPICS_EVENT_KEY = 7,
+};
+
+/* The first field of whatever is an item of the image. */
+struct topics_object {
+    enum topics_kind kind;
+    uint64_t number; /* Never reused. */
+    uint64_t image;  /* The last that it is in. */
+    struct list link;
+};
+
+/* Objects in the order of their numbers, which is the same on every replica. */
+struct lineup {
+    struct topics_object **at;
+    size_t count, capacity;
+};
+
+struct topic {
+    struct topics_object object;
+    struct bytes name;
+    uint64_t incarnation; /* The position that created it. */
+    struct topic_settings settings;
+    struct partition **partitions;
+    uint32_t partition_count; /* 0 while it does not exist, and subscriptions wait for it. */
+    struct list cursors, keys;
+    struct lineup subscribed; /* The cursors that have subscribers. */
+    struct table_entry by_name, by_incarnation;
+    struct list link;
+};
+
+struct span {
+    uint64_t first, last; /* Positions. Both records are the partition's. */
+    uint64_t offset;
+    uint64_t gap; /* So many offsets just before `offset` have no event. */
+    uint64_t bytes;
+    uint64_t mileage;  /* The topics', at `first`. */
+    uint64_t appended; /* The topics' clock at `last`. */
+    int64_t timestamp; /* The greatest of its events'. */
+
+    /* A batch for the partition was refused after it. A scan cannot tell that from one that counts,
+     * so the span never grows or merges past here. */
+    bool sealed;
+};
+
+/* The batch at `offset` is the partition's first at or after `position`. */
+struct hint {
+    uint64_t offset, position;
+};
+
+struct partition {
+    struct topics_object object;
+    struct topic *topic;
+    uint32_t index;
+    uint64_t created;    /* A position. */
+    uint64_t start, end; /* The first offset, perhaps in a gap, and the one after the last. */
+    uint64_t bytes;
+
+    struct span *spans; /* Within `storage`, since they expire from the front. */
+    size_t span_count, gap_count;
+    struct span *storage;
+    size_t capacity;
+    uint64_t thin_above; /* No merging until there are more spans than this. */
+    uint64_t opened;     /* The topics' clock when the last span began. */
+
+    uint64_t expired;       /* The position up to which its records have gone. */
+    uint64_t expired_saved; /* The same, in the latest image. */
+    struct heap_entry expiry;
+
+    /* In place of `expiry`, while the first span is past retention and a subscription needs it. */
+    struct heap_entry hold;
+    struct list producers;
+
+    /* Local. */
+    struct list waiters;
+    struct hint hints[PARTITION_HINTS];
+    unsigned hints_given;
+};
+
+/* An idempotent Kafka producer, at one partition. */
+struct producer {
+    struct topics_object object;
+    struct partition *partition;
+    int64_t id;
+    int16_t epoch;
+    unsigned batch_count;
+    struct {
+        int32_t sequence;
+        uint32_t count;
+        uint64_t offset;
+    } batches[PRODUCER_BATCHES]; /* The newest first. */
+    struct table_entry by_id;
+    struct heap_entry idle;
+    struct list link;
+};
+
+/* An idempotency key, and where its event went. */
+struct event_key {
+    struct topics_object object;
+    struct topic *topic;
+    struct bytes application, text;
+    struct topic_place place;
+    struct table_entry by_text;
+    struct heap_entry expiry; /* Steady time. */
+    struct list link;
+};
+
+struct group {
+    struct bytes name;
+    struct list cursors; /* Never empty. */
+    struct table_entry by_name;
+};
+
+struct mark {
+    uint64_t offset; /* The next to consume, or OFFSET_NONE. */
+    struct bytes metadata;
+};
+
+/* How far a group has got in a topic. */
+struct cursor {
+    struct topics_object object;
+    struct group *group;
+    struct topic *topic;
+    struct mark *marks; /* By partition. There may be fewer. */
+    uint32_t mark_count;
+
+    /* Partition p goes to the one at p modulo their count, or else to the next that has a host. */
+    struct lineup subscribers;
+    uint64_t used;          /* Steady time. */
+    uint64_t missed;        /* Events that went unread, and that the marks have passed. */
+    struct heap_entry idle; /* While it has no subscribers. */
+    struct table_entry by_names;
+    struct list in_group, in_topic;
+};
+
+struct subscription {
+    struct topics_object object; /* Its number tags its tells. */
+    struct cursor *cursor;
+    struct bytes application;
+    struct topic_subscription terms;
+    uint64_t unfinished;
+    struct table_entry by_actor, by_number;
+
+    /* Local. */
+    bool behind; /* Perhaps. */
+    struct list hungry;
+};
+
+/* What a Kafka group's coordinator leaves for the next. */
+struct group_note {
+    struct topics_object object;
+    struct bytes group, text;
+    struct table_entry by_group;
+};
+
+struct node_address {
+    uint32_t node;
+    char text[ADDRESS_TEXT_MAX];
+};
+
+enum topics_outcome {
+    TOPICS_OK,
+    TOPICS_INVALID,
+    TOPICS_DENIED,
+    TOPICS_NO_TOPIC, /* Or no such partition. */
+    TOPICS_NO_GROUP,
+    TOPICS_FULL,
+    TOPICS_OUT_OF_RANGE, /* An offset past the end, or no more partitions than there are. */
+    TOPICS_OUT_OF_ORDER,
+    TOPICS_OLD_EPOCH,
+    TOPICS_SUBSCRIBED, /* Actors consume in that group. */
+};
+
+struct topics_verdict {
+    enum topics_outcome outcome;
+    uint64_t added, removed;
+};
+
+/* Counters cover the records that this replica has applied since it started. */
+struct topics_stats {
+    uint64_t events_appended, bytes_appended, repeats, refusals;
+    uint64_t events_told, events_fed; /* The first includes the second. */
+    uint64_t events_missed;           /* They went before a subscription got to them. */
+    uint64_t spans_merged;
+};
+
+struct topics_options {
+    uint64_t hash_seed;                 /* Secret. No behaviour depends on it. */
+    const struct topics_limits *limits; /* Null for the defaults. Only tests lower them. */
+
+    /* For a partition with waiters: it grew by `bytes`; or with 0 it is about to be freed, and all
+     * of them must go. */
+    void (*stirred)(struct partition *partition, size_t bytes);
+};
+
+struct topics {
+    struct machine machine;
+    struct flow *flow;
+    struct topics_options options;
+    struct topics_limits limits;
+
+    struct log_time now;
+    uint64_t upgraded_at;  /* The first position that it applied under version 2, or 0. */
+    uint64_t clock_origin; /* From then on, the clock of retention is this plus steady time. */
+    uint64_t offset_floor; /* Above every offset of any history that a recovery has lost. */
+    uint64_t numbered;
+    uint64_t appended_bytes;       /* Ever. */
+    struct topics_verdict verdict; /* On the latest record. */
+    struct topics_stats stats;
+
+    struct list objects; /* Each after the one that it belongs to. */
+    struct list topic_list;
+    struct table topic_table, incarnations, producers, groups, notes, cursors, subscribers,
+        subscriptions, keys;
+    struct heap expiring, held, idle_producers, idle_cursors, expiring_keys;
+    uint64_t partition_count, span_count, stored_bytes, cursor_bytes, key_bytes;
+    struct node_address addresses[TOPICS_ADDRESSES_MAX]; /* The newest last. */
+    size_t address_count;
+
+    struct image *image; /* While one is being written. */
+    uint64_t images;
+    struct list *save_next;
+    size_t saved_bytes;
+    struct buffer item;
+    struct table graves; /* Topics that were deleted since the latest image began. */
+
+    /* Local. */
+    struct list hungry;      /* Subscriptions that are behind, and have room in their windows. */
+    uint64_t released_bytes; /* Expired or deleted since the latest image began. */
+    char missed_topic[TOPIC_NAME_BYTES_MAX + 1]; /* Of the latest event that was missed. */
+};
+
+/* Attaches itself to the flow, which must be closed first. */
+struct topics *topics_open(struct flow *flow, const struct topics_options *options);
+void topics_close(struct topics *topics);
+
+/* What a member is told. */
+enum flow_outcome topics_flow_outcome(enum topics_outcome outcome);
+
+/* The lookups return null, or OFFSET_NONE, if there is none. */
+struct topic *topics_find(const struct topics *topics, struct bytes name);
+struct topic *topics_find_incarnation(const struct topics *topics, uint64_t incarnation);
+struct partition *topics_find_partition(const struct topics *topics, struct bytes name,
+                                        uint32_t index);
+struct group *topics_find_group(const struct topics *topics, struct bytes name);
+struct cursor *topics_find_cursor(const struct topics *topics, struct bytes group,
+                                  const struct topic *topic);
+struct subscription *topics_find_subscription(const struct topics *topics, uint64_t number);
+const char *topics_find_address(const struct topics *topics, uint32_t node);
+struct mark cursor_mark(const struct cursor *cursor, uint32_t partition);
+
+bool group_has_subscribers(const struct group *group);
+
+/* An actor's subscriptions, oldest first. Returns their count. */
+size_t topics_subscriptions_of(const struct topics *topics, struct bytes application,
+                               const struct flow_target *actor,
+                               struct subscription *found[TOPICS_ACTOR_SUBSCRIPTIONS_MAX]);
+
+/* Its place among the cursor's subscribers, which is also its first partition. */
+size_t subscription_rank(const struct subscription *subscription);
+
+/* For how many ranks it gets the partitions: its own, and those just before it that have no host.
+ * 0 if it has none itself. */
+size_t subscription_share(const struct topics *topics, const struct subscription *subscription);
+
+/* Hosts have come or gone, so backlogs may have changed hands. It changes only what is local. */
+void topics_follow_hosts(struct topics *topics);
+
+/* The offset that a cursor's subscribers go on from. */
+uint64_t cursor_next(const struct cursor *cursor, const struct partition *partition);
+
+/* Notes that it may be behind. It is hungry once half its window is free. */
+void topics_want_feed(struct topics *topics, struct subscription *subscription);
+
+/* How many events a group has yet to get, and how many went before it got them. */
+uint64_t cursor_lag(const struct cursor *cursor);
+uint64_t cursor_missed(const struct cursor *cursor);
+
+/* The span that holds or follows an offset from `start` to before `end`. */
+const struct span *partition_span_at(const struct partition *partition, uint64_t offset);
+
+/* The offset after a span's last. */
+uint64_t partition_span_end(const struct partition *partition, const struct span *span);
+
+/* Where the next event will go. A reader at any offset from `end` to there is up to date. */
+uint64_t partition_next_offset(const struct topics *topics, const struct partition *partition);
+
+/* For an offset in a gap, that of the event after it. Any other offset is returned as it is. */
+uint64_t partition_skip_gap(const struct partition *partition, uint64_t offset);
+
+/* Of those that it has, from offset `from` to before `to`. */
+uint64_t partition_count_events(const struct partition *partition, uint64_t from, uint64_t to);
+
+/* What is past retention, and kept for subscriptions. */
+uint64_t partition_held_bytes(const struct topics *topics, const struct partition *partition);
+
+/* A TOPICS_PUBLISH or TOPICS_APPEND. */
+struct topics_entry {
+    struct topics_record record;
+    struct partition *partition;
+    struct kafka_batch batch; /* Of a published event, only the count and the producer are set. */
+    int64_t timestamp;        /* The greatest. */
+};
+
+/* Whether the record, new or old, is for a partition that exists. Within one of that partition's
+ * spans, it then holds its next events. */
+bool topics_locate(const struct topics *topics, const struct record *record,
+                   struct topics_entry *entry);
+
+#endif

@@ -1,0 +1,44 @@
+#include "runtime/member/topics.h"
+
+int topics_send(struct member *member, const struct invocation *from,
+                const struct topics_record *record, struct member_request *request,
+                struct error *error)
+{
+    int status = topics_check_record(record, error);
+    if (status < 0)
+        return status;
+    struct buffer head = {0};
+    topics_put_head(&head, record);
+    status =
+        member_send_bytes(member, from, buffer_bytes(&head), record->body, true, request, error);
+    buffer_free(&head);
+    return status;
+}
+
+static int check_query(const struct topics_query *query, struct error *error)
+{
+    if (query->type == TOPICS_QUERY_SUBSCRIPTIONS) {
+        const struct topics_record naming = {
+            .type = TOPICS_UNSUBSCRIBE,
+            .subscription = {.actor = query->actor, .id = query->id},
+        };
+        return topics_check_record(&naming, error);
+    }
+    if (query->type == TOPICS_QUERY_TOPICS && !query->topic.size)
+        return 0;
+    return topic_check_name(query->topic, error);
+}
+
+int topics_ask(struct member *member, const struct invocation *from,
+               const struct topics_query *query, struct member_request *request,
+               struct error *error)
+{
+    int status = check_query(query, error);
+    if (status < 0)
+        return status;
+    struct buffer question = {0};
+    topics_put_query(&question, query);
+    status = member_query_bytes(member, from, buffer_bytes(&question), request, error);
+    buffer_free(&question);
+    return status;
+}

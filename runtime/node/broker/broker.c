@@ -1,0 +1,124 @@
+#include "runtime/node/broker/broker.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "engine/base/report.h"
+#include "runtime/node/broker/feeder.h"
+#include "runtime/node/broker/read.h"
+#include "runtime/node/broker/shedder.h"
+
+#define TRIM_DELAY (2 * SECOND)
+
+static void trim(struct timer *timer)
+{
+    struct broker *broker = CONTAINER_OF(timer, struct broker, trim_timer);
+    if (broker->topics->released_bytes >= BROKER_TRIM_BYTES_LEAST)
+        replica_checkpoint(service_replica(broker->service));
+}
+
+struct broker *broker_open(struct loop *loop, struct flow *flow, const struct topics_limits *limits)
+{
+    const struct topics_options options = {
+        .hash_seed = loop_random(loop),
+        .limits = limits,
+        .stirred = topics_read_stirred,
+    };
+    struct broker *broker = NEW(struct broker);
+    broker->loop = loop;
+    broker->topics = topics_open(flow, &options);
+    broker->trim_timer.fire = trim;
+    list_init(&broker->feeds);
+    return broker;
+}
+
+void broker_stop(struct broker *broker)
+{
+    broker->leading = false;
+    feeder_stop(broker);
+    timer_stop(broker->loop, &broker->trim_timer);
+    timer_stop(broker->loop, &broker->shed_timer);
+}
+
+void broker_close(struct broker *broker)
+{
+    topics_close(broker->topics);
+    expander_free(&broker->expander);
+    free(broker);
+}
+
+void broker_leading(struct broker *broker, bool leading)
+{
+    broker->leading = leading;
+    if (leading)
+        feeder_run(broker);
+    else
+        feeder_stop(broker);
+    shedder_watch(broker);
+    if (broker->watcher)
+        broker->watcher->leading(broker->watcher, leading);
+}
+
+static void report_missed(struct broker *broker)
+{
+    const struct topics *topics = broker->topics;
+    const uint64_t count = topics->stats.events_missed - broker->missed_reported;
+    broker->missed_reported += count;
+    if (count)
+        report(REPORT_WARNING,
+               "subscriptions have missed %" PRIu64 " events that expired or were deleted, the "
+               "latest in topic %s; `keel topics groups` says whose",
+               count, topics->missed_topic);
+}
+
+void broker_applied(struct broker *broker)
+{
+    feeder_run(broker);
+    shedder_watch(broker);
+    report_missed(broker);
+    if (broker->topics->released_bytes >= BROKER_TRIM_BYTES_LEAST &&
+        !timer_running(&broker->trim_timer))
+        timer_start(broker->loop, &broker->trim_timer, loop_now(broker->loop) + TRIM_DELAY);
+    if (broker->watcher)
+        broker->watcher->applied(broker->watcher);
+}
+
+void broker_writable(struct broker *broker)
+{
+    if (broker->watcher)
+        broker->watcher->writable(broker->watcher);
+}
+
+int broker_outcome(struct broker *broker, struct buffer *answer)
+{
+    const struct topics_verdict *verdict = &broker->topics->verdict;
+    if (verdict->outcome == TOPICS_OK) {
+        put_varint(answer, verdict->added);
+        put_varint(answer, verdict->removed);
+        return 0;
+    }
+    if (verdict->outcome == TOPICS_NO_GROUP) {
+        put_text(answer, "there is no such group; see `keel topics groups`");
+        return -ESRCH;
+    }
+    if (verdict->outcome == TOPICS_SUBSCRIBED) {
+        put_text(answer, "actors subscribe in that group; cancel their subscriptions first");
+        return -EBUSY;
+    }
+    put_text(answer, flow_outcome_text(topics_flow_outcome(verdict->outcome)));
+    if (verdict->outcome == TOPICS_NO_TOPIC)
+        return -ENOENT;
+    return verdict->outcome == TOPICS_FULL ? -ENOBUFS : -EINVAL;
+}
+
+int broker_propose(struct broker *broker, const struct topics_record *record,
+                   struct service_proposal *proposal)
+{
+    struct buffer head = {0};
+    topics_put_head(&head, record);
+    const int status =
+        service_propose(broker->service, buffer_bytes(&head), record->body, proposal);
+    buffer_free(&head);
+    return status;
+}

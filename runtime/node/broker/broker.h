@@ -1,0 +1,59 @@
+/* The topics as a node serves them: the machine, and the work around it that needs the disk or the
+ * leader. It reads partitions, feeds subscriptions that are behind, answers questions, and has the
+ * log trimmed once enough has expired. */
+#ifndef KEEL_RUNTIME_NODE_BROKER_BROKER_H
+#define KEEL_RUNTIME_NODE_BROKER_BROKER_H
+
+#include "log/service/service.h"
+#include "runtime/machine/topics/topics.h"
+
+/* Whoever has expanded this much of Kafka's batches leaves the rest for another turn. */
+enum { BROKER_EXPANDED_BYTES_ENOUGH = 4 << 20 };
+
+/* Trimming follows checkpoints, which only writing brings about. So once this much has expired,
+ * and no checkpoint has come by itself for a while, the broker asks for one. */
+enum { BROKER_TRIM_BYTES_LEAST = 4 << 20 };
+
+/* For a front end. These are the service's callbacks of the same names. */
+struct broker_watcher {
+    void (*leading)(struct broker_watcher *watcher, bool leading);
+    void (*applied)(struct broker_watcher *watcher);
+    void (*writable)(struct broker_watcher *watcher);
+};
+
+struct broker {
+    struct loop *loop;
+    struct topics *topics;
+    struct service *service;
+    struct broker_watcher *watcher; /* Optional. */
+    bool leading;
+    struct expander expander; /* For anybody, until they return to the loop. */
+
+    struct list feeds;
+    size_t feed_count;
+    uint64_t host_changes; /* The flow's, when the feeder last followed them. */
+    struct timer trim_timer, shed_timer;
+    uint64_t missed_reported; /* Of the topics' events_missed. */
+};
+
+/* Opening gives the flow its topics. Then open the service on the flow, and set `service`. */
+struct broker *broker_open(struct loop *loop, struct flow *flow,
+                           const struct topics_limits *limits);
+
+/* Stop before closing the service, and close after the flow. */
+void broker_stop(struct broker *broker);
+void broker_close(struct broker *broker);
+
+/* The service's callbacks. The last two are for bodies from FLOW_TOPICS_FIRST to FLOW_TOPICS_LAST.
+ */
+void broker_leading(struct broker *broker, bool leading);
+void broker_applied(struct broker *broker);
+void broker_writable(struct broker *broker);
+void broker_query(struct broker *broker, struct service_query *query);
+int broker_outcome(struct broker *broker, struct buffer *answer);
+
+/* As service_propose(). The outcome is the topics' `verdict` during the proposal's `done`. */
+int broker_propose(struct broker *broker, const struct topics_record *record,
+                   struct service_proposal *proposal);
+
+#endif

@@ -1,0 +1,207 @@
+#include "runtime/node/broker/feeder.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "engine/base/report.h"
+#include "runtime/node/broker/read.h"
+
+enum {
+    FEEDS_MAX = 32,
+    FEED_BYTES = 256 << 10,
+};
+
+#define RETRY_DELAY (100 * MILLISECOND)
+#define STUCK_DELAY (10 * SECOND)
+
+struct feed {
+    struct broker *broker;
+    uint64_t subscription, incarnation;
+    char *topic;
+    size_t expanded;
+    struct topics_read read;
+    struct service_proposal proposal;
+    struct timer pause;
+    struct list link;
+    struct read_part parts[];
+};
+
+static void free_batches(struct feed *feed)
+{
+    for (size_t i = 0; i < feed->read.part_count; i++)
+        rope_free(&feed->parts[i].batches);
+}
+
+static void feed_free(struct feed *feed)
+{
+    struct broker *broker = feed->broker;
+    struct subscription *subscription =
+        topics_find_subscription(broker->topics, feed->subscription);
+    if (subscription)
+        topics_want_feed(broker->topics, subscription);
+    topics_read_cancel(&feed->read);
+    service_proposal_cancel(&feed->proposal);
+    timer_stop(broker->loop, &feed->pause);
+    list_remove(&feed->link);
+    broker->feed_count--;
+    free_batches(feed);
+    free(feed->topic);
+    free(feed);
+}
+
+static void on_rested(struct timer *timer)
+{
+    struct feed *feed = CONTAINER_OF(timer, struct feed, pause);
+    struct broker *broker = feed->broker;
+    feed_free(feed);
+    feeder_run(broker);
+}
+
+/* The broker runs the feeder again once this run of records is applied. */
+static void on_applied(struct service_proposal *proposal, int status)
+{
+    feed_free(CONTAINER_OF(proposal, struct feed, proposal));
+}
+
+/* Returns how many more events may follow. */
+static uint64_t put_events(struct feed *feed, struct read_part *part, struct buffer *events,
+                           uint64_t room)
+{
+    struct bytes batches = buffer_bytes(rope_flatten(&part->batches));
+    struct kafka_batch batch;
+    struct kafka_cursor cursor;
+    while (room && feed->expanded < BROKER_EXPANDED_BYTES_ENOUGH &&
+           kafka_batch_take(&batches, &batch) == 0 &&
+           kafka_cursor_open(&cursor, &batch, &feed->broker->expander) == 0) {
+        feed->expanded += cursor.reader.rest.size;
+        for (struct kafka_record record; room && kafka_cursor_next(&cursor, &record);) {
+            if ((uint64_t)record.offset < part->offset)
+                continue;
+            /* A large event goes alone, so that the record fits if the event does. */
+            if (events->size && events->size + record.value.size > FEED_BYTES)
+                return 0;
+            const struct topic_place place = {part->partition, (uint64_t)record.offset};
+            topics_put_item(events, &(struct topics_item){place, record.value});
+            room--;
+        }
+    }
+    return room;
+}
+
+static int propose(struct feed *feed, uint64_t room)
+{
+    struct buffer events = {0};
+    for (size_t i = 0; i < feed->read.part_count; i++)
+        room = put_events(feed, &feed->parts[i], &events, room);
+    const struct topics_record record = {
+        .type = TOPICS_FEED,
+        .number = feed->subscription,
+        .incarnation = feed->incarnation,
+        .body = buffer_bytes(&events),
+    };
+    const int status =
+        events.size ? broker_propose(feed->broker, &record, &feed->proposal) : -EAGAIN;
+    buffer_free(&events);
+    return status;
+}
+
+static void on_read(struct topics_read *read)
+{
+    struct feed *feed = CONTAINER_OF(read, struct feed, read);
+    struct broker *broker = feed->broker;
+    const bool full = replica_view(service_replica(broker->service))->disk_full;
+    const int status = full ? -ENOSPC : propose(feed, read->records_max);
+    free_batches(feed);
+    if (status == -EMSGSIZE)
+        report(REPORT_WARNING,
+               "a subscription to topic %s waits at an event that is over the payload limit; raise "
+               "the limit, or delete the records up to it",
+               feed->topic);
+    if (status < 0)
+        timer_start(broker->loop, &feed->pause,
+                    loop_now(broker->loop) + (status == -EMSGSIZE ? STUCK_DELAY : RETRY_DELAY));
+}
+
+/* Counts the subscription's partitions with a backlog, and describes them if `parts` is given. */
+static size_t find_backlog(const struct topics *topics, const struct subscription *subscription,
+                           struct bytes name, struct read_part *parts)
+{
+    const struct cursor *cursor = subscription->cursor;
+    const struct topic *topic = cursor->topic;
+    const size_t ranks = cursor->subscribers.count, own = subscription_rank(subscription);
+    size_t count = 0;
+    for (size_t before = subscription_share(topics, subscription); before-- > 0;) {
+        for (size_t i = (own + ranks - before) % ranks; i < topic->partition_count; i += ranks) {
+            const uint64_t next = cursor_next(cursor, topic->partitions[i]);
+            if (next >= topic->partitions[i]->end)
+                continue;
+            if (parts)
+                parts[count] = (struct read_part){.topic = name,
+                                                  .partition = (uint32_t)i,
+                                                  .offset = next,
+                                                  .bytes_max = FEED_BYTES};
+            count++;
+        }
+    }
+    return count;
+}
+
+static void start(struct broker *broker, struct subscription *subscription)
+{
+    const struct topic *topic = subscription->cursor->topic;
+    const size_t count = find_backlog(broker->topics, subscription, topic->name, NULL);
+    subscription->behind = count > 0;
+    if (!count || subscription->unfinished >= TOPIC_WINDOW)
+        return;
+
+    struct feed *feed = must_calloc(1, sizeof *feed + count * sizeof feed->parts[0]);
+    feed->broker = broker;
+    feed->subscription = subscription->object.number;
+    feed->incarnation = topic->incarnation;
+    feed->topic = bytes_duplicate(topic->name);
+    feed->proposal.done = on_applied;
+    feed->pause.fire = on_rested;
+    feed->read = (struct topics_read){
+        .parts = feed->parts,
+        .part_count =
+            find_backlog(broker->topics, subscription, bytes_of_text(feed->topic), feed->parts),
+        .bytes_max = FEED_BYTES,
+        .records_max = TOPIC_WINDOW - subscription->unfinished,
+        .done = on_read,
+    };
+    list_append(&broker->feeds, &feed->link);
+    broker->feed_count++;
+    topics_read(broker, &feed->read);
+}
+
+static bool is_being_fed(const struct broker *broker, const struct subscription *subscription)
+{
+    LIST_EACH(link, &broker->feeds) {
+        if (CONTAINER_OF(link, struct feed, link)->subscription == subscription->object.number)
+            return true;
+    }
+    return false;
+}
+
+void feeder_run(struct broker *broker)
+{
+    const uint64_t host_changes = flow_host_changes(broker->topics->flow);
+    if (broker->leading && broker->host_changes != host_changes) {
+        broker->host_changes = host_changes;
+        topics_follow_hosts(broker->topics);
+    }
+    struct list *link;
+    while (broker->leading && broker->feed_count < FEEDS_MAX &&
+           (link = list_pop(&broker->topics->hungry))) {
+        struct subscription *subscription = CONTAINER_OF(link, struct subscription, hungry);
+        if (!is_being_fed(broker, subscription))
+            start(broker, subscription);
+    }
+}
+
+void feeder_stop(struct broker *broker)
+{
+    broker->host_changes = UINT64_MAX; /* The flow's count starts anew when it loads an image. */
+    LIST_EACH(link, &broker->feeds)
+        feed_free(CONTAINER_OF(link, struct feed, link));
+}

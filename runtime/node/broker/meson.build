@@ -1,0 +1,7 @@
+runtime_sources += files(
+  'answers.c',
+  'broker.c',
+  'feeder.c',
+  'read.c',
+  'shedder.c',
+)

@@ -1,0 +1,72 @@
+/* Reads partitions from the log, without stalling the loop. One pass over the log serves all the
+ * partitions of a read, oldest records first, so their number does not multiply the cost.
+ *
+ * Read only on a node that has caught up since it started: the leader, or after a barrier. */
+#ifndef KEEL_RUNTIME_NODE_BROKER_READ_H
+#define KEEL_RUNTIME_NODE_BROKER_READ_H
+
+#include "runtime/node/broker/broker.h"
+
+#define READ_NEWEST INT64_MIN /* Seeks the greatest timestamp that the partition has. */
+
+/* Zero it, then set the first group. A part whose status is not 0 beforehand is left out. */
+struct read_part {
+    struct bytes topic; /* Borrowed. */
+    uint32_t partition;
+    uint64_t offset;
+    size_t bytes_max;
+    int64_t timestamp; /* For seeking. */
+
+    /* 0, -ENOENT (no such partition), -ERANGE (no such offset), -EINVAL (it is named twice), -EIO,
+     * or -ENODATA (seeking found nothing). */
+    int status;
+    struct rope batches; /* The first may begin before `offset`. The owner frees them. */
+    uint64_t end;        /* The offset after them. */
+
+    /* The read's. */
+    struct topics_read *read;
+    uint64_t next;          /* The offset of the partition's first batch from `due.key` on. */
+    uint64_t until, ending; /* The last position of its span, and the offset after that. */
+    struct hint hint;
+    bool at_tail;
+    struct heap_entry due;
+    struct table_entry entry;
+    struct list waiter;
+};
+
+/* Zero it, then set the first group. */
+struct topics_read {
+    struct read_part *parts;
+    size_t part_count;
+    size_t bytes_max;     /* The first batch comes whatever its size, and whatever its part says. */
+    uint64_t records_max; /* Ends the read once reached. 0: no limit. */
+    size_t bytes_min;     /* It waits for about so much, */
+    uint64_t deadline;    /* but no longer than this. */
+
+    /* Fetch nothing. Set each part's offset and timestamp to those of its partition's first record
+     * that is no older than its timestamp. */
+    bool seeking;
+    void (*done)(struct topics_read *read);
+
+    /* The read's. */
+    struct broker *broker;
+    struct table by_partition;
+    struct heap due; /* The parts that want more, by the position that each goes on from. */
+    size_t available, bytes;
+    uint64_t records, scanned, scanned_idly;
+    size_t expanded; /* By seeking, since the scan last began. */
+    bool tails_only;
+    struct service_scan scan;
+    struct task task;
+    struct timer timer;
+};
+
+void topics_read(struct broker *broker, struct topics_read *read);
+
+/* No callback follows. Does nothing unless the read is pending. */
+void topics_read_cancel(struct topics_read *read);
+
+/* For topics_options. */
+void topics_read_stirred(struct partition *partition, size_t bytes);
+
+#endif

@@ -1,0 +1,164 @@
+#include "runtime/node/console/console.h"
+
+#include <openssl/evp.h>
+#include <stdlib.h>
+
+#include "engine/io/address.h"
+#include "log/security/credentials.h"
+#include "net/http/server.h"
+#include "runtime/node/console/metrics.h"
+#include "runtime/node/console/page.h"
+
+#define PAGE_HEADERS                                                                               \
+    "Cache-Control: no-store\r\n"                                                                  \
+    "X-Content-Type-Options: nosniff\r\n"                                                          \
+    "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:\r\n"
+
+struct console {
+    struct node *node;
+    struct guard *guard;
+    struct listener *listener;
+    struct http_server *server;
+    bool loopback;
+};
+
+/* Null if the node is ready. */
+static const char *why_unready(const struct replica_view *view, const struct replica_status *status)
+{
+    if (view->leader && view->current && !status->in_doubt)
+        return NULL;
+    if (*status->trouble)
+        return status->trouble;
+    return view->leader ? "this node is catching up" : "this node knows of no leader";
+}
+
+static void answer_readiness(struct node *node, struct http_exchange *exchange)
+{
+    const struct replica *replica = service_replica(node_service(node));
+    struct replica_status status;
+    replica_status(replica, &status);
+    const char *reason = why_unready(replica_view(replica), &status);
+    http_respond_line(exchange, reason ? 503 : 200, "%s", reason ? reason : "ready");
+}
+
+/* `decoded` holds the result if need be. */
+static struct bytes token_of(const struct http_request *request, uint8_t decoded[TOKEN_BYTES_MAX])
+{
+    struct bytes value = http_header(request->headers, "Authorization");
+    const struct bytes scheme = bytes_cut(&value, ' ');
+    if (bytes_are_any_case(scheme, "Bearer"))
+        return value;
+    if (!bytes_are_any_case(scheme, "Basic") || value.size == 0 || value.size > TOKEN_BYTES_MAX)
+        return (struct bytes){0};
+    /* OpenSSL counts the padding, as zeros. */
+    const int size = EVP_DecodeBlock(decoded, value.data, (int)value.size);
+    struct bytes pair = bytes_of(decoded, strnlen((char *)decoded, size < 0 ? 0 : (size_t)size));
+    bytes_cut(&pair, ':');
+    return pair;
+}
+
+/* Answers the request itself if it is not. */
+static bool is_authorised(const struct console *console, struct http_exchange *exchange,
+                          const struct http_request *request, bool for_administrators)
+{
+    uint8_t decoded[TOKEN_BYTES_MAX];
+    struct principal principal;
+    if (guard_identify(console->guard, NULL, token_of(request, decoded), &principal, NULL) == 0 &&
+        (!for_administrators ||
+         guard_check(console->guard, &principal, RIGHT_ADMINISTER, (struct bytes){0}, NULL) == 0))
+        return true;
+    http_respond(exchange,
+                 &(struct http_response){
+                     401, BYTES("text/plain"), BYTES("WWW-Authenticate: Basic realm=\"Keel\"\r\n"),
+                     BYTES("Give a token as the password: for the page, an administrator's.\n")});
+    return false;
+}
+
+static void answer_document(struct node *node, struct http_exchange *exchange, const char *type,
+                            void (*write)(struct buffer *out, struct node *node))
+{
+    struct buffer body = {0};
+    write(&body, node);
+    http_respond(exchange, &(struct http_response){200, bytes_of_text(type), BYTES(PAGE_HEADERS),
+                                                   buffer_bytes(&body)});
+    buffer_free(&body);
+}
+
+/* A web site can point its own name at 127.0.0.1, and would then read us through the browser. */
+static bool names_loopback(struct bytes host)
+{
+    const bool has_port =
+        host.size && host.data[host.size - 1] != ']' && memchr(host.data, ':', host.size);
+    char *text = must_format("%.*s%s", BYTES_ARGS(host), has_port ? "" : ":80");
+    struct address address;
+    const bool loopback = address_parse(text, &address, NULL) == 0 && address_is_loopback(&address);
+    free(text);
+    return loopback;
+}
+
+static void handle(void *context, struct http_exchange *exchange,
+                   const struct http_request *request)
+{
+    struct console *console = context;
+    const struct bytes path = http_target_path(request->target);
+    const bool page = bytes_are(path, "/");
+    const struct bytes host = http_header(request->headers, "Host");
+    if (!bytes_are(request->method, "GET") && !bytes_are(request->method, "HEAD"))
+        http_respond(exchange, &(struct http_response){405, BYTES("text/plain"),
+                                                       BYTES("Allow: GET, HEAD\r\n"),
+                                                       BYTES("This port only reads.\n")});
+    else if (bytes_are(path, "/healthz"))
+        http_respond_line(exchange, 200, "alive");
+    else if (bytes_are(path, "/readyz"))
+        answer_readiness(console->node, exchange);
+    else if (console->loopback && host.size && !names_loopback(host))
+        http_respond_line(exchange, 421, "On loopback, ask for localhost or for the address.");
+    else if (!page && !bytes_are(path, "/metrics"))
+        http_respond_line(exchange, 404, "There are /, /healthz, /readyz and /metrics.");
+    else if (is_authorised(console, exchange, request, page))
+        answer_document(console->node, exchange,
+                        page ? "text/html; charset=utf-8" : "text/plain; version=0.0.4",
+                        page ? page_write : metrics_write);
+}
+
+static void on_accepted(void *context, struct stream *stream)
+{
+    struct console *console = context;
+    http_server_adopt(console->server, guard_accept(console->guard, stream));
+}
+
+int console_open(struct loop *loop, const char *address, struct node *node, struct console **opened,
+                 struct error *error)
+{
+    struct address parsed;
+    int result = address_parse(address, &parsed, error);
+    if (result < 0)
+        return result;
+    struct console *console = NEW(struct console);
+    *console = (struct console){.node = node, .guard = service_guard(node_service(node))};
+    console->loopback = !console->guard && address_is_loopback(&parsed);
+    const struct http_server_options options = {
+        .handle = handle,
+        .context = console,
+        .body_max = KIB,
+        .memory_max = 8 * MIB,
+        .connections_max = 128,
+        .oldest_makes_way = true,
+        .streams_max = 8,
+        .idle_timeout = 20 * SECOND,
+    };
+    CHECK(http_server_open(loop, &options, &console->server, NULL) == 0); /* It has no port. */
+    result = listener_open(loop, address, on_accepted, console, &console->listener, error);
+    if (result < 0)
+        console_close(console);
+    else
+        *opened = console;
+    return result;
+}
+
+void console_close(struct console *console)
+{
+    listener_close(console->listener);
+    http_server_close(console->server);
+    free(console);
+}

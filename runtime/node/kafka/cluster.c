@@ -1,0 +1,237 @@
+/* The cluster as Kafka's clients see it: Metadata, DescribeCluster and FindCoordinator. Any node
+ * answers these, from what it has applied. One that knows of no leader waits a little for one,
+ * since clients that are told so take long to ask again. */
+#include <inttypes.h>
+
+#include "net/kafka/integers.h"
+#include "runtime/node/kafka/internal.h"
+
+enum { COORDINATOR_OF_GROUP = 0, ENDPOINT_OF_BROKER = 1 };
+
+struct survey {
+    struct bytes cluster;
+    KAFKA_ARRAY(metadata_broker) brokers; /* The nodes that are in touch and have an address. */
+    KAFKA_ARRAY(number) voters, connected, away;
+    const struct kafka_metadata_broker *leader; /* Null if there is none to go to. */
+    bool current;
+};
+
+static void add_number(KAFKA_ARRAY(number) * numbers, uint32_t value)
+{
+    numbers->at[numbers->count++].value = (int32_t)value;
+}
+
+static struct kafka_metadata_broker *add_broker(struct call *call, struct survey *survey,
+                                                uint32_t node)
+{
+    const struct kafka_server *server = call->server;
+    const char *text =
+        node == server->node ? server->advertised : topics_find_address(server->topics, node);
+    struct address address;
+    if (!text || address_parse(text, &address, NULL) < 0)
+        return NULL;
+    struct kafka_metadata_broker *broker = &survey->brokers.at[survey->brokers.count++];
+    *broker = (struct kafka_metadata_broker){(int32_t)node, call_format(call, "%s", address.host),
+                                             address.port};
+    return broker;
+}
+
+static struct survey take_survey(struct call *call)
+{
+    const struct replica *replica = service_replica(call->server->broker->service);
+    const struct replica_view *view = replica_view(replica);
+    struct replica_status status;
+    replica_status(replica, &status);
+
+    struct survey survey = {
+        .cluster = call_format(call, "keel-%016" PRIx64, status.cluster),
+        .brokers.at = arena_alloc(&call->arena, status.node_count, sizeof *survey.brokers.at),
+        .voters.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
+        .connected.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
+        .away.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
+        .current = view->current,
+    };
+    for (size_t i = 0; i < status.node_count; i++) {
+        const uint32_t id = status.nodes[i].node.id;
+        const struct kafka_metadata_broker *broker =
+            status.nodes[i].connected ? add_broker(call, &survey, id) : NULL;
+        if (id == view->leader)
+            survey.leader = broker;
+        if (status.nodes[i].node.voter) {
+            add_number(&survey.voters, id);
+            add_number(broker ? &survey.connected : &survey.away, id);
+        }
+    }
+    return survey;
+}
+
+static int32_t leader_id(const struct survey *survey)
+{
+    return survey->leader ? survey->leader->id : -1;
+}
+
+/* librdkafka would wait minutes for a controller, but soon hears from one that it is not. */
+static int32_t controller_id(const struct call *call, const struct survey *survey)
+{
+    return survey->leader ? survey->leader->id : (int32_t)call->server->node;
+}
+
+int16_t kafka_voter_count(const struct kafka_server *server)
+{
+    struct replica_node nodes[REPLICA_NODES_MAX];
+    const size_t count = replica_nodes(service_replica(server->broker->service), nodes);
+    int16_t voters = 0;
+    for (size_t i = 0; i < count; i++)
+        voters += nodes[i].voter;
+    return voters;
+}
+
+/* ---- A topic's id: a fixed half, and the position that created it ---- */
+
+kafka_uuid kafka_topic_id(const struct topic *topic)
+{
+    kafka_uuid id = {"KeelTopc"};
+    store_be64(id.bytes + 8, (int64_t)topic->incarnation);
+    return id;
+}
+
+const struct topic *kafka_find_topic_id(const struct topics *topics, kafka_uuid id)
+{
+    const struct topic *topic = topics_find_incarnation(topics, (uint64_t)load_be64(id.bytes + 8));
+    return topic && memcmp(kafka_topic_id(topic).bytes, id.bytes, sizeof id.bytes) == 0 ? topic
+                                                                                        : NULL;
+}
+
+/* ---- Metadata ---- */
+
+static void describe(struct call *call, const struct survey *survey, const struct topic *topic,
+                     struct kafka_described_topic *described)
+{
+    described->name = topic->name;
+    described->id = kafka_topic_id(topic);
+    CALL_ARRAY(call, described->partitions, topic->partition_count);
+    for (uint32_t i = 0; i < topic->partition_count; i++)
+        described->partitions.at[i] = (struct kafka_described_partition){
+            .error = survey->leader ? KAFKA_OK : KAFKA_LEADER_NOT_AVAILABLE,
+            .index = (int32_t)i,
+            .leader = leader_id(survey),
+            .replicas = survey->voters,
+            .in_sync = survey->connected,
+            .offline = survey->away,
+        };
+}
+
+static void describe_all(struct call *call, const struct survey *survey,
+                         struct kafka_metadata_response *response)
+{
+    const struct topics *topics = call->server->topics;
+    CALL_ARRAY(call, response->topics, topics->incarnations.count);
+    response->topics.count = 0;
+    LIST_EACH(link, &topics->topic_list) {
+        const struct topic *topic = CONTAINER_OF(link, struct topic, link);
+        if (topic->partition_count && call_may(call, RIGHT_TOPIC, topic->name))
+            describe(call, survey, topic, &response->topics.at[response->topics.count++]);
+    }
+}
+
+/* The handler runs again afterwards. A follower may not have the topic even then. */
+static enum kafka_error create_missing(struct call *call, struct bytes name)
+{
+    const struct topics_record create = {
+        .type = TOPICS_CREATE, .topic = name, .partitions = KAFKA_DEFAULT_PARTITIONS};
+    if (call->repeated)
+        return KAFKA_LEADER_NOT_AVAILABLE;
+    call_relay(call, &create, NULL, NULL);
+    call->again = true;
+    return KAFKA_LEADER_NOT_AVAILABLE;
+}
+
+static enum kafka_error find_asked(struct call *call, const struct survey *survey,
+                                   const struct kafka_metadata_topic *asked, bool may_create,
+                                   const struct topic **topic)
+{
+    const struct topics *topics = call->server->topics;
+    if (!asked->name.size && call->header.version >= 12 && load_u64(asked->id.bytes)) {
+        *topic = kafka_find_topic_id(topics, asked->id);
+        return *topic && call_may(call, RIGHT_TOPIC, (*topic)->name) ? KAFKA_OK
+                                                                     : KAFKA_UNKNOWN_TOPIC_ID;
+    }
+    if (topic_check_name(asked->name, NULL) < 0)
+        return KAFKA_INVALID_TOPIC;
+    if (!call_may(call, RIGHT_TOPIC, asked->name))
+        return KAFKA_TOPIC_AUTHORIZATION_FAILED;
+    *topic = topics_find(topics, asked->name);
+    if (*topic)
+        return KAFKA_OK;
+    if (!survey->current) /* It may exist, and this node not know yet. */
+        return KAFKA_LEADER_NOT_AVAILABLE;
+    return may_create && !call->server->strict_topics ? create_missing(call, asked->name)
+                                                      : KAFKA_UNKNOWN_TOPIC_OR_PARTITION;
+}
+
+void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *request,
+                          struct kafka_metadata_response *response)
+{
+    const struct survey survey = take_survey(call);
+    if (!survey.leader && call_pause(call))
+        return;
+    response->brokers = survey.brokers;
+    response->cluster = survey.cluster;
+    response->controller = controller_id(call, &survey);
+    if (!request->topics.at || (request->topics.count == 0 && call->header.version == 0)) {
+        describe_all(call, &survey, response);
+        return;
+    }
+    CALL_ARRAY(call, response->topics, request->topics.count);
+    for (size_t i = 0; i < request->topics.count && !call_overgrown(call); i++) {
+        const struct kafka_metadata_topic *asked = &request->topics.at[i];
+        struct kafka_described_topic *described = &response->topics.at[i];
+        const struct topic *topic = NULL;
+        *described = (struct kafka_described_topic){.name = asked->name, .id = asked->id};
+        described->error = find_asked(call, &survey, asked, request->may_create, &topic);
+        if (described->error == KAFKA_OK)
+            describe(call, &survey, topic, described);
+    }
+}
+
+void kafka_serve_describe_cluster(struct call *call, struct kafka_describe_cluster_request *request,
+                                  struct kafka_describe_cluster_response *response)
+{
+    const struct survey survey = take_survey(call);
+    if (!survey.leader && call_pause(call))
+        return;
+    if (request->endpoint_type != ENDPOINT_OF_BROKER) {
+        response->error = KAFKA_UNSUPPORTED_ENDPOINT_TYPE;
+        response->message = BYTES("Keel has no separate controllers; bootstrap at a broker");
+    }
+    response->cluster = survey.cluster;
+    response->controller = controller_id(call, &survey);
+    CALL_ARRAY(call, response->brokers, survey.brokers.count);
+    for (size_t i = 0; i < survey.brokers.count; i++) {
+        const struct kafka_metadata_broker *broker = &survey.brokers.at[i];
+        response->brokers.at[i] =
+            (struct kafka_cluster_broker){broker->id, broker->host, broker->port};
+    }
+}
+
+void kafka_serve_find_coordinator(struct call *call, struct kafka_find_coordinator_request *request,
+                                  struct kafka_find_coordinator_response *response)
+{
+    const struct survey survey = take_survey(call);
+    if (!survey.leader && call_pause(call))
+        return;
+    response->node = response->port = -1;
+    if (request->key_type != COORDINATOR_OF_GROUP) {
+        /* The one refusal at which every client stops, and does not retry until it times out. */
+        response->error = KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED;
+        response->message = BYTES("Keel does not support transactions; unset transactional.id");
+    } else if (!call_may(call, RIGHT_GROUP, request->key)) {
+        response->error = KAFKA_GROUP_AUTHORIZATION_FAILED;
+    } else if (!survey.leader) {
+        response->error = KAFKA_COORDINATOR_NOT_AVAILABLE;
+    } else {
+        response->node = survey.leader->id;
+        response->host = survey.leader->host;
+        response->port = survey.leader->port;
+    }
+}

@@ -1,0 +1,335 @@
+/* A client's connection: frames in, responses out in the same order, and every limit on it. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "engine/base/report.h"
+#include "net/kafka/integers.h"
+#include "runtime/node/kafka/internal.h"
+
+enum {
+    CLIENTS_MAX = 8192,
+    STRANGERS_MAX = 256,
+    FRAME_BYTES_MAX = 32 << 20,
+    STRANGER_FRAME_BYTES_MAX = 16 << 10,
+    INPUT_BYTES_MAX = 512 << 20, /* Of all clients together. */
+    CALLS_MAX = 1024,
+    BACKLOG_BYTES_MAX = 1 << 20,
+    READ_AHEAD_BYTES = 64 << 10, /* It notices that a client has gone only while it reads. */
+    INPUT_KEEP_BYTES = 2 << 20,
+};
+
+#define STRANGER_TIMEOUT (10 * SECOND)
+#define IDLE_TIMEOUT (600 * SECOND) /* Kafka's too, so clients close theirs sooner. */
+
+static struct call *first_call(const struct client *client)
+{
+    return list_empty(&client->calls) ? NULL : CONTAINER_OF(client->calls.next, struct call, link);
+}
+
+void client_stir(struct client *client)
+{
+    loop_defer(client->server->loop, &client->task);
+}
+
+void client_doom(struct client *client, const char *reason)
+{
+    if (reason && !client->doomed)
+        report(client->identified ? REPORT_INFO : REPORT_DEBUG, "hung up on Kafka client %s: %s",
+               stream_peer(client->stream), reason);
+    client->doomed = true;
+    client_stir(client);
+}
+
+void client_identified(struct client *client, const struct principal *principal)
+{
+    client->server->stranger_count -= !client->identified;
+    client->identified = true;
+    client->principal = *principal;
+}
+
+void client_free(struct client *client)
+{
+    struct kafka_server *server = client->server;
+    client->doomed = true;
+    for (struct call *call; (call = first_call(client));)
+        call_free(call);
+    ahead_drop(client);
+    stream_finish(client->stream);
+    task_cancel(&client->task);
+    timer_stop(server->loop, &client->deadline);
+    list_remove(&client->link);
+    list_remove(&client->throttled);
+    server->client_count--;
+    server->stranger_count -= !client->identified;
+    server->input_bytes -= client->input_counted;
+    buffer_free(&client->input);
+    free(client);
+}
+
+/* ---- Requests and responses ---- */
+
+void client_respond(struct client *client)
+{
+    for (struct call *call; !client->doomed && (call = first_call(client)) && !call->holds;) {
+        if (!call->silent &&
+            !kafka_put_response(stream_rope(client->stream), &call->header, call->response))
+            client_doom(client, "the response would be too large");
+        if (call->last)
+            client_doom(client, NULL);
+        client->active_at = loop_now(client->server->loop);
+        call_free(call);
+    }
+}
+
+static bool has_key(struct bytes frame, enum kafka_key key)
+{
+    return frame.size >= 2 && load_be16(frame.data) == (int16_t)key;
+}
+
+bool kafka_is_handshake(const struct kafka_api *api)
+{
+    return api->key == KAFKA_API_VERSIONS || api->key == KAFKA_SASL_HANDSHAKE ||
+           api->key == KAFKA_SASL_AUTHENTICATE;
+}
+
+/* Returns why the request cannot be served, or null. */
+static const char *objection_to(const struct call *call, int decoded)
+{
+    const struct client *client = call->client;
+    if (decoded == -ENOSYS || decoded == -EPROTONOSUPPORT)
+        return "it used an API or a version that is not offered";
+    if (decoded < 0)
+        return "its request is malformed";
+    if (kafka_is_handshake(call->header.api))
+        return NULL;
+    if (!client->identified)
+        return "it has not authenticated";
+    return guard_recognises(call->server->guard, &client->principal) ? NULL
+                                                                     : "its rights have changed";
+}
+
+/* A request that waits keeps its decoded form, which can be many times larger than it was. */
+static void count_waiting(struct call *call)
+{
+    call->counted = call->arena.bytes;
+    call->server->input_bytes += call->counted;
+    if (call->server->input_bytes > INPUT_BYTES_MAX && call->counted > READ_AHEAD_BYTES)
+        client_doom(call->client, "too many large requests are waiting at once");
+}
+
+static void start_call(struct client *client, struct bytes frame)
+{
+    struct call *call = NEW(struct call);
+    call->client = client;
+    call->server = client->server;
+    list_init(&call->changes);
+    list_append(&client->calls, &call->link);
+    client->call_count++;
+    call_hold(call);
+
+    /* Produce copies only what it still needs when it returns. */
+    if (!has_key(frame, KAFKA_PRODUCE))
+        frame = arena_copy(&call->arena, frame);
+    const int decoded = kafka_take_request(frame, &call->arena, &call->header, &call->request);
+    const char *objection = objection_to(call, decoded);
+    if (decoded == -EPROTONOSUPPORT && call->header.api->key == KAFKA_API_VERSIONS) {
+        kafka_refuse_version(call);
+    } else if (objection) {
+        client_doom(client, objection);
+    } else {
+        call->response = arena_alloc(&call->arena, 1, call->header.api->response().size);
+        call_run(call);
+    }
+    if (call->holds > 1)
+        count_waiting(call);
+    call_let_go(call);
+}
+
+static bool may_start(struct client *client, struct bytes frame)
+{
+    const struct call *first = first_call(client);
+    if (client->yielded || stream_backlog(client->stream) >= BACKLOG_BYTES_MAX)
+        return false;
+    if (!has_key(frame, KAFKA_PRODUCE) || client->sasl == SASL_BARE)
+        return !first && !(has_key(frame, KAFKA_FETCH) && ahead_is_reading(client));
+    if (first && (first->header.api->key != KAFKA_PRODUCE || client->call_count >= CALLS_MAX))
+        return false;
+    if (!list_linked(&client->throttled) && kafka_may_work(client->server))
+        return true;
+    kafka_throttle(client);
+    return false;
+}
+
+/* The size of the first frame with its prefix, or 0 if that is not known yet or not allowed. */
+static size_t frame_bytes(struct client *client, struct bytes input)
+{
+    if (input.size < KAFKA_SIZE_BYTES)
+        return 0;
+    const int32_t size = load_be32(input.data);
+    if (size >= 0 && size <= (client->identified ? FRAME_BYTES_MAX : STRANGER_FRAME_BYTES_MAX))
+        return KAFKA_SIZE_BYTES + (size_t)size;
+    client_doom(client, "its request is too large, or is not of Kafka's protocol");
+    return 0;
+}
+
+/* Takes frames off `input`. Returns true if it leaves a whole one, which has to wait. */
+static bool take_frames(struct client *client, struct bytes *input)
+{
+    for (size_t size; !client->doomed && (size = frame_bytes(client, *input));) {
+        if (size > input->size)
+            return false;
+        const struct bytes frame = bytes_slice(*input, KAFKA_SIZE_BYTES, size - KAFKA_SIZE_BYTES);
+        if (!may_start(client, frame))
+            return true;
+        *input = bytes_after(*input, size);
+        client->active_at = loop_now(client->server->loop);
+        if (client->sasl == SASL_BARE)
+            kafka_serve_secret(client, frame);
+        else
+            start_call(client, frame);
+    }
+    return false;
+}
+
+static bool take_buffered_frames(struct client *client)
+{
+    struct bytes rest = buffer_bytes(&client->input);
+    const bool waiting = take_frames(client, &rest);
+    if (rest.size == 0)
+        buffer_reset(&client->input, client->call_count ? INPUT_KEEP_BYTES : READ_AHEAD_BYTES);
+    else if (rest.size < client->input.size)
+        buffer_consume(&client->input, client->input.size - rest.size);
+    return waiting;
+}
+
+static void regulate(struct client *client, bool waiting)
+{
+    struct kafka_server *server = client->server;
+    const bool grew = client->input.capacity > client->input_counted;
+    server->input_bytes += client->input.capacity - client->input_counted;
+    client->input_counted = client->input.capacity;
+    if (grew && server->input_bytes > INPUT_BYTES_MAX && client->input.size > READ_AHEAD_BYTES)
+        client_doom(client, "too many large requests are arriving at once");
+
+    const bool pause = waiting && client->input.size >= READ_AHEAD_BYTES;
+    if (pause != client->paused && !client->ended)
+        (pause ? stream_pause : stream_resume)(client->stream);
+    client->paused = pause;
+
+    /* A producer that wants no answers may close with batches that have not been looked at. */
+    if (client->ended && !list_linked(&client->throttled) &&
+        !(waiting && client->call_count && first_call(client)->silent))
+        client_doom(client, NULL);
+}
+
+void client_run(struct client *client)
+{
+    struct call *yielded = client->yielded;
+    if (yielded && !client->doomed && !list_linked(&client->throttled)) {
+        client->yielded = NULL;
+        call_run(yielded);
+        call_let_go(yielded);
+    }
+    regulate(client, take_buffered_frames(client));
+    if (client->doomed)
+        client_free(client);
+}
+
+/* ---- The stream's events ---- */
+
+static void on_received(void *context, struct bytes data)
+{
+    struct client *client = context;
+    struct principal principal;
+    if (!client->active_at &&
+        guard_identify(client->server->guard, client->stream, (struct bytes){0}, &principal,
+                       &(struct error){0}) == 0)
+        client_identified(client, &principal);
+    if (client->doomed)
+        return;
+
+    /* Only a frame that straddles two receives is copied. */
+    struct buffer *input = &client->input;
+    const size_t size = frame_bytes(client, buffer_bytes(input));
+    if (size > input->size) {
+        const size_t missing = min_u64(size - input->size, data.size);
+        put_bytes(input, bytes_slice(data, 0, missing));
+        data = bytes_after(data, missing);
+        take_buffered_frames(client);
+    }
+    if (input->size == 0)
+        take_frames(client, &data);
+    if (data.size)
+        put_bytes(input, data);
+    regulate(client, take_buffered_frames(client));
+}
+
+static void on_drained(void *context)
+{
+    client_stir(context);
+}
+
+static void on_ended(void *context, int status)
+{
+    struct client *client = context;
+    client->ended = true;
+    client_stir(client);
+}
+
+static void on_task(struct task *task)
+{
+    client_run(CONTAINER_OF(task, struct client, task));
+}
+
+static void on_deadline(struct timer *timer)
+{
+    struct client *client = CONTAINER_OF(timer, struct client, deadline);
+    struct loop *loop = client->server->loop;
+    const uint64_t since = client->call_count ? loop_now(loop) : client->active_at;
+    if (!client->identified || loop_now(loop) >= since + IDLE_TIMEOUT)
+        client_doom(client, NULL);
+    else
+        timer_start(loop, timer, since + IDLE_TIMEOUT);
+}
+
+/* So that idle sockets cannot shut out a client that authenticates promptly. */
+static void drop_oldest_stranger(struct kafka_server *server)
+{
+    LIST_EACH(link, &server->clients) {
+        struct client *client = CONTAINER_OF(link, struct client, link);
+        if (!client->identified) {
+            struct stream *stream = client->stream;
+            client->stream = NULL;
+            client_free(client);
+            stream_close(stream);
+            return;
+        }
+    }
+}
+
+void client_accept(void *context, struct stream *stream)
+{
+    static const struct stream_handler handler = {
+        .received = on_received, .drained = on_drained, .ended = on_ended};
+    struct kafka_server *server = context;
+    if (server->stranger_count >= STRANGERS_MAX)
+        drop_oldest_stranger(server);
+    if (server->client_count >= CLIENTS_MAX) {
+        stream_close(stream);
+        return;
+    }
+    struct client *client = NEW(struct client);
+    client->server = server;
+    client->stream = guard_accept(server->guard, stream);
+    client->task.run = on_task;
+    client->deadline.fire = on_deadline;
+    list_init(&client->calls);
+    list_append(&server->clients, &client->link);
+    server->client_count++;
+    server->stranger_count++;
+    if (!server->guard)
+        client_identified(client, &(struct principal){0});
+    timer_start(server->loop, &client->deadline,
+                loop_now(server->loop) + (server->guard ? STRANGER_TIMEOUT : IDLE_TIMEOUT));
+    stream_attach(client->stream, &handler, client);
+}

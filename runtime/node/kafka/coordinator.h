@@ -1,0 +1,115 @@
+/* Consumer groups under Kafka's classic protocol. The leader gathers a group's members, lets one of
+ * them assign the partitions, and hands the assignments out.
+ *
+ *   GROUP_JOINING --all have joined--> GROUP_SYNCING --its leader has assigned--> GROUP_STABLE
+ *
+ * Any join, leave or silence leads back to the first. A group lives as long as it has members. A
+ * stable one is noted in the log, so that the next leader of the cluster carries it on. */
+#ifndef KEEL_RUNTIME_NODE_KAFKA_COORDINATOR_H
+#define KEEL_RUNTIME_NODE_KAFKA_COORDINATOR_H
+
+#include "runtime/node/kafka/internal.h"
+
+enum { CONSUMER_PROTOCOLS_MAX = 16 };
+
+enum group_state { GROUP_JOINING, GROUP_SYNCING, GROUP_STABLE };
+
+struct consumer {
+    struct consumer_group *group;
+    struct arena memory; /* Holds all that its bytes point to, but the assignment. */
+    struct bytes id, instance, client, host;
+    KAFKA_ARRAY(protocol) protocols; /* The one that it likes best first. */
+    struct buffer assignment;
+    uint64_t session_timeout, rebalance_timeout;
+    bool knows_id;
+
+    struct call *waiting; /* Its JoinGroup or SyncGroup, as the group's state implies. */
+    struct timer session;
+    struct table_entry by_id;
+    struct list link;
+};
+
+struct consumer_group {
+    struct coordinator *coordinator;
+    struct bytes name, protocol_type;
+    char founder[TLS_NAME_MAX]; /* The client that opened it here. Empty if none did. */
+    struct buffer protocol;     /* Of this generation. */
+    enum group_state state;
+    int32_t generation;
+    struct list consumers; /* The first is the group's leader. */
+    size_t consumer_count, waiting_count;
+    struct timer deadline; /* Of a state other than the stable one. */
+    struct table_entry by_name;
+    struct list link;
+};
+
+struct coordinator {
+    struct kafka_server *server;
+    struct list groups;
+    struct table group_table, consumer_table;
+    size_t bytes; /* That consumers hold. */
+};
+
+struct coordinator *coordinator_open(struct kafka_server *server);
+void coordinator_close(struct coordinator *coordinator);
+
+/* Sends every consumer to look for its coordinator, and forgets them. */
+void coordinator_dissolve(struct coordinator *coordinator);
+
+/* Takes up the groups that the log has notes of, and gives each consumer a fresh timeout. */
+void coordinator_restore(struct coordinator *coordinator);
+
+/* A group that the access file gives to nobody is for the clients that may use a topic in which it
+ * has offsets, and until it has any, for the client that opened it. */
+bool coordinator_allows(const struct call *call, struct bytes group);
+
+/* Whether the caller may use the group, and here. */
+enum kafka_error coordinator_admit(const struct call *call, struct bytes group);
+
+/* Null if it has no members. */
+struct consumer_group *coordinator_find(const struct coordinator *coordinator, struct bytes name);
+
+/* Who a request says that it is from. */
+struct credential {
+    struct bytes group, member, instance;
+    int32_t generation;
+};
+
+/* Checks all that, the above too, and counts it as a sign of life. */
+enum kafka_error coordinator_identify(const struct call *call, struct credential credential,
+                                      struct consumer **consumer);
+
+/* What the consumer said of itself for the group's protocol. */
+struct bytes consumer_metadata(const struct consumer *consumer);
+
+static inline struct consumer *consumer_of(struct list *link)
+{
+    return CONTAINER_OF(link, struct consumer, link);
+}
+
+/* Between coordinator.c and rebalance.c. */
+
+struct consumer_group *group_open(struct coordinator *coordinator, struct bytes name,
+                                  struct bytes protocol_type);
+void group_note(const struct consumer_group *group);
+void group_free(struct consumer_group *group);
+void group_on_deadline(struct timer *timer);
+
+/* The lookups return null if there is none. */
+struct consumer *group_find_member(const struct consumer_group *group, struct bytes id);
+struct consumer *group_find_instance(const struct consumer_group *group, struct bytes instance);
+
+/* Both copy the id, instance, client, host, protocols and timeouts of `terms`. */
+struct consumer *consumer_add(struct consumer_group *group, const struct consumer *terms);
+void consumer_update(struct consumer *consumer, const struct consumer *terms);
+void consumer_assign(struct consumer *consumer, struct bytes assignment);
+
+/* Starts its session timeout afresh, unless it is waiting for the group. */
+void consumer_touch(struct consumer *consumer);
+void consumer_on_silence(struct timer *timer);
+
+/* Refuses its waiting call, if any, with the error. */
+void consumer_free(struct consumer *consumer, enum kafka_error error);
+void consumer_refuse(struct consumer *consumer, enum kafka_error error);
+
+#endif

@@ -1,0 +1,246 @@
+/* Fetch and ListOffsets, as reads of the topics. */
+#include <errno.h>
+
+#include "runtime/node/broker/read.h"
+#include "runtime/node/kafka/internal.h"
+
+/* The clients share the first, so that those which stop reading hold a bounded amount. As much
+ * again may be read ahead. */
+enum {
+    FETCH_BYTES_SHARED = 128 << 20,
+    FETCH_BYTES_MOST = 4 << 20,
+    FETCH_BYTES_LEAST = 128 << 10,
+};
+
+/* Timestamps that ListOffsets takes for something else. */
+enum { SEEK_END_OFFSET = -1, SEEK_START_OFFSET = -2, SEEK_NEWEST = -3 };
+
+#define LEFT_OUT (-ECANCELED) /* The status of a part whose answer is known already. */
+
+/* Its parts are in the order of the response's partitions. */
+struct reading {
+    struct topics_read read;
+    struct call *call;
+};
+
+static void release(struct call *call)
+{
+    struct reading *reading = call->context;
+    topics_read_cancel(&reading->read);
+    for (size_t i = 0; i < reading->read.part_count; i++)
+        rope_free(&reading->read.parts[i].batches);
+}
+
+static struct topics_read *prepare(struct call *call, size_t part_count,
+                                   void (*done)(struct topics_read *read))
+{
+    struct reading *reading = arena_alloc(&call->arena, 1, sizeof *reading);
+    reading->call = call;
+    reading->read.parts = arena_alloc(&call->arena, part_count, sizeof(struct read_part));
+    reading->read.part_count = part_count;
+    reading->read.done = done;
+    call->context = reading;
+    call->release = release;
+    return &reading->read;
+}
+
+static void start(struct call *call, struct topics_read *read)
+{
+    call_hold(call);
+    topics_read(call->server->broker, read);
+}
+
+static struct call *call_of(struct topics_read *read)
+{
+    return CONTAINER_OF(read, struct reading, read)->call;
+}
+
+static enum kafka_error error_of(int status)
+{
+    switch (status) {
+    case 0:
+    case -ENODATA:
+        return KAFKA_OK;
+    case -ENOENT:
+        return KAFKA_UNKNOWN_TOPIC_OR_PARTITION;
+    case -ERANGE:
+        return KAFKA_OFFSET_OUT_OF_RANGE;
+    case -EINVAL:
+        return KAFKA_INVALID_REQUEST;
+    default:
+        return KAFKA_STORAGE_ERROR;
+    }
+}
+
+static size_t at_least_zero(int32_t value)
+{
+    return value > 0 ? (size_t)value : 0;
+}
+
+/* ---- Fetch ---- */
+
+static void report_part(struct call *call, struct read_part *part,
+                        struct kafka_fetched_partition *fetched)
+{
+    const struct partition *partition = NULL;
+    if (part->status != LEFT_OUT)
+        fetched->error = call_find_partition(call, part->topic, fetched->index, &partition);
+    if (fetched->error == KAFKA_OK)
+        fetched->error = error_of(part->status);
+    if (fetched->error == KAFKA_OK)
+        fetched->records.rope = &part->batches;
+    fetched->start_offset = partition ? (int64_t)partition->start : -1;
+    fetched->end_offset = fetched->stable_offset = partition ? (int64_t)partition->end : -1;
+}
+
+static void on_fetched(struct topics_read *read)
+{
+    struct call *call = call_of(read);
+    const struct kafka_fetch_response *response = call->response;
+    struct read_part *part = read->parts;
+    for (size_t t = 0; t < response->topics.count; t++) {
+        const struct kafka_fetched_topic *topic = &response->topics.at[t];
+        for (size_t p = 0; p < topic->partitions.count; p++)
+            report_part(call, part++, &topic->partitions.at[p]);
+    }
+    ahead_start(call->client, read);
+    call_let_go(call);
+}
+
+/* Counts the partitions. A consumer that is ahead of this node may know of a later leader, and
+ * would start over if it were told that its offset does not exist. */
+static size_t survey_fetch(const struct call *call, const struct kafka_fetch_request *request,
+                           bool *beyond)
+{
+    size_t count = 0;
+    for (size_t t = 0; t < request->topics.count; t++) {
+        const struct kafka_fetch_topic *topic = &request->topics.at[t];
+        for (size_t p = 0; p < topic->partitions.count; p++, count++) {
+            const struct kafka_fetch_partition *asked = &topic->partitions.at[p];
+            const struct partition *partition =
+                topics_find_partition(call->server->topics, topic->name, (uint32_t)asked->index);
+            *beyond |= partition && asked->offset > (int64_t)partition_next_offset(
+                                                        call->server->topics, partition);
+        }
+    }
+    return count;
+}
+
+static void ask_topic(struct call *call, const struct kafka_fetch_topic *topic,
+                      struct kafka_fetched_topic *fetched, struct read_part *parts)
+{
+    fetched->name = topic->name;
+    CALL_ARRAY(call, fetched->partitions, topic->partitions.count);
+    for (size_t p = 0; p < topic->partitions.count; p++) {
+        const struct kafka_fetch_partition *asked = &topic->partitions.at[p];
+        const struct partition *partition;
+        const enum kafka_error error =
+            call_find_partition(call, topic->name, asked->index, &partition);
+        fetched->partitions.at[p] = (struct kafka_fetched_partition){asked->index, .error = error};
+        parts[p] = (struct read_part){
+            .topic = topic->name,
+            .partition = (uint32_t)asked->index,
+            .offset = (uint64_t)asked->offset,
+            .bytes_max = at_least_zero(asked->bytes_max),
+            .status = error == KAFKA_OK ? 0 : LEFT_OUT,
+        };
+    }
+}
+
+void kafka_serve_fetch(struct call *call, struct kafka_fetch_request *request,
+                       struct kafka_fetch_response *response)
+{
+    if (request->session != 0) { /* None is ever granted, so clients send whole requests. */
+        response->error = KAFKA_FETCH_SESSION_ID_NOT_FOUND;
+        return;
+    }
+    bool beyond = false;
+    const size_t count = survey_fetch(call, request, &beyond);
+    if (beyond && !call_confirm(call))
+        return;
+
+    struct topics_read *read = prepare(call, count, on_fetched);
+    const size_t share =
+        max_u64(FETCH_BYTES_SHARED / call->server->client_count, FETCH_BYTES_LEAST);
+    read->bytes_max = min_u64(at_least_zero(request->bytes_max), min_u64(share, FETCH_BYTES_MOST));
+    read->bytes_min = min_u64(at_least_zero(request->bytes_min), read->bytes_max);
+    read->deadline = loop_now(call->server->loop) + at_least_zero(request->wait_ms) * MILLISECOND;
+    CALL_ARRAY(call, response->topics, request->topics.count);
+    for (size_t t = 0, first = 0; t < request->topics.count; t++) {
+        ask_topic(call, &request->topics.at[t], &response->topics.at[t], read->parts + first);
+        first += request->topics.at[t].partitions.count;
+    }
+    if (ahead_take(call->client, read)) {
+        call_hold(call);
+        on_fetched(read);
+    } else {
+        start(call, read);
+    }
+}
+
+/* ---- ListOffsets ---- */
+
+static void on_sought(struct topics_read *read)
+{
+    struct call *call = call_of(read);
+    const struct kafka_list_offsets_response *response = call->response;
+    const struct read_part *part = read->parts;
+    for (size_t t = 0; t < response->topics.count; t++) {
+        const struct kafka_sought_topic *topic = &response->topics.at[t];
+        for (size_t p = 0; p < topic->partitions.count; p++, part++) {
+            struct kafka_sought_partition *sought = &topic->partitions.at[p];
+            if (part->status != LEFT_OUT)
+                sought->error = error_of(part->status);
+            if (part->status == 0) {
+                sought->offset = (int64_t)part->offset;
+                sought->timestamp = part->timestamp;
+            }
+        }
+    }
+    call_let_go(call);
+}
+
+static void seek(struct call *call, struct bytes topic, const struct kafka_seek_partition *asked,
+                 struct kafka_sought_partition *sought, struct read_part *part)
+{
+    const struct partition *partition;
+    *sought = (struct kafka_sought_partition){asked->index, .timestamp = -1, .offset = -1};
+    *part = (struct read_part){topic, (uint32_t)asked->index, .status = LEFT_OUT};
+    sought->error = call_find_partition(call, topic, asked->index, &partition);
+    if (sought->error != KAFKA_OK)
+        return;
+    if (asked->timestamp == SEEK_END_OFFSET) {
+        sought->offset = (int64_t)partition->end;
+    } else if (asked->timestamp == SEEK_START_OFFSET) {
+        sought->offset = (int64_t)partition_skip_gap(partition, partition->start);
+    } else if (asked->timestamp >= SEEK_NEWEST) {
+        part->timestamp = asked->timestamp == SEEK_NEWEST ? READ_NEWEST : asked->timestamp;
+        part->status = 0;
+    } else {
+        sought->error = KAFKA_UNSUPPORTED_VERSION;
+    }
+}
+
+void kafka_serve_list_offsets(struct call *call, struct kafka_list_offsets_request *request,
+                              struct kafka_list_offsets_response *response)
+{
+    if (!call_confirm(call))
+        return;
+    size_t count = 0;
+    for (size_t t = 0; t < request->topics.count; t++)
+        count += request->topics.at[t].partitions.count;
+    struct topics_read *read = prepare(call, count, on_sought);
+    read->seeking = true;
+
+    struct read_part *part = read->parts;
+    CALL_ARRAY(call, response->topics, request->topics.count);
+    for (size_t t = 0; t < request->topics.count; t++) {
+        const struct kafka_seek_topic *topic = &request->topics.at[t];
+        struct kafka_sought_topic *sought = &response->topics.at[t];
+        sought->name = topic->name;
+        CALL_ARRAY(call, sought->partitions, topic->partitions.count);
+        for (size_t p = 0; p < topic->partitions.count; p++)
+            seek(call, topic->name, &topic->partitions.at[p], &sought->partitions.at[p], part++);
+    }
+    start(call, read);
+}

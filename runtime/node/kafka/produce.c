@@ -1,0 +1,181 @@
+/* Produce and InitProducerId. A batch is checked once, here, and goes into the log as it came.
+ * Whether its producer has sent it before is for the topics to say, so that every replica knows. */
+#include <errno.h>
+
+#include "runtime/node/kafka/internal.h"
+
+enum { BATCH_COST_BYTES = 512 }; /* The work that any batch makes, whatever its size. */
+
+/* Far longer than a client takes to hear of a refusal, and far shorter than it is remembered. */
+#define STRICT_TIME (600 * SECOND)
+
+/* The next partition of a request that has yielded. */
+struct progress {
+    size_t topic, partition;
+};
+
+/* Java's producer splits a batch that is too large, and sends the pieces. */
+static bool is_retried(enum kafka_error error)
+{
+    return error == KAFKA_NOT_LEADER_OR_FOLLOWER || error == KAFKA_REQUEST_TIMED_OUT ||
+           error == KAFKA_STORAGE_ERROR || error == KAFKA_UNKNOWN_TOPIC_OR_PARTITION ||
+           error == KAFKA_CORRUPT_MESSAGE || error == KAFKA_MESSAGE_TOO_LARGE;
+}
+
+static void settle(struct call *call, void *result, enum kafka_error error,
+                   const struct topics_verdict *verdict)
+{
+    struct kafka_produced_partition *produced = result;
+    produced->error = error;
+    produced->offset = error == KAFKA_OK ? (int64_t)verdict->added : -1;
+    if (is_retried(error))
+        call->client->strict_until = loop_now(call->server->loop) + STRICT_TIME;
+    call->last |= call->silent && error != KAFKA_OK; /* The only way to tell such a producer. */
+}
+
+static enum kafka_error error_of(int status)
+{
+    switch (status) {
+    case -EBADMSG:
+        return KAFKA_CORRUPT_MESSAGE;
+    case -EMSGSIZE:
+        return KAFKA_MESSAGE_TOO_LARGE;
+    case -EPROTONOSUPPORT:
+        return KAFKA_UNSUPPORTED_FOR_MESSAGE_FORMAT;
+    default:
+        return KAFKA_INVALID_RECORD;
+    }
+}
+
+static int check_batch(struct kafka_server *server, const struct topic *topic,
+                       struct topics_record *append, struct error *error)
+{
+    struct bytes rest = append->body;
+    const int64_t limit = topic_setting(&topic->settings, TOPIC_MAX_MESSAGE_BYTES);
+    if (rest.size > (uint64_t)limit)
+        return fail(error, -EMSGSIZE, "a batch of %zu bytes is over the topic's max.message.bytes",
+                    rest.size);
+    struct kafka_batch batch;
+    int status = kafka_batch_take(&rest, &batch);
+    if (status == -EPROTONOSUPPORT)
+        return fail(error, status, "Keel takes only the record format of Kafka 0.11 and later");
+    if (status < 0)
+        return fail(error, status, "the batch's header is malformed");
+    if (rest.size)
+        return fail(error, -EINVAL, "a request has one batch for each partition");
+    if (batch.transactional)
+        return fail(error, -EINVAL, "Keel does not support transactions");
+
+    struct expander *expander = &server->broker->expander;
+    status = kafka_batch_verify(&batch, expander, &append->timestamp, error);
+    server->work_bytes += batch.bytes.size;
+    if (batch.codec != KAFKA_PLAIN)
+        server->work_bytes += status < 0 ? expander->output.capacity : expander->output.size;
+    return status;
+}
+
+static enum kafka_error check_request(const struct call *call)
+{
+    const struct kafka_produce_request *request = call->request;
+    if (request->acks < -1 || request->acks > 1)
+        return KAFKA_INVALID_REQUIRED_ACKS;
+    if (request->transactional_id.size)
+        return KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED;
+    if (replica_view(service_replica(call->server->broker->service))->disk_full)
+        return KAFKA_STORAGE_ERROR;
+    return KAFKA_OK;
+}
+
+static void produce(struct call *call, struct bytes topic,
+                    const struct kafka_produce_partition *asked,
+                    struct kafka_produced_partition *produced)
+{
+    *produced = (struct kafka_produced_partition){.index = asked->index, .start_offset = -1};
+    call->server->work_bytes += BATCH_COST_BYTES;
+    const struct partition *partition;
+    enum kafka_error error = call_find_partition(call, topic, asked->index, &partition);
+    if (error == KAFKA_OK)
+        error = check_request(call);
+    if (error != KAFKA_OK) {
+        settle(call, produced, error, NULL);
+        return;
+    }
+
+    struct topics_record append = {
+        .type = TOPICS_APPEND,
+        .flags = loop_now(call->server->loop) < call->client->strict_until ? TOPICS_STRICT : 0,
+        .topic = topic,
+        .partition = partition->index,
+        .body = asked->records,
+    };
+    struct error fault;
+    produced->start_offset = (int64_t)partition->start;
+    if (check_batch(call->server, partition->topic, &append, &fault) == 0) {
+        call_propose(call, &append, settle, produced);
+    } else {
+        produced->message = call_format(call, "%s", fault.message);
+        settle(call, produced, error_of(fault.code), NULL);
+    }
+}
+
+static void lay_out(struct call *call, const struct kafka_produce_request *request,
+                    struct kafka_produce_response *response)
+{
+    call->silent = request->acks == 0;
+    CALL_ARRAY(call, response->topics, request->topics.count);
+    for (size_t i = 0; i < request->topics.count; i++) {
+        response->topics.at[i].name = arena_copy(&call->arena, request->topics.at[i].name);
+        CALL_ARRAY(call, response->topics.at[i].partitions, request->topics.at[i].partitions.count);
+    }
+}
+
+/* Many small batches can expand to a great deal, so a request may take several turns. */
+static void yield(struct call *call, struct kafka_produce_request *request, struct progress at)
+{
+    if (!call->context) {
+        call->context = arena_alloc(&call->arena, 1, sizeof at);
+        for (size_t t = at.topic; t < request->topics.count; t++) {
+            const struct kafka_produce_topic *topic = &request->topics.at[t];
+            for (size_t p = t == at.topic ? at.partition : 0; p < topic->partitions.count; p++)
+                topic->partitions.at[p].records =
+                    arena_copy(&call->arena, topic->partitions.at[p].records);
+        }
+    }
+    *(struct progress *)call->context = at;
+    call_hold(call);
+    call->client->yielded = call;
+    kafka_throttle(call->client);
+}
+
+void kafka_serve_produce(struct call *call, struct kafka_produce_request *request,
+                         struct kafka_produce_response *response)
+{
+    struct progress at = {0};
+    if (call->context)
+        at = *(struct progress *)call->context;
+    else
+        lay_out(call, request, response);
+    for (; at.topic < request->topics.count; at.topic++, at.partition = 0) {
+        const struct kafka_produce_topic *asked = &request->topics.at[at.topic];
+        const struct kafka_produced_topic *produced = &response->topics.at[at.topic];
+        for (; at.partition < asked->partitions.count; at.partition++) {
+            if (!kafka_may_work(call->server)) {
+                yield(call, request, at);
+                return;
+            }
+            produce(call, produced->name, &asked->partitions.at[at.partition],
+                    &produced->partitions.at[at.partition]);
+        }
+    }
+}
+
+/* A random id needs no agreement, so any node can give one, and a restore cannot repeat it. */
+void kafka_serve_init_producer_id(struct call *call, struct kafka_init_producer_id_request *request,
+                                  struct kafka_init_producer_id_response *response)
+{
+    if (request->transactional_id.data)
+        *response = (struct kafka_init_producer_id_response){
+            KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED, .producer = -1, .epoch = -1};
+    else
+        response->producer = (int64_t)(loop_random(call->server->loop) >> 1);
+}

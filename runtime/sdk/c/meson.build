@@ -1,0 +1,14 @@
+runtime_sources += files(
+  'calls.c',
+  'fiber.c',
+  'methods.c',
+  'operation.c',
+  'own_node.c',
+  'process.c',
+  'scheduler.c',
+  'state.c',
+  'strand.c',
+  'tasks.c',
+  'topics.c',
+)
+runtime_needs += dependency('threads')

@@ -1,0 +1,485 @@
+/* Runs each step of an invocation as a user's function on a fiber. */
+#include "runtime/sdk/c/internal.h"
+
+#include <stdalign.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "engine/base/report.h"
+#include "engine/base/text.h"
+
+/* An instance's `user`. */
+struct memory {
+    const struct keel_type *type;
+    alignas(max_align_t) char bytes[];
+};
+
+struct step {
+    struct keel self;
+    struct work work;
+    const struct keel_type *type;
+    const struct keel_method *method;
+
+    /* How the method means to end. `output` is the result, or the tail call's argument and then its
+     * names; `draft` is where the next choice is made, since that may quote this one. */
+    struct buffer output, draft;
+    bool tail_call;
+    struct flow_record next;
+};
+
+/* ---- Types ---- */
+
+static const struct keel_type *find_type(const struct process *process, bool service,
+                                         struct bytes name)
+{
+    for (size_t i = 0; i < process->type_count; i++)
+        if (process->types[i].service == service && bytes_are(name, process->types[i].name))
+            return &process->types[i];
+    return NULL;
+}
+
+static const struct keel_method *find_method(const struct keel_type *type, struct bytes name)
+{
+    const struct keel_method *any = NULL;
+    for (const struct keel_method *method = type->methods; method->name; method++) {
+        if (strcmp(method->name, (const char *)name.data) == 0)
+            return method;
+        if (method->name[0] == '*' && !method->name[1])
+            any = method;
+    }
+    return any;
+}
+
+static int check_type(const struct process *process, const struct keel_type *type)
+{
+    if (!type->name || !type->name[0] || !type->methods)
+        return sdk_fail(-EINVAL, "a struct keel_type needs a name and methods");
+    if (find_type(process, type->service, bytes_of_text(type->name)))
+        return sdk_fail(-EINVAL, "%s is listed twice among the types", type->name);
+    if (type->service &&
+        (type->activate || type->deactivate || type->release || type->instance_bytes))
+        return sdk_fail(-EINVAL, "%s is a service, so it has no instances to activate", type->name);
+    for (const struct keel_method *method = type->methods; method->name; method++) {
+        if (!method->run)
+            return sdk_fail(-EINVAL, "%s.%s has no function", type->name, method->name);
+        if (find_method(type, bytes_of_text(method->name)) != method)
+            return sdk_fail(-EINVAL, "%s.%s is listed twice", type->name, method->name);
+    }
+    return 0;
+}
+
+int types_copy(struct process *process, struct buffer *offers)
+{
+    const struct keel_type *const *given = process->options.types;
+    size_t count = 0;
+    while (given && given[count])
+        count++;
+    if (count > FLOW_OFFERS_MAX)
+        return sdk_fail(-EINVAL, "a process can host %d types, and not %zu", FLOW_OFFERS_MAX,
+                        count);
+
+    process->types = must_calloc(count, sizeof *process->types);
+    for (size_t i = 0; i < count; i++) {
+        struct keel_type *type = &process->types[i];
+        int status = take_sized(type, sizeof *type, given[i], "keel_type");
+        if (status == 0)
+            status = check_type(process, type);
+        if (status < 0)
+            return status;
+        process->type_count++;
+        flow_put_offer(offers, type->service ? FLOW_SERVICE : FLOW_ACTOR,
+                       bytes_of_text(type->name));
+    }
+    return 0;
+}
+
+/* ---- Steps ---- */
+
+static void free_step(void *object)
+{
+    struct step *step = object;
+    buffer_free(&step->output);
+    buffer_free(&step->draft);
+    free(step);
+}
+
+static struct step *new_step(struct process *process, struct invocation *invocation)
+{
+    struct step *step = spares_take(&process->spare_steps, sizeof *step);
+    step->self = (struct keel){
+        .process = process, .invocation = invocation, .preempted = invocation->preempted};
+    list_init(&step->self.blocks);
+    list_init(&step->self.futures);
+    step->tail_call = false;
+    invocation->user = step;
+    return step;
+}
+
+static void recycle(struct step *step)
+{
+    buffer_reset(&step->output, SPARE_BUFFER_BYTES_KEPT);
+    buffer_reset(&step->draft, SPARE_BUFFER_BYTES_KEPT);
+    spares_give(&step->self.process->spare_steps, step, free_step);
+}
+
+void methods_free(struct process *process)
+{
+    spares_free(&process->spare_steps, free_step);
+    free(process->types);
+}
+
+/* A failure that no caller will see is reported here. */
+static void fail_step(const struct process *process, struct invocation *invocation,
+                      const char *message)
+{
+    const struct flow_delivery *delivery = &invocation->delivery;
+    const bool deactivating = invocation->step == INVOCATION_DEACTIVATE;
+    if ((deactivating || delivery->origin != FLOW_FROM_CALL) && !invocation->preempted &&
+        !process->ended)
+        report(REPORT_WARNING, "%s[%s].%s failed: %s", delivery->target.type.data,
+               delivery->target.id.data,
+               deactivating ? "deactivate" : (const char *)delivery->method.data, message);
+    member_return(invocation, FLOW_FAILED, (struct flow_message){.body = bytes_of_text(message)});
+}
+
+static int call_user(struct step *step)
+{
+    const struct invocation *invocation = step->self.invocation;
+    const struct bytes argument = invocation->delivery.message.body;
+    switch (invocation->step) {
+    case INVOCATION_ACTIVATE:
+        return step->type->activate(&step->self);
+    case INVOCATION_DEACTIVATE:
+        return step->type->deactivate(&step->self);
+    default:
+        return step->method->run(&step->self, keel_data(argument.data, argument.size));
+    }
+}
+
+/* The last message counts only if it is about the status that the method returned. */
+static const char *failure_text(int status)
+{
+    struct error *error = scheduler_error();
+    char text[128];
+    if (error->code != status)
+        fail(error, status, "%s", strerror_r(status == INT32_MIN ? 0 : -status, text, sizeof text));
+    return error->message;
+}
+
+static void run_step(struct work *work, struct strand *strand);
+
+static bool is_step(const struct work *work)
+{
+    return work && work->run == run_step;
+}
+
+/* Steps are queued by the hundred, and have left the cache when their turn comes. Each of these
+ * follows pointers that were fetched one step ago. */
+static void prefetch_next_steps(const struct scheduler *scheduler)
+{
+    const struct work *work = scheduler_next_ready(scheduler, NULL);
+    if (!is_step(work))
+        return;
+    const struct step *step = CONTAINER_OF(work, struct step, work);
+    member_prefetch_parts(step->self.invocation);
+    __builtin_prefetch(step->draft.data, 1);
+    work = scheduler_next_ready(scheduler, work);
+    if (!is_step(work))
+        return;
+    member_prefetch_invocation(CONTAINER_OF(work, struct step, work)->self.invocation);
+    work = scheduler_next_ready(scheduler, work);
+    if (work) /* Asking whether it is a step would wait for it, and a wrong guess reads nothing. */
+        prefetch(CONTAINER_OF(work, struct step, work), offsetof(struct step, next));
+}
+
+static void run_step(struct work *work, struct strand *strand)
+{
+    struct step *step = CONTAINER_OF(work, struct step, work);
+    struct invocation *invocation = step->self.invocation;
+    prefetch_next_steps(step->self.process->scheduler);
+    int status = -ECANCELED;
+    if (!keel_preempted(&step->self)) {
+        strand_lend_loop(strand);
+        status = call_user(step);
+        blocks_free(&step->self);
+        strand_hold_loop(strand);
+    }
+    if (!list_empty(&step->self.futures))
+        member_abandon_calls(step->self.process->member, invocation);
+    futures_abandon(&step->self.futures);
+
+    invocation->user = NULL;
+    if (status < 0)
+        fail_step(step->self.process, invocation, failure_text(status));
+    else if (step->tail_call)
+        member_tail_call(invocation, &step->next.target, step->next.name, step->next.message,
+                         step->next.flags);
+    else
+        member_return(invocation, FLOW_OK,
+                      (struct flow_message){.body = buffer_bytes(&step->output)});
+    recycle(step);
+}
+
+/* Waiting for a fiber could deadlock, since its callers may be the ones that have them all. */
+static void refuse_step(struct work *work)
+{
+    struct step *step = CONTAINER_OF(work, struct step, work);
+    struct error error;
+    fail(&error, -ENOBUFS,
+         "the host has no fiber left for a nested call (it runs at most %d methods at once, if its "
+         "memory allows); add hosts, or use tail calls",
+         FIBERS_MAX);
+    fail_step(step->self.process, step->self.invocation, error.message);
+    recycle(step);
+}
+
+static bool has_zero(struct bytes name)
+{
+    return strlen((const char *)name.data) != name.size;
+}
+
+/* Finds the type, and the method if the invocation has one. */
+static int resolve(const struct process *process, const struct invocation *invocation,
+                   const struct keel_type **type, const struct keel_method **method,
+                   struct error *error)
+{
+    const struct flow_delivery *delivery = &invocation->delivery;
+    const struct flow_target *target = &delivery->target;
+    const struct memory *memory = invocation->instance ? invocation->instance->user : NULL;
+    *type = memory ? memory->type : find_type(process, target->kind == FLOW_SERVICE, target->type);
+    if (!*type)
+        return fail(error, -ENOENT, "this process does not host %s", target->type.data);
+    if (invocation->step == INVOCATION_DEACTIVATE)
+        return 0;
+    if (has_zero(target->id) || has_zero(delivery->method))
+        return fail(error, -EINVAL, "%s is written in C, so its names cannot hold a zero byte",
+                    (*type)->name);
+    *method = find_method(*type, delivery->method);
+    if (!*method)
+        return fail(error, -ENOENT, "%s has no method \"%s\"", (*type)->name,
+                    delivery->method.data);
+    return 0;
+}
+
+void methods_invoke(void *context, struct invocation *invocation)
+{
+    struct process *process = context;
+    const struct keel_type *type = NULL;
+    const struct keel_method *method = NULL;
+    struct error error;
+    if (resolve(process, invocation, &type, &method, &error) < 0) {
+        if (error.code == -ENOENT)
+            member_decline(invocation, type ? MEMBER_LACKS_METHOD : MEMBER_LACKS_TYPE,
+                           (struct flow_message){.body = bytes_of_text(error.message)});
+        else
+            fail_step(process, invocation, error.message);
+        return;
+    }
+    if (invocation->step == INVOCATION_ACTIVATE) {
+        struct memory *memory = must_calloc(1, sizeof *memory + type->instance_bytes);
+        memory->type = type;
+        invocation->instance->user = memory;
+    }
+    if ((invocation->step == INVOCATION_ACTIVATE && !type->activate) ||
+        (invocation->step == INVOCATION_DEACTIVATE && !type->deactivate)) {
+        member_return(invocation, FLOW_OK, (struct flow_message){0});
+        return;
+    }
+
+    struct step *step = new_step(process, invocation);
+    const bool nested = invocation->delivery.flags & FLOW_NESTED;
+    step->type = type;
+    step->method = method;
+    step->work = (struct work){.run = run_step,
+                               .method = true,
+                               .awaited = nested || (invocation->delivery.flags & FLOW_NEEDED),
+                               .refuse = nested ? refuse_step : NULL};
+    scheduler_spawn(process->scheduler, &step->work);
+}
+
+_Static_assert((int)FIBERS_FOR_METHODS > (int)FLOW_CROWD,
+               "a method that is put off can be hastened");
+
+void methods_hasten(void *context, struct invocation *invocation)
+{
+    const struct process *process = context;
+    struct step *step = invocation->user;
+    scheduler_hasten(process->scheduler, &step->work);
+}
+
+void methods_preempt(void *context, struct invocation *invocation)
+{
+    struct step *step = invocation->user;
+    step->self.preempted = true;
+    if (step->self.sleeper)
+        sleeper_interrupt(step->self.sleeper);
+}
+
+void methods_dropped(void *context, struct instance *instance)
+{
+    struct memory *memory = instance->user;
+    if (memory && memory->type->release)
+        memory->type->release(memory->bytes);
+    free(memory);
+}
+
+/* ---- How a method ends ---- */
+
+static struct step *step_of(const struct keel *self)
+{
+    CHECK(self->invocation); /* The process's handle was passed for a method's `self`. */
+    return CONTAINER_OF(self, struct step, self);
+}
+
+static int choose(struct step *step, bool tail_call)
+{
+    const struct buffer earlier = step->output;
+    step->output = step->draft;
+    step->draft = earlier;
+    step->draft.size = 0;
+    step->tail_call = tail_call;
+    return 0;
+}
+
+static int check_result(const struct keel *self, size_t size)
+{
+    const size_t limit = member_payload_max(self->process->member);
+    if (size <= limit)
+        return 0;
+    return sdk_fail(-EMSGSIZE,
+                    "a result or tail call of %zu bytes is over the cluster's limit of %zu", size,
+                    limit);
+}
+
+int keel_return(struct keel *self, struct keel_bytes result)
+{
+    struct step *step = step_of(self);
+    if (check_result(self, result.size) < 0)
+        return -EMSGSIZE;
+    put_bytes(&step->draft, bytes_from_public(result));
+    return choose(step, false);
+}
+
+int keel_returnf(struct keel *self, const char *format, ...)
+{
+    struct step *step = step_of(self);
+    size_t room = 64;
+    for (;;) {
+        va_list arguments;
+        va_start(arguments, format);
+        const int length =
+            vsnprintf((char *)buffer_reserve(&step->draft, room), room, format, arguments);
+        va_end(arguments);
+        if (length < 0)
+            return sdk_fail(-EINVAL, "the result cannot be formatted as \"%s\"", format);
+        if ((size_t)length < room) {
+            step->draft.size = (size_t)length;
+            return choose(step, false);
+        }
+        room = (size_t)length + 1;
+    }
+}
+
+int keel_fail(struct keel *self, const char *format, ...)
+{
+    char message[sizeof(struct error)];
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(message, sizeof message, format, arguments);
+    va_end(arguments);
+    return sdk_fail(-EREMOTEIO, "%s", message);
+}
+
+static int tail_call(struct keel *self, struct keel_ref target, const char *method,
+                     struct keel_bytes argument, uint64_t flags)
+{
+    struct step *step = step_of(self);
+    if (self->invocation->step != INVOCATION_METHOD)
+        return sdk_fail(-EINVAL, "activation and deactivation cannot end in a tail call");
+    struct flow_record next = {
+        .type = FLOW_TAIL_CALL,
+        .flags = flags,
+        .target = target_of(target),
+        .name = bytes_of_text(method),
+        .message.body = bytes_from_public(argument),
+    };
+    int status = check_result(self, argument.size);
+    if (status == 0)
+        status = flow_check_record(&next, scheduler_error());
+    if (status < 0)
+        return status;
+
+    struct bytes *const parts[] = {&next.message.body, &next.target.type, &next.target.id,
+                                   &next.name};
+    copy_parts(&step->draft, parts, COUNT_OF(parts));
+    step->next = next;
+    return choose(step, true);
+}
+
+int keel_tail_call(struct keel *self, struct keel_ref target, const char *method,
+                   struct keel_bytes argument)
+{
+    return tail_call(self, target, method, argument, 0);
+}
+
+int keel_tail_call_yielding(struct keel *self, const char *method, struct keel_bytes argument)
+{
+    return tail_call(self, keel_self(self), method, argument, FLOW_RELEASE_LOCK);
+}
+
+/* ---- What a method knows ---- */
+
+static const struct flow_delivery *delivery_of(const struct keel *self)
+{
+    return &step_of(self)->self.invocation->delivery;
+}
+
+struct keel_ref keel_self(const struct keel *self)
+{
+    const struct flow_target *target = &delivery_of(self)->target;
+    const char *type = (const char *)target->type.data;
+    return target->kind == FLOW_SERVICE ? keel_service(type)
+                                        : keel_actor(type, (const char *)target->id.data);
+}
+
+const char *keel_method_name(const struct keel *self)
+{
+    return (const char *)delivery_of(self)->method.data;
+}
+
+void *keel_instance(const struct keel *self)
+{
+    const struct instance *instance = step_of(self)->self.invocation->instance;
+    return instance ? ((struct memory *)instance->user)->bytes : NULL;
+}
+
+void *keel_context(const struct keel *keel)
+{
+    return keel->invocation ? step_of(keel)->type->context : keel->process->options.context;
+}
+
+uint64_t keel_request_id(const struct keel *self)
+{
+    return delivery_of(self)->ticket.request;
+}
+
+uint32_t keel_attempt(const struct keel *self)
+{
+    return (uint32_t)min_u64(delivery_of(self)->attempt, UINT32_MAX);
+}
+
+uint64_t keel_token(const struct keel *self)
+{
+    return delivery_of(self)->epoch;
+}
+
+bool keel_preempted(const struct keel *keel)
+{
+    return keel->preempted || keel->process->ended;
+}
+
+struct keel *keel_process(struct keel *keel)
+{
+    return &keel->process->handle;
+}

@@ -1,0 +1,108 @@
+/* Shares one event loop among fibers and threads, so that straight-line code can use callbacks.
+ *
+ * One thread at a time *holds* the loop, and only it may touch the loop and what runs on it. That
+ * is normally one of the scheduler's own workers, which also runs the fibers, between turns:
+ *
+ * - While a fiber runs a user's code, the loop is only *lent*. If one loan lasts for a few
+ *   milliseconds, a standby worker takes the loop. The fiber keeps its thread until it next needs
+ *   the loop, and then moves to the holder's.
+ * - In a process that only makes blocking calls, the calling thread holds the loop itself, and
+ *   leaves it free in between. A worker takes it only if it stays free. Such a thread never runs a
+ *   fiber, which might block it or want one of its locks.
+ *
+ * Neither way costs a hand-off or a system call of its own, and nothing wakes while idle. */
+#ifndef KEEL_RUNTIME_SDK_C_SCHEDULER_H
+#define KEEL_RUNTIME_SDK_C_SCHEDULER_H
+
+#include <pthread.h>
+
+#include "engine/io/loop.h"
+
+struct scheduler;
+struct strand;
+struct work;
+
+/* Linux allows 65,530 mappings by default, and a fiber takes two. Work that nothing here waits for
+ * stays queued above the lower number, which leaves the rest to the calls of running methods.
+ * Tasks and callbacks may be waiting for methods, so they never take the fibers of the last few. */
+enum { FIBERS_FOR_METHODS = 2048, FIBERS_FOR_NEW_WORK = 16384, FIBERS_MAX = 30000 };
+
+struct scheduler_options {
+    size_t stack_bytes;
+    size_t threads_max; /* That run fibers. One more keeps the loop turning when all are blocked. */
+};
+
+/* The loop is a shared one, which the caller must no longer touch except as its holder. */
+int scheduler_open(struct loop *loop, const struct scheduler_options *options,
+                   struct scheduler **opened, struct error *error);
+
+/* Waits for all work to end, and gives the loop back to the caller. Not from a fiber. */
+void scheduler_close(struct scheduler *scheduler);
+
+/* ---- From anywhere but a callback of the loop ---- */
+
+/* Something to do with the loop held. Zero it, then set `start`. */
+struct errand {
+    void (*start)(struct errand *errand);
+
+    /* The scheduler's. */
+    struct list link, waiting_link;
+    struct work *fiber;     /* Who waits for it: a fiber, */
+    pthread_cond_t *thread; /* or a thread, or nobody. */
+    bool finished;
+};
+
+/* Starts the errand, and returns after errand_finish(). One thread's errands start in order. */
+void scheduler_perform(struct scheduler *scheduler, struct errand *errand);
+
+/* Has the errand started, without waiting. It stays alive until then. */
+void scheduler_post(struct scheduler *scheduler, struct errand *errand);
+
+/* One thread at a time is between these two, which must not take long. The second posts the errand
+ * unless it is null, ahead of any that is posted after the mailbox is next opened. */
+void scheduler_open_mailbox(struct scheduler *scheduler);
+void scheduler_close_mailbox(struct scheduler *scheduler, struct errand *errand);
+
+bool scheduler_on_fiber(const struct scheduler *scheduler);
+
+/* The running fiber's, or else the thread's. */
+struct error *scheduler_error(void);
+
+/* ---- With the loop held ---- */
+
+/* From `start`, or later. A performed errand may be gone as soon as this returns. */
+void errand_finish(struct scheduler *scheduler, struct errand *errand);
+
+/* Something to do on a fiber. Zero it, then set the fields above `link`. */
+struct work {
+    /* Entered with the loop held, and returns with it held. The work may be freed from here. */
+    void (*run)(struct work *work, struct strand *strand);
+
+    bool method;  /* And not a task or a callback. */
+    bool awaited; /* Running work may be waiting for it, so it may go past FIBERS_FOR_NEW_WORK. */
+
+    /* Optional. Runs in place of `run`, off any fiber, if there is none to be had. */
+    void (*refuse)(struct work *work);
+
+    struct list link;
+    struct strand *strand;
+    bool postponed; /* It has been denied a fiber, and has none yet. */
+};
+
+void scheduler_spawn(struct scheduler *scheduler, struct work *work);
+
+/* The ready work that follows `work`, or the first if that is null. Null at the end. */
+const struct work *scheduler_next_ready(const struct scheduler *scheduler, const struct work *work);
+
+/* Makes work `awaited` after it was spawned. */
+void scheduler_hasten(struct scheduler *scheduler, struct work *work);
+
+/* Go around a user's code in `run`. The second may return on another thread. */
+void strand_lend_loop(struct strand *strand);
+void strand_hold_loop(struct strand *strand);
+
+/* Counts the reasons, other than a fiber or a waiting thread, to keep the loop turning at all
+ * times: hosted types, say, or a call that nobody is waiting for yet. */
+void scheduler_demand(struct scheduler *scheduler, int change);
+
+#endif

@@ -1,9 +1,0 @@
-flow_rig = declare_dependency(
-  link_with: static_library('flow-rig', 'chaos.c', 'rig.c', 'script.c',
-    dependencies: [runtime, cmocka],
-  ),
-  dependencies: runtime,
-)
-foreach name : ['declines', 'failures', 'features', 'images', 'rules', 'stores', 'tree', 'versions']
-  unit_tests += {'flow-' + name: {'sources': files(name + '.c'), 'needs': [flow_rig]}}
-endforeach

@@ -1,0 +1,312 @@
+/* Compares whole states. Each image that a node writes, a few bytes at a time while records go on
+ * being applied, must hold the same items as that of a reference: a state machine that applied
+ * every record from the first, never loaded a checkpoint, and saves in one go. */
+#include "tests/sim/campaign/internal.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "log/replica/internal.h"
+#include "log/service/ledger.h"
+#include "runtime/machine/flow/snapshot.h"
+#include "runtime/machine/topics/topics.h"
+#include "tests/sim/campaign/workloads.h"
+
+enum {
+    SECTION_KEPT = 0, /* Stands for the ranges of records that an image names. */
+    SECTIONS = 64,
+};
+
+/* Hashes an image whatever the order of its items, and passes it on. */
+struct summary {
+    struct image image;
+    struct image *next; /* Optional. */
+    uint64_t sums[SECTIONS];
+    uint64_t members[8 * HOSTS_MAX];
+    size_t member_count;
+};
+
+/* What a node made of the log up to a position. */
+struct sample {
+    uint32_t node;
+    uint64_t position;
+    uint64_t steady; /* Of the record there, which tells a lost history from the one that stands. */
+    uint64_t sums[SECTIONS];
+};
+
+/* Stands between a replica and its service. */
+struct tap {
+    struct replica_handler handler;
+    const struct replica_handler *service;
+    struct server *server;
+    bool saving;
+    struct summary summary;
+    struct sample sample;
+};
+
+struct images {
+    struct tap taps[SERVERS_MAX];
+    struct record *log;
+    size_t log_count, log_capacity;
+    bool rewound;
+    struct sample *samples; /* Not yet compared. */
+    size_t sample_count, sample_capacity;
+};
+
+/* ---- Summaries ---- */
+
+static bool has_member(const struct summary *summary, uint64_t id)
+{
+    for (size_t i = 0; i < summary->member_count; i++)
+        if (summary->members[i] == id)
+            return true;
+    return false;
+}
+
+static uint64_t hash_address(struct reader *reader)
+{
+    const uint64_t application = hash_bytes(take_blob(reader), 0);
+    const struct flow_target target = flow_take_target(reader);
+    return hash_bytes(target.id, hash_bytes(target.type, application + target.kind));
+}
+
+/* Equal states differ in two ways: in how an actor's entries are spread over items, and in the
+ * placements on departed members that they have yet to collect. */
+static uint64_t hash_item(struct summary *summary, uint32_t section, struct bytes item)
+{
+    struct reader reader = reader_of(item);
+    if (section == SECTION_STATE) {
+        const uint64_t address = hash_address(&reader);
+        uint64_t sum = 0;
+        for (struct flow_pair pair; flow_take_pair(&reader, &pair);)
+            sum += hash_bytes(pair.value, hash_bytes(pair.key, address));
+        return sum;
+    }
+    if (section == SECTION_MEMBER) {
+        CHECK(summary->member_count < COUNT_OF(summary->members));
+        summary->members[summary->member_count++] = take_varint(&reader);
+    } else if (section == SECTION_ACTOR) {
+        hash_address(&reader);
+        if (!has_member(summary, take_varint(&reader)))
+            return 0;
+    }
+    return hash_bytes(item, 0);
+}
+
+static void put(struct image *image, uint32_t section, struct bytes item)
+{
+    struct summary *summary = CONTAINER_OF(image, struct summary, image);
+    CHECK(section < SECTIONS);
+    summary->sums[section] += hash_item(summary, section, item);
+    if (summary->next)
+        summary->next->put(summary->next, section, item);
+}
+
+static void keep(struct image *image, uint64_t first, uint64_t last, uint64_t bytes)
+{
+    struct summary *summary = CONTAINER_OF(image, struct summary, image);
+    summary->sums[SECTION_KEPT] += hash_number(hash_number(first) + last);
+    if (summary->next)
+        summary->next->keep(summary->next, first, last, bytes);
+}
+
+static struct image *summary_begin(struct summary *summary, struct image *next)
+{
+    *summary = (struct summary){.image = {.put = put, .keep = keep}, .next = next};
+    return &summary->image;
+}
+
+/* ---- The nodes' images ---- */
+
+static struct tap *tap_of(const struct service *service)
+{
+    return CONTAINER_OF(service_replica(service)->handler, struct tap, handler);
+}
+
+static void save_begin(void *service, struct image *image)
+{
+    struct tap *tap = tap_of(service);
+    const struct applier *applier = &service_replica(service)->applier;
+    tap->saving = true;
+    tap->sample = (struct sample){
+        .node = tap->server->id, .position = applier->position, .steady = applier->steady};
+    tap->service->save_begin(service, summary_begin(&tap->summary, image));
+}
+
+static bool save_slice(struct service *service, size_t budget_bytes)
+{
+    struct tap *tap = tap_of(service);
+    if (!tap->service->save_step(service, budget_bytes))
+        return false;
+    tap->saving = false;
+    if (!computer_alive(tap->server->computer))
+        return true;
+
+    struct trial *trial = tap->server->trial;
+    struct images *images = trial->images;
+    trial->tally->records_while_saving += service_applied(service) - tap->sample.position;
+    memcpy(tap->sample.sums, tap->summary.sums, sizeof tap->sample.sums);
+    images->samples = must_grow(images->samples, &images->sample_capacity, images->sample_count + 1,
+                                sizeof *images->samples);
+    images->samples[images->sample_count++] = tap->sample;
+    return true;
+}
+
+/* A trial's state would fit in one of the store's slices, and running code takes no time. */
+static bool save_step(void *service, size_t budget_bytes)
+{
+    const struct server *server = tap_of(service)->server;
+    const struct plan *plan = &server->trial->plan;
+    computer_occupy(server->computer, pick(server->trial, plan->slice_time));
+    return save_slice(service, plan->slice_bytes);
+}
+
+static void reset(void *service)
+{
+    struct tap *tap = tap_of(service);
+    tap->saving = false;
+    tap->service->reset(service);
+}
+
+void images_tap(struct server *server)
+{
+    struct replica *replica = server_replica(server);
+    struct tap *tap = &server->trial->images->taps[server->id - 1];
+    *tap =
+        (struct tap){.handler = *replica->handler, .service = replica->handler, .server = server};
+    tap->handler.save_begin = save_begin;
+    tap->handler.save_step = save_step;
+    tap->handler.reset = reset;
+    replica->handler = &tap->handler;
+}
+
+static void finish_saving(struct service *service)
+{
+    while (tap_of(service)->saving)
+        save_slice(service, MIB);
+}
+
+void images_sample(struct server *server)
+{
+    struct service *service = node_service(server->node);
+    finish_saving(service);
+    save_begin(service, NULL);
+    finish_saving(service);
+}
+
+/* ---- The reference ---- */
+
+static int compare_positions(const void *a, const void *b)
+{
+    const struct sample *first = a, *second = b;
+    if (first->position != second->position)
+        return first->position < second->position ? -1 : 1;
+    return (first->node > second->node) - (first->node < second->node);
+}
+
+static void compare_sample(struct trial *trial, const struct sample *sample,
+                           const struct summary *reference)
+{
+    trial->tally->comparisons++;
+    for (unsigned section = 0; section < SECTIONS; section++)
+        if (sample->sums[section] != reference->sums[section])
+            trial_fail(trial,
+                       "images: at position %" PRIu64 ", section %u of node %u is not what "
+                       "applying the whole log gives",
+                       sample->position, section, sample->node);
+}
+
+static bool is_of_this_history(const struct images *images, const struct sample *sample)
+{
+    return sample->position <= images->log_count &&
+           images->log[sample->position - 1].time.steady == sample->steady;
+}
+
+static void run_reference(struct trial *trial, struct ledger *ledger)
+{
+    const struct images *images = trial->images;
+    struct summary reference = {0};
+    uint64_t applied = 0;
+    for (size_t i = 0; i < images->sample_count && !trial->verdict.code; i++) {
+        const struct sample *sample = &images->samples[i];
+        if (!is_of_this_history(images, sample)) {
+            if (!images->rewound)
+                trial_fail(trial, "images: node %u has another time at position %" PRIu64,
+                           sample->node, sample->position);
+            continue;
+        }
+        if (applied < sample->position) {
+            while (applied < sample->position)
+                ledger_apply(ledger, &images->log[applied++]);
+            ledger_save_begin(ledger, summary_begin(&reference, NULL), applied);
+            while (!ledger_save_step(ledger, MIB)) {
+            }
+        }
+        compare_sample(trial, sample, &reference);
+    }
+}
+
+static void ignore_readers(struct partition *partition, size_t bytes)
+{
+}
+
+void images_compare(struct trial *trial)
+{
+    struct images *images = trial->images;
+    if (!images->sample_count)
+        return;
+    qsort(images->samples, images->sample_count, sizeof *images->samples, compare_positions);
+
+    struct flow *flow = flow_open(&(struct flow_options){0});
+    struct topics *topics =
+        topics_open(flow, &(struct topics_options){.limits = workloads_topics_limits(trial),
+                                                   .stirred = ignore_readers});
+    struct ledger ledger;
+    ledger_init(&ledger, flow_machine(flow), NULL, NULL);
+    run_reference(trial, &ledger);
+    ledger_free(&ledger);
+    flow_close(flow);
+    topics_close(topics);
+    images->sample_count = 0;
+}
+
+static void forget_after(struct images *images, uint64_t position)
+{
+    while (images->log_count > position)
+        free((void *)images->log[--images->log_count].body.data);
+}
+
+void images_note_record(struct trial *trial, const struct record *record)
+{
+    struct images *images = trial->images;
+    if (trial->verdict.code)
+        return;
+    if (record->position <= images->log_count) {
+        const struct record *known = &images->log[record->position - 1];
+        if (known->kind == record->kind && known->time.wall == record->time.wall &&
+            known->time.steady == record->time.steady)
+            return;
+        images_compare(trial);
+        forget_after(images, record->position - 1);
+        images->rewound = true;
+    }
+    void *body = must_alloc(record->body.size + 1);
+    bytes_copy(body, record->body);
+    images->log =
+        must_grow(images->log, &images->log_capacity, record->position, sizeof *images->log);
+    images->log[images->log_count] = *record;
+    images->log[images->log_count++].body.data = body;
+}
+
+void images_open(struct trial *trial)
+{
+    trial->images = NEW(struct images);
+}
+
+void images_close(struct trial *trial)
+{
+    forget_after(trial->images, 0);
+    free(trial->images->log);
+    free(trial->images->samples);
+    free(trial->images);
+}

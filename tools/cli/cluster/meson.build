@@ -1,0 +1,12 @@
+keel_sources += files(
+  'archive.c',
+  'backup.c',
+  'cluster.c',
+  'config.c',
+  'dev.c',
+  'log.c',
+  'restore.c',
+  'serve.c',
+  'settings.c',
+  'status.c',
+)

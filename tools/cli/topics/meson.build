@@ -1,0 +1,7 @@
+keel_sources += files(
+  'consume.c',
+  'groups.c',
+  'produce.c',
+  'publisher.c',
+  'topics.c',
+)
