@@ -1,4 +1,4 @@
-/* The image has one summary and an item for each draft. Fields are varints.
+/* The snapshot has one summary and an item for each draft. Fields are varints.
  *
  *   SECTION_SUMMARY  last, live bytes; the checkpoint's position, seal, writer, time and pieces
  *   SECTION_DRAFT    writer, pieces
@@ -13,7 +13,7 @@
 #include "engine/base/reader.h"
 
 /* These numbers are stored. They are far from the flow's, so that neither loads the other's. */
-enum { SECTION_SUMMARY = IMAGE_MACHINE + 4096, SECTION_DRAFT };
+enum { SECTION_SUMMARY = SNAPSHOT_MACHINE + 4096, SECTION_DRAFT };
 
 enum { TAG_BYTES = 1, PIECES_MAX = 16384 };
 
@@ -168,10 +168,10 @@ static struct log_time deadline(const struct machine *machine)
     return (struct log_time){NEVER, NEVER};
 }
 
-/* ---- The image ---- */
+/* ---- The snapshot ---- */
 
 /* Ends the item with the pieces, and puts it. */
-static void save_item(struct image *image, uint32_t section, struct buffer *item,
+static void save_item(struct snapshot *snapshot, uint32_t section, struct buffer *item,
                       const struct pieces *pieces)
 {
     put_varint(item, pieces->count);
@@ -179,14 +179,14 @@ static void save_item(struct image *image, uint32_t section, struct buffer *item
         const struct excerpt piece = pieces->items[i];
         put_varint(item, piece.position);
         put_varint(item, piece.size);
-        image->keep(image, piece.position, piece.position, piece.size);
+        snapshot->keep(snapshot, piece.position, piece.position, piece.size);
     }
-    image->put(image, section, buffer_bytes(item));
+    snapshot->put(snapshot, section, buffer_bytes(item));
     item->size = 0;
 }
 
 /* The state is small, so all of it is put at once. */
-static void save_begin(struct machine *machine, struct image *image)
+static void save_begin(struct machine *machine, struct snapshot *snapshot)
 {
     struct journal *journal = journal_of(machine);
     const struct journal_checkpoint *checkpoint = &journal->checkpoint;
@@ -197,17 +197,17 @@ static void save_begin(struct machine *machine, struct image *image)
     put_varint(&item, checkpoint->sealed);
     put_varint(&item, checkpoint->writer);
     put_varint(&item, checkpoint->wall);
-    save_item(image, SECTION_SUMMARY, &item, &checkpoint->pieces);
+    save_item(snapshot, SECTION_SUMMARY, &item, &checkpoint->pieces);
 
     LIST_EACH(link, &journal->drafts) {
         const struct draft *draft = CONTAINER_OF(link, struct draft, link);
         put_varint(&item, draft->writer);
-        save_item(image, SECTION_DRAFT, &item, &draft->pieces);
+        save_item(snapshot, SECTION_DRAFT, &item, &draft->pieces);
     }
     buffer_free(&item);
 
     if (journal->last > checkpoint->position)
-        image->keep(image, checkpoint->position + 1, journal->last, journal->live_bytes);
+        snapshot->keep(snapshot, checkpoint->position + 1, journal->last, journal->live_bytes);
     journal->released_bytes = 0;
 }
 
@@ -217,7 +217,7 @@ static bool save_step(struct machine *machine, size_t budget_bytes)
 }
 
 /* Even an append that a later checkpoint of the user's has let go: a node that restarts from this
- * image shows it to readers until it has replayed that checkpoint. */
+ * snapshot shows it to readers until it has replayed that checkpoint. */
 static bool keeps(const struct machine *machine, const struct record *record)
 {
     return has_tag(record, JOURNAL_APPEND);

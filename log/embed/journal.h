@@ -45,7 +45,7 @@ struct journal {
     struct journal_checkpoint checkpoint;
     struct list drafts;
     uint64_t live_bytes;     /* Of the appends after the checkpoint: an estimate. */
-    uint64_t released_bytes; /* Let go since the last image, likewise. */
+    uint64_t released_bytes; /* Let go since the last snapshot, likewise. */
 };
 
 void journal_init(struct journal *journal);

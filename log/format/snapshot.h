@@ -1,7 +1,7 @@
-/* The state image in a checkpoint, as its writers see it: a bag of items in no particular order.
+/* The state snapshot in a checkpoint, as its writers see it: a bag of items in no particular order.
  *
- * An image shows the state at one position, yet is written in slices while records go on being
- * applied. So each object of the state remembers the last image that it is in. A walk puts the
+ * A snapshot shows the state at one position, yet is written in slices while records go on being
+ * applied. So each object of the state remembers the last snapshot that it is in. A walk puts the
  * objects a slice at a time, and whoever is about to change or free one that the walk has not
  * reached puts it first. Objects made after the start count as put already. */
 #ifndef KEEL_LOG_FORMAT_SNAPSHOT_H
@@ -10,20 +10,20 @@
 #include "engine/base/bytes.h"
 
 /* Who reads an item back. These numbers are stored. */
-enum image_section {
-    IMAGE_REPLICA = 1,
-    IMAGE_SERVICE = 2,
-    IMAGE_MACHINE = 16, /* This one and all above it belong to the state machine. */
+enum snapshot_section {
+    SNAPSHOT_REPLICA = 1,
+    SNAPSHOT_SERVICE = 2,
+    SNAPSHOT_MACHINE = 16, /* This one and all above it belong to the state machine. */
 };
 
-struct image {
+struct snapshot {
     /* Copies the item, and never blocks or fails: a write error abandons the checkpoint later. */
-    void (*put)(struct image *image, uint32_t section, struct bytes item);
+    void (*put)(struct snapshot *snapshot, uint32_t section, struct bytes item);
 
     /* Names records that trimming must keep, and roughly how many bytes they hold. With
      * first == last that is the one record. In a longer range it is those for which the state
      * machine's keeps() is true. Ranges may overlap and come in any order. */
-    void (*keep)(struct image *image, uint64_t first, uint64_t last, uint64_t bytes);
+    void (*keep)(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes);
 };
 
 #endif

@@ -83,7 +83,7 @@ static void begin_checkpoint(struct replica *replica)
                 sizeof replica->checkpoints - sizeof replica->checkpoints[0]);
         replica->checkpoints[0] = previous;
     }
-    struct image *image = store_checkpoint_begin(
+    struct snapshot *snapshot = store_checkpoint_begin(
         replica->store, applier->position, retain_from(replica), &checkpoint_handler, replica);
     replica->checkpoint_wanted = false;
     replica->checkpoint_tried_at = replica_now(replica);
@@ -96,9 +96,9 @@ static void begin_checkpoint(struct replica *replica)
         put_varint(&item, applier->version);
         put_varint(&item, applier->wall);
     }
-    image->put(image, IMAGE_REPLICA, buffer_bytes(&item));
+    snapshot->put(snapshot, SNAPSHOT_REPLICA, buffer_bytes(&item));
     buffer_free(&item);
-    replica->handler->save_begin(replica->context, image);
+    replica->handler->save_begin(replica->context, snapshot);
 }
 
 void checkpoint_advance(struct replica *replica)
@@ -126,7 +126,7 @@ void replica_checkpoint(struct replica *replica)
 static int load_item(void *context, uint32_t section, struct bytes item, struct error *error)
 {
     struct replica *replica = context;
-    if (section != IMAGE_REPLICA)
+    if (section != SNAPSHOT_REPLICA)
         return replica->handler->load(replica->context, section, item, error);
 
     struct reader reader = reader_of(item);

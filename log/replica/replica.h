@@ -53,9 +53,9 @@ struct replica_options {
     uint64_t stall_timeout;    /* A leader whose write takes this long gives way. */
     uint64_t lazy_interval;    /* How long records wait for the followers outside the quorum. */
     size_t segment_bytes;      /* Of each segment file. */
-    size_t checkpoint_bytes;   /* Uncompressed log between checkpoints; more for a large image. */
-    size_t cache_bytes;        /* Applied batches kept in memory. */
-    size_t window_bytes;       /* Proposed and not yet applied, before replica_congested(). */
+    size_t checkpoint_bytes; /* Uncompressed log between checkpoints; more for a large snapshot. */
+    size_t cache_bytes;      /* Applied batches kept in memory. */
+    size_t window_bytes;     /* Proposed and not yet applied, before replica_congested(). */
 
     /* Only tests set this, to stand in for an older build: CLUSTER_VERSION_HIGHEST. */
     uint32_t version_max;
@@ -96,14 +96,14 @@ struct replica_handler {
      * owner still calls replica_close(), from outside the callback. */
     void (*stopped)(void *context, const struct error *error);
 
-    /* Checkpoints, as in log/service/machine.h. save_begin() comes between runs, and the image is
-     * of the state at replica_applied(). Items of IMAGE_REPLICA are not passed to load(). */
-    void (*save_begin)(void *context, struct image *image);
+    /* Checkpoints, as in log/service/machine.h. save_begin() comes between runs, and the snapshot
+     * is of the state at replica_applied(). Items of SNAPSHOT_REPLICA are not passed to load(). */
+    void (*save_begin)(void *context, struct snapshot *snapshot);
     bool (*save_step)(void *context, size_t budget_bytes);
     bool (*keeps)(void *context, const struct record *record);
 
     /* During replica_open() if there is a checkpoint, and whenever this replica catches up from a
-     * peer's. reset() also ends a save. The image is of the state at `position`. After
+     * peer's. reset() also ends a save. The snapshot is of the state at `position`. After
      * damage is found, they take the replica back to its checkpoint, or to position 0. */
     void (*reset)(void *context);
     int (*load)(void *context, uint32_t section, struct bytes item, struct error *error);
@@ -190,7 +190,7 @@ struct log_time replica_time(struct replica *replica);
 
 /* ---- Reading applied records ---- */
 
-/* The position of the last record given to apply(), or of the image that was loaded. */
+/* The position of the last record given to apply(), or of the snapshot that was loaded. */
 uint64_t replica_applied(const struct replica *replica);
 
 /* From here on, no record has been trimmed. Below, only the kept ones can be read. */

@@ -99,7 +99,7 @@ static void drop_deliveries(struct ledger *ledger, struct ledger_member *member,
     struct outbox *outbox = &member->outbox;
     if (end <= outbox->first)
         return;
-    if (ledger->image)
+    if (ledger->snapshot)
         ledger_save_deliveries(ledger, member, end);
     for (uint64_t number = outbox->first; ledger->pins.count > 0 && number < end; number++) {
         const struct delivery *delivery = outbox_at(outbox, number);
@@ -393,7 +393,7 @@ void ledger_init(struct ledger *ledger, struct machine *machine,
 
 void ledger_free(struct ledger *ledger)
 {
-    ledger->image = NULL;
+    ledger->snapshot = NULL;
     LIST_EACH(link, &ledger->members)
         strike_off(ledger, ledger_member_of(link));
     CHECK(ledger->pins.count == 0);

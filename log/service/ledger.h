@@ -39,7 +39,7 @@ struct ledger_member {
 
     struct list link;
     struct table_entry by_id, by_token, by_claim;
-    uint64_t save_next, save_end; /* The deliveries that the open image still lacks. */
+    uint64_t save_next, save_end; /* The deliveries that the open snapshot still lacks. */
     uint8_t text[];
 };
 
@@ -70,14 +70,14 @@ struct ledger {
     const struct ledger_handler *handler;
     void *context;
 
-    /* Positions at or below `saved_at` that a delivery came to name afterwards. The image does not
-     * list those, and the machine may let go of them while the outbox still needs them. */
+    /* Positions at or below `saved_at` that a delivery came to name afterwards. The snapshot does
+     * not list those, and the machine may let go of them while the outbox still needs them. */
     struct table pins;
     uint64_t saved_at;
 
-    /* While an image is being written. */
-    struct image *image;
-    struct image machine_image;
+    /* While a snapshot is being written. */
+    struct snapshot *snapshot;
+    struct snapshot machine_snapshot;
     struct list *save_cursor;
     bool machine_saved;
     uint64_t lowest_kept;
@@ -128,7 +128,7 @@ static inline size_t ledger_member_count(const struct ledger *ledger)
 
 /* Checkpoints of the ledger and its machine together, as in log/service/machine.h. `position` is
  * that of the last record applied. ledger_reset() calls no handler. */
-void ledger_save_begin(struct ledger *ledger, struct image *image, uint64_t position);
+void ledger_save_begin(struct ledger *ledger, struct snapshot *snapshot, uint64_t position);
 bool ledger_save_step(struct ledger *ledger, size_t budget_bytes);
 bool ledger_keeps(const struct ledger *ledger, const struct record *record);
 void ledger_reset(struct ledger *ledger);

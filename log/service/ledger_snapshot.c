@@ -1,4 +1,4 @@
-/* The ledger in a checkpoint. Each item of IMAGE_SERVICE is a u8 tag and then varints and blobs:
+/* The ledger in a checkpoint. Each item of SNAPSHOT_SERVICE is a u8 tag and then varints and blobs:
  *
  *   ITEM_VERSION   u64 digest, then as a RECORD_VERSION; the first item, but not under version 1
  *   ITEM_EPOCH     epoch
@@ -37,7 +37,7 @@ static struct buffer *item_begin(struct ledger *ledger, enum item_tag tag)
 
 static void item_end(struct ledger *ledger)
 {
-    ledger->image->put(ledger->image, IMAGE_SERVICE, buffer_bytes(&ledger->item));
+    ledger->snapshot->put(ledger->snapshot, SNAPSHOT_SERVICE, buffer_bytes(&ledger->item));
 }
 
 static void save_member(struct ledger *ledger, struct ledger_member *member)
@@ -75,7 +75,7 @@ static size_t save_next_delivery(struct ledger *ledger, struct ledger_member *me
     item_end(ledger);
 
     if (payload.size > 0)
-        ledger->image->keep(ledger->image, payload.position, payload.position, payload.size);
+        ledger->snapshot->keep(ledger->snapshot, payload.position, payload.position, payload.size);
     return DELIVERY_ITEM_BYTES + delivery->head_size;
 }
 
@@ -100,24 +100,25 @@ static void save_voids(struct ledger *ledger)
     }
 }
 
-static void put_for_machine(struct image *image, uint32_t section, struct bytes item)
+static void put_for_machine(struct snapshot *snapshot, uint32_t section, struct bytes item)
 {
-    struct ledger *ledger = CONTAINER_OF(image, struct ledger, machine_image);
-    CHECK(section >= IMAGE_MACHINE);
-    ledger->image->put(ledger->image, section, item);
+    struct ledger *ledger = CONTAINER_OF(snapshot, struct ledger, machine_snapshot);
+    CHECK(section >= SNAPSHOT_MACHINE);
+    ledger->snapshot->put(ledger->snapshot, section, item);
 }
 
-static void keep_for_machine(struct image *image, uint64_t first, uint64_t last, uint64_t bytes)
+static void keep_for_machine(struct snapshot *snapshot, uint64_t first, uint64_t last,
+                             uint64_t bytes)
 {
-    struct ledger *ledger = CONTAINER_OF(image, struct ledger, machine_image);
+    struct ledger *ledger = CONTAINER_OF(snapshot, struct ledger, machine_snapshot);
     ledger->lowest_kept = min_u64(ledger->lowest_kept, first);
-    ledger->image->keep(ledger->image, first, last, bytes);
+    ledger->snapshot->keep(ledger->snapshot, first, last, bytes);
 }
 
-void ledger_save_begin(struct ledger *ledger, struct image *image, uint64_t position)
+void ledger_save_begin(struct ledger *ledger, struct snapshot *snapshot, uint64_t position)
 {
-    CHECK(!ledger->image);
-    ledger->image = image;
+    CHECK(!ledger->snapshot);
+    ledger->snapshot = snapshot;
     ledger->saved_at = position;
     ledger->lowest_kept = position + 1;
     ledger->machine_saved = false;
@@ -135,13 +136,13 @@ void ledger_save_begin(struct ledger *ledger, struct image *image, uint64_t posi
     LIST_EACH(link, &ledger->members)
         save_member(ledger, ledger_member_of(link));
 
-    ledger->machine_image = (struct image){.put = put_for_machine, .keep = keep_for_machine};
-    ledger->machine->ops->save_begin(ledger->machine, &ledger->machine_image);
+    ledger->machine_snapshot = (struct snapshot){.put = put_for_machine, .keep = keep_for_machine};
+    ledger->machine->ops->save_begin(ledger->machine, &ledger->machine_snapshot);
 }
 
 bool ledger_save_step(struct ledger *ledger, size_t budget_bytes)
 {
-    CHECK(ledger->image);
+    CHECK(ledger->snapshot);
     if (!ledger->machine_saved) {
         ledger->machine_saved = ledger->machine->ops->save_step(ledger->machine, budget_bytes);
         return false;
@@ -156,7 +157,7 @@ bool ledger_save_step(struct ledger *ledger, size_t budget_bytes)
             return false;
     }
     save_voids(ledger);
-    ledger->image = NULL;
+    ledger->snapshot = NULL;
     ledger->save_cursor = NULL;
     return true;
 }
@@ -250,12 +251,12 @@ static int unknown(struct error *error)
 
 int ledger_load(struct ledger *ledger, uint32_t section, struct bytes item, struct error *error)
 {
-    if (section >= IMAGE_MACHINE)
+    if (section >= SNAPSHOT_MACHINE)
         return ledger->machine->ops->load(ledger->machine, section, item, error);
 
     struct reader reader = reader_of(item);
     const enum item_tag tag = (enum item_tag)take_u8(&reader);
-    if (section != IMAGE_SERVICE || tag > ITEM_VERSION)
+    if (section != SNAPSHOT_SERVICE || tag > ITEM_VERSION)
         return unknown(error);
     if (load_item(ledger, tag, &reader) && !reader.failed)
         return 0;

@@ -71,9 +71,9 @@ struct machine_ops {
     struct log_time (*deadline)(const struct machine *machine);
 
     /* Checkpoints, as log/format/snapshot.h describes. save_step() puts about `budget_bytes` and
-     * returns true once the image is whole. `image` stays valid until then. A save is never
+     * returns true once the snapshot is whole. `snapshot` stays valid until then. A save is never
      * abandoned, except by reset(). */
-    void (*save_begin)(struct machine *machine, struct image *image);
+    void (*save_begin)(struct machine *machine, struct snapshot *snapshot);
     bool (*save_step)(struct machine *machine, size_t budget_bytes);
 
     /* Whether a record in a kept range is still needed. Once false, false for good. */

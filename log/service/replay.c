@@ -16,7 +16,7 @@ struct replayer {
 static int load_item(void *context, uint32_t section, struct bytes item, struct error *error)
 {
     struct replayer *replayer = context;
-    return section == IMAGE_REPLICA ? 0 : ledger_load(&replayer->ledger, section, item, error);
+    return section == SNAPSHOT_REPLICA ? 0 : ledger_load(&replayer->ledger, section, item, error);
 }
 
 static int apply_batch(void *context, const struct batch *batch, struct store_place place)

@@ -364,10 +364,10 @@ static void on_stopped(void *context, const struct error *error)
     service->handler.stopped(service->context, error);
 }
 
-static void on_save_begin(void *context, struct image *image)
+static void on_save_begin(void *context, struct snapshot *snapshot)
 {
     struct service *service = context;
-    ledger_save_begin(&service->ledger, image, replica_applied(service->replica));
+    ledger_save_begin(&service->ledger, snapshot, replica_applied(service->replica));
 }
 
 static bool on_save_step(void *context, size_t budget_bytes)

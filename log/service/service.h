@@ -225,7 +225,7 @@ void service_stats(const struct service *service, struct service_stats *stats);
 /* ---- Offline ---- */
 
 struct service_replay {
-    uint64_t checkpoint; /* The position of the image that it began from, or 0. */
+    uint64_t checkpoint; /* The position of the snapshot that it began from, or 0. */
     uint64_t position;   /* Of the last record. */
     uint64_t epoch;
     size_t members;

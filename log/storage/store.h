@@ -225,12 +225,13 @@ bool store_checkpoint_due(const struct store *store);
 bool store_checkpoint_busy(const struct store *store);
 
 struct checkpoint_handler {
-    /* Puts about `budget_bytes` into the image; true once it is whole. Called from turn to turn as
-     * the disk keeps up, and to the end even if the checkpoint has been abandoned. */
+    /* Puts about `budget_bytes` into the snapshot; true once it is whole. Called from turn to turn
+     * as the disk keeps up, and to the end even if the checkpoint has been abandoned. */
     bool (*step)(void *context, size_t budget_bytes);
 
-    /* For a record in a kept range of more than one. Asked after the image is whole, so a replica
-     * that replays from this checkpoint may find a record gone that later ones make needless. */
+    /* For a record in a kept range of more than one. Asked after the snapshot is whole, so a
+     * replica that replays from this checkpoint may find a record gone that later ones make
+     * needless. */
     bool (*keeps)(void *context, const struct record *record);
 
     /* Optional. 0 once it is durable and the log is trimmed, or -ENOSPC if it was abandoned. */
@@ -239,9 +240,10 @@ struct checkpoint_handler {
 
 /* Starts a checkpoint of the state at `position`, which is committed, ends a batch and is not below
  * the previous one. Trimming then spares every batch from `retain_from` on, for slow followers
- * (NEVER: none). The image can be used at once, and until `step` returns true. */
-struct image *store_checkpoint_begin(struct store *store, uint64_t position, uint64_t retain_from,
-                                     const struct checkpoint_handler *handler, void *context);
+ * (NEVER: none). The snapshot can be used at once, and until `step` returns true. */
+struct snapshot *store_checkpoint_begin(struct store *store, uint64_t position,
+                                        uint64_t retain_from,
+                                        const struct checkpoint_handler *handler, void *context);
 
 /* Blocks. Hands over the checkpoint's items, if there is one, in the order that they were put,
  * until `load` fails. Damage is -EBADMSG. */

@@ -344,7 +344,7 @@ bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_del
 /* The actor of a FLOW_INVOKE, if that is what it is. The rest of the head is not checked. */
 bool flow_peek_invoked_actor(struct bytes head, struct flow_target *actor);
 
-/* ---- Parts that the queries and the image share ---- */
+/* ---- Parts that the queries and the snapshot share ---- */
 
 void flow_put_target(struct buffer *out, const struct flow_target *target);
 struct flow_target flow_take_target(struct reader *reader);

@@ -67,7 +67,7 @@ static void make_block(struct run *run, struct buffer *block)
     put_u32(block, expanded_bytes ? expanded_bytes : (uint32_t)body.size);
     put_bytes(block, body);
     store_u64(block->data, XXH3_64bits_withSeed(block->data + 8, block->size - 8,
-                                                POSITION + IMAGE_HEADER_BYTES));
+                                                POSITION + SNAPSHOT_HEADER_BYTES));
 }
 
 static void make_batches(struct run *run, struct buffer *batches)
@@ -89,7 +89,7 @@ static void send_export(struct run *run)
     put_varint(&bodies[PIECE_BEGIN], POSITION);
     put_varint(&bodies[PIECE_BEGIN], take_varint(&run->script));
     put_varint(&bodies[PIECE_BEGIN],
-               IMAGE_HEADER_BYTES + bodies[PIECE_BLOCK].size + take_u8(&run->script));
+               SNAPSHOT_HEADER_BYTES + bodies[PIECE_BLOCK].size + take_u8(&run->script));
     for (enum piece_type type = PIECE_BEGIN; type <= PIECE_END; type++) {
         send_piece(run, type, &bodies[type]);
         buffer_free(&bodies[type]);

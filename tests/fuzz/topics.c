@@ -1,6 +1,7 @@
 /* The topics' machine. The input is a script of records, some invented and some bare, during which
- * an image is written in slices. A twin that loads the image and applies the records after it must
- * end up the same. A few bytes of the input then damage the image, which must not crash the loader.
+ * a snapshot is written in slices. A twin that loads the snapshot and applies the records after it
+ * must end up the same. A few bytes of the input then damage the snapshot, which must not crash the
+ * loader.
  */
 #include <stdlib.h>
 
@@ -15,7 +16,7 @@ struct twin {
     struct topics *topics;
     struct machine *machine;
     struct machine_output output;
-    struct image image;
+    struct snapshot snapshot;
     struct buffer items; /* Each a varint section and a blob. */
     uint64_t sum;        /* Of their hashes, since their order may differ. */
 };
@@ -25,15 +26,15 @@ static void deliver(struct machine_output *output, uint64_t member, struct bytes
 {
 }
 
-static void put(struct image *image, uint32_t section, struct bytes item)
+static void put(struct snapshot *snapshot, uint32_t section, struct bytes item)
 {
-    struct twin *twin = CONTAINER_OF(image, struct twin, image);
+    struct twin *twin = CONTAINER_OF(snapshot, struct twin, snapshot);
     put_varint(&twin->items, section);
     put_blob(&twin->items, item);
     twin->sum += section >= FLOW_TOPICS_SECTION_FIRST ? hash_bytes(item, 0) : 0;
 }
 
-static void keep(struct image *image, uint64_t first, uint64_t last, uint64_t bytes)
+static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)
 {
     CHECK(first >= 1 && first <= last);
 }
@@ -48,7 +49,7 @@ static void twin_open(struct twin *twin, uint64_t seed)
                                                 .spans = 4,
                                                 .span_bytes = 200,
                                                 .key_bytes = 400};
-    *twin = (struct twin){.output.deliver = deliver, .image = {put, keep}};
+    *twin = (struct twin){.output.deliver = deliver, .snapshot = {put, keep}};
     twin->flow = flow_open(&(struct flow_options){.hash_seed = seed});
     twin->topics = topics_open(twin->flow, &(struct topics_options){seed, .limits = &limits});
     twin->machine = flow_machine(twin->flow);
@@ -76,7 +77,7 @@ static int twin_load(struct twin *twin, struct bytes items)
 static uint64_t twin_digest(struct twin *twin)
 {
     twin->items.size = twin->sum = 0;
-    twin->machine->ops->save_begin(twin->machine, &twin->image);
+    twin->machine->ops->save_begin(twin->machine, &twin->snapshot);
     while (!twin->machine->ops->save_step(twin->machine, MIB))
         continue;
     return twin->sum + flow_stats(twin->flow).requests;
@@ -162,7 +163,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     for (; count < RECORDS_MAX && (script.rest.size || count <= saved_at); count++) {
         const uint8_t choice = take_u8(&script);
         if (count == saved_at)
-            machine->ops->save_begin(machine, &original.image);
+            machine->ops->save_begin(machine, &original.snapshot);
         saving =
             count == saved_at || (saving && (choice < 192 || !machine->ops->save_step(machine, 1)));
         log[count] = next_record(&script, &log[count - 1], choice);

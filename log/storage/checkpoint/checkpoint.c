@@ -13,7 +13,7 @@
 enum { SLICE_BYTES = 32 << 10 };
 
 struct checkpoint {
-    struct image image;
+    struct snapshot snapshot;
     struct store *store;
     const struct checkpoint_handler *handler;
     void *context;
@@ -33,26 +33,26 @@ static void end_block(struct checkpoint *checkpoint)
     if (checkpoint->block.size == 0)
         return;
     struct spool *spool = checkpoint->spool;
-    image_block_seal(&checkpoint->block, checkpoint->described.position, spool_bytes(spool),
-                     &checkpoint->compressor);
+    snapshot_block_seal(&checkpoint->block, checkpoint->described.position, spool_bytes(spool),
+                        &checkpoint->compressor);
     put_bytes(&spool->output, buffer_bytes(&checkpoint->block));
     checkpoint->block.size = 0;
 }
 
-static void put(struct image *image, uint32_t section, struct bytes item)
+static void put(struct snapshot *snapshot, uint32_t section, struct bytes item)
 {
-    struct checkpoint *checkpoint = CONTAINER_OF(image, struct checkpoint, image);
+    struct checkpoint *checkpoint = CONTAINER_OF(snapshot, struct checkpoint, snapshot);
     CHECK(checkpoint->spool && !checkpoint->spool->ending);
     if (checkpoint->spool->abandoned || checkpoint->store->halted)
         return;
-    image_block_add(&checkpoint->block, section, item);
-    if (checkpoint->block.size >= IMAGE_BLOCK_BYTES)
+    snapshot_block_add(&checkpoint->block, section, item);
+    if (checkpoint->block.size >= SNAPSHOT_BLOCK_BYTES)
         end_block(checkpoint);
 }
 
-static void keep(struct image *image, uint64_t first, uint64_t last, uint64_t bytes)
+static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)
 {
-    trim_keep(CONTAINER_OF(image, struct checkpoint, image)->trim, first, last, bytes);
+    trim_keep(CONTAINER_OF(snapshot, struct checkpoint, snapshot)->trim, first, last, bytes);
 }
 
 static void run_slice(struct timer *timer)
@@ -67,8 +67,9 @@ static void run_slice(struct timer *timer)
     store_wake(checkpoint->store);
 }
 
-struct image *store_checkpoint_begin(struct store *store, uint64_t position, uint64_t retain_from,
-                                     const struct checkpoint_handler *handler, void *context)
+struct snapshot *store_checkpoint_begin(struct store *store, uint64_t position,
+                                        uint64_t retain_from,
+                                        const struct checkpoint_handler *handler, void *context)
 {
     CHECK(!store_checkpoint_busy(store) && !store->options.read_only);
     CHECK(position > 0 && position >= store->manifest.checkpoint.position &&
@@ -76,7 +77,7 @@ struct image *store_checkpoint_begin(struct store *store, uint64_t position, uin
     const uint64_t floor = min_u64(position, max_u64(retain_from, 1) - 1);
     struct checkpoint *checkpoint = NEW(struct checkpoint);
     *checkpoint = (struct checkpoint){
-        .image = {.put = put, .keep = keep},
+        .snapshot = {.put = put, .keep = keep},
         .store = store,
         .handler = handler,
         .context = context,
@@ -85,10 +86,10 @@ struct image *store_checkpoint_begin(struct store *store, uint64_t position, uin
         .spool = spool_open(store, ENTRY_CHECKPOINT),
         .trim = trim_open(store, floor, handler->keeps, context),
     };
-    image_header_put(&checkpoint->spool->output, &checkpoint->described);
+    snapshot_header_put(&checkpoint->spool->output, &checkpoint->described);
     store->checkpoint = checkpoint;
     store->bytes_since_checkpoint = store->saving_since_checkpoint = 0;
-    return &checkpoint->image;
+    return &checkpoint->snapshot;
 }
 
 void checkpoint_adopt(struct store *store, struct spool *spool, struct store_checkpoint checkpoint)
@@ -134,7 +135,7 @@ static void finish(struct store *store, int status)
 
 /* The log must be synced as far as the checkpoint before the manifest lists it. Else a power cut
  * could leave a state with no log leading up to it (L6). */
-static void write_image(struct store *store, struct checkpoint *checkpoint)
+static void write_snapshot(struct store *store, struct checkpoint *checkpoint)
 {
     struct spool *spool = checkpoint->spool;
     spool_work(spool);
@@ -164,7 +165,7 @@ void checkpoint_work(struct store *store)
     if (!checkpoint)
         return;
     if (checkpoint->spool)
-        write_image(store, checkpoint);
+        write_snapshot(store, checkpoint);
     if (checkpoint->spool) {
         if (checkpoint->spool->ending && checkpoint->spool->abandoned)
             finish(store, -ENOSPC);
@@ -186,8 +187,8 @@ bool store_checkpoint_busy(const struct store *store)
     return store->checkpoint || store->import;
 }
 
-/* Comes early on a disk that would fill first. Writing at most half as much image as log bounds the
- * cost of a large state. */
+/* Comes early on a disk that would fill first. Writing at most half as much snapshot as log bounds
+ * the cost of a large state. */
 bool store_checkpoint_due(const struct store *store)
 {
     if (store_checkpoint_busy(store) || store->halted)
@@ -196,11 +197,11 @@ bool store_checkpoint_due(const struct store *store)
         return store->bytes_since_checkpoint > 0 &&
                loop_now(store->loop) >= store->checkpoint_ended_at + FULL_DISK_INTERVAL;
     const uint64_t written = store->bytes_since_checkpoint;
-    const uint64_t image_bytes = store->manifest.checkpoint.bytes;
+    const uint64_t snapshot_bytes = store->manifest.checkpoint.bytes;
     /* A restart takes as long to replay a compressed record as a plain one. That is a reason to
-     * hurry only while images are cheap. */
-    const uint64_t saving = written >= 32 * image_bytes ? store->saving_since_checkpoint : 0;
+     * hurry only while snapshots are cheap. */
+    const uint64_t saving = written >= 32 * snapshot_bytes ? store->saving_since_checkpoint : 0;
     const uint64_t spare_bytes = max_u64(store->space.free_bytes / 2, 2 * store->space.next_bytes);
-    return written >= 2 * image_bytes &&
+    return written >= 2 * snapshot_bytes &&
            (written + saving >= store->options.checkpoint_bytes || written >= spare_bytes);
 }

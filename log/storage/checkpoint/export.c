@@ -94,7 +94,7 @@ static void block_read(struct job *job, int64_t result)
     const struct bytes block = buffer_bytes(&export->block);
     if (!read_in_full(export, result))
         return;
-    if (!image_block_sound(block, export->checkpoint.position, export->offset)) {
+    if (!snapshot_block_sound(block, export->checkpoint.position, export->offset)) {
         fail_as_damaged(export, "a block fails its checksum");
         return;
     }
@@ -108,7 +108,7 @@ static void header_read(struct job *job, int64_t result)
     if (!read_in_full(export, result))
         return;
     const uint64_t room = export->checkpoint.bytes - export->offset;
-    read_block(export, image_block_bytes(export->block.data, room), block_read);
+    read_block(export, snapshot_block_bytes(export->block.data, room), block_read);
 }
 
 static void opened(struct job *job, int64_t file)
@@ -157,7 +157,7 @@ static void make_piece(struct store_export *export)
     else if (export->file < 0)
         job_open(&export->job, export->entry, 0, opened);
     else
-        read_block(export, IMAGE_BLOCK_HEADER_BYTES, header_read);
+        read_block(export, SNAPSHOT_BLOCK_HEADER_BYTES, header_read);
 }
 
 static void export_free(struct store_export *export)
@@ -207,7 +207,7 @@ struct store_export *store_export_open(struct store *store,
         .bytes = manifest->checkpoint.bytes,
         .id = loop_random(store->loop),
         .file = -1,
-        .offset = IMAGE_HEADER_BYTES,
+        .offset = SNAPSHOT_HEADER_BYTES,
         .position = 1,
     };
     for (size_t i = 0; i < manifest->segments.count; i++) {

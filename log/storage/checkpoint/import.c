@@ -20,7 +20,7 @@ struct import {
     struct store_checkpoint checkpoint;
     bool ended;
 
-    struct spool *image;
+    struct spool *snapshot;
     struct spool *filling; /* The segment after `segments`, or null. */
     struct segments segments;
     uint64_t last; /* Of the batches so far. */
@@ -37,17 +37,17 @@ static int take_beginning(struct import *import, const struct piece *piece)
         return -EBADMSG;
     import->export = piece->export;
     import->sequence = 1;
-    import->image = spool_open(import->store, ENTRY_CHECKPOINT);
-    image_header_put(&import->image->output, &import->checkpoint);
+    import->snapshot = spool_open(import->store, ENTRY_CHECKPOINT);
+    snapshot_header_put(&import->snapshot->output, &import->checkpoint);
     return 0;
 }
 
 static int take_block(struct import *import, struct bytes block)
 {
-    if (!image_block_sound(block, import->checkpoint.position, spool_bytes(import->image)) ||
-        spool_bytes(import->image) + block.size > import->checkpoint.bytes)
+    if (!snapshot_block_sound(block, import->checkpoint.position, spool_bytes(import->snapshot)) ||
+        spool_bytes(import->snapshot) + block.size > import->checkpoint.bytes)
         return -EBADMSG;
-    put_bytes(&import->image->output, block);
+    put_bytes(&import->snapshot->output, block);
     return 0;
 }
 
@@ -73,14 +73,14 @@ static int take_piece(struct import *import, const struct piece *piece)
     import->version = (uint32_t)max_u64(import->version, piece->version);
     if (piece->type == PIECE_BEGIN)
         return piece->sequence == 0 ? take_beginning(import, piece) : -EBADMSG;
-    if (!import->image || import->ended || piece->export != import->export ||
+    if (!import->snapshot || import->ended || piece->export != import->export ||
         piece->sequence != import->sequence++)
         return -EBADMSG;
     if (piece->type == PIECE_BLOCK)
         return take_block(import, piece->body);
-    if (spool_bytes(import->image) != import->checkpoint.bytes)
+    if (spool_bytes(import->snapshot) != import->checkpoint.bytes)
         return -EBADMSG;
-    import->image->ending = true;
+    import->snapshot->ending = true;
     if (piece->type == PIECE_BATCHES)
         return take_batches(import, piece->body);
     import->ended = piece->type == PIECE_END;
@@ -126,7 +126,7 @@ static bool is_waiting_for_disk(const struct import *import)
 {
     if (import->filling && (import->filling->ending || spool_congested(import->filling)))
         return true;
-    return import->ended ? !import->image->durable : spool_congested(import->image);
+    return import->ended ? !import->snapshot->durable : spool_congested(import->snapshot);
 }
 
 void import_work(struct store *store)
@@ -135,8 +135,8 @@ void import_work(struct store *store)
     if (!import)
         return;
     if (import->status == 0) {
-        spool_work(import->image);
-        if (import->image->abandoned)
+        spool_work(import->snapshot);
+        if (import->snapshot->abandoned)
             import->status = -ENOSPC;
         else if (import->filling)
             write_segment(import);
@@ -158,7 +158,7 @@ void store_import_cancel(struct store *store)
     struct import *import = store->import;
     if (!import)
         return;
-    spool_discard(import->image);
+    spool_discard(import->snapshot);
     spool_discard(import->filling);
     for (size_t i = 0; i < import->segments.count; i++)
         space_discard(store, segment_entry(import->segments.at[i]));
@@ -196,8 +196,8 @@ int store_import_install(struct store *store, struct error *error)
         return store_failure(store, error);
     checkpoint_abandon(store);
     replace_log(store, import);
-    checkpoint_adopt(store, import->image, import->checkpoint);
-    import->image = NULL;
+    checkpoint_adopt(store, import->snapshot, import->checkpoint);
+    import->snapshot = NULL;
     store_import_cancel(store);
     store->stats.imports++;
     store->changed = true;

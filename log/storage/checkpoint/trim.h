@@ -13,7 +13,7 @@ struct trim *trim_open(struct store *store, uint64_t floor,
                        bool (*keeps)(void *context, const struct record *record), void *context);
 void trim_close(struct trim *trim);
 
-/* As `keep` of struct image. */
+/* As `keep` of struct snapshot. */
 void trim_keep(struct trim *trim, uint64_t first, uint64_t last, uint64_t bytes);
 
 /* Only once the manifest in memory lists the checkpoint. Returns -EINPROGRESS, and in the end 0

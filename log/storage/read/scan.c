@@ -108,13 +108,13 @@ static int read_exactly(struct loader *loader, size_t size)
 static int load_items(struct loader *loader)
 {
     struct reader items;
-    if (!image_block_items(buffer_bytes(&loader->block), &loader->compressor, &loader->expanded,
-                           &items))
+    if (!snapshot_block_items(buffer_bytes(&loader->block), &loader->compressor, &loader->expanded,
+                              &items))
         return damaged(loader, "a block is malformed");
     uint32_t section;
     struct bytes item;
     int status = 0;
-    while (status == 0 && image_item_take(&items, &section, &item))
+    while (status == 0 && snapshot_item_take(&items, &section, &item))
         status = loader->load(loader->context, section, item, loader->error);
     return status;
 }
@@ -122,14 +122,15 @@ static int load_items(struct loader *loader)
 static int load_block(struct loader *loader)
 {
     const struct store_checkpoint *checkpoint = &loader->store->manifest.checkpoint;
-    int status = read_exactly(loader, IMAGE_BLOCK_HEADER_BYTES);
+    int status = read_exactly(loader, SNAPSHOT_BLOCK_HEADER_BYTES);
     if (status < 0)
         return status;
-    const size_t size = image_block_bytes(loader->block.data, checkpoint->bytes - loader->offset);
+    const size_t size =
+        snapshot_block_bytes(loader->block.data, checkpoint->bytes - loader->offset);
     status = read_exactly(loader, size);
     if (status < 0)
         return status;
-    if (!image_block_sound(buffer_bytes(&loader->block), checkpoint->position, loader->offset))
+    if (!snapshot_block_sound(buffer_bytes(&loader->block), checkpoint->position, loader->offset))
         return damaged(loader, "a block fails its checksum");
     status = loader->load ? load_items(loader) : 0;
     loader->offset += size;
@@ -148,10 +149,10 @@ int store_checkpoint_load(struct store *store, store_load *load, void *context, 
         .file = open_listed(store, checkpoint_entry(store), 0, error),
         .error = error,
     };
-    int status = loader.file < 0 ? loader.file : read_exactly(&loader, IMAGE_HEADER_BYTES);
-    if (status == 0 && !image_header_matches(buffer_bytes(&loader.block), checkpoint))
+    int status = loader.file < 0 ? loader.file : read_exactly(&loader, SNAPSHOT_HEADER_BYTES);
+    if (status == 0 && !snapshot_header_matches(buffer_bytes(&loader.block), checkpoint))
         status = damaged(&loader, "its header is wrong");
-    loader.offset = IMAGE_HEADER_BYTES;
+    loader.offset = SNAPSHOT_HEADER_BYTES;
     while (status == 0 && loader.offset < checkpoint->bytes)
         status = load_block(&loader);
 

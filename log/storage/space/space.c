@@ -56,11 +56,11 @@ bool space_ran_out(struct store *store, int64_t result)
     return true;
 }
 
-/* For an image that has grown a little, and for one rewritten segment. */
+/* For a snapshot that has grown a little, and for one rewritten segment. */
 static uint64_t checkpoint_share(const struct store *store)
 {
-    const uint64_t image_bytes = store->manifest.checkpoint.bytes * 5 / 4;
-    return round_up(image_bytes, FILE_BLOCK_BYTES) + store->space.next_bytes;
+    const uint64_t snapshot_bytes = store->manifest.checkpoint.bytes * 5 / 4;
+    return round_up(snapshot_bytes, FILE_BLOCK_BYTES) + store->space.next_bytes;
 }
 
 static uint64_t whole_reserve(const struct store *store)

@@ -296,7 +296,7 @@ void flow_purge_failures(struct flow *flow, struct bytes application)
     unlink_list(flow, list);
     flow->failures.bytes -= list->bytes;
     flow->stats.failed -= tree_count(list->entries);
-    list->image = flow->saving.number;
+    list->snapshot = flow->saving.number;
     list_append(&flow->failures.purged, &list->purged);
 }
 

@@ -32,7 +32,7 @@ struct failed_list {
     uint64_t bytes;
     struct heap_entry age, size;
     struct list purged; /* Linked once it is garbage. */
-    uint32_t image;     /* The last that had begun by then, and so the last that must have it. */
+    uint32_t snapshot;  /* The last that had begun by then, and so the last that must have it. */
     struct tree name;   /* The application's. */
 };
 

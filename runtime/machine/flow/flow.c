@@ -252,20 +252,20 @@ static void recover(struct machine *machine, uint64_t epoch, const struct record
         topics->ops->recover(topics, epoch, record);
 }
 
-/* ---- Images ---- */
+/* ---- Snapshots ---- */
 
-static void save_begin(struct machine *machine, struct image *image)
+static void save_begin(struct machine *machine, struct snapshot *snapshot)
 {
     struct flow *flow = flow_of(machine);
-    flow_save_begin(flow, image);
+    flow_save_begin(flow, snapshot);
     if (flow->topics.machine)
-        flow->topics.machine->ops->save_begin(flow->topics.machine, image);
+        flow->topics.machine->ops->save_begin(flow->topics.machine, snapshot);
 }
 
 static bool save_step(struct machine *machine, size_t budget_bytes)
 {
     struct flow *flow = flow_of(machine);
-    if (flow->saving.image && !flow_save_step(flow, budget_bytes))
+    if (flow->saving.snapshot && !flow_save_step(flow, budget_bytes))
         return false;
     return !flow->topics.machine ||
            flow->topics.machine->ops->save_step(flow->topics.machine, budget_bytes);

@@ -146,9 +146,9 @@ struct flow_stats flow_stats(const struct flow *flow);
 
 /* ---- The topics: a second machine behind the flow's ---- */
 
-/* Its sections of the image, and the numbers of its limits. */
+/* Its sections of the snapshot, and the numbers of its limits. */
 enum {
-    FLOW_TOPICS_SECTION_FIRST = IMAGE_MACHINE + 16,
+    FLOW_TOPICS_SECTION_FIRST = SNAPSHOT_MACHINE + 16,
     FLOW_TOPICS_LIMIT_FIRST = MACHINE_LIMIT_FIRST + 24,
 };
 
@@ -167,7 +167,7 @@ struct flow_topics {
     void (*purged)(struct machine *machine, struct bytes application);
 };
 
-/* Before the first record or image. Borrows the machine, and sets its `output`. */
+/* Before the first record or snapshot. Borrows the machine, and sets its `output`. */
 void flow_attach_topics(struct flow *flow, const struct flow_topics *topics);
 
 struct flow_event {

@@ -10,8 +10,8 @@
  * runs a bounded number of those. Whatever concerns many requests at once (an eviction, a host
  * for parked work) goes the second way, so that it stalls nobody else.
  *
- * A replica that loads an image must act exactly as one that applied every record. So:
- *  - Call flow_touch() before changing what an image holds of an object (save.c).
+ * A replica that loads a snapshot must act exactly as one that applied every record. So:
+ *  - Call flow_touch() before changing what a snapshot holds of an object (save.c).
  *  - A list called unordered below differs between replicas. A walk over one only marks requests
  *    and sets timers, which run in the order of their times and ids.
  *  - Garbage (a departed member's idle actors, removed state) is freed a little at a time, and one
@@ -28,7 +28,7 @@
 struct rubble {
     struct list link;
     struct tree *entries;
-    struct buffer owner; /* The start of an image's item, if the one under way may lack some. */
+    struct buffer owner; /* The start of a snapshot's item, if the one under way may lack some. */
 };
 
 /* The failed lists of all applications. runtime/machine/flow/failures.h has the rest. */
@@ -40,13 +40,13 @@ struct failures {
     uint64_t bytes;
 };
 
-/* The image that is being saved. */
+/* The snapshot that is being saved. */
 struct saving {
-    struct image *image; /* Null if none. */
+    struct snapshot *snapshot; /* Null if none. */
     uint32_t number;
     uint32_t version;    /* The cluster's, when it began. */
     struct list objects; /* Not reached by the walk. */
-    struct list rubble;  /* May hold entries that the image lacks. */
+    struct list rubble;  /* May hold entries that the snapshot lacks. */
     struct actor *actor; /* Whose state the walk is in, */
     struct buffer key;   /* and where. */
     struct buffer item;
@@ -404,15 +404,15 @@ void flow_save_object(struct flow *flow, struct object *object);
 
 static inline void flow_touch(struct flow *flow, struct object *object)
 {
-    if (object->image != flow->saving.number)
+    if (object->snapshot != flow->saving.number)
         flow_save_object(flow, object);
 }
 
-/* These entries have left the actor's state, and the image under way may lack them. Returns true if
- * it has taken them over, to save and free them later. */
+/* These entries have left the actor's state, and the snapshot under way may lack them. Returns true
+ * if it has taken them over, to save and free them later. */
 bool flow_save_rubble(struct flow *flow, const struct actor *actor, struct tree *entries);
 
-void flow_save_begin(struct flow *flow, struct image *image);
+void flow_save_begin(struct flow *flow, struct snapshot *snapshot);
 bool flow_save_step(struct flow *flow, size_t budget_bytes);
 
 int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct error *error);

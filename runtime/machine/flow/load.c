@@ -1,4 +1,4 @@
-/* Rebuilds the flow from an image. runtime/machine/flow/snapshot.h has the layout. Items name one
+/* Rebuilds the flow from a snapshot. runtime/machine/flow/snapshot.h has the layout. Items name one
  * another by id and come in any order, so the lists are put together at the end. */
 #include <errno.h>
 #include <stdlib.h>
@@ -13,7 +13,7 @@ struct reference {
 };
 
 struct loading {
-    uint32_t version; /* Of the image. */
+    uint32_t version; /* Of the snapshot. */
     struct reference *references;
     size_t count, capacity;
 };
@@ -85,11 +85,11 @@ static struct member *take_member(const struct flow *flow, struct reader *in)
 static int load_head(struct flow *flow, struct reader *in, struct error *error)
 {
     const uint64_t version = take_varint(in);
-    if (version > FLOW_IMAGE_VERSION)
+    if (version > FLOW_SNAPSHOT_VERSION)
         return fail(error, -ENOTSUP,
-                    "the checkpoint has version %ju of the flow's image, and this program reads "
+                    "the checkpoint has version %ju of the flow's snapshot, and this program reads "
                     "only up to %d; upgrade it",
-                    (uintmax_t)version, FLOW_IMAGE_VERSION);
+                    (uintmax_t)version, FLOW_SNAPSHOT_VERSION);
     flow->now.wall = take_varint(in);
     flow->now.steady = take_varint(in);
     flow->epoch = take_varint(in);

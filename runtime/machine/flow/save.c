@@ -1,4 +1,4 @@
-/* Writes an image in slices, as log/format/snapshot.h describes. runtime/machine/flow/snapshot.h
+/* Writes a snapshot in slices, as log/format/snapshot.h describes. runtime/machine/flow/snapshot.h
  * has the layout. Members and their types are few, so they are put at once. */
 #include <stdlib.h>
 
@@ -20,7 +20,7 @@ static struct buffer *begin_item(struct flow *flow)
 static void end_item(struct flow *flow, enum flow_section section)
 {
     struct saving *saving = &flow->saving;
-    saving->image->put(saving->image, section, buffer_bytes(&saving->item));
+    saving->snapshot->put(saving->snapshot, section, buffer_bytes(&saving->item));
     saving->spent_bytes += saving->item.size;
 }
 
@@ -39,8 +39,8 @@ static void put_payload(struct flow *flow, struct buffer *out, const struct payl
     put_varint(out, excerpt.size);
     put_varint(out, payload->attributes_bytes);
     if (excerpt.size)
-        flow->saving.image->keep(flow->saving.image, excerpt.position, excerpt.position,
-                                 (uint64_t)excerpt.offset + excerpt.size);
+        flow->saving.snapshot->keep(flow->saving.snapshot, excerpt.position, excerpt.position,
+                                    (uint64_t)excerpt.offset + excerpt.size);
 }
 
 /* ---- What is put at once ---- */
@@ -48,7 +48,7 @@ static void put_payload(struct flow *flow, struct buffer *out, const struct payl
 static void save_head(struct flow *flow)
 {
     struct buffer *out = begin_item(flow);
-    put_varint(out, migration_v1(flow->saving.version) ? 1 : FLOW_IMAGE_VERSION);
+    put_varint(out, migration_v1(flow->saving.version) ? 1 : FLOW_SNAPSHOT_VERSION);
     put_varint(out, flow->now.wall);
     put_varint(out, flow->now.steady);
     put_varint(out, flow->epoch);
@@ -107,11 +107,11 @@ static void save_applications(struct flow *flow)
     }
 }
 
-void flow_save_begin(struct flow *flow, struct image *image)
+void flow_save_begin(struct flow *flow, struct snapshot *snapshot)
 {
     struct saving *saving = &flow->saving;
-    CHECK(!saving->image && list_empty(&flow->agenda));
-    saving->image = image;
+    CHECK(!saving->snapshot && list_empty(&flow->agenda));
+    saving->snapshot = snapshot;
     saving->number++;
     saving->version = flow->machine.version;
     list_splice(&saving->objects, &flow->objects);
@@ -129,7 +129,8 @@ static void save_actor(struct flow *flow, const struct actor *actor)
         return;
     struct buffer *out = begin_item(flow);
     put_address(out, actor->type, actor);
-    put_varint(out, actor->host->id); /* It may have departed since the image began, or before. */
+    put_varint(out,
+               actor->host->id); /* It may have departed since the snapshot began, or before. */
     put_varint(out, actor->vacant);
     end_item(flow, SECTION_ACTOR);
 }
@@ -215,7 +216,7 @@ static void save_key(struct flow *flow, const struct key *key)
 static void save_failure(struct flow *flow, const struct failure *failure)
 {
     const struct failed_step *step = &failure->step;
-    if (list_linked(&failure->list->purged) && failure->list->image != flow->saving.number)
+    if (list_linked(&failure->list->purged) && failure->list->snapshot != flow->saving.number)
         return;
     struct buffer *out = begin_item(flow);
     put_blob(out, tree_key(&failure->list->name));
@@ -238,8 +239,8 @@ static void save_failure(struct flow *flow, const struct failure *failure)
 
 void flow_save_object(struct flow *flow, struct object *object)
 {
-    CHECK(flow->saving.image);
-    object->image = flow->saving.number;
+    CHECK(flow->saving.snapshot);
+    object->snapshot = flow->saving.number;
     switch (object->kind) {
     case OBJECT_ACTOR:
         save_actor(flow, CONTAINER_OF(object, struct actor, object));
@@ -262,7 +263,7 @@ void flow_save_object(struct flow *flow, struct object *object)
 void flow_add_object(struct flow *flow, struct object *object, unsigned kind)
 {
     object->kind = kind;
-    object->image = flow->saving.number;
+    object->snapshot = flow->saving.number;
     list_append(&flow->objects, &object->link);
 }
 
@@ -274,9 +275,10 @@ void flow_remove_object(struct flow *flow, struct object *object)
         flow->saving.actor = NULL;
 }
 
-/* ---- State. An entry's `mark` is the last image that it is in. ---- */
+/* ---- State. An entry's `mark` is the last snapshot that it is in. ---- */
 
-/* Adds the entry to the item, unless the image has it. Returns whether the item has room left. */
+/* Adds the entry to the item, unless the snapshot has it. Returns whether the item has room left.
+ */
 static bool put_entry(struct saving *saving, struct tree *entry)
 {
     saving->spent_bytes += VISIT_BYTES;
@@ -378,7 +380,7 @@ bool flow_save_step(struct flow *flow, size_t budget_bytes)
         } else if (!list_empty(&saving->rubble)) {
             walk_rubble(flow, count_max);
         } else {
-            saving->image = NULL;
+            saving->snapshot = NULL;
             return true;
         }
     } while (saving->spent_bytes < budget_bytes);

@@ -1,4 +1,4 @@
-/* The flow's items in an image. The first four kinds come before the rest, which are in no
+/* The flow's items in a snapshot. The first four kinds come before the rest, which are in no
  * order. Numbers are varints and names are blobs, and a later version may add fields at the end of
  * all but the state.
  *
@@ -33,19 +33,19 @@
 
 #include "log/format/snapshot.h"
 
-enum { FLOW_IMAGE_VERSION = 2 };
+enum { FLOW_SNAPSHOT_VERSION = 2 };
 
 enum flow_section {
-    SECTION_HEAD = IMAGE_MACHINE,
-    SECTION_APPLICATION = IMAGE_MACHINE + 1,
-    SECTION_MEMBER = IMAGE_MACHINE + 2,
-    SECTION_TYPE = IMAGE_MACHINE + 3,
-    SECTION_ACTOR = IMAGE_MACHINE + 4,
-    SECTION_STATE = IMAGE_MACHINE + 5,
-    SECTION_REQUEST = IMAGE_MACHINE + 6,
-    SECTION_REMINDER = IMAGE_MACHINE + 7,
-    SECTION_KEY = IMAGE_MACHINE + 8,
-    SECTION_FAILURE = IMAGE_MACHINE + 9,
+    SECTION_HEAD = SNAPSHOT_MACHINE,
+    SECTION_APPLICATION = SNAPSHOT_MACHINE + 1,
+    SECTION_MEMBER = SNAPSHOT_MACHINE + 2,
+    SECTION_TYPE = SNAPSHOT_MACHINE + 3,
+    SECTION_ACTOR = SNAPSHOT_MACHINE + 4,
+    SECTION_STATE = SNAPSHOT_MACHINE + 5,
+    SECTION_REQUEST = SNAPSHOT_MACHINE + 6,
+    SECTION_REMINDER = SNAPSHOT_MACHINE + 7,
+    SECTION_KEY = SNAPSHOT_MACHINE + 8,
+    SECTION_FAILURE = SNAPSHOT_MACHINE + 9,
 };
 
 enum saved_request_flags {

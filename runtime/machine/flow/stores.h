@@ -25,7 +25,7 @@ void flow_purge_evidence(struct application *application);
 
 struct flow_store_row flow_describe_store(const struct application *application);
 
-/* The end of an application's item in an image. Version 1 has none. */
+/* The end of an application's item in a snapshot. Version 1 has none. */
 void flow_save_evidence(struct buffer *out, const struct evidence *evidence);
 void flow_load_evidence(struct reader *in, struct evidence *evidence);
 

@@ -14,21 +14,21 @@ struct topics_input {
 
 typedef enum topics_outcome topics_step(struct topics *topics, struct topics_input input);
 
-/* image.c */
+/* snapshot.c */
 
 /* A `number` of 0 takes the next. */
 void object_add(struct topics *topics, struct topics_object *object, enum topics_kind kind,
                 uint64_t number);
 void object_remove(struct topics *topics, struct topics_object *object);
 
-/* Call it before changing an object, so that an open image gets it as it was. */
+/* Call it before changing an object, so that an open snapshot gets it as it was. */
 void object_touch(struct topics *topics, struct topics_object *object);
 
-/* Trimming may still be at work for an image that has this topic. */
+/* Trimming may still be at work for a snapshot that has this topic. */
 void topics_bury(struct topics *topics, const struct topic *topic, uint64_t position);
 void topics_free_graves(struct topics *topics);
 
-void topics_save_begin(struct machine *machine, struct image *image);
+void topics_save_begin(struct machine *machine, struct snapshot *snapshot);
 bool topics_save_step(struct machine *machine, size_t budget_bytes);
 bool topics_keeps(const struct machine *machine, const struct record *record);
 int topics_load(struct machine *machine, uint32_t section, struct bytes item, struct error *error);

@@ -63,12 +63,12 @@ static void put_partition(struct buffer *item, const struct partition *partition
         put_varint(item, partition->spans[i].gap);
 }
 
-static void keep_spans(struct image *image, struct partition *partition)
+static void keep_spans(struct snapshot *snapshot, struct partition *partition)
 {
     partition->expired_saved = partition->expired;
     for (size_t i = 0; i < partition->span_count; i++) {
         const struct span *span = &partition->spans[i];
-        image->keep(image, span->first, span->last, span->bytes);
+        snapshot->keep(snapshot, span->first, span->last, span->bytes);
     }
 }
 
@@ -127,13 +127,13 @@ static struct buffer *begin_item(struct topics *topics, enum topics_kind kind, u
 
 static void end_item(struct topics *topics)
 {
-    topics->image->put(topics->image, FLOW_TOPICS_SECTION_FIRST, buffer_bytes(&topics->item));
+    topics->snapshot->put(topics->snapshot, FLOW_TOPICS_SECTION_FIRST, buffer_bytes(&topics->item));
     topics->saved_bytes += topics->item.size;
 }
 
 static void save_object(struct topics *topics, struct topics_object *object)
 {
-    object->image = topics->images;
+    object->snapshot = topics->snapshots;
     struct buffer *item = begin_item(topics, object->kind, object->number);
     switch (object->kind) {
     case TOPICS_TOPIC:
@@ -141,7 +141,7 @@ static void save_object(struct topics *topics, struct topics_object *object)
         break;
     case TOPICS_PARTITION:
         put_partition(item, AS(partition, object));
-        keep_spans(topics->image, AS(partition, object));
+        keep_spans(topics->snapshot, AS(partition, object));
         break;
     case TOPICS_PRODUCER:
         put_producer(item, AS(producer, object));
@@ -185,7 +185,7 @@ static struct topics_object *parent_of(struct topics_object *object)
 
 void object_touch(struct topics *topics, struct topics_object *object)
 {
-    if (!topics->image || object->image == topics->images)
+    if (!topics->snapshot || object->snapshot == topics->snapshots)
         return;
     struct topics_object *parent = parent_of(object);
     if (parent)
@@ -199,7 +199,7 @@ void object_add(struct topics *topics, struct topics_object *object, enum topics
     *object = (struct topics_object){
         .kind = kind,
         .number = number ? number : ++topics->numbered,
-        .image = topics->images,
+        .snapshot = topics->snapshots,
     };
     list_append(&topics->objects, &object->link);
 }
@@ -212,11 +212,11 @@ void object_remove(struct topics *topics, struct topics_object *object)
     list_remove(&object->link);
 }
 
-void topics_save_begin(struct machine *machine, struct image *image)
+void topics_save_begin(struct machine *machine, struct snapshot *snapshot)
 {
     struct topics *topics = topics_of(machine);
-    topics->image = image;
-    topics->images++;
+    topics->snapshot = snapshot;
+    topics->snapshots++;
     topics->save_next = topics->objects.next;
     topics->released_bytes = 0;
     topics_free_graves(topics);
@@ -248,14 +248,14 @@ bool topics_save_step(struct machine *machine, size_t budget_bytes)
         object_touch(topics, CONTAINER_OF(topics->save_next, struct topics_object, link));
         topics->save_next = topics->save_next->next;
     }
-    topics->image = NULL;
+    topics->snapshot = NULL;
     return true;
 }
 
 /* ---- Trimming ----
  *
- * A reader counts the records of a span, so a span of the image must stay whole even if it has
- * expired since: a backup or a restart may go on from that image. */
+ * A reader counts the records of a span, so a span of the snapshot must stay whole even if it has
+ * expired since: a backup or a restart may go on from that snapshot. */
 
 struct grave {
     struct table_entry entry; /* Names that collide share one, which only keeps more. */

@@ -395,7 +395,7 @@ static void free_topic(struct topics *topics, struct topic *topic)
 
 static void release(struct topics *topics)
 {
-    topics->image = NULL;
+    topics->snapshot = NULL;
     LIST_EACH(link, &topics->topic_list)
         free_topic(topics, CONTAINER_OF(link, struct topic, link));
     LIST_EACH(link, &topics->objects)

@@ -55,11 +55,11 @@ enum topics_kind {
     TOPICS_EVENT_KEY = 7,
 };
 
-/* The first field of whatever is an item of the image. */
+/* The first field of whatever is an item of the snapshot. */
 struct topics_object {
     enum topics_kind kind;
-    uint64_t number; /* Never reused. */
-    uint64_t image;  /* The last that it is in. */
+    uint64_t number;   /* Never reused. */
+    uint64_t snapshot; /* The last that it is in. */
     struct list link;
 };
 
@@ -117,7 +117,7 @@ struct partition {
     uint64_t opened;     /* The topics' clock when the last span began. */
 
     uint64_t expired;       /* The position up to which its records have gone. */
-    uint64_t expired_saved; /* The same, in the latest image. */
+    uint64_t expired_saved; /* The same, in the latest snapshot. */
     struct heap_entry expiry;
 
     /* In place of `expiry`, while the first span is past retention and a subscription needs it. */
@@ -270,16 +270,16 @@ struct topics {
     struct node_address addresses[TOPICS_ADDRESSES_MAX]; /* The newest last. */
     size_t address_count;
 
-    struct image *image; /* While one is being written. */
-    uint64_t images;
+    struct snapshot *snapshot; /* While one is being written. */
+    uint64_t snapshots;
     struct list *save_next;
     size_t saved_bytes;
     struct buffer item;
-    struct table graves; /* Topics that were deleted since the latest image began. */
+    struct table graves; /* Topics that were deleted since the latest snapshot began. */
 
     /* Local. */
     struct list hungry;      /* Subscriptions that are behind, and have room in their windows. */
-    uint64_t released_bytes; /* Expired or deleted since the latest image began. */
+    uint64_t released_bytes; /* Expired or deleted since the latest snapshot began. */
     char missed_topic[TOPIC_NAME_BYTES_MAX + 1]; /* Of the latest event that was missed. */
 };
 

@@ -201,7 +201,7 @@ void feeder_run(struct broker *broker)
 
 void feeder_stop(struct broker *broker)
 {
-    broker->host_changes = UINT64_MAX; /* The flow's count starts anew when it loads an image. */
+    broker->host_changes = UINT64_MAX; /* The flow's count starts anew when it loads a snapshot. */
     LIST_EACH(link, &broker->feeds)
         feed_free(CONTAINER_OF(link, struct feed, link));
 }

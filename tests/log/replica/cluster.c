@@ -5,7 +5,7 @@
 
 #include "engine/base/reader.h"
 
-enum { SECTION_STATE = IMAGE_MACHINE, SECTION_BALLAST, BALLAST_ITEM_BYTES = 64 * KIB };
+enum { SECTION_STATE = SNAPSHOT_MACHINE, SECTION_BALLAST, BALLAST_ITEM_BYTES = 64 * KIB };
 
 static void put_noise(struct buffer *buffer, uint64_t seed, size_t bytes)
 {
@@ -71,16 +71,16 @@ static void stopped(void *context, const struct error *error)
     node->outcome = *error;
 }
 
-static void save_begin(void *context, struct image *image)
+static void save_begin(void *context, struct snapshot *snapshot)
 {
     struct node *node = context;
-    CHECK(!node->image);
+    CHECK(!node->snapshot);
     uint8_t state[8];
     store_u64(state, node->hash);
-    image->put(image, SECTION_STATE, bytes_of(state, sizeof state));
+    snapshot->put(snapshot, SECTION_STATE, bytes_of(state, sizeof state));
     for (uint64_t position = KEPT_EVERY; position <= node->applied; position += KEPT_EVERY)
-        image->keep(image, position, position, 100);
-    node->image = image;
+        snapshot->keep(snapshot, position, position, 100);
+    node->snapshot = snapshot;
     node->ballast_left = node->cluster->ballast_bytes;
 }
 
@@ -88,13 +88,13 @@ static bool save_step(void *context, size_t budget_bytes)
 {
     struct node *node = context;
     if (node->ballast_left == 0) {
-        node->image = NULL;
+        node->snapshot = NULL;
         return true;
     }
     const size_t bytes = min_u64(node->ballast_left, BALLAST_ITEM_BYTES);
     struct buffer item = {0};
     put_noise(&item, node->ballast_left, bytes);
-    node->image->put(node->image, SECTION_BALLAST, buffer_bytes(&item));
+    node->snapshot->put(node->snapshot, SECTION_BALLAST, buffer_bytes(&item));
     buffer_free(&item);
     node->ballast_left -= bytes;
     return false;
@@ -109,7 +109,7 @@ static void reset(void *context)
 {
     struct node *node = context;
     node->applied = node->hash = 0;
-    node->image = NULL;
+    node->snapshot = NULL;
 }
 
 static int load(void *context, uint32_t section, struct bytes item, struct error *error)

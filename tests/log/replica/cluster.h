@@ -1,5 +1,5 @@
 /* Replicas in a simulated world, under a small state machine: a hash of every record so far. Each
- * record and image is checked against one history, so two replicas can never quietly differ. */
+ * record and snapshot is checked against one history, so two replicas can never quietly differ. */
 #ifndef KEEL_TESTS_LOG_REPLICA_CLUSTER_H
 #define KEEL_TESTS_LOG_REPLICA_CLUSTER_H
 
@@ -37,7 +37,7 @@ struct node {
 
     uint64_t foreseen, applied, hash;
     size_t run_bytes, longest_run_bytes; /* Applied without a turn of the loop. */
-    struct image *image;
+    struct snapshot *snapshot;
     size_t ballast_left;
 };
 
@@ -45,7 +45,7 @@ struct cluster {
     struct world *world;
     struct node nodes[CLUSTER_NODES + 1]; /* By id. */
     struct replica_peer founders[CLUSTER_NODES];
-    size_t ballast_bytes; /* Added to each image. */
+    size_t ballast_bytes; /* Added to each snapshot. */
 
     uint64_t *hashes; /* By position, of all that any replica has applied. */
     uint64_t known;

@@ -178,31 +178,31 @@ static void deliveries_stay_until_acknowledged(void **state)
     assert_int_equal(outbox->first, 11);
 }
 
-/* ---- Images ---- */
+/* ---- Snapshots ---- */
 
 struct copy {
-    struct image image;
+    struct snapshot snapshot;
     struct bench bench;
     struct buffer kept; /* u64 positions. */
 };
 
-static void load_into_copy(struct image *image, uint32_t section, struct bytes item)
+static void load_into_copy(struct snapshot *snapshot, uint32_t section, struct bytes item)
 {
-    struct copy *copy = CONTAINER_OF(image, struct copy, image);
+    struct copy *copy = CONTAINER_OF(snapshot, struct copy, snapshot);
     assert_int_equal(ledger_load(&copy->bench.ledger, section, item, NULL), 0);
 }
 
-static void note_kept(struct image *image, uint64_t first, uint64_t last, uint64_t bytes)
+static void note_kept(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)
 {
     if (first == last)
-        put_u64(&CONTAINER_OF(image, struct copy, image)->kept, first);
+        put_u64(&CONTAINER_OF(snapshot, struct copy, snapshot)->kept, first);
 }
 
 static void copy_begin(struct copy *copy, struct bench *source)
 {
-    *copy = (struct copy){.image = {.put = load_into_copy, .keep = note_kept}};
+    *copy = (struct copy){.snapshot = {.put = load_into_copy, .keep = note_kept}};
     bench_init(&copy->bench);
-    ledger_save_begin(&source->ledger, &copy->image, source->position);
+    ledger_save_begin(&source->ledger, &copy->snapshot, source->position);
 }
 
 static void copy_free(struct copy *copy)
@@ -274,7 +274,7 @@ static void assert_same(const struct bench *original, const struct copy *copy)
         assert_memory_equal(&a->voids.runs[i], &b->voids.runs[i], sizeof *a->voids.runs);
 }
 
-static void an_image_written_in_slices_shows_one_moment(void **state)
+static void a_snapshot_written_in_slices_shows_one_moment(void **state)
 {
     for (uint64_t seed = 1; seed <= 100; seed++) {
         struct random random = {seed};
@@ -350,7 +350,7 @@ static void a15_a_delivery_keeps_an_old_record_that_the_machine_let_go(void **st
     assert_false(ledger_keeps(&bench->ledger, &old));
 }
 
-static void l7_a_malformed_image_is_an_error(void **state)
+static void l7_a_malformed_snapshot_is_an_error(void **state)
 {
     static const char *const items[] = {
         "",                             /* No tag. */
@@ -360,8 +360,8 @@ static void l7_a_malformed_image_is_an_error(void **state)
     };
     struct bench *bench = *state;
     for (size_t i = 0; i < COUNT_OF(items); i++)
-        assert_int_equal(ledger_load(&bench->ledger, IMAGE_SERVICE, bytes_of_text(items[i]), NULL),
-                         -EBADMSG);
+        assert_int_equal(
+            ledger_load(&bench->ledger, SNAPSHOT_SERVICE, bytes_of_text(items[i]), NULL), -EBADMSG);
 }
 
 int main(void)
@@ -374,10 +374,10 @@ int main(void)
         TEST(a1_r9_nothing_of_a_fenced_member_applies),
         TEST(a_recovery_evicts_all_and_skips_the_lost_epochs),
         TEST(deliveries_stay_until_acknowledged),
-        TEST(an_image_written_in_slices_shows_one_moment),
+        TEST(a_snapshot_written_in_slices_shows_one_moment),
         TEST(a16_voids_are_forgotten_with_the_records_around_them),
         TEST(a15_a_delivery_keeps_an_old_record_that_the_machine_let_go),
-        TEST(l7_a_malformed_image_is_an_error),
+        TEST(l7_a_malformed_snapshot_is_an_error),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -95,7 +95,7 @@ static struct log_time deadline(const struct machine *machine)
     return post_of(machine)->alarm;
 }
 
-static void save_begin(struct machine *machine, struct image *image)
+static void save_begin(struct machine *machine, struct snapshot *snapshot)
 {
     const struct post *post = post_of(machine);
     struct buffer item = {0};
@@ -103,10 +103,10 @@ static void save_begin(struct machine *machine, struct image *image)
     put_u64(&item, post->digest);
     for (size_t i = 0; i < POST_MEMBERS_MAX; i++)
         put_varint(&item, post->members[i]);
-    image->put(image, IMAGE_MACHINE, buffer_bytes(&item));
+    snapshot->put(snapshot, SNAPSHOT_MACHINE, buffer_bytes(&item));
     buffer_free(&item);
     if (post->keep_from != 0 && post->keep_from <= post->last_letter)
-        image->keep(image, post->keep_from, post->last_letter, 1);
+        snapshot->keep(snapshot, post->keep_from, post->last_letter, 1);
 }
 
 static bool save_step(struct machine *machine, size_t budget_bytes)

@@ -14,7 +14,7 @@ enum {
 struct post {
     struct machine machine;
 
-    /* In the image. */
+    /* In the snapshot. */
     uint64_t members[POST_MEMBERS_MAX]; /* 0 where there is none. */
     uint64_t letters;
     uint64_t digest; /* Of every letter and its sender, in order. */

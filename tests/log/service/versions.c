@@ -301,9 +301,9 @@ static void ledger_knows_its_versions_limits_and_items(void **state)
     ledger_reset(&ledger);
     assert_int_equal(post.limit, 5);
     assert_int_equal(post.machine.version, CLUSTER_VERSION_1);
-    assert_int_equal(ledger_load(&ledger, IMAGE_SERVICE, bytes_of(unknown, 1), NULL),
+    assert_int_equal(ledger_load(&ledger, SNAPSHOT_SERVICE, bytes_of(unknown, 1), NULL),
                      -EPROTONOSUPPORT);
-    assert_int_equal(ledger_load(&ledger, IMAGE_SERVICE + 1, bytes_of(unknown + 1, 1), NULL),
+    assert_int_equal(ledger_load(&ledger, SNAPSHOT_SERVICE + 1, bytes_of(unknown + 1, 1), NULL),
                      -EPROTONOSUPPORT);
     ledger_free(&ledger);
     post_free(&post);

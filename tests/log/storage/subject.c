@@ -261,16 +261,16 @@ static bool keeps(void *context, const struct record *record)
 static void name_kept_records(struct subject *subject)
 {
     const struct keeping *keeping = &subject->keeping;
-    struct image *image = subject->image;
+    struct snapshot *snapshot = subject->snapshot;
     const uint64_t last = subject->checkpoint_position;
     const uint64_t first = max_u64(keeping->from, 1);
     for (uint64_t position = last; position >= first && keeping->lone_every; position--) {
         if (is_multiple(keeping, position, keeping->lone_every))
-            image->keep(image, position, position, subject->body_bytes / 2);
+            snapshot->keep(snapshot, position, position, subject->body_bytes / 2);
     }
     if (keeping->ranged_every && first < last)
-        image->keep(image, first, last,
-                    (last - first) / keeping->ranged_every * subject->body_bytes / 2);
+        snapshot->keep(snapshot, first, last,
+                       (last - first) / keeping->ranged_every * subject->body_bytes / 2);
 }
 
 static bool step(void *context, size_t budget_bytes)
@@ -281,8 +281,8 @@ static bool step(void *context, size_t budget_bytes)
         uint8_t item[ITEM_BYTES];
         struct random random = contents_of(subject->checkpoint_position, subject->items_put);
         fill_bytes(&random, item, sizeof item);
-        subject->image->put(subject->image, (uint32_t)subject->items_put++,
-                            bytes_of(item, sizeof item));
+        subject->snapshot->put(subject->snapshot, (uint32_t)subject->items_put++,
+                               bytes_of(item, sizeof item));
     }
     if (subject->items_put < subject->item_count)
         return false;
@@ -305,7 +305,7 @@ void subject_begin_checkpoint(struct subject *subject, uint64_t retain_from)
     subject->committed = subject->checkpoint_position = subject->last;
     subject->items_put = 0;
     subject->checkpoint_status = 1;
-    subject->image =
+    subject->snapshot =
         store_checkpoint_begin(subject->store, subject->last, retain_from, &handler, subject);
 }
 

@@ -39,8 +39,8 @@ struct subject {
     uint64_t committed;                  /* Never truncated. */
 
     struct keeping keeping;
-    size_t item_count; /* In each image. */
-    struct image *image;
+    size_t item_count; /* In each snapshot. */
+    struct snapshot *snapshot;
     size_t items_put;
     uint64_t checkpoint_position, checkpoint_done_position;
     int checkpoint_status; /* 1 while one is under way. */

@@ -149,7 +149,7 @@ static void trimming_spares_what_a_follower_needs(void **state)
     subject_free(subject);
 }
 
-static void large_image_waits_for_the_disk_while_the_log_goes_on(void **state)
+static void large_snapshot_waits_for_the_disk_while_the_log_goes_on(void **state)
 {
     struct subject *subject = opened(DURABILITY_SYNC, (struct keeping){0}, NULL);
     subject->item_count = 20000;
@@ -165,7 +165,7 @@ static void large_image_waits_for_the_disk_while_the_log_goes_on(void **state)
     subject_free(subject);
 }
 
-static void import_carries_image_and_kept_records(void **state)
+static void import_carries_snapshot_and_kept_records(void **state)
 {
     const struct keeping keeping = {.lone_every = 7, .ranged_every = 2};
     struct subject *leader = opened(DURABILITY_REPLICATED, keeping, NULL);
@@ -298,11 +298,11 @@ static void compression_does_not_put_a_cheap_checkpoint_off(void **state)
     append_zeros(subject, subject->options.segment_bytes);
     assert_true(store_checkpoint_due(subject->store));
 
-    subject->item_count = 3; /* An image that costs too much to take early. */
+    subject->item_count = 3; /* A snapshot that costs too much to take early. */
     subject_checkpoint(subject);
-    const uint64_t image_bytes = store_checkpoint(subject->store).bytes;
-    const uint64_t writes = 2 + 2 * image_bytes / FILE_BLOCK_BYTES;
-    assert_true(writes * FILE_BLOCK_BYTES < 32 * image_bytes);
+    const uint64_t snapshot_bytes = store_checkpoint(subject->store).bytes;
+    const uint64_t writes = 2 + 2 * snapshot_bytes / FILE_BLOCK_BYTES;
+    assert_true(writes * FILE_BLOCK_BYTES < 32 * snapshot_bytes);
     for (uint64_t i = 0; i < writes; i++)
         append_zeros(subject, subject->options.segment_bytes);
     assert_false(store_checkpoint_due(subject->store));
@@ -320,8 +320,8 @@ int main(void)
         cmocka_unit_test(space_returns_around_a_sparse_range_and_when_it_expires),
         cmocka_unit_test(dense_segments_are_left_alone),
         cmocka_unit_test(trimming_spares_what_a_follower_needs),
-        cmocka_unit_test(large_image_waits_for_the_disk_while_the_log_goes_on),
-        cmocka_unit_test(import_carries_image_and_kept_records),
+        cmocka_unit_test(large_snapshot_waits_for_the_disk_while_the_log_goes_on),
+        cmocka_unit_test(import_carries_snapshot_and_kept_records),
         cmocka_unit_test(r11_export_outlasts_a_checkpoint_and_import_an_interruption),
         cmocka_unit_test(l5_import_that_does_not_fit_is_cancelled),
     };

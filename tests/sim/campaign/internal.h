@@ -114,7 +114,7 @@ struct trial {
     bool rebuilding;         /* After a disaster, the nodes are not all back yet. */
     bool halted;             /* By a known fault of the product. */
     struct disasters *disasters;
-    struct images *images;
+    struct snapshots *snapshots;
 
     struct audit *audit;
     struct judge *judge;
@@ -177,14 +177,15 @@ void server_note_damage(struct server *server);
 struct server *servers_leader(struct trial *trial); /* Or null. */
 void servers_order(struct trial *trial, enum replica_change_kind kind, struct server *subject);
 
-/* ---- images.c ---- */
+/* ---- snapshots.c ---- */
 
-void images_open(struct trial *trial);
-void images_close(struct trial *trial);
-void images_note_record(struct trial *trial, const struct record *record);
-void images_tap(struct server *server);    /* As its node opens: samples each of its checkpoints. */
-void images_sample(struct server *server); /* Its present state. Only as it opens, or at the end. */
-void images_compare(struct trial *trial);  /* The samples so far. */
+void snapshots_open(struct trial *trial);
+void snapshots_close(struct trial *trial);
+void snapshots_note_record(struct trial *trial, const struct record *record);
+void snapshots_tap(struct server *server); /* As its node opens: samples each of its checkpoints. */
+void snapshots_sample(
+    struct server *server); /* Its present state. Only as it opens, or at the end. */
+void snapshots_compare(struct trial *trial); /* The samples so far. */
 
 /* ---- disasters.c ---- */
 

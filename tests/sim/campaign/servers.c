@@ -37,7 +37,7 @@ static void observe(void *context, const struct record *record, bool effective)
     const uint64_t digest = service_digest(node_service(server->node));
     if (audit_digest(server->trial->audit, record->position, digest, &verdict) < 0)
         trial_fail(server->trial, "%s", verdict.message);
-    images_note_record(server->trial, record);
+    snapshots_note_record(server->trial, record);
     upgrades_note_record(server, record);
 }
 
@@ -122,10 +122,10 @@ void server_start(struct trial *trial, void *subject)
     replica_status(server_replica(server), &status);
     trial->tally->doubts += status.in_doubt;
     trial->tally->checkpoint_starts += status.checkpoint != 0;
-    images_tap(server);
+    snapshots_tap(server);
     /* Not always, since a save could mend what loading left for the next one to trip over. */
     if (status.checkpoint && (trial->rebuilding || chance(trial, 50)))
-        images_sample(server);
+        snapshots_sample(server);
 }
 
 static void close_node(struct server *server)
@@ -409,7 +409,7 @@ void servers_compare(struct trial *trial)
     EACH_SERVER(server, trial) {
         if (!belongs(server))
             continue;
-        images_sample(server);
+        snapshots_sample(server);
         for (uint32_t actor = 1; actor <= trial->plan.actors; actor++) {
             const uint32_t value = stored_value(server, actor);
             if (value != judge_value(trial->judge, actor))

@@ -1,5 +1,5 @@
-/* Compares whole states. Each image that a node writes, a few bytes at a time while records go on
- * being applied, must hold the same items as that of a reference: a state machine that applied
+/* Compares whole states. Each snapshot that a node writes, a few bytes at a time while records go
+ * on being applied, must hold the same items as that of a reference: a state machine that applied
  * every record from the first, never loaded a checkpoint, and saves in one go. */
 #include "tests/sim/campaign/internal.h"
 
@@ -13,14 +13,14 @@
 #include "tests/sim/campaign/workloads.h"
 
 enum {
-    SECTION_KEPT = 0, /* Stands for the ranges of records that an image names. */
+    SECTION_KEPT = 0, /* Stands for the ranges of records that a snapshot names. */
     SECTIONS = 64,
 };
 
-/* Hashes an image whatever the order of its items, and passes it on. */
+/* Hashes a snapshot whatever the order of its items, and passes it on. */
 struct summary {
-    struct image image;
-    struct image *next; /* Optional. */
+    struct snapshot snapshot;
+    struct snapshot *next; /* Optional. */
     uint64_t sums[SECTIONS];
     uint64_t members[8 * HOSTS_MAX];
     size_t member_count;
@@ -44,7 +44,7 @@ struct tap {
     struct sample sample;
 };
 
-struct images {
+struct snapshots {
     struct tap taps[SERVERS_MAX];
     struct record *log;
     size_t log_count, log_capacity;
@@ -93,44 +93,44 @@ static uint64_t hash_item(struct summary *summary, uint32_t section, struct byte
     return hash_bytes(item, 0);
 }
 
-static void put(struct image *image, uint32_t section, struct bytes item)
+static void put(struct snapshot *snapshot, uint32_t section, struct bytes item)
 {
-    struct summary *summary = CONTAINER_OF(image, struct summary, image);
+    struct summary *summary = CONTAINER_OF(snapshot, struct summary, snapshot);
     CHECK(section < SECTIONS);
     summary->sums[section] += hash_item(summary, section, item);
     if (summary->next)
         summary->next->put(summary->next, section, item);
 }
 
-static void keep(struct image *image, uint64_t first, uint64_t last, uint64_t bytes)
+static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)
 {
-    struct summary *summary = CONTAINER_OF(image, struct summary, image);
+    struct summary *summary = CONTAINER_OF(snapshot, struct summary, snapshot);
     summary->sums[SECTION_KEPT] += hash_number(hash_number(first) + last);
     if (summary->next)
         summary->next->keep(summary->next, first, last, bytes);
 }
 
-static struct image *summary_begin(struct summary *summary, struct image *next)
+static struct snapshot *summary_begin(struct summary *summary, struct snapshot *next)
 {
-    *summary = (struct summary){.image = {.put = put, .keep = keep}, .next = next};
-    return &summary->image;
+    *summary = (struct summary){.snapshot = {.put = put, .keep = keep}, .next = next};
+    return &summary->snapshot;
 }
 
-/* ---- The nodes' images ---- */
+/* ---- The nodes' snapshots ---- */
 
 static struct tap *tap_of(const struct service *service)
 {
     return CONTAINER_OF(service_replica(service)->handler, struct tap, handler);
 }
 
-static void save_begin(void *service, struct image *image)
+static void save_begin(void *service, struct snapshot *snapshot)
 {
     struct tap *tap = tap_of(service);
     const struct applier *applier = &service_replica(service)->applier;
     tap->saving = true;
     tap->sample = (struct sample){
         .node = tap->server->id, .position = applier->position, .steady = applier->steady};
-    tap->service->save_begin(service, summary_begin(&tap->summary, image));
+    tap->service->save_begin(service, summary_begin(&tap->summary, snapshot));
 }
 
 static bool save_slice(struct service *service, size_t budget_bytes)
@@ -143,12 +143,12 @@ static bool save_slice(struct service *service, size_t budget_bytes)
         return true;
 
     struct trial *trial = tap->server->trial;
-    struct images *images = trial->images;
+    struct snapshots *snapshots = trial->snapshots;
     trial->tally->records_while_saving += service_applied(service) - tap->sample.position;
     memcpy(tap->sample.sums, tap->summary.sums, sizeof tap->sample.sums);
-    images->samples = must_grow(images->samples, &images->sample_capacity, images->sample_count + 1,
-                                sizeof *images->samples);
-    images->samples[images->sample_count++] = tap->sample;
+    snapshots->samples = must_grow(snapshots->samples, &snapshots->sample_capacity,
+                                   snapshots->sample_count + 1, sizeof *snapshots->samples);
+    snapshots->samples[snapshots->sample_count++] = tap->sample;
     return true;
 }
 
@@ -168,10 +168,10 @@ static void reset(void *service)
     tap->service->reset(service);
 }
 
-void images_tap(struct server *server)
+void snapshots_tap(struct server *server)
 {
     struct replica *replica = server_replica(server);
-    struct tap *tap = &server->trial->images->taps[server->id - 1];
+    struct tap *tap = &server->trial->snapshots->taps[server->id - 1];
     *tap =
         (struct tap){.handler = *replica->handler, .service = replica->handler, .server = server};
     tap->handler.save_begin = save_begin;
@@ -186,7 +186,7 @@ static void finish_saving(struct service *service)
         save_slice(service, MIB);
 }
 
-void images_sample(struct server *server)
+void snapshots_sample(struct server *server)
 {
     struct service *service = node_service(server->node);
     finish_saving(service);
@@ -211,33 +211,33 @@ static void compare_sample(struct trial *trial, const struct sample *sample,
     for (unsigned section = 0; section < SECTIONS; section++)
         if (sample->sums[section] != reference->sums[section])
             trial_fail(trial,
-                       "images: at position %" PRIu64 ", section %u of node %u is not what "
+                       "snapshots: at position %" PRIu64 ", section %u of node %u is not what "
                        "applying the whole log gives",
                        sample->position, section, sample->node);
 }
 
-static bool is_of_this_history(const struct images *images, const struct sample *sample)
+static bool is_of_this_history(const struct snapshots *snapshots, const struct sample *sample)
 {
-    return sample->position <= images->log_count &&
-           images->log[sample->position - 1].time.steady == sample->steady;
+    return sample->position <= snapshots->log_count &&
+           snapshots->log[sample->position - 1].time.steady == sample->steady;
 }
 
 static void run_reference(struct trial *trial, struct ledger *ledger)
 {
-    const struct images *images = trial->images;
+    const struct snapshots *snapshots = trial->snapshots;
     struct summary reference = {0};
     uint64_t applied = 0;
-    for (size_t i = 0; i < images->sample_count && !trial->verdict.code; i++) {
-        const struct sample *sample = &images->samples[i];
-        if (!is_of_this_history(images, sample)) {
-            if (!images->rewound)
-                trial_fail(trial, "images: node %u has another time at position %" PRIu64,
+    for (size_t i = 0; i < snapshots->sample_count && !trial->verdict.code; i++) {
+        const struct sample *sample = &snapshots->samples[i];
+        if (!is_of_this_history(snapshots, sample)) {
+            if (!snapshots->rewound)
+                trial_fail(trial, "snapshots: node %u has another time at position %" PRIu64,
                            sample->node, sample->position);
             continue;
         }
         if (applied < sample->position) {
             while (applied < sample->position)
-                ledger_apply(ledger, &images->log[applied++]);
+                ledger_apply(ledger, &snapshots->log[applied++]);
             ledger_save_begin(ledger, summary_begin(&reference, NULL), applied);
             while (!ledger_save_step(ledger, MIB)) {
             }
@@ -250,12 +250,13 @@ static void ignore_readers(struct partition *partition, size_t bytes)
 {
 }
 
-void images_compare(struct trial *trial)
+void snapshots_compare(struct trial *trial)
 {
-    struct images *images = trial->images;
-    if (!images->sample_count)
+    struct snapshots *snapshots = trial->snapshots;
+    if (!snapshots->sample_count)
         return;
-    qsort(images->samples, images->sample_count, sizeof *images->samples, compare_positions);
+    qsort(snapshots->samples, snapshots->sample_count, sizeof *snapshots->samples,
+          compare_positions);
 
     struct flow *flow = flow_open(&(struct flow_options){0});
     struct topics *topics =
@@ -267,46 +268,46 @@ void images_compare(struct trial *trial)
     ledger_free(&ledger);
     flow_close(flow);
     topics_close(topics);
-    images->sample_count = 0;
+    snapshots->sample_count = 0;
 }
 
-static void forget_after(struct images *images, uint64_t position)
+static void forget_after(struct snapshots *snapshots, uint64_t position)
 {
-    while (images->log_count > position)
-        free((void *)images->log[--images->log_count].body.data);
+    while (snapshots->log_count > position)
+        free((void *)snapshots->log[--snapshots->log_count].body.data);
 }
 
-void images_note_record(struct trial *trial, const struct record *record)
+void snapshots_note_record(struct trial *trial, const struct record *record)
 {
-    struct images *images = trial->images;
+    struct snapshots *snapshots = trial->snapshots;
     if (trial->verdict.code)
         return;
-    if (record->position <= images->log_count) {
-        const struct record *known = &images->log[record->position - 1];
+    if (record->position <= snapshots->log_count) {
+        const struct record *known = &snapshots->log[record->position - 1];
         if (known->kind == record->kind && known->time.wall == record->time.wall &&
             known->time.steady == record->time.steady)
             return;
-        images_compare(trial);
-        forget_after(images, record->position - 1);
-        images->rewound = true;
+        snapshots_compare(trial);
+        forget_after(snapshots, record->position - 1);
+        snapshots->rewound = true;
     }
     void *body = must_alloc(record->body.size + 1);
     bytes_copy(body, record->body);
-    images->log =
-        must_grow(images->log, &images->log_capacity, record->position, sizeof *images->log);
-    images->log[images->log_count] = *record;
-    images->log[images->log_count++].body.data = body;
+    snapshots->log = must_grow(snapshots->log, &snapshots->log_capacity, record->position,
+                               sizeof *snapshots->log);
+    snapshots->log[snapshots->log_count] = *record;
+    snapshots->log[snapshots->log_count++].body.data = body;
 }
 
-void images_open(struct trial *trial)
+void snapshots_open(struct trial *trial)
 {
-    trial->images = NEW(struct images);
+    trial->snapshots = NEW(struct snapshots);
 }
 
-void images_close(struct trial *trial)
+void snapshots_close(struct trial *trial)
 {
-    forget_after(trial->images, 0);
-    free(trial->images->log);
-    free(trial->images->samples);
-    free(trial->images);
+    forget_after(trial->snapshots, 0);
+    free(trial->snapshots->log);
+    free(trial->snapshots->samples);
+    free(trial->snapshots);
 }

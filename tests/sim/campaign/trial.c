@@ -188,7 +188,7 @@ static void run(struct trial *trial)
         trial->verdict = (struct error){0};
     }
     if (!trial->verdict.code)
-        images_compare(trial);
+        snapshots_compare(trial);
 }
 
 static void note_plan(struct trial *trial)
@@ -223,7 +223,7 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     trial.judge = judge_open(trial.plan.policy);
     note_plan(&trial);
     workloads_open(&trial);
-    images_open(&trial);
+    snapshots_open(&trial);
     disasters_open(&trial);
     servers_open(&trial);
     hosts_open(&trial);
@@ -237,7 +237,7 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     hosts_close(&trial);
     servers_close(&trial);
     disasters_close(&trial);
-    images_close(&trial);
+    snapshots_close(&trial);
     workloads_close(&trial);
     while (heap_first(&trial.agenda))
         take_appointment(&trial);

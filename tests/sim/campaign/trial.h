@@ -30,7 +30,7 @@
     X(work, writes, "state write")                                                                 \
     X(work, deactivations, "deactivation")                                                         \
     X(work, records_while_saving, "record applied during a checkpoint")                            \
-    X(work, comparisons, "image compared with the whole log's")                                    \
+    X(work, comparisons, "snapshot compared with the whole log's")                                 \
     X(work, backups, "backup taken")                                                               \
     X(work, deletions, "actor deleted")                                                            \
     X(work, firings, "periodic firing")                                                            \

@@ -325,7 +325,7 @@ static void step(struct chaos *chaos)
 
 /* ---- The end ---- */
 
-/* An image with one byte changed may load or not, but must do no harm. */
+/* A snapshot with one byte changed may load or not, but must do no harm. */
 static void load_damaged(struct chaos *chaos, struct bytes damage)
 {
     struct buffer *items = &chaos->rig.items;

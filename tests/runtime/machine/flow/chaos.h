@@ -1,4 +1,4 @@
-/* Plays members that do anything at all to a flow, while images are saved and twins compared
+/* Plays members that do anything at all to a flow, while snapshots are saved and twins compared
  * (tests/runtime/machine/flow/rig.h). At the end it lets all work finish, and checks that nothing
  * is left.
  */

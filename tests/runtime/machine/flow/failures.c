@@ -33,7 +33,7 @@ static const char *order(uint64_t member, enum flow_record_type type, uint64_t f
                 .ticket.request = number);
 }
 
-/* Without the script's image at each step. */
+/* Without the script's snapshot at each step. */
 static void fail_many(uint64_t host, uint64_t first_request, size_t count)
 {
     for (uint64_t request = first_request; request < first_request + count; request++) {
@@ -182,7 +182,7 @@ static void a_purge_clears_the_list_and_a_drain_does_not(void **state)
     rig_send(&script.rig, 0, &(struct flow_record){FLOW_CLEAR, FLOW_ALL, .name = BYTES("app")});
     rig_save_step(&script.rig, SIZE_MAX);
     assert_int_equal(flow_stats(script.rig.twin.flow).failed, 0);
-    pass(0); /* Its image begins while the entries are garbage. */
+    pass(0); /* Its snapshot begins while the entries are garbage. */
     assert_int_equal(flow_stats(script.rig.twin.flow).failed, 0);
     EXPECT(failed(), "");
     assert_int_equal(stats().failures_lost, 0);

@@ -152,19 +152,19 @@ void rig_pass(struct rig *rig, uint64_t duration)
     } while (rig_tick(rig));
 }
 
-/* ---- Images ---- */
+/* ---- Snapshots ---- */
 
-static void put(struct image *image, uint32_t section, struct bytes item)
+static void put(struct snapshot *snapshot, uint32_t section, struct bytes item)
 {
-    struct rig *rig = CONTAINER_OF(image, struct rig, image);
+    struct rig *rig = CONTAINER_OF(snapshot, struct rig, snapshot);
     CHECK(rig->saving);
     put_varint(&rig->items, section);
     put_blob(&rig->items, item);
 }
 
-static void keep(struct image *image, uint64_t first, uint64_t last, uint64_t bytes)
+static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)
 {
-    struct rig *rig = CONTAINER_OF(image, struct rig, image);
+    struct rig *rig = CONTAINER_OF(snapshot, struct rig, snapshot);
     CHECK(first == last && first >= 1 && first <= rig->saved_at);
     rig->log[first - 1].kept_by = rig->saved_at;
 }
@@ -176,7 +176,7 @@ void rig_save_begin(struct rig *rig)
     rig->saved_at = rig->count;
     rig->items.size = 0;
     struct machine *machine = flow_machine(rig->original.flow);
-    machine->ops->save_begin(machine, &rig->image);
+    machine->ops->save_begin(machine, &rig->snapshot);
 }
 
 int rig_load(struct flow *flow, struct bytes items, struct error *error)
@@ -290,7 +290,7 @@ void rig_open(struct rig *rig)
     if (!rig->version)
         rig->version = CLUSTER_VERSION_HIGHEST;
     rig->now = (struct log_time){.wall = 1000000 * SECOND, .steady = SECOND};
-    rig->image = (struct image){put, keep};
+    rig->snapshot = (struct snapshot){put, keep};
     open_replica(rig, &rig->original);
 }
 

@@ -1,8 +1,8 @@
 /* A flow on an imaginary log, for tests and the fuzzer.
  *
- * The rig can save an image while records go on. Once that is whole it loads a twin from it, and
+ * The rig can save a snapshot while records go on. Once that is whole it loads a twin from it, and
  * from then on checks that the twin delivers exactly what the original does, and names only records
- * that the image kept. */
+ * that the snapshot kept. */
 #ifndef KEEL_TESTS_RUNTIME_MACHINE_FLOW_RIG_H
 #define KEEL_TESTS_RUNTIME_MACHINE_FLOW_RIG_H
 
@@ -15,7 +15,7 @@ struct rig_record {
     uint64_t epoch;
     uint32_t version;
     uint64_t digest;  /* Of the original's deliveries. */
-    uint64_t kept_by; /* The position of the last image that named it. */
+    uint64_t kept_by; /* The position of the last snapshot that named it. */
 };
 
 struct rig_replica {
@@ -39,7 +39,7 @@ struct rig {
     uint64_t epoch;
     struct error refusal; /* Of the last join. */
 
-    struct image image;
+    struct snapshot snapshot;
     struct buffer items; /* Each a varint section and a blob. */
     bool saving;
     uint64_t saved_at, twin_from;

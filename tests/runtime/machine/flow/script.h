@@ -4,7 +4,7 @@
  *   1 hears main: ok(y) +1 -0           the answer to its record named "main", with any counts
  *   2 preempts #1; 2 roster 3: 1 2; 1 throttled; 1 unthrottled; 2 drained
  *
- * A target is "Type/id.method(body)" or "$Service.method(body)". An image is begun before every
+ * A target is "Type/id.method(body)" or "$Service.method(body)". A snapshot is begun before every
  * step and finished after it, so each script also tests saving and loading at each of its points.
  */
 #ifndef KEEL_TESTS_RUNTIME_MACHINE_FLOW_SCRIPT_H

@@ -1,4 +1,4 @@
-/* Images saved in slices under load, and the flow at scale. */
+/* Snapshots saved in slices under load, and the flow at scale. */
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -9,7 +9,7 @@
 #include "tests/runtime/machine/flow/script.h"
 
 /* KEEL_SEEDS asks for a longer run. */
-static void an_image_saved_under_load_restores_a_replica_that_acts_alike(void **state)
+static void a_snapshot_saved_under_load_restores_a_replica_that_acts_alike(void **state)
 {
     const char *wanted = getenv("KEEL_SEEDS");
     const uint64_t seeds = wanted ? strtoull(wanted, NULL, 10) : 60;
@@ -31,11 +31,11 @@ static void an_image_saved_under_load_restores_a_replica_that_acts_alike(void **
     FLOW_COUNTERS(WAS_REACHED)
 }
 
-static void a_later_or_contradictory_image_is_refused(void **state)
+static void a_later_or_contradictory_snapshot_is_refused(void **state)
 {
     struct flow *flow = flow_open(&(struct flow_options){0});
     struct error error;
-    const uint8_t later[] = {SECTION_HEAD, 1, FLOW_IMAGE_VERSION + 1};
+    const uint8_t later[] = {SECTION_HEAD, 1, FLOW_SNAPSHOT_VERSION + 1};
     assert_int_equal(rig_load(flow, bytes_of(later, sizeof later), &error), -ENOTSUP);
     assert_non_null(strstr(error.message, "version 3"));
 
@@ -166,7 +166,7 @@ static void a_big_actor_is_saved_in_slices_while_it_is_cut_and_rewritten(void **
     flow_close(flow);
 }
 
-static void a16_short_lived_actors_leave_no_trace_in_the_image(void **state)
+static void a16_short_lived_actors_leave_no_trace_in_the_snapshot(void **state)
 {
     join("A");
     pass(0);
@@ -190,13 +190,13 @@ static void a16_short_lived_actors_leave_no_trace_in_the_image(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        SCRIPT(an_image_saved_under_load_restores_a_replica_that_acts_alike),
-        SCRIPT(a_later_or_contradictory_image_is_refused),
+        SCRIPT(a_snapshot_saved_under_load_restores_a_replica_that_acts_alike),
+        SCRIPT(a_later_or_contradictory_snapshot_is_refused),
         SCRIPT(reconciliation_goes_in_slices_and_bystanders_go_first),
         SCRIPT(reminders_that_fall_due_together_fire_in_slices),
         SCRIPT(a8_a_stack_may_be_very_deep_and_then_fails_clearly),
         SCRIPT(a_big_actor_is_saved_in_slices_while_it_is_cut_and_rewritten),
-        SCRIPT(a16_short_lived_actors_leave_no_trace_in_the_image),
+        SCRIPT(a16_short_lived_actors_leave_no_trace_in_the_snapshot),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

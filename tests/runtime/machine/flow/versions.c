@@ -21,7 +21,7 @@ static void join_that_release_1_refused_stays_refused(void **state)
 }
 
 /* Else release 1 could not read a checkpoint, or its sidecars a listing. */
-static void images_and_listings_have_greetings_that_release_1_reads(void **state)
+static void snapshots_and_listings_have_greetings_that_release_1_reads(void **state)
 {
     script_reopen((struct rig){.version = CLUSTER_VERSION_1});
     join("A");
@@ -93,7 +93,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         SCRIPT(join_that_release_1_refused_stays_refused),
-        SCRIPT(images_and_listings_have_greetings_that_release_1_reads),
+        SCRIPT(snapshots_and_listings_have_greetings_that_release_1_reads),
         cmocka_unit_test(limits_of_version_1_keep_their_numbers_and_values),
         SCRIPT(digest_shows_writes_and_refusals),
     };

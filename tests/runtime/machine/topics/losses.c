@@ -124,13 +124,13 @@ static void feed(uint64_t subscription, uint64_t offset)
                offset);
 }
 
-static void put(struct image *image, uint32_t section, struct bytes item)
+static void put(struct snapshot *snapshot, uint32_t section, struct bytes item)
 {
     put_varint(&rig.items, section);
     put_blob(&rig.items, item);
 }
 
-static void keep(struct image *image, uint64_t first, uint64_t last, uint64_t bytes)
+static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)
 {
 }
 
@@ -138,9 +138,9 @@ static void save_and_load(void)
 {
     const struct machine_ops *ops = rig.machine->ops;
     const uint32_t version = rig.machine->version;
-    struct image image = {put, keep};
+    struct snapshot snapshot = {put, keep};
     rig.items.size = 0;
-    ops->save_begin(rig.machine, &image);
+    ops->save_begin(rig.machine, &snapshot);
     assert_true(ops->save_step(rig.machine, MIB));
     ops->reset(rig.machine);
     rig.machine->version = version;

@@ -184,10 +184,10 @@ static void test_events_expire_by_time_and_an_idle_log_is_trimmed(void **state)
     world_run(site.world, HOUR / 2);
     site_append(&site, T, 0, (struct sample){.count = 1});
     assert_int_equal(partition()->start, 0);
-    const uint64_t images = site.topics->images;
+    const uint64_t snapshots = site.topics->snapshots;
     world_run(site.world, HOUR / 2 + 10 * SECOND);
     assert_int_equal(partition()->start, 100);
-    assert_true(site.topics->images > images && site.topics->released_bytes == 0);
+    assert_true(site.topics->snapshots > snapshots && site.topics->released_bytes == 0);
     world_run(site.world, HOUR / 2);
     assert_true(partition()->start == 101 && site.topics->stored_bytes == 0);
     assert_int_equal(site_append(&site, T, 0, (struct sample){.count = 1}).added, 101);
@@ -346,32 +346,32 @@ static void test_N8_a_seek_expands_one_huge_batch_at_a_time(void **state)
         assert_true(parts[i].status == 0 && parts[i].offset == 0);
 }
 
-static uint64_t image_sum;
+static uint64_t snapshot_sum;
 
-static void sum_item(struct image *image, uint32_t section, struct bytes item)
+static void sum_item(struct snapshot *snapshot, uint32_t section, struct bytes item)
 {
-    image_sum += hash_bytes(item, section);
+    snapshot_sum += hash_bytes(item, section);
 }
 
-static uint64_t sum_of_image(bool disturbed)
+static uint64_t sum_of_snapshot(bool disturbed)
 {
     struct machine *machine = &site.topics->machine;
-    struct image image = {.put = sum_item};
-    image_sum = 0;
-    machine->ops->save_begin(machine, &image);
+    struct snapshot snapshot = {.put = sum_item};
+    snapshot_sum = 0;
+    machine->ops->save_begin(machine, &snapshot);
     if (disturbed) {
         subscribe("s");
         subscribe("s");
     }
     assert_true(machine->ops->save_step(machine, MIB));
-    return image_sum;
+    return snapshot_sum;
 }
 
-static void test_an_image_misses_a_subscription_that_comes_and_goes_meanwhile(void **state)
+static void test_a_snapshot_misses_a_subscription_that_comes_and_goes_meanwhile(void **state)
 {
     assert_int_equal(commit("s"), TOPICS_OK);
-    const uint64_t undisturbed = sum_of_image(false);
-    assert_int_equal(sum_of_image(true), undisturbed);
+    const uint64_t undisturbed = sum_of_snapshot(false);
+    assert_int_equal(sum_of_snapshot(true), undisturbed);
 }
 
 int main(void)
@@ -393,7 +393,7 @@ int main(void)
         TEST(test_a_purge_takes_the_subscriptions_and_leaves_the_offsets),
         TEST(test_one_read_of_a_compressed_log_expands_little),
         TEST(test_N8_a_seek_expands_one_huge_batch_at_a_time),
-        TEST(test_an_image_misses_a_subscription_that_comes_and_goes_meanwhile),
+        TEST(test_a_snapshot_misses_a_subscription_that_comes_and_goes_meanwhile),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
