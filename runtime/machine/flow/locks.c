@@ -58,6 +58,17 @@ static void enqueue(struct flow *flow, struct request *request)
     enqueue_before(flow, request, &actor->queue);
 }
 
+/* A guest may outlive its callers and hold the lock alone, so whoever waits for them waits for it
+ * too. All who are inside are thus needed, or none is, which mark_needed() relies on. */
+static void share_need(struct flow *flow, struct request *guest)
+{
+    struct list *inside = &guest->actor->inside;
+    if (guest->needed)
+        mark_needed(flow, inside);
+    else
+        guest->needed = REQUEST_OF(inside->previous, lock)->needed;
+}
+
 FLATTEN void flow_arrive(struct flow *flow, struct request *request, struct bytes id)
 {
     CHECK(!request->actor && !request->inside);
@@ -73,6 +84,8 @@ FLATTEN void flow_arrive(struct flow *flow, struct request *request, struct byte
     } else if (request->action == FLOW_RUN_METHOD && stack_holds(request, actor)) {
         flow->stats.reentries++;
         request->guest = true;
+        if (!migration_v1(flow->machine.version))
+            share_need(flow, request);
         enter(flow, request);
     } else {
         enqueue(flow, request);

@@ -117,6 +117,24 @@ static void deletion_waits_its_turn_and_erases_state(void **state)
     assert_int_equal(stats().state_keys, 0);
 }
 
+/* The reentrant call comes after the call that waits, and is left holding the lock. */
+static void a11_a_drain_is_not_stuck_behind_a_reentrant_call_that_outlived_its_caller(void **state)
+{
+    join("");
+    join("A");
+    join("B");
+    call(1, "A/a.holder");
+    call(1, "A/b.waiter");
+    EXPECT(nest(2, "A/a.queued"), "");
+    nest(1, "B/b.relay");
+    EXPECT(nest(4, "A/a.guest"), "2 runs #5 A/a.guest");
+    finish(4, "");
+    finish(1, "");
+    SEND(2, NULL, FLOW_DRAIN);
+    EXPECT(tail(5, "A/a.step"), "2 runs #5 A/a.step");
+    EXPECT(finish(5, ""), "3 hears guest: ok; 2 runs #3 A/a.queued");
+}
+
 static void a11_a_draining_host_finishes_its_methods_and_its_actors_move(void **state)
 {
     join("");
@@ -567,6 +585,7 @@ int main(void)
         SCRIPT(deactivation_holds_the_lock_and_is_not_retried),
         SCRIPT(a16_failed_activations_and_departed_hosts_leave_nothing),
         SCRIPT(deletion_waits_its_turn_and_erases_state),
+        SCRIPT(a11_a_drain_is_not_stuck_behind_a_reentrant_call_that_outlived_its_caller),
         SCRIPT(a11_a_draining_host_finishes_its_methods_and_its_actors_move),
         SCRIPT(a11_the_last_host_still_runs_what_its_methods_wait_for),
         SCRIPT(state_is_an_ordered_map_with_atomic_updates),
