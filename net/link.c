@@ -217,7 +217,6 @@ struct link *link_open(struct stream *stream, size_t body_bytes_max,
     link->resumption.fire = resume;
     link->frame_at = NO_FRAME;
     link_attach(link, body_bytes_max, handler, context);
-    stream_let_acks_wait(stream); /* The other end is ours too, and sends without delay. */
     stream_attach(stream, &stream_handler, link);
     return link;
 }

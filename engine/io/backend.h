@@ -21,7 +21,6 @@ struct backend {
 struct socket {
     struct stream *stream; /* The engine's. */
     size_t unsent;         /* What is left of the current send. The back end keeps it. */
-    bool acks_may_wait;    /* The engine's: see stream_let_acks_wait(). */
 };
 
 /* The engine allocates it. */

@@ -183,12 +183,6 @@ size_t stream_backlog(const struct stream *stream)
     return rope_size(&stream->output) + stream->calls->unsent(stream);
 }
 
-void stream_let_acks_wait(struct stream *stream)
-{
-    if (stream->calls->let_acks_wait)
-        stream->calls->let_acks_wait(stream);
-}
-
 void stream_pause(struct stream *stream)
 {
     stream->paused = true;

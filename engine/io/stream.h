@@ -48,10 +48,6 @@ struct rope *stream_rope(struct stream *stream);
 /* Bytes written here that the kernel has not taken yet. */
 size_t stream_backlog(const struct stream *stream);
 
-/* Lets a loop that polls choose when TCP acknowledges input. Only for a peer that never uses
- * Nagle's algorithm, which could stall for 40 ms. */
-void stream_let_acks_wait(struct stream *stream);
-
 /* Backpressure. No `received` or `ended` runs between these two. */
 void stream_pause(struct stream *stream);
 void stream_resume(struct stream *stream);

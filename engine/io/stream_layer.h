@@ -13,8 +13,6 @@ struct stream_calls {
     size_t (*unsent)(const struct stream *stream);
     /* Whether the owner wants input; at first it does not. What comes regardless is held for it. */
     void (*receive)(struct stream *stream, bool wanted);
-    /* Optional: stream_let_acks_wait(). */
-    void (*let_acks_wait)(struct stream *stream);
     /* The owner has left. Send what remains, then call stream_close(). */
     void (*finish)(struct stream *stream);
     /* Release everything but the stream's own memory, which lasts until the next turn. */

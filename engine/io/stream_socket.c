@@ -52,13 +52,6 @@ static void receive(struct stream *stream, bool wanted)
     loop_stir(stream->loop);
 }
 
-static void let_acks_wait(struct stream *stream)
-{
-    struct socket *socket = socket_stream_of(stream)->socket;
-    if (socket)
-        socket->acks_may_wait = true;
-}
-
 static void linger(struct socket_stream *self)
 {
     struct lingerers *all = loop_lingerers(self->stream.loop);
@@ -133,7 +126,6 @@ static const struct stream_calls socket_calls = {
     .flush = flush,
     .unsent = unsent,
     .receive = receive,
-    .let_acks_wait = let_acks_wait,
     .finish = finish,
     .close = disconnect,
     .flush_last = true,

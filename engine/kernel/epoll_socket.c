@@ -15,7 +15,6 @@ struct connection {
     int descriptor;
     struct watch watch;
     bool receiving;
-    struct ack ack;
     struct rope outgoing; /* Its last `unsent` bytes remain. */
     int send_status;      /* A failed send takes the socket's error, which `ended` must tell. */
     struct list sent_link;
@@ -80,8 +79,6 @@ static void receive_some(struct connection *connection)
     uint8_t *into = connection->epoll->received;
     const ssize_t count = recv(connection->descriptor, into, EPOLL_RECEIVE_BYTES, 0);
     if (count > 0) {
-        if (connection->socket.acks_may_wait)
-            ack_owe(&connection->epoll->kernel.acks_owed, &connection->ack, connection->descriptor);
         socket_received(&connection->socket, bytes_of(into, (size_t)count));
     } else if (count == 0 || (errno != EAGAIN && errno != EINTR)) {
         const int status = count < 0 ? -errno : tcp_end_status(connection->send_status);
@@ -136,7 +133,6 @@ void epoll_send(struct backend *backend, struct socket *socket, struct rope *out
 {
     socket->unsent = rope_size(output);
     rope_swap(&connection_of(socket)->outgoing, output);
-    ack_forget(&connection_of(socket)->ack);
     send_some(connection_of(socket), urgent);
 }
 
@@ -156,7 +152,6 @@ void epoll_disconnect(struct backend *backend, struct socket *socket)
         close(connection->descriptor);
     }
     list_remove(&connection->sent_link);
-    ack_forget(&connection->ack);
     rope_free(&connection->outgoing);
     free(connection);
 }

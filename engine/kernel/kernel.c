@@ -73,7 +73,6 @@ int kernel_open(struct kernel *kernel, const struct backend_calls *calls,
     kernel->file_pool = pool_open(&kernel->backend, FILE_THREADS_MAX);
     kernel->lookup_pool = pool_open(&kernel->backend, LOOKUP_THREADS_MAX);
     list_init(&kernel->dials_ready);
-    list_init(&kernel->acks_owed);
     return 0;
 }
 
@@ -123,11 +122,9 @@ bool kernel_should_poll(const struct kernel *kernel, uint64_t deadline)
 bool kernel_poll(struct kernel *kernel, uint64_t deadline, bool (*has_news)(struct backend *))
 {
     uint64_t now = read_clock(CLOCK_MONOTONIC);
-    for (bool yielded = false; !has_news(&kernel->backend); yielded = true) {
+    while (!has_news(&kernel->backend)) {
         if (now >= min_u64(deadline, busy_poll_end(&kernel->busy_poll)))
             return false;
-        if (yielded) /* Whoever this turn woke on this core goes first. */
-            ack_send_one(&kernel->acks_owed);
         const uint64_t since = now;
         sched_yield();
         now = read_clock(CLOCK_MONOTONIC);

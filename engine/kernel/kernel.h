@@ -7,7 +7,6 @@
 
 #include "engine/base/random.h"
 #include "engine/io/backend.h"
-#include "engine/kernel/acks.h"
 #include "engine/kernel/busy_poll.h"
 #include "engine/kernel/pool.h"
 
@@ -15,7 +14,6 @@ struct kernel {
     struct backend backend;
     struct random random;
     struct busy_poll busy_poll;
-    struct list acks_owed;
 
     /* An eventfd. It is watched edge-triggered and never read, which saves a system call. */
     int wake_descriptor;
@@ -48,7 +46,7 @@ void kernel_awoke(struct kernel *kernel);
 bool kernel_should_poll(const struct kernel *kernel, uint64_t deadline);
 
 /* Returns true as soon as `has_news` does, or false once it is time to sleep. Between two looks it
- * offers the core to other tasks, and sends one of `acks_owed`. */
+ * offers the core to other tasks. */
 bool kernel_poll(struct kernel *kernel, uint64_t deadline, bool (*has_news)(struct backend *));
 
 /* The time left until the deadline, or 0. */

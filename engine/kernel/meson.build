@@ -1,5 +1,4 @@
 engine_sources += files(
-  'acks.c',
   'busy_poll.c',
   'choose.c',
   'dial.c',

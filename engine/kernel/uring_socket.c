@@ -30,7 +30,6 @@ struct connection {
     bool receiving; /* Wanted, whether or not `receive` is active. */
     bool fed;       /* The current `receive` has brought something. */
     struct list hungry_link;
-    struct ack ack;
 
     struct request send;
     struct rope outgoing; /* Its last `unsent` bytes remain. */
@@ -141,8 +140,6 @@ static void received(struct request *request, int result, unsigned flags)
         connection->fed |= result > 0;
         if (!request->active) /* A multishot receive may stop at any time (N2). */
             list_append(connection->fed ? &uring->fed : &uring->unfed, &connection->hungry_link);
-        if (result > 0 && connection->socket.acks_may_wait)
-            ack_owe(&uring->kernel.acks_owed, &connection->ack, connection->descriptor);
         if (result > 0)
             socket_received(&connection->socket, bytes_of(buffer_at(uring, id), (size_t)result));
     } else {
@@ -258,7 +255,6 @@ void uring_send(struct backend *backend, struct socket *socket, struct rope *out
 {
     socket->unsent = rope_size(output);
     rope_swap(&connection_of(socket)->outgoing, output);
-    ack_forget(&connection_of(socket)->ack);
     start_send(connection_of(socket), !urgent);
 }
 
@@ -277,7 +273,6 @@ void uring_disconnect(struct backend *backend, struct socket *socket)
     uring_cancel(connection->uring, &connection->receive);
     uring_cancel(connection->uring, &connection->send);
     list_remove(&connection->hungry_link);
-    ack_forget(&connection->ack);
     connection->orphaned = true;
     connection->uring->orphan_count++;
     free_connection_if_idle(connection);

@@ -134,13 +134,6 @@ static size_t unsent(const struct stream *stream)
     return layer->inner ? stream_backlog(layer->inner) : 0;
 }
 
-static void let_acks_wait(struct stream *stream)
-{
-    const struct layer *layer = layer_of(stream);
-    if (layer->inner)
-        stream_let_acks_wait(layer->inner);
-}
-
 static void receive(struct stream *stream, bool wanted)
 {
     struct layer *layer = layer_of(stream);
@@ -185,7 +178,6 @@ static const struct stream_calls calls = {
     .flush = flush,
     .unsent = unsent,
     .receive = receive,
-    .let_acks_wait = let_acks_wait,
     .finish = finish,
     .close = release,
 };

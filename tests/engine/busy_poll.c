@@ -1,6 +1,4 @@
 /* When a loop polls instead of sleeping, and that it misses nothing meanwhile. */
-#include <linux/sockios.h>
-#include <sys/ioctl.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
@@ -219,104 +217,6 @@ static void a_poll_ends_at_a_wake(void **state)
     assert_a_poll_notices(await_a_wake);
 }
 
-/* ---- Acknowledgements ---- */
-
-/* A plain socket that sends to a stream of a loop that polls. */
-struct one_way {
-    struct loop *loop;
-    struct kernel *kernel;
-    int sender;
-    struct probe receiver;
-};
-
-static void one_way_open(struct one_way *link)
-{
-    link->loop = open_busy(ENDLESS);
-    link->kernel = kernel_of(loop_backend(link->loop));
-    struct server server;
-    server_open(&server, link->loop, "127.0.0.1");
-    link->sender = raw_connect(listener_port(server.listener));
-    TURN_UNTIL(link->loop, server.count == 1);
-    probe_attach(&link->receiver, server.streams[0]);
-    server_close(&server);
-}
-
-/* Returns whether that left an acknowledgement owed. */
-static bool send_a_byte(struct one_way *link)
-{
-    const size_t before = link->receiver.received_bytes;
-    assert_int_equal(write(link->sender, "x", 1), 1);
-    TURN_UNTIL(link->loop, link->receiver.received_bytes > before);
-    return rig_owes_an_ack(link->loop);
-}
-
-static void one_way_close(struct one_way *link)
-{
-    close(link->sender);
-    probe_close(&link->receiver);
-    loop_close(link->loop);
-}
-
-static bool awaits_an_ack(int sender)
-{
-    int bytes;
-    assert_int_equal(ioctl(sender, SIOCOUTQ, &bytes), 0);
-    return bytes > 0;
-}
-
-/* A round counts if the kernel holds its acknowledgement back and no rival cuts the poll short. */
-static void a_poll_acknowledges_what_had_no_answer(void **state)
-{
-    struct one_way link;
-    one_way_open(&link);
-    stream_let_acks_wait(link.receiver.stream);
-    const uint64_t last_round_at = loop_now(link.loop) + PATIENCE;
-    int prompt = 0, late = 0;
-    while (prompt + late < 5) {
-        assert_true(loop_now(link.loop) < last_round_at);
-        assert_true(send_a_byte(&link));
-        const bool held_back = awaits_an_ack(link.sender);
-        link.kernel->busy_poll.rests_until = 0;
-        looks_left = 3;
-        if (!kernel_poll(link.kernel, NEVER, has_late_news) || !held_back)
-            continue;
-        if (awaits_an_ack(link.sender))
-            late++;
-        else
-            prompt++;
-    }
-    assert_true(prompt > late); /* A busy kernel may put off even loopback's packets. */
-    one_way_close(&link);
-}
-
-/* Any other peer may use Nagle's algorithm. */
-static void acknowledgements_are_left_to_the_kernel_unless_they_may_wait(void **state)
-{
-    struct one_way link;
-    one_way_open(&link);
-    assert_false(send_a_byte(&link));
-    one_way_close(&link);
-}
-
-/* Each turn here has no time to poll, so it is not a poll that empties the list. */
-static void no_acknowledgement_is_owed_after_an_answer_or_a_close(void **state)
-{
-    struct one_way link;
-    one_way_open(&link);
-    stream_let_acks_wait(link.receiver.stream);
-    assert_true(send_a_byte(&link));
-    put_pattern(stream_output(link.receiver.stream), 0, 1);
-    loop_turn(link.loop, 0);
-    assert_false(rig_owes_an_ack(link.loop));
-
-    assert_true(send_a_byte(&link));
-    probe_close(&link.receiver);
-    loop_turn(link.loop, 0);
-    assert_false(rig_owes_an_ack(link.loop));
-    close(link.sender);
-    loop_close(link.loop);
-}
-
 int main(void)
 {
     const struct CMUnitTest decisions[] = {
@@ -333,9 +233,6 @@ int main(void)
         LOOP_TEST(a_poll_looks_until_there_is_news_or_a_rival),
         LOOP_TEST(a_poll_sends_and_receives),
         LOOP_TEST(a_poll_ends_at_a_wake),
-        LOOP_TEST(a_poll_acknowledges_what_had_no_answer),
-        LOOP_TEST(acknowledgements_are_left_to_the_kernel_unless_they_may_wait),
-        LOOP_TEST(no_acknowledgement_is_owed_after_an_answer_or_a_close),
     };
     return cmocka_run_group_tests(decisions, NULL, NULL) + rig_run(waits, COUNT_OF(waits));
 }

@@ -6,7 +6,6 @@
 #include <stdlib.h>
 
 #include "engine/io/internal.h"
-#include "engine/kernel/kernel.h"
 
 static enum loop_kind kind;
 static size_t descriptors_before;
@@ -151,11 +150,6 @@ void tcp_pair(struct loop *loop, struct stream *ends[2])
     TURN_UNTIL(loop, server.count == 1);
     ends[1] = server.streams[0];
     server_close(&server);
-}
-
-bool rig_owes_an_ack(struct loop *loop)
-{
-    return !list_empty(&kernel_of(loop_backend(loop))->acks_owed);
 }
 
 int raw_connect(uint16_t port)

@@ -63,9 +63,6 @@ void server_close(struct server *server); /* Leaves the streams open. */
 /* As stream_pair(), but over TCP. */
 void tcp_pair(struct loop *loop, struct stream *ends[2]);
 
-/* Whether a socket of the loop holds back an acknowledgement, for a poll to send. */
-bool rig_owes_an_ack(struct loop *loop);
-
 /* A plain blocking socket, connected to that loopback port. */
 int raw_connect(uint16_t port);
 

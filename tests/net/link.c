@@ -247,20 +247,6 @@ static void n7_a_receiver_that_pauses_slows_the_sender_and_misses_nothing(void *
     link_close(receiver.link);
 }
 
-static void a_link_lets_its_acknowledgements_wait(void **state)
-{
-    struct stream *ends[2];
-    tcp_pair(*state, ends);
-    struct receiver sender, receiver;
-    open_receiver(&sender, ends[0], 0);
-    open_receiver(&receiver, ends[1], 1);
-    send_pattern(sender.link, 0, 1);
-    TURN_UNTIL(*state, receiver.frame_count == 1);
-    assert_true(rig_owes_an_ack(*state));
-    link_close(sender.link);
-    link_close(receiver.link);
-}
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -271,7 +257,6 @@ int main(void)
         LOOP_TEST(a_callback_takes_effect_from_the_next_frame),
         LOOP_TEST(a_large_body_is_sent_and_kept_without_a_copy),
         LOOP_TEST(n7_a_receiver_that_pauses_slows_the_sender_and_misses_nothing),
-        LOOP_TEST(a_link_lets_its_acknowledgements_wait),
     };
     return rig_run(tests, COUNT_OF(tests));
 }

@@ -149,25 +149,11 @@ static void finishing_waits_for_it_too(void **state)
     write_during_a_split_ticket(*state, true);
 }
 
-static void leave_for_acknowledgements_to_wait_reaches_the_socket(void **state)
-{
-    struct conversation talk;
-    conversation_open(&talk, *state);
-    assert_false(rig_owes_an_ack(*state));
-    stream_let_acks_wait(talk.client.stream);
-    assert_int_equal(SSL_write(talk.stranger.session, "!", 1), 1);
-    assert_true(send_record(&talk.stranger));
-    TURN_UNTIL(*state, talk.client.received_bytes == 1);
-    assert_true(rig_owes_an_ack(*state));
-    conversation_close(&talk);
-}
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         LOOP_TEST(output_waits_for_the_rest_of_a_split_ticket),
         LOOP_TEST(finishing_waits_for_it_too),
-        LOOP_TEST(leave_for_acknowledgements_to_wait_reaches_the_socket),
     };
     return rig_run(tests, COUNT_OF(tests));
 }
