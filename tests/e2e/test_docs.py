@@ -1,10 +1,11 @@
-"""The manual's links, and the README's commands."""
+"""The manual's links and source paths, and the README's commands."""
 
 import re
 
 from harness import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FOLDERS = ("bench", "docs", "engine", "log", "net", "runtime", "tests", "tools")
 
 
 def prose(page):
@@ -26,9 +27,27 @@ def test_every_link_leads_somewhere():
     assert not broken
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def source_paths(page):
+    """The words of a page's code spans that start in a source folder or name a source file."""
+    words = [word for span in re.findall(r"`([^`]+)`", prose(page)) for word in span.split()]
+    pattern = rf"({'|'.join(FOLDERS)})/[\w./-]*|\w[\w./-]*\.(c|h|py|lua)"
+    return [word.rstrip("/") for word in words if re.fullmatch(pattern, word)]
+
+
+def test_every_source_path_exists():
+    """A page may leave out the leading folders of a path, as in `loop.h`."""
+    tree = [path.relative_to(ROOT).parts for top in FOLDERS for path in (ROOT / top).rglob("*")]
+    endings = {"/".join(parts[start:]) for parts in tree for start in range(len(parts))}
+    named = [(page.name, path) for page in PAGES for path in source_paths(page)]
+    assert named
+    assert [(page, path) for page, path in named if path not in {*endings, *FOLDERS}] == []
+
+
+def test_the_readme_and_the_index_list_every_page():
+    readme, index = PAGES[0].read_text(), (ROOT / "docs/README.md").read_text()
+    names = [page.name for page in PAGES[1:]]
+    assert [name for name in names if f"(docs/{name})" not in readme] == []
+    assert [name for name in names if f"({name})" not in index] == ["README.md"]
 
 
 def test_the_readmes_first_actor(single):
