@@ -1,9 +1,7 @@
 probe_lib = static_library('probe', files('probes/probe.c', 'probes/offer.c'), dependencies: engine)
 probe = declare_dependency(link_with: probe_lib, dependencies: engine)
 
-foreach name : ['floor', 'stand-in']
-  executable(name, files('probes/' + name + '.c', 'probes/bare.c'), dependencies: probe)
-endforeach
+executable('floor', files('probes/floor.c', 'probes/bare.c'), dependencies: probe)
 executable('relay', files('probes/relay.c'), dependencies: probe)
 executable('direct-http', files('probes/direct-http.c'), dependencies: [probe, http])
 executable('rates', files('log/rates.c'), dependencies: [probe, log])

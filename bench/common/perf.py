@@ -5,8 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import NamedTuple
 
 from harness import Sandbox
 from harness.sandbox import Argument
@@ -16,7 +14,7 @@ EVENTS = {"system_calls": "raw_syscalls:sys_enter", "switches": "context-switche
 
 # By the names of threads. Keel's are the nodes, the sidecars, and the C SDK's probes.
 KEEL = re.compile(r"keel|host|caller|iou-.*")
-CLIENTS = re.compile(r"node|MainThread|V8Worker|kafka|rdk:.*|floor|stand-in")
+CLIENTS = re.compile(r"node|MainThread|V8Worker|kafka|rdk:.*|floor")
 SLEEP = re.compile(r"halt|mwait|intel_idle|acpi_idle|poll_idle|default_idle|cpuidle_enter")
 
 Work = Callable[[], int]  # Returns how many calls or records it completed.
@@ -37,12 +35,6 @@ class Profile:
     @property
     def busy(self) -> int:
         return self.kernel + self.keel + self.client + self.other
-
-
-class Sample(NamedTuple):
-    core: int
-    time_ns: int  # By CLOCK_MONOTONIC.
-    thread: str
 
 
 def parse_report(report: str) -> Profile:
@@ -69,12 +61,6 @@ def parse_report(report: str) -> Profile:
     return profile
 
 
-def parse_timeline(script: str) -> list[Sample]:
-    """Each line is THREAD [CORE] SECONDS.NANOSECONDS:, and the thread's name may have spaces."""
-    lines = re.findall(r"(?m)^ *(.*?) +\[(\d+)\] +(\d+)\.(\d{9}):", script)
-    return [Sample(int(core), int(whole + ns), thread) for thread, core, whole, ns in lines]
-
-
 def parse_counts(table: str) -> dict[str, int]:
     counts = {}
     for name, event in EVENTS.items():
@@ -96,26 +82,9 @@ def _running(sandbox: Sandbox, *arguments: Argument) -> Iterator[None]:
         raise RuntimeError(f"perf failed:\n{perf.errors}")
 
 
-@contextmanager
-def _recording(sandbox: Sandbox) -> Iterator[Path]:
-    data = sandbox.directory / "perf.data"
-    sampling = ("-e", "cpu-clock", "-c", SAMPLE_NS, "-k", "CLOCK_MONOTONIC")
-    with _running(sandbox, "record", "-a", "-N", *sampling, "-o", data):
-        yield data
-
-
-@contextmanager
-def timeline(sandbox: Sandbox) -> Iterator[list[Sample]]:
-    """The list is filled at the end."""
-    samples: list[Sample] = []
-    with _recording(sandbox) as data:
-        yield samples
-    script = sandbox.run("perf", "script", "--ns", "-i", data, "--fields", "comm,cpu,time")
-    samples += parse_timeline(script.stdout)
-
-
 def sample(sandbox: Sandbox, work: Work) -> tuple[int, Profile]:
-    with _recording(sandbox) as data:
+    data = sandbox.directory / "perf.data"
+    with _running(sandbox, "record", "-a", "-N", "-e", "cpu-clock", "-c", SAMPLE_NS, "-o", data):
         done = work()
     keys = "comm,dso,sym"
     columns = ("--sort", keys, "--fields", f"period,{keys}", "--field-separator", "|")

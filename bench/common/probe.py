@@ -4,22 +4,14 @@ It prints `ready`, then answers each line of its input with one line of numbers:
 
     latency COUNT PAUSE_US      one trip at a time: the nanoseconds of each
     load IN_FLIGHT MS           as many as it can: their count, and the nanoseconds they took
-    notes EVERY                 in C only: the start and the nanoseconds of each trip noted so far.
-                                From now on it notes one in so many, or none for 0
 """
 
 import math
 import time
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from harness import Sandbox
 from harness.sandbox import Argument
-
-
-class Trip(NamedTuple):
-    start_ns: int  # By CLOCK_MONOTONIC.
-    duration_ns: int
 
 
 class Probe:
@@ -46,10 +38,6 @@ class Probe:
 
     def latencies_us(self, count: int, pause_us: int = 0) -> list[float]:
         return [nanoseconds / 1000 for nanoseconds in self.ask("latency", count, pause_us)]
-
-    def renew_notes(self, every: int) -> list[Trip]:
-        numbers = self.ask("notes", every)
-        return list(map(Trip, numbers[::2], numbers[1::2]))
 
     def rate_per_s(self, in_flight: int, seconds: float) -> float:
         completed, nanoseconds = self.ask("load", in_flight, round(seconds * 1000))

@@ -41,10 +41,6 @@ def floor(sandbox: Sandbox, durability: str) -> Probe:
     return Probe(sandbox, sandbox.build / "bench/floor", durability)
 
 
-def stand_in(sandbox: Sandbox, durability: str) -> Probe:
-    return Probe(sandbox, sandbox.build / "bench/stand-in", durability)
-
-
 def start_host(cluster: Cluster, **env: str) -> Process:
     host = cluster.client(cluster.sandbox.build / "bench/host", **env)
     host.expect("^ready")

@@ -1,4 +1,4 @@
-/* Processes, sockets and files for the floors, with blocking system calls and nothing of Keel's. */
+/* Processes, sockets and files for the floor, with blocking system calls and nothing of Keel's. */
 #ifndef KEEL_BENCH_PROBES_BARE_H
 #define KEEL_BENCH_PROBES_BARE_H
 

@@ -1,7 +1,7 @@
 /* The probe that calls Echo actors. Beside `latency` and `load`, it obeys
  *
  *   actors COUNT       spread later calls over this many actors; 1,000 at first
- *   noise 1|0          whether `load` and `offer` send random bytes, which do not compress
+ *   random 1|0         whether `load` and `offer` send random bytes, which do not compress
  *   offer RATE MS      see offer.h
  */
 #include <inttypes.h>
@@ -19,7 +19,7 @@
 static struct keel *keel;
 static struct echo_id *ids;
 static uint64_t actor_count;
-static bool noisy;
+static bool random_payloads;
 
 static _Atomic uint64_t started, completed, outstanding;
 static _Atomic bool stopping;
@@ -38,42 +38,42 @@ static void set_actors(uint64_t count, uint64_t unused)
         ids[i] = echo_id(i);
 }
 
-static void set_noise(uint64_t on, uint64_t unused)
+static void set_random(uint64_t on, uint64_t unused)
 {
-    noisy = on;
+    random_payloads = on;
 }
 
 /* The first word gives the rest, so that a result can be checked by itself. */
-struct noise {
+struct payload {
     uint64_t words[3];
 };
 
-static struct noise noise_from(uint64_t first)
+static struct payload payload_from(uint64_t first)
 {
     struct random random = {first};
     const uint64_t second = random_next(&random);
-    return (struct noise){{first, second, random_next(&random)}};
+    return (struct payload){{first, second, random_next(&random)}};
 }
 
 static void check(int status, struct keel_bytes result)
 {
     uint64_t first;
-    if (!noisy || status < 0 || result.size != PROBE_PAYLOAD_BYTES) {
+    if (!random_payloads || status < 0 || result.size != PROBE_PAYLOAD_BYTES) {
         echo_check(status, result);
         return;
     }
     memcpy(&first, result.data, sizeof first);
-    if (memcmp(result.data, noise_from(first).words, PROBE_PAYLOAD_BYTES) != 0)
+    if (memcmp(result.data, payload_from(first).words, PROBE_PAYLOAD_BYTES) != 0)
         probe_fail("a call came back with other bytes than it carried");
 }
 
 static void call_next_actor(keel_callback *done, void *context)
 {
     const uint64_t number = started++;
-    struct noise noise;
-    if (noisy)
-        noise = noise_from(random_next(&(struct random){number}));
-    const void *payload = noisy ? (const void *)noise.words : PROBE_PAYLOAD;
+    struct payload random;
+    if (random_payloads)
+        random = payload_from(random_next(&(struct random){number}));
+    const void *payload = random_payloads ? (const void *)random.words : PROBE_PAYLOAD;
     keel_call_async(keel, keel_actor("Echo", ids[number % actor_count].text), "echo",
                     keel_data(payload, PROBE_PAYLOAD_BYTES), NULL, done, context);
 }
@@ -121,13 +121,13 @@ static void call_when_due(uint64_t due)
 
 static void offer(uint64_t rate, uint64_t milliseconds)
 {
-    offer_calls(rate, milliseconds, call_when_due, NULL);
+    offer_calls(rate, milliseconds, call_when_due);
 }
 
 static void serve(struct keel *unused, void *served)
 {
     static const struct probe_command commands[] = {
-        {"actors", set_actors}, {"noise", set_noise}, {"load", load}, {"offer", offer}, {0}};
+        {"actors", set_actors}, {"random", set_random}, {"load", load}, {"offer", offer}, {0}};
     probe_serve(trip, commands);
     sem_post(served);
 }

@@ -19,9 +19,7 @@ static uint64_t unanswered;
 void offer_answered(uint64_t due)
 {
     pthread_mutex_lock(&mutex);
-    const uint64_t delay = probe_now() - due;
-    histogram_add(&delays, delay);
-    probe_note(due, delay);
+    histogram_add(&delays, probe_now() - due);
     if (--unanswered == 0)
         pthread_cond_signal(&all_answered);
     pthread_mutex_unlock(&mutex);
@@ -35,8 +33,7 @@ static void await_answers(void)
     pthread_mutex_unlock(&mutex);
 }
 
-void offer_calls(uint64_t rate, uint64_t milliseconds, void (*call)(uint64_t due),
-                 void (*flush)(void))
+void offer_calls(uint64_t rate, uint64_t milliseconds, void (*call)(uint64_t due))
 {
     const uint64_t count = max_u64(rate * milliseconds / 1000, 1), start = probe_now();
     pthread_mutex_lock(&mutex);
@@ -49,16 +46,12 @@ void offer_calls(uint64_t rate, uint64_t milliseconds, void (*call)(uint64_t due
         const uint64_t due = start + i * SECOND / rate;
         uint64_t now = probe_now();
         if (due > now) {
-            if (flush)
-                flush();
             probe_sleep_until(max_u64(due, woke_at + TICK));
             now = woke_at = probe_now();
         }
         histogram_add(&lateness, now - due);
         call(due);
     }
-    if (flush)
-        flush();
     await_answers();
 
     printf("%" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu64, count, probe_now() - start,

@@ -33,32 +33,6 @@ void probe_fail(const char *format, ...)
     _exit(EXIT_FAILURE);
 }
 
-enum { NOTES_MAX = 1 << 20 };
-
-static struct {
-    struct note {
-        uint64_t start, duration;
-    } at[NOTES_MAX];
-    uint64_t count, trips, every;
-} notes;
-
-void probe_note(uint64_t start, uint64_t duration)
-{
-    if (!notes.every || notes.trips++ % notes.every != 0)
-        return;
-    if (notes.count == NOTES_MAX)
-        probe_fail("more than %d trips were to be noted", NOTES_MAX);
-    notes.at[notes.count++] = (struct note){start, duration};
-}
-
-static void renew_notes(uint64_t every)
-{
-    for (uint64_t i = 0; i < notes.count; i++)
-        printf("%" PRIu64 " %" PRIu64 " ", notes.at[i].start, notes.at[i].duration);
-    notes.count = notes.trips = 0;
-    notes.every = every;
-}
-
 static void time_trips(void (*trip)(void), uint64_t count, uint64_t pause)
 {
     uint64_t *samples = must_calloc(count, sizeof *samples);
@@ -68,7 +42,6 @@ static void time_trips(void (*trip)(void), uint64_t count, uint64_t pause)
         const uint64_t start = probe_now();
         trip();
         samples[i] = probe_now() - start;
-        probe_note(start, samples[i]);
     }
     for (uint64_t i = 0; i < count; i++)
         printf("%" PRIu64 " ", samples[i]);
@@ -97,8 +70,6 @@ void probe_serve(void (*trip)(void), const struct probe_command *commands)
         const uint64_t second = rest ? strtoull(rest, &rest, 10) : 0;
         if (trip && strcmp(name, "latency") == 0)
             time_trips(trip, first, second * MICROSECOND);
-        else if (strcmp(name, "notes") == 0)
-            renew_notes(first);
         else
             find_command(commands, name)->run(first, second);
         putchar('\n');

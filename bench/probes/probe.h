@@ -20,9 +20,6 @@ struct probe_command {
  * `commands` ends with an entry of zeros. */
 void probe_serve(void (*trip)(void), const struct probe_command *commands);
 
-/* For the command `notes`. From one thread at a time. */
-void probe_note(uint64_t start, uint64_t duration);
-
 uint64_t probe_now(void);
 void probe_sleep_until(uint64_t time);
 

@@ -1,11 +1,13 @@
 /* The probe that keeps calls going through a fault, each lane on an actor of its own. It obeys
  *
- *   begin LANES        starts lanes on actors that were never called
- *   settle HOST        waits until every lane is under way again, and stops them. A lane is
- * affected if its actor began in the process HOST, or in any case if that is 0. Prints how many
- * were, the monotonic time at which the last of their stalls ended, and the nanoseconds of the
- * longest call in any other lane. tell COUNT         makes that many tells, each to an actor of its
- * own served COUNT       waits until the only host has made that many echoes, and prints the time
+ *   begin LANES    starts lanes on actors that were never called
+ *   settle HOST    waits until every lane is under way again, and stops them
+ *   tell COUNT     makes that many tells, each to an actor of its own
+ *   served COUNT   waits until the only host has made that many echoes, and prints the time
+ *
+ * For `settle`, a lane is affected if its actor began in the process HOST, or in any case if that
+ * is 0. It prints how many were, the monotonic time at which the last of their stalls ended, and
+ * the nanoseconds of the longest call in any other lane.
  */
 #include <inttypes.h>
 #include <semaphore.h>

@@ -1,6 +1,7 @@
 """Completed calls per second over 1,000 actors and three nodes, beside direct HTTP.
 
 Each system runs at the number of calls in flight that a first, short trial finds best for it.
+Every call carries the same 20 bytes, which compress well, except in the rows `*-random`.
 """
 
 import statistics
@@ -22,12 +23,20 @@ def best_in_flight(probe: Probe, choices: tuple[int, ...], trial_s: float) -> in
     return max(choices, key=lambda in_flight: probe.rate_per_s(in_flight, trial_s))
 
 
+def with_random_payloads(sandbox: Sandbox, durability: str) -> Probe:
+    probe = rigs.actor(sandbox, durability)
+    probe.ask("random", 1)
+    return probe
+
+
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     trial_s, round_s, rounds = (0.4, 1.0, 3) if options.quick else (1.0, 2.0, 7)
     systems = {
         "direct-http": (rigs.direct_http(sandbox), HTTP_IN_FLIGHT),
         "actor-sync": (rigs.actor(sandbox, "sync"), ACTOR_IN_FLIGHT),
         "actor-replicated": (rigs.actor(sandbox, "replicated"), ACTOR_IN_FLIGHT),
+        "actor-sync-random": (with_random_payloads(sandbox, "sync"), ACTOR_IN_FLIGHT),
+        "actor-replicated-random": (with_random_payloads(sandbox, "replicated"), ACTOR_IN_FLIGHT),
     }
     in_flight, measures = {}, {}
     for name, (probe, choices) in systems.items():
