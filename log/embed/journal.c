@@ -153,7 +153,7 @@ static void apply(struct machine *machine, const struct record *record)
         tell(machine, record->member, record->position);
     } else if (record->kind == RECORD_DATA) {
         apply_to_draft(journal, record);
-        machine_note(machine, record->position, journal->checkpoint.sealed);
+        machine_add_to_digest(machine, record->position, journal->checkpoint.sealed);
         tell(machine, record->member, 0);
     }
 }

@@ -182,8 +182,8 @@ bool connection_speaks_for(const struct connection *connection, const struct led
                            uint64_t token)
 {
     /* A member inside a node is trusted there, and has to authenticate at the other nodes. */
-    const struct bytes principal = member->application.principal;
-    return member->application.token == token &&
+    const struct bytes principal = member->join.principal;
+    return member->join.token == token &&
            (connection->principal.local || principal.size == 0 ||
             bytes_equal(principal, bytes_of_text(connection->principal.name)));
 }
@@ -191,7 +191,7 @@ bool connection_speaks_for(const struct connection *connection, const struct led
 bool connection_may_resume(struct connection *connection, const struct ledger_member *member)
 {
     struct error reason;
-    if (connection_permit(connection, SERVICE_JOIN, member->application.greeting, &reason) == 0)
+    if (connection_permit(connection, SERVICE_JOIN, member->join.greeting, &reason) == 0)
         return true;
     connection_refuse(connection, &reason);
 

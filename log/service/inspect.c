@@ -28,7 +28,7 @@ static void describe_member(const struct ledger_member *member, struct member_st
         .connected = presence && presence->attached,
         .silence = presence && presence->service->view.leading ? presence_silence(presence) : 0,
     };
-    copy_text(status->label, sizeof status->label, member->application.label);
+    copy_text(status->label, sizeof status->label, member->join.label);
 }
 
 void service_status(const struct service *service, struct service_status *status)

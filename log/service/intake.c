@@ -37,7 +37,7 @@ static void attach(struct connection *connection, struct presence *presence)
     const struct welcome_message welcome = {
         .member = presence->member->id,
         .sequence = presence->member->sequence,
-        .payload_max = presence->member->application.payload_max,
+        .payload_max = presence->member->join.payload_max,
     };
     welcome_encode(link_begin(connection->link, MESSAGE_WELCOME), &welcome);
     link_end(connection->link);
@@ -91,7 +91,7 @@ static int propose_join(struct connection *connection, const struct join_message
 {
     char label[MEMBER_LABEL_MAX];
     copy_text(label, sizeof label, join->label);
-    const struct application application = {
+    const struct join_request request = {
         .token = join->token,
         .payload_max = connection->service->payload_max,
         .principal = bytes_of_text(connection->principal.name),
@@ -100,7 +100,7 @@ static int propose_join(struct connection *connection, const struct join_message
         .greeting = join->greeting,
     };
     struct buffer body = {0};
-    application_encode(&body, &application);
+    join_request_encode(&body, &request);
     const int status =
         propose_as_leader(connection->service, RECORD_JOIN, 0, buffer_bytes(&body), NULL);
     buffer_free(&body);
@@ -150,7 +150,7 @@ bool intake_join(struct connection *connection, struct bytes body)
 
 void intake_joined(struct presence *presence)
 {
-    const uint64_t token = presence->member->application.token;
+    const uint64_t token = presence->member->join.token;
     struct connection *connection = find_joining(presence->service, token);
     if (connection && connection_speaks_for(connection, presence->member, token))
         attach(connection, presence);
@@ -169,7 +169,7 @@ void intake_refused(struct service *service, uint64_t token, const struct error 
 
 static bool entries_valid(struct bytes entries, const struct ledger_member *member)
 {
-    const size_t data_max = member->application.payload_max + MESSAGE_ENVELOPE_MAX;
+    const size_t data_max = member->join.payload_max + MESSAGE_ENVELOPE_MAX;
     struct reader reader = reader_of(entries);
     while (reader.rest.size > 0) {
         enum record_kind kind;

@@ -12,25 +12,25 @@
 
 #include "engine/base/reader.h"
 
-void application_encode(struct buffer *out, const struct application *application)
+void join_request_encode(struct buffer *out, const struct join_request *join)
 {
-    put_u64(out, application->token);
-    put_varint(out, application->payload_max);
-    put_blob(out, application->principal);
-    put_blob(out, application->label);
-    put_blob(out, application->claim);
-    put_blob(out, application->greeting);
+    put_u64(out, join->token);
+    put_varint(out, join->payload_max);
+    put_blob(out, join->principal);
+    put_blob(out, join->label);
+    put_blob(out, join->claim);
+    put_blob(out, join->greeting);
 }
 
-bool application_decode(struct bytes encoded, struct application *application)
+bool join_request_decode(struct bytes encoded, struct join_request *join)
 {
     struct reader reader = reader_of(encoded);
-    application->token = take_u64(&reader);
-    application->payload_max = take_varint(&reader);
-    application->principal = take_blob(&reader);
-    application->label = take_blob(&reader);
-    application->claim = take_blob(&reader);
-    application->greeting = take_blob(&reader);
+    join->token = take_u64(&reader);
+    join->payload_max = take_varint(&reader);
+    join->principal = take_blob(&reader);
+    join->label = take_blob(&reader);
+    join->claim = take_blob(&reader);
+    join->greeting = take_blob(&reader);
     return !reader.failed;
 }
 
@@ -67,10 +67,10 @@ static void remove_pin(struct ledger *ledger, uint64_t position)
     }
 }
 
-static void stir(struct ledger *ledger, struct ledger_member *member, bool receipt)
+static void report_progress(struct ledger *ledger, struct ledger_member *member, bool receipt)
 {
-    if (ledger->handler->stirred)
-        ledger->handler->stirred(ledger->context, member, receipt);
+    if (ledger->handler->progress)
+        ledger->handler->progress(ledger->context, member, receipt);
 }
 
 static void deliver(struct machine_output *output, uint64_t id, struct bytes head,
@@ -90,7 +90,7 @@ static void deliver(struct machine_output *output, uint64_t id, struct bytes hea
     delivery->pinned = payload.size > 0 && payload.position <= ledger->saved_at;
     if (delivery->pinned)
         add_pin(ledger, payload.position);
-    stir(ledger, member, false);
+    report_progress(ledger, member, false);
 }
 
 /* Drops the deliveries numbered below `end`. */
@@ -128,7 +128,7 @@ static struct ledger_member *find_claim(const struct ledger *ledger, struct byte
     struct table_entry *entry = table_find(&ledger->by_claim, hash_bytes(claim, 0));
     for (; entry; entry = table_find_next(entry)) {
         struct ledger_member *member = CONTAINER_OF(entry, struct ledger_member, by_claim);
-        if (bytes_equal(member->application.claim, claim))
+        if (bytes_equal(member->join.claim, claim))
             return member;
     }
     return NULL;
@@ -142,31 +142,31 @@ static struct bytes keep_text(uint8_t **at, struct bytes text)
     return kept;
 }
 
-struct ledger_member *ledger_enrol(struct ledger *ledger, uint64_t id,
-                                   const struct application *application)
+struct ledger_member *ledger_add_member(struct ledger *ledger, uint64_t id,
+                                        const struct join_request *join)
 {
-    const size_t text_size = application->principal.size + application->label.size +
-                             application->claim.size + application->greeting.size;
+    const size_t text_size =
+        join->principal.size + join->label.size + join->claim.size + join->greeting.size;
     struct ledger_member *member = must_calloc(1, sizeof *member + text_size);
     uint8_t *text = member->text;
     member->id = id;
-    member->application.token = application->token;
-    member->application.payload_max = application->payload_max;
-    member->application.principal = keep_text(&text, application->principal);
-    member->application.label = keep_text(&text, application->label);
-    member->application.claim = keep_text(&text, application->claim);
-    member->application.greeting = keep_text(&text, application->greeting);
+    member->join.token = join->token;
+    member->join.payload_max = join->payload_max;
+    member->join.principal = keep_text(&text, join->principal);
+    member->join.label = keep_text(&text, join->label);
+    member->join.claim = keep_text(&text, join->claim);
+    member->join.greeting = keep_text(&text, join->greeting);
     outbox_init(&member->outbox, 1);
 
     list_append(&ledger->members, &member->link);
     table_insert(&ledger->by_id, &member->by_id, hash_number(id));
-    table_insert(&ledger->by_token, &member->by_token, hash_number(application->token));
-    if (application->claim.size > 0)
-        table_insert(&ledger->by_claim, &member->by_claim, hash_bytes(application->claim, 0));
+    table_insert(&ledger->by_token, &member->by_token, hash_number(join->token));
+    if (join->claim.size > 0)
+        table_insert(&ledger->by_claim, &member->by_claim, hash_bytes(join->claim, 0));
     return member;
 }
 
-static void strike_off(struct ledger *ledger, struct ledger_member *member)
+static void remove_member(struct ledger *ledger, struct ledger_member *member)
 {
     drop_deliveries(ledger, member, member->outbox.next);
     if (ledger->save_cursor == &member->link)
@@ -175,7 +175,7 @@ static void strike_off(struct ledger *ledger, struct ledger_member *member)
     list_remove(&member->link);
     table_remove(&ledger->by_id, &member->by_id);
     table_remove(&ledger->by_token, &member->by_token);
-    if (member->application.claim.size > 0)
+    if (member->join.claim.size > 0)
         table_remove(&ledger->by_claim, &member->by_claim);
     outbox_free(&member->outbox);
     free(member);
@@ -190,44 +190,44 @@ static void depart(struct ledger *ledger, struct ledger_member *member, enum dep
     ledger->epoch++;
     if (ledger->handler->departing)
         ledger->handler->departing(ledger->context, member, why, record);
-    strike_off(ledger, member);
+    remove_member(ledger, member);
     ledger->machine->ops->depart(ledger->machine, id, why, ledger->epoch, record);
     if (ledger->handler->departed)
         ledger->handler->departed(ledger->context);
 }
 
-static enum verdict refuse(struct ledger *ledger, uint64_t token, const struct error *reason)
+static enum ledger_result refuse(struct ledger *ledger, uint64_t token, const struct error *reason)
 {
     if (ledger->handler->refused)
         ledger->handler->refused(ledger->context, token, reason);
-    return VERDICT_REFUSED;
+    return LEDGER_REFUSED;
 }
 
-static enum verdict apply_join(struct ledger *ledger, const struct record *record)
+static enum ledger_result apply_join(struct ledger *ledger, const struct record *record)
 {
-    struct application application;
-    if (!application_decode(record->body, &application))
-        return VERDICT_REFUSED;
-    if (ledger_find_token(ledger, application.token))
-        return VERDICT_RESENT;
+    struct join_request join;
+    if (!join_request_decode(record->body, &join))
+        return LEDGER_REFUSED;
+    if (ledger_find_token(ledger, join.token))
+        return LEDGER_RESENT;
 
     struct error reason = {0};
-    struct ledger_member *predecessor = find_claim(ledger, application.claim);
+    struct ledger_member *predecessor = find_claim(ledger, join.claim);
     if (!predecessor && ledger_member_count(ledger) >= ledger->members_max) {
         fail(&reason, -EUSERS, "the cluster has its limit of %ju members; stop one of them first",
              (uintmax_t)ledger->members_max);
-        return refuse(ledger, application.token, &reason);
+        return refuse(ledger, join.token, &reason);
     }
 
     /* The member is live during join(), which may deliver to it. A refusal spends no epoch. */
-    struct ledger_member *member = ledger_enrol(ledger, ledger->epoch + 1, &application);
+    struct ledger_member *member = ledger_add_member(ledger, ledger->epoch + 1, &join);
     member->joined_wall = record->time.wall;
     struct record greeting = *record;
     greeting.member = member->id;
-    greeting.body = application.greeting;
+    greeting.body = join.greeting;
     if (ledger->machine->ops->join(ledger->machine, &greeting, &reason) < 0) {
-        strike_off(ledger, member);
-        return refuse(ledger, application.token, &reason);
+        remove_member(ledger, member);
+        return refuse(ledger, join.token, &reason);
     }
 
     ledger->epoch = member->id;
@@ -235,21 +235,21 @@ static enum verdict apply_join(struct ledger *ledger, const struct record *recor
         depart(ledger, predecessor, DEPARTURE_FENCED, record);
     if (ledger->handler->joined)
         ledger->handler->joined(ledger->context, member);
-    return VERDICT_APPLIED;
+    return LEDGER_APPLIED;
 }
 
-static enum verdict apply_eviction(struct ledger *ledger, const struct record *record)
+static enum ledger_result apply_eviction(struct ledger *ledger, const struct record *record)
 {
     struct ledger_member *member = ledger_find(ledger, record->member);
     if (!member)
-        return VERDICT_RESENT;
+        return LEDGER_RESENT;
 
     /* A reason from a later version fences all the same. */
     struct reader reader = reader_of(record->body);
     const unsigned why = take_u8(&reader);
     const bool known = why > DEPARTURE_LEFT && why <= DEPARTURE_OVERRUN;
     depart(ledger, member, known ? (enum departure)why : DEPARTURE_FENCED, record);
-    return VERDICT_APPLIED;
+    return LEDGER_APPLIED;
 }
 
 static uint64_t era_by_clock(const struct record *record)
@@ -267,7 +267,7 @@ static void announce_recovery(struct ledger *ledger, const struct record *record
 /* The history that was lost may have gone through any number of epochs, so skip past them all. Two
  * restores of one backup know nothing of each other, and only the clock can put them in order.
  * Counting seconds from 2025 keeps epochs below 2^53, and so exact in JSON, until 2093. */
-static enum verdict apply_recovery(struct ledger *ledger, const struct record *record)
+static enum ledger_result apply_recovery(struct ledger *ledger, const struct record *record)
 {
     struct reader reader = reader_of(record->body);
     const uint64_t by_log =
@@ -276,61 +276,61 @@ static enum verdict apply_recovery(struct ledger *ledger, const struct record *r
     LIST_EACH(link, &ledger->members)
         depart(ledger, ledger_member_of(link), DEPARTURE_RECOVERY, record);
     announce_recovery(ledger, record);
-    return VERDICT_APPLIED;
+    return LEDGER_APPLIED;
 }
 
-static enum verdict apply_acknowledgement(struct ledger *ledger, const struct record *record)
+static enum ledger_result apply_acknowledgement(struct ledger *ledger, const struct record *record)
 {
     struct ledger_member *member = ledger_find(ledger, record->member);
     if (!member)
-        return VERDICT_FENCED;
+        return LEDGER_FENCED;
     drop_deliveries(ledger, member, min_u64(record->sequence, member->outbox.next - 1) + 1);
-    stir(ledger, member, true);
-    return VERDICT_APPLIED;
+    report_progress(ledger, member, true);
+    return LEDGER_APPLIED;
 }
 
 /* Under version 1 the leader let anything in, and the machine refuses what it does not know. */
-static enum verdict apply_to_machine(struct ledger *ledger, const struct record *record)
+static enum ledger_result apply_to_machine(struct ledger *ledger, const struct record *record)
 {
     struct machine *machine = ledger->machine;
     if (!migration_v1(machine->version) && !machine_knows(machine, record->body))
-        return VERDICT_UNKNOWN;
+        return LEDGER_UNKNOWN;
     machine->ops->apply(machine, record);
-    return VERDICT_APPLIED;
+    return LEDGER_APPLIED;
 }
 
-static enum verdict apply_numbered(struct ledger *ledger, const struct record *record)
+static enum ledger_result apply_numbered(struct ledger *ledger, const struct record *record)
 {
     struct ledger_member *member = ledger_find(ledger, record->member);
     if (!member)
-        return VERDICT_FENCED;
+        return LEDGER_FENCED;
     if (record->sequence <= member->sequence)
-        return VERDICT_RESENT;
+        return LEDGER_RESENT;
     if (record->sequence > member->sequence + 1)
-        return VERDICT_GAP;
+        return LEDGER_GAP;
 
     if (record->kind == RECORD_LEAVE) {
         depart(ledger, member, DEPARTURE_LEFT, record);
-        return VERDICT_APPLIED;
+        return LEDGER_APPLIED;
     }
-    if (record->kind == RECORD_DATA && apply_to_machine(ledger, record) == VERDICT_UNKNOWN)
-        return VERDICT_UNKNOWN;
+    if (record->kind == RECORD_DATA && apply_to_machine(ledger, record) == LEDGER_UNKNOWN)
+        return LEDGER_UNKNOWN;
     member->sequence = record->sequence; /* Only now, for the sake of `settled` in deliver(). */
-    stir(ledger, member, false);
-    return VERDICT_APPLIED;
+    report_progress(ledger, member, false);
+    return LEDGER_APPLIED;
 }
 
-static enum verdict apply_by_kind(struct ledger *ledger, const struct record *record)
+static enum ledger_result apply_by_kind(struct ledger *ledger, const struct record *record)
 {
     switch (record->kind) {
     case RECORD_DATA: {
-        const enum verdict verdict = apply_numbered(ledger, record);
-        if (verdict != VERDICT_APPLIED)
-            voids_add(&ledger->voids, (struct void_run){record->position, record->position});
-        return verdict;
+        const enum ledger_result result = apply_numbered(ledger, record);
+        if (result != LEDGER_APPLIED)
+            skipped_add(&ledger->skipped, (struct skipped_run){record->position, record->position});
+        return result;
     }
     case RECORD_BARRIER: /* The leader's own have no member. */
-        return record->member ? apply_numbered(ledger, record) : VERDICT_APPLIED;
+        return record->member ? apply_numbered(ledger, record) : LEDGER_APPLIED;
     case RECORD_LEAVE:
         return apply_numbered(ledger, record);
     case RECORD_ACKNOWLEDGE:
@@ -348,18 +348,18 @@ static enum verdict apply_by_kind(struct ledger *ledger, const struct record *re
         return apply_to_machine(ledger, record);
     case RECORD_TERM: /* The replica's own. */
     case RECORD_NODES:
-        return VERDICT_APPLIED;
+        return LEDGER_APPLIED;
     }
-    return VERDICT_UNKNOWN;
+    return LEDGER_UNKNOWN;
 }
 
-FLATTEN enum verdict ledger_apply(struct ledger *ledger, const struct record *record)
+FLATTEN enum ledger_result ledger_apply(struct ledger *ledger, const struct record *record)
 {
     const uint64_t epoch = ledger->epoch;
-    const enum verdict verdict = apply_by_kind(ledger, record);
-    if (verdict != VERDICT_APPLIED || ledger->epoch != epoch)
-        machine_note(ledger->machine, record->position, ledger->epoch << 3 | verdict);
-    return verdict;
+    const enum ledger_result result = apply_by_kind(ledger, record);
+    if (result != LEDGER_APPLIED || ledger->epoch != epoch)
+        machine_add_to_digest(ledger->machine, record->position, ledger->epoch << 3 | result);
+    return result;
 }
 
 bool ledger_keeps(const struct ledger *ledger, const struct record *record)
@@ -368,7 +368,7 @@ bool ledger_keeps(const struct ledger *ledger, const struct record *record)
         return true;
     if (record->kind != RECORD_DATA && record->kind != RECORD_LEADER_DATA)
         return false;
-    return !voids_contain(&ledger->voids, record->position) &&
+    return !skipped_contains(&ledger->skipped, record->position) &&
            ledger->machine->ops->keeps(ledger->machine, record);
 }
 
@@ -395,13 +395,13 @@ void ledger_free(struct ledger *ledger)
 {
     ledger->snapshot = NULL;
     LIST_EACH(link, &ledger->members)
-        strike_off(ledger, ledger_member_of(link));
+        remove_member(ledger, ledger_member_of(link));
     CHECK(ledger->pins.count == 0);
     table_free(&ledger->pins);
     table_free(&ledger->by_id);
     table_free(&ledger->by_token);
     table_free(&ledger->by_claim);
-    voids_free(&ledger->voids);
+    skipped_free(&ledger->skipped);
     buffer_free(&ledger->item);
 }
 

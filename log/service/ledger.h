@@ -10,7 +10,7 @@
 #include "engine/base/table.h"
 #include "log/service/machine.h"
 #include "log/service/outbox.h"
-#include "log/service/voids.h"
+#include "log/service/skipped.h"
 
 enum {
     LEDGER_MEMBERS_MAX = 16384,       /* Under version 1, so it cannot change. */
@@ -19,20 +19,20 @@ enum {
 };
 
 /* The body of a RECORD_JOIN. */
-struct application {
+struct join_request {
     uint64_t token; /* Random, from the client. It tells a resent join from a second member. */
     uint64_t payload_max;
     struct bytes principal, label, claim, greeting;
 };
 
-void application_encode(struct buffer *out, const struct application *application);
-bool application_decode(struct bytes encoded, struct application *application);
+void join_request_encode(struct buffer *out, const struct join_request *join);
+bool join_request_decode(struct bytes encoded, struct join_request *join);
 
 struct ledger_member {
     uint64_t id;
     uint64_t sequence; /* Of its last applied record. */
     uint64_t joined_wall;
-    struct application application; /* Its bytes are in `text`. */
+    struct join_request join; /* Its bytes are in `text`. */
     struct outbox outbox;
 
     void *presence; /* For the ledger's owner, and no part of the replicated state. */
@@ -54,14 +54,14 @@ struct ledger_handler {
     void (*departed)(void *context);
 
     /* It has a delivery more, or one of its records applied. With `receipt`, it asked to hear. */
-    void (*stirred)(void *context, struct ledger_member *member, bool receipt);
+    void (*progress)(void *context, struct ledger_member *member, bool receipt);
 };
 
 struct ledger {
     uint64_t epoch;
     struct list members; /* Oldest first. */
     struct table by_id, by_token, by_claim;
-    struct voids voids;
+    struct skipped_set skipped;
     uint64_t members_max;
     uint64_t first_limits[MACHINE_LIMITS_END]; /* By number, as they are before any record. */
 
@@ -91,19 +91,19 @@ void ledger_init(struct ledger *ledger, struct machine *machine,
 void ledger_free(struct ledger *ledger);
 
 /* These numbers enter the digest. */
-enum verdict {
-    VERDICT_APPLIED,
-    VERDICT_RESENT,  /* It applied before. */
-    VERDICT_GAP,     /* An earlier record of its member is missing. */
-    VERDICT_FENCED,  /* Its member is gone. */
-    VERDICT_REFUSED, /* A join that was turned down, or a malformed record. */
-    VERDICT_UNKNOWN, /* This build cannot apply it, and so must not apply the next. */
+enum ledger_result {
+    LEDGER_APPLIED,
+    LEDGER_RESENT,  /* It applied before. */
+    LEDGER_GAP,     /* An earlier record of its member is missing. */
+    LEDGER_FENCED,  /* Its member is gone. */
+    LEDGER_REFUSED, /* A join that was turned down, or a malformed record. */
+    LEDGER_UNKNOWN, /* This build cannot apply it, and so must not apply the next. */
 };
 
 /* Takes every committed record, in order. */
-enum verdict ledger_apply(struct ledger *ledger, const struct record *record);
+enum ledger_result ledger_apply(struct ledger *ledger, const struct record *record);
 
-/* Puts VERDICT_UNKNOWN into words. */
+/* Puts LEDGER_UNKNOWN into words. */
 int ledger_fail_unknown(const struct record *record, struct error *error);
 
 /* Of all that applying has produced since version 2 began. 0 until then. */
@@ -136,12 +136,12 @@ int ledger_load(struct ledger *ledger, uint32_t section, struct bytes item, stru
 int ledger_loaded(struct ledger *ledger, uint64_t position, struct error *error);
 
 /* Among the ledger's own files. */
-enum verdict ledger_apply_version(struct ledger *ledger, const struct record *record);
+enum ledger_result ledger_apply_version(struct ledger *ledger, const struct record *record);
 bool ledger_take_version(struct ledger *ledger, struct reader *reader);
 void ledger_remember_limits(struct ledger *ledger);
 void ledger_restore_limits(struct ledger *ledger);
-struct ledger_member *ledger_enrol(struct ledger *ledger, uint64_t id,
-                                   const struct application *application);
+struct ledger_member *ledger_add_member(struct ledger *ledger, uint64_t id,
+                                        const struct join_request *join);
 void ledger_save_deliveries(struct ledger *ledger, struct ledger_member *member, uint64_t end);
 
 #endif

@@ -2,13 +2,14 @@
  *
  *   ITEM_VERSION   u64 digest, then as a RECORD_VERSION; the first item, but not under version 1
  *   ITEM_EPOCH     epoch
- *   ITEM_MEMBER    id, sequence, time of joining, first number in its outbox, blob application
+ *   ITEM_MEMBER    id, sequence, time of joining, first number in its outbox, blob join request
  *   ITEM_DELIVERY  member, number, settled, payload position, offset and size, blob head
- *   ITEM_VOID      first position, last position
- *   ITEM_FORGOTTEN the position up to which voids are not known
+ *   ITEM_SKIPPED      first position, last position
+ *   ITEM_FORGOTTEN the position up to which skipped positions are not known
  *
  * The epoch and the members, whose count is limited, are put at once. Deliveries follow in slices,
- * each member's in order. The voids come last, when it is known which of them still matter. */
+ * each member's in order. The skipped positions come last, when it is known which of them still
+ * matter. */
 #include <errno.h>
 
 #include "engine/base/reader.h"
@@ -19,7 +20,7 @@ enum item_tag {
     ITEM_EPOCH = 1,
     ITEM_MEMBER = 2,
     ITEM_DELIVERY = 3,
-    ITEM_VOID = 4,
+    ITEM_SKIPPED = 4,
     ITEM_FORGOTTEN = 5,
     ITEM_VERSION = 6,
 };
@@ -42,17 +43,17 @@ static void item_end(struct ledger *ledger)
 
 static void save_member(struct ledger *ledger, struct ledger_member *member)
 {
-    struct buffer application = {0};
-    application_encode(&application, &member->application);
+    struct buffer join = {0};
+    join_request_encode(&join, &member->join);
 
     struct buffer *item = item_begin(ledger, ITEM_MEMBER);
     put_varint(item, member->id);
     put_varint(item, member->sequence);
     put_varint(item, member->joined_wall);
     put_varint(item, member->outbox.first);
-    put_blob(item, buffer_bytes(&application));
+    put_blob(item, buffer_bytes(&join));
     item_end(ledger);
-    buffer_free(&application);
+    buffer_free(&join);
 
     member->save_next = member->outbox.first;
     member->save_end = member->outbox.next;
@@ -85,17 +86,17 @@ void ledger_save_deliveries(struct ledger *ledger, struct ledger_member *member,
         save_next_delivery(ledger, member);
 }
 
-static void save_voids(struct ledger *ledger)
+static void save_skipped(struct ledger *ledger)
 {
-    struct voids *voids = &ledger->voids;
-    voids_forget(voids, ledger->lowest_kept);
-    put_varint(item_begin(ledger, ITEM_FORGOTTEN), voids->forgotten);
+    struct skipped_set *skipped = &ledger->skipped;
+    skipped_forget(skipped, ledger->lowest_kept);
+    put_varint(item_begin(ledger, ITEM_FORGOTTEN), skipped->forgotten);
     item_end(ledger);
 
-    for (size_t i = 0; i < voids->count && voids->runs[i].first <= ledger->saved_at; i++) {
-        struct buffer *item = item_begin(ledger, ITEM_VOID);
-        put_varint(item, voids->runs[i].first);
-        put_varint(item, min_u64(voids->runs[i].last, ledger->saved_at));
+    for (size_t i = 0; i < skipped->count && skipped->runs[i].first <= ledger->saved_at; i++) {
+        struct buffer *item = item_begin(ledger, ITEM_SKIPPED);
+        put_varint(item, skipped->runs[i].first);
+        put_varint(item, min_u64(skipped->runs[i].last, ledger->saved_at));
         item_end(ledger);
     }
 }
@@ -156,7 +157,7 @@ bool ledger_save_step(struct ledger *ledger, size_t budget_bytes)
         else if ((spent += save_next_delivery(ledger, member)) >= budget_bytes)
             return false;
     }
-    save_voids(ledger);
+    save_skipped(ledger);
     ledger->snapshot = NULL;
     ledger->save_cursor = NULL;
     return true;
@@ -170,13 +171,13 @@ static bool load_member(struct ledger *ledger, struct reader *reader)
     const uint64_t sequence = take_varint(reader);
     const uint64_t joined_wall = take_varint(reader);
     const uint64_t first = take_varint(reader);
-    struct application application;
-    if (!application_decode(take_blob(reader), &application) || id == 0 || id > ledger->epoch ||
+    struct join_request join;
+    if (!join_request_decode(take_blob(reader), &join) || id == 0 || id > ledger->epoch ||
         first == 0 || first > INT64_MAX || ledger_find(ledger, id) ||
-        ledger_find_token(ledger, application.token))
+        ledger_find_token(ledger, join.token))
         return false;
 
-    struct ledger_member *member = ledger_enrol(ledger, id, &application);
+    struct ledger_member *member = ledger_add_member(ledger, id, &join);
     member->sequence = sequence;
     member->joined_wall = joined_wall;
     outbox_init(&member->outbox, first);
@@ -201,14 +202,14 @@ static bool load_delivery(struct ledger *ledger, struct reader *reader)
     return true;
 }
 
-static bool load_void(struct ledger *ledger, struct reader *reader)
+static bool load_skipped(struct ledger *ledger, struct reader *reader)
 {
-    struct void_run run;
+    struct skipped_run run;
     run.first = take_varint(reader);
     run.last = take_varint(reader);
-    if (run.first <= voids_last(&ledger->voids) || run.last < run.first)
+    if (run.first <= skipped_last(&ledger->skipped) || run.last < run.first)
         return false;
-    voids_add(&ledger->voids, run);
+    skipped_add(&ledger->skipped, run);
     return true;
 }
 
@@ -225,11 +226,11 @@ static bool load_item(struct ledger *ledger, enum item_tag tag, struct reader *r
         return load_member(ledger, reader);
     case ITEM_DELIVERY:
         return load_delivery(ledger, reader);
-    case ITEM_VOID:
-        return load_void(ledger, reader);
+    case ITEM_SKIPPED:
+        return load_skipped(ledger, reader);
     case ITEM_FORGOTTEN:
-        ledger->voids.forgotten = take_varint(reader);
-        return ledger->voids.count == 0;
+        ledger->skipped.forgotten = take_varint(reader);
+        return ledger->skipped.count == 0;
     default:
         return false;
     }
@@ -265,7 +266,7 @@ int ledger_load(struct ledger *ledger, uint32_t section, struct bytes item, stru
 
 int ledger_loaded(struct ledger *ledger, uint64_t position, struct error *error)
 {
-    if (voids_last(&ledger->voids) > position)
+    if (skipped_last(&ledger->skipped) > position)
         return unreadable(error);
     ledger->saved_at = position;
     return ledger->machine->ops->loaded(ledger->machine, error);

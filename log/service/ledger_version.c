@@ -79,12 +79,12 @@ static uint64_t first_digest(struct ledger *ledger)
     return digest;
 }
 
-enum verdict ledger_apply_version(struct ledger *ledger, const struct record *record)
+enum ledger_result ledger_apply_version(struct ledger *ledger, const struct record *record)
 {
     if (migration_v1(ledger->machine->version))
         ledger->machine->digest = first_digest(ledger);
     struct reader reader = reader_of(record->body);
-    return ledger_take_version(ledger, &reader) ? VERDICT_APPLIED : VERDICT_UNKNOWN;
+    return ledger_take_version(ledger, &reader) ? LEDGER_APPLIED : LEDGER_UNKNOWN;
 }
 
 uint64_t ledger_digest(const struct ledger *ledger)

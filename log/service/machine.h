@@ -95,7 +95,7 @@ struct machine {
 
 /* Adds to the digest an effect that may show in no delivery, such as a write or a refusal. Every
  * replica must note the same, whether or not it began from a checkpoint. */
-static inline void machine_note(struct machine *machine, uint64_t subject, uint64_t effect)
+static inline void machine_add_to_digest(struct machine *machine, uint64_t subject, uint64_t effect)
 {
     machine->digest += digest_pair(subject, effect);
 }

@@ -14,6 +14,6 @@ log_sources += files(
   'replay.c',
   'scan.c',
   'service.c',
-  'voids.c',
+  'skipped.c',
   'watch.c',
 )

@@ -26,7 +26,7 @@ bool service_peek(struct service *service, struct excerpt excerpt, struct bytes 
  * old, so it is as good as trimmed. */
 static bool forgotten(const struct service_scan *scan, uint64_t position)
 {
-    return position <= scan->service->ledger.voids.forgotten;
+    return position <= scan->service->ledger.skipped.forgotten;
 }
 
 static void move_past(struct service_scan *scan, uint64_t position)
@@ -42,7 +42,7 @@ static void visit(struct service_scan *scan, const struct record *record)
     CHECK(record->position == scan->next || (scan->skip_trimmed && record->position > scan->next));
     const bool effective = record->kind == RECORD_LEADER_DATA ||
                            (record->kind == RECORD_DATA &&
-                            !voids_contain(&scan->service->ledger.voids, record->position));
+                            !skipped_contains(&scan->service->ledger.skipped, record->position));
     move_past(scan, record->position);
     if (effective && !scan->record(scan, record))
         scan->ended = true;
@@ -64,7 +64,7 @@ static void go_on(struct service_scan *scan)
         return;
     }
     if (scan->skip_trimmed && !scan->ended && forgotten(scan, scan->next))
-        move_past(scan, service->ledger.voids.forgotten);
+        move_past(scan, service->ledger.skipped.forgotten);
     while (!scan->ended && !forgotten(scan, scan->next)) {
         if (spent >= SLICE_BYTES) {
             timer_start(service->loop, &scan->timer, 0);

@@ -142,7 +142,7 @@ static void on_joined(void *context, struct ledger_member *member)
     service->stats.joins++;
     if (service->view.leading)
         report(REPORT_INFO, "member %" PRIu64 " joined: %.*s", member->id,
-               BYTES_ARGS(member->application.label));
+               BYTES_ARGS(member->join.label));
     intake_joined(presence_open(service, member));
 }
 
@@ -200,7 +200,7 @@ static void on_departed(void *context)
                milliseconds_between(departure->agreed_wall, departure->reconciled_wall));
 }
 
-static void on_stirred(void *context, struct ledger_member *member, bool receipt)
+static void on_progress(void *context, struct ledger_member *member, bool receipt)
 {
     const struct presence *presence = member->presence;
     if (!presence || !presence->subscribed)
@@ -214,19 +214,19 @@ static const struct ledger_handler ledger_events = {
     .refused = on_refused,
     .departing = on_departing,
     .departed = on_departed,
-    .stirred = on_stirred,
+    .progress = on_progress,
 };
 
 /* ---- The replica's events ---- */
 
-static void count_verdict(struct service *service, const struct record *record,
-                          enum verdict verdict)
+static void count_result(struct service *service, const struct record *record,
+                         enum ledger_result result)
 {
-    if (verdict == VERDICT_RESENT) {
+    if (result == LEDGER_RESENT) {
         service->stats.resends_skipped++;
-    } else if (verdict == VERDICT_FENCED) {
+    } else if (result == LEDGER_FENCED) {
         service->stats.fenced_refused++;
-    } else if (verdict == VERDICT_GAP) {
+    } else if (result == LEDGER_GAP) {
         service->stats.gaps_refused++;
         intake_gap(service, record->member);
     }
@@ -241,20 +241,20 @@ static void on_apply(void *context, const struct record *record)
         abandon_proposals(service);
 
     const uint64_t epoch = service->ledger.epoch;
-    const enum verdict verdict = ledger_apply(&service->ledger, record);
-    if (verdict == VERDICT_UNKNOWN) {
+    const enum ledger_result result = ledger_apply(&service->ledger, record);
+    if (result == LEDGER_UNKNOWN) {
         struct error error;
         ledger_fail_unknown(record, &error);
         replica_fail(service->replica, &error);
         return;
     }
-    if (verdict != VERDICT_APPLIED)
-        count_verdict(service, record, verdict);
+    if (result != LEDGER_APPLIED)
+        count_result(service, record, result);
     if (service->ledger.epoch != epoch)
         feeds_admit_early(service);
     complete_proposal(service, record);
     if (service->handler.observe)
-        service->handler.observe(service->context, record, verdict == VERDICT_APPLIED);
+        service->handler.observe(service->context, record, result == LEDGER_APPLIED);
 }
 
 static void on_foresee(void *context, const struct record *records, size_t count)

@@ -51,22 +51,22 @@ static int on_outcome(void *context, const struct record *command, struct buffer
         return node->owner.outcome(node->context, command, answer);
     if (is_for_topics(command->body))
         return broker_outcome(node->broker, answer);
-    const struct flow_verdict verdict = flow_last_verdict(node->flow);
-    if (verdict.outcome == FLOW_OK) {
-        put_varint(answer, verdict.added);
-        put_varint(answer, verdict.removed);
+    const struct flow_result result = flow_last_result(node->flow);
+    if (result.outcome == FLOW_OK) {
+        put_varint(answer, result.added);
+        put_varint(answer, result.removed);
         return 0;
     }
-    if (verdict.outcome == FLOW_NOT_FOUND) {
+    if (result.outcome == FLOW_NOT_FOUND) {
         put_text(answer, "there is no such unfinished request; see `keel requests list`");
         return -ESRCH;
     }
-    if (verdict.outcome == FLOW_BUSY) {
+    if (result.outcome == FLOW_BUSY) {
         put_text(answer,
                  "the request is not backing off; `keel requests show` says what it waits for");
         return -EBUSY;
     }
-    put_text(answer, flow_outcome_text(verdict.outcome));
+    put_text(answer, flow_outcome_text(result.outcome));
     return -EINVAL;
 }
 

@@ -1,7 +1,7 @@
 /* What an operator can do to requests and applications. */
 #include "runtime/machine/flow/failures.h"
 
-static bool has_access(const struct member *member, struct bytes application)
+static bool has_access(const struct flow_member *member, struct bytes application)
 {
     return (member->greeting.flags & FLOW_ADMINISTRATOR) ||
            (member->application && bytes_equal(member->greeting.application, application));
@@ -9,7 +9,7 @@ static bool has_access(const struct member *member, struct bytes application)
 
 bool flow_member_may_read(const struct flow *flow, uint64_t member, struct bytes application)
 {
-    const struct member *found = flow_find_member(flow, member);
+    const struct flow_member *found = flow_find_member(flow, member);
     return found && has_access(found, application);
 }
 
@@ -53,7 +53,7 @@ enum flow_outcome flow_apply_kill(struct flow *flow, const struct input *input)
     if (outcome != FLOW_OK)
         return outcome;
     /* Freeing the actor of a request that nobody can run should not cost the request. */
-    if (flow_lacks_method(request) && request->doom == FLOW_OK)
+    if (flow_lacks_method(request) && request->abort_reason == FLOW_OK)
         flow_keep_if_unheard(flow, request, FLOW_NO_METHOD, NULL);
     flow_kill(flow, request);
     return FLOW_OK;
@@ -64,10 +64,10 @@ static void kill_requests(struct flow *flow, const struct application *applicati
     /* Not LIST_EACH: a kill frees the request's repeats, though never the request. */
     for (struct list *link = flow->requests.next; link != &flow->requests; link = link->next) {
         struct request *request = REQUEST_OF(link, link);
-        if (request->type->application != application || request->doom == FLOW_KILLED)
+        if (request->type->application != application || request->abort_reason == FLOW_KILLED)
             continue;
         flow_kill(flow, request);
-        flow->verdict.removed++;
+        flow->result.removed++;
     }
 }
 
@@ -98,17 +98,17 @@ static void erase_actors(struct flow *flow, struct type *type)
 
 /* The choice of the application's other live members, which would go on using it. */
 static enum flow_store store_in_use(const struct application *application,
-                                    const struct member *purger)
+                                    const struct flow_member *purger)
 {
     LIST_EACH(link, &application->members) {
-        const struct member *member = CONTAINER_OF(link, struct member, sibling);
+        const struct flow_member *member = CONTAINER_OF(link, struct flow_member, sibling);
         if (member != purger && member->greeting.store != FLOW_STORE_ANY)
             return member->greeting.store;
     }
     return FLOW_STORE_ANY;
 }
 
-static void purge(struct flow *flow, struct application *application, struct member *purger)
+static void purge(struct flow *flow, struct application *application, struct flow_member *purger)
 {
     flow_set_store(flow, application, FLOW_STORE_LOG); /* Keeps the application until the end. */
     while (application->keys)

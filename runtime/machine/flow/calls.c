@@ -12,7 +12,7 @@ struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket
 static enum flow_outcome admit(const struct flow *flow, const struct input *input,
                                const struct request *caller)
 {
-    if (caller && caller->doom != FLOW_OK)
+    if (caller && caller->abort_reason != FLOW_OK)
         return FLOW_PREEMPTED;
     if (caller && (input->record.flags & FLOW_WANTS_ANSWER) && caller->depth + 1 >= FLOW_DEPTH_MAX)
         return FLOW_TOO_DEEP;
@@ -58,7 +58,7 @@ static void set_timeouts(const struct flow *flow, struct request *call,
 {
     /* A method that gave up on a missing host would fail work that has been accepted. */
     const bool waits_for_host = call->parent && !migration_v1(flow->machine.version);
-    call->patient = waits_for_host && !record->timeout;
+    call->waits_for_host = waits_for_host && !record->timeout;
     if (record->timeout)
         call->deadline = time_after(flow->now.steady, record->timeout);
     if (record->host_timeout && !waits_for_host)
@@ -136,7 +136,7 @@ void flow_tell_event(struct flow *flow, const struct flow_event *event)
 
 enum flow_outcome flow_apply_deactivate(struct flow *flow, const struct input *input)
 {
-    const struct member *host = input->member;
+    const struct flow_member *host = input->member;
     struct actor *actor = flow_find_actor(flow, host->application, &input->record.target);
     if (!actor || actor->host != host || host->phase == PHASE_DRAINED)
         return FLOW_NOT_FOUND;
@@ -156,14 +156,14 @@ static struct request *own_invocation(const struct flow *flow, const struct inpu
     return request && request->host == input->member ? request : NULL;
 }
 
-/* Returns false if the request is doomed. It then ends as an interrupted one would: only after its
- * nested calls, which a method that gave up early may have left behind. */
+/* Returns false if the request was aborted. It then ends as an interrupted one would: only after
+ * its nested calls, which a method that gave up early may have left behind. */
 static bool end_invocation(struct flow *flow, struct request *request)
 {
     flow_stop_running(flow, request);
-    if (request->doom != FLOW_OK)
+    if (request->abort_reason != FLOW_OK)
         flow_review_soon(flow, request);
-    return request->doom == FLOW_OK;
+    return request->abort_reason == FLOW_OK;
 }
 
 static void vacate(struct flow *flow, struct actor *actor)
@@ -178,18 +178,18 @@ static void vacate(struct flow *flow, struct actor *actor)
  * cache. Each step follows a pointer that the call before this one has fetched. */
 static void prefetch_next_returns(const struct request *request)
 {
-    const struct list *end = &request->host->running, *link = request->post.next;
+    const struct list *end = &request->host->running, *link = request->host_link.next;
     if (link == end)
         return;
-    const struct actor *actor = REQUEST_OF(link, post)->actor;
+    const struct actor *actor = REQUEST_OF(link, host_link)->actor;
     if (actor && actor->queued)
         prefetch(REQUEST_OF(actor->queue.next, lock), sizeof *request);
     if ((link = link->next) == end)
         return;
-    if ((actor = REQUEST_OF(link, post)->actor))
+    if ((actor = REQUEST_OF(link, host_link)->actor))
         prefetch(actor, sizeof *actor);
     if (link->next != end)
-        prefetch(REQUEST_OF(link->next, post), sizeof *request);
+        prefetch(REQUEST_OF(link->next, host_link), sizeof *request);
 }
 
 FLATTEN enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input)
@@ -282,7 +282,7 @@ static void fail_for_method(struct flow *flow, struct request *request, const st
 enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *input)
 {
     const enum flow_decline why = input->record.decline;
-    struct member *host = input->member;
+    struct flow_member *host = input->member;
     struct request *request = own_invocation(flow, input);
     if (!request)
         return FLOW_NOT_FOUND;
@@ -303,9 +303,10 @@ enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *inpu
     else if (why == FLOW_LACKS_TYPE)
         flow_withdraw_offer(flow, host, request->type);
     else if (!request->tried.newest)
-        request->tried = (struct tried){host->edition, host->edition};
+        request->tried = (struct tried){host->offer_serial, host->offer_serial};
 
-    if (why == FLOW_LACKS_METHOD && request->doom == FLOW_OK && !may_wait_for_method(request))
+    if (why == FLOW_LACKS_METHOD && request->abort_reason == FLOW_OK &&
+        !may_wait_for_method(request))
         fail_for_method(flow, request, &input->payload);
     else
         flow_review_soon(flow, request);

@@ -85,14 +85,14 @@ static struct request *follow(const struct search *search, struct frame *frame)
     if (flow_is_repeat(request)) {
         const bool first = !frame->edge;
         frame->edge = &request->lock;
-        return first && request->doom == FLOW_OK ? request->key->request : NULL;
+        return first && request->abort_reason == FLOW_OK ? request->key->request : NULL;
     }
     if (!flow_is_queued(request)) {
         frame->edge = (frame->edge ? frame->edge : &request->children)->next;
         return frame->edge == &request->children ? NULL : REQUEST_OF(frame->edge, sibling);
     }
     struct actor *actor = request->actor;
-    if (actor->visit == done || request->doom != FLOW_OK)
+    if (actor->visit == done || request->abort_reason != FLOW_OK)
         return NULL;
     frame->edge = (frame->edge ? frame->edge : &actor->inside)->next;
     if (frame->edge != &actor->inside)

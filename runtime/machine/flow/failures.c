@@ -241,7 +241,7 @@ static void sweep_purged(struct flow *flow)
     }
 }
 
-void flow_tend_failures(struct flow *flow)
+void flow_expire_failures(struct flow *flow)
 {
     for (size_t n = 0; n < EXPIRIES_PER_BATCH && next_expiry(flow) <= flow->now.steady; n++)
         lose_oldest(flow, CONTAINER_OF(heap_first(&flow->failures.by_age), struct failed_list, age),
@@ -272,7 +272,7 @@ enum flow_outcome flow_apply_to_failures(struct flow *flow, const struct input *
         return FLOW_DENIED;
     const bool all = record->flags & FLOW_ALL, retry = record->type == FLOW_RETRY_FAILED;
     const uint64_t last = record->ticket.request, first = all ? 0 : last;
-    uint64_t *taken = &flow->verdict.removed;
+    uint64_t *taken = &flow->result.removed;
     while (*taken < FLOW_FAILURES_PER_RECORD) {
         const struct failed_list *list = find_list(flow, record->name);
         struct failure *failure = list ? flow_seek_failure(list, first) : NULL;

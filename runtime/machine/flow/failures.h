@@ -49,7 +49,7 @@ void flow_keep_if_unheard(struct flow *flow, const struct request *request,
 enum flow_outcome flow_apply_abandon(struct flow *flow, const struct input *input);
 
 /* A slice of expiry and of freeing, and the steady time at which the next is due. */
-void flow_tend_failures(struct flow *flow);
+void flow_expire_failures(struct flow *flow);
 uint64_t flow_failures_deadline(const struct flow *flow);
 
 void flow_purge_failures(struct flow *flow, struct bytes application);

@@ -25,15 +25,15 @@ static struct log_time deadline(const struct machine *machine)
     first.steady = min_u64(first.steady, heap_first_key(&flow->request_timers));
     first.steady = min_u64(first.steady, heap_first_key(&flow->key_timers));
     first.steady = min_u64(first.steady, flow_failures_deadline(flow));
-    if (!list_empty(&flow->departed) || !list_empty(&flow->rubble))
+    if (!list_empty(&flow->departed) || !list_empty(&flow->removed_state))
         first.steady = min_u64(first.steady, flow->now.steady);
     return first;
 }
 
-static void run_agenda(struct flow *flow)
+static void run_review_queue(struct flow *flow)
 {
-    for (struct list *link; (link = list_pop(&flow->agenda));)
-        flow_review(flow, REQUEST_OF(link, agenda));
+    for (struct list *link; (link = list_pop(&flow->review_queue));)
+        flow_review(flow, REQUEST_OF(link, review_link));
 }
 
 static void tick_topics(struct flow *flow, const struct record *record)
@@ -59,15 +59,15 @@ static void run_timers(struct flow *flow, const struct record *record)
         if (!timer)
             break;
         flow_review(flow, REQUEST_OF(timer, timer));
-        run_agenda(flow);
+        run_review_queue(flow);
     }
     flow_fire_reminders(flow);
     flow_expire_keys(flow);
-    flow_tend_failures(flow);
+    flow_expire_failures(flow);
     tick_topics(flow, record);
-    run_agenda(flow);
+    run_review_queue(flow);
     flow_sweep_departed(flow);
-    flow_sweep_rubble(flow);
+    flow_sweep_removed_state(flow);
 }
 
 /* ---- Records ---- */
@@ -125,23 +125,23 @@ static void apply_data(struct flow *flow, const struct record *record)
     input.sequence = record->sequence;
     CHECK(input.member || record->kind == RECORD_LEADER_DATA); /* G7, which the service keeps. */
 
-    const enum flow_outcome outcome = flow->verdict.outcome = handle(flow, record, &input);
+    const enum flow_outcome outcome = flow->result.outcome = handle(flow, record, &input);
     flow->stats.refusals += outcome != FLOW_OK;
-    if (outcome != FLOW_OK || flow->verdict.added || flow->verdict.removed)
-        machine_note(&flow->machine, record->position << 8 | outcome,
-                     flow->verdict.added << 32 ^ flow->verdict.removed);
+    if (outcome != FLOW_OK || flow->result.added || flow->result.removed)
+        machine_add_to_digest(&flow->machine, record->position << 8 | outcome,
+                              flow->result.added << 32 ^ flow->result.removed);
     if (input.member && (outcome != FLOW_OK || ((input.record.flags & FLOW_WANTS_ANSWER) &&
                                                 !handlers[input.record.type].answered_later))) {
         struct flow_delivery answer = {
             .type = FLOW_ANSWER,
             .sequence = record->sequence,
             .outcome = outcome,
-            .added = flow->verdict.added,
-            .removed = flow->verdict.removed,
+            .added = flow->result.added,
+            .removed = flow->result.removed,
         };
         flow_deliver(flow, input.member, &answer, NULL);
     }
-    run_agenda(flow);
+    run_review_queue(flow);
     if (input.member)
         flow_check_drained(flow, input.member);
 }
@@ -171,7 +171,7 @@ static void note_levels(struct flow *flow, uint64_t position)
     uint64_t effect = 0;
     for (size_t i = 0; i < COUNT_OF(levels); i++)
         effect = digest_pair(effect, levels[i]);
-    machine_note(&flow->machine, position, effect);
+    machine_add_to_digest(&flow->machine, position, effect);
 }
 
 static void apply(struct machine *machine, const struct record *record)
@@ -179,10 +179,10 @@ static void apply(struct machine *machine, const struct record *record)
     struct flow *flow = flow_of(machine);
     const bool new_batch = record->time.steady != flow->now.steady;
     flow->now = record->time;
-    flow->verdict = (struct flow_verdict){0};
+    flow->result = (struct flow_result){0};
     if (is_for_topics(flow, record)) {
         flow->topics.machine->ops->apply(flow->topics.machine, record);
-        run_agenda(flow);
+        run_review_queue(flow);
     } else if (record->kind != RECORD_TICK) {
         apply_data(flow, record);
     }
@@ -204,7 +204,7 @@ static void foresee(const struct machine *machine, const struct record *records,
         struct flow_target target;
         if (record->kind != RECORD_DATA || !flow_peek_record_actor(record->body, &target))
             continue;
-        const struct member *member = flow_find_member(flow, record->member);
+        const struct flow_member *member = flow_find_member(flow, record->member);
         if (member && flow_hash_actor(member->application, &target, &hashes[named]))
             named++;
     }
@@ -220,8 +220,8 @@ static int join(struct machine *machine, const struct record *record, struct err
     if (status)
         return status; /* Its epoch will be the next member's. */
     flow->epoch = record->member;
-    struct member *member = flow_find_member(flow, record->member);
-    flow_first_edition(flow, member);
+    struct flow_member *member = flow_find_member(flow, record->member);
+    flow_init_offer_serial(flow, member);
     flow_send_roster(flow, member);
     if (flow->topics.machine)
         CHECK(flow->topics.machine->ops->join(flow->topics.machine, record, refusal) == 0);
@@ -233,14 +233,14 @@ static void depart(struct machine *machine, uint64_t id, enum departure why, uin
                    const struct record *record)
 {
     struct flow *flow = flow_of(machine);
-    struct member *member = flow_find_member(flow, id);
+    struct flow_member *member = flow_find_member(flow, id);
     CHECK(member);
     flow->now = record->time;
     flow->epoch = epoch;
     flow_remove_member(flow, member);
     if (flow->topics.machine)
         flow->topics.machine->ops->depart(flow->topics.machine, id, why, epoch, record);
-    run_agenda(flow);
+    run_review_queue(flow);
     if (why != DEPARTURE_RECOVERY) /* Then the others are about to go too. */
         run_timers(flow, record);
 }
@@ -303,26 +303,26 @@ static void initialise(struct flow *flow)
     list_init(&flow->requests);
     slab_init(&flow->request_slab, sizeof(struct request));
     list_init(&flow->objects);
-    list_init(&flow->agenda);
+    list_init(&flow->review_queue);
     list_init(&flow->departed);
-    list_init(&flow->rubble);
+    list_init(&flow->removed_state);
     list_init(&flow->failures.purged);
     list_init(&flow->saving.objects);
-    list_init(&flow->saving.rubble);
+    list_init(&flow->saving.removed_state);
     list_init(&flow->suspects);
 }
 
 static void release(struct flow *flow)
 {
     list_splice(&flow->members, &flow->departed);
-    list_splice(&flow->rubble, &flow->saving.rubble);
+    list_splice(&flow->removed_state, &flow->saving.removed_state);
     LIST_EACH(link, &flow->members)
-        flow_free_member(CONTAINER_OF(link, struct member, link));
+        flow_free_member(CONTAINER_OF(link, struct flow_member, link));
     LIST_EACH(link, &flow->requests)
         flow_free_request(flow, REQUEST_OF(link, link));
     slab_free(&flow->request_slab);
-    LIST_EACH(link, &flow->rubble)
-        flow_free_rubble(CONTAINER_OF(link, struct rubble, link));
+    LIST_EACH(link, &flow->removed_state)
+        flow_free_removed_state(CONTAINER_OF(link, struct removed_state, link));
     flow_free_names(flow);
     flow_free_failures(flow);
     flow_free_loading(flow);
@@ -422,9 +422,9 @@ uint32_t flow_cluster_version(const struct flow *flow)
     return flow->machine.version;
 }
 
-struct flow_verdict flow_last_verdict(const struct flow *flow)
+struct flow_result flow_last_result(const struct flow *flow)
 {
-    return flow->verdict;
+    return flow->result;
 }
 
 struct flow_stats flow_stats(const struct flow *flow)

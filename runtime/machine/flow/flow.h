@@ -38,12 +38,12 @@ struct machine *flow_machine(struct flow *flow);
 uint32_t flow_cluster_version(const struct flow *flow);
 
 /* What became of the latest record, for an administrator: one who is no member gets no delivery. */
-struct flow_verdict {
+struct flow_result {
     enum flow_outcome outcome;
     uint64_t added, removed;
 };
 
-struct flow_verdict flow_last_verdict(const struct flow *flow);
+struct flow_result flow_last_result(const struct flow *flow);
 
 /* ---- Inspection. None of this changes what the flow does. ---- */
 

@@ -130,7 +130,7 @@ struct walk {
 
 static void add_actor(struct listing *listing, const struct actor *actor)
 {
-    const struct member *host = flow_host_of(actor);
+    const struct flow_member *host = flow_host_of(actor);
     const bool idle = list_empty(&actor->inside);
     if (!host && ((listing->query->flags & FLOW_PLACED_ONLY) ||
                   (idle && !actor->state && !actor->reminders)))
@@ -232,7 +232,7 @@ static void list_members(struct listing *listing)
     const uint64_t first = first_id(listing);
     struct buffer offers = {0};
     LIST_EACH(link, &listing->flow->members) {
-        const struct member *member = CONTAINER_OF(link, struct member, link);
+        const struct flow_member *member = CONTAINER_OF(link, struct flow_member, link);
         if (member->id < first ||
             !selects(listing->query->application, member->greeting.application))
             continue;
@@ -285,7 +285,7 @@ static void add_request(struct listing *listing, const struct request *request)
         .method = flow_method_of(request),
         .action = request->action,
         .origin = request->origin,
-        .doom = request->doom,
+        .doom = request->abort_reason,
         .holds_lock = request->inside,
         .sender = request->sender ? request->sender->id : 0,
         .host = request->host ? request->host->id : 0,

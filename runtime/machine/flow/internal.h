@@ -25,7 +25,7 @@
 #include "runtime/protocol/encode.h"
 
 /* State that was removed, and is not freed yet. */
-struct rubble {
+struct removed_state {
     struct list link;
     struct tree *entries;
     struct buffer owner; /* The start of a snapshot's item, if the one under way may lack some. */
@@ -44,11 +44,11 @@ struct failures {
 struct saving {
     struct snapshot *snapshot; /* Null if none. */
     uint32_t number;
-    uint32_t version;    /* The cluster's, when it began. */
-    struct list objects; /* Not reached by the walk. */
-    struct list rubble;  /* May hold entries that the snapshot lacks. */
-    struct actor *actor; /* Whose state the walk is in, */
-    struct buffer key;   /* and where. */
+    uint32_t version;          /* The cluster's, when it began. */
+    struct list objects;       /* Not reached by the walk. */
+    struct list removed_state; /* May hold entries that the snapshot lacks. */
+    struct actor *actor;       /* Whose state the walk is in, */
+    struct buffer key;         /* and where. */
     struct buffer item;
     size_t spent_bytes;
 };
@@ -71,9 +71,9 @@ struct flow {
     struct slab request_slab;
     size_t store_count;
 
-    struct list agenda; /* Empty between records. */
+    struct list review_queue; /* Empty between records. */
     struct heap request_timers, key_timers, wall_reminders, steady_reminders;
-    struct list departed, rubble;
+    struct list departed, removed_state;
 
     struct failures failures;
 
@@ -87,7 +87,7 @@ struct flow {
     struct list suspects;
     uint32_t visit;
 
-    struct flow_verdict verdict;
+    struct flow_result result;
     struct flow_stats stats;
     struct flow_observer *observer; /* Or null. */
     struct buffer head;
@@ -96,7 +96,7 @@ struct flow {
 /* A record, decoded. */
 struct input {
     struct flow_record record;
-    struct member *member; /* Null for an administrator who has not joined. */
+    struct flow_member *member; /* Null for an administrator who has not joined. */
     uint64_t sequence;
     struct payload payload;
 };
@@ -125,7 +125,7 @@ static inline struct heap_entry *heap_due(const struct heap *heap, uint64_t now)
     return heap->count && heap_first_key(heap) <= now ? heap_first(heap) : NULL;
 }
 
-static inline struct member *flow_host_of(const struct actor *actor)
+static inline struct flow_member *flow_host_of(const struct actor *actor)
 {
     return actor->host && actor->host->phase != PHASE_DEPARTED ? actor->host : NULL;
 }
@@ -142,7 +142,7 @@ static inline bool flow_is_queued(const struct request *request)
 
 static inline bool flow_is_parked(const struct request *request)
 {
-    return !request->host && list_linked(&request->post);
+    return !request->host && list_linked(&request->host_link);
 }
 
 /* It waits for a host that has its method. */
@@ -186,7 +186,7 @@ static inline struct flow_target flow_target_of(const struct type *type, const s
 }
 
 /* Fills in the size of the attributes. `payload` may be null. */
-HOT void flow_deliver(struct flow *flow, const struct member *member,
+HOT void flow_deliver(struct flow *flow, const struct flow_member *member,
                       struct flow_delivery *delivery, const struct payload *payload)
 {
     CHECK(member->phase != PHASE_DEPARTED);
@@ -223,31 +223,31 @@ void flow_free_names(struct flow *flow);
 
 /* ---- members.c ---- */
 
-struct member *flow_find_member(const struct flow *flow, uint64_t id);
+struct flow_member *flow_find_member(const struct flow *flow, uint64_t id);
 int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struct error *refusal);
-void flow_remove_member(struct flow *flow, struct member *member);
-void flow_free_member(struct member *member);
+void flow_remove_member(struct flow *flow, struct flow_member *member);
+void flow_free_member(struct flow_member *member);
 
 /* The greeting that would make the member as it is. `offers` is scratch space. */
-struct flow_greeting flow_describe_member(const struct member *member, struct buffer *offers);
+struct flow_greeting flow_describe_member(const struct flow_member *member, struct buffer *offers);
 
-void flow_send_roster(struct flow *flow, struct member *member);
-void flow_charge(struct flow *flow, struct request *request, struct member *sender);
+void flow_send_roster(struct flow *flow, struct flow_member *member);
+void flow_charge(struct flow *flow, struct request *request, struct flow_member *sender);
 void flow_refund(struct flow *flow, struct request *request);
-void flow_check_drained(struct flow *flow, struct member *member);
+void flow_check_drained(struct flow *flow, struct flow_member *member);
 enum flow_outcome flow_apply_drain(struct flow *flow, const struct input *input);
 
 enum flow_policy flow_policy_of(const struct application *application);
 
 /* ---- offers.c ---- */
 
-bool flow_offers(const struct member *member, const struct type *type);
-void flow_add_offers(struct flow *flow, struct member *member, struct bytes list);
-void flow_withdraw_offer(struct flow *flow, struct member *member, struct type *type);
-void flow_withdraw_offers(struct flow *flow, struct member *member);
+bool flow_offers(const struct flow_member *member, const struct type *type);
+void flow_add_offers(struct flow *flow, struct flow_member *member, struct bytes list);
+void flow_withdraw_offer(struct flow *flow, struct flow_member *member, struct type *type);
+void flow_withdraw_offers(struct flow *flow, struct flow_member *member);
 
 /* For a member that has just joined. */
-void flow_first_edition(const struct flow *flow, struct member *member);
+void flow_init_offer_serial(const struct flow *flow, struct flow_member *member);
 
 enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_withdraw(struct flow *flow, const struct input *input);
@@ -261,13 +261,13 @@ bool flow_is_offered(const struct type *type);
 bool flow_holds_up_a_drain(const struct request *request);
 
 /* The next host that may have the method which others lacked, or null. */
-struct member *flow_untried_host(const struct request *request);
+struct flow_member *flow_untried_host(const struct request *request);
 
 /* Where the request is to run, placing its actor if need be. Null if nobody can take it. */
-struct member *flow_choose_host(struct flow *flow, struct request *request);
+struct flow_member *flow_choose_host(struct flow *flow, struct request *request);
 
 /* `host` may be null. */
-void flow_place(struct flow *flow, struct actor *actor, struct member *host);
+void flow_place(struct flow *flow, struct actor *actor, struct flow_member *host);
 
 void flow_park(struct flow *flow, struct request *request);
 void flow_unpark(struct flow *flow, struct request *request);
@@ -306,7 +306,7 @@ void flow_review_soon(struct flow *flow, struct request *request);
 void flow_review_at(struct flow *flow, struct request *request, uint64_t time);
 void flow_review(struct flow *flow, struct request *request);
 
-void flow_start_running(struct flow *flow, struct request *request, struct member *host);
+void flow_start_running(struct flow *flow, struct request *request, struct flow_member *host);
 void flow_stop_running(struct flow *flow, struct request *request);
 
 bool flow_has_running_caller_inside(const struct request *request);
@@ -339,15 +339,15 @@ enum flow_outcome flow_apply_deactivate(struct flow *flow, const struct input *i
 /* ---- recovery.c ---- */
 
 /* Deals with all that a departing member was running or waiting for. */
-void flow_reconcile(struct flow *flow, struct member *member, enum flow_policy policy);
+void flow_reconcile(struct flow *flow, struct flow_member *member, enum flow_policy policy);
 
 /* The same for one invocation, which has stopped though its host lives on. */
 void flow_reconcile_invocation(struct flow *flow, struct request *request);
 
 /* The request that was parked may run: returns how long it should hold back all the same. */
-uint64_t flow_stagger(const struct request *request);
+uint64_t flow_unpark_delay(const struct request *request);
 
-void flow_doom(struct flow *flow, struct request *request, enum flow_outcome outcome);
+void flow_abort(struct flow *flow, struct request *request, enum flow_outcome outcome);
 void flow_kill(struct flow *flow, struct request *request);
 
 /* ---- administration.c ---- */
@@ -392,8 +392,8 @@ enum flow_outcome flow_apply_unremind(struct flow *flow, const struct input *inp
 /* Returns whether the key was added. */
 bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, struct bytes value);
 void flow_erase_state(struct flow *flow, struct actor *actor);
-void flow_sweep_rubble(struct flow *flow);
-void flow_free_rubble(struct rubble *rubble);
+void flow_sweep_removed_state(struct flow *flow);
+void flow_free_removed_state(struct removed_state *garbage);
 enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input);
 
 /* ---- save.c and load.c ---- */
@@ -410,7 +410,7 @@ static inline void flow_touch(struct flow *flow, struct object *object)
 
 /* These entries have left the actor's state, and the snapshot under way may lack them. Returns true
  * if it has taken them over, to save and free them later. */
-bool flow_save_rubble(struct flow *flow, const struct actor *actor, struct tree *entries);
+bool flow_save_removed_state(struct flow *flow, const struct actor *actor, struct tree *entries);
 
 void flow_save_begin(struct flow *flow, struct snapshot *snapshot);
 bool flow_save_step(struct flow *flow, size_t budget_bytes);

@@ -73,10 +73,10 @@ static struct payload take_payload(struct reader *in)
 }
 
 /* Null for 0. Any other id must be a member's. */
-static struct member *take_member(const struct flow *flow, struct reader *in)
+static struct flow_member *take_member(const struct flow *flow, struct reader *in)
 {
     const uint64_t id = take_varint(in);
-    struct member *member = flow_find_member(flow, id);
+    struct flow_member *member = flow_find_member(flow, id);
     if (id && !member)
         reader_fail(in);
     return member;
@@ -109,13 +109,13 @@ static bool load_member(struct flow *flow, struct reader *in)
     const uint64_t id = take_varint(in);
     if (!id || flow_find_member(flow, id) || flow_add_member(flow, id, take_blob(in), NULL))
         return false;
-    struct member *member = flow_find_member(flow, id);
+    struct flow_member *member = flow_find_member(flow, id);
     member->phase = flow_take_at_most(in, PHASE_DRAINED);
     member->throttled = take_varint(in);
     member->roster_stale = take_varint(in);
     if (!migration_v1(flow->loading->version)) {
         member->has_withdrawn = take_varint(in);
-        member->edition = take_varint(in);
+        member->offer_serial = take_varint(in);
     }
     return true;
 }
@@ -140,7 +140,7 @@ static bool load_application(struct flow *flow, struct reader *in)
 static bool load_actor(struct flow *flow, struct reader *in)
 {
     const struct address address = take_address(in);
-    struct member *host = flow_find_member(flow, take_varint(in));
+    struct flow_member *host = flow_find_member(flow, take_varint(in));
     const bool vacant = take_varint(in);
     if (!host)
         return true; /* The placement was garbage. */
@@ -191,13 +191,13 @@ static bool load_sender(struct flow *flow, struct reader *in, struct request *re
 static bool load_progress(struct flow *flow, struct reader *in, struct request *request,
                           bool parked)
 {
-    struct member *host = take_member(flow, in);
+    struct flow_member *host = take_member(flow, in);
     request->dispatches = take_varint(in);
     request->attempts = take_varint(in);
     request->retry_at = take_varint(in);
     request->deadline = take_varint(in) - 1;
     request->host_deadline = take_varint(in) - 1;
-    request->doom = flow_take_at_most(in, FLOW_DENIED);
+    request->abort_reason = flow_take_at_most(in, FLOW_DENIED);
     flow_review_at(flow, request, take_varint(in) - 1);
     uint64_t token = 0;
     if (!migration_v1(flow->loading->version)) {
@@ -237,7 +237,7 @@ static bool load_request(struct flow *flow, struct reader *in)
     request->preempted = flags & SAVED_PREEMPTED;
     request->detached = flags & SAVED_DETACHED;
     request->promised = flags & SAVED_PROMISED;
-    request->patient = flags & SAVED_PATIENT;
+    request->waits_for_host = flags & SAVED_WAITS_FOR_HOST;
     request->turned_away = flags & SAVED_TURNED_AWAY;
     request->abandoned = flags & SAVED_ABANDONED;
     request->created = take_varint(in);

@@ -47,7 +47,7 @@ static void mark_needed(struct flow *flow, struct list *requests)
 static void enqueue(struct flow *flow, struct request *request)
 {
     struct actor *actor = request->actor;
-    const struct member *host = flow_host_of(actor);
+    const struct flow_member *host = flow_host_of(actor);
     if (host && host->greeting.busy_timeout && request->call && !flow_is_owed(request))
         request->deadline =
             min_u64(request->deadline, time_after(flow->now.steady, host->greeting.busy_timeout));

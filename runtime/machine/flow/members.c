@@ -4,18 +4,19 @@
 
 #include "runtime/machine/flow/internal.h"
 
-struct member *flow_find_member(const struct flow *flow, uint64_t id)
+struct flow_member *flow_find_member(const struct flow *flow, uint64_t id)
 {
-    return OWNER_OF(table_find(&flow->member_table, hash_number(id)), struct member, entry);
+    return OWNER_OF(table_find(&flow->member_table, hash_number(id)), struct flow_member, entry);
 }
 
 struct bytes flow_member_application(const struct flow *flow, uint64_t member)
 {
-    const struct member *found = flow_find_member(flow, member);
+    const struct flow_member *found = flow_find_member(flow, member);
     return found ? found->greeting.application : (struct bytes){0};
 }
 
-static void notify(struct flow *flow, const struct member *member, enum flow_delivery_type type)
+static void notify(struct flow *flow, const struct flow_member *member,
+                   enum flow_delivery_type type)
 {
     flow_deliver(flow, member, &(struct flow_delivery){.type = type}, NULL);
 }
@@ -46,7 +47,7 @@ static int check_store(const struct flow *flow, const struct flow_greeting *gree
 
 int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struct error *refusal)
 {
-    struct member *member = NEW(struct member);
+    struct flow_member *member = NEW(struct flow_member);
     put_bytes(&member->greeting_bytes, greeting);
     int status =
         flow_take_greeting(buffer_bytes(&member->greeting_bytes), &member->greeting, refusal);
@@ -60,7 +61,7 @@ int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struc
         return status;
     }
 
-    member->id = member->edition = id;
+    member->id = member->offer_serial = id;
     list_init(&member->actors);
     list_init(&member->running);
     list_init(&member->sent);
@@ -76,7 +77,7 @@ int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struc
     return 0;
 }
 
-struct flow_greeting flow_describe_member(const struct member *member, struct buffer *offers)
+struct flow_greeting flow_describe_member(const struct flow_member *member, struct buffer *offers)
 {
     offers->size = 0;
     for (size_t i = 0; i < member->offer_count; i++)
@@ -86,14 +87,14 @@ struct flow_greeting flow_describe_member(const struct member *member, struct bu
     return greeting;
 }
 
-void flow_send_roster(struct flow *flow, struct member *member)
+void flow_send_roster(struct flow *flow, struct flow_member *member)
 {
     member->roster_stale = false;
     if (!member->application || member->greeting.store != FLOW_STORE_REDIS)
         return;
     struct buffer ids = {0};
     LIST_EACH(link, &member->application->members)
-        put_varint(&ids, CONTAINER_OF(link, struct member, sibling)->id);
+        put_varint(&ids, CONTAINER_OF(link, struct flow_member, sibling)->id);
     struct flow_delivery roster = {
         .type = FLOW_ROSTER,
         .epoch = flow->epoch,
@@ -109,7 +110,7 @@ static void outdate_rosters(struct flow *flow, struct application *application)
 {
     bool sent = false;
     LIST_EACH(link, &application->members) {
-        struct member *member = CONTAINER_OF(link, struct member, sibling);
+        struct flow_member *member = CONTAINER_OF(link, struct flow_member, sibling);
         if (member->greeting.store != FLOW_STORE_REDIS)
             continue;
         member->roster_stale = true;
@@ -123,14 +124,14 @@ enum flow_policy flow_policy_of(const struct application *application)
 {
     enum flow_policy policy = FLOW_POLICY_AWAIT;
     LIST_EACH(link, &application->members) {
-        const struct member *member = CONTAINER_OF(link, struct member, sibling);
+        const struct flow_member *member = CONTAINER_OF(link, struct flow_member, sibling);
         if (member->greeting.policy != FLOW_POLICY_ANY)
             policy = member->greeting.policy;
     }
     return policy;
 }
 
-void flow_remove_member(struct flow *flow, struct member *member)
+void flow_remove_member(struct flow *flow, struct flow_member *member)
 {
     member->phase = PHASE_DEPARTED;
     table_remove(&flow->member_table, &member->entry);
@@ -148,7 +149,7 @@ void flow_remove_member(struct flow *flow, struct member *member)
     flow_collect_application(flow, application);
 }
 
-void flow_free_member(struct member *member)
+void flow_free_member(struct flow_member *member)
 {
     buffer_free(&member->greeting_bytes);
     free(member->offers);
@@ -157,7 +158,7 @@ void flow_free_member(struct member *member)
 
 /* ---- Credits ---- */
 
-void flow_charge(struct flow *flow, struct request *request, struct member *sender)
+void flow_charge(struct flow *flow, struct request *request, struct flow_member *sender)
 {
     request->sender = sender;
     list_append(&sender->sent, &request->sent);
@@ -169,7 +170,7 @@ void flow_charge(struct flow *flow, struct request *request, struct member *send
 
 void flow_refund(struct flow *flow, struct request *request)
 {
-    struct member *sender = request->sender;
+    struct flow_member *sender = request->sender;
     if (!sender)
         return;
     request->sender = NULL;
@@ -192,7 +193,7 @@ enum flow_outcome flow_apply_drain(struct flow *flow, const struct input *input)
     return FLOW_OK;
 }
 
-void flow_check_drained(struct flow *flow, struct member *member)
+void flow_check_drained(struct flow *flow, struct flow_member *member)
 {
     if (member->phase != PHASE_DRAINING || member->running_count)
         return;

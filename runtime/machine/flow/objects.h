@@ -37,7 +37,7 @@ struct application {
 struct type {
     struct application *application;
     enum flow_kind kind;
-    struct member **hosts; /* Oldest first. */
+    struct flow_member **hosts; /* Oldest first. */
     size_t host_count, host_capacity;
     uint64_t turn;      /* Of the hosts, which take work in rotation. */
     uint64_t hash_seed; /* For its actors' ids. */
@@ -50,7 +50,7 @@ struct type {
 /* These numbers are stored. */
 enum phase { PHASE_SERVING = 0, PHASE_DRAINING = 1, PHASE_DRAINED = 2, PHASE_DEPARTED = 3 };
 
-struct member {
+struct flow_member {
     struct table_entry entry;
     struct list link;    /* In the flow's `members`, and then its `departed`. */
     struct list sibling; /* In its application's. */
@@ -62,7 +62,8 @@ struct member {
     bool throttled;
     bool roster_stale;  /* Somebody has departed since its last FLOW_ROSTER. */
     bool has_withdrawn; /* So it may hold actors of a type that it does not offer. */
-    uint64_t edition;   /* Of what it can run. Rises past all others' when that may have grown. */
+    uint64_t
+        offer_serial; /* Of what it can run. Rises past all others' when that may have grown. */
     struct type **offers;
     size_t offer_count, offer_capacity;
     struct list actors, running, sent; /* Unordered. */
@@ -74,7 +75,7 @@ struct actor {
     struct object object;
     struct table_entry entry;
     struct type *type;
-    struct member *host; /* May have departed: ask flow_host_of(). */
+    struct flow_member *host; /* May have departed: ask flow_host_of(). */
     struct list placement;
     struct list inside; /* Requests that hold its lock, in the order of arrival. */
     struct list queue;  /* Those that wait for it. Empty if `inside` is. */
@@ -89,7 +90,7 @@ struct actor {
 };
 
 /* The hosts that a step has been to since one lacked its method. It goes from that one to the newer
- * editions and then the older, so a range names them all. Zeros if no host has lacked it. */
+ * offer serials and then the older, so a range names them all. Zeros if no host has lacked it. */
 struct tried {
     uint64_t oldest, newest;
 };
@@ -114,7 +115,7 @@ struct request {
     uint8_t text_inline[REQUEST_TEXT_INLINE];
 
     /* Who hears of its end. */
-    struct member *sender; /* Null once that has departed. */
+    struct flow_member *sender; /* Null once that has departed. */
     struct list sent;
     uint64_t call; /* The number of the sender's record, while it waits for an answer. */
     struct key *key;
@@ -136,23 +137,24 @@ struct request {
     bool needed; /* A running method has queued a call behind it. */
 
     /* Running. */
-    struct member *host;
-    struct list post; /* In its host's `running`, or its type's `parked`. */
+    struct flow_member *host;
+    struct list host_link; /* In its host's `running`, or its type's `parked`. */
     uint64_t dispatches;
     uint64_t declines; /* The dispatches that ran nothing. */
     uint64_t attempts; /* The other dispatches of this step. */
     struct tried tried;
     uint64_t retry_at;
     uint64_t deadline, host_deadline; /* Void once it is owed: see flow_is_owed(). */
-    enum flow_outcome doom; /* Unless FLOW_OK: it ends with this, once it and its calls stop. */
-    bool preempted;         /* Its host has been told of that. */
+    enum flow_outcome
+        abort_reason; /* Unless FLOW_OK: it ends with this, once it and its calls stop. */
+    bool preempted;   /* Its host has been told of that. */
     bool detached;
-    bool abandoned;   /* Its sender lives, but will drop the answer. */
-    bool promised;    /* It must run, though it is a call that has not started. */
-    bool patient;     /* A nested call with no timeout of its own: it outwaits a missing host. */
-    bool turned_away; /* Its latest host lacked the type or the application. */
+    bool abandoned;      /* Its sender lives, but will drop the answer. */
+    bool promised;       /* It must run, though it is a call that has not started. */
+    bool waits_for_host; /* A nested call with no timeout of its own: it outwaits a missing host. */
+    bool turned_away;    /* Its latest host lacked the type or the application. */
 
-    struct list agenda;
+    struct list review_link;
     struct heap_entry timer;
 
     /* deadlock.c's. */

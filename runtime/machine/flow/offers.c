@@ -3,7 +3,7 @@
 #include "runtime/machine/flow/internal.h"
 
 /* Where the member is, or belongs, among the type's hosts. */
-static size_t place_among_hosts(const struct type *type, const struct member *member)
+static size_t place_among_hosts(const struct type *type, const struct flow_member *member)
 {
     size_t at = type->host_count;
     while (at > 0 && type->hosts[at - 1]->id >= member->id)
@@ -11,7 +11,7 @@ static size_t place_among_hosts(const struct type *type, const struct member *me
     return at;
 }
 
-bool flow_offers(const struct member *member, const struct type *type)
+bool flow_offers(const struct flow_member *member, const struct type *type)
 {
     const size_t at = place_among_hosts(type, member);
     return at < type->host_count && type->hosts[at] == member;
@@ -32,21 +32,21 @@ uint64_t flow_host_changes(const struct flow *flow)
 
 /* ---- Editions. The epoch and the serial only rise, so their sum does whenever either has. ---- */
 
-void flow_first_edition(const struct flow *flow, struct member *member)
+void flow_init_offer_serial(const struct flow *flow, struct flow_member *member)
 {
     if (!migration_v1(flow->machine.version))
-        member->edition = flow->epoch + flow->last_serial;
+        member->offer_serial = flow->epoch + flow->last_serial;
 }
 
-static void next_edition(struct flow *flow, struct member *member)
+static void next_offer_serial(struct flow *flow, struct flow_member *member)
 {
-    member->edition = flow->epoch + ++flow->last_serial;
+    member->offer_serial = flow->epoch + ++flow->last_serial;
 }
 
 enum flow_outcome flow_apply_restarted(struct flow *flow, const struct input *input)
 {
-    struct member *member = input->member;
-    next_edition(flow, member);
+    struct flow_member *member = input->member;
+    next_offer_serial(flow, member);
     for (size_t i = 0; i < member->offer_count; i++)
         flow_wake_parked(flow, member->offers[i]);
     return FLOW_OK;
@@ -54,7 +54,7 @@ enum flow_outcome flow_apply_restarted(struct flow *flow, const struct input *in
 
 /* ---- Offering ---- */
 
-static void add_offer(struct flow *flow, struct member *member, struct type *type)
+static void add_offer(struct flow *flow, struct flow_member *member, struct type *type)
 {
     if (flow_offers(member, type))
         return;
@@ -71,7 +71,7 @@ static void add_offer(struct flow *flow, struct member *member, struct type *typ
     flow_wake_parked(flow, type);
 }
 
-void flow_add_offers(struct flow *flow, struct member *member, struct bytes list)
+void flow_add_offers(struct flow *flow, struct flow_member *member, struct bytes list)
 {
     struct reader offers = reader_of(list);
     for (struct flow_target offer; flow_take_offer(&offers, &offer);)
@@ -79,7 +79,7 @@ void flow_add_offers(struct flow *flow, struct member *member, struct bytes list
 }
 
 /* Null unless the member offers it. */
-static struct type *find_offer(const struct member *member, const struct flow_target *offer)
+static struct type *find_offer(const struct flow_member *member, const struct flow_target *offer)
 {
     struct type *type = flow_find_type(member->application, offer);
     return type && flow_offers(member, type) ? type : NULL;
@@ -87,7 +87,7 @@ static struct type *find_offer(const struct member *member, const struct flow_ta
 
 enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input)
 {
-    struct member *member = input->member;
+    struct flow_member *member = input->member;
     const bool v1 = migration_v1(flow->machine.version);
     size_t added = 0;
     struct reader offers = reader_of(input->record.message.body);
@@ -96,14 +96,14 @@ enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input)
     if (member->offer_count + added > FLOW_OFFERS_MAX)
         return FLOW_OVERLOADED;
     if (added && !v1)
-        next_edition(flow, member);
+        next_offer_serial(flow, member);
     flow_add_offers(flow, member, input->record.message.body);
     return FLOW_OK;
 }
 
 /* ---- Withdrawing ---- */
 
-void flow_withdraw_offer(struct flow *flow, struct member *member, struct type *type)
+void flow_withdraw_offer(struct flow *flow, struct flow_member *member, struct type *type)
 {
     if (!flow_offers(member, type))
         return;
@@ -123,7 +123,7 @@ void flow_withdraw_offer(struct flow *flow, struct member *member, struct type *
     flow_collect_type(flow, type);
 }
 
-void flow_withdraw_offers(struct flow *flow, struct member *member)
+void flow_withdraw_offers(struct flow *flow, struct flow_member *member)
 {
     while (member->offer_count)
         flow_withdraw_offer(flow, member, member->offers[member->offer_count - 1]);

@@ -11,10 +11,10 @@ bool flow_is_offered(const struct type *type)
     return false;
 }
 
-static struct member *next_host(struct type *type, enum phase phase)
+static struct flow_member *next_host(struct type *type, enum phase phase)
 {
     for (size_t skipped = 0; skipped < type->host_count; skipped++) {
-        struct member *host = type->hosts[(type->turn + skipped) % type->host_count];
+        struct flow_member *host = type->hosts[(type->turn + skipped) % type->host_count];
         if (host->phase == phase) {
             type->turn += skipped + 1;
             return host;
@@ -29,7 +29,7 @@ bool flow_holds_up_a_drain(const struct request *request)
            (request->call && request->sender->phase == PHASE_DRAINING);
 }
 
-void flow_place(struct flow *flow, struct actor *actor, struct member *host)
+void flow_place(struct flow *flow, struct actor *actor, struct flow_member *host)
 {
     CHECK(actor->running == 0);
     flow_touch(flow, &actor->object);
@@ -44,65 +44,67 @@ void flow_place(struct flow *flow, struct actor *actor, struct member *host)
     host->actor_count++;
 }
 
-static bool still_offers(const struct member *host, const struct type *type)
+static bool still_offers(const struct flow_member *host, const struct type *type)
 {
     return !host->has_withdrawn || flow_offers(host, type);
 }
 
 /* A draining host may be the last that has the next step of a chain. */
-static bool takes_declined(const struct member *host, const struct request *request)
+static bool takes_declined(const struct flow_member *host, const struct request *request)
 {
     return host->phase == PHASE_SERVING ||
            (host->phase == PHASE_DRAINING &&
             (flow_holds_up_a_drain(request) || flow_is_tail_step(request)));
 }
 
-struct member *flow_untried_host(const struct request *request)
+struct flow_member *flow_untried_host(const struct request *request)
 {
-    struct member *newer = NULL, *older = NULL;
+    struct flow_member *newer = NULL, *older = NULL;
     for (size_t i = 0; i < request->type->host_count; i++) {
-        struct member *host = request->type->hosts[i];
+        struct flow_member *host = request->type->hosts[i];
         if (!takes_declined(host, request))
             continue;
-        if (host->edition > request->tried.newest && (!newer || host->edition < newer->edition))
+        if (host->offer_serial > request->tried.newest &&
+            (!newer || host->offer_serial < newer->offer_serial))
             newer = host;
-        if (host->edition < request->tried.oldest && (!older || host->edition > older->edition))
+        if (host->offer_serial < request->tried.oldest &&
+            (!older || host->offer_serial > older->offer_serial))
             older = host;
     }
     return newer ? newer : older;
 }
 
 /* G3: an actor in which something runs stays where it is, whatever its host has withdrawn. */
-static struct member *choose_for_running(struct request *request, struct member *current)
+static struct flow_member *choose_for_running(struct request *request, struct flow_member *current)
 {
     if (request->turned_away && !still_offers(current, request->type))
         return NULL;
-    if (request->tried.oldest <= current->edition && current->edition <= request->tried.newest &&
-        flow_is_owed(request))
+    if (request->tried.oldest <= current->offer_serial &&
+        current->offer_serial <= request->tried.newest && flow_is_owed(request))
         return NULL;
     request->tried = (struct tried){0};
     return current;
 }
 
-static struct member *choose_untried(struct request *request)
+static struct flow_member *choose_untried(struct request *request)
 {
-    struct member *host = flow_untried_host(request);
+    struct flow_member *host = flow_untried_host(request);
     if (host) {
-        request->tried.oldest = min_u64(request->tried.oldest, host->edition);
-        request->tried.newest = max_u64(request->tried.newest, host->edition);
+        request->tried.oldest = min_u64(request->tried.oldest, host->offer_serial);
+        request->tried.newest = max_u64(request->tried.newest, host->offer_serial);
     } else if (!flow_is_owed(request)) {
         request->tried = (struct tried){0}; /* Only a host can word its caller's error. */
     }
     return host;
 }
 
-static struct member *choose_any(struct request *request, struct member *current)
+static struct flow_member *choose_any(struct request *request, struct flow_member *current)
 {
     if (current && current->phase == PHASE_SERVING &&
         (still_offers(current, request->type) ||
          (request->action == FLOW_RUN_DELETE && !request->turned_away)))
         return current;
-    struct member *host = next_host(request->type, PHASE_SERVING);
+    struct flow_member *host = next_host(request->type, PHASE_SERVING);
     if (host || !flow_holds_up_a_drain(request))
         return host;
     if (current && current->phase == PHASE_DRAINING && still_offers(current, request->type))
@@ -110,16 +112,16 @@ static struct member *choose_any(struct request *request, struct member *current
     return next_host(request->type, PHASE_DRAINING);
 }
 
-struct member *flow_choose_host(struct flow *flow, struct request *request)
+struct flow_member *flow_choose_host(struct flow *flow, struct request *request)
 {
     struct actor *actor = request->actor;
-    struct member *current = actor ? flow_host_of(actor) : NULL;
+    struct flow_member *current = actor ? flow_host_of(actor) : NULL;
     if (current && request->action == FLOW_RUN_DEACTIVATE)
         return current;
     if (current && actor->running)
         return choose_for_running(request, current);
 
-    struct member *host = request->tried.newest ? choose_untried(request) : NULL;
+    struct flow_member *host = request->tried.newest ? choose_untried(request) : NULL;
     if (!request->tried.newest)
         host = choose_any(request, current);
     if (host && actor && host != current) {
@@ -136,7 +138,7 @@ static bool was_declined(const struct request *request)
 
 void flow_park(struct flow *flow, struct request *request)
 {
-    list_append(&request->type->parked, &request->post);
+    list_append(&request->type->parked, &request->host_link);
     flow->stats.parked++;
     flow->stats.declined += request->tried.newest != 0;
     if (request->actor && was_declined(request))
@@ -148,7 +150,7 @@ void flow_unpark(struct flow *flow, struct request *request)
     if (!flow_is_parked(request))
         return;
     flow_touch(flow, &request->object);
-    list_remove(&request->post);
+    list_remove(&request->host_link);
     flow->stats.parked--;
     flow->stats.declined -= request->tried.newest != 0;
 }
@@ -168,9 +170,9 @@ void flow_wake_movers(struct flow *flow, struct actor *actor)
 void flow_wake_parked(struct flow *flow, struct type *type)
 {
     LIST_EACH(link, &type->parked) {
-        struct request *request = REQUEST_OF(link, post);
+        struct request *request = REQUEST_OF(link, host_link);
         flow_unpark(flow, request);
-        request->retry_at = flow->now.steady + flow_stagger(request);
+        request->retry_at = flow->now.steady + flow_unpark_delay(request);
         flow_review_at(flow, request, flow->now.steady);
     }
 }
@@ -178,7 +180,7 @@ void flow_wake_parked(struct flow *flow, struct type *type)
 void flow_sweep_departed(struct flow *flow)
 {
     for (size_t budget = SWEEP_ACTORS; budget > 0 && !list_empty(&flow->departed); budget--) {
-        struct member *member = CONTAINER_OF(flow->departed.next, struct member, link);
+        struct flow_member *member = CONTAINER_OF(flow->departed.next, struct flow_member, link);
         if (list_empty(&member->actors)) {
             list_pop(&flow->departed);
             flow_free_member(member);

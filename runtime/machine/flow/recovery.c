@@ -23,7 +23,7 @@ static uint64_t jitter(const struct request *request, uint64_t bound)
     return bound ? random_below(&random, bound) : 0;
 }
 
-uint64_t flow_stagger(const struct request *request)
+uint64_t flow_unpark_delay(const struct request *request)
 {
     return jitter(request, min_u64(backoff(request), STAGGER_MAX));
 }
@@ -39,10 +39,10 @@ static void interrupt(struct flow *flow, struct request *request)
     flow->stats.backoffs += delay > 0;
 }
 
-void flow_doom(struct flow *flow, struct request *request, enum flow_outcome outcome)
+void flow_abort(struct flow *flow, struct request *request, enum flow_outcome outcome)
 {
     flow_touch(flow, &request->object);
-    request->doom = outcome;
+    request->abort_reason = outcome;
     flow_review_at(flow, request, flow->now.steady);
 }
 
@@ -56,7 +56,7 @@ static bool outlives_caller(const struct request *request)
 /* If so, all that is nested in it has been dealt with too. */
 static bool is_stopping(const struct request *request)
 {
-    return request->doom == FLOW_PREEMPTED || request->doom == FLOW_KILLED;
+    return request->abort_reason == FLOW_PREEMPTED || request->abort_reason == FLOW_KILLED;
 }
 
 /* Depth first and without recursion, as stacks may be deep. */
@@ -75,7 +75,7 @@ static void preempt_descendants(struct flow *flow, struct request *top)
             link = link->next;
             continue;
         }
-        flow_doom(flow, child, FLOW_PREEMPTED);
+        flow_abort(flow, child, FLOW_PREEMPTED);
         parent = child;
         link = child->children.next;
     }
@@ -85,8 +85,8 @@ void flow_kill(struct flow *flow, struct request *request)
 {
     if (!is_stopping(request))
         preempt_descendants(flow, request);
-    flow->stats.kills += request->doom != FLOW_KILLED;
-    flow_doom(flow, request, FLOW_KILLED);
+    flow->stats.kills += request->abort_reason != FLOW_KILLED;
+    flow_abort(flow, request, FLOW_KILLED);
     flow_resolve(flow, request, FLOW_KILLED, NULL);
 }
 
@@ -95,11 +95,11 @@ static void abandon_call(struct flow *flow, struct request *request, enum flow_p
     if (outlives_caller(request) || is_stopping(request))
         return;
     if (policy == FLOW_POLICY_PREEMPT) {
-        flow_doom(flow, request, FLOW_PREEMPTED);
+        flow_abort(flow, request, FLOW_PREEMPTED);
         preempt_descendants(flow, request);
     } else if (policy == FLOW_POLICY_CANCEL && !flow_is_owed(request) &&
                request->type->kind == FLOW_ACTOR) {
-        flow_doom(flow, request, FLOW_CANCELLED);
+        flow_abort(flow, request, FLOW_CANCELLED);
         flow->stats.cancellations++;
     }
 }
@@ -113,10 +113,10 @@ void flow_reconcile_invocation(struct flow *flow, struct request *request)
         abandon_call(flow, REQUEST_OF(link, sibling), policy);
 }
 
-void flow_reconcile(struct flow *flow, struct member *member, enum flow_policy policy)
+void flow_reconcile(struct flow *flow, struct flow_member *member, enum flow_policy policy)
 {
     LIST_EACH(link, &member->running)
-        interrupt(flow, REQUEST_OF(link, post));
+        interrupt(flow, REQUEST_OF(link, host_link));
     LIST_EACH(link, &member->sent) {
         struct request *request = REQUEST_OF(link, sent);
         flow_touch(flow, &request->object);

@@ -134,8 +134,8 @@ enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input
     if (!old && flow->stats.reminders >= flow->limits.reminders)
         return FLOW_OVERLOADED;
     struct request *firing = old ? old->firing : NULL;
-    flow->verdict.added = 1;
-    flow->verdict.removed = old != NULL;
+    flow->result.added = 1;
+    flow->result.removed = old != NULL;
     if (old)
         cancel(flow, old);
 
@@ -165,10 +165,10 @@ enum flow_outcome flow_apply_unremind(struct flow *flow, const struct input *inp
         return FLOW_OK;
     struct reminder *reminder = find(actor, record->key);
     if (record->flags & FLOW_ALL) {
-        flow->verdict.removed = flow_cancel_reminders(flow, actor);
+        flow->result.removed = flow_cancel_reminders(flow, actor);
     } else if (reminder) {
         cancel(flow, reminder);
-        flow->verdict.removed = 1;
+        flow->result.removed = 1;
     }
     flow_collect_actor(flow, actor);
     return FLOW_OK;

@@ -57,11 +57,11 @@ void flow_set_method(struct request *request, struct bytes method, struct bytes 
 
 /* ---- Running ---- */
 
-void flow_start_running(struct flow *flow, struct request *request, struct member *host)
+void flow_start_running(struct flow *flow, struct request *request, struct flow_member *host)
 {
     CHECK(!request->host && !flow_is_queued(request)); /* G3, G5 */
     request->host = host;
-    list_append(&host->running, &request->post);
+    list_append(&host->running, &request->host_link);
     host->running_count++;
     flow->stats.running++;
     if (request->actor)
@@ -71,7 +71,7 @@ void flow_start_running(struct flow *flow, struct request *request, struct membe
 void flow_stop_running(struct flow *flow, struct request *request)
 {
     flow_touch(flow, &request->object);
-    list_remove(&request->post);
+    list_remove(&request->host_link);
     request->host->running_count--;
     request->host = NULL;
     flow->stats.running--;
@@ -124,7 +124,7 @@ static uint64_t take_flags(struct flow *flow, const struct request *request)
     return flags;
 }
 
-static void dispatch(struct flow *flow, struct request *request, struct member *host)
+static void dispatch(struct flow *flow, struct request *request, struct flow_member *host)
 {
     CHECK(list_empty(&request->children)); /* G4 */
     struct actor *actor = request->actor;
@@ -156,10 +156,10 @@ static void dispatch(struct flow *flow, struct request *request, struct member *
     flow_deliver(flow, host, &invoke, &request->payload);
 }
 
-/* Innermost first: a running method hears of its doom once it has no nested call left. */
+/* Innermost first: a running method hears that it was aborted once it has no nested call left. */
 static void preempt_if_due(struct flow *flow, struct request *request)
 {
-    if (request->doom == FLOW_OK || request->preempted || !list_empty(&request->children))
+    if (request->abort_reason == FLOW_OK || request->preempted || !list_empty(&request->children))
         return;
     flow_touch(flow, &request->object);
     request->preempted = true;
@@ -180,8 +180,8 @@ void flow_hasten(struct flow *flow, const struct request *request)
 
 void flow_review_soon(struct flow *flow, struct request *request)
 {
-    if (!list_linked(&request->agenda))
-        list_append(&flow->agenda, &request->agenda);
+    if (!list_linked(&request->review_link))
+        list_append(&flow->review_queue, &request->review_link);
 }
 
 void flow_review_at(struct flow *flow, struct request *request, uint64_t time)
@@ -197,11 +197,11 @@ static bool ends_unstarted(struct flow *flow, struct request *request, enum flow
 {
     if (request->host_deadline <= flow->now.steady && flow_is_offered(request->type))
         request->host_deadline = NEVER;
-    if (request->deadline <= flow->now.steady && request->patient &&
+    if (request->deadline <= flow->now.steady && request->waits_for_host &&
         !flow_is_offered(request->type))
         request->deadline = NEVER;
-    if (request->doom != FLOW_OK) {
-        *outcome = request->doom;
+    if (request->abort_reason != FLOW_OK) {
+        *outcome = request->abort_reason;
         return true;
     }
     if (flow_timeout_of(request) <= flow->now.steady) {
@@ -244,7 +244,7 @@ FLATTEN void flow_review(struct flow *flow, struct request *request)
     if (request->retry_at > flow->now.steady) {
         flow_review_at(flow, request, request->retry_at);
     } else if (!flow_is_queued(request) && !flow_is_repeat(request)) {
-        struct member *host = flow_choose_host(flow, request);
+        struct flow_member *host = flow_choose_host(flow, request);
         if (host) {
             dispatch(flow, request, host);
             return;
@@ -303,7 +303,7 @@ static void leave_stack(struct flow *flow, struct request *request)
 FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_outcome outcome,
                          const struct payload *result)
 {
-    CHECK(!list_linked(&request->post));
+    CHECK(!list_linked(&request->host_link));
     flow_touch(flow, &request->object);
     if (outcome != FLOW_OK)
         flow_keep_if_unheard(flow, request, outcome, result);
@@ -323,7 +323,7 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
 
     const uint64_t tag = request->tag;
     heap_remove(&flow->request_timers, &request->timer);
-    list_remove(&request->agenda);
+    list_remove(&request->review_link);
     list_remove(&request->link);
     table_remove(&flow->request_table, &request->entry);
     flow_remove_object(flow, &request->object);

@@ -61,7 +61,7 @@ static void save_head(struct flow *flow)
     end_item(flow, SECTION_HEAD);
 }
 
-static void save_member(struct flow *flow, const struct member *member)
+static void save_member(struct flow *flow, const struct flow_member *member)
 {
     struct buffer offers = {0}, encoded = {0};
     struct flow_greeting greeting = flow_describe_member(member, &offers);
@@ -74,7 +74,7 @@ static void save_member(struct flow *flow, const struct member *member)
     put_varint(out, member->roster_stale);
     if (!migration_v1(flow->saving.version)) {
         put_varint(out, member->has_withdrawn);
-        put_varint(out, member->edition);
+        put_varint(out, member->offer_serial);
     }
     end_item(flow, SECTION_MEMBER);
     buffer_free(&offers);
@@ -110,14 +110,14 @@ static void save_applications(struct flow *flow)
 void flow_save_begin(struct flow *flow, struct snapshot *snapshot)
 {
     struct saving *saving = &flow->saving;
-    CHECK(!saving->snapshot && list_empty(&flow->agenda));
+    CHECK(!saving->snapshot && list_empty(&flow->review_queue));
     saving->snapshot = snapshot;
     saving->number++;
     saving->version = flow->machine.version;
     list_splice(&saving->objects, &flow->objects);
     save_head(flow);
     LIST_EACH(link, &flow->members)
-        save_member(flow, CONTAINER_OF(link, struct member, link));
+        save_member(flow, CONTAINER_OF(link, struct flow_member, link));
     save_applications(flow);
 }
 
@@ -141,7 +141,8 @@ static uint64_t flags_of(const struct request *request)
            (flow_is_parked(request) ? SAVED_PARKED : 0) |
            (request->preempted ? SAVED_PREEMPTED : 0) | (request->detached ? SAVED_DETACHED : 0) |
            (flow_is_repeat(request) ? SAVED_REPEAT : 0) | (request->needed ? SAVED_NEEDED : 0) |
-           (request->promised ? SAVED_PROMISED : 0) | (request->patient ? SAVED_PATIENT : 0) |
+           (request->promised ? SAVED_PROMISED : 0) |
+           (request->waits_for_host ? SAVED_WAITS_FOR_HOST : 0) |
            (request->turned_away ? SAVED_TURNED_AWAY : 0) |
            (request->abandoned ? SAVED_ABANDONED : 0);
 }
@@ -172,7 +173,7 @@ static void save_request(struct flow *flow, const struct request *request)
     put_varint(out, request->retry_at);
     put_varint(out, request->deadline + 1);
     put_varint(out, request->host_deadline + 1);
-    put_varint(out, request->doom);
+    put_varint(out, request->abort_reason);
     put_varint(out, heap_linked(&request->timer) ? request->timer.key + 1 : 0);
     if (!migration_v1(flow->saving.version)) {
         put_varint(out, request->declines);
@@ -275,15 +276,15 @@ void flow_remove_object(struct flow *flow, struct object *object)
         flow->saving.actor = NULL;
 }
 
-/* ---- State. An entry's `mark` is the last snapshot that it is in. ---- */
+/* ---- State. An entry's `snapshot` is the last snapshot that it is in. ---- */
 
 /* Adds the entry to the item, unless the snapshot has it. Returns whether the item has room left.
  */
 static bool put_entry(struct saving *saving, struct tree *entry)
 {
     saving->spent_bytes += VISIT_BYTES;
-    if (entry->mark != saving->number) {
-        entry->mark = saving->number;
+    if (entry->snapshot != saving->number) {
+        entry->snapshot = saving->number;
         put_blob(&saving->item, tree_key(entry));
         put_blob(&saving->item, tree_value(entry));
     }
@@ -308,17 +309,17 @@ static struct tree *save_entries(struct flow *flow, const struct actor *actor, s
     return entry;
 }
 
-bool flow_save_rubble(struct flow *flow, const struct actor *actor, struct tree *entries)
+bool flow_save_removed_state(struct flow *flow, const struct actor *actor, struct tree *entries)
 {
     struct saving *saving = &flow->saving;
     if (!entries || (list_empty(&saving->objects) && !saving->actor))
         return false;
     if (!save_entries(flow, actor, entries, (struct bytes){0}, SAVE_AT_ONCE_MAX))
         return false;
-    struct rubble *rubble = NEW(struct rubble);
-    rubble->entries = entries;
-    put_address(&rubble->owner, actor->type, actor);
-    list_append(&saving->rubble, &rubble->link);
+    struct removed_state *garbage = NEW(struct removed_state);
+    garbage->entries = entries;
+    put_address(&garbage->owner, actor->type, actor);
+    list_append(&saving->removed_state, &garbage->link);
     return true;
 }
 
@@ -349,21 +350,22 @@ static void walk_object(struct flow *flow)
     }
 }
 
-static void walk_rubble(struct flow *flow, size_t count_max)
+static void walk_removed_state(struct flow *flow, size_t count_max)
 {
     struct saving *saving = &flow->saving;
-    struct rubble *rubble = CONTAINER_OF(saving->rubble.next, struct rubble, link);
-    put_bytes(begin_item(flow), buffer_bytes(&rubble->owner));
-    for (bool room = true; rubble->entries && room && count_max > 0; count_max--) {
-        struct tree *entry = tree_dismantle(&rubble->entries);
+    struct removed_state *garbage =
+        CONTAINER_OF(saving->removed_state.next, struct removed_state, link);
+    put_bytes(begin_item(flow), buffer_bytes(&garbage->owner));
+    for (bool room = true; garbage->entries && room && count_max > 0; count_max--) {
+        struct tree *entry = tree_dismantle(&garbage->entries);
         room = put_entry(saving, entry);
         free(entry);
     }
-    if (saving->item.size > rubble->owner.size)
+    if (saving->item.size > garbage->owner.size)
         end_item(flow, SECTION_STATE);
-    if (!rubble->entries) {
-        list_pop(&saving->rubble);
-        flow_free_rubble(rubble);
+    if (!garbage->entries) {
+        list_pop(&saving->removed_state);
+        flow_free_removed_state(garbage);
     }
 }
 
@@ -377,8 +379,8 @@ bool flow_save_step(struct flow *flow, size_t budget_bytes)
             walk_state(flow, count_max);
         } else if (!list_empty(&saving->objects)) {
             walk_object(flow);
-        } else if (!list_empty(&saving->rubble)) {
-            walk_rubble(flow, count_max);
+        } else if (!list_empty(&saving->removed_state)) {
+            walk_removed_state(flow, count_max);
         } else {
             saving->snapshot = NULL;
             return true;

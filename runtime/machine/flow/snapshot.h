@@ -10,7 +10,7 @@
  *   state        ADDRESS, then keys and values to the end
  *   request      ADDRESS, id, flags, created, action, origin, PAYLOAD, method, note, sender, call,
  *                key, tag, parent, depth, arrival, hold, host, dispatches, attempts, retry_at,
- *                deadline + 1, host_deadline + 1, doom, timer + 1
+ *                deadline + 1, host_deadline + 1, abort_reason, timer + 1
  *   reminder     ADDRESS, id, method, serial, PAYLOAD, wall due, steady due, period, firings,
  *                firing
  *   key          application, name, outcome, PAYLOAD, expiry, request
@@ -18,7 +18,7 @@
  * Cluster version 2 adds to three of them, and adds one:
  *
  *   head         token_lead, last failure
- *   member       has_withdrawn, edition
+ *   member       has_withdrawn, offer_serial
  *   request      declines, oldest tried, newest tried, token
  *   failure      ADDRESS, number, request, method, note, action, origin, outcome, tail_step,
  *                attempts, wall time, steady time, PAYLOAD of the arguments, PAYLOAD of the error
@@ -57,7 +57,7 @@ enum saved_request_flags {
     SAVED_REPEAT = 1 << 5,
     SAVED_NEEDED = 1 << 6,
     SAVED_PROMISED = 1 << 7,
-    SAVED_PATIENT = 1 << 8,
+    SAVED_WAITS_FOR_HOST = 1 << 8,
     SAVED_TURNED_AWAY = 1 << 9,
     SAVED_ABANDONED = 1 << 10,
 };

@@ -18,22 +18,23 @@ static size_t free_entries(struct tree **entries, size_t budget)
     return budget;
 }
 
-void flow_free_rubble(struct rubble *rubble)
+void flow_free_removed_state(struct removed_state *garbage)
 {
-    free_entries(&rubble->entries, SIZE_MAX);
-    buffer_free(&rubble->owner);
-    free(rubble);
+    free_entries(&garbage->entries, SIZE_MAX);
+    buffer_free(&garbage->owner);
+    free(garbage);
 }
 
-void flow_sweep_rubble(struct flow *flow)
+void flow_sweep_removed_state(struct flow *flow)
 {
     size_t budget = SWEEP_ENTRIES;
-    while (budget > 0 && !list_empty(&flow->rubble)) {
-        struct rubble *rubble = CONTAINER_OF(flow->rubble.next, struct rubble, link);
-        budget = free_entries(&rubble->entries, budget);
-        if (!rubble->entries) {
-            list_pop(&flow->rubble);
-            flow_free_rubble(rubble);
+    while (budget > 0 && !list_empty(&flow->removed_state)) {
+        struct removed_state *garbage =
+            CONTAINER_OF(flow->removed_state.next, struct removed_state, link);
+        budget = free_entries(&garbage->entries, budget);
+        if (!garbage->entries) {
+            list_pop(&flow->removed_state);
+            flow_free_removed_state(garbage);
         }
     }
 }
@@ -44,22 +45,22 @@ static uint64_t discard(struct flow *flow, const struct actor *actor, struct tre
     const uint64_t count = tree_count(entries);
     flow->stats.state_keys -= count;
     flow->stats.state_bytes -= tree_bytes(entries);
-    if (flow_save_rubble(flow, actor, entries))
+    if (flow_save_removed_state(flow, actor, entries))
         return count;
     if (count <= FREE_AT_ONCE_MAX) {
         free_entries(&entries, count);
         return count;
     }
-    struct rubble *rubble = NEW(struct rubble);
-    rubble->entries = entries;
-    list_append(&flow->rubble, &rubble->link);
+    struct removed_state *garbage = NEW(struct removed_state);
+    garbage->entries = entries;
+    list_append(&flow->removed_state, &garbage->link);
     return count;
 }
 
 bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, struct bytes value)
 {
     struct tree *entry = NEW_NAMED(struct tree, key, value);
-    entry->mark = flow->saving.number;
+    entry->snapshot = flow->saving.number;
     flow->stats.state_keys++;
     flow->stats.state_bytes += entry->bytes;
     return discard(flow, actor, tree_insert(&actor->state, entry)) == 0;
@@ -86,7 +87,7 @@ static void apply_change(struct flow *flow, struct actor *actor, const struct fl
     struct tree *removed = NULL;
     switch (change->type) {
     case FLOW_SET:
-        flow->verdict.added += flow_set_state(flow, actor, change->key, change->value);
+        flow->result.added += flow_set_state(flow, actor, change->key, change->value);
         return;
     case FLOW_REMOVE:
         removed = tree_remove(&actor->state, change->key);
@@ -98,7 +99,7 @@ static void apply_change(struct flow *flow, struct actor *actor, const struct fl
         removed = cut_prefix(&actor->state, change->key);
         break;
     }
-    flow->verdict.removed += discard(flow, actor, removed);
+    flow->result.removed += discard(flow, actor, removed);
 }
 
 /* Takes no account of what the changes would free, but always lets pure removals through. */
@@ -117,8 +118,8 @@ static enum flow_outcome refuse(struct flow *flow, const struct input *input,
                                 enum flow_outcome outcome)
 {
     struct request *writer = flow_find_invocation(flow, input->record.ticket);
-    if (writer && writer->host == input->member && writer->doom == FLOW_OK)
-        flow_doom(flow, writer, outcome);
+    if (writer && writer->host == input->member && writer->abort_reason == FLOW_OK)
+        flow_abort(flow, writer, outcome);
     return outcome;
 }
 

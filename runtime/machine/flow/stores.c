@@ -63,7 +63,7 @@ static enum flow_outcome accept_loss(struct flow *flow, const struct input *inpu
         return FLOW_OK;
     forget_writes(&application->evidence);
     application->evidence.accepted_epoch = flow->epoch;
-    flow->verdict.removed = 1;
+    flow->result.removed = 1;
     return FLOW_OK;
 }
 
@@ -75,7 +75,7 @@ enum flow_outcome flow_apply_store_note(struct flow *flow, const struct input *i
     if (note.event == FLOW_STORE_ACCEPTED)
         return accept_loss(flow, input);
 
-    const struct member *member = input->member;
+    const struct flow_member *member = input->member;
     if (!member || !member->application || member->greeting.store != FLOW_STORE_REDIS)
         return FLOW_DENIED;
     struct evidence *evidence = &member->application->evidence;

@@ -4,7 +4,7 @@
 
 #include "runtime/machine/topics/internal.h"
 
-/* What a cursor and a mark count towards the limit. Unlike sizeof, the same on every machine. */
+/* What a cursor and an offset count towards the limit. Unlike sizeof, these never vary. */
 enum { CURSOR_COST_BYTES = 256, MARK_COST_BYTES = 24, EVICTIONS_PER_RECORD = 64 };
 
 #define CURSOR_IDLE_LEAST (7 * TOPICS_DAY)
@@ -73,7 +73,7 @@ void cursor_free(struct topics *topics, struct cursor *cursor)
 {
     struct group *group = cursor->group;
     CHECK(cursor->subscribers.count == 0);
-    cursor_clear_marks(topics, cursor);
+    cursor_clear_offsets(topics, cursor);
     object_remove(topics, &cursor->object);
     list_remove(&cursor->in_group);
     list_remove(&cursor->in_topic);
@@ -113,57 +113,58 @@ bool cursors_make_room(struct topics *topics)
 
 /* ---- Marks ---- */
 
-struct mark cursor_mark(const struct cursor *cursor, uint32_t partition)
+struct group_offset cursor_offset(const struct cursor *cursor, uint32_t partition)
 {
-    return partition < cursor->mark_count ? cursor->marks[partition]
-                                          : (struct mark){.offset = OFFSET_NONE};
+    return partition < cursor->offset_count ? cursor->offsets[partition]
+                                            : (struct group_offset){.offset = OFFSET_NONE};
 }
 
 uint64_t cursor_next(const struct cursor *cursor, const struct partition *partition)
 {
-    const uint64_t offset = cursor_mark(cursor, partition->index).offset;
+    const uint64_t offset = cursor_offset(cursor, partition->index).offset;
     return partition_skip_gap(partition, offset == OFFSET_NONE ? partition->start
                                                                : max_u64(offset, partition->start));
 }
 
-static void free_metadata(struct topics *topics, struct mark *mark)
+static void free_metadata(struct topics *topics, struct group_offset *committed)
 {
-    topics->cursor_bytes -= mark->metadata.size;
-    free((void *)mark->metadata.data);
+    topics->cursor_bytes -= committed->metadata.size;
+    free((void *)committed->metadata.data);
 }
 
-void cursor_reserve_marks(struct topics *topics, struct cursor *cursor, uint32_t count)
+void cursor_reserve_offsets(struct topics *topics, struct cursor *cursor, uint32_t count)
 {
-    if (count <= cursor->mark_count)
+    if (count <= cursor->offset_count)
         return;
-    cursor->marks = must_realloc(cursor->marks, count, sizeof *cursor->marks);
-    topics->cursor_bytes += (uint64_t)(count - cursor->mark_count) * MARK_COST_BYTES;
-    while (cursor->mark_count < count)
-        cursor->marks[cursor->mark_count++] = (struct mark){.offset = OFFSET_NONE};
+    cursor->offsets = must_realloc(cursor->offsets, count, sizeof *cursor->offsets);
+    topics->cursor_bytes += (uint64_t)(count - cursor->offset_count) * MARK_COST_BYTES;
+    while (cursor->offset_count < count)
+        cursor->offsets[cursor->offset_count++] = (struct group_offset){.offset = OFFSET_NONE};
 }
 
-void cursor_set_mark(struct topics *topics, struct cursor *cursor, uint32_t partition,
-                     struct mark mark)
+void cursor_set_offset(struct topics *topics, struct cursor *cursor, uint32_t partition,
+                       struct group_offset committed)
 {
     CHECK(partition < cursor->topic->partition_count);
     object_touch(topics, &cursor->object);
-    if (partition >= cursor->mark_count)
-        cursor_reserve_marks(topics, cursor, cursor->topic->partition_count);
-    free_metadata(topics, &cursor->marks[partition]);
-    mark.metadata.data = mark.metadata.size ? (uint8_t *)bytes_duplicate(mark.metadata) : NULL;
-    topics->cursor_bytes += mark.metadata.size;
-    cursor->marks[partition] = mark;
+    if (partition >= cursor->offset_count)
+        cursor_reserve_offsets(topics, cursor, cursor->topic->partition_count);
+    free_metadata(topics, &cursor->offsets[partition]);
+    committed.metadata.data =
+        committed.metadata.size ? (uint8_t *)bytes_duplicate(committed.metadata) : NULL;
+    topics->cursor_bytes += committed.metadata.size;
+    cursor->offsets[partition] = committed;
 }
 
-void cursor_clear_marks(struct topics *topics, struct cursor *cursor)
+void cursor_clear_offsets(struct topics *topics, struct cursor *cursor)
 {
     object_touch(topics, &cursor->object);
-    for (uint32_t i = 0; i < cursor->mark_count; i++)
-        free_metadata(topics, &cursor->marks[i]);
-    topics->cursor_bytes -= (uint64_t)cursor->mark_count * MARK_COST_BYTES;
-    free(cursor->marks);
-    cursor->marks = NULL;
-    cursor->mark_count = 0;
+    for (uint32_t i = 0; i < cursor->offset_count; i++)
+        free_metadata(topics, &cursor->offsets[i]);
+    topics->cursor_bytes -= (uint64_t)cursor->offset_count * MARK_COST_BYTES;
+    free(cursor->offsets);
+    cursor->offsets = NULL;
+    cursor->offset_count = 0;
 }
 
 /* ---- Notes ---- */
@@ -218,7 +219,7 @@ static bool check_commits(const struct topic *topic, const struct cursor *cursor
             item.bytes.size > TOPIC_METADATA_BYTES_MAX)
             return false;
         *growth |=
-            cursor && item.bytes.size > cursor_mark(cursor, item.place.partition).metadata.size;
+            cursor && item.bytes.size > cursor_offset(cursor, item.place.partition).metadata.size;
     }
     return !items.failed;
 }
@@ -244,8 +245,8 @@ enum topics_outcome topics_commit(struct topics *topics, struct topics_input inp
     object_touch(topics, &cursor->object);
     struct reader items = reader_of(record->body);
     for (struct topics_item item; topics_take_item(&items, &item);)
-        cursor_set_mark(topics, cursor, item.place.partition,
-                        (struct mark){item.place.offset, item.bytes});
+        cursor_set_offset(topics, cursor, item.place.partition,
+                          (struct group_offset){item.place.offset, item.bytes});
     cursor->used = topics->now.steady;
     cursor_schedule(topics, cursor);
     return TOPICS_OK;

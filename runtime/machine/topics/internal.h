@@ -25,8 +25,8 @@ void object_remove(struct topics *topics, struct topics_object *object);
 void object_touch(struct topics *topics, struct topics_object *object);
 
 /* Trimming may still be at work for a snapshot that has this topic. */
-void topics_bury(struct topics *topics, const struct topic *topic, uint64_t position);
-void topics_free_graves(struct topics *topics);
+void topics_add_tombstone(struct topics *topics, const struct topic *topic, uint64_t position);
+void topics_free_tombstones(struct topics *topics);
 
 void topics_save_begin(struct machine *machine, struct snapshot *snapshot);
 bool topics_save_step(struct machine *machine, size_t budget_bytes);
@@ -134,10 +134,10 @@ enum topics_outcome event_key_admit(struct topics *topics, const struct record *
 struct cursor *cursor_add(struct topics *topics, struct bytes group, struct topic *topic,
                           uint64_t number);
 void cursor_free(struct topics *topics, struct cursor *cursor);
-void cursor_set_mark(struct topics *topics, struct cursor *cursor, uint32_t partition,
-                     struct mark mark);
-void cursor_clear_marks(struct topics *topics, struct cursor *cursor);
-void cursor_reserve_marks(struct topics *topics, struct cursor *cursor, uint32_t count);
+void cursor_set_offset(struct topics *topics, struct cursor *cursor, uint32_t partition,
+                       struct group_offset committed);
+void cursor_clear_offsets(struct topics *topics, struct cursor *cursor);
+void cursor_reserve_offsets(struct topics *topics, struct cursor *cursor, uint32_t count);
 
 /* Call it when `used` or the subscribers have changed. */
 void cursor_schedule(struct topics *topics, struct cursor *cursor);

@@ -78,17 +78,17 @@ uint64_t cursor_lag(const struct cursor *cursor)
     return lag;
 }
 
-/* No gap lies between a mark and the start: partition_advance() sees to that. */
-static uint64_t missed_since(const struct partition *partition, uint64_t mark)
+/* No gap lies between a group's offset and the start: partition_advance() sees to that. */
+static uint64_t missed_since(const struct partition *partition, uint64_t committed)
 {
-    return partition->start - min_u64(mark, partition->start);
+    return partition->start - min_u64(committed, partition->start);
 }
 
 uint64_t cursor_missed(const struct cursor *cursor)
 {
     uint64_t missed = cursor->missed;
-    for (uint32_t i = 0; i < cursor->mark_count; i++)
-        missed += missed_since(cursor->topic->partitions[i], cursor->marks[i].offset);
+    for (uint32_t i = 0; i < cursor->offset_count; i++)
+        missed += missed_since(cursor->topic->partitions[i], cursor->offsets[i].offset);
     return missed;
 }
 
@@ -108,21 +108,21 @@ void cursor_count_missed(struct topics *topics, struct cursor *cursor, uint64_t 
 static void pass_subscribed(struct topics *topics, struct cursor *cursor,
                             const struct partition *partition, uint64_t to)
 {
-    const uint64_t mark = cursor_mark(cursor, partition->index).offset;
-    const uint64_t from = mark == OFFSET_NONE ? partition->start : mark;
+    const uint64_t committed = cursor_offset(cursor, partition->index).offset;
+    const uint64_t from = committed == OFFSET_NONE ? partition->start : committed;
     if (from >= to)
         return;
     cursor_count_missed(topics, cursor,
                         missed_since(partition, from) +
                             partition_count_events(partition, from, to));
-    cursor_set_mark(topics, cursor, partition->index, (struct mark){.offset = to});
+    cursor_set_offset(topics, cursor, partition->index, (struct group_offset){.offset = to});
 }
 
 /* One that misses anything stays just before the start, so that its consumer is told so. */
 static void pass_unsubscribed(struct topics *topics, struct cursor *cursor,
                               const struct partition *partition, uint64_t to)
 {
-    const uint64_t from = cursor_mark(cursor, partition->index).offset;
+    const uint64_t from = cursor_offset(cursor, partition->index).offset;
     if (from >= to)
         return;
     const uint64_t missed =
@@ -130,7 +130,7 @@ static void pass_unsubscribed(struct topics *topics, struct cursor *cursor,
     const uint64_t short_by = missed > 0;
     object_touch(topics, &cursor->object);
     cursor->missed += missed - short_by;
-    cursor->marks[partition->index].offset = to - short_by;
+    cursor->offsets[partition->index].offset = to - short_by;
 }
 
 static void pass_cursors(struct topics *topics, const struct partition *partition, uint64_t to)
@@ -152,6 +152,6 @@ void partition_advance(struct topics *topics, struct partition *partition, uint6
         return;
     if (!migration_v1(topics_version(topics)))
         pass_cursors(topics, partition, offset);
-    machine_note(flow_machine(topics->flow), partition->start, offset);
+    machine_add_to_digest(flow_machine(topics->flow), partition->start, offset);
     partition->start = offset;
 }

@@ -32,7 +32,7 @@ static void release_bytes(struct topics *topics, struct partition *partition, ui
 void partition_free(struct topics *topics, struct partition *partition)
 {
     if (!list_empty(&partition->waiters))
-        topics->options.stirred(partition, 0);
+        topics->options.wake_readers(partition, 0);
     CHECK(list_empty(&partition->waiters));
     LIST_EACH(link, &partition->producers)
         producer_free(topics, CONTAINER_OF(link, struct producer, link));
@@ -90,16 +90,17 @@ static void thin(struct topics *topics, struct partition *partition)
 {
     struct span *spans = partition->spans;
     const size_t count = partition->span_count;
-    const uint64_t stride = (spans[count - 1].mileage - spans[0].mileage) / count * 2;
+    const uint64_t stride = (spans[count - 1].log_distance - spans[0].log_distance) / count * 2;
     size_t last = 0;
     for (size_t i = 1; i < count; i++) {
-        if (!spans[last].sealed && !spans[i].gap && spans[i].mileage - spans[last].mileage < stride)
+        if (!spans[last].sealed && !spans[i].gap &&
+            spans[i].log_distance - spans[last].log_distance < stride)
             absorb(&spans[last], &spans[i]);
         else
             spans[++last] = spans[i];
     }
     partition->span_count = last + 1;
-    partition->thin_above = partition->span_count + partition->span_count / 2;
+    partition->merge_above = partition->span_count + partition->span_count / 2;
     topics->span_count -= count - partition->span_count;
     topics->stats.spans_merged += count - partition->span_count;
     refit(partition);
@@ -110,14 +111,14 @@ static bool is_crowded(const struct topics *topics, const struct partition *part
     const uint64_t share =
         max_u64(topics->limits.spans / topics->partition_count, SPANS_SHARE_LEAST);
     return topics->span_count >= topics->limits.spans &&
-           partition->span_count > max_u64(share, partition->thin_above);
+           partition->span_count > max_u64(share, partition->merge_above);
 }
 
 void partition_remove_first_span(struct topics *topics, struct partition *partition)
 {
     const struct span *span = partition->spans;
     partition->expired = span->last;
-    partition->thin_above -= partition->thin_above > 0;
+    partition->merge_above -= partition->merge_above > 0;
     partition->gap_count -= span->gap > 0;
     release_bytes(topics, partition, span->bytes);
     partition->spans++;
@@ -202,13 +203,13 @@ static void extend(struct topics *topics, const struct record *source,
         .offset = offset,
         .gap = offset - partition->end,
         .bytes = source->body.size,
-        .mileage = topics->appended_bytes + source->position * POSITION_COST_BYTES,
+        .log_distance = topics->appended_bytes + source->position * POSITION_COST_BYTES,
         .appended = topics_clock(topics),
         .timestamp = entry->timestamp,
     };
     struct span *last = last_span(partition);
     if (last && !last->sealed && !piece.gap &&
-        piece.mileage - last->mileage < topics->limits.span_bytes &&
+        piece.log_distance - last->log_distance < topics->limits.span_bytes &&
         piece.appended - partition->opened <=
             partition_retention(partition) / SPANS_PER_RETENTION) {
         absorb(last, &piece);
@@ -241,8 +242,8 @@ enum topics_outcome topics_append(struct topics *topics, struct topics_input inp
         outcome = producer_admit(topics, &entry, &place.offset);
     else if (entry.record.idempotency_key.size)
         outcome = event_key_admit(topics, input.source, &entry, &place);
-    topics->verdict.added = place.offset;
-    topics->verdict.removed = place.partition;
+    topics->result.added = place.offset;
+    topics->result.removed = place.partition;
     if (outcome != TOPICS_OK || place.offset != offset || place.partition != partition->index) {
         if (partition->span_count)
             last_span(partition)->sealed = true;
@@ -253,6 +254,6 @@ enum topics_outcome topics_append(struct topics *topics, struct topics_input inp
     subscriptions_offer(topics, input.source, &entry, offset);
     partition_review(topics, partition);
     if (!list_empty(&partition->waiters))
-        topics->options.stirred(partition, input.source->body.size);
+        topics->options.wake_readers(partition, input.source->body.size);
     return TOPICS_OK;
 }

@@ -39,7 +39,7 @@ static bool is_first_span_needed(const struct topics *topics, const struct parti
     if (migration_v1(topics_version(topics)))
         return false;
     const uint64_t end = partition_span_end(partition, partition->spans);
-    const struct lineup *subscribed = &partition->topic->subscribed;
+    const struct object_array *subscribed = &partition->topic->subscribed;
     for (size_t i = 0; i < subscribed->count; i++) {
         if (cursor_next(CONTAINER_OF(subscribed->at[i], struct cursor, object), partition) < end)
             return true;
@@ -132,7 +132,7 @@ enum topics_outcome topics_truncate(struct topics *topics, struct topics_input i
            partition_span_end(partition, partition->spans) <= partition->start)
         drop_first_span(topics, partition);
     partition_review(topics, partition);
-    topics->verdict.added = partition->start;
+    topics->result.added = partition->start;
     return TOPICS_OK;
 }
 

@@ -3,10 +3,9 @@
  *   root          objects numbered, bytes appended, wall, steady, count, {node, address}...,
  *                 [upgraded at, clock origin, offset floor]
  *   topic         number, name, incarnation, partition count, settings
- *   partition     number, topic's name, index, created, start, end, thin above, opened, expired,
- *                 count, {first, last, offset, bytes, mileage, appended, timestamp, sealed}...,
- *                 [held, {gap}...]
- *   producer      number, topic's name, partition, id, epoch, last use,
+ *   partition     number, topic's name, index, created, start, end, merge above, opened, expired,
+ *                 count, {first, last, offset, bytes, log_distance, appended, timestamp,
+ * sealed}..., [held, {gap}...] producer      number, topic's name, partition, id, epoch, last use,
  *                 count, {sequence, count, offset}...
  *   cursor        number, topic's name, group, last use, count, {offset + 1, metadata}..., [missed]
  *   subscription  number, application, unfinished, its terms as a row
@@ -15,7 +14,7 @@
  *
  * What is in brackets is left out unless it has something to say, which it never has in version 1.
  * The root comes first, and every other item after the one that it belongs to. A span's `last` is
- * given from its `first`, and its `first`, offset and mileage from the span before. */
+ * given from its `first`, and its `first`, offset and log_distance from the span before. */
 #include <errno.h>
 #include <stdlib.h>
 
@@ -40,7 +39,7 @@ static void put_partition(struct buffer *item, const struct partition *partition
     put_varint(item, partition->created);
     put_varint(item, partition->start);
     put_varint(item, partition->end);
-    put_varint(item, partition->thin_above);
+    put_varint(item, partition->merge_above);
     put_varint(item, partition->opened);
     put_varint(item, partition->expired);
     put_varint(item, partition->span_count);
@@ -51,7 +50,7 @@ static void put_partition(struct buffer *item, const struct partition *partition
         put_varint(item, span->last - span->first);
         put_varint(item, span->offset - before.offset);
         put_varint(item, span->bytes);
-        put_varint(item, span->mileage - before.mileage);
+        put_varint(item, span->log_distance - before.log_distance);
         put_varint(item, span->appended);
         put_varint(item, (uint64_t)span->timestamp);
         put_varint(item, span->sealed);
@@ -92,10 +91,10 @@ static void put_cursor(struct buffer *item, const struct cursor *cursor)
     put_blob(item, cursor->topic->name);
     put_blob(item, cursor->group->name);
     put_varint(item, cursor->used);
-    put_varint(item, cursor->mark_count);
-    for (uint32_t i = 0; i < cursor->mark_count; i++) {
-        put_varint(item, cursor->marks[i].offset + 1);
-        put_blob(item, cursor->marks[i].metadata);
+    put_varint(item, cursor->offset_count);
+    for (uint32_t i = 0; i < cursor->offset_count; i++) {
+        put_varint(item, cursor->offsets[i].offset + 1);
+        put_blob(item, cursor->offsets[i].metadata);
     }
     if (cursor->missed)
         put_varint(item, cursor->missed);
@@ -219,7 +218,7 @@ void topics_save_begin(struct machine *machine, struct snapshot *snapshot)
     topics->snapshots++;
     topics->save_next = topics->objects.next;
     topics->released_bytes = 0;
-    topics_free_graves(topics);
+    topics_free_tombstones(topics);
 
     struct buffer *item = begin_item(topics, TOPICS_ROOT, topics->numbered);
     put_varint(item, topics->appended_bytes);
@@ -257,37 +256,37 @@ bool topics_save_step(struct machine *machine, size_t budget_bytes)
  * A reader counts the records of a span, so a span of the snapshot must stay whole even if it has
  * expired since: a backup or a restart may go on from that snapshot. */
 
-struct grave {
+struct tombstone {
     struct table_entry entry; /* Names that collide share one, which only keeps more. */
     uint64_t position;
 };
 
-static struct grave *find_grave(const struct topics *topics, struct bytes name)
+static struct tombstone *find_tombstone(const struct topics *topics, struct bytes name)
 {
     struct table_entry *entry =
-        table_find(&topics->graves, hash_bytes(name, topics->options.hash_seed));
-    return entry ? CONTAINER_OF(entry, struct grave, entry) : NULL;
+        table_find(&topics->tombstones, hash_bytes(name, topics->options.hash_seed));
+    return entry ? CONTAINER_OF(entry, struct tombstone, entry) : NULL;
 }
 
-void topics_bury(struct topics *topics, const struct topic *topic, uint64_t position)
+void topics_add_tombstone(struct topics *topics, const struct topic *topic, uint64_t position)
 {
-    struct grave *grave = find_grave(topics, topic->name);
-    if (!grave) {
-        grave = NEW(struct grave);
-        table_insert(&topics->graves, &grave->entry,
+    struct tombstone *tombstone = find_tombstone(topics, topic->name);
+    if (!tombstone) {
+        tombstone = NEW(struct tombstone);
+        table_insert(&topics->tombstones, &tombstone->entry,
                      hash_bytes(topic->name, topics->options.hash_seed));
     }
-    grave->position = position;
+    tombstone->position = position;
 }
 
-void topics_free_graves(struct topics *topics)
+void topics_free_tombstones(struct topics *topics)
 {
-    for (struct table_entry *entry = table_next(&topics->graves, NULL), *next; entry;
+    for (struct table_entry *entry = table_next(&topics->tombstones, NULL), *next; entry;
          entry = next) {
-        next = table_next(&topics->graves, entry);
-        free(CONTAINER_OF(entry, struct grave, entry));
+        next = table_next(&topics->tombstones, entry);
+        free(CONTAINER_OF(entry, struct tombstone, entry));
     }
-    table_free(&topics->graves);
+    table_free(&topics->tombstones);
 }
 
 bool topics_keeps(const struct machine *machine, const struct record *record)
@@ -296,10 +295,10 @@ bool topics_keeps(const struct machine *machine, const struct record *record)
     struct topics_entry entry;
     if (topics_locate(topics, record, &entry))
         return record->position > entry.partition->expired_saved;
-    if (!topics->graves.count || !topics_take_entry(record, &entry.record))
+    if (!topics->tombstones.count || !topics_take_entry(record, &entry.record))
         return false;
-    const struct grave *grave = find_grave(topics, entry.record.topic);
-    return grave && record->position < grave->position;
+    const struct tombstone *tombstone = find_tombstone(topics, entry.record.topic);
+    return tombstone && record->position < tombstone->position;
 }
 
 /* ---- Loading. Each function returns whether its item is sound. ---- */
@@ -348,7 +347,7 @@ static bool load_spans(struct topics *topics, struct reader *in, struct partitio
         span.last = span.first + take_varint(in);
         span.offset += take_varint(in);
         span.bytes = take_varint(in);
-        span.mileage += take_varint(in);
+        span.log_distance += take_varint(in);
         span.appended = take_varint(in);
         span.timestamp = (int64_t)take_varint(in);
         span.sealed = take_varint(in);
@@ -389,7 +388,7 @@ static bool load_partition(struct topics *topics, struct reader *in, uint64_t nu
     partition->created = take_varint(in);
     partition->start = take_varint(in);
     partition->end = flow_take_at_most(in, INT64_MAX);
-    partition->thin_above = take_varint(in);
+    partition->merge_above = take_varint(in);
     partition->opened = take_varint(in);
     partition->expired = partition->expired_saved = take_varint(in);
     if (!load_spans(topics, in, partition))
@@ -432,11 +431,11 @@ static bool load_cursor(struct topics *topics, struct reader *in, uint64_t numbe
     cursor->used = take_varint(in);
     cursor_schedule(topics, cursor);
     const uint32_t count = (uint32_t)flow_take_at_most(in, topic->partition_count);
-    cursor_reserve_marks(topics, cursor, count);
+    cursor_reserve_offsets(topics, cursor, count);
     for (uint32_t i = 0; i < count; i++) {
-        struct mark mark = {.offset = take_varint(in) - 1};
-        mark.metadata = take_blob(in);
-        cursor_set_mark(topics, cursor, i, mark);
+        struct group_offset committed = {.offset = take_varint(in) - 1};
+        committed.metadata = take_blob(in);
+        cursor_set_offset(topics, cursor, i, committed);
     }
     cursor->missed = in->rest.size ? take_varint(in) : 0;
     return true;

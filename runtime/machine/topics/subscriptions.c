@@ -3,14 +3,14 @@
 
 #include "runtime/machine/topics/internal.h"
 
-/* ---- Lineups ---- */
+/* ---- Sorted arrays of objects ---- */
 
-static size_t lineup_rank(const struct lineup *lineup, uint64_t number)
+static size_t object_array_rank(const struct object_array *array, uint64_t number)
 {
     size_t low = 0;
-    for (size_t high = lineup->count; low < high;) {
+    for (size_t high = array->count; low < high;) {
         const size_t middle = low + (high - low) / 2;
-        if (lineup->at[middle]->number < number)
+        if (array->at[middle]->number < number)
             low = middle + 1;
         else
             high = middle;
@@ -18,21 +18,19 @@ static size_t lineup_rank(const struct lineup *lineup, uint64_t number)
     return low;
 }
 
-static void lineup_add(struct lineup *lineup, struct topics_object *object)
+static void object_array_add(struct object_array *array, struct topics_object *object)
 {
-    const size_t rank = lineup_rank(lineup, object->number);
-    lineup->at = must_grow(lineup->at, &lineup->capacity, lineup->count + 1, sizeof *lineup->at);
-    memmove(&lineup->at[rank + 1], &lineup->at[rank],
-            (lineup->count++ - rank) * sizeof *lineup->at);
-    lineup->at[rank] = object;
+    const size_t rank = object_array_rank(array, object->number);
+    array->at = must_grow(array->at, &array->capacity, array->count + 1, sizeof *array->at);
+    memmove(&array->at[rank + 1], &array->at[rank], (array->count++ - rank) * sizeof *array->at);
+    array->at[rank] = object;
 }
 
-static void lineup_remove(struct lineup *lineup, const struct topics_object *object)
+static void object_array_remove(struct object_array *array, const struct topics_object *object)
 {
-    const size_t rank = lineup_rank(lineup, object->number);
-    CHECK(rank < lineup->count && lineup->at[rank] == object);
-    memmove(&lineup->at[rank], &lineup->at[rank + 1],
-            (--lineup->count - rank) * sizeof *lineup->at);
+    const size_t rank = object_array_rank(array, object->number);
+    CHECK(rank < array->count && array->at[rank] == object);
+    memmove(&array->at[rank], &array->at[rank + 1], (--array->count - rank) * sizeof *array->at);
 }
 
 /* ---- Who gets a partition ---- */
@@ -45,7 +43,7 @@ static struct subscription *subscriber_at(const struct cursor *cursor, size_t ra
 
 size_t subscription_rank(const struct subscription *subscription)
 {
-    return lineup_rank(&subscription->cursor->subscribers, subscription->object.number);
+    return object_array_rank(&subscription->cursor->subscribers, subscription->object.number);
 }
 
 /* `hostless` is optional, and known to have none: a group's actors are mostly of one type. */
@@ -129,8 +127,8 @@ struct subscription *topics_find_subscription(const struct topics *topics, uint6
 void topics_want_feed(struct topics *topics, struct subscription *subscription)
 {
     subscription->behind = true;
-    if (subscription->unfinished <= TOPIC_WINDOW / 2 && !list_linked(&subscription->hungry))
-        list_append(&topics->hungry, &subscription->hungry);
+    if (subscription->unfinished <= TOPIC_WINDOW / 2 && !list_linked(&subscription->feed_link))
+        list_append(&topics->feed_queue, &subscription->feed_link);
 }
 
 struct subscription *subscription_add(struct topics *topics, struct cursor *cursor,
@@ -153,8 +151,8 @@ struct subscription *subscription_add(struct topics *topics, struct cursor *curs
     table_insert(&topics->subscriptions, &subscription->by_number,
                  hash_number(subscription->object.number));
     if (!cursor->subscribers.count)
-        lineup_add(&cursor->topic->subscribed, &cursor->object);
-    lineup_add(&cursor->subscribers, &subscription->object);
+        object_array_add(&cursor->topic->subscribed, &cursor->object);
+    object_array_add(&cursor->subscribers, &subscription->object);
     cursor_schedule(topics, cursor);
     return subscription;
 }
@@ -165,10 +163,10 @@ void subscription_free(struct topics *topics, struct subscription *subscription)
     object_remove(topics, &subscription->object);
     table_remove(&topics->subscribers, &subscription->by_actor);
     table_remove(&topics->subscriptions, &subscription->by_number);
-    list_remove(&subscription->hungry);
-    lineup_remove(&cursor->subscribers, &subscription->object);
+    list_remove(&subscription->feed_link);
+    object_array_remove(&cursor->subscribers, &subscription->object);
     if (!cursor->subscribers.count)
-        lineup_remove(&cursor->topic->subscribed, &cursor->object);
+        object_array_remove(&cursor->topic->subscribed, &cursor->object);
     free(subscription);
 }
 
@@ -188,7 +186,7 @@ static void reassign(struct topics *topics, const struct cursor *cursor)
 void topics_follow_hosts(struct topics *topics)
 {
     LIST_EACH(link, &topics->topic_list) {
-        const struct lineup *subscribed = &CONTAINER_OF(link, struct topic, link)->subscribed;
+        const struct object_array *subscribed = &CONTAINER_OF(link, struct topic, link)->subscribed;
         for (size_t i = 0; i < subscribed->count; i++) {
             const struct cursor *cursor = CONTAINER_OF(subscribed->at[i], struct cursor, object);
             if (cursor_lag(cursor))
@@ -224,15 +222,16 @@ static void cancel(struct topics *topics, struct subscription *subscription, boo
     }
 }
 
-/* A partition that is added later has no mark, and so is read from its start. */
+/* A partition that is added later has no committed, and so is read from its start. */
 static void place_marks(struct topics *topics, struct cursor *cursor, bool oldest)
 {
     for (uint32_t i = 0; i < cursor->topic->partition_count; i++) {
         const struct partition *partition = cursor->topic->partitions[i];
-        const uint64_t offset = cursor_mark(cursor, i).offset;
+        const uint64_t offset = cursor_offset(cursor, i).offset;
         if (offset > partition_next_offset(topics, partition))
-            cursor_set_mark(topics, cursor, i,
-                            (struct mark){.offset = oldest ? partition->start : partition->end});
+            cursor_set_offset(
+                topics, cursor, i,
+                (struct group_offset){.offset = oldest ? partition->start : partition->end});
     }
 }
 
@@ -268,8 +267,8 @@ enum topics_outcome topics_subscribe(struct topics *topics, struct topics_input 
     /* A replacement takes over the number, and with it the window. */
     const uint64_t number = old ? old->object.number : 0;
     const uint64_t unfinished = old ? old->unfinished : 0;
-    topics->verdict.added = 1;
-    topics->verdict.removed = old != NULL;
+    topics->result.added = 1;
+    topics->result.removed = old != NULL;
     if (old)
         cancel(topics, old, same_cursor);
     struct cursor *cursor = get_cursor(topics, terms);
@@ -291,27 +290,27 @@ enum topics_outcome topics_unsubscribe(struct topics *topics, struct topics_inpu
     for (size_t i = 0; i < count; i++) {
         if (input.record->flags & TOPICS_ALL || bytes_equal(found[i]->terms.id, terms->id)) {
             cancel(topics, found[i], false);
-            topics->verdict.removed++;
+            topics->result.removed++;
         }
     }
     return TOPICS_OK;
 }
 
-/* Newest first: that empties the lineups from their ends. */
+/* Newest first: that empties the sorted arrays from their ends. */
 void subscriptions_purged(struct machine *machine, struct bytes application)
 {
     struct topics *topics = topics_of(machine);
-    struct lineup doomed = {0};
+    struct object_array purged = {0};
     LIST_EACH(link, &topics->objects) {
         struct topics_object *object = CONTAINER_OF(link, struct topics_object, link);
         if (object->kind == TOPICS_SUBSCRIPTION &&
             bytes_equal(CONTAINER_OF(object, struct subscription, object)->application,
                         application))
-            lineup_add(&doomed, object);
+            object_array_add(&purged, object);
     }
-    while (doomed.count)
-        cancel(topics, CONTAINER_OF(doomed.at[--doomed.count], struct subscription, object), false);
-    free(doomed.at);
+    while (purged.count)
+        cancel(topics, CONTAINER_OF(purged.at[--purged.count], struct subscription, object), false);
+    free(purged.at);
 }
 
 /* ---- Telling ---- */
@@ -320,15 +319,15 @@ void subscriptions_purged(struct machine *machine, struct bytes application)
 static void tell(struct topics *topics, struct subscription *subscription,
                  const struct record *source, struct topic_place place, struct bytes value)
 {
-    const uint64_t mark = cursor_mark(subscription->cursor, place.partition).offset;
+    const uint64_t committed = cursor_offset(subscription->cursor, place.partition).offset;
     const uint64_t start = subscription->cursor->topic->partitions[place.partition]->start;
     cursor_count_missed(topics, subscription->cursor,
-                        mark == OFFSET_NONE ? start : start - min_u64(mark, start));
+                        committed == OFFSET_NONE ? start : start - min_u64(committed, start));
     topics->stats.events_told++;
     object_touch(topics, &subscription->object);
     subscription->unfinished++;
-    cursor_set_mark(topics, subscription->cursor, place.partition,
-                    (struct mark){.offset = place.offset + 1});
+    cursor_set_offset(topics, subscription->cursor, place.partition,
+                      (struct group_offset){.offset = place.offset + 1});
 
     struct flow_event event = {
         .application = subscription->application,
@@ -362,7 +361,7 @@ void subscriptions_offer(struct topics *topics, const struct record *source,
                          const struct topics_entry *entry, uint64_t offset)
 {
     const struct partition *partition = entry->partition;
-    const struct lineup *subscribed = &partition->topic->subscribed;
+    const struct object_array *subscribed = &partition->topic->subscribed;
     for (size_t i = 0; i < subscribed->count; i++) {
         const struct cursor *cursor = CONTAINER_OF(subscribed->at[i], struct cursor, object);
         struct subscription *subscription = owner_of(topics, cursor, partition->index);

@@ -141,7 +141,7 @@ static enum topics_outcome create(struct topics *topics, struct topics_input inp
     topic->incarnation = input.source->position;
     topic->settings = input.record->settings;
     add_partitions(topics, topic, input);
-    topics->verdict.added = 1;
+    topics->result.added = 1;
     return TOPICS_OK;
 }
 
@@ -151,18 +151,18 @@ static enum topics_outcome delete_topic(struct topics *topics, struct topics_inp
     if (!topic)
         return TOPICS_OK;
     object_touch(topics, &topic->object);
-    topics_bury(topics, topic, input.source->position);
+    topics_add_tombstone(topics, topic, input.source->position);
     LIST_EACH(link, &topic->cursors) {
         struct cursor *cursor = CONTAINER_OF(link, struct cursor, in_topic);
         if (cursor->subscribers.count)
-            cursor_clear_marks(topics, cursor);
+            cursor_clear_offsets(topics, cursor);
         else
             cursor_free(topics, cursor);
     }
     free_partitions(topics, topic);
     topic->incarnation = 0;
     topic_release(topics, topic);
-    topics->verdict.removed = 1;
+    topics->result.removed = 1;
     return TOPICS_OK;
 }
 
@@ -287,9 +287,9 @@ static void answer(struct topics *topics, const struct record *source)
     const struct flow_delivery delivery = {
         .type = FLOW_ANSWER,
         .sequence = source->sequence,
-        .outcome = topics_flow_outcome(topics->verdict.outcome),
-        .added = topics->verdict.added,
-        .removed = topics->verdict.removed,
+        .outcome = topics_flow_outcome(topics->result.outcome),
+        .added = topics->result.added,
+        .removed = topics->result.removed,
     };
     topics->item.size = 0;
     flow_put_delivery(&topics->item, &delivery);
@@ -325,13 +325,14 @@ static void apply(struct machine *machine, const struct record *record)
         event_keys_expire(topics);
         return;
     }
-    topics->verdict = (struct topics_verdict){0};
-    topics->verdict.outcome = handle(topics, record);
-    topics->stats.refusals += topics->verdict.outcome != TOPICS_OK;
+    topics->result = (struct topics_result){0};
+    topics->result.outcome = handle(topics, record);
+    topics->stats.refusals += topics->result.outcome != TOPICS_OK;
 
     /* For an append, these are the offset and the partition. */
-    machine_note(flow_machine(topics->flow), record->position << 8 | topics->verdict.outcome,
-                 topics->verdict.added ^ topics->verdict.removed << 48);
+    machine_add_to_digest(flow_machine(topics->flow),
+                          record->position << 8 | topics->result.outcome,
+                          topics->result.added ^ topics->result.removed << 48);
     if (record->kind == RECORD_DATA)
         answer(topics, record);
 }
@@ -378,7 +379,7 @@ static void initialise(struct topics *topics)
 {
     list_init(&topics->objects);
     list_init(&topics->topic_list);
-    list_init(&topics->hungry);
+    list_init(&topics->feed_queue);
 }
 
 static void free_topic(struct topics *topics, struct topic *topic)
@@ -402,7 +403,7 @@ static void release(struct topics *topics)
         topics_set_note(topics, CONTAINER_OF(link, struct group_note, object.link)->group,
                         (struct bytes){0}, 0);
     CHECK(list_empty(&topics->objects) && !topics->span_count && !topics->cursor_bytes);
-    topics_free_graves(topics);
+    topics_free_tombstones(topics);
     table_free(&topics->topic_table);
     table_free(&topics->incarnations);
     table_free(&topics->producers);

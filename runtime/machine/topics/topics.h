@@ -5,9 +5,9 @@
  * may be a gap in the offsets between two spans, but never within one.
  *
  * A subscription that is up to date gets each event as a tell while that is applied. One that is
- * behind is `hungry`: the leader reads its next events back and writes them into a TOPICS_FEED,
- * which counts only if it continues at the subscription's offset. Either way one record both makes
- * the tell and moves the offset, so each event becomes a tell exactly once.
+ * behind joins the `feed_queue`: the leader reads its next events back and writes them into a
+ * TOPICS_FEED, which counts only if it continues at the subscription's offset. Either way one
+ * record both makes the tell and moves the offset, so each event becomes a tell exactly once.
  *
  * Others may read these structs between records. They change only the fields marked as local, on
  * which nothing that the machine does depends. */
@@ -64,7 +64,7 @@ struct topics_object {
 };
 
 /* Objects in the order of their numbers, which is the same on every replica. */
-struct lineup {
+struct object_array {
     struct topics_object **at;
     size_t count, capacity;
 };
@@ -77,7 +77,7 @@ struct topic {
     struct partition **partitions;
     uint32_t partition_count; /* 0 while it does not exist, and subscriptions wait for it. */
     struct list cursors, keys;
-    struct lineup subscribed; /* The cursors that have subscribers. */
+    struct object_array subscribed; /* The cursors that have subscribers. */
     struct table_entry by_name, by_incarnation;
     struct list link;
 };
@@ -87,9 +87,9 @@ struct span {
     uint64_t offset;
     uint64_t gap; /* So many offsets just before `offset` have no event. */
     uint64_t bytes;
-    uint64_t mileage;  /* The topics', at `first`. */
-    uint64_t appended; /* The topics' clock at `last`. */
-    int64_t timestamp; /* The greatest of its events'. */
+    uint64_t log_distance; /* The topics', at `first`. */
+    uint64_t appended;     /* The topics' clock at `last`. */
+    int64_t timestamp;     /* The greatest of its events'. */
 
     /* A batch for the partition was refused after it. A scan cannot tell that from one that counts,
      * so the span never grows or merges past here. */
@@ -97,7 +97,7 @@ struct span {
 };
 
 /* The batch at `offset` is the partition's first at or after `position`. */
-struct hint {
+struct position_hint {
     uint64_t offset, position;
 };
 
@@ -113,8 +113,8 @@ struct partition {
     size_t span_count, gap_count;
     struct span *storage;
     size_t capacity;
-    uint64_t thin_above; /* No merging until there are more spans than this. */
-    uint64_t opened;     /* The topics' clock when the last span began. */
+    uint64_t merge_above; /* No merging until there are more spans than this. */
+    uint64_t opened;      /* The topics' clock when the last span began. */
 
     uint64_t expired;       /* The position up to which its records have gone. */
     uint64_t expired_saved; /* The same, in the latest snapshot. */
@@ -126,7 +126,7 @@ struct partition {
 
     /* Local. */
     struct list waiters;
-    struct hint hints[PARTITION_HINTS];
+    struct position_hint hints[PARTITION_HINTS];
     unsigned hints_given;
 };
 
@@ -164,7 +164,7 @@ struct group {
     struct table_entry by_name;
 };
 
-struct mark {
+struct group_offset {
     uint64_t offset; /* The next to consume, or OFFSET_NONE. */
     struct bytes metadata;
 };
@@ -174,13 +174,13 @@ struct cursor {
     struct topics_object object;
     struct group *group;
     struct topic *topic;
-    struct mark *marks; /* By partition. There may be fewer. */
-    uint32_t mark_count;
+    struct group_offset *offsets; /* By partition. There may be fewer. */
+    uint32_t offset_count;
 
     /* Partition p goes to the one at p modulo their count, or else to the next that has a host. */
-    struct lineup subscribers;
+    struct object_array subscribers;
     uint64_t used;          /* Steady time. */
-    uint64_t missed;        /* Events that went unread, and that the marks have passed. */
+    uint64_t missed;        /* Events that went unread, and that the offsets have passed. */
     struct heap_entry idle; /* While it has no subscribers. */
     struct table_entry by_names;
     struct list in_group, in_topic;
@@ -196,7 +196,7 @@ struct subscription {
 
     /* Local. */
     bool behind; /* Perhaps. */
-    struct list hungry;
+    struct list feed_link;
 };
 
 /* What a Kafka group's coordinator leaves for the next. */
@@ -224,7 +224,7 @@ enum topics_outcome {
     TOPICS_SUBSCRIBED, /* Actors consume in that group. */
 };
 
-struct topics_verdict {
+struct topics_result {
     enum topics_outcome outcome;
     uint64_t added, removed;
 };
@@ -243,7 +243,7 @@ struct topics_options {
 
     /* For a partition with waiters: it grew by `bytes`; or with 0 it is about to be freed, and all
      * of them must go. */
-    void (*stirred)(struct partition *partition, size_t bytes);
+    void (*wake_readers)(struct partition *partition, size_t bytes);
 };
 
 struct topics {
@@ -257,8 +257,8 @@ struct topics {
     uint64_t clock_origin; /* From then on, the clock of retention is this plus steady time. */
     uint64_t offset_floor; /* Above every offset of any history that a recovery has lost. */
     uint64_t numbered;
-    uint64_t appended_bytes;       /* Ever. */
-    struct topics_verdict verdict; /* On the latest record. */
+    uint64_t appended_bytes;     /* Ever. */
+    struct topics_result result; /* On the latest record. */
     struct topics_stats stats;
 
     struct list objects; /* Each after the one that it belongs to. */
@@ -275,10 +275,10 @@ struct topics {
     struct list *save_next;
     size_t saved_bytes;
     struct buffer item;
-    struct table graves; /* Topics that were deleted since the latest snapshot began. */
+    struct table tombstones; /* Topics that were deleted since the latest snapshot began. */
 
     /* Local. */
-    struct list hungry;      /* Subscriptions that are behind, and have room in their windows. */
+    struct list feed_queue;  /* Subscriptions that are behind, and have room in their windows. */
     uint64_t released_bytes; /* Expired or deleted since the latest snapshot began. */
     char missed_topic[TOPIC_NAME_BYTES_MAX + 1]; /* Of the latest event that was missed. */
 };
@@ -300,7 +300,7 @@ struct cursor *topics_find_cursor(const struct topics *topics, struct bytes grou
                                   const struct topic *topic);
 struct subscription *topics_find_subscription(const struct topics *topics, uint64_t number);
 const char *topics_find_address(const struct topics *topics, uint32_t node);
-struct mark cursor_mark(const struct cursor *cursor, uint32_t partition);
+struct group_offset cursor_offset(const struct cursor *cursor, uint32_t partition);
 
 bool group_has_subscribers(const struct group *group);
 
@@ -322,7 +322,7 @@ void topics_follow_hosts(struct topics *topics);
 /* The offset that a cursor's subscribers go on from. */
 uint64_t cursor_next(const struct cursor *cursor, const struct partition *partition);
 
-/* Notes that it may be behind. It is hungry once half its window is free. */
+/* Notes that it may be behind. It joins the feed queue once half its window is free. */
 void topics_want_feed(struct topics *topics, struct subscription *subscription);
 
 /* How many events a group has yet to get, and how many went before it got them. */

@@ -23,7 +23,7 @@ struct broker *broker_open(struct loop *loop, struct flow *flow, const struct to
     const struct topics_options options = {
         .hash_seed = loop_random(loop),
         .limits = limits,
-        .stirred = topics_read_stirred,
+        .wake_readers = topics_wake_readers,
     };
     struct broker *broker = NEW(struct broker);
     broker->loop = loop;
@@ -92,24 +92,24 @@ void broker_writable(struct broker *broker)
 
 int broker_outcome(struct broker *broker, struct buffer *answer)
 {
-    const struct topics_verdict *verdict = &broker->topics->verdict;
-    if (verdict->outcome == TOPICS_OK) {
-        put_varint(answer, verdict->added);
-        put_varint(answer, verdict->removed);
+    const struct topics_result *result = &broker->topics->result;
+    if (result->outcome == TOPICS_OK) {
+        put_varint(answer, result->added);
+        put_varint(answer, result->removed);
         return 0;
     }
-    if (verdict->outcome == TOPICS_NO_GROUP) {
+    if (result->outcome == TOPICS_NO_GROUP) {
         put_text(answer, "there is no such group; see `keel topics groups`");
         return -ESRCH;
     }
-    if (verdict->outcome == TOPICS_SUBSCRIBED) {
+    if (result->outcome == TOPICS_SUBSCRIBED) {
         put_text(answer, "actors subscribe in that group; cancel their subscriptions first");
         return -EBUSY;
     }
-    put_text(answer, flow_outcome_text(topics_flow_outcome(verdict->outcome)));
-    if (verdict->outcome == TOPICS_NO_TOPIC)
+    put_text(answer, flow_outcome_text(topics_flow_outcome(result->outcome)));
+    if (result->outcome == TOPICS_NO_TOPIC)
         return -ENOENT;
-    return verdict->outcome == TOPICS_FULL ? -ENOBUFS : -EINVAL;
+    return result->outcome == TOPICS_FULL ? -ENOBUFS : -EINVAL;
 }
 
 int broker_propose(struct broker *broker, const struct topics_record *record,

@@ -52,7 +52,7 @@ void broker_writable(struct broker *broker);
 void broker_query(struct broker *broker, struct service_query *query);
 int broker_outcome(struct broker *broker, struct buffer *answer);
 
-/* As service_propose(). The outcome is the topics' `verdict` during the proposal's `done`. */
+/* As service_propose(). The outcome is the topics' `result` during the proposal's `done`. */
 int broker_propose(struct broker *broker, const struct topics_record *record,
                    struct service_proposal *proposal);
 

@@ -192,8 +192,8 @@ void feeder_run(struct broker *broker)
     }
     struct list *link;
     while (broker->leading && broker->feed_count < FEEDS_MAX &&
-           (link = list_pop(&broker->topics->hungry))) {
-        struct subscription *subscription = CONTAINER_OF(link, struct subscription, hungry);
+           (link = list_pop(&broker->topics->feed_queue))) {
+        struct subscription *subscription = CONTAINER_OF(link, struct subscription, feed_link);
         if (!is_being_fed(broker, subscription))
             start(broker, subscription);
     }

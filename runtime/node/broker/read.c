@@ -33,13 +33,13 @@ static struct read_part *find_part(const struct topics_read *read,
 /* ---- Where a part stands ---- */
 
 /* The nearest known place at or before `offset`. */
-static struct hint best_hint(const struct partition *partition, const struct span *span,
-                             uint64_t offset, struct hint known)
+static struct position_hint best_hint(const struct partition *partition, const struct span *span,
+                                      uint64_t offset, struct position_hint known)
 {
-    struct hint best =
-        known.position > span->first ? known : (struct hint){span->offset, span->first};
+    struct position_hint best =
+        known.position > span->first ? known : (struct position_hint){span->offset, span->first};
     for (size_t i = 0; i < PARTITION_HINTS; i++) {
-        const struct hint hint = partition->hints[i];
+        const struct position_hint hint = partition->hints[i];
         if (hint.offset <= offset && hint.position > best.position && hint.position <= span->last)
             best = hint;
     }
@@ -47,7 +47,7 @@ static struct hint best_hint(const struct partition *partition, const struct spa
 }
 
 /* Lets whoever reads on from here begin in the middle of the span. */
-static void leave_hint(struct partition *partition, struct hint hint)
+static void leave_hint(struct partition *partition, struct position_hint hint)
 {
     for (size_t i = 0; i < PARTITION_HINTS; i++) {
         if (partition->hints[i].offset == hint.offset) {
@@ -60,7 +60,8 @@ static void leave_hint(struct partition *partition, struct hint hint)
 
 /* Makes the part due at the span that goes on `from` there, or at the next that is recent enough to
  * seek in. Spans grow and merge during a read, so it may be the one that the part has just left. */
-static void enter_span(struct read_part *part, const struct partition *partition, struct hint from)
+static void enter_span(struct read_part *part, const struct partition *partition,
+                       struct position_hint from)
 {
     struct topics_read *read = part->read;
     const uint64_t offset = max_u64(from.offset, partition->start);
@@ -73,7 +74,7 @@ static void enter_span(struct read_part *part, const struct partition *partition
         heap_remove(&read->due, &part->due);
         return;
     }
-    const struct hint place = best_hint(partition, span, offset, from);
+    const struct position_hint place = best_hint(partition, span, offset, from);
     part->next = place.offset;
     part->until = span->last;
     part->ending = partition_span_end(partition, span);
@@ -141,11 +142,12 @@ static bool collect(struct read_part *part, const struct topics_entry *entry, ui
     read->bytes += rope_size(&part->batches) - before;
     read->records += part->next + entry->batch.count - max_u64(part->next, part->offset);
     if (read->records_max && read->records >= read->records_max) {
-        part->hint = (struct hint){part->next, position}; /* It may not use all of this batch. */
+        part->hint =
+            (struct position_hint){part->next, position}; /* It may not use all of this batch. */
         retire_all(read, position);
         return false;
     }
-    part->hint = (struct hint){part->end, position + 1};
+    part->hint = (struct position_hint){part->end, position + 1};
     return true;
 }
 
@@ -200,7 +202,7 @@ static void visit(struct read_part *part, const struct topics_entry *entry, uint
         return;
     part->next = after;
     if (position == part->until)
-        enter_span(part, partition, (struct hint){after, position + 1});
+        enter_span(part, partition, (struct position_hint){after, position + 1});
 }
 
 /* ---- The scan ---- */
@@ -346,7 +348,7 @@ static void on_deadline(struct timer *timer)
     wake(CONTAINER_OF(timer, struct topics_read, timer));
 }
 
-void topics_read_stirred(struct partition *partition, size_t bytes)
+void topics_wake_readers(struct partition *partition, size_t bytes)
 {
     LIST_EACH(link, &partition->waiters) {
         struct topics_read *read = CONTAINER_OF(link, struct read_part, waiter)->read;

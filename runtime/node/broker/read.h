@@ -27,7 +27,7 @@ struct read_part {
     struct topics_read *read;
     uint64_t next;          /* The offset of the partition's first batch from `due.key` on. */
     uint64_t until, ending; /* The last position of its span, and the offset after that. */
-    struct hint hint;
+    struct position_hint hint;
     bool at_tail;
     struct heap_entry due;
     struct table_entry entry;
@@ -67,6 +67,6 @@ void topics_read(struct broker *broker, struct topics_read *read);
 void topics_read_cancel(struct topics_read *read);
 
 /* For topics_options. */
-void topics_read_stirred(struct partition *partition, size_t bytes);
+void topics_wake_readers(struct partition *partition, size_t bytes);
 
 #endif

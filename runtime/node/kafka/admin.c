@@ -42,7 +42,7 @@ static void conclude(struct call *call, struct outcome outcome, enum kafka_error
 }
 
 static void on_changed(struct call *call, void *result, enum kafka_error error,
-                       const struct topics_verdict *verdict)
+                       const struct topics_result *applied)
 {
     conclude(call, *(struct outcome *)result, error);
 }
@@ -63,12 +63,12 @@ static void refuse_existing(struct call *call, struct kafka_created_topic *creat
 }
 
 static void on_created(struct call *call, void *result, enum kafka_error error,
-                       const struct topics_verdict *verdict)
+                       const struct topics_result *applied)
 {
     struct kafka_created_topic *created = result;
     if (error != KAFKA_OK)
         conclude(call, OUTCOME_OF(created), error);
-    else if (!verdict->added)
+    else if (!applied->added)
         refuse_existing(call, created);
     else
         created->id = kafka_topic_id(topics_find(call->server->topics, created->name));
@@ -207,12 +207,12 @@ void kafka_serve_create_partitions(struct call *call,
 /* ---- DeleteRecords ---- */
 
 static void on_truncated(struct call *call, void *result, enum kafka_error error,
-                         const struct topics_verdict *verdict)
+                         const struct topics_result *applied)
 {
     struct kafka_truncated_partition *truncated = result;
     truncated->error = error;
     if (error == KAFKA_OK)
-        truncated->start_offset = (int64_t)verdict->added;
+        truncated->start_offset = (int64_t)applied->added;
 }
 
 static void truncate_partition(struct call *call, struct bytes topic,

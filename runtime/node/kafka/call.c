@@ -121,11 +121,11 @@ static enum kafka_error error_of(enum topics_outcome outcome)
 }
 
 static void end_change(struct change *change, enum kafka_error error,
-                       const struct topics_verdict *verdict)
+                       const struct topics_result *applied)
 {
     list_remove(&change->link);
     if (change->settled)
-        change->settled(change->call, change->result, error, verdict);
+        change->settled(change->call, change->result, error, applied);
     call_let_go(change->call);
 }
 
@@ -143,9 +143,9 @@ static void on_applied(struct service_proposal *proposal, int status)
 {
     struct change *change = CONTAINER_OF(proposal, struct change, proposal);
     struct call *call = change->call;
-    const struct topics_verdict *verdict = status == 0 ? &call->server->topics->verdict : NULL;
+    const struct topics_result *applied = status == 0 ? &call->server->topics->result : NULL;
     call->deposed |= status < 0;
-    end_change(change, verdict ? error_of(verdict->outcome) : KAFKA_REQUEST_TIMED_OUT, verdict);
+    end_change(change, applied ? error_of(applied->outcome) : KAFKA_REQUEST_TIMED_OUT, applied);
 }
 
 static struct change *new_change(struct call *call, call_settled *settled, void *result)

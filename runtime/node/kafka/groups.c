@@ -119,9 +119,9 @@ void kafka_serve_describe_groups(struct call *call, struct kafka_describe_groups
 /* ---- DeleteGroups ---- */
 
 static void on_deleted(struct call *call, void *result, enum kafka_error error,
-                       const struct topics_verdict *verdict)
+                       const struct topics_result *applied)
 {
-    ((struct kafka_deleted_group *)result)->error = verdict ? error : KAFKA_NOT_COORDINATOR;
+    ((struct kafka_deleted_group *)result)->error = applied ? error : KAFKA_NOT_COORDINATOR;
 }
 
 static enum kafka_error check_deletion(const struct call *call, struct bytes name)

@@ -141,9 +141,9 @@ void call_let_go(struct call *call);
  */
 bool call_pause(struct call *call);
 
-/* `verdict` is null unless the record was applied. */
+/* `applied` is null unless the record was applied. */
 typedef void call_settled(struct call *call, void *result, enum kafka_error error,
-                          const struct topics_verdict *verdict);
+                          const struct topics_result *applied);
 
 /* Holds the call until the record is applied. `settled` is optional, and may run at once, with
  * KAFKA_NOT_LEADER_OR_FOLLOWER. KAFKA_REQUEST_TIMED_OUT means that the outcome is unknown. */
@@ -151,7 +151,7 @@ void call_propose(struct call *call, const struct topics_record *record, call_se
                   void *result);
 
 /* The same, for a request that clients send to any node: one that does not lead passes the record
- * on, and then has no verdict. */
+ * on, and then has nothing `applied`. */
 void call_relay(struct call *call, const struct topics_record *record, call_settled *settled,
                 void *result);
 

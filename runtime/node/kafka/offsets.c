@@ -19,12 +19,12 @@ static enum kafka_error check_committer(const struct call *call,
 }
 
 static void on_committed(struct call *call, void *result, enum kafka_error error,
-                         const struct topics_verdict *verdict)
+                         const struct topics_result *applied)
 {
     const struct kafka_committed_topic *committed = result;
     if (error == KAFKA_MESSAGE_TOO_LARGE)
         error = KAFKA_OFFSET_METADATA_TOO_LARGE;
-    else if (!verdict)
+    else if (!applied)
         error = KAFKA_NOT_COORDINATOR;
     for (size_t i = 0; i < committed->partitions.count; i++) {
         if (committed->partitions.at[i].error == KAFKA_OK)
@@ -79,8 +79,8 @@ void kafka_serve_offset_commit(struct call *call, struct kafka_offset_commit_req
 /* Past a gap, which Kafka's tools would otherwise count as lag. */
 static struct kafka_partition_offset offset_of(const struct cursor *cursor, int32_t index)
 {
-    struct mark mark =
-        cursor ? cursor_mark(cursor, (uint32_t)index) : (struct mark){.offset = OFFSET_NONE};
+    struct group_offset mark = cursor ? cursor_offset(cursor, (uint32_t)index)
+                                      : (struct group_offset){.offset = OFFSET_NONE};
     if (mark.offset != OFFSET_NONE)
         mark.offset = partition_skip_gap(cursor->topic->partitions[index], mark.offset);
     return (struct kafka_partition_offset){index, (int64_t)mark.offset, mark.metadata, KAFKA_OK};
@@ -95,14 +95,14 @@ static void fetch_all(struct call *call, const struct group *group,
     response->topics.at = arena_alloc(&call->arena, count, sizeof *response->topics.at);
     LIST_EACH(link, &group->cursors) {
         const struct cursor *cursor = CONTAINER_OF(link, struct cursor, in_group);
-        if (!cursor->mark_count || !call_may(call, RIGHT_TOPIC, cursor->topic->name))
+        if (!cursor->offset_count || !call_may(call, RIGHT_TOPIC, cursor->topic->name))
             continue;
         struct kafka_topic_offsets *offsets = &response->topics.at[response->topics.count++];
         offsets->name = cursor->topic->name;
-        CALL_ARRAY(call, offsets->partitions, cursor->mark_count);
+        CALL_ARRAY(call, offsets->partitions, cursor->offset_count);
         offsets->partitions.count = 0;
-        for (int32_t i = 0; i < (int32_t)cursor->mark_count; i++) {
-            if (cursor->marks[i].offset != OFFSET_NONE)
+        for (int32_t i = 0; i < (int32_t)cursor->offset_count; i++) {
+            if (cursor->offsets[i].offset != OFFSET_NONE)
                 offsets->partitions.at[offsets->partitions.count++] = offset_of(cursor, i);
         }
     }

@@ -23,11 +23,11 @@ static bool is_retried(enum kafka_error error)
 }
 
 static void settle(struct call *call, void *result, enum kafka_error error,
-                   const struct topics_verdict *verdict)
+                   const struct topics_result *applied)
 {
     struct kafka_produced_partition *produced = result;
     produced->error = error;
-    produced->offset = error == KAFKA_OK ? (int64_t)verdict->added : -1;
+    produced->offset = error == KAFKA_OK ? (int64_t)applied->added : -1;
     if (is_retried(error))
         call->client->strict_until = loop_now(call->server->loop) + STRICT_TIME;
     call->last |= call->silent && error != KAFKA_OK; /* The only way to tell such a producer. */

@@ -45,8 +45,8 @@ static int tear_down(void **state)
 }
 
 /* Uses up `body`. */
-static enum verdict apply(struct bench *bench, enum record_kind kind, uint64_t member,
-                          uint64_t sequence)
+static enum ledger_result apply(struct bench *bench, enum record_kind kind, uint64_t member,
+                                uint64_t sequence)
 {
     const struct record record = {
         .position = ++bench->position,
@@ -55,29 +55,30 @@ static enum verdict apply(struct bench *bench, enum record_kind kind, uint64_t m
         .sequence = sequence,
         .body = buffer_bytes(&bench->body),
     };
-    const enum verdict verdict = ledger_apply(&bench->ledger, &record);
+    const enum ledger_result result = ledger_apply(&bench->ledger, &record);
     if (bench->twin)
-        assert_int_equal(ledger_apply(&bench->twin->ledger, &record), verdict);
+        assert_int_equal(ledger_apply(&bench->twin->ledger, &record), result);
     bench->body.size = 0;
-    return verdict;
+    return result;
 }
 
-static enum verdict join(struct bench *bench, uint64_t token, const char *claim,
-                         const char *greeting)
+static enum ledger_result join(struct bench *bench, uint64_t token, const char *claim,
+                               const char *greeting)
 {
-    application_encode(&bench->body, &(struct application){.token = token,
-                                                           .claim = bytes_of_text(claim),
-                                                           .greeting = bytes_of_text(greeting)});
+    join_request_encode(&bench->body, &(struct join_request){.token = token,
+                                                             .claim = bytes_of_text(claim),
+                                                             .greeting = bytes_of_text(greeting)});
     return apply(bench, RECORD_JOIN, 0, 0);
 }
 
-static enum verdict send_letter(struct bench *bench, uint64_t from, uint64_t sequence, uint64_t to)
+static enum ledger_result send_letter(struct bench *bench, uint64_t from, uint64_t sequence,
+                                      uint64_t to)
 {
     letter_encode(&bench->body, to, bytes_of_text("text"));
     return apply(bench, RECORD_DATA, from, sequence);
 }
 
-static enum verdict evict(struct bench *bench, uint64_t member)
+static enum ledger_result evict(struct bench *bench, uint64_t member)
 {
     put_u8(&bench->body, DEPARTURE_SILENT);
     return apply(bench, RECORD_EVICT, member, 0);
@@ -93,9 +94,9 @@ static void each_join_and_departure_begins_an_epoch(void **state)
     struct bench *bench = *state;
     join(bench, 11, NULL, NULL);
     join(bench, 12, NULL, NULL);
-    assert_int_equal(apply(bench, RECORD_LEAVE, 1, 1), VERDICT_APPLIED);
-    assert_int_equal(evict(bench, 2), VERDICT_APPLIED);
-    assert_int_equal(evict(bench, 2), VERDICT_RESENT);
+    assert_int_equal(apply(bench, RECORD_LEAVE, 1, 1), LEDGER_APPLIED);
+    assert_int_equal(evict(bench, 2), LEDGER_APPLIED);
+    assert_int_equal(evict(bench, 2), LEDGER_RESENT);
     join(bench, 13, NULL, NULL);
     assert_string_equal(history(bench), "+1 +2 -1:left@3 -2:silent@4 +5 ");
     assert_int_equal(bench->ledger.epoch, 5);
@@ -104,11 +105,11 @@ static void each_join_and_departure_begins_an_epoch(void **state)
 static void r1_a_resent_or_refused_join_spends_no_epoch(void **state)
 {
     struct bench *bench = *state;
-    assert_int_equal(join(bench, 11, "name", NULL), VERDICT_APPLIED);
-    assert_int_equal(join(bench, 11, "name", NULL), VERDICT_RESENT);
-    assert_int_equal(join(bench, 12, "name", "unwelcome"), VERDICT_REFUSED);
-    assert_int_equal(apply(bench, RECORD_JOIN, 0, 0), VERDICT_REFUSED);
-    assert_int_equal(join(bench, 13, NULL, NULL), VERDICT_APPLIED);
+    assert_int_equal(join(bench, 11, "name", NULL), LEDGER_APPLIED);
+    assert_int_equal(join(bench, 11, "name", NULL), LEDGER_RESENT);
+    assert_int_equal(join(bench, 12, "name", "unwelcome"), LEDGER_REFUSED);
+    assert_int_equal(apply(bench, RECORD_JOIN, 0, 0), LEDGER_REFUSED);
+    assert_int_equal(join(bench, 13, NULL, NULL), LEDGER_APPLIED);
     assert_string_equal(history(bench), "+1 +2 ");
 }
 
@@ -116,21 +117,21 @@ static void r1_only_the_next_number_applies(void **state)
 {
     static const struct {
         uint64_t sequence;
-        enum verdict verdict;
+        enum ledger_result result;
     } steps[] = {
-        {2, VERDICT_GAP},     {1, VERDICT_APPLIED}, {1, VERDICT_RESENT},
-        {0, VERDICT_RESENT},  {3, VERDICT_GAP},     {2, VERDICT_APPLIED},
-        {3, VERDICT_APPLIED}, {2, VERDICT_RESENT},  {NEVER, VERDICT_GAP},
+        {2, LEDGER_GAP},     {1, LEDGER_APPLIED}, {1, LEDGER_RESENT},
+        {0, LEDGER_RESENT},  {3, LEDGER_GAP},     {2, LEDGER_APPLIED},
+        {3, LEDGER_APPLIED}, {2, LEDGER_RESENT},  {NEVER, LEDGER_GAP},
     };
     struct bench *bench = *state;
     join(bench, 11, NULL, NULL);
     for (size_t i = 0; i < COUNT_OF(steps); i++) {
-        assert_int_equal(send_letter(bench, 1, steps[i].sequence, 1), steps[i].verdict);
-        assert_int_equal(voids_contain(&bench->ledger.voids, bench->position),
-                         steps[i].verdict != VERDICT_APPLIED);
+        assert_int_equal(send_letter(bench, 1, steps[i].sequence, 1), steps[i].result);
+        assert_int_equal(skipped_contains(&bench->ledger.skipped, bench->position),
+                         steps[i].result != LEDGER_APPLIED);
     }
     assert_int_equal(bench->post.letters, 3);
-    assert_int_equal(apply(bench, RECORD_LEAVE, 1, 5), VERDICT_GAP);
+    assert_int_equal(apply(bench, RECORD_LEAVE, 1, 5), LEDGER_GAP);
 }
 
 static void a1_r9_nothing_of_a_fenced_member_applies(void **state)
@@ -139,9 +140,9 @@ static void a1_r9_nothing_of_a_fenced_member_applies(void **state)
     join(bench, 11, "writer", NULL);
     join(bench, 12, "other", NULL);
     join(bench, 13, "writer", NULL);
-    assert_int_equal(send_letter(bench, 1, 1, 3), VERDICT_FENCED);
-    assert_int_equal(apply(bench, RECORD_LEAVE, 1, 1), VERDICT_FENCED);
-    assert_int_equal(send_letter(bench, 99, 1, 3), VERDICT_FENCED);
+    assert_int_equal(send_letter(bench, 1, 1, 3), LEDGER_FENCED);
+    assert_int_equal(apply(bench, RECORD_LEAVE, 1, 1), LEDGER_FENCED);
+    assert_int_equal(send_letter(bench, 99, 1, 3), LEDGER_FENCED);
     assert_int_equal(bench->post.letters, 0);
     assert_string_equal(history(bench), "+1 +2 +3 -1:fenced@4 ");
 }
@@ -264,14 +265,14 @@ static void assert_same(const struct bench *original, const struct copy *copy)
         const struct ledger_member *right = ledger_member_of(other);
         assert_int_equal(left->id, right->id);
         assert_int_equal(left->sequence, right->sequence);
-        assert_ptr_equal(ledger_find_token(b, left->application.token), right);
-        assert_true(bytes_equal(left->application.claim, right->application.claim));
+        assert_ptr_equal(ledger_find_token(b, left->join.token), right);
+        assert_true(bytes_equal(left->join.claim, right->join.claim));
         assert_same_outbox(&left->outbox, &right->outbox, copy);
         other = other->next;
     }
-    assert_int_equal(a->voids.count, b->voids.count);
-    for (size_t i = 0; i < a->voids.count; i++)
-        assert_memory_equal(&a->voids.runs[i], &b->voids.runs[i], sizeof *a->voids.runs);
+    assert_int_equal(a->skipped.count, b->skipped.count);
+    for (size_t i = 0; i < a->skipped.count; i++)
+        assert_memory_equal(&a->skipped.runs[i], &b->skipped.runs[i], sizeof *a->skipped.runs);
 }
 
 static void a_snapshot_written_in_slices_shows_one_moment(void **state)
@@ -314,7 +315,7 @@ static void save_whole(struct bench *bench)
     copy_free(&copy);
 }
 
-static void a16_voids_are_forgotten_with_the_records_around_them(void **state)
+static void a16_skipped_positions_are_forgotten_with_the_records_around_them(void **state)
 {
     struct bench *bench = *state;
     join(bench, 11, NULL, NULL);
@@ -324,14 +325,14 @@ static void a16_voids_are_forgotten_with_the_records_around_them(void **state)
     send_letter(bench, 1, 2, 0);
     bench->post.keep_from = 3;
     save_whole(bench);
-    assert_int_equal(bench->ledger.voids.forgotten, 2);
+    assert_int_equal(bench->ledger.skipped.forgotten, 2);
     assert_true(ledger_keeps(&bench->ledger, &(struct record){.position = 3, .kind = RECORD_DATA}));
     assert_false(
         ledger_keeps(&bench->ledger, &(struct record){.position = 4, .kind = RECORD_DATA}));
 
     bench->post.keep_from = 0;
     save_whole(bench);
-    assert_int_equal(bench->ledger.voids.count, 0);
+    assert_int_equal(bench->ledger.skipped.count, 0);
 }
 
 static void a15_a_delivery_keeps_an_old_record_that_the_machine_let_go(void **state)
@@ -356,7 +357,7 @@ static void l7_a_malformed_snapshot_is_an_error(void **state)
         "",                             /* No tag. */
         "\x02\x01\x01\x01\x01",         /* A member, cut short. */
         "\x03\x01\x01\x01\x01\x01\x01", /* A delivery to nobody. */
-        "\x04\x05\x04",                 /* A run of voids that ends before it begins. */
+        "\x04\x05\x04",                 /* A run of skipped that ends before it begins. */
     };
     struct bench *bench = *state;
     for (size_t i = 0; i < COUNT_OF(items); i++)
@@ -375,7 +376,7 @@ int main(void)
         TEST(a_recovery_evicts_all_and_skips_the_lost_epochs),
         TEST(deliveries_stay_until_acknowledged),
         TEST(a_snapshot_written_in_slices_shows_one_moment),
-        TEST(a16_voids_are_forgotten_with_the_records_around_them),
+        TEST(a16_skipped_positions_are_forgotten_with_the_records_around_them),
         TEST(a15_a_delivery_keeps_an_old_record_that_the_machine_let_go),
         TEST(l7_a_malformed_snapshot_is_an_error),
     };

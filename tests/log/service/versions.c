@@ -275,8 +275,8 @@ static void unknown_record_of_the_machine_is_never_skipped(void **state)
     assert_all_stop_at(*state, RECORD_LEADER_DATA);
 }
 
-static enum verdict apply_version(struct ledger *ledger, uint8_t version, uint8_t limit,
-                                  uint8_t value)
+static enum ledger_result apply_version(struct ledger *ledger, uint8_t version, uint8_t limit,
+                                        uint8_t value)
 {
     const uint8_t body[] = {version, limit, value};
     return ledger_apply(ledger, &(struct record){.position = 1,
@@ -292,11 +292,11 @@ static void ledger_knows_its_versions_limits_and_items(void **state)
     post.limit = 5;
     ledger_init(&ledger, &post.machine, NULL, NULL);
     for (uint8_t value = 7; value <= 8; value++) {
-        assert_int_equal(apply_version(&ledger, 2, MACHINE_LIMIT_FIRST, value), VERDICT_APPLIED);
+        assert_int_equal(apply_version(&ledger, 2, MACHINE_LIMIT_FIRST, value), LEDGER_APPLIED);
         assert_int_equal(post.limit, value);
     }
-    assert_int_equal(apply_version(&ledger, 2, MACHINE_LIMIT_FIRST + 1, 1), VERDICT_UNKNOWN);
-    assert_int_equal(apply_version(&ledger, CLUSTER_VERSION_HIGHEST + 1, 1, 1), VERDICT_UNKNOWN);
+    assert_int_equal(apply_version(&ledger, 2, MACHINE_LIMIT_FIRST + 1, 1), LEDGER_UNKNOWN);
+    assert_int_equal(apply_version(&ledger, CLUSTER_VERSION_HIGHEST + 1, 1, 1), LEDGER_UNKNOWN);
 
     ledger_reset(&ledger);
     assert_int_equal(post.limit, 5);

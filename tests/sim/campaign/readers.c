@@ -113,8 +113,8 @@ static void observe_offsets(const struct server *server, struct observation abou
     for (about.group = 0; about.group < ORACLE_GROUPS; about.group++) {
         const struct cursor *cursor =
             topic ? topics_find_cursor(topics, committing_group(about.group), topic) : NULL;
-        const struct mark mark =
-            cursor ? cursor_mark(cursor, about.partition) : (struct mark){.offset = OFFSET_NONE};
+        const struct group_offset mark = cursor ? cursor_offset(cursor, about.partition)
+                                                : (struct group_offset){.offset = OFFSET_NONE};
         struct reader metadata = reader_of(mark.metadata);
         about.value = take_u32(&metadata);
         /* When a gap expires, the offsets before it move up to the partition's start at most. */

@@ -261,7 +261,7 @@ void snapshots_compare(struct trial *trial)
     struct flow *flow = flow_open(&(struct flow_options){0});
     struct topics *topics =
         topics_open(flow, &(struct topics_options){.limits = workloads_topics_limits(trial),
-                                                   .stirred = ignore_readers});
+                                                   .wake_readers = ignore_readers});
     struct ledger ledger;
     ledger_init(&ledger, flow_machine(flow), NULL, NULL);
     run_reference(trial, &ledger);

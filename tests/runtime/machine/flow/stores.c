@@ -16,7 +16,7 @@ static const char *send_note(uint64_t member, struct flow_store_note note)
     flow_put_store_note(&body, &note);
     SEND(member, NULL, FLOW_STORE_NOTE, .name = BYTES("app"), .message.body = buffer_bytes(&body));
     buffer_free(&body);
-    return flow_outcome_name(flow_last_verdict(script.rig.original.flow).outcome);
+    return flow_outcome_name(flow_last_result(script.rig.original.flow).outcome);
 }
 
 #define NOTE(member, ...) send_note(member, (struct flow_store_note){.event = __VA_ARGS__})

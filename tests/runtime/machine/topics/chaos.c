@@ -64,8 +64,8 @@ static void append(size_t topic, uint32_t index)
     const uint64_t offset = model->end;
     for (uint32_t i = 0; i < sample.count; i++)
         model->values[model->end++] = run.next_value++;
-    const struct topics_verdict verdict = site_append(&run.site, names[topic], index, sample);
-    assert_true(verdict.outcome == TOPICS_OK && verdict.added == offset);
+    const struct topics_result result = site_append(&run.site, names[topic], index, sample);
+    assert_true(result.outcome == TOPICS_OK && result.added == offset);
 }
 
 static void repeat_or_skip(size_t topic, uint32_t index)
@@ -76,9 +76,9 @@ static void repeat_or_skip(size_t topic, uint32_t index)
         return;
     const bool skip = below(2);
     sample.sequence += skip ? 1000 : 0;
-    const struct topics_verdict verdict = site_append(&run.site, names[topic], index, sample);
-    assert_int_equal(verdict.outcome, skip ? TOPICS_OUT_OF_ORDER : TOPICS_OK);
-    assert_true(skip || model->values[verdict.added] == sample.first);
+    const struct topics_result result = site_append(&run.site, names[topic], index, sample);
+    assert_int_equal(result.outcome, skip ? TOPICS_OUT_OF_ORDER : TOPICS_OK);
+    assert_true(skip || model->values[result.added] == sample.first);
 }
 
 static void publish(size_t topic)
@@ -220,7 +220,7 @@ static uint64_t digest_of_index(void)
         for (size_t s = 0; partition && s < partition->span_count; s++) {
             const struct span *span = &partition->spans[s];
             digest = hash_bytes(bytes_of(span, offsetof(struct span, sealed) + 1),
-                                digest + partition->start + partition->thin_above);
+                                digest + partition->start + partition->merge_above);
         }
     }
     return digest;

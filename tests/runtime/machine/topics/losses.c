@@ -32,7 +32,7 @@ static struct record next_record(enum record_kind kind, uint64_t member, struct 
 }
 
 /* As a member, or as the leader for 0. */
-static struct topics_verdict write_as(uint64_t member, struct topics_record record)
+static struct topics_result write_as(uint64_t member, struct topics_record record)
 {
     struct buffer body = {0};
     topics_put_head(&body, &record);
@@ -41,7 +41,7 @@ static struct topics_verdict write_as(uint64_t member, struct topics_record reco
         next_record(member ? RECORD_DATA : RECORD_LEADER_DATA, member, buffer_bytes(&body));
     rig.machine->ops->apply(rig.machine, &source);
     buffer_free(&body);
-    return rig.topics->verdict;
+    return rig.topics->result;
 }
 
 static uint64_t publish(void)
@@ -287,7 +287,7 @@ static void test_a_group_that_retention_overtakes_misses_only_events(void **stat
     pass(8 * DAY);
     save_and_load();
     assert_true(cursor_missed(cursor()) == 3 && cursor_lag(cursor()) == 0);
-    assert_true(cursor_mark(cursor(), 0).offset < partition()->start);
+    assert_true(cursor_offset(cursor(), 0).offset < partition()->start);
 }
 
 /* ---- Subscriptions that are behind ---- */

@@ -92,9 +92,9 @@ static void test_R1_a_producer_is_judged_by_its_sequence(void **state)
     };
     for (size_t i = 0; i < COUNT_OF(steps); i++) {
         const struct sample sample = {2, .producer = 1, steps[i].epoch, steps[i].sequence};
-        const struct topics_verdict verdict = site_append(&site, T, 0, sample);
-        assert_int_equal(verdict.outcome, steps[i].outcome);
-        assert_true(verdict.outcome != TOPICS_OK || verdict.added == steps[i].offset);
+        const struct topics_result result = site_append(&site, T, 0, sample);
+        assert_int_equal(result.outcome, steps[i].outcome);
+        assert_true(result.outcome != TOPICS_OK || result.added == steps[i].offset);
         site_trim(&site);
         site_restart(&site);
     }

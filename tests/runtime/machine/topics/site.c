@@ -73,7 +73,7 @@ void site_trim(struct site *site)
 struct proposing {
     struct service_proposal proposal;
     const struct topics *topics;
-    struct topics_verdict verdict;
+    struct topics_result result;
     bool done;
 };
 
@@ -81,20 +81,20 @@ static void on_applied(struct service_proposal *proposal, int status)
 {
     struct proposing *proposing = CONTAINER_OF(proposal, struct proposing, proposal);
     CHECK(status == 0);
-    proposing->verdict = proposing->topics->verdict;
+    proposing->result = proposing->topics->result;
     proposing->done = true;
 }
 
-struct topics_verdict site_propose(struct site *site, struct topics_record record)
+struct topics_result site_propose(struct site *site, struct topics_record record)
 {
     struct proposing proposing = {.proposal.done = on_applied, .topics = site->topics};
     CHECK(broker_propose(site->broker, &record, &proposing.proposal) == 0);
     SITE_AWAIT(site, proposing.done);
-    return proposing.verdict;
+    return proposing.result;
 }
 
-struct topics_verdict site_append(struct site *site, struct bytes topic, uint32_t partition,
-                                  struct sample sample)
+struct topics_result site_append(struct site *site, struct bytes topic, uint32_t partition,
+                                 struct sample sample)
 {
     struct buffer batch = {0};
     sample_put_batch(&batch, &sample);
@@ -105,9 +105,9 @@ struct topics_verdict site_append(struct site *site, struct bytes topic, uint32_
         .timestamp = sample.timestamp + sample.count - 1,
         .body = buffer_bytes(&batch),
     };
-    const struct topics_verdict verdict = site_propose(site, append);
+    const struct topics_result result = site_propose(site, append);
     buffer_free(&batch);
-    return verdict;
+    return result;
 }
 
 /* ---- As a member ---- */

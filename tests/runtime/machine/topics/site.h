@@ -36,9 +36,9 @@ void site_restart(struct site *site);
 void site_trim(struct site *site);
 
 /* Each waits for the outcome. The first two write as the leader, and the last as the member. */
-struct topics_verdict site_propose(struct site *site, struct topics_record record);
-struct topics_verdict site_append(struct site *site, struct bytes topic, uint32_t partition,
-                                  struct sample sample);
+struct topics_result site_propose(struct site *site, struct topics_record record);
+struct topics_result site_append(struct site *site, struct bytes topic, uint32_t partition,
+                                 struct sample sample);
 struct member_answer site_send(struct site *site, struct topics_record record);
 
 #endif
