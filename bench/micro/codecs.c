@@ -5,7 +5,7 @@
 #include "engine/base/checksum.h"
 #include "log/format/batch.h"
 #include "net/kafka/crc32c.h"
-#include "runtime/sidecar/route.h"
+#include "runtime/sidecar/api/route.h"
 
 enum { RECORDS_PER_BATCH = 256 };
 

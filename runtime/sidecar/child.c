@@ -18,7 +18,7 @@
 
 enum { SWEEPS_MAX = 100, EMPTY_SWEEPS_ENOUGH = 3 };
 
-enum { PIPE_OUTPUT, PIPE_ERRORS, PIPE_RELAYED, PIPE_START, PIPE_WARDEN, PIPES };
+enum { PIPE_OUTPUT, PIPE_ERRORS, PIPE_RELAYED, PIPE_START, PIPE_WATCHDOG, PIPES };
 enum { READ_END, WRITE_END };
 
 struct child {
@@ -28,7 +28,7 @@ struct child {
     pid_t pid;     /* 0 once it is reaped. */
     int status;    /* From waitpid(). */
     bool killed, gone;
-    int warden;
+    int watchdog;
     struct buffer noted; /* Process ids, as varints. */
 
     struct relay *relay;
@@ -113,7 +113,7 @@ static void kill_marked(const char *mark)
 }
 
 /* A byte dismisses it. The end of the pipe without one means that the sidecar has died. */
-static _Noreturn void run_warden(int pipe, const char *mark)
+static _Noreturn void run_watchdog(int pipe, const char *mark)
 {
     sigset_t all;
     sigfillset(&all);
@@ -130,14 +130,14 @@ static _Noreturn void run_warden(int pipe, const char *mark)
 }
 
 /* It forks twice, so that the application is the sidecar's only child. */
-static int start_warden(int pipe, const char *mark)
+static int start_watchdog(int pipe, const char *mark)
 {
     const pid_t middle = fork();
     if (middle == 0) {
-        const pid_t warden = fork();
-        if (warden == 0)
-            run_warden(pipe, mark);
-        _exit(warden < 0 ? errno : 0);
+        const pid_t watchdog = fork();
+        if (watchdog == 0)
+            run_watchdog(pipe, mark);
+        _exit(watchdog < 0 ? errno : 0);
     }
     int status = 0;
     if (middle < 0 || waitpid(middle, &status, 0) < 0)
@@ -208,7 +208,7 @@ static int spawn(struct child *child, int pipes[PIPES][2])
     for (size_t i = 0; i < PIPES; i++)
         if (pipe2(pipes[i], O_CLOEXEC) < 0)
             return -errno;
-    const int status = start_warden(pipes[PIPE_WARDEN][READ_END], child->mark);
+    const int status = start_watchdog(pipes[PIPE_WATCHDOG][READ_END], child->mark);
     if (status < 0)
         return status;
 
@@ -265,7 +265,7 @@ int child_open(struct loop *loop, const struct child_options *options, struct ch
     memset(pipes, -1, sizeof pipes);
     const int status = spawn(child, pipes);
     if (status == 0) {
-        child->warden = take_descriptor(&pipes[PIPE_WARDEN][WRITE_END]);
+        child->watchdog = take_descriptor(&pipes[PIPE_WATCHDOG][WRITE_END]);
         child->relayed = take_descriptor(&pipes[PIPE_RELAYED][READ_END]);
         child->relay = relay_open(take_descriptor(&pipes[PIPE_OUTPUT][READ_END]),
                                   take_descriptor(&pipes[PIPE_ERRORS][READ_END]),
@@ -324,9 +324,9 @@ void child_close(struct child *child)
     child_kill(child);
     if (child->pid)
         waitpid(child->pid, NULL, 0);
-    if (write(child->warden, "", 1) < 0)
+    if (write(child->watchdog, "", 1) < 0)
         report(REPORT_DEBUG, "the warden had gone already");
-    close(child->warden);
+    close(child->watchdog);
     relay_close(child->relay);
     stop_watching(child);
     task_cancel(&child->notice);

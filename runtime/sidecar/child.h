@@ -2,7 +2,7 @@
  *
  * The kernel kills the direct child when the sidecar dies. But that is often a shell or a build
  * tool, and it shares our process group, so its descendants are known by a variable that they
- * inherit. A small warden process waits for the sidecar to vanish, and then kills those. */
+ * inherit. A small watchdog process waits for the sidecar to vanish, and then kills those. */
 #ifndef KEEL_RUNTIME_SIDECAR_CHILD_H
 #define KEEL_RUNTIME_SIDECAR_CHILD_H
 

@@ -1,34 +1,8 @@
+sidecar_sources = files('child.c', 'output.c', 'sidecar.c')
+foreach room : ['format', 'common', 'api', 'host']
+  subdir(room)
+endforeach
+
 sidecar_needs = [runtime, http]
-sidecar_lib = static_library('sidecar',
-  files(
-    'actor_set.c',
-    'api.c',
-    'bindings.c',
-    'callback.c',
-    'calls.c',
-    'child.c',
-    'envelope.c',
-    'events.c',
-    'host.c',
-    'input.c',
-    'job.c',
-    'json.c',
-    'listing.c',
-    'metrics.c',
-    'missing.c',
-    'output.c',
-    'probe.c',
-    'reminder.c',
-    'reminders.c',
-    'replies.c',
-    'route.c',
-    'sessions.c',
-    'sidecar.c',
-    'state.c',
-    'system.c',
-    'times.c',
-    'worker.c',
-  ),
-  dependencies: sidecar_needs,
-)
+sidecar_lib = static_library('sidecar', sidecar_sources, dependencies: sidecar_needs)
 sidecar = declare_dependency(link_with: sidecar_lib, dependencies: sidecar_needs)

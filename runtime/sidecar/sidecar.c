@@ -20,10 +20,10 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "runtime/sidecar/api.h"
+#include "runtime/sidecar/api/api.h"
 #include "runtime/sidecar/child.h"
-#include "runtime/sidecar/host.h"
-#include "runtime/sidecar/listing.h"
+#include "runtime/sidecar/format/listing.h"
+#include "runtime/sidecar/host/host.h"
 #include "runtime/sidecar/output.h"
 
 /* For replies that the application sent just before it exited. */

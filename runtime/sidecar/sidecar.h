@@ -11,7 +11,7 @@ struct sidecar_options {
 
     uint16_t app_port;
     bool http2;            /* For callbacks. */
-    int64_t retry_limit;   /* See runtime/sidecar/host.h. */
+    int64_t retry_limit;   /* See runtime/sidecar/host/host.h. */
     uint64_t host_timeout; /* For calls to a type that nobody offers. 0: none. */
 
     /* After SIGTERM, for running methods to end; and again, for the application to exit. */

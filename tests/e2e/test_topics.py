@@ -70,18 +70,18 @@ def test_the_commands(single):
     assert consume(single, "t", "--from", 1) == ["e1", "e2"]
 
 
-def test_text_reads_the_same_however_it_was_saved(single):
+def test_produce_changes_nothing_but_line_endings(single):
     text = "één\n\n two \nthree"
-    variants = [
-        text.encode(),
-        text.replace("\n", "\r\n").encode("utf-8-sig"),
-        text.replace("\n", "\r").encode(),
-        text.encode("utf-16"),
-        b"\xfe\xff" + text.encode("utf-16-be"),
-    ]
+    variants = [text.replace("\n", ending).encode() for ending in ["\n", "\r\n", "\r"]]
     for data in variants:
         assert produce_bytes(single, data, "t").returncode == 0
     assert consume(single, "t") == ["één", " two ", "three"] * len(variants)
+
+    assert produce_bytes(single, "a\n".encode("utf-8-sig"), "marked").returncode == 0
+    assert json.loads(consume(single, "marked", "--json")[0])["value"] == "\ufeffa"
+    refused = produce_bytes(single, text.encode("utf-16"), "t")
+    assert refused.returncode == 1
+    assert b"line 1 has a zero byte; give text as UTF-8" in refused.stderr
 
     assert produce_bytes(single, b"a\r\n\0b", "whole", "--whole").returncode == 0
     assert json.loads(consume(single, "whole", "--json")[0])["value"] == "a\r\n\0b"

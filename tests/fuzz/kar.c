@@ -1,11 +1,11 @@
 /* Gives one input to each of the sidecar's parsers, and checks that what they write reads back. */
 #include "engine/base/utf8.h"
-#include "runtime/sidecar/envelope.h"
-#include "runtime/sidecar/json.h"
-#include "runtime/sidecar/reminder.h"
-#include "runtime/sidecar/route.h"
-#include "runtime/sidecar/sessions.h"
-#include "runtime/sidecar/times.h"
+#include "runtime/sidecar/api/route.h"
+#include "runtime/sidecar/common/sessions.h"
+#include "runtime/sidecar/format/envelope.h"
+#include "runtime/sidecar/format/json.h"
+#include "runtime/sidecar/format/reminder.h"
+#include "runtime/sidecar/format/times.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

@@ -62,7 +62,7 @@ int inventory_add(struct inventory *inventory, struct remote *remote, const char
                           inventory);
 }
 
-struct inquiry {
+struct store_query {
     struct store_lookup lookup;
     struct inventory *inventory;
     struct error error;
@@ -71,26 +71,26 @@ struct inquiry {
 static void take_store(struct store_lookup *lookup, const struct flow_store_row *recorded,
                        const struct error *error)
 {
-    struct inquiry *inquiry = CONTAINER_OF(lookup, struct inquiry, lookup);
+    struct store_query *store_query = CONTAINER_OF(lookup, struct store_query, lookup);
     loop_hurry(lookup->loop);
     if (!recorded) {
-        inquiry->error = *error;
+        store_query->error = *error;
         return;
     }
-    inquiry->inventory->store = recorded->store;
-    (void)snprintf(inquiry->inventory->loss, sizeof inquiry->inventory->loss, "%.*s",
+    store_query->inventory->store = recorded->store;
+    (void)snprintf(store_query->inventory->loss, sizeof store_query->inventory->loss, "%.*s",
                    BYTES_ARGS(recorded->loss));
 }
 
 int inventory_add_store(struct inventory *inventory, struct remote *remote, const char *application)
 {
-    struct inquiry inquiry = {
+    struct store_query store_query = {
         .lookup = {remote->loop, remote->options, bytes_of_text(application), .done = take_store},
         .inventory = inventory,
     };
-    if (store_lookup_start(&inquiry.lookup, &inquiry.error) == 0)
-        while (inquiry.lookup.admin)
+    if (store_lookup_start(&store_query.lookup, &store_query.error) == 0)
+        while (store_query.lookup.admin)
             loop_turn(remote->loop, NEVER);
-    return inquiry.error.code ? command_failed(remote->command, "%s", inquiry.error.message)
-                              : EXIT_SUCCESS;
+    return store_query.error.code ? command_failed(remote->command, "%s", store_query.error.message)
+                                  : EXIT_SUCCESS;
 }

@@ -1,11 +1,11 @@
 /* The sidecar's parsers: JSON, times and routes. */
 #include "tests/unit.h"
 
-#include "runtime/sidecar/json.h"
-#include "runtime/sidecar/missing.h"
-#include "runtime/sidecar/route.h"
-#include "runtime/sidecar/sessions.h"
-#include "runtime/sidecar/times.h"
+#include "runtime/sidecar/api/route.h"
+#include "runtime/sidecar/common/sessions.h"
+#include "runtime/sidecar/format/json.h"
+#include "runtime/sidecar/format/times.h"
+#include "runtime/sidecar/host/missing.h"
 
 static void json_accepts_exactly_the_grammar(void **state)
 {

@@ -13,18 +13,18 @@
 #include "log/security/access.h"
 #include "log/security/credentials.h"
 #include "tools/cli/certs/authority.h"
-#include "tools/cli/certs/register.h"
+#include "tools/cli/certs/registry.h"
 #include "tools/cli/flags.h"
 #include "tools/cli/peers.h"
 
 enum { TOKEN_RANDOM_BYTES = 32 };
 
-struct job {
+struct issuer {
     const char *directory;
     struct authority *authority;
     uint64_t lifetime;
     bool leaked;
-    struct certificate_register book;
+    struct certificate_registry registry;
     struct access access;
     struct buffer access_text;
     struct error error;
@@ -49,32 +49,32 @@ static int make_directory(const char *path, struct error *error)
 
 /* Makes the directory DIR/NAME with a certificate, and with a token if one is given. A node's
  * earlier ones stay valid unless they leaked: it shows them to its peers until it has reloaded. */
-static int issue(struct job *job, const char *name, const char *hosts, struct bytes token)
+static int issue(struct issuer *issuer, const char *name, const char *hosts, struct bytes token)
 {
-    char *path = must_format("%s/%s", job->directory, name);
-    const struct certificate_request request = {name, hosts, job->lifetime};
-    register_note(&job->book, name, path); /* Release 1 kept no register. */
-    if ((job->leaked || !hosts) && register_revoke(&job->book, name))
+    char *path = must_format("%s/%s", issuer->directory, name);
+    const struct certificate_request request = {name, hosts, issuer->lifetime};
+    registry_note(&issuer->registry, name, path); /* Release 1 kept no registry. */
+    if ((issuer->leaked || !hosts) && registry_revoke(&issuer->registry, name))
         fprintf(stderr, "The earlier certificate of %s is refused once the nodes have reloaded.\n",
                 name);
     const bool failed =
-        make_directory(path, &job->error) < 0 ||
-        authority_issue(job->authority, &request, path, &job->error) < 0 ||
-        (token.size && write_private_file(path, CREDENTIALS_TOKEN, token, &job->error) < 0);
-    register_note(&job->book, name, path);
+        make_directory(path, &issuer->error) < 0 ||
+        authority_issue(issuer->authority, &request, path, &issuer->error) < 0 ||
+        (token.size && write_private_file(path, CREDENTIALS_TOKEN, token, &issuer->error) < 0);
+    registry_note(&issuer->registry, name, path);
     if (!failed)
         printf("%s\n", path);
     free(path);
-    return failed ? job->error.code : 0;
+    return failed ? issuer->error.code : 0;
 }
 
-static int issue_nodes(struct job *job, const struct peer_list *list, const char *other_hosts)
+static int issue_nodes(struct issuer *issuer, const struct peer_list *list, const char *other_hosts)
 {
     int result = 0;
     for (size_t i = 0; i < list->count && result == 0; i++) {
         char *name = must_format("node-%" PRIu32, list->peers[i].id);
         char *hosts = must_format("%s,%s", list->addresses[i].host, other_hosts);
-        result = issue(job, name, hosts, (struct bytes){0});
+        result = issue(issuer, name, hosts, (struct bytes){0});
         free(name);
         free(hosts);
     }
@@ -116,71 +116,72 @@ static void replace_digest(struct buffer *text, const char *old, const char *dig
 }
 
 /* A client that the access file knows keeps its rights, and its token unless that leaked. */
-static int issue_client(struct job *job, const char *name, const struct rights *rights)
+static int issue_client(struct issuer *issuer, const char *name, const struct rights *rights)
 {
-    const struct access_client *known = access_find(&job->access, name);
-    if (known && !(job->leaked && known->digest[0]))
-        return issue(job, name, NULL, (struct bytes){0});
+    const struct access_client *known = access_find(&issuer->access, name);
+    if (known && !(issuer->leaked && known->digest[0]))
+        return issue(issuer, name, NULL, (struct bytes){0});
 
     struct buffer token = {0};
     char digest[ACCESS_DIGEST_TEXT];
     make_token(&token, digest);
     if (known)
-        replace_digest(&job->access_text, known->digest, digest);
+        replace_digest(&issuer->access_text, known->digest, digest);
     else
-        add_section(&job->access_text, name, digest, rights);
-    const int result = issue(job, name, NULL, buffer_bytes(&token));
+        add_section(&issuer->access_text, name, digest, rights);
+    const int result = issue(issuer, name, NULL, buffer_bytes(&token));
     buffer_free(&token);
     return result;
 }
 
 /* A new access file starts with "admin", who administers unless `client` gives it other rights. */
-static int read_access(struct job *job, const char *client, struct rights *rights)
+static int read_access(struct issuer *issuer, const char *client, struct rights *rights)
 {
-    char *path = must_format("%s/" CREDENTIALS_ACCESS, job->directory);
-    int result = keyfile_read_text(path, &job->access_text, &job->error);
+    char *path = must_format("%s/" CREDENTIALS_ACCESS, issuer->directory);
+    int result = keyfile_read_text(path, &issuer->access_text, &issuer->error);
     if (result == 0)
-        result = access_read(&job->access, path, &job->error);
+        result = access_read(&issuer->access, path, &issuer->error);
     free(path);
     if (result != -ENOENT)
         return result;
-    put_text(&job->access_text,
+    put_text(&issuer->access_text,
              "# The cluster's clients. Every node has a copy, and reads it again on SIGHUP.\n");
     if (!client || strcmp(client, "admin") != 0)
-        return issue_client(job, "admin", &(struct rights){.administrator = true});
+        return issue_client(issuer, "admin", &(struct rights){.administrator = true});
     rights->administrator |= !has_any(rights);
     return 0;
 }
 
 /* Clients get the revoked list too, so that a node's leaked key cannot deceive them. */
-static int copy_lists(struct job *job, const char *name)
+static int copy_lists(struct issuer *issuer, const char *name)
 {
     uint64_t id;
     const bool node = strncmp(name, "node-", 5) == 0 && parse_number(name + 5, &id);
-    char *path = must_format("%s/%s", job->directory, name);
+    char *path = must_format("%s/%s", issuer->directory, name);
     char *authority = must_format("%s/" CREDENTIALS_AUTHORITY, path);
     int result = 0;
     if (node)
-        result = write_private_file(path, CREDENTIALS_ACCESS, buffer_bytes(&job->access_text),
-                                    &job->error);
-    if (result == 0 && job->book.revoked.size && name[0] != '.' && access(authority, F_OK) == 0)
-        result = write_private_file(path, CREDENTIALS_REVOKED, buffer_bytes(&job->book.revoked),
-                                    &job->error);
+        result = write_private_file(path, CREDENTIALS_ACCESS, buffer_bytes(&issuer->access_text),
+                                    &issuer->error);
+    if (result == 0 && issuer->registry.revoked.size && name[0] != '.' &&
+        access(authority, F_OK) == 0)
+        result = write_private_file(path, CREDENTIALS_REVOKED,
+                                    buffer_bytes(&issuer->registry.revoked), &issuer->error);
     free(authority);
     free(path);
     return result;
 }
 
 /* Into DIR, and into the directories there. */
-static int write_lists(struct job *job)
+static int write_lists(struct issuer *issuer)
 {
-    int result = register_write(&job->book, job->directory, &job->error);
+    int result = registry_write(&issuer->registry, issuer->directory, &issuer->error);
     if (result == 0)
-        result = write_private_file(job->directory, CREDENTIALS_ACCESS,
-                                    buffer_bytes(&job->access_text), &job->error);
-    DIR *listing = opendir(job->directory);
+        result = write_private_file(issuer->directory, CREDENTIALS_ACCESS,
+                                    buffer_bytes(&issuer->access_text), &issuer->error);
+    DIR *listing = opendir(issuer->directory);
     for (const struct dirent *entry; listing && result == 0 && (entry = readdir(listing));)
-        result = copy_lists(job, entry->d_name);
+        result = copy_lists(issuer, entry->d_name);
     if (listing)
         closedir(listing);
     return result;
@@ -207,28 +208,29 @@ static void check_words(const struct command *command, const char *client,
                                           "alone; write other names into " CREDENTIALS_ACCESS));
 }
 
-static int make_all(struct job *job, const struct peer_list *nodes, const char *hosts,
+static int make_all(struct issuer *issuer, const struct peer_list *nodes, const char *hosts,
                     const char *client, struct rights *rights)
 {
-    if (register_read(&job->book, job->directory, &job->error) < 0 ||
-        read_access(job, client, rights) < 0)
-        return job->error.code;
-    if (client && job->leaked && !access_find(&job->access, client))
-        return fail(&job->error, -ENOENT, "%s/" CREDENTIALS_ACCESS " has no client '%s'",
-                    job->directory, client);
-    if (client && has_any(rights) && access_find(&job->access, client))
-        return fail(&job->error, -EEXIST,
+    if (registry_read(&issuer->registry, issuer->directory, &issuer->error) < 0 ||
+        read_access(issuer, client, rights) < 0)
+        return issuer->error.code;
+    if (client && issuer->leaked && !access_find(&issuer->access, client))
+        return fail(&issuer->error, -ENOENT, "%s/" CREDENTIALS_ACCESS " has no client '%s'",
+                    issuer->directory, client);
+    if (client && has_any(rights) && access_find(&issuer->access, client))
+        return fail(&issuer->error, -EEXIST,
                     "the client '%s' exists; change its rights in %s/" CREDENTIALS_ACCESS
                     ", then run this again without them",
-                    client, job->directory);
-    if (issue_nodes(job, nodes, hosts) < 0 || (client && issue_client(job, client, rights) < 0))
-        return job->error.code;
-    return write_lists(job);
+                    client, issuer->directory);
+    if (issue_nodes(issuer, nodes, hosts) < 0 ||
+        (client && issue_client(issuer, client, rights) < 0))
+        return issuer->error.code;
+    return write_lists(issuer);
 }
 
 static int run(const struct command *command, char **arguments)
 {
-    struct job job = {.lifetime = UINT64_C(730) * 86400 * SECOND};
+    struct issuer issuer = {.lifetime = UINT64_C(730) * 86400 * SECOND};
     struct rights rights = {0};
     const char *peers = NULL, *client = NULL, *hosts = "localhost,127.0.0.1,::1";
     struct flag flags[] = {
@@ -243,32 +245,32 @@ static int run(const struct command *command, char **arguments)
         {"admin", NULL, "It may do everything", .on = &rights.administrator},
         {"leaked", NULL,
          "Also replace the client's token, and revoke the nodes' earlier certificates",
-         .on = &job.leaked},
-        {"lifetime", "DURATION", "Of the certificates", .duration = &job.lifetime, .least = SECOND,
-         .most = UINT64_C(7300) * 86400 * SECOND},
+         .on = &issuer.leaked},
+        {"lifetime", "DURATION", "Of the certificates", .duration = &issuer.lifetime,
+         .least = SECOND, .most = UINT64_C(7300) * 86400 * SECOND},
         {0},
     };
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
-    job.directory = arguments[0];
+    issuer.directory = arguments[0];
     check_words(command, client, &rights);
-    if (job.leaked && !client && !peers)
+    if (issuer.leaked && !client && !peers)
         return command_misused(command, "--leaked needs --client or --peers, to say whose");
     if (hosts[strspn(hosts, LETTERS_AND_DIGITS "_-.,*:")] || hosts[0] == ',' || strstr(hosts, ",,"))
         return command_misused(command, "--hosts: '%s' is not a list of names and addresses",
                                hosts);
     struct peer_list nodes = {0};
-    if (peers && peer_list_parse(&nodes, peers, &job.error) < 0)
-        return command_misused(command, "--peers: %s", job.error.message);
+    if (peers && peer_list_parse(&nodes, peers, &issuer.error) < 0)
+        return command_misused(command, "--peers: %s", issuer.error.message);
 
-    if (make_directory(job.directory, &job.error) < 0 ||
-        authority_open(job.directory, &job.authority, &job.error) < 0)
-        return command_failed(command, "%s", job.error.message);
-    const int result = make_all(&job, &nodes, hosts, client, &rights);
-    authority_close(job.authority);
-    register_free(&job.book);
-    access_free(&job.access);
-    buffer_free(&job.access_text);
-    return result < 0 ? command_failed(command, "%s", job.error.message) : EXIT_SUCCESS;
+    if (make_directory(issuer.directory, &issuer.error) < 0 ||
+        authority_open(issuer.directory, &issuer.authority, &issuer.error) < 0)
+        return command_failed(command, "%s", issuer.error.message);
+    const int result = make_all(&issuer, &nodes, hosts, client, &rights);
+    authority_close(issuer.authority);
+    registry_free(&issuer.registry);
+    access_free(&issuer.access);
+    buffer_free(&issuer.access_text);
+    return result < 0 ? command_failed(command, "%s", issuer.error.message) : EXIT_SUCCESS;
 }
 
 const struct command certs_command = {

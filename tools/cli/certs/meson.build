@@ -1,5 +1,5 @@
 keel_sources += files(
   'authority.c',
   'certs.c',
-  'register.c',
+  'registry.c',
 )

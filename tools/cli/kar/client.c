@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "runtime/sidecar/envelope.h"
+#include "runtime/sidecar/format/envelope.h"
 
 #define LEAVE_TIME_MAX (5 * SECOND)
 

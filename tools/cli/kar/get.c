@@ -1,8 +1,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "runtime/sidecar/json.h"
-#include "runtime/sidecar/listing.h"
+#include "runtime/sidecar/format/json.h"
+#include "runtime/sidecar/format/listing.h"
 #include "tools/cli/kar/client.h"
 
 static void put_state(struct buffer *out, struct kar_client *client, const char *type,

@@ -10,7 +10,7 @@
 #include <stdlib.h>
 
 #include "engine/base/utf8.h"
-#include "runtime/sidecar/reminder.h"
+#include "runtime/sidecar/format/reminder.h"
 #include "tools/cli/confirm.h"
 #include "tools/cli/inventory.h"
 #include "tools/cli/kar/client.h"
@@ -20,7 +20,7 @@
 
 enum { IN_FLIGHT_MAX = 256, UPDATE_BYTES = 256 * 1024 };
 
-struct import {
+struct kar_import {
     struct kar_client client;
     struct kar_redis redis;
     const char *types, *submaps; /* Known ones, with commas between them. */
@@ -32,9 +32,9 @@ struct import {
     uint64_t next_progress;
 };
 
-struct write {
+struct import_write {
     struct member_request request;
-    struct import *import;
+    struct kar_import *import;
 };
 
 PRINTF_LIKE(3) static void say(const char *verdict, struct bytes key, const char *format, ...)
@@ -54,7 +54,7 @@ PRINTF_LIKE(3) static void say(const char *verdict, struct bytes key, const char
     buffer_free(&line);
 }
 
-static void skip(struct import *import, struct bytes key, const char *why)
+static void skip(struct kar_import *import, struct bytes key, const char *why)
 {
     import->skipped++;
     say("skipped", key, "%s", why);
@@ -62,7 +62,7 @@ static void skip(struct import *import, struct bytes key, const char *why)
 
 static void on_written(struct member_request *request, const struct member_answer *answer)
 {
-    struct write *write = CONTAINER_OF(request, struct write, request);
+    struct import_write *write = CONTAINER_OF(request, struct import_write, request);
     if (answer->status < 0)
         kar_fatal("the import is incomplete, and may be run again: %.*s",
                   BYTES_ARGS(answer->message.body));
@@ -71,13 +71,14 @@ static void on_written(struct member_request *request, const struct member_answe
     free(write);
 }
 
-static void await_writes(struct import *import, size_t left)
+static void await_writes(struct kar_import *import, size_t left)
 {
     while (import->in_flight > left)
         loop_turn(import->redis.loop, NEVER);
 }
 
-static bool write_record(struct import *import, struct bytes key, const struct flow_record *record)
+static bool write_record(struct kar_import *import, struct bytes key,
+                         const struct flow_record *record)
 {
     struct error error;
     if (member_check(import->client.member, record, &error) < 0) {
@@ -85,7 +86,7 @@ static bool write_record(struct import *import, struct bytes key, const struct f
         return false;
     }
     await_writes(import, IN_FLIGHT_MAX - 1);
-    struct write *write = NEW(struct write);
+    struct import_write *write = NEW(struct import_write);
     write->request.done = on_written;
     write->import = import;
     import->in_flight++;
@@ -146,7 +147,7 @@ static int compare_keys(const void *a, const void *b)
 
 /* Whether the actor has an entry that KAR's hash would not give it. An import that was interrupted
  * leaves none such. */
-static bool has_other_state(struct import *import, const struct flow_target *actor,
+static bool has_other_state(struct kar_import *import, const struct flow_target *actor,
                             struct reader hash)
 {
     const struct flow_query query = {.type = FLOW_QUERY_SCAN, .target = *actor};
@@ -177,8 +178,8 @@ static bool has_other_state(struct import *import, const struct flow_target *act
     return matched < count;
 }
 
-static void write_changes(struct import *import, struct bytes key, const struct flow_target *actor,
-                          uint64_t *count)
+static void write_changes(struct kar_import *import, struct bytes key,
+                          const struct flow_target *actor, uint64_t *count)
 {
     const struct flow_record record = {
         .type = FLOW_UPDATE,
@@ -191,7 +192,7 @@ static void write_changes(struct import *import, struct bytes key, const struct 
     import->changes.size = *count = 0;
 }
 
-static void report_field(struct import *import, struct bytes key, struct bytes field,
+static void report_field(struct kar_import *import, struct bytes key, struct bytes field,
                          const struct state_key *place)
 {
     import->ambiguous++;
@@ -204,8 +205,8 @@ static void report_field(struct import *import, struct bytes key, struct bytes f
             BYTES_ARGS(place->key));
 }
 
-static void import_fields(struct import *import, struct bytes key, const struct flow_target *actor,
-                          struct reader page)
+static void import_fields(struct kar_import *import, struct bytes key,
+                          const struct flow_target *actor, struct reader page)
 {
     uint64_t count = 0;
     while (page.rest.size) {
@@ -232,7 +233,7 @@ static void import_fields(struct import *import, struct bytes key, const struct 
 }
 
 /* Appends its fields and values. False if it is not a hash. */
-static bool read_hash(struct import *import, struct bytes key, struct buffer *hash)
+static bool read_hash(struct kar_import *import, struct bytes key, struct buffer *hash)
 {
     struct redis_scan scan = {0};
     while (kar_redis_scan_hash(&import->redis, key, &scan))
@@ -240,7 +241,7 @@ static bool read_hash(struct import *import, struct bytes key, struct buffer *ha
     return !scan.not_a_hash;
 }
 
-static void import_state(struct import *import, struct bytes key, struct bytes name)
+static void import_state(struct kar_import *import, struct bytes key, struct bytes name)
 {
     struct flow_target actor = {0};
     const size_t readings = split_name(import->types, name, &actor.type, &actor.id);
@@ -282,7 +283,7 @@ static struct bytes field_of(const struct buffer *hash, const char *name)
 }
 
 /* One that exists is left alone, since it may have fired since. */
-static void write_reminder(struct import *import, struct bytes key,
+static void write_reminder(struct kar_import *import, struct bytes key,
                            const struct flow_record *record)
 {
     const struct flow_query query = {
@@ -305,7 +306,7 @@ static void write_reminder(struct import *import, struct bytes key,
         skip(import, key, "Keel has another reminder of that id; -overwrite replaces it");
 }
 
-static void import_reminder(struct import *import, struct bytes key, struct bytes name)
+static void import_reminder(struct kar_import *import, struct bytes key, struct bytes name)
 {
     struct buffer hash = {0}, attributes = {0};
     read_hash(import, key, &hash);
@@ -330,12 +331,12 @@ static void import_reminder(struct import *import, struct bytes key, struct byte
     buffer_free(&attributes);
 }
 
-static void report_subscription(struct import *import, struct bytes key, struct bytes name)
+static void report_subscription(struct kar_import *import, struct bytes key, struct bytes name)
 {
     skip(import, key, "a subscription's place in Kafka means nothing here; subscribe again");
 }
 
-static void show_progress(struct import *import)
+static void show_progress(struct kar_import *import)
 {
     const uint64_t now = loop_now(import->redis.loop);
     if (now < import->next_progress)
@@ -345,8 +346,9 @@ static void show_progress(struct import *import)
                   import->reminders);
 }
 
-static void import_each(struct import *import, const char *kind,
-                        void (*visit)(struct import *import, struct bytes key, struct bytes name))
+static void import_each(struct kar_import *import, const char *kind,
+                        void (*visit)(struct kar_import *import, struct bytes key,
+                                      struct bytes name))
 {
     char *prefix = must_format("kar_%s_%s_", import->client.kar->application, kind);
     const struct bytes start = bytes_of_text(prefix);
@@ -362,7 +364,7 @@ static void import_each(struct import *import, const char *kind,
 }
 
 /* Returns whether to go on. */
-static bool prepare(struct import *import, const struct kar *kar, bool yes)
+static bool prepare(struct kar_import *import, const struct kar *kar, bool yes)
 {
     if (import->overwrite)
         return confirm(kar->command, yes,
@@ -386,7 +388,7 @@ static bool prepare(struct import *import, const struct kar *kar, bool yes)
 
 static int import_kar(const struct command *command, char **arguments)
 {
-    struct import import = {.types = "", .submaps = ""};
+    struct kar_import import = {.types = "", .submaps = ""};
     bool yes = false;
     struct flag flags[] = {
         {"actors", "TYPE,...", "The application's types, to tell them from ids",

@@ -1,8 +1,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "runtime/sidecar/envelope.h"
-#include "runtime/sidecar/json.h"
+#include "runtime/sidecar/format/envelope.h"
+#include "runtime/sidecar/format/json.h"
 #include "tools/cli/kar/client.h"
 
 struct field {

@@ -9,8 +9,8 @@
 
 #include "engine/base/keyfile.h"
 #include "engine/base/quantity.h"
+#include "runtime/sidecar/format/times.h"
 #include "runtime/sidecar/output.h"
-#include "runtime/sidecar/times.h"
 
 void kar_fatal(const char *format, ...)
 {

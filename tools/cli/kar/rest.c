@@ -2,7 +2,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "runtime/sidecar/envelope.h"
+#include "runtime/sidecar/format/envelope.h"
 #include "tools/cli/kar/client.h"
 
 static int rest(const struct command *command, char **arguments)

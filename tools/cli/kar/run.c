@@ -4,7 +4,7 @@
 #include "engine/base/quantity.h"
 #include "engine/base/text.h"
 #include "runtime/sidecar/child.h"
-#include "runtime/sidecar/listing.h"
+#include "runtime/sidecar/format/listing.h"
 #include "runtime/sidecar/sidecar.h"
 #include "tools/cli/kar/kar.h"
 

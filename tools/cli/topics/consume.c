@@ -13,7 +13,7 @@
 
 #define POLL_WAIT (2 * SECOND) /* Less than the time that a request gets by default. */
 
-struct range {
+struct offset_range {
     uint64_t next, end;
 };
 
@@ -24,7 +24,7 @@ struct consuming {
     uint64_t only, left;
     bool follow, json;
 
-    struct range *ranges; /* By partition. */
+    struct offset_range *ranges; /* By partition. */
     size_t range_count, range_capacity;
     struct buffer answer;
     struct expander expander;
@@ -44,9 +44,11 @@ static int ask(struct consuming *consuming, struct topics_query query)
     return status;
 }
 
-static struct range first_range(const struct consuming *consuming, const struct partition_row *row)
+static struct offset_range first_range(const struct consuming *consuming,
+                                       const struct partition_row *row)
 {
-    struct range range = {.next = row->start, .end = consuming->follow ? UINT64_MAX : row->end};
+    struct offset_range range = {.next = row->start,
+                                 .end = consuming->follow ? UINT64_MAX : row->end};
     uint64_t offset;
     if (strcmp(consuming->from, "end") == 0)
         range.next = row->end;
@@ -66,9 +68,9 @@ static int survey(struct consuming *consuming)
         if (i == consuming->range_count) {
             consuming->ranges = must_grow(consuming->ranges, &consuming->range_capacity,
                                           ++consuming->range_count, sizeof *consuming->ranges);
-            consuming->ranges[i] = first
-                                       ? first_range(consuming, &row)
-                                       : (struct range){.end = consuming->follow ? UINT64_MAX : 0};
+            consuming->ranges[i] =
+                first ? first_range(consuming, &row)
+                      : (struct offset_range){.end = consuming->follow ? UINT64_MAX : 0};
         }
         if (consuming->only != UINT64_MAX && consuming->only != i)
             consuming->ranges[i].end = 0;
@@ -115,7 +117,7 @@ static int print_item(struct consuming *consuming, struct topics_item item)
     const uint32_t partition = item.place.partition;
     if (partition >= consuming->range_count)
         return -EPROTO;
-    struct range *range = &consuming->ranges[partition];
+    struct offset_range *range = &consuming->ranges[partition];
     if (item.place.offset > range->next)
         fprintf(stderr, "Offsets %" PRIu64 " to %" PRIu64 " of partition %" PRIu32 " expired.\n",
                 range->next, item.place.offset - 1, partition);

@@ -1,6 +1,5 @@
 /* keel produce: standard input into a topic. */
 #include <errno.h>
-#include <iconv.h>
 #include <inttypes.h>
 #include <poll.h>
 #include <stdio.h>
@@ -18,10 +17,8 @@ struct producing {
     struct bytes key_separator;
     bool whole;
 
-    struct buffer input, text; /* The first is not decoded yet, and the second not split. */
-    size_t searched;           /* Of `text`, for the end of a line. */
-    bool encoding_known, is_utf16;
-    iconv_t converter;
+    struct buffer input; /* Read, and not published yet. */
+    size_t searched;     /* How much of it is known to have no line ending. */
     uint64_t line;
     bool after_return;
 };
@@ -64,53 +61,6 @@ static bool read_input(struct producing *producing, bool *ended)
     return true;
 }
 
-/* Follows a byte-order mark, once enough has come to tell whether there is one. */
-static bool detect_encoding(struct producing *producing, bool ended)
-{
-    static const struct {
-        struct bytes mark;
-        const char *encoding;
-    } marks[] = {
-        {BYTES_INIT("\xef\xbb\xbf"), NULL},
-        {BYTES_INIT("\xff\xfe"), "UTF-16LE"},
-        {BYTES_INIT("\xfe\xff"), "UTF-16BE"},
-    };
-    const struct bytes start = buffer_bytes(&producing->input);
-    for (size_t i = 0; i < COUNT_OF(marks); i++) {
-        if (bytes_start_with(start, marks[i].mark)) {
-            buffer_consume(&producing->input, marks[i].mark.size);
-            producing->is_utf16 = marks[i].encoding;
-            if (producing->is_utf16)
-                producing->converter = iconv_open("UTF-8", marks[i].encoding);
-            return true;
-        }
-        if (!ended && bytes_start_with(marks[i].mark, start))
-            return false;
-    }
-    return true;
-}
-
-static bool decode(struct producing *producing, bool ended)
-{
-    struct buffer *input = &producing->input, *text = &producing->text;
-    if (!producing->encoding_known)
-        producing->encoding_known = detect_encoding(producing, ended);
-    if (!producing->encoding_known)
-        return true;
-    if (!producing->is_utf16) {
-        put_bytes(text, buffer_bytes(input));
-        input->size = 0;
-        return true;
-    }
-    size_t left = input->size, room = 2 * left;
-    char *from = (char *)input->data, *to = (char *)buffer_reserve(text, room);
-    const bool stuck = iconv(producing->converter, &from, &left, &to, &room) == (size_t)-1 &&
-                       (errno != EINVAL || ended);
-    text->size += 2 * input->size - room;
-    buffer_consume(input, input->size - left);
-    return !stuck || FAIL(producing, -EILSEQ, "the input is marked as UTF-16, but is not that");
-}
-
 /* ---- Events ---- */
 
 static bool check_size(struct producing *producing, size_t size)
@@ -147,7 +97,7 @@ static bool publish_line(struct producing *producing, struct bytes line)
 
 static bool publish_lines(struct producing *producing, bool ended)
 {
-    struct buffer *text = &producing->text;
+    struct buffer *text = &producing->input;
     if (ended)
         put_u8(text, '\n');
     size_t start = 0;
@@ -178,9 +128,9 @@ static bool publish_whole(struct producing *producing, bool ended)
 static void publish_input(struct producing *producing)
 {
     for (bool ended = false, going = true; going && !ended;) {
-        going = read_input(producing, &ended) &&
-                (producing->whole ? publish_whole(producing, ended)
-                                  : decode(producing, ended) && publish_lines(producing, ended));
+        going =
+            read_input(producing, &ended) &&
+            (producing->whole ? publish_whole(producing, ended) : publish_lines(producing, ended));
     }
 }
 
@@ -229,10 +179,7 @@ static int run(const struct command *command, char **arguments)
     publisher_open(publisher, &remote);
     if (ensure_topic(publisher, producing.event.topic))
         publish_input(&producing);
-    if (producing.is_utf16)
-        iconv_close(producing.converter);
     buffer_free(&producing.input);
-    buffer_free(&producing.text);
     if (publisher_close(publisher))
         return EXIT_SUCCESS;
     if (!publisher->succeeded)
@@ -246,6 +193,6 @@ const struct command produce_command = {
     .operands = "TOPIC",
     .summary = "Publish each line of standard input as an event",
     .details = "It creates the topic if there is none, and succeeds once every event is durable.\n"
-               "Empty lines are skipped. Text with a UTF-16 byte-order mark becomes UTF-8.\n",
+               "Line endings and empty lines are dropped. All other bytes pass unchanged.\n",
     .run = run,
 };
