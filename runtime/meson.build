@@ -8,7 +8,7 @@ foreach room : [
   'node',
   'node/broker',
   'member',
-  'member/store',
+  'member/redis',
   'sdk/c',
 ]
   subdir(room)

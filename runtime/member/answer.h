@@ -1,4 +1,4 @@
-/* How anything that a member asks of the cluster, or of a store, comes to its end. */
+/* A request that a member makes of the cluster or of a state store, and its answer. */
 #ifndef KEEL_RUNTIME_MEMBER_ANSWER_H
 #define KEEL_RUNTIME_MEMBER_ANSWER_H
 
@@ -13,8 +13,8 @@ struct member_answer {
     /* 0, or
      *   -EREMOTEIO  the method failed (FLOW_FAILED), and `message` is what it said
      *   -ESHUTDOWN  the member has left or is closing; the effect is unknown
-     *   -ESTALE     the member is fenced; the same
-     *   -EIO        an outside store failed; the same
+     *   -ESTALE     the member is fenced; the effect is unknown
+     *   -EIO        an outside store failed; the effect is unknown
      * or the errno nearest to `outcome`, which is FLOW_OK unless the flow gave one. */
     int status;
     enum flow_outcome outcome;
@@ -30,7 +30,7 @@ struct member_answer {
 struct member_request {
     void (*done)(struct member_request *request, const struct member_answer *answer);
 
-    /* The member's. */
+    /* The rest is private to the member. */
     struct member *member;
     uint64_t sequence;
     struct table_entry entry;

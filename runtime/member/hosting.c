@@ -12,7 +12,8 @@
 
 enum { ACTIVATIONS_MAX = 3 }; /* In one invocation, of an instance that keeps going missing. */
 
-struct job {
+/* The member's private state for one invocation, from its delivery until its last step ends. */
+struct execution {
     struct invocation invocation;
     struct member *member;
     struct table_entry entry;
@@ -26,66 +27,67 @@ struct job {
     struct member_request erasure;
 };
 
-static struct resident *resident_of(const struct job *job)
+static struct hosted_instance *resident_of(const struct execution *execution)
 {
-    struct instance *instance = job->invocation.instance;
-    return instance ? CONTAINER_OF(instance, struct resident, instance) : NULL;
+    struct instance *instance = execution->invocation.instance;
+    return instance ? CONTAINER_OF(instance, struct hosted_instance, instance) : NULL;
 }
 
-/* ---- Jobs ---- */
+/* ---- Executions ---- */
 
-static void copy_delivery(struct job *job, const struct flow_delivery *delivery)
+static void copy_delivery(struct execution *execution, const struct flow_delivery *delivery)
 {
-    struct flow_delivery *own = &job->invocation.delivery;
+    struct flow_delivery *own = &execution->invocation.delivery;
     *own = *delivery;
     struct bytes *const parts[] = {&own->message.body, &own->message.attributes,
                                    &own->target.type,  &own->target.id,
                                    &own->method,       &own->note};
-    copy_parts(&job->copy, parts, COUNT_OF(parts));
+    copy_parts(&execution->copy, parts, COUNT_OF(parts));
 }
 
-static struct job *add_job(struct member *member, const struct flow_delivery *delivery)
+static struct execution *add_execution(struct member *member, const struct flow_delivery *delivery)
 {
     struct hosting *hosting = &member->hosting;
-    struct job *job = spares_take(&hosting->spare_jobs, sizeof *job);
-    *job = (struct job){.member = member, .copy = job->copy, .roster_epoch = member->roster_epoch};
-    copy_delivery(job, delivery);
-    table_insert(&hosting->jobs, &job->entry, hash_counter(delivery->ticket.request));
-    return job;
+    struct execution *execution = spares_take(&hosting->spare_executions, sizeof *execution);
+    *execution = (struct execution){
+        .member = member, .copy = execution->copy, .roster_epoch = member->roster_epoch};
+    copy_delivery(execution, delivery);
+    table_insert(&hosting->executions, &execution->entry, hash_counter(delivery->ticket.request));
+    return execution;
 }
 
-static void free_job(void *object)
+static void free_execution(void *object)
 {
-    struct job *job = object;
-    buffer_free(&job->copy);
-    free(job);
+    struct execution *execution = object;
+    buffer_free(&execution->copy);
+    free(execution);
 }
 
-static void detach(struct job *job)
+static void detach(struct execution *execution)
 {
-    struct resident *resident = resident_of(job);
-    if (resident && --resident->jobs == 0)
-        instances_settle(job->member, resident);
-    job->invocation.instance = NULL;
+    struct hosted_instance *hosted = resident_of(execution);
+    if (hosted && --hosted->executions == 0)
+        instances_mark_idle(execution->member, hosted);
+    execution->invocation.instance = NULL;
 }
 
-static void remove_job(struct job *job)
+static void remove_execution(struct execution *execution)
 {
-    struct member *member = job->member;
+    struct member *member = execution->member;
     struct hosting *hosting = &member->hosting;
-    detach(job);
-    table_remove(&hosting->jobs, &job->entry);
-    list_remove(&job->link);
+    detach(execution);
+    table_remove(&hosting->executions, &execution->entry);
+    list_remove(&execution->link);
     if (member->draining)
         member_watch_leave(member);
-    buffer_reset(&job->copy, SPARE_BUFFER_BYTES_KEPT);
-    spares_give(&hosting->spare_jobs, job, free_job);
+    buffer_reset(&execution->copy, SPARE_BUFFER_BYTES_KEPT);
+    spares_give(&hosting->spare_executions, execution, free_execution);
 }
 
 /* Sends a FLOW_RETURN or FLOW_TAIL_CALL, or in its place the reason why it cannot be sent. */
-static void finish(struct job *job, struct flow_record *record)
+static void finish(struct execution *execution, struct flow_record *record)
 {
-    struct member *member = job->member;
+    struct member *member = execution->member;
     struct error error;
     if (member_check(member, record, &error) < 0) {
         fail(&error, error.code, "the method's %s was refused: %s",
@@ -97,38 +99,40 @@ static void finish(struct job *job, struct flow_record *record)
             .message.body = bytes_of_text(error.message),
         };
     }
-    record->ticket = job->invocation.delivery.ticket;
+    record->ticket = execution->invocation.delivery.ticket;
     if (serving(member))
         requests_put(member, record, NULL);
-    remove_job(job);
+    remove_execution(execution);
 }
 
-static void finish_with(struct job *job, enum flow_outcome outcome, struct flow_message message,
-                        uint64_t flags)
+static void finish_with(struct execution *execution, enum flow_outcome outcome,
+                        struct flow_message message, uint64_t flags)
 {
-    finish(job, &(struct flow_record){
-                    .type = FLOW_RETURN, .flags = flags, .outcome = outcome, .message = message});
+    finish(execution,
+           &(struct flow_record){
+               .type = FLOW_RETURN, .flags = flags, .outcome = outcome, .message = message});
 }
 
-static void finish_declining(struct job *job, enum flow_decline why, struct flow_message error)
+static void finish_declining(struct execution *execution, enum flow_decline why,
+                             struct flow_message error)
 {
-    const struct resident *resident = resident_of(job);
+    const struct hosted_instance *hosted = resident_of(execution);
     struct flow_record record = {
         .type = FLOW_DECLINE,
-        .flags = resident && resident->retired ? FLOW_NO_INSTANCE : 0,
+        .flags = hosted && hosted->retired ? FLOW_NO_INSTANCE : 0,
         .decline = why,
         .message = error,
     };
-    if (member_check(job->member, &record, NULL) < 0) /* Which must not cost the request. */
+    if (member_check(execution->member, &record, NULL) < 0) /* Which must not cost the request. */
         record.message =
             (struct flow_message){.body = bytes_of_text("the host cannot run the method")};
-    finish(job, &record);
+    finish(execution, &record);
 }
 
-static void erase_later(struct job *job)
+static void erase_later(struct execution *execution)
 {
-    struct member *member = job->member;
-    list_append(&member->hosting.unerased, &job->link);
+    struct member *member = execution->member;
+    list_append(&member->hosting.unerased, &execution->link);
     if (serving(member) && !timer_running(&member->hosting.erase_timer))
         timer_start(member->loop, &member->hosting.erase_timer,
                     loop_now(member->loop) + RETRY_INTERVAL);
@@ -136,27 +140,27 @@ static void erase_later(struct job *job)
 
 static void erased(struct member_request *request, const struct member_answer *answer)
 {
-    struct job *job = CONTAINER_OF(request, struct job, erasure);
+    struct execution *execution = CONTAINER_OF(request, struct execution, erasure);
     if (answer->status < 0)
-        erase_later(job);
+        erase_later(execution);
     else
-        finish_with(job, FLOW_OK, (struct flow_message){0}, 0);
+        finish_with(execution, FLOW_OK, (struct flow_message){0}, 0);
 }
 
 /* A deletion has nobody to report a failure to, so it tries until the store takes it. */
-static void erase(struct job *job)
+static void erase(struct execution *execution)
 {
-    struct store *store = job->member->store;
+    struct state_store *store = execution->member->store;
     if (!store) {
-        finish_with(job, FLOW_OK, (struct flow_message){0}, 0);
+        finish_with(execution, FLOW_OK, (struct flow_message){0}, 0);
         return;
     }
     struct buffer changes = {0};
     flow_put_change(&changes, &(struct flow_change){.type = FLOW_REMOVE_PREFIX});
-    job->erasure.done = erased;
-    if (store->ops->update(store, &job->invocation.delivery.target, buffer_bytes(&changes),
-                           &job->erasure) < 0)
-        erase_later(job);
+    execution->erasure.done = erased;
+    if (store->ops->update(store, &execution->invocation.delivery.target, buffer_bytes(&changes),
+                           &execution->erasure) < 0)
+        erase_later(execution);
     buffer_free(&changes);
 }
 
@@ -167,80 +171,80 @@ static void erase_timer_fired(struct timer *timer)
     list_init(&due);
     list_splice(&due, &hosting->unerased);
     for (struct list *link; (link = list_pop(&due));)
-        erase(CONTAINER_OF(link, struct job, link));
+        erase(CONTAINER_OF(link, struct execution, link));
 }
 
 /* ---- Steps ---- */
 
-static void invoke(struct job *job, enum invocation_step step)
+static void invoke(struct execution *execution, enum invocation_step step)
 {
-    struct member *member = job->member;
+    struct member *member = execution->member;
     member->stats.activations += step == INVOCATION_ACTIVATE;
     member->stats.invocations += step == INVOCATION_METHOD;
     member->stats.deactivations += step == INVOCATION_DEACTIVATE;
-    job->invocation.step = step;
-    job->invoked = true;
-    member->handler->invoke(member->context, &job->invocation);
+    execution->invocation.step = step;
+    execution->invoked = true;
+    member->handler->invoke(member->context, &execution->invocation);
 }
 
-static void attach(struct job *job, struct resident *resident)
+static void attach(struct execution *execution, struct hosted_instance *hosted)
 {
-    instances_end_idleness(job->member, resident);
-    resident->jobs++;
-    job->invocation.instance = &resident->instance;
+    instances_mark_busy(execution->member, hosted);
+    hosted->executions++;
+    execution->invocation.instance = &hosted->instance;
 }
 
 /* An instance that may remember what the store has lost is activated again, once it is free. */
-static bool is_stale(const struct member *member, const struct resident *resident,
+static bool is_stale(const struct member *member, const struct hosted_instance *hosted,
                      const struct flow_delivery *delivery)
 {
     return (delivery->flags & FLOW_FRESH) ||
-           (resident->generation != member->hosting.generation && !resident->jobs);
+           (hosted->generation != member->hosting.generation && !hosted->executions);
 }
 
-static void start_on_actor(struct job *job)
+static void start_on_actor(struct execution *execution)
 {
-    struct member *member = job->member;
-    const struct flow_delivery *delivery = &job->invocation.delivery;
-    struct resident *resident = instances_find(&member->hosting, &delivery->target);
-    if (resident && is_stale(member, resident, delivery)) {
-        instances_retire(member, resident);
+    struct member *member = execution->member;
+    const struct flow_delivery *delivery = &execution->invocation.delivery;
+    struct hosted_instance *hosted = instances_find(&member->hosting, &delivery->target);
+    if (hosted && is_stale(member, hosted, delivery)) {
+        instances_retire(member, hosted);
         instances_drop_retired(
             member); /* The owner hears of the old instance before the new one. */
-        resident = NULL;
+        hosted = NULL;
     }
 
-    job->awaits_activation =
-        resident && !resident->instance.active && (delivery->flags & FLOW_BESIDE);
-    if (job->awaits_activation) {
-        list_append(&resident->waiting, &job->link);
-    } else if (resident) {
-        attach(job, resident);
-        invoke(job,
+    execution->awaits_activation =
+        hosted && !hosted->instance.active && (delivery->flags & FLOW_BESIDE);
+    if (execution->awaits_activation) {
+        list_append(&hosted->waiting, &execution->link);
+    } else if (hosted) {
+        attach(execution, hosted);
+        invoke(execution,
                delivery->action == FLOW_RUN_METHOD ? INVOCATION_METHOD : INVOCATION_DEACTIVATE);
     } else if (delivery->action == FLOW_RUN_METHOD) {
-        attach(job, instances_add(&member->hosting, &delivery->target));
-        invoke(job, INVOCATION_ACTIVATE);
+        attach(execution, instances_add(&member->hosting, &delivery->target));
+        invoke(execution, INVOCATION_ACTIVATE);
     } else if (delivery->action == FLOW_RUN_DELETE) {
-        erase(job);
+        erase(execution);
     } else {
-        finish_with(job, FLOW_OK, (struct flow_message){0}, 0);
+        finish_with(execution, FLOW_OK, (struct flow_message){0}, 0);
     }
 }
 
-static void start(struct job *job)
+static void start(struct execution *execution)
 {
-    if (job->invocation.delivery.target.kind == FLOW_SERVICE)
-        invoke(job, INVOCATION_METHOD);
+    if (execution->invocation.delivery.target.kind == FLOW_SERVICE)
+        invoke(execution, INVOCATION_METHOD);
     else
-        start_on_actor(job);
+        start_on_actor(execution);
 }
 
-static void tell_preempted(struct job *job)
+static void tell_preempted(struct execution *execution)
 {
-    struct member *member = job->member;
+    struct member *member = execution->member;
     if (member->handler->preempt)
-        member->handler->preempt(member->context, &job->invocation);
+        member->handler->preempt(member->context, &execution->invocation);
 }
 
 static void run_deferred(struct task *task)
@@ -248,13 +252,13 @@ static void run_deferred(struct task *task)
     struct member *member = CONTAINER_OF(task, struct member, hosting.task);
     instances_drop_retired(member); /* The owner hears of an old instance before the new one. */
     for (struct list *link; serving(member) && (link = list_pop(&member->hosting.ready));) {
-        struct job *job = CONTAINER_OF(link, struct job, link);
-        if (job->invocation.preempted) /* The flow drops this result. */
-            finish_with(job, FLOW_FAILED, (struct flow_message){0}, 0);
-        else if (job->awaits_activation)
-            start_on_actor(job);
+        struct execution *execution = CONTAINER_OF(link, struct execution, link);
+        if (execution->invocation.preempted) /* The flow drops this result. */
+            finish_with(execution, FLOW_FAILED, (struct flow_message){0}, 0);
+        else if (execution->awaits_activation)
+            start_on_actor(execution);
         else
-            invoke(job, job->moving ? INVOCATION_DEACTIVATE : INVOCATION_METHOD);
+            invoke(execution, execution->moving ? INVOCATION_DEACTIVATE : INVOCATION_METHOD);
     }
     instances_drop_retired(member);
 }
@@ -263,133 +267,139 @@ FLATTEN void hosting_invoke(struct member *member, const struct flow_delivery *d
 {
     if (member->phase >= MEMBER_LEAVING)
         return; /* Leaving hands it to another host. */
-    struct job *job = add_job(member, delivery);
+    struct execution *execution = add_execution(member, delivery);
     if (member->draining)
         member_watch_leave(member);
-    if (job->roster_epoch > member->raised_epoch)
-        list_append(&member->hosting.held, &job->link);
+    if (execution->roster_epoch > member->raised_epoch)
+        list_append(&member->hosting.held, &execution->link);
     else
-        start(job);
+        start(execution);
 }
 
 void hosting_raised(struct member *member)
 {
     struct list *held = &member->hosting.held;
     while (serving(member) && !list_empty(held)) {
-        struct job *job = CONTAINER_OF(held->next, struct job, link);
-        if (job->roster_epoch > member->raised_epoch)
+        struct execution *execution = CONTAINER_OF(held->next, struct execution, link);
+        if (execution->roster_epoch > member->raised_epoch)
             break;
-        list_remove(&job->link);
-        start(job);
+        list_remove(&execution->link);
+        start(execution);
     }
 }
 
 /* Null if its end is on the way. */
-static struct job *find_job(const struct member *member, struct flow_ticket ticket)
+static struct execution *find_execution(const struct member *member, struct flow_ticket ticket)
 {
-    struct table_entry *entry = table_find(&member->hosting.jobs, hash_counter(ticket.request));
-    struct job *job = entry ? CONTAINER_OF(entry, struct job, entry) : NULL;
-    return job && job->invocation.delivery.ticket.dispatch == ticket.dispatch ? job : NULL;
+    struct table_entry *entry =
+        table_find(&member->hosting.executions, hash_counter(ticket.request));
+    struct execution *execution = entry ? CONTAINER_OF(entry, struct execution, entry) : NULL;
+    return execution && execution->invocation.delivery.ticket.dispatch == ticket.dispatch
+               ? execution
+               : NULL;
 }
 
 void hosting_hasten(struct member *member, struct flow_ticket ticket)
 {
-    struct job *job = find_job(member, ticket);
-    if (!job)
+    struct execution *execution = find_execution(member, ticket);
+    if (!execution)
         return;
-    job->invocation.delivery.flags |= FLOW_NEEDED;
-    if (job->invoked && member->handler->hasten)
-        member->handler->hasten(member->context, &job->invocation);
+    execution->invocation.delivery.flags |= FLOW_NEEDED;
+    if (execution->invoked && member->handler->hasten)
+        member->handler->hasten(member->context, &execution->invocation);
 }
 
 void hosting_preempt(struct member *member, struct flow_ticket ticket)
 {
-    struct job *job = find_job(member, ticket);
-    if (!job)
+    struct execution *execution = find_execution(member, ticket);
+    if (!execution)
         return;
     member->stats.preemptions++;
-    job->invocation.preempted = true;
-    if (job->invoked)
-        tell_preempted(job);
-    else if (job->awaits_activation) /* Which may be waiting for one of its callers. */
-        finish_with(job, FLOW_FAILED, (struct flow_message){0}, 0);
+    execution->invocation.preempted = true;
+    if (execution->invoked)
+        tell_preempted(execution);
+    else if (execution->awaits_activation) /* Which may be waiting for one of its callers. */
+        finish_with(execution, FLOW_FAILED, (struct flow_message){0}, 0);
 }
 
 void member_prefetch_invocation(const struct invocation *invocation)
 {
-    prefetch(CONTAINER_OF(invocation, struct job, invocation), offsetof(struct job, erasure));
+    prefetch(CONTAINER_OF(invocation, struct execution, invocation),
+             offsetof(struct execution, erasure));
 }
 
 void member_prefetch_parts(const struct invocation *invocation)
 {
-    const struct resident *resident = resident_of(CONTAINER_OF(invocation, struct job, invocation));
-    if (resident)
-        prefetch(resident, sizeof *resident);
+    const struct hosted_instance *hosted =
+        resident_of(CONTAINER_OF(invocation, struct execution, invocation));
+    if (hosted)
+        prefetch(hosted, sizeof *hosted);
     __builtin_prefetch(invocation->delivery.message.body.data);
 }
 
-static struct job *end_step(struct invocation *invocation)
+static struct execution *end_step(struct invocation *invocation)
 {
-    struct job *job = CONTAINER_OF(invocation, struct job, invocation);
-    CHECK(job->invoked);
-    job->invoked = false;
-    return job;
+    struct execution *execution = CONTAINER_OF(invocation, struct execution, invocation);
+    CHECK(execution->invoked);
+    execution->invoked = false;
+    return execution;
 }
 
-static void make_ready(struct job *job)
+static void make_ready(struct execution *execution)
 {
-    list_append(&job->member->hosting.ready, &job->link);
-    loop_defer(job->member->loop, &job->member->hosting.task);
+    list_append(&execution->member->hosting.ready, &execution->link);
+    loop_defer(execution->member->loop, &execution->member->hosting.task);
 }
 
-static void release_waiting(struct member *member, struct resident *resident)
+static void release_waiting(struct member *member, struct hosted_instance *hosted)
 {
-    list_splice(&member->hosting.ready, &resident->waiting);
+    list_splice(&member->hosting.ready, &hosted->waiting);
     loop_defer(member->loop, &member->hosting.task);
 }
 
-static void end_activation(struct job *job, enum flow_outcome outcome, struct flow_message message)
+static void end_activation(struct execution *execution, enum flow_outcome outcome,
+                           struct flow_message message)
 {
-    struct member *member = job->member;
-    struct resident *resident = resident_of(job);
+    struct member *member = execution->member;
+    struct hosted_instance *hosted = resident_of(execution);
     if (outcome == FLOW_OK) {
-        resident->instance.active = true;
-        make_ready(job);
+        hosted->instance.active = true;
+        make_ready(execution);
     } else {
-        instances_retire(member, resident);
-        finish_with(job, outcome, message, FLOW_NO_INSTANCE);
+        instances_retire(member, hosted);
+        finish_with(execution, outcome, message, FLOW_NO_INSTANCE);
     }
-    release_waiting(member, resident);
+    release_waiting(member, hosted);
 }
 
 /* A deletion or a move goes ahead whatever the instance has to say. */
-static void end_deactivation(struct job *job, enum flow_outcome outcome,
+static void end_deactivation(struct execution *execution, enum flow_outcome outcome,
                              struct flow_message message)
 {
-    const bool deleting = job->invocation.delivery.action == FLOW_RUN_DELETE;
-    if (deleting || job->moving || outcome == FLOW_OK) {
-        job->invocation.instance->active = false;
-        instances_retire(job->member, resident_of(job));
+    const bool deleting = execution->invocation.delivery.action == FLOW_RUN_DELETE;
+    if (deleting || execution->moving || outcome == FLOW_OK) {
+        execution->invocation.instance->active = false;
+        instances_retire(execution->member, resident_of(execution));
     }
     if (deleting)
-        erase(job);
-    else if (job->moving)
-        finish_declining(job, FLOW_LACKS_METHOD, job->invocation.delivery.message);
+        erase(execution);
+    else if (execution->moving)
+        finish_declining(execution, FLOW_LACKS_METHOD, execution->invocation.delivery.message);
     else
-        finish_with(job, outcome, message, 0);
+        finish_with(execution, outcome, message, 0);
 }
 
 FLATTEN void member_return(struct invocation *invocation, enum flow_outcome outcome,
                            struct flow_message message)
 {
     CHECK(outcome == FLOW_OK || outcome == FLOW_FAILED);
-    struct job *job = end_step(invocation);
+    struct execution *execution = end_step(invocation);
     if (invocation->step == INVOCATION_ACTIVATE)
-        end_activation(job, outcome, message);
+        end_activation(execution, outcome, message);
     else if (invocation->step == INVOCATION_DEACTIVATE)
-        end_deactivation(job, outcome, message);
+        end_deactivation(execution, outcome, message);
     else
-        finish_with(job, outcome, message, 0);
+        finish_with(execution, outcome, message, 0);
 }
 
 void member_tail_call(struct invocation *invocation, const struct flow_target *target,
@@ -406,7 +416,7 @@ void member_tail_call(struct invocation *invocation, const struct flow_target *t
 void member_answer_early(struct invocation *invocation, enum flow_outcome outcome,
                          struct flow_message message)
 {
-    const struct job *job = CONTAINER_OF(invocation, struct job, invocation);
+    const struct execution *execution = CONTAINER_OF(invocation, struct execution, invocation);
     const struct flow_record record = {
         .type = FLOW_RETURN,
         .flags = FLOW_STILL_RUNNING,
@@ -414,70 +424,70 @@ void member_answer_early(struct invocation *invocation, enum flow_outcome outcom
         .outcome = outcome,
         .message = message,
     };
-    CHECK(job->invoked && member_check(job->member, &record, NULL) == 0);
-    if (serving(job->member))
-        requests_put(job->member, &record, NULL);
+    CHECK(execution->invoked && member_check(execution->member, &record, NULL) == 0);
+    if (serving(execution->member))
+        requests_put(execution->member, &record, NULL);
 }
 
 /* ---- Declining ---- */
 
 /* An instance that is missing during its own activation would be missing in the next one too. */
-static void activate_again(struct job *job, struct flow_message error)
+static void activate_again(struct execution *execution, struct flow_message error)
 {
-    struct invocation *invocation = &job->invocation;
-    struct resident *resident = resident_of(job);
-    if (!resident || invocation->step == INVOCATION_ACTIVATE ||
-        (!resident->instance.active && !resident->retired)) {
+    struct invocation *invocation = &execution->invocation;
+    struct hosted_instance *hosted = resident_of(execution);
+    if (!hosted || invocation->step == INVOCATION_ACTIVATE ||
+        (!hosted->instance.active && !hosted->retired)) {
         member_return(invocation, FLOW_FAILED, error);
         return;
     }
     end_step(invocation);
-    resident->instance.active = false;
-    instances_retire(job->member, resident);
-    if (++job->absences == ACTIVATIONS_MAX) {
-        finish_with(job, FLOW_FAILED, error, FLOW_NO_INSTANCE);
+    hosted->instance.active = false;
+    instances_retire(execution->member, hosted);
+    if (++execution->absences == ACTIVATIONS_MAX) {
+        finish_with(execution, FLOW_FAILED, error, FLOW_NO_INSTANCE);
         return;
     }
-    detach(job);
-    /* Another job may get there first, and this one is not nested in that activation. */
+    detach(execution);
+    /* Another execution may get there first, and this one is not nested in that activation. */
     invocation->delivery.flags = (invocation->delivery.flags & ~(uint64_t)FLOW_FRESH) | FLOW_BESIDE;
     invocation->user = NULL;
-    job->awaits_activation = true;
-    make_ready(job);
+    execution->awaits_activation = true;
+    make_ready(execution);
 }
 
-static bool may_move(const struct job *job)
+static bool may_move(const struct execution *execution)
 {
-    const struct resident *resident = resident_of(job);
-    return (job->invocation.delivery.flags & FLOW_MOVABLE) && resident &&
-           resident->instance.active && !resident->retired && resident->jobs == 1;
+    const struct hosted_instance *hosted = resident_of(execution);
+    return (execution->invocation.delivery.flags & FLOW_MOVABLE) && hosted &&
+           hosted->instance.active && !hosted->retired && hosted->executions == 1;
 }
 
 /* The instance gets to save what it holds, which a misspelt call must not cost it. The error takes
  * the place of the arguments, which are of no more use here. */
-static void deactivate_and_decline(struct job *job, struct flow_message error)
+static void deactivate_and_decline(struct execution *execution, struct flow_message error)
 {
-    struct buffer old = job->copy;
-    struct flow_delivery delivery = job->invocation.delivery;
+    struct buffer old = execution->copy;
+    struct flow_delivery delivery = execution->invocation.delivery;
     delivery.message = error;
-    job->copy = (struct buffer){0};
-    copy_delivery(job, &delivery);
+    execution->copy = (struct buffer){0};
+    copy_delivery(execution, &delivery);
     buffer_free(&old);
-    job->invocation.user = NULL;
-    job->moving = true;
-    make_ready(job);
+    execution->invocation.user = NULL;
+    execution->moving = true;
+    make_ready(execution);
 }
 
-static void give_back(struct job *job, enum flow_decline why, struct flow_message error)
+static void give_back(struct execution *execution, enum flow_decline why, struct flow_message error)
 {
-    if (job->invocation.step == INVOCATION_ACTIVATE) {
-        instances_retire(job->member, resident_of(job));
-        release_waiting(job->member, resident_of(job));
+    if (execution->invocation.step == INVOCATION_ACTIVATE) {
+        instances_retire(execution->member, resident_of(execution));
+        release_waiting(execution->member, resident_of(execution));
     }
-    if (why == FLOW_LACKS_METHOD && may_move(job))
-        deactivate_and_decline(job, error);
+    if (why == FLOW_LACKS_METHOD && may_move(execution))
+        deactivate_and_decline(execution, error);
     else
-        finish_declining(job, why, error);
+        finish_declining(execution, why, error);
 }
 
 void member_decline(struct invocation *invocation, enum member_decline why,
@@ -486,7 +496,7 @@ void member_decline(struct invocation *invocation, enum member_decline why,
     if (invocation->step == INVOCATION_DEACTIVATE)
         member_return(invocation, FLOW_OK, (struct flow_message){0});
     else if (why == MEMBER_LACKS_INSTANCE)
-        activate_again(CONTAINER_OF(invocation, struct job, invocation), error);
+        activate_again(CONTAINER_OF(invocation, struct execution, invocation), error);
     else
         give_back(end_step(invocation), (enum flow_decline)why, error);
 }
@@ -516,14 +526,15 @@ void hosting_stop(struct member *member)
 void hosting_free(struct member *member)
 {
     struct hosting *hosting = &member->hosting;
-    for (struct table_entry *entry = table_next(&hosting->jobs, NULL), *next; entry; entry = next) {
-        next = table_next(&hosting->jobs, entry);
-        remove_job(CONTAINER_OF(entry, struct job, entry));
+    for (struct table_entry *entry = table_next(&hosting->executions, NULL), *next; entry;
+         entry = next) {
+        next = table_next(&hosting->executions, entry);
+        remove_execution(CONTAINER_OF(entry, struct execution, entry));
     }
     instances_retire_all(member);
     instances_drop_retired(member);
     task_cancel(&hosting->task);
-    spares_free(&hosting->spare_jobs, free_job);
-    table_free(&hosting->jobs);
+    spares_free(&hosting->spare_executions, free_execution);
+    table_free(&hosting->executions);
     table_free(&hosting->instances);
 }

@@ -9,14 +9,15 @@ static uint64_t hash_target(const struct hosting *hosting, const struct flow_tar
     return hash_bytes(target->id, hash_bytes(target->type, hosting->seed));
 }
 
-struct resident *instances_find(const struct hosting *hosting, const struct flow_target *target)
+struct hosted_instance *instances_find(const struct hosting *hosting,
+                                       const struct flow_target *target)
 {
     struct table_entry *entry = table_find(&hosting->instances, hash_target(hosting, target));
     for (; entry; entry = table_find_next(entry)) {
-        struct resident *resident = CONTAINER_OF(entry, struct resident, entry);
-        const struct flow_target *found = &resident->instance.target;
+        struct hosted_instance *hosted = CONTAINER_OF(entry, struct hosted_instance, entry);
+        const struct flow_target *found = &hosted->instance.target;
         if (bytes_equal(found->id, target->id) && bytes_equal(found->type, target->type))
-            return resident;
+            return hosted;
     }
     return NULL;
 }
@@ -34,22 +35,22 @@ void hosting_foresee(const struct member *member, const struct bytes *heads, siz
         if (flow_peek_invoked_actor(heads[i], &target))
             hashes[named++] = hash_target(hosting, &target);
     }
-    table_prefetch(&hosting->instances, hashes, named, offsetof(struct resident, entry),
-                   sizeof(struct resident) + FLOW_ID_BYTES_USUAL);
+    table_prefetch(&hosting->instances, hashes, named, offsetof(struct hosted_instance, entry),
+                   sizeof(struct hosted_instance) + FLOW_ID_BYTES_USUAL);
 }
 
-struct resident *instances_add(struct hosting *hosting, const struct flow_target *target)
+struct hosted_instance *instances_add(struct hosting *hosting, const struct flow_target *target)
 {
     const size_t id_at = target->type.size + 1;
-    struct resident *resident = must_calloc(1, sizeof *resident + id_at + target->id.size + 1);
-    bytes_copy(resident->names, target->type);
-    bytes_copy(resident->names + id_at, target->id);
-    resident->instance.target.type = bytes_of(resident->names, target->type.size);
-    resident->instance.target.id = bytes_of(resident->names + id_at, target->id.size);
-    resident->generation = hosting->generation;
-    list_init(&resident->waiting);
-    table_insert(&hosting->instances, &resident->entry, hash_target(hosting, target));
-    return resident;
+    struct hosted_instance *hosted = must_calloc(1, sizeof *hosted + id_at + target->id.size + 1);
+    bytes_copy(hosted->names, target->type);
+    bytes_copy(hosted->names + id_at, target->id);
+    hosted->instance.target.type = bytes_of(hosted->names, target->type.size);
+    hosted->instance.target.id = bytes_of(hosted->names + id_at, target->id.size);
+    hosted->generation = hosting->generation;
+    list_init(&hosted->waiting);
+    table_insert(&hosting->instances, &hosted->entry, hash_target(hosting, target));
+    return hosted;
 }
 
 static void watch_idle(struct member *member)
@@ -58,42 +59,43 @@ static void watch_idle(struct member *member)
     if (list_empty(&hosting->idle) || timer_running(&hosting->idle_timer) || !serving(member) ||
         hosting->proposals == PROPOSALS_MAX)
         return;
-    const struct resident *first = CONTAINER_OF(hosting->idle.next, struct resident, link);
+    const struct hosted_instance *first =
+        CONTAINER_OF(hosting->idle.next, struct hosted_instance, link);
     timer_start(member->loop, &hosting->idle_timer, first->idle_since + member->options.idle);
 }
 
-void instances_end_idleness(struct member *member, struct resident *resident)
+void instances_mark_busy(struct member *member, struct hosted_instance *hosted)
 {
-    list_remove(&resident->link);
-    if (!resident->proposal.sequence)
+    list_remove(&hosted->link);
+    if (!hosted->proposal.sequence)
         return;
-    requests_forget(member, &resident->proposal);
+    requests_forget(member, &hosted->proposal);
     member->hosting.proposals--;
     watch_idle(member);
 }
 
-void instances_settle(struct member *member, struct resident *resident)
+void instances_mark_idle(struct member *member, struct hosted_instance *hosted)
 {
     struct hosting *hosting = &member->hosting;
-    if (resident->retired) {
-        list_append(&hosting->retired, &resident->link);
+    if (hosted->retired) {
+        list_append(&hosting->retired, &hosted->link);
         loop_defer(member->loop, &hosting->task);
     } else if (member->options.idle) {
-        resident->idle_since = loop_now(member->loop);
-        list_append(&hosting->idle, &resident->link);
+        hosted->idle_since = loop_now(member->loop);
+        list_append(&hosting->idle, &hosted->link);
         watch_idle(member);
     }
 }
 
-void instances_retire(struct member *member, struct resident *resident)
+void instances_retire(struct member *member, struct hosted_instance *hosted)
 {
-    if (resident->retired)
+    if (hosted->retired)
         return;
-    resident->retired = true;
-    table_remove(&member->hosting.instances, &resident->entry);
-    instances_end_idleness(member, resident);
-    if (!resident->jobs)
-        instances_settle(member, resident);
+    hosted->retired = true;
+    table_remove(&member->hosting.instances, &hosted->entry);
+    instances_mark_busy(member, hosted);
+    if (!hosted->executions)
+        instances_mark_idle(member, hosted);
 }
 
 void instances_retire_all(struct member *member)
@@ -101,29 +103,29 @@ void instances_retire_all(struct member *member)
     const struct table *instances = &member->hosting.instances;
     for (struct table_entry *entry = table_next(instances, NULL), *next; entry; entry = next) {
         next = table_next(instances, entry);
-        instances_retire(member, CONTAINER_OF(entry, struct resident, entry));
+        instances_retire(member, CONTAINER_OF(entry, struct hosted_instance, entry));
     }
 }
 
 void instances_drop_retired(struct member *member)
 {
     for (struct list *link; (link = list_pop(&member->hosting.retired));) {
-        struct resident *resident = CONTAINER_OF(link, struct resident, link);
+        struct hosted_instance *hosted = CONTAINER_OF(link, struct hosted_instance, link);
         if (member->handler->dropped)
-            member->handler->dropped(member->context, &resident->instance);
-        free(resident);
+            member->handler->dropped(member->context, &hosted->instance);
+        free(hosted);
     }
 }
 
 static void proposal_refused(struct member_request *request, const struct member_answer *answer)
 {
-    struct resident *resident = CONTAINER_OF(request, struct resident, proposal);
+    struct hosted_instance *hosted = CONTAINER_OF(request, struct hosted_instance, proposal);
     struct member *member = request->member;
     member->hosting.proposals--;
     if (answer->outcome == FLOW_NOT_FOUND)
-        instances_retire(member, resident);
+        instances_retire(member, hosted);
     else
-        instances_settle(member, resident);
+        instances_mark_idle(member, hosted);
     watch_idle(member);
 }
 
@@ -134,19 +136,18 @@ void instances_idle_timer_fired(struct timer *timer)
     struct hosting *hosting = &member->hosting;
     const uint64_t now = loop_now(member->loop);
     LIST_EACH(link, &hosting->idle) {
-        struct resident *resident = CONTAINER_OF(link, struct resident, link);
-        if (resident->idle_since + member->options.idle > now ||
-            hosting->proposals == PROPOSALS_MAX)
+        struct hosted_instance *hosted = CONTAINER_OF(link, struct hosted_instance, link);
+        if (hosted->idle_since + member->options.idle > now || hosting->proposals == PROPOSALS_MAX)
             break;
         const struct flow_record record = {.type = FLOW_DEACTIVATE,
-                                           .target = resident->instance.target};
+                                           .target = hosted->instance.target};
         if (session_admit(member->session, flow_record_bytes(&record), ADMIT_RESERVE) < 0) {
             timer_start(member->loop, timer, now + RETRY_INTERVAL);
             return;
         }
         list_remove(link);
-        resident->proposal.done = proposal_refused;
-        requests_put(member, &record, &resident->proposal);
+        hosted->proposal.done = proposal_refused;
+        requests_put(member, &record, &hosted->proposal);
         hosting->proposals++;
     }
     watch_idle(member);
@@ -155,7 +156,7 @@ void instances_idle_timer_fired(struct timer *timer)
 struct instance *member_next_instance(const struct member *member, const struct instance *instance)
 {
     const struct table_entry *entry =
-        instance ? &CONTAINER_OF(instance, struct resident, instance)->entry : NULL;
+        instance ? &CONTAINER_OF(instance, struct hosted_instance, instance)->entry : NULL;
     struct table_entry *next = table_next(&member->hosting.instances, entry);
-    return next ? &CONTAINER_OF(next, struct resident, entry)->instance : NULL;
+    return next ? &CONTAINER_OF(next, struct hosted_instance, entry)->instance : NULL;
 }

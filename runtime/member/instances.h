@@ -1,4 +1,4 @@
-/* The instances that a member hosts, which outlive its invocations, and their idleness. */
+/* The instances that a member hosts. They outlive invocations, and are deactivated when idle. */
 #ifndef KEEL_RUNTIME_MEMBER_INSTANCES_H
 #define KEEL_RUNTIME_MEMBER_INSTANCES_H
 
@@ -6,31 +6,32 @@
 
 #define RETRY_INTERVAL (100 * MILLISECOND)
 
-struct resident {
+struct hosted_instance {
     struct instance instance;
     struct table_entry entry;
     struct list link;    /* In `idle` or `retired`. */
-    struct list waiting; /* Jobs that start when its activation ends. */
-    size_t jobs;
-    bool retired; /* Out of the table; it goes with its last job. */
+    struct list waiting; /* Executions that start when its activation ends. */
+    size_t executions;
+    bool retired; /* Out of the table; it goes with its last execution. */
     uint64_t generation;
     uint64_t idle_since;
     struct member_request proposal; /* To deactivate it. */
     char names[];
 };
 
-struct resident *instances_find(const struct hosting *hosting, const struct flow_target *target);
-struct resident *instances_add(struct hosting *hosting, const struct flow_target *target);
+struct hosted_instance *instances_find(const struct hosting *hosting,
+                                       const struct flow_target *target);
+struct hosted_instance *instances_add(struct hosting *hosting, const struct flow_target *target);
 
-/* It has gained a job, or lost its last. */
-void instances_end_idleness(struct member *member, struct resident *resident);
-void instances_settle(struct member *member, struct resident *resident);
+/* Call the first when the instance gains an execution, and the second when its last one ends. */
+void instances_mark_busy(struct member *member, struct hosted_instance *hosted);
+void instances_mark_idle(struct member *member, struct hosted_instance *hosted);
 
 /* The actor's next invocation gets a new instance. Those under way keep this one. */
-void instances_retire(struct member *member, struct resident *resident);
+void instances_retire(struct member *member, struct hosted_instance *hosted);
 void instances_retire_all(struct member *member);
 
-/* Tells the owner of the retired ones that have no job, and frees them. */
+/* Tells the owner of the retired ones that have no execution, and frees them. */
 void instances_drop_retired(struct member *member);
 
 void instances_idle_timer_fired(struct timer *timer);

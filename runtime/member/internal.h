@@ -19,16 +19,16 @@ struct requests {
 };
 
 struct hosting {
-    struct table instances; /* By type and id. */
-    struct table jobs;      /* By request. */
+    struct table instances;  /* By type and id. */
+    struct table executions; /* By request. */
     uint64_t seed;
     uint64_t generation; /* Counts the times that the store may have lost writes. */
 
-    struct list held;     /* Jobs behind a roster that the store has not confirmed. */
-    struct list ready;    /* Jobs whose next step `task` starts. */
+    struct list held;     /* Executions behind a roster that the store has not confirmed. */
+    struct list ready;    /* Executions whose next step `task` starts. */
     struct list unerased; /* Deletions whose state the store has yet to take. */
     struct list retired;  /* Instances that `task` drops. */
-    struct spares spare_jobs;
+    struct spares spare_executions;
     struct task task;
     struct timer erase_timer;
 
@@ -44,8 +44,8 @@ struct member {
     struct member_options options; /* Its texts are copies, and the greeting is encoded. */
     struct bytes application;
 
-    struct session *session; /* Null until the store is reached, and once ended. */
-    struct store *store;     /* Null for the log, and once ended. */
+    struct session *session;   /* Null until the store is reached, and once ended. */
+    struct state_store *store; /* Null for the log, and once ended. */
     uint64_t id;
     size_t payload_max;
     uint64_t roster_epoch, raised_epoch;
@@ -68,10 +68,11 @@ static inline bool serving(const struct member *member)
 
 /* member.c */
 
-/* What a request gets once the member is past serving. Returns the code. */
+/* Fills in the error for a request that comes after the member has stopped serving, and returns its
+ * code. */
 int member_gone(const struct member *member, struct error *error);
 
-/* Call when the number of jobs has changed: a drain times out only while there are none. */
+/* Call when the number of executions has changed: a drain times out only while there are none. */
 void member_watch_leave(struct member *member);
 
 /* requests.c */
@@ -87,7 +88,7 @@ void requests_free(struct member *member);
 void requests_put(struct member *member, const struct flow_record *record,
                   struct member_request *request);
 
-/* Asks without a look at the member's phase. The answer sees its earlier records. */
+/* Asks whatever the member's phase is. The answer sees its earlier records. */
 void requests_query(struct member *member, const struct flow_query *query,
                     struct member_request *request);
 

@@ -20,7 +20,7 @@ int member_gone(const struct member *member, struct error *error)
 static void disconnect(struct member *member)
 {
     struct session *session = member->session;
-    struct store *store = member->store;
+    struct state_store *store = member->store;
     member->phase = MEMBER_ENDED;
     member->session = NULL;
     member->store = NULL;
@@ -59,8 +59,8 @@ void member_watch_leave(struct member *member)
 {
     if (!member->options.leave_timeout || member->phase == MEMBER_ENDED)
         return;
-    const bool waiting = member->phase == MEMBER_LEAVING ||
-                         (member->draining && !member->drained && member->hosting.jobs.count == 0);
+    const bool waiting = member->phase == MEMBER_LEAVING || (member->draining && !member->drained &&
+                                                             member->hosting.executions.count == 0);
     if (!waiting)
         timer_stop(member->loop, &member->leave_timer);
     else if (!timer_running(&member->leave_timer))
@@ -142,12 +142,6 @@ static void drained(struct member *member)
 static void session_delivered(void *context, struct bytes head, struct bytes payload)
 {
     struct member *member = context;
-    if (head.size && head.data[0] >= FLOW_TOPICS_FIRST && head.data[0] <= FLOW_TOPICS_LAST) {
-        if (member->handler->delivered)
-            member->handler->delivered(member->context, head, payload);
-        return;
-    }
-
     struct flow_delivery delivery;
     if (!flow_take_delivery(head, payload, &delivery)) {
         /* Skipping it could leave a lock held for ever. Going gives the work to another host. */
@@ -278,7 +272,7 @@ static void store_failed(void *context, const struct error *error)
         end(member, error);
 }
 
-static const struct store_handler store_handler = {
+static const struct state_store_handler state_store_handler = {
     .reached = store_reached,
     .raised = store_raised,
     .admitting = admitting,
@@ -310,11 +304,11 @@ static void looked_up(struct store_lookup *lookup, const struct flow_store_row *
                       const struct error *error)
 {
     struct member *member = CONTAINER_OF(lookup, struct member, lookup);
-    struct store *store = member->store;
+    struct state_store *store = member->store;
     if (!recorded) {
         end(member, error);
     } else if (store->named || recorded->store == store->kind) {
-        store->ops->start(store, recorded, &store_handler, member);
+        store->ops->start(store, recorded, &state_store_handler, member);
     } else {
         choose_log(member);
         store_reached(member);
@@ -443,6 +437,6 @@ void member_stats(const struct member *member, struct member_stats *stats)
 {
     *stats = member->stats;
     stats->instances = member->hosting.instances.count;
-    stats->running = member->hosting.jobs.count;
+    stats->running = member->hosting.executions.count;
     stats->outstanding = member->requests.by_sequence.count;
 }

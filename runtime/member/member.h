@@ -9,11 +9,11 @@
 
 #include "log/client/session.h"
 #include "runtime/member/answer.h"
-#include "runtime/member/store/store.h"
+#include "runtime/member/state_store.h"
 
 enum {
     MEMBER_EXIT_FENCED = 75,                 /* For a process whose member ends with -ESTALE. */
-    MEMBER_ATTRIBUTES_BYTES_MAX = 80 * 1024, /* Of a message. Its body has the cluster's limit. */
+    MEMBER_ATTRIBUTES_BYTES_MAX = 80 * 1024, /* The limit on a body is the cluster's. */
 };
 
 /* An actor that lives here. It exists from before its activation until `dropped`. */
@@ -25,7 +25,7 @@ struct instance {
 
 enum invocation_step {
     INVOCATION_ACTIVATE,   /* If it succeeds, the same invocation comes again, for its method. */
-    INVOCATION_METHOD,     /* The only step of a service's. */
+    INVOCATION_METHOD,     /* A service's invocation has only this step. */
     INVOCATION_DEACTIVATE, /* Only for an active instance: idle, deleted, or about to move. */
 };
 
@@ -62,9 +62,6 @@ struct member_handler {
     /* Optional. The drain is complete, and the owner will call member_leave() in its own time. */
     void (*drained)(void *context);
 
-    /* Optional. A delivery whose first byte is from FLOW_TOPICS_FIRST to FLOW_TOPICS_LAST. */
-    void (*delivered)(void *context, struct bytes head, struct bytes payload);
-
     /* The last callback but `dropped`, after every request has had its answer. The codes are the
      * session's (0: left, -ESTALE: fenced, ...) and the store's. Running steps may still be ended,
      * to no effect. The owner calls member_close(). */
@@ -74,8 +71,8 @@ struct member_handler {
 struct member_options {
     struct session_options session; /* All but `greeting`. */
     struct flow_greeting greeting;  /* If `store` is set, its kind replaces greeting.store. */
-    struct store *store; /* Null: state is in the log. Taken over, even if opening fails. */
-    uint64_t idle;       /* Deactivates an instance that is idle for this long. 0: never. */
+    struct state_store *store; /* Null: state is in the log. Taken over, even if opening fails. */
+    uint64_t idle;             /* Deactivates an instance that is idle for this long. 0: never. */
 
     /* Ends a drain or a leave with -ETIMEDOUT once it has waited this long for the cluster alone.
      * 0: never. */
@@ -162,8 +159,8 @@ void member_answer_early(struct invocation *invocation, enum flow_outcome outcom
  *   -ESHUTDOWN   the member is leaving or has left; -ESTALE if it is fenced
  *   -EINVAL, -ENAMETOOLONG, -EMSGSIZE, -ENOSPC */
 
-/* Sends any record of runtime/protocol/flow.h but those that the functions here stand for
- * (those that end a step, deactivate, drain or change offers). With FLOW_WANTS_ANSWER, `request`
+/* Sends a record of runtime/protocol/flow.h. Records that end a step, deactivate, drain or change
+ * offers have functions of their own, and are not sent this way. With FLOW_WANTS_ANSWER, `request`
  * gets the flow's answer; without, it is done once the record is committed, and may be null.
  *
  * A call (FLOW_REQUEST or FLOW_DELETE with FLOW_WANTS_ANSWER) is nested in `from`, unless it names
@@ -183,17 +180,13 @@ int member_query(struct member *member, const struct invocation *from,
                  const struct flow_query *query, struct member_request *request,
                  struct error *error);
 
-/* Erases all the application's state in an outside store. Needs one: FLOW_CLEAR does the log's. */
+/* Erases all the application's state in an outside store. For state in the log, send FLOW_CLEAR. */
 int member_purge_store(struct member *member, struct member_request *request, struct error *error);
 
-/* For other machines than the flow, such as the topics. The record is `head` and then `body`, and
- * only `body` counts as payload. If `answered`, `request` waits for a FLOW_ANSWER, or for the owner
- * to find an answer in `delivered` and pass it to member_answer(), which calls `done` at once. */
+/* Sends a record of the topics. It is `head` and then `body`, and only `body` counts as payload.
+ * `request` waits for a FLOW_ANSWER. */
 int member_send_bytes(struct member *member, const struct invocation *from, struct bytes head,
-                      struct bytes body, bool answered, struct member_request *request,
-                      struct error *error);
-void member_answer(struct member *member, uint64_t sequence, const struct member_answer *answer);
-
+                      struct bytes body, struct member_request *request, struct error *error);
 /* The node's reply is the body of the answer's message. */
 int member_query_bytes(struct member *member, const struct invocation *from, struct bytes question,
                        struct member_request *request, struct error *error);
@@ -218,7 +211,7 @@ struct state_key {
 void state_key_put(struct buffer *out, const struct state_key *key);
 bool state_key_take(struct bytes in, struct state_key *key);
 
-/* ---- Looking ---- */
+/* ---- Inspection ---- */
 
 uint64_t member_id(const struct member *member); /* 0 until joined. */
 struct bytes member_application(const struct member *member);
@@ -231,9 +224,9 @@ struct instance *member_next_instance(const struct member *member, const struct 
 
 struct member_stats {
     uint64_t invocations, activations, deactivations, preemptions;
-    uint64_t records, queries, refusals; /* The last: -EAGAIN. */
+    uint64_t records, queries, refusals; /* A refusal is an -EAGAIN. */
 
-    /* Levels. */
+    /* These are gauges, and those above are counters. */
     uint64_t instances, running, outstanding;
 };
 

@@ -25,7 +25,8 @@ void requests_forget(struct member *member, struct member_request *request)
     request->sequence = 0;
 }
 
-void member_answer(struct member *member, uint64_t sequence, const struct member_answer *answer)
+static void finish_request(struct member *member, uint64_t sequence,
+                           const struct member_answer *answer)
 {
     struct table_entry *entry = table_find(&member->requests.by_sequence, hash_counter(sequence));
     if (!entry)
@@ -78,7 +79,7 @@ void requests_answered(struct member *member, const struct flow_delivery *delive
     if (answer.status < 0 && answer.outcome != FLOW_FAILED)
         answer.message =
             (struct flow_message){.body = bytes_of_text(flow_outcome_text(answer.outcome))};
-    member_answer(member, delivery->sequence, &answer);
+    finish_request(member, delivery->sequence, &answer);
 }
 
 static struct member_request *first_of(const struct list *requests)
@@ -274,8 +275,7 @@ FLATTEN int member_send(struct member *member, const struct invocation *from,
 }
 
 int member_send_bytes(struct member *member, const struct invocation *from, struct bytes head,
-                      struct bytes body, bool answered, struct member_request *request,
-                      struct error *error)
+                      struct bytes body, struct member_request *request, struct error *error)
 {
     int status = check_asker(member, from, error);
     if (status == 0)
@@ -287,7 +287,7 @@ int member_send_bytes(struct member *member, const struct invocation *from, stru
     struct buffer *out = session_begin(member->session);
     put_bytes(out, head);
     put_bytes(out, body);
-    end_record(member, request, answered);
+    end_record(member, request, true);
     return 0;
 }
 

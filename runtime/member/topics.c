@@ -9,8 +9,7 @@ int topics_send(struct member *member, const struct invocation *from,
         return status;
     struct buffer head = {0};
     topics_put_head(&head, record);
-    status =
-        member_send_bytes(member, from, buffer_bytes(&head), record->body, true, request, error);
+    status = member_send_bytes(member, from, buffer_bytes(&head), record->body, request, error);
     buffer_free(&head);
     return status;
 }

@@ -7,7 +7,7 @@
 #define POSTED_BYTES_MAX (4 * MIB)
 
 /* No more is copied, or moved by a buffer's growth, while the mailbox is open. */
-#define BUNDLE_BYTES_ENOUGH (32 * KIB)
+#define CALL_BATCH_BYTES_ENOUGH (32 * KIB)
 
 /* A call that outlives the function that made it. With the loop held, until it is answered. */
 struct keel_future {
@@ -18,10 +18,10 @@ struct keel_future {
     int status;
     struct buffer result; /* Or the message. */
 
-    struct errand *awaiter;
+    struct loop_action *awaiter;
     keel_callback *done;
     void *context;
-    struct work work;
+    struct fiber_work work;
 };
 
 static int describe(struct flow_record *record, uint64_t flags, struct keel_ref target,
@@ -52,7 +52,7 @@ int keel_call_with(struct keel *keel, struct keel_ref target, const char *method
     struct flow_record record;
     const int status = describe(&record, FLOW_WANTS_ANSWER, target, method, argument, options);
     if (status == 0)
-        return perform_record(keel, &record, &(struct reply){.body = result});
+        return perform_record(keel, &record, &(struct record_reply){.body = result});
     if (result)
         *result = block_copy((struct bytes){0});
     return status;
@@ -69,7 +69,7 @@ int keel_tell_with(struct keel *keel, struct keel_ref target, const char *method
 {
     struct flow_record record;
     const int status = describe(&record, 0, target, method, argument, options);
-    return status < 0 ? status : perform_record(keel, &record, &(struct reply){0});
+    return status < 0 ? status : perform_record(keel, &record, &(struct record_reply){0});
 }
 
 int keel_tell(struct keel *keel, struct keel_ref target, const char *method,
@@ -81,7 +81,7 @@ int keel_tell(struct keel *keel, struct keel_ref target, const char *method,
 int keel_delete(struct keel *keel, struct keel_ref actor)
 {
     const struct flow_record record = {.type = FLOW_DELETE, .target = target_of(actor)};
-    return perform_record(keel, &record, &(struct reply){0});
+    return perform_record(keel, &record, &(struct record_reply){0});
 }
 
 /* ---- Calls under way ---- */
@@ -115,13 +115,13 @@ void calls_free(struct process *process)
     spares_free(&process->spare_futures, free_future);
 }
 
-static void run_callback(struct work *work, struct strand *strand)
+static void run_callback(struct fiber_work *work, struct pooled_fiber *pooled)
 {
     struct keel_future *future = CONTAINER_OF(work, struct keel_future, work);
-    strand_lend_loop(strand);
+    fiber_lend_loop(pooled);
     future->done(future->context, future->status,
                  keel_data(buffer_text(&future->result), future->result.size));
-    strand_hold_loop(strand);
+    fiber_hold_loop(pooled);
     recycle(future);
 }
 
@@ -141,7 +141,7 @@ static void answered(struct member_request *request, const struct member_answer 
     buffer_reserve(&future->result, answer->message.body.size + 1); /* With a closing zero. */
     put_bytes(&future->result, answer->message.body);
     if (future->done) {
-        future->work = (struct work){.run = run_callback, .awaited = true};
+        future->work = (struct fiber_work){.run = run_callback, .awaited = true};
         scheduler_spawn(scheduler, &future->work);
     } else if (future->awaiter) {
         hand_over(future);
@@ -220,7 +220,7 @@ struct keel_future *keel_start(struct keel *keel, struct keel_ref target, const 
 }
 
 struct awaiting {
-    struct errand errand;
+    struct loop_action action;
     struct keel_future *future;
     struct error *error;
     int status;
@@ -230,7 +230,7 @@ struct awaiting {
 
 static void hand_over(struct keel_future *future)
 {
-    struct awaiting *awaiting = CONTAINER_OF(future->awaiter, struct awaiting, errand);
+    struct awaiting *awaiting = CONTAINER_OF(future->awaiter, struct awaiting, action);
     struct scheduler *scheduler = future->process->scheduler;
     const struct bytes result = buffer_bytes(&future->result);
     awaiting->status = future->status;
@@ -239,14 +239,14 @@ static void hand_over(struct keel_future *future)
     else if (awaiting->wants_result)
         awaiting->result = block_copy(result);
     recycle(future);
-    errand_finish(scheduler, &awaiting->errand);
+    loop_action_finish(scheduler, &awaiting->action);
 }
 
-static void start_awaiting(struct errand *errand)
+static void start_awaiting(struct loop_action *action)
 {
-    struct keel_future *future = CONTAINER_OF(errand, struct awaiting, errand)->future;
+    struct keel_future *future = CONTAINER_OF(action, struct awaiting, action)->future;
     CHECK(!future->awaiter);
-    future->awaiter = errand;
+    future->awaiter = action;
     if (future->answered)
         hand_over(future);
 }
@@ -254,13 +254,13 @@ static void start_awaiting(struct errand *errand)
 int keel_await(struct keel *keel, struct keel_future *future, struct keel_bytes *result)
 {
     struct awaiting awaiting = {
-        .errand.start = start_awaiting,
+        .action.start = start_awaiting,
         .future = future,
         .error = scheduler_error(),
         .wants_result = result != NULL,
         .result = block_copy((struct bytes){0}),
     };
-    scheduler_perform(keel->process->scheduler, &awaiting.errand);
+    scheduler_perform(keel->process->scheduler, &awaiting.action);
     block_adopt(keel, awaiting.result);
     if (result)
         *result = awaiting.result;
@@ -271,7 +271,7 @@ int keel_await(struct keel *keel, struct keel_future *future, struct keel_bytes 
 
 /* Calls that threads have left for the loop's holder, to spare themselves the wait for it. They
  * share one operation, so that a call costs no allocation. */
-struct bundle {
+struct call_batch {
     struct operation operation;
     struct buffer calls; /* Each a `struct posted`, and then its record. */
     size_t issued_bytes;
@@ -285,59 +285,60 @@ struct posted {
 };
 
 /* Returns false if it has to wait for credit. */
-static bool issue_next_posted(struct bundle *bundle)
+static bool issue_next_posted(struct call_batch *call_batch)
 {
     struct posted posted;
-    const struct bytes rest = bytes_after(buffer_bytes(&bundle->calls), bundle->issued_bytes);
+    const struct bytes rest =
+        bytes_after(buffer_bytes(&call_batch->calls), call_batch->issued_bytes);
     memcpy(&posted, rest.data, sizeof posted);
     struct launch launch = {
-        .operation.keel = bundle->operation.keel,
+        .operation.keel = call_batch->operation.keel,
         .done = posted.done,
         .context = posted.context,
-        .future = bundle->future,
+        .future = call_batch->future,
     };
     CHECK(flow_take_record(bytes_slice(rest, sizeof posted, posted.record_bytes), &launch.record));
     struct error error;
     const int status = issue_launch(&launch.operation, &error);
-    bundle->future = status == -EAGAIN ? launch.future : NULL;
+    call_batch->future = status == -EAGAIN ? launch.future : NULL;
     if (status == -EAGAIN)
         return false;
     if (status < 0)
         launch_refused(&launch.operation, &error);
-    bundle->issued_bytes += sizeof posted + posted.record_bytes;
+    call_batch->issued_bytes += sizeof posted + posted.record_bytes;
     return true;
 }
 
-static int issue_bundle(struct operation *operation, struct error *unused)
+static int issue_call_batch(struct operation *operation, struct error *unused)
 {
-    struct bundle *bundle = CONTAINER_OF(operation, struct bundle, operation);
+    struct call_batch *call_batch = CONTAINER_OF(operation, struct call_batch, operation);
     struct process *process = operation->keel->process;
-    scheduler_open_mailbox(process->scheduler);
-    if (process->open_bundle == bundle)
-        process->open_bundle = NULL;
-    scheduler_close_mailbox(process->scheduler, NULL);
+    scheduler_lock_mailbox(process->scheduler);
+    if (process->open_call_batch == call_batch)
+        process->open_call_batch = NULL;
+    scheduler_unlock_mailbox(process->scheduler, NULL);
 
-    while (bundle->issued_bytes < bundle->calls.size) {
-        if (!issue_next_posted(bundle))
+    while (call_batch->issued_bytes < call_batch->calls.size) {
+        if (!issue_next_posted(call_batch))
             return -EAGAIN;
     }
-    process->posted_bytes -= bundle->calls.capacity;
-    buffer_free(&bundle->calls);
-    free(bundle);
+    process->posted_bytes -= call_batch->calls.capacity;
+    buffer_free(&call_batch->calls);
+    free(call_batch);
     return OPERATION_DONE;
 }
 
-static struct bundle *new_bundle(void)
+static struct call_batch *new_call_batch(void)
 {
-    struct bundle *bundle = NEW(struct bundle);
-    bundle->operation.issue = issue_bundle;
-    return bundle;
+    struct call_batch *call_batch = NEW(struct call_batch);
+    call_batch->operation.issue = issue_call_batch;
+    return call_batch;
 }
 
-static void add_to_bundle(struct process *process, struct bundle *bundle,
-                          const struct launch *launch)
+static void add_to_call_batch(struct process *process, struct call_batch *call_batch,
+                              const struct launch *launch)
 {
-    struct buffer *calls = &bundle->calls;
+    struct buffer *calls = &call_batch->calls;
     const size_t start = calls->size, capacity = calls->capacity;
     if (capacity == 0)
         buffer_reserve(calls, KIB);
@@ -351,24 +352,25 @@ static void add_to_bundle(struct process *process, struct bundle *bundle,
 
 static void post_small(struct process *process, const struct launch *launch)
 {
-    struct errand *fresh = NULL;
-    scheduler_open_mailbox(process->scheduler);
-    if (!process->open_bundle || process->open_bundle->calls.size >= BUNDLE_BYTES_ENOUGH) {
-        process->open_bundle = new_bundle();
-        fresh = operation_errand(&process->handle, &process->open_bundle->operation);
+    struct loop_action *fresh = NULL;
+    scheduler_lock_mailbox(process->scheduler);
+    if (!process->open_call_batch ||
+        process->open_call_batch->calls.size >= CALL_BATCH_BYTES_ENOUGH) {
+        process->open_call_batch = new_call_batch();
+        fresh = operation_action(&process->handle, &process->open_call_batch->operation);
     }
-    add_to_bundle(process, process->open_bundle, launch);
-    scheduler_close_mailbox(process->scheduler, fresh);
+    add_to_call_batch(process, process->open_call_batch, launch);
+    scheduler_unlock_mailbox(process->scheduler, fresh);
 }
 
 static void post_large(struct process *process, const struct launch *launch)
 {
-    struct bundle *bundle = new_bundle();
-    add_to_bundle(process, bundle, launch);
-    scheduler_open_mailbox(process->scheduler);
-    process->open_bundle = NULL; /* Or this thread's next call would overtake. */
-    scheduler_close_mailbox(process->scheduler,
-                            operation_errand(&process->handle, &bundle->operation));
+    struct call_batch *call_batch = new_call_batch();
+    add_to_call_batch(process, call_batch, launch);
+    scheduler_lock_mailbox(process->scheduler);
+    process->open_call_batch = NULL; /* Or this thread's next call would overtake. */
+    scheduler_unlock_mailbox(process->scheduler,
+                             operation_action(&process->handle, &call_batch->operation));
 }
 
 static bool may_post(const struct process *process, const struct launch *launch)
@@ -383,7 +385,7 @@ static void launch_async(struct keel *keel, struct launch *launch)
 {
     if (!may_post(keel->process, launch))
         operation_perform(&keel->process->handle, &launch->operation);
-    else if (flow_record_bytes(&launch->record) < BUNDLE_BYTES_ENOUGH)
+    else if (flow_record_bytes(&launch->record) < CALL_BATCH_BYTES_ENOUGH)
         post_small(keel->process, launch);
     else
         post_large(keel->process, launch);

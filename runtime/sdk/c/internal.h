@@ -1,5 +1,5 @@
 /* What the files behind keel/actor.h share. Every public function that talks to the cluster is an
- * operation: an errand that hands the member a request, and ends with its answer. */
+ * operation: an action that hands the member a request, and ends with its answer. */
 #ifndef KEEL_RUNTIME_SDK_C_INTERNAL_H
 #define KEEL_RUNTIME_SDK_C_INTERNAL_H
 
@@ -15,9 +15,9 @@
 struct keel {
     struct process *process;
     struct invocation *invocation; /* This and the rest are only for a step. */
-    struct list blocks;            /* Bytes that it was handed. */
-    struct list futures;           /* That it has not awaited. */
-    struct errand *sleeper;
+    struct list blocks;            /* Results that are freed when the step ends. */
+    struct list futures;           /* Calls that the step has not awaited. */
+    struct loop_action *sleeper;
     _Atomic bool preempted;
 };
 
@@ -31,14 +31,14 @@ struct process {
     struct scheduler *scheduler;
     int drain_descriptor; /* An eventfd, which a signal handler can write. */
     _Atomic bool joined, ended;
-    uint64_t member_id;          /* Set before `joined`. */
-    _Atomic size_t posted_bytes; /* Of asynchronous calls that threads have left for the holder. */
-    struct bundle *open_bundle;  /* The one that they add to. The mailbox guards it. */
+    uint64_t member_id;                 /* Set before `joined`. */
+    _Atomic size_t posted_bytes;        /* Asynchronous calls that wait for the loop's holder. */
+    struct call_batch *open_call_batch; /* Where threads add them, under the mailbox's lock. */
 
     /* The rest is for the loop's holder. */
     struct member *member;
     struct error reason; /* Why it ended. */
-    struct errand *opener;
+    struct loop_action *opener;
     struct list servers;       /* Threads in keel_serve(). */
     struct list sleepers;      /* In keel_sleep(). */
     struct list starved;       /* Operations waiting for credit, in order. */
@@ -46,7 +46,7 @@ struct process {
     struct list futures;       /* Started through the process's handle, and not awaited. */
     struct spares spare_steps, spare_futures;
     struct watch drain_watch;
-    struct work fenced;
+    struct fiber_work fenced;
 };
 
 static inline struct bytes bytes_from_public(struct keel_bytes b)
@@ -77,7 +77,7 @@ struct operation {
 
     struct keel *keel;
     struct member_request request;
-    struct errand errand;
+    struct loop_action action;
     struct list link;
     struct error *error; /* The caller's; null if nobody waits. */
     int status;
@@ -88,21 +88,21 @@ enum { OPERATION_DONE = 1 };
 /* Issues the operation once there is credit for it, and waits for its answer. */
 int operation_perform(struct keel *keel, struct operation *operation);
 
-/* Its errand, to be posted, if its `issue` can only return -EAGAIN or OPERATION_DONE. After the
- * latter nothing uses the operation. */
-struct errand *operation_errand(struct keel *keel, struct operation *operation);
+/* Returns the operation's action, for scheduler_post(). Its `issue` must return only -EAGAIN or
+ * OPERATION_DONE, and may free the operation when it returns OPERATION_DONE. */
+struct loop_action *operation_action(struct keel *keel, struct operation *operation);
 
 /* Tries the starved operations again. */
 void operations_retry(struct process *process);
 
 /* What the caller of perform_record() wants of the answer. */
-struct reply {
+struct record_reply {
     struct keel_bytes *body; /* Optional. */
     uint64_t removed;
 };
 
 /* With `reply` null, returns as soon as the record is on its way. */
-int perform_record(struct keel *keel, const struct flow_record *record, struct reply *reply);
+int perform_record(struct keel *keel, const struct flow_record *record, struct record_reply *reply);
 
 /* A page that outlives its callback. */
 struct kept_page {
@@ -158,7 +158,7 @@ void own_node_close(struct own_node *own);
 
 /* ---- tasks.c ---- */
 
-void sleeper_interrupt(struct errand *errand);
+void sleeper_interrupt(struct loop_action *action);
 void sleepers_interrupt(struct process *process);
 
 #endif

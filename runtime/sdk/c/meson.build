@@ -1,13 +1,13 @@
 runtime_sources += files(
   'calls.c',
   'fiber.c',
+  'fiber_pool.c',
   'methods.c',
   'operation.c',
   'own_node.c',
   'process.c',
   'scheduler.c',
   'state.c',
-  'strand.c',
   'tasks.c',
   'topics.c',
 )

@@ -10,14 +10,14 @@
 #include "engine/base/text.h"
 
 /* An instance's `user`. */
-struct memory {
+struct instance_memory {
     const struct keel_type *type;
     alignas(max_align_t) char bytes[];
 };
 
 struct step {
     struct keel self;
-    struct work work;
+    struct fiber_work work;
     const struct keel_type *type;
     const struct keel_method *method;
 
@@ -167,9 +167,9 @@ static const char *failure_text(int status)
     return error->message;
 }
 
-static void run_step(struct work *work, struct strand *strand);
+static void run_step(struct fiber_work *work, struct pooled_fiber *pooled);
 
-static bool is_step(const struct work *work)
+static bool is_step(const struct fiber_work *work)
 {
     return work && work->run == run_step;
 }
@@ -178,7 +178,7 @@ static bool is_step(const struct work *work)
  * follows pointers that were fetched one step ago. */
 static void prefetch_next_steps(const struct scheduler *scheduler)
 {
-    const struct work *work = scheduler_next_ready(scheduler, NULL);
+    const struct fiber_work *work = scheduler_next_ready(scheduler, NULL);
     if (!is_step(work))
         return;
     const struct step *step = CONTAINER_OF(work, struct step, work);
@@ -193,17 +193,17 @@ static void prefetch_next_steps(const struct scheduler *scheduler)
         prefetch(CONTAINER_OF(work, struct step, work), offsetof(struct step, next));
 }
 
-static void run_step(struct work *work, struct strand *strand)
+static void run_step(struct fiber_work *work, struct pooled_fiber *pooled)
 {
     struct step *step = CONTAINER_OF(work, struct step, work);
     struct invocation *invocation = step->self.invocation;
     prefetch_next_steps(step->self.process->scheduler);
     int status = -ECANCELED;
     if (!keel_preempted(&step->self)) {
-        strand_lend_loop(strand);
+        fiber_lend_loop(pooled);
         status = call_user(step);
         blocks_free(&step->self);
-        strand_hold_loop(strand);
+        fiber_hold_loop(pooled);
     }
     if (!list_empty(&step->self.futures))
         member_abandon_calls(step->self.process->member, invocation);
@@ -222,7 +222,7 @@ static void run_step(struct work *work, struct strand *strand)
 }
 
 /* Waiting for a fiber could deadlock, since its callers may be the ones that have them all. */
-static void refuse_step(struct work *work)
+static void refuse_step(struct fiber_work *work)
 {
     struct step *step = CONTAINER_OF(work, struct step, work);
     struct error error;
@@ -246,7 +246,7 @@ static int resolve(const struct process *process, const struct invocation *invoc
 {
     const struct flow_delivery *delivery = &invocation->delivery;
     const struct flow_target *target = &delivery->target;
-    const struct memory *memory = invocation->instance ? invocation->instance->user : NULL;
+    const struct instance_memory *memory = invocation->instance ? invocation->instance->user : NULL;
     *type = memory ? memory->type : find_type(process, target->kind == FLOW_SERVICE, target->type);
     if (!*type)
         return fail(error, -ENOENT, "this process does not host %s", target->type.data);
@@ -277,7 +277,7 @@ void methods_invoke(void *context, struct invocation *invocation)
         return;
     }
     if (invocation->step == INVOCATION_ACTIVATE) {
-        struct memory *memory = must_calloc(1, sizeof *memory + type->instance_bytes);
+        struct instance_memory *memory = must_calloc(1, sizeof *memory + type->instance_bytes);
         memory->type = type;
         invocation->instance->user = memory;
     }
@@ -291,10 +291,11 @@ void methods_invoke(void *context, struct invocation *invocation)
     const bool nested = invocation->delivery.flags & FLOW_NESTED;
     step->type = type;
     step->method = method;
-    step->work = (struct work){.run = run_step,
-                               .method = true,
-                               .awaited = nested || (invocation->delivery.flags & FLOW_NEEDED),
-                               .refuse = nested ? refuse_step : NULL};
+    step->work =
+        (struct fiber_work){.run = run_step,
+                            .method = true,
+                            .awaited = nested || (invocation->delivery.flags & FLOW_NEEDED),
+                            .refuse = nested ? refuse_step : NULL};
     scheduler_spawn(process->scheduler, &step->work);
 }
 
@@ -318,7 +319,7 @@ void methods_preempt(void *context, struct invocation *invocation)
 
 void methods_dropped(void *context, struct instance *instance)
 {
-    struct memory *memory = instance->user;
+    struct instance_memory *memory = instance->user;
     if (memory && memory->type->release)
         memory->type->release(memory->bytes);
     free(memory);
@@ -451,7 +452,7 @@ const char *keel_method_name(const struct keel *self)
 void *keel_instance(const struct keel *self)
 {
     const struct instance *instance = step_of(self)->self.invocation->instance;
-    return instance ? ((struct memory *)instance->user)->bytes : NULL;
+    return instance ? ((struct instance_memory *)instance->user)->bytes : NULL;
 }
 
 void *keel_context(const struct keel *keel)

@@ -8,7 +8,7 @@
 static void finish(struct operation *operation, int status)
 {
     operation->status = status;
-    errand_finish(operation->keel->process->scheduler, &operation->errand);
+    loop_action_finish(operation->keel->process->scheduler, &operation->action);
 }
 
 static void answered(struct member_request *request, const struct member_answer *answer)
@@ -40,9 +40,9 @@ static bool try_issue(struct operation *operation)
     return true;
 }
 
-static void start(struct errand *errand)
+static void start(struct loop_action *action)
 {
-    struct operation *operation = CONTAINER_OF(errand, struct operation, errand);
+    struct operation *operation = CONTAINER_OF(action, struct operation, action);
     struct process *process = operation->keel->process;
     struct list *queue = operation->keel->invocation ? &process->starved_steps : &process->starved;
     if (list_empty(queue) && try_issue(operation))
@@ -72,17 +72,17 @@ int operation_perform(struct keel *keel, struct operation *operation)
 {
     operation->keel = keel;
     operation->request.done = answered;
-    operation->errand.start = start;
+    operation->action.start = start;
     operation->error = scheduler_error();
-    scheduler_perform(keel->process->scheduler, &operation->errand);
+    scheduler_perform(keel->process->scheduler, &operation->action);
     return operation->status;
 }
 
-struct errand *operation_errand(struct keel *keel, struct operation *operation)
+struct loop_action *operation_action(struct keel *keel, struct operation *operation)
 {
     operation->keel = keel;
-    operation->errand.start = start;
-    return &operation->errand;
+    operation->action.start = start;
+    return &operation->action;
 }
 
 /* ---- Records and queries ---- */
@@ -90,7 +90,7 @@ struct errand *operation_errand(struct keel *keel, struct operation *operation)
 struct record_operation {
     struct operation operation;
     const struct flow_record *record;
-    struct reply *reply;
+    struct record_reply *reply;
     struct keel_bytes body;
 };
 
@@ -112,7 +112,7 @@ static void take_reply(struct operation *operation, const struct member_answer *
         own->body = block_copy(answer->message.body);
 }
 
-int perform_record(struct keel *keel, const struct flow_record *record, struct reply *reply)
+int perform_record(struct keel *keel, const struct flow_record *record, struct record_reply *reply)
 {
     struct record_operation own = {
         .operation = {.issue = issue_record, .take = take_reply},
@@ -167,16 +167,16 @@ int perform_query(struct keel *keel, const struct flow_query *query, struct kept
 
 /* ---- What the user is handed ---- */
 
-struct block {
+struct result_block {
     struct list link;
     alignas(max_align_t) uint8_t data[];
 };
 
 static const alignas(max_align_t) uint8_t nothing[1];
 
-static struct block *block_of(struct keel_bytes bytes)
+static struct result_block *block_of(struct keel_bytes bytes)
 {
-    return bytes.data && bytes.data != nothing ? CONTAINER_OF(bytes.data, struct block, data)
+    return bytes.data && bytes.data != nothing ? CONTAINER_OF(bytes.data, struct result_block, data)
                                                : NULL;
 }
 
@@ -184,7 +184,7 @@ struct keel_bytes block_copy(struct bytes bytes)
 {
     if (!bytes.size)
         return keel_data(nothing, 0);
-    struct block *block = must_alloc(sizeof *block + bytes.size + 1);
+    struct result_block *block = must_alloc(sizeof *block + bytes.size + 1);
     block->link = (struct list){0};
     bytes_copy(block->data, bytes);
     block->data[bytes.size] = 0;
@@ -193,7 +193,7 @@ struct keel_bytes block_copy(struct bytes bytes)
 
 void block_adopt(struct keel *keel, struct keel_bytes bytes)
 {
-    struct block *block = block_of(bytes);
+    struct result_block *block = block_of(bytes);
     if (block && keel->invocation)
         list_append(&keel->blocks, &block->link);
 }
@@ -201,12 +201,12 @@ void block_adopt(struct keel *keel, struct keel_bytes bytes)
 void blocks_free(struct keel *keel)
 {
     for (struct list *link; (link = list_pop(&keel->blocks));)
-        free(CONTAINER_OF(link, struct block, link));
+        free(CONTAINER_OF(link, struct result_block, link));
 }
 
 void keel_free(struct keel_bytes *bytes)
 {
-    struct block *block = block_of(*bytes);
+    struct result_block *block = block_of(*bytes);
     if (block)
         list_remove(&block->link);
     free(block);

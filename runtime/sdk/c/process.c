@@ -9,7 +9,7 @@
 #include <unistd.h>
 
 #include "engine/base/report.h"
-#include "runtime/member/store/redis.h"
+#include "runtime/member/redis/redis.h"
 
 #define IDLE_DEFAULT (10 * SECOND)
 #define LEAVE_TIMEOUT (10 * SECOND)
@@ -17,32 +17,32 @@
 #define STACK_BYTES_MAX GIB
 enum { THREADS_DEFAULT = 256 };
 
-/* An errand of the thread that opens, serves or closes. */
-struct chore {
-    struct errand errand;
+/* An action of the thread that opens, serves or closes. */
+struct process_action {
+    struct loop_action action;
     struct process *process;
     struct list link;
 };
 
-static void perform(struct process *process, void (*start)(struct errand *errand))
+static void perform(struct process *process, void (*start)(struct loop_action *action))
 {
-    struct chore chore = {.errand.start = start, .process = process};
-    scheduler_perform(process->scheduler, &chore.errand);
+    struct process_action process_action = {.action.start = start, .process = process};
+    scheduler_perform(process->scheduler, &process_action.action);
 }
 
-static struct process *process_of(struct errand *errand)
+static struct process *process_of(struct loop_action *action)
 {
-    return CONTAINER_OF(errand, struct chore, errand)->process;
+    return CONTAINER_OF(action, struct process_action, action)->process;
 }
 
 /* ---- The member's callbacks ---- */
 
 static void finish_opening(struct process *process)
 {
-    struct errand *opener = process->opener;
+    struct loop_action *opener = process->opener;
     process->opener = NULL;
     if (opener)
-        errand_finish(process->scheduler, opener);
+        loop_action_finish(process->scheduler, opener);
 }
 
 static void joined(void *context, uint64_t member)
@@ -60,12 +60,12 @@ static void admitting(void *context)
     operations_retry(context);
 }
 
-static void run_fenced_handler(struct work *work, struct strand *strand)
+static void run_fenced_handler(struct fiber_work *work, struct pooled_fiber *pooled)
 {
     struct process *process = CONTAINER_OF(work, struct process, fenced);
-    strand_lend_loop(strand);
+    fiber_lend_loop(pooled);
     process->options.fenced(&process->handle, process->options.context);
-    strand_hold_loop(strand);
+    fiber_hold_loop(pooled);
 }
 
 /* Exit handlers do not run: methods may be in mid-step on other threads, holding any lock. */
@@ -75,7 +75,7 @@ static void on_fenced(struct process *process)
         report(REPORT_ERROR, "%s", process->reason.message);
         _exit(KEEL_EXIT_FENCED);
     }
-    process->fenced = (struct work){.run = run_fenced_handler, .awaited = true};
+    process->fenced = (struct fiber_work){.run = run_fenced_handler, .awaited = true};
     scheduler_spawn(process->scheduler, &process->fenced);
 }
 
@@ -94,7 +94,8 @@ static void ended(void *context, const struct error *error)
     operations_retry(process);
     sleepers_interrupt(process);
     for (struct list *link; (link = list_pop(&process->servers));)
-        errand_finish(process->scheduler, &CONTAINER_OF(link, struct chore, link)->errand);
+        loop_action_finish(process->scheduler,
+                           &CONTAINER_OF(link, struct process_action, link)->action);
 }
 
 static const struct member_handler handler = {
@@ -124,13 +125,13 @@ void keel_drain(struct keel *keel)
     errno = saved;
 }
 
-static void await_end(struct errand *errand)
+static void await_end(struct loop_action *action)
 {
-    struct process *process = process_of(errand);
+    struct process *process = process_of(action);
     if (process->ended)
-        errand_finish(process->scheduler, errand);
+        loop_action_finish(process->scheduler, action);
     else
-        list_append(&process->servers, &CONTAINER_OF(errand, struct chore, errand)->link);
+        list_append(&process->servers, &CONTAINER_OF(action, struct process_action, action)->link);
 }
 
 /* Signals belong to the whole process, so the first handle to serve gets them. */
@@ -260,13 +261,13 @@ static int take_options(struct process *process, const struct keel_options *give
     return 0;
 }
 
-static void await_joining(struct errand *errand)
+static void await_joining(struct loop_action *action)
 {
-    struct process *process = process_of(errand);
+    struct process *process = process_of(action);
     if (process->joined || process->ended)
-        errand_finish(process->scheduler, errand);
+        loop_action_finish(process->scheduler, action);
     else
-        process->opener = errand;
+        process->opener = action;
 }
 
 static int start(struct process *process, const struct keel_options *given, struct error *error)

@@ -56,7 +56,7 @@ static void turn(struct scheduler *scheduler, uint64_t deadline)
     scheduler->turning = false;
 }
 
-static void start_errands(struct scheduler *scheduler)
+static void start_actions(struct scheduler *scheduler)
 {
     if (!scheduler->has_mail)
         return;
@@ -67,8 +67,8 @@ static void start_errands(struct scheduler *scheduler)
     scheduler->has_mail = false;
     unlock(scheduler);
     for (struct list *link; (link = list_pop(&mail));) {
-        struct errand *errand = CONTAINER_OF(link, struct errand, link);
-        errand->start(errand);
+        struct loop_action *action = CONTAINER_OF(link, struct loop_action, link);
+        action->start(action);
     }
 }
 
@@ -102,7 +102,7 @@ static void free_loop(struct scheduler *scheduler)
     if (needs_worker(scheduler) || (scheduler->has_mail && !scheduler->has_waiters))
         call_worker(scheduler);
     else if (scheduler->has_waiters)
-        wake(CONTAINER_OF(scheduler->waiting.next, struct errand, waiting_link)->thread);
+        wake(CONTAINER_OF(scheduler->waiting.next, struct loop_action, waiting_link)->thread);
     else if (scheduler->watcher_state == WATCHER_ASLEEP)
         wake(&scheduler->watcher_wake);
 }
@@ -163,9 +163,9 @@ static void dismiss_workers(struct scheduler *scheduler)
 static void drive(struct scheduler *scheduler)
 {
     for (;;) {
-        start_errands(scheduler);
+        start_actions(scheduler);
         const bool running = !list_empty(&scheduler->ready) && may_run_fibers(scheduler);
-        if (running && !strands_run(scheduler))
+        if (running && !fiber_pool_run(scheduler))
             return;
 
         if (scheduler->closing && !has_work(scheduler) && !scheduler->has_mail) {
@@ -182,7 +182,7 @@ static void drive(struct scheduler *scheduler)
     }
 }
 
-void scheduler_rouse_watcher(struct scheduler *scheduler)
+void scheduler_wake_watcher(struct scheduler *scheduler)
 {
     lock(scheduler);
     scheduler->watcher_state = WATCHER_TICKING;
@@ -191,13 +191,13 @@ void scheduler_rouse_watcher(struct scheduler *scheduler)
 }
 
 /* What the watcher has seen of loans. */
-struct sighting {
+struct loan_sample {
     uint64_t loan, loans;
     uint64_t next_tick, quiet_at;
 };
 
 /* Returns whether it took the loop from a fiber. */
-static bool tick(struct scheduler *scheduler, struct sighting *seen, uint64_t now)
+static bool tick(struct scheduler *scheduler, struct loan_sample *seen, uint64_t now)
 {
     uint64_t loan = scheduler->loan;
     if (loan && loan == seen->loan && atomic_compare_exchange_strong(&scheduler->loan, &loan, 0))
@@ -214,7 +214,8 @@ static bool tick(struct scheduler *scheduler, struct sighting *seen, uint64_t no
 }
 
 /* Publishes how the watcher is going to sleep, and returns until when. */
-static uint64_t plan_sleep(struct scheduler *scheduler, const struct sighting *seen, uint64_t now)
+static uint64_t plan_sleep(struct scheduler *scheduler, const struct loan_sample *seen,
+                           uint64_t now)
 {
     if (now >= seen->quiet_at) {
         const uint64_t due = scheduler->freed_at + FREE_AT_MOST;
@@ -229,7 +230,7 @@ static uint64_t plan_sleep(struct scheduler *scheduler, const struct sighting *s
 /* With the mutex. Returns true once this worker holds the loop, or false on closing. */
 static bool watch(struct scheduler *scheduler)
 {
-    struct sighting seen = {0};
+    struct loan_sample seen = {0};
     while (!scheduler->closed) {
         const uint64_t now = monotonic_now();
         if (scheduler->free &&
@@ -273,27 +274,27 @@ static void *work_or_stand_by(void *argument)
     return NULL;
 }
 
-/* ---- Errands ---- */
+/* ---- Actions ---- */
 
-static void stop_waiting(struct scheduler *scheduler, struct errand *errand)
+static void stop_waiting(struct scheduler *scheduler, struct loop_action *action)
 {
-    list_remove(&errand->waiting_link);
+    list_remove(&action->waiting_link);
     scheduler->has_waiters = !list_empty(&scheduler->waiting);
 }
 
-void errand_finish(struct scheduler *scheduler, struct errand *errand)
+void loop_action_finish(struct scheduler *scheduler, struct loop_action *action)
 {
-    if (!errand->thread) {
-        errand->finished = true;
-        if (errand->fiber)
-            scheduler_spawn(scheduler, errand->fiber);
+    if (!action->thread) {
+        action->finished = true;
+        if (action->fiber)
+            scheduler_spawn(scheduler, action->fiber);
         return;
     }
     lock(scheduler);
-    errand->finished = true;
-    if (list_linked(&errand->waiting_link)) {
-        stop_waiting(scheduler, errand);
-        wake(errand->thread);
+    action->finished = true;
+    if (list_linked(&action->waiting_link)) {
+        stop_waiting(scheduler, action);
+        wake(action->thread);
     } else {
         scheduler_hurry(scheduler);
     }
@@ -301,59 +302,59 @@ void errand_finish(struct scheduler *scheduler, struct errand *errand)
 }
 
 /* With the mutex. Returns whether the holder must be woken. */
-static bool mail(struct scheduler *scheduler, struct errand *errand)
+static bool mail(struct scheduler *scheduler, struct loop_action *action)
 {
-    list_append(&scheduler->inbox, &errand->link);
+    list_append(&scheduler->inbox, &action->link);
     /* The holder looks without the mutex, so the flag must be up before it wakes. */
     return !atomic_exchange(&scheduler->has_mail, true) && !scheduler->free;
 }
 
-static void drive_for(struct scheduler *scheduler, const struct errand *errand)
+static void drive_for(struct scheduler *scheduler, const struct loop_action *action)
 {
-    start_errands(scheduler);
-    while (!errand->finished && !has_work(scheduler)) {
+    start_actions(scheduler);
+    while (!action->finished && !has_work(scheduler)) {
         turn(scheduler, scheduler->has_mail ? 0 : NEVER);
-        start_errands(scheduler);
+        start_actions(scheduler);
     }
 }
 
-void scheduler_perform_on_thread(struct scheduler *scheduler, struct errand *errand)
+void scheduler_perform_on_thread(struct scheduler *scheduler, struct loop_action *action)
 {
     pthread_cond_t finished = PTHREAD_COND_INITIALIZER;
-    errand->thread = &finished;
+    action->thread = &finished;
     lock(scheduler);
-    if (mail(scheduler, errand))
+    if (mail(scheduler, action))
         loop_wake(scheduler->loop);
-    while (!errand->finished) {
+    while (!action->finished) {
         if (scheduler->free && !scheduler->for_worker) {
             scheduler->free = false;
-            stop_waiting(scheduler, errand);
+            stop_waiting(scheduler, action);
             unlock(scheduler);
-            drive_for(scheduler, errand);
+            drive_for(scheduler, action);
             lock(scheduler);
             free_loop(scheduler);
         } else {
-            if (!list_linked(&errand->waiting_link))
-                list_append(&scheduler->waiting, &errand->waiting_link);
+            if (!list_linked(&action->waiting_link))
+                list_append(&scheduler->waiting, &action->waiting_link);
             scheduler->has_waiters = true;
             sleep_until(scheduler, &finished, NEVER);
         }
     }
     unlock(scheduler);
-    errand->thread = NULL;
+    action->thread = NULL;
     CHECK(pthread_cond_destroy(&finished) == 0);
 }
 
-void scheduler_open_mailbox(struct scheduler *scheduler)
+void scheduler_lock_mailbox(struct scheduler *scheduler)
 {
     lock(scheduler);
 }
 
 /* The holder may take this core as soon as it wakes, and must not find the mutex taken then. */
-void scheduler_close_mailbox(struct scheduler *scheduler, struct errand *errand)
+void scheduler_unlock_mailbox(struct scheduler *scheduler, struct loop_action *action)
 {
-    const bool waking = errand && mail(scheduler, errand);
-    if (errand && scheduler->free)
+    const bool waking = action && mail(scheduler, action);
+    if (action && scheduler->free)
         call_worker(scheduler);
     if (waking)
         scheduler->waker_count++;
@@ -364,10 +365,10 @@ void scheduler_close_mailbox(struct scheduler *scheduler, struct errand *errand)
     }
 }
 
-void scheduler_post(struct scheduler *scheduler, struct errand *errand)
+void scheduler_post(struct scheduler *scheduler, struct loop_action *action)
 {
-    scheduler_open_mailbox(scheduler);
-    scheduler_close_mailbox(scheduler, errand);
+    scheduler_lock_mailbox(scheduler);
+    scheduler_unlock_mailbox(scheduler, action);
 }
 
 /* ---- Life ---- */
@@ -389,7 +390,7 @@ int scheduler_open(struct loop *loop, const struct scheduler_options *options,
     scheduler->options = *options;
     scheduler->free = true;
     scheduler->freed_at = monotonic_now();
-    strands_init(scheduler);
+    fiber_pool_init(scheduler);
     list_init(&scheduler->inbox);
     list_init(&scheduler->waiting);
     CHECK(pthread_mutex_init(&scheduler->mutex, NULL) == 0);
@@ -428,6 +429,6 @@ void scheduler_close(struct scheduler *scheduler)
     unlock(scheduler);
     while (scheduler->waker_count > 0)
         sched_yield();
-    strands_free(scheduler);
+    fiber_pool_free(scheduler);
     free_scheduler(scheduler);
 }

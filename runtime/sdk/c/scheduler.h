@@ -19,8 +19,8 @@
 #include "engine/io/loop.h"
 
 struct scheduler;
-struct strand;
-struct work;
+struct pooled_fiber;
+struct fiber_work;
 
 /* Linux allows 65,530 mappings by default, and a fiber takes two. Work that nothing here waits for
  * stays queued above the lower number, which leaves the rest to the calls of running methods.
@@ -41,65 +41,68 @@ void scheduler_close(struct scheduler *scheduler);
 
 /* ---- From anywhere but a callback of the loop ---- */
 
-/* Something to do with the loop held. Zero it, then set `start`. */
-struct errand {
-    void (*start)(struct errand *errand);
+/* A function that a fiber or a thread wants to run with the loop held. Zero it, then set `start`.
+ */
+struct loop_action {
+    void (*start)(struct loop_action *action);
 
     /* The scheduler's. */
     struct list link, waiting_link;
-    struct work *fiber;     /* Who waits for it: a fiber, */
-    pthread_cond_t *thread; /* or a thread, or nobody. */
+    struct fiber_work *fiber; /* Who waits for it: a fiber, */
+    pthread_cond_t *thread;   /* or a thread, or nobody. */
     bool finished;
 };
 
-/* Starts the errand, and returns after errand_finish(). One thread's errands start in order. */
-void scheduler_perform(struct scheduler *scheduler, struct errand *errand);
+/* Starts the action, and returns after action_finish(). One thread's actions start in order. */
+void scheduler_perform(struct scheduler *scheduler, struct loop_action *action);
 
-/* Has the errand started, without waiting. It stays alive until then. */
-void scheduler_post(struct scheduler *scheduler, struct errand *errand);
+/* Has the action started, without waiting. It stays alive until then. */
+void scheduler_post(struct scheduler *scheduler, struct loop_action *action);
 
-/* One thread at a time is between these two, which must not take long. The second posts the errand
- * unless it is null, ahead of any that is posted after the mailbox is next opened. */
-void scheduler_open_mailbox(struct scheduler *scheduler);
-void scheduler_close_mailbox(struct scheduler *scheduler, struct errand *errand);
+/* These lock and unlock the mailbox, so do little in between. Unlocking posts the action unless it
+ * is null, and actions start in the order in which their threads held the lock. */
+void scheduler_lock_mailbox(struct scheduler *scheduler);
+void scheduler_unlock_mailbox(struct scheduler *scheduler, struct loop_action *action);
 
 bool scheduler_on_fiber(const struct scheduler *scheduler);
 
-/* The running fiber's, or else the thread's. */
+/* Where the last error is kept: in the running fiber, or else in the thread. */
 struct error *scheduler_error(void);
 
 /* ---- With the loop held ---- */
 
-/* From `start`, or later. A performed errand may be gone as soon as this returns. */
-void errand_finish(struct scheduler *scheduler, struct errand *errand);
+/* From `start`, or later. A performed action may be gone as soon as this returns. */
+void loop_action_finish(struct scheduler *scheduler, struct loop_action *action);
 
 /* Something to do on a fiber. Zero it, then set the fields above `link`. */
-struct work {
+struct fiber_work {
     /* Entered with the loop held, and returns with it held. The work may be freed from here. */
-    void (*run)(struct work *work, struct strand *strand);
+    void (*run)(struct fiber_work *work, struct pooled_fiber *pooled);
 
-    bool method;  /* And not a task or a callback. */
+    bool method;  /* It runs a method, and not a task or a callback. */
     bool awaited; /* Running work may be waiting for it, so it may go past FIBERS_FOR_NEW_WORK. */
 
     /* Optional. Runs in place of `run`, off any fiber, if there is none to be had. */
-    void (*refuse)(struct work *work);
+    void (*refuse)(struct fiber_work *work);
 
     struct list link;
-    struct strand *strand;
+    struct pooled_fiber *pooled;
     bool postponed; /* It has been denied a fiber, and has none yet. */
 };
 
-void scheduler_spawn(struct scheduler *scheduler, struct work *work);
+void scheduler_spawn(struct scheduler *scheduler, struct fiber_work *work);
 
 /* The ready work that follows `work`, or the first if that is null. Null at the end. */
-const struct work *scheduler_next_ready(const struct scheduler *scheduler, const struct work *work);
+const struct fiber_work *scheduler_next_ready(const struct scheduler *scheduler,
+                                              const struct fiber_work *work);
 
 /* Makes work `awaited` after it was spawned. */
-void scheduler_hasten(struct scheduler *scheduler, struct work *work);
+void scheduler_hasten(struct scheduler *scheduler, struct fiber_work *work);
 
-/* Go around a user's code in `run`. The second may return on another thread. */
-void strand_lend_loop(struct strand *strand);
-void strand_hold_loop(struct strand *strand);
+/* `run` calls the first before a user's code, and the second after it. The second may return on
+ * another thread. */
+void fiber_lend_loop(struct pooled_fiber *pooled);
+void fiber_hold_loop(struct pooled_fiber *pooled);
 
 /* Counts the reasons, other than a fiber or a waiting thread, to keep the loop turning at all
  * times: hosted types, say, or a call that nobody is waiting for yet. */

@@ -31,8 +31,8 @@ struct scheduler {
 
     /* The mutex guards every change to the rest. */
     pthread_mutex_t mutex;
-    struct list inbox;   /* Errands to start. */
-    struct list waiting; /* Errands of sleeping threads. */
+    struct list inbox;   /* Actions to start. */
+    struct list waiting; /* Actions of sleeping threads. */
     _Atomic bool has_mail, has_waiters, closing;
     _Atomic size_t standby_count; /* Workers that neither hold the loop nor run a fiber. */
     bool free;
@@ -53,15 +53,15 @@ static inline void scheduler_hurry(struct scheduler *scheduler)
 
 /* scheduler.c */
 
-void scheduler_rouse_watcher(struct scheduler *scheduler);
-void scheduler_perform_on_thread(struct scheduler *scheduler, struct errand *errand);
+void scheduler_wake_watcher(struct scheduler *scheduler);
+void scheduler_perform_on_thread(struct scheduler *scheduler, struct loop_action *action);
 
-/* strand.c */
+/* fiber_pool.c */
 
-void strands_init(struct scheduler *scheduler);
-void strands_free(struct scheduler *scheduler);
+void fiber_pool_init(struct scheduler *scheduler);
+void fiber_pool_free(struct scheduler *scheduler);
 
 /* Runs ready work, and returns whether this thread still holds the loop. */
-bool strands_run(struct scheduler *scheduler);
+bool fiber_pool_run(struct scheduler *scheduler);
 
 #endif

@@ -170,7 +170,7 @@ int keel_state_update(struct keel *keel, struct keel_ref actor, const struct kee
     const struct flow_record record = {
         .type = FLOW_UPDATE, .target = target_of(actor), .message.body = buffer_bytes(&encoded)};
     if (status == 0)
-        status = perform_record(keel, &record, waits ? &(struct reply){0} : NULL);
+        status = perform_record(keel, &record, waits ? &(struct record_reply){0} : NULL);
     buffer_free(&encoded);
     buffer_free(&key);
     return status;
@@ -212,7 +212,7 @@ int keel_remind(struct keel *keel, struct keel_ref actor, const struct keel_remi
         .period = known.period_ms * MILLISECOND,
         .message.body = bytes_from_public(known.argument),
     };
-    return perform_record(keel, &record, &(struct reply){0});
+    return perform_record(keel, &record, &(struct record_reply){0});
 }
 
 int keel_reminder_cancel(struct keel *keel, struct keel_ref actor, const char *name)
@@ -223,7 +223,7 @@ int keel_reminder_cancel(struct keel *keel, struct keel_ref actor, const char *n
         .target = target_of(actor),
         .key = bytes_of_text(name),
     };
-    struct reply reply = {0};
+    struct record_reply reply = {0};
     const int status = perform_record(keel, &record, &reply);
     if (status == 0 && name && !reply.removed)
         return sdk_fail(-ENOENT, "%s[%s] has no reminder \"%s\"", actor.type, actor.id, name);

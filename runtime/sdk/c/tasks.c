@@ -4,25 +4,25 @@
 #include <stdlib.h>
 
 struct spawned {
-    struct errand errand;
-    struct work work;
+    struct loop_action action;
+    struct fiber_work work;
     struct process *process;
     void (*task)(struct keel *keel, void *context);
     void *context;
 };
 
-static void run_task(struct work *work, struct strand *strand)
+static void run_task(struct fiber_work *work, struct pooled_fiber *pooled)
 {
     struct spawned *spawned = CONTAINER_OF(work, struct spawned, work);
-    strand_lend_loop(strand);
+    fiber_lend_loop(pooled);
     spawned->task(&spawned->process->handle, spawned->context);
     free(spawned);
-    strand_hold_loop(strand);
+    fiber_hold_loop(pooled);
 }
 
-static void start_task(struct errand *errand)
+static void start_task(struct loop_action *action)
 {
-    struct spawned *spawned = CONTAINER_OF(errand, struct spawned, errand);
+    struct spawned *spawned = CONTAINER_OF(action, struct spawned, action);
     scheduler_spawn(spawned->process->scheduler, &spawned->work);
 }
 
@@ -30,17 +30,17 @@ void keel_spawn(struct keel *keel, void (*task)(struct keel *keel, void *context
 {
     struct spawned *spawned = NEW(struct spawned);
     *spawned = (struct spawned){
-        .errand.start = start_task,
+        .action.start = start_task,
         .work.run = run_task,
         .process = keel->process,
         .task = task,
         .context = context,
     };
-    scheduler_post(keel->process->scheduler, &spawned->errand);
+    scheduler_post(keel->process->scheduler, &spawned->action);
 }
 
 struct sleeper {
-    struct errand errand;
+    struct loop_action action;
     struct keel *keel;
     uint64_t duration;
     struct timer timer;
@@ -55,7 +55,7 @@ static void wake(struct sleeper *sleeper)
     timer_stop(keel->process->loop, &sleeper->timer);
     list_remove(&sleeper->link);
     keel->sleeper = NULL;
-    errand_finish(keel->process->scheduler, &sleeper->errand);
+    loop_action_finish(keel->process->scheduler, &sleeper->action);
 }
 
 static void timer_fired(struct timer *timer)
@@ -63,9 +63,9 @@ static void timer_fired(struct timer *timer)
     wake(CONTAINER_OF(timer, struct sleeper, timer));
 }
 
-void sleeper_interrupt(struct errand *errand)
+void sleeper_interrupt(struct loop_action *action)
 {
-    struct sleeper *sleeper = CONTAINER_OF(errand, struct sleeper, errand);
+    struct sleeper *sleeper = CONTAINER_OF(action, struct sleeper, action);
     const struct process *process = sleeper->keel->process;
     if (!process->ended)
         sleeper->status = fail(sleeper->error, -ECANCELED, "%s", flow_outcome_text(FLOW_PREEMPTED));
@@ -79,20 +79,20 @@ void sleeper_interrupt(struct errand *errand)
 void sleepers_interrupt(struct process *process)
 {
     LIST_EACH(link, &process->sleepers)
-        sleeper_interrupt(&CONTAINER_OF(link, struct sleeper, link)->errand);
+        sleeper_interrupt(&CONTAINER_OF(link, struct sleeper, link)->action);
 }
 
-static void start_sleeping(struct errand *errand)
+static void start_sleeping(struct loop_action *action)
 {
-    struct sleeper *sleeper = CONTAINER_OF(errand, struct sleeper, errand);
+    struct sleeper *sleeper = CONTAINER_OF(action, struct sleeper, action);
     struct keel *keel = sleeper->keel;
     struct process *process = keel->process;
     if (keel_preempted(keel)) {
-        sleeper_interrupt(errand);
+        sleeper_interrupt(action);
         return;
     }
     if (keel->invocation)
-        keel->sleeper = errand;
+        keel->sleeper = action;
     list_append(&process->sleepers, &sleeper->link);
     if (sleeper->duration != NEVER)
         timer_start(process->loop, &sleeper->timer, loop_clock(process->loop) + sleeper->duration);
@@ -101,12 +101,12 @@ static void start_sleeping(struct errand *errand)
 int keel_sleep(struct keel *keel, uint32_t milliseconds)
 {
     struct sleeper sleeper = {
-        .errand.start = start_sleeping,
+        .action.start = start_sleeping,
         .keel = keel,
         .duration = milliseconds == KEEL_FOREVER ? NEVER : milliseconds * MILLISECOND,
         .timer.fire = timer_fired,
         .error = scheduler_error(),
     };
-    scheduler_perform(keel->process->scheduler, &sleeper.errand);
+    scheduler_perform(keel->process->scheduler, &sleeper.action);
     return sleeper.status;
 }

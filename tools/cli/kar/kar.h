@@ -3,7 +3,7 @@
 #define KEEL_TOOLS_CLI_KAR_KAR_H
 
 #include "runtime/member/member.h"
-#include "runtime/member/store/redis.h"
+#include "runtime/member/redis/redis.h"
 #include "tools/cli/remote.h"
 
 enum kar_store { KAR_STORE_AUTOMATIC, KAR_STORE_LOG, KAR_STORE_REDIS, KAR_STORE_DISPOSABLE };

@@ -3,7 +3,7 @@
 #ifndef KEEL_TOOLS_CLI_KAR_REDIS_H
 #define KEEL_TOOLS_CLI_KAR_REDIS_H
 
-#include "runtime/member/store/redis_link.h"
+#include "runtime/member/redis/link.h"
 
 struct kar_redis {
     struct loop *loop;

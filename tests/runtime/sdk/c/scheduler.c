@@ -26,10 +26,10 @@ static void close_all(void)
     loop_close(loop);
 }
 
-/* ---- An errand that lasts one turn of the loop ---- */
+/* ---- An action that lasts one turn of the loop ---- */
 
 struct trip {
-    struct errand errand;
+    struct loop_action action;
     struct timer timer;
     pid_t turned_by;
 };
@@ -41,54 +41,55 @@ static void end_trip(struct timer *timer)
     struct trip *trip = CONTAINER_OF(timer, struct trip, timer);
     trip->turned_by = gettid();
     trips++;
-    errand_finish(scheduler, &trip->errand);
+    loop_action_finish(scheduler, &trip->action);
 }
 
-static void start_trip(struct errand *errand)
+static void start_trip(struct loop_action *action)
 {
-    timer_start(loop, &CONTAINER_OF(errand, struct trip, errand)->timer, 0);
+    timer_start(loop, &CONTAINER_OF(action, struct trip, action)->timer, 0);
 }
 
 static pid_t make_trip(void)
 {
-    struct trip trip = {.errand.start = start_trip, .timer.fire = end_trip};
-    scheduler_perform(scheduler, &trip.errand);
+    struct trip trip = {.action.start = start_trip, .timer.fire = end_trip};
+    scheduler_perform(scheduler, &trip.action);
     return trip.turned_by;
 }
 
 /* ---- A function on a fiber ---- */
 
-struct chore {
-    struct errand errand;
-    struct work work;
+struct process_action {
+    struct loop_action action;
+    struct fiber_work work;
     void (*run)(void);
 };
 
-static void run_chore(struct work *work, struct strand *strand)
+static void run_chore(struct fiber_work *work, struct pooled_fiber *pooled)
 {
-    struct chore *chore = CONTAINER_OF(work, struct chore, work);
-    strand_lend_loop(strand);
-    chore->run();
-    strand_hold_loop(strand);
-    free(chore);
+    struct process_action *process_action = CONTAINER_OF(work, struct process_action, work);
+    fiber_lend_loop(pooled);
+    process_action->run();
+    fiber_hold_loop(pooled);
+    free(process_action);
 }
 
-static void start_chore(struct errand *errand)
+static void start_chore(struct loop_action *action)
 {
-    scheduler_spawn(scheduler, &CONTAINER_OF(errand, struct chore, errand)->work);
+    scheduler_spawn(scheduler, &CONTAINER_OF(action, struct process_action, action)->work);
 }
 
-static void spawn_work(void (*run)(void), struct work work)
+static void spawn_work(void (*run)(void), struct fiber_work work)
 {
-    struct chore *chore = NEW(struct chore);
+    struct process_action *process_action = NEW(struct process_action);
     work.run = run_chore;
-    *chore = (struct chore){.errand.start = start_chore, .work = work, .run = run};
-    scheduler_post(scheduler, &chore->errand);
+    *process_action =
+        (struct process_action){.action.start = start_chore, .work = work, .run = run};
+    scheduler_post(scheduler, &process_action->action);
 }
 
 static void spawn(void (*run)(void))
 {
-    spawn_work(run, (struct work){0});
+    spawn_work(run, (struct fiber_work){0});
 }
 
 /* ---- Fibers alone ---- */
@@ -150,7 +151,7 @@ static void a_guard_lies_below_the_stack(void **state)
 /* ---- Who holds the loop ---- */
 
 struct alarm {
-    struct errand errand;
+    struct loop_action action;
     struct timer timer;
     sem_t rang;
 };
@@ -160,10 +161,10 @@ static void ring(struct timer *timer)
     CHECK(sem_post(&CONTAINER_OF(timer, struct alarm, timer)->rang) == 0);
 }
 
-static void set_alarm(struct errand *errand)
+static void set_alarm(struct loop_action *action)
 {
-    timer_start(loop, &CONTAINER_OF(errand, struct alarm, errand)->timer, 0);
-    errand_finish(scheduler, errand);
+    timer_start(loop, &CONTAINER_OF(action, struct alarm, action)->timer, 0);
+    loop_action_finish(scheduler, action);
 }
 
 static void a_calling_thread_turns_the_loop_and_a_worker_does_in_between(void **state)
@@ -172,9 +173,9 @@ static void a_calling_thread_turns_the_loop_and_a_worker_does_in_between(void **
     for (int round = 0; round < 3; round++) {
         while (make_trip() != gettid())
             continue;
-        struct alarm alarm = {.errand.start = set_alarm, .timer.fire = ring};
+        struct alarm alarm = {.action.start = set_alarm, .timer.fire = ring};
         assert_int_equal(sem_init(&alarm.rang, 0, 0), 0);
-        scheduler_perform(scheduler, &alarm.errand);
+        scheduler_perform(scheduler, &alarm.action);
         take(&alarm.rang);
     }
     close_all();
@@ -235,10 +236,10 @@ static void endless_short_work_leaves_the_loop_its_turns(void **state)
     close_all();
 }
 
-static struct work lump[1024];
+static struct fiber_work lump[1024];
 static size_t lump_run, lump_run_at_first_turn;
 
-static void run_part_of_lump(struct work *work, struct strand *strand)
+static void run_part_of_lump(struct fiber_work *work, struct pooled_fiber *pooled)
 {
     lump_run++;
 }
@@ -248,7 +249,7 @@ static void note_first_turn(struct task *task)
     lump_run_at_first_turn = lump_run;
 }
 
-static void spawn_lump(struct errand *errand)
+static void spawn_lump(struct loop_action *action)
 {
     static struct task sending = {.run = note_first_turn};
     for (size_t i = 0; i < COUNT_OF(lump); i++) {
@@ -260,9 +261,9 @@ static void spawn_lump(struct errand *errand)
 
 static void a_backlog_is_answered_in_slices(void **state)
 {
-    struct errand errand = {.start = spawn_lump};
+    struct loop_action action = {.start = spawn_lump};
     open_with(4);
-    scheduler_post(scheduler, &errand);
+    scheduler_post(scheduler, &action);
     close_all();
     assert_int_equal(lump_run, COUNT_OF(lump));
     assert_in_range(lump_run_at_first_turn, 1, COUNT_OF(lump) / 4);
@@ -290,7 +291,7 @@ static void *call_repeatedly(void *unused)
     return NULL;
 }
 
-static void no_errand_is_lost_as_the_loop_changes_hands(void **state)
+static void no_action_is_lost_as_the_loop_changes_hands(void **state)
 {
     open_with(3);
     trips = 0;
@@ -303,26 +304,26 @@ static void no_errand_is_lost_as_the_loop_changes_hands(void **state)
     assert_int_equal(trips, CALLERS * (ROUNDS + ROUNDS / 10 * 2));
 }
 
-static void start_demanding(struct errand *errand)
+static void start_demanding(struct loop_action *action)
 {
     scheduler_demand(scheduler, +1);
-    errand_finish(scheduler, errand);
+    loop_action_finish(scheduler, action);
 }
 
-static void finish_at_once(struct errand *errand)
+static void finish_at_once(struct loop_action *action)
 {
-    errand_finish(scheduler, errand);
+    loop_action_finish(scheduler, action);
 }
 
 /* With no timer to rescue it, one lost wake-up hangs this. */
-static void a_sleeping_worker_hears_of_every_errand(void **state)
+static void a_sleeping_worker_hears_of_every_action(void **state)
 {
     open_with(1);
-    scheduler_perform(scheduler, &(struct errand){.start = start_demanding});
+    scheduler_perform(scheduler, &(struct loop_action){.start = start_demanding});
     for (int i = 0; i < 20000; i++) {
-        struct errand errand = {.start = finish_at_once};
-        scheduler_perform(scheduler, &errand);
-        assert_true(errand.finished);
+        struct loop_action action = {.start = finish_at_once};
+        scheduler_perform(scheduler, &action);
+        assert_true(action.finished);
     }
     close_all();
 }
@@ -334,40 +335,40 @@ static size_t parked_count, refusals;
 static bool parking;
 
 struct parked {
-    struct errand errand;
+    struct loop_action action;
     struct list link;
 };
 
-static void start_parking(struct errand *errand)
+static void start_parking(struct loop_action *action)
 {
     if (++parked_count == FIBERS_MAX)
         CHECK(sem_post(&blocked) == 0);
     if (parking)
-        list_append(&parked, &CONTAINER_OF(errand, struct parked, errand)->link);
+        list_append(&parked, &CONTAINER_OF(action, struct parked, action)->link);
     else
-        errand_finish(scheduler, errand);
+        loop_action_finish(scheduler, action);
 }
 
 static void park(void)
 {
-    struct parked self = {.errand.start = start_parking};
-    scheduler_perform(scheduler, &self.errand);
+    struct parked self = {.action.start = start_parking};
+    scheduler_perform(scheduler, &self.action);
 }
 
-static void refuse(struct work *work)
+static void refuse(struct fiber_work *work)
 {
     refusals++;
-    free(CONTAINER_OF(work, struct chore, work));
+    free(CONTAINER_OF(work, struct process_action, work));
     CHECK(sem_post(&blocked) == 0);
 }
 
-static void unpark(struct errand *errand)
+static void unpark(struct loop_action *action)
 {
     CHECK(parked_count == FIBERS_MAX);
     parking = false;
     for (struct list *link; (link = list_pop(&parked));)
-        errand_finish(scheduler, &CONTAINER_OF(link, struct parked, link)->errand);
-    errand_finish(scheduler, errand);
+        loop_action_finish(scheduler, &CONTAINER_OF(link, struct parked, link)->action);
+    loop_action_finish(scheduler, action);
 }
 
 static void a8_new_work_leaves_fibers_for_the_work_that_it_awaits(void **state)
@@ -380,24 +381,24 @@ static void a8_new_work_leaves_fibers_for_the_work_that_it_awaits(void **state)
     for (int i = 0; i < FIBERS_FOR_NEW_WORK + EXTRA; i++)
         spawn(park);
     for (int i = 0; i < FIBERS_MAX - FIBERS_FOR_NEW_WORK + EXTRA; i++)
-        spawn_work(park, (struct work){.method = true, .awaited = true});
-    spawn_work(park, (struct work){.method = true, .awaited = true, .refuse = refuse});
+        spawn_work(park, (struct fiber_work){.method = true, .awaited = true});
+    spawn_work(park, (struct fiber_work){.method = true, .awaited = true, .refuse = refuse});
     take(&blocked); /* The refusal and the last parking, which a takeover may delay. */
     take(&blocked);
-    scheduler_perform(scheduler, &(struct errand){.start = unpark});
+    scheduler_perform(scheduler, &(struct loop_action){.start = unpark});
     close_all();
     assert_int_equal(parked_count, FIBERS_MAX + 2 * EXTRA);
     assert_int_equal(refusals, 1);
 }
 
-static struct work lined_up[3];
-static const struct work *seen_ready[COUNT_OF(lined_up) + 1];
+static struct fiber_work lined_up[3];
+static const struct fiber_work *seen_ready[COUNT_OF(lined_up) + 1];
 
-static void do_nothing(struct work *work, struct strand *strand)
+static void do_nothing(struct fiber_work *work, struct pooled_fiber *pooled)
 {
 }
 
-static void line_up_and_look(struct errand *errand)
+static void line_up_and_look(struct loop_action *action)
 {
     for (size_t i = 0; i < COUNT_OF(lined_up); i++) {
         lined_up[i].run = do_nothing;
@@ -405,13 +406,13 @@ static void line_up_and_look(struct errand *errand)
     }
     for (size_t i = 0; i < COUNT_OF(seen_ready); i++)
         seen_ready[i] = scheduler_next_ready(scheduler, i ? seen_ready[i - 1] : NULL);
-    errand_finish(scheduler, errand);
+    loop_action_finish(scheduler, action);
 }
 
 static void ready_work_can_be_looked_at_in_order(void **state)
 {
     open_with(1);
-    scheduler_perform(scheduler, &(struct errand){.start = line_up_and_look});
+    scheduler_perform(scheduler, &(struct loop_action){.start = line_up_and_look});
     close_all();
     for (size_t i = 0; i < COUNT_OF(lined_up); i++)
         assert_ptr_equal(seen_ready[i], &lined_up[i]);
@@ -427,8 +428,8 @@ int main(void)
         cmocka_unit_test(blocked_fibers_keep_their_threads_up_to_the_limit),
         cmocka_unit_test(endless_short_work_leaves_the_loop_its_turns),
         cmocka_unit_test(a_backlog_is_answered_in_slices),
-        cmocka_unit_test(no_errand_is_lost_as_the_loop_changes_hands),
-        cmocka_unit_test(a_sleeping_worker_hears_of_every_errand),
+        cmocka_unit_test(no_action_is_lost_as_the_loop_changes_hands),
+        cmocka_unit_test(a_sleeping_worker_hears_of_every_action),
         cmocka_unit_test(a8_new_work_leaves_fibers_for_the_work_that_it_awaits),
         cmocka_unit_test(ready_work_can_be_looked_at_in_order),
     };

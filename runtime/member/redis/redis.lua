@@ -3,8 +3,9 @@
 -- before the first change.
 --
 -- KEYS  fence   hash: `cluster`, `epoch`, and a field `m<member>` for each live member
---       ledger  hash: `generation` and `count`, the mark of the last update; the fence's `cluster`
---               and `epoch` as last raised with a ledger; `lost`, a reason; and for each actor that
+--       ledger  the watermark, a hash:
+--               `generation` and `count`, the mark of the last update; the fence's `cluster`
+--               and `epoch` as last raised with a watermark; `lost`, a reason; and for each actor that
 --               has state, the `series` in which that was last seen
 --       writer  hash: `last`, the number of this member's last update, and the recent outcomes
 --       values  hash: an actor's state
@@ -14,7 +15,7 @@
 --       the last mark that it has seen, and then the operation's own
 --
 -- Epochs do not fit Lua's numbers, so they are decimals of one width, compared as text.
-local fence, ledger, writer, values, index = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
+local fence, watermark, writer, values, index = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
 local operation, cluster, member, epoch = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 local settled, history = tonumber(ARGV[5]), ARGV[6]
 local generation, seen = tonumber(ARGV[7]), tonumber(ARGV[8])
@@ -43,11 +44,11 @@ end
 
 local held = redis.call('HMGET', fence, 'cluster', 'epoch', 'm' .. member)
 local held_cluster, held_epoch, listed = held[1], held[2], held[3]
-local kept = redis.call('HMGET', ledger, 'generation', 'count', 'lost', 'series', values)
+local kept = redis.call('HMGET', watermark, 'generation', 'count', 'lost', 'series', values)
 local kept_generation, kept_count = tonumber(kept[1] or 0), tonumber(kept[2] or 0)
 local lost, series, registered = kept[3], kept[4], kept[5]
 
--- ARGV: the log's mark. Returns why the ledger falls short of it, if it does.
+-- ARGV: the log's mark. Returns why the watermark falls short of it, if it does.
 local function find_loss()
   local owed_generation, owed_count = tonumber(ARGV[FIRST]), tonumber(ARGV[FIRST + 1])
   if owed_count == 0 and kept_generation ~= generation then
@@ -60,9 +61,9 @@ local function find_loss()
   return lost
 end
 
--- Release 1 keeps no ledger, so an actor that one of its members has erased would seem lost.
+-- Release 1 keeps no watermark, so an actor that one of its members has erased would seem lost.
 local function has_uncounted_writers()
-  local raised = redis.call('HMGET', ledger, 'cluster', 'epoch')
+  local raised = redis.call('HMGET', watermark, 'cluster', 'epoch')
   if raised[1] ~= held_cluster or raised[2] ~= held_epoch then
     return true
   end
@@ -97,8 +98,8 @@ local function replace_roster(first_member)
   held_epoch = epoch
 end
 
--- Returns an error unless the ledger is the one that this connection opened.
-local function check_ledger()
+-- Returns an error unless the watermark is the one that this connection opened.
+local function check_watermark()
   if counted and (kept_generation ~= generation or kept_count < seen) then
     return redis.error_reply('UNFENCED its ledger has changed')
   elseif counted and lost then
@@ -124,10 +125,10 @@ if operation == 'raise' then
     return redis.error_reply('FOREIGN')
   elseif ours and held_epoch >= epoch and not listed then
     return redis.error_reply('FENCED')
-  elseif not opening and (not held_cluster or check_ledger()) then
-    return check_ledger() or redis.error_reply('UNFENCED')
+  elseif not opening and (not held_cluster or check_watermark()) then
+    return check_watermark() or redis.error_reply('UNFENCED')
   elseif counted and opening then
-    if kept_generation > generation and redis.call('HGET', ledger, 'cluster') == cluster then
+    if kept_generation > generation and redis.call('HGET', watermark, 'cluster') == cluster then
       return redis.error_reply('UNFENCED its ledger has changed')
     end
     local reason = find_loss()
@@ -138,14 +139,14 @@ if operation == 'raise' then
 
   local afresh = opening and ARGV[FIRST + 1] == '0' and kept_generation ~= generation
   if counted and (afresh or not series or held_cluster and has_uncounted_writers()) then
-    redis.call('HINCRBY', ledger, 'series', 1)
-    redis.call('HDEL', ledger, 'lost')
+    redis.call('HINCRBY', watermark, 'series', 1)
+    redis.call('HDEL', watermark, 'lost')
   end
   if not ours or held_epoch < epoch then
     replace_roster(FIRST + 5)
   end
   if counted then
-    redis.call('HSET', ledger, 'generation', ARGV[7], 'cluster', cluster, 'epoch', held_epoch)
+    redis.call('HSET', watermark, 'generation', ARGV[7], 'cluster', cluster, 'epoch', held_epoch)
   end
   if joining then
     redis.call('UNLINK', writer)
@@ -162,19 +163,19 @@ elseif not held_cluster or held_epoch < epoch then
   return redis.error_reply('UNFENCED')
 elseif not listed then
   return redis.error_reply('FENCED')
-elseif check_ledger() then
-  return check_ledger()
+elseif check_watermark() then
+  return check_watermark()
 elseif operation == 'check' then
   return 0
 end
 
--- Eviction takes single keys, and leaves the ledger as it was.
+-- Eviction takes single keys, and leaves the watermark as it was.
 local has_values = redis.call('EXISTS', values) == 1
 local expected = counted and registered and registered == series
 if expected and not has_values and not has_uncounted_writers() then
   local reason = 'it has evicted or deleted ' .. values:gsub('[^%w%p]', '?'):sub(1, 100)
   exempt()
-  redis.call('HSET', ledger, 'lost', reason)
+  redis.call('HSET', watermark, 'lost', reason)
   return redis.error_reply('LOST ' .. reason)
 end
 
@@ -192,9 +193,9 @@ end
 
 local function register()
   if has_values and counted and registered ~= series then
-    redis.call('HSET', ledger, values, series)
+    redis.call('HSET', watermark, values, series)
   elseif not has_values and registered then
-    redis.call('HDEL', ledger, values)
+    redis.call('HDEL', watermark, values)
   end
 end
 
@@ -241,7 +242,7 @@ if operation == 'purge' then
   local found = redis.call('SCAN', ARGV[FIRST], 'MATCH', ARGV[FIRST + 1], 'COUNT', BATCH)
   for _, key in ipairs(found[2]) do
     redis.call('UNLINK', key)
-    redis.call('HDEL', ledger, key)
+    redis.call('HDEL', watermark, key)
   end
   return found[1]
 end
@@ -303,7 +304,7 @@ for i = FIRST + 2, #ARGV, 3 do
 end
 has_values = redis.call('EXISTS', values) == 1
 register()
-local count = counted and redis.call('HINCRBY', ledger, 'count', 1) or 0
+local count = counted and redis.call('HINCRBY', watermark, 'count', 1) or 0
 local outcome = string.format('%d %d %d', added, removed, count)
 record_update(ARGV[FIRST], slot, outcome)
 return outcome

@@ -1,9 +1,9 @@
 /* Actors' state in Redis, for state that outgrows a node's memory. */
-#ifndef KEEL_RUNTIME_MEMBER_STORE_REDIS_H
-#define KEEL_RUNTIME_MEMBER_STORE_REDIS_H
+#ifndef KEEL_RUNTIME_MEMBER_REDIS_REDIS_H
+#define KEEL_RUNTIME_MEMBER_REDIS_REDIS_H
 
 #include "engine/io/stream.h"
-#include "runtime/member/store/store.h"
+#include "runtime/member/state_store.h"
 
 enum redis_use {
     REDIS_IF_RECORDED, /* Only if the application keeps its state in Redis already. */
@@ -30,13 +30,13 @@ struct redis_options {
 };
 
 /* Copies the options. Fails only if they are malformed; member_options.store takes the result. */
-int redis_store_open(struct loop *loop, const struct redis_options *options, struct store **store,
-                     struct error *error);
+int redis_store_open(struct loop *loop, const struct redis_options *options,
+                     struct state_store **store, struct error *error);
 
 /* The store that the environment offers, or null for the log. `choice`, or else KEEL_STORE, is
  * "auto", "log", "redis" or "redis-disposable". The other variables are REDIS_HOST, REDIS_PORT,
  * REDIS_USER, REDIS_PASSWORD, REDIS_ENABLE_TLS, REDIS_TLS_SKIP_VERIFY and REDIS_CA. */
-int store_open_from_environment(struct loop *loop, const char *choice, struct store **store,
+int store_open_from_environment(struct loop *loop, const char *choice, struct state_store **store,
                                 struct error *error);
 
 #endif

@@ -1,6 +1,6 @@
 /* Who the server is, and whether it is set to keep its data. INFO tells nearly all of that, which
  * matters because hosted servers forbid CONFIG. */
-#include "runtime/member/store/redis_internal.h"
+#include "runtime/member/redis/internal.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -65,8 +65,8 @@ static bool judge(struct redis *redis)
 
 static void take_info(struct redis *redis, const redisReply *reply)
 {
-    if (reply->type == REDIS_REPLY_ERROR && redis_is_passing(reply)) {
-        redis_distrust(redis, reply);
+    if (reply->type == REDIS_REPLY_ERROR && redis_is_transient(reply)) {
+        redis_fail_on_reply(redis, reply);
         return;
     }
     struct health *health = &redis->health;
@@ -98,10 +98,10 @@ static void take_config(struct redis *redis, const redisReply *reply)
 static void reach(struct redis *redis)
 {
     struct error error;
-    if (keeps_ledger(redis) && check_settings(&redis->health, &error) < 0)
+    if (keeps_watermark(redis) && check_settings(&redis->health, &error) < 0)
         report(REPORT_ERROR, "Redis at %s can lose state, which would stop the application: %s",
                address_of(redis), error.message);
-    redis->phase = VOUCHING;
+    redis->phase = VERIFYING;
     redis->reached = true;
     timer_stop(redis->loop, &redis->start_timer);
     redis->handler->reached(redis->context);
@@ -110,7 +110,7 @@ static void reach(struct redis *redis)
 static void take_check(struct redis *redis, const redisReply *reply)
 {
     if (reply->type != REDIS_REPLY_INTEGER)
-        redis_distrust(redis, reply);
+        redis_fail_on_reply(redis, reply);
     else if (redis->reached)
         redis_health_watch(redis);
     else
@@ -120,7 +120,7 @@ static void take_check(struct redis *redis, const redisReply *reply)
 static void take_digest(struct redis *redis, const redisReply *reply)
 {
     if (reply->type != REDIS_REPLY_STRING) {
-        redis_distrust(redis, reply);
+        redis_fail_on_reply(redis, reply);
         return;
     }
     redis->caller.digest.size = 0;
@@ -128,9 +128,9 @@ static void take_digest(struct redis *redis, const redisReply *reply)
     if (!judge(redis))
         return;
     if (redis->reached) {
-        redis->phase = VOUCHING;
-        redis_ledger_open(redis);
-    } else if (redis->stopped && keeps_ledger(redis)) {
+        redis->phase = VERIFYING;
+        redis_watermark_open(redis);
+    } else if (redis->stopped && keeps_watermark(redis)) {
         /* A host that joined only to stop again would use up its requests' attempts. */
         script_audit(&redis->caller, &redis->check.call, redis->written);
         redis_send(redis, &redis->check, 0);
@@ -164,7 +164,7 @@ static void check_timer_fired(struct timer *timer)
         ask_for_info(redis);
     script_check(&redis->caller, &redis->check.call);
     redis_send(redis, &redis->check, redis->raised_epoch);
-    redis_ledger_probe(redis);
+    redis_watermark_probe(redis);
 }
 
 void redis_health_watch(struct redis *redis)

@@ -5,10 +5,10 @@ configure_file(output: 'redis_lua.h', configuration: script_text)
 
 runtime_sources += files(
   'environment.c',
+  'health.c',
+  'link.c',
   'redis.c',
-  'redis_health.c',
-  'redis_ledger.c',
-  'redis_link.c',
-  'redis_script.c',
+  'script.c',
+  'watermark.c',
 )
 runtime_needs += dependency('hiredis')

@@ -1,16 +1,16 @@
-/* The store's side of runtime/member/store/redis.lua: the names of keys, the words of each
+/* The store's side of runtime/member/redis/redis.lua: the names of keys, the words of each
  * operation, and the meaning of its replies. A name's length comes before it, so no two names share
  * a key:
  *
  *   keel:4:demo:fence
- *   keel:4:demo:ledger
+ *   keel:4:demo:ledger (the watermark)
  *   keel:4:demo:writer:17
  *   keel:4:demo:actor:5:Latch:a:values
  *   keel:4:demo:actor:5:Latch:a:index */
-#ifndef KEEL_RUNTIME_MEMBER_STORE_REDIS_SCRIPT_H
-#define KEEL_RUNTIME_MEMBER_STORE_REDIS_SCRIPT_H
+#ifndef KEEL_RUNTIME_MEMBER_REDIS_SCRIPT_H
+#define KEEL_RUNTIME_MEMBER_REDIS_SCRIPT_H
 
-#include "runtime/member/store/redis_link.h"
+#include "runtime/member/redis/link.h"
 
 /* Redis keeps the outcomes of this many of a writer's updates, so no more may be unanswered. */
 enum { SCRIPT_WINDOW = 1024 };
@@ -24,7 +24,7 @@ struct script_caller {
     uint64_t settled; /* No update up to this number will be sent again. */
     char history[48]; /* The server's replication id, or empty. */
 
-    /* The latest update on this connection. A generation of 0 leaves the ledger alone. */
+    /* The latest update on this connection. A generation of 0 leaves the watermark alone. */
     struct flow_mark seen;
     struct buffer scratch;
 };
@@ -57,9 +57,11 @@ void script_load(struct redis_link *link);
 
 struct script_raising {
     bool joining; /* The member's first. */
-    bool opening; /* The connection's first, which fails unless the ledger has reached `written`. */
-    bool stranger; /* The application has no past here, so state of another cluster is not its own.
-                    */
+    bool opening; /* The connection's first, which fails unless the watermark has reached `written`.
+                   */
+    bool new_application; /* The application has no past here, so state of another cluster is not
+                           * its own.
+                           */
     struct flow_mark written;
     struct bytes members;
 };

@@ -1,12 +1,12 @@
 /* One connection to Redis, on the loop: TLS, AUTH, pipelined commands and our own deadline. It
  * never reconnects, so a reply can only belong to the oldest command that has none. hiredis parses.
  */
-#ifndef KEEL_RUNTIME_MEMBER_STORE_REDIS_LINK_H
-#define KEEL_RUNTIME_MEMBER_STORE_REDIS_LINK_H
+#ifndef KEEL_RUNTIME_MEMBER_REDIS_LINK_H
+#define KEEL_RUNTIME_MEMBER_REDIS_LINK_H
 
 #include <hiredis/hiredis.h>
 
-#include "runtime/member/store/redis.h"
+#include "runtime/member/redis/redis.h"
 
 struct redis_server;
 struct redis_link;

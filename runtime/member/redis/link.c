@@ -1,4 +1,4 @@
-#include "runtime/member/store/redis_link.h"
+#include "runtime/member/redis/link.h"
 
 #include <errno.h>
 #include <openssl/evp.h>

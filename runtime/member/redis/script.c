@@ -1,10 +1,10 @@
-#include "runtime/member/store/redis_script.h"
+#include "runtime/member/redis/script.h"
 
 #include <inttypes.h>
 #include <stdio.h>
 
 #include "engine/base/text.h"
-#include "runtime/member/store/redis_lua.h"
+#include "runtime/member/redis/redis_lua.h"
 
 /* Redis serves nobody else while it makes a page. */
 enum { PAGE_ROWS_MAX = 1024 };
@@ -119,7 +119,7 @@ void script_raise(struct script_caller *caller, struct script_call *call,
     add_number(call, raising->written.count);
     add_number(call, raising->joining);
     add_number(call, raising->opening);
-    add_number(call, raising->stranger);
+    add_number(call, raising->new_application);
     for (struct reader reader = reader_of(raising->members); reader.rest.size;)
         add_number(call, take_varint(&reader));
 }

@@ -1,10 +1,10 @@
 /* The Redis store: one pipelined connection, made again whenever anything is in doubt.
  *
- *   DOWN -> GREETING -> VOUCHING -> RAISING -> READY
+ *   DOWN -> GREETING -> VERIFYING -> RAISING -> READY
  *
  * Requests are sent only when READY, and sent again on the next connection until Redis answers.
  * Updates are numbered, so one that was applied but not acknowledged is not applied twice. */
-#include "runtime/member/store/redis_internal.h"
+#include "runtime/member/redis/internal.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -19,32 +19,32 @@
 #define PAUSE_MAX SECOND
 #define PENDING_BYTES_MAX (64 * MIB)
 
-static struct redis *redis_of(struct store *store)
+static struct redis *redis_of(struct state_store *store)
 {
     return CONTAINER_OF(store, struct redis, store);
 }
 
-static struct command *first_of(const struct list *commands)
+static struct redis_command *first_of(const struct list *commands)
 {
-    return list_empty(commands) ? NULL : CONTAINER_OF(commands->next, struct command, link);
+    return list_empty(commands) ? NULL : CONTAINER_OF(commands->next, struct redis_command, link);
 }
 
 /* ---- Requests ---- */
 
 static void watch_requests(struct redis *redis)
 {
-    const struct command *oldest = first_of(&redis->unsent);
+    const struct redis_command *oldest = first_of(&redis->unsent);
     if (oldest && redis->request_timeout && redis->phase != FAILED)
         timer_start(redis->loop, &redis->request_timer, oldest->asked_at + redis->request_timeout);
 }
 
-void redis_send(struct redis *redis, struct command *command, uint64_t epoch)
+void redis_send(struct redis *redis, struct redis_command *command, uint64_t epoch)
 {
     list_append(&redis->sent, &command->link);
     script_send(&redis->caller, &command->call, epoch, redis->link);
 }
 
-void redis_send_words(struct redis *redis, struct command *command, const struct bytes *words,
+void redis_send_words(struct redis *redis, struct redis_command *command, const struct bytes *words,
                       size_t count)
 {
     list_append(&redis->sent, &command->link);
@@ -52,7 +52,7 @@ void redis_send_words(struct redis *redis, struct command *command, const struct
 }
 
 /* A node hangs up on a member whose rights are revoked, long before any fence says so. */
-static void submit(struct redis *redis, struct command *command)
+static void submit(struct redis *redis, struct redis_command *command)
 {
     command->asked_at = loop_clock(redis->loop);
     redis->pending_count++;
@@ -72,18 +72,18 @@ static void submit(struct redis *redis, struct command *command)
 
 void redis_resume(struct redis *redis)
 {
-    if (redis->raised_epoch && redis->trouble.code)
+    if (redis->raised_epoch && redis->not_ready_reason.code)
         report(REPORT_WARNING, "Redis at %s works again", address_of(redis));
     timer_stop(redis->loop, &redis->start_timer);
     redis->phase = READY;
-    redis->trouble = (struct error){0};
+    redis->not_ready_reason = (struct error){0};
     redis->pause = 0;
     for (struct list *link; (link = list_pop(&redis->unsent));)
-        redis_send(redis, CONTAINER_OF(link, struct command, link), redis->raising_epoch);
+        redis_send(redis, CONTAINER_OF(link, struct redis_command, link), redis->raising_epoch);
     redis_health_watch(redis);
 }
 
-static void withdraw(struct redis *redis, struct command *command)
+static void withdraw(struct redis *redis, struct redis_command *command)
 {
     list_remove(&command->link);
     redis->pending_count--;
@@ -91,7 +91,7 @@ static void withdraw(struct redis *redis, struct command *command)
 }
 
 /* Takes the oldest command out for good, and returns its request. */
-static struct member_request *settle(struct redis *redis, struct command *command)
+static struct member_request *settle(struct redis *redis, struct redis_command *command)
 {
     struct member_request *request = command->request;
     withdraw(redis, command);
@@ -113,7 +113,7 @@ static void readmit(struct redis *redis)
 
 void redis_acknowledge(struct redis *redis)
 {
-    for (struct command *command; (command = first_of(&redis->confirming));) {
+    for (struct redis_command *command; (command = first_of(&redis->confirming));) {
         const struct member_answer answer = {.added = command->added, .removed = command->removed};
         struct error *refusal = command->refusal;
         command->refusal = NULL;
@@ -132,8 +132,8 @@ static void request_timer_fired(struct timer *timer)
     struct redis *redis = CONTAINER_OF(timer, struct redis, request_timer);
     struct error error;
     fail(&error, -EIO, "Redis at %s has not worked for %s: %s", address_of(redis),
-         duration_text(redis->request_timeout).text, redis->trouble.message);
-    for (struct command *oldest;
+         duration_text(redis->request_timeout).text, redis->not_ready_reason.message);
+    for (struct redis_command *oldest;
          (oldest = first_of(&redis->unsent)) &&
          oldest->asked_at + redis->request_timeout <= loop_now(redis->loop);)
         member_request_fail(settle(redis, oldest), &error);
@@ -142,22 +142,22 @@ static void request_timer_fired(struct timer *timer)
 }
 
 /* Null if too many are pending. */
-static struct command *new_command(struct redis *redis, struct member_request *request)
+static struct redis_command *new_command(struct redis *redis, struct member_request *request)
 {
     if (redis->pending_count >= SCRIPT_WINDOW || redis->pending_bytes >= PENDING_BYTES_MAX) {
         redis->starved = true;
         return NULL;
     }
-    struct command *command = NEW(struct command);
+    struct redis_command *command = NEW(struct redis_command);
     command->request = request;
     return command;
 }
 
-static int store_update(struct store *store, const struct flow_target *actor, struct bytes changes,
-                        struct member_request *request)
+static int store_update(struct state_store *store, const struct flow_target *actor,
+                        struct bytes changes, struct member_request *request)
 {
     struct redis *redis = redis_of(store);
-    struct command *command = new_command(redis, request);
+    struct redis_command *command = new_command(redis, request);
     if (!command)
         return -EAGAIN;
     script_update(&redis->caller, &command->call, ++redis->updates, actor, changes);
@@ -165,11 +165,11 @@ static int store_update(struct store *store, const struct flow_target *actor, st
     return 0;
 }
 
-static int store_read(struct store *store, const struct flow_query *query,
+static int store_read(struct state_store *store, const struct flow_query *query,
                       struct member_request *request)
 {
     struct redis *redis = redis_of(store);
-    struct command *command = new_command(redis, request);
+    struct redis_command *command = new_command(redis, request);
     if (!command)
         return -EAGAIN;
     script_read(&redis->caller, &command->call, query);
@@ -177,10 +177,10 @@ static int store_read(struct store *store, const struct flow_query *query,
     return 0;
 }
 
-static int store_purge(struct store *store, struct member_request *request)
+static int store_purge(struct state_store *store, struct member_request *request)
 {
     struct redis *redis = redis_of(store);
-    struct command *command = new_command(redis, request);
+    struct redis_command *command = new_command(redis, request);
     if (!command)
         return -EAGAIN;
     script_purge(&redis->caller, &command->call, BYTES("0"));
@@ -188,7 +188,7 @@ static int store_purge(struct store *store, struct member_request *request)
     return 0;
 }
 
-static void store_raise(struct store *store, const struct roster *roster)
+static void store_raise(struct state_store *store, const struct roster *roster)
 {
     struct redis *redis = redis_of(store);
     const bool first = !redis->epoch;
@@ -199,22 +199,22 @@ static void store_raise(struct store *store, const struct roster *roster)
     put_bytes(&redis->members, roster->members);
     if (first && redis->phase != FAILED)
         timer_start(redis->loop, &redis->start_timer, loop_now(redis->loop) + redis->start_timeout);
-    if (first && redis->phase == VOUCHING)
-        redis_ledger_open(redis);
+    if (first && redis->phase == VERIFYING)
+        redis_watermark_open(redis);
     else if (redis->phase == READY)
-        redis_ledger_raise(redis);
+        redis_watermark_raise(redis);
 }
 
 /* ---- Losing the connection ---- */
 
-void redis_hang_up(struct redis *redis, enum phase phase)
+void redis_disconnect(struct redis *redis, enum redis_phase phase)
 {
     redis_link_close(redis->link);
     redis->link = NULL;
     redis->phase = phase;
-    redis_ledger_hang_up(redis);
+    redis_watermark_cancel(redis);
     LIST_EACH(link, &redis->sent)
-        if (!CONTAINER_OF(link, struct command, link)->request)
+        if (!CONTAINER_OF(link, struct redis_command, link)->request)
             list_remove(link);
     list_splice(&redis->confirming, &redis->applied);
     list_splice(&redis->confirming, &redis->sent);
@@ -230,7 +230,7 @@ void redis_hang_up(struct redis *redis, enum phase phase)
 
 void redis_give_up(struct redis *redis, const struct error *error)
 {
-    redis_hang_up(redis, FAILED);
+    redis_disconnect(redis, FAILED);
     redis->handler->failed(redis->context, error);
 }
 
@@ -242,22 +242,22 @@ static bool is_misconfigured(const struct error *cause)
 static void start_timer_fired(struct timer *timer)
 {
     struct redis *redis = CONTAINER_OF(timer, struct redis, start_timer);
-    const int cause = redis->trouble.code;
+    const int cause = redis->not_ready_reason.code;
     struct error error;
     fail(&error, cause == -EACCES || cause == -EMEDIUMTYPE ? -EACCES : -EHOSTUNREACH,
          "cannot use Redis at %s: %.300s%s", address_of(redis),
-         cause ? redis->trouble.message : "it does not answer",
+         cause ? redis->not_ready_reason.message : "it does not answer",
          redis->recorded ? "" : ". To keep state in the log instead, set KEEL_STORE=log");
     redis_give_up(redis, &error);
 }
 
 void redis_reconnect(struct redis *redis, const struct error *cause)
 {
-    if (redis->raised_epoch && strcmp(cause->message, redis->trouble.message) != 0)
+    if (redis->raised_epoch && strcmp(cause->message, redis->not_ready_reason.message) != 0)
         report(is_misconfigured(cause) ? REPORT_ERROR : REPORT_WARNING,
                "state waits for Redis at %s: %s", address_of(redis), cause->message);
-    redis->trouble = *cause;
-    redis_hang_up(redis, DOWN);
+    redis->not_ready_reason = *cause;
+    redis_disconnect(redis, DOWN);
     watch_requests(redis);
     if (is_misconfigured(cause) && !redis->reached) {
         timer_start(redis->loop, &redis->start_timer, 0);
@@ -277,7 +277,7 @@ static struct bytes code_of(const redisReply *reply)
     return bytes_are(first, "ERR") ? bytes_cut(&text, ' ') : first;
 }
 
-bool redis_is_passing(const redisReply *reply)
+bool redis_is_transient(const redisReply *reply)
 {
     static const char *const codes[] = {"GAP",  "UNFENCED", "NOSCRIPT",   "READONLY",  "LOADING",
                                         "BUSY", "MISCONF",  "MASTERDOWN", "NOREPLICAS"};
@@ -301,7 +301,7 @@ static void stop(struct redis *redis, const redisReply *reply)
     struct error error;
     struct bytes reason = redis_text(reply);
     if (bytes_are(bytes_cut(&reason, ' '), "LOST")) {
-        redis_ledger_report_loss(redis, reason);
+        redis_watermark_report_loss(redis, reason);
         return;
     }
     if (bytes_are(code_of(reply), "FENCED"))
@@ -317,7 +317,7 @@ static void stop(struct redis *redis, const redisReply *reply)
     redis_give_up(redis, &error);
 }
 
-void redis_distrust(struct redis *redis, const redisReply *reply)
+void redis_fail_on_reply(struct redis *redis, const redisReply *reply)
 {
     struct error error;
     if (reply->type != REDIS_REPLY_ERROR) {
@@ -332,20 +332,20 @@ void redis_distrust(struct redis *redis, const redisReply *reply)
 }
 
 /* A refusal takes its turn too, since updates are settled in order. */
-static void await_confirmation(struct redis *redis, struct command *command,
+static void await_confirmation(struct redis *redis, struct redis_command *command,
                                const struct error *refusal)
 {
     free(command->refusal);
     command->refusal = refusal ? memcpy(NEW(struct error), refusal, sizeof *refusal) : NULL;
     list_remove(&command->link);
     list_append(&redis->applied, &command->link);
-    redis_ledger_confirm(redis);
+    redis_watermark_confirm(redis);
 }
 
-static void refused(struct redis *redis, struct command *command, const redisReply *reply)
+static void refused(struct redis *redis, struct redis_command *command, const redisReply *reply)
 {
-    if (is_fatal(reply) || redis_is_passing(reply)) {
-        redis_distrust(redis, reply);
+    if (is_fatal(reply) || redis_is_transient(reply)) {
+        redis_fail_on_reply(redis, reply);
         return;
     }
     struct error error;
@@ -359,11 +359,11 @@ static void refused(struct redis *redis, struct command *command, const redisRep
     readmit(redis);
 }
 
-static void answered(struct redis *redis, struct command *command, const redisReply *reply)
+static void answered(struct redis *redis, struct redis_command *command, const redisReply *reply)
 {
     struct member_answer answer = {0};
     if (!script_take_answer(&redis->caller, &command->call, reply, &redis->rows, &answer)) {
-        redis_distrust(redis, reply);
+        redis_fail_on_reply(redis, reply);
         return;
     }
     if (command->call.operation == SCRIPT_PURGE && !bytes_are(redis_text(reply), "0")) {
@@ -391,7 +391,7 @@ static void answered(struct redis *redis, struct command *command, const redisRe
 static void replied(void *context, const redisReply *reply)
 {
     struct redis *redis = context;
-    struct command *command = first_of(&redis->sent);
+    struct redis_command *command = first_of(&redis->sent);
     if (!command->request) {
         list_remove(&command->link);
         command->replied(redis, reply);
@@ -431,8 +431,8 @@ static enum flow_durability durability_of(enum redis_use use, const struct flow_
     return recorded->durability;
 }
 
-static void store_start(struct store *store, const struct flow_store_row *recorded,
-                        const struct store_handler *handler, void *context)
+static void store_start(struct state_store *store, const struct flow_store_row *recorded,
+                        const struct state_store_handler *handler, void *context)
 {
     struct redis *redis = redis_of(store);
     redis->handler = handler;
@@ -446,11 +446,11 @@ static void store_start(struct store *store, const struct flow_store_row *record
     reconnect(&redis->reconnect_timer);
 }
 
-static void store_close(struct store *store, const struct error *why)
+static void store_close(struct state_store *store, const struct error *why)
 {
     struct redis *redis = redis_of(store);
-    redis_hang_up(redis, FAILED);
-    for (struct command *oldest; (oldest = first_of(&redis->unsent));)
+    redis_disconnect(redis, FAILED);
+    for (struct redis_command *oldest; (oldest = first_of(&redis->unsent));)
         member_request_fail(settle(redis, oldest), why);
     script_caller_free(&redis->caller);
     buffer_free(&redis->raise.call.words);
@@ -461,10 +461,10 @@ static void store_close(struct store *store, const struct error *why)
     free(redis);
 }
 
-int redis_store_open(struct loop *loop, const struct redis_options *options, struct store **store,
-                     struct error *error)
+int redis_store_open(struct loop *loop, const struct redis_options *options,
+                     struct state_store **store, struct error *error)
 {
-    static const struct store_ops ops = {
+    static const struct state_store_ops ops = {
         .start = store_start,
         .raise = store_raise,
         .update = store_update,
@@ -493,7 +493,7 @@ int redis_store_open(struct loop *loop, const struct redis_options *options, str
         .request_timer.fire = request_timer_fired,
     };
     redis_health_init(redis);
-    redis_ledger_init(redis);
+    redis_watermark_init(redis);
     list_init(&redis->confirming);
     list_init(&redis->applied);
     list_init(&redis->sent);

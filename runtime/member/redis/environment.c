@@ -1,5 +1,5 @@
 /* Choosing a store by the variables that KAR's deployments set. */
-#include "runtime/member/store/redis.h"
+#include "runtime/member/redis/redis.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -36,7 +36,7 @@ static int take_port(uint16_t *port, struct error *error)
     return 0;
 }
 
-int store_open_from_environment(struct loop *loop, const char *choice, struct store **store,
+int store_open_from_environment(struct loop *loop, const char *choice, struct state_store **store,
                                 struct error *error)
 {
     struct redis_options options = {

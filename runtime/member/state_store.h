@@ -4,15 +4,15 @@
  * The log fences by its order. A store must do it itself: it holds the newest roster that any
  * member has shown it, and refuses, atomically with each write, a writer who had joined by that
  * roster's epoch and is not on it. */
-#ifndef KEEL_RUNTIME_MEMBER_STORE_STORE_H
-#define KEEL_RUNTIME_MEMBER_STORE_STORE_H
+#ifndef KEEL_RUNTIME_MEMBER_STATE_STORE_H
+#define KEEL_RUNTIME_MEMBER_STATE_STORE_H
 
 #include "runtime/member/answer.h"
 #include "runtime/protocol/store.h"
 
-struct store;
+struct state_store;
 
-/* A FLOW_ROSTER, and who shows it. */
+/* The application's live members at an epoch (a FLOW_ROSTER), and which member presents them. */
 struct roster {
     uint64_t cluster, member;
     uint64_t epoch;
@@ -21,7 +21,7 @@ struct roster {
 
 /* No callback runs inside a call to the store, except the answers from close(). The store may be
  * closed from `reached` and `failed`. */
-struct store_handler {
+struct state_store_handler {
     void (*reached)(void *context);                /* Once. The member joins only then. */
     void (*raised)(void *context, uint64_t epoch); /* A roster at least this new is in force. */
     void (*admitting)(void *context);              /* After -EAGAIN: try again. */
@@ -42,32 +42,33 @@ struct store_handler {
 
 /* Those that return a status copy their arguments, and accept the request unless they fail with
  * -EAGAIN. Reads and updates take effect in the order of the calls. */
-struct store_ops {
+struct state_store_ops {
     /* The first call, but for close(). `recorded` is what the log says of the application. */
-    void (*start)(struct store *store, const struct flow_store_row *recorded,
-                  const struct store_handler *handler, void *context);
+    void (*start)(struct state_store *store, const struct flow_store_row *recorded,
+                  const struct state_store_handler *handler, void *context);
 
-    /* Tries until `raised`. The member makes no request before the first of those. */
-    void (*raise)(struct store *store, const struct roster *roster);
+    /* Raises the fence to this roster, and keeps trying until it calls `raised`. The member makes
+     * no request before the first `raised`. */
+    void (*raise)(struct state_store *store, const struct roster *roster);
 
     /* As FLOW_UPDATE; `changes` are well-formed. */
-    int (*update)(struct store *store, const struct flow_target *actor, struct bytes changes,
+    int (*update)(struct state_store *store, const struct flow_target *actor, struct bytes changes,
                   struct member_request *request);
 
     /* FLOW_QUERY_GET, FLOW_QUERY_SCAN or FLOW_QUERY_COUNT, in the member's own application. */
-    int (*read)(struct store *store, const struct flow_query *query,
+    int (*read)(struct state_store *store, const struct flow_query *query,
                 struct member_request *request);
 
     /* Erases the state of all the application's actors, a part at a time. */
-    int (*purge)(struct store *store, struct member_request *request);
+    int (*purge)(struct state_store *store, struct member_request *request);
 
     /* Fails every outstanding request with `why`, and releases the store. */
-    void (*close)(struct store *store, const struct error *why);
+    void (*close)(struct state_store *store, const struct error *why);
 };
 
 /* Embedded in the store's own struct. */
-struct store {
-    const struct store_ops *ops;
+struct state_store {
+    const struct state_store_ops *ops;
     enum flow_store kind;
     bool named; /* Asked for by name. If not, only an application that has chosen it uses it. */
 };

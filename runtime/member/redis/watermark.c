@@ -1,4 +1,4 @@
-/* The fence, and the evidence of a loss. Redis counts the application's updates in its ledger, and
+/* The fence, and the evidence of a loss. Redis counts the application's updates in a watermark, and
  * an update is acknowledged once Redis has it on disk and the log has its count. Each connection
  * begins by comparing the two. runtime/machine/flow/stores.c has the other half.
  *
@@ -6,7 +6,7 @@
  * would gladly put back the old roster that lists it. But it cannot get its opening note into the
  * log. Whoever is evicted after that note is fenced by its successor on this same Redis, or else
  * loses this connection and has to send another. */
-#include "runtime/member/store/redis_internal.h"
+#include "runtime/member/redis/internal.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -19,7 +19,7 @@
 #define SYNC_TIMEOUT_MS "4000"
 
 /* One at a time is put to the log. It may outlast its connection, and the store. */
-struct question {
+struct log_request {
     struct member_request request;
     struct redis *redis; /* Null once the answer is not wanted. */
     void (*answered)(struct redis *redis, const struct member_answer *answer);
@@ -27,33 +27,33 @@ struct question {
 
 static void take_answer(struct member_request *request, const struct member_answer *answer)
 {
-    const struct question question = *CONTAINER_OF(request, struct question, request);
-    free(CONTAINER_OF(request, struct question, request));
-    if (!question.redis)
+    const struct log_request log_request = *CONTAINER_OF(request, struct log_request, request);
+    free(CONTAINER_OF(request, struct log_request, request));
+    if (!log_request.redis)
         return;
-    question.redis->question = NULL;
-    question.answered(question.redis, answer);
+    log_request.redis->log_request = NULL;
+    log_request.answered(log_request.redis, answer);
 }
 
 /* Without a note, it asks for the application's row. */
 static void ask(struct redis *redis, const struct flow_store_note *note,
                 void (*answered)(struct redis *redis, const struct member_answer *answer))
 {
-    CHECK(!redis->question);
-    struct question *question = NEW(struct question);
-    *question =
-        (struct question){.request.done = take_answer, .redis = redis, .answered = answered};
-    if (redis->handler->ask(redis->context, note, &question->request))
-        redis->question = question;
+    CHECK(!redis->log_request);
+    struct log_request *log_request = NEW(struct log_request);
+    *log_request =
+        (struct log_request){.request.done = take_answer, .redis = redis, .answered = answered};
+    if (redis->handler->ask(redis->context, note, &log_request->request))
+        redis->log_request = log_request;
     else
-        free(question);
+        free(log_request);
 }
 
-void redis_ledger_hang_up(struct redis *redis)
+void redis_watermark_cancel(struct redis *redis)
 {
-    if (redis->question)
-        redis->question->redis = NULL;
-    redis->question = NULL;
+    if (redis->log_request)
+        redis->log_request->redis = NULL;
+    redis->log_request = NULL;
     redis->caller.seen = (struct flow_mark){0};
 }
 
@@ -72,7 +72,7 @@ static void loss_noted(struct redis *redis, const struct member_answer *answer)
     redis_give_up(redis, &loss);
 }
 
-void redis_ledger_report_loss(struct redis *redis, struct bytes reason)
+void redis_watermark_report_loss(struct redis *redis, struct bytes reason)
 {
     struct error *loss = &redis->loss;
     char cause[FLOW_LOSS_BYTES_MAX + 1];
@@ -86,7 +86,7 @@ void redis_ledger_report_loss(struct redis *redis, struct bytes reason)
         loss_noted(redis, NULL);
         return;
     }
-    redis_hang_up(redis, FAILED);
+    redis_disconnect(redis, FAILED);
     ask(redis, &(struct flow_store_note){FLOW_STORE_LOST, .reason = bytes_of_text(cause)},
         loss_noted);
 }
@@ -100,7 +100,7 @@ static void writes_noted(struct redis *redis, const struct member_answer *answer
         return;
     }
     redis_acknowledge(redis);
-    redis_ledger_confirm(redis);
+    redis_watermark_confirm(redis);
 }
 
 static void note_writes(struct redis *redis)
@@ -111,7 +111,7 @@ static void note_writes(struct redis *redis)
         return;
     }
     redis_acknowledge(redis);
-    redis_ledger_confirm(redis);
+    redis_watermark_confirm(redis);
 }
 
 static void take_sync(struct redis *redis, const redisReply *reply)
@@ -120,7 +120,7 @@ static void take_sync(struct redis *redis, const redisReply *reply)
     const bool lacking = reply->type == REDIS_REPLY_ERROR &&
                          (strstr(reply->str, "unknown command") || strstr(reply->str, "NOPERM"));
     if (!counted && !lacking) {
-        redis_distrust(redis, reply);
+        redis_fail_on_reply(redis, reply);
     } else if (counted && reply->element[0]->integer == 0) {
         start_over(redis, "its disk is not synced after " SYNC_TIMEOUT_MS
                           " ms; look at the disk, and set `appendfsync always`");
@@ -136,11 +136,11 @@ static void take_sync(struct redis *redis, const redisReply *reply)
 }
 
 /* Updates that are applied during one round share the next. */
-void redis_ledger_confirm(struct redis *redis)
+void redis_watermark_confirm(struct redis *redis)
 {
     static const struct bytes sync[] = {BYTES_INIT("WAITAOF"), BYTES_INIT("1"), BYTES_INIT("0"),
                                         BYTES_INIT(SYNC_TIMEOUT_MS)};
-    const bool noting = redis->question && redis->caller.seen.generation;
+    const bool noting = redis->log_request && redis->caller.seen.generation;
     if (redis->phase != READY || noting || !list_empty(&redis->confirming) ||
         list_empty(&redis->applied))
         return;
@@ -159,7 +159,7 @@ static void send_raise(struct redis *redis)
     const struct script_raising raising = {
         .joining = !redis->raised_epoch,
         .opening = redis->phase == RAISING,
-        .stranger = redis->durability != FLOW_UNDECLARED && !redis->written.count,
+        .new_application = redis->durability != FLOW_UNDECLARED && !redis->written.count,
         .written = redis->written,
         .members = buffer_bytes(&redis->members),
     };
@@ -168,7 +168,7 @@ static void send_raise(struct redis *redis)
     redis_send(redis, &redis->raise, redis->epoch);
 }
 
-void redis_ledger_raise(struct redis *redis)
+void redis_watermark_raise(struct redis *redis)
 {
     if (redis->epoch > redis->raised_epoch && !list_linked(&redis->raise.link))
         send_raise(redis);
@@ -177,7 +177,7 @@ void redis_ledger_raise(struct redis *redis)
 static void take_raise(struct redis *redis, const redisReply *reply)
 {
     if (reply->type != REDIS_REPLY_INTEGER) {
-        redis_distrust(redis, reply);
+        redis_fail_on_reply(redis, reply);
         return;
     }
     const bool suspect = redis->raised_epoch && (redis->replaced || reply->integer != 0);
@@ -189,7 +189,7 @@ static void take_raise(struct redis *redis, const redisReply *reply)
         redis_resume(redis);
     redis->replaced = false;
     redis->raised_epoch = redis->raising_epoch;
-    redis_ledger_raise(redis);
+    redis_watermark_raise(redis);
     if (suspect)
         redis->handler->lost(redis->context);
     redis->handler->raised(redis->context, redis->raised_epoch);
@@ -228,7 +228,7 @@ static void opening_noted(struct redis *redis, const struct member_answer *answe
     }
     redis->declared |= answer->status == 0;
     redis->awaits_upgrade = answer->outcome == FLOW_INVALID;
-    if (answer->status == 0 && keeps_ledger(redis)) {
+    if (answer->status == 0 && keeps_watermark(redis)) {
         ask(redis, NULL, take_row);
         return;
     }
@@ -236,7 +236,7 @@ static void opening_noted(struct redis *redis, const struct member_answer *answe
     send_raise(redis);
 }
 
-void redis_ledger_open(struct redis *redis)
+void redis_watermark_open(struct redis *redis)
 {
     if (!redis->epoch)
         return;
@@ -256,13 +256,13 @@ static void probed(struct redis *redis, const struct member_answer *answer)
 }
 
 /* The note is one that changes nothing. */
-void redis_ledger_probe(struct redis *redis)
+void redis_watermark_probe(struct redis *redis)
 {
-    if (redis->awaits_upgrade && !redis->question)
+    if (redis->awaits_upgrade && !redis->log_request)
         ask(redis, &(struct flow_store_note){.event = FLOW_STORE_WRITTEN}, probed);
 }
 
-void redis_ledger_init(struct redis *redis)
+void redis_watermark_init(struct redis *redis)
 {
     redis->raise.replied = take_raise;
     redis->sync.replied = take_sync;
