@@ -39,20 +39,20 @@ static void check_json(struct bytes input)
 
 static void check_reply(struct bytes body)
 {
-    struct ending_storage storage = {0};
+    struct step_result_storage storage = {0};
     struct buffer scratch = {0};
     const struct http_response reply = {200, TYPE_KAR_JSON, {0}, body};
-    const struct ending ending = ending_of_method(&reply, &storage);
-    if (ending.is_tail_call) {
-        const struct flow_record step = {FLOW_REQUEST, .target = ending.target,
-                                         .name = ending.method};
+    const struct step_result step_result = step_result_of_method(&reply, &storage);
+    if (step_result.is_tail_call) {
+        const struct flow_record step = {FLOW_REQUEST, .target = step_result.target,
+                                         .name = step_result.method};
         CHECK(flow_check_record(&step, NULL) == 0);
     } else {
-        const struct member_answer answer = {.message = ending.message};
+        const struct member_answer answer = {.message = step_result.message};
         const struct http_response relayed = envelope_response(&answer, FLOW_ACTOR, &scratch);
         CHECK(relayed.status == 500 || bytes_equal(relayed.body, body));
     }
-    ending_storage_free(&storage);
+    step_result_storage_free(&storage);
     buffer_free(&scratch);
 }
 
