@@ -3,10 +3,9 @@
 
 #include <errno.h>
 
-int binding_check(const struct routed_request *routed, struct bytes id, struct bytes path,
-                  struct error *error)
+int binding_check(struct bytes route_id, struct bytes id, struct bytes path, struct error *error)
 {
-    if (id.size && !bytes_equal(id, routed->route.names[2]))
+    if (id.size && !bytes_equal(id, route_id))
         return fail(error, -EINVAL, "\"id\" differs from the id in the route; leave it out");
     if (envelope_method_of(path).size == 0)
         return fail(error, -EINVAL, "\"path\" must name the method to run, as in \"/ring\"");

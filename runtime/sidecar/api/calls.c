@@ -98,15 +98,64 @@ void handle_await(struct api_job *job, const struct routed_request *routed)
     }
 }
 
-static void finish_call(struct api_job *job, const struct member_answer *answer)
+static void respond_to_call(struct api_job *job, const struct http_response *response)
 {
-    const struct http_response response = envelope_response(answer, job->kind, &job->api->first);
     if (job->promise) {
-        keep_promise(job->api, job->promise, &response);
+        keep_promise(job->api, job->promise, response);
         job_free(job);
     } else {
-        job_respond(job, &response);
+        job_respond(job, response);
     }
+}
+
+/* A large result of a C program, which has to be parsed or escaped. */
+struct wrapping {
+    struct worker_task task;
+    struct api_job *job;
+    enum flow_kind kind;
+    struct member_answer answer;
+    struct buffer body, scratch;
+    struct http_response response;
+};
+
+static void wrap_on_worker(struct worker_task *task)
+{
+    struct wrapping *wrapping = CONTAINER_OF(task, struct wrapping, task);
+    wrapping->response = envelope_response(&wrapping->answer, wrapping->kind, &wrapping->scratch);
+}
+
+static void on_wrapped(struct worker_task *task)
+{
+    struct wrapping *wrapping = CONTAINER_OF(task, struct wrapping, task);
+    wrapping->job->api->waiting_bytes -= wrapping->body.size;
+    respond_to_call(wrapping->job, &wrapping->response);
+    buffer_free(&wrapping->body);
+    buffer_free(&wrapping->scratch);
+    free(wrapping);
+}
+
+/* A result cannot be refused, so one that the worker has no room for is wrapped here. */
+static void finish_call(struct api_job *job, const struct member_answer *answer)
+{
+    struct api *api = job->api;
+    const struct bytes body = answer->message.body;
+    if (answer->message.attributes.size || body.size < WORKER_BYTES_MIN ||
+        api->waiting_bytes + body.size > API_MEMORY_BYTES_MAX) {
+        const struct http_response response = envelope_response(answer, job->kind, &api->first);
+        respond_to_call(job, &response);
+        return;
+    }
+    struct wrapping *wrapping = NEW(struct wrapping);
+    *wrapping = (struct wrapping){
+        .task = {.run = wrap_on_worker, .done = on_wrapped},
+        .job = job,
+        .kind = job->kind,
+        .answer = *answer,
+    };
+    put_bytes(&wrapping->body, body);
+    wrapping->answer.message = (struct flow_message){.body = buffer_bytes(&wrapping->body)};
+    api->waiting_bytes += body.size;
+    worker_submit(api->options.worker, &wrapping->task);
 }
 
 static void finish_tell(struct api_job *job, const struct member_answer *answer)

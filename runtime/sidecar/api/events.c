@@ -89,7 +89,7 @@ void handle_put_subscription(struct api_job *job, const struct routed_request *r
     struct error error;
     if (json_parse_only_fields(routed->request->body, fields, JSON_EXACT_CASE, &error) < 0 ||
         json_decode_strings(fields, &job->api->first, &error) < 0 ||
-        binding_check(routed, id, path, &error) < 0) {
+        binding_check(routed->route.names[2], id, path, &error) < 0) {
         job_refuse(job, 400, "%s", error.message);
         return;
     }

@@ -124,8 +124,7 @@ job_handler handle_get_entry, handle_put_entry, handle_delete_entry, handle_use_
 job_handler handle_get_state, handle_update_state, handle_delete_state;
 
 /* bindings.c. Checks the decoded "id" and "path" of a body that makes a binding. */
-int binding_check(const struct routed_request *routed, struct bytes id, struct bytes path,
-                  struct error *error);
+int binding_check(struct bytes route_id, struct bytes id, struct bytes path, struct error *error);
 
 /* Each ends the job, which is `single` if the route named one binding. */
 void binding_respond_found(struct api_job *job, struct bytes array);

@@ -4,7 +4,8 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from sidecar.rig import KAR_JSON, Application
+from sidecar.rig import KAR_JSON, PROMISE, Application
+from stage import Stage
 
 STATE = "actor/T/1/state"
 
@@ -45,3 +46,26 @@ def test_large_texts_do_not_hold_up_the_sidecar(single, mock):
     pid = host.process.pid
     loop, whole = cpu_ticks(f"/proc/{pid}/task/{pid}/stat"), cpu_ticks(f"/proc/{pid}/stat")
     assert loop < whole / 2
+
+
+def test_large_reminders_do_not_hold_up_the_sidecar(single):
+    client = Application(single).run()
+    data = fleet(2_700_000)
+    body = b'{"path":"/m","targetTime":"2999-01-01T00:00:00Z","data":' + data + b"}"
+    for number in range(10):
+        path = f"actor/T/1/reminders/{number}"
+        assert client.request("PUT", path, body).status == 204
+        assert client.request("GET", path).json["encodedData"] == data.decode()
+    assert client.request("PUT", path, body[:-1]).status == 400
+    pid = client.process.pid
+    assert cpu_ticks(f"/proc/{pid}/task/{pid}/stat") < cpu_ticks(f"/proc/{pid}/stat") / 2
+
+
+def test_a_large_result_of_a_c_program(single):
+    Stage(single).player("host", "A")
+    client = Application(single, "default").run()
+    text = "x" * 100_000
+    assert client.post("actor/A/a/call/m", f"value {text}".encode()).json == {"value": text}
+    assert client.post("actor/A/a/call/m", f"fail {text}".encode()).json["error"]
+    promise = client.post("actor/A/a/call/m", f"value {text}".encode(), PROMISE)
+    assert client.post("await", promise.body).json == {"value": text}
