@@ -274,6 +274,15 @@ void http_client_distrust(struct http_client *client)
             CONTAINER_OF(client->available.next, struct client_connection, available_link));
 }
 
+void http_client_start_afresh(struct http_client *client)
+{
+    LIST_EACH(link, &client->connections) {
+        struct client_connection *connection = CONTAINER_OF(link, struct client_connection, link);
+        if (connection->ready)
+            client_retire(connection);
+    }
+}
+
 void http_cancel(struct http_call *call)
 {
     CHECK(call->done);

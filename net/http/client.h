@@ -60,6 +60,9 @@ struct http_call *http_send(struct http_client *client, const struct http_reques
  * response after which the server may hang up without having said so. */
 void http_client_distrust(struct http_client *client);
 
+/* Later calls use none of the connections that are open now. Those under way go on. */
+void http_client_start_afresh(struct http_client *client);
+
 /* Ends the call without its `done`. The server may still act on the request. */
 void http_cancel(struct http_call *call);
 

@@ -101,7 +101,7 @@ void callback_end(struct callback *callback, const struct step_result *step_resu
                              loop_now(host->loop) - callback->began);
     detach(callback);
 
-    if (invocation->step == INVOCATION_DEACTIVATE) /* Whatever the application said. */
+    if (invocation->step == INVOCATION_DEACTIVATE && !callback->instance_stays)
         member_return(invocation, FLOW_OK, (struct flow_message){0});
     else if (step_result->is_tail_call)
         member_tail_call(invocation, &step_result->target, step_result->method,
@@ -225,6 +225,7 @@ void callback_send(struct callback *callback)
 void callback_send_step(struct callback *callback, enum invocation_step step)
 {
     set_step(callback, step);
+    callback->check = CHECK_NONE;
     forget_redirects(callback);
     callback_send(callback);
 }
@@ -371,11 +372,14 @@ static void on_arrived(void *context)
     host->options.arrived(host->options.context);
 }
 
-/* A server that closes its port may still finish what it has, so those callbacks stay. */
+/* A server that closes its port may still finish what it has, so those callbacks stay. It must get
+ * no more on its open connections, since its instances will be stale. */
 static void on_departed(void *context)
 {
     struct host *host = context;
     host->departures++;
+    http_client_start_afresh(host->actors);
+    http_client_start_afresh(host->services);
     const bool died = host->options.may_have_died(host->options.context);
     LIST_EACH(link, &host->callbacks) {
         struct callback *callback = CONTAINER_OF(link, struct callback, link);

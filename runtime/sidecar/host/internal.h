@@ -62,9 +62,12 @@ struct callback {
     bool cleared;   /* A stale instance has been deactivated for it. */
     char *lost;     /* Why it may be running, and can no longer be followed. */
     bool loss_told;
+    bool instance_stays; /* Its deactivation has thrown. */
 
     enum check check;
     struct kept_reply unclear;
+    unsigned activations; /* Sent since, to learn whether the instance was missing. */
+    bool created;         /* The first of them got 201. */
 
     unsigned redirects;
     struct buffer location; /* Where the latest of them led. */

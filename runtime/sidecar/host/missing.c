@@ -68,3 +68,9 @@ bool reply_is_java_exception(const struct http_response *reply)
     const struct bytes name = bytes_cut(&text, ':');
     return reply->status == 400 && name.size && contains(name, ".") && !contains(name, " ");
 }
+
+bool reply_is_exception(const struct http_response *reply)
+{
+    return reply_is_java_exception(reply) ||
+           (reply->status == 200 && bytes_start_with(reply->body, BYTES("{\"error\":true,")));
+}

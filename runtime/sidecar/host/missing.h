@@ -20,4 +20,7 @@ enum missing missing_in_reply(const struct http_response *reply, struct bytes ty
 /* For a failed activation: whether it is the Java SDK's, which then keeps the instance. */
 bool reply_is_java_exception(const struct http_response *reply);
 
+/* For a failed deactivation: whether it is that of any of the SDKs. */
+bool reply_is_exception(const struct http_response *reply);
+
 #endif

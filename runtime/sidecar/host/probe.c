@@ -1,6 +1,8 @@
-/* A round asks about each actor type that is not offered, and about one that is. A service has no
- * route that is safe to ask, so without actor types a round only connects. It also connects after a
- * question has failed, because only a refusal shows that the application has gone. */
+/* A round asks about each actor type that is not offered, and about one that is. A service may take
+ * any request for work, so without actor types a round only connects, unless the application has
+ * left its requests unanswered: the kernel accepts connections for a frozen one too. A round also
+ * connects after a question has failed, because only a refusal shows that the application has gone.
+ */
 #include "runtime/sidecar/host/probe.h"
 
 #include <errno.h>
@@ -38,11 +40,12 @@ struct probe {
     struct offer *offers; /* The actor types first. */
     size_t count, actor_count;
     bool present, stopped;
+    bool silent; /* Nothing is offered, since it has left a question unanswered. */
     uint64_t heard_at, log_absence_at;
 
     bool in_round, hurried;
     size_t rounds, at; /* `at` is the offer being asked about. */
-    uint64_t pause, admission_timer;
+    uint64_t pause, silence_max;
     struct http_client *client;
     struct stream *stream;
     struct callback_storage outgoing;
@@ -101,7 +104,7 @@ static void note_refusal(struct probe *probe)
 {
     if (!probe->present)
         return;
-    probe->present = false;
+    probe->present = probe->silent = false;
     probe->pause = 0;
     probe->log_absence_at = loop_now(probe->loop) + ABSENCE_WORTH_LOGGING;
     withdraw_all(probe);
@@ -164,7 +167,8 @@ static void on_connected(void *context)
     struct probe *probe = context;
     stream_close(probe->stream);
     probe->stream = NULL;
-    if (probe->actor_count == 0 && !probe->stopped) {
+    const bool owes_answer = probe->present && (probe->silent || *probe->options.in_flight);
+    if (probe->actor_count == 0 && !probe->stopped && !owes_answer) {
         note_answer(probe);
         set_services_offered(probe, true);
     }
@@ -214,11 +218,16 @@ static void on_result(void *context, const struct http_result *result)
     struct probe *probe = context;
     if (probe->stopped) {
         end_round(probe);
-    } else if (result->outcome == HTTP_ANSWERED || result->outcome == HTTP_UNREADABLE) {
+    } else if (result->outcome != HTTP_ANSWERED && result->outcome != HTTP_UNREADABLE) {
+        probe->silent = false; /* It has closed the connection, so it is not frozen. */
+        try_connecting(probe);
+    } else if (probe->actor_count) {
         take_status(probe, &probe->offers[probe->at++], result->response.status);
         ask_next(probe);
     } else {
-        try_connecting(probe);
+        note_answer(probe);
+        set_services_offered(probe, true);
+        end_round(probe);
     }
 }
 
@@ -236,6 +245,14 @@ static void ask_next(struct probe *probe)
     http_send(probe->client, &request, on_result, probe);
 }
 
+/* Any answer will do. */
+static void ask_for_health(struct probe *probe)
+{
+    const struct http_request request = {.method = BYTES("HEAD"),
+                                         .target = BYTES("/kar/impl/v1/system/health")};
+    http_send(probe->client, &request, on_result, probe);
+}
+
 static void begin_round(struct timer *timer)
 {
     struct probe *probe = CONTAINER_OF(timer, struct probe, next_round);
@@ -243,14 +260,16 @@ static void begin_round(struct timer *timer)
     probe->hurried = false;
     probe->rounds++;
     probe->at = 0;
-    probe->admission_timer = *probe->options.in_flight ? SILENCE_MAX_BUSY : SILENCE_MAX_IDLE;
-    timer_start(probe->loop, &probe->silence, loop_now(probe->loop) + probe->admission_timer);
-    if (probe->actor_count == 0) {
+    probe->silence_max = *probe->options.in_flight ? SILENCE_MAX_BUSY : SILENCE_MAX_IDLE;
+    timer_start(probe->loop, &probe->silence, loop_now(probe->loop) + probe->silence_max);
+    const bool quiet = probe->present && *probe->options.in_flight &&
+                       loop_now(probe->loop) - probe->heard_at >= SILENCE_MAX_IDLE;
+    if (probe->actor_count == 0 && !quiet && !probe->silent) {
         try_connecting(probe);
         return;
     }
     probe->client = http_client_open(probe->loop, &probe->options.client);
-    ask_next(probe);
+    (probe->actor_count ? ask_next : ask_for_health)(probe);
 }
 
 /* The application may wake and go on with what it has, so only new work goes elsewhere. */
@@ -258,9 +277,10 @@ static void on_silence(struct timer *timer)
 {
     struct probe *probe = CONTAINER_OF(timer, struct probe, silence);
     hang_up(&probe->hang_up);
-    if (loop_now(probe->loop) - probe->heard_at >= probe->admission_timer && withdraw_all(probe))
+    probe->silent = loop_now(probe->loop) - probe->heard_at >= probe->silence_max;
+    if (probe->silent && withdraw_all(probe))
         report(REPORT_ERROR, "the application has not answered for %s, so it gets no new work",
-               duration_text(probe->admission_timer).text);
+               duration_text(probe->silence_max).text);
     probe->pause = 0;
     end_round(probe);
 }
@@ -275,6 +295,7 @@ bool probe_finds_application(const struct probe *probe)
 void probe_heard(struct probe *probe)
 {
     probe->heard_at = loop_now(probe->loop);
+    probe->silent = false;
 }
 
 void probe_check_now(struct probe *probe)

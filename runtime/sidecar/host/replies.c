@@ -148,14 +148,15 @@ static void decline_as_missing(struct callback *callback, enum missing missing,
 
 /* A page of HTML is a web server's own: after a JavaScript method has thrown or returned null, or
  * when no SDK is behind it. Other words may be those of an application that uses none of KAR's
- * SDKs. If it answers a method that cannot exist in the same words, they are no method's. */
+ * SDKs, and are compared with its answer to a method that cannot exist. */
 static enum check check_for(const struct callback *callback, const struct http_response *reply)
 {
     if (callback->step == INVOCATION_ACTIVATE ||
         bytes_start_with(reply->content_type, BYTES("text/html")))
         return CHECK_TYPE;
     const struct invocation *invocation = callback->invocation;
-    return invocation->instance->user == invocation ? CHECK_NONE : CHECK_INSTANCE;
+    const bool just_activated = invocation->instance->user == invocation || callback->activations;
+    return just_activated ? CHECK_NONE : CHECK_INSTANCE;
 }
 
 /* Returns false if the reply is the step's own. */
@@ -180,20 +181,44 @@ static bool take_missing(struct callback *callback, const struct http_response *
     return true;
 }
 
+static void end_as_unclear(struct callback *callback)
+{
+    const struct step_result step_result =
+        step_result_verbatim(&callback->unclear.response, &callback->host->storage);
+    callback_end(callback, &step_result);
+}
+
+/* The same words may serve for a missing instance, a missing method and a method's own failure. So
+ * the method is sent again only if an activation proves that the instance was missing: the words
+ * change with it, or it is answered with 201 where a second one gets 200. */
+static void take_trial_activation(struct callback *callback, const struct http_response *reply)
+{
+    if (callback->activations == 1) {
+        callback->created = reply->status == 201;
+        callback_send_check(callback, CHECK_INSTANCE);
+    } else if (reply->status == 200) {
+        callback_send_step(callback, INVOCATION_METHOD);
+    } else {
+        end_as_unclear(callback);
+    }
+}
+
 void reply_take_check(struct callback *callback, const struct http_response *reply)
 {
     const struct http_response *unclear = &callback->unclear.response;
     const bool denied = reply && reply->status == 404;
+    const bool same = denied && bytes_equal(reply->body, unclear->body);
     if (reply && callback->check == CHECK_INSTANCE)
         distrust_after(callback, reply);
     if (denied && callback->check == CHECK_TYPE) {
         decline_as_missing(callback, MISSING_TYPE, unclear);
-    } else if (denied && bytes_equal(reply->body, unclear->body)) {
-        decline_as_missing(callback, MISSING_INSTANCE, unclear);
+    } else if (same && (!callback->activations || callback->created)) {
+        callback->activations++;
+        callback_send_step(callback, INVOCATION_ACTIVATE);
+    } else if (reply && !same && callback->check == CHECK_INSTANCE && callback->activations) {
+        callback_send_step(callback, INVOCATION_METHOD);
     } else {
-        const struct step_result step_result =
-            step_result_verbatim(unclear, &callback->host->storage);
-        callback_end(callback, &step_result);
+        end_as_unclear(callback);
     }
 }
 
@@ -218,8 +243,14 @@ static void take_activation(struct callback *callback, const struct http_respons
             actor_set_add(&host->stale, &invocation->delivery.target);
         distrust_after(callback, reply);
         callback_end(callback, &step_result);
+    } else if (callback->activations) {
+        take_trial_activation(callback, reply);
     } else if (finds_old_instance(callback, reply) && !callback->cleared) {
         callback_send_step(callback, INVOCATION_DEACTIVATE);
+    } else if (callback->instance_stays && reply->status != 201) {
+        actor_set_add(&host->stale, &invocation->delivery.target);
+        callback_fail(callback, "the application keeps a stale instance",
+                      "its deactivation fails; mend that, or restart the application");
     } else if (invocation->step == INVOCATION_METHOD) {
         callback_send_step(callback, INVOCATION_METHOD);
     } else {
@@ -228,6 +259,7 @@ static void take_activation(struct callback *callback, const struct http_respons
     }
 }
 
+/* KAR's SDKs keep an instance whose deactivation throws. */
 static void take_deactivation(struct callback *callback, const struct http_response *reply)
 {
     struct step_result step_result = {0};
@@ -235,6 +267,7 @@ static void take_deactivation(struct callback *callback, const struct http_respo
         step_result = step_result_of_method(reply, &callback->host->storage);
     if (step_result.outcome != FLOW_OK)
         distrust_after(callback, reply);
+    callback->instance_stays = step_result.outcome != FLOW_OK && reply_is_exception(reply);
     if (callback->invocation->step == INVOCATION_DEACTIVATE) {
         callback_end(callback, &step_result);
         return;

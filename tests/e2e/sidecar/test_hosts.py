@@ -3,7 +3,7 @@
 import threading
 
 from harness import free_port, wait_for
-from sidecar.rig import JSON, PROMISE, TELL, TEXT, Mock, result
+from sidecar.rig import JSON, KAR_JSON, PROMISE, TELL, TEXT, Mock, result
 
 
 def offers(sidecar):
@@ -117,3 +117,91 @@ def test_an_application_that_stops_answering_gets_no_new_work(app, mock):
     waiting = sidecar.post("service/s/call/m", [1], PROMISE)
     mock.gate.set()
     assert sidecar.post("await", waiting.body).json == {"value": [1]}
+
+
+def test_a_method_whose_own_404_is_in_the_words_for_a_missing_one_runs_once(app, host, mock):
+    host.call("T/1", "m")
+    mock.functions = dict.fromkeys(("own", "keel-no-such-method"), lambda _: (404, TEXT, b"no"))
+    for activation in 200, 201:
+        mock.functions["1"] = lambda _, status=activation: (status, None, b"")
+        host.tell("T/1", "own")
+        host.call("T/1", "m")
+    assert len(mock.seen("own")) == 2
+    assert failed_methods(app) == ["own", "own"]
+
+
+def test_a_missing_instance_is_found_by_its_activation_where_the_words_do_not_tell(host, mock):
+    host.call("T/1", "m")
+    statuses = [201, 200]
+    mock.functions = {
+        "1": lambda _: (statuses.pop(0), None, b""),
+        "m": lambda _: (404, None, b"") if statuses else result("ran"),
+        "keel-no-such-method": lambda _: (404, None, b""),
+    }
+    assert host.call("T/1", "m") == "ran"
+
+
+class Stubborn:
+    """As KAR's SDKs do, it keeps an instance whose deactivation throws."""
+
+    def __init__(self):
+        self.exists, self.throws = False, True
+
+    def __call__(self, callback):
+        existed = self.exists
+        self.exists = callback.method == "GET" or self.throws
+        if callback.method == "GET":
+            return (200, TEXT, b"existing instance") if existed else (201, None, b"")
+        return (200, KAR_JSON, b'{"error":true,"stack":"no"}') if self.throws else (200, None, b"")
+
+
+def test_a_stale_instance_that_cannot_be_deactivated_runs_nothing(host, mock):
+    instance = mock.functions["1"] = Stubborn()
+    instance.exists = True
+    for _ in range(2):
+        assert b"keeps a stale instance" in host.post("actor/T/1/call/m").body
+    assert not mock.seen("m")
+    instance.throws = False
+    assert host.call("T/1", "m") == []
+
+
+def test_an_idle_instance_that_fails_to_save_itself_gets_to_try_again(app, mock):
+    instance = mock.functions["1"] = Stubborn()
+    host = app.run("-actors", "T", "-actor_collector_interval", "50ms", port=mock.port)
+    host.call("T/1", "m")
+    mock.await_seen("1", 2)
+    assert host.call("T/1", "m") == []
+    instance.throws = False
+    wait_for(lambda: not instance.exists, "its deactivation")
+    assert [each.method for each in mock.seen("1")].count("GET") == 1
+
+
+def test_an_application_that_has_closed_its_port_gets_nothing_more(app):
+    old = Mock()
+    host = app.run("-actors", "T", port=old.port)
+    running = host.promise("T/1", "block")
+    old.await_seen("block")
+    old.shutdown()
+    old.socket.close()
+    await_offers(host, [])
+    new = Mock(old.port)
+    try:
+        await_offers(host, ["T"])
+        old.gate.set()
+        assert running().status == 200
+        host.call("T/1", "m")
+        assert (len(old.seen("m")), len(new.seen("m"))) == (0, 1)
+    finally:
+        new.close()
+
+
+def test_a_frozen_service_gets_no_new_work(app, mock):
+    sidecar = app.run("-service", "s", port=mock.port)
+    thaw = threading.Event()
+    mock.functions = dict.fromkeys(("m", "health"), lambda _: thaw.wait(120) and result(1))
+    waiting = sidecar.post("service/s/call/m", [], PROMISE)
+    mock.await_seen("health")
+    wait_for(lambda: offers(sidecar) == [], "the withdrawal", timeout_s=90)
+    thaw.set()
+    assert sidecar.post("await", waiting.body).status == 200
+    await_offers(sidecar, ["s"])
