@@ -3,6 +3,7 @@
 #define KEEL_TOOLS_CLI_REMOTE_H
 
 #include "log/client/admin.h"
+#include "log/format/version.h"
 #include "tools/cli/flags.h"
 
 #define CLUSTER_DEFAULT "127.0.0.1:7400"
@@ -11,6 +12,8 @@ struct remote {
     const struct command *command;
     struct admin_options options;
     struct loop *loop;
+    uint32_t version; /* The cluster version that the command needs, or 0. */
+    bool quiet;       /* A request that fails is not reported. */
 };
 
 /* What every such command has in its table of flags. */
@@ -25,6 +28,9 @@ struct remote {
 
 /* With the defaults, for flags_parse() to fill in. */
 struct remote remote_for(const struct command *command);
+
+/* The same for a command that an older cluster lacks. */
+struct remote remote_since(const struct command *command, uint32_t version);
 
 /* After flags_parse(). Exits if the settings are unusable. */
 void remote_open(struct remote *remote);

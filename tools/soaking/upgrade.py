@@ -128,8 +128,17 @@ def require_old_node_refused(deployment: Deployment, node: Node) -> None:
     deployment.restart(node, deployment.builds.new)
 
 
+def require_new_commands_speak_plainly(deployment: Deployment) -> None:
+    for command in ["failed", "stores"]:
+        errors = deployment.new_keel(command, "list").stderr
+        require("upgrade all the nodes" in errors, f"`keel {command} list` said: {errors}")
+    done = deployment.new_keel("backup", "by-the-new-command")
+    require(not done.returncode and not done.stderr, f"`keel backup` said: {done.stderr}")
+
+
 def rolling(sandbox: Sandbox, builds: Builds, durability: str) -> str:
     with deployed(sandbox, builds, durability) as deployment:
+        require_new_commands_speak_plainly(deployment)
         first, second, last = deployment.cluster.nodes
         for node, build_to_run in [
             (first, builds.new),

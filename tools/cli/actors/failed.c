@@ -57,7 +57,7 @@ static bool add_failure(struct listing *listing, struct reader *rows)
 
 static int list(const struct command *command, char **arguments)
 {
-    struct listing listing = {.remote = remote_for(command)};
+    struct listing listing = {.remote = remote_since(command, CLUSTER_VERSION_2)};
     struct flag flags[] = {
         LISTING_FLAGS(listing),
         LISTING_ACTOR_FLAGS(listing),
@@ -138,7 +138,7 @@ static bool show_failure(struct listing *listing, struct reader *rows)
 
 static int show(const struct command *command, char **arguments)
 {
-    struct listing listing = {.remote = remote_for(command)};
+    struct listing listing = {.remote = remote_since(command, CLUSTER_VERSION_2)};
     bool all = false;
     struct flag flags[] = {SELECTION_FLAGS(listing, all), {0}};
     const uint64_t number = parse_selection(command, flags, arguments, &listing);
@@ -252,7 +252,7 @@ static int end_selection(struct selection *selection, int exit_code)
 
 static int retry(const struct command *command, char **arguments)
 {
-    struct selection selection = {.listing.remote = remote_for(command)};
+    struct selection selection = {.listing.remote = remote_since(command, CLUSTER_VERSION_2)};
     bool all = false;
     struct flag flags[] = {SELECTION_FLAGS(selection.listing, all), {0}};
     selection.number = parse_selection(command, flags, arguments, &selection.listing);
@@ -275,7 +275,7 @@ static bool confirm_drop(const struct selection *selection, bool yes)
 
 static int drop(const struct command *command, char **arguments)
 {
-    struct selection selection = {.listing.remote = remote_for(command)};
+    struct selection selection = {.listing.remote = remote_since(command, CLUSTER_VERSION_2)};
     bool all = false, yes = false;
     struct flag flags[] = {CONFIRM_FLAG(yes), SELECTION_FLAGS(selection.listing, all), {0}};
     selection.number = parse_selection(command, flags, arguments, &selection.listing);

@@ -39,7 +39,7 @@ static int list(const struct command *command, char **arguments)
         .headings = "APP|STORE|STOPPED BECAUSE",
         .add_row = add_store,
     };
-    struct listing listing = {.remote = remote_for(command)};
+    struct listing listing = {.remote = remote_since(command, CLUSTER_VERSION_2)};
     struct flag flags[] = {LISTING_FLAGS(listing), REMOTE_FLAGS(listing.remote), {0}};
     flags_parse(command, flags, arguments, (struct operands){0});
     return listing_run(&listing, &stores, (struct flow_query){.type = FLOW_QUERY_STORES});
@@ -61,7 +61,7 @@ static int send_acceptance(struct remote *remote, const char *application)
 
 static int accept_loss(const struct command *command, char **arguments)
 {
-    struct remote remote = remote_for(command);
+    struct remote remote = remote_since(command, CLUSTER_VERSION_2);
     const char *application = "";
     bool yes = false;
     struct flag flags[] = {

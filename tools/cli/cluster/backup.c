@@ -71,6 +71,7 @@ static void print_redis_users(void *context, struct reader rows)
 static void print_omissions(struct remote *remote)
 {
     const struct flow_query query = {.type = FLOW_QUERY_STORES};
+    remote->quiet = true;
     if (inventory_walk(remote, query, print_redis_users, NULL) != EXIT_SUCCESS)
         printf("Left out: any state that applications keep in Redis.\n");
 }
