@@ -23,22 +23,15 @@ struct node {
     struct notices notices;
 };
 
-static bool is_for_owner(struct bytes body)
-{
-    return body.size && body.data[0] > FLOW_TOPICS_LAST;
-}
-
 static bool is_for_topics(struct bytes body)
 {
-    return body.size && body.data[0] >= FLOW_TOPICS_FIRST && !is_for_owner(body);
+    return body.size && body.data[0] >= FLOW_TOPICS_FIRST && body.data[0] <= FLOW_TOPICS_LAST;
 }
 
 static void on_query(void *context, struct service_query *query)
 {
     struct node *node = context;
-    if (node->owner.query && is_for_owner(query->question))
-        node->owner.query(node->context, query);
-    else if (is_for_topics(query->question))
+    if (is_for_topics(query->question))
         broker_query(node->broker, query);
     else
         node_answer(node->service, node->flow, query);
@@ -47,8 +40,6 @@ static void on_query(void *context, struct service_query *query)
 static int on_outcome(void *context, const struct record *command, struct buffer *answer)
 {
     struct node *node = context;
-    if (node->owner.outcome && is_for_owner(command->body))
-        return node->owner.outcome(node->context, command, answer);
     if (is_for_topics(command->body))
         return broker_outcome(node->broker, answer);
     const struct flow_result result = flow_last_result(node->flow);
@@ -103,8 +94,6 @@ static void on_applied(void *context)
 static void on_leading(void *context, bool leading)
 {
     const struct node *node = context;
-    if (node->owner.leading)
-        node->owner.leading(node->context, leading);
     broker_leading(node->broker, leading);
 }
 
@@ -112,8 +101,6 @@ static void on_writable(void *context)
 {
     const struct node *node = context;
     broker_writable(node->broker);
-    if (node->owner.writable)
-        node->owner.writable(node->context);
 }
 
 /* ---- The callbacks that only the owner wants ---- */

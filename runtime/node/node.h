@@ -18,7 +18,7 @@ struct node_options {
  * its answer the varints `added` and `removed`, or -ESRCH, -EBUSY or -EINVAL.
  *
  * As service_open(). The handler is the service's, with the same rules, and is called with
- * `context`. Its `query` and `outcome` hear only of what the flow and the topics do not know. */
+ * `context`. Only its `applied`, `observe` and `stopped` are used. */
 int node_open(struct loop *loop, const struct node_options *options,
               const struct service_handler *handler, void *context, struct node **opened,
               struct error *error);

@@ -3,26 +3,26 @@
 #include "runtime/protocol/query.h"
 #include "runtime/protocol/topics.h"
 
-struct asker {
+struct requester {
     const struct guard *guard;
     const struct principal *principal;
     struct error *refusal;
 };
 
-static int need(const struct asker *asker, enum right right, struct bytes name)
+static int need(const struct requester *requester, enum right right, struct bytes name)
 {
-    return guard_check(asker->guard, asker->principal, right, name, asker->refusal);
+    return guard_check(requester->guard, requester->principal, right, name, requester->refusal);
 }
 
-static int need_administrator(const struct asker *asker)
+static int need_administrator(const struct requester *requester)
 {
-    return need(asker, RIGHT_ADMINISTER, (struct bytes){0});
+    return need(requester, RIGHT_ADMINISTER, (struct bytes){0});
 }
 
 /* An empty name stands for all of them. */
-static int need_named(const struct asker *asker, enum right right, struct bytes name)
+static int need_named(const struct requester *requester, enum right right, struct bytes name)
 {
-    return name.size ? need(asker, right, name) : need_administrator(asker);
+    return name.size ? need(requester, right, name) : need_administrator(requester);
 }
 
 static bool is_for_topics(struct bytes subject)
@@ -30,72 +30,72 @@ static bool is_for_topics(struct bytes subject)
     return subject.size && subject.data[0] >= FLOW_TOPICS_FIRST;
 }
 
-static int check_join(const struct asker *asker, struct bytes subject)
+static int check_join(const struct requester *requester, struct bytes subject)
 {
     struct flow_greeting greeting;
     if (flow_take_greeting(subject, &greeting, NULL) < 0 || greeting.flags & FLOW_ADMINISTRATOR)
-        return need_administrator(asker);
-    return greeting.application.size ? need(asker, RIGHT_APPLICATION, greeting.application) : 0;
+        return need_administrator(requester);
+    return greeting.application.size ? need(requester, RIGHT_APPLICATION, greeting.application) : 0;
 }
 
-static int check_topics_record(const struct asker *asker, struct bytes subject)
+static int check_topics_record(const struct requester *requester, struct bytes subject)
 {
     struct topics_record record;
     if (!topics_take_record(subject, &record) || record.type >= TOPICS_APPEND)
-        return need_administrator(asker);
+        return need_administrator(requester);
     if (record.type == TOPICS_UNSUBSCRIBE)
         return 0; /* It reaches only the member's own application. */
     if (record.type != TOPICS_SUBSCRIBE)
-        return need(asker, RIGHT_TOPIC, record.topic);
+        return need(requester, RIGHT_TOPIC, record.topic);
     const struct topic_subscription *subscription = &record.subscription;
     const struct bytes group = subscription->group.size ? subscription->group : subscription->id;
-    const int result = need(asker, RIGHT_TOPIC, subscription->topic);
+    const int result = need(requester, RIGHT_TOPIC, subscription->topic);
     /* KAR's SDKs name a group after its topic by default, whomever the topic is named after. */
     if (result < 0 || (bytes_equal(group, subscription->topic) &&
-                       !guard_lists_groups(asker->guard, asker->principal)))
+                       !guard_lists_groups(requester->guard, requester->principal)))
         return result;
-    return need(asker, RIGHT_GROUP, group);
+    return need(requester, RIGHT_GROUP, group);
 }
 
-static int check_topics_query(const struct asker *asker, struct bytes subject, bool member)
+static int check_topics_query(const struct requester *requester, struct bytes subject, bool member)
 {
     struct topics_query query;
     if (!topics_take_query(subject, &query))
-        return need_administrator(asker);
+        return need_administrator(requester);
     if (query.type == TOPICS_QUERY_SUBSCRIPTIONS)
-        return member ? 0 : need_administrator(asker);
-    return need_named(asker, RIGHT_TOPIC, query.topic);
+        return member ? 0 : need_administrator(requester);
+    return need_named(requester, RIGHT_TOPIC, query.topic);
 }
 
-static int check_flow_query(const struct asker *asker, struct bytes subject)
+static int check_flow_query(const struct requester *requester, struct bytes subject)
 {
     struct flow_query query;
     if (!flow_take_query(subject, &query))
-        return need_administrator(asker);
-    return need_named(asker, RIGHT_APPLICATION, query.application);
+        return need_administrator(requester);
+    return need_named(requester, RIGHT_APPLICATION, query.application);
 }
 
 int rights_check(const struct guard *guard, const struct principal *principal,
                  enum service_action action, struct bytes subject, struct error *refusal)
 {
-    const struct asker asker = {guard, principal, refusal};
+    const struct requester requester = {guard, principal, refusal};
     const bool topics = is_for_topics(subject);
     /* The flow itself keeps a member's records and queries within the application that it joined.
      */
     switch (action) {
     case SERVICE_JOIN:
-        return check_join(&asker, subject);
+        return check_join(&requester, subject);
     case SERVICE_SEND:
-        return topics ? check_topics_record(&asker, subject) : 0;
+        return topics ? check_topics_record(&requester, subject) : 0;
     case SERVICE_QUERY:
-        return topics ? check_topics_query(&asker, subject, true) : 0;
+        return topics ? check_topics_query(&requester, subject, true) : 0;
     case SERVICE_INSPECT:
         if (!subject.size)
             return 0;
-        return topics ? check_topics_query(&asker, subject, false)
-                      : check_flow_query(&asker, subject);
+        return topics ? check_topics_query(&requester, subject, false)
+                      : check_flow_query(&requester, subject);
     case SERVICE_ADMINISTER:
-        return topics ? check_topics_record(&asker, subject) : need_administrator(&asker);
+        return topics ? check_topics_record(&requester, subject) : need_administrator(&requester);
     }
     UNREACHABLE();
 }

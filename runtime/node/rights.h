@@ -1,10 +1,10 @@
-/* Which right each thing that a client asks of a node needs. */
+/* Checks that a client has the right for the record, query or command that it sends. */
 #ifndef KEEL_RUNTIME_NODE_RIGHTS_H
 #define KEEL_RUNTIME_NODE_RIGHTS_H
 
 #include "log/service/service.h"
 
-/* As the service's permit(). What it cannot decode, only an administrator may send. */
+/* As the service's permit(). Only an administrator may send something that it cannot decode. */
 int rights_check(const struct guard *guard, const struct principal *principal,
                  enum service_action action, struct bytes subject, struct error *refusal);
 

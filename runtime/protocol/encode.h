@@ -1,5 +1,5 @@
-/* The encoders of protocol.h that the flow inlines. Each of its deliveries has a constant type, so
- * only that type's fields are ever built. */
+/* The encoders of runtime/protocol/flow.h that the flow inlines. Each of its deliveries has a
+ * constant type, so only that type's fields are ever built. */
 #ifndef KEEL_RUNTIME_PROTOCOL_ENCODE_H
 #define KEEL_RUNTIME_PROTOCOL_ENCODE_H
 

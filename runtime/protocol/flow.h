@@ -12,7 +12,7 @@
 #include "log/format/version.h"
 
 enum {
-    FLOW_VERSION = CLUSTER_VERSION_2, /* That this build's members need of the cluster. */
+    FLOW_VERSION = CLUSTER_VERSION_2, /* The cluster version that this build's members need. */
 
     FLOW_NAME_BYTES_MAX = 4 * 1024,    /* An application, actor type, service or member. */
     FLOW_ID_BYTES_MAX = 8 * 1024,      /* An actor's id, a reminder's, or an idempotency key. */
@@ -230,8 +230,8 @@ struct flow_record {
     struct flow_message message;
 };
 
-/* Fails with -EINVAL or -ENAMETOOLONG. Only a record that passes may be encoded. */
 bool flow_is_record_type(unsigned type);
+/* Fails with -EINVAL or -ENAMETOOLONG. Only a record that passes may be encoded. */
 int flow_check_record(const struct flow_record *record, struct error *error);
 
 /* At least the encoded size, for session_admit(). */
@@ -312,7 +312,7 @@ enum flow_invoke_flags {
     /* It joins running invocations of its actor, and is nested in none of them. If one of those is
      * activating the instance, wait for that. */
     FLOW_BESIDE = 1 << 3,
-    FLOW_NEEDED = 1 << 4,  /* What FLOW_HASTEN says was so before it started. */
+    FLOW_NEEDED = 1 << 4,  /* A running method already waits for it, as in FLOW_HASTEN. */
     FLOW_MOVABLE = 1 << 5, /* The type has other hosts, so declining may move the actor. */
 };
 

@@ -190,7 +190,7 @@ void flow_put_request_row(struct buffer *rows, const struct flow_request_row *ro
     put_varint(rows, row->action);
     put_varint(rows, row->origin);
     put_varint(rows, row->wait);
-    put_varint(rows, row->doom);
+    put_varint(rows, row->abort_reason);
     put_varint(rows, row->holds_lock);
     put_varint(rows, row->waits_for);
     put_varint(rows, row->sender);
@@ -215,7 +215,7 @@ bool flow_take_request_row(struct reader *rows, struct flow_request_row *row)
     row->action = flow_take_at_most(&reader, UINT8_MAX);
     row->origin = flow_take_at_most(&reader, UINT8_MAX);
     row->wait = flow_take_at_most(&reader, UINT8_MAX);
-    row->doom = flow_take_at_most(&reader, UINT8_MAX);
+    row->abort_reason = flow_take_at_most(&reader, UINT8_MAX);
     row->holds_lock = take_varint(&reader);
     row->waits_for = take_varint(&reader);
     row->sender = take_varint(&reader);

@@ -127,7 +127,7 @@ struct flow_request_row {
     enum flow_action action;
     enum flow_origin origin;
     enum flow_wait wait;
-    enum flow_outcome doom; /* Why it is being stopped, or FLOW_OK. */
+    enum flow_outcome abort_reason; /* Why it is being stopped, or FLOW_OK. */
     bool holds_lock;
     uint64_t waits_for;
     uint64_t sender, host; /* Live members, or 0. */

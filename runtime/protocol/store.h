@@ -11,7 +11,7 @@ enum { FLOW_LOSS_BYTES_MAX = 255 };
 enum flow_durability {
     FLOW_UNDECLARED = 0, /* Release 1 recorded it. Any server will do, but a loss stops it. */
     FLOW_DURABLE = 1,    /* The server must also be set to keep its data. */
-    FLOW_DISPOSABLE = 2, /* Nothing. */
+    FLOW_DISPOSABLE = 2, /* Any server will do, and a loss stops nothing. */
 };
 
 /* A place in the history of an application's writes, ordered by generation and then by count. A

@@ -285,7 +285,7 @@ static void add_request(struct listing *listing, const struct request *request)
         .method = flow_method_of(request),
         .action = request->action,
         .origin = request->origin,
-        .doom = request->abort_reason,
+        .abort_reason = request->abort_reason,
         .holds_lock = request->inside,
         .sender = request->sender ? request->sender->id : 0,
         .host = request->host ? request->host->id : 0,

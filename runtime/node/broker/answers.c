@@ -97,14 +97,14 @@ static void list_partitions(const struct topic *topic, struct buffer *rows)
 
 /* ---- Reading ---- */
 
-struct reading {
+struct read_query {
     struct service_query *query;
     char *topic;
     struct topics_read read;
     struct read_part parts[];
 };
 
-static void reading_free(struct reading *reading)
+static void reading_free(struct read_query *reading)
 {
     topics_read_cancel(&reading->read);
     for (size_t i = 0; i < reading->read.part_count; i++)
@@ -140,7 +140,7 @@ static int put_part(struct buffer *items, struct read_part *part, struct error *
 
 static void on_read(struct topics_read *read)
 {
-    struct reading *reading = CONTAINER_OF(read, struct reading, read);
+    struct read_query *reading = CONTAINER_OF(read, struct read_query, read);
     struct buffer items = {0};
     struct error error;
     int status = 0;
@@ -181,7 +181,7 @@ static int start_reading(struct broker *broker, struct service_query *asked,
     if (count < 0)
         return count;
 
-    struct reading *reading =
+    struct read_query *reading =
         must_calloc(1, sizeof *reading + (size_t)count * sizeof reading->parts[0]);
     reading->query = asked;
     reading->topic = bytes_duplicate(topic->name);

@@ -5,9 +5,9 @@
 #include <stdlib.h>
 
 #include "engine/base/report.h"
+#include "runtime/node/broker/disk_pressure.h"
 #include "runtime/node/broker/feeder.h"
 #include "runtime/node/broker/read.h"
-#include "runtime/node/broker/shedder.h"
 
 #define TRIM_DELAY (2 * SECOND)
 
@@ -38,7 +38,7 @@ void broker_stop(struct broker *broker)
     broker->leading = false;
     feeder_stop(broker);
     timer_stop(broker->loop, &broker->trim_timer);
-    timer_stop(broker->loop, &broker->shed_timer);
+    timer_stop(broker->loop, &broker->disk_pressure_timer);
 }
 
 void broker_close(struct broker *broker)
@@ -55,7 +55,7 @@ void broker_leading(struct broker *broker, bool leading)
         feeder_run(broker);
     else
         feeder_stop(broker);
-    shedder_watch(broker);
+    disk_pressure_watch(broker);
     if (broker->watcher)
         broker->watcher->leading(broker->watcher, leading);
 }
@@ -75,7 +75,7 @@ static void report_missed(struct broker *broker)
 void broker_applied(struct broker *broker)
 {
     feeder_run(broker);
-    shedder_watch(broker);
+    disk_pressure_watch(broker);
     report_missed(broker);
     if (broker->topics->released_bytes >= BROKER_TRIM_BYTES_LEAST &&
         !timer_running(&broker->trim_timer))

@@ -7,7 +7,7 @@
 #include "log/service/service.h"
 #include "runtime/machine/topics/topics.h"
 
-/* Whoever has expanded this much of Kafka's batches leaves the rest for another turn. */
+/* After decompressing this much of Kafka's batches, leave the rest for another turn of the loop. */
 enum { BROKER_EXPANDED_BYTES_ENOUGH = 4 << 20 };
 
 /* Trimming follows checkpoints, which only writing brings about. So once this much has expired,
@@ -27,12 +27,12 @@ struct broker {
     struct service *service;
     struct broker_watcher *watcher; /* Optional. */
     bool leading;
-    struct expander expander; /* For anybody, until they return to the loop. */
+    struct expander expander; /* Shared, so its output is valid only until the caller returns. */
 
     struct list feeds;
     size_t feed_count;
     uint64_t host_changes; /* The flow's, when the feeder last followed them. */
-    struct timer trim_timer, shed_timer;
+    struct timer trim_timer, disk_pressure_timer;
     uint64_t missed_reported; /* Of the topics' events_missed. */
 };
 

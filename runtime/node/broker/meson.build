@@ -1,7 +1,7 @@
 runtime_sources += files(
   'answers.c',
   'broker.c',
+  'disk_pressure.c',
   'feeder.c',
   'read.c',
-  'shedder.c',
 )

@@ -23,7 +23,7 @@ struct read_part {
     struct rope batches; /* The first may begin before `offset`. The owner frees them. */
     uint64_t end;        /* The offset after them. */
 
-    /* The read's. */
+    /* The rest is private. */
     struct topics_read *read;
     uint64_t next;          /* The offset of the partition's first batch from `due.key` on. */
     uint64_t until, ending; /* The last position of its span, and the offset after that. */
@@ -48,7 +48,7 @@ struct topics_read {
     bool seeking;
     void (*done)(struct topics_read *read);
 
-    /* The read's. */
+    /* The rest is private. */
     struct broker *broker;
     struct table by_partition;
     struct heap due; /* The parts that want more, by the position that each goes on from. */

@@ -137,7 +137,7 @@ void kafka_serve_create_topics(struct call *call, struct kafka_create_topics_req
                                struct kafka_create_topics_response *response)
 {
     CALL_ARRAY(call, response->topics, request->topics.count);
-    for (size_t i = 0; i < request->topics.count && !call_overgrown(call); i++)
+    for (size_t i = 0; i < request->topics.count && !call_refuse_oversized(call); i++)
         create_topic(call, &request->topics.at[i], request->validate_only, &response->topics.at[i]);
 }
 

@@ -62,7 +62,7 @@ static void on_read(struct topics_read *read)
     struct ahead *ahead = CONTAINER_OF(read, struct ahead, read);
     struct loop *loop = ahead->client->server->loop;
     timer_start(loop, &ahead->expiry, loop_now(loop) + AHEAD_LIFETIME);
-    client_stir(ahead->client);
+    client_schedule(ahead->client);
 }
 
 /* Null if the part failed or was left out. */

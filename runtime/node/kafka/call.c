@@ -70,10 +70,10 @@ void call_hold(struct call *call)
     call->holds++;
 }
 
-void call_let_go(struct call *call)
+void call_drop_hold(struct call *call)
 {
     struct client *client = call->client;
-    while (call->holds == 1 && call->again && !client->doomed) {
+    while (call->holds == 1 && call->again && !client->disconnecting) {
         call->again = false;
         call_run(call);
     }
@@ -81,12 +81,12 @@ void call_let_go(struct call *call)
         return;
     client_respond(client);
     if (client->input.capacity || client->ended)
-        client_stir(client);
+        client_schedule(client);
 }
 
 static void on_paused(struct timer *timer)
 {
-    call_let_go(CONTAINER_OF(timer, struct call, pause));
+    call_drop_hold(CONTAINER_OF(timer, struct call, pause));
 }
 
 bool call_pause(struct call *call)
@@ -126,7 +126,7 @@ static void end_change(struct change *change, enum kafka_error error,
     list_remove(&change->link);
     if (change->settled)
         change->settled(change->call, change->result, error, applied);
-    call_let_go(change->call);
+    call_drop_hold(change->call);
 }
 
 static void on_relayed(void *context, const struct error *outcome, struct bytes answer)
@@ -215,11 +215,11 @@ bool call_may(const struct call *call, enum right right, struct bytes name)
     return guard_check(call->server->guard, &call->client->principal, right, name, NULL) == 0;
 }
 
-bool call_overgrown(struct call *call)
+bool call_refuse_oversized(struct call *call)
 {
     if (call->arena.bytes > ARENA_BYTES_MAX)
-        client_doom(call->client, "the response would be too large");
-    return call->client->doomed;
+        client_disconnect(call->client, "the response would be too large");
+    return call->client->disconnecting;
 }
 
 struct bytes call_format(struct call *call, const char *format, ...)

@@ -8,7 +8,7 @@
 
 enum { COORDINATOR_OF_GROUP = 0, ENDPOINT_OF_BROKER = 1 };
 
-struct survey {
+struct metadata_view {
     struct bytes cluster;
     KAFKA_ARRAY(metadata_broker) brokers; /* The nodes that are in touch and have an address. */
     KAFKA_ARRAY(number) voters, connected, away;
@@ -21,7 +21,7 @@ static void add_number(KAFKA_ARRAY(number) * numbers, uint32_t value)
     numbers->at[numbers->count++].value = (int32_t)value;
 }
 
-static struct kafka_metadata_broker *add_broker(struct call *call, struct survey *survey,
+static struct kafka_metadata_broker *add_broker(struct call *call, struct metadata_view *view,
                                                 uint32_t node)
 {
     const struct kafka_server *server = call->server;
@@ -30,22 +30,22 @@ static struct kafka_metadata_broker *add_broker(struct call *call, struct survey
     struct address address;
     if (!text || address_parse(text, &address, NULL) < 0)
         return NULL;
-    struct kafka_metadata_broker *broker = &survey->brokers.at[survey->brokers.count++];
+    struct kafka_metadata_broker *broker = &view->brokers.at[view->brokers.count++];
     *broker = (struct kafka_metadata_broker){(int32_t)node, call_format(call, "%s", address.host),
                                              address.port};
     return broker;
 }
 
-static struct survey take_survey(struct call *call)
+static struct metadata_view take_survey(struct call *call)
 {
     const struct replica *replica = service_replica(call->server->broker->service);
     const struct replica_view *view = replica_view(replica);
     struct replica_status status;
     replica_status(replica, &status);
 
-    struct survey survey = {
+    struct metadata_view view = {
         .cluster = call_format(call, "keel-%016" PRIx64, status.cluster),
-        .brokers.at = arena_alloc(&call->arena, status.node_count, sizeof *survey.brokers.at),
+        .brokers.at = arena_alloc(&call->arena, status.node_count, sizeof *view.brokers.at),
         .voters.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
         .connected.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
         .away.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
@@ -54,26 +54,26 @@ static struct survey take_survey(struct call *call)
     for (size_t i = 0; i < status.node_count; i++) {
         const uint32_t id = status.nodes[i].node.id;
         const struct kafka_metadata_broker *broker =
-            status.nodes[i].connected ? add_broker(call, &survey, id) : NULL;
+            status.nodes[i].connected ? add_broker(call, &view, id) : NULL;
         if (id == view->leader)
-            survey.leader = broker;
+            view.leader = broker;
         if (status.nodes[i].node.voter) {
-            add_number(&survey.voters, id);
-            add_number(broker ? &survey.connected : &survey.away, id);
+            add_number(&view.voters, id);
+            add_number(broker ? &view.connected : &view.away, id);
         }
     }
-    return survey;
+    return view;
 }
 
-static int32_t leader_id(const struct survey *survey)
+static int32_t leader_id(const struct metadata_view *view)
 {
-    return survey->leader ? survey->leader->id : -1;
+    return view->leader ? view->leader->id : -1;
 }
 
 /* librdkafka would wait minutes for a controller, but soon hears from one that it is not. */
-static int32_t controller_id(const struct call *call, const struct survey *survey)
+static int32_t controller_id(const struct call *call, const struct metadata_view *view)
 {
-    return survey->leader ? survey->leader->id : (int32_t)call->server->node;
+    return view->leader ? view->leader->id : (int32_t)call->server->node;
 }
 
 int16_t kafka_voter_count(const struct kafka_server *server)
@@ -104,7 +104,7 @@ const struct topic *kafka_find_topic_id(const struct topics *topics, kafka_uuid 
 
 /* ---- Metadata ---- */
 
-static void describe(struct call *call, const struct survey *survey, const struct topic *topic,
+static void describe(struct call *call, const struct metadata_view *view, const struct topic *topic,
                      struct kafka_described_topic *described)
 {
     described->name = topic->name;
@@ -112,16 +112,16 @@ static void describe(struct call *call, const struct survey *survey, const struc
     CALL_ARRAY(call, described->partitions, topic->partition_count);
     for (uint32_t i = 0; i < topic->partition_count; i++)
         described->partitions.at[i] = (struct kafka_described_partition){
-            .error = survey->leader ? KAFKA_OK : KAFKA_LEADER_NOT_AVAILABLE,
+            .error = view->leader ? KAFKA_OK : KAFKA_LEADER_NOT_AVAILABLE,
             .index = (int32_t)i,
-            .leader = leader_id(survey),
-            .replicas = survey->voters,
-            .in_sync = survey->connected,
-            .offline = survey->away,
+            .leader = leader_id(view),
+            .replicas = view->voters,
+            .in_sync = view->connected,
+            .offline = view->away,
         };
 }
 
-static void describe_all(struct call *call, const struct survey *survey,
+static void describe_all(struct call *call, const struct metadata_view *view,
                          struct kafka_metadata_response *response)
 {
     const struct topics *topics = call->server->topics;
@@ -130,7 +130,7 @@ static void describe_all(struct call *call, const struct survey *survey,
     LIST_EACH(link, &topics->topic_list) {
         const struct topic *topic = CONTAINER_OF(link, struct topic, link);
         if (topic->partition_count && call_may(call, RIGHT_TOPIC, topic->name))
-            describe(call, survey, topic, &response->topics.at[response->topics.count++]);
+            describe(call, view, topic, &response->topics.at[response->topics.count++]);
     }
 }
 
@@ -146,7 +146,7 @@ static enum kafka_error create_missing(struct call *call, struct bytes name)
     return KAFKA_LEADER_NOT_AVAILABLE;
 }
 
-static enum kafka_error find_asked(struct call *call, const struct survey *survey,
+static enum kafka_error find_asked(struct call *call, const struct metadata_view *view,
                                    const struct kafka_metadata_topic *asked, bool may_create,
                                    const struct topic **topic)
 {
@@ -163,7 +163,7 @@ static enum kafka_error find_asked(struct call *call, const struct survey *surve
     *topic = topics_find(topics, asked->name);
     if (*topic)
         return KAFKA_OK;
-    if (!survey->current) /* It may exist, and this node not know yet. */
+    if (!view->current) /* It may exist, and this node not know yet. */
         return KAFKA_LEADER_NOT_AVAILABLE;
     return may_create && !call->server->strict_topics ? create_missing(call, asked->name)
                                                       : KAFKA_UNKNOWN_TOPIC_OR_PARTITION;
@@ -172,43 +172,43 @@ static enum kafka_error find_asked(struct call *call, const struct survey *surve
 void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *request,
                           struct kafka_metadata_response *response)
 {
-    const struct survey survey = take_survey(call);
-    if (!survey.leader && call_pause(call))
+    const struct metadata_view view = take_survey(call);
+    if (!view.leader && call_pause(call))
         return;
-    response->brokers = survey.brokers;
-    response->cluster = survey.cluster;
-    response->controller = controller_id(call, &survey);
+    response->brokers = view.brokers;
+    response->cluster = view.cluster;
+    response->controller = controller_id(call, &view);
     if (!request->topics.at || (request->topics.count == 0 && call->header.version == 0)) {
-        describe_all(call, &survey, response);
+        describe_all(call, &view, response);
         return;
     }
     CALL_ARRAY(call, response->topics, request->topics.count);
-    for (size_t i = 0; i < request->topics.count && !call_overgrown(call); i++) {
+    for (size_t i = 0; i < request->topics.count && !call_refuse_oversized(call); i++) {
         const struct kafka_metadata_topic *asked = &request->topics.at[i];
         struct kafka_described_topic *described = &response->topics.at[i];
         const struct topic *topic = NULL;
         *described = (struct kafka_described_topic){.name = asked->name, .id = asked->id};
-        described->error = find_asked(call, &survey, asked, request->may_create, &topic);
+        described->error = find_asked(call, &view, asked, request->may_create, &topic);
         if (described->error == KAFKA_OK)
-            describe(call, &survey, topic, described);
+            describe(call, &view, topic, described);
     }
 }
 
 void kafka_serve_describe_cluster(struct call *call, struct kafka_describe_cluster_request *request,
                                   struct kafka_describe_cluster_response *response)
 {
-    const struct survey survey = take_survey(call);
-    if (!survey.leader && call_pause(call))
+    const struct metadata_view view = take_survey(call);
+    if (!view.leader && call_pause(call))
         return;
     if (request->endpoint_type != ENDPOINT_OF_BROKER) {
         response->error = KAFKA_UNSUPPORTED_ENDPOINT_TYPE;
         response->message = BYTES("Keel has no separate controllers; bootstrap at a broker");
     }
-    response->cluster = survey.cluster;
-    response->controller = controller_id(call, &survey);
-    CALL_ARRAY(call, response->brokers, survey.brokers.count);
-    for (size_t i = 0; i < survey.brokers.count; i++) {
-        const struct kafka_metadata_broker *broker = &survey.brokers.at[i];
+    response->cluster = view.cluster;
+    response->controller = controller_id(call, &view);
+    CALL_ARRAY(call, response->brokers, view.brokers.count);
+    for (size_t i = 0; i < view.brokers.count; i++) {
+        const struct kafka_metadata_broker *broker = &view.brokers.at[i];
         response->brokers.at[i] =
             (struct kafka_cluster_broker){broker->id, broker->host, broker->port};
     }
@@ -217,8 +217,8 @@ void kafka_serve_describe_cluster(struct call *call, struct kafka_describe_clust
 void kafka_serve_find_coordinator(struct call *call, struct kafka_find_coordinator_request *request,
                                   struct kafka_find_coordinator_response *response)
 {
-    const struct survey survey = take_survey(call);
-    if (!survey.leader && call_pause(call))
+    const struct metadata_view view = take_survey(call);
+    if (!view.leader && call_pause(call))
         return;
     response->node = response->port = -1;
     if (request->key_type != COORDINATOR_OF_GROUP) {
@@ -227,11 +227,11 @@ void kafka_serve_find_coordinator(struct call *call, struct kafka_find_coordinat
         response->message = BYTES("Keel does not support transactions; unset transactional.id");
     } else if (!call_may(call, RIGHT_GROUP, request->key)) {
         response->error = KAFKA_GROUP_AUTHORIZATION_FAILED;
-    } else if (!survey.leader) {
+    } else if (!view.leader) {
         response->error = KAFKA_COORDINATOR_NOT_AVAILABLE;
     } else {
-        response->node = survey.leader->id;
-        response->host = survey.leader->host;
-        response->port = survey.leader->port;
+        response->node = view.leader->id;
+        response->host = view.leader->host;
+        response->port = view.leader->port;
     }
 }

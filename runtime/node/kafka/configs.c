@@ -96,7 +96,7 @@ void kafka_serve_describe_configs(struct call *call, struct kafka_describe_confi
                                   struct kafka_describe_configs_response *response)
 {
     CALL_ARRAY(call, response->resources, request->resources.count);
-    for (size_t i = 0; i < request->resources.count && !call_overgrown(call); i++)
+    for (size_t i = 0; i < request->resources.count && !call_refuse_oversized(call); i++)
         describe(call, &request->resources.at[i], &response->resources.at[i]);
 }
 

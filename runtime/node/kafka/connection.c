@@ -8,9 +8,9 @@
 
 enum {
     CLIENTS_MAX = 8192,
-    STRANGERS_MAX = 256,
+    UNAUTHENTICATED_MAX = 256,
     FRAME_BYTES_MAX = 32 << 20,
-    STRANGER_FRAME_BYTES_MAX = 16 << 10,
+    UNAUTHENTICATED_FRAME_BYTES_MAX = 16 << 10,
     INPUT_BYTES_MAX = 512 << 20, /* Of all clients together. */
     CALLS_MAX = 1024,
     BACKLOG_BYTES_MAX = 1 << 20,
@@ -18,7 +18,7 @@ enum {
     INPUT_KEEP_BYTES = 2 << 20,
 };
 
-#define STRANGER_TIMEOUT (10 * SECOND)
+#define UNAUTHENTICATED_TIMEOUT (10 * SECOND)
 #define IDLE_TIMEOUT (600 * SECOND) /* Kafka's too, so clients close theirs sooner. */
 
 static struct call *first_call(const struct client *client)
@@ -26,23 +26,23 @@ static struct call *first_call(const struct client *client)
     return list_empty(&client->calls) ? NULL : CONTAINER_OF(client->calls.next, struct call, link);
 }
 
-void client_stir(struct client *client)
+void client_schedule(struct client *client)
 {
     loop_defer(client->server->loop, &client->task);
 }
 
-void client_doom(struct client *client, const char *reason)
+void client_disconnect(struct client *client, const char *reason)
 {
-    if (reason && !client->doomed)
+    if (reason && !client->disconnecting)
         report(client->identified ? REPORT_INFO : REPORT_DEBUG, "hung up on Kafka client %s: %s",
                stream_peer(client->stream), reason);
-    client->doomed = true;
-    client_stir(client);
+    client->disconnecting = true;
+    client_schedule(client);
 }
 
 void client_identified(struct client *client, const struct principal *principal)
 {
-    client->server->stranger_count -= !client->identified;
+    client->server->unauthenticated_count -= !client->identified;
     client->identified = true;
     client->principal = *principal;
 }
@@ -50,7 +50,7 @@ void client_identified(struct client *client, const struct principal *principal)
 void client_free(struct client *client)
 {
     struct kafka_server *server = client->server;
-    client->doomed = true;
+    client->disconnecting = true;
     for (struct call *call; (call = first_call(client));)
         call_free(call);
     ahead_drop(client);
@@ -60,7 +60,7 @@ void client_free(struct client *client)
     list_remove(&client->link);
     list_remove(&client->throttled);
     server->client_count--;
-    server->stranger_count -= !client->identified;
+    server->unauthenticated_count -= !client->identified;
     server->input_bytes -= client->input_counted;
     buffer_free(&client->input);
     free(client);
@@ -70,12 +70,13 @@ void client_free(struct client *client)
 
 void client_respond(struct client *client)
 {
-    for (struct call *call; !client->doomed && (call = first_call(client)) && !call->holds;) {
+    for (struct call *call;
+         !client->disconnecting && (call = first_call(client)) && !call->holds;) {
         if (!call->silent &&
             !kafka_put_response(stream_rope(client->stream), &call->header, call->response))
-            client_doom(client, "the response would be too large");
+            client_disconnect(client, "the response would be too large");
         if (call->last)
-            client_doom(client, NULL);
+            client_disconnect(client, NULL);
         client->active_at = loop_now(client->server->loop);
         call_free(call);
     }
@@ -114,7 +115,7 @@ static void count_waiting(struct call *call)
     call->counted = call->arena.bytes;
     call->server->input_bytes += call->counted;
     if (call->server->input_bytes > INPUT_BYTES_MAX && call->counted > READ_AHEAD_BYTES)
-        client_doom(call->client, "too many large requests are waiting at once");
+        client_disconnect(call->client, "too many large requests are waiting at once");
 }
 
 static void start_call(struct client *client, struct bytes frame)
@@ -131,18 +132,18 @@ static void start_call(struct client *client, struct bytes frame)
     if (!has_key(frame, KAFKA_PRODUCE))
         frame = arena_copy(&call->arena, frame);
     const int decoded = kafka_take_request(frame, &call->arena, &call->header, &call->request);
-    const char *objection = objection_to(call, decoded);
+    const char *problem = objection_to(call, decoded);
     if (decoded == -EPROTONOSUPPORT && call->header.api->key == KAFKA_API_VERSIONS) {
         kafka_refuse_version(call);
-    } else if (objection) {
-        client_doom(client, objection);
+    } else if (problem) {
+        client_disconnect(client, problem);
     } else {
         call->response = arena_alloc(&call->arena, 1, call->header.api->response().size);
         call_run(call);
     }
     if (call->holds > 1)
         count_waiting(call);
-    call_let_go(call);
+    call_drop_hold(call);
 }
 
 static bool may_start(struct client *client, struct bytes frame)
@@ -166,16 +167,17 @@ static size_t frame_bytes(struct client *client, struct bytes input)
     if (input.size < KAFKA_SIZE_BYTES)
         return 0;
     const int32_t size = load_be32(input.data);
-    if (size >= 0 && size <= (client->identified ? FRAME_BYTES_MAX : STRANGER_FRAME_BYTES_MAX))
+    if (size >= 0 &&
+        size <= (client->identified ? FRAME_BYTES_MAX : UNAUTHENTICATED_FRAME_BYTES_MAX))
         return KAFKA_SIZE_BYTES + (size_t)size;
-    client_doom(client, "its request is too large, or is not of Kafka's protocol");
+    client_disconnect(client, "its request is too large, or is not of Kafka's protocol");
     return 0;
 }
 
 /* Takes frames off `input`. Returns true if it leaves a whole one, which has to wait. */
 static bool take_frames(struct client *client, struct bytes *input)
 {
-    for (size_t size; !client->doomed && (size = frame_bytes(client, *input));) {
+    for (size_t size; !client->disconnecting && (size = frame_bytes(client, *input));) {
         if (size > input->size)
             return false;
         const struct bytes frame = bytes_slice(*input, KAFKA_SIZE_BYTES, size - KAFKA_SIZE_BYTES);
@@ -209,7 +211,7 @@ static void regulate(struct client *client, bool waiting)
     server->input_bytes += client->input.capacity - client->input_counted;
     client->input_counted = client->input.capacity;
     if (grew && server->input_bytes > INPUT_BYTES_MAX && client->input.size > READ_AHEAD_BYTES)
-        client_doom(client, "too many large requests are arriving at once");
+        client_disconnect(client, "too many large requests are arriving at once");
 
     const bool pause = waiting && client->input.size >= READ_AHEAD_BYTES;
     if (pause != client->paused && !client->ended)
@@ -219,19 +221,19 @@ static void regulate(struct client *client, bool waiting)
     /* A producer that wants no answers may close with batches that have not been looked at. */
     if (client->ended && !list_linked(&client->throttled) &&
         !(waiting && client->call_count && first_call(client)->silent))
-        client_doom(client, NULL);
+        client_disconnect(client, NULL);
 }
 
 void client_run(struct client *client)
 {
     struct call *yielded = client->yielded;
-    if (yielded && !client->doomed && !list_linked(&client->throttled)) {
+    if (yielded && !client->disconnecting && !list_linked(&client->throttled)) {
         client->yielded = NULL;
         call_run(yielded);
-        call_let_go(yielded);
+        call_drop_hold(yielded);
     }
     regulate(client, take_buffered_frames(client));
-    if (client->doomed)
+    if (client->disconnecting)
         client_free(client);
 }
 
@@ -245,7 +247,7 @@ static void on_received(void *context, struct bytes data)
         guard_identify(client->server->guard, client->stream, (struct bytes){0}, &principal,
                        &(struct error){0}) == 0)
         client_identified(client, &principal);
-    if (client->doomed)
+    if (client->disconnecting)
         return;
 
     /* Only a frame that straddles two receives is copied. */
@@ -266,14 +268,14 @@ static void on_received(void *context, struct bytes data)
 
 static void on_drained(void *context)
 {
-    client_stir(context);
+    client_schedule(context);
 }
 
 static void on_ended(void *context, int status)
 {
     struct client *client = context;
     client->ended = true;
-    client_stir(client);
+    client_schedule(client);
 }
 
 static void on_task(struct task *task)
@@ -287,13 +289,13 @@ static void on_deadline(struct timer *timer)
     struct loop *loop = client->server->loop;
     const uint64_t since = client->call_count ? loop_now(loop) : client->active_at;
     if (!client->identified || loop_now(loop) >= since + IDLE_TIMEOUT)
-        client_doom(client, NULL);
+        client_disconnect(client, NULL);
     else
         timer_start(loop, timer, since + IDLE_TIMEOUT);
 }
 
 /* So that idle sockets cannot shut out a client that authenticates promptly. */
-static void drop_oldest_stranger(struct kafka_server *server)
+static void drop_oldest_unauthenticated(struct kafka_server *server)
 {
     LIST_EACH(link, &server->clients) {
         struct client *client = CONTAINER_OF(link, struct client, link);
@@ -312,8 +314,8 @@ void client_accept(void *context, struct stream *stream)
     static const struct stream_handler handler = {
         .received = on_received, .drained = on_drained, .ended = on_ended};
     struct kafka_server *server = context;
-    if (server->stranger_count >= STRANGERS_MAX)
-        drop_oldest_stranger(server);
+    if (server->unauthenticated_count >= UNAUTHENTICATED_MAX)
+        drop_oldest_unauthenticated(server);
     if (server->client_count >= CLIENTS_MAX) {
         stream_close(stream);
         return;
@@ -326,10 +328,10 @@ void client_accept(void *context, struct stream *stream)
     list_init(&client->calls);
     list_append(&server->clients, &client->link);
     server->client_count++;
-    server->stranger_count++;
+    server->unauthenticated_count++;
     if (!server->guard)
         client_identified(client, &(struct principal){0});
     timer_start(server->loop, &client->deadline,
-                loop_now(server->loop) + (server->guard ? STRANGER_TIMEOUT : IDLE_TIMEOUT));
+                loop_now(server->loop) + (server->guard ? UNAUTHENTICATED_TIMEOUT : IDLE_TIMEOUT));
     stream_attach(client->stream, &handler, client);
 }

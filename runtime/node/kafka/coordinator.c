@@ -167,9 +167,9 @@ bool coordinator_allows(const struct call *call, struct bytes group)
     if (!call_may(call, RIGHT_GROUP, group))
         return false;
     const struct consumer_group *live = coordinator_find(call->server->coordinator, group);
-    if (live && live->founder[0] && strcmp(live->founder, principal->name) == 0)
+    if (live && live->creator[0] && strcmp(live->creator, principal->name) == 0)
         return true;
-    bool taken = live && live->founder[0];
+    bool taken = live && live->creator[0];
     const struct group *stored = topics_find_group(call->server->topics, group);
     if (!stored)
         return !taken;

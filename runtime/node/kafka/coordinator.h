@@ -32,7 +32,7 @@ struct consumer {
 struct consumer_group {
     struct coordinator *coordinator;
     struct bytes name, protocol_type;
-    char founder[TLS_NAME_MAX]; /* The client that opened it here. Empty if none did. */
+    char creator[TLS_NAME_MAX]; /* The client that opened it here. Empty if none did. */
     struct buffer protocol;     /* Of this generation. */
     enum group_state state;
     int32_t generation;
@@ -75,7 +75,7 @@ struct credential {
     int32_t generation;
 };
 
-/* Checks all that, the above too, and counts it as a sign of life. */
+/* Checks the credential and what coordinator_admit() checks, and counts it as a heartbeat. */
 enum kafka_error coordinator_identify(const struct call *call, struct credential credential,
                                       struct consumer **consumer);
 

@@ -18,14 +18,14 @@ enum { SEEK_END_OFFSET = -1, SEEK_START_OFFSET = -2, SEEK_NEWEST = -3 };
 #define LEFT_OUT (-ECANCELED) /* The status of a part whose answer is known already. */
 
 /* Its parts are in the order of the response's partitions. */
-struct reading {
+struct fetch_state {
     struct topics_read read;
     struct call *call;
 };
 
 static void release(struct call *call)
 {
-    struct reading *reading = call->context;
+    struct fetch_state *reading = call->context;
     topics_read_cancel(&reading->read);
     for (size_t i = 0; i < reading->read.part_count; i++)
         rope_free(&reading->read.parts[i].batches);
@@ -34,7 +34,7 @@ static void release(struct call *call)
 static struct topics_read *prepare(struct call *call, size_t part_count,
                                    void (*done)(struct topics_read *read))
 {
-    struct reading *reading = arena_alloc(&call->arena, 1, sizeof *reading);
+    struct fetch_state *reading = arena_alloc(&call->arena, 1, sizeof *reading);
     reading->call = call;
     reading->read.parts = arena_alloc(&call->arena, part_count, sizeof(struct read_part));
     reading->read.part_count = part_count;
@@ -52,7 +52,7 @@ static void start(struct call *call, struct topics_read *read)
 
 static struct call *call_of(struct topics_read *read)
 {
-    return CONTAINER_OF(read, struct reading, read)->call;
+    return CONTAINER_OF(read, struct fetch_state, read)->call;
 }
 
 static enum kafka_error error_of(int status)
@@ -104,7 +104,7 @@ static void on_fetched(struct topics_read *read)
             report_part(call, part++, &topic->partitions.at[p]);
     }
     ahead_start(call->client, read);
-    call_let_go(call);
+    call_drop_hold(call);
 }
 
 /* Counts the partitions. A consumer that is ahead of this node may know of a later leader, and
@@ -197,7 +197,7 @@ static void on_sought(struct topics_read *read)
             }
         }
     }
-    call_let_go(call);
+    call_drop_hold(call);
 }
 
 static void seek(struct call *call, struct bytes topic, const struct kafka_seek_partition *asked,

@@ -110,7 +110,7 @@ void kafka_serve_describe_groups(struct call *call, struct kafka_describe_groups
                                  struct kafka_describe_groups_response *response)
 {
     CALL_ARRAY(call, response->groups, request->groups.count);
-    for (size_t i = 0; i < request->groups.count && !call_overgrown(call); i++) {
+    for (size_t i = 0; i < request->groups.count && !call_refuse_oversized(call); i++) {
         response->groups.at[i].name = request->groups.at[i].value;
         describe(call, &response->groups.at[i]);
     }

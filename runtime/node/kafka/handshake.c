@@ -61,7 +61,7 @@ void kafka_serve_secret(struct client *client, struct bytes secret)
     if (authenticate(client, secret, &refusal) == 0)
         put_be32(stream_output(client->stream), 0);
     else
-        client_doom(client, refusal.message);
+        client_disconnect(client, refusal.message);
 }
 
 void kafka_serve_sasl_authenticate(struct call *call,

@@ -21,7 +21,7 @@ struct kafka_server {
     bool strict_topics;
 
     struct list clients;
-    size_t client_count, stranger_count; /* Strangers have not authenticated. */
+    size_t client_count, unauthenticated_count;
     size_t input_bytes; /* Of requests that are arriving, or waiting for their responses. */
 
     /* Producers take turns once the log is congested, or they have had their share of a turn. */
@@ -55,7 +55,7 @@ struct client {
 
     uint64_t
         strict_until; /* A batch that it will send again was refused, and could be overtaken. */
-    bool paused, ended, doomed;
+    bool paused, ended, disconnecting;
     uint64_t active_at;
     struct task task;
     struct timer deadline;
@@ -117,12 +117,13 @@ bool kafka_is_handshake(const struct kafka_api *api);
 void client_accept(void *context, struct stream *stream);
 void client_free(struct client *client);
 
-/* Looks at its calls and its input: at once, or at the end of the turn. The first may free it. */
+/* Both advance the client's calls and read its input. client_run() does so at once, and may free
+ * the client. client_schedule() does so at the end of the turn. */
 void client_run(struct client *client);
-void client_stir(struct client *client);
+void client_schedule(struct client *client);
 
 /* Hangs up at the end of the turn. */
-void client_doom(struct client *client, const char *reason);
+void client_disconnect(struct client *client, const char *reason);
 void client_identified(struct client *client, const struct principal *principal);
 
 /* Sends the responses that are ready. */
@@ -135,7 +136,7 @@ void call_free(struct call *call);
 void call_hold(struct call *call);
 
 /* The response may be encoded, and the call freed, before this returns. */
-void call_let_go(struct call *call);
+void call_drop_hold(struct call *call);
 
 /* Has the handler run again in a moment, and returns true; or false if it has waited long enough.
  */
@@ -162,8 +163,9 @@ bool call_leads(const struct call *call);
 
 bool call_may(const struct call *call, enum right right, struct bytes name);
 
-/* For a handler whose response can be far larger than its request. If true, it has hung up. */
-bool call_overgrown(struct call *call);
+/* For a handler whose response can be far larger than its request. If the response has passed the
+ * limit, this disconnects the client and returns true. */
+bool call_refuse_oversized(struct call *call);
 
 struct bytes call_format(struct call *call, const char *format, ...) PRINTF_LIKE(2);
 

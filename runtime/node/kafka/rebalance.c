@@ -58,7 +58,7 @@ void consumer_refuse(struct consumer *consumer, enum kafka_error error)
         ((struct kafka_join_group_response *)call->response)->error = error;
     else
         ((struct kafka_sync_group_response *)call->response)->error = error;
-    call_let_go(call);
+    call_drop_hold(call);
 }
 
 /* ---- Choosing a protocol ---- */
@@ -129,7 +129,7 @@ static void answer_join(struct consumer *consumer)
         }
     }
     consumer->knows_id = true;
-    call_let_go(call);
+    call_drop_hold(call);
 }
 
 static void complete_join(struct consumer_group *group)
@@ -267,7 +267,7 @@ void kafka_serve_join_group(struct call *call, struct kafka_join_group_request *
 
     if (!group) {
         group = group_open(coordinator, request->group, request->protocol_type);
-        memcpy(group->founder, call->client->principal.name, sizeof group->founder);
+        memcpy(group->creator, call->client->principal.name, sizeof group->creator);
     }
     const struct consumer terms = terms_of(call, request);
     if (request->member.size) {
@@ -292,7 +292,7 @@ static void answer_sync(struct consumer *consumer)
         .protocol = buffer_bytes(&consumer->group->protocol),
         .assignment = buffer_bytes(&consumer->assignment),
     };
-    call_let_go(call);
+    call_drop_hold(call);
 }
 
 static void assign(struct consumer_group *group, KAFKA_ARRAY(assignment) assignments)

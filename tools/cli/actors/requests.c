@@ -15,11 +15,12 @@ static json_t *request_json(const struct flow_request_row *row)
                                json_of_id(row->parent));
     json_object_update_new(object, json_of_target(row->application, &row->target));
     json_object_update_new(
-        object, json_pack("{s:o, s:s, s:s, s:o, s:b, s:s?}", "method",
-                          json_of_bytes(flow_step_name(row->action, row->method)), "origin",
-                          flow_origin_name(row->origin), "state", flow_wait_name(row->wait),
-                          "waits_for", json_of_id(row->waits_for), "holds_lock", row->holds_lock,
-                          "stopping", row->doom == FLOW_OK ? NULL : flow_outcome_name(row->doom)));
+        object,
+        json_pack("{s:o, s:s, s:s, s:o, s:b, s:s?}", "method",
+                  json_of_bytes(flow_step_name(row->action, row->method)), "origin",
+                  flow_origin_name(row->origin), "state", flow_wait_name(row->wait), "waits_for",
+                  json_of_id(row->waits_for), "holds_lock", row->holds_lock, "stopping",
+                  row->abort_reason == FLOW_OK ? NULL : flow_outcome_name(row->abort_reason)));
     json_object_update_new(object, json_pack("{s:o, s:o, s:I, s:I, s:I, s:o}", "sender",
                                              json_of_id(row->sender), "host", json_of_id(row->host),
                                              "attempts", (json_int_t)row->attempts, "age_ms",
@@ -55,10 +56,10 @@ static bool add_request(struct listing *listing, struct reader *rows)
     grid_id(grid, row.parent);
     grid_target(grid, row.application, &row.target);
     grid_bytes(grid, flow_step_name(row.action, row.method));
-    if (row.doom == FLOW_OK)
+    if (row.abort_reason == FLOW_OK)
         grid_cell(grid, "%s", flow_wait_name(row.wait));
     else
-        grid_cell(grid, "%s, %s", flow_wait_name(row.wait), flow_outcome_name(row.doom));
+        grid_cell(grid, "%s, %s", flow_wait_name(row.wait), flow_outcome_name(row.abort_reason));
     add_wait(grid, &row);
     grid_cell(grid, "%s", row.holds_lock ? "held" : "-");
     grid_id(grid, row.host);

@@ -1,8 +1,8 @@
-#include "runtime/node/broker/shedder.h"
+#include "runtime/node/broker/disk_pressure.h"
 
 #include "log/storage/store.h"
 
-/* Long enough for what was shed to be trimmed, so that a full disk is not answered twice. */
+/* Long enough for dropped events to leave the disk, so that one shortage drops events only once. */
 #define CHECK_INTERVAL (5 * SECOND)
 
 enum { FULL_DISK_SHARE = 8 };
@@ -36,17 +36,19 @@ static uint64_t excess_bytes(struct broker *broker)
 
 static void check(struct timer *timer)
 {
-    struct broker *broker = CONTAINER_OF(timer, struct broker, shed_timer);
+    struct broker *broker = CONTAINER_OF(timer, struct broker, disk_pressure_timer);
     const struct topics_record shed = {.type = TOPICS_SHED, .number = excess_bytes(broker)};
     if (shed.number && broker->leading)
         broker_propose(broker, &shed, NULL); /* If it is lost, the next check sees to that. */
-    shedder_watch(broker);
+    disk_pressure_watch(broker);
 }
 
-void shedder_watch(struct broker *broker)
+void disk_pressure_watch(struct broker *broker)
 {
-    if (!broker->leading || !broker->topics->held.count || timer_running(&broker->shed_timer))
+    if (!broker->leading || !broker->topics->held.count ||
+        timer_running(&broker->disk_pressure_timer))
         return;
-    broker->shed_timer.fire = check;
-    timer_start(broker->loop, &broker->shed_timer, loop_now(broker->loop) + CHECK_INTERVAL);
+    broker->disk_pressure_timer.fire = check;
+    timer_start(broker->loop, &broker->disk_pressure_timer,
+                loop_now(broker->loop) + CHECK_INTERVAL);
 }
