@@ -1,14 +1,21 @@
+# The member's core, which every SDK binds. It links none of a node's code.
+member_sources = []
+member_needs = [log_client]
+foreach room : ['protocol', 'member', 'member/redis']
+  subdir(room)
+endforeach
+member_lib = static_library('member', member_sources, dependencies: member_needs)
+member = declare_dependency(link_with: member_lib, dependencies: member_needs)
+
+# The node, and the C SDK, which can run one in its own process.
 runtime_public = include_directories('include')
 runtime_sources = []
-runtime_needs = [log]
+runtime_needs = [member, log]
 foreach room : [
-  'protocol',
   'machine/flow',
   'machine/topics',
   'node',
   'node/broker',
-  'member',
-  'member/redis',
   'sdk/c',
 ]
   subdir(room)

@@ -1,1 +1,1 @@
-log_sources += files('batch.c', 'compressor.c', 'wire.c')
+log_client_sources += files('batch.c', 'compressor.c', 'wire.c')

@@ -1,4 +1,4 @@
-log_sources += files(
+log_client_sources += files(
   'messages.c',
   'status.c',
 )

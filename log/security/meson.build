@@ -1,1 +1,1 @@
-log_sources += files('access.c', 'credentials.c', 'guard.c')
+log_client_sources += files('access.c', 'credentials.c', 'guard.c')

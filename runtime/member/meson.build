@@ -1,4 +1,4 @@
-runtime_sources += files(
+member_sources += files(
   'hosting.c',
   'instances.c',
   'member.c',

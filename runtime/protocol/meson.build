@@ -1,4 +1,4 @@
-runtime_sources += files(
+member_sources += files(
   'flow.c',
   'query.c',
   'store.c',

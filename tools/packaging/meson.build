@@ -4,7 +4,7 @@ libraries = {
   'keel-log': {
     'about': 'A replicated append-only log',
     'code': log,
-    'archives': [log_lib, net_lib, engine_lib],
+    'archives': [log_lib, log_client_lib, net_lib, engine_lib],
     'public': log_public,
     'system': log_system_libraries,
   },
@@ -15,7 +15,7 @@ if not get_option('log_only')
     'keel': {
       'about': 'Reliable actors',
       'code': runtime,
-      'archives': [runtime_lib, kafka_lib, log_lib, net_lib, engine_lib],
+      'archives': [runtime_lib, member_lib, kafka_lib, log_lib, log_client_lib, net_lib, engine_lib],
       'public': runtime_public,
       'system': log_system_libraries + ['-lhiredis', '-lz', '-llz4', '-lsnappy'],
     },

@@ -3,7 +3,7 @@ script_text = configuration_data()
 script_text.set_quoted('REDIS_LUA', script)
 configure_file(output: 'redis_lua.h', configuration: script_text)
 
-runtime_sources += files(
+member_sources += files(
   'environment.c',
   'health.c',
   'link.c',
@@ -11,4 +11,4 @@ runtime_sources += files(
   'script.c',
   'watermark.c',
 )
-runtime_needs += dependency('hiredis')
+member_needs += dependency('hiredis')

@@ -8,7 +8,7 @@
 
 enum { COORDINATOR_OF_GROUP = 0, ENDPOINT_OF_BROKER = 1 };
 
-struct metadata_view {
+struct cluster_metadata {
     struct bytes cluster;
     KAFKA_ARRAY(metadata_broker) brokers; /* The nodes that are in touch and have an address. */
     KAFKA_ARRAY(number) voters, connected, away;
@@ -21,8 +21,8 @@ static void add_number(KAFKA_ARRAY(number) * numbers, uint32_t value)
     numbers->at[numbers->count++].value = (int32_t)value;
 }
 
-static struct kafka_metadata_broker *add_broker(struct call *call, struct metadata_view *view,
-                                                uint32_t node)
+static struct kafka_metadata_broker *add_broker(struct call *call,
+                                                struct cluster_metadata *metadata, uint32_t node)
 {
     const struct kafka_server *server = call->server;
     const char *text =
@@ -30,22 +30,22 @@ static struct kafka_metadata_broker *add_broker(struct call *call, struct metada
     struct address address;
     if (!text || address_parse(text, &address, NULL) < 0)
         return NULL;
-    struct kafka_metadata_broker *broker = &view->brokers.at[view->brokers.count++];
+    struct kafka_metadata_broker *broker = &metadata->brokers.at[metadata->brokers.count++];
     *broker = (struct kafka_metadata_broker){(int32_t)node, call_format(call, "%s", address.host),
                                              address.port};
     return broker;
 }
 
-static struct metadata_view take_survey(struct call *call)
+static struct cluster_metadata collect_metadata(struct call *call)
 {
     const struct replica *replica = service_replica(call->server->broker->service);
     const struct replica_view *view = replica_view(replica);
     struct replica_status status;
     replica_status(replica, &status);
 
-    struct metadata_view view = {
+    struct cluster_metadata metadata = {
         .cluster = call_format(call, "keel-%016" PRIx64, status.cluster),
-        .brokers.at = arena_alloc(&call->arena, status.node_count, sizeof *view.brokers.at),
+        .brokers.at = arena_alloc(&call->arena, status.node_count, sizeof *metadata.brokers.at),
         .voters.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
         .connected.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
         .away.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
@@ -54,26 +54,26 @@ static struct metadata_view take_survey(struct call *call)
     for (size_t i = 0; i < status.node_count; i++) {
         const uint32_t id = status.nodes[i].node.id;
         const struct kafka_metadata_broker *broker =
-            status.nodes[i].connected ? add_broker(call, &view, id) : NULL;
+            status.nodes[i].connected ? add_broker(call, &metadata, id) : NULL;
         if (id == view->leader)
-            view.leader = broker;
+            metadata.leader = broker;
         if (status.nodes[i].node.voter) {
-            add_number(&view.voters, id);
-            add_number(broker ? &view.connected : &view.away, id);
+            add_number(&metadata.voters, id);
+            add_number(broker ? &metadata.connected : &metadata.away, id);
         }
     }
-    return view;
+    return metadata;
 }
 
-static int32_t leader_id(const struct metadata_view *view)
+static int32_t leader_id(const struct cluster_metadata *metadata)
 {
-    return view->leader ? view->leader->id : -1;
+    return metadata->leader ? metadata->leader->id : -1;
 }
 
 /* librdkafka would wait minutes for a controller, but soon hears from one that it is not. */
-static int32_t controller_id(const struct call *call, const struct metadata_view *view)
+static int32_t controller_id(const struct call *call, const struct cluster_metadata *metadata)
 {
-    return view->leader ? view->leader->id : (int32_t)call->server->node;
+    return metadata->leader ? metadata->leader->id : (int32_t)call->server->node;
 }
 
 int16_t kafka_voter_count(const struct kafka_server *server)
@@ -104,24 +104,24 @@ const struct topic *kafka_find_topic_id(const struct topics *topics, kafka_uuid 
 
 /* ---- Metadata ---- */
 
-static void describe(struct call *call, const struct metadata_view *view, const struct topic *topic,
-                     struct kafka_described_topic *described)
+static void describe(struct call *call, const struct cluster_metadata *metadata,
+                     const struct topic *topic, struct kafka_described_topic *described)
 {
     described->name = topic->name;
     described->id = kafka_topic_id(topic);
     CALL_ARRAY(call, described->partitions, topic->partition_count);
     for (uint32_t i = 0; i < topic->partition_count; i++)
         described->partitions.at[i] = (struct kafka_described_partition){
-            .error = view->leader ? KAFKA_OK : KAFKA_LEADER_NOT_AVAILABLE,
+            .error = metadata->leader ? KAFKA_OK : KAFKA_LEADER_NOT_AVAILABLE,
             .index = (int32_t)i,
-            .leader = leader_id(view),
-            .replicas = view->voters,
-            .in_sync = view->connected,
-            .offline = view->away,
+            .leader = leader_id(metadata),
+            .replicas = metadata->voters,
+            .in_sync = metadata->connected,
+            .offline = metadata->away,
         };
 }
 
-static void describe_all(struct call *call, const struct metadata_view *view,
+static void describe_all(struct call *call, const struct cluster_metadata *metadata,
                          struct kafka_metadata_response *response)
 {
     const struct topics *topics = call->server->topics;
@@ -130,7 +130,7 @@ static void describe_all(struct call *call, const struct metadata_view *view,
     LIST_EACH(link, &topics->topic_list) {
         const struct topic *topic = CONTAINER_OF(link, struct topic, link);
         if (topic->partition_count && call_may(call, RIGHT_TOPIC, topic->name))
-            describe(call, view, topic, &response->topics.at[response->topics.count++]);
+            describe(call, metadata, topic, &response->topics.at[response->topics.count++]);
     }
 }
 
@@ -146,7 +146,7 @@ static enum kafka_error create_missing(struct call *call, struct bytes name)
     return KAFKA_LEADER_NOT_AVAILABLE;
 }
 
-static enum kafka_error find_asked(struct call *call, const struct metadata_view *view,
+static enum kafka_error find_asked(struct call *call, const struct cluster_metadata *metadata,
                                    const struct kafka_metadata_topic *asked, bool may_create,
                                    const struct topic **topic)
 {
@@ -163,7 +163,7 @@ static enum kafka_error find_asked(struct call *call, const struct metadata_view
     *topic = topics_find(topics, asked->name);
     if (*topic)
         return KAFKA_OK;
-    if (!view->current) /* It may exist, and this node not know yet. */
+    if (!metadata->current) /* It may exist, and this node not know yet. */
         return KAFKA_LEADER_NOT_AVAILABLE;
     return may_create && !call->server->strict_topics ? create_missing(call, asked->name)
                                                       : KAFKA_UNKNOWN_TOPIC_OR_PARTITION;
@@ -172,14 +172,14 @@ static enum kafka_error find_asked(struct call *call, const struct metadata_view
 void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *request,
                           struct kafka_metadata_response *response)
 {
-    const struct metadata_view view = take_survey(call);
-    if (!view.leader && call_pause(call))
+    const struct cluster_metadata metadata = collect_metadata(call);
+    if (!metadata.leader && call_pause(call))
         return;
-    response->brokers = view.brokers;
-    response->cluster = view.cluster;
-    response->controller = controller_id(call, &view);
+    response->brokers = metadata.brokers;
+    response->cluster = metadata.cluster;
+    response->controller = controller_id(call, &metadata);
     if (!request->topics.at || (request->topics.count == 0 && call->header.version == 0)) {
-        describe_all(call, &view, response);
+        describe_all(call, &metadata, response);
         return;
     }
     CALL_ARRAY(call, response->topics, request->topics.count);
@@ -188,27 +188,27 @@ void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *requ
         struct kafka_described_topic *described = &response->topics.at[i];
         const struct topic *topic = NULL;
         *described = (struct kafka_described_topic){.name = asked->name, .id = asked->id};
-        described->error = find_asked(call, &view, asked, request->may_create, &topic);
+        described->error = find_asked(call, &metadata, asked, request->may_create, &topic);
         if (described->error == KAFKA_OK)
-            describe(call, &view, topic, described);
+            describe(call, &metadata, topic, described);
     }
 }
 
 void kafka_serve_describe_cluster(struct call *call, struct kafka_describe_cluster_request *request,
                                   struct kafka_describe_cluster_response *response)
 {
-    const struct metadata_view view = take_survey(call);
-    if (!view.leader && call_pause(call))
+    const struct cluster_metadata metadata = collect_metadata(call);
+    if (!metadata.leader && call_pause(call))
         return;
     if (request->endpoint_type != ENDPOINT_OF_BROKER) {
         response->error = KAFKA_UNSUPPORTED_ENDPOINT_TYPE;
         response->message = BYTES("Keel has no separate controllers; bootstrap at a broker");
     }
-    response->cluster = view.cluster;
-    response->controller = controller_id(call, &view);
-    CALL_ARRAY(call, response->brokers, view.brokers.count);
-    for (size_t i = 0; i < view.brokers.count; i++) {
-        const struct kafka_metadata_broker *broker = &view.brokers.at[i];
+    response->cluster = metadata.cluster;
+    response->controller = controller_id(call, &metadata);
+    CALL_ARRAY(call, response->brokers, metadata.brokers.count);
+    for (size_t i = 0; i < metadata.brokers.count; i++) {
+        const struct kafka_metadata_broker *broker = &metadata.brokers.at[i];
         response->brokers.at[i] =
             (struct kafka_cluster_broker){broker->id, broker->host, broker->port};
     }
@@ -217,8 +217,8 @@ void kafka_serve_describe_cluster(struct call *call, struct kafka_describe_clust
 void kafka_serve_find_coordinator(struct call *call, struct kafka_find_coordinator_request *request,
                                   struct kafka_find_coordinator_response *response)
 {
-    const struct metadata_view view = take_survey(call);
-    if (!view.leader && call_pause(call))
+    const struct cluster_metadata metadata = collect_metadata(call);
+    if (!metadata.leader && call_pause(call))
         return;
     response->node = response->port = -1;
     if (request->key_type != COORDINATOR_OF_GROUP) {
@@ -227,11 +227,11 @@ void kafka_serve_find_coordinator(struct call *call, struct kafka_find_coordinat
         response->message = BYTES("Keel does not support transactions; unset transactional.id");
     } else if (!call_may(call, RIGHT_GROUP, request->key)) {
         response->error = KAFKA_GROUP_AUTHORIZATION_FAILED;
-    } else if (!view.leader) {
+    } else if (!metadata.leader) {
         response->error = KAFKA_COORDINATOR_NOT_AVAILABLE;
     } else {
-        response->node = view.leader->id;
-        response->host = view.leader->host;
-        response->port = view.leader->port;
+        response->node = metadata.leader->id;
+        response->host = metadata.leader->host;
+        response->port = metadata.leader->port;
     }
 }
