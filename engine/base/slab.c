@@ -78,9 +78,7 @@ void *slab_take(struct slab *slab)
     *owner_of(slab, slot) = block;
     slab->empty_count -= block->vacant == all_slots(slab);
     block->vacant &= block->vacant - 1;
-    if (block->vacant)
-        prefetch(first_vacant(slab, block), slab->slot_bytes);
-    else
+    if (!block->vacant)
         list_remove(&block->link);
     return slot;
 }

@@ -6,9 +6,6 @@
 /* Each entry that a search passes over is a likely cache miss, and a bucket is only a pointer. */
 enum { BUCKETS_PER_ENTRY = 2 };
 
-/* Buckets are split in order, and the entries in them have usually gone cold. */
-enum { SPLIT_LOOKAHEAD = 8 };
-
 uint64_t hash_bytes(struct bytes key, uint64_t seed)
 {
     return XXH3_64bits_withSeed(key.data, key.size, seed);
@@ -37,8 +34,6 @@ static void add_bucket(struct table *table)
         table->mask = table->mask * 2 + 1;
 
     struct table_entry **twin = &table->buckets[added & (table->mask >> 1)];
-    if (added > 2 * (size_t)SPLIT_LOOKAHEAD)
-        __builtin_prefetch(twin[SPLIT_LOOKAHEAD]);
     struct table_entry *entry = *twin;
     *twin = NULL;
     while (entry) {

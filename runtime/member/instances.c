@@ -22,6 +22,7 @@ struct hosted_instance *instances_find(const struct hosting *hosting,
     return NULL;
 }
 
+/* Without this, the row `actors-1m` of `bench/run scale` loses a seventh. */
 void hosting_foresee(const struct member *member, const struct bytes *heads, size_t count)
 {
     const struct hosting *hosting = &member->hosting;

@@ -17,7 +17,7 @@ struct spares {
 };
 
 /* An object as it was given, or else a zeroed one. They are taken in bursts, so the next is fetched
- * into the cache meanwhile. */
+ * into the cache meanwhile, for the row `actors-1m` of `bench/run scale`. */
 static inline void *spares_take(struct spares *spares, size_t object_bytes)
 {
     if (spares->count == 0)

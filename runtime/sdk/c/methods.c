@@ -175,7 +175,8 @@ static bool is_step(const struct fiber_work *work)
 }
 
 /* Steps are queued by the hundred, and have left the cache when their turn comes. Each of these
- * follows pointers that were fetched one step ago. */
+ * follows pointers that were fetched one step ago. Without this and the prefetch in spares_take(),
+ * the row `actors-1m` of `bench/run scale` loses a tenth. */
 static void prefetch_next_steps(const struct scheduler *scheduler)
 {
     const struct fiber_work *work = scheduler_next_ready(scheduler, NULL);
