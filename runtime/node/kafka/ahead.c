@@ -1,6 +1,7 @@
 /* Reading ahead for a consumer that is catching up. A client asks again only once it has taken the
  * last response apart, and it has one connection for all partitions, so without this each side
- * would be idle while the other works. */
+ * would be idle while the other works, and the row `port-sync-consume-1KiB` of `bench/run kafka`
+ * would lose a fifth. */
 #include <errno.h>
 #include <stdlib.h>
 
