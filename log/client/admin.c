@@ -68,14 +68,14 @@ static void allow_long_work(struct admin *admin)
 
 static void ask(struct admin *admin, struct contact *target)
 {
-    const struct errand_message errand = {
+    const struct admin_message message = {
         .id = ++admin->attempts,
         .verb = admin->request.verb,
         .for_leader = admin->request.target == ADMIN_LEADER,
         .subject = admin->request.subject,
         .body = buffer_bytes(&admin->body),
     };
-    errand_encode(link_begin(target->link, MESSAGE_ERRAND), &errand);
+    admin_message_encode(link_begin(target->link, MESSAGE_ERRAND), &message);
     link_end(target->link);
     admin->asked = target;
     admin->pieces = 0;
@@ -110,8 +110,8 @@ static void run_step(struct task *task)
         version_check_client(admin->request.version, target->view.version, &outcome);
     else if (target && !handed_over(admin, target))
         ask(admin, target);
-    else if (!target && contacts_hopeless(admin->contacts, &outcome) == 0 && !admin->patient &&
-             admin->attempts == 0 && contacts_exhausted(admin->contacts))
+    else if (!target && contacts_permanent_failure(admin->contacts, &outcome) == 0 &&
+             !admin->patient && admin->attempts == 0 && contacts_exhausted(admin->contacts))
         contacts_explain(admin->contacts, &outcome);
 
     if (outcome.code != 0 || (target && !admin->asked))

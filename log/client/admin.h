@@ -3,6 +3,7 @@
 #define KEEL_LOG_CLIENT_ADMIN_H
 
 #include "engine/io/stream.h"
+#include "log/protocol/messages.h"
 #include "log/protocol/status.h"
 
 struct admin;
@@ -18,18 +19,6 @@ struct admin_options {
     /* Optional, as in log/client/session.h. */
     struct stream *(*dial)(void *dial_context, const char *address);
     void *dial_context;
-};
-
-/* These numbers are sent. */
-enum admin_verb {
-    ADMIN_STATUS = 1,   /* The answer is for status_decode(). */
-    ADMIN_QUERY = 2,    /* `body` goes to the query handler. Linearizable on the leader. */
-    ADMIN_COMMAND = 3,  /* `body` becomes a RECORD_LEADER_DATA. The answer is its outcome. */
-    ADMIN_EVICT = 4,    /* `subject` is a member. */
-    ADMIN_ADD = 5,      /* `subject` is a node, and `body` its address. */
-    ADMIN_REMOVE = 6,   /* `subject` is a node. */
-    ADMIN_TRANSFER = 7, /* `subject` is a node, or 0 for the best follower. */
-    ADMIN_BACKUP = 8,   /* Pieces come first. The answer is their position, as a varint. */
 };
 
 /* Only ADMIN_STATUS and ADMIN_QUERY can be put to a node that does not lead. */

@@ -25,7 +25,7 @@ struct contacts {
     struct list all;
     size_t count;
     uint64_t cluster; /* 0 until pinned. */
-    struct contact *cherished;
+    struct contact *attached;
     struct link *parked;
 
     struct timer beat, redial;
@@ -55,8 +55,8 @@ static void hang_up(struct contact *contact)
     if (contact->link)
         link_close(contact->link);
     contact->link = NULL;
-    if (contacts->cherished == contact)
-        contacts->cherished = NULL;
+    if (contacts->attached == contact)
+        contacts->attached = NULL;
     if (contact->up) {
         contact->up = false;
         contacts->handler->lost(contacts->context, contact);
@@ -115,10 +115,10 @@ static void park(struct contact *contact)
     link_attach(contacts->parked, MESSAGE_TO_CLIENT_MAX, &events, contacts);
 }
 
-void contacts_cherish(struct contacts *contacts, struct contact *contact)
+void contacts_set_attached(struct contacts *contacts, struct contact *contact)
 {
     close_parked(contacts);
-    contacts->cherished = contact;
+    contacts->attached = contact;
 }
 
 /* ---- Learning the cluster's nodes ---- */
@@ -174,7 +174,7 @@ static void prune(struct contacts *contacts, const struct contact *speaker)
     LIST_EACH(link, &contacts->all) {
         struct contact *contact = contact_of(link);
         if (contact->seed || contact == speaker || contact == leader ||
-            contact == contacts->cherished)
+            contact == contacts->attached)
             continue;
         const bool twin =
             contact->up && contacts_node(contacts, contact->view.node, NULL) != contact;
@@ -330,7 +330,7 @@ static void on_beat(struct timer *timer)
     LIST_EACH(link, &contacts->all) {
         struct contact *contact = contact_of(link);
         if (contact->link && !stalled && overdue(contact, now)) {
-            if (contact == contacts->cherished)
+            if (contact == contacts->attached)
                 park(contact);
             fail(&contact->trouble, -ETIMEDOUT, "%s does not answer", contact->address);
             drop(contact, false);
@@ -391,7 +391,7 @@ void contacts_pin(struct contacts *contacts, uint64_t cluster)
     plan_redial(contacts);
 }
 
-bool contacts_supplanted(const struct contacts *contacts)
+bool contacts_cluster_replaced(const struct contacts *contacts)
 {
     size_t foreign = 0;
     LIST_EACH(link, &contacts->all) {
@@ -410,7 +410,7 @@ bool contacts_exhausted(const struct contacts *contacts)
     return true;
 }
 
-int contacts_hopeless(const struct contacts *contacts, struct error *error)
+int contacts_permanent_failure(const struct contacts *contacts, struct error *error)
 {
     size_t strange = 0;
     LIST_EACH(link, &contacts->all) {

@@ -5,6 +5,7 @@
 #define KEEL_LOG_CLIENT_CONTACTS_H
 
 #include "log/protocol/messages.h"
+#include "net/link.h"
 
 enum { CONTACT_SEEDS_MAX = 32, CONTACTS_MAX = CONTACT_SEEDS_MAX + 2 * REPLICA_NODES_MAX };
 
@@ -65,11 +66,11 @@ struct contact *contacts_any(const struct contacts *contacts, struct contact *pr
 void contacts_pin(struct contacts *contacts, uint64_t cluster);
 
 /* Whether most of the addresses now answer for another cluster than the pinned one. */
-bool contacts_supplanted(const struct contacts *contacts);
+bool contacts_cluster_replaced(const struct contacts *contacts);
 
 /* Names the link that a member is attached by, whose closing would start its eviction. If that one
  * falls silent, it stays open beside its replacement until the next call. */
-void contacts_cherish(struct contacts *contacts, struct contact *contact);
+void contacts_set_attached(struct contacts *contacts, struct contact *contact);
 
 /* Ends the link of a node that broke the protocol. `lost` and `changed` run inside the call. */
 void contact_reject(struct contact *contact);
@@ -79,7 +80,7 @@ bool contacts_exhausted(const struct contacts *contacts);
 
 /* Finds a failure that trying again will not mend: credentials were refused, or no address speaks
  * this protocol. Returns 0, -EACCES or -EPROTO. */
-int contacts_hopeless(const struct contacts *contacts, struct error *error);
+int contacts_permanent_failure(const struct contacts *contacts, struct error *error);
 
 /* Says why nothing is up. Returns -EHOSTUNREACH. */
 int contacts_explain(const struct contacts *contacts, struct error *error);

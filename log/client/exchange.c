@@ -8,22 +8,22 @@ enum { ACKNOWLEDGE_EVERY = 1024 };
 /* Receipts are asked for often enough that a steady sender never finds the window full. */
 enum { RECEIPTS_PER_WINDOW = 8 };
 
-struct sheaf {
+struct chunk {
     struct list link;
     uint64_t first, last; /* The numbers of its records. */
     struct buffer entries;
 };
 
-static struct sheaf *sheaf_of(struct list *link)
+static struct chunk *chunk_of(struct list *link)
 {
-    return CONTAINER_OF(link, struct sheaf, link);
+    return CONTAINER_OF(link, struct chunk, link);
 }
 
-static void free_sheaves(struct list *sheaves)
+static void free_sheaves(struct list *chunks)
 {
-    for (struct list *link; (link = list_pop(sheaves));) {
-        buffer_free(&sheaf_of(link)->entries);
-        free(sheaf_of(link));
+    for (struct list *link; (link = list_pop(chunks));) {
+        buffer_free(&chunk_of(link)->entries);
+        free(chunk_of(link));
     }
 }
 
@@ -50,27 +50,27 @@ bool exchange_has_room(const struct exchange *exchange, enum admission admission
 struct buffer *exchange_begin(struct exchange *exchange, enum record_kind kind)
 {
     struct list *window = &exchange->window;
-    if (list_empty(window) || sheaf_of(window->previous)->entries.size >= MESSAGE_FILL_BYTES) {
+    if (list_empty(window) || chunk_of(window->previous)->entries.size >= MESSAGE_FILL_BYTES) {
         struct list *spare = list_pop(&exchange->spares);
-        struct sheaf *fresh = spare ? sheaf_of(spare) : NEW(struct sheaf);
+        struct chunk *fresh = spare ? chunk_of(spare) : NEW(struct chunk);
         fresh->first = exchange->numbered + 1;
         list_append(window, &fresh->link);
     }
-    struct buffer *entries = &sheaf_of(window->previous)->entries;
+    struct buffer *entries = &chunk_of(window->previous)->entries;
     exchange->open_entry = entry_begin(entries, kind);
     return entries;
 }
 
 size_t exchange_end(struct exchange *exchange)
 {
-    struct sheaf *sheaf = sheaf_of(exchange->window.previous);
-    sheaf->last = ++exchange->numbered;
-    exchange->window_bytes += sheaf->entries.size - exchange->open_entry;
+    struct chunk *chunk = chunk_of(exchange->window.previous);
+    chunk->last = ++exchange->numbered;
+    exchange->window_bytes += chunk->entries.size - exchange->open_entry;
     if (!exchange->sending) {
-        exchange->sending = sheaf;
+        exchange->sending = chunk;
         exchange->sending_at = exchange->open_entry;
     }
-    return entry_end(&sheaf->entries, exchange->open_entry);
+    return entry_end(&chunk->entries, exchange->open_entry);
 }
 
 /* Makes the record after `sent` the next to go. */
@@ -81,15 +81,15 @@ static void seek(struct exchange *exchange, uint64_t sent)
     if (sent == exchange->numbered)
         return;
 
-    struct sheaf *sheaf = sheaf_of(exchange->window.next);
-    while (sheaf->last <= sent)
-        sheaf = sheaf_of(sheaf->link.next);
-    struct reader reader = reader_of(buffer_bytes(&sheaf->entries));
+    struct chunk *chunk = chunk_of(exchange->window.next);
+    while (chunk->last <= sent)
+        chunk = chunk_of(chunk->link.next);
+    struct reader reader = reader_of(buffer_bytes(&chunk->entries));
     enum record_kind kind;
-    for (uint64_t number = sheaf->first; number <= sent; number++)
+    for (uint64_t number = chunk->first; number <= sent; number++)
         entry_take(&reader, &kind);
-    exchange->sending = sheaf;
-    exchange->sending_at = sheaf->entries.size - reader.rest.size;
+    exchange->sending = chunk;
+    exchange->sending_at = chunk->entries.size - reader.rest.size;
 }
 
 bool exchange_rewind(struct exchange *exchange, uint64_t sequence)
@@ -110,18 +110,18 @@ void exchange_beat(struct exchange *exchange)
         free_sheaves(&exchange->spares);
 }
 
-/* The rest of the sheaf that is being sent. */
+/* The rest of the chunk that is being sent. */
 static struct bytes take_unsent(struct exchange *exchange)
 {
-    struct sheaf *sheaf = exchange->sending;
-    if (!sheaf)
+    struct chunk *chunk = exchange->sending;
+    if (!chunk)
         return (struct bytes){0};
-    const struct bytes entries = bytes_after(buffer_bytes(&sheaf->entries), exchange->sending_at);
-    exchange->records_since += sheaf->last - exchange->sent;
+    const struct bytes entries = bytes_after(buffer_bytes(&chunk->entries), exchange->sending_at);
+    exchange->records_since += chunk->last - exchange->sent;
     exchange->bytes_since += entries.size;
-    exchange->sent = sheaf->last;
-    exchange->ever_sent = max_u64(exchange->ever_sent, sheaf->last);
-    exchange->sending = sheaf->last < exchange->numbered ? sheaf_of(sheaf->link.next) : NULL;
+    exchange->sent = chunk->last;
+    exchange->ever_sent = max_u64(exchange->ever_sent, chunk->last);
+    exchange->sending = chunk->last < exchange->numbered ? chunk_of(chunk->link.next) : NULL;
     exchange->sending_at = 0;
     return entries;
 }
@@ -173,11 +173,11 @@ bool exchange_settle(struct exchange *exchange, uint64_t receipt)
     if (receipt == exchange->sent)
         exchange->records_since = exchange->bytes_since = 0;
 
-    while (!list_empty(&exchange->window) && sheaf_of(exchange->window.next)->last <= receipt) {
-        struct sheaf *sheaf = sheaf_of(list_pop(&exchange->window));
-        exchange->window_bytes -= sheaf->entries.size;
-        buffer_reset(&sheaf->entries, 2 * (size_t)MESSAGE_FILL_BYTES);
-        list_prepend(&exchange->spares, &sheaf->link);
+    while (!list_empty(&exchange->window) && chunk_of(exchange->window.next)->last <= receipt) {
+        struct chunk *chunk = chunk_of(list_pop(&exchange->window));
+        exchange->window_bytes -= chunk->entries.size;
+        buffer_reset(&chunk->entries, 2 * (size_t)MESSAGE_FILL_BYTES);
+        list_prepend(&exchange->spares, &chunk->link);
     }
     return true;
 }

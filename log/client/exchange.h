@@ -20,11 +20,11 @@ struct exchange {
     uint64_t receipt, sent, numbered; /* Each is at most the next. */
     uint64_t ever_sent;
 
-    /* The window is a list of sheaves: runs of entries that are each a frame's worth. So sending
+    /* The window is a list of chunks: runs of entries that are each a frame's worth. So sending
      * and releasing cost nothing per record, and no bytes are ever moved. */
     struct list window, spares;
     size_t window_bytes;
-    struct sheaf *sending; /* Holds the record after `sent`, at `sending_at`; or null. */
+    struct chunk *sending; /* Holds the record after `sent`, at `sending_at`; or null. */
     size_t sending_at;
     size_t open_entry;
 

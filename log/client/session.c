@@ -1,6 +1,6 @@
 /* Joins the pure parts of a session (exchange.h, questions.h) to its connections (contacts.h). Two
  * contacts have a role: records go to the `leader`, and deliveries and answers come from the
- * `feed`.
+ * `delivery_node`.
  *
  * The owner may close the session in any callback but `foresee`. So whatever calls the owner does
  * so between hold() and release(), and looks at `contacts` afterwards to see whether the session
@@ -41,7 +41,7 @@ struct session {
     uint64_t cluster, member; /* 0 until joined. */
     size_t payload_max;
 
-    struct contact *leader, *feed;
+    struct contact *leader, *delivery_node;
     uint64_t term; /* In which `leader` was approached. */
     bool attached; /* It has answered with a welcome. */
     bool disk_full, admitting_due;
@@ -69,7 +69,7 @@ static void release(struct session *session)
     free(session);
 }
 
-static void stir(struct session *session)
+static void wake(struct session *session)
 {
     if (!session->closed)
         loop_defer(session->loop, &session->flush);
@@ -88,7 +88,7 @@ static void disconnect(struct session *session)
     if (session->contacts)
         contacts_close(session->contacts);
     session->contacts = NULL;
-    session->leader = session->feed = NULL;
+    session->leader = session->delivery_node = NULL;
     session->attached = false;
     timer_stop(session->loop, &session->join_timer);
     cancel_questions(session);
@@ -116,10 +116,10 @@ static void on_join_timeout(struct timer *timer)
              contact->address);
     else
         contacts_explain(session->contacts, &session->verdict);
-    stir(session);
+    wake(session);
 }
 
-/* ---- Choosing the leader and the feed ---- */
+/* ---- Choosing the leader and the delivery node ---- */
 
 static void approach(struct session *session, struct contact *leader)
 {
@@ -143,25 +143,26 @@ static void approach(struct session *session, struct contact *leader)
     link_end(leader->link);
 }
 
-static struct contact *choose_feed(const struct session *session)
+static struct contact *choose_delivery_node(const struct session *session)
 {
     struct contact *leader = session->leader;
     if (!leader) /* Nothing commits meanwhile, but what has may still be on its way. */
-        return contacts_any(session->contacts, session->feed);
+        return contacts_any(session->contacts, session->delivery_node);
     if (leader->view.local) /* No other node is nearer, however quick it is. */
         return leader;
 
-    struct contact *hinted = contacts_node(session->contacts, leader->view.quickest, session->feed);
+    struct contact *hinted =
+        contacts_node(session->contacts, leader->view.quickest, session->delivery_node);
     return hinted && hinted->view.current ? hinted : leader;
 }
 
-static void subscribe(struct session *session, struct contact *feed)
+static void subscribe(struct session *session, struct contact *delivery_node)
 {
-    if (session->feed)
-        link_send(session->feed->link, MESSAGE_UNSUBSCRIBE, (struct bytes){0});
-    session->feed = feed;
+    if (session->delivery_node)
+        link_send(session->delivery_node->link, MESSAGE_UNSUBSCRIBE, (struct bytes){0});
+    session->delivery_node = delivery_node;
     questions_recall(&session->questions);
-    if (!feed)
+    if (!delivery_node)
         return;
 
     const struct resume_message resume = {
@@ -169,8 +170,8 @@ static void subscribe(struct session *session, struct contact *feed)
         .token = session->join.token,
         .received = session->exchange.received,
     };
-    resume_encode(link_begin(feed->link, MESSAGE_SUBSCRIBE), &resume);
-    link_end(feed->link);
+    resume_encode(link_begin(delivery_node->link, MESSAGE_SUBSCRIBE), &resume);
+    link_end(delivery_node->link);
 }
 
 /* A leader of release 1 would put the join in its log, so the client has to judge for itself. */
@@ -201,16 +202,16 @@ static void on_changed(void *context)
     }
 
     if (session->member == 0) {
-        contacts_hopeless(session->contacts, &session->verdict);
-    } else if (contacts_supplanted(session->contacts)) {
+        contacts_permanent_failure(session->contacts, &session->verdict);
+    } else if (contacts_cluster_replaced(session->contacts)) {
         fail(&session->verdict, -ESTALE,
              "another cluster has taken the place of the one that this process joined; restart it");
     } else {
-        struct contact *feed = choose_feed(session);
-        if (feed != session->feed)
-            subscribe(session, feed);
+        struct contact *delivery_node = choose_delivery_node(session);
+        if (delivery_node != session->delivery_node)
+            subscribe(session, delivery_node);
     }
-    stir(session);
+    wake(session);
 }
 
 static void on_lost(void *context, struct contact *contact)
@@ -218,8 +219,8 @@ static void on_lost(void *context, struct contact *contact)
     struct session *session = context;
     if (session->leader == contact)
         approach(session, NULL);
-    if (session->feed == contact)
-        session->feed = NULL;
+    if (session->delivery_node == contact)
+        session->delivery_node = NULL;
 }
 
 /* ---- Receiving. These return false if the node broke the protocol. ---- */
@@ -236,8 +237,8 @@ static bool take_welcome(struct session *session, struct contact *contact, struc
         return false;
 
     session->attached = true;
-    contacts_cherish(session->contacts, contact);
-    stir(session);
+    contacts_set_attached(session->contacts, contact);
+    wake(session);
     if (session->member)
         return true;
 
@@ -253,7 +254,7 @@ static bool take_welcome(struct session *session, struct contact *contact, struc
     return true;
 }
 
-/* From any contact, since a former feed's frames are as true as the present one's. */
+/* From any contact, since a former delivery node's frames are as true as the present one's. */
 static bool take_deliveries(struct session *session, struct bytes body)
 {
     struct exchange *exchange = &session->exchange;
@@ -262,7 +263,7 @@ static bool take_deliveries(struct session *session, struct bytes body)
         message.first > exchange->received + 1 || message.receipt > exchange->numbered)
         return false;
 
-    stir(session);
+    wake(session);
     struct reader entries = reader_of(message.entries);
     for (uint64_t number = message.first; entries.rest.size > 0;) {
         struct bytes heads[SESSION_FORESEEN_MAX], payloads[SESSION_FORESEEN_MAX];
@@ -290,7 +291,7 @@ static bool take_answer(struct session *session, struct bytes body)
     if (!answer_decode(body, &message))
         return false;
     struct question *question = questions_take(&session->questions, message.id);
-    stir(session);
+    wake(session);
     if (question)
         question_answer(question, message.status, message.answer);
     return true;
@@ -386,11 +387,11 @@ static void send_records(struct session *session)
 /* Congestion does not hold these back: their own limit is lower than that of the records. */
 static void send_questions(struct session *session)
 {
-    if (!session->feed)
+    if (!session->delivery_node)
         return;
     for (const struct query_message *query; (query = questions_next(&session->questions));) {
-        query_encode(link_begin(session->feed->link, MESSAGE_QUERY), query);
-        link_end(session->feed->link);
+        query_encode(link_begin(session->delivery_node->link, MESSAGE_QUERY), query);
+        link_end(session->delivery_node->link);
     }
 }
 
@@ -421,14 +422,14 @@ static void run_flush(struct task *task)
 
 static void on_writable(void *context)
 {
-    stir(context);
+    wake(context);
 }
 
 static void on_beat(void *context)
 {
     struct session *session = context;
     exchange_beat(&session->exchange);
-    stir(session);
+    wake(session);
 }
 
 /* ---- The owner's calls ---- */
@@ -468,7 +469,7 @@ uint64_t session_end_quietly(struct session *session)
 {
     const size_t size = exchange_end(&session->exchange);
     CHECK(size <= session->payload_max + SESSION_ENVELOPE_BYTES_MAX);
-    stir(session);
+    wake(session);
     return session->exchange.numbered;
 }
 
@@ -483,7 +484,7 @@ void session_expedite(struct session *session)
     if (session->exchange.receipt == session->exchange.numbered)
         return;
     session->exchange.acknowledge = true;
-    stir(session);
+    wake(session);
 }
 
 uint64_t session_next_sequence(const struct session *session)
@@ -503,7 +504,7 @@ void session_query(struct session *session, struct bytes question, enum freshnes
         .question = question,
     };
     questions_add(&session->questions, &message, answered, context);
-    stir(session);
+    wake(session);
 }
 
 void session_leave(struct session *session)
@@ -513,7 +514,7 @@ void session_leave(struct session *session)
     session->parting = LEAVING;
     session->leave_after = session->exchange.numbered;
     session_expedite(session);
-    stir(session);
+    wake(session);
 }
 
 /* ---- Life cycle ---- */

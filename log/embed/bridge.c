@@ -39,21 +39,21 @@ void bridge_unlock(struct bridge *bridge)
     CHECK(pthread_mutex_unlock(&bridge->mutex) == 0);
 }
 
-struct patience patience_of(int timeout_ms)
+struct wait_limit wait_limit_of(int timeout_ms)
 {
-    struct patience patience = {.timeout_ms = timeout_ms};
+    struct wait_limit limit = {.timeout_ms = timeout_ms};
     if (timeout_ms > 0) {
-        struct timespec *deadline = &patience.deadline;
+        struct timespec *deadline = &limit.deadline;
         clock_gettime(CLOCK_MONOTONIC, deadline);
         const uint64_t nanoseconds =
             (uint64_t)deadline->tv_nsec + (uint64_t)timeout_ms * MILLISECOND;
         deadline->tv_sec += (time_t)(nanoseconds / SECOND);
         deadline->tv_nsec = (long)(nanoseconds % SECOND);
     }
-    return patience;
+    return limit;
 }
 
-void bridge_post(struct bridge *bridge, struct job *job)
+void bridge_post(struct bridge *bridge, struct bridge_job *job)
 {
     if (list_linked(&job->link))
         return;
@@ -62,13 +62,13 @@ void bridge_post(struct bridge *bridge, struct job *job)
     list_append(&bridge->jobs, &job->link);
 }
 
-int bridge_wait(struct bridge *bridge, const struct patience *patience)
+int bridge_wait(struct bridge *bridge, const struct wait_limit *limit)
 {
-    if (patience->timeout_ms == 0)
+    if (limit->timeout_ms == 0)
         return -EAGAIN;
-    if (patience->timeout_ms < 0)
+    if (limit->timeout_ms < 0)
         return -pthread_cond_wait(&bridge->changed, &bridge->mutex);
-    return -pthread_cond_timedwait(&bridge->changed, &bridge->mutex, &patience->deadline);
+    return -pthread_cond_timedwait(&bridge->changed, &bridge->mutex, &limit->deadline);
 }
 
 void bridge_announce_and_unlock(struct bridge *bridge)
@@ -104,7 +104,7 @@ void bridge_run_jobs(struct bridge *bridge)
     bridge_lock(bridge);
     list_splice(&due, &bridge->jobs);
     for (struct list *link; (link = list_pop(&due));) {
-        struct job *job = CONTAINER_OF(link, struct job, link);
+        struct bridge_job *job = CONTAINER_OF(link, struct bridge_job, link);
         bridge_unlock(bridge);
         job->run(job);
         bridge_lock(bridge);

@@ -9,8 +9,8 @@
 
 #include "engine/io/loop.h"
 
-struct job {
-    void (*run)(struct job *job); /* On the node's thread, without the lock. */
+struct bridge_job {
+    void (*run)(struct bridge_job *job); /* On the node's thread, without the lock. */
     struct list link;
 };
 
@@ -31,20 +31,20 @@ void bridge_lock(struct bridge *bridge);
 void bridge_unlock(struct bridge *bridge);
 
 /* The end of a caller's `timeout_ms`. */
-struct patience {
+struct wait_limit {
     int timeout_ms;
     struct timespec deadline;
 };
 
-struct patience patience_of(int timeout_ms);
+struct wait_limit wait_limit_of(int timeout_ms);
 
 /* ---- With the lock ---- */
 
 /* Posting a job again before it runs does nothing. */
-void bridge_post(struct bridge *bridge, struct job *job);
+void bridge_post(struct bridge *bridge, struct bridge_job *job);
 
-/* Waits for the next announcement. Returns 0, -ETIMEDOUT, or -EAGAIN if there is no patience. */
-int bridge_wait(struct bridge *bridge, const struct patience *patience);
+/* Waits for the next announcement. Returns 0, -ETIMEDOUT, or -EAGAIN if the timeout was 0. */
+int bridge_wait(struct bridge *bridge, const struct wait_limit *limit);
 
 /* Wakes every waiter, and releases the lock. */
 void bridge_announce_and_unlock(struct bridge *bridge);

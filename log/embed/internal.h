@@ -41,7 +41,7 @@ struct keel_log {
     struct service *service;
     struct journal journal;
     struct list writers, readers;
-    struct job stop;
+    struct bridge_job stop;
     bool replayed; /* It has caught up with what is committed, once since it started. */
     bool closing, stopped;
 };

@@ -109,7 +109,7 @@ static int open_service(struct keel_log *log, struct error *error)
     return service_open(log->bridge.loop, &settings, &events, log, &log->service, error);
 }
 
-static void run_stop(struct job *job)
+static void run_stop(struct bridge_job *job)
 {
     CONTAINER_OF(job, struct keel_log, stop)->closing = true;
 }
@@ -174,7 +174,7 @@ static int start_node(struct keel_log *log, struct error *error)
         return fail(error, -result, "cannot start the log's thread (%s); raise `ulimit -u`",
                     strerror(result));
 
-    const struct patience endless = patience_of(KEEL_LOG_FOREVER);
+    const struct wait_limit endless = wait_limit_of(KEEL_LOG_FOREVER);
     bridge_lock(&log->bridge);
     while (log->opening)
         bridge_wait(&log->bridge, &endless);
@@ -260,10 +260,9 @@ int keel_log_descriptor(struct keel_log *log)
 int keel_log_poll(struct keel_log *log, int timeout_ms)
 {
     CHECK(log);
-    const struct patience patience = patience_of(timeout_ms);
+    const struct wait_limit limit = wait_limit_of(timeout_ms);
     bridge_lock(&log->bridge);
-    while (!log->bridge.news && log->failure.code == 0 &&
-           bridge_wait(&log->bridge, &patience) == 0) {
+    while (!log->bridge.news && log->failure.code == 0 && bridge_wait(&log->bridge, &limit) == 0) {
     }
     bridge_take_news(&log->bridge);
     const struct completions due = log->completions;
@@ -283,7 +282,7 @@ int keel_log_poll(struct keel_log *log, int timeout_ms)
 
 /* On its caller's stack. The caller waits for it whatever happens, as it has its own deadline. */
 struct inquiry {
-    struct job job;
+    struct bridge_job job;
     struct keel_log *log;
     uint64_t timeout;
     bool answered;
@@ -307,7 +306,7 @@ static void on_end(void *context, const struct error *outcome, struct bytes answ
     bridge_announce_and_unlock(bridge);
 }
 
-static void run_inquiry(struct job *job)
+static void run_inquiry(struct bridge_job *job)
 {
     struct inquiry *inquiry = CONTAINER_OF(job, struct inquiry, job);
     struct keel_log *log = inquiry->log;
@@ -333,7 +332,7 @@ int keel_log_end(struct keel_log *log, int timeout_ms, uint64_t *position)
     if (timeout_ms == 0)
         return fail(&last_error, -EINVAL, "keel_log_end() has to wait; give it a timeout");
 
-    const struct patience endless = patience_of(KEEL_LOG_FOREVER);
+    const struct wait_limit endless = wait_limit_of(KEEL_LOG_FOREVER);
     struct inquiry inquiry;
     bridge_lock(&log->bridge);
     do {

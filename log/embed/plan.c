@@ -106,7 +106,7 @@ int node_plan_make(struct node_plan *plan, const struct keel_log_options *given,
         .replica.peer_count = max_u64(options.peer_count, 1),
         .replica.join = options.await_adding,
         .replica.durability =
-            options.durability == KEEL_LOG_SYNC ? REPLICA_SYNC : REPLICA_REPLICATED,
+            options.durability == KEEL_LOG_SYNC ? DURABILITY_SYNC : DURABILITY_REPLICATED,
         .replica.segment_bytes = options.segment_bytes,
         .listen = options.peer_count ? plan->address : NULL,
         .member_timeout = options.writer_timeout_ms * MILLISECOND,

@@ -11,7 +11,7 @@ enum { FILL_BYTES = 1024 * 1024, BYTES_KEPT = 4 * FILL_BYTES };
 struct keel_log_reader {
     struct keel_log *log;
     uint64_t last;
-    struct job job;
+    struct bridge_job job;
 
     /* The program's. */
     struct buffer current;
@@ -226,7 +226,7 @@ static void destroy(struct keel_log_reader *reader)
     free(reader);
 }
 
-static void attend(struct job *job)
+static void attend(struct bridge_job *job)
 {
     struct keel_log_reader *reader = CONTAINER_OF(job, struct keel_log_reader, job);
     bridge_lock(&reader->log->bridge);
@@ -274,7 +274,7 @@ int keel_log_reader_open(struct keel_log *log, uint64_t first, uint64_t last,
 static int refill(struct keel_log_reader *reader, int timeout_ms)
 {
     struct keel_log *log = reader->log;
-    const struct patience patience = patience_of(timeout_ms);
+    const struct wait_limit limit = wait_limit_of(timeout_ms);
     buffer_reset(&reader->current, BYTES_KEPT);
     reader->current_start = 0;
 
@@ -282,7 +282,7 @@ static int refill(struct keel_log_reader *reader, int timeout_ms)
     bridge_lock(&log->bridge);
     while (reader->ready.size == 0 && reader->end.code == 0 && log->failure.code == 0 &&
            status == 0)
-        status = bridge_wait(&log->bridge, &patience);
+        status = bridge_wait(&log->bridge, &limit);
     if (reader->ready.size > 0) {
         const struct buffer spare = reader->current;
         reader->current = reader->ready;

@@ -29,7 +29,7 @@ struct ticket {
 struct keel_log_writer {
     struct keel_log *log;
     char *name;
-    struct job job;
+    struct bridge_job job;
 
     /* Under the lock. Tickets are numbered from 0; the first is for the join. */
     struct buffer staged; /* Each record's body, as a blob. */
@@ -262,7 +262,7 @@ static void destroy(struct keel_log_writer *writer)
     free(writer);
 }
 
-static void attend(struct job *job)
+static void attend(struct bridge_job *job)
 {
     struct keel_log_writer *writer = CONTAINER_OF(job, struct keel_log_writer, job);
     bridge_lock(&writer->log->bridge);
@@ -325,11 +325,11 @@ static void stage(struct keel_log_writer *writer, enum journal_tag tag, struct b
     bridge_post(&writer->log->bridge, &writer->job);
 }
 
-static int await_room(struct keel_log_writer *writer, const struct patience *patience)
+static int await_room(struct keel_log_writer *writer, const struct wait_limit *limit)
 {
     while (!writer->ended && (writer->issued - writer->settled >= PIPELINE_RECORDS ||
                               writer->unsettled_bytes >= PIPELINE_BYTES)) {
-        const int status = bridge_wait(&writer->log->bridge, patience);
+        const int status = bridge_wait(&writer->log->bridge, limit);
         if (status < 0)
             return embed_fail_waiting(status, "room in the writer's pipeline");
     }
@@ -337,11 +337,11 @@ static int await_room(struct keel_log_writer *writer, const struct patience *pat
 }
 
 static int await_settled(struct keel_log_writer *writer, uint64_t count,
-                         const struct patience *patience)
+                         const struct wait_limit *limit)
 {
     int status = 0;
     while (writer->settled < count && !writer->ended && status == 0)
-        status = bridge_wait(&writer->log->bridge, patience);
+        status = bridge_wait(&writer->log->bridge, limit);
     if (writer->settled >= count)
         return 0;
     return writer->ended ? embed_fail(&writer->failure) : embed_fail_waiting(status, "a commit");
@@ -401,11 +401,11 @@ int keel_log_submit(struct keel_log_writer *writer, const void *data, size_t siz
                     keel_log_done *done, void *context)
 {
     CHECK(writer && (data || size == 0));
-    const struct patience patience = patience_of(timeout_ms);
+    const struct wait_limit limit = wait_limit_of(timeout_ms);
     bridge_lock(&writer->log->bridge);
     int status = check_append(writer, size, done != NULL);
     if (status == 0)
-        status = await_room(writer, &patience);
+        status = await_room(writer, &limit);
     if (status == 0)
         stage(writer, JOURNAL_APPEND, bytes_of(data, size),
               (struct ticket){.done = done, .context = context});
@@ -423,17 +423,17 @@ int keel_log_append(struct keel_log_writer *writer, const void *data, size_t siz
         return embed_fail(&error);
     }
 
-    const struct patience patience = patience_of(timeout_ms);
+    const struct wait_limit limit = wait_limit_of(timeout_ms);
     bridge_lock(&writer->log->bridge);
     int status = check_append(writer, size, false);
     if (status == 0)
-        status = await_room(writer, &patience);
+        status = await_room(writer, &limit);
     if (status == -ETIMEDOUT) {
         status = -EAGAIN; /* -ETIMEDOUT would say that the record is queued. */
     } else if (status == 0) {
         const uint64_t number = writer->issued;
         stage(writer, JOURNAL_APPEND, bytes_of(data, size), (struct ticket){.position = position});
-        status = await_settled(writer, number + 1, &patience);
+        status = await_settled(writer, number + 1, &limit);
         if (status < 0)
             ticket_at(writer, number)->position = NULL;
     }
@@ -464,11 +464,11 @@ int keel_log_checkpoint(struct keel_log_writer *writer, uint64_t position, const
                         size_t size, int timeout_ms)
 {
     CHECK(writer && (state || size == 0));
-    const struct patience patience = patience_of(timeout_ms);
+    const struct wait_limit limit = wait_limit_of(timeout_ms);
     bridge_lock(&writer->log->bridge);
     int status = check_checkpoint(writer, position, size);
     if (status == 0)
-        status = await_room(writer, &patience);
+        status = await_room(writer, &limit);
     if (status == 0) {
         uint8_t seal[sizeof position];
         store_u64(seal, position);
@@ -487,9 +487,9 @@ int keel_log_checkpoint(struct keel_log_writer *writer, uint64_t position, const
 int keel_log_flush(struct keel_log_writer *writer, int timeout_ms, uint64_t *position)
 {
     CHECK(writer);
-    const struct patience patience = patience_of(timeout_ms);
+    const struct wait_limit limit = wait_limit_of(timeout_ms);
     bridge_lock(&writer->log->bridge);
-    const int status = await_settled(writer, writer->issued, &patience);
+    const int status = await_settled(writer, writer->issued, &limit);
     if (position)
         *position = writer->last;
     bridge_unlock(&writer->log->bridge);
@@ -501,14 +501,14 @@ int keel_log_leave(struct keel_log_writer *writer, int timeout_ms)
     if (!writer)
         return 0;
     struct bridge *bridge = &writer->log->bridge;
-    const struct patience patience = patience_of(timeout_ms);
+    const struct wait_limit limit = wait_limit_of(timeout_ms);
     bridge_lock(bridge);
     writer->leaving = true;
     bridge_post(bridge, &writer->job);
 
     /* The result is about the records. A writer that fails to say goodbye is merely evicted. */
-    const int status = await_settled(writer, writer->issued, &patience);
-    while (!writer->ended && bridge_wait(bridge, &patience) == 0) {
+    const int status = await_settled(writer, writer->issued, &limit);
+    while (!writer->ended && bridge_wait(bridge, &limit) == 0) {
     }
     writer->abandoned = true;
     bridge_post(bridge, &writer->job);

@@ -12,7 +12,7 @@
  *   DELIVERIES  u64 receipt, u32 size of the rest that belongs to them, first number, then entries,
  *               each: blob head, blob payload
  *   QUERY       id, sequence, deliveries received, blob question
- *   ERRAND      id, u8 verb, u8 flags, subject, blob body
+ *   ADMIN       id, u8 verb, u8 flags, subject, blob body
  *   ANSWER      id, errno or 0, blob answer or message */
 #include "log/protocol/messages.h"
 
@@ -21,7 +21,7 @@
 /* These numbers are sent. */
 enum { VIEW_LEADING = 1, VIEW_CURRENT = 2, VIEW_DISK_FULL = 4, VIEW_LOCAL = 8 };
 enum { RECORDS_ACKNOWLEDGE = 1 };
-enum { ERRAND_FOR_LEADER = 1 };
+enum { ADMIN_FLAG_FOR_LEADER = 1 };
 
 enum { DELIVERIES_HEADER_BYTES = 12, STATUS_MAX = 4095 };
 
@@ -216,23 +216,23 @@ bool query_decode(struct bytes body, struct query_message *query)
     return !reader.failed && query->question.size <= MESSAGE_QUESTION_MAX;
 }
 
-void errand_encode(struct buffer *out, const struct errand_message *errand)
+void admin_message_encode(struct buffer *out, const struct admin_message *message)
 {
-    put_varint(out, errand->id);
-    put_u8(out, (uint8_t)errand->verb);
-    put_u8(out, errand->for_leader ? ERRAND_FOR_LEADER : 0);
-    put_varint(out, errand->subject);
-    put_blob(out, errand->body);
+    put_varint(out, message->id);
+    put_u8(out, (uint8_t)message->verb);
+    put_u8(out, message->for_leader ? ADMIN_FLAG_FOR_LEADER : 0);
+    put_varint(out, message->subject);
+    put_blob(out, message->body);
 }
 
-bool errand_decode(struct bytes body, struct errand_message *errand)
+bool admin_message_decode(struct bytes body, struct admin_message *message)
 {
     struct reader reader = reader_of(body);
-    errand->id = take_varint(&reader);
-    errand->verb = take_u8(&reader);
-    errand->for_leader = take_u8(&reader) & ERRAND_FOR_LEADER;
-    errand->subject = take_varint(&reader);
-    errand->body = take_blob(&reader);
+    message->id = take_varint(&reader);
+    message->verb = take_u8(&reader);
+    message->for_leader = take_u8(&reader) & ADMIN_FLAG_FOR_LEADER;
+    message->subject = take_varint(&reader);
+    message->body = take_blob(&reader);
     return !reader.failed;
 }
 

@@ -7,7 +7,10 @@
 #define KEEL_LOG_PROTOCOL_MESSAGES_H
 
 #include "engine/base/reader.h"
-#include "log/replica/replica.h"
+#include "log/format/record.h"
+#include "log/format/version.h"
+#include "log/format/wire.h"
+#include "log/protocol/replica.h"
 
 /* These numbers are sent. */
 enum message_type {
@@ -20,7 +23,7 @@ enum message_type {
     MESSAGE_SUBSCRIBE = 68,
     MESSAGE_UNSUBSCRIBE = 69, /* Empty. */
     MESSAGE_QUERY = 70,
-    MESSAGE_ERRAND = 71,
+    MESSAGE_ADMIN = 71,
 
     /* From a node. */
     MESSAGE_VIEW = 96,
@@ -28,7 +31,7 @@ enum message_type {
     MESSAGE_GONE = 98, /* A u8: the enum departure, or 0 if the node no longer knows it. */
     MESSAGE_DELIVERIES = 99,
     MESSAGE_ANSWER = 100,
-    MESSAGE_PIECE = 101, /* Of a backup: varint errand id, varint estimate of the whole, blob. */
+    MESSAGE_PIECE = 101, /* Of a backup: varint request id, varint estimate of the whole, blob. */
 };
 
 enum {
@@ -165,8 +168,20 @@ struct query_message {
 void query_encode(struct buffer *out, const struct query_message *query);
 bool query_decode(struct bytes body, struct query_message *query);
 
+/* These numbers are sent. */
+enum admin_verb {
+    ADMIN_STATUS = 1,   /* The answer is for status_decode(). */
+    ADMIN_QUERY = 2,    /* `body` goes to the query handler. Linearizable on the leader. */
+    ADMIN_COMMAND = 3,  /* `body` becomes a RECORD_LEADER_DATA. The answer is its outcome. */
+    ADMIN_EVICT = 4,    /* `subject` is a member. */
+    ADMIN_ADD = 5,      /* `subject` is a node, and `body` its address. */
+    ADMIN_REMOVE = 6,   /* `subject` is a node. */
+    ADMIN_TRANSFER = 7, /* `subject` is a node, or 0 for the best follower. */
+    ADMIN_BACKUP = 8,   /* Pieces come first. The answer is their position, as a varint. */
+};
+
 /* An administrator's request. */
-struct errand_message {
+struct admin_message {
     uint64_t id;
     unsigned verb;   /* An enum admin_verb. */
     bool for_leader; /* Any other node answers -EREMOTE. */
@@ -174,8 +189,8 @@ struct errand_message {
     struct bytes body;
 };
 
-void errand_encode(struct buffer *out, const struct errand_message *errand);
-bool errand_decode(struct bytes body, struct errand_message *errand);
+void admin_message_encode(struct buffer *out, const struct admin_message *message);
+bool admin_message_decode(struct bytes body, struct admin_message *message);
 
 struct answer_message {
     uint64_t id;

@@ -91,7 +91,8 @@ static void take_summary(struct reader *in, struct service_status *status)
     struct replica_status *replica = &status->replica;
     replica->cluster = take_varint(in);
     replica->id = (uint32_t)take_varint(in);
-    replica->durability = take_varint(in) == REPLICA_SYNC ? REPLICA_SYNC : REPLICA_REPLICATED;
+    replica->durability =
+        take_varint(in) == DURABILITY_SYNC ? DURABILITY_SYNC : DURABILITY_REPLICATED;
     replica->role = role_named(take_blob(in));
     replica->in_doubt = take_varint(in);
     copy_text(replica->trouble, sizeof replica->trouble, take_blob(in));

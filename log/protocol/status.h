@@ -2,7 +2,9 @@
 #ifndef KEEL_LOG_PROTOCOL_STATUS_H
 #define KEEL_LOG_PROTOCOL_STATUS_H
 
-#include "log/replica/replica.h"
+#include "engine/base/buffer.h"
+#include "log/format/record.h"
+#include "log/protocol/replica.h"
 #include "log/service/machine.h"
 
 enum {

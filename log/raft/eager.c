@@ -83,7 +83,7 @@ static void schedule_lazy(struct raft *raft)
     if (due) {
         leading->lazy_at = NEVER;
         leading->lazy_bytes = 0;
-        leading->awaited = raft->trail.last;
+        leading->awaited = raft->term_map.last;
     }
     PEERS_EACH(peer, raft) {
         if (due)

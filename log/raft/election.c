@@ -10,7 +10,7 @@
 struct tally {
     size_t voters, quorum;
     size_t granted;
-    size_t sound, gutted, blank; /* Among those who granted. The gutted may have lost anything. */
+    size_t sound, emptied, blank; /* Among those who granted their votes. */
 };
 
 static uint64_t share_of_timeout(struct raft *raft, uint64_t divisor)
@@ -47,7 +47,7 @@ static struct raft_verdict own_verdict(const struct raft *raft, bool granted)
     const struct raft_node *self = nodes_find(&raft->nodes, raft->options.id);
     return (struct raft_verdict){
         .granted = granted,
-        .blank = raft->trail.last == 0 && raft->saved.doubt != RAFT_DOUBT_DAMAGED &&
+        .blank = raft->term_map.last == 0 && raft->saved.doubt != RAFT_DOUBT_DAMAGED &&
                  nodes_has_voter(&raft->nodes, raft->options.id),
         .doubt = raft->saved.doubt,
         .doubt_id = raft->doubt_id,
@@ -61,7 +61,7 @@ static void count_verdict(struct tally *tally, struct raft_verdict verdict)
         return;
     tally->granted++;
     tally->sound += verdict.doubt == RAFT_SOUND;
-    tally->gutted += verdict.doubt >= RAFT_DOUBT_EMPTY;
+    tally->emptied += verdict.doubt >= RAFT_DOUBT_EMPTY;
     tally->blank += verdict.blank;
 }
 
@@ -92,13 +92,13 @@ static bool wins_by_majority(const struct raft *raft, struct tally tally)
  * and a committed entry that survives on any of them survives in the winner. No fewer will do: when
  * A and B have committed an entry and B has lost it, the one voter that is missing may be A.
  *
- * A voter is gutted if it was wiped or damaged, and may so have lost entries of any age. If a
- * majority is gutted, a committed entry may survive nowhere. Electing a leader would hide that
- * loss, so the choice is left to the operator. */
+ * A voter counts as emptied if it was wiped or damaged, so that it may have lost entries of any
+ * age. If a majority is emptied, a committed entry may survive nowhere. Electing a leader would
+ * hide that loss, so the choice is left to the operator. */
 static bool wins_unanimously(struct tally tally)
 {
     return tally.granted == tally.voters && tally.sound < tally.quorum &&
-           tally.gutted < tally.quorum;
+           tally.emptied < tally.quorum;
 }
 
 /* A unanimous election is only as good as the candidate's list of voters, which may be out of date.
@@ -106,11 +106,11 @@ static bool wins_unanimously(struct tally tally)
  * L, who are now two of three, go on to commit entries. Then A is wiped. By the list that B has, A
  * and B are all the voters, and they would elect B although only L has those entries.
  *
- * This takes half of the voters to be gutted. In that case each learner must either agree that the
+ * This takes half of the voters to be emptied. In that case each learner must either agree that the
  * candidate's log is as complete as its own, or say that it is still a learner. */
 static bool learner_may_know_better(const struct raft *raft, struct tally tally)
 {
-    if (2 * tally.gutted < tally.voters)
+    if (2 * tally.emptied < tally.voters)
         return false;
     PEERS_EACH(peer, raft)
         if (!peer->voter && !(peer->answered && (peer->verdict.granted || peer->verdict.learning)))
@@ -129,8 +129,8 @@ static void send_ballots(struct raft *raft, enum raft_message_type type, bool in
             continue;
         struct raft_message message = raft_message_to(raft, type, peer->id, raft->round);
         message.ballot = (struct raft_ballot){
-            .last = raft->trail.last,
-            .last_term = trail_last_term(&raft->trail),
+            .last = raft->term_map.last,
+            .last_term = term_map_last_term(&raft->term_map),
             .invited = invited,
             .cleared = founding ? peer->verdict.doubt_id : 0,
         };
@@ -236,10 +236,10 @@ void election_advance(struct raft *raft)
 /* Positive if the candidate's log is more complete than this one (3.6.1). */
 static int compare_logs(const struct raft *raft, const struct raft_ballot *ballot)
 {
-    const uint64_t term = trail_last_term(&raft->trail);
+    const uint64_t term = term_map_last_term(&raft->term_map);
     if (ballot->last_term != term)
         return ballot->last_term > term ? 1 : -1;
-    return (ballot->last > raft->trail.last) - (ballot->last < raft->trail.last);
+    return (ballot->last > raft->term_map.last) - (ballot->last < raft->term_map.last);
 }
 
 /* A node that hears from a leader helps nobody to replace it (4.2.3). */
@@ -265,7 +265,7 @@ static void receive_prevote(struct raft *raft, const struct raft_message *messag
 
     /* A crash during founding kept the first entry and lost the cluster's id. This log may be the
      * most complete, so its node has to be able to stand. */
-    if (!raft->saved.cluster && raft->trail.last > 0)
+    if (!raft->saved.cluster && raft->term_map.last > 0)
         raft->saved.cluster = message->cluster;
 
     const int order = compare_logs(raft, &message->ballot);

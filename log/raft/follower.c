@@ -28,27 +28,27 @@ static void hear_leader(struct raft *raft, const struct raft_message *message)
 
 static void reject(struct raft *raft, const struct raft_append *append)
 {
-    const struct trail *trail = &raft->trail;
-    if (append->previous >= trail->base && append->previous <= raft->commit)
+    const struct term_map *term_map = &raft->term_map;
+    if (append->previous >= term_map->base && append->previous <= raft->commit)
         raft->diverged = true;
-    raft->following.hint =
-        max_u64(raft->commit, trail_meeting_point(trail, append->previous, append->previous_term));
+    raft->following.hint = max_u64(
+        raft->commit, term_map_meeting_point(term_map, append->previous, append->previous_term));
     raft->following.rejecting = raft->following.ack_due = true;
 }
 
 /* How far the log agrees with the message, given that it does at `previous`. */
-static uint64_t agreed_through(const struct trail *trail, const struct raft_append *append)
+static uint64_t agreed_through(const struct term_map *term_map, const struct raft_append *append)
 {
     if (append->last == append->previous ||
-        !trail_has(trail, append->previous + 1, append->last_term))
+        !term_map_has(term_map, append->previous + 1, append->last_term))
         return append->previous;
-    return min_u64(append->last, trail_run(trail, append->previous + 1).last);
+    return min_u64(append->last, term_map_run(term_map, append->previous + 1).last);
 }
 
 static void replace_after(struct raft *raft, uint64_t keep, const struct raft_append *append)
 {
-    if (keep < raft->trail.last) {
-        trail_truncate(&raft->trail, keep);
+    if (keep < raft->term_map.last) {
+        term_map_truncate(&raft->term_map, keep);
         raft->stored = min_u64(raft->stored, keep);
         membership_truncate(raft);
     }
@@ -63,12 +63,12 @@ bool follower_receive_append(struct raft *raft, const struct raft_message *messa
         return false;
 
     hear_leader(raft, message);
-    if (!trail_has(&raft->trail, append->previous, append->previous_term)) {
+    if (!term_map_has(&raft->term_map, append->previous, append->previous_term)) {
         reject(raft, append);
         return false;
     }
 
-    *keep = agreed_through(&raft->trail, append);
+    *keep = agreed_through(&raft->term_map, append);
     const bool extends = *keep < append->last;
     if (extends && *keep < max_u64(raft->commit, following->matched)) {
         raft->diverged = true;
@@ -109,7 +109,7 @@ static uint64_t stored_and_matched(const struct raft *raft)
 void follower_advance(struct raft *raft)
 {
     const uint64_t on_both = min_u64(raft->following.leader_stored, stored_and_matched(raft));
-    if (on_both <= raft->commit || trail_term(&raft->trail, on_both) != raft->saved.term)
+    if (on_both <= raft->commit || term_map_term(&raft->term_map, on_both) != raft->saved.term)
         return;
     if (nodes_voters(&raft->nodes) != 3 || !nodes_committed(raft) || !self_counts(raft) ||
         !nodes_has_voter(&raft->nodes, raft->leader))
@@ -140,7 +140,7 @@ bool follower_take_ack(struct raft *raft, struct raft_message *message)
         const uint64_t hint = max_u64(following->hint, raft->commit);
         message->ack.rejected = true;
         message->ack.position = hint;
-        message->ack.term = trail_term(&raft->trail, hint);
+        message->ack.term = term_map_term(&raft->term_map, hint);
         message->ack.stored = min_u64(stored, hint);
     }
     following->acked = stored;

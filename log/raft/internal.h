@@ -45,7 +45,7 @@ static inline bool nodes_committed(const struct raft *raft)
 
 static inline bool disk_is_stalled(const struct raft *raft)
 {
-    return raft->stored < raft->trail.last &&
+    return raft->stored < raft->term_map.last &&
            raft->now - raft->storing_since >= raft->options.stall_timeout;
 }
 

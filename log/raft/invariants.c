@@ -7,12 +7,12 @@
 
 static void check_log(const struct raft *raft)
 {
-    const struct trail *trail = &raft->trail;
-    CHECK(trail->base <= raft->commit && raft->commit <= trail->last);
-    CHECK(raft->stored <= trail->last && raft->following.matched <= trail->last);
-    CHECK(trail_last_term(trail) <= raft->saved.term);
+    const struct term_map *term_map = &raft->term_map;
+    CHECK(term_map->base <= raft->commit && raft->commit <= term_map->last);
+    CHECK(raft->stored <= term_map->last && raft->following.matched <= term_map->last);
+    CHECK(term_map_last_term(term_map) <= raft->saved.term);
     /* At most one change of nodes is uncommitted, so undoing one is always enough. */
-    CHECK(raft->nodes.position <= trail->last && raft->earlier_nodes.position <= raft->commit);
+    CHECK(raft->nodes.position <= term_map->last && raft->earlier_nodes.position <= raft->commit);
 }
 
 static void check_role(const struct raft *raft)
@@ -31,7 +31,7 @@ static void check_role(const struct raft *raft)
     case RAFT_LEADER:
         CHECK(raft->leader == id && raft->saved.vote == id);
         PEERS_EACH(peer, raft)
-            CHECK(peer->id != id && max_u64(peer->sent, peer->stored) <= raft->trail.last);
+            CHECK(peer->id != id && max_u64(peer->sent, peer->stored) <= raft->term_map.last);
         break;
     }
 }
@@ -41,8 +41,8 @@ static void check_against(const struct raft *raft, const struct raft_checked *be
 {
     const struct raft_saved *saved = &raft->saved;
     CHECK(saved->term >= before->saved.term && raft->commit >= before->commit);
-    CHECK(before->commit < raft->trail.base ||
-          trail_term(&raft->trail, before->commit) == before->commit_term);
+    CHECK(before->commit < raft->term_map.base ||
+          term_map_term(&raft->term_map, before->commit) == before->commit_term);
     /* Only a restart begins a doubt. */
     CHECK(saved->doubt == before->saved.doubt || saved->doubt == RAFT_SOUND);
     if (saved->term > before->saved.term)
@@ -53,7 +53,7 @@ static void check_against(const struct raft *raft, const struct raft_checked *be
           saved->doubt != before->saved.doubt);
     /* A leader only appends, and one that has stepped down needs a new term to lead again. */
     if (raft->role == RAFT_LEADER)
-        CHECK(before->role >= RAFT_CANDIDATE && raft->trail.last >= before->last);
+        CHECK(before->role >= RAFT_CANDIDATE && raft->term_map.last >= before->last);
 }
 
 void invariants_begin(struct raft *raft)
@@ -63,9 +63,9 @@ void invariants_begin(struct raft *raft)
     raft->checked = (struct raft_checked){
         .saved = raft->saved,
         .role = raft->role,
-        .last = raft->trail.last,
+        .last = raft->term_map.last,
         .commit = raft->commit,
-        .commit_term = trail_term(&raft->trail, raft->commit),
+        .commit_term = term_map_term(&raft->term_map, raft->commit),
     };
 }
 

@@ -51,7 +51,7 @@ enum raft_need raft_take_need(struct raft *raft)
     if (leading->needs)
         return need;
 
-    const uint64_t position = raft->trail.last + 1;
+    const uint64_t position = raft->term_map.last + 1;
     leading->opened = min_u64(leading->opened, position);
     leading->urgent = position;
     PEERS_EACH(peer, raft)
@@ -88,7 +88,7 @@ static size_t copies_of(const struct raft *raft, uint64_t position)
 /* Only an entry of this term commits by a count of its copies (3.6.2, R3). */
 static void try_commit(struct raft *raft, uint64_t position)
 {
-    if (position > raft->commit && trail_term(&raft->trail, position) == raft->saved.term &&
+    if (position > raft->commit && term_map_term(&raft->term_map, position) == raft->saved.term &&
         copies_of(raft, position) >= nodes_quorum(&raft->nodes))
         raft->commit = position;
 }
@@ -206,8 +206,8 @@ static void advance_transfer(struct raft *raft)
         leading->successor = 0;
         return;
     }
-    leading->urgent = raft->trail.last;
-    if (successor->stored == raft->trail.last && !leading->invited) {
+    leading->urgent = raft->term_map.last;
+    if (successor->stored == raft->term_map.last && !leading->invited) {
         raft_post(raft, raft_message_to(raft, RAFT_TAKE_OVER, successor->id, 0));
         leading->invited = true;
     }

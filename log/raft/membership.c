@@ -27,7 +27,7 @@ void membership_track_peers(struct raft *raft)
 
 void raft_nodes_logged(struct raft *raft, const struct raft_nodes *nodes)
 {
-    CHECK(nodes->position > raft->nodes.position && nodes->position <= raft->trail.last);
+    CHECK(nodes->position > raft->nodes.position && nodes->position <= raft->term_map.last);
     /* No leader writes a list until the one before it is committed. */
     raft->commit = max_u64(raft->commit, raft->nodes.position);
     raft->earlier_nodes = raft->nodes;
@@ -41,7 +41,7 @@ void raft_nodes_logged(struct raft *raft, const struct raft_nodes *nodes)
 /* An overwritten change is undone (R8). */
 void membership_truncate(struct raft *raft)
 {
-    if (raft->nodes.position > raft->trail.last)
+    if (raft->nodes.position > raft->term_map.last)
         raft->nodes = raft->earlier_nodes;
 }
 
@@ -103,7 +103,7 @@ static void promote_if_caught_up(struct raft *raft, struct raft_peer *learner)
         learner->goal = 0;
         return;
     }
-    learner->goal = raft->trail.last;
+    learner->goal = raft->term_map.last;
     learner->goal_set_at = raft->now;
 }
 

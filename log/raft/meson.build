@@ -9,5 +9,5 @@ log_sources += files(
   'nodes.c',
   'progress.c',
   'raft.c',
-  'trail.c',
+  'term_map.c',
 )

@@ -8,7 +8,7 @@ void progress_begin(struct raft *raft, struct raft_peer *peer)
         .id = peer->id,
         .voter = peer->voter,
         .round = ++raft->round,
-        .sent = raft->trail.last,
+        .sent = raft->term_map.last,
         .heard_at = raft->now,
     };
 }
@@ -33,7 +33,7 @@ void raft_snapshot_over(struct raft *raft, uint32_t node)
 {
     struct raft_peer *peer = raft_find_peer(raft, node);
     if (raft->role == RAFT_LEADER && peer && peer->pace == RAFT_SNAPSHOT)
-        progress_probe(raft, peer, raft->trail.last);
+        progress_probe(raft, peer, raft->term_map.last);
     invariants_check(raft);
 }
 
@@ -113,10 +113,11 @@ static void note_stored(struct raft *raft, struct raft_peer *peer, uint64_t stor
  * to see that for itself. */
 static void step_back(struct raft *raft, struct raft_peer *peer, const struct raft_ack *ack)
 {
-    const uint64_t position = max_u64(trail_meeting_point(&raft->trail, ack->position, ack->term),
-                                      min_u64(ack->commit, raft->trail.last));
+    const uint64_t position =
+        max_u64(term_map_meeting_point(&raft->term_map, ack->position, ack->term),
+                min_u64(ack->commit, raft->term_map.last));
     peer->stored = min_u64(peer->stored, position);
-    if (position < raft->trail.base)
+    if (position < raft->term_map.base)
         change_pace(raft, peer, RAFT_SNAPSHOT);
     else
         progress_probe(raft, peer, position);
@@ -127,7 +128,7 @@ void progress_receive_ack(struct raft *raft, const struct raft_message *message)
     const struct raft_ack *ack = &message->ack;
     struct raft_peer *peer = raft_find_peer(raft, message->from);
     /* Round 0 answers an append of an earlier term. */
-    if (!peer || message->round == 0 || (!ack->rejected && ack->position > raft->trail.last))
+    if (!peer || message->round == 0 || (!ack->rejected && ack->position > raft->term_map.last))
         return;
 
     peer->heard_at = raft->now;
@@ -157,7 +158,7 @@ void progress_receive_ack(struct raft *raft, const struct raft_message *message)
  * follower can commit without a second message. */
 static uint64_t sendable(const struct raft *raft)
 {
-    return raft->options.lossy && !disk_is_stalled(raft) ? raft->stored : raft->trail.last;
+    return raft->options.lossy && !disk_is_stalled(raft) ? raft->stored : raft->term_map.last;
 }
 
 static bool can_take_entries(const struct raft *raft, const struct raft_peer *peer)
@@ -201,7 +202,7 @@ static uint64_t stored_to_tell(const struct raft *raft, const struct raft_peer *
 static uint64_t awaited_from(const struct raft *raft, const struct raft_peer *peer)
 {
     if (peer->id != raft->quickest || !stored_to_tell(raft, peer))
-        return raft->trail.last;
+        return raft->term_map.last;
     return max_u64(raft->leading.awaited, raft->leading.urgent);
 }
 
@@ -221,11 +222,11 @@ static bool is_notice_due(const struct raft *raft, const struct raft_peer *peer)
 
 bool progress_take_append(struct raft *raft, struct raft_peer *peer, struct raft_message *message)
 {
-    const struct trail *trail = &raft->trail;
-    if (peer->sent < trail->base && peer->pace == RAFT_STREAMING)
+    const struct term_map *term_map = &raft->term_map;
+    if (peer->sent < term_map->base && peer->pace == RAFT_STREAMING)
         change_pace(raft, peer, RAFT_SNAPSHOT);
-    if (peer->sent < trail->base || peer->pace == RAFT_SNAPSHOT)
-        peer->sent = trail->last; /* A heartbeat has to name some entry. */
+    if (peer->sent < term_map->base || peer->pace == RAFT_SNAPSHOT)
+        peer->sent = term_map->last; /* A heartbeat has to name some entry. */
 
     const bool entries = can_take_entries(raft, peer) && is_its_turn(raft, peer);
     const bool asking = raft->now >= peer->ask_at;
@@ -235,7 +236,7 @@ bool progress_take_append(struct raft *raft, struct raft_peer *peer, struct raft
         return false;
     }
 
-    const uint64_t previous_term = trail_term(trail, peer->sent);
+    const uint64_t previous_term = term_map_term(term_map, peer->sent);
     *message = raft_message_to(raft, RAFT_APPEND, peer->id, peer->round);
     message->append = (struct raft_append){
         .previous = peer->sent,
@@ -252,7 +253,7 @@ bool progress_take_append(struct raft *raft, struct raft_peer *peer, struct raft
         .has_spare = raft->has_spare,
     };
     if (entries) {
-        const struct trail_run run = trail_run(trail, peer->sent + 1);
+        const struct term_map_run run = term_map_run(term_map, peer->sent + 1);
         message->append.last = min_u64(run.last, sendable(raft));
         message->append.last_term = run.term;
     }

@@ -47,9 +47,9 @@ bool raft_is_needed(const struct raft *raft)
 
 void raft_extend(struct raft *raft, uint64_t last, uint64_t term)
 {
-    if (raft->stored == raft->trail.last)
+    if (raft->stored == raft->term_map.last)
         raft->storing_since = raft->now;
-    trail_append(&raft->trail, last, term);
+    term_map_append(&raft->term_map, last, term);
 }
 
 /* Becomes a follower that knows no leader. */
@@ -79,19 +79,19 @@ void raft_init(struct raft *raft, const struct raft_options *options,
         .earlier_nodes = *founders,
         .current_at = NEVER,
     };
-    trail_reset(&raft->trail, 0, 0);
+    term_map_reset(&raft->term_map, 0, 0);
 }
 
 void raft_free(struct raft *raft)
 {
-    trail_free(&raft->trail);
+    term_map_free(&raft->term_map);
 }
 
 void raft_restored(struct raft *raft, uint64_t position, uint64_t term,
                    const struct raft_nodes *nodes)
 {
     raft_step_down(raft, max_u64(term, raft->saved.term));
-    trail_reset(&raft->trail, position, term);
+    term_map_reset(&raft->term_map, position, term);
     raft->stored = raft->commit = position;
     raft->nodes = raft->earlier_nodes = *nodes;
     raft->following = (struct raft_following){0};
@@ -99,18 +99,18 @@ void raft_restored(struct raft *raft, uint64_t position, uint64_t term,
 
 void raft_recovered(struct raft *raft, uint64_t last, uint64_t term)
 {
-    trail_append(&raft->trail, last, term);
+    term_map_append(&raft->term_map, last, term);
     raft->stored = last;
 }
 
 void raft_start(struct raft *raft, uint64_t now, const struct raft_saved *saved, uint64_t commit)
 {
-    CHECK(commit <= raft->trail.last);
+    CHECK(commit <= raft->term_map.last);
     raft->commit = max_u64(raft->commit, commit);
     raft->now = raft->leader_heard_at = now;
     raft->saved = *saved;
     /* The log knows better only if the saved state was lost. */
-    raft_step_down(raft, max_u64(saved->term, trail_last_term(&raft->trail)));
+    raft_step_down(raft, max_u64(saved->term, term_map_last_term(&raft->term_map)));
     if (!raft->saved.cluster)
         raft->saved.cluster = raft->nodes.cluster;
 
@@ -200,7 +200,7 @@ void raft_connected(struct raft *raft, uint64_t now, uint32_t node)
     raft->now = now;
     struct raft_peer *peer = raft_find_peer(raft, node);
     if (raft->role == RAFT_LEADER && peer)
-        progress_probe(raft, peer, raft->trail.last);
+        progress_probe(raft, peer, raft->term_map.last);
     else if (!raft->leader && raft->role != RAFT_CANDIDATE)
         election_hurry(raft);
     invariants_check(raft);
@@ -212,7 +212,7 @@ void raft_disconnected(struct raft *raft, uint64_t now, uint32_t node)
     struct raft_peer *peer = raft_find_peer(raft, node);
     if (raft->role == RAFT_LEADER && peer) {
         peer->reachable = false;
-        progress_probe(raft, peer, raft->trail.last);
+        progress_probe(raft, peer, raft->term_map.last);
     } else if (node == raft->leader) {
         /* Most likely it was killed. If it was not, the others refuse the pre-vote. */
         election_hurry(raft);
@@ -223,7 +223,7 @@ void raft_disconnected(struct raft *raft, uint64_t now, uint32_t node)
 
 void raft_stored(struct raft *raft, uint64_t now, uint64_t position)
 {
-    CHECK(position <= raft->trail.last);
+    CHECK(position <= raft->term_map.last);
     raft->now = now;
     if (position <= raft->stored)
         return;
@@ -235,9 +235,9 @@ void raft_stored(struct raft *raft, uint64_t now, uint64_t position)
 void raft_trimmed(struct raft *raft, uint64_t base)
 {
     CHECK(base <= raft->commit);
-    if (base <= raft->trail.base)
+    if (base <= raft->term_map.base)
         return;
-    trail_trim(&raft->trail, base);
+    term_map_trim(&raft->term_map, base);
     invariants_check(raft);
 }
 
@@ -256,7 +256,7 @@ void raft_bar(struct raft *raft, const struct raft_barred *barred)
 /* A log that has the snapshot's last entry may have acknowledged later ones, and must keep them. */
 bool raft_needs_snapshot(const struct raft *raft, uint64_t position, uint64_t term)
 {
-    return position > raft->commit && !trail_has(&raft->trail, position, term);
+    return position > raft->commit && !term_map_has(&raft->term_map, position, term);
 }
 
 void raft_advance(struct raft *raft, uint64_t now)
@@ -270,7 +270,8 @@ void raft_advance(struct raft *raft, uint64_t now)
     if (raft->role == RAFT_LEADER)
         leader_advance(raft);
     /* Whatever its role, a node has committed here by counting copies (3.6.2). */
-    CHECK(raft->commit == commit || trail_term(&raft->trail, raft->commit) == raft->saved.term);
+    CHECK(raft->commit == commit ||
+          term_map_term(&raft->term_map, raft->commit) == raft->saved.term);
     invariants_check(raft);
 }
 

@@ -17,7 +17,7 @@
 #include "engine/base/random.h"
 #include "log/raft/message.h"
 #include "log/raft/nodes.h"
-#include "log/raft/trail.h"
+#include "log/raft/term_map.h"
 
 enum { RAFT_FLIGHTS_MAX = 32, RAFT_OUTBOX_MAX = 64 };
 
@@ -128,7 +128,7 @@ struct raft {
     bool diverged;     /* The leader contradicts a committed entry. The driver must act. */
     bool dismissed;    /* It was removed from the cluster. */
 
-    struct trail trail;
+    struct term_map term_map;
     uint64_t stored, commit;
     uint64_t storing_since; /* When `stored` last moved, or fell behind. */
     bool own_disk_full;

@@ -85,7 +85,7 @@ static void begin_export(struct peer *peer)
     store_export_next(peer->snapshot.export);
 }
 
-bool snapshot_receive_reply(struct peer *peer, struct bytes body)
+bool catch_up_receive_reply(struct peer *peer, struct bytes body)
 {
     struct outgoing_snapshot *snapshot = &peer->snapshot;
     struct reader reader = reader_of(body);
@@ -161,7 +161,7 @@ static void piece_taken(void *context, int status)
     }
 }
 
-bool snapshot_receive_piece(struct peer *peer, struct bytes body)
+bool catch_up_receive_piece(struct peer *peer, struct bytes body)
 {
     struct replica *replica = peer->replica;
     struct incoming_snapshot *incoming = &replica->incoming;
@@ -199,7 +199,7 @@ bool snapshot_receive_piece(struct peer *peer, struct bytes body)
 static int install(struct replica *replica, struct error *error)
 {
     SLOTS_EACH(peer, replica) {
-        exchange_forget(peer);
+        transport_forget(peer);
         close_export(peer);
     }
     reads_detach(replica);
@@ -241,7 +241,7 @@ static void advance_import(struct replica *replica)
     replica_wake(replica);
 }
 
-void snapshot_advance(struct replica *replica)
+void catch_up_advance(struct replica *replica)
 {
     if (!replica_is_sound(replica))
         return;
@@ -252,7 +252,7 @@ void snapshot_advance(struct replica *replica)
         advance_import(replica);
 }
 
-void snapshot_forget(struct peer *peer)
+void catch_up_forget(struct peer *peer)
 {
     abandon_export(peer);
     if (peer->replica->incoming.from == peer)

@@ -5,7 +5,7 @@
 #include "log/replica/internal.h"
 
 /* In election timeouts without progress. */
-enum { CHANGE_PATIENCE = 12 };
+enum { CHANGE_TIMEOUTS = 12 };
 
 static int check_addition(const struct replica *replica, const struct replica_change *change,
                           char text[ADDRESS_TEXT_MAX], struct error *error)
@@ -54,7 +54,7 @@ int replica_change(struct replica *replica, const struct replica_change *change,
         .request = *change,
         .term = raft->saved.term,
         .refusal_at = replica_now(replica) + 2 * replica->options.election_timeout,
-        .deadline = replica_now(replica) + CHANGE_PATIENCE * replica->options.election_timeout,
+        .deadline = replica_now(replica) + CHANGE_TIMEOUTS * replica->options.election_timeout,
     };
     pending.request.address = NULL;
     const bool voter = nodes_has_voter(&raft->nodes, change->node);
@@ -128,7 +128,7 @@ static void extend_while_catching_up(struct replica *replica)
     if (progress > change->progress) {
         change->progress = progress;
         change->deadline =
-            replica_now(replica) + CHANGE_PATIENCE * replica->options.election_timeout;
+            replica_now(replica) + CHANGE_TIMEOUTS * replica->options.election_timeout;
     }
 }
 
@@ -161,10 +161,10 @@ static int judge_membership(const struct replica *replica, struct error *outcome
     if (raft->role != RAFT_LEADER || raft->saved.term != change->term)
         return fail(outcome, -EREMOTE, "the leader changed; ask again to learn the outcome");
     const struct peer *peer = adding ? peers_find(replica, id) : NULL;
-    if (peer && peer->obstacle.code == -EPROTONOSUPPORT &&
+    if (peer && peer->dial_error.code == -EPROTONOSUPPORT &&
         replica_now(replica) >= change->refusal_at)
-        return fail(outcome, peer->obstacle.code, "%s. It stays a learner until then",
-                    peer->obstacle.message);
+        return fail(outcome, peer->dial_error.code, "%s. It stays a learner until then",
+                    peer->dial_error.message);
     if (replica_now(replica) < change->deadline)
         return 0;
     if (adding)

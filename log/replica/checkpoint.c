@@ -55,7 +55,7 @@ static uint64_t needed_by(struct replica *replica, const struct raft_peer *follo
     const uint64_t has = max_u64(follower->stored, peer ? peer->snapshot.of.position : 0);
     const size_t patience = follower->reachable ? CHECKPOINTS_REMEMBERED : 1;
     const bool catching_up = peer && follower->reachable &&
-                             is_catching_up(&peer->snapshot, replica->raft.trail.last - has);
+                             is_catching_up(&peer->snapshot, replica->raft.term_map.last - has);
     return catching_up || has >= replica->checkpoints[patience - 1] ? has + 1 : NEVER;
 }
 

@@ -264,7 +264,7 @@ void clocks_note_stamp(struct replica *replica, struct log_time stamp)
     raise_steady(replica, stamp.steady);
 }
 
-void clocks_take_office(struct replica *replica)
+void clocks_become_leader(struct replica *replica)
 {
     raise_steady(replica, replica->steady);
 }

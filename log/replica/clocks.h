@@ -42,7 +42,7 @@ void clocks_judge(struct replica *replica);
 void clocks_note_stamp(struct replica *replica, struct log_time stamp);
 
 /* Sets the steady time going, unless it is already. */
-void clocks_take_office(struct replica *replica);
+void clocks_become_leader(struct replica *replica);
 
 /* PEER_PING asks, and PEER_CLOCK answers. The receivers return false if the link should end. */
 void clocks_ask(struct peer *peer);

@@ -179,7 +179,7 @@ static struct store_options store_options_of(const struct replica *replica)
     return (struct store_options){
         .directory = options->directory,
         .node = options->id,
-        .durability = options->durability == REPLICA_SYNC ? DURABILITY_SYNC : DURABILITY_REPLICATED,
+        .durability = options->durability,
         .version_max = options->version_max,
         .segment_bytes = options->segment_bytes,
         .cache_bytes = options->cache_bytes,
@@ -244,12 +244,13 @@ static void recover_terms(struct replica *replica)
 {
     struct store *store = replica->store;
     const uint64_t base = store_first(store) - 1;
-    struct trail_run *runs = NULL;
+    struct term_map_run *runs = NULL;
     size_t count = 0;
     size_t capacity = 0;
     for (uint64_t last = store_last(store), since; last > base; last = max_u64(since, 1) - 1) {
         runs = must_grow(runs, &capacity, count + 1, sizeof *runs);
-        runs[count++] = (struct trail_run){.last = last, .term = store_term(store, last, &since)};
+        runs[count++] =
+            (struct term_map_run){.last = last, .term = store_term(store, last, &since)};
     }
     while (count-- > 0)
         raft_recovered(&replica->raft, runs[count].last, runs[count].term);
@@ -274,13 +275,13 @@ static void init_raft(struct replica *replica, const struct raft_nodes *founders
 {
     const struct replica_options *options = &replica->options;
     /* Small portions spare everybody long bursts of work, unless each costs a synced write. */
-    const size_t lazy_bytes = options->durability == REPLICA_SYNC ? BATCH_BYTES_USUAL : 32 * KIB;
+    const size_t lazy_bytes = options->durability == DURABILITY_SYNC ? BATCH_BYTES_USUAL : 32 * KIB;
     raft_free(&replica->raft);
     raft_init(&replica->raft,
               &(struct raft_options){
                   .id = options->id,
                   .seed = loop_random(replica->loop),
-                  .lossy = options->durability == REPLICA_REPLICATED,
+                  .lossy = options->durability == DURABILITY_REPLICATED,
                   .election_timeout = options->election_timeout,
                   .stall_timeout = options->stall_timeout,
                   .lazy_interval = options->lazy_interval,
@@ -361,7 +362,7 @@ static int set_aside(struct replica *replica, const struct error *damage, struct
     report(REPORT_WARNING, "node %u: %s; setting its files aside and repairing from the peers",
            replica->options.id, damage->message);
     replica->stats.repairs++;
-    replica->shuns_office = false;
+    replica->must_hand_over = false;
     return reopen(replica, true, error);
 }
 
@@ -372,7 +373,7 @@ static int put_repair_off(struct replica *replica, const struct error *damage, s
 {
     report(REPORT_WARNING, "node %u: %s; the cluster cannot spare this node, so its repair waits",
            replica->options.id, damage->message);
-    replica->shuns_office = true;
+    replica->must_hand_over = true;
     return reopen(replica, false, error);
 }
 

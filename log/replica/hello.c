@@ -50,13 +50,6 @@ uint32_t replica_hello_node(const struct wire_hello *hello)
     return hello->role == WIRE_ROLE_PEER ? take_u32(&reader) : 0;
 }
 
-static const char *durability_name(unsigned durability)
-{
-    if (durability == REPLICA_SYNC)
-        return "sync";
-    return durability == REPLICA_REPLICATED ? "replicated" : "unknown";
-}
-
 static int check_founders(const struct replica *replica, uint32_t from, struct bytes theirs,
                           struct error *error)
 {

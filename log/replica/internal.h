@@ -22,8 +22,8 @@ enum peer_frame {
     PEER_WELCOME = WIRE_PEER_FIRST, /* Answers the hello: the varint highest version. */
     PEER_PING,                      /* clocks.c */
     PEER_RAFT,                      /* log/raft/message.h, then an append's batches. */
-    PEER_PIECE,                     /* snapshot.c */
-    PEER_PIECE_REPLY,               /* snapshot.c */
+    PEER_PIECE,                     /* catch_up.c */
+    PEER_PIECE_REPLY,               /* catch_up.c */
     PEER_CLOCK,                     /* clocks.c */
     PEER_LINEAGE,                   /* lineage.c */
     PEER_DIGESTS,                   /* digests.c */
@@ -53,7 +53,7 @@ struct peer {
     uint32_t version; /* Its highest, as it last said. 0 if it has not. */
     uint64_t linked_at, frame_at;
     uint64_t dial_at, dial_delay;
-    struct error obstacle; /* Why the last call failed, unless it is simply down. */
+    struct error dial_error; /* Why the last call failed, unless it is simply down. */
     struct peer_clock clock;
 
     struct digest_marks marks;
@@ -184,7 +184,7 @@ struct replica {
     uint64_t progress;    /* Changes with each step of a record. */
     uint64_t stop_by;     /* NEVER until replica_stop(). */
     bool halted;
-    bool shuns_office; /* Its log has damage, so the next time that it leads it hands over. */
+    bool must_hand_over; /* Its log has damage, so the next time that it leads it hands over. */
 
     uint64_t leaderless_since, reported_term;
     bool election_reported, trouble_reported;
@@ -254,10 +254,10 @@ void digests_reset(struct replica *replica);
 void digests_explain_suspension(const struct replica *replica, struct buffer *text);
 int digests_fail_outvoted(const struct replica *replica, struct error *error);
 
-/* exchange.c */
-bool exchange_receive(struct peer *peer, struct bytes body);
-void exchange_send(struct replica *replica);
-void exchange_forget(struct peer *peer);
+/* transport.c */
+bool transport_receive(struct peer *peer, struct bytes body);
+void transport_send(struct replica *replica);
+void transport_forget(struct peer *peer);
 
 /* propose.c */
 void proposals_seal(struct replica *replica);
@@ -280,11 +280,11 @@ void reads_free(struct replica *replica);
 void checkpoint_advance(struct replica *replica);
 int checkpoint_load(struct replica *replica, struct error *error);
 
-/* snapshot.c */
-bool snapshot_receive_piece(struct peer *peer, struct bytes body);
-bool snapshot_receive_reply(struct peer *peer, struct bytes body);
-void snapshot_advance(struct replica *replica);
-void snapshot_forget(struct peer *peer);
+/* catch_up.c */
+bool catch_up_receive_piece(struct peer *peer, struct bytes body);
+bool catch_up_receive_reply(struct peer *peer, struct bytes body);
+void catch_up_advance(struct replica *replica);
+void catch_up_forget(struct peer *peer);
 
 /* backup.c */
 void backups_advance(struct replica *replica);

@@ -7,7 +7,6 @@ log_sources += files(
   'clocks.c',
   'digests.c',
   'disk.c',
-  'exchange.c',
   'hello.c',
   'lineage.c',
   'peers.c',
@@ -16,5 +15,6 @@ log_sources += files(
   'replica.c',
   'search.c',
   'status.c',
+  'transport.c',
   'versions.c',
 )

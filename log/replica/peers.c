@@ -57,8 +57,8 @@ const char *peers_address(const struct replica *replica, const struct raft_node 
 static void unlink_peer(struct peer *peer, bool gently)
 {
     struct replica *replica = peer->replica;
-    exchange_forget(peer);
-    snapshot_forget(peer);
+    transport_forget(peer);
+    catch_up_forget(peer);
     if (peer->connected)
         raft_disconnected(&replica->raft, replica_now(replica), peer->id);
     if (gently && peer->connected)
@@ -97,7 +97,7 @@ static void note_connected(struct peer *peer)
     peer->dial_delay = 0;
     peer->marks.count = 0;
     peer->comparison = (struct comparison){0};
-    peer->obstacle.code = 0;
+    peer->dial_error.code = 0;
     peer->frame_at = replica_now(replica);
     /* Ahead of any ballot, so that a candidate has a voter's time before it has its vote. */
     clocks_ask(peer);
@@ -120,12 +120,12 @@ static void report_once(struct replica *replica, const char *reason)
 static void note_obstacle(struct peer *peer, const struct error *reason)
 {
     struct error line;
-    peer->obstacle = *reason;
+    peer->dial_error = *reason;
     fail(&line, reason->code, "cannot connect to node %u: %s", peer->id, reason->message);
     report_once(peer->replica, line.message);
 }
 
-/* Notes the obstacle if the peer lacks the cluster's version. */
+/* Sets `dial_error` if the peer lacks the cluster's version. */
 static bool is_recent_enough(struct peer *peer)
 {
     struct error reason;
@@ -159,11 +159,11 @@ static bool take_frame(struct peer *peer, uint16_t type, struct bytes body)
 {
     switch (type) {
     case PEER_RAFT:
-        return exchange_receive(peer, body);
+        return transport_receive(peer, body);
     case PEER_PIECE:
-        return snapshot_receive_piece(peer, body);
+        return catch_up_receive_piece(peer, body);
     case PEER_PIECE_REPLY:
-        return snapshot_receive_reply(peer, body);
+        return catch_up_receive_reply(peer, body);
     case PEER_PING:
         return clocks_receive_question(peer, body);
     case PEER_CLOCK:
@@ -194,7 +194,7 @@ static void link_ended(void *context, const struct error *error)
         report(REPORT_INFO, "node %u lost its connection to node %u: %s", peer->replica->options.id,
                peer->id, error->message);
     else if (error->code == -ECONNREFUSED || error->code == -ECONNRESET || error->code == -EPIPE)
-        peer->obstacle.code = 0; /* It is down, or called at the same moment. */
+        peer->dial_error.code = 0; /* It is down, or called at the same moment. */
     else
         note_obstacle(peer, error);
     peer_drop(peer);

@@ -16,7 +16,7 @@ static void take_office(struct replica *replica)
 {
     struct proposals *proposals = &replica->proposals;
     proposals->term = replica->raft.saved.term;
-    clocks_take_office(replica);
+    clocks_become_leader(replica);
     proposals->unapplied_bytes = 0;
     proposals->timed_position = 0;
     proposals->ready_at = NEVER;
@@ -42,8 +42,9 @@ void proposals_seal(struct replica *replica)
     if (proposals->builder.count == 0)
         return;
     if (is_in_office(replica)) {
-        struct batch batch = batch_seal(&proposals->builder, raft->trail.last + 1, proposals->term,
-                                        replica_time(replica), &proposals->compressor);
+        struct batch batch =
+            batch_seal(&proposals->builder, raft->term_map.last + 1, proposals->term,
+                       replica_time(replica), &proposals->compressor);
         batch_builder_share(&proposals->builder, &batch);
         const bool timed = time_if_due(replica, batch.last);
         const size_t plain_bytes = BATCH_HEADER_BYTES + batch.expanded_bytes;
@@ -78,7 +79,7 @@ uint64_t replica_propose_parts(struct replica *replica, enum record_kind kind, u
     replica->stats.records_proposed++;
     replica->proposals.owner_waits |= replica_congested(replica);
 
-    const uint64_t position = replica->raft.trail.last + builder->count;
+    const uint64_t position = replica->raft.term_map.last + builder->count;
     if (builder->count == BATCH_RECORDS_MAX || builder->buffer.size >= BATCH_BYTES_USUAL)
         proposals_seal(replica);
     return position;
@@ -193,9 +194,9 @@ bool proposals_ready(struct replica *replica)
     if (!raft_accepting(&replica->raft) || replica->digests.suspended_by)
         proposals->ready_at = NEVER;
     else if (proposals->ready_at == NEVER)
-        proposals->ready_at = replica->raft.trail.last;
+        proposals->ready_at = replica->raft.term_map.last;
     if (replica->applier.position >= proposals->ready_at && raise_version(replica, false) &&
         !replica->view.leading)
-        proposals->ready_at = replica->raft.trail.last;
+        proposals->ready_at = replica->raft.term_map.last;
     return replica->applier.position >= proposals->ready_at;
 }

@@ -184,7 +184,7 @@ static uint64_t next_deadline(const struct replica *replica, bool saved)
 static void note_step(struct replica *replica)
 {
     const uint64_t progress =
-        replica->raft.trail.last + store_stored(replica->store) + replica->applier.position;
+        replica->raft.term_map.last + store_stored(replica->store) + replica->applier.position;
     if (progress != replica->progress)
         loop_step(replica->loop);
     replica->progress = progress;
@@ -195,8 +195,8 @@ static void check_invariants(const struct replica *replica)
 {
     const struct raft *raft = &replica->raft;
     const struct applier *applier = &replica->applier;
-    CHECK(raft->trail.last == store_last(replica->store));
-    CHECK(raft->trail.base <= applier->position && applier->position <= raft->commit);
+    CHECK(raft->term_map.last == store_last(replica->store));
+    CHECK(raft->term_map.base <= applier->position && applier->position <= raft->commit);
     CHECK(store_checkpoint(replica->store).position <= applier->position);
     CHECK(applier->nodes.position <= applier->position && applier->steady <= replica->steady);
 }
@@ -213,8 +213,8 @@ static void take_turn(struct task *task)
 
     proposals_seal(replica);
     change_begin(replica);
-    if (replica->shuns_office && raft_accepting(&replica->raft))
-        replica->shuns_office = !raft_transfer(&replica->raft, replica_now(replica), 0);
+    if (replica->must_hand_over && raft_accepting(&replica->raft))
+        replica->must_hand_over = !raft_transfer(&replica->raft, replica_now(replica), 0);
     const bool saved = advance_raft(replica);
     peers_advance(replica);
 
@@ -222,12 +222,12 @@ static void take_turn(struct task *task)
      * and for a follower's deliveries rather than its acknowledgement. */
     const bool leads = replica->raft.role == RAFT_LEADER;
     if (saved && leads)
-        exchange_send(replica);
+        transport_send(replica);
     const bool more_to_apply = apply_committed(replica);
     if (saved && !leads)
-        exchange_send(replica);
+        transport_send(replica);
 
-    snapshot_advance(replica);
+    catch_up_advance(replica);
     if (replica->failure.code)
         return;
     check_invariants(replica);

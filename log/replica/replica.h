@@ -11,20 +11,11 @@
 #include "log/format/snapshot.h"
 #include "log/format/version.h"
 #include "log/format/wire.h"
+#include "log/protocol/replica.h"
 #include "net/link.h"
 
 struct replica;
 struct store_stats;
-
-enum { REPLICA_NODES_MAX = 9 }; /* Voters and learners together. */
-
-#define REPLICA_RECORD_BYTES_MAX (65 * MIB) /* Of a body. The owner sets the user's limit. */
-
-/* These numbers are stored. */
-enum replica_durability {
-    REPLICA_SYNC = 0,       /* Committed means on stable storage on a majority. */
-    REPLICA_REPLICATED = 1, /* Committed means written to the operating system on a majority. */
-};
 
 struct replica_peer {
     uint32_t id; /* Not 0. */
@@ -47,7 +38,7 @@ struct replica_options {
      * happens if the store's meta asks for it. */
     bool salvage;
 
-    enum replica_durability durability;
+    enum durability durability;
 
     uint64_t election_timeout; /* Silence that deposes a leader; up to half as much is added. */
     uint64_t stall_timeout;    /* A leader whose write takes this long gives way. */
@@ -157,12 +148,6 @@ struct replica_view {
 
 /* What the latest `changed` announced. Valid until the replica closes. */
 const struct replica_view *replica_view(const struct replica *replica);
-
-struct replica_node {
-    uint32_t id;
-    bool voter;
-    char address[ADDRESS_TEXT_MAX];
-};
 
 /* The cluster's nodes by this replica's log, or the founders before there is one. */
 size_t replica_nodes(const struct replica *replica, struct replica_node nodes[REPLICA_NODES_MAX]);
@@ -289,32 +274,6 @@ struct replica_stats {
     uint64_t doubts_ended;
     uint64_t recoveries;          /* Elections won without a sound majority. */
     struct histogram commit_time; /* On the leader, from sealing a batch; sampled. */
-};
-
-struct replica_node_status {
-    struct replica_node node;
-    bool connected;
-    uint32_t version;    /* The highest that it has, as it last said. 0 if it has not. */
-    int64_t clock_skew;  /* How far its clock is ahead of the cluster's time; 0 if not known. */
-    bool clock_wrong;    /* So far that it should not lead. */
-    bool digest_differs; /* From this replica's, when they last compared. */
-    /* Known on the leader only. */
-    bool in_doubt, eager;
-    uint64_t stored; /* Its lag is the leader's `last` less this. */
-};
-
-struct replica_status {
-    uint64_t cluster; /* 0 until it is founded or joined. */
-    uint32_t id;
-    enum replica_durability durability;
-    uint32_t version; /* The cluster's. */
-    const char *role; /* "leader", "follower", "learner", "candidate", "founding" or "joining". */
-    bool in_doubt;
-    char trouble[512]; /* Why this replica is waiting and what to do about it, or empty. */
-    uint64_t first, checkpoint, applied, committed, stored, last;
-    uint64_t disk_bytes;
-    size_t node_count;
-    struct replica_node_status nodes[REPLICA_NODES_MAX];
 };
 
 void replica_status(const struct replica *replica, struct replica_status *status);

@@ -84,8 +84,8 @@ static void explain_no_leader(const struct replica *replica, struct buffer *text
             continue;
         buffer_printf(text, "%s node %u at %s", absent++ ? "," : "; cannot reach", node->id,
                       peers_address(replica, node));
-        if (peer && peer->obstacle.code)
-            buffer_printf(text, " (%s)", peer->obstacle.message);
+        if (peer && peer->dial_error.code)
+            buffer_printf(text, " (%s)", peer->dial_error.message);
     }
     if (absent == 0)
         put_text(text, "; if most nodes have lost their data, stop the one with the most "
@@ -151,7 +151,7 @@ void replica_status(const struct replica *replica, struct replica_status *status
         .applied = replica->applier.position,
         .committed = raft->commit,
         .stored = raft->stored,
-        .last = raft->trail.last,
+        .last = raft->term_map.last,
         .disk_bytes = replica_store_stats(replica)->log_bytes + checkpoint.bytes,
     };
     explain(replica, status->trouble, sizeof status->trouble);

@@ -2,7 +2,6 @@
 #include <errno.h>
 #include <inttypes.h>
 
-#include "log/client/admin.h"
 #include "log/service/internal.h"
 
 void errand_conclude(struct connection *connection, int status, struct bytes answer)
@@ -75,7 +74,7 @@ static void on_change(void *context, const struct error *outcome)
 }
 
 static int start_change(struct connection *connection, enum replica_change_kind kind,
-                        const struct errand_message *message, struct error *error)
+                        const struct admin_message *message, struct error *error)
 {
     struct service *service = connection->service;
     if (message->subject > UINT32_MAX || message->body.size >= ADDRESS_TEXT_MAX)
@@ -97,7 +96,7 @@ static int start_change(struct connection *connection, enum replica_change_kind 
 }
 
 /* Puts into words what a proposal failed with. */
-static int explain(int status, const struct errand_message *message, struct error *error)
+static int explain(int status, const struct admin_message *message, struct error *error)
 {
     if (status == -ESRCH)
         return fail(error, status, "there is no live member %" PRIu64 "; the status lists them",
@@ -109,7 +108,7 @@ static int explain(int status, const struct errand_message *message, struct erro
     return status < 0 ? fail(error, status, "this node is not the leader; ask the leader") : 0;
 }
 
-static int start_query(struct connection *connection, const struct errand_message *message)
+static int start_query(struct connection *connection, const struct admin_message *message)
 {
     struct errand *errand = &connection->errand;
     if (message->body.size > MESSAGE_QUESTION_MAX)
@@ -122,7 +121,7 @@ static int start_query(struct connection *connection, const struct errand_messag
     return 0;
 }
 
-static int start(struct connection *connection, const struct errand_message *message,
+static int start(struct connection *connection, const struct admin_message *message,
                  struct error *error)
 {
     struct service *service = connection->service;
@@ -163,8 +162,8 @@ static int start(struct connection *connection, const struct errand_message *mes
 bool errand_take(struct connection *connection, struct bytes body)
 {
     struct errand *errand = &connection->errand;
-    struct errand_message message;
-    if (!errand_decode(body, &message) || errand->pending || connection->queries.count > 0 ||
+    struct admin_message message;
+    if (!admin_message_decode(body, &message) || errand->pending || connection->queries.count > 0 ||
         connection->feed.request.member != 0)
         return false;
 

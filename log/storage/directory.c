@@ -12,7 +12,7 @@
 
 enum { NUMBER_DIGITS_MAX = 18 };
 
-struct entry_name entry_name(struct entry entry)
+struct entry_name entry_name(struct dir_entry entry)
 {
     struct entry_name name = {0};
     switch (entry.kind) {
@@ -36,18 +36,18 @@ struct entry_name entry_name(struct entry entry)
 }
 
 /* True only for exactly a name that the store would give, so that it never touches other files. */
-static bool parse_name(const char *name, struct entry *entry)
+static bool parse_name(const char *name, struct dir_entry *entry)
 {
     if (strspn(name, "0123456789") > NUMBER_DIGITS_MAX)
         return false;
-    *entry = (struct entry){ENTRY_SEGMENT, strtoull(name, NULL, 10)};
+    *entry = (struct dir_entry){ENTRY_SEGMENT, strtoull(name, NULL, 10)};
     if (strcmp(name, entry_name(*entry).text) == 0)
         return true;
     entry->kind = ENTRY_CHECKPOINT;
     return strcmp(name, entry_name(*entry).text) == 0;
 }
 
-char *directory_path(const struct directory *directory, struct entry entry)
+char *directory_path(const struct directory *directory, struct dir_entry entry)
 {
     if (entry.kind == ENTRY_DIRECTORY)
         return must_strdup(directory->path);
@@ -76,7 +76,7 @@ static const char *remedy_for(int64_t code)
 }
 
 int directory_error(const struct directory *directory, struct error *error, int64_t code,
-                    const char *verb, struct entry entry)
+                    const char *verb, struct dir_entry entry)
 {
     char *path = directory_path(directory, entry);
     const char *cause = code == -EBADMSG ? "the disk reports it as damaged" : strerror((int)-code);
@@ -85,7 +85,7 @@ int directory_error(const struct directory *directory, struct error *error, int6
     return (int)code;
 }
 
-int directory_damage(const struct directory *directory, struct error *error, struct entry entry,
+int directory_damage(const struct directory *directory, struct error *error, struct dir_entry entry,
                      uint64_t offset, const char *what)
 {
     char *path = directory_path(directory, entry);
@@ -97,7 +97,8 @@ int directory_damage(const struct directory *directory, struct error *error, str
 static int own_error(const struct directory *directory, struct error *error, int64_t code,
                      const char *verb)
 {
-    return directory_error(directory, error, code, verb, (struct entry){.kind = ENTRY_DIRECTORY});
+    return directory_error(directory, error, code, verb,
+                           (struct dir_entry){.kind = ENTRY_DIRECTORY});
 }
 
 static int on_file(const struct directory *directory, enum file_op_kind kind, int file)
@@ -112,7 +113,7 @@ static int on_path(const struct directory *directory, enum file_op_kind kind, co
                              (struct file_op){.kind = kind, .path = path, .flags = flags});
 }
 
-int directory_open_file(const struct directory *directory, struct entry entry, unsigned flags)
+int directory_open_file(const struct directory *directory, struct dir_entry entry, unsigned flags)
 {
     char *path = directory_path(directory, entry);
     const int file = on_path(directory, FILE_OPEN, path, flags);
@@ -209,18 +210,18 @@ static int make_with_parents(const struct directory *directory)
 
 static int compare_entries(const void *left, const void *right)
 {
-    const struct entry *a = left;
-    const struct entry *b = right;
+    const struct dir_entry *a = left;
+    const struct dir_entry *b = right;
     if (a->number != b->number)
         return a->number < b->number ? -1 : 1;
     return (int)a->kind - (int)b->kind;
 }
 
-size_t directory_find(const struct directory *directory, struct entry entry)
+size_t directory_find(const struct directory *directory, struct dir_entry entry)
 {
     if (directory->found_count == 0)
         return 0;
-    const struct entry *match =
+    const struct dir_entry *match =
         bsearch(&entry, directory->found, directory->found_count, sizeof entry, compare_entries);
     return match ? (size_t)(match - directory->found) : directory->found_count;
 }
@@ -234,7 +235,7 @@ static int list(struct directory *directory, struct error *error)
     for (size_t at = 0; result >= 0 && at < names.size;) {
         const char *name = (const char *)names.data + at;
         at += strlen(name) + 1;
-        struct entry entry;
+        struct dir_entry entry;
         if (!parse_name(name, &entry))
             continue;
         directory->found =
@@ -244,7 +245,7 @@ static int list(struct directory *directory, struct error *error)
     }
     buffer_free(&names);
     if (directory->found_count > 0)
-        qsort(directory->found, directory->found_count, sizeof(struct entry), compare_entries);
+        qsort(directory->found, directory->found_count, sizeof(struct dir_entry), compare_entries);
     return result < 0 ? own_error(directory, error, result, "list") : 0;
 }
 
@@ -267,7 +268,7 @@ static int begin(struct directory *directory, struct loop *loop, const char *pat
  * Nothing else runs yet, so this is the one place that sleeps. */
 static int take_lock(struct directory *directory, uint64_t patience, struct error *error)
 {
-    const struct entry entry = {.kind = ENTRY_LOCK};
+    const struct dir_entry entry = {.kind = ENTRY_LOCK};
     directory->lock = directory_open_file(directory, entry, FILE_WRITABLE | FILE_CREATE);
     if (directory->lock < 0)
         return directory_error(directory, error, directory->lock, "create", entry);
@@ -311,7 +312,7 @@ int directory_inspect(struct directory *directory, struct loop *loop, const char
     const int status = begin(directory, loop, path, error);
     if (status < 0)
         return status;
-    int lock = directory_open_file(directory, (struct entry){.kind = ENTRY_LOCK}, 0);
+    int lock = directory_open_file(directory, (struct dir_entry){.kind = ENTRY_LOCK}, 0);
     *in_use = lock >= 0 && on_file(directory, FILE_LOCK, lock) == -EWOULDBLOCK;
     directory_close_file(directory, &lock);
     return list(directory, error);
@@ -329,7 +330,7 @@ void directory_close(struct directory *directory)
  * full or the originals cannot be read. */
 static void copy_manifest(const struct directory *directory, uint64_t copy, const char *aside)
 {
-    const struct entry entry = {ENTRY_MANIFEST, copy};
+    const struct dir_entry entry = {ENTRY_MANIFEST, copy};
     struct buffer contents = {0};
     int from = directory_open_file(directory, entry, 0);
     const int size = from < 0 ? from : on_file(directory, FILE_SIZE, from);
@@ -351,7 +352,7 @@ static void copy_manifest(const struct directory *directory, uint64_t copy, cons
 static int move_files(struct directory *directory, const char *aside)
 {
     for (; directory->found_count > 0; directory->found_count--) {
-        const struct entry entry = directory->found[directory->found_count - 1];
+        const struct dir_entry entry = directory->found[directory->found_count - 1];
         char *from = directory_path(directory, entry);
         char *to = must_format("%s/%s", aside, entry_name(entry).text);
         const int64_t result = file_execute(

@@ -13,7 +13,7 @@ enum entry_kind {
     ENTRY_DIRECTORY,  /* The directory itself. */
 };
 
-struct entry {
+struct dir_entry {
     enum entry_kind kind;
     uint64_t number;
 };
@@ -22,7 +22,7 @@ struct entry_name {
     char text[40];
 };
 
-struct entry_name entry_name(struct entry entry);
+struct entry_name entry_name(struct dir_entry entry);
 
 struct directory {
     struct loop *loop;
@@ -30,7 +30,7 @@ struct directory {
     int file, lock;
 
     /* The segments and checkpoints that were there at the opening, by number. */
-    struct entry *found;
+    struct dir_entry *found;
     size_t found_count;
     uint64_t next_number; /* For a file of either kind. */
 };
@@ -47,13 +47,13 @@ int directory_inspect(struct directory *directory, struct loop *loop, const char
 void directory_close(struct directory *directory);
 
 /* The entry's index in `found`, or `found_count` if it is not there. */
-size_t directory_find(const struct directory *directory, struct entry entry);
+size_t directory_find(const struct directory *directory, struct dir_entry entry);
 
 /* The caller frees it. */
-char *directory_path(const struct directory *directory, struct entry entry);
+char *directory_path(const struct directory *directory, struct dir_entry entry);
 
 /* Returns the file, or a negative errno. */
-int directory_open_file(const struct directory *directory, struct entry entry, unsigned flags);
+int directory_open_file(const struct directory *directory, struct dir_entry entry, unsigned flags);
 
 /* Sets `*file` to -1. Does nothing if it is negative already. */
 void directory_close_file(const struct directory *directory, int *file);
@@ -81,8 +81,8 @@ int directory_set_aside(struct directory *directory, struct error *notice, struc
 
 /* Describe an operation that failed, and damage. They return the code, and -EBADMSG. */
 int directory_error(const struct directory *directory, struct error *error, int64_t code,
-                    const char *verb, struct entry entry);
-int directory_damage(const struct directory *directory, struct error *error, struct entry entry,
+                    const char *verb, struct dir_entry entry);
+int directory_damage(const struct directory *directory, struct error *error, struct dir_entry entry,
                      uint64_t offset, const char *what);
 
 #endif

@@ -10,7 +10,8 @@
 #include "log/storage/read/scrub.h"
 #include "log/storage/space/eraser.h"
 #include "log/storage/space/space.h"
-#include "log/storage/write/scribe.h"
+#include "log/storage/store.h"
+#include "log/storage/write/manifest_writer.h"
 #include "log/storage/write/tail.h"
 #include "log/storage/write/writer.h"
 
@@ -21,7 +22,7 @@ struct store {
     void *context;
 
     struct directory directory;
-    struct manifest manifest; /* As it is in memory, which the scribe's copies follow. */
+    struct manifest manifest; /* As it is in memory, which the manifest writer's copies follow. */
     struct tail tail;
     uint64_t last;
 
@@ -30,7 +31,7 @@ struct store {
     uint64_t layout;
     size_t points_noted; /* Since fine index points were last forgotten. */
 
-    struct scribe scribe;
+    struct manifest_writer manifest_writer;
     struct writer writer;
     struct space space;
     struct eraser eraser;
@@ -64,9 +65,9 @@ int store_failure(const struct store *store, struct error *error);
 /* Offers a point to a segment's index, and keeps the memory of all indexes bounded. */
 void store_note_point(struct store *store, struct segment *segment, struct index_point point);
 
-static inline struct entry segment_entry(const struct segment *segment)
+static inline struct dir_entry segment_entry(const struct segment *segment)
 {
-    return (struct entry){ENTRY_SEGMENT, segment->number};
+    return (struct dir_entry){ENTRY_SEGMENT, segment->number};
 }
 
 /* Read-ahead into the page cache would race with direct writes to the same file. */
@@ -75,9 +76,9 @@ static inline unsigned segment_read_flags(const struct store *store, const struc
     return segment->file >= 0 && store->manifest.durability == DURABILITY_SYNC ? FILE_DIRECT : 0;
 }
 
-static inline struct entry checkpoint_entry(const struct store *store)
+static inline struct dir_entry checkpoint_entry(const struct store *store)
 {
-    return (struct entry){ENTRY_CHECKPOINT, store->manifest.checkpoint_number};
+    return (struct dir_entry){ENTRY_CHECKPOINT, store->manifest.checkpoint_number};
 }
 
 #endif

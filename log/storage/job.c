@@ -10,7 +10,7 @@
 
 enum { RESTS_BEFORE_WARNING = 100 };
 
-static void finish(struct job *job)
+static void finish(struct store_job *job)
 {
     job->busy = false;
     timer_stop(job->store->loop, &job->rest);
@@ -19,7 +19,7 @@ static void finish(struct job *job)
     job->path = job->new_path = NULL;
 }
 
-static void discard_result(const struct job *job, int64_t result)
+static void discard_result(const struct store_job *job, int64_t result)
 {
     int file = job->op.kind == FILE_OPEN ? (int)result : -1;
     directory_close_file(&job->store->directory, &file);
@@ -27,13 +27,13 @@ static void discard_result(const struct job *job, int64_t result)
 
 static void repeat(struct timer *timer)
 {
-    struct job *job = CONTAINER_OF(timer, struct job, rest);
+    struct store_job *job = CONTAINER_OF(timer, struct store_job, rest);
     file_submit(job->store->loop, &job->op);
 }
 
 /* Returns whether the operation will be tried again. Whoever can connect can use up descriptors, so
  * a lack of them must not stop the store (N2). */
-static bool repeat_if_passing(struct job *job, int64_t result)
+static bool repeat_if_passing(struct store_job *job, int64_t result)
 {
     struct store *store = job->store;
     const bool lack = job->op.kind == FILE_OPEN && (result == -EMFILE || result == -ENFILE);
@@ -52,7 +52,7 @@ static bool repeat_if_passing(struct job *job, int64_t result)
 
 static void op_done(struct file_op *op, int64_t result)
 {
-    struct job *job = CONTAINER_OF(op, struct job, op);
+    struct store_job *job = CONTAINER_OF(op, struct store_job, op);
     struct store *store = job->store;
     if (repeat_if_passing(job, result))
         return;
@@ -70,7 +70,8 @@ static bool takes_path(enum file_op_kind kind)
     return kind == FILE_OPEN || kind == FILE_RENAME || kind == FILE_REMOVE || kind == FILE_SPACE;
 }
 
-void job_run(struct job *job, struct entry entry, struct file_op op, job_step *then)
+void store_job_run(struct store_job *job, struct dir_entry entry, struct file_op op,
+                   store_job_step *then)
 {
     CHECK(!job->busy);
     if (takes_path(op.kind))
@@ -84,7 +85,8 @@ void job_run(struct job *job, struct entry entry, struct file_op op, job_step *t
     file_submit(job->store->loop, &job->op);
 }
 
-void job_run_now(struct job *job, struct entry entry, struct file_op op, job_step *then)
+void store_job_run_now(struct store_job *job, struct dir_entry entry, struct file_op op,
+                       store_job_step *then)
 {
     CHECK(!job->busy);
     job->entry = entry;
@@ -92,21 +94,24 @@ void job_run_now(struct job *job, struct entry entry, struct file_op op, job_ste
     then(job, file_execute(job->store->loop, op));
 }
 
-void job_open(struct job *job, struct entry entry, unsigned flags, job_step *then)
+void store_job_open(struct store_job *job, struct dir_entry entry, unsigned flags,
+                    store_job_step *then)
 {
-    job_run(job, entry, (struct file_op){.kind = FILE_OPEN, .flags = flags}, then);
+    store_job_run(job, entry, (struct file_op){.kind = FILE_OPEN, .flags = flags}, then);
 }
 
-void job_rename(struct job *job, struct entry from, struct entry to, job_step *then)
+void store_job_rename(struct store_job *job, struct dir_entry from, struct dir_entry to,
+                      store_job_step *then)
 {
     job->new_path = directory_path(&job->store->directory, to);
-    job_run(job, from, (struct file_op){.kind = FILE_RENAME, .new_path = job->new_path}, then);
+    store_job_run(job, from, (struct file_op){.kind = FILE_RENAME, .new_path = job->new_path},
+                  then);
 }
 
-void job_sync_directory(struct job *job, job_step *then)
+void store_job_sync_directory(struct store_job *job, store_job_step *then)
 {
     const struct file_op sync = {.kind = FILE_SYNC, .file = job->store->directory.file};
-    job_run(job, (struct entry){.kind = ENTRY_DIRECTORY}, sync, then);
+    store_job_run(job, (struct dir_entry){.kind = ENTRY_DIRECTORY}, sync, then);
 }
 
 static const char *verb_of(enum file_op_kind kind)
@@ -131,7 +136,7 @@ static const char *verb_of(enum file_op_kind kind)
     }
 }
 
-bool job_failed(struct job *job, int64_t result)
+bool store_job_failed(struct store_job *job, int64_t result)
 {
     if (result >= 0)
         return false;
@@ -141,7 +146,7 @@ bool job_failed(struct job *job, int64_t result)
     return true;
 }
 
-int64_t job_settle(struct job *job)
+int64_t store_job_settle(struct store_job *job)
 {
     if (!job->busy)
         return 0;

@@ -17,7 +17,8 @@ enum { FINE_POINTS_MAX = 32 << 10 };
 
 /* The writer goes first, since latency is its business. */
 static void (*const parts[])(struct store *store) = {
-    writer_work, checkpoint_work, import_work, exports_work, fetch_work, space_work, scribe_work,
+    writer_work, checkpoint_work, import_work,          exports_work,
+    fetch_work,  space_work,      manifest_writer_work,
 };
 
 static void advance(struct task *task)
@@ -73,8 +74,8 @@ static struct store_options with_defaults(struct store_options options)
 {
     if (!options.version_max)
         options.version_max = CLUSTER_VERSION_HIGHEST;
-    if (!options.lock_patience)
-        options.lock_patience = DEFAULT_LOCK_PATIENCE;
+    if (!options.lock_timeout)
+        options.lock_timeout = DEFAULT_LOCK_PATIENCE;
     if (!options.segment_bytes)
         options.segment_bytes = DEFAULT_SEGMENT_BYTES;
     options.segment_bytes = round_up(options.segment_bytes, SEGMENT_BYTES_MIN);
@@ -99,7 +100,7 @@ int store_open(struct loop *loop, const struct store_options *options,
     store->advance.run = advance;
     list_init(&store->exports);
     manifest_init(&store->manifest);
-    scribe_init(store);
+    manifest_writer_init(store);
     writer_init(store);
     space_init(store);
     eraser_init(store);
@@ -110,7 +111,7 @@ int store_open(struct loop *loop, const struct store_options *options,
     int status = options->read_only ? directory_inspect(&store->directory, loop, options->directory,
                                                         &found.in_use, &failure)
                                     : directory_open(&store->directory, loop, options->directory,
-                                                     store->options.lock_patience, &failure);
+                                                     store->options.lock_timeout, &failure);
     if (status == 0)
         status = recover(store, &found, &failure);
     if (recovery)
@@ -141,7 +142,7 @@ int store_stop(struct store *store, struct error *error)
     manifest->standby = NULL;
     manifest->stopped = true;
     store->halted = true;
-    return scribe_save_now(store, error);
+    return manifest_save_now(store, error);
 }
 
 void store_close(struct store *store)
@@ -154,7 +155,7 @@ void store_close(struct store *store)
     scrub_close(store);
     fetch_close(store);
     writer_close(store);
-    scribe_close(store);
+    manifest_writer_close(store);
     eraser_close(store);
     space_close(store);
     task_cancel(&store->advance);
@@ -186,7 +187,7 @@ void store_raise_version(struct store *store, uint32_t version)
         return;
     store->manifest.version = version;
     struct error error;
-    if (scribe_save_now(store, &error) < 0)
+    if (manifest_save_now(store, &error) < 0)
         store_fail(store, &error);
     store_wake(store);
 }
@@ -200,12 +201,12 @@ void store_set_meta(struct store *store, const struct store_meta *meta)
 {
     CHECK(!store->options.read_only && meta->note.size <= STORE_NOTE_BYTES_MAX);
     manifest_set_meta(&store->manifest, meta);
-    store->scribe.meta_at = scribe_touch(store);
+    store->manifest_writer.meta_at = manifest_mark_dirty(store);
 }
 
 bool store_meta_saved(const struct store *store)
 {
-    return scribe_saved(store, store->scribe.meta_at);
+    return manifest_saved(store, store->manifest_writer.meta_at);
 }
 
 uint64_t store_first(const struct store *store)

@@ -13,38 +13,12 @@
 #include "engine/base/histogram.h"
 #include "engine/io/loop.h"
 #include "log/format/batch.h"
+#include "log/format/durability.h"
 #include "log/format/snapshot.h"
 #include "log/format/version.h"
+#include "log/storage/format/meta.h"
 
 struct store;
-
-/* These numbers are stored. */
-enum durability {
-    DURABILITY_SYNC = 1,       /* Stored means on stable storage. */
-    DURABILITY_REPLICATED = 2, /* Stored means written to the operating system. */
-};
-
-/* Why a node may have lost writes that it acknowledged. These numbers are stored. */
-enum store_doubt {
-    DOUBT_TORN_TAIL = 1 << 0,
-    DOUBT_REBOOT = 1 << 1,   /* DURABILITY_REPLICATED, and the machine went down without a stop. */
-    DOUBT_DAMAGE = 1 << 2,   /* The files were set aside. */
-    DOUBT_WIPED = 1 << 3,    /* Never set by the store, which cannot tell wiped from unused. */
-    DOUBT_DIVERGED = 1 << 4, /* Nor is this: the node's state differed from the majority's. */
-};
-
-enum { STORE_NOTE_BYTES_MAX = 1 << 20 };
-
-/* All zeros in a directory that was empty. */
-struct store_meta {
-    uint64_t cluster;
-    uint64_t term, vote;
-    /* A set of enum store_doubt. store_open() adds to it in the same write that destroys the
-     * evidence, so that a second crash cannot hide a loss. Only the owner takes from it. */
-    unsigned doubts;
-    bool salvage;      /* At its next start the node is to found another cluster on this log. */
-    struct bytes note; /* The owner's own, such as the founding nodes. */
-};
 
 struct store_handler {
     /* store_stored() or store_synced() rose, or store_meta_saved() or store_full() changed. */
@@ -59,7 +33,7 @@ struct store_handler {
 struct store_options {
     const char *directory;      /* Made if it is missing, with its parents. */
     uint64_t node;              /* Must match the directory's. 0: that one, or else 1. */
-    enum durability durability; /* Must match the directory's. 0: that one, or else sync. */
+    enum durability durability; /* Must match the directory's, unless `read_only`. */
 
     /* Moves the log and checkpoint into a subdirectory `damaged-N`, and starts with none. The meta
      * is kept if it can be read, and gains DOUBT_DAMAGE. */
@@ -70,7 +44,7 @@ struct store_options {
     bool read_only;
 
     uint32_t version_max;    /* Of the directory: CLUSTER_VERSION_HIGHEST. */
-    uint64_t lock_patience;  /* How long to wait for another process to let go: 2 s. */
+    uint64_t lock_timeout;   /* How long to wait for another process to let go: 2 s. */
     size_t segment_bytes;    /* Segments start small and grow to this: 32 MiB. At least 16 KiB. */
     size_t cache_bytes;      /* Of recent batches: 8 MiB. */
     size_t checkpoint_bytes; /* Of log between checkpoints, as a rule: two segments. */
@@ -210,11 +184,6 @@ int store_scan(struct store *store, uint64_t position, store_visit *visit, void 
                struct error *error);
 
 /* Checkpoints. */
-
-struct store_checkpoint {
-    uint64_t position, term; /* 0 if there is none. */
-    uint64_t bytes;
-};
 
 struct store_checkpoint store_checkpoint(const struct store *store);
 

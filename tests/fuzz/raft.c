@@ -36,8 +36,8 @@ static void receive(struct run *run, uint32_t from, struct reader *script)
 
 static void append_one(struct run *run)
 {
-    raft_appended(&run->raft, run->now, run->raft.trail.last + 1, ENTRY_BYTES,
-                  run->raft.trail.last % 3 == 0);
+    raft_appended(&run->raft, run->now, run->raft.term_map.last + 1, ENTRY_BYTES,
+                  run->raft.term_map.last % 3 == 0);
 }
 
 static void work(struct run *run)
@@ -47,7 +47,7 @@ static void work(struct run *run)
     for (enum raft_need need; (need = raft_take_need(raft)) != RAFT_NEED_NOTHING;) {
         append_one(run);
         struct raft_nodes nodes = raft->leading.wanted;
-        nodes.position = raft->trail.last;
+        nodes.position = raft->term_map.last;
         if (need == RAFT_NEED_NODES)
             raft_nodes_logged(raft, &nodes);
     }
@@ -59,7 +59,7 @@ static void work(struct run *run)
         raft_message_put(&run->wire, &message);
         struct reader reader = reader_of(buffer_bytes(&run->wire));
         CHECK(raft_message_take(&reader, &message) || raft->saved.term >> 61 ||
-              raft->trail.last >> 61);
+              raft->term_map.last >> 61);
     }
 }
 
@@ -73,7 +73,7 @@ static void step(struct run *run, struct reader *script)
         run->now += (uint64_t)take_u8(script) * 10 * MILLISECOND;
         break;
     case 1:
-        raft_stored(raft, run->now, raft->trail.last);
+        raft_stored(raft, run->now, raft->term_map.last);
         break;
     case 2:
         raft_trimmed(raft, raft->commit);
@@ -126,7 +126,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         if (run.raft.diverged)
             break;
         work(&run);
-        CHECK(run.raft.commit >= commit && run.raft.commit <= run.raft.trail.last);
+        CHECK(run.raft.commit >= commit && run.raft.commit <= run.raft.term_map.last);
         CHECK(run.raft.saved.term >= term);
     }
     raft_free(&run.raft);

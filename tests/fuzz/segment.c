@@ -15,12 +15,13 @@ struct run {
     struct world *world;
     struct loop *loop;
     struct reader script;
+    enum durability durability;
     uint64_t position, term;
     struct store_read read;
     bool answered, failed;
 };
 
-static void write_file(struct run *run, struct entry entry, const struct buffer *contents)
+static void write_file(struct run *run, struct dir_entry entry, const struct buffer *contents)
 {
     char *path = must_format("/%s", entry_name(entry).text);
     struct file_op op = {.kind = FILE_OPEN, .path = path, .flags = FILE_WRITABLE | FILE_CREATE};
@@ -72,7 +73,7 @@ static struct segment *make_segment(struct run *run, uint64_t number, bool close
     segment->last = run->position;
     segment->end = segment->capacity = file.size;
     spoil(run, &file, 0, file.size);
-    write_file(run, (struct entry){ENTRY_SEGMENT, number}, &file);
+    write_file(run, (struct dir_entry){ENTRY_SEGMENT, number}, &file);
     buffer_free(&file);
     batch_builder_free(&builder);
     return segment;
@@ -83,7 +84,7 @@ static void make_directory(struct run *run)
     struct manifest manifest;
     manifest_init(&manifest);
     manifest.generation = manifest.node = 1;
-    manifest.durability = DURABILITY_SYNC + take_u8(&run->script) % 2;
+    manifest.durability = run->durability = take_u8(&run->script) % 2;
     manifest.synced = take_u8(&run->script);
     const unsigned count = take_u8(&run->script) % (SEGMENTS_MAX + 1);
     const unsigned closed_count = take_u8(&run->script);
@@ -94,7 +95,7 @@ static void make_directory(struct run *run)
     manifest_encode(&manifest, &file);
     spoil(run, &file, 20, 128);
     store_u64(file.data + 8, XXH3_64bits(file.data + 16, file.size - 16));
-    write_file(run, (struct entry){ENTRY_MANIFEST, 0}, &file);
+    write_file(run, (struct dir_entry){ENTRY_MANIFEST, 0}, &file);
     buffer_free(&file);
     manifest_free(&manifest);
 }
@@ -155,6 +156,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     store_close(store);
 
     options.read_only = false;
+    options.durability = run.durability;
     const int status = store_open(run.loop, &options, &handler, &run, &store, NULL, NULL);
     CHECK(status == 0 || status == -EBADMSG || status == -EPROTONOSUPPORT);
     if (status == 0) {

@@ -101,7 +101,7 @@ void checkpoint_adopt(struct store *store, struct spool *spool, struct store_che
     manifest->checkpoint = checkpoint;
     manifest->checkpoint.bytes = spool_bytes(spool);
     spool_keep(spool);
-    scribe_touch(store);
+    manifest_mark_dirty(store);
 }
 
 void checkpoint_abandon(struct store *store)
@@ -156,7 +156,7 @@ static void trim_log(struct store *store, struct checkpoint *checkpoint)
     trim_close(checkpoint->trim);
     checkpoint->trim = NULL;
     checkpoint->trim_lacked_space = status == -ENOSPC;
-    checkpoint->generation = store->scribe.wanted;
+    checkpoint->generation = store->manifest_writer.wanted;
 }
 
 void checkpoint_work(struct store *store)
@@ -173,7 +173,7 @@ void checkpoint_work(struct store *store)
     }
     if (checkpoint->trim)
         trim_log(store, checkpoint);
-    if (!checkpoint->trim && scribe_saved(store, checkpoint->generation))
+    if (!checkpoint->trim && manifest_saved(store, checkpoint->generation))
         finish(store, 0);
 }
 

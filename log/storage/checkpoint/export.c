@@ -11,12 +11,12 @@ enum { PIECE_BYTES = 1 << 20 };
 /* It is freed by exports_work(), so that its owner can close it from anywhere. */
 struct store_export {
     struct list link;
-    struct job job;
+    struct store_job job;
     void (*ready)(void *context, struct bytes piece, bool last); /* Null once it is closed. */
     void *context;
 
     struct store_checkpoint checkpoint;
-    struct entry entry;
+    struct dir_entry entry;
     uint64_t bytes;
     uint64_t id, sequence;
     bool wanted, ended;
@@ -68,14 +68,14 @@ static void fail_as_damaged(struct store_export *export, const char *what)
 
 static bool read_in_full(struct store_export *export, int64_t result)
 {
-    if (!export->ready || job_failed(&export->job, result))
+    if (!export->ready || store_job_failed(&export->job, result))
         return false;
     if ((size_t)result < export->block.size)
         fail_as_damaged(export, "it is cut short");
     return (size_t)result == export->block.size;
 }
 
-static void read_block(struct store_export *export, size_t size, job_step *then)
+static void read_block(struct store_export *export, size_t size, store_job_step *then)
 {
     export->block.size = 0;
     const struct file_op read = {
@@ -85,10 +85,10 @@ static void read_block(struct store_export *export, size_t size, job_step *then)
         .size = size,
         .into = buffer_extend(&export->block, size),
     };
-    job_run(&export->job, export->entry, read, then);
+    store_job_run(&export->job, export->entry, read, then);
 }
 
-static void block_read(struct job *job, int64_t result)
+static void block_read(struct store_job *job, int64_t result)
 {
     struct store_export *export = CONTAINER_OF(job, struct store_export, job);
     const struct bytes block = buffer_bytes(&export->block);
@@ -102,7 +102,7 @@ static void block_read(struct job *job, int64_t result)
     deliver(export, PIECE_BLOCK, block);
 }
 
-static void header_read(struct job *job, int64_t result)
+static void header_read(struct store_job *job, int64_t result)
 {
     struct store_export *export = CONTAINER_OF(job, struct store_export, job);
     if (!read_in_full(export, result))
@@ -111,12 +111,12 @@ static void header_read(struct job *job, int64_t result)
     read_block(export, snapshot_block_bytes(export->block.data, room), block_read);
 }
 
-static void opened(struct job *job, int64_t file)
+static void opened(struct store_job *job, int64_t file)
 {
     struct store_export *export = CONTAINER_OF(job, struct store_export, job);
     if (file == -ENOENT)
         fail_as_damaged(export, "it is missing");
-    if (!job_failed(job, file))
+    if (!store_job_failed(job, file))
         export->file = (int)file;
 }
 
@@ -155,7 +155,7 @@ static void make_piece(struct store_export *export)
     else if (export->offset >= export->checkpoint.bytes)
         read_batches(export);
     else if (export->file < 0)
-        job_open(&export->job, export->entry, 0, opened);
+        store_job_open(&export->job, export->entry, 0, opened);
     else
         read_block(export, SNAPSHOT_BLOCK_HEADER_BYTES, header_read);
 }
@@ -164,7 +164,7 @@ static void export_free(struct store_export *export)
 {
     struct store *store = export->job.store;
     store_read_cancel(&export->read);
-    job_settle(&export->job);
+    store_job_settle(&export->job);
     directory_close_file(&store->directory, &export->file);
     list_remove(&export->link);
     buffer_free(&export->piece);

@@ -1,5 +1,5 @@
 /* An import writes files that the manifest does not list, so until it is installed a crash or a
- * cancellation leaves nothing but litter. */
+ * cancellation leaves nothing but obsolete files. */
 #include <errno.h>
 #include <stdlib.h>
 
@@ -203,7 +203,7 @@ int store_import_install(struct store *store, struct error *error)
     store->changed = true;
 
     struct error failure;
-    if (scribe_save_now(store, &failure) == 0)
+    if (manifest_save_now(store, &failure) == 0)
         return 0;
     store_fail(store, &failure);
     return store_failure(store, error);

@@ -6,34 +6,34 @@
 
 enum { WRITE_BYTES_MIN = 512 << 10, BACKLOG_BYTES_MAX = 1 << 20 };
 
-static bool went_well(struct job *job, int64_t result)
+static bool went_well(struct store_job *job, int64_t result)
 {
     struct spool *spool = CONTAINER_OF(job, struct spool, job);
     spool->abandoned = space_ran_out(job->store, result);
-    return !spool->abandoned && !job_failed(job, result);
+    return !spool->abandoned && !store_job_failed(job, result);
 }
 
-static void opened(struct job *job, int64_t file)
+static void opened(struct store_job *job, int64_t file)
 {
     if (went_well(job, file))
         CONTAINER_OF(job, struct spool, job)->file = (int)file;
 }
 
-static void written(struct job *job, int64_t result)
+static void written(struct store_job *job, int64_t result)
 {
     went_well(job, result);
 }
 
-static void name_synced(struct job *job, int64_t result)
+static void name_synced(struct store_job *job, int64_t result)
 {
-    CONTAINER_OF(job, struct spool, job)->durable = !job_failed(job, result);
+    CONTAINER_OF(job, struct spool, job)->durable = !store_job_failed(job, result);
 }
 
 struct spool *spool_open(struct store *store, enum entry_kind kind)
 {
     struct spool *spool = NEW(struct spool);
     spool->job.store = store;
-    spool->entry = (struct entry){kind, store->directory.next_number++};
+    spool->entry = (struct dir_entry){kind, store->directory.next_number++};
     spool->file = -1;
     if (kind == ENTRY_SEGMENT) {
         spool->segment = segment_new(spool->entry.number, loop_random(store->loop));
@@ -47,7 +47,7 @@ struct spool *spool_open(struct store *store, enum entry_kind kind)
 
 static void release(struct spool *spool)
 {
-    job_settle(&spool->job);
+    store_job_settle(&spool->job);
     directory_close_file(&spool->job.store->directory, &spool->file);
     buffer_free(&spool->output);
     buffer_free(&spool->writing);
@@ -102,7 +102,7 @@ static void write_output(struct spool *spool)
         .size = full.size,
     };
     spool->offset += full.size;
-    job_run(&spool->job, spool->entry, write, written);
+    store_job_run(&spool->job, spool->entry, write, written);
 }
 
 void spool_work(struct spool *spool)
@@ -112,10 +112,10 @@ void spool_work(struct spool *spool)
     if (spool->abandoned)
         spool->output.size = 0;
     else if (spool->file < 0)
-        job_open(&spool->job, spool->entry,
-                 FILE_WRITABLE | FILE_CREATE | FILE_EXCLUSIVE | FILE_DURABLE, opened);
+        store_job_open(&spool->job, spool->entry,
+                       FILE_WRITABLE | FILE_CREATE | FILE_EXCLUSIVE | FILE_DURABLE, opened);
     else if (spool->output.size >= (spool->ending ? 1 : WRITE_BYTES_MIN))
         write_output(spool);
     else if (spool->ending)
-        job_sync_directory(&spool->job, name_synced);
+        store_job_sync_directory(&spool->job, name_synced);
 }

@@ -8,8 +8,8 @@
 #include "log/storage/job.h"
 
 struct spool {
-    struct job job;
-    struct entry entry;
+    struct store_job job;
+    struct dir_entry entry;
     int file;
     struct buffer output; /* The owner appends to this. */
     struct buffer writing;
@@ -23,7 +23,7 @@ struct spool {
 
 struct spool *spool_open(struct store *store, enum entry_kind kind);
 
-/* The file becomes litter. May block for one write. Does nothing with null. */
+/* The file becomes obsolete. May block for one write. Does nothing with null. */
 void spool_discard(struct spool *spool);
 
 /* Releases a spool that is durable. Its file and its segment, if any, are the caller's to list. */

@@ -11,7 +11,8 @@
 #ifndef KEEL_LOG_STORAGE_FORMAT_CHECKPOINT_FILE_H
 #define KEEL_LOG_STORAGE_FORMAT_CHECKPOINT_FILE_H
 
-#include "log/storage/store.h"
+#include "log/format/batch.h"
+#include "log/storage/format/meta.h"
 
 enum {
     SNAPSHOT_HEADER_BYTES = 32,

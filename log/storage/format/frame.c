@@ -37,8 +37,8 @@ static uint32_t check_of(const uint8_t *at, struct frame_site site)
                                           site.nonce + site.offset);
 }
 
-static void envelope_encode(uint8_t *at, size_t padding, struct frame_site site, uint64_t mark,
-                            struct bytes batch)
+static void frame_header_encode(uint8_t *at, size_t padding, struct frame_site site, uint64_t mark,
+                                struct bytes batch)
 {
     store_u32(at + AT_TAG, tag_of(site.nonce));
     store_u32(at + AT_BATCH_BYTES, (uint32_t)batch.size);
@@ -50,8 +50,9 @@ static void envelope_encode(uint8_t *at, size_t padding, struct frame_site site,
 
 void frame_put(struct rope *out, struct frame_site site, uint64_t mark, const struct batch *batch)
 {
-    const size_t padding = frame_bytes(batch->bytes.size) - ENVELOPE_BYTES - batch->bytes.size;
-    envelope_encode(buffer_extend(&out->own, ENVELOPE_BYTES), padding, site, mark, batch->bytes);
+    const size_t padding = frame_bytes(batch->bytes.size) - FRAME_HEADER_BYTES - batch->bytes.size;
+    frame_header_encode(buffer_extend(&out->own, FRAME_HEADER_BYTES), padding, site, mark,
+                        batch->bytes);
     rope_put(out, batch->bytes, batch->memory);
     memset(buffer_extend(&out->own, padding), 0, padding);
 }
@@ -60,33 +61,34 @@ void frame_encode(uint8_t *at, size_t size, struct frame_site site, uint64_t mar
                   struct bytes batch)
 {
     CHECK(size >= frame_bytes(batch.size) && size % FRAME_ALIGNMENT == 0);
-    const size_t padding = size - ENVELOPE_BYTES - batch.size;
-    envelope_encode(at, padding, site, mark, batch);
-    bytes_copy(at + ENVELOPE_BYTES, batch);
-    memset(at + ENVELOPE_BYTES + batch.size, 0, padding);
+    const size_t padding = size - FRAME_HEADER_BYTES - batch.size;
+    frame_header_encode(at, padding, site, mark, batch);
+    bytes_copy(at + FRAME_HEADER_BYTES, batch);
+    memset(at + FRAME_HEADER_BYTES + batch.size, 0, padding);
 }
 
-bool envelope_has_tag(const uint8_t *at, uint64_t nonce)
+bool frame_header_has_tag(const uint8_t *at, uint64_t nonce)
 {
     return load_u32(at + AT_TAG) == tag_of(nonce);
 }
 
-bool envelope_has_check(const uint8_t *at, struct frame_site site)
+bool frame_header_has_check(const uint8_t *at, struct frame_site site)
 {
     return load_u32(at + AT_CHECK) == check_of(at, site);
 }
 
-bool envelope_decode(const uint8_t *at, struct frame_site site, struct envelope *envelope)
+bool frame_header_decode(const uint8_t *at, struct frame_site site,
+                         struct frame_header *frame_header)
 {
-    if (!envelope_has_tag(at, site.nonce) || !envelope_has_check(at, site))
+    if (!frame_header_has_tag(at, site.nonce) || !frame_header_has_check(at, site))
         return false;
-    *envelope = (struct envelope){
+    *frame_header = (struct frame_header){
         .mark = load_u64(at + AT_MARK),
         .batch_checksum = load_u64(at + AT_BATCH_CHECKSUM),
         .batch_bytes = load_u32(at + AT_BATCH_BYTES),
         .padding_bytes = load_u32(at + AT_PADDING),
     };
-    return envelope->batch_bytes >= BATCH_HEADER_BYTES &&
-           envelope->batch_bytes <= BATCH_BYTES_MAX &&
-           (envelope->batch_bytes + envelope->padding_bytes) % FRAME_ALIGNMENT == 0;
+    return frame_header->batch_bytes >= BATCH_HEADER_BYTES &&
+           frame_header->batch_bytes <= BATCH_BYTES_MAX &&
+           (frame_header->batch_bytes + frame_header->padding_bytes) % FRAME_ALIGNMENT == 0;
 }

@@ -21,14 +21,14 @@
 /* Of segments and checkpoints. The manifest is read first, and speaks for them. */
 enum { STORE_FORMAT_VERSION = 1 };
 
-enum { SEGMENT_HEADER_BYTES = 32, ENVELOPE_BYTES = 32, FRAME_ALIGNMENT = 32 };
+enum { SEGMENT_HEADER_BYTES = 32, FRAME_HEADER_BYTES = 32, FRAME_ALIGNMENT = 32 };
 
 /* Where a frame is, which is part of what it is. */
 struct frame_site {
     uint64_t nonce, offset;
 };
 
-struct envelope {
+struct frame_header {
     uint64_t mark;
     uint64_t batch_checksum;
     uint32_t batch_bytes, padding_bytes;
@@ -40,7 +40,7 @@ bool segment_header_matches(const uint8_t *at, uint64_t nonce);
 /* With the least padding. */
 static inline size_t frame_bytes(size_t batch_bytes)
 {
-    return round_up(ENVELOPE_BYTES + batch_bytes, FRAME_ALIGNMENT);
+    return round_up(FRAME_HEADER_BYTES + batch_bytes, FRAME_ALIGNMENT);
 }
 
 /* Appends frame_bytes(). */
@@ -50,10 +50,11 @@ void frame_put(struct rope *out, struct frame_site site, uint64_t mark, const st
 void frame_encode(uint8_t *at, size_t size, struct frame_site site, uint64_t mark,
                   struct bytes batch);
 
-bool envelope_decode(const uint8_t *at, struct frame_site site, struct envelope *envelope);
+bool frame_header_decode(const uint8_t *at, struct frame_site site,
+                         struct frame_header *frame_header);
 
 /* Either of these shows that a frame was written here, since one fault does not spoil both. */
-bool envelope_has_tag(const uint8_t *at, uint64_t nonce);
-bool envelope_has_check(const uint8_t *at, struct frame_site site);
+bool frame_header_has_tag(const uint8_t *at, uint64_t nonce);
+bool frame_header_has_check(const uint8_t *at, struct frame_site site);
 
 #endif

@@ -83,7 +83,7 @@ void manifest_encode(const struct manifest *manifest, struct buffer *out)
     bytes_copy(buffer_extend(out, HEADER_BYTES), bytes_of_text(MAGIC));
     put_varint(out, manifest->generation);
     put_varint(out, manifest->node);
-    put_varint(out, manifest->durability);
+    put_varint(out, manifest->durability + 1);
     put_varint(out, manifest->boot);
     put_varint(out, manifest->stopped);
     put_varint(out, manifest->meta.cluster);
@@ -180,7 +180,8 @@ static void take_fields(struct reader *reader, struct manifest *manifest)
 {
     manifest->generation = take_between(reader, 1, QUANTITY_MAX);
     manifest->node = take_varint(reader);
-    manifest->durability = take_between(reader, DURABILITY_SYNC, DURABILITY_REPLICATED);
+    manifest->durability =
+        take_between(reader, 1, 2) == 1 ? DURABILITY_SYNC : DURABILITY_REPLICATED;
     manifest->boot = take_varint(reader);
     manifest->stopped = take_between(reader, 0, 1);
 

@@ -1,12 +1,12 @@
 /* The manifest says which files make up the store. Every change but an append takes effect by one
- * write of it, so each is atomic; a file that it does not list is litter, and a listed file that is
- * missing is damage.
+ * write of it, so each is atomic; a file that it does not list is obsolete, and a listed file that
+ * is missing is damage.
  *
  *    0  8    "KEEL-DIR"            These 24 bytes are the same in every version, so that a later
  *    8  u64  XXH3 of the rest      one can be told from a damaged one.
  *   16  u32  size of the whole
  *   20  u32  version, as store_version() gives it
- *   24       varints: generation, node, durability, boot, stopped,
+ *   24       varints: generation, node, durability + 1, boot, stopped,
  *                     cluster, term, vote, doubts, salvage, the note as a blob,
  *                     first, synced,
  *                     the checkpoint's file number, position, term and size,
@@ -19,9 +19,12 @@
 #ifndef KEEL_LOG_STORAGE_FORMAT_MANIFEST_H
 #define KEEL_LOG_STORAGE_FORMAT_MANIFEST_H
 
+#include "engine/base/buffer.h"
+#include "log/format/durability.h"
+#include "log/format/version.h"
+#include "log/storage/format/meta.h"
 #include "log/storage/format/segment.h"
 #include "log/storage/format/terms.h"
-#include "log/storage/store.h"
 
 enum { MANIFEST_BYTES_MAX = 256 << 20 }; /* Room for 50 TiB of segments. */
 

@@ -14,7 +14,8 @@ enum {
 };
 
 /* False once the answer is complete. */
-static bool gather(struct answer *answer, const struct store_read *read, const struct batch *batch)
+static bool gather(struct fetch_result *answer, const struct store_read *read,
+                   const struct batch *batch)
 {
     const size_t room = min_u64(read->bytes_max, READ_BYTES_MAX);
     if (answer->count > 0 && answer->bytes + batch->bytes.size > room)
@@ -26,17 +27,17 @@ static bool gather(struct answer *answer, const struct store_read *read, const s
     return answer->bytes < room;
 }
 
-static void give_answer(struct store_read *read, struct answer *answer)
+static void give_answer(struct store_read *read, struct fetch_result *answer)
 {
     read->done(read, answer->count > 0 ? 0 : -ENODATA,
                (struct batches){answer->batches, answer->count});
     answer->count = answer->bytes = 0;
 }
 
-static void free_answer(struct answer *answer)
+static void free_answer(struct fetch_result *answer)
 {
     free(answer->batches);
-    *answer = (struct answer){0};
+    *answer = (struct fetch_result){0};
 }
 
 /* From a file. */
@@ -96,7 +97,7 @@ static bool may_go_on(struct fetch *fetch, int64_t result)
     }
     if (result == -ENOENT)
         fail_as_damaged(fetch, "it is missing");
-    return !job_failed(&fetch->job, result);
+    return !store_job_failed(&fetch->job, result);
 }
 
 /* Gathers from the window. Returns WALK_BATCH if the answer is complete. */
@@ -110,7 +111,7 @@ static enum walk_step gather_window(struct fetch *fetch)
         store_note_point(fetch->job.store, fetch->segment,
                          (struct index_point){batch.first, fetch->walk.batch_offset});
         if (batch.last > fetch->last)
-            return WALK_STUCK;
+            return WALK_NO_FRAME;
         if (batch.last < next)
             continue;
         if (batch.first > next && !read->skip_trimmed)
@@ -122,7 +123,7 @@ static enum walk_step gather_window(struct fetch *fetch)
     return fetch->answer.count > 0 ? WALK_BATCH : step;
 }
 
-static void window_read(struct job *job, int64_t result);
+static void window_read(struct store_job *job, int64_t result);
 
 static void read_window(struct fetch *fetch)
 {
@@ -132,16 +133,17 @@ static void read_window(struct fetch *fetch)
         segment_read_bytes(fetch->segment, fetch->read->position, fetch->walk.offset, wanted);
     /* Nobody would borrow from a window that an earlier read has left far too large. */
     blocks_release(&fetch->walk.window, 2 * max_u64(size, wanted));
-    job_run(&fetch->job, fetch->job.entry, walk_read(&fetch->walk, fetch->file, size), window_read);
+    store_job_run(&fetch->job, fetch->job.entry, walk_read(&fetch->walk, fetch->file, size),
+                  window_read);
 }
 
 static void use_window(struct fetch *fetch)
 {
     switch (gather_window(fetch)) {
-    case WALK_HUNGRY:
+    case WALK_NEEDS_READ:
         read_window(fetch);
         break;
-    case WALK_STUCK:
+    case WALK_NO_FRAME:
         fail_as_damaged(fetch, "a batch fails its checksum");
         break;
     case WALK_BATCH:
@@ -151,21 +153,21 @@ static void use_window(struct fetch *fetch)
     }
 }
 
-static void window_read(struct job *job, int64_t result)
+static void window_read(struct store_job *job, int64_t result)
 {
     struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
     if (!may_go_on(fetch, result))
         return;
     job->store->stats.read_bytes += (uint64_t)result;
     job->store->stats.direct_read_bytes += fetch->file_flags & FILE_DIRECT ? (uint64_t)result : 0;
-    walk_feed(&fetch->walk, (size_t)result);
+    walk_read_done(&fetch->walk, (size_t)result);
     if (fetch->read->streaming)
         fetch->segment->streamed =
             max_u64(fetch->segment->streamed, fetch->walk.window_offset + (uint64_t)result);
     use_window(fetch);
 }
 
-static void opened(struct job *job, int64_t file)
+static void opened(struct store_job *job, int64_t file)
 {
     struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
     fetch->file = (int)file;
@@ -241,14 +243,14 @@ static void start_fetch(struct fetch *fetch, struct store_read *read, struct seg
     if (fetch->file >= 0)
         read_window(fetch);
     else
-        job_open(&fetch->job, segment_entry(segment), flags, opened);
+        store_job_open(&fetch->job, segment_entry(segment), flags, opened);
 }
 
 /* Choosing the source. */
 
 static void answer_from_tail(struct store *store, struct store_read *read, size_t index)
 {
-    struct answer *answer = &store->fetcher.cached;
+    struct fetch_result *answer = &store->fetcher.cached;
     for (; index < store->tail.count; index++) {
         const struct batch batch = tail_batch(&store->tail, index);
         if (!gather(answer, read, &batch))
@@ -361,7 +363,7 @@ void fetch_close(struct store *store)
     struct fetcher *fetcher = &store->fetcher;
     for (size_t i = 0; i < FETCHES_MAX; i++) {
         struct fetch *fetch = &fetcher->fetches[i];
-        job_settle(&fetch->job);
+        store_job_settle(&fetch->job);
         release(fetch);
         empty_fetch(fetch);
     }

@@ -11,7 +11,7 @@
 enum { FETCHES_MAX = 4 };
 
 /* The batches of an answer, which stay where they were found. */
-struct answer {
+struct fetch_result {
     struct batch *batches;
     size_t count, capacity;
     size_t bytes;
@@ -20,7 +20,7 @@ struct answer {
 /* One read from one segment. Free when its job is not busy. It keeps its file and its window for a
  * moment, since the next read is likely to go on from there. */
 struct fetch {
-    struct job job;
+    struct store_job job;
     struct store_read *read; /* Null once cancelled. */
     uint64_t layout;
     struct segment *segment;
@@ -30,13 +30,13 @@ struct fetch {
     unsigned file_flags;
     uint64_t released_at;
     struct walk walk;
-    struct answer answer;
+    struct fetch_result answer;
 };
 
 struct fetcher {
     struct list waiting;
     struct fetch fetches[FETCHES_MAX];
-    struct answer cached; /* From the tail. */
+    struct fetch_result cached; /* From the tail. */
     struct timer resume, tidy;
 };
 

@@ -23,15 +23,10 @@ struct survey {
 
     /* Since the last sound batch: where the log first broke off, and what lay beyond. */
     bool broken;
-    struct entry break_entry;
+    struct dir_entry break_entry;
     uint64_t break_offset;
     struct remains remains;
 };
-
-static const char *durability_name(enum durability durability)
-{
-    return durability == DURABILITY_SYNC ? "sync" : "replicated";
-}
 
 static int check_identity(const struct store *store, struct error *error)
 {
@@ -42,7 +37,7 @@ static int check_identity(const struct store *store, struct error *error)
                     "the data directory %s belongs to node %" PRIu64 ", not to node %" PRIu64
                     "; give each node its own directory",
                     store->directory.path, manifest->node, options->node);
-    if (options->durability && options->durability != manifest->durability)
+    if (!options->read_only && options->durability != manifest->durability)
         return fail(error, -EINVAL,
                     "the data directory %s belongs to a cluster with durability '%s', not '%s'; a "
                     "cluster keeps the mode that it was founded with",
@@ -56,7 +51,7 @@ static int open_segment(const struct store *store, const struct segment *segment
                         struct error *error)
 {
     const struct directory *directory = &store->directory;
-    const struct entry entry = segment_entry(segment);
+    const struct dir_entry entry = segment_entry(segment);
     int file = directory_open_file(directory, entry, 0);
     if (file == -ENOENT)
         return directory_damage(directory, error, entry, 0, "it is missing");
@@ -186,8 +181,8 @@ static int judge_end(const struct survey *survey, struct store_recovery *recover
         snprintf(what, sizeof what,
                  "position %" PRIu64 " cannot be read, though the log was synced up to %" PRIu64,
                  survey->last + 1, synced);
-        const struct entry entry =
-            survey->broken ? survey->break_entry : (struct entry){.kind = ENTRY_MANIFEST};
+        const struct dir_entry entry =
+            survey->broken ? survey->break_entry : (struct dir_entry){.kind = ENTRY_MANIFEST};
         return directory_damage(&store->directory, error, entry, survey->break_offset, what);
     }
     if (survey->remains.any) {
@@ -269,9 +264,9 @@ static int load_manifest(struct store *store, struct store_recovery *recovery, s
     const struct store_options *options = &store->options;
     struct manifest *manifest = &store->manifest;
     manifest->node = options->node ? options->node : 1;
-    manifest->durability = options->durability ? options->durability : DURABILITY_SYNC;
+    manifest->durability = options->durability;
 
-    const int status = scribe_load(store, &recovery->notice, error);
+    const int status = manifest_load(store, &recovery->notice, error);
     recovery->fresh = status == -ENOENT;
     recovery->stopped = manifest->stopped;
     recovery->meta = manifest->meta;
@@ -304,5 +299,5 @@ int recover(struct store *store, struct store_recovery *recovery, struct error *
     manifest->boot = file_boot_id(store->loop);
     manifest->stopped = false;
     status = space_open(store, error);
-    return status < 0 ? status : scribe_save_now(store, error);
+    return status < 0 ? status : manifest_save_now(store, error);
 }

@@ -4,7 +4,7 @@
 #include "log/storage/format/checkpoint_file.h"
 #include "log/storage/internal.h"
 
-static int open_listed(const struct store *store, struct entry entry, unsigned flags,
+static int open_listed(const struct store *store, struct dir_entry entry, unsigned flags,
                        struct error *error)
 {
     const int file = directory_open_file(&store->directory, entry, flags);
@@ -25,7 +25,7 @@ struct scan {
 static int scan_frames(struct scan *scan, const struct segment *segment, int file)
 {
     const struct directory *directory = &scan->store->directory;
-    const struct entry entry = segment_entry(segment);
+    const struct dir_entry entry = segment_entry(segment);
     const struct entry_name name = entry_name(entry);
     const uint64_t last = min_u64(segment->last, scan->store->writer.written);
     walk_start(&scan->walk, segment->nonce, segment_seek(segment, scan->position));
@@ -34,7 +34,7 @@ static int scan_frames(struct scan *scan, const struct segment *segment, int fil
         const int step = walk_next_now(&scan->walk, scan->store->loop, file, &batch);
         if (step < 0)
             return directory_error(directory, scan->error, step, "read", entry);
-        if (step == WALK_STUCK || batch.last > last)
+        if (step == WALK_NO_FRAME || batch.last > last)
             return directory_damage(directory, scan->error, entry, scan->walk.offset,
                                     "a batch fails its checksum");
         if (batch.last < scan->position)

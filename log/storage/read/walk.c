@@ -40,14 +40,14 @@ bool walk_reaches(const struct walk *walk, uint64_t offset)
 /* The next `size` bytes, or null if the window lacks them. */
 static const uint8_t *peek(struct walk *walk, size_t size)
 {
-    walk->hunger = size;
+    walk->needed_bytes = size;
     const uint64_t at = walk->offset - walk->window_offset;
     return at + size <= walk->window_bytes ? blocks_data(&walk->window) + at : NULL;
 }
 
-static enum walk_step hungry_unless_at_end(const struct walk *walk)
+static enum walk_step read_unless_at_end(const struct walk *walk)
 {
-    return walk->window_bytes < walk->asked_bytes ? WALK_STUCK : WALK_HUNGRY;
+    return walk->window_bytes < walk->asked_bytes ? WALK_NO_FRAME : WALK_NEEDS_READ;
 }
 
 static struct frame_site site_of(const struct walk *walk)
@@ -60,28 +60,29 @@ enum walk_step walk_next(struct walk *walk, struct batch *batch)
     if (walk->offset == 0) {
         const uint8_t *header = peek(walk, SEGMENT_HEADER_BYTES);
         if (!header)
-            return hungry_unless_at_end(walk);
+            return read_unless_at_end(walk);
         if (!segment_header_matches(header, walk->nonce))
-            return WALK_STUCK;
+            return WALK_NO_FRAME;
         walk->offset = SEGMENT_HEADER_BYTES;
     }
 
-    const uint8_t *frame = peek(walk, ENVELOPE_BYTES);
+    const uint8_t *frame = peek(walk, FRAME_HEADER_BYTES);
     if (!frame)
-        return hungry_unless_at_end(walk);
-    struct envelope envelope;
-    if (!envelope_decode(frame, site_of(walk), &envelope))
-        return WALK_STUCK;
-    if (!peek(walk, ENVELOPE_BYTES + (size_t)envelope.batch_bytes))
-        return hungry_unless_at_end(walk);
+        return read_unless_at_end(walk);
+    struct frame_header frame_header;
+    if (!frame_header_decode(frame, site_of(walk), &frame_header))
+        return WALK_NO_FRAME;
+    if (!peek(walk, FRAME_HEADER_BYTES + (size_t)frame_header.batch_bytes))
+        return read_unless_at_end(walk);
 
-    struct bytes rest = bytes_of(frame + ENVELOPE_BYTES, envelope.batch_bytes);
-    if (load_u64(rest.data) != envelope.batch_checksum ||
+    struct bytes rest = bytes_of(frame + FRAME_HEADER_BYTES, frame_header.batch_bytes);
+    if (load_u64(rest.data) != frame_header.batch_checksum ||
         batch_decode(&rest, BATCH_BYTES_MAX, batch) < 0 || rest.size > 0)
-        return WALK_STUCK;
+        return WALK_NO_FRAME;
     batch->memory = walk->window.memory;
     walk->batch_offset = walk->offset;
-    walk->offset += ENVELOPE_BYTES + (uint64_t)envelope.batch_bytes + envelope.padding_bytes;
+    walk->offset +=
+        FRAME_HEADER_BYTES + (uint64_t)frame_header.batch_bytes + frame_header.padding_bytes;
     return WALK_BATCH;
 }
 
@@ -90,7 +91,8 @@ struct file_op walk_read(struct walk *walk, int file, size_t ahead_bytes)
     const size_t before = walk->offset % FILE_BLOCK_BYTES;
     walk->window_offset = walk->offset - before;
     walk->window_bytes = 0;
-    walk->asked_bytes = round_up(before + max_u64(walk->hunger, ahead_bytes), FILE_BLOCK_BYTES);
+    walk->asked_bytes =
+        round_up(before + max_u64(walk->needed_bytes, ahead_bytes), FILE_BLOCK_BYTES);
     return (struct file_op){
         .kind = FILE_READ,
         .file = file,
@@ -100,7 +102,7 @@ struct file_op walk_read(struct walk *walk, int file, size_t ahead_bytes)
     };
 }
 
-void walk_feed(struct walk *walk, size_t bytes_read)
+void walk_read_done(struct walk *walk, size_t bytes_read)
 {
     walk->window_bytes = bytes_read;
 }
@@ -110,14 +112,14 @@ static int read_now(struct walk *walk, struct loop *loop, int file)
     const int64_t result = directory_read_now(loop, walk_read(walk, file, BLOCKING_READ_BYTES));
     if (result < 0)
         return (int)result;
-    walk_feed(walk, (size_t)result);
+    walk_read_done(walk, (size_t)result);
     return 0;
 }
 
 int walk_next_now(struct walk *walk, struct loop *loop, int file, struct batch *batch)
 {
     enum walk_step step;
-    while ((step = walk_next(walk, batch)) == WALK_HUNGRY) {
+    while ((step = walk_next(walk, batch)) == WALK_NEEDS_READ) {
         const int status = read_now(walk, loop, file);
         if (status < 0)
             return status;
@@ -129,9 +131,9 @@ int walk_search(struct walk *walk, struct loop *loop, int file, struct remains *
 {
     const uint64_t stuck_at = walk->offset;
     for (;;) {
-        const uint8_t *at = peek(walk, ENVELOPE_BYTES);
+        const uint8_t *at = peek(walk, FRAME_HEADER_BYTES);
         if (!at) {
-            if (hungry_unless_at_end(walk) == WALK_STUCK)
+            if (read_unless_at_end(walk) == WALK_NO_FRAME)
                 return 0;
             const int status = read_now(walk, loop, file);
             if (status < 0)
@@ -139,14 +141,16 @@ int walk_search(struct walk *walk, struct loop *loop, int file, struct remains *
             continue;
         }
 
-        /* Half an envelope counts only where a frame is due: elsewhere it would turn up by chance.
+        /* Half a frame header counts only where a frame is due: elsewhere it would turn up by
+         * chance.
          */
-        const bool tagged = envelope_has_tag(at, walk->nonce);
-        if (walk->offset == stuck_at && (tagged || envelope_has_check(at, site_of(walk))))
+        const bool tagged = frame_header_has_tag(at, walk->nonce);
+        if (walk->offset == stuck_at && (tagged || frame_header_has_check(at, site_of(walk))))
             remains->any = true;
-        struct envelope envelope;
-        if (tagged && envelope_decode(at, site_of(walk), &envelope))
-            *remains = (struct remains){.any = true, .mark = max_u64(remains->mark, envelope.mark)};
+        struct frame_header frame_header;
+        if (tagged && frame_header_decode(at, site_of(walk), &frame_header))
+            *remains =
+                (struct remains){.any = true, .mark = max_u64(remains->mark, frame_header.mark)};
         walk->offset += FRAME_ALIGNMENT;
     }
 }

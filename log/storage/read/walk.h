@@ -28,7 +28,7 @@ struct walk {
     uint64_t nonce;
     uint64_t offset;       /* Of the next frame, or 0 for the header. */
     uint64_t batch_offset; /* Of the frame that gave the latest batch. */
-    size_t hunger;         /* Bytes from `offset` on that the next step needs. */
+    size_t needed_bytes;   /* Bytes from `offset` on that the next step needs. */
 
     struct blocks window;
     uint64_t window_offset;
@@ -36,9 +36,9 @@ struct walk {
 };
 
 enum walk_step {
-    WALK_STUCK,  /* There is no sound frame at `offset`. */
-    WALK_BATCH,  /* The batch is valid until the next read. */
-    WALK_HUNGRY, /* Run walk_read(), and give its result to walk_feed(). */
+    WALK_NO_FRAME,   /* There is no sound frame at `offset`. */
+    WALK_BATCH,      /* The batch is valid until the next read. */
+    WALK_NEEDS_READ, /* Run walk_read(), and give its result to walk_read_done(). */
 };
 
 void walk_start(struct walk *walk, uint64_t nonce, uint64_t offset);
@@ -51,9 +51,9 @@ enum walk_step walk_next(struct walk *walk, struct batch *batch);
 
 /* A block-aligned read of what the next step needs, and of `ahead_bytes` if that is more. */
 struct file_op walk_read(struct walk *walk, int file, size_t ahead_bytes);
-void walk_feed(struct walk *walk, size_t bytes_read);
+void walk_read_done(struct walk *walk, size_t bytes_read);
 
-/* Blocks. Returns WALK_STUCK, WALK_BATCH or a negative errno. */
+/* Blocks. Returns WALK_NO_FRAME, WALK_BATCH or a negative errno. */
 int walk_next_now(struct walk *walk, struct loop *loop, int file, struct batch *batch);
 
 /* What is left of frames that a walk cannot reach. */

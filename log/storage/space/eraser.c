@@ -22,15 +22,15 @@ static void let_go(struct store *store)
 }
 
 /* With no space, which a copy-on-write file system may need, a later check tries again. */
-static bool gave_up(struct job *job, int64_t result)
+static bool gave_up(struct store_job *job, int64_t result)
 {
     if (!space_ran_out(job->store, result))
-        return job_failed(job, result);
+        return store_job_failed(job, result);
     let_go(job->store);
     return true;
 }
 
-static void synced(struct job *job, int64_t result)
+static void synced(struct store_job *job, int64_t result)
 {
     if (gave_up(job, result))
         return;
@@ -39,7 +39,7 @@ static void synced(struct job *job, int64_t result)
     begin_next(job->store);
 }
 
-static void written(struct job *job, int64_t result)
+static void written(struct store_job *job, int64_t result)
 {
     struct store *store = job->store;
     if (!gave_up(job, result))
@@ -56,8 +56,8 @@ static void zero_or_sync(struct timer *timer)
         return;
     const uint64_t end = segment->capacity / FILE_BLOCK_BYTES * FILE_BLOCK_BYTES;
     if (eraser->offset >= end) {
-        job_run(&eraser->job, segment_entry(segment),
-                (struct file_op){.kind = FILE_SYNC, .file = eraser->file}, synced);
+        store_job_run(&eraser->job, segment_entry(segment),
+                      (struct file_op){.kind = FILE_SYNC, .file = eraser->file}, synced);
         return;
     }
     const struct file_op write = {
@@ -68,12 +68,12 @@ static void zero_or_sync(struct timer *timer)
         .size = min_u64(end - eraser->offset, sizeof zeros),
     };
     eraser->offset += write.size;
-    job_run(&eraser->job, segment_entry(segment), write, written);
+    store_job_run(&eraser->job, segment_entry(segment), write, written);
 }
 
-static void opened(struct job *job, int64_t file)
+static void opened(struct store_job *job, int64_t file)
 {
-    if (job_failed(job, file))
+    if (store_job_failed(job, file))
         return;
     job->store->eraser.file = (int)file;
     zero_or_sync(&job->store->eraser.pause);
@@ -90,7 +90,7 @@ static void begin_next(struct store *store)
         segment->users++;
         eraser->segment = segment;
         eraser->offset = round_up(segment->end, FILE_BLOCK_BYTES); /* The writer covered that. */
-        job_open(&eraser->job, segment_entry(segment), FILE_WRITABLE | FILE_DIRECT, opened);
+        store_job_open(&eraser->job, segment_entry(segment), FILE_WRITABLE | FILE_DIRECT, opened);
     }
 }
 
@@ -101,7 +101,8 @@ static void give_up_recycled_files(struct store *store)
     struct manifest *manifest = &store->manifest;
     struct space *space = &store->space;
     while (space->spare_count > 0)
-        space_discard(store, (struct entry){ENTRY_SEGMENT, space->spares[--space->spare_count]});
+        space_discard(store,
+                      (struct dir_entry){ENTRY_SEGMENT, space->spares[--space->spare_count]});
     if (space->full) /* It could make no others. */
         return;
     if (manifest->standby && manifest->standby->recycled) {
@@ -175,7 +176,7 @@ void eraser_open(struct store *store)
 void eraser_close(struct store *store)
 {
     struct eraser *eraser = &store->eraser;
-    job_settle(&eraser->job);
+    store_job_settle(&eraser->job);
     timer_stop(store->loop, &eraser->check);
     timer_stop(store->loop, &eraser->pause);
     directory_close_file(&store->directory, &eraser->file);

@@ -14,7 +14,7 @@ struct eraser {
     struct timer check;
     uint64_t active; /* The newest segment's number, at the latest check. */
 
-    struct job job;
+    struct store_job job;
     struct timer pause;
     struct segment *segment; /* Whose end is being zeroed, or null. */
     int file;

@@ -16,14 +16,14 @@ enum {
     SMALL_WRITE_BYTES = 64 << 10,
 };
 
-struct litter {
+struct obsolete_file {
     struct list link;
-    struct entry entry;
+    struct dir_entry entry;
     uint64_t generation;     /* The first that does not list it. */
     struct segment *segment; /* Null unless the writer may still be using it. */
 };
 
-static const struct entry reserve_entry = {.kind = ENTRY_RESERVE};
+static const struct dir_entry reserve_entry = {.kind = ENTRY_RESERVE};
 
 /* A full disk. */
 
@@ -68,15 +68,15 @@ static uint64_t whole_reserve(const struct store *store)
     return checkpoint_share(store) + round_up(store->space.log_share, SEGMENT_BYTES_MIN);
 }
 
-static void reserve_grown(struct job *job, int64_t result)
+static void reserve_grown(struct store_job *job, int64_t result)
 {
     if (!space_ran_out(job->store, result))
-        job_failed(job, result);
+        store_job_failed(job, result);
 }
 
-static void reserve_released(struct job *job, int64_t result)
+static void reserve_released(struct store_job *job, int64_t result)
 {
-    if (!job_failed(job, result))
+    if (!store_job_failed(job, result))
         job->store->space.resting = false;
 }
 
@@ -92,20 +92,20 @@ static void resize_reserve(struct space *space, uint64_t size)
     const struct file_op op = {
         .kind = grow ? FILE_ALLOCATE : FILE_TRUNCATE, .file = space->reserve_file, .size = size};
     space->reserve_bytes = size;
-    job_run(&space->keeper, reserve_entry, op, grow ? reserve_grown : reserve_released);
+    store_job_run(&space->cleanup_job, reserve_entry, op, grow ? reserve_grown : reserve_released);
 }
 
-static void measure_disk(struct job *job, job_step *then)
+static void measure_disk(struct store_job *job, store_job_step *then)
 {
-    job_run(job, (struct entry){.kind = ENTRY_DIRECTORY}, (struct file_op){.kind = FILE_SPACE},
-            then);
+    store_job_run(job, (struct dir_entry){.kind = ENTRY_DIRECTORY},
+                  (struct file_op){.kind = FILE_SPACE}, then);
 }
 
 /* Asks for a segment more than the reserve, or the store would be full again at the next roll. */
-static void probed(struct job *job, int64_t free_bytes)
+static void probed(struct store_job *job, int64_t free_bytes)
 {
     struct store *store = job->store;
-    if (job_failed(job, free_bytes))
+    if (store_job_failed(job, free_bytes))
         return;
     if ((uint64_t)free_bytes < whole_reserve(store) + store->space.next_bytes) {
         retry_later(store);
@@ -127,52 +127,53 @@ static void keep_reserve(struct store *store)
         resize_reserve(space, held_when_full);
     } else if (space->probe_due) {
         space->probe_due = false;
-        measure_disk(&space->keeper, probed);
+        measure_disk(&space->cleanup_job, probed);
     }
 }
 
-/* Litter. */
+/* Obsolete files. */
 
-static struct litter *add_litter(struct store *store, struct entry entry, uint64_t generation)
+static struct obsolete_file *add_obsolete(struct store *store, struct dir_entry entry,
+                                          uint64_t generation)
 {
-    struct litter *litter = NEW(struct litter);
-    *litter = (struct litter){.entry = entry, .generation = generation};
-    list_append(&store->space.litter, &litter->link);
+    struct obsolete_file *obsolete = NEW(struct obsolete_file);
+    *obsolete = (struct obsolete_file){.entry = entry, .generation = generation};
+    list_append(&store->space.obsolete, &obsolete->link);
     store_wake(store);
-    return litter;
+    return obsolete;
 }
 
-void space_retire(struct store *store, struct entry entry)
+void space_retire(struct store *store, struct dir_entry entry)
 {
-    add_litter(store, entry, scribe_touch(store));
+    add_obsolete(store, entry, manifest_mark_dirty(store));
 }
 
 void space_retire_segment(struct store *store, struct segment *segment)
 {
-    add_litter(store, segment_entry(segment), scribe_touch(store))->segment = segment;
+    add_obsolete(store, segment_entry(segment), manifest_mark_dirty(store))->segment = segment;
 }
 
-void space_discard(struct store *store, struct entry entry)
+void space_discard(struct store *store, struct dir_entry entry)
 {
-    add_litter(store, entry, 0);
+    add_obsolete(store, entry, 0);
 }
 
-static void free_litter(struct store *store, struct litter *litter)
+static void free_obsolete(struct store *store, struct obsolete_file *obsolete)
 {
-    list_remove(&litter->link);
-    if (litter->segment)
-        directory_close_file(&store->directory, &litter->segment->file);
-    segment_free(litter->segment);
-    free(litter);
+    list_remove(&obsolete->link);
+    if (obsolete->segment)
+        directory_close_file(&store->directory, &obsolete->segment->file);
+    segment_free(obsolete->segment);
+    free(obsolete);
 }
 
-static bool may_go(const struct store *store, const struct litter *litter)
+static bool may_go(const struct store *store, const struct obsolete_file *obsolete)
 {
-    if (litter->entry.kind == ENTRY_CHECKPOINT && litter->generation > 0 &&
+    if (obsolete->entry.kind == ENTRY_CHECKPOINT && obsolete->generation > 0 &&
         !list_empty(&store->exports))
         return false;
-    return scribe_saved(store, litter->generation) &&
-           (!litter->segment || litter->segment->users == 0);
+    return manifest_saved(store, obsolete->generation) &&
+           (!obsolete->segment || obsolete->segment->users == 0);
 }
 
 /* Removing a file makes the disk discard its blocks, and the nodes all do that at the same moment.
@@ -185,47 +186,47 @@ static bool worth_recycling(const struct store *store, const struct segment *seg
            segment->end > segment->capacity / 2;
 }
 
-static void removed(struct job *job, int64_t result)
+static void removed(struct store_job *job, int64_t result)
 {
     if (result != -ENOENT)
-        job_failed(job, result);
+        store_job_failed(job, result);
 }
 
-static void remove_file(struct space *space, struct entry entry)
+static void remove_file(struct space *space, struct dir_entry entry)
 {
-    job_run(&space->keeper, entry, (struct file_op){.kind = FILE_REMOVE}, removed);
+    store_job_run(&space->cleanup_job, entry, (struct file_op){.kind = FILE_REMOVE}, removed);
 }
 
-static void collect_litter(struct store *store)
+static void delete_obsolete(struct store *store)
 {
     struct space *space = &store->space;
-    LIST_EACH(link, &space->litter) {
-        struct litter *litter = CONTAINER_OF(link, struct litter, link);
-        if (!may_go(store, litter))
+    LIST_EACH(link, &space->obsolete) {
+        struct obsolete_file *obsolete = CONTAINER_OF(link, struct obsolete_file, link);
+        if (!may_go(store, obsolete))
             continue;
-        if (worth_recycling(store, litter->segment)) {
-            space->spares[space->spare_count++] = litter->entry.number;
+        if (worth_recycling(store, obsolete->segment)) {
+            space->spares[space->spare_count++] = obsolete->entry.number;
             eraser_watch(store);
         } else {
-            remove_file(space, litter->entry);
+            remove_file(space, obsolete->entry);
         }
-        free_litter(store, litter);
-        if (space->keeper.busy)
+        free_obsolete(store, obsolete);
+        if (space->cleanup_job.busy)
             return;
     }
     if (space->full && space->spare_count > 0)
-        remove_file(space, (struct entry){ENTRY_SEGMENT, space->spares[--space->spare_count]});
+        remove_file(space, (struct dir_entry){ENTRY_SEGMENT, space->spares[--space->spare_count]});
 }
 
 /* Preparing the standby. The steps run from the bottom up: create, allocate, zero and sync a file,
  * or rename a spare; then open it for the writer, and sync the directory. */
 
-static bool gave_up(struct job *job, int64_t result)
+static bool gave_up(struct store_job *job, int64_t result)
 {
     struct store *store = job->store;
     struct space *space = &store->space;
     if (!space_ran_out(store, result))
-        return job_failed(job, result);
+        return store_job_failed(job, result);
     space_discard(store, segment_entry(space->making));
     if (job->op.kind == FILE_RENAME)
         space_discard(store, job->entry);
@@ -236,10 +237,10 @@ static bool gave_up(struct job *job, int64_t result)
 }
 
 /* Segments stay small on a small disk, where a few large ones and their reserve would fill it. */
-static void grow_if_roomy(struct job *job, int64_t free_bytes)
+static void grow_if_roomy(struct store_job *job, int64_t free_bytes)
 {
     struct space *space = &job->store->space;
-    if (job_failed(job, free_bytes))
+    if (store_job_failed(job, free_bytes))
         return;
     space->free_bytes = (uint64_t)free_bytes;
     const uint64_t share = min_u64(job->store->options.segment_bytes / 2, space->free_bytes / 4);
@@ -250,27 +251,27 @@ static void grow_if_roomy(struct job *job, int64_t free_bytes)
         space->next_bytes = larger;
 }
 
-static void name_synced(struct job *job, int64_t result)
+static void name_synced(struct store_job *job, int64_t result)
 {
     struct store *store = job->store;
     struct space *space = &store->space;
-    if (job_failed(job, result))
+    if (store_job_failed(job, result))
         return;
     store->manifest.standby = space->making;
-    store->writer.roll_after = scribe_touch(store);
+    store->writer.roll_after = manifest_mark_dirty(store);
     space->making = NULL;
     measure_disk(job, grow_if_roomy);
 }
 
-static void opened_for_writer(struct job *job, int64_t file)
+static void opened_for_writer(struct store_job *job, int64_t file)
 {
-    if (job_failed(job, file))
+    if (store_job_failed(job, file))
         return;
     job->store->space.making->file = (int)file;
-    job_sync_directory(job, name_synced);
+    store_job_sync_directory(job, name_synced);
 }
 
-static void open_for_writer(struct job *job, int64_t result)
+static void open_for_writer(struct store_job *job, int64_t result)
 {
     struct store *store = job->store;
     struct segment *segment = store->space.making;
@@ -278,8 +279,8 @@ static void open_for_writer(struct job *job, int64_t result)
         return;
     const bool durable = store->manifest.durability == DURABILITY_SYNC;
     directory_close_file(&store->directory, &segment->file);
-    job_open(job, segment_entry(segment),
-             FILE_WRITABLE | (durable ? FILE_DIRECT | FILE_DURABLE : 0), opened_for_writer);
+    store_job_open(job, segment_entry(segment),
+                   FILE_WRITABLE | (durable ? FILE_DIRECT | FILE_DURABLE : 0), opened_for_writer);
 }
 
 /* A durable write waits for the zeros that went before it. So they keep step with the log, and end
@@ -306,8 +307,8 @@ static bool worth_zeroing(const struct store *store)
            (store->space.zeroed_bytes > 0 && lead_of_zeros(store) > -1.0 / 8);
 }
 
-/* May leave the maker idle, for space_work() to come back. */
-static void zero_or_sync(struct job *job, int64_t result)
+/* May leave `prepare_job` idle, for space_work() to come back. */
+static void zero_or_sync(struct store_job *job, int64_t result)
 {
     /* Never written, so it takes no memory. As a constant it would take room in the program. */
     static _Alignas(FILE_BLOCK_BYTES) uint8_t zeros[ZERO_WRITE_BYTES];
@@ -317,8 +318,8 @@ static void zero_or_sync(struct job *job, int64_t result)
         return;
     const uint64_t left = segment->capacity - space->zeroed_bytes;
     if (left == 0 || !worth_zeroing(job->store)) {
-        job_run(job, segment_entry(segment),
-                (struct file_op){.kind = FILE_SYNC, .file = segment->file}, open_for_writer);
+        store_job_run(job, segment_entry(segment),
+                      (struct file_op){.kind = FILE_SYNC, .file = segment->file}, open_for_writer);
         return;
     }
     if (lead_of_zeros(job->store) > 0)
@@ -332,10 +333,10 @@ static void zero_or_sync(struct job *job, int64_t result)
     };
     space->zeroed_bytes += write.size;
     job->store->stats.zeroed_bytes += write.size;
-    job_run(job, segment_entry(segment), write, zero_or_sync);
+    store_job_run(job, segment_entry(segment), write, zero_or_sync);
 }
 
-static void allocate(struct job *job, int64_t file)
+static void allocate(struct store_job *job, int64_t file)
 {
     struct segment *segment = job->store->space.making;
     if (gave_up(job, file))
@@ -343,7 +344,7 @@ static void allocate(struct job *job, int64_t file)
     segment->file = (int)file;
     job->store->space.zeroed_bytes = 0;
     const struct file_op op = {.kind = FILE_ALLOCATE, .file = (int)file, .size = segment->capacity};
-    job_run(job, segment_entry(segment), op, zero_or_sync);
+    store_job_run(job, segment_entry(segment), op, zero_or_sync);
 }
 
 static void make_standby(struct store *store)
@@ -352,18 +353,18 @@ static void make_standby(struct store *store)
     struct segment *segment = segment_new(store->directory.next_number++, loop_random(store->loop));
     space->making = segment;
     if (space->spare_count > 0) {
-        const struct entry spare = {ENTRY_SEGMENT, space->spares[--space->spare_count]};
+        const struct dir_entry spare = {ENTRY_SEGMENT, space->spares[--space->spare_count]};
         segment->capacity = store->options.segment_bytes;
         segment->recycled = true;
         store->stats.segments_recycled++;
-        job_rename(&space->maker, spare, segment_entry(segment), open_for_writer);
+        store_job_rename(&space->prepare_job, spare, segment_entry(segment), open_for_writer);
     } else {
         /* Small steps on a full disk leave room for the checkpoint that will free it. */
         segment->capacity =
             space->full ? round_up(space->next_bytes / 16, SEGMENT_BYTES_MIN) : space->next_bytes;
         store->stats.segments_made++;
-        job_open(&space->maker, segment_entry(segment),
-                 FILE_WRITABLE | FILE_CREATE | FILE_EXCLUSIVE | FILE_DIRECT, allocate);
+        store_job_open(&space->prepare_job, segment_entry(segment),
+                       FILE_WRITABLE | FILE_CREATE | FILE_EXCLUSIVE | FILE_DIRECT, allocate);
     }
 }
 
@@ -372,15 +373,15 @@ void space_work(struct store *store)
     struct space *space = &store->space;
     if (store->options.read_only)
         return;
-    if (!store->manifest.standby && !space->maker.busy && !space->resting) {
+    if (!store->manifest.standby && !space->prepare_job.busy && !space->resting) {
         if (space->making)
-            zero_or_sync(&space->maker, 0);
+            zero_or_sync(&space->prepare_job, 0);
         else
             make_standby(store);
     }
-    if (!space->keeper.busy)
-        collect_litter(store);
-    if (!space->keeper.busy)
+    if (!space->cleanup_job.busy)
+        delete_obsolete(store);
+    if (!space->cleanup_job.busy)
         keep_reserve(store);
 }
 
@@ -389,15 +390,15 @@ void space_work(struct store *store)
 void space_init(struct store *store)
 {
     store->space = (struct space){
-        .maker.store = store,
-        .keeper.store = store,
+        .prepare_job.store = store,
+        .cleanup_job.store = store,
         .next_bytes = min_u64(FIRST_SEGMENT_BYTES, store->options.segment_bytes),
         .log_share = SEGMENT_BYTES_MIN,
         .free_bytes = UINT64_MAX,
         .reserve_file = -1,
         .retry.fire = retry,
     };
-    list_init(&store->space.litter);
+    list_init(&store->space.obsolete);
 }
 
 static void retire_unlisted(struct store *store)
@@ -434,8 +435,8 @@ int space_open(struct store *store, struct error *error)
 void space_close(struct store *store)
 {
     struct space *space = &store->space;
-    job_settle(&space->maker);
-    job_settle(&space->keeper);
+    store_job_settle(&space->prepare_job);
+    store_job_settle(&space->cleanup_job);
     timer_stop(store->loop, &space->retry);
     if (space->making)
         directory_close_file(&store->directory, &space->making->file);
@@ -443,6 +444,6 @@ void space_close(struct store *store)
         directory_close_file(&store->directory, &store->manifest.standby->file);
     segment_free(space->making);
     directory_close_file(&store->directory, &space->reserve_file);
-    LIST_EACH(link, &space->litter)
-        free_litter(store, CONTAINER_OF(link, struct litter, link));
+    LIST_EACH(link, &space->obsolete)
+        free_obsolete(store, CONTAINER_OF(link, struct obsolete_file, link));
 }

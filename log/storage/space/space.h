@@ -14,7 +14,7 @@ enum { SEGMENT_BYTES_MIN = 16 << 10, SPARES_MAX = 4 };
 
 struct space {
     /* Preparing the standby. */
-    struct job maker;
+    struct store_job prepare_job;
     struct segment *making;
     uint64_t next_bytes;
     uint64_t free_bytes; /* On the disk, when the latest was ready. */
@@ -22,9 +22,9 @@ struct space {
     uint64_t spares[SPARES_MAX]; /* Numbers of full-sized files whose blocks have been written. */
     unsigned spare_count;
 
-    /* Removing litter, and keeping the reserve. */
-    struct job keeper;
-    struct list litter;
+    /* Removing obsolete files, and keeping the reserve. */
+    struct store_job cleanup_job;
+    struct list obsolete;
     int reserve_file;
     /* For records that were admitted before the disk filled, however small the segments still are.
      */
@@ -40,7 +40,7 @@ struct space {
 void space_init(struct store *store);
 void space_close(struct store *store);
 
-/* Blocks. Opens the reserve, and takes the files that the manifest does not list for litter. */
+/* Blocks. Opens the reserve, and marks as obsolete the files that the manifest does not list. */
 int space_open(struct store *store, struct error *error);
 
 /* If `result` says that the disk is full, notes that and returns true. Try again when the space is
@@ -51,11 +51,11 @@ bool space_ran_out(struct store *store, int64_t result);
 void space_release_now(struct store *store);
 
 /* For a file that has just left the manifest. It goes once the manifest is saved. */
-void space_retire(struct store *store, struct entry entry);
+void space_retire(struct store *store, struct dir_entry entry);
 void space_retire_segment(struct store *store, struct segment *segment);
 
 /* For a file that was never listed. */
-void space_discard(struct store *store, struct entry entry);
+void space_discard(struct store *store, struct dir_entry entry);
 
 void space_work(struct store *store);
 

@@ -1,5 +1,5 @@
 log_sources += files(
-  'scribe.c',
+  'manifest_writer.c',
   'tail.c',
   'uncache.c',
   'writer.c',

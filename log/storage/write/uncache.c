@@ -2,10 +2,10 @@
 
 #include "log/storage/internal.h"
 
-static void drop_slice(struct uncache *uncache, struct entry entry, uint64_t offset);
+static void drop_slice(struct uncache *uncache, struct dir_entry entry, uint64_t offset);
 
 /* Whether it worked makes no difference. */
-static void slice_dropped(struct job *job, int64_t result)
+static void slice_dropped(struct store_job *job, int64_t result)
 {
     struct uncache *uncache = CONTAINER_OF(job, struct uncache, job);
     const uint64_t next = job->op.offset + job->op.size;
@@ -15,7 +15,7 @@ static void slice_dropped(struct job *job, int64_t result)
         directory_close_file(&job->store->directory, &uncache->file);
 }
 
-static void drop_slice(struct uncache *uncache, struct entry entry, uint64_t offset)
+static void drop_slice(struct uncache *uncache, struct dir_entry entry, uint64_t offset)
 {
     const struct file_op op = {
         .kind = FILE_UNCACHE,
@@ -23,7 +23,7 @@ static void drop_slice(struct uncache *uncache, struct entry entry, uint64_t off
         .offset = offset,
         .size = UNCACHE_SLICE_BYTES,
     };
-    job_run(&uncache->job, entry, op, slice_dropped);
+    store_job_run(&uncache->job, entry, op, slice_dropped);
 }
 
 void uncache_offer(struct uncache *uncache, struct segment *segment)
@@ -43,6 +43,6 @@ void uncache_init(struct uncache *uncache, struct store *store)
 
 void uncache_close(struct uncache *uncache)
 {
-    job_settle(&uncache->job);
+    store_job_settle(&uncache->job);
     directory_close_file(&uncache->job.store->directory, &uncache->file);
 }

@@ -10,7 +10,7 @@
 enum { UNCACHE_SLICE_BYTES = 2 * MIB };
 
 struct uncache {
-    struct job job;
+    struct store_job job;
     int file; /* -1 while it has no work. */
     uint64_t end;
 };

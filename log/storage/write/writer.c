@@ -20,7 +20,7 @@ static bool writes_are_durable(const struct store *store)
     return store->manifest.durability == DURABILITY_SYNC;
 }
 
-static struct write *write_at(struct writer *writer, unsigned index)
+static struct segment_write *write_at(struct writer *writer, unsigned index)
 {
     return &writer->writes[(writer->oldest + index) % WRITES_MAX];
 }
@@ -71,7 +71,7 @@ static void mark_if_quiet(struct timer *timer)
     if (loop_now(store->loop) < due)
         timer_start(store->loop, timer, due);
     else if (store->writer.synced > store->manifest.synced)
-        scribe_touch(store);
+        manifest_mark_dirty(store);
 }
 
 static void count_sync(struct store *store, uint64_t last, uint64_t started_at)
@@ -101,14 +101,14 @@ static void sync_when_due(struct timer *timer)
 /* A failed sync is never tried again, since the second attempt may succeed without writing
  * anything (L4). Acknowledged bytes may be gone, so leave word of that if the disk still lets us.
  */
-static void finish_sync(struct job *job, int64_t result)
+static void finish_sync(struct store_job *job, int64_t result)
 {
     struct store *store = job->store;
     struct writer *writer = &store->writer;
     writer->sync_segment->users--;
-    if (job_failed(job, result)) {
+    if (store_job_failed(job, result)) {
         store->manifest.meta.doubts |= DOUBT_TORN_TAIL;
-        scribe_save_now(store, NULL);
+        manifest_save_now(store, NULL);
         return;
     }
     count_sync(store, writer->sync_last, writer->sync_started_at);
@@ -123,21 +123,21 @@ static void start_sync(struct store *store)
     writer->sync_segment = segment;
     writer->sync_last = min_u64(segment->last, writer->written);
     writer->sync_started_at = loop_now(store->loop);
-    job_run(&writer->sync, segment_entry(segment),
-            (struct file_op){.kind = FILE_SYNC, .file = segment->file}, finish_sync);
+    store_job_run(&writer->sync, segment_entry(segment),
+                  (struct file_op){.kind = FILE_SYNC, .file = segment->file}, finish_sync);
 }
 
 static void settle_sync(struct writer *writer)
 {
     if (writer->sync.busy)
-        finish_sync(&writer->sync, job_settle(&writer->sync));
+        finish_sync(&writer->sync, store_job_settle(&writer->sync));
 }
 
 /* Writing. */
 
 static void drop_oldest_write(struct writer *writer)
 {
-    struct write *write = write_at(writer, 0);
+    struct segment_write *write = write_at(writer, 0);
     write->segment->users--;
     blocks_release(&write->blocks, WRITE_KEEP_BYTES);
     rope_reset(&write->rope, WRITE_KEEP_BYTES);
@@ -150,7 +150,7 @@ static void count_finished_writes(struct store *store)
 {
     struct writer *writer = &store->writer;
     while (writer->count > 0 && write_at(writer, 0)->done) {
-        const struct write *write = write_at(writer, 0);
+        const struct segment_write *write = write_at(writer, 0);
         writer->backlog_bytes -= bytes_between(&store->tail, writer->written, write->last);
         writer->written = max_u64(writer->written, write->last);
         writer->wrote_at = loop_now(store->loop);
@@ -164,15 +164,15 @@ static void count_finished_writes(struct store *store)
 }
 
 /* A write that found no space stays as it is, to be issued again. */
-static void finish_write(struct job *job, int64_t result)
+static void finish_write(struct store_job *job, int64_t result)
 {
-    if (space_ran_out(job->store, result) || job_failed(job, result))
+    if (space_ran_out(job->store, result) || store_job_failed(job, result))
         return;
-    CONTAINER_OF(job, struct write, job)->done = true;
+    CONTAINER_OF(job, struct segment_write, job)->done = true;
     count_finished_writes(job->store);
 }
 
-static void issue(struct store *store, struct write *write)
+static void issue(struct store *store, struct segment_write *write)
 {
     struct file_op op = {
         .kind = FILE_WRITE,
@@ -183,11 +183,11 @@ static void issue(struct store *store, struct write *write)
     if (writes_are_durable(store)) {
         op.from = blocks_data(&write->blocks);
         op.size = write->size;
-        job_run(&write->job, segment_entry(write->segment), op, finish_write);
+        store_job_run(&write->job, segment_entry(write->segment), op, finish_write);
     } else {
         op.rope = &write->rope;
         op.size = rope_size(&write->rope);
-        job_run_now(&write->job, segment_entry(write->segment), op, finish_write);
+        store_job_run_now(&write->job, segment_entry(write->segment), op, finish_write);
     }
 }
 
@@ -200,7 +200,7 @@ static struct segment *segment_for(struct store *store, const struct batch *batc
         active->end + frame_bytes(batch->bytes.size) <= active->capacity)
         return active;
 
-    store->writer.starved = !manifest->standby || !scribe_saved(store, store->writer.roll_after);
+    store->writer.starved = !manifest->standby || !manifest_saved(store, store->writer.roll_after);
     if (store->writer.starved)
         return NULL;
     if (active)
@@ -214,7 +214,7 @@ static struct segment *segment_for(struct store *store, const struct batch *batc
 
 /* Chooses the batches of a write, from `index` of the tail on. Returns their count. The first
  * always goes: if it is larger than a whole segment, the file grows. */
-static size_t plan(const struct store *store, struct write *write, size_t index)
+static size_t plan(const struct store *store, struct segment_write *write, size_t index)
 {
     const struct segment *segment = write->segment;
     const size_t room = min_u64(segment->capacity - segment->end, WRITE_BYTES_MAX);
@@ -234,7 +234,7 @@ static size_t plan(const struct store *store, struct write *write, size_t index)
     return count;
 }
 
-static void fill(struct store *store, struct write *write, size_t index, size_t count)
+static void fill(struct store *store, struct segment_write *write, size_t index, size_t count)
 {
     struct segment *segment = write->segment;
     uint8_t *blocks =
@@ -264,7 +264,7 @@ static void fill(struct store *store, struct write *write, size_t index, size_t 
 /* Before the kernel changes part of a block that it has not cached, it reads the rest from the
  * disk, and the loop would wait for that. So the first write to reach a stale block covers all of
  * it. */
-static void cover_last_block(struct write *write)
+static void cover_last_block(struct segment_write *write)
 {
     const uint64_t end = write->offset + write->size;
     const uint64_t block_end = round_up(end, FILE_BLOCK_BYTES);
@@ -282,7 +282,7 @@ static bool start_write(struct store *store)
     if (!segment)
         return false;
 
-    struct write *write = write_at(writer, writer->count++);
+    struct segment_write *write = write_at(writer, writer->count++);
     write->segment = segment;
     write->done = false;
     fill(store, write, index, plan(store, write, index));
@@ -320,7 +320,7 @@ void writer_work(struct store *store)
 {
     struct writer *writer = &store->writer;
     for (unsigned i = 0; i < writer->count && !store->space.resting; i++) {
-        struct write *write = write_at(writer, i);
+        struct segment_write *write = write_at(writer, i);
         if (!write->done && !write->job.busy)
             issue(store, write);
     }
@@ -365,7 +365,7 @@ static void cut_segments(struct store *store, uint64_t last)
     if (newest)
         segment_cut(newest, min_u64(newest->last, last));
     store->layout++;
-    store->writer.roll_after = scribe_touch(store);
+    store->writer.roll_after = manifest_mark_dirty(store);
 }
 
 void store_truncate(struct store *store, uint64_t last)
@@ -397,7 +397,7 @@ void writer_init(struct store *store)
 {
     struct writer *writer = &store->writer;
     for (unsigned i = 0; i < WRITES_MAX; i++)
-        writer->writes[i] = (struct write){.job.store = store, .blocks.huge = true};
+        writer->writes[i] = (struct segment_write){.job.store = store, .blocks.huge = true};
     writer->sync.store = store;
     uncache_init(&writer->uncache, store);
     writer->sync_timer.fire = sync_when_due;
@@ -408,11 +408,11 @@ void writer_reset(struct store *store, uint64_t last)
 {
     struct writer *writer = &store->writer;
     while (writer->count > 0) {
-        job_settle(&write_at(writer, 0)->job);
+        store_job_settle(&write_at(writer, 0)->job);
         drop_oldest_write(writer);
     }
     if (writer->sync.busy) {
-        job_settle(&writer->sync);
+        store_job_settle(&writer->sync);
         writer->sync_segment->users--;
     }
     writer->synced = writer->written = writer->taken = writer->sync_goal = last;
@@ -424,8 +424,8 @@ void writer_finish(struct store *store)
 {
     struct writer *writer = &store->writer;
     while (writer->count > 0 && write_at(writer, 0)->job.busy && !store->halted) {
-        struct job *job = &write_at(writer, 0)->job;
-        finish_write(job, job_settle(job));
+        struct store_job *job = &write_at(writer, 0)->job;
+        finish_write(job, store_job_settle(job));
     }
     settle_sync(writer);
     while (writer->synced < writer->written && !store->halted) {

@@ -14,8 +14,8 @@
 /* The second overlaps copying with the disk's work, in bulk loads only. */
 enum { WRITES_MAX = 2 };
 
-struct write {
-    struct job job;
+struct segment_write {
+    struct store_job job;
     struct blocks blocks; /* A durable write is direct, so it needs an aligned copy. */
     struct rope rope;     /* Any other goes from where its batches are. */
     struct segment *segment;
@@ -31,7 +31,7 @@ struct writer {
     size_t backlog_bytes;            /* Of the batches after `written`. */
     size_t waiting_bytes;            /* Of those after `taken`. */
 
-    struct write writes[WRITES_MAX]; /* A ring. */
+    struct segment_write writes[WRITES_MAX]; /* A ring. */
     unsigned oldest, count;
     uint64_t wrote_at;
     size_t typical_write_bytes;
@@ -40,7 +40,7 @@ struct writer {
     uint64_t roll_after;
     bool starved; /* Batches are waiting for the standby. */
 
-    struct job sync;
+    struct store_job sync;
     struct segment *sync_segment;
     uint64_t sync_last, sync_started_at;
     uint64_t sync_goal;

@@ -158,7 +158,7 @@ static void check_safety(struct stage *stage, uint32_t id)
 {
     struct player *player = &stage->players[id];
     const struct raft *raft = &player->raft;
-    CHECK(!raft->diverged && raft->trail.last == player->last && raft->commit <= player->last);
+    CHECK(!raft->diverged && raft->term_map.last == player->last && raft->commit <= player->last);
     if (raft->role == RAFT_LEADER) {
         CHECK(raft->saved.term < STAGE_TERMS);
         uint32_t *leader = &stage->leaders[raft->saved.term];

@@ -48,7 +48,7 @@ static bool is_wrong(const struct node *observer, const struct node *node)
 static void leader_whose_clock_jumps_stamps_the_right_time_and_gives_way(void **state)
 {
     for (size_t i = 0; i < COUNT_OF(both_ways); i++) {
-        struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+        struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
         struct node *leader = cluster_await_leader(cluster);
         computer_jump_wall(leader->computer, both_ways[i]);
         assert_stamps(cluster, 0);
@@ -70,7 +70,7 @@ static void leader_whose_clock_jumps_stamps_the_right_time_and_gives_way(void **
 
 static void clocks_that_are_all_set_are_believed(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *leader = cluster_await_leader(cluster);
     const uint64_t term = replica_view(leader->replica)->term;
     for (uint32_t id = 1; id <= 3; id++)
@@ -87,7 +87,7 @@ static void two_of_three_that_disagree_go_on_by_the_right_clock(void **state)
     /* Neither restarts, or the wrong one does, or both do. */
     for (unsigned run = 0; run < 12; run++) {
         const unsigned restarts = run / 4;
-        struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+        struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
         struct node *wrong = cluster_follower(cluster, run & 1);
         struct node *right = cluster_follower(cluster, !(run & 1));
         world_run(cluster->world, TIMEOUT);
@@ -106,7 +106,7 @@ static void two_of_three_that_disagree_go_on_by_the_right_clock(void **state)
 
 static void wrong_clock_with_the_only_complete_log_is_elected_and_hands_over(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *wrong = cluster_follower(cluster, true);
     struct node *behind = cluster_follower(cluster, false);
     node_kill(behind);
@@ -123,7 +123,7 @@ static void wrong_clock_with_the_only_complete_log_is_elected_and_hands_over(voi
 
 static void three_clocks_that_all_differ_go_by_the_middle_one(void **state)
 {
-    struct cluster *cluster = cluster_open(3, REPLICA_SYNC, 1);
+    struct cluster *cluster = cluster_open(3, DURABILITY_SYNC, 1);
     computer_jump_wall(cluster->nodes[1].computer, YEAR);
     computer_jump_wall(cluster->nodes[2].computer, -YEAR);
     for (uint32_t id = 1; id <= 3; id++)
@@ -135,7 +135,7 @@ static void three_clocks_that_all_differ_go_by_the_middle_one(void **state)
 
 static void lone_node_ignores_a_jump_until_it_has_lasted(void **state)
 {
-    struct cluster *cluster = cluster_found(1, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(1, DURABILITY_SYNC);
     struct node *node = &cluster->nodes[1];
     computer_jump_wall(node->computer, YEAR);
     assert_stamps(cluster, 0);
@@ -157,7 +157,7 @@ static void lone_node_ignores_a_jump_until_it_has_lasted(void **state)
 
 static void lone_node_that_started_behind_its_log_takes_the_correction(void **state)
 {
-    struct cluster *cluster = cluster_found(1, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(1, DURABILITY_SYNC);
     struct node *node = &cluster->nodes[1];
     node_kill(node);
     computer_jump_wall(node->computer, -YEAR);
@@ -171,7 +171,7 @@ static void lone_node_that_started_behind_its_log_takes_the_correction(void **st
 static void new_leader_counts_the_idle_time_before_it(void **state)
 {
     for (int restarted = 0; restarted <= 1; restarted++) {
-        struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+        struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
         const uint64_t steady = write_one(cluster).steady;
         const uint64_t began = world_now(cluster->world);
         world_run(cluster->world, 40 * SECOND);
@@ -194,7 +194,7 @@ static void new_leader_counts_the_idle_time_before_it(void **state)
 static void restart_keeps_the_idle_time_and_leaves_out_the_time_down(void **state)
 {
     for (int clean = 0; clean <= 1; clean++) {
-        struct cluster *cluster = cluster_found(1, REPLICA_SYNC);
+        struct cluster *cluster = cluster_found(1, DURABILITY_SYNC);
         struct node *node = &cluster->nodes[1];
         const uint64_t steady = write_one(cluster).steady;
         world_run(cluster->world, 150 * SECOND);

@@ -255,7 +255,7 @@ const char *node_file(const struct node *node, const char *text)
 
 /* ---- The cluster ---- */
 
-struct cluster *cluster_open(size_t founders, enum replica_durability durability, uint64_t seed)
+struct cluster *cluster_open(size_t founders, enum durability durability, uint64_t seed)
 {
     struct cluster *cluster = NEW(struct cluster);
     cluster->world = world_open(&(struct world_options){.seed = seed, .split_percent = 5});
@@ -291,7 +291,7 @@ void cluster_close(struct cluster *cluster)
     free(cluster);
 }
 
-struct cluster *cluster_found(size_t founders, enum replica_durability durability)
+struct cluster *cluster_found(size_t founders, enum durability durability)
 {
     const char *seed = getenv("KEEL_SEED");
     struct cluster *cluster =

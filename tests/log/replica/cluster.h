@@ -19,7 +19,8 @@ enum { CLUSTER_NODES = 6, KEPT_EVERY = 100 }; /* Checkpoints keep each hundredth
 #define TIMEOUT (900 * MILLISECOND) /* The default election timeout. */
 #define PATIENCE (30 * SECOND)
 #define AWAIT(cluster, condition) assert_true(WORLD_UNTIL((cluster)->world, condition, PATIENCE))
-#define MODES_EACH(mode) for (int(mode) = REPLICA_SYNC; (mode) <= REPLICA_REPLICATED; (mode)++)
+#define MODES_EACH(mode)                                                                           \
+    for (int(mode) = DURABILITY_SYNC; (mode) <= DURABILITY_REPLICATED; (mode)++)
 
 struct node {
     struct cluster *cluster;
@@ -56,11 +57,11 @@ struct cluster {
 };
 
 /* The first `founders` nodes list each other, and the others wait to be added. None runs yet. */
-struct cluster *cluster_open(size_t founders, enum replica_durability durability, uint64_t seed);
+struct cluster *cluster_open(size_t founders, enum durability durability, uint64_t seed);
 void cluster_close(struct cluster *cluster);
 
 /* Starts the founders, and waits until they agree. */
-struct cluster *cluster_found(size_t founders, enum replica_durability durability);
+struct cluster *cluster_found(size_t founders, enum durability durability);
 
 /* The node that is `leading` in the highest term, or null. */
 struct node *cluster_leading(struct cluster *cluster);

@@ -61,7 +61,7 @@ static void damage_first_segment(struct node *node)
 static void l3_sync_mode_loses_nothing_when_all_lose_power(void **state)
 {
     for (size_t size = 1; size <= 3; size += 2) {
-        struct cluster *cluster = cluster_found(size, REPLICA_SYNC);
+        struct cluster *cluster = cluster_found(size, DURABILITY_SYNC);
         for (int round = 0; round < 25; round++) {
             cluster_write(cluster, 10, 3000);
             node_propose(cluster_await_leader(cluster), 20000);
@@ -82,7 +82,7 @@ static void l3_sync_mode_loses_nothing_when_all_lose_power(void **state)
 static void l3_replicated_mode_reports_what_it_may_have_lost(void **state)
 {
     for (size_t size = 1; size <= 3; size += 2) {
-        struct cluster *cluster = cluster_found(size, REPLICA_REPLICATED);
+        struct cluster *cluster = cluster_found(size, DURABILITY_REPLICATED);
         const uint64_t synced = cluster_write(cluster, 10, 100);
         world_run(cluster->world, 5 * SECOND);
         cluster_write(cluster, 10, 100);
@@ -105,7 +105,7 @@ static void l3_replicated_mode_reports_what_it_may_have_lost(void **state)
 static void recovery_survives_the_next_power_cut(void **state)
 {
     for (size_t size = 1; size <= 3; size += 2) {
-        struct cluster *cluster = cluster_found(size, REPLICA_REPLICATED);
+        struct cluster *cluster = cluster_found(size, DURABILITY_REPLICATED);
         world_run(cluster->world, 5 * SECOND);
         for (uint64_t cuts = 1; cuts <= 2; cuts++) {
             for (size_t id = 1; id <= size; id++)
@@ -121,7 +121,7 @@ static void recovery_survives_the_next_power_cut(void **state)
 
 static void replicated_mode_loses_nothing_to_one_power_cut_at_a_time(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_REPLICATED);
+    struct cluster *cluster = cluster_found(3, DURABILITY_REPLICATED);
     for (uint32_t round = 0; round < 9; round++) {
         struct node *node = &cluster->nodes[1 + round % 3];
         cluster_write(cluster, 30, 2000);
@@ -137,7 +137,7 @@ static void replicated_mode_loses_nothing_to_one_power_cut_at_a_time(void **stat
 /* Node 1 must not come back believing that it is still alone. */
 static void list_of_nodes_survives_a_power_cut(void **state)
 {
-    struct cluster *cluster = cluster_found(1, REPLICA_REPLICATED);
+    struct cluster *cluster = cluster_found(1, DURABILITY_REPLICATED);
     node_start(&cluster->nodes[2]);
     assert_int_equal(cluster_change(cluster, REPLICA_ADD, 2), 0);
     node_cut_power(&cluster->nodes[1], LOSE_ALL);
@@ -152,7 +152,7 @@ static void l2_l7_r7_minority_heals_from_its_peers(void **state)
 {
     enum { FLIPPED_BIT, LOST_SEGMENT, LOST_MANIFESTS, FLIPPED_CHECKPOINT, WIPED, HARMS };
     for (int harm = 0; harm < HARMS; harm++) {
-        struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+        struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
         cluster_write(cluster, harm >= FLIPPED_CHECKPOINT ? 600 : 50, 1000);
         cluster_await_agreement(cluster);
         struct node *node = cluster_await_leader(cluster);
@@ -180,7 +180,7 @@ static void l2_l7_r7_minority_heals_from_its_peers(void **state)
 
 static void l2_damage_found_by_a_read_is_repaired_while_running(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     cluster_write(cluster, 100, 1000);
     cluster_await_agreement(cluster);
     struct node *leader = cluster_await_leader(cluster);
@@ -195,7 +195,7 @@ static void l2_damage_found_by_a_read_is_repaired_while_running(void **state)
 
 static void l2_lone_node_stops_and_names_the_file(void **state)
 {
-    struct cluster *cluster = cluster_found(1, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(1, DURABILITY_SYNC);
     struct node *node = &cluster->nodes[1];
     cluster_write(cluster, 100, 1000);
     damage_first_segment(node);
@@ -214,7 +214,7 @@ static void l4_failed_sync_stops_the_node(void **state)
         struct cluster *cluster = cluster_found(3, mode);
         struct node *leader = cluster_await_leader(cluster);
         world_run(cluster->world, SECOND);
-        const unsigned kinds = mode == REPLICA_SYNC ? OPS(FILE_WRITE) : OPS(FILE_SYNC);
+        const unsigned kinds = mode == DURABILITY_SYNC ? OPS(FILE_WRITE) : OPS(FILE_SYNC);
         disk_set_trap(leader->computer, &(struct trap){.effect = TRAP_ERROR, .kinds = kinds});
         cluster_write(cluster, 20, 100);
         AWAIT(cluster, leader->stopped);
@@ -235,7 +235,7 @@ static bool is_full(struct cluster *cluster)
 static void l5_full_disks_are_announced_and_recover(void **state)
 {
     for (size_t size = 1; size <= 3; size += 2) {
-        struct cluster *cluster = cluster_found(size, REPLICA_SYNC);
+        struct cluster *cluster = cluster_found(size, DURABILITY_SYNC);
         cluster_write(cluster, 10, 1000);
         world_run(cluster->world, SECOND);
         for (size_t id = 1; id <= size; id++)
@@ -258,7 +258,7 @@ static void l5_full_disks_are_announced_and_recover(void **state)
 static void l9_conflicting_suffix_never_reappears(void **state)
 {
     for (unsigned skip = 0; skip < 12; skip++) {
-        struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+        struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
         struct node *deposed = cluster_await_leader(cluster);
         network_isolate(deposed->computer);
         for (int i = 0; i < 30; i++) {
@@ -300,7 +300,7 @@ static void disk_use_levels_off_even_with_a_follower_down(void **state)
 
 static void follower_that_is_a_little_behind_is_served_from_the_disk(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *absent = cluster_follower(cluster, false);
     node_kill(absent);
     cluster_write(cluster, 150, 1000);
@@ -318,7 +318,7 @@ static uint64_t propose_zeros(struct node *leader)
 
 static void compressed_log_is_replayed_in_short_runs(void **state)
 {
-    struct cluster *cluster = cluster_open(1, REPLICA_REPLICATED, 1);
+    struct cluster *cluster = cluster_open(1, DURABILITY_REPLICATED, 1);
     struct node *node = &cluster->nodes[1];
     node->options.checkpoint_bytes = GIB;
     node_start(node);
@@ -337,7 +337,7 @@ static void compressed_log_is_replayed_in_short_runs(void **state)
 
 static void lazy_follower_is_due_a_portion_however_well_it_compresses(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_REPLICATED);
+    struct cluster *cluster = cluster_found(3, DURABILITY_REPLICATED);
     struct node *leader = cluster_await_leader(cluster);
     struct node *lazy = cluster_follower(cluster, false);
     for (unsigned i = 0; i < 5; i++) {
@@ -384,7 +384,7 @@ static void r11_interrupted_snapshot_is_sent_again_while_writes_go_on(void **sta
 
 static void salvage_founds_another_cluster_on_the_survivor(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     const uint64_t position = cluster_write(cluster, 500, 1000);
     cluster_await_agreement(cluster);
     for (uint32_t id = 1; id <= 2; id++)
@@ -421,7 +421,7 @@ static void l2_unreadable_file_is_repaired(void **state)
 {
     static const char *const files[] = {SEGMENT, ".checkpoint", "manifest.0", "manifest.1"};
     for (size_t i = 0; i < COUNT_OF(files); i++) {
-        struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+        struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
         cluster_write(cluster, 600, 1000);
         struct node *node = cluster_follower(cluster, false);
         node_kill(node);
@@ -436,7 +436,7 @@ static void l2_unreadable_file_is_repaired(void **state)
 
 static void l2_only_a_lasting_read_error_is_damage(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     cluster_write(cluster, 100, 1000);
     cluster_await_agreement(cluster);
     struct node *leader = cluster_await_leader(cluster);
@@ -454,7 +454,7 @@ static void l2_only_a_lasting_read_error_is_damage(void **state)
 
 static void n2_node_outlasts_a_lack_of_descriptors(void **state)
 {
-    struct cluster *cluster = cluster_found(1, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(1, DURABILITY_SYNC);
     struct node *node = &cluster->nodes[1];
     const struct trap lack = {
         .effect = TRAP_ERROR, .kinds = OPS(FILE_OPEN), .error = -EMFILE, .lasting = true};
@@ -495,7 +495,7 @@ static struct node *stall_a_snapshot(struct cluster *cluster)
 
 static void r11_log_after_a_long_snapshot_is_kept_while_the_follower_catches_up(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *leader = cluster_await_leader(cluster);
     struct node *absent = stall_a_snapshot(cluster);
     disk_stall(absent->computer, 0);
@@ -513,7 +513,7 @@ static void r11_log_after_a_long_snapshot_is_kept_while_the_follower_catches_up(
 
 static void r11_snapshots_that_keep_failing_do_not_fill_the_leader(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *leader = cluster_await_leader(cluster);
     stall_a_snapshot(cluster);
     assert_true(disk_used(leader->computer) > 3 * MIB);
@@ -560,7 +560,7 @@ static void l2_damage_met_during_a_repair_leaves_a_majority(void **state)
 
 static void l2_scrub_waits_while_the_majority_depends_on_the_node(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     cluster_write(cluster, 2000, 1000);
     cluster_await_agreement(cluster);
     struct node *damaged = cluster_follower(cluster, true);

@@ -33,7 +33,7 @@ static void clusters_of_1_3_and_5_commit_and_restart(void **state)
 
 static void idle_cluster_writes_nothing_and_keeps_its_leader(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     const struct node *leader = cluster_await_leader(cluster);
     const uint64_t last = node_status(leader).last;
     world_run(cluster->world, 60 * SECOND);
@@ -45,7 +45,7 @@ static void idle_cluster_writes_nothing_and_keeps_its_leader(void **state)
 
 static void founders_say_whom_they_wait_for(void **state)
 {
-    struct cluster *cluster = cluster_open(3, REPLICA_SYNC, 1);
+    struct cluster *cluster = cluster_open(3, DURABILITY_SYNC, 1);
     node_start(&cluster->nodes[1]);
     node_start(&cluster->nodes[2]);
     AWAIT(cluster, world_reported(cluster->world, "cannot reach node 3 at n3:7400"));
@@ -78,9 +78,9 @@ static void founding_survives_a_power_cut_at_any_write(void **state)
 
 static void mismatched_founders_are_refused_by_name(void **state)
 {
-    struct cluster *cluster = cluster_open(3, REPLICA_SYNC, 1);
+    struct cluster *cluster = cluster_open(3, DURABILITY_SYNC, 1);
     cluster->nodes[2].options.peer_count = 2;
-    cluster->nodes[3].options.durability = REPLICA_REPLICATED;
+    cluster->nodes[3].options.durability = DURABILITY_REPLICATED;
     for (uint32_t id = 1; id <= 3; id++)
         node_start(&cluster->nodes[id]);
     world_run(cluster->world, 10 * TIMEOUT);
@@ -94,7 +94,7 @@ static void mismatched_founders_are_refused_by_name(void **state)
 
 static void bad_options_are_refused(void **state)
 {
-    struct cluster *cluster = cluster_open(3, REPLICA_SYNC, 1);
+    struct cluster *cluster = cluster_open(3, DURABILITY_SYNC, 1);
     struct node *node = &cluster->nodes[3];
     node->options.peer_count = 2;
     assert_int_equal(node_start(node), -EINVAL);
@@ -156,7 +156,7 @@ static void r2_frozen_leader_is_replaced_and_its_records_overwritten(void **stat
 static void r4_n6_broken_links_leave_one_stable_leader(void **state)
 {
     for (int way = 0; way < 3; way++) {
-        struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+        struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
         struct node *leader = cluster_await_leader(cluster);
         struct node *follower = cluster_follower(cluster, true);
         const uint64_t term = term_of(leader);
@@ -179,7 +179,7 @@ static void r4_n6_broken_links_leave_one_stable_leader(void **state)
 
 static void r6_vote_is_durable_before_it_counts(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *voter = cluster_follower(cluster, false);
     struct node *candidate = cluster_follower(cluster, true);
     disk_stall(voter->computer, 5 * SECOND);
@@ -199,7 +199,7 @@ static void r6_vote_is_durable_before_it_counts(void **state)
 
 static void r7_data_of_another_cluster_is_refused(void **state)
 {
-    struct cluster *cluster = cluster_open(3, REPLICA_SYNC, 1);
+    struct cluster *cluster = cluster_open(3, DURABILITY_SYNC, 1);
     struct node *stray = &cluster->nodes[3];
     const struct replica_options usual = stray->options;
     stray->options.directory = "/other";
@@ -226,7 +226,7 @@ static void r7_data_of_another_cluster_is_refused(void **state)
 
 static void r10_stalled_follower_does_not_slow_commits(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *slow = cluster_follower(cluster, true);
     disk_stall(slow->computer, 20 * SECOND);
     const uint64_t began = world_now(cluster->world);
@@ -240,7 +240,7 @@ static void r10_stalled_follower_does_not_slow_commits(void **state)
 
 static void r10_stalled_leader_gives_way(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *leader = cluster_await_leader(cluster);
     disk_stall(leader->computer, 20 * SECOND);
     cluster_write(cluster, 5, 100);
@@ -252,7 +252,7 @@ static void r10_stalled_leader_gives_way(void **state)
 
 static void n7_proposals_meet_backpressure(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *leader = cluster_await_leader(cluster);
     size_t count = 0;
     for (; !replica_congested(leader->replica); count++)
@@ -265,7 +265,7 @@ static void n7_proposals_meet_backpressure(void **state)
 
 static void record_that_takes_longer_than_an_election_timeout_commits(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_REPLICATED);
+    struct cluster *cluster = cluster_found(3, DURABILITY_REPLICATED);
     struct node *leader = cluster_await_leader(cluster);
     network_slow(leader->computer, 150 * MILLISECOND);
     const uint64_t began = world_now(cluster->world);
@@ -304,7 +304,7 @@ static void cluster_grows_to_5_and_shrinks_to_another_node(void **state)
 
 static void r8_addition_goes_on_under_the_next_leader(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     assert_int_equal(cluster_change(cluster, REPLICA_ADD, 4), -ETIMEDOUT);
     node_kill(cluster_await_leader(cluster));
     node_start(&cluster->nodes[4]);
@@ -315,7 +315,7 @@ static void r8_addition_goes_on_under_the_next_leader(void **state)
 
 static void r9_removed_node_that_returns_is_sent_away(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *removed = cluster_follower(cluster, false);
     node_kill(removed);
     world_run(cluster->world, TIMEOUT);
@@ -331,7 +331,7 @@ static void r9_removed_node_that_returns_is_sent_away(void **state)
 
 static void r9_other_node_at_a_known_address_is_refused(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *node = cluster_follower(cluster, false);
     node_kill(node);
     node->options = (struct replica_options){.directory = "/other", .id = 9, .join = true};
@@ -344,7 +344,7 @@ static void r9_other_node_at_a_known_address_is_refused(void **state)
 
 static void leadership_is_transferred_on_request(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     for (uint32_t id = 3; id >= 1; id--) {
         cluster_write(cluster, 10, 100);
         cluster_await_agreement(cluster);
@@ -362,7 +362,7 @@ static void leadership_is_transferred_on_request(void **state)
 
 static void clean_stop_hands_over_and_leaves_no_doubt(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_REPLICATED);
+    struct cluster *cluster = cluster_found(3, DURABILITY_REPLICATED);
     for (int round = 0; round < 3; round++) {
         struct node *leader = cluster_await_leader(cluster);
         const uint64_t position = node_propose(leader, 100);

@@ -32,7 +32,7 @@ static struct node *copy_first_node(struct cluster *cluster)
 
 static struct cluster *lose_cluster(void)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     cluster_write(cluster, 10, 100);
     cluster_await_agreement(cluster);
     /* The log of node 2 ends in a checkpoint, and the others' in a batch. */
@@ -92,7 +92,7 @@ static void successor_elsewhere_finds_old_nodes_even_after_a_restart(void **stat
 
 static void survivor_that_was_left_running_is_stopped(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     node_kill(&cluster->nodes[1]);
     node_kill(&cluster->nodes[2]);
     world_run(cluster->world, SECOND);
@@ -118,7 +118,7 @@ static void node_that_was_added_to_a_successor_goes_on_looking(void **state)
 
 static void drill_leaves_a_healthy_cluster_alone_for_good(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     node_kill(&cluster->nodes[1]); /* It is still down when the drill begins. */
     world_run(cluster->world, 10 * SECOND);
     struct node *drill = copy_first_node(cluster);
@@ -139,7 +139,7 @@ static void drill_leaves_a_healthy_cluster_alone_for_good(void **state)
 
 static void drill_that_was_out_of_reach_spares_a_cluster_that_has_restarted(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     node_kill(&cluster->nodes[1]);
     struct node *drill = copy_first_node(cluster);
     start(&cluster->nodes[1]);
@@ -160,7 +160,7 @@ static void drill_that_was_out_of_reach_spares_a_cluster_that_has_restarted(void
 
 static void directory_is_refused_with_the_peers_of_another_cluster(void **state)
 {
-    struct cluster *cluster = cluster_found(1, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(1, DURABILITY_SYNC);
     struct node *node = &cluster->nodes[1];
     node_kill(node);
     node->options.peer_count = 3;
@@ -187,7 +187,7 @@ static void directory_is_refused_with_the_peers_of_another_cluster(void **state)
 
 static void wiped_node_that_lists_only_itself_stops_when_its_peers_call(void **state)
 {
-    struct cluster *cluster = cluster_found(3, REPLICA_SYNC);
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     struct node *node = &cluster->nodes[1];
     node_kill(node);
     disk_wipe(node->computer);

@@ -27,7 +27,7 @@ static void find_kept_records(const struct node *node, char *found, size_t size)
  * has a bad bit in an old record, which the first needs and of which the second has a good copy. */
 static struct scene damage_the_only_electable_node(void)
 {
-    struct scene scene = {.cluster = cluster_found(3, REPLICA_REPLICATED)};
+    struct scene scene = {.cluster = cluster_found(3, DURABILITY_REPLICATED)};
     struct cluster *cluster = scene.cluster;
     scene.damaged = cluster_await_leader(cluster);
     scene.torn = cluster_follower(cluster, true);

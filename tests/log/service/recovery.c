@@ -48,7 +48,7 @@ static void black_out(struct town *town)
 static void l3_epoch_that_an_old_tail_repeats_is_given_to_no_process(void **state)
 {
     struct town *town = *state;
-    town->options.replica.durability = REPLICA_REPLICATED;
+    town->options.replica.durability = DURABILITY_REPLICATED;
     town->handler.observe = count_joins;
     town_start(town, 3);
     struct citizen *stranded = strand_a_join(town);

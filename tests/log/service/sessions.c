@@ -181,7 +181,7 @@ static void r11_a_scan_reports_trimmed_records_unless_told_to_skip(void **state)
 static void a_scan_reads_each_byte_about_once(void **state)
 {
     struct town *town = *state;
-    town->options.replica.durability = REPLICA_SYNC;
+    town->options.replica.durability = DURABILITY_SYNC;
     town->options.replica.segment_bytes = 4 * MIB;
     town->options.replica.checkpoint_bytes = GIB;
     town->options.replica.cache_bytes = 16 * KIB;
@@ -521,7 +521,7 @@ static void run_storm(uint64_t seed)
     struct random *random = world_random(town->world);
     town->options.member_timeout = town->options.grace = 1000 * SECOND;
     town->options.replica.segment_bytes = town->options.replica.cache_bytes = 16 * KIB;
-    town->options.replica.durability = seed % 2 ? REPLICA_SYNC : REPLICA_REPLICATED;
+    town->options.replica.durability = seed % 2 ? DURABILITY_SYNC : DURABILITY_REPLICATED;
     town_start(town, seed % 5 ? 3 : 5);
     for (int i = 0; i < 3; i++)
         citizen_join(town);

@@ -87,7 +87,7 @@ static void assert_refused_as_damaged(struct subject *subject, const char *path)
     assert_int_equal(disk_digest(subject), before);
 }
 
-/* L2. Every field of the envelope and of the batch's header, and the payload. */
+/* L2. Every field of the frame header and of the batch's header, and the payload. */
 static void l2_flipped_bit_is_damage(void **state)
 {
     static const struct {
@@ -112,7 +112,7 @@ static void l2_flipped_bit_is_damage(void **state)
         char place[200];
         snprintf(place, sizeof place, "%s is damaged at offset %llu:", at.path,
                  (unsigned long long)at.offset);
-        for (uint64_t byte = 0; byte < ENVELOPE_BYTES + BATCH_HEADER_BYTES + 8; byte++) {
+        for (uint64_t byte = 0; byte < FRAME_HEADER_BYTES + BATCH_HEADER_BYTES + 8; byte++) {
             disk_flip_bit(subject->computer, at.path, at.offset + byte, byte % 8);
             assert_refused_as_damaged(subject, place);
             disk_flip_bit(subject->computer, at.path, at.offset + byte, byte % 8);
@@ -126,7 +126,7 @@ static void l2_flipped_bit_is_damage(void **state)
 /* Nothing on the disk can tell this from a torn write, so at least the node is in doubt. */
 static void l2_flipped_bit_in_the_very_last_write_raises_doubt(void **state)
 {
-    for (uint64_t byte = 0; byte < ENVELOPE_BYTES + BATCH_HEADER_BYTES; byte += 3) {
+    for (uint64_t byte = 0; byte < FRAME_HEADER_BYTES + BATCH_HEADER_BYTES; byte += 3) {
         struct subject *subject = filled(DURABILITY_SYNC, 2);
         const struct location at = subject_locate(subject, 4);
         subject_kill(subject);
@@ -484,7 +484,7 @@ static void directory_belongs_to_one_node_and_mode(void **state)
     subject->options.durability = DURABILITY_SYNC;
     assert_int_equal(subject_open(subject), -EINVAL);
     assert_contains(subject->error.message, "'replicated', not 'sync'");
-    subject->options.durability = 0;
+    subject->options.read_only = true;
     assert_int_equal(subject_open(subject), 0);
     assert_int_equal(store_durability(subject->store), DURABILITY_REPLICATED);
     subject_free(subject);

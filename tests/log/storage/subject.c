@@ -81,7 +81,7 @@ struct subject *subject_new(uint64_t seed, enum durability durability, struct su
     subject->options = (struct store_options){
         .directory = DIRECTORY,
         .durability = durability,
-        .lock_patience = 1,
+        .lock_timeout = 1,
         .segment_bytes = SMALL_SEGMENT_BYTES,
         .cache_bytes = 4 * KIB,
     };

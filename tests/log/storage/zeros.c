@@ -167,7 +167,7 @@ static void a_disk_that_fills_before_the_next_file_is_made_passes(void **state)
 static void refuse_write(struct subject *subject, uint64_t number)
 {
     static struct entry_name name; /* The trap borrows it. */
-    name = entry_name((struct entry){ENTRY_SEGMENT, number});
+    name = entry_name((struct dir_entry){ENTRY_SEGMENT, number});
     assert_non_null(subject_find_file(subject, name.text));
     const struct trap trap = {TRAP_ERROR, .kinds = OPS(FILE_WRITE), .path = name.text,
                               .error = -ENOSPC};

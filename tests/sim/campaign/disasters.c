@@ -130,11 +130,10 @@ static struct store *open_marked(const struct server *server, struct computer *c
 {
     static const struct store_handler handler = {.changed = store_changed, .failed = store_failed};
     struct trial *trial = server->trial;
-    const bool sync = trial->plan.replica.durability == REPLICA_SYNC;
     const struct store_options options = {
         .directory = DATA_DIRECTORY,
         .node = server->id,
-        .durability = sync ? DURABILITY_SYNC : DURABILITY_REPLICATED,
+        .durability = trial->plan.replica.durability,
         .segment_bytes = trial->plan.replica.segment_bytes,
     };
     struct store *store;

@@ -39,7 +39,7 @@ static struct computer *pick_computer(struct trial *trial)
  * replicated mode that includes acknowledged writes, so a majority has to stay sound. */
 static bool may_lose_writes(struct trial *trial, struct server *server)
 {
-    if (trial->plan.replica.durability == REPLICA_SYNC)
+    if (trial->plan.replica.durability == DURABILITY_SYNC)
         return true;
     if (trial->rebuilding)
         return false;
@@ -87,7 +87,7 @@ static bool cut_power(struct trial *trial, struct server *server)
 
 static bool black_out(struct trial *trial, struct server *unused)
 {
-    if (trial->plan.replica.durability != REPLICA_SYNC && !trial->plan.lossy)
+    if (trial->plan.replica.durability != DURABILITY_SYNC && !trial->plan.lossy)
         return false;
     trial->tally->blackouts++;
     EACH_SERVER(server, trial)

@@ -29,7 +29,7 @@ static void plan_world(struct world_options *world, struct random *random)
 static void plan_nodes(struct plan *plan, struct random *random)
 {
     struct replica_options *replica = &plan->replica;
-    replica->durability = one_in(random, 2) ? REPLICA_SYNC : REPLICA_REPLICATED;
+    replica->durability = one_in(random, 2) ? DURABILITY_SYNC : DURABILITY_REPLICATED;
     replica->election_timeout = random_between(random, 300, 1000) * MILLISECOND;
     replica->stall_timeout = 2 * replica->election_timeout;
     if (one_in(random, 2))
@@ -50,7 +50,7 @@ static void plan_nodes(struct plan *plan, struct random *random)
 static void plan_faults(struct plan *plan, struct random *random)
 {
     plan->episodes = (unsigned)random_between(random, 4, 12);
-    plan->lossy = plan->replica.durability == REPLICA_REPLICATED && one_in(random, 3);
+    plan->lossy = plan->replica.durability == DURABILITY_REPLICATED && one_in(random, 3);
     plan->reshaping = !plan->lossy && one_in(random, 3);
     plan->disastrous = !plan->lossy && one_in(random, 4);
     plan->upgrading = one_in(random, 4);

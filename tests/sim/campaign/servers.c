@@ -376,14 +376,14 @@ bool servers_await_repair(struct trial *trial)
 {
     const struct raft *damaged = NULL;
     EACH_SERVER(server, trial)
-        if (server->node && server->damaged && server_replica(server)->shuns_office)
+        if (server->node && server->damaged && server_replica(server)->must_hand_over)
             damaged = &server_replica(server)->raft;
     if (!damaged)
         return false;
     EACH_SERVER(server, trial) {
         const struct raft *raft = server->node ? &server_replica(server)->raft : NULL;
         if (belongs(server) && raft != damaged &&
-            (!raft || raft->trail.last >= damaged->trail.last))
+            (!raft || raft->term_map.last >= damaged->term_map.last))
             return false;
     }
     return true;

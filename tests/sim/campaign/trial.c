@@ -195,7 +195,7 @@ static void note_plan(struct trial *trial)
 {
     const struct plan *plan = &trial->plan;
     struct tally *tally = trial->tally;
-    const bool sync = plan->replica.durability == REPLICA_SYNC;
+    const bool sync = plan->replica.durability == DURABILITY_SYNC;
     tally->one_node += plan->founders == 1;
     tally->three_nodes += plan->founders == 3;
     tally->five_nodes += plan->founders == 5;

@@ -173,7 +173,7 @@ static int run(const struct command *command, char **arguments)
 {
     struct dev dev = {
         .command = command, .node_count = 3, .first_port = 7400, .serve_flags = arguments};
-    unsigned durability = REPLICA_SYNC;
+    unsigned durability = DURABILITY_SYNC;
     struct flag flags[] = {
         {"nodes", "N", "How many nodes", .number = &dev.node_count, .least = 1,
          .most = REPLICA_NODES_MAX},
@@ -189,7 +189,7 @@ static int run(const struct command *command, char **arguments)
     flags_parse(command, flags, arguments, (struct operands){.most = SIZE_MAX});
     if (arguments[0] && arguments[0][0] != '-')
         return command_misused(command, "unexpected argument '%s'", arguments[0]);
-    dev.durability = durability == REPLICA_SYNC ? "sync" : "replicated";
+    dev.durability = durability_name(durability);
 
     char *scratch = NULL;
     const char *temporary = getenv("TMPDIR");

@@ -207,11 +207,6 @@ static int count_item(void *context, uint32_t section, struct bytes item, struct
     return 0;
 }
 
-static const char *durability_name(const struct store *store)
-{
-    return store_durability(store) == DURABILITY_SYNC ? "sync" : "replicated";
-}
-
 static bool in_doubt(const struct inspection *it)
 {
     return (store_meta(it->store)->doubts | it->recovery.doubts) != 0;
@@ -223,7 +218,7 @@ static void print_summary(const struct inspection *it)
     const uint64_t last = store_last(store);
     const struct store_checkpoint checkpoint = store_checkpoint(store);
     printf("Node        %" PRIu64 " of cluster %016" PRIx64 ", durability %s%s\n",
-           store_node(store), store_meta(store)->cluster, durability_name(store),
+           store_node(store), store_meta(store)->cluster, durability_name(store_durability(store)),
            in_doubt(it) ? ", in doubt" : "");
     printf("Log         ends at position %" PRIu64 " in term %" PRIu64 ", untrimmed from %" PRIu64
            "\n",
@@ -243,8 +238,8 @@ static void print_summary_object(const struct inspection *it)
     const uint64_t last = store_last(store);
     json_t *object = json_pack(
         "{sb sI ss sb sb sI sI sI sI sI sI}", "sound", it->error.code == 0, "node",
-        (json_int_t)store_node(store), "durability", durability_name(store), "in_doubt",
-        in_doubt(it), "stopped_cleanly", it->recovery.stopped, "first",
+        (json_int_t)store_node(store), "durability", durability_name(store_durability(store)),
+        "in_doubt", in_doubt(it), "stopped_cleanly", it->recovery.stopped, "first",
         (json_int_t)store_first(store), "last", (json_int_t)last, "last_term",
         (json_int_t)store_term(store, last, NULL), "records", (json_int_t)it->records, "checkpoint",
         (json_int_t)store_checkpoint(store).position, "checkpoint_items", (json_int_t)it->items);

@@ -58,7 +58,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
     const char *config = NULL, *peers = NULL;
     bool check = false, insecure = false;
     uint64_t id = 1, payload_max = SERVICE_PAYLOAD_DEFAULT, segment_bytes = 0, checkpoint_bytes = 0;
-    unsigned durability = REPLICA_SYNC, level = REPORT_INFO, format = 0;
+    unsigned durability = DURABILITY_SYNC, level = REPORT_INFO, format = 0;
     enum { COMMAND_LINE_ONLY = 2 }; /* The first flags, which a file cannot set. */
     struct flag flags[] = {
         {"config", "FILE", "Lines of `flag = value`, for the flags below", "KEEL_CONFIG",

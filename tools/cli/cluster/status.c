@@ -8,11 +8,6 @@
 #include "tools/cli/output.h"
 #include "tools/cli/remote.h"
 
-static const char *durability_name(const struct replica_status *replica)
-{
-    return replica->durability == REPLICA_SYNC ? "sync" : "replicated";
-}
-
 static json_t *node_json(const struct service_status *status, size_t i)
 {
     const struct replica_node_status *node = &status->replica.nodes[i];
@@ -65,7 +60,7 @@ static json_t *status_json(const struct service_status *status)
         json_pack("{s:o, s:o, s:s, s:b, s:b, s:o}", "leader",
                   status->leader ? json_integer(status->leader) : json_null(), "cluster",
                   json_sprintf("%016" PRIx64, replica->cluster), "durability",
-                  durability_name(replica), "disk_full", status->disk_full, "in_doubt",
+                  durability_name(replica->durability), "disk_full", status->disk_full, "in_doubt",
                   replica->in_doubt, "trouble", json_of_bytes(bytes_of_text(replica->trouble)));
     for (size_t i = 0; i < COUNT_OF(numbers); i++)
         json_object_set_new(object, numbers[i].name, json_integer((json_int_t)numbers[i].value));
@@ -98,7 +93,7 @@ static void print_status(const struct service_status *status)
 {
     const struct replica_status *replica = &status->replica;
     printf("Cluster %016" PRIx64 ", %s durability, as node %" PRIu32 " sees it\n", replica->cluster,
-           durability_name(replica), replica->id);
+           durability_name(replica->durability), replica->id);
     printf("Term %" PRIu64 ", epoch %" PRIu64 ", %zu member%s, version %" PRIu32 "\n", status->term,
            status->epoch, status->member_count, status->member_count == 1 ? "" : "s",
            replica->version);

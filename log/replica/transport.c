@@ -37,7 +37,7 @@ static void store_entries(struct peer *peer, uint64_t keep, struct bytes batches
         if (batch.first > keep && batch.first == store_last(replica->store) + 1)
             disk_append(replica, &batch);
     }
-    if (store_last(replica->store) == replica->raft.trail.last)
+    if (store_last(replica->store) == replica->raft.term_map.last)
         return;
     struct error error;
     fail(&error, -EPROTO, "node %u sent batches that do not line up with those in %s", peer->id,
@@ -49,7 +49,7 @@ static void store_entries(struct peer *peer, uint64_t keep, struct bytes batches
 static void fail_diverged(struct replica *replica)
 {
     struct error error;
-    fail(&error, replica->options.durability == REPLICA_REPLICATED ? -EBADMSG : -ENOTRECOVERABLE,
+    fail(&error, replica->options.durability == DURABILITY_REPLICATED ? -EBADMSG : -ENOTRECOVERABLE,
          "%s holds committed records, up to position %" PRIu64 ", that the leader's log "
          "contradicts",
          replica->directory, replica->raft.commit);
@@ -57,7 +57,7 @@ static void fail_diverged(struct replica *replica)
 }
 
 /* Returns false if the link should end. */
-bool exchange_receive(struct peer *peer, struct bytes body)
+bool transport_receive(struct peer *peer, struct bytes body)
 {
     struct replica *replica = peer->replica;
     struct raft *raft = &replica->raft;
@@ -91,7 +91,7 @@ static void drop_fetched(struct peer *peer)
     peer->fetched_taken = 0;
 }
 
-void exchange_forget(struct peer *peer)
+void transport_forget(struct peer *peer)
 {
     if (peer->reading)
         store_read_cancel(&peer->read);
@@ -165,7 +165,7 @@ static void send_append(struct peer *peer, struct raft_message *message)
     raft_sent(&peer->replica->raft, message, bytes, starved);
 }
 
-void exchange_send(struct replica *replica)
+void transport_send(struct replica *replica)
 {
     struct raft_message message;
     while (raft_take_message(&replica->raft, &message)) {

@@ -1,26 +1,26 @@
-#include "log/storage/write/scribe.h"
+#include "log/storage/write/manifest_writer.h"
 
 #include <errno.h>
 
 #include "log/storage/internal.h"
 
-static struct entry entry_of(unsigned copy)
+static struct dir_entry entry_of(unsigned copy)
 {
-    return (struct entry){ENTRY_MANIFEST, copy};
+    return (struct dir_entry){ENTRY_MANIFEST, copy};
 }
 
-void scribe_init(struct store *store)
+void manifest_writer_init(struct store *store)
 {
-    store->scribe = (struct scribe){.job.store = store, .files = {-1, -1}};
+    store->manifest_writer = (struct manifest_writer){.job.store = store, .files = {-1, -1}};
 }
 
-void scribe_close(struct store *store)
+void manifest_writer_close(struct store *store)
 {
-    struct scribe *scribe = &store->scribe;
-    job_settle(&scribe->job);
+    struct manifest_writer *manifest_writer = &store->manifest_writer;
+    store_job_settle(&manifest_writer->job);
     for (unsigned copy = 0; copy < MANIFEST_COPIES; copy++)
-        directory_close_file(&store->directory, &scribe->files[copy]);
-    buffer_free(&scribe->encoded);
+        directory_close_file(&store->directory, &manifest_writer->files[copy]);
+    buffer_free(&manifest_writer->encoded);
 }
 
 static int read_file(struct store *store, int file, struct buffer *contents)
@@ -85,7 +85,7 @@ static int judge_without_copy(const struct store *store, const int *statuses, st
     return fail(error, -EBADMSG, "%s, and its other copy is lost too", error->message);
 }
 
-int scribe_load(struct store *store, struct error *notice, struct error *error)
+int manifest_load(struct store *store, struct error *notice, struct error *error)
 {
     struct manifest copies[MANIFEST_COPIES] = {0};
     int statuses[MANIFEST_COPIES];
@@ -108,66 +108,67 @@ int scribe_load(struct store *store, struct error *notice, struct error *error)
     manifest_free(&copies[other]);
     manifest_free(&store->manifest);
     store->manifest = copies[best];
-    store->scribe.next_copy = other;
+    store->manifest_writer.next_copy = other;
     return 0;
 }
 
-uint64_t scribe_touch(struct store *store)
+uint64_t manifest_mark_dirty(struct store *store)
 {
     store_wake(store);
-    store->scribe.wanted = store->manifest.generation + 1;
-    return store->scribe.wanted;
+    store->manifest_writer.wanted = store->manifest.generation + 1;
+    return store->manifest_writer.wanted;
 }
 
-bool scribe_saved(const struct store *store, uint64_t generation)
+bool manifest_saved(const struct store *store, uint64_t generation)
 {
-    return store->scribe.saved >= generation;
+    return store->manifest_writer.saved >= generation;
 }
 
 static void begin_generation(struct store *store)
 {
     store->manifest.generation++;
     store->manifest.synced = store->writer.synced;
-    manifest_encode(&store->manifest, &store->scribe.encoded);
-    store->scribe.copies_left = MANIFEST_COPIES;
+    manifest_encode(&store->manifest, &store->manifest_writer.encoded);
+    store->manifest_writer.copies_left = MANIFEST_COPIES;
 }
 
-static struct file_op next_write(const struct scribe *scribe)
+static struct file_op next_write(const struct manifest_writer *manifest_writer)
 {
     return (struct file_op){
         .kind = FILE_WRITE,
-        .file = scribe->files[scribe->next_copy],
-        .from = scribe->encoded.data,
-        .size = scribe->encoded.size,
+        .file = manifest_writer->files[manifest_writer->next_copy],
+        .from = manifest_writer->encoded.data,
+        .size = manifest_writer->encoded.size,
     };
 }
 
 static void count_copy(struct store *store)
 {
-    struct scribe *scribe = &store->scribe;
-    scribe->next_copy ^= 1;
-    if (--scribe->copies_left > 0)
+    struct manifest_writer *manifest_writer = &store->manifest_writer;
+    manifest_writer->next_copy ^= 1;
+    if (--manifest_writer->copies_left > 0)
         return;
-    const bool meta_was_saved = scribe_saved(store, scribe->meta_at);
-    scribe->saved = store->manifest.generation;
-    store->changed |= !meta_was_saved && scribe_saved(store, scribe->meta_at);
+    const bool meta_was_saved = manifest_saved(store, manifest_writer->meta_at);
+    manifest_writer->saved = store->manifest.generation;
+    store->changed |= !meta_was_saved && manifest_saved(store, manifest_writer->meta_at);
 }
 
-static void copy_written(struct job *job, int64_t result)
+static void copy_written(struct store_job *job, int64_t result)
 {
-    if (!space_ran_out(job->store, result) && !job_failed(job, result))
+    if (!space_ran_out(job->store, result) && !store_job_failed(job, result))
         count_copy(job->store);
 }
 
-void scribe_work(struct store *store)
+void manifest_writer_work(struct store *store)
 {
-    struct scribe *scribe = &store->scribe;
-    if (scribe->job.busy)
+    struct manifest_writer *manifest_writer = &store->manifest_writer;
+    if (manifest_writer->job.busy)
         return;
-    if (scribe->copies_left == 0 && scribe->wanted > scribe->saved)
+    if (manifest_writer->copies_left == 0 && manifest_writer->wanted > manifest_writer->saved)
         begin_generation(store);
-    if (scribe->copies_left > 0 && !store->space.resting)
-        job_run(&scribe->job, entry_of(scribe->next_copy), next_write(scribe), copy_written);
+    if (manifest_writer->copies_left > 0 && !store->space.resting)
+        store_job_run(&manifest_writer->job, entry_of(manifest_writer->next_copy),
+                      next_write(manifest_writer), copy_written);
 }
 
 static int open_copies(struct store *store, struct error *error)
@@ -177,30 +178,31 @@ static int open_copies(struct store *store, struct error *error)
                                              FILE_WRITABLE | FILE_CREATE | FILE_DURABLE);
         if (file < 0)
             return directory_error(&store->directory, error, file, "open", entry_of(copy));
-        store->scribe.files[copy] = file;
+        store->manifest_writer.files[copy] = file;
     }
     return directory_sync(&store->directory, error);
 }
 
-int scribe_save_now(struct store *store, struct error *error)
+int manifest_save_now(struct store *store, struct error *error)
 {
-    struct scribe *scribe = &store->scribe;
-    if (scribe->files[0] < 0) {
+    struct manifest_writer *manifest_writer = &store->manifest_writer;
+    if (manifest_writer->files[0] < 0) {
         const int status = open_copies(store, error);
         if (status < 0)
             return status;
     }
-    job_settle(&scribe->job); /* Whatever became of that copy, it is the next to be written. */
+    store_job_settle(
+        &manifest_writer->job); /* Whatever became of that copy, it is the next to be written. */
     begin_generation(store);
-    while (scribe->copies_left > 0) {
-        int64_t result = file_execute(store->loop, next_write(scribe));
+    while (manifest_writer->copies_left > 0) {
+        int64_t result = file_execute(store->loop, next_write(manifest_writer));
         if (space_ran_out(store, result)) {
             space_release_now(store);
-            result = file_execute(store->loop, next_write(scribe));
+            result = file_execute(store->loop, next_write(manifest_writer));
         }
         if (result < 0)
             return directory_error(&store->directory, error, result, "write",
-                                   entry_of(scribe->next_copy));
+                                   entry_of(manifest_writer->next_copy));
         count_copy(store);
     }
     return 0;
