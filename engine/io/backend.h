@@ -1,6 +1,6 @@
-/* The one seam between Keel and the world: clocks, chance, waiting, sockets and files. io_uring,
- * epoll and the simulator implement it. Timers, tasks, buffering and backpressure lie above it, so
- * the simulator runs them unchanged.
+/* The one seam between Keel and the world: clocks, randomness, waiting, sockets and files.
+ * io_uring, epoll and the simulator implement it. Timers, tasks, buffering and backpressure lie
+ * above it, so the simulator runs them unchanged.
  *
  * A back end reports through the functions at the end of this file, and only from `dispatch`. Any
  * of them may call back into it, to close the very socket that is being reported on, too. */

@@ -9,7 +9,7 @@ void file_submit(struct loop *loop, struct file_op *op)
     op->progress = 0;
     struct backend *backend = loop_backend(loop);
     backend->calls->file_submit(backend, op);
-    loop_stir(loop);
+    loop_update_alarm(loop);
 }
 
 void file_completed(struct file_op *op, int64_t result)
@@ -34,7 +34,7 @@ void file_settle(struct loop *loop, struct file_op *op)
     struct backend *backend = loop_backend(loop);
     backend->calls->file_settle(backend, op);
     op->pending = false;
-    loop_stir(loop);
+    loop_update_alarm(loop);
 }
 
 uint64_t file_boot_id(struct loop *loop)

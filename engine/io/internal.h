@@ -13,14 +13,14 @@ void loop_defer_last(struct loop *loop, struct task *task);
 void loop_defer_to_close(struct loop *loop, struct task *task);
 
 /* Finishing sockets that have sent everything and wait for their peers to close, oldest first. */
-struct lingerers {
+struct lingering {
     struct list sockets;
     size_t count;
 };
 
-struct lingerers *loop_lingerers(struct loop *loop);
+struct lingering *loop_lingering(struct loop *loop);
 
 /* Call after giving the back end work, so that loop_descriptor() shows it. */
-void loop_stir(struct loop *loop);
+void loop_update_alarm(struct loop *loop);
 
 #endif

@@ -13,7 +13,7 @@ struct loop {
     bool turning, hurried, stopped;
     bool polled;    /* Somebody waits on loop_descriptor(). */
     uint64_t alarm; /* When that descriptor is set to become readable. */
-    struct lingerers lingerers;
+    struct lingering lingering;
 };
 
 struct loop *loop_open_on(struct backend *backend)
@@ -25,7 +25,7 @@ struct loop *loop_open_on(struct backend *backend)
     list_init(&loop->tasks);
     list_init(&loop->last_tasks);
     list_init(&loop->closing_tasks);
-    list_init(&loop->lingerers.sockets);
+    list_init(&loop->lingering.sockets);
     return loop;
 }
 
@@ -91,7 +91,7 @@ void loop_turn(struct loop *loop, uint64_t deadline)
     run_tasks(&loop->tasks);
 
     loop->turning = loop->hurried = false;
-    loop_stir(loop);
+    loop_update_alarm(loop);
 }
 
 void loop_hurry(struct loop *loop)
@@ -126,7 +126,7 @@ uint64_t loop_next_work(struct loop *loop)
     return first_deadline(loop);
 }
 
-void loop_stir(struct loop *loop)
+void loop_update_alarm(struct loop *loop)
 {
     if (!loop->polled || loop->turning)
         return;
@@ -140,13 +140,13 @@ int loop_descriptor(struct loop *loop)
 {
     const int descriptor = loop->backend->calls->descriptor(loop->backend);
     loop->polled = true;
-    loop_stir(loop);
+    loop_update_alarm(loop);
     return descriptor;
 }
 
-struct lingerers *loop_lingerers(struct loop *loop)
+struct lingering *loop_lingering(struct loop *loop)
 {
-    return &loop->lingerers;
+    return &loop->lingering;
 }
 
 struct backend *loop_backend(struct loop *loop)
@@ -190,7 +190,7 @@ static void defer(struct loop *loop, struct list *tasks, struct task *task)
     if (list_linked(&task->link))
         return;
     list_append(tasks, &task->link);
-    loop_stir(loop);
+    loop_update_alarm(loop);
 }
 
 void loop_defer(struct loop *loop, struct task *task)
@@ -218,7 +218,7 @@ void timer_start(struct loop *loop, struct timer *timer, uint64_t deadline)
     /* A deadline in the past would put this timer ahead of older ones that are due, and one that
      * kept restarting itself would starve them. */
     heap_set(&loop->timers, &timer->entry, max_u64(deadline, loop->now), loop->timers_started++);
-    loop_stir(loop);
+    loop_update_alarm(loop);
 }
 
 void timer_stop(struct loop *loop, struct timer *timer)
@@ -235,7 +235,7 @@ void loop_wake(struct loop *loop)
 void watch_start(struct loop *loop, struct watch *watch, int descriptor, unsigned poll_events)
 {
     loop->backend->calls->watch_start(loop->backend, watch, descriptor, poll_events);
-    loop_stir(loop);
+    loop_update_alarm(loop);
 }
 
 void watch_stop(struct loop *loop, struct watch *watch)
@@ -243,5 +243,5 @@ void watch_stop(struct loop *loop, struct watch *watch)
     if (!watch->backend)
         return;
     loop->backend->calls->watch_stop(loop->backend, watch);
-    loop_stir(loop);
+    loop_update_alarm(loop);
 }

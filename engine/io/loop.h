@@ -2,7 +2,7 @@
  * (engine/io/file.h) run on it. Everything that a node or member can observe comes through these
  * three headers, so a back end (engine/io/backend.h) can simulate the whole world.
  *
- * A loop belongs to the thread that first turns it, until it is closed, unless it is `shared`.
+ * Unless it is `shared`, a loop belongs for good to the thread that first turns it.
  * No callback ever runs inside the call that asked for it. */
 #ifndef KEEL_ENGINE_IO_LOOP_H
 #define KEEL_ENGINE_IO_LOOP_H
@@ -42,8 +42,9 @@ void loop_turn(struct loop *loop, uint64_t deadline);
  * loop_turn(). Costs no system call. */
 void loop_hurry(struct loop *loop);
 
-/* Says that this turn advanced real work, as a heartbeat does not. While such turns follow each
- * other closely, a loop with `busy_poll` polls for that long before it sleeps. Once in a turn. */
+/* Tells the loop that this turn did real work; a heartbeat does not count. While such turns follow
+ * each other closely, a loop with `busy_poll` polls for that long before it sleeps. Call it at most
+ * once in a turn. */
 void loop_step(struct loop *loop);
 
 /* Turns until loop_stop(). */

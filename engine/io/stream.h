@@ -11,7 +11,8 @@
 struct stream;
 struct listener;
 
-/* A smaller backlog drains unannounced, since telling would cost each message a wake-up. */
+/* `drained` is not called for a smaller backlog, since that would cost a wake-up for each message.
+ */
 enum { STREAM_DRAIN_BYTES = 4096 };
 
 /* An emptied buffer that has grown beyond this gives its memory back. */

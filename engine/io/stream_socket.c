@@ -49,12 +49,12 @@ static void receive(struct stream *stream, bool wanted)
     if (!self->connected)
         return;
     self->backend->calls->receive(self->backend, self->socket, wanted);
-    loop_stir(stream->loop);
+    loop_update_alarm(stream->loop);
 }
 
 static void linger(struct socket_stream *self)
 {
-    struct lingerers *all = loop_lingerers(self->stream.loop);
+    struct lingering *all = loop_lingering(self->stream.loop);
     if (all->count == LINGERERS_MAX)
         stream_close(&CONTAINER_OF(all->sockets.next, struct socket_stream, lingering)->stream);
     list_append(&all->sockets, &self->lingering);
@@ -114,7 +114,7 @@ static void disconnect(struct stream *stream)
     struct socket_stream *self = socket_stream_of(stream);
     timer_stop(stream->loop, &self->patience);
     task_cancel(&self->abandon);
-    loop_lingerers(stream->loop)->count -= list_linked(&self->lingering);
+    loop_lingering(stream->loop)->count -= list_linked(&self->lingering);
     list_remove(&self->lingering);
     if (self->socket)
         self->backend->calls->disconnect(self->backend, self->socket);
@@ -151,7 +151,7 @@ struct stream *stream_connect(struct loop *loop, const char *address)
     struct stream *stream = &create(loop, socket, address)->stream;
     if (status < 0)
         stream_ended(stream, status); /* Held until the owner attaches. */
-    loop_stir(loop);
+    loop_update_alarm(loop);
     return stream;
 }
 
@@ -201,7 +201,7 @@ int listener_open(struct loop *loop, const char *address,
         free(opened);
         return status;
     }
-    loop_stir(loop);
+    loop_update_alarm(loop);
     *listener = opened;
     return 0;
 }
@@ -224,6 +224,6 @@ void listener_close(struct listener *listener)
         return;
     struct backend *backend = loop_backend(listener->loop);
     backend->calls->unlisten(backend, listener);
-    loop_stir(listener->loop);
+    loop_update_alarm(listener->loop);
     free(listener);
 }

@@ -1,7 +1,8 @@
 /* Decides when a loop stays awake for its next event. Waking a core that has halted costs about as
  * much as a hop, and more in a virtual machine, so polling pays while steps of work follow each
- * other closely. It is wasted when they do not, and harmful on a core that a long task wants: a
- * poller that has made way waits for that task's slice to end, where a sleeper would preempt it.
+ * other closely. It is wasted when they do not. It does harm on a core that is shared with a long
+ * task: a polling thread that yields must wait for that task's time slice to end, whereas a
+ * sleeping thread would preempt the task when it woke.
  *
  * Pure: the time comes in as an argument. */
 #ifndef KEEL_ENGINE_KERNEL_BUSY_POLL_H

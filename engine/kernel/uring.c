@@ -14,12 +14,14 @@ static void *pointer_in(uint64_t user_data)
     return (void *)(uintptr_t)(user_data & ~FILE_TAG); /* NOLINT(performance-no-int-to-ptr) */
 }
 
-static void add_completion(struct uring *uring, struct request *request, int result, unsigned flags)
+static void add_completion(struct uring *uring, struct uring_request *request, int result,
+                           unsigned flags)
 {
     list_remove(&request->quiet_link);
     uring->completions = must_grow(uring->completions, &uring->completion_capacity,
-                                   uring->completion_count + 1, sizeof(struct completion));
-    uring->completions[uring->completion_count++] = (struct completion){request, result, flags};
+                                   uring->completion_count + 1, sizeof(struct uring_completion));
+    uring->completions[uring->completion_count++] =
+        (struct uring_completion){request, result, flags};
 }
 
 static void empty_ring(struct uring *uring)
@@ -51,7 +53,7 @@ static void reap(struct uring *uring)
     if (io_uring_sq_ready(&uring->ring) > 0)
         return;
     for (struct list *link; (link = list_pop(&uring->quiet));) {
-        struct request *request = CONTAINER_OF(link, struct request, quiet_link);
+        struct uring_request *request = CONTAINER_OF(link, struct uring_request, quiet_link);
         add_completion(uring, request, request->quiet_result, 0);
     }
 }
@@ -95,15 +97,15 @@ struct io_uring_sqe *uring_entry(struct uring *uring)
     return entry;
 }
 
-void uring_track(struct io_uring_sqe *entry, struct request *request)
+void uring_track(struct io_uring_sqe *entry, struct uring_request *request)
 {
     CHECK(!request->active);
     request->active = true;
     io_uring_sqe_set_data(entry, request);
 }
 
-void uring_track_quietly(struct uring *uring, struct io_uring_sqe *entry, struct request *request,
-                         int result)
+void uring_track_quietly(struct uring *uring, struct io_uring_sqe *entry,
+                         struct uring_request *request, int result)
 {
     uring_track(entry, request);
     entry->flags |= IOSQE_CQE_SKIP_SUCCESS;
@@ -111,7 +113,7 @@ void uring_track_quietly(struct uring *uring, struct io_uring_sqe *entry, struct
     list_append(&uring->quiet, &request->quiet_link);
 }
 
-void uring_cancel(struct uring *uring, struct request *request)
+void uring_cancel(struct uring *uring, struct uring_request *request)
 {
     if (!request->active)
         return;
@@ -196,7 +198,7 @@ static void report_files(struct uring *uring)
 /* Watches. A multishot poll is edge-triggered, so each one is a single poll, renewed. */
 
 struct poller {
-    struct request request;
+    struct uring_request request;
     struct uring *uring;
     struct watch *watch; /* Null once stopped. */
     int descriptor;
@@ -210,7 +212,7 @@ static void start_poll(struct poller *poller)
     uring_track(entry, &poller->request);
 }
 
-static void polled(struct request *request, int result, unsigned flags)
+static void polled(struct uring_request *request, int result, unsigned flags)
 {
     struct poller *poller = CONTAINER_OF(request, struct poller, request);
     if (poller->watch && result != -ECANCELED)
@@ -260,7 +262,7 @@ static void await_wake(struct uring *uring)
     uring_track(entry, &uring->wake);
 }
 
-static void woken(struct request *request, int result, unsigned flags)
+static void woken(struct uring_request *request, int result, unsigned flags)
 {
     struct uring *uring = CONTAINER_OF(request, struct uring, wake);
     kernel_awoke(&uring->kernel);
@@ -298,21 +300,21 @@ static void report_completions(struct uring *uring)
     /* A callback may add more. They wait for the next turn, or timers might never get theirs. */
     const size_t count = uring->completion_count;
     for (size_t i = 0; i < count; i++) {
-        const struct completion completion = uring->completions[i];
+        const struct uring_completion completion = uring->completions[i];
         completion.request->active = completion.flags & IORING_CQE_F_MORE;
         completion.request->complete(completion.request, completion.result, completion.flags);
     }
     uring->completion_count -= count;
     if (uring->completion_count)
         memmove(uring->completions, uring->completions + count,
-                uring->completion_count * sizeof(struct completion));
+                uring->completion_count * sizeof(struct uring_completion));
 }
 
 static void dispatch(struct backend *backend)
 {
     struct uring *uring = uring_of(backend);
     report_completions(uring);
-    uring_feed(uring);
+    uring_restart_starved(uring);
     report_files(uring);
     kernel_dispatch(&uring->kernel);
 }

@@ -16,16 +16,16 @@ enum {
 
 /* An operation in the kernel. Its address is the `user_data`, so it and all that the kernel reads
  * must outlive its last completion (N3). */
-struct request {
-    void (*complete)(struct request *request, int result, unsigned flags);
+struct uring_request {
+    void (*complete)(struct uring_request *request, int result, unsigned flags);
     bool active; /* Cleared just before the last call of `complete`. */
 
     struct list quiet_link; /* See uring_track_quietly(). */
     int quiet_result;
 };
 
-struct completion {
-    struct request *request;
+struct uring_completion {
+    struct uring_request *request;
     int result;
     unsigned flags;
 };
@@ -37,17 +37,18 @@ struct uring {
 
     /* Completions are copied out of the ring before any is acted on, so that making room in the
      * ring or settling a file never runs somebody's callback. */
-    struct completion *completions;
+    struct uring_completion *completions;
     size_t completion_count, completion_capacity;
     struct list quiet;
     struct list files_due, files_returned;
     size_t orphan_count; /* Sockets, listeners and watches that wait for a last completion. */
 
-    struct request wake;
+    struct uring_request wake;
 
     struct io_uring_buf_ring *buffer_ring;
     uint8_t *buffers;
-    struct list unfed, fed; /* Sockets whose receive ran out of buffers; see uring_feed(). */
+    struct list starved_empty,
+        starved_served; /* Sockets whose receive ran out of buffers; see uring_restart_starved(). */
 };
 
 static inline struct uring *uring_of(struct backend *backend)
@@ -57,21 +58,21 @@ static inline struct uring *uring_of(struct backend *backend)
 
 /* Returns an entry for an io_uring_prep_*() call, which uring_track() must follow. */
 struct io_uring_sqe *uring_entry(struct uring *uring);
-void uring_track(struct io_uring_sqe *entry, struct request *request);
+void uring_track(struct io_uring_sqe *entry, struct uring_request *request);
 
 /* For an operation that ends within its submission. The kernel posts a completion only if it fails,
  * so success does not end the wait; `complete` then gets `result` when the loop next wakes. */
-void uring_track_quietly(struct uring *uring, struct io_uring_sqe *entry, struct request *request,
-                         int result);
+void uring_track_quietly(struct uring *uring, struct io_uring_sqe *entry,
+                         struct uring_request *request, int result);
 
 /* Hastens the last completion, if the request is active. */
-void uring_cancel(struct uring *uring, struct request *request);
+void uring_cancel(struct uring *uring, struct uring_request *request);
 
 int uring_buffers_open(struct uring *uring);
 void uring_buffers_close(struct uring *uring);
 
 /* Restarts the receives that ran out of buffers, once all buffers are back. */
-void uring_feed(struct uring *uring);
+void uring_restart_starved(struct uring *uring);
 
 /* Entries for the `struct backend_calls`. */
 struct socket *uring_connect(struct backend *backend, const struct address *address);

@@ -26,12 +26,12 @@ struct connection {
     int descriptor;
     bool orphaned;
 
-    struct request receive;
+    struct uring_request receive;
     bool receiving; /* Wanted, whether or not `receive` is active. */
-    bool fed;       /* The current `receive` has brought something. */
-    struct list hungry_link;
+    bool received;  /* The current `receive` has brought something. */
+    struct list starved_link;
 
-    struct request send;
+    struct uring_request send;
     struct rope outgoing; /* Its last `unsent` bytes remain. */
     int send_status;      /* A failed send takes the socket's error, which `ended` must tell. */
     struct gathering *gathering; /* Null until a send needs it. */
@@ -41,7 +41,7 @@ struct acceptor {
     struct listener *listener; /* Null once orphaned. */
     struct uring *uring;
     int descriptor;
-    struct request accept;
+    struct uring_request accept;
     struct timer rest;
     bool warned;
 };
@@ -80,8 +80,8 @@ int uring_buffers_open(struct uring *uring)
     io_uring_buf_ring_init(uring->buffer_ring);
     for (unsigned id = 0; id < URING_BUFFERS; id++)
         lend_buffer(uring, id);
-    list_init(&uring->unfed);
-    list_init(&uring->fed);
+    list_init(&uring->starved_empty);
+    list_init(&uring->starved_served);
     return 0;
 }
 
@@ -109,7 +109,7 @@ static void free_connection_if_idle(struct connection *connection)
 
 static void start_receive(struct connection *connection)
 {
-    list_remove(&connection->hungry_link);
+    list_remove(&connection->starved_link);
     if (!connection->receiving || connection->receive.active)
         return;
     struct io_uring_sqe *entry = uring_entry(connection->uring);
@@ -117,19 +117,19 @@ static void start_receive(struct connection *connection)
     entry->flags |= IOSQE_BUFFER_SELECT;
     entry->buf_group = URING_BUFFER_GROUP;
     uring_track(entry, &connection->receive);
-    connection->fed = false;
+    connection->received = false;
 }
 
 /* Those that got nothing go first, or a few floods could take every buffer in every turn and starve
  * a heartbeat (N7). */
-void uring_feed(struct uring *uring)
+void uring_restart_starved(struct uring *uring)
 {
-    list_splice(&uring->unfed, &uring->fed);
-    for (struct list *link; (link = list_pop(&uring->unfed));)
-        start_receive(CONTAINER_OF(link, struct connection, hungry_link));
+    list_splice(&uring->starved_empty, &uring->starved_served);
+    for (struct list *link; (link = list_pop(&uring->starved_empty));)
+        start_receive(CONTAINER_OF(link, struct connection, starved_link));
 }
 
-static void received(struct request *request, int result, unsigned flags)
+static void received(struct uring_request *request, int result, unsigned flags)
 {
     struct connection *connection = CONTAINER_OF(request, struct connection, receive);
     struct uring *uring = connection->uring;
@@ -137,9 +137,10 @@ static void received(struct request *request, int result, unsigned flags)
     if (connection->orphaned) {
         free_connection_if_idle(connection);
     } else if (result > 0 || result == -ENOBUFS || result == -ECANCELED || result == -EINTR) {
-        connection->fed |= result > 0;
+        connection->received |= result > 0;
         if (!request->active) /* A multishot receive may stop at any time (N2). */
-            list_append(connection->fed ? &uring->fed : &uring->unfed, &connection->hungry_link);
+            list_append(connection->received ? &uring->starved_served : &uring->starved_empty,
+                        &connection->starved_link);
         if (result > 0)
             socket_received(&connection->socket, bytes_of(buffer_at(uring, id), (size_t)result));
     } else {
@@ -184,7 +185,7 @@ static void start_send(struct connection *connection, bool quietly)
         uring_track(entry, &connection->send);
 }
 
-static void sent(struct request *request, int result, unsigned flags)
+static void sent(struct uring_request *request, int result, unsigned flags)
 {
     struct connection *connection = CONTAINER_OF(request, struct connection, send);
     struct socket *socket = &connection->socket;
@@ -272,7 +273,7 @@ void uring_disconnect(struct backend *backend, struct socket *socket)
         (void)shutdown(connection->descriptor, SHUT_RDWR);
     uring_cancel(connection->uring, &connection->receive);
     uring_cancel(connection->uring, &connection->send);
-    list_remove(&connection->hungry_link);
+    list_remove(&connection->starved_link);
     connection->orphaned = true;
     connection->uring->orphan_count++;
     free_connection_if_idle(connection);
@@ -295,7 +296,7 @@ static void free_acceptor_if_idle(struct acceptor *acceptor)
     free(acceptor);
 }
 
-static void accepted(struct request *request, int result, unsigned flags)
+static void accepted(struct uring_request *request, int result, unsigned flags)
 {
     struct acceptor *acceptor = CONTAINER_OF(request, struct acceptor, accept);
     struct listener *listener = acceptor->listener;

@@ -18,7 +18,7 @@ struct contact {
     bool up; /* The node has answered on this link, with `view`. */
     struct view_message view;
     struct error trouble; /* What ended the last link. The code is 0 until one has ended. */
-    bool refused;         /* `trouble` is the node's own word. */
+    bool refused;         /* `trouble` is a refusal that the node sent. */
 
     struct contacts *contacts;
     bool seed;    /* The user named it, so it is never forgotten. */
@@ -68,8 +68,8 @@ void contacts_pin(struct contacts *contacts, uint64_t cluster);
 /* Whether most of the addresses now answer for another cluster than the pinned one. */
 bool contacts_cluster_replaced(const struct contacts *contacts);
 
-/* Names the link that a member is attached by, whose closing would start its eviction. If that one
- * falls silent, it stays open beside its replacement until the next call. */
+/* Names the link through which the member is attached. Closing it would start the member's
+ * eviction, so if it falls silent it stays open, beside its replacement, until the next call. */
 void contacts_set_attached(struct contacts *contacts, struct contact *contact);
 
 /* Ends the link of a node that broke the protocol. `lost` and `changed` run inside the call. */

@@ -43,7 +43,8 @@ bool exchange_has_room(const struct exchange *exchange, enum admission admission
 struct buffer *exchange_begin(struct exchange *exchange, enum record_kind kind);
 size_t exchange_end(struct exchange *exchange);
 
-/* Whether a record is numbered that no leader has seen, and which so commits after this moment. */
+/* Whether some numbered record has never been sent. Such a record can only commit later than now.
+ */
 static inline bool exchange_has_unseen(const struct exchange *exchange)
 {
     return exchange->numbered > exchange->ever_sent;

@@ -16,7 +16,7 @@ struct session;
 struct session_handler {
     void (*joined)(void *context, uint64_t member);
 
-    /* The next delivery. Both runs are valid during the call. */
+    /* The next delivery. Its bytes are valid during the call. */
     void (*delivered)(void *context, struct bytes head, struct bytes payload);
 
     /* Optional, and only to warm the cache: the heads of up to SESSION_FORESEEN_MAX deliveries that
@@ -82,7 +82,8 @@ enum admission {
 
 /* Whether a record of this size may be sent now: 0, -EAGAIN (the window is full), -ENOSPC (the
  * cluster's disks are) or -EMSGSIZE. Ask first, since a numbered record cannot be withdrawn. Only
- * records that end work, whose count the deliveries bound, go without asking. */
+ * records that end work are sent without asking, because there are no more of them than there are
+ * deliveries. */
 int session_admit(const struct session *session, size_t size, enum admission admission);
 
 /* Append one record's body to the buffer between these two calls. Returns its number. */

@@ -25,7 +25,7 @@ struct keel_log {
     pthread_t thread;
     struct node_plan plan;
     size_t record_bytes_max;
-    uint64_t trim_bytes; /* Letting go of this much is worth a checkpoint of the node's. */
+    uint64_t trim_bytes; /* The node takes a checkpoint once this much can be trimmed. */
 
     /* Under the lock. */
     struct bridge bridge;
@@ -37,7 +37,7 @@ struct keel_log {
     uint32_t leader;
     bool disk_full;
 
-    /* The node's thread's. */
+    /* Used only by the node's thread. */
     struct service *service;
     struct journal journal;
     struct list writers, readers;

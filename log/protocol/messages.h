@@ -137,7 +137,7 @@ static inline struct bytes entry_take(struct reader *entries, enum record_kind *
 
 struct deliveries_message {
     uint64_t first;
-    uint64_t receipt; /* The member's records up to this number made no later deliveries. */
+    uint64_t receipt; /* All deliveries that the member's records up to here caused are sent. */
     struct bytes entries;
 };
 

@@ -17,8 +17,8 @@ struct member_status {
     char label[MEMBER_LABEL_MAX]; /* The member's own words: treat it as outside input. */
     uint64_t joined_wall;
     uint64_t sequence;       /* Of its last applied record. */
-    uint64_t deliveries;     /* Made so far, */
-    uint64_t unacknowledged; /* and still in its outbox. */
+    uint64_t deliveries;     /* Made so far. */
+    uint64_t unacknowledged; /* Those that are still in its outbox. */
     bool subscribed;         /* It takes its deliveries from this node. */
 
     /* Known on the leader only. */

@@ -3,8 +3,8 @@
  *   by majority   of sound voters, as in the dissertation;
  *   unanimously   if too few are sound. Every voter agrees that no log is more complete, so
  *                 whatever survives anywhere survives in the winner;
- *   by founding   if every founder is blank. Nothing can have been lost, so the ballot ends each
- *                 voter's doubt, and the election goes on by majority. */
+ *   by founding   if every founder is blank. Nothing can have been lost, so the vote request ends
+ * each voter's doubt, and the election goes on by majority. */
 #include "log/raft/internal.h"
 
 struct tally {
@@ -42,10 +42,10 @@ void election_hurry(struct raft *raft)
         bring_forward(raft, share_of_timeout(raft, raft->quickest == raft->options.id ? 512 : 64));
 }
 
-static struct raft_verdict own_verdict(const struct raft *raft, bool granted)
+static struct raft_vote_reply own_vote_reply(const struct raft *raft, bool granted)
 {
     const struct raft_node *self = nodes_find(&raft->nodes, raft->options.id);
-    return (struct raft_verdict){
+    return (struct raft_vote_reply){
         .granted = granted,
         .blank = raft->term_map.last == 0 && raft->saved.doubt != RAFT_DOUBT_DAMAGED &&
                  nodes_has_voter(&raft->nodes, raft->options.id),
@@ -55,14 +55,14 @@ static struct raft_verdict own_verdict(const struct raft *raft, bool granted)
     };
 }
 
-static void count_verdict(struct tally *tally, struct raft_verdict verdict)
+static void count_vote_reply(struct tally *tally, struct raft_vote_reply vote_reply)
 {
-    if (!verdict.granted)
+    if (!vote_reply.granted)
         return;
     tally->granted++;
-    tally->sound += verdict.doubt == RAFT_SOUND;
-    tally->emptied += verdict.doubt >= RAFT_DOUBT_EMPTY;
-    tally->blank += verdict.blank;
+    tally->sound += vote_reply.doubt == RAFT_SOUND;
+    tally->emptied += vote_reply.doubt >= RAFT_DOUBT_EMPTY;
+    tally->blank += vote_reply.blank;
 }
 
 static struct tally count_votes(const struct raft *raft)
@@ -72,10 +72,10 @@ static struct tally count_votes(const struct raft *raft)
         .quorum = nodes_quorum(&raft->nodes),
     };
     if (nodes_has_voter(&raft->nodes, raft->options.id))
-        count_verdict(&tally, own_verdict(raft, true));
+        count_vote_reply(&tally, own_vote_reply(raft, true));
     PEERS_EACH(peer, raft)
         if (peer->voter && peer->answered)
-            count_verdict(&tally, peer->verdict);
+            count_vote_reply(&tally, peer->vote_reply);
     return tally;
 }
 
@@ -113,13 +113,14 @@ static bool learner_may_know_better(const struct raft *raft, struct tally tally)
     if (2 * tally.emptied < tally.voters)
         return false;
     PEERS_EACH(peer, raft)
-        if (!peer->voter && !(peer->answered && (peer->verdict.granted || peer->verdict.learning)))
+        if (!peer->voter &&
+            !(peer->answered && (peer->vote_reply.granted || peer->vote_reply.learning)))
             return true;
     return false;
 }
 
-static void send_ballots(struct raft *raft, enum raft_message_type type, bool invited,
-                         bool founding)
+static void send_vote_requests(struct raft *raft, enum raft_message_type type, bool invited,
+                               bool founding)
 {
     raft->round = random_next(&raft->random) >> 32;
     membership_track_peers(raft);
@@ -128,11 +129,11 @@ static void send_ballots(struct raft *raft, enum raft_message_type type, bool in
         if (!peer->voter && type != RAFT_PREVOTE)
             continue;
         struct raft_message message = raft_message_to(raft, type, peer->id, raft->round);
-        message.ballot = (struct raft_ballot){
+        message.vote_request = (struct raft_vote_request){
             .last = raft->term_map.last,
             .last_term = term_map_last_term(&raft->term_map),
             .invited = invited,
-            .cleared = founding ? peer->verdict.doubt_id : 0,
+            .cleared = founding ? peer->vote_reply.doubt_id : 0,
         };
         raft_post(raft, message);
     }
@@ -159,7 +160,7 @@ static void become_candidate(struct raft *raft, bool invited, bool founding)
     raft->following = (struct raft_following){0};
     raft->counts.elections++;
     election_postpone(raft);
-    send_ballots(raft, RAFT_VOTE, invited, founding);
+    send_vote_requests(raft, RAFT_VOTE, invited, founding);
     count_real_votes(raft);
 }
 
@@ -229,17 +230,17 @@ void election_advance(struct raft *raft)
     if (!may_stand(raft))
         return;
     raft->role = RAFT_PRECANDIDATE;
-    send_ballots(raft, RAFT_PREVOTE, false, false);
+    send_vote_requests(raft, RAFT_PREVOTE, false, false);
     count_prevotes(raft);
 }
 
 /* Positive if the candidate's log is more complete than this one (3.6.1). */
-static int compare_logs(const struct raft *raft, const struct raft_ballot *ballot)
+static int compare_logs(const struct raft *raft, const struct raft_vote_request *vote_request)
 {
     const uint64_t term = term_map_last_term(&raft->term_map);
-    if (ballot->last_term != term)
-        return ballot->last_term > term ? 1 : -1;
-    return (ballot->last > raft->term_map.last) - (ballot->last < raft->term_map.last);
+    if (vote_request->last_term != term)
+        return vote_request->last_term > term ? 1 : -1;
+    return (vote_request->last > raft->term_map.last) - (vote_request->last < raft->term_map.last);
 }
 
 /* A node that hears from a leader helps nobody to replace it (4.2.3). */
@@ -249,12 +250,12 @@ static bool has_live_leader(const struct raft *raft)
            (raft->leader && raft->now - raft->leader_heard_at < raft->options.election_timeout);
 }
 
-static void reply(struct raft *raft, const struct raft_message *ballot, bool granted)
+static void reply(struct raft *raft, const struct raft_message *vote_request, bool granted)
 {
-    const bool real = ballot->type == RAFT_VOTE;
+    const bool real = vote_request->type == RAFT_VOTE;
     struct raft_message message = raft_message_to(raft, real ? RAFT_VOTE_REPLY : RAFT_PREVOTE_REPLY,
-                                                  ballot->from, ballot->round);
-    message.verdict = own_verdict(raft, granted);
+                                                  vote_request->from, vote_request->round);
+    message.vote_reply = own_vote_reply(raft, granted);
     raft_post(raft, message);
 }
 
@@ -268,7 +269,7 @@ static void receive_prevote(struct raft *raft, const struct raft_message *messag
     if (!raft->saved.cluster && raft->term_map.last > 0)
         raft->saved.cluster = message->cluster;
 
-    const int order = compare_logs(raft, &message->ballot);
+    const int order = compare_logs(raft, &message->vote_request);
     const bool leaderless = !has_live_leader(raft);
     const bool granted = leaderless && message->term >= raft->saved.term && order >= 0;
     reply(raft, message, granted);
@@ -287,10 +288,10 @@ static void receive_prevote(struct raft *raft, const struct raft_message *messag
 
 static void receive_vote(struct raft *raft, const struct raft_message *message)
 {
-    const struct raft_ballot *ballot = &message->ballot;
-    const bool complete = compare_logs(raft, ballot) >= 0;
+    const struct raft_vote_request *vote_request = &message->vote_request;
+    const bool complete = compare_logs(raft, vote_request) >= 0;
     /* A stranger with a complete log may be a new voter. Without one it is a removed node (R9). */
-    if ((has_live_leader(raft) && !ballot->invited) ||
+    if ((has_live_leader(raft) && !vote_request->invited) ||
         (!complete && !nodes_find(&raft->nodes, message->from)))
         return;
 
@@ -303,14 +304,14 @@ static void receive_vote(struct raft *raft, const struct raft_message *message)
         raft_step_down(raft, raft->saved.term);
         election_postpone(raft);
     }
-    if (ballot->cleared == raft->doubt_id && own_verdict(raft, granted).blank) {
+    if (vote_request->cleared == raft->doubt_id && own_vote_reply(raft, granted).blank) {
         raft->saved.cluster = message->cluster;
         raft->saved.doubt = RAFT_SOUND;
     }
     reply(raft, message, granted);
 }
 
-void election_receive_ballot(struct raft *raft, const struct raft_message *message)
+void election_receive_vote_request(struct raft *raft, const struct raft_message *message)
 {
     if (message->type == RAFT_PREVOTE)
         receive_prevote(raft, message);
@@ -318,7 +319,7 @@ void election_receive_ballot(struct raft *raft, const struct raft_message *messa
         receive_vote(raft, message);
 }
 
-void election_receive_verdict(struct raft *raft, const struct raft_message *message)
+void election_receive_vote_reply(struct raft *raft, const struct raft_message *message)
 {
     const bool real = message->type == RAFT_VOTE_REPLY;
     struct raft_peer *peer = raft_find_peer(raft, message->from);
@@ -327,7 +328,7 @@ void election_receive_verdict(struct raft *raft, const struct raft_message *mess
         return;
 
     /* An earlier attempt to found the cluster got as far as this voter. */
-    if (!raft->saved.cluster && message->verdict.blank)
+    if (!raft->saved.cluster && message->vote_reply.blank)
         raft->saved.cluster = message->cluster;
 
     /* So a node with the longest log and an old term can still be elected (R5). */
@@ -338,12 +339,12 @@ void election_receive_verdict(struct raft *raft, const struct raft_message *mess
     }
 
     peer->answered = true;
-    peer->verdict = message->verdict;
+    peer->vote_reply = message->vote_reply;
     if (!real) {
         count_prevotes(raft);
         return;
     }
-    if (!message->verdict.granted)
+    if (!message->vote_reply.granted)
         bring_forward(raft, share_of_timeout(raft, 8)); /* The vote may be split. */
     count_real_votes(raft);
 }

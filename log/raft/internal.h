@@ -66,8 +66,8 @@ void election_postpone(struct raft *raft);
 void election_hurry(struct raft *raft);
 void election_advance(struct raft *raft);
 void election_stand(struct raft *raft, bool invited);
-void election_receive_ballot(struct raft *raft, const struct raft_message *message);
-void election_receive_verdict(struct raft *raft, const struct raft_message *message);
+void election_receive_vote_request(struct raft *raft, const struct raft_message *message);
+void election_receive_vote_reply(struct raft *raft, const struct raft_message *message);
 
 /* follower.c */
 bool follower_receive_append(struct raft *raft, const struct raft_message *message, uint64_t *keep);

@@ -9,8 +9,8 @@ void leader_need(struct raft *raft, enum raft_need need)
 static void adopt_voter(struct raft_peer *peer, bool unanimous)
 {
     peer->reachable = true;
-    peer->doubt = peer->verdict.doubt;
-    peer->doubt_id = peer->verdict.doubt_id;
+    peer->doubt = peer->vote_reply.doubt;
+    peer->doubt_id = peer->vote_reply.doubt_id;
     peer->vouched = unanimous;
 }
 
@@ -25,7 +25,7 @@ void leader_begin(struct raft *raft, bool unanimous, bool may_have_lost)
     PEERS_EACH(peer, raft) {
         const struct raft_peer voter = *peer;
         progress_begin(raft, peer);
-        peer->verdict = voter.verdict;
+        peer->vote_reply = voter.vote_reply;
         if (voter.answered)
             adopt_voter(peer, unanimous);
     }

@@ -3,21 +3,21 @@
 /* Far above any real position or term, and far enough below 2^64 that no sum overflows. */
 #define NUMBER_MAX (UINT64_C(1) << 62)
 
-static void put_ballot(struct buffer *buffer, const struct raft_ballot *ballot)
+static void put_vote_request(struct buffer *buffer, const struct raft_vote_request *vote_request)
 {
-    put_varint(buffer, ballot->last);
-    put_varint(buffer, ballot->last_term);
-    put_varint(buffer, ballot->invited);
-    put_u64(buffer, ballot->cleared);
+    put_varint(buffer, vote_request->last);
+    put_varint(buffer, vote_request->last_term);
+    put_varint(buffer, vote_request->invited);
+    put_u64(buffer, vote_request->cleared);
 }
 
-static void put_verdict(struct buffer *buffer, const struct raft_verdict *verdict)
+static void put_vote_reply(struct buffer *buffer, const struct raft_vote_reply *vote_reply)
 {
-    put_varint(buffer, verdict->granted);
-    put_varint(buffer, verdict->blank);
-    put_varint(buffer, verdict->doubt);
-    put_u64(buffer, verdict->doubt_id);
-    put_varint(buffer, verdict->learning);
+    put_varint(buffer, vote_reply->granted);
+    put_varint(buffer, vote_reply->blank);
+    put_varint(buffer, vote_reply->doubt);
+    put_u64(buffer, vote_reply->doubt_id);
+    put_varint(buffer, vote_reply->learning);
 }
 
 static void put_append(struct buffer *buffer, const struct raft_append *append)
@@ -60,11 +60,11 @@ void raft_message_put(struct buffer *buffer, const struct raft_message *message)
     switch (message->type) {
     case RAFT_PREVOTE:
     case RAFT_VOTE:
-        put_ballot(buffer, &message->ballot);
+        put_vote_request(buffer, &message->vote_request);
         break;
     case RAFT_PREVOTE_REPLY:
     case RAFT_VOTE_REPLY:
-        put_verdict(buffer, &message->verdict);
+        put_vote_reply(buffer, &message->vote_reply);
         break;
     case RAFT_APPEND:
         put_append(buffer, &message->append);
@@ -96,21 +96,22 @@ static bool take_flag(struct reader *reader)
     return take_up_to(reader, 1) != 0;
 }
 
-static void take_ballot(struct reader *reader, uint64_t term, struct raft_ballot *ballot)
+static void take_vote_request(struct reader *reader, uint64_t term,
+                              struct raft_vote_request *vote_request)
 {
-    ballot->last = take_up_to(reader, NUMBER_MAX);
-    ballot->last_term = take_up_to(reader, term);
-    ballot->invited = take_flag(reader);
-    ballot->cleared = take_u64(reader);
+    vote_request->last = take_up_to(reader, NUMBER_MAX);
+    vote_request->last_term = take_up_to(reader, term);
+    vote_request->invited = take_flag(reader);
+    vote_request->cleared = take_u64(reader);
 }
 
-static void take_verdict(struct reader *reader, struct raft_verdict *verdict)
+static void take_vote_reply(struct reader *reader, struct raft_vote_reply *vote_reply)
 {
-    verdict->granted = take_flag(reader);
-    verdict->blank = take_flag(reader);
-    verdict->doubt = (enum raft_doubt)take_up_to(reader, RAFT_DOUBT_DAMAGED);
-    verdict->doubt_id = take_u64(reader);
-    verdict->learning = take_flag(reader);
+    vote_reply->granted = take_flag(reader);
+    vote_reply->blank = take_flag(reader);
+    vote_reply->doubt = (enum raft_doubt)take_up_to(reader, RAFT_DOUBT_DAMAGED);
+    vote_reply->doubt_id = take_u64(reader);
+    vote_reply->learning = take_flag(reader);
 }
 
 static void take_append(struct reader *reader, uint64_t term, struct raft_append *append)
@@ -154,11 +155,11 @@ bool raft_message_take(struct reader *reader, struct raft_message *message)
     switch (message->type) {
     case RAFT_PREVOTE:
     case RAFT_VOTE:
-        take_ballot(&fields, message->term, &message->ballot);
+        take_vote_request(&fields, message->term, &message->vote_request);
         break;
     case RAFT_PREVOTE_REPLY:
     case RAFT_VOTE_REPLY:
-        take_verdict(&fields, &message->verdict);
+        take_vote_reply(&fields, &message->vote_reply);
         break;
     case RAFT_APPEND:
         take_append(&fields, message->term, &message->append);

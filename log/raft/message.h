@@ -13,34 +13,34 @@
 #include "engine/base/buffer.h"
 #include "engine/base/reader.h"
 
-/* Why a node may have lost writes that it acknowledged, from mild to grave. These numbers are
+/* Why a node may have lost writes that it acknowledged, from mild to severe. These numbers are
  * stored and sent. */
 enum raft_doubt {
     RAFT_SOUND = 0,
     RAFT_DOUBT_TAIL = 1,    /* Its unsynced tail may be gone. */
     RAFT_DOUBT_EMPTY = 2,   /* It started with nothing: it is new, or was wiped. */
-    RAFT_DOUBT_DAMAGED = 3, /* Anything may be gone, and there was something. */
+    RAFT_DOUBT_DAMAGED = 3, /* It had a log, and any part of that may be gone. */
 };
 
 /* These numbers are sent. */
 enum raft_message_type {
-    RAFT_PREVOTE = 1,       /* ballot: would you vote for me in the term after this one? */
-    RAFT_PREVOTE_REPLY = 2, /* verdict */
-    RAFT_VOTE = 3,          /* ballot */
-    RAFT_VOTE_REPLY = 4,    /* verdict */
+    RAFT_PREVOTE = 1,       /* vote_request: would you vote for me in the term after this one? */
+    RAFT_PREVOTE_REPLY = 2, /* vote_reply */
+    RAFT_VOTE = 3,          /* vote_request */
+    RAFT_VOTE_REPLY = 4,    /* vote_reply */
     RAFT_APPEND = 5,        /* append */
     RAFT_ACK = 6,           /* ack */
     RAFT_TAKE_OVER = 7,     /* The leader asks the receiver to stand for election at once. */
     RAFT_DISMISS = 8,       /* dismissed_at: a committed list of nodes lacks the receiver. */
 };
 
-struct raft_ballot {
+struct raft_vote_request {
     uint64_t last, last_term;
     bool invited;     /* By RAFT_TAKE_OVER, so a live leader is no reason to refuse. */
     uint64_t cleared; /* When founding: the voter's doubt, which is groundless as all are empty. */
 };
 
-struct raft_verdict {
+struct raft_vote_reply {
     bool granted;
     bool blank; /* The voter has no entry, and no sign of having had one. */
     enum raft_doubt doubt;
@@ -52,7 +52,7 @@ struct raft_append {
     uint64_t previous, previous_term;
     uint64_t last, last_term; /* It carries the entries after `previous`, all of one term. */
     uint64_t commit;
-    uint64_t stored;  /* By the leader. 0 unless that and the receiver's copy make a quorum. */
+    uint64_t stored;  /* By the leader. It is 0 unless the leader and the receiver make a quorum. */
     uint64_t awaited; /* The leader need not hear that entries after this one are stored. */
     uint32_t quickest;
     bool wants_ack, disk_full;
@@ -76,8 +76,8 @@ struct raft_message {
     uint64_t term;
     uint64_t round; /* Replies repeat it, so that late ones can be told apart. */
     union {
-        struct raft_ballot ballot;
-        struct raft_verdict verdict;
+        struct raft_vote_request vote_request;
+        struct raft_vote_reply vote_reply;
         struct raft_append append;
         struct raft_ack ack;
         uint64_t dismissed_at;

@@ -149,11 +149,11 @@ static bool receive(struct raft *raft, const struct raft_message *message, uint6
     switch (message->type) {
     case RAFT_PREVOTE:
     case RAFT_VOTE:
-        election_receive_ballot(raft, message);
+        election_receive_vote_request(raft, message);
         return false;
     case RAFT_PREVOTE_REPLY:
     case RAFT_VOTE_REPLY:
-        election_receive_verdict(raft, message);
+        election_receive_vote_reply(raft, message);
         return false;
     case RAFT_ACK:
         /* A removed node cannot depose the leader, whatever its term (R9). */

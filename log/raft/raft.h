@@ -1,5 +1,5 @@
 /* Raft, after Ongaro's dissertation, "Consensus: Bridging Theory and Practice"; section numbers in
- * this folder are its. docs/replication.md explains what is added to it.
+ * this folder refer to it. docs/replication.md explains what is added to it.
  *
  * It is pure: events and time go in, work comes out, and it never sees an entry's bytes. Entries
  * come in batches, which it never splits. After any number of events, the driver
@@ -54,8 +54,8 @@ enum raft_pace {
 struct raft_peer {
     uint32_t id;
     bool voter;
-    bool answered; /* In this round of voting, with `verdict`. */
-    struct raft_verdict verdict;
+    bool answered; /* In this round of voting, with `vote_reply`. */
+    struct raft_vote_reply vote_reply;
 
     enum raft_pace pace;
     uint64_t round;
@@ -72,13 +72,13 @@ struct raft_peer {
     enum raft_doubt doubt;
     uint64_t doubt_id;
     uint64_t barrier; /* The entry that ends its doubt. 0 until that is written. */
-    bool vouched;     /* By a unanimous election, so the barrier need not commit. */
+    bool vouched;     /* A unanimous election cleared it, so the barrier need not commit. */
     bool told_cleared;
 
     bool eager;
     bool flushing; /* It is lazy, and its turn has come. */
     uint64_t told_commit, told_stored, told_awaited;
-    unsigned outrun;            /* Clearly, by a lazy follower, this many times in a row. */
+    unsigned outrun;            /* How many times in a row a lazy follower was clearly faster. */
     uint64_t goal, goal_set_at; /* An entry whose storing is being timed, or 0. */
 };
 
@@ -90,7 +90,7 @@ struct raft_leading {
     uint64_t lazy_bytes;      /* Appended since their last turn. */
     uint64_t awaited;         /* The leader waits to hear of entries up to here. */
     struct raft_nodes wanted; /* For RAFT_NEED_NODES. */
-    bool dismissing;          /* Whom the latest change removed has yet to be told. */
+    bool dismissing;          /* The node that was last removed has yet to be told. */
     uint32_t successor;       /* During a transfer. */
     bool invited;
     uint64_t transfer_ends_at;
@@ -133,13 +133,14 @@ struct raft {
     uint64_t storing_since; /* When `stored` last moved, or fell behind. */
     bool own_disk_full;
 
-    /* The latest list in the log holds, committed or not. The one before it is committed. */
+    /* The latest list in the log is in force, committed or not. The one before it is always
+     * committed. */
     struct raft_nodes nodes, earlier_nodes;
 
     enum raft_role role;
     uint32_t leader, quickest; /* 0 if unknown. */
-    bool disk_full;            /* The leader's, or too many followers'. */
-    bool has_spare;            /* More voters than a majority work, or all do. */
+    bool disk_full;            /* The leader's disk is full, or those of too many followers are. */
+    bool has_spare;            /* More than a majority of the voters are working, or all are. */
     uint64_t leader_heard_at;
     uint64_t current_at; /* When it last had all that the leader had committed, or NEVER. */
 

@@ -21,7 +21,7 @@ struct peer_clock {
 struct clocks {
     int64_t own;          /* This node's wall clock. */
     int64_t agreed;       /* The wall time to stamp. It equals `own` unless that is wrong. */
-    bool confirmed;       /* A majority's clocks have borne `agreed` out. */
+    bool confirmed;       /* A majority's clocks have confirmed `agreed`. */
     bool compared;        /* Enough of them are in touch to do so now. */
     uint64_t wrong_since; /* NEVER while `own` is right. */
     uint64_t suspended;   /* loop_suspended(), as far as the offsets include it. */
@@ -41,7 +41,7 @@ void clocks_judge(struct replica *replica);
 /* A batch has entered the log. */
 void clocks_note_stamp(struct replica *replica, struct log_time stamp);
 
-/* Sets the steady time going, unless it is already. */
+/* Starts the steady clock, unless it is running already. */
 void clocks_become_leader(struct replica *replica);
 
 /* PEER_PING asks, and PEER_CLOCK answers. The receivers return false if the link should end. */

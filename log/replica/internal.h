@@ -71,7 +71,9 @@ struct peer {
         uint64_t leader_term, id, pieces;
         bool awaiting_reply, ended;
         uint64_t moved_at, retry_at;
-        /* Once it is installed: checkpoints that may yet pass without a new low in the lag. */
+        /* After the snapshot is installed, the log is kept for this peer for as long as its lag
+         * shrinks. `grace` is how many more checkpoints may pass without the lag falling below
+         * `least_lag`. */
         unsigned grace;
         uint64_t least_lag;
     } snapshot;
@@ -89,12 +91,12 @@ struct decoded_batch {
 struct proposals {
     struct batch_builder builder;
     struct compressor compressor;
-    uint64_t term;            /* Of the latest spell as leader. */
+    uint64_t term;            /* The latest in which this node led. */
     uint64_t unapplied_bytes; /* Sealed in that term. */
     uint64_t ready_at;        /* `leading` waits for this position to apply, or NEVER. */
     uint32_t version;         /* Proposed in that term, or 0. */
     bool owner_waits;         /* For `writable`. */
-    bool awaited;             /* The open batch is. */
+    bool awaited;             /* Somebody waits here for the open batch. */
     uint64_t timed_position, timed_since;
 };
 
@@ -102,15 +104,15 @@ struct digests {
     struct digest_marks marks;
     uint64_t round_at;       /* When they are next sent and compared. */
     uint64_t disputed_since; /* 0 unless a voter differs, and no majority has settled it. */
-    uint32_t suspended_by;   /* That voter, once it has lasted. */
+    uint32_t suspended_by;   /* That voter, once the dispute has lasted too long. */
     bool outvoted;           /* A majority agrees on another digest. */
 };
 
 struct applier {
     uint64_t position, term;
     uint64_t wall, steady;   /* A checkpoint of version 1 has no wall time, and gives 0. */
-    struct raft_nodes nodes; /* As of `position`, */
-    uint32_t version;        /* as is this. */
+    struct raft_nodes nodes; /* As of `position`. */
+    uint32_t version;        /* As of `position`. */
     struct decoded_batch decoded[DECODED_BATCHES];
     size_t next_slot;
     struct compressor compressor; /* One for them all, so that its tables stay in the cache. */
@@ -162,8 +164,8 @@ struct replica {
     struct peer peers[PEERS_MAX];
     struct timer peers_timer;
     uint64_t peers_due_at, ping_at;
-    uint64_t peers_position;      /* Of the list of nodes that `peers` was last matched to. */
-    uint32_t peers_version;       /* The store's, when they were last held against it. */
+    uint64_t peers_position; /* Of the list of nodes that `peers` was last matched to. */
+    uint32_t peers_version;  /* The store's version, when the peers were last checked against it. */
     uint64_t reported[PEERS_MAX]; /* Hashes of the latest reports on failed calls. */
     size_t reported_count;
 
@@ -184,7 +186,7 @@ struct replica {
     uint64_t progress;    /* Changes with each step of a record. */
     uint64_t stop_by;     /* NEVER until replica_stop(). */
     bool halted;
-    bool must_hand_over; /* Its log has damage, so the next time that it leads it hands over. */
+    bool must_hand_over; /* Its log is damaged, so it hands over when it next leads. */
 
     uint64_t leaderless_since, reported_term;
     bool election_reported, trouble_reported;

@@ -99,7 +99,7 @@ static void note_connected(struct peer *peer)
     peer->comparison = (struct comparison){0};
     peer->dial_error.code = 0;
     peer->frame_at = replica_now(replica);
-    /* Ahead of any ballot, so that a candidate has a voter's time before it has its vote. */
+    /* Ahead of any vote request, so that a candidate has a voter's time before it has its vote. */
     clocks_ask(peer);
     lineage_tell(peer);
     raft_connected(&replica->raft, replica_now(replica), peer->id);

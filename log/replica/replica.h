@@ -94,8 +94,8 @@ struct replica_handler {
     bool (*keeps)(void *context, const struct record *record);
 
     /* During replica_open() if there is a checkpoint, and whenever this replica catches up from a
-     * peer's. reset() also ends a save. The snapshot is of the state at `position`. After
-     * damage is found, they take the replica back to its checkpoint, or to position 0. */
+     * peer's. reset() also ends a save. The snapshot is of the state at `position`. After damage is
+     * found, these hooks take the state back to the checkpoint, or to position 0. */
     void (*reset)(void *context);
     int (*load)(void *context, uint32_t section, struct bytes item, struct error *error);
     int (*loaded)(void *context, uint64_t position, struct error *error);
@@ -128,12 +128,14 @@ struct replica_view {
     uint64_t term;
     uint32_t leader; /* 0 if none is known. */
 
-    /* This replica leads and has applied its own RECORD_TERM, so all that earlier leaders committed
-     * too. When this falls, or the term changes, unapplied proposals may or may not commit. */
+    /* This replica leads and has applied its own RECORD_TERM, and with it everything that earlier
+     * leaders committed. When this becomes false, or the term changes, proposals that have not been
+     * applied may or may not commit. */
     bool leading;
 
-    /* The node that learns of commits first, and so is the best one to deliver from: the leader's
-     * eager follower where that can commit by itself, else the leader. 0 if none is known. */
+    /* The node that learns of commits first, and so is the best one to deliver from. That is the
+     * leader's eager follower if it can commit by itself, and otherwise the leader. It is 0 if none
+     * is known. */
     uint32_t quickest;
 
     /* A replica that has lost touch or is far behind is a bad place to read or subscribe. */
@@ -193,7 +195,7 @@ struct shared *replica_peek_memory(struct replica *replica, uint64_t position);
 struct replica_read {
     uint64_t first, last; /* 1 <= first <= last <= replica_applied(). */
     bool skip_trimmed; /* Pass over trimmed positions: -ENOENT then means that all of them are. */
-    bool streaming;    /* As in a store_read. */
+    bool streaming;    /* As in struct store_read. */
 
     /* Consecutive records from `first`, each valid during the call. There may be fewer than were
      * asked for, since one read fetches about 256 KiB. */
@@ -213,7 +215,8 @@ void replica_read(struct replica *replica, struct replica_read *read);
 /* No callback follows. Safe anywhere, and does nothing unless the read is pending. */
 void replica_read_cancel(struct replica_read *read);
 
-/* Starts a checkpoint soon, whatever the amount of log: for when keeps() has let much go. */
+/* Starts a checkpoint soon, whatever the amount of log: for when keeps() has released many records.
+ */
 void replica_checkpoint(struct replica *replica);
 
 /* A copy of the state and of the records that it names, in pieces for store_import(). Zero it, then
@@ -255,7 +258,7 @@ struct replica_change {
 
     /* Runs once. The code is 0, or -EREMOTE if leadership was lost and the outcome is unknown, or
      * -ETIMEDOUT, or -EHOSTUNREACH if a node that it needs is away. Repeating a change is harmless,
-     * and one that is already so succeeds. */
+     * and one that has already been made succeeds. */
     void (*done)(void *context, const struct error *outcome);
     void *context;
 };

@@ -79,7 +79,8 @@ int directory_sync_parents(const struct directory *directory, struct error *erro
  * `notice` says where. */
 int directory_set_aside(struct directory *directory, struct error *notice, struct error *error);
 
-/* Describe an operation that failed, and damage. They return the code, and -EBADMSG. */
+/* The first describes a failed operation and returns its code. The second describes damage and
+ * returns -EBADMSG. */
 int directory_error(const struct directory *directory, struct error *error, int64_t code,
                     const char *verb, struct dir_entry entry);
 int directory_damage(const struct directory *directory, struct error *error, struct dir_entry entry,

@@ -47,7 +47,7 @@ struct store_options {
     uint64_t lock_timeout;   /* How long to wait for another process to let go: 2 s. */
     size_t segment_bytes;    /* Segments start small and grow to this: 32 MiB. At least 16 KiB. */
     size_t cache_bytes;      /* Of recent batches: 8 MiB. */
-    size_t checkpoint_bytes; /* Of log between checkpoints, as a rule: two segments. */
+    size_t checkpoint_bytes; /* The usual amount of log between checkpoints: two segments. */
 };
 
 /* What store_open() found. */
@@ -61,11 +61,9 @@ struct store_recovery {
     struct error notice;    /* Code 0, or what an operator should hear: a tail dropped, say. */
 };
 
-/* Blocks. Checks everything from the checkpoint on, drops a torn tail, and syncs what it vouches
- * for. `recovery` may be null. Fails with
- *   -EWOULDBLOCK      another process has the directory
- *   -EINVAL           it belongs to another node or durability mode
- *   -EPROTONOSUPPORT  a later version of Keel wrote it
+/* Blocks. Checks everything from the checkpoint on, drops a torn tail, and syncs what it keeps.
+ * `recovery` may be null. Fails with -EWOULDBLOCK      another process has the directory -EINVAL it
+ * belongs to another node or durability mode -EPROTONOSUPPORT  a later version of Keel wrote it
  *   -EBADMSG          damage; the message names the file and offset, and nothing was changed
  * or an I/O error. */
 int store_open(struct loop *loop, const struct store_options *options,
@@ -89,7 +87,8 @@ uint32_t store_version(const struct store *store);
 /* Blocks. Call it before appending what an older build would misread. An error goes to `failed`. */
 void store_raise_version(struct store *store, uint32_t version);
 
-/* The meta. store_meta() gives the latest that was set, durable once store_meta_saved(). */
+/* The metadata. store_meta() returns what was last set, which is durable once store_meta_saved() is
+ * true. */
 
 const struct store_meta *store_meta(const struct store *store);
 void store_set_meta(struct store *store, const struct store_meta *meta);
@@ -187,7 +186,8 @@ int store_scan(struct store *store, uint64_t position, store_visit *visit, void 
 
 struct store_checkpoint store_checkpoint(const struct store *store);
 
-/* Whether the log has grown enough to pay for another, and store_checkpoint_busy() is false. */
+/* Whether the log has grown enough to justify another checkpoint, and store_checkpoint_busy() is
+ * false. */
 bool store_checkpoint_due(const struct store *store);
 
 /* A checkpoint, the trimming that follows it, or an import is under way. */

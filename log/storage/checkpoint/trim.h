@@ -1,6 +1,6 @@
 /* Trimming, after a checkpoint. A segment that nothing needs is dropped. One that is less than half
- * needed is rewritten with only the needed records, together with its like and with small
- * neighbours, so that neither disk space nor the count of files follows history. */
+ * needed is rewritten with only the needed records, and is merged with neighbours that are sparse
+ * or small. So neither disk space nor the number of files grows with the log's history. */
 #ifndef KEEL_LOG_STORAGE_CHECKPOINT_TRIM_H
 #define KEEL_LOG_STORAGE_CHECKPOINT_TRIM_H
 

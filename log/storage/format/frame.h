@@ -18,12 +18,13 @@
 #include "engine/base/rope.h"
 #include "log/format/batch.h"
 
-/* Of segments and checkpoints. The manifest is read first, and speaks for them. */
+/* Of segments and checkpoints. The manifest is read first, and its version covers these files too.
+ */
 enum { STORE_FORMAT_VERSION = 1 };
 
 enum { SEGMENT_HEADER_BYTES = 32, FRAME_HEADER_BYTES = 32, FRAME_ALIGNMENT = 32 };
 
-/* Where a frame is, which is part of what it is. */
+/* Where a frame lies. This seeds the checksum, so a frame is valid nowhere else. */
 struct frame_site {
     uint64_t nonce, offset;
 };

@@ -5,7 +5,8 @@
 #include "engine/base/base.h"
 
 /* An index has at most one point in each stretch of its file. The coarse points are in the
- * manifest. The fine ones are noted by whoever passes, and forgotten when there are too many. */
+ * manifest. The fine ones are added by reads and writes as they pass, and forgotten when there are
+ * too many. */
 enum { INDEX_FINE_BYTES = 64 << 10, INDEX_COARSE_BYTES = 4 << 20 };
 
 struct index_point {

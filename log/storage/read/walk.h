@@ -9,7 +9,7 @@
 /* Memory that suits direct I/O. All zeros is none. */
 struct blocks {
     struct shared *memory;
-    bool huge; /* It lasts and is for direct I/O, so it may be worth one huge page. */
+    bool huge; /* It is long-lived and used for direct I/O, so it may be worth one huge page. */
 };
 
 /* Makes room for `size` bytes, without keeping the contents or changing what others hold. */

@@ -1,4 +1,4 @@
-/* Sees to it that trimmed records do not linger in recycled files.
+/* Makes sure that trimmed records do not stay readable in recycled files.
  *
  * A busy log overwrites those within seconds, and pays nothing here. Once the log has been in one
  * segment for a whole interval, its spare files and a recycled standby are removed, and a recycled
