@@ -1,7 +1,7 @@
 /* A file that people write: lines of `key = value`, under optional [sections].
  *
- * Spaces, quotes round a value, line endings and a byte-order mark (UTF-8 or UTF-16) make no
- * difference. A `#` or `;` at the start of a line or after a space starts a comment. */
+ * Spaces, quotes round a value, line endings and a byte-order mark make no difference. The file
+ * must be UTF-8. A `#` or `;` at the start of a line or after a space starts a comment. */
 #ifndef KEEL_ENGINE_BASE_KEYFILE_H
 #define KEEL_ENGINE_BASE_KEYFILE_H
 
@@ -25,7 +25,8 @@ int keyfile_read(const char *path,
                               struct error *error),
                  void *context, struct error *error);
 
-/* Fills an empty buffer with a whole file of text, as UTF-8 with no byte-order mark. Blocks. */
+/* Fills an empty buffer with a whole file, less any byte-order mark. Fails unless it is UTF-8.
+ * Blocks. */
 int keyfile_read_text(const char *path, struct buffer *text, struct error *error);
 
 #endif

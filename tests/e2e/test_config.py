@@ -27,12 +27,9 @@ def check(sandbox, contents, *flags, env=None):
         pytest.param(CLEAN.encode(), id="clean"),
         pytest.param(CLEAN.replace("\n", "\r\n").encode("utf-8-sig"), id="notepad"),
         pytest.param(CLEAN.replace("\n", "\r").encode(), id="cr"),
-        pytest.param(CLEAN.encode("utf-16"), id="utf-16"),
-        pytest.param(("\ufeff" + CLEAN).encode("utf-16-be"), id="utf-16-be"),
         pytest.param(CLEAN.replace("\n", " \t\n\n  ").encode(), id="spaces"),
         pytest.param(CLEAN.replace(" = ", "\u00a0=\u00a0").rstrip().encode(), id="no-break"),
         pytest.param(CLEAN.replace("\n", " # why\n[Node]\n").encode(), id="comments"),
-        pytest.param(b"; caf\xe9\n" + CLEAN.encode(), id="latin-1-comment"),
         pytest.param(
             CLEAN.replace("member-timeout = 1.5s", "Member_Timeout: 1500 MS").encode(), id="case"
         ),
@@ -55,8 +52,9 @@ def test_a_file_reads_the_same_however_it_was_saved(sandbox, contents):
         (b"id 1\nwrong = 2\n", "keel.conf:1: expected `key = value`"),
         (b"member-timeout = 2\n", "keel.conf:1: member-timeout: '2' is not a duration"),
         (b"data = donn\xe9es\n", "keel.conf:1: this is not UTF-8"),
-        (b"data = " + b"x" * 9000, "keel.conf:1: a line has at most"),
-        ("id = 1\n".encode("utf-16-le"), "save it as UTF-8"),
+        (b"id = 1\n; caf\xe9\n", "keel.conf:2: this is not UTF-8"),
+        (CLEAN.encode("utf-16"), "keel.conf:1: this is not UTF-8; save the file as UTF-8"),
+        (CLEAN.encode("utf-16-le"), "keel.conf:1: this is not UTF-8"),
         (b"\n" * 2**21, "it is over 1MiB"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -65,6 +63,13 @@ def test_a_mistake_is_named_with_its_line(sandbox, contents, message):
     done = check(sandbox, contents)
     assert done.returncode == 2
     assert message in done.stderr
+
+
+@pytest.mark.parametrize("width", [*range(27, 34), 200])
+def test_a_line_may_be_longer_than_the_parser_holds(sandbox, width):
+    peers = ", ".join(f"{n}={'x' * width}.ex:{n}" for n in range(1, 6))
+    done = check(sandbox, f"peers = {peers} # five\nid = 2\n".encode())
+    assert done.stdout == f"id = 2\npeers = {peers}\n"
 
 
 def test_flags_win_over_the_environment_and_that_over_the_file(sandbox):

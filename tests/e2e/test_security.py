@@ -83,7 +83,7 @@ def test_a_token_may_come_from_the_environment_or_a_windows_file(secured):
     token = (secured.certs / "bench/token").read_text()
     bare = credentials(secured, "bench")
     assert status(secured, bare, KEEL_TOKEN=token).returncode == 0
-    (bare / "token").write_text(token.replace("\n", "\r\n"), encoding="utf-16")
+    (bare / "token").write_text(token.replace("\n", "\r\n"), encoding="utf-8-sig")
     assert status(secured, bare).returncode == 0
 
 

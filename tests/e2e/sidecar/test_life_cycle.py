@@ -80,7 +80,7 @@ def test_mistakes(app):
     assert re.fullmatch(r"keel [\d.]+\n", sandbox.run(sandbox.keel, "version").stdout)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_config_dir_comes_after_flags_and_environment(app, tmp_path, encoding):
     sandbox = app.cluster.sandbox
     (tmp_path / "keel_cluster").write_bytes(f" {app.cluster.address}\r\n".encode(encoding))
