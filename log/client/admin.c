@@ -75,7 +75,7 @@ static void ask(struct admin *admin, struct contact *target)
         .subject = admin->request.subject,
         .body = buffer_bytes(&admin->body),
     };
-    admin_message_encode(link_begin(target->link, MESSAGE_ERRAND), &message);
+    admin_message_encode(link_begin(target->link, MESSAGE_ADMIN), &message);
     link_end(target->link);
     admin->asked = target;
     admin->pieces = 0;

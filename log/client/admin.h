@@ -3,7 +3,7 @@
 #define KEEL_LOG_CLIENT_ADMIN_H
 
 #include "engine/io/stream.h"
-#include "log/protocol/messages.h"
+#include "log/protocol/admin.h"
 #include "log/protocol/status.h"
 
 struct admin;

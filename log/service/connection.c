@@ -5,8 +5,8 @@
 #include "log/service/internal.h"
 
 /* A connection that has not said who it is costs at most a hello's bytes, for this long. */
-#define STRANGER_TIMEOUT (5 * SECOND)
-enum { STRANGERS_MAX = 1024 };
+#define HANDSHAKE_TIMEOUT (5 * SECOND)
+enum { HANDSHAKES_MAX = 1024 };
 
 /* The least silence that closes a connection. The member timeout alone decides evictions. */
 #define CLIENT_TIMEOUT_MIN (10 * SECOND)
@@ -28,13 +28,13 @@ static struct link *release(struct connection *connection)
     intake_detach(connection);
     if (attached)
         presence_start_grace(attached);
-    feed_unsubscribe(connection);
-    errand_cancel(connection);
+    subscription_close(connection);
+    admin_abandon(connection);
 
     if (connection->greeted)
         service->client_count--;
     else
-        service->stranger_count--;
+        service->handshaking_count--;
     list_remove(&connection->all_link);
     list_remove(&connection->dirty_link);
     list_remove(&connection->paused_link);
@@ -65,7 +65,7 @@ void connection_refuse(struct connection *connection, const struct error *reason
 
 void connections_close(struct service *service)
 {
-    LIST_EACH(link, &service->strangers)
+    LIST_EACH(link, &service->handshaking)
         connection_close(connection_of(link));
     LIST_EACH(link, &service->clients)
         connection_close(connection_of(link));
@@ -104,7 +104,7 @@ void connection_answer(struct connection *connection, uint64_t id, int status, s
     link_end(connection->link);
 }
 
-void connection_stir(struct connection *connection)
+void connection_mark_dirty(struct connection *connection)
 {
     struct service *service = connection->service;
     if (list_linked(&connection->dirty_link))
@@ -117,9 +117,9 @@ void connections_flush(struct service *service)
 {
     for (struct list *link; (link = list_pop(&service->dirty));) {
         struct connection *connection = CONTAINER_OF(link, struct connection, dirty_link);
-        /* Answers first, or an endless feed could keep the link congested for them. */
+        /* Answers first, or an endless subscription could keep the link congested for them. */
         queries_run(connection);
-        feed_flush(connection);
+        subscription_flush(connection);
         backup_flush(connection);
     }
     task_cancel(&service->flush);
@@ -137,10 +137,10 @@ uint64_t connection_heard_at(const struct connection *connection)
 void connections_beat(struct service *service)
 {
     const uint64_t now = loop_now(service->loop);
-    LIST_EACH(link, &service->strangers) {
-        struct connection *stranger = connection_of(link);
-        if (now >= max_u64(stranger->listening_since, service->awake_since) + STRANGER_TIMEOUT)
-            connection_close(stranger);
+    LIST_EACH(link, &service->handshaking) {
+        struct connection *connection = connection_of(link);
+        if (now >= max_u64(connection->listening_since, service->awake_since) + HANDSHAKE_TIMEOUT)
+            connection_close(connection);
     }
 
     const uint64_t timeout = max_u64(2 * service->member_timeout, CLIENT_TIMEOUT_MIN);
@@ -150,7 +150,7 @@ void connections_beat(struct service *service)
             connection_close(client);
         } else if (!link_congested(client->link)) {
             link_send(client->link, MESSAGE_BEAT, (struct bytes){0});
-            feed_beat(client);
+            subscription_beat(client);
         }
     }
 }
@@ -218,12 +218,12 @@ static bool dispatch(struct connection *connection, uint16_t type, struct bytes 
     case MESSAGE_ATTACH:
         return intake_attach(connection, body);
     case MESSAGE_SUBSCRIBE:
-        return feed_subscribe(connection, body);
+        return subscription_open(connection, body);
     case MESSAGE_UNSUBSCRIBE:
-        feed_unsubscribe(connection);
+        subscription_close(connection);
         return true;
-    case MESSAGE_ERRAND:
-        return errand_take(connection, body);
+    case MESSAGE_ADMIN:
+        return admin_take(connection, body);
     default:
         return false;
     }
@@ -235,7 +235,7 @@ static void on_frame(void *context, uint16_t type, struct bytes body)
 
     /* Each of these is answered at once, so a client that never reads could pile answers up. */
     const bool answered = type == MESSAGE_JOIN || type == MESSAGE_ATTACH ||
-                          type == MESSAGE_SUBSCRIBE || type == MESSAGE_ERRAND;
+                          type == MESSAGE_SUBSCRIBE || type == MESSAGE_ADMIN;
     if (answered && link_backlog(connection->link) > MESSAGE_TO_CLIENT_MAX) {
         connection_dismiss(connection);
     } else if (!dispatch(connection, type, body)) {
@@ -251,7 +251,7 @@ static void on_frame(void *context, uint16_t type, struct bytes body)
 
 static void on_writable(void *context)
 {
-    connection_stir(context);
+    connection_mark_dirty(context);
 }
 
 static void on_ended(void *context, const struct error *error)
@@ -309,7 +309,7 @@ static void on_hello(void *context, uint16_t type, struct bytes body)
     connection->greeted = true;
     list_remove(&connection->all_link);
     list_append(&service->clients, &connection->all_link);
-    service->stranger_count--;
+    service->handshaking_count--;
     service->client_count++;
     link_attach(connection->link, MESSAGE_TO_NODE_MAX, &client_events, connection);
     send_view(connection);
@@ -317,28 +317,28 @@ static void on_hello(void *context, uint16_t type, struct bytes body)
         link_trust(connection->link);
 }
 
-static const struct link_handler stranger_events = {.frame = on_hello, .ended = on_ended};
+static const struct link_handler handshake_events = {.frame = on_hello, .ended = on_ended};
 
 /* ---- Opening ---- */
 
 static void adopt(struct service *service, struct stream *stream, bool local)
 {
     /* The oldest goes, so that idle sockets cannot shut out a client that speaks up promptly. */
-    if (service->stranger_count == STRANGERS_MAX)
-        connection_close(connection_of(service->strangers.next));
+    if (service->handshaking_count == HANDSHAKES_MAX)
+        connection_close(connection_of(service->handshaking.next));
 
     struct connection *connection = NEW(struct connection);
     connection->service = service;
     connection->principal.local = local;
     connection->listening_since = loop_now(service->loop);
-    connection->link = link_open(stream, WIRE_HELLO_BYTES_MAX, &stranger_events, connection);
+    connection->link = link_open(stream, WIRE_HELLO_BYTES_MAX, &handshake_events, connection);
     list_init(&connection->queries.waiting);
     list_init(&connection->queries.running);
 
-    list_append(&service->strangers, &connection->all_link);
-    service->stranger_count++;
+    list_append(&service->handshaking, &connection->all_link);
+    service->handshaking_count++;
     service->stats.connections_accepted++;
-    watch_wake(service);
+    detector_wake(service);
 }
 
 void connection_accept(void *context, struct stream *stream)

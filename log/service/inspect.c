@@ -58,7 +58,7 @@ void service_status(const struct service *service, struct service_status *status
 void service_stats(const struct service *service, struct service_stats *stats)
 {
     *stats = service->stats;
-    stats->connections = service->stranger_count + service->client_count;
+    stats->connections = service->handshaking_count + service->client_count;
     stats->members = ledger_member_count(&service->ledger);
     LIST_EACH(link, &service->ledger.members)
         stats->deliveries_unacknowledged += outbox_count(&ledger_member_of(link)->outbox);

@@ -1,14 +1,14 @@
 /* What the files of the service share. Nothing outside log/service/ includes this.
  *
- *   service.c     opening and closing, the replica's and the ledger's events, proposals, ticks
- *   connection.c  accepting, the hello, views and heartbeats
- *   intake.c      on the leader: joins, and members' records
- *   watch.c       on the leader: who is still there, and evictions
- *   feed.c        on any node: deliveries, with gather.c for payloads that have left the cache
- *   query.c       on any node: questions, held until the node is fresh enough
- *   errand.c      administrators' requests, with backup.c
- *   scan.c        reading the log
- *   inspect.c     status and statistics */
+ *   service.c           opening and closing, the replica's and the ledger's events, proposals
+ *   connection.c        accepting, the hello, views and heartbeats
+ *   intake.c            on the leader: joins, and members' records
+ *   failure_detector.c  on the leader: who is still there, and evictions
+ *   subscription.c      on any node: deliveries; payload_reader.c reads old payloads for it
+ *   query.c             on any node: questions, held until the node is fresh enough
+ *   admin.c             administrators' requests, with backup.c
+ *   scan.c              reading the log
+ *   inspect.c           status and statistics */
 #ifndef KEEL_LOG_SERVICE_INTERNAL_H
 #define KEEL_LOG_SERVICE_INTERNAL_H
 
@@ -23,22 +23,22 @@ struct presence {
     struct connection *attached;   /* Where its records come from, while this node leads. */
     struct connection *subscribed; /* Where its deliveries go. */
 
-    uint64_t heard_at; /* As of its last connection's end, or of its joining. */
+    uint64_t heard_at; /* When its last connection ended, or else when it joined. */
     struct timer grace;
     unsigned grace_steps;
     bool evicting;
 };
 
 /* A connection's subscription. */
-struct feed {
+struct subscription {
     struct resume_message request; /* The member is 0 if there is no subscription. */
-    struct presence *presence;     /* Null until this node has applied the member's join, */
-    struct list early_link;        /* and meanwhile in the service's list. */
+    struct presence *presence;     /* Null until this node has applied the member's join. */
+    struct list early_link;        /* In the service's `early` list until then. */
 
     uint64_t next;    /* The delivery to send. */
     uint64_t receipt; /* The last one sent. */
     bool receipt_due;
-    struct gather *gather;
+    struct payload_reader *payload_reader;
 };
 
 struct queries {
@@ -47,7 +47,7 @@ struct queries {
 };
 
 /* An administrator's request that waits for the log. */
-struct errand {
+struct pending_admin {
     bool pending;
     uint64_t id;
     unsigned verb;
@@ -69,9 +69,9 @@ struct connection {
     struct table_entry join_entry; /* Hashed by token. */
     struct presence *attached;
 
-    struct feed feed;
+    struct subscription subscription;
     struct queries queries;
-    struct errand errand;
+    struct pending_admin admin;
 };
 
 struct service {
@@ -90,8 +90,8 @@ struct service {
     struct view_message view; /* As clients were last told. */
     bool stopped;
 
-    struct list strangers, clients; /* Connections before and after their hello, oldest first. */
-    size_t stranger_count, client_count;
+    struct list handshaking, clients; /* Connections before and after their hello, oldest first. */
+    size_t handshaking_count, client_count;
     struct list dirty; /* Those that may have something to be sent. */
     struct list paused;
     size_t subscriptions; /* Members that take their deliveries here. */
@@ -146,8 +146,9 @@ bool connection_may_resume(struct connection *connection, const struct ledger_me
 void connection_send_gone(struct connection *connection, enum departure why);
 void connection_answer(struct connection *connection, uint64_t id, int status, struct bytes answer);
 
-/* Has its feed and queries looked at after this run of records, or at the end of the turn. */
-void connection_stir(struct connection *connection);
+/* Has its subscription and queries looked at after this run of records, or at the end of the turn.
+ */
+void connection_mark_dirty(struct connection *connection);
 
 /* When it last showed life. A connection that this node is not reading cannot be silent. */
 uint64_t connection_heard_at(const struct connection *connection);
@@ -177,28 +178,28 @@ void intake_resume(struct service *service);
 /* Ends the connection's join or attachment. */
 void intake_detach(struct connection *connection);
 
-/* ---- watch.c ---- */
+/* ---- failure_detector.c ---- */
 
-void watch_init(struct service *service);
+void detector_init(struct service *service);
 
 /* Keeps the sweep going while there is anybody to watch. */
-void watch_wake(struct service *service);
+void detector_wake(struct service *service);
 
-void watch_leadership(struct service *service);
+void detector_note_leadership(struct service *service);
 struct presence *presence_open(struct service *service, struct ledger_member *member);
 void presence_close(struct presence *presence);
 void presence_start_grace(struct presence *presence);
 uint64_t presence_silence(const struct presence *presence);
 
-/* ---- feed.c ---- */
+/* ---- subscription.c ---- */
 
-bool feed_subscribe(struct connection *connection, struct bytes body);
-void feed_unsubscribe(struct connection *connection);
-void feed_flush(struct connection *connection);
-void feed_beat(struct connection *connection);
+bool subscription_open(struct connection *connection, struct bytes body);
+void subscription_close(struct connection *connection);
+void subscription_flush(struct connection *connection);
+void subscription_beat(struct connection *connection);
 
 /* Looks again at the subscriptions of members that this node had not heard of. */
-void feeds_admit_early(struct service *service);
+void subscriptions_admit_early(struct service *service);
 
 /* ---- query.c ---- */
 
@@ -207,11 +208,11 @@ void queries_add(struct connection *connection, const struct query_message *mess
 void queries_run(struct connection *connection);
 void queries_cancel(struct connection *connection);
 
-/* ---- errand.c ---- */
+/* ---- admin.c ---- */
 
-bool errand_take(struct connection *connection, struct bytes body);
-void errand_conclude(struct connection *connection, int status, struct bytes answer);
-void errand_cancel(struct connection *connection);
+bool admin_take(struct connection *connection, struct bytes body);
+void admin_conclude(struct connection *connection, int status, struct bytes answer);
+void admin_abandon(struct connection *connection);
 
 /* ---- backup.c ---- */
 

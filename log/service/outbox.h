@@ -7,8 +7,8 @@
 
 struct delivery {
     struct excerpt payload;
-    uint64_t settled; /* The member's records up to this number made only earlier deliveries. */
-    uint64_t head_at; /* Among all the head bytes that this outbox ever held. */
+    uint64_t settled; /* The member's records up to this number caused only earlier deliveries. */
+    uint64_t head_at; /* An offset into all the head bytes that this outbox ever held. */
     uint32_t head_size;
     bool pinned; /* The ledger's. */
 };

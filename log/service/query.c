@@ -34,7 +34,7 @@ void queries_add(struct connection *connection, const struct query_message *mess
     list_append(&queries->waiting, &query->link);
     queries->count++;
     queries->bytes += query->size;
-    connection_stir(connection);
+    connection_mark_dirty(connection);
 }
 
 bool queries_take(struct connection *connection, struct bytes body)
@@ -46,7 +46,7 @@ bool queries_take(struct connection *connection, struct bytes body)
         return false;
 
     /* Without a subscription its member is gone, and has been told. */
-    if (connection->feed.request.member != 0)
+    if (connection->subscription.request.member != 0)
         queries_add(connection, &message);
     return true;
 }
@@ -62,11 +62,11 @@ static void query_free(struct query *query)
 
 static bool fresh_enough(const struct query *query)
 {
-    const struct feed *feed = &query->connection->feed;
-    if (feed->request.member == 0) /* An administrator's. */
+    const struct subscription *subscription = &query->connection->subscription;
+    if (subscription->request.member == 0) /* An administrator's. */
         return true;
-    return feed->presence && feed->presence->member->sequence >= query->sequence &&
-           feed->presence->member->outbox.next > query->received;
+    return subscription->presence && subscription->presence->member->sequence >= query->sequence &&
+           subscription->presence->member->outbox.next > query->received;
 }
 
 static void start(struct query *query)
@@ -79,7 +79,7 @@ static void start(struct query *query)
     service->stats.queries++;
 
     query->shared = (struct service_query){
-        .member = connection->feed.request.member,
+        .member = connection->subscription.request.member,
         .principal = &connection->principal,
         .question = bytes_of(query->question, query->size),
     };
@@ -112,7 +112,7 @@ void service_answer(struct service_query *query, int status, struct bytes answer
     connection_answer(connection, whole->id, status, answer);
     query_free(whole);
     if (connection->queries.running_count-- == RUNNING_MAX)
-        connection_stir(connection);
+        connection_mark_dirty(connection);
 }
 
 void queries_cancel(struct connection *connection)

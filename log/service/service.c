@@ -205,8 +205,8 @@ static void on_progress(void *context, struct ledger_member *member, bool receip
     const struct presence *presence = member->presence;
     if (!presence || !presence->subscribed)
         return;
-    presence->subscribed->feed.receipt_due |= receipt;
-    connection_stir(presence->subscribed);
+    presence->subscribed->subscription.receipt_due |= receipt;
+    connection_mark_dirty(presence->subscribed);
 }
 
 static const struct ledger_handler ledger_events = {
@@ -251,7 +251,7 @@ static void on_apply(void *context, const struct record *record)
     if (result != LEDGER_APPLIED)
         count_result(service, record, result);
     if (service->ledger.epoch != epoch)
-        feeds_admit_early(service);
+        subscriptions_admit_early(service);
     complete_proposal(service, record);
     if (service->handler.observe)
         service->handler.observe(service->context, record, result == LEDGER_APPLIED);
@@ -290,7 +290,7 @@ static void set_leading(struct service *service, bool leading)
     if (service->view.leading == leading)
         return;
     service->view.leading = leading;
-    watch_leadership(service);
+    detector_note_leadership(service);
     if (!leading) {
         timer_stop(service->loop, &service->tick);
         LIST_EACH(link, &service->clients)
@@ -476,7 +476,7 @@ static struct service *create(struct loop *loop, const struct service_options *o
     service->view.beat_interval =
         min_u64(service->member_timeout / BEATS_PER_TIMEOUT, BEAT_INTERVAL_MAX);
 
-    list_init(&service->strangers);
+    list_init(&service->handshaking);
     list_init(&service->clients);
     list_init(&service->dirty);
     list_init(&service->paused);
@@ -488,7 +488,7 @@ static struct service *create(struct loop *loop, const struct service_options *o
     service->tick.fire = on_tick_timer;
     service->tick_proposal.done = on_tick_done;
     ledger_init(&service->ledger, options->machine, &ledger_events, service);
-    watch_init(service);
+    detector_init(service);
     return service;
 }
 
@@ -560,11 +560,6 @@ void service_close(struct service *service)
 struct guard *service_guard(const struct service *service)
 {
     return service->guard;
-}
-
-uint16_t service_port(const struct service *service)
-{
-    return service->listener ? listener_port(service->listener) : 0;
 }
 
 struct replica *service_replica(const struct service *service)

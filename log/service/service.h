@@ -26,8 +26,8 @@ struct service;
 /* What a client wants to do, with the subject that permit() is shown. */
 enum service_action {
     SERVICE_JOIN,       /* The greeting. */
-    SERVICE_SEND,       /* A member's record. Asked only in a secured cluster, */
-    SERVICE_QUERY,      /* as is this, of a member's question. */
+    SERVICE_SEND,       /* A member's record. Asked only in a secured cluster. */
+    SERVICE_QUERY,      /* A member's question. Asked only in a secured cluster. */
     SERVICE_INSPECT,    /* An outsider's question, or nothing for the status. */
     SERVICE_ADMINISTER, /* The command, or nothing for an eviction or a change of nodes. */
 };
@@ -35,8 +35,8 @@ enum service_action {
 /* A question on its way to an answer. The node is as fresh as its asker required. */
 struct service_query {
     uint64_t member; /* Live when the handler is called. 0 for an administrator. */
-    const struct principal *principal; /* Valid during the handler's call, */
-    struct bytes question;             /* as is this. */
+    const struct principal *principal; /* Valid during the handler's call. */
+    struct bytes question;             /* Valid during the handler's call. */
 
     /* For a handler that answers later. If the asker goes away first, `cancel` (if set) is called
      * in place of the answer, and the query is freed. Set it unless you answer at once. */
@@ -115,8 +115,6 @@ struct guard *service_guard(const struct service *service);
 
 /* Reads the credentials again, and hangs up on the clients whose entries changed. */
 int service_reload(struct service *service, struct error *error);
-
-uint16_t service_port(const struct service *service); /* 0 if it does not listen. */
 
 /* For its view, nodes, statistics, checkpoints and changes. Propose and read through the service.
  */

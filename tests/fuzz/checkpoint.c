@@ -5,6 +5,7 @@
 
 #include "log/storage/format/checkpoint_file.h"
 #include "log/storage/format/piece.h"
+#include "log/storage/store.h"
 #include "tests/sim/world.h"
 
 enum { PENDING = 2, POSITION = 100 };

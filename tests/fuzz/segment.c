@@ -7,6 +7,7 @@
 #include "log/storage/directory.h"
 #include "log/storage/format/frame.h"
 #include "log/storage/format/manifest.h"
+#include "log/storage/store.h"
 #include "tests/sim/world.h"
 
 enum { SEGMENTS_MAX = 4, FRAMES_MAX = 8 };

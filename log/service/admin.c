@@ -4,16 +4,16 @@
 
 #include "log/service/internal.h"
 
-void errand_conclude(struct connection *connection, int status, struct bytes answer)
+void admin_conclude(struct connection *connection, int status, struct bytes answer)
 {
-    connection->errand.pending = false;
-    connection_answer(connection, connection->errand.id, status, answer);
+    connection->admin.pending = false;
+    connection_answer(connection, connection->admin.id, status, answer);
 }
 
 static void conclude_with(struct connection *connection, const struct error *outcome)
 {
-    errand_conclude(connection, outcome->code,
-                    bytes_of_text(outcome->code ? outcome->message : NULL));
+    admin_conclude(connection, outcome->code,
+                   bytes_of_text(outcome->code ? outcome->message : NULL));
 }
 
 static void answer_status(struct connection *connection)
@@ -22,7 +22,7 @@ static void answer_status(struct connection *connection)
     struct buffer encoded = {0};
     service_status(connection->service, &status);
     status_encode(&encoded, &status);
-    errand_conclude(connection, 0, buffer_bytes(&encoded));
+    admin_conclude(connection, 0, buffer_bytes(&encoded));
     buffer_free(&encoded);
     service_status_free(&status);
 }
@@ -34,34 +34,34 @@ static void answer_command(struct connection *connection)
     const int status = service->handler.outcome
                            ? service->handler.outcome(service->context, &service->applying, &answer)
                            : 0;
-    errand_conclude(connection, status, buffer_bytes(&answer));
+    admin_conclude(connection, status, buffer_bytes(&answer));
     buffer_free(&answer);
 }
 
 static void pass_question_on(struct connection *connection)
 {
-    struct errand *errand = &connection->errand;
-    errand->pending = false;
-    queries_add(connection, &(struct query_message){.id = errand->id,
-                                                    .question = buffer_bytes(&errand->question)});
-    buffer_free(&errand->question);
+    struct pending_admin *admin = &connection->admin;
+    admin->pending = false;
+    queries_add(connection, &(struct query_message){.id = admin->id,
+                                                    .question = buffer_bytes(&admin->question)});
+    buffer_free(&admin->question);
 }
 
 static void on_proposal(struct service_proposal *proposal, int status)
 {
-    struct connection *connection = CONTAINER_OF(proposal, struct connection, errand.proposal);
+    struct connection *connection = CONTAINER_OF(proposal, struct connection, admin.proposal);
     if (status < 0)
-        errand_conclude(
+        admin_conclude(
             connection, status,
             bytes_of_text("the leader changed, so the request may or may not take effect"));
-    else if (connection->errand.verb == ADMIN_QUERY)
+    else if (connection->admin.verb == ADMIN_QUERY)
         pass_question_on(connection);
-    else if (connection->errand.verb == ADMIN_COMMAND)
+    else if (connection->admin.verb == ADMIN_COMMAND)
         answer_command(connection);
-    else if (connection->errand.verb == ADMIN_BACKUP)
+    else if (connection->admin.verb == ADMIN_BACKUP)
         backup_start(connection);
     else
-        errand_conclude(connection, 0, (struct bytes){0});
+        admin_conclude(connection, 0, (struct bytes){0});
 }
 
 static void on_change(void *context, const struct error *outcome)
@@ -110,13 +110,13 @@ static int explain(int status, const struct admin_message *message, struct error
 
 static int start_query(struct connection *connection, const struct admin_message *message)
 {
-    struct errand *errand = &connection->errand;
+    struct pending_admin *admin = &connection->admin;
     if (message->body.size > MESSAGE_QUESTION_MAX)
         return -EMSGSIZE;
-    errand->question.size = 0;
-    put_bytes(&errand->question, message->body);
+    admin->question.size = 0;
+    put_bytes(&admin->question, message->body);
     if (message->for_leader)
-        return service_barrier(connection->service, &errand->proposal);
+        return service_barrier(connection->service, &admin->proposal);
     pass_question_on(connection);
     return 0;
 }
@@ -125,7 +125,7 @@ static int start(struct connection *connection, const struct admin_message *mess
                  struct error *error)
 {
     struct service *service = connection->service;
-    struct service_proposal *proposal = &connection->errand.proposal;
+    struct service_proposal *proposal = &connection->admin.proposal;
     const bool inspects = message->verb == ADMIN_STATUS || message->verb == ADMIN_QUERY;
     const bool has_subject = message->verb == ADMIN_QUERY || message->verb == ADMIN_COMMAND;
     if (connection_permit(connection, inspects ? SERVICE_INSPECT : SERVICE_ADMINISTER,
@@ -159,18 +159,18 @@ static int start(struct connection *connection, const struct admin_message *mess
     }
 }
 
-bool errand_take(struct connection *connection, struct bytes body)
+bool admin_take(struct connection *connection, struct bytes body)
 {
-    struct errand *errand = &connection->errand;
+    struct pending_admin *admin = &connection->admin;
     struct admin_message message;
-    if (!admin_message_decode(body, &message) || errand->pending || connection->queries.count > 0 ||
-        connection->feed.request.member != 0)
+    if (!admin_message_decode(body, &message) || admin->pending || connection->queries.count > 0 ||
+        connection->subscription.request.member != 0)
         return false;
 
-    errand->pending = true;
-    errand->id = message.id;
-    errand->verb = message.verb;
-    errand->proposal.done = on_proposal;
+    admin->pending = true;
+    admin->id = message.id;
+    admin->verb = message.verb;
+    admin->proposal.done = on_proposal;
 
     struct error error;
     if (start(connection, &message, &error) < 0)
@@ -178,11 +178,11 @@ bool errand_take(struct connection *connection, struct bytes body)
     return true;
 }
 
-void errand_cancel(struct connection *connection)
+void admin_abandon(struct connection *connection)
 {
-    service_proposal_cancel(&connection->errand.proposal);
+    service_proposal_cancel(&connection->admin.proposal);
     backup_cancel(connection);
-    buffer_free(&connection->errand.question);
+    buffer_free(&connection->admin.question);
     if (connection->service->changing == connection)
         connection->service->changing = NULL;
 }

@@ -98,7 +98,7 @@ static void grant_fresh_timeouts(struct service *service)
 static void plan_sweep(struct service *service, uint64_t deadline)
 {
     const bool members = service->view.leading && ledger_member_count(&service->ledger) > 0;
-    if (!members && service->stranger_count + service->client_count == 0)
+    if (!members && service->handshaking_count + service->client_count == 0)
         return;
     service->sweep_at = deadline;
     timer_start(service->loop, &service->sweep, deadline);
@@ -121,19 +121,19 @@ static void sweep(struct timer *timer)
     plan_sweep(service, next);
 }
 
-void watch_init(struct service *service)
+void detector_init(struct service *service)
 {
     service->sweep.fire = sweep;
 }
 
-void watch_wake(struct service *service)
+void detector_wake(struct service *service)
 {
     if (!timer_running(&service->sweep))
         plan_sweep(service, loop_now(service->loop) + service->view.beat_interval);
 }
 
 /* What was suspected in one term means nothing in the next. */
-void watch_leadership(struct service *service)
+void detector_note_leadership(struct service *service)
 {
     LIST_EACH(link, &service->ledger.members) {
         struct presence *presence = ledger_member_of(link)->presence;
@@ -142,7 +142,7 @@ void watch_leadership(struct service *service)
     }
     if (service->view.leading) {
         grant_fresh_timeouts(service);
-        watch_wake(service);
+        detector_wake(service);
     }
 }
 
@@ -156,7 +156,7 @@ struct presence *presence_open(struct service *service, struct ledger_member *me
     presence->heard_at = loop_now(service->loop);
     presence->grace.fire = on_grace_step;
     member->presence = presence;
-    watch_wake(service);
+    detector_wake(service);
     return presence;
 }
 
@@ -165,7 +165,7 @@ void presence_close(struct presence *presence)
     if (presence->attached)
         intake_detach(presence->attached);
     if (presence->subscribed)
-        feed_unsubscribe(presence->subscribed);
+        subscription_close(presence->subscribed);
     timer_stop(presence->service->loop, &presence->grace);
     presence->member->presence = NULL;
     free(presence);
