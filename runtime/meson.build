@@ -12,6 +12,7 @@ runtime_public = include_directories('include')
 runtime_sources = []
 runtime_needs = [member, log]
 foreach room : [
+  'machine',
   'machine/flow',
   'machine/topics',
   'node',

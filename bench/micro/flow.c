@@ -3,13 +3,13 @@
 
 #include "bench/micro/workloads.h"
 #include "engine/base/text.h"
-#include "runtime/machine/flow/flow.h"
+#include "runtime/machine/machine.h"
 
 enum { CALLER = 1, UNFINISHED = 10000 };
 
 struct rig {
     struct machine_output output;
-    struct flow *flow;
+    struct runtime_machine *runtime;
     struct machine *machine;
     struct record record; /* The latest. */
     struct buffer body, id;
@@ -87,8 +87,8 @@ static void call_and_return(void *state)
 static void start(struct rig *rig, uint64_t actor_count)
 {
     *rig = (struct rig){.output = {deliver}, .actor_count = actor_count};
-    rig->flow = flow_open(&(struct flow_options){0});
-    rig->machine = flow_machine(rig->flow);
+    rig->runtime = runtime_machine_open(NULL, NULL);
+    rig->machine = &rig->runtime->machine;
     rig->machine->output = &rig->output;
     CHECK(join(rig, false) == CALLER);
     rig->host = join(rig, true);
@@ -96,7 +96,7 @@ static void start(struct rig *rig, uint64_t actor_count)
 
 static void stop(struct rig *rig)
 {
-    flow_close(rig->flow);
+    runtime_machine_close(rig->runtime);
     buffer_free(&rig->body);
     buffer_free(&rig->id);
 }

@@ -99,7 +99,7 @@ static void drop_deliveries(struct ledger *ledger, struct ledger_member *member,
     struct outbox *outbox = &member->outbox;
     if (end <= outbox->first)
         return;
-    if (ledger->snapshot)
+    if (ledger->writer.snapshot)
         ledger_save_deliveries(ledger, member, end);
     for (uint64_t number = outbox->first; ledger->pins.count > 0 && number < end; number++) {
         const struct delivery *delivery = outbox_at(outbox, number);
@@ -169,10 +169,7 @@ struct ledger_member *ledger_add_member(struct ledger *ledger, uint64_t id,
 static void remove_member(struct ledger *ledger, struct ledger_member *member)
 {
     drop_deliveries(ledger, member, member->outbox.next);
-    if (ledger->save_cursor == &member->link)
-        ledger->save_cursor = member->link.next;
-
-    list_remove(&member->link);
+    snapshot_unlink(&ledger->writer, &member->link);
     table_remove(&ledger->by_id, &member->by_id);
     table_remove(&ledger->by_token, &member->by_token);
     if (member->join.claim.size > 0)
@@ -393,7 +390,7 @@ void ledger_init(struct ledger *ledger, struct machine *machine,
 
 void ledger_free(struct ledger *ledger)
 {
-    ledger->snapshot = NULL;
+    ledger->writer.snapshot = NULL;
     LIST_EACH(link, &ledger->members)
         remove_member(ledger, ledger_member_of(link));
     CHECK(ledger->pins.count == 0);
@@ -402,7 +399,7 @@ void ledger_free(struct ledger *ledger)
     table_free(&ledger->by_token);
     table_free(&ledger->by_claim);
     skipped_free(&ledger->skipped);
-    buffer_free(&ledger->item);
+    buffer_free(&ledger->writer.item);
 }
 
 void ledger_reset(struct ledger *ledger)

@@ -8,6 +8,7 @@
 
 #include "engine/base/list.h"
 #include "engine/base/table.h"
+#include "log/format/snapshot_writer.h"
 #include "log/service/machine.h"
 #include "log/service/outbox.h"
 #include "log/service/skipped.h"
@@ -76,12 +77,10 @@ struct ledger {
     uint64_t saved_at;
 
     /* While a snapshot is being written. */
-    struct snapshot *snapshot;
+    struct snapshot_writer writer;
     struct snapshot machine_snapshot;
-    struct list *save_cursor;
     bool machine_saved;
     uint64_t lowest_kept;
-    struct buffer item;
 };
 
 void ledger_init(struct ledger *ledger, struct machine *machine,

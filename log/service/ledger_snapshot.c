@@ -25,20 +25,12 @@ enum item_tag {
     ITEM_VERSION = 6,
 };
 
-enum { DELIVERY_ITEM_BYTES = 32 }; /* Roughly, without the head. */
-
 /* ---- Saving ---- */
 
 static struct buffer *item_begin(struct ledger *ledger, enum item_tag tag)
 {
-    ledger->item.size = 0;
-    put_u8(&ledger->item, (uint8_t)tag);
-    return &ledger->item;
-}
-
-static void item_end(struct ledger *ledger)
-{
-    ledger->snapshot->put(ledger->snapshot, SNAPSHOT_SERVICE, buffer_bytes(&ledger->item));
+    put_u8(snapshot_begin_item(&ledger->writer), (uint8_t)tag);
+    return &ledger->writer.item;
 }
 
 static void save_member(struct ledger *ledger, struct ledger_member *member)
@@ -52,15 +44,14 @@ static void save_member(struct ledger *ledger, struct ledger_member *member)
     put_varint(item, member->joined_wall);
     put_varint(item, member->outbox.first);
     put_blob(item, buffer_bytes(&join));
-    item_end(ledger);
+    snapshot_end_item(&ledger->writer, SNAPSHOT_SERVICE);
     buffer_free(&join);
 
     member->save_next = member->outbox.first;
     member->save_end = member->outbox.next;
 }
 
-/* Returns about how many bytes it put. */
-static size_t save_next_delivery(struct ledger *ledger, struct ledger_member *member)
+static void save_next_delivery(struct ledger *ledger, struct ledger_member *member)
 {
     const struct delivery *delivery = outbox_at(&member->outbox, member->save_next);
     const struct excerpt payload = delivery->payload;
@@ -73,11 +64,11 @@ static size_t save_next_delivery(struct ledger *ledger, struct ledger_member *me
     put_varint(item, payload.offset);
     put_varint(item, payload.size);
     put_blob(item, outbox_head(&member->outbox, delivery));
-    item_end(ledger);
+    snapshot_end_item(&ledger->writer, SNAPSHOT_SERVICE);
 
     if (payload.size > 0)
-        ledger->snapshot->keep(ledger->snapshot, payload.position, payload.position, payload.size);
-    return DELIVERY_ITEM_BYTES + delivery->head_size;
+        ledger->writer.snapshot->keep(ledger->writer.snapshot, payload.position, payload.position,
+                                      payload.size);
 }
 
 void ledger_save_deliveries(struct ledger *ledger, struct ledger_member *member, uint64_t end)
@@ -91,13 +82,13 @@ static void save_skipped(struct ledger *ledger)
     struct skipped_set *skipped = &ledger->skipped;
     skipped_forget(skipped, ledger->lowest_kept);
     put_varint(item_begin(ledger, ITEM_FORGOTTEN), skipped->forgotten);
-    item_end(ledger);
+    snapshot_end_item(&ledger->writer, SNAPSHOT_SERVICE);
 
     for (size_t i = 0; i < skipped->count && skipped->runs[i].first <= ledger->saved_at; i++) {
         struct buffer *item = item_begin(ledger, ITEM_SKIPPED);
         put_varint(item, skipped->runs[i].first);
         put_varint(item, min_u64(skipped->runs[i].last, ledger->saved_at));
-        item_end(ledger);
+        snapshot_end_item(&ledger->writer, SNAPSHOT_SERVICE);
     }
 }
 
@@ -105,7 +96,7 @@ static void put_for_machine(struct snapshot *snapshot, uint32_t section, struct 
 {
     struct ledger *ledger = CONTAINER_OF(snapshot, struct ledger, machine_snapshot);
     CHECK(section >= SNAPSHOT_MACHINE);
-    ledger->snapshot->put(ledger->snapshot, section, item);
+    ledger->writer.snapshot->put(ledger->writer.snapshot, section, item);
 }
 
 static void keep_for_machine(struct snapshot *snapshot, uint64_t first, uint64_t last,
@@ -113,27 +104,25 @@ static void keep_for_machine(struct snapshot *snapshot, uint64_t first, uint64_t
 {
     struct ledger *ledger = CONTAINER_OF(snapshot, struct ledger, machine_snapshot);
     ledger->lowest_kept = min_u64(ledger->lowest_kept, first);
-    ledger->snapshot->keep(ledger->snapshot, first, last, bytes);
+    ledger->writer.snapshot->keep(ledger->writer.snapshot, first, last, bytes);
 }
 
 void ledger_save_begin(struct ledger *ledger, struct snapshot *snapshot, uint64_t position)
 {
-    CHECK(!ledger->snapshot);
-    ledger->snapshot = snapshot;
+    snapshot_begin(&ledger->writer, snapshot, &ledger->members);
     ledger->saved_at = position;
     ledger->lowest_kept = position + 1;
     ledger->machine_saved = false;
-    ledger->save_cursor = ledger->members.next;
 
     if (!migration_v1(ledger->machine->version)) {
         struct buffer *item = item_begin(ledger, ITEM_VERSION);
         put_u64(item, ledger->machine->digest);
         put_varint(item, ledger->machine->version);
         ledger_put_limits(ledger, item);
-        item_end(ledger);
+        snapshot_end_item(&ledger->writer, SNAPSHOT_SERVICE);
     }
     put_varint(item_begin(ledger, ITEM_EPOCH), ledger->epoch);
-    item_end(ledger);
+    snapshot_end_item(&ledger->writer, SNAPSHOT_SERVICE);
     LIST_EACH(link, &ledger->members)
         save_member(ledger, ledger_member_of(link));
 
@@ -141,26 +130,28 @@ void ledger_save_begin(struct ledger *ledger, struct snapshot *snapshot, uint64_
     ledger->machine->ops->save_begin(ledger->machine, &ledger->machine_snapshot);
 }
 
-bool ledger_save_step(struct ledger *ledger, size_t budget_bytes)
+static bool visit(struct snapshot_writer *writer, size_t left_bytes)
 {
-    CHECK(ledger->snapshot);
-    if (!ledger->machine_saved) {
-        ledger->machine_saved = ledger->machine->ops->save_step(ledger->machine, budget_bytes);
+    struct ledger *ledger = CONTAINER_OF(writer, struct ledger, writer);
+    if (!writer->next) {
+        save_skipped(ledger);
         return false;
     }
-
-    size_t spent = 0;
-    while (ledger->save_cursor != &ledger->members) {
-        struct ledger_member *member = ledger_member_of(ledger->save_cursor);
-        if (member->save_next == member->save_end)
-            ledger->save_cursor = member->link.next;
-        else if ((spent += save_next_delivery(ledger, member)) >= budget_bytes)
-            return false;
-    }
-    save_skipped(ledger);
-    ledger->snapshot = NULL;
-    ledger->save_cursor = NULL;
+    struct ledger_member *member = ledger_member_of(writer->next);
+    if (member->save_next < member->save_end)
+        save_next_delivery(ledger, member);
+    else
+        snapshot_next_object(writer);
     return true;
+}
+
+bool ledger_save_step(struct ledger *ledger, size_t budget_bytes)
+{
+    CHECK(ledger->writer.snapshot);
+    if (ledger->machine_saved)
+        return snapshot_step(&ledger->writer, budget_bytes, visit);
+    ledger->machine_saved = ledger->machine->ops->save_step(ledger->machine, budget_bytes);
+    return false;
 }
 
 /* ---- Loading ---- */

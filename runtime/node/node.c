@@ -6,6 +6,7 @@
 #include "engine/base/report.h"
 #include "runtime/node/answer.h"
 #include "runtime/node/broker/broker.h"
+#include "runtime/node/broker/read.h"
 #include "runtime/node/notices.h"
 #include "runtime/node/rights.h"
 
@@ -14,7 +15,7 @@
 
 struct node {
     struct loop *loop;
-    struct flow *flow;
+    struct runtime_machine *runtime;
     struct broker *broker;
     struct service *service;
     struct service_handler owner;
@@ -34,7 +35,7 @@ static void on_query(void *context, struct service_query *query)
     if (is_for_topics(query->question))
         broker_query(node->broker, query);
     else
-        node_answer(node->service, node->flow, query);
+        node_answer(node->service, node->runtime->flow, query);
 }
 
 static int on_outcome(void *context, const struct record *command, struct buffer *answer)
@@ -42,7 +43,7 @@ static int on_outcome(void *context, const struct record *command, struct buffer
     struct node *node = context;
     if (is_for_topics(command->body))
         return broker_outcome(node->broker, answer);
-    const struct flow_result result = flow_last_result(node->flow);
+    const struct flow_result result = flow_last_result(node->runtime->flow);
     if (result.outcome == FLOW_OK) {
         put_varint(answer, result.added);
         put_varint(answer, result.removed);
@@ -77,13 +78,13 @@ static void report_deadlock(void *context, struct bytes sentence)
 static void search_for_deadlocks(struct timer *timer)
 {
     struct node *node = CONTAINER_OF(timer, struct node, deadlock_search);
-    flow_find_deadlocks(node->flow, report_deadlock, NULL);
+    flow_find_deadlocks(node->runtime->flow, report_deadlock, NULL);
 }
 
 static void on_applied(void *context)
 {
     struct node *node = context;
-    if (flow_may_deadlock(node->flow) && !timer_running(&node->deadlock_search))
+    if (flow_may_deadlock(node->runtime->flow) && !timer_running(&node->deadlock_search))
         timer_start(node->loop, &node->deadlock_search,
                     loop_now(node->loop) + DEADLOCK_SEARCH_DELAY);
     broker_applied(node->broker);
@@ -124,8 +125,10 @@ static struct node *create(struct loop *loop, const struct topics_limits *topics
 {
     struct node *node = NEW(struct node);
     node->loop = loop;
-    node->flow = flow_open(&(struct flow_options){.hash_seed = loop_random(loop)});
-    node->broker = broker_open(loop, node->flow, topics_limits);
+    const struct flow_options flow = {.hash_seed = loop_random(loop)};
+    const struct topics_options topics = {loop_random(loop), topics_limits, topics_wake_readers};
+    node->runtime = runtime_machine_open(&flow, &topics);
+    node->broker = broker_open(loop, node->runtime);
     node->deadlock_search.fire = search_for_deadlocks;
     return node;
 }
@@ -147,7 +150,7 @@ int node_open(struct loop *loop, const struct node_options *options,
     struct node *node = create(loop, options->topics_limits);
     node->owner = *handler;
     node->context = context;
-    notices_start(&node->notices, loop, node->flow);
+    notices_start(&node->notices, loop, node->runtime->flow);
     const struct service_handler own = {
         .query = on_query,
         .outcome = on_outcome,
@@ -161,7 +164,7 @@ int node_open(struct loop *loop, const struct node_options *options,
 
     struct service_options service = options->service;
     static const uint8_t forbidden = FLOW_FORBIDDEN;
-    service.machine = flow_machine(node->flow);
+    service.machine = &node->runtime->machine;
     service.refused_record = bytes_of(&forbidden, 1);
     const int status = service_open(loop, &service, &own, node, &node->service, error);
     node->broker->service = node->service;
@@ -172,7 +175,7 @@ int node_replay(struct loop *loop, const char *directory, struct node **opened, 
 {
     struct node *node = create(loop, NULL);
     struct service_replay replay;
-    const int status = service_replay(loop, directory, flow_machine(node->flow), &replay, error);
+    const int status = service_replay(loop, directory, &node->runtime->machine, &replay, error);
     return conclude(node, status, opened);
 }
 
@@ -188,7 +191,7 @@ void node_close(struct node *node)
         service_close(node->service);
     timer_stop(node->loop, &node->deadlock_search);
     notices_stop(&node->notices);
-    flow_close(node->flow);
+    runtime_machine_close(node->runtime);
     broker_close(node->broker);
     free(node);
 }
@@ -200,7 +203,7 @@ struct service *node_service(const struct node *node)
 
 struct flow *node_flow(const struct node *node)
 {
-    return node->flow;
+    return node->runtime->flow;
 }
 
 struct broker *node_broker(const struct node *node)
@@ -212,5 +215,5 @@ int node_inspect(const struct node *node, const struct flow_query *query,
                  struct flow_answer *answer, struct error *error)
 {
     const uint64_t wall = replica_time(service_replica(node->service)).wall;
-    return flow_inspect(node->flow, query, wall, answer, error);
+    return flow_inspect(node->runtime->flow, query, wall, answer, error);
 }

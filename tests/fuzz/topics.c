@@ -6,14 +6,13 @@
 #include <stdlib.h>
 
 #include "engine/base/text.h"
-#include "runtime/machine/topics/topics.h"
+#include "runtime/machine/machine.h"
 #include "tests/net/kafka/samples.h"
 
 enum { RECORDS_MAX = 96 };
 
 struct twin {
-    struct flow *flow;
-    struct topics *topics;
+    struct runtime_machine *runtime;
     struct machine *machine;
     struct machine_output output;
     struct snapshot snapshot;
@@ -31,7 +30,7 @@ static void put(struct snapshot *snapshot, uint32_t section, struct bytes item)
     struct twin *twin = CONTAINER_OF(snapshot, struct twin, snapshot);
     put_varint(&twin->items, section);
     put_blob(&twin->items, item);
-    twin->sum += section >= FLOW_TOPICS_SECTION_FIRST ? hash_bytes(item, 0) : 0;
+    twin->sum += section >= TOPICS_SECTION ? hash_bytes(item, 0) : 0;
 }
 
 static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)
@@ -50,16 +49,15 @@ static void twin_open(struct twin *twin, uint64_t seed)
                                                 .span_bytes = 200,
                                                 .key_bytes = 400};
     *twin = (struct twin){.output.deliver = deliver, .snapshot = {put, keep}};
-    twin->flow = flow_open(&(struct flow_options){.hash_seed = seed});
-    twin->topics = topics_open(twin->flow, &(struct topics_options){seed, .limits = &limits});
-    twin->machine = flow_machine(twin->flow);
+    twin->runtime = runtime_machine_open(&(struct flow_options){.hash_seed = seed},
+                                         &(struct topics_options){seed, .limits = &limits});
+    twin->machine = &twin->runtime->machine;
     twin->machine->output = &twin->output;
 }
 
 static void twin_close(struct twin *twin)
 {
-    flow_close(twin->flow);
-    topics_close(twin->topics);
+    runtime_machine_close(twin->runtime);
     buffer_free(&twin->items);
 }
 
@@ -80,7 +78,7 @@ static uint64_t twin_digest(struct twin *twin)
     twin->machine->ops->save_begin(twin->machine, &twin->snapshot);
     while (!twin->machine->ops->save_step(twin->machine, MIB))
         continue;
-    return twin->sum + flow_stats(twin->flow).requests;
+    return twin->sum + flow_stats(twin->runtime->flow).requests;
 }
 
 static struct bytes invent_word(struct reader *script)

@@ -141,7 +141,6 @@ enum flow_outcome flow_apply_clear(struct flow *flow, const struct input *input)
     if (application)
         purge(flow, application, input->member);
     flow_purge_failures(flow, name);
-    if (flow->topics.machine)
-        flow->topics.purged(flow->topics.machine, name);
+    flow->handler->purged(flow->machine, name);
     return FLOW_OK;
 }

@@ -50,14 +50,14 @@ static struct request *begin(struct flow *flow, const struct input *input, struc
 static void promise(struct flow *flow, struct request *request)
 {
     flow_touch(flow, &request->object);
-    request->promised = !migration_v1(flow->machine.version);
+    request->promised = !migration_v1(flow->machine->version);
 }
 
 static void set_timeouts(const struct flow *flow, struct request *call,
                          const struct flow_record *record)
 {
     /* A method that gave up on a missing host would fail work that has been accepted. */
-    const bool waits_for_host = call->parent && !migration_v1(flow->machine.version);
+    const bool waits_for_host = call->parent && !migration_v1(flow->machine->version);
     call->waits_for_host = waits_for_host && !record->timeout;
     if (record->timeout)
         call->deadline = time_after(flow->now.steady, record->timeout);

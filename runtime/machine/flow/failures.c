@@ -186,7 +186,7 @@ static bool is_intended(enum flow_outcome outcome)
 void flow_keep_if_unheard(struct flow *flow, const struct request *request,
                           enum flow_outcome outcome, const struct payload *error)
 {
-    if (migration_v1(flow->machine.version) || request->action == FLOW_RUN_DEACTIVATE ||
+    if (migration_v1(flow->machine->version) || request->action == FLOW_RUN_DEACTIVATE ||
         flow_is_repeat(request) || is_intended(outcome) || is_awaited(request))
         return;
     const struct bytes application = tree_key(&request->type->application->name);
@@ -296,7 +296,7 @@ void flow_purge_failures(struct flow *flow, struct bytes application)
     unlink_list(flow, list);
     flow->failures.bytes -= list->bytes;
     flow->stats.failed -= tree_count(list->entries);
-    list->snapshot = flow->saving.number;
+    list->snapshot = flow->saving.writer.number;
     list_append(&flow->failures.purged, &list->purged);
 }
 

@@ -1,5 +1,4 @@
-/* The flow as a machine: decodes each record, hands it to the file that it concerns, and then runs
- * what has become due. */
+/* The flow's entry points. Each record is decoded here and handed to the file that it concerns. */
 #include <errno.h>
 #include <stdlib.h>
 
@@ -7,21 +6,19 @@
 
 enum { REVIEWS_PER_BATCH = 512 };
 
-static struct flow *flow_of(const struct machine *machine)
-{
-    return OWNER_OF(machine, struct flow, machine);
-}
-
 /* ---- Time ---- */
 
-static struct log_time deadline(const struct machine *machine)
+bool flow_set_time(struct flow *flow, struct log_time now)
 {
-    const struct flow *flow = flow_of(machine);
-    struct log_time first = {.wall = NEVER, .steady = NEVER};
-    if (flow->topics.machine)
-        first = flow->topics.machine->ops->deadline(flow->topics.machine);
-    first.wall = min_u64(first.wall, heap_first_key(&flow->wall_reminders));
-    first.steady = min_u64(first.steady, heap_first_key(&flow->steady_reminders));
+    const bool moved = now.steady != flow->now.steady;
+    flow->now = now;
+    return moved;
+}
+
+struct log_time flow_deadline(const struct flow *flow)
+{
+    struct log_time first = {.wall = heap_first_key(&flow->wall_reminders),
+                             .steady = heap_first_key(&flow->steady_reminders)};
     first.steady = min_u64(first.steady, heap_first_key(&flow->request_timers));
     first.steady = min_u64(first.steady, heap_first_key(&flow->key_timers));
     first.steady = min_u64(first.steady, flow_failures_deadline(flow));
@@ -30,42 +27,28 @@ static struct log_time deadline(const struct machine *machine)
     return first;
 }
 
-static void run_review_queue(struct flow *flow)
+void flow_run_reviews(struct flow *flow)
 {
     for (struct list *link; (link = list_pop(&flow->review_queue));)
         flow_review(flow, REQUEST_OF(link, review_link));
 }
 
-static void tick_topics(struct flow *flow, const struct record *record)
-{
-    struct machine *topics = flow->topics.machine;
-    if (!topics)
-        return;
-    const struct log_time due = topics->ops->deadline(topics);
-    const struct record tick = {
-        .position = record->position,
-        .kind = RECORD_TICK,
-        .time = record->time,
-    };
-    if (due.wall <= flow->now.wall || due.steady <= flow->now.steady)
-        topics->ops->apply(topics, &tick);
-}
-
-/* A bounded slice of what is due. If more remains, deadline() has the leader write a tick. */
-static void run_timers(struct flow *flow, const struct record *record)
+void flow_run_timers(struct flow *flow)
 {
     for (size_t budget = REVIEWS_PER_BATCH; budget > 0; budget--) {
         struct heap_entry *timer = heap_due(&flow->request_timers, flow->now.steady);
         if (!timer)
             break;
         flow_review(flow, REQUEST_OF(timer, timer));
-        run_review_queue(flow);
+        flow_run_reviews(flow);
     }
     flow_fire_reminders(flow);
     flow_expire_keys(flow);
     flow_expire_failures(flow);
-    tick_topics(flow, record);
-    run_review_queue(flow);
+}
+
+void flow_collect_garbage(struct flow *flow)
+{
     flow_sweep_departed(flow);
     flow_sweep_removed_state(flow);
 }
@@ -104,7 +87,7 @@ static enum flow_outcome handle(struct flow *flow, const struct record *record, 
     if (!flow_take_record(record->body, &input->record))
         return record->body.size == 1 && record->body.data[0] == FLOW_FORBIDDEN ? FLOW_DENIED
                                                                                 : FLOW_INVALID;
-    if (input->record.type > FLOW_CLEAR && migration_v1(flow->machine.version))
+    if (input->record.type > FLOW_CLEAR && migration_v1(flow->machine->version))
         return FLOW_INVALID;
     if (!handlers[input->record.type].administrative &&
         !(input->member && input->member->application))
@@ -118,8 +101,9 @@ static enum flow_outcome handle(struct flow *flow, const struct record *record, 
     return handlers[input->record.type].apply(flow, input);
 }
 
-static void apply_data(struct flow *flow, const struct record *record)
+void flow_apply(struct flow *flow, const struct record *record)
 {
+    flow->result = (struct flow_result){0};
     struct input input;
     input.member = record->kind == RECORD_DATA ? flow_find_member(flow, record->member) : NULL;
     input.sequence = record->sequence;
@@ -128,7 +112,7 @@ static void apply_data(struct flow *flow, const struct record *record)
     const enum flow_outcome outcome = flow->result.outcome = handle(flow, record, &input);
     flow->stats.refusals += outcome != FLOW_OK;
     if (outcome != FLOW_OK || flow->result.added || flow->result.removed)
-        machine_add_to_digest(&flow->machine, record->position << 8 | outcome,
+        machine_add_to_digest(flow->machine, record->position << 8 | outcome,
                               flow->result.added << 32 ^ flow->result.removed);
     if (input.member && (outcome != FLOW_OK || ((input.record.flags & FLOW_WANTS_ANSWER) &&
                                                 !handlers[input.record.type].answered_later))) {
@@ -141,28 +125,12 @@ static void apply_data(struct flow *flow, const struct record *record)
         };
         flow_deliver(flow, input.member, &answer, NULL);
     }
-    run_review_queue(flow);
+    flow_run_reviews(flow);
     if (input.member)
         flow_check_drained(flow, input.member);
 }
 
-static bool is_for_topics(const struct flow *flow, const struct record *record)
-{
-    return flow->topics.machine && record->body.size && record->body.data[0] >= FLOW_TOPICS_FIRST &&
-           record->body.data[0] <= FLOW_TOPICS_LAST;
-}
-
-static bool knows(const struct machine *machine, struct bytes body)
-{
-    const struct flow *flow = flow_of(machine);
-    if (body.size == 0 || flow_is_record_type(body.data[0]) || body.data[0] == FLOW_FORBIDDEN)
-        return true;
-    return flow->topics.machine && flow->topics.is_record_type(body.data[0]);
-}
-
-/* The counts by which work is admitted. They change with nearly all that no delivery shows, and
- * noting them once a batch costs next to nothing. */
-static void note_levels(struct flow *flow, uint64_t position)
+void flow_digest_levels(struct flow *flow, uint64_t position)
 {
     const uint64_t levels[] = {
         flow->last_request,      flow->request_table.count, flow->stats.state_keys,
@@ -171,30 +139,11 @@ static void note_levels(struct flow *flow, uint64_t position)
     uint64_t effect = 0;
     for (size_t i = 0; i < COUNT_OF(levels); i++)
         effect = digest_pair(effect, levels[i]);
-    machine_add_to_digest(&flow->machine, position, effect);
+    machine_add_to_digest(flow->machine, position, effect);
 }
 
-static void apply(struct machine *machine, const struct record *record)
+void flow_prefetch(const struct flow *flow, const struct record *records, size_t count)
 {
-    struct flow *flow = flow_of(machine);
-    const bool new_batch = record->time.steady != flow->now.steady;
-    flow->now = record->time;
-    flow->result = (struct flow_result){0};
-    if (is_for_topics(flow, record)) {
-        flow->topics.machine->ops->apply(flow->topics.machine, record);
-        run_review_queue(flow);
-    } else if (record->kind != RECORD_TICK) {
-        apply_data(flow, record);
-    }
-    if (new_batch || record->kind == RECORD_TICK) {
-        run_timers(flow, record);
-        note_levels(flow, record->position);
-    }
-}
-
-static void foresee(const struct machine *machine, const struct record *records, size_t count)
-{
-    const struct flow *flow = flow_of(machine);
     if (!table_worth_prefetching(&flow->actor_table))
         return;
     CHECK(count <= RECORDS_FORESEEN_MAX);
@@ -212,87 +161,25 @@ static void foresee(const struct machine *machine, const struct record *records,
                    sizeof(struct actor) + FLOW_ID_BYTES_USUAL);
 }
 
-static int join(struct machine *machine, const struct record *record, struct error *refusal)
+int flow_join(struct flow *flow, uint64_t id, struct bytes greeting, struct error *refusal)
 {
-    struct flow *flow = flow_of(machine);
-    flow->now = record->time;
-    const int status = flow_add_member(flow, record->member, record->body, refusal);
+    const int status = flow_add_member(flow, id, greeting, refusal);
     if (status)
         return status; /* Its epoch will be the next member's. */
-    flow->epoch = record->member;
-    struct flow_member *member = flow_find_member(flow, record->member);
+    flow->epoch = id;
+    struct flow_member *member = flow_find_member(flow, id);
     flow_init_offer_serial(flow, member);
     flow_send_roster(flow, member);
-    if (flow->topics.machine)
-        CHECK(flow->topics.machine->ops->join(flow->topics.machine, record, refusal) == 0);
-    run_timers(flow, record);
     return 0;
 }
 
-static void depart(struct machine *machine, uint64_t id, enum departure why, uint64_t epoch,
-                   const struct record *record)
+void flow_depart(struct flow *flow, uint64_t id, uint64_t epoch)
 {
-    struct flow *flow = flow_of(machine);
     struct flow_member *member = flow_find_member(flow, id);
     CHECK(member);
-    flow->now = record->time;
     flow->epoch = epoch;
     flow_remove_member(flow, member);
-    if (flow->topics.machine)
-        flow->topics.machine->ops->depart(flow->topics.machine, id, why, epoch, record);
-    run_review_queue(flow);
-    if (why != DEPARTURE_RECOVERY) /* Then the others are about to go too. */
-        run_timers(flow, record);
-}
-
-static void recover(struct machine *machine, uint64_t epoch, const struct record *record)
-{
-    struct machine *topics = flow_of(machine)->topics.machine;
-    if (topics)
-        topics->ops->recover(topics, epoch, record);
-}
-
-/* ---- Snapshots ---- */
-
-static void save_begin(struct machine *machine, struct snapshot *snapshot)
-{
-    struct flow *flow = flow_of(machine);
-    flow_save_begin(flow, snapshot);
-    if (flow->topics.machine)
-        flow->topics.machine->ops->save_begin(flow->topics.machine, snapshot);
-}
-
-static bool save_step(struct machine *machine, size_t budget_bytes)
-{
-    struct flow *flow = flow_of(machine);
-    if (flow->saving.snapshot && !flow_save_step(flow, budget_bytes))
-        return false;
-    return !flow->topics.machine ||
-           flow->topics.machine->ops->save_step(flow->topics.machine, budget_bytes);
-}
-
-/* The flow itself names records only one by one. */
-static bool keeps(const struct machine *machine, const struct record *record)
-{
-    const struct machine *topics = flow_of(machine)->topics.machine;
-    return topics && topics->ops->keeps(topics, record);
-}
-
-static int load(struct machine *machine, uint32_t section, struct bytes item, struct error *error)
-{
-    struct flow *flow = flow_of(machine);
-    if (flow->topics.machine && section >= FLOW_TOPICS_SECTION_FIRST)
-        return flow->topics.machine->ops->load(flow->topics.machine, section, item, error);
-    return flow_load(flow, section, item, error);
-}
-
-static int loaded(struct machine *machine, struct error *error)
-{
-    struct flow *flow = flow_of(machine);
-    const int status = flow_loaded(flow, error);
-    if (status || !flow->topics.machine)
-        return status;
-    return flow->topics.machine->ops->loaded(flow->topics.machine, error);
+    flow_run_reviews(flow);
 }
 
 /* ---- Opening and closing ---- */
@@ -307,7 +194,6 @@ static void initialise(struct flow *flow)
     list_init(&flow->departed);
     list_init(&flow->removed_state);
     list_init(&flow->failures.purged);
-    list_init(&flow->saving.objects);
     list_init(&flow->saving.removed_state);
     list_init(&flow->suspects);
 }
@@ -334,20 +220,18 @@ static void release(struct flow *flow)
     heap_free(&flow->wall_reminders);
     heap_free(&flow->steady_reminders);
     buffer_free(&flow->saving.key);
-    buffer_free(&flow->saving.item);
+    buffer_free(&flow->saving.writer.item);
     buffer_free(&flow->head);
 }
 
-static void reset(struct machine *machine)
+void flow_reset(struct flow *flow)
 {
-    struct flow *flow = flow_of(machine);
     release(flow);
     *flow = (struct flow){
         .machine = flow->machine,
         .limits = flow->limits,
         .hash_seed = flow->hash_seed,
-        .topics = flow->topics,
-        .topics_output = flow->topics_output,
+        .handler = flow->handler,
         .stats = flow->stats,
         .observer = flow->observer,
     };
@@ -355,34 +239,16 @@ static void reset(struct machine *machine)
     FLOW_LEVELS(ZERO)
 #undef ZERO
     initialise(flow);
-    if (flow->topics.machine)
-        flow->topics.machine->ops->reset(flow->topics.machine);
 }
 
-struct flow *flow_open(const struct flow_options *options)
+struct flow *flow_open(struct machine *machine, const struct flow_handler *handler,
+                       struct flow_options options)
 {
-    static const struct machine_ops ops = {
-        .join = join,
-        .depart = depart,
-        .recover = recover,
-        .apply = apply,
-        .knows = knows,
-        .needs = flow_greeting_version,
-        .limit = flow_find_limit,
-        .foresee = foresee,
-        .deadline = deadline,
-        .save_begin = save_begin,
-        .save_step = save_step,
-        .keeps = keeps,
-        .reset = reset,
-        .load = load,
-        .loaded = loaded,
-    };
     struct flow *flow = NEW(struct flow);
-    flow->machine.ops = &ops;
-    flow->machine.version = CLUSTER_VERSION_HIGHEST;
-    flow->limits = options->limits ? *options->limits : flow_default_limits;
-    flow->hash_seed = options->hash_seed;
+    flow->machine = machine;
+    flow->handler = handler;
+    flow->limits = options.limits ? *options.limits : flow_default_limits;
+    flow->hash_seed = options.hash_seed;
     initialise(flow);
     return flow;
 }
@@ -393,25 +259,6 @@ void flow_close(struct flow *flow)
     free(flow);
 }
 
-struct machine *flow_machine(struct flow *flow)
-{
-    return &flow->machine;
-}
-
-static void deliver_for_topics(struct machine_output *output, uint64_t member, struct bytes head,
-                               struct excerpt payload)
-{
-    struct machine_output *own = CONTAINER_OF(output, struct flow, topics_output)->machine.output;
-    own->deliver(own, member, head, payload);
-}
-
-void flow_attach_topics(struct flow *flow, const struct flow_topics *topics)
-{
-    flow->topics = *topics;
-    flow->topics_output.deliver = deliver_for_topics;
-    topics->machine->output = &flow->topics_output;
-}
-
 void flow_observe(struct flow *flow, struct flow_observer *observer)
 {
     flow->observer = observer;
@@ -419,7 +266,7 @@ void flow_observe(struct flow *flow, struct flow_observer *observer)
 
 uint32_t flow_cluster_version(const struct flow *flow)
 {
-    return flow->machine.version;
+    return flow->machine->version;
 }
 
 struct flow_result flow_last_result(const struct flow *flow)

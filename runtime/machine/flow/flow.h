@@ -31,13 +31,52 @@ struct flow_options {
     const struct flow_limits *limits; /* Null for the defaults. Only tests lower them. */
 };
 
-struct flow *flow_open(const struct flow_options *options);
-void flow_close(struct flow *flow);
+/* What the flow reports to the machine that it is part of, while it applies a record. */
+struct flow_handler {
+    /* The tell that flow_tell_event() issued with this tag has ended, in whatever way. */
+    void (*event_finished)(struct machine *machine, uint64_t tag);
 
-struct machine *flow_machine(struct flow *flow);
+    /* An application was purged. Its unfinished events will still be reported as finished. */
+    void (*purged)(struct machine *machine, struct bytes application);
+};
+
+/* Borrows the handler and the machine, whose output, version and digest it uses. */
+struct flow *flow_open(struct machine *machine, const struct flow_handler *handler,
+                       struct flow_options options);
+void flow_close(struct flow *flow);
 uint32_t flow_cluster_version(const struct flow *flow);
 
-/* What became of the latest record, for an administrator: one who is no member gets no delivery. */
+/* ---- The flow's share of struct machine_ops. Only runtime/machine/machine.c calls these. ---- */
+
+/* Call it before each record. Returns whether steady time moved, as it does with each batch. */
+bool flow_set_time(struct flow *flow, struct log_time now);
+void flow_apply(struct flow *flow, const struct record *record);
+int flow_join(struct flow *flow, uint64_t id, struct bytes greeting, struct error *refusal);
+void flow_depart(struct flow *flow, uint64_t id, uint64_t epoch);
+
+/* Brings into the cache the actors that up to RECORDS_FORESEEN_MAX records of any kind name. */
+void flow_prefetch(const struct flow *flow, const struct record *records, size_t count);
+
+struct log_time flow_deadline(const struct flow *flow);
+void flow_run_timers(struct flow *flow);
+void flow_collect_garbage(struct flow *flow);
+
+/* Dispatches or ends the requests that have changed. Call it after timers and after events. */
+void flow_run_reviews(struct flow *flow);
+
+/* Adds to the digest the counts by which work is admitted. Nearly every effect that shows in no
+ * delivery changes one of them, and adding them once for each batch costs next to nothing. */
+void flow_digest_levels(struct flow *flow, uint64_t position);
+
+uint64_t *flow_find_limit(struct flow *flow, unsigned number);
+void flow_save_begin(struct flow *flow, struct snapshot *snapshot);
+bool flow_save_step(struct flow *flow, size_t budget_bytes);
+void flow_reset(struct flow *flow);
+int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct error *error);
+int flow_loaded(struct flow *flow, struct error *error);
+
+/* What the latest flow_apply() did. A member gets this in a delivery, and an administrator from
+ * flow_last_result(). The counts are of what the record concerns, such as keys or reminders. */
 struct flow_result {
     enum flow_outcome outcome;
     uint64_t added, removed;
@@ -144,31 +183,7 @@ struct flow_stats {
 
 struct flow_stats flow_stats(const struct flow *flow);
 
-/* ---- The topics: a second machine behind the flow's ---- */
-
-/* Its sections of the snapshot, and the numbers of its limits. */
-enum {
-    FLOW_TOPICS_SECTION_FIRST = SNAPSHOT_MACHINE + 16,
-    FLOW_TOPICS_LIMIT_FIRST = MACHINE_LIMIT_FIRST + 24,
-};
-
-struct flow_topics {
-    /* Gets the records from FLOW_TOPICS_FIRST to FLOW_TOPICS_LAST, a tick whenever its deadline
-     * has come, joins (which it may not refuse), departures, recoveries, and every checkpoint call.
-     */
-    struct machine *machine;
-
-    bool (*is_record_type)(unsigned type);
-
-    /* The tell with this tag has ended, in whatever way. It may call flow_tell_event(). */
-    void (*finished)(struct machine *machine, uint64_t tag);
-
-    /* An application was purged: forget its subscriptions. Its tells still finish. */
-    void (*purged)(struct machine *machine, struct bytes application);
-};
-
-/* Before the first record or snapshot. Borrows the machine, and sets its `output`. */
-void flow_attach_topics(struct flow *flow, const struct flow_topics *topics);
+/* ---- Events: tells that no member sent ---- */
 
 struct flow_event {
     struct bytes application;
@@ -186,9 +201,8 @@ bool flow_has_host(const struct flow *flow, struct bytes application,
 /* Changes whenever an answer of flow_has_host() may have. It differs between replicas. */
 uint64_t flow_host_changes(const struct flow *flow);
 
-/* Issues a tell, only from the topics' apply(), depart() or `finished`. As it is part of applying
- * the record that also moves the subscription on, each event becomes a tell exactly once. It is
- * never refused: bound the unfinished ones. The names must be within the protocol's limits. */
+/* Issues a tell as part of the record that is being applied. It is never refused, so the caller
+ * must bound the unfinished ones. The names must be within the protocol's limits. */
 void flow_tell_event(struct flow *flow, const struct flow_event *event);
 
 #endif

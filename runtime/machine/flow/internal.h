@@ -20,6 +20,7 @@
 #define KEEL_RUNTIME_MACHINE_FLOW_INTERNAL_H
 
 #include "engine/base/slab.h"
+#include "log/format/snapshot_writer.h"
 #include "runtime/machine/flow/flow.h"
 #include "runtime/machine/flow/objects.h"
 #include "runtime/protocol/encode.h"
@@ -42,19 +43,16 @@ struct failures {
 
 /* The snapshot that is being saved. */
 struct saving {
-    struct snapshot *snapshot; /* Null if none. */
-    uint32_t number;
-    uint32_t version;          /* The cluster's, when it began. */
-    struct list objects;       /* Not reached by the walk. */
+    struct snapshot_writer writer;
+    uint32_t version;          /* The cluster's, when the snapshot began. */
     struct list removed_state; /* May hold entries that the snapshot lacks. */
-    struct actor *actor;       /* Whose state the walk is in, */
-    struct buffer key;         /* and where. */
-    struct buffer item;
-    size_t spent_bytes;
+    struct actor *actor;       /* The actor whose state is being walked, or null. */
+    struct buffer key;         /* The key at which that walk goes on. */
 };
 
 struct flow {
-    struct machine machine;
+    struct machine *machine;
+    const struct flow_handler *handler;
     struct flow_limits limits;
     uint64_t hash_seed;
 
@@ -62,7 +60,7 @@ struct flow {
     uint64_t epoch;
     uint64_t last_request;
     uint64_t last_serial; /* Numbers arrivals, holds and reminders. */
-    uint64_t token_lead;  /* Of tokens over the epoch: one for each FLOW_INTERRUPTED. */
+    uint64_t token_lead;  /* How far fencing tokens are ahead of the epoch. */
 
     struct tree *applications;
     struct table member_table, actor_table, request_table;
@@ -80,9 +78,7 @@ struct flow {
     struct saving saving;
     struct loading *loading;
 
-    struct flow_topics topics;
-    struct machine_output topics_output;
-    uint64_t host_changes; /* Local. */
+    uint64_t host_changes; /* See flow_host_changes(). */
 
     struct list suspects;
     uint32_t visit;
@@ -151,7 +147,8 @@ static inline bool flow_lacks_method(const struct request *request)
     return flow_is_parked(request) && request->tried.newest;
 }
 
-/* It must run: it is not a call that has yet to start, which may get an error or a timeout. */
+/* Whether the request must run. Only a call that has not started may get an error or a timeout
+ * instead. */
 static inline bool flow_is_owed(const struct request *request)
 {
     return request->origin != FLOW_FROM_CALL || request->dispatches > request->declines ||
@@ -193,8 +190,8 @@ HOT void flow_deliver(struct flow *flow, const struct flow_member *member,
     delivery->message.attributes.size = payload ? payload->attributes_bytes : 0;
     flow->head.size = 0;
     put_delivery(&flow->head, delivery);
-    flow->machine.output->deliver(flow->machine.output, member->id, buffer_bytes(&flow->head),
-                                  payload ? payload->excerpt : (struct excerpt){0});
+    flow->machine->output->deliver(flow->machine->output, member->id, buffer_bytes(&flow->head),
+                                   payload ? payload->excerpt : (struct excerpt){0});
 }
 
 /* ---- names.c: a `find` may return null, a `get` creates, and a `collect` frees the unused ---- */
@@ -311,7 +308,7 @@ void flow_stop_running(struct flow *flow, struct request *request);
 
 bool flow_has_running_caller_inside(const struct request *request);
 
-/* The request has become `needed`: tells its host, if that may have put it off (A8). */
+/* Call it when the request becomes `needed`. It tells a host that may have postponed it (A8). */
 void flow_hasten(struct flow *flow, const struct request *request);
 
 /* Gives the result to whoever waits for it, if that has not been done. `result` may be null. */
@@ -344,7 +341,7 @@ void flow_reconcile(struct flow *flow, struct flow_member *member, enum flow_pol
 /* The same for one invocation, which has stopped though its host lives on. */
 void flow_reconcile_invocation(struct flow *flow, struct request *request);
 
-/* The request that was parked may run: returns how long it should hold back all the same. */
+/* How long a parked request should still wait, now that there is a host for it. */
 uint64_t flow_unpark_delay(const struct request *request);
 
 void flow_abort(struct flow *flow, struct request *request, enum flow_outcome outcome);
@@ -404,7 +401,7 @@ void flow_save_object(struct flow *flow, struct object *object);
 
 static inline void flow_touch(struct flow *flow, struct object *object)
 {
-    if (object->snapshot != flow->saving.number)
+    if (object->snapshot != flow->saving.writer.number)
         flow_save_object(flow, object);
 }
 
@@ -412,11 +409,6 @@ static inline void flow_touch(struct flow *flow, struct object *object)
  * if it has taken them over, to save and free them later. */
 bool flow_save_removed_state(struct flow *flow, const struct actor *actor, struct tree *entries);
 
-void flow_save_begin(struct flow *flow, struct snapshot *snapshot);
-bool flow_save_step(struct flow *flow, size_t budget_bytes);
-
-int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct error *error);
-int flow_loaded(struct flow *flow, struct error *error);
 void flow_free_loading(struct flow *flow);
 
 /* ---- deadlock.c ---- */
@@ -427,9 +419,5 @@ void flow_suspect(struct flow *flow, struct request *request);
 /* As flow_find_deadlocks(), for all the cycles in one application, or with null in all. */
 void flow_list_deadlocks(struct flow *flow, const struct application *application,
                          void (*found)(void *context, struct bytes sentence), void *context);
-
-/* ---- limits.c ---- */
-
-uint64_t *flow_find_limit(struct machine *machine, unsigned number);
 
 #endif

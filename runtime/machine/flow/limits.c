@@ -13,13 +13,8 @@ const struct flow_limits flow_default_limits = {
     .failure_lifetime = 14 * 24 * 3600 * SECOND,
 };
 
-uint64_t *flow_find_limit(struct machine *machine, unsigned number)
+uint64_t *flow_find_limit(struct flow *flow, unsigned number)
 {
-    struct flow *flow = CONTAINER_OF(machine, struct flow, machine);
-    struct machine *topics = flow->topics.machine;
-    if (number >= FLOW_TOPICS_LIMIT_FIRST)
-        return topics ? topics->ops->limit(topics, number) : NULL;
-
     struct flow_limits *limits = &flow->limits;
     /* The numbers are stored: add at the end. */
     uint64_t *const numbered[] = {

@@ -84,7 +84,7 @@ FLATTEN void flow_arrive(struct flow *flow, struct request *request, struct byte
     } else if (request->action == FLOW_RUN_METHOD && stack_holds(request, actor)) {
         flow->stats.reentries++;
         request->guest = true;
-        if (!migration_v1(flow->machine.version))
+        if (!migration_v1(flow->machine->version))
             share_need(flow, request);
         enter(flow, request);
     } else {

@@ -53,7 +53,7 @@ int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struc
         flow_take_greeting(buffer_bytes(&member->greeting_bytes), &member->greeting, refusal);
     /* Release 1 logged such a join before it refused it, so its logs may hold some. */
     if (status == 0)
-        status = version_check_client(member->greeting.version, flow->machine.version, refusal);
+        status = version_check_client(member->greeting.version, flow->machine->version, refusal);
     if (status == 0)
         status = check_store(flow, &member->greeting, refusal);
     if (status) {

@@ -60,10 +60,9 @@ struct flow_member {
     struct buffer greeting_bytes;
     enum phase phase;
     bool throttled;
-    bool roster_stale;  /* Somebody has departed since its last FLOW_ROSTER. */
-    bool has_withdrawn; /* So it may hold actors of a type that it does not offer. */
-    uint64_t
-        offer_serial; /* Of what it can run. Rises past all others' when that may have grown. */
+    bool roster_stale;     /* Somebody has departed since its last FLOW_ROSTER. */
+    bool has_withdrawn;    /* So it may hold actors of a type that it does not offer. */
+    uint64_t offer_serial; /* Set above all others' whenever it may have gained a method. */
     struct type **offers;
     size_t offer_count, offer_capacity;
     struct list actors, running, sent; /* Unordered. */
@@ -89,8 +88,9 @@ struct actor {
     struct tree id;
 };
 
-/* The hosts that a step has been to since one lacked its method. It goes from that one to the newer
- * offer serials and then the older, so a range names them all. Zeros if no host has lacked it. */
+/* The hosts that a step has tried since one of them lacked its method. It tries those with higher
+ * offer serials first and then those with lower ones, so a range of serials names them all. Both
+ * are 0 if no host has lacked the method. */
 struct tried {
     uint64_t oldest, newest;
 };
@@ -120,7 +120,7 @@ struct request {
     uint64_t call; /* The number of the sender's record, while it waits for an answer. */
     struct key *key;
     struct reminder *reminder;
-    uint64_t tag; /* The topics'. */
+    uint64_t tag; /* Of the struct flow_event that it came from, or 0. */
 
     /* The stack. Only a running request gains children, so they all belong to its latest attempt.
      */
@@ -144,7 +144,7 @@ struct request {
     uint64_t attempts; /* The other dispatches of this step. */
     struct tried tried;
     uint64_t retry_at;
-    uint64_t deadline, host_deadline; /* Void once it is owed: see flow_is_owed(). */
+    uint64_t deadline, host_deadline; /* Ignored once flow_is_owed(). */
     enum flow_outcome
         abort_reason; /* Unless FLOW_OK: it ends with this, once it and its calls stop. */
     bool preempted;   /* Its host has been told of that. */

@@ -34,7 +34,7 @@ uint64_t flow_host_changes(const struct flow *flow)
 
 void flow_init_offer_serial(const struct flow *flow, struct flow_member *member)
 {
-    if (!migration_v1(flow->machine.version))
+    if (!migration_v1(flow->machine->version))
         member->offer_serial = flow->epoch + flow->last_serial;
 }
 
@@ -88,7 +88,7 @@ static struct type *find_offer(const struct flow_member *member, const struct fl
 enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input)
 {
     struct flow_member *member = input->member;
-    const bool v1 = migration_v1(flow->machine.version);
+    const bool v1 = migration_v1(flow->machine->version);
     size_t added = 0;
     struct reader offers = reader_of(input->record.message.body);
     for (struct flow_target offer; flow_take_offer(&offers, &offer);)

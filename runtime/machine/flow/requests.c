@@ -97,7 +97,7 @@ bool flow_has_running_caller_inside(const struct request *request)
 static uint64_t take_token(const struct flow *flow, struct actor *actor)
 {
     const uint64_t token = flow->epoch + flow->token_lead;
-    if (!actor || migration_v1(flow->machine.version))
+    if (!actor || migration_v1(flow->machine->version))
         return token;
     if (!actor->running)
         actor->token = token;
@@ -119,7 +119,7 @@ static uint64_t take_flags(struct flow *flow, const struct request *request)
         flags |= FLOW_NEEDED;
     if (flow_is_tail_step(request))
         flags |= FLOW_TAIL_STEP;
-    if (actor && request->type->host_count > 1 && !migration_v1(flow->machine.version))
+    if (actor && request->type->host_count > 1 && !migration_v1(flow->machine->version))
         flags |= FLOW_MOVABLE;
     return flags;
 }
@@ -133,7 +133,7 @@ static void dispatch(struct flow *flow, struct request *request, struct flow_mem
     flow->stats.retries += request->attempts > 0;
     request->dispatches++;
     request->attempts++;
-    if (migration_v1(flow->machine.version)) /* Since then, a decline revives them. */
+    if (migration_v1(flow->machine->version)) /* Since then, a decline revives them. */
         request->deadline = request->host_deadline = NEVER;
     request->guest = request->turned_away = false;
     flow_start_running(flow, request, host);
@@ -329,6 +329,6 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
     flow_remove_object(flow, &request->object);
     flow_free_request(flow, request);
     flow->stats.completions++;
-    if (tag && flow->topics.machine)
-        flow->topics.finished(flow->topics.machine, tag);
+    if (tag)
+        flow->handler->event_finished(flow->machine, tag);
 }

@@ -8,21 +8,7 @@
 enum {
     STATE_ITEM_BYTES = 32 * 1024,
     SAVE_AT_ONCE_MAX = 16, /* Removed entries. */
-    VISIT_BYTES = 16,      /* What looking at something costs, even if it is not put. */
 };
-
-static struct buffer *begin_item(struct flow *flow)
-{
-    buffer_reset(&flow->saving.item, 4 * STATE_ITEM_BYTES);
-    return &flow->saving.item;
-}
-
-static void end_item(struct flow *flow, enum flow_section section)
-{
-    struct saving *saving = &flow->saving;
-    saving->snapshot->put(saving->snapshot, section, buffer_bytes(&saving->item));
-    saving->spent_bytes += saving->item.size;
-}
 
 static void put_address(struct buffer *out, const struct type *type, const struct actor *actor)
 {
@@ -39,15 +25,16 @@ static void put_payload(struct flow *flow, struct buffer *out, const struct payl
     put_varint(out, excerpt.size);
     put_varint(out, payload->attributes_bytes);
     if (excerpt.size)
-        flow->saving.snapshot->keep(flow->saving.snapshot, excerpt.position, excerpt.position,
-                                    (uint64_t)excerpt.offset + excerpt.size);
+        flow->saving.writer.snapshot->keep(flow->saving.writer.snapshot, excerpt.position,
+                                           excerpt.position,
+                                           (uint64_t)excerpt.offset + excerpt.size);
 }
 
 /* ---- What is put at once ---- */
 
 static void save_head(struct flow *flow)
 {
-    struct buffer *out = begin_item(flow);
+    struct buffer *out = snapshot_begin_item(&flow->saving.writer);
     put_varint(out, migration_v1(flow->saving.version) ? 1 : FLOW_SNAPSHOT_VERSION);
     put_varint(out, flow->now.wall);
     put_varint(out, flow->now.steady);
@@ -58,7 +45,7 @@ static void save_head(struct flow *flow)
         put_varint(out, flow->token_lead);
         put_varint(out, flow->failures.last_number);
     }
-    end_item(flow, SECTION_HEAD);
+    snapshot_end_item(&flow->saving.writer, SECTION_HEAD);
 }
 
 static void save_member(struct flow *flow, const struct flow_member *member)
@@ -66,7 +53,7 @@ static void save_member(struct flow *flow, const struct flow_member *member)
     struct buffer offers = {0}, encoded = {0};
     struct flow_greeting greeting = flow_describe_member(member, &offers);
     flow_put_greeting(&encoded, &greeting);
-    struct buffer *out = begin_item(flow);
+    struct buffer *out = snapshot_begin_item(&flow->saving.writer);
     put_varint(out, member->id);
     put_blob(out, buffer_bytes(&encoded));
     put_varint(out, member->phase);
@@ -76,7 +63,7 @@ static void save_member(struct flow *flow, const struct flow_member *member)
         put_varint(out, member->has_withdrawn);
         put_varint(out, member->offer_serial);
     }
-    end_item(flow, SECTION_MEMBER);
+    snapshot_end_item(&flow->saving.writer, SECTION_MEMBER);
     buffer_free(&offers);
     buffer_free(&encoded);
 
@@ -84,9 +71,9 @@ static void save_member(struct flow *flow, const struct flow_member *member)
         const struct type *type = member->offers[i];
         if (type->hosts[0] != member)
             continue;
-        put_address(begin_item(flow), type, NULL);
-        put_varint(&flow->saving.item, type->turn);
-        end_item(flow, SECTION_TYPE);
+        put_address(snapshot_begin_item(&flow->saving.writer), type, NULL);
+        put_varint(&flow->saving.writer.item, type->turn);
+        snapshot_end_item(&flow->saving.writer, SECTION_TYPE);
     }
 }
 
@@ -98,23 +85,21 @@ static void save_applications(struct flow *flow)
         const struct application *application = CONTAINER_OF(node, struct application, name);
         if (application->store == FLOW_STORE_ANY && list_empty(&application->members))
             continue;
-        struct buffer *out = begin_item(flow);
+        struct buffer *out = snapshot_begin_item(&flow->saving.writer);
         put_blob(out, tree_key(node));
         put_varint(out, application->store);
         if (application->store == FLOW_STORE_REDIS && !migration_v1(flow->saving.version))
             flow_save_evidence(out, &application->evidence);
-        end_item(flow, SECTION_APPLICATION);
+        snapshot_end_item(&flow->saving.writer, SECTION_APPLICATION);
     }
 }
 
 void flow_save_begin(struct flow *flow, struct snapshot *snapshot)
 {
     struct saving *saving = &flow->saving;
-    CHECK(!saving->snapshot && list_empty(&flow->review_queue));
-    saving->snapshot = snapshot;
-    saving->number++;
-    saving->version = flow->machine.version;
-    list_splice(&saving->objects, &flow->objects);
+    CHECK(list_empty(&flow->review_queue));
+    snapshot_begin(&saving->writer, snapshot, &flow->objects);
+    saving->version = flow->machine->version;
     save_head(flow);
     LIST_EACH(link, &flow->members)
         save_member(flow, CONTAINER_OF(link, struct flow_member, link));
@@ -127,12 +112,12 @@ static void save_actor(struct flow *flow, const struct actor *actor)
 {
     if (!actor->host)
         return;
-    struct buffer *out = begin_item(flow);
+    struct buffer *out = snapshot_begin_item(&flow->saving.writer);
     put_address(out, actor->type, actor);
     put_varint(out,
                actor->host->id); /* It may have departed since the snapshot began, or before. */
     put_varint(out, actor->vacant);
-    end_item(flow, SECTION_ACTOR);
+    snapshot_end_item(&flow->saving.writer, SECTION_ACTOR);
 }
 
 static uint64_t flags_of(const struct request *request)
@@ -149,7 +134,7 @@ static uint64_t flags_of(const struct request *request)
 
 static void save_request(struct flow *flow, const struct request *request)
 {
-    struct buffer *out = begin_item(flow);
+    struct buffer *out = snapshot_begin_item(&flow->saving.writer);
     put_address(out, request->type, request->actor);
     put_varint(out, request->id);
     put_varint(out, flags_of(request));
@@ -181,12 +166,12 @@ static void save_request(struct flow *flow, const struct request *request)
         put_varint(out, request->tried.newest);
         put_varint(out, request->host && request->actor ? request->actor->token : 0);
     }
-    end_item(flow, SECTION_REQUEST);
+    snapshot_end_item(&flow->saving.writer, SECTION_REQUEST);
 }
 
 static void save_reminder(struct flow *flow, const struct reminder *reminder)
 {
-    struct buffer *out = begin_item(flow);
+    struct buffer *out = snapshot_begin_item(&flow->saving.writer);
     put_address(out, reminder->actor->type, reminder->actor);
     put_blob(out, tree_key(&reminder->id));
     put_blob(out, tree_value(&reminder->id));
@@ -197,29 +182,30 @@ static void save_reminder(struct flow *flow, const struct reminder *reminder)
     put_varint(out, reminder->period);
     put_varint(out, reminder->firings);
     put_varint(out, reminder->firing ? reminder->firing->id : 0);
-    end_item(flow, SECTION_REMINDER);
+    snapshot_end_item(&flow->saving.writer, SECTION_REMINDER);
 }
 
 static void save_key(struct flow *flow, const struct key *key)
 {
     if (key->request)
         return;
-    struct buffer *out = begin_item(flow);
+    struct buffer *out = snapshot_begin_item(&flow->saving.writer);
     put_blob(out, tree_key(&key->application->name));
     put_blob(out, tree_key(&key->name));
     put_varint(out, key->outcome);
     put_payload(flow, out, &key->result);
     put_varint(out, key->expiry.key);
     put_varint(out, key->expiry.tie);
-    end_item(flow, SECTION_KEY);
+    snapshot_end_item(&flow->saving.writer, SECTION_KEY);
 }
 
 static void save_failure(struct flow *flow, const struct failure *failure)
 {
     const struct failed_step *step = &failure->step;
-    if (list_linked(&failure->list->purged) && failure->list->snapshot != flow->saving.number)
+    if (list_linked(&failure->list->purged) &&
+        failure->list->snapshot != flow->saving.writer.number)
         return;
-    struct buffer *out = begin_item(flow);
+    struct buffer *out = snapshot_begin_item(&flow->saving.writer);
     put_blob(out, tree_key(&failure->list->name));
     flow_put_target(out, &step->target);
     put_varint(out, step->number);
@@ -235,13 +221,13 @@ static void save_failure(struct flow *flow, const struct failure *failure)
     put_varint(out, step->time.steady);
     put_payload(flow, out, &step->arguments);
     put_payload(flow, out, &step->error);
-    end_item(flow, SECTION_FAILURE);
+    snapshot_end_item(&flow->saving.writer, SECTION_FAILURE);
 }
 
 void flow_save_object(struct flow *flow, struct object *object)
 {
-    CHECK(flow->saving.snapshot);
-    object->snapshot = flow->saving.number;
+    CHECK(flow->saving.writer.snapshot);
+    object->snapshot = flow->saving.writer.number;
     switch (object->kind) {
     case OBJECT_ACTOR:
         save_actor(flow, CONTAINER_OF(object, struct actor, object));
@@ -264,14 +250,14 @@ void flow_save_object(struct flow *flow, struct object *object)
 void flow_add_object(struct flow *flow, struct object *object, unsigned kind)
 {
     object->kind = kind;
-    object->snapshot = flow->saving.number;
+    object->snapshot = flow->saving.writer.number;
     list_append(&flow->objects, &object->link);
 }
 
 void flow_remove_object(struct flow *flow, struct object *object)
 {
     flow_touch(flow, object);
-    list_remove(&object->link);
+    snapshot_unlink(&flow->saving.writer, &object->link);
     if (flow->saving.actor && object == &flow->saving.actor->object)
         flow->saving.actor = NULL;
 }
@@ -282,20 +268,20 @@ void flow_remove_object(struct flow *flow, struct object *object)
  */
 static bool put_entry(struct saving *saving, struct tree *entry)
 {
-    saving->spent_bytes += VISIT_BYTES;
-    if (entry->snapshot != saving->number) {
-        entry->snapshot = saving->number;
-        put_blob(&saving->item, tree_key(entry));
-        put_blob(&saving->item, tree_value(entry));
+    saving->writer.spent_bytes += SNAPSHOT_VISIT_BYTES;
+    if (entry->snapshot != saving->writer.number) {
+        entry->snapshot = saving->writer.number;
+        put_blob(&saving->writer.item, tree_key(entry));
+        put_blob(&saving->writer.item, tree_value(entry));
     }
-    return saving->item.size < STATE_ITEM_BYTES;
+    return saving->writer.item.size < STATE_ITEM_BYTES;
 }
 
 /* Puts one item of the actor's state, from `from` on. Returns the first entry that it left. */
 static struct tree *save_entries(struct flow *flow, const struct actor *actor, struct tree *entries,
                                  struct bytes from, size_t count_max)
 {
-    struct buffer *out = begin_item(flow);
+    struct buffer *out = snapshot_begin_item(&flow->saving.writer);
     put_address(out, actor->type, actor);
     const size_t empty = out->size;
     struct tree_cursor cursor;
@@ -305,14 +291,14 @@ static struct tree *save_entries(struct flow *flow, const struct actor *actor, s
         entry = tree_next(&cursor);
     }
     if (out->size > empty)
-        end_item(flow, SECTION_STATE);
+        snapshot_end_item(&flow->saving.writer, SECTION_STATE);
     return entry;
 }
 
 bool flow_save_removed_state(struct flow *flow, const struct actor *actor, struct tree *entries)
 {
     struct saving *saving = &flow->saving;
-    if (!entries || (list_empty(&saving->objects) && !saving->actor))
+    if (!entries || (!saving->writer.next && !saving->actor))
         return false;
     if (!save_entries(flow, actor, entries, (struct bytes){0}, SAVE_AT_ONCE_MAX))
         return false;
@@ -340,9 +326,8 @@ static void walk_state(struct flow *flow, size_t count_max)
 static void walk_object(struct flow *flow)
 {
     struct saving *saving = &flow->saving;
-    struct object *object = CONTAINER_OF(list_pop(&saving->objects), struct object, link);
-    list_append(&flow->objects, &object->link);
-    saving->spent_bytes += VISIT_BYTES;
+    struct object *object =
+        CONTAINER_OF(snapshot_next_object(&saving->writer), struct object, link);
     flow_touch(flow, object);
     if (object->kind == OBJECT_ACTOR && CONTAINER_OF(object, struct actor, object)->state) {
         saving->actor = CONTAINER_OF(object, struct actor, object);
@@ -355,36 +340,36 @@ static void walk_removed_state(struct flow *flow, size_t count_max)
     struct saving *saving = &flow->saving;
     struct removed_state *garbage =
         CONTAINER_OF(saving->removed_state.next, struct removed_state, link);
-    put_bytes(begin_item(flow), buffer_bytes(&garbage->owner));
+    put_bytes(snapshot_begin_item(&flow->saving.writer), buffer_bytes(&garbage->owner));
     for (bool room = true; garbage->entries && room && count_max > 0; count_max--) {
         struct tree *entry = tree_dismantle(&garbage->entries);
         room = put_entry(saving, entry);
         free(entry);
     }
-    if (saving->item.size > garbage->owner.size)
-        end_item(flow, SECTION_STATE);
+    if (saving->writer.item.size > garbage->owner.size)
+        snapshot_end_item(&flow->saving.writer, SECTION_STATE);
     if (!garbage->entries) {
         list_pop(&saving->removed_state);
         flow_free_removed_state(garbage);
     }
 }
 
+static bool visit(struct snapshot_writer *writer, size_t left_bytes)
+{
+    struct flow *flow = CONTAINER_OF(writer, struct flow, saving.writer);
+    const size_t count_max = left_bytes / SNAPSHOT_VISIT_BYTES + 1;
+    if (flow->saving.actor)
+        walk_state(flow, count_max);
+    else if (writer->next)
+        walk_object(flow);
+    else if (!list_empty(&flow->saving.removed_state))
+        walk_removed_state(flow, count_max);
+    else
+        return false;
+    return true;
+}
+
 bool flow_save_step(struct flow *flow, size_t budget_bytes)
 {
-    struct saving *saving = &flow->saving;
-    saving->spent_bytes = 0;
-    do {
-        const size_t count_max = (budget_bytes - saving->spent_bytes) / VISIT_BYTES + 1;
-        if (saving->actor) {
-            walk_state(flow, count_max);
-        } else if (!list_empty(&saving->objects)) {
-            walk_object(flow);
-        } else if (!list_empty(&saving->removed_state)) {
-            walk_removed_state(flow, count_max);
-        } else {
-            saving->snapshot = NULL;
-            return true;
-        }
-    } while (saving->spent_bytes < budget_bytes);
-    return false;
+    return snapshot_step(&flow->saving.writer, budget_bytes, visit);
 }

@@ -60,7 +60,7 @@ static uint64_t discard(struct flow *flow, const struct actor *actor, struct tre
 bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, struct bytes value)
 {
     struct tree *entry = NEW_NAMED(struct tree, key, value);
-    entry->snapshot = flow->saving.number;
+    entry->snapshot = flow->saving.writer.number;
     flow->stats.state_keys++;
     flow->stats.state_bytes += entry->bytes;
     return discard(flow, actor, tree_insert(&actor->state, entry)) == 0;

@@ -24,26 +24,15 @@ void object_remove(struct topics *topics, struct topics_object *object);
 /* Call it before changing an object, so that an open snapshot gets it as it was. */
 void object_touch(struct topics *topics, struct topics_object *object);
 
-/* Trimming may still be at work for a snapshot that has this topic. */
+/* Call it on deleting a topic. The latest snapshot may still name the topic's records. */
 void topics_add_tombstone(struct topics *topics, const struct topic *topic, uint64_t position);
 void topics_free_tombstones(struct topics *topics);
 
-void topics_save_begin(struct machine *machine, struct snapshot *snapshot);
-bool topics_save_step(struct machine *machine, size_t budget_bytes);
-bool topics_keeps(const struct machine *machine, const struct record *record);
-int topics_load(struct machine *machine, uint32_t section, struct bytes item, struct error *error);
-int topics_loaded(struct machine *machine, struct error *error);
-
 /* topics.c */
-
-static inline struct topics *topics_of(const struct machine *machine)
-{
-    return CONTAINER_OF(machine, struct topics, machine);
-}
 
 static inline uint32_t topics_version(const struct topics *topics)
 {
-    return flow_cluster_version(topics->flow);
+    return topics->machine->version;
 }
 
 /* What retention goes by. It follows steady time, so that no wall clock can hasten or block expiry.
@@ -159,15 +148,14 @@ void subscription_free(struct topics *topics, struct subscription *subscription)
 /* The entry was appended at `offset`. */
 void subscriptions_offer(struct topics *topics, const struct record *source,
                          const struct topics_entry *entry, uint64_t offset);
-void subscriptions_finished(struct machine *machine, uint64_t tag);
-void subscriptions_purged(struct machine *machine, struct bytes application);
 topics_step topics_subscribe, topics_unsubscribe, topics_feed;
 
 /* Empty unless a member of an application sent the record. */
 static inline struct bytes application_of(const struct topics *topics, const struct record *source)
 {
-    return source->kind == RECORD_DATA ? flow_member_application(topics->flow, source->member)
-                                       : (struct bytes){0};
+    return source->kind == RECORD_DATA
+               ? topics->handler->member_application(topics->machine, source->member)
+               : (struct bytes){0};
 }
 
 static inline struct bytes subscription_group(const struct topic_subscription *terms)

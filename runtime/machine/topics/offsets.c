@@ -152,6 +152,6 @@ void partition_advance(struct topics *topics, struct partition *partition, uint6
         return;
     if (!migration_v1(topics_version(topics)))
         pass_cursors(topics, partition, offset);
-    machine_add_to_digest(flow_machine(topics->flow), partition->start, offset);
+    machine_add_to_digest(topics->machine, partition->start, offset);
     partition->start = offset;
 }

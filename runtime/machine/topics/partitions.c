@@ -242,8 +242,7 @@ enum topics_outcome topics_append(struct topics *topics, struct topics_input inp
         outcome = producer_admit(topics, &entry, &place.offset);
     else if (entry.record.idempotency_key.size)
         outcome = event_key_admit(topics, input.source, &entry, &place);
-    topics->result.added = place.offset;
-    topics->result.removed = place.partition;
+    topics->result = (struct topics_result){.kind = TOPICS_PLACE, .place = place};
     if (outcome != TOPICS_OK || place.offset != offset || place.partition != partition->index) {
         if (partition->span_count)
             last_span(partition)->sealed = true;

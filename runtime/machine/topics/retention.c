@@ -132,7 +132,7 @@ enum topics_outcome topics_truncate(struct topics *topics, struct topics_input i
            partition_span_end(partition, partition->spans) <= partition->start)
         drop_first_span(topics, partition);
     partition_review(topics, partition);
-    topics->result.added = partition->start;
+    topics->result = (struct topics_result){.kind = TOPICS_START, .start = partition->start};
     return TOPICS_OK;
 }
 

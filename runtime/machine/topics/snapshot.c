@@ -118,21 +118,15 @@ static void put_event_key(struct buffer *item, const struct event_key *key)
 
 static struct buffer *begin_item(struct topics *topics, enum topics_kind kind, uint64_t number)
 {
-    buffer_reset(&topics->item, 64 * KIB);
-    put_u8(&topics->item, (uint8_t)kind);
-    put_varint(&topics->item, number);
-    return &topics->item;
-}
-
-static void end_item(struct topics *topics)
-{
-    topics->snapshot->put(topics->snapshot, FLOW_TOPICS_SECTION_FIRST, buffer_bytes(&topics->item));
-    topics->saved_bytes += topics->item.size;
+    struct buffer *item = snapshot_begin_item(&topics->writer);
+    put_u8(item, (uint8_t)kind);
+    put_varint(item, number);
+    return item;
 }
 
 static void save_object(struct topics *topics, struct topics_object *object)
 {
-    object->snapshot = topics->snapshots;
+    object->snapshot = topics->writer.number;
     struct buffer *item = begin_item(topics, object->kind, object->number);
     switch (object->kind) {
     case TOPICS_TOPIC:
@@ -140,7 +134,7 @@ static void save_object(struct topics *topics, struct topics_object *object)
         break;
     case TOPICS_PARTITION:
         put_partition(item, AS(partition, object));
-        keep_spans(topics->snapshot, AS(partition, object));
+        keep_spans(topics->writer.snapshot, AS(partition, object));
         break;
     case TOPICS_PRODUCER:
         put_producer(item, AS(producer, object));
@@ -161,7 +155,7 @@ static void save_object(struct topics *topics, struct topics_object *object)
     default:
         UNREACHABLE();
     }
-    end_item(topics);
+    snapshot_end_item(&topics->writer, TOPICS_SECTION);
 }
 
 static struct topics_object *parent_of(struct topics_object *object)
@@ -184,7 +178,7 @@ static struct topics_object *parent_of(struct topics_object *object)
 
 void object_touch(struct topics *topics, struct topics_object *object)
 {
-    if (!topics->snapshot || object->snapshot == topics->snapshots)
+    if (!topics->writer.snapshot || object->snapshot == topics->writer.number)
         return;
     struct topics_object *parent = parent_of(object);
     if (parent)
@@ -198,7 +192,7 @@ void object_add(struct topics *topics, struct topics_object *object, enum topics
     *object = (struct topics_object){
         .kind = kind,
         .number = number ? number : ++topics->numbered,
-        .snapshot = topics->snapshots,
+        .snapshot = topics->writer.number,
     };
     list_append(&topics->objects, &object->link);
 }
@@ -206,17 +200,12 @@ void object_add(struct topics *topics, struct topics_object *object, enum topics
 void object_remove(struct topics *topics, struct topics_object *object)
 {
     object_touch(topics, object);
-    if (topics->save_next == &object->link)
-        topics->save_next = object->link.next;
-    list_remove(&object->link);
+    snapshot_unlink(&topics->writer, &object->link);
 }
 
-void topics_save_begin(struct machine *machine, struct snapshot *snapshot)
+void topics_save_begin(struct topics *topics, struct snapshot *snapshot)
 {
-    struct topics *topics = topics_of(machine);
-    topics->snapshot = snapshot;
-    topics->snapshots++;
-    topics->save_next = topics->objects.next;
+    snapshot_begin(&topics->writer, snapshot, &topics->objects);
     topics->released_bytes = 0;
     topics_free_tombstones(topics);
 
@@ -234,21 +223,21 @@ void topics_save_begin(struct machine *machine, struct snapshot *snapshot)
         put_varint(item, topics->clock_origin);
         put_varint(item, topics->offset_floor);
     }
-    end_item(topics);
+    snapshot_end_item(&topics->writer, TOPICS_SECTION);
 }
 
-bool topics_save_step(struct machine *machine, size_t budget_bytes)
+static bool visit(struct snapshot_writer *writer, size_t left_bytes)
 {
-    struct topics *topics = topics_of(machine);
-    topics->saved_bytes = 0;
-    while (topics->save_next != &topics->objects) {
-        if (topics->saved_bytes++ > budget_bytes)
-            return false;
-        object_touch(topics, CONTAINER_OF(topics->save_next, struct topics_object, link));
-        topics->save_next = topics->save_next->next;
-    }
-    topics->snapshot = NULL;
+    if (!writer->next)
+        return false;
+    object_touch(CONTAINER_OF(writer, struct topics, writer),
+                 CONTAINER_OF(snapshot_next_object(writer), struct topics_object, link));
     return true;
+}
+
+bool topics_save_step(struct topics *topics, size_t budget_bytes)
+{
+    return snapshot_step(&topics->writer, budget_bytes, visit);
 }
 
 /* ---- Trimming ----
@@ -289,9 +278,8 @@ void topics_free_tombstones(struct topics *topics)
     table_free(&topics->tombstones);
 }
 
-bool topics_keeps(const struct machine *machine, const struct record *record)
+bool topics_keeps(const struct topics *topics, const struct record *record)
 {
-    const struct topics *topics = topics_of(machine);
     struct topics_entry entry;
     if (topics_locate(topics, record, &entry))
         return record->position > entry.partition->expired_saved;
@@ -488,7 +476,7 @@ static int unreadable(struct error *error)
     return fail(error, -EBADMSG, "the checkpoint's topics cannot be read");
 }
 
-int topics_load(struct machine *machine, uint32_t section, struct bytes item, struct error *error)
+int topics_load(struct topics *topics, uint32_t section, struct bytes item, struct error *error)
 {
     static bool (*const loaders[])(struct topics *, struct reader *, uint64_t) = {
         [TOPICS_ROOT] = load_root,           [TOPICS_TOPIC] = load_topic,
@@ -496,11 +484,10 @@ int topics_load(struct machine *machine, uint32_t section, struct bytes item, st
         [TOPICS_CURSOR] = load_cursor,       [TOPICS_SUBSCRIPTION] = load_subscription,
         [TOPICS_GROUP_NOTE] = load_note,     [TOPICS_EVENT_KEY] = load_event_key,
     };
-    struct topics *topics = topics_of(machine);
     struct reader in = reader_of(item);
     const uint8_t kind = take_u8(&in);
     const uint64_t number = take_varint(&in);
-    if (section != FLOW_TOPICS_SECTION_FIRST || kind >= COUNT_OF(loaders))
+    if (section != TOPICS_SECTION || kind >= COUNT_OF(loaders))
         return fail(
             error, -ENOTSUP,
             "the checkpoint's topics have an item (%u) that this program does not know; upgrade it",
@@ -511,9 +498,9 @@ int topics_load(struct machine *machine, uint32_t section, struct bytes item, st
     return 0;
 }
 
-int topics_loaded(struct machine *machine, struct error *error)
+int topics_loaded(struct topics *topics, struct error *error)
 {
-    LIST_EACH(link, &topics_of(machine)->topic_list) {
+    LIST_EACH(link, &topics->topic_list) {
         const struct topic *topic = CONTAINER_OF(link, struct topic, link);
         for (uint32_t i = 0; i < topic->partition_count; i++) {
             if (!topic->partitions[i])

@@ -55,7 +55,7 @@ static bool has_host(const struct topics *topics, const struct subscription *sub
     if (hostless && bytes_equal(hostless->application, subscription->application) &&
         bytes_equal(hostless->terms.actor.type, subscription->terms.actor.type))
         return false;
-    return flow_has_host(topics->flow, subscription->application, &subscription->terms.actor);
+    return topics->handler->has_host(topics->machine, subscription);
 }
 
 /* Null if no subscriber has a host. The events then wait in the topic, for whichever comes first.
@@ -267,8 +267,8 @@ enum topics_outcome topics_subscribe(struct topics *topics, struct topics_input 
     /* A replacement takes over the number, and with it the window. */
     const uint64_t number = old ? old->object.number : 0;
     const uint64_t unfinished = old ? old->unfinished : 0;
-    topics->result.added = 1;
-    topics->result.removed = old != NULL;
+    topics->result.counts.added = 1;
+    topics->result.counts.removed = old != NULL;
     if (old)
         cancel(topics, old, same_cursor);
     struct cursor *cursor = get_cursor(topics, terms);
@@ -290,16 +290,15 @@ enum topics_outcome topics_unsubscribe(struct topics *topics, struct topics_inpu
     for (size_t i = 0; i < count; i++) {
         if (input.record->flags & TOPICS_ALL || bytes_equal(found[i]->terms.id, terms->id)) {
             cancel(topics, found[i], false);
-            topics->result.removed++;
+            topics->result.counts.removed++;
         }
     }
     return TOPICS_OK;
 }
 
 /* Newest first: that empties the sorted arrays from their ends. */
-void subscriptions_purged(struct machine *machine, struct bytes application)
+void topics_purge_application(struct topics *topics, struct bytes application)
 {
-    struct topics *topics = topics_of(machine);
     struct object_array purged = {0};
     LIST_EACH(link, &topics->objects) {
         struct topics_object *object = CONTAINER_OF(link, struct topics_object, link);
@@ -329,17 +328,11 @@ static void tell(struct topics *topics, struct subscription *subscription,
     cursor_set_offset(topics, subscription->cursor, place.partition,
                       (struct group_offset){.offset = place.offset + 1});
 
-    struct flow_event event = {
-        .application = subscription->application,
-        .target = subscription->terms.actor,
-        .method = subscription->terms.method,
-        .note = subscription->terms.content_type,
-        .tag = subscription->object.number,
-    };
+    struct excerpt body = {0};
     if (value.size)
-        event.body = (struct excerpt){source->position, (uint32_t)(value.data - source->body.data),
-                                      (uint32_t)value.size};
-    flow_tell_event(topics->flow, &event);
+        body = (struct excerpt){source->position, (uint32_t)(value.data - source->body.data),
+                                (uint32_t)value.size};
+    topics->handler->tell(topics->machine, subscription, body);
 }
 
 static void tell_entry(struct topics *topics, struct subscription *subscription,
@@ -402,9 +395,8 @@ enum topics_outcome topics_feed(struct topics *topics, struct topics_input input
     return events.failed ? TOPICS_INVALID : TOPICS_OK;
 }
 
-void subscriptions_finished(struct machine *machine, uint64_t tag)
+void topics_finish_event(struct topics *topics, uint64_t tag)
 {
-    struct topics *topics = topics_of(machine);
     struct subscription *subscription = topics_find_subscription(topics, tag);
     if (!subscription || !subscription->unfinished)
         return;

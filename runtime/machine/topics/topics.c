@@ -1,4 +1,4 @@
-/* The topics as a machine, and the life of a topic. */
+/* The topics' entry points, and the life of a topic. */
 #include <stdlib.h>
 
 #include "runtime/machine/topics/internal.h"
@@ -15,9 +15,9 @@ const struct topics_limits topics_default_limits = {
     .key_bytes = GIB,
 };
 
-static uint64_t *find_limit(struct machine *machine, unsigned number)
+uint64_t *topics_find_limit(struct topics *topics, unsigned number)
 {
-    struct topics_limits *limits = &topics_of(machine)->limits;
+    struct topics_limits *limits = &topics->limits;
     /* The numbers are stored: add at the end. */
     uint64_t *const numbered[] = {
         &limits->topics,    &limits->partitions, &limits->subscriptions, &limits->cursor_bytes,
@@ -25,7 +25,7 @@ static uint64_t *find_limit(struct machine *machine, unsigned number)
     };
     _Static_assert(COUNT_OF(numbered) == sizeof *limits / sizeof(uint64_t),
                    "each limit needs a number here");
-    const size_t index = number - FLOW_TOPICS_LIMIT_FIRST;
+    const size_t index = number - TOPICS_LIMIT_FIRST;
     return index < COUNT_OF(numbered) ? numbered[index] : NULL;
 }
 
@@ -141,7 +141,7 @@ static enum topics_outcome create(struct topics *topics, struct topics_input inp
     topic->incarnation = input.source->position;
     topic->settings = input.record->settings;
     add_partitions(topics, topic, input);
-    topics->result.added = 1;
+    topics->result.counts.added = 1;
     return TOPICS_OK;
 }
 
@@ -162,7 +162,7 @@ static enum topics_outcome delete_topic(struct topics *topics, struct topics_inp
     free_partitions(topics, topic);
     topic->incarnation = 0;
     topic_release(topics, topic);
-    topics->result.removed = 1;
+    topics->result.counts.removed = 1;
     return TOPICS_OK;
 }
 
@@ -282,19 +282,27 @@ enum flow_outcome topics_flow_outcome(enum topics_outcome outcome)
     }
 }
 
-static void answer(struct topics *topics, const struct record *source)
+struct topics_counts topics_answer_fields(const struct topics_result *result)
+{
+    if (result->kind == TOPICS_PLACE)
+        return (struct topics_counts){result->place.offset, result->place.partition};
+    return result->kind == TOPICS_START ? (struct topics_counts){.added = result->start}
+                                        : result->counts;
+}
+
+static void answer(struct topics *topics, const struct record *source, struct topics_counts fields)
 {
     const struct flow_delivery delivery = {
         .type = FLOW_ANSWER,
         .sequence = source->sequence,
         .outcome = topics_flow_outcome(topics->result.outcome),
-        .added = topics->result.added,
-        .removed = topics->result.removed,
+        .added = fields.added,
+        .removed = fields.removed,
     };
-    topics->item.size = 0;
-    flow_put_delivery(&topics->item, &delivery);
-    topics->machine.output->deliver(topics->machine.output, source->member,
-                                    buffer_bytes(&topics->item), (struct excerpt){0});
+    struct machine_output *output = topics->machine->output;
+    topics->head.size = 0;
+    flow_put_delivery(&topics->head, &delivery);
+    output->deliver(output, source->member, buffer_bytes(&topics->head), (struct excerpt){0});
 }
 
 static bool is_upgrade_due(const struct topics *topics)
@@ -314,41 +322,46 @@ static void upgrade(struct topics *topics, const struct record *record)
     }
 }
 
-static void apply(struct machine *machine, const struct record *record)
+static void set_time(struct topics *topics, const struct record *record)
 {
-    struct topics *topics = topics_of(machine);
     topics->now = record->time;
     if (is_upgrade_due(topics))
         upgrade(topics, record);
-    if (record->kind == RECORD_TICK) {
-        topics_expire(topics);
-        event_keys_expire(topics);
-        return;
-    }
-    topics->result = (struct topics_result){0};
-    topics->result.outcome = handle(topics, record);
-    topics->stats.refusals += topics->result.outcome != TOPICS_OK;
-
-    /* For an append, these are the offset and the partition. */
-    machine_add_to_digest(flow_machine(topics->flow),
-                          record->position << 8 | topics->result.outcome,
-                          topics->result.added ^ topics->result.removed << 48);
-    if (record->kind == RECORD_DATA)
-        answer(topics, record);
 }
 
-static void recover(struct machine *machine, uint64_t epoch, const struct record *record)
+void topics_apply(struct topics *topics, const struct record *record)
 {
-    struct topics *topics = topics_of(machine);
-    topics->now = record->time;
-    if (is_upgrade_due(topics))
-        upgrade(topics, record);
+    set_time(topics, record);
+    topics->result = (struct topics_result){0};
+    const enum topics_outcome outcome = handle(topics, record);
+    topics->result.outcome = outcome;
+    topics->stats.refusals += outcome != TOPICS_OK;
+
+    const struct topics_counts fields = topics_answer_fields(&topics->result);
+    machine_add_to_digest(topics->machine, record->position << 8 | outcome,
+                          fields.added ^ fields.removed << 48);
+    if (record->kind == RECORD_DATA)
+        answer(topics, record, fields);
+}
+
+void topics_run_timers(struct topics *topics, const struct record *record)
+{
+    const struct log_time due = topics_deadline(topics);
+    if (due.wall > record->time.wall && due.steady > record->time.steady)
+        return;
+    set_time(topics, record);
+    topics_expire(topics);
+    event_keys_expire(topics);
+}
+
+void topics_recover(struct topics *topics, uint64_t epoch, const struct record *record)
+{
+    set_time(topics, record);
     topics_raise_floor(topics, epoch);
 }
 
-static struct log_time deadline(const struct machine *machine)
+struct log_time topics_deadline(const struct topics *topics)
 {
-    const struct topics *topics = topics_of(machine);
     const struct heap_entry *span = heap_first(&topics->expiring);
     const struct heap_entry *key = heap_first(&topics->expiring_keys);
     if (migration_v1(topics_version(topics)))
@@ -362,17 +375,6 @@ static struct log_time deadline(const struct machine *machine)
         steady = min_u64(steady, topics->now.steady + (max_u64(span->key, now) - now));
     }
     return (struct log_time){.wall = NEVER, .steady = steady};
-}
-
-/* Nothing here belongs to a member. */
-static int join(struct machine *machine, const struct record *record, struct error *refusal)
-{
-    return 0;
-}
-
-static void depart(struct machine *machine, uint64_t member, enum departure why, uint64_t epoch,
-                   const struct record *record)
-{
 }
 
 static void initialise(struct topics *topics)
@@ -396,7 +398,7 @@ static void free_topic(struct topics *topics, struct topic *topic)
 
 static void release(struct topics *topics)
 {
-    topics->snapshot = NULL;
+    topics->writer.snapshot = NULL;
     LIST_EACH(link, &topics->topic_list)
         free_topic(topics, CONTAINER_OF(link, struct topic, link));
     LIST_EACH(link, &topics->objects)
@@ -418,16 +420,16 @@ static void release(struct topics *topics)
     heap_free(&topics->held);
     heap_free(&topics->idle_producers);
     heap_free(&topics->idle_cursors);
-    buffer_free(&topics->item);
+    buffer_free(&topics->writer.item);
+    buffer_free(&topics->head);
 }
 
-static void reset(struct machine *machine)
+void topics_reset(struct topics *topics)
 {
-    struct topics *topics = topics_of(machine);
     release(topics);
     *topics = (struct topics){
         .machine = topics->machine,
-        .flow = topics->flow,
+        .handler = topics->handler,
         .options = topics->options,
         .limits = topics->limits,
         .stats = topics->stats,
@@ -435,34 +437,15 @@ static void reset(struct machine *machine)
     initialise(topics);
 }
 
-struct topics *topics_open(struct flow *flow, const struct topics_options *options)
+struct topics *topics_open(struct machine *machine, const struct topics_handler *handler,
+                           struct topics_options options)
 {
-    static const struct machine_ops ops = {
-        .join = join,
-        .depart = depart,
-        .recover = recover,
-        .apply = apply,
-        .limit = find_limit,
-        .deadline = deadline,
-        .save_begin = topics_save_begin,
-        .save_step = topics_save_step,
-        .keeps = topics_keeps,
-        .reset = reset,
-        .load = topics_load,
-        .loaded = topics_loaded,
-    };
     struct topics *topics = NEW(struct topics);
-    topics->machine.ops = &ops;
-    topics->flow = flow;
-    topics->options = *options;
-    topics->limits = options->limits ? *options->limits : topics_default_limits;
+    topics->machine = machine;
+    topics->handler = handler;
+    topics->options = options;
+    topics->limits = options.limits ? *options.limits : topics_default_limits;
     initialise(topics);
-    flow_attach_topics(flow, &(struct flow_topics){
-                                 .machine = &topics->machine,
-                                 .is_record_type = topics_is_record_type,
-                                 .finished = subscriptions_finished,
-                                 .purged = subscriptions_purged,
-                             });
     return topics;
 }
 

@@ -1,4 +1,4 @@
-/* The topics: a pure state machine (log/service/machine.h) behind the flow's.
+/* The topics: partitions of events, and the groups and actors that consume them. They are pure.
  *
  * Events stay where the log put them. A partition knows only its spans: stretches of the log, each
  * with the offset of the partition's first event in it. A reader scans a span and counts. There
@@ -18,8 +18,9 @@
 #include "engine/base/list.h"
 #include "engine/base/table.h"
 #include "engine/io/address.h"
+#include "log/format/snapshot_writer.h"
+#include "log/service/machine.h"
 #include "net/kafka/records.h"
-#include "runtime/machine/flow/flow.h"
 #include "runtime/protocol/topics.h"
 
 enum {
@@ -28,6 +29,9 @@ enum {
     PRODUCER_BATCHES = 5, /* As many as a Kafka producer has in flight. */
     PARTITION_HINTS = 8,
 };
+
+/* The topics' section of a snapshot, and the number of their first limit. Both are stored. */
+enum { TOPICS_SECTION = SNAPSHOT_MACHINE + 16, TOPICS_LIMIT_FIRST = MACHINE_LIMIT_FIRST + 24 };
 
 #define OFFSET_NONE UINT64_MAX
 
@@ -87,7 +91,7 @@ struct span {
     uint64_t offset;
     uint64_t gap; /* So many offsets just before `offset` have no event. */
     uint64_t bytes;
-    uint64_t log_distance; /* The topics', at `first`. */
+    uint64_t log_distance; /* About how many bytes the log had taken at `first`. */
     uint64_t appended;     /* The topics' clock at `last`. */
     int64_t timestamp;     /* The greatest of its events'. */
 
@@ -195,7 +199,7 @@ struct subscription {
     struct table_entry by_actor, by_number;
 
     /* Local. */
-    bool behind; /* Perhaps. */
+    bool behind; /* It may have events that it has not been told. */
     struct list feed_link;
 };
 
@@ -224,9 +228,19 @@ enum topics_outcome {
     TOPICS_SUBSCRIBED, /* Actors consume in that group. */
 };
 
+struct topics_counts {
+    uint64_t added, removed;
+};
+
+/* What applying a record did. */
 struct topics_result {
     enum topics_outcome outcome;
-    uint64_t added, removed;
+    enum { TOPICS_COUNTS, TOPICS_PLACE, TOPICS_START } kind;
+    union {
+        struct topics_counts counts; /* Of topics or subscriptions. */
+        struct topic_place place;    /* Where an append put its first event, now or before. */
+        uint64_t start;              /* The first offset of a partition that was truncated. */
+    };
 };
 
 /* Counters cover the records that this replica has applied since it started. */
@@ -241,14 +255,24 @@ struct topics_options {
     uint64_t hash_seed;                 /* Secret. No behaviour depends on it. */
     const struct topics_limits *limits; /* Null for the defaults. Only tests lower them. */
 
-    /* For a partition with waiters: it grew by `bytes`; or with 0 it is about to be freed, and all
-     * of them must go. */
+    /* Called when a partition that has waiting readers grows by `bytes`. With 0, the partition is
+     * about to be freed, and all of its readers must stop waiting. */
     void (*wake_readers)(struct partition *partition, size_t bytes);
 };
 
+/* What the topics need from the machine that they are part of, in order to reach actors. */
+struct topics_handler {
+    struct bytes (*member_application)(const struct machine *machine, uint64_t member);
+    bool (*has_host)(const struct machine *machine, const struct subscription *subscription);
+
+    /* Sends an event to the subscriber. The machine calls topics_finish_event() once it has run. */
+    void (*tell)(struct machine *machine, const struct subscription *subscription,
+                 struct excerpt body);
+};
+
 struct topics {
-    struct machine machine;
-    struct flow *flow;
+    struct machine *machine;
+    const struct topics_handler *handler;
     struct topics_options options;
     struct topics_limits limits;
 
@@ -270,11 +294,8 @@ struct topics {
     struct node_address addresses[TOPICS_ADDRESSES_MAX]; /* The newest last. */
     size_t address_count;
 
-    struct snapshot *snapshot; /* While one is being written. */
-    uint64_t snapshots;
-    struct list *save_next;
-    size_t saved_bytes;
-    struct buffer item;
+    struct buffer head; /* Of the answer that is being delivered. */
+    struct snapshot_writer writer;
     struct table tombstones; /* Topics that were deleted since the latest snapshot began. */
 
     /* Local. */
@@ -283,12 +304,33 @@ struct topics {
     char missed_topic[TOPIC_NAME_BYTES_MAX + 1]; /* Of the latest event that was missed. */
 };
 
-/* Attaches itself to the flow, which must be closed first. */
-struct topics *topics_open(struct flow *flow, const struct topics_options *options);
+/* Borrows the handler and the machine, whose output, version and digest it uses. */
+struct topics *topics_open(struct machine *machine, const struct topics_handler *handler,
+                           struct topics_options options);
 void topics_close(struct topics *topics);
 
-/* What a member is told. */
+/* ---- The topics' share of struct machine_ops. Only runtime/machine/machine.c calls these. ---- */
+
+void topics_apply(struct topics *topics, const struct record *record);
+void topics_recover(struct topics *topics, uint64_t epoch, const struct record *record);
+void topics_finish_event(struct topics *topics, uint64_t tag); /* The subscription's number. */
+void topics_purge_application(struct topics *topics, struct bytes application);
+struct log_time topics_deadline(const struct topics *topics);
+void topics_run_timers(struct topics *topics, const struct record *record);
+uint64_t *topics_find_limit(struct topics *topics, unsigned number);
+void topics_save_begin(struct topics *topics, struct snapshot *snapshot);
+bool topics_save_step(struct topics *topics, size_t budget_bytes);
+bool topics_keeps(const struct topics *topics, const struct record *record);
+void topics_reset(struct topics *topics);
+int topics_load(struct topics *topics, uint32_t section, struct bytes item, struct error *error);
+int topics_loaded(struct topics *topics, struct error *error);
+
+/* ---- For anybody, between records ---- */
+
+/* A result as the protocol carries it. An answer has the same two numbers for every kind of result,
+ * so a place travels as its offset in `added` and its partition in `removed`. */
 enum flow_outcome topics_flow_outcome(enum topics_outcome outcome);
+struct topics_counts topics_answer_fields(const struct topics_result *result);
 
 /* The lookups return null, or OFFSET_NONE, if there is none. */
 struct topic *topics_find(const struct topics *topics, struct bytes name);
@@ -312,8 +354,8 @@ size_t topics_subscriptions_of(const struct topics *topics, struct bytes applica
 /* Its place among the cursor's subscribers, which is also its first partition. */
 size_t subscription_rank(const struct subscription *subscription);
 
-/* For how many ranks it gets the partitions: its own, and those just before it that have no host.
- * 0 if it has none itself. */
+/* How many subscribers' partitions it consumes: its own, and those of the subscribers just before
+ * it that have no host. The answer is 0 if it has no host itself. */
 size_t subscription_share(const struct topics *topics, const struct subscription *subscription);
 
 /* Hosts have come or gone, so backlogs may have changed hands. It changes only what is local. */
@@ -341,7 +383,7 @@ uint64_t partition_next_offset(const struct topics *topics, const struct partiti
 /* For an offset in a gap, that of the event after it. Any other offset is returned as it is. */
 uint64_t partition_skip_gap(const struct partition *partition, uint64_t offset);
 
-/* Of those that it has, from offset `from` to before `to`. */
+/* How many events the partition still has, from offset `from` to before `to`. */
 uint64_t partition_count_events(const struct partition *partition, uint64_t from, uint64_t to);
 
 /* What is past retention, and kept for subscriptions. */

@@ -18,7 +18,7 @@ static int list_subscriptions(const struct broker *broker, uint64_t member,
 {
     if (!member)
         return fail(error, -EINVAL, "only a member of an application can list its subscriptions");
-    const struct bytes application = flow_member_application(broker->topics->flow, member);
+    const struct bytes application = flow_member_application(broker->flow, member);
     struct subscription *found[TOPICS_ACTOR_SUBSCRIPTIONS_MAX];
     const size_t count = topics_subscriptions_of(broker->topics, application, &query->actor, found);
     for (size_t i = 0; i < count; i++) {

@@ -18,16 +18,12 @@ static void trim(struct timer *timer)
         replica_checkpoint(service_replica(broker->service));
 }
 
-struct broker *broker_open(struct loop *loop, struct flow *flow, const struct topics_limits *limits)
+struct broker *broker_open(struct loop *loop, struct runtime_machine *runtime)
 {
-    const struct topics_options options = {
-        .hash_seed = loop_random(loop),
-        .limits = limits,
-        .wake_readers = topics_wake_readers,
-    };
     struct broker *broker = NEW(struct broker);
     broker->loop = loop;
-    broker->topics = topics_open(flow, &options);
+    broker->flow = runtime->flow;
+    broker->topics = runtime->topics;
     broker->trim_timer.fire = trim;
     list_init(&broker->feeds);
     return broker;
@@ -43,7 +39,6 @@ void broker_stop(struct broker *broker)
 
 void broker_close(struct broker *broker)
 {
-    topics_close(broker->topics);
     expander_free(&broker->expander);
     free(broker);
 }
@@ -94,8 +89,9 @@ int broker_outcome(struct broker *broker, struct buffer *answer)
 {
     const struct topics_result *result = &broker->topics->result;
     if (result->outcome == TOPICS_OK) {
-        put_varint(answer, result->added);
-        put_varint(answer, result->removed);
+        const struct topics_counts fields = topics_answer_fields(result);
+        put_varint(answer, fields.added);
+        put_varint(answer, fields.removed);
         return 0;
     }
     if (result->outcome == TOPICS_NO_GROUP) {

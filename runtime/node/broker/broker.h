@@ -5,7 +5,7 @@
 #define KEEL_RUNTIME_NODE_BROKER_BROKER_H
 
 #include "log/service/service.h"
-#include "runtime/machine/topics/topics.h"
+#include "runtime/machine/machine.h"
 
 /* After decompressing this much of Kafka's batches, leave the rest for another turn of the loop. */
 enum { BROKER_EXPANDED_BYTES_ENOUGH = 4 << 20 };
@@ -23,6 +23,7 @@ struct broker_watcher {
 
 struct broker {
     struct loop *loop;
+    struct flow *flow;
     struct topics *topics;
     struct service *service;
     struct broker_watcher *watcher; /* Optional. */
@@ -36,11 +37,10 @@ struct broker {
     uint64_t missed_reported; /* Of the topics' events_missed. */
 };
 
-/* Opening gives the flow its topics. Then open the service on the flow, and set `service`. */
-struct broker *broker_open(struct loop *loop, struct flow *flow,
-                           const struct topics_limits *limits);
+/* Borrows the machine. Then open the service on that, and set `service`. */
+struct broker *broker_open(struct loop *loop, struct runtime_machine *runtime);
 
-/* Stop before closing the service, and close after the flow. */
+/* Stop it before closing the service, and close it after the machine. */
 void broker_stop(struct broker *broker);
 void broker_close(struct broker *broker);
 

@@ -185,7 +185,7 @@ static bool is_being_fed(const struct broker *broker, const struct subscription 
 
 void feeder_run(struct broker *broker)
 {
-    const uint64_t host_changes = flow_host_changes(broker->topics->flow);
+    const uint64_t host_changes = flow_host_changes(broker->flow);
     if (broker->leading && broker->host_changes != host_changes) {
         broker->host_changes = host_changes;
         topics_follow_hosts(broker->topics);

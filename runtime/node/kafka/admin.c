@@ -68,7 +68,7 @@ static void on_created(struct call *call, void *result, enum kafka_error error,
     struct kafka_created_topic *created = result;
     if (error != KAFKA_OK)
         conclude(call, OUTCOME_OF(created), error);
-    else if (!applied->added)
+    else if (!applied->counts.added)
         refuse_existing(call, created);
     else
         created->id = kafka_topic_id(topics_find(call->server->topics, created->name));
@@ -212,7 +212,7 @@ static void on_truncated(struct call *call, void *result, enum kafka_error error
     struct kafka_truncated_partition *truncated = result;
     truncated->error = error;
     if (error == KAFKA_OK)
-        truncated->start_offset = (int64_t)applied->added;
+        truncated->start_offset = (int64_t)applied->start;
 }
 
 static void truncate_partition(struct call *call, struct bytes topic,

@@ -27,7 +27,7 @@ static void settle(struct call *call, void *result, enum kafka_error error,
 {
     struct kafka_produced_partition *produced = result;
     produced->error = error;
-    produced->offset = error == KAFKA_OK ? (int64_t)applied->added : -1;
+    produced->offset = error == KAFKA_OK ? (int64_t)applied->place.offset : -1;
     if (is_retried(error))
         call->client->strict_until = loop_now(call->server->loop) + STRICT_TIME;
     call->last |= call->silent && error != KAFKA_OK; /* The only way to tell such a producer. */

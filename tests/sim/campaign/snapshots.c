@@ -9,7 +9,7 @@
 #include "log/replica/internal.h"
 #include "log/service/ledger.h"
 #include "runtime/machine/flow/snapshot.h"
-#include "runtime/machine/topics/topics.h"
+#include "runtime/machine/machine.h"
 #include "tests/sim/campaign/workloads.h"
 
 enum {
@@ -258,16 +258,14 @@ void snapshots_compare(struct trial *trial)
     qsort(snapshots->samples, snapshots->sample_count, sizeof *snapshots->samples,
           compare_positions);
 
-    struct flow *flow = flow_open(&(struct flow_options){0});
-    struct topics *topics =
-        topics_open(flow, &(struct topics_options){.limits = workloads_topics_limits(trial),
-                                                   .wake_readers = ignore_readers});
+    struct runtime_machine *runtime = runtime_machine_open(
+        NULL, &(struct topics_options){.limits = workloads_topics_limits(trial),
+                                       .wake_readers = ignore_readers});
     struct ledger ledger;
-    ledger_init(&ledger, flow_machine(flow), NULL, NULL);
+    ledger_init(&ledger, &runtime->machine, NULL, NULL);
     run_reference(trial, &ledger);
     ledger_free(&ledger);
-    flow_close(flow);
-    topics_close(topics);
+    runtime_machine_close(runtime);
     snapshots->sample_count = 0;
 }
 

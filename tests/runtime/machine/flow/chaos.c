@@ -331,9 +331,9 @@ static void load_damaged(struct chaos *chaos, struct bytes damage)
     struct buffer *items = &chaos->rig.items;
     struct reader reader = reader_of(damage);
     items->data[take_u16(&reader) % items->size] ^= take_u8(&reader);
-    struct flow *flow = flow_open(&(struct flow_options){0});
-    rig_load(flow, buffer_bytes(items), NULL);
-    flow_close(flow);
+    struct runtime_machine *runtime = runtime_machine_open(NULL, NULL);
+    rig_load(runtime, buffer_bytes(items), NULL);
+    runtime_machine_close(runtime);
 }
 
 static void clear_all(struct chaos *chaos)

@@ -5,7 +5,7 @@
 #ifndef KEEL_TESTS_RUNTIME_MACHINE_FLOW_CHAOS_H
 #define KEEL_TESTS_RUNTIME_MACHINE_FLOW_CHAOS_H
 
-#include "runtime/machine/flow/flow.h"
+#include "runtime/machine/machine.h"
 
 struct chaos_report {
     struct flow_stats stats;

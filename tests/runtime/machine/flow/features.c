@@ -562,7 +562,7 @@ static void foreseeing_takes_any_record_and_changes_nothing(void **state)
     assert_int_equal(before.actors, TABLE_PREFETCH_ENTRIES_MIN);
 
     /* From the leader, its owner, a member without that type, and one that never joined. */
-    const struct machine *machine = flow_machine(script.rig.original.flow);
+    const struct machine *machine = &script.rig.original.runtime->machine;
     for (size_t size = 0; size <= good.size; size++) {
         const struct bytes body = bytes_of(bytes_duplicate(bytes_of(good.data, size)), size);
         struct record records[RECORDS_FORESEEN_MAX];

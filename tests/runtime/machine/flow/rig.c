@@ -41,18 +41,17 @@ static void deliver(struct machine_output *output, uint64_t member, struct bytes
 static void open_replica(struct rig *rig, struct rig_replica *replica)
 {
     *replica = (struct rig_replica){.rig = rig, .output.deliver = deliver};
-    replica->flow = flow_open(&(struct flow_options){rig->count, &rig->limits});
-    flow_machine(replica->flow)->output = &replica->output;
-    flow_machine(replica->flow)->version = rig->version;
-    if (rig->prepare)
-        rig->prepare(rig, replica->flow);
+    replica->runtime = runtime_machine_open(&(struct flow_options){rig->count, &rig->limits}, NULL);
+    replica->runtime->machine.output = &replica->output;
+    replica->runtime->machine.version = rig->version;
+    replica->flow = replica->runtime->flow;
 }
 
 /* ---- Records ---- */
 
 static int apply(struct rig_replica *replica, const struct rig_record *entry)
 {
-    struct machine *machine = flow_machine(replica->flow);
+    struct machine *machine = &replica->runtime->machine;
     const struct record *record = &entry->record;
     replica->digest = 0;
     machine->version = entry->version;
@@ -79,7 +78,7 @@ static void foresee(struct rig *rig, const struct record *record)
     const bool peeked = flow_peek_record_actor(record->body, &seen);
     if (flow_take_record(record->body, &whole))
         check_peek(peeked, &seen, &whole.target);
-    const struct machine *machine = flow_machine(rig->original.flow);
+    const struct machine *machine = &rig->original.runtime->machine;
     machine->ops->foresee(machine, record, 1);
 }
 
@@ -128,7 +127,7 @@ void rig_send(struct rig *rig, uint64_t member, const struct flow_record *record
 
 static uint64_t time_to_deadline(const struct rig *rig)
 {
-    const struct machine *machine = flow_machine(rig->original.flow);
+    const struct machine *machine = &rig->original.runtime->machine;
     const struct log_time due = machine->ops->deadline(machine);
     return min_u64(due.wall - min_u64(due.wall, rig->now.wall),
                    due.steady - min_u64(due.steady, rig->now.steady));
@@ -175,13 +174,13 @@ void rig_save_begin(struct rig *rig)
     rig->saving = true;
     rig->saved_at = rig->count;
     rig->items.size = 0;
-    struct machine *machine = flow_machine(rig->original.flow);
+    struct machine *machine = &rig->original.runtime->machine;
     machine->ops->save_begin(machine, &rig->snapshot);
 }
 
-int rig_load(struct flow *flow, struct bytes items, struct error *error)
+int rig_load(struct runtime_machine *runtime, struct bytes items, struct error *error)
 {
-    struct machine *machine = flow_machine(flow);
+    struct machine *machine = &runtime->machine;
     machine->ops->reset(machine);
     for (struct reader in = reader_of(items); in.rest.size;) {
         const uint32_t section = (uint32_t)take_varint(&in);
@@ -194,13 +193,13 @@ int rig_load(struct flow *flow, struct bytes items, struct error *error)
 
 void rig_save_step(struct rig *rig, size_t budget_bytes)
 {
-    struct machine *machine = flow_machine(rig->original.flow);
+    struct machine *machine = &rig->original.runtime->machine;
     if (!rig->saving || !machine->ops->save_step(machine, budget_bytes))
         return;
     rig->saving = false;
     if (!rig->twin.flow)
         open_replica(rig, &rig->twin);
-    CHECK(rig_load(rig->twin.flow, buffer_bytes(&rig->items), NULL) == 0);
+    CHECK(rig_load(rig->twin.runtime, buffer_bytes(&rig->items), NULL) == 0);
     rig->twin_from = rig->saved_at;
     rig->twins++;
     for (size_t i = rig->saved_at; i < rig->count; i++)
@@ -296,9 +295,9 @@ void rig_open(struct rig *rig)
 
 void rig_close(struct rig *rig)
 {
-    flow_close(rig->original.flow);
+    runtime_machine_close(rig->original.runtime);
     if (rig->twin.flow)
-        flow_close(rig->twin.flow);
+        runtime_machine_close(rig->twin.runtime);
     for (size_t i = 0; i < rig->count; i++)
         free((void *)rig->log[i].record.body.data);
     free(rig->log);

@@ -6,7 +6,7 @@
 #ifndef KEEL_TESTS_RUNTIME_MACHINE_FLOW_RIG_H
 #define KEEL_TESTS_RUNTIME_MACHINE_FLOW_RIG_H
 
-#include "runtime/machine/flow/flow.h"
+#include "runtime/machine/machine.h"
 
 struct rig;
 
@@ -20,15 +20,15 @@ struct rig_record {
 
 struct rig_replica {
     struct rig *rig;
-    struct flow *flow;
+    struct runtime_machine *runtime;
+    struct flow *flow; /* The runtime's. */
     struct machine_output output;
     uint64_t digest;
 };
 
 struct rig {
-    /* The owner's. `heard` gets the original's deliveries, and `prepare` each new flow. */
+    /* The owner's. `heard` gets the original's deliveries. */
     void (*heard)(struct rig *rig, uint64_t member, const struct flow_delivery *delivery);
-    void (*prepare)(struct rig *rig, struct flow *flow);
     struct flow_limits limits;
     struct log_time now;
     uint32_t version; /* The cluster's, for the records from now on. Zero opens with the highest. */
@@ -68,7 +68,7 @@ void rig_save_begin(struct rig *rig);
 void rig_save_step(struct rig *rig, size_t budget_bytes); /* Nothing, unless `saving`. */
 
 /* Loads `items`, or what the caller has made of them, into a flow. */
-int rig_load(struct flow *flow, struct bytes items, struct error *error);
+int rig_load(struct runtime_machine *runtime, struct bytes items, struct error *error);
 
 /* One page, with its holes filled. It points into `answer`, which the caller frees. */
 struct flow_page rig_ask(struct rig *rig, const struct flow_query *query,

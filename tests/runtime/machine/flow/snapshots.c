@@ -33,10 +33,10 @@ static void a_snapshot_saved_under_load_restores_a_replica_that_acts_alike(void 
 
 static void a_later_or_contradictory_snapshot_is_refused(void **state)
 {
-    struct flow *flow = flow_open(&(struct flow_options){0});
+    struct runtime_machine *runtime = runtime_machine_open(NULL, NULL);
     struct error error;
     const uint8_t later[] = {SECTION_HEAD, 1, FLOW_SNAPSHOT_VERSION + 1};
-    assert_int_equal(rig_load(flow, bytes_of(later, sizeof later), &error), -ENOTSUP);
+    assert_int_equal(rig_load(runtime, bytes_of(later, sizeof later), &error), -ENOTSUP);
     assert_non_null(strstr(error.message, "version 3"));
 
     join("A");
@@ -52,9 +52,9 @@ static void a_later_or_contradictory_snapshot_is_refused(void **state)
         put_varint(&items, section);
         put_blob(&items, item);
     }
-    assert_int_equal(rig_load(flow, buffer_bytes(&items), &error), -EBADMSG);
+    assert_int_equal(rig_load(runtime, buffer_bytes(&items), &error), -EBADMSG);
     buffer_free(&items);
-    flow_close(flow);
+    runtime_machine_close(runtime);
 }
 
 /* ---- At scale. These count work; they do not time it. ---- */
@@ -160,10 +160,10 @@ static void a_big_actor_is_saved_in_slices_while_it_is_cut_and_rewritten(void **
     }
     rig_compare(&script.rig);
 
-    struct flow *flow = flow_open(&(struct flow_options){0});
-    assert_int_equal(rig_load(flow, buffer_bytes(&script.rig.items), NULL), 0);
-    assert_int_equal(flow_stats(flow).state_keys, MANY);
-    flow_close(flow);
+    struct runtime_machine *runtime = runtime_machine_open(NULL, NULL);
+    assert_int_equal(rig_load(runtime, buffer_bytes(&script.rig.items), NULL), 0);
+    assert_int_equal(flow_stats(runtime->flow).state_keys, MANY);
+    runtime_machine_close(runtime);
 }
 
 static void a16_short_lived_actors_leave_no_trace_in_the_snapshot(void **state)

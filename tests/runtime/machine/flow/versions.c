@@ -1,11 +1,11 @@
 /* What the flow and the topics do so that every build applies a log alike. */
 #include "tests/runtime/machine/flow/script.h"
 
-#include "runtime/machine/topics/topics.h"
+#include "runtime/machine/machine.h"
 
 static struct machine *machine(void)
 {
-    return flow_machine(script.rig.original.flow);
+    return &script.rig.original.runtime->machine;
 }
 
 static void join_that_release_1_refused_stays_refused(void **state)
@@ -42,9 +42,8 @@ static void limits_of_version_1_keep_their_numbers_and_values(void **state)
                                        UINT64_C(32) * GIB, 64 * KIB};
     static const uint64_t of_topics[] = {16 * KIB,  128 * KIB, 256 * KIB, 256 * MIB,
                                          128 * KIB, 64 * KIB,  512 * KIB};
-    struct flow *flow = flow_open(&(struct flow_options){0});
-    struct topics *topics = topics_open(flow, &(struct topics_options){0});
-    struct machine *both = flow_machine(flow);
+    struct runtime_machine *runtime = runtime_machine_open(NULL, NULL);
+    struct machine *both = &runtime->machine;
     for (unsigned i = 0; i < COUNT_OF(of_flow); i++)
         assert_int_equal(*both->ops->limit(both, 16 + i), of_flow[i]);
     for (unsigned i = 0; i < COUNT_OF(of_topics); i++)
@@ -57,8 +56,7 @@ static void limits_of_version_1_keep_their_numbers_and_values(void **state)
         assert_true(machine_knows(both, bytes_of(&known[i], 1)));
         assert_false(machine_knows(both, bytes_of(&unknown[i], 1)));
     }
-    flow_close(flow);
-    topics_close(topics);
+    runtime_machine_close(runtime);
 }
 
 static uint64_t digest_after_write(uint64_t state_bytes, const char *value)

@@ -65,7 +65,7 @@ static void append(size_t topic, uint32_t index)
     for (uint32_t i = 0; i < sample.count; i++)
         model->values[model->end++] = run.next_value++;
     const struct topics_result result = site_append(&run.site, names[topic], index, sample);
-    assert_true(result.outcome == TOPICS_OK && result.added == offset);
+    assert_true(result.outcome == TOPICS_OK && result.place.offset == offset);
 }
 
 static void repeat_or_skip(size_t topic, uint32_t index)
@@ -78,7 +78,7 @@ static void repeat_or_skip(size_t topic, uint32_t index)
     sample.sequence += skip ? 1000 : 0;
     const struct topics_result result = site_append(&run.site, names[topic], index, sample);
     assert_int_equal(result.outcome, skip ? TOPICS_OUT_OF_ORDER : TOPICS_OK);
-    assert_true(skip || model->values[result.added] == sample.first);
+    assert_true(skip || model->values[result.place.offset] == sample.first);
 }
 
 static void publish(size_t topic)

@@ -3,14 +3,14 @@
 #include "tests/unit.h"
 
 #include "engine/base/text.h"
-#include "runtime/machine/topics/topics.h"
+#include "runtime/machine/machine.h"
 
 #define T BYTES("t")
 #define DAY (SECOND * 24 * 3600)
 #define FLOOR (UINT64_C(1) << 40)
 
 static struct {
-    struct flow *flow;
+    struct runtime_machine *runtime;
     struct topics *topics;
     struct machine *machine;
     struct machine_output output;
@@ -47,7 +47,7 @@ static struct topics_result write_as(uint64_t member, struct topics_record recor
 static uint64_t publish(void)
 {
     return write_as(0, (struct topics_record){TOPICS_PUBLISH, .topic = T, .body = BYTES("x")})
-        .added;
+        .place.offset;
 }
 
 static void tick(void)
@@ -93,7 +93,8 @@ static struct topic_subscription terms(void)
 static uint64_t subscribe(uint64_t member)
 {
     assert_int_equal(
-        write_as(member, (struct topics_record){TOPICS_SUBSCRIBE, .subscription = terms()}).added,
+        write_as(member, (struct topics_record){TOPICS_SUBSCRIBE, .subscription = terms()})
+            .counts.added,
         1);
     return rig.topics->numbered;
 }
@@ -159,9 +160,9 @@ static void open_rig(uint32_t version)
     memset(&rig, 0, sizeof rig);
     rig.output.deliver = deliver;
     rig.time.wall = 20000 * DAY;
-    rig.flow = flow_open(&(struct flow_options){0});
-    rig.topics = topics_open(rig.flow, &(struct topics_options){.limits = &limits});
-    rig.machine = flow_machine(rig.flow);
+    rig.runtime = runtime_machine_open(NULL, &(struct topics_options){.limits = &limits});
+    rig.topics = rig.runtime->topics;
+    rig.machine = &rig.runtime->machine;
     rig.machine->output = &rig.output;
     rig.machine->version = version;
     write_as(0, (struct topics_record){TOPICS_CREATE, .topic = T, .partitions = 1});
@@ -181,8 +182,7 @@ static int set_up_version_1(void **state)
 
 static int tear_down(void **state)
 {
-    flow_close(rig.flow);
-    topics_close(rig.topics);
+    runtime_machine_close(rig.runtime);
     buffer_free(&rig.items);
     return 0;
 }
@@ -255,8 +255,8 @@ static void test_no_offset_is_used_again_after_a_recovery(void **state)
 
     const struct bytes lost = BYTES("made-again");
     write_as(0, (struct topics_record){TOPICS_CREATE, .topic = lost, .partitions = 1});
-    assert_int_equal(write_as(0, (struct topics_record){TOPICS_PUBLISH, .topic = lost}).added,
-                     third);
+    assert_int_equal(
+        write_as(0, (struct topics_record){TOPICS_PUBLISH, .topic = lost}).place.offset, third);
 }
 
 static void test_a_gap_is_neither_lag_nor_loss(void **state)
@@ -306,7 +306,7 @@ static void test_retention_by_time_waits_for_a_subscription(void **state)
     pass(8 * DAY);
     save_and_load();
     assert_int_equal(partition_held_bytes(rig.topics, partition()), partition()->bytes);
-    assert_int_equal(rig.topics->machine.ops->deadline(&rig.topics->machine).steady, NEVER);
+    assert_int_equal(topics_deadline(rig.topics).steady, NEVER);
     feed(subscription, 0);
     tick();
     assert_int_equal(partition()->start, 1);

@@ -94,7 +94,7 @@ static void test_R1_a_producer_is_judged_by_its_sequence(void **state)
         const struct sample sample = {2, .producer = 1, steps[i].epoch, steps[i].sequence};
         const struct topics_result result = site_append(&site, T, 0, sample);
         assert_int_equal(result.outcome, steps[i].outcome);
-        assert_true(result.outcome != TOPICS_OK || result.added == steps[i].offset);
+        assert_true(result.outcome != TOPICS_OK || result.place.offset == steps[i].offset);
         site_trim(&site);
         site_restart(&site);
     }
@@ -139,7 +139,7 @@ static void test_an_event_that_the_checkpoint_names_outlasts_its_expiry(void **s
     topics_put_head(&body, &publish);
     const struct record record = {
         .position = partition()->spans[0].first, .kind = RECORD_DATA, .body = buffer_bytes(&body)};
-    const struct machine *machine = &site.topics->machine;
+    const struct machine *machine = site.topics->machine;
     site_trim(&site);
     outcome_of((struct topics_record){TOPICS_TRUNCATE, .topic = T, .number = 1});
     assert_int_equal(partition()->span_count, 0);
@@ -184,13 +184,13 @@ static void test_events_expire_by_time_and_an_idle_log_is_trimmed(void **state)
     world_run(site.world, HOUR / 2);
     site_append(&site, T, 0, (struct sample){.count = 1});
     assert_int_equal(partition()->start, 0);
-    const uint64_t snapshots = site.topics->snapshots;
+    const uint64_t snapshots = site.topics->writer.number;
     world_run(site.world, HOUR / 2 + 10 * SECOND);
     assert_int_equal(partition()->start, 100);
-    assert_true(site.topics->snapshots > snapshots && site.topics->released_bytes == 0);
+    assert_true(site.topics->writer.number > snapshots && site.topics->released_bytes == 0);
     world_run(site.world, HOUR / 2);
     assert_true(partition()->start == 101 && site.topics->stored_bytes == 0);
-    assert_int_equal(site_append(&site, T, 0, (struct sample){.count = 1}).added, 101);
+    assert_int_equal(site_append(&site, T, 0, (struct sample){.count = 1}).place.offset, 101);
 }
 
 static void test_a_subscription_goes_on_after_what_has_expired(void **state)
@@ -276,7 +276,7 @@ static void test_only_version_1_forgets_an_idle_group_to_make_room(void **state)
     assert_int_equal(commit("5"), TOPICS_FULL);
     assert_true(topics_find_group(site.topics, BYTES("2")));
 
-    flow_machine(site.topics->flow)->version = CLUSTER_VERSION_1;
+    site.topics->machine->version = CLUSTER_VERSION_1;
     assert_int_equal(commit("5"), TOPICS_OK);
     assert_true(topics_find_group(site.topics, BYTES("1")));
     assert_false(topics_find_group(site.topics, BYTES("2")));
@@ -355,15 +355,14 @@ static void sum_item(struct snapshot *snapshot, uint32_t section, struct bytes i
 
 static uint64_t sum_of_snapshot(bool disturbed)
 {
-    struct machine *machine = &site.topics->machine;
     struct snapshot snapshot = {.put = sum_item};
     snapshot_sum = 0;
-    machine->ops->save_begin(machine, &snapshot);
+    topics_save_begin(site.topics, &snapshot);
     if (disturbed) {
         subscribe("s");
         subscribe("s");
     }
-    assert_true(machine->ops->save_step(machine, MIB));
+    assert_true(topics_save_step(site.topics, MIB));
     return snapshot_sum;
 }
 

@@ -61,9 +61,9 @@ void site_trim(struct site *site)
 {
     struct replica *replica = service_replica(site->broker->service);
     for (int i = 0; i < 2; i++) { /* The second begins once the first has trimmed. */
-        const uint64_t before = site->topics->snapshots;
+        const uint64_t before = site->topics->writer.number;
         replica_checkpoint(replica);
-        SITE_AWAIT(site, site->topics->snapshots > before);
+        SITE_AWAIT(site, site->topics->writer.number > before);
         world_run(site->world, 200 * MILLISECOND);
     }
 }

@@ -1,0 +1,208 @@
+#include "runtime/machine/machine.h"
+
+#include <stdlib.h>
+
+static struct runtime_machine *runtime_of(const struct machine *machine)
+{
+    return CONTAINER_OF(machine, struct runtime_machine, machine);
+}
+
+/* ---- Between the two parts. An event's tell is tagged with the number of its subscription. ----
+ */
+
+static struct bytes member_application(const struct machine *machine, uint64_t member)
+{
+    return flow_member_application(runtime_of(machine)->flow, member);
+}
+
+static bool has_host(const struct machine *machine, const struct subscription *subscription)
+{
+    return flow_has_host(runtime_of(machine)->flow, subscription->application,
+                         &subscription->terms.actor);
+}
+
+static void tell(struct machine *machine, const struct subscription *subscription,
+                 struct excerpt body)
+{
+    const struct flow_event event = {
+        .application = subscription->application,
+        .target = subscription->terms.actor,
+        .method = subscription->terms.method,
+        .note = subscription->terms.content_type,
+        .body = body,
+        .tag = subscription->object.number,
+    };
+    flow_tell_event(runtime_of(machine)->flow, &event);
+}
+
+static void event_finished(struct machine *machine, uint64_t tag)
+{
+    topics_finish_event(runtime_of(machine)->topics, tag);
+}
+
+static void purged(struct machine *machine, struct bytes application)
+{
+    topics_purge_application(runtime_of(machine)->topics, application);
+}
+
+/* ---- Time ---- */
+
+static struct log_time deadline(const struct machine *machine)
+{
+    const struct log_time flow = flow_deadline(runtime_of(machine)->flow);
+    const struct log_time topics = topics_deadline(runtime_of(machine)->topics);
+    return (struct log_time){min_u64(flow.wall, topics.wall), min_u64(flow.steady, topics.steady)};
+}
+
+/* Does a bounded amount of what is due. If more remains, deadline() has the leader write a tick. */
+static void run_timers(struct runtime_machine *runtime, const struct record *record)
+{
+    flow_run_timers(runtime->flow);
+    topics_run_timers(runtime->topics, record);
+    flow_run_reviews(runtime->flow);
+    flow_collect_garbage(runtime->flow);
+}
+
+/* ---- Records ---- */
+
+static bool is_for_topics(struct bytes body)
+{
+    return body.size && body.data[0] >= FLOW_TOPICS_FIRST && body.data[0] <= FLOW_TOPICS_LAST;
+}
+
+static bool knows(const struct machine *machine, struct bytes body)
+{
+    return body.size == 0 || flow_is_record_type(body.data[0]) || body.data[0] == FLOW_FORBIDDEN ||
+           topics_is_record_type(body.data[0]);
+}
+
+static void foresee(const struct machine *machine, const struct record *records, size_t count)
+{
+    flow_prefetch(runtime_of(machine)->flow, records, count);
+}
+
+static void apply(struct machine *machine, const struct record *record)
+{
+    struct runtime_machine *runtime = runtime_of(machine);
+    const bool new_batch = flow_set_time(runtime->flow, record->time);
+    if (record->kind != RECORD_TICK && is_for_topics(record->body)) {
+        topics_apply(runtime->topics, record);
+        flow_run_reviews(runtime->flow);
+    } else if (record->kind != RECORD_TICK) {
+        flow_apply(runtime->flow, record);
+    }
+    if (new_batch || record->kind == RECORD_TICK) {
+        run_timers(runtime, record);
+        flow_digest_levels(runtime->flow, record->position);
+    }
+}
+
+static int join(struct machine *machine, const struct record *record, struct error *refusal)
+{
+    struct runtime_machine *runtime = runtime_of(machine);
+    flow_set_time(runtime->flow, record->time);
+    const int status = flow_join(runtime->flow, record->member, record->body, refusal);
+    if (status == 0)
+        run_timers(runtime, record);
+    return status;
+}
+
+static void depart(struct machine *machine, uint64_t member, enum departure why, uint64_t epoch,
+                   const struct record *record)
+{
+    struct runtime_machine *runtime = runtime_of(machine);
+    flow_set_time(runtime->flow, record->time);
+    flow_depart(runtime->flow, member, epoch);
+    if (why != DEPARTURE_RECOVERY) /* In a recovery, the other members are about to go too. */
+        run_timers(runtime, record);
+}
+
+static void recover(struct machine *machine, uint64_t epoch, const struct record *record)
+{
+    topics_recover(runtime_of(machine)->topics, epoch, record);
+}
+
+static uint64_t *limit(struct machine *machine, unsigned number)
+{
+    return number < TOPICS_LIMIT_FIRST ? flow_find_limit(runtime_of(machine)->flow, number)
+                                       : topics_find_limit(runtime_of(machine)->topics, number);
+}
+
+/* ---- Snapshots ---- */
+
+static void save_begin(struct machine *machine, struct snapshot *snapshot)
+{
+    flow_save_begin(runtime_of(machine)->flow, snapshot);
+    topics_save_begin(runtime_of(machine)->topics, snapshot);
+}
+
+static bool save_step(struct machine *machine, size_t budget_bytes)
+{
+    return flow_save_step(runtime_of(machine)->flow, budget_bytes) &&
+           topics_save_step(runtime_of(machine)->topics, budget_bytes);
+}
+
+/* Only the topics keep ranges of records. The flow names its records one by one. */
+static bool keeps(const struct machine *machine, const struct record *record)
+{
+    return topics_keeps(runtime_of(machine)->topics, record);
+}
+
+static void reset(struct machine *machine)
+{
+    flow_reset(runtime_of(machine)->flow);
+    topics_reset(runtime_of(machine)->topics);
+}
+
+static int load(struct machine *machine, uint32_t section, struct bytes item, struct error *error)
+{
+    return section < TOPICS_SECTION
+               ? flow_load(runtime_of(machine)->flow, section, item, error)
+               : topics_load(runtime_of(machine)->topics, section, item, error);
+}
+
+static int loaded(struct machine *machine, struct error *error)
+{
+    const int status = flow_loaded(runtime_of(machine)->flow, error);
+    return status ? status : topics_loaded(runtime_of(machine)->topics, error);
+}
+
+/* ---- Opening and closing ---- */
+
+struct runtime_machine *runtime_machine_open(const struct flow_options *flow,
+                                             const struct topics_options *topics)
+{
+    static const struct machine_ops ops = {
+        .join = join,
+        .depart = depart,
+        .recover = recover,
+        .apply = apply,
+        .knows = knows,
+        .needs = flow_greeting_version,
+        .limit = limit,
+        .foresee = foresee,
+        .deadline = deadline,
+        .save_begin = save_begin,
+        .save_step = save_step,
+        .keeps = keeps,
+        .reset = reset,
+        .load = load,
+        .loaded = loaded,
+    };
+    static const struct flow_handler for_flow = {event_finished, purged};
+    static const struct topics_handler for_topics = {member_application, has_host, tell};
+    struct runtime_machine *runtime = NEW(struct runtime_machine);
+    runtime->machine = (struct machine){.ops = &ops, .version = CLUSTER_VERSION_HIGHEST};
+    runtime->flow =
+        flow_open(&runtime->machine, &for_flow, flow ? *flow : (struct flow_options){0});
+    runtime->topics =
+        topics_open(&runtime->machine, &for_topics, topics ? *topics : (struct topics_options){0});
+    return runtime;
+}
+
+void runtime_machine_close(struct runtime_machine *runtime)
+{
+    flow_close(runtime->flow);
+    topics_close(runtime->topics);
+    free(runtime);
+}
