@@ -48,7 +48,7 @@ static void copy_delivery(struct execution *execution, const struct flow_deliver
 static struct execution *add_execution(struct member *member, const struct flow_delivery *delivery)
 {
     struct hosting *hosting = &member->hosting;
-    struct execution *execution = spares_take(&hosting->spare_executions, sizeof *execution);
+    struct execution *execution = object_pool_take(&hosting->execution_pool, sizeof *execution);
     *execution = (struct execution){
         .member = member, .copy = execution->copy, .roster_epoch = member->roster_epoch};
     copy_delivery(execution, delivery);
@@ -80,8 +80,8 @@ static void remove_execution(struct execution *execution)
     list_remove(&execution->link);
     if (member->draining)
         member_watch_leave(member);
-    buffer_reset(&execution->copy, SPARE_BUFFER_BYTES_KEPT);
-    spares_give(&hosting->spare_executions, execution, free_execution);
+    buffer_reset(&execution->copy, POOLED_BUFFER_BYTES_MAX);
+    object_pool_give(&hosting->execution_pool, execution, free_execution);
 }
 
 /* Sends a FLOW_RETURN or FLOW_TAIL_CALL, or in its place the reason why it cannot be sent. */
@@ -534,7 +534,7 @@ void hosting_free(struct member *member)
     instances_retire_all(member);
     instances_drop_retired(member);
     task_cancel(&hosting->task);
-    spares_free(&hosting->spare_executions, free_execution);
+    object_pool_free(&hosting->execution_pool, free_execution);
     table_free(&hosting->executions);
     table_free(&hosting->instances);
 }

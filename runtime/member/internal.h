@@ -4,7 +4,7 @@
 #define KEEL_RUNTIME_MEMBER_INTERNAL_H
 
 #include "runtime/member/member.h"
-#include "runtime/member/spares.h"
+#include "runtime/member/object_pool.h"
 #include "runtime/member/store_lookup.h"
 
 enum member_phase { MEMBER_JOINING, MEMBER_SERVING, MEMBER_LEAVING, MEMBER_ENDED };
@@ -28,7 +28,7 @@ struct hosting {
     struct list ready;    /* Executions whose next step `task` starts. */
     struct list unerased; /* Deletions whose state the store has yet to take. */
     struct list retired;  /* Instances that `task` drops. */
-    struct spares spare_executions;
+    struct object_pool execution_pool;
     struct task task;
     struct timer erase_timer;
 

@@ -5,7 +5,7 @@
 -- KEYS  fence   hash: `cluster`, `epoch`, and a field `m<member>` for each live member
 --       ledger  the watermark, a hash:
 --               `generation` and `count`, the mark of the last update; the fence's `cluster`
---               and `epoch` as last raised with a watermark; `lost`, a reason; and for each actor that
+--               and `epoch` as last raised with one; `lost`, a reason; and for each actor that
 --               has state, the `series` in which that was last seen
 --       writer  hash: `last`, the number of this member's last update, and the recent outcomes
 --       values  hash: an actor's state
@@ -114,7 +114,7 @@ if operation == 'audit' then
 end
 
 -- ARGV: the log's mark, whether the member has only just joined, whether the connection is new,
--- whether the application is a stranger, and the live members. Returns whether the fence had been
+-- whether the application is new here, and the live members. Returns whether the fence had been
 -- lost.
 if operation == 'raise' then
   local joining, opening = ARGV[FIRST + 2] == '1', ARGV[FIRST + 3] == '1'

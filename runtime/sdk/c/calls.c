@@ -96,8 +96,8 @@ static void free_future(void *object)
 static void recycle(struct keel_future *future)
 {
     list_remove(&future->link);
-    buffer_reset(&future->result, SPARE_BUFFER_BYTES_KEPT);
-    spares_give(&future->process->spare_futures, future, free_future);
+    buffer_reset(&future->result, POOLED_BUFFER_BYTES_MAX);
+    object_pool_give(&future->process->future_pool, future, free_future);
 }
 
 void futures_abandon(struct list *futures)
@@ -112,7 +112,7 @@ void futures_abandon(struct list *futures)
 void calls_free(struct process *process)
 {
     futures_abandon(&process->futures);
-    spares_free(&process->spare_futures, free_future);
+    object_pool_free(&process->future_pool, free_future);
 }
 
 static void run_callback(struct fiber_work *work, struct pooled_fiber *pooled)
@@ -165,7 +165,7 @@ static struct keel_future *future_of(struct launch *launch)
         return launch->future;
     struct keel *keel = launch->operation.keel;
     struct process *process = keel->process;
-    struct keel_future *future = spares_take(&process->spare_futures, sizeof *future);
+    struct keel_future *future = object_pool_take(&process->future_pool, sizeof *future);
     *future = (struct keel_future){
         .process = process,
         .request.done = answered,

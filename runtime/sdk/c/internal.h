@@ -8,7 +8,7 @@
 
 #include "runtime/member/copy.h"
 #include "runtime/member/member.h"
-#include "runtime/member/spares.h"
+#include "runtime/member/object_pool.h"
 #include "runtime/sdk/c/scheduler.h"
 
 /* A handle: the process's own, or the `self` of one step of an invocation. */
@@ -44,7 +44,7 @@ struct process {
     struct list starved;       /* Operations waiting for credit, in order. */
     struct list starved_steps; /* The same for methods, which must never wait behind new work. */
     struct list futures;       /* Started through the process's handle, and not awaited. */
-    struct spares spare_steps, spare_futures;
+    struct object_pool step_pool, future_pool;
     struct watch drain_watch;
     struct fiber_work fenced;
 };

@@ -106,7 +106,7 @@ static void free_step(void *object)
 
 static struct step *new_step(struct process *process, struct invocation *invocation)
 {
-    struct step *step = spares_take(&process->spare_steps, sizeof *step);
+    struct step *step = object_pool_take(&process->step_pool, sizeof *step);
     step->self = (struct keel){
         .process = process, .invocation = invocation, .preempted = invocation->preempted};
     list_init(&step->self.blocks);
@@ -118,14 +118,14 @@ static struct step *new_step(struct process *process, struct invocation *invocat
 
 static void recycle(struct step *step)
 {
-    buffer_reset(&step->output, SPARE_BUFFER_BYTES_KEPT);
-    buffer_reset(&step->draft, SPARE_BUFFER_BYTES_KEPT);
-    spares_give(&step->self.process->spare_steps, step, free_step);
+    buffer_reset(&step->output, POOLED_BUFFER_BYTES_MAX);
+    buffer_reset(&step->draft, POOLED_BUFFER_BYTES_MAX);
+    object_pool_give(&step->self.process->step_pool, step, free_step);
 }
 
 void methods_free(struct process *process)
 {
-    spares_free(&process->spare_steps, free_step);
+    object_pool_free(&process->step_pool, free_step);
     free(process->types);
 }
 
@@ -175,8 +175,8 @@ static bool is_step(const struct fiber_work *work)
 }
 
 /* Steps are queued by the hundred, and have left the cache when their turn comes. Each of these
- * follows pointers that were fetched one step ago. Without this and the prefetch in spares_take(),
- * the row `actors-1m` of `bench/run scale` loses a tenth. */
+ * follows pointers that were fetched one step ago. Without this and the prefetch in
+ * object_pool_take(), the row `actors-1m` of `bench/run scale` loses a tenth. */
 static void prefetch_next_steps(const struct scheduler *scheduler)
 {
     const struct fiber_work *work = scheduler_next_ready(scheduler, NULL);

@@ -1,4 +1,4 @@
-/* A host and client whose methods do as their argument says, for tests/e2e/stage.py.
+/* A host and client whose methods do as their argument says, for tests/e2e/support/stage.py.
  *
  *   player NAME [actor:TYPE] [service:NAME] [orphans:N] [idle:MS] [threads:N] [patience:MS]
  *               [survives:1] [only:METHOD] [node:ID] [peer:HOST:PORT]...

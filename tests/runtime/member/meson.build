@@ -1,3 +1,3 @@
 unit_tests += {
-  'member-spares': {'sources': files('spares.c'), 'needs': [runtime]},
+  'member-object-pool': {'sources': files('object_pool.c'), 'needs': [member]},
 }

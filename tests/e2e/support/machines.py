@@ -70,7 +70,7 @@ class Site:
     def _make_stand_ins(self):
         programs = self.directory / "bin"
         programs.mkdir()
-        systemctl = Path(__file__).with_name("programs") / "systemctl.py"
+        systemctl = Path(__file__).parents[1] / "programs/systemctl.py"
         (programs / "ssh").write_text(SSH.format(directory=self.directory))
         (programs / "systemctl").write_text(
             f'#!/bin/sh\nexec "{sys.executable}" "{systemctl}" "$@"\n'

@@ -1,5 +1,5 @@
 /* The stack of objects that a member keeps for reuse. */
-#include "runtime/member/spares.h"
+#include "runtime/member/object_pool.h"
 #include "tests/unit.h"
 
 static size_t destroyed;
@@ -10,38 +10,38 @@ static void destroy(void *object)
     free(object);
 }
 
-static int *take(struct spares *spares)
+static int *take(struct object_pool *pool)
 {
-    return spares_take(spares, sizeof(int));
+    return object_pool_take(pool, sizeof(int));
 }
 
 static void the_latest_comes_back_first_and_as_it_was_given(void **state)
 {
-    struct spares spares = {0};
-    int *first = take(&spares), *second = take(&spares);
+    struct object_pool pool = {0};
+    int *first = take(&pool), *second = take(&pool);
     *first = 1;
     *second = 2;
-    spares_give(&spares, first, destroy);
-    spares_give(&spares, second, destroy);
+    object_pool_give(&pool, first, destroy);
+    object_pool_give(&pool, second, destroy);
     for (int expected = 2; expected >= 0; expected--) { /* The last is new. */
-        int *object = take(&spares);
+        int *object = take(&pool);
         assert_int_equal(*object, expected);
         free(object);
     }
-    spares_free(&spares, destroy);
+    object_pool_free(&pool, destroy);
 }
 
 static void a_burst_leaves_a_bounded_number_behind(void **state)
 {
     enum { EXTRA = 3 };
-    struct spares spares = {0};
+    struct object_pool pool = {0};
     for (int round = 0; round < 2; round++) {
         destroyed = 0;
-        for (int i = 0; i < SPARE_OBJECTS_MAX + EXTRA; i++)
-            spares_give(&spares, NEW(int), destroy);
+        for (int i = 0; i < POOLED_OBJECTS_MAX + EXTRA; i++)
+            object_pool_give(&pool, NEW(int), destroy);
         assert_int_equal(destroyed, EXTRA);
-        spares_free(&spares, destroy);
-        assert_int_equal(destroyed, SPARE_OBJECTS_MAX + EXTRA);
+        object_pool_free(&pool, destroy);
+        assert_int_equal(destroyed, POOLED_OBJECTS_MAX + EXTRA);
     }
 }
 
