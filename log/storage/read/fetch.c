@@ -209,7 +209,8 @@ static bool resume_fetch(struct fetcher *fetcher, struct store_read *read,
 }
 
 /* A `sync` log is seldom in the page cache, and filling that costs several times as much as a
- * direct read. So a stream uses it only short of where a stream has read before. */
+ * direct read. So a stream uses it only short of where a stream has read before. Without
+ * this, the row `port-sync-consume-1KiB` of `bench/run kafka` loses two thirds. */
 static unsigned flags_for(const struct store *store, const struct segment *segment,
                           const struct store_read *read, uint64_t offset)
 {

@@ -285,7 +285,8 @@ static void open_for_writer(struct store_job *job, int64_t result)
 
 /* A durable write waits for the zeros that went before it. So they keep step with the log, and end
  * when it has an eighth of its segment left, which is time enough to finish the standby. Returns
- * how far they are ahead of that, as a share of the log's segment. */
+ * how far they are ahead of that, as a share of the log's segment. With the zeros in one burst, the
+ * p99 of the row `actor-sync` of `bench/run latency` is a third longer. */
 static double lead_of_zeros(const struct store *store)
 {
     const struct space *space = &store->space;
@@ -298,7 +299,8 @@ static double lead_of_zeros(const struct store *store)
 
 /* A durable write to blocks that are merely allocated must also commit the file system's journal.
  * That matters to small writes. Large ones would lose more, by sharing the disk with the zeros. But
- * small ones may follow, so zeros that have begun go on for as long as they keep up. */
+ * small ones may follow, so zeros that have begun go on for as long as they keep up. With no zeros,
+ * the median of the row `actor-sync` of `bench/run latency` is a third longer. */
 static bool worth_zeroing(const struct store *store)
 {
     if (store->manifest.durability != DURABILITY_SYNC || store->writer.starved)

@@ -1,5 +1,7 @@
 /* Drops a finished segment from the page cache. The followers all do that at the same moment, and a
- * whole segment would take each a core for milliseconds, so it goes a slice at a time. */
+ * whole segment would take each a core for milliseconds, so it goes a slice at a time.
+ *
+ * Without this, the row `port-replicated-produce-1KiB` of `bench/run kafka` loses about a fifth. */
 #ifndef KEEL_LOG_STORAGE_WRITE_UNCACHE_H
 #define KEEL_LOG_STORAGE_WRITE_UNCACHE_H
 

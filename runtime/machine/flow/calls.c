@@ -175,7 +175,8 @@ static void vacate(struct flow *flow, struct actor *actor)
 }
 
 /* A busy host mostly returns in the order of dispatch, and by then its requests have left the
- * cache. Each step follows a pointer that the call before this one has fetched. */
+ * cache. Each step follows a pointer that the call before this one has fetched. Without this, the
+ * row `actor-sync` of `bench/run throughput` loses a tenth. */
 static void prefetch_next_returns(const struct request *request)
 {
     const struct list *end = &request->host->running, *link = request->host_link.next;

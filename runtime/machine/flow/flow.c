@@ -142,6 +142,7 @@ void flow_digest_levels(struct flow *flow, uint64_t position)
     machine_add_to_digest(flow->machine, position, effect);
 }
 
+/* Without this, the row `actors-1m` of `bench/run scale` loses a quarter. */
 void flow_prefetch(const struct flow *flow, const struct record *records, size_t count)
 {
     if (!table_worth_prefetching(&flow->actor_table))
