@@ -27,15 +27,6 @@ void histogram_add(struct histogram *histogram, uint64_t value)
     histogram->buckets[bucket_of(value)]++;
 }
 
-void histogram_merge(struct histogram *into, const struct histogram *from)
-{
-    into->count += from->count;
-    into->sum += from->sum;
-    into->max = max_u64(into->max, from->max);
-    for (size_t b = 0; b < HISTOGRAM_BUCKETS; b++)
-        into->buckets[b] += from->buckets[b];
-}
-
 uint64_t histogram_quantile(const struct histogram *histogram, double fraction)
 {
     const double wanted = fraction * (double)histogram->count;

@@ -17,7 +17,6 @@ struct histogram {
 };
 
 void histogram_add(struct histogram *histogram, uint64_t value);
-void histogram_merge(struct histogram *into, const struct histogram *from);
 
 /* A value that `fraction` (0 to 1) of the samples do not exceed; 0 if there are none. */
 uint64_t histogram_quantile(const struct histogram *histogram, double fraction);

@@ -104,8 +104,7 @@ static int on_key(void *context, const char *section, const char *key, const cha
         return !fail(&parser->problem, -ENAMETOOLONG, "a section's name has at most %d bytes",
                      KEYFILE_SECTION_MAX);
 
-    /* inih holds 200 bytes of a line, which a list of peers can exceed, so read on in the original.
-     */
+    /* inih holds 200 bytes of a line, too few for a list of peers, so use the original. */
     value = parser->line + (value - parser->copy);
     const int size = (int)strlen(value);
     const bool quoted = size >= 2 && strchr("\"'", value[0]) && value[size - 1] == value[0];

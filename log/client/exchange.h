@@ -43,8 +43,7 @@ bool exchange_has_room(const struct exchange *exchange, enum admission admission
 struct buffer *exchange_begin(struct exchange *exchange, enum record_kind kind);
 size_t exchange_end(struct exchange *exchange);
 
-/* Whether some numbered record has never been sent. Such a record can only commit later than now.
- */
+/* Whether some numbered record has never been sent, and so cannot have committed yet. */
 static inline bool exchange_has_unseen(const struct exchange *exchange)
 {
     return exchange->numbered > exchange->ever_sent;

@@ -32,8 +32,7 @@ const struct query_message *questions_next(struct questions *questions);
 /* The node that had them is lost: they are all to be sent again. */
 void questions_recall(struct questions *questions);
 
-/* Each of these removes a question, for the caller to pass to question_answer(), or returns null.
- */
+/* Each of these removes a question, to be passed to question_answer(), or returns null. */
 struct question *questions_take(struct questions *questions, uint64_t id);
 struct question *questions_take_oversized(struct questions *questions);
 struct question *questions_take_any(struct questions *questions);

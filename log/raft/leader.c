@@ -1,4 +1,4 @@
-/* Taking office, committing (3.6), and leaving office: by check-quorum (6.2) or transfer (3.10). */
+/* Becoming leader, committing (3.6), and stepping down by check-quorum (6.2) or transfer (3.10). */
 #include "log/raft/internal.h"
 
 void leader_need(struct raft *raft, enum raft_need need)
@@ -215,7 +215,7 @@ static void advance_transfer(struct raft *raft)
 
 /* A leader whose disk is stalled or full gives way, but only if a majority does better without it
  * (R10, L5). Otherwise its successor could commit no more than it can, and when every disk is slow
- * the office would go round for ever. */
+ * leadership would go round for ever. */
 static void give_way_if_hindering(struct raft *raft)
 {
     const bool stalled = disk_is_stalled(raft);

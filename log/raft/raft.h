@@ -164,8 +164,7 @@ struct raft {
 
 /* ---- Starting: raft_init(), then what is on disk, in order, then raft_start() ---- */
 
-/* `founders` hold until the log has a list of its own. It is empty for a node that will be added.
- */
+/* `founders` are the nodes until the log has a list. A node that will be added has none. */
 void raft_init(struct raft *raft, const struct raft_options *options,
                const struct raft_nodes *founders);
 void raft_free(struct raft *raft);

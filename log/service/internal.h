@@ -146,8 +146,7 @@ bool connection_may_resume(struct connection *connection, const struct ledger_me
 void connection_send_gone(struct connection *connection, enum departure why);
 void connection_answer(struct connection *connection, uint64_t id, int status, struct bytes answer);
 
-/* Has its subscription and queries looked at after this run of records, or at the end of the turn.
- */
+/* Has its subscription and queries served after this run of records, or as the turn ends. */
 void connection_mark_dirty(struct connection *connection);
 
 /* When it last showed life. A connection that this node is not reading cannot be silent. */

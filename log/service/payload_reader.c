@@ -3,9 +3,8 @@
 #include <stdlib.h>
 
 enum {
-    PAYLOAD_READER_DELIVERIES_MAX = 32768,
-    PAYLOAD_READER_FILL_BYTES =
-        4 * 1024 * 1024, /* It takes no more deliveries once it has this much. */
+    DELIVERIES_MAX = 32768,
+    FILL_BYTES = 4 * 1024 * 1024, /* It takes no more deliveries once it has this much. */
 
     /* One read passes over this many records to reach the next that is wanted, and spans at most so
      * many positions. */
@@ -82,13 +81,12 @@ static void on_read(struct replica_read *read, int status)
 
 static void lay_out(struct payload_reader *payload_reader, const struct outbox *outbox)
 {
-    const size_t limit =
-        min_u64(outbox->next - payload_reader->first, PAYLOAD_READER_DELIVERIES_MAX);
+    const size_t limit = min_u64(outbox->next - payload_reader->first, DELIVERIES_MAX);
     payload_reader->offsets = must_calloc(limit + 1, sizeof *payload_reader->offsets);
     payload_reader->wants = must_calloc(limit, sizeof *payload_reader->wants);
 
     size_t size = 0;
-    while (payload_reader->count < limit && size < PAYLOAD_READER_FILL_BYTES) {
+    while (payload_reader->count < limit && size < FILL_BYTES) {
         const struct excerpt payload =
             outbox_at(outbox, payload_reader->first + payload_reader->count)->payload;
         if (payload.size > 0)

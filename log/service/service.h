@@ -116,8 +116,7 @@ struct guard *service_guard(const struct service *service);
 /* Reads the credentials again, and hangs up on the clients whose entries changed. */
 int service_reload(struct service *service, struct error *error);
 
-/* For its view, nodes, statistics, checkpoints and changes. Propose and read through the service.
- */
+/* For its view, nodes, statistics, checkpoints and changes, but not to propose or read. */
 struct replica *service_replica(const struct service *service);
 
 /* With a negative status, `answer` is the message. Copies it, and frees the query. */

@@ -242,15 +242,13 @@ static void quantiles_are_within_a_bucket_of_the_truth(void **state)
     enum { SAMPLES = 1024 };
     for (uint64_t seed = 0; seed < SEEDS; seed++) {
         struct random random = {seed};
-        struct histogram halves[2] = {0};
-        assert_int_equal(histogram_quantile(&halves[0], 0.5), 0);
+        struct histogram *all = &(struct histogram){0};
+        assert_int_equal(histogram_quantile(all, 0.5), 0);
         uint64_t values[SAMPLES];
         for (size_t i = 0; i < SAMPLES; i++) {
             values[i] = any_magnitude(&random) % (UINT64_C(1) << (HISTOGRAM_VALUE_BITS - 1));
-            histogram_add(&halves[i % 2], values[i]);
+            histogram_add(all, values[i]);
         }
-        struct histogram *all = &halves[0];
-        histogram_merge(all, &halves[1]);
         qsort(values, SAMPLES, sizeof values[0], compare_values);
         for (size_t i = 0; i < SAMPLES; i += 31) {
             const uint64_t bound = values[i] + values[i] / 32;

@@ -18,8 +18,7 @@
 #include "engine/base/rope.h"
 #include "log/format/batch.h"
 
-/* Of segments and checkpoints. The manifest is read first, and its version covers these files too.
- */
+/* Of segments and checkpoints. The manifest is read first, and its version covers them too. */
 enum { STORE_FORMAT_VERSION = 1 };
 
 enum { SEGMENT_HEADER_BYTES = 32, FRAME_HEADER_BYTES = 32, FRAME_ALIGNMENT = 32 };

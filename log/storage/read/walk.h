@@ -43,8 +43,7 @@ enum walk_step {
 
 void walk_start(struct walk *walk, uint64_t nonce, uint64_t offset);
 
-/* Whether the window reaches `offset`, so that a walk may go on from there without starting anew.
- */
+/* Whether the window reaches `offset`, so that a walk can go on from there. */
 bool walk_reaches(const struct walk *walk, uint64_t offset);
 
 enum walk_step walk_next(struct walk *walk, struct batch *batch);

@@ -26,8 +26,7 @@ struct space {
     struct store_job cleanup_job;
     struct list obsolete;
     int reserve_file;
-    /* The log's part of the reserve, for records that were admitted before the disk filled.
-     */
+    /* The log's part of the reserve, for records admitted before the disk filled. */
     uint64_t log_share;
     uint64_t reserve_bytes; /* It may hold this many. */
 

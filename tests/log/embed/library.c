@@ -219,18 +219,18 @@ static void an_event_loop_never_waits_inside_the_library(void **state)
 
 enum { THREADS = 4, APPENDS = 100 };
 
-struct scribe {
+struct appender {
     pthread_t thread;
     struct keel_log_writer *writer;
     uint64_t index, positions[APPENDS];
 };
 
-static void *scribble(void *argument)
+static void *run_appender(void *argument)
 {
-    struct scribe *scribe = argument;
+    struct appender *appender = argument;
     for (size_t i = 0; i < APPENDS; i++)
-        CHECK(keel_log_append(scribe->writer, &scribe->index, sizeof scribe->index, WAIT_MS,
-                              &scribe->positions[i]) == 0);
+        CHECK(keel_log_append(appender->writer, &appender->index, sizeof appender->index, WAIT_MS,
+                              &appender->positions[i]) == 0);
     return NULL;
 }
 
@@ -238,20 +238,20 @@ static void threads_that_share_a_writer_each_get_their_own_positions(void **stat
 {
     struct keel_log *log = open_node(*state, 0);
     struct keel_log_writer *writer = join(log, NULL);
-    struct scribe scribes[THREADS];
+    struct appender appenders[THREADS];
     for (size_t i = 0; i < THREADS; i++) {
-        scribes[i] = (struct scribe){.writer = writer, .index = i};
-        CHECK(pthread_create(&scribes[i].thread, NULL, scribble, &scribes[i]) == 0);
+        appenders[i] = (struct appender){.writer = writer, .index = i};
+        CHECK(pthread_create(&appenders[i].thread, NULL, run_appender, &appenders[i]) == 0);
     }
     for (size_t i = 0; i < THREADS; i++)
-        pthread_join(scribes[i].thread, NULL);
+        pthread_join(appenders[i].thread, NULL);
 
     size_t seen[THREADS] = {0};
     struct keel_log_reader *reader = open_reader(log, 1, end_of(log));
     for (int i = 0; i < THREADS * APPENDS; i++) {
         const struct keel_log_record *record = next(reader);
         const uint64_t index = number_in(record);
-        assert_int_equal(record->position, scribes[index].positions[seen[index]++]);
+        assert_int_equal(record->position, appenders[index].positions[seen[index]++]);
     }
     expect_failure(reader, WAIT_MS, -ENODATA);
 }

@@ -21,7 +21,7 @@ static bool one_in(struct stage *stage, uint64_t chances)
     return random_below(&stage->random, chances) == 0;
 }
 
-static void stir_network(struct stage *stage)
+static void disturb_network(struct stage *stage)
 {
     if (stage->queued == 0)
         return;
@@ -52,7 +52,7 @@ static bool may_lose_data(const struct stage *stage)
     return true;
 }
 
-static void stir_node(struct stage *stage, uint32_t id, bool changing_nodes)
+static void disturb_node(struct stage *stage, uint32_t id, bool changing_nodes)
 {
     struct player *player = &stage->players[id];
     if (!player->up) {
@@ -72,7 +72,7 @@ static void stir_node(struct stage *stage, uint32_t id, bool changing_nodes)
     }
 }
 
-static void stir_leader(struct stage *stage, uint32_t id, bool changing_nodes)
+static void disturb_leader(struct stage *stage, uint32_t id, bool changing_nodes)
 {
     struct raft *raft = raft_of(stage, id);
     const uint32_t other = (uint32_t)random_between(&stage->random, 1, PLAYERS);
@@ -88,19 +88,19 @@ static void stir_leader(struct stage *stage, uint32_t id, bool changing_nodes)
         raft_remove(raft, other);
 }
 
-static void stir(struct stage *stage, bool changing_nodes)
+static void disturb(struct stage *stage, bool changing_nodes)
 {
     const uint32_t id = (uint32_t)random_between(&stage->random, 1, PLAYERS);
     const uint32_t other = (uint32_t)random_between(&stage->random, 1, PLAYERS);
     const uint64_t roll = random_below(&stage->random, 100);
     if (roll < 72)
-        stir_network(stage);
+        disturb_network(stage);
     else if (roll < 82)
         stage->now += random_below(&stage->random, one_in(stage, 8) ? TIMEOUT / 2 : TIMEOUT / 20);
     else if (roll < 95)
-        stir_leader(stage, id, changing_nodes);
+        disturb_leader(stage, id, changing_nodes);
     else if (roll < 98)
-        stir_node(stage, id, changing_nodes);
+        disturb_node(stage, id, changing_nodes);
     else if (roll < 99)
         stage->blocked[id][other] = one_in(stage, 3);
     else if (stage->players[id].up && id != other)
@@ -147,7 +147,7 @@ static void safe_throughout_and_live_afterwards(void **state)
         if (seed % 5)
             stage_run(stage, TIMEOUT / 4);
         for (unsigned step = 0; step < STEPS; step++)
-            stir(stage, seed & 2);
+            disturb(stage, seed & 2);
         committed += stage->commit;
         snapshots += stage->snapshots;
         check_recovery(stage, seed);
