@@ -90,6 +90,15 @@ void peers_disconnect(struct replica *replica, bool gently)
     search_stop(replica);
 }
 
+void replica_review_peers(struct replica *replica,
+                          bool (*distrusts)(void *context, const struct stream *stream),
+                          void *context)
+{
+    SLOTS_EACH(peer, replica)
+        if (peer->link && distrusts(context, link_stream(peer->link)))
+            peer_drop(peer);
+}
+
 static void note_connected(struct peer *peer)
 {
     struct replica *replica = peer->replica;

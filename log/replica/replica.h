@@ -119,6 +119,11 @@ void replica_close(struct replica *replica);
  * Call it from the link's `frame` callback. A wrong peer is refused, and the link closed. */
 void replica_accept(struct replica *replica, struct link *link, const struct wire_hello *hello);
 
+/* Hangs up on each peer whose stream the owner no longer trusts. */
+void replica_review_peers(struct replica *replica,
+                          bool (*distrusts)(void *context, const struct stream *stream),
+                          void *context);
+
 /* The node that a peer's hello claims to be from, or 0: for checking against a certificate. */
 uint32_t replica_hello_node(const struct wire_hello *hello);
 

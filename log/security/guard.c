@@ -145,6 +145,13 @@ bool guard_recognises(const struct guard *guard, const struct principal *princip
     return is_trusted(guard, principal) || entry_of(guard, principal);
 }
 
+bool guard_revokes(const struct guard *guard, const struct stream *stream)
+{
+    struct tls_identity identity;
+    return guard && tls_peer_identity(stream, &identity) &&
+           tls_revokes(guard->tls, &identity.fingerprint);
+}
+
 int guard_check(const struct guard *guard, const struct principal *principal, enum right right,
                 struct bytes name, struct error *refusal)
 {

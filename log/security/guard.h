@@ -41,6 +41,9 @@ int guard_identify(const struct guard *guard, const struct stream *stream, struc
  * identify itself again, and until then has no rights. */
 bool guard_recognises(const struct guard *guard, const struct principal *principal);
 
+/* Whether the certificate at the other end of this stream has been revoked. */
+bool guard_revokes(const struct guard *guard, const struct stream *stream);
+
 /* Returns 0, or -EACCES. `name` is that of the application, topic or group. */
 int guard_check(const struct guard *guard, const struct principal *principal, enum right right,
                 struct bytes name, struct error *refusal);

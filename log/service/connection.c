@@ -169,12 +169,18 @@ int connection_permit(struct connection *connection, enum service_action action,
                : 0;
 }
 
+static bool is_revoked(void *guard, const struct stream *stream)
+{
+    return guard_revokes(guard, stream);
+}
+
 int service_reload(struct service *service, struct error *error)
 {
     const int status = service->guard ? guard_reload(service->guard, error) : 0;
     LIST_EACH(link, &service->clients)
         if (!guard_recognises(service->guard, &connection_of(link)->principal))
             connection_dismiss(connection_of(link));
+    replica_review_peers(service->replica, is_revoked, service->guard);
     return status;
 }
 

@@ -290,6 +290,20 @@ def test_a_nodes_certificate_is_revoked_only_if_it_leaked(secured):
     assert "revoked" in refusal(secured, old)
 
 
+def test_a_reload_hangs_up_on_a_node_whose_certificate_is_revoked(sandbox):
+    cluster = Cluster(sandbox).secure().start()
+    cluster.await_whole()
+    leaked = cluster.followers()[0]
+    others = [node for node in cluster.nodes if node is not leaked]
+    cluster.keel("certs", cluster.certs, "--peers", f"{leaked.id}={leaked.address}", "--leaked")
+    for node in others:
+        reload(node)
+    for node in others:
+        wait_for(lambda node=node: "revoked" in node.process.errors, "its calls to be refused")
+    reload(leaked)
+    cluster.await_whole()
+
+
 def test_a_revoked_host_gets_no_calls_from_a_follower_before_its_eviction(sandbox):
     cluster = Cluster(sandbox, flags=["--member-grace", "10m", "--member-timeout", "10m"]).secure()
     cluster.keel("certs", cluster.certs, "--client", "host", "--apps", "*")
