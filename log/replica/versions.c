@@ -21,7 +21,8 @@ int versions_check_peer(const struct replica *replica, uint32_t id, uint32_t ver
 }
 
 /* The highest version that every node has, learners too. A node that is away may be going back to
- * an older release, so its last word counts only while `founding`, when it has only just spoken. */
+ * an older release, so it holds the version back, except while `founding`. Then its last word
+ * counts, and one that has said nothing is left to upgrade, since there is no log to go back to. */
 uint32_t versions_shared(const struct replica *replica, bool founding)
 {
     const struct raft_nodes *nodes = &replica->raft.nodes;
@@ -30,9 +31,10 @@ uint32_t versions_shared(const struct replica *replica, bool founding)
         if (nodes->at[i].id == replica->options.id)
             continue;
         const struct peer *peer = peers_find(replica, nodes->at[i].id);
-        if (!peer || !peer->version || !(peer->connected || founding))
+        if (!founding && !(peer && peer->connected))
             return CLUSTER_VERSION_1;
-        shared = (uint32_t)min_u64(shared, peer->version);
+        if (peer && peer->version)
+            shared = (uint32_t)min_u64(shared, peer->version);
     }
     return shared;
 }

@@ -77,6 +77,31 @@ static void new_cluster_has_its_version_before_it_serves(void **state)
     assert_int_equal(town_await_leader(town)->post.machine.version, CLUSTER_VERSION_HIGHEST);
 }
 
+/* The first leader dies at each moment of the founding, and one founder stays away. */
+static void interrupted_founding_leaves_no_cluster_at_version_1(void **state)
+{
+    size_t resumed = 0;
+    for (uint64_t delay = 0; delay < 4 * MILLISECOND; delay += 50 * MICROSECOND) {
+        struct town *town = town_open(&(struct world_options){.seed = 1});
+        struct office *offices = town->offices;
+        town->founders = 3;
+        OFFICES_EACH(office, town)
+        office_start(office);
+        AWAIT(town, status_of(&offices[0]).cluster);
+        world_run(town->world, delay);
+        OFFICES_EACH(office, town)
+        office_kill(office);
+        office_start(&offices[0]);
+        office_start(&offices[1]);
+        if (WORLD_UNTIL(town->world, town_leader(town), 5 * SECOND)) {
+            assert_int_equal(town_leader(town)->post.machine.version, CLUSTER_VERSION_HIGHEST);
+            resumed++;
+        }
+        town_close(town);
+    }
+    assert_int_not_equal(resumed, 0);
+}
+
 static void lone_node_upgrades_before_it_serves(void **state)
 {
     struct town *town = *state;
@@ -466,6 +491,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         UNSTARTED_TEST(new_cluster_has_its_version_before_it_serves),
+        cmocka_unit_test(interrupted_founding_leaves_no_cluster_at_version_1),
         UNSTARTED_TEST(lone_node_upgrades_before_it_serves),
         UNSTARTED_TEST(version_rises_with_the_last_node_and_not_before),
         UNSTARTED_TEST(node_can_go_back_while_another_is_old),

@@ -66,10 +66,6 @@ static void ended(void *context, const struct error *error)
     timer_stop(computer_loop(host->computer), &host->pace);
     world_trace(trial->world, "ends: %s", code ? error->message : "it has left");
     trial->tally->fenced += code == -ESTALE;
-    /* A founding that a fault interrupts leaves the cluster at version 1 until every founder has
-     * spoken again, and a member that needs version 2 is refused meanwhile. */
-    if (code == -EPROTO && !host->id && (host->early || !judge_upgraded(trial->judge)))
-        return;
     if (code != -ESTALE && code != -EHOSTUNREACH && (code || !host->leaving))
         trial_fail(trial, "host %u ended: %s", host->index + 1, code ? error->message : "unasked");
 }
@@ -108,7 +104,6 @@ static void host_start(struct trial *trial, void *subject)
         .idle = trial->plan.idle,
     };
     host->ended = host->leaving = false;
-    host->early = !judge_upgraded(trial->judge);
     CHECK(member_open(computer_start(host->computer), &options, &handler, host, &host->member,
                       NULL) == 0);
 }

@@ -76,7 +76,6 @@ struct host {
     uint64_t id;           /* 0 until it has joined. */
     struct buffer offers;
     bool ended, leaving;
-    bool early; /* It started before the cluster had recorded version 2. */
     uint64_t downtime;
     unsigned backlog; /* Requests that it has yet to make. */
     struct timer pace;
