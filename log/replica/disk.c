@@ -152,7 +152,7 @@ bool disk_save_meta(struct replica *replica)
         noted = *nodes;
         replica->noted_position = nodes->position;
         if (nodes->cluster == saved->cluster)
-            meta.salvage = false; /* Its list of nodes is committed, so it is over. */
+            meta.salvage = meta.drill = false; /* Its list of nodes is committed, so it is over. */
     }
     struct buffer note = {0};
     put_note(&note, &noted, &replica->lineage);
@@ -406,7 +406,10 @@ static int salvage(struct replica *replica, struct error *error)
                     replica->directory);
     const struct raft_nodes old = replica->raft.nodes;
     raft_salvage(&replica->raft, self->address);
-    lineage_succeed(replica, &old);
+    if (store_meta(replica->store)->drill)
+        lineage_disown(replica);
+    else
+        lineage_succeed(replica, &old);
     /* After a repair the note may be ahead of the log. The next list must replace it all the same,
      * since that is what ends the salvage. */
     replica->noted_position = 0;

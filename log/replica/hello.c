@@ -6,7 +6,8 @@
  *   u8    its durability
  *   blob  while it has yet to found a cluster, the founders' ids as "1,2,3"; in a search, which
  *         is a call to node 0, what succession_put() writes
- *   varint  the highest cluster version that it has; release 1 sends none */
+ *   varint  the highest cluster version that it has; release 1 sends none
+ *   varint  for how long it has seen its cluster in service; release 1 sends none */
 #include <errno.h>
 #include <inttypes.h>
 
@@ -29,6 +30,7 @@ static void put_hello(const struct replica *replica, uint32_t to, struct bytes f
     put_u8(body, (uint8_t)replica->options.durability);
     put_blob(body, founders);
     put_varint(body, replica->options.version_max);
+    put_varint(body, lineage_served(replica));
 }
 
 void hello_put(const struct replica *replica, uint32_t to, struct buffer *body)
@@ -97,6 +99,7 @@ int hello_check(struct replica *replica, const struct wire_hello *hello, uint32_
     const unsigned durability = take_u8(&reader);
     said.founders = take_blob(&reader);
     *version = version_take(&reader);
+    said.served = reader.rest.size > 0 ? take_varint(&reader) : 0;
 
     const uint32_t id = replica->options.id, from = said.from;
     if (reader.failed || from == 0)

@@ -235,6 +235,7 @@ struct peer_hello {
     uint32_t from, to;
     uint64_t cluster;
     struct bytes founders;
+    uint64_t served; /* Its lineage_served(). */
 };
 void hello_put_search(const struct replica *replica, struct bytes succession, struct buffer *body);
 void hello_put(const struct replica *replica, uint32_t to, struct buffer *body);

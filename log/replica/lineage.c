@@ -4,7 +4,10 @@
  * A node stops if it calls one of its peers and a successor answers, since that has taken the
  * peer's place. A successor that calls is not proof enough, because it may be a drill: a backup
  * restored beside a healthy cluster. So a node that is called stops only if, for all it knows, its
- * cluster was not working when the successor was founded. */
+ * cluster was not working when the successor was founded.
+ *
+ * It is the successor that stops if it has only just been founded, in the place of one node of a
+ * cluster that was in service all along. That cluster has the later log. */
 #include <errno.h>
 #include <inttypes.h>
 
@@ -17,6 +20,12 @@ enum { FOUNDING_POSITION_MAX = 3 };
 
 /* Later than this, a stranger's call is likelier to be the mistake than the founding was. */
 #define FOUNDING_PROBATION (60 * SECOND)
+
+/* A cluster that has been without a leader for less than this is only electing one. */
+static uint64_t outage_least(const struct replica *replica)
+{
+    return 4 * replica->options.election_timeout;
+}
 
 void succession_put(struct buffer *out, const struct succession *succession)
 {
@@ -81,6 +90,12 @@ int lineage_check(const struct replica *replica, struct error *error)
     const struct lineage *lineage = &replica->lineage;
     if (!lineage->retired_for)
         return 0;
+    if (lineage->mistaken && lineage_is_successor(replica))
+        return fail(error, -ESTALE,
+                    "%s was restored or salvaged, but cluster %016" PRIx64 " is still in service, "
+                    "so node %u has stopped; to rejoin that cluster, start it on an empty "
+                    "directory; to replace it, stop all its nodes and run `keel salvage` here",
+                    replica->directory, lineage->retired_for, replica->options.id);
     if (lineage->mistaken)
         return fail(error, -ESTALE,
                     "node %u founded a cluster of its own in %s, but cluster %016" PRIx64
@@ -127,7 +142,7 @@ static int check_peers(const struct replica *replica, struct error *error)
 int lineage_open(struct replica *replica, struct error *error)
 {
     struct lineage *lineage = &replica->lineage;
-    lineage->opened_at = lineage->led_at = replica_now(replica);
+    lineage->opened_at = lineage->led_at = lineage->resumed_at = replica_now(replica);
     lineage->founded_alone = !replica->raft.saved.cluster && !replica->options.join;
     const int status = lineage_check(replica, error);
     return status < 0 ? status : check_peers(replica, error);
@@ -152,7 +167,7 @@ void lineage_succeed(struct replica *replica, const struct raft_nodes *old)
     struct succession *succession = &lineage->succession;
     lineage->retired_for = 0;
     lineage->mistaken = false;
-    lineage->unsaved = true;
+    lineage->unsaved = lineage->succeeded = true;
     succession->cluster = replica->raft.saved.cluster;
     succession->founded_at = replica_time(replica).wall;
     if (!succeeds(succession, old->cluster)) {
@@ -161,6 +176,11 @@ void lineage_succeed(struct replica *replica, const struct raft_nodes *old)
         succession->predecessors[0] = old->cluster;
     }
     seek(replica, old);
+}
+
+void lineage_disown(struct replica *replica)
+{
+    replica->lineage = (struct lineage){.unsaved = true};
 }
 
 /* ---- Meeting another cluster ---- */
@@ -175,9 +195,36 @@ static void retire(struct replica *replica, uint64_t cluster, bool mistaken)
 
 void lineage_advance(struct replica *replica)
 {
+    struct lineage *lineage = &replica->lineage;
+    const uint64_t now = replica_now(replica);
+    if (now - lineage->led_at >= outage_least(replica))
+        lineage->resumed_at = now;
     if (replica->raft.leader)
-        replica->lineage.led_at = replica_now(replica);
+        lineage->led_at = now;
     search_advance(replica);
+}
+
+uint64_t lineage_served(const struct replica *replica)
+{
+    const struct lineage *lineage = &replica->lineage;
+    const uint64_t now = replica_now(replica);
+    return now - lineage->led_at < outage_least(replica) ? now - lineage->resumed_at : 0;
+}
+
+/* Old nodes that return together could elect a leader between two calls of a search. A lone node
+ * does not wait, since an embedded log would then open slowly every time. */
+bool lineage_awaits_search(struct replica *replica)
+{
+    const uint64_t logged = replica->clocks.opened_wall;
+    return replica_now(replica) - replica->lineage.opened_at < replica->options.election_timeout &&
+           replica->raft.nodes.count > 1 && logged &&
+           replica_time(replica).wall > logged + FOUNDING_PROBATION;
+}
+
+static uint64_t age_of(struct replica *replica, uint64_t wall)
+{
+    const uint64_t wall_now = replica_time(replica).wall;
+    return wall_now - min_u64(wall, wall_now);
 }
 
 /* Whether this node was down or without a leader at that wall time. A leader stamps the log even
@@ -185,8 +232,7 @@ void lineage_advance(struct replica *replica)
 static bool was_out_of_service(struct replica *replica, uint64_t wall)
 {
     const struct lineage *lineage = &replica->lineage;
-    const uint64_t wall_now = replica_time(replica).wall;
-    const uint64_t age = wall_now - min_u64(wall, wall_now);
+    const uint64_t age = age_of(replica, wall);
     const uint64_t now = replica_now(replica);
     if (now - lineage->opened_at < age)
         return replica->clocks.opened_wall && replica->clocks.opened_wall < wall;
@@ -203,8 +249,8 @@ static int answer_search(struct replica *replica, struct bytes stated, struct er
         !succeeds(&theirs, replica->raft.saved.cluster))
         return fail(answer, -EXDEV, "node %u is not of the cluster that is sought", id);
     /* It may be only an election, in a healthy cluster. */
-    if (!replica->raft.leader &&
-        replica_now(replica) - replica->lineage.led_at < 4 * replica->options.election_timeout)
+    if (!replica->raft.leader && age_of(replica, theirs.founded_at) < outage_least(replica) &&
+        replica_now(replica) - replica->lineage.led_at < outage_least(replica))
         return fail(answer, -EAGAIN, "node %u cannot tell yet whether its cluster works", id);
     if (!was_out_of_service(replica, theirs.founded_at))
         return fail(answer, -EALREADY,
@@ -216,6 +262,21 @@ static int answer_search(struct replica *replica, struct bytes stated, struct er
                 theirs.cluster, id);
 }
 
+/* Whether the cluster that this node has just founded is a mistake, given a call from another. A
+ * wiped node that lists only itself cannot know better until its old peers call. */
+static bool is_mistaken(const struct replica *replica, const struct peer_hello *hello)
+{
+    const struct lineage *lineage = &replica->lineage;
+    const uint64_t age = replica_now(replica) - lineage->opened_at;
+    if (age >= FOUNDING_PROBATION)
+        return false;
+    if (lineage->succeeded)
+        return succeeds(&lineage->succession, hello->cluster) &&
+               hello->served >= age + FOUNDING_PROBATION;
+    return lineage->founded_alone && replica->raft.nodes.count == 1 &&
+           hello->to == replica->options.id;
+}
+
 int lineage_check_caller(struct replica *replica, const struct peer_hello *hello,
                          struct error *refusal)
 {
@@ -225,16 +286,14 @@ int lineage_check_caller(struct replica *replica, const struct peer_hello *hello
         return answer_search(replica, hello->founders, refusal);
     if (!hello->cluster || !raft->saved.cluster || hello->cluster == raft->saved.cluster)
         return 0;
-    if (lineage_is_successor(replica) && succeeds(&lineage->succession, hello->cluster))
+    if (is_mistaken(replica, hello))
+        retire(replica, hello->cluster, true);
+    if (!lineage->retired_for && lineage_is_successor(replica) &&
+        succeeds(&lineage->succession, hello->cluster))
         return fail(refusal, -ESTALE,
                     "node %u belongs to cluster %016" PRIx64 ", which cluster %016" PRIx64
                     " has replaced; stop it, and add it again on an empty directory",
                     hello->from, hello->cluster, raft->saved.cluster);
-
-    /* A wiped node that lists only itself cannot know better until its old peers call. */
-    if (lineage->founded_alone && raft->nodes.count == 1 && hello->to == replica->options.id &&
-        replica_now(replica) - lineage->opened_at < FOUNDING_PROBATION)
-        retire(replica, hello->cluster, true);
     return 0;
 }
 

@@ -43,8 +43,10 @@ struct lineage {
     struct search searches[RAFT_NODES_MAX];
     uint64_t search_at;
     uint64_t opened_at;
-    uint64_t led_at;    /* When it last knew of a leader, or else opened. */
-    bool founded_alone; /* In this run. */
+    uint64_t led_at;     /* When it last knew of a leader, or else opened. */
+    uint64_t resumed_at; /* When its cluster was last out of service, or else it opened. */
+    bool founded_alone;  /* In this run. */
+    bool succeeded;      /* It founded a successor in this run. */
 };
 
 void succession_put(struct buffer *out, const struct succession *succession);
@@ -61,6 +63,15 @@ int lineage_open(struct replica *replica, struct error *error);
 
 /* Raft has just founded a successor to the cluster of these nodes. */
 void lineage_succeed(struct replica *replica, const struct raft_nodes *old);
+
+/* Raft has just founded a cluster that is only a copy, and so replaces none. */
+void lineage_disown(struct replica *replica);
+
+/* For how long this node has seen its cluster in service without a break, or 0 if it is not. */
+uint64_t lineage_served(const struct replica *replica);
+
+/* Whether it should acknowledge nothing yet, because a successor may be about to call. */
+bool lineage_awaits_search(struct replica *replica);
 
 /* Fails with the reason if this node has stopped for good. */
 int lineage_check(const struct replica *replica, struct error *error);

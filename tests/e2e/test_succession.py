@@ -5,9 +5,9 @@ import shutil
 from harness import Cluster, free_port, wait_for
 
 
-def restore_elsewhere(sandbox):
+def restore_elsewhere(sandbox, *flags):
     cluster = Cluster(sandbox, 1)
-    cluster.keel("restore", "backup", "--data", cluster.nodes[0].data)
+    cluster.keel("restore", "backup", "--data", cluster.nodes[0].data, *flags)
     return cluster.start()
 
 
@@ -56,6 +56,18 @@ def test_a_drill_leaves_the_cluster_alone(sandbox, cluster):
     cluster.start()
     cluster.keel("produce", "t", stdin="still here\n")
     assert all(node.process.running for node in [*cluster.nodes, drill])
+
+
+def test_a_declared_drill_spares_a_cluster_that_was_down(sandbox, cluster):
+    cluster.keel("backup", "backup")
+    cluster.kill()
+    drill = restore_elsewhere(sandbox, "--drill")
+    cluster.start()
+    cluster.await_whole()
+    for each in (cluster, drill, cluster):
+        each.keel("produce", "t", stdin="still here\n")
+    assert all(node.process.running for node in [*cluster.nodes, *drill.nodes])
+    assert not any("replace" in node.process.errors for node in [*cluster.nodes, *drill.nodes])
 
 
 def test_a_wiped_node_that_lists_only_itself_stops(cluster):

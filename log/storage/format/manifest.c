@@ -90,7 +90,7 @@ void manifest_encode(const struct manifest *manifest, struct buffer *out)
     put_varint(out, manifest->meta.term);
     put_varint(out, manifest->meta.vote);
     put_varint(out, manifest->meta.doubts);
-    put_varint(out, manifest->meta.salvage);
+    put_varint(out, manifest->meta.salvage ? 1U + manifest->meta.drill : 0);
     put_blob(out, manifest->meta.note);
     put_varint(out, manifest->first);
     put_varint(out, manifest->synced);
@@ -190,7 +190,9 @@ static void take_fields(struct reader *reader, struct manifest *manifest)
     meta.term = take_varint(reader);
     meta.vote = take_varint(reader);
     meta.doubts = (unsigned)take_between(reader, 0, UINT32_MAX);
-    meta.salvage = take_between(reader, 0, 1);
+    const uint64_t salvage = take_between(reader, 0, 2);
+    meta.salvage = salvage > 0;
+    meta.drill = salvage == 2;
     meta.note = take_bytes(reader, take_between(reader, 0, STORE_NOTE_BYTES_MAX));
     manifest_set_meta(manifest, &meta);
 

@@ -7,7 +7,7 @@
  *   16  u32  size of the whole
  *   20  u32  version, as store_version() gives it
  *   24       varints: generation, node, durability + 1, boot, stopped,
- *                     cluster, term, vote, doubts, salvage, the note as a blob,
+ *                     cluster, term, vote, doubts, salvage (2: a drill), the note as a blob,
  *                     first, synced,
  *                     the checkpoint's file number, position, term and size,
  *                     a count of term runs, each: first, term,

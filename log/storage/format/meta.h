@@ -23,6 +23,7 @@ struct store_meta {
      * evidence, so that a second crash cannot hide a loss. Only the owner takes from it. */
     unsigned doubts;
     bool salvage;      /* At its next start the node is to found another cluster on this log. */
+    bool drill;        /* With `salvage`: that cluster is only a copy, and replaces none. */
     struct bytes note; /* The owner's own, such as the founding nodes. */
 };
 

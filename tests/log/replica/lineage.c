@@ -90,6 +90,46 @@ static void successor_elsewhere_finds_old_nodes_even_after_a_restart(void **stat
     }
 }
 
+static void old_nodes_that_return_together_acknowledge_nothing(void **state)
+{
+    /* At each moment between two calls of the search. */
+    for (uint64_t delay = 0; delay < SECOND; delay += 200 * MILLISECOND) {
+        struct cluster *cluster = lose_cluster();
+        start_salvaged(copy_first_node(cluster));
+        world_run(cluster->world, 100 * SECOND + delay);
+        struct node *one = &cluster->nodes[2], *other = &cluster->nodes[3];
+        start(one);
+        start(other);
+        AWAIT(cluster, (one->stopped && other->stopped) || replica_view(one->replica)->leading ||
+                           replica_view(other->replica)->leading);
+        assert_true(one->stopped && other->stopped);
+        cluster_close(cluster);
+    }
+}
+
+static void node_that_is_restored_into_a_working_cluster_stops_itself(void **state)
+{
+    struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
+    struct node *node = &cluster->nodes[1];
+    world_run(cluster->world, 100 * SECOND);
+    node_kill(node);
+    cluster_write(cluster, 5, 100);
+    cluster->forked = true;
+    node->options.salvage = true;
+    start(node);
+    node->options.salvage = false;
+    AWAIT(cluster, node->stopped || cluster->nodes[2].stopped || cluster->nodes[3].stopped);
+    assert_true(node->stopped);
+    assert_non_null(strstr(node->outcome.message, "is still in service"));
+
+    node_kill(node);
+    disk_wipe(node->computer);
+    start(node);
+    cluster_await_agreement(cluster);
+    assert_false(cluster->nodes[2].stopped || cluster->nodes[3].stopped);
+    cluster_close(cluster);
+}
+
 static void survivor_that_was_left_running_is_stopped(void **state)
 {
     struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
@@ -225,6 +265,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(old_nodes_that_call_their_successor_stop_for_good),
         cmocka_unit_test(successor_elsewhere_finds_old_nodes_even_after_a_restart),
+        cmocka_unit_test(old_nodes_that_return_together_acknowledge_nothing),
+        cmocka_unit_test(node_that_is_restored_into_a_working_cluster_stops_itself),
         cmocka_unit_test(survivor_that_was_left_running_is_stopped),
         cmocka_unit_test(node_that_was_added_to_a_successor_goes_on_looking),
         cmocka_unit_test(drill_leaves_a_healthy_cluster_alone_for_good),

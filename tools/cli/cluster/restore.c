@@ -12,9 +12,15 @@ struct restore_state {
     struct loop *loop;
     struct store *store;
     struct error error;
+    bool drill;
     bool piece_taken;
     int piece_status;
 };
+
+#define DRILL_FLAG(state)                                                                          \
+    {                                                                                              \
+        "drill", NULL, "Make a copy that leaves the old cluster alone", .on = &(state).drill       \
+    }
 
 static void on_changed(void *context)
 {
@@ -43,14 +49,21 @@ static void mark_for_salvage(struct restore_state *state)
 {
     struct store_meta meta = *store_meta(state->store);
     meta.salvage = true;
+    meta.drill = state->drill;
     store_set_meta(state->store, &meta);
 }
 
 static void print_next_steps(const struct restore_state *state, const char *directory)
 {
+    if (state->drill) {
+        printf("Start node %" PRIu64 " on %s, at an address that the cluster does not use.\n",
+               store_node(state->store), directory);
+        return;
+    }
     printf("Start node %" PRIu64 " on %s as usual: it founds a cluster of one.\n"
            "Start each other node on an empty directory with --join, and `keel cluster add` it.\n"
-           "Restart every host and client: they belong to the old cluster.\n",
+           "Restart every host and client: they belong to the old cluster.\n"
+           "Old nodes that are down will stop for good if they return. For a trial, use --drill.\n",
            store_node(state->store), directory);
 }
 
@@ -136,6 +149,7 @@ static int restore(const struct command *command, char **arguments)
 {
     struct store_options options = {.directory = "keel-data", .node = 1};
     unsigned durability = 0;
+    struct restore_state state = {0};
     struct flag flags[] = {
         {"data", "DIR", "The empty data directory to fill", "KEEL_DATA",
          .text = &options.directory},
@@ -143,12 +157,12 @@ static int restore(const struct command *command, char **arguments)
          .most = UINT32_MAX},
         {"durability", "sync|replicated", "That of the restored cluster", "KEEL_DURABILITY",
          .choice = &durability},
+        DRILL_FLAG(state),
         {0},
     };
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
     options.durability = durability == 0 ? DURABILITY_SYNC : DURABILITY_REPLICATED;
 
-    struct restore_state state = {0};
     struct archive archive;
     if (archive_open(&archive, arguments[0], &state.error) == 0 &&
         loop_open(&(struct loop_options){0}, &state.loop, &state.error) == 0 &&
@@ -190,9 +204,9 @@ static int open_used(struct restore_state *state, const char *directory)
 static int salvage(const struct command *command, char **arguments)
 {
     bool yes = false;
-    struct flag flags[] = {CONFIRM_FLAG(yes), {0}};
-    flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
     struct restore_state state = {0};
+    struct flag flags[] = {DRILL_FLAG(state), CONFIRM_FLAG(yes), {0}};
+    flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
     if (loop_open(&(struct loop_options){0}, &state.loop, &state.error) < 0 ||
         open_used(&state, arguments[0]) < 0)
         return conclude(command, &state);
