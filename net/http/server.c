@@ -53,8 +53,16 @@ static void stop_counting(struct server_connection *connection)
         await_request(connection);
 }
 
+static void note_hang_up(struct http_exchange *exchange)
+{
+    if (exchange->held && exchange->hung_up)
+        exchange->hung_up(exchange->context);
+    exchange->hung_up = NULL;
+}
+
 void server_exchange_detach(struct http_exchange *exchange)
 {
+    note_hang_up(exchange);
     list_remove(&exchange->in_connection);
     if (exchange->held)
         stop_counting(exchange->connection);
@@ -139,6 +147,15 @@ void http_respond_line(struct http_exchange *exchange, unsigned status, const ch
 bool http_exchange_abandoned(const struct http_exchange *exchange)
 {
     return !exchange->connection || exchange->connection->phase == SERVER_DISCARDING;
+}
+
+void http_exchange_watch(struct http_exchange *exchange, void (*hung_up)(void *context),
+                         void *context)
+{
+    exchange->hung_up = hung_up;
+    exchange->context = context;
+    if (http_exchange_abandoned(exchange))
+        note_hang_up(exchange);
 }
 
 /* Frees all but the stream, which it returns. */
@@ -259,8 +276,10 @@ static void on_ended(void *context, int status)
         return;
     }
     /* The client may have closed only its own half, and be waiting for the response. */
-    CONTAINER_OF(connection->exchanges.next, struct http_exchange, in_connection)->keep_alive =
-        false;
+    struct http_exchange *exchange =
+        CONTAINER_OF(connection->exchanges.next, struct http_exchange, in_connection);
+    exchange->keep_alive = false;
+    note_hang_up(exchange);
     server_discard(connection);
 }
 

@@ -60,4 +60,9 @@ void http_respond_line(struct http_exchange *exchange, unsigned status, const ch
 /* Whether the client has hung up. */
 bool http_exchange_abandoned(const struct http_exchange *exchange);
 
+/* Calls `hung_up` once if the client hangs up before the answer, and at once if it already has.
+ * That must not answer the exchange. */
+void http_exchange_watch(struct http_exchange *exchange, void (*hung_up)(void *context),
+                         void *context);
+
 #endif

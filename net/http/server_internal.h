@@ -53,6 +53,8 @@ struct http_exchange {
     size_t charged;
     bool held; /* By the owner, who has yet to answer. */
     bool answers_head;
+    void (*hung_up)(void *context); /* Optional. */
+    void *context;
 
     bool keep_alive, http10;
 

@@ -16,6 +16,9 @@ struct requests {
     struct buffer question;
     bool throttled;
     bool starved; /* Somebody was told -EAGAIN. */
+
+    struct buffer abandoned; /* The numbers of calls, which `abandoning` tells the flow. */
+    struct task abandoning;
 };
 
 struct hosting {

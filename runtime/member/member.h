@@ -170,9 +170,10 @@ int member_send(struct member *member, const struct invocation *from,
                 const struct flow_record *record, struct member_request *request,
                 struct error *error);
 
-/* Nobody will read the answers to the outstanding calls of `from`, or with null to any of the
- * member's. They still come, and those that are failures go to the failed list too. */
+/* Nobody will read the answers to the outstanding calls of `from`, or to this one call. They still
+ * come, and those that are failures go to the failed list too. */
 void member_abandon_calls(struct member *member, const struct invocation *from);
+void member_abandon_call(struct member *member, const struct member_request *request);
 
 /* Asks any query of runtime/protocol/query.h; those for state go to the store, and take the
  * member's application if they name none. Without `from` it is linearizable. */

@@ -1,4 +1,5 @@
 member_sources += files(
+  'abandon.c',
   'hosting.c',
   'instances.c',
   'member.c',

@@ -35,15 +35,6 @@ void member_withdraw_all(struct member *member)
         requests_put(member, &(struct flow_record){.type = FLOW_WITHDRAW, .flags = FLOW_ALL}, NULL);
 }
 
-void member_abandon_calls(struct member *member, const struct invocation *from)
-{
-    struct flow_record record = {.type = FLOW_ABANDON, .flags = from ? 0 : FLOW_ALL};
-    if (from)
-        record.ticket = from->delivery.ticket;
-    if (serving(member))
-        requests_put(member, &record, NULL);
-}
-
 void member_restarted(struct member *member)
 {
     if (!serving(member))

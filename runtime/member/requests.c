@@ -13,6 +13,8 @@ void requests_free(struct member *member)
 {
     table_free(&member->requests.by_sequence);
     buffer_free(&member->requests.question);
+    buffer_free(&member->requests.abandoned);
+    task_cancel(&member->requests.abandoning);
 }
 
 /* ---- Answers ---- */

@@ -289,6 +289,7 @@ static const unsigned record_fields[] = {
     [FLOW_RETRY_FAILED] = NAME | TICKET,
     [FLOW_DROP_FAILED] = NAME | TICKET,
     [FLOW_STORE_NOTE] = NAME,
+    [FLOW_KEEP_FAILED] = TIMEOUTS,
 };
 
 _Static_assert(FLOW_NAME_BYTES_MAX + 2 * FLOW_ID_BYTES_MAX + FLOW_METHOD_BYTES_MAX +

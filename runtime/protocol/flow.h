@@ -199,9 +199,14 @@ enum flow_record_type {
     /* name (an application, if an operator sends it), message.body (a flow_store_note). */
     FLOW_STORE_NOTE = 19,
 
-    /* ticket. The makers of that invocation's outstanding calls, or with FLOW_ALL of all the
-     * member's, have gone. The calls run on and are answered, and a failure is kept as well. */
+    /* ticket, or else message.body (the numbers of the member's records, as rising u64s). The
+     * makers of that invocation's outstanding calls, or of those calls, have gone. The calls run on
+     * and are answered, and a failure is kept as well. */
     FLOW_ABANDON = 20,
+
+    /* timeout. Sets how long the failed lists keep an entry, unless it is 0. The answer has the
+     * former time in `removed`. Only for an administrator. */
+    FLOW_KEEP_FAILED = 21,
 };
 
 enum flow_record_flags {

@@ -212,6 +212,11 @@ static void on_arrived(void *context)
         child_note_processes(sidecar->child);
 }
 
+static void on_departed(void *context)
+{
+    api_abandon_promises(((struct sidecar *)context)->api);
+}
+
 static bool may_have_died(void *context)
 {
     const struct sidecar *sidecar = context;
@@ -298,6 +303,7 @@ static void on_joined(void *context, uint64_t member)
         .worker = sidecar->worker,
         .clearing = &sidecar->clearing,
         .arrived = on_arrived,
+        .departed = on_departed,
         .may_have_died = may_have_died,
         .lost = on_lost,
         .settled = on_settled,

@@ -128,3 +128,17 @@ def test_an_application_reads_only_its_own_list_and_an_administrator_changes_it(
         done = ask(client, *words)
         assert (done.returncode, done.stdout) == (1, "")
     assert failed(cluster, "drop", 1) == {"dropped": 1}
+
+
+def test_the_time_that_entries_stay_is_set_once_for_the_cluster(sandbox):
+    cluster = Cluster(sandbox, 1, ["--checkpoint-every", "4KiB"]).start()
+    assert "kept for 14d." in cluster.keel("failed", "keep").stdout
+    assert cluster.keel("failed", "keep", "0", check=False).returncode == 2
+    assert "kept for 30d." in cluster.keel("failed", "keep", "30d").stdout
+    Stage(cluster).player("host", "A").run(f"tell A/a pay {{fail {'x' * 8000}}}")
+    await_failures(cluster, 1)
+    cluster.kill()
+    cluster.start()
+    assert "kept for 30d." in cluster.keel("failed", "keep").stdout
+    assert "older than 1s" in cluster.keel("failed", "keep", "1s").stderr
+    wait_for(lambda: not failed(cluster, "list")["failures"], "its expiry")

@@ -40,6 +40,7 @@
     X(failed_show)                                                                                 \
     X(failed_retry)                                                                                \
     X(failed_drop)                                                                                 \
+    X(failed_keep)                                                                                 \
     X(actors)                                                                                      \
     X(reminders)                                                                                   \
     X(members_list)                                                                                \

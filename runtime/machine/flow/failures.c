@@ -145,11 +145,30 @@ static void abandon(struct flow *flow, struct request *request)
     request->abandoned = true;
 }
 
+/* Not bsearch(): every replica must get the same result from a list that is out of order. */
+static bool lists_call(struct bytes calls, uint64_t call)
+{
+    for (size_t low = 0, high = calls.size / sizeof call; low < high;) {
+        const size_t middle = low + (high - low) / 2;
+        const uint64_t listed = load_u64(calls.data + middle * sizeof call);
+        if (listed == call)
+            return true;
+        if (listed < call)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return false;
+}
+
 enum flow_outcome flow_apply_abandon(struct flow *flow, const struct input *input)
 {
-    if (input->record.flags & FLOW_ALL) {
-        LIST_EACH(link, &input->member->sent)
-            abandon(flow, REQUEST_OF(link, sent));
+    if (!input->record.ticket.request) {
+        LIST_EACH(link, &input->member->sent) {
+            struct request *request = REQUEST_OF(link, sent);
+            if (request->call && lists_call(input->record.message.body, request->call))
+                abandon(flow, request);
+        }
         return FLOW_OK;
     }
     const struct request *caller = flow_find_invocation(flow, input->record.ticket);
@@ -216,8 +235,10 @@ static uint64_t next_expiry(const struct flow *flow)
 {
     if (!flow->failures.by_age.count)
         return NEVER;
-    return time_after(round_up(heap_first_key(&flow->failures.by_age), EXPIRY_GRAIN),
-                      flow->limits.failure_lifetime);
+    const uint64_t lifetime = flow->limits.failure_lifetime;
+    return time_after(
+        round_up(heap_first_key(&flow->failures.by_age), min_u64(lifetime, EXPIRY_GRAIN)),
+        lifetime);
 }
 
 uint64_t flow_failures_deadline(const struct flow *flow)
@@ -285,6 +306,16 @@ enum flow_outcome flow_apply_to_failures(struct flow *flow, const struct input *
         remove_failure(flow, failure);
         ++*taken;
     }
+    return FLOW_OK;
+}
+
+enum flow_outcome flow_apply_keep_failed(struct flow *flow, const struct input *input)
+{
+    if (input->member && !(input->member->greeting.flags & FLOW_ADMINISTRATOR))
+        return FLOW_DENIED;
+    flow->result.removed = flow->limits.failure_lifetime;
+    if (input->record.timeout)
+        flow->limits.failure_lifetime = input->record.timeout;
     return FLOW_OK;
 }
 

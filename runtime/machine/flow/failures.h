@@ -58,4 +58,6 @@ void flow_free_failures(struct flow *flow);
 /* FLOW_RETRY_FAILED and FLOW_DROP_FAILED. */
 enum flow_outcome flow_apply_to_failures(struct flow *flow, const struct input *input);
 
+enum flow_outcome flow_apply_keep_failed(struct flow *flow, const struct input *input);
+
 #endif

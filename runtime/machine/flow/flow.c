@@ -79,6 +79,7 @@ static const struct {
     [FLOW_RESTARTED] = {.apply = flow_apply_restarted},
     [FLOW_RETRY_FAILED] = {.apply = flow_apply_to_failures, .administrative = true},
     [FLOW_DROP_FAILED] = {.apply = flow_apply_to_failures, .administrative = true},
+    [FLOW_KEEP_FAILED] = {.apply = flow_apply_keep_failed, .administrative = true},
     [FLOW_STORE_NOTE] = {.apply = flow_apply_store_note, .administrative = true},
 };
 

@@ -42,6 +42,9 @@ void api_close(struct api *api);
 void api_handle(struct api *api, struct http_exchange *exchange,
                 const struct http_request *request);
 
+/* The application has gone, and will not await its promises. Those that fail are then kept. */
+void api_abandon_promises(struct api *api);
+
 /* Pass on the member's `admitting`, and call it once the member is leaving too. */
 void api_retry_waiting(struct api *api);
 

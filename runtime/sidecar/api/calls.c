@@ -9,6 +9,7 @@
 struct promise {
     struct table_entry entry; /* In the table until it is awaited. */
     char id[sizeof "req-00000000-0000-0000-0000-000000000000"];
+    struct api_job *call; /* Until it ends. */
     struct api_job *awaiter;
 
     unsigned status; /* 0 until the call ends. */
@@ -38,10 +39,33 @@ void promises_free(struct api *api)
     table_free(&api->promises);
 }
 
+static void abandon_call(void *context)
+{
+    const struct api_job *job = context;
+    member_abandon_call(job->api->options.member, &job->request);
+}
+
+static void watch_caller(struct api_job *job)
+{
+    http_exchange_watch(job->exchange, abandon_call, job);
+}
+
+void api_abandon_promises(struct api *api)
+{
+    for (struct table_entry *entry = NULL; (entry = table_next(&api->promises, entry));) {
+        const struct promise *promise = CONTAINER_OF(entry, struct promise, entry);
+        if (promise->call)
+            abandon_call(promise->call);
+    }
+}
+
 static void make_promise(struct api_job *job)
 {
     struct api *api = job->api;
     struct promise *promise = job->promise = NEW(struct promise);
+    promise->call = job;
+    if (http_exchange_abandoned(job->exchange))
+        abandon_call(job);
     const uint64_t high = loop_random(api->loop), low = loop_random(api->loop);
     (void)snprintf(promise->id, sizeof promise->id, "req-%08x-%04x-4%03x-8%03x-%012" PRIx64,
                    (uint32_t)(high >> 32), (uint16_t)(high >> 16), (unsigned)(high & 0xfff),
@@ -59,6 +83,7 @@ static void keep_promise(struct api *api, struct promise *promise,
         promise_free(api, promise);
         return;
     }
+    promise->call = NULL;
     promise->status = response->status;
     promise->has_type = response->content_type.data != NULL;
     promise->type_size = response->content_type.size;
@@ -89,6 +114,7 @@ void handle_await(struct api_job *job, const struct routed_request *routed)
         job_refuse(job, 500, "no such promise: an id works once, at the sidecar that issued it");
     } else if (promise->status == 0) {
         promise->awaiter = job;
+        http_exchange_watch(job->exchange, abandon_call, promise->call);
     } else {
         const struct bytes result = buffer_bytes(&promise->result);
         const struct bytes type =
@@ -192,10 +218,9 @@ static void send_request(struct api_job *job, const struct routed_request *route
         job_refuse(job, 429, "too many promises have not been awaited; await them, or use tells");
         return;
     }
-    if (promise) {
+    if (promise)
         job->session = (struct session_name){0};
-        job->admitted = make_promise;
-    }
+    job->admitted = promise ? make_promise : watch_caller;
     record->flags |= FLOW_WANTS_ANSWER;
     record->host_timeout = api->options.host_timeout;
     job->kind = record->target.kind;

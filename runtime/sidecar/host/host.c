@@ -381,6 +381,8 @@ static void on_departed(void *context)
     http_client_start_afresh(host->actors);
     http_client_start_afresh(host->services);
     const bool died = host->options.may_have_died(host->options.context);
+    if (died)
+        host->options.departed(host->options.context);
     LIST_EACH(link, &host->callbacks) {
         struct callback *callback = CONTAINER_OF(link, struct callback, link);
         if (callback->lost ? died : !callback->call && !callback->reply_task)

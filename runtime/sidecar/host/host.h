@@ -31,6 +31,9 @@ struct host_options {
     /* The application answers, for the first time or after it had gone. */
     void (*arrived)(void *context);
 
+    /* Its port has closed, and it may have died. */
+    void (*departed)(void *context);
+
     /* Its port has closed. Returns false if the owner can see that no process has ended. */
     bool (*may_have_died)(void *context);
 

@@ -1,5 +1,6 @@
 """What a sidecar offers and runs, as its application comes, lacks things, stalls and goes."""
 
+import http.client
 import threading
 
 from harness import free_port, wait_for
@@ -205,3 +206,32 @@ def test_a_frozen_service_gets_no_new_work(app, mock):
     thaw.set()
     assert sidecar.post("await", waiting.body).status == 200
     await_offers(sidecar, ["s"])
+
+
+def test_the_failure_of_a_call_is_kept_if_its_caller_has_gone(app, host, mock):
+    def late(_):
+        mock.gate.wait(60)
+        return 500, TEXT, b"too late"
+
+    def hang_up_on(path, body):
+        connection = http.client.HTTPConnection("127.0.0.1", client.port)
+        connection.request("POST", f"/kar/v1/{path}", body)
+        connection.close()
+
+    mock.functions = dict.fromkeys(("heard", "call", "awaited", "promised"), late)
+    own = Mock()
+    try:
+        client = app.run("-actors", "U", port=own.port)
+        await_offers(client, ["U"])
+        client.promise("T/1", "promised")
+    finally:
+        own.close()
+    await_offers(client, [])
+    heard = client.promise("T/2", "heard")
+    hang_up_on("actor/T/3/call/call", b"[]")
+    hang_up_on("await", client.post("actor/T/4/call/awaited", [], PROMISE).body)
+    mock.await_seen("call")
+    client.call("T/5", "m")  # By now the log has all that the sidecar had to say.
+    mock.gate.set()
+    assert heard().status == 500
+    wait_for(lambda: sorted(failed_methods(app)) == ["awaited", "call", "promised"], "the failures")

@@ -1,4 +1,4 @@
-/* keel failed list|show|retry|drop */
+/* keel failed list|show|retry|drop|keep */
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -287,13 +287,55 @@ static int drop(const struct command *command, char **arguments)
     return end_selection(&selection, exit_code);
 }
 
+/* ---- How long they are kept ---- */
+
+/* A `lifetime` of 0 changes nothing. */
+static int exchange_lifetime(struct remote *remote, uint64_t lifetime, uint64_t *former)
+{
+    struct buffer record = {0}, answer = {0};
+    flow_put_record(&record, &(struct flow_record){FLOW_KEEP_FAILED, .timeout = lifetime});
+    const int exit_code = remote_ask(
+        remote, &(struct admin_request){ADMIN_COMMAND, .body = buffer_bytes(&record)}, &answer);
+    struct reader counts = reader_of(buffer_bytes(&answer));
+    take_varint(&counts); /* Added. */
+    *former = take_varint(&counts);
+    buffer_free(&record);
+    buffer_free(&answer);
+    return exit_code;
+}
+
+static int keep(const struct command *command, char **arguments)
+{
+    struct remote remote = remote_for(command);
+    bool yes = false;
+    struct flag flags[] = {CONFIRM_FLAG(yes), REMOTE_FLAGS(remote), {0}};
+    uint64_t lifetime = 0, former;
+    if (flags_parse(command, flags, arguments, (struct operands){.most = 1}) &&
+        (!parse_duration(arguments[0], &lifetime) || lifetime < SECOND))
+        return command_misused(command, "'%s' is not a duration of 1s or more, such as 30d",
+                               arguments[0]);
+    remote_open(&remote);
+    int exit_code = exchange_lifetime(&remote, 0, &former);
+    if (exit_code == EXIT_SUCCESS && lifetime && lifetime < former &&
+        !confirm(command, yes, "drop every application's failed requests that are older than %s",
+                 duration_text(lifetime).text))
+        exit_code = EXIT_FAILURE;
+    if (exit_code == EXIT_SUCCESS && lifetime)
+        exit_code = exchange_lifetime(&remote, lifetime, &former);
+    if (exit_code == EXIT_SUCCESS)
+        printf("Failed requests are kept for %s.\n",
+               duration_text(lifetime ? lifetime : former).text);
+    remote_close(&remote);
+    return exit_code;
+}
+
 const struct command failed_list_command = {
     .name = "failed list",
     .summary = "List the requests that failed with nobody waiting for them",
     .details =
         "These are tells, events, reminders' firings, and calls whose caller has gone. They\n"
-        "are kept for 14 days, and run again only by `keel failed retry`. A long error is\n"
-        "cut short here, and `keel failed show` has all of it.\n",
+        "are kept for 14 days by default, and run again only by `keel failed retry`. A long\n"
+        "error is cut short here, and `keel failed show` has all of it.\n",
     .run = list,
 };
 
@@ -318,4 +360,13 @@ const struct command failed_drop_command = {
     .operands = "[FAILURE]",
     .summary = "Forget a failed request, which can then never run",
     .run = drop,
+};
+
+const struct command failed_keep_command = {
+    .name = "failed keep",
+    .operands = "[DURATION]",
+    .summary = "Show or set how long failed requests are kept",
+    .details =
+        "The time holds for the whole cluster, and for the requests that have failed already.\n",
+    .run = keep,
 };

@@ -1,4 +1,5 @@
 /* The failed list. */
+#include "runtime/machine/flow/internal.h"
 #include "tests/runtime/machine/flow/script.h"
 
 #define DAY (24 * 3600 * SECOND)
@@ -106,8 +107,12 @@ static void an_abandoned_call_is_answered_and_kept(void **state)
     SEND(1, NULL, FLOW_ABANDON, .ticket = ticket(1));
     EXPECT(fail_with(2, "a"), "1 hears nested: failed[headers](a)");
     fail_with(3, "b");
-    SEND(1, NULL, FLOW_ABANDON, FLOW_ALL);
+    call(1, "A/e.heard");
+    uint8_t last[sizeof(uint64_t)];
+    store_u64(last, flow_find_request(script.rig.original.flow, 4)->call);
+    SEND(1, NULL, FLOW_ABANDON, .message.body = bytes_of(last, sizeof last));
     fail_with(4, "c");
+    fail_with(5, "d");
     EXPECT(failed(), "1 app nested() failed(a) x1; 2 app last() failed(c) x1");
 }
 
@@ -163,6 +168,15 @@ static void a_full_list_costs_the_application_that_holds_the_most(void **state)
     EXPECT(order(2, FLOW_DROP_FAILED, 0, 1), "2 hears denied");
 }
 
+static void only_an_administrator_sets_how_long_entries_stay(void **state)
+{
+    join("$S");
+    fail_many(1, 1, 1);
+    EXPECT(SEND(1, NULL, FLOW_KEEP_FAILED, .timeout = SECOND), "1 hears denied");
+    pass(DAY);
+    assert_int_equal(stats().failed, 1);
+}
+
 static void all_goes_in_slices_and_spares_later_failures(void **state)
 {
     join("$S");
@@ -195,6 +209,7 @@ int main(void)
         SCRIPT(a_chain_goes_on_from_the_step_that_failed),
         SCRIPT(a_call_is_kept_only_if_nobody_waits_for_it),
         SCRIPT(an_abandoned_call_is_answered_and_kept),
+        SCRIPT(only_an_administrator_sets_how_long_entries_stay),
         SCRIPT(a_refused_write_keeps_its_tell),
         SCRIPT(killing_keeps_only_a_request_whose_method_nobody_has),
         SCRIPT(entries_expire_after_14_days_and_are_counted),
