@@ -57,13 +57,36 @@ static uint64_t discard(struct flow *flow, const struct actor *actor, struct tre
     return count;
 }
 
-bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, struct bytes value)
+/* Returns the entry that it replaces, or null. */
+static struct tree *insert(struct flow *flow, struct actor *actor, struct tree *entry)
 {
-    struct tree *entry = NEW_NAMED(struct tree, key, value);
     entry->snapshot = flow->saving.writer.number;
     flow->stats.state_keys++;
     flow->stats.state_bytes += entry->bytes;
-    return discard(flow, actor, tree_insert(&actor->state, entry)) == 0;
+    return tree_insert(&actor->state, entry);
+}
+
+bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, struct bytes value)
+{
+    return discard(flow, actor, insert(flow, actor, NEW_NAMED(struct tree, key, value))) == 0;
+}
+
+/* An entry enters the digest as it comes and again as it goes, which shows one that was damaged in
+ * between, in memory or by a checkpoint. A range would take too long. */
+static struct tree *note_entry(struct flow *flow, struct tree *entry)
+{
+    if (entry) {
+        const struct bytes text =
+            bytes_of(tree_key(entry).data, (size_t)entry->key_size + entry->value_size);
+        machine_add_to_digest(flow->machine, entry->key_size, hash_bytes(text, 0));
+    }
+    return entry;
+}
+
+static bool write_entry(struct flow *flow, struct actor *actor, const struct flow_change *change)
+{
+    struct tree *entry = note_entry(flow, NEW_NAMED(struct tree, change->key, change->value));
+    return discard(flow, actor, note_entry(flow, insert(flow, actor, entry))) == 0;
 }
 
 void flow_erase_state(struct flow *flow, struct actor *actor)
@@ -87,10 +110,10 @@ static void apply_change(struct flow *flow, struct actor *actor, const struct fl
     struct tree *removed = NULL;
     switch (change->type) {
     case FLOW_SET:
-        flow->result.added += flow_set_state(flow, actor, change->key, change->value);
+        flow->result.added += write_entry(flow, actor, change);
         return;
     case FLOW_REMOVE:
-        removed = tree_remove(&actor->state, change->key);
+        removed = note_entry(flow, tree_remove(&actor->state, change->key));
         break;
     case FLOW_REMOVE_RANGE:
         removed = tree_cut(&actor->state, change->key, change->value);

@@ -84,6 +84,7 @@ static void digest_shows_writes_and_refusals(void **state)
     const uint64_t digest = digest_after_write(MIB, "short");
     assert_int_equal(digest_after_write(2 * MIB, "short"), digest);
     assert_int_not_equal(digest_after_write(MIB, "a longer one"), digest);
+    assert_int_not_equal(digest_after_write(MIB, "shirt"), digest);
     assert_int_not_equal(digest_after_write(1, "short"), digest);
 }
 
