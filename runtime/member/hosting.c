@@ -179,9 +179,6 @@ static void erase_timer_fired(struct timer *timer)
 static void invoke(struct execution *execution, enum invocation_step step)
 {
     struct member *member = execution->member;
-    member->stats.activations += step == INVOCATION_ACTIVATE;
-    member->stats.invocations += step == INVOCATION_METHOD;
-    member->stats.deactivations += step == INVOCATION_DEACTIVATE;
     execution->invocation.step = step;
     execution->invoked = true;
     member->handler->invoke(member->context, &execution->invocation);
@@ -314,7 +311,6 @@ void hosting_preempt(struct member *member, struct flow_ticket ticket)
     struct execution *execution = find_execution(member, ticket);
     if (!execution)
         return;
-    member->stats.preemptions++;
     execution->invocation.preempted = true;
     if (execution->invoked)
         tell_preempted(execution);

@@ -61,7 +61,6 @@ struct member {
 
     struct requests requests;
     struct hosting hosting;
-    struct member_stats stats;
 };
 
 static inline bool serving(const struct member *member)

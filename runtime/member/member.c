@@ -433,10 +433,7 @@ bool member_state_in_log(const struct member *member)
     return !member->options.store;
 }
 
-void member_stats(const struct member *member, struct member_stats *stats)
+size_t member_invocation_count(const struct member *member)
 {
-    *stats = member->stats;
-    stats->instances = member->hosting.instances.count;
-    stats->running = member->hosting.executions.count;
-    stats->outstanding = member->requests.by_sequence.count;
+    return member->hosting.executions.count;
 }

@@ -223,14 +223,6 @@ bool member_state_in_log(const struct member *member);
  */
 struct instance *member_next_instance(const struct member *member, const struct instance *instance);
 
-struct member_stats {
-    uint64_t invocations, activations, deactivations, preemptions;
-    uint64_t records, queries, refusals; /* A refusal is an -EAGAIN. */
-
-    /* These are gauges, and those above are counters. */
-    uint64_t instances, running, outstanding;
-};
-
-void member_stats(const struct member *member, struct member_stats *stats);
+size_t member_invocation_count(const struct member *member); /* Delivered, and not yet ended. */
 
 #endif

@@ -128,7 +128,6 @@ void requests_admitting(struct member *member)
 static int starve(struct member *member, struct error *error)
 {
     member->requests.starved = true;
-    member->stats.refusals++;
     return fail(error, -EAGAIN, "too many requests are outstanding; wait for some to end");
 }
 
@@ -206,7 +205,6 @@ static void end_record(struct member *member, struct member_request *request, bo
     const bool needs_receipt = request && !answered;
     const uint64_t sequence =
         needs_receipt ? session_end(member->session) : session_end_quietly(member->session);
-    member->stats.records++;
     if (!request)
         return;
     request->member = member;
@@ -322,7 +320,6 @@ static void ask(struct member *member, const struct invocation *from, struct byt
                 void (*answered)(void *, int, struct bytes), struct member_request *request)
 {
     request->member = member;
-    member->stats.queries++;
     session_query(member->session, question, from ? READ_OWN_WRITES : READ_LINEARIZABLE, answered,
                   request);
 }

@@ -8,11 +8,6 @@
 
 #include "engine/base/utf8.h"
 
-bool confirm_has_terminal(void)
-{
-    return isatty(STDIN_FILENO);
-}
-
 static bool agrees(void)
 {
     char line[64], word[sizeof line];
@@ -32,7 +27,7 @@ bool confirm(const struct command *command, bool yes, const char *format, ...)
     free(text);
 
     /* The question must be seen even if standard error is redirected. */
-    const bool asks = !yes && confirm_has_terminal();
+    const bool asks = !yes && isatty(STDIN_FILENO);
     fflush(stdout);
     dprintf(asks && !isatty(STDERR_FILENO) ? STDIN_FILENO : STDERR_FILENO, "This will %s.\n%s",
             buffer_text(&effect), asks ? "Go on? [y/N] " : "");

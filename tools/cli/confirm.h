@@ -15,9 +15,6 @@
  */
 bool confirm(const struct command *command, bool yes, const char *format, ...) PRINTF_LIKE(3);
 
-/* Whether somebody can be asked. */
-bool confirm_has_terminal(void);
-
 /* The ending of a regular noun: "%ju request%s". */
 static inline const char *plural(uint64_t count)
 {

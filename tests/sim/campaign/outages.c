@@ -15,9 +15,7 @@ static void mend(struct trial *trial, void *subject)
     struct outage *outage = outage_of(host);
     if (host->id && outage->member == host->id && !host->ended) {
         world_trace(trial->world, "host %u lacks nothing any more", host->index + 1);
-        struct member_stats stats;
-        member_stats(host->member, &stats);
-        if (!stats.running)
+        if (member_invocation_count(host->member) == 0)
             member_restarted(host->member);
         else if (outage->lack == MEMBER_LACKS_METHOD)
             member_withdraw_all(host->member);
