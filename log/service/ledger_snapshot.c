@@ -5,7 +5,7 @@
  *   ITEM_MEMBER    id, sequence, time of joining, first number in its outbox, blob join request
  *   ITEM_DELIVERY  member, number, settled, payload position, offset and size, blob head
  *   ITEM_SKIPPED      first position, last position
- *   ITEM_FORGOTTEN the position up to which skipped positions are not known
+ *   ITEM_FORGOTTEN the position up to which the ledger has forgotten what it skipped
  *
  * The epoch and the members, whose count is limited, are put at once. Deliveries follow in slices,
  * each member's in order. The skipped positions come last, when it is known which of them still

@@ -17,10 +17,10 @@ struct payload {
     uint32_t attributes_bytes;
 };
 
-/* The head of everything that a snapshot saves in slices. */
+/* The first field of every object that a snapshot saves in slices. */
 struct object {
     struct list link;
-    uint32_t snapshot; /* The last one that it is in. */
+    uint32_t snapshot; /* The last snapshot that contains it. */
     enum { OBJECT_ACTOR, OBJECT_REQUEST, OBJECT_REMINDER, OBJECT_KEY, OBJECT_FAILURE } kind;
 };
 

@@ -35,8 +35,8 @@ static inline uint32_t topics_version(const struct topics *topics)
     return topics->machine->version;
 }
 
-/* What retention goes by. It follows steady time, so that no wall clock can hasten or block expiry.
- * Its origin only makes it go on from the wall times that version 1 stored. */
+/* The clock of retention. It follows steady time, so that a wrong wall clock can neither hasten nor
+ * block expiry. Its origin makes it continue from the wall times that version 1 stored. */
 static inline uint64_t topics_clock(const struct topics *topics)
 {
     return topics->upgraded_at ? topics->clock_origin + topics->now.steady : topics->now.wall;
@@ -87,8 +87,8 @@ topics_step topics_truncate, topics_shed;
 /* Makes later events begin above any offset that lost history may have used. */
 void topics_raise_floor(struct topics *topics, uint64_t epoch);
 
-/* Moves `start` up to `offset`, and counts what groups miss by that. The spans must be there yet.
- */
+/* Moves `start` up to `offset`, and counts the events that groups miss as a result. Call it before
+ * dropping the spans. */
 void partition_advance(struct topics *topics, struct partition *partition, uint64_t offset);
 void cursor_count_missed(struct topics *topics, struct cursor *cursor, uint64_t count);
 

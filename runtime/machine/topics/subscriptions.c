@@ -222,7 +222,7 @@ static void cancel(struct topics *topics, struct subscription *subscription, boo
     }
 }
 
-/* A partition that is added later has no committed, and so is read from its start. */
+/* A partition that is added later has no committed offset, and so is read from its start. */
 static void place_marks(struct topics *topics, struct cursor *cursor, bool oldest)
 {
     for (uint32_t i = 0; i < cursor->topic->partition_count; i++) {

@@ -35,14 +35,14 @@ enum { TOPICS_SECTION = SNAPSHOT_MACHINE + 16, TOPICS_LIMIT_FIRST = MACHINE_LIMI
 
 #define OFFSET_NONE UINT64_MAX
 
-/* They change what applying does, so every replica must have the same. */
+/* These change what applying does, so the log carries them to every replica. */
 struct topics_limits {
     uint64_t topics, partitions, subscriptions;
-    uint64_t cursor_bytes; /* With notes. Then new ones are refused. */
-    uint64_t producers;    /* Counted per partition. Then the longest idle is forgotten. */
-    uint64_t spans;        /* Then partitions with more than their share merge some. */
-    uint64_t span_bytes;   /* Of log, until it is merged. */
-    uint64_t key_bytes;    /* Of idempotency keys. Then a publish with a new one is refused. */
+    uint64_t cursor_bytes; /* Includes notes. Past it, new cursors are refused. */
+    uint64_t producers;    /* One per partition used. Past it, the idlest is forgotten. */
+    uint64_t spans;        /* Past it, partitions with more than their share merge some. */
+    uint64_t span_bytes;   /* How much of the log a span covers, unless it was merged. */
+    uint64_t key_bytes;    /* Past it, a publish with a new idempotency key is refused. */
 };
 
 extern const struct topics_limits topics_default_limits;
@@ -63,7 +63,7 @@ enum topics_kind {
 struct topics_object {
     enum topics_kind kind;
     uint64_t number;   /* Never reused. */
-    uint64_t snapshot; /* The last that it is in. */
+    uint64_t snapshot; /* The last snapshot that contains it. */
     struct list link;
 };
 
@@ -100,7 +100,7 @@ struct span {
     bool sealed;
 };
 
-/* The batch at `offset` is the partition's first at or after `position`. */
+/* A reader that wants the batch at `offset` may start its scan of the log at `position`. */
 struct position_hint {
     uint64_t offset, position;
 };
@@ -181,7 +181,8 @@ struct cursor {
     struct group_offset *offsets; /* By partition. There may be fewer. */
     uint32_t offset_count;
 
-    /* Partition p goes to the one at p modulo their count, or else to the next that has a host. */
+    /* Partition p goes to the subscriber at p modulo their count. If that one has no host, it goes
+     * to the next that has. */
     struct object_array subscribers;
     uint64_t used;          /* Steady time. */
     uint64_t missed;        /* Events that went unread, and that the offsets have passed. */
@@ -281,7 +282,7 @@ struct topics {
     uint64_t clock_origin; /* From then on, the clock of retention is this plus steady time. */
     uint64_t offset_floor; /* Above every offset of any history that a recovery has lost. */
     uint64_t numbered;
-    uint64_t appended_bytes;     /* Ever. */
+    uint64_t appended_bytes;     /* Since the cluster was founded. */
     struct topics_result result; /* On the latest record. */
     struct topics_stats stats;
 
