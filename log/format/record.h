@@ -21,6 +21,16 @@ enum record_kind {
     RECORD_VERSION = 12,     /* The cluster's version from here on: log/format/version.h. */
 };
 
+/* Why a member is gone. These numbers are stored. */
+enum departure {
+    DEPARTURE_LEFT = 1,
+    DEPARTURE_DISCONNECTED = 2,
+    DEPARTURE_SILENT = 3,
+    DEPARTURE_FENCED = 4,   /* By an operator, or by a successor. */
+    DEPARTURE_RECOVERY = 5, /* By a restore or a lossy recovery. */
+    DEPARTURE_OVERRUN = 6,  /* It let its deliveries pile up past the limit. */
+};
+
 /* The only time that a state machine knows. The leader stamps it on each batch. */
 struct log_time {
     uint64_t wall;   /* Since 1970, by the leader's clock. May jump either way. */

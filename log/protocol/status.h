@@ -5,7 +5,6 @@
 #include "engine/base/buffer.h"
 #include "log/format/record.h"
 #include "log/protocol/replica.h"
-#include "log/service/machine.h"
 
 enum {
     MEMBER_LABEL_MAX = 128, /* With its zero. */

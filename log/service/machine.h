@@ -18,16 +18,6 @@ struct machine_output {
                     struct excerpt payload);
 };
 
-/* These numbers are stored. */
-enum departure {
-    DEPARTURE_LEFT = 1,
-    DEPARTURE_DISCONNECTED = 2,
-    DEPARTURE_SILENT = 3,
-    DEPARTURE_FENCED = 4,   /* By an operator, or by a successor. */
-    DEPARTURE_RECOVERY = 5, /* By a restore or a lossy recovery. */
-    DEPARTURE_OVERRUN = 6,  /* It let its deliveries pile up past the limit. */
-};
-
 /* Limits are numbered, and the numbers are stored. Those below the first are the ledger's. */
 enum { MACHINE_LIMIT_FIRST = 16, MACHINE_LIMITS_END = 64 };
 
