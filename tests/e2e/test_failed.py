@@ -142,3 +142,12 @@ def test_the_time_that_entries_stay_is_set_once_for_the_cluster(sandbox):
     assert "kept for 30d." in cluster.keel("failed", "keep").stdout
     assert "older than 1s" in cluster.keel("failed", "keep", "1s").stderr
     wait_for(lambda: not failed(cluster, "list")["failures"], "its expiry")
+
+
+def test_a_mistyped_flag_is_not_taken_for_yes(single):
+    assert "--yes" not in single.keel("failed", "drop", "--type", "D", check=False).stderr
+
+
+def test_a_mistyped_application_is_pointed_out(single):
+    assert "No application" in single.keel("failed", "retry", "--all", "--app", "typo").stderr
+    assert "no state or request" in single.keel("purge", "-app", "typo").stderr

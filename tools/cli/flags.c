@@ -26,7 +26,8 @@ const struct flag *flags_nearest(const struct flag *flags, const char *name, siz
     size_t least = SIZE_MAX;
     for (const struct flag *flag = flags; flag->name; flag++) {
         const size_t edits = spelling_distance(flag->name, bytes_of(name, name_size));
-        if (flag->help && edits < least) {
+        /* Whoever mistypes a flag must not be led to skip the question. */
+        if (flag->help && edits < least && strcmp(flag->name, "yes") != 0) {
             nearest = flag;
             least = edits;
         }

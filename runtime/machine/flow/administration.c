@@ -52,9 +52,10 @@ enum flow_outcome flow_apply_kill(struct flow *flow, const struct input *input)
     const enum flow_outcome outcome = find_subject(flow, input, &request);
     if (outcome != FLOW_OK)
         return outcome;
-    /* Freeing the actor of a request that nobody can run should not cost the request. */
-    if (flow_lacks_method(request) && request->abort_reason == FLOW_OK)
-        flow_keep_if_unheard(flow, request, FLOW_NO_METHOD, NULL);
+    /* Freeing an actor should not cost the request. */
+    if (request->abort_reason == FLOW_OK)
+        flow_keep_if_unheard(flow, request,
+                             flow_lacks_method(request) ? FLOW_NO_METHOD : FLOW_KILLED, NULL);
     flow_kill(flow, request);
     return FLOW_OK;
 }

@@ -196,17 +196,18 @@ static bool is_awaited(const struct request *request)
     return false;
 }
 
-/* An operator or the application's policy asked for these. */
-static bool is_intended(enum flow_outcome outcome)
+/* An operator or the application's policy has asked for this end. */
+static bool is_intended(const struct request *request, enum flow_outcome outcome)
 {
-    return outcome == FLOW_KILLED || outcome == FLOW_CANCELLED || outcome == FLOW_PREEMPTED;
+    return request->abort_reason == outcome &&
+           (outcome == FLOW_KILLED || outcome == FLOW_CANCELLED || outcome == FLOW_PREEMPTED);
 }
 
 void flow_keep_if_unheard(struct flow *flow, const struct request *request,
                           enum flow_outcome outcome, const struct payload *error)
 {
     if (migration_v1(flow->machine->version) || request->action == FLOW_RUN_DEACTIVATE ||
-        flow_is_repeat(request) || is_intended(outcome) || is_awaited(request))
+        flow_is_repeat(request) || is_intended(request, outcome) || is_awaited(request))
         return;
     const struct bytes application = tree_key(&request->type->application->name);
     struct failed_step step = {

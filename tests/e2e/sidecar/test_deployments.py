@@ -216,3 +216,18 @@ def test_a_supervisor_may_restart_the_application_in_the_middle_of_a_method(app)
     os.kill(int(host.process.expect(r"pid (\d+)")[1]), 9)
     assert answer().status == 204
     assert host.process.running
+
+
+@pytest.mark.parametrize(
+    ("command", "method", "first", "shown"),
+    [
+        (JAVASCRIPT, "fail", "the method threw", "log it in the method"),
+        (PYTHON, "echo", "TypeError", "\n  Traceback (most recent call last):\n"),
+    ],
+    ids=["javascript", "python"],
+)
+def test_the_failed_list_says_what_went_wrong(app, command, method, first, shown):
+    Pod(app).start(*command).sidecar.tell("Ledger/1", method)
+    wait_for(app.failures, "the failure")
+    assert first in app.cluster.keel("failed", "list").stdout
+    assert shown in app.cluster.keel("failed", "show", 1).stdout

@@ -14,6 +14,35 @@ enum { ERROR_BYTES_IN_TABLE = 100 };
 
 /* ---- Rows ---- */
 
+/* Python's trace is kept as it stood in a JSON string, and has its message last. */
+static void put_python_error(struct buffer *out, struct bytes escaped)
+{
+    buffer_printf(out, "\"%.*s\"", BYTES_ARGS(escaped));
+    json_t *string = json_loadb((const char *)out->data, out->size, JSON_DECODE_ANY, NULL);
+    struct bytes trace = string ? bytes_of_text(json_string_value(string)) : escaped, last = {0};
+    for (struct bytes rest = trace; rest.size;) {
+        const struct bytes line = bytes_cut(&rest, '\n');
+        last = line.size ? line : last;
+    }
+    out->size = 0;
+    buffer_printf(out, "%.*s\n%.*s", BYTES_ARGS(last), BYTES_ARGS(trace));
+    json_decref(string);
+}
+
+/* For people: what KAR's SDKs answer does not begin with what went wrong. */
+static struct bytes readable_error(const struct flow_failure_row *row, struct buffer *scratch)
+{
+    const struct bytes error = flow_failure_text(row), page = BYTES("<pre>Cannot POST /kar/impl/");
+    if (error.size && memmem(error.data, error.size, page.data, page.size))
+        return BYTES(
+            "the method threw or returned null; the JavaScript SDK drops the error, so log "
+            "it in the method");
+    if (!bytes_start_with(error, BYTES("Traceback (most recent call last):\\n")))
+        return error;
+    put_python_error(scratch, error);
+    return buffer_bytes(scratch);
+}
+
 static json_t *failure_json(const struct flow_failure_row *row)
 {
     json_t *object = json_pack("{s:I, s:I}", "failure", (json_int_t)row->number, "request",
@@ -48,10 +77,12 @@ static bool add_failure(struct listing *listing, struct reader *rows)
         listing_add_json(listing, failure_json(&row));
         return true;
     }
-    struct bytes error = flow_failure_text(&row);
+    struct buffer scratch = {0};
+    struct bytes error = readable_error(&row, &scratch);
     const struct bytes line = bytes_cut(&error, '\n');
     add_cells(&listing->grid, &row);
     grid_bytes(&listing->grid, bytes_slice(line, 0, min_u64(line.size, ERROR_BYTES_IN_TABLE)));
+    buffer_free(&scratch);
     return true;
 }
 
@@ -132,7 +163,9 @@ static bool show_failure(struct listing *listing, struct reader *rows)
         putchar('\n');
     grid_print(&grid);
     print_passage("Arguments", row.arguments);
-    print_passage("Error", flow_failure_text(&row));
+    struct buffer scratch = {0};
+    print_passage("Error", readable_error(&row, &scratch));
+    buffer_free(&scratch);
     return true;
 }
 
@@ -196,6 +229,8 @@ static int select_failures(struct selection *selection)
     const int exit_code = listing_fetch(listing, &part, query);
     if (exit_code == EXIT_SUCCESS && selection->number && listing->count == 0)
         return not_listed(listing, selection->number);
+    if (exit_code == EXIT_SUCCESS && listing->application && listing->count == 0)
+        (void)fprintf(stderr, "No application of that name has a failed request.\n");
     return exit_code;
 }
 

@@ -80,6 +80,9 @@ static int purge(const struct command *command, char **arguments)
         inventory_add_store(&found, &remote, kar.application) != EXIT_SUCCESS)
         return kar_end(&kar, EXIT_FAILURE);
 
+    if (found.store == FLOW_STORE_ANY && !found.requests && !found.actors && !found.reminders)
+        (void)fprintf(stderr, "The cluster has no state or request of an application %s.\n",
+                      kar.application);
     const bool in_redis = erases_redis(&kar, found.store);
     char *data = describe_data(&found, in_redis);
     const bool agreed = confirm(command, yes,

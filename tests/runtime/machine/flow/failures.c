@@ -131,7 +131,7 @@ static void a_refused_write_keeps_its_tell(void **state)
     EXPECT(failed(), "1 app save() overloaded() x1");
 }
 
-static void killing_keeps_only_a_request_whose_method_nobody_has(void **state)
+static void killing_keeps_a_request_that_nobody_waits_for(void **state)
 {
     join("A");
     tell(1, "A/a.typo(5)");
@@ -140,7 +140,7 @@ static void killing_keeps_only_a_request_whose_method_nobody_has(void **state)
     EXPECT(SEND(0, NULL, FLOW_KILL, .ticket.request = 1), "1 runs #2 A/a.next");
     SEND(0, NULL, FLOW_KILL, .ticket.request = 2);
     fail_with(2, "preempted");
-    EXPECT(failed(), "1 app typo(5) no-method() x0");
+    EXPECT(failed(), "1 app typo(5) no-method() x0; 2 app next() killed() x1");
 }
 
 static void entries_expire_after_14_days_and_are_counted(void **state)
@@ -211,7 +211,7 @@ int main(void)
         SCRIPT(an_abandoned_call_is_answered_and_kept),
         SCRIPT(only_an_administrator_sets_how_long_entries_stay),
         SCRIPT(a_refused_write_keeps_its_tell),
-        SCRIPT(killing_keeps_only_a_request_whose_method_nobody_has),
+        SCRIPT(killing_keeps_a_request_that_nobody_waits_for),
         SCRIPT(entries_expire_after_14_days_and_are_counted),
         SCRIPT(a_full_list_costs_the_application_that_holds_the_most),
         SCRIPT(all_goes_in_slices_and_spares_later_failures),
