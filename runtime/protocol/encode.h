@@ -6,7 +6,7 @@
 #include "runtime/protocol/flow.h"
 
 /* Of all the numbers and sizes in a record, or in the head of a delivery. */
-enum { NUMBERS_BYTES_MAX = 16 * VARINT_BYTES_MAX };
+enum { NUMBERS_BYTES_MAX = 20 * VARINT_BYTES_MAX };
 
 /* A target is: varint kind, blob type, and for an actor blob id. */
 HOT uint8_t *store_target(uint8_t *at, const struct flow_target *target)
@@ -23,10 +23,11 @@ HOT uint8_t *store_ticket(uint8_t *at, struct flow_ticket ticket)
 /* A delivery's head is u8 type, varint size of the attributes that begin the payload, and then:
  *
  *   invoke   ticket, target, blob method, varints action, origin, flags, attempt, epoch, hold,
- *            blob note
+ *            blob note, and unless both are 0, varints version and step
  *   answer   varints sequence, outcome, added, removed
  *   preempt  ticket
  *   hasten   ticket
+ *   revoke   ticket
  *   roster   varint epoch, blob members */
 HOT void put_delivery(struct buffer *head, const struct flow_delivery *delivery)
 {
@@ -47,6 +48,8 @@ HOT void put_delivery(struct buffer *head, const struct flow_delivery *delivery)
         at = store_varint(at, delivery->epoch);
         at = store_varint(at, delivery->hold);
         at = store_blob(at, delivery->note);
+        if (delivery->version || delivery->step)
+            at = store_varint(store_varint(at, delivery->version), delivery->step);
         break;
     case FLOW_ANSWER:
         at = store_varint(at, delivery->sequence);
@@ -56,6 +59,7 @@ HOT void put_delivery(struct buffer *head, const struct flow_delivery *delivery)
         break;
     case FLOW_PREEMPT:
     case FLOW_HASTEN:
+    case FLOW_REVOKE:
         at = store_ticket(at, delivery->ticket);
         break;
     case FLOW_ROSTER:

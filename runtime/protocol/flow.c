@@ -36,6 +36,11 @@ static const struct {
                                          "partitions or subscriptions; remove some"},
     [FLOW_NO_METHOD] = {"no-method", "no host had the method, and an operator set the request "
                                      "aside; deploy the method, and then retry it"},
+    [FLOW_CONFLICT] = {"conflict", "somebody else changed the actor's state while the method ran, "
+                                   "so it runs again"},
+    [FLOW_REENTERED] = {"reentered",
+                        "a call that re-enters an actor during an atomic method cannot change its "
+                        "state (rule X4); return the value, or make the outer method classic"},
 };
 
 const char *flow_outcome_name(enum flow_outcome outcome)
@@ -183,6 +188,41 @@ void flow_put_prefix_end(struct buffer *out, struct bytes prefix)
     out->data[out->size - 1]++;
 }
 
+/* An effect is: u32 size, record. */
+size_t flow_begin_effect(struct buffer *effects)
+{
+    put_u32(effects, 0);
+    return effects->size;
+}
+
+void flow_end_effect(struct buffer *effects, size_t start)
+{
+    store_u32(effects->data + start - sizeof(uint32_t), (uint32_t)(effects->size - start));
+}
+
+bool flow_take_effect(struct reader *effects, struct bytes *effect)
+{
+    if (!effects->rest.size)
+        return false;
+    *effect = take_bytes(effects, take_u32(effects));
+    return !effects->failed;
+}
+
+/* What is in each effect is checked by the part of the machine that applies it. */
+static int check_effects(struct bytes in, struct error *error)
+{
+    struct reader effects = reader_of(in);
+    struct bytes effect;
+    for (size_t count = 1; flow_take_effect(&effects, &effect); count++) {
+        if (count > FLOW_EFFECTS_MAX)
+            return fail(error, -EINVAL,
+                        "an atomic method may make at most %d tells, events and reminders; split "
+                        "it with a tail call",
+                        FLOW_EFFECTS_MAX);
+    }
+    return effects.failed ? fail(error, -EINVAL, "the list of effects is malformed") : 0;
+}
+
 /* ---- The greeting ----
  *
  *   "Flow", varint version, varint flags, blob application, blob name, blob details,
@@ -254,6 +294,7 @@ int flow_take_greeting(struct bytes in, struct flow_greeting *greeting, struct e
  *   u8      type
  *   u16     size of the fields
  *           varint flags, then those of the fields below that the type has, in this order
+ *           in a commit only: blob effects, blob changes
  *   varint  size of the attributes
  *           attributes, then body: one run, so that one excerpt names both */
 
@@ -266,6 +307,7 @@ enum field {
     OUTCOME = 1 << 5,  /* varint */
     SCHEDULE = 1 << 6, /* varint due, varint period */
     DECLINE = 1 << 7,  /* varint */
+    COMMIT = 1 << 8,   /* varints version, retry.limit, retry.first, retry.longest */
 };
 
 static const unsigned record_fields[] = {
@@ -290,7 +332,16 @@ static const unsigned record_fields[] = {
     [FLOW_DROP_FAILED] = NAME | TICKET,
     [FLOW_STORE_NOTE] = NAME,
     [FLOW_KEEP_FAILED] = TIMEOUTS,
+    [FLOW_COMMIT] = TICKET | OUTCOME | COMMIT,
+    [FLOW_REMEMBER] = TICKET | KEY,
+    [FLOW_RECALL] = TICKET | KEY,
 };
+
+HOT unsigned fields_of(unsigned type, uint64_t flags)
+{
+    return record_fields[type] |
+           (type == FLOW_COMMIT && (flags & FLOW_CONTINUES) ? TARGET | NAME : 0);
+}
 
 _Static_assert(FLOW_NAME_BYTES_MAX + 2 * FLOW_ID_BYTES_MAX + FLOW_METHOD_BYTES_MAX +
                        NUMBERS_BYTES_MAX <=
@@ -302,16 +353,32 @@ bool flow_is_record_type(unsigned type)
     return type >= FLOW_REQUEST && type < COUNT_OF(record_fields);
 }
 
+static int check_commit(const struct flow_record *record, struct error *error)
+{
+    if (record->outcome != FLOW_OK &&
+        (record->changes.size || record->effects.size || (record->flags & FLOW_CONTINUES)))
+        return fail(error, -EINVAL, "a method that fails commits nothing");
+    const int status = check_changes(record->changes, error);
+    return status ? status : check_effects(record->effects, error);
+}
+
+static int check_memory_name(struct bytes name, struct error *error)
+{
+    if (!name.size)
+        return fail(error, -EINVAL, "a memory needs a name");
+    return check_size(name, FLOW_MEMORY_NAME_BYTES_MAX, "a memory's name", error);
+}
+
 HOT int check_record(const struct flow_record *record, struct error *error)
 {
     if (!flow_is_record_type(record->type))
         return fail(error, -EINVAL, "there is no record of type %u", (unsigned)record->type);
-    if (record_fields[record->type] & TARGET) {
+    if (fields_of(record->type, record->flags) & TARGET) {
         const int status = check_target(&record->target, error);
         if (status)
             return status;
         if (record->target.kind != FLOW_ACTOR && record->type != FLOW_REQUEST &&
-            record->type != FLOW_TAIL_CALL)
+            record->type != FLOW_TAIL_CALL && record->type != FLOW_COMMIT)
             return fail(error, -EINVAL, "a service has no instances, state or reminders");
     }
     const char *key = record->type == FLOW_REQUEST ? "the idempotency key" : "the reminder's id";
@@ -320,6 +387,10 @@ HOT int check_record(const struct flow_record *record, struct error *error)
         return -ENAMETOOLONG;
     if (record->outcome != FLOW_OK && record->outcome != FLOW_FAILED)
         return fail(error, -EINVAL, "a method either succeeds or fails");
+    if (record->type == FLOW_COMMIT)
+        return check_commit(record, error);
+    if (record->type == FLOW_REMEMBER || record->type == FLOW_RECALL)
+        return check_memory_name(record->key, error);
     if (record->type == FLOW_UPDATE)
         return check_changes(record->message.body, error);
     if (record->type == FLOW_OFFER || record->type == FLOW_WITHDRAW)
@@ -335,14 +406,14 @@ int flow_check_record(const struct flow_record *record, struct error *error)
 size_t flow_record_bytes(const struct flow_record *record)
 {
     return NUMBERS_BYTES_MAX + record->target.type.size + record->target.id.size +
-           record->name.size + record->key.size + record->message.attributes.size +
-           record->message.body.size;
+           record->name.size + record->key.size + record->changes.size + record->effects.size +
+           record->message.attributes.size + record->message.body.size;
 }
 
 FLATTEN void flow_put_record(struct buffer *out, const struct flow_record *record)
 {
     CHECK(flow_is_record_type(record->type));
-    const unsigned fields = record_fields[record->type];
+    const unsigned fields = fields_of(record->type, record->flags);
     uint8_t *head = buffer_reserve(out, flow_record_bytes(record));
     uint8_t *start = head + 1 + sizeof(uint16_t);
     uint8_t *at = store_varint(start, record->flags);
@@ -362,12 +433,28 @@ FLATTEN void flow_put_record(struct buffer *out, const struct flow_record *recor
         at = store_varint(store_varint(at, record->due), record->period);
     if (fields & DECLINE)
         at = store_varint(at, record->decline);
+    if (fields & COMMIT) {
+        at = store_varint(store_varint(at, record->version), record->retry.limit);
+        at = store_varint(store_varint(at, record->retry.first), record->retry.longest);
+    }
     CHECK(at - start <= UINT16_MAX);
     *head = (uint8_t)record->type;
     store_u16(head + 1, (uint16_t)(at - start));
+    if (fields & COMMIT)
+        at = store_blob(store_blob(at, record->effects), record->changes);
     at = store_blob(at, record->message.attributes);
     bytes_copy(at, record->message.body);
     buffer_end_at(out, at + record->message.body.size);
+}
+
+HOT void take_commit(struct reader *fields, struct reader *whole, struct flow_record *record)
+{
+    record->version = take_varint(fields);
+    record->retry.limit = take_varint(fields);
+    record->retry.first = take_varint(fields);
+    record->retry.longest = take_varint(fields);
+    record->effects = take_blob(whole);
+    record->changes = take_blob(whole);
 }
 
 HOT bool take_record(unsigned type, struct reader whole, struct flow_record *record)
@@ -375,9 +462,9 @@ HOT bool take_record(unsigned type, struct reader whole, struct flow_record *rec
     *record = (struct flow_record){.type = type};
     if (!flow_is_record_type(type))
         return false;
-    const unsigned fields = record_fields[type];
     struct reader reader = reader_of(take_bytes(&whole, take_u16(&whole)));
     record->flags = take_varint(&reader);
+    const unsigned fields = fields_of(type, record->flags);
     if (fields & TARGET)
         take_target(&reader, &record->target);
     if (fields & NAME)
@@ -398,6 +485,8 @@ HOT bool take_record(unsigned type, struct reader whole, struct flow_record *rec
     }
     if (fields & DECLINE)
         record->decline = take_at_most(&reader, FLOW_INTERRUPTED);
+    if (fields & COMMIT)
+        take_commit(&reader, &whole, record);
     record->message.attributes = take_blob(&whole);
     record->message.body = take_rest(&whole);
     return !whole.failed && !reader.failed && check_record(record, NULL) == 0;
@@ -427,6 +516,15 @@ bool flow_peek_record_actor(struct bytes in, struct flow_target *actor)
     return !reader.failed && actor->kind == FLOW_ACTOR;
 }
 
+struct bytes flow_peek_effects(struct bytes in)
+{
+    struct reader reader = reader_of(in);
+    if (take_u8(&reader) != FLOW_COMMIT)
+        return (struct bytes){0};
+    take_bytes(&reader, take_u16(&reader));
+    return take_blob(&reader);
+}
+
 /* ---- Deliveries. encode.h has the layout. ---- */
 
 void flow_put_delivery(struct buffer *head, const struct flow_delivery *delivery)
@@ -434,28 +532,37 @@ void flow_put_delivery(struct buffer *head, const struct flow_delivery *delivery
     put_delivery(head, delivery);
 }
 
+HOT void take_invoke(struct reader *reader, struct flow_delivery *delivery)
+{
+    delivery->ticket = take_ticket(reader);
+    take_target(reader, &delivery->target);
+    delivery->method = take_blob(reader);
+    delivery->action = take_at_most(reader, FLOW_RUN_DELETE);
+    delivery->origin = take_at_most(reader, UINT8_MAX);
+    delivery->flags = take_varint(reader);
+    delivery->attempt = take_varint(reader);
+    delivery->epoch = take_varint(reader);
+    delivery->hold = take_varint(reader);
+    delivery->note = take_blob(reader);
+    if (!reader->rest.size)
+        return;
+    delivery->version = take_varint(reader);
+    delivery->step = take_varint(reader);
+}
+
 FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
                                 struct flow_delivery *delivery)
 {
     struct reader reader = reader_of(head);
     *delivery = (struct flow_delivery){.type = take_u8(&reader)};
-    if (delivery->type > FLOW_HASTEN)
+    if (delivery->type > FLOW_REVOKE)
         return true;
     const size_t attributes_bytes = take_at_most(&reader, payload.size);
     delivery->message.attributes = bytes_slice(payload, 0, attributes_bytes);
     delivery->message.body = bytes_after(payload, attributes_bytes);
     switch (delivery->type) {
     case FLOW_INVOKE:
-        delivery->ticket = take_ticket(&reader);
-        take_target(&reader, &delivery->target);
-        delivery->method = take_blob(&reader);
-        delivery->action = take_at_most(&reader, FLOW_RUN_DELETE);
-        delivery->origin = take_at_most(&reader, UINT8_MAX);
-        delivery->flags = take_varint(&reader);
-        delivery->attempt = take_varint(&reader);
-        delivery->epoch = take_varint(&reader);
-        delivery->hold = take_varint(&reader);
-        delivery->note = take_blob(&reader);
+        take_invoke(&reader, delivery);
         break;
     case FLOW_ANSWER:
         delivery->sequence = take_varint(&reader);
@@ -465,6 +572,7 @@ FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
         break;
     case FLOW_PREEMPT:
     case FLOW_HASTEN:
+    case FLOW_REVOKE:
         delivery->ticket = take_ticket(&reader);
         break;
     case FLOW_ROSTER:

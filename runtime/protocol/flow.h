@@ -26,6 +26,12 @@ enum {
      * As many again are the reserve for its running methods; past that, requests are refused. */
     FLOW_MEMBER_CREDITS = 256 * 1024,
 
+    FLOW_EFFECTS_MAX = 1024,       /* Tells, events and reminders of one commit. */
+    FLOW_MEMORIES_MAX = 64 * 1024, /* Of one step. */
+    FLOW_MEMORY_NAME_BYTES_MAX = 64,
+    FLOW_AHEAD_MAX = 1024, /* Invocations of one actor that are sent before their turn. */
+    FLOW_RETRIES_DEFAULT = 10,
+
     FLOW_ID_BYTES_USUAL = 16, /* How much of an id is prefetched with its actor. */
 
     FLOW_CROWD = 1024, /* A host that limits its running methods must allow more than this. */
@@ -75,6 +81,8 @@ enum flow_outcome {
     FLOW_NO_TOPIC = 14,    /* Refused: no such topic or partition. */
     FLOW_TOPICS_FULL = 15, /* Refused: a limit on topics or subscriptions is reached. */
     FLOW_NO_METHOD = 16,   /* In the failed list: killed while no host had its method. */
+    FLOW_CONFLICT = 17,    /* Refused: the state has changed since the commit's dispatch. */
+    FLOW_REENTERED = 18,   /* Refused: a FLOW_READ_ONLY invocation has changed the state. */
 };
 
 const char *flow_outcome_name(enum flow_outcome outcome); /* One word, e.g. "timed-out". */
@@ -94,6 +102,7 @@ enum flow_policy {
 
 enum flow_greeting_flags {
     FLOW_ADMINISTRATOR = 1 << 0, /* May retry, kill and clear in every application. */
+    FLOW_ATOMIC = 1 << 1,        /* Has atomic methods, and so needs the log as its store. */
 };
 
 struct flow_greeting {
@@ -137,7 +146,8 @@ enum { FLOW_FAILURES_PER_RECORD = 256 };
 enum flow_record_type {
     /* target, name (the method), ticket (the parent), timeout, host_timeout, key, message.
      * With FLOW_WANTS_ANSWER it is a call, answered when it ends; without, a tell, which has no
-     * parent and no timeouts. A call whose parent is zero or no longer running is a root. */
+     * parent and no timeouts. A call whose parent is zero or no longer running is a root.
+     * With FLOW_REMEMBERED, `key` names a memory of the parent's step, and the parent must run. */
     FLOW_REQUEST = 1,
 
     /* ticket, outcome (FLOW_OK or FLOW_FAILED), message. Ends an invocation. */
@@ -207,6 +217,20 @@ enum flow_record_type {
     /* timeout. Sets how long the failed lists keep an entry, unless it is 0. The answer has the
      * former time in `removed`. Only for an administrator. */
     FLOW_KEEP_FAILED = 21,
+
+    /* ticket, version, outcome, retry, changes, effects, message, and with FLOW_CONTINUES target
+     * and name. Ends an atomic invocation as a FLOW_RETURN or FLOW_TAIL_CALL would, and applies the
+     * changes to its actor's state and the effects with it, or does none of that. A failure has no
+     * changes or effects, and its host drops the instance.
+     *
+     * The host need not follow it up. After FLOW_CONFLICT the request is dispatched again, and any
+     * other refusal counts as the method's failure. */
+    FLOW_COMMIT = 22,
+
+    /* ticket, key (a name), message. Keeps the message until the invocation's step ends. */
+    FLOW_REMEMBER = 23,
+
+    FLOW_RECALL = 24, /* ticket, key. Answered with that message, or with FLOW_NOT_FOUND. */
 };
 
 enum flow_record_flags {
@@ -218,6 +242,19 @@ enum flow_record_flags {
     FLOW_ALL = 1 << 5,
     /* Return: only answers the caller. The invocation keeps its lock, and still has to end. */
     FLOW_STILL_RUNNING = 1 << 6,
+    FLOW_REMEMBERED = 1 << 7, /* Request: a nested call that its caller's retries do not repeat. */
+    FLOW_CONTINUES = 1 << 8,  /* Commit: it ends in a tail call. */
+    FLOW_RETRY_CALL = 1 << 9, /* Commit: retry a failure even though a caller waits. */
+    FLOW_PIPELINE = 1 << 10,  /* Commit: the host takes this actor's requests with FLOW_AHEAD. */
+
+    /* Commit: the leader has emptied it, because its sender has no right to one of its effects. */
+    FLOW_UNAUTHORISED = 1 << 11,
+};
+
+/* How a step that fails is retried. Each delay is twice the one before. */
+struct flow_retry {
+    uint64_t limit;          /* Retries. 0 makes the failure terminal. */
+    uint64_t first, longest; /* 0: 100 ms, and 30 s. */
 };
 
 struct flow_record {
@@ -232,6 +269,10 @@ struct flow_record {
     enum flow_outcome outcome;
     enum flow_decline decline;
     uint64_t due, period;
+    uint64_t version; /* Of the state, as in the dispatch. */
+    struct flow_retry retry;
+    struct bytes changes; /* Made by flow_put_change(). */
+    struct bytes effects; /* Made by flow_begin_effect(). */
     struct flow_message message;
 };
 
@@ -267,12 +308,22 @@ bool flow_take_change(struct reader *changes, struct flow_change *change);
 /* Appends the end of the range of keys that start with `prefix`: nothing if it has no end. */
 void flow_put_prefix_end(struct buffer *out, struct bytes prefix);
 
+/* An effect is a whole record, appended between these two calls: a FLOW_REQUEST or FLOW_DELETE that
+ * is a tell, a FLOW_REMIND, a FLOW_UNREMIND, or a TOPICS_PUBLISH with no idempotency key. None is
+ * answered. `start` is what the first call returned. */
+size_t flow_begin_effect(struct buffer *effects);
+void flow_end_effect(struct buffer *effects, size_t start);
+bool flow_take_effect(struct reader *effects, struct bytes *effect);
+
+/* The effects of a FLOW_COMMIT, or none for any other record. Nothing else is checked. */
+struct bytes flow_peek_effects(struct bytes in);
+
 /* ---- Deliveries ---- */
 
 enum flow_delivery_type {
-    /* ticket, target, method, action, origin, flags, attempt, epoch, hold, note, message.
-     * End it with exactly one FLOW_RETURN, FLOW_TAIL_CALL or FLOW_DECLINE. A host that has no
-     * instance of the actor activates one first, as part of the invocation. */
+    /* ticket, target, method, action, origin, flags, attempt, epoch, hold, note, version, step,
+     * message. End it with exactly one FLOW_RETURN, FLOW_TAIL_CALL, FLOW_COMMIT or FLOW_DECLINE. A
+     * host that has no instance of the actor activates one first, as part of the invocation. */
     FLOW_INVOKE = 1,
 
     /* sequence (of the record that it answers), outcome, added, removed, message. */
@@ -293,6 +344,10 @@ enum flow_delivery_type {
     /* ticket. A running method has come to wait for this invocation's lock, so do not keep it
      * waiting behind other work. Only to a host with at least FLOW_CROWD invocations. */
     FLOW_HASTEN = 8,
+
+    /* ticket. This invocation, sent with FLOW_AHEAD, does not count, and its records are refused.
+     * It needs no end. The actor's next holder is FLOW_FRESH. */
+    FLOW_REVOKE = 9,
 };
 
 enum flow_action {
@@ -317,8 +372,15 @@ enum flow_invoke_flags {
     /* It joins running invocations of its actor, and is nested in none of them. If one of those is
      * activating the instance, wait for that. */
     FLOW_BESIDE = 1 << 3,
-    FLOW_NEEDED = 1 << 4,  /* A running method already waits for it, as in FLOW_HASTEN. */
-    FLOW_MOVABLE = 1 << 5, /* The type has other hosts, so declining may move the actor. */
+    FLOW_NEEDED = 1 << 4,    /* A running method already waits for it, as in FLOW_HASTEN. */
+    FLOW_MOVABLE = 1 << 5,   /* The type has other hosts, so declining may move the actor. */
+    FLOW_STATELESS = 1 << 6, /* The actor has no state at this version. */
+    FLOW_REMEMBERS = 1 << 7, /* Earlier attempts at this step have left memories. */
+    FLOW_READ_ONLY = 1 << 8, /* It re-enters an atomic method, so it may not change the state. */
+
+    /* It is still queued. Start it once the actor's earlier invocations have sent their ends. It
+     * has the lock if no FLOW_REVOKE comes before those are applied. */
+    FLOW_AHEAD = 1 << 9,
 };
 
 struct flow_delivery {
@@ -333,6 +395,11 @@ struct flow_delivery {
     uint64_t epoch;    /* An invocation's fencing token, or a roster's epoch. */
     uint64_t hold;     /* Never reused; shared by all invocations until the lock passes on. */
     struct bytes note; /* What the topics said of an event. */
+
+    /* Of the actor's state: never reused, and 0 for a service. The host's own commits leave it as
+     * it is, so a copy that the host keeps up to date is good for as long as this stays equal. */
+    uint64_t version;
+    uint64_t step; /* Equal in all attempts at a step, and higher in the next. */
     uint64_t sequence;
     enum flow_outcome outcome;
     uint64_t added, removed;

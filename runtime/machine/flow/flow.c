@@ -88,7 +88,8 @@ static enum flow_outcome handle(struct flow *flow, const struct record *record, 
     if (!flow_take_record(record->body, &input->record))
         return record->body.size == 1 && record->body.data[0] == FLOW_FORBIDDEN ? FLOW_DENIED
                                                                                 : FLOW_INVALID;
-    if (input->record.type > FLOW_CLEAR && migration_v1(flow->machine->version))
+    if (input->record.type >= COUNT_OF(handlers) ||
+        (input->record.type > FLOW_CLEAR && migration_v1(flow->machine->version)))
         return FLOW_INVALID;
     if (!handlers[input->record.type].administrative &&
         !(input->member && input->member->application))

@@ -38,6 +38,8 @@ static void put_invoke(struct buffer *out, uint64_t member, const struct flow_de
         buffer_printf(out, " note %.*s", BYTES_ARGS(invoke->note));
     if (invoke->attempt > 1)
         buffer_printf(out, " attempt %ju", (uintmax_t)invoke->attempt);
+    if (invoke->flags & FLOW_AHEAD)
+        put_text(out, " ahead");
 }
 
 static void put_answer(struct buffer *out, const struct flow_delivery *answer)
@@ -69,6 +71,9 @@ static void heard(struct rig *rig, uint64_t member, const struct flow_delivery *
         break;
     case FLOW_HASTEN:
         buffer_printf(out, "hastens #%ju", (uintmax_t)delivery->ticket.request);
+        break;
+    case FLOW_REVOKE:
+        buffer_printf(out, "revokes #%ju", (uintmax_t)delivery->ticket.request);
         break;
     case FLOW_ROSTER:
         buffer_printf(out, "roster %ju:", (uintmax_t)delivery->epoch);
