@@ -85,3 +85,9 @@ def test_a_yes_the_flag_or_a_script_goes_ahead(single, client):
     assert "[y/N]" not in shown
     assert "2 keys of 1 actor" in single.keel("purge", "-app", "default").stdout
     assert client.failure("get A/a k").code == "ENOENT"
+
+
+def test_nobody_is_asked_about_a_member_that_does_not_exist(single):
+    code, shown, _ = on_terminal(single, "", "members", "evict", 999)
+    assert code == 1
+    assert "[y/N]" not in shown

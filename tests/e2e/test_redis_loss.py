@@ -144,6 +144,8 @@ def test_an_idle_host_stops_after_a_flush_until_the_loss_is_accepted(stage, redi
     redis("FLUSHALL")
     assert_stops(host)
     assert "keel stores accept-loss --app default" in refusal(stage)
+    words = "invoke", "-app", "default", "-missing_component_timeout", "10ms", "A", "a", "m"
+    assert "the application is stopped" in stage.cluster.keel(*words, check=False).stderr
     accept(stage)
     host = stage.player("again", "A")
     assert host.run("call A/a work {try {get self k}; say $; set self k w; visits}") == "1"

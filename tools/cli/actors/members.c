@@ -5,6 +5,7 @@
 #include "engine/base/quantity.h"
 #include "tools/cli/actors/listing.h"
 #include "tools/cli/confirm.h"
+#include "tools/cli/inventory.h"
 
 static json_t *offers_json(struct bytes list, enum flow_kind kind)
 {
@@ -79,6 +80,29 @@ static int list(const struct command *command, char **arguments)
     return listing_run(&listing, &members, (struct flow_query){.type = FLOW_QUERY_MEMBERS});
 }
 
+struct member_search {
+    uint64_t member;
+    bool found;
+};
+
+static void search_members(void *context, struct reader rows)
+{
+    struct member_search *search = context;
+    for (struct flow_member_row row; flow_take_member_row(&rows, &row);)
+        search->found |= row.member == search->member;
+}
+
+/* If there is no such member, the order itself says so. */
+static bool confirm_eviction(struct remote *remote, uint64_t member, bool yes)
+{
+    struct member_search search = {.member = member};
+    const struct flow_query query = {.type = FLOW_QUERY_MEMBERS};
+    return inventory_walk(remote, query, search_members, &search) == EXIT_SUCCESS &&
+           (!search.found || confirm(remote->command, yes,
+                                     "stop member %s for good, and run its methods again elsewhere",
+                                     number_text(member).text));
+}
+
 static int evict(const struct command *command, char **arguments)
 {
     struct remote remote = remote_for(command);
@@ -94,13 +118,11 @@ static int evict(const struct command *command, char **arguments)
     if (!parse_number(arguments[0], &member) || member == 0 || member > INT64_MAX)
         return command_misused(command, "'%s' is not a member's number; see `keel members list`",
                                arguments[0]);
-    if (!confirm(command, yes, "stop member %s for good, and run its methods again elsewhere",
-                 number_text(member).text))
-        return EXIT_FAILURE;
 
     remote_open(&remote);
+    const struct admin_request request = {ADMIN_EVICT, .subject = member};
     const int exit_code =
-        remote_ask(&remote, &(struct admin_request){ADMIN_EVICT, .subject = member}, NULL);
+        confirm_eviction(&remote, member, yes) ? remote_ask(&remote, &request, NULL) : EXIT_FAILURE;
     remote_close(&remote);
     if (exit_code == EXIT_SUCCESS && json)
         print_json(json_pack("{s:I}", "evicted", (json_int_t)member));

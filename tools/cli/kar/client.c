@@ -3,7 +3,9 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include "engine/base/report.h"
 #include "runtime/sidecar/format/envelope.h"
+#include "tools/cli/inventory.h"
 
 #define LEAVE_TIME_MAX (5 * SECOND)
 
@@ -136,8 +138,18 @@ const struct member_answer *kar_client_send(struct kar_client *client,
     return await_answer(client);
 }
 
+/* The call would wait for a host without a word. */
+static void warn_if_stopped(const struct kar_client *client)
+{
+    struct remote remote = kar_remote(client->kar);
+    struct inventory found = {0};
+    if (inventory_add_store(&found, &remote, client->kar->application) == 0 && found.loss[0])
+        report(REPORT_ERROR, "the application is stopped, so this call waits: %s", found.loss);
+}
+
 struct http_response kar_client_call(struct kar_client *client, struct flow_record record)
 {
+    warn_if_stopped(client);
     record.type = FLOW_REQUEST;
     record.flags |= FLOW_WANTS_ANSWER;
     return envelope_response(kar_client_send(client, &record), record.target.kind,
