@@ -217,3 +217,29 @@ def test_a_client_reaches_only_its_own_topics(sandbox):
     assert host.status("subscribe s other start") == host.status("publish other x") == "EACCES"
     assert host.do("subscribe s own start").events("s", 1) == ["mine"]
     assert consume(secured, "other") == ["secret"]
+
+
+def test_alter_changes_what_is_given_and_nothing_else(single):
+    def settings():
+        (row,) = json.loads(single.keel("topics", "list", "t", "--json").stdout)
+        return row["partitions"], row["retention_ms"], row["retention_bytes"], row["events"]
+
+    single.keel("topics", "create", "t", "--retention", "1h", "--retention-size", "1MiB")
+    produce(single, "t", numbered(3))
+    assert not single.keel("topics", "alter", "t", "--retention", "forever").stderr
+    assert settings() == (1, -1, 1 << 20, 3)
+    single.keel("topics", "alter", "t", "--retention-size", "unlimited", "--partitions", "3")
+    assert settings() == (3, -1, -1, 3)
+
+    for code, words, arguments in [
+        (1, "none can be removed", ("t", "--partitions", "2", "--retention", "1s")),
+        (1, "does not exist", ("u", "--retention", "1s")),
+        (2, "give --retention", ("t",)),
+        (2, "is a size", ("t", "--retention-size", "much")),
+    ]:
+        done = single.keel("topics", "alter", *arguments, check=False)
+        assert (done.returncode, words in done.stderr) == (code, True)
+    assert settings() == (3, -1, -1, 3)
+
+    assert "3 events" in single.keel("topics", "alter", "t", "--retention", "1ms").stderr
+    wait_for(lambda: settings() == (3, 1, -1, 0), "the events to expire")

@@ -28,6 +28,7 @@
     X(consume)                                                                                     \
     X(topics_list)                                                                                 \
     X(topics_create)                                                                               \
+    X(topics_alter)                                                                                \
     X(topics_delete)                                                                               \
     X(topics_groups)                                                                               \
     X(topics_forget)                                                                               \

@@ -1,4 +1,4 @@
-/* keel topics list|create|delete */
+/* keel topics list|create|alter|delete */
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -88,7 +88,8 @@ static int list(const struct command *command, char **arguments)
     return exit_code;
 }
 
-/* `unchanged` is why the record may have had no effect, and `done` what it did otherwise. */
+/* `unchanged` is why the record may have had no effect, if it can, and `done` what it did
+ * otherwise. */
 static int change(struct remote *remote, const struct topics_record *record, const char *done,
                   const char *unchanged)
 {
@@ -100,44 +101,135 @@ static int change(struct remote *remote, const struct topics_record *record, con
     publisher_send(&publisher, record);
     if (!publisher_close(&publisher))
         return command_failed(remote->command, "%s", publisher.failure.message);
-    if (!publisher.added && !publisher.removed)
+    if (unchanged && !publisher.added && !publisher.removed)
         return command_failed(remote->command, "topic %.*s %s", BYTES_ARGS(record->topic),
                               unchanged);
     printf("%s topic %.*s.\n", done, BYTES_ARGS(record->topic));
     return EXIT_SUCCESS;
 }
 
+/* Either may be null, which leaves that setting out. Returns the exit code. */
+static int parse_retention(const struct command *command, const char *time, const char *size,
+                           struct topic_settings *settings)
+{
+    uint64_t duration = 0, bytes = 0;
+    const bool forever = time && strcmp(time, "forever") == 0;
+    const bool unlimited = size && strcmp(size, "unlimited") == 0;
+    if (time && !forever && !parse_duration(time, &duration))
+        return command_misused(command, "--retention is a duration such as 12h or 30d, or forever");
+    if (size && !unlimited && (!parse_size(size, &bytes) || bytes < 1 || bytes > INT64_MAX))
+        return command_misused(command, "--retention-size is a size such as 10GiB, or unlimited");
+    if (time)
+        topic_settings_set(settings, TOPIC_RETENTION_MS,
+                           forever ? TOPIC_UNLIMITED : (int64_t)(duration / MILLISECOND), NULL);
+    if (size)
+        topic_settings_set(settings, TOPIC_RETENTION_BYTES,
+                           unlimited ? TOPIC_UNLIMITED : (int64_t)bytes, NULL);
+    return EXIT_SUCCESS;
+}
+
 static int create(const struct command *command, char **arguments)
 {
     struct remote remote = remote_for(command);
-    uint64_t partitions = 1, limit = 0, duration = 0;
-    const char *retention = NULL;
+    uint64_t partitions = 1;
+    const char *time = NULL, *size = NULL;
     struct flag flags[] = {
         {"partitions", "N", "How many", .number = &partitions, .least = 1,
          .most = TOPIC_PARTITIONS_MAX},
         {"retention", "DURATION|forever", "How long to keep an event; a week unless given",
-         .text = &retention},
-        {"retention-size", "SIZE", "How much to keep of each partition", .bytes = &limit,
-         .least = 1, .most = INT64_MAX},
+         .text = &time},
+        {"retention-size", "SIZE|unlimited", "How much to keep of each partition", .text = &size},
         REMOTE_FLAGS(remote),
         {0},
     };
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
-    const bool forever = retention && strcmp(retention, "forever") == 0;
-    if (retention && !forever && !parse_duration(retention, &duration))
-        return command_misused(command, "--retention is a duration such as 12h or 30d, or forever");
-
     struct topics_record record = {
         .type = TOPICS_CREATE,
         .topic = bytes_of_text(arguments[0]),
         .partitions = (uint32_t)partitions,
     };
-    const int64_t ms = forever ? TOPIC_UNLIMITED : (int64_t)(duration / MILLISECOND);
-    if (retention)
-        topic_settings_set(&record.settings, TOPIC_RETENTION_MS, ms, NULL);
-    if (limit)
-        topic_settings_set(&record.settings, TOPIC_RETENTION_BYTES, (int64_t)limit, NULL);
-    return change(&remote, &record, "Created", "exists already");
+    const int exit_code = parse_retention(command, time, size, &record.settings);
+    return exit_code ? exit_code : change(&remote, &record, "Created", "exists already");
+}
+
+/* Fills in all of the row but its name. Returns the exit code. */
+static int find_topic(struct remote *remote, const char *topic, struct topic_row *row)
+{
+    struct error error;
+    if (topic_check_name(bytes_of_text(topic), &error) < 0)
+        return command_misused(remote->command, "%s", error.message);
+    struct buffer answer = {0};
+    int exit_code = fetch_topics(remote, topic, &answer);
+    struct reader rows = reader_of(buffer_bytes(&answer));
+    if (exit_code == EXIT_SUCCESS && !topics_take_topic_row(&rows, row))
+        exit_code = command_failed(remote->command, "topic %s does not exist", topic);
+    row->name = (struct bytes){0};
+    buffer_free(&answer);
+    return exit_code;
+}
+
+static bool keeps_less(const struct topic_settings *changes, const struct topic_settings *now,
+                       enum topic_setting setting)
+{
+    /* Unsigned, so that TOPIC_UNLIMITED is the most. */
+    return (changes->given >> setting & 1) &&
+           (uint64_t)changes->values[setting] < (uint64_t)topic_setting(now, setting);
+}
+
+static int apply_alteration(struct remote *remote, struct topics_record *record, bool yes,
+                            const struct topic_row *row)
+{
+    const bool shortens = keeps_less(&record->settings, &row->settings, TOPIC_RETENTION_MS) ||
+                          keeps_less(&record->settings, &row->settings, TOPIC_RETENTION_BYTES);
+    if (record->partitions && record->partitions < row->partitions)
+        return command_failed(remote->command,
+                              "topic %.*s has %" PRIu32 " partitions, and none can be removed",
+                              BYTES_ARGS(record->topic), row->partitions);
+    if (shortens && row->records &&
+        !confirm(remote->command, yes,
+                 "drop those of the %" PRIu64 " event%s (%s) of topic %.*s that are beyond the "
+                 "new retention",
+                 row->records, plural(row->records), size_text(row->bytes).text,
+                 BYTES_ARGS(record->topic)))
+        return EXIT_FAILURE;
+
+    const int exit_code = record->settings.given
+                              ? change(remote, record, "Set the retention of", NULL)
+                              : EXIT_SUCCESS;
+    record->type = TOPICS_GROW;
+    if (exit_code == EXIT_SUCCESS && record->partitions > row->partitions)
+        return change(remote, record, "Added partitions to", NULL);
+    return exit_code;
+}
+
+static int alter(const struct command *command, char **arguments)
+{
+    struct remote remote = remote_for(command);
+    uint64_t partitions = 0;
+    const char *time = NULL, *size = NULL;
+    bool yes = false;
+    struct flag flags[] = {
+        {"partitions", "N", "How many it is to have in all", .number = &partitions, .least = 1,
+         .most = TOPIC_PARTITIONS_MAX},
+        {"retention", "DURATION|forever", "How long to keep an event", .text = &time},
+        {"retention-size", "SIZE|unlimited", "How much to keep of each partition", .text = &size},
+        CONFIRM_FLAG(yes),
+        REMOTE_FLAGS(remote),
+        {0},
+    };
+    flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
+    if (!partitions && !time && !size)
+        return command_misused(command, "give --retention, --retention-size or --partitions");
+    struct topics_record record = {
+        .type = TOPICS_CONFIGURE,
+        .topic = bytes_of_text(arguments[0]),
+        .partitions = (uint32_t)partitions,
+    };
+    struct topic_row row = {0};
+    int exit_code = parse_retention(command, time, size, &record.settings);
+    if (exit_code == EXIT_SUCCESS)
+        exit_code = find_topic(&remote, arguments[0], &row);
+    return exit_code ? exit_code : apply_alteration(&remote, &record, yes, &row);
 }
 
 static int delete_topic(const struct command *command, char **arguments)
@@ -148,19 +240,11 @@ static int delete_topic(const struct command *command, char **arguments)
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
     const struct topics_record record = {.type = TOPICS_DELETE,
                                          .topic = bytes_of_text(arguments[0])};
-    struct error error;
-    if (topics_check_record(&record, &error) < 0)
-        return command_misused(command, "%s", error.message);
-
-    struct buffer answer = {0};
-    int exit_code = fetch_topics(&remote, arguments[0], &answer);
-    struct reader rows = reader_of(buffer_bytes(&answer));
     struct topic_row row = {0};
-    if (exit_code == EXIT_SUCCESS && !topics_take_topic_row(&rows, &row))
-        exit_code = command_failed(command, "topic %s does not exist", arguments[0]);
-    buffer_free(&answer);
-    if (exit_code != EXIT_SUCCESS ||
-        !confirm(command, yes, "delete topic %s, with %" PRIu64 " event%s (%s) and its offsets",
+    int exit_code = find_topic(&remote, arguments[0], &row);
+    if (exit_code != EXIT_SUCCESS)
+        return exit_code;
+    if (!confirm(command, yes, "delete topic %s, with %" PRIu64 " event%s (%s) and its offsets",
                  arguments[0], row.records, plural(row.records), size_text(row.bytes).text))
         return EXIT_FAILURE;
     exit_code = change(&remote, &record, "Deleted", "does not exist");
@@ -181,6 +265,16 @@ const struct command topics_create_command = {
     .operands = "TOPIC",
     .summary = "Create a topic",
     .run = create,
+};
+
+const struct command topics_alter_command = {
+    .name = "topics alter",
+    .operands = "TOPIC",
+    .summary = "Change a topic's retention, or add partitions",
+    .details =
+        "What is not given stays as it is. With more partitions, a key's later events may go\n"
+        "to another one than its earlier events.\n",
+    .run = alter,
 };
 
 const struct command topics_delete_command = {
