@@ -6,12 +6,12 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "engine/base/standard_error.h"
+
 static void *or_abort(void *memory)
 {
-    if (!memory) {
-        (void)fputs("keel: out of memory\n", stderr);
-        abort();
-    }
+    if (!memory)
+        standard_error_abort("keel: out of memory\n");
     return memory;
 }
 

@@ -1,10 +1,12 @@
 #include "engine/base/check.h"
 
 #include <stdio.h>
-#include <stdlib.h>
+
+#include "engine/base/standard_error.h"
 
 void check_failed(const char *condition, const char *file, int line)
 {
-    (void)fprintf(stderr, "keel: bug at %s:%d: %s\n", file, line, condition);
-    abort();
+    char text[1024];
+    (void)snprintf(text, sizeof text, "keel: bug at %.200s:%d: %.700s\n", file, line, condition);
+    standard_error_abort(text);
 }

@@ -13,6 +13,7 @@ engine_sources += files(
   'shared.c',
   'slab.c',
   'spelling.c',
+  'standard_error.c',
   'table.c',
   'utf8.c',
 )

@@ -2,9 +2,11 @@
 
 #include <errno.h>
 #include <stdarg.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <time.h>
 
+#include "engine/base/standard_error.h"
 #include "engine/base/utf8.h"
 
 enum { MESSAGE_BYTES_MAX = 4096 }; /* A longer one is cut. */
@@ -42,17 +44,33 @@ static void put_json_line(struct buffer *line, enum report_level level, const ch
     put_text(line, "\"}\n");
 }
 
+static void put_line(struct buffer *line, enum report_level level, const char *message)
+{
+    if (current.put_line) {
+        current.put_line(line, level, message);
+    } else if (current.json) {
+        put_json_line(line, level, message);
+    } else {
+        put_time(line);
+        buffer_printf(line, " keel %s: %s\n", level_names[level], message);
+    }
+}
+
 static void write_line(enum report_level level, const char *message)
 {
-    struct buffer line = {0};
-    if (current.json) {
-        put_json_line(&line, level, message);
-    } else {
-        put_time(&line);
-        buffer_printf(&line, " keel %s: %s\n", level_names[level], message);
+    static atomic_size_t dropped;
+    const size_t missing = atomic_exchange(&dropped, 0);
+    struct buffer lines = {0};
+    if (missing) {
+        char notice[80];
+        (void)snprintf(notice, sizeof notice, "%zu lines were dropped while nobody read this log",
+                       missing);
+        put_line(&lines, REPORT_ERROR, notice);
     }
-    (void)fwrite(line.data, 1, line.size, stderr); /* At once, so that lines do not mix. */
-    buffer_free(&line);
+    put_line(&lines, level, message);
+    if (!standard_error_put(lines.data, lines.size))
+        dropped += missing + 1;
+    buffer_free(&lines);
 }
 
 void report(enum report_level level, const char *format, ...)

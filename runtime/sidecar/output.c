@@ -9,10 +9,11 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "engine/base/standard_error.h"
 #include "engine/base/text.h"
 #include "engine/base/utf8.h"
 
-enum { READ_BYTES = 16 * 1024 };
+enum { READ_BYTES = 16 * 1024, CLOSE_PATIENCE_SECONDS = 2 };
 
 static void put_prefix(struct buffer *out, const char *tag)
 {
@@ -39,41 +40,31 @@ static void write_all(int descriptor, struct bytes data)
     }
 }
 
+static void put_line(struct buffer *line, const char *tag, const char *text)
+{
+    put_prefix(line, tag);
+    put_printable(line, bytes_of_text(text));
+    put_u8(line, '\n');
+}
+
 void output_log(const char *tag, const char *text)
 {
     struct buffer line = {0};
-    put_prefix(&line, tag);
-    put_printable(&line, bytes_of_text(text));
-    put_u8(&line, '\n');
-    write_all(STDERR_FILENO, buffer_bytes(&line));
+    put_line(&line, tag, text);
+    standard_error_put(line.data, line.size);
     buffer_free(&line);
 }
 
-/* Reports come from the loop, whose heartbeats must not wait for a reader that has stalled. So they
- * are dropped until it reads again, and then counted. */
-static void on_report(void *context, enum report_level level, const char *message)
+static void put_report(struct buffer *line, enum report_level level, const char *message)
 {
-    enum { PATIENCE_MS = 100 };
-    static _Atomic size_t dropped;
-    if (poll(&(struct pollfd){STDERR_FILENO, POLLOUT, 0}, 1, dropped ? 0 : PATIENCE_MS) == 0) {
-        dropped++;
-        return;
-    }
-    if (dropped) {
-        char *text =
-            must_format("%zu lines were dropped while nobody read this log", (size_t)dropped);
-        dropped = 0;
-        output_log("ERROR", text);
-        free(text);
-    }
     static const char *const tags[] = {"DEBUG", "INFO", "WARNING", "ERROR"};
     CHECK(level < COUNT_OF(tags));
-    output_log(tags[level], message);
+    put_line(line, tags[level], message);
 }
 
 void output_take_reports(enum report_level level)
 {
-    report_configure(&(struct report_settings){.level = level, .sink = on_report});
+    report_configure(&(struct report_settings){.level = level, .put_line = put_report});
 }
 
 struct source {
@@ -182,7 +173,14 @@ struct relay *relay_open(int standard_output, int standard_error, int finished)
 
 void relay_close(struct relay *relay)
 {
-    CHECK(eventfd_write(relay->stop, 1) == 0 && pthread_join(relay->thread, NULL) == 0);
+    struct timespec deadline;
+    clock_gettime(CLOCK_REALTIME, &deadline);
+    deadline.tv_sec += CLOSE_PATIENCE_SECONDS;
+    CHECK(eventfd_write(relay->stop, 1) == 0);
+    if (pthread_timedjoin_np(relay->thread, NULL, &deadline) != 0) {
+        pthread_detach(relay->thread); /* It keeps the relay until the process ends. */
+        return;
+    }
     close(relay->stop);
     buffer_free(&relay->out);
     free(relay);

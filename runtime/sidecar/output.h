@@ -7,7 +7,7 @@
 
 enum { OUTPUT_LINE_BYTES_MAX = 16 * 1024 * 1024 }; /* A longer line is relayed in pieces. */
 
-/* Writes a line to standard error, with control characters escaped. */
+/* Queues a line for standard error, with control characters escaped. */
 void output_log(const char *tag, const char *text);
 
 /* Sends report() there too. */
@@ -20,7 +20,7 @@ struct relay;
 /* Takes over the three descriptors. `finished` is closed once both pipes have ended. */
 struct relay *relay_open(int standard_output, int standard_error, int finished);
 
-/* Copies what the pipes hold already, and waits for no more. */
+/* Copies what the pipes hold already, and waits for no more, nor for a reader that has stalled. */
 void relay_close(struct relay *relay);
 
 #endif

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "engine/base/report.h"
+#include "engine/base/standard_error.h"
 #include "tests/engine/rig.h"
 
 static void good_addresses_parse(void **state)
@@ -60,6 +61,7 @@ static void assert_reported(bool json, const char *message, const char *ending)
     report_configure(&(struct report_settings){.level = REPORT_INFO, .json = json});
     report(REPORT_DEBUG, "dropped");
     report(REPORT_INFO, "%s", message);
+    standard_error_flush();
     dup2(saved, STDERR_FILENO);
 
     char line[256] = {0};
@@ -80,12 +82,44 @@ static void a_users_text_cannot_forge_a_line(void **state)
                     "\"a\\\\x0a\\\\x1b\\\"\\\\ \xc3\xa9 \\\\xff\\\\xc2\\\\x9b\\\\xe2\"}\n");
 }
 
+static void reports_do_not_wait_for_a_reader_and_count_what_it_missed(void **state)
+{
+    enum { LINES = 20000 };
+    int ends[2];
+    assert_int_equal(pipe(ends), 0);
+    const int saved = dup(STDERR_FILENO);
+    dup2(ends[1], STDERR_FILENO);
+    report_configure(&(struct report_settings){.level = REPORT_INFO});
+    for (int i = 0; i < LINES; i++)
+        report(REPORT_INFO, "line %d", i);
+
+    FILE *reader = fdopen(ends[0], "r");
+    char line[256];
+    long accounted = 0, dropped = 0;
+    for (int read = 0; accounted < LINES && fgets(line, sizeof line, reader); read++) {
+        const char *notice = strstr(line, "keel error: ");
+        const long missing = notice ? strtol(notice + strlen("keel error: "), NULL, 10) : 0;
+        dropped += missing;
+        accounted += missing + (strstr(line, "keel info: line ") != NULL);
+        if (read == 4000) /* More than the pipe holds, so the queue has room. */
+            report(REPORT_INFO, "the end");
+    }
+    standard_error_flush();
+    dup2(saved, STDERR_FILENO);
+    assert_int_equal(accounted, LINES);
+    assert_in_range(dropped, 1, LINES - 4000);
+    (void)fclose(reader);
+    close(saved);
+    close(ends[1]);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(good_addresses_parse),
         cmocka_unit_test(bad_addresses_are_explained),
         cmocka_unit_test(a_users_text_cannot_forge_a_line),
+        cmocka_unit_test(reports_do_not_wait_for_a_reader_and_count_what_it_missed),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "engine/base/report.h"
+#include "engine/base/standard_error.h"
 #include "runtime/member/redis/redis.h"
 
 #define IDLE_DEFAULT (10 * SECOND)
@@ -73,6 +74,7 @@ static void on_fenced(struct process *process)
 {
     if (!process->options.fenced) {
         report(REPORT_ERROR, "%s", process->reason.message);
+        standard_error_flush();
         _exit(KEEL_EXIT_FENCED);
     }
     process->fenced = (struct fiber_work){.run = run_fenced_handler, .awaited = true};

@@ -10,6 +10,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "engine/base/standard_error.h"
 #include "tools/cli/remote.h"
 
 struct dev {
@@ -83,7 +84,9 @@ static size_t reap_nodes(struct dev *dev)
     size_t running = 0;
     for (size_t i = 0; i < dev->node_count; i++) {
         if (dev->children[i] && waitpid(dev->children[i], NULL, WNOHANG) > 0) {
-            fprintf(stderr, "Node %zu has stopped.\n", i + 1);
+            char *line = must_format("Node %zu has stopped.\n", i + 1);
+            standard_error_put(line, strlen(line));
+            free(line);
             dev->children[i] = 0;
         }
         running += dev->children[i] != 0;

@@ -9,6 +9,7 @@
 
 #include "engine/base/keyfile.h"
 #include "engine/base/quantity.h"
+#include "engine/base/standard_error.h"
 #include "runtime/sidecar/format/times.h"
 #include "runtime/sidecar/output.h"
 
@@ -21,6 +22,7 @@ void kar_fatal(const char *format, ...)
     va_end(arguments);
     (void)fflush(stdout);
     output_log("FATAL", message);
+    standard_error_flush();
     _exit(EXIT_FAILURE);
 }
 
