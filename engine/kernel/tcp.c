@@ -22,9 +22,12 @@ int tcp_resolve(const struct address *address, bool numeric_only, struct endpoin
     (void)snprintf(port, sizeof port, "%u", address->port);
     *endpoints = (struct endpoints){0};
     struct addrinfo *found = NULL;
+    errno = 0;
     const int status = getaddrinfo(address->host, port, &hints, &found);
+    /* A resolver that cannot open its own files says that there is no such name. */
+    const bool own_fault = status == EAI_SYSTEM || errno == EMFILE || errno == ENFILE;
     if (status != 0)
-        return status == EAI_SYSTEM && errno ? -errno : -ENXIO;
+        return own_fault && errno ? -errno : -ENXIO;
     for (const struct addrinfo *at = found; at && endpoints->count < ENDPOINTS_MAX;
          at = at->ai_next)
         if (at->ai_addrlen <= sizeof(union endpoint))

@@ -277,8 +277,12 @@ static void on_ended(void *context, const struct error *error)
 {
     struct contact *contact = context;
     contact->trouble = *error;
-    const bool hung_up = error->code == -ECONNRESET || speaks_otherwise(contact);
-    if (hung_up && !contact->up && !contact->contacts->credentials.tls)
+    const bool plain = !contact->contacts->credentials.tls;
+    if (!contact->up && error->code == -ECONNRESET)
+        fail(&contact->trouble, error->code,
+             "%s (its log says why: it may be out of descriptors%s)", error->message,
+             plain ? ", or a secured cluster needs KEEL_TLS" : "");
+    else if (!contact->up && plain && speaks_otherwise(contact))
         fail(&contact->trouble, error->code, "%s (a secured cluster needs KEEL_TLS)",
              error->message);
     drop(contact, false);
@@ -428,18 +432,18 @@ int contacts_permanent_failure(const struct contacts *contacts, struct error *er
 int contacts_explain(const struct contacts *contacts, struct error *error)
 {
     struct buffer text = {0};
+    const char *remedy = "start one with `keel serve`, or give its address in KEEL_CLUSTER";
     LIST_EACH(link, &contacts->all) {
         const struct contact *contact = contact_of(link);
+        if (contact->trouble.code == -EMFILE || contact->trouble.code == -ENFILE)
+            remedy = "this process is out of descriptors, so raise `ulimit -n`";
         put_text(&text, text.size ? "; " : "");
         if (contact->trouble.code)
             put_text(&text, contact->trouble.message);
         else
             buffer_printf(&text, "%s does not answer", contact->address);
     }
-    fail(error, -EHOSTUNREACH,
-         "no cluster answers (%.400s); start one with `keel serve`, or give its address in "
-         "KEEL_CLUSTER",
-         buffer_text(&text));
+    fail(error, -EHOSTUNREACH, "no cluster answers (%.400s); %s", buffer_text(&text), remedy);
     buffer_free(&text);
     return -EHOSTUNREACH;
 }

@@ -89,12 +89,13 @@ struct api *api_open(struct loop *loop, const struct api_options *options)
     api->options = *options;
     for (size_t i = 0; i < QUEUES; i++)
         list_init(&api->waiting[i]);
+    list_init(&api->scrapes);
     return api;
 }
 
 void api_close(struct api *api)
 {
-    CHECK(api->waiting_bytes == 0);
+    CHECK(api->waiting_bytes == 0 && list_empty(&api->scrapes));
     timer_stop(api->loop, &api->admission_timer);
     promises_free(api);
     buffer_free(&api->path);

@@ -386,7 +386,9 @@ static void on_page(struct api_job *job, const struct member_answer *answer)
     }
     put_bytes(&job->rows, page->rows.rest);
     if (job->rows.size > API_MEMORY_BYTES_MAX) {
-        job_refuse(job, 500, "the answer would exceed 256 MiB; ask for a part of it");
+        struct error error;
+        fail(&error, -E2BIG, "the answer would exceed 256 MiB; ask for a part of it");
+        job_fail(job, &error);
     } else if (page->next.size) {
         struct flow_query query = encoded_query(job);
         query.from = page->next;

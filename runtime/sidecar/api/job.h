@@ -29,6 +29,10 @@ struct api {
     struct table promises;
     size_t promise_bytes;
 
+    struct list scrapes; /* Jobs that wait for the metrics. */
+    struct timer scrape_timer;
+    bool counts_reminders;
+
     /* Scratch space, empty when a handler or a `finish` starts. */
     struct buffer path, first, second;
 };
@@ -73,12 +77,13 @@ struct api_job {
     void (*admitted)(struct api_job *job); /* Optional. */
     bool takes_failures; /* `finish` gets failures too. Otherwise they end the job. */
 
+    struct list link; /* In a queue, or among the scrapes. */
+
     /* The rest is private to job.c. */
     job_finish *finish;
     struct member_request request;
     enum job_operation operation;
     struct buffer encoded, rows;
-    struct list link;
     uint64_t since;
     bool uses_redis, needs_credit;
 };

@@ -75,20 +75,51 @@ void handle_information(struct api_job *job, const struct routed_request *routed
         job_refuse(job, 400, "ask for id, sidecars, actors or sidecar_actors");
 }
 
-static void finish_metrics(struct api_job *job, const struct member_answer *answer)
+/* ---- Metrics ---- */
+
+/* A scrape matters most when the cluster is in trouble, so it waits only briefly for the count of
+ * reminders, and then goes without. One count at a time serves all who wait. */
+#define SCRAPE_PATIENCE SECOND
+
+static void answer_scrapes(struct api *api, const uint64_t *reminders)
 {
-    struct api *api = job->api;
+    timer_stop(api->loop, &api->scrape_timer);
+    struct buffer text = {0};
+    kar_metrics_put(&text, api->options.metrics, reminders);
+    for (struct list *link; (link = list_pop(&api->scrapes));)
+        job_respond_with(CONTAINER_OF(link, struct api_job, link), 200,
+                         BYTES("text/plain; version=0.0.4; charset=utf-8"), buffer_bytes(&text));
+    buffer_free(&text);
+}
+
+static void on_scrape_overdue(struct timer *timer)
+{
+    answer_scrapes(CONTAINER_OF(timer, struct api, scrape_timer), NULL);
+}
+
+static void finish_count(struct api_job *job, const struct member_answer *answer)
+{
     struct reader rows = answer->page.rows;
     uint64_t reminders = 0;
     for (struct flow_reminder_row row; flow_take_reminder_row(&rows, &row);)
         reminders++;
-    kar_metrics_put(&api->first, api->options.metrics, reminders);
-    job_respond_with(job, 200, BYTES("text/plain; version=0.0.4; charset=utf-8"),
-                     buffer_bytes(&api->first));
+    job->api->counts_reminders = false;
+    answer_scrapes(job->api, answer->status == 0 ? &reminders : NULL);
+    job_free(job);
 }
 
 void handle_metrics(struct api_job *job, const struct routed_request *routed)
 {
-    job_query(job, &(struct flow_query){.type = FLOW_QUERY_REMINDERS, .flags = FLOW_KEYS_ONLY},
-              finish_metrics);
+    struct api *api = job->api;
+    list_append(&api->scrapes, &job->link);
+    api->scrape_timer.fire = on_scrape_overdue;
+    if (!timer_running(&api->scrape_timer))
+        timer_start(api->loop, &api->scrape_timer, loop_now(api->loop) + SCRAPE_PATIENCE);
+    if (api->counts_reminders)
+        return;
+    api->counts_reminders = true;
+    struct api_job *count = job_begin(api, NULL);
+    count->takes_failures = true;
+    job_query(count, &(struct flow_query){.type = FLOW_QUERY_REMINDERS, .flags = FLOW_KEYS_ONLY},
+              finish_count);
 }

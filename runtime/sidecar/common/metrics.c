@@ -146,7 +146,8 @@ static uint64_t resident_bytes(void)
     return bytes_to_decimal(bytes_cut(&fields, ' '), &pages) ? pages * (uint64_t)getpagesize() : 0;
 }
 
-void kar_metrics_put(struct buffer *out, const struct kar_metrics *metrics, uint64_t reminders)
+void kar_metrics_put(struct buffer *out, const struct kar_metrics *metrics,
+                     const uint64_t *reminders)
 {
     put_heading(out, callback_scale.name, "histogram", callback_scale.help);
     for (struct table_entry *entry = NULL; (entry = table_next(&metrics->paths, entry));)
@@ -154,8 +155,9 @@ void kar_metrics_put(struct buffer *out, const struct kar_metrics *metrics, uint
     put_heading(out, redis_scale.name, "histogram", redis_scale.help);
     put_durations(out, &redis_scale, "", &metrics->redis);
 
-    put_single(out, "kar_actors_active_reminders_gauge", "gauge",
-               "Reminders of the whole application", (double)reminders);
+    if (reminders)
+        put_single(out, "kar_actors_active_reminders_gauge", "gauge",
+                   "Reminders of the whole application", (double)*reminders);
     put_single(out, "kar_actors_cancelled_reminders_gauge", "gauge",
                "Reminders cancelled through this sidecar", (double)metrics->reminders_cancelled);
     put_single(out, "process_cpu_seconds_total", "counter", "Processor time of the sidecar",

@@ -28,7 +28,8 @@ void kar_metrics_free(struct kar_metrics *metrics);
 void kar_metrics_add_callback(struct kar_metrics *metrics, struct bytes name, uint64_t duration);
 void kar_metrics_add_redis(struct kar_metrics *metrics, uint64_t duration);
 
-/* In Prometheus's text format. */
-void kar_metrics_put(struct buffer *out, const struct kar_metrics *metrics, uint64_t reminders);
+/* In Prometheus's text format. `reminders` is null if their number is not known. */
+void kar_metrics_put(struct buffer *out, const struct kar_metrics *metrics,
+                     const uint64_t *reminders);
 
 #endif

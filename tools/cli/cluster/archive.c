@@ -1,16 +1,20 @@
 #include "tools/cli/cluster/archive.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <fnmatch.h>
 #include <inttypes.h>
 #include <libgen.h>
 #include <stdlib.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "log/format/batch.h"
 
 #define MAGIC "KEEL-BAK"
+#define DRAFT_MARK ".partial-"
 
 enum {
     ARCHIVE_VERSION = 1,
@@ -23,26 +27,6 @@ static int cannot(const struct archive *archive, const char *verb, struct error 
 {
     const int code = errno;
     return fail(error, -code, "cannot %s %s: %s", verb, archive->path, strerror(code));
-}
-
-int archive_create(struct archive *archive, const char *path, struct error *error)
-{
-    *archive = (struct archive){.path = path};
-    struct stat status;
-    if (stat(path, &status) == 0 && !S_ISREG(status.st_mode))
-        return fail(error, -EINVAL, "%s is not a regular file; name a file for the backup", path);
-
-    char *draft_path = must_format("%s.partial-XXXXXX", path);
-    const int descriptor = mkostemp(draft_path, O_CLOEXEC);
-    if (descriptor < 0) {
-        const int code = cannot(archive, "create", error);
-        free(draft_path);
-        return code;
-    }
-    archive->draft_path = draft_path;
-    archive->file = fdopen(descriptor, "w");
-    CHECK(archive->file);
-    return 0;
 }
 
 static bool write_bytes(struct archive *archive, const void *data, size_t size)
@@ -58,6 +42,52 @@ static bool start_over(struct archive *archive)
     archive->offset = 0;
     return fseek(archive->file, 0, SEEK_SET) == 0 && ftruncate(fileno(archive->file), 0) == 0 &&
            write_bytes(archive, header, sizeof header);
+}
+
+/* A draft is locked for as long as its command runs, so one that is not was left by a kill. */
+static void remove_abandoned_drafts(const char *path)
+{
+    char *directory_path = must_strdup(path);
+    DIR *directory = opendir(dirname(directory_path));
+    for (const struct dirent *entry; directory && (entry = readdir(directory));) {
+        if (fnmatch("?*" DRAFT_MARK "??????", entry->d_name, 0) != 0)
+            continue;
+        const int file =
+            openat(dirfd(directory), entry->d_name, O_RDWR | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+        if (file < 0)
+            continue;
+        char magic[AT_VERSION];
+        if (flock(file, LOCK_EX | LOCK_NB) == 0 &&
+            read(file, magic, sizeof magic) == sizeof magic &&
+            memcmp(magic, MAGIC, sizeof magic) == 0)
+            unlinkat(dirfd(directory), entry->d_name, 0);
+        close(file);
+    }
+    if (directory)
+        closedir(directory);
+    free(directory_path);
+}
+
+int archive_create(struct archive *archive, const char *path, struct error *error)
+{
+    *archive = (struct archive){.path = path};
+    struct stat status;
+    if (stat(path, &status) == 0 && !S_ISREG(status.st_mode))
+        return fail(error, -EINVAL, "%s is not a regular file; name a file for the backup", path);
+
+    remove_abandoned_drafts(path);
+    char *draft_path = must_format("%s" DRAFT_MARK "XXXXXX", path);
+    const int descriptor = mkostemp(draft_path, O_CLOEXEC);
+    if (descriptor < 0) {
+        const int code = cannot(archive, "create", error);
+        free(draft_path);
+        return code;
+    }
+    archive->draft_path = draft_path;
+    archive->file = fdopen(descriptor, "w");
+    CHECK(archive->file);
+    (void)flock(descriptor, LOCK_EX); /* Where that fails, so does the test for it. */
+    return start_over(archive) && fflush(archive->file) == 0 ? 0 : cannot(archive, "write", error);
 }
 
 int archive_put(struct archive *archive, struct bytes piece, bool first, struct error *error)
