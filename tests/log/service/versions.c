@@ -4,8 +4,8 @@
 #include "log/service/ledger.h"
 
 #define OFFICES_EACH(office, town)                                                                 \
-    for (struct office *office = (town)->offices; office < (town)->offices + (town)->founders;     \
-         office++)
+    for (struct office * (office) = (town)->offices;                                               \
+         (office) < (town)->offices + (town)->founders; (office)++)
 
 static struct replica_status status_of(const struct office *office)
 {
