@@ -21,25 +21,6 @@ size_t disk_step_bytes(const struct file_op *op)
     return min_u64(op->size - op->progress, GIB);
 }
 
-bool disk_advance(struct file_op *op, int64_t outcome)
-{
-    if (outcome == -EINTR)
-        return false;
-    /* A direct read that stopped inside a block met the file's end, and some file systems refuse
-     * the unaligned attempt that would confirm it. */
-    if (outcome == -EINVAL && op->kind == FILE_READ && op->progress % FILE_BLOCK_BYTES)
-        outcome = 0;
-    if (outcome < 0 || op->kind == FILE_SYNC) {
-        op->result = outcome;
-        return true;
-    }
-    op->progress += (uint64_t)outcome;
-    if (outcome > 0 && op->progress < op->size)
-        return false;
-    op->result = op->kind == FILE_WRITE && op->progress < op->size ? -EIO : (int64_t)op->progress;
-    return true;
-}
-
 static int64_t attempt(const struct file_op *op)
 {
     if (op->kind == FILE_SYNC)
@@ -56,6 +37,39 @@ static int64_t attempt(const struct file_op *op)
         return or_errno(pwritev(op->file, pieces, (int)count, offset));
     }
     return or_errno(pwrite(op->file, (const char *)op->from + op->progress, size, offset));
+}
+
+/* A disk whose sectors are larger than FILE_BLOCK_BYTES refuses direct transfers. The file then
+ * goes through the page cache for good, and durable writes stay durable. */
+static int64_t attempt_through_cache(const struct file_op *op)
+{
+    (void)fcntl(op->file, F_SETFL, 0);
+    return attempt(op);
+}
+
+bool disk_advance(struct file_op *op, int64_t outcome)
+{
+    /* io_uring could not start a worker, so the operation never ran. Blocking is better than
+     * failing. */
+    if (outcome == -ECANCELED || outcome == -EAGAIN)
+        outcome = attempt(op);
+    /* A direct read that stopped inside a block met the file's end, and some file systems refuse
+     * the unaligned attempt that would confirm it. */
+    if (outcome == -EINVAL && op->kind == FILE_READ && op->progress % FILE_BLOCK_BYTES)
+        outcome = 0;
+    if (outcome == -EINVAL && op->kind != FILE_SYNC)
+        outcome = attempt_through_cache(op);
+    if (outcome == -EINTR || (outcome == -EAGAIN && op->kind != FILE_SYNC))
+        return false;
+    if (outcome < 0 || op->kind == FILE_SYNC) {
+        op->result = outcome;
+        return true;
+    }
+    op->progress += (uint64_t)outcome;
+    if (outcome > 0 && op->progress < op->size)
+        return false;
+    op->result = op->kind == FILE_WRITE && op->progress < op->size ? -EIO : (int64_t)op->progress;
+    return true;
 }
 
 static int64_t transfer(struct file_op *op)

@@ -2,12 +2,14 @@
 #include "engine/io/file.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "engine/kernel/disk.h"
 #include "tests/engine/rig.h"
 
 #define OP(...) ((struct file_op){.kind = __VA_ARGS__})
@@ -207,6 +209,44 @@ static void n4_a_burst_loses_no_operation(void **state)
     close(file);
 }
 
+/* These are io_uring's answers when it may start no more threads. */
+static void an_operation_that_the_ring_never_ran_is_tried_again(void **state)
+{
+    static const int64_t refusals[] = {-ECANCELED, -EAGAIN};
+    for (size_t i = 0; i < COUNT_OF(refusals); i++) {
+        const int file = open_scratch(*state, 0);
+        char text[5] = {0};
+        struct file_op ops[] = {
+            OP(FILE_WRITE, .file = file, .from = "keel", .size = 4),
+            OP(FILE_SYNC, .file = file),
+            OP(FILE_READ, .file = file, .into = text, .size = 4),
+        };
+        for (size_t k = 0; k < COUNT_OF(ops); k++) {
+            assert_true(disk_advance(&ops[k], refusals[i]));
+            assert_int_equal(ops[k].result, ops[k].size);
+        }
+        assert_string_equal(text, "keel");
+        close(file);
+    }
+}
+
+/* To any disk, 100 bytes are what a block of 4 KiB is to one with sectors of 16 KiB. */
+static void a_direct_transfer_smaller_than_a_sector_succeeds(void **state)
+{
+    static _Alignas(FILE_BLOCK_BYTES) uint8_t written[100], read[100];
+    memset(written, 7, sizeof written);
+    for (size_t i = 0; i < COUNT_OF(runners); i++) {
+        const int file = open_scratch(*state, FILE_DIRECT | FILE_DURABLE);
+        struct file_op op = OP(FILE_WRITE, .file = file, .from = written, .size = sizeof written);
+        assert_int_equal(runners[i](*state, op), sizeof written);
+        assert_true(fcntl(file, F_GETFL) & O_DSYNC);
+        op = OP(FILE_READ, .file = file, .into = read, .size = sizeof read);
+        assert_int_equal(runners[i](*state, op), sizeof read);
+        assert_memory_equal(read, written, sizeof read);
+        close(file);
+    }
+}
+
 int main(void)
 {
     char directory[] = "/tmp/keel-file-XXXXXX";
@@ -215,6 +255,8 @@ int main(void)
         LOOP_TEST(every_operation_works_in_every_way),
         LOOP_TEST(n1_a_short_write_is_never_taken_for_success),
         LOOP_TEST(n1_a_rope_is_written_whole_however_many_pieces_it_has),
+        LOOP_TEST(an_operation_that_the_ring_never_ran_is_tried_again),
+        LOOP_TEST(a_direct_transfer_smaller_than_a_sector_succeeds),
         LOOP_TEST(n4_a_burst_loses_no_operation),
     };
     const int failed = rig_run(tests, COUNT_OF(tests));
