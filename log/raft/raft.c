@@ -232,6 +232,14 @@ void raft_stored(struct raft *raft, uint64_t now, uint64_t position)
     invariants_check(raft);
 }
 
+/* A log that has that entry has the same ones before it (3.5), so they are all committed. */
+void raft_known_committed(struct raft *raft, uint64_t position, uint64_t term)
+{
+    if (position > raft->commit && term_map_has(&raft->term_map, position, term))
+        raft->commit = position;
+    invariants_check(raft);
+}
+
 void raft_trimmed(struct raft *raft, uint64_t base)
 {
     CHECK(base <= raft->commit);

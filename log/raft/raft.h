@@ -199,6 +199,9 @@ void raft_disconnected(struct raft *raft, uint64_t now, uint32_t node);
  * commits it by itself keeps quiet, and the leader's own commit may come a lazy interval later. */
 void raft_appended(struct raft *raft, uint64_t now, uint64_t last, size_t bytes, bool awaited);
 
+/* Some node has committed the entry of this position and term, as its checkpoint shows. */
+void raft_known_committed(struct raft *raft, uint64_t position, uint64_t term);
+
 void raft_stored(struct raft *raft, uint64_t now, uint64_t position);
 void raft_trimmed(struct raft *raft, uint64_t base);
 void raft_disk_full(struct raft *raft, bool full);

@@ -152,6 +152,7 @@ static void fetch_next(struct replica *replica)
     applier->read = (struct store_read){
         .position = applier->position + 1,
         .bytes_max = RUN_BYTES_USUAL / (1 + applier->expansion),
+        .waits = true,
         .done = apply_fetched,
     };
     store_read(replica->store, &applier->read);

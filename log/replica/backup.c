@@ -63,15 +63,37 @@ static void give_up(struct replica *replica, struct replica_backup *backup)
     backup->failed(backup, &error);
 }
 
+/* A backup waits for a repair, unless that has found no copy of records that the state needs. */
+static void check_export(struct replica *replica, struct replica_backup *backup)
+{
+    const struct store_hole *hole = store_export_hole(backup->export);
+    struct error error;
+    if (store_export_spoiled(backup->export)) {
+        fail(&error, -EIO, "node %u repaired damage during the backup; try again",
+             replica->options.id);
+    } else if (hole && hole_is_lost(store_hole_at(replica->store, hole->missing_first))) {
+        struct buffer text = {0};
+        repair_explain_hole(replica, hole, &text);
+        fail(&error, -EBADMSG, "%s", buffer_text(&text));
+        buffer_free(&text);
+    } else {
+        return;
+    }
+    replica_backup_cancel(backup);
+    backup->failed(backup, &error);
+}
+
 /* Waits for trimming too, which makes the backup smaller. */
 void backups_advance(struct replica *replica)
 {
     const bool settled = !store_checkpoint_busy(replica->store);
     LIST_EACH(link, &replica->backups) {
         struct replica_backup *backup = CONTAINER_OF(link, struct replica_backup, link);
-        if (!backup->lost && (backup->export || !settled))
+        if (!backup->lost && !backup->export && !settled)
             continue;
-        if (!backup->lost && store_checkpoint(replica->store).position >= backup->position)
+        if (backup->export)
+            check_export(replica, backup);
+        else if (!backup->lost && store_checkpoint(replica->store).position >= backup->position)
             begin_export(replica, backup);
         else if (backup->lost || !replica->checkpoint_wanted)
             give_up(replica, backup);

@@ -116,6 +116,8 @@ static void advance_export(struct peer *peer)
         abandon_export(peer);
     else if (!snapshot->export && now >= snapshot->retry_at && trimmed)
         begin_export(peer);
+    else if (snapshot->export && store_export_spoiled(snapshot->export))
+        end_export(peer, true);
     else if (snapshot->export &&
              now - snapshot->moved_at >= PIECE_PATIENCE * replica->options.election_timeout)
         end_export(peer, true);
@@ -201,6 +203,7 @@ static int install(struct replica *replica, struct error *error)
     SLOTS_EACH(peer, replica) {
         transport_forget(peer);
         close_export(peer);
+        supply_abandon_export(peer);
     }
     reads_detach(replica);
     backups_detach(replica);

@@ -90,8 +90,6 @@ void disk_flush(struct replica *replica)
     raft_disk_full(raft, store_full(store));
     /* Consumers, who do nearly all the reading of old records, do it at the leader. */
     store_spare_cache(store, raft->role != RAFT_LEADER);
-    /* Look for damage only while the cluster could bear a repair. */
-    store_hold_scrub(store, !raft->leader || raft_is_needed(raft));
 }
 
 static enum raft_doubt doubt_of(const struct store_meta *meta)
@@ -215,18 +213,28 @@ static bool is_alone_by_note(const struct replica *replica)
     return is_alone(replica, &nodes);
 }
 
-static int open_store(struct replica *replica, bool set_aside, struct error *error)
+/* `doubts` carries what an opening has found over to the next, if it is refused. */
+static int open_store(struct replica *replica, enum store_on_damage on_damage, unsigned *doubts,
+                      struct error *error)
 {
     struct store_options options = store_options_of(replica);
-    options.set_aside = set_aside;
+    options.on_damage = on_damage;
     struct store_recovery recovery;
     const int status = store_open(replica->loop, &options, &store_handler, replica, &replica->store,
                                   &recovery, error);
-    if (status < 0)
+    *doubts |= recovery.doubts;
+    if (status < 0) {
         replica->store = NULL;
-    else if (recovery.notice.code)
+        return status;
+    }
+    if (recovery.notice.code)
         report(REPORT_WARNING, "node %u: %s", replica->options.id, recovery.notice.message);
-    return status;
+    struct store_meta meta = *store_meta(replica->store);
+    if (*doubts & ~meta.doubts) {
+        meta.doubts |= *doubts;
+        store_set_meta(replica->store, &meta);
+    }
+    return 0;
 }
 
 /* The peers must be disconnected, since they may be reading. */
@@ -302,6 +310,22 @@ static void recover_lineage(struct replica *replica, struct bytes note)
         replica->lineage.unsaved = true; /* A repair may have cut its saving short. */
 }
 
+static int load_log(struct replica *replica, struct error *error)
+{
+    struct store *store = replica->store;
+    const uint64_t checkpoint = store_checkpoint(store).position;
+    if (checkpoint) {
+        const int status = checkpoint_load(replica, error);
+        if (status < 0)
+            return status;
+        const uint64_t base = store_first(store) - 1;
+        raft_restored(&replica->raft, base, store_term(store, base, NULL), &replica->applier.nodes);
+    }
+    recover_terms(replica);
+    struct scan scan = {replica, error};
+    return store_scan(store, checkpoint + 1, recover_batch, &scan, error);
+}
+
 static int rebuild(struct replica *replica, struct error *error)
 {
     struct store *store = replica->store;
@@ -313,17 +337,8 @@ static int rebuild(struct replica *replica, struct error *error)
     init_raft(replica, &founders);
     recover_lineage(replica, meta.note);
 
-    const uint64_t checkpoint = store_checkpoint(store).position;
-    if (checkpoint) {
-        const int status = checkpoint_load(replica, error);
-        if (status < 0)
-            return status;
-        const uint64_t base = store_first(store) - 1;
-        raft_restored(raft, base, store_term(store, base, NULL), &replica->applier.nodes);
-    }
-    recover_terms(replica);
-    struct scan scan = {replica, error};
-    const int status = store_scan(store, checkpoint + 1, recover_batch, &scan, error);
+    replica->repair.offline = !store_can_replay(store);
+    const int status = replica->repair.offline ? 0 : load_log(replica, error);
     if (status < 0)
         return status;
 
@@ -333,12 +348,11 @@ static int rebuild(struct replica *replica, struct error *error)
         .vote = (uint32_t)meta.vote,
         .doubt = doubt_of(&meta),
     };
-    raft_start(raft, loop_clock(replica->loop), &saved, checkpoint);
+    raft_start(raft, loop_clock(replica->loop), &saved, replica->applier.position);
     return 0;
 }
 
-/* Opens the store anew, as a restart would. */
-static int reopen(struct replica *replica, bool set_aside, struct error *error)
+static void forget_store(struct replica *replica)
 {
     peers_disconnect(replica, false);
     disk_close(replica);
@@ -347,53 +361,28 @@ static int reopen(struct replica *replica, bool set_aside, struct error *error)
     batch_builder_reset(&replica->proposals.builder);
     replica->proposals.term = 0;
     replica->peers_position = NEVER;
-
-    int status = open_store(replica, set_aside, error);
-    if (status == 0)
-        status = rebuild(replica, error);
-    if (status < 0 || store_checkpoint(replica->store).position > 0)
-        return status;
-    return replica->handler->loaded(replica->context, 0, error);
-}
-
-/* Starts again from nothing, in doubt, keeping the damaged files for the operator (L2, L7). */
-static int set_aside(struct replica *replica, const struct error *damage, struct error *error)
-{
-    report(REPORT_WARNING, "node %u: %s; setting its files aside and repairing from the peers",
-           replica->options.id, damage->message);
-    replica->stats.repairs++;
+    replica->repair = (struct repair){0};
     replica->must_hand_over = false;
-    return reopen(replica, true, error);
-}
-
-/* Giving up a whole log for one bad record must not cost the cluster its majority. That is
- * likeliest when a leader reads its oldest files to repair another node, so a third should do that.
- * Fails if the damage is in what a start needs. */
-static int put_repair_off(struct replica *replica, const struct error *damage, struct error *error)
-{
-    report(REPORT_WARNING, "node %u: %s; the cluster cannot spare this node, so its repair waits",
-           replica->options.id, damage->message);
-    replica->must_hand_over = true;
-    return reopen(replica, false, error);
 }
 
 static int fail_beyond_repair(const struct error *damage, struct error *error)
 {
     return fail(error, -EBADMSG,
-                "%s; there is no other copy to repair it from, so restore a backup",
+                "%s; there is no other copy to repair it from, so restore a backup, or see what "
+                "`keel salvage` can save",
                 damage->message);
 }
 
-int disk_repair(struct replica *replica, const struct error *damage, struct error *error)
+/* Starts again from nothing, in doubt, keeping the files for the operator (L2, L7). */
+static int set_aside(struct replica *replica, const char *reason, struct error *error)
 {
-    if (is_alone(replica, &replica->raft.nodes))
-        return fail_beyond_repair(damage, error);
-    if (raft_is_needed(&replica->raft) && !replica->raft.diverged) {
-        const int status = put_repair_off(replica, damage, error);
-        if (status != -EBADMSG)
-            return status;
-    }
-    return set_aside(replica, damage, error);
+    report(REPORT_WARNING, "node %u: %s; setting its files aside and repairing from the peers",
+           replica->options.id, reason);
+    replica->stats.repairs++;
+    forget_store(replica);
+    unsigned doubts = 0;
+    const int status = open_store(replica, STORE_SET_ASIDE, &doubts, error);
+    return status < 0 ? status : rebuild(replica, error);
 }
 
 static int salvage(struct replica *replica, struct error *error)
@@ -416,22 +405,66 @@ static int salvage(struct replica *replica, struct error *error)
     return 0;
 }
 
+/* A node without peers leaves its damaged files as they are. Any other opens them, to mend them and
+ * to serve what is sound, unless it cannot even tell what they hold. */
+static int open_and_rebuild(struct replica *replica, enum store_on_damage on_damage,
+                            struct error *error)
+{
+    struct error found = {0};
+    unsigned doubts = 0;
+    int status = open_store(replica, on_damage, &doubts, &found);
+    if (status == -EBADMSG && !replica->options.salvage && !is_alone_by_note(replica)) {
+        report(REPORT_WARNING, "node %u: %s", replica->options.id, found.message);
+        status = open_store(replica, STORE_AWAIT_REPAIR, &doubts, &found);
+    }
+    const struct store_meta *meta = status == 0 ? store_meta(replica->store) : NULL;
+    const bool salvaging = replica->options.salvage || (meta && meta->salvage);
+    replica->options.salvage = false; /* It is for one start only. */
+    if (meta && (meta->doubts & DOUBT_DIVERGED) && !salvaging)
+        return digests_fail_outvoted(replica, error);
+    if (status == 0)
+        status = rebuild(replica, &found);
+    if (status == 0 && salvaging)
+        return replica->repair.offline ? fail_beyond_repair(&found, error)
+                                       : salvage(replica, error);
+    if (status != -EBADMSG)
+        return status < 0 ? fail(error, status, "%s", found.message) : 0;
+    if (salvaging || is_alone_by_note(replica))
+        return fail_beyond_repair(&found, error);
+    return set_aside(replica, found.message, error);
+}
+
+static int announce_blank_state(struct replica *replica, int status, struct error *error)
+{
+    if (status < 0 || replica->applier.position > 0)
+        return status;
+    return replica->handler->loaded(replica->context, 0, error);
+}
+
+int disk_repair(struct replica *replica, const struct error *damage, struct error *error)
+{
+    if (is_alone(replica, &replica->raft.nodes))
+        return fail_beyond_repair(damage, error);
+    return announce_blank_state(replica, set_aside(replica, damage->message, error), error);
+}
+
+/* Opens the store anew, as a restart would. */
+int disk_reopen(struct replica *replica, enum reopening reopening, struct error *error)
+{
+    int status;
+    if (reopening == REOPEN_EMPTY) {
+        status = set_aside(replica, "no peer can give it just what is damaged", error);
+    } else {
+        replica->stats.repairs += reopening == REOPEN_WITHOUT_TAIL;
+        forget_store(replica);
+        status = open_and_rebuild(
+            replica, reopening == REOPEN_AS_IS ? STORE_REFUSE : STORE_DROP_TAIL, error);
+    }
+    return announce_blank_state(replica, status, error);
+}
+
 int disk_recover(struct replica *replica, struct error *error)
 {
     apply_reset(replica);
-    struct error found = {0};
-    int status = open_store(replica, false, &found);
-    if (status == 0) {
-        replica->options.salvage |= store_meta(replica->store)->salvage;
-        if ((store_meta(replica->store)->doubts & DOUBT_DIVERGED) && !replica->options.salvage)
-            return digests_fail_outvoted(replica, error);
-        status = rebuild(replica, &found);
-    }
-    if (status == 0)
-        return replica->options.salvage ? salvage(replica, error) : 0;
-    if (status != -EBADMSG)
-        return fail(error, status, "%s", found.message);
-    if (replica->options.salvage || is_alone_by_note(replica))
-        return fail_beyond_repair(&found, error);
-    return set_aside(replica, &found, error);
+    return open_and_rebuild(replica, STORE_REFUSE, error);
 }

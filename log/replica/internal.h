@@ -5,6 +5,7 @@
 #include "log/raft/raft.h"
 #include "log/replica/clocks.h"
 #include "log/replica/lineage.h"
+#include "log/replica/repair.h"
 #include "log/replica/replica.h"
 #include "log/storage/store.h"
 
@@ -27,6 +28,8 @@ enum peer_frame {
     PEER_CLOCK,                     /* clocks.c */
     PEER_LINEAGE,                   /* lineage.c */
     PEER_DIGESTS,                   /* digests.c */
+    PEER_REPAIR_REQUEST,            /* repair_message.h */
+    PEER_REPAIR_ANSWER,             /* repair_message.h */
 };
 
 /* A replica's latest digests, oldest first. */
@@ -58,6 +61,11 @@ struct peer {
 
     struct digest_marks marks;
     struct comparison comparison;
+    struct peer_repair repair;
+
+    /* As it last answered a ballot, and when. */
+    enum raft_doubt doubt;
+    uint64_t doubt_told_at;
 
     /* Batches that have left the cache, read back for it. */
     struct store_read read;
@@ -155,6 +163,7 @@ struct replica {
     uint64_t steady;         /* The latest stamp in the log. */
     struct clocks clocks;
     struct lineage lineage;
+    struct repair repair;
 
     struct task turn;
     struct timer alarm;
@@ -173,6 +182,7 @@ struct replica {
     struct applier applier;
     struct digests digests;
     struct list reads, failed_reads;
+    struct list damaged_reads; /* They have met a hole, and wait for its repair. */
     struct list backups;
     struct batch_cursor read_cursor, nodes_cursor;
 
@@ -214,6 +224,7 @@ void replica_wake(struct replica *replica);
 /* disk.c */
 int disk_recover(struct replica *replica, struct error *error);
 int disk_repair(struct replica *replica, const struct error *damage, struct error *error);
+int disk_reopen(struct replica *replica, enum reopening reopening, struct error *error);
 void disk_close(struct replica *replica);
 void disk_append(struct replica *replica, const struct batch *batch);
 bool disk_take_nodes(struct replica *replica, const struct batch *batch, struct raft_nodes *nodes);
@@ -276,7 +287,7 @@ void apply_free(struct replica *replica);
 
 /* read.c */
 void reads_detach(struct replica *replica);
-void reads_fail_detached(struct replica *replica);
+void reads_advance(struct replica *replica);
 void reads_free(struct replica *replica);
 
 /* checkpoint.c */

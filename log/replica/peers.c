@@ -59,6 +59,7 @@ static void unlink_peer(struct peer *peer, bool gently)
     struct replica *replica = peer->replica;
     transport_forget(peer);
     catch_up_forget(peer);
+    repair_forget(peer);
     if (peer->connected)
         raft_disconnected(&replica->raft, replica_now(replica), peer->id);
     if (gently && peer->connected)
@@ -166,11 +167,12 @@ static bool take_greeting(struct peer *peer, uint16_t type, struct bytes body)
 
 static bool take_frame(struct peer *peer, uint16_t type, struct bytes body)
 {
+    const bool offline = peer->replica->repair.offline;
     switch (type) {
     case PEER_RAFT:
-        return transport_receive(peer, body);
+        return (offline ? repair_overhear : transport_receive)(peer, body);
     case PEER_PIECE:
-        return catch_up_receive_piece(peer, body);
+        return offline || catch_up_receive_piece(peer, body);
     case PEER_PIECE_REPLY:
         return catch_up_receive_reply(peer, body);
     case PEER_PING:
@@ -181,6 +183,10 @@ static bool take_frame(struct peer *peer, uint16_t type, struct bytes body)
         return lineage_receive(peer, body);
     case PEER_DIGESTS:
         return digests_receive(peer, body);
+    case PEER_REPAIR_REQUEST:
+        return supply_receive_request(peer, body);
+    case PEER_REPAIR_ANSWER:
+        return repair_receive_answer(peer, body);
     default:
         return true; /* Something that a later version can do without. */
     }

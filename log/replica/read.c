@@ -13,7 +13,7 @@ struct read_job {
     struct replica *replica;
     struct replica_read *owner; /* Null if it was cancelled from its own callback. */
     struct store_read read;
-    bool at_store; /* If not, and not delivering, the store that it asked is gone. */
+    bool at_store; /* If not, and not delivering, it has met a hole or its store is gone. */
     bool delivering;
     struct list link;
 };
@@ -66,6 +66,12 @@ static void fetched(struct store_read *read, int status, struct batches batches)
 {
     struct read_job *job = CONTAINER_OF(read, struct read_job, read);
     job->at_store = false;
+    if (status == -EBADMSG && read->damaged <= job->owner->last) {
+        list_remove(&job->link);
+        list_append(&job->replica->damaged_reads, &job->link);
+        replica_wake(job->replica);
+        return;
+    }
     job->delivering = true;
     finish(job, status == 0 && deliver(job, batches) ? 0 : -ENOENT);
 }
@@ -117,10 +123,27 @@ void reads_detach(struct replica *replica)
         job->at_store = false;
     }
     list_splice(&replica->failed_reads, &replica->reads);
+    list_splice(&replica->failed_reads, &replica->damaged_reads);
 }
 
-void reads_fail_detached(struct replica *replica)
+static void retry_or_fail_damaged(struct replica *replica)
 {
+    LIST_EACH(link, &replica->damaged_reads) {
+        struct read_job *job = CONTAINER_OF(link, struct read_job, link);
+        const struct store_hole *hole = store_hole_at(replica->store, job->read.damaged);
+        if (hole && (!hole->missing_first || job->owner->waits))
+            continue;
+        list_remove(link);
+        job->at_store = !hole;
+        list_append(job->at_store ? &replica->reads : &replica->failed_reads, link);
+        if (job->at_store)
+            store_read(replica->store, &job->read);
+    }
+}
+
+void reads_advance(struct replica *replica)
+{
+    retry_or_fail_damaged(replica);
     struct list failed;
     list_init(&failed);
     list_splice(&failed, &replica->failed_reads);

@@ -94,13 +94,21 @@ static void retire(struct replica *replica)
     stop_cleanly(replica);
 }
 
-/* Damage is healed from the peers. Any other failure of the disk ends the replica (L4). */
+/* A log that is intact but wrong is replaced from the peers. Any other failure of the disk ends the
+ * replica (L4). */
 static void handle_failure(struct replica *replica)
 {
     struct error error = replica->failure;
     if (error.code == -EBADMSG && disk_repair(replica, &replica->failure, &error) == 0)
         replica->failure.code = 0;
     else
+        halt(replica, &error);
+}
+
+static void reopen_for_repair(struct replica *replica)
+{
+    struct error error;
+    if (disk_reopen(replica, replica->repair.reopening, &error) < 0)
         halt(replica, &error);
 }
 
@@ -201,14 +209,36 @@ static void check_invariants(const struct replica *replica)
     CHECK(applier->nodes.position <= applier->position && applier->steady <= replica->steady);
 }
 
+static void take_offline_turn(struct replica *replica)
+{
+    peers_advance(replica);
+    repair_advance(replica);
+    backups_advance(replica);
+    reads_advance(replica);
+    announce_view(replica);
+    change_conclude(replica);
+    if (replica->stop_by != NEVER)
+        stop_cleanly(replica);
+}
+
+/* Returns whether the replica goes on to take part in Raft. */
+static bool begin_turn(struct replica *replica)
+{
+    if (replica->failure.code)
+        handle_failure(replica);
+    if (replica->repair.reopening && !replica->halted)
+        reopen_for_repair(replica);
+    if (replica->lineage.retired_for && !replica->halted)
+        retire(replica);
+    if (replica->repair.offline && !replica->halted)
+        take_offline_turn(replica);
+    return !replica->halted && !replica->repair.offline;
+}
+
 static void take_turn(struct task *task)
 {
     struct replica *replica = CONTAINER_OF(task, struct replica, turn);
-    if (replica->failure.code)
-        handle_failure(replica);
-    if (replica->lineage.retired_for && !replica->halted)
-        retire(replica);
-    if (replica->halted)
+    if (!begin_turn(replica))
         return;
 
     proposals_seal(replica);
@@ -233,9 +263,10 @@ static void take_turn(struct task *task)
     check_invariants(replica);
     note_step(replica);
     digests_advance(replica);
+    repair_advance(replica);
     backups_advance(replica);
     checkpoint_advance(replica);
-    reads_fail_detached(replica);
+    reads_advance(replica);
     announce_view(replica);
     announce_room(replica);
     change_conclude(replica);
@@ -323,6 +354,7 @@ int replica_open(struct loop *loop, const struct replica_options *options,
     list_init(&opened->backups);
     list_init(&opened->reads);
     list_init(&opened->failed_reads);
+    list_init(&opened->damaged_reads);
     adopt_options(opened, options);
 
     *replica = opened; /* The loading hooks may ask it things. */

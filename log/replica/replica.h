@@ -201,13 +201,15 @@ struct replica_read {
     uint64_t first, last; /* 1 <= first <= last <= replica_applied(). */
     bool skip_trimmed; /* Pass over trimmed positions: -ENOENT then means that all of them are. */
     bool streaming;    /* As in struct store_read. */
+    bool waits;        /* For damaged records, however long they have no good copy. */
 
     /* Consecutive records from `first`, each valid during the call. There may be fewer than were
      * asked for, since one read fetches about 256 KiB. */
     void (*record)(struct replica_read *read, const struct record *record);
 
     /* 0 after at least one record; -ENOENT if `first` was trimmed; -EIO if this replica's log was
-     * replaced meanwhile, after reset(). The read may be started again from here. */
+     * replaced meanwhile, after reset(), or if `first` is damaged and no peer has given a copy. The
+     * read may be started again from here. */
     void (*done)(struct replica_read *read, int status);
 
     struct shared *memory; /* During `record`: as its batch's. */
@@ -278,7 +280,7 @@ struct replica_stats {
     uint64_t records_proposed, batches_proposed;
     uint64_t elections, leader_changes, follower_commits, eager_switches;
     uint64_t snapshots_sent, snapshots_installed;
-    uint64_t repairs; /* Damaged logs set aside. */
+    uint64_t repairs; /* Segments mended, states taken from a peer, and logs set aside. */
     uint64_t doubts_ended;
     uint64_t recoveries;          /* Elections won without a sound majority. */
     struct histogram commit_time; /* On the leader, from sealing a batch; sampled. */

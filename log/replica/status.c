@@ -64,6 +64,25 @@ static const char *doubt_cause(enum raft_doubt doubt)
     }
 }
 
+/* Returns whether there is any. A peer tells of its doubt when it answers a ballot. */
+static bool explain_doubts(const struct replica *replica, struct buffer *text)
+{
+    const struct raft *raft = &replica->raft;
+    bool any = false;
+    for (size_t i = 0; i < raft->nodes.count && raft->saved.cluster; i++) {
+        const uint32_t id = raft->nodes.at[i].id;
+        const struct peer *peer = peers_find(replica, id);
+        enum raft_doubt doubt = id == replica->options.id ? raft->saved.doubt : RAFT_SOUND;
+        if (peer && peer->connected && peer->doubt_told_at > replica->leaderless_since)
+            doubt = peer->doubt;
+        if (doubt == RAFT_SOUND || !raft->nodes.at[i].voter)
+            continue;
+        buffer_printf(text, "; node %u is in doubt, because %s", id, doubt_cause(doubt));
+        any = true;
+    }
+    return any;
+}
+
 static void explain_no_leader(const struct replica *replica, struct buffer *text)
 {
     const struct raft *raft = &replica->raft;
@@ -74,6 +93,7 @@ static void explain_no_leader(const struct replica *replica, struct buffer *text
     put_text(text, raft->saved.cluster ? "no leader"
                                        : "waiting for a leader, or for all peers to meet and found "
                                          "the cluster");
+    const bool doubted = explain_doubts(replica, text);
     size_t absent = 0;
     for (size_t i = 0; i < raft->nodes.count; i++) {
         const struct raft_node *node = &raft->nodes.at[i];
@@ -90,6 +110,12 @@ static void explain_no_leader(const struct replica *replica, struct buffer *text
     if (absent == 0)
         put_text(text, "; if most nodes have lost their data, stop the one with the most "
                        "complete log and run `keel salvage` on its directory");
+    else if (doubted)
+        put_text(
+            text,
+            "; a node in doubt makes no majority, so start the absent ones, or if they are lost "
+            "for good, "
+            "stop the node with the most complete log and run `keel salvage` on its directory");
 }
 
 static void explain(const struct replica *replica, char *trouble, size_t size)
@@ -98,6 +124,8 @@ static void explain(const struct replica *replica, char *trouble, size_t size)
     struct buffer text = {0};
     if (replica->digests.suspended_by)
         digests_explain_suspension(replica, &text);
+    else if (replica->repair.offline)
+        repair_explain(replica, &text);
     else if (!raft->leader)
         explain_no_leader(replica, &text);
     else if (raft->own_disk_full)
@@ -107,6 +135,8 @@ static void explain(const struct replica *replica, char *trouble, size_t size)
                       doubt_cause(raft->saved.doubt));
     else if (clocks_is_wrong(replica, replica->options.id))
         clocks_explain(replica, replica->options.id, &text);
+    else
+        repair_explain(replica, &text);
     (void)snprintf(trouble, size, "%s", buffer_text(&text));
     buffer_free(&text);
 }
@@ -145,7 +175,8 @@ void replica_status(const struct replica *replica, struct replica_status *status
         .version = replica->applier.version,
         .role = role_name(replica),
         /* Until the end of a doubt is saved, a crash would bring it back. */
-        .in_doubt = raft->saved.doubt != RAFT_SOUND || replica->reported_doubt != RAFT_SOUND,
+        .in_doubt = raft->saved.doubt != RAFT_SOUND || replica->reported_doubt != RAFT_SOUND ||
+                    replica->repair.offline,
         .first = replica_first(replica),
         .checkpoint = checkpoint.position,
         .applied = replica->applier.position,

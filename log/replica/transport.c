@@ -72,6 +72,10 @@ bool transport_receive(struct peer *peer, struct bytes body)
         (!message.cluster || !batches_match(replica, &message.append, reader.rest)))
         return false;
 
+    if (message.type == RAFT_PREVOTE_REPLY) {
+        peer->doubt = message.vote_reply.doubt;
+        peer->doubt_told_at = replica_now(replica);
+    }
     message.from = peer->id;
     message.to = replica->options.id;
     uint64_t keep;
@@ -120,6 +124,7 @@ static void fetch(struct peer *peer, uint64_t position)
     peer->read = (struct store_read){
         .position = position,
         .bytes_max = APPEND_BYTES_USUAL,
+        .waits = true,
         .done = fetched,
     };
     store_read(peer->replica->store, &peer->read);

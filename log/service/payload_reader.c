@@ -123,6 +123,7 @@ payload_reader_start(struct replica *replica, const struct outbox *outbox, uint6
     payload_reader->replica = replica;
     payload_reader->read.record = on_record;
     payload_reader->read.done = on_read;
+    payload_reader->read.waits = true;
     payload_reader->state = PAYLOAD_READER_READING;
     payload_reader->ended = ended;
     payload_reader->context = context;

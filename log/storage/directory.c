@@ -6,8 +6,6 @@
 #include <stdlib.h>
 #include <time.h>
 
-#include "log/storage/format/manifest.h"
-
 #define LOCK_RETRY_INTERVAL (5 * MILLISECOND)
 
 enum { NUMBER_DIGITS_MAX = 18 };
@@ -324,66 +322,4 @@ void directory_close(struct directory *directory)
     directory_close_file(directory, &directory->lock);
     free(directory->path);
     free(directory->found);
-}
-
-/* The copies are for whoever examines the damage. Repair does not wait for them if the disk is
- * full or the originals cannot be read. */
-static void copy_manifest(const struct directory *directory, uint64_t copy, const char *aside)
-{
-    const struct dir_entry entry = {ENTRY_MANIFEST, copy};
-    struct buffer contents = {0};
-    int from = directory_open_file(directory, entry, 0);
-    const int size = from < 0 ? from : on_file(directory, FILE_SIZE, from);
-    if (size > 0 && size <= MANIFEST_BYTES_MAX &&
-        directory_read(directory, from, 0, (size_t)size, &contents) == 0) {
-        char *path = must_format("%s/%s", aside, entry_name(entry).text);
-        int to = on_path(directory, FILE_OPEN, path, FILE_WRITABLE | FILE_CREATE | FILE_DURABLE);
-        const struct file_op write = {
-            .kind = FILE_WRITE, .file = to, .from = contents.data, .size = contents.size};
-        if (to >= 0)
-            file_execute(directory->loop, write);
-        directory_close_file(directory, &to);
-        free(path);
-    }
-    directory_close_file(directory, &from);
-    buffer_free(&contents);
-}
-
-static int move_files(struct directory *directory, const char *aside)
-{
-    for (; directory->found_count > 0; directory->found_count--) {
-        const struct dir_entry entry = directory->found[directory->found_count - 1];
-        char *from = directory_path(directory, entry);
-        char *to = must_format("%s/%s", aside, entry_name(entry).text);
-        const int64_t result = file_execute(
-            directory->loop, (struct file_op){.kind = FILE_RENAME, .path = from, .new_path = to});
-        free(from);
-        free(to);
-        if (result < 0)
-            return (int)result;
-    }
-    return sync_path(directory, aside);
-}
-
-int directory_set_aside(struct directory *directory, struct error *notice, struct error *error)
-{
-    char *aside = NULL;
-    int status = -EEXIST;
-    for (uint64_t number = 1; status == -EEXIST; number++) {
-        free(aside);
-        aside = must_format("%s/damaged-%" PRIu64, directory->path, number);
-        status = on_path(directory, FILE_MAKE_DIRECTORY, aside, 0);
-    }
-    if (status == 0)
-        status = on_file(directory, FILE_SYNC, directory->file);
-    if (status == 0) {
-        copy_manifest(directory, 0, aside);
-        copy_manifest(directory, 1, aside);
-        status = move_files(directory, aside);
-    }
-    if (status == 0)
-        fail(notice, -EBADMSG, "the damaged files are in %s; delete it once the node has caught up",
-             aside);
-    free(aside);
-    return status < 0 ? own_error(directory, error, status, "set aside the files of") : 0;
 }

@@ -75,10 +75,6 @@ int directory_sync(const struct directory *directory, struct error *error);
 /* Makes the directory's own name durable. */
 int directory_sync_parents(const struct directory *directory, struct error *error);
 
-/* Moves every segment and checkpoint into a subdirectory of its own, with copies of the manifests.
- * `notice` says where. */
-int directory_set_aside(struct directory *directory, struct error *notice, struct error *error);
-
 /* The first describes a failed operation and returns its code. The second describes damage and
  * returns -EBADMSG. */
 int directory_error(const struct directory *directory, struct error *error, int64_t code,

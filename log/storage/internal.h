@@ -8,6 +8,7 @@
 #include "log/storage/format/manifest.h"
 #include "log/storage/read/fetch.h"
 #include "log/storage/read/scrub.h"
+#include "log/storage/repair/damage.h"
 #include "log/storage/space/eraser.h"
 #include "log/storage/space/space.h"
 #include "log/storage/store.h"
@@ -37,6 +38,8 @@ struct store {
     struct eraser eraser;
     struct fetcher fetcher;
     struct scrub scrub;
+    struct damage damage;
+    struct mend *mend; /* Under way, or null. */
 
     struct checkpoint *checkpoint; /* Under way, or null. */
     uint64_t bytes_since_checkpoint;

@@ -7,6 +7,7 @@
 #include "log/storage/checkpoint/transfer.h"
 #include "log/storage/internal.h"
 #include "log/storage/read/recovery.h"
+#include "log/storage/repair/mend.h"
 
 #define DEFAULT_LOCK_PATIENCE (2 * SECOND)
 #define DEFAULT_SEGMENT_BYTES (32 * MIB)
@@ -17,8 +18,8 @@ enum { FINE_POINTS_MAX = 32 << 10 };
 
 /* The writer goes first, since latency is its business. */
 static void (*const parts[])(struct store *store) = {
-    writer_work, checkpoint_work, import_work,          exports_work,
-    fetch_work,  space_work,      manifest_writer_work,
+    writer_work,  checkpoint_work, mend_work,  damage_work,          import_work,
+    exports_work, fetch_work,      space_work, manifest_writer_work,
 };
 
 static void advance(struct task *task)
@@ -91,7 +92,7 @@ int store_open(struct loop *loop, const struct store_options *options,
                const struct store_handler *handler, void *context, struct store **opened,
                struct store_recovery *recovery, struct error *error)
 {
-    CHECK(options->directory && (options->read_only ? !options->set_aside : handler != NULL));
+    CHECK(options->directory && (options->read_only ? !options->on_damage : handler != NULL));
     struct store *store = NEW(struct store);
     store->loop = loop;
     store->options = with_defaults(*options);
@@ -105,6 +106,7 @@ int store_open(struct loop *loop, const struct store_options *options,
     space_init(store);
     eraser_init(store);
     fetch_init(store);
+    damage_init(store);
 
     struct store_recovery found = {0};
     struct error failure = {0};
@@ -152,8 +154,10 @@ void store_close(struct store *store)
     checkpoint_abandon(store);
     store_import_cancel(store);
     exports_close(store);
+    store_mend_cancel(store);
     scrub_close(store);
     fetch_close(store);
+    damage_close(store);
     writer_close(store);
     manifest_writer_close(store);
     eraser_close(store);

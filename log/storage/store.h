@@ -21,12 +21,28 @@
 struct store;
 
 struct store_handler {
-    /* store_stored() or store_synced() rose, or store_meta_saved() or store_full() changed. */
+    /* store_stored() or store_synced() rose, or store_meta_saved() or store_full() changed, or
+     * anything that log/storage/repair/repair.h shows. */
     void (*changed)(void *context);
 
-    /* The last callback of any kind; nothing more is stored. -EBADMSG is damage, found by a read,
-     * with its file and offset: open again with `set_aside`. Anything else is an I/O error. */
+    /* The last callback of any kind, for an I/O error; nothing more is stored. */
     void (*failed)(void *context, const struct error *error);
+};
+
+/* What an opening does about damage that keeps the state from being rebuilt: in the checkpoint, in
+ * the log after it, or in the manifest. Any other damage is only a hole (repair/repair.h). */
+enum store_on_damage {
+    STORE_REFUSE,
+    STORE_AWAIT_REPAIR, /* Opens with the damage, unless that is the manifest's. */
+
+    /* The same, but the log ends at the first hole after the checkpoint, and the meta gains
+     * DOUBT_DAMAGE. The bytes beyond are copied to a subdirectory `damaged-N`. */
+    STORE_DROP_TAIL,
+    STORE_SALVAGE, /* The same with `salvaged-N`, and it needs the checkpoint. */
+
+    /* Moves the log and checkpoint, damaged or not, into `damaged-N`, and starts with none. The
+     * meta is kept if it can be read, and gains DOUBT_DAMAGE. */
+    STORE_SET_ASIDE,
 };
 
 /* Zero chooses the default. */
@@ -35,12 +51,10 @@ struct store_options {
     uint64_t node;              /* Must match the directory's. 0: that one, or else 1. */
     enum durability durability; /* Must match the directory's, unless `read_only`. */
 
-    /* Moves the log and checkpoint into a subdirectory `damaged-N`, and starts with none. The meta
-     * is kept if it can be read, and gains DOUBT_DAMAGE. */
-    bool set_aside;
+    enum store_on_damage on_damage;
 
     /* Changes nothing and takes no lock; the handler may be null. Damage to the log does not fail
-     * the opening: it is in `store_recovery.damage`, and the log ends before it. */
+     * the opening: it is in `store_recovery.damage`. */
     bool read_only;
 
     uint32_t version_max;    /* Of the directory: CLUSTER_VERSION_HIGHEST. */
@@ -62,8 +76,11 @@ struct store_recovery {
 };
 
 /* Blocks. Checks everything from the checkpoint on, drops a torn tail, and syncs what it keeps.
- * `recovery` may be null. Fails with -EWOULDBLOCK      another process has the directory -EINVAL it
- * belongs to another node or durability mode -EPROTONOSUPPORT  a later version of Keel wrote it
+ * `recovery` may be null. Fails with
+ *
+ *   -EWOULDBLOCK      another process has the directory
+ *   -EINVAL           it belongs to another node or durability mode
+ *   -EPROTONOSUPPORT  a later version of Keel wrote it
  *   -EBADMSG          damage; the message names the file and offset, and nothing was changed
  * or an I/O error. */
 int store_open(struct loop *loop, const struct store_options *options,
@@ -152,11 +169,14 @@ struct store_read {
     size_t bytes_max;  /* More batches follow the first as long as they fit in this. */
     bool skip_trimmed; /* Pass over trimmed positions, at the start and between batches. */
     bool streaming;    /* Part of a pass through the log, which may be the only one. */
+    bool waits;        /* At a hole, until it is mended. */
 
-    /* `batches` are verified, and valid during the call. The first one holds
-     * `position`. There may be fewer than would fit. The status is 0, -ENODATA if the position was
-     * trimmed, or -ERANGE if it is beyond the last. Damage and I/O errors go to `failed`. */
+    /* `batches` are verified, and valid during the call. The first one holds `position`. There may
+     * be fewer than would fit. The status is 0, -ENODATA if the position was trimmed, -ERANGE if it
+     * is beyond the last, or -EBADMSG if a hole is in the way. I/O errors go to `failed`. */
     void (*done)(struct store_read *read, int status, struct batches batches);
+
+    uint64_t damaged; /* After -EBADMSG: the position that could not be read. */
 
     /* The store's. */
     struct list link;
@@ -168,9 +188,6 @@ void store_read(struct store *store, struct store_read *read);
 
 /* No callback follows, and `read` is the caller's again. Does nothing if it is not under way. */
 void store_read_cancel(struct store_read *read);
-
-/* Old segments are verified in the background, except while this is held. */
-void store_hold_scrub(struct store *store, bool held);
 
 /* Blocks. Visits every batch, kept ones too, that reaches `position` or beyond, until `visit`
  * returns other than 0, which is then the result. */
@@ -259,7 +276,8 @@ struct store_stats {
     uint64_t writes, write_bytes, zeroed_bytes, syncs;
     uint64_t cache_hits, reads, read_bytes, direct_read_bytes;
     uint64_t truncations, checkpoints, imports;
-    uint64_t segments_made, segments_recycled, segments_dropped, segments_rewritten;
+    uint64_t segments_made, segments_recycled, segments_dropped, segments_rewritten,
+        segments_mended;
     struct histogram sync_time;
     /* At present: */
     uint64_t segments, log_bytes, cache_bytes;

@@ -154,9 +154,9 @@ def test_l2_l7_r7_r11_each_node_in_turn_is_harmed_and_heals(sandbox):
             )
             harm(node)
             node.start()
-            node.process.expect("from a snapshot")
+            node.process.expect("from a snapshot" if harm is wipe else "is damaged")
             await_health(cluster, cluster.nodes)
-            assert (harm is not wipe) == any(node.data.glob("damaged-*"))
+            assert not any(node.data.glob("damaged-*"))
             load.goes_on()
 
 

@@ -91,7 +91,7 @@ def test_l2_l7_a_damaged_minority_heals(sandbox, harm):
             path.unlink()
 
     node.start()
-    if harm != "wiped":
+    if harm == "lost manifests":
         wait_for((node.data / "damaged-1").is_dir, "the damage to be set aside")
     wait_for(
         lambda: cluster.keel("cluster", "transfer", node.id, check=False).returncode == 0,

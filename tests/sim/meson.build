@@ -30,6 +30,7 @@ sim_checker = declare_dependency(link_with: sim_checker_lib, dependencies: engin
 sim_campaign_needs = [runtime, sim_world, sim_checker, kafka_samples]
 sim_campaign_lib = static_library('sim-campaign',
   files(
+    'campaign/damage.c',
     'campaign/disasters.c',
     'campaign/failures.c',
     'campaign/hosts.c',

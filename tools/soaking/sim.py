@@ -21,7 +21,6 @@ GROUPS = {
     "work": "Work",
     "faults": "Faults",
     "recovery": "Recovery paths",
-    "known": "Known faults of the product",
 }
 
 

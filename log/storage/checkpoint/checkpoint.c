@@ -52,7 +52,9 @@ static void put(struct snapshot *snapshot, uint32_t section, struct bytes item)
 
 static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)
 {
-    trim_keep(CONTAINER_OF(snapshot, struct checkpoint, snapshot)->trim, first, last, bytes);
+    struct checkpoint *checkpoint = CONTAINER_OF(snapshot, struct checkpoint, snapshot);
+    trim_keep(checkpoint->trim, first, last, bytes);
+    damage_note_need(checkpoint->store, first, last);
 }
 
 static void run_slice(struct timer *timer)
@@ -88,6 +90,7 @@ struct snapshot *store_checkpoint_begin(struct store *store, uint64_t position,
     };
     snapshot_header_put(&checkpoint->spool->output, &checkpoint->described);
     store->checkpoint = checkpoint;
+    damage_count_needs(store, position);
     store->bytes_since_checkpoint = store->saving_since_checkpoint = 0;
     return &checkpoint->snapshot;
 }
@@ -101,6 +104,7 @@ void checkpoint_adopt(struct store *store, struct spool *spool, struct store_che
     manifest->checkpoint = checkpoint;
     manifest->checkpoint.bytes = spool_bytes(spool);
     spool_keep(spool);
+    store->damage.checkpoint.code = 0;
     manifest_mark_dirty(store);
 }
 
@@ -144,6 +148,7 @@ static void write_snapshot(struct store *store, struct checkpoint *checkpoint)
             timer_start(store->loop, &checkpoint->slice, 0);
     } else if (spool->durable && store->writer.synced >= checkpoint->described.position) {
         checkpoint_adopt(store, spool, checkpoint->described);
+        damage_settle_needs(store);
         checkpoint->spool = NULL;
     }
 }

@@ -1,6 +1,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "engine/base/report.h"
 #include "log/storage/checkpoint/transfer.h"
 #include "log/storage/format/checkpoint_file.h"
 #include "log/storage/format/piece.h"
@@ -19,7 +20,7 @@ struct store_export {
     struct dir_entry entry;
     uint64_t bytes;
     uint64_t id, sequence;
-    bool wanted, ended;
+    bool wanted, ended, spoiled;
     struct buffer piece;
 
     int file;
@@ -29,6 +30,7 @@ struct store_export {
     uint64_t position; /* Of the next batch. */
     struct store_read read;
     bool reading;
+    uint64_t damaged; /* Where it last met a hole, or 0. */
 };
 
 static void deliver(struct store_export *export, enum piece_type type, struct bytes body)
@@ -58,21 +60,24 @@ static void deliver_beginning(struct store_export *export)
 
 /* The checkpoint, whose blocks are verified before they leave (L2). */
 
-static void fail_as_damaged(struct store_export *export, const char *what)
+static void note_damage(struct store_export *export, const char *what)
 {
     struct store *store = export->job.store;
-    struct error error;
-    directory_damage(&store->directory, &error, export->entry, export->offset, what);
-    store_fail(store, &error);
+    if (export->entry.number == store->manifest.checkpoint_number) {
+        directory_damage(&store->directory, &store->damage.checkpoint, export->entry,
+                         export->offset, what);
+        report(REPORT_WARNING, "%s", store->damage.checkpoint.message);
+    }
+    export->spoiled = store->changed = true;
 }
 
 static bool read_in_full(struct store_export *export, int64_t result)
 {
-    if (!export->ready || store_job_failed(&export->job, result))
+    if (!export->ready || (result != -EBADMSG && store_job_failed(&export->job, result)))
         return false;
-    if ((size_t)result < export->block.size)
-        fail_as_damaged(export, "it is cut short");
-    return (size_t)result == export->block.size;
+    if (result != (int64_t) export->block.size)
+        note_damage(export, result < 0 ? "the disk cannot read it" : "it is cut short");
+    return result == (int64_t) export->block.size;
 }
 
 static void read_block(struct store_export *export, size_t size, store_job_step *then)
@@ -95,7 +100,7 @@ static void block_read(struct store_job *job, int64_t result)
     if (!read_in_full(export, result))
         return;
     if (!snapshot_block_sound(block, export->checkpoint.position, export->offset)) {
-        fail_as_damaged(export, "a block fails its checksum");
+        note_damage(export, "a block fails its checksum");
         return;
     }
     export->offset += block.size;
@@ -115,8 +120,8 @@ static void opened(struct store_job *job, int64_t file)
 {
     struct store_export *export = CONTAINER_OF(job, struct store_export, job);
     if (file == -ENOENT)
-        fail_as_damaged(export, "it is missing");
-    if (!store_job_failed(job, file))
+        note_damage(export, "it is missing");
+    else if (!store_job_failed(job, file))
         export->file = (int)file;
 }
 
@@ -126,6 +131,15 @@ static void batches_read(struct store_read *read, int status, struct batches bat
 {
     struct store_export *export = CONTAINER_OF(read, struct store_export, read);
     export->reading = false;
+    if (status == -EBADMSG && read->damaged <= export->checkpoint.position)
+        export->damaged = read->damaged;
+    else
+        export->damaged = 0;
+    if (export->spoiled || export->damaged) {
+        export->job.store->changed = true;
+        store_wake(export->job.store);
+        return;
+    }
     struct buffer joined = {0};
     for (size_t i = 0; i < batches.count && batches.at[i].last <= export->checkpoint.position;
          i++) {
@@ -152,6 +166,9 @@ static void make_piece(struct store_export *export)
 {
     if (export->sequence == 0)
         deliver_beginning(export);
+    else if (export->offset >= export->checkpoint.bytes &&
+             export->position > export->checkpoint.position)
+        deliver(export, PIECE_END, (struct bytes){0});
     else if (export->offset >= export->checkpoint.bytes)
         read_batches(export);
     else if (export->file < 0)
@@ -180,7 +197,8 @@ void exports_work(struct store *store)
             continue;
         if (!export->ready)
             export_free(export);
-        else if (export->wanted && !export->reading)
+        else if (export->wanted && !export->reading && !export->spoiled &&
+                 !store_export_hole(export))
             make_piece(export);
     }
 }
@@ -189,6 +207,14 @@ void exports_close(struct store *store)
 {
     LIST_EACH(link, &store->exports)
         export_free(CONTAINER_OF(link, struct store_export, link));
+}
+
+void exports_spoil_before(struct store *store, uint64_t position)
+{
+    LIST_EACH(link, &store->exports) {
+        struct store_export *export = CONTAINER_OF(link, struct store_export, link);
+        export->spoiled |= export->checkpoint.position < position;
+    }
 }
 
 struct store_export *store_export_open(struct store *store,
@@ -223,6 +249,21 @@ void store_export_next(struct store_export *export)
     CHECK(export->ready && !export->ended);
     export->wanted = true;
     store_wake(export->job.store);
+}
+
+void store_export_skip_records(struct store_export *export)
+{
+    export->position = export->checkpoint.position + 1;
+}
+
+bool store_export_spoiled(const struct store_export *export)
+{
+    return export->spoiled;
+}
+
+const struct store_hole *store_export_hole(const struct store_export *export)
+{
+    return store_hole_at(export->job.store, export->damaged);
 }
 
 uint64_t store_export_bytes(const struct store_export *export)

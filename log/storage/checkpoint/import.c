@@ -1,6 +1,7 @@
 /* An import writes files that the manifest does not list, so until it is installed a crash or a
  * cancellation leaves nothing but obsolete files. */
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
 
 #include "log/storage/checkpoint/checkpoint.h"
@@ -178,7 +179,6 @@ static void replace_log(struct store *store, struct import *import)
     manifest->segments = import->segments;
     import->segments = (struct segments){0};
 
-    manifest->version = (uint32_t)max_u64(manifest->version, import->version);
     manifest->first = position + 1;
     terms_free(&manifest->terms);
     terms_note(&manifest->terms, position, import->checkpoint.term);
@@ -188,14 +188,17 @@ static void replace_log(struct store *store, struct import *import)
     store->bytes_since_checkpoint = store->saving_since_checkpoint = 0;
 }
 
-int store_import_install(struct store *store, struct error *error)
+static int install(struct store *store, bool keeps_log, struct error *error)
 {
     struct import *import = store->import;
     CHECK(import && import->ended && !import->taken);
     if (store->halted)
         return store_failure(store, error);
     checkpoint_abandon(store);
-    replace_log(store, import);
+    store_mend_cancel(store);
+    if (!keeps_log)
+        replace_log(store, import);
+    store->manifest.version = (uint32_t)max_u64(store->manifest.version, import->version);
     checkpoint_adopt(store, import->snapshot, import->checkpoint);
     import->snapshot = NULL;
     store_import_cancel(store);
@@ -207,4 +210,21 @@ int store_import_install(struct store *store, struct error *error)
         return 0;
     store_fail(store, &failure);
     return store_failure(store, error);
+}
+
+int store_import_install(struct store *store, struct error *error)
+{
+    return install(store, false, error);
+}
+
+int store_import_install_state(struct store *store, struct error *error)
+{
+    const struct store_checkpoint *state = &store->import->checkpoint;
+    if (state->position < store->manifest.checkpoint.position ||
+        state->position > store->writer.synced ||
+        state->term != store_term(store, state->position, NULL))
+        return fail(error, -EPROTO,
+                    "the state at position %" PRIu64 " does not belong to the log in %s",
+                    state->position, store->directory.path);
+    return install(store, true, error);
 }

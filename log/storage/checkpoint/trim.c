@@ -46,6 +46,7 @@ struct trim {
     struct sieve sieve;
     struct store_read read;
     bool reading;
+    bool met_hole; /* Trimming ends, and the next will leave that segment alone. */
     struct batch_cursor cursor;
     struct batch_builder builder;
     struct compressor compressor;
@@ -182,7 +183,8 @@ static void batches_read(struct store_read *read, int status, struct batches bat
 {
     struct trim *trim = CONTAINER_OF(read, struct trim, read);
     const uint64_t last = segment_at(trim, trim->end - 1)->last;
-    CHECK(status == 0);
+    CHECK(status == 0 || status == -EBADMSG);
+    trim->met_hole = status < 0;
     trim->reading = false;
     for (size_t i = 0; i < batches.count && batches.at[i].last <= last; i++) {
         copy_batch(trim, &batches.at[i]);
@@ -275,13 +277,13 @@ static bool is_sparse(const struct trim *trim, size_t index)
     const struct segment *segment = segment_at(trim, index);
     const struct demand now = trim->demands[index];
     const struct demand then = segment->rewritten_at;
-    return now.bytes < segment_disk_bytes(segment) / 2 &&
+    return !segment->damaged && now.bytes < segment_disk_bytes(segment) / 2 &&
            (then.bytes == 0 || now.bytes <= then.bytes / 2 || now.long_ranges < then.long_ranges);
 }
 
 static bool may_merge(const struct trim *trim, size_t index)
 {
-    return index < trim->count &&
+    return index < trim->count && !segment_at(trim, index)->damaged &&
            (is_sparse(trim, index) ||
             segment_disk_bytes(segment_at(trim, index)) < trim->store->options.segment_bytes / 8);
 }
@@ -320,6 +322,8 @@ static bool copy_run(struct trim *trim)
 
 int trim_work(struct trim *trim)
 {
+    if (trim->met_hole)
+        return 0;
     if (!trim->begun)
         drop_unwanted(trim);
     trim->begun = true;

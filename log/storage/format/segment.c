@@ -70,6 +70,12 @@ uint64_t segment_seek(const struct segment *segment, uint64_t position)
     return count > 0 ? segment->points[count - 1].offset : 0;
 }
 
+uint64_t segment_seek_position(const struct segment *segment, uint64_t position)
+{
+    const size_t count = points_up_to(segment, position);
+    return count > 0 ? segment->points[count - 1].position : segment->first;
+}
+
 static uint64_t reach_of(const struct segment *segment, uint64_t position, uint64_t limit)
 {
     size_t point = points_up_to(segment, position);
@@ -125,6 +131,15 @@ void segments_append(struct segments *segments, struct segment *segment)
     segments->at =
         must_grow(segments->at, &segments->capacity, segments->count + 1, sizeof(struct segment *));
     segments->at[segments->count++] = segment;
+}
+
+void segments_insert(struct segments *segments, size_t index, struct segment *segment)
+{
+    CHECK(index <= segments->count);
+    segments_append(segments, segment);
+    memmove(&segments->at[index + 1], &segments->at[index],
+            (segments->count - 1 - index) * sizeof(struct segment *));
+    segments->at[index] = segment;
 }
 
 void segments_replace(struct segments *segments, size_t index, size_t count,

@@ -37,6 +37,7 @@ struct segment {
 
     uint64_t streamed; /* The furthest offset that a streaming read has reached. */
 
+    bool damaged;   /* It has a hole, or its file is not what the manifest says. */
     bool recycled;  /* Its file may hold stale frames beyond `end`. */
     int file;       /* Open for the writer, or -1. */
     unsigned users; /* Writes and syncs that are not over. */
@@ -59,6 +60,9 @@ bool segment_note(struct segment *segment, struct index_point point);
 /* Where to start a walk that is to meet `position`. */
 uint64_t segment_seek(const struct segment *segment, uint64_t position);
 
+/* The position of the first batch that such a walk should meet. */
+uint64_t segment_seek_position(const struct segment *segment, uint64_t position);
+
 /* How much such a walk should read at `offset`, if it wants about `bytes`: up to the start of a
  * frame if the index knows one, so that none is cut in two and read again. */
 uint64_t segment_read_bytes(const struct segment *segment, uint64_t position, uint64_t offset,
@@ -75,6 +79,7 @@ struct segments {
 
 void segments_free(struct segments *segments);
 void segments_append(struct segments *segments, struct segment *segment);
+void segments_insert(struct segments *segments, size_t index, struct segment *segment);
 
 /* Hands `count` segments from `index` on over to the caller, and puts `replacement` (if not null)
  * in their place. */

@@ -77,12 +77,14 @@ static struct store_read *release(struct fetch *fetch)
     return read;
 }
 
-static void fail_as_damaged(struct fetch *fetch, const char *what)
+static void answer_damaged(struct fetch *fetch, const struct store_hole *hole)
 {
-    struct store *store = fetch->job.store;
-    struct error error;
-    directory_damage(&store->directory, &error, fetch->job.entry, fetch->walk.offset, what);
-    store_fail(store, &error);
+    struct store_read *read = release(fetch);
+    read->damaged = max_u64(hole->first, read->position);
+    if (read->waits)
+        list_append(&fetch->job.store->damage.waiting, &read->link);
+    else
+        read->done(read, -EBADMSG, (struct batches){0});
 }
 
 /* If the segments changed meanwhile, the result means nothing and the read starts over. */
@@ -95,23 +97,54 @@ static bool may_go_on(struct fetch *fetch, int64_t result)
             list_prepend(&store->fetcher.waiting, &read->link);
         return false;
     }
-    if (result == -ENOENT)
-        fail_as_damaged(fetch, "it is missing");
-    return !store_job_failed(&fetch->job, result);
+    return result == -EBADMSG || result == -ENOENT || !store_job_failed(&fetch->job, result);
 }
 
-/* Gathers from the window. Returns WALK_BATCH if the answer is complete. */
-static enum walk_step gather_window(struct fetch *fetch)
+/* Only kept records have gaps between them, and never before the first. */
+static bool follows_hole(const struct fetch *fetch, const struct batch *batch)
+{
+    const bool may_lack =
+        fetch->due > fetch->segment->first && fetch->due < fetch->job.store->manifest.first;
+    return fetch->walk.skipped.any || (batch->first > fetch->due && !may_lack);
+}
+
+/* `next` is null if the hole reaches the end of the segment. */
+static struct store_hole note_hole(struct fetch *fetch, const struct batch *next)
+{
+    struct walk *walk = &fetch->walk;
+    const struct store_hole hole = {
+        .first = fetch->due,
+        .last = next ? next->first - 1 : fetch->last,
+        .offset = walk->skipped.any ? walk->skipped.from : walk->batch_offset,
+        .cause = walk_skip_cause(walk),
+        .bytes = (next ? walk->batch_offset : fetch->segment->end) - walk->skipped.from,
+        .checksum = walk->skipped.any ? walk->skipped.checksum : 0,
+        .next = next ? next->first : 0,
+        .next_term = next ? next->term : 0,
+    };
+    damage_note(fetch->job.store, fetch->segment, hole);
+    walk->skipped.any = false;
+    return hole;
+}
+
+/* Gathers from the window. Returns WALK_BATCH if the answer is complete, and WALK_NO_FRAME if
+ * `hole` is in its way. An answer ends before a hole, and the next read meets that. */
+static enum walk_step gather_window(struct fetch *fetch, struct store_hole *hole)
 {
     const struct store_read *read = fetch->read;
     uint64_t next = read->position;
     struct batch batch;
     enum walk_step step;
-    while ((step = walk_next(&fetch->walk, &batch)) == WALK_BATCH) {
+    while ((step = walk_next(&fetch->walk, fetch->segment->end, &batch)) == WALK_BATCH &&
+           batch.last <= fetch->last) {
+        if (follows_hole(fetch, &batch)) {
+            *hole = note_hole(fetch, &batch);
+            if (!hole_is_empty(hole) && hole->last >= next)
+                return fetch->answer.count > 0 ? WALK_BATCH : WALK_NO_FRAME;
+        }
+        fetch->due = batch.last + 1;
         store_note_point(fetch->job.store, fetch->segment,
                          (struct index_point){batch.first, fetch->walk.batch_offset});
-        if (batch.last > fetch->last)
-            return WALK_NO_FRAME;
         if (batch.last < next)
             continue;
         if (batch.first > next && !read->skip_trimmed)
@@ -120,7 +153,12 @@ static enum walk_step gather_window(struct fetch *fetch)
             return WALK_BATCH;
         next = batch.last + 1;
     }
-    return fetch->answer.count > 0 ? WALK_BATCH : step;
+    if (fetch->answer.count > 0)
+        return WALK_BATCH;
+    if (step == WALK_NEEDS_READ)
+        return step;
+    *hole = note_hole(fetch, NULL);
+    return WALK_NO_FRAME;
 }
 
 static void window_read(struct store_job *job, int64_t result);
@@ -139,12 +177,13 @@ static void read_window(struct fetch *fetch)
 
 static void use_window(struct fetch *fetch)
 {
-    switch (gather_window(fetch)) {
+    struct store_hole hole = {0};
+    switch (gather_window(fetch, &hole)) {
     case WALK_NEEDS_READ:
         read_window(fetch);
         break;
     case WALK_NO_FRAME:
-        fail_as_damaged(fetch, "a batch fails its checksum");
+        answer_damaged(fetch, &hole);
         break;
     case WALK_BATCH:
         give_answer(release(fetch), &fetch->answer);
@@ -158,12 +197,13 @@ static void window_read(struct store_job *job, int64_t result)
     struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
     if (!may_go_on(fetch, result))
         return;
-    job->store->stats.read_bytes += (uint64_t)result;
-    job->store->stats.direct_read_bytes += fetch->file_flags & FILE_DIRECT ? (uint64_t)result : 0;
-    walk_read_done(&fetch->walk, (size_t)result);
+    const uint64_t bytes = result < 0 ? 0 : (uint64_t)result;
+    job->store->stats.read_bytes += bytes;
+    job->store->stats.direct_read_bytes += fetch->file_flags & FILE_DIRECT ? bytes : 0;
+    walk_read_done(&fetch->walk, result);
     if (fetch->read->streaming)
         fetch->segment->streamed =
-            max_u64(fetch->segment->streamed, fetch->walk.window_offset + (uint64_t)result);
+            max_u64(fetch->segment->streamed, fetch->walk.window_offset + bytes);
     use_window(fetch);
 }
 
@@ -171,8 +211,16 @@ static void opened(struct store_job *job, int64_t file)
 {
     struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
     fetch->file = (int)file;
-    if (may_go_on(fetch, file))
+    if (!may_go_on(fetch, file))
+        return;
+    if (file >= 0) {
         read_window(fetch);
+        return;
+    }
+    const struct store_hole hole = {
+        .first = fetch->segment->first, .last = fetch->last, .cause = "it is missing"};
+    damage_note(job->store, fetch->segment, hole);
+    answer_damaged(fetch, &hole);
 }
 
 static bool has_file_of(const struct fetch *fetch, const struct segment *segment)
@@ -181,8 +229,11 @@ static bool has_file_of(const struct fetch *fetch, const struct segment *segment
            fetch->segment == segment;
 }
 
-static void assign(struct fetch *fetch, struct store_read *read, bool resumed)
+static void assign(struct fetch *fetch, struct store_read *read, struct segment *segment,
+                   bool resumed)
 {
+    fetch->segment = segment;
+    fetch->due = segment_seek_position(segment, read->position);
     read->fetch = fetch;
     fetch->read = read;
     fetch->resumed = resumed;
@@ -199,8 +250,9 @@ static bool resume_fetch(struct fetcher *fetcher, struct store_read *read,
         struct fetch *fetch = &fetcher->fetches[i];
         if (has_file_of(fetch, segment) && fetch->file_flags == FILE_DIRECT &&
             read->position <= fetch->last && walk_reaches(&fetch->walk, offset)) {
-            assign(fetch, read, true);
+            assign(fetch, read, fetch->segment, true);
             fetch->walk.offset = offset;
+            fetch->walk.skipped.any = false;
             use_window(fetch);
             return true;
         }
@@ -235,9 +287,8 @@ static void start_fetch(struct fetch *fetch, struct store_read *read, struct seg
     if (!has_file_of(fetch, segment) || fetch->file_flags != flags)
         directory_close_file(&store->directory, &fetch->file);
 
-    assign(fetch, read, false);
+    assign(fetch, read, segment, false);
     fetch->layout = store->layout;
-    fetch->segment = segment;
     fetch->file_flags = flags;
     fetch->last = min_u64(segment->last, store->writer.written);
     walk_start(&fetch->walk, segment->nonce, offset);

@@ -25,6 +25,7 @@ struct fetch {
     uint64_t layout;
     struct segment *segment;
     uint64_t last; /* The last position that was written there when the walk began. */
+    uint64_t due;  /* The position after the latest batch that the walk has met. */
     bool resumed;  /* The walk has served an earlier read, so more are likely to follow. */
     int file;
     unsigned file_flags;

@@ -3,5 +3,6 @@ log_sources += files(
   'recovery.c',
   'scan.c',
   'scrub.c',
+  'survey.c',
   'walk.c',
 )

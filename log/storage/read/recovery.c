@@ -1,32 +1,13 @@
-/* The log is followed from the checkpoint until no sound frame gives the next position. Then:
- *
- *   the manifest or any later frame marks that position as synced    damage
- *   else, there are remains of a frame there or further on           a torn tail, which is dropped
- *   else                                                             the plain end of the log
- *
- * Whatever was found, the segments are closed there and writing goes on in a fresh one, so that no
- * frame beyond the end can ever come to count. */
+/* Opens a store: loads its manifest, checks its files, and decides what becomes of any damage. */
 #include "log/storage/read/recovery.h"
 
 #include <errno.h>
 #include <inttypes.h>
-#include <stdio.h>
+#include <stdlib.h>
 
 #include "log/storage/internal.h"
-
-/* One pass over the segments. */
-struct survey {
-    struct store *store;
-    bool trial; /* Reads through the page cache, and changes nothing. */
-    struct walk walk;
-    uint64_t last;
-
-    /* Since the last sound batch: where the log first broke off, and what lay beyond. */
-    bool broken;
-    struct dir_entry break_entry;
-    uint64_t break_offset;
-    struct remains remains;
-};
+#include "log/storage/read/survey.h"
+#include "log/storage/repair/aside.h"
 
 static int check_identity(const struct store *store, struct error *error)
 {
@@ -46,201 +27,151 @@ static int check_identity(const struct store *store, struct error *error)
     return 0;
 }
 
-/* Returns the file, if it is there and as long as it must be. */
-static int open_segment(const struct store *store, const struct segment *segment,
-                        struct error *error)
+/* A log that was never trimmed can do without its checkpoint. */
+static int check_checkpoint(struct store *store, struct store_recovery *recovery,
+                            struct error *error)
 {
-    const struct directory *directory = &store->directory;
-    const struct dir_entry entry = segment_entry(segment);
-    int file = directory_open_file(directory, entry, 0);
-    if (file == -ENOENT)
-        return directory_damage(directory, error, entry, 0, "it is missing");
-    if (file < 0)
-        return directory_error(directory, error, file, "open", entry);
-
-    const int64_t size =
-        file_execute(store->loop, (struct file_op){.kind = FILE_SIZE, .file = file});
-    if (size >= 0 && (uint64_t)size >= segment->capacity)
-        return file;
-    directory_close_file(directory, &file);
-    if (size < 0)
-        return directory_error(directory, error, size, "read", entry);
-    return directory_damage(directory, error, entry, (uint64_t)size, "it is cut short");
-}
-
-static void accept_batch(struct survey *survey, struct segment *segment, const struct batch *batch)
-{
-    struct store *store = survey->store;
-    const struct walk *walk = &survey->walk;
-    survey->last = batch->last;
-    survey->broken = false;
-    survey->remains = (struct remains){0};
-    if (survey->trial)
-        return;
-    segment->end = max_u64(segment->end, walk->offset);
-    terms_note(&store->manifest.terms, batch->first, batch->term);
-    store_note_point(store, segment, (struct index_point){batch->first, walk->batch_offset});
-    if (batch->first > store->manifest.checkpoint.position) {
-        store->bytes_since_checkpoint += walk->offset - walk->batch_offset;
-        store->saving_since_checkpoint += batch_saving(batch);
+    struct manifest *manifest = &store->manifest;
+    const int status = store_checkpoint_load(store, NULL, NULL, error);
+    if (status != -EBADMSG)
+        return status;
+    if (manifest->first > 1 || store->options.read_only) {
+        store->damage.checkpoint = *error;
+        return 0;
     }
-}
-
-static int follow_frames(struct survey *survey, struct segment *segment, int file)
-{
-    struct loop *loop = survey->store->loop;
-    struct walk *walk = &survey->walk;
-    const uint64_t limit = segment->closed ? segment->last : NEVER;
-    walk_start(walk, segment->nonce, 0);
-    while (survey->last < limit) {
-        struct batch batch;
-        const int step = walk_next_now(walk, loop, file, &batch);
-        if (step < 0)
-            return step;
-        if (step == WALK_BATCH && batch.first == survey->last + 1 && batch.last <= limit) {
-            accept_batch(survey, segment, &batch);
-            continue;
-        }
-        if (step == WALK_BATCH)
-            walk->offset = walk->batch_offset; /* Sound, but beyond a gap. */
-        if (!survey->broken) {
-            survey->broken = true;
-            survey->break_entry = segment_entry(segment);
-            survey->break_offset = walk->offset;
-        }
-        return walk_search(walk, loop, file, &survey->remains);
-    }
+    fail(&recovery->notice, status, "%s; the log is replayed from its start instead",
+         error->message);
+    manifest->checkpoint_number = 0;
+    manifest->checkpoint = (struct store_checkpoint){0};
     return 0;
 }
 
-/* Closes the segment around the batches that it gave, which may be none. */
-static int survey_segment(struct survey *survey, struct segment *segment, struct error *error)
+static bool gives_up_tail(const struct store *store)
 {
-    struct store *store = survey->store;
-    int file = open_segment(store, segment, error);
-    if (file < 0)
-        return file;
-    const uint64_t first = survey->last + 1;
-    int status = 0;
-    if (!survey->trial && !store->options.read_only)
-        status = directory_distrust_cache(&store->directory, file);
-    if (status == 0)
-        status = follow_frames(survey, segment, file);
-    directory_close_file(&store->directory, &file);
-    if (status < 0)
-        return directory_error(&store->directory, error, status, "recover", segment_entry(segment));
-    if (!survey->trial) {
-        segment->first = first;
-        segment_cut(segment, survey->last);
-    }
-    return 0;
+    return store->options.on_damage == STORE_DROP_TAIL || store->options.on_damage == STORE_SALVAGE;
 }
 
-/* Segments that the checkpoint covers are verified as they are read. Returns their count. */
-static size_t count_covered(const struct manifest *manifest)
-{
-    size_t count = 0;
-    while (count < manifest->segments.count && manifest->segments.at[count]->closed &&
-           manifest->segments.at[count]->last <= manifest->checkpoint.position)
-        count++;
-    return count;
-}
-
-static int run_survey(struct survey *survey, struct error *error)
-{
-    struct manifest *manifest = &survey->store->manifest;
-    struct segments *segments = &manifest->segments;
-    size_t index = count_covered(manifest);
-    survey->last = max_u64(manifest->first - 1, index > 0 ? segments->at[index - 1]->last : 0);
-    if (!survey->trial)
-        terms_drop_after(&manifest->terms, survey->last);
-
-    int status = 0;
-    for (; index < segments->count; index++) {
-        struct segment *segment = segments->at[index];
-        const uint64_t before = survey->last;
-        if (status == 0)
-            status = survey_segment(survey, segment, error);
-        if (!survey->trial && (status < 0 || survey->last == before)) {
-            survey->last = before;
-            segments_replace(segments, index--, 1, NULL);
-            segment_free(segment);
-        }
-    }
-    blocks_release(&survey->walk.window, 0);
-    return status;
-}
-
-static int judge_end(const struct survey *survey, struct store_recovery *recovery,
-                     struct error *error)
-{
-    const struct store *store = survey->store;
-    const uint64_t synced = max_u64(store->manifest.synced, survey->remains.mark);
-    if (synced > survey->last) {
-        char what[128];
-        snprintf(what, sizeof what,
-                 "position %" PRIu64 " cannot be read, though the log was synced up to %" PRIu64,
-                 survey->last + 1, synced);
-        const struct dir_entry entry =
-            survey->broken ? survey->break_entry : (struct dir_entry){.kind = ENTRY_MANIFEST};
-        return directory_damage(&store->directory, error, entry, survey->break_offset, what);
-    }
-    if (survey->remains.any) {
-        recovery->doubts |= DOUBT_TORN_TAIL;
-        fail(&recovery->notice, -ENODATA,
-             "%s/%s has a torn tail from offset %" PRIu64 "; the log ends at position %" PRIu64,
-             store->directory.path, entry_name(survey->break_entry).text, survey->break_offset,
-             survey->last);
-    }
-    return 0;
-}
-
-static int recover_log(struct store *store, struct store_recovery *recovery, struct error *error)
+static int recover_log(struct store *store, struct survey_result *result, struct error *error)
 {
     const struct manifest *manifest = &store->manifest;
     const bool was_cached = manifest->durability == DURABILITY_REPLICATED && !manifest->stopped &&
                             !store->options.read_only;
     const bool rebooted = manifest->boot != file_boot_id(store->loop);
     if (was_cached && rebooted)
-        recovery->doubts |= DOUBT_REBOOT;
+        result->doubts |= DOUBT_REBOOT;
 
     /* What a killed process acknowledged is in the page cache. If the medium turns out to have
      * less, a sync failed and nobody lived to record it (L4). */
-    struct survey cached = {.store = store, .trial = true};
-    int status = was_cached && !rebooted ? run_survey(&cached, error) : 0;
+    uint64_t cached = 0;
+    int status = was_cached && !rebooted ? survey_cache(store, &cached, error) : 0;
+    if (status == 0)
+        status = survey_log(store, gives_up_tail(store), result, error);
     if (status < 0)
         return status;
-
-    struct survey survey = {.store = store};
-    status = run_survey(&survey, error);
-    store->last = survey.last;
-    writer_reset(store, survey.last);
-    if (survey.last < cached.last)
-        recovery->doubts |= DOUBT_TORN_TAIL;
-    return status < 0 ? status : judge_end(&survey, recovery, error);
+    store->last = result->last;
+    writer_reset(store, result->last);
+    if (result->last < cached)
+        result->doubts |= DOUBT_TORN_TAIL;
+    return survey_check_covered(store, error);
 }
 
-static int check_covered(struct store *store, struct error *error)
+/* Names the worst damage. Returns whether the node cannot simply go on with it. */
+static bool describe_damage(struct store *store, const struct survey_result *result,
+                            struct error *damage)
 {
-    const size_t count = count_covered(&store->manifest);
-    for (size_t i = 0; i < count; i++) {
-        int file = open_segment(store, store->manifest.segments.at[i], error);
-        if (file < 0)
-            return file;
-        directory_close_file(&store->directory, &file);
+    if (store_checkpoint_damage(store)) {
+        *damage = *store_checkpoint_damage(store);
+        return true;
     }
-    return store_checkpoint_load(store, NULL, NULL, error);
+    const struct store_holes holes = store_holes(store);
+    for (size_t i = 0; i < holes.count; i++) {
+        const struct store_hole *hole = &holes.at[i];
+        const bool blocking =
+            !hole_is_empty(hole) && hole->last > store->manifest.checkpoint.position;
+        if (blocking || !damage->code)
+            store_hole_describe(store, hole, damage);
+        if (!blocking)
+            continue;
+        fail(damage, -EBADMSG,
+             "%s, so positions %" PRIu64 " to %" PRIu64
+             " cannot be read, of a log that ends at %" PRIu64,
+             damage->message, hole->first, hole->last, store->last);
+        return true;
+    }
+    if (result->unbounded.code)
+        *damage = result->unbounded;
+    return result->unbounded.code != 0;
+}
+
+/* A torn tail may be a damaged write that was acknowledged, so its bytes are kept too. But a node
+ * has to start on a full disk, and so those only if they fit. */
+static int keep_dropped_bytes(struct store *store, const struct survey_result *result,
+                              struct error *notice, struct error *error)
+{
+    enum aside_kind kind = ASIDE_TORN;
+    if (result->doubts & DOUBT_DAMAGE)
+        kind = store->options.on_damage == STORE_SALVAGE ? ASIDE_SALVAGED : ASIDE_DAMAGED;
+    struct aside aside;
+    const unsigned unhealed =
+        store->manifest.meta.doubts & (kind == ASIDE_TORN ? ~0U : DOUBT_DAMAGE);
+    int status = aside_open(&aside, &store->directory, kind, !unhealed);
+    for (size_t i = 0; i < result->dropped_count && status == 0; i++) {
+        const struct dropped_bytes *dropped = &result->dropped[i];
+        status = aside_copy(&aside, (struct dir_entry){ENTRY_SEGMENT, dropped->segment},
+                            dropped->from, dropped->to);
+    }
+    if (status == 0 && kind == ASIDE_TORN)
+        fail(notice, -ENODATA, "%s, and the bytes after it are in %s", result->torn.message,
+             aside.path);
+    else if (status == 0)
+        fail(notice, -ENODATA,
+             "the log now ends at position %" PRIu64 ", and the bytes after it are in %s",
+             result->last, aside.path);
+    const int closed = aside_close(&aside);
+    status = status < 0 ? status : closed;
+    if (status == 0 || kind == ASIDE_TORN)
+        return 0;
+    return directory_error(&store->directory, error, status, "set aside the end of the log in",
+                           (struct dir_entry){.kind = ENTRY_DIRECTORY});
 }
 
 static int recover_files(struct store *store, struct store_recovery *recovery, struct error *error)
 {
-    int status = recover_log(store, recovery, error);
+    struct survey_result result = {0};
+    int status = check_checkpoint(store, recovery, error);
     if (status == 0)
-        status = check_covered(store, error);
-    if (status != -EBADMSG)
-        return status;
-    recovery->damage = *error;
-    return store->options.read_only ? 0 : status;
+        status = recover_log(store, &result, error);
+    recovery->doubts |= result.doubts;
+    if (result.unbounded.code)
+        recovery->notice = result.unbounded;
+    else if (result.torn.code)
+        recovery->notice = result.torn;
+
+    if (status == 0 && describe_damage(store, &result, &recovery->damage) &&
+        !store->options.read_only &&
+        (!store->options.on_damage ||
+         (store->options.on_damage == STORE_SALVAGE && store_checkpoint_damage(store))))
+        status = fail(error, -EBADMSG, "%s", recovery->damage.message);
+    if (status == 0 && !store->options.read_only && result.dropped_count > 0)
+        status = keep_dropped_bytes(store, &result, &recovery->notice, error);
+    free(result.dropped);
+    return status;
+}
+
+static int move_files_aside(struct store *store, struct error *notice, struct error *error)
+{
+    struct aside aside;
+    const bool healed = store->manifest.generation > 0 && !store->manifest.meta.doubts;
+    int status = aside_open(&aside, &store->directory, ASIDE_DAMAGED, healed);
+    if (status == 0)
+        status = aside_move_all(&aside);
+    fail(notice, -EBADMSG, "the damaged files are in %s; delete it once the node has caught up",
+         aside.path);
+    const int closed = aside_close(&aside);
+    status = status < 0 ? status : closed;
+    return status < 0 ? directory_error(&store->directory, error, status, "set aside the files of",
+                                        (struct dir_entry){.kind = ENTRY_DIRECTORY})
+                      : 0;
 }
 
 static int set_aside(struct store *store, struct store_recovery *recovery, struct error *error)
@@ -256,7 +187,7 @@ static int set_aside(struct store *store, struct store_recovery *recovery, struc
     manifest_set_meta(manifest, &old.meta);
     manifest_free(&old);
     recovery->doubts |= DOUBT_DAMAGE;
-    return directory_set_aside(&store->directory, &recovery->notice, error);
+    return move_files_aside(store, &recovery->notice, error);
 }
 
 static int load_manifest(struct store *store, struct store_recovery *recovery, struct error *error)
@@ -278,7 +209,7 @@ static int load_manifest(struct store *store, struct store_recovery *recovery, s
                     store->directory.path);
     if (recovery->fresh)
         return directory_sync_parents(&store->directory, error);
-    if (status == -EBADMSG && options->set_aside)
+    if (status == -EBADMSG && options->on_damage == STORE_SET_ASIDE)
         return 0;
     return status < 0 ? status : check_identity(store, error);
 }
@@ -287,7 +218,7 @@ int recover(struct store *store, struct store_recovery *recovery, struct error *
 {
     struct manifest *manifest = &store->manifest;
     int status = load_manifest(store, recovery, error);
-    if (status == 0 && store->options.set_aside)
+    if (status == 0 && store->options.on_damage == STORE_SET_ASIDE)
         status = set_aside(store, recovery, error);
     else if (status == 0 && !recovery->fresh)
         status = recover_files(store, recovery, error);

@@ -29,14 +29,23 @@ static int scan_frames(struct scan *scan, const struct segment *segment, int fil
     const struct entry_name name = entry_name(entry);
     const uint64_t last = min_u64(segment->last, scan->store->writer.written);
     walk_start(&scan->walk, segment->nonce, segment_seek(segment, scan->position));
+    uint64_t due = segment_seek_position(segment, scan->position);
     while (scan->position <= last) {
         struct batch batch;
-        const int step = walk_next_now(&scan->walk, scan->store->loop, file, &batch);
+        const int step = walk_next_now(&scan->walk, scan->store->loop, file, segment->end, &batch);
         if (step < 0)
             return directory_error(directory, scan->error, step, "read", entry);
-        if (step == WALK_NO_FRAME || batch.last > last)
-            return directory_damage(directory, scan->error, entry, scan->walk.offset,
-                                    "a batch fails its checksum");
+        /* Damage before `position` is no concern of this scan. Whoever only examines the store
+         * wants to hear of any other, even if it has cost no record. */
+        struct skipped_bytes *skipped = &scan->walk.skipped;
+        const bool examined = scan->store->options.read_only && due >= scan->position;
+        if (step == WALK_NO_FRAME || batch.last > last ||
+            (skipped->any && (examined || batch.first > max_u64(due, scan->position))))
+            return directory_damage(directory, scan->error, entry,
+                                    skipped->any ? skipped->from : scan->walk.batch_offset,
+                                    walk_skip_cause(&scan->walk));
+        skipped->any = false;
+        due = batch.last + 1;
         if (batch.last < scan->position)
             continue;
         scan->position = batch.last + 1;

@@ -1,5 +1,7 @@
 #include "log/storage/read/scrub.h"
 
+#include <errno.h>
+
 #include "log/storage/internal.h"
 
 #define FIRST_PASS_DELAY SECOND
@@ -11,10 +13,7 @@ enum { READ_BYTES = 512 << 10 };
 static void read_on(struct timer *timer)
 {
     struct store *store = CONTAINER_OF(timer, struct store, scrub.timer);
-    if (store->scrub.held)
-        timer_start(store->loop, timer, loop_now(store->loop) + FIRST_PASS_DELAY);
-    else
-        store_read(store, &store->scrub.read);
+    store_read(store, &store->scrub.read);
 }
 
 static void batches_read(struct store_read *read, int status, struct batches batches)
@@ -22,7 +21,10 @@ static void batches_read(struct store_read *read, int status, struct batches bat
     struct store *store = CONTAINER_OF(read, struct store, scrub.read);
     if (batches.count > 0)
         read->position = batches.at[batches.count - 1].last + 1;
-    const bool over = status < 0 || read->position > store->manifest.checkpoint.position;
+    else if (status == -EBADMSG)
+        read->position = store_hole_at(store, read->damaged)->last + 1;
+    const bool over =
+        (status < 0 && status != -EBADMSG) || read->position > store->manifest.checkpoint.position;
     if (over)
         read->position = 1;
     timer_start(store->loop, &store->scrub.timer,
@@ -37,11 +39,6 @@ void scrub_start(struct store *store)
     scrub->timer.fire = read_on;
     const uint64_t delay = store->manifest.checkpoint.position ? FIRST_PASS_DELAY : PASS_INTERVAL;
     timer_start(store->loop, &scrub->timer, loop_now(store->loop) + delay);
-}
-
-void store_hold_scrub(struct store *store, bool held)
-{
-    store->scrub.held = held;
 }
 
 void scrub_close(struct store *store)

@@ -7,7 +7,6 @@
 
 struct scrub {
     struct timer timer;
-    bool held;
     struct store_read read;
 };
 

@@ -1,8 +1,13 @@
 #include "log/storage/read/walk.h"
 
+#include <errno.h>
+
 #include "log/storage/directory.h"
 
-enum { BLOCKING_READ_BYTES = 1 << 20 };
+enum {
+    BLOCKING_READ_BYTES = 1 << 20,
+    UNSIZED_REMAINS_BYTES = 2 << 20, /* Taken to follow a broken frame header: a whole write. */
+};
 
 uint8_t *blocks_reserve(struct blocks *blocks, size_t size)
 {
@@ -55,7 +60,7 @@ static struct frame_site site_of(const struct walk *walk)
     return (struct frame_site){.nonce = walk->nonce, .offset = walk->offset};
 }
 
-enum walk_step walk_next(struct walk *walk, struct batch *batch)
+static enum walk_step take_frame(struct walk *walk, struct batch *batch)
 {
     if (walk->offset == 0) {
         const uint8_t *header = peek(walk, SEGMENT_HEADER_BYTES);
@@ -72,6 +77,7 @@ enum walk_step walk_next(struct walk *walk, struct batch *batch)
     struct frame_header frame_header;
     if (!frame_header_decode(frame, site_of(walk), &frame_header))
         return WALK_NO_FRAME;
+    walk->mark = max_u64(walk->mark, frame_header.mark);
     if (!peek(walk, FRAME_HEADER_BYTES + (size_t)frame_header.batch_bytes))
         return read_unless_at_end(walk);
 
@@ -86,13 +92,61 @@ enum walk_step walk_next(struct walk *walk, struct batch *batch)
     return WALK_BATCH;
 }
 
+static void begin_skipping(struct walk *walk)
+{
+    if (!walk->skipped.any)
+        walk->skipped = (struct skipped_bytes){.any = true, .from = walk->offset};
+}
+
+/* Half a frame header counts only where a frame is due: elsewhere it would turn up by chance. */
+static void note_remains(struct walk *walk, const uint8_t *at)
+{
+    struct frame_header header;
+    uint64_t size = 0;
+    const bool sound = frame_header_decode(at, site_of(walk), &header);
+    const uint8_t *frame = peek(walk, FRAME_HEADER_BYTES + sizeof(uint64_t));
+    if (walk->offset == walk->skipped.from && frame)
+        walk->skipped.checksum =
+            sound ? header.batch_checksum : load_u64(frame + FRAME_HEADER_BYTES);
+    if (sound)
+        size = FRAME_HEADER_BYTES + (uint64_t)header.batch_bytes;
+    else if (walk->offset == walk->skipped.from &&
+             (frame_header_has_tag(at, walk->nonce) || frame_header_has_check(at, site_of(walk))))
+        size = UNSIZED_REMAINS_BYTES;
+    if (size > 0)
+        walk->skipped.remains_end = max_u64(walk->skipped.remains_end, walk->offset + size);
+}
+
+enum walk_step walk_next(struct walk *walk, uint64_t end, struct batch *batch)
+{
+    for (; walk->offset < end; walk->offset += FRAME_ALIGNMENT) {
+        const enum walk_step step = take_frame(walk, batch);
+        if (step == WALK_BATCH && walk->skipped.any)
+            walk->cautious = false;
+        if (step != WALK_NO_FRAME)
+            return step;
+        begin_skipping(walk);
+        const uint8_t *at = peek(walk, FRAME_HEADER_BYTES);
+        if (!at)
+            break;
+        note_remains(walk, at);
+    }
+    begin_skipping(walk);
+    return WALK_NO_FRAME;
+}
+
+const char *walk_skip_cause(const struct walk *walk)
+{
+    return walk->skipped.unreadable ? "the disk cannot read it" : "a batch fails its checksum";
+}
+
 struct file_op walk_read(struct walk *walk, int file, size_t ahead_bytes)
 {
     const size_t before = walk->offset % FILE_BLOCK_BYTES;
     walk->window_offset = walk->offset - before;
     walk->window_bytes = 0;
-    walk->asked_bytes =
-        round_up(before + max_u64(walk->needed_bytes, ahead_bytes), FILE_BLOCK_BYTES);
+    walk->asked_bytes = round_up(
+        before + max_u64(walk->needed_bytes, walk->cautious ? 0 : ahead_bytes), FILE_BLOCK_BYTES);
     return (struct file_op){
         .kind = FILE_READ,
         .file = file,
@@ -102,55 +156,32 @@ struct file_op walk_read(struct walk *walk, int file, size_t ahead_bytes)
     };
 }
 
-void walk_read_done(struct walk *walk, size_t bytes_read)
+/* The first failure only narrows the reads, so that a bad sector costs no more than the frames that
+ * it touches. */
+void walk_read_done(struct walk *walk, int64_t result)
 {
-    walk->window_bytes = bytes_read;
+    if (result >= 0) {
+        walk->window_bytes = (size_t)result;
+        return;
+    }
+    walk->asked_bytes = 0;
+    if (walk->cautious) {
+        begin_skipping(walk);
+        walk->skipped.unreadable = true;
+        const bool in_header = walk->needed_bytes <= FRAME_HEADER_BYTES;
+        walk->offset = round_up(walk->offset + 1, in_header ? FILE_BLOCK_BYTES : FRAME_ALIGNMENT);
+    }
+    walk->cautious = true;
 }
 
-static int read_now(struct walk *walk, struct loop *loop, int file)
-{
-    const int64_t result = directory_read_now(loop, walk_read(walk, file, BLOCKING_READ_BYTES));
-    if (result < 0)
-        return (int)result;
-    walk_read_done(walk, (size_t)result);
-    return 0;
-}
-
-int walk_next_now(struct walk *walk, struct loop *loop, int file, struct batch *batch)
+int walk_next_now(struct walk *walk, struct loop *loop, int file, uint64_t end, struct batch *batch)
 {
     enum walk_step step;
-    while ((step = walk_next(walk, batch)) == WALK_NEEDS_READ) {
-        const int status = read_now(walk, loop, file);
-        if (status < 0)
-            return status;
+    while ((step = walk_next(walk, end, batch)) == WALK_NEEDS_READ) {
+        const int64_t result = directory_read_now(loop, walk_read(walk, file, BLOCKING_READ_BYTES));
+        if (result < 0 && result != -EBADMSG)
+            return (int)result;
+        walk_read_done(walk, result);
     }
     return (int)step;
-}
-
-int walk_search(struct walk *walk, struct loop *loop, int file, struct remains *remains)
-{
-    const uint64_t stuck_at = walk->offset;
-    for (;;) {
-        const uint8_t *at = peek(walk, FRAME_HEADER_BYTES);
-        if (!at) {
-            if (read_unless_at_end(walk) == WALK_NO_FRAME)
-                return 0;
-            const int status = read_now(walk, loop, file);
-            if (status < 0)
-                return status;
-            continue;
-        }
-
-        /* Half a frame header counts only where a frame is due: elsewhere it would turn up by
-         * chance.
-         */
-        const bool tagged = frame_header_has_tag(at, walk->nonce);
-        if (walk->offset == stuck_at && (tagged || frame_header_has_check(at, site_of(walk))))
-            remains->any = true;
-        struct frame_header frame_header;
-        if (tagged && frame_header_decode(at, site_of(walk), &frame_header))
-            *remains =
-                (struct remains){.any = true, .mark = max_u64(remains->mark, frame_header.mark)};
-        walk->offset += FRAME_ALIGNMENT;
-    }
 }

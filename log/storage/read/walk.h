@@ -23,12 +23,24 @@ static inline uint8_t *blocks_data(const struct blocks *blocks)
 /* Gives the memory back if there is more than `keep`. */
 void blocks_release(struct blocks *blocks, size_t keep);
 
+/* What a walk has passed over for want of a sound frame. */
+struct skipped_bytes {
+    bool any;
+    uint64_t from;
+    uint64_t checksum;    /* That of the batch which was due there, as far as can be told. */
+    bool unreadable;      /* The disk refused some of them. */
+    uint64_t remains_end; /* How far what is left of frames reaches, or 0 if nothing is. */
+};
+
 /* All zeros is a walk that has not started. */
 struct walk {
     uint64_t nonce;
-    uint64_t offset;       /* Of the next frame, or 0 for the header. */
-    uint64_t batch_offset; /* Of the frame that gave the latest batch. */
-    size_t needed_bytes;   /* Bytes from `offset` on that the next step needs. */
+    uint64_t offset;              /* Of the next frame, or 0 for the header. */
+    uint64_t batch_offset;        /* Of the frame that gave the latest batch. */
+    size_t needed_bytes;          /* Bytes from `offset` on that the next step needs. */
+    uint64_t mark;                /* The highest in any frame header so far. */
+    struct skipped_bytes skipped; /* Until the owner clears it. */
+    bool cautious; /* A read has failed, so each takes no more than the next step needs. */
 
     struct blocks window;
     uint64_t window_offset;
@@ -36,7 +48,7 @@ struct walk {
 };
 
 enum walk_step {
-    WALK_NO_FRAME,   /* There is no sound frame at `offset`. */
+    WALK_NO_FRAME,   /* There are no more sound frames. */
     WALK_BATCH,      /* The batch is valid until the next read. */
     WALK_NEEDS_READ, /* Run walk_read(), and give its result to walk_read_done(). */
 };
@@ -46,22 +58,20 @@ void walk_start(struct walk *walk, uint64_t nonce, uint64_t offset);
 /* Whether the window reaches `offset`, so that a walk can go on from there. */
 bool walk_reaches(const struct walk *walk, uint64_t offset);
 
-enum walk_step walk_next(struct walk *walk, struct batch *batch);
+/* Finds the next sound frame that begins before `end`, and notes in `skipped` what lay between. */
+enum walk_step walk_next(struct walk *walk, uint64_t end, struct batch *batch);
 
 /* A block-aligned read of what the next step needs, and of `ahead_bytes` if that is more. */
 struct file_op walk_read(struct walk *walk, int file, size_t ahead_bytes);
-void walk_read_done(struct walk *walk, size_t bytes_read);
+
+/* The result is the bytes read, or -EBADMSG if the disk cannot read them. */
+void walk_read_done(struct walk *walk, int64_t result);
 
 /* Blocks. Returns WALK_NO_FRAME, WALK_BATCH or a negative errno. */
-int walk_next_now(struct walk *walk, struct loop *loop, int file, struct batch *batch);
+int walk_next_now(struct walk *walk, struct loop *loop, int file, uint64_t end,
+                  struct batch *batch);
 
-/* What is left of frames that a walk cannot reach. */
-struct remains {
-    bool any;
-    uint64_t mark; /* The highest. */
-};
-
-/* Blocks. Searches from where the walk is stuck to the end of the file, and adds to `remains`. */
-int walk_search(struct walk *walk, struct loop *loop, int file, struct remains *remains);
+/* Why the bytes were skipped, as the end of a message about their file. */
+const char *walk_skip_cause(const struct walk *walk);
 
 #endif

@@ -85,7 +85,7 @@ static void begin_next(struct store *store)
     const struct segments *segments = &store->manifest.segments;
     for (size_t i = 0; i < segments->count && !eraser->segment && !store->space.full; i++) {
         struct segment *segment = segments->at[i];
-        if (!segment->recycled || !segment->closed || segment->file >= 0)
+        if (!segment->recycled || !segment->closed || segment->file >= 0 || segment->damaged)
             continue;
         segment->users++;
         eraser->segment = segment;

@@ -43,11 +43,12 @@ static void retry_later(struct store *store)
 
 bool space_ran_out(struct store *store, int64_t result)
 {
-    if (result != -ENOSPC && result != -EDQUOT)
+    if (result != -ENOSPC && result != -EDQUOT && result != -EFBIG)
         return false;
     if (!store->space.full) {
-        report(REPORT_WARNING, "the disk of %s is full; new work is refused until space is freed",
-               store->directory.path);
+        report(REPORT_WARNING, "the disk of %s is full; new work is refused until space is freed%s",
+               store->directory.path,
+               result == -EFBIG ? ", or the limit on file size is raised" : "");
         store->changed = true;
     }
     store->space.full = store->space.resting = true;
@@ -65,12 +66,29 @@ static uint64_t checkpoint_share(const struct store *store)
 
 static uint64_t whole_reserve(const struct store *store)
 {
-    return checkpoint_share(store) + round_up(store->space.log_share, SEGMENT_BYTES_MIN);
+    return min_u64(checkpoint_share(store) + round_up(store->space.log_share, SEGMENT_BYTES_MIN),
+                   store->space.file_bytes_max);
+}
+
+/* A limit on the size of files only makes segments and the reserve smaller. Returns false if they
+ * are as small as they get. */
+static bool shrink_files(struct store *store, int64_t result, uint64_t refused_bytes)
+{
+    struct space *space = &store->space;
+    if (result != -EFBIG || refused_bytes <= SEGMENT_BYTES_MIN)
+        return false;
+    space->file_bytes_max =
+        min_u64(space->file_bytes_max, round_up(refused_bytes / 2, SEGMENT_BYTES_MIN));
+    store->options.segment_bytes = min_u64(store->options.segment_bytes, space->file_bytes_max);
+    space->next_bytes = min_u64(space->next_bytes, space->file_bytes_max);
+    return true;
 }
 
 static void reserve_grown(struct store_job *job, int64_t result)
 {
-    if (!space_ran_out(job->store, result))
+    if (shrink_files(job->store, result, job->op.size))
+        job->store->space.reserve_bytes = 0;
+    else if (!space_ran_out(job->store, result))
         store_job_failed(job, result);
 }
 
@@ -181,7 +199,7 @@ static bool may_go(const struct store *store, const struct obsolete_file *obsole
 static bool worth_recycling(const struct store *store, const struct segment *segment)
 {
     const struct space *space = &store->space;
-    return segment && !space->full && space->spare_count < SPARES_MAX &&
+    return segment && !segment->damaged && !space->full && space->spare_count < SPARES_MAX &&
            segment->capacity == store->options.segment_bytes && segment->end <= segment->capacity &&
            segment->end > segment->capacity / 2;
 }
@@ -225,7 +243,7 @@ static bool gave_up(struct store_job *job, int64_t result)
 {
     struct store *store = job->store;
     struct space *space = &store->space;
-    if (!space_ran_out(store, result))
+    if (!shrink_files(store, result, space->making->capacity) && !space_ran_out(store, result))
         return store_job_failed(job, result);
     space_discard(store, segment_entry(space->making));
     if (job->op.kind == FILE_RENAME)
@@ -397,6 +415,7 @@ void space_init(struct store *store)
         .next_bytes = min_u64(FIRST_SEGMENT_BYTES, store->options.segment_bytes),
         .log_share = SEGMENT_BYTES_MIN,
         .free_bytes = UINT64_MAX,
+        .file_bytes_max = UINT64_MAX,
         .reserve_file = -1,
         .retry.fire = retry,
     };

@@ -28,7 +28,8 @@ struct space {
     int reserve_file;
     /* The log's part of the reserve, for records admitted before the disk filled. */
     uint64_t log_share;
-    uint64_t reserve_bytes; /* It may hold this many. */
+    uint64_t reserve_bytes;  /* It may hold this many. */
+    uint64_t file_bytes_max; /* Lowered whenever a file turns out to be too large. */
 
     bool full;
     bool resting; /* An operation found no space, and none is tried again for the moment. */

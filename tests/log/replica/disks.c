@@ -1,6 +1,8 @@
 /* Power cuts, damage, full disks, trimming and snapshots. */
 #include "tests/log/replica/cluster.h"
 
+#include <stdlib.h>
+
 #define SEGMENT ".segment"
 
 static const struct replica_stats *stats_of(const struct node *node)
@@ -173,7 +175,7 @@ static void l2_l7_r7_minority_heals_from_its_peers(void **state)
         assert_true(node_status(node).in_doubt);
         cluster_await_agreement(cluster);
         assert_int_equal(stats_of(node)->repairs, harm != WIPED);
-        assert_int_equal(node_file(node, "damaged-") != NULL, harm != WIPED);
+        assert_int_equal(node_file(node, "damaged-") != NULL, harm == LOST_MANIFESTS);
         cluster_close(cluster);
     }
 }
@@ -185,7 +187,8 @@ static void l2_damage_found_by_a_read_is_repaired_while_running(void **state)
     cluster_await_agreement(cluster);
     struct node *leader = cluster_await_leader(cluster);
     damage_first_segment(leader);
-    assert_int_equal(read_from(leader, FIRST_LIST_OF_NODES, false).status, -EIO);
+    assert_int_equal(read_from(leader, FIRST_LIST_OF_NODES, false).status, 0);
+    assert_ptr_equal(cluster_leading(cluster), leader);
     cluster_write(cluster, 10, 100);
     cluster_await_agreement(cluster);
     assert_int_equal(stats_of(leader)->repairs, 1);
@@ -199,8 +202,6 @@ static void l2_lone_node_stops_and_names_the_file(void **state)
     struct node *node = &cluster->nodes[1];
     cluster_write(cluster, 100, 1000);
     damage_first_segment(node);
-    read_from(node, FIRST_LIST_OF_NODES, false);
-    assert_int_equal(node->outcome.code, -EBADMSG);
     node_kill(node);
     assert_int_equal(node_start(node), -EBADMSG);
     assert_non_null(strstr(node->outcome.message, node_file(node, SEGMENT)));
@@ -429,7 +430,7 @@ static void l2_unreadable_file_is_repaired(void **state)
         assert_int_equal(node_start(node), 0);
         disk_set_trap(node->computer, NULL);
         cluster_await_agreement(cluster);
-        assert_int_equal(stats_of(node)->repairs, !strstr(files[i], "manifest"));
+        assert_int_equal(stats_of(node)->repairs > 0, !strstr(files[i], "manifest"));
         cluster_close(cluster);
     }
 }
@@ -444,9 +445,13 @@ static void l2_only_a_lasting_read_error_is_damage(void **state)
     assert_int_equal(read_from(leader, FIRST_LIST_OF_NODES, false).status, 0);
     assert_false(disk_trap_armed(leader->computer));
 
-    spoil(leader, SEGMENT);
-    assert_int_equal(read_from(leader, FIRST_LIST_OF_NODES, false).status, -EIO);
+    assert_int_equal(stats_of(leader)->repairs, 0);
+
+    char *path = must_strdup(node_file(leader, SEGMENT));
+    spoil(leader, path);
+    assert_int_equal(read_from(leader, FIRST_LIST_OF_NODES, false).status, 0);
     disk_set_trap(leader->computer, NULL);
+    free(path);
     cluster_await_agreement(cluster);
     assert_int_equal(stats_of(leader)->repairs, 1);
     cluster_close(cluster);
@@ -548,17 +553,14 @@ static void l2_damage_met_during_a_repair_leaves_a_majority(void **state)
         node_start(wiped);
 
         cluster_await_agreement(cluster);
-        assert_true(world_reported(cluster->world, "cannot spare"));
-        assert_int_equal(stats_of(leader)->repairs, 0);
+        assert_int_equal(stats_of(leader)->repairs, 1);
+        assert_ptr_equal(cluster_leading(cluster), leader);
         assert_int_equal(read_from(wiped, KEPT_EVERY, false).positions[0], KEPT_EVERY);
-
-        AWAIT(cluster, stats_of(leader)->repairs == 1);
-        cluster_await_agreement(cluster);
         cluster_close(cluster);
     }
 }
 
-static void l2_scrub_waits_while_the_majority_depends_on_the_node(void **state)
+static void l2_scrub_repairs_even_while_the_majority_depends_on_the_node(void **state)
 {
     struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
     cluster_write(cluster, 2000, 1000);
@@ -569,12 +571,9 @@ static void l2_scrub_waits_while_the_majority_depends_on_the_node(void **state)
     node_kill(damaged);
     damage_kept_records(damaged);
     node_start(damaged);
-    world_run(cluster->world, 10 * SECOND);
-    cluster_write(cluster, 10, 100);
-    assert_false(world_reported(cluster->world, "is damaged"));
-
-    node_start(absent);
     AWAIT(cluster, stats_of(damaged)->repairs == 1);
+    assert_false(node_status(damaged).in_doubt);
+    cluster_write(cluster, 10, 100);
     cluster_await_agreement(cluster);
     cluster_close(cluster);
 }
@@ -605,7 +604,7 @@ int main(void)
         cmocka_unit_test(r11_log_after_a_long_snapshot_is_kept_while_the_follower_catches_up),
         cmocka_unit_test(r11_snapshots_that_keep_failing_do_not_fill_the_leader),
         cmocka_unit_test(l2_damage_met_during_a_repair_leaves_a_majority),
-        cmocka_unit_test(l2_scrub_waits_while_the_majority_depends_on_the_node),
+        cmocka_unit_test(l2_scrub_repairs_even_while_the_majority_depends_on_the_node),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

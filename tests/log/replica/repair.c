@@ -61,9 +61,6 @@ static void l2_damage_on_the_only_electable_node_loses_nothing(void **state)
     for (uint32_t id = 1; id <= 3; id++)
         assert_false(cluster->nodes[id].stopped);
 
-    /* The nodes do not fetch the good copy by themselves, so the test mends the bit. */
-    disk_flip_bit(scene.damaged->computer, scene.path, DAMAGED_OFFSET, 1);
-
     cluster_write(cluster, 10, 100);
     cluster_await_agreement(cluster);
     assert_true(scene.lagging->applied > scene.committed);

@@ -4,6 +4,7 @@
 #include <xxhash.h>
 
 #include "log/storage/format/frame.h"
+#include "log/storage/repair/repair.h"
 #include "tests/log/storage/subject.h"
 
 static const enum durability modes[] = {DURABILITY_SYNC, DURABILITY_REPLICATED};
@@ -67,6 +68,7 @@ static void l1_torn_tail_is_dropped_from_the_first_gap(void **state)
         assert_int_equal(!!(subject->recovery.doubts & DOUBT_TORN_TAIL), c->noticed);
         if (c->noticed)
             assert_contains(subject->recovery.notice.message, at.path);
+        assert_int_equal(subject_count_files(subject, "torn-1/") > 0, c->noticed);
 
         /* The doubt outlives a second crash, though the evidence does not. */
         const unsigned doubts = store_meta(subject->store)->doubts;
@@ -137,14 +139,28 @@ static void l2_flipped_bit_in_the_very_last_write_raises_doubt(void **state)
     }
 }
 
+static void assert_one_hole(struct subject *subject, uint64_t first, uint64_t last,
+                            const char *path)
+{
+    const struct store_holes holes = store_holes(subject->store);
+    assert_int_equal(holes.count, 1);
+    assert_int_equal(holes.at[0].first, first);
+    assert_int_equal(holes.at[0].last, last);
+    struct error damage;
+    store_hole_describe(subject->store, &holes.at[0], &damage);
+    assert_contains(damage.message, path);
+    assert_true(subject_well(subject));
+}
+
 static void l2_damage_is_never_served(void **state)
 {
     struct subject *subject = filled(DURABILITY_SYNC, 20);
     const struct location at = subject_locate(subject, 5);
     disk_flip_bit(subject->computer, at.path, at.offset + 100, 0);
-    assert_int_equal(subject_read(subject, 5, false, NULL), 1);
-    assert_int_equal(subject->error.code, -EBADMSG);
-    assert_contains(subject->error.message, at.path);
+    assert_int_equal(subject_read(subject, 5, false, NULL), -EBADMSG);
+    assert_one_hole(subject, 5, 6, at.path);
+    assert_int_equal(subject_read(subject, 4, false, NULL), 0);
+    assert_int_equal(subject_read(subject, 7, false, NULL), 0);
     subject_free(subject);
 }
 
@@ -161,10 +177,14 @@ static void l2_damage_below_the_checkpoint_is_found_unasked(void **state)
             assert_int_equal(subject_open(subject), 0);
         }
         world_run(subject->world, restart ? 10 * SECOND : SECOND * 3600 * 24 * 8);
-        assert_int_equal(subject->error.code, -EBADMSG);
-        assert_contains(subject->error.message, at.path);
+        assert_one_hole(subject, 49, 50, at.path);
         subject_free(subject);
     }
+}
+
+static void count_piece(void *count, struct bytes piece, bool last)
+{
+    ++*(unsigned *)count;
 }
 
 static void l2_damage_is_never_exported(void **state)
@@ -172,12 +192,18 @@ static void l2_damage_is_never_exported(void **state)
     struct subject *subject = filled(DURABILITY_SYNC, 20);
     subject_checkpoint(subject);
     disk_flip_bit(subject->computer, subject_find_file(subject, ".checkpoint"), 100, 0);
-    struct subject *follower = subject_new(0, DURABILITY_SYNC, subject);
-    assert_int_equal(subject_open(follower), 0);
-    assert_int_not_equal(subject_import(follower, subject), 1);
-    assert_contains(subject->error.message, ".checkpoint is damaged at offset 32");
-    assert_int_equal(follower->error.code, 0);
-    subject_free(follower);
+    unsigned pieces = 0;
+    struct store_export *export = store_export_open(subject->store, count_piece, &pieces);
+    for (unsigned asked = 1; asked <= 2; asked++) {
+        store_export_next(export);
+        SUBJECT_AWAIT(subject, pieces == asked || store_export_spoiled(export));
+    }
+    assert_int_equal(pieces, 1); /* The first only says what is to come. */
+    assert_contains(store_checkpoint_damage(subject->store)->message,
+                    ".checkpoint is damaged at offset 32");
+    store_export_close(export);
+    subject_checkpoint(subject);
+    assert_null(store_checkpoint_damage(subject->store));
     subject_free(subject);
 }
 
@@ -367,13 +393,13 @@ static struct subject *with_every_kind_of_file(void)
 static void assert_set_aside(struct subject *subject, uint64_t term)
 {
     const size_t files = subject_count_files(subject, ".segment");
-    subject->options.set_aside = true;
+    subject->options.on_damage = STORE_SET_ASIDE;
     assert_int_equal(subject_open(subject), 0);
     assert_contains(subject->recovery.notice.message, DIRECTORY "/damaged-1");
     subject_cut_power(subject, LOSE_ALL);
     assert_true(subject_count_files(subject, "damaged-1/0") >= files);
 
-    subject->options.set_aside = false;
+    subject->options.on_damage = STORE_REFUSE;
     assert_int_equal(subject_open(subject), 0);
     assert_false(subject->recovery.fresh);
     assert_int_equal(store_last(subject->store), 0);
@@ -389,7 +415,6 @@ static void l7_lost_file_is_damage_and_never_emptiness(void **state)
         enum harm worst;
     } cases[] = {
         {"the checkpoint", 0, FLIP},
-        {"a segment of kept records", 7, HALVE}, /* Its bytes are verified as they are read. */
         {"a segment in the middle", 50, FLIP},
         {"the newest segment", 60, FLIP},
     };
@@ -407,6 +432,22 @@ static void l7_lost_file_is_damage_and_never_emptiness(void **state)
             free(path);
             subject_free(subject);
         }
+    }
+}
+
+static void l7_lost_file_below_the_checkpoint_is_a_hole(void **state)
+{
+    for (enum harm harm = LOSE; harm <= FLIP; harm++) {
+        struct subject *subject = with_every_kind_of_file();
+        char *path = must_strdup(subject_locate(subject, 7).path);
+        subject_kill(subject);
+        harm_file(subject, path, harm);
+        assert_int_equal(subject_open(subject), 0);
+        assert_int_equal(subject_read(subject, harm == HALVE ? 28 : 7, false, NULL), -EBADMSG);
+        assert_true(store_can_replay(subject->store));
+        assert_int_equal(subject_read(subject, 50, false, NULL), 0);
+        free(path);
+        subject_free(subject);
     }
 }
 
@@ -503,7 +544,7 @@ static void later_format_is_refused_by_name(void **state)
 
     const uint64_t before = disk_digest(subject);
     for (int set_aside = 0; set_aside <= 1; set_aside++) {
-        subject->options.set_aside = set_aside;
+        subject->options.on_damage = set_aside ? STORE_SET_ASIDE : STORE_REFUSE;
         assert_int_equal(subject_open(subject), -EPROTONOSUPPORT);
         assert_contains(subject->error.message, "has format version 99");
     }
@@ -528,6 +569,7 @@ int main(void)
         cmocka_unit_test(l5_checkpoint_frees_a_full_disk),
         cmocka_unit_test(l5_checkpoint_that_does_not_fit_harms_nothing),
         cmocka_unit_test(l7_lost_file_is_damage_and_never_emptiness),
+        cmocka_unit_test(l7_lost_file_below_the_checkpoint_is_a_hole),
         cmocka_unit_test(l7_manifest_survives_the_loss_of_one_copy_only),
         cmocka_unit_test(l9_late_completions_count_for_nothing),
         cmocka_unit_test(l10_directory_in_use_is_refused),

@@ -30,10 +30,12 @@ struct plan {
     /* Faults stay within what the cluster promises to survive. */
     unsigned fewest_voters; /* Removals stop here. */
     unsigned fragile;       /* So many disks at a time, a minority, may be damaged or wiped. */
-    bool lossy;             /* Replicated mode, yet a majority may lose power together. */
-    bool reshaping;         /* Nodes are added and removed. */
-    bool disastrous;        /* The cluster is lost, and then restored or salvaged. */
-    bool upgrading;         /* It is founded with version 1. */
+    bool scattered;  /* Instead, any number are damaged, and each record keeps a good copy, */
+    bool one_keeper; /* which is always on the first node. */
+    bool lossy;      /* Replicated mode, yet a majority may lose power together. */
+    bool reshaping;  /* Nodes are added and removed. */
+    bool disastrous; /* The cluster is lost, and then restored or salvaged. */
+    bool upgrading;  /* It is founded with version 1. */
     unsigned ambush_percent;
     uint64_t fault_kinds; /* A bit for each kind in use: few at a time reach deeper. */
 };
@@ -60,11 +62,12 @@ struct server {
     bool untried; /* It leads, and has committed nothing yet. */
 
     /* How far it can be relied on. */
-    bool damaged;        /* Its disk may hold damage that it has not noticed, */
-    uint64_t repairs;    /* until it has made more repairs than these. */
-    bool gutted;         /* It may lack anything, or */
-    bool unsound;        /* writes that it acknowledged and did not sync, */
-    uint64_t sound_past; /* until it is out of doubt and has applied more than this. */
+    bool damaged;         /* Its disk may hold damage that it has not noticed, */
+    uint64_t repairs;     /* until it has made more repairs than these, */
+    struct buffer harmed; /* and none of these paths exists, each with a zero after it. */
+    bool gutted;          /* It may lack anything, or */
+    bool unsound;         /* writes that it acknowledged and did not sync, */
+    uint64_t sound_past;  /* until it is out of doubt and has applied more than this. */
 };
 
 /* A computer that runs a member. The last one hosts nothing, and only calls. */
@@ -111,7 +114,7 @@ struct trial {
     struct order order;
     struct server *changing; /* Its version, or null. */
     bool rebuilding;         /* After a disaster, the nodes are not all back yet. */
-    bool halted;             /* By a known fault of the product. */
+    struct buffer spoilt;    /* damage.c */
     struct disasters *disasters;
     struct snapshots *snapshots;
 
@@ -166,13 +169,11 @@ void servers_open(struct trial *trial);
 void servers_tend(struct trial *trial); /* After each turn: buries the dead, and watches terms. */
 bool servers_settled(struct trial *trial, struct error *why_not);
 bool servers_may_elect(struct trial *trial); /* For a cause that outlasts the faults. */
-bool servers_await_repair(struct trial *trial);
 void servers_compare(struct trial *trial);
 void servers_close(struct trial *trial);
 
 void server_start(struct trial *trial, void *subject);
 struct replica *server_replica(const struct server *server);
-void server_note_damage(struct server *server);
 struct server *servers_leader(struct trial *trial); /* Or null. */
 void servers_order(struct trial *trial, enum replica_change_kind kind, struct server *subject);
 
@@ -192,6 +193,12 @@ void disasters_open(struct trial *trial);
 void disasters_tend(struct trial *trial);
 void disasters_leave_node(struct server *server);
 void disasters_close(struct trial *trial);
+
+/* damage.c */
+void damage_scatter(struct trial *trial);
+void damage_note_file(struct server *server, const char *path); /* Which may be null. */
+bool damage_is_known(const struct server *server); /* To its node, and not yet mended. */
+bool damage_is_over(struct server *server);
 
 /* Each returns false if it cannot be done at the moment. */
 bool disasters_back_up(struct trial *trial, struct server *server);

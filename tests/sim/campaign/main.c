@@ -17,7 +17,6 @@ static void print_tally(const struct tally *tally)
 #define PRINT(group, name, words) printf("tally " #group " %" PRIu64 " " words "\n", tally->name);
     TALLIES(PRINT)
 #undef PRINT
-    printf("tally known %" PRIu64 " halt: the only electable node is damaged\n", tally->halts);
 }
 
 static bool parse_number(const char *text, uint64_t *number)

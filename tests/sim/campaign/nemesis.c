@@ -336,7 +336,7 @@ static const char *pick_file(struct trial *trial, const struct computer *compute
     size_t chosen = SIZE_MAX, seen = 0;
     const char *path;
     for (size_t i = 0; (path = disk_path(computer, i)); i++)
-        if (!strstr(path, "damaged") && pick(trial, ++seen) == 0)
+        if (!strchr(path + sizeof DATA_DIRECTORY, '/') && pick(trial, ++seen) == 0)
             chosen = i;
     return disk_path(computer, chosen);
 }
@@ -351,8 +351,8 @@ static bool flip_bit(struct trial *trial, struct server *server)
     size_t offset = pick(trial, contents.size);
     for (unsigned tries = 0; tries < 1000 && !contents.data[offset]; tries++)
         offset = pick(trial, contents.size);
+    damage_note_file(server, path);
     disk_flip_bit(server->computer, path, offset, pick(trial, 8));
-    server_note_damage(server);
     if (chance(trial, 70)) /* A start reads the most, and so finds it soonest. */
         kill_server(trial, server);
     return true;
@@ -366,7 +366,7 @@ static bool lose_file(struct trial *trial, struct server *server)
     const char *path = pick_file(trial, server->computer);
     if (path)
         disk_lose_file(server->computer, path);
-    server_note_damage(server);
+    damage_note_file(server, NULL);
     return true;
 }
 
@@ -377,6 +377,7 @@ static bool wipe_disk(struct trial *trial, struct server *server)
     kill_server(trial, server);
     disk_wipe(server->computer);
     server->damaged = false;
+    server->harmed.size = 0;
     return true;
 }
 
@@ -525,6 +526,8 @@ static void operate(struct trial *trial)
 void nemesis_strike(struct trial *trial)
 {
     operate(trial);
+    if (trial->plan.scattered && chance(trial, 50))
+        damage_scatter(trial);
     for (unsigned tries = 0; tries < TRIES_MAX; tries++) {
         struct server *target = pick_server(trial);
         if (pick_strike(trial)->strike(trial, target))

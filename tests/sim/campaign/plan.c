@@ -66,6 +66,14 @@ static void plan_faults(struct plan *plan, struct random *random)
         plan->fault_kinds &= random_next(random);
 }
 
+/* A keeper must stay in the cluster, keep its log and understand a request for records. */
+static void plan_scattered_damage(struct plan *plan, struct random *random)
+{
+    plan->scattered = plan->founders > 1 && !plan->fragile && !plan->lossy && !plan->reshaping &&
+                      !plan->disastrous && !plan->upgrading && !one_in(random, 4);
+    plan->one_keeper = plan->scattered && one_in(random, 3);
+}
+
 struct plan plan_from_seed(uint64_t seed)
 {
     static const unsigned sizes[] = {1, 3, 3, 3, 3, 5};
@@ -80,5 +88,6 @@ struct plan plan_from_seed(uint64_t seed)
     plan_world(&plan.world, &random);
     plan_nodes(&plan, &random);
     plan_faults(&plan, &random);
+    plan_scattered_damage(&plan, &random);
     return plan;
 }

@@ -124,7 +124,7 @@ void server_start(struct trial *trial, void *subject)
     trial->tally->checkpoint_starts += status.checkpoint != 0;
     snapshots_tap(server);
     /* Not always, since a save could mend what loading left for the next one to trip over. */
-    if (status.checkpoint && (trial->rebuilding || chance(trial, 50)))
+    if (status.applied && (trial->rebuilding || chance(trial, 50)))
         snapshots_sample(server);
 }
 
@@ -141,6 +141,7 @@ static void close_node(struct server *server)
     tally->follower_commits += replica->follower_commits;
     tally->snapshots += replica->snapshots_installed;
     tally->repairs += replica->repairs;
+    tally->mends += store->segments_mended;
     struct service_stats service;
     service_stats(node_service(server->node), &service);
     tally->payload_reads += service.payloads_read;
@@ -193,9 +194,12 @@ void servers_open(struct trial *trial)
 
 void servers_close(struct trial *trial)
 {
-    EACH_SERVER(server, trial)
+    EACH_SERVER(server, trial) {
         if (server->node)
             close_node(server);
+        buffer_free(&server->harmed);
+    }
+    buffer_free(&trial->spoilt);
 }
 
 static void watch_view(struct server *server)
@@ -220,12 +224,6 @@ static void watch_view(struct server *server)
         nemesis_ambush(trial, server, leads ? MOMENT_ELECTED : MOMENT_NEW_TERM);
 }
 
-void server_note_damage(struct server *server)
-{
-    server->damaged = true;
-    server->repairs = server->node ? replica_stats(server_replica(server))->repairs : 0;
-}
-
 static void watch_soundness(struct server *server)
 {
     struct replica_status status;
@@ -233,7 +231,7 @@ static void watch_soundness(struct server *server)
         replica_status(server_replica(server), &status);
         server->has_stored = status.stored > 0 && !status.in_doubt;
     }
-    if (server->damaged && replica_stats(server_replica(server))->repairs > server->repairs) {
+    if (server->damaged && damage_is_over(server)) {
         server->damaged = false;
         server->sound_past = audit_last(server->trial->audit);
     }
@@ -337,7 +335,8 @@ static int check_caught_up(const struct server *server, struct error *why_not)
     struct replica_status status;
     replica_status(server_replica(server), &status);
     const uint64_t last = audit_last(server->trial->audit);
-    if (status.applied != last || !last || status.in_doubt || !server->leader)
+    if (status.applied != last || !last || status.in_doubt || !server->leader ||
+        damage_is_known(server))
         return fail(why_not, -EAGAIN, "node %u is a %s%s at %" PRIu64 " of %" PRIu64 ". %s",
                     server->id, status.role, status.in_doubt ? " in doubt" : "", status.applied,
                     last, status.trouble);
@@ -368,25 +367,6 @@ bool servers_may_elect(struct trial *trial)
             return true;
     const struct server *leader = servers_leader(trial);
     return leader && clocks_is_wrong(server_replica(leader), leader->id);
-}
-
-/* A known fault. The only voter that can be elected has damage in a record that the others need
- * from it. It puts its repair off, since they cannot do without it, and so none of them goes on. */
-bool servers_await_repair(struct trial *trial)
-{
-    const struct raft *damaged = NULL;
-    EACH_SERVER(server, trial)
-        if (server->node && server->damaged && server_replica(server)->must_hand_over)
-            damaged = &server_replica(server)->raft;
-    if (!damaged)
-        return false;
-    EACH_SERVER(server, trial) {
-        const struct raft *raft = server->node ? &server_replica(server)->raft : NULL;
-        if (belongs(server) && raft != damaged &&
-            (!raft || raft->term_map.last >= damaged->term_map.last))
-            return false;
-    }
-    return true;
 }
 
 static uint32_t stored_value(const struct server *server, uint32_t actor)

@@ -9,7 +9,6 @@
 #include "tests/sim/campaign/workloads.h"
 
 #define SETTLING_MAX (120 * SECOND) /* Longer than the longest back-off before a retry. */
-#define HALT_MAX (10 * SECOND)      /* Elections race during a known halt, and are slow to run. */
 
 enum { TURNS_MAX = 2000000 }; /* In one stretch of time. More means that something spins. */
 
@@ -106,8 +105,7 @@ static void settle(struct trial *trial)
     struct error why_not;
     while (!trial->verdict.code && !settled(trial, &why_not)) {
         const uint64_t waited = world_now(trial->world) - start;
-        trial->halted = waited > HALT_MAX && servers_await_repair(trial);
-        if (waited > SETTLING_MAX || trial->halted)
+        if (waited > SETTLING_MAX)
             trial_fail(trial, "progress: %s", why_not.message);
         pass_time(trial, 5 * MILLISECOND + waited / 8);
     }
@@ -183,10 +181,6 @@ static void run(struct trial *trial)
         pass_time(trial, 5 * MILLISECOND);
     if (!trial->verdict.code)
         servers_compare(trial); /* No node can run after this. */
-    if (trial->halted) {        /* Nothing wrong has been served, which is all that holds for it. */
-        trial->tally->halts++;
-        trial->verdict = (struct error){0};
-    }
     if (!trial->verdict.code)
         snapshots_compare(trial);
 }

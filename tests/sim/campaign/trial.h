@@ -62,6 +62,8 @@
     X(recovery, checkpoint_starts, "start from a checkpoint")                                      \
     X(recovery, snapshots, "catch-up from a peer's checkpoint")                                    \
     X(recovery, doubts, "start in doubt")                                                          \
+    X(recovery, scatterings, "damage that leaves a good copy")                                     \
+    X(recovery, mends, "segment mended")                                                           \
     X(recovery, repairs, "damage repaired")                                                        \
     X(recovery, disk_stops, "node stopped by its disk")                                            \
     X(recovery, recoveries, "lossy recovery")                                                      \
@@ -83,7 +85,6 @@
 
 struct tally {
     uint64_t faults[FAULT_KINDS];
-    uint64_t halts; /* Trials that ended with a repair that waits for good. */
 #define TALLY_FIELD(group, name, words) uint64_t name;
     TALLIES(TALLY_FIELD)
 #undef TALLY_FIELD

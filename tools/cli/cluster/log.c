@@ -58,7 +58,7 @@ static int conclude(struct inspection *it, const struct command *command)
     return command_failed(command, "%s%s", it->error.message,
                           it->error.code == -EBADMSG
                               ? "; a node with peers repairs itself from them, and one without "
-                                "needs `keel restore`"
+                                "needs `keel restore` or `keel salvage`"
                               : "");
 }
 

@@ -105,6 +105,8 @@ static void print_status(const struct service_status *status)
         if (replica->nodes[i].digest_differs)
             printf("The state of node %" PRIu32 " differs from that of node %" PRIu32 "\n",
                    replica->nodes[i].node.id, replica->id);
+    if (status->leader && *replica->trouble)
+        printf("Node %" PRIu32 ": %s\n", replica->id, replica->trouble);
     print_wrong_clocks(replica);
     putchar('\n');
 

@@ -1,0 +1,5 @@
+log_sources += files(
+  'aside.c',
+  'damage.c',
+  'mend.c',
+)
