@@ -73,6 +73,15 @@ static void report_progress(struct ledger *ledger, struct ledger_member *member,
         ledger->handler->progress(ledger->context, member, receipt);
 }
 
+struct delivery *ledger_add_delivery(struct ledger *ledger, struct ledger_member *member,
+                                     struct bytes head, struct excerpt payload, uint64_t settled)
+{
+    const uint64_t before = outbox_memory(&member->outbox);
+    struct delivery *delivery = outbox_push(&member->outbox, head, payload, settled);
+    ledger->machine->memory.used += outbox_memory(&member->outbox) - before;
+    return delivery;
+}
+
 static void deliver(struct machine_output *output, uint64_t id, struct bytes head,
                     struct excerpt payload)
 {
@@ -86,7 +95,8 @@ static void deliver(struct machine_output *output, uint64_t id, struct bytes hea
     ledger->machine->digest +=
         digest_bytes(digest_pair(id << 32 ^ member->outbox.next, place), head);
 
-    struct delivery *delivery = outbox_push(&member->outbox, head, payload, member->sequence);
+    struct delivery *delivery =
+        ledger_add_delivery(ledger, member, head, payload, member->sequence);
     delivery->pinned = payload.size > 0 && payload.position <= ledger->saved_at;
     if (delivery->pinned)
         add_pin(ledger, payload.position);
@@ -106,7 +116,9 @@ static void drop_deliveries(struct ledger *ledger, struct ledger_member *member,
         if (delivery->pinned)
             remove_pin(ledger, delivery->payload.position);
     }
+    const uint64_t before = outbox_memory(outbox);
     outbox_drop(outbox, end);
+    ledger->machine->memory.used -= before - outbox_memory(outbox);
 }
 
 /* ---- The table of members ---- */
@@ -142,12 +154,21 @@ static struct bytes keep_text(uint8_t **at, struct bytes text)
     return kept;
 }
 
+static size_t text_size_of(const struct join_request *join)
+{
+    return join->principal.size + join->label.size + join->claim.size + join->greeting.size;
+}
+
+/* This covers what the machine and the service keep of a member too, such as copies of its text. */
+static uint64_t cost_of_member(const struct join_request *join)
+{
+    return 2 * KIB + 3 * (uint64_t)text_size_of(join);
+}
+
 struct ledger_member *ledger_add_member(struct ledger *ledger, uint64_t id,
                                         const struct join_request *join)
 {
-    const size_t text_size =
-        join->principal.size + join->label.size + join->claim.size + join->greeting.size;
-    struct ledger_member *member = must_calloc(1, sizeof *member + text_size);
+    struct ledger_member *member = must_calloc(1, sizeof *member + text_size_of(join));
     uint8_t *text = member->text;
     member->id = id;
     member->join.token = join->token;
@@ -157,6 +178,8 @@ struct ledger_member *ledger_add_member(struct ledger *ledger, uint64_t id,
     member->join.claim = keep_text(&text, join->claim);
     member->join.greeting = keep_text(&text, join->greeting);
     outbox_init(&member->outbox, 1);
+    ledger->members_memory += cost_of_member(join);
+    ledger->machine->memory.used += cost_of_member(join);
 
     list_append(&ledger->members, &member->link);
     table_insert(&ledger->by_id, &member->by_id, hash_number(id));
@@ -174,6 +197,8 @@ static void remove_member(struct ledger *ledger, struct ledger_member *member)
     table_remove(&ledger->by_token, &member->by_token);
     if (member->join.claim.size > 0)
         table_remove(&ledger->by_claim, &member->by_claim);
+    ledger->members_memory -= cost_of_member(&member->join);
+    ledger->machine->memory.used -= cost_of_member(&member->join);
     outbox_free(&member->outbox);
     free(member);
 }
@@ -200,6 +225,25 @@ static enum ledger_result refuse(struct ledger *ledger, uint64_t token, const st
     return LEDGER_REFUSED;
 }
 
+/* It takes members to finish work and to remove it, so they have a part of the budget to
+ * themselves, and may join however full the rest is. */
+static int check_room(const struct ledger *ledger, const struct join_request *join,
+                      struct error *reason)
+{
+    enum { MEMBERS_PART = 8 };
+    const uint64_t budget = ledger->machine->memory.limit;
+    if (ledger_member_count(ledger) >= ledger->members_max)
+        return fail(reason, -EUSERS,
+                    "the cluster has its limit of %ju members; stop one of them first",
+                    (uintmax_t)ledger->members_max);
+    if (budget && ledger->members_memory + cost_of_member(join) > budget / MEMBERS_PART)
+        return fail(reason, -EUSERS,
+                    "the cluster's %zu members take all of their part of its memory budget; stop "
+                    "one of them, or give the nodes a larger --memory",
+                    ledger_member_count(ledger));
+    return 0;
+}
+
 static enum ledger_result apply_join(struct ledger *ledger, const struct record *record)
 {
     struct join_request join;
@@ -210,11 +254,8 @@ static enum ledger_result apply_join(struct ledger *ledger, const struct record 
 
     struct error reason = {0};
     struct ledger_member *predecessor = find_claim(ledger, join.claim);
-    if (!predecessor && ledger_member_count(ledger) >= ledger->members_max) {
-        fail(&reason, -EUSERS, "the cluster has its limit of %ju members; stop one of them first",
-             (uintmax_t)ledger->members_max);
+    if (!predecessor && check_room(ledger, &join, &reason) < 0)
         return refuse(ledger, join.token, &reason);
-    }
 
     /* The member is live during join(), which may deliver to it. A refusal spends no epoch. */
     struct ledger_member *member = ledger_add_member(ledger, ledger->epoch + 1, &join);

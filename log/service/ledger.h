@@ -64,6 +64,7 @@ struct ledger {
     struct table by_id, by_token, by_claim;
     struct skipped_set skipped;
     uint64_t members_max;
+    uint64_t members_memory;                   /* Without their outboxes. */
     uint64_t first_limits[MACHINE_LIMITS_END]; /* By number, as they are before any record. */
 
     struct machine *machine;
@@ -86,7 +87,7 @@ struct ledger {
 void ledger_init(struct ledger *ledger, struct machine *machine,
                  const struct ledger_handler *handler, void *context);
 
-/* Leaves the machine as it is. */
+/* Leaves the machine as it is, but for its count of memory. */
 void ledger_free(struct ledger *ledger);
 
 /* These numbers enter the digest. */
@@ -141,6 +142,8 @@ void ledger_remember_limits(struct ledger *ledger);
 void ledger_restore_limits(struct ledger *ledger);
 struct ledger_member *ledger_add_member(struct ledger *ledger, uint64_t id,
                                         const struct join_request *join);
+struct delivery *ledger_add_delivery(struct ledger *ledger, struct ledger_member *member,
+                                     struct bytes head, struct excerpt payload, uint64_t settled);
 void ledger_save_deliveries(struct ledger *ledger, struct ledger_member *member, uint64_t end);
 
 #endif

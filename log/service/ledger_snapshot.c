@@ -189,7 +189,7 @@ static bool load_delivery(struct ledger *ledger, struct reader *reader)
         return false;
 
     const struct excerpt payload = {position, (uint32_t)offset, (uint32_t)size};
-    outbox_push(&member->outbox, head, payload, settled);
+    ledger_add_delivery(ledger, member, head, payload, settled);
     return true;
 }
 

@@ -16,6 +16,8 @@ static uint64_t *find_limit(struct ledger *ledger, uint64_t number)
     struct machine *machine = ledger->machine;
     if (number == LIMIT_MEMBERS)
         return &ledger->members_max;
+    if (number == LIMIT_MEMORY)
+        return &machine->memory.limit;
     if (number < MACHINE_LIMIT_FIRST || number >= MACHINE_LIMITS_END || !machine->ops->limit)
         return NULL;
     return machine->ops->limit(machine, (unsigned)number);

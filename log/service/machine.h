@@ -5,6 +5,7 @@
 #define KEEL_LOG_SERVICE_MACHINE_H
 
 #include "engine/base/error.h"
+#include "log/format/budget.h"
 #include "log/format/digest.h"
 #include "log/format/record.h"
 #include "log/format/snapshot.h"
@@ -81,6 +82,9 @@ struct machine {
     struct machine_output *output; /* Set by whoever drives it, before the first call. */
     uint32_t version;              /* The cluster's, which whoever drives it keeps up to date. */
     uint64_t digest;               /* Whoever drives it saves and loads this. */
+
+    /* Whoever drives it sets the limit. Both add to `used` all that they hold, and take it off. */
+    struct budget memory;
 };
 
 /* Adds to the digest an effect that may show in no delivery, such as a write or a refusal. Every

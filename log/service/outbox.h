@@ -43,6 +43,18 @@ static inline struct delivery *outbox_at(const struct outbox *outbox, uint64_t n
     return &outbox->slots[outbox->start + (number - outbox->first)];
 }
 
+/* What it counts towards the memory budget. Its arrays may be twice as large as their contents. */
+static inline uint64_t outbox_memory(const struct outbox *outbox)
+{
+    enum { DELIVERY_BYTES = 40 };
+    _Static_assert(sizeof(struct delivery) <= DELIVERY_BYTES, "a delivery costs what it takes");
+    if (outbox->first == outbox->next)
+        return 0;
+    const uint64_t heads_end = outbox->heads_dropped + outbox->heads.size;
+    return 2 * (outbox_count(outbox) * DELIVERY_BYTES + heads_end -
+                outbox->slots[outbox->start].head_at);
+}
+
 static inline struct bytes outbox_head(const struct outbox *outbox, const struct delivery *delivery)
 {
     return bytes_slice(buffer_bytes(&outbox->heads), delivery->head_at - outbox->heads_dropped,

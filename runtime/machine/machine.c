@@ -15,6 +15,11 @@ static struct bytes member_application(const struct machine *machine, uint64_t m
     return flow_member_application(runtime_of(machine)->flow, member);
 }
 
+static uint32_t member_version(const struct machine *machine, uint64_t member)
+{
+    return flow_member_version(runtime_of(machine)->flow, member);
+}
+
 static bool has_host(const struct machine *machine, const struct subscription *subscription)
 {
     return flow_has_host(runtime_of(machine)->flow, subscription->application,
@@ -43,6 +48,7 @@ static void event_finished(struct machine *machine, uint64_t tag)
 static void purged(struct machine *machine, struct bytes application)
 {
     topics_purge_application(runtime_of(machine)->topics, application);
+    topics_count_memory(runtime_of(machine)->topics);
 }
 
 /* ---- Time ---- */
@@ -59,6 +65,7 @@ static void run_timers(struct runtime_machine *runtime, const struct record *rec
 {
     flow_run_timers(runtime->flow);
     topics_run_timers(runtime->topics, record);
+    topics_count_memory(runtime->topics);
     flow_run_reviews(runtime->flow);
     flow_collect_garbage(runtime->flow);
 }
@@ -87,6 +94,7 @@ static void apply(struct machine *machine, const struct record *record)
     const bool new_batch = flow_set_time(runtime->flow, record->time);
     if (record->kind != RECORD_TICK && is_for_topics(record->body)) {
         topics_apply(runtime->topics, record);
+        topics_count_memory(runtime->topics);
         flow_run_reviews(runtime->flow);
     } else if (record->kind != RECORD_TICK) {
         flow_apply(runtime->flow, record);
@@ -163,6 +171,7 @@ static int load(struct machine *machine, uint32_t section, struct bytes item, st
 
 static int loaded(struct machine *machine, struct error *error)
 {
+    topics_count_memory(runtime_of(machine)->topics);
     const int status = flow_loaded(runtime_of(machine)->flow, error);
     return status ? status : topics_loaded(runtime_of(machine)->topics, error);
 }
@@ -190,7 +199,8 @@ struct runtime_machine *runtime_machine_open(const struct flow_options *flow,
         .loaded = loaded,
     };
     static const struct flow_handler for_flow = {event_finished, purged};
-    static const struct topics_handler for_topics = {member_application, has_host, tell};
+    static const struct topics_handler for_topics = {member_application, member_version, has_host,
+                                                     tell};
     struct runtime_machine *runtime = NEW(struct runtime_machine);
     runtime->machine = (struct machine){.ops = &ops, .version = CLUSTER_VERSION_HIGHEST};
     runtime->flow =

@@ -54,6 +54,7 @@ static int status_of(enum flow_outcome outcome)
         return -ECANCELED;
     case FLOW_OVERLOADED:
     case FLOW_TOPICS_FULL:
+    case FLOW_NO_MEMORY:
         return -ENOBUFS;
     case FLOW_TOO_DEEP:
         return -ELOOP;

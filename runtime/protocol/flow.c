@@ -36,6 +36,9 @@ static const struct {
                                          "partitions or subscriptions; remove some"},
     [FLOW_NO_METHOD] = {"no-method", "no host had the method, and an operator set the request "
                                      "aside; deploy the method, and then retry it"},
+    [FLOW_NO_MEMORY] = {"no-memory",
+                        "the cluster's memory budget has no room for this; let work finish, remove "
+                        "some of what `keel status` lists, or give the nodes a larger --memory"},
     [FLOW_CONFLICT] = {"conflict", "somebody else changed the actor's state while the method ran, "
                                    "so it runs again"},
     [FLOW_REENTERED] = {"reentered",

@@ -83,6 +83,7 @@ enum flow_outcome {
     FLOW_NO_METHOD = 16,   /* In the failed list: killed while no host had its method. */
     FLOW_CONFLICT = 17,    /* Refused: the state has changed since the commit's dispatch. */
     FLOW_REENTERED = 18,   /* Refused: a FLOW_READ_ONLY invocation has changed the state. */
+    FLOW_NO_MEMORY = 19,   /* Refused: the memory budget has no room for it. */
 };
 
 const char *flow_outcome_name(enum flow_outcome outcome); /* One word, e.g. "timed-out". */

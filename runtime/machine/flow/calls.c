@@ -1,5 +1,5 @@
 /* The records that begin requests and end invocations. */
-#include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/memory.h"
 
 struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket ticket)
 {
@@ -9,6 +9,26 @@ struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket
 
 /* ---- Beginning ---- */
 
+/* A deletion gives memory back, so no limit applies to it. One in a row is enough, which bounds
+ * those that wait by the actors that there are. */
+static bool is_removal(const struct flow *flow, const struct input *input)
+{
+    const struct flow_record *record = &input->record;
+    if (record->type != FLOW_DELETE || record->key.size || migration_v1(flow->machine->version))
+        return false;
+    const struct application *application = input->member->application;
+    const struct actor *actor = flow_find_actor(flow, application, &record->target);
+    if (!actor || list_empty(&actor->inside))
+        return application->store != FLOW_STORE_REDIS || input->member->sent_count < FLOW_CROWD;
+    const struct list *last = actor->queued ? actor->queue.previous : actor->inside.previous;
+    return REQUEST_OF(last, lock)->action != FLOW_RUN_DELETE;
+}
+
+static enum budget_claim claim_of(const struct request *caller)
+{
+    return caller ? BUDGET_RUNNING : BUDGET_NEW_WORK;
+}
+
 static enum flow_outcome admit(const struct flow *flow, const struct input *input,
                                const struct request *caller)
 {
@@ -16,11 +36,24 @@ static enum flow_outcome admit(const struct flow *flow, const struct input *inpu
         return FLOW_PREEMPTED;
     if (caller && (input->record.flags & FLOW_WANTS_ANSWER) && caller->depth + 1 >= FLOW_DEPTH_MAX)
         return FLOW_TOO_DEEP;
-    const uint64_t reserve = caller ? flow->limits.requests / 4 : 0;
-    if (flow->request_table.count >= flow->limits.requests + reserve ||
-        input->member->sent_count >= 2 * flow->limits.member_credits)
+    if (is_removal(flow, input))
+        return FLOW_OK;
+    if (input->member->sent_count >= 2 * flow->limits.member_credits)
         return FLOW_OVERLOADED;
-    return FLOW_OK;
+    return flow_admit_requests(flow, input->member->application, 1, claim_of(caller));
+}
+
+/* `key` is that of the request that this one repeats, or null. */
+static enum flow_outcome admit_memory(const struct flow *flow, const struct input *input,
+                                      const struct request *caller, const struct key *key)
+{
+    const struct flow_record *record = &input->record;
+    const bool waits = key && key->request && (record->flags & FLOW_WANTS_ANSWER);
+    if ((key && !waits) || is_removal(flow, input))
+        return FLOW_OK;
+    const uint64_t cost = COST_REQUEST + record->name.size + flow_cost_of_target(&record->target) +
+                          (record->key.size ? COST_KEY + record->key.size : 0);
+    return flow_admit_memory(flow, input->member->application, cost, claim_of(caller));
 }
 
 static struct request *begin(struct flow *flow, const struct input *input, struct request *caller)
@@ -31,7 +64,7 @@ static struct request *begin(struct flow *flow, const struct input *input, struc
     struct request *request = flow_new_request(flow, type, call ? FLOW_FROM_CALL : FLOW_FROM_TELL);
     request->action = record->type == FLOW_DELETE ? FLOW_RUN_DELETE : FLOW_RUN_METHOD;
     request->detached = record->flags & FLOW_DETACHED;
-    flow_set_method(request, record->name, (struct bytes){0});
+    flow_set_method(flow, request, record->name, (struct bytes){0});
     flow_charge(flow, request, input->member);
     if (!call) {
         flow->stats.tells++;
@@ -97,11 +130,13 @@ FLATTEN enum flow_outcome flow_apply_request(struct flow *flow, const struct inp
     struct request *caller = flow_find_invocation(flow, record->ticket);
     if (caller && caller->type->application != application)
         caller = NULL;
-    const enum flow_outcome admission = admit(flow, input, caller);
+    struct key *key = record->key.size ? flow_find_key(application, record->key) : NULL;
+    enum flow_outcome admission = admit(flow, input, caller);
+    if (admission == FLOW_OK)
+        admission = admit_memory(flow, input, caller, key);
     if (admission != FLOW_OK)
         return admission;
 
-    struct key *key = record->key.size ? flow_find_key(application, record->key) : NULL;
     if (key) {
         repeat(flow, input, caller, key);
         return FLOW_OK;
@@ -129,7 +164,7 @@ void flow_tell_event(struct flow *flow, const struct flow_event *event)
         flow_new_request(flow, flow_get_type(flow, application, &event->target), FLOW_FROM_EVENT);
     request->payload.excerpt = event->body;
     request->tag = event->tag;
-    flow_set_method(request, event->method, event->note);
+    flow_set_method(flow, request, event->method, event->note);
     flow_arrive(flow, request, event->target.id);
     flow->stats.events++;
 }
@@ -237,7 +272,7 @@ enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *in
 
     flow->stats.tail_calls++;
     flow_release_children(flow, request);
-    flow_set_method(request, record->name, (struct bytes){0});
+    flow_set_method(flow, request, record->name, (struct bytes){0});
     request->payload = input->payload;
     request->attempts = 0;
     request->tried = (struct tried){0};

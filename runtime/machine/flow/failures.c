@@ -3,6 +3,7 @@
 #include <endian.h>
 #include <stdlib.h>
 
+#include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/sentences.h"
 
 #define EXPIRY_GRAIN (60 * SECOND) /* So that expiry does not cost a tick for each entry. */
@@ -32,6 +33,20 @@ static uint64_t bytes_of_failure(const struct failure *failure)
 {
     return (uint64_t)ENTRY_OVERHEAD_BYTES + failure->node.value_size +
            failure->step.arguments.excerpt.size + failure->step.error.excerpt.size;
+}
+
+static uint64_t cost_of_list(const struct failed_list *list)
+{
+    const uint64_t count = list ? tree_count(list->entries) : 0;
+    if (!count)
+        return 0;
+    return COST_APPLICATION + list->name.key_size + count * COST_FAILURE +
+           tree_bytes(list->entries);
+}
+
+uint64_t flow_memory_of_failures(const struct flow *flow, struct bytes application)
+{
+    return cost_of_list(find_list(flow, application));
 }
 
 static void rank_list(struct flow *flow, struct failed_list *list)
@@ -79,7 +94,9 @@ bool flow_add_failure(struct flow *flow, struct bytes application, const struct 
         return false;
     struct failure *failure = new_failure(step);
     failure->list = list;
+    flow_remove_memory(flow, NULL, cost_of_list(list));
     tree_insert(&list->entries, &failure->node);
+    flow_add_memory(flow, NULL, cost_of_list(list));
     flow_add_object(flow, &failure->object, OBJECT_FAILURE);
     list->bytes += bytes_of_failure(failure);
     flow->failures.bytes += bytes_of_failure(failure);
@@ -93,7 +110,9 @@ static void remove_failure(struct flow *flow, struct failure *failure)
 {
     struct failed_list *list = failure->list;
     flow_remove_object(flow, &failure->object);
+    flow_remove_memory(flow, NULL, cost_of_list(list));
     tree_remove(&list->entries, tree_key(&failure->node));
+    flow_add_memory(flow, NULL, cost_of_list(list));
     list->bytes -= bytes_of_failure(failure);
     flow->failures.bytes -= bytes_of_failure(failure);
     flow->stats.failed--;
@@ -283,8 +302,21 @@ static void reissue(struct flow *flow, struct bytes application, const struct fa
     request->attempts = step->attempts;
     request->dispatches = step->attempts + step->tail_step;
     request->promised = true;
-    flow_set_method(request, step->method, step->note);
+    flow_set_method(flow, request, step->method, step->note);
     flow_arrive(flow, request, step->target.id);
+}
+
+/* Running a failure again is a way to be rid of it, so it may use the reserve of memory. */
+static enum flow_outcome admit_retry(struct flow *flow, struct bytes name,
+                                     const struct failed_step *step)
+{
+    struct application *application = flow_get_application(flow, name);
+    const uint64_t growth = COST_REQUEST - COST_FAILURE + flow_cost_of_target(&step->target);
+    enum flow_outcome outcome = flow_admit_requests(flow, application, 1, BUDGET_NEW_WORK);
+    if (outcome == FLOW_OK)
+        outcome = flow_admit_memory(flow, application, growth, BUDGET_RUNNING);
+    flow_collect_application(flow, application);
+    return outcome;
 }
 
 enum flow_outcome flow_apply_to_failures(struct flow *flow, const struct input *input)
@@ -300,8 +332,10 @@ enum flow_outcome flow_apply_to_failures(struct flow *flow, const struct input *
         struct failure *failure = list ? flow_seek_failure(list, first) : NULL;
         if (!failure || failure->step.number > last)
             break;
-        if (retry && flow->request_table.count >= flow->limits.requests)
-            return *taken ? FLOW_OK : FLOW_OVERLOADED;
+        const enum flow_outcome admission =
+            retry ? admit_retry(flow, record->name, &failure->step) : FLOW_OK;
+        if (admission != FLOW_OK)
+            return *taken ? FLOW_OK : admission;
         if (retry)
             reissue(flow, record->name, &failure->step);
         remove_failure(flow, failure);
@@ -326,6 +360,7 @@ void flow_purge_failures(struct flow *flow, struct bytes application)
     if (!list)
         return;
     unlink_list(flow, list);
+    flow_remove_memory(flow, NULL, cost_of_list(list));
     flow->failures.bytes -= list->bytes;
     flow->stats.failed -= tree_count(list->entries);
     list->snapshot = flow->saving.writer.number;

@@ -29,7 +29,7 @@ struct failure {
 
 struct failed_list {
     struct tree *entries;
-    uint64_t bytes;
+    uint64_t bytes; /* Towards the limit on failures, which includes what lies in the log. */
     struct heap_entry age, size;
     struct list purged; /* Linked once it is garbage. */
     uint32_t snapshot;  /* The last that had begun by then, and so the last that must have it. */
@@ -52,6 +52,7 @@ enum flow_outcome flow_apply_abandon(struct flow *flow, const struct input *inpu
 void flow_expire_failures(struct flow *flow);
 uint64_t flow_failures_deadline(const struct flow *flow);
 
+uint64_t flow_memory_of_failures(const struct flow *flow, struct bytes application);
 void flow_purge_failures(struct flow *flow, struct bytes application);
 void flow_free_failures(struct flow *flow);
 

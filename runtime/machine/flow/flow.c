@@ -135,8 +135,9 @@ void flow_apply(struct flow *flow, const struct record *record)
 void flow_digest_levels(struct flow *flow, uint64_t position)
 {
     const uint64_t levels[] = {
-        flow->last_request,      flow->request_table.count, flow->stats.state_keys,
-        flow->stats.state_bytes, flow->stats.reminders,     flow->stats.idempotency_keys,
+        flow->last_request,         flow->request_table.count, flow->stats.state_keys,
+        flow->stats.state_bytes,    flow->stats.reminders,     flow->stats.idempotency_keys,
+        flow->machine->memory.used,
     };
     uint64_t effect = 0;
     for (size_t i = 0; i < COUNT_OF(levels); i++)
@@ -203,6 +204,7 @@ static void initialise(struct flow *flow)
 
 static void release(struct flow *flow)
 {
+    flow->machine->memory.used -= flow->memory;
     list_splice(&flow->members, &flow->departed);
     list_splice(&flow->removed_state, &flow->saving.removed_state);
     LIST_EACH(link, &flow->members)

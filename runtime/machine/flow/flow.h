@@ -16,7 +16,7 @@ struct flow_limits {
     uint64_t requests;       /* Unfinished. Running methods have a quarter as many in reserve. */
     uint64_t reminders;
     uint64_t keys;        /* Idempotency keys. */
-    uint64_t state_bytes; /* Keys and values. */
+    uint64_t state_bytes; /* Keys and values. A memory budget takes its place. */
     uint64_t stores;      /* Applications with a recorded store. */
 
     /* These two refuse nothing: past them, the failed list gives up its oldest entries. */
@@ -103,6 +103,12 @@ struct flow_answer {
 int flow_inspect(struct flow *flow, const struct flow_query *query, uint64_t wall,
                  struct flow_answer *answer, struct error *error);
 void flow_answer_free(struct flow_answer *answer);
+
+/* What an application holds of the memory budget. */
+uint64_t flow_memory_of(const struct flow *flow, struct bytes application);
+
+/* The cluster version that a live member was built for. */
+uint32_t flow_member_version(const struct flow *flow, uint64_t member);
 
 /* The application of a live member. Valid until the next record. */
 struct bytes flow_member_application(const struct flow *flow, uint64_t member);

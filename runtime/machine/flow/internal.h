@@ -14,6 +14,7 @@
  *  - Call flow_touch() before changing what a snapshot holds of an object (save.c).
  *  - A list called unordered below differs between replicas. A walk over one only marks requests
  *    and sets timers, which run in the order of their times and ids.
+ *  - Count the memory of whatever is kept, as memory.h describes.
  *  - Garbage (a departed member's idle actors, removed state) is freed a little at a time, and one
  *    replica may have some that another has not. No decision looks at it. */
 #ifndef KEEL_RUNTIME_MACHINE_FLOW_INTERNAL_H
@@ -68,6 +69,7 @@ struct flow {
     struct list objects;
     struct slab request_slab;
     size_t store_count;
+    uint64_t memory; /* Its part of what the machine has counted. */
 
     struct list review_queue; /* Empty between records. */
     struct heap request_timers, key_timers, wall_reminders, steady_reminders;
@@ -188,6 +190,8 @@ HOT void flow_deliver(struct flow *flow, const struct flow_member *member,
 {
     CHECK(member->phase != PHASE_DEPARTED);
     delivery->message.attributes.size = payload ? payload->attributes_bytes : 0;
+    if (delivery->outcome == FLOW_NO_MEMORY && migration_v1(member->greeting.version))
+        delivery->outcome = FLOW_OVERLOADED; /* The nearest that it knows. */
     flow->head.size = 0;
     put_delivery(&flow->head, delivery);
     flow->machine->output->deliver(flow->machine->output, member->id, buffer_bytes(&flow->head),
@@ -297,7 +301,8 @@ void flow_free_request(struct flow *flow, struct request *request);
 
 /* The next request, with no sender or method. It has yet to arrive. */
 struct request *flow_new_request(struct flow *flow, struct type *type, enum flow_origin origin);
-void flow_set_method(struct request *request, struct bytes method, struct bytes note);
+void flow_set_method(struct flow *flow, struct request *request, struct bytes method,
+                     struct bytes note);
 
 void flow_review_soon(struct flow *flow, struct request *request);
 void flow_review_at(struct flow *flow, struct request *request, uint64_t time);

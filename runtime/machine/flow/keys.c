@@ -1,7 +1,7 @@
 /* Idempotency keys. */
 #include <stdlib.h>
 
-#include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/memory.h"
 
 #define KEY_LIFETIME (24 * 3600 * SECOND)
 #define EXPIRY_GRAIN (60 * SECOND) /* So that expiry does not cost a tick for each key. */
@@ -24,6 +24,7 @@ struct key *flow_get_key(struct flow *flow, struct application *application, str
     tree_insert(&application->keys, &key->name);
     flow_add_object(flow, &key->object, OBJECT_KEY);
     flow->stats.idempotency_keys++;
+    flow_add_memory(flow, application, COST_KEY + name.size);
     return key;
 }
 
@@ -54,6 +55,7 @@ void flow_forget_key(struct flow *flow, struct key *key)
     flow_remove_object(flow, &key->object);
     heap_remove(&flow->key_timers, &key->expiry);
     tree_remove(&key->application->keys, tree_key(&key->name));
+    flow_remove_memory(flow, key->application, (uint64_t)COST_KEY + key->name.key_size);
     free(key);
     flow->stats.idempotency_keys--;
 }

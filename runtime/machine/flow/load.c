@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "runtime/machine/flow/failures.h"
+#include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/snapshot.h"
 
 /* An object, and the request that it refers to. */
@@ -197,7 +198,7 @@ static bool load_progress(struct flow *flow, struct reader *in, struct request *
     request->retry_at = take_varint(in);
     request->deadline = take_varint(in) - 1;
     request->host_deadline = take_varint(in) - 1;
-    request->abort_reason = flow_take_at_most(in, FLOW_DENIED);
+    request->abort_reason = flow_take_at_most(in, FLOW_NO_MEMORY);
     flow_review_at(flow, request, take_varint(in) - 1);
     uint64_t token = 0;
     if (!migration_v1(flow->loading->version)) {
@@ -245,7 +246,7 @@ static bool load_request(struct flow *flow, struct reader *in)
     request->origin = flow_take_at_most(in, FLOW_FROM_EVENT);
     request->payload = take_payload(in);
     const struct bytes method = take_blob(in);
-    flow_set_method(request, method, take_blob(in));
+    flow_set_method(flow, request, method, take_blob(in));
     if (!load_sender(flow, in, request, flags & SAVED_REPEAT))
         return false;
     refer(flow, &request->object, flow_take_at_most(in, id - 1));
@@ -285,7 +286,7 @@ static bool load_key(struct flow *flow, struct reader *in)
     if (flow_find_key(application, name))
         return false;
     struct key *key = flow_get_key(flow, application, name);
-    key->outcome = flow_take_at_most(in, FLOW_DENIED);
+    key->outcome = flow_take_at_most(in, FLOW_NO_MEMORY);
     key->result = take_payload(in);
     const uint64_t expiry = take_varint(in);
     heap_set(&flow->key_timers, &key->expiry, expiry, take_varint(in));
@@ -428,6 +429,7 @@ int flow_loaded(struct flow *flow, struct error *error)
     flow_free_loading(flow);
     if (sound)
         order_requests(flow);
+    flow_discount_idle_actors(flow);
     if (!sound || !waits_are_sound(flow))
         return fail(error, -EBADMSG, "the requests in the checkpoint contradict one another");
     return 0;

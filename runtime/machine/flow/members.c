@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/memory.h"
 
 struct flow_member *flow_find_member(const struct flow *flow, uint64_t id)
 {
@@ -13,6 +13,11 @@ struct bytes flow_member_application(const struct flow *flow, uint64_t member)
 {
     const struct flow_member *found = flow_find_member(flow, member);
     return found ? found->greeting.application : (struct bytes){0};
+}
+
+uint32_t flow_member_version(const struct flow *flow, uint64_t member)
+{
+    return flow_find_member(flow, member)->greeting.version;
 }
 
 static void notify(struct flow *flow, const struct flow_member *member,
@@ -141,6 +146,7 @@ void flow_remove_member(struct flow *flow, struct flow_member *member)
     struct application *application = member->application;
     if (!application)
         return;
+    flow_remove_memory(flow, application, member->idle_memory);
     flow_reconcile(flow, member, flow_policy_of(application));
     flow_withdraw_offers(flow, member);
     list_remove(&member->sibling);

@@ -10,6 +10,7 @@ runtime_sources += files(
   'load.c',
   'locks.c',
   'members.c',
+  'memory.c',
   'names.c',
   'offers.c',
   'placement.c',

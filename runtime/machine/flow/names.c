@@ -2,7 +2,7 @@
  * it, so that memory follows live work and not history. */
 #include <stdlib.h>
 
-#include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/memory.h"
 
 struct application *flow_find_application(const struct flow *flow, struct bytes name)
 {
@@ -31,6 +31,9 @@ void flow_collect_application(struct flow *flow, struct application *application
 
 void flow_set_store(struct flow *flow, struct application *application, enum flow_store store)
 {
+    const uint64_t cost = (uint64_t)COST_APPLICATION + application->name.key_size;
+    flow_add_memory(flow, application, store != FLOW_STORE_ANY ? cost : 0);
+    flow_remove_memory(flow, application, application->store != FLOW_STORE_ANY ? cost : 0);
     flow->store_count -= application->store != FLOW_STORE_ANY;
     flow->store_count += store != FLOW_STORE_ANY;
     application->store = store;
@@ -41,19 +44,26 @@ struct type *flow_find_type(const struct application *application, const struct 
     return OWNER_OF(tree_find(application->types[target->kind], target->type), struct type, name);
 }
 
-struct type *flow_get_type(struct flow *flow, struct application *application,
-                           const struct flow_target *target)
+static struct type *add_type(const struct flow *flow, struct application *application,
+                             const struct flow_target *target)
 {
-    struct type *type = flow_find_type(application, target);
-    if (type)
-        return type;
-    type = NEW_NAMED(struct type, target->type, (struct bytes){0});
+    struct type *type = NEW_NAMED(struct type, target->type, (struct bytes){0});
     type->application = application;
     type->kind = target->kind;
     type->hash_seed =
         hash_bytes(target->type, hash_bytes(tree_key(&application->name), flow->hash_seed));
     list_init(&type->parked);
     tree_insert(&application->types[type->kind], &type->name);
+    return type;
+}
+
+struct type *flow_get_type(struct flow *flow, struct application *application,
+                           const struct flow_target *target)
+{
+    struct type *type = flow_find_type(application, target);
+    if (!type)
+        type = add_type(flow, application, target);
+    flow_count_type(flow, type);
     return type;
 }
 
@@ -65,6 +75,7 @@ static void free_type(struct type *type)
 
 void flow_collect_type(struct flow *flow, struct type *type)
 {
+    flow_discount_type_if_unused(flow, type);
     if (type->host_count || type->request_count || type->actors)
         return;
     struct application *application = type->application;
@@ -104,14 +115,9 @@ struct actor *flow_find_actor(const struct flow *flow, const struct application 
     return find_actor(flow, type, target->id, hash_bytes(target->id, type->hash_seed));
 }
 
-FLATTEN struct actor *flow_get_actor(struct flow *flow, struct type *type, struct bytes id)
+static struct actor *add_actor(struct flow *flow, struct type *type, struct bytes id, uint64_t hash)
 {
-    CHECK(type->kind == FLOW_ACTOR);
-    const uint64_t hash = hash_bytes(id, type->hash_seed);
-    struct actor *actor = find_actor(flow, type, id, hash);
-    if (actor)
-        return actor;
-    actor = NEW_NAMED(struct actor, id, (struct bytes){0});
+    struct actor *actor = NEW_NAMED(struct actor, id, (struct bytes){0});
     actor->type = type;
     list_init(&actor->inside);
     list_init(&actor->queue);
@@ -121,12 +127,24 @@ FLATTEN struct actor *flow_get_actor(struct flow *flow, struct type *type, struc
     return actor;
 }
 
+FLATTEN struct actor *flow_get_actor(struct flow *flow, struct type *type, struct bytes id)
+{
+    CHECK(type->kind == FLOW_ACTOR);
+    const uint64_t hash = hash_bytes(id, type->hash_seed);
+    struct actor *actor = find_actor(flow, type, id, hash);
+    if (!actor)
+        actor = add_actor(flow, type, id, hash);
+    flow_count_actor(flow, actor);
+    return actor;
+}
+
 void flow_collect_actor(struct flow *flow, struct actor *actor)
 {
     if (!list_empty(&actor->inside))
         return;
     if (actor->host && (actor->vacant || !flow_host_of(actor)))
         flow_place(flow, actor, NULL);
+    flow_discount_actor_if_idle(flow, actor);
     if (actor->host || actor->state || actor->reminders)
         return;
     struct type *type = actor->type;

@@ -30,6 +30,8 @@ struct application {
     struct list members;                  /* Live, oldest first. */
     struct tree *types[FLOW_SERVICE + 1]; /* By enum flow_kind. */
     struct tree *keys;
+    uint64_t memory; /* See memory.h. */
+    size_t request_count, reminder_count;
     struct tree name;
 };
 
@@ -42,6 +44,8 @@ struct type {
     uint64_t turn;      /* Of the hosts, which take work in rotation. */
     uint64_t hash_seed; /* For its actors' ids. */
     size_t request_count;
+    size_t counted_actors; /* This and `counted` are memory.c's. */
+    bool counted;
     struct list parked; /* Unordered. */
     struct tree *actors;
     struct tree name;
@@ -67,6 +71,7 @@ struct flow_member {
     size_t offer_count, offer_capacity;
     struct list actors, running, sent; /* Unordered. */
     size_t actor_count, running_count, sent_count;
+    uint64_t idle_memory; /* Of the actors that nothing but their placement here keeps. */
 };
 
 /* Exists while it has a host, a request, state or a reminder. */
@@ -84,6 +89,7 @@ struct actor {
     uint32_t visit; /* deadlock.c's. */
     bool vacant;    /* Its host has no instance of it that may be used. */
     bool may_move;  /* A request inside it may be parked until nothing runs in it. Only a hint. */
+    bool counted;   /* memory.c's. */
     struct tree *state, *reminders;
     struct tree id;
 };

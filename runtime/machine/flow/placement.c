@@ -1,5 +1,5 @@
 /* Which member runs a request, and what it does while there is none. */
-#include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/memory.h"
 
 enum { SWEEP_ACTORS = 512 };
 
@@ -32,6 +32,7 @@ bool flow_holds_up_a_drain(const struct request *request)
 void flow_place(struct flow *flow, struct actor *actor, struct flow_member *host)
 {
     CHECK(actor->running == 0);
+    flow_count_actor(flow, actor);
     flow_touch(flow, &actor->object);
     if (actor->host)
         actor->host->actor_count--;

@@ -6,7 +6,7 @@
  * which the whole cluster was down. */
 #include <stdlib.h>
 
-#include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/memory.h"
 
 #define PERIOD_MIN MILLISECOND
 
@@ -21,6 +21,8 @@ struct reminder *flow_add_reminder(struct flow *flow, struct actor *actor, struc
     CHECK(!replaced);
     flow_add_object(flow, &reminder->object, OBJECT_REMINDER);
     flow->stats.reminders++;
+    actor->type->application->reminder_count++;
+    flow_add_memory(flow, actor->type->application, flow_cost_of_reminder(id, method));
     return reminder;
 }
 
@@ -40,6 +42,11 @@ static void disarm(struct flow *flow, struct reminder *reminder)
     heap_remove(&flow->steady_reminders, &reminder->steady_timer);
 }
 
+static uint64_t cost_of(const struct reminder *reminder)
+{
+    return flow_cost_of_reminder(tree_key(&reminder->id), tree_value(&reminder->id));
+}
+
 /* A firing that has been issued is not recalled. */
 static void cancel(struct flow *flow, struct reminder *reminder)
 {
@@ -48,6 +55,9 @@ static void cancel(struct flow *flow, struct reminder *reminder)
     if (reminder->firing)
         reminder->firing->reminder = NULL;
     tree_remove(&reminder->actor->reminders, tree_key(&reminder->id));
+    struct application *application = reminder->actor->type->application;
+    application->reminder_count--;
+    flow_remove_memory(flow, application, cost_of(reminder));
     free(reminder);
     flow->stats.reminders--;
 }
@@ -82,7 +92,7 @@ static void fire(struct flow *flow, struct reminder *reminder)
     struct actor *actor = reminder->actor;
     struct request *request = flow_new_request(flow, actor->type, FLOW_FROM_REMINDER);
     request->payload = reminder->payload;
-    flow_set_method(request, tree_value(&reminder->id), (struct bytes){0});
+    flow_set_method(flow, request, tree_value(&reminder->id), (struct bytes){0});
     flow_arrive(flow, request, tree_key(&actor->id));
     flow->stats.firings++;
     if (!reminder->period) {
@@ -126,13 +136,31 @@ static struct reminder *find(const struct actor *actor, struct bytes id)
     return actor ? OWNER_OF(tree_find(actor->reminders, id), struct reminder, id) : NULL;
 }
 
+/* `actor` and `old`, which the new one replaces, may be null. */
+static enum flow_outcome admit(const struct flow *flow, const struct input *input,
+                               const struct actor *actor, const struct reminder *old)
+{
+    const struct flow_record *record = &input->record;
+    const struct application *application = input->member->application;
+    const enum budget_claim claim = actor && actor->running ? BUDGET_RUNNING : BUDGET_NEW_WORK;
+    const uint64_t cost = flow_cost_of_reminder(record->key, record->name);
+    if (old)
+        return flow_admit_memory(flow, application, cost - min_u64(cost, cost_of(old)), claim);
+    const struct budget number = {flow->limits.reminders, flow->stats.reminders};
+    if (flow_admit_one(flow, number, application->reminder_count, claim) != FLOW_OK)
+        return FLOW_OVERLOADED;
+    return flow_admit_memory(flow, application, cost + flow_cost_of_target(&record->target), claim);
+}
+
 enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;
     struct application *application = input->member->application;
-    struct reminder *old = find(flow_find_actor(flow, application, &record->target), record->key);
-    if (!old && flow->stats.reminders >= flow->limits.reminders)
-        return FLOW_OVERLOADED;
+    struct actor *actor = flow_find_actor(flow, application, &record->target);
+    struct reminder *old = find(actor, record->key);
+    const enum flow_outcome admission = admit(flow, input, actor, old);
+    if (admission != FLOW_OK)
+        return admission;
     struct request *firing = old ? old->firing : NULL;
     flow->result.added = 1;
     flow->result.removed = old != NULL;
@@ -140,7 +168,7 @@ enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input
         cancel(flow, old);
 
     struct type *type = flow_get_type(flow, application, &record->target);
-    struct actor *actor = flow_get_actor(flow, type, record->target.id);
+    actor = flow_get_actor(flow, type, record->target.id);
     struct reminder *reminder = flow_add_reminder(flow, actor, record->key, record->name);
     reminder->serial = ++flow->last_serial;
     reminder->payload = input->payload;

@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "runtime/machine/flow/failures.h"
+#include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/sentences.h"
 
 struct request *flow_find_request(const struct flow *flow, uint64_t id)
@@ -20,6 +21,8 @@ struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct typ
         .host_deadline = NEVER,
     };
     type->request_count++;
+    type->application->request_count++;
+    flow_add_memory(flow, type->application, COST_REQUEST);
     list_init(&request->children);
     table_insert(&flow->request_table, &request->entry, hash_counter(id));
     list_append(&flow->requests, &request->link);
@@ -43,8 +46,10 @@ FLATTEN struct request *flow_new_request(struct flow *flow, struct type *type,
     return request;
 }
 
-void flow_set_method(struct request *request, struct bytes method, struct bytes note)
+void flow_set_method(struct flow *flow, struct request *request, struct bytes method,
+                     struct bytes note)
 {
+    flow_remove_memory(flow, request->type->application, flow_cost_of_request(request));
     if (request->text != request->text_inline)
         free(request->text);
     const size_t size = method.size + note.size;
@@ -53,6 +58,7 @@ void flow_set_method(struct request *request, struct bytes method, struct bytes 
     bytes_copy(request->text + method.size, note);
     request->method_bytes = (uint32_t)method.size;
     request->note_bytes = (uint32_t)note.size;
+    flow_add_memory(flow, request->type->application, flow_cost_of_request(request));
 }
 
 /* ---- Running ---- */
@@ -318,6 +324,8 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
     flow_leave(flow, request);
     if (actor)
         flow_collect_actor(flow, actor);
+    flow_remove_memory(flow, request->type->application, flow_cost_of_request(request));
+    request->type->application->request_count--;
     request->type->request_count--;
     flow_collect_type(flow, request->type);
 

@@ -2,7 +2,7 @@
  * entries are freed later, a few at a time. */
 #include <stdlib.h>
 
-#include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/memory.h"
 
 enum {
     FREE_AT_ONCE_MAX = 256,
@@ -45,6 +45,7 @@ static uint64_t discard(struct flow *flow, const struct actor *actor, struct tre
     const uint64_t count = tree_count(entries);
     flow->stats.state_keys -= count;
     flow->stats.state_bytes -= tree_bytes(entries);
+    flow_remove_memory(flow, actor->type->application, flow_cost_of_entries(entries));
     if (flow_save_removed_state(flow, actor, entries))
         return count;
     if (count <= FREE_AT_ONCE_MAX) {
@@ -63,6 +64,7 @@ static struct tree *insert(struct flow *flow, struct actor *actor, struct tree *
     entry->snapshot = flow->saving.writer.number;
     flow->stats.state_keys++;
     flow->stats.state_bytes += entry->bytes;
+    flow_add_memory(flow, actor->type->application, flow_cost_of_entries(entry));
     return tree_insert(&actor->state, entry);
 }
 
@@ -137,6 +139,27 @@ static bool has_room(const struct flow *flow, struct bytes list)
     return growth == 0 || used + growth <= flow->limits.state_bytes;
 }
 
+static enum flow_outcome admit(const struct flow *flow, const struct input *input)
+{
+    const struct flow_record *record = &input->record;
+    const struct application *application = input->member->application;
+    const struct bytes changes = record->message.body;
+    if (application->store == FLOW_STORE_ANY && flow->store_count >= flow->limits.stores)
+        return FLOW_OVERLOADED;
+    if (!flow->machine->memory.limit)
+        return has_room(flow, changes) ? FLOW_OK : FLOW_OVERLOADED;
+
+    /* Each change takes at least a byte of the list. */
+    const uint64_t naming = flow_cost_of_target(&record->target);
+    if (budget_is_ample(flow->machine->memory, naming + changes.size * COST_ENTRY))
+        return FLOW_OK;
+    const struct actor *actor = flow_find_actor(flow, application, &record->target);
+    const uint64_t growth = flow_growth_of_changes(actor, changes);
+    const bool running = (actor && actor->running) || flow_find_invocation(flow, record->ticket);
+    return flow_admit_memory(flow, application, growth ? naming + growth : 0,
+                             running ? BUDGET_RUNNING : BUDGET_NEW_WORK);
+}
+
 static enum flow_outcome refuse(struct flow *flow, const struct input *input,
                                 enum flow_outcome outcome)
 {
@@ -152,9 +175,9 @@ enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input
     struct application *application = input->member->application;
     if (application->store == FLOW_STORE_REDIS)
         return refuse(flow, input, FLOW_WRONG_STORE);
-    if (!has_room(flow, record->message.body) ||
-        (application->store == FLOW_STORE_ANY && flow->store_count >= flow->limits.stores))
-        return refuse(flow, input, FLOW_OVERLOADED);
+    const enum flow_outcome admission = admit(flow, input);
+    if (admission != FLOW_OK)
+        return refuse(flow, input, admission);
     flow_set_store(flow, application, FLOW_STORE_LOG); /* Redis would hide what is written here. */
 
     struct type *type = flow_get_type(flow, application, &record->target);

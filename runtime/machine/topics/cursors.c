@@ -2,10 +2,10 @@
  * either can go on where the other stopped. */
 #include <stdlib.h>
 
-#include "runtime/machine/topics/internal.h"
+#include "runtime/machine/topics/memory.h"
 
-/* What a cursor and an offset count towards the limit. Unlike sizeof, these never vary. */
-enum { CURSOR_COST_BYTES = 256, MARK_COST_BYTES = 24, EVICTIONS_PER_RECORD = 64 };
+/* What a cursor counts towards the limit. Unlike sizeof, this never varies. */
+enum { CURSOR_COST_BYTES = 256, EVICTIONS_PER_RECORD = 64 };
 
 #define CURSOR_IDLE_LEAST (7 * TOPICS_DAY)
 
@@ -137,7 +137,7 @@ void cursor_reserve_offsets(struct topics *topics, struct cursor *cursor, uint32
     if (count <= cursor->offset_count)
         return;
     cursor->offsets = must_realloc(cursor->offsets, count, sizeof *cursor->offsets);
-    topics->cursor_bytes += (uint64_t)(count - cursor->offset_count) * MARK_COST_BYTES;
+    topics->cursor_bytes += (uint64_t)(count - cursor->offset_count) * COST_OFFSET;
     while (cursor->offset_count < count)
         cursor->offsets[cursor->offset_count++] = (struct group_offset){.offset = OFFSET_NONE};
 }
@@ -161,7 +161,7 @@ void cursor_clear_offsets(struct topics *topics, struct cursor *cursor)
     object_touch(topics, &cursor->object);
     for (uint32_t i = 0; i < cursor->offset_count; i++)
         free_metadata(topics, &cursor->offsets[i]);
-    topics->cursor_bytes -= (uint64_t)cursor->offset_count * MARK_COST_BYTES;
+    topics->cursor_bytes -= (uint64_t)cursor->offset_count * COST_OFFSET;
     free(cursor->offsets);
     cursor->offsets = NULL;
     cursor->offset_count = 0;
@@ -203,9 +203,15 @@ void topics_set_note(struct topics *topics, struct bytes group, struct bytes tex
 
 enum topics_outcome topics_note(struct topics *topics, struct topics_input input)
 {
+    const struct bytes group = input.record->key, text = input.record->body;
     const bool room = cursors_make_room(topics);
-    topics_set_note(topics, input.record->key, room ? input.record->body : (struct bytes){0}, 0);
-    return room ? TOPICS_OK : TOPICS_FULL;
+    topics_set_note(topics, group, (struct bytes){0}, 0);
+    if (!room)
+        return TOPICS_FULL;
+    if (text.size && !topics_have_memory(topics, CURSOR_COST_BYTES + group.size + text.size))
+        return TOPICS_NO_MEMORY;
+    topics_set_note(topics, group, text, 0);
+    return TOPICS_OK;
 }
 
 /* `growth` gets whether they need more memory than the cursor, if any, has. */
@@ -239,6 +245,9 @@ enum topics_outcome topics_commit(struct topics *topics, struct topics_input inp
         return TOPICS_SUBSCRIBED;
     if (growth && !room)
         return TOPICS_FULL;
+    if (growth &&
+        !topics_have_memory(topics, topics_cost_of_cursor(topic, record->key) + record->body.size))
+        return TOPICS_NO_MEMORY;
 
     if (!cursor)
         cursor = cursor_add(topics, record->key, topic, 0);

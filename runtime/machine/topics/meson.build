@@ -1,6 +1,7 @@
 runtime_sources += files(
   'cursors.c',
   'keys.c',
+  'memory.c',
   'offsets.c',
   'partitions.c',
   'producers.c',

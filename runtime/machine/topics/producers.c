@@ -2,7 +2,7 @@
  * on from the one before; a repeat of one of the last few gets the first answer again. */
 #include <stdlib.h>
 
-#include "runtime/machine/topics/internal.h"
+#include "runtime/machine/topics/memory.h"
 
 static uint64_t hash_of(const struct topics *topics, const struct partition *partition, int64_t id)
 {
@@ -43,12 +43,21 @@ void producer_free(struct topics *topics, struct producer *producer)
     free(producer);
 }
 
+/* Short-lived producers would otherwise fill a small budget, and only time removes them. */
+static uint64_t producers_max(const struct topics *topics)
+{
+    enum { PRODUCERS_PART = 8 };
+    const uint64_t budget = topics->machine->memory.limit;
+    return min_u64(topics->limits.producers,
+                   budget ? budget / PRODUCERS_PART / COST_PRODUCER : UINT64_MAX);
+}
+
 /* Two for each newcomer, so that the table shrinks again after a crowd. */
 static void forget_idle(struct topics *topics)
 {
     for (int i = 0; i < 2; i++) {
         struct heap_entry *idlest = heap_first(&topics->idle_producers);
-        if (!idlest || (topics->producers.count < topics->limits.producers &&
+        if (!idlest || (topics->producers.count < producers_max(topics) &&
                         topics->now.steady - idlest->key < TOPICS_DAY))
             return;
         producer_free(topics, CONTAINER_OF(idlest, struct producer, idle));
@@ -113,6 +122,8 @@ enum topics_outcome producer_admit(struct topics *topics, const struct topics_en
     }
     if (!producer) {
         forget_idle(topics);
+        if (!topics_have_memory(topics, COST_PRODUCER))
+            return TOPICS_NO_MEMORY;
         producer = producer_add(topics, partition, entry->batch.producer, 0);
     }
     remember(topics, producer, &entry->batch, *offset);

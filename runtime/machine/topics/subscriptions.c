@@ -1,7 +1,7 @@
 /* Subscriptions, and how events become their tells. */
 #include <stdlib.h>
 
-#include "runtime/machine/topics/internal.h"
+#include "runtime/machine/topics/memory.h"
 
 /* ---- Sorted arrays of objects ---- */
 
@@ -144,6 +144,8 @@ struct subscription *subscription_add(struct topics *topics, struct cursor *curs
     struct reader texts = reader_of(bytes_of(subscription + 1, memory.size - sizeof *subscription));
     *subscription = (struct subscription){.cursor = cursor, .application = take_blob(&texts)};
     CHECK(topics_take_subscription(&texts, &subscription->terms));
+    subscription->text_bytes = (uint32_t)(memory.size - sizeof *subscription);
+    topics->subscription_text_bytes += subscription->text_bytes;
 
     object_add(topics, &subscription->object, TOPICS_SUBSCRIPTION, number);
     table_insert(&topics->subscribers, &subscription->by_actor,
@@ -167,6 +169,7 @@ void subscription_free(struct topics *topics, struct subscription *subscription)
     object_array_remove(&cursor->subscribers, &subscription->object);
     if (!cursor->subscribers.count)
         object_array_remove(&cursor->topic->subscribed, &cursor->object);
+    topics->subscription_text_bytes -= subscription->text_bytes;
     free(subscription);
 }
 
@@ -244,6 +247,19 @@ static struct cursor *get_cursor(struct topics *topics, const struct topic_subsc
     return cursor ? cursor : cursor_add(topics, subscription_group(terms), topic, 0);
 }
 
+/* `old`, unless it is null, is replaced and leaves its cursor to the new one. */
+static uint64_t growth_of(const struct topics *topics, struct topics_input input,
+                          const struct subscription *old)
+{
+    const struct topic_subscription *terms = &input.record->subscription;
+    if (old) {
+        const uint64_t size = terms->method.size + terms->content_type.size;
+        return size - min_u64(size, old->terms.method.size + old->terms.content_type.size);
+    }
+    return COST_SUBSCRIPTION + input.source->body.size +
+           topics_cost_of_cursor(topics_find(topics, terms->topic), subscription_group(terms));
+}
+
 enum topics_outcome topics_subscribe(struct topics *topics, struct topics_input input)
 {
     const struct topic_subscription *terms = &input.record->subscription;
@@ -263,6 +279,8 @@ enum topics_outcome topics_subscribe(struct topics *topics, struct topics_input 
         return TOPICS_FULL;
     if (!same_cursor && !cursors_make_room(topics))
         return TOPICS_FULL;
+    if (!topics_have_memory(topics, growth_of(topics, input, same_cursor ? old : NULL)))
+        return TOPICS_NO_MEMORY;
 
     /* A replacement takes over the number, and with it the window. */
     const uint64_t number = old ? old->object.number : 0;

@@ -1,7 +1,7 @@
 /* The topics' entry points, and the life of a topic. */
 #include <stdlib.h>
 
-#include "runtime/machine/topics/internal.h"
+#include "runtime/machine/topics/memory.h"
 
 /* These hold while the cluster is at version 1, so those that release 1 has cannot change here. */
 const struct topics_limits topics_default_limits = {
@@ -135,6 +135,9 @@ static enum topics_outcome create(struct topics *topics, struct topics_input inp
     if (topics->incarnations.count >= topics->limits.topics ||
         topics->partition_count + input.record->partitions > topics->limits.partitions)
         return TOPICS_FULL;
+    if (!topics_have_memory(topics,
+                            COST_TOPIC + (uint64_t)input.record->partitions * COST_PARTITION))
+        return TOPICS_NO_MEMORY;
     if (!topic)
         topic = topic_add(topics, input.record->topic, 0);
     object_touch(topics, &topic->object);
@@ -176,6 +179,8 @@ static enum topics_outcome grow(struct topics *topics, struct topics_input input
     const uint32_t more = input.record->partitions - topic->partition_count;
     if (topics->partition_count + more > topics->limits.partitions)
         return TOPICS_FULL;
+    if (!topics_have_memory(topics, (uint64_t)more * COST_PARTITION))
+        return TOPICS_NO_MEMORY;
     add_partitions(topics, topic, input);
     return TOPICS_OK;
 }
@@ -277,6 +282,8 @@ enum flow_outcome topics_flow_outcome(enum topics_outcome outcome)
         return FLOW_NO_TOPIC;
     case TOPICS_FULL:
         return FLOW_TOPICS_FULL;
+    case TOPICS_NO_MEMORY:
+        return FLOW_NO_MEMORY;
     default:
         return FLOW_INVALID;
     }
@@ -292,10 +299,14 @@ struct topics_counts topics_answer_fields(const struct topics_result *result)
 
 static void answer(struct topics *topics, const struct record *source, struct topics_counts fields)
 {
+    enum topics_outcome outcome = topics->result.outcome;
+    if (outcome == TOPICS_NO_MEMORY &&
+        migration_v1(topics->handler->member_version(topics->machine, source->member)))
+        outcome = TOPICS_FULL; /* The nearest that it knows. */
     const struct flow_delivery delivery = {
         .type = FLOW_ANSWER,
         .sequence = source->sequence,
-        .outcome = topics_flow_outcome(topics->result.outcome),
+        .outcome = topics_flow_outcome(outcome),
         .added = fields.added,
         .removed = fields.removed,
     };
@@ -398,6 +409,7 @@ static void free_topic(struct topics *topics, struct topic *topic)
 
 static void release(struct topics *topics)
 {
+    topics->machine->memory.used -= topics->memory;
     topics->writer.snapshot = NULL;
     LIST_EACH(link, &topics->topic_list)
         free_topic(topics, CONTAINER_OF(link, struct topic, link));

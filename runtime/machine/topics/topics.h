@@ -197,6 +197,7 @@ struct subscription {
     struct bytes application;
     struct topic_subscription terms;
     uint64_t unfinished;
+    uint32_t text_bytes;
     struct table_entry by_actor, by_number;
 
     /* Local. */
@@ -227,6 +228,7 @@ enum topics_outcome {
     TOPICS_OUT_OF_ORDER,
     TOPICS_OLD_EPOCH,
     TOPICS_SUBSCRIBED, /* Actors consume in that group. */
+    TOPICS_NO_MEMORY,
 };
 
 struct topics_counts {
@@ -264,6 +266,7 @@ struct topics_options {
 /* What the topics need from the machine that they are part of, in order to reach actors. */
 struct topics_handler {
     struct bytes (*member_application)(const struct machine *machine, uint64_t member);
+    uint32_t (*member_version)(const struct machine *machine, uint64_t member);
     bool (*has_host)(const struct machine *machine, const struct subscription *subscription);
 
     /* Sends an event to the subscriber. The machine calls topics_finish_event() once it has run. */
@@ -292,6 +295,8 @@ struct topics {
         subscriptions, keys;
     struct heap expiring, held, idle_producers, idle_cursors, expiring_keys;
     uint64_t partition_count, span_count, stored_bytes, cursor_bytes, key_bytes;
+    uint64_t subscription_text_bytes;
+    uint64_t memory; /* Its part of what the machine has counted. */
     struct node_address addresses[TOPICS_ADDRESSES_MAX]; /* The newest last. */
     size_t address_count;
 
@@ -325,6 +330,9 @@ bool topics_keeps(const struct topics *topics, const struct record *record);
 void topics_reset(struct topics *topics);
 int topics_load(struct topics *topics, uint32_t section, struct bytes item, struct error *error);
 int topics_loaded(struct topics *topics, struct error *error);
+
+/* Brings the machine's count of memory up to date, after any of the calls above. */
+void topics_count_memory(struct topics *topics);
 
 /* ---- For anybody, between records ---- */
 

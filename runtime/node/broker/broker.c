@@ -105,7 +105,8 @@ int broker_outcome(struct broker *broker, struct buffer *answer)
     put_text(answer, flow_outcome_text(topics_flow_outcome(result->outcome)));
     if (result->outcome == TOPICS_NO_TOPIC)
         return -ENOENT;
-    return result->outcome == TOPICS_FULL ? -ENOBUFS : -EINVAL;
+    return result->outcome == TOPICS_FULL || result->outcome == TOPICS_NO_MEMORY ? -ENOBUFS
+                                                                                 : -EINVAL;
 }
 
 int broker_propose(struct broker *broker, const struct topics_record *record,

@@ -116,6 +116,7 @@ static enum kafka_error error_of(enum topics_outcome outcome)
         [TOPICS_OUT_OF_ORDER] = KAFKA_OUT_OF_ORDER_SEQUENCE_NUMBER,
         [TOPICS_OLD_EPOCH] = KAFKA_INVALID_PRODUCER_EPOCH,
         [TOPICS_SUBSCRIBED] = KAFKA_NON_EMPTY_GROUP,
+        [TOPICS_NO_MEMORY] = KAFKA_POLICY_VIOLATION,
     };
     return errors[outcome];
 }

@@ -300,6 +300,7 @@ unsigned envelope_status_of(int code, enum flow_outcome outcome)
     case FLOW_NO_HOST:
         return 408;
     case FLOW_OVERLOADED:
+    case FLOW_NO_MEMORY:
         return 429;
     case FLOW_INVALID:
         return 400;

@@ -402,6 +402,8 @@ static void wind_down(struct chaos *chaos)
 #define IS_ZERO(name) CHECK(stats.name == 0);
     FLOW_LEVELS(IS_ZERO)
 #undef IS_ZERO
+    clear_all(chaos); /* The members had kept their choice of store. */
+    CHECK(chaos->rig.original.runtime->machine.memory.used == 0);
 }
 
 struct chaos_report chaos_run(struct bytes choices)
@@ -410,6 +412,8 @@ struct chaos_report chaos_run(struct bytes choices)
     const struct bytes damage = take_bytes(&chaos.choices, 3);
     if (one_in(&chaos, 4))
         chaos.rig.limits = (struct flow_limits){8, 24, 4, 8, 16 * KIB, 1, 8 * KIB, SECOND};
+    else if (one_in(&chaos, 3))
+        chaos.rig.budget = 32 * KIB;
     rig_open(&chaos.rig);
     while (chaos.choices.rest.size)
         step(&chaos);

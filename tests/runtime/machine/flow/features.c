@@ -381,7 +381,8 @@ static void a_key_is_free_again_if_nothing_ran_and_nobody_was_promised(void **st
 
 static void a8_credits_throttle_and_running_methods_have_a_reserve(void **state)
 {
-    script_reopen((struct rig){.limits = {.member_credits = 4, .requests = 12}});
+    /* One application gets 12 of these, and 15 with the reserve. */
+    script_reopen((struct rig){.limits = {.member_credits = 4, .requests = 13}});
     join("");
     join("A");
     for (int i = 1; i <= 8; i++)

@@ -44,6 +44,7 @@ static void open_replica(struct rig *rig, struct rig_replica *replica)
     replica->runtime = runtime_machine_open(&(struct flow_options){rig->count, &rig->limits}, NULL);
     replica->runtime->machine.output = &replica->output;
     replica->runtime->machine.version = rig->version;
+    replica->runtime->machine.memory.limit = rig->budget;
     replica->flow = replica->runtime->flow;
 }
 
@@ -68,6 +69,7 @@ static void apply_to_twin(struct rig *rig, const struct rig_record *entry)
 {
     apply(&rig->twin, entry);
     CHECK(rig->twin.digest == entry->digest);
+    CHECK(rig->twin.runtime->machine.memory.used == entry->memory);
 }
 
 /* The twin foresees nothing, which must make no difference. */
@@ -95,6 +97,7 @@ static int append(struct rig *rig, enum record_kind kind, uint64_t member, struc
     foresee(rig, &entry->record);
     const int status = apply(&rig->original, entry);
     entry->digest = rig->original.digest;
+    entry->memory = rig->original.runtime->machine.memory.used;
     if (rig->twin.flow)
         apply_to_twin(rig, entry);
     return status;

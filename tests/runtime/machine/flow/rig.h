@@ -15,6 +15,7 @@ struct rig_record {
     uint64_t epoch;
     uint32_t version;
     uint64_t digest;  /* Of the original's deliveries. */
+    uint64_t memory;  /* What the original had counted afterwards. */
     uint64_t kept_by; /* The position of the last snapshot that named it. */
 };
 
@@ -30,6 +31,7 @@ struct rig {
     /* The owner's. `heard` gets the original's deliveries. */
     void (*heard)(struct rig *rig, uint64_t member, const struct flow_delivery *delivery);
     struct flow_limits limits;
+    uint64_t budget; /* Of memory, or 0. */
     struct log_time now;
     uint32_t version; /* The cluster's, for the records from now on. Zero opens with the highest. */
 
