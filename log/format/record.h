@@ -21,6 +21,11 @@ enum record_kind {
     RECORD_VERSION = 12,     /* The cluster's version from here on: log/format/version.h. */
 };
 
+/* Stands where a salvage gave up a damaged record. It lies below the checkpoint, so unlike the
+ * kinds above it is never applied. The body is a varint: the last position of the run that it is
+ * in. */
+#define RECORD_LOST ((enum record_kind)255)
+
 /* Why a member is gone. These numbers are stored. */
 enum departure {
     DEPARTURE_LEFT = 1,

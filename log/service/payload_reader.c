@@ -1,5 +1,6 @@
 #include "log/service/payload_reader.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 enum {
@@ -31,6 +32,7 @@ struct payload_reader {
 
     struct want *wants; /* By position. */
     size_t want_count, wants_met;
+    bool lost; /* The next of them is, to a salvage. */
 };
 
 static int compare_wants(const void *a, const void *b)
@@ -51,8 +53,12 @@ static void on_record(struct replica_read *read, const struct record *record)
 {
     struct payload_reader *payload_reader = CONTAINER_OF(read, struct payload_reader, read);
     while (payload_reader->wants_met < payload_reader->want_count &&
-           payload_reader->wants[payload_reader->wants_met].excerpt.position == record->position)
+           payload_reader->wants[payload_reader->wants_met].excerpt.position == record->position) {
+        payload_reader->lost = record->kind == RECORD_LOST;
+        if (payload_reader->lost)
+            return;
         meet(payload_reader, &payload_reader->wants[payload_reader->wants_met++], record);
+    }
 }
 
 static void read_on(struct payload_reader *payload_reader)
@@ -71,6 +77,10 @@ static void read_on(struct payload_reader *payload_reader)
 static void on_read(struct replica_read *read, int status)
 {
     struct payload_reader *payload_reader = CONTAINER_OF(read, struct payload_reader, read);
+    if (payload_reader->lost) {
+        status = -ENODATA;
+        read->first = payload_reader->wants[payload_reader->wants_met].excerpt.position;
+    }
     if (status == 0 && payload_reader->wants_met < payload_reader->want_count) {
         read_on(payload_reader);
         return;

@@ -46,6 +46,11 @@ static void visit(struct service_scan *scan, const struct record *record)
     move_past(scan, record->position);
     if (effective && !scan->record(scan, record))
         scan->ended = true;
+    if (record->kind == RECORD_LOST && scan->lost) {
+        struct reader body = reader_of(record->body);
+        scan->lost(scan, record->position, max_u64(take_varint(&body), record->position));
+        scan->ended = true;
+    }
 }
 
 static void finish(struct service_scan *scan, int status)

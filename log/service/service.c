@@ -379,7 +379,7 @@ static bool on_save_step(void *context, size_t budget_bytes)
 static bool on_keeps(void *context, const struct record *record)
 {
     const struct service *service = context;
-    return ledger_keeps(&service->ledger, record);
+    return record->kind == RECORD_LOST || ledger_keeps(&service->ledger, record);
 }
 
 static void close_presences(struct service *service)

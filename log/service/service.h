@@ -167,6 +167,9 @@ struct service_scan {
      * Returning false ends the scan after this record. */
     bool (*record)(struct service_scan *scan, const struct record *record);
 
+    /* Optional. A salvage gave up the records from `first` to `last`. The scan then ends. */
+    void (*lost)(struct service_scan *scan, uint64_t first, uint64_t last);
+
     /* 0, -ENOENT if the record at `next` was trimmed, or -EIO if it is damaged on this node. The
      * scan may be started again or freed from here. */
     void (*done)(struct service_scan *scan, int status);

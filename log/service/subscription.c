@@ -3,6 +3,7 @@
  *
  * Each frame also carries a receipt for the member's own records. A frame is sent for the receipt
  * alone only if the member asked for one, or with a heartbeat. */
+#include <errno.h>
 #include <inttypes.h>
 
 #include "engine/base/report.h"
@@ -84,6 +85,12 @@ static void on_payloads_read(void *context, int status, uint64_t position)
     struct connection *connection = context;
     if (status == 0)
         connection_mark_dirty(connection);
+    else if (status == -ENODATA)
+        report(REPORT_WARNING,
+               "member %" PRIu64 " waits for a payload in record %" PRIu64
+               ", which a salvage gave up; kill the request "
+               "that `keel requests show` cannot read, and restart that member",
+               connection->subscription.request.member, position);
     else
         report(REPORT_WARNING,
                "cannot read record %" PRIu64 " for member %" PRIu64 " (%s); trying again", position,

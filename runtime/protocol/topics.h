@@ -35,6 +35,8 @@ struct topic_subscription {
     bool oldest;               /* A group with no offsets begins at the start, not at the end. */
 };
 
+#define TOPICS_FEED_LOST (UINT32_C(1) << 31)
+
 /* Each type with the fields that it uses, and what its answer counts. */
 enum topics_record_type {
     /* topic, partitions, settings. `added` is 1, or 0 if it exists and so stays as it is. */
@@ -74,7 +76,8 @@ enum topics_record_type {
     TOPICS_TRUNCATE = 81, /* topic, partition, number (the first offset that stays) */
 
     /* number (a subscription's), incarnation (its topic's), body (items: the events that it is to
-       get next) */
+       get next). From version 2, an item whose partition has TOPICS_FEED_LOST added stands for
+       events that a salvage gave up: its bytes are their count, as a u64. */
     TOPICS_FEED = 82,
     TOPICS_COMMIT = 83,   /* topic, key (a group), body (items: the offsets to go on from) */
     TOPICS_FORGET = 84,   /* key (a group). Drops its offsets. */

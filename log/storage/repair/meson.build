@@ -2,4 +2,5 @@ log_sources += files(
   'aside.c',
   'damage.c',
   'mend.c',
+  'salvage.c',
 )

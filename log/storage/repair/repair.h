@@ -96,6 +96,13 @@ struct store_patch {
  * is mended at a time. Returns -EBADMSG if the batches cannot be that part of this log. */
 int store_mend(struct store *store, const struct store_hole *hole, const struct store_patch *patch);
 
+/* As store_mend(), with a RECORD_LOST for each position from this one on. The checkpoint must cover
+ * the hole. */
+void store_mend_as_lost(struct store *store, const struct store_hole *hole, uint64_t position);
+
+/* Blocks. Copies the segments that have holes into a subdirectory `salvaged-N`. */
+int store_keep_damaged_segments(struct store *store, struct error *error);
+
 enum mend_stage {
     MEND_NONE,
     MEND_WORKING,

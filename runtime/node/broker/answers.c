@@ -123,7 +123,7 @@ static int put_part(struct buffer *items, struct read_part *part, struct error *
 {
     const struct topics_item item = {{part->partition, part->offset},
                                      buffer_bytes(rope_flatten(&part->batches))};
-    if (item.bytes.size)
+    if (item.bytes.size || part->lost)
         topics_put_item(items, &item);
     switch (part->status) {
     case -ENOENT:
@@ -131,8 +131,10 @@ static int put_part(struct buffer *items, struct read_part *part, struct error *
     case -EINVAL:
         return fail(error, -EINVAL, "partition %" PRIu32 " is named twice", part->partition);
     case -EIO:
-        return fail(error, -EIO, "the node cannot read partition %" PRIu32 "; try again",
-                    part->partition);
+        return fail(error, -EIO,
+                    "the node cannot read partition %" PRIu32 " from offset %" PRIu64
+                    "; try again, and see `keel status` if that does not help",
+                    part->partition, part->offset);
     default:
         return 0;
     }

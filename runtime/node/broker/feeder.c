@@ -63,10 +63,21 @@ static void on_applied(struct service_proposal *proposal, int status)
     feed_free(CONTAINER_OF(proposal, struct feed, proposal));
 }
 
+static void put_loss(const struct read_part *part, struct buffer *events)
+{
+    uint8_t count[sizeof(uint64_t)];
+    store_u64(count, part->lost);
+    const struct topic_place place = {part->partition + TOPICS_FEED_LOST,
+                                      part->offset - part->lost};
+    topics_put_item(events, &(struct topics_item){place, bytes_of(count, sizeof count)});
+}
+
 /* Returns how many more events may follow. */
 static uint64_t put_events(struct feed *feed, struct read_part *part, struct buffer *events,
                            uint64_t room)
 {
+    if (part->lost && room)
+        put_loss(part, events);
     struct bytes batches = buffer_bytes(rope_flatten(&part->batches));
     struct kafka_batch batch;
     struct kafka_cursor cursor;

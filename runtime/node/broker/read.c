@@ -85,7 +85,7 @@ static void enter_span(struct read_part *part, const struct partition *partition
 /* Takes a part out of a scan that has looked at everything before `position`. */
 static void retire(struct read_part *part, uint64_t position)
 {
-    if (part->next == part->hint.offset && part->due.key < position)
+    if (part->next == part->hint.offset && part->due.key < position && !part->lost_through)
         part->hint.position = position;
     heap_remove(&part->read->due, &part->due);
 }
@@ -185,11 +185,43 @@ static void fail_part(struct read_part *part, int status)
     heap_remove(&part->read->due, &part->due);
 }
 
+/* Goes on with the first event after a loss, whose offset is now known. */
+static void resume_after_loss(struct read_part *part, const struct partition *partition,
+                              uint64_t position)
+{
+    struct topics_read *read = part->read;
+    if (part->counted > part->ending - part->next) {
+        fail_part(part, -EIO);
+        return;
+    }
+    for (size_t i = 0; i < read->part_count; i++) {
+        struct read_part *other = &read->parts[i];
+        if (heap_linked(&other->due) && other->due.key <= position)
+            heap_set(&read->due, &other->due, position + 1, i);
+    }
+    read->rewound = true;
+    const struct position_hint hint = {part->ending - part->counted,
+                                       min_u64(part->lost_through, part->until) + 1};
+    part->lost_through = 0;
+    if (hint.offset > part->offset) {
+        part->lost += hint.offset - part->offset;
+        part->offset = part->end = hint.offset;
+    }
+    part->hint = hint;
+    enter_span(part, partition, hint);
+}
+
 static void visit(struct read_part *part, const struct topics_entry *entry, uint64_t position)
 {
     const struct partition *partition = entry->partition;
     if (position <= partition->expired) { /* Meanwhile. Records before it may have been trimmed. */
         heap_remove(&part->read->due, &part->due);
+        return;
+    }
+    if (part->lost_through && position <= part->until) {
+        part->counted += entry->batch.count;
+        if (position == part->until)
+            resume_after_loss(part, partition, position);
         return;
     }
     const uint64_t after = part->next + entry->batch.count;
@@ -216,6 +248,8 @@ static bool on_record(struct service_scan *scan, const struct record *record)
         if (part && heap_linked(&part->due) && record->position >= part->due.key)
             visit(part, &entry, record->position);
     }
+    if (read->rewound)
+        return false;
     read->scanned += record->body.size;
     if (read->bytes && read->scanned >= SCAN_BYTES_ENOUGH)
         retire_all(read, record->position + 1);
@@ -230,6 +264,31 @@ static bool on_record(struct service_scan *scan, const struct record *record)
     read->scanned_idly = within ? 0 : read->scanned_idly + record->body.size;
     return within || (read->scanned_idly < GAP_BYTES_MAX &&
                       first->due.key - record->position < GAP_POSITIONS_MAX);
+}
+
+/* An event's offset follows from counting the events before it in its span, and nobody knows how
+ * many a salvage gave up. So a part counts those that are left, up to the span's end, and works
+ * back from there. One that has events already returns them first. */
+static void on_lost(struct service_scan *scan, uint64_t first, uint64_t last)
+{
+    struct topics_read *read = CONTAINER_OF(scan, struct topics_read, scan);
+    for (size_t i = 0; i < read->part_count; i++) {
+        struct read_part *part = &read->parts[i];
+        if (!heap_linked(&part->due) || part->due.key > last)
+            continue;
+        const struct partition *partition = partition_of(part);
+        if (!partition || part->until < first || part->until <= partition->expired ||
+            rope_size(&part->batches)) {
+            heap_remove(&read->due, &part->due);
+            continue;
+        }
+        part->lost_through = last;
+        part->counted = 0;
+        if (part->until <= last)
+            resume_after_loss(part, partition, 0);
+        else
+            heap_set(&read->due, &part->due, last + 1, i);
+    }
 }
 
 static void release(struct topics_read *read)
@@ -272,15 +331,17 @@ static void scan_from(struct topics_read *read, uint64_t position)
 static void on_scanned(struct service_scan *scan, int status)
 {
     struct topics_read *read = CONTAINER_OF(scan, struct topics_read, scan);
+    const uint64_t next = read->rewound ? 1 : scan->next;
+    read->rewound = false;
     for (struct read_part *part; (part = first_due(read));) {
         if (status < 0)
             fail_part(part, -EIO);
-        else if (part->until < scan->next)
+        else if (part->until < next)
             heap_remove(&read->due, &part->due);
         else
             break;
     }
-    scan_from(read, scan->next);
+    scan_from(read, next);
 }
 
 /* ---- Waiting ---- */
@@ -395,8 +456,8 @@ void topics_read(struct broker *broker, struct topics_read *read)
     read->broker = broker;
     read->task.run = begin;
     read->timer.fire = on_deadline;
-    read->scan =
-        (struct service_scan){.skip_trimmed = true, .record = on_record, .done = on_scanned};
+    read->scan = (struct service_scan){
+        .skip_trimmed = true, .record = on_record, .lost = on_lost, .done = on_scanned};
     loop_defer(broker->loop, &read->task);
 }
 

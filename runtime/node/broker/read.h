@@ -22,12 +22,14 @@ struct read_part {
     int status;
     struct rope batches; /* The first may begin before `offset`. The owner frees them. */
     uint64_t end;        /* The offset after them. */
+    uint64_t lost; /* So many events were lost to a salvage, and `offset` has moved past them. */
 
     /* The rest is private. */
     struct topics_read *read;
     uint64_t next;          /* The offset of the partition's first batch from `due.key` on. */
     uint64_t until, ending; /* The last position of its span, and the offset after that. */
     struct position_hint hint;
+    uint64_t lost_through, counted; /* See on_lost(). The first is 0 unless it is counting. */
     bool at_tail;
     struct heap_entry due;
     struct table_entry entry;
@@ -59,6 +61,7 @@ struct topics_read {
     struct service_scan scan;
     struct task task;
     struct timer timer;
+    bool rewound; /* A part is due at a position that the scan has passed. */
 };
 
 void topics_read(struct broker *broker, struct topics_read *read);

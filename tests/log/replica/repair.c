@@ -1,7 +1,9 @@
-/* Damage on the one node that the others cannot do without. */
+/* Damage that is mended from the peers, wherever it is and whoever has the last good copy. */
 #include "tests/log/replica/cluster.h"
 
 #include <stdio.h>
+
+#include "log/replica/internal.h"
 
 enum { DAMAGED_OFFSET = 200 };
 
@@ -63,8 +65,299 @@ static void l2_damage_on_the_only_electable_node_loses_nothing(void **state)
 
     cluster_write(cluster, 10, 100);
     cluster_await_agreement(cluster);
+    assert_null(node_file(scene.damaged, "damaged-"));
     assert_true(scene.lagging->applied > scene.committed);
     assert_int_equal(cluster->recoveries, 0);
+    cluster_close(cluster);
+}
+
+#define NODES_EACH(node, cluster)                                                                  \
+    for (struct node *node = &(cluster)->nodes[1]; (node) <= &(cluster)->nodes[3]; (node)++)
+
+struct place {
+    uint64_t position;
+    char path[128];
+    uint64_t offset;
+};
+
+static int note_place(void *context, const struct batch *batch, struct store_place found)
+{
+    struct place *place = context;
+    assert_in_range(place->position, batch->first, batch->last);
+    (void)snprintf(place->path, sizeof place->path, "/data/%s", found.file);
+    place->offset = found.offset;
+    return 1;
+}
+
+static struct place place_of(const struct node *node, uint64_t position)
+{
+    struct place place = {.position = position};
+    assert_int_equal(store_scan(node->replica->store, position, note_place, &place, NULL), 1);
+    return place;
+}
+
+static void spoil_record(struct node *node, uint64_t position)
+{
+    const struct place place = place_of(node, position);
+    disk_flip_bit(node->computer, place.path, place.offset + 100, 1);
+}
+
+static void spoil_checkpoint(struct node *node)
+{
+    disk_flip_bit(node->computer, node_file(node, ".checkpoint"), 50, 1);
+}
+
+static struct cluster *written_cluster(size_t size, enum durability mode, size_t records)
+{
+    struct cluster *cluster = cluster_found(size, mode);
+    cluster_write(cluster, records, 1000);
+    cluster_await_agreement(cluster);
+    world_run(cluster->world, 2 * SECOND);
+    return cluster;
+}
+
+static void restart_all(struct cluster *cluster)
+{
+    NODES_EACH(node, cluster)
+    node_kill(node);
+    NODES_EACH(node, cluster)
+    assert_int_equal(node_start(node), 0);
+}
+
+static int count_kept(void *count, const struct batch *batch, struct store_place place)
+{
+    *(uint64_t *)count += batch->last / KEPT_EVERY - (batch->first - 1) / KEPT_EVERY;
+    return 0;
+}
+
+static bool is_whole(const struct node *node)
+{
+    struct store *store = node->replica->store;
+    uint64_t kept = 0;
+    return !store_checkpoint_damage(store) && store_holes(store).count == 0 &&
+           store_scan(store, 1, count_kept, &kept, NULL) == 0 &&
+           kept == store_last(store) / KEPT_EVERY;
+}
+
+static void await_healed_in_place(struct cluster *cluster)
+{
+    cluster_write(cluster, 10, 100);
+    cluster_await_agreement(cluster);
+    world_run(cluster->world, 10 * TIMEOUT);
+    NODES_EACH(node, cluster)
+    {
+        assert_true(is_whole(node));
+        assert_null(node_file(node, "damaged-"));
+        assert_string_equal(node_status(node).trouble, "");
+    }
+    assert_int_equal(cluster->recoveries, 0);
+}
+
+/* Before the first checkpoint, no node can apply anything until it has been mended. */
+static void each_node_damaged_in_another_place_heals(void **state)
+{
+    for (int run = 0; run < 4; run++) {
+        const bool old = run & 2;
+        struct cluster *cluster =
+            written_cluster(3, run & 1 ? DURABILITY_SYNC : DURABILITY_REPLICATED, old ? 2000 : 60);
+        NODES_EACH(node, cluster)
+        spoil_record(node, (uint64_t)node->id * (old ? KEPT_EVERY : 15));
+        restart_all(cluster);
+        await_healed_in_place(cluster);
+        cluster_close(cluster);
+    }
+}
+
+/* Each hole spans the trimmed positions beside its record, so all three overlap. */
+static void one_good_copy_of_each_kept_record_is_enough(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 2000);
+    static const uint64_t spoilt[][2] = {{1, 2}, {3, 2}, {2, 3}, {1, 4}, {3, 4}};
+    for (size_t i = COUNT_OF(spoilt); i-- > 0;)
+        spoil_record(&cluster->nodes[spoilt[i][0]], spoilt[i][1] * KEPT_EVERY);
+    restart_all(cluster);
+    await_healed_in_place(cluster);
+    cluster_close(cluster);
+}
+
+static void missing_segments_are_fetched(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 2000);
+    const struct place kept = place_of(&cluster->nodes[1], KEPT_EVERY);
+    const struct place latest = place_of(&cluster->nodes[2], cluster->known);
+    NODES_EACH(node, cluster)
+    node_stop(node);
+    disk_lose_file(cluster->nodes[1].computer, kept.path);
+    disk_lose_file(cluster->nodes[2].computer, latest.path);
+    restart_all(cluster);
+    await_healed_in_place(cluster);
+    cluster_close(cluster);
+}
+
+static void two_damaged_checkpoints_are_replaced_from_the_third(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 2000);
+    spoil_record(&cluster->nodes[3], KEPT_EVERY);
+    spoil_checkpoint(&cluster->nodes[1]);
+    spoil_checkpoint(&cluster->nodes[2]);
+    restart_all(cluster);
+    await_healed_in_place(cluster);
+    cluster_close(cluster);
+}
+
+/* The others have trimmed the damaged batch down to its kept record, and moved on. */
+static void batch_that_the_peers_have_trimmed_is_replaced_by_their_state(void **state)
+{
+    for (size_t missed = 0; missed <= 1000; missed += 1000) {
+        struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 200);
+        struct node *damaged = cluster_follower(cluster, false);
+        spoil_record(damaged, KEPT_EVERY);
+        NODES_EACH(node, cluster)
+        if (node != damaged)
+            replica_checkpoint(node->replica);
+        world_run(cluster->world, SECOND);
+        node_kill(damaged);
+        if (missed)
+            cluster_write(cluster, missed, 1000);
+        assert_true(node_status(cluster_await_leader(cluster)).first > KEPT_EVERY);
+        assert_int_equal(node_start(damaged), 0);
+        await_healed_in_place(cluster);
+        assert_true(world_reported(cluster->world, "took the state"));
+        cluster_close(cluster);
+    }
+}
+
+static void damaged_checkpoint_of_a_running_leader_is_written_anew(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 2000);
+    struct node *leader = cluster_await_leader(cluster);
+    struct node *wiped = cluster_follower(cluster, false);
+    spoil_checkpoint(leader);
+    node_kill(wiped);
+    disk_wipe(wiped->computer);
+    node_start(wiped);
+    await_healed_in_place(cluster);
+    assert_ptr_equal(cluster_leading(cluster), leader);
+    cluster_close(cluster);
+}
+
+/* Each round also shows that what an earlier one set aside has gone. */
+static void damaged_records_that_never_committed_are_given_up(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 20);
+    struct node *deposed = cluster_await_leader(cluster);
+    for (unsigned round = 1; round <= 3; round++) {
+        network_isolate(deposed->computer);
+        uint64_t position = 0;
+        for (unsigned i = 0; i < 20; i++, world_run(cluster->world, MILLISECOND))
+            position = node_propose(deposed, 1000);
+        world_run(cluster->world, 10 * MILLISECOND);
+        node_propose(deposed, 1000);
+        AWAIT(cluster, cluster_leading(cluster) && cluster_leading(cluster) != deposed);
+        spoil_record(deposed, position);
+        node_kill(deposed);
+        network_heal(cluster->world);
+        assert_int_equal(node_start(deposed), 0);
+        cluster_await_agreement(cluster);
+
+        char newest[32];
+        (void)snprintf(newest, sizeof newest, "damaged-%u/", round);
+        assert_non_null(strstr(node_file(deposed, "damaged-"), newest));
+        assert_int_equal(cluster_change(cluster, REPLICA_TRANSFER, deposed->id), 0);
+        AWAIT(cluster, cluster_leading(cluster) == deposed);
+    }
+    cluster_close(cluster);
+}
+
+static bool says(const struct node *node, const char *text)
+{
+    return strstr(node_status(node).trouble, text) != NULL;
+}
+
+static void record_without_a_copy_is_named_and_waits_for_one(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 2000);
+    struct node *keeper = &cluster->nodes[3];
+    spoil_record(&cluster->nodes[1], 3 * KEPT_EVERY);
+    spoil_record(&cluster->nodes[2], 3 * KEPT_EVERY);
+    restart_all(cluster);
+    node_kill(keeper);
+    AWAIT(cluster, says(&cluster->nodes[1], "no good copy of position 300,"));
+    assert_true(says(&cluster->nodes[1], "start node 3, or"));
+    cluster_write(cluster, 600, 1000);
+
+    node_start(keeper);
+    await_healed_in_place(cluster);
+    cluster_close(cluster);
+}
+
+static void single_node_outlives_damage_to_records_that_nothing_needs(void **state)
+{
+    struct cluster *cluster = written_cluster(1, DURABILITY_SYNC, 20);
+    struct node *node = &cluster->nodes[1];
+    replica_checkpoint(node->replica);
+    world_run(cluster->world, SECOND);
+    spoil_record(node, 10);
+    node_kill(node);
+    assert_int_equal(node_start(node), 0);
+    AWAIT(cluster, world_reported(cluster->world, "is damaged"));
+    AWAIT(cluster, is_whole(node));
+    cluster_write(cluster, 10, 100);
+    cluster_close(cluster);
+}
+
+static void older_peers_repair_a_node_as_a_whole(void **state)
+{
+    for (size_t records = 200; records <= 2000; records *= 10) {
+        struct cluster *cluster = cluster_open(3, DURABILITY_SYNC, 1);
+        struct node *damaged = &cluster->nodes[3];
+        NODES_EACH(node, cluster)
+        {
+            node->options.version_max = node == damaged ? 0 : CLUSTER_VERSION_1;
+            node_start(node);
+        }
+        cluster_write(cluster, records, 1000);
+        cluster_await_agreement(cluster);
+        world_run(cluster->world, 2 * SECOND);
+        spoil_record(damaged, KEPT_EVERY);
+        node_kill(damaged);
+        node_start(damaged);
+        AWAIT(cluster, node_file(damaged, "damaged-1"));
+        cluster_await_agreement(cluster);
+        world_run(cluster->world, SECOND);
+        assert_true(is_whole(damaged));
+        cluster_close(cluster);
+    }
+}
+
+static void status_names_the_doubt_that_leaves_no_leader(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_REPLICATED, 20);
+    node_kill(&cluster->nodes[3]);
+    node_cut_power(&cluster->nodes[1], LOSE_ALL);
+    node_start(&cluster->nodes[1]);
+    world_run(cluster->world, 6 * TIMEOUT);
+    assert_null(cluster_leading(cluster));
+    for (uint32_t id = 1; id <= 2; id++) {
+        assert_true(says(&cluster->nodes[id], "node 1 is in doubt, because it may have lost its"));
+        assert_true(says(&cluster->nodes[id], "cannot reach node 3"));
+        assert_true(says(&cluster->nodes[id], "keel salvage"));
+    }
+    cluster_close(cluster);
+}
+
+static void limit_on_file_size_makes_segments_smaller(void **state)
+{
+    struct cluster *cluster = cluster_open(1, DURABILITY_SYNC, 1);
+    struct node *node = &cluster->nodes[1];
+    disk_set_trap(node->computer, &(struct trap){.effect = TRAP_ERROR,
+                                                 .kinds = OPS(FILE_ALLOCATE),
+                                                 .path = ".segment",
+                                                 .error = -EFBIG});
+    node_start(node);
+    cluster_write(cluster, 100, 1000);
+    assert_false(disk_trap_armed(node->computer) || world_reported(cluster->world, "is full"));
+    assert_int_equal(disk_contents(node->computer, place_of(node, 90).path).size, 32 * KIB);
     cluster_close(cluster);
 }
 
@@ -72,6 +365,18 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(l2_damage_on_the_only_electable_node_loses_nothing),
+        cmocka_unit_test(each_node_damaged_in_another_place_heals),
+        cmocka_unit_test(one_good_copy_of_each_kept_record_is_enough),
+        cmocka_unit_test(missing_segments_are_fetched),
+        cmocka_unit_test(two_damaged_checkpoints_are_replaced_from_the_third),
+        cmocka_unit_test(batch_that_the_peers_have_trimmed_is_replaced_by_their_state),
+        cmocka_unit_test(damaged_checkpoint_of_a_running_leader_is_written_anew),
+        cmocka_unit_test(damaged_records_that_never_committed_are_given_up),
+        cmocka_unit_test(record_without_a_copy_is_named_and_waits_for_one),
+        cmocka_unit_test(single_node_outlives_damage_to_records_that_nothing_needs),
+        cmocka_unit_test(older_peers_repair_a_node_as_a_whole),
+        cmocka_unit_test(status_names_the_doubt_that_leaves_no_leader),
+        cmocka_unit_test(limit_on_file_size_makes_segments_smaller),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -88,6 +88,7 @@ static const char *kind_name(enum record_kind kind)
         [RECORD_DATA] = "data",
         [RECORD_LEADER_DATA] = "leader-data",
         [RECORD_VERSION] = "version",
+        [RECORD_LOST] = "lost",
     };
     return (size_t)kind < COUNT_OF(names) && names[kind] ? names[kind] : "unknown";
 }

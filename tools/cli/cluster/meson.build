@@ -5,6 +5,7 @@ keel_sources += files(
   'config.c',
   'dev.c',
   'log.c',
+  'losses.c',
   'restore.c',
   'serve.c',
   'settings.c',

@@ -3,8 +3,10 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "log/storage/repair/repair.h"
 #include "log/storage/store.h"
 #include "tools/cli/cluster/archive.h"
+#include "tools/cli/cluster/losses.h"
 #include "tools/cli/confirm.h"
 #include "tools/cli/meter.h"
 
@@ -186,19 +188,34 @@ const struct command restore_command = {
 
 /* Salvaging. */
 
-static int open_used(struct restore_state *state, const char *directory)
+/* Changes nothing. Sets the options for salvaging, and the last position that it would keep. */
+static int examine(struct restore_state *state, struct store_options *options, uint64_t *last)
 {
-    struct store_options options = {.directory = directory, .read_only = true};
-    const int status = open_store(state, &options);
-    if (status < 0)
-        return status;
-    const bool empty = store_last(state->store) == 0;
+    static const struct store_handler handler = {.changed = on_changed, .failed = on_failed};
+    const struct store_options look = {.directory = options->directory, .read_only = true};
+    struct store_recovery recovery;
+    if (store_open(state->loop, &look, &handler, state, &state->store, &recovery, &state->error) <
+        0)
+        return state->error.code;
+    options->node = store_node(state->store);
+    options->durability = store_durability(state->store);
+    if (recovery.in_use) { /* This waits for a process that is ending, or names the trouble. */
+        struct store_options claim = *options;
+        claim.on_damage = STORE_REFUSE;
+        close_store(state);
+        if (open_store(state, &claim) < 0)
+            return state->error.code;
+    }
+    if (store_checkpoint_damage(state->store) && store_first(state->store) > 1)
+        return fail(&state->error, -EBADMSG,
+                    "%s, so the state is lost; salvage another node, or restore a backup",
+                    store_checkpoint_damage(state->store)->message);
+    *last = losses_report(state->loop, state->store, &state->error);
     close_store(state);
-    options.read_only = false;
-    if (empty)
-        return fail(&state->error, -ENODATA,
-                    "%s holds no log; salvage another node, or restore a backup", directory);
-    return open_store(state, &options);
+    if (*last == 0 && !state->error.code)
+        fail(&state->error, -ENODATA, "%s holds no log; salvage another node, or restore a backup",
+             options->directory);
+    return state->error.code;
 }
 
 static int salvage(const struct command *command, char **arguments)
@@ -207,18 +224,23 @@ static int salvage(const struct command *command, char **arguments)
     struct restore_state state = {0};
     struct flag flags[] = {DRILL_FLAG(state), CONFIRM_FLAG(yes), {0}};
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
+    struct store_options options = {.directory = arguments[0], .on_damage = STORE_SALVAGE};
+    uint64_t last = 0;
     if (loop_open(&(struct loop_options){0}, &state.loop, &state.error) < 0 ||
-        open_used(&state, arguments[0]) < 0)
+        examine(&state, &options, &last) < 0)
         return conclude(command, &state);
+    fflush(stdout);
     if (!confirm(command, yes,
                  "take node %" PRIu64 " out of its cluster for good, and give up every record "
                  "after position %" PRIu64,
-                 store_node(state.store), store_last(state.store))) {
-        store_stop(state.store, &state.error);
+                 options.node, last)) {
         conclude(command, &state);
         return EXIT_FAILURE;
     }
 
+    if (open_store(&state, &options) < 0 ||
+        losses_accept(state.loop, state.store, &state.error) < 0)
+        return conclude(command, &state);
     mark_for_salvage(&state);
     if (store_stop(state.store, &state.error) == 0) {
         printf("Salvaged the log up to position %" PRIu64 ". Anything later is lost.\n",
@@ -231,10 +253,11 @@ static int salvage(const struct command *command, char **arguments)
 const struct command salvage_command = {
     .name = "salvage",
     .operands = "DIR",
-    .summary = "Go on from one node after most are lost for good",
+    .summary = "Go on from one node after most are lost, or without damaged records",
     .details =
         "Acknowledged records that this node lacks are lost. Stop all the survivors, compare\n"
         "them with `keel log verify`, and salvage the one whose log ends in the highest term,\n"
-        "and then at the highest position. Salvage only one.\n",
+        "and then at the highest position. Salvage only one.\n"
+        "Records that cannot be read are named and given up. Their bytes stay in salvaged-N/.\n",
     .run = salvage,
 };

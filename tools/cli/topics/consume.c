@@ -119,7 +119,9 @@ static int print_item(struct consuming *consuming, struct topics_item item)
         return -EPROTO;
     struct offset_range *range = &consuming->ranges[partition];
     if (item.place.offset > range->next)
-        fprintf(stderr, "Offsets %" PRIu64 " to %" PRIu64 " of partition %" PRIu32 " expired.\n",
+        fprintf(stderr,
+                "Offsets %" PRIu64 " to %" PRIu64 " of partition %" PRIu32
+                " expired, or were lost.\n",
                 range->next, item.place.offset - 1, partition);
     range->next = item.place.offset;
 
