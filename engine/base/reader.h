@@ -83,6 +83,15 @@ static inline uint64_t take_varint(struct reader *reader)
     return 0;
 }
 
+static inline uint64_t take_up_to(struct reader *reader, uint64_t limit)
+{
+    const uint64_t value = take_varint(reader);
+    if (value <= limit)
+        return value;
+    reader_fail(reader);
+    return 0;
+}
+
 static inline struct bytes take_blob(struct reader *reader)
 {
     return take_bytes(reader, take_varint(reader));

@@ -39,7 +39,7 @@ static void add_block(struct slab *slab)
     struct block *block =
         must_alloc_aligned(CACHE_LINE_BYTES, sizeof *block + slab->slots * slab->slot_bytes);
     *block = (struct block){.vacant = all_slots(slab)};
-    list_prepend(&slab->roomy, &block->link);
+    list_prepend(&slab->available, &block->link);
     slab->block_count++;
     slab->empty_count++;
 }
@@ -59,21 +59,21 @@ void slab_init(struct slab *slab, size_t object_bytes)
         .slots = SLOTS,
         .empty_kept = EMPTY_KEPT,
     };
-    list_init(&slab->roomy);
+    list_init(&slab->available);
 }
 
 void slab_free(struct slab *slab)
 {
     CHECK(slab->empty_count == slab->block_count);
-    LIST_EACH(link, &slab->roomy)
+    LIST_EACH(link, &slab->available)
         remove_block(slab, CONTAINER_OF(link, struct block, link));
 }
 
 void *slab_take(struct slab *slab)
 {
-    if (list_empty(&slab->roomy))
+    if (list_empty(&slab->available))
         add_block(slab);
-    struct block *block = CONTAINER_OF(slab->roomy.next, struct block, link);
+    struct block *block = CONTAINER_OF(slab->available.next, struct block, link);
     uint8_t *slot = first_vacant(slab, block);
     *owner_of(slab, slot) = block;
     slab->empty_count -= block->vacant == all_slots(slab);
@@ -91,7 +91,7 @@ void slab_give(struct slab *slab, void *object)
         UINT64_C(1) << (uint32_t)((uint8_t *)object - block->slots) / (uint32_t)slab->slot_bytes;
     CHECK(!(block->vacant & bit));
     if (!block->vacant)
-        list_prepend(&slab->roomy, &block->link); /* First, since it is likely to be cached. */
+        list_prepend(&slab->available, &block->link); /* First, since it is likely to be cached. */
     block->vacant |= bit;
     if (block->vacant == all_slots(slab) && ++slab->empty_count > slab->empty_kept)
         remove_block(slab, block);

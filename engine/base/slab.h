@@ -10,9 +10,9 @@ enum { SLAB_SLOTS_MAX = 64 };
 
 struct slab {
     size_t slot_bytes;
-    size_t slots;      /* In a block. */
-    size_t empty_kept; /* The most empty blocks. */
-    struct list roomy; /* The blocks with a free slot. */
+    size_t slots;          /* In a block. */
+    size_t empty_kept;     /* The most empty blocks. */
+    struct list available; /* The blocks with a free slot. */
     size_t empty_count, block_count;
 };
 

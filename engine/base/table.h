@@ -85,15 +85,6 @@ static inline bool table_worth_prefetching(const struct table *table)
     return table->count >= TABLE_PREFETCH_ENTRIES_MIN;
 }
 
-/* The chain of one bucket, for `bucket` from 0 to bucket_count. Growth only moves entries to a new
- * last bucket, so a scan that pauses between buckets meets every entry that stays in the table,
- * though perhaps twice. */
-static inline struct table_entry *table_bucket(const struct table *table, size_t bucket)
-{
-    CHECK(bucket < table->bucket_count);
-    return table->buckets[bucket];
-}
-
 /* The entry after `entry`, or the first if that is null. Insert nothing during such a walk. */
 struct table_entry *table_next(const struct table *table, const struct table_entry *entry);
 

@@ -31,6 +31,21 @@ static inline int hex_digit_value(uint8_t c)
     return (c | 0x20) >= 'a' && (c | 0x20) <= 'f' ? (c | 0x20) - 'a' + 10 : -1;
 }
 
+static inline bool byte_is_one_of(uint8_t byte, const char *set)
+{
+    return byte && strchr(set, byte);
+}
+
+/* Without the bytes of `set` at either end. */
+static inline struct bytes bytes_trim(struct bytes text, const char *set)
+{
+    while (text.size && byte_is_one_of(text.data[0], set))
+        text = bytes_after(text, 1);
+    while (text.size && byte_is_one_of(text.data[text.size - 1], set))
+        text.size--;
+    return text;
+}
+
 /* Returns what precedes the first `separator`, or everything, and leaves what follows in `rest`. */
 static inline struct bytes bytes_cut(struct bytes *rest, uint8_t separator)
 {

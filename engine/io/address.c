@@ -9,20 +9,6 @@
 
 enum { QUOTED_BYTES_MAX = 300, LOOPBACK_NETWORK = 127 };
 
-static bool is_one_of(uint8_t byte, const char *set)
-{
-    return byte && strchr(set, byte);
-}
-
-static struct bytes trim(struct bytes text)
-{
-    while (text.size && is_one_of(text.data[0], " \t\r\n"))
-        text = bytes_after(text, 1);
-    while (text.size && is_one_of(text.data[text.size - 1], " \t\r\n"))
-        text.size--;
-    return text;
-}
-
 static bool parse_port(struct bytes text, uint16_t *port)
 {
     uint64_t value;
@@ -37,7 +23,7 @@ static bool is_name(struct bytes text)
     for (size_t i = 0; i < text.size; i++) {
         const uint8_t c = text.data[i];
         const bool letter = (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z');
-        if (!letter && !is_one_of(c, "0123456789.-_"))
+        if (!letter && !byte_is_one_of(c, "0123456789.-_"))
             return false;
     }
     return text.size > 0;
@@ -88,7 +74,7 @@ static const char *parse(struct bytes text, struct address *address)
 int address_parse(const char *text, struct address *address, struct error *error)
 {
     *address = (struct address){0};
-    const char *problem = parse(trim(bytes_of_text(text)), address);
+    const char *problem = parse(bytes_trim(bytes_of_text(text), " \t\r\n"), address);
     if (!problem)
         return 0;
     return fail(error, -EINVAL,

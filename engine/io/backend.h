@@ -46,8 +46,6 @@ struct backend_calls {
      * is something to report or the clock reaches `deadline`. A simulator just returns. */
     void (*wait)(struct backend *backend, uint64_t deadline);
     void (*dispatch)(struct backend *backend);
-    /* Whether a turn has work even if nothing more happens outside. */
-    bool (*busy)(struct backend *backend);
 
     /* Never fails at once: socket_connected() or socket_ended() follows. */
     struct socket *(*connect)(struct backend *backend, const struct address *address);
@@ -73,13 +71,9 @@ struct backend_calls {
     int64_t (*file_execute)(struct backend *backend, struct file_op *op);
     void (*file_settle)(struct backend *backend, struct file_op *op);
 
-    /* As in engine/io/loop.h. A simulator may leave these null. `descriptor` is readable when the
-     * outside world has given `dispatch` something to report, or when the clock reaches the
-     * `alarm`. */
+    /* As in engine/io/loop.h. A simulator may leave these null. */
     void (*step)(struct backend *backend, uint64_t now);
     void (*wake)(struct backend *backend);
-    int (*descriptor)(struct backend *backend);
-    void (*alarm)(struct backend *backend, uint64_t deadline);
     void (*watch_start)(struct backend *backend, struct watch *watch, int descriptor,
                         unsigned poll_events);
     void (*watch_stop)(struct backend *backend, struct watch *watch);
@@ -88,8 +82,8 @@ struct backend_calls {
 /* A loop on the given back end, which loop_close() closes. */
 struct loop *loop_open_on(struct backend *backend);
 
-/* When loop_turn(loop, 0) next has work, by the back end's clock, if nothing happens outside: 0 if
- * it has some already, else the first timer's deadline, else NEVER. */
+/* For a simulator, which knows what its back end has to report: 0 if a task waits, else the first
+ * timer's deadline, else NEVER. */
 uint64_t loop_next_work(struct loop *loop);
 
 void socket_connected(struct socket *socket);

@@ -9,7 +9,6 @@ void file_submit(struct loop *loop, struct file_op *op)
     op->progress = 0;
     struct backend *backend = loop_backend(loop);
     backend->calls->file_submit(backend, op);
-    loop_update_alarm(loop);
 }
 
 void file_completed(struct file_op *op, int64_t result)
@@ -34,7 +33,6 @@ void file_settle(struct loop *loop, struct file_op *op)
     struct backend *backend = loop_backend(loop);
     backend->calls->file_settle(backend, op);
     op->pending = false;
-    loop_update_alarm(loop);
 }
 
 uint64_t file_boot_id(struct loop *loop)

@@ -20,7 +20,4 @@ struct lingering {
 
 struct lingering *loop_lingering(struct loop *loop);
 
-/* Call after giving the back end work, so that loop_descriptor() shows it. */
-void loop_update_alarm(struct loop *loop);
-
 #endif

@@ -11,8 +11,6 @@ struct loop {
     struct heap timers;
     uint64_t timers_started; /* Breaks ties, and tells a turn which timers are younger than it. */
     bool turning, hurried, stopped;
-    bool polled;    /* Somebody waits on loop_descriptor(). */
-    uint64_t alarm; /* When that descriptor is set to become readable. */
     struct lingering lingering;
 };
 
@@ -21,7 +19,6 @@ struct loop *loop_open_on(struct backend *backend)
     struct loop *loop = NEW(struct loop);
     loop->backend = backend;
     loop->now = loop_clock(loop);
-    loop->alarm = NEVER;
     list_init(&loop->tasks);
     list_init(&loop->last_tasks);
     list_init(&loop->closing_tasks);
@@ -91,7 +88,6 @@ void loop_turn(struct loop *loop, uint64_t deadline)
     run_tasks(&loop->tasks);
 
     loop->turning = loop->hurried = false;
-    loop_update_alarm(loop);
 }
 
 void loop_hurry(struct loop *loop)
@@ -120,28 +116,9 @@ void loop_stop(struct loop *loop)
 
 uint64_t loop_next_work(struct loop *loop)
 {
-    if (!list_empty(&loop->tasks) || !list_empty(&loop->last_tasks) ||
-        loop->backend->calls->busy(loop->backend))
+    if (!list_empty(&loop->tasks) || !list_empty(&loop->last_tasks))
         return 0;
     return first_deadline(loop);
-}
-
-void loop_update_alarm(struct loop *loop)
-{
-    if (!loop->polled || loop->turning)
-        return;
-    const uint64_t next = loop_next_work(loop);
-    if (next != loop->alarm)
-        loop->backend->calls->alarm(loop->backend, next);
-    loop->alarm = next;
-}
-
-int loop_descriptor(struct loop *loop)
-{
-    const int descriptor = loop->backend->calls->descriptor(loop->backend);
-    loop->polled = true;
-    loop_update_alarm(loop);
-    return descriptor;
 }
 
 struct lingering *loop_lingering(struct loop *loop)
@@ -185,27 +162,25 @@ uint64_t loop_random(struct loop *loop)
     return loop->backend->calls->random(loop->backend);
 }
 
-static void defer(struct loop *loop, struct list *tasks, struct task *task)
+static void defer(struct list *tasks, struct task *task)
 {
-    if (list_linked(&task->link))
-        return;
-    list_append(tasks, &task->link);
-    loop_update_alarm(loop);
+    if (!list_linked(&task->link))
+        list_append(tasks, &task->link);
 }
 
 void loop_defer(struct loop *loop, struct task *task)
 {
-    defer(loop, &loop->tasks, task);
+    defer(&loop->tasks, task);
 }
 
 void loop_defer_last(struct loop *loop, struct task *task)
 {
-    defer(loop, &loop->last_tasks, task);
+    defer(&loop->last_tasks, task);
 }
 
 void loop_defer_to_close(struct loop *loop, struct task *task)
 {
-    defer(loop, &loop->closing_tasks, task);
+    defer(&loop->closing_tasks, task);
 }
 
 void task_cancel(struct task *task)
@@ -218,7 +193,6 @@ void timer_start(struct loop *loop, struct timer *timer, uint64_t deadline)
     /* A deadline in the past would put this timer ahead of older ones that are due, and one that
      * kept restarting itself would starve them. */
     heap_set(&loop->timers, &timer->entry, max_u64(deadline, loop->now), loop->timers_started++);
-    loop_update_alarm(loop);
 }
 
 void timer_stop(struct loop *loop, struct timer *timer)
@@ -235,7 +209,6 @@ void loop_wake(struct loop *loop)
 void watch_start(struct loop *loop, struct watch *watch, int descriptor, unsigned poll_events)
 {
     loop->backend->calls->watch_start(loop->backend, watch, descriptor, poll_events);
-    loop_update_alarm(loop);
 }
 
 void watch_stop(struct loop *loop, struct watch *watch)
@@ -243,5 +216,4 @@ void watch_stop(struct loop *loop, struct watch *watch)
     if (!watch->backend)
         return;
     loop->backend->calls->watch_stop(loop->backend, watch);
-    loop_update_alarm(loop);
 }

@@ -24,7 +24,6 @@ struct loop_options {
     /* Several threads will take turns at it, changing over between turns. The automatic choice is
      * then epoll whatever KEEL_IO says, because it ties no operation to a thread. */
     bool shared;
-    bool pollable;      /* loop_descriptor() will be used. */
     uint64_t busy_poll; /* How long it may stay awake after loop_step(). 0: it always sleeps. */
 };
 
@@ -50,9 +49,6 @@ void loop_step(struct loop *loop);
 /* Turns until loop_stop(). */
 void loop_run(struct loop *loop);
 void loop_stop(struct loop *loop);
-
-/* For a caller with its own event loop: readable when loop_turn(loop, 0) has something to do. */
-int loop_descriptor(struct loop *loop);
 
 const char *loop_backend_name(const struct loop *loop);
 

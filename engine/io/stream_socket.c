@@ -49,7 +49,6 @@ static void receive(struct stream *stream, bool wanted)
     if (!self->connected)
         return;
     self->backend->calls->receive(self->backend, self->socket, wanted);
-    loop_update_alarm(stream->loop);
 }
 
 static void linger(struct socket_stream *self)
@@ -151,7 +150,6 @@ struct stream *stream_connect(struct loop *loop, const char *address)
     struct stream *stream = &create(loop, socket, address)->stream;
     if (status < 0)
         stream_ended(stream, status); /* Held until the owner attaches. */
-    loop_update_alarm(loop);
     return stream;
 }
 
@@ -201,7 +199,6 @@ int listener_open(struct loop *loop, const char *address,
         free(opened);
         return status;
     }
-    loop_update_alarm(loop);
     *listener = opened;
     return 0;
 }
@@ -224,6 +221,5 @@ void listener_close(struct listener *listener)
         return;
     struct backend *backend = loop_backend(listener->loop);
     backend->calls->unlisten(backend, listener);
-    loop_update_alarm(listener->loop);
     free(listener);
 }

@@ -146,12 +146,6 @@ static void dispatch(struct backend *backend)
     free_stopped(epoll);
 }
 
-static bool busy(struct backend *backend)
-{
-    const struct epoll *epoll = epoll_of(backend);
-    return must_not_wait(epoll) || !list_empty(&epoll->sent);
-}
-
 static void close_backend(struct backend *backend)
 {
     struct epoll *epoll = epoll_of(backend);
@@ -171,7 +165,6 @@ static const struct backend_calls calls = {
     .boot_id = kernel_boot_id,
     .wait = wait_for_events,
     .dispatch = dispatch,
-    .busy = busy,
     .connect = epoll_connect,
     .receive = epoll_receive,
     .send = epoll_send,
@@ -184,8 +177,6 @@ static const struct backend_calls calls = {
     .file_settle = disk_settle,
     .step = kernel_step,
     .wake = kernel_wake,
-    .descriptor = kernel_descriptor,
-    .alarm = kernel_alarm,
     .watch_start = epoll_watch_start,
     .watch_stop = epoll_watch_stop,
 };
@@ -205,7 +196,7 @@ int epoll_open(const struct loop_options *options, struct backend **backend, str
     list_init(&epoll->always_ready);
     list_init(&epoll->stopped);
     list_init(&epoll->sent);
-    int status = kernel_open(&epoll->kernel, &calls, options, descriptor, error);
+    int status = kernel_open(&epoll->kernel, &calls, options, error);
     if (status < 0) {
         close(descriptor);
         free(epoll);

@@ -3,10 +3,8 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <sched.h>
-#include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/random.h>
-#include <sys/timerfd.h>
 #include <unistd.h>
 
 #include "engine/base/table.h"
@@ -21,11 +19,6 @@ static uint64_t read_clock(clockid_t clock)
     return (uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec;
 }
 
-static struct timespec timespec_of(uint64_t time)
-{
-    return (struct timespec){.tv_sec = (time_t)(time / SECOND), .tv_nsec = (long)(time % SECOND)};
-}
-
 static uint64_t fresh_seed(void)
 {
     uint64_t seed;
@@ -34,42 +27,15 @@ static uint64_t fresh_seed(void)
     return hash_number(read_clock(CLOCK_REALTIME)) ^ (uint64_t)gettid(); /* Early in a boot. */
 }
 
-/* One descriptor that is readable when either the back end or the alarm is. */
-static bool open_poll_descriptor(struct kernel *kernel, int events)
-{
-    kernel->poll_descriptor = epoll_create1(EPOLL_CLOEXEC);
-    if (kernel->poll_descriptor < 0)
-        return false;
-    kernel->alarm_descriptor = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC);
-    struct epoll_event in = {.events = EPOLLIN};
-    return kernel->alarm_descriptor >= 0 &&
-           epoll_ctl(kernel->poll_descriptor, EPOLL_CTL_ADD, kernel->alarm_descriptor, &in) == 0 &&
-           epoll_ctl(kernel->poll_descriptor, EPOLL_CTL_ADD, events, &in) == 0;
-}
-
-static void close_descriptors(struct kernel *kernel)
-{
-    const int all[] = {kernel->wake_descriptor, kernel->poll_descriptor, kernel->alarm_descriptor};
-    for (size_t i = 0; i < COUNT_OF(all); i++)
-        if (all[i] >= 0)
-            close(all[i]);
-}
-
 int kernel_open(struct kernel *kernel, const struct backend_calls *calls,
-                const struct loop_options *options, int events, struct error *error)
+                const struct loop_options *options, struct error *error)
 {
     kernel->backend.calls = calls;
     kernel->random.state = fresh_seed();
     kernel->busy_poll.window = options->busy_poll;
-    kernel->poll_descriptor = kernel->alarm_descriptor = -1;
     kernel->wake_descriptor = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    if (kernel->wake_descriptor < 0 ||
-        (options->pollable && !open_poll_descriptor(kernel, events))) {
-        const int cause = errno;
-        close_descriptors(kernel);
-        return fail(error, -cause, "cannot open an event loop: %s; check `ulimit -n`",
-                    strerror(cause));
-    }
+    if (kernel->wake_descriptor < 0)
+        return fail(error, -errno, "cannot open an event loop: %m; check `ulimit -n`");
     kernel->file_pool = pool_open(&kernel->backend, FILE_THREADS_MAX);
     kernel->lookup_pool = pool_open(&kernel->backend, LOOKUP_THREADS_MAX);
     list_init(&kernel->dials_ready);
@@ -80,7 +46,7 @@ void kernel_close(struct kernel *kernel)
 {
     pool_close(kernel->file_pool);
     pool_close(kernel->lookup_pool);
-    close_descriptors(kernel);
+    close(kernel->wake_descriptor);
 }
 
 bool kernel_busy(const struct kernel *kernel)
@@ -136,7 +102,8 @@ bool kernel_poll(struct kernel *kernel, uint64_t deadline, bool (*has_news)(stru
 struct timespec kernel_time_until(uint64_t deadline)
 {
     const uint64_t now = deadline ? read_clock(CLOCK_MONOTONIC) : 0;
-    return timespec_of(deadline > now ? deadline - now : 0);
+    const uint64_t left = deadline > now ? deadline - now : 0;
+    return (struct timespec){.tv_sec = (time_t)(left / SECOND), .tv_nsec = (long)(left % SECOND)};
 }
 
 uint64_t kernel_clock(struct backend *backend)
@@ -169,21 +136,4 @@ uint64_t kernel_boot_id(struct backend *backend)
         close(file);
     /* Without /proc every start looks like a reboot, which is the safe mistake. */
     return size > 0 ? hash_bytes(bytes_of(text, (size_t)size), 0) : kernel_random(backend);
-}
-
-int kernel_descriptor(struct backend *backend)
-{
-    const struct kernel *kernel = kernel_of(backend);
-    CHECK(kernel->poll_descriptor >= 0); /* The loop was not opened as pollable. */
-    return kernel->poll_descriptor;
-}
-
-void kernel_alarm(struct backend *backend, uint64_t deadline)
-{
-    /* To a timerfd 0 means never. Setting it also makes it unreadable again. */
-    const struct itimerspec setting = {
-        .it_value = timespec_of(deadline == NEVER ? 0 : max_u64(deadline, 1)),
-    };
-    const int alarm = kernel_of(backend)->alarm_descriptor;
-    CHECK(timerfd_settime(alarm, TFD_TIMER_ABSTIME, &setting, NULL) == 0);
 }

@@ -19,8 +19,6 @@ struct kernel {
     int wake_descriptor;
     atomic_bool woken;
 
-    int poll_descriptor, alarm_descriptor; /* -1 unless the loop is pollable. */
-
     struct pool *file_pool;
     struct pool *lookup_pool; /* Apart, so that a dead name server cannot hold up the disk. */
     struct list dials_ready;
@@ -30,12 +28,11 @@ struct kernel {
 int uring_open(const struct loop_options *options, struct backend **backend, struct error *error);
 int epoll_open(const struct loop_options *options, struct backend **backend, struct error *error);
 
-/* `events` is the back end's descriptor, readable when it has something to report. */
 int kernel_open(struct kernel *kernel, const struct backend_calls *calls,
-                const struct loop_options *options, int events, struct error *error);
+                const struct loop_options *options, struct error *error);
 void kernel_close(struct kernel *kernel);
 
-/* The shared parts of `busy` and `dispatch`. */
+/* Whether kernel_dispatch(), the shared part of `dispatch`, has work that no wait will announce. */
 bool kernel_busy(const struct kernel *kernel);
 void kernel_dispatch(struct kernel *kernel);
 
@@ -65,7 +62,5 @@ uint64_t kernel_random(struct backend *backend);
 uint64_t kernel_boot_id(struct backend *backend);
 void kernel_step(struct backend *backend, uint64_t now);
 void kernel_wake(struct backend *backend);
-int kernel_descriptor(struct backend *backend);
-void kernel_alarm(struct backend *backend, uint64_t deadline);
 
 #endif

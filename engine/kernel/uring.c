@@ -319,13 +319,6 @@ static void dispatch(struct backend *backend)
     kernel_dispatch(&uring->kernel);
 }
 
-static bool busy(struct backend *backend)
-{
-    const struct uring *uring = uring_of(backend);
-    return has_reports(uring) || !list_empty(&uring->files_due) ||
-           io_uring_sq_ready(&uring->ring) > 0;
-}
-
 static void destroy(struct uring *uring)
 {
     io_uring_queue_exit(&uring->ring);
@@ -355,7 +348,6 @@ static const struct backend_calls calls = {
     .boot_id = kernel_boot_id,
     .wait = wait_for_completions,
     .dispatch = dispatch,
-    .busy = busy,
     .connect = uring_connect,
     .receive = uring_receive,
     .send = uring_send,
@@ -368,8 +360,6 @@ static const struct backend_calls calls = {
     .file_settle = settle_file,
     .step = kernel_step,
     .wake = kernel_wake,
-    .descriptor = kernel_descriptor,
-    .alarm = kernel_alarm,
     .watch_start = start_watch,
     .watch_stop = stop_watch,
 };
@@ -392,7 +382,7 @@ static int open_ring(struct uring *uring, const struct loop_options *options)
     };
     /* Deferred, the kernel's share of each completion runs in a batch when we ask for it, and never
      * interrupts us. That needs one thread, which waits nowhere but in the ring. */
-    uring->disabled = !options->shared && !options->pollable;
+    uring->disabled = !options->shared;
     if (uring->disabled)
         parameters.flags |= IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN |
                             IORING_SETUP_COOP_TASKRUN | IORING_SETUP_TASKRUN_FLAG |
@@ -427,7 +417,7 @@ int uring_open(const struct loop_options *options, struct backend **backend, str
         free(uring);
         return refuse(error, status);
     }
-    status = kernel_open(&uring->kernel, &calls, options, uring->ring.ring_fd, error);
+    status = kernel_open(&uring->kernel, &calls, options, error);
     if (status < 0) {
         destroy(uring);
         return status;

@@ -34,14 +34,6 @@ void copy_text(char *field, size_t capacity, struct bytes text)
     field[size] = '\0';
 }
 
-static uint32_t take_node_id(struct reader *reader)
-{
-    const uint64_t id = take_varint(reader);
-    if (id > UINT32_MAX)
-        reader_fail(reader);
-    return (uint32_t)id;
-}
-
 void view_encode(struct buffer *out, const struct view_message *view)
 {
     put_u64(out, view->cluster);
@@ -69,7 +61,7 @@ void view_encode(struct buffer *out, const struct view_message *view)
 static bool node_decode(struct bytes encoded, struct replica_node *node)
 {
     struct reader reader = reader_of(encoded);
-    node->id = take_node_id(&reader);
+    node->id = (uint32_t)take_up_to(&reader, UINT32_MAX);
     node->voter = take_u8(&reader) != 0;
     copy_text(node->address, sizeof node->address, take_blob(&reader));
     return !reader.failed;
@@ -79,10 +71,10 @@ bool view_decode(struct bytes body, struct view_message *view)
 {
     struct reader reader = reader_of(body);
     view->cluster = take_u64(&reader);
-    view->node = take_node_id(&reader);
+    view->node = (uint32_t)take_up_to(&reader, UINT32_MAX);
     view->term = take_varint(&reader);
-    view->leader = take_node_id(&reader);
-    view->quickest = take_node_id(&reader);
+    view->leader = (uint32_t)take_up_to(&reader, UINT32_MAX);
+    view->quickest = (uint32_t)take_up_to(&reader, UINT32_MAX);
     const unsigned flags = take_u8(&reader);
     view->leading = flags & VIEW_LEADING;
     view->current = flags & VIEW_CURRENT;

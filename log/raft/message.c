@@ -82,15 +82,6 @@ void raft_message_put(struct buffer *buffer, const struct raft_message *message)
     buffer->data[start - 1] = (uint8_t)(buffer->size - start);
 }
 
-static uint64_t take_up_to(struct reader *reader, uint64_t limit)
-{
-    const uint64_t value = take_varint(reader);
-    if (value <= limit)
-        return value;
-    reader_fail(reader);
-    return 0;
-}
-
 static bool take_flag(struct reader *reader)
 {
     return take_up_to(reader, 1) != 0;

@@ -53,10 +53,7 @@ const struct access_client *access_find_token(const struct access *access, struc
  */
 static bool matches(struct bytes pattern, struct bytes name, bool named_only)
 {
-    while (pattern.size && pattern.data[0] == ' ')
-        pattern = bytes_after(pattern, 1);
-    while (pattern.size && pattern.data[pattern.size - 1] == ' ')
-        pattern.size--;
+    pattern = bytes_trim(pattern, " ");
     if (pattern.size && pattern.data[pattern.size - 1] == '*')
         return (pattern.size > 1 || !named_only) &&
                bytes_start_with(name, bytes_slice(pattern, 0, pattern.size - 1));

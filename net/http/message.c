@@ -5,29 +5,10 @@ static bool is_alphanumeric(uint8_t c)
     return (c >= '0' && c <= '9') || ((c | 0x20) >= 'a' && (c | 0x20) <= 'z');
 }
 
-static bool is_among(uint8_t c, const char *set)
-{
-    return c != 0 && strchr(set, c) != NULL;
-}
-
-static bool is_blank(uint8_t c)
-{
-    return c == ' ' || c == '\t' || c == '\r';
-}
-
-static struct bytes trim(struct bytes text)
-{
-    while (text.size && is_blank(text.data[0]))
-        text = bytes_after(text, 1);
-    while (text.size && is_blank(text.data[text.size - 1]))
-        text.size--;
-    return text;
-}
-
 bool http_is_token(struct bytes text)
 {
     for (size_t i = 0; i < text.size; i++)
-        if (!is_alphanumeric(text.data[i]) && !is_among(text.data[i], "-!#$%&'*+.^_`|~"))
+        if (!is_alphanumeric(text.data[i]) && !byte_is_one_of(text.data[i], "-!#$%&'*+.^_`|~"))
             return false;
     return text.size > 0;
 }
@@ -46,7 +27,7 @@ bool http_header_next(struct bytes *headers, struct bytes *name, struct bytes *v
         return false;
     struct bytes line = bytes_cut(headers, '\n');
     *name = bytes_cut(&line, ':');
-    *value = trim(line);
+    *value = bytes_trim(line, " \t\r");
     return true;
 }
 
@@ -139,7 +120,8 @@ void http_put_escaped(struct buffer *out, struct bytes text, const char *keep)
     static const char digits[] = "0123456789ABCDEF";
     for (size_t i = 0; i < text.size; i++) {
         const uint8_t c = text.data[i];
-        if (is_alphanumeric(c) || is_among(c, "-._~!$&'()*+,;=:@") || is_among(c, keep)) {
+        if (is_alphanumeric(c) || byte_is_one_of(c, "-._~!$&'()*+,;=:@") ||
+            byte_is_one_of(c, keep)) {
             put_u8(out, c);
         } else {
             const char escape[] = {'%', digits[c >> 4], digits[c & 15]};

@@ -102,7 +102,7 @@ static void a_scan_by_buckets_survives_growth(void **state)
         for (; count < old; count++)
             table_insert(&table, &items[count].in_table, random_next(&random));
         for (size_t bucket = 0; bucket < table.bucket_count; bucket++) {
-            for (struct table_entry *at = table_bucket(&table, bucket); at; at = at->next)
+            for (struct table_entry *at = table.buckets[bucket]; at; at = at->next)
                 CONTAINER_OF(at, struct item, in_table)->seen = true;
             for (size_t more = random_below(&random, 4); more && count < ITEMS; more--)
                 table_insert(&table, &items[count++].in_table, random_next(&random));
@@ -125,7 +125,7 @@ static size_t longest_chain(uint64_t first, uint64_t stride)
     size_t longest = 0;
     for (size_t bucket = 0; bucket < table.bucket_count; bucket++) {
         size_t length = 0;
-        for (struct table_entry *at = table_bucket(&table, bucket); at; at = at->next)
+        for (struct table_entry *at = table.buckets[bucket]; at; at = at->next)
             length++;
         longest = max_u64(longest, length);
     }

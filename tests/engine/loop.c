@@ -206,57 +206,6 @@ static void a_loop_may_be_opened_for_another_thread(void **state)
     assert_non_null(result);
 }
 
-static bool readable(int descriptor, int milliseconds)
-{
-    struct pollfd entry = {.fd = descriptor, .events = POLLIN};
-    return TEMP_FAILURE_RETRY(poll(&entry, 1, milliseconds)) == 1;
-}
-
-static void turn_when_readable(struct loop *loop)
-{
-    assert_true(readable(loop_descriptor(loop), (int)(PATIENCE / MILLISECOND)));
-    loop_turn(loop, 0);
-}
-
-static void the_descriptor_shows_every_kind_of_work(void **state)
-{
-    struct loop *loop = rig_open((struct loop_options){.pollable = true});
-    const int descriptor = loop_descriptor(loop);
-    struct server server;
-    server_open(&server, loop, "127.0.0.1");
-    const int client = raw_connect(listener_port(server.listener));
-    while (server.count == 0)
-        turn_when_readable(loop);
-
-    struct probe probe;
-    probe_attach(&probe, server.streams[0]);
-    assert_int_equal(write(client, "in", 2), 2);
-    while (probe.input.size < 2)
-        turn_when_readable(loop);
-    put_text(stream_output(probe.stream), "out");
-    while (stream_backlog(probe.stream))
-        turn_when_readable(loop);
-    assert_true(readable(client, (int)(PATIENCE / MILLISECOND)));
-
-    struct buffer trace = {0};
-    struct step step = step_of(loop, &trace, 'a');
-    timer_start(loop, &step.timer, loop_clock(loop) + 2 * MILLISECOND);
-    while (trace.size < 1)
-        turn_when_readable(loop);
-    loop_defer(loop, &step.task);
-    turn_when_readable(loop);
-    assert_int_equal(trace.size, 2);
-    loop_wake(loop);
-    turn_when_readable(loop);
-    assert_false(readable(descriptor, 5));
-
-    buffer_free(&trace);
-    probe_close(&probe);
-    server_close(&server);
-    close(client);
-    loop_close(loop);
-}
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -268,7 +217,6 @@ int main(void)
         LOOP_TEST(a_plain_file_is_always_ready),
         LOOP_TEST(no_wake_is_lost),
         LOOP_TEST(a_loop_may_be_opened_for_another_thread),
-        LOOP_TEST(the_descriptor_shows_every_kind_of_work),
     };
     return rig_run(tests, COUNT_OF(tests));
 }

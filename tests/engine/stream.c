@@ -84,9 +84,9 @@ static void fill_with_small_sends(struct loop *loop)
 static void n1_n7_small_sends_to_a_reader_that_has_stopped(void **state)
 {
     fill_with_small_sends(*state);
-    struct loop *pollable = rig_open((struct loop_options){.pollable = true}); /* Another mode. */
-    fill_with_small_sends(pollable);
-    loop_close(pollable);
+    struct loop *shared = rig_open((struct loop_options){.shared = true}); /* Another mode. */
+    fill_with_small_sends(shared);
+    loop_close(shared);
 }
 
 static void drained_is_told_only_after_a_backlog_worth_waiting_for(void **state)

@@ -68,11 +68,8 @@ bool snapshot_item_take(struct reader *items, uint32_t *section, struct bytes *i
 {
     if (items->rest.size == 0)
         return false;
-    const uint64_t number = take_varint(items);
-    *section = (uint32_t)number;
+    *section = (uint32_t)take_up_to(items, UINT32_MAX);
     *item = take_blob(items);
-    if (number > UINT32_MAX)
-        reader_fail(items);
     return !items->failed;
 }
 

@@ -114,9 +114,8 @@ static void backend_dispatch(struct backend *backend)
         disk_dispatch(computer);
 }
 
-static bool backend_busy(struct backend *backend)
+static bool has_reports(const struct computer *computer)
 {
-    const struct computer *computer = computer_of(backend);
     return !list_empty(&computer->ready) || !list_empty(&computer->completed);
 }
 
@@ -134,7 +133,6 @@ static const struct backend_calls simulated = {
     .boot_id = backend_boot_id,
     .wait = backend_wait,
     .dispatch = backend_dispatch,
-    .busy = backend_busy,
     .step = backend_step,
     .connect = network_connect,
     .receive = network_receive,
@@ -177,7 +175,8 @@ static uint64_t next_turn(const struct world *world, struct computer **first)
         struct computer *computer = world->computers[i];
         if (!computer->alive || computer->paused)
             continue;
-        const uint64_t at = max_u64(loop_next_work(computer->loop), computer->free_at);
+        const uint64_t work_at = has_reports(computer) ? 0 : loop_next_work(computer->loop);
+        const uint64_t at = max_u64(work_at, computer->free_at);
         if (at < earliest) {
             earliest = at;
             *first = computer;
