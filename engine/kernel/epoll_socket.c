@@ -25,7 +25,7 @@ struct acceptor {
     struct epoll *epoll;
     int descriptor;
     struct watch watch;
-    struct timer rest;
+    struct timer pause;
     bool warned;
 };
 
@@ -158,7 +158,7 @@ void epoll_disconnect(struct backend *backend, struct socket *socket)
 
 static void start_accepting(struct timer *timer)
 {
-    struct acceptor *acceptor = CONTAINER_OF(timer, struct acceptor, rest);
+    struct acceptor *acceptor = CONTAINER_OF(timer, struct acceptor, pause);
     epoll_watch_start(&acceptor->epoll->kernel.backend, &acceptor->watch, acceptor->descriptor,
                       POLLIN);
 }
@@ -169,12 +169,12 @@ static void accept_one(struct watch *watch, unsigned poll_events)
     struct listener *listener = acceptor->listener;
     const int descriptor = accept4(acceptor->descriptor, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
     if (descriptor >= 0) {
-        if (!tcp_turn_away(listener, descriptor, &acceptor->warned))
+        if (!tcp_refuse_if_scarce(listener, descriptor, &acceptor->warned))
             tcp_accepted(listener, &create_connection(acceptor->epoll, descriptor)->socket,
                          descriptor);
-    } else if (tcp_accept_must_rest(listener, -errno, &acceptor->warned)) {
+    } else if (tcp_accept_must_pause(listener, -errno, &acceptor->warned)) {
         epoll_watch_stop(&acceptor->epoll->kernel.backend, watch);
-        timer_start(listener->loop, &acceptor->rest, loop_now(listener->loop) + ACCEPT_REST);
+        timer_start(listener->loop, &acceptor->pause, loop_now(listener->loop) + ACCEPT_PAUSE);
     }
 }
 
@@ -190,17 +190,17 @@ int epoll_listen(struct backend *backend, struct listener *listener, const struc
         .epoll = epoll_of(backend),
         .descriptor = descriptor,
         .watch.ready = accept_one,
-        .rest.fire = start_accepting,
+        .pause.fire = start_accepting,
     };
     listener->backend = acceptor;
-    start_accepting(&acceptor->rest);
+    start_accepting(&acceptor->pause);
     return 0;
 }
 
 void epoll_unlisten(struct backend *backend, struct listener *listener)
 {
     struct acceptor *acceptor = listener->backend;
-    timer_stop(listener->loop, &acceptor->rest);
+    timer_stop(listener->loop, &acceptor->pause);
     epoll_watch_stop(backend, &acceptor->watch);
     (void)shutdown(acceptor->descriptor, SHUT_RDWR);
     close(acceptor->descriptor);

@@ -118,7 +118,7 @@ int tcp_listen(struct listener *listener, const struct address *address, struct 
 }
 
 /* The kernel hands out the lowest free number, so a high one means that all below it are taken. */
-bool tcp_turn_away(const struct listener *listener, int descriptor, bool *warned)
+bool tcp_refuse_if_scarce(const struct listener *listener, int descriptor, bool *warned)
 {
     struct rlimit limit;
     if (getrlimit(RLIMIT_NOFILE, &limit) < 0 ||
@@ -149,7 +149,7 @@ void tcp_accepted(struct listener *listener, struct socket *socket, int descript
     listener_accepted(listener, socket, text);
 }
 
-bool tcp_accept_must_rest(const struct listener *listener, int status, bool *warned)
+bool tcp_accept_must_pause(const struct listener *listener, int status, bool *warned)
 {
     if (status == -EAGAIN || status == -EINTR || status == -ECONNABORTED || status == -ECANCELED)
         return false;

@@ -11,8 +11,8 @@
 
 enum { ENDPOINTS_MAX = 8 }; /* Further addresses of one name are ignored. */
 
-/* How long a listener rests when the process is out of descriptors or memory (N2). */
-#define ACCEPT_REST (20 * MILLISECOND)
+/* How long a listener pauses when the process is out of descriptors or memory. */
+#define ACCEPT_PAUSE (20 * MILLISECOND)
 
 union endpoint {
     struct sockaddr any;
@@ -42,14 +42,14 @@ static inline int tcp_end_status(int send_status)
 
 /* Closes a connection just accepted, and returns true, if it has taken one of the process's last
  * descriptors. Those are kept for files and for calls out. Warns as below. */
-bool tcp_turn_away(const struct listener *listener, int descriptor, bool *warned);
+bool tcp_refuse_if_scarce(const struct listener *listener, int descriptor, bool *warned);
 
 /* Passes a connection to the listener's owner. */
 void tcp_accepted(struct listener *listener, struct socket *socket, int descriptor);
 
 /* Whether accepting failed for want of a resource, and not because of that one connection. Warns
  * if so, unless `*warned`, which it sets. */
-bool tcp_accept_must_rest(const struct listener *listener, int status, bool *warned);
+bool tcp_accept_must_pause(const struct listener *listener, int status, bool *warned);
 
 enum { TCP_PIECES_MAX = 64 };
 

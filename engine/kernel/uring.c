@@ -45,7 +45,7 @@ static void empty_ring(struct uring *uring)
 static void reap(struct uring *uring)
 {
     empty_ring(uring);
-    while (io_uring_cq_has_overflow(&uring->ring)) { /* The kernel has kept the rest (N4). */
+    while (io_uring_cq_has_overflow(&uring->ring)) { /* The kernel has kept the rest. */
         (void)io_uring_get_events(&uring->ring);
         empty_ring(uring);
     }
@@ -160,7 +160,7 @@ static void start_files(struct uring *uring)
         start_file(uring, CONTAINER_OF(link, struct file_op, link));
 }
 
-/* Takes a returned operation, and submits it again unless it is over (N1). */
+/* Takes a returned operation, and submits it again unless it is over. */
 static bool file_is_over(struct uring *uring, struct file_op *op)
 {
     list_remove(&op->link);

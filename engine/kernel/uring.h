@@ -15,7 +15,7 @@ enum {
 };
 
 /* An operation in the kernel. Its address is the `user_data`, so it and all that the kernel reads
- * must outlive its last completion (N3). */
+ * must outlive its last completion. */
 struct uring_request {
     void (*complete)(struct uring_request *request, int result, unsigned flags);
     bool active; /* Cleared just before the last call of `complete`. */

@@ -1,7 +1,7 @@
 /* Sockets and listeners of the io_uring back end.
  *
  * A queued entry names its descriptor by number. So one that is let go is shut down at once, but
- * closed only after its last completion, and a reused number never meets an old operation (N3). */
+ * closed only after its last completion, and a reused number never meets an old operation. */
 #include <errno.h>
 #include <stdlib.h>
 #include <sys/mman.h>
@@ -42,7 +42,7 @@ struct acceptor {
     struct uring *uring;
     int descriptor;
     struct uring_request accept;
-    struct timer rest;
+    struct timer pause;
     bool warned;
 };
 
@@ -121,7 +121,7 @@ static void start_receive(struct connection *connection)
 }
 
 /* Those that got nothing go first, or a few floods could take every buffer in every turn and starve
- * a heartbeat (N7). */
+ * a heartbeat. */
 void uring_restart_starved(struct uring *uring)
 {
     list_splice(&uring->starved_empty, &uring->starved_served);
@@ -138,7 +138,7 @@ static void received(struct uring_request *request, int result, unsigned flags)
         free_connection_if_idle(connection);
     } else if (result > 0 || result == -ENOBUFS || result == -ECANCELED || result == -EINTR) {
         connection->received |= result > 0;
-        if (!request->active) /* A multishot receive may stop at any time (N2). */
+        if (!request->active) /* A multishot receive may stop at any time. */
             list_append(connection->received ? &uring->starved_served : &uring->starved_empty,
                         &connection->starved_link);
         if (result > 0)
@@ -281,7 +281,7 @@ void uring_disconnect(struct backend *backend, struct socket *socket)
 
 static void start_accept(struct timer *timer)
 {
-    struct acceptor *acceptor = CONTAINER_OF(timer, struct acceptor, rest);
+    struct acceptor *acceptor = CONTAINER_OF(timer, struct acceptor, pause);
     struct io_uring_sqe *entry = uring_entry(acceptor->uring);
     io_uring_prep_multishot_accept(entry, acceptor->descriptor, NULL, NULL, SOCK_CLOEXEC);
     uring_track(entry, &acceptor->accept);
@@ -307,12 +307,12 @@ static void accepted(struct uring_request *request, int result, unsigned flags)
         return;
     }
     if (!request->active) {
-        if (result < 0 && tcp_accept_must_rest(listener, result, &acceptor->warned))
-            timer_start(listener->loop, &acceptor->rest, loop_now(listener->loop) + ACCEPT_REST);
+        if (result < 0 && tcp_accept_must_pause(listener, result, &acceptor->warned))
+            timer_start(listener->loop, &acceptor->pause, loop_now(listener->loop) + ACCEPT_PAUSE);
         else
-            start_accept(&acceptor->rest);
+            start_accept(&acceptor->pause);
     }
-    if (result >= 0 && !tcp_turn_away(listener, result, &acceptor->warned))
+    if (result >= 0 && !tcp_refuse_if_scarce(listener, result, &acceptor->warned))
         tcp_accepted(listener, &create_connection(acceptor->uring, result)->socket, result);
 }
 
@@ -329,17 +329,17 @@ int uring_listen(struct backend *backend, struct listener *listener, const struc
         .uring = uring_of(backend),
         .descriptor = descriptor,
         .accept.complete = accepted,
-        .rest.fire = start_accept,
+        .pause.fire = start_accept,
     };
     listener->backend = acceptor;
-    start_accept(&acceptor->rest);
+    start_accept(&acceptor->pause);
     return 0;
 }
 
 void uring_unlisten(struct backend *backend, struct listener *listener)
 {
     struct acceptor *acceptor = listener->backend;
-    timer_stop(listener->loop, &acceptor->rest);
+    timer_stop(listener->loop, &acceptor->pause);
     (void)shutdown(acceptor->descriptor, SHUT_RDWR); /* Stops listening, which frees the port. */
     uring_cancel(acceptor->uring, &acceptor->accept);
     acceptor->listener = NULL;

@@ -2,7 +2,7 @@
  * contacts have a role: records go to the `leader`, and deliveries and answers come from the
  * `delivery_node`.
  *
- * The owner may close the session in any callback but `foresee`. So whatever calls the owner does
+ * The owner may close the session in any callback but `prefetch`. So whatever calls the owner does
  * so between hold() and release(), and looks at `contacts` afterwards to see whether the session
  * still runs. */
 #include "log/client/session.h"
@@ -266,13 +266,13 @@ static bool take_deliveries(struct session *session, struct bytes body)
     wake(session);
     struct reader entries = reader_of(message.entries);
     for (uint64_t number = message.first; entries.rest.size > 0;) {
-        struct bytes heads[SESSION_FORESEEN_MAX], payloads[SESSION_FORESEEN_MAX];
+        struct bytes heads[SESSION_PREFETCH_MAX], payloads[SESSION_PREFETCH_MAX];
         size_t count = 0;
-        for (; count < SESSION_FORESEEN_MAX && entries.rest.size > 0; count++)
+        for (; count < SESSION_PREFETCH_MAX && entries.rest.size > 0; count++)
             if (!deliveries_take(&entries, &heads[count], &payloads[count]))
                 return false;
-        if (session->handler.foresee)
-            session->handler.foresee(session->context, heads, count);
+        if (session->handler.prefetch)
+            session->handler.prefetch(session->context, heads, count);
         for (size_t i = 0; i < count; i++) {
             if (exchange_arrive(exchange, number++))
                 session->handler.delivered(session->context, heads[i], payloads[i]);

@@ -9,7 +9,7 @@
 
 #define SESSION_JOIN_TIMEOUT (10 * SECOND) /* The default. */
 
-enum { SESSION_FORESEEN_MAX = 32 };
+enum { SESSION_PREFETCH_MAX = 32 };
 
 struct session;
 
@@ -19,9 +19,9 @@ struct session_handler {
     /* The next delivery. Its bytes are valid during the call. */
     void (*delivered)(void *context, struct bytes head, struct bytes payload);
 
-    /* Optional, and only to warm the cache: the heads of up to SESSION_FORESEEN_MAX deliveries that
+    /* Optional, and only to warm the cache: the heads of up to SESSION_PREFETCH_MAX deliveries that
      * come next, with any duplicates. It must not touch the session. */
-    void (*foresee)(void *context, const struct bytes *heads, size_t count);
+    void (*prefetch)(void *context, const struct bytes *heads, size_t count);
 
     /* All records up to this number are committed and applied, and the deliveries to this member
      * that applying them made have been handed over. Also the time to try session_admit() again. */

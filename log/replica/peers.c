@@ -283,7 +283,7 @@ void replica_accept(struct replica *replica, struct link *link, const struct wir
 
 /* ---- Tending ---- */
 
-/* Notices a peer that went silent without closing (N6), unless this process was the one stalled. */
+/* Notices a peer that went silent without closing, unless this process was the one stalled. */
 static void keep_alive(struct peer *peer, bool was_stalled)
 {
     struct replica *replica = peer->replica;

@@ -32,7 +32,7 @@ static void repeat(struct timer *timer)
 }
 
 /* Returns whether the operation will be tried again. Whoever can connect can use up descriptors, so
- * a lack of them must not stop the store (N2). */
+ * a lack of them must not stop the store. */
 static bool repeat_if_passing(struct store_job *job, int64_t result)
 {
     struct store *store = job->store;

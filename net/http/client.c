@@ -132,7 +132,7 @@ static void advance(struct task *task)
 static uint64_t expiry_of(const struct client_connection *connection)
 {
     return connection->used_at + (connection->connecting
-                                      ? connection->client->options.connect_patience
+                                      ? connection->client->options.connect_timeout
                                       : HTTP_REUSE_TIME_MAX);
 }
 
@@ -267,14 +267,14 @@ struct http_call *http_send(struct http_client *client, const struct http_reques
     return call;
 }
 
-void http_client_distrust(struct http_client *client)
+void http_client_retire_connection(struct http_client *client)
 {
     if (!client->options.http2 && !list_empty(&client->available))
         client_retire(
             CONTAINER_OF(client->available.next, struct client_connection, available_link));
 }
 
-void http_client_start_afresh(struct http_client *client)
+void http_client_retire_all(struct http_client *client)
 {
     LIST_EACH(link, &client->connections) {
         struct client_connection *connection = CONTAINER_OF(link, struct client_connection, link);
@@ -303,8 +303,8 @@ struct http_client *http_client_open(struct loop *loop, const struct http_client
     client->options = *options;
     client->options.address = client->address = must_strdup(options->address);
     client->options.body_max = options->body_max ? options->body_max : 16 * MIB;
-    if (!options->connect_patience)
-        client->options.connect_patience = HTTP_REUSE_TIME_MAX;
+    if (!options->connect_timeout)
+        client->options.connect_timeout = HTTP_REUSE_TIME_MAX;
     list_init(&client->waiting);
     list_init(&client->connections);
     list_init(&client->available);

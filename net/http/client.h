@@ -38,7 +38,7 @@ struct http_client_options {
 
     /* Gives up a connection that takes this long, and tries another. A server with a full backlog
      * ignores us, and the kernel would wait seconds to ask again. 0: HTTP_REUSE_TIME_MAX. */
-    uint64_t connect_patience;
+    uint64_t connect_timeout;
 
     /* Optional, in place of stream_connect(). Its stream counts as connected at once. */
     struct stream *(*dial)(void *dial_context, const char *address);
@@ -58,10 +58,10 @@ struct http_call *http_send(struct http_client *client, const struct http_reques
 
 /* From inside a `done`, before sending again: its HTTP/1.1 connection is not used again. For a
  * response after which the server may hang up without having said so. */
-void http_client_distrust(struct http_client *client);
+void http_client_retire_connection(struct http_client *client);
 
 /* Later calls use none of the connections that are open now. Those under way go on. */
-void http_client_start_afresh(struct http_client *client);
+void http_client_retire_all(struct http_client *client);
 
 /* Ends the call without its `done`. The server may still act on the request. */
 void http_cancel(struct http_call *call);

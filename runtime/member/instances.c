@@ -23,13 +23,13 @@ struct hosted_instance *instances_find(const struct hosting *hosting,
 }
 
 /* Without this, the row `actors-1m` of `bench/run scale` loses a seventh. */
-void hosting_foresee(const struct member *member, const struct bytes *heads, size_t count)
+void hosting_prefetch(const struct member *member, const struct bytes *heads, size_t count)
 {
     const struct hosting *hosting = &member->hosting;
     if (!table_worth_prefetching(&hosting->instances))
         return;
-    CHECK(count <= SESSION_FORESEEN_MAX);
-    uint64_t hashes[SESSION_FORESEEN_MAX];
+    CHECK(count <= SESSION_PREFETCH_MAX);
+    uint64_t hashes[SESSION_PREFETCH_MAX];
     size_t named = 0;
     for (size_t i = 0; i < count; i++) {
         struct flow_target target;

@@ -100,7 +100,7 @@ void requests_forget(struct member *member, struct member_request *request);
 /* hosting.c */
 
 void hosting_init(struct member *member);
-void hosting_foresee(const struct member *member, const struct bytes *heads, size_t count);
+void hosting_prefetch(const struct member *member, const struct bytes *heads, size_t count);
 void hosting_invoke(struct member *member, const struct flow_delivery *delivery);
 void hosting_preempt(struct member *member, struct flow_ticket ticket);
 void hosting_hasten(struct member *member, struct flow_ticket ticket);

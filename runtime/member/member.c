@@ -179,9 +179,9 @@ static void session_delivered(void *context, struct bytes head, struct bytes pay
     }
 }
 
-static void session_foresee(void *context, const struct bytes *heads, size_t count)
+static void session_prefetch(void *context, const struct bytes *heads, size_t count)
 {
-    hosting_foresee(context, heads, count);
+    hosting_prefetch(context, heads, count);
 }
 
 static void session_applied(void *context, uint64_t sequence)
@@ -205,7 +205,7 @@ static int join(struct member *member, struct error *error)
     static const struct session_handler handler = {
         .joined = session_joined,
         .delivered = session_delivered,
-        .foresee = session_foresee,
+        .prefetch = session_prefetch,
         .applied = session_applied,
         .admitting = admitting,
         .ended = session_ended,

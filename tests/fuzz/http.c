@@ -1,4 +1,4 @@
-/* Plays an unruly peer of the HTTP server or client, in either version (N8). The first byte chooses
+/* Plays an unruly peer of the HTTP server or client, in either version. The first byte chooses
  * which, and the size of the pieces that the rest arrives in. Every request must be handed over
  * with sound headers, and every call must end exactly once. */
 #include "net/http/client.h"

@@ -1,4 +1,4 @@
-/* A Kafka server (N8). The input is a script for three connections: requests that are invented from
+/* A Kafka server. The input is a script for three connections: requests that are invented from
  * the codec's tables, bare frames, pauses and hang-ups. Every response must decode, and afterwards
  * the server must still serve. */
 #include "net/kafka/integers.h"

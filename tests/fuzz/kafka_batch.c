@@ -1,4 +1,4 @@
-/* Kafka's decoders alone (N8). The input is a request; and, after its first byte, which chooses a
+/* Kafka's decoders alone. The input is a request; and, after its first byte, which chooses a
  * codec and a count, the records of a batch whose checksum holds. */
 #include "tests/net/kafka/samples.h"
 

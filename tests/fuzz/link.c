@@ -1,4 +1,4 @@
-/* Feeds a link a script of sound frames, raw bytes, pauses and turns (N8). Every sound frame sent
+/* Feeds a link a script of sound frames, raw bytes, pauses and turns. Every sound frame sent
  * before the first raw byte must arrive, unchanged and in order. */
 #include "net/link.h"
 

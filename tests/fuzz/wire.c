@@ -1,4 +1,4 @@
-/* Both ends of the client protocol, past the frames' checksums (N8). The input is a script of
+/* Both ends of the client protocol, past the frames' checksums. The input is a script of
  * frames. Some go to a running node from two connections that have joined, and some go to a session
  * from what it takes for a node. Afterwards the node must still serve an honest member. */
 #include <errno.h>

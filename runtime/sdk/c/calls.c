@@ -6,7 +6,7 @@
 /* A thread that has left this much for the loop's holder waits for its next call to be sent. */
 #define POSTED_BYTES_MAX (4 * MIB)
 
-/* No more is copied, or moved by a buffer's growth, while the mailbox is open. */
+/* No more is copied, or moved by a buffer's growth, while the mailbox is locked. */
 #define CALL_BATCH_BYTES_ENOUGH (32 * KIB)
 
 /* A call that outlives the function that made it. With the loop held, until it is answered. */

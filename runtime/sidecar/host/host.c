@@ -320,7 +320,7 @@ static void follow_loss(struct callback *callback, const struct http_result *res
         callback->lost = must_format("the connection to the application broke during %.*s (%s)",
                                      BYTES_ARGS(label), result->problem);
     } else if (result->outcome == HTTP_ANSWERED) {
-        http_client_distrust(client_of(callback));
+        http_client_retire_connection(client_of(callback));
     }
     if (has_outlived_application(callback) || shows_another_application(callback, result))
         hand_over(callback);
@@ -378,8 +378,8 @@ static void on_departed(void *context)
 {
     struct host *host = context;
     host->departures++;
-    http_client_start_afresh(host->actors);
-    http_client_start_afresh(host->services);
+    http_client_retire_all(host->actors);
+    http_client_retire_all(host->services);
     const bool died = host->options.may_have_died(host->options.context);
     if (died)
         host->options.departed(host->options.context);
@@ -457,7 +457,7 @@ struct host *host_open(struct loop *loop, const struct host_options *options)
         .address = host->address,
         .http2 = options->http2,
         .body_max = member_payload_max(options->member) + KIB, /* The envelope is no payload. */
-        .connect_patience = LOOPBACK_CONNECT_TIME_MAX,
+        .connect_timeout = LOOPBACK_CONNECT_TIME_MAX,
     };
     host->actors = http_client_open(loop, &client);
     host->services = http_client_open(loop, &client);

@@ -101,7 +101,7 @@ void reply_task_abandon(struct reply_task *reply_task)
 static void distrust_after(struct callback *callback, const struct http_response *reply)
 {
     if (reply->status / 100 != 4)
-        http_client_distrust(client_of(callback));
+        http_client_retire_connection(client_of(callback));
 }
 
 static void take_result(struct callback *callback, const struct http_response *reply)

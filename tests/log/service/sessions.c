@@ -73,12 +73,12 @@ static void a_session_closed_amid_a_frame_delivers_no_more(void **state)
 {
     struct town *town = *state;
     struct citizen *citizen = citizen_join(town);
-    citizen->last_wanted = SESSION_FORESEEN_MAX + 5;
-    for (int i = 0; i < 3 * SESSION_FORESEEN_MAX; i++)
+    citizen->last_wanted = SESSION_PREFETCH_MAX + 5;
+    for (int i = 0; i < 3 * SESSION_PREFETCH_MAX; i++)
         citizen_write(citizen, citizen, 8, true);
     AWAIT(town, !citizen->session);
     world_run(town->world, SECOND);
-    assert_int_equal(citizen->foreseen, 2 * SESSION_FORESEEN_MAX);
+    assert_int_equal(citizen->foreseen, 2 * SESSION_PREFETCH_MAX);
     assert_int_equal(citizen->received, citizen->last_wanted);
 }
 

@@ -159,10 +159,10 @@ void citizen_write(struct citizen *from, struct citizen *to, size_t size, bool q
     from->numbered = quietly ? session_end_quietly(from->session) : session_end(from->session);
 }
 
-static void on_foreseen(void *context, const struct bytes *heads, size_t count)
+static void on_prefetch(void *context, const struct bytes *heads, size_t count)
 {
     struct citizen *citizen = context;
-    assert_in_range(count, 1, SESSION_FORESEEN_MAX);
+    assert_in_range(count, 1, SESSION_PREFETCH_MAX);
     citizen->foreseen = citizen->received + count;
 }
 
@@ -220,7 +220,7 @@ struct citizen *citizen_open(struct town *town, struct session_options options)
     static const struct session_handler events = {
         .joined = on_joined,
         .delivered = on_delivered,
-        .foresee = on_foreseen,
+        .prefetch = on_prefetch,
         .applied = on_applied,
         .ended = on_ended,
     };
