@@ -15,12 +15,6 @@ static bool is_flexible(const struct kafka_header *header)
     return header->version >= header->api->first_flexible;
 }
 
-/* A client reads this response before it knows what the broker speaks. */
-static bool response_header_has_tags(const struct kafka_header *header)
-{
-    return is_flexible(header) && header->api->key != KAFKA_API_VERSIONS;
-}
-
 /* A field's value, on its way to or from its struct. */
 union value {
     kafka_boolean boolean;
@@ -161,20 +155,21 @@ static void take_fields(struct decoder *decoder, struct kafka_schema schema, uin
     }
 }
 
-/* Like Kafka, it ignores what follows the body. */
-static int take_body(struct decoder *decoder, struct kafka_schema schema, void **body)
+int kafka_take_body(struct reader in, struct arena *arena, const struct kafka_header *header,
+                    struct kafka_schema schema, void **body)
 {
-    *body = arena_alloc(decoder->arena, 1, schema.size);
-    take_fields(decoder, schema, *body);
-    if (decoder->flexible)
-        skip_tags(&decoder->in);
-    return decoder->in.failed ? -EBADMSG : 0;
+    struct decoder decoder = {in, arena, header->version, is_flexible(header), 0};
+    *body = arena_alloc(arena, 1, schema.size);
+    take_fields(&decoder, schema, *body);
+    if (decoder.flexible)
+        skip_tags(&decoder.in);
+    return decoder.in.failed ? -EBADMSG : 0;
 }
 
 int kafka_take_request(struct bytes frame, struct arena *arena, struct kafka_header *header,
                        void **request)
 {
-    struct decoder decoder = {.in = reader_of(frame), .arena = arena};
+    struct decoder decoder = {.in = reader_of(frame)};
     *header = (struct kafka_header){.api = kafka_find_api(take_be16(&decoder.in))};
     header->version = take_be16(&decoder.in);
     header->correlation = take_be32(&decoder.in);
@@ -186,30 +181,17 @@ int kafka_take_request(struct bytes frame, struct arena *arena, struct kafka_hea
         return -EPROTONOSUPPORT;
 
     header->client = take_sized(&decoder, true); /* In the old form, whatever the version. */
-    decoder.version = header->version;
-    decoder.flexible = is_flexible(header);
-    if (decoder.flexible)
+    if (is_flexible(header))
         skip_tags(&decoder.in);
-    return take_body(&decoder, header->api->request(), request);
-}
-
-int kafka_take_response(struct bytes frame, struct arena *arena, const struct kafka_header *header,
-                        void **response)
-{
-    struct decoder decoder = {reader_of(frame), arena, header->version, is_flexible(header), 0};
-    if (take_be32(&decoder.in) != header->correlation)
-        return -EBADMSG;
-    if (response_header_has_tags(header))
-        skip_tags(&decoder.in);
-    return take_body(&decoder, header->api->response(), response);
+    return kafka_take_body(decoder.in, arena, header, header->api->request(), request);
 }
 
 /* ---- Encoding ---- */
 
 struct encoder {
     struct rope *rope;
-    struct buffer *out;        /* The rope's own. */
-    size_t start, size_before; /* Of those two, before the frame. */
+    struct buffer *out; /* The rope's own. */
+    size_t size_before; /* The rope's, before the frame. */
     int version;
     bool flexible, failed;
 };
@@ -308,52 +290,27 @@ static void put_fields(struct encoder *encoder, struct kafka_schema schema, cons
     encoder->failed |= encoded_bytes(encoder) > KAFKA_ENCODED_BYTES_MAX;
 }
 
-static struct encoder begin_frame(struct rope *rope, const struct kafka_header *header)
-{
-    const struct encoder encoder = {
-        .rope = rope,
-        .out = &rope->own,
-        .start = rope->own.size,
-        .size_before = rope_size(rope),
-        .version = header->version,
-    };
-    buffer_extend(encoder.out, KAFKA_SIZE_BYTES);
-    return encoder;
-}
-
-static bool end_frame(struct encoder *encoder, struct kafka_schema schema, const void *body)
-{
-    struct buffer *out = encoder->out;
-    put_fields(encoder, schema, body);
-    if (encoder->flexible)
-        put_varint(out, 0);
-    store_be32(out->data + encoder->start, (int32_t)(encoded_bytes(encoder) - KAFKA_SIZE_BYTES));
-    if (encoder->failed)
-        rope_cut(encoder->rope, encoder->start);
-    return !encoder->failed;
-}
-
-bool kafka_put_request(struct rope *rope, const struct kafka_header *header, const void *request)
-{
-    struct encoder encoder = begin_frame(rope, header);
-    struct buffer *out = encoder.out;
-    put_be16(out, header->api->key);
-    put_be16(out, header->version);
-    put_be32(out, header->correlation);
-    put_sized(&encoder, KAFKA_TYPE_optional_string, header->client);
-    encoder.flexible = is_flexible(header);
-    if (encoder.flexible)
-        put_varint(out, 0);
-    return end_frame(&encoder, header->api->request(), request);
-}
-
 bool kafka_put_response(struct rope *rope, const struct kafka_header *header, const void *response)
 {
-    struct encoder encoder = begin_frame(rope, header);
-    struct buffer *out = encoder.out;
+    struct buffer *out = &rope->own;
+    const size_t start = out->size;
+    struct encoder encoder = {
+        .rope = rope,
+        .out = out,
+        .size_before = rope_size(rope),
+        .version = header->version,
+        .flexible = is_flexible(header),
+    };
+    buffer_extend(out, KAFKA_SIZE_BYTES);
     put_be32(out, header->correlation);
-    if (response_header_has_tags(header))
+    /* A client reads ApiVersions before it knows what the broker speaks, so that has no tags. */
+    if (encoder.flexible && header->api->key != KAFKA_API_VERSIONS)
         put_varint(out, 0);
-    encoder.flexible = is_flexible(header);
-    return end_frame(&encoder, header->api->response(), response);
+    put_fields(&encoder, header->api->response(), response);
+    if (encoder.flexible)
+        put_varint(out, 0);
+    store_be32(out->data + start, (int32_t)(encoded_bytes(&encoder) - KAFKA_SIZE_BYTES));
+    if (encoder.failed)
+        rope_cut(rope, start);
+    return !encoder.failed;
 }

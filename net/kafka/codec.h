@@ -3,6 +3,7 @@
 #ifndef KEEL_NET_KAFKA_CODEC_H
 #define KEEL_NET_KAFKA_CODEC_H
 
+#include "engine/base/reader.h"
 #include "engine/base/rope.h"
 #include "net/kafka/arena.h"
 #include "net/kafka/messages.h"
@@ -25,13 +26,12 @@ struct kafka_header {
 int kafka_take_request(struct bytes frame, struct arena *arena, struct kafka_header *header,
                        void **request);
 
-/* `header` is the request's. Fails with -EBADMSG. */
-int kafka_take_response(struct bytes frame, struct arena *arena, const struct kafka_header *header,
-                        void **response);
+/* What follows a header. Like Kafka, it ignores what follows the body. Fails with -EBADMSG. */
+int kafka_take_body(struct reader in, struct arena *arena, const struct kafka_header *header,
+                    struct kafka_schema schema, void **body);
 
-/* These append a whole frame; or nothing, and return false, if it would be over the limit or has a
+/* Appends a whole frame; or nothing, and returns false, if it would be over the limit or has a
  * string that is. */
-bool kafka_put_request(struct rope *rope, const struct kafka_header *header, const void *request);
 bool kafka_put_response(struct rope *rope, const struct kafka_header *header, const void *response);
 
 #endif

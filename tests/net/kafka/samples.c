@@ -2,6 +2,7 @@
 
 #define ZLIB_CONST
 
+#include <errno.h>
 #include <lz4frame.h>
 #include <snappy-c.h>
 #include <zlib.h>
@@ -9,6 +10,47 @@
 
 #include "net/kafka/crc32c.h"
 #include "net/kafka/integers.h"
+
+/* ---- A client's frames ---- */
+
+bool kafka_put_request(struct rope *rope, const struct kafka_header *header, const void *request)
+{
+    /* Bodies are encoded alike in both directions, so take this one from a mock response. */
+    struct kafka_api mirror = *header->api;
+    mirror.key = KAFKA_API_VERSIONS;
+    mirror.response = mirror.request;
+    struct rope mock = {0};
+    const bool fits = kafka_put_response(
+        &mock, &(struct kafka_header){.api = &mirror, .version = header->version}, request);
+    if (fits) {
+        struct buffer *out = &rope->own;
+        const size_t start = out->size;
+        buffer_extend(out, KAFKA_SIZE_BYTES);
+        put_be16(out, header->api->key);
+        put_be16(out, header->version);
+        put_be32(out, header->correlation);
+        put_be16(out, (int16_t)(header->client.data ? (int)header->client.size : -1));
+        put_bytes(out, header->client);
+        if (header->version >= header->api->first_flexible)
+            put_varint(out, 0);
+        put_bytes(out, bytes_after(buffer_bytes(rope_flatten(&mock)),
+                                   KAFKA_SIZE_BYTES + sizeof header->correlation));
+        store_be32(out->data + start, (int32_t)(out->size - start - KAFKA_SIZE_BYTES));
+    }
+    rope_free(&mock);
+    return fits;
+}
+
+int kafka_take_response(struct bytes frame, struct arena *arena, const struct kafka_header *header,
+                        void **response)
+{
+    struct reader in = reader_of(frame);
+    const bool tagged =
+        header->version >= header->api->first_flexible && header->api->key != KAFKA_API_VERSIONS;
+    if (take_be32(&in) != header->correlation || (tagged && take_varint(&in) != 0))
+        return -EBADMSG;
+    return kafka_take_body(in, arena, header, header->api->response(), response);
+}
 
 /* ---- Batches ---- */
 

@@ -5,6 +5,11 @@
 #include "net/kafka/codec.h"
 #include "net/kafka/records.h"
 
+/* A client's side of net/kafka/codec.h. `header` is the request's for both. */
+bool kafka_put_request(struct rope *rope, const struct kafka_header *header, const void *request);
+int kafka_take_response(struct bytes frame, struct arena *arena, const struct kafka_header *header,
+                        void **response);
+
 /* Record i has the value `first + i` as a u64 and then `padding` zeros, and the timestamp
  * `timestamp + i`. */
 struct sample {
