@@ -51,6 +51,22 @@ static void purged(struct machine *machine, struct bytes application)
     topics_count_memory(runtime_of(machine)->topics);
 }
 
+static enum flow_outcome check_events(const struct machine *machine, const struct record *commit)
+{
+    return topics_flow_outcome(topics_check_staged(runtime_of(machine)->topics, commit));
+}
+
+/* The flow decides on a commit, and the topics follow. */
+static void settle_events(struct runtime_machine *runtime, const struct record *commit)
+{
+    if (!flow_peek_effects(commit->body).size)
+        return;
+    topics_settle_staged(runtime->topics, commit,
+                         flow_last_result(runtime->flow).outcome == FLOW_OK);
+    topics_count_memory(runtime->topics);
+    flow_run_reviews(runtime->flow);
+}
+
 /* ---- Time ---- */
 
 static struct log_time deadline(const struct machine *machine)
@@ -98,6 +114,7 @@ static void apply(struct machine *machine, const struct record *record)
         flow_run_reviews(runtime->flow);
     } else if (record->kind != RECORD_TICK) {
         flow_apply(runtime->flow, record);
+        settle_events(runtime, record);
     }
     if (new_batch || record->kind == RECORD_TICK) {
         run_timers(runtime, record);
@@ -198,7 +215,7 @@ struct runtime_machine *runtime_machine_open(const struct flow_options *flow,
         .load = load,
         .loaded = loaded,
     };
-    static const struct flow_handler for_flow = {event_finished, purged};
+    static const struct flow_handler for_flow = {event_finished, purged, check_events};
     static const struct topics_handler for_topics = {member_application, member_version, has_host,
                                                      tell};
     struct runtime_machine *runtime = NEW(struct runtime_machine);

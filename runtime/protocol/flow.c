@@ -511,10 +511,10 @@ bool flow_peek_record_actor(struct bytes in, struct flow_target *actor)
 {
     struct reader reader = reader_of(in);
     const unsigned type = take_u8(&reader);
-    if (!flow_is_record_type(type) || !(record_fields[type] & TARGET))
+    take_u16(&reader); /* The size of the fields. */
+    const uint64_t flags = take_varint(&reader);
+    if (!flow_is_record_type(type) || !(fields_of(type, flags) & TARGET))
         return false;
-    take_u16(&reader);    /* The size of the fields. */
-    take_varint(&reader); /* The flags. */
     take_target(&reader, actor);
     return !reader.failed && actor->kind == FLOW_ACTOR;
 }

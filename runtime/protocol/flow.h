@@ -375,7 +375,7 @@ enum flow_invoke_flags {
     FLOW_BESIDE = 1 << 3,
     FLOW_NEEDED = 1 << 4,    /* A running method already waits for it, as in FLOW_HASTEN. */
     FLOW_MOVABLE = 1 << 5,   /* The type has other hosts, so declining may move the actor. */
-    FLOW_STATELESS = 1 << 6, /* The actor has no state at this version. */
+    FLOW_STATELESS = 1 << 6, /* The actor has no state. Only to a FLOW_ATOMIC host. */
     FLOW_REMEMBERS = 1 << 7, /* Earlier attempts at this step have left memories. */
     FLOW_READ_ONLY = 1 << 8, /* It re-enters an atomic method, so it may not change the state. */
 

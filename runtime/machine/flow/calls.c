@@ -1,5 +1,6 @@
 /* The records that begin requests and end invocations. */
 #include "runtime/machine/flow/memory.h"
+#include "runtime/machine/flow/memos.h"
 
 struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket ticket)
 {
@@ -51,9 +52,8 @@ static enum flow_outcome admit_memory(const struct flow *flow, const struct inpu
     const bool waits = key && key->request && (record->flags & FLOW_WANTS_ANSWER);
     if ((key && !waits) || is_removal(flow, input))
         return FLOW_OK;
-    const uint64_t cost = COST_REQUEST + record->name.size + flow_cost_of_target(&record->target) +
-                          (record->key.size ? COST_KEY + record->key.size : 0);
-    return flow_admit_memory(flow, input->member->application, cost, claim_of(caller));
+    return flow_admit_memory(flow, input->member->application, flow_cost_of_issuing(record),
+                             claim_of(caller));
 }
 
 static struct request *begin(struct flow *flow, const struct input *input, struct request *caller)
@@ -75,6 +75,7 @@ static struct request *begin(struct flow *flow, const struct input *input, struc
     if (caller) {
         request->parent = caller;
         request->depth = caller->depth + 1;
+        request->under_atomic = caller->under_atomic;
         list_append(&caller->children, &request->sibling);
     }
     return request;
@@ -123,27 +124,30 @@ static void repeat(struct flow *flow, const struct input *input, struct request 
     }
 }
 
-FLATTEN enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input)
+enum flow_outcome flow_admit_request(const struct flow *flow, const struct input *input,
+                                     const struct request *caller)
 {
-    const struct flow_record *record = &input->record;
-    struct application *application = input->member->application;
-    struct request *caller = flow_find_invocation(flow, record->ticket);
-    if (caller && caller->type->application != application)
-        caller = NULL;
-    struct key *key = record->key.size ? flow_find_key(application, record->key) : NULL;
+    const struct bytes name = input->record.key;
+    const struct key *key = name.size ? flow_find_key(input->member->application, name) : NULL;
     enum flow_outcome admission = admit(flow, input, caller);
     if (admission == FLOW_OK)
         admission = admit_memory(flow, input, caller, key);
-    if (admission != FLOW_OK)
-        return admission;
+    if (admission == FLOW_OK && name.size && !key &&
+        flow->stats.idempotency_keys >= flow->limits.keys)
+        return FLOW_OVERLOADED;
+    return admission;
+}
 
+struct request *flow_issue_request(struct flow *flow, const struct input *input,
+                                   struct request *caller)
+{
+    const struct flow_record *record = &input->record;
+    struct application *application = input->member->application;
+    struct key *key = record->key.size ? flow_find_key(application, record->key) : NULL;
     if (key) {
         repeat(flow, input, caller, key);
-        return FLOW_OK;
+        return NULL;
     }
-    if (record->key.size && flow->stats.idempotency_keys >= flow->limits.keys)
-        return FLOW_OVERLOADED;
-
     struct request *request = begin(flow, input, caller);
     request->payload = input->payload;
     if (record->key.size) {
@@ -153,7 +157,20 @@ FLATTEN enum flow_outcome flow_apply_request(struct flow *flow, const struct inp
     if (request->call)
         set_timeouts(flow, request, record);
     flow_arrive(flow, request, record->target.id);
-    return FLOW_OK;
+    return request;
+}
+
+FLATTEN enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input)
+{
+    if ((input->record.flags & FLOW_REMEMBERED) && !migration_v1(flow->machine->version))
+        return flow_apply_remembered_call(flow, input);
+    struct request *caller = flow_find_invocation(flow, input->record.ticket);
+    if (caller && caller->type->application != input->member->application)
+        caller = NULL;
+    const enum flow_outcome admission = flow_admit_request(flow, input, caller);
+    if (admission == FLOW_OK)
+        flow_issue_request(flow, input, caller);
+    return admission;
 }
 
 void flow_tell_event(struct flow *flow, const struct flow_event *event)
@@ -185,7 +202,7 @@ enum flow_outcome flow_apply_deactivate(struct flow *flow, const struct input *i
 
 /* ---- Ending ---- */
 
-static struct request *own_invocation(const struct flow *flow, const struct input *input)
+struct request *flow_own_invocation(const struct flow *flow, const struct input *input)
 {
     struct request *request = flow_find_invocation(flow, input->record.ticket);
     return request && request->host == input->member ? request : NULL;
@@ -201,7 +218,7 @@ static bool end_invocation(struct flow *flow, struct request *request)
     return request->abort_reason == FLOW_OK;
 }
 
-static void vacate(struct flow *flow, struct actor *actor)
+void flow_vacate(struct flow *flow, struct actor *actor)
 {
     if (!actor || actor->running > 1)
         return;
@@ -231,11 +248,13 @@ static void prefetch_next_returns(const struct request *request)
 FLATTEN enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;
-    struct request *request = own_invocation(flow, input);
+    struct request *request = flow_own_invocation(flow, input);
     if (!request)
         return FLOW_NOT_FOUND;
     if (record->flags & FLOW_STILL_RUNNING) {
         promise(flow, request);
+        if (request->memo)
+            flow_remember_answer(flow, request, record->outcome, &input->payload);
         flow_resolve(flow, request, record->outcome, &input->payload);
         return FLOW_OK;
     }
@@ -243,7 +262,7 @@ FLATTEN enum flow_outcome flow_apply_return(struct flow *flow, const struct inpu
     prefetch_next_returns(request);
     const bool deactivated = request->action != FLOW_RUN_METHOD && record->outcome == FLOW_OK;
     if (deactivated || (record->flags & FLOW_NO_INSTANCE))
-        vacate(flow, request->actor);
+        flow_vacate(flow, request->actor);
     if (!end_invocation(flow, request))
         return FLOW_OK;
     if (deactivated && request->action == FLOW_RUN_DELETE) {
@@ -260,7 +279,7 @@ FLATTEN enum flow_outcome flow_apply_return(struct flow *flow, const struct inpu
 enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;
-    struct request *request = own_invocation(flow, input);
+    struct request *request = flow_own_invocation(flow, input);
     if (!request)
         return FLOW_NOT_FOUND;
     if (!end_invocation(flow, request))
@@ -274,7 +293,8 @@ enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *in
     flow_release_children(flow, request);
     flow_set_method(flow, request, record->name, (struct bytes){0});
     request->payload = input->payload;
-    request->attempts = 0;
+    flow_forget_memos(flow, request);
+    request->attempts = request->failures = 0;
     request->tried = (struct tried){0};
 
     struct type *old_type = request->type;
@@ -319,11 +339,11 @@ enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *inpu
 {
     const enum flow_decline why = input->record.decline;
     struct flow_member *host = input->member;
-    struct request *request = own_invocation(flow, input);
+    struct request *request = flow_own_invocation(flow, input);
     if (!request)
         return FLOW_NOT_FOUND;
     if (input->record.flags & FLOW_NO_INSTANCE)
-        vacate(flow, request->actor);
+        flow_vacate(flow, request->actor);
     if (why == FLOW_INTERRUPTED) {
         flow_reconcile_invocation(flow, request);
         return FLOW_OK;

@@ -2,7 +2,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "runtime/machine/flow/commits.h"
 #include "runtime/machine/flow/failures.h"
+#include "runtime/machine/flow/memos.h"
 
 enum { REVIEWS_PER_BATCH = 512 };
 
@@ -80,6 +82,9 @@ static const struct {
     [FLOW_RETRY_FAILED] = {.apply = flow_apply_to_failures, .administrative = true},
     [FLOW_DROP_FAILED] = {.apply = flow_apply_to_failures, .administrative = true},
     [FLOW_KEEP_FAILED] = {.apply = flow_apply_keep_failed, .administrative = true},
+    [FLOW_COMMIT] = {.apply = flow_apply_commit},
+    [FLOW_REMEMBER] = {.apply = flow_apply_remember},
+    [FLOW_RECALL] = {.apply = flow_apply_recall, .answered_later = true},
     [FLOW_STORE_NOTE] = {.apply = flow_apply_store_note, .administrative = true},
 };
 
@@ -88,18 +93,13 @@ static enum flow_outcome handle(struct flow *flow, const struct record *record, 
     if (!flow_take_record(record->body, &input->record))
         return record->body.size == 1 && record->body.data[0] == FLOW_FORBIDDEN ? FLOW_DENIED
                                                                                 : FLOW_INVALID;
-    if (input->record.type >= COUNT_OF(handlers) ||
-        (input->record.type > FLOW_CLEAR && migration_v1(flow->machine->version)))
+    if (input->record.type > FLOW_CLEAR && migration_v1(flow->machine->version))
         return FLOW_INVALID;
     if (!handlers[input->record.type].administrative &&
         !(input->member && input->member->application))
         return FLOW_DENIED;
-    const struct flow_message message = input->record.message;
-    const size_t size = message.attributes.size + message.body.size;
-    input->payload = (struct payload){
-        .excerpt = {record->position, (uint32_t)(record->body.size - size), (uint32_t)size},
-        .attributes_bytes = (uint32_t)message.attributes.size,
-    };
+    input->source = record;
+    input->payload = flow_payload_of(record, record->body, input->record.message);
     return handlers[input->record.type].apply(flow, input);
 }
 

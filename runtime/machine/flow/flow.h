@@ -15,7 +15,7 @@ struct flow_limits {
     uint64_t member_credits; /* FLOW_MEMBER_CREDITS */
     uint64_t requests;       /* Unfinished. Running methods have a quarter as many in reserve. */
     uint64_t reminders;
-    uint64_t keys;        /* Idempotency keys. */
+    uint64_t keys;        /* Idempotency keys. There may be as many memories. */
     uint64_t state_bytes; /* Keys and values. A memory budget takes its place. */
     uint64_t stores;      /* Applications with a recorded store. */
 
@@ -38,6 +38,9 @@ struct flow_handler {
 
     /* An application was purged. Its unfinished events will still be reported as finished. */
     void (*purged)(struct machine *machine, struct bytes application);
+
+    /* Whether all the events in a FLOW_COMMIT can be published. It must change nothing. */
+    enum flow_outcome (*check_events)(const struct machine *machine, const struct record *commit);
 };
 
 /* Borrows the handler and the machine, whose output, version and digest it uses. */
@@ -163,6 +166,11 @@ void flow_observe(struct flow *flow, struct flow_observer *observer);
     X(deactivations)                                                                               \
     X(deletions)                                                                                   \
     X(updates)                                                                                     \
+    X(commits)                                                                                     \
+    X(conflicts)                                                                                   \
+    X(recalls)                                                                                     \
+    X(sent_ahead)                                                                                  \
+    X(revocations)                                                                                 \
     X(firings)                                                                                     \
     X(events)
 
@@ -176,6 +184,7 @@ void flow_observe(struct flow *flow, struct flow_observer *observer);
     X(parked)                                                                                      \
     X(reminders)                                                                                   \
     X(idempotency_keys)                                                                            \
+    X(memos)                                                                                       \
     X(state_keys)                                                                                  \
     X(state_bytes)
 

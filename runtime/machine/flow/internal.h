@@ -60,7 +60,7 @@ struct flow {
     struct log_time now;
     uint64_t epoch;
     uint64_t last_request;
-    uint64_t last_serial; /* Numbers arrivals, holds and reminders. */
+    uint64_t last_serial; /* Numbers arrivals, holds, versions and reminders. */
     uint64_t token_lead;  /* How far fencing tokens are ahead of the epoch. */
 
     struct tree *applications;
@@ -82,6 +82,8 @@ struct flow {
 
     uint64_t host_changes; /* See flow_host_changes(). */
 
+    bool handing_over; /* See flow_begin_handover(). */
+
     struct list suspects;
     uint32_t visit;
 
@@ -93,6 +95,7 @@ struct flow {
 
 /* A record, decoded. */
 struct input {
+    const struct record *source;
     struct flow_record record;
     struct flow_member *member; /* Null for an administrator who has not joined. */
     uint64_t sequence;
@@ -182,6 +185,18 @@ static inline struct flow_target flow_target_of(const struct type *type, const s
 {
     return (struct flow_target){type->kind, tree_key(&type->name),
                                 actor ? tree_key(&actor->id) : (struct bytes){0}};
+}
+
+/* Where the message of `encoded`, which is all or part of the source's body, lies in the log. */
+static inline struct payload flow_payload_of(const struct record *source, struct bytes encoded,
+                                             struct flow_message message)
+{
+    const size_t size = message.attributes.size + message.body.size;
+    const size_t end = (size_t)(encoded.data - source->body.data) + encoded.size;
+    return (struct payload){
+        .excerpt = {source->position, (uint32_t)(end - size), (uint32_t)size},
+        .attributes_bytes = (uint32_t)message.attributes.size,
+    };
 }
 
 /* Fills in the size of the attributes. `payload` may be null. */
@@ -311,6 +326,12 @@ void flow_review(struct flow *flow, struct request *request);
 void flow_start_running(struct flow *flow, struct request *request, struct flow_member *host);
 void flow_stop_running(struct flow *flow, struct request *request);
 
+/* Counts a dispatch, and starts it running. The caller sees to the delivery. */
+void flow_begin_attempt(struct flow *flow, struct request *request, struct flow_member *host);
+
+/* Sends a queued request to its actor's host, with the ticket of its next dispatch. */
+void flow_deliver_ahead(struct flow *flow, const struct request *request);
+
 bool flow_has_running_caller_inside(const struct request *request);
 
 /* Call it when the request becomes `needed`. It tells a host that may have postponed it (A8). */
@@ -332,6 +353,19 @@ void flow_release_children(struct flow *flow, struct request *request);
 /* The request, if it is running the dispatch that the ticket names. */
 struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket ticket);
 
+/* The same, for the record's ticket, and only if its sender is the host. */
+struct request *flow_own_invocation(const struct flow *flow, const struct input *input);
+
+enum flow_outcome flow_admit_request(const struct flow *flow, const struct input *input,
+                                     const struct request *caller);
+
+/* For a request that was admitted. Returns null if it repeats an idempotency key. */
+struct request *flow_issue_request(struct flow *flow, const struct input *input,
+                                   struct request *caller);
+
+/* The invocation that is ending leaves no usable instance, unless others still run in it. */
+void flow_vacate(struct flow *flow, struct actor *actor);
+
 enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *input);
@@ -345,6 +379,9 @@ void flow_reconcile(struct flow *flow, struct flow_member *member, enum flow_pol
 
 /* The same for one invocation, which has stopped though its host lives on. */
 void flow_reconcile_invocation(struct flow *flow, struct request *request);
+
+/* Between half of `delay` and all of it, and different for each request and dispatch. */
+uint64_t flow_spread_delay(const struct request *request, uint64_t delay);
 
 /* How long a parked request should still wait, now that there is a host for it. */
 uint64_t flow_unpark_delay(const struct request *request);
@@ -386,6 +423,10 @@ void flow_fire_reminders(struct flow *flow);
 /* Returns how many there were. The caller collects the actor. */
 uint64_t flow_cancel_reminders(struct flow *flow, struct actor *actor);
 
+/* For a FLOW_REMIND: the reminder that it would replace, and its effect once it is admitted. */
+struct reminder *flow_find_reminder(const struct flow *flow, const struct input *input);
+void flow_set_reminder(struct flow *flow, const struct input *input);
+
 enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_unremind(struct flow *flow, const struct input *input);
 
@@ -396,6 +437,12 @@ bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, st
 void flow_erase_state(struct flow *flow, struct actor *actor);
 void flow_sweep_removed_state(struct flow *flow);
 void flow_free_removed_state(struct removed_state *garbage);
+
+/* Changes are a list, as in a FLOW_UPDATE. The check leaves the memory budget to the caller. */
+enum flow_outcome flow_check_store(const struct flow *flow, const struct application *application,
+                                   struct bytes changes);
+void flow_apply_changes(struct flow *flow, struct actor *actor, struct bytes changes);
+
 enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input);
 
 /* ---- save.c and load.c ---- */

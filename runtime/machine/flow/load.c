@@ -5,6 +5,8 @@
 
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/memory.h"
+#include "runtime/machine/flow/memos.h"
+#include "runtime/machine/flow/pipeline.h"
 #include "runtime/machine/flow/snapshot.h"
 
 /* An object, and the request that it refers to. */
@@ -151,6 +153,10 @@ static bool load_actor(struct flow *flow, struct reader *in)
     if (!actor->host)
         flow_place(flow, actor, host);
     actor->vacant = vacant;
+    if (in->rest.size) {
+        actor->version = take_varint(in);
+        actor->pipeline.window = (uint16_t)flow_take_at_most(in, FLOW_AHEAD_MAX);
+    }
     return true;
 }
 
@@ -223,6 +229,16 @@ static bool load_progress(struct flow *flow, struct reader *in, struct request *
     return true;
 }
 
+static void load_atomic(struct flow *flow, struct reader *in, struct request *request,
+                        uint64_t flags)
+{
+    request->ahead = flow_is_queued(request) && (flags & SAVED_AHEAD);
+    if (flags & SAVED_FAILURES)
+        request->failures = take_varint(in);
+    if (flags & SAVED_REMEMBERED)
+        request->memo = flow_new_memo(flow, request, take_blob(in));
+}
+
 static bool load_request(struct flow *flow, struct reader *in)
 {
     const struct address address = take_address(in);
@@ -255,7 +271,20 @@ static bool load_request(struct flow *flow, struct reader *in)
     const uint64_t hold = take_varint(in);
     if (request->inside)
         request->actor->hold = hold;
-    return load_progress(flow, in, request, flags & SAVED_PARKED);
+    const bool sound = load_progress(flow, in, request, flags & SAVED_PARKED);
+    load_atomic(flow, in, request, flags);
+    return sound;
+}
+
+static bool load_memo(struct flow *flow, struct reader *in)
+{
+    struct request *request = flow_find_request(flow, take_varint(in));
+    if (!request)
+        return false;
+    struct memo *memo = flow_new_memo(flow, request, take_blob(in));
+    memo->outcome = flow_take_at_most(in, UINT8_MAX);
+    memo->result = take_payload(in);
+    return flow_add_memo(flow, request, memo);
 }
 
 static bool load_reminder(struct flow *flow, struct reader *in)
@@ -326,6 +355,7 @@ int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct err
         [SECTION_REMINDER] = load_reminder,
         [SECTION_KEY] = load_key,
         [SECTION_FAILURE] = load_failure,
+        [SECTION_MEMO] = load_memo,
     };
     struct reader in = reader_of(item);
     if (section == SECTION_HEAD && !flow->loading) {
@@ -389,6 +419,7 @@ static void order_requests(struct flow *flow)
     for (size_t i = 0; i < count; i++) {
         struct request *request = requests[i];
         list_append(&flow->requests, &request->link);
+        request->under_atomic = request->memo || (request->parent && request->parent->under_atomic);
         if (request->parent)
             list_append(&request->parent->children, &request->sibling);
         if (flow_is_repeat(request))
@@ -404,8 +435,20 @@ static void order_requests(struct flow *flow)
             continue;
         list_append(requests[i]->inside ? &actor->inside : &actor->queue, &requests[i]->lock);
         actor->queued += !requests[i]->inside;
+        if (requests[i]->ahead)
+            flow_mark_ahead(requests[i]);
     }
     free(requests);
+}
+
+/* Those that are ahead are the first in a queue, behind a holder that runs. */
+static bool may_be_ahead(const struct request *request)
+{
+    const struct actor *actor = request->actor;
+    const struct list *before = request->lock.previous;
+    return actor->running == 1 && actor->inside.next == actor->inside.previous &&
+           actor->pipeline.count && actor->pipeline.count <= actor->pipeline.window &&
+           (before == &actor->queue || REQUEST_OF(before, lock)->ahead);
 }
 
 /* Whatever a request waits for exists. */
@@ -414,6 +457,8 @@ static bool waits_are_sound(const struct flow *flow)
     LIST_EACH(link, &flow->requests) {
         const struct request *request = REQUEST_OF(link, link);
         if (request->actor && list_empty(&request->actor->inside))
+            return false;
+        if (request->ahead && !may_be_ahead(request))
             return false;
         if (request->key && (!request->key->request || heap_linked(&request->key->expiry)))
             return false;

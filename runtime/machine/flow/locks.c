@@ -1,6 +1,6 @@
 /* Each actor's lock and queue (G5). The lock belongs to requests and not to hosts, so it stays as
  * it is through a failure. */
-#include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/pipeline.h"
 
 /* A request with a nested call is inside its actor, or at a service. */
 static bool stack_holds(const struct request *request, const struct actor *actor)
@@ -56,6 +56,8 @@ static void enqueue(struct flow *flow, struct request *request)
         mark_needed(flow, &actor->queue);
     }
     enqueue_before(flow, request, &actor->queue);
+    if (actor->pipeline.window)
+        flow_send_ahead(flow, actor);
 }
 
 /* A guest may outlive its callers and hold the lock alone, so whoever waits for them waits for it
@@ -84,6 +86,8 @@ FLATTEN void flow_arrive(struct flow *flow, struct request *request, struct byte
     } else if (request->action == FLOW_RUN_METHOD && stack_holds(request, actor)) {
         flow->stats.reentries++;
         request->guest = true;
+        if (actor->pipeline.window)
+            flow_stop_pipeline(flow, actor);
         if (!migration_v1(flow->machine->version))
             share_need(flow, request);
         enter(flow, request);
@@ -114,6 +118,8 @@ static void pass_lock(struct flow *flow, struct actor *actor)
 FLATTEN void flow_leave(struct flow *flow, struct request *request)
 {
     struct actor *actor = request->actor;
+    if (request->ahead)
+        flow_stop_pipeline(flow, actor);
     unlink_from_lock(request);
     request->actor = NULL;
     if (actor)

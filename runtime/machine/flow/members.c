@@ -50,6 +50,23 @@ static int check_store(const struct flow *flow, const struct flow_greeting *gree
                 redis ? "set REDIS_HOST and unset KEEL_STORE" : "set KEEL_STORE=log");
 }
 
+/* X8. A commit can hold only state that is in the log. */
+static int choose_log(const struct flow *flow, struct flow_greeting *greeting,
+                      struct error *refusal)
+{
+    const struct application *application = flow_find_application(flow, greeting->application);
+    if (greeting->store == FLOW_STORE_REDIS ||
+        (application && application->store == FLOW_STORE_REDIS))
+        return fail(
+            refusal, -EINVAL,
+            "atomic methods need the log as their store, but application \"%.*s\" keeps its "
+            "state in Redis; make the methods classic, or use an application whose store "
+            "is the log",
+            (int)min_u64(greeting->application.size, 128), greeting->application.data);
+    greeting->store = FLOW_STORE_LOG;
+    return 0;
+}
+
 int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struct error *refusal)
 {
     struct flow_member *member = NEW(struct flow_member);
@@ -59,6 +76,9 @@ int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struc
     /* Release 1 logged such a join before it refused it, so its logs may hold some. */
     if (status == 0)
         status = version_check_client(member->greeting.version, flow->machine->version, refusal);
+    if (status == 0 && (member->greeting.flags & FLOW_ATOMIC) && !flow->loading &&
+        !migration_v1(flow->machine->version))
+        status = choose_log(flow, &member->greeting, refusal);
     if (status == 0)
         status = check_store(flow, &member->greeting, refusal);
     if (status) {

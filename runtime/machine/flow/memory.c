@@ -16,6 +16,7 @@ ASSERT_COVERS(COST_REQUEST, struct request, 2 * (size_t)INDEX_BYTES);
 ASSERT_COVERS(COST_REMINDER - COST_REQUEST, struct reminder, INDEX_BYTES);
 ASSERT_COVERS(COST_KEY, struct key, INDEX_BYTES);
 ASSERT_COVERS(COST_FAILURE, struct failure, 0);
+ASSERT_COVERS(COST_MEMO, struct memo, 0);
 
 /* ---- Types and actors ---- */
 

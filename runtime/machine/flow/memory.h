@@ -19,6 +19,7 @@ enum {
     COST_REMINDER = 256 + COST_REQUEST, /* With its firing, which cannot be refused. */
     COST_KEY = 192,
     COST_FAILURE = 384,
+    COST_MEMO = 96,
 };
 
 /* `application` is null for what is counted apart from it. */
@@ -69,6 +70,13 @@ static inline uint64_t flow_cost_of_reminder(struct bytes id, struct bytes metho
 static inline uint64_t flow_cost_of_target(const struct flow_target *target)
 {
     return COST_TYPE + target->type.size + COST_ACTOR + target->id.size;
+}
+
+/* The most that a FLOW_REQUEST or FLOW_DELETE adds. */
+static inline uint64_t flow_cost_of_issuing(const struct flow_record *record)
+{
+    return COST_REQUEST + record->name.size + flow_cost_of_target(&record->target) +
+           (record->key.size ? COST_KEY + record->key.size : 0);
 }
 
 /* ---- Types and actors ----

@@ -1,6 +1,7 @@
 runtime_sources += files(
   'administration.c',
   'calls.c',
+  'commits.c',
   'deadlock.c',
   'failures.c',
   'flow.c',
@@ -11,8 +12,10 @@ runtime_sources += files(
   'locks.c',
   'members.c',
   'memory.c',
+  'memos.c',
   'names.c',
   'offers.c',
+  'pipeline.c',
   'placement.c',
   'recovery.c',
   'reminders.c',

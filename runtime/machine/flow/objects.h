@@ -74,6 +74,14 @@ struct flow_member {
     uint64_t idle_memory; /* Of the actors that nothing but their placement here keeps. */
 };
 
+/* An actor's requests that were sent ahead, which are the first in its queue: pipeline.h. */
+struct pipeline {
+    struct request *last;
+    uint32_t bytes; /* Of their messages. */
+    uint16_t count;
+    uint16_t window; /* How many there may be. 0 unless its last holder asked for pipelining. */
+};
+
 /* Exists while it has a host, a request, state or a reminder. */
 struct actor {
     struct object object;
@@ -84,7 +92,9 @@ struct actor {
     struct list inside; /* Requests that hold its lock, in the order of arrival. */
     struct list queue;  /* Those that wait for it. Empty if `inside` is. */
     uint64_t hold;
-    uint64_t token; /* Shared by the invocations that run in it. 0 if version 1 began them. */
+    uint64_t token;   /* Shared by the invocations that run in it. 0 if version 1 began them. */
+    uint64_t version; /* Of its state, as its host knows it. 0 once that may be out of date. */
+    struct pipeline pipeline;
     uint32_t queued, running;
     uint32_t visit; /* deadlock.c's. */
     bool vacant;    /* Its host has no instance of it that may be used. */
@@ -99,6 +109,13 @@ struct actor {
  * are 0 if no host has lacked the method. */
 struct tried {
     uint64_t oldest, newest;
+};
+
+/* A result that a step remembers: memos.h. */
+struct memo {
+    enum flow_outcome outcome;
+    struct payload result;
+    struct tree name;
 };
 
 enum { REQUEST_TEXT_INLINE = 32 };
@@ -119,6 +136,7 @@ struct request {
     uint8_t *text; /* The method, then the note. */
     uint32_t method_bytes, note_bytes;
     uint8_t text_inline[REQUEST_TEXT_INLINE];
+    struct tree *memos;
 
     /* Who hears of its end. */
     struct flow_member *sender; /* Null once that has departed. */
@@ -133,7 +151,9 @@ struct request {
     struct request *parent;
     struct list sibling;
     struct list children; /* Oldest first. */
+    struct memo *memo;    /* Of a remembered call, until it has an answer for its parent. */
     uint32_t depth;
+    bool under_atomic; /* It or a caller in its stack may be a remembered call. Only a hint. */
 
     /* The lock. */
     struct list lock; /* In its actor's `inside` or `queue`, or its key's `repeats`. */
@@ -141,6 +161,7 @@ struct request {
     bool inside;
     bool guest;  /* It is inside for its stack's sake alone, and has not started. */
     bool needed; /* A running method has queued a call behind it. */
+    bool ahead;  /* It is queued, and its host has it already. */
 
     /* Running. */
     struct flow_member *host;
@@ -148,6 +169,7 @@ struct request {
     uint64_t dispatches;
     uint64_t declines; /* The dispatches that ran nothing. */
     uint64_t attempts; /* The other dispatches of this step. */
+    uint64_t failures; /* The attempts that failed and were retried. */
     struct tried tried;
     uint64_t retry_at;
     uint64_t deadline, host_deadline; /* Ignored once flow_is_owed(). */

@@ -23,6 +23,11 @@ static uint64_t jitter(const struct request *request, uint64_t bound)
     return bound ? random_below(&random, bound) : 0;
 }
 
+uint64_t flow_spread_delay(const struct request *request, uint64_t delay)
+{
+    return delay / 2 + jitter(request, delay / 2);
+}
+
 uint64_t flow_unpark_delay(const struct request *request)
 {
     return jitter(request, min_u64(backoff(request), STAGGER_MAX));
@@ -32,7 +37,7 @@ static void interrupt(struct flow *flow, struct request *request)
 {
     flow_stop_running(flow, request);
     request->tried = (struct tried){0};
-    const uint64_t delay = backoff(request) / 2 + jitter(request, backoff(request) / 2);
+    const uint64_t delay = flow_spread_delay(request, backoff(request));
     request->retry_at = flow->now.steady + delay;
     flow_review_at(flow, request, flow->now.steady);
     flow->stats.interruptions++;
@@ -92,7 +97,8 @@ void flow_kill(struct flow *flow, struct request *request)
 
 static void abandon_call(struct flow *flow, struct request *request, enum flow_policy policy)
 {
-    if (outlives_caller(request) || is_stopping(request))
+    /* The caller's retry is owed the result of a remembered call. */
+    if (outlives_caller(request) || is_stopping(request) || (request->memo && request->parent))
         return;
     if (policy == FLOW_POLICY_PREEMPT) {
         flow_abort(flow, request, FLOW_PREEMPTED);

@@ -152,15 +152,17 @@ static enum flow_outcome admit(const struct flow *flow, const struct input *inpu
     return flow_admit_memory(flow, application, cost + flow_cost_of_target(&record->target), claim);
 }
 
-enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input)
+struct reminder *flow_find_reminder(const struct flow *flow, const struct input *input)
+{
+    const struct flow_record *record = &input->record;
+    return find(flow_find_actor(flow, input->member->application, &record->target), record->key);
+}
+
+void flow_set_reminder(struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;
     struct application *application = input->member->application;
-    struct actor *actor = flow_find_actor(flow, application, &record->target);
-    struct reminder *old = find(actor, record->key);
-    const enum flow_outcome admission = admit(flow, input, actor, old);
-    if (admission != FLOW_OK)
-        return admission;
+    struct reminder *old = flow_find_reminder(flow, input);
     struct request *firing = old ? old->firing : NULL;
     flow->result.added = 1;
     flow->result.removed = old != NULL;
@@ -168,7 +170,7 @@ enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input
         cancel(flow, old);
 
     struct type *type = flow_get_type(flow, application, &record->target);
-    actor = flow_get_actor(flow, type, record->target.id);
+    struct actor *actor = flow_get_actor(flow, type, record->target.id);
     struct reminder *reminder = flow_add_reminder(flow, actor, record->key, record->name);
     reminder->serial = ++flow->last_serial;
     reminder->payload = input->payload;
@@ -182,7 +184,16 @@ enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input
         firing->reminder = reminder;
     }
     flow_arm_reminder(flow, reminder);
-    return FLOW_OK;
+}
+
+enum flow_outcome flow_apply_remind(struct flow *flow, const struct input *input)
+{
+    const struct flow_record *record = &input->record;
+    const struct actor *actor = flow_find_actor(flow, input->member->application, &record->target);
+    const enum flow_outcome admission = admit(flow, input, actor, find(actor, record->key));
+    if (admission == FLOW_OK)
+        flow_set_reminder(flow, input);
+    return admission;
 }
 
 enum flow_outcome flow_apply_unremind(struct flow *flow, const struct input *input)

@@ -1,8 +1,11 @@
 /* The life of a request: made, reviewed until it can be dispatched, and finished. */
 #include <stdlib.h>
 
+#include "runtime/machine/flow/commits.h"
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/memory.h"
+#include "runtime/machine/flow/memos.h"
+#include "runtime/machine/flow/pipeline.h"
 #include "runtime/machine/flow/sentences.h"
 
 struct request *flow_find_request(const struct flow *flow, uint64_t id)
@@ -34,6 +37,8 @@ void flow_free_request(struct flow *flow, struct request *request)
 {
     if (request->text != request->text_inline)
         free(request->text);
+    if (request->memos || request->memo)
+        flow_free_memos(request);
     slab_give(&flow->request_slab, request);
 }
 
@@ -81,8 +86,29 @@ void flow_stop_running(struct flow *flow, struct request *request)
     request->host->running_count--;
     request->host = NULL;
     flow->stats.running--;
-    if (request->actor && --request->actor->running == 0 && request->actor->may_move)
-        flow_wake_movers(flow, request->actor);
+    struct actor *actor = request->actor;
+    if (!actor)
+        return;
+    if (actor->pipeline.window && !flow->handing_over)
+        flow_stop_pipeline(flow, actor);
+    /* Requests that were revoked may have run after the holder, and changed the host's cache. */
+    if (actor->vacant && actor->inside.next == &request->lock)
+        flow_outdate_version(flow, actor);
+    if (--actor->running == 0 && actor->may_move)
+        flow_wake_movers(flow, actor);
+}
+
+void flow_begin_attempt(struct flow *flow, struct request *request, struct flow_member *host)
+{
+    CHECK(list_empty(&request->children)); /* G4 */
+    flow->stats.dispatches++;
+    flow->stats.retries += request->attempts > 0;
+    request->dispatches++;
+    request->attempts++;
+    if (migration_v1(flow->machine->version)) /* Since then, a decline revives them. */
+        request->deadline = request->host_deadline = NEVER;
+    request->guest = request->turned_away = false;
+    flow_start_running(flow, request, host);
 }
 
 static struct flow_ticket ticket_of(const struct request *request)
@@ -110,56 +136,79 @@ static uint64_t take_token(const struct flow *flow, struct actor *actor)
     return actor->token ? actor->token : token;
 }
 
-static uint64_t take_flags(struct flow *flow, const struct request *request)
+/* The flags that do not depend on who else is inside its actor. */
+static uint64_t flags_of(const struct flow *flow, const struct request *request)
 {
-    struct actor *actor = request->actor;
     uint64_t flags = request->parent ? FLOW_NESTED : 0;
-    if (actor && actor->vacant && !actor->running) {
-        flow_touch(flow, &actor->object);
-        actor->vacant = false;
-        flags |= FLOW_FRESH;
-    }
-    if (actor && actor->running && !flow_has_running_caller_inside(request))
-        flags |= FLOW_BESIDE;
     if (request->needed)
         flags |= FLOW_NEEDED;
     if (flow_is_tail_step(request))
         flags |= FLOW_TAIL_STEP;
-    if (actor && request->type->host_count > 1 && !migration_v1(flow->machine->version))
+    if (request->actor && request->type->host_count > 1 && !migration_v1(flow->machine->version))
         flags |= FLOW_MOVABLE;
-    return flags;
+    return request->memos ? flags | FLOW_REMEMBERS : flags;
 }
 
-static void dispatch(struct flow *flow, struct request *request, struct flow_member *host)
+static uint64_t take_flags(struct flow *flow, const struct request *request)
 {
-    CHECK(list_empty(&request->children)); /* G4 */
     struct actor *actor = request->actor;
-    const uint64_t flags = take_flags(flow, request), token = take_token(flow, actor);
-    flow->stats.dispatches++;
-    flow->stats.retries += request->attempts > 0;
-    request->dispatches++;
-    request->attempts++;
-    if (migration_v1(flow->machine->version)) /* Since then, a decline revives them. */
-        request->deadline = request->host_deadline = NEVER;
-    request->guest = request->turned_away = false;
-    flow_start_running(flow, request, host);
+    uint64_t flags = flags_of(flow, request);
+    if (actor && actor->vacant && !actor->running) {
+        flow_touch(flow, &actor->object);
+        actor->vacant = false;
+        actor->version = actor->pipeline.window = 0;
+        flags |= FLOW_FRESH;
+    }
+    if (actor && actor->running && !flow_has_running_caller_inside(request))
+        flags |= FLOW_BESIDE;
+    if (actor && !actor->state && (actor->host->greeting.flags & FLOW_ATOMIC) &&
+        !migration_v1(flow->machine->version))
+        flags |= FLOW_STATELESS;
+    return flow_is_read_only(request) ? flags | FLOW_READ_ONLY : flags;
+}
 
-    if (host->roster_stale)
-        flow_send_roster(flow, host);
+/* Describes its next dispatch. */
+static struct flow_delivery invocation_of(struct flow *flow, const struct request *request,
+                                          uint64_t flags)
+{
+    struct actor *actor = request->actor;
     struct flow_delivery invoke = {
         .type = FLOW_INVOKE,
-        .ticket = ticket_of(request),
+        .ticket = {request->id, request->dispatches + 1},
         .target = flow_target_of(request->type, actor),
         .method = flow_method_of(request),
         .action = request->action,
         .origin = request->origin,
         .flags = flags,
-        .attempt = request->attempts,
-        .epoch = token,
+        .attempt = request->attempts + 1,
+        .epoch = take_token(flow, actor),
         .hold = actor ? actor->hold : 0,
         .note = flow_note_of(request),
     };
+    if (!migration_v1(flow->machine->version)) {
+        invoke.version = actor ? flow_take_version(flow, actor) : 0;
+        invoke.step = request->dispatches - request->declines - request->attempts;
+    }
+    return invoke;
+}
+
+void flow_deliver_ahead(struct flow *flow, const struct request *request)
+{
+    struct flow_delivery invoke =
+        invocation_of(flow, request, flags_of(flow, request) | FLOW_AHEAD);
+    invoke.hold = request->arrival;
+    flow_deliver(flow, request->actor->host, &invoke, &request->payload);
+}
+
+static void dispatch(struct flow *flow, struct request *request, struct flow_member *host)
+{
+    struct flow_delivery invoke = invocation_of(flow, request, take_flags(flow, request));
+    flow_begin_attempt(flow, request, host);
+    if (host->roster_stale)
+        flow_send_roster(flow, host);
     flow_deliver(flow, host, &invoke, &request->payload);
+    if (request->actor && request->actor->pipeline.window)
+        flow_send_ahead(flow, request->actor);
 }
 
 /* Innermost first: a running method hears that it was aborted once it has no nested call left. */
@@ -311,8 +360,13 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
 {
     CHECK(!list_linked(&request->host_link));
     flow_touch(flow, &request->object);
-    if (outcome != FLOW_OK)
+    /* Its caller's retry hears of a remembered failure. */
+    if (outcome != FLOW_OK && !(request->memo && request->parent))
         flow_keep_if_unheard(flow, request, outcome, result);
+    if (request->memo)
+        flow_remember_answer(flow, request, outcome, result);
+    if (request->memos)
+        flow_forget_memos(flow, request);
     flow_release_children(flow, request);
     leave_stack(flow, request);
     flow_resolve(flow, request, outcome, result);

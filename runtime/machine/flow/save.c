@@ -117,6 +117,10 @@ static void save_actor(struct flow *flow, const struct actor *actor)
     put_varint(out,
                actor->host->id); /* It may have departed since the snapshot began, or before. */
     put_varint(out, actor->vacant);
+    if (actor->version || actor->pipeline.window) {
+        put_varint(out, actor->version);
+        put_varint(out, actor->pipeline.window);
+    }
     snapshot_end_item(&flow->saving.writer, SECTION_ACTOR);
 }
 
@@ -129,7 +133,8 @@ static uint64_t flags_of(const struct request *request)
            (request->promised ? SAVED_PROMISED : 0) |
            (request->waits_for_host ? SAVED_WAITS_FOR_HOST : 0) |
            (request->turned_away ? SAVED_TURNED_AWAY : 0) |
-           (request->abandoned ? SAVED_ABANDONED : 0);
+           (request->abandoned ? SAVED_ABANDONED : 0) | (request->ahead ? SAVED_AHEAD : 0) |
+           (request->failures ? SAVED_FAILURES : 0) | (request->memo ? SAVED_REMEMBERED : 0);
 }
 
 static void save_request(struct flow *flow, const struct request *request)
@@ -166,7 +171,26 @@ static void save_request(struct flow *flow, const struct request *request)
         put_varint(out, request->tried.newest);
         put_varint(out, request->host && request->actor ? request->actor->token : 0);
     }
+    if (request->failures)
+        put_varint(out, request->failures);
+    if (request->memo)
+        put_blob(out, tree_key(&request->memo->name));
     snapshot_end_item(&flow->saving.writer, SECTION_REQUEST);
+}
+
+static void save_memos(struct flow *flow, const struct request *request)
+{
+    struct tree_cursor cursor;
+    for (struct tree *node = tree_seek(&cursor, request->memos, (struct bytes){0}); node;
+         node = tree_next(&cursor)) {
+        const struct memo *memo = CONTAINER_OF(node, struct memo, name);
+        struct buffer *out = snapshot_begin_item(&flow->saving.writer);
+        put_varint(out, request->id);
+        put_blob(out, tree_key(node));
+        put_varint(out, memo->outcome);
+        put_payload(flow, out, &memo->result);
+        snapshot_end_item(&flow->saving.writer, SECTION_MEMO);
+    }
 }
 
 static void save_reminder(struct flow *flow, const struct reminder *reminder)
@@ -234,6 +258,7 @@ void flow_save_object(struct flow *flow, struct object *object)
         break;
     case OBJECT_REQUEST:
         save_request(flow, CONTAINER_OF(object, struct request, object));
+        save_memos(flow, CONTAINER_OF(object, struct request, object));
         break;
     case OBJECT_REMINDER:
         save_reminder(flow, CONTAINER_OF(object, struct reminder, object));

@@ -23,6 +23,12 @@
  *   failure      ADDRESS, number, request, method, note, action, origin, outcome, tail_step,
  *                attempts, wall time, steady time, PAYLOAD of the arguments, PAYLOAD of the error
  *
+ * Atomic methods add fields that are left out where they do not apply, and one more item:
+ *
+ *   actor        version, window
+ *   request      failures if SAVED_FAILURES, the name of its memo if SAVED_REMEMBERED
+ *   memo         request, name, outcome, PAYLOAD. It comes after its request.
+ *
  *   ADDRESS      application, target
  *   PAYLOAD      position, offset, size, size of the attributes
  *
@@ -46,6 +52,7 @@ enum flow_section {
     SECTION_REMINDER = SNAPSHOT_MACHINE + 7,
     SECTION_KEY = SNAPSHOT_MACHINE + 8,
     SECTION_FAILURE = SNAPSHOT_MACHINE + 9,
+    SECTION_MEMO = SNAPSHOT_MACHINE + 10,
 };
 
 enum saved_request_flags {
@@ -60,6 +67,9 @@ enum saved_request_flags {
     SAVED_WAITS_FOR_HOST = 1 << 8,
     SAVED_TURNED_AWAY = 1 << 9,
     SAVED_ABANDONED = 1 << 10,
+    SAVED_AHEAD = 1 << 11,
+    SAVED_FAILURES = 1 << 12,
+    SAVED_REMEMBERED = 1 << 13,
 };
 
 #endif

@@ -2,6 +2,7 @@
  * entries are freed later, a few at a time. */
 #include <stdlib.h>
 
+#include "runtime/machine/flow/commits.h"
 #include "runtime/machine/flow/memory.h"
 
 enum {
@@ -95,6 +96,7 @@ void flow_erase_state(struct flow *flow, struct actor *actor)
 {
     struct tree *entries = actor->state;
     actor->state = NULL;
+    flow_outdate_version(flow, actor);
     discard(flow, actor, entries);
 }
 
@@ -139,15 +141,24 @@ static bool has_room(const struct flow *flow, struct bytes list)
     return growth == 0 || used + growth <= flow->limits.state_bytes;
 }
 
+enum flow_outcome flow_check_store(const struct flow *flow, const struct application *application,
+                                   struct bytes changes)
+{
+    if (application->store == FLOW_STORE_REDIS)
+        return FLOW_WRONG_STORE;
+    if (application->store == FLOW_STORE_ANY && flow->store_count >= flow->limits.stores)
+        return FLOW_OVERLOADED;
+    return flow->machine->memory.limit || has_room(flow, changes) ? FLOW_OK : FLOW_OVERLOADED;
+}
+
 static enum flow_outcome admit(const struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;
     const struct application *application = input->member->application;
     const struct bytes changes = record->message.body;
-    if (application->store == FLOW_STORE_ANY && flow->store_count >= flow->limits.stores)
-        return FLOW_OVERLOADED;
-    if (!flow->machine->memory.limit)
-        return has_room(flow, changes) ? FLOW_OK : FLOW_OVERLOADED;
+    const enum flow_outcome outcome = flow_check_store(flow, application, changes);
+    if (outcome != FLOW_OK)
+        return outcome;
 
     /* Each change takes at least a byte of the list. */
     const uint64_t naming = flow_cost_of_target(&record->target);
@@ -160,32 +171,41 @@ static enum flow_outcome admit(const struct flow *flow, const struct input *inpu
                              running ? BUDGET_RUNNING : BUDGET_NEW_WORK);
 }
 
-static enum flow_outcome refuse(struct flow *flow, const struct input *input,
-                                enum flow_outcome outcome)
+void flow_apply_changes(struct flow *flow, struct actor *actor, struct bytes changes)
 {
-    struct request *writer = flow_find_invocation(flow, input->record.ticket);
-    if (writer && writer->host == input->member && writer->abort_reason == FLOW_OK)
-        flow_abort(flow, writer, outcome);
-    return outcome;
+    /* Redis would hide what is written here. */
+    flow_set_store(flow, actor->type->application, FLOW_STORE_LOG);
+    struct reader list = reader_of(changes);
+    for (struct flow_change change; flow_take_change(&list, &change);)
+        apply_change(flow, actor, &change);
+    flow->stats.updates++;
+}
+
+static bool breaks_reentry(const struct flow *flow, const struct input *input,
+                           const struct request *writer)
+{
+    return writer && flow_is_read_only(writer) &&
+           writer->actor ==
+               flow_find_actor(flow, input->member->application, &input->record.target);
 }
 
 enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;
     struct application *application = input->member->application;
-    if (application->store == FLOW_STORE_REDIS)
-        return refuse(flow, input, FLOW_WRONG_STORE);
-    const enum flow_outcome admission = admit(flow, input);
-    if (admission != FLOW_OK)
-        return refuse(flow, input, admission);
-    flow_set_store(flow, application, FLOW_STORE_LOG); /* Redis would hide what is written here. */
+    struct request *writer = flow_own_invocation(flow, input);
+    const enum flow_outcome outcome =
+        breaks_reentry(flow, input, writer) ? FLOW_REENTERED : admit(flow, input);
+    if (outcome != FLOW_OK) {
+        if (writer && writer->abort_reason == FLOW_OK)
+            flow_abort(flow, writer, outcome);
+        return outcome;
+    }
 
     struct type *type = flow_get_type(flow, application, &record->target);
     struct actor *actor = flow_get_actor(flow, type, record->target.id);
-    struct reader changes = reader_of(record->message.body);
-    for (struct flow_change change; flow_take_change(&changes, &change);)
-        apply_change(flow, actor, &change);
+    flow_apply_changes(flow, actor, record->message.body);
+    flow_outdate_version(flow, actor);
     flow_collect_actor(flow, actor);
-    flow->stats.updates++;
     return FLOW_OK;
 }

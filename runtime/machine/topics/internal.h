@@ -42,6 +42,8 @@ static inline uint64_t topics_clock(const struct topics *topics)
     return topics->upgraded_at ? topics->clock_origin + topics->now.steady : topics->now.wall;
 }
 
+void topics_set_time(struct topics *topics, const struct record *record);
+
 /* These two include a topic that is only waited for. */
 struct topic *topics_find_name(const struct topics *topics, struct bytes name);
 struct topic *topic_add(struct topics *topics, struct bytes name, uint64_t number);
@@ -61,9 +63,26 @@ void partition_free(struct topics *topics, struct partition *partition);
 void partition_add_span(struct topics *topics, struct partition *partition, struct span span);
 void partition_remove_first_span(struct topics *topics, struct partition *partition);
 
+/* Where an event goes, or null. It gives the same answer whenever it is asked, though the topic may
+ * have grown since. */
+struct partition *partition_route(const struct topics *topics, const struct topics_record *record,
+                                  uint64_t position);
+struct topics_event topics_event_of(const struct topics_record *record, struct partition *partition,
+                                    size_t order);
+
+/* What becomes of an entry that is accepted, and of its partition if it is refused. */
+void partition_append(struct topics *topics, const struct record *source,
+                      const struct topics_entry *entry, uint64_t offset);
+void partition_seal(struct partition *partition);
+
 /* Decodes a record if it publishes or appends. */
 bool topics_take_entry(const struct record *record, struct topics_record *taken);
 topics_step topics_append;
+
+/* staged.c */
+
+/* The next event among a commit's effects. */
+bool topics_take_staged(struct reader *effects, struct topics_record *event);
 
 /* retention.c */
 

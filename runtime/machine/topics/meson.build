@@ -7,6 +7,7 @@ runtime_sources += files(
   'producers.c',
   'retention.c',
   'snapshot.c',
+  'staged.c',
   'subscriptions.c',
   'topics.c',
 )

@@ -143,9 +143,8 @@ static uint32_t partition_count_at(const struct topic *topic, uint64_t position)
     return low;
 }
 
-/* Gives the same answer whenever it is asked, though the topic may have grown since. */
-static struct partition *route(const struct topics *topics, const struct topics_record *record,
-                               uint64_t position)
+struct partition *partition_route(const struct topics *topics, const struct topics_record *record,
+                                  uint64_t position)
 {
     const struct topic *topic = topics_find(topics, record->topic);
     const uint32_t count = topic ? partition_count_at(topic, position) : 0;
@@ -154,6 +153,13 @@ static struct partition *route(const struct topics *topics, const struct topics_
     if (record->flags & TOPICS_KEYED)
         return topic->partitions[kafka_hash_key(record->key) % count];
     return topic->partitions[(hash_number(position) >> 32) % count];
+}
+
+struct topics_event topics_event_of(const struct topics_record *record, struct partition *partition,
+                                    size_t order)
+{
+    const struct bytes key = record->flags & TOPICS_KEYED ? record->key : (struct bytes){0};
+    return (struct topics_event){key, record->body, partition, order};
 }
 
 /* Fills in the rest of an entry from its record. */
@@ -174,7 +180,10 @@ static enum topics_outcome complete(const struct topics *topics, const struct re
     } else {
         return TOPICS_INVALID;
     }
-    entry->partition = route(topics, &entry->record, source->position);
+    entry->partition = partition_route(topics, &entry->record, source->position);
+    entry->bytes = source->body.size;
+    entry->single = topics_event_of(&entry->record, entry->partition, 0);
+    entry->events = entry->record.type == TOPICS_PUBLISH ? &entry->single : NULL;
     return entry->partition ? TOPICS_OK : TOPICS_NO_TOPIC;
 }
 
@@ -202,7 +211,7 @@ static void extend(struct topics *topics, const struct record *source,
         .last = source->position,
         .offset = offset,
         .gap = offset - partition->end,
-        .bytes = source->body.size,
+        .bytes = entry->bytes,
         .log_distance = topics->appended_bytes + source->position * POSITION_COST_BYTES,
         .appended = topics_clock(topics),
         .timestamp = entry->timestamp,
@@ -227,6 +236,22 @@ static void extend(struct topics *topics, const struct record *source,
     topics->stats.bytes_appended += piece.bytes;
 }
 
+void partition_append(struct topics *topics, const struct record *source,
+                      const struct topics_entry *entry, uint64_t offset)
+{
+    extend(topics, source, entry, offset);
+    subscriptions_offer(topics, source, entry, offset);
+    partition_review(topics, entry->partition);
+    if (!list_empty(&entry->partition->waiters))
+        topics->options.wake_readers(entry->partition, entry->bytes);
+}
+
+void partition_seal(struct partition *partition)
+{
+    if (partition->span_count)
+        last_span(partition)->sealed = true;
+}
+
 enum topics_outcome topics_append(struct topics *topics, struct topics_input input)
 {
     struct topics_entry entry = {.record = *input.record};
@@ -244,15 +269,9 @@ enum topics_outcome topics_append(struct topics *topics, struct topics_input inp
         outcome = event_key_admit(topics, input.source, &entry, &place);
     topics->result = (struct topics_result){.kind = TOPICS_PLACE, .place = place};
     if (outcome != TOPICS_OK || place.offset != offset || place.partition != partition->index) {
-        if (partition->span_count)
-            last_span(partition)->sealed = true;
+        partition_seal(partition);
         return outcome;
     }
-
-    extend(topics, input.source, &entry, offset);
-    subscriptions_offer(topics, input.source, &entry, offset);
-    partition_review(topics, partition);
-    if (!list_empty(&partition->waiters))
-        topics->options.wake_readers(partition, input.source->body.size);
+    partition_append(topics, input.source, &entry, offset);
     return TOPICS_OK;
 }

@@ -278,15 +278,32 @@ void topics_free_tombstones(struct topics *topics)
     table_free(&topics->tombstones);
 }
 
+static bool was_deleted_since(const struct topics *topics, struct bytes topic, uint64_t position)
+{
+    const struct tombstone *tombstone = find_tombstone(topics, topic);
+    return tombstone && position < tombstone->position;
+}
+
+static bool keeps_staged(const struct topics *topics, const struct record *record)
+{
+    struct reader effects = reader_of(flow_peek_effects(record->body));
+    for (struct topics_record event; topics_take_staged(&effects, &event);) {
+        const struct partition *partition = partition_route(topics, &event, record->position);
+        if (partition ? record->position > partition->expired_saved
+                      : was_deleted_since(topics, event.topic, record->position))
+            return true;
+    }
+    return false;
+}
+
 bool topics_keeps(const struct topics *topics, const struct record *record)
 {
     struct topics_entry entry;
     if (topics_locate(topics, record, &entry))
         return record->position > entry.partition->expired_saved;
-    if (!topics->tombstones.count || !topics_take_entry(record, &entry.record))
-        return false;
-    const struct tombstone *tombstone = find_tombstone(topics, entry.record.topic);
-    return tombstone && record->position < tombstone->position;
+    if (topics->tombstones.count && topics_take_entry(record, &entry.record))
+        return was_deleted_since(topics, entry.record.topic, record->position);
+    return keeps_staged(topics, record);
 }
 
 /* ---- Loading. Each function returns whether its item is sound. ---- */

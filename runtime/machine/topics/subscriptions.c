@@ -358,8 +358,9 @@ static void tell_entry(struct topics *topics, struct subscription *subscription,
                        uint64_t offset)
 {
     struct topic_place place = {entry->partition->index, offset};
-    if (entry->record.type == TOPICS_PUBLISH) {
-        tell(topics, subscription, source, place, entry->record.body);
+    if (entry->events) {
+        for (uint32_t i = 0; i < entry->batch.count; i++, place.offset++)
+            tell(topics, subscription, source, place, entry->events[i].value);
         return;
     }
     struct kafka_cursor records;

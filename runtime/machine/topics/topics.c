@@ -333,7 +333,7 @@ static void upgrade(struct topics *topics, const struct record *record)
     }
 }
 
-static void set_time(struct topics *topics, const struct record *record)
+void topics_set_time(struct topics *topics, const struct record *record)
 {
     topics->now = record->time;
     if (is_upgrade_due(topics))
@@ -342,7 +342,7 @@ static void set_time(struct topics *topics, const struct record *record)
 
 void topics_apply(struct topics *topics, const struct record *record)
 {
-    set_time(topics, record);
+    topics_set_time(topics, record);
     topics->result = (struct topics_result){0};
     const enum topics_outcome outcome = handle(topics, record);
     topics->result.outcome = outcome;
@@ -360,14 +360,14 @@ void topics_run_timers(struct topics *topics, const struct record *record)
     const struct log_time due = topics_deadline(topics);
     if (due.wall > record->time.wall && due.steady > record->time.steady)
         return;
-    set_time(topics, record);
+    topics_set_time(topics, record);
     topics_expire(topics);
     event_keys_expire(topics);
 }
 
 void topics_recover(struct topics *topics, uint64_t epoch, const struct record *record)
 {
-    set_time(topics, record);
+    topics_set_time(topics, record);
     topics_raise_floor(topics, epoch);
 }
 

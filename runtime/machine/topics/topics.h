@@ -318,6 +318,12 @@ void topics_close(struct topics *topics);
 /* ---- The topics' share of struct machine_ops. Only runtime/machine/machine.c calls these. ---- */
 
 void topics_apply(struct topics *topics, const struct record *record);
+
+/* The events in a FLOW_COMMIT: whether all can be published, and what the flow made of the record.
+ * The second must see every such record, since a refused one lies in the log as well. */
+enum topics_outcome topics_check_staged(const struct topics *topics, const struct record *record);
+void topics_settle_staged(struct topics *topics, const struct record *record, bool committed);
+
 void topics_recover(struct topics *topics, uint64_t epoch, const struct record *record);
 void topics_finish_event(struct topics *topics, uint64_t tag); /* The subscription's number. */
 void topics_purge_application(struct topics *topics, struct bytes application);
@@ -398,17 +404,41 @@ uint64_t partition_count_events(const struct partition *partition, uint64_t from
 /* What is past retention, and kept for subscriptions. */
 uint64_t partition_held_bytes(const struct topics *topics, const struct partition *partition);
 
-/* A TOPICS_PUBLISH or TOPICS_APPEND. */
+/* An event that a member has published. The key's data is null if it has none. */
+struct topics_event {
+    struct bytes key, value;
+    struct partition *partition;
+    size_t order; /* Among those of its record. */
+};
+
+/* A TOPICS_PUBLISH, a TOPICS_APPEND, or a FLOW_COMMIT's events for one partition. */
 struct topics_entry {
     struct topics_record record;
     struct partition *partition;
     struct kafka_batch batch; /* Of a published event, only the count and the producer are set. */
     int64_t timestamp;        /* The greatest. */
+    size_t bytes;             /* Its share of the record. */
+    const struct topics_event *events; /* As many as the batch counts. Null for a TOPICS_APPEND. */
+    struct topics_event single;        /* What `events` points to for a TOPICS_PUBLISH. */
 };
 
 /* Whether the record, new or old, is for a partition that exists. Within one of that partition's
  * spans, it then holds its next events. */
 bool topics_locate(const struct topics *topics, const struct record *record,
                    struct topics_entry *entry);
+
+/* The same for a FLOW_COMMIT, which has an entry for each partition that it names. The record must
+ * outlive this, and the entries must not outlive topics_free_staged(). */
+struct staged_events {
+    const struct record *record;
+    struct topics_event *events;
+    size_t count, next;
+    size_t total; /* Includes those whose partitions have gone. */
+};
+
+void topics_locate_staged(const struct topics *topics, const struct record *record,
+                          struct staged_events *staged);
+bool topics_next_staged(struct staged_events *staged, struct topics_entry *entry);
+void topics_free_staged(struct staged_events *staged);
 
 #endif

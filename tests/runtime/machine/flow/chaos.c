@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "engine/base/text.h"
+#include "runtime/machine/flow/internal.h"
 #include "tests/runtime/machine/flow/rig.h"
 
 enum { MEMBERS_MAX = 6 };
@@ -12,7 +13,7 @@ enum { MEMBERS_MAX = 6 };
 struct invocation {
     uint64_t host;
     struct flow_ticket ticket;
-    uint64_t hold, token;
+    uint64_t hold, token, version;
     char actor[3]; /* The last letters of its application, type and id; zeros for a service. */
 };
 
@@ -23,6 +24,8 @@ struct chaos {
     size_t member_count;
     struct invocation *running;
     size_t running_count, running_capacity;
+    struct invocation *ahead;
+    size_t ahead_count, ahead_capacity;
 };
 
 static const char *const applications[] = {"p", "q"};
@@ -68,28 +71,39 @@ static char last_letter(struct bytes name)
 }
 
 /* G3, and the part of G5 that can be seen from outside: an actor has one host, hold and token. */
+static void start(struct chaos *chaos, struct invocation started)
+{
+    for (size_t i = 0; i < chaos->running_count; i++) {
+        const struct invocation *other = &chaos->running[i];
+        CHECK(other->ticket.request != started.ticket.request);
+        if (started.actor[0] && memcmp(other->actor, started.actor, sizeof started.actor) == 0)
+            CHECK(other->host == started.host && other->hold == started.hold &&
+                  other->token == started.token);
+    }
+    chaos->running = must_grow(chaos->running, &chaos->running_capacity, chaos->running_count + 1,
+                               sizeof *chaos->running);
+    chaos->running[chaos->running_count++] = started;
+}
+
 static void heard(struct rig *rig, uint64_t member, const struct flow_delivery *delivery)
 {
     struct chaos *chaos = CONTAINER_OF(rig, struct chaos, rig);
     if (delivery->type != FLOW_INVOKE)
         return;
     struct invocation started = {member, delivery->ticket, .hold = delivery->hold,
-                                 .token = delivery->epoch};
+                                 .token = delivery->epoch, .version = delivery->version};
     if (delivery->target.kind == FLOW_ACTOR && delivery->target.id.size == 1) {
         started.actor[0] = last_letter(flow_member_application(rig->original.flow, member));
         started.actor[1] = last_letter(delivery->target.type);
         started.actor[2] = last_letter(delivery->target.id);
     }
-    for (size_t i = 0; i < chaos->running_count; i++) {
-        const struct invocation *other = &chaos->running[i];
-        CHECK(other->ticket.request != started.ticket.request);
-        if (started.actor[0] && memcmp(other->actor, started.actor, sizeof started.actor) == 0)
-            CHECK(other->host == member && other->hold == started.hold &&
-                  other->token == started.token);
+    if (!(delivery->flags & FLOW_AHEAD)) {
+        start(chaos, started);
+        return;
     }
-    chaos->running = must_grow(chaos->running, &chaos->running_capacity, chaos->running_count + 1,
-                               sizeof *chaos->running);
-    chaos->running[chaos->running_count++] = started;
+    chaos->ahead = must_grow(chaos->ahead, &chaos->ahead_capacity, chaos->ahead_count + 1,
+                             sizeof *chaos->ahead);
+    chaos->ahead[chaos->ahead_count++] = started;
 }
 
 /* ---- Members ---- */
@@ -181,21 +195,94 @@ static void update(struct chaos *chaos, uint64_t member, struct flow_ticket writ
     buffer_free(&changes);
 }
 
+/* The flow says nothing when one that was ahead gets the lock, so this asks it. */
+static void follow_pipelines(struct chaos *chaos)
+{
+    const struct flow *flow = chaos->rig.original.flow;
+    for (size_t i = chaos->ahead_count; i-- > 0;) {
+        const struct invocation sent = chaos->ahead[i];
+        const struct request *request = flow_find_request(flow, sent.ticket.request);
+        if (request && request->dispatches < sent.ticket.dispatch)
+            continue;
+        chaos->ahead[i] = chaos->ahead[--chaos->ahead_count];
+        if (flow_find_invocation(flow, sent.ticket))
+            start(chaos, sent);
+    }
+}
+
 static void end(struct chaos *chaos, size_t index, struct flow_record record)
 {
     const struct invocation ended = chaos->running[index];
     if (record.type != FLOW_RETURN || !(record.flags & FLOW_STILL_RUNNING))
         chaos->running[index] = chaos->running[--chaos->running_count];
     record.ticket = ended.ticket;
+    record.version = ended.version;
     rig_send(&chaos->rig, ended.host, &record);
+    follow_pipelines(chaos);
+}
+
+static void put_effect(struct chaos *chaos, struct buffer *effects)
+{
+    static const enum flow_record_type types[] = {FLOW_REQUEST, FLOW_REQUEST, FLOW_REMIND,
+                                                  FLOW_UNREMIND, FLOW_DELETE};
+    struct flow_record effect = {.flags = FLOW_RELATIVE, .target = draw_target(chaos, false)};
+    effect.type = types[draw(chaos, COUNT_OF(types))];
+    if (effect.type != FLOW_REQUEST || one_in(chaos, 4))
+        effect.key = draw_letter(chaos, "rs");
+    effect.due = draw_duration(chaos);
+    effect.message.body = draw_text(chaos);
+    const size_t start = flow_begin_effect(effects);
+    flow_put_record(effects, &effect);
+    flow_end_effect(effects, start);
+}
+
+static void commit(struct chaos *chaos, size_t index)
+{
+    struct buffer changes = {0}, effects = {0};
+    struct flow_record record = {FLOW_COMMIT, .target = draw_target(chaos, true)};
+    record.flags = one_in(chaos, 4) ? 0 : FLOW_PIPELINE;
+    record.retry.limit = draw(chaos, 3);
+    record.message.body = draw_text(chaos);
+    if (one_in(chaos, 6)) {
+        record.outcome = FLOW_FAILED;
+        record.flags |= one_in(chaos, 2) ? FLOW_RETRY_CALL : 0;
+    } else {
+        record.flags |= one_in(chaos, 6) ? FLOW_CONTINUES : 0;
+        record.flags |= one_in(chaos, 2) ? FLOW_RELEASE_LOCK : 0;
+        if (one_in(chaos, 2))
+            flow_put_change(&changes, &(struct flow_change){FLOW_SET, .key = draw_text(chaos)});
+        while (one_in(chaos, 4))
+            put_effect(chaos, &effects);
+    }
+    record.changes = buffer_bytes(&changes);
+    record.effects = buffer_bytes(&effects);
+    end(chaos, index, record);
+    buffer_free(&changes);
+    buffer_free(&effects);
+}
+
+static void remember(struct chaos *chaos, const struct invocation *method)
+{
+    static const enum flow_record_type types[] = {FLOW_REQUEST, FLOW_REMEMBER, FLOW_RECALL};
+    struct flow_record record = {.flags = FLOW_WANTS_ANSWER | FLOW_REMEMBERED,
+                                 .target = draw_target(chaos, true),
+                                 .ticket = method->ticket};
+    record.type = types[draw(chaos, COUNT_OF(types))];
+    record.key = draw_letter(chaos, "mn");
+    record.message.body = draw_text(chaos);
+    rig_send(&chaos->rig, method->host, &record);
 }
 
 static void act_as_method(struct chaos *chaos)
 {
     const size_t index = draw(chaos, (unsigned)chaos->running_count);
     const struct invocation method = chaos->running[index];
-    const unsigned action = draw(chaos, 16);
-    if (action < 5) {
+    const unsigned action = draw(chaos, 28);
+    if (action >= 20) {
+        commit(chaos, index);
+    } else if (action >= 16) {
+        remember(chaos, &method);
+    } else if (action < 5) {
         request(chaos, method.host, method.ticket);
     } else if (action < 6) {
         update(chaos, method.host, method.ticket);
@@ -261,7 +348,7 @@ static void babble(struct chaos *chaos, uint64_t member)
     struct flow_record record;
     const bool ends_invocation = flow_take_record(bytes, &record) &&
                                  (record.type == FLOW_RETURN || record.type == FLOW_TAIL_CALL ||
-                                  record.type == FLOW_DECLINE);
+                                  record.type == FLOW_DECLINE || record.type == FLOW_COMMIT);
     /* These two kinds would confuse heard(). */
     if (!ends_invocation && !(record.type == FLOW_OFFER && record.message.body.size))
         rig_send_bytes(&chaos->rig, member, bytes);
@@ -425,5 +512,6 @@ struct chaos_report chaos_run(struct bytes choices)
     const struct chaos_report report = {flow_stats(chaos.rig.original.flow), chaos.rig.twins};
     rig_close(&chaos.rig);
     free(chaos.running);
+    free(chaos.ahead);
     return report;
 }

@@ -1,9 +1,9 @@
 flow_rig = declare_dependency(
-  link_with: static_library('flow-rig', 'chaos.c', 'rig.c', 'script.c',
+  link_with: static_library('flow-rig', 'chaos.c', 'rig.c', 'script.c', 'staging.c',
     dependencies: [runtime, cmocka],
   ),
   dependencies: runtime,
 )
-foreach name : ['declines', 'failures', 'features', 'snapshots', 'rules', 'stores', 'tree', 'versions']
+foreach name : ['commits', 'pipeline', 'pipeline_model', 'declines', 'failures', 'features', 'snapshots', 'rules', 'stores', 'tree', 'versions']
   unit_tests += {'flow-' + name: {'sources': files(name + '.c'), 'needs': [flow_rig]}}
 endforeach

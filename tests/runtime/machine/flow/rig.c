@@ -167,8 +167,9 @@ static void put(struct snapshot *snapshot, uint32_t section, struct bytes item)
 static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)
 {
     struct rig *rig = CONTAINER_OF(snapshot, struct rig, snapshot);
-    CHECK(first == last && first >= 1 && first <= rig->saved_at);
-    rig->log[first - 1].kept_by = rig->saved_at;
+    CHECK(first >= 1 && first <= last && last <= rig->saved_at);
+    for (uint64_t position = first; position <= last; position++)
+        rig->log[position - 1].kept_by = rig->saved_at;
 }
 
 void rig_save_begin(struct rig *rig)
