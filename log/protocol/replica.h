@@ -24,6 +24,7 @@ struct replica_node_status {
     bool digest_differs; /* From this replica's, when they last compared. */
     /* Known on the leader only. */
     bool in_doubt, eager;
+    bool disk_full;  /* Every node knows its own. */
     uint64_t stored; /* Its lag is the leader's `last` less this. */
 };
 

@@ -31,12 +31,22 @@ const char *status_health(const struct service_status *status, size_t node)
         return "differs";
     if (!seen->connected)
         return "unreachable";
+    if (seen->disk_full)
+        return "disk full";
     return seen->in_doubt ? "in doubt" : seen->clock_wrong ? "wrong clock" : "up";
 }
 
 uint64_t status_lag(const struct service_status *status, size_t node)
 {
     return status->replica.last - min_u64(status->replica.nodes[node].stored, status->replica.last);
+}
+
+bool status_own_disk_full(const struct replica_status *status)
+{
+    for (size_t i = 0; i < status->node_count; i++)
+        if (status->nodes[i].node.id == status->id)
+            return status->nodes[i].disk_full;
+    return false;
 }
 
 const char *departure_name(enum departure why)
@@ -127,6 +137,7 @@ static void put_node(struct buffer *out, const struct replica_node_status *statu
     put_varint(out, status->digest_differs);
     put_varint(out, (uint64_t)status->clock_skew);
     put_varint(out, status->clock_wrong);
+    put_varint(out, status->disk_full);
 }
 
 static void take_node(struct reader *in, struct replica_node_status *status)
@@ -144,6 +155,7 @@ static void take_node(struct reader *in, struct replica_node_status *status)
     status->digest_differs = take_varint(in);
     status->clock_skew = (int64_t)take_varint(in);
     status->clock_wrong = take_varint(in);
+    status->disk_full = take_varint(in);
 }
 
 static void put_member(struct buffer *out, const struct member_status *status)

@@ -55,11 +55,14 @@ struct service_status {
 
 void service_status_free(struct service_status *status);
 
-/* Of replica.nodes[node]: "leader", "follower" and so on; "up", "in doubt", "differs" or
- * "unreachable"; and how many records it has yet to store, which only a leader knows. */
+/* Of replica.nodes[node]: "leader", "follower" and so on; "up", "in doubt", "disk full", "differs"
+ * or "unreachable"; and how many records it has yet to store, which only a leader knows. */
 const char *status_role(const struct service_status *status, size_t node);
 const char *status_health(const struct service_status *status, size_t node);
 uint64_t status_lag(const struct service_status *status, size_t node);
+
+/* Of the node that the status is from. */
+bool status_own_disk_full(const struct replica_status *status);
 
 /* "left", "disconnected", "silent", "fenced", "recovery" or "overrun". */
 const char *departure_name(enum departure why);

@@ -153,7 +153,13 @@ static void piece_taken(void *context, int status)
     incoming->taking = false;
     if (status < 0) {
         report(REPORT_WARNING, "node %u cannot take a snapshot into %s: %s", replica->options.id,
-               replica->directory, strerror(-status));
+               replica->directory, strerror(status == -EXFULL ? ENOSPC : -status));
+        /* A majority has stored the snapshot's position without this node, so none of its records
+         * that count is the only copy. */
+        if (status == -EXFULL && replica->raft.leader && !raft_is_needed(&replica->raft)) {
+            replica->repair.reopening = REOPEN_FOR_ROOM;
+            replica_wake(replica);
+        }
         end_import(replica, PIECE_FAILED);
     } else if (status == 0) {
         send_reply(incoming->from, incoming->id, PIECE_MORE);

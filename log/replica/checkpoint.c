@@ -47,9 +47,12 @@ static bool is_catching_up(struct outgoing_snapshot *snapshot, uint64_t lag)
 }
 
 /* Log is cheaper to send than a snapshot, so the leader keeps it for a follower that is behind: for
- * a few checkpoints while it is in touch, and for one while it is not. */
+ * a few checkpoints while it is in touch, and for one while it is not. One whose disk is
+ * full cannot take the log, and is better off with a snapshot that lacks what has been removed. */
 static uint64_t needed_by(struct replica *replica, const struct raft_peer *follower)
 {
+    if (follower->disk_full)
+        return NEVER;
     struct peer *peer = peers_find(replica, follower->id);
     /* Its acknowledgement of a snapshot may not have come yet. */
     const uint64_t has = max_u64(follower->stored, peer ? peer->snapshot.of.position : 0);
@@ -87,6 +90,7 @@ static void begin_checkpoint(struct replica *replica)
         replica->store, applier->position, retain_from(replica), &checkpoint_handler, replica);
     replica->checkpoint_wanted = false;
     replica->checkpoint_tried_at = replica_now(replica);
+    replica->trimmed_when_full = store_full(replica->store);
 
     struct buffer item = {0};
     put_u64(&item, applier->steady);
@@ -108,12 +112,16 @@ void checkpoint_advance(struct replica *replica)
     if (!applier->nodes.position || replica->incoming.from || store_checkpoint_busy(store))
         return;
 
-    bool due = store_checkpoint_due(store);
-    /* Trimming is the only way to make room, but an attempt may fail, or free nothing (L5). */
+    const bool has_news = applier->position > store_checkpoint(store).position;
+    bool due = store_checkpoint_due(store) && has_news;
+    /* Trimming is the only way to make room, but an attempt may fail, or free nothing (L5). The
+     * first needs no new records, since a full disk makes more segments worth rewriting. */
+    replica->trimmed_when_full &= store_full(store);
     if (store_full(store))
-        due = replica_now(replica) - replica->checkpoint_tried_at >=
-              4 * replica->options.election_timeout;
-    if (replica->checkpoint_wanted || (due && applier->position > store_checkpoint(store).position))
+        due = applier->position > 0 && (has_news || !replica->trimmed_when_full) &&
+              replica_now(replica) - replica->checkpoint_tried_at >=
+                  4 * replica->options.election_timeout;
+    if (replica->checkpoint_wanted || due)
         begin_checkpoint(replica);
 }
 

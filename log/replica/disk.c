@@ -182,6 +182,7 @@ static struct store_options store_options_of(const struct replica *replica)
         .segment_bytes = options->segment_bytes,
         .cache_bytes = options->cache_bytes,
         .checkpoint_bytes = options->checkpoint_bytes,
+        .backlog_bytes = options->window_bytes,
     };
 }
 
@@ -385,6 +386,17 @@ static int set_aside(struct replica *replica, const char *reason, struct error *
     return status < 0 ? status : rebuild(replica, error);
 }
 
+static int make_room(struct replica *replica, struct error *error)
+{
+    report(REPORT_WARNING,
+           "node %u removes its outdated log, since the leader's snapshot fits only in its place",
+           replica->options.id);
+    forget_store(replica);
+    unsigned doubts = 0;
+    const int status = open_store(replica, STORE_DISCARD, &doubts, error);
+    return status < 0 ? status : rebuild(replica, error);
+}
+
 static int salvage(struct replica *replica, struct error *error)
 {
     const struct raft_node *self = nodes_find(&replica->listed, replica->options.id);
@@ -454,6 +466,8 @@ int disk_reopen(struct replica *replica, enum reopening reopening, struct error 
     int status;
     if (reopening == REOPEN_EMPTY) {
         status = set_aside(replica, "no peer can give it just what is damaged", error);
+    } else if (reopening == REOPEN_FOR_ROOM) {
+        status = make_room(replica, error);
     } else {
         replica->stats.repairs += reopening == REOPEN_WITHOUT_TAIL;
         forget_store(replica);

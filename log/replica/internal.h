@@ -187,6 +187,7 @@ struct replica {
     struct batch_cursor read_cursor, nodes_cursor;
 
     bool checkpoint_wanted;
+    bool trimmed_when_full; /* A checkpoint has begun since the disk filled. */
     uint64_t checkpoint_tried_at;
     uint64_t checkpoints[CHECKPOINTS_REMEMBERED]; /* Positions, the latest first. */
     struct incoming_snapshot incoming;

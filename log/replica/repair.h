@@ -15,6 +15,7 @@ enum reopening {
     REOPEN_AS_IS,
     REOPEN_WITHOUT_TAIL, /* The log ends at its first hole after the checkpoint. */
     REOPEN_EMPTY,        /* Everything is set aside. */
+    REOPEN_FOR_ROOM,     /* Everything is removed, so that the leader's snapshot fits. */
 };
 
 struct repair {

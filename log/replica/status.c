@@ -60,7 +60,7 @@ static const char *doubt_cause(enum raft_doubt doubt)
     case RAFT_DOUBT_EMPTY:
         return "it started on an empty directory";
     default:
-        return "its files were damaged";
+        return "its files were damaged, or had to make room";
     }
 }
 
@@ -129,7 +129,8 @@ static void explain(const struct replica *replica, char *trouble, size_t size)
     else if (!raft->leader)
         explain_no_leader(replica, &text);
     else if (raft->own_disk_full)
-        buffer_printf(&text, "the disk of %s is full; free some space", replica->directory);
+        buffer_printf(&text, "the disk of %s is full; free some space, or remove topics or state",
+                      replica->directory);
     else if (raft->saved.doubt != RAFT_SOUND)
         buffer_printf(&text, "catching up, with no vote until then, because %s",
                       doubt_cause(raft->saved.doubt));
@@ -154,10 +155,12 @@ static void describe_node(const struct replica *replica, struct replica_node_sta
     if (status->node.id == replica->options.id) {
         status->version = replica->options.version_max;
         status->in_doubt = raft->saved.doubt != RAFT_SOUND;
+        status->disk_full = raft->own_disk_full;
         status->stored = raft->stored;
     } else if (follower) {
         status->connected &= follower->reachable;
         status->in_doubt = follower->doubt != RAFT_SOUND;
+        status->disk_full = follower->disk_full;
         status->eager = follower->eager;
         status->stored = follower->stored;
     }

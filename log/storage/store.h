@@ -43,6 +43,7 @@ enum store_on_damage {
     /* Moves the log and checkpoint, damaged or not, into `damaged-N`, and starts with none. The
      * meta is kept if it can be read, and gains DOUBT_DAMAGE. */
     STORE_SET_ASIDE,
+    STORE_DISCARD, /* The same, but the files are removed. */
 };
 
 /* Zero chooses the default. */
@@ -62,6 +63,7 @@ struct store_options {
     size_t segment_bytes;    /* Segments start small and grow to this: 32 MiB. At least 16 KiB. */
     size_t cache_bytes;      /* Of recent batches: 8 MiB. */
     size_t checkpoint_bytes; /* The usual amount of log between checkpoints: two segments. */
+    size_t backlog_bytes;    /* What the owner may still append once the disk is full: none. */
 };
 
 /* What store_open() found. */
@@ -259,7 +261,8 @@ void store_export_close(struct store_export *export);
 
 /* Copies the next piece of an export; a first piece starts afresh. Give one at a time: `taken`
  * follows with 0 (send more), 1 (whole and durable, so install or cancel it), -EBADMSG (damaged or
- * out of order), -EPROTONOSUPPORT or -ENOSPC. An error cancels the import. */
+ * out of order), -EPROTONOSUPPORT, -ENOSPC, or -EXFULL if there is no space for it beside the
+ * present files but would be without them. An error cancels the import. */
 void store_import(struct store *store, struct bytes encoded,
                   void (*taken)(void *context, int status), void *context);
 
@@ -282,6 +285,7 @@ struct store_stats {
     /* At present: */
     uint64_t segments, log_bytes, cache_bytes;
     uint64_t free_bytes; /* On the disk, when the latest segment was made. */
+    uint64_t log_share;  /* What the reserve gives the log when the disk fills. */
 };
 
 const struct store_stats *store_stats(struct store *store);

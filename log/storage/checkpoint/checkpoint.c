@@ -91,6 +91,7 @@ struct snapshot *store_checkpoint_begin(struct store *store, uint64_t position,
     snapshot_header_put(&checkpoint->spool->output, &checkpoint->described);
     store->checkpoint = checkpoint;
     damage_count_needs(store, position);
+    store->unsaved_bytes += store->bytes_since_checkpoint;
     store->bytes_since_checkpoint = store->saving_since_checkpoint = 0;
     return &checkpoint->snapshot;
 }
@@ -103,6 +104,7 @@ void checkpoint_adopt(struct store *store, struct spool *spool, struct store_che
     manifest->checkpoint_number = spool->entry.number;
     manifest->checkpoint = checkpoint;
     manifest->checkpoint.bytes = spool_bytes(spool);
+    store->unsaved_bytes = 0;
     spool_keep(spool);
     store->damage.checkpoint.code = 0;
     manifest_mark_dirty(store);
@@ -127,12 +129,11 @@ static void finish(struct store *store, int status)
 {
     const struct checkpoint_handler *handler = store->checkpoint->handler;
     void *context = store->checkpoint->context;
-    const bool unfinished = status < 0 || store->checkpoint->trim_lacked_space;
+    store->checkpoint_unfinished = status < 0 || store->checkpoint->trim_lacked_space;
     checkpoint_abandon(store);
     if (status == 0)
         store->stats.checkpoints++;
-    if (unfinished)
-        store->bytes_since_checkpoint += store->options.checkpoint_bytes; /* So another is due. */
+    reserve_note_segments(store);
     if (handler->done)
         handler->done(context, status);
 }
@@ -182,6 +183,16 @@ void checkpoint_work(struct store *store)
         finish(store, 0);
 }
 
+uint64_t checkpoint_bytes_to_come(const struct store *store, uint64_t expected_bytes)
+{
+    const struct spool *spool = store->checkpoint->spool;
+    if (!spool)
+        return store->space.reserve.largest_segment;
+    if (spool->durable)
+        return 0; /* It waits for the log. */
+    return expected_bytes - min_u64(expected_bytes - 1, spool->offset);
+}
+
 struct store_checkpoint store_checkpoint(const struct store *store)
 {
     return store->manifest.checkpoint;
@@ -192,14 +203,14 @@ bool store_checkpoint_busy(const struct store *store)
     return store->checkpoint || store->import;
 }
 
-/* Comes early on a disk that would fill first. Writing at most half as much snapshot as log bounds
- * the cost of a large state. */
+/* Writing at most half as much snapshot as log bounds the cost of a large state. One comes early,
+ * at up to four times that cost, on a disk that would fill first. */
 bool store_checkpoint_due(const struct store *store)
 {
     if (store_checkpoint_busy(store) || store->halted)
         return false;
     if (store->space.full)
-        return store->bytes_since_checkpoint > 0 &&
+        return (store->bytes_since_checkpoint > 0 || store->checkpoint_unfinished) &&
                loop_now(store->loop) >= store->checkpoint_ended_at + FULL_DISK_INTERVAL;
     const uint64_t written = store->bytes_since_checkpoint;
     const uint64_t snapshot_bytes = store->manifest.checkpoint.bytes;
@@ -207,6 +218,8 @@ bool store_checkpoint_due(const struct store *store)
      * hurry only while snapshots are cheap. */
     const uint64_t saving = written >= 32 * snapshot_bytes ? store->saving_since_checkpoint : 0;
     const uint64_t spare_bytes = max_u64(store->space.free_bytes / 2, 2 * store->space.next_bytes);
+    if (written >= spare_bytes && written >= snapshot_bytes / 2)
+        return true;
     return written >= 2 * snapshot_bytes &&
-           (written + saving >= store->options.checkpoint_bytes || written >= spare_bytes);
+           (written + saving >= store->options.checkpoint_bytes || store->checkpoint_unfinished);
 }

@@ -11,6 +11,9 @@ void checkpoint_adopt(struct store *store, struct spool *spool, struct store_che
 /* Ends the one under way, if any, with no callback. */
 void checkpoint_abandon(struct store *store);
 
+/* The room that the one under way may yet need, if its snapshot comes to `expected_bytes`. */
+uint64_t checkpoint_bytes_to_come(const struct store *store, uint64_t expected_bytes);
+
 void checkpoint_work(struct store *store);
 
 #endif

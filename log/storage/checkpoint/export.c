@@ -48,12 +48,27 @@ static void deliver(struct store_export *export, enum piece_type type, struct by
     export->ready(export->context, buffer_bytes(&export->piece), export->ended);
 }
 
+/* At least the size of the batches to come. A receiver may give up its own files on the strength
+ * of it, so it is 0 if they may not all be readable. */
+static uint64_t batch_bytes(const struct store_export *export)
+{
+    const struct store *store = export->job.store;
+    const struct segments *segments = &store->manifest.segments;
+    uint64_t bytes = 1;
+    for (size_t i = 0; i < segments->count; i++) {
+        if (segments->at[i]->first <= export->checkpoint.position)
+            bytes += segments->at[i]->end;
+    }
+    return store->damage.count > 0 || store->damage.checkpoint.code ? 0 : bytes;
+}
+
 static void deliver_beginning(struct store_export *export)
 {
     struct buffer body = {0};
     put_varint(&body, export->checkpoint.position);
     put_varint(&body, export->checkpoint.term);
     put_varint(&body, export->checkpoint.bytes);
+    put_varint(&body, batch_bytes(export));
     deliver(export, PIECE_BEGIN, buffer_bytes(&body));
     buffer_free(&body);
 }

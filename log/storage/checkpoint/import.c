@@ -19,6 +19,8 @@ struct import {
     uint64_t export, sequence;
     uint32_t version;
     struct store_checkpoint checkpoint;
+    uint64_t batch_bytes; /* At most so many will come. 0 if the sender has not said. */
+    bool had_reserve;     /* The disk was full already, so the reserve has made way for it. */
     bool ended;
 
     struct spool *snapshot;
@@ -33,9 +35,11 @@ static int take_beginning(struct import *import, const struct piece *piece)
     import->checkpoint.position = take_varint(&reader);
     import->checkpoint.term = take_varint(&reader);
     import->checkpoint.bytes = take_varint(&reader);
+    import->batch_bytes = reader.rest.size ? take_varint(&reader) : 0;
     if (reader.failed || import->checkpoint.position == 0 ||
         import->checkpoint.position >= POSITION_MAX)
         return -EBADMSG;
+    import->had_reserve = store_full(import->store);
     import->export = piece->export;
     import->sequence = 1;
     import->snapshot = spool_open(import->store, ENTRY_CHECKPOINT);
@@ -108,13 +112,32 @@ void store_import(struct store *store, struct bytes encoded,
     store_wake(store);
 }
 
+/* The room that there would be is what the import has filled, and what the store's files take. It
+ * must leave the disk short of full. */
+static int lack_of_space(const struct import *import)
+{
+    struct store *store = import->store;
+    uint64_t room = store_stats(store)->log_bytes + store->manifest.checkpoint.bytes;
+    if (import->snapshot->durable)
+        room += import->checkpoint.bytes;
+    for (size_t i = 0; i < import->segments.count; i++)
+        room += import->segments.at[i]->end;
+    if (import->filling)
+        room += import->filling->offset;
+    const uint64_t headroom = reserve_headroom(store, import->checkpoint.bytes);
+    const bool fits_alone = import->batch_bytes > 0 && import->batch_bytes <= room &&
+                            import->checkpoint.bytes <= room &&
+                            import->checkpoint.bytes + import->batch_bytes + headroom <= room;
+    return fits_alone && import->had_reserve && store->last > 0 ? -EXFULL : -ENOSPC;
+}
+
 static void write_segment(struct import *import)
 {
     struct spool *spool = import->filling;
     spool->ending = import->ended || spool_bytes(spool) >= import->store->options.segment_bytes;
     spool_work(spool);
     if (spool->abandoned) {
-        import->status = -ENOSPC;
+        import->status = lack_of_space(import);
     } else if (spool->durable) {
         segment_forget_fine_points(spool->segment);
         segments_append(&import->segments, spool->segment);
@@ -138,7 +161,7 @@ void import_work(struct store *store)
     if (import->status == 0) {
         spool_work(import->snapshot);
         if (import->snapshot->abandoned)
-            import->status = -ENOSPC;
+            import->status = lack_of_space(import);
         else if (import->filling)
             write_segment(import);
     }

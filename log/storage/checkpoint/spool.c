@@ -65,7 +65,7 @@ void spool_discard(struct spool *spool)
 
 void spool_keep(struct spool *spool)
 {
-    CHECK(spool->durable);
+    CHECK(spool->durable && spool->output.size == 0);
     release(spool);
 }
 
@@ -107,7 +107,7 @@ static void write_output(struct spool *spool)
 
 void spool_work(struct spool *spool)
 {
-    if (spool->job.busy || spool->durable)
+    if (spool->job.busy || spool->durable || reserve_is_making_way(spool->job.store))
         return;
     if (spool->abandoned)
         spool->output.size = 0;

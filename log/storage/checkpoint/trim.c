@@ -34,6 +34,7 @@ struct trim {
     void *context;
     struct ranges ranges;
     bool begun;
+    bool thorough; /* It began on a full disk. */
 
     /* One for each of the table's first `count` segments, and kept in step with the table. */
     struct demand *demands;
@@ -229,6 +230,8 @@ static void drop_unwanted(struct trim *trim)
             trim->store->stats.segments_dropped++;
             continue;
         }
+        segments->at[i]->peak_demand =
+            max_u64(segments->at[i]->peak_demand, trim->demands[i].bytes);
         segments->at[kept] = segments->at[i];
         trim->demands[kept++] = trim->demands[i];
     }
@@ -270,6 +273,15 @@ static void replace_with_output(struct trim *trim)
 
 /* Choosing. */
 
+/* On a full disk even a small gain is worth a copy. Demand is counted before compression, so there
+ * a fall in it is the only sign. */
+static bool has_lost_some(const struct segment *segment, struct demand now)
+{
+    const uint64_t then =
+        segment->rewritten_at.bytes ? segment->rewritten_at.bytes : segment_disk_bytes(segment);
+    return now.bytes < max_u64(then, segment->peak_demand) / 16 * 15;
+}
+
 /* Demand is an estimate, and may stay far below what a rewrite really kept. So a second rewrite
  * waits until the estimate has halved or a whole range has gone. */
 static bool is_sparse(const struct trim *trim, size_t index)
@@ -277,6 +289,8 @@ static bool is_sparse(const struct trim *trim, size_t index)
     const struct segment *segment = segment_at(trim, index);
     const struct demand now = trim->demands[index];
     const struct demand then = segment->rewritten_at;
+    if (trim->thorough && !segment->damaged && has_lost_some(segment, now))
+        return true;
     return !segment->damaged && now.bytes < segment_disk_bytes(segment) / 2 &&
            (then.bytes == 0 || now.bytes <= then.bytes / 2 || now.long_ranges < then.long_ranges);
 }
@@ -285,7 +299,7 @@ static bool may_merge(const struct trim *trim, size_t index)
 {
     return index < trim->count && !segment_at(trim, index)->damaged &&
            (is_sparse(trim, index) ||
-            segment_disk_bytes(segment_at(trim, index)) < trim->store->options.segment_bytes / 8);
+            segment_disk_bytes(segment_at(trim, index)) < space_segment_bytes(trim->store) / 8);
 }
 
 /* Adds the next segment to the run that is being rewritten, or starts a run. */
@@ -299,9 +313,13 @@ static bool take_segment(struct trim *trim)
         trim->index = trim->end = i;
     }
     const uint64_t output_bytes = trim->output ? spool_bytes(trim->output) : 0;
-    if (!may_merge(trim, trim->end) || output_bytes >= trim->store->options.segment_bytes / 2)
+    const uint64_t usual_bytes = space_segment_bytes(trim->store);
+    if (!may_merge(trim, trim->end) || output_bytes >= usual_bytes / 2)
         return false;
-    const struct segment *segment = segment_at(trim, trim->end++);
+    const struct segment *segment = segment_at(trim, trim->end);
+    if (trim->store->space.full && output_bytes > 0 && output_bytes + segment->end > usual_bytes)
+        return false; /* The reserve has room for one segment. */
+    trim->end++;
     sieve_start(&trim->sieve, &trim->ranges, segment);
     trim->position = segment->first;
     return true;
@@ -310,6 +328,8 @@ static bool take_segment(struct trim *trim)
 /* True once every wanted record of the run is in the output. */
 static bool copy_run(struct trim *trim)
 {
+    if (trim->output && trim->output->ending)
+        return true; /* For good, though what is worth merging may have changed since. */
     if (trim->reading || (trim->output && spool_congested(trim->output)))
         return false;
     do {
@@ -328,6 +348,9 @@ int trim_work(struct trim *trim)
         drop_unwanted(trim);
     trim->begun = true;
     for (;;) {
+        /* The next copy needs the room of the files that the last one replaced. */
+        if (trim->index == trim->end && trim->store->space.full && space_is_freeing(trim->store))
+            return -EINPROGRESS;
         const bool copied = copy_run(trim);
         if (trim->output) {
             trim->output->ending = copied;
@@ -345,7 +368,8 @@ struct trim *trim_open(struct store *store, uint64_t floor,
                        bool (*keeps)(void *context, const struct record *record), void *context)
 {
     struct trim *trim = NEW(struct trim);
-    *trim = (struct trim){.store = store, .keeps = keeps, .context = context};
+    *trim = (struct trim){
+        .store = store, .keeps = keeps, .context = context, .thorough = store->space.full};
     const struct segments *segments = &store->manifest.segments;
     while (trim->count < segments->count && segments->at[trim->count]->file < 0 &&
            segments->at[trim->count]->last <= floor)

@@ -31,6 +31,7 @@ struct segment {
     uint64_t end; /* No frame that counts reaches beyond this offset. */
 
     struct demand rewritten_at; /* Zero unless trimming made this segment. */
+    uint64_t peak_demand;       /* The most bytes that a checkpoint of this run has asked of it. */
 
     struct index_point *points;
     size_t point_count, point_capacity;

@@ -187,6 +187,8 @@ static int set_aside(struct store *store, struct store_recovery *recovery, struc
     manifest_set_meta(manifest, &old.meta);
     manifest_free(&old);
     recovery->doubts |= DOUBT_DAMAGE;
+    if (store->options.on_damage == STORE_DISCARD)
+        return 0; /* Files that the manifest does not list are removed. */
     return move_files_aside(store, &recovery->notice, error);
 }
 
@@ -218,7 +220,8 @@ int recover(struct store *store, struct store_recovery *recovery, struct error *
 {
     struct manifest *manifest = &store->manifest;
     int status = load_manifest(store, recovery, error);
-    if (status == 0 && store->options.on_damage == STORE_SET_ASIDE)
+    if (status == 0 &&
+        (store->options.on_damage == STORE_SET_ASIDE || store->options.on_damage == STORE_DISCARD))
         status = set_aside(store, recovery, error);
     else if (status == 0 && !recovery->fresh)
         status = recover_files(store, recovery, error);

@@ -1,4 +1,5 @@
 log_sources += files(
   'eraser.c',
+  'reserve.c',
   'space.c',
 )

@@ -3,10 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/base/report.h"
 #include "log/storage/internal.h"
-
-#define RETRY_INTERVAL (200 * MILLISECOND)
 
 enum {
     FIRST_SEGMENT_BYTES = 256 << 10,
@@ -23,56 +20,7 @@ struct obsolete_file {
     struct segment *segment; /* Null unless the writer may still be using it. */
 };
 
-static const struct dir_entry reserve_entry = {.kind = ENTRY_RESERVE};
-
-/* A full disk. */
-
-static void retry(struct timer *timer)
-{
-    struct store *store = CONTAINER_OF(timer, struct store, space.retry);
-    store->space.resting = false;
-    store->space.probe_due = true;
-    store_wake(store);
-}
-
-static void retry_later(struct store *store)
-{
-    if (!timer_running(&store->space.retry))
-        timer_start(store->loop, &store->space.retry, loop_now(store->loop) + RETRY_INTERVAL);
-}
-
-bool space_ran_out(struct store *store, int64_t result)
-{
-    if (result != -ENOSPC && result != -EDQUOT && result != -EFBIG)
-        return false;
-    if (!store->space.full) {
-        report(REPORT_WARNING, "the disk of %s is full; new work is refused until space is freed%s",
-               store->directory.path,
-               result == -EFBIG ? ", or the limit on file size is raised" : "");
-        store->changed = true;
-    }
-    store->space.full = store->space.resting = true;
-    retry_later(store);
-    store_wake(store);
-    return true;
-}
-
-/* For a snapshot that has grown a little, and for one rewritten segment. */
-static uint64_t checkpoint_share(const struct store *store)
-{
-    const uint64_t snapshot_bytes = store->manifest.checkpoint.bytes * 5 / 4;
-    return round_up(snapshot_bytes, FILE_BLOCK_BYTES) + store->space.next_bytes;
-}
-
-static uint64_t whole_reserve(const struct store *store)
-{
-    return min_u64(checkpoint_share(store) + round_up(store->space.log_share, SEGMENT_BYTES_MIN),
-                   store->space.file_bytes_max);
-}
-
-/* A limit on the size of files only makes segments and the reserve smaller. Returns false if they
- * are as small as they get. */
-static bool shrink_files(struct store *store, int64_t result, uint64_t refused_bytes)
+bool space_shrink_files(struct store *store, int64_t result, uint64_t refused_bytes)
 {
     struct space *space = &store->space;
     if (result != -EFBIG || refused_bytes <= SEGMENT_BYTES_MIN)
@@ -84,69 +32,17 @@ static bool shrink_files(struct store *store, int64_t result, uint64_t refused_b
     return true;
 }
 
-static void reserve_grown(struct store_job *job, int64_t result)
-{
-    if (shrink_files(job->store, result, job->op.size))
-        job->store->space.reserve_bytes = 0;
-    else if (!space_ran_out(job->store, result))
-        store_job_failed(job, result);
-}
-
-static void reserve_released(struct store_job *job, int64_t result)
-{
-    if (!store_job_failed(job, result))
-        job->store->space.resting = false;
-}
-
-void space_release_now(struct store *store)
-{
-    file_execute(store->loop,
-                 (struct file_op){.kind = FILE_TRUNCATE, .file = store->space.reserve_file});
-}
-
-static void resize_reserve(struct space *space, uint64_t size)
-{
-    const bool grow = size > space->reserve_bytes;
-    const struct file_op op = {
-        .kind = grow ? FILE_ALLOCATE : FILE_TRUNCATE, .file = space->reserve_file, .size = size};
-    space->reserve_bytes = size;
-    store_job_run(&space->cleanup_job, reserve_entry, op, grow ? reserve_grown : reserve_released);
-}
-
-static void measure_disk(struct store_job *job, store_job_step *then)
+void space_measure(struct store_job *job, store_job_step *then)
 {
     store_job_run(job, (struct dir_entry){.kind = ENTRY_DIRECTORY},
                   (struct file_op){.kind = FILE_SPACE}, then);
 }
 
-/* Asks for a segment more than the reserve, or the store would be full again at the next roll. */
-static void probed(struct store_job *job, int64_t free_bytes)
+uint64_t space_segment_bytes(const struct store *store)
 {
-    struct store *store = job->store;
-    if (store_job_failed(job, free_bytes))
-        return;
-    if ((uint64_t)free_bytes < whole_reserve(store) + store->space.next_bytes) {
-        retry_later(store);
-        return;
-    }
-    report(REPORT_INFO, "the disk of %s has space again", store->directory.path);
-    store->space.full = false;
-    store->changed = true;
-}
-
-static void keep_reserve(struct store *store)
-{
-    struct space *space = &store->space;
-    const uint64_t held_when_full = store->checkpoint ? 0 : checkpoint_share(store);
-    if (!space->full) {
-        if (space->reserve_bytes < whole_reserve(store))
-            resize_reserve(space, whole_reserve(store));
-    } else if (space->reserve_bytes > held_when_full) {
-        resize_reserve(space, held_when_full);
-    } else if (space->probe_due) {
-        space->probe_due = false;
-        measure_disk(&space->cleanup_job, probed);
-    }
+    const struct space *space = &store->space;
+    const uint64_t roomy = space->full ? 0 : space->free_bytes / ROOMY_SEGMENTS;
+    return min_u64(store->options.segment_bytes, max_u64(space->next_bytes, roomy));
 }
 
 /* Obsolete files. */
@@ -215,6 +111,16 @@ static void remove_file(struct space *space, struct dir_entry entry)
     store_job_run(&space->cleanup_job, entry, (struct file_op){.kind = FILE_REMOVE}, removed);
 }
 
+bool space_is_freeing(const struct store *store)
+{
+    LIST_EACH(link, &store->space.obsolete) {
+        const struct obsolete_file *obsolete = CONTAINER_OF(link, struct obsolete_file, link);
+        if (!manifest_saved(store, obsolete->generation) || may_go(store, obsolete))
+            return true;
+    }
+    return store->space.cleanup_job.busy;
+}
+
 static void delete_obsolete(struct store *store)
 {
     struct space *space = &store->space;
@@ -243,7 +149,8 @@ static bool gave_up(struct store_job *job, int64_t result)
 {
     struct store *store = job->store;
     struct space *space = &store->space;
-    if (!shrink_files(store, result, space->making->capacity) && !space_ran_out(store, result))
+    if (!space_shrink_files(store, result, space->making->capacity) &&
+        !space_ran_out(store, result))
         return store_job_failed(job, result);
     space_discard(store, segment_entry(space->making));
     if (job->op.kind == FILE_RENAME)
@@ -261,8 +168,7 @@ static void grow_if_roomy(struct store_job *job, int64_t free_bytes)
     if (store_job_failed(job, free_bytes))
         return;
     space->free_bytes = (uint64_t)free_bytes;
-    const uint64_t share = min_u64(job->store->options.segment_bytes / 2, space->free_bytes / 4);
-    space->log_share = max_u64(space->log_share, share);
+    reserve_note_free(job->store, space->free_bytes);
     const uint64_t larger =
         min_u64(space->next_bytes * SEGMENT_GROWTH, job->store->options.segment_bytes);
     if (larger <= space->free_bytes / ROOMY_SEGMENTS)
@@ -278,7 +184,7 @@ static void name_synced(struct store_job *job, int64_t result)
     store->manifest.standby = space->making;
     store->writer.roll_after = manifest_mark_dirty(store);
     space->making = NULL;
-    measure_disk(job, grow_if_roomy);
+    space_measure(job, grow_if_roomy);
 }
 
 static void opened_for_writer(struct store_job *job, int64_t file)
@@ -367,7 +273,7 @@ static void allocate(struct store_job *job, int64_t file)
     store_job_run(job, segment_entry(segment), op, zero_or_sync);
 }
 
-static void make_standby(struct store *store)
+static void make_standby(struct store *store, uint64_t capacity)
 {
     struct space *space = &store->space;
     struct segment *segment = segment_new(store->directory.next_number++, loop_random(store->loop));
@@ -379,9 +285,7 @@ static void make_standby(struct store *store)
         store->stats.segments_recycled++;
         store_job_rename(&space->prepare_job, spare, segment_entry(segment), open_for_writer);
     } else {
-        /* Small steps on a full disk leave room for the checkpoint that will free it. */
-        segment->capacity =
-            space->full ? round_up(space->next_bytes / 16, SEGMENT_BYTES_MIN) : space->next_bytes;
+        segment->capacity = capacity;
         store->stats.segments_made++;
         store_job_open(&space->prepare_job, segment_entry(segment),
                        FILE_WRITABLE | FILE_CREATE | FILE_EXCLUSIVE | FILE_DIRECT, allocate);
@@ -394,15 +298,18 @@ void space_work(struct store *store)
     if (store->options.read_only)
         return;
     if (!store->manifest.standby && !space->prepare_job.busy && !space->resting) {
+        /* Small steps on a full disk leave room for the checkpoint that will free it. */
+        const uint64_t capacity =
+            space->full ? round_up(space->next_bytes / 16, SEGMENT_BYTES_MIN) : space->next_bytes;
         if (space->making)
             zero_or_sync(&space->prepare_job, 0);
-        else
-            make_standby(store);
+        else if (!space->full || reserve_grants(store, capacity))
+            make_standby(store, capacity);
     }
     if (!space->cleanup_job.busy)
         delete_obsolete(store);
     if (!space->cleanup_job.busy)
-        keep_reserve(store);
+        reserve_work(store);
 }
 
 /* Starting and ending. */
@@ -413,13 +320,11 @@ void space_init(struct store *store)
         .prepare_job.store = store,
         .cleanup_job.store = store,
         .next_bytes = min_u64(FIRST_SEGMENT_BYTES, store->options.segment_bytes),
-        .log_share = SEGMENT_BYTES_MIN,
         .free_bytes = UINT64_MAX,
         .file_bytes_max = UINT64_MAX,
-        .reserve_file = -1,
-        .retry.fire = retry,
     };
     list_init(&store->space.obsolete);
+    reserve_init(store);
 }
 
 static void retire_unlisted(struct store *store)
@@ -439,15 +344,9 @@ static void retire_unlisted(struct store *store)
 
 int space_open(struct store *store, struct error *error)
 {
-    struct space *space = &store->space;
-    space->reserve_file =
-        directory_open_file(&store->directory, reserve_entry, FILE_WRITABLE | FILE_CREATE);
-    const struct file_op measure = {.kind = FILE_SIZE, .file = space->reserve_file};
-    const int64_t size =
-        space->reserve_file < 0 ? space->reserve_file : file_execute(store->loop, measure);
-    if (size < 0)
-        return directory_error(&store->directory, error, size, "open", reserve_entry);
-    space->reserve_bytes = (uint64_t)size;
+    const int status = reserve_open(store, error);
+    if (status < 0)
+        return status;
     retire_unlisted(store);
     eraser_open(store);
     return 0;
@@ -458,13 +357,12 @@ void space_close(struct store *store)
     struct space *space = &store->space;
     store_job_settle(&space->prepare_job);
     store_job_settle(&space->cleanup_job);
-    timer_stop(store->loop, &space->retry);
     if (space->making)
         directory_close_file(&store->directory, &space->making->file);
     if (store->manifest.standby)
         directory_close_file(&store->directory, &store->manifest.standby->file);
     segment_free(space->making);
-    directory_close_file(&store->directory, &space->reserve_file);
+    reserve_close(store);
     LIST_EACH(link, &space->obsolete)
         free_obsolete(store, CONTAINER_OF(link, struct obsolete_file, link));
 }

@@ -1,14 +1,11 @@
-/* Looks after disk space: gets the next segment ready, recycles or removes the files that the
- * manifest has let go, and holds a reserve.
- *
- * The reserve is a file of allocated blocks. The first operation to find the disk full releases a
- * share of it for the log, and the next checkpoint gets the rest. The store counts as full until
- * there is room for the whole reserve again. */
+/* Looks after disk space: gets the next segment ready, and recycles or removes the files that the
+ * manifest has let go. reserve.h has what happens when the disk is full. */
 #ifndef KEEL_LOG_STORAGE_SPACE_SPACE_H
 #define KEEL_LOG_STORAGE_SPACE_SPACE_H
 
 #include "log/storage/format/segment.h"
 #include "log/storage/job.h"
+#include "log/storage/space/reserve.h"
 
 enum { SEGMENT_BYTES_MIN = 16 << 10, SPARES_MAX = 4 };
 
@@ -25,16 +22,11 @@ struct space {
     /* Removing obsolete files, and keeping the reserve. */
     struct store_job cleanup_job;
     struct list obsolete;
-    int reserve_file;
-    /* The log's part of the reserve, for records admitted before the disk filled. */
-    uint64_t log_share;
-    uint64_t reserve_bytes;  /* It may hold this many. */
+    struct reserve reserve;
     uint64_t file_bytes_max; /* Lowered whenever a file turns out to be too large. */
 
     bool full;
     bool resting; /* An operation found no space, and none is tried again for the moment. */
-    bool probe_due;
-    struct timer retry;
 };
 
 void space_init(struct store *store);
@@ -43,12 +35,18 @@ void space_close(struct store *store);
 /* Blocks. Opens the reserve, and marks as obsolete the files that the manifest does not list. */
 int space_open(struct store *store, struct error *error);
 
-/* If `result` says that the disk is full, notes that and returns true. Try again when the space is
- * no longer `resting`. */
-bool space_ran_out(struct store *store, int64_t result);
+/* A limit on the size of files only makes segments and the reserve smaller. Returns false if
+ * `result` is not about that, or if they are as small as they get. */
+bool space_shrink_files(struct store *store, int64_t result, uint64_t refused_bytes);
 
-/* Blocks. Gives the reserve up. */
-void space_release_now(struct store *store);
+/* `then` gets the free bytes of the disk. */
+void space_measure(struct store_job *job, store_job_step *then);
+
+/* The size of segment that suits the disk. */
+uint64_t space_segment_bytes(const struct store *store);
+
+/* Whether files are about to go, with nothing more to wait for than the disk. */
+bool space_is_freeing(const struct store *store);
 
 /* For a file that has just left the manifest. It goes once the manifest is saved. */
 void space_retire(struct store *store, struct dir_entry entry);

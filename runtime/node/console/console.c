@@ -22,10 +22,12 @@ struct console {
     bool loopback;
 };
 
-/* Null if the node is ready. */
+/* Null if the node is ready. When all disks are full the nodes stay so, or no removal would reach
+ * them. */
 static const char *why_unready(const struct replica_view *view, const struct replica_status *status)
 {
-    if (view->leader && view->current && !status->in_doubt)
+    const bool left_behind = status_own_disk_full(status) && !view->disk_full;
+    if (view->leader && view->current && !status->in_doubt && !left_behind)
         return NULL;
     if (*status->trouble)
         return status->trouble;
@@ -38,7 +40,10 @@ static void answer_readiness(struct node *node, struct http_exchange *exchange)
     struct replica_status status;
     replica_status(replica, &status);
     const char *reason = why_unready(replica_view(replica), &status);
-    http_respond_line(exchange, reason ? 503 : 200, "%s", reason ? reason : "ready");
+    const char *ready = replica_view(replica)->disk_full
+                            ? "ready, but the disks are full and new work is refused"
+                            : "ready";
+    http_respond_line(exchange, reason ? 503 : 200, "%s", reason ? reason : ready);
 }
 
 /* `decoded` holds the result if need be. */

@@ -51,7 +51,8 @@ static void put_replica(struct buffer *out, const struct service_status *status,
         {"epoch", status->epoch, "Rises with each join, leave and eviction."},
         {"in_doubt", replica->in_doubt, "1 while this node may have lost acknowledged writes."},
         {"disk_bytes", replica->disk_bytes, "The size of the data directory."},
-        {"disk_full", status->disk_full, "1 while new work is refused for lack of space."},
+        {"disk_full", status->disk_full || status_own_disk_full(replica),
+         "1 while this node's disk is full, or new work is refused for lack of space."},
         {"first_position", replica->first, "No record has been trimmed from here on."},
         {"checkpoint_position", replica->checkpoint, "Where a restart begins to replay."},
         {"applied_position", replica->applied, "The last record applied here."},
@@ -105,6 +106,11 @@ static void put_peers(struct buffer *out, const struct service_status *status)
     for (size_t i = 0; i < replica->node_count; i++)
         buffer_printf(out, "keel_replica_digest_differs{node=\"%" PRIu32 "\"} %d\n",
                       replica->nodes[i].node.id, replica->nodes[i].digest_differs);
+    put_heading(out, "replica_disk_full", "gauge",
+                "1 if that node's disk is full. Only the leader knows of others.");
+    for (size_t i = 0; i < replica->node_count; i++)
+        buffer_printf(out, "keel_replica_disk_full{node=\"%" PRIu32 "\"} %d\n",
+                      replica->nodes[i].node.id, replica->nodes[i].disk_full);
     put_heading(out, "replica_lag_records", "gauge",
                 "On the leader: what a node has yet to store.");
     for (size_t i = 0; status->leading && i < replica->node_count; i++)

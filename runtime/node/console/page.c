@@ -259,6 +259,11 @@ static void put_summary(struct buffer *out, const struct service_status *status,
         put_alarm(out, bytes_of_text(replica->trouble));
     if (status->disk_full)
         put_alarm(out, BYTES("The disks are full: new work is refused until there is space."));
+    for (size_t i = 0; i < replica->node_count && !status->disk_full; i++)
+        if (replica->nodes[i].disk_full && replica->nodes[i].node.id != replica->id) {
+            put_alarm(out, BYTES("A node's disk is full, and the others go on without it."));
+            break;
+        }
 }
 
 void page_write(struct buffer *out, struct node *node)

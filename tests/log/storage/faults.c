@@ -347,6 +347,27 @@ static void l5_checkpoint_frees_a_full_disk(void **state)
     }
 }
 
+static void l5_the_log_never_takes_the_room_of_a_checkpoint(void **state)
+{
+    for (size_t i = 0; i < COUNT_OF(modes); i++) {
+        struct subject *subject = filled(modes[i], 4);
+        subject->keeping.lone_every = 1;
+        subject->item_count = 1000;
+        subject_checkpoint(subject);
+        fill_until_full(subject);
+        for (unsigned round = 0; round < 4; round++) {
+            for (unsigned batch = 0; batch < 600; batch++)
+                subject_append(subject, 2);
+            world_run(subject->world, 2 * SECOND);
+            assert_true(store_backlog(subject->store) > 0);
+            subject_truncate(subject, store_stored(subject->store));
+            subject_checkpoint(subject);
+            assert_int_equal(subject->checkpoint_status, 0);
+        }
+        subject_free(subject);
+    }
+}
+
 static void l5_checkpoint_that_does_not_fit_harms_nothing(void **state)
 {
     struct subject *subject = filled(DURABILITY_SYNC, 8);
@@ -567,6 +588,7 @@ int main(void)
         cmocka_unit_test(l5_full_disk_lives_on_the_reserve_and_comes_back),
         cmocka_unit_test(l5_young_store_has_room_for_a_window_of_admitted_records),
         cmocka_unit_test(l5_checkpoint_frees_a_full_disk),
+        cmocka_unit_test(l5_the_log_never_takes_the_room_of_a_checkpoint),
         cmocka_unit_test(l5_checkpoint_that_does_not_fit_harms_nothing),
         cmocka_unit_test(l7_lost_file_is_damage_and_never_emptiness),
         cmocka_unit_test(l7_lost_file_below_the_checkpoint_is_a_hole),

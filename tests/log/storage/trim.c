@@ -36,7 +36,8 @@ static void check_recycling(enum durability mode)
     const uint64_t made = store_stats(subject->store)->segments_made;
     load(subject, 800);
     assert_int_equal(store_stats(subject->store)->segments_made, made);
-    assert_true(disk_used(subject->computer) < 10 * subject->options.segment_bytes);
+    /* The reserve has 5/4 of the three segments by which the state may outgrow a checkpoint. */
+    assert_true(disk_used(subject->computer) < (40 + 15) * subject->options.segment_bytes / 4);
 
     /* The stale frames in a recycled file are neither log nor a torn tail. */
     subject_kill(subject);

@@ -20,6 +20,7 @@ static json_t *node_json(const struct service_status *status, size_t i)
     json_object_set_new(object, "digest_differs", json_boolean(node->digest_differs));
     json_object_set_new(object, "clock_skew_ns", json_integer(node->clock_skew));
     json_object_set_new(object, "clock_wrong", json_boolean(node->clock_wrong));
+    json_object_set_new(object, "disk_full", json_boolean(node->disk_full));
     if (status->leading)
         json_object_update_new(object,
                                json_pack("{s:I, s:b}", "lag", (json_int_t)status_lag(status, i),
@@ -60,8 +61,9 @@ static json_t *status_json(const struct service_status *status)
         json_pack("{s:o, s:o, s:s, s:b, s:b, s:o}", "leader",
                   status->leader ? json_integer(status->leader) : json_null(), "cluster",
                   json_sprintf("%016" PRIx64, replica->cluster), "durability",
-                  durability_name(replica->durability), "disk_full", status->disk_full, "in_doubt",
-                  replica->in_doubt, "trouble", json_of_bytes(bytes_of_text(replica->trouble)));
+                  durability_name(replica->durability), "disk_full",
+                  status->disk_full || status_own_disk_full(replica), "in_doubt", replica->in_doubt,
+                  "trouble", json_of_bytes(bytes_of_text(replica->trouble)));
     for (size_t i = 0; i < COUNT_OF(numbers); i++)
         json_object_set_new(object, numbers[i].name, json_integer((json_int_t)numbers[i].value));
 
@@ -101,6 +103,10 @@ static void print_status(const struct service_status *status)
            replica->committed, replica->checkpoint, size_text(replica->disk_bytes).text);
     if (status->disk_full)
         printf("The disks are full: new work is refused until there is space\n");
+    for (size_t i = 0; i < replica->node_count && !status->disk_full; i++)
+        if (replica->nodes[i].disk_full)
+            printf("The disk of node %" PRIu32 " is full: the others go on without it\n",
+                   replica->nodes[i].node.id);
     for (size_t i = 0; i < replica->node_count; i++)
         if (replica->nodes[i].digest_differs)
             printf("The state of node %" PRIu32 " differs from that of node %" PRIu32 "\n",
