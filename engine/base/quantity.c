@@ -5,6 +5,8 @@
 #include <string.h>
 #include <strings.h>
 
+#include "engine/base/text.h"
+
 struct unit {
     const char *name;
     uint64_t worth;
@@ -31,16 +33,6 @@ static const struct unit duration_units[] = {
 
 static const char digits[] = "0123456789";
 
-static bool digits_value(const char *text, size_t count, uint64_t *value)
-{
-    *value = 0;
-    for (size_t i = 0; i < count; i++)
-        if (__builtin_mul_overflow(*value, 10, value) ||
-            __builtin_add_overflow(*value, text[i] - '0', value))
-            return false;
-    return true;
-}
-
 bool parse_truth(const char *text, bool *truth)
 {
     static const char *const words[] = {"false", "true", "no", "yes", "off",
@@ -57,7 +49,7 @@ bool parse_truth(const char *text, bool *truth)
 bool parse_number(const char *text, uint64_t *number)
 {
     const size_t count = strspn(text, digits);
-    return count && !text[count] && digits_value(text, count, number);
+    return count && !text[count] && bytes_to_decimal(bytes_of(text, count), number);
 }
 
 /* Adds one number with its unit to `total`. Returns what follows it, or null. */
@@ -74,9 +66,9 @@ static const char *add_term(const char *text, const struct unit *units, uint64_t
     while (unit->name &&
            (strlen(unit->name) != name_size || strncasecmp(unit->name, name, name_size) != 0))
         unit++;
-    uint64_t value;
+    uint64_t value = 0;
     if (!unit->name || whole_digits + fraction_digits == 0 ||
-        !digits_value(text, whole_digits, &value) ||
+        (whole_digits && !bytes_to_decimal(bytes_of(text, whole_digits), &value)) ||
         __builtin_mul_overflow(value, unit->worth, &value))
         return NULL;
 

@@ -17,8 +17,8 @@ struct lookup {
 
 struct dial {
     struct kernel *kernel;
-    void (*done)(struct socket *socket, int result);
-    struct socket *socket;
+    void (*connected)(struct socket *socket);
+    struct tcp_connection *tcp;
 
     struct lookup *lookup; /* While it runs. */
     struct list link;      /* In the kernel's `dials_ready`. */
@@ -34,7 +34,12 @@ static void conclude(struct dial *dial, int result)
 {
     const struct dial concluded = *dial;
     free(dial);
-    concluded.done(concluded.socket, result);
+    concluded.tcp->dial = NULL;
+    concluded.tcp->descriptor = result;
+    if (result < 0)
+        socket_ended(&concluded.tcp->socket, result);
+    else
+        concluded.connected(&concluded.tcp->socket);
 }
 
 static void try_next(struct dial *dial)
@@ -104,30 +109,29 @@ static void lookup_done(struct pool_job *job)
     try_next(dial);
 }
 
-struct dial *dial_start(struct kernel *kernel, const struct address *address,
-                        void (*done)(struct socket *socket, int result), struct socket *socket)
+void dial_start(struct kernel *kernel, const struct address *address,
+                void (*connected)(struct socket *socket), struct tcp_connection *tcp)
 {
-    struct dial *dial = NEW(struct dial);
+    struct dial *dial = tcp->dial = NEW(struct dial);
     dial->kernel = kernel;
-    dial->done = done;
-    dial->socket = socket;
+    dial->connected = connected;
+    dial->tcp = tcp;
     dial->watch.ready = attempt_ended;
     /* An address that never answers uses up the caller's whole deadline. So that it does not hide
      * the name's other addresses for ever, each dial given up moves the starting point. */
     dial->first = kernel->first_endpoint;
     if (tcp_resolve(address, true, &dial->endpoints) == 0) {
         list_append(&kernel->dials_ready, &dial->link);
-        return dial;
+        return;
     }
     dial->lookup = NEW(struct lookup);
     dial->lookup->job = (struct pool_job){.run = run_lookup, .done = lookup_done};
     dial->lookup->dial = dial;
     dial->lookup->address = *address;
     pool_submit(kernel->lookup_pool, &dial->lookup->job);
-    return dial;
 }
 
-void dial_cancel(struct dial *dial)
+static void cancel(struct dial *dial)
 {
     struct kernel *kernel = dial->kernel;
     if (dial->lookup)
@@ -139,6 +143,19 @@ void dial_cancel(struct dial *dial)
     }
     list_remove(&dial->link);
     free(dial);
+}
+
+void tcp_hang_up(struct tcp_connection *tcp)
+{
+    if (tcp->dial)
+        cancel(tcp->dial);
+    if (tcp->descriptor >= 0)
+        (void)shutdown(tcp->descriptor, SHUT_RDWR);
+}
+
+void tcp_shutdown(struct backend *backend, struct socket *socket)
+{
+    (void)shutdown(CONTAINER_OF(socket, struct tcp_connection, socket)->descriptor, SHUT_WR);
 }
 
 void dials_dispatch(struct kernel *kernel)

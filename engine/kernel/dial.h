@@ -4,13 +4,22 @@
 
 #include "engine/kernel/kernel.h"
 
-struct dial;
+/* What a socket is to both back ends. Each embeds this in its own state. */
+struct tcp_connection {
+    struct socket socket;
+    struct dial *dial; /* Until there is a descriptor. */
+    int descriptor;
+};
 
-/* `done` runs from `dispatch`, with a socket as from tcp_socket() or an error. The dial is gone by
- * then. */
-struct dial *dial_start(struct kernel *kernel, const struct address *address,
-                        void (*done)(struct socket *socket, int result), struct socket *socket);
-void dial_cancel(struct dial *dial);
+/* From `dispatch`, either `connected` runs, with a descriptor as from tcp_socket(), or
+ * socket_ended() does. */
+void dial_start(struct kernel *kernel, const struct address *address,
+                void (*connected)(struct socket *socket), struct tcp_connection *tcp);
+
+/* Gives up any dial, and ends the connection even if a forked child holds it too. */
+void tcp_hang_up(struct tcp_connection *tcp);
+
+void tcp_shutdown(struct backend *backend, struct socket *socket); /* For a backend_calls. */
 
 void dials_dispatch(struct kernel *kernel);
 

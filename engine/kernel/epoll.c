@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "engine/kernel/dial.h"
 #include "engine/kernel/disk.h"
 
 _Static_assert(POLLIN == EPOLLIN && POLLOUT == EPOLLOUT && POLLERR == EPOLLERR &&
@@ -168,7 +169,7 @@ static const struct backend_calls calls = {
     .connect = epoll_connect,
     .receive = epoll_receive,
     .send = epoll_send,
-    .shutdown = epoll_shutdown,
+    .shutdown = tcp_shutdown,
     .disconnect = epoll_disconnect,
     .listen = epoll_listen,
     .unlisten = epoll_unlisten,

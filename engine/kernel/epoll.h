@@ -37,7 +37,6 @@ void epoll_watch_stop(struct backend *backend, struct watch *watch);
 struct socket *epoll_connect(struct backend *backend, const struct address *address);
 void epoll_receive(struct backend *backend, struct socket *socket, bool wanted);
 void epoll_send(struct backend *backend, struct socket *socket, struct rope *output, bool urgent);
-void epoll_shutdown(struct backend *backend, struct socket *socket);
 void epoll_disconnect(struct backend *backend, struct socket *socket);
 int epoll_listen(struct backend *backend, struct listener *listener, const struct address *address,
                  struct error *error);

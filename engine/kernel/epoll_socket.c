@@ -9,10 +9,8 @@
 #include "engine/kernel/tcp.h"
 
 struct connection {
-    struct socket socket;
+    struct tcp_connection tcp;
     struct epoll *epoll;
-    struct dial *dial; /* Until there is a descriptor. */
-    int descriptor;
     struct watch watch;
     bool receiving;
     struct rope outgoing; /* Its last `unsent` bytes remain. */
@@ -31,7 +29,7 @@ struct acceptor {
 
 static struct connection *connection_of(struct socket *socket)
 {
-    return CONTAINER_OF(socket, struct connection, socket);
+    return CONTAINER_OF(socket, struct connection, tcp.socket);
 }
 
 /* With no interest the watch must go, or a hang-up would be reported in every turn. */
@@ -39,19 +37,19 @@ static void update_watch(struct connection *connection)
 {
     struct backend *backend = &connection->epoll->kernel.backend;
     const unsigned events =
-        (connection->receiving ? POLLIN : 0) | (connection->socket.unsent ? POLLOUT : 0);
+        (connection->receiving ? POLLIN : 0) | (connection->tcp.socket.unsent ? POLLOUT : 0);
     if (events)
-        epoll_watch_start(backend, &connection->watch, connection->descriptor, events);
+        epoll_watch_start(backend, &connection->watch, connection->tcp.descriptor, events);
     else
         epoll_watch_stop(backend, &connection->watch);
 }
 
 static void send_some(struct connection *connection, bool urgent)
 {
-    struct socket *socket = &connection->socket;
+    struct socket *socket = &connection->tcp.socket;
     struct iovec pieces[TCP_PIECES_MAX];
     const struct msghdr message = tcp_gather(&connection->outgoing, socket->unsent, pieces);
-    const ssize_t count = sendmsg(connection->descriptor, &message, MSG_NOSIGNAL);
+    const ssize_t count = sendmsg(connection->tcp.descriptor, &message, MSG_NOSIGNAL);
     if (count >= 0) {
         socket->unsent -= (size_t)count;
     } else if (errno != EAGAIN && errno != EINTR) {
@@ -70,28 +68,28 @@ void epoll_report_sent(struct epoll *epoll)
 {
     epoll->sent_urgent = false;
     for (struct list *link; (link = list_pop(&epoll->sent));)
-        socket_sent(&CONTAINER_OF(link, struct connection, sent_link)->socket);
+        socket_sent(&CONTAINER_OF(link, struct connection, sent_link)->tcp.socket);
 }
 
 /* One read a turn, so that no connection crowds out the others. */
 static void receive_some(struct connection *connection)
 {
     uint8_t *into = connection->epoll->received;
-    const ssize_t count = recv(connection->descriptor, into, EPOLL_RECEIVE_BYTES, 0);
+    const ssize_t count = recv(connection->tcp.descriptor, into, EPOLL_RECEIVE_BYTES, 0);
     if (count > 0) {
-        socket_received(&connection->socket, bytes_of(into, (size_t)count));
+        socket_received(&connection->tcp.socket, bytes_of(into, (size_t)count));
     } else if (count == 0 || (errno != EAGAIN && errno != EINTR)) {
         const int status = count < 0 ? -errno : tcp_end_status(connection->send_status);
         connection->receiving = false;
         update_watch(connection);
-        socket_ended(&connection->socket, status);
+        socket_ended(&connection->tcp.socket, status);
     }
 }
 
 static void connection_ready(struct watch *watch, unsigned poll_events)
 {
     struct connection *connection = CONTAINER_OF(watch, struct connection, watch);
-    if (connection->socket.unsent && poll_events & (POLLOUT | POLLERR | POLLHUP))
+    if (connection->tcp.socket.unsent && poll_events & (POLLOUT | POLLERR | POLLHUP))
         send_some(connection, true);
     if (connection->receiving && poll_events & (POLLIN | POLLERR | POLLHUP))
         receive_some(connection);
@@ -101,26 +99,16 @@ static struct connection *create_connection(struct epoll *epoll, int descriptor)
 {
     struct connection *connection = NEW(struct connection);
     connection->epoll = epoll;
-    connection->descriptor = descriptor;
+    connection->tcp.descriptor = descriptor;
     connection->watch.ready = connection_ready;
     return connection;
-}
-
-static void dialled(struct socket *socket, int result)
-{
-    connection_of(socket)->dial = NULL;
-    connection_of(socket)->descriptor = result;
-    if (result < 0)
-        socket_ended(socket, result);
-    else
-        socket_connected(socket);
 }
 
 struct socket *epoll_connect(struct backend *backend, const struct address *address)
 {
     struct connection *connection = create_connection(epoll_of(backend), -1);
-    connection->dial = dial_start(kernel_of(backend), address, dialled, &connection->socket);
-    return &connection->socket;
+    dial_start(kernel_of(backend), address, socket_connected, &connection->tcp);
+    return &connection->tcp.socket;
 }
 
 void epoll_receive(struct backend *backend, struct socket *socket, bool wanted)
@@ -136,21 +124,13 @@ void epoll_send(struct backend *backend, struct socket *socket, struct rope *out
     send_some(connection_of(socket), urgent);
 }
 
-void epoll_shutdown(struct backend *backend, struct socket *socket)
-{
-    (void)shutdown(connection_of(socket)->descriptor, SHUT_WR);
-}
-
 void epoll_disconnect(struct backend *backend, struct socket *socket)
 {
     struct connection *connection = connection_of(socket);
-    if (connection->dial)
-        dial_cancel(connection->dial);
     epoll_watch_stop(backend, &connection->watch);
-    if (connection->descriptor >= 0) {
-        (void)shutdown(connection->descriptor, SHUT_RDWR); /* A forked child may hold it too. */
-        close(connection->descriptor);
-    }
+    tcp_hang_up(&connection->tcp);
+    if (connection->tcp.descriptor >= 0)
+        close(connection->tcp.descriptor);
     list_remove(&connection->sent_link);
     rope_free(&connection->outgoing);
     free(connection);
@@ -170,7 +150,7 @@ static void accept_one(struct watch *watch, unsigned poll_events)
     const int descriptor = accept4(acceptor->descriptor, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
     if (descriptor >= 0) {
         if (!tcp_refuse_if_scarce(listener, descriptor, &acceptor->warned))
-            tcp_accepted(listener, &create_connection(acceptor->epoll, descriptor)->socket,
+            tcp_accepted(listener, &create_connection(acceptor->epoll, descriptor)->tcp.socket,
                          descriptor);
     } else if (tcp_accept_must_pause(listener, -errno, &acceptor->warned)) {
         epoll_watch_stop(&acceptor->epoll->kernel.backend, watch);

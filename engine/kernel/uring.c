@@ -4,6 +4,7 @@
 #include <poll.h>
 #include <stdlib.h>
 
+#include "engine/kernel/dial.h"
 #include "engine/kernel/disk.h"
 
 /* `user_data` is 0 for a cancellation, a `struct file_op` with this bit set, or a request. */
@@ -351,7 +352,7 @@ static const struct backend_calls calls = {
     .connect = uring_connect,
     .receive = uring_receive,
     .send = uring_send,
-    .shutdown = uring_shutdown,
+    .shutdown = tcp_shutdown,
     .disconnect = uring_disconnect,
     .listen = uring_listen,
     .unlisten = uring_unlisten,

@@ -78,7 +78,6 @@ void uring_restart_starved(struct uring *uring);
 struct socket *uring_connect(struct backend *backend, const struct address *address);
 void uring_receive(struct backend *backend, struct socket *socket, bool wanted);
 void uring_send(struct backend *backend, struct socket *socket, struct rope *output, bool urgent);
-void uring_shutdown(struct backend *backend, struct socket *socket);
 void uring_disconnect(struct backend *backend, struct socket *socket);
 int uring_listen(struct backend *backend, struct listener *listener, const struct address *address,
                  struct error *error);

@@ -20,10 +20,8 @@ struct gathering {
 };
 
 struct connection {
-    struct socket socket;
+    struct tcp_connection tcp;
     struct uring *uring;
-    struct dial *dial; /* Until there is a descriptor. */
-    int descriptor;
     bool orphaned;
 
     struct uring_request receive;
@@ -92,15 +90,15 @@ void uring_buffers_close(struct uring *uring)
 
 static struct connection *connection_of(struct socket *socket)
 {
-    return CONTAINER_OF(socket, struct connection, socket);
+    return CONTAINER_OF(socket, struct connection, tcp.socket);
 }
 
 static void free_connection_if_idle(struct connection *connection)
 {
     if (connection->receive.active || connection->send.active)
         return;
-    if (connection->descriptor >= 0)
-        close(connection->descriptor);
+    if (connection->tcp.descriptor >= 0)
+        close(connection->tcp.descriptor);
     connection->uring->orphan_count--;
     rope_free(&connection->outgoing);
     free(connection->gathering);
@@ -113,7 +111,7 @@ static void start_receive(struct connection *connection)
     if (!connection->receiving || connection->receive.active)
         return;
     struct io_uring_sqe *entry = uring_entry(connection->uring);
-    io_uring_prep_recv_multishot(entry, connection->descriptor, NULL, 0, 0);
+    io_uring_prep_recv_multishot(entry, connection->tcp.descriptor, NULL, 0, 0);
     entry->flags |= IOSQE_BUFFER_SELECT;
     entry->buf_group = URING_BUFFER_GROUP;
     uring_track(entry, &connection->receive);
@@ -142,10 +140,11 @@ static void received(struct uring_request *request, int result, unsigned flags)
             list_append(connection->received ? &uring->starved_served : &uring->starved_empty,
                         &connection->starved_link);
         if (result > 0)
-            socket_received(&connection->socket, bytes_of(buffer_at(uring, id), (size_t)result));
+            socket_received(&connection->tcp.socket,
+                            bytes_of(buffer_at(uring, id), (size_t)result));
     } else {
         connection->receiving = false;
-        socket_ended(&connection->socket,
+        socket_ended(&connection->tcp.socket,
                      result ? result : tcp_end_status(connection->send_status));
     }
     if (flags & IORING_CQE_F_BUFFER)
@@ -159,9 +158,9 @@ static void start_gathered_send(struct connection *connection)
         connection->gathering = NEW(struct gathering);
     struct gathering *gathering = connection->gathering;
     gathering->message =
-        tcp_gather(&connection->outgoing, connection->socket.unsent, gathering->pieces);
+        tcp_gather(&connection->outgoing, connection->tcp.socket.unsent, gathering->pieces);
     struct io_uring_sqe *entry = uring_entry(connection->uring);
-    io_uring_prep_sendmsg(entry, connection->descriptor, &gathering->message, MSG_NOSIGNAL);
+    io_uring_prep_sendmsg(entry, connection->tcp.descriptor, &gathering->message, MSG_NOSIGNAL);
     uring_track(entry, &connection->send);
 }
 
@@ -173,11 +172,11 @@ static void start_send(struct connection *connection, bool quietly)
         start_gathered_send(connection);
         return;
     }
-    const size_t unsent = connection->socket.unsent;
+    const size_t unsent = connection->tcp.socket.unsent;
     const uint8_t *rest = connection->outgoing.own.data + connection->outgoing.own.size - unsent;
     const size_t size = min_u64(unsent, GIB);
     struct io_uring_sqe *entry = uring_entry(connection->uring);
-    io_uring_prep_send(entry, connection->descriptor, rest, size,
+    io_uring_prep_send(entry, connection->tcp.descriptor, rest, size,
                        MSG_NOSIGNAL | (quietly ? MSG_DONTWAIT | MSG_WAITALL : 0));
     if (quietly)
         uring_track_quietly(connection->uring, entry, &connection->send, (int)size);
@@ -188,7 +187,7 @@ static void start_send(struct connection *connection, bool quietly)
 static void sent(struct uring_request *request, int result, unsigned flags)
 {
     struct connection *connection = CONTAINER_OF(request, struct connection, send);
-    struct socket *socket = &connection->socket;
+    struct socket *socket = &connection->tcp.socket;
     if (connection->orphaned) {
         free_connection_if_idle(connection);
         return;
@@ -211,7 +210,7 @@ static struct connection *create_connection(struct uring *uring, int descriptor)
 {
     struct connection *connection = NEW(struct connection);
     connection->uring = uring;
-    connection->descriptor = descriptor;
+    connection->tcp.descriptor = descriptor;
     connection->receive.complete = received;
     connection->send.complete = sent;
     return connection;
@@ -223,23 +222,17 @@ static void let_ring_wait(int descriptor)
     CHECK(fcntl(descriptor, F_SETFL, 0) == 0);
 }
 
-static void dialled(struct socket *socket, int result)
+static void dialled(struct socket *socket)
 {
-    connection_of(socket)->dial = NULL;
-    connection_of(socket)->descriptor = result;
-    if (result < 0) {
-        socket_ended(socket, result);
-        return;
-    }
-    let_ring_wait(result);
+    let_ring_wait(connection_of(socket)->tcp.descriptor);
     socket_connected(socket);
 }
 
 struct socket *uring_connect(struct backend *backend, const struct address *address)
 {
     struct connection *connection = create_connection(uring_of(backend), -1);
-    connection->dial = dial_start(kernel_of(backend), address, dialled, &connection->socket);
-    return &connection->socket;
+    dial_start(kernel_of(backend), address, dialled, &connection->tcp);
+    return &connection->tcp.socket;
 }
 
 void uring_receive(struct backend *backend, struct socket *socket, bool wanted)
@@ -259,18 +252,10 @@ void uring_send(struct backend *backend, struct socket *socket, struct rope *out
     start_send(connection_of(socket), !urgent);
 }
 
-void uring_shutdown(struct backend *backend, struct socket *socket)
-{
-    (void)shutdown(connection_of(socket)->descriptor, SHUT_WR);
-}
-
 void uring_disconnect(struct backend *backend, struct socket *socket)
 {
     struct connection *connection = connection_of(socket);
-    if (connection->dial)
-        dial_cancel(connection->dial);
-    if (connection->descriptor >= 0)
-        (void)shutdown(connection->descriptor, SHUT_RDWR);
+    tcp_hang_up(&connection->tcp);
     uring_cancel(connection->uring, &connection->receive);
     uring_cancel(connection->uring, &connection->send);
     list_remove(&connection->starved_link);
@@ -313,7 +298,7 @@ static void accepted(struct uring_request *request, int result, unsigned flags)
             start_accept(&acceptor->pause);
     }
     if (result >= 0 && !tcp_refuse_if_scarce(listener, result, &acceptor->warned))
-        tcp_accepted(listener, &create_connection(acceptor->uring, result)->socket, result);
+        tcp_accepted(listener, &create_connection(acceptor->uring, result)->tcp.socket, result);
 }
 
 int uring_listen(struct backend *backend, struct listener *listener, const struct address *address,
