@@ -5,10 +5,10 @@
 #include "engine/io/stream_layer.h"
 
 /* A finishing stream gives up on a peer that takes nothing for this long. */
-#define FINISH_PATIENCE (5 * SECOND)
+#define FINISH_TIMEOUT (5 * SECOND)
 
-/* No owner counts a finishing stream, so refused strangers could use up all descriptors. */
-enum { LINGERERS_MAX = 256 };
+/* No owner counts a finishing stream, so refused clients could use up all descriptors. */
+enum { LINGERING_MAX = 256 };
 
 struct socket_stream {
     struct stream stream;
@@ -16,8 +16,8 @@ struct socket_stream {
     struct socket *socket; /* Null if the address made no sense. */
     bool connected, sending, shut_down;
 
-    struct timer patience;
-    size_t backlog_before; /* When `patience` was started. */
+    struct timer timeout;
+    size_t backlog_before; /* When `timeout` was started. */
     struct task abandon;
     struct list lingering;
 };
@@ -54,7 +54,7 @@ static void receive(struct stream *stream, bool wanted)
 static void linger(struct socket_stream *self)
 {
     struct lingering *all = loop_lingering(self->stream.loop);
-    if (all->count == LINGERERS_MAX)
+    if (all->count == LINGERING_MAX)
         stream_close(&CONTAINER_OF(all->sockets.next, struct socket_stream, lingering)->stream);
     list_append(&all->sockets, &self->lingering);
     all->count++;
@@ -77,18 +77,18 @@ static void continue_finishing(struct socket_stream *self)
     }
 }
 
-static void be_patient(struct socket_stream *self)
+static void start_timeout(struct socket_stream *self)
 {
     struct loop *loop = self->stream.loop;
     self->backlog_before = stream_backlog(&self->stream);
-    timer_start(loop, &self->patience, loop_clock(loop) + FINISH_PATIENCE);
+    timer_start(loop, &self->timeout, loop_clock(loop) + FINISH_TIMEOUT);
 }
 
-static void patience_ran_out(struct timer *timer)
+static void timed_out(struct timer *timer)
 {
-    struct socket_stream *self = CONTAINER_OF(timer, struct socket_stream, patience);
+    struct socket_stream *self = CONTAINER_OF(timer, struct socket_stream, timeout);
     if (stream_backlog(&self->stream) < self->backlog_before)
-        be_patient(self);
+        start_timeout(self);
     else
         stream_close(&self->stream);
 }
@@ -101,9 +101,9 @@ static void abandon(struct task *task)
 static void finish(struct stream *stream)
 {
     struct socket_stream *self = socket_stream_of(stream);
-    self->patience.fire = patience_ran_out;
+    self->timeout.fire = timed_out;
     self->abandon.run = abandon;
-    be_patient(self);
+    start_timeout(self);
     loop_defer_to_close(stream->loop, &self->abandon);
     continue_finishing(self);
 }
@@ -111,7 +111,7 @@ static void finish(struct stream *stream)
 static void disconnect(struct stream *stream)
 {
     struct socket_stream *self = socket_stream_of(stream);
-    timer_stop(stream->loop, &self->patience);
+    timer_stop(stream->loop, &self->timeout);
     task_cancel(&self->abandon);
     loop_lingering(stream->loop)->count -= list_linked(&self->lingering);
     list_remove(&self->lingering);

@@ -74,7 +74,7 @@ static int listen_at(union endpoint endpoint, uint16_t *port)
 
 /* The kernel takes a killed process's ring apart in the background, and until then an accept in it
  * keeps the port. */
-static int listen_patiently(union endpoint endpoint, uint16_t *port)
+static int listen_with_retries(union endpoint endpoint, uint16_t *port)
 {
     int result = listen_at(endpoint, port);
     for (int tries = 1; result == -EADDRINUSE && tries < PORT_TRIES; tries++) {
@@ -105,7 +105,7 @@ int tcp_listen(struct listener *listener, const struct address *address, struct 
     struct endpoints endpoints;
     int result = tcp_resolve(address, false, &endpoints);
     for (size_t i = 0; i < endpoints.count; i++) {
-        result = listen_patiently(endpoints.all[i], &listener->port);
+        result = listen_with_retries(endpoints.all[i], &listener->port);
         /* Moving on from a taken port would let two servers answer to one name. */
         if (result >= 0 || result == -EADDRINUSE)
             break;

@@ -38,7 +38,8 @@ struct survey {
     uint64_t *reaches; /* By the segments' indexes: where frames and their remains end. */
 };
 
-size_t survey_count_covered(const struct manifest *manifest)
+/* Segments that the checkpoint covers are verified as they are read. Returns their count. */
+static size_t count_covered(const struct manifest *manifest)
 {
     size_t count = 0;
     while (count < manifest->segments.count && manifest->segments.at[count]->closed &&
@@ -78,7 +79,7 @@ static int open_segment(const struct store *store, const struct segment *segment
 
 int survey_check_covered(struct store *store, struct error *error)
 {
-    const size_t count = survey_count_covered(&store->manifest);
+    const size_t count = count_covered(&store->manifest);
     for (size_t i = 0; i < count; i++) {
         struct segment *segment = store->manifest.segments.at[i];
         struct store_hole flaw;
@@ -239,7 +240,7 @@ static int survey_segment(struct survey *survey, size_t index, struct error *err
 static int follow_log(struct survey *survey, struct error *error)
 {
     struct manifest *manifest = &survey->store->manifest;
-    size_t index = survey_count_covered(manifest);
+    size_t index = count_covered(manifest);
     survey->last =
         max_u64(manifest->first - 1, index > 0 ? manifest->segments.at[index - 1]->last : 0);
     survey->synced = survey->listed_through = manifest->synced;

@@ -21,9 +21,6 @@ struct survey_result {
     size_t dropped_count, dropped_capacity;
 };
 
-/* Segments that the checkpoint covers are verified as they are read. Returns their count. */
-size_t survey_count_covered(const struct manifest *manifest);
-
 /* Blocks. Notes a hole if the file of such a segment is missing or cut short. */
 int survey_check_covered(struct store *store, struct error *error);
 

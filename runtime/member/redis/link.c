@@ -9,14 +9,13 @@
 #include "net/tls/tls.h"
 
 enum { PORT_DEFAULT = 6379 };
-#define SILENCE_DEFAULT (5 * SECOND)
+#define SILENCE_MAX (5 * SECOND) /* Ends a connection that owes a reply and sends nothing. */
 #define CA_BYTES_MAX (16 * MIB)
 
 struct redis_server {
     char address[ADDRESS_TEXT_MAX];
     char *user, *password;
     struct tls *tls;
-    uint64_t silence;
 };
 
 struct redis_link {
@@ -96,7 +95,6 @@ int redis_server_open(const struct redis_options *options, struct redis_server *
     server->user = copy_unless_empty(options->user);
     server->password = copy_unless_empty(options->password);
     server->tls = tls;
-    server->silence = options->silence_timeout ? options->silence_timeout : SILENCE_DEFAULT;
     *opened = server;
     return 0;
 }
@@ -145,7 +143,7 @@ struct buffer *redis_link_begin(struct redis_link *link, size_t count)
     if (link->owed++ == 0)
         link->heard_at = loop_clock(link->loop);
     if (!timer_running(&link->timer))
-        timer_start(link->loop, &link->timer, link->heard_at + link->server->silence);
+        timer_start(link->loop, &link->timer, link->heard_at + SILENCE_MAX);
     struct buffer *out = stream_output(link->stream);
     put_header(out, '*', count);
     return out;
@@ -182,13 +180,12 @@ static void timer_fired(struct timer *timer)
     link->backlog_seen = backlog;
     if (!link->owed)
         return;
-    if (now < link->heard_at + link->server->silence) {
-        timer_start(link->loop, timer, link->heard_at + link->server->silence);
+    if (now < link->heard_at + SILENCE_MAX) {
+        timer_start(link->loop, timer, link->heard_at + SILENCE_MAX);
         return;
     }
     struct error error;
-    fail(&error, -ETIMEDOUT, "it did not answer within %.3g s",
-         (double)link->server->silence / SECOND);
+    fail(&error, -ETIMEDOUT, "it did not answer within %.3g s", (double)SILENCE_MAX / SECOND);
     end(link, &error);
 }
 

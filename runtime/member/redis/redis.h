@@ -24,7 +24,6 @@ struct redis_options {
     const char *tls_ca; /* PEM, or base64 of it, in place of the system's authorities. */
 
     uint64_t start_timeout;   /* For the first contact: 10 s. */
-    uint64_t silence_timeout; /* Ends a connection that owes a reply and sends nothing: 5 s. */
     uint64_t request_timeout; /* Fails a request that has found no working Redis by then: never. */
     uint64_t slow;            /* Reports a request that took longer: 1 s. */
 };

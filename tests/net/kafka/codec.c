@@ -88,10 +88,10 @@ static void test_N8_sizes_are_not_believed(void **state)
     assert_int_equal(take(buffer_bytes(&crowd)), -EBADMSG);
     assert_true(arena.bytes < KIB);
 
-    const struct kafka_header header = {kafka_find_api(KAFKA_HEARTBEAT), .version = 0};
+    const struct kafka_header header = {kafka_find_api(KAFKA_JOIN_GROUP), .version = 0};
     struct rope out = {0};
-    assert_false(kafka_put_request(
-        &out, &header, &(struct kafka_heartbeat_request){.group = buffer_bytes(&crowd)}));
+    assert_false(kafka_put_response(
+        &out, &header, &(struct kafka_join_group_response){.member = buffer_bytes(&crowd)}));
     assert_int_equal(rope_size(&out), 0);
     rope_free(&out);
     buffer_free(&crowd);
