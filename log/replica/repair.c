@@ -1,5 +1,4 @@
 /* Looks for copies of what is damaged here, one search at a time and one request at a time. */
-#include <errno.h>
 #include <inttypes.h>
 
 #include "engine/base/report.h"

@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "engine/base/report.h"
 #include "engine/io/address.h"
 #include "log/replica/internal.h"
 

@@ -1,6 +1,5 @@
 #include "log/storage/store.h"
 
-#include <errno.h>
 #include <stdlib.h>
 
 #include "log/storage/checkpoint/checkpoint.h"

@@ -1,5 +1,4 @@
 /* The flow's entry points. Each record is decoded here and handed to the file that it concerns. */
-#include <errno.h>
 #include <stdlib.h>
 
 #include "runtime/machine/flow/commits.h"
