@@ -185,7 +185,7 @@ void proposals_note_applied(struct replica *replica, const struct batch *batch)
     }
 }
 
-/* Whether the owner may propose. Each spell of that begins with the whole log applied, also one
+/* Whether the owner may propose. Each such period begins with the whole log applied, also one
  * that follows an abandoned transfer in the same term, and with any version that is due. */
 bool proposals_ready(struct replica *replica)
 {
