@@ -57,6 +57,15 @@ static int check_topics_record(const struct requester *requester, struct bytes s
     return need(requester, RIGHT_GROUP, group);
 }
 
+static int check_effects(const struct requester *requester, struct bytes subject)
+{
+    struct reader effects = reader_of(flow_peek_effects(subject));
+    int result = 0;
+    for (struct bytes effect; result == 0 && flow_take_effect(&effects, &effect);)
+        result = is_for_topics(effect) ? check_topics_record(requester, effect) : 0;
+    return result;
+}
+
 static int check_topics_query(const struct requester *requester, struct bytes subject, bool member)
 {
     struct topics_query query;
@@ -75,6 +84,24 @@ static int check_flow_query(const struct requester *requester, struct bytes subj
     return need_named(requester, RIGHT_APPLICATION, query.application);
 }
 
+void rights_put_refused(struct buffer *out, struct bytes record)
+{
+    struct flow_record commit;
+    if (!flow_take_record(record, &commit) || commit.type != FLOW_COMMIT) {
+        put_u8(out, FLOW_FORBIDDEN);
+        return;
+    }
+    /* It still has to end its invocation. */
+    const struct flow_record emptied = {
+        .type = FLOW_COMMIT,
+        .flags = FLOW_UNAUTHORISED | (commit.flags & FLOW_RETRY_CALL),
+        .ticket = commit.ticket,
+        .version = commit.version,
+        .retry = commit.retry,
+    };
+    flow_put_record(out, &emptied);
+}
+
 int rights_check(const struct guard *guard, const struct principal *principal,
                  enum service_action action, struct bytes subject, struct error *refusal)
 {
@@ -86,7 +113,8 @@ int rights_check(const struct guard *guard, const struct principal *principal,
     case SERVICE_JOIN:
         return check_join(&requester, subject);
     case SERVICE_SEND:
-        return topics ? check_topics_record(&requester, subject) : 0;
+        return topics ? check_topics_record(&requester, subject)
+                      : check_effects(&requester, subject);
     case SERVICE_QUERY:
         return topics ? check_topics_query(&requester, subject, true) : 0;
     case SERVICE_INSPECT:

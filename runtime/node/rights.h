@@ -8,4 +8,7 @@
 int rights_check(const struct guard *guard, const struct principal *principal,
                  enum service_action action, struct bytes subject, struct error *refusal);
 
+/* For service_options.put_refused. */
+void rights_put_refused(struct buffer *out, struct bytes record);
+
 #endif

@@ -82,11 +82,12 @@ static void enter_span(struct read_part *part, const struct partition *partition
     heap_set(&read->due, &part->due, place.position, (uint64_t)(part - read->parts));
 }
 
-/* Takes a part out of a scan that has looked at everything before `position`. */
+/* Takes a part out of a scan that has looked at everything before `position`. A commit may have
+ * events for several parts, so this one may be past that record already. */
 static void retire(struct read_part *part, uint64_t position)
 {
     if (part->next == part->hint.offset && part->due.key < position && !part->lost_through)
-        part->hint.position = position;
+        part->hint.position = max_u64(part->hint.position, position);
     heap_remove(&part->read->due, &part->due);
 }
 
@@ -111,11 +112,32 @@ static void part_is_full(struct read_part *full, uint64_t position)
 
 /* ---- A record of one of the partitions. Each returns whether the part goes on. ---- */
 
+static size_t size_of(const struct topics_entry *entry)
+{
+    size_t size = entry->events ? 0 : entry->record.body.size + KAFKA_BATCH_HEADER_BYTES;
+    for (uint32_t i = 0; entry->events && i < entry->batch.count; i++)
+        size += entry->events[i].key.size + entry->events[i].value.size + KAFKA_BATCH_HEADER_BYTES;
+    return size;
+}
+
+/* Each becomes a batch of its own, so those before the offset that was asked for are left out. */
+static void put_events(struct read_part *part, const struct topics_entry *entry)
+{
+    for (uint64_t i = max_u64(part->offset, part->next) - part->next; i < entry->batch.count; i++) {
+        const struct kafka_record event = {
+            .offset = (int64_t)(part->next + i),
+            .timestamp = entry->timestamp,
+            .key = entry->events[i].key,
+            .value = entry->events[i].value,
+        };
+        kafka_put_record(&part->batches.own, &event);
+    }
+}
+
 static bool collect(struct read_part *part, const struct topics_entry *entry, uint64_t position)
 {
     struct topics_read *read = part->read;
-    const struct topics_record *record = &entry->record;
-    const size_t size = record->body.size + record->key.size + KAFKA_BATCH_HEADER_BYTES;
+    const size_t size = size_of(entry);
     if (read->bytes && read->bytes + size > read->bytes_max) {
         retire_all(read, position);
         return false;
@@ -126,18 +148,11 @@ static bool collect(struct read_part *part, const struct topics_entry *entry, ui
     }
 
     const size_t before = rope_size(&part->batches);
-    if (record->type == TOPICS_APPEND) {
+    if (entry->events)
+        put_events(part, entry);
+    else
         kafka_put_batch(&part->batches, &entry->batch, (int64_t)part->next,
                         service_scan_memory(&read->scan, position));
-    } else {
-        const struct kafka_record event = {
-            .offset = (int64_t)part->next,
-            .timestamp = entry->timestamp,
-            .key = record->flags & TOPICS_KEYED ? record->key : (struct bytes){0},
-            .value = record->body,
-        };
-        kafka_put_record(&part->batches.own, &event);
-    }
     part->end = part->next + entry->batch.count;
     read->bytes += rope_size(&part->batches) - before;
     read->records += part->next + entry->batch.count - max_u64(part->next, part->offset);
@@ -164,8 +179,8 @@ static bool search(struct read_part *part, const struct topics_entry *entry)
 {
     if (entry->timestamp < part->timestamp)
         return true;
-    if (entry->record.type == TOPICS_PUBLISH)
-        return found(part, part->next, entry->timestamp);
+    if (entry->events)
+        return found(part, max_u64(part->next, part->offset), entry->timestamp);
     struct kafka_cursor cursor;
     if (kafka_cursor_open(&cursor, &entry->batch, &part->read->broker->expander) < 0)
         return true;
@@ -239,15 +254,31 @@ static void visit(struct read_part *part, const struct topics_entry *entry, uint
 
 /* ---- The scan ---- */
 
+static void offer(struct topics_read *read, const struct topics_entry *entry, uint64_t position)
+{
+    struct read_part *part = find_part(read, entry->partition);
+    if (part && heap_linked(&part->due) && position >= part->due.key)
+        visit(part, entry, position);
+}
+
+static void offer_entries(struct topics_read *read, const struct record *record)
+{
+    struct topics_entry entry;
+    if (topics_locate(read->broker->topics, record, &entry)) {
+        offer(read, &entry, record->position);
+        return;
+    }
+    struct staged_events staged;
+    topics_locate_staged(read->broker->topics, record, &staged);
+    while (topics_next_staged(&staged, &entry))
+        offer(read, &entry, record->position);
+    topics_free_staged(&staged);
+}
+
 static bool on_record(struct service_scan *scan, const struct record *record)
 {
     struct topics_read *read = CONTAINER_OF(scan, struct topics_read, scan);
-    struct topics_entry entry;
-    if (topics_locate(read->broker->topics, record, &entry)) {
-        struct read_part *part = find_part(read, entry.partition);
-        if (part && heap_linked(&part->due) && record->position >= part->due.key)
-            visit(part, &entry, record->position);
-    }
+    offer_entries(read, record);
     if (read->rewound)
         return false;
     read->scanned += record->body.size;
