@@ -163,6 +163,9 @@ static void put_flow(struct buffer *out, const struct flow_stats *stats)
         {"timeouts_total", stats->timeouts, "Calls withdrawn before they started."},
         {"refusals_total", stats->refusals, "Records that the flow refused."},
         {"state_updates_total", stats->updates, "Atomic updates of actor state."},
+        {"atomic_commits_total", stats->commits, "Atomic methods that committed."},
+        {"atomic_conflicts_total", stats->conflicts, "Those that ran again after another's write."},
+        {"revocations_total", stats->revocations, "Pipelined invocations that did not count."},
         {"reminder_firings_total", stats->firings, "Tells made by reminders."},
         {"events_total", stats->events, "Tells made from topics' events."},
     };
