@@ -2,5 +2,6 @@ runtime_sources += files(
   'answer.c',
   'node.c',
   'notices.c',
+  'reclaim.c',
   'rights.c',
 )

@@ -39,6 +39,8 @@ static const struct {
     [FLOW_NO_MEMORY] = {"no-memory",
                         "the cluster's memory budget has no room for this; let work finish, remove "
                         "some of what `keel status` lists, or give the nodes a larger --memory"},
+    [FLOW_NO_SPACE] = {"no-space",
+                       "the cluster's disks are full; free some space, or remove topics or state"},
     [FLOW_CONFLICT] = {"conflict", "somebody else changed the actor's state while the method ran, "
                                    "so it runs again"},
     [FLOW_REENTERED] = {"reentered",
@@ -169,12 +171,23 @@ bool flow_take_change(struct reader *changes, struct flow_change *change)
     return !changes->failed;
 }
 
+size_t flow_key_bytes(struct bytes key)
+{
+    struct reader reader = reader_of(key);
+    if (take_u8(&reader) != 0)
+        take_varint(&reader);
+    return reader.failed ? key.size : reader.rest.size;
+}
+
 static int check_changes(struct bytes in, struct error *error)
 {
     struct reader changes = reader_of(in);
     struct flow_change change;
     while (flow_take_change(&changes, &change)) {
-        const int status = check_size(change.key, FLOW_KEY_BYTES_MAX, "a state key", error);
+        if (change.key.size <= FLOW_KEY_BYTES_MAX)
+            continue;
+        const struct bytes counted = bytes_slice(change.key, 0, flow_key_bytes(change.key));
+        const int status = check_size(counted, FLOW_KEY_BYTES_MAX, "a state key", error);
         if (status)
             return status;
     }
@@ -572,6 +585,11 @@ FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
         delivery->outcome = take_at_most(&reader, UINT8_MAX);
         delivery->added = take_varint(&reader);
         delivery->removed = take_varint(&reader);
+        if (delivery->outcome == FLOW_OVERLOADED && delivery->added >= FLOW_NO_MEMORY &&
+            delivery->added <= FLOW_NO_SPACE) {
+            delivery->outcome = (enum flow_outcome)delivery->added;
+            delivery->added = 0;
+        }
         break;
     case FLOW_PREEMPT:
     case FLOW_HASTEN:

@@ -17,7 +17,7 @@ enum {
     FLOW_NAME_BYTES_MAX = 4 * 1024,    /* An application, actor type, service or member. */
     FLOW_ID_BYTES_MAX = 8 * 1024,      /* An actor's id, a reminder's, or an idempotency key. */
     FLOW_METHOD_BYTES_MAX = 16 * 1024, /* A method, or a service's path. */
-    FLOW_KEY_BYTES_MAX = 32 * 1024,    /* A key of an actor's state. */
+    FLOW_KEY_BYTES_MAX = 32 * 1024,    /* A key of an actor's state, by flow_key_bytes(). */
     FLOW_DETAILS_BYTES_MAX = 4 * 1024,
     FLOW_OFFERS_MAX = 4096, /* Types and services of one member. */
     FLOW_DEPTH_MAX = 32768, /* Nested calls in one stack. */
@@ -84,6 +84,7 @@ enum flow_outcome {
     FLOW_CONFLICT = 17,    /* Refused: the state has changed since the commit's dispatch. */
     FLOW_REENTERED = 18,   /* Refused: a FLOW_READ_ONLY invocation has changed the state. */
     FLOW_NO_MEMORY = 19,   /* Refused: the memory budget has no room for it. */
+    FLOW_NO_SPACE = 20,    /* Refused: the disks are full. */
 };
 
 const char *flow_outcome_name(enum flow_outcome outcome); /* One word, e.g. "timed-out". */
@@ -250,6 +251,9 @@ enum flow_record_flags {
 
     /* Commit: the leader has emptied it, because its sender has no right to one of its effects. */
     FLOW_UNAUTHORISED = 1 << 11,
+
+    /* Update, commit: it stands for a record that the disks had no room for (growth.h). */
+    FLOW_UNSTORED = 1 << 12,
 };
 
 /* How a step that fails is retried. Each delay is twice the one before. */
@@ -305,6 +309,10 @@ struct flow_change {
 
 void flow_put_change(struct buffer *changes, const struct flow_change *change);
 bool flow_take_change(struct reader *changes, struct flow_change *change);
+
+/* The size of a key and of its map's name, without what members put before them to tell the two
+ * apart. Version 1 counted that too. */
+size_t flow_key_bytes(struct bytes key);
 
 /* Appends the end of the range of keys that start with `prefix`: nothing if it has no end. */
 void flow_put_prefix_end(struct buffer *out, struct bytes prefix);

@@ -1,5 +1,6 @@
 member_sources += files(
   'flow.c',
+  'growth.c',
   'query.c',
   'store.c',
   'topic_settings.c',

@@ -132,6 +132,8 @@ static enum flow_outcome check(const struct flow *flow, const struct input *inpu
     /* A failure is checked too, since it may come from having read a state that was changing. */
     if (actor && (!actor->version || actor->version != record->version))
         return FLOW_CONFLICT;
+    if (record->flags & FLOW_UNSTORED)
+        return FLOW_NO_SPACE;
     if (record->flags & FLOW_UNAUTHORISED)
         return FLOW_DENIED;
     if ((record->flags & FLOW_STILL_RUNNING) || (record->changes.size && !actor) ||

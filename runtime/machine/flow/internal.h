@@ -205,8 +205,11 @@ HOT void flow_deliver(struct flow *flow, const struct flow_member *member,
 {
     CHECK(member->phase != PHASE_DEPARTED);
     delivery->message.attributes.size = payload ? payload->attributes_bytes : 0;
-    if (delivery->outcome == FLOW_NO_MEMORY && migration_v1(member->greeting.version))
-        delivery->outcome = FLOW_OVERLOADED; /* The nearest that it knows. */
+    if (delivery->outcome >= FLOW_NO_MEMORY && migration_v1(member->greeting.version)) {
+        /* The nearest that release 1 knows. Later commands that greet as it does find the cause. */
+        delivery->added = delivery->outcome;
+        delivery->outcome = FLOW_OVERLOADED;
+    }
     flow->head.size = 0;
     put_delivery(&flow->head, delivery);
     flow->machine->output->deliver(flow->machine->output, member->id, buffer_bytes(&flow->head),
@@ -443,6 +446,8 @@ enum flow_outcome flow_check_store(const struct flow *flow, const struct applica
                                    struct bytes changes);
 void flow_apply_changes(struct flow *flow, struct actor *actor, struct bytes changes);
 
+/* The refusals of an update that come before any question of who sent it. */
+enum flow_outcome flow_screen_update(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input);
 
 /* ---- save.c and load.c ---- */

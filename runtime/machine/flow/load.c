@@ -204,7 +204,7 @@ static bool load_progress(struct flow *flow, struct reader *in, struct request *
     request->retry_at = take_varint(in);
     request->deadline = take_varint(in) - 1;
     request->host_deadline = take_varint(in) - 1;
-    request->abort_reason = flow_take_at_most(in, FLOW_NO_MEMORY);
+    request->abort_reason = flow_take_at_most(in, FLOW_NO_SPACE);
     flow_review_at(flow, request, take_varint(in) - 1);
     uint64_t token = 0;
     if (!migration_v1(flow->loading->version)) {
@@ -315,7 +315,7 @@ static bool load_key(struct flow *flow, struct reader *in)
     if (flow_find_key(application, name))
         return false;
     struct key *key = flow_get_key(flow, application, name);
-    key->outcome = flow_take_at_most(in, FLOW_NO_MEMORY);
+    key->outcome = flow_take_at_most(in, FLOW_NO_SPACE);
     key->result = take_payload(in);
     const uint64_t expiry = take_varint(in);
     heap_set(&flow->key_timers, &key->expiry, expiry, take_varint(in));

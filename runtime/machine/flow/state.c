@@ -189,6 +189,27 @@ static bool breaks_reentry(const struct flow *flow, const struct input *input,
                flow_find_actor(flow, input->member->application, &input->record.target);
 }
 
+static bool has_key_too_long_for_v1(struct bytes list)
+{
+    struct reader changes = reader_of(list);
+    for (struct flow_change change; flow_take_change(&changes, &change);)
+        if (change.key.size > FLOW_KEY_BYTES_MAX)
+            return true;
+    return false;
+}
+
+enum flow_outcome flow_screen_update(struct flow *flow, const struct input *input)
+{
+    if (migration_v1(flow->machine->version))
+        return has_key_too_long_for_v1(input->record.message.body) ? FLOW_INVALID : FLOW_OK;
+    if (!(input->record.flags & FLOW_UNSTORED))
+        return FLOW_OK;
+    struct request *writer = input->member ? flow_own_invocation(flow, input) : NULL;
+    if (writer && writer->abort_reason == FLOW_OK)
+        flow_abort(flow, writer, FLOW_NO_SPACE);
+    return FLOW_NO_SPACE;
+}
+
 enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;

@@ -367,7 +367,8 @@ void job_query(struct api_job *job, const struct flow_query *query, job_finish *
     /* A name that is too long would not decode again. */
     struct error error;
     if (query->target.type.size > FLOW_NAME_BYTES_MAX ||
-        query->target.id.size > FLOW_ID_BYTES_MAX || query->key.size > FLOW_KEY_BYTES_MAX) {
+        query->target.id.size > FLOW_ID_BYTES_MAX ||
+        flow_key_bytes(query->key) > FLOW_KEY_BYTES_MAX) {
         fail(&error, -ENAMETOOLONG,
              "a name is too long: a type has at most %d bytes, an id %d and a key %d",
              FLOW_NAME_BYTES_MAX, FLOW_ID_BYTES_MAX, FLOW_KEY_BYTES_MAX);

@@ -1,0 +1,51 @@
+#include "runtime/node/reclaim.h"
+
+#include "log/storage/store.h"
+
+#define LOOK_INTERVAL (2 * SECOND)
+
+enum { GAIN_BYTES_LEAST = 4 << 20, REMINDER_BYTES = 256 };
+
+static uint64_t held_bytes(const struct flow_stats *stats)
+{
+    return stats->state_bytes + stats->reminders * REMINDER_BYTES;
+}
+
+/* The flow does not know the size of the arguments that it keeps in the log. Operators drop them
+ * seldom, so each time counts, if the log is large enough for there to be a gain. */
+static void look(struct timer *timer)
+{
+    struct reclaim *reclaim = CONTAINER_OF(timer, struct reclaim, look);
+    const struct flow_stats stats = flow_stats(reclaim->flow);
+    const uint64_t held = held_bytes(&stats);
+    const uint64_t dropped = stats.kills + stats.failures - stats.failures_lost - stats.failed;
+    const bool shrunk = reclaim->peak_bytes >= held + max_u64(held / 2, GAIN_BYTES_LEAST);
+    const bool worthwhile =
+        (int64_t)(dropped - reclaim->dropped) > 0 &&
+        replica_store_stats(reclaim->replica)->log_bytes >= held / 2 + GAIN_BYTES_LEAST;
+    reclaim->dropped = dropped;
+    if (!shrunk && !worthwhile)
+        return;
+    reclaim->peak_bytes = held;
+    replica_checkpoint(reclaim->replica);
+}
+
+void reclaim_watch(struct reclaim *reclaim, struct loop *loop, struct replica *replica,
+                   const struct flow *flow)
+{
+    const struct flow_stats stats = flow_stats(flow);
+    reclaim->peak_bytes = max_u64(reclaim->peak_bytes, held_bytes(&stats));
+    if (timer_running(&reclaim->look))
+        return;
+    reclaim->loop = loop;
+    reclaim->replica = replica;
+    reclaim->flow = flow;
+    reclaim->look.fire = look;
+    timer_start(loop, &reclaim->look, loop_now(loop) + LOOK_INTERVAL);
+}
+
+void reclaim_stop(struct reclaim *reclaim)
+{
+    if (reclaim->loop)
+        timer_stop(reclaim->loop, &reclaim->look);
+}
