@@ -7,7 +7,8 @@
  *   blob  while it has yet to found a cluster, the founders' ids as "1,2,3"; in a search, which
  *         is a call to node 0, what succession_put() writes
  *   varint  the highest cluster version that it has; release 1 sends none
- *   varint  for how long it has seen its cluster in service; release 1 sends none */
+ *   varint  for how long it has seen its cluster in service; release 1 sends none
+ *   varint  its memory budget, or 0; release 1 sends none */
 #include <errno.h>
 #include <inttypes.h>
 
@@ -31,6 +32,7 @@ static void put_hello(const struct replica *replica, uint32_t to, struct bytes f
     put_blob(body, founders);
     put_varint(body, replica->options.version_max);
     put_varint(body, lineage_served(replica));
+    put_varint(body, replica->options.memory_budget);
 }
 
 void hello_put(const struct replica *replica, uint32_t to, struct buffer *body)
@@ -90,7 +92,7 @@ static int check_identity(const struct replica *replica, const struct peer_hello
 }
 
 int hello_check(struct replica *replica, const struct wire_hello *hello, uint32_t *version,
-                struct error *error)
+                uint64_t *memory_budget, struct error *error)
 {
     struct reader reader = reader_of(hello->rest);
     struct peer_hello said = {.from = take_u32(&reader)};
@@ -100,6 +102,7 @@ int hello_check(struct replica *replica, const struct wire_hello *hello, uint32_
     said.founders = take_blob(&reader);
     *version = version_take(&reader);
     said.served = reader.rest.size > 0 ? take_varint(&reader) : 0;
+    *memory_budget = reader.rest.size > 0 ? take_varint(&reader) : 0;
 
     const uint32_t id = replica->options.id, from = said.from;
     if (reader.failed || from == 0)

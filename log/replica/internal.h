@@ -20,7 +20,7 @@ enum {
 
 /* Frames between nodes. These numbers are sent. */
 enum peer_frame {
-    PEER_WELCOME = WIRE_PEER_FIRST, /* Answers the hello: the varint highest version. */
+    PEER_WELCOME = WIRE_PEER_FIRST, /* Answers the hello: varints highest version, memory budget. */
     PEER_PING,                      /* clocks.c */
     PEER_RAFT,                      /* log/raft/message.h, then an append's batches. */
     PEER_PIECE,                     /* catch_up.c */
@@ -52,8 +52,9 @@ struct peer {
 
     struct link *link; /* Null, being dialled, or `connected`. */
     bool connected;
-    bool dialled;     /* By this node, at `linked_at`. */
-    uint32_t version; /* Its highest, as it last said. 0 if it has not. */
+    bool dialled;           /* By this node, at `linked_at`. */
+    uint32_t version;       /* Its highest, as it last said. 0 if it has not. */
+    uint64_t memory_budget; /* Said along with that. */
     uint64_t linked_at, frame_at;
     uint64_t dial_at, dial_delay;
     struct error dial_error; /* Why the last call failed, unless it is simply down. */
@@ -103,6 +104,7 @@ struct proposals {
     uint64_t unapplied_bytes; /* Sealed in that term. */
     uint64_t ready_at;        /* `leading` waits for this position to apply, or NEVER. */
     uint32_t version;         /* Proposed in that term, or 0. */
+    uint64_t memory_budget;   /* The latest proposed in that term, if `version` is not 0. */
     bool owner_waits;         /* For `writable`. */
     bool awaited;             /* Somebody waits here for the open batch. */
     uint64_t timed_position, timed_since;
@@ -252,7 +254,10 @@ struct peer_hello {
 void hello_put_search(const struct replica *replica, struct bytes succession, struct buffer *body);
 void hello_put(const struct replica *replica, uint32_t to, struct buffer *body);
 int hello_check(struct replica *replica, const struct wire_hello *hello, uint32_t *version,
-                struct error *error);
+                uint64_t *memory_budget, struct error *error);
+
+/* budgets.c */
+uint64_t budgets_shared(const struct replica *replica, uint64_t recorded);
 
 /* versions.c */
 int versions_check_peer(const struct replica *replica, uint32_t id, uint32_t version,

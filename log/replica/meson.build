@@ -1,6 +1,7 @@
 log_sources += files(
   'apply.c',
   'backup.c',
+  'budgets.c',
   'catch_up.c',
   'change.c',
   'checkpoint.c',

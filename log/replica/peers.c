@@ -149,6 +149,7 @@ static void take_welcome(struct peer *peer, struct bytes body)
 {
     struct reader reader = reader_of(body);
     peer->version = version_take(&reader);
+    peer->memory_budget = reader.rest.size > 0 ? take_varint(&reader) : 0;
     if (!reader.failed && is_recent_enough(peer))
         note_connected(peer);
 }
@@ -260,7 +261,9 @@ void replica_accept(struct replica *replica, struct link *link, const struct wir
 {
     struct error reason;
     uint32_t version = 0;
-    if (replica_is_sound(replica) && hello_check(replica, hello, &version, &reason) < 0) {
+    uint64_t memory_budget = 0;
+    if (replica_is_sound(replica) &&
+        hello_check(replica, hello, &version, &memory_budget, &reason) < 0) {
         refuse(replica, link, &reason);
         return;
     }
@@ -275,8 +278,11 @@ void replica_accept(struct replica *replica, struct link *link, const struct wir
     peer->link = link;
     peer->dialled = false;
     peer->version = version;
+    peer->memory_budget = memory_budget;
     link_attach(link, PEER_FRAME_BYTES_MAX, &link_handler, peer);
-    put_varint(link_begin(peer->link, PEER_WELCOME), replica->options.version_max);
+    struct buffer *welcome = link_begin(link, PEER_WELCOME);
+    put_varint(welcome, replica->options.version_max);
+    put_varint(welcome, replica->options.memory_budget);
     link_end(link);
     note_connected(peer);
 }

@@ -1,5 +1,6 @@
 /* The leader's open batch. Whatever a turn proposes is sealed together: that is the group commit.
  */
+#include "log/format/budget.h"
 #include "log/replica/internal.h"
 
 #define TIMING_INTERVAL (100 * MILLISECOND)
@@ -115,19 +116,36 @@ bool replica_congested(const struct replica *replica)
     return sealed + open >= replica->options.window_bytes;
 }
 
-/* Records a later version if every node has one, and returns whether it did. */
-static bool raise_version(struct replica *replica, bool founding)
+static uint64_t recorded_budget(const struct replica *replica)
+{
+    if (replica->proposals.version)
+        return replica->proposals.memory_budget;
+    return replica->handler->memory_budget ? replica->handler->memory_budget(replica->context) : 0;
+}
+
+/* Records a later version if every node has one, or else another memory budget if the voters' has
+ * changed. Returns whether it did either. */
+static bool record_version(struct replica *replica, bool founding)
 {
     struct proposals *proposals = &replica->proposals;
-    const uint64_t present = max_u64(replica->applier.version, proposals->version);
-    if (present == replica->options.version_max || versions_shared(replica, founding) <= present)
+    const uint32_t present = (uint32_t)max_u64(replica->applier.version, proposals->version);
+    const uint32_t version = present == replica->options.version_max
+                                 ? present
+                                 : (uint32_t)max_u64(present, versions_shared(replica, founding));
+    const uint64_t recorded = recorded_budget(replica), budget = budgets_shared(replica, recorded);
+    if (migration_v1(version) || (version == present && budget == recorded))
         return false;
 
-    proposals->version = versions_shared(replica, founding);
+    proposals->version = version;
+    proposals->memory_budget = budget;
     struct buffer body = {0};
-    put_varint(&body, proposals->version);
-    if (replica->handler->put_limits)
+    put_varint(&body, version);
+    if (version > present && replica->handler->put_limits)
         replica->handler->put_limits(replica->context, &body);
+    if (budget != recorded) {
+        put_varint(&body, LIMIT_MEMORY);
+        put_varint(&body, budget);
+    }
     proposals_seal(replica);
     batch_add(&proposals->builder, RECORD_VERSION, 0, 0, buffer_bytes(&body));
     buffer_free(&body);
@@ -168,7 +186,7 @@ bool proposals_supply_raft(struct replica *replica)
 
     /* Ahead of the first list of nodes, so that no cluster is founded without it. */
     if (kind == RECORD_TERM && raft->nodes.position == 0)
-        raise_version(replica, true);
+        record_version(replica, true);
     return true;
 }
 
@@ -196,7 +214,7 @@ bool proposals_ready(struct replica *replica)
         proposals->ready_at = NEVER;
     else if (proposals->ready_at == NEVER)
         proposals->ready_at = replica->raft.term_map.last;
-    if (replica->applier.position >= proposals->ready_at && raise_version(replica, false) &&
+    if (replica->applier.position >= proposals->ready_at && record_version(replica, false) &&
         !replica->view.leading)
         proposals->ready_at = replica->raft.term_map.last;
     return replica->applier.position >= proposals->ready_at;

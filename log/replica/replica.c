@@ -312,6 +312,13 @@ static int list_peers(const struct replica_options *options, struct raft_nodes *
     return 0;
 }
 
+/* `usual` holds from a budget of 64 MiB on, and shrinks with a smaller one. */
+static size_t fit_to_budget(const struct replica_options *options, size_t usual)
+{
+    const uint64_t ample = 64 * MIB, budget = options->memory_budget;
+    return budget && budget < ample ? max_u64(usual * budget / ample, usual / 8) : usual;
+}
+
 static void adopt_options(struct replica *replica, const struct replica_options *given)
 {
     replica->directory = must_strdup(given->directory);
@@ -327,7 +334,9 @@ static void adopt_options(struct replica *replica, const struct replica_options 
     if (!options->lazy_interval)
         options->lazy_interval = min_u64(10 * MILLISECOND, options->election_timeout / 20);
     if (!options->window_bytes)
-        options->window_bytes = 4 * MIB;
+        options->window_bytes = fit_to_budget(options, 4 * MIB);
+    if (!options->cache_bytes && options->memory_budget)
+        options->cache_bytes = fit_to_budget(options, 8 * MIB);
     if (!options->version_max)
         options->version_max = CLUSTER_VERSION_HIGHEST;
     CHECK(options->version_max <= CLUSTER_VERSION_HIGHEST);

@@ -48,6 +48,10 @@ struct replica_options {
     size_t cache_bytes;      /* Applied batches kept in memory. */
     size_t window_bytes;     /* Proposed and not yet applied, before replica_congested(). */
 
+    /* What this node can spare for the state machine, or 0 for no limit. The leader records the
+     * least of the voters'. A small one also lowers the defaults of the two sizes above. */
+    uint64_t memory_budget;
+
     /* Only tests set this, to stand in for an older build: CLUSTER_VERSION_HIGHEST. */
     uint32_t version_max;
 
@@ -71,6 +75,9 @@ struct replica_handler {
 
     /* Optional. Appends the rest of the RECORD_VERSION that this replica is about to propose. */
     void (*put_limits)(void *context, struct buffer *body);
+
+    /* Optional. The memory budget that the applied records have set. */
+    uint64_t (*memory_budget)(void *context);
 
     /* A run of apply() calls is over: the time to send what they produced. */
     void (*applied)(void *context);
