@@ -37,10 +37,25 @@ static struct store_hole *sought_hole(const struct replica *replica)
     return store_hole_at(replica->store, replica->repair.position);
 }
 
+/* The segment of the first hole that the node has yet to apply, or 0. */
+static uint64_t blocking_segment(const struct replica *replica)
+{
+    const uint64_t applied =
+        max_u64(store_checkpoint(replica->store).position, replica->applier.position);
+    const struct store_holes holes = store_holes(replica->store);
+    const struct store_hole *first = NULL;
+    for (size_t i = 0; i < holes.count; i++) {
+        const struct store_hole *hole = &holes.at[i];
+        if (!hole_is_empty(hole) && hole->last > applied && (!first || hole->first < first->first))
+            first = hole;
+    }
+    return first ? first->segment : 0;
+}
+
+/* So does an earlier hole of that segment, since they are mended together. */
 static bool blocks_applying(const struct replica *replica, const struct store_hole *hole)
 {
-    const uint64_t checkpoint = store_checkpoint(replica->store).position;
-    return !hole_is_empty(hole) && hole->last > max_u64(checkpoint, replica->applier.position);
+    return hole->segment == blocking_segment(replica);
 }
 
 static bool seeks_state(const struct replica *replica)
@@ -463,13 +478,14 @@ static void begin_search(struct replica *replica, uint64_t position)
 static const struct store_hole *choose_hole(struct replica *replica)
 {
     const struct store_holes holes = store_holes(replica->store);
+    const uint64_t blocking = blocking_segment(replica);
     const struct store_hole *chosen = NULL;
     for (size_t i = 0; i < holes.count; i++) {
         const struct store_hole *hole = &holes.at[i];
         if (hole->retry_at > replica_now(replica) && !needless_through(hole, hole->missing_first))
             continue;
         const int urgency =
-            chosen ? blocks_applying(replica, hole) - blocks_applying(replica, chosen) : 1;
+            chosen ? (hole->segment == blocking) - (chosen->segment == blocking) : 1;
         if (urgency > 0 || (urgency == 0 && hole->first < chosen->first))
             chosen = hole;
     }

@@ -101,7 +101,9 @@ void repair_report(struct replica *replica)
     const struct store_holes holes = store_holes(replica->store);
     for (size_t i = 0; i < holes.count; i++) {
         struct store_hole *hole = &holes.at[i];
-        const bool missing = hole_is_lost(hole) || (repair->offline && hole->missing_first);
+        const bool missing =
+            hole_is_lost(hole) || (repair->offline && hole->missing_first &&
+                                   hole == store_hole_at(replica->store, hole->missing_first));
         if (hole->reports < 1U + missing)
             warn_of(replica, hole);
         hole->reports = (unsigned)max_u64(hole->reports, 1 + missing);

@@ -188,7 +188,8 @@ void supply_advance(struct replica *replica)
 {
     const uint64_t timeout = EXPORT_TIMEOUTS * replica->options.election_timeout;
     SLOTS_EACH(peer, replica)
-        if (peer->repair.export && (store_export_spoiled(peer->repair.export) ||
-                                    replica_now(replica) - peer->repair.requested_at >= timeout))
+        if (peer->connected && peer->repair.export &&
+            (store_export_spoiled(peer->repair.export) ||
+             replica_now(replica) - peer->repair.requested_at >= timeout))
             supply_abandon_export(peer);
 }

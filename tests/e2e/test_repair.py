@@ -8,6 +8,7 @@ import resource
 import pytest
 
 from harness import Cluster, wait_for
+from subscriber import Subscriber
 
 
 def produce(cluster, topic, count):
@@ -86,6 +87,9 @@ def test_a_single_node_names_a_lost_event_and_goes_on_without_it(sandbox, lost, 
         rows = map(json.loads, cluster.keel("consume", "t", "--json").stdout.splitlines())
         assert [(row["offset"], row["value"]) for row in rows] == rest
         cluster.keel("backup", "second", "--yes")
+    host = Subscriber(cluster).do("subscribe s t start")
+    cluster.keel("produce", "t", stdin="later\n")
+    assert [event[:3] for event in host.events("s", 5)] == [e[:3] for _, e in rest] + ["lat"]
 
 
 def test_salvage_ends_the_log_at_damage_that_no_checkpoint_covers(single):

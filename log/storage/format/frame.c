@@ -92,3 +92,15 @@ bool frame_header_decode(const uint8_t *at, struct frame_site site,
            frame_header->batch_bytes <= BATCH_BYTES_MAX &&
            (frame_header->batch_bytes + frame_header->padding_bytes) % FRAME_ALIGNMENT == 0;
 }
+
+struct frame_claim frame_claim(const uint8_t *at, struct frame_site site)
+{
+    enum { AT_BATCH_COUNT = 12, AT_BATCH_FIRST = 16 };
+    const uint8_t *batch = at + FRAME_HEADER_BYTES;
+    const uint64_t first = load_u64(batch + AT_BATCH_FIRST);
+    return (struct frame_claim){
+        .checksum = load_u64(frame_header_has_check(at, site) ? at + AT_BATCH_CHECKSUM : batch),
+        .first = first,
+        .last = first + load_u32(batch + AT_BATCH_COUNT) - 1,
+    };
+}

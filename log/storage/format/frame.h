@@ -53,6 +53,14 @@ void frame_encode(uint8_t *at, size_t size, struct frame_site site, uint64_t mar
 bool frame_header_decode(const uint8_t *at, struct frame_site site,
                          struct frame_header *frame_header);
 
+/* Which batch a damaged frame seems to have held. Any of it may be wrong. */
+struct frame_claim {
+    uint64_t checksum, first, last;
+};
+
+/* Needs the frame's header and the batch's. */
+struct frame_claim frame_claim(const uint8_t *at, struct frame_site site);
+
 /* Either of these shows that a frame was written here, since one fault does not spoil both. */
 bool frame_header_has_tag(const uint8_t *at, uint64_t nonce);
 bool frame_header_has_check(const uint8_t *at, struct frame_site site);

@@ -118,7 +118,7 @@ static struct store_hole note_hole(struct fetch *fetch, const struct batch *next
         .offset = walk->skipped.any ? walk->skipped.from : walk->batch_offset,
         .cause = walk_skip_cause(walk),
         .bytes = (next ? walk->batch_offset : fetch->segment->end) - walk->skipped.from,
-        .checksum = walk->skipped.any ? walk->skipped.checksum : 0,
+        .claim = walk->skipped.any ? walk->skipped.claim : (struct frame_claim){0},
         .next = next ? next->first : 0,
         .next_term = next ? next->term : 0,
     };

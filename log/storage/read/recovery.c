@@ -135,9 +135,20 @@ static int keep_dropped_bytes(struct store *store, const struct survey_result *r
                            (struct dir_entry){.kind = ENTRY_DIRECTORY});
 }
 
+/* A listed file may be missing, and its number must not go to another. */
+static void reserve_listed_numbers(struct store *store)
+{
+    const struct manifest *manifest = &store->manifest;
+    uint64_t highest = manifest->checkpoint_number;
+    for (size_t i = 0; i < manifest->segments.count; i++)
+        highest = max_u64(highest, manifest->segments.at[i]->number);
+    store->directory.next_number = max_u64(store->directory.next_number, highest + 1);
+}
+
 static int recover_files(struct store *store, struct store_recovery *recovery, struct error *error)
 {
     struct survey_result result = {0};
+    reserve_listed_numbers(store);
     int status = check_checkpoint(store, recovery, error);
     if (status == 0)
         status = recover_log(store, &result, error);

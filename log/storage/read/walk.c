@@ -103,12 +103,9 @@ static void note_remains(struct walk *walk, const uint8_t *at)
 {
     struct frame_header header;
     uint64_t size = 0;
-    const bool sound = frame_header_decode(at, site_of(walk), &header);
-    const uint8_t *frame = peek(walk, FRAME_HEADER_BYTES + sizeof(uint64_t));
-    if (walk->offset == walk->skipped.from && frame)
-        walk->skipped.checksum =
-            sound ? header.batch_checksum : load_u64(frame + FRAME_HEADER_BYTES);
-    if (sound)
+    if (walk->offset == walk->skipped.from && peek(walk, FRAME_HEADER_BYTES + BATCH_HEADER_BYTES))
+        walk->skipped.claim = frame_claim(at, site_of(walk));
+    if (frame_header_decode(at, site_of(walk), &header))
         size = FRAME_HEADER_BYTES + (uint64_t)header.batch_bytes;
     else if (walk->offset == walk->skipped.from &&
              (frame_header_has_tag(at, walk->nonce) || frame_header_has_check(at, site_of(walk))))

@@ -27,9 +27,9 @@ void blocks_release(struct blocks *blocks, size_t keep);
 struct skipped_bytes {
     bool any;
     uint64_t from;
-    uint64_t checksum;    /* That of the batch which was due there, as far as can be told. */
-    bool unreadable;      /* The disk refused some of them. */
-    uint64_t remains_end; /* How far what is left of frames reaches, or 0 if nothing is. */
+    struct frame_claim claim; /* Of the frame that was due there. */
+    bool unreadable;          /* The disk refused some of them. */
+    uint64_t remains_end;     /* How far what is left of frames reaches, or 0 if nothing is. */
 };
 
 /* All zeros is a walk that has not started. */

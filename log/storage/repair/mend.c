@@ -48,6 +48,19 @@ static void note_trimmed(struct mend *mend, uint64_t through)
         mend->output->ending = true;
 }
 
+/* Returns false if the batch is malformed. The part is valid until the builder's next use. */
+static bool cut_batch(struct mend *mend, const struct batch *batch, uint64_t first, uint64_t last,
+                      struct compressor *compressor, struct batch *part)
+{
+    if (batch_open(&mend->cursor, batch) < 0)
+        return false;
+    for (struct record record; batch_next(&mend->cursor, &record);)
+        if (record.position >= first && record.position <= last)
+            batch_add(&mend->builder, record.kind, record.member, record.sequence, record.body);
+    *part = batch_seal(&mend->builder, first, batch->term, batch->time, compressor);
+    return true;
+}
+
 /* Copies the part of a batch from `position` to `last`. Nodes cut batches up differently as they
  * trim, so another node's batch may overlap the sound ones here. Returns whether to go on. */
 static bool copy_batch(struct mend *mend, const struct batch *batch, uint64_t last)
@@ -61,16 +74,39 @@ static bool copy_batch(struct mend *mend, const struct batch *batch, uint64_t la
         emit(mend, batch);
         return true;
     }
-    if (batch_open(&mend->cursor, batch) == 0) {
-        for (struct record record; batch_next(&mend->cursor, &record);)
-            if (record.position >= first && record.position <= last)
-                batch_add(&mend->builder, record.kind, record.member, record.sequence, record.body);
-        const struct batch part =
-            batch_seal(&mend->builder, first, batch->term, batch->time, &mend->compressor);
+    struct batch part;
+    if (cut_batch(mend, batch, first, last, &mend->compressor, &part))
         emit(mend, &part);
-    }
     mend->trimmed_through = last;
     return last < mend->store->manifest.first;
+}
+
+static bool is_what_was_damaged(const struct batch *batch, const struct store_hole *hole)
+{
+    return load_u64(batch->bytes.data) == hole->claim.checksum &&
+           frame_bytes(batch->bytes.size) == hole->bytes;
+}
+
+/* Among kept records a hole also spans the trimmed positions around it, which the peers may be
+ * unable to speak for. That is no matter if the one damaged batch can be made again from this one.
+ */
+static bool fills_hole(struct mend *mend, const struct batch *batch, const struct store_hole *hole)
+{
+    const struct frame_claim claim = hole->claim;
+    if (hole->last >= mend->store->manifest.first)
+        return false;
+    if (is_what_was_damaged(batch, hole))
+        return true;
+    if (claim.first < batch->first || claim.last < claim.first || claim.last > batch->last)
+        return false;
+    struct compressor fresh = {0};
+    struct batch part;
+    const bool same = (cut_batch(mend, batch, claim.first, claim.last, NULL, &part) &&
+                       is_what_was_damaged(&part, hole)) ||
+                      (cut_batch(mend, batch, claim.first, claim.last, &fresh, &part) &&
+                       is_what_was_damaged(&part, hole));
+    compressor_free(&fresh);
+    return same;
 }
 
 static void copy_patch(struct mend *mend, const struct store_hole *hole)
@@ -81,9 +117,7 @@ static void copy_patch(struct mend *mend, const struct store_hole *hole)
     struct bytes rest = buffer_bytes(&mend->patch_bytes);
     for (struct batch batch; batch_take(&rest, &batch);) {
         const bool goes_on = copy_batch(mend, &batch, last);
-        if (hole->last < mend->store->manifest.first &&
-            load_u64(batch.bytes.data) == hole->checksum &&
-            frame_bytes(batch.bytes.size) == hole->bytes) {
+        if (mend->position > min_u64(batch.last, hole->last) && fills_hole(mend, &batch, hole)) {
             mend->position = hole->last + 1;
             last = hole->last;
             break;

@@ -7,6 +7,7 @@
 #ifndef KEEL_LOG_STORAGE_REPAIR_REPAIR_H
 #define KEEL_LOG_STORAGE_REPAIR_REPAIR_H
 
+#include "log/storage/format/frame.h"
 #include "log/storage/store.h"
 
 /* What a checkpoint's state needs of a hole. */
@@ -24,9 +25,10 @@ struct store_hole {
     uint64_t segment, offset;
     const char *cause;
 
-    /* The size of the damage, and the checksum that its first batch seems to have had. A copy that
-     * matches both is all that is missing, whatever other positions the hole spans. */
-    uint64_t bytes, checksum;
+    /* The size of the damage, and what its first frame seems to have held. A copy that matches both
+     * is all that is missing, whatever other positions the hole spans. */
+    uint64_t bytes;
+    struct frame_claim claim;
 
     /* The sound batch that follows, or zeros. Its term tells whose log the hole is part of. */
     uint64_t next, next_term;

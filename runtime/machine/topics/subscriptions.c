@@ -388,6 +388,22 @@ void subscriptions_offer(struct topics *topics, const struct record *source,
     }
 }
 
+/* Moves a subscription past events that a salvage gave up. */
+static void pass_lost(struct topics *topics, struct subscription *subscription,
+                      struct topics_item item)
+{
+    struct cursor *cursor = subscription->cursor;
+    struct partition *partition = cursor->topic->partitions[item.place.partition];
+    const uint64_t count = item.bytes.size == sizeof count ? load_u64(item.bytes.data) : 0;
+    if (count == 0 || count > partition->end - item.place.offset)
+        return;
+    cursor_count_missed(topics, cursor, count);
+    cursor_set_offset(topics, cursor, item.place.partition,
+                      (struct group_offset){.offset = item.place.offset + count});
+    if (heap_linked(&partition->hold))
+        partition_review(topics, partition);
+}
+
 enum topics_outcome topics_feed(struct topics *topics, struct topics_input input)
 {
     struct subscription *subscription = topics_find_subscription(topics, input.record->number);
@@ -397,6 +413,9 @@ enum topics_outcome topics_feed(struct topics *topics, struct topics_input input
     struct reader events = reader_of(input.record->body);
     for (struct topics_item event;
          subscription->unfinished < TOPIC_WINDOW && topics_take_item(&events, &event);) {
+        const bool lost =
+            event.place.partition >= TOPICS_FEED_LOST && !migration_v1(topics_version(topics));
+        event.place.partition -= lost ? TOPICS_FEED_LOST : 0;
         const struct topic_place place = event.place;
         if (place.partition >= cursor->topic->partition_count)
             return TOPICS_INVALID;
@@ -404,6 +423,10 @@ enum topics_outcome topics_feed(struct topics *topics, struct topics_input input
         struct partition *partition = cursor->topic->partitions[place.partition];
         if (owner_of(topics, cursor, place.partition) == subscription &&
             place.offset < partition->end && place.offset == cursor_next(cursor, partition)) {
+            if (lost) {
+                pass_lost(topics, subscription, event);
+                continue;
+            }
             tell(topics, subscription, input.source, place, event.bytes);
             topics->stats.events_fed++;
             if (heap_linked(&partition->hold) &&

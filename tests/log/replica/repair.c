@@ -194,6 +194,23 @@ static void missing_segments_are_fetched(void **state)
     cluster_close(cluster);
 }
 
+/* The rewritten segment is the newest file, so a listing alone would give its number out again. */
+static void newest_file_missing_is_fetched(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 2000);
+    struct node *node = cluster_follower(cluster, false);
+    replica_checkpoint(node->replica);
+    world_run(cluster->world, SECOND);
+    const struct place newest = place_of(node, 1800);
+    node_stop(node);
+    disk_lose_file(node->computer, newest.path);
+    assert_int_equal(node_start(node), 0);
+    world_run(cluster->world, 10 * TIMEOUT);
+    assert_true(is_whole(node));
+    assert_false(disk_exists(node->computer, newest.path));
+    cluster_close(cluster);
+}
+
 static void two_damaged_checkpoints_are_replaced_from_the_third(void **state)
 {
     struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 2000);
@@ -368,6 +385,7 @@ int main(void)
         cmocka_unit_test(each_node_damaged_in_another_place_heals),
         cmocka_unit_test(one_good_copy_of_each_kept_record_is_enough),
         cmocka_unit_test(missing_segments_are_fetched),
+        cmocka_unit_test(newest_file_missing_is_fetched),
         cmocka_unit_test(two_damaged_checkpoints_are_replaced_from_the_third),
         cmocka_unit_test(batch_that_the_peers_have_trimmed_is_replaced_by_their_state),
         cmocka_unit_test(damaged_checkpoint_of_a_running_leader_is_written_anew),
