@@ -158,8 +158,12 @@ static void received(void *context, struct bytes data)
         if (!deliver_held(link))
             return;
     }
-    if ((input->size || deliver(link, &data)) && data.size)
+    if (!input->size && !deliver(link, &data))
+        return;
+    if (data.size)
         put_bytes(input, data);
+    if (input->size && link->handler->holding && !link->ended)
+        link->handler->holding(link->context);
 }
 
 struct shared *link_frame_memory(struct link *link)
@@ -292,6 +296,11 @@ void link_resume(struct link *link)
         return;
     link->paused = false;
     timer_start(stream_loop(link->stream), &link->resumption, 0);
+}
+
+size_t link_held_bytes(const struct link *link)
+{
+    return link->input.size;
 }
 
 uint64_t link_heard_at(const struct link *link)

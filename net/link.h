@@ -19,6 +19,7 @@ enum { LINK_HEADER_BYTES = 12, LINK_CONGESTED_BYTES = 1024 * 1024 };
 struct link_handler {
     void (*frame)(void *context, uint16_t type, struct bytes body); /* Valid during the call. */
     void (*writable)(void *context); /* Optional. As a stream's `drained`: congestion is over. */
+    void (*holding)(void *context);  /* Optional. link_held_bytes() may have grown. */
     /* The last callback. `error` is never null, and its code is -ECONNRESET if the peer closed.
      * The owner still calls link_close(). */
     void (*ended)(void *context, const struct error *error);
@@ -55,6 +56,9 @@ bool link_congested(const struct link *link);
 size_t link_backlog(const struct link *link);
 void link_pause(struct link *link);
 void link_resume(struct link *link);
+
+/* Input that has not been delivered: part of a frame, or those that a pause held up. */
+size_t link_held_bytes(const struct link *link);
 
 /* When bytes last arrived, by loop_now(). Part of a large frame counts as a sign of life. */
 uint64_t link_heard_at(const struct link *link);

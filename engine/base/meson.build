@@ -8,6 +8,7 @@ engine_sources += files(
   'histogram.c',
   'keyfile.c',
   'quantity.c',
+  'quota.c',
   'report.c',
   'rope.c',
   'shared.c',

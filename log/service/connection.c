@@ -8,6 +8,8 @@
 #define HANDSHAKE_TIMEOUT (5 * SECOND)
 enum { HANDSHAKES_MAX = 1024 };
 
+enum { CONNECTION_BYTES = 2048 }; /* What an idle one counts towards the quota. */
+
 /* The least silence that closes a connection. The member timeout alone decides evictions. */
 #define CLIENT_TIMEOUT_MIN (10 * SECOND)
 
@@ -37,7 +39,8 @@ static struct link *release(struct connection *connection)
         service->handshaking_count--;
     list_remove(&connection->all_link);
     list_remove(&connection->dirty_link);
-    list_remove(&connection->paused_link);
+    service_forget_sender(service, &connection->sender);
+    quota_leave(&service->quota, &connection->buffers);
     free(connection);
     return link;
 }
@@ -71,6 +74,33 @@ void connections_close(struct service *service)
         connection_close(connection_of(link));
 }
 
+/* ---- Buffers ---- */
+
+static struct quota_usage measure_buffers(const struct quota_user *user)
+{
+    const struct connection *connection = CONTAINER_OF(user, struct connection, buffers);
+    return (struct quota_usage){
+        .input = link_held_bytes(connection->link),
+        .other = CONNECTION_BYTES + link_backlog(connection->link) + connection->queries.bytes,
+    };
+}
+
+/* Its member comes back by itself, and loses nothing. */
+static void cut_off(struct quota_user *user)
+{
+    struct connection *connection = CONTAINER_OF(user, struct connection, buffers);
+    report(REPORT_WARNING,
+           "closed the connection from %s: clients' buffers are over their limit of %zu MiB, and "
+           "it held the most; send less at once, or raise --memory",
+           stream_peer(link_stream(connection->link)), connection->service->quota.limit / MIB);
+    connection_dismiss(connection);
+}
+
+struct quota *service_quota(struct service *service)
+{
+    return &service->quota;
+}
+
 /* ---- Sending ---- */
 
 static void send_view(struct connection *connection)
@@ -102,6 +132,8 @@ void connection_answer(struct connection *connection, uint64_t id, int status, s
     }
     answer_encode(link_begin(connection->link, MESSAGE_ANSWER), &message);
     link_end(connection->link);
+    if (link_congested(connection->link)) /* So that the quota hears of it. */
+        connection_mark_dirty(connection);
 }
 
 void connection_mark_dirty(struct connection *connection)
@@ -121,6 +153,7 @@ void connections_flush(struct service *service)
         queries_run(connection);
         subscription_flush(connection);
         backup_flush(connection);
+        quota_update(&service->quota, &connection->buffers);
     }
     task_cancel(&service->flush);
 }
@@ -129,7 +162,7 @@ void connections_flush(struct service *service)
 
 uint64_t connection_heard_at(const struct connection *connection)
 {
-    if (list_linked(&connection->paused_link))
+    if (sender_waits(&connection->sender))
         return loop_now(connection->service->loop);
     return max_u64(link_heard_at(connection->link), connection->listening_since);
 }
@@ -260,6 +293,12 @@ static void on_writable(void *context)
     connection_mark_dirty(context);
 }
 
+static void on_holding(void *context)
+{
+    struct connection *connection = context;
+    quota_update(&connection->service->quota, &connection->buffers);
+}
+
 static void on_ended(void *context, const struct error *error)
 {
     struct connection *connection = context;
@@ -275,6 +314,7 @@ static void on_ended(void *context, const struct error *error)
 static const struct link_handler client_events = {
     .frame = on_frame,
     .writable = on_writable,
+    .holding = on_holding,
     .ended = on_ended,
 };
 
@@ -317,6 +357,7 @@ static void on_hello(void *context, uint16_t type, struct bytes body)
     list_append(&service->clients, &connection->all_link);
     service->handshaking_count--;
     service->client_count++;
+    quota_join(&service->quota, &connection->buffers);
     link_attach(connection->link, MESSAGE_TO_NODE_MAX, &client_events, connection);
     send_view(connection);
     if (connection->principal.local)
@@ -336,6 +377,8 @@ static void adopt(struct service *service, struct stream *stream, bool local)
     struct connection *connection = NEW(struct connection);
     connection->service = service;
     connection->principal.local = local;
+    connection->sender.resume = intake_resume;
+    connection->buffers = (struct quota_user){.measure = measure_buffers, .cut_off = cut_off};
     connection->listening_since = loop_now(service->loop);
     connection->link = link_open(stream, WIRE_HELLO_BYTES_MAX, &handshake_events, connection);
     list_init(&connection->queries.waiting);

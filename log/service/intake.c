@@ -33,6 +33,10 @@ static void attach(struct connection *connection, struct presence *presence)
     timer_stop(connection->service->loop, &presence->grace);
     presence->attached = connection;
     connection->attached = presence;
+    const struct service *service = connection->service;
+    if (service->handler.tenant)
+        connection->sender.tenant =
+            service->handler.tenant(service->context, presence->member->join.greeting);
 
     const struct welcome_message welcome = {
         .member = presence->member->id,
@@ -165,6 +169,42 @@ void intake_refused(struct service *service, uint64_t token, const struct error 
         refuse_join(connection, reason);
 }
 
+/* ---- Taking turns ---- */
+
+static struct turn_facts facts_of(const struct service *service)
+{
+    return (struct turn_facts){loop_now(service->loop), replica_applied(service->replica),
+                               replica_congested(service->replica)};
+}
+
+void intake_take_turns(struct service *service)
+{
+    if (!service->turns.waiting.count && !service->turns.began_at)
+        return;
+    const uint64_t next = turns_run(&service->turns, facts_of(service));
+    if (next != NEVER)
+        timer_start(service->loop, &service->turn_timer, next);
+}
+
+void intake_resume(struct turn_sender *sender)
+{
+    struct connection *connection = CONTAINER_OF(sender, struct connection, sender);
+    connection->listening_since = loop_now(connection->service->loop);
+    link_resume(connection->link);
+}
+
+void service_charge(struct service *service, struct turn_sender *sender, size_t bytes,
+                    uint64_t position)
+{
+    turns_charge(&service->turns, sender, bytes, position, facts_of(service));
+    service->stats.pauses += sender_waits(sender);
+}
+
+void service_forget_sender(struct service *service, struct turn_sender *sender)
+{
+    turns_leave(&service->turns, sender);
+}
+
 /* ---- Records ---- */
 
 static bool entries_valid(struct bytes entries, const struct ledger_member *member)
@@ -201,14 +241,20 @@ static bool propose_records(struct connection *connection, uint64_t member,
 {
     struct service *service = connection->service;
     struct reader reader = reader_of(records->entries);
-    for (uint64_t sequence = records->sequence; reader.rest.size > 0; sequence++) {
+    uint64_t sequence = records->sequence, position = 0;
+    for (; reader.rest.size > 0; sequence++) {
         enum record_kind kind;
         const struct bytes body = entry_take(&reader, &kind);
-        if (!replica_propose(service->replica, kind, member, sequence,
-                             screen(connection, kind, body)))
+        position = replica_propose(service->replica, kind, member, sequence,
+                                   screen(connection, kind, body));
+        if (!position)
             return false;
         service->stats.records_received++;
     }
+    if (position || replica_congested(service->replica))
+        service_charge(service, &connection->sender,
+                       records->entries.size + (sequence - records->sequence) * TURN_RECORD_BYTES,
+                       position);
     return !records->acknowledges || replica_propose(service->replica, RECORD_ACKNOWLEDGE, member,
                                                      records->received, (struct bytes){0});
 }
@@ -230,13 +276,10 @@ bool intake_records(struct connection *connection, struct bytes body)
     service->stats.record_frames++;
     if (service->subscriptions > 0)
         replica_await(service->replica);
-    if (!propose_records(connection, member->id, &records)) {
+    if (!propose_records(connection, member->id, &records))
         connection_close(connection);
-    } else if (replica_congested(service->replica)) {
-        service->stats.pauses++;
-        list_append(&service->paused, &connection->paused_link);
+    else if (sender_waits(&connection->sender))
         link_pause(connection->link);
-    }
     return true;
 }
 
@@ -246,14 +289,4 @@ void intake_gap(struct service *service, uint64_t member)
     const struct presence *presence = ledger_find(&service->ledger, member)->presence;
     if (presence->attached)
         connection_dismiss(presence->attached);
-}
-
-/* All of them, so that each gets at least a frame in, however greedy the others are. */
-void intake_resume(struct service *service)
-{
-    for (struct list *link; (link = list_pop(&service->paused));) {
-        struct connection *connection = CONTAINER_OF(link, struct connection, paused_link);
-        connection->listening_since = loop_now(service->loop);
-        link_resume(connection->link);
-    }
 }

@@ -63,7 +63,9 @@ struct connection {
     struct principal principal;
     bool greeted;
     uint64_t listening_since; /* Silence from before this is not the client's doing. */
-    struct list all_link, dirty_link, paused_link;
+    struct list all_link, dirty_link;
+    struct turn_sender sender;
+    struct quota_user buffers;
 
     bool joining;
     struct table_entry join_entry; /* Hashed by token. */
@@ -93,7 +95,9 @@ struct service {
     struct list handshaking, clients; /* Connections before and after their hello, oldest first. */
     size_t handshaking_count, client_count;
     struct list dirty; /* Those that may have something to be sent. */
-    struct list paused;
+    struct turns turns;
+    struct timer turn_timer;
+    struct quota quota;
     size_t subscriptions; /* Members that take their deliveries here. */
     struct list early;
     struct table joining;
@@ -172,7 +176,10 @@ bool intake_records(struct connection *connection, struct bytes body);
 void intake_joined(struct presence *presence);
 void intake_refused(struct service *service, uint64_t token, const struct error *reason);
 void intake_gap(struct service *service, uint64_t member);
-void intake_resume(struct service *service);
+
+/* Resumes the senders whose turn has come. */
+void intake_take_turns(struct service *service);
+void intake_resume(struct turn_sender *sender); /* A connection's. */
 
 /* Ends the connection's join or attachment. */
 void intake_detach(struct connection *connection);

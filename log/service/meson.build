@@ -16,4 +16,5 @@ log_sources += files(
   'service.c',
   'skipped.c',
   'subscription.c',
+  'turns.c',
 )

@@ -9,6 +9,8 @@
 #define BEAT_INTERVAL_MAX (250 * MILLISECOND)
 #define WALL_CLOCK_RECHECK SECOND /* The wall clock may jump towards a deadline. */
 
+#define BUFFER_BYTES_DEFAULT (512 * MIB)
+
 enum { BEATS_PER_TIMEOUT = 8, CONNECTIONS_DEFAULT = 2 * LEDGER_MEMBERS_MAX };
 
 /* ---- Proposals ---- */
@@ -280,6 +282,7 @@ static void on_applied(void *context)
 {
     struct service *service = context;
     connections_flush(service);
+    intake_take_turns(service);
     plan_tick(service);
     if (service->handler.applied)
         service->handler.applied(service->context);
@@ -295,7 +298,7 @@ static void set_leading(struct service *service, bool leading)
         timer_stop(service->loop, &service->tick);
         LIST_EACH(link, &service->clients)
             intake_detach(CONTAINER_OF(link, struct connection, all_link));
-        intake_resume(service);
+        turns_reset(&service->turns);
         abandon_proposals(service);
     }
     if (service->handler.leading)
@@ -336,7 +339,7 @@ static void on_changed(void *context)
 static void on_writable(void *context)
 {
     struct service *service = context;
-    intake_resume(service);
+    intake_take_turns(service);
     if (service->handler.writable)
         service->handler.writable(service->context);
 }
@@ -349,6 +352,7 @@ static void shut_doors(struct service *service)
     service->listener = NULL;
     connections_close(service);
     timer_stop(service->loop, &service->sweep);
+    timer_stop(service->loop, &service->turn_timer);
     timer_stop(service->loop, &service->tick);
     task_cancel(&service->flush);
     task_cancel(&service->loaded);
@@ -443,6 +447,11 @@ static void run_flush(struct task *task)
     connections_flush(CONTAINER_OF(task, struct service, flush));
 }
 
+static void on_turn_timer(struct timer *timer)
+{
+    intake_take_turns(CONTAINER_OF(timer, struct service, turn_timer));
+}
+
 static void run_loaded(struct task *task)
 {
     on_applied(CONTAINER_OF(task, struct service, loaded));
@@ -479,13 +488,14 @@ static struct service *create(struct loop *loop, const struct service_options *o
     list_init(&service->handshaking);
     list_init(&service->clients);
     list_init(&service->dirty);
-    list_init(&service->paused);
     list_init(&service->early);
     list_init(&service->proposals);
     list_init(&service->scans);
     service->flush.run = run_flush;
     service->loaded.run = run_loaded;
     service->tick.fire = on_tick_timer;
+    service->turn_timer.fire = on_turn_timer;
+    quota_init(&service->quota, or_default(options->buffer_bytes, BUFFER_BYTES_DEFAULT));
     service->tick_proposal.done = on_tick_done;
     ledger_init(&service->ledger, options->machine, &ledger_events, service);
     detector_init(service);
@@ -552,6 +562,7 @@ void service_close(struct service *service)
     if (service->replica)
         replica_close(service->replica);
     ledger_free(&service->ledger);
+    turns_reset(&service->turns);
     table_free(&service->joining);
     guard_close(service->guard);
     free(service);

@@ -7,10 +7,12 @@
 #ifndef KEEL_LOG_SERVICE_SERVICE_H
 #define KEEL_LOG_SERVICE_SERVICE_H
 
+#include "engine/base/quota.h"
 #include "log/protocol/status.h"
 #include "log/replica/replica.h"
 #include "log/security/guard.h"
 #include "log/service/machine.h"
+#include "log/service/turns.h"
 
 struct service;
 
@@ -72,6 +74,9 @@ struct service_handler {
     int (*permit)(void *context, const struct principal *principal, enum service_action action,
                   struct bytes subject, struct error *refusal);
 
+    /* The same number for the greetings of members that work together, or 0: see turns.h. */
+    uint64_t (*tenant)(void *context, struct bytes greeting);
+
     /* The last callback, as in log/replica/replica.h. Close the service from outside it. */
     void (*stopped)(void *context, const struct error *error);
 };
@@ -86,6 +91,7 @@ struct service_options {
     uint64_t grace;          /* How long a member whose connection closed has to come back. */
     size_t payload_max;      /* A member keeps the limit of the leader that it joined through. */
     size_t connections_max;
+    size_t buffer_bytes; /* Of all clients' connections together: see service_quota(). */
 
     /* This node's directory of credentials, which secures the cluster. */
     const char *tls;
@@ -112,6 +118,9 @@ struct stream *service_connect(struct service *service);
 
 /* Null if the cluster is not secured. For the node's other ports. */
 struct guard *service_guard(const struct service *service);
+
+/* What clients' connections may hold in their buffers. The node's other ports share it. */
+struct quota *service_quota(struct service *service);
 
 /* Reads the credentials again, and hangs up on the clients whose entries changed. */
 int service_reload(struct service *service, struct error *error);
@@ -151,6 +160,12 @@ int service_evict(struct service *service, uint64_t member, struct service_propo
 void service_proposal_cancel(struct service_proposal *proposal);
 
 bool service_congested(const struct service *service);
+
+/* For a client of another port, whose record was just proposed. It sends no more while
+ * sender_waits(). Call the second before freeing it. */
+void service_charge(struct service *service, struct turn_sender *sender, size_t bytes,
+                    uint64_t position);
+void service_forget_sender(struct service *service, struct turn_sender *sender);
 
 /* ---- Reading applied records ---- */
 

@@ -4,6 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "engine/base/report.h"
+
 #define DISCARD_TIME_MAX (5 * SECOND)
 
 bool server_charge(struct http_server *server, size_t *account, size_t size)
@@ -64,6 +66,7 @@ void server_exchange_detach(struct http_exchange *exchange)
 {
     note_hang_up(exchange);
     list_remove(&exchange->in_connection);
+    exchange->connection->response_bytes -= exchange->response_body.size;
     if (exchange->held)
         stop_counting(exchange->connection);
     exchange->connection = NULL;
@@ -111,6 +114,12 @@ void server_dispatch(struct http_exchange *exchange, struct incoming *request)
 
 void http_respond(struct http_exchange *exchange, const struct http_response *response)
 {
+    const struct http_response unread = {
+        .status = 503,
+        .content_type = BYTES("text/plain; charset=utf-8"),
+        .body = BYTES("the request was carried out, but its response is dropped, because this "
+                      "connection has too many that are unread; read them sooner\n"),
+    };
     CHECK(exchange->held && response->status >= 200 && response->status < 1000);
     struct server_connection *connection = exchange->connection;
     exchange->held = false;
@@ -120,10 +129,15 @@ void http_respond(struct http_exchange *exchange, const struct http_response *re
     }
     stop_counting(connection);
     loop_defer(connection->server->loop, &connection->advance);
-    if (exchange->stream_id)
-        server_http2_respond(exchange, response);
-    else
+    struct http_server *server = connection->server;
+    if (!exchange->stream_id)
         server_http1_respond(exchange, response);
+    else if (connection->response_bytes > server->options.memory_max &&
+             response->body.size > unread.body.size)
+        server_http2_respond(exchange, &unread);
+    else
+        server_http2_respond(exchange, response);
+    quota_update(&server->responses, &connection->responses);
 }
 
 void http_respond_line(struct http_exchange *exchange, unsigned status, const char *format, ...)
@@ -172,6 +186,7 @@ static struct stream *release(struct server_connection *connection)
     task_cancel(&connection->advance);
     timer_stop(server->loop, &connection->idle);
     server_charge(server, &connection->charged, 0);
+    quota_leave(&server->responses, &connection->responses);
     incoming_clear(&connection->reader.message);
     buffer_free(&connection->unread);
     list_remove(&connection->link);
@@ -183,6 +198,33 @@ static struct stream *release(struct server_connection *connection)
 static void connection_close(struct server_connection *connection)
 {
     stream_finish(release(connection));
+}
+
+static struct quota_usage measure_responses(const struct quota_user *user)
+{
+    const struct server_connection *connection =
+        CONTAINER_OF(user, struct server_connection, responses);
+    return (struct quota_usage){.other = connection->response_bytes +
+                                         stream_backlog(connection->stream)};
+}
+
+static void cut_off(struct quota_user *user)
+{
+    struct server_connection *connection = CONTAINER_OF(user, struct server_connection, responses);
+    report(REPORT_WARNING,
+           "closed the HTTP connection from %s: unread responses are over their limit of %zu MiB, "
+           "and it had the most; have it read them",
+           stream_peer(connection->stream), connection->server->options.memory_max / MIB);
+    connection->cut_off = true;
+    loop_defer(connection->server->loop, &connection->advance);
+}
+
+/* A large last response is sent while the connection still counts towards the quota. */
+static bool is_sending_last_response(const struct server_connection *connection)
+{
+    return connection->phase == SERVER_CLOSING && !connection->session &&
+           list_empty(&connection->exchanges) &&
+           stream_backlog(connection->stream) >= HTTP_BACKLOG_BYTES_MAX;
 }
 
 void server_discard(struct server_connection *connection)
@@ -226,7 +268,8 @@ static void consume_unread(struct server_connection *connection)
 
 static void throttle(struct server_connection *connection)
 {
-    const bool pause = stream_backlog(connection->stream) >= HTTP_BACKLOG_BYTES_MAX ||
+    const bool pause = (connection->phase != SERVER_CLOSING &&
+                        stream_backlog(connection->stream) >= HTTP_BACKLOG_BYTES_MAX) ||
                        (connection->phase == SERVER_HTTP1 && connection->unread.size > 0);
     if (pause == connection->paused)
         return;
@@ -241,11 +284,15 @@ static void throttle(struct server_connection *connection)
 static void advance(struct task *task)
 {
     struct server_connection *connection = CONTAINER_OF(task, struct server_connection, advance);
+    if (connection->cut_off) {
+        stream_close(release(connection));
+        return;
+    }
     if (connection->unread.size)
         consume_unread(connection);
     if (connection->phase == SERVER_HTTP2 && !http2_send(connection->session, connection->stream))
         connection->phase = SERVER_CLOSING;
-    if (connection->phase == SERVER_CLOSING)
+    if (connection->phase == SERVER_CLOSING && !is_sending_last_response(connection))
         connection_close(connection);
     else
         throttle(connection);
@@ -264,7 +311,7 @@ static void on_received(void *context, struct bytes data)
 static void on_drained(void *context)
 {
     struct server_connection *connection = context;
-    if (connection->paused)
+    if (connection->paused || connection->phase == SERVER_CLOSING)
         loop_defer(connection->server->loop, &connection->advance);
 }
 
@@ -311,6 +358,8 @@ void http_server_adopt(struct http_server *server, struct stream *stream)
     connection->stream = stream;
     connection->advance.run = advance;
     connection->idle.fire = on_idle;
+    connection->responses = (struct quota_user){.measure = measure_responses, .cut_off = cut_off};
+    quota_join(&server->responses, &connection->responses);
     list_init(&connection->exchanges);
     http1_reader_init(&connection->reader, HTTP_REQUEST, server->options.body_max);
     list_append(&server->connections, &connection->link);
@@ -343,6 +392,7 @@ int http_server_open(struct loop *loop, const struct http_server_options *option
     server->options = with_defaults(*options);
     list_init(&server->connections);
     list_init(&server->exchanges);
+    quota_init(&server->responses, server->options.memory_max);
     if (options->address) {
         const int status =
             listener_open(loop, options->address, on_accepted, server, &server->listener, error);

@@ -3,7 +3,8 @@
  *
  * The server itself answers what it cannot accept, with the cause as plain text: 400 malformed, 413
  * body too large, 431 head too large, 503 out of `memory_max`. A client that does not read its
- * responses is not read from. */
+ * responses is not read from. Unsent responses may take `memory_max` again. Past that, the client
+ * with the most of them is cut off, or if it is the only one, gets 503 for its large ones. */
 #ifndef KEEL_NET_HTTP_SERVER_H
 #define KEEL_NET_HTTP_SERVER_H
 

@@ -2,6 +2,7 @@
 #ifndef KEEL_NET_HTTP_SERVER_INTERNAL_H
 #define KEEL_NET_HTTP_SERVER_INTERNAL_H
 
+#include "engine/base/quota.h"
 #include "net/http/http1.h"
 #include "net/http/http2.h"
 #include "net/http/server.h"
@@ -14,7 +15,8 @@ struct http_server {
     struct list connections;
     size_t connection_count;
     struct list exchanges;
-    size_t memory; /* The sum of what is charged to connections and exchanges. */
+    size_t memory;          /* The sum of what is charged to connections and exchanges. */
+    struct quota responses; /* Those that have not been sent yet. */
     struct http2_fields fields;
 };
 
@@ -38,6 +40,9 @@ struct server_connection {
     struct buffer unread; /* Input that must wait for a response, or for the phase. */
     struct task advance;
     struct timer idle;
+    struct quota_user responses;
+    size_t response_bytes; /* Those that its exchanges hold, over HTTP/2. */
+    bool cut_off;
 
     struct http1_reader reader;
     size_t charged;

@@ -69,6 +69,14 @@ static int on_permit(void *context, const struct principal *principal, enum serv
     return rights_check(service_guard(node->service), principal, action, subject, refusal);
 }
 
+static uint64_t on_tenant(void *context, struct bytes encoded)
+{
+    struct flow_greeting greeting;
+    if (flow_take_greeting(encoded, &greeting, NULL) < 0 || !greeting.application.size)
+        return 0;
+    return hash_bytes(greeting.application, 0);
+}
+
 static void report_deadlock(void *context, struct bytes sentence)
 {
     report(REPORT_WARNING, "deadlock: %.*s; `keel requests kill` on one of these ends it",
@@ -121,12 +129,13 @@ static void on_stopped(void *context, const struct error *error)
     node->owner.stopped(node->context, error);
 }
 
-static struct node *create(struct loop *loop, const struct topics_limits *topics_limits)
+static struct node *create(struct loop *loop, const struct node_options *options)
 {
     struct node *node = NEW(struct node);
     node->loop = loop;
-    const struct flow_options flow = {.hash_seed = loop_random(loop)};
-    const struct topics_options topics = {loop_random(loop), topics_limits, topics_wake_readers};
+    const struct flow_options flow = {loop_random(loop), options->flow_limits};
+    const struct topics_options topics = {loop_random(loop), options->topics_limits,
+                                          topics_wake_readers};
     node->runtime = runtime_machine_open(&flow, &topics);
     node->broker = broker_open(loop, node->runtime);
     node->deadlock_search.fire = search_for_deadlocks;
@@ -147,7 +156,7 @@ int node_open(struct loop *loop, const struct node_options *options,
               const struct service_handler *handler, void *context, struct node **opened,
               struct error *error)
 {
-    struct node *node = create(loop, options->topics_limits);
+    struct node *node = create(loop, options);
     node->owner = *handler;
     node->context = context;
     notices_start(&node->notices, loop, node->runtime->flow);
@@ -160,6 +169,7 @@ int node_open(struct loop *loop, const struct node_options *options,
         .observe = handler->observe ? on_observe : NULL,
         .writable = on_writable,
         .permit = on_permit,
+        .tenant = on_tenant,
     };
 
     struct service_options service = options->service;
@@ -173,7 +183,7 @@ int node_open(struct loop *loop, const struct node_options *options,
 
 int node_replay(struct loop *loop, const char *directory, struct node **opened, struct error *error)
 {
-    struct node *node = create(loop, NULL);
+    struct node *node = create(loop, &(struct node_options){0});
     struct service_replay replay;
     const int status = service_replay(loop, directory, &node->runtime->machine, &replay, error);
     return conclude(node, status, opened);

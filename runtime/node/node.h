@@ -11,6 +11,7 @@ struct node;
 
 struct node_options {
     struct service_options service;            /* The node supplies its `machine`. */
+    const struct flow_limits *flow_limits;     /* Null for the defaults, as the next is. */
     const struct topics_limits *topics_limits; /* Null for the defaults. Only tests lower them. */
 };
 

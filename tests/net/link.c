@@ -41,7 +41,7 @@ static void ended(void *context, const struct error *error)
     receiver->error = *error;
 }
 
-static const struct link_handler handler = {frame, writable, ended};
+static const struct link_handler handler = {frame, writable, .ended = ended};
 
 static void open_receiver(struct receiver *receiver, struct stream *stream, size_t limit)
 {

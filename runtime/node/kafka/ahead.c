@@ -46,6 +46,14 @@ void ahead_drop(struct client *client)
     client->ahead = NULL;
 }
 
+size_t ahead_bytes(const struct client *client)
+{
+    size_t bytes = 0;
+    for (size_t i = 0; client->ahead && i < client->ahead->read.part_count; i++)
+        bytes += rope_size(&client->ahead->read.parts[i].batches);
+    return bytes;
+}
+
 bool ahead_is_reading(const struct client *client)
 {
     return client->ahead && !timer_running(&client->ahead->expiry);

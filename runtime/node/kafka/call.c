@@ -60,7 +60,7 @@ void call_free(struct call *call)
         call->release(call);
     list_remove(&call->link);
     call->client->call_count--;
-    call->server->input_bytes -= call->counted;
+    call->client->waiting_bytes -= call->counted;
     arena_free(&call->arena);
     free(call);
 }
@@ -168,6 +168,9 @@ void call_propose(struct call *call, const struct topics_record *record, call_se
 {
     struct change *change = new_change(call, settled, result);
     const int status = broker_propose(call->server->broker, record, &change->proposal);
+    if (status == 0 && record->type == TOPICS_APPEND)
+        service_charge(call->server->broker->service, &call->client->sender,
+                       TURN_RECORD_BYTES + record->body.size, change->proposal.position);
     if (status == 0)
         await_change(change);
     else if (settled)
@@ -221,6 +224,15 @@ bool call_refuse_oversized(struct call *call)
     if (call->arena.bytes > ARENA_BYTES_MAX)
         client_disconnect(call->client, "the response would be too large");
     return call->client->disconnecting;
+}
+
+bool call_names_first(struct call *call, struct table *seen, const struct topics_object *object)
+{
+    const uint64_t hash = hash_number(object->number);
+    if (table_find(seen, hash))
+        return false;
+    table_insert(seen, arena_alloc(&call->arena, 1, sizeof(struct table_entry)), hash);
+    return true;
 }
 
 struct bytes call_format(struct call *call, const char *format, ...)

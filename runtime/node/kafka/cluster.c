@@ -183,15 +183,20 @@ void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *requ
         return;
     }
     CALL_ARRAY(call, response->topics, request->topics.count);
+    response->topics.count = 0;
+    struct table seen = {0};
     for (size_t i = 0; i < request->topics.count && !call_refuse_oversized(call); i++) {
         const struct kafka_metadata_topic *asked = &request->topics.at[i];
-        struct kafka_described_topic *described = &response->topics.at[i];
+        struct kafka_described_topic *described = &response->topics.at[response->topics.count++];
         const struct topic *topic = NULL;
         *described = (struct kafka_described_topic){.name = asked->name, .id = asked->id};
         described->error = find_asked(call, &metadata, asked, request->may_create, &topic);
-        if (described->error == KAFKA_OK)
+        if (described->error == KAFKA_OK && call_names_first(call, &seen, &topic->object))
             describe(call, &metadata, topic, described);
+        else if (described->error == KAFKA_OK)
+            response->topics.count--;
     }
+    table_free(&seen);
 }
 
 void kafka_serve_describe_cluster(struct call *call, struct kafka_describe_cluster_request *request,

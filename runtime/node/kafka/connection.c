@@ -11,7 +11,7 @@ enum {
     UNAUTHENTICATED_MAX = 256,
     FRAME_BYTES_MAX = 32 << 20,
     UNAUTHENTICATED_FRAME_BYTES_MAX = 16 << 10,
-    INPUT_BYTES_MAX = 512 << 20, /* Of all clients together. */
+    CLIENT_BYTES = 2048, /* What an idle one counts towards the quota. */
     CALLS_MAX = 1024,
     BACKLOG_BYTES_MAX = 1 << 20,
     READ_AHEAD_BYTES = 64 << 10, /* It notices that a client has gone only while it reads. */
@@ -54,16 +54,50 @@ void client_free(struct client *client)
     for (struct call *call; (call = first_call(client));)
         call_free(call);
     ahead_drop(client);
-    stream_finish(client->stream);
+    if (client->stream && stream_backlog(client->stream) > BACKLOG_BYTES_MAX)
+        stream_close(client->stream); /* No quota would count it any more. */
+    else
+        stream_finish(client->stream);
     task_cancel(&client->task);
     timer_stop(server->loop, &client->deadline);
     list_remove(&client->link);
     list_remove(&client->throttled);
     server->client_count--;
     server->unauthenticated_count -= !client->identified;
-    server->input_bytes -= client->input_counted;
+    service_forget_sender(server->broker->service, &client->sender);
+    quota_leave(service_quota(server->broker->service), &client->buffers);
     buffer_free(&client->input);
     free(client);
+}
+
+/* ---- Buffers ---- */
+
+static struct quota_usage measure_buffers(const struct quota_user *user)
+{
+    const struct client *client = CONTAINER_OF(user, struct client, buffers);
+    return (struct quota_usage){
+        .input = client->input.capacity,
+        .other = CLIENT_BYTES + client->waiting_bytes + ahead_bytes(client) +
+                 stream_backlog(client->stream),
+    };
+}
+
+static void cut_off(struct quota_user *user)
+{
+    struct client *client = CONTAINER_OF(user, struct client, buffers);
+    report(REPORT_WARNING,
+           "hung up on Kafka client %s: clients' buffers are over their limit of %zu MiB, and it "
+           "held the most; have it read its responses, or raise --memory",
+           stream_peer(client->stream),
+           service_quota(client->server->broker->service)->limit / MIB);
+    client_disconnect(client, NULL);
+    stream_close(client->stream);
+    client->stream = NULL;
+}
+
+static void count_buffers(struct client *client)
+{
+    quota_update(service_quota(client->server->broker->service), &client->buffers);
 }
 
 /* ---- Requests and responses ---- */
@@ -80,6 +114,8 @@ void client_respond(struct client *client)
         client->active_at = loop_now(client->server->loop);
         call_free(call);
     }
+    if (client->stream && stream_backlog(client->stream) >= READ_AHEAD_BYTES)
+        count_buffers(client);
 }
 
 static bool has_key(struct bytes frame, enum kafka_key key)
@@ -113,9 +149,7 @@ static const char *objection_to(const struct call *call, int decoded)
 static void count_waiting(struct call *call)
 {
     call->counted = call->arena.bytes;
-    call->server->input_bytes += call->counted;
-    if (call->server->input_bytes > INPUT_BYTES_MAX && call->counted > READ_AHEAD_BYTES)
-        client_disconnect(call->client, "too many large requests are waiting at once");
+    call->client->waiting_bytes += call->counted;
 }
 
 static void start_call(struct client *client, struct bytes frame)
@@ -154,6 +188,8 @@ static bool may_start(struct client *client, struct bytes frame)
     if (!has_key(frame, KAFKA_PRODUCE) || client->sasl == SASL_BARE)
         return !first && !(has_key(frame, KAFKA_FETCH) && ahead_is_reading(client));
     if (first && (first->header.api->key != KAFKA_PRODUCE || client->call_count >= CALLS_MAX))
+        return false;
+    if (sender_waits(&client->sender))
         return false;
     if (!list_linked(&client->throttled) && kafka_may_work(client->server))
         return true;
@@ -206,12 +242,9 @@ static bool take_buffered_frames(struct client *client)
 
 static void regulate(struct client *client, bool waiting)
 {
-    struct kafka_server *server = client->server;
-    const bool grew = client->input.capacity > client->input_counted;
-    server->input_bytes += client->input.capacity - client->input_counted;
-    client->input_counted = client->input.capacity;
-    if (grew && server->input_bytes > INPUT_BYTES_MAX && client->input.size > READ_AHEAD_BYTES)
-        client_disconnect(client, "too many large requests are arriving at once");
+    count_buffers(client);
+    if (client->disconnecting)
+        return;
 
     const bool pause = waiting && client->input.size >= READ_AHEAD_BYTES;
     if (pause != client->paused && !client->ended)
@@ -219,7 +252,7 @@ static void regulate(struct client *client, bool waiting)
     client->paused = pause;
 
     /* A producer that wants no answers may close with batches that have not been looked at. */
-    if (client->ended && !list_linked(&client->throttled) &&
+    if (client->ended && !list_linked(&client->throttled) && !sender_waits(&client->sender) &&
         !(waiting && client->call_count && first_call(client)->silent))
         client_disconnect(client, NULL);
 }
@@ -278,6 +311,11 @@ static void on_ended(void *context, int status)
     client_schedule(client);
 }
 
+static void on_turn(struct turn_sender *sender)
+{
+    client_schedule(CONTAINER_OF(sender, struct client, sender));
+}
+
 static void on_task(struct task *task)
 {
     client_run(CONTAINER_OF(task, struct client, task));
@@ -324,6 +362,9 @@ void client_accept(void *context, struct stream *stream)
     client->server = server;
     client->stream = guard_accept(server->guard, stream);
     client->task.run = on_task;
+    client->sender.resume = on_turn;
+    client->buffers = (struct quota_user){.measure = measure_buffers, .cut_off = cut_off};
+    quota_join(service_quota(server->broker->service), &client->buffers);
     client->deadline.fire = on_deadline;
     list_init(&client->calls);
     list_append(&server->clients, &client->link);

@@ -22,7 +22,6 @@ struct kafka_server {
 
     struct list clients;
     size_t client_count, unauthenticated_count;
-    size_t input_bytes; /* Of requests that are arriving, or waiting for their responses. */
 
     /* Producers take turns once the log is congested, or they have had their share of a turn. */
     struct list throttled;
@@ -42,7 +41,9 @@ struct client {
     struct kafka_server *server;
     struct stream *stream;
     struct buffer input;
-    size_t input_counted;
+    size_t waiting_bytes; /* Of its requests that wait for their responses. */
+    struct quota_user buffers;
+    struct turn_sender sender;
     struct list calls;
     size_t call_count;
     struct call *yielded;
@@ -71,7 +72,7 @@ struct call {
     struct kafka_header header;
     void *request, *response;
 
-    size_t counted; /* Towards the server's `input_bytes`. */
+    size_t counted; /* Towards its client's `waiting_bytes`. */
     size_t holds;
     struct list changes;
     struct timer pause;
@@ -167,6 +168,10 @@ bool call_may(const struct call *call, enum right right, struct bytes name);
  * limit, this disconnects the client and returns true. */
 bool call_refuse_oversized(struct call *call);
 
+/* Whether this is the first time that the request names the object, so that repeating a name cannot
+ * swell the response. `seen` starts as zeros, and the caller frees it. */
+bool call_names_first(struct call *call, struct table *seen, const struct topics_object *object);
+
 struct bytes call_format(struct call *call, const char *format, ...) PRINTF_LIKE(2);
 
 /* Whether the caller may use a partition here, and which it is. */
@@ -185,6 +190,7 @@ bool ahead_is_reading(const struct client *client);
 
 /* Completes a read that has not begun, if it is the one that was foreseen. */
 bool ahead_take(struct client *client, struct topics_read *asked);
+size_t ahead_bytes(const struct client *client);
 void ahead_drop(struct client *client);
 
 /* handshake.c */

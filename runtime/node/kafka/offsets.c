@@ -109,7 +109,7 @@ static void fetch_all(struct call *call, const struct group *group,
 }
 
 static void fetch_topic(struct call *call, struct bytes group, enum kafka_error error,
-                        const struct kafka_topic_indexes *asked,
+                        const struct kafka_topic_indexes *asked, struct table *seen,
                         struct kafka_topic_offsets *offsets)
 {
     const struct topics *topics = call->server->topics;
@@ -119,9 +119,13 @@ static void fetch_topic(struct call *call, struct bytes group, enum kafka_error 
     const struct cursor *cursor = topic ? topics_find_cursor(topics, group, topic) : NULL;
     offsets->name = asked->name;
     CALL_ARRAY(call, offsets->partitions, asked->partitions.count);
+    offsets->partitions.count = 0;
     for (size_t i = 0; i < asked->partitions.count; i++) {
-        offsets->partitions.at[i] = offset_of(cursor, asked->partitions.at[i].value);
-        offsets->partitions.at[i].error = error;
+        struct kafka_partition_offset offset = offset_of(cursor, asked->partitions.at[i].value);
+        offset.error = error;
+        if (!cursor || !offset.metadata.size ||
+            call_names_first(call, seen, &topic->partitions[offset.index]->object))
+            offsets->partitions.at[offsets->partitions.count++] = offset;
     }
 }
 
@@ -138,7 +142,9 @@ void kafka_serve_offset_fetch(struct call *call, struct kafka_offset_fetch_reque
         return;
     }
     CALL_ARRAY(call, response->topics, request->topics.count);
+    struct table seen = {0};
     for (size_t i = 0; i < request->topics.count; i++)
-        fetch_topic(call, request->group, response->error, &request->topics.at[i],
+        fetch_topic(call, request->group, response->error, &request->topics.at[i], &seen,
                     &response->topics.at[i]);
+    table_free(&seen);
 }

@@ -10,6 +10,11 @@ static struct venue venue;
 static struct caller *const one = &venue.callers[0], *const other = &venue.callers[1];
 static struct buffer batch;
 
+static struct quota *quota(void)
+{
+    return service_quota(venue.site.broker->service);
+}
+
 static int set_up(void **state)
 {
     venue_open(&venue);
@@ -207,7 +212,7 @@ static void test_N7_a_producer_that_outruns_the_disk_is_slowed_and_loses_nothing
         ask_produce(one, 0, 0, 1);
     world_run(venue.site.world, 400 * MILLISECOND);
     assert_true(stream_backlog(one->stream) > 0);
-    assert_true(venue.server->input_bytes < 4 * MIB);
+    assert_true(quota()->counted < 4 * MIB);
     stream_finish(one->stream);
     one->stream = NULL;
     SITE_AWAIT(&venue.site, end_offset() == 60);
@@ -314,25 +319,45 @@ static void test_N8_a_request_may_come_a_byte_at_a_time(void **state)
     buffer_free(&whole);
 }
 
-static void ask_wide_fetch(struct caller *caller)
+static void ask_wide_fetch(struct caller *caller, size_t count)
 {
-    enum { TOPICS = 4096 };
-    struct kafka_fetch_topic *topics = arena_alloc(&venue.arena, TOPICS, sizeof *topics);
+    struct kafka_fetch_topic *topics = arena_alloc(&venue.arena, count, sizeof *topics);
     caller_ask(caller, KAFKA_FETCH, 12,
-               &(struct kafka_fetch_request){60000, 1, MIB, .topics = {topics, TOPICS}});
+               &(struct kafka_fetch_request){60000, 1, MIB, .topics = {topics, count}});
     world_run(venue.site.world, SECOND);
 }
 
-static void test_N7_requests_that_wait_count_towards_the_limit(void **state)
+static void test_N7_requests_that_wait_count_and_the_heaviest_is_cut_off(void **state)
 {
-    ask_wide_fetch(one);
-    assert_true(!one->ended && venue.server->input_bytes > 128 * KIB);
-    venue.server->input_bytes += 512 * MIB;
-    ask_wide_fetch(other);
-    assert_true(other->ended && !one->ended);
-    venue.server->input_bytes -= 512 * MIB;
-    caller_reconnect(one);
-    SITE_AWAIT(&venue.site, venue.server->input_bytes == 0);
+    ask_wide_fetch(one, 8192);
+    assert_true(!one->ended && quota()->counted > 256 * KIB);
+    quota()->limit = quota()->threshold = 64 * KIB;
+    ask_wide_fetch(other, 4096);
+    assert_true(one->ended && !other->ended);
+    caller_reconnect(other);
+    SITE_AWAIT(&venue.site, quota()->counted < 16 * KIB);
+}
+
+static void test_N7_a_name_that_is_repeated_is_answered_once(void **state)
+{
+    struct kafka_metadata_topic names[] = {{.name = T}, {.name = T}, {.name = BYTES("?")}};
+    const struct kafka_metadata_response *described =
+        caller_call(one, KAFKA_METADATA, &(struct kafka_metadata_request){{names, 3}, false});
+    assert_int_equal(described->topics.count, 2);
+    assert_int_equal(described->topics.at[0].partitions.count, VENUE_PARTITIONS);
+    assert_int_equal(described->topics.at[1].error, KAFKA_INVALID_TOPIC);
+
+    struct buffer items = {0};
+    topics_put_item(&items, &(struct topics_item){.bytes = BYTES("metadata")});
+    site_propose(&venue.site, (struct topics_record){TOPICS_COMMIT, .topic = T, .key = BYTES("g"),
+                                                     .body = buffer_bytes(&items)});
+    buffer_free(&items);
+    struct kafka_number zeros[3] = {0};
+    struct kafka_topic_indexes twice[] = {{T, {zeros, 3}}, {T, {zeros, 3}}};
+    const struct kafka_offset_fetch_response *offsets = caller_call(
+        one, KAFKA_OFFSET_FETCH, &(struct kafka_offset_fetch_request){BYTES("g"), {twice, 2}});
+    assert_int_equal(offsets->topics.at[0].partitions.count, 1);
+    assert_int_equal(offsets->topics.at[1].partitions.count, 0);
 }
 
 static void test_a_batch_cannot_overtake_one_that_will_be_split(void **state)
@@ -368,7 +393,8 @@ int main(void)
         TEST(test_a_batch_cannot_overtake_one_that_was_refused),
         TEST(test_N8_a_bad_frame_closes_its_connection_alone),
         TEST(test_N8_a_request_may_come_a_byte_at_a_time),
-        TEST(test_N7_requests_that_wait_count_towards_the_limit),
+        TEST(test_N7_requests_that_wait_count_and_the_heaviest_is_cut_off),
+        TEST(test_N7_a_name_that_is_repeated_is_answered_once),
         TEST(test_a_batch_cannot_overtake_one_that_will_be_split),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
