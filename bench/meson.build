@@ -6,7 +6,7 @@ executable('relay', files('probes/relay.c'), dependencies: probe)
 executable('direct-http', files('probes/direct-http.c'), dependencies: [probe, http])
 executable('rates', files('log/rates.c'), dependencies: [probe, log])
 
-foreach name : ['caller', 'host', 'witness']
+foreach name : ['caller', 'host', 'noisy', 'witness']
   executable(name, files('probes/' + name + '.c', 'probes/echo.c'), dependencies: [probe, runtime])
 endforeach
 

@@ -53,7 +53,7 @@ struct keel *echo_join(bool host, char **arguments)
     static const struct keel_type *const types[] = {&echo_type, NULL};
     const struct keel_options options = {
         .size = sizeof options,
-        .application = "bench",
+        .application = getenv("ECHO_APP") ? getenv("ECHO_APP") : "bench",
         .types = host ? types : NULL,
         .idle_ms = getenv("ECHO_KEEP_ACTORS") ? KEEL_FOREVER : 0,
         .node = *arguments ? describe_node(arguments) : NULL,
