@@ -4,7 +4,9 @@
 #include "engine/base/text.h"
 #include "log/client/admin.h"
 #include "log/client/session.h"
+#include "net/kafka/records.h"
 #include "runtime/node/node.h"
+#include "runtime/protocol/topics.h"
 #include "tests/sim/world.h"
 #include "tests/unit.h"
 
@@ -339,6 +341,89 @@ static void a_member_reads_only_its_own_application(void **state)
     assert_int_equal(ask_bytes(client, BYTES("\x01")), -EINVAL);
 }
 
+/* ---- Events inside commits ---- */
+
+enum { PARTITIONS = 3, EVENT_BYTES = 12 * KIB };
+
+/* Each event begins with the offset that it is meant to get. */
+static void stage_event(struct buffer *effects, struct bytes topic, uint32_t partition,
+                        uint64_t offset)
+{
+    const size_t start = flow_begin_effect(effects);
+    topics_put_head(effects, &(struct topics_record){TOPICS_PUBLISH, TOPICS_PLACED, topic,
+                                                     .partition = partition});
+    put_u64(effects, offset);
+    buffer_printf(effects, "%*s", EVENT_BYTES, "");
+    flow_end_effect(effects, start);
+}
+
+static void publish_atomically(struct client *host, uint64_t ends[PARTITIONS], bool refused)
+{
+    const size_t invocations = host->invocations;
+    post(host, (struct flow_record){FLOW_REQUEST, .target = ACTOR("a")});
+    AWAIT(host->invocations > invocations);
+    struct random *random = world_random(scene.world);
+    struct buffer effects = {0};
+    for (uint64_t count = 1 + random_below(random, 8); count > 0; count--) {
+        const uint32_t partition = (uint32_t)random_below(random, PARTITIONS);
+        stage_event(&effects, BYTES("t"), partition, refused ? UINT64_MAX : ends[partition]++);
+    }
+    if (refused)
+        stage_event(&effects, BYTES("missing"), 0, 0);
+    commit(host,
+           (struct flow_record){FLOW_COMMIT, .ticket = host->last.ticket,
+                                .version = host->last.version, .effects = buffer_bytes(&effects)});
+    buffer_free(&effects);
+}
+
+/* Reads all the partitions at once, and moves each offset past what came. */
+static void read_on(struct client *client, uint64_t offsets[PARTITIONS])
+{
+    struct buffer places = {0}, question = {0};
+    for (uint32_t i = 0; i < PARTITIONS; i++)
+        topics_put_place(&places, (struct topic_place){i, offsets[i]});
+    topics_put_query(&question, &(struct topics_query){TOPICS_QUERY_READ, .topic = BYTES("t"),
+                                                       .places = buffer_bytes(&places)});
+    assert_int_equal(ask_bytes(client, buffer_bytes(&question)), 0);
+    struct reader items = reader_of(buffer_bytes(&scene.reply.bytes));
+    for (struct topics_item item; topics_take_item(&items, &item);) {
+        for (struct kafka_batch batch; kafka_batch_take(&item.bytes, &batch) == 0;) {
+            struct kafka_cursor cursor;
+            struct kafka_record event = {0};
+            assert_true(kafka_cursor_open(&cursor, &batch, NULL) == 0 &&
+                        kafka_cursor_next(&cursor, &event));
+            assert_int_equal(event.offset, offsets[item.place.partition]++);
+            struct reader value = reader_of(event.value);
+            assert_int_equal(take_u64(&value), event.offset);
+        }
+    }
+    buffer_free(&places);
+    buffer_free(&question);
+}
+
+static void x1_a_reader_gets_the_events_of_accepted_commits_only(void **state)
+{
+    struct client *host = join(true);
+    topics_put_head(
+        session_begin(host->session),
+        &(struct topics_record){TOPICS_CREATE, .topic = BYTES("t"), .partitions = PARTITIONS});
+    session_end(host->session);
+    uint64_t ends[PARTITIONS] = {0};
+    for (unsigned i = 0; i < 120; i++)
+        publish_atomically(host, ends, i % 17 == 5);
+    bury_the_past(host);
+    restart_node();
+    /* Reads end in the middle of commits, and the next ones start from the hints that they leave.
+     */
+    for (uint64_t start = 0; start < 12; start++) {
+        uint64_t offsets[PARTITIONS] = {start, 2 * start, 3 * start};
+        for (unsigned reads = 0; memcmp(offsets, ends, sizeof ends) != 0; reads++) {
+            assert_true(reads < 100);
+            read_on(host, offsets);
+        }
+    }
+}
+
 #define NODE_TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -348,6 +433,7 @@ int main(void)
         NODE_TEST(a13_a15_requests_reminders_and_results_outlast_trimming_and_power_loss),
         NODE_TEST(a9_a_deadlock_is_reported_and_an_operator_ends_it),
         NODE_TEST(a_member_reads_only_its_own_application),
+        NODE_TEST(x1_a_reader_gets_the_events_of_accepted_commits_only),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
