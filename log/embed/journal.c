@@ -186,7 +186,7 @@ static void save_item(struct snapshot *snapshot, uint32_t section, struct buffer
 }
 
 /* The state is small, so all of it is put at once. */
-static void save_begin(struct machine *machine, struct snapshot *snapshot)
+static void save_begin(void *machine, struct snapshot *snapshot)
 {
     struct journal *journal = journal_of(machine);
     const struct journal_checkpoint *checkpoint = &journal->checkpoint;
@@ -211,20 +211,21 @@ static void save_begin(struct machine *machine, struct snapshot *snapshot)
     journal->released_bytes = 0;
 }
 
-static bool save_step(struct machine *machine, size_t budget_bytes)
+static bool save_step(void *machine, size_t budget_bytes)
 {
     return true;
 }
 
 /* Even an append that a later checkpoint of the user's has let go: a node that restarts from this
  * snapshot shows it to readers until it has replayed that checkpoint. */
-static bool keeps(const struct machine *machine, const struct record *record)
+static bool keeps(void *machine, const struct record *record)
 {
     return has_tag(record, JOURNAL_APPEND);
 }
 
-static void reset(struct machine *machine)
+static void reset(void *context)
 {
+    struct machine *machine = context;
     struct machine_output *output = machine->output;
     journal_free(journal_of(machine));
     journal_init(journal_of(machine));
@@ -240,7 +241,7 @@ static void load_pieces(struct reader *reader, struct pieces *pieces)
     }
 }
 
-static int load(struct machine *machine, uint32_t section, struct bytes item, struct error *error)
+static int load(void *machine, uint32_t section, struct bytes item, struct error *error)
 {
     struct journal *journal = journal_of(machine);
     struct journal_checkpoint *checkpoint = &journal->checkpoint;
@@ -265,7 +266,7 @@ static int load(struct machine *machine, uint32_t section, struct bytes item, st
     return 0;
 }
 
-static int loaded(struct machine *machine, struct error *error)
+static int loaded(void *machine, uint64_t position, struct error *error)
 {
     return 0;
 }
@@ -278,12 +279,12 @@ void journal_init(struct journal *journal)
         .apply = apply,
         .knows = knows,
         .deadline = deadline,
-        .save_begin = save_begin,
-        .save_step = save_step,
-        .keeps = keeps,
-        .reset = reset,
-        .load = load,
-        .loaded = loaded,
+        .snapshot.save_begin = save_begin,
+        .snapshot.save_step = save_step,
+        .snapshot.keeps = keeps,
+        .snapshot.reset = reset,
+        .snapshot.load = load,
+        .snapshot.loaded = loaded,
     };
     *journal = (struct journal){.machine.ops = &ops};
     list_init(&journal->drafts);

@@ -407,7 +407,7 @@ bool ledger_keeps(const struct ledger *ledger, const struct record *record)
     if (record->kind != RECORD_DATA && record->kind != RECORD_LEADER_DATA)
         return false;
     return !skipped_contains(&ledger->skipped, record->position) &&
-           ledger->machine->ops->keeps(ledger->machine, record);
+           ledger->machine->ops->snapshot.keeps(ledger->machine, record);
 }
 
 /* ---- Life cycle ---- */
@@ -445,7 +445,7 @@ void ledger_free(struct ledger *ledger)
 
 void ledger_reset(struct ledger *ledger)
 {
-    ledger->machine->ops->reset(ledger->machine);
+    ledger->machine->ops->snapshot.reset(ledger->machine);
     ledger_restore_limits(ledger);
     ledger_free(ledger);
     ledger_init(ledger, ledger->machine, ledger->handler, ledger->context);

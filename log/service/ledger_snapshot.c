@@ -127,7 +127,7 @@ void ledger_save_begin(struct ledger *ledger, struct snapshot *snapshot, uint64_
         save_member(ledger, ledger_member_of(link));
 
     ledger->machine_snapshot = (struct snapshot){.put = put_for_machine, .keep = keep_for_machine};
-    ledger->machine->ops->save_begin(ledger->machine, &ledger->machine_snapshot);
+    ledger->machine->ops->snapshot.save_begin(ledger->machine, &ledger->machine_snapshot);
 }
 
 static bool visit(struct snapshot_writer *writer, size_t left_bytes)
@@ -150,7 +150,7 @@ bool ledger_save_step(struct ledger *ledger, size_t budget_bytes)
     CHECK(ledger->writer.snapshot);
     if (ledger->machine_saved)
         return snapshot_step(&ledger->writer, budget_bytes, visit);
-    ledger->machine_saved = ledger->machine->ops->save_step(ledger->machine, budget_bytes);
+    ledger->machine_saved = ledger->machine->ops->snapshot.save_step(ledger->machine, budget_bytes);
     return false;
 }
 
@@ -244,7 +244,7 @@ static int unknown(struct error *error)
 int ledger_load(struct ledger *ledger, uint32_t section, struct bytes item, struct error *error)
 {
     if (section >= SNAPSHOT_MACHINE)
-        return ledger->machine->ops->load(ledger->machine, section, item, error);
+        return ledger->machine->ops->snapshot.load(ledger->machine, section, item, error);
 
     struct reader reader = reader_of(item);
     const enum item_tag tag = (enum item_tag)take_u8(&reader);
@@ -260,5 +260,5 @@ int ledger_loaded(struct ledger *ledger, uint64_t position, struct error *error)
     if (skipped_last(&ledger->skipped) > position)
         return unreadable(error);
     ledger->saved_at = position;
-    return ledger->machine->ops->loaded(ledger->machine, error);
+    return ledger->machine->ops->snapshot.loaded(ledger->machine, position, error);
 }

@@ -61,19 +61,7 @@ struct machine_ops {
     /* The leader writes a tick once either clock reaches its value here. NEVER if nothing waits. */
     struct log_time (*deadline)(const struct machine *machine);
 
-    /* Checkpoints, as log/format/snapshot.h describes. save_step() puts about `budget_bytes` and
-     * returns true once the snapshot is whole. `snapshot` stays valid until then. A save is never
-     * abandoned, except by reset(). */
-    void (*save_begin)(struct machine *machine, struct snapshot *snapshot);
-    bool (*save_step)(struct machine *machine, size_t budget_bytes);
-
-    /* Whether a record in a kept range is still needed. Once false, false for good. */
-    bool (*keeps)(const struct machine *machine, const struct record *record);
-
-    /* Loading is reset(), load() for each item in the order that they were put, then loaded(). */
-    void (*reset)(struct machine *machine);
-    int (*load)(struct machine *machine, uint32_t section, struct bytes item, struct error *error);
-    int (*loaded)(struct machine *machine, struct error *error);
+    struct snapshot_ops snapshot; /* Their context is the struct machine. */
 };
 
 /* Embedded in the machine's own struct. */

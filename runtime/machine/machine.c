@@ -155,38 +155,38 @@ static uint64_t *limit(struct machine *machine, unsigned number)
 
 /* ---- Snapshots ---- */
 
-static void save_begin(struct machine *machine, struct snapshot *snapshot)
+static void save_begin(void *machine, struct snapshot *snapshot)
 {
     flow_save_begin(runtime_of(machine)->flow, snapshot);
     topics_save_begin(runtime_of(machine)->topics, snapshot);
 }
 
-static bool save_step(struct machine *machine, size_t budget_bytes)
+static bool save_step(void *machine, size_t budget_bytes)
 {
     return flow_save_step(runtime_of(machine)->flow, budget_bytes) &&
            topics_save_step(runtime_of(machine)->topics, budget_bytes);
 }
 
 /* Only the topics keep ranges of records. The flow names its records one by one. */
-static bool keeps(const struct machine *machine, const struct record *record)
+static bool keeps(void *machine, const struct record *record)
 {
     return topics_keeps(runtime_of(machine)->topics, record);
 }
 
-static void reset(struct machine *machine)
+static void reset(void *machine)
 {
     flow_reset(runtime_of(machine)->flow);
     topics_reset(runtime_of(machine)->topics);
 }
 
-static int load(struct machine *machine, uint32_t section, struct bytes item, struct error *error)
+static int load(void *machine, uint32_t section, struct bytes item, struct error *error)
 {
     return section < TOPICS_SECTION
                ? flow_load(runtime_of(machine)->flow, section, item, error)
                : topics_load(runtime_of(machine)->topics, section, item, error);
 }
 
-static int loaded(struct machine *machine, struct error *error)
+static int loaded(void *machine, uint64_t position, struct error *error)
 {
     topics_count_memory(runtime_of(machine)->topics);
     const int status = flow_loaded(runtime_of(machine)->flow, error);
@@ -208,12 +208,12 @@ struct runtime_machine *runtime_machine_open(const struct flow_options *flow,
         .limit = limit,
         .foresee = foresee,
         .deadline = deadline,
-        .save_begin = save_begin,
-        .save_step = save_step,
-        .keeps = keeps,
-        .reset = reset,
-        .load = load,
-        .loaded = loaded,
+        .snapshot.save_begin = save_begin,
+        .snapshot.save_step = save_step,
+        .snapshot.keeps = keeps,
+        .snapshot.reset = reset,
+        .snapshot.load = load,
+        .snapshot.loaded = loaded,
     };
     static const struct flow_handler for_flow = {event_finished, purged, check_events};
     static const struct topics_handler for_topics = {member_application, member_version, has_host,

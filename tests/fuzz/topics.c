@@ -64,19 +64,19 @@ static void twin_close(struct twin *twin)
 static int twin_load(struct twin *twin, struct bytes items)
 {
     int status = 0;
-    twin->machine->ops->reset(twin->machine);
+    twin->machine->ops->snapshot.reset(twin->machine);
     for (struct reader in = reader_of(items); status == 0 && in.rest.size;) {
         const uint32_t section = (uint32_t)take_varint(&in);
-        status = twin->machine->ops->load(twin->machine, section, take_blob(&in), NULL);
+        status = twin->machine->ops->snapshot.load(twin->machine, section, take_blob(&in), NULL);
     }
-    return status ? status : twin->machine->ops->loaded(twin->machine, NULL);
+    return status ? status : twin->machine->ops->snapshot.loaded(twin->machine, 0, NULL);
 }
 
 static uint64_t twin_digest(struct twin *twin)
 {
     twin->items.size = twin->sum = 0;
-    twin->machine->ops->save_begin(twin->machine, &twin->snapshot);
-    while (!twin->machine->ops->save_step(twin->machine, MIB))
+    twin->machine->ops->snapshot.save_begin(twin->machine, &twin->snapshot);
+    while (!twin->machine->ops->snapshot.save_step(twin->machine, MIB))
         continue;
     return twin->sum + flow_stats(twin->runtime->flow).requests;
 }
@@ -161,15 +161,15 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     for (; count < RECORDS_MAX && (script.rest.size || count <= saved_at); count++) {
         const uint8_t choice = take_u8(&script);
         if (count == saved_at)
-            machine->ops->save_begin(machine, &original.snapshot);
-        saving =
-            count == saved_at || (saving && (choice < 192 || !machine->ops->save_step(machine, 1)));
+            machine->ops->snapshot.save_begin(machine, &original.snapshot);
+        saving = count == saved_at ||
+                 (saving && (choice < 192 || !machine->ops->snapshot.save_step(machine, 1)));
         log[count] = next_record(&script, &log[count - 1], choice);
         machine->ops->apply(machine, &log[count]);
-        machine->ops->keeps(machine, &log[count]);
+        machine->ops->snapshot.keeps(machine, &log[count]);
     }
     while (saving)
-        saving = !machine->ops->save_step(machine, MIB);
+        saving = !machine->ops->snapshot.save_step(machine, MIB);
 
     CHECK(twin_load(&twin, buffer_bytes(&original.items)) == 0);
     for (size_t i = saved_at; i < count; i++)

@@ -95,7 +95,7 @@ static struct log_time deadline(const struct machine *machine)
     return post_of(machine)->alarm;
 }
 
-static void save_begin(struct machine *machine, struct snapshot *snapshot)
+static void save_begin(void *machine, struct snapshot *snapshot)
 {
     const struct post *post = post_of(machine);
     struct buffer item = {0};
@@ -109,25 +109,25 @@ static void save_begin(struct machine *machine, struct snapshot *snapshot)
         snapshot->keep(snapshot, post->keep_from, post->last_letter, 1);
 }
 
-static bool save_step(struct machine *machine, size_t budget_bytes)
+static bool save_step(void *machine, size_t budget_bytes)
 {
     return true;
 }
 
-static bool keeps(const struct machine *machine, const struct record *record)
+static bool keeps(void *machine, const struct record *record)
 {
     const struct post *post = post_of(machine);
     return post->keep_from != 0 && record->position >= post->keep_from;
 }
 
-static void reset(struct machine *machine)
+static void reset(void *machine)
 {
     struct post *post = post_of(machine);
     memset(post->members, 0, sizeof post->members);
     post->letters = post->digest = 0;
 }
 
-static int load(struct machine *machine, uint32_t section, struct bytes item, struct error *error)
+static int load(void *machine, uint32_t section, struct bytes item, struct error *error)
 {
     struct post *post = post_of(machine);
     struct reader reader = reader_of(item);
@@ -138,7 +138,7 @@ static int load(struct machine *machine, uint32_t section, struct bytes item, st
     return reader.failed ? fail(error, -EBADMSG, "not a post office") : 0;
 }
 
-static int loaded(struct machine *machine, struct error *error)
+static int loaded(void *machine, uint64_t position, struct error *error)
 {
     return 0;
 }
@@ -153,12 +153,12 @@ void post_init(struct post *post)
         .needs = needs,
         .limit = limit,
         .deadline = deadline,
-        .save_begin = save_begin,
-        .save_step = save_step,
-        .keeps = keeps,
-        .reset = reset,
-        .load = load,
-        .loaded = loaded,
+        .snapshot.save_begin = save_begin,
+        .snapshot.save_step = save_step,
+        .snapshot.keeps = keeps,
+        .snapshot.reset = reset,
+        .snapshot.load = load,
+        .snapshot.loaded = loaded,
     };
     *post = (struct post){.machine.ops = &ops, .alarm = {NEVER, NEVER}};
 }

@@ -179,26 +179,26 @@ void rig_save_begin(struct rig *rig)
     rig->saved_at = rig->count;
     rig->items.size = 0;
     struct machine *machine = &rig->original.runtime->machine;
-    machine->ops->save_begin(machine, &rig->snapshot);
+    machine->ops->snapshot.save_begin(machine, &rig->snapshot);
 }
 
 int rig_load(struct runtime_machine *runtime, struct bytes items, struct error *error)
 {
     struct machine *machine = &runtime->machine;
-    machine->ops->reset(machine);
+    machine->ops->snapshot.reset(machine);
     for (struct reader in = reader_of(items); in.rest.size;) {
         const uint32_t section = (uint32_t)take_varint(&in);
-        const int status = machine->ops->load(machine, section, take_blob(&in), error);
+        const int status = machine->ops->snapshot.load(machine, section, take_blob(&in), error);
         if (status)
             return status;
     }
-    return machine->ops->loaded(machine, error);
+    return machine->ops->snapshot.loaded(machine, 0, error);
 }
 
 void rig_save_step(struct rig *rig, size_t budget_bytes)
 {
     struct machine *machine = &rig->original.runtime->machine;
-    if (!rig->saving || !machine->ops->save_step(machine, budget_bytes))
+    if (!rig->saving || !machine->ops->snapshot.save_step(machine, budget_bytes))
         return;
     rig->saving = false;
     if (!rig->twin.flow)

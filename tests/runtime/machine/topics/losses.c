@@ -141,15 +141,15 @@ static void save_and_load(void)
     const uint32_t version = rig.machine->version;
     struct snapshot snapshot = {put, keep};
     rig.items.size = 0;
-    ops->save_begin(rig.machine, &snapshot);
-    assert_true(ops->save_step(rig.machine, MIB));
-    ops->reset(rig.machine);
+    ops->snapshot.save_begin(rig.machine, &snapshot);
+    assert_true(ops->snapshot.save_step(rig.machine, MIB));
+    ops->snapshot.reset(rig.machine);
     rig.machine->version = version;
     for (struct reader in = reader_of(buffer_bytes(&rig.items)); in.rest.size;) {
         const uint32_t section = (uint32_t)take_varint(&in);
-        assert_int_equal(ops->load(rig.machine, section, take_blob(&in), NULL), 0);
+        assert_int_equal(ops->snapshot.load(rig.machine, section, take_blob(&in), NULL), 0);
     }
-    assert_int_equal(ops->loaded(rig.machine, NULL), 0);
+    assert_int_equal(ops->snapshot.loaded(rig.machine, 0, NULL), 0);
 }
 
 /* Each event has a span to itself. */

@@ -139,13 +139,13 @@ static void test_an_event_that_the_checkpoint_names_outlasts_its_expiry(void **s
     topics_put_head(&body, &publish);
     const struct record record = {
         .position = partition()->spans[0].first, .kind = RECORD_DATA, .body = buffer_bytes(&body)};
-    const struct machine *machine = site.topics->machine;
+    struct machine *machine = site.topics->machine;
     site_trim(&site);
     outcome_of((struct topics_record){TOPICS_TRUNCATE, .topic = T, .number = 1});
     assert_int_equal(partition()->span_count, 0);
-    assert_true(machine->ops->keeps(machine, &record));
+    assert_true(machine->ops->snapshot.keeps(machine, &record));
     site_trim(&site);
-    assert_false(machine->ops->keeps(machine, &record));
+    assert_false(machine->ops->snapshot.keeps(machine, &record));
     buffer_free(&body);
 }
 
