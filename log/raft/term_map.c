@@ -1,72 +1,57 @@
 #include "log/raft/term_map.h"
 
-#include <stdlib.h>
-#include <string.h>
-
-static void add_run(struct term_map *term_map, uint64_t last, uint64_t term)
-{
-    term_map->runs =
-        must_grow(term_map->runs, &term_map->capacity, term_map->count + 1, sizeof *term_map->runs);
-    term_map->runs[term_map->count++] = (struct term_map_run){.last = last, .term = term};
-    term_map->last = last;
-}
-
-/* From the end, where nearly every question is. */
-static size_t run_of(const struct term_map *term_map, uint64_t position)
-{
-    CHECK(position >= term_map->base && position <= term_map->last);
-    size_t run = term_map->count - 1;
-    while (run > 0 && term_map->runs[run - 1].last >= position)
-        run--;
-    return run;
-}
-
 void term_map_reset(struct term_map *term_map, uint64_t base, uint64_t term)
 {
-    term_map->base = base;
-    term_map->count = 0;
-    add_run(term_map, base, term);
+    term_map->base = term_map->last = base;
+    term_map->terms.count = 0;
+    terms_note(&term_map->terms, base, term);
 }
 
 void term_map_free(struct term_map *term_map)
 {
-    free(term_map->runs);
-    *term_map = (struct term_map){0};
+    terms_free(&term_map->terms);
 }
 
 void term_map_append(struct term_map *term_map, uint64_t last, uint64_t term)
 {
     CHECK(last > term_map->last && term >= term_map_last_term(term_map));
-    if (term == term_map_last_term(term_map))
-        term_map->count--;
-    add_run(term_map, last, term);
+    terms_note(&term_map->terms, term_map->last + 1, term);
+    term_map->last = last;
 }
 
 void term_map_truncate(struct term_map *term_map, uint64_t last)
 {
-    term_map->count = run_of(term_map, last) + 1;
-    term_map->last = term_map->runs[term_map->count - 1].last = last;
+    CHECK(last <= term_map->last);
+    terms_drop_after(&term_map->terms, last);
+    term_map->last = last;
 }
 
 void term_map_trim(struct term_map *term_map, uint64_t base)
 {
-    const size_t gone = run_of(term_map, base);
-    term_map->count -= gone;
-    memmove(term_map->runs, term_map->runs + gone, term_map->count * sizeof *term_map->runs);
+    CHECK(base <= term_map->last);
+    terms_drop_before(&term_map->terms, base);
     term_map->base = base;
+}
+
+static struct term_map_run run_at(const struct term_map *term_map, size_t index)
+{
+    const struct term_run *run = &term_map->terms.runs[index];
+    const bool newest = index == term_map->terms.count - 1;
+    return (struct term_map_run){newest ? term_map->last : run[1].first - 1, run->term};
 }
 
 struct term_map_run term_map_run(const struct term_map *term_map, uint64_t position)
 {
-    return term_map->runs[run_of(term_map, position)];
+    CHECK(position <= term_map->last);
+    return run_at(term_map, terms_index(&term_map->terms, position));
 }
 
 uint64_t term_map_meeting_point(const struct term_map *term_map, uint64_t position, uint64_t term)
 {
     if (position < term_map->base)
         return 0;
-    for (size_t run = term_map->count; run-- > 0;)
-        if (term_map->runs[run].term <= term)
-            return min_u64(position, term_map->runs[run].last);
+    for (size_t run = term_map->terms.count; run-- > 0;)
+        if (term_map->terms.runs[run].term <= term)
+            return min_u64(position, run_at(term_map, run).last);
     return 0;
 }

@@ -2,7 +2,7 @@
 #ifndef KEEL_LOG_RAFT_TERM_MAP_H
 #define KEEL_LOG_RAFT_TERM_MAP_H
 
-#include "engine/base/base.h"
+#include "log/format/terms.h"
 
 struct term_map_run {
     uint64_t last, term;
@@ -11,8 +11,7 @@ struct term_map_run {
 /* The entries after `base`, up to `last`. Of `base` itself only the term is known. */
 struct term_map {
     uint64_t base, last;
-    struct term_map_run *runs; /* Ascending. The first holds `base`. */
-    size_t count, capacity;
+    struct terms terms;
 };
 
 /* Starts a zeroed term map, or empties one. An empty log has base 0 in term 0. */
@@ -33,7 +32,7 @@ static inline uint64_t term_map_term(const struct term_map *term_map, uint64_t p
 
 static inline uint64_t term_map_last_term(const struct term_map *term_map)
 {
-    return term_map->runs[term_map->count - 1].term;
+    return term_map->terms.runs[term_map->terms.count - 1].term;
 }
 
 static inline bool term_map_has(const struct term_map *term_map, uint64_t position, uint64_t term)

@@ -21,10 +21,10 @@
 
 #include "engine/base/buffer.h"
 #include "log/format/durability.h"
+#include "log/format/terms.h"
 #include "log/format/version.h"
 #include "log/storage/format/meta.h"
 #include "log/storage/format/segment.h"
-#include "log/storage/format/terms.h"
 
 enum { MANIFEST_BYTES_MAX = 256 << 20 }; /* Room for 50 TiB of segments. */
 

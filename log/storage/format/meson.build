@@ -4,5 +4,4 @@ log_sources += files(
   'manifest.c',
   'piece.c',
   'segment.c',
-  'terms.c',
 )

@@ -1,6 +1,6 @@
 /* The term of every position, as runs. The last run has no end. */
-#ifndef KEEL_LOG_STORAGE_FORMAT_TERMS_H
-#define KEEL_LOG_STORAGE_FORMAT_TERMS_H
+#ifndef KEEL_LOG_FORMAT_TERMS_H
+#define KEEL_LOG_FORMAT_TERMS_H
 
 #include "engine/base/base.h"
 
@@ -20,6 +20,7 @@ void terms_free(struct terms *terms);
 void terms_note(struct terms *terms, uint64_t position, uint64_t term);
 
 /* Each of these needs a run at or before `position`. */
+size_t terms_index(const struct terms *terms, uint64_t position);
 struct term_run terms_find(const struct terms *terms, uint64_t position);
 void terms_drop_after(struct terms *terms, uint64_t position);
 void terms_drop_before(struct terms *terms, uint64_t position);

@@ -1,4 +1,4 @@
-#include "log/storage/format/terms.h"
+#include "log/format/terms.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -17,7 +17,7 @@ void terms_note(struct terms *terms, uint64_t position, uint64_t term)
     terms->runs[terms->count++] = (struct term_run){.first = position, .term = term};
 }
 
-static size_t run_index(const struct terms *terms, uint64_t position)
+size_t terms_index(const struct terms *terms, uint64_t position)
 {
     CHECK(terms->count > 0 && terms->runs[0].first <= position);
     size_t low = 0;
@@ -34,17 +34,17 @@ static size_t run_index(const struct terms *terms, uint64_t position)
 
 struct term_run terms_find(const struct terms *terms, uint64_t position)
 {
-    return terms->runs[run_index(terms, position)];
+    return terms->runs[terms_index(terms, position)];
 }
 
 void terms_drop_after(struct terms *terms, uint64_t position)
 {
-    terms->count = run_index(terms, position) + 1;
+    terms->count = terms_index(terms, position) + 1;
 }
 
 void terms_drop_before(struct terms *terms, uint64_t position)
 {
-    const size_t index = run_index(terms, position);
+    const size_t index = terms_index(terms, position);
     terms->count -= index;
     memmove(terms->runs, terms->runs + index, terms->count * sizeof *terms->runs);
     terms->runs[0].first = position;
