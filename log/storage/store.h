@@ -278,9 +278,8 @@ struct store_stats {
     uint64_t batches, batch_bytes; /* Appended. */
     uint64_t writes, write_bytes, zeroed_bytes, syncs;
     uint64_t cache_hits, reads, read_bytes, direct_read_bytes;
-    uint64_t truncations, checkpoints, imports;
-    uint64_t segments_made, segments_recycled, segments_dropped, segments_rewritten,
-        segments_mended;
+    uint64_t truncations, checkpoints;
+    uint64_t segments_made, segments_recycled, segments_rewritten, segments_mended;
     struct histogram sync_time;
     /* At present: */
     uint64_t segments, log_bytes, cache_bytes;

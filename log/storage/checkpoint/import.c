@@ -225,7 +225,6 @@ static int install(struct store *store, bool keeps_log, struct error *error)
     checkpoint_adopt(store, import->snapshot, import->checkpoint);
     import->snapshot = NULL;
     store_import_cancel(store);
-    store->stats.imports++;
     store->changed = true;
 
     struct error failure;

@@ -227,7 +227,6 @@ static void drop_unwanted(struct trim *trim)
     for (size_t i = 0; i < trim->count; i++) {
         if (trim->demands[i].bytes == 0) {
             retire(trim, segments->at[i]);
-            trim->store->stats.segments_dropped++;
             continue;
         }
         segments->at[i]->peak_demand =

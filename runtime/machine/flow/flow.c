@@ -268,11 +268,6 @@ void flow_observe(struct flow *flow, struct flow_observer *observer)
     flow->observer = observer;
 }
 
-uint32_t flow_cluster_version(const struct flow *flow)
-{
-    return flow->machine->version;
-}
-
 struct flow_result flow_last_result(const struct flow *flow)
 {
     return flow->result;

@@ -47,7 +47,6 @@ struct flow_handler {
 struct flow *flow_open(struct machine *machine, const struct flow_handler *handler,
                        struct flow_options options);
 void flow_close(struct flow *flow);
-uint32_t flow_cluster_version(const struct flow *flow);
 
 /* ---- The flow's share of struct machine_ops. Only runtime/machine/machine.c calls these. ---- */
 

@@ -102,7 +102,6 @@ static void thin(struct topics *topics, struct partition *partition)
     partition->span_count = last + 1;
     partition->merge_above = partition->span_count + partition->span_count / 2;
     topics->span_count -= count - partition->span_count;
-    topics->stats.spans_merged += count - partition->span_count;
     refit(partition);
 }
 
@@ -232,8 +231,6 @@ static void extend(struct topics *topics, const struct record *source,
     }
     partition->end = offset + entry->batch.count;
     topics->appended_bytes += piece.bytes;
-    topics->stats.events_appended += entry->batch.count;
-    topics->stats.bytes_appended += piece.bytes;
 }
 
 void partition_append(struct topics *topics, const struct record *source,

@@ -248,10 +248,9 @@ struct topics_result {
 
 /* Counters cover the records that this replica has applied since it started. */
 struct topics_stats {
-    uint64_t events_appended, bytes_appended, repeats, refusals;
+    uint64_t repeats, refusals;
     uint64_t events_told, events_fed; /* The first includes the second. */
     uint64_t events_missed;           /* They went before a subscription got to them. */
-    uint64_t spans_merged;
 };
 
 struct topics_options {

@@ -5,6 +5,8 @@
 
 #include <errno.h>
 
+#include "log/service/internal.h"
+
 static bool is_old(const struct server *server)
 {
     return server->version < CLUSTER_VERSION_HIGHEST;
@@ -81,7 +83,7 @@ bool upgrades_excuse_refusal(struct server *server, const struct error *refusal)
 void upgrades_note_record(struct server *server, const struct record *record)
 {
     struct trial *trial = server->trial;
-    const uint32_t version = flow_cluster_version(node_flow(server->node));
+    const uint32_t version = node_service(server->node)->ledger.machine->version;
     if (version != audit_version(trial->audit, record->position))
         trial_fail(trial, "versions: node %u applies position %ju under version %u", server->id,
                    (uintmax_t)record->position, version);
