@@ -7,6 +7,7 @@ engine_sources += files(
   'heap.c',
   'histogram.c',
   'keyfile.c',
+  'memory_limit.c',
   'quantity.c',
   'quota.c',
   'report.c',

@@ -14,6 +14,7 @@ enum {
 
     /* Far above what credits let an honest member fall behind by. */
     UNACKNOWLEDGED_MAX = 4 * 1024 * 1024,
+    UNACKNOWLEDGED_PART = 2, /* Of the memory budget, likewise. */
 };
 
 static int evict(struct presence *presence, enum departure why, struct service_proposal *proposal)
@@ -70,6 +71,13 @@ uint64_t presence_silence(const struct presence *presence)
     return now - min_u64(now, max_u64(heard_at, service->awake_since));
 }
 
+static bool is_overrun(const struct service *service, const struct outbox *outbox)
+{
+    const uint64_t budget = service->ledger.machine->memory.limit;
+    return outbox_count(outbox) > UNACKNOWLEDGED_MAX ||
+           (budget && outbox_memory(outbox) > budget / UNACKNOWLEDGED_PART);
+}
+
 /* Returns how soon the next member could be due. */
 static uint64_t evict_the_silent(struct service *service)
 {
@@ -81,7 +89,7 @@ static uint64_t evict_the_silent(struct service *service)
         const uint64_t silence = presence_silence(presence);
         if (silence >= service->member_timeout)
             evict(presence, DEPARTURE_SILENT, NULL);
-        else if (outbox_count(&presence->member->outbox) > UNACKNOWLEDGED_MAX)
+        else if (is_overrun(service, &presence->member->outbox))
             evict(presence, DEPARTURE_OVERRUN, NULL);
         else
             soonest = min_u64(soonest, service->member_timeout - silence);

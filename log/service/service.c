@@ -10,6 +10,7 @@
 #define WALL_CLOCK_RECHECK SECOND /* The wall clock may jump towards a deadline. */
 
 #define BUFFER_BYTES_DEFAULT (512 * MIB)
+#define BUFFER_BYTES_LEAST (16 * MIB)
 
 enum { BEATS_PER_TIMEOUT = 8, CONNECTIONS_DEFAULT = 2 * LEDGER_MEMBERS_MAX };
 
@@ -272,6 +273,12 @@ static uint64_t on_digest(void *context)
     return service_digest(context);
 }
 
+static uint64_t on_memory_budget(void *context)
+{
+    const struct service *service = context;
+    return service->ledger.machine->memory.limit;
+}
+
 static void on_put_limits(void *context, struct buffer *body)
 {
     struct service *service = context;
@@ -428,6 +435,7 @@ static const struct replica_handler replica_events = {
     .foresee = on_foresee,
     .digest = on_digest,
     .put_limits = on_put_limits,
+    .memory_budget = on_memory_budget,
     .applied = on_applied,
     .changed = on_changed,
     .writable = on_writable,
@@ -473,6 +481,15 @@ static uint64_t or_default(uint64_t value, uint64_t fallback)
     return value ? value : fallback;
 }
 
+static size_t default_buffer_bytes(const struct service_options *options)
+{
+    enum { BUFFERS_PART = 8 };
+    const uint64_t budget = options->replica.memory_budget;
+    return budget
+               ? min_u64(max_u64(budget / BUFFERS_PART, BUFFER_BYTES_LEAST), BUFFER_BYTES_DEFAULT)
+               : BUFFER_BYTES_DEFAULT;
+}
+
 static struct service *create(struct loop *loop, const struct service_options *options)
 {
     struct service *service = NEW(struct service);
@@ -495,7 +512,7 @@ static struct service *create(struct loop *loop, const struct service_options *o
     service->loaded.run = run_loaded;
     service->tick.fire = on_tick_timer;
     service->turn_timer.fire = on_turn_timer;
-    quota_init(&service->quota, or_default(options->buffer_bytes, BUFFER_BYTES_DEFAULT));
+    quota_init(&service->quota, or_default(options->buffer_bytes, default_buffer_bytes(options)));
     service->tick_proposal.done = on_tick_done;
     ledger_init(&service->ledger, options->machine, &ledger_events, service);
     detector_init(service);

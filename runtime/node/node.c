@@ -216,6 +216,19 @@ struct flow *node_flow(const struct node *node)
     return node->runtime->flow;
 }
 
+struct budget node_memory(const struct node *node)
+{
+    return node->runtime->machine.memory;
+}
+
+/* The program and its usual buffers come first. Half of the rest is left for what grows with the
+ * budget and is not counted: large records on their way, garbage, and gaps in the heap. */
+uint64_t node_default_budget(uint64_t limit)
+{
+    const uint64_t rest = limit - min_u64(limit, 128 * MIB);
+    return max_u64(max_u64(rest / 2, limit / 8) / MIB * MIB, NODE_MEMORY_BUDGET_MIN);
+}
+
 struct broker *node_broker(const struct node *node)
 {
     return node->broker;

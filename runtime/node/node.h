@@ -15,6 +15,11 @@ struct node_options {
     const struct topics_limits *topics_limits; /* Null for the defaults. Only tests lower them. */
 };
 
+#define NODE_MEMORY_BUDGET_MIN (8 * MIB)
+
+/* A safe memory budget for a node in a process that may use `limit` bytes. */
+uint64_t node_default_budget(uint64_t limit);
+
 /* An ADMIN_QUERY is a flow_query. An ADMIN_COMMAND is a FLOW_RETRY, FLOW_KILL or FLOW_CLEAR, and
  * its answer the varints `added` and `removed`, or -ESRCH, -EBUSY or -EINVAL.
  *
@@ -39,6 +44,9 @@ struct service *node_service(const struct node *node);
 
 /* For flow_stats(). */
 struct flow *node_flow(const struct node *node);
+
+/* The cluster's memory budget, and what this node has counted of it. */
+struct budget node_memory(const struct node *node);
 
 /* Its topics: runtime/node/broker/broker.h. */
 struct broker *node_broker(const struct node *node);

@@ -31,20 +31,28 @@ static const struct topic *topic_to_change(struct call *call, struct bytes name,
     return topic;
 }
 
-static void conclude(struct call *call, struct outcome outcome, enum kafka_error error)
+/* `applied` is null if this node did not propose the change. */
+static const char *limit_reached(const struct topics_result *applied)
+{
+    return applied ? flow_outcome_text(topics_flow_outcome(applied->outcome))
+                   : "the cluster is at its memory budget, or its limit of topics or partitions";
+}
+
+static void conclude(struct call *call, struct outcome outcome, enum kafka_error error,
+                     const struct topics_result *applied)
 {
     if (error == KAFKA_NOT_LEADER_OR_FOLLOWER)
         error = KAFKA_NOT_CONTROLLER;
     if (error == KAFKA_OFFSET_OUT_OF_RANGE) /* Another request added the partitions first. */
         error = KAFKA_INVALID_PARTITIONS;
     outcome_fail(call, outcome, error,
-                 error == KAFKA_POLICY_VIOLATION ? flow_outcome_text(FLOW_TOPICS_FULL) : NULL);
+                 error == KAFKA_POLICY_VIOLATION ? limit_reached(applied) : NULL);
 }
 
 static void on_changed(struct call *call, void *result, enum kafka_error error,
                        const struct topics_result *applied)
 {
-    conclude(call, *(struct outcome *)result, error);
+    conclude(call, *(struct outcome *)result, error, applied);
 }
 
 void kafka_change(struct call *call, const struct topics_record *record, struct outcome outcome)
@@ -67,7 +75,7 @@ static void on_created(struct call *call, void *result, enum kafka_error error,
 {
     struct kafka_created_topic *created = result;
     if (error != KAFKA_OK)
-        conclude(call, OUTCOME_OF(created), error);
+        conclude(call, OUTCOME_OF(created), error, NULL);
     else if (!applied->counts.added)
         refuse_existing(call, created);
     else

@@ -136,6 +136,8 @@ static void on_relayed(void *context, const struct error *outcome, struct bytes 
     change->call->server->relay_count--;
     if (outcome->code == -ENOENT)
         end_change(change, KAFKA_UNKNOWN_TOPIC_OR_PARTITION, NULL);
+    else if (outcome->code == -ENOBUFS)
+        end_change(change, KAFKA_POLICY_VIOLATION, NULL);
     else
         end_change(change, outcome->code ? KAFKA_REQUEST_TIMED_OUT : KAFKA_OK, NULL);
 }

@@ -27,6 +27,8 @@ static void settle(struct call *call, void *result, enum kafka_error error,
 {
     struct kafka_produced_partition *produced = result;
     produced->error = error;
+    if (applied && applied->outcome == TOPICS_NO_MEMORY)
+        produced->message = call_format(call, "%s", flow_outcome_text(FLOW_NO_MEMORY));
     produced->offset = error == KAFKA_OK ? (int64_t)applied->place.offset : -1;
     if (is_retried(error))
         call->client->strict_until = loop_now(call->server->loop) + STRICT_TIME;

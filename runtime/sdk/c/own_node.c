@@ -1,8 +1,11 @@
 /* A node in the process of a member. They share the loop, and talk through memory. */
 #include "runtime/sdk/c/internal.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
+#include "engine/base/memory_limit.h"
+#include "engine/base/quantity.h"
 #include "engine/base/report.h"
 #include "log/embed/plan.h"
 #include "runtime/node/node.h"
@@ -45,6 +48,19 @@ static void stopped(void *context, const struct error *error)
     loop_defer(own->process->loop, &own->release);
 }
 
+/* The node shares its process with the program, so by default it reckons with half. */
+static int plan_budget(struct replica_options *replica, struct error *error)
+{
+    const char *text = getenv("KEEL_MEMORY");
+    if (!text || !text[0])
+        replica->memory_budget = node_default_budget(memory_limit() / 2);
+    else if (!parse_size(text, &replica->memory_budget) ||
+             replica->memory_budget < NODE_MEMORY_BUDGET_MIN)
+        return fail(error, -EINVAL, "KEEL_MEMORY is '%s'; give a size of at least %s", text,
+                    size_text(NODE_MEMORY_BUDGET_MIN).text);
+    return 0;
+}
+
 int own_node_plan(struct process *process, struct loop_options *loop, struct error *error)
 {
     struct own_node *own = process->node = NEW(struct own_node);
@@ -52,7 +68,7 @@ int own_node_plan(struct process *process, struct loop_options *loop, struct err
     own->release.run = release_node;
     const int status = node_plan_make(&own->plan, process->options.node, error);
     loop->busy_poll = own->plan.busy_poll;
-    return status;
+    return status ? status : plan_budget(&own->plan.service.replica, error);
 }
 
 int own_node_open(struct own_node *own, struct session_options *session, struct error *error)

@@ -1,4 +1,5 @@
 keel_sources += files(
+  'allocator.c',
   'archive.c',
   'backup.c',
   'cluster.c',

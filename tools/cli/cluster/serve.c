@@ -1,7 +1,6 @@
 /* keel serve: one node, until a signal or a failure stops it. */
 #include <errno.h>
 #include <inttypes.h>
-#include <malloc.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -10,11 +9,13 @@
 #include <unistd.h>
 
 #include "runtime/node/console/console.h"
+#include "tools/cli/cluster/allocator.h"
 #include "tools/cli/cluster/settings.h"
 
 struct server {
     struct loop *loop;
     struct node *node;
+    struct allocator allocator;
     struct console *console;
     struct kafka_server *kafka;
     struct watch signal_watch;
@@ -105,9 +106,15 @@ static void close_fronts(struct server *server)
         kafka_server_close(server->kafka);
 }
 
+static void on_applied(void *context)
+{
+    struct server *server = context;
+    allocator_observe(&server->allocator, server->loop, node_memory(server->node).used);
+}
+
 static void serve(struct server *server, const struct settings *settings)
 {
-    static const struct service_handler handler = {.stopped = on_stopped};
+    static const struct service_handler handler = {.applied = on_applied, .stopped = on_stopped};
     if (node_open(server->loop, &settings->node, &handler, server, &server->node,
                   &server->outcome) < 0)
         return;
@@ -122,18 +129,8 @@ static void serve(struct server *server, const struct settings *settings)
         watch_stop(server->loop, &server->signal_watch);
     }
     close_fronts(server);
+    timer_stop(server->loop, &server->allocator.trim);
     node_close(server->node);
-}
-
-/* Buffers of a megabyte or so come and go with every large request. By default the allocator may
- * return each to the kernel, and faulting it in again costs more than all else that is done to it.
- */
-static void keep_freed_memory(void)
-{
-#ifdef M_TRIM_THRESHOLD
-    (void)mallopt(M_MMAP_THRESHOLD, 8 * MIB);
-    (void)mallopt(M_TRIM_THRESHOLD, 32 * MIB);
-#endif
 }
 
 static int run(const struct command *command, char **arguments)
@@ -142,7 +139,7 @@ static int run(const struct command *command, char **arguments)
     settings_parse(command, arguments, &settings);
     report_configure(&settings.report);
     raise_descriptor_limit();
-    keep_freed_memory();
+    allocator_configure();
 
     struct server server = {.signals = open_signals()};
     if (server.signals < 0) {

@@ -4,6 +4,8 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "engine/base/memory_limit.h"
+#include "engine/base/quantity.h"
 #include "tools/cli/remote.h"
 
 /* Fills in the peers, and the address to listen on. */
@@ -43,6 +45,18 @@ static void refuse_exposure(const struct command *command, const struct settings
                     ? "; give --tls with a directory from `keel certs`, or else --insecure"
                     : ""));
     }
+}
+
+static void settle_budget(const struct command *command, struct replica_options *replica)
+{
+    const uint64_t limit = memory_limit();
+    if (replica->memory_budget > limit)
+        exit(command_misused(command,
+                             "--memory is %s, and this process may use only %s in all; %s is safe",
+                             size_text(replica->memory_budget).text, size_text(limit).text,
+                             size_text(node_default_budget(limit)).text));
+    if (!replica->memory_budget)
+        replica->memory_budget = node_default_budget(limit);
 }
 
 void settings_parse(const struct command *command, char **arguments, struct settings *settings)
@@ -95,6 +109,9 @@ void settings_parse(const struct command *command, char **arguments, struct sett
          .duration = &replica->election_timeout, .least = 50 * MILLISECOND, .most = 60 * SECOND},
         {"busy-poll", "DURATION", "Time that a busy node polls before it sleeps; 0 saves CPU",
          "KEEL_BUSY_POLL", .duration = &settings->loop.busy_poll, .most = SERVICE_BUSY_POLL_MAX},
+        {"memory", "SIZE",
+         "The budget for state and unfinished work; by default nearly half of all", "KEEL_MEMORY",
+         .bytes = &replica->memory_budget, .least = NODE_MEMORY_BUDGET_MIN},
         {"payload-max", "SIZE", "The limit on an argument or result", "KEEL_PAYLOAD_MAX",
          .bytes = &payload_max, .least = KIB, .most = SERVICE_PAYLOAD_MAX},
         {"segment-size", "SIZE", "Of each segment file", "KEEL_SEGMENT_SIZE",
@@ -127,6 +144,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
         flags_print_given(flags + COMMAND_LINE_ONLY);
         exit(EXIT_SUCCESS);
     }
+    settle_budget(command, replica);
     if (!service->tls && !insecure)
         refuse_exposure(command, settings);
 }
