@@ -1,4 +1,4 @@
-engine_sources = []
+engine_sources = files('base/tree.c')
 foreach room : ['base', 'io', 'kernel']
   subdir(room)
 endforeach

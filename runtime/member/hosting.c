@@ -1,5 +1,5 @@
-/* What a member runs. The flow decides what may run and when, so there is no queue or lock here:
- * only the steps within one invocation.
+/* What a member runs. The flow decides what may run and when, so there is no lock here, and no
+ * queue but pipeline.c: only the steps within one invocation.
  *
  *   FLOW_RUN_METHOD      [activate, if there is no instance]  method
  *   FLOW_RUN_DEACTIVATE  [deactivate, if there is one]
@@ -8,30 +8,10 @@
 #include <stdlib.h>
 
 #include "runtime/member/copy.h"
-#include "runtime/member/instances.h"
+#include "runtime/member/pipeline.h"
+#include "runtime/member/transaction.h"
 
 enum { ACTIVATIONS_MAX = 3 }; /* In one invocation, of an instance that keeps going missing. */
-
-/* The member's private state for one invocation, from its delivery until its last step ends. */
-struct execution {
-    struct invocation invocation;
-    struct member *member;
-    struct table_entry entry;
-    struct list link; /* In `held`, `ready`, `unerased`, or an instance's `waiting`. */
-    struct buffer copy;
-    uint64_t roster_epoch; /* The fence that must be up before it starts. */
-    bool invoked;          /* The owner has its step. */
-    bool awaits_activation;
-    bool moving;       /* It deactivates the instance, and then declines with its own message. */
-    unsigned absences; /* The times that the owner has lacked its instance. */
-    struct member_request erasure;
-};
-
-static struct hosted_instance *resident_of(const struct execution *execution)
-{
-    struct instance *instance = execution->invocation.instance;
-    return instance ? CONTAINER_OF(instance, struct hosted_instance, instance) : NULL;
-}
 
 /* ---- Executions ---- */
 
@@ -52,6 +32,9 @@ static struct execution *add_execution(struct member *member, const struct flow_
     *execution = (struct execution){
         .member = member, .copy = execution->copy, .roster_epoch = member->roster_epoch};
     copy_delivery(execution, delivery);
+    if (member->handler->policy && delivery->action == FLOW_RUN_METHOD)
+        execution->policy =
+            member->handler->policy(member->context, &execution->invocation.delivery);
     table_insert(&hosting->executions, &execution->entry, hash_counter(delivery->ticket.request));
     return execution;
 }
@@ -66,18 +49,22 @@ static void free_execution(void *object)
 static void detach(struct execution *execution)
 {
     struct hosted_instance *hosted = resident_of(execution);
+    if (execution->transaction)
+        transaction_abort(execution);
     if (hosted && --hosted->executions == 0)
         instances_mark_idle(execution->member, hosted);
     execution->invocation.instance = NULL;
 }
 
-static void remove_execution(struct execution *execution)
+void execution_remove(struct execution *execution)
 {
     struct member *member = execution->member;
     struct hosting *hosting = &member->hosting;
     detach(execution);
     table_remove(&hosting->executions, &execution->entry);
     list_remove(&execution->link);
+    if (hosting->pipelines.count)
+        pipeline_remove(execution);
     if (member->draining)
         member_watch_leave(member);
     buffer_reset(&execution->copy, POOLED_BUFFER_BYTES_MAX);
@@ -98,11 +85,16 @@ static void finish(struct execution *execution, struct flow_record *record)
             .outcome = FLOW_FAILED,
             .message.body = bytes_of_text(error.message),
         };
+        if (execution->transaction)
+            execution->transaction->failure = MEMBER_FAILURE_TERMINAL;
     }
     record->ticket = execution->invocation.delivery.ticket;
-    if (serving(member))
+    const bool counts = serving(member) && !execution->revoked;
+    if (counts && execution->transaction && record->type != FLOW_DECLINE)
+        transaction_commit(execution, record);
+    else if (counts)
         requests_put(member, record, NULL);
-    remove_execution(execution);
+    execution_remove(execution);
 }
 
 static void finish_with(struct execution *execution, enum flow_outcome outcome,
@@ -189,6 +181,7 @@ static void attach(struct execution *execution, struct hosted_instance *hosted)
     instances_mark_busy(execution->member, hosted);
     hosted->executions++;
     execution->invocation.instance = &hosted->instance;
+    transaction_begin(execution);
 }
 
 /* An instance that may remember what the store has lost is activated again, once it is free. */
@@ -229,12 +222,14 @@ static void start_on_actor(struct execution *execution)
     }
 }
 
-static void start(struct execution *execution)
+void execution_start(struct execution *execution)
 {
-    if (execution->invocation.delivery.target.kind == FLOW_SERVICE)
-        invoke(execution, INVOCATION_METHOD);
-    else
+    if (execution->invocation.delivery.target.kind == FLOW_ACTOR) {
         start_on_actor(execution);
+        return;
+    }
+    transaction_begin(execution);
+    invoke(execution, INVOCATION_METHOD);
 }
 
 static void tell_preempted(struct execution *execution)
@@ -244,20 +239,31 @@ static void tell_preempted(struct execution *execution)
         member->handler->preempt(member->context, &execution->invocation);
 }
 
+static bool continue_ready(struct member *member)
+{
+    struct list *link = list_pop(&member->hosting.ready);
+    if (!link)
+        return false;
+    struct execution *execution = CONTAINER_OF(link, struct execution, link);
+    if (execution->invocation.preempted) /* The flow drops this result. */
+        finish_with(execution, FLOW_FAILED, (struct flow_message){0}, 0);
+    else if (execution->awaits_activation)
+        start_on_actor(execution);
+    else
+        invoke(execution, execution->moving ? INVOCATION_DEACTIVATE : INVOCATION_METHOD);
+    return true;
+}
+
+void member_start_next(struct member *member)
+{
+    do /* The owner hears of an old instance before the new one. */
+        instances_drop_retired(member);
+    while (serving(member) && (continue_ready(member) || pipelines_advance(member)));
+}
+
 static void run_deferred(struct task *task)
 {
-    struct member *member = CONTAINER_OF(task, struct member, hosting.task);
-    instances_drop_retired(member); /* The owner hears of an old instance before the new one. */
-    for (struct list *link; serving(member) && (link = list_pop(&member->hosting.ready));) {
-        struct execution *execution = CONTAINER_OF(link, struct execution, link);
-        if (execution->invocation.preempted) /* The flow drops this result. */
-            finish_with(execution, FLOW_FAILED, (struct flow_message){0}, 0);
-        else if (execution->awaits_activation)
-            start_on_actor(execution);
-        else
-            invoke(execution, execution->moving ? INVOCATION_DEACTIVATE : INVOCATION_METHOD);
-    }
-    instances_drop_retired(member);
+    member_start_next(CONTAINER_OF(task, struct member, hosting.task));
 }
 
 FLATTEN void hosting_invoke(struct member *member, const struct flow_delivery *delivery)
@@ -269,8 +275,8 @@ FLATTEN void hosting_invoke(struct member *member, const struct flow_delivery *d
         member_watch_leave(member);
     if (execution->roster_epoch > member->raised_epoch)
         list_append(&member->hosting.held, &execution->link);
-    else
-        start(execution);
+    else if (!pipeline_enqueue(execution))
+        execution_start(execution);
 }
 
 void hosting_raised(struct member *member)
@@ -281,7 +287,7 @@ void hosting_raised(struct member *member)
         if (execution->roster_epoch > member->raised_epoch)
             break;
         list_remove(&execution->link);
-        start(execution);
+        execution_start(execution);
     }
 }
 
@@ -290,10 +296,12 @@ static struct execution *find_execution(const struct member *member, struct flow
 {
     struct table_entry *entry =
         table_find(&member->hosting.executions, hash_counter(ticket.request));
-    struct execution *execution = entry ? CONTAINER_OF(entry, struct execution, entry) : NULL;
-    return execution && execution->invocation.delivery.ticket.dispatch == ticket.dispatch
-               ? execution
-               : NULL;
+    for (; entry; entry = table_find_next(entry)) { /* A revoked dispatch may still be here. */
+        struct execution *execution = CONTAINER_OF(entry, struct execution, entry);
+        if (execution->invocation.delivery.ticket.dispatch == ticket.dispatch)
+            return execution;
+    }
+    return NULL;
 }
 
 void hosting_hasten(struct member *member, struct flow_ticket ticket)
@@ -318,16 +326,28 @@ void hosting_preempt(struct member *member, struct flow_ticket ticket)
         finish_with(execution, FLOW_FAILED, (struct flow_message){0}, 0);
 }
 
+void hosting_revoke(struct member *member, struct flow_ticket ticket)
+{
+    struct execution *execution = find_execution(member, ticket);
+    if (!execution || execution->revoked)
+        return;
+    if (execution->pipeline) {
+        execution_remove(execution);
+        return;
+    }
+    execution->revoked = true;
+    pipeline_await_revoked(execution);
+    hosting_preempt(member, ticket);
+}
+
 void member_prefetch_invocation(const struct invocation *invocation)
 {
-    prefetch(CONTAINER_OF(invocation, struct execution, invocation),
-             offsetof(struct execution, erasure));
+    prefetch(execution_of(invocation), offsetof(struct execution, erasure));
 }
 
 void member_prefetch_parts(const struct invocation *invocation)
 {
-    const struct hosted_instance *hosted =
-        resident_of(CONTAINER_OF(invocation, struct execution, invocation));
+    const struct hosted_instance *hosted = resident_of(execution_of(invocation));
     if (hosted)
         prefetch(hosted, sizeof *hosted);
     __builtin_prefetch(invocation->delivery.message.body.data);
@@ -335,7 +355,7 @@ void member_prefetch_parts(const struct invocation *invocation)
 
 static struct execution *end_step(struct invocation *invocation)
 {
-    struct execution *execution = CONTAINER_OF(invocation, struct execution, invocation);
+    struct execution *execution = execution_of(invocation);
     CHECK(execution->invoked);
     execution->invoked = false;
     return execution;
@@ -412,7 +432,7 @@ void member_tail_call(struct invocation *invocation, const struct flow_target *t
 void member_answer_early(struct invocation *invocation, enum flow_outcome outcome,
                          struct flow_message message)
 {
-    const struct execution *execution = CONTAINER_OF(invocation, struct execution, invocation);
+    const struct execution *execution = execution_of(invocation);
     const struct flow_record record = {
         .type = FLOW_RETURN,
         .flags = FLOW_STILL_RUNNING,
@@ -420,7 +440,8 @@ void member_answer_early(struct invocation *invocation, enum flow_outcome outcom
         .outcome = outcome,
         .message = message,
     };
-    CHECK(execution->invoked && member_check(execution->member, &record, NULL) == 0);
+    CHECK(execution->invoked && !invocation->atomic &&
+          member_check(execution->member, &record, NULL) == 0);
     if (serving(execution->member))
         requests_put(execution->member, &record, NULL);
 }
@@ -476,7 +497,9 @@ static void deactivate_and_decline(struct execution *execution, struct flow_mess
 
 static void give_back(struct execution *execution, enum flow_decline why, struct flow_message error)
 {
-    if (execution->invocation.step == INVOCATION_ACTIVATE) {
+    /* What an atomic activation has staged is lost, so its instance goes too. */
+    if (execution->invocation.step == INVOCATION_ACTIVATE ||
+        (execution->transaction && resident_of(execution))) {
         instances_retire(execution->member, resident_of(execution));
         release_waiting(execution->member, resident_of(execution));
     }
@@ -492,7 +515,7 @@ void member_decline(struct invocation *invocation, enum member_decline why,
     if (invocation->step == INVOCATION_DEACTIVATE)
         member_return(invocation, FLOW_OK, (struct flow_message){0});
     else if (why == MEMBER_LACKS_INSTANCE)
-        activate_again(CONTAINER_OF(invocation, struct execution, invocation), error);
+        activate_again(execution_of(invocation), error);
     else
         give_back(end_step(invocation), (enum flow_decline)why, error);
 }
@@ -507,7 +530,13 @@ void hosting_init(struct member *member)
     list_init(&hosting->ready);
     list_init(&hosting->unerased);
     list_init(&hosting->retired);
+    list_init(&hosting->retiring);
     list_init(&hosting->idle);
+    list_init(&hosting->advancing);
+    list_init(&hosting->confirming);
+    list_init(&hosting->caches.by_use);
+    const size_t cache_bytes = member->options.cache_bytes;
+    hosting->caches.bytes_max = cache_bytes ? cache_bytes : MEMBER_CACHE_BYTES_DEFAULT;
     hosting->task.run = run_deferred;
     hosting->erase_timer.fire = erase_timer_fired;
     hosting->idle_timer.fire = instances_idle_timer_fired;
@@ -525,10 +554,12 @@ void hosting_free(struct member *member)
     for (struct table_entry *entry = table_next(&hosting->executions, NULL), *next; entry;
          entry = next) {
         next = table_next(&hosting->executions, entry);
-        remove_execution(CONTAINER_OF(entry, struct execution, entry));
+        execution_remove(CONTAINER_OF(entry, struct execution, entry));
     }
     instances_retire_all(member);
     instances_drop_retired(member);
+    pipelines_free(member);
+    transactions_free(member);
     task_cancel(&hosting->task);
     object_pool_free(&hosting->execution_pool, free_execution);
     table_free(&hosting->executions);

@@ -4,22 +4,28 @@
 
 enum { PROPOSALS_MAX = 1024 };
 
-static uint64_t hash_target(const struct hosting *hosting, const struct flow_target *target)
-{
-    return hash_bytes(target->id, hash_bytes(target->type, hosting->seed));
-}
-
 struct hosted_instance *instances_find(const struct hosting *hosting,
                                        const struct flow_target *target)
 {
-    struct table_entry *entry = table_find(&hosting->instances, hash_target(hosting, target));
+    struct table_entry *entry = table_find(&hosting->instances, hash_actor(hosting, target));
     for (; entry; entry = table_find_next(entry)) {
         struct hosted_instance *hosted = CONTAINER_OF(entry, struct hosted_instance, entry);
-        const struct flow_target *found = &hosted->instance.target;
-        if (bytes_equal(found->id, target->id) && bytes_equal(found->type, target->type))
+        if (same_actor(&hosted->instance.target, target))
             return hosted;
     }
     return NULL;
+}
+
+bool instances_in_use(const struct hosting *hosting, const struct flow_target *target)
+{
+    const struct hosted_instance *hosted = instances_find(hosting, target);
+    if (hosted && hosted->executions)
+        return true;
+    LIST_EACH(link, &hosting->retiring) {
+        if (same_actor(&CONTAINER_OF(link, struct hosted_instance, link)->instance.target, target))
+            return true;
+    }
+    return false;
 }
 
 /* Without this, the row `actors-1m` of `bench/run scale` loses a seventh. */
@@ -34,7 +40,7 @@ void hosting_prefetch(const struct member *member, const struct bytes *heads, si
     for (size_t i = 0; i < count; i++) {
         struct flow_target target;
         if (flow_peek_invoked_actor(heads[i], &target))
-            hashes[named++] = hash_target(hosting, &target);
+            hashes[named++] = hash_actor(hosting, &target);
     }
     table_prefetch(&hosting->instances, hashes, named, offsetof(struct hosted_instance, entry),
                    sizeof(struct hosted_instance) + FLOW_ID_BYTES_USUAL);
@@ -50,7 +56,8 @@ struct hosted_instance *instances_add(struct hosting *hosting, const struct flow
     hosted->instance.target.id = bytes_of(hosted->names + id_at, target->id.size);
     hosted->generation = hosting->generation;
     list_init(&hosted->waiting);
-    table_insert(&hosting->instances, &hosted->entry, hash_target(hosting, target));
+    list_init(&hosted->transactions);
+    table_insert(&hosting->instances, &hosted->entry, hash_actor(hosting, target));
     return hosted;
 }
 
@@ -79,8 +86,11 @@ void instances_mark_idle(struct member *member, struct hosted_instance *hosted)
 {
     struct hosting *hosting = &member->hosting;
     if (hosted->retired) {
+        list_remove(&hosted->link);
         list_append(&hosting->retired, &hosted->link);
         loop_defer(member->loop, &hosting->task);
+    } else if (hosted->spoiled) {
+        instances_retire(member, hosted);
     } else if (member->options.idle) {
         hosted->idle_since = loop_now(member->loop);
         list_append(&hosting->idle, &hosted->link);
@@ -95,7 +105,9 @@ void instances_retire(struct member *member, struct hosted_instance *hosted)
     hosted->retired = true;
     table_remove(&member->hosting.instances, &hosted->entry);
     instances_mark_busy(member, hosted);
-    if (!hosted->executions)
+    if (hosted->executions)
+        list_append(&member->hosting.retiring, &hosted->link);
+    else
         instances_mark_idle(member, hosted);
 }
 
@@ -114,6 +126,7 @@ void instances_drop_retired(struct member *member)
         struct hosted_instance *hosted = CONTAINER_OF(link, struct hosted_instance, link);
         if (member->handler->dropped)
             member->handler->dropped(member->context, &hosted->instance);
+        state_cache_free(&member->hosting.caches, hosted->cache);
         free(hosted);
     }
 }

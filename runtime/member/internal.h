@@ -3,9 +3,12 @@
 #ifndef KEEL_RUNTIME_MEMBER_INTERNAL_H
 #define KEEL_RUNTIME_MEMBER_INTERNAL_H
 
-#include "runtime/member/member.h"
+#include "runtime/member/atomic.h"
 #include "runtime/member/object_pool.h"
+#include "runtime/member/state_cache.h"
 #include "runtime/member/store_lookup.h"
+
+#define SCRATCH_BYTES_KEPT MIB
 
 enum member_phase { MEMBER_JOINING, MEMBER_SERVING, MEMBER_LEAVING, MEMBER_ENDED };
 
@@ -31,6 +34,7 @@ struct hosting {
     struct list ready;    /* Executions whose next step `task` starts. */
     struct list unerased; /* Deletions whose state the store has yet to take. */
     struct list retired;  /* Instances that `task` drops. */
+    struct list retiring; /* Those that are retired, and still have executions. */
     struct object_pool execution_pool;
     struct task task;
     struct timer erase_timer;
@@ -38,6 +42,17 @@ struct hosting {
     struct list idle; /* Instances, the longest idle first. */
     size_t proposals; /* Deactivations that the flow has not answered. */
     struct timer idle_timer;
+
+    struct object_pool transaction_pool;
+    struct state_caches caches;
+    struct buffer scratch;     /* Good until the next call to the member. */
+    struct table latest_calls; /* Transactions' tallies, by the number of a call's record. */
+    struct evp_md_ctx_st *hasher;
+
+    struct table pipelines; /* By type and id. */
+    struct list advancing;  /* Those that `task` looks at. */
+    struct list confirming; /* Those that wait for `applied` to rise. */
+    uint64_t applied;
 };
 
 struct member {
@@ -68,6 +83,12 @@ static inline bool serving(const struct member *member)
     return member->phase == MEMBER_SERVING;
 }
 
+static inline bool reads_state(const struct flow_query *query)
+{
+    return query->type == FLOW_QUERY_GET || query->type == FLOW_QUERY_SCAN ||
+           query->type == FLOW_QUERY_COUNT;
+}
+
 /* member.c */
 
 /* Fills in the error for a request that comes after the member has stopped serving, and returns its
@@ -86,6 +107,16 @@ void requests_admitting(struct member *member);
 void requests_fail_all(struct member *member, const struct error *why);
 void requests_free(struct member *member);
 
+/* Each returns 0, or an error of member_send(). The last always fails, with -EAGAIN. */
+int requests_check_asker(struct member *member, const struct invocation *from, struct error *error);
+int requests_check_read(const struct flow_query *query, struct error *error);
+int requests_starve(struct member *member, struct error *error);
+
+/* As member_send() for a classic step, once requests_check_asker() has passed. */
+int requests_send(struct member *member, const struct invocation *from,
+                  const struct flow_record *record, struct member_request *request,
+                  struct error *error);
+
 /* Sends a record without asking for admission. `request`, if any, waits for an answer. */
 void requests_put(struct member *member, const struct flow_record *record,
                   struct member_request *request);
@@ -103,6 +134,7 @@ void hosting_init(struct member *member);
 void hosting_prefetch(const struct member *member, const struct bytes *heads, size_t count);
 void hosting_invoke(struct member *member, const struct flow_delivery *delivery);
 void hosting_preempt(struct member *member, struct flow_ticket ticket);
+void hosting_revoke(struct member *member, struct flow_ticket ticket);
 void hosting_hasten(struct member *member, struct flow_ticket ticket);
 void hosting_raised(struct member *member);
 void hosting_stop(struct member *member);

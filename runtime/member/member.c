@@ -2,12 +2,11 @@
  *
  * The store comes first because joining records the application's choice of it. A process that was
  * pointed at the wrong one must not make that choice for those that follow. */
-#include "runtime/member/internal.h"
-
 #include <errno.h>
 #include <stdlib.h>
 
 #include "engine/base/report.h"
+#include "runtime/member/pipeline.h"
 
 int member_gone(const struct member *member, struct error *error)
 {
@@ -160,6 +159,9 @@ static void session_delivered(void *context, struct bytes head, struct bytes pay
     case FLOW_PREEMPT:
         hosting_preempt(member, delivery.ticket);
         break;
+    case FLOW_REVOKE:
+        hosting_revoke(member, delivery.ticket);
+        break;
     case FLOW_HASTEN:
         hosting_hasten(member, delivery.ticket);
         break;
@@ -186,6 +188,7 @@ static void session_prefetch(void *context, const struct bytes *heads, size_t co
 
 static void session_applied(void *context, uint64_t sequence)
 {
+    pipelines_applied(context, sequence);
     requests_applied(context, sequence);
     requests_admitting(context);
 }
@@ -307,11 +310,17 @@ static void looked_up(struct store_lookup *lookup, const struct flow_store_row *
     struct state_store *store = member->store;
     if (!recorded) {
         end(member, error);
-    } else if (store->named || recorded->store == store->kind) {
-        store->ops->start(store, recorded, &state_store_handler, member);
-    } else {
+    } else if (!store->named && recorded->store != store->kind) {
         choose_log(member);
         store_reached(member);
+    } else if (member->handler->policy) {
+        struct error refusal;
+        fail(&refusal, -EACCES,
+             "atomic methods need the log as their store, and this application is set to use "
+             "Redis; choose the log (KEEL_STORE=log), or make the methods classic");
+        end(member, &refusal);
+    } else {
+        store->ops->start(store, recorded, &state_store_handler, member);
     }
 }
 
@@ -350,6 +359,8 @@ static void copy_options(struct member *member, const struct member_options *opt
     struct flow_greeting greeting = options->greeting;
     if (options->store)
         greeting.store = options->store->kind;
+    if (member->handler->policy)
+        greeting.flags |= FLOW_ATOMIC;
     struct buffer encoded = {0};
     flow_put_greeting(&encoded, &greeting);
 

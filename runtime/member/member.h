@@ -2,8 +2,8 @@
  * invocations, keeps the instances that it hosts, and matches answers with requests. The C SDK, the
  * sidecar and the simulator are built on it. It has no threads and never blocks.
  *
- * No callback runs inside a call made here, except from member_close(). A callback may call
- * anything but member_close(). */
+ * No callback runs inside a call made here, except from member_close() and member_start_next().
+ * A callback may call anything but those. */
 #ifndef KEEL_RUNTIME_MEMBER_MEMBER_H
 #define KEEL_RUNTIME_MEMBER_MEMBER_H
 
@@ -15,6 +15,8 @@ enum {
     MEMBER_EXIT_FENCED = 75,                 /* For a process whose member ends with -ESTALE. */
     MEMBER_ATTRIBUTES_BYTES_MAX = 80 * 1024, /* The limit on a body is the cluster's. */
 };
+
+struct atomic_policy;
 
 /* An actor that lives here. It exists from before its activation until `dropped`. */
 struct instance {
@@ -35,12 +37,18 @@ struct invocation {
     struct flow_delivery delivery; /* Its FLOW_INVOKE. A zero follows each name and the body. */
     struct instance *instance;     /* Null for a service. */
     bool preempted;
+    bool atomic;
     void *user; /* Starts null, and survives from activation to the method. */
 };
 
 struct member_handler {
     /* Requests are accepted from here on. The store, if any, is reached and its fence raised. */
     void (*joined)(void *context, uint64_t member);
+
+    /* Optional, for an owner that has atomic methods: see runtime/member/atomic.h. Asked once for
+     * each FLOW_RUN_METHOD. It calls nothing here, and returns null for a classic method, or else a
+     * policy that outlasts the invocation. */
+    const struct atomic_policy *(*policy)(void *context, const struct flow_delivery *delivery);
 
     /* Run the step, and end it, now or later, as "Ending a step" says. A call that is nested in an
      * actor's activation and reenters it comes straight as a method. */
@@ -53,7 +61,8 @@ struct member_handler {
     void (*hasten)(void *context, struct invocation *invocation);
 
     /* Optional. The instance is freed after this. It is still `active` if it goes without a
-     * deactivation: because it is stale, or from member_close(). */
+     * deactivation: because it is stale, after an atomic method's failure, or from member_close().
+     */
     void (*dropped)(void *context, struct instance *instance);
 
     /* Optional. After -EAGAIN: try again. */
@@ -73,6 +82,7 @@ struct member_options {
     struct flow_greeting greeting;  /* If `store` is set, its kind replaces greeting.store. */
     struct state_store *store; /* Null: state is in the log. Taken over, even if opening fails. */
     uint64_t idle;             /* Deactivates an instance that is idle for this long. 0: never. */
+    size_t cache_bytes;        /* For atomic methods' state. 0: MEMBER_CACHE_BYTES_DEFAULT. */
 
     /* Ends a drain or a leave with -ETIMEDOUT once it has waited this long for the cluster alone.
      * 0: never. */
@@ -146,7 +156,7 @@ void member_decline(struct invocation *invocation, enum member_decline why,
                     struct flow_message error);
 
 /* Answers the request's caller without ending the step, which keeps its lock and must still be
- * ended. The message is within the limits. */
+ * ended. The message is within the limits, and the step is not atomic. */
 void member_answer_early(struct invocation *invocation, enum flow_outcome outcome,
                          struct flow_message message);
 
@@ -176,7 +186,8 @@ void member_abandon_calls(struct member *member, const struct invocation *from);
 void member_abandon_call(struct member *member, const struct member_request *request);
 
 /* Asks any query of runtime/protocol/query.h; those for state go to the store, and take the
- * member's application if they name none. Without `from` it is linearizable. */
+ * member's application if they name none. Without `from` it is linearizable. It sees only what is
+ * committed: member_read() also sees an atomic method's changes. */
 int member_query(struct member *member, const struct invocation *from,
                  const struct flow_query *query, struct member_request *request,
                  struct error *error);

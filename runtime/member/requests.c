@@ -1,7 +1,7 @@
 /* What a member asks: checks, admission, and the matching of answers with requests. */
-#include "runtime/member/internal.h"
-
 #include <errno.h>
+
+#include "runtime/member/transaction.h"
 
 void requests_init(struct member *member)
 {
@@ -63,6 +63,8 @@ static int status_of(enum flow_outcome outcome)
         return -ENOENT;
     case FLOW_BUSY:
         return -EBUSY;
+    case FLOW_REENTERED:
+        return -EROFS;
     case FLOW_DENIED:
         return -EACCES;
     default:
@@ -79,9 +81,11 @@ void requests_answered(struct member *member, const struct flow_delivery *delive
         .added = delivery->added,
         .removed = delivery->removed,
     };
-    if (answer.status < 0 && answer.outcome != FLOW_FAILED)
+    if (answer.status < 0 && answer.outcome != FLOW_FAILED) {
         answer.message =
             (struct flow_message){.body = bytes_of_text(flow_outcome_text(answer.outcome))};
+        memories_unanswered(member, delivery->sequence);
+    }
     finish_request(member, delivery->sequence, &answer);
 }
 
@@ -126,19 +130,19 @@ void requests_admitting(struct member *member)
         member->handler->admitting(member->context);
 }
 
-static int starve(struct member *member, struct error *error)
+int requests_starve(struct member *member, struct error *error)
 {
     member->requests.starved = true;
     return fail(error, -EAGAIN, "too many requests are outstanding; wait for some to end");
 }
 
-static int check_asker(struct member *member, const struct invocation *from, struct error *error)
+int requests_check_asker(struct member *member, const struct invocation *from, struct error *error)
 {
     if (member->phase >= MEMBER_LEAVING)
         return member_gone(member, error);
     if (from && from->preempted)
         return fail(error, -ECANCELED, "%s", flow_outcome_text(FLOW_PREEMPTED));
-    return member->phase == MEMBER_JOINING ? starve(member, error) : 0;
+    return member->phase == MEMBER_JOINING ? requests_starve(member, error) : 0;
 }
 
 static int admit(struct member *member, size_t size, enum admission admission, struct error *error)
@@ -151,7 +155,7 @@ static int admit(struct member *member, size_t size, enum admission admission, s
         /* The window may be full of quiet records, which nothing else would report as applied. */
         if (!member->requests.starved)
             session_expedite(member->session);
-        return starve(member, error);
+        return requests_starve(member, error);
     case -ENOSPC:
         return fail(error, status, "the cluster's disks are full; free some space and try again");
     default:
@@ -223,7 +227,7 @@ void requests_put(struct member *member, const struct flow_record *record,
 
 static int store_status(struct member *member, int status, struct error *error)
 {
-    return status == -EAGAIN ? starve(member, error) : status;
+    return status == -EAGAIN ? requests_starve(member, error) : status;
 }
 
 static bool starts_request(const struct flow_record *record)
@@ -237,15 +241,13 @@ static bool relieves(const struct flow_record *record)
            record->type == FLOW_DROP_FAILED;
 }
 
-FLATTEN int member_send(struct member *member, const struct invocation *from,
-                        const struct flow_record *record, struct member_request *request,
-                        struct error *error)
+FLATTEN int requests_send(struct member *member, const struct invocation *from,
+                          const struct flow_record *record, struct member_request *request,
+                          struct error *error)
 {
     const bool answered = record->flags & FLOW_WANTS_ANSWER;
     CHECK(request || !answered);
-    int status = check_asker(member, from, error);
-    if (status == 0)
-        status = member_check(member, record, error);
+    int status = member_check(member, record, error);
     if (status < 0)
         return status;
 
@@ -257,7 +259,7 @@ FLATTEN int member_send(struct member *member, const struct invocation *from,
     }
 
     if (!from && member->requests.throttled && starts_request(record))
-        return starve(member, error);
+        return requests_starve(member, error);
     status = admit(member, flow_record_bytes(record),
                    from || relieves(record) ? ADMIT_RESERVE : ADMIT_NEW, error);
     if (status < 0)
@@ -275,12 +277,25 @@ FLATTEN int member_send(struct member *member, const struct invocation *from,
     return 0;
 }
 
+int member_send(struct member *member, const struct invocation *from,
+                const struct flow_record *record, struct member_request *request,
+                struct error *error)
+{
+    const int status = requests_check_asker(member, from, error);
+    if (status < 0)
+        return status;
+    return is_restricted(from) ? transaction_send(from, record, request, error)
+                               : requests_send(member, from, record, request, error);
+}
+
 int member_send_bytes(struct member *member, const struct invocation *from, struct bytes head,
                       struct bytes body, struct member_request *request, struct error *error)
 {
-    int status = check_asker(member, from, error);
+    int status = requests_check_asker(member, from, error);
     if (status == 0)
         status = check_payload(member, body.size, error);
+    if (status == 0 && from)
+        status = transaction_confirm(from, error);
     if (status == 0)
         status = admit(member, head.size + body.size, from ? ADMIT_RESERVE : ADMIT_NEW, error);
     if (status < 0)
@@ -335,14 +350,8 @@ void requests_query(struct member *member, const struct flow_query *query,
     session_query(member->session, buffer_bytes(question), READ_OWN_WRITES, page_answered, request);
 }
 
-static bool reads_state(const struct flow_query *query)
-{
-    return query->type == FLOW_QUERY_GET || query->type == FLOW_QUERY_SCAN ||
-           query->type == FLOW_QUERY_COUNT;
-}
-
 /* A read may name whatever a write may. */
-static int check_read(const struct flow_query *query, struct error *error)
+int requests_check_read(const struct flow_query *query, struct error *error)
 {
     const size_t longest = max_u64(query->key.size, query->to.size);
     if (longest > FLOW_KEY_BYTES_MAX)
@@ -356,9 +365,9 @@ int member_query(struct member *member, const struct invocation *from,
                  const struct flow_query *query, struct member_request *request,
                  struct error *error)
 {
-    int status = check_asker(member, from, error);
+    int status = requests_check_asker(member, from, error);
     if (status == 0 && reads_state(query))
-        status = check_read(query, error);
+        status = requests_check_read(query, error);
     if (status < 0)
         return status;
 
@@ -381,7 +390,7 @@ int member_query(struct member *member, const struct invocation *from,
 int member_query_bytes(struct member *member, const struct invocation *from, struct bytes question,
                        struct member_request *request, struct error *error)
 {
-    const int status = check_asker(member, from, error);
+    const int status = requests_check_asker(member, from, error);
     if (status == 0)
         ask(member, from, question, bytes_answered, request);
     return status;
@@ -390,7 +399,7 @@ int member_query_bytes(struct member *member, const struct invocation *from, str
 int member_purge_store(struct member *member, struct member_request *request, struct error *error)
 {
     CHECK(!member_state_in_log(member));
-    const int status = check_asker(member, NULL, error);
+    const int status = requests_check_asker(member, NULL, error);
     if (status < 0)
         return status;
     return store_status(member, member->store->ops->purge(member->store, request), error);

@@ -1,5 +1,9 @@
 #include "runtime/member/topics.h"
 
+#include <errno.h>
+
+#include "runtime/member/transaction.h"
+
 int topics_send(struct member *member, const struct invocation *from,
                 const struct topics_record *record, struct member_request *request,
                 struct error *error)
@@ -7,9 +11,16 @@ int topics_send(struct member *member, const struct invocation *from,
     int status = topics_check_record(record, error);
     if (status < 0)
         return status;
+    const bool staged = from && from->atomic && record->type == TOPICS_PUBLISH;
+    if (staged && record->idempotency_key.size)
+        return fail(error, -EINVAL,
+                    "an atomic method publishes each event exactly once; leave out the "
+                    "idempotency key");
     struct buffer head = {0};
     topics_put_head(&head, record);
-    status = member_send_bytes(member, from, buffer_bytes(&head), record->body, request, error);
+    status =
+        staged ? transaction_publish(from, buffer_bytes(&head), record->body, error)
+               : member_send_bytes(member, from, buffer_bytes(&head), record->body, request, error);
     buffer_free(&head);
     return status;
 }

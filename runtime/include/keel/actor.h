@@ -26,6 +26,7 @@
  *   -EMSGSIZE   A payload is over the cluster's limit (64 MiB by default). Nothing was sent.
  *   -ENOSPC     The cluster's disks are full. Nothing was sent.
  *   -ENOBUFS    The cluster refused it: a limit on unfinished requests or on state is reached.
+ *   -EROFS      The calling method re-enters an atomic one, and may not change their state.
  *   -ECANCELED  The calling method is preempted, and should return.
  *   -ESHUTDOWN  This process has left the cluster; -ESTALE if it was fenced. What it had sent
  *               before may or may not take effect.
@@ -132,7 +133,26 @@ struct keel_type {
 
     void *context; /* For keel_context(). */
     bool service;
+
+    /* The rest is for atomic methods, which have a section below. These are atomic, beside classic
+     * `methods`. Either list may be null. */
+    const struct keel_method *atomic_methods;
+
+    /* How often one that fails is retried, if no caller waits for it. Default 10; or
+     * KEEL_NO_RETRIES, or KEEL_FOREVER. Each delay is twice the one before. */
+    uint32_t retries;
+    uint32_t retry_delay_ms;     /* The first. Default 100 ms. */
+    uint32_t retry_delay_max_ms; /* Default 30 s. */
+
+    bool atomic; /* All of `methods` are atomic too. */
+
+    /* Promises that its atomic methods and `activate` have no effects outside Keel, but through
+     * keel_step(). An actor's queued requests then run in order without waiting for each commit,
+     * and a run that does not count is repeated. */
+    bool pipelined;
 };
+
+#define KEEL_NO_RETRIES (UINT32_MAX - 1)
 
 /* What becomes of the calls that a method had made when its process died. Its retry starts only
  * once they have ended. */
@@ -178,6 +198,8 @@ struct keel_options {
     /* Where state lives: "log", "redis" or "redis-disposable". REDIS_HOST says where Redis is.
      * Default: KEEL_STORE, or what the application has chosen before, or the log. */
     const char *store;
+
+    size_t cache_bytes; /* For the state of actors with atomic methods. Default 64 MiB. */
 };
 
 /* Joins the cluster and starts serving, on threads of its own. `options` may be null. Fails with
@@ -238,6 +260,46 @@ bool keel_preempted(const struct keel *self);
 
 /* The process's handle, for calls that are not nested and for work that outlives the method. */
 struct keel *keel_process(struct keel *keel);
+
+/* ---- Atomic methods ----
+ *
+ * What an atomic method does through `self` commits with its result or tail call, or not at all:
+ * its changes to its actor's state, and its tells, deletions, events and reminders. Those functions
+ * return at once. It reads its own changes to state, and the host caches the rest; if somebody else
+ * writes that state meanwhile, the method runs again. If it fails, nothing commits, and the
+ * instance is released without `deactivate`. An `activate` that runs for the method is part of it,
+ * and `deactivate` is always classic. The store must be the log, or keel_open() fails with -EACCES.
+ *
+ * A nested call commits by itself, and is remembered: a later attempt that makes the same call (the
+ * same target, method and argument, after as many equal calls) gets the same result or error, and
+ * nothing runs. Memories end with the method's result or tail call.
+ *
+ * Changing another actor's state is -EINVAL. After either of these errors the method fails for
+ * good, whatever it returns: -EMSGSIZE  All that it commits is together over the cluster's limit on
+ * a payload, or it makes more than 1,024 tells, deletions, events and reminders. -EROFS     It
+ * re-enters an atomic method of its actor, whose changes it may read, and it tries to change the
+ * state. A classic method gets this error too. */
+
+/* As keel_fail(), after which a waiting caller gets the error at once, and a tell, event or firing
+ * is retried in its place and then goes to the failed list. The first of these skips the retries,
+ * and the second has a call retried too. A classic method is never retried for a failure. */
+__attribute__((format(printf, 2, 3))) int keel_fail_terminal(struct keel *self, const char *format,
+                                                             ...);
+__attribute__((format(printf, 2, 3))) int keel_fail_retry(struct keel *self, const char *format,
+                                                          ...);
+
+/* Makes an effect outside Keel, and returns 0 or a negative errno. `key` is 32 hexadecimal digits,
+ * equal in every attempt, by which the other side can tell a repeat. It may point `result` at bytes
+ * that outlast it. It must not change anything through `self`, since a later attempt may skip it.
+ */
+typedef int keel_step_function(void *context, const char *key, struct keel_bytes *result);
+
+/* Runs `run` and waits until its result is durable, unless an earlier attempt has done so. Steps
+ * are told apart by their name, and by the count of equal names before them in this attempt. So to
+ * try one again with its key, loop inside `run` or use keel_fail_retry(). A failure is returned and
+ * not remembered. `result` may be null. Only for atomic methods. */
+int keel_step(struct keel *self, const char *name, keel_step_function *run, void *context,
+              struct keel_bytes *result);
 
 /* ---- Calls ---- */
 
@@ -360,10 +422,12 @@ struct keel_reminder {
 
 int keel_remind(struct keel *keel, struct keel_ref actor, const struct keel_reminder *reminder);
 
-/* Cancels the named reminder, or returns -ENOENT; or, for null, all that the actor has. */
+/* Cancels the named reminder, or returns -ENOENT; or, for null, all that the actor has. An atomic
+ * method always gets 0. */
 int keel_reminder_cancel(struct keel *keel, struct keel_ref actor, const char *name);
 
-/* Visits the named reminder if it exists, or all for null, as keel_state_scan() does. */
+/* Visits the named reminder if it exists, or all for null, as keel_state_scan() does. It sees only
+ * what is committed. */
 int keel_reminder_scan(struct keel *keel, struct keel_ref actor, const char *name,
                        int (*visit)(void *context, const struct keel_reminder *reminder),
                        void *context);

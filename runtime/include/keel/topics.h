@@ -34,8 +34,9 @@ int keel_topic_create(struct keel *keel, const char *topic,
 int keel_topic_delete(struct keel *keel, const char *topic);
 
 /* Both wait until the event is durable, and return -ENOENT if there is no such topic. Events with
- * the same key go to the same partition, and those without one to any. Publishing is no part of a
- * method's result: a method that is retried publishes again. */
+ * the same key go to the same partition, and those without one to any. A classic method that is
+ * retried publishes again. An atomic method does not wait: its events are published once, with its
+ * result, and it fails if the topic is missing then. */
 int keel_publish(struct keel *keel, const char *topic, struct keel_bytes event);
 int keel_publish_keyed(struct keel *keel, const char *topic, struct keel_bytes key,
                        struct keel_bytes event);
@@ -45,7 +46,8 @@ struct keel_publish_options {
     const struct keel_bytes *key; /* As for keel_publish_keyed(). Null: none. */
 
     /* A repeat of this key, by this application on this topic and within 24 hours, publishes
-     * nothing and succeeds. At the cluster's limit of keys, a new one fails with -ENOBUFS. */
+     * nothing and succeeds. At the cluster's limit of keys, a new one fails with -ENOBUFS. An
+     * atomic method needs no such key, and gets -EINVAL for one. */
     const char *idempotency_key;
 };
 

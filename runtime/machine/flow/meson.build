@@ -24,5 +24,4 @@ runtime_sources += files(
   'sentences.c',
   'state.c',
   'stores.c',
-  'tree.c',
 )

@@ -6,9 +6,9 @@
 #include "engine/base/heap.h"
 #include "engine/base/list.h"
 #include "engine/base/table.h"
+#include "engine/base/tree.h"
 #include "log/format/record.h"
 #include "runtime/machine/flow/stores.h"
-#include "runtime/machine/flow/tree.h"
 #include "runtime/protocol/flow.h"
 
 /* A message, where it lies in the log. */

@@ -6,8 +6,8 @@
 #include <keel/actor.h>
 #include <stdatomic.h>
 
+#include "runtime/member/atomic.h"
 #include "runtime/member/copy.h"
-#include "runtime/member/member.h"
 #include "runtime/member/object_pool.h"
 #include "runtime/sdk/c/scheduler.h"
 
@@ -19,13 +19,20 @@ struct keel {
     struct list futures;           /* Calls that the step has not awaited. */
     struct loop_action *sleeper;
     _Atomic bool preempted;
+    struct buffer key, changes; /* Kept from step to step, for encoding state. */
+};
+
+struct hosted_type {
+    struct keel_type given;
+    struct atomic_policy policy;
 };
 
 struct process {
     struct keel handle;
     struct keel_options options; /* Its texts are not kept. */
-    struct keel_type *types;
+    struct hosted_type *types;
     size_t type_count;
+    struct member_handler handler;
     struct loop *loop;
     struct own_node *node; /* Or null. */
     struct scheduler *scheduler;
@@ -48,6 +55,11 @@ struct process {
     struct watch drain_watch;
     struct fiber_work fenced;
 };
+
+static inline bool is_atomic(const struct keel *keel)
+{
+    return keel->invocation && keel->invocation->atomic;
+}
 
 static inline struct bytes bytes_from_public(struct keel_bytes b)
 {
@@ -83,7 +95,7 @@ struct operation {
     int status;
 };
 
-enum { OPERATION_DONE = 1 };
+enum { OPERATION_DONE = MEMBER_DONE };
 
 /* Issues the operation once there is credit for it, and waits for its answer. */
 int operation_perform(struct keel *keel, struct operation *operation);
@@ -103,6 +115,10 @@ struct record_reply {
 
 /* With `reply` null, returns as soon as the record is on its way. */
 int perform_record(struct keel *keel, const struct flow_record *record, struct record_reply *reply);
+
+/* For `issue`. The operation's `take` gets the page, perhaps before this returns. */
+int operation_read(struct operation *operation, const struct flow_query *query,
+                   struct error *error);
 
 /* A page that outlives its callback. */
 struct kept_page {
@@ -127,9 +143,19 @@ int take_sized(void *to, size_t size, const void *from, const char *name);
 /* For the calling fiber or thread. */
 #define sdk_fail(...) fail(scheduler_error(), __VA_ARGS__)
 
-/* ---- methods.c: the member's callbacks for what this process hosts ---- */
+/* ---- types.c: what this process hosts ---- */
 
+/* Also gives the process's handler a `policy`, if any method is atomic. */
 int types_copy(struct process *process, struct buffer *offers);
+
+/* Null if there is none. A zero follows `name`. */
+const struct hosted_type *types_find(const struct process *process,
+                                     const struct flow_target *target);
+const struct keel_method *types_find_method(const struct keel_type *type, struct bytes name,
+                                            bool *atomic);
+
+/* ---- methods.c: the member's callbacks for those ---- */
+
 void methods_invoke(void *context, struct invocation *invocation);
 void methods_preempt(void *context, struct invocation *invocation);
 void methods_hasten(void *context, struct invocation *invocation);

@@ -8,7 +8,9 @@ runtime_sources += files(
   'process.c',
   'scheduler.c',
   'state.c',
+  'steps.c',
   'tasks.c',
   'topics.c',
+  'types.c',
 )
 runtime_needs += dependency('threads')

@@ -7,7 +7,6 @@
 #include <stdlib.h>
 
 #include "engine/base/report.h"
-#include "engine/base/text.h"
 
 /* An instance's `user`. */
 struct instance_memory {
@@ -25,74 +24,9 @@ struct step {
      * names; `draft` is where the next choice is made, since that may quote this one. */
     struct buffer output, draft;
     bool tail_call;
+    enum member_failure failure;
     struct flow_record next;
 };
-
-/* ---- Types ---- */
-
-static const struct keel_type *find_type(const struct process *process, bool service,
-                                         struct bytes name)
-{
-    for (size_t i = 0; i < process->type_count; i++)
-        if (process->types[i].service == service && bytes_are(name, process->types[i].name))
-            return &process->types[i];
-    return NULL;
-}
-
-static const struct keel_method *find_method(const struct keel_type *type, struct bytes name)
-{
-    const struct keel_method *any = NULL;
-    for (const struct keel_method *method = type->methods; method->name; method++) {
-        if (strcmp(method->name, (const char *)name.data) == 0)
-            return method;
-        if (method->name[0] == '*' && !method->name[1])
-            any = method;
-    }
-    return any;
-}
-
-static int check_type(const struct process *process, const struct keel_type *type)
-{
-    if (!type->name || !type->name[0] || !type->methods)
-        return sdk_fail(-EINVAL, "a struct keel_type needs a name and methods");
-    if (find_type(process, type->service, bytes_of_text(type->name)))
-        return sdk_fail(-EINVAL, "%s is listed twice among the types", type->name);
-    if (type->service &&
-        (type->activate || type->deactivate || type->release || type->instance_bytes))
-        return sdk_fail(-EINVAL, "%s is a service, so it has no instances to activate", type->name);
-    for (const struct keel_method *method = type->methods; method->name; method++) {
-        if (!method->run)
-            return sdk_fail(-EINVAL, "%s.%s has no function", type->name, method->name);
-        if (find_method(type, bytes_of_text(method->name)) != method)
-            return sdk_fail(-EINVAL, "%s.%s is listed twice", type->name, method->name);
-    }
-    return 0;
-}
-
-int types_copy(struct process *process, struct buffer *offers)
-{
-    const struct keel_type *const *given = process->options.types;
-    size_t count = 0;
-    while (given && given[count])
-        count++;
-    if (count > FLOW_OFFERS_MAX)
-        return sdk_fail(-EINVAL, "a process can host %d types, and not %zu", FLOW_OFFERS_MAX,
-                        count);
-
-    process->types = must_calloc(count, sizeof *process->types);
-    for (size_t i = 0; i < count; i++) {
-        struct keel_type *type = &process->types[i];
-        int status = take_sized(type, sizeof *type, given[i], "keel_type");
-        if (status == 0)
-            status = check_type(process, type);
-        if (status < 0)
-            return status;
-        process->type_count++;
-        flow_put_offer(offers, type->service ? FLOW_SERVICE : FLOW_ACTOR,
-                       bytes_of_text(type->name));
-    }
-    return 0;
-}
 
 /* ---- Steps ---- */
 
@@ -101,17 +35,23 @@ static void free_step(void *object)
     struct step *step = object;
     buffer_free(&step->output);
     buffer_free(&step->draft);
+    buffer_free(&step->self.key);
+    buffer_free(&step->self.changes);
     free(step);
 }
 
 static struct step *new_step(struct process *process, struct invocation *invocation)
 {
     struct step *step = object_pool_take(&process->step_pool, sizeof *step);
-    step->self = (struct keel){
-        .process = process, .invocation = invocation, .preempted = invocation->preempted};
+    step->self = (struct keel){.process = process,
+                               .invocation = invocation,
+                               .preempted = invocation->preempted,
+                               .key = step->self.key,
+                               .changes = step->self.changes};
     list_init(&step->self.blocks);
     list_init(&step->self.futures);
     step->tail_call = false;
+    step->failure = MEMBER_FAILURE_PLAIN;
     invocation->user = step;
     return step;
 }
@@ -120,6 +60,7 @@ static void recycle(struct step *step)
 {
     buffer_reset(&step->output, POOLED_BUFFER_BYTES_MAX);
     buffer_reset(&step->draft, POOLED_BUFFER_BYTES_MAX);
+    buffer_reset(&step->self.changes, POOLED_BUFFER_BYTES_MAX);
     object_pool_give(&step->self.process->step_pool, step, free_step);
 }
 
@@ -131,7 +72,7 @@ void methods_free(struct process *process)
 
 /* A failure that no caller will see is reported here. */
 static void fail_step(const struct process *process, struct invocation *invocation,
-                      const char *message)
+                      enum member_failure failure, const char *message)
 {
     const struct flow_delivery *delivery = &invocation->delivery;
     const bool deactivating = invocation->step == INVOCATION_DEACTIVATE;
@@ -140,7 +81,7 @@ static void fail_step(const struct process *process, struct invocation *invocati
         report(REPORT_WARNING, "%s[%s].%s failed: %s", delivery->target.type.data,
                delivery->target.id.data,
                deactivating ? "deactivate" : (const char *)delivery->method.data, message);
-    member_return(invocation, FLOW_FAILED, (struct flow_message){.body = bytes_of_text(message)});
+    member_fail(invocation, failure, (struct flow_message){.body = bytes_of_text(message)});
 }
 
 static int call_user(struct step *step)
@@ -210,9 +151,11 @@ static void run_step(struct fiber_work *work, struct pooled_fiber *pooled)
         member_abandon_calls(step->self.process->member, invocation);
     futures_abandon(&step->self.futures);
 
+    struct member *member = step->self.process->member;
+    const bool pipelined = step->type->pipelined;
     invocation->user = NULL;
     if (status < 0)
-        fail_step(step->self.process, invocation, failure_text(status));
+        fail_step(step->self.process, invocation, step->failure, failure_text(status));
     else if (step->tail_call)
         member_tail_call(invocation, &step->next.target, step->next.name, step->next.message,
                          step->next.flags);
@@ -220,6 +163,8 @@ static void run_step(struct fiber_work *work, struct pooled_fiber *pooled)
         member_return(invocation, FLOW_OK,
                       (struct flow_message){.body = buffer_bytes(&step->output)});
     recycle(step);
+    if (pipelined) /* So that one turn, and one write, carries many of the actor's commits. */
+        member_start_next(member);
 }
 
 /* Waiting for a fiber could deadlock, since its callers may be the ones that have them all. */
@@ -231,7 +176,7 @@ static void refuse_step(struct fiber_work *work)
          "the host has no fiber left for a nested call (it runs at most %d methods at once, if its "
          "memory allows); add hosts, or use tail calls",
          FIBERS_MAX);
-    fail_step(step->self.process, step->self.invocation, error.message);
+    fail_step(step->self.process, step->self.invocation, MEMBER_FAILURE_PLAIN, error.message);
     recycle(step);
 }
 
@@ -248,15 +193,17 @@ static int resolve(const struct process *process, const struct invocation *invoc
     const struct flow_delivery *delivery = &invocation->delivery;
     const struct flow_target *target = &delivery->target;
     const struct instance_memory *memory = invocation->instance ? invocation->instance->user : NULL;
-    *type = memory ? memory->type : find_type(process, target->kind == FLOW_SERVICE, target->type);
-    if (!*type)
+    const struct hosted_type *hosted = memory ? NULL : types_find(process, target);
+    if (!memory && !hosted)
         return fail(error, -ENOENT, "this process does not host %s", target->type.data);
+    *type = memory ? memory->type : &hosted->given;
     if (invocation->step == INVOCATION_DEACTIVATE)
         return 0;
     if (has_zero(target->id) || has_zero(delivery->method))
         return fail(error, -EINVAL, "%s is written in C, so its names cannot hold a zero byte",
                     (*type)->name);
-    *method = find_method(*type, delivery->method);
+    bool atomic;
+    *method = types_find_method(*type, delivery->method, &atomic);
     if (!*method)
         return fail(error, -ENOENT, "%s has no method \"%s\"", (*type)->name,
                     delivery->method.data);
@@ -274,7 +221,7 @@ void methods_invoke(void *context, struct invocation *invocation)
             member_decline(invocation, type ? MEMBER_LACKS_METHOD : MEMBER_LACKS_TYPE,
                            (struct flow_message){.body = bytes_of_text(error.message)});
         else
-            fail_step(process, invocation, error.message);
+            fail_step(process, invocation, MEMBER_FAILURE_PLAIN, error.message);
         return;
     }
     if (invocation->step == INVOCATION_ACTIVATE) {
@@ -383,14 +330,41 @@ int keel_returnf(struct keel *self, const char *format, ...)
     }
 }
 
-int keel_fail(struct keel *self, const char *format, ...)
+__attribute__((format(printf, 3, 0))) static int
+fail_as(struct keel *self, enum member_failure failure, const char *format, va_list arguments)
 {
     char message[sizeof(struct error)];
+    (void)vsnprintf(message, sizeof message, format, arguments);
+    if (self && self->invocation)
+        step_of(self)->failure = failure;
+    return sdk_fail(-EREMOTEIO, "%s", message);
+}
+
+int keel_fail(struct keel *self, const char *format, ...)
+{
     va_list arguments;
     va_start(arguments, format);
-    (void)vsnprintf(message, sizeof message, format, arguments);
+    const int status = fail_as(self, MEMBER_FAILURE_PLAIN, format, arguments);
     va_end(arguments);
-    return sdk_fail(-EREMOTEIO, "%s", message);
+    return status;
+}
+
+int keel_fail_terminal(struct keel *self, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    const int status = fail_as(self, MEMBER_FAILURE_TERMINAL, format, arguments);
+    va_end(arguments);
+    return status;
+}
+
+int keel_fail_retry(struct keel *self, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    const int status = fail_as(self, MEMBER_FAILURE_RETRY, format, arguments);
+    va_end(arguments);
+    return status;
 }
 
 static int tail_call(struct keel *self, struct keel_ref target, const char *method,

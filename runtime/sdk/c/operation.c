@@ -134,14 +134,6 @@ struct query_operation {
     struct kept_page *kept;
 };
 
-static int issue_query(struct operation *operation, struct error *error)
-{
-    const struct query_operation *own = CONTAINER_OF(operation, struct query_operation, operation);
-    const struct keel *keel = operation->keel;
-    return member_query(keel->process->member, keel->invocation, own->query, &operation->request,
-                        error);
-}
-
 static void take_page(struct operation *operation, const struct member_answer *answer)
 {
     struct kept_page *kept = CONTAINER_OF(operation, struct query_operation, operation)->kept;
@@ -153,6 +145,23 @@ static void take_page(struct operation *operation, const struct member_answer *a
     kept->page = answer->page;
     kept->page.rows = reader_of(bytes_of(kept->memory.data, rows.size));
     kept->page.next = bytes_after(buffer_bytes(&kept->memory), rows.size);
+}
+
+int operation_read(struct operation *operation, const struct flow_query *query, struct error *error)
+{
+    const struct keel *keel = operation->keel;
+    struct member_answer answer = {0};
+    const int status = member_read(keel->process->member, keel->invocation, query, &answer.page,
+                                   &operation->request, error);
+    if (status == MEMBER_DONE)
+        operation->take(operation, &answer);
+    return status;
+}
+
+static int issue_query(struct operation *operation, struct error *error)
+{
+    return operation_read(operation,
+                          CONTAINER_OF(operation, struct query_operation, operation)->query, error);
 }
 
 int perform_query(struct keel *keel, const struct flow_query *query, struct kept_page *page)

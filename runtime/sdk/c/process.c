@@ -220,6 +220,7 @@ static int open_member(struct process *process, struct bytes offers, struct erro
         .greeting.policy = policy_of(options->orphans),
         .greeting.offers = offers,
         .idle = idle_of(options->idle_ms),
+        .cache_bytes = options->cache_bytes,
         .leave_timeout = LEAVE_TIMEOUT,
     };
     int status = process->node ? own_node_open(process->node, &member.session, error) : 0;
@@ -227,7 +228,7 @@ static int open_member(struct process *process, struct bytes offers, struct erro
         status = store_open_from_environment(process->loop, options->store, &member.store, error);
     if (status < 0)
         return status;
-    return member_open(process->loop, &member, &handler, process, &process->member, error);
+    return member_open(process->loop, &member, &process->handler, process, &process->member, error);
 }
 
 static int open_loop(struct process *process, struct error *error)
@@ -325,6 +326,7 @@ int keel_open(const struct keel_options *options, struct keel **keel)
 {
     struct process *process = NEW(struct process);
     process->handle.process = process;
+    process->handler = handler;
     process->drain_descriptor = -1;
     list_init(&process->servers);
     list_init(&process->sleepers);

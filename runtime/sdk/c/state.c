@@ -47,32 +47,62 @@ static int read_state(struct keel *keel, enum flow_query_type type, struct keel_
 
 /* ---- Reading ---- */
 
-enum { FOUND = 1 };
+struct get_operation {
+    struct operation operation;
+    struct flow_query query;
+    bool found, malformed;
+    struct keel_bytes value;
+};
 
-static int take_value(struct flow_page *page, void *context)
+static int issue_get(struct operation *operation, struct error *error)
 {
-    struct keel_bytes *value = context;
+    return operation_read(operation,
+                          &CONTAINER_OF(operation, struct get_operation, operation)->query, error);
+}
+
+static void take_value(struct operation *operation, const struct member_answer *answer)
+{
+    struct get_operation *get = CONTAINER_OF(operation, struct get_operation, operation);
+    struct reader rows = answer->page.rows;
     struct flow_pair pair;
-    if (!flow_take_pair(&page->rows, &pair))
-        return 0;
-    if (value)
-        *value = block_copy(pair.value);
-    return FOUND;
+    get->found = flow_take_pair(&rows, &pair);
+    get->malformed = rows.failed;
+    if (get->found)
+        get->value = block_copy(pair.value);
+}
+
+/* A step has buffers to reuse. The process's handle has none, since threads share it. */
+static struct buffer *buffer_for(const struct keel *keel, struct buffer *kept, struct buffer *local)
+{
+    kept = keel->invocation ? kept : local;
+    kept->size = 0;
+    return kept;
 }
 
 int keel_state_get(struct keel *keel, struct keel_ref actor, const char *map, const char *key,
                    struct keel_bytes *value)
 {
-    struct keel_bytes found = block_copy((struct bytes){0});
-    const int status =
-        read_state(keel, FLOW_QUERY_GET, actor, map, key, take_value, value ? &found : NULL);
-    block_adopt(keel, found);
+    struct buffer local = {0};
+    struct get_operation get = {
+        .operation = {.issue = issue_get, .take = take_value},
+        .query = {.type = FLOW_QUERY_GET,
+                  .target = target_of(actor),
+                  .key = encode_key(buffer_for(keel, &keel->key, &local), map, key)},
+        .value = block_copy((struct bytes){0}),
+    };
+    int status = operation_perform(keel, &get.operation);
+    buffer_free(&local);
+    if (get.malformed)
+        status = malformed();
+    else if (status == 0 && !get.found)
+        status =
+            sdk_fail(-ENOENT, "%s[%s] has no entry \"%s\"", actor.type, actor.id, key ? key : "");
+    block_adopt(keel, get.value);
     if (value)
-        *value = found;
-    if (status == 0)
-        return sdk_fail(-ENOENT, "%s[%s] has no entry \"%s\"", actor.type, actor.id,
-                        key ? key : "");
-    return status == FOUND ? 0 : status;
+        *value = get.value;
+    else
+        keel_free(&get.value);
+    return status;
 }
 
 int keel_get(struct keel *self, const char *key, struct keel_bytes *value)
@@ -159,20 +189,22 @@ int keel_state_update(struct keel *keel, struct keel_ref actor, const struct kee
 {
     if (flags & ~(unsigned)KEEL_NO_WAIT)
         return sdk_fail(-EINVAL, "libkeel %s lacks one of the flags %#x", KEEL_VERSION, flags);
-    struct buffer encoded = {0}, key = {0};
+    struct buffer local_changes = {0}, local_key = {0};
+    struct buffer *encoded = buffer_for(keel, &keel->changes, &local_changes);
+    struct buffer *key = buffer_for(keel, &keel->key, &local_key);
     int status = 0;
     for (size_t i = 0; i < count && status == 0; i++)
-        status = encode_change(&encoded, &key, &changes[i]);
+        status = encode_change(encoded, key, &changes[i]);
 
     /* Only the log orders a write before a result by itself. */
     const bool waits =
         !(flags & KEEL_NO_WAIT) || !keel->invocation || !member_state_in_log(keel->process->member);
     const struct flow_record record = {
-        .type = FLOW_UPDATE, .target = target_of(actor), .message.body = buffer_bytes(&encoded)};
+        .type = FLOW_UPDATE, .target = target_of(actor), .message.body = buffer_bytes(encoded)};
     if (status == 0)
         status = perform_record(keel, &record, waits ? &(struct record_reply){0} : NULL);
-    buffer_free(&encoded);
-    buffer_free(&key);
+    buffer_free(&local_changes);
+    buffer_free(&local_key);
     return status;
 }
 
@@ -225,7 +257,7 @@ int keel_reminder_cancel(struct keel *keel, struct keel_ref actor, const char *n
     };
     struct record_reply reply = {0};
     const int status = perform_record(keel, &record, &reply);
-    if (status == 0 && name && !reply.removed)
+    if (status == 0 && name && !is_atomic(keel) && !reply.removed)
         return sdk_fail(-ENOENT, "%s[%s] has no reminder \"%s\"", actor.type, actor.id, name);
     return status;
 }

@@ -101,7 +101,8 @@ int keel_publish_with(struct keel *keel, const char *topic, struct keel_bytes ev
         .body = bytes_from_public(event),
     };
     status = perform(keel, &record);
-    if (status == -EINVAL && taken.idempotency_key && topics_check_record(&record, NULL) == 0)
+    if (status == -EINVAL && taken.idempotency_key && !is_atomic(keel) &&
+        topics_check_record(&record, NULL) == 0)
         return sdk_fail(status, TOPICS_NEEDS_VERSION_2);
     return success_or(status);
 }

@@ -1,5 +1,5 @@
 /* The ordered map, against an array of flags. */
-#include "runtime/machine/flow/tree.h"
+#include "engine/base/tree.h"
 
 #include <stdlib.h>
 

@@ -1,8 +1,8 @@
 /* An ordered map from bytes to bytes: a weight-balanced tree, after Adams ("Efficient sets: a
  * balancing act"), with Hirai and Yamamoto's constants. Each node knows the size of its subtree, so
  * counting or cutting out a range of any length takes logarithmic time. Null is an empty tree. */
-#ifndef KEEL_RUNTIME_MACHINE_FLOW_TREE_H
-#define KEEL_RUNTIME_MACHINE_FLOW_TREE_H
+#ifndef KEEL_ENGINE_BASE_TREE_H
+#define KEEL_ENGINE_BASE_TREE_H
 
 #include "engine/base/bytes.h"
 

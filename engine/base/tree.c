@@ -1,4 +1,4 @@
-#include "runtime/machine/flow/tree.h"
+#include "engine/base/tree.h"
 
 /* One side may outweigh the other DELTA times. GAMMA chooses a single or a double rotation. */
 enum { DELTA = 3, GAMMA = 2 };
