@@ -287,9 +287,8 @@ struct replica_stats {
     uint64_t records_proposed, batches_proposed;
     uint64_t elections, leader_changes, follower_commits, eager_switches;
     uint64_t snapshots_sent, snapshots_installed;
-    uint64_t repairs; /* Segments mended, states taken from a peer, and logs set aside. */
-    uint64_t doubts_ended;
-    uint64_t recoveries;          /* Elections won without a sound majority. */
+    uint64_t repairs;    /* Segments mended, states taken from a peer, and logs set aside. */
+    uint64_t recoveries; /* Elections won without a sound majority. */
     struct histogram commit_time; /* On the leader, from sealing a batch; sampled. */
 };
 

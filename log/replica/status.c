@@ -238,9 +238,7 @@ static void report_doubt(struct replica *replica)
     if (doubt == replica->reported_doubt ||
         (doubt == RAFT_SOUND && !store_meta_saved(replica->store)))
         return;
-    if (doubt == RAFT_SOUND)
-        replica->stats.doubts_ended++;
-    else if (doubt != RAFT_DOUBT_EMPTY)
+    if (doubt != RAFT_SOUND && doubt != RAFT_DOUBT_EMPTY)
         report(REPORT_WARNING, "node %u is in doubt until it has caught up: %s",
                replica->options.id, doubt_cause(doubt));
     if (doubt == RAFT_SOUND && replica->reported_doubt != RAFT_DOUBT_EMPTY)

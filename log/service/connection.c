@@ -386,7 +386,6 @@ static void adopt(struct service *service, struct stream *stream, bool local)
 
     list_append(&service->handshaking, &connection->all_link);
     service->handshaking_count++;
-    service->stats.connections_accepted++;
     detector_wake(service);
 }
 

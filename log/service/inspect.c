@@ -10,11 +10,6 @@ uint64_t service_epoch(const struct service *service)
     return service->ledger.epoch;
 }
 
-bool service_member_live(const struct service *service, uint64_t member)
-{
-    return ledger_find(&service->ledger, member) != NULL;
-}
-
 static void describe_member(const struct ledger_member *member, struct member_status *status)
 {
     const struct presence *presence = member->presence;

@@ -216,7 +216,6 @@ uint64_t service_applied(const struct service *service);
 uint64_t service_digest(const struct service *service);
 
 uint64_t service_epoch(const struct service *service);
-bool service_member_live(const struct service *service, uint64_t member);
 
 /* Lists the members too. Release it with service_status_free(). */
 void service_status(const struct service *service, struct service_status *status);
@@ -226,7 +225,7 @@ struct service_stats {
     uint64_t joins, joins_refused, resends_skipped, gaps_refused, fenced_refused;
     uint64_t departures[DEPARTURE_OVERRUN + 1]; /* By enum departure. */
 
-    uint64_t connections_accepted, connections_refused, protocol_errors;
+    uint64_t connections_refused, protocol_errors;
     uint64_t record_frames, records_received, pauses, ticks;
     uint64_t delivery_frames, deliveries_sent, payloads_read; /* The last: from storage. */
     uint64_t queries, fresh_timeouts;

@@ -277,7 +277,7 @@ void store_import_cancel(struct store *store);
 struct store_stats {
     uint64_t batches, batch_bytes; /* Appended. */
     uint64_t writes, write_bytes, zeroed_bytes, syncs;
-    uint64_t cache_hits, reads, read_bytes, direct_read_bytes;
+    uint64_t reads, read_bytes, direct_read_bytes;
     uint64_t truncations, checkpoints;
     uint64_t segments_made, segments_recycled, segments_rewritten, segments_mended;
     struct histogram sync_time;

@@ -345,7 +345,7 @@ void http_server_adopt(struct http_server *server, struct stream *stream)
         .drained = on_drained,
         .ended = on_ended,
     };
-    if (server->options.oldest_makes_way &&
+    if (server->options.evicts_oldest &&
         server->connection_count >= server->options.connections_max)
         stream_close(
             release(CONTAINER_OF(server->connections.next, struct server_connection, link)));

@@ -30,7 +30,7 @@ struct http_server_options {
     const char *body_max_name; /* Optional. The setting behind it, for a 413 to name. */
     size_t memory_max;         /* For all unfinished exchanges together [64 MiB]. */
     size_t connections_max;    /* Further ones are closed at once [1,024]. */
-    bool oldest_makes_way;     /* Closes the oldest instead, so idle ones cannot fill the port. */
+    bool evicts_oldest;        /* Closes the oldest instead, so idle ones cannot fill the port. */
     uint32_t streams_max;      /* At a time on one HTTP/2 connection [256]. */
     uint64_t idle_timeout;     /* For a client to send a whole request, or NEVER [60 s]. */
 };

@@ -59,18 +59,9 @@ const char *flow_outcome_text(enum flow_outcome outcome)
                                                 : "an error that only a later version knows";
 }
 
-HOT uint64_t take_at_most(struct reader *reader, uint64_t max)
-{
-    const uint64_t value = take_varint(reader);
-    if (value <= max)
-        return value;
-    reader_fail(reader);
-    return 0;
-}
-
 HOT void take_target(struct reader *reader, struct flow_target *target)
 {
-    target->kind = take_at_most(reader, FLOW_SERVICE);
+    target->kind = take_up_to(reader, FLOW_SERVICE);
     target->type = take_blob(reader);
     target->id = target->kind == FLOW_ACTOR ? take_blob(reader) : (struct bytes){0};
 }
@@ -84,7 +75,7 @@ HOT struct flow_ticket take_ticket(struct reader *reader)
 
 uint64_t flow_take_at_most(struct reader *reader, uint64_t max)
 {
-    return take_at_most(reader, max);
+    return take_up_to(reader, max);
 }
 
 void flow_put_target(struct buffer *out, const struct flow_target *target)
@@ -130,7 +121,7 @@ bool flow_take_offer(struct reader *offers, struct flow_target *offer)
 {
     if (!offers->rest.size)
         return false;
-    *offer = (struct flow_target){.kind = take_at_most(offers, FLOW_SERVICE)};
+    *offer = (struct flow_target){.kind = take_up_to(offers, FLOW_SERVICE)};
     offer->type = take_blob(offers);
     return !offers->failed;
 }
@@ -296,8 +287,8 @@ int flow_take_greeting(struct bytes in, struct flow_greeting *greeting, struct e
     greeting->application = take_blob(&reader);
     greeting->name = take_blob(&reader);
     greeting->details = take_blob(&reader);
-    greeting->store = take_at_most(&reader, FLOW_STORE_REDIS);
-    greeting->policy = take_at_most(&reader, FLOW_POLICY_PREEMPT);
+    greeting->store = take_up_to(&reader, FLOW_STORE_REDIS);
+    greeting->policy = take_up_to(&reader, FLOW_POLICY_PREEMPT);
     greeting->busy_timeout = take_varint(&reader);
     greeting->offers = take_blob(&reader);
     if (reader.failed)
@@ -494,13 +485,13 @@ HOT bool take_record(unsigned type, struct reader whole, struct flow_record *rec
     if (fields & KEY)
         record->key = take_blob(&reader);
     if (fields & OUTCOME)
-        record->outcome = take_at_most(&reader, FLOW_FAILED);
+        record->outcome = take_up_to(&reader, FLOW_FAILED);
     if (fields & SCHEDULE) {
         record->due = take_varint(&reader);
         record->period = take_varint(&reader);
     }
     if (fields & DECLINE)
-        record->decline = take_at_most(&reader, FLOW_INTERRUPTED);
+        record->decline = take_up_to(&reader, FLOW_INTERRUPTED);
     if (fields & COMMIT)
         take_commit(&reader, &whole, record);
     record->message.attributes = take_blob(&whole);
@@ -553,8 +544,8 @@ HOT void take_invoke(struct reader *reader, struct flow_delivery *delivery)
     delivery->ticket = take_ticket(reader);
     take_target(reader, &delivery->target);
     delivery->method = take_blob(reader);
-    delivery->action = take_at_most(reader, FLOW_RUN_DELETE);
-    delivery->origin = take_at_most(reader, UINT8_MAX);
+    delivery->action = take_up_to(reader, FLOW_RUN_DELETE);
+    delivery->origin = take_up_to(reader, UINT8_MAX);
     delivery->flags = take_varint(reader);
     delivery->attempt = take_varint(reader);
     delivery->epoch = take_varint(reader);
@@ -573,7 +564,7 @@ FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
     *delivery = (struct flow_delivery){.type = take_u8(&reader)};
     if (delivery->type > FLOW_REVOKE)
         return true;
-    const size_t attributes_bytes = take_at_most(&reader, payload.size);
+    const size_t attributes_bytes = take_up_to(&reader, payload.size);
     delivery->message.attributes = bytes_slice(payload, 0, attributes_bytes);
     delivery->message.body = bytes_after(payload, attributes_bytes);
     switch (delivery->type) {
@@ -582,7 +573,7 @@ FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
         break;
     case FLOW_ANSWER:
         delivery->sequence = take_varint(&reader);
-        delivery->outcome = take_at_most(&reader, UINT8_MAX);
+        delivery->outcome = take_up_to(&reader, UINT8_MAX);
         delivery->added = take_varint(&reader);
         delivery->removed = take_varint(&reader);
         if (delivery->outcome == FLOW_OVERLOADED && delivery->added >= FLOW_NO_MEMORY &&

@@ -308,7 +308,6 @@ static void answer_from_tail(struct store *store, struct store_read *read, size_
         if (!gather(answer, read, &batch))
             break;
     }
-    store->stats.cache_hits++;
     give_answer(read, answer);
 }
 
@@ -391,7 +390,6 @@ bool store_cached(struct store *store, uint64_t position, struct batch *batch)
     if (index == store->tail.count)
         return false;
     *batch = tail_batch(&store->tail, index);
-    store->stats.cache_hits++;
     return true;
 }
 

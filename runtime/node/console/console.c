@@ -148,7 +148,7 @@ int console_open(struct loop *loop, const char *address, struct node *node, stru
         .body_max = KIB,
         .memory_max = 8 * MIB,
         .connections_max = 128,
-        .oldest_makes_way = true,
+        .evicts_oldest = true,
         .streams_max = 8,
         .idle_timeout = 20 * SECOND,
     };

@@ -61,5 +61,4 @@ void actor_set_clear(struct actor_set *set)
         free(CONTAINER_OF(entry, struct actor_set_entry, entry));
     }
     table_free(&set->table);
-    *set = (struct actor_set){0};
 }

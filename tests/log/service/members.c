@@ -4,6 +4,7 @@
 #include <errno.h>
 
 #include "log/protocol/messages.h"
+#include "log/service/internal.h"
 
 static const char *history(struct town *town)
 {
@@ -15,7 +16,7 @@ static uint64_t time_eviction(struct town *town, const struct citizen *citizen)
 {
     const uint64_t start = world_now(town->world);
     AWAIT(town,
-          town_leader(town) && !service_member_live(town_leader(town)->service, citizen->member));
+          town_leader(town) && !ledger_find(&town_leader(town)->service->ledger, citizen->member));
     return world_now(town->world) - start;
 }
 
