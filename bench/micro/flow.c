@@ -62,7 +62,7 @@ static void apply(struct rig *rig, uint64_t member, struct flow_record record)
 {
     record.message.body = BYTES("twenty bytes of text");
     flow_put_record(&rig->body, &record);
-    rig->machine->ops->apply(rig->machine, next_record(rig, RECORD_DATA, member));
+    rig->machine->ops->apply(rig->machine, next_record(rig, RECORD_DATA, member), 1);
 }
 
 static void call(struct rig *rig)
@@ -135,7 +135,7 @@ static void reconcile(void *state)
     while (rig->invocations < 2 * UNFINISHED) {
         CHECK(ops->deadline(rig->machine).steady != NEVER);
         rig->record.time.steady++;
-        ops->apply(rig->machine, next_record(rig, RECORD_TICK, 0));
+        ops->apply(rig->machine, next_record(rig, RECORD_TICK, 0), 1);
     }
 }
 

@@ -144,7 +144,7 @@ static void depart(struct machine *machine, uint64_t member, enum departure why,
     discard(find_draft(journal_of(machine), member));
 }
 
-static void apply(struct machine *machine, const struct record *record)
+static void apply(struct machine *machine, const struct record *record, size_t count)
 {
     struct journal *journal = journal_of(machine);
     if (has_tag(record, JOURNAL_APPEND)) {

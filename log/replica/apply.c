@@ -102,11 +102,8 @@ static void apply_batch(struct replica *replica, const struct batch *batch, bool
     const struct record *records = applier->applying->records;
     for (size_t i = 0, count = batch->last - batch->first + 1; i < count && !replica->failure.code;
          i++) {
-        if (i % RECORDS_FORESEEN_MAX == 0 && replica->handler->foresee)
-            replica->handler->foresee(replica->context, &records[i],
-                                      min_u64(count - i, RECORDS_FORESEEN_MAX));
         applier->position++;
-        replica->handler->apply(replica->context, &records[i]);
+        replica->handler->apply(replica->context, &records[i], count - i);
     }
     applier->applying = NULL;
     applier->term = batch->term;

@@ -11,13 +11,13 @@
 static bool save_step(void *context, size_t budget_bytes)
 {
     struct replica *replica = context;
-    return replica->handler->save_step(replica->context, budget_bytes);
+    return replica->handler->snapshot.save_step(replica->context, budget_bytes);
 }
 
 static bool keeps(void *context, const struct record *record)
 {
     struct replica *replica = context;
-    return replica->handler->keeps(replica->context, record);
+    return replica->handler->snapshot.keeps(replica->context, record);
 }
 
 static void saved(void *context, int status)
@@ -102,7 +102,7 @@ static void begin_checkpoint(struct replica *replica)
     }
     snapshot->put(snapshot, SNAPSHOT_REPLICA, buffer_bytes(&item));
     buffer_free(&item);
-    replica->handler->save_begin(replica->context, snapshot);
+    replica->handler->snapshot.save_begin(replica->context, snapshot);
 }
 
 void checkpoint_advance(struct replica *replica)
@@ -135,7 +135,7 @@ static int load_item(void *context, uint32_t section, struct bytes item, struct 
 {
     struct replica *replica = context;
     if (section != SNAPSHOT_REPLICA)
-        return replica->handler->load(replica->context, section, item, error);
+        return replica->handler->snapshot.load(replica->context, section, item, error);
 
     struct reader reader = reader_of(item);
     replica->applier.steady = take_u64(&reader);
@@ -153,7 +153,7 @@ int checkpoint_load(struct replica *replica, struct error *error)
     struct applier *applier = &replica->applier;
     const uint64_t position = store_checkpoint(replica->store).position;
     apply_reset(replica);
-    replica->handler->reset(replica->context);
+    replica->handler->snapshot.reset(replica->context);
     const int status = store_checkpoint_load(replica->store, load_item, replica, error);
     if (status < 0)
         return status;
@@ -164,5 +164,5 @@ int checkpoint_load(struct replica *replica, struct error *error)
     applier->position = position;
     applier->term = store_checkpoint(replica->store).term;
     clocks_note_stamp(replica, (struct log_time){applier->wall, applier->steady});
-    return replica->handler->loaded(replica->context, position, error);
+    return replica->handler->snapshot.loaded(replica->context, position, error);
 }

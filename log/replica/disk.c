@@ -358,7 +358,7 @@ static void forget_store(struct replica *replica)
     peers_disconnect(replica, false);
     disk_close(replica);
     apply_reset(replica);
-    replica->handler->reset(replica->context);
+    replica->handler->snapshot.reset(replica->context);
     batch_builder_reset(&replica->proposals.builder);
     replica->proposals.term = 0;
     replica->peers_position = NEVER;
@@ -450,7 +450,7 @@ static int announce_blank_state(struct replica *replica, int status, struct erro
 {
     if (status < 0 || replica->applier.position > 0)
         return status;
-    return replica->handler->loaded(replica->context, 0, error);
+    return replica->handler->snapshot.loaded(replica->context, 0, error);
 }
 
 int disk_repair(struct replica *replica, const struct error *damage, struct error *error)

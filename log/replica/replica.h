@@ -62,12 +62,10 @@ struct replica_options {
 };
 
 struct replica_handler {
-    /* The next committed record, of every kind; its body is valid during the call. After a restart
-     * the records behind the checkpoint come again, once they are known to be committed. */
-    void (*apply)(void *context, const struct record *record);
-
-    /* Optional. Up to RECORDS_FORESEEN_MAX records that apply() gets next. */
-    void (*foresee)(void *context, const struct record *records, size_t count);
+    /* Applies records[0], the next committed record of any kind. The others are the rest of its
+     * batch, and all are valid during the call. After a restart the records behind the checkpoint
+     * come again, once they are known to be committed. */
+    void (*apply)(void *context, const struct record *records, size_t count);
 
     /* Optional. A digest of all that applying has produced (log/format/digest.h). It is asked for
      * between batches, from version 2 on, and compared with those of the other replicas. */
@@ -94,18 +92,10 @@ struct replica_handler {
      * owner still calls replica_close(), from outside the callback. */
     void (*stopped)(void *context, const struct error *error);
 
-    /* Checkpoints, as in log/service/machine.h. save_begin() comes between runs, and the snapshot
-     * is of the state at replica_applied(). Items of SNAPSHOT_REPLICA are not passed to load(). */
-    void (*save_begin)(void *context, struct snapshot *snapshot);
-    bool (*save_step)(void *context, size_t budget_bytes);
-    bool (*keeps)(void *context, const struct record *record);
-
-    /* During replica_open() if there is a checkpoint, and whenever this replica catches up from a
-     * peer's. reset() also ends a save. The snapshot is of the state at `position`. After damage is
-     * found, these hooks take the state back to the checkpoint, or to position 0. */
-    void (*reset)(void *context);
-    int (*load)(void *context, uint32_t section, struct bytes item, struct error *error);
-    int (*loaded)(void *context, uint64_t position, struct error *error);
+    /* A save begins between runs of apply(), at replica_applied(). Loading happens during
+     * replica_open(), when this replica catches up from a peer's checkpoint, and when damage takes
+     * it back to its own or to position 0. Items of SNAPSHOT_REPLICA are not passed to load(). */
+    struct snapshot_ops snapshot;
 };
 
 /* Recovers the directory, blocking, and starts to look for peers. Copies the options. */

@@ -328,16 +328,18 @@ static enum ledger_result apply_acknowledgement(struct ledger *ledger, const str
 }
 
 /* Under version 1 the leader let anything in, and the machine refuses what it does not know. */
-static enum ledger_result apply_to_machine(struct ledger *ledger, const struct record *record)
+static enum ledger_result apply_to_machine(struct ledger *ledger, const struct record *record,
+                                           size_t count)
 {
     struct machine *machine = ledger->machine;
     if (!migration_v1(machine->version) && !machine_knows(machine, record->body))
         return LEDGER_UNKNOWN;
-    machine->ops->apply(machine, record);
+    machine->ops->apply(machine, record, count);
     return LEDGER_APPLIED;
 }
 
-static enum ledger_result apply_numbered(struct ledger *ledger, const struct record *record)
+static enum ledger_result apply_numbered(struct ledger *ledger, const struct record *record,
+                                         size_t count)
 {
     struct ledger_member *member = ledger_find(ledger, record->member);
     if (!member)
@@ -351,26 +353,27 @@ static enum ledger_result apply_numbered(struct ledger *ledger, const struct rec
         depart(ledger, member, DEPARTURE_LEFT, record);
         return LEDGER_APPLIED;
     }
-    if (record->kind == RECORD_DATA && apply_to_machine(ledger, record) == LEDGER_UNKNOWN)
+    if (record->kind == RECORD_DATA && apply_to_machine(ledger, record, count) == LEDGER_UNKNOWN)
         return LEDGER_UNKNOWN;
     member->sequence = record->sequence; /* Only now, for the sake of `settled` in deliver(). */
     report_progress(ledger, member, false);
     return LEDGER_APPLIED;
 }
 
-static enum ledger_result apply_by_kind(struct ledger *ledger, const struct record *record)
+static enum ledger_result apply_by_kind(struct ledger *ledger, const struct record *record,
+                                        size_t count)
 {
     switch (record->kind) {
     case RECORD_DATA: {
-        const enum ledger_result result = apply_numbered(ledger, record);
+        const enum ledger_result result = apply_numbered(ledger, record, count);
         if (result != LEDGER_APPLIED)
             skipped_add(&ledger->skipped, (struct skipped_run){record->position, record->position});
         return result;
     }
     case RECORD_BARRIER: /* The leader's own have no member. */
-        return record->member ? apply_numbered(ledger, record) : LEDGER_APPLIED;
+        return record->member ? apply_numbered(ledger, record, count) : LEDGER_APPLIED;
     case RECORD_LEAVE:
-        return apply_numbered(ledger, record);
+        return apply_numbered(ledger, record, count);
     case RECORD_ACKNOWLEDGE:
         return apply_acknowledgement(ledger, record);
     case RECORD_JOIN:
@@ -383,7 +386,7 @@ static enum ledger_result apply_by_kind(struct ledger *ledger, const struct reco
         return ledger_apply_version(ledger, record);
     case RECORD_LEADER_DATA:
     case RECORD_TICK:
-        return apply_to_machine(ledger, record);
+        return apply_to_machine(ledger, record, count);
     case RECORD_TERM: /* The replica's own. */
     case RECORD_NODES:
         return LEDGER_APPLIED;
@@ -391,10 +394,11 @@ static enum ledger_result apply_by_kind(struct ledger *ledger, const struct reco
     return LEDGER_UNKNOWN;
 }
 
-FLATTEN enum ledger_result ledger_apply(struct ledger *ledger, const struct record *record)
+FLATTEN enum ledger_result ledger_apply(struct ledger *ledger, const struct record *record,
+                                        size_t count)
 {
     const uint64_t epoch = ledger->epoch;
-    const enum ledger_result result = apply_by_kind(ledger, record);
+    const enum ledger_result result = apply_by_kind(ledger, record, count);
     if (result != LEDGER_APPLIED || ledger->epoch != epoch)
         machine_add_to_digest(ledger->machine, record->position, ledger->epoch << 3 | result);
     return result;

@@ -54,7 +54,8 @@ struct ledger_handler {
                       const struct record *record);
     void (*departed)(void *context);
 
-    /* It has a delivery more, or one of its records applied. With `receipt`, it asked to hear. */
+    /* The member has a new delivery, or one of its records was applied. If `receipt` is true, that
+     * was an acknowledgement, and the member waits to hear of it. */
     void (*progress)(void *context, struct ledger_member *member, bool receipt);
 };
 
@@ -100,8 +101,9 @@ enum ledger_result {
     LEDGER_UNKNOWN, /* This build cannot apply it, and so must not apply the next. */
 };
 
-/* Takes every committed record, in order. */
-enum ledger_result ledger_apply(struct ledger *ledger, const struct record *record);
+/* Takes every committed record, in order. `count` includes the records after it in memory that are
+ * of the same batch, which the machine may look ahead to. */
+enum ledger_result ledger_apply(struct ledger *ledger, const struct record *record, size_t count);
 
 /* Puts LEDGER_UNKNOWN into words. */
 int ledger_fail_unknown(const struct record *record, struct error *error);
@@ -126,7 +128,7 @@ static inline size_t ledger_member_count(const struct ledger *ledger)
     return ledger->by_id.count;
 }
 
-/* Checkpoints of the ledger and its machine together, as in log/service/machine.h. `position` is
+/* Checkpoints of the ledger and its machine together, as in struct snapshot_ops. `position` is
  * that of the last record applied. ledger_reset() calls no handler. */
 void ledger_save_begin(struct ledger *ledger, struct snapshot *snapshot, uint64_t position);
 bool ledger_save_step(struct ledger *ledger, size_t budget_bytes);

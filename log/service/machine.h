@@ -36,9 +36,11 @@ struct machine_ops {
     /* Optional, and from version 2. History may have been lost, and `epoch` is above all of its. */
     void (*recover)(struct machine *machine, uint64_t epoch, const struct record *record);
 
-    /* RECORD_DATA, RECORD_LEADER_DATA or RECORD_TICK. The body is outside input: a bad one is
-     * refused in the same way on every replica, and never stops the machine. */
-    void (*apply)(struct machine *machine, const struct record *record);
+    /* Applies records[0], which is a RECORD_DATA, a RECORD_LEADER_DATA or a RECORD_TICK. Its body
+     * is outside input: a bad one is refused in the same way on every replica, and never stops the
+     * machine. The others are the rest of its batch, for looking ahead. They are unfiltered, so
+     * they may be of any kind, or resends. Each that counts gets a call of its own. */
+    void (*apply)(struct machine *machine, const struct record *records, size_t count);
 
     /* Optional. Whether a record with this body is of a type that this build knows, well formed or
      * not. An empty body must be. The leader lets no other into the log, so from version 2 on a
@@ -54,10 +56,6 @@ struct machine_ops {
      * hold under version 1, and a RECORD_VERSION carries its leader's to every replica. */
     uint64_t *(*limit)(struct machine *machine, unsigned number);
 
-    /* Optional, and only to warm the cache: up to RECORDS_FORESEEN_MAX records that come next.
-     * They are of every kind, resends and fenced members' too. A replay does not call it. */
-    void (*foresee)(const struct machine *machine, const struct record *records, size_t count);
-
     /* The leader writes a tick once either clock reaches its value here. NEVER if nothing waits. */
     struct log_time (*deadline)(const struct machine *machine);
 
@@ -69,14 +67,14 @@ struct machine {
     const struct machine_ops *ops;
     struct machine_output *output; /* Set by whoever drives it, before the first call. */
     uint32_t version;              /* The cluster's, which whoever drives it keeps up to date. */
-    uint64_t digest;               /* Whoever drives it saves and loads this. */
+    uint64_t digest;               /* See machine_add_to_digest(). The ledger saves and loads it. */
 
     /* Whoever drives it sets the limit. Both add to `used` all that they hold, and take it off. */
     struct budget memory;
 };
 
 /* Adds to the digest an effect that may show in no delivery, such as a write or a refusal. Every
- * replica must note the same, whether or not it began from a checkpoint. */
+ * replica must add the same, whether or not it began from a checkpoint. */
 static inline void machine_add_to_digest(struct machine *machine, uint64_t subject, uint64_t effect)
 {
     machine->digest += digest_pair(subject, effect);

@@ -28,7 +28,7 @@ static int apply_batch(void *context, const struct batch *batch, struct store_pl
                     "; use another node's directory",
                     replayer->position + 1, place.file, place.offset);
     for (struct record record; batch_next(&replayer->cursor, &record);)
-        if (ledger_apply(&replayer->ledger, &record) == LEDGER_UNKNOWN)
+        if (ledger_apply(&replayer->ledger, &record, 1) == LEDGER_UNKNOWN)
             return ledger_fail_unknown(&record, replayer->error);
     replayer->position = batch->last;
     return 0;

@@ -235,7 +235,7 @@ static void count_result(struct service *service, const struct record *record,
     }
 }
 
-static void on_apply(void *context, const struct record *record)
+static void on_apply(void *context, const struct record *record, size_t count)
 {
     struct service *service = context;
 
@@ -244,7 +244,7 @@ static void on_apply(void *context, const struct record *record)
         abandon_proposals(service);
 
     const uint64_t epoch = service->ledger.epoch;
-    const enum ledger_result result = ledger_apply(&service->ledger, record);
+    const enum ledger_result result = ledger_apply(&service->ledger, record, count);
     if (result == LEDGER_UNKNOWN) {
         struct error error;
         ledger_fail_unknown(record, &error);
@@ -258,14 +258,6 @@ static void on_apply(void *context, const struct record *record)
     complete_proposal(service, record);
     if (service->handler.observe)
         service->handler.observe(service->context, record, result == LEDGER_APPLIED);
-}
-
-static void on_foresee(void *context, const struct record *records, size_t count)
-{
-    const struct service *service = context;
-    const struct machine *machine = service->ledger.machine;
-    if (machine->ops->foresee)
-        machine->ops->foresee(machine, records, count);
 }
 
 static uint64_t on_digest(void *context)
@@ -432,7 +424,6 @@ static int on_loaded(void *context, uint64_t position, struct error *error)
 
 static const struct replica_handler replica_events = {
     .apply = on_apply,
-    .foresee = on_foresee,
     .digest = on_digest,
     .put_limits = on_put_limits,
     .memory_budget = on_memory_budget,
@@ -440,12 +431,12 @@ static const struct replica_handler replica_events = {
     .changed = on_changed,
     .writable = on_writable,
     .stopped = on_stopped,
-    .save_begin = on_save_begin,
-    .save_step = on_save_step,
-    .keeps = on_keeps,
-    .reset = on_reset,
-    .load = on_load,
-    .loaded = on_loaded,
+    .snapshot.save_begin = on_save_begin,
+    .snapshot.save_step = on_save_step,
+    .snapshot.keeps = on_keeps,
+    .snapshot.reset = on_reset,
+    .snapshot.load = on_load,
+    .snapshot.loaded = on_loaded,
 };
 
 /* ---- Life cycle ---- */

@@ -99,14 +99,21 @@ static bool knows(const struct machine *machine, struct bytes body)
            topics_is_record_type(body.data[0]);
 }
 
-static void foresee(const struct machine *machine, const struct record *records, size_t count)
+/* Looks ahead by several records at a time, so that their cache misses overlap. Without it the row
+ * `actors-1m` of `bench/run scale` loses a quarter. */
+static void look_ahead(struct runtime_machine *runtime, const struct record *records, size_t count)
 {
-    flow_prefetch(runtime_of(machine)->flow, records, count);
+    if (count == 1 || records[0].position <= runtime->prefetched)
+        return;
+    count = min_u64(count, FLOW_PREFETCH_RECORDS_MAX);
+    flow_prefetch(runtime->flow, records, count);
+    runtime->prefetched = records[count - 1].position;
 }
 
-static void apply(struct machine *machine, const struct record *record)
+static void apply(struct machine *machine, const struct record *record, size_t count)
 {
     struct runtime_machine *runtime = runtime_of(machine);
+    look_ahead(runtime, record, count);
     const bool new_batch = flow_set_time(runtime->flow, record->time);
     if (record->kind != RECORD_TICK && is_for_topics(record->body)) {
         topics_apply(runtime->topics, record);
@@ -175,6 +182,7 @@ static bool keeps(void *machine, const struct record *record)
 
 static void reset(void *machine)
 {
+    runtime_of(machine)->prefetched = 0;
     flow_reset(runtime_of(machine)->flow);
     topics_reset(runtime_of(machine)->topics);
 }
@@ -206,7 +214,6 @@ struct runtime_machine *runtime_machine_open(const struct flow_options *flow,
         .knows = knows,
         .needs = flow_greeting_version,
         .limit = limit,
-        .foresee = foresee,
         .deadline = deadline,
         .snapshot.save_begin = save_begin,
         .snapshot.save_step = save_step,

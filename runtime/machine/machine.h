@@ -11,6 +11,7 @@ struct runtime_machine {
     struct machine machine;
     struct flow *flow;
     struct topics *topics;
+    uint64_t prefetched; /* The position of the last record that it has looked ahead to. */
 };
 
 /* Copies the options. Either may be null, for the defaults. */

@@ -165,7 +165,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         saving = count == saved_at ||
                  (saving && (choice < 192 || !machine->ops->snapshot.save_step(machine, 1)));
         log[count] = next_record(&script, &log[count - 1], choice);
-        machine->ops->apply(machine, &log[count]);
+        machine->ops->apply(machine, &log[count], 1);
         machine->ops->snapshot.keeps(machine, &log[count]);
     }
     while (saving)
@@ -173,7 +173,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     CHECK(twin_load(&twin, buffer_bytes(&original.items)) == 0);
     for (size_t i = saved_at; i < count; i++)
-        twin.machine->ops->apply(twin.machine, &log[i]);
+        twin.machine->ops->apply(twin.machine, &log[i], 1);
     CHECK(twin_digest(&twin) == twin_digest(&original));
 
     for (size_t i = 0; i + 1 < damage.size; i += 2)

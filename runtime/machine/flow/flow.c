@@ -149,8 +149,8 @@ void flow_prefetch(const struct flow *flow, const struct record *records, size_t
 {
     if (!table_worth_prefetching(&flow->actor_table))
         return;
-    CHECK(count <= RECORDS_FORESEEN_MAX);
-    uint64_t hashes[RECORDS_FORESEEN_MAX];
+    CHECK(count <= FLOW_PREFETCH_RECORDS_MAX);
+    uint64_t hashes[FLOW_PREFETCH_RECORDS_MAX];
     size_t named = 0;
     for (const struct record *record = records; record < records + count; record++) {
         struct flow_target target;

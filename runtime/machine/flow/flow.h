@@ -56,7 +56,9 @@ void flow_apply(struct flow *flow, const struct record *record);
 int flow_join(struct flow *flow, uint64_t id, struct bytes greeting, struct error *refusal);
 void flow_depart(struct flow *flow, uint64_t id, uint64_t epoch);
 
-/* Brings into the cache the actors that up to RECORDS_FORESEEN_MAX records of any kind name. */
+enum { FLOW_PREFETCH_RECORDS_MAX = 32 };
+
+/* Brings into the cache the actors that these records name. They may be of any kind. */
 void flow_prefetch(const struct flow *flow, const struct record *records, size_t count);
 
 struct log_time flow_deadline(const struct flow *flow);

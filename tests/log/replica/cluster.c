@@ -16,20 +16,12 @@ static void put_noise(struct buffer *buffer, uint64_t seed, size_t bytes)
 
 /* ---- The state machine ---- */
 
-static void foresee(void *context, const struct record *records, size_t count)
-{
-    struct node *node = context;
-    CHECK(count >= 1 && count <= RECORDS_FORESEEN_MAX);
-    for (size_t i = 0; i < count; i++)
-        CHECK(records[i].position == node->applied + 1 + i);
-    node->foreseen = node->applied + count;
-}
-
-static void apply(void *context, const struct record *record)
+static void apply(void *context, const struct record *record, size_t count)
 {
     struct node *node = context;
     struct cluster *cluster = node->cluster;
-    CHECK(record->position == ++node->applied && node->applied <= node->foreseen);
+    CHECK(record->position == ++node->applied);
+    CHECK(count >= 1 && record[count - 1].position == record->position + count - 1);
     struct record peeked;
     CHECK(replica_peek(node->replica, record->position, &peeked));
     CHECK(bytes_equal(peeked.body, record->body));
@@ -131,17 +123,16 @@ static int loaded(void *context, uint64_t position, struct error *error)
 
 static const struct replica_handler handler = {
     .apply = apply,
-    .foresee = foresee,
     .applied = end_run,
     .changed = ignore,
     .writable = writable,
     .stopped = stopped,
-    .save_begin = save_begin,
-    .save_step = save_step,
-    .keeps = keeps,
-    .reset = reset,
-    .load = load,
-    .loaded = loaded,
+    .snapshot.save_begin = save_begin,
+    .snapshot.save_step = save_step,
+    .snapshot.keeps = keeps,
+    .snapshot.reset = reset,
+    .snapshot.load = load,
+    .snapshot.loaded = loaded,
 };
 
 /* ---- The listener ---- */

@@ -36,7 +36,7 @@ struct node {
     struct error outcome; /* Of opening or stopping. */
     unsigned writable_calls;
 
-    uint64_t foreseen, applied, hash;
+    uint64_t applied, hash;
     size_t run_bytes, longest_run_bytes; /* Applied without a turn of the loop. */
     struct snapshot *snapshot;
     size_t ballast_left;

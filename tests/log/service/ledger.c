@@ -55,9 +55,9 @@ static enum ledger_result apply(struct bench *bench, enum record_kind kind, uint
         .sequence = sequence,
         .body = buffer_bytes(&bench->body),
     };
-    const enum ledger_result result = ledger_apply(&bench->ledger, &record);
+    const enum ledger_result result = ledger_apply(&bench->ledger, &record, 1);
     if (bench->twin)
-        assert_int_equal(ledger_apply(&bench->twin->ledger, &record), result);
+        assert_int_equal(ledger_apply(&bench->twin->ledger, &record, 1), result);
     bench->body.size = 0;
     return result;
 }

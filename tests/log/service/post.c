@@ -46,7 +46,7 @@ static void depart(struct machine *machine, uint64_t member, enum departure why,
                   epoch);
 }
 
-static void apply(struct machine *machine, const struct record *record)
+static void apply(struct machine *machine, const struct record *record, size_t count)
 {
     struct post *post = post_of(machine);
     if (record->kind == RECORD_TICK) {

@@ -304,9 +304,11 @@ static enum ledger_result apply_version(struct ledger *ledger, uint8_t version, 
                                         uint8_t value)
 {
     const uint8_t body[] = {version, limit, value};
-    return ledger_apply(ledger, &(struct record){.position = 1,
-                                                 .kind = RECORD_VERSION,
-                                                 .body = bytes_of(body, sizeof body)});
+    return ledger_apply(ledger,
+                        &(struct record){.position = 1,
+                                         .kind = RECORD_VERSION,
+                                         .body = bytes_of(body, sizeof body)},
+                        1);
 }
 
 static void ledger_knows_its_versions_limits_and_items(void **state)

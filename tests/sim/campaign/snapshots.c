@@ -130,13 +130,13 @@ static void save_begin(void *service, struct snapshot *snapshot)
     tap->saving = true;
     tap->sample = (struct sample){
         .node = tap->server->id, .position = applier->position, .steady = applier->steady};
-    tap->service->save_begin(service, summary_begin(&tap->summary, snapshot));
+    tap->service->snapshot.save_begin(service, summary_begin(&tap->summary, snapshot));
 }
 
 static bool save_slice(struct service *service, size_t budget_bytes)
 {
     struct tap *tap = tap_of(service);
-    if (!tap->service->save_step(service, budget_bytes))
+    if (!tap->service->snapshot.save_step(service, budget_bytes))
         return false;
     tap->saving = false;
     if (!computer_alive(tap->server->computer))
@@ -165,7 +165,7 @@ static void reset(void *service)
 {
     struct tap *tap = tap_of(service);
     tap->saving = false;
-    tap->service->reset(service);
+    tap->service->snapshot.reset(service);
 }
 
 void snapshots_tap(struct server *server)
@@ -174,9 +174,9 @@ void snapshots_tap(struct server *server)
     struct tap *tap = &server->trial->snapshots->taps[server->id - 1];
     *tap =
         (struct tap){.handler = *replica->handler, .service = replica->handler, .server = server};
-    tap->handler.save_begin = save_begin;
-    tap->handler.save_step = save_step;
-    tap->handler.reset = reset;
+    tap->handler.snapshot.save_begin = save_begin;
+    tap->handler.snapshot.save_step = save_step;
+    tap->handler.snapshot.reset = reset;
     replica->handler = &tap->handler;
 }
 
@@ -237,7 +237,7 @@ static void run_reference(struct trial *trial, struct ledger *ledger)
         }
         if (applied < sample->position) {
             while (applied < sample->position)
-                ledger_apply(ledger, &snapshots->log[applied++]);
+                ledger_apply(ledger, &snapshots->log[applied++], 1);
             ledger_save_begin(ledger, summary_begin(&reference, NULL), applied);
             while (!ledger_save_step(ledger, MIB)) {
             }

@@ -546,7 +546,7 @@ static void draining_an_application_ends_its_requests_and_purging_erases_the_res
     assert_int_equal(script.invoked[5].flags, FLOW_FRESH);
 }
 
-static void foreseeing_takes_any_record_and_changes_nothing(void **state)
+static void prefetching_takes_any_record_and_changes_nothing(void **state)
 {
     join("A");
     join_as("", (struct flow_greeting){.application = BYTES("app2")});
@@ -563,13 +563,12 @@ static void foreseeing_takes_any_record_and_changes_nothing(void **state)
     assert_int_equal(before.actors, TABLE_PREFETCH_ENTRIES_MIN);
 
     /* From the leader, its owner, a member without that type, and one that never joined. */
-    const struct machine *machine = &script.rig.original.runtime->machine;
     for (size_t size = 0; size <= good.size; size++) {
         const struct bytes body = bytes_of(bytes_duplicate(bytes_of(good.data, size)), size);
-        struct record records[RECORDS_FORESEEN_MAX];
+        struct record records[FLOW_PREFETCH_RECORDS_MAX];
         for (size_t i = 0; i < COUNT_OF(records); i++)
             records[i] = (struct record){.kind = RECORD_DATA, .member = i % 4, .body = body};
-        machine->ops->foresee(machine, records, COUNT_OF(records));
+        flow_prefetch(script.rig.original.flow, records, COUNT_OF(records));
         free((void *)body.data);
     }
     const struct flow_stats after = stats();
@@ -607,7 +606,7 @@ int main(void)
         SCRIPT(a9_a_killed_call_is_answered_at_once_but_keeps_its_lock_until_it_stops),
         SCRIPT(a_stack_lists_the_request_its_callers_and_its_calls),
         SCRIPT(draining_an_application_ends_its_requests_and_purging_erases_the_rest),
-        SCRIPT(foreseeing_takes_any_record_and_changes_nothing),
+        SCRIPT(prefetching_takes_any_record_and_changes_nothing),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

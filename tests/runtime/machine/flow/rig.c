@@ -61,7 +61,7 @@ static int apply(struct rig_replica *replica, const struct rig_record *entry)
     if (record->kind == RECORD_EVICT)
         machine->ops->depart(machine, record->member, DEPARTURE_SILENT, entry->epoch, record);
     else
-        machine->ops->apply(machine, record);
+        machine->ops->apply(machine, record, 1);
     return 0;
 }
 
@@ -72,16 +72,15 @@ static void apply_to_twin(struct rig *rig, const struct rig_record *entry)
     CHECK(rig->twin.runtime->machine.memory.used == entry->memory);
 }
 
-/* The twin foresees nothing, which must make no difference. */
-static void foresee(struct rig *rig, const struct record *record)
+/* The twin prefetches nothing, which must make no difference. */
+static void look_ahead(struct rig *rig, const struct record *record)
 {
     struct flow_record whole;
     struct flow_target seen;
     const bool peeked = flow_peek_record_actor(record->body, &seen);
     if (flow_take_record(record->body, &whole))
         check_peek(peeked, &seen, &whole.target);
-    const struct machine *machine = &rig->original.runtime->machine;
-    machine->ops->foresee(machine, record, 1);
+    flow_prefetch(rig->original.flow, record, 1);
 }
 
 static int append(struct rig *rig, enum record_kind kind, uint64_t member, struct bytes body)
@@ -94,7 +93,7 @@ static int append(struct rig *rig, enum record_kind kind, uint64_t member, struc
         .epoch = rig->epoch,
         .version = rig->version,
     };
-    foresee(rig, &entry->record);
+    look_ahead(rig, &entry->record);
     const int status = apply(&rig->original, entry);
     entry->digest = rig->original.digest;
     entry->memory = rig->original.runtime->machine.memory.used;

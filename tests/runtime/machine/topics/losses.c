@@ -39,7 +39,7 @@ static struct topics_result write_as(uint64_t member, struct topics_record recor
     put_bytes(&body, record.body);
     const struct record source =
         next_record(member ? RECORD_DATA : RECORD_LEADER_DATA, member, buffer_bytes(&body));
-    rig.machine->ops->apply(rig.machine, &source);
+    rig.machine->ops->apply(rig.machine, &source, 1);
     buffer_free(&body);
     return rig.topics->result;
 }
@@ -53,7 +53,7 @@ static uint64_t publish(void)
 static void tick(void)
 {
     const struct record record = next_record(RECORD_TICK, 0, (struct bytes){0});
-    rig.machine->ops->apply(rig.machine, &record);
+    rig.machine->ops->apply(rig.machine, &record, 1);
 }
 
 static void pass(uint64_t duration)
