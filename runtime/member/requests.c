@@ -2,6 +2,7 @@
 #include <errno.h>
 
 #include "runtime/member/transaction.h"
+#include "runtime/protocol/growth.h"
 
 void requests_init(struct member *member)
 {
@@ -56,6 +57,8 @@ static int status_of(enum flow_outcome outcome)
     case FLOW_TOPICS_FULL:
     case FLOW_NO_MEMORY:
         return -ENOBUFS;
+    case FLOW_NO_SPACE:
+        return -ENOSPC;
     case FLOW_TOO_DEEP:
         return -ELOOP;
     case FLOW_NOT_FOUND:
@@ -157,7 +160,7 @@ static int admit(struct member *member, size_t size, enum admission admission, s
             session_expedite(member->session);
         return requests_starve(member, error);
     case -ENOSPC:
-        return fail(error, status, "the cluster's disks are full; free some space and try again");
+        return fail(error, status, "%s", flow_outcome_text(FLOW_NO_SPACE));
     default:
         return fail(error, status,
                     "a request of %zu bytes is over the cluster's limit of %zu (--payload-max)",
@@ -235,12 +238,6 @@ static bool starts_request(const struct flow_record *record)
     return record->type == FLOW_REQUEST || record->type == FLOW_DELETE;
 }
 
-static bool relieves(const struct flow_record *record)
-{
-    return record->type == FLOW_KILL || record->type == FLOW_CLEAR ||
-           record->type == FLOW_DROP_FAILED;
-}
-
 FLATTEN int requests_send(struct member *member, const struct invocation *from,
                           const struct flow_record *record, struct member_request *request,
                           struct error *error)
@@ -261,7 +258,7 @@ FLATTEN int requests_send(struct member *member, const struct invocation *from,
     if (!from && member->requests.throttled && starts_request(record))
         return requests_starve(member, error);
     status = admit(member, flow_record_bytes(record),
-                   from || relieves(record) ? ADMIT_RESERVE : ADMIT_NEW, error);
+                   from || flow_record_removes(record) ? ADMIT_RESERVE : ADMIT_NEW, error);
     if (status < 0)
         return status;
 
@@ -297,7 +294,8 @@ int member_send_bytes(struct member *member, const struct invocation *from, stru
     if (status == 0 && from)
         status = transaction_confirm(from, error);
     if (status == 0)
-        status = admit(member, head.size + body.size, from ? ADMIT_RESERVE : ADMIT_NEW, error);
+        status = admit(member, head.size + body.size,
+                       from || topics_record_removes(head) ? ADMIT_RESERVE : ADMIT_NEW, error);
     if (status < 0)
         return status;
     struct buffer *out = session_begin(member->session);
@@ -353,7 +351,7 @@ void requests_query(struct member *member, const struct flow_query *query,
 /* A read may name whatever a write may. */
 int requests_check_read(const struct flow_query *query, struct error *error)
 {
-    const size_t longest = max_u64(query->key.size, query->to.size);
+    const size_t longest = max_u64(flow_key_bytes(query->key), flow_key_bytes(query->to));
     if (longest > FLOW_KEY_BYTES_MAX)
         return fail(error, -ENAMETOOLONG, "a key of %zu bytes is over the limit of %d", longest,
                     FLOW_KEY_BYTES_MAX);

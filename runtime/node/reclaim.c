@@ -1,7 +1,5 @@
 #include "runtime/node/reclaim.h"
 
-#include "log/storage/store.h"
-
 #define LOOK_INTERVAL (2 * SECOND)
 
 enum { GAIN_BYTES_LEAST = 4 << 20, REMINDER_BYTES = 256 };
@@ -9,6 +7,13 @@ enum { GAIN_BYTES_LEAST = 4 << 20, REMINDER_BYTES = 256 };
 static uint64_t held_bytes(const struct flow_stats *stats)
 {
     return stats->state_bytes + stats->reminders * REMINDER_BYTES;
+}
+
+static uint64_t disk_bytes(const struct reclaim *reclaim)
+{
+    struct replica_status status;
+    replica_status(reclaim->replica, &status);
+    return status.disk_bytes;
 }
 
 /* The flow does not know the size of the arguments that it keeps in the log. Operators drop them
@@ -21,8 +26,7 @@ static void look(struct timer *timer)
     const uint64_t dropped = stats.kills + stats.failures - stats.failures_lost - stats.failed;
     const bool shrunk = reclaim->peak_bytes >= held + max_u64(held / 2, GAIN_BYTES_LEAST);
     const bool worthwhile =
-        (int64_t)(dropped - reclaim->dropped) > 0 &&
-        replica_store_stats(reclaim->replica)->log_bytes >= held / 2 + GAIN_BYTES_LEAST;
+        (int64_t)(dropped - reclaim->dropped) > 0 && disk_bytes(reclaim) >= held + GAIN_BYTES_LEAST;
     reclaim->dropped = dropped;
     if (!shrunk && !worthwhile)
         return;

@@ -3,7 +3,7 @@
 #ifndef KEEL_RUNTIME_NODE_RECLAIM_H
 #define KEEL_RUNTIME_NODE_RECLAIM_H
 
-#include "log/replica/replica.h"
+#include "log/service/service.h"
 #include "runtime/machine/flow/flow.h"
 
 struct reclaim {

@@ -177,9 +177,9 @@ static int encode_change(struct buffer *out, struct buffer *key, const struct ke
     default:
         return sdk_fail(-EINVAL, "%d is not a kind of change", (int)given->kind);
     }
-    if (change.key.size > FLOW_KEY_BYTES_MAX)
+    if (flow_key_bytes(change.key) > FLOW_KEY_BYTES_MAX)
         return sdk_fail(-ENAMETOOLONG, "a key of %zu bytes, with its map, is over the limit of %d",
-                        change.key.size, FLOW_KEY_BYTES_MAX);
+                        flow_key_bytes(change.key), FLOW_KEY_BYTES_MAX);
     flow_put_change(out, &change);
     return 0;
 }

@@ -72,8 +72,14 @@ static void hear_failure(const struct errand *errand, const struct member_answer
     struct trial *trial = errand->host->trial;
     if (answer->status == -ESHUTDOWN || answer->status == -ESTALE)
         return;
-    if (errand->kind == ERRAND_CALL && answer->outcome >= FLOW_TIMED_OUT &&
-        answer->outcome <= FLOW_PREEMPTED) {
+    if (answer->outcome == FLOW_NO_SPACE) {
+        const bool wrote = errand->kind == ERRAND_WRITE;
+        trial->tally->late_refusals++;
+        hear(errand->host, (struct fact){.kind = FACT_REFUSED,
+                                         .call = wrote ? 0 : errand->number,
+                                         .value = wrote ? errand->number : 0});
+    } else if (errand->kind == ERRAND_CALL && answer->outcome >= FLOW_TIMED_OUT &&
+               answer->outcome <= FLOW_PREEMPTED) {
         trial->tally->timeouts += answer->outcome <= FLOW_NO_HOST;
         hear(errand->host, (struct fact){.kind = FACT_WITHDRAWN, .call = errand->number});
     } else {
@@ -425,7 +431,7 @@ static struct run *run_start(struct host *host, struct invocation *invocation)
 static void recall_state(struct run *run)
 {
     const struct memory *memory = memory_of(run);
-    if (!memory->known)
+    if (!memory->known || judge_was_refused(run->host->trial->judge, memory->value))
         return;
     const uint32_t read = ++run->host->trial->reads;
     hear(run->host, (struct fact){.kind = FACT_READING, .read = read, .actor = run->actor});

@@ -12,7 +12,7 @@ struct errand {
     struct list link;    /* Of an administrator's. */
     struct host *host;
     uint64_t rewinds, sequence;
-    bool is_command, wants_page;
+    bool is_command, wants_page, removes;
     struct observation about;
     on_reply *replied;
 };
@@ -29,10 +29,17 @@ static void conclude(struct errand *errand, const struct reply *reply)
     free(errand);
 }
 
+static void check_room(const struct errand *errand, int status)
+{
+    if (status == -ENOSPC && errand->removes)
+        trial_fail(errand->host->trial, "full disks: a removal was refused");
+}
+
 static void member_done(struct member_request *request, const struct member_answer *answer)
 {
     struct errand *errand = CONTAINER_OF(request, struct errand, request);
-    if (answer->status == -ESHUTDOWN || answer->status == -ESTALE)
+    check_room(errand, answer->status);
+    if (answer->status == -ESHUTDOWN || answer->status == -ESTALE || answer->status == -ENOSPC)
         errand->replied = NULL;
     conclude(errand,
              &(struct reply){answer->status, answer->added, answer->removed, answer->message.body,
@@ -76,6 +83,7 @@ static void errand_launch(struct errand *errand, int status)
         errand->host->errands++;
         return;
     }
+    check_room(errand, status);
     if (status != -EAGAIN && status != -ENOSPC && status != -ESHUTDOWN && status != -ESTALE)
         trial_fail(errand->host->trial, "a workload's request was refused with error %d", -status);
     free(errand);
@@ -104,6 +112,8 @@ void send_to_topics(struct host *host, const struct topics_record *record, struc
                     on_reply *replied)
 {
     struct errand *errand = errand_make(host, about, replied);
+    errand->removes = record->type == TOPICS_DELETE || record->type == TOPICS_CONFIGURE ||
+                      record->type == TOPICS_UNSUBSCRIBE;
     if (record->type < TOPICS_APPEND) {
         errand_launch(errand, topics_send(host->member, NULL, record, &errand->request, NULL));
         return;
@@ -119,6 +129,8 @@ void send_to_flow(struct host *host, const struct flow_record *record, struct ob
                   on_reply *replied)
 {
     struct errand *errand = errand_make(host, about, replied);
+    errand->removes = record->type == FLOW_DELETE || record->type == FLOW_UNREMIND ||
+                      record->type == FLOW_DROP_FAILED;
     errand_launch(errand, member_send(host->member, NULL, record, &errand->request, NULL));
 }
 

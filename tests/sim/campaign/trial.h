@@ -81,6 +81,7 @@
     X(recovery, timeouts, "call timed out")                                                        \
     X(recovery, cancellations, "call cancelled")                                                   \
     X(recovery, preemptions, "method preempted")                                                   \
+    X(recovery, late_refusals, "record refused by a leader with full disks")                       \
     X(recovery, refusals, "request refused for a full disk")
 
 struct tally {

@@ -34,6 +34,8 @@ static void witness_data(struct trial *trial, const struct record *record)
 {
     struct flow_record data;
     CHECK(flow_take_record(record->body, &data));
+    if (data.flags & FLOW_UNSTORED)
+        return;
     struct fact fact = {.position = record->position,
                         .member = record->member,
                         .run = run_of(trial, record->member, data.ticket)};

@@ -26,6 +26,7 @@ const char *fact_format(const struct fact *fact, char text[FACT_TEXT_MAX])
         [FACT_TELL_DONE] = "has told",
         [FACT_WRITING] = "writes",
         [FACT_WRITE_DONE] = "has written",
+        [FACT_REFUSED] = "finds no room for",
         [FACT_READING] = "reads",
         [FACT_READ] = "has read",
     };

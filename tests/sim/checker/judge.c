@@ -53,6 +53,7 @@ struct value {
     uint32_t actor;
     uint32_t version; /* Its rank among the actor's writes in the log, or 0. */
     uint64_t writer;
+    bool refused;
 };
 
 struct read {
@@ -474,13 +475,30 @@ static int hear_answer(struct judge *judge, const struct fact *fact, struct erro
     return 0;
 }
 
+/* A keyed call may have been accepted from another sender. */
+static int hear_refusal(struct judge *judge, const struct fact *fact, struct error *verdict)
+{
+    const struct call *call = THE(call, fact->call);
+    if (fact->call && call->fate != FATE_UNKNOWN && !call->keyed)
+        return BREACH("full disks: call %u was refused, and is in the log", fact->call);
+    if (fact->value && THE(value, fact->value)->version)
+        return BREACH("full disks: value %u was refused, and is in the log", fact->value);
+    THE(value, fact->value)->refused = fact->value != 0;
+    return 0;
+}
+
+bool judge_was_refused(struct judge *judge, uint32_t value)
+{
+    return THE(value, value)->refused;
+}
+
 static void hear_reading(struct judge *judge, const struct fact *fact)
 {
     struct read *read = THE(read, fact->read);
     *read = (struct read){.actor = fact->actor, .version = THE(actor, fact->actor)->version};
     for (size_t i = judge->model.values.count; i-- > 1 && !read->own_value;) {
         const struct value *value = judge->model.values.items[i];
-        if (value->actor == fact->actor && value->writer == fact->member)
+        if (value->actor == fact->actor && value->writer == fact->member && !value->refused)
             read->own_value = (uint32_t)i;
     }
 }
@@ -489,7 +507,7 @@ static int hear_read(struct judge *judge, const struct fact *fact, struct error 
 {
     const struct read *read = THE(read, fact->read);
     const struct value *seen = THE(value, fact->value), *own = THE(value, read->own_value);
-    if (read->own_value && !own->version)
+    if (read->own_value && !own->version && !own->refused)
         return fact->value == read->own_value
                    ? 0
                    : BREACH("state: read %u missed its member's write of value %u", fact->read,
@@ -555,6 +573,8 @@ static int hear(struct judge *judge, const struct fact *fact, struct error *verd
         return THE(value, fact->value)->version
                    ? 0
                    : BREACH("state: value %u was acknowledged, and is not in the log", fact->value);
+    case FACT_REFUSED:
+        return hear_refusal(judge, fact, verdict);
     case FACT_READING:
         hear_reading(judge, fact);
         return 0;

@@ -44,6 +44,7 @@ enum fact_kind {
     FACT_TELL_DONE,    /* call */
     FACT_WRITING,      /* actor, value */
     FACT_WRITE_DONE,   /* value */
+    FACT_REFUSED,      /* call or value, for which there was no room */
     FACT_READING,      /* read, actor */
     FACT_READ,         /* read, value (0: none) */
 };
@@ -70,6 +71,8 @@ void judge_rewind(struct judge *judge, uint64_t position);
 /* Version 2 begins at this position, and with it the failed list and shared fencing tokens. */
 void judge_upgrade(struct judge *judge, uint64_t position);
 bool judge_upgraded(const struct judge *judge);
+
+bool judge_was_refused(struct judge *judge, uint32_t value);
 
 /* Whether what the member sees is judged. Member 0 is anybody who has not joined. */
 bool judge_trusts(const struct judge *judge, uint64_t member);
