@@ -60,6 +60,13 @@ int keyfile_read_text(const char *path, struct buffer *text, struct error *error
     return result;
 }
 
+int keyfile_read_optional(const char *path, struct buffer *text, struct error *error)
+{
+    struct error cause;
+    const int result = keyfile_read_text(path, text, &cause);
+    return result == 0 || result == -ENOENT ? 0 : fail(error, result, "%s", cause.message);
+}
+
 static void replace_all(char *text, const char *old, char new)
 {
     char *to = text;

@@ -29,4 +29,7 @@ int keyfile_read(const char *path,
  * Blocks. */
 int keyfile_read_text(const char *path, struct buffer *text, struct error *error);
 
+/* The same, but a file that does not exist reads as empty, and leaves `error` as it was. */
+int keyfile_read_optional(const char *path, struct buffer *text, struct error *error);
+
 #endif

@@ -37,9 +37,9 @@ static const char *from_environment(const char *name)
 static int read_token(const char *directory, struct buffer *token, struct error *error)
 {
     char *path = must_format("%s/" CREDENTIALS_TOKEN, directory);
-    const int result = keyfile_read_text(path, token, error);
+    const int result = keyfile_read_optional(path, token, error);
     free(path);
-    return result == -ENOENT ? 0 : result;
+    return result;
 }
 
 static void trim(struct buffer *text)

@@ -43,7 +43,7 @@ int tls_load_revoked(SSL_CTX *context, const char *path, struct error *error)
     CHECK(CRYPTO_THREAD_run_once(&once, make_slot));
     struct buffer *list = NEW(struct buffer), text = {0};
     CHECK(SSL_CTX_set_ex_data(context, slot, list));
-    int result = path ? keyfile_read_text(path, &text, error) : 0;
+    int result = path ? keyfile_read_optional(path, &text, error) : 0;
     struct bytes rest = buffer_bytes(&text);
     for (unsigned line = 1; result == 0 && rest.size; line++) {
         if (!take_line(bytes_cut(&rest, '\n'), list))
@@ -52,7 +52,7 @@ int tls_load_revoked(SSL_CTX *context, const char *path, struct error *error)
                           line);
     }
     buffer_free(&text);
-    return result == -ENOENT ? 0 : result;
+    return result;
 }
 
 bool tls_context_revokes(const SSL_CTX *context, const struct tls_fingerprint *fingerprint)

@@ -79,6 +79,13 @@ def test_a_certificate_or_a_token_is_enough(secured, files):
     start_host(secured, credentials(secured, "bench", *files)).expect("^ready")
 
 
+@pytest.mark.parametrize("files", [("token",), ("tls.crt", "tls.key")])
+def test_a_backup_needs_none_of_the_optional_files(secured, files):
+    tls = credentials(secured, "admin", *files)
+    secured.keel("backup", "--tls", tls, "saved")
+    assert (secured.sandbox.directory / "saved").read_bytes().startswith(b"KEEL-BAK")
+
+
 def test_a_token_may_come_from_the_environment_or_a_windows_file(secured):
     token = (secured.certs / "bench/token").read_text()
     bare = credentials(secured, "bench")

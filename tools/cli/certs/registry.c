@@ -14,11 +14,11 @@ static int read_list(const char *directory, const char *name, struct buffer *lis
                      struct error *error)
 {
     char *path = must_format("%s/%s", directory, name);
-    const int result = keyfile_read_text(path, list, error);
+    const int result = keyfile_read_optional(path, list, error);
     free(path);
     if (list->size && list->data[list->size - 1] != '\n')
         put_u8(list, '\n');
-    return result == -ENOENT ? 0 : result;
+    return result;
 }
 
 int registry_read(struct certificate_registry *registry, const char *directory, struct error *error)
