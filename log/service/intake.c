@@ -225,14 +225,17 @@ static bool entries_valid(struct bytes entries, const struct ledger_member *memb
 
 /* A record's number cannot be withdrawn, so one that may not enter the log is replaced. That goes
  * for an unknown one under version 1 too, since a RECORD_VERSION may be ahead of it. */
-static struct bytes screen(struct connection *connection, enum record_kind kind, struct bytes body)
+static struct bytes screen(struct connection *connection, enum record_kind kind, struct bytes body,
+                           struct buffer *replacement)
 {
     const struct service *service = connection->service;
     if (!machine_knows(service->ledger.machine, body))
         return (struct bytes){0};
     const bool refused = service->guard && kind == RECORD_DATA &&
                          connection_permit(connection, SERVICE_SEND, body, NULL) < 0;
-    return refused ? service->refused_record : body;
+    if (refused && service->put_refused)
+        service->put_refused(replacement, body);
+    return refused ? buffer_bytes(replacement) : body;
 }
 
 /* Returns false if the replica has ceased to lead. */
@@ -245,8 +248,10 @@ static bool propose_records(struct connection *connection, uint64_t member,
     for (; reader.rest.size > 0; sequence++) {
         enum record_kind kind;
         const struct bytes body = entry_take(&reader, &kind);
+        struct buffer replacement = {0};
         position = replica_propose(service->replica, kind, member, sequence,
-                                   screen(connection, kind, body));
+                                   screen(connection, kind, body, &replacement));
+        buffer_free(&replacement);
         if (!position)
             return false;
         service->stats.records_received++;

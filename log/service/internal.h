@@ -81,7 +81,7 @@ struct service {
     struct replica *replica; /* Null while it opens. */
     struct listener *listener;
     struct guard *guard;
-    struct bytes refused_record;
+    void (*put_refused)(struct buffer *out, struct bytes record);
     struct ledger ledger;
     struct service_handler handler;
     void *context;

@@ -489,7 +489,7 @@ static struct service *create(struct loop *loop, const struct service_options *o
     service->grace = or_default(options->grace, SERVICE_GRACE_DEFAULT);
     service->payload_max = or_default(options->payload_max, SERVICE_PAYLOAD_DEFAULT);
     service->connections_max = or_default(options->connections_max, CONNECTIONS_DEFAULT);
-    service->refused_record = options->refused_record;
+    service->put_refused = options->put_refused;
     service->view.beat_interval =
         min_u64(service->member_timeout / BEATS_PER_TIMEOUT, BEAT_INTERVAL_MAX);
 

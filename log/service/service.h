@@ -96,9 +96,9 @@ struct service_options {
     /* This node's directory of credentials, which secures the cluster. */
     const char *tls;
 
-    /* What enters the log in place of a record that permit() refuses, since its number cannot be
-     * withdrawn. Borrowed. */
-    struct bytes refused_record;
+    /* Optional. Writes what enters the log in place of a record that permit() refuses, since its
+     * number cannot be withdrawn. The default is an empty record. */
+    void (*put_refused)(struct buffer *out, struct bytes record);
 };
 
 /* Recovers the directory, blocking, and listens. Copies the options. */

@@ -173,9 +173,8 @@ int node_open(struct loop *loop, const struct node_options *options,
     };
 
     struct service_options service = options->service;
-    static const uint8_t forbidden = FLOW_FORBIDDEN;
     service.machine = &node->runtime->machine;
-    service.refused_record = bytes_of(&forbidden, 1);
+    service.put_refused = rights_put_refused;
     const int status = service_open(loop, &service, &own, node, &node->service, error);
     node->broker->service = node->service;
     return conclude(node, status, opened);
