@@ -116,6 +116,22 @@ def test_another_applications_token(secured):
     assert secured.status()["members"] == 0
 
 
+def test_one_forbidden_event_refuses_a_whole_commit(sandbox):
+    cluster = Cluster(sandbox, size=1).secure()
+    cluster.keel("certs", cluster.certs, "--client", "host", "--apps", "*", "--topics", "open")
+    stage = Stage(cluster.start())
+    client = stage.player("client", "B")
+    client.run("topic open; topic closed; subscribe B/b open")
+    stage.player("host", atomic="A", env={"KEEL_TLS": str(cluster.certs / "host")})
+
+    effects = "set self k 1; tell B/b m {say told}; publish open k {say refused}"
+    error = client.failure(f"call A/a m {{{effects}; publish closed k x}}")
+    assert error.code == "EACCES"
+    client.run("call A/a m {try {get self k}; is ENOENT; publish open k {say allowed}}")
+    stage.expect("say allowed")
+    assert stage.story("say .*") == ["say allowed"]
+
+
 def test_only_an_administrator_administers(secured):
     for words in (["cluster", "transfer", 1], ["members", "evict", 1], ["requests", "list"]):
         done = secured.keel(*words, "--tls", secured.certs / "bench", check=False)
