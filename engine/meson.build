@@ -1,4 +1,4 @@
-engine_sources = files('base/tree.c')
+engine_sources = []
 foreach room : ['base', 'io', 'kernel']
   subdir(room)
 endforeach

@@ -17,5 +17,6 @@ engine_sources += files(
   'spelling.c',
   'standard_error.c',
   'table.c',
+  'tree.c',
   'utf8.c',
 )

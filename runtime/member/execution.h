@@ -37,6 +37,7 @@ static inline struct hosted_instance *resident_of(const struct execution *execut
 /* hosting.c */
 
 void execution_start(struct execution *execution);
+void execution_send_ending(struct execution *execution, struct flow_record *ending);
 void execution_remove(struct execution *execution); /* It sends nothing. */
 
 #endif

@@ -71,6 +71,18 @@ void execution_remove(struct execution *execution)
     object_pool_give(&hosting->execution_pool, execution, free_execution);
 }
 
+void execution_send_ending(struct execution *execution, struct flow_record *ending)
+{
+    /* A spoiled instance will not fall idle and so end its placement. But saying that it has gone
+     * would revoke those that wait, and they will make a new one. */
+    const struct hosted_instance *hosted = resident_of(execution);
+    if (hosted && hosted->spoiled && hosted->executions == 1 && !pipeline_has_waiting(execution))
+        ending->flags |= FLOW_NO_INSTANCE;
+    requests_put(execution->member, ending, NULL);
+    if (execution->policy || execution->member->hosting.pipelines.count)
+        pipeline_note_ending(execution, ending);
+}
+
 /* Sends a FLOW_RETURN or FLOW_TAIL_CALL, or in its place the reason why it cannot be sent. */
 static void finish(struct execution *execution, struct flow_record *record)
 {
@@ -93,7 +105,7 @@ static void finish(struct execution *execution, struct flow_record *record)
     if (counts && execution->transaction && record->type != FLOW_DECLINE)
         transaction_commit(execution, record);
     else if (counts)
-        requests_put(member, record, NULL);
+        execution_send_ending(execution, record);
     execution_remove(execution);
 }
 

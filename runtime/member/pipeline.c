@@ -11,6 +11,7 @@ struct pipeline {
     struct buffer names;
     struct list waiting; /* Executions. */
     size_t revoked;      /* Executions that still run. */
+    uint64_t barrier;    /* Nothing starts until this record is applied. */
     struct list link;    /* In `advancing` or `confirming`. */
 };
 
@@ -102,6 +103,28 @@ void pipeline_remove(struct execution *execution)
     advance_soon(execution->member, pipeline);
 }
 
+static bool passes_lock_on(const struct flow_delivery *delivery, const struct flow_record *ending)
+{
+    if (ending->type != FLOW_COMMIT || (ending->flags & FLOW_NO_INSTANCE))
+        return false;
+    if (ending->flags & FLOW_CONTINUES)
+        return (ending->flags & FLOW_RELEASE_LOCK) || ending->target.kind != FLOW_ACTOR ||
+               !same_actor(&ending->target, &delivery->target);
+    return ending->outcome == FLOW_OK || !ending->retry.limit ||
+           (delivery->origin == FLOW_FROM_CALL && !(ending->flags & FLOW_RETRY_CALL));
+}
+
+/* Running those that are likely to be revoked would only fill the log with refused commits. */
+void pipeline_note_ending(const struct execution *execution, const struct flow_record *ending)
+{
+    if (!execution->invocation.instance || passes_lock_on(&execution->invocation.delivery, ending))
+        return;
+    struct pipeline *pipeline =
+        ending->flags & FLOW_PIPELINE ? find_or_add(execution) : find(execution);
+    if (pipeline)
+        pipeline->barrier = session_next_sequence(execution->member->session) - 1;
+}
+
 bool pipeline_has_waiting(const struct execution *execution)
 {
     const struct pipeline *pipeline = find(execution);
@@ -126,7 +149,9 @@ static bool has_turn(struct pipeline *pipeline, struct execution *next)
         return false;
     if (!next->predecessor)
         next->predecessor = session_next_sequence(member->session) - 1;
-    if ((next->policy && next->policy->pipelined) || pipeline_confirm(next))
+    const bool early =
+        next->policy && next->policy->pipelined && pipeline->barrier <= member->hosting.applied;
+    if (early || pipeline_confirm(next))
         return true;
     list_append(&member->hosting.confirming, &pipeline->link);
     return false;
@@ -141,7 +166,9 @@ bool pipelines_advance(struct member *member)
     struct execution *next = first_of(pipeline);
     if (pipeline->revoked)
         return true;
-    if (!next) {
+    if (!next && pipeline->barrier > member->hosting.applied) {
+        list_append(&member->hosting.confirming, &pipeline->link); /* More may be on their way. */
+    } else if (!next) {
         destroy(&member->hosting, pipeline);
     } else if (has_turn(pipeline, next)) {
         list_remove(&next->link);
@@ -166,6 +193,7 @@ void pipelines_applied(struct member *member, uint64_t sequence)
 void pipelines_free(struct member *member)
 {
     struct hosting *hosting = &member->hosting;
+    list_splice(&hosting->advancing, &hosting->confirming);
     for (struct list *link; (link = list_pop(&hosting->advancing));)
         destroy(hosting, CONTAINER_OF(link, struct pipeline, link));
     CHECK(!hosting->pipelines.count);

@@ -13,6 +13,9 @@ bool pipeline_enqueue(struct execution *execution);
 void pipeline_await_revoked(struct execution *execution);
 void pipeline_remove(struct execution *execution);
 
+/* Call when the record that ends an execution has been sent. */
+void pipeline_note_ending(const struct execution *execution, const struct flow_record *ending);
+
 bool pipeline_has_waiting(const struct execution *execution); /* For the same actor. */
 
 /* Whether it is known to have the lock. If not, the member will soon hear. */

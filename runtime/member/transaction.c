@@ -286,18 +286,15 @@ static void add_staged(struct transaction *transaction, struct flow_record *comm
     commit->effects = buffer_bytes(&transaction->effects);
 }
 
-static void describe_failure(const struct transaction *transaction, struct flow_record *commit)
+static void note_failure(const struct transaction *transaction, struct flow_record *commit)
 {
     const struct execution *execution = transaction->execution;
     if (transaction->doom || transaction->failure == MEMBER_FAILURE_TERMINAL)
         commit->retry.limit = 0;
     else if (transaction->failure == MEMBER_FAILURE_RETRY)
         commit->flags |= FLOW_RETRY_CALL;
-    /* No instance is left to fall idle and so end the placement. But saying so would revoke those
-     * that wait, and they will make a new instance. */
-    const struct hosted_instance *hosted = resident_of(execution);
-    if (hosted && hosted->executions == 1 && !pipeline_has_waiting(execution))
-        commit->flags |= FLOW_NO_INSTANCE;
+    if (resident_of(execution))
+        resident_of(execution)->spoiled = true;
 }
 
 void transaction_commit(struct execution *execution, const struct flow_record *ending)
@@ -312,9 +309,9 @@ void transaction_commit(struct execution *execution, const struct flow_record *e
     if (commit.outcome == FLOW_OK)
         add_staged(transaction, &commit);
     if (commit.outcome != FLOW_OK)
-        describe_failure(transaction, &commit);
+        note_failure(transaction, &commit);
     commit.flags |= execution->policy->pipelined ? FLOW_PIPELINE : 0;
-    requests_put(member, &commit, NULL);
+    execution_send_ending(execution, &commit);
     if (commit.outcome != FLOW_OK || execution->invocation.preempted) {
         transaction_abort(execution);
         return;

@@ -222,6 +222,27 @@ def test_a_call_is_retried_only_if_the_method_asks(stage):
     assert (counts, failures(stage)) == ([1, 2, 11], [])
 
 
+def test_a_terminal_error_that_was_handled_does_not_stop_the_retries(stage):
+    host = stage.player("host", atomic="A")
+    host.run("tell A/a m {try {step s {terminal no}}; attempt 1 {get self none}; say retried}")
+    stage.expect("say retried")
+
+
+def test_an_actor_whose_instance_was_dropped_gives_up_its_placement(stage):
+    host = stage.player("host", atomic="A")
+    host.failure("call A/a m {fail no}")
+    host.run("call A/b classic {try {call self m {fail no}}}; call A/c m {}")
+    actors = json.loads(stage.cluster.keel("actors", "--json").stdout)["actors"]
+    assert [row["id"] for row in actors] == ["c"]
+
+
+def test_an_atomic_service_commits_its_tells_with_its_result(stage):
+    host = stage.player("host", "B", retries=2, atomic_service="S")
+    host.run("call S m {tell B/b m {say told}; attempt 1 {again no}}; call B/b m {}")
+    assert said(stage) == ["told"]
+    assert "a service has no" in host.failure("call S m {set self k v}").message
+
+
 def test_a_subscriber_counts_each_event_once_though_its_hosts_are_killed(stage):
     client = stage.player("client")
     client.run("topic news; subscribe A/a news; set A/a n 0")

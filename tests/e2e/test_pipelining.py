@@ -70,6 +70,17 @@ def test_the_order_and_the_count_stay_exact_around(stage, disturbance):
     assert host.process.stop() == 0
 
 
+@pytest.mark.parametrize("ending", ["attempt 1 {fail no}", "tail self quiet {}"])
+def test_nothing_runs_ahead_of_a_request_that_keeps_its_lock(stage, ending):
+    host = stage.player("host", pipelined="P")
+    queue(stage, host, [f"tell P/p m {{gate held; {ending}}}", "tell P/p m {say next}"])
+    stage.expect("gate held")
+    host.run("entries P/p {}")
+    stage.open("held")
+    host.run("call P/p m {}")
+    assert stage.story("say .*") == ["say next"]
+
+
 @pytest.mark.parametrize("end", ["kill", "stop"])
 def test_a_hot_actor_stays_exact_as_its_hosts_go(stage, end):
     client = stage.player("client")

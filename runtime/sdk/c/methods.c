@@ -24,8 +24,10 @@ struct step {
      * names; `draft` is where the next choice is made, since that may quote this one. */
     struct buffer output, draft;
     bool tail_call;
-    enum member_failure failure;
     struct flow_record next;
+
+    enum member_failure failure;
+    uint64_t failure_hash; /* Of the message that it goes with. */
 };
 
 /* ---- Steps ---- */
@@ -108,6 +110,15 @@ static const char *failure_text(int status)
     return error->message;
 }
 
+/* A terminal error that the method has got over does not make a later one terminal. */
+static void fail_with_status(const struct step *step, int status)
+{
+    const char *text = failure_text(status);
+    const bool chosen = hash_bytes(bytes_of_text(text), 0) == step->failure_hash;
+    fail_step(step->self.process, step->self.invocation,
+              chosen ? step->failure : MEMBER_FAILURE_PLAIN, text);
+}
+
 static void run_step(struct fiber_work *work, struct pooled_fiber *pooled);
 
 static bool is_step(const struct fiber_work *work)
@@ -155,7 +166,7 @@ static void run_step(struct fiber_work *work, struct pooled_fiber *pooled)
     const bool pipelined = step->type->pipelined;
     invocation->user = NULL;
     if (status < 0)
-        fail_step(step->self.process, invocation, step->failure, failure_text(status));
+        fail_with_status(step, status);
     else if (step->tail_call)
         member_tail_call(invocation, &step->next.target, step->next.name, step->next.message,
                          step->next.flags);
@@ -335,9 +346,12 @@ fail_as(struct keel *self, enum member_failure failure, const char *format, va_l
 {
     char message[sizeof(struct error)];
     (void)vsnprintf(message, sizeof message, format, arguments);
-    if (self && self->invocation)
+    sdk_fail(-EREMOTEIO, "%s", message);
+    if (self && self->invocation) {
         step_of(self)->failure = failure;
-    return sdk_fail(-EREMOTEIO, "%s", message);
+        step_of(self)->failure_hash = hash_bytes(bytes_of_text(keel_error()), 0);
+    }
+    return -EREMOTEIO;
 }
 
 int keel_fail(struct keel *self, const char *format, ...)

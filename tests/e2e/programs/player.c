@@ -2,7 +2,7 @@
  *
  *   player NAME [actor:TYPE] [service:NAME] [orphans:N] [idle:MS] [threads:N] [patience:MS]
  *               [survives:1] [only:METHOD] [node:ID] [peer:HOST:PORT]... [cache:BYTES]
- *               [retries:N] [atomic:TYPE] [pipelined:TYPE]
+ *               [retries:N] [atomic:TYPE] [pipelined:TYPE] [atomic_service:NAME]
  *
  * An atomic or pipelined type also has one classic method, `classic`. Each line of input is `TAG
  * SCRIPT` (see script.h), and runs on a thread of its own, outside any actor.
@@ -128,10 +128,31 @@ static void fenced(struct keel *keel, void *context)
     event("fenced");
 }
 
+static struct keel_method methods[] = {{"*", method}, {0}};
+
+static struct keel_type type_of(const char *kind, const char *name, uint32_t retries)
+{
+    static const struct keel_method classic[] = {{"classic", method}, {0}};
+    struct keel_type type = {.size = sizeof type, .name = name, .methods = methods};
+    type.service = strstr(kind, "service");
+    type.pipelined = strcmp(kind, "pipelined") == 0;
+    if (!type.service) {
+        type.activate = activate;
+        type.deactivate = deactivate;
+        type.instance_bytes = sizeof(uint64_t);
+    }
+    if (type.pipelined || strstr(kind, "atomic")) {
+        type.atomic_methods = methods;
+        type.methods = classic;
+        type.retries = retries;
+        type.retry_delay_ms = 1;
+        type.retry_delay_max_ms = 20;
+    }
+    return type;
+}
+
 int main(int argc, char **argv)
 {
-    static struct keel_method methods[] = {{"*", method}, {0}};
-    static const struct keel_method classic[] = {{"classic", method}, {0}};
     uint32_t retries = 0;
     static struct keel_type types[TYPES_MAX];
     static const struct keel_type *listed[TYPES_MAX + 1];
@@ -143,22 +164,6 @@ int main(int argc, char **argv)
         char *value = argv[i];
         const char *name = strsep(&value, ":");
         CHECK(value);
-        const struct keel_type service = {
-            .size = sizeof service, .name = value, .methods = methods, .service = true};
-        struct keel_type actor = {.size = sizeof actor,
-                                  .name = value,
-                                  .methods = methods,
-                                  .activate = activate,
-                                  .deactivate = deactivate,
-                                  .instance_bytes = sizeof(uint64_t)};
-        if (strcmp(name, "atomic") == 0 || strcmp(name, "pipelined") == 0) {
-            actor.atomic_methods = methods;
-            actor.methods = classic;
-            actor.pipelined = strcmp(name, "pipelined") == 0;
-            actor.retries = retries;
-            actor.retry_delay_ms = 1;
-            actor.retry_delay_max_ms = 20;
-        }
         if (strcmp(name, "retries") == 0) {
             retries = (uint32_t)number(value);
         } else if (strcmp(name, "cache") == 0) {
@@ -182,7 +187,7 @@ int main(int argc, char **argv)
             peers[node.peer_count] = (struct keel_log_peer){(uint32_t)node.peer_count + 1, value};
             node.peer_count++;
         } else {
-            types[count] = strcmp(name, "service") == 0 ? service : actor;
+            types[count] = type_of(name, value, retries);
             listed[count] = &types[count];
             count++;
         }

@@ -344,6 +344,13 @@ static void mistakes_in_the_types_are_named(void **state)
           .service = true,
           .release = release},
          "U is a service"},
+        {{sizeof type, "U", methods, .atomic_methods = methods}, "is listed twice"},
+        {{sizeof type, "U", methods, .pipelined = true}, "set `atomic`"},
+        {{sizeof type, "U", methods, .retries = 3}, "set `atomic`"},
+        {{sizeof type, "U", methods, .service = true, .atomic = true, .pipelined = true},
+         "no queue"},
+        {{sizeof type, "U", methods, .atomic = true, .retry_delay_ms = 2, .retry_delay_max_ms = 1},
+         "is less than"},
     };
     close_keel();
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
