@@ -87,9 +87,10 @@ static void on_payloads_read(void *context, int status, uint64_t position)
         connection_mark_dirty(connection);
     else if (status == -ENODATA)
         report(REPORT_WARNING,
-               "member %" PRIu64 " waits for a payload in record %" PRIu64
-               ", which a salvage gave up; kill the request "
-               "that `keel requests show` cannot read, and restart that member",
+               "member %" PRIu64 " waits for a payload at position %" PRIu64
+               ", which a salvage gave up; "
+               "kill the request of that position in `keel requests list --json`, and restart the "
+               "member",
                connection->subscription.request.member, position);
     else
         report(REPORT_WARNING,

@@ -8,6 +8,7 @@ import resource
 import pytest
 
 from harness import Cluster, wait_for
+from stage import Stage
 from subscriber import Subscriber
 
 
@@ -90,6 +91,31 @@ def test_a_single_node_names_a_lost_event_and_goes_on_without_it(sandbox, lost, 
     host = Subscriber(cluster).do("subscribe s t start")
     cluster.keel("produce", "t", stdin="later\n")
     assert [event[:3] for event in host.events("s", 5)] == [e[:3] for _, e in rest] + ["lat"]
+
+
+def test_a_request_whose_arguments_were_lost_never_runs_and_can_be_killed(single):
+    (node,) = single.nodes
+    stage = Stage(single)
+    client = stage.player("client")
+    words = random.randbytes(40).hex()
+    client.run(f"tell A/a lost {{say {words}}}")
+    client.run("tell A/b sound {say fine}")
+    client.kill()
+    single.keel("backup", "backup")
+    node.process.stop()
+    spoil(node, words)
+    position = int(re.search(r"Positions (\d+) to", single.keel("salvage", node.data).stdout)[1])
+
+    single.start()
+    host = stage.player("host", "A")
+    node.process.expect(f"waits for a payload at position {position},")
+    rows = json.loads(single.keel("requests", "list", "--json").stdout)["requests"]
+    (lost,) = (row for row in rows if row["position"] == position)
+    single.keel("requests", "kill", lost["request"])
+    host.kill()
+    stage.player("successor", "A")
+    stage.expect("start A/b.sound #.*")
+    assert not stage.matching("start A/a.lost.*")
 
 
 def test_salvage_ends_the_log_at_damage_that_no_checkpoint_covers(single):

@@ -62,15 +62,27 @@ static bool spoil_frame(struct trial *trial, struct server *victim, const struct
     struct batch chosen = {0};
     struct frame_header header;
     unsigned seen = 0;
+    /* Nobody can tell what damage has cost between two sound batches, so all of that counts. */
+    uint64_t due = segment->first, first = 0, last = 0;
     for (size_t at = SEGMENT_HEADER_BYTES;
          at + FRAME_HEADER_BYTES <= min_u64(file.size, segment->end); at += FRAME_ALIGNMENT) {
         struct bytes rest = bytes_after(file, at + FRAME_HEADER_BYTES);
         struct batch batch;
-        if (frame_header_decode(file.data + at, (struct frame_site){segment->nonce, at}, &header) &&
-            batch_decode(&rest, BATCH_BYTES_MAX, &batch) == 0 && pick(trial, ++seen) == 0)
+        if (!frame_header_decode(file.data + at, (struct frame_site){segment->nonce, at},
+                                 &header) ||
+            batch_decode(&rest, BATCH_BYTES_MAX, &batch) < 0)
+            continue;
+        if (seen && !last)
+            last = batch.first - 1;
+        if (pick(trial, ++seen) == 0) {
             chosen = batch;
+            first = due;
+            last = 0;
+        }
+        due = batch.last + 1;
     }
-    if (!seen || !may_spoil(trial, victim, chosen.first, chosen.last))
+    if (!seen ||
+        !may_spoil(trial, victim, first, last ? last : max_u64(segment->last, chosen.last)))
         return false;
     const size_t frame = (size_t)(chosen.bytes.data - file.data) - FRAME_HEADER_BYTES;
     const size_t offset = frame + pick(trial, FRAME_HEADER_BYTES + chosen.bytes.size);
