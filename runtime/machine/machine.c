@@ -79,6 +79,8 @@ static struct log_time deadline(const struct machine *machine)
 /* Does a bounded amount of what is due. If more remains, deadline() has the leader write a tick. */
 static void run_timers(struct runtime_machine *runtime, const struct record *record)
 {
+    if (record->kind == RECORD_TICK)
+        flow_run_sweeps(runtime->flow);
     flow_run_timers(runtime->flow);
     topics_run_timers(runtime->topics, record);
     topics_count_memory(runtime->topics);

@@ -233,7 +233,8 @@ static int check_effects(struct bytes in, struct error *error)
 /* ---- The greeting ----
  *
  *   "Flow", varint version, varint flags, blob application, blob name, blob details,
- *   varint store, varint policy, varint busy_timeout, blob offers */
+ *   varint store, varint policy, varint busy_timeout, blob offers,
+ *   and if it has a window: varint requests, varint bytes */
 
 #define GREETING_MAGIC "Flow"
 
@@ -249,6 +250,10 @@ void flow_put_greeting(struct buffer *out, const struct flow_greeting *greeting)
     put_varint(out, greeting->policy);
     put_varint(out, greeting->busy_timeout);
     put_blob(out, greeting->offers);
+    if (greeting->window.requests || greeting->window.bytes) {
+        put_varint(out, greeting->window.requests);
+        put_varint(out, greeting->window.bytes);
+    }
 }
 
 static int check_greeting(const struct flow_greeting *greeting, struct error *error)
@@ -291,6 +296,11 @@ int flow_take_greeting(struct bytes in, struct flow_greeting *greeting, struct e
     greeting->policy = take_up_to(&reader, FLOW_POLICY_PREEMPT);
     greeting->busy_timeout = take_varint(&reader);
     greeting->offers = take_blob(&reader);
+    greeting->window = (struct flow_window){0};
+    if (reader.rest.size && !migration_v1(greeting->version)) {
+        greeting->window.requests = take_varint(&reader);
+        greeting->window.bytes = take_varint(&reader);
+    }
     if (reader.failed)
         return fail(error, -EPROTO, "the member's greeting is malformed");
     return check_greeting(greeting, error);

@@ -105,6 +105,17 @@ enum flow_policy {
 enum flow_greeting_flags {
     FLOW_ADMINISTRATOR = 1 << 0, /* May retry, kill and clear in every application. */
     FLOW_ATOMIC = 1 << 1,        /* Has atomic methods, and so needs the log as its store. */
+
+    /* Its methods may wait for calls that name no parent. So while it runs any, its calls do not
+     * wait for the window of another such host. */
+    FLOW_UNTRACKED_CALLS = 1 << 2,
+};
+
+/* How much a host takes at once. The flow keeps the rest, but for what a running method waits for.
+ * 0 is no limit. Only a greeting of version 2 has one. */
+struct flow_window {
+    uint64_t requests;
+    uint64_t bytes; /* Of their arguments. */
 };
 
 struct flow_greeting {
@@ -117,6 +128,7 @@ struct flow_greeting {
     enum flow_policy policy;  /* The application follows its newest live member that has one. */
     uint64_t busy_timeout;    /* For calls that queue at this member's actors. */
     struct bytes offers;      /* Made by flow_put_offer(). */
+    struct flow_window window;
 };
 
 void flow_put_greeting(struct buffer *out, const struct flow_greeting *greeting);
@@ -189,7 +201,8 @@ enum flow_record_type {
     FLOW_KILL = 12,  /* ticket.request. Answers its caller, and preempts it and its nested calls. */
 
     /* name (an application). Kills its requests, and counts them in `removed`. With FLOW_ALL also
-     * erases its state, reminders, idempotency keys, failed list and choice of store. */
+     * erases its state, reminders, idempotency keys, failed list and choice of store. It is
+     * answered when all that is done, which may take many ticks. */
     FLOW_CLEAR = 13,
 
     /* The rest need cluster version 2. */

@@ -161,7 +161,7 @@ const char *flow_wait_name(enum flow_wait wait)
         [FLOW_WAIT_METHOD] = "running",    [FLOW_WAIT_LOCK] = "queued",
         [FLOW_WAIT_HOST] = "parked",       [FLOW_WAIT_NESTED] = "interrupted",
         [FLOW_WAIT_BACKOFF] = "backoff",   [FLOW_WAIT_KEY] = "repeat",
-        [FLOW_WAIT_DECLINED] = "declined",
+        [FLOW_WAIT_DECLINED] = "declined", [FLOW_WAIT_ROOM] = "ready",
     };
     return (size_t)wait < COUNT_OF(names) ? names[wait] : "unknown";
 }

@@ -111,6 +111,7 @@ enum flow_wait {
     FLOW_WAIT_BACKOFF = 4,  /* To be retried in `retry_in`. */
     FLOW_WAIT_KEY = 5,      /* Repeats the idempotency key of `waits_for`. */
     FLOW_WAIT_DECLINED = 6, /* No host that it can go to has its method. */
+    FLOW_WAIT_ROOM = 7,     /* The window of its host, or of every host of its type, is full. */
 };
 
 const char *flow_wait_name(enum flow_wait wait);

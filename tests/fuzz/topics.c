@@ -41,6 +41,8 @@ static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint6
 static void twin_open(struct twin *twin, uint64_t seed)
 {
     static const struct topics_limits limits = {.topics = 2,
+                                                .block = 2,
+                                                .tells = 8,
                                                 .partitions = 5,
                                                 .subscriptions = 4,
                                                 .cursor_bytes = 1500,

@@ -1,6 +1,7 @@
 /* The records that begin requests and end invocations. */
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/memos.h"
+#include "runtime/machine/flow/window.h"
 
 struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket ticket)
 {
@@ -110,6 +111,8 @@ static void repeat(struct flow *flow, const struct input *input, struct request 
         request->key = key;
         list_append(&key->repeats, &request->lock);
         flow_suspect(flow, request);
+        if (caller || flow_may_be_nested(request))
+            flow_mark_awaited(flow, key->request);
     } else if (call) {
         struct flow_delivery answer = {
             .type = FLOW_ANSWER,

@@ -4,8 +4,10 @@
 #include "runtime/machine/flow/commits.h"
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/memos.h"
+#include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/window.h"
 
-enum { REVIEWS_PER_BATCH = 512 };
+enum { REVIEWS_PER_BATCH = 512, REVIEW_SLICES = 8 };
 
 /* ---- Time ---- */
 
@@ -23,25 +25,49 @@ struct log_time flow_deadline(const struct flow *flow)
     first.steady = min_u64(first.steady, heap_first_key(&flow->request_timers));
     first.steady = min_u64(first.steady, heap_first_key(&flow->key_timers));
     first.steady = min_u64(first.steady, flow_failures_deadline(flow));
-    if (!list_empty(&flow->departed) || !list_empty(&flow->removed_state))
+    if (!list_empty(&flow->departed) || !list_empty(&flow->removed_state) ||
+        !list_empty(&flow->sweeps) || flow->openings.count)
         first.steady = min_u64(first.steady, flow->now.steady);
     return first;
 }
 
+/* One review can lead to another without end, as when a whole queue has timed out. So those past a
+ * bound go to the timers. Returns whether they all fitted. */
+static bool run_reviews(struct flow *flow, uint64_t *budget)
+{
+    if (flow->openings.count) /* First, or those that wait for room would be overtaken. */
+        flow_fill_windows(flow);
+    for (struct list *link; (link = list_pop(&flow->review_queue));) {
+        if (*budget == 0) {
+            flow_review_at(flow, REQUEST_OF(link, review_link), flow->now.steady);
+        } else {
+            --*budget;
+            flow_review(flow, REQUEST_OF(link, review_link));
+        }
+    }
+    return *budget > 0;
+}
+
+static uint64_t review_budget(const struct flow *flow)
+{
+    return migration_v1(flow->machine->version) ? UINT64_MAX : REVIEW_SLICES * flow->limits.slice;
+}
+
 void flow_run_reviews(struct flow *flow)
 {
-    for (struct list *link; (link = list_pop(&flow->review_queue));)
-        flow_review(flow, REQUEST_OF(link, review_link));
+    run_reviews(flow, &(uint64_t){review_budget(flow)});
 }
 
 void flow_run_timers(struct flow *flow)
 {
-    for (size_t budget = REVIEWS_PER_BATCH; budget > 0; budget--) {
+    uint64_t budget = review_budget(flow);
+    for (size_t count = 0; count < REVIEWS_PER_BATCH; count++) {
         struct heap_entry *timer = heap_due(&flow->request_timers, flow->now.steady);
         if (!timer)
             break;
         flow_review(flow, REQUEST_OF(timer, timer));
-        flow_run_reviews(flow);
+        if (!run_reviews(flow, &budget))
+            break;
     }
     flow_fire_reminders(flow);
     flow_expire_keys(flow);
@@ -73,7 +99,7 @@ static const struct {
     [FLOW_UNREMIND] = {.apply = flow_apply_unremind},
     [FLOW_RETRY] = {.apply = flow_apply_retry, .administrative = true},
     [FLOW_KILL] = {.apply = flow_apply_kill, .administrative = true},
-    [FLOW_CLEAR] = {.apply = flow_apply_clear, .administrative = true},
+    [FLOW_CLEAR] = {.apply = flow_apply_clear, .administrative = true, .answered_later = true},
     [FLOW_WITHDRAW] = {.apply = flow_apply_withdraw},
     [FLOW_DECLINE] = {.apply = flow_apply_decline},
     [FLOW_ABANDON] = {.apply = flow_apply_abandon},
@@ -97,6 +123,10 @@ static enum flow_outcome handle(struct flow *flow, const struct record *record, 
     if (!handlers[input->record.type].administrative &&
         !(input->member && input->member->application))
         return FLOW_DENIED;
+    const enum flow_outcome admission =
+        handlers[input->record.type].administrative ? FLOW_OK : flow_admit_during_purge(input);
+    if (admission != FLOW_OK)
+        return admission;
     input->source = record;
     input->payload = flow_payload_of(record, record->body, input->record.message);
     return handlers[input->record.type].apply(flow, input);
@@ -195,6 +225,7 @@ static void initialise(struct flow *flow)
     list_init(&flow->objects);
     list_init(&flow->review_queue);
     list_init(&flow->departed);
+    list_init(&flow->sweeps);
     list_init(&flow->removed_state);
     list_init(&flow->failures.purged);
     list_init(&flow->saving.removed_state);
@@ -213,12 +244,14 @@ static void release(struct flow *flow)
     slab_free(&flow->request_slab);
     LIST_EACH(link, &flow->removed_state)
         flow_free_removed_state(CONTAINER_OF(link, struct removed_state, link));
+    flow_free_sweeps(flow);
     flow_free_names(flow);
     flow_free_failures(flow);
     flow_free_loading(flow);
     table_free(&flow->member_table);
     table_free(&flow->actor_table);
     table_free(&flow->request_table);
+    heap_free(&flow->openings);
     heap_free(&flow->request_timers);
     heap_free(&flow->key_timers);
     heap_free(&flow->wall_reminders);

@@ -22,6 +22,10 @@ struct flow_limits {
     /* These two refuse nothing: past them, the failed list gives up its oldest entries. */
     uint64_t failure_bytes; /* Names, arguments and errors, and 1 KiB for each entry. */
     uint64_t failure_lifetime;
+
+    /* Nor do these, which pace work from version 2 on. */
+    uint64_t slice;   /* Requests or actors that one record takes on, of a larger number. */
+    uint64_t firings; /* Unfinished, of one type. Past that, its reminders wait to fire. */
 };
 
 extern const struct flow_limits flow_default_limits;
@@ -64,6 +68,9 @@ void flow_prefetch(const struct flow *flow, const struct record *records, size_t
 struct log_time flow_deadline(const struct flow *flow);
 void flow_run_timers(struct flow *flow);
 void flow_collect_garbage(struct flow *flow);
+
+/* Goes on with a drain, a purge or the like. Only for a tick, so that it delays no other record. */
+void flow_run_sweeps(struct flow *flow);
 
 /* Dispatches or ends the requests that have changed. Call it after timers and after events. */
 void flow_run_reviews(struct flow *flow);
@@ -183,6 +190,7 @@ void flow_observe(struct flow *flow, struct flow_observer *observer);
     X(declined)                                                                                    \
     X(failed)                                                                                      \
     X(parked)                                                                                      \
+    X(waiting_for_room)                                                                            \
     X(reminders)                                                                                   \
     X(idempotency_keys)                                                                            \
     X(memos)                                                                                       \

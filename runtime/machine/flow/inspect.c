@@ -267,6 +267,8 @@ static void describe_wait(const struct request *request, struct flow_request_row
         other = REQUEST_OF(request->children.next, sibling);
     } else if (request->host) {
         row->wait = FLOW_WAIT_METHOD;
+    } else if (flow_waits_for_room(request)) {
+        row->wait = FLOW_WAIT_ROOM;
     } else if (flow_lacks_method(request)) {
         row->wait = FLOW_WAIT_DECLINED;
     } else {

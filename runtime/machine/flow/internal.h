@@ -8,7 +8,8 @@
  * There are two ways to ask for a review. flow_review_soon() has it done before the current record
  * is over, and is the fast path. flow_review_at() puts it on a timer, and each batch of records
  * runs a bounded number of those. Whatever concerns many requests at once (an eviction, a host
- * for parked work) goes the second way, so that it stalls nobody else.
+ * for parked work) goes the second way, so that it stalls nobody else. If even marking
+ * them all would take long, a sweep does it (sweep.h).
  *
  * A replica that loads a snapshot must act exactly as one that applied every record. So:
  *  - Call flow_touch() before changing what a snapshot holds of an object (save.c).
@@ -74,6 +75,8 @@ struct flow {
     struct list review_queue; /* Empty between records. */
     struct heap request_timers, key_timers, wall_reminders, steady_reminders;
     struct list departed, removed_state;
+    struct list sweeps;   /* sweep.h */
+    struct heap openings; /* window.h: members, by id. */
 
     struct failures failures;
 
@@ -141,9 +144,14 @@ static inline bool flow_is_queued(const struct request *request)
     return request->actor && !request->inside;
 }
 
+static inline bool flow_waits_for_room(const struct request *request)
+{
+    return request->room.serial != 0;
+}
+
 static inline bool flow_is_parked(const struct request *request)
 {
-    return !request->host && list_linked(&request->host_link);
+    return !request->host && list_linked(&request->host_link) && !flow_waits_for_room(request);
 }
 
 /* It waits for a host that has its method. */
@@ -282,6 +290,9 @@ bool flow_holds_up_a_drain(const struct request *request);
 /* The next host that may have the method which others lacked, or null. */
 struct flow_member *flow_untried_host(const struct request *request);
 
+/* The one host that flow_choose_host() could choose, or null if there is a choice or no host. */
+struct flow_member *flow_required_host(const struct request *request);
+
 /* Where the request is to run, placing its actor if need be. Null if nobody can take it. */
 struct flow_member *flow_choose_host(struct flow *flow, struct request *request);
 
@@ -290,6 +301,7 @@ void flow_place(struct flow *flow, struct actor *actor, struct flow_member *host
 
 void flow_park(struct flow *flow, struct request *request);
 void flow_unpark(struct flow *flow, struct request *request);
+void flow_wake(struct flow *flow, struct request *parked);
 void flow_wake_parked(struct flow *flow, struct type *type);
 
 /* Nothing runs in the actor any more: reviews the requests that wait to move it. */
@@ -305,6 +317,9 @@ void flow_arrive(struct flow *flow, struct request *request, struct bytes id);
 
 /* It leaves its actor's lock or queue. The caller collects the actor. */
 void flow_leave(struct flow *flow, struct request *request);
+
+/* A running method waits for the request, and so for all those ahead of it. */
+void flow_mark_awaited(struct flow *flow, struct request *request);
 
 /* Sends a guest to the queue if its stack no longer holds the lock. */
 void flow_check_guest(struct flow *flow, struct request *request);
@@ -397,7 +412,6 @@ void flow_kill(struct flow *flow, struct request *request);
 bool flow_may_administer(const struct input *input, struct bytes application);
 enum flow_outcome flow_apply_retry(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_kill(struct flow *flow, const struct input *input);
-enum flow_outcome flow_apply_clear(struct flow *flow, const struct input *input);
 
 /* ---- keys.c ---- */
 
@@ -423,8 +437,14 @@ void flow_arm_reminder(struct flow *flow, struct reminder *reminder);
 void flow_end_firing(struct flow *flow, struct reminder *reminder);
 void flow_fire_reminders(struct flow *flow);
 
-/* Returns how many there were. The caller collects the actor. */
-uint64_t flow_cancel_reminders(struct flow *flow, struct actor *actor);
+/* It is due, and has to wait until its type has fewer firings. */
+void flow_hold_reminder(struct flow *flow, struct reminder *reminder);
+
+/* Lets the reminder that has waited longest fire, if the type has room for that. */
+void flow_release_reminder(struct flow *flow, struct type *type);
+
+/* The caller collects the actor. */
+void flow_cancel_reminder(struct flow *flow, struct reminder *reminder);
 
 /* For a FLOW_REMIND: the reminder that it would replace, and its effect once it is admitted. */
 struct reminder *flow_find_reminder(const struct flow *flow, const struct input *input);

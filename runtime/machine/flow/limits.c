@@ -11,6 +11,8 @@ const struct flow_limits flow_default_limits = {
     .stores = 64 * KIB,
     .failure_bytes = GIB,
     .failure_lifetime = 14 * 24 * 3600 * SECOND,
+    .slice = 512,
+    .firings = 16 * KIB,
 };
 
 uint64_t *flow_find_limit(struct flow *flow, unsigned number)
@@ -20,7 +22,8 @@ uint64_t *flow_find_limit(struct flow *flow, unsigned number)
     uint64_t *const numbered[] = {
         &limits->member_credits, &limits->requests,         &limits->reminders,
         &limits->keys,           &limits->state_bytes,      &limits->stores,
-        &limits->failure_bytes,  &limits->failure_lifetime,
+        &limits->failure_bytes,  &limits->failure_lifetime, &limits->slice,
+        &limits->firings,
     };
     _Static_assert(COUNT_OF(numbered) == sizeof *limits / sizeof(uint64_t),
                    "each limit needs a number here");

@@ -8,6 +8,8 @@
 #include "runtime/machine/flow/memos.h"
 #include "runtime/machine/flow/pipeline.h"
 #include "runtime/machine/flow/snapshot.h"
+#include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/window.h"
 
 /* An object, and the request that it refers to. */
 struct reference {
@@ -239,6 +241,26 @@ static void load_atomic(struct flow *flow, struct reader *in, struct request *re
         request->memo = flow_new_memo(flow, request, take_blob(in));
 }
 
+static bool load_room_wait(struct reader *in, struct request *request)
+{
+    if (list_linked(&request->host_link))
+        return false;
+    request->room.serial = take_varint(in);
+    request->room.host = take_varint(in);
+    return flow_waits_for_room(request);
+}
+
+static void load_flags(struct request *request, uint64_t flags)
+{
+    request->needed = flags & SAVED_NEEDED;
+    request->preempted = flags & SAVED_PREEMPTED;
+    request->detached = flags & SAVED_DETACHED;
+    request->promised = flags & SAVED_PROMISED;
+    request->waits_for_host = flags & SAVED_WAITS_FOR_HOST;
+    request->turned_away = flags & SAVED_TURNED_AWAY;
+    request->abandoned = flags & SAVED_ABANDONED;
+}
+
 static bool load_request(struct flow *flow, struct reader *in)
 {
     const struct address address = take_address(in);
@@ -250,16 +272,11 @@ static bool load_request(struct flow *flow, struct reader *in)
     request->actor = flags & SAVED_REPEAT ? NULL : actor_at(flow, &address);
     request->inside = request->actor && (flags & SAVED_INSIDE);
     request->guest = request->inside && (flags & SAVED_GUEST);
-    request->needed = flags & SAVED_NEEDED;
-    request->preempted = flags & SAVED_PREEMPTED;
-    request->detached = flags & SAVED_DETACHED;
-    request->promised = flags & SAVED_PROMISED;
-    request->waits_for_host = flags & SAVED_WAITS_FOR_HOST;
-    request->turned_away = flags & SAVED_TURNED_AWAY;
-    request->abandoned = flags & SAVED_ABANDONED;
+    load_flags(request, flags);
     request->created = take_varint(in);
     request->action = flow_take_at_most(in, request->actor ? FLOW_RUN_DELETE : FLOW_RUN_METHOD);
     request->origin = flow_take_at_most(in, FLOW_FROM_EVENT);
+    request->type->firing_count += request->origin == FLOW_FROM_REMINDER;
     request->payload = take_payload(in);
     const struct bytes method = take_blob(in);
     flow_set_method(flow, request, method, take_blob(in));
@@ -273,7 +290,7 @@ static bool load_request(struct flow *flow, struct reader *in)
         request->actor->hold = hold;
     const bool sound = load_progress(flow, in, request, flags & SAVED_PARKED);
     load_atomic(flow, in, request, flags);
-    return sound;
+    return sound && (!(flags & SAVED_WAITS_FOR_ROOM) || load_room_wait(in, request));
 }
 
 static bool load_memo(struct flow *flow, struct reader *in)
@@ -303,7 +320,9 @@ static bool load_reminder(struct flow *flow, struct reader *in)
     reminder->firings = take_varint(in);
     const uint64_t firing = take_varint(in);
     refer(flow, &reminder->object, firing);
-    if (!firing)
+    if (in->rest.size && take_varint(in))
+        flow_hold_reminder(flow, reminder);
+    else if (!firing)
         flow_arm_reminder(flow, reminder);
     return true;
 }
@@ -355,6 +374,7 @@ int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct err
         [SECTION_REMINDER] = load_reminder,
         [SECTION_KEY] = load_key,
         [SECTION_FAILURE] = load_failure,
+        [SECTION_SWEEP] = flow_load_sweep,
         [SECTION_MEMO] = load_memo,
     };
     struct reader in = reader_of(item);
@@ -419,6 +439,8 @@ static void order_requests(struct flow *flow)
     for (size_t i = 0; i < count; i++) {
         struct request *request = requests[i];
         list_append(&flow->requests, &request->link);
+        list_remove(&request->in_application);
+        flow_list_request(request);
         request->under_atomic = request->memo || (request->parent && request->parent->under_atomic);
         if (request->parent)
             list_append(&request->parent->children, &request->sibling);
@@ -435,7 +457,7 @@ static void order_requests(struct flow *flow)
             continue;
         list_append(requests[i]->inside ? &actor->inside : &actor->queue, &requests[i]->lock);
         actor->queued += !requests[i]->inside;
-        if (requests[i]->ahead)
+        if (requests[i]->ahead && actor->host)
             flow_mark_ahead(requests[i]);
     }
     free(requests);
@@ -477,5 +499,7 @@ int flow_loaded(struct flow *flow, struct error *error)
     flow_discount_idle_actors(flow);
     if (!sound || !waits_are_sound(flow))
         return fail(error, -EBADMSG, "the requests in the checkpoint contradict one another");
+    flow_load_windows(flow);
+    flow_resume_sweeps(flow);
     return 0;
 }

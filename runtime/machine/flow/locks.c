@@ -1,6 +1,7 @@
 /* Each actor's lock and queue (G5). The lock belongs to requests and not to hosts, so it stays as
  * it is through a failure. */
 #include "runtime/machine/flow/pipeline.h"
+#include "runtime/machine/flow/window.h"
 
 /* A request with a nested call is inside its actor, or at a service. */
 static bool stack_holds(const struct request *request, const struct actor *actor)
@@ -29,6 +30,15 @@ static void enqueue_before(struct flow *flow, struct request *request, struct li
     flow_review_at(flow, request, flow_timeout_of(request));
 }
 
+static void need(struct flow *flow, struct request *request)
+{
+    flow_touch(flow, &request->object);
+    request->needed = true;
+    flow_hasten(flow, request);
+    if (flow_is_parked(request) || flow_waits_for_room(request))
+        flow_review_soon(flow, request);
+}
+
 /* From the back, and only up to one that is marked already, so each request is marked once. */
 static void mark_needed(struct flow *flow, struct list *requests)
 {
@@ -36,12 +46,20 @@ static void mark_needed(struct flow *flow, struct list *requests)
         struct request *request = REQUEST_OF(link, lock);
         if (request->needed)
             break;
-        flow_touch(flow, &request->object);
-        request->needed = true;
-        flow_hasten(flow, request);
-        if (flow_is_parked(request))
-            flow_review_soon(flow, request);
+        need(flow, request);
     }
+}
+
+void flow_mark_awaited(struct flow *flow, struct request *request)
+{
+    if (migration_v1(flow->machine->version) || request->needed)
+        return;
+    if (request->actor)
+        mark_needed(flow, &request->actor->inside);
+    if (flow_is_queued(request))
+        mark_needed(flow, &request->actor->queue);
+    if (!request->needed)
+        need(flow, request);
 }
 
 static void enqueue(struct flow *flow, struct request *request)
@@ -51,7 +69,7 @@ static void enqueue(struct flow *flow, struct request *request)
     if (host && host->greeting.busy_timeout && request->call && !flow_is_owed(request))
         request->deadline =
             min_u64(request->deadline, time_after(flow->now.steady, host->greeting.busy_timeout));
-    if (flow_holds_up_a_drain(request)) {
+    if (flow_holds_up_a_drain(request) || flow_may_be_nested(request)) {
         mark_needed(flow, &actor->inside);
         mark_needed(flow, &actor->queue);
     }
@@ -74,6 +92,7 @@ static void share_need(struct flow *flow, struct request *guest)
 FLATTEN void flow_arrive(struct flow *flow, struct request *request, struct bytes id)
 {
     CHECK(!request->actor && !request->inside);
+    request->type->firing_count += request->origin == FLOW_FROM_REMINDER;
     if (request->type->kind == FLOW_SERVICE) {
         flow_review_soon(flow, request);
         return;
@@ -122,6 +141,10 @@ FLATTEN void flow_leave(struct flow *flow, struct request *request)
         flow_stop_pipeline(flow, actor);
     unlink_from_lock(request);
     request->actor = NULL;
+    if (request->origin == FLOW_FROM_REMINDER) {
+        request->type->firing_count--;
+        flow_release_reminder(flow, request->type);
+    }
     if (actor)
         pass_lock(flow, actor);
 }
@@ -136,5 +159,11 @@ void flow_check_guest(struct flow *flow, struct request *request)
     while (at != &actor->queue && REQUEST_OF(at, lock)->arrival < request->arrival)
         at = at->next;
     enqueue_before(flow, request, at);
+    if ((request->parent || request->needed) && !migration_v1(flow->machine->version)) {
+        mark_needed(flow, &actor->inside);
+        for (struct list *link = actor->queue.next; link != at; link = link->next)
+            if (!REQUEST_OF(link, lock)->needed)
+                need(flow, REQUEST_OF(link, lock));
+    }
     pass_lock(flow, actor);
 }

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "runtime/machine/flow/memory.h"
+#include "runtime/machine/flow/window.h"
 
 struct flow_member *flow_find_member(const struct flow *flow, uint64_t id)
 {
@@ -90,6 +91,7 @@ int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struc
     list_init(&member->actors);
     list_init(&member->running);
     list_init(&member->sent);
+    list_init(&member->waiting);
     table_insert(&flow->member_table, &member->entry, hash_number(id));
     list_append(&flow->members, &member->link);
     if (!member->greeting.application.size)
@@ -168,6 +170,7 @@ void flow_remove_member(struct flow *flow, struct flow_member *member)
         return;
     flow_remove_memory(flow, application, member->idle_memory);
     flow_reconcile(flow, member, flow_policy_of(application));
+    flow_close_window(flow, member);
     flow_withdraw_offers(flow, member);
     list_remove(&member->sibling);
     member->application = NULL;
@@ -215,6 +218,7 @@ enum flow_outcome flow_apply_drain(struct flow *flow, const struct input *input)
 {
     if (input->member->phase == PHASE_SERVING)
         input->member->phase = PHASE_DRAINING;
+    flow_close_window(flow, input->member);
     flow->host_changes++;
     return FLOW_OK;
 }

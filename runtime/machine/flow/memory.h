@@ -15,7 +15,7 @@ enum {
     COST_TYPE = 256 + COST_APPLICATION, /* Which it may be alone in keeping. */
     COST_ACTOR = 256,
     COST_ENTRY = 64, /* Of an actor's state. */
-    COST_REQUEST = 576,
+    COST_REQUEST = 608,
     COST_REMINDER = 256 + COST_REQUEST, /* With its firing, which cannot be refused. */
     COST_KEY = 192,
     COST_FAILURE = 384,

@@ -24,4 +24,6 @@ runtime_sources += files(
   'sentences.c',
   'state.c',
   'stores.c',
+  'sweep.c',
+  'window.c',
 )

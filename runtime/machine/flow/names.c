@@ -16,6 +16,8 @@ struct application *flow_get_application(struct flow *flow, struct bytes name)
         return application;
     application = NEW_NAMED(struct application, name, (struct bytes){0});
     list_init(&application->members);
+    list_init(&application->requests);
+    list_init(&application->stranded);
     tree_insert(&flow->applications, &application->name);
     return application;
 }
@@ -23,7 +25,8 @@ struct application *flow_get_application(struct flow *flow, struct bytes name)
 void flow_collect_application(struct flow *flow, struct application *application)
 {
     if (application->store != FLOW_STORE_ANY || !list_empty(&application->members) ||
-        application->types[FLOW_ACTOR] || application->types[FLOW_SERVICE] || application->keys)
+        application->types[FLOW_ACTOR] || application->types[FLOW_SERVICE] || application->sweep ||
+        application->keys)
         return;
     tree_remove(&flow->applications, tree_key(&application->name));
     free(application);
@@ -53,6 +56,7 @@ static struct type *add_type(const struct flow *flow, struct application *applic
     type->hash_seed =
         hash_bytes(target->type, hash_bytes(tree_key(&application->name), flow->hash_seed));
     list_init(&type->parked);
+    list_init(&type->waiting);
     tree_insert(&application->types[type->kind], &type->name);
     return type;
 }
@@ -70,6 +74,7 @@ struct type *flow_get_type(struct flow *flow, struct application *application,
 static void free_type(struct type *type)
 {
     free(type->hosts);
+    heap_free(&type->overdue);
     free(type);
 }
 

@@ -30,7 +30,11 @@ struct application {
     struct list members;                  /* Live, oldest first. */
     struct tree *types[FLOW_SERVICE + 1]; /* By enum flow_kind. */
     struct tree *keys;
-    uint64_t memory; /* See memory.h. */
+    struct list requests; /* Oldest first. */
+    struct sweep *sweep;  /* Or null. */
+    struct list stranded; /* Requests that wait for room on a host that has departed. Unordered. */
+    size_t waiting_count; /* Of all its requests that wait for room. */
+    uint64_t memory;      /* See memory.h. */
     size_t request_count, reminder_count;
     struct tree name;
 };
@@ -46,7 +50,10 @@ struct type {
     size_t request_count;
     size_t counted_actors; /* This and `counted` are memory.c's. */
     bool counted;
-    struct list parked; /* Unordered. */
+    struct list parked;  /* Unordered. */
+    struct list waiting; /* For room on any host. */
+    size_t firing_count; /* Of its requests, those that reminders made. */
+    struct heap overdue; /* Reminders that wait for that count to fall. */
     struct tree *actors;
     struct tree name;
 };
@@ -71,7 +78,10 @@ struct flow_member {
     size_t offer_count, offer_capacity;
     struct list actors, running, sent; /* Unordered. */
     size_t actor_count, running_count, sent_count;
-    uint64_t idle_memory; /* Of the actors that nothing but their placement here keeps. */
+    struct flow_window taken;  /* Of its window. */
+    struct list waiting;       /* For room in its window. */
+    struct heap_entry opening; /* While it may have room for some that wait. */
+    uint64_t idle_memory;      /* Of the actors that nothing but their placement here keeps. */
 };
 
 /* An actor's requests that were sent ahead, which are the first in its queue: pipeline.h. */
@@ -118,12 +128,19 @@ struct memo {
     struct tree name;
 };
 
+/* All zeros unless the request waits for room in a window. */
+struct room_wait {
+    uint64_t serial; /* Its place in the line. */
+    uint64_t host;   /* A member, or 0 for any host of its type. */
+};
+
 enum { REQUEST_TEXT_INLINE = 32 };
 
 struct request {
     struct object object;
     struct table_entry entry;
     struct list link; /* In the flow's `requests`. */
+    struct list in_application;
     uint64_t id;
     uint64_t created; /* This and the other times are steady. */
     enum flow_action action;
@@ -165,7 +182,8 @@ struct request {
 
     /* Running. */
     struct flow_member *host;
-    struct list host_link; /* In its host's `running`, or its type's `parked`. */
+    struct list host_link; /* In its host's `running`, its type's `parked`, or a `waiting`. */
+    struct room_wait room;
     uint64_t dispatches;
     uint64_t declines; /* The dispatches that ran nothing. */
     uint64_t attempts; /* The other dispatches of this step. */
@@ -212,6 +230,7 @@ struct reminder {
     uint64_t firings;
     struct request *firing; /* Unfinished. Its timers are stopped meanwhile. */
     struct heap_entry wall_timer, steady_timer;
+    bool overdue;   /* Its `wall_timer` is in its type's heap of those, and not in the flow's. */
     struct tree id; /* The value is the method. */
 };
 

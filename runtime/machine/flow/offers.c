@@ -1,6 +1,8 @@
 /* What each member offers to run. An actor stays on a host that withdraws its type until a request
  * needs it (placement.c), so a withdrawal costs the same however many actors there are. */
 #include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/window.h"
 
 /* Where the member is, or belongs, among the type's hosts. */
 static size_t place_among_hosts(const struct type *type, const struct flow_member *member)
@@ -22,7 +24,7 @@ bool flow_has_host(const struct flow *flow, struct bytes application,
 {
     const struct application *found = flow_find_application(flow, application);
     const struct type *type = found ? flow_find_type(found, target) : NULL;
-    return type && flow_is_offered(type);
+    return type && flow_is_offered(type) && !flow_is_purging(found);
 }
 
 uint64_t flow_host_changes(const struct flow *flow)
@@ -69,6 +71,7 @@ static void add_offer(struct flow *flow, struct flow_member *member, struct type
                                sizeof *member->offers);
     member->offers[member->offer_count++] = type;
     flow_wake_parked(flow, type);
+    flow_open_window(flow, member);
 }
 
 void flow_add_offers(struct flow *flow, struct flow_member *member, struct bytes list)
@@ -113,6 +116,8 @@ void flow_withdraw_offer(struct flow *flow, struct flow_member *member, struct t
     memmove(member->offers + at, member->offers + at + 1,
             (--member->offer_count - at) * sizeof *member->offers);
     member->has_withdrawn = true;
+    if (member->phase != PHASE_DEPARTED)
+        flow_close_window(flow, member);
     flow->host_changes++;
 
     at = place_among_hosts(type, member);

@@ -1,4 +1,6 @@
 #include "runtime/machine/flow/pipeline.h"
+#include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/window.h"
 
 /* The window grows with each commit and closes at a revocation. So revoking never wastes more than
  * a few deliveries for each request that has completed. */
@@ -13,7 +15,7 @@ static bool takes_more(const struct flow_member *host, const struct actor *actor
 static bool may_start(const struct flow *flow, const struct request *request)
 {
     return request->action == FLOW_RUN_METHOD && request->abort_reason == FLOW_OK &&
-           flow_timeout_of(request) > flow->now.steady;
+           !flow_is_doomed(request) && flow_timeout_of(request) > flow->now.steady;
 }
 
 void flow_mark_ahead(struct request *request)
@@ -21,6 +23,7 @@ void flow_mark_ahead(struct request *request)
     struct pipeline *pipeline = &request->actor->pipeline;
     request->ahead = true;
     pipeline->last = request;
+    flow_take_room(request->actor->host, request);
     pipeline->count++;
     pipeline->bytes += request->payload.excerpt.size;
 }
@@ -31,7 +34,8 @@ void flow_send_ahead(struct flow *flow, struct actor *actor)
     const bool alone = actor->running == 1 && actor->inside.next == actor->inside.previous;
     if (!alone || !actor->version || actor->vacant || !takes_more(actor->host, actor))
         return;
-    while (pipeline->count < pipeline->window && pipeline->bytes < AHEAD_BYTES_ENOUGH) {
+    while (pipeline->count < pipeline->window && pipeline->bytes < AHEAD_BYTES_ENOUGH &&
+           flow_has_spare_room(actor->host)) {
         const struct list *link = pipeline->last ? pipeline->last->lock.next : actor->queue.next;
         if (link == &actor->queue || !may_start(flow, REQUEST_OF(link, lock)))
             return;
@@ -50,6 +54,7 @@ static void revoke(struct flow *flow, struct request *request)
     request->dispatches++;
     request->declines++;
     flow->stats.revocations++;
+    flow_give_room(flow, request->actor->host, request);
     const struct flow_member *host = flow_host_of(request->actor);
     struct flow_delivery delivery = {
         .type = FLOW_REVOKE,
@@ -100,7 +105,8 @@ static void promote(struct flow *flow, struct request *request)
     pipeline->bytes -= request->payload.excerpt.size;
     if (--pipeline->count == 0)
         pipeline->last = NULL;
-    actor->hold = request->arrival; /* As its delivery said. */
+    actor->hold = request->arrival;             /* As its delivery said. */
+    flow_give_room(flow, actor->host, request); /* It takes that again as it runs. */
     flow_begin_attempt(flow, request, actor->host);
     if (request->needed)
         flow_hasten(flow, request);

@@ -1,5 +1,7 @@
 /* Which member runs a request, and what it does while there is none. */
 #include "runtime/machine/flow/memory.h"
+#include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/window.h"
 
 enum { SWEEP_ACTORS = 512 };
 
@@ -11,11 +13,11 @@ bool flow_is_offered(const struct type *type)
     return false;
 }
 
-static struct flow_member *next_host(struct type *type, enum phase phase)
+static struct flow_member *next_host(struct type *type, enum phase phase, bool with_room)
 {
     for (size_t skipped = 0; skipped < type->host_count; skipped++) {
         struct flow_member *host = type->hosts[(type->turn + skipped) % type->host_count];
-        if (host->phase == phase) {
+        if (host->phase == phase && (!with_room || flow_has_room(host))) {
             type->turn += skipped + 1;
             return host;
         }
@@ -99,18 +101,36 @@ static struct flow_member *choose_untried(struct request *request)
     return host;
 }
 
+static bool stays_on(const struct flow_member *current, const struct request *request)
+{
+    return current && current->phase == PHASE_SERVING &&
+           (still_offers(current, request->type) ||
+            (request->action == FLOW_RUN_DELETE && !request->turned_away));
+}
+
+struct flow_member *flow_required_host(const struct request *request)
+{
+    struct flow_member *current = request->actor ? flow_host_of(request->actor) : NULL;
+    if (current && request->action == FLOW_RUN_DEACTIVATE)
+        return current;
+    struct flow_member *untried = request->tried.newest ? flow_untried_host(request) : NULL;
+    if (untried || (request->tried.newest && flow_is_owed(request)))
+        return untried;
+    return stays_on(current, request) ? current : NULL;
+}
+
 static struct flow_member *choose_any(struct request *request, struct flow_member *current)
 {
-    if (current && current->phase == PHASE_SERVING &&
-        (still_offers(current, request->type) ||
-         (request->action == FLOW_RUN_DELETE && !request->turned_away)))
+    if (stays_on(current, request))
         return current;
-    struct flow_member *host = next_host(request->type, PHASE_SERVING);
+    struct flow_member *host = next_host(request->type, PHASE_SERVING, true);
+    if (!host)
+        host = next_host(request->type, PHASE_SERVING, false);
     if (host || !flow_holds_up_a_drain(request))
         return host;
     if (current && current->phase == PHASE_DRAINING && still_offers(current, request->type))
         return current;
-    return next_host(request->type, PHASE_DRAINING);
+    return next_host(request->type, PHASE_DRAINING, false);
 }
 
 struct flow_member *flow_choose_host(struct flow *flow, struct request *request)
@@ -168,14 +188,30 @@ void flow_wake_movers(struct flow *flow, struct actor *actor)
     }
 }
 
+void flow_wake(struct flow *flow, struct request *parked)
+{
+    flow_unpark(flow, parked);
+    parked->retry_at = flow->now.steady + flow_unpark_delay(parked);
+    flow_review_at(flow, parked, flow->now.steady);
+}
+
+static bool is_longer_than(const struct list *list, uint64_t length)
+{
+    for (const struct list *link = list->next; link != list; link = link->next)
+        if (length-- == 0)
+            return true;
+    return false;
+}
+
 void flow_wake_parked(struct flow *flow, struct type *type)
 {
-    LIST_EACH(link, &type->parked) {
-        struct request *request = REQUEST_OF(link, host_link);
-        flow_unpark(flow, request);
-        request->retry_at = flow->now.steady + flow_unpark_delay(request);
-        flow_review_at(flow, request, flow->now.steady);
+    if (!migration_v1(flow->machine->version) &&
+        is_longer_than(&type->parked, flow->limits.slice)) {
+        flow_sweep_to_wake(flow, type->application);
+        return;
     }
+    LIST_EACH(link, &type->parked)
+        flow_wake(flow, REQUEST_OF(link, host_link));
 }
 
 void flow_sweep_departed(struct flow *flow)

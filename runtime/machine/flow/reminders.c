@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #include "runtime/machine/flow/memory.h"
+#include "runtime/machine/flow/sweep.h"
 
 #define PERIOD_MIN MILLISECOND
 
@@ -38,7 +39,9 @@ void flow_arm_reminder(struct flow *flow, struct reminder *reminder)
 
 static void disarm(struct flow *flow, struct reminder *reminder)
 {
-    heap_remove(&flow->wall_reminders, &reminder->wall_timer);
+    heap_remove(reminder->overdue ? &reminder->actor->type->overdue : &flow->wall_reminders,
+                &reminder->wall_timer);
+    reminder->overdue = false;
     heap_remove(&flow->steady_reminders, &reminder->steady_timer);
 }
 
@@ -47,8 +50,27 @@ static uint64_t cost_of(const struct reminder *reminder)
     return flow_cost_of_reminder(tree_key(&reminder->id), tree_value(&reminder->id));
 }
 
+void flow_hold_reminder(struct flow *flow, struct reminder *reminder)
+{
+    flow_touch(flow, &reminder->object);
+    disarm(flow, reminder);
+    reminder->overdue = true;
+    heap_set(&reminder->actor->type->overdue, &reminder->wall_timer, reminder->due.wall,
+             reminder->serial);
+}
+
+void flow_release_reminder(struct flow *flow, struct type *type)
+{
+    if (!type->overdue.count || type->firing_count >= flow->limits.firings)
+        return;
+    struct reminder *reminder = OWNER_OF(heap_first(&type->overdue), struct reminder, wall_timer);
+    flow_touch(flow, &reminder->object);
+    disarm(flow, reminder);
+    flow_arm_reminder(flow, reminder);
+}
+
 /* A firing that has been issued is not recalled. */
-static void cancel(struct flow *flow, struct reminder *reminder)
+void flow_cancel_reminder(struct flow *flow, struct reminder *reminder)
 {
     flow_remove_object(flow, &reminder->object);
     disarm(flow, reminder);
@@ -62,11 +84,11 @@ static void cancel(struct flow *flow, struct reminder *reminder)
     flow->stats.reminders--;
 }
 
-uint64_t flow_cancel_reminders(struct flow *flow, struct actor *actor)
+static uint64_t cancel_all(struct flow *flow, struct actor *actor)
 {
     const uint64_t count = tree_count(actor->reminders);
     while (actor->reminders)
-        cancel(flow, CONTAINER_OF(actor->reminders, struct reminder, id));
+        flow_cancel_reminder(flow, CONTAINER_OF(actor->reminders, struct reminder, id));
     return count;
 }
 
@@ -96,7 +118,7 @@ static void fire(struct flow *flow, struct reminder *reminder)
     flow_arrive(flow, request, tree_key(&actor->id));
     flow->stats.firings++;
     if (!reminder->period) {
-        cancel(flow, reminder);
+        flow_cancel_reminder(flow, reminder);
         return;
     }
     flow_touch(flow, &reminder->object);
@@ -127,8 +149,14 @@ static struct reminder *first_due(const struct flow *flow)
 void flow_fire_reminders(struct flow *flow)
 {
     struct reminder *reminder;
-    for (size_t budget = FIRINGS_PER_BATCH; budget > 0 && (reminder = first_due(flow)); budget--)
-        fire(flow, reminder);
+    for (size_t budget = FIRINGS_PER_BATCH; budget > 0 && (reminder = first_due(flow)); budget--) {
+        struct type *type = reminder->actor->type;
+        if (flow_is_purging(type->application) ||
+            (type->firing_count >= flow->limits.firings && !migration_v1(flow->machine->version)))
+            flow_hold_reminder(flow, reminder);
+        else
+            fire(flow, reminder);
+    }
 }
 
 static struct reminder *find(const struct actor *actor, struct bytes id)
@@ -167,9 +195,10 @@ void flow_set_reminder(struct flow *flow, const struct input *input)
     flow->result.added = 1;
     flow->result.removed = old != NULL;
     if (old)
-        cancel(flow, old);
+        flow_cancel_reminder(flow, old);
 
     struct type *type = flow_get_type(flow, application, &record->target);
+    flow_release_reminder(flow, type); /* The old one may have had the turn. */
     struct actor *actor = flow_get_actor(flow, type, record->target.id);
     struct reminder *reminder = flow_add_reminder(flow, actor, record->key, record->name);
     reminder->serial = ++flow->last_serial;
@@ -204,11 +233,12 @@ enum flow_outcome flow_apply_unremind(struct flow *flow, const struct input *inp
         return FLOW_OK;
     struct reminder *reminder = find(actor, record->key);
     if (record->flags & FLOW_ALL) {
-        flow->result.removed = flow_cancel_reminders(flow, actor);
+        flow->result.removed = cancel_all(flow, actor);
     } else if (reminder) {
-        cancel(flow, reminder);
+        flow_cancel_reminder(flow, reminder);
         flow->result.removed = 1;
     }
+    flow_release_reminder(flow, actor->type); /* One of those may have had the turn. */
     flow_collect_actor(flow, actor);
     return FLOW_OK;
 }

@@ -7,6 +7,8 @@
 #include "runtime/machine/flow/memos.h"
 #include "runtime/machine/flow/pipeline.h"
 #include "runtime/machine/flow/sentences.h"
+#include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/window.h"
 
 struct request *flow_find_request(const struct flow *flow, uint64_t id)
 {
@@ -29,6 +31,7 @@ struct request *flow_allocate_request(struct flow *flow, uint64_t id, struct typ
     list_init(&request->children);
     table_insert(&flow->request_table, &request->entry, hash_counter(id));
     list_append(&flow->requests, &request->link);
+    flow_list_request(request);
     flow_add_object(flow, &request->object, OBJECT_REQUEST);
     return request;
 }
@@ -74,6 +77,7 @@ void flow_start_running(struct flow *flow, struct request *request, struct flow_
     request->host = host;
     list_append(&host->running, &request->host_link);
     host->running_count++;
+    flow_take_room(host, request);
     flow->stats.running++;
     if (request->actor)
         request->actor->running++;
@@ -84,6 +88,7 @@ void flow_stop_running(struct flow *flow, struct request *request)
     flow_touch(flow, &request->object);
     list_remove(&request->host_link);
     request->host->running_count--;
+    flow_give_room(flow, request->host, request);
     request->host = NULL;
     flow->stats.running--;
     struct actor *actor = request->actor;
@@ -290,6 +295,10 @@ FLATTEN void flow_review(struct flow *flow, struct request *request)
         return; /* G4: the last of them asks for another review. */
 
     flow_unpark(flow, request);
+    if (flow_waits_for_room(request))
+        flow_stop_waiting_for_room(flow, request);
+    if (flow_is_doomed(request))
+        return; /* The sweep will come to it. */
     enum flow_outcome outcome;
     if (ends_unstarted(flow, request, &outcome)) {
         flow_finish(flow, request, outcome, NULL);
@@ -298,7 +307,8 @@ FLATTEN void flow_review(struct flow *flow, struct request *request)
     flow_check_guest(flow, request);
     if (request->retry_at > flow->now.steady) {
         flow_review_at(flow, request, request->retry_at);
-    } else if (!flow_is_queued(request) && !flow_is_repeat(request)) {
+    } else if (!flow_is_queued(request) && !flow_is_repeat(request) &&
+               !flow_wait_for_room(flow, request)) {
         struct flow_member *host = flow_choose_host(flow, request);
         if (host) {
             dispatch(flow, request, host);
@@ -380,6 +390,7 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
         flow_collect_actor(flow, actor);
     flow_remove_memory(flow, request->type->application, flow_cost_of_request(request));
     request->type->application->request_count--;
+    flow_unlist_request(request);
     request->type->request_count--;
     flow_collect_type(flow, request->type);
 

@@ -4,6 +4,7 @@
 
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/snapshot.h"
+#include "runtime/machine/flow/sweep.h"
 
 enum {
     STATE_ITEM_BYTES = 32 * 1024,
@@ -104,6 +105,11 @@ void flow_save_begin(struct flow *flow, struct snapshot *snapshot)
     LIST_EACH(link, &flow->members)
         save_member(flow, CONTAINER_OF(link, struct flow_member, link));
     save_applications(flow);
+    LIST_EACH(link, &flow->sweeps) {
+        flow_put_sweep(snapshot_begin_item(&saving->writer),
+                       CONTAINER_OF(link, struct sweep, link));
+        snapshot_end_item(&saving->writer, SECTION_SWEEP);
+    }
 }
 
 /* ---- Objects ---- */
@@ -133,6 +139,7 @@ static uint64_t flags_of(const struct request *request)
            (request->promised ? SAVED_PROMISED : 0) |
            (request->waits_for_host ? SAVED_WAITS_FOR_HOST : 0) |
            (request->turned_away ? SAVED_TURNED_AWAY : 0) |
+           (flow_waits_for_room(request) ? SAVED_WAITS_FOR_ROOM : 0) |
            (request->abandoned ? SAVED_ABANDONED : 0) | (request->ahead ? SAVED_AHEAD : 0) |
            (request->failures ? SAVED_FAILURES : 0) | (request->memo ? SAVED_REMEMBERED : 0);
 }
@@ -175,6 +182,10 @@ static void save_request(struct flow *flow, const struct request *request)
         put_varint(out, request->failures);
     if (request->memo)
         put_blob(out, tree_key(&request->memo->name));
+    if (flow_waits_for_room(request)) {
+        put_varint(out, request->room.serial);
+        put_varint(out, request->room.host);
+    }
     snapshot_end_item(&flow->saving.writer, SECTION_REQUEST);
 }
 
@@ -206,6 +217,8 @@ static void save_reminder(struct flow *flow, const struct reminder *reminder)
     put_varint(out, reminder->period);
     put_varint(out, reminder->firings);
     put_varint(out, reminder->firing ? reminder->firing->id : 0);
+    if (reminder->overdue)
+        put_varint(out, 1);
     snapshot_end_item(&flow->saving.writer, SECTION_REMINDER);
 }
 

@@ -28,6 +28,9 @@
  *   actor        version, window
  *   request      failures if SAVED_FAILURES, the name of its memo if SAVED_REMEMBERED
  *   memo         request, name, outcome, PAYLOAD. It comes after its request.
+ *   sweep        application, last visited, last, again, last doomed, killed, purging, askers
+ *
+ * A request that waits for room ends with its serial and that host, and an overdue reminder with 1.
  *
  *   ADDRESS      application, target
  *   PAYLOAD      position, offset, size, size of the attributes
@@ -53,6 +56,7 @@ enum flow_section {
     SECTION_KEY = SNAPSHOT_MACHINE + 8,
     SECTION_FAILURE = SNAPSHOT_MACHINE + 9,
     SECTION_MEMO = SNAPSHOT_MACHINE + 10,
+    SECTION_SWEEP = SNAPSHOT_MACHINE + 11,
 };
 
 enum saved_request_flags {
@@ -70,6 +74,7 @@ enum saved_request_flags {
     SAVED_AHEAD = 1 << 11,
     SAVED_FAILURES = 1 << 12,
     SAVED_REMEMBERED = 1 << 13,
+    SAVED_WAITS_FOR_ROOM = 1 << 20,
 };
 
 #endif

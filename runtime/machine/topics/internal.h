@@ -164,10 +164,28 @@ struct subscription *subscription_add(struct topics *topics, struct cursor *curs
                                       const struct topic_subscription *terms, uint64_t number);
 void subscription_free(struct topics *topics, struct subscription *subscription);
 
+topics_step topics_subscribe, topics_unsubscribe;
+
+/* How many of the array's objects have lower numbers. */
+size_t object_array_rank(const struct object_array *array, uint64_t number);
+
+/* Who gets the partition. Null if no subscriber has a host: the events then wait in the topic, for
+ * whichever comes first. */
+struct subscription *cursor_owner(const struct topics *topics, const struct cursor *cursor,
+                                  uint32_t partition);
+
+/* Its partitions have grown or changed hands, so their owners may have a backlog. */
+void cursor_want_feeds(struct topics *topics, const struct cursor *cursor);
+
+/* fan_out.c */
+
+void subscription_set_unfinished(struct topics *topics, struct subscription *subscription,
+                                 uint64_t count);
+
 /* The entry was appended at `offset`. */
 void subscriptions_offer(struct topics *topics, const struct record *source,
                          const struct topics_entry *entry, uint64_t offset);
-topics_step topics_subscribe, topics_unsubscribe, topics_feed;
+topics_step topics_feed;
 
 /* Empty unless a member of an application sent the record. */
 static inline struct bytes application_of(const struct topics *topics, const struct record *source)

@@ -1,5 +1,6 @@
 runtime_sources += files(
   'cursors.c',
+  'fan_out.c',
   'keys.c',
   'memory.c',
   'offsets.c',

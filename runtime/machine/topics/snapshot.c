@@ -463,7 +463,7 @@ static bool load_subscription(struct topics *topics, struct reader *in, uint64_t
         return false;
     struct subscription *subscription =
         subscription_add(topics, cursor, application, terms, number);
-    subscription->unfinished = unfinished;
+    subscription_set_unfinished(topics, subscription, unfinished);
     topics_want_feed(topics, subscription);
     return true;
 }

@@ -1,11 +1,11 @@
-/* Subscriptions, and how events become their tells. */
+/* Subscriptions, and which of a group's gets each partition. */
 #include <stdlib.h>
 
 #include "runtime/machine/topics/memory.h"
 
 /* ---- Sorted arrays of objects ---- */
 
-static size_t object_array_rank(const struct object_array *array, uint64_t number)
+size_t object_array_rank(const struct object_array *array, uint64_t number)
 {
     size_t low = 0;
     for (size_t high = array->count; low < high;) {
@@ -58,10 +58,8 @@ static bool has_host(const struct topics *topics, const struct subscription *sub
     return topics->handler->has_host(topics->machine, subscription);
 }
 
-/* Null if no subscriber has a host. The events then wait in the topic, for whichever comes first.
- */
-static struct subscription *owner_of(const struct topics *topics, const struct cursor *cursor,
-                                     uint32_t partition)
+struct subscription *cursor_owner(const struct topics *topics, const struct cursor *cursor,
+                                  uint32_t partition)
 {
     const struct subscription *hostless = NULL;
     for (size_t skipped = 0; skipped < cursor->subscribers.count; skipped++) {
@@ -124,13 +122,6 @@ struct subscription *topics_find_subscription(const struct topics *topics, uint6
 
 /* ---- Coming and going ---- */
 
-void topics_want_feed(struct topics *topics, struct subscription *subscription)
-{
-    subscription->behind = true;
-    if (subscription->unfinished <= TOPIC_WINDOW / 2 && !list_linked(&subscription->feed_link))
-        list_append(&topics->feed_queue, &subscription->feed_link);
-}
-
 struct subscription *subscription_add(struct topics *topics, struct cursor *cursor,
                                       struct bytes application,
                                       const struct topic_subscription *terms, uint64_t number)
@@ -163,6 +154,7 @@ void subscription_free(struct topics *topics, struct subscription *subscription)
 {
     struct cursor *cursor = subscription->cursor;
     object_remove(topics, &subscription->object);
+    subscription_set_unfinished(topics, subscription, 0);
     table_remove(&topics->subscribers, &subscription->by_actor);
     table_remove(&topics->subscriptions, &subscription->by_number);
     list_remove(&subscription->feed_link);
@@ -173,12 +165,11 @@ void subscription_free(struct topics *topics, struct subscription *subscription)
     free(subscription);
 }
 
-/* Partitions have changed hands, perhaps with a backlog. */
-static void reassign(struct topics *topics, const struct cursor *cursor)
+void cursor_want_feeds(struct topics *topics, const struct cursor *cursor)
 {
     const uint64_t owners = min_u64(cursor->subscribers.count, cursor->topic->partition_count);
     for (size_t rank = 0; rank < owners;) {
-        struct subscription *owner = owner_of(topics, cursor, (uint32_t)rank);
+        struct subscription *owner = cursor_owner(topics, cursor, (uint32_t)rank);
         if (!owner || subscription_rank(owner) < rank) /* Then it has had its turn, or none will. */
             return;
         topics_want_feed(topics, owner);
@@ -193,7 +184,7 @@ void topics_follow_hosts(struct topics *topics)
         for (size_t i = 0; i < subscribed->count; i++) {
             const struct cursor *cursor = CONTAINER_OF(subscribed->at[i], struct cursor, object);
             if (cursor_lag(cursor))
-                reassign(topics, cursor);
+                cursor_want_feeds(topics, cursor);
         }
     }
 }
@@ -216,7 +207,7 @@ static void cancel(struct topics *topics, struct subscription *subscription, boo
     object_touch(topics, &cursor->object);
     cursor->used = topics->now.steady;
     cursor_schedule(topics, cursor);
-    reassign(topics, cursor);
+    cursor_want_feeds(topics, cursor);
     if (!cursor->subscribers.count && !replaced)
         release_holds(topics, topic);
     if (!cursor->subscribers.count && !topic->partition_count) {
@@ -292,8 +283,9 @@ enum topics_outcome topics_subscribe(struct topics *topics, struct topics_input 
     struct cursor *cursor = get_cursor(topics, terms);
     if (!cursor->subscribers.count && !same_cursor)
         place_marks(topics, cursor, terms->oldest);
-    subscription_add(topics, cursor, application, terms, number)->unfinished = unfinished;
-    reassign(topics, cursor);
+    subscription_set_unfinished(
+        topics, subscription_add(topics, cursor, application, terms, number), unfinished);
+    cursor_want_feeds(topics, cursor);
     return TOPICS_OK;
 }
 
@@ -328,122 +320,4 @@ void topics_purge_application(struct topics *topics, struct bytes application)
     while (purged.count)
         cancel(topics, CONTAINER_OF(purged.at[--purged.count], struct subscription, object), false);
     free(purged.at);
-}
-
-/* ---- Telling ---- */
-
-/* `value` lies within the body of `source`. */
-static void tell(struct topics *topics, struct subscription *subscription,
-                 const struct record *source, struct topic_place place, struct bytes value)
-{
-    const uint64_t committed = cursor_offset(subscription->cursor, place.partition).offset;
-    const uint64_t start = subscription->cursor->topic->partitions[place.partition]->start;
-    cursor_count_missed(topics, subscription->cursor,
-                        committed == OFFSET_NONE ? start : start - min_u64(committed, start));
-    topics->stats.events_told++;
-    object_touch(topics, &subscription->object);
-    subscription->unfinished++;
-    cursor_set_offset(topics, subscription->cursor, place.partition,
-                      (struct group_offset){.offset = place.offset + 1});
-
-    struct excerpt body = {0};
-    if (value.size)
-        body = (struct excerpt){source->position, (uint32_t)(value.data - source->body.data),
-                                (uint32_t)value.size};
-    topics->handler->tell(topics->machine, subscription, body);
-}
-
-static void tell_entry(struct topics *topics, struct subscription *subscription,
-                       const struct record *source, const struct topics_entry *entry,
-                       uint64_t offset)
-{
-    struct topic_place place = {entry->partition->index, offset};
-    if (entry->events) {
-        for (uint32_t i = 0; i < entry->batch.count; i++, place.offset++)
-            tell(topics, subscription, source, place, entry->events[i].value);
-        return;
-    }
-    struct kafka_cursor records;
-    CHECK(kafka_cursor_open(&records, &entry->batch, NULL) == 0);
-    for (struct kafka_record record; kafka_cursor_next(&records, &record); place.offset++)
-        tell(topics, subscription, source, place, record.value);
-}
-
-void subscriptions_offer(struct topics *topics, const struct record *source,
-                         const struct topics_entry *entry, uint64_t offset)
-{
-    const struct partition *partition = entry->partition;
-    const struct object_array *subscribed = &partition->topic->subscribed;
-    for (size_t i = 0; i < subscribed->count; i++) {
-        const struct cursor *cursor = CONTAINER_OF(subscribed->at[i], struct cursor, object);
-        struct subscription *subscription = owner_of(topics, cursor, partition->index);
-        if (!subscription)
-            continue;
-        /* A tell names bytes in the log, and those of a compressed event are not there. */
-        if (cursor_next(cursor, partition) == offset && entry->batch.codec == KAFKA_PLAIN &&
-            subscription->unfinished + entry->batch.count <= TOPIC_WINDOW)
-            tell_entry(topics, subscription, source, entry, offset);
-        else
-            topics_want_feed(topics, subscription);
-    }
-}
-
-/* Moves a subscription past events that a salvage gave up. */
-static void pass_lost(struct topics *topics, struct subscription *subscription,
-                      struct topics_item item)
-{
-    struct cursor *cursor = subscription->cursor;
-    struct partition *partition = cursor->topic->partitions[item.place.partition];
-    const uint64_t count = item.bytes.size == sizeof count ? load_u64(item.bytes.data) : 0;
-    if (count == 0 || count > partition->end - item.place.offset)
-        return;
-    cursor_count_missed(topics, cursor, count);
-    cursor_set_offset(topics, cursor, item.place.partition,
-                      (struct group_offset){.offset = item.place.offset + count});
-    if (heap_linked(&partition->hold))
-        partition_review(topics, partition);
-}
-
-enum topics_outcome topics_feed(struct topics *topics, struct topics_input input)
-{
-    struct subscription *subscription = topics_find_subscription(topics, input.record->number);
-    if (!subscription || subscription->cursor->topic->incarnation != input.record->incarnation)
-        return TOPICS_NO_TOPIC;
-    const struct cursor *cursor = subscription->cursor;
-    struct reader events = reader_of(input.record->body);
-    for (struct topics_item event;
-         subscription->unfinished < TOPIC_WINDOW && topics_take_item(&events, &event);) {
-        const bool lost =
-            event.place.partition >= TOPICS_FEED_LOST && !migration_v1(topics_version(topics));
-        event.place.partition -= lost ? TOPICS_FEED_LOST : 0;
-        const struct topic_place place = event.place;
-        if (place.partition >= cursor->topic->partition_count)
-            return TOPICS_INVALID;
-        /* The leader read these a while ago, and anything may have happened since. */
-        struct partition *partition = cursor->topic->partitions[place.partition];
-        if (owner_of(topics, cursor, place.partition) == subscription &&
-            place.offset < partition->end && place.offset == cursor_next(cursor, partition)) {
-            if (lost) {
-                pass_lost(topics, subscription, event);
-                continue;
-            }
-            tell(topics, subscription, input.source, place, event.bytes);
-            topics->stats.events_fed++;
-            if (heap_linked(&partition->hold) &&
-                place.offset + 1 == partition_span_end(partition, partition->spans))
-                partition_review(topics, partition);
-        }
-    }
-    return events.failed ? TOPICS_INVALID : TOPICS_OK;
-}
-
-void topics_finish_event(struct topics *topics, uint64_t tag)
-{
-    struct subscription *subscription = topics_find_subscription(topics, tag);
-    if (!subscription || !subscription->unfinished)
-        return;
-    object_touch(topics, &subscription->object);
-    subscription->unfinished--;
-    if (subscription->behind)
-        topics_want_feed(topics, subscription);
 }

@@ -13,6 +13,8 @@ const struct topics_limits topics_default_limits = {
     .spans = 64 * KIB,
     .span_bytes = 512 * KIB,
     .key_bytes = GIB,
+    .block = 512,
+    .tells = 16 * KIB,
 };
 
 uint64_t *topics_find_limit(struct topics *topics, unsigned number)
@@ -22,6 +24,7 @@ uint64_t *topics_find_limit(struct topics *topics, unsigned number)
     uint64_t *const numbered[] = {
         &limits->topics,    &limits->partitions, &limits->subscriptions, &limits->cursor_bytes,
         &limits->producers, &limits->spans,      &limits->span_bytes,    &limits->key_bytes,
+        &limits->block,     &limits->tells,
     };
     _Static_assert(COUNT_OF(numbered) == sizeof *limits / sizeof(uint64_t),
                    "each limit needs a number here");
@@ -111,6 +114,7 @@ void topic_release(struct topics *topics, struct topic *topic)
         return;
     object_remove(topics, &topic->object);
     list_remove(&topic->link);
+    list_remove(&topic->grown_link);
     table_remove(&topics->topic_table, &topic->by_name);
     free(topic->subscribed.at);
     free(topic);
@@ -393,6 +397,7 @@ static void initialise(struct topics *topics)
     list_init(&topics->objects);
     list_init(&topics->topic_list);
     list_init(&topics->feed_queue);
+    list_init(&topics->grown);
 }
 
 static void free_topic(struct topics *topics, struct topic *topic)

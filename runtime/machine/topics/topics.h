@@ -43,6 +43,10 @@ struct topics_limits {
     uint64_t spans;        /* Past it, partitions with more than their share merge some. */
     uint64_t span_bytes;   /* How much of the log a span covers, unless it was merged. */
     uint64_t key_bytes;    /* Past it, a publish with a new idempotency key is refused. */
+
+    /* These pace the telling of events, from version 2 on: see fan_out.c. */
+    uint64_t block; /* Groups of a topic that one record serves. */
+    uint64_t tells; /* Unfinished ones, which the busy subscriptions divide among them. */
 };
 
 extern const struct topics_limits topics_default_limits;
@@ -84,6 +88,7 @@ struct topic {
     struct object_array subscribed; /* The cursors that have subscribers. */
     struct table_entry by_name, by_incarnation;
     struct list link;
+    struct list grown_link; /* Local. */
 };
 
 struct span {
@@ -294,6 +299,7 @@ struct topics {
         subscriptions, keys;
     struct heap expiring, held, idle_producers, idle_cursors, expiring_keys;
     uint64_t partition_count, span_count, stored_bytes, cursor_bytes, key_bytes;
+    uint64_t busy_subscriptions; /* Those with unfinished tells. */
     uint64_t subscription_text_bytes;
     uint64_t memory; /* Its part of what the machine has counted. */
     struct node_address addresses[TOPICS_ADDRESSES_MAX]; /* The newest last. */
@@ -305,6 +311,7 @@ struct topics {
 
     /* Local. */
     struct list feed_queue;  /* Subscriptions that are behind, and have room in their windows. */
+    struct list grown;       /* Topics with new events that not all of their groups were offered. */
     uint64_t released_bytes; /* Expired or deleted since the latest snapshot began. */
     char missed_topic[TOPIC_NAME_BYTES_MAX + 1]; /* Of the latest event that was missed. */
 };
@@ -377,6 +384,16 @@ void topics_follow_hosts(struct topics *topics);
 
 /* The offset that a cursor's subscribers go on from. */
 uint64_t cursor_next(const struct cursor *cursor, const struct partition *partition);
+
+/* How many unfinished tells a subscription may have just now. At least 1. */
+uint64_t topics_window(const struct topics *topics);
+
+/* A feed serves those groups of its block that are at its first event. The number tells the blocks
+ * of one topic apart. */
+size_t cursor_block(const struct topics *topics, const struct cursor *cursor);
+
+/* Finds the subscriptions that new events have left behind. It changes only what is local. */
+void topics_follow_events(struct topics *topics);
 
 /* Notes that it may be behind. It joins the feed queue once half its window is free. */
 void topics_want_feed(struct topics *topics, struct subscription *subscription);

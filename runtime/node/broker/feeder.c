@@ -19,6 +19,9 @@ struct feed {
     uint64_t subscription, incarnation;
     char *topic;
     size_t expanded;
+    size_t block;
+    struct topic_place first;
+    struct list followers; /* Subscriptions that it is likely to serve as well. */
     struct topics_read read;
     struct service_proposal proposal;
     struct timer pause;
@@ -39,6 +42,7 @@ static void feed_free(struct feed *feed)
         topics_find_subscription(broker->topics, feed->subscription);
     if (subscription)
         topics_want_feed(broker->topics, subscription);
+    list_splice(&broker->topics->feed_queue, &feed->followers);
     topics_read_cancel(&feed->read);
     service_proposal_cancel(&feed->proposal);
     timer_stop(broker->loop, &feed->pause);
@@ -133,9 +137,9 @@ static void on_read(struct topics_read *read)
                     loop_now(broker->loop) + (status == -EMSGSIZE ? STUCK_DELAY : RETRY_DELAY));
 }
 
-/* Counts the subscription's partitions with a backlog, and describes them if `parts` is given. */
+/* Counts the subscription's partitions with a backlog, and describes the first `room` of them. */
 static size_t find_backlog(const struct topics *topics, const struct subscription *subscription,
-                           struct bytes name, struct read_part *parts)
+                           struct bytes name, struct read_part *parts, size_t room)
 {
     const struct cursor *cursor = subscription->cursor;
     const struct topic *topic = cursor->topic;
@@ -146,7 +150,7 @@ static size_t find_backlog(const struct topics *topics, const struct subscriptio
             const uint64_t next = cursor_next(cursor, topic->partitions[i]);
             if (next >= topic->partitions[i]->end)
                 continue;
-            if (parts)
+            if (count < room)
                 parts[count] = (struct read_part){.topic = name,
                                                   .partition = (uint32_t)i,
                                                   .offset = next,
@@ -157,27 +161,50 @@ static size_t find_backlog(const struct topics *topics, const struct subscriptio
     return count;
 }
 
+static struct feed *find_feed(const struct broker *broker, uint64_t incarnation, size_t block,
+                              struct topic_place first)
+{
+    LIST_EACH(link, &broker->feeds) {
+        struct feed *feed = CONTAINER_OF(link, struct feed, link);
+        if (feed->incarnation == incarnation && feed->block == block &&
+            feed->first.partition == first.partition && feed->first.offset == first.offset)
+            return feed;
+    }
+    return NULL;
+}
+
 static void start(struct broker *broker, struct subscription *subscription)
 {
     const struct topic *topic = subscription->cursor->topic;
-    const size_t count = find_backlog(broker->topics, subscription, topic->name, NULL);
+    struct read_part part;
+    const size_t count = find_backlog(broker->topics, subscription, topic->name, &part, 1);
     subscription->behind = count > 0;
-    if (!count || subscription->unfinished >= TOPIC_WINDOW)
+    if (!count || subscription->unfinished >= topics_window(broker->topics))
         return;
+    const size_t block = cursor_block(broker->topics, subscription->cursor);
+    const struct topic_place first = {part.partition, part.offset};
+    struct feed *shared = find_feed(broker, topic->incarnation, block, first);
+    if (shared) {
+        list_append(&shared->followers, &subscription->feed_link);
+        return;
+    }
 
     struct feed *feed = must_calloc(1, sizeof *feed + count * sizeof feed->parts[0]);
     feed->broker = broker;
     feed->subscription = subscription->object.number;
     feed->incarnation = topic->incarnation;
+    feed->block = block;
+    feed->first = first;
+    list_init(&feed->followers);
     feed->topic = bytes_duplicate(topic->name);
     feed->proposal.done = on_applied;
     feed->pause.fire = on_rested;
     feed->read = (struct topics_read){
         .parts = feed->parts,
-        .part_count =
-            find_backlog(broker->topics, subscription, bytes_of_text(feed->topic), feed->parts),
+        .part_count = find_backlog(broker->topics, subscription, bytes_of_text(feed->topic),
+                                   feed->parts, count),
         .bytes_max = FEED_BYTES,
-        .records_max = TOPIC_WINDOW - subscription->unfinished,
+        .records_max = topics_window(broker->topics) - subscription->unfinished,
         .done = on_read,
     };
     list_append(&broker->feeds, &feed->link);
@@ -201,6 +228,8 @@ void feeder_run(struct broker *broker)
         broker->host_changes = host_changes;
         topics_follow_hosts(broker->topics);
     }
+    if (broker->leading)
+        topics_follow_events(broker->topics);
     struct list *link;
     while (broker->leading && broker->feed_count < FEEDS_MAX &&
            (link = list_pop(&broker->topics->feed_queue))) {

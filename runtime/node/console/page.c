@@ -132,6 +132,8 @@ static const char *describe_wait(const struct flow_request_row *row)
         return "its next retry";
     case FLOW_WAIT_KEY:
         return "the first use of its key,";
+    case FLOW_WAIT_ROOM:
+        return "room on a host";
     case FLOW_WAIT_DECLINED:
         return "a host that has its method";
     }

@@ -36,6 +36,8 @@ static void add_wait(struct grid *grid, const struct flow_request_row *row)
         grid_cell(grid, "request %s", number_text(row->waits_for).text);
     else if (row->wait == FLOW_WAIT_BACKOFF)
         grid_cell(grid, "%s", duration_text(row->retry_in).text);
+    else if (row->wait == FLOW_WAIT_ROOM)
+        grid_cell(grid, "room on a host");
     else if (row->wait == FLOW_WAIT_DECLINED)
         grid_cell(grid, "a host with its method");
     else

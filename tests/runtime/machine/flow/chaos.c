@@ -135,6 +135,9 @@ static void join_anyhow(struct chaos *chaos)
     greeting.store = draw(chaos, second ? 3 : 2);
     greeting.policy = draw(chaos, 4);
     greeting.busy_timeout = one_in(chaos, 4) ? draw_duration(chaos) : 0;
+    greeting.flags |= one_in(chaos, 4) ? FLOW_UNTRACKED_CALLS : 0;
+    greeting.window.requests = draw(chaos, 4);
+    greeting.window.bytes = one_in(chaos, 4) ? 40 : 0;
     join(chaos, greeting, draw(chaos, 16));
 }
 
@@ -446,7 +449,7 @@ static void check_progress(struct chaos *chaos)
     for (struct flow_request_row row; flow_take_request_row(&page.rows, &row);) {
         const bool offered =
             bytes_equal(row.target.type, BYTES("A")) || bytes_equal(row.target.type, BYTES("B"));
-        CHECK(row.wait != FLOW_WAIT_BACKOFF &&
+        CHECK(row.wait != FLOW_WAIT_BACKOFF && row.wait != FLOW_WAIT_ROOM &&
               ((row.wait != FLOW_WAIT_HOST && row.wait != FLOW_WAIT_DECLINED) || !offered));
     }
     flow_answer_free(&answer);
@@ -498,7 +501,8 @@ struct chaos_report chaos_run(struct bytes choices)
     struct chaos chaos = {.rig.heard = heard, .choices = reader_of(choices)};
     const struct bytes damage = take_bytes(&chaos.choices, 3);
     if (one_in(&chaos, 4))
-        chaos.rig.limits = (struct flow_limits){8, 24, 4, 8, 16 * KIB, 1, 8 * KIB, SECOND};
+        chaos.rig.limits = (struct flow_limits){8, 24,      4,      8,          16 * KIB,
+                                                1, 8 * KIB, SECOND, .slice = 1, .firings = 1};
     else if (one_in(&chaos, 3))
         chaos.rig.budget = 32 * KIB;
     rig_open(&chaos.rig);

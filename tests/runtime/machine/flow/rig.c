@@ -289,6 +289,10 @@ void rig_open(struct rig *rig)
 {
     if (!rig->limits.requests)
         rig->limits = flow_default_limits;
+    if (!rig->limits.slice) {
+        rig->limits.slice = flow_default_limits.slice;
+        rig->limits.firings = flow_default_limits.firings;
+    }
     if (!rig->version)
         rig->version = CLUSTER_VERSION_HIGHEST;
     rig->now = (struct log_time){.wall = 1000000 * SECOND, .steady = SECOND};
