@@ -100,6 +100,19 @@ static void a_limit_refuses_it_all(void **state)
     expect_nothing_committed();
 }
 
+static void the_memory_budget_refuses_it_all(void **state)
+{
+    script_reopen((struct rig){.budget = 64 * KIB});
+    join("A");
+    create_topic("known");
+    call(1, "A/a.main");
+    stage_everything("known");
+    for (int i = 0; i < 100; i++)
+        STAGE("A/b", "told", FLOW_REQUEST);
+    EXPECT(commit(1, "done"), "1 hears main: no-memory; 1 hears no-memory");
+    expect_nothing_committed();
+}
+
 static void only_some_records_are_effects(void **state)
 {
     join("A");
@@ -425,6 +438,7 @@ int main(void)
         SCRIPT(everything_commits_with_the_result),
         SCRIPT(a_missing_topic_refuses_it_all),
         SCRIPT(a_limit_refuses_it_all),
+        SCRIPT(the_memory_budget_refuses_it_all),
         SCRIPT(only_some_records_are_effects),
         SCRIPT(a_killed_or_stale_invocation_commits_nothing),
         SCRIPT(a_denied_commit_still_ends_its_request),
