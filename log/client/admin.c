@@ -19,7 +19,7 @@ struct admin {
 
     struct admin_request request;
     struct buffer body;
-    bool patient, default_timeout;
+    bool keeps_trying, default_timeout;
 
     struct contact *asked; /* Whose answer is awaited. */
     uint64_t attempts;     /* Also the id of the latest. */
@@ -111,7 +111,7 @@ static void run_step(struct task *task)
     else if (target && !handed_over(admin, target))
         ask(admin, target);
     else if (!target && contacts_permanent_failure(admin->contacts, &outcome) == 0 &&
-             !admin->patient && admin->attempts == 0 && contacts_exhausted(admin->contacts))
+             !admin->keeps_trying && admin->attempts == 0 && contacts_exhausted(admin->contacts))
         contacts_explain(admin->contacts, &outcome);
 
     if (outcome.code != 0 || (target && !admin->asked))
@@ -238,7 +238,7 @@ int admin_start(struct loop *loop, const struct admin_options *options,
     admin->context = context;
     admin->request = *request;
     put_bytes(&admin->body, request->body);
-    admin->patient = options->patient;
+    admin->keeps_trying = options->keeps_trying;
     admin->default_timeout = options->timeout == 0;
     admin->step.run = run_step;
     admin->retry.fire = on_retry;

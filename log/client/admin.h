@@ -12,7 +12,7 @@ struct admin_options {
     const char *cluster; /* "HOST:PORT,...". One live node is enough to find the rest. */
     uint64_t timeout;    /* For the whole request. 0: 5 s, or 10 minutes once ADMIN_ADD or
                           * ADMIN_BACKUP is sent, and again after each piece. */
-    bool patient;        /* Keep trying until the timeout even if no node accepts connections. */
+    bool keeps_trying;   /* Keep trying until the timeout even if no node accepts connections. */
     const char *tls;     /* A directory, and */
     struct bytes credentials; /* a token: as credentials_open() takes them. */
 

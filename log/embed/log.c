@@ -313,7 +313,7 @@ static void run_inquiry(struct bridge_job *job)
     const struct admin_options options = {
         .cluster = log->plan.cluster,
         .timeout = inquiry->timeout,
-        .patient = true,
+        .keeps_trying = true,
         .dial = embed_dial,
         .dial_context = log,
     };

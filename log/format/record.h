@@ -42,9 +42,6 @@ struct log_time {
     uint64_t steady; /* Never goes back: each leader goes on from the last stamp in its log. */
 };
 
-/* How many records a state machine is shown ahead: enough for their cache misses to overlap. */
-enum { RECORDS_FORESEEN_MAX = 32 };
-
 struct record {
     uint64_t position;
     enum record_kind kind;

@@ -331,7 +331,7 @@ static int look_up_store(struct member *member, struct error *error)
         .loop = member->loop,
         .options.cluster = session->cluster,
         .options.timeout = session->join_timeout ? session->join_timeout : SESSION_JOIN_TIMEOUT,
-        .options.patient = true,
+        .options.keeps_trying = true,
         .options.tls = session->tls,
         .options.credentials = session->credentials,
         .options.dial = session->dial,
@@ -442,9 +442,4 @@ size_t member_payload_max(const struct member *member)
 bool member_state_in_log(const struct member *member)
 {
     return !member->options.store;
-}
-
-size_t member_invocation_count(const struct member *member)
-{
-    return member->hosting.executions.count;
 }

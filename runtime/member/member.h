@@ -234,6 +234,4 @@ bool member_state_in_log(const struct member *member);
  */
 struct instance *member_next_instance(const struct member *member, const struct instance *instance);
 
-size_t member_invocation_count(const struct member *member); /* Delivered, and not yet ended. */
-
 #endif

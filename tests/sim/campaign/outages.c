@@ -2,6 +2,7 @@
 #include "tests/sim/campaign/workload_internal.h"
 
 #include "engine/base/text.h"
+#include "runtime/member/internal.h"
 
 static struct outage *outage_of(const struct host *host)
 {
@@ -15,7 +16,7 @@ static void mend(struct trial *trial, void *subject)
     struct outage *outage = outage_of(host);
     if (host->id && outage->member == host->id && !host->ended) {
         world_trace(trial->world, "host %u lacks nothing any more", host->index + 1);
-        if (member_invocation_count(host->member) == 0)
+        if (host->member->hosting.executions.count == 0)
             member_restarted(host->member);
         else if (outage->lack == MEMBER_LACKS_METHOD)
             member_withdraw_all(host->member);

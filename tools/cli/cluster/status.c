@@ -150,7 +150,7 @@ static int run(const struct command *command, char **arguments)
         {"node", "N", "Ask this node instead of the leader", .number = &node, .least = 1,
          .most = UINT32_MAX},
         {"wait", NULL, "Keep trying until the timeout, even if nothing listens yet",
-         .on = &remote.options.patient},
+         .on = &remote.options.keeps_trying},
         REMOTE_FLAGS(remote),
         {0},
     };

@@ -226,7 +226,7 @@ struct remote kar_remote(const struct kar *kar)
         .options.cluster = kar->cluster,
         .options.tls = kar->tls,
         .options.timeout = kar->join_timeout ? kar->join_timeout : SESSION_JOIN_TIMEOUT,
-        .options.patient = true,
+        .options.keeps_trying = true,
         .loop = kar->loop,
     };
 }

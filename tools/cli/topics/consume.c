@@ -179,7 +179,7 @@ static int consume(struct consuming *consuming)
 {
     struct buffer places = {0};
     int status = survey(consuming);
-    consuming->remote.options.patient = true;
+    consuming->remote.options.keeps_trying = true;
     if (consuming->remote.options.timeout)
         consuming->remote.options.timeout += POLL_WAIT;
     while (status == 0 && consuming->left) {
