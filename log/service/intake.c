@@ -4,6 +4,7 @@
 #include <errno.h>
 
 #include "log/service/internal.h"
+#include "log/storage/store.h"
 
 /* A message for another term comes from a client that has yet to read this node's latest view.
  * It will act on that view, so the message is dropped without a word. */
@@ -223,6 +224,26 @@ static bool entries_valid(struct bytes entries, const struct ledger_member *memb
     return !reader.failed;
 }
 
+/* On full disks members admit no new work, but some is on its way, and running methods go on. They
+ * get a part of what the reserve has given the log. The rest is for records that end or remove
+ * something. Version 1 has no such refusal. */
+static struct bytes ration(struct service *service, struct bytes body, struct buffer *refusal)
+{
+    struct allowance *allowance = &service->allowance;
+    allowance->counting &= service->view.disk_full;
+    if (!service->view.disk_full || !service->handler.adds ||
+        migration_v1(service->ledger.machine->version))
+        return body;
+    if (!allowance->counting)
+        allowance->bytes = replica_store_stats(service->replica)->log_share / 4;
+    allowance->counting = true;
+
+    if (!service->handler.adds(service->context, body, refusal))
+        return body;
+    allowance->bytes -= min_u64(allowance->bytes, body.size);
+    return allowance->bytes > 0 ? body : buffer_bytes(refusal);
+}
+
 /* A record's number cannot be withdrawn, so one that may not enter the log is replaced. That goes
  * for an unknown one under version 1 too, since a RECORD_VERSION may be ahead of it. */
 static struct bytes screen(struct connection *connection, enum record_kind kind, struct bytes body,
@@ -235,7 +256,7 @@ static struct bytes screen(struct connection *connection, enum record_kind kind,
                          connection_permit(connection, SERVICE_SEND, body, NULL) < 0;
     if (refused && service->put_refused)
         service->put_refused(replacement, body);
-    return refused ? buffer_bytes(replacement) : body;
+    return refused ? buffer_bytes(replacement) : ration(connection->service, body, replacement);
 }
 
 /* Returns false if the replica has ceased to lead. */

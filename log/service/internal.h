@@ -76,12 +76,19 @@ struct connection {
     struct pending_admin admin;
 };
 
+/* What may still be added to full disks. */
+struct allowance {
+    bool counting;
+    uint64_t bytes;
+};
+
 struct service {
     struct loop *loop;
     struct replica *replica; /* Null while it opens. */
     struct listener *listener;
     struct guard *guard;
     void (*put_refused)(struct buffer *out, struct bytes record);
+    struct allowance allowance;
     struct ledger ledger;
     struct service_handler handler;
     void *context;

@@ -77,6 +77,10 @@ struct service_handler {
     /* The same number for the greetings of members that work together, or 0: see turns.h. */
     uint64_t (*tenant)(void *context, struct bytes greeting);
 
+    /* Asked on full disks. If a member's record would add to what is kept, appends a short one that
+     * the machine refuses, to take its place, and returns true. */
+    bool (*adds)(void *context, struct bytes record, struct buffer *refusal);
+
     /* The last callback, as in log/replica/replica.h. Close the service from outside it. */
     void (*stopped)(void *context, const struct error *error);
 };

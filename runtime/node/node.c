@@ -8,6 +8,7 @@
 #include "runtime/node/broker/broker.h"
 #include "runtime/node/broker/read.h"
 #include "runtime/node/notices.h"
+#include "runtime/node/reclaim.h"
 #include "runtime/node/rights.h"
 
 /* Most waits for a lock are over sooner, and cost no search. */
@@ -22,6 +23,7 @@ struct node {
     void *context;
     struct timer deadlock_search;
     struct notices notices;
+    struct reclaim reclaim;
 };
 
 static bool is_for_topics(struct bytes body)
@@ -96,6 +98,7 @@ static void on_applied(void *context)
         timer_start(node->loop, &node->deadlock_search,
                     loop_now(node->loop) + DEADLOCK_SEARCH_DELAY);
     broker_applied(node->broker);
+    reclaim_watch(&node->reclaim, node->loop, service_replica(node->service), node->runtime->flow);
     if (node->owner.applied)
         node->owner.applied(node->context);
 }
@@ -126,6 +129,7 @@ static void on_stopped(void *context, const struct error *error)
     timer_stop(node->loop, &node->deadlock_search);
     broker_stop(node->broker);
     notices_stop(&node->notices);
+    reclaim_stop(&node->reclaim);
     node->owner.stopped(node->context, error);
 }
 
@@ -200,6 +204,7 @@ void node_close(struct node *node)
         service_close(node->service);
     timer_stop(node->loop, &node->deadlock_search);
     notices_stop(&node->notices);
+    reclaim_stop(&node->reclaim);
     runtime_machine_close(node->runtime);
     broker_close(node->broker);
     free(node);
