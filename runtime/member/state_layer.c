@@ -94,7 +94,7 @@ void state_layer_remove(struct state_layer *layer, struct key_range range)
     const struct tree *last = range.to.size ? last_up_to(layer->ranges, range.to) : NULL;
     if (reaches(first, range.from))
         range.from = tree_key(first);
-    if (reaches(last, range.to))
+    if (last && reaches(last, range.to))
         range.to = tree_value(last);
     struct tree *merged = NEW_NAMED(struct tree, range.from, range.to);
     free_tree(tree_cut(&layer->ranges, tree_key(merged), tree_value(merged)));

@@ -81,6 +81,13 @@ def test_a_scan_of_many_pages_sees_the_staged_changes(stage):
     assert host.run("scan A/a m:") == rows
 
 
+def test_a_count_sees_many_keys_that_were_written_without_being_read(stage):
+    host = stage.player("host", atomic="A")
+    host.run(f"update A/a {{{' '.join(f'm:{n}=x' for n in range(0, 60000, 3))}}}")
+    changes = " ".join(f"m:{n}=y" for n in range(0, 60000, 2))
+    assert host.run(f"call A/a m {{update self {{{changes}}}; entries self m:}}") == "40000"
+
+
 def test_a_method_runs_again_if_somebody_else_writes_its_state(stage):
     host = stage.player("host", "B", atomic="A")
     host.run("call A/a m {set self n 1}")

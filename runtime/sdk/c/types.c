@@ -60,13 +60,13 @@ static struct flow_target offer_of(const struct keel_type *type)
                                 .type = bytes_of_text(type->name)};
 }
 
-static int check_methods(const struct keel_type *type, const struct keel_method *methods)
+static int check_methods(const struct keel_type *type, const struct keel_method *methods,
+                         const struct keel_method *others)
 {
     for (const struct keel_method *method = methods; method && method->name; method++) {
-        bool atomic;
         if (!method->run)
             return sdk_fail(-EINVAL, "%s.%s has no function", type->name, method->name);
-        if (find_exactly(type, method->name, &atomic) != method)
+        if (find_in(methods, method->name) != method || find_in(others, method->name))
             return sdk_fail(-EINVAL, "%s.%s is listed twice", type->name, method->name);
     }
     return 0;
@@ -98,7 +98,8 @@ static int check_type(const struct process *process, const struct keel_type *typ
     if (type->service &&
         (type->activate || type->deactivate || type->release || type->instance_bytes))
         return sdk_fail(-EINVAL, "%s is a service, so it has no instances to activate", type->name);
-    if (check_methods(type, type->methods) < 0 || check_methods(type, type->atomic_methods) < 0)
+    if (check_methods(type, type->methods, NULL) < 0 ||
+        check_methods(type, type->atomic_methods, type->methods) < 0)
         return -EINVAL;
     return check_policy(type);
 }
