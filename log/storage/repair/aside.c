@@ -18,7 +18,7 @@ static const struct {
 };
 
 #define NAMES_EACH(name, names)                                                                    \
-    for (const char *name = (const char *)(names).data;                                            \
+    for (const char *(name) = (const char *)(names).data;                                          \
          (name) && (name) < (const char *)(names).data + (names).size; (name) += strlen(name) + 1)
 
 static int64_t run(const struct aside *aside, struct file_op op)

@@ -72,7 +72,8 @@ static void l2_damage_on_the_only_electable_node_loses_nothing(void **state)
 }
 
 #define NODES_EACH(node, cluster)                                                                  \
-    for (struct node *node = &(cluster)->nodes[1]; (node) <= &(cluster)->nodes[3]; (node)++)
+    for (__typeof__ (&(cluster)->nodes[0])(node) = &(cluster)->nodes[1];                           \
+         (node) <= &(cluster)->nodes[3]; (node)++)
 
 struct place {
     uint64_t position;
@@ -194,20 +195,42 @@ static void missing_segments_are_fetched(void **state)
     cluster_close(cluster);
 }
 
-/* The rewritten segment is the newest file, so a listing alone would give its number out again. */
-static void newest_file_missing_is_fetched(void **state)
+/* A listing of the directory alone would give those files' numbers out again. */
+static void name_of_a_missing_file_is_not_used_again(void **state)
 {
-    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 2000);
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 20);
     struct node *node = cluster_follower(cluster, false);
-    replica_checkpoint(node->replica);
-    world_run(cluster->world, SECOND);
-    const struct place newest = place_of(node, 1800);
+    const struct place oldest = place_of(node, 1);
     node_stop(node);
-    disk_lose_file(node->computer, newest.path);
+    for (const char *path; (path = node_file(node, ".segment"));)
+        disk_lose_file(node->computer, path);
     assert_int_equal(node_start(node), 0);
-    world_run(cluster->world, 10 * TIMEOUT);
-    assert_true(is_whole(node));
-    assert_false(disk_exists(node->computer, newest.path));
+    assert_false(WORLD_UNTIL(cluster->world, disk_exists(node->computer, oldest.path), SECOND));
+    await_healed_in_place(cluster);
+    cluster_close(cluster);
+}
+
+static void ignore_batches(struct store_read *read, int status, struct batches batches)
+{
+}
+
+/* Otherwise a restart would replay from a state that needs records which the peers have let go. */
+static void kept_records_take_effect_only_with_a_checkpoint_as_late(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_REPLICATED, 200);
+    struct node *damaged = cluster_follower(cluster, false);
+    NODES_EACH(node, cluster)
+    if (node != damaged)
+        replica_checkpoint(node->replica);
+    world_run(cluster->world, SECOND);
+    const uint64_t trimmed_at = node_status(cluster_leading(cluster)).checkpoint;
+    assert_true(node_status(damaged).checkpoint < trimmed_at);
+    spoil_record(damaged, KEPT_EVERY);
+    struct store_read read = {.position = KEPT_EVERY, .done = ignore_batches};
+    store_read(damaged->replica->store, &read);
+    AWAIT(cluster, node_status(damaged).first > KEPT_EVERY);
+    assert_true(node_status(damaged).checkpoint >= trimmed_at);
+    await_healed_in_place(cluster);
     cluster_close(cluster);
 }
 
@@ -385,7 +408,8 @@ int main(void)
         cmocka_unit_test(each_node_damaged_in_another_place_heals),
         cmocka_unit_test(one_good_copy_of_each_kept_record_is_enough),
         cmocka_unit_test(missing_segments_are_fetched),
-        cmocka_unit_test(newest_file_missing_is_fetched),
+        cmocka_unit_test(name_of_a_missing_file_is_not_used_again),
+        cmocka_unit_test(kept_records_take_effect_only_with_a_checkpoint_as_late),
         cmocka_unit_test(two_damaged_checkpoints_are_replaced_from_the_third),
         cmocka_unit_test(batch_that_the_peers_have_trimmed_is_replaced_by_their_state),
         cmocka_unit_test(damaged_checkpoint_of_a_running_leader_is_written_anew),
