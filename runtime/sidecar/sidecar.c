@@ -423,6 +423,18 @@ static int listen_for_application(struct sidecar *sidecar, struct error *error)
     return http_server_open(sidecar->loop, &options, &sidecar->server, error);
 }
 
+/* Over HTTP/1.1 a method takes a descriptor, and so do its own request and the call that this
+ * nests. Its argument is copied several times on the way. */
+static struct flow_window window_of(const struct sidecar *sidecar)
+{
+    enum { REQUESTS = 4096, DESCRIPTORS_PER_REQUEST = 4, BYTES = 32 << 20 };
+    const uint64_t stated = sidecar->options->member.greeting.window.requests;
+    const uint64_t possible = sidecar->options->http2
+                                  ? REQUESTS
+                                  : sidecar->descriptors.rlim_max / DESCRIPTORS_PER_REQUEST;
+    return (struct flow_window){stated ? stated : min_u64(possible, REQUESTS), BYTES};
+}
+
 static int join(struct sidecar *sidecar, struct error *error)
 {
     static const struct member_handler handler = {
@@ -439,7 +451,9 @@ static int join(struct sidecar *sidecar, struct error *error)
                    http_server_port(sidecar->server));
     struct member_options options = sidecar->options->member;
     options.greeting.details = bytes_of_text(details);
-    options.greeting.offers = (struct bytes){0}; /* The host makes them, as it finds each. */
+    options.greeting.offers = (struct bytes){0};    /* The host makes them, as it finds each. */
+    options.greeting.flags |= FLOW_UNTRACKED_CALLS; /* An SDK may leave the session out. */
+    options.greeting.window = window_of(sidecar);
     options.leave_timeout = LEAVE_TIME_MAX;
     return member_open(sidecar->loop, &options, &handler, sidecar, &sidecar->member, error);
 }

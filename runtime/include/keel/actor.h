@@ -200,6 +200,10 @@ struct keel_options {
     const char *store;
 
     size_t cache_bytes; /* For the state of actors with atomic methods. Default 64 MiB. */
+
+    /* How many requests the process takes at once. The cluster keeps the rest, but for those that a
+     * running method waits for. Default 16,384, or fewer if their arguments reach 64 MiB. */
+    size_t window;
 };
 
 /* Joins the cluster and starts serving, on threads of its own. `options` may be null. Fails with

@@ -247,6 +247,44 @@ bool fiber_pool_run(struct scheduler *scheduler)
     return true;
 }
 
+static void give_back_unstarted(struct list *queue)
+{
+    LIST_EACH(link, queue) {
+        struct fiber_work *work = CONTAINER_OF(link, struct fiber_work, link);
+        if (work->give_back) {
+            list_remove(link);
+            work->give_back(work);
+        }
+    }
+}
+
+static void set_stalled(struct scheduler *scheduler, bool stalled)
+{
+    if (scheduler->stalled != stalled && scheduler->options.stalled)
+        scheduler->options.stalled(scheduler->options.context, stalled);
+    scheduler->stalled = stalled;
+}
+
+static void stall_timer_fired(struct timer *timer)
+{
+    struct scheduler *scheduler = CONTAINER_OF(timer, struct scheduler, stall_timer);
+    set_stalled(scheduler, true);
+    give_back_unstarted(&scheduler->ready);
+    for (size_t i = 0; i < COUNT_OF(scheduler->postponed); i++)
+        give_back_unstarted(&scheduler->postponed[i]);
+}
+
+void fiber_pool_note_threads(struct scheduler *scheduler, bool available)
+{
+    struct loop *loop = scheduler->loop;
+    if (available) {
+        timer_stop(loop, &scheduler->stall_timer);
+        set_stalled(scheduler, false);
+    } else if (!timer_running(&scheduler->stall_timer)) {
+        timer_start(loop, &scheduler->stall_timer, loop_now(loop) + STALL_TIME);
+    }
+}
+
 static void perform_on_fiber(struct pooled_fiber *pooled, struct loop_action *action)
 {
     fiber_hold_loop(pooled);
@@ -274,6 +312,7 @@ void fiber_pool_init(struct scheduler *scheduler)
         list_init(&scheduler->postponed[i]);
     list_init(&scheduler->spare);
     scheduler->trim_timer.fire = trim_timer_fired;
+    scheduler->stall_timer.fire = stall_timer_fired;
 }
 
 void fiber_pool_free(struct scheduler *scheduler)
@@ -282,5 +321,6 @@ void fiber_pool_free(struct scheduler *scheduler)
     for (size_t i = 0; i < COUNT_OF(scheduler->postponed); i++)
         CHECK(list_empty(&scheduler->postponed[i]));
     timer_stop(scheduler->loop, &scheduler->trim_timer);
+    timer_stop(scheduler->loop, &scheduler->stall_timer);
     trim_spares(scheduler, 0);
 }

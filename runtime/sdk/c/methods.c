@@ -191,6 +191,14 @@ static void refuse_step(struct fiber_work *work)
     recycle(step);
 }
 
+static void give_back_step(struct fiber_work *work)
+{
+    struct step *step = CONTAINER_OF(work, struct step, work);
+    step->self.invocation->user = NULL;
+    member_decline(step->self.invocation, MEMBER_ABSENT, (struct flow_message){0});
+    recycle(step);
+}
+
 static bool has_zero(struct bytes name)
 {
     return strlen((const char *)name.data) != name.size;
@@ -255,6 +263,8 @@ void methods_invoke(void *context, struct invocation *invocation)
                             .method = true,
                             .awaited = nested || (invocation->delivery.flags & FLOW_NEEDED),
                             .refuse = nested ? refuse_step : NULL};
+    if (invocation->step != INVOCATION_DEACTIVATE) /* Which no other host could run. */
+        step->work.give_back = give_back_step;
     scheduler_spawn(process->scheduler, &step->work);
 }
 

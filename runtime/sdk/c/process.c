@@ -12,6 +12,7 @@
 #include "engine/base/standard_error.h"
 #include "runtime/member/redis/redis.h"
 
+#define WINDOW_BYTES (64 * MIB)
 #define IDLE_DEFAULT (10 * SECOND)
 #define LEAVE_TIMEOUT (10 * SECOND)
 #define STACK_BYTES_DEFAULT (256 * KIB)
@@ -110,6 +111,24 @@ static const struct member_handler handler = {
     .ended = ended,
 };
 
+/* A host that can run nothing must not keep work from the others. */
+static void on_stalled(void *context, bool stalled)
+{
+    const struct process *process = context;
+    if (!process->offers.size || process->ended)
+        return;
+    if (!stalled) {
+        report(REPORT_INFO, "a method has returned, so this host takes work again");
+        (void)member_offer(process->member, buffer_bytes(&process->offers), NULL);
+        return;
+    }
+    report(REPORT_WARNING,
+           "every thread has been blocked in a method for %d s, so this host takes no work until "
+           "one returns; find what they wait for, or raise threads_max",
+           (int)(STALL_TIME / SECOND));
+    member_withdraw_all(process->member);
+}
+
 /* ---- Serving ---- */
 
 static void drain_asked(struct watch *watch, unsigned poll_events)
@@ -201,7 +220,7 @@ static uint64_t idle_of(uint32_t idle_ms)
     return idle_ms ? idle_ms * MILLISECOND : IDLE_DEFAULT;
 }
 
-static int open_member(struct process *process, struct bytes offers, struct error *error)
+static int open_member(struct process *process, struct error *error)
 {
     const struct keel_options *options = &process->options;
     char host[64] = "", name[128];
@@ -218,7 +237,8 @@ static int open_member(struct process *process, struct bytes offers, struct erro
         .greeting.name = bytes_of_text(name),
         .greeting.store = FLOW_STORE_LOG,
         .greeting.policy = policy_of(options->orphans),
-        .greeting.offers = offers,
+        .greeting.offers = buffer_bytes(&process->offers),
+        .greeting.window = {options->window ? options->window : FIBERS_FOR_NEW_WORK, WINDOW_BYTES},
         .idle = idle_of(options->idle_ms),
         .cache_bytes = options->cache_bytes,
         .leave_timeout = LEAVE_TIMEOUT,
@@ -275,20 +295,20 @@ static void await_joining(struct loop_action *action)
 
 static int start(struct process *process, const struct keel_options *given, struct error *error)
 {
-    struct buffer offers = {0};
     int status = take_options(process, given);
     if (status == 0)
-        status = types_copy(process, &offers);
+        status = types_copy(process, &process->offers);
     if (status == 0)
         status = open_loop(process, error);
     if (status == 0)
-        status = open_member(process, buffer_bytes(&offers), error);
-    buffer_free(&offers);
+        status = open_member(process, error);
     if (status < 0)
         return status;
 
     const struct scheduler_options options = {.stack_bytes = process->options.stack_bytes,
-                                              .threads_max = process->options.threads_max};
+                                              .threads_max = process->options.threads_max,
+                                              .stalled = on_stalled,
+                                              .context = process};
     status = scheduler_open(process->loop, &options, &process->scheduler, error);
     if (status < 0)
         return status;
@@ -305,6 +325,7 @@ static void release(struct process *process)
         scheduler_close(process->scheduler);
     if (process->member)
         member_close(process->member);
+    buffer_free(&process->offers);
     if (process->drain_descriptor >= 0) {
         watch_stop(process->loop, &process->drain_watch);
         (void)close(process->drain_descriptor);

@@ -165,6 +165,8 @@ static void drive(struct scheduler *scheduler)
     for (;;) {
         start_actions(scheduler);
         const bool running = !list_empty(&scheduler->ready) && may_run_fibers(scheduler);
+        if (!list_empty(&scheduler->ready))
+            fiber_pool_note_threads(scheduler, running);
         if (running && !fiber_pool_run(scheduler))
             return;
 

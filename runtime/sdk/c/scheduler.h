@@ -27,9 +27,16 @@ struct fiber_work;
  * Tasks and callbacks may be waiting for methods, so they never take the fibers of the last few. */
 enum { FIBERS_FOR_METHODS = 2048, FIBERS_FOR_NEW_WORK = 16384, FIBERS_MAX = 30000 };
 
+#define STALL_TIME (10 * SECOND)
+
 struct scheduler_options {
     size_t stack_bytes;
     size_t threads_max; /* That run fibers. One more keeps the loop turning when all are blocked. */
+
+    /* Optional, and with the loop held. All those threads have been blocked for STALL_TIME, or one
+     * has come back since. */
+    void (*stalled)(void *context, bool stalled);
+    void *context;
 };
 
 /* The loop is a shared one, which the caller must no longer touch except as its holder. */
@@ -84,6 +91,9 @@ struct fiber_work {
 
     /* Optional. Runs in place of `run`, off any fiber, if there is none to be had. */
     void (*refuse)(struct fiber_work *work);
+
+    /* Optional. The same, if it has not started when the scheduler stalls. */
+    void (*give_back)(struct fiber_work *work);
 
     struct list link;
     struct pooled_fiber *pooled;

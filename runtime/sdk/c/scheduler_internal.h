@@ -19,7 +19,8 @@ struct scheduler {
     struct list postponed[4]; /* Work that has found no fiber: see queue_of(). */
     struct list spare;
     size_t busy_count, method_count, spare_count, spare_unused;
-    struct timer trim_timer;
+    struct timer trim_timer, stall_timer;
+    bool stalled;
     long demand;
     bool turning;
 
@@ -60,6 +61,9 @@ void scheduler_perform_on_thread(struct scheduler *scheduler, struct loop_action
 
 void fiber_pool_init(struct scheduler *scheduler);
 void fiber_pool_free(struct scheduler *scheduler);
+
+/* There is ready work. Notes whether there is a thread to run it. */
+void fiber_pool_note_threads(struct scheduler *scheduler, bool available);
 
 /* Runs ready work, and returns whether this thread still holds the loop. */
 bool fiber_pool_run(struct scheduler *scheduler);

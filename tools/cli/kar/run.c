@@ -47,7 +47,7 @@ static int run(const struct command *command, char **arguments)
     const char *service = "", *actors = "", *ignored_text = NULL;
     const char *idle = "10s", *busy_timeout = "2m", *host_timeout = "2m";
     const char *reminder_interval = "0", *reminder_delay = "0";
-    uint64_t app_port = 0, port = 0, drain_timeout = 30 * SECOND;
+    uint64_t app_port = 0, port = 0, window = 0, drain_timeout = 30 * SECOND;
     unsigned policy = FLOW_POLICY_ANY;
     bool http2 = false, cancel = false, everywhere = false, insecure = false,
          ignored_switch = false;
@@ -59,6 +59,9 @@ static int run(const struct command *command, char **arguments)
         {"runtime_port", "PORT", "Where to listen, or $KAR_RUNTIME_PORT, or any free port",
          .number = &port, .most = UINT16_MAX},
         {"h2c", NULL, "Call the application over HTTP/2", .on = &http2},
+        {"window", "COUNT",
+         "Methods to run at once; by default 4,096, or a quarter of `ulimit -Hn`",
+         .number = &window, .most = UINT32_MAX},
         {"kubernetes_mode", NULL, "Listen on every interface, with no authentication",
          .on = &everywhere},
         {"insecure", NULL, "Allow --kubernetes_mode", "KEEL_INSECURE", .on = &insecure},
@@ -111,6 +114,7 @@ static int run(const struct command *command, char **arguments)
     options.member.idle = kar_timeout(&kar, "actor_collector_interval", idle);
     options.member.greeting.busy_timeout = kar_timeout(&kar, "actor_busy_timeout", busy_timeout);
     options.member.greeting.policy = cancel ? FLOW_POLICY_CANCEL : (enum flow_policy)policy;
+    options.member.greeting.window.requests = window;
     options.member.greeting.offers = buffer_bytes(&offers);
 
     const int exit_code = sidecar_run(kar.loop, &options);
