@@ -14,6 +14,7 @@ runtime_needs = [member, log]
 foreach room : [
   'machine',
   'machine/flow',
+  'machine/keys',
   'machine/topics',
   'node',
   'node/broker',

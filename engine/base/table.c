@@ -61,6 +61,32 @@ void table_remove(struct table *table, struct table_entry *entry)
     table->count--;
 }
 
+static void remove_bucket(struct table *table)
+{
+    struct table_entry *entry = table->buckets[--table->bucket_count];
+    if (table->bucket_count == (table->mask >> 1) + 1)
+        table->mask >>= 1;
+    while (entry) {
+        struct table_entry *next = entry->next;
+        push(table, entry);
+        entry = next;
+    }
+}
+
+void table_shrink(struct table *table)
+{
+    enum { BUCKETS_KEPT = 16 * 1024, BUCKETS_PER_ENTRY_MAX = 4 * BUCKETS_PER_ENTRY };
+    if (table->bucket_count <= BUCKETS_KEPT + BUCKETS_PER_ENTRY_MAX * table->count)
+        return;
+    for (size_t i = 0; i < BUCKETS_PER_ENTRY_MAX; i++)
+        remove_bucket(table);
+    if (table->bucket_capacity > 4 * table->bucket_count) {
+        table->bucket_capacity = 2 * table->bucket_count;
+        table->buckets =
+            must_realloc(table->buckets, table->bucket_capacity, sizeof(struct table_entry *));
+    }
+}
+
 void table_prefetch(const struct table *table, const uint64_t *hashes, size_t count,
                     size_t entry_offset, size_t owner_bytes)
 {

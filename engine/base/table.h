@@ -61,6 +61,10 @@ static inline struct table_entry *table_first_with(struct table_entry *chain, ui
     return chain;
 }
 
+/* Gives a few buckets back, if there are far too many. Call it after each removal from a table that
+ * may shrink a lot, but not while going through it with table_next(). */
+void table_shrink(struct table *table);
+
 /* The first and the further entries with one hash, or null. The caller compares the keys. */
 static inline struct table_entry *table_find(const struct table *table, uint64_t hash)
 {

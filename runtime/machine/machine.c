@@ -20,6 +20,11 @@ static uint32_t member_version(const struct machine *machine, uint64_t member)
     return flow_member_version(runtime_of(machine)->flow, member);
 }
 
+static bool member_has_memory(const struct machine *machine, uint64_t member, uint64_t growth)
+{
+    return flow_member_has_memory(runtime_of(machine)->flow, member, growth);
+}
+
 static bool has_host(const struct machine *machine, const struct subscription *subscription)
 {
     return flow_has_host(runtime_of(machine)->flow, subscription->application,
@@ -47,6 +52,7 @@ static void event_finished(struct machine *machine, uint64_t tag)
 
 static void purged(struct machine *machine, struct bytes application)
 {
+    keys_forget_application(runtime_of(machine)->keys, application);
     topics_purge_application(runtime_of(machine)->topics, application);
     topics_count_memory(runtime_of(machine)->topics);
 }
@@ -73,7 +79,8 @@ static struct log_time deadline(const struct machine *machine)
 {
     const struct log_time flow = flow_deadline(runtime_of(machine)->flow);
     const struct log_time topics = topics_deadline(runtime_of(machine)->topics);
-    return (struct log_time){min_u64(flow.wall, topics.wall), min_u64(flow.steady, topics.steady)};
+    const uint64_t steady = min_u64(flow.steady, keys_deadline(runtime_of(machine)->keys));
+    return (struct log_time){min_u64(flow.wall, topics.wall), min_u64(steady, topics.steady)};
 }
 
 /* Does a bounded amount of what is due. If more remains, deadline() has the leader write a tick. */
@@ -82,6 +89,7 @@ static void run_timers(struct runtime_machine *runtime, const struct record *rec
     if (record->kind == RECORD_TICK)
         flow_run_sweeps(runtime->flow);
     flow_run_timers(runtime->flow);
+    keys_expire(runtime->keys, record->time.steady);
     topics_run_timers(runtime->topics, record);
     topics_count_memory(runtime->topics);
     flow_run_reviews(runtime->flow);
@@ -168,12 +176,14 @@ static void save_begin(void *machine, struct snapshot *snapshot)
 {
     flow_save_begin(runtime_of(machine)->flow, snapshot);
     topics_save_begin(runtime_of(machine)->topics, snapshot);
+    keys_save_begin(runtime_of(machine)->keys, snapshot);
 }
 
 static bool save_step(void *machine, size_t budget_bytes)
 {
     return flow_save_step(runtime_of(machine)->flow, budget_bytes) &&
-           topics_save_step(runtime_of(machine)->topics, budget_bytes);
+           topics_save_step(runtime_of(machine)->topics, budget_bytes) &&
+           keys_save_step(runtime_of(machine)->keys, budget_bytes);
 }
 
 /* Only the topics keep ranges of records. The flow names its records one by one. */
@@ -187,10 +197,13 @@ static void reset(void *machine)
     runtime_of(machine)->prefetched = 0;
     flow_reset(runtime_of(machine)->flow);
     topics_reset(runtime_of(machine)->topics);
+    keys_reset(runtime_of(machine)->keys);
 }
 
 static int load(void *machine, uint32_t section, struct bytes item, struct error *error)
 {
+    if (section == KEYS_SECTION)
+        return keys_load(runtime_of(machine)->keys, item, error);
     return section < TOPICS_SECTION
                ? flow_load(runtime_of(machine)->flow, section, item, error)
                : topics_load(runtime_of(machine)->topics, section, item, error);
@@ -225,14 +238,15 @@ struct runtime_machine *runtime_machine_open(const struct flow_options *flow,
         .snapshot.loaded = loaded,
     };
     static const struct flow_handler for_flow = {event_finished, purged, check_events};
-    static const struct topics_handler for_topics = {member_application, member_version, has_host,
-                                                     tell};
+    static const struct topics_handler for_topics = {member_application, member_version,
+                                                     member_has_memory, has_host, tell};
     struct runtime_machine *runtime = NEW(struct runtime_machine);
     runtime->machine = (struct machine){.ops = &ops, .version = CLUSTER_VERSION_HIGHEST};
-    runtime->flow =
-        flow_open(&runtime->machine, &for_flow, flow ? *flow : (struct flow_options){0});
-    runtime->topics =
-        topics_open(&runtime->machine, &for_topics, topics ? *topics : (struct topics_options){0});
+    runtime->keys = keys_open(&runtime->machine, flow ? flow->hash_seed : 0);
+    runtime->flow = flow_open(&runtime->machine, runtime->keys, &for_flow,
+                              flow ? *flow : (struct flow_options){0});
+    runtime->topics = topics_open(&runtime->machine, runtime->keys, &for_topics,
+                                  topics ? *topics : (struct topics_options){0});
     return runtime;
 }
 
@@ -240,5 +254,6 @@ void runtime_machine_close(struct runtime_machine *runtime)
 {
     flow_close(runtime->flow);
     topics_close(runtime->topics);
+    keys_close(runtime->keys);
     free(runtime);
 }

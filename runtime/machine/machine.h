@@ -9,6 +9,7 @@
 
 struct runtime_machine {
     struct machine machine;
+    struct keys *keys; /* Both parts keep their idempotency keys here. */
     struct flow *flow;
     struct topics *topics;
     uint64_t prefetched; /* The position of the last record that it has looked ahead to. */

@@ -352,6 +352,7 @@ static const unsigned record_fields[] = {
     [FLOW_COMMIT] = TICKET | OUTCOME | COMMIT,
     [FLOW_REMEMBER] = TICKET | KEY,
     [FLOW_RECALL] = TICKET | KEY,
+    [FLOW_KEEP_KEYS] = NAME | TIMEOUTS,
 };
 
 HOT unsigned fields_of(unsigned type, uint64_t flags)

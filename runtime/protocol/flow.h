@@ -246,6 +246,10 @@ enum flow_record_type {
     FLOW_REMEMBER = 23,
 
     FLOW_RECALL = 24, /* ticket, key. Answered with that message, or with FLOW_NOT_FOUND. */
+
+    /* name (an application), timeout. Sets how long its idempotency keys are kept, unless that is
+     * 0. The answer has the former time in `removed`. */
+    FLOW_KEEP_KEYS = 25,
 };
 
 enum flow_record_flags {

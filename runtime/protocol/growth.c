@@ -23,6 +23,7 @@ bool flow_record_removes(const struct flow_record *record)
     case FLOW_CLEAR:
     case FLOW_DROP_FAILED:
     case FLOW_KEEP_FAILED:
+    case FLOW_KEEP_KEYS:
         return true;
     default:
         return false;

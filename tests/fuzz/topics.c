@@ -30,7 +30,7 @@ static void put(struct snapshot *snapshot, uint32_t section, struct bytes item)
     struct twin *twin = CONTAINER_OF(snapshot, struct twin, snapshot);
     put_varint(&twin->items, section);
     put_blob(&twin->items, item);
-    twin->sum += section >= TOPICS_SECTION ? hash_bytes(item, 0) : 0;
+    twin->sum += section == TOPICS_SECTION ? hash_bytes(item, 0) : 0;
 }
 
 static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)

@@ -42,6 +42,7 @@
     X(failed_retry)                                                                                \
     X(failed_drop)                                                                                 \
     X(failed_keep)                                                                                 \
+    X(keys_keep)                                                                                   \
     X(actors)                                                                                      \
     X(reminders)                                                                                   \
     X(members_list)                                                                                \

@@ -45,13 +45,12 @@ static enum flow_outcome admit(const struct flow *flow, const struct input *inpu
     return flow_admit_requests(flow, input->member->application, 1, claim_of(caller));
 }
 
-/* `key` is that of the request that this one repeats, or null. */
+/* `key` is that of the unfinished request that this one repeats, or null. */
 static enum flow_outcome admit_memory(const struct flow *flow, const struct input *input,
                                       const struct request *caller, const struct key *key)
 {
     const struct flow_record *record = &input->record;
-    const bool waits = key && key->request && (record->flags & FLOW_WANTS_ANSWER);
-    if ((key && !waits) || is_removal(flow, input))
+    if ((key && !(record->flags & FLOW_WANTS_ANSWER)) || is_removal(flow, input))
         return FLOW_OK;
     return flow_admit_memory(flow, input->member->application, flow_cost_of_issuing(record),
                              claim_of(caller));
@@ -106,38 +105,54 @@ static void repeat(struct flow *flow, const struct input *input, struct request 
 {
     flow->stats.repeats++;
     const bool call = input->record.flags & FLOW_WANTS_ANSWER;
-    if (call && key->request) {
+    if (call) {
         struct request *request = begin(flow, input, caller);
         request->key = key;
         list_append(&key->repeats, &request->lock);
         flow_suspect(flow, request);
         if (caller || flow_may_be_nested(request))
             flow_mark_awaited(flow, key->request);
-    } else if (call) {
-        struct flow_delivery answer = {
-            .type = FLOW_ANSWER,
-            .sequence = input->sequence,
-            .outcome = key->outcome,
-        };
-        flow_deliver(flow, input->member, &answer, &key->result);
-    } else if (key->request) {
+    } else {
         /* A tell that is acknowledged must run, so the first may no longer be withdrawn. */
         promise(flow, key->request);
         key->request->deadline = key->request->host_deadline = NEVER;
     }
 }
 
+/* Whether the first request with this one's key has ended, and if so how. */
+static bool recall(const struct flow *flow, const struct input *input, enum flow_outcome *outcome,
+                   struct payload *result)
+{
+    const struct bytes name = input->record.key;
+    return name.size && flow_recall_key(flow, input->member->application, name, outcome, result);
+}
+
+static bool repeat_ended(struct flow *flow, const struct input *input)
+{
+    enum flow_outcome outcome;
+    struct payload result;
+    if (!recall(flow, input, &outcome, &result))
+        return false;
+    flow->stats.repeats++;
+    struct flow_delivery answer = {
+        .type = FLOW_ANSWER, .sequence = input->sequence, .outcome = outcome};
+    if (input->record.flags & FLOW_WANTS_ANSWER)
+        flow_deliver(flow, input->member, &answer, &result);
+    return true;
+}
+
 enum flow_outcome flow_admit_request(const struct flow *flow, const struct input *input,
                                      const struct request *caller)
 {
     const struct bytes name = input->record.key;
+    enum flow_outcome admission = admit(flow, input, caller), outcome;
+    struct payload result;
+    if (admission != FLOW_OK || recall(flow, input, &outcome, &result))
+        return admission;
     const struct key *key = name.size ? flow_find_key(input->member->application, name) : NULL;
-    enum flow_outcome admission = admit(flow, input, caller);
-    if (admission == FLOW_OK)
-        admission = admit_memory(flow, input, caller, key);
-    if (admission == FLOW_OK && name.size && !key &&
-        flow->stats.idempotency_keys >= flow->limits.keys)
-        return FLOW_OVERLOADED;
+    admission = admit_memory(flow, input, caller, key);
+    if (admission == FLOW_OK && name.size && !key)
+        return flow_admit_key(flow, input->member->application, claim_of(caller));
     return admission;
 }
 
@@ -146,6 +161,8 @@ struct request *flow_issue_request(struct flow *flow, const struct input *input,
 {
     const struct flow_record *record = &input->record;
     struct application *application = input->member->application;
+    if (repeat_ended(flow, input))
+        return NULL;
     struct key *key = record->key.size ? flow_find_key(application, record->key) : NULL;
     if (key) {
         repeat(flow, input, caller, key);
@@ -332,10 +349,9 @@ static bool may_wait_for_method(const struct request *request)
 
 static void fail_for_method(struct flow *flow, struct request *request, const struct payload *error)
 {
-    struct key *unused = flow_is_owed(request) ? NULL : request->key;
+    if (request->key && !flow_is_owed(request))
+        request->key->unused = true;
     flow_finish(flow, request, FLOW_FAILED, error);
-    if (unused)
-        flow_forget_key(flow, unused); /* Nothing ran, so the caller may try again. */
 }
 
 enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *input)

@@ -111,6 +111,7 @@ static const struct {
     [FLOW_REMEMBER] = {.apply = flow_apply_remember},
     [FLOW_RECALL] = {.apply = flow_apply_recall, .answered_later = true},
     [FLOW_STORE_NOTE] = {.apply = flow_apply_store_note, .administrative = true},
+    [FLOW_KEEP_KEYS] = {.apply = flow_apply_keep_keys, .administrative = true},
 };
 
 static enum flow_outcome handle(struct flow *flow, const struct record *record, struct input *input)
@@ -266,6 +267,7 @@ void flow_reset(struct flow *flow)
     release(flow);
     *flow = (struct flow){
         .machine = flow->machine,
+        .keys = flow->keys,
         .limits = flow->limits,
         .hash_seed = flow->hash_seed,
         .handler = flow->handler,
@@ -278,11 +280,12 @@ void flow_reset(struct flow *flow)
     initialise(flow);
 }
 
-struct flow *flow_open(struct machine *machine, const struct flow_handler *handler,
-                       struct flow_options options)
+struct flow *flow_open(struct machine *machine, struct keys *keys,
+                       const struct flow_handler *handler, struct flow_options options)
 {
     struct flow *flow = NEW(struct flow);
     flow->machine = machine;
+    flow->keys = keys;
     flow->handler = handler;
     flow->limits = options.limits ? *options.limits : flow_default_limits;
     flow->hash_seed = options.hash_seed;
@@ -312,5 +315,6 @@ struct flow_stats flow_stats(const struct flow *flow)
     stats.members = flow->member_table.count;
     stats.actors = flow->actor_table.count;
     stats.requests = flow->request_table.count;
+    stats.idempotency_keys += keys_usage(flow->keys).count;
     return stats;
 }

@@ -5,6 +5,7 @@
 #define KEEL_RUNTIME_MACHINE_FLOW_FLOW_H
 
 #include "log/service/machine.h"
+#include "runtime/machine/keys/keys.h"
 #include "runtime/protocol/query.h"
 
 struct flow;
@@ -15,7 +16,7 @@ struct flow_limits {
     uint64_t member_credits; /* FLOW_MEMBER_CREDITS */
     uint64_t requests;       /* Unfinished. Running methods have a quarter as many in reserve. */
     uint64_t reminders;
-    uint64_t keys;        /* Idempotency keys. There may be as many memories. */
+    uint64_t keys;        /* Memos; and idempotency keys, if there is no memory budget. */
     uint64_t state_bytes; /* Keys and values. A memory budget takes its place. */
     uint64_t stores;      /* Applications with a recorded store. */
 
@@ -47,9 +48,9 @@ struct flow_handler {
     enum flow_outcome (*check_events)(const struct machine *machine, const struct record *commit);
 };
 
-/* Borrows the handler and the machine, whose output, version and digest it uses. */
-struct flow *flow_open(struct machine *machine, const struct flow_handler *handler,
-                       struct flow_options options);
+/* Borrows the keys, the handler and the machine, whose output, version and digest it uses. */
+struct flow *flow_open(struct machine *machine, struct keys *keys,
+                       const struct flow_handler *handler, struct flow_options options);
 void flow_close(struct flow *flow);
 
 /* ---- The flow's share of struct machine_ops. Only runtime/machine/machine.c calls these. ---- */
@@ -117,6 +118,13 @@ void flow_answer_free(struct flow_answer *answer);
 
 /* What an application holds of the memory budget. */
 uint64_t flow_memory_of(const struct flow *flow, struct bytes application);
+
+/* Whether a live member's application may take more of the budget. Member 0 has none. */
+bool flow_member_has_memory(const struct flow *flow, uint64_t member, uint64_t growth);
+
+/* Names each application that holds some of the budget, in no order. */
+void flow_list_holders(const struct flow *flow,
+                       void (*found)(void *context, struct bytes application), void *context);
 
 /* The cluster version that a live member was built for. */
 uint32_t flow_member_version(const struct flow *flow, uint64_t member);

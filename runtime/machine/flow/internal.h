@@ -54,6 +54,7 @@ struct saving {
 
 struct flow {
     struct machine *machine;
+    struct keys *keys;
     const struct flow_handler *handler;
     struct flow_limits limits;
     uint64_t hash_seed;
@@ -418,13 +419,22 @@ enum flow_outcome flow_apply_kill(struct flow *flow, const struct input *input);
 struct key *flow_find_key(const struct application *application, struct bytes name);
 struct key *flow_get_key(struct flow *flow, struct application *application, struct bytes name);
 
-/* Its request has an answer. */
+/* Whether the application has the key, and its request has ended. */
+bool flow_recall_key(const struct flow *flow, const struct application *application,
+                     struct bytes name, enum flow_outcome *outcome, struct payload *result);
+
+/* For one more key, whose memory is admitted apart. */
+enum flow_outcome flow_admit_key(const struct flow *flow, const struct application *application,
+                                 enum budget_claim claim);
+
+/* Its request has an answer. This may free the key. */
 void flow_settle_key(struct flow *flow, struct key *key, enum flow_outcome outcome,
                      const struct payload *result);
 
 /* The key must be settled. The caller collects the application. */
 void flow_forget_key(struct flow *flow, struct key *key);
 void flow_expire_keys(struct flow *flow);
+enum flow_outcome flow_apply_keep_keys(struct flow *flow, const struct input *input);
 
 /* ---- reminders.c ---- */
 

@@ -1,9 +1,9 @@
-/* Idempotency keys. */
+/* Idempotency keys. Once its request has ended, a key moves to runtime/machine/keys. Only version 1
+ * leaves it here, because its checkpoints and its order of expiry must stay as they were. */
 #include <stdlib.h>
 
 #include "runtime/machine/flow/memory.h"
 
-#define KEY_LIFETIME (24 * 3600 * SECOND)
 #define EXPIRY_GRAIN (60 * SECOND) /* So that expiry does not cost a tick for each key. */
 
 enum { EXPIRIES_PER_BATCH = 512 };
@@ -28,6 +28,50 @@ struct key *flow_get_key(struct flow *flow, struct application *application, str
     return key;
 }
 
+static struct key_name name_of(const struct application *application, struct bytes text)
+{
+    return (struct key_name){tree_key(&application->name), KEYS_OF_CALLS, text};
+}
+
+bool flow_recall_key(const struct flow *flow, const struct application *application,
+                     struct bytes text, enum flow_outcome *outcome, struct payload *result)
+{
+    const struct key *key = flow_find_key(application, text);
+    if (key) {
+        *outcome = key->outcome;
+        *result = key->result;
+        return !key->request;
+    }
+    const struct key_name name = name_of(application, text);
+    struct key_result found;
+    if (!keys_find(flow->keys, &name, &found))
+        return false;
+    *outcome = (enum flow_outcome)found.numbers[0];
+    *result = (struct payload){found.excerpt, (uint32_t)found.numbers[1]};
+    return true;
+}
+
+enum flow_outcome flow_admit_key(const struct flow *flow, const struct application *application,
+                                 enum budget_claim claim)
+{
+    if (flow->machine->memory.limit)
+        return FLOW_OK;
+    const struct budget number = {flow->limits.keys,
+                                  flow->stats.idempotency_keys + keys_usage(flow->keys).count};
+    const uint64_t held = tree_count(application->keys) +
+                          keys_usage_of(flow->keys, tree_key(&application->name)).count;
+    return flow_admit_one(flow, number, held, claim);
+}
+
+static void pack(struct flow *flow, struct key *key)
+{
+    const struct key_name name = name_of(key->application, tree_key(&key->name));
+    const struct key_result result = {key->result.excerpt,
+                                      {key->outcome, key->result.attributes_bytes}};
+    keys_add(flow->keys, &name, &result, flow->now.steady);
+    flow_forget_key(flow, key);
+}
+
 void flow_settle_key(struct flow *flow, struct key *key, enum flow_outcome outcome,
                      const struct payload *result)
 {
@@ -38,15 +82,18 @@ void flow_settle_key(struct flow *flow, struct key *key, enum flow_outcome outco
     key->request->key = NULL;
     key->request = NULL;
 
-    if (outcome == FLOW_TIMED_OUT || outcome == FLOW_NO_HOST) {
+    if (key->unused || outcome == FLOW_TIMED_OUT || outcome == FLOW_NO_HOST) {
         flow_forget_key(flow, key); /* Nothing ran, so the caller may try again. */
         return;
     }
     key->outcome = outcome;
     if (result)
         key->result = *result;
-    heap_set(&flow->key_timers, &key->expiry,
-             round_up(flow->now.steady + KEY_LIFETIME, EXPIRY_GRAIN), request);
+    if (migration_v1(flow->machine->version))
+        heap_set(&flow->key_timers, &key->expiry,
+                 round_up(flow->now.steady + KEYS_LIFETIME_DEFAULT, EXPIRY_GRAIN), request);
+    else
+        pack(flow, key);
 }
 
 void flow_forget_key(struct flow *flow, struct key *key)
@@ -71,4 +118,15 @@ void flow_expire_keys(struct flow *flow)
         flow_forget_key(flow, key);
         flow_collect_application(flow, application);
     }
+}
+
+enum flow_outcome flow_apply_keep_keys(struct flow *flow, const struct input *input)
+{
+    const struct bytes application = input->record.name;
+    if (!flow_may_administer(input, application))
+        return FLOW_DENIED;
+    flow->result.removed = keys_lifetime(flow->keys, application);
+    if (input->record.timeout)
+        keys_set_lifetime(flow->keys, application, input->record.timeout);
+    return FLOW_OK;
 }

@@ -76,7 +76,46 @@ void flow_discount_idle_actors(struct flow *flow)
 uint64_t flow_memory_of(const struct flow *flow, struct bytes name)
 {
     const struct application *application = flow_find_application(flow, name);
-    return (application ? application->memory : 0) + flow_memory_of_failures(flow, name);
+    return (application ? application->memory : 0) + flow_memory_of_failures(flow, name) +
+           keys_usage_of(flow->keys, name).memory;
+}
+
+struct listing {
+    const struct flow *flow;
+    void (*found)(void *context, struct bytes application);
+    void *context;
+};
+
+static void list_if_only_keys(void *context, struct bytes name)
+{
+    const struct listing *listing = context;
+    if (!flow_find_application(listing->flow, name) &&
+        !flow_memory_of_failures(listing->flow, name))
+        listing->found(listing->context, name);
+}
+
+void flow_list_holders(const struct flow *flow,
+                       void (*found)(void *context, struct bytes application), void *context)
+{
+    struct tree_cursor cursor;
+    for (const struct tree *node = tree_seek(&cursor, flow->applications, (struct bytes){0}); node;
+         node = tree_next(&cursor))
+        found(context, tree_key(node));
+    for (const struct tree *node = tree_seek(&cursor, flow->failures.lists, (struct bytes){0});
+         node; node = tree_next(&cursor))
+        if (!flow_find_application(flow, tree_key(node)))
+            found(context, tree_key(node));
+    keys_list_applications(flow->keys, list_if_only_keys, &(struct listing){flow, found, context});
+}
+
+bool flow_member_has_memory(const struct flow *flow, uint64_t id, uint64_t growth)
+{
+    const struct budget budget = flow->machine->memory;
+    if (budget_is_ample(budget, growth))
+        return true;
+    const struct flow_member *member = flow_find_member(flow, id);
+    return budget_admits(budget, flow_memory_of(flow, flow_member_application(flow, id)), growth,
+                         member && member->running_count ? BUDGET_RUNNING : BUDGET_NEW_WORK);
 }
 
 enum flow_outcome flow_admit_memory(const struct flow *flow, const struct application *application,

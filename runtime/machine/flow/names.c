@@ -155,6 +155,7 @@ void flow_collect_actor(struct flow *flow, struct actor *actor)
     struct type *type = actor->type;
     flow_remove_object(flow, &actor->object);
     table_remove(&flow->actor_table, &actor->entry);
+    table_shrink(&flow->actor_table);
     tree_remove(&type->actors, tree_key(&actor->id));
     free(actor);
     flow_collect_type(flow, type);

@@ -208,12 +208,13 @@ struct request {
     uint32_t visit;
 };
 
-/* An idempotency key: first of an unfinished request, then of its result. */
+/* The idempotency key of an unfinished request, or of a result from cluster version 1. */
 struct key {
     struct object object;
     struct application *application;
     struct request *request;
     struct list repeats; /* Calls that wait for its answer, oldest first. */
+    bool unused;         /* Its request is about to end without having run. */
     enum flow_outcome outcome;
     struct payload result;
     struct heap_entry expiry;

@@ -399,6 +399,7 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
     list_remove(&request->review_link);
     list_remove(&request->link);
     table_remove(&flow->request_table, &request->entry);
+    table_shrink(&flow->request_table);
     flow_remove_object(flow, &request->object);
     flow_free_request(flow, request);
     flow->stats.completions++;

@@ -105,6 +105,7 @@ static struct tree *after(struct tree *root, const struct tree *node)
 
 static bool forget_keys(struct flow *flow, struct application *application, uint64_t *budget)
 {
+    keys_forget_application(flow->keys, tree_key(&application->name)); /* Those of its kills. */
     for (; application->keys && *budget; spend(budget, CHANGE_COST))
         flow_forget_key(flow, CONTAINER_OF(first_of(application->keys), struct key, name));
     return !application->keys;

@@ -126,13 +126,6 @@ enum topics_outcome producer_admit(struct topics *topics, const struct topics_en
 
 /* keys.c */
 
-struct event_key *event_key_find(const struct topics *topics, const struct topic *topic,
-                                 struct bytes application, struct bytes text);
-struct event_key *event_key_add(struct topics *topics, struct topic *topic,
-                                struct bytes application, struct bytes text, uint64_t number);
-void event_key_free(struct topics *topics, struct event_key *key);
-void event_keys_expire(struct topics *topics);
-
 /* Notes that the entry goes to `place`; or, for a repeat, sets that to where it went before. */
 enum topics_outcome event_key_admit(struct topics *topics, const struct record *source,
                                     const struct topics_entry *entry, struct topic_place *place);

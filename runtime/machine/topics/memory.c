@@ -15,7 +15,7 @@ void topics_count_memory(struct topics *topics)
         topics->topic_table.count * COST_TOPIC + topics->partition_count * COST_PARTITION +
         topics->span_count * COST_SPAN + topics->producers.count * COST_PRODUCER +
         topics->subscriptions.count * COST_SUBSCRIPTION + topics->subscription_text_bytes +
-        topics->cursors.count * COST_GROUP + topics->cursor_bytes + topics->key_bytes;
+        topics->cursors.count * COST_GROUP + topics->cursor_bytes;
     topics->machine->memory.used += memory - topics->memory;
     topics->memory = memory;
 }

@@ -10,7 +10,6 @@
  *   cursor        number, topic's name, group, last use, count, {offset + 1, metadata}..., [missed]
  *   subscription  number, application, unfinished, its terms as a row
  *   group note    number, group, text
- *   event key     number, topic's name, application, text, partition, offset, expiry
  *
  * What is in brackets is left out unless it has something to say, which it never has in version 1.
  * The root comes first, and every other item after the one that it belongs to. A span's `last` is
@@ -107,15 +106,6 @@ static void put_subscription(struct buffer *item, const struct subscription *sub
     topics_put_subscription(item, &subscription->terms);
 }
 
-static void put_event_key(struct buffer *item, const struct event_key *key)
-{
-    put_blob(item, key->topic->name);
-    put_blob(item, key->application);
-    put_blob(item, key->text);
-    topics_put_place(item, key->place);
-    put_varint(item, key->expiry.key);
-}
-
 static struct buffer *begin_item(struct topics *topics, enum topics_kind kind, uint64_t number)
 {
     struct buffer *item = snapshot_begin_item(&topics->writer);
@@ -149,9 +139,6 @@ static void save_object(struct topics *topics, struct topics_object *object)
         put_blob(item, AS(group_note, object)->group);
         put_blob(item, AS(group_note, object)->text);
         break;
-    case TOPICS_EVENT_KEY:
-        put_event_key(item, AS(event_key, object));
-        break;
     default:
         UNREACHABLE();
     }
@@ -169,8 +156,6 @@ static struct topics_object *parent_of(struct topics_object *object)
         return &AS(cursor, object)->topic->object;
     case TOPICS_SUBSCRIPTION:
         return &AS(subscription, object)->cursor->object;
-    case TOPICS_EVENT_KEY:
-        return &AS(event_key, object)->topic->object;
     default:
         return NULL;
     }
@@ -475,19 +460,6 @@ static bool load_note(struct topics *topics, struct reader *in, uint64_t number)
     return group.size > 0 && group.size <= TOPIC_GROUP_BYTES_MAX;
 }
 
-static bool load_event_key(struct topics *topics, struct reader *in, uint64_t number)
-{
-    struct topic *topic = topics_find(topics, take_blob(in));
-    const struct bytes application = take_blob(in);
-    const struct bytes text = take_blob(in);
-    if (!topic || event_key_find(topics, topic, application, text))
-        return false;
-    struct event_key *key = event_key_add(topics, topic, application, text, number);
-    const bool placed = topics_take_place(in, &key->place);
-    heap_set(&topics->expiring_keys, &key->expiry, take_varint(in), number);
-    return placed;
-}
-
 static int unreadable(struct error *error)
 {
     return fail(error, -EBADMSG, "the checkpoint's topics cannot be read");
@@ -499,7 +471,7 @@ int topics_load(struct topics *topics, uint32_t section, struct bytes item, stru
         [TOPICS_ROOT] = load_root,           [TOPICS_TOPIC] = load_topic,
         [TOPICS_PARTITION] = load_partition, [TOPICS_PRODUCER] = load_producer,
         [TOPICS_CURSOR] = load_cursor,       [TOPICS_SUBSCRIPTION] = load_subscription,
-        [TOPICS_GROUP_NOTE] = load_note,     [TOPICS_EVENT_KEY] = load_event_key,
+        [TOPICS_GROUP_NOTE] = load_note,
     };
     struct reader in = reader_of(item);
     const uint8_t kind = take_u8(&in);

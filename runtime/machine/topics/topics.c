@@ -71,7 +71,6 @@ struct topic *topic_add(struct topics *topics, struct bytes name, uint64_t numbe
     bytes_copy(topic + 1, name);
     topic->name = bytes_of(topic + 1, name.size);
     list_init(&topic->cursors);
-    list_init(&topic->keys);
     object_add(topics, &topic->object, TOPICS_TOPIC, number);
     list_append(&topics->topic_list, &topic->link);
     table_insert(&topics->topic_table, &topic->by_name,
@@ -94,8 +93,6 @@ void topic_set_partition_count(struct topics *topics, struct topic *topic, uint3
 
 static void free_partitions(struct topics *topics, struct topic *topic)
 {
-    LIST_EACH(link, &topic->keys)
-        event_key_free(topics, CONTAINER_OF(link, struct event_key, link));
     for (uint32_t i = 0; i < topic->partition_count; i++) {
         if (topic->partitions[i]) /* Null only after a failed load. */
             partition_free(topics, topic->partitions[i]);
@@ -167,6 +164,7 @@ static enum topics_outcome delete_topic(struct topics *topics, struct topics_inp
             cursor_free(topics, cursor);
     }
     free_partitions(topics, topic);
+    keys_forget_scope(topics->keys, topic->incarnation);
     topic->incarnation = 0;
     topic_release(topics, topic);
     topics->result.counts.removed = 1;
@@ -366,7 +364,6 @@ void topics_run_timers(struct topics *topics, const struct record *record)
         return;
     topics_set_time(topics, record);
     topics_expire(topics);
-    event_keys_expire(topics);
 }
 
 void topics_recover(struct topics *topics, uint64_t epoch, const struct record *record)
@@ -378,17 +375,13 @@ void topics_recover(struct topics *topics, uint64_t epoch, const struct record *
 struct log_time topics_deadline(const struct topics *topics)
 {
     const struct heap_entry *span = heap_first(&topics->expiring);
-    const struct heap_entry *key = heap_first(&topics->expiring_keys);
     if (migration_v1(topics_version(topics)))
         return (struct log_time){.wall = span ? span->key : NEVER, .steady = NEVER};
     if (is_upgrade_due(topics))
         return (struct log_time){.wall = NEVER, .steady = topics->span_count ? 0 : NEVER};
 
-    uint64_t steady = key ? key->key : NEVER;
-    if (span) {
-        const uint64_t now = topics_clock(topics);
-        steady = min_u64(steady, topics->now.steady + (max_u64(span->key, now) - now));
-    }
+    const uint64_t now = topics_clock(topics);
+    const uint64_t steady = span ? topics->now.steady + (max_u64(span->key, now) - now) : NEVER;
     return (struct log_time){.wall = NEVER, .steady = steady};
 }
 
@@ -431,8 +424,6 @@ static void release(struct topics *topics)
     table_free(&topics->cursors);
     table_free(&topics->subscribers);
     table_free(&topics->subscriptions);
-    table_free(&topics->keys);
-    heap_free(&topics->expiring_keys);
     heap_free(&topics->expiring);
     heap_free(&topics->held);
     heap_free(&topics->idle_producers);
@@ -446,6 +437,7 @@ void topics_reset(struct topics *topics)
     release(topics);
     *topics = (struct topics){
         .machine = topics->machine,
+        .keys = topics->keys,
         .handler = topics->handler,
         .options = topics->options,
         .limits = topics->limits,
@@ -454,11 +446,12 @@ void topics_reset(struct topics *topics)
     initialise(topics);
 }
 
-struct topics *topics_open(struct machine *machine, const struct topics_handler *handler,
-                           struct topics_options options)
+struct topics *topics_open(struct machine *machine, struct keys *keys,
+                           const struct topics_handler *handler, struct topics_options options)
 {
     struct topics *topics = NEW(struct topics);
     topics->machine = machine;
+    topics->keys = keys;
     topics->handler = handler;
     topics->options = options;
     topics->limits = options.limits ? *options.limits : topics_default_limits;

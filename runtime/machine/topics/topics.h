@@ -21,6 +21,7 @@
 #include "log/format/snapshot_writer.h"
 #include "log/service/machine.h"
 #include "net/kafka/records.h"
+#include "runtime/machine/keys/keys.h"
 #include "runtime/protocol/topics.h"
 
 enum {
@@ -42,7 +43,7 @@ struct topics_limits {
     uint64_t producers;    /* One per partition used. Past it, the idlest is forgotten. */
     uint64_t spans;        /* Past it, partitions with more than their share merge some. */
     uint64_t span_bytes;   /* How much of the log a span covers, unless it was merged. */
-    uint64_t key_bytes;    /* Past it, a publish with a new idempotency key is refused. */
+    uint64_t key_bytes;    /* Of idempotency keys. A memory budget takes its place. */
 
     /* These pace the telling of events, from version 2 on: see fan_out.c. */
     uint64_t block; /* Groups of a topic that one record serves. */
@@ -60,7 +61,6 @@ enum topics_kind {
     TOPICS_CURSOR = 4,
     TOPICS_SUBSCRIPTION = 5,
     TOPICS_GROUP_NOTE = 6,
-    TOPICS_EVENT_KEY = 7,
 };
 
 /* The first field of whatever is an item of the snapshot. */
@@ -84,7 +84,7 @@ struct topic {
     struct topic_settings settings;
     struct partition **partitions;
     uint32_t partition_count; /* 0 while it does not exist, and subscriptions wait for it. */
-    struct list cursors, keys;
+    struct list cursors;
     struct object_array subscribed; /* The cursors that have subscribers. */
     struct table_entry by_name, by_incarnation;
     struct list link;
@@ -153,17 +153,6 @@ struct producer {
     } batches[PRODUCER_BATCHES]; /* The newest first. */
     struct table_entry by_id;
     struct heap_entry idle;
-    struct list link;
-};
-
-/* An idempotency key, and where its event went. */
-struct event_key {
-    struct topics_object object;
-    struct topic *topic;
-    struct bytes application, text;
-    struct topic_place place;
-    struct table_entry by_text;
-    struct heap_entry expiry; /* Steady time. */
     struct list link;
 };
 
@@ -271,6 +260,7 @@ struct topics_options {
 struct topics_handler {
     struct bytes (*member_application)(const struct machine *machine, uint64_t member);
     uint32_t (*member_version)(const struct machine *machine, uint64_t member);
+    bool (*member_has_memory)(const struct machine *machine, uint64_t member, uint64_t growth);
     bool (*has_host)(const struct machine *machine, const struct subscription *subscription);
 
     /* Sends an event to the subscriber. The machine calls topics_finish_event() once it has run. */
@@ -280,6 +270,7 @@ struct topics_handler {
 
 struct topics {
     struct machine *machine;
+    struct keys *keys;
     const struct topics_handler *handler;
     struct topics_options options;
     struct topics_limits limits;
@@ -296,9 +287,9 @@ struct topics {
     struct list objects; /* Each after the one that it belongs to. */
     struct list topic_list;
     struct table topic_table, incarnations, producers, groups, notes, cursors, subscribers,
-        subscriptions, keys;
-    struct heap expiring, held, idle_producers, idle_cursors, expiring_keys;
-    uint64_t partition_count, span_count, stored_bytes, cursor_bytes, key_bytes;
+        subscriptions;
+    struct heap expiring, held, idle_producers, idle_cursors;
+    uint64_t partition_count, span_count, stored_bytes, cursor_bytes;
     uint64_t busy_subscriptions; /* Those with unfinished tells. */
     uint64_t subscription_text_bytes;
     uint64_t memory; /* Its part of what the machine has counted. */
@@ -316,9 +307,9 @@ struct topics {
     char missed_topic[TOPIC_NAME_BYTES_MAX + 1]; /* Of the latest event that was missed. */
 };
 
-/* Borrows the handler and the machine, whose output, version and digest it uses. */
-struct topics *topics_open(struct machine *machine, const struct topics_handler *handler,
-                           struct topics_options options);
+/* Borrows the keys, the handler and the machine, whose output, version and digest it uses. */
+struct topics *topics_open(struct machine *machine, struct keys *keys,
+                           const struct topics_handler *handler, struct topics_options options);
 void topics_close(struct topics *topics);
 
 /* ---- The topics' share of struct machine_ops. Only runtime/machine/machine.c calls these. ---- */

@@ -9,6 +9,7 @@
 #include "log/replica/internal.h"
 #include "log/service/ledger.h"
 #include "runtime/machine/flow/snapshot.h"
+#include "runtime/machine/keys/internal.h"
 #include "runtime/machine/machine.h"
 #include "tests/sim/campaign/workloads.h"
 
@@ -70,11 +71,27 @@ static uint64_t hash_address(struct reader *reader)
     return hash_bytes(target.id, hash_bytes(target.type, application + target.kind));
 }
 
-/* Equal states differ in two ways: in how an actor's entries are spread over items, and in the
+static uint64_t hash_keys(struct reader *reader)
+{
+    const uint8_t kind = take_u8(reader);
+    const uint64_t application = hash_bytes(take_blob(reader), kind);
+    const uint64_t owner = application + take_varint(reader);
+    uint64_t sum = reader->rest.size ? 0 : owner;
+    while (reader->rest.size) {
+        const struct bytes rest = reader->rest;
+        key_entry_take(reader);
+        sum += hash_bytes(bytes_of(rest.data, rest.size - reader->rest.size), owner);
+    }
+    return sum;
+}
+
+/* Equal states differ in two ways: in how entries and keys are spread over items, and in the
  * placements on departed members that they have yet to collect. */
 static uint64_t hash_item(struct summary *summary, uint32_t section, struct bytes item)
 {
     struct reader reader = reader_of(item);
+    if (section == KEYS_SECTION)
+        return hash_keys(&reader);
     if (section == SECTION_STATE) {
         const uint64_t address = hash_address(&reader);
         uint64_t sum = 0;

@@ -5,6 +5,7 @@
 #include "engine/base/quantity.h"
 #include "engine/base/text.h"
 #include "engine/base/utf8.h"
+#include "tools/cli/actors/lifetime.h"
 #include "tools/cli/actors/listing.h"
 #include "tools/cli/confirm.h"
 
@@ -324,43 +325,18 @@ static int drop(const struct command *command, char **arguments)
 
 /* ---- How long they are kept ---- */
 
-/* A `lifetime` of 0 changes nothing. */
-static int exchange_lifetime(struct remote *remote, uint64_t lifetime, uint64_t *former)
-{
-    struct buffer record = {0}, answer = {0};
-    flow_put_record(&record, &(struct flow_record){FLOW_KEEP_FAILED, .timeout = lifetime});
-    const int exit_code = remote_ask(
-        remote, &(struct admin_request){ADMIN_COMMAND, .body = buffer_bytes(&record)}, &answer);
-    struct reader counts = reader_of(buffer_bytes(&answer));
-    take_varint(&counts); /* Added. */
-    *former = take_varint(&counts);
-    buffer_free(&record);
-    buffer_free(&answer);
-    return exit_code;
-}
-
 static int keep(const struct command *command, char **arguments)
 {
     struct remote remote = remote_for(command);
     bool yes = false;
     struct flag flags[] = {CONFIRM_FLAG(yes), REMOTE_FLAGS(remote), {0}};
-    uint64_t lifetime = 0, former;
-    if (flags_parse(command, flags, arguments, (struct operands){.most = 1}) &&
-        (!parse_duration(arguments[0], &lifetime) || lifetime < SECOND))
-        return command_misused(command, "'%s' is not a duration of 1s or more, such as 30d",
-                               arguments[0]);
-    remote_open(&remote);
-    int exit_code = exchange_lifetime(&remote, 0, &former);
-    if (exit_code == EXIT_SUCCESS && lifetime && lifetime < former &&
-        !confirm(command, yes, "drop every application's failed requests that are older than %s",
-                 duration_text(lifetime).text))
-        exit_code = EXIT_FAILURE;
-    if (exit_code == EXIT_SUCCESS && lifetime)
-        exit_code = exchange_lifetime(&remote, lifetime, &former);
+    struct flow_record record = {.type = FLOW_KEEP_FAILED};
+    if (flags_parse(command, flags, arguments, (struct operands){.most = 1}))
+        record.timeout = lifetime_parse(command, arguments[0]);
+    const int exit_code =
+        lifetime_change(command, &remote, &record, yes, "drop every application's failed requests");
     if (exit_code == EXIT_SUCCESS)
-        printf("Failed requests are kept for %s.\n",
-               duration_text(lifetime ? lifetime : former).text);
-    remote_close(&remote);
+        printf("Failed requests are kept for %s.\n", duration_text(record.timeout).text);
     return exit_code;
 }
 

@@ -1,6 +1,8 @@
 keel_sources += files(
   'actors.c',
   'failed.c',
+  'keys.c',
+  'lifetime.c',
   'listing.c',
   'members.c',
   'requests.c',

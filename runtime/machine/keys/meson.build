@@ -1,0 +1,1 @@
+runtime_sources += files('keys.c', 'queue.c', 'snapshot.c')
