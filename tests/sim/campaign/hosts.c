@@ -94,13 +94,19 @@ static void host_start(struct trial *trial, void *subject)
     }
     if (host->index == 0 || (host->index + 1 < trial->plan.hosts && chance(trial, 75)))
         flow_put_offer(offers, FLOW_ACTOR, bytes_of_text(LISTENER));
+    host->window = (struct flow_window){0};
+    if (!trial->plan.upgrading && chance(trial, 60)) {
+        host->window.requests = pick_scaled(trial->random, 1, 8);
+        host->window.bytes = pick_scaled(trial->random, 16, 16 * KIB);
+    }
     const struct member_options options = {
         .session.cluster = buffer_text(&trial->cluster),
         .greeting = {.version = trial->plan.upgrading ? CLUSTER_VERSION_1 : FLOW_VERSION,
                      .application = bytes_of_text(APPLICATION),
                      .name = bytes_of_text(computer_name(host->computer)),
                      .policy = policies[trial->plan.policy],
-                     .offers = buffer_bytes(offers)},
+                     .offers = buffer_bytes(offers),
+                     .window = host->window},
         .idle = trial->plan.idle,
     };
     host->ended = host->leaving = false;

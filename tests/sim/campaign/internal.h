@@ -78,6 +78,7 @@ struct host {
     struct member *member; /* Null while it is down. */
     uint64_t id;           /* 0 until it has joined. */
     struct buffer offers;
+    struct flow_window window;
     bool ended, leaving;
     uint64_t downtime;
     unsigned backlog; /* Requests that it has yet to make. */

@@ -438,6 +438,18 @@ static void recall_state(struct run *run)
     hear(run->host, (struct fact){.kind = FACT_READ, .read = read, .value = memory->value});
 }
 
+/* Only what another method waits for may come though the window is full. */
+static void check_window(const struct host *host)
+{
+    uint64_t count = 0;
+    LIST_EACH(link, &host->runs)
+        count += !(CONTAINER_OF(link, struct run, link)->invocation->delivery.flags &
+                   (FLOW_NESTED | FLOW_NEEDED | FLOW_BESIDE | FLOW_AHEAD));
+    if (host->window.requests && count > host->window.requests && !host->leaving)
+        trial_fail(host->trial, "windows: host %u runs %ju methods, and takes only %ju",
+                   host->index + 1, (uintmax_t)count, (uintmax_t)host->window.requests);
+}
+
 void program_invoke(void *context, struct invocation *invocation)
 {
     struct host *host = context;
@@ -455,6 +467,7 @@ void program_invoke(void *context, struct invocation *invocation)
     struct run *run = invocation->user;
     list_remove(&run->link);
     list_append(&host->runs, &run->link);
+    check_window(host);
     if (invocation->step == INVOCATION_ACTIVATE)
         read_state(host, run, run->actor);
     else if (run->actor)

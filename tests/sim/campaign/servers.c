@@ -78,6 +78,7 @@ static int open_node(struct server *server, struct error *error)
                                                .listen = server->address,
                                                .member_timeout = plan->member_timeout,
                                                .grace = plan->grace}};
+    options.flow_limits = workloads_flow_limits(trial);
     options.topics_limits = workloads_topics_limits(trial);
     options.service.replica.directory = DATA_DIRECTORY;
     options.service.replica.id = server->id;

@@ -51,6 +51,7 @@ struct outage {
 
 struct workloads {
     struct oracle *oracle;
+    struct flow_limits flow_limits;
     struct topics_limits limits;
     unsigned actions_max; /* For each request of a program. */
     uint32_t events, values;

@@ -50,6 +50,13 @@ void workloads_open(struct trial *trial)
         workloads->limits.span_bytes = pick_scaled(trial->random, 256, 16 * KIB);
         workloads->limits.spans = pick_scaled(trial->random, 8, 64);
     }
+    workloads->flow_limits = flow_default_limits;
+    if (chance(trial, 50)) {
+        workloads->flow_limits.slice = pick_scaled(trial->random, 1, 8);
+        workloads->flow_limits.firings = pick_scaled(trial->random, 1, 4);
+        workloads->limits.block = pick_scaled(trial->random, 1, 2);
+        workloads->limits.tells = pick_scaled(trial->random, 4, 512);
+    }
     for (size_t i = 0; i < HOSTS_MAX; i++) {
         list_init(&workloads->errands[i]);
         list_init(&workloads->pauses[i]);
@@ -62,6 +69,11 @@ void workloads_close(struct trial *trial)
     free(trial->workloads->handlings);
     free(trial->workloads->failures);
     free(trial->workloads);
+}
+
+const struct flow_limits *workloads_flow_limits(const struct trial *trial)
+{
+    return &trial->workloads->flow_limits;
 }
 
 const struct topics_limits *workloads_topics_limits(const struct trial *trial)

@@ -12,6 +12,7 @@ void workloads_open(struct trial *trial); /* Before the servers. */
 void workloads_close(struct trial *trial);
 
 /* Small enough, in some trials, that spans are many and merge. */
+const struct flow_limits *workloads_flow_limits(const struct trial *trial);
 const struct topics_limits *workloads_topics_limits(const struct trial *trial);
 
 void workloads_act(struct host *host);
