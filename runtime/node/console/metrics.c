@@ -145,6 +145,7 @@ static void put_flow(struct buffer *out, const struct flow_stats *stats)
         {"actors", stats->actors, "Actors that are placed, or have state, reminders or requests."},
         {"unfinished_requests", stats->requests, "Requests that are queued or running."},
         {"running_requests", stats->running, "Methods that are running."},
+        {"ready_requests", stats->waiting_for_room, "Requests that wait for room on a host."},
         {"parked_requests", stats->parked, "Requests that wait for a host of their type."},
         {"declined_requests", stats->declined, "Those of them whose method no host has."},
         {"failed_requests", stats->failed, "Entries of the failed list."},
