@@ -332,11 +332,20 @@ static bool no_voter_has_records(const struct replica *replica)
         if (!peer || !peer->connected)
             return false;
         if (can_help(peer) &&
-            (peer->repair.records != REPAIR_ABSENT || peer->repair.snapshot != REPAIR_ABSENT))
+            ((replica->repair.position && peer->repair.records != REPAIR_ABSENT) ||
+             peer->repair.snapshot != REPAIR_ABSENT))
             return false;
         emptied += can_help(peer) && peer->repair.emptied;
     }
     return nodes->count > 0 && emptied < nodes_quorum(nodes);
+}
+
+static bool has_older_peer(const struct replica *replica)
+{
+    SLOTS_EACH(peer, replica)
+        if (peer->connected && !can_help(peer))
+            return true;
+    return false;
 }
 
 /* Whatever the node gives up, it does so in doubt, so no election can build on the loss. */
@@ -346,7 +355,8 @@ static void give_up_offline(struct replica *replica)
     if (repair->position && !store_checkpoint_damage(replica->store)) {
         if (leader_can_replace_log(replica) || no_voter_has_records(replica))
             repair->reopening = REOPEN_WITHOUT_TAIL;
-    } else if (!repair->position && leader_can_replace_log(replica)) {
+    } else if (!repair->position && (leader_can_replace_log(replica) ||
+                                     (has_older_peer(replica) && no_voter_has_records(replica)))) {
         repair->reopening = REOPEN_EMPTY;
     }
 }
@@ -354,10 +364,7 @@ static void give_up_offline(struct replica *replica)
 /* A peer of release 1 can give its copy only as a leader, and only to a node that has nothing. */
 static void resort_to_older_peer(struct replica *replica)
 {
-    bool older = false;
-    SLOTS_EACH(peer, replica)
-        older |= peer->connected && !can_help(peer);
-    if (!older || !replica->raft.leader)
+    if (!has_older_peer(replica) || !replica->raft.leader)
         return;
     if (raft_is_needed(&replica->raft))
         replica->must_hand_over = replica->raft.role == RAFT_LEADER;

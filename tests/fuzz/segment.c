@@ -154,10 +154,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct store *store = NULL;
     struct store_options options = {.directory = "/", .segment_bytes = 1, .read_only = true};
     store_open(run.loop, &options, NULL, NULL, &store, NULL, NULL);
+    options.durability = store ? store_durability(store) : run.durability; /* It may be spoilt. */
     store_close(store);
 
     options.read_only = false;
-    options.durability = run.durability;
     const int status = store_open(run.loop, &options, &handler, &run, &store, NULL, NULL);
     CHECK(status == 0 || status == -EBADMSG || status == -EPROTONOSUPPORT);
     if (status == 0) {

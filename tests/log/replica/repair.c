@@ -370,6 +370,28 @@ static void older_peers_repair_a_node_as_a_whole(void **state)
     }
 }
 
+/* The older nodes cannot be asked for their state, and can elect nobody without this node's vote.
+ */
+static void damaged_checkpoint_does_not_keep_older_peers_leaderless(void **state)
+{
+    struct cluster *cluster = cluster_open(3, DURABILITY_REPLICATED, 1);
+    struct node *damaged = &cluster->nodes[3];
+    NODES_EACH(node, cluster)
+    {
+        node->options.version_max = node == damaged ? 0 : CLUSTER_VERSION_1;
+        node_start(node);
+    }
+    cluster_write(cluster, 2000, 1000);
+    cluster_await_agreement(cluster);
+    world_run(cluster->world, 2 * SECOND);
+    spoil_checkpoint(damaged);
+    node_cut_power(&cluster->nodes[1], LOSE_ALL);
+    restart_all(cluster);
+    cluster_await_agreement(cluster);
+    assert_non_null(node_file(damaged, "damaged-1"));
+    cluster_close(cluster);
+}
+
 static void status_names_the_doubt_that_leaves_no_leader(void **state)
 {
     struct cluster *cluster = written_cluster(3, DURABILITY_REPLICATED, 20);
@@ -417,6 +439,7 @@ int main(void)
         cmocka_unit_test(record_without_a_copy_is_named_and_waits_for_one),
         cmocka_unit_test(single_node_outlives_damage_to_records_that_nothing_needs),
         cmocka_unit_test(older_peers_repair_a_node_as_a_whole),
+        cmocka_unit_test(damaged_checkpoint_does_not_keep_older_peers_leaderless),
         cmocka_unit_test(status_names_the_doubt_that_leaves_no_leader),
         cmocka_unit_test(limit_on_file_size_makes_segments_smaller),
     };
