@@ -16,6 +16,7 @@ sim_checker_lib = static_library('sim-checker',
   files(
     'checker/audit.c',
     'checker/cells.c',
+    'checker/examiner.c',
     'checker/facts.c',
     'checker/judge.c',
     'checker/oracle.c',
@@ -58,7 +59,10 @@ executable('keel-sim', files('campaign/main.c'), dependencies: sim_campaign)
 
 unit_tests += {
   'sim-world': {'sources': files('test_world.c'), 'needs': [sim_world]},
-  'sim-checker': {'sources': files('test_checker.c', 'oracle_histories.c'), 'needs': [sim_checker]},
+  'sim-checker': {
+    'sources': files('test_checker.c', 'examiner_histories.c', 'oracle_histories.c'),
+    'needs': [sim_checker],
+  },
   'sim-campaign': {'sources': files('test_campaign.c'), 'needs': [sim_campaign]},
 }
 test('mutants-apply', find_program('python3'),

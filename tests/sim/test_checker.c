@@ -3,6 +3,7 @@
 
 #include "tests/sim/checker/audit.h"
 #include "tests/sim/checker/judge.h"
+#include "tests/sim/examiner_histories.h"
 #include "tests/sim/oracle_histories.h"
 
 /* Members 1 to 3 have joined. A run's number is its call's times ten, plus its own digit. */
@@ -315,6 +316,8 @@ int main(void)
         cmocka_unit_test(a_rewind_reopens_what_was_lost),
         cmocka_unit_test(the_oracle_names_the_broken_rule),
         cmocka_unit_test(offsets_that_were_lost_are_not_used_again),
+        cmocka_unit_test(the_examiner_names_the_broken_rule),
+        cmocka_unit_test(a_commit_that_was_lost_is_owed_again),
         cmocka_unit_test(the_audit_names_the_broken_rule),
         cmocka_unit_test(a_term_has_one_leader),
         cmocka_unit_test(a_member_is_one_process),
