@@ -4,10 +4,10 @@
 #include "runtime/node/broker/read.h"
 #include "runtime/node/kafka/internal.h"
 
-/* The clients share the first, so that those which stop reading hold a bounded amount. As much
- * again may be read ahead. */
+/* The clients' fetches share a part of the quota on buffers, and as much again may be read ahead.
+ * So consumers that are catching up never come to the limit, where they would be cut off. */
 enum {
-    FETCH_BYTES_SHARED = 128 << 20,
+    FETCH_QUOTA_PART = 4,
     FETCH_BYTES_MOST = 4 << 20,
     FETCH_BYTES_LEAST = 128 << 10,
 };
@@ -160,8 +160,8 @@ void kafka_serve_fetch(struct call *call, struct kafka_fetch_request *request,
         return;
 
     struct topics_read *read = prepare(call, count, on_fetched);
-    const size_t share =
-        max_u64(FETCH_BYTES_SHARED / call->server->client_count, FETCH_BYTES_LEAST);
+    const size_t shared = service_quota(call->server->broker->service)->limit / FETCH_QUOTA_PART;
+    const size_t share = max_u64(shared / call->server->client_count, FETCH_BYTES_LEAST);
     read->bytes_max = min_u64(at_least_zero(request->bytes_max), min_u64(share, FETCH_BYTES_MOST));
     read->bytes_min = min_u64(at_least_zero(request->bytes_min), read->bytes_max);
     read->deadline = loop_now(call->server->loop) + at_least_zero(request->wait_ms) * MILLISECOND;

@@ -145,6 +145,17 @@ static void test_a_consumer_that_is_behind_finds_its_records_read_ahead(void **s
     assert_int_equal(fetch_two(8), 8);
 }
 
+static void test_a_fetch_leaves_room_for_others_in_a_small_quota(void **state)
+{
+    make((struct sample){1, .padding = 50 * KIB});
+    for (int i = 0; i < 48; i++)
+        assert_int_equal(produce(0), KAFKA_OK);
+    quota()->limit = quota()->threshold = 4 * MIB;
+    ask_fetch(0, 1, 4 * MIB);
+    /* Every client may hold as much in a response, and again in what is read ahead. */
+    assert_in_range(fetched(SECOND)->records.bytes.size, batch.size, 4 * MIB / CALLERS / 2);
+}
+
 static void test_a_consumer_that_seeks_does_not_get_what_was_read_ahead(void **state)
 {
     fall_behind();
@@ -381,6 +392,7 @@ int main(void)
         TEST(test_a_fetch_waits_for_enough_data_or_its_time),
         TEST(test_a_backlog_does_not_starve_a_live_partition),
         TEST(test_a_consumer_that_is_behind_finds_its_records_read_ahead),
+        TEST(test_a_fetch_leaves_room_for_others_in_a_small_quota),
         TEST(test_a_consumer_that_seeks_does_not_get_what_was_read_ahead),
         TEST(test_what_was_read_ahead_dies_with_its_topic),
         TEST(test_what_was_read_ahead_is_not_served_once_deleted),
