@@ -10,6 +10,7 @@
 
 enum {
     ENTRY_OVERHEAD_BYTES = 1024, /* Counted against the limit, which thus bounds their number. */
+    MEMORY_PART = 4,             /* Of the budget. */
     EXPIRIES_PER_BATCH = 256,
     SWEEP_ENTRIES = 1024,
 };
@@ -42,6 +43,18 @@ static uint64_t cost_of_list(const struct failed_list *list)
         return 0;
     return COST_APPLICATION + list->name.key_size + count * COST_FAILURE +
            tree_bytes(list->entries);
+}
+
+static void count_list(struct flow *flow, const struct failed_list *list)
+{
+    flow->failures.memory += cost_of_list(list);
+    flow_add_memory(flow, NULL, cost_of_list(list));
+}
+
+static void discount_list(struct flow *flow, const struct failed_list *list)
+{
+    flow->failures.memory -= cost_of_list(list);
+    flow_remove_memory(flow, NULL, cost_of_list(list));
 }
 
 uint64_t flow_memory_of_failures(const struct flow *flow, struct bytes application)
@@ -94,9 +107,9 @@ bool flow_add_failure(struct flow *flow, struct bytes application, const struct 
         return false;
     struct failure *failure = new_failure(step);
     failure->list = list;
-    flow_remove_memory(flow, NULL, cost_of_list(list));
+    discount_list(flow, list);
     tree_insert(&list->entries, &failure->node);
-    flow_add_memory(flow, NULL, cost_of_list(list));
+    count_list(flow, list);
     flow_add_object(flow, &failure->object, OBJECT_FAILURE);
     list->bytes += bytes_of_failure(failure);
     flow->failures.bytes += bytes_of_failure(failure);
@@ -110,9 +123,9 @@ static void remove_failure(struct flow *flow, struct failure *failure)
 {
     struct failed_list *list = failure->list;
     flow_remove_object(flow, &failure->object);
-    flow_remove_memory(flow, NULL, cost_of_list(list));
+    discount_list(flow, list);
     tree_remove(&list->entries, tree_key(&failure->node));
-    flow_add_memory(flow, NULL, cost_of_list(list));
+    count_list(flow, list);
     list->bytes -= bytes_of_failure(failure);
     flow->failures.bytes -= bytes_of_failure(failure);
     flow->stats.failed--;
@@ -149,10 +162,20 @@ static void lose_oldest(struct flow *flow, struct failed_list *list, const char 
     remove_failure(flow, failure);
 }
 
-/* At the cost of whoever holds the most, so that one application cannot push out the others'. */
+/* Events and firings are never refused, so nothing else keeps their failures within the budget. */
+static bool is_over_budget(const struct flow *flow)
+{
+    const uint64_t budget = flow->machine->memory.limit;
+    return budget && flow->failures.memory > budget / MEMORY_PART;
+}
+
+/* At the cost of whoever holds the most, so that one application cannot push out the others'. A
+ * budget that was lowered is met in slices. */
 static void make_room(struct flow *flow)
 {
-    while (flow->failures.bytes > flow->limits.failure_bytes)
+    for (size_t lost = 0; flow->failures.bytes > flow->limits.failure_bytes ||
+                          (lost < EXPIRIES_PER_BATCH && is_over_budget(flow));
+         lost++)
         lose_oldest(flow,
                     CONTAINER_OF(heap_first(&flow->failures.by_size), struct failed_list, size),
                     "is dropped unhandled, because the failed list is full");
@@ -360,7 +383,7 @@ void flow_purge_failures(struct flow *flow, struct bytes application)
     if (!list)
         return;
     unlink_list(flow, list);
-    flow_remove_memory(flow, NULL, cost_of_list(list));
+    discount_list(flow, list);
     flow->failures.bytes -= list->bytes;
     flow->stats.failed -= tree_count(list->entries);
     list->snapshot = flow->saving.writer.number;

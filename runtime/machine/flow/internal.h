@@ -41,6 +41,7 @@ struct failures {
     struct list purged;          /* Lists that are garbage. */
     uint64_t last_number;
     uint64_t bytes;
+    uint64_t memory; /* Their part of what the flow has counted. */
 };
 
 /* The snapshot that is being saved. */

@@ -1,5 +1,5 @@
 /* The failed list. */
-#include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/failures.h"
 #include "tests/runtime/machine/flow/script.h"
 
 #define DAY (24 * 3600 * SECOND)
@@ -168,6 +168,17 @@ static void a_full_list_costs_the_application_that_holds_the_most(void **state)
     EXPECT(order(2, FLOW_DROP_FAILED, 0, 1), "2 hears denied");
 }
 
+static void the_list_keeps_to_a_part_of_the_memory_budget(void **state)
+{
+    script_reopen((struct rig){.budget = 256 * KIB});
+    join("$S");
+    fail_many(1, 1, 1000);
+    assert_int_equal(stats().failures, 1000);
+    assert_int_equal(stats().failed + stats().failures_lost, 1000);
+    assert_in_range(flow_memory_of_failures(script.rig.original.flow, BYTES("app")), 63 * KIB,
+                    64 * KIB);
+}
+
 static void only_an_administrator_sets_how_long_entries_stay(void **state)
 {
     join("$S");
@@ -209,6 +220,7 @@ int main(void)
         SCRIPT(a_chain_goes_on_from_the_step_that_failed),
         SCRIPT(a_call_is_kept_only_if_nobody_waits_for_it),
         SCRIPT(an_abandoned_call_is_answered_and_kept),
+        SCRIPT(the_list_keeps_to_a_part_of_the_memory_budget),
         SCRIPT(only_an_administrator_sets_how_long_entries_stay),
         SCRIPT(a_refused_write_keeps_its_tell),
         SCRIPT(killing_keeps_a_request_that_nobody_waits_for),
