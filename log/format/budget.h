@@ -20,6 +20,14 @@ struct budget {
     uint64_t used;  /* May pass the limit, if that is lowered or by what cannot be refused. */
 };
 
+/* One of those who hold the most, for an operator. */
+struct budget_holder {
+    char application[128]; /* Perhaps cut short, and outside input. Empty for the topics. */
+    uint64_t bytes;
+};
+
+enum { BUDGET_HOLDERS_LISTED = 5 };
+
 enum budget_claim {
     BUDGET_NEW_WORK,
     BUDGET_RUNNING, /* A method that has begun. It has a reserve, so that it can finish. */

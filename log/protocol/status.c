@@ -7,7 +7,13 @@
 #include "log/protocol/messages.h"
 
 /* These numbers are sent. */
-enum entry_tag { ENTRY_SUMMARY = 1, ENTRY_NODE = 2, ENTRY_MEMBER = 3, ENTRY_DEPARTURE = 4 };
+enum entry_tag {
+    ENTRY_SUMMARY = 1,
+    ENTRY_NODE = 2,
+    ENTRY_MEMBER = 3,
+    ENTRY_DEPARTURE = 4,
+    ENTRY_MEMORY = 5
+};
 
 void service_status_free(struct service_status *status)
 {
@@ -204,6 +210,31 @@ static void take_departure(struct reader *in, struct departure_status *status)
     status->reconciled_wall = take_varint(in);
 }
 
+static void put_memory(struct buffer *out, const struct service_status *status)
+{
+    put_varint(out, status->memory.limit);
+    put_varint(out, status->memory.used);
+    put_varint(out, status->own_budget);
+    put_varint(out, status->holder_count);
+    for (size_t i = 0; i < status->holder_count; i++) {
+        put_blob(out, bytes_of_text(status->holders[i].application));
+        put_varint(out, status->holders[i].bytes);
+    }
+}
+
+static void take_memory(struct reader *in, struct service_status *status)
+{
+    status->memory.limit = take_varint(in);
+    status->memory.used = take_varint(in);
+    status->own_budget = take_varint(in);
+    status->holder_count = min_u64(take_varint(in), BUDGET_HOLDERS_LISTED);
+    for (size_t i = 0; i < status->holder_count; i++) {
+        struct budget_holder *holder = &status->holders[i];
+        copy_text(holder->application, sizeof holder->application, take_blob(in));
+        holder->bytes = take_varint(in);
+    }
+}
+
 /* Moves the fields into an entry. */
 static void put_entry(struct buffer *out, enum entry_tag tag, struct buffer *fields)
 {
@@ -217,6 +248,8 @@ void status_encode(struct buffer *out, const struct service_status *status)
     struct buffer fields = {0};
     put_summary(&fields, status);
     put_entry(out, ENTRY_SUMMARY, &fields);
+    put_memory(&fields, status);
+    put_entry(out, ENTRY_MEMORY, &fields);
     for (size_t i = 0; i < status->replica.node_count; i++) {
         put_node(&fields, &status->replica.nodes[i]);
         put_entry(out, ENTRY_NODE, &fields);
@@ -244,6 +277,8 @@ bool status_decode(struct bytes encoded, struct service_status *status)
         struct reader fields = reader_of(take_blob(&reader));
         if (tag == ENTRY_SUMMARY) {
             take_summary(&fields, status);
+        } else if (tag == ENTRY_MEMORY) {
+            take_memory(&fields, status);
         } else if (tag == ENTRY_NODE && replica->node_count < REPLICA_NODES_MAX) {
             struct replica_node_status *node = &replica->nodes[replica->node_count++];
             take_node(&fields, node);

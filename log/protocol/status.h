@@ -3,6 +3,7 @@
 #define KEEL_LOG_PROTOCOL_STATUS_H
 
 #include "engine/base/buffer.h"
+#include "log/format/budget.h"
 #include "log/format/record.h"
 #include "log/protocol/replica.h"
 
@@ -45,6 +46,11 @@ struct service_status {
     uint64_t epoch;
     uint64_t member_timeout;
     uint64_t payload_max;
+
+    struct budget memory; /* The cluster's. */
+    uint64_t own_budget;  /* What this node could spare. */
+    size_t holder_count;  /* 0 unless an administrator asks. */
+    struct budget_holder holders[BUDGET_HOLDERS_LISTED];
 
     size_t member_count;
     struct member_status *members; /* Oldest first. */

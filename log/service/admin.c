@@ -21,6 +21,11 @@ static void answer_status(struct connection *connection)
     struct service_status status;
     struct buffer encoded = {0};
     service_status(connection->service, &status);
+    const struct machine *machine = connection->service->ledger.machine;
+    struct error refusal; /* Anybody may see the status, but not others' applications. */
+    if (machine->ops->holders &&
+        connection_permit(connection, SERVICE_ADMINISTER, (struct bytes){0}, &refusal) == 0)
+        status.holder_count = machine->ops->holders(machine, status.holders);
     status_encode(&encoded, &status);
     admin_conclude(connection, 0, buffer_bytes(&encoded));
     buffer_free(&encoded);

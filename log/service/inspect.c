@@ -10,6 +10,14 @@ uint64_t service_epoch(const struct service *service)
     return service->ledger.epoch;
 }
 
+/* A record is copied several times on its way through a node, outside the count. */
+size_t service_payload_max(const struct service *service)
+{
+    enum { PAYLOAD_PART = 8 };
+    const uint64_t budget = service->ledger.machine->memory.limit;
+    return budget ? min_u64(service->payload_max, budget / PAYLOAD_PART) : service->payload_max;
+}
+
 static void describe_member(const struct ledger_member *member, struct member_status *status)
 {
     const struct presence *presence = member->presence;
@@ -37,7 +45,9 @@ void service_status(const struct service *service, struct service_status *status
         .disk_full = service->view.disk_full,
         .epoch = ledger->epoch,
         .member_timeout = service->member_timeout,
-        .payload_max = service->payload_max,
+        .payload_max = service_payload_max(service),
+        .memory = ledger->machine->memory,
+        .own_budget = service->memory_budget,
         .members = must_calloc(ledger_member_count(ledger) + 1, sizeof *status->members),
         .departure_count = min_u64(service->departure_count, DEPARTURES_KEPT),
     };

@@ -98,7 +98,7 @@ static int propose_join(struct connection *connection, const struct join_message
     copy_text(label, sizeof label, join->label);
     const struct join_request request = {
         .token = join->token,
-        .payload_max = connection->service->payload_max,
+        .payload_max = service_payload_max(connection->service),
         .principal = bytes_of_text(connection->principal.name),
         .label = bytes_of_text(label),
         .claim = join->claim,

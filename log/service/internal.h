@@ -95,6 +95,7 @@ struct service {
 
     uint64_t member_timeout, grace;
     size_t payload_max, connections_max;
+    uint64_t memory_budget; /* This node's own. */
 
     struct view_message view; /* As clients were last told. */
     bool stopped;

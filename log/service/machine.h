@@ -56,6 +56,10 @@ struct machine_ops {
      * hold under version 1, and a RECORD_VERSION carries its leader's to every replica. */
     uint64_t *(*limit)(struct machine *machine, unsigned number);
 
+    /* Optional. Lists those who hold the most of the memory budget, and returns their count. */
+    size_t (*holders)(const struct machine *machine,
+                      struct budget_holder holders[BUDGET_HOLDERS_LISTED]);
+
     /* The leader writes a tick once either clock reaches its value here. NEVER if nothing waits. */
     struct log_time (*deadline)(const struct machine *machine);
 

@@ -488,6 +488,7 @@ static struct service *create(struct loop *loop, const struct service_options *o
     service->member_timeout = or_default(options->member_timeout, SERVICE_MEMBER_TIMEOUT_DEFAULT);
     service->grace = or_default(options->grace, SERVICE_GRACE_DEFAULT);
     service->payload_max = or_default(options->payload_max, SERVICE_PAYLOAD_DEFAULT);
+    service->memory_budget = options->replica.memory_budget;
     service->connections_max = or_default(options->connections_max, CONNECTIONS_DEFAULT);
     service->put_refused = options->put_refused;
     service->view.beat_interval =

@@ -219,6 +219,9 @@ uint64_t service_applied(const struct service *service);
 /* Equal on all replicas that have applied the same records. 0 under version 1. */
 uint64_t service_digest(const struct service *service);
 
+/* For a member that joins now: the option, or less under a small memory budget. */
+size_t service_payload_max(const struct service *service);
+
 uint64_t service_epoch(const struct service *service);
 
 /* Lists the members too. Release it with service_status_free(). */

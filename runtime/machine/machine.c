@@ -15,11 +15,6 @@ static struct bytes member_application(const struct machine *machine, uint64_t m
     return flow_member_application(runtime_of(machine)->flow, member);
 }
 
-static uint32_t member_version(const struct machine *machine, uint64_t member)
-{
-    return flow_member_version(runtime_of(machine)->flow, member);
-}
-
 static bool member_has_memory(const struct machine *machine, uint64_t member, uint64_t growth)
 {
     return flow_member_has_memory(runtime_of(machine)->flow, member, growth);
@@ -229,6 +224,7 @@ struct runtime_machine *runtime_machine_open(const struct flow_options *flow,
         .knows = knows,
         .needs = flow_greeting_version,
         .limit = limit,
+        .holders = runtime_machine_holders,
         .deadline = deadline,
         .snapshot.save_begin = save_begin,
         .snapshot.save_step = save_step,
@@ -238,8 +234,8 @@ struct runtime_machine *runtime_machine_open(const struct flow_options *flow,
         .snapshot.loaded = loaded,
     };
     static const struct flow_handler for_flow = {event_finished, purged, check_events};
-    static const struct topics_handler for_topics = {member_application, member_version,
-                                                     member_has_memory, has_host, tell};
+    static const struct topics_handler for_topics = {member_application, member_has_memory,
+                                                     has_host, tell};
     struct runtime_machine *runtime = NEW(struct runtime_machine);
     runtime->machine = (struct machine){.ops = &ops, .version = CLUSTER_VERSION_HIGHEST};
     runtime->keys = keys_open(&runtime->machine, flow ? flow->hash_seed : 0);

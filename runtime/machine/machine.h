@@ -20,4 +20,8 @@ struct runtime_machine *runtime_machine_open(const struct flow_options *flow,
                                              const struct topics_options *topics);
 void runtime_machine_close(struct runtime_machine *runtime);
 
+/* The `holders` of its struct machine_ops. */
+size_t runtime_machine_holders(const struct machine *machine,
+                               struct budget_holder holders[BUDGET_HOLDERS_LISTED]);
+
 #endif

@@ -1,1 +1,1 @@
-runtime_sources += files('machine.c')
+runtime_sources += files('holders.c', 'machine.c')

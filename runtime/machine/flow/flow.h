@@ -126,9 +126,6 @@ bool flow_member_has_memory(const struct flow *flow, uint64_t member, uint64_t g
 void flow_list_holders(const struct flow *flow,
                        void (*found)(void *context, struct bytes application), void *context);
 
-/* The cluster version that a live member was built for. */
-uint32_t flow_member_version(const struct flow *flow, uint64_t member);
-
 /* The application of a live member. Valid until the next record. */
 struct bytes flow_member_application(const struct flow *flow, uint64_t member);
 

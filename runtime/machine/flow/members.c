@@ -16,11 +16,6 @@ struct bytes flow_member_application(const struct flow *flow, uint64_t member)
     return found ? found->greeting.application : (struct bytes){0};
 }
 
-uint32_t flow_member_version(const struct flow *flow, uint64_t member)
-{
-    return flow_find_member(flow, member)->greeting.version;
-}
-
 static void notify(struct flow *flow, const struct flow_member *member,
                    enum flow_delivery_type type)
 {

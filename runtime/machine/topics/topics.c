@@ -301,14 +301,15 @@ struct topics_counts topics_answer_fields(const struct topics_result *result)
 
 static void answer(struct topics *topics, const struct record *source, struct topics_counts fields)
 {
-    enum topics_outcome outcome = topics->result.outcome;
-    if (outcome == TOPICS_NO_MEMORY &&
-        migration_v1(topics->handler->member_version(topics->machine, source->member)))
-        outcome = TOPICS_FULL; /* The nearest that it knows. */
+    enum flow_outcome outcome = topics_flow_outcome(topics->result.outcome);
+    if (outcome == FLOW_NO_MEMORY) { /* Release 1 lacks it, and later ones find it in `added`. */
+        fields = (struct topics_counts){.added = outcome};
+        outcome = FLOW_OVERLOADED;
+    }
     const struct flow_delivery delivery = {
         .type = FLOW_ANSWER,
         .sequence = source->sequence,
-        .outcome = topics_flow_outcome(outcome),
+        .outcome = outcome,
         .added = fields.added,
         .removed = fields.removed,
     };

@@ -259,7 +259,6 @@ struct topics_options {
 /* What the topics need from the machine that they are part of, in order to reach actors. */
 struct topics_handler {
     struct bytes (*member_application)(const struct machine *machine, uint64_t member);
-    uint32_t (*member_version)(const struct machine *machine, uint64_t member);
     bool (*member_has_memory)(const struct machine *machine, uint64_t member, uint64_t growth);
     bool (*has_host)(const struct machine *machine, const struct subscription *subscription);
 

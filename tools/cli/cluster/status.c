@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "engine/base/quantity.h"
+#include "engine/base/utf8.h"
 #include "tools/cli/output.h"
 #include "tools/cli/remote.h"
 
@@ -35,6 +36,22 @@ static json_t *departure_json(const struct departure_status *departure)
                      "detected_ns", (json_int_t)departure->detected_wall, "agreed_ns",
                      (json_int_t)departure->agreed_wall, "reconciled_ns",
                      (json_int_t)departure->reconciled_wall);
+}
+
+static json_t *memory_json(const struct service_status *status)
+{
+    json_t *holders = json_array();
+    for (size_t i = 0; i < status->holder_count; i++) {
+        const struct bytes name = bytes_of_text(status->holders[i].application);
+        json_array_append_new(holders, json_pack("{s:o, s:I}", "application",
+                                                 name.size ? json_of_bytes(name) : json_null(),
+                                                 "bytes", (json_int_t)status->holders[i].bytes));
+    }
+    const uint64_t budget = status->memory.limit;
+    return json_pack("{s:o, s:I, s:I, s:o}", "budget",
+                     budget ? json_integer((json_int_t)budget) : json_null(), "used",
+                     (json_int_t)status->memory.used, "own_budget", (json_int_t)status->own_budget,
+                     "holders", holders);
 }
 
 static json_t *status_json(const struct service_status *status)
@@ -72,6 +89,7 @@ static json_t *status_json(const struct service_status *status)
         json_array_append_new(nodes, node_json(status, i));
     for (size_t i = 0; i < status->departure_count; i++)
         json_array_append_new(departures, departure_json(&status->departures[i]));
+    json_object_set_new(object, "memory", memory_json(status));
     json_object_set_new(object, "nodes", nodes);
     json_object_set_new(object, "departures", departures);
     return object;
@@ -91,6 +109,25 @@ static void print_wrong_clocks(const struct replica_status *replica)
     }
 }
 
+static void print_memory(const struct service_status *status)
+{
+    const struct budget memory = status->memory;
+    if (!memory.limit)
+        return;
+    printf("Memory: %s used of a budget of %s\n", size_text(memory.used).text,
+           size_text(memory.limit).text);
+    for (size_t i = 0; !budget_is_ample(memory, 0) && i < status->holder_count; i++) {
+        const struct budget_holder *holder = &status->holders[i];
+        const bool refused = !budget_admits(memory, holder->bytes, 4 * KIB, BUDGET_NEW_WORK);
+        struct buffer name = {0};
+        put_text(&name, *holder->application ? "application " : "the topics");
+        put_printable(&name, bytes_of_text(holder->application));
+        printf("  %s by %s%s\n", size_text(holder->bytes).text, buffer_text(&name),
+               refused ? ", whose new work is refused" : "");
+        buffer_free(&name);
+    }
+}
+
 static void print_status(const struct service_status *status)
 {
     const struct replica_status *replica = &status->replica;
@@ -101,6 +138,7 @@ static void print_status(const struct service_status *status)
            replica->version);
     printf("Committed up to %" PRIu64 ", checkpoint at %" PRIu64 ", %s on disk\n",
            replica->committed, replica->checkpoint, size_text(replica->disk_bytes).text);
+    print_memory(status);
     if (status->disk_full)
         printf("The disks are full: new work is refused until there is space\n");
     for (size_t i = 0; i < replica->node_count && !status->disk_full; i++)

@@ -189,6 +189,7 @@ static uint64_t outcome_sent_to(uint64_t member)
     assert_int_equal(add_tell(member, 0), FLOW_NO_MEMORY);
     struct reader head = reader_of(buffer_bytes(&script.rig.original.flow->head));
     assert_int_equal(take_u8(&head), FLOW_ANSWER);
+    take_varint(&head); /* The size of the attributes. */
     take_varint(&head); /* The sequence. */
     return take_varint(&head);
 }
