@@ -10,6 +10,7 @@
 #include "runtime/node/notices.h"
 #include "runtime/node/reclaim.h"
 #include "runtime/node/rights.h"
+#include "runtime/protocol/growth.h"
 
 /* Most waits for a lock are over sooner, and cost no search. */
 #define DEADLOCK_SEARCH_DELAY (50 * MILLISECOND)
@@ -77,6 +78,11 @@ static uint64_t on_tenant(void *context, struct bytes encoded)
     if (flow_take_greeting(encoded, &greeting, NULL) < 0 || !greeting.application.size)
         return 0;
     return hash_bytes(greeting.application, 0);
+}
+
+static bool on_adds(void *context, struct bytes record, struct buffer *refusal)
+{
+    return growth_put_refusal(refusal, record);
 }
 
 static void report_deadlock(void *context, struct bytes sentence)
@@ -173,6 +179,7 @@ int node_open(struct loop *loop, const struct node_options *options,
         .observe = handler->observe ? on_observe : NULL,
         .writable = on_writable,
         .permit = on_permit,
+        .adds = on_adds,
         .tenant = on_tenant,
     };
 
