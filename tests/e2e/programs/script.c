@@ -6,6 +6,7 @@
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdio.h>
+#include <sys/random.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -441,6 +442,22 @@ STATEMENT(remind)
     return keel_remind(scene->keel, ref(scene, word[0]), &reminder);
 }
 
+/* Sets new keys to values of that size, which do not compress, until one is refused. */
+STATEMENT(hoard)
+{
+    const size_t size = number(word[0]);
+    uint8_t *value = must_alloc(size);
+    int status = 0;
+    while (status == 0) {
+        CHECK(getrandom(value, size, 0) >= (ssize_t)sizeof(uint64_t));
+        char key[24];
+        (void)snprintf(key, sizeof key, "%" PRIx64, load_u64(value));
+        status = keel_set(scene->keel, key, keel_data(value, size));
+    }
+    free(value);
+    return status;
+}
+
 STATEMENT(forget)
 {
     return keel_reminder_cancel(scene->keel, ref(scene, word[0]), word[1][0] ? word[1] : NULL);
@@ -477,7 +494,7 @@ static const struct statement {
     S(descend, 1), S(tail, 3), S(yield, 2), S(delete, 1), S(step, 2),
     S(topic, 1), S(publish, 3), S(subscribe, 2),
     S(get, 2), S(set, 3), S(post, 3), S(update, 2), S(scan, 2), S(entries, 2),
-    S(remind, 5), S(forget, 2), S(reminders, 2),
+    S(remind, 5), S(hoard, 1), S(forget, 2), S(reminders, 2),
 };
 // clang-format on
 
