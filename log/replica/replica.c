@@ -125,13 +125,27 @@ static bool is_current(struct replica *replica)
     return applier->position >= applier->current_at && !replica->digests.suspended_by;
 }
 
+/* The only voter wins its election at once, but has no claim to the term until its vote is durable.
+ * A power cut could take it back to a list with other voters, who might elect another in that term.
+ */
+static uint32_t announced_leader(const struct replica *replica)
+{
+    const struct raft *raft = &replica->raft;
+    if (raft->role != RAFT_LEADER ||
+        (replica->view.term == raft->saved.term && replica->view.leader == raft->leader))
+        return raft->leader;
+    const bool durable =
+        store_meta(replica->store)->term == raft->saved.term && store_meta_saved(replica->store);
+    return durable ? raft->leader : 0;
+}
+
 static void announce_view(struct replica *replica)
 {
     const struct raft *raft = &replica->raft;
     const struct replica_view old = replica->view;
     const struct replica_view view = {
         .term = raft->saved.term,
-        .leader = raft->leader,
+        .leader = announced_leader(replica),
         .leading = proposals_ready(replica),
         .quickest = raft->quickest,
         .current = is_current(replica),

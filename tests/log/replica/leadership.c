@@ -197,6 +197,27 @@ static void r6_vote_is_durable_before_it_counts(void **state)
     cluster_close(cluster);
 }
 
+static void ignore_outcome(void *context, const struct error *outcome)
+{
+}
+
+static void r6_a_sole_voter_claims_a_term_only_once_its_vote_is_durable(void **state)
+{
+    struct cluster *cluster = cluster_found(2, DURABILITY_SYNC);
+    struct node *leader = cluster_await_leader(cluster), *heir = &cluster->nodes[3 - leader->id];
+    const uint64_t term = term_of(leader);
+    disk_stall(heir->computer, 3 * SECOND);
+    const struct replica_change removal = {REPLICA_REMOVE, leader->id, .done = ignore_outcome};
+    assert_int_equal(replica_change(leader->replica, &removal, NULL), 0);
+    world_run(cluster->world, 20 * MILLISECOND);
+    node_kill(leader);
+
+    AWAIT(cluster, term_of(heir) > term);
+    assert_int_equal(replica_view(heir->replica)->leader, 0);
+    AWAIT(cluster, replica_view(heir->replica)->leading);
+    cluster_close(cluster);
+}
+
 static void r7_data_of_another_cluster_is_refused(void **state)
 {
     struct cluster *cluster = cluster_open(3, DURABILITY_SYNC, 1);
@@ -391,6 +412,7 @@ int main(void)
         cmocka_unit_test(r2_frozen_leader_is_replaced_and_its_records_overwritten),
         cmocka_unit_test(r4_n6_broken_links_leave_one_stable_leader),
         cmocka_unit_test(r6_vote_is_durable_before_it_counts),
+        cmocka_unit_test(r6_a_sole_voter_claims_a_term_only_once_its_vote_is_durable),
         cmocka_unit_test(r7_data_of_another_cluster_is_refused),
         cmocka_unit_test(r10_stalled_follower_does_not_slow_commits),
         cmocka_unit_test(r10_stalled_leader_gives_way),
