@@ -88,6 +88,26 @@ static void digest_shows_writes_and_refusals(void **state)
     assert_int_not_equal(digest_after_write(1, "short"), digest);
 }
 
+static void a_key_that_release_1_refused_stays_refused(void **state)
+{
+    static const uint8_t key[FLOW_KEY_BYTES_MAX + 1]; /* Its first byte says that it has no map. */
+    struct buffer changes = {0};
+    flow_put_change(&changes,
+                    &(struct flow_change){.type = FLOW_SET, .key = bytes_of(key, sizeof key)});
+    const struct flow_record update = {
+        .type = FLOW_UPDATE, .target = target_of("A/a"), .message.body = buffer_bytes(&changes)};
+    script_reopen((struct rig){.version = CLUSTER_VERSION_1});
+    join("A");
+    rig_send(&script.rig, 1, &update);
+    assert_int_equal(flow_last_result(script.rig.original.flow).outcome, FLOW_INVALID);
+    assert_int_equal(stats().state_keys, 0);
+
+    script.rig.version = CLUSTER_VERSION_2;
+    rig_send(&script.rig, 1, &update);
+    assert_int_equal(stats().state_keys, 1);
+    buffer_free(&changes);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -95,6 +115,7 @@ int main(void)
         SCRIPT(snapshots_and_listings_have_greetings_that_release_1_reads),
         cmocka_unit_test(limits_of_version_1_keep_their_numbers_and_values),
         SCRIPT(digest_shows_writes_and_refusals),
+        SCRIPT(a_key_that_release_1_refused_stays_refused),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
