@@ -6,32 +6,38 @@
  * sender that was resumed has the log to itself. */
 #define LULL MILLISECOND
 
+enum { REST_FACTOR = 2 };
 enum { ROUND_BYTES = 1024 * 1024 }; /* Senders that differ by less go on together. */
 
-/* When a light sender of another tenant last sent, or 0 if that is too long ago. */
-static uint64_t light_sent_at(const struct turns *turns, const struct turn_sender *sender,
-                              uint64_t now)
+/* When a light sender of another tenant was last active, or 0 if that is too long ago. */
+static uint64_t light_active_at(const struct turns *turns, const struct turn_sender *sender,
+                                uint64_t now)
 {
     const bool own = sender->tenant && turns->light[0].tenant == sender->tenant;
-    const uint64_t sent_at = turns->light[own].sent_at;
-    return now < sent_at + MEMORY ? sent_at : 0;
+    const uint64_t active_at = turns->light[own].active_at;
+    return now < active_at + MEMORY ? active_at : 0;
 }
 
-static void note_light(struct turns *turns, const struct turn_sender *sender, uint64_t now)
+static void note_light(struct turns *turns, const struct turn_sender *sender, uint64_t position,
+                       uint64_t now)
 {
     if (turns->light[0].tenant != sender->tenant)
         turns->light[1] = turns->light[0];
-    turns->light[0] = (struct light_sender){sender->tenant, now};
+    turns->light[0] = (struct light_sender){sender->tenant, position, now};
 }
 
 static bool makes_way(const struct turns *turns, const struct turn_sender *sender, uint64_t now)
 {
-    return sender->bytes >= TURN_BYTES && light_sent_at(turns, sender, now);
+    return sender->bytes >= TURN_BYTES && light_active_at(turns, sender, now);
 }
 
 void turns_charge(struct turns *turns, struct turn_sender *sender, uint64_t bytes,
                   uint64_t position, struct turn_facts facts)
 {
+    for (size_t i = 0; i < COUNT_OF(turns->light) && !turns->waiting.count; i++)
+        if (facts.applied >=
+            turns->light[i].position) /* Unseen, since nobody called turns_run(). */
+            turns->light[i].position = 0;
     if (facts.applied >= sender->since || position < sender->since) {
         sender->since = position;
         sender->bytes = 0;
@@ -40,7 +46,7 @@ void turns_charge(struct turns *turns, struct turn_sender *sender, uint64_t byte
     if (sender->bytes > TURN_LIGHT_BYTES)
         sender->busy_until = facts.now + MEMORY;
     else if (bytes && facts.now >= sender->busy_until)
-        note_light(turns, sender, facts.now);
+        note_light(turns, sender, position, facts.now);
 
     const bool heavy = makes_way(turns, sender, facts.now);
     if (heavy) {
@@ -72,21 +78,30 @@ static uint64_t next_heavy_turn(const struct turns *turns, const struct turn_sen
         return NEVER;
     if (turns->resumed_at > turns->ended_at)
         return turns->resumed_at + LULL;
-    const uint64_t turn_began = 2 * turns->ended_at - turns->rest_until;
-    const uint64_t sent_at = light_sent_at(turns, sender, now);
-    if (sent_at + LULL < turn_began)
-        return now;
-    return min_u64(turns->rest_until, max_u64(sent_at, turns->ended_at) + LULL);
+    return min_u64(turns->ended_at + REST_FACTOR * turns->duration,
+                   light_active_at(turns, sender, now) + LULL);
+}
+
+static void follow_log(struct turns *turns, struct turn_facts facts)
+{
+    for (size_t i = 0; i < COUNT_OF(turns->light); i++) {
+        struct light_sender *light = &turns->light[i];
+        if (light->position)
+            light->active_at = facts.now;
+        if (facts.applied >= light->position)
+            light->position = 0;
+    }
+    if (turns->began_at && facts.applied >= turns->position) {
+        turns->ended_at = facts.now;
+        turns->duration = facts.now - turns->began_at;
+        turns->began_at = 0;
+    }
 }
 
 uint64_t turns_run(struct turns *turns, struct turn_facts facts)
 {
     const uint64_t now = facts.now;
-    if (turns->began_at && facts.applied >= turns->position) {
-        turns->ended_at = now;
-        turns->rest_until = now + (now - turns->began_at);
-        turns->began_at = 0;
-    }
+    follow_log(turns, facts);
     struct turn_sender *sender = first_waiting(turns);
     if (!sender || facts.congested)
         return NEVER;

@@ -6,7 +6,7 @@
  *
  * That alone would leave a small record behind a whole window of large ones. So while a *light*
  * sender is about, the heavy senders of other tenants have one turn in the log at a time. After
- * each turn they rest for as long as it took, if the light sender has more to send. */
+ * each turn they rest for up to twice as long as it took, if the light sender has more to send. */
 #ifndef KEEL_LOG_SERVICE_TURNS_H
 #define KEEL_LOG_SERVICE_TURNS_H
 
@@ -14,7 +14,7 @@
 
 enum {
     TURN_RECORD_BYTES = 256, /* What any record counts, besides its size. */
-    TURN_BYTES = 128 * 1024, /* With this much in flight, a sender is heavy. */
+    TURN_BYTES = 512 * 1024, /* With this much in flight, a sender is heavy. */
     TURN_LIGHT_BYTES = 16 * 1024,
 };
 
@@ -30,7 +30,9 @@ struct turn_sender {
 };
 
 struct light_sender {
-    uint64_t tenant, sent_at;
+    uint64_t tenant;
+    uint64_t position;  /* Of its latest record, or 0 once that is applied. */
+    uint64_t active_at; /* When it last had a record in flight. */
 };
 
 /* All zeros is a fresh one. */
@@ -39,9 +41,9 @@ struct turns {
     uint64_t level, serial;
     struct light_sender light[2]; /* The latest two of different tenants, newest first. */
 
-    uint64_t position; /* Where the latest heavy turn ends. */
-    uint64_t began_at; /* When it began, or 0 once it is applied. */
-    uint64_t ended_at, rest_until;
+    uint64_t position;           /* Where the latest heavy turn ends. */
+    uint64_t began_at;           /* When it began, or 0 once it is applied. */
+    uint64_t ended_at, duration; /* Of the latest one that is applied. */
     uint64_t resumed_at;
 };
 
@@ -60,8 +62,8 @@ static inline bool sender_waits(const struct turn_sender *sender)
 void turns_charge(struct turns *turns, struct turn_sender *sender, uint64_t bytes,
                   uint64_t position, struct turn_facts facts);
 
-/* Resumes those whose turn has come. Call it again when the facts change, or at the time that it
- * returns, which may be NEVER. */
+/* Resumes those whose turn has come. While any sender waits, call it again when the facts change,
+ * or at the time that it returns, which may be NEVER. */
 uint64_t turns_run(struct turns *turns, struct turn_facts facts);
 
 void turns_leave(struct turns *turns, struct turn_sender *sender);

@@ -361,6 +361,11 @@ static void copy_options(struct member *member, const struct member_options *opt
         greeting.store = options->store->kind;
     if (member->handler->policy)
         greeting.flags |= FLOW_ATOMIC;
+    if (!migration_v1(greeting.version ? greeting.version : FLOW_VERSION)) {
+        struct flow_window *window = &greeting.window;
+        window->requests = window->requests ? window->requests : MEMBER_WINDOW_REQUESTS;
+        window->bytes = window->bytes ? window->bytes : MEMBER_WINDOW_BYTES;
+    }
     struct buffer encoded = {0};
     flow_put_greeting(&encoded, &greeting);
 

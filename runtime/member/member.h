@@ -14,6 +14,10 @@
 enum {
     MEMBER_EXIT_FENCED = 75,                 /* For a process whose member ends with -ESTALE. */
     MEMBER_ATTRIBUTES_BYTES_MAX = 80 * 1024, /* The limit on a body is the cluster's. */
+
+    /* For a greeting whose window leaves either out. */
+    MEMBER_WINDOW_REQUESTS = 16 * 1024,
+    MEMBER_WINDOW_BYTES = 64 * 1024 * 1024,
 };
 
 struct atomic_policy;

@@ -36,7 +36,7 @@ struct log_time flow_deadline(const struct flow *flow)
 static bool run_reviews(struct flow *flow, uint64_t *budget)
 {
     if (flow->openings.count) /* First, or those that wait for room would be overtaken. */
-        flow_fill_windows(flow);
+        *budget -= flow_fill_windows(flow, min_u64(*budget, flow->limits.slice));
     for (struct list *link; (link = list_pop(&flow->review_queue));) {
         if (*budget == 0) {
             flow_review_at(flow, REQUEST_OF(link, review_link), flow->now.steady);

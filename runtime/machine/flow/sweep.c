@@ -5,8 +5,8 @@
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/window.h"
 
-/* A slice is counted in looks at a request. Changing anything costs this many of them. */
-enum { CHANGE_COST = 8 };
+/* A slice is counted in looks at a request. Waking one, and removing anything, cost more. */
+enum { WAKING_COST = 8, REMOVAL_COST = 32 };
 
 static void spend(uint64_t *budget, uint64_t cost)
 {
@@ -39,22 +39,25 @@ static void free_sweep(struct sweep *sweep)
 
 /* ---- Requests ---- */
 
-/* Returns whether it changed anything. */
-static bool visit_request(struct flow *flow, struct sweep *sweep, struct request *request)
+/* Returns the cost. */
+static uint64_t visit_request(struct flow *flow, struct sweep *sweep, struct request *request)
 {
-    if (flow_is_doomed(request)) {
-        flow_kill(flow, request);
-        sweep->killed++;
-    } else if (request->id <= sweep->last_doomed) {
-        flow_resolve(flow, request, FLOW_KILLED, NULL); /* stop_running_methods() has left this. */
-    } else if (flow_is_parked(request) && request->type->host_count) {
+    if (request->id <= sweep->last_doomed) {
+        if (flow_is_doomed(request)) {
+            flow_kill(flow, request);
+            sweep->killed++;
+        }
+        flow_resolve(flow, request, FLOW_KILLED, NULL); /* As stop_running_methods() did not. */
+        return REMOVAL_COST;
+    }
+    if (flow_is_parked(request) && request->type->host_count) {
         flow_wake(flow, request);
     } else if (flow_is_stranded(flow, request)) {
         flow_review_at(flow, request, flow->now.steady);
     } else {
-        return false;
+        return 1;
     }
-    return true;
+    return WAKING_COST;
 }
 
 /* This and the next few return false if the budget ran out first. */
@@ -67,7 +70,7 @@ static bool visit_requests(struct flow *flow, struct sweep *sweep, uint64_t *bud
         if (!*budget)
             return false;
         sweep->visited = &request->in_application;
-        spend(budget, visit_request(flow, sweep, request) ? CHANGE_COST : 1);
+        spend(budget, visit_request(flow, sweep, request));
     }
     return true;
 }
@@ -106,7 +109,7 @@ static struct tree *after(struct tree *root, const struct tree *node)
 static bool forget_keys(struct flow *flow, struct application *application, uint64_t *budget)
 {
     keys_forget_application(flow->keys, tree_key(&application->name)); /* Those of its kills. */
-    for (; application->keys && *budget; spend(budget, CHANGE_COST))
+    for (; application->keys && *budget; spend(budget, REMOVAL_COST))
         flow_forget_key(flow, CONTAINER_OF(first_of(application->keys), struct key, name));
     return !application->keys;
 }
@@ -114,10 +117,10 @@ static bool forget_keys(struct flow *flow, struct application *application, uint
 /* An actor with nothing to erase may be garbage, which other replicas lack. So it is free. */
 static bool erase_actor(struct flow *flow, struct actor *actor, uint64_t *budget)
 {
-    for (; actor->reminders && *budget; spend(budget, CHANGE_COST))
+    for (; actor->reminders && *budget; spend(budget, REMOVAL_COST))
         flow_cancel_reminder(flow, CONTAINER_OF(first_of(actor->reminders), struct reminder, id));
     if (*budget && (actor->state || (flow_host_of(actor) && !actor->vacant))) {
-        spend(budget, CHANGE_COST);
+        spend(budget, REMOVAL_COST);
         flow_erase_state(flow, actor);
         flow_touch(flow, &actor->object);
         actor->vacant = true; /* An instance would remember what was erased. */
@@ -199,7 +202,7 @@ static void end_clearing(struct flow *flow, struct sweep *sweep)
 static bool run_slice(struct flow *flow, struct sweep *sweep)
 {
     uint64_t budget =
-        migration_v1(flow->machine->version) ? UINT64_MAX : flow->limits.slice * CHANGE_COST;
+        migration_v1(flow->machine->version) ? UINT64_MAX : flow->limits.slice * WAKING_COST;
     return visit_requests(flow, sweep, &budget) &&
            (!sweep->purging || erase(flow, sweep->application, &budget));
 }

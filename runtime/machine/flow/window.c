@@ -118,19 +118,21 @@ bool flow_has_spare_room(const struct flow_member *host)
     return flow_has_room(host) && (!host->application->waiting_count || !next_for(host));
 }
 
-/* Replicas may differ in the openings that have nothing to fill them, so those cost no budget. */
-void flow_fill_windows(struct flow *flow)
+/* Replicas may differ in the openings that have nothing to fill them, so those do not count. */
+uint64_t flow_fill_windows(struct flow *flow, uint64_t most)
 {
-    for (uint64_t budget = flow->limits.slice; budget > 0 && flow->openings.count;) {
+    uint64_t count = 0;
+    while (count < most && flow->openings.count) {
         struct heap_entry *opening = heap_first(&flow->openings);
         struct request *request = next_for(CONTAINER_OF(opening, struct flow_member, opening));
         if (request) {
             flow_review(flow, request);
-            budget--;
+            count++;
         } else {
             heap_remove(&flow->openings, opening);
         }
     }
+    return count;
 }
 
 /* ---- Loading ---- */

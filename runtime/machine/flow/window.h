@@ -49,8 +49,8 @@ void flow_open_window(struct flow *flow, struct flow_member *host);
 /* The host drains, departs or withdraws an offer. */
 void flow_close_window(struct flow *flow, struct flow_member *host);
 
-/* Reviews a slice of the requests for which there is room. */
-void flow_fill_windows(struct flow *flow);
+/* Reviews up to `most` of the requests for which there is room, and returns how many. */
+uint64_t flow_fill_windows(struct flow *flow, uint64_t most);
 
 /* Rebuilds the lists from the requests' own fields, after a snapshot is loaded. */
 void flow_load_windows(struct flow *flow);

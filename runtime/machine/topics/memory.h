@@ -10,9 +10,9 @@ enum {
     COST_SPAN = 112,
     COST_PARTITION = 512 + 8 * COST_SPAN, /* With the spans that it may always have. */
     COST_PRODUCER = 256,
-    COST_SUBSCRIPTION = 384, /* Besides its texts. */
-    COST_OFFSET = 24,        /* Of a group, in one partition. */
-    COST_GROUP = 128,        /* Besides what its cursor counts towards `cursor_bytes`. */
+    COST_SUBSCRIPTION = 384 + 896, /* With the one tell that it may always have. Texts are extra. */
+    COST_OFFSET = 24,              /* Of a group, in one partition. */
+    COST_GROUP = 128,              /* Besides what its cursor counts towards `cursor_bytes`. */
 };
 
 bool topics_have_memory(struct topics *topics, uint64_t growth);

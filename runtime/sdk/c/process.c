@@ -12,7 +12,6 @@
 #include "engine/base/standard_error.h"
 #include "runtime/member/redis/redis.h"
 
-#define WINDOW_BYTES (64 * MIB)
 #define IDLE_DEFAULT (10 * SECOND)
 #define LEAVE_TIMEOUT (10 * SECOND)
 #define STACK_BYTES_DEFAULT (256 * KIB)
@@ -238,7 +237,7 @@ static int open_member(struct process *process, struct error *error)
         .greeting.store = FLOW_STORE_LOG,
         .greeting.policy = policy_of(options->orphans),
         .greeting.offers = buffer_bytes(&process->offers),
-        .greeting.window = {options->window ? options->window : FIBERS_FOR_NEW_WORK, WINDOW_BYTES},
+        .greeting.window.requests = options->window,
         .idle = idle_of(options->idle_ms),
         .cache_bytes = options->cache_bytes,
         .leave_timeout = LEAVE_TIMEOUT,

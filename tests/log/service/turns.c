@@ -51,17 +51,17 @@ static void a_flood_with_no_light_neighbour_has_the_whole_window(void **state)
         assert_false(send(&quiet, 100) || send(&flood, MIB));
 }
 
-static void a_flood_rests_while_a_light_sender_goes_on_and_no_longer_than_its_turn(void **state)
+static void a_flood_rests_while_a_light_sender_goes_on_and_for_at_most_two_turns(void **state)
 {
     assert_false(send(&quiet, 100));
     assert_true(send(&flood, MIB));
     assert_false(send(&quiet, 100));
     assert_int_equal(turns_run(&turns, facts), NEVER);
     apply_after(4 * MILLISECOND);
-    for (int i = 0; i < 8; i++) {
+    for (int i = 0; i < 16; i++) {
         assert_false(send(&quiet, 100));
         apply_after(MILLISECOND / 2);
-        assert_int_equal(sender_waits(&flood), i < 7);
+        assert_int_equal(sender_waits(&flood), i < 15);
     }
 }
 
@@ -106,8 +106,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup(a_flood_with_no_light_neighbour_has_the_whole_window, set_up),
-        cmocka_unit_test_setup(
-            a_flood_rests_while_a_light_sender_goes_on_and_no_longer_than_its_turn, set_up),
+        cmocka_unit_test_setup(a_flood_rests_while_a_light_sender_goes_on_and_for_at_most_two_turns,
+                               set_up),
         cmocka_unit_test_setup(a_flood_does_not_rest_for_a_sender_that_has_fallen_silent, set_up),
         cmocka_unit_test_setup(floods_have_one_turn_at_a_time_beside_a_light_sender, set_up),
         cmocka_unit_test_setup(a_congested_log_is_shared_by_bytes_and_not_by_records, set_up),

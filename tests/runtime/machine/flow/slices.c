@@ -80,7 +80,7 @@ static void a_purge_goes_in_slices_and_is_answered_at_its_end(void **state)
         remind("C/c.m", nth("", i), 60 * SECOND);
     }
     EXPECT(send_alone(1, clear(FLOW_ALL)), "");
-    assert_int_equal(stats().kills, SLICE);
+    assert_in_range(stats().kills, 1, SLICE);
     EXPECT(send_alone(1, request("A/late")), "1 hears m: killed");
     EXPECT(tick_to_the_end(), "1 hears ok +0 -40");
     assert_int_equal(things_left() + stats().actors, 0);
