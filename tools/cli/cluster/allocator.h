@@ -6,7 +6,8 @@
 
 /* Zero it. Stop its timer before closing the loop. */
 struct allocator {
-    uint64_t peak; /* The most that the node has used since memory was last returned. */
+    uint64_t peak;      /* The most that the node has used since memory was last returned. */
+    uint64_t step_peak; /* The same, since the last step of a long fall. */
     struct timer trim;
 };
 
