@@ -121,6 +121,10 @@ static enum flow_outcome handle(struct flow *flow, const struct record *record, 
                                                                                 : FLOW_INVALID;
     if (input->record.type > FLOW_CLEAR && migration_v1(flow->machine->version))
         return FLOW_INVALID;
+    const enum flow_outcome screened =
+        input->record.type == FLOW_UPDATE ? flow_screen_update(flow, input) : FLOW_OK;
+    if (screened != FLOW_OK)
+        return screened;
     if (!handlers[input->record.type].administrative &&
         !(input->member && input->member->application))
         return FLOW_DENIED;

@@ -212,9 +212,6 @@ enum flow_outcome flow_screen_update(struct flow *flow, const struct input *inpu
 
 enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input)
 {
-    const enum flow_outcome screened = flow_screen_update(flow, input);
-    if (screened != FLOW_OK)
-        return screened;
     const struct flow_record *record = &input->record;
     struct application *application = input->member->application;
     struct request *writer = flow_own_invocation(flow, input);

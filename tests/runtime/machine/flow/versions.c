@@ -108,6 +108,16 @@ static void a_key_that_release_1_refused_stays_refused(void **state)
     buffer_free(&changes);
 }
 
+/* `keel publish` is such a member, and the leader puts this in place of its event. */
+static void a_member_without_an_application_hears_that_disks_are_full(void **state)
+{
+    struct buffer greeting = {0};
+    flow_put_greeting(&greeting, &(struct flow_greeting){.version = CLUSTER_VERSION_1});
+    const uint64_t member = rig_join(&script.rig, buffer_bytes(&greeting));
+    buffer_free(&greeting);
+    EXPECT(SEND(member, "A/a", FLOW_UPDATE, .flags = FLOW_UNSTORED), "1 hears no-space");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -115,6 +125,7 @@ int main(void)
         SCRIPT(snapshots_and_listings_have_greetings_that_release_1_reads),
         cmocka_unit_test(limits_of_version_1_keep_their_numbers_and_values),
         SCRIPT(digest_shows_writes_and_refusals),
+        SCRIPT(a_member_without_an_application_hears_that_disks_are_full),
         SCRIPT(a_key_that_release_1_refused_stays_refused),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
