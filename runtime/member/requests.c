@@ -163,7 +163,8 @@ static int admit(struct member *member, size_t size, enum admission admission, s
         return fail(error, status, "%s", flow_outcome_text(FLOW_NO_SPACE));
     default:
         return fail(error, status,
-                    "a request of %zu bytes is over the cluster's limit of %zu (--payload-max)",
+                    "a request of %zu bytes is over the cluster's limit of %zu (--payload-max, or "
+                    "an eighth of --memory)",
                     size, member->payload_max);
     }
 }
@@ -173,7 +174,8 @@ static int check_payload(const struct member *member, size_t size, struct error 
     if (size <= member->payload_max)
         return 0;
     return fail(error, -EMSGSIZE,
-                "a payload of %zu bytes is over the cluster's limit of %zu (--payload-max); send "
+                "a payload of %zu bytes is over the cluster's limit of %zu (--payload-max, or an "
+                "eighth of --memory); send "
                 "it in parts",
                 size, member->payload_max);
 }

@@ -128,7 +128,8 @@ static int check_size(struct transaction *transaction, size_t bytes, struct erro
     else if (bytes > limit)
         fail(&why, -EMSGSIZE,
              "an atomic method's changes, tells, events, reminders and result are together over "
-             "the cluster's limit of %zu bytes (--payload-max); split it with a tail call",
+             "the cluster's limit of %zu bytes (--payload-max, or an eighth of --memory); split it "
+             "with a tail call",
              limit);
     else
         return 0;

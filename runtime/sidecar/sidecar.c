@@ -414,7 +414,7 @@ static int listen_for_application(struct sidecar *sidecar, struct error *error)
         .handle = on_request,
         .context = sidecar,
         .body_max = API_BODY_BYTES_DEFAULT,
-        .body_max_name = "the nodes' --payload-max",
+        .body_max_name = "the nodes' --payload-max, or an eighth of their --memory",
         .memory_max = API_MEMORY_BYTES_MAX,
         .connections_max = API_CONNECTIONS_MAX,
         .streams_max = API_STREAMS_MAX,

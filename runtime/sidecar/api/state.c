@@ -304,10 +304,10 @@ static int parse_update(const struct conversion *conversion, struct bytes body,
     buffer_free(&update.map);
     buffer_free(&update.key);
     if (status == -EMSGSIZE)
-        return fail(
-            error, status,
-            "the keys and values exceed the nodes' --payload-max of %zu bytes; split the update",
-            update.bytes_max);
+        return fail(error, status,
+                    "the keys and values exceed %zu bytes (--payload-max, or an eighth of "
+                    "--memory); split the update",
+                    update.bytes_max);
     if (status < 0)
         return fail(error, status,
                     "expected {\"removals\": [KEY], \"submapremovals\": {MAP: [KEY]}, "
