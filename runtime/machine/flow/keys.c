@@ -34,17 +34,17 @@ static struct key_name name_of(const struct application *application, struct byt
 }
 
 bool flow_recall_key(const struct flow *flow, const struct application *application,
-                     struct bytes text, enum flow_outcome *outcome, struct payload *result)
+                     struct bytes name, enum flow_outcome *outcome, struct payload *result)
 {
-    const struct key *key = flow_find_key(application, text);
+    const struct key *key = flow_find_key(application, name);
     if (key) {
         *outcome = key->outcome;
         *result = key->result;
         return !key->request;
     }
-    const struct key_name name = name_of(application, text);
+    const struct key_name packed = name_of(application, name);
     struct key_result found;
-    if (!keys_find(flow->keys, &name, &found))
+    if (!keys_find(flow->keys, &packed, &found))
         return false;
     *outcome = (enum flow_outcome)found.numbers[0];
     *result = (struct payload){found.excerpt, (uint32_t)found.numbers[1]};

@@ -73,11 +73,11 @@ void flow_discount_idle_actors(struct flow *flow)
 
 /* ---- Admission ---- */
 
-uint64_t flow_memory_of(const struct flow *flow, struct bytes name)
+uint64_t flow_memory_of(const struct flow *flow, struct bytes application)
 {
-    const struct application *application = flow_find_application(flow, name);
-    return (application ? application->memory : 0) + flow_memory_of_failures(flow, name) +
-           keys_usage_of(flow->keys, name).memory;
+    const struct application *found = flow_find_application(flow, application);
+    return (found ? found->memory : 0) + flow_memory_of_failures(flow, application) +
+           keys_usage_of(flow->keys, application).memory;
 }
 
 struct listing {

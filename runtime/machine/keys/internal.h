@@ -87,7 +87,7 @@ void key_queue_free(struct key_queue *queue);
 
 /* ---- keys.c ---- */
 
-void keys_add_entry(struct keys *keys, struct bytes application, uint64_t scope,
+void keys_add_entry(struct keys *keys, struct bytes application, uint64_t number,
                     const struct key_entry *entry);
 void keys_free_scope(struct keys *keys, struct key_scope *scope);
 

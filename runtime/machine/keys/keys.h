@@ -50,7 +50,7 @@ void keys_set_lifetime(struct keys *keys, struct bytes application, uint64_t lif
 
 /* The first also restores the default lifetime. */
 void keys_forget_application(struct keys *keys, struct bytes application);
-void keys_forget_scope(struct keys *keys, uint64_t scope);
+void keys_forget_scope(struct keys *keys, uint64_t number);
 
 struct keys_usage keys_usage(const struct keys *keys);
 struct keys_usage keys_usage_of(const struct keys *keys, struct bytes application);
