@@ -55,7 +55,8 @@ class Site:
         remedy()
         wait_for(lambda: self.noisy.ask(make(0)).status < 300, "work to resume")
         remedy()
-        return f"refused after {accepted:,} in {refusal.seconds * 1000:.0f} ms"
+        count = f" after {accepted:,}" if accepted else ""
+        return f"refused{count} in {refusal.seconds * 1000:.0f} ms"
 
 
 def check_refusal(reply: Reply, limit: str) -> None:
@@ -115,7 +116,7 @@ def sizes(site: Site) -> str:
         (Request("POST", f"actor/A/1/call/{'m' * 16385}", []), "16384"),
         (Request("PUT", f"actor/A/1/state/{'k' * 32769}", 1), "32768"),
         (Request("PUT", f"event/{'t' * 250}", {}), "249"),
-        (Request("PUT", "actor/A/1/state/k", "v" * (9 << 20)), "limit"),
+        (Request("PUT", "actor/A/1/state/k", "v" * (60 << 20)), "limit|memory budget"),
     ]
     for request, limit in cases:
         check_refusal(site.noisy.ask(request), limit)

@@ -1,5 +1,6 @@
 """Small nodes, an application that calls throughout, and the means to overwhelm them."""
 
+import contextlib
 import http.client
 import itertools
 import json
@@ -61,7 +62,8 @@ class Connection:
         self.socket.close()
 
     def exchange(self, requests: list[Request]) -> list[Reply]:
-        self.socket.sendall(b"".join(request.encode() for request in requests))
+        with contextlib.suppress(ConnectionError):  # A large body may be refused midway.
+            self.socket.sendall(b"".join(request.encode() for request in requests))
         return [self.receive() for _ in requests]
 
     def receive(self) -> Reply:
