@@ -283,7 +283,8 @@ struct store_stats {
     struct histogram sync_time;
     /* At present: */
     uint64_t segments, log_bytes, cache_bytes;
-    uint64_t free_bytes; /* On the disk, when the latest segment was made. */
+    uint64_t free_bytes; /* When the latest segment was made, counting what a checkpoint frees of
+                            the reserve. */
     uint64_t log_share;  /* What the reserve gives the log when the disk fills. */
 };
 

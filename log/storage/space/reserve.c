@@ -58,6 +58,8 @@ void reserve_note_free(struct store *store, uint64_t free_bytes)
         max_u64(store->options.segment_bytes / 2, 2 * store->options.backlog_bytes);
     reserve->log_share =
         max_u64(reserve->log_share, min_u64(wanted, max_u64(free_bytes / 4, room / 8)));
+    const uint64_t lasting = reserve_for(store, store->manifest.checkpoint.bytes);
+    reserve->passing_bytes = reserve->bytes - min_u64(reserve->bytes, lasting);
 }
 
 void reserve_note_segments(struct store *store)

@@ -14,6 +14,7 @@ struct reserve {
     uint64_t bytes;
     uint64_t log_share; /* For records that are under way when the disk fills, and removals. */
     uint64_t largest_segment; /* Trimming may have to copy that much before it frees any. */
+    uint64_t passing_bytes;   /* What a checkpoint would let go, when the disk was last measured. */
 
     /* On a full disk. Each holds until the next probe. */
     bool probe_due;

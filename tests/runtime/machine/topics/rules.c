@@ -216,7 +216,7 @@ static void publish_noise(unsigned mebibytes)
 
 static void test_retention_is_held_back_only_within_the_disks_means(void **state)
 {
-    disk_set_capacity(site.computer, 20 * MIB);
+    disk_set_capacity(site.computer, (20 + 8) * MIB); /* The reserve holds 8 for the log. */
     configure(TOPIC_RETENTION_BYTES, 1);
     const struct topic_subscription hostless = {
         .actor = {FLOW_ACTOR, BYTES("B"), BYTES("b")}, .id = BYTES("s"), .topic = T};
