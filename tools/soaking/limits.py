@@ -187,7 +187,7 @@ STAGES: dict[str, Callable[[Site], str]] = {
     ),
     "keys": past_memory(
         lambda n: Request(
-            "POST", CALL.replace("/1/", f"/{n % 64}/"), [], {"Idempotency-Key": f"{n}"}
+            "POST", CALL.replace("/1/", f"/{n % 64}/"), [], {"Idempotency-Key": f"{n}{LONG}"}
         )
     ),
     "subscriptions": past_memory(
