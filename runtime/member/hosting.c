@@ -509,11 +509,13 @@ static void deactivate_and_decline(struct execution *execution, struct flow_mess
 
 static void give_back(struct execution *execution, enum flow_decline why, struct flow_message error)
 {
-    /* What an atomic activation has staged is lost, so its instance goes too. */
+    /* What an atomic activation has staged is lost, so its instance goes too. One that others run
+     * in is only spoiled, since the next attempt has to find them and their staged state. */
+    struct hosted_instance *hosted = resident_of(execution);
     if (execution->invocation.step == INVOCATION_ACTIVATE ||
-        (execution->transaction && resident_of(execution))) {
-        instances_retire(execution->member, resident_of(execution));
-        release_waiting(execution->member, resident_of(execution));
+        (execution->transaction && hosted && hosted->executions == 1)) {
+        instances_retire(execution->member, hosted);
+        release_waiting(execution->member, hosted);
     }
     if (why == FLOW_LACKS_METHOD && may_move(execution))
         deactivate_and_decline(execution, error);
