@@ -131,11 +131,11 @@ void memories_unanswered(struct member *member, uint64_t sequence)
 
 /* ---- Effects outside Keel ---- */
 
+/* Not of the cluster's id, which a restore or a salvage changes between two attempts. */
 static void make_key(struct member *member, const struct flow_delivery *delivery, struct bytes name,
                      struct member_memory *memory)
 {
     struct buffer *head = begin_hash(&member->hosting);
-    put_u64(head, session_cluster(member->session));
     put_u64(head, delivery->ticket.request);
     put_u64(head, delivery->step);
     uint8_t digest[MEMORY_DIGEST_BYTES];

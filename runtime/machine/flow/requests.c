@@ -192,7 +192,9 @@ static struct flow_delivery invocation_of(struct flow *flow, const struct reques
     };
     if (!migration_v1(flow->machine->version)) {
         invoke.version = actor ? flow_take_version(flow, actor) : 0;
-        invoke.step = request->dispatches - request->declines - request->attempts;
+        /* The time tells it from a request that had its number in a lost tail, or elsewhere. */
+        invoke.step =
+            request->created + request->dispatches - request->declines - request->attempts;
     }
     return invoke;
 }

@@ -342,6 +342,20 @@ static void a_step_is_recalled_on_another_host(void **state)
     EXPECT(recall(1, "ship"), "2 hears not-found");
 }
 
+/* After a lost tail, the number of a request goes to another, which needs other idempotency keys.
+ */
+static void a_later_request_of_the_same_number_has_another_step(void **state)
+{
+    join("A");
+    tell(1, "A/a.main");
+    const uint64_t lost = script.invoked[1].step;
+    script_reopen((struct rig){0});
+    join("A");
+    pass(MILLISECOND);
+    EXPECT(tell(1, "A/a.main"), "1 runs #1 A/a.main");
+    assert_int_not_equal(script.invoked[1].step, lost);
+}
+
 /* ---- X4 ---- */
 
 static void a_reentering_call_cannot_write_even_after_a_failure(void **state)
@@ -454,6 +468,7 @@ int main(void)
         SCRIPT(a_call_that_never_ran_is_not_remembered),
         SCRIPT(no_policy_stops_a_remembered_call),
         SCRIPT(a_step_is_recalled_on_another_host),
+        SCRIPT(a_later_request_of_the_same_number_has_another_step),
         SCRIPT(a_reentering_call_cannot_write_even_after_a_failure),
         SCRIPT(a_tell_is_retried_in_its_place_and_then_kept),
         SCRIPT(a_call_is_retried_only_on_request),
