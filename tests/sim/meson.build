@@ -31,6 +31,8 @@ sim_checker = declare_dependency(link_with: sim_checker_lib, dependencies: engin
 sim_campaign_needs = [runtime, sim_world, sim_checker, kafka_samples]
 sim_campaign_lib = static_library('sim-campaign',
   files(
+    'campaign/account_methods.c',
+    'campaign/accounts.c',
     'campaign/damage.c',
     'campaign/disasters.c',
     'campaign/failures.c',

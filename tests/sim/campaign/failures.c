@@ -4,6 +4,7 @@
 #include <errno.h>
 
 #include "engine/base/text.h"
+#include "tests/sim/campaign/accounts.h"
 
 #define VISIT_INTERVAL (50 * MILLISECOND)
 
@@ -14,6 +15,10 @@ static bool describe(struct trial *trial, const struct flow_failure_row *row,
                      struct listed_failure *entry)
 {
     *entry = (struct listed_failure){0};
+    if (is_account(&row->target)) {
+        entry->account_job = number_in(row->arguments);
+        return false;
+    }
     if (!bytes_are(row->target.type, LISTENER)) {
         const struct job job = job_of_message(trial, row->arguments);
         entry->fact =
@@ -81,6 +86,10 @@ void witness_failure_taken(struct trial *trial, const struct record *source,
     const bool retried = record->type == FLOW_RETRY_FAILED;
     trial->tally->failures_retried += retried;
     trial->tally->failures_dropped += !retried;
+    if (entry.account_job) {
+        accounts_witness_drop(trial, entry.account_job);
+        return;
+    }
     if (entry.observation.kind) {
         entry.observation.failure = record->ticket.request;
         entry.observation.retried = retried;

@@ -6,6 +6,7 @@
 
 #include "engine/base/text.h"
 #include "runtime/member/member.h"
+#include "tests/sim/campaign/accounts.h"
 #include "tests/sim/campaign/workloads.h"
 
 static void pace_soon(struct host *host)
@@ -23,6 +24,8 @@ static void make_request(struct timer *timer)
     if (!program_request(host))
         return;
     workloads_act(host);
+    if (host->trial->plan.atomic)
+        accounts_act(host);
     host->backlog--;
     pace_soon(host);
 }
@@ -39,6 +42,10 @@ static void joined(void *context, uint64_t member)
 
 static void invoke(void *context, struct invocation *invocation)
 {
+    if (is_account(&invocation->delivery.target)) {
+        account_invoke(context, invocation);
+        return;
+    }
     if (outage_declines(context, invocation))
         return;
     if (bytes_are(invocation->delivery.target.type, LISTENER))
@@ -70,14 +77,12 @@ static void ended(void *context, const struct error *error)
         trial_fail(trial, "host %u ended: %s", host->index + 1, code ? error->message : "unasked");
 }
 
-static const struct member_handler handler = {
-    .joined = joined,
-    .invoke = invoke,
-    .preempt = preempt,
-    .dropped = program_dropped,
-    .admitting = admitting,
-    .ended = ended,
-};
+#define CALLBACKS                                                                                  \
+    .joined = joined, .invoke = invoke, .preempt = preempt, .dropped = program_dropped,            \
+    .admitting = admitting, .ended = ended
+
+static const struct member_handler classic_handler = {CALLBACKS};
+static const struct member_handler atomic_handler = {CALLBACKS, .policy = account_policy};
 
 static void host_start(struct trial *trial, void *subject)
 {
@@ -99,6 +104,8 @@ static void host_start(struct trial *trial, void *subject)
         host->window.requests = pick_scaled(trial->random, 1, 8);
         host->window.bytes = pick_scaled(trial->random, 16, 16 * KIB);
     }
+    if (trial->plan.atomic)
+        accounts_offer(host);
     const struct member_options options = {
         .session.cluster = buffer_text(&trial->cluster),
         .greeting = {.version = trial->plan.upgrading ? CLUSTER_VERSION_1 : FLOW_VERSION,
@@ -108,9 +115,11 @@ static void host_start(struct trial *trial, void *subject)
                      .offers = buffer_bytes(offers),
                      .window = host->window},
         .idle = trial->plan.idle,
+        .cache_bytes = trial->plan.state_cache,
     };
     host->ended = host->leaving = false;
-    CHECK(member_open(computer_start(host->computer), &options, &handler, host, &host->member,
+    CHECK(member_open(computer_start(host->computer), &options,
+                      trial->plan.atomic ? &atomic_handler : &classic_handler, host, &host->member,
                       NULL) == 0);
 }
 
@@ -121,6 +130,7 @@ static void close_member(struct host *host)
     member_close(host->member);
     program_abandon(host);
     workloads_leave_host(host);
+    accounts_leave_host(host);
     CHECK(host->errands == 0);
     buffer_free(&host->offers);
     host->member = NULL;

@@ -8,6 +8,7 @@
 #include "tests/sim/checker/audit.h"
 #include "tests/sim/checker/judge.h"
 
+struct accounts;
 struct instance;
 struct invocation;
 struct workloads;
@@ -24,6 +25,8 @@ struct plan {
     uint64_t member_timeout, grace, idle;
     enum orphan_policy policy;
     unsigned founders, hosts, actors, episodes;
+    bool atomic;         /* The hosts have accounts too, */
+    size_t state_cache;  /* and cache so many bytes of their state. 0: the default. */
     size_t slice_bytes;  /* Of a checkpoint, in one turn, */
     uint64_t slice_time; /* which takes up to so long. */
 
@@ -122,6 +125,7 @@ struct trial {
     struct audit *audit;
     struct judge *judge;
     struct workloads *workloads;
+    struct accounts *accounts;
     uint32_t calls, values, reads;
     uint32_t keys[2]; /* Calls whose number is their idempotency key. */
     struct dispatch {

@@ -2,6 +2,7 @@
 #include "tests/sim/campaign/workload_internal.h"
 
 #include "engine/base/text.h"
+#include "tests/sim/campaign/accounts.h"
 
 void observe_that(struct trial *trial, struct observation seen)
 {
@@ -166,6 +167,8 @@ bool workloads_witness(struct server *server, const struct record *record, bool 
     witness_circumstances(server, record);
     if (!effective || (record->kind != RECORD_DATA && record->kind != RECORD_LEADER_DATA))
         return false;
+    if (accounts_witness(server, record))
+        return true;
     if (record->body.data[0] >= FLOW_TOPICS_FIRST && record->body.data[0] <= FLOW_TOPICS_LAST) {
         witness_topics(trial, record);
         return true;

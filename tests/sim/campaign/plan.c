@@ -89,5 +89,8 @@ struct plan plan_from_seed(uint64_t seed)
     plan_nodes(&plan, &random);
     plan_faults(&plan, &random);
     plan_scattered_damage(&plan, &random);
+    plan.atomic = !plan.upgrading && one_in(&random, 2);
+    if (one_in(&random, 2))
+        plan.state_cache = pick_scaled(&random, 64, 4 * KIB);
     return plan;
 }

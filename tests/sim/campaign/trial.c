@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "tests/sim/campaign/accounts.h"
 #include "tests/sim/campaign/workloads.h"
 
 #define SETTLING_MAX (120 * SECOND) /* Longer than the longest back-off before a retry. */
@@ -96,7 +97,8 @@ static bool settled(struct trial *trial, struct error *why_not)
 {
     return audit_finished(trial->audit, why_not) == 0 && servers_settled(trial, why_not) &&
            upgrades_settled(trial, why_not) && judge_finished(trial->judge, why_not) == 0 &&
-           hosts_settled(trial, why_not) && workloads_settled(trial, why_not);
+           hosts_settled(trial, why_not) && workloads_settled(trial, why_not) &&
+           accounts_settled(trial, why_not);
 }
 
 static void settle(struct trial *trial)
@@ -217,6 +219,7 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     trial.judge = judge_open(trial.plan.policy);
     note_plan(&trial);
     workloads_open(&trial);
+    accounts_open(&trial);
     snapshots_open(&trial);
     disasters_open(&trial);
     servers_open(&trial);
@@ -232,6 +235,7 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     servers_close(&trial);
     disasters_close(&trial);
     snapshots_close(&trial);
+    accounts_close(&trial);
     workloads_close(&trial);
     while (heap_first(&trial.agenda))
         take_appointment(&trial);

@@ -42,6 +42,11 @@
     X(work, events_handled, "event handled by a subscriber")                                       \
     X(work, feeds, "subscription fed from the log")                                                \
     X(work, events_read, "event read")                                                             \
+    X(work, transactions, "atomic method committed")                                               \
+    X(work, cached_reads, "state read without a round trip")                                       \
+    X(work, equal_calls, "remembered call made again")                                             \
+    X(work, atomic_reentries, "call re-enters an atomic method")                                   \
+    X(work, ahead_starts, "method started ahead of its turn")                                      \
     X(faults, blackouts, "power loss on every node")                                               \
     X(faults, storms, "storm of deposed leaders")                                                  \
     X(faults, stops, "clean stop of a node")                                                       \
@@ -75,6 +80,10 @@
     X(recovery, fenced, "member learns that it is fenced")                                         \
     X(recovery, payload_reads, "delivery read back from a segment")                                \
     X(recovery, retries, "method retried")                                                         \
+    X(recovery, recalled_effects, "outside effect recalled")                                       \
+    X(recovery, conflicts, "commit refused for a conflict")                                        \
+    X(recovery, revoked_commits, "commit of a revoked method")                                     \
+    X(recovery, refused_commits, "commit refused as a failure")                                    \
     X(recovery, failures_retried, "failed request retried")                                        \
     X(recovery, failures_dropped, "failed request dropped")                                        \
     X(recovery, parkings, "request waits for a host")                                              \

@@ -3,6 +3,7 @@
 
 #include <inttypes.h>
 
+#include "tests/sim/campaign/accounts.h"
 #include "tests/sim/campaign/workloads.h"
 
 /* 0 for an invocation that no program saw as a method: a deactivation, say. */
@@ -124,6 +125,7 @@ void witness_record(struct server *server, const struct record *record, bool eff
         trial->tally->lost_tails++;
         judge_rewind(trial->judge, record->position);
         workloads_rewind(trial, record->position);
+        accounts_rewind(trial, record->position);
     }
     trial->tally->records++;
     if (workloads_witness(server, record, effective))

@@ -41,6 +41,7 @@ struct handling {
 struct listed_failure {
     struct fact fact;
     struct observation observation; /* Counts if it has a kind. */
+    uint32_t account_job;           /* Counts unless it is 0. */
 };
 
 /* While a host lacks something. */

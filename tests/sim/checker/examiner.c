@@ -241,8 +241,10 @@ static int check(struct examiner *examiner, const struct evidence *evidence, str
         return check_owed(job_at(examiner, run->start.job), &run->start, verdict);
     case EVIDENCE_ANSWERED:
         return check_answer(examiner, evidence, "X1", verdict);
-    case EVIDENCE_DROPPED:
-        return job->failed ? 0 : BROKEN("X6: job %u is in the failed list too soon", evidence->job);
+    case EVIDENCE_DROPPED: /* A call that times out is listed if its caller has gone. */
+        return job->failed || job->may_time_out
+                   ? 0
+                   : BROKEN("X6: job %u is in the failed list too soon", evidence->job);
     case EVIDENCE_TIMED_OUT:
         return job->may_time_out ? 0 : BROKEN("X7: job %u ran and timed out", evidence->job);
     case EVIDENCE_INSPECTED:
@@ -358,7 +360,8 @@ static void apply(struct examiner *examiner, const struct evidence *evidence)
     } else if (evidence->kind == EVIDENCE_COMMITTED || evidence->kind == EVIDENCE_REFUSED) {
         apply_ending(examiner, evidence);
     } else if (evidence->kind == EVIDENCE_DROPPED) {
-        job_at(examiner, evidence->job)->unlisted = false;
+        struct job *job = job_at(examiner, evidence->job);
+        job->unlisted = job->owed = false;
     } else if (evidence->kind == EVIDENCE_TIMED_OUT) {
         job_at(examiner, evidence->job)->owed = false;
     }
