@@ -116,10 +116,9 @@ static void advance_export(struct peer *peer)
         abandon_export(peer);
     else if (!snapshot->export && now >= snapshot->retry_at && trimmed)
         begin_export(peer);
-    else if (snapshot->export && store_export_spoiled(snapshot->export))
-        end_export(peer, true);
     else if (snapshot->export &&
-             now - snapshot->moved_at >= PIECE_PATIENCE * replica->options.election_timeout)
+             (store_export_spoiled(snapshot->export) ||
+              now - snapshot->moved_at >= PIECE_PATIENCE * replica->options.election_timeout))
         end_export(peer, true);
 }
 

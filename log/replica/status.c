@@ -121,20 +121,19 @@ static void explain_no_leader(const struct replica *replica, struct buffer *text
 static void explain(const struct replica *replica, char *trouble, size_t size)
 {
     const struct raft *raft = &replica->raft;
+    const bool online = !replica->repair.offline; /* Else Raft's state means nothing. */
     struct buffer text = {0};
     if (replica->digests.suspended_by)
         digests_explain_suspension(replica, &text);
-    else if (replica->repair.offline)
-        repair_explain(replica, &text);
-    else if (!raft->leader)
+    else if (!raft->leader && online)
         explain_no_leader(replica, &text);
-    else if (raft->own_disk_full)
+    else if (raft->own_disk_full && online)
         buffer_printf(&text, "the disk of %s is full; free some space, or remove topics or state",
                       replica->directory);
-    else if (raft->saved.doubt != RAFT_SOUND)
+    else if (raft->saved.doubt != RAFT_SOUND && online)
         buffer_printf(&text, "catching up, with no vote until then, because %s",
                       doubt_cause(raft->saved.doubt));
-    else if (clocks_is_wrong(replica, replica->options.id))
+    else if (clocks_is_wrong(replica, replica->options.id) && online)
         clocks_explain(replica, replica->options.id, &text);
     else
         repair_explain(replica, &text);

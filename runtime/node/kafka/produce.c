@@ -26,6 +26,7 @@ static void settle(struct call *call, void *result, enum kafka_error error,
                    const struct topics_result *applied)
 {
     struct kafka_produced_partition *produced = result;
+    CHECK(applied || error != KAFKA_OK);
     produced->error = error;
     if (applied && applied->outcome == TOPICS_NO_MEMORY)
         produced->message = call_format(call, "%s", flow_outcome_text(FLOW_NO_MEMORY));

@@ -30,7 +30,8 @@ bool kafka_put_request(struct rope *rope, const struct kafka_header *header, con
         put_be16(out, header->version);
         put_be32(out, header->correlation);
         put_be16(out, (int16_t)(header->client.data ? (int)header->client.size : -1));
-        put_bytes(out, header->client);
+        if (header->client.data)
+            put_bytes(out, header->client);
         if (header->version >= header->api->first_flexible)
             put_varint(out, 0);
         put_bytes(out, bytes_after(buffer_bytes(rope_flatten(&mock)),

@@ -405,7 +405,12 @@ static void a8_credits_throttle_and_running_methods_have_a_reserve(void **state)
 
 static void full_tables_refuse_more_and_lose_nothing(void **state)
 {
-    script_reopen((struct rig){.limits = {8, 8, 1, 1, 100, 1}});
+    script_reopen((struct rig){.limits = {.member_credits = 8,
+                                          .requests = 8,
+                                          .reminders = 1,
+                                          .keys = 1,
+                                          .state_bytes = 100,
+                                          .stores = 1}});
     join_as("A", (struct flow_greeting){.store = FLOW_STORE_LOG});
     EXPECT(join_as("", (struct flow_greeting){.application = BYTES("b"), .store = FLOW_STORE_LOG}),
            "refused");
