@@ -126,6 +126,12 @@ static const struct history {
     {"a dropped failure runs", "G2",
      .facts = {TELL, START(1, 11, A), FAIL(1, 11), TAKE(DISCARDED, 1), START(1, 12, A)}},
     {"a stale read", "state", .facts = {WRITE(1, 1), WRITE(1, 2), READ(2, 1)}},
+    {"an own write unseen, and then refused", NULL,
+     .facts = {WRITE(1, 1), FACT(WRITING, 1, .actor = A, .value = 2), READ(1, 1),
+               FACT(REFUSED, 1, .value = 2)}},
+    {"an own write unseen, and then applied", "state",
+     .facts = {WRITE(1, 1), FACT(WRITING, 1, .actor = A, .value = 2), READ(1, 1),
+               FACT(WROTE, 1, .actor = A, .value = 2)}},
     {"an own write unseen", "state",
      .facts = {WRITE(1, 1), FACT(WRITING, 1, .actor = A, .value = 2), READ(1, 1)}},
 };

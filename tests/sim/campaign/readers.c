@@ -127,6 +127,15 @@ static void observe_offsets(const struct server *server, struct observation abou
     }
 }
 
+/* A node fails a read, for the client to repeat, if a peer's snapshot replaces its log meanwhile.
+ */
+static bool may_fail(const struct node_read *own)
+{
+    return disks_have_failed(own->server->trial) ||
+           replica_stats(server_replica(own->server))->snapshots_installed !=
+               own->snapshots_installed;
+}
+
 static void node_read_done(struct topics_read *read)
 {
     struct node_read *own = CONTAINER_OF(read, struct node_read, read);
@@ -134,7 +143,7 @@ static void node_read_done(struct topics_read *read)
     struct trial *trial = server->trial;
     own->next = UINT64_MAX;
     if (is_serving(server) && own->rewinds == trial->workloads->rewinds &&
-        !(own->part.status == -EIO && disks_have_failed(trial))) {
+        !(own->part.status == -EIO && may_fail(own))) {
         const struct partition *partition = partition_on(server, own->about);
         own->about.held = partition && partition->start <= own->about.offset;
         const struct bytes batches = buffer_bytes(rope_flatten(&own->part.batches));
@@ -167,6 +176,7 @@ static bool visit(struct server *server, struct observation about)
     own->server = server;
     own->about = about;
     own->rewinds = trial->workloads->rewinds;
+    own->snapshots_installed = replica_stats(server_replica(server))->snapshots_installed;
     own->part = (struct read_part){topic_name(about.topic), about.partition, about.offset,
                                    .bytes_max = bytes_max};
     own->read = (struct topics_read){&own->part, 1, bytes_max, .done = node_read_done};

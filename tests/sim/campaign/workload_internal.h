@@ -25,7 +25,7 @@ struct node_read {
     struct topics_read read;
     struct read_part part;
     struct observation about;
-    uint64_t rewinds;
+    uint64_t rewinds, snapshots_installed; /* As it began. */
     bool sweeping;
     uint32_t swept; /* Partitions that the sweep has finished, */
     uint64_t next;  /* and its offset in the next. */

@@ -54,6 +54,7 @@ struct value {
     uint32_t version; /* Its rank among the actor's writes in the log, or 0. */
     uint64_t writer;
     bool refused;
+    uint32_t missed_by; /* A later read of its writer's, which did not see it. */
 };
 
 struct read {
@@ -294,12 +295,19 @@ static int hear_end(struct judge *judge, const struct fact *fact, struct error *
     return 0;
 }
 
+static int missed_write(const struct value *value, uint32_t number, struct error *verdict)
+{
+    return BREACH("state: read %u missed its member's write of value %u", value->missed_by, number);
+}
+
 static int hear_wrote(struct judge *judge, const struct fact *fact, struct error *verdict)
 {
     struct value *value = THE(value, fact->value);
     struct actor *actor = THE(actor, fact->actor);
     if (value->version)
         return BREACH("G2: value %u was written twice", fact->value);
+    if (value->missed_by)
+        return missed_write(value, fact->value, verdict);
     value->actor = fact->actor;
     value->version = ++actor->version;
     actor->value = fact->value;
@@ -506,12 +514,14 @@ static void hear_reading(struct judge *judge, const struct fact *fact)
 static int hear_read(struct judge *judge, const struct fact *fact, struct error *verdict)
 {
     const struct read *read = THE(read, fact->read);
-    const struct value *seen = THE(value, fact->value), *own = THE(value, read->own_value);
-    if (read->own_value && !own->version && !own->refused)
-        return fact->value == read->own_value
-                   ? 0
-                   : BREACH("state: read %u missed its member's write of value %u", fact->read,
-                            read->own_value);
+    const struct value *seen = THE(value, fact->value);
+    struct value *own = THE(value, read->own_value);
+    if (read->own_value && !own->version && !own->refused) {
+        if (fact->value == read->own_value)
+            return 0;
+        /* The read's answer may overtake the write's refusal. That must follow. */
+        own->missed_by = fact->read;
+    }
     if (fact->value && (!seen->version || seen->actor != read->actor))
         return BREACH("G7: actor %u has value %u, which no live member wrote there", read->actor,
                       fact->value);
@@ -616,6 +626,11 @@ int judge_finished(const struct judge *judge, struct error *verdict)
     for (size_t i = 0; i < judge->model.calls.count; i++)
         if (((const struct call *)judge->model.calls.items[i])->listed)
             return BREACH("failed list: call %zu failed unheard, and is not there", i);
+    for (uint32_t i = 0; i < judge->model.values.count; i++) {
+        const struct value *value = judge->model.values.items[i];
+        if (value->missed_by && !value->refused && is_live(judge, value->writer))
+            return missed_write(value, i, verdict);
+    }
     return 0;
 }
 
