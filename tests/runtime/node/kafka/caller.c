@@ -54,6 +54,7 @@ void venue_restart(struct venue *venue)
     kafka_server_close(venue->server);
     site_reboot(&venue->site);
     start_server(venue);
+    SITE_AWAIT(&venue->site, venue->site.broker->leading);
 }
 
 void venue_close(struct venue *venue)
