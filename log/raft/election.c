@@ -179,11 +179,14 @@ static bool holds_back(const struct raft *raft)
 }
 
 /* Founding takes every founder, because an empty node cannot tell whether it is new or was wiped.
- * If a majority were enough, two wiped nodes would found a second cluster beside the third. */
+ * If a majority were enough, two wiped nodes would found a second cluster beside the third.
+ * It does so again after a crash, until the log lists the nodes, so that the leader who writes the
+ * first list has heard which version each founder has. */
 static void count_prevotes(struct raft *raft)
 {
     const struct tally tally = count_votes(raft);
     const bool unanimous = wins_unanimously(tally) && !learner_may_know_better(raft, tally);
+    const bool may_win = raft->nodes.position > 0 || tally.granted == tally.voters;
     if (tally.blank == tally.voters) {
         if (!raft->saved.cluster)
             raft->saved.cluster = random_next(&raft->random) | 1;
@@ -191,7 +194,7 @@ static void count_prevotes(struct raft *raft)
         become_candidate(raft, false, true);
     } else if (holds_back(raft)) {
         raft_step_down(raft, raft->saved.term); /* It was barred after it had asked. */
-    } else if (raft->saved.cluster && (wins_by_majority(raft, tally) || unanimous)) {
+    } else if (raft->saved.cluster && may_win && (wins_by_majority(raft, tally) || unanimous)) {
         become_candidate(raft, false, false);
     }
 }

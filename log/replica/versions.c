@@ -22,7 +22,7 @@ int versions_check_peer(const struct replica *replica, uint32_t id, uint32_t ver
 
 /* The highest version that every node has, learners too. A node that is away may be going back to
  * an older release, so it holds the version back, except while `founding`. Then its last word
- * counts, and one that has said nothing is left to upgrade, since there is no log to go back to. */
+ * counts, since there is no log to go back to. */
 uint32_t versions_shared(const struct replica *replica, bool founding)
 {
     const struct raft_nodes *nodes = &replica->raft.nodes;
@@ -31,10 +31,9 @@ uint32_t versions_shared(const struct replica *replica, bool founding)
         if (nodes->at[i].id == replica->options.id)
             continue;
         const struct peer *peer = peers_find(replica, nodes->at[i].id);
-        if (!founding && !(peer && peer->connected))
+        if (!peer || !peer->version || !(founding || peer->connected))
             return CLUSTER_VERSION_1;
-        if (peer && peer->version)
-            shared = (uint32_t)min_u64(shared, peer->version);
+        shared = (uint32_t)min_u64(shared, peer->version);
     }
     return shared;
 }

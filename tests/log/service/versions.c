@@ -97,6 +97,8 @@ static void interrupted_founding_leaves_no_cluster_at_version_1(void **state)
             assert_int_equal(town_leader(town)->post.machine.version, CLUSTER_VERSION_HIGHEST);
             resumed++;
         }
+        office_start(&offices[2]);
+        assert_int_equal(town_await_leader(town)->post.machine.version, CLUSTER_VERSION_HIGHEST);
         town_close(town);
     }
     assert_int_not_equal(resumed, 0);
