@@ -41,8 +41,10 @@ def noise(count, size=4000):
 
 
 def disk_bytes(node):
+    """Without the reserve, which holds no data and is there from the start."""
     try:
-        return sum(path.stat().st_blocks * 512 for path in node.data.rglob("*"))
+        files = (path for path in node.data.rglob("*") if path.name != "keel.reserve")
+        return sum(path.stat().st_blocks * 512 for path in files)
     except FileNotFoundError:  # Trimming is under way.
         return disk_bytes(node)
 
@@ -195,7 +197,8 @@ def test_A16_disk_space_returns_though_another_topic_keeps_everything(sandbox, l
         assert process.wait() == 0
     if limit == "deletion":
         single.keel("topics", "delete", "brief")
-    wait_for(lambda: disk_bytes(single.nodes[0]) < 10 << 20, "the space to return")
+    wait_for(lambda: disk_bytes(single.nodes[0]) < 8 << 20, "the space to return")
+    assert (single.nodes[0].data / "keel.reserve").stat().st_size < 16 << 20
     assert consume(single, "kept") == numbered(100)
     if "size" in limit:
         assert 1 << 20 <= listed(single, "brief")["bytes"] < 2 << 20
