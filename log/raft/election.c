@@ -9,7 +9,7 @@
 
 struct tally {
     size_t voters, quorum;
-    size_t granted;
+    size_t granted, silent;
     size_t sound, emptied, blank; /* Among those who granted their votes. */
 };
 
@@ -73,9 +73,11 @@ static struct tally count_votes(const struct raft *raft)
     };
     if (nodes_has_voter(&raft->nodes, raft->options.id))
         count_vote_reply(&tally, own_vote_reply(raft, true));
-    PEERS_EACH(peer, raft)
+    PEERS_EACH(peer, raft) {
+        tally.silent += peer->voter && !peer->answered;
         if (peer->voter && peer->answered)
             count_vote_reply(&tally, peer->vote_reply);
+    }
     return tally;
 }
 
@@ -180,13 +182,13 @@ static bool holds_back(const struct raft *raft)
 
 /* Founding takes every founder, because an empty node cannot tell whether it is new or was wiped.
  * If a majority were enough, two wiped nodes would found a second cluster beside the third.
- * It does so again after a crash, until the log lists the nodes, so that the leader who writes the
- * first list has heard which version each founder has. */
+ * After a crash, and until the log lists the nodes, every founder must at least answer, so that the
+ * leader who writes the first list has heard which version each one has. */
 static void count_prevotes(struct raft *raft)
 {
     const struct tally tally = count_votes(raft);
     const bool unanimous = wins_unanimously(tally) && !learner_may_know_better(raft, tally);
-    const bool may_win = raft->nodes.position > 0 || tally.granted == tally.voters;
+    const bool may_win = raft->nodes.position > 0 || tally.silent == 0;
     if (tally.blank == tally.voters) {
         if (!raft->saved.cluster)
             raft->saved.cluster = random_next(&raft->random) | 1;

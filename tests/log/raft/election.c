@@ -84,6 +84,25 @@ static void founding_can_be_repeated(void **state)
     }
 }
 
+/* Node 1 will vote for no shorter log, and cannot win while it is in doubt. */
+static void founding_goes_on_beside_a_founder_in_doubt_that_has_the_longest_log(void **state)
+{
+    struct stage *stage = stage_open("123", false, 1);
+    stage_start(stage, "123");
+    stage->now += TIMEOUT / 8;
+    stage_work(stage, 1);
+    while (stage->players[1].last == 0)
+        stage_deliver(stage, 0);
+    stage->queued = 0;
+    stage->players[1].stored = stage->players[1].last;
+    stage_crash(stage, "123");
+    stage_lose_tail(stage, 1, 1);
+    stage_start(stage, "123");
+    stage_run(stage, 4 * TIMEOUT);
+    commit_one(stage);
+    stage_close(stage);
+}
+
 static void r2_replaced_leader_commits_nothing_and_steps_down(void **state)
 {
     struct stage *stage = stage_found("123", false);
@@ -357,6 +376,7 @@ int main(void)
         cmocka_unit_test(one_node_leads_at_once),
         cmocka_unit_test(founding_waits_for_every_founder),
         cmocka_unit_test(founding_can_be_repeated),
+        cmocka_unit_test(founding_goes_on_beside_a_founder_in_doubt_that_has_the_longest_log),
         cmocka_unit_test(r2_replaced_leader_commits_nothing_and_steps_down),
         cmocka_unit_test(r4_leader_without_a_majority_gives_way),
         cmocka_unit_test(r4_cut_off_follower_causes_no_election),
