@@ -133,8 +133,11 @@ bool disk_save_meta(struct replica *replica)
     struct store_meta meta = *store_meta(replica->store);
     if (meta.cluster == saved->cluster && meta.term == saved->term && meta.vote == saved->vote &&
         doubt_of(&meta) == saved->doubt && nodes->position <= replica->noted_position &&
-        !replica->lineage.unsaved)
-        return store_meta_saved(replica->store);
+        !replica->lineage.unsaved) {
+        const bool durable = store_meta_saved(replica->store);
+        replica->salvage_unfinished &= meta.salvage || !durable;
+        return durable;
+    }
 
     meta.cluster = saved->cluster;
     meta.term = saved->term;
@@ -414,6 +417,7 @@ static int salvage(struct replica *replica, struct error *error)
     /* After a repair the note may be ahead of the log. The next list must replace it all the same,
      * since that is what ends the salvage. */
     replica->noted_position = 0;
+    replica->salvage_unfinished = store_meta(replica->store)->salvage;
     return 0;
 }
 

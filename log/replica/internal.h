@@ -161,8 +161,11 @@ struct replica {
     struct store *store;
     struct raft raft;
     uint64_t noted_position; /* Of the list of nodes in the store's meta. */
-    uint64_t sync_through;   /* Up to here, only what is synced counts as stored. */
-    uint64_t steady;         /* The latest stamp in the log. */
+
+    /* A restart would salvage again, under another cluster id, and so strand whoever had joined. */
+    bool salvage_unfinished;
+    uint64_t sync_through; /* Up to here, only what is synced counts as stored. */
+    uint64_t steady;       /* The latest stamp in the log. */
     struct clocks clocks;
     struct lineage lineage;
     struct repair repair;

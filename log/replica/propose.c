@@ -210,7 +210,7 @@ bool proposals_ready(struct replica *replica)
     struct proposals *proposals = &replica->proposals;
     proposals->owner_waits |= replica_congested(replica);
     if (!raft_accepting(&replica->raft) || replica->digests.suspended_by ||
-        lineage_awaits_search(replica))
+        replica->salvage_unfinished || lineage_awaits_search(replica))
         proposals->ready_at = NEVER;
     else if (proposals->ready_at == NEVER)
         proposals->ready_at = replica->raft.term_map.last;

@@ -1,5 +1,6 @@
 /* Nodes that meet another cluster: their successor, a drill, or the one that they were wiped from.
  */
+#include "log/storage/store.h"
 #include "tests/log/replica/cluster.h"
 
 static void start(struct node *node)
@@ -260,9 +261,57 @@ static void established_lone_node_is_not_stopped_by_a_stranger(void **state)
     cluster_close(cluster);
 }
 
+static void on_store_changed(void *context)
+{
+}
+
+static void on_store_failed(void *context, const struct error *error)
+{
+    CHECK(!error);
+}
+
+/* As `keel salvage` does, on a node that is down. */
+static void mark_for_salvage(struct node *node)
+{
+    static const struct store_handler handler = {.changed = on_store_changed,
+                                                 .failed = on_store_failed};
+    const struct store_options options = {.directory = node->options.directory, .node = node->id};
+    struct store *store;
+    assert_int_equal(
+        store_open(computer_start(node->computer), &options, &handler, NULL, &store, NULL, NULL),
+        0);
+    struct store_meta meta = *store_meta(store);
+    meta.salvage = true;
+    store_set_meta(store, &meta);
+    assert_int_equal(store_stop(store, NULL), 0);
+    store_close(store);
+    computer_kill(node->computer);
+}
+
+static void a_salvaged_cluster_keeps_the_id_under_which_it_first_served(void **state)
+{
+    struct cluster *cluster = cluster_found(1, DURABILITY_SYNC);
+    struct node *node = &cluster->nodes[1];
+    cluster_write(cluster, 10, 100);
+    const uint64_t original = node_status(node).cluster;
+    node_stop(node);
+    mark_for_salvage(node);
+    node_start(node);
+    cluster_await_leader(cluster);
+    const uint64_t successor = node_status(node).cluster;
+    assert_int_not_equal(successor, original);
+
+    node_cut_power(node, LOSE_ALL);
+    node_start(node);
+    cluster_await_leader(cluster);
+    assert_int_equal(node_status(node).cluster, successor);
+    cluster_close(cluster);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_salvaged_cluster_keeps_the_id_under_which_it_first_served),
         cmocka_unit_test(old_nodes_that_call_their_successor_stop_for_good),
         cmocka_unit_test(successor_elsewhere_finds_old_nodes_even_after_a_restart),
         cmocka_unit_test(old_nodes_that_return_together_acknowledge_nothing),
