@@ -118,6 +118,6 @@ def run(options: argparse.Namespace) -> bool:
     for mutant in mutants:
         how = catch(mutant, options, progress)
         caught += how is not None
-        progress.say(f"{mutant.name:<32}{f'caught by {how}' if how else 'SURVIVED'}")
+        progress.say(f"{mutant.name:<35} {f'caught by {how}' if how else 'SURVIVED'}")
     print(f"{caught} caught, {len(mutants) - caught} survived")
     return caught == len(mutants)
