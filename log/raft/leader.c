@@ -142,6 +142,7 @@ static void judge_margin(struct raft *raft)
     size_t working = self_counts(raft);
     PEERS_EACH(peer, raft)
         working += peer_is_fit(peer);
+    raft->leading.has_majority = working >= nodes_quorum(&raft->nodes);
     raft->has_spare = working > nodes_quorum(&raft->nodes) || working == nodes_voters(&raft->nodes);
 }
 

@@ -57,7 +57,7 @@ struct raft_append {
     uint32_t quickest;
     bool wants_ack, disk_full;
     uint64_t cleared; /* The receiver's doubt with this id is over. */
-    bool has_spare;   /* See `struct raft`. */
+    bool has_spare;   /* As in `struct raft`, or a majority is working without this follower. */
 };
 
 struct raft_ack {

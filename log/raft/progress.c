@@ -250,7 +250,7 @@ bool progress_take_append(struct raft *raft, struct raft_peer *peer, struct raft
         .wants_ack = asking,
         .disk_full = raft->disk_full,
         .cleared = cleared ? peer->doubt_id : 0,
-        .has_spare = raft->has_spare,
+        .has_spare = raft->has_spare || (raft->leading.has_majority && !peer_is_fit(peer)),
     };
     if (entries) {
         const struct term_map_run run = term_map_run(term_map, peer->sent + 1);

@@ -91,6 +91,7 @@ struct raft_leading {
     uint64_t awaited;         /* The leader waits to hear of entries up to here. */
     struct raft_nodes wanted; /* For RAFT_NEED_NODES. */
     bool dismissing;          /* The node that was last removed has yet to be told. */
+    bool has_majority;        /* Of voters that are working. */
     uint32_t successor;       /* During a transfer. */
     bool invited;
     uint64_t transfer_ends_at;

@@ -321,6 +321,28 @@ static void r11_follower_behind_the_log_gets_a_snapshot(void **state)
     stage_close(stage);
 }
 
+/* A full follower removes its log to make room for the snapshot only if it is not needed. */
+static void follower_that_awaits_a_snapshot_is_needed_only_without_a_majority(void **state)
+{
+    struct stage *stage = stage_found("123", false);
+    stage_crash(stage, "3");
+    for (int i = 0; i < 10; i++)
+        stage_propose(stage, 1);
+    stage_run(stage, TIMEOUT);
+    raft_trimmed(raft_of(stage, 1), commit_of(stage, 1) - 1);
+    stage->players[3].refuses_snapshots = true;
+    stage_start(stage, "3");
+    stage_run(stage, TIMEOUT);
+    assert_int_equal(raft_progress(raft_of(stage, 1), 3)->pace, RAFT_SNAPSHOT);
+    assert_false(raft_is_needed(raft_of(stage, 3)));
+    assert_true(raft_is_needed(raft_of(stage, 2)));
+
+    stage_crash(stage, "2");
+    stage_run(stage, 2 * TIMEOUT);
+    assert_true(raft_is_needed(raft_of(stage, 3)));
+    stage_close(stage);
+}
+
 static void learner_does_not_count_until_it_has_caught_up(void **state)
 {
     struct stage *stage = stage_found("1", false);
@@ -457,6 +479,7 @@ int main(void)
         cmocka_unit_test(n7_bytes_in_flight_are_bounded),
         cmocka_unit_test(l5_cluster_is_full_when_no_majority_has_room),
         cmocka_unit_test(r11_follower_behind_the_log_gets_a_snapshot),
+        cmocka_unit_test(follower_that_awaits_a_snapshot_is_needed_only_without_a_majority),
         cmocka_unit_test(learner_does_not_count_until_it_has_caught_up),
         cmocka_unit_test(r8_overwritten_change_is_undone),
         cmocka_unit_test(r8_new_leader_commits_before_it_changes_anything),

@@ -259,7 +259,8 @@ void stage_work(struct stage *stage, uint32_t id)
 
     IDS_EACH(to) {
         const struct raft_peer *peer = raft_progress(&player->raft, to);
-        if (peer && peer->pace == RAFT_SNAPSHOT && stage->players[to].up && !stage->blocked[id][to])
+        if (peer && peer->pace == RAFT_SNAPSHOT && stage->players[to].up &&
+            !stage->players[to].refuses_snapshots && !stage->blocked[id][to])
             send_snapshot(stage, player, &stage->players[to]);
     }
     struct raft_message message;

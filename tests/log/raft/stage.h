@@ -23,6 +23,7 @@ struct player {
     struct raft raft;
     bool up;
     bool disk_held; /* Nothing more is stored, though the saved state still is. */
+    bool refuses_snapshots;
     uint8_t founders;
     struct raft_saved saved;
     struct entry log[STAGE_ENTRIES];
