@@ -33,6 +33,7 @@ sim_campaign_lib = static_library('sim-campaign',
   files(
     'campaign/account_methods.c',
     'campaign/accounts.c',
+    'campaign/budgets.c',
     'campaign/damage.c',
     'campaign/disasters.c',
     'campaign/failures.c',

@@ -39,6 +39,7 @@ struct plan {
     bool reshaping;  /* Nodes are added and removed. */
     bool disastrous; /* The cluster is lost, and then restored or salvaged. */
     bool upgrading;  /* It is founded with version 1. */
+    bool budgeted;   /* Its nodes have small memory budgets. */
     unsigned ambush_percent;
     uint64_t fault_kinds; /* A bit for each kind in use: few at a time reach deeper. */
 };
@@ -62,7 +63,9 @@ struct server {
     uint64_t downtime; /* Before its next start. */
     uint64_t term;
     uint32_t leader;
-    bool untried; /* It leads, and has committed nothing yet. */
+    bool untried;         /* It leads, and has committed nothing yet. */
+    struct budget memory; /* As it was after the record at `memory_at`. */
+    uint64_t memory_at;
 
     /* How far it can be relied on. */
     bool damaged;         /* Its disk may hold damage that it has not noticed, */
@@ -263,6 +266,7 @@ uint32_t value_written(struct trial *trial, const struct flow_record *update);
 
 /* Tells the checkers of a record that a replica applied. */
 void witness_record(struct server *server, const struct record *record, bool effective);
+void witness_refused_tail_call(struct trial *trial, const struct record *record);
 
 /* ---- nemesis.c ---- */
 

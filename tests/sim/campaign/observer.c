@@ -3,6 +3,7 @@
 
 #include "engine/base/text.h"
 #include "tests/sim/campaign/accounts.h"
+#include "tests/sim/campaign/budgets.h"
 
 void observe_that(struct trial *trial, struct observation seen)
 {
@@ -165,6 +166,8 @@ bool workloads_witness(struct server *server, const struct record *record, bool 
 {
     struct trial *trial = server->trial;
     witness_circumstances(server, record);
+    if (budgets_hide(server, record, effective))
+        return true;
     if (!effective || (record->kind != RECORD_DATA && record->kind != RECORD_LEADER_DATA))
         return false;
     if (accounts_witness(server, record))

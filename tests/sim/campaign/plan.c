@@ -92,5 +92,6 @@ struct plan plan_from_seed(uint64_t seed)
     plan.atomic = !plan.upgrading && one_in(&random, 2);
     if (one_in(&random, 2))
         plan.state_cache = pick_scaled(&random, 64, 4 * KIB);
+    plan.budgeted = !plan.atomic && one_in(&random, 3);
     return plan;
 }

@@ -10,6 +10,7 @@
 #include <stdlib.h>
 
 #include "runtime/member/member.h"
+#include "tests/sim/campaign/budgets.h"
 
 enum { ROOT_FUEL = 4, STEPS_MAX = 3, PARALLEL_MAX = 3 };
 
@@ -72,9 +73,9 @@ static void hear_failure(const struct errand *errand, const struct member_answer
     struct trial *trial = errand->host->trial;
     if (answer->status == -ESHUTDOWN || answer->status == -ESTALE)
         return;
-    if (answer->outcome == FLOW_NO_SPACE) {
+    if (answer->outcome == FLOW_NO_SPACE || budgets_excuse(trial, answer)) {
         const bool wrote = errand->kind == ERRAND_WRITE;
-        trial->tally->late_refusals++;
+        trial->tally->late_refusals += answer->outcome == FLOW_NO_SPACE;
         hear(errand->host, (struct fact){.kind = FACT_REFUSED,
                                          .call = wrote ? 0 : errand->number,
                                          .value = wrote ? errand->number : 0});

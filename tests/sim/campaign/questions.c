@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "log/client/admin.h"
+#include "tests/sim/campaign/budgets.h"
 
 struct errand {
     struct member_request request;
@@ -39,7 +40,8 @@ static void member_done(struct member_request *request, const struct member_answ
 {
     struct errand *errand = CONTAINER_OF(request, struct errand, request);
     check_room(errand, answer->status);
-    if (answer->status == -ESHUTDOWN || answer->status == -ESTALE || answer->status == -ENOSPC)
+    if (answer->status == -ESHUTDOWN || answer->status == -ESTALE || answer->status == -ENOSPC ||
+        budgets_excuse(errand->host->trial, answer))
         errand->replied = NULL;
     conclude(errand,
              &(struct reply){answer->status, answer->added, answer->removed, answer->message.body,

@@ -6,6 +6,7 @@
 #include <stdio.h>
 
 #include "log/replica/internal.h"
+#include "tests/sim/campaign/budgets.h"
 #include "tests/sim/campaign/workloads.h"
 
 struct replica *server_replica(const struct server *server)
@@ -39,6 +40,7 @@ static void observe(void *context, const struct record *record, bool effective)
         trial_fail(server->trial, "%s", verdict.message);
     snapshots_note_record(server->trial, record);
     upgrades_note_record(server, record);
+    budgets_note_record(server, record);
 }
 
 static void stopped(void *context, const struct error *error)
@@ -86,6 +88,7 @@ static int open_node(struct server *server, struct error *error)
     options.service.replica.peer_count = peer_count;
     options.service.replica.join = !server->founder;
     options.service.replica.version_max = server->version;
+    options.service.replica.memory_budget = budget_of(server);
     return node_open(computer_start(server->computer), &options, &handler, server, &server->node,
                      error);
 }

@@ -11,6 +11,7 @@
 #include "runtime/machine/flow/snapshot.h"
 #include "runtime/machine/keys/internal.h"
 #include "runtime/machine/machine.h"
+#include "tests/sim/campaign/budgets.h"
 #include "tests/sim/campaign/workloads.h"
 
 enum {
@@ -255,6 +256,7 @@ static void run_reference(struct trial *trial, struct ledger *ledger)
         if (applied < sample->position) {
             while (applied < sample->position)
                 ledger_apply(ledger, &snapshots->log[applied++], 1);
+            budgets_recount(trial, ledger, applied);
             ledger_save_begin(ledger, summary_begin(&reference, NULL), applied);
             while (!ledger_save_step(ledger, MIB)) {
             }

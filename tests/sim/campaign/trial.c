@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #include "tests/sim/campaign/accounts.h"
+#include "tests/sim/campaign/budgets.h"
 #include "tests/sim/campaign/workloads.h"
 
 #define SETTLING_MAX (120 * SECOND) /* Longer than the longest back-off before a retry. */
@@ -96,9 +97,9 @@ static void pass_time(struct trial *trial, uint64_t duration)
 static bool settled(struct trial *trial, struct error *why_not)
 {
     return audit_finished(trial->audit, why_not) == 0 && servers_settled(trial, why_not) &&
-           upgrades_settled(trial, why_not) && judge_finished(trial->judge, why_not) == 0 &&
-           hosts_settled(trial, why_not) && workloads_settled(trial, why_not) &&
-           accounts_settled(trial, why_not);
+           upgrades_settled(trial, why_not) && budgets_settled(trial, why_not) &&
+           judge_finished(trial->judge, why_not) == 0 && hosts_settled(trial, why_not) &&
+           workloads_settled(trial, why_not) && accounts_settled(trial, why_not);
 }
 
 static void settle(struct trial *trial)

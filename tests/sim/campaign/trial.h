@@ -91,6 +91,7 @@
     X(recovery, cancellations, "call cancelled")                                                   \
     X(recovery, preemptions, "method preempted")                                                   \
     X(recovery, late_refusals, "record refused by a leader with full disks")                       \
+    X(recovery, memory_refusals, "record refused for memory")                                      \
     X(recovery, refusals, "request refused for a full disk")
 
 struct tally {

@@ -78,6 +78,18 @@ static void witness_data(struct trial *trial, const struct record *record)
     trial_hear(trial, fact);
 }
 
+void witness_refused_tail_call(struct trial *trial, const struct record *record)
+{
+    struct flow_record data;
+    CHECK(flow_take_record(record->body, &data));
+    trial_hear(trial, (struct fact){.kind = FACT_RETURNED,
+                                    .position = record->position,
+                                    .member = record->member,
+                                    .run = run_of(trial, record->member, data.ticket),
+                                    .failed = true,
+                                    .refused = true});
+}
+
 static void witness_effect(struct trial *trial, const struct record *record)
 {
     struct fact fact = {.kind = FACT_GONE, .position = record->position, .member = record->member};

@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "tests/sim/campaign/budgets.h"
+
 static struct bytes name_among(const char *names, size_t number)
 {
     return bytes_of(names + 2 * number, 2);
@@ -98,6 +100,7 @@ static void use_topic(struct host *host)
 void workloads_act(struct host *host)
 {
     struct trial *trial = host->trial;
+    budgets_act(host);
     for (unsigned actions = pick(trial, trial->workloads->actions_max + 1); actions > 0;
          actions--) {
         const uint32_t roll = pick(trial, 100);

@@ -28,7 +28,7 @@ enum fact_kind {
     FACT_CALLED,      /* call, actor, run (the caller, or 0), may_time_out, keyed */
     FACT_TOLD,        /* call, actor */
     FACT_REMINDED,    /* call, actor: a tell that joins the queue at some later time */
-    FACT_RETURNED,    /* run, failed */
+    FACT_RETURNED,    /* run, failed, refused (its tail call found no room) */
     FACT_TAIL_CALLED, /* run, actor, releases_lock */
     FACT_WROTE,       /* actor, value */
     FACT_LACKED,      /* call: its host did not have the method */
@@ -54,7 +54,7 @@ struct fact {
     uint64_t position; /* Of the log's latest record at the time. */
     uint64_t member, epoch, failure;
     uint32_t call, run, step, attempt, actor, value, read;
-    bool may_time_out, releases_lock, failed;
+    bool may_time_out, releases_lock, failed, refused;
     bool keyed; /* Anybody may repeat the call, to share its one result. */
 };
 
