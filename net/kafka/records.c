@@ -22,6 +22,7 @@ enum {
 
     MAGIC = 2,
     CODEC_MASK = 0x07,
+    APPEND_TIME_BIT = 0x08,
     TRANSACTION_MASK = 0x30,
 };
 
@@ -46,6 +47,7 @@ int kafka_batch_take(struct bytes *bytes, struct kafka_batch *batch)
         .bytes = bytes_slice(*bytes, 0, (size_t)size),
         .offset = load_be64(at + AT_OFFSET),
         .timestamp = load_be64(at + AT_TIMESTAMP),
+        .append_time = attributes & APPEND_TIME_BIT ? load_be64(at + AT_TIMESTAMP_MAX) : -1,
         .count = (uint32_t)count,
         .codec = attributes & CODEC_MASK,
         .transactional = attributes & TRANSACTION_MASK,
@@ -71,6 +73,7 @@ int kafka_cursor_open(struct kafka_cursor *cursor, const struct kafka_batch *bat
         .reader = reader_of(records),
         .first_offset = batch->offset,
         .first_timestamp = batch->timestamp,
+        .append_time = batch->append_time,
         .count = batch->count,
     };
     return 0;
@@ -114,6 +117,8 @@ bool kafka_cursor_next(struct kafka_cursor *cursor, struct kafka_record *record)
     struct reader fields = reader_of(take_bytes(&cursor->reader, (uint64_t)size));
     take_u8(&fields);
     record->timestamp = add(cursor->first_timestamp, take_zigzag(&fields));
+    if (cursor->append_time >= 0)
+        record->timestamp = cursor->append_time;
     const int64_t index = take_int(&fields);
     record->offset = add(cursor->first_offset, index);
     record->key = take_field(&fields);
@@ -165,6 +170,15 @@ void kafka_put_batch(struct rope *out, const struct kafka_batch *batch, int64_t 
     store_be32(at + AT_SIZE, (int32_t)(batch->bytes.size - AT_LEADER_EPOCH));
     store_be32(at + AT_LEADER_EPOCH, -1);
     rope_put(out, bytes_after(batch->bytes, AT_MAGIC), memory);
+}
+
+void kafka_put_stamped(struct buffer *out, const struct kafka_batch *batch, int64_t append_time)
+{
+    put_bytes(out, batch->bytes);
+    uint8_t *at = out->data + out->size - batch->bytes.size;
+    at[AT_ATTRIBUTES + 1] |= APPEND_TIME_BIT;
+    store_be64(at + AT_TIMESTAMP_MAX, append_time);
+    store_be32(at + AT_CRC, (int32_t)checksum_of(bytes_of(at, batch->bytes.size)));
 }
 
 static int64_t size_or_absent(struct bytes field)

@@ -24,8 +24,9 @@ enum { KAFKA_BATCH_HEADER_BYTES = 61 };
 struct kafka_batch {
     struct bytes bytes;
     int64_t offset;
-    int64_t timestamp; /* Of the first record. Milliseconds since 1970. */
-    uint32_t count;    /* At least 1. */
+    int64_t timestamp;   /* Of the first record. Milliseconds since 1970. */
+    int64_t append_time; /* If not negative, it stands in for every record's timestamp. */
+    uint32_t count;      /* At least 1. */
     enum kafka_codec codec;
     bool transactional; /* Or a transaction's marker. */
     int64_t producer;   /* Negative unless it is idempotent. */
@@ -53,12 +54,15 @@ int kafka_batch_verify(const struct kafka_batch *batch, struct expander *expande
 void kafka_put_batch(struct rope *out, const struct kafka_batch *batch, int64_t offset,
                      struct shared *memory);
 
+/* Appends a batch as it is, but for its timestamp type, which becomes LogAppendTime. */
+void kafka_put_stamped(struct buffer *out, const struct kafka_batch *batch, int64_t append_time);
+
 /* Appends a batch of one record. */
 void kafka_put_record(struct buffer *out, const struct kafka_record *record);
 
 struct kafka_cursor {
     struct reader reader;
-    int64_t first_offset, first_timestamp;
+    int64_t first_offset, first_timestamp, append_time;
     uint32_t taken, count;
 };
 

@@ -2,6 +2,7 @@ member_sources += files(
   'flow.c',
   'growth.c',
   'query.c',
+  'setting.c',
   'store.c',
   'topic_settings.c',
   'topics.c',

@@ -1,122 +1,158 @@
 #include "runtime/protocol/topic_settings.h"
 
 #include <errno.h>
-#include <inttypes.h>
 
 #include "engine/base/text.h"
 
+#define DAY_MS INT64_C(86400000)
+
+/* The places of these words are stored. */
+enum { DELETE, COMPACT, COMPACT_DELETE, DELETE_COMPACT, NO_POLICY };
+static const char *const policies[] = {"delete", "compact", "compact,delete", "delete,compact", ""};
+static const char *const timestamp_types[] = {"CreateTime", "LogAppendTime"};
+static const char *const codecs[] = {"producer", "uncompressed", "gzip", "snappy", "lz4", "zstd"};
+static const char *const replica_lists[] = {"", "*"};
+
+#define LONG(usual, least) SETTING_LONG, usual, least, INT64_MAX, NULL
+#define INT(usual, least) SETTING_INT, usual, least, INT32_MAX, NULL
+#define BOOLEAN(usual) SETTING_BOOLEAN, usual, false, true, NULL
+#define ONE_OF(type, words) type, 0, 0, COUNT_OF(words) - 1, words
+
 /* A default decides what applying does, so it can never change. */
-static const struct {
-    const char *name;
-    int64_t usual, least, most;
-} known[TOPIC_SETTING_COUNT] = {
-    [TOPIC_RETENTION_MS] = {"retention.ms", INT64_C(7) * 24 * 3600 * 1000, -1, INT64_MAX},
-    [TOPIC_RETENTION_BYTES] = {"retention.bytes", TOPIC_UNLIMITED, -1, INT64_MAX},
-    [TOPIC_MAX_MESSAGE_BYTES] = {"max.message.bytes", 1048588, 0, INT32_MAX},
+static const struct setting_rule rules[TOPIC_SETTING_COUNT] = {
+    [TOPIC_RETENTION_MS] = {"retention.ms", LONG(7 * DAY_MS, -1)},
+    [TOPIC_RETENTION_BYTES] = {"retention.bytes", LONG(TOPIC_UNLIMITED, -1)},
+    [TOPIC_MAX_MESSAGE_BYTES] = {"max.message.bytes", INT(1048588, 0)},
+    [TOPIC_DEFAULT_RETENTION_MS] = {"log.retention.ms", LONG(7 * DAY_MS, -1)},
+    [TOPIC_DEFAULT_RETENTION_BYTES] = {"log.retention.bytes", LONG(TOPIC_UNLIMITED, -1)},
+
+    [TOPIC_CLEANUP_POLICY] = {"cleanup.policy", ONE_OF(SETTING_LIST, policies)},
+    [TOPIC_DELETE_RETENTION_MS] = {"delete.retention.ms", LONG(DAY_MS, 0)},
+    [TOPIC_MIN_COMPACTION_LAG_MS] = {"min.compaction.lag.ms", LONG(0, 0)},
+    [TOPIC_MAX_COMPACTION_LAG_MS] = {"max.compaction.lag.ms", LONG(INT64_MAX, 1)},
+    [TOPIC_MIN_CLEANABLE_DIRTY_RATIO] = {"min.cleanable.dirty.ratio", SETTING_RATIO,
+                                         SETTING_RATIO_HALF, 0, SETTING_RATIO_ONE, NULL},
+    [TOPIC_TIMESTAMP_TYPE] = {"message.timestamp.type", ONE_OF(SETTING_WORD, timestamp_types)},
+    [TOPIC_TIMESTAMP_BEFORE_MAX_MS] = {"message.timestamp.before.max.ms", LONG(INT64_MAX, 0)},
+    [TOPIC_TIMESTAMP_AFTER_MAX_MS] = {"message.timestamp.after.max.ms", LONG(INT64_MAX, 0)},
+    [TOPIC_TIMESTAMP_DIFFERENCE_MAX_MS] = {"message.timestamp.difference.max.ms",
+                                           LONG(INT64_MAX, 0)},
+    [TOPIC_MAX_DECOMPRESSED_BYTES] = {"max.decompressed.message.bytes", SETTING_INT, INT32_MAX - 8,
+                                      1, INT32_MAX - 8, NULL},
+    [TOPIC_MIN_INSYNC_REPLICAS] = {"min.insync.replicas", INT(1, 1)},
+    [TOPIC_FLUSH_MESSAGES] = {"flush.messages", LONG(INT64_MAX, 1)},
+    [TOPIC_FLUSH_MS] = {"flush.ms", LONG(INT64_MAX, 0)},
+
+    [TOPIC_COMPRESSION_TYPE] = {"compression.type", ONE_OF(SETTING_WORD, codecs)},
+    [TOPIC_GZIP_LEVEL] = {"compression.gzip.level", SETTING_INT, -1, -1, 9, NULL},
+    [TOPIC_LZ4_LEVEL] = {"compression.lz4.level", SETTING_INT, 9, 1, 17, NULL},
+    [TOPIC_ZSTD_LEVEL] = {"compression.zstd.level", SETTING_INT, 3, -131072, 22, NULL},
+    [TOPIC_SEGMENT_BYTES] = {"segment.bytes", INT(1 << 30, 14)},
+    [TOPIC_SEGMENT_MS] = {"segment.ms", LONG(7 * DAY_MS, 1)},
+    [TOPIC_SEGMENT_JITTER_MS] = {"segment.jitter.ms", LONG(0, 0)},
+    [TOPIC_SEGMENT_INDEX_BYTES] = {"segment.index.bytes", INT(10 << 20, 4)},
+    [TOPIC_INDEX_INTERVAL_BYTES] = {"index.interval.bytes", INT(4096, 0)},
+    [TOPIC_FILE_DELETE_DELAY_MS] = {"file.delete.delay.ms", LONG(60000, 0)},
+    [TOPIC_PREALLOCATE] = {"preallocate", BOOLEAN(false)},
+    [TOPIC_UNCLEAN_ELECTION] = {"unclean.leader.election.enable", BOOLEAN(false)},
+    [TOPIC_LEADER_THROTTLED] = {"leader.replication.throttled.replicas",
+                                ONE_OF(SETTING_LIST, replica_lists)},
+    [TOPIC_FOLLOWER_THROTTLED] = {"follower.replication.throttled.replicas",
+                                  ONE_OF(SETTING_LIST, replica_lists)},
+    [TOPIC_DOWNCONVERSION] = {"message.downconversion.enable", BOOLEAN(true)},
+    [TOPIC_REMOTE_STORAGE] = {"remote.storage.enable", SETTING_BOOLEAN, false, false, false, NULL},
+    [TOPIC_LOCAL_RETENTION_MS] = {"local.retention.ms", LONG(-2, -2)},
+    [TOPIC_LOCAL_RETENTION_BYTES] = {"local.retention.bytes", LONG(-2, -2)},
+    [TOPIC_REMOTE_COPY_DISABLE] = {"remote.log.copy.disable", BOOLEAN(false)},
+    [TOPIC_REMOTE_COPY_LAG_MS] = {"remote.copy.lag.ms", LONG(0, -1)},
+    [TOPIC_REMOTE_COPY_LAG_BYTES] = {"remote.copy.lag.bytes", LONG(-1, -1)},
+    [TOPIC_REMOTE_DELETE_ON_DISABLE] = {"remote.log.delete.on.disable", BOOLEAN(false)},
+    [TOPIC_DEAD_LETTER_QUEUE] = {"errors.deadletterqueue.group.enable", BOOLEAN(false)},
 };
 
-#define NO_LIMIT "9223372036854775807"
+_Static_assert(TOPIC_SETTING_COUNT < 64, "each has a bit");
 
-/* Kafka's other settings. Each is harmless with any value, or only with the one that is given. */
-static const struct {
-    const char *name, *only;
-} ignored[] = {
-    {"cleanup.policy", "delete"},
-    {"compression.gzip.level", NULL},
-    {"compression.lz4.level", NULL},
-    {"compression.type", NULL},
-    {"compression.zstd.level", NULL},
-    {"delete.retention.ms", NULL},
-    {"file.delete.delay.ms", NULL},
-    {"flush.messages", NULL},
-    {"flush.ms", NULL},
-    {"follower.replication.throttled.replicas", NULL},
-    {"index.interval.bytes", NULL},
-    {"leader.replication.throttled.replicas", NULL},
-    {"local.retention.bytes", NULL},
-    {"local.retention.ms", NULL},
-    {"max.compaction.lag.ms", NULL},
-    {"message.downconversion.enable", NULL},
-    {"message.format.version", NULL},
-    {"message.timestamp.after.max.ms", NO_LIMIT},
-    {"message.timestamp.before.max.ms", NO_LIMIT},
-    {"message.timestamp.difference.max.ms", NO_LIMIT},
-    {"message.timestamp.type", "CreateTime"},
-    {"min.cleanable.dirty.ratio", NULL},
-    {"min.compaction.lag.ms", NULL},
-    {"min.insync.replicas", NULL},
-    {"preallocate", NULL},
-    {"remote.storage.enable", "false"},
-    {"segment.bytes", NULL},
-    {"segment.index.bytes", NULL},
-    {"segment.jitter.ms", NULL},
-    {"segment.ms", NULL},
-    {"unclean.leader.election.enable", NULL},
-};
-
-const char *topic_setting_name(enum topic_setting setting)
+const struct setting_rule *topic_setting_rule(enum topic_setting setting)
 {
-    return known[setting].name;
+    return &rules[setting];
 }
 
-bool topic_setting_find(struct bytes name, enum topic_setting *setting)
+int topic_setting_find(struct bytes name, enum topic_setting *setting, struct error *error)
 {
     for (*setting = 0; *setting < TOPIC_SETTING_COUNT; ++*setting) {
-        if (bytes_are(name, known[*setting].name))
-            return true;
+        if (bytes_are(name, rules[*setting].name) && !(TOPIC_SETTINGS_OF_NODES >> *setting & 1))
+            return 0;
     }
-    return false;
+    return fail(error, -EINVAL, "a topic has no setting \"%.*s\"; the names are those of Kafka 4",
+                BYTES_ARGS(bytes_slice(name, 0, min_u64(name.size, 100))));
 }
 
 int64_t topic_setting(const struct topic_settings *settings, enum topic_setting setting)
 {
-    return settings->given >> setting & 1 ? settings->values[setting] : known[setting].usual;
+    if (setting <= TOPIC_RETENTION_BYTES && !(settings->given >> setting & 1))
+        setting += TOPIC_DEFAULT_RETENTION_MS - TOPIC_RETENTION_MS;
+    return settings->given >> setting & 1 ? settings->values[setting] : rules[setting].usual;
 }
 
-static int out_of_range(enum topic_setting setting, struct error *error)
+bool topic_compacts(const struct topic_settings *settings)
 {
-    return fail(error, -EINVAL, "%s must be a whole number from %" PRId64 " to %" PRId64,
-                known[setting].name, known[setting].least, known[setting].most);
+    const int64_t policy = topic_setting(settings, TOPIC_CLEANUP_POLICY);
+    return policy != DELETE && policy != NO_POLICY;
+}
+
+bool topic_deletes(const struct topic_settings *settings)
+{
+    const int64_t policy = topic_setting(settings, TOPIC_CLEANUP_POLICY);
+    return policy != COMPACT && policy != NO_POLICY;
 }
 
 int topic_settings_set(struct topic_settings *settings, enum topic_setting setting, int64_t value,
                        struct error *error)
 {
-    if (value < known[setting].least || value > known[setting].most)
-        return out_of_range(setting, error);
-    settings->given |= 1U << setting;
+    if (setting_check(&rules[setting], value, error) < 0)
+        return -EINVAL;
+    settings->given |= TOPIC_SETTING_BIT(setting);
     settings->values[setting] = value;
     return 0;
-}
-
-static int check_ignored(struct bytes name, struct bytes value, struct error *error)
-{
-    for (size_t i = 0; i < COUNT_OF(ignored); i++) {
-        if (!bytes_are(name, ignored[i].name))
-            continue;
-        if (ignored[i].only && !bytes_are(value, ignored[i].only))
-            return fail(error, -EINVAL, "Keel supports only %s=%s", ignored[i].name,
-                        ignored[i].only);
-        return 0;
-    }
-    return fail(error, -EINVAL,
-                "a topic has no setting \"%.*s\"; it has retention.ms, retention.bytes and "
-                "max.message.bytes",
-                BYTES_ARGS(bytes_slice(name, 0, min_u64(name.size, 100))));
 }
 
 int topic_settings_parse(struct topic_settings *settings, struct bytes name, struct bytes value,
                          struct error *error)
 {
     enum topic_setting setting;
-    if (!topic_setting_find(name, &setting))
-        return check_ignored(name, value, error);
-    if (bytes_are(value, "-1"))
-        return topic_settings_set(settings, setting, TOPIC_UNLIMITED, error);
-    uint64_t number;
-    if (!bytes_to_decimal(value, &number) || number > INT64_MAX)
-        return out_of_range(setting, error);
-    return topic_settings_set(settings, setting, (int64_t)number, error);
+    int64_t parsed;
+    if (topic_setting_find(name, &setting, error) < 0 ||
+        setting_parse(&rules[setting], value, &parsed, error) < 0)
+        return -EINVAL;
+    return topic_settings_set(settings, setting, parsed, error);
+}
+
+int topic_settings_check(const struct topic_settings *settings, struct error *error)
+{
+    if (topic_setting(settings, TOPIC_MIN_COMPACTION_LAG_MS) >
+        topic_setting(settings, TOPIC_MAX_COMPACTION_LAG_MS))
+        return fail(error, -EINVAL, "min.compaction.lag.ms is over max.compaction.lag.ms");
+    return 0;
+}
+
+void topic_settings_change(struct topic_settings *settings, uint64_t reset,
+                           const struct topic_settings *changes)
+{
+    settings->given = (settings->given & ~reset) | changes->given;
+    for (enum topic_setting setting = 0; setting < TOPIC_SETTING_COUNT; setting++) {
+        if (changes->given >> setting & 1)
+            settings->values[setting] = changes->values[setting];
+    }
+}
+
+bool topic_settings_need_version_2(const struct topic_settings *settings)
+{
+    const uint64_t given = settings->given & TOPIC_SETTINGS_OF_VERSION_2;
+    for (enum topic_setting setting = 0; given >> setting; setting++) {
+        if (given >> setting & 1 && settings->values[setting] != rules[setting].usual)
+            return true;
+    }
+    return false;
 }
 
 /* Settings are: varint given, and for each of its bits the value plus one as a varint. */

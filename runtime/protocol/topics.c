@@ -31,6 +31,7 @@ static const unsigned layouts[] = {
     [TOPICS_SUBSCRIBE] = SUBSCRIPTION,
     [TOPICS_UNSUBSCRIBE] = FLAGS | SUBSCRIPTION,
     [TOPICS_PUBLISH_ONCE] = TOPIC | FLAGS | PARTITION | KEY | IDEMPOTENCY_KEY,
+    [TOPICS_CREATE_2] = TOPIC | PARTITIONS | SETTINGS,
     [TOPICS_APPEND] = TOPIC | FLAGS | PARTITION | TIMESTAMP,
     [TOPICS_TRUNCATE] = TOPIC | PARTITION | NUMBER,
     [TOPICS_FEED] = NUMBER | INCARNATION,
@@ -189,10 +190,18 @@ int topics_check_record(const struct topics_record *record, struct error *error)
 
 /* ---- Records ---- */
 
+static enum topics_record_type encoded_type(const struct topics_record *record)
+{
+    if (record->type == TOPICS_PUBLISH && record->idempotency_key.size)
+        return TOPICS_PUBLISH_ONCE;
+    if (record->type == TOPICS_CREATE && topic_settings_need_version_2(&record->settings))
+        return TOPICS_CREATE_2;
+    return record->type;
+}
+
 void topics_put_head(struct buffer *out, const struct topics_record *record)
 {
-    const bool once = record->type == TOPICS_PUBLISH && record->idempotency_key.size;
-    const enum topics_record_type type = once ? TOPICS_PUBLISH_ONCE : record->type;
+    const enum topics_record_type type = encoded_type(record);
     const unsigned layout = layout_of(type);
     put_u8(out, (uint8_t)type);
     const size_t start = begin_part(out);
@@ -246,7 +255,7 @@ bool topics_take_record(struct bytes in, struct topics_record *record)
     if (layout & SETTINGS)
         record->settings = topic_settings_take(&fields);
     if (layout & RESET)
-        record->reset = (unsigned)take_varint(&fields);
+        record->reset = take_varint(&fields);
     if (layout & SUBSCRIPTION && !topics_take_subscription(&fields, &record->subscription))
         return false;
     if (layout & KEY)
@@ -257,6 +266,8 @@ bool topics_take_record(struct bytes in, struct topics_record *record)
         if (!record->idempotency_key.size)
             return false;
     }
+    if (record->type == TOPICS_CREATE_2)
+        record->type = TOPICS_CREATE;
     record->body = take_rest(&whole);
     return close_part(&whole, &fields) && topics_check_record(record, NULL) == 0;
 }

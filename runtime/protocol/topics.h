@@ -68,6 +68,9 @@ enum topics_record_type {
      * so that version 1 refuses it, where it would ignore a new field. */
     TOPICS_PUBLISH_ONCE = 71,
 
+    /* Likewise, a TOPICS_CREATE with settings that version 1 would fail to honour. */
+    TOPICS_CREATE_2 = 72,
+
     /* Only nodes and administrators may write those from here on. */
 
     /* topic, flags, partition, timestamp (the greatest), body (a batch that kafka_batch_verify()
@@ -106,7 +109,7 @@ struct topics_record {
     uint64_t number, incarnation;
     int64_t timestamp;
     struct topic_settings settings;
-    unsigned reset; /* Settings that go back to their defaults, as in `given`. */
+    uint64_t reset; /* Settings that go back to their defaults, as in `given`. */
     struct topic_subscription subscription;
     struct bytes key, body;
     struct bytes idempotency_key; /* Empty: none. */

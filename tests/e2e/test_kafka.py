@@ -157,7 +157,7 @@ def test_administration(three):
     result(admin.create_topics([topic]))
     assert refusal(admin.create_topics([topic])) == KafkaError.TOPIC_ALREADY_EXISTS
     for bad, error in [
-        (rdadmin.NewTopic("c", 1, config={"cleanup.policy": "compact"}), KafkaError.INVALID_CONFIG),
+        (rdadmin.NewTopic("c", 1, config={"segment.ms": "banana"}), KafkaError.INVALID_CONFIG),
         (rdadmin.NewTopic("c", 1, config={"retention": "1"}), KafkaError.INVALID_CONFIG),
         (rdadmin.NewTopic("a b", 1), KafkaError.TOPIC_EXCEPTION),
         (rdadmin.NewTopic("c", 10001), KafkaError.INVALID_PARTITIONS),

@@ -8,6 +8,7 @@ keel_sources = files(
   'output.c',
   'peers.c',
   'remote.c',
+  'retention.c',
   'version.c',
 )
 foreach room : ['cluster', 'actors', 'topics', 'kar', 'certs']

@@ -6,7 +6,7 @@
 /* What each object counts towards the memory budget. These shape what applying does, so only a new
  * cluster version can change them. */
 enum {
-    COST_TOPIC = 768,
+    COST_TOPIC = 1152,
     COST_SPAN = 112,
     COST_PARTITION = 512 + 8 * COST_SPAN, /* With the spans that it may always have. */
     COST_PRODUCER = 256,

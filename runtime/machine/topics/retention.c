@@ -6,6 +6,8 @@ enum { SPANS_PER_RECORD = 1024 };
 
 uint64_t partition_retention(const struct partition *partition)
 {
+    if (!topic_deletes(&partition->topic->settings))
+        return NEVER;
     const int64_t ms = topic_setting(&partition->topic->settings, TOPIC_RETENTION_MS);
     return ms < 0 || (uint64_t)ms > NEVER / 4 / MILLISECOND ? NEVER : (uint64_t)ms * MILLISECOND;
 }
@@ -23,7 +25,8 @@ static uint64_t expiry_of(const struct partition *partition, size_t span)
 static bool is_surplus(const struct partition *partition, size_t span, uint64_t before)
 {
     const int64_t limit = topic_setting(&partition->topic->settings, TOPIC_RETENTION_BYTES);
-    return limit >= 0 && span + 1 < partition->span_count &&
+    return limit >= 0 && topic_deletes(&partition->topic->settings) &&
+           span + 1 < partition->span_count &&
            partition->bytes - before - partition->spans[span].bytes >= (uint64_t)limit;
 }
 

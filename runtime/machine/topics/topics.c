@@ -192,13 +192,8 @@ static enum topics_outcome configure(struct topics *topics, struct topics_input 
     struct topic *topic = topics_find(topics, input.record->topic);
     if (!topic)
         return TOPICS_NO_TOPIC;
-    const struct topic_settings *changes = &input.record->settings;
     object_touch(topics, &topic->object);
-    topic->settings.given = (topic->settings.given & ~input.record->reset) | changes->given;
-    for (enum topic_setting setting = 0; setting < TOPIC_SETTING_COUNT; setting++) {
-        if (changes->given >> setting & 1)
-            topic->settings.values[setting] = changes->values[setting];
-    }
+    topic_settings_change(&topic->settings, input.record->reset, &input.record->settings);
     for (uint32_t i = 0; i < topic->partition_count; i++)
         partition_review(topics, topic->partitions[i]);
     return TOPICS_OK;
@@ -268,6 +263,11 @@ static enum topics_outcome handle(struct topics *topics, const struct record *so
         return TOPICS_INVALID;
     if (record.type == TOPICS_SHED && migration_v1(topics_version(topics)))
         return TOPICS_INVALID;
+    if (migration_v1(topics_version(topics))) {
+        if (source->body.data[0] == TOPICS_CREATE_2)
+            return TOPICS_INVALID;
+        record.settings.given &= TOPIC_SETTINGS_OF_VERSION_1;
+    }
     if (record.type >= TOPICS_APPEND && source->kind != RECORD_LEADER_DATA)
         return TOPICS_DENIED;
     return steps[record.type](topics, (struct topics_input){source, &record});

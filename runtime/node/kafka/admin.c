@@ -82,15 +82,24 @@ static void on_created(struct call *call, void *result, enum kafka_error error,
         created->id = kafka_topic_id(topics_find(call->server->topics, created->name));
 }
 
+struct topics_record kafka_default_topic(const struct kafka_server *server, struct bytes name)
+{
+    return (struct topics_record){.type = TOPICS_CREATE,
+                                  .topic = name,
+                                  .partitions = server->default_partitions,
+                                  .settings = server->default_settings};
+}
+
 /* Every node holds every topic, so a replication factor or a placement changes nothing. */
-static enum kafka_error plan_topic(const struct kafka_new_topic *asked,
+static enum kafka_error plan_topic(const struct kafka_server *server,
+                                   const struct kafka_new_topic *asked,
                                    struct topics_record *create, struct error *error)
 {
-    *create = (struct topics_record){.type = TOPICS_CREATE, .topic = asked->name};
+    *create = kafka_default_topic(server, asked->name);
     if (asked->partitions != -1)
         create->partitions = (uint32_t)asked->partitions;
-    else
-        create->partitions = (uint32_t)max_u64(asked->placements.count, KAFKA_DEFAULT_PARTITIONS);
+    else if (asked->placements.count)
+        create->partitions = (uint32_t)asked->placements.count;
     if (topic_check_name(asked->name, error) < 0)
         return KAFKA_INVALID_TOPIC;
     if (topics_check_record(create, error) < 0)
@@ -104,6 +113,9 @@ static enum kafka_error plan_topic(const struct kafka_new_topic *asked,
         if (topic_settings_parse(&create->settings, config->name, config->value, error) < 0)
             return KAFKA_INVALID_CONFIG;
     }
+    if (topic_settings_check(&create->settings, error) < 0 ||
+        kafka_check_settings(server, &create->settings, error) < 0)
+        return KAFKA_INVALID_CONFIG;
     return KAFKA_OK;
 }
 
@@ -129,7 +141,7 @@ static void create_topic(struct call *call, const struct kafka_new_topic *asked,
         return;
     struct topics_record create;
     struct error fault;
-    const enum kafka_error error = plan_topic(asked, &create, &fault);
+    const enum kafka_error error = plan_topic(call->server, asked, &create, &fault);
     if (error != KAFKA_OK) {
         outcome_fail(call, OUTCOME_OF(created), error, fault.message);
     } else if (topics_find(call->server->topics, asked->name)) {

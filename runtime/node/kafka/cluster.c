@@ -137,8 +137,7 @@ static void describe_all(struct call *call, const struct cluster_metadata *metad
 /* The handler runs again afterwards. A follower may not have the topic even then. */
 static enum kafka_error create_missing(struct call *call, struct bytes name)
 {
-    const struct topics_record create = {
-        .type = TOPICS_CREATE, .topic = name, .partitions = KAFKA_DEFAULT_PARTITIONS};
+    const struct topics_record create = kafka_default_topic(call->server, name);
     if (call->repeated)
         return KAFKA_LEADER_NOT_AVAILABLE;
     call_relay(call, &create, NULL, NULL);

@@ -1,62 +1,112 @@
 /* DescribeConfigs, AlterConfigs and IncrementalAlterConfigs. */
+#include <errno.h>
 #include <inttypes.h>
 
 #include "runtime/node/kafka/internal.h"
 
-enum { RESOURCE_TOPIC = 2, RESOURCE_BROKER = 4 };
-enum { SOURCE_TOPIC = 1, SOURCE_DEFAULT = 5 };
-enum { OPERATION_SET = 0, OPERATION_DELETE = 1 };
-enum { CONFIGS_MAX = 8 };
+enum { RESOURCE_TOPIC = 2, RESOURCE_BROKER = 4, RESOURCE_LOGGER = 8 };
+enum { RESOURCE_CLIENT_METRICS = 16, RESOURCE_GROUP = 32 };
+enum { SOURCE_TOPIC = 1, SOURCE_FLAG = 4, SOURCE_DEFAULT = 5 };
+enum { OPERATION_SET, OPERATION_DELETE, OPERATION_APPEND, OPERATION_SUBTRACT };
 
 typedef KAFKA_ARRAY(described_config) configs;
 
 static configs no_configs(struct call *call)
 {
-    return (configs){.at = arena_alloc(&call->arena, CONFIGS_MAX, sizeof *(configs){0}.at)};
+    return (configs){.at = arena_alloc(&call->arena, TOPIC_SETTING_COUNT, sizeof *(configs){0}.at)};
 }
 
-static struct kafka_described_config *add_fixed(configs *list, const char *name, struct bytes value)
+static struct kafka_described_config *add(configs *list, const char *name, enum setting_type type,
+                                          struct bytes value, int8_t source)
 {
-    CHECK(list->count < CONFIGS_MAX);
-    list->at[list->count] =
-        (struct kafka_described_config){bytes_of_text(name), value, .read_only = true,
-                                        .is_default = true, .source = SOURCE_DEFAULT};
+    CHECK(list->count < TOPIC_SETTING_COUNT);
+    list->at[list->count] = (struct kafka_described_config){
+        .name = bytes_of_text(name),
+        .value = value,
+        .read_only = true,
+        .is_default = source != SOURCE_TOPIC,
+        .source = source,
+        .type = (int8_t)type,
+    };
     return &list->at[list->count++];
 }
 
-static struct bytes text_of(struct call *call, int64_t number)
+static int8_t source_of(const struct topic_settings *settings, enum topic_setting setting)
 {
-    return call_format(call, "%" PRId64, number);
+    if (settings->given >> setting & 1)
+        return TOPIC_SETTINGS_OF_NODES >> setting & 1 ? SOURCE_FLAG : SOURCE_TOPIC;
+    const bool usual = topic_setting(settings, setting) == topic_setting_rule(setting)->usual;
+    return usual ? SOURCE_DEFAULT : SOURCE_FLAG;
+}
+
+static struct bytes text_of(struct call *call, const struct topic_settings *settings,
+                            enum topic_setting setting)
+{
+    const struct setting_rule *rule = topic_setting_rule(setting);
+    return call_format(call, "%s", setting_format(rule, topic_setting(settings, setting)).text);
+}
+
+static struct kafka_described_config *add_setting(struct call *call, configs *list,
+                                                  const char *name,
+                                                  const struct topic_settings *settings,
+                                                  enum topic_setting setting)
+{
+    return add(list, name, topic_setting_rule(setting)->type, text_of(call, settings, setting),
+               source_of(settings, setting));
 }
 
 configs kafka_topic_configs(struct call *call, const struct topic_settings *settings)
 {
+    /* Tools that copy a topic must not be handed a default that Kafka 4 would refuse. */
+    const uint64_t only_if_given = TOPIC_SETTING_BIT(TOPIC_TIMESTAMP_DIFFERENCE_MAX_MS) |
+                                   TOPIC_SETTING_BIT(TOPIC_DOWNCONVERSION);
+    const uint64_t hidden = TOPIC_SETTINGS_OF_NODES | (only_if_given & ~settings->given);
     configs list = no_configs(call);
     for (enum topic_setting setting = 0; setting < TOPIC_SETTING_COUNT; setting++) {
-        struct kafka_described_config *config = add_fixed(
-            &list, topic_setting_name(setting), text_of(call, topic_setting(settings, setting)));
+        if (hidden >> setting & 1)
+            continue;
+        struct kafka_described_config *config =
+            add_setting(call, &list, topic_setting_rule(setting)->name, settings, setting);
         config->read_only = false;
-        config->is_default = !(settings->given >> setting & 1);
-        config->source = config->is_default ? SOURCE_DEFAULT : SOURCE_TOPIC;
+        if (setting == TOPIC_MIN_INSYNC_REPLICAS && config->is_default)
+            config->value = call_format(call, "%d", kafka_voter_count(call->server) / 2 + 1);
     }
-    add_fixed(&list, "cleanup.policy", BYTES("delete"));
-    add_fixed(&list, "compression.type", BYTES("producer"));
-    add_fixed(&list, "message.timestamp.type", BYTES("CreateTime"));
-    add_fixed(&list, "min.insync.replicas", text_of(call, kafka_voter_count(call->server) / 2 + 1));
     return list;
+}
+
+static void add_number(struct call *call, configs *list, const char *name, int64_t value,
+                       int8_t source)
+{
+    add(list, name, SETTING_INT, call_format(call, "%" PRId64, value), source);
 }
 
 static configs broker_configs(struct call *call)
 {
-    const struct topic_settings usual = {0};
+    static const struct {
+        const char *name;
+        enum topic_setting setting;
+    } defaults[] = {
+        {"log.retention.ms", TOPIC_DEFAULT_RETENTION_MS},
+        {"log.retention.bytes", TOPIC_DEFAULT_RETENTION_BYTES},
+        {"log.cleanup.policy", TOPIC_CLEANUP_POLICY},
+        {"log.message.timestamp.type", TOPIC_TIMESTAMP_TYPE},
+        {"message.max.bytes", TOPIC_MAX_MESSAGE_BYTES},
+        {"compression.type", TOPIC_COMPRESSION_TYPE},
+    };
+    const struct kafka_server *server = call->server;
     configs list = no_configs(call);
-    add_fixed(&list, "auto.create.topics.enable",
-              bytes_of_text(call->server->strict_topics ? "false" : "true"));
-    add_fixed(&list, "num.partitions", text_of(call, KAFKA_DEFAULT_PARTITIONS));
-    add_fixed(&list, "default.replication.factor", text_of(call, kafka_voter_count(call->server)));
-    add_fixed(&list, "log.retention.ms", text_of(call, topic_setting(&usual, TOPIC_RETENTION_MS)));
-    add_fixed(&list, "message.max.bytes",
-              text_of(call, topic_setting(&usual, TOPIC_MAX_MESSAGE_BYTES)));
+    for (size_t i = 0; i < COUNT_OF(defaults); i++)
+        add_setting(call, &list, defaults[i].name, &server->default_settings, defaults[i].setting);
+    add(&list, "auto.create.topics.enable", SETTING_BOOLEAN,
+        bytes_of_text(server->strict_topics ? "false" : "true"),
+        server->strict_topics ? SOURCE_FLAG : SOURCE_DEFAULT);
+    add(&list, "delete.topic.enable", SETTING_BOOLEAN, BYTES("true"), SOURCE_DEFAULT);
+    add_number(call, &list, "num.partitions", server->default_partitions,
+               server->default_partitions == 1 ? SOURCE_DEFAULT : SOURCE_FLAG);
+    add_number(call, &list, "default.replication.factor", kafka_voter_count(server),
+               SOURCE_DEFAULT);
+    add_number(call, &list, "min.insync.replicas", kafka_voter_count(server) / 2 + 1,
+               SOURCE_DEFAULT);
     return list;
 }
 
@@ -73,22 +123,43 @@ static void keep_named(configs *list, KAFKA_ARRAY(name) keys)
     list->count = kept;
 }
 
+/* A value's synonyms are where it could have come from, and the first is where it did. */
+static void add_synonyms(struct call *call, configs list)
+{
+    for (struct kafka_described_config *config = list.at; config < list.at + list.count; config++) {
+        CALL_ARRAY(call, config->synonyms, 1);
+        *config->synonyms.at = (struct kafka_synonym){config->name, config->value, config->source};
+    }
+}
+
 static void describe(struct call *call, const struct kafka_resource *asked,
                      struct kafka_described_resource *described)
 {
     const struct topic *topic = topics_find(call->server->topics, asked->name);
     *described = (struct kafka_described_resource){.type = asked->type, .name = asked->name};
-    if (asked->type == RESOURCE_BROKER)
-        described->configs = broker_configs(call);
-    else if (asked->type != RESOURCE_TOPIC)
+    switch (asked->type) {
+    case RESOURCE_TOPIC:
+        if (!call_may(call, RIGHT_TOPIC, asked->name))
+            described->error = KAFKA_TOPIC_AUTHORIZATION_FAILED;
+        else if (topic_check_name(asked->name, NULL) < 0)
+            described->error = KAFKA_INVALID_TOPIC;
+        else if (!topic)
+            described->error = KAFKA_UNKNOWN_TOPIC_OR_PARTITION;
+        else
+            described->configs = kafka_topic_configs(call, &topic->settings);
+        break;
+    case RESOURCE_BROKER: /* No name asks for what has been set for all brokers while they ran. */
+        if (asked->name.size)
+            described->configs = broker_configs(call);
+        break;
+    case RESOURCE_LOGGER:
+    case RESOURCE_CLIENT_METRICS:
+    case RESOURCE_GROUP:
+        break;
+    default:
         outcome_fail(call, OUTCOME_OF(described), KAFKA_INVALID_REQUEST,
-                     "only topics and brokers have settings");
-    else if (!call_may(call, RIGHT_TOPIC, asked->name))
-        described->error = KAFKA_TOPIC_AUTHORIZATION_FAILED;
-    else if (!topic)
-        described->error = KAFKA_UNKNOWN_TOPIC_OR_PARTITION;
-    else
-        described->configs = kafka_topic_configs(call, &topic->settings);
+                     "there is no such type of resource");
+    }
     keep_named(&described->configs, asked->keys);
 }
 
@@ -96,45 +167,139 @@ void kafka_serve_describe_configs(struct call *call, struct kafka_describe_confi
                                   struct kafka_describe_configs_response *response)
 {
     CALL_ARRAY(call, response->resources, request->resources.count);
-    for (size_t i = 0; i < request->resources.count && !call_refuse_oversized(call); i++)
+    for (size_t i = 0; i < request->resources.count && !call_refuse_oversized(call); i++) {
         describe(call, &request->resources.at[i], &response->resources.at[i]);
+        if (request->with_synonyms && response->resources.at[i].configs.count)
+            add_synonyms(call, response->resources.at[i].configs);
+    }
 }
 
 /* ---- Altering ---- */
 
-static void check_resource(struct call *call, struct kafka_altered_resource *altered)
+int kafka_check_settings(const struct kafka_server *server, const struct topic_settings *settings,
+                         struct error *error)
 {
-    if (altered->type != RESOURCE_TOPIC)
-        outcome_fail(call, OUTCOME_OF(altered), KAFKA_INVALID_REQUEST,
-                     "only a topic's settings can be changed");
-    else if (!call_may(call, RIGHT_TOPIC, altered->name))
-        altered->error = KAFKA_TOPIC_AUTHORIZATION_FAILED;
-    else if (topic_check_name(altered->name, NULL) < 0)
-        altered->error = KAFKA_INVALID_TOPIC;
+    struct replica_status status;
+    replica_status(service_replica(server->broker->service), &status);
+    const int voters = kafka_voter_count(server), majority = voters / 2 + 1;
+    if (status.version < 2 && topic_settings_need_version_2(settings))
+        return fail(error, -EINVAL, TOPIC_SETTINGS_NEED_VERSION_2);
+    /* Kafka, too, asks for no more replicas than there are. */
+    if (topic_setting(settings, TOPIC_MIN_INSYNC_REPLICAS) > majority && voters > majority)
+        return fail(error, -EINVAL,
+                    "min.insync.replicas can be at most %d, since a record is acknowledged once a "
+                    "majority of the %d voters has it",
+                    majority, voters);
+    if (status.durability != DURABILITY_SYNC &&
+        (topic_setting(settings, TOPIC_FLUSH_MESSAGES) != INT64_MAX ||
+         topic_setting(settings, TOPIC_FLUSH_MS) != INT64_MAX))
+        return fail(error, -EINVAL, "flush.messages and flush.ms need --durability sync");
+    return 0;
 }
 
-static void add_change(struct call *call, struct topics_record *record,
-                       struct kafka_config_change change, struct kafka_altered_resource *altered)
+/* The changes that one request makes to one topic. */
+struct alteration {
+    struct topics_record record;
+    struct topic_settings before;
+    uint64_t named;
+    struct kafka_altered_resource *altered;
+};
+
+static struct alteration begin_alteration(struct call *call, int8_t type, struct bytes name,
+                                          struct kafka_altered_resource *altered)
 {
-    enum topic_setting setting;
-    struct error fault;
-    if (change.operation == OPERATION_DELETE) {
-        if (topic_setting_find(change.name, &setting))
-            record->reset |= 1U << setting;
-    } else if (topic_settings_parse(&record->settings, change.name, change.value, &fault) < 0) {
-        outcome_fail(call, OUTCOME_OF(altered), KAFKA_INVALID_CONFIG, fault.message);
-    } else if (change.operation != OPERATION_SET) {
-        outcome_fail(call, OUTCOME_OF(altered), KAFKA_INVALID_CONFIG,
-                     "a topic's settings can only be set and deleted");
+    const struct topic *topic = topics_find(call->server->topics, name);
+    *altered = (struct kafka_altered_resource){.type = type, .name = name};
+    if (type != RESOURCE_TOPIC)
+        outcome_fail(call, OUTCOME_OF(altered), KAFKA_INVALID_REQUEST,
+                     "only a topic's settings can be changed");
+    else if (!call_may(call, RIGHT_TOPIC, name))
+        altered->error = KAFKA_TOPIC_AUTHORIZATION_FAILED;
+    else if (topic_check_name(name, NULL) < 0)
+        altered->error = KAFKA_INVALID_TOPIC;
+    return (struct alteration){
+        .record = {.type = TOPICS_CONFIGURE, .topic = name},
+        .before = topic ? topic->settings : (struct topic_settings){0},
+        .altered = altered,
+    };
+}
+
+static bool lists(struct bytes list, struct bytes item)
+{
+    while (list.size) {
+        if (bytes_equal(bytes_trim(bytes_cut(&list, ','), " "), item))
+            return true;
+    }
+    return false;
+}
+
+static void put_items_not_in(struct buffer *out, struct bytes items, struct bytes others)
+{
+    while (items.size) {
+        const struct bytes item = bytes_trim(bytes_cut(&items, ','), " ");
+        if (!lists(others, item))
+            buffer_printf(out, "%s%.*s", out->size ? "," : "", BYTES_ARGS(item));
     }
 }
 
-static void alter(struct call *call, const struct topics_record *record, bool validate_only,
-                  struct kafka_altered_resource *altered)
+static int change_list(struct call *call, struct alteration *alteration, enum topic_setting setting,
+                       struct kafka_config_change change, struct error *error)
 {
+    if (topic_setting_rule(setting)->type != SETTING_LIST)
+        return fail(error, -EINVAL, "%.*s is not a list", BYTES_ARGS(change.name));
+    const struct bytes before = text_of(call, &alteration->before, setting);
+    const bool appends = change.operation == OPERATION_APPEND;
+    struct buffer after = {0};
+    put_items_not_in(&after, before, appends ? (struct bytes){0} : change.value);
+    if (appends)
+        put_items_not_in(&after, change.value, before);
+    const int status = topic_settings_parse(&alteration->record.settings, change.name,
+                                            buffer_bytes(&after), error);
+    buffer_free(&after);
+    return status;
+}
+
+static void add_change(struct call *call, struct alteration *alteration,
+                       struct kafka_config_change change)
+{
+    const struct outcome outcome = OUTCOME_OF(alteration->altered);
+    enum topic_setting setting;
+    struct error fault;
+    if (topic_setting_find(change.name, &setting, &fault) < 0) {
+        if (change.operation != OPERATION_DELETE)
+            outcome_fail(call, outcome, KAFKA_INVALID_CONFIG, fault.message);
+        return;
+    }
+    const uint64_t bit = TOPIC_SETTING_BIT(setting);
+    if (alteration->named & bit)
+        outcome_fail(call, outcome, KAFKA_INVALID_REQUEST, "the request names a setting twice");
+    else if (change.operation == OPERATION_DELETE)
+        alteration->record.reset |= bit;
+    else if ((uint8_t)change.operation > OPERATION_SUBTRACT || !change.value.data)
+        outcome_fail(call, outcome, KAFKA_INVALID_REQUEST,
+                     "a change needs a known operation and a value");
+    else if ((change.operation == OPERATION_SET
+                  ? topic_settings_parse(&alteration->record.settings, change.name, change.value,
+                                         &fault)
+                  : change_list(call, alteration, setting, change, &fault)) < 0)
+        outcome_fail(call, outcome, KAFKA_INVALID_CONFIG, fault.message);
+    alteration->named |= bit;
+}
+
+static void finish_alteration(struct call *call, const struct alteration *alteration,
+                              bool validate_only)
+{
+    struct kafka_altered_resource *altered = alteration->altered;
+    const struct topics_record *record = &alteration->record;
     if (altered->error != KAFKA_OK)
         return;
-    if (!validate_only)
+    struct topic_settings after = alteration->before;
+    struct error fault;
+    topic_settings_change(&after, record->reset, &record->settings);
+    if (topic_settings_check(&after, &fault) < 0 ||
+        kafka_check_settings(call->server, &record->settings, &fault) < 0)
+        outcome_fail(call, OUTCOME_OF(altered), KAFKA_INVALID_CONFIG, fault.message);
+    else if (!validate_only)
         kafka_change(call, record, OUTCOME_OF(altered));
     else if (!topics_find(call->server->topics, record->topic))
         altered->error = KAFKA_UNKNOWN_TOPIC_OR_PARTITION;
@@ -146,19 +311,17 @@ void kafka_serve_alter_configs(struct call *call, struct kafka_alter_configs_req
     CALL_ARRAY(call, response->resources, request->resources.count);
     for (size_t i = 0; i < request->resources.count; i++) {
         const struct kafka_resource_configs *asked = &request->resources.at[i];
-        struct kafka_altered_resource *altered = &response->resources.at[i];
-        *altered = (struct kafka_altered_resource){.type = asked->type, .name = asked->name};
-        struct topics_record record = {
-            .type = TOPICS_CONFIGURE, .topic = asked->name, .reset = ~0U};
-        check_resource(call, altered);
-        for (size_t c = 0; c < asked->configs.count && altered->error == KAFKA_OK; c++) {
+        struct alteration alteration =
+            begin_alteration(call, asked->type, asked->name, &response->resources.at[i]);
+        alteration.record.reset = ~TOPIC_SETTINGS_OF_NODES;
+        for (size_t c = 0; c < asked->configs.count && !alteration.altered->error; c++) {
             const struct kafka_config *config = &asked->configs.at[c];
             if (config->value.data)
-                add_change(call, &record,
-                           (struct kafka_config_change){config->name, OPERATION_SET, config->value},
-                           altered);
+                add_change(
+                    call, &alteration,
+                    (struct kafka_config_change){config->name, OPERATION_SET, config->value});
         }
-        alter(call, &record, request->validate_only, altered);
+        finish_alteration(call, &alteration, request->validate_only);
     }
 }
 
@@ -169,12 +332,10 @@ void kafka_serve_incremental_alter_configs(
     CALL_ARRAY(call, response->resources, request->resources.count);
     for (size_t i = 0; i < request->resources.count; i++) {
         const struct kafka_resource_changes *asked = &request->resources.at[i];
-        struct kafka_altered_resource *altered = &response->resources.at[i];
-        *altered = (struct kafka_altered_resource){.type = asked->type, .name = asked->name};
-        struct topics_record record = {.type = TOPICS_CONFIGURE, .topic = asked->name};
-        check_resource(call, altered);
-        for (size_t c = 0; c < asked->changes.count && altered->error == KAFKA_OK; c++)
-            add_change(call, &record, asked->changes.at[c], altered);
-        alter(call, &record, request->validate_only, altered);
+        struct alteration alteration =
+            begin_alteration(call, asked->type, asked->name, &response->resources.at[i]);
+        for (size_t c = 0; c < asked->changes.count && !alteration.altered->error; c++)
+            add_change(call, &alteration, asked->changes.at[c]);
+        finish_alteration(call, &alteration, request->validate_only);
     }
 }

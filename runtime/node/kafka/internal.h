@@ -7,8 +7,6 @@
 #include "net/kafka/codec.h"
 #include "runtime/node/kafka/server.h"
 
-enum { KAFKA_DEFAULT_PARTITIONS = 1 };
-
 struct kafka_server {
     struct broker_watcher watcher;
     struct broker *broker;
@@ -19,6 +17,9 @@ struct kafka_server {
     uint32_t node;
     char advertised[ADDRESS_TEXT_MAX];
     bool strict_topics;
+    uint32_t default_partitions;
+    struct topic_settings default_settings;
+    struct buffer stamped; /* The latest batch that was given its append time. */
 
     struct list clients;
     size_t client_count, unauthenticated_count;
@@ -210,7 +211,22 @@ int16_t kafka_voter_count(const struct kafka_server *server);
 KAFKA_ARRAY(described_config)
 kafka_topic_configs(struct call *call, const struct topic_settings *settings);
 
+/* Fails with -EINVAL if this cluster could not honour them. */
+int kafka_check_settings(const struct kafka_server *server, const struct topic_settings *settings,
+                         struct error *error);
+
+/* record_rules.c */
+
+/* For an append whose batch has been verified. It may give that another body, which lasts until the
+ * next call. */
+enum kafka_error kafka_apply_settings(struct call *call, const struct topic *topic,
+                                      struct topics_record *append,
+                                      struct kafka_produced_partition *produced);
+
 /* admin.c */
+
+/* The record that creates a topic with this node's defaults. */
+struct topics_record kafka_default_topic(const struct kafka_server *server, struct bytes name);
 
 /* The outcome of one administrative change, within a response. */
 struct outcome {

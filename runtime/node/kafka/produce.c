@@ -93,7 +93,8 @@ static void produce(struct call *call, struct bytes topic,
                     const struct kafka_produce_partition *asked,
                     struct kafka_produced_partition *produced)
 {
-    *produced = (struct kafka_produced_partition){.index = asked->index, .start_offset = -1};
+    *produced = (struct kafka_produced_partition){
+        .index = asked->index, .append_time_ms = -1, .start_offset = -1};
     call->server->work_bytes += BATCH_COST_BYTES;
     const struct partition *partition;
     enum kafka_error error = call_find_partition(call, topic, asked->index, &partition);
@@ -114,11 +115,15 @@ static void produce(struct call *call, struct bytes topic,
     struct error fault;
     produced->start_offset = (int64_t)partition->start;
     if (check_batch(call->server, partition->topic, &append, &fault) == 0) {
-        call_propose(call, &append, settle, produced);
+        error = kafka_apply_settings(call, partition->topic, &append, produced);
     } else {
         produced->message = call_format(call, "%s", fault.message);
-        settle(call, produced, error_of(fault.code), NULL);
+        error = error_of(fault.code);
     }
+    if (error == KAFKA_OK)
+        call_propose(call, &append, settle, produced);
+    else
+        settle(call, produced, error, NULL);
 }
 
 static void lay_out(struct call *call, const struct kafka_produce_request *request,

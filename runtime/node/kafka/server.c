@@ -162,9 +162,15 @@ int kafka_server_open(struct broker *broker, const struct kafka_options *options
         .guard = service_guard(broker->service),
         .node = replica.id,
         .strict_topics = options->strict_topics,
+        .default_partitions = (uint32_t)max_u64(options->partitions, 1),
         .throttle_timer.fire = run_throttled,
         .announce_timer.fire = announce,
     };
+    for (enum topic_setting setting = 0; setting <= TOPIC_RETENTION_BYTES; setting++) {
+        if (options->retention.given >> setting & 1)
+            topic_settings_set(&server->default_settings, TOPIC_DEFAULT_RETENTION_MS + setting,
+                               options->retention.values[setting], NULL);
+    }
     list_init(&server->clients);
     list_init(&server->throttled);
     server->coordinator = coordinator_open(server);
@@ -199,5 +205,6 @@ void kafka_server_close(struct kafka_server *server)
     coordinator_close(server->coordinator);
     timer_stop(server->loop, &server->throttle_timer);
     timer_stop(server->loop, &server->announce_timer);
+    buffer_free(&server->stamped);
     free(server);
 }

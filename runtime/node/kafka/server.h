@@ -11,6 +11,10 @@ struct kafka_options {
     const char *listen;
     const char *advertise; /* Where clients reach this node. Null: where it listens. */
     bool strict_topics;    /* Asking about a topic does not create it. */
+
+    /* For the topics that clients create here. Zeros leave the usual defaults. */
+    uint64_t partitions;
+    struct topic_settings retention;
 };
 
 /* It is secured as the broker's service is. Close it before that, outside any callback. */

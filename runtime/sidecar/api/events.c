@@ -132,7 +132,7 @@ static int parse_settings(struct api *api, struct bytes entries, struct topic_se
                                  error) < 0)
             return -EINVAL;
     }
-    return 0;
+    return topic_settings_check(settings, error);
 }
 
 /* Every topic is on all nodes, which meets any replication factor that a cluster can. */
@@ -165,10 +165,13 @@ static const char *difference(const struct api_job *job, const struct topic_row 
 {
     if (job->partitions > topic->partitions)
         return "numPartitions";
+    /* A topic that was created under version 1 has lost the others. */
+    const uint64_t compared =
+        job->settings.given & (TOPIC_SETTINGS_OF_VERSION_1 | TOPIC_SETTINGS_OF_VERSION_2);
     for (enum topic_setting setting = 0; setting < TOPIC_SETTING_COUNT; setting++)
-        if (job->settings.given >> setting & 1 &&
+        if (compared >> setting & 1 &&
             topic_setting(&job->settings, setting) != topic_setting(&topic->settings, setting))
-            return topic_setting_name(setting);
+            return topic_setting_rule(setting)->name;
     return NULL;
 }
 
@@ -190,7 +193,13 @@ static void finish_create(struct api_job *job, const struct member_answer *answe
 {
     const struct topics_query query = {.type = TOPICS_QUERY_TOPICS,
                                        .topic = bytes_of_text(job->topic)};
-    if (answer->added)
+    job->takes_failures = false;
+    if (answer->outcome == FLOW_INVALID && topic_settings_need_version_2(&job->settings))
+        job_refuse(job, 400, "%s", TOPIC_SETTINGS_NEED_VERSION_2);
+    else if (answer->status < 0)
+        job_refuse(job, envelope_status_of(answer->status, answer->outcome), "%.*s",
+                   BYTES_ARGS(answer->message.body));
+    else if (answer->added)
         job_respond_created(job);
     else
         job_ask_topics(job, &query, finish_compare);
@@ -207,6 +216,7 @@ void handle_put_topic(struct api_job *job, const struct routed_request *routed)
     job->topic = bytes_duplicate(record.topic);
     job->partitions = record.partitions;
     job->settings = record.settings;
+    job->takes_failures = true;
     job_note_location(job, routed);
     job_send_topics(job, &record, finish_create);
 }

@@ -7,6 +7,7 @@
 #include "engine/base/memory_limit.h"
 #include "engine/base/quantity.h"
 #include "tools/cli/remote.h"
+#include "tools/cli/retention.h"
 
 /* Fills in the peers, and the address to listen on. */
 static int place_node(struct settings *settings, const char *peers, struct error *error)
@@ -69,7 +70,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
     service->grace = SERVICE_GRACE_DEFAULT;
     settings->loop.busy_poll = SERVICE_BUSY_POLL_DEFAULT;
 
-    const char *config = NULL, *peers = NULL;
+    const char *config = NULL, *peers = NULL, *retention = NULL, *retention_size = NULL;
     bool check = false, insecure = false;
     uint64_t id = 1, payload_max = SERVICE_PAYLOAD_DEFAULT, segment_bytes = 0, checkpoint_bytes = 0;
     unsigned durability = DURABILITY_SYNC, level = REPORT_INFO, format = 0;
@@ -92,6 +93,13 @@ void settings_parse(const struct command *command, char **arguments, struct sett
          "KEEL_KAFKA_ADVERTISE", .text = &settings->kafka.advertise},
         {"kafka-strict-topics", NULL, "Do not create the topics that they ask about",
          "KEEL_KAFKA_STRICT_TOPICS", .on = &settings->kafka.strict_topics},
+        {"kafka-partitions", "N", "For the topics that they create, unless they say; 1",
+         "KEEL_KAFKA_PARTITIONS", .number = &settings->kafka.partitions, .least = 1,
+         .most = TOPIC_PARTITIONS_MAX},
+        {"kafka-retention", "DURATION|forever", "Likewise, how long events are kept; a week",
+         "KEEL_KAFKA_RETENTION", .text = &retention},
+        {"kafka-retention-size", "SIZE|unlimited", "Likewise, how much of each partition is kept",
+         "KEEL_KAFKA_RETENTION_SIZE", .text = &retention_size},
         {"tls", "DIR", "This node's directory from `keel certs`; secures every port", "KEEL_TLS",
          .text = &service->tls},
         {"insecure", NULL, "Listen beyond loopback even without --tls", "KEEL_INSECURE",
@@ -140,6 +148,9 @@ void settings_parse(const struct command *command, char **arguments, struct sett
         exit(command_misused(command, "%s", error.message));
     if (settings->kafka.advertise && !settings->kafka.listen)
         exit(command_misused(command, "--kafka-advertise needs --kafka"));
+    if (parse_retention(command, "--kafka-retention", retention, retention_size,
+                        &settings->kafka.retention) != EXIT_SUCCESS)
+        exit(EXIT_USAGE);
     if (check) {
         flags_print_given(flags + COMMAND_LINE_ONLY);
         exit(EXIT_SUCCESS);

@@ -6,6 +6,7 @@
 #include "engine/base/quantity.h"
 #include "tools/cli/confirm.h"
 #include "tools/cli/output.h"
+#include "tools/cli/retention.h"
 #include "tools/cli/topics/publisher.h"
 
 static json_t *json_of_topic(const struct topic_row *row)
@@ -108,26 +109,6 @@ static int change(struct remote *remote, const struct topics_record *record, con
     return EXIT_SUCCESS;
 }
 
-/* Either may be null, which leaves that setting out. Returns the exit code. */
-static int parse_retention(const struct command *command, const char *time, const char *size,
-                           struct topic_settings *settings)
-{
-    uint64_t duration = 0, bytes = 0;
-    const bool forever = time && strcmp(time, "forever") == 0;
-    const bool unlimited = size && strcmp(size, "unlimited") == 0;
-    if (time && !forever && !parse_duration(time, &duration))
-        return command_misused(command, "--retention is a duration such as 12h or 30d, or forever");
-    if (size && !unlimited && (!parse_size(size, &bytes) || bytes < 1 || bytes > INT64_MAX))
-        return command_misused(command, "--retention-size is a size such as 10GiB, or unlimited");
-    if (time)
-        topic_settings_set(settings, TOPIC_RETENTION_MS,
-                           forever ? TOPIC_UNLIMITED : (int64_t)(duration / MILLISECOND), NULL);
-    if (size)
-        topic_settings_set(settings, TOPIC_RETENTION_BYTES,
-                           unlimited ? TOPIC_UNLIMITED : (int64_t)bytes, NULL);
-    return EXIT_SUCCESS;
-}
-
 static int create(const struct command *command, char **arguments)
 {
     struct remote remote = remote_for(command);
@@ -148,7 +129,7 @@ static int create(const struct command *command, char **arguments)
         .topic = bytes_of_text(arguments[0]),
         .partitions = (uint32_t)partitions,
     };
-    const int exit_code = parse_retention(command, time, size, &record.settings);
+    const int exit_code = parse_retention(command, "--retention", time, size, &record.settings);
     return exit_code ? exit_code : change(&remote, &record, "Created", "exists already");
 }
 
@@ -226,7 +207,7 @@ static int alter(const struct command *command, char **arguments)
         .partitions = (uint32_t)partitions,
     };
     struct topic_row row = {0};
-    int exit_code = parse_retention(command, time, size, &record.settings);
+    int exit_code = parse_retention(command, "--retention", time, size, &record.settings);
     if (exit_code == EXIT_SUCCESS)
         exit_code = find_topic(&remote, arguments[0], &row);
     return exit_code ? exit_code : apply_alteration(&remote, &record, yes, &row);
