@@ -36,3 +36,4 @@ runtime = declare_dependency(
 subdir('node/console')
 subdir('node/kafka')
 subdir('sidecar')
+subdir('sdk')

@@ -85,7 +85,7 @@ static int wait_until(struct epoll *epoll, uint64_t deadline)
                       (int)min_u64(milliseconds, INT_MAX));
 }
 
-static bool must_not_wait(const struct epoll *epoll)
+bool epoll_must_not_wait(const struct epoll *epoll)
 {
     return epoll->sent_urgent || !list_empty(&epoll->always_ready) || kernel_busy(&epoll->kernel);
 }
@@ -106,7 +106,9 @@ static bool has_news(struct backend *backend)
 static void wait_for_events(struct backend *backend, uint64_t deadline)
 {
     struct epoll *epoll = epoll_of(backend);
-    if (must_not_wait(epoll))
+    if (epoll->deaf)
+        return;
+    if (epoll_must_not_wait(epoll))
         deadline = 0;
     if (!kernel_should_poll(&epoll->kernel, deadline) ||
         !kernel_poll(&epoll->kernel, deadline, has_news))

@@ -12,6 +12,7 @@ struct epoll {
     struct kernel kernel;
     int descriptor;
     bool coarse; /* This kernel only waits for whole milliseconds. */
+    bool deaf;   /* Turns ask the kernel for no events: see guest_flush(). */
 
     struct epoll_event events[EPOLL_EVENTS_PER_TURN];
     size_t event_count;
@@ -29,6 +30,7 @@ static inline struct epoll *epoll_of(struct backend *backend)
 }
 
 void epoll_report_sent(struct epoll *epoll);
+bool epoll_must_not_wait(const struct epoll *epoll);
 
 /* Entries for the `struct backend_calls`. */
 void epoll_watch_start(struct backend *backend, struct watch *watch, int descriptor,

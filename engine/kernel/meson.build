@@ -5,6 +5,7 @@ engine_sources += files(
   'disk.c',
   'epoll.c',
   'epoll_socket.c',
+  'guest.c',
   'kernel.c',
   'pool.c',
   'tcp.c',

@@ -1,7 +1,9 @@
 #include "runtime/member/topics.h"
 
 #include <errno.h>
+#include <inttypes.h>
 
+#include "engine/base/utf8.h"
 #include "runtime/member/transaction.h"
 
 int topics_send(struct member *member, const struct invocation *from,
@@ -51,4 +53,21 @@ int topics_ask(struct member *member, const struct invocation *from,
     status = member_query_bytes(member, from, buffer_bytes(&question), request, error);
     buffer_free(&question);
     return status;
+}
+
+/* "APPLICATION/TYPE/ID/NAME/HASH". The hash tells apart names that read alike or were cut. */
+struct bytes topics_own_group(const struct member *member, const struct topic_subscription *terms,
+                              struct buffer *group)
+{
+    enum { NAME_BYTES_SHOWN = 64 };
+    const struct bytes names[] = {member_application(member), terms->actor.type, terms->actor.id,
+                                  terms->id};
+    uint64_t hash = 0;
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        hash = hash_bytes(names[i], hash);
+        put_valid_utf8(group, bytes_slice(names[i], 0, min_u64(names[i].size, NAME_BYTES_SHOWN)));
+        put_u8(group, '/');
+    }
+    buffer_printf(group, "%016" PRIx64, hash);
+    return buffer_bytes(group);
 }

@@ -17,4 +17,8 @@ int topics_ask(struct member *member, const struct invocation *from,
                const struct topics_query *query, struct member_request *request,
                struct error *error);
 
+/* Names, in `group`, the group of a subscription that is to have one to itself. */
+struct bytes topics_own_group(const struct member *member, const struct topic_subscription *terms,
+                              struct buffer *group);
+
 #endif

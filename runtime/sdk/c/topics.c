@@ -1,9 +1,7 @@
 /* keel/topics.h */
-#include <inttypes.h>
 #include <keel/topics.h>
 #include <stdlib.h>
 
-#include "engine/base/utf8.h"
 #include "runtime/member/topics.h"
 #include "runtime/sdk/c/internal.h"
 
@@ -121,23 +119,6 @@ int keel_publish_keyed(struct keel *keel, const char *topic, struct keel_bytes k
 
 /* ---- Subscriptions ---- */
 
-/* "APPLICATION/TYPE/ID/NAME/HASH". The hash tells apart names that read alike or were cut. */
-static struct bytes own_group(const struct keel *keel, const struct topic_subscription *terms,
-                              struct buffer *group)
-{
-    enum { NAME_BYTES_SHOWN = 64 };
-    const struct bytes names[] = {member_application(keel->process->member), terms->actor.type,
-                                  terms->actor.id, terms->id};
-    uint64_t hash = 0;
-    for (size_t i = 0; i < COUNT_OF(names); i++) {
-        hash = hash_bytes(names[i], hash);
-        put_valid_utf8(group, bytes_slice(names[i], 0, min_u64(names[i].size, NAME_BYTES_SHOWN)));
-        put_u8(group, '/');
-    }
-    buffer_printf(group, "%016" PRIx64, hash);
-    return buffer_bytes(group);
-}
-
 int keel_subscribe(struct keel *keel, struct keel_ref actor,
                    const struct keel_subscription *subscription)
 {
@@ -161,7 +142,8 @@ int keel_subscribe(struct keel *keel, struct keel_ref actor,
     };
     struct buffer group = {0};
     if (!record.subscription.group.size)
-        record.subscription.group = own_group(keel, &record.subscription, &group);
+        record.subscription.group =
+            topics_own_group(keel->process->member, &record.subscription, &group);
     status = perform(keel, &record);
     buffer_free(&group);
     return success_or(status);

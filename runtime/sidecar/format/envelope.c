@@ -3,6 +3,7 @@
  *   actor request     nothing
  *   service request   u8 wrap the reply, blob method, blob headers
  *   reply             varint status, blob content type, blob before, blob after
+ *   error             u8 terminal, blob name, blob stack
  *
  * The body of the HTTP reply is `before`, the message's body, and `after`. */
 #include "runtime/sidecar/format/envelope.h"
@@ -84,7 +85,7 @@ static struct bytes reminder_arguments(struct bytes data, struct buffer *scratch
     return json_kind(inner) == KIND_ARRAY || positional.size ? inner : data;
 }
 
-static bool is_json_type(struct bytes type)
+bool envelope_is_json_type(struct bytes type)
 {
     const struct bytes suffix = BYTES("+json");
     return type.size == 0 || bytes_are(type, "application/json") || bytes_are(type, "text/json") ||
@@ -95,7 +96,7 @@ static bool is_json_type(struct bytes type)
 static struct bytes event_arguments(struct bytes event, struct bytes type, struct buffer *scratch)
 {
     put_u8(scratch, '[');
-    (is_json_type(type) ? put_bytes : json_put_string)(scratch, event);
+    (envelope_is_json_type(type) ? put_bytes : json_put_string)(scratch, event);
     put_u8(scratch, ']');
     return buffer_bytes(scratch);
 }
@@ -110,6 +111,45 @@ struct bytes envelope_arguments(const struct flow_delivery *delivery, struct buf
     if (message->attributes.data[0] == ENVELOPE_REMINDER)
         return reminder_arguments(message->body, scratch);
     return message->body;
+}
+
+struct bytes envelope_content_type(struct bytes attributes)
+{
+    struct reader reader = reader_of(attributes);
+    if (take_u8(&reader) != ENVELOPE_REPLY)
+        return (struct bytes){0};
+    (void)take_varint(&reader);
+    struct bytes type = take_blob(&reader);
+    return bytes_trim(bytes_cut(&type, ';'), " ");
+}
+
+/* At the start of a character. */
+static struct bytes cut_text(struct bytes text, size_t size)
+{
+    if (text.size <= size)
+        return text;
+    while (size && (text.data[size] & 0xc0) == 0x80)
+        size--;
+    return bytes_slice(text, 0, size);
+}
+
+void envelope_put_error(struct buffer *attributes, const struct method_error *error)
+{
+    put_u8(attributes, ENVELOPE_ERROR);
+    put_u8(attributes, error->terminal);
+    put_blob(attributes, cut_text(error->name, KIB));
+    put_blob(attributes, cut_text(error->stack, 32 * KIB));
+}
+
+struct method_error envelope_take_error(struct bytes attributes)
+{
+    struct reader reader = reader_of(attributes);
+    const uint8_t kind = take_u8(&reader);
+    struct method_error error;
+    error.terminal = take_u8(&reader);
+    error.name = take_blob(&reader);
+    error.stack = take_blob(&reader);
+    return reader.failed || kind != ENVELOPE_ERROR ? (struct method_error){0} : error;
 }
 
 void step_result_storage_free(struct step_result_storage *storage)
@@ -339,7 +379,7 @@ static struct http_response line_response(unsigned status, struct bytes text,
     return (struct http_response){status, TYPE_TEXT, {0}, buffer_bytes(scratch)};
 }
 
-/* What an SDK would have sent in place of the C program that answered. */
+/* What an SDK would have sent in place of the member that answered, which is no sidecar. */
 static struct http_response native_response(const struct member_answer *answer, enum flow_kind kind,
                                             struct buffer *scratch)
 {
@@ -359,7 +399,8 @@ static struct http_response native_response(const struct member_answer *answer, 
         put_text(scratch, "{\"error\":true,\"message\":");
         json_put_string(scratch, body);
         put_text(scratch, ",\"stack\":");
-        json_put_string(scratch, body);
+        const struct bytes stack = envelope_take_error(answer->message.attributes).stack;
+        json_put_string(scratch, stack.size ? stack : body);
         put_u8(scratch, '}');
     }
     return (struct http_response){200, TYPE_KAR_JSON, {0}, buffer_bytes(scratch)};

@@ -21,6 +21,7 @@ enum envelope_kind {
     ENVELOPE_SERVICE_REQUEST = 2,
     ENVELOPE_REPLY = 3,
     ENVELOPE_REMINDER = 4,
+    ENVELOPE_ERROR = 5,
 };
 
 /* ---- Requests ---- */
@@ -47,6 +48,26 @@ void envelope_put_service_path(struct buffer *name, struct bytes path);
 
 /* The body that an SDK should get for an invocation of an actor. It may lie in `scratch`. */
 struct bytes envelope_arguments(const struct flow_delivery *delivery, struct buffer *scratch);
+
+/* ---- Results ---- */
+
+/* Empty unless the result is an HTTP reply that had one. */
+struct bytes envelope_content_type(struct bytes attributes);
+
+/* What has no content type counts as JSON. */
+bool envelope_is_json_type(struct bytes type);
+
+/* What an exception in TypeScript or Python has beside its message, which is the body. */
+struct method_error {
+    struct bytes name, stack;
+    bool terminal;
+};
+
+/* Cuts a name or stack that is very long. */
+void envelope_put_error(struct buffer *attributes, const struct method_error *error);
+
+/* All zeros for any other failure. */
+struct method_error envelope_take_error(struct bytes attributes);
 
 /* ---- From an application's reply to the end of a step ---- */
 
