@@ -19,6 +19,9 @@ enum { A = 1, B = 2, C = 3 };
     FACT(STARTED, who, .run = (number), .call = (number) / 10, .actor = (target), .step = (index), \
          .attempt = (number) % 10, .epoch = (who))
 #define START(who, number, target) STEP(who, number, target, 0)
+#define START_WITH(number, token)                                                                  \
+    FACT(STARTED, 1, .run = (number), .call = (number) / 10, .actor = A, .attempt = 1,             \
+         .epoch = (token))
 #define RETURN(who, number) FACT(RETURNED, who, .run = (number))
 #define TAIL(who, number, target) FACT(TAIL_CALLED, who, .run = (number), .actor = (target))
 #define KEYED(who) FACT(CALLED, who, .call = 1, .actor = A, .keyed = true)
@@ -43,6 +46,7 @@ static const struct history {
     const char *broken; /* By the last fact, or by the end. Null if no rule is. */
     enum orphan_policy policy;
     struct fact facts[16];
+    bool version_1;
 } histories[] = {
     {"a retry", .facts = {RUNNING, GONE(1), START(2, 12, A), RETURN(2, 12), ANSWER(3, 12)}},
     {"a fenced member runs on",
@@ -64,10 +68,8 @@ static const struct history {
     {"no retry", "G1", .facts = {RUNNING, GONE(1)}},
     {"a call given up", "G1", .facts = {CALL(3, 1, A, 0), FACT(WITHDRAWN, 3, .call = 1)}},
     {"a tell acknowledged early", "G1", .facts = {FACT(TELL_DONE, 3, .call = 1)}},
-    {"cancelling reaches too deep",
-     "G1",
-     ORPHANS_CANCELLED,
-     {NESTING, CALL(2, 3, C, 21), GONE(1), FACT(WITHDRAWN, 2, .call = 3)}},
+    {"cancelling reaches too deep", "G1", ORPHANS_CANCELLED,
+     .facts = {NESTING, CALL(2, 3, C, 21), GONE(1), FACT(WITHDRAWN, 2, .call = 3)}},
     {"a resend applied", "G2", .facts = {CALL(3, 1, A, 0), CALL(3, 1, A, 0)}},
     {"a run after the result", "G2", .facts = {RUNNING, RETURN(1, 11), GONE(1), START(2, 12, A)}},
     {"the result of a failed run", "G2",
@@ -77,14 +79,10 @@ static const struct history {
     {"a retry during a nested call", "G4", .facts = {NESTING, GONE(1), START(2, 12, A)}},
     {"a retry before a queued nested call", "G4",
      .facts = {RUNNING, CALL(1, 2, B, 11), GONE(1), START(2, 12, A)}},
-    {"a retry during a call nested in a failed one",
-     "G4",
-     ORPHANS_PREEMPTED,
-     {NESTING, CALL(2, 3, C, 21), START(3, 31, C), GONE(1), GONE(2), START(3, 12, A)}},
-    {"a cancelled call starts",
-     "G4",
-     ORPHANS_CANCELLED,
-     {RUNNING, CALL(1, 2, B, 11), GONE(1), START(2, 12, A), START(2, 21, B)}},
+    {"a retry during a call nested in a failed one", "G4", ORPHANS_PREEMPTED,
+     .facts = {NESTING, CALL(2, 3, C, 21), START(3, 31, C), GONE(1), GONE(2), START(3, 12, A)}},
+    {"a cancelled call starts", "G4", ORPHANS_CANCELLED,
+     .facts = {RUNNING, CALL(1, 2, B, 11), GONE(1), START(2, 12, A), START(2, 21, B)}},
     {"two calls at once", "G5", .facts = {RUNNING, CALL(3, 2, A, 0), START(1, 21, A)}},
     {"overtaking", "G5", .facts = {CALL(3, 1, A, 0), CALL(3, 2, A, 0), START(1, 21, A)}},
     {"a lock lost with its host", "G5",
@@ -104,9 +102,17 @@ static const struct history {
     {"a call from nowhere", "G7", .facts = {START(1, 11, A)}},
     {"a fenced write", "G7",
      .facts = {FACT(WRITING, 1, .actor = A, .value = 1), GONE(1), READ(2, 1)}},
+    {"a token that changes within a stack", "G7",
+     .facts = {RUNNING, CALL(1, 2, A, 11), START_WITH(21, 2)}},
     {"a token that falls within a stack", "G7",
-     .facts = {RUNNING, CALL(1, 2, A, 11),
-               FACT(STARTED, 1, .run = 21, .call = 2, .actor = A, .attempt = 1, .epoch = 2)}},
+     .facts = {CALL(3, 1, A, 0), START_WITH(11, 2), CALL(1, 2, A, 11), RETURN(1, 11),
+               START_WITH(21, 1)}},
+    {"a token that falls within a stack of version 1", .version_1 = true,
+     .facts = {CALL(3, 1, A, 0), START_WITH(11, 2), CALL(1, 2, A, 11), START_WITH(21, 1),
+               RETURN(1, 21), RETURN(1, 11)}},
+    {"a token that falls between two stacks of version 1", "G7", .version_1 = true,
+     .facts = {CALL(3, 1, A, 0), START_WITH(11, 2), CALL(1, 2, A, 11), START_WITH(21, 1),
+               RETURN(1, 21), RETURN(1, 11), CALL(3, 3, A, 0), START_WITH(31, 1)}},
     {"a misspelt call", .facts = {CALL(3, 1, A, 0), LACK(1), FACT(WITHDRAWN, 3, .call = 1)}},
     {"an interruption",
      .facts = {RUNNING, FACT(INTERRUPTED, 1, .run = 11), START(2, 12, A), FAIL(2, 12)}},
@@ -154,7 +160,8 @@ static void the_judge_names_the_broken_rule(void **state)
 {
     for (const struct history *h = histories; h < histories + COUNT_OF(histories); h++) {
         struct judge *judge = open_with_members(h->policy);
-        judge_upgrade(judge, 1);
+        if (!h->version_1)
+            judge_upgrade(judge, 1);
         struct error verdict = {0};
         for (const struct fact *fact = h->facts; fact->member; fact++) {
             assert_broken(h->name, &verdict, NULL);
