@@ -217,12 +217,21 @@ static bool is_alone_by_note(const struct replica *replica)
     return is_alone(replica, &nodes);
 }
 
+/* As in struct store_options. */
+struct opening {
+    enum store_on_damage on_damage;
+    uint64_t drop_from;
+    bool keeps_torn;
+};
+
 /* `doubts` carries what an opening has found over to the next, if it is refused. */
-static int open_store(struct replica *replica, enum store_on_damage on_damage, unsigned *doubts,
+static int open_store(struct replica *replica, struct opening opening, unsigned *doubts,
                       struct error *error)
 {
     struct store_options options = store_options_of(replica);
-    options.on_damage = on_damage;
+    options.on_damage = opening.on_damage;
+    options.drop_from = opening.drop_from;
+    options.keeps_torn = opening.keeps_torn;
     struct store_recovery recovery;
     const int status = store_open(replica->loop, &options, &store_handler, replica, &replica->store,
                                   &recovery, error);
@@ -330,6 +339,27 @@ static int load_log(struct replica *replica, struct error *error)
     return store_scan(store, checkpoint + 1, recover_batch, &scan, error);
 }
 
+static int recover_nodes(void *context, const struct batch *batch, struct store_place place)
+{
+    struct replica *replica = context;
+    struct raft_nodes nodes;
+    if (batch_holds_kind(batch, RECORD_NODES) && batch->first > replica->noted_position &&
+        disk_take_nodes(replica, batch, &nodes)) {
+        nodes.position = 0;
+        init_raft(replica, &nodes);
+    }
+    return 0;
+}
+
+/* An offline node may wait for every voter, so it needs the latest list before the first hole. */
+static int load_nodes(struct replica *replica, struct error *error)
+{
+    struct error found;
+    const uint64_t first = store_checkpoint(replica->store).position + 1;
+    const int status = store_scan(replica->store, first, recover_nodes, replica, &found);
+    return status < 0 && status != -EBADMSG ? fail(error, status, "%s", found.message) : 0;
+}
+
 static int rebuild(struct replica *replica, struct error *error)
 {
     struct store *store = replica->store;
@@ -342,7 +372,8 @@ static int rebuild(struct replica *replica, struct error *error)
     recover_lineage(replica, meta.note);
 
     replica->repair.offline = !store_can_replay(store);
-    const int status = replica->repair.offline ? 0 : load_log(replica, error);
+    const int status =
+        replica->repair.offline ? load_nodes(replica, error) : load_log(replica, error);
     if (status < 0)
         return status;
 
@@ -385,7 +416,8 @@ static int set_aside(struct replica *replica, const char *reason, struct error *
     replica->stats.repairs++;
     forget_store(replica);
     unsigned doubts = 0;
-    const int status = open_store(replica, STORE_SET_ASIDE, &doubts, error);
+    const int status =
+        open_store(replica, (struct opening){.on_damage = STORE_SET_ASIDE}, &doubts, error);
     return status < 0 ? status : rebuild(replica, error);
 }
 
@@ -396,7 +428,8 @@ static int make_room(struct replica *replica, struct error *error)
            replica->options.id);
     forget_store(replica);
     unsigned doubts = 0;
-    const int status = open_store(replica, STORE_DISCARD, &doubts, error);
+    const int status =
+        open_store(replica, (struct opening){.on_damage = STORE_DISCARD}, &doubts, error);
     return status < 0 ? status : rebuild(replica, error);
 }
 
@@ -421,18 +454,27 @@ static int salvage(struct replica *replica, struct error *error)
     return 0;
 }
 
-/* A node without peers leaves its damaged files as they are. Any other opens them, to mend them and
- * to serve what is sound, unless it cannot even tell what they hold. */
-static int open_and_rebuild(struct replica *replica, enum store_on_damage on_damage,
-                            struct error *error)
+/* A node without peers drops a torn tail, and leaves damaged files as they are. Any other opens
+ * them, to mend them and to serve what is sound, unless it cannot even tell what they hold. */
+static int open_despite_damage(struct replica *replica, struct opening opening, struct error *found)
+{
+    unsigned doubts = 0;
+    opening.keeps_torn = !replica->options.salvage;
+    const int status = open_store(replica, opening, &doubts, found);
+    if (status != -EBADMSG || replica->options.salvage)
+        return status;
+    opening.keeps_torn = !is_alone_by_note(replica);
+    if (opening.keeps_torn) {
+        report(REPORT_WARNING, "node %u: %s", replica->options.id, found->message);
+        opening.on_damage = STORE_AWAIT_REPAIR;
+    }
+    return open_store(replica, opening, &doubts, found);
+}
+
+static int open_and_rebuild(struct replica *replica, struct opening opening, struct error *error)
 {
     struct error found = {0};
-    unsigned doubts = 0;
-    int status = open_store(replica, on_damage, &doubts, &found);
-    if (status == -EBADMSG && !replica->options.salvage && !is_alone_by_note(replica)) {
-        report(REPORT_WARNING, "node %u: %s", replica->options.id, found.message);
-        status = open_store(replica, STORE_AWAIT_REPAIR, &doubts, &found);
-    }
+    int status = open_despite_damage(replica, opening, &found);
     const struct store_meta *meta = status == 0 ? store_meta(replica->store) : NULL;
     const bool salvaging = replica->options.salvage || (meta && meta->salvage);
     replica->options.salvage = false; /* It is for one start only. */
@@ -474,9 +516,12 @@ int disk_reopen(struct replica *replica, enum reopening reopening, struct error 
         status = make_room(replica, error);
     } else {
         replica->stats.repairs += reopening == REOPEN_WITHOUT_TAIL;
+        const struct opening opening = {
+            .on_damage = reopening == REOPEN_AS_IS ? STORE_REFUSE : STORE_DROP_TAIL,
+            .drop_from = replica->repair.position,
+        };
         forget_store(replica);
-        status = open_and_rebuild(
-            replica, reopening == REOPEN_AS_IS ? STORE_REFUSE : STORE_DROP_TAIL, error);
+        status = open_and_rebuild(replica, opening, error);
     }
     return announce_blank_state(replica, status, error);
 }
@@ -484,5 +529,5 @@ int disk_reopen(struct replica *replica, enum reopening reopening, struct error 
 int disk_recover(struct replica *replica, struct error *error)
 {
     apply_reset(replica);
-    return open_and_rebuild(replica, STORE_REFUSE, error);
+    return open_and_rebuild(replica, (struct opening){.on_damage = STORE_REFUSE}, error);
 }

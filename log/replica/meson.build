@@ -14,6 +14,7 @@ log_sources += files(
   'propose.c',
   'read.c',
   'repair.c',
+  'repair_give_up.c',
   'repair_message.c',
   'repair_status.c',
   'repair_supply.c',

@@ -9,7 +9,6 @@ enum {
     ANSWER_TIMEOUTS = 10,
     SEARCH_TIMEOUTS = 2, /* For peers that are just connecting, or will soon have it. */
     RETRY_TIMEOUTS = 2,
-    LEADER_TIMEOUTS = 2, /* Longer than a leader lasts without a majority. */
 };
 
 static uint64_t timeouts(const struct replica *replica, uint64_t count)
@@ -91,7 +90,7 @@ static int apply_patch(struct replica *replica, const struct store_hole *hole,
 
 /* ---- Asking ---- */
 
-static bool can_help(const struct peer *peer)
+bool repair_can_help(const struct peer *peer)
 {
     return peer->connected &&
            min_u64(peer->version, peer->replica->options.version_max) >= CLUSTER_VERSION_2;
@@ -146,7 +145,7 @@ static struct peer *next_to_ask(struct replica *replica, bool for_records)
     struct peer *next = NULL;
     SLOTS_EACH(peer, replica) {
         const enum repair_outcome said = for_records ? peer->repair.records : peer->repair.snapshot;
-        if (can_help(peer) && said == REPAIR_UNASKED &&
+        if (repair_can_help(peer) && said == REPAIR_UNASKED &&
             (!next || peer->id == replica->repair.helper))
             next = peer;
     }
@@ -246,6 +245,12 @@ bool repair_receive_answer(struct peer *peer, struct bytes body)
         return true;
 
     peer->repair.emptied = answer.emptied;
+    if (repair->request.wish == REPAIR_RECORDS || !repair->position)
+        peer->repair.cut_short = answer.cut_short;
+    /* Its log differs from a torn write that never counted, which is no reason to copy its state.
+     */
+    if (answer.outcome == REPAIR_ABSENT && store_hole_is_torn(replica->store, sought_hole(replica)))
+        peer->repair.snapshot = REPAIR_ABSENT;
     if (answer.outcome == REPAIR_DAMAGED)
         peer->repair.damaged_through = answer.last;
     if (answer.outcome != REPAIR_GIVEN)
@@ -263,6 +268,7 @@ void repair_forget(struct peer *peer)
     if (peer->replica->repair.asked == peer)
         end_request(peer->replica, REPAIR_UNASKED);
     peer->repair.records = peer->repair.snapshot = REPAIR_UNASKED;
+    peer->repair.outranks = false;
 }
 
 static void install_snapshot(struct replica *replica)
@@ -287,98 +293,13 @@ static void install_snapshot(struct replica *replica)
 
 /* ---- When no peer has it ---- */
 
-/* Takes a Raft message that an offline node cannot act on. */
-bool repair_overhear(struct peer *peer, struct bytes body)
-{
-    struct replica *replica = peer->replica;
-    struct repair *repair = &replica->repair;
-    struct reader reader = reader_of(body);
-    struct raft_message message;
-    if (!raft_message_take(&reader, &message))
-        return false;
-    if (message.type != RAFT_APPEND || message.term < replica->raft.saved.term)
-        return true;
-    const uint64_t now = replica_now(replica);
-    if (repair->leader != peer->id || now - repair->leader_heard_at > timeouts(replica, 1))
-        repair->leader_since = now;
-    repair->leader = peer->id;
-    repair->leader_heard_at = now;
-    return true;
-}
-
-/* A leader has every committed record. One of release 1 cannot be asked, but can send them all. */
-static bool leader_can_replace_log(const struct replica *replica)
-{
-    const struct repair *repair = &replica->repair;
-    const struct peer *leader = repair->leader ? peers_find(replica, repair->leader) : NULL;
-    if (!leader || !leader->connected ||
-        replica_now(replica) - repair->leader_heard_at > timeouts(replica, 1) ||
-        repair->leader_heard_at - repair->leader_since < timeouts(replica, LEADER_TIMEOUTS))
-        return false;
-    return !can_help(leader) || (leader->repair.snapshot == REPAIR_ABSENT &&
-                                 (!repair->position || leader->repair.records == REPAIR_ABSENT));
-}
-
-/* Then the records were never committed, unless a majority has lost them. The others may need this
- * node's vote to elect a leader. */
-static bool no_voter_has_records(const struct replica *replica)
-{
-    const struct raft_nodes *nodes = &replica->raft.nodes;
-    size_t emptied = nodes_has_voter(nodes, replica->options.id);
-    for (size_t i = 0; i < nodes->count; i++) {
-        const struct peer *peer = peers_find(replica, nodes->at[i].id);
-        if (!nodes->at[i].voter || nodes->at[i].id == replica->options.id)
-            continue;
-        if (!peer || !peer->connected)
-            return false;
-        if (can_help(peer) &&
-            ((replica->repair.position && peer->repair.records != REPAIR_ABSENT) ||
-             peer->repair.snapshot != REPAIR_ABSENT))
-            return false;
-        emptied += can_help(peer) && peer->repair.emptied;
-    }
-    return nodes->count > 0 && emptied < nodes_quorum(nodes);
-}
-
-static bool has_older_peer(const struct replica *replica)
-{
-    SLOTS_EACH(peer, replica)
-        if (peer->connected && !can_help(peer))
-            return true;
-    return false;
-}
-
-/* Whatever the node gives up, it does so in doubt, so no election can build on the loss. */
-static void give_up_offline(struct replica *replica)
-{
-    struct repair *repair = &replica->repair;
-    if (repair->position && !store_checkpoint_damage(replica->store)) {
-        if (leader_can_replace_log(replica) || no_voter_has_records(replica))
-            repair->reopening = REOPEN_WITHOUT_TAIL;
-    } else if (!repair->position && (leader_can_replace_log(replica) ||
-                                     (has_older_peer(replica) && no_voter_has_records(replica)))) {
-        repair->reopening = REOPEN_EMPTY;
-    }
-}
-
-/* A peer of release 1 can give its copy only as a leader, and only to a node that has nothing. */
-static void resort_to_older_peer(struct replica *replica)
-{
-    if (!has_older_peer(replica) || !replica->raft.leader)
-        return;
-    if (raft_is_needed(&replica->raft))
-        replica->must_hand_over = replica->raft.role == RAFT_LEADER;
-    else
-        replica->repair.reopening = REOPEN_EMPTY;
-}
-
 /* A checkpoint makes the records needless for a restart, and shows what else needs them. */
 static void give_up_online(struct replica *replica, const struct store_hole *hole)
 {
     if (blocks_applying(replica, hole))
         replica->repair.reopening = REOPEN_AS_IS;
     else if (hole->need.known)
-        resort_to_older_peer(replica);
+        repair_give_up_needed(replica);
     else if (!store_checkpoint_busy(replica->store))
         replica_checkpoint(replica);
 }
@@ -423,7 +344,7 @@ static void end_search(struct replica *replica, const struct store_hole *hole)
         repair->retry_at = replica_now(replica) + timeouts(replica, RETRY_TIMEOUTS);
     }
     if (seeks_state(replica))
-        give_up_offline(replica);
+        repair_give_up_offline(replica, hole);
     else if (!repair->offline)
         give_up_online(replica, hole);
     replica_wake(replica);
@@ -502,7 +423,9 @@ static const struct store_hole *choose_hole(struct replica *replica)
 static void begin_next(struct replica *replica)
 {
     struct repair *repair = &replica->repair;
-    const struct store_hole *hole = store_full(replica->store) ? NULL : choose_hole(replica);
+    /* On a full disk, mending and a checkpoint take turns in the same room. */
+    const bool has_room = !store_full(replica->store) || !store_checkpoint_busy(replica->store);
+    const struct store_hole *hole = has_room ? choose_hole(replica) : NULL;
     if (repair->offline && store_checkpoint_damage(replica->store) &&
         replica_now(replica) >= repair->retry_at)
         begin_search(replica, 0);

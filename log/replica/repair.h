@@ -13,7 +13,7 @@ struct replica;
 enum reopening {
     REOPEN_NOT,
     REOPEN_AS_IS,
-    REOPEN_WITHOUT_TAIL, /* The log ends at its first hole after the checkpoint. */
+    REOPEN_WITHOUT_TAIL, /* The log ends at the hole that was sought. */
     REOPEN_EMPTY,        /* Everything is set aside. */
     REOPEN_FOR_ROOM,     /* Everything is removed, so that the leader's snapshot fits. */
 };
@@ -45,7 +45,9 @@ struct peer_repair {
     /* What it has answered in this node's search. */
     enum repair_outcome records, snapshot;
     uint64_t damaged_through;
-    bool emptied;
+    bool emptied, cut_short;
+
+    bool outranks; /* It has stood for election with a log at least as complete as this one. */
 
     /* What it has asked of this node. */
     struct repair_request request;
@@ -65,10 +67,15 @@ static inline bool hole_is_lost(const struct store_hole *hole)
 /* repair.c */
 void repair_advance(struct replica *replica);
 bool repair_receive_answer(struct peer *peer, struct bytes body);
-bool repair_overhear(struct peer *peer, struct bytes body);
 void repair_forget(struct peer *peer);
+bool repair_can_help(const struct peer *peer);
 struct log_entry_id repair_checkpoint_id(const struct replica *replica);
 void repair_learn_commit(struct replica *replica, struct log_entry_id checkpoint);
+
+/* repair_give_up.c */
+bool repair_overhear(struct peer *peer, struct bytes body);
+void repair_give_up_offline(struct replica *replica, const struct store_hole *hole);
+void repair_give_up_needed(struct replica *replica);
 
 /* repair_supply.c */
 bool supply_receive_request(struct peer *peer, struct bytes body);

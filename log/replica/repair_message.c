@@ -46,6 +46,7 @@ void repair_answer_put(struct buffer *out, const struct repair_answer *answer)
     put_varint(out, answer->last);
     put_varint(out, answer->trimmed);
     put_varint(out, answer->emptied);
+    put_varint(out, answer->cut_short);
     put_bytes(out, answer->body);
 }
 
@@ -58,6 +59,7 @@ bool repair_answer_take(struct bytes body, struct repair_answer *answer)
     answer->last = take_varint(&reader);
     answer->trimmed = take_varint(&reader) != 0;
     answer->emptied = take_varint(&reader) != 0;
+    answer->cut_short = take_varint(&reader) != 0;
     answer->body = take_rest(&reader);
     return !reader.failed && answer->outcome >= REPAIR_GIVEN && answer->outcome <= REPAIR_LATER &&
            answer->last < POSITION_MAX;

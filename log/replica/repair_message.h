@@ -49,6 +49,7 @@ struct repair_answer {
     uint64_t last;                  /* The position that this answer reaches. */
     bool trimmed;                   /* The batches are only what that checkpoint has kept. */
     bool emptied;                   /* The sender may have lost entries of any age. */
+    bool cut_short;                 /* It may have had those asked for, among its latest writes. */
     struct bytes body;
 };
 

@@ -9,11 +9,24 @@ enum {
     EXPORT_TIMEOUTS = 30, /* An open export holds up trimming, so it may not wait for ever. */
 };
 
+/* An entry of a later term, at an earlier position, would show that they were never committed. */
+static bool is_cut_short(const struct replica *replica, const struct repair_request *request)
+{
+    struct store *store = replica->store;
+    const uint64_t last = store_last(store);
+    if (replica->raft.saved.doubt == RAFT_SOUND)
+        return false;
+    if (request->first <= last)
+        return store_hole_is_torn(store, store_hole_at(store, request->first));
+    return !request->anchor.term || store_term(store, last, NULL) <= request->anchor.term;
+}
+
 static void answer(struct peer *peer, struct repair_answer answer)
 {
     const struct replica *replica = peer->replica;
     answer.id = peer->repair.request.id;
     answer.emptied = replica->raft.saved.doubt >= RAFT_DOUBT_EMPTY;
+    answer.cut_short = is_cut_short(replica, &peer->repair.request);
     if (!answer.checkpoint.position)
         answer.checkpoint = repair_checkpoint_id(replica);
     repair_answer_put(link_begin(peer->link, PEER_REPAIR_ANSWER), &answer);
@@ -33,11 +46,13 @@ static void decline(struct peer *peer, enum repair_outcome outcome, uint64_t las
  * entries that a later leader has replaced in the other. */
 static uint64_t shared_through(const struct replica *replica, const struct repair_request *request)
 {
-    const struct store *store = replica->store;
+    struct store *store = replica->store;
     const uint64_t commit = max_u64(replica->raft.commit, store_checkpoint(store).position);
     const uint64_t meeting = min_u64(request->anchor.position, store_last(store));
+    const struct store_hole *hole = store_hole_at(store, meeting); /* It may hide the term. */
     const bool same_term =
-        request->anchor.term && store_term(store, meeting, NULL) == request->anchor.term;
+        request->anchor.term && (store_term(store, meeting, NULL) == request->anchor.term ||
+                                 (hole && hole->next_term == request->anchor.term));
     return max_u64(same_term ? meeting : 0, min_u64(commit, request->commit));
 }
 
@@ -77,8 +92,9 @@ static void records_read(struct store_read *read, int status, struct batches bat
     const bool trimmed = request->first < store_first(replica->store);
     const struct store_hole *hole =
         status == -EBADMSG ? store_hole_at(replica->store, read->damaged) : NULL;
-    /* A hole may hide the very term that would show the logs to agree. */
-    if (hole && hole->first <= request->first &&
+    /* A hole may hide the very term that would show the logs to agree. A torn one proves nothing,
+     * and two nodes that a power cut has torn alike must not wait for each other. */
+    if (hole && hole->first <= request->first && !store_hole_is_torn(replica->store, hole) &&
         (last >= request->first || replica->repair.offline))
         decline(peer, REPAIR_DAMAGED, hole->last);
     else if (last < request->first || (status < 0 && !trimmed))

@@ -35,8 +35,9 @@ enum store_on_damage {
     STORE_REFUSE,
     STORE_AWAIT_REPAIR, /* Opens with the damage, unless that is the manifest's. */
 
-    /* The same, but the log ends at the first hole after the checkpoint, and the meta gains
-     * DOUBT_DAMAGE. The bytes beyond are copied to a subdirectory `damaged-N`. */
+    /* The same, but the log ends at the first hole after the checkpoint that reaches `drop_from`.
+     * Unless that one is torn, the meta gains DOUBT_DAMAGE, and the bytes beyond are copied to a
+     * subdirectory `damaged-N`. */
     STORE_DROP_TAIL,
     STORE_SALVAGE, /* The same with `salvaged-N`, and it needs the checkpoint. */
 
@@ -53,6 +54,11 @@ struct store_options {
     enum durability durability; /* Must match the directory's, unless `read_only`. */
 
     enum store_on_damage on_damage;
+    uint64_t drop_from;
+
+    /* Sound batches that follow a torn one stay in the log, since they may be the last copies. The
+     * torn one is then a hole, and damage like any other. */
+    bool keeps_torn;
 
     /* Changes nothing and takes no lock; the handler may be null. Damage to the log does not fail
      * the opening: it is in `store_recovery.damage`. */

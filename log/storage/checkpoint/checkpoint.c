@@ -131,6 +131,8 @@ static void finish(struct store *store, int status)
     void *context = store->checkpoint->context;
     store->checkpoint_unfinished = status < 0 || store->checkpoint->trim_lacked_space;
     checkpoint_abandon(store);
+    if (store->checkpoint_unfinished) /* A mended segment that waits may have taken the room. */
+        store_mend_cancel(store);
     if (status == 0)
         store->stats.checkpoints++;
     reserve_note_segments(store);

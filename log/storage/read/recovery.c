@@ -46,11 +46,6 @@ static int check_checkpoint(struct store *store, struct store_recovery *recovery
     return 0;
 }
 
-static bool gives_up_tail(const struct store *store)
-{
-    return store->options.on_damage == STORE_DROP_TAIL || store->options.on_damage == STORE_SALVAGE;
-}
-
 static int recover_log(struct store *store, struct survey_result *result, struct error *error)
 {
     const struct manifest *manifest = &store->manifest;
@@ -65,7 +60,7 @@ static int recover_log(struct store *store, struct survey_result *result, struct
     uint64_t cached = 0;
     int status = was_cached && !rebooted ? survey_cache(store, &cached, error) : 0;
     if (status == 0)
-        status = survey_log(store, gives_up_tail(store), result, error);
+        status = survey_log(store, result, error);
     if (status < 0)
         return status;
     store->last = result->last;

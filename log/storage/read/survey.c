@@ -2,6 +2,7 @@
  * follows the last frame:
  *
  *   the manifest or any frame marks its first position as synced    a hole
+ *   else, a sound frame follows, and the owner `keeps_torn`         a torn hole
  *   else, there are remains of a frame there or further on          a torn tail, which is dropped
  *   else                                                            the plain end of the log
  *
@@ -310,7 +311,21 @@ static int add_final_hole(struct survey *survey, struct error *error)
     return 0;
 }
 
-static void judge_end(struct survey *survey, bool ends_at_hole)
+static bool gives_up(const struct store *store, const struct store_hole *hole)
+{
+    const struct store_options *options = &store->options;
+    return (options->on_damage == STORE_DROP_TAIL || options->on_damage == STORE_SALVAGE) &&
+           !hole_is_empty(hole) && hole->last > store->manifest.checkpoint.position &&
+           hole->last >= options->drop_from;
+}
+
+/* A node that is to found another cluster has nobody to ask. */
+static bool keeps_torn(const struct store *store, const struct store_hole *hole)
+{
+    return hole->next && store->options.keeps_torn && !store->manifest.meta.salvage;
+}
+
+static void judge_end(struct survey *survey)
 {
     struct store *store = survey->store;
     struct survey_result *result = survey->result;
@@ -321,15 +336,19 @@ static void judge_end(struct survey *survey, bool ends_at_hole)
         struct gap gap = survey->gaps[i];
         const bool empty = hole_is_empty(&gap.hole);
         const bool torn = !empty && gap.hole.first > survey->synced;
-        const bool given_up = ends_at_hole && !empty && !torn && gap.hole.last > checkpoint;
-        if (torn || given_up) {
+        const bool ends = gives_up(store, &gap.hole) || (torn && !keeps_torn(store, &gap.hole));
+        if (ends) {
             end = gap;
             last = gap.hole.last = max_u64(gap.hole.first - 1, checkpoint);
+            result->doubts |= torn ? 0 : DOUBT_DAMAGE;
+        } else if (torn) {
+            gap.hole.cause = "a write was torn by a crash, or harmed just before it";
+            store->damage.vouched = survey->synced;
+            result->doubts |= DOUBT_TORN_TAIL;
         }
         if (!hole_is_empty(&gap.hole) || empty)
             damage_note(store, gap.segment, gap.hole);
-        result->doubts |= given_up ? DOUBT_DAMAGE : 0;
-        if (torn || given_up)
+        if (ends)
             break;
     }
     if (survey->traced > last && end.segment) {
@@ -343,8 +362,7 @@ static void judge_end(struct survey *survey, bool ends_at_hole)
     store->layout++;
 }
 
-int survey_log(struct store *store, bool ends_at_hole, struct survey_result *result,
-               struct error *error)
+int survey_log(struct store *store, struct survey_result *result, struct error *error)
 {
     const struct manifest *manifest = &store->manifest;
     struct survey survey = {
@@ -359,7 +377,7 @@ int survey_log(struct store *store, bool ends_at_hole, struct survey_result *res
     if (status == 0 && survey.last < survey.synced)
         status = add_final_hole(&survey, error);
     if (status == 0)
-        judge_end(&survey, ends_at_hole);
+        judge_end(&survey);
     result->doubts |= result->unbounded.code ? DOUBT_DAMAGE : 0;
     terms_free(&survey.listed_terms);
     free(survey.gaps);

@@ -27,9 +27,8 @@ int survey_check_covered(struct store *store, struct error *error);
 /* Blocks. The highest position that the page cache has. Changes nothing. */
 int survey_cache(struct store *store, uint64_t *last, struct error *error);
 
-/* Blocks. Closes the segments at the end of the log, in memory, and notes their holes. With
- * `ends_at_hole`, that end comes before the first hole after the checkpoint. */
-int survey_log(struct store *store, bool ends_at_hole, struct survey_result *result,
-               struct error *error);
+/* Blocks. Closes the segments at the end of the log, in memory, and notes their holes. The store's
+ * options say which gap ends the log. */
+int survey_log(struct store *store, struct survey_result *result, struct error *error);
 
 #endif

@@ -58,6 +58,16 @@ struct store_hole *store_hole_at(struct store *store, uint64_t position)
     return NULL;
 }
 
+uint64_t damage_mark_max(const struct store *store)
+{
+    return max_u64(store->damage.vouched, store->manifest.checkpoint.position);
+}
+
+bool store_hole_is_torn(const struct store *store, const struct store_hole *hole)
+{
+    return hole && hole->first > damage_mark_max(store);
+}
+
 int store_hole_describe(const struct store *store, const struct store_hole *hole,
                         struct error *error)
 {
@@ -156,6 +166,7 @@ void damage_settle_needs(struct store *store)
 void damage_init(struct store *store)
 {
     list_init(&store->damage.waiting);
+    store->damage.vouched = NEVER;
 }
 
 void damage_close(struct store *store)

@@ -12,6 +12,7 @@ struct damage {
     uint64_t layout; /* The store's, when the holes were last held against its segments. */
     struct list waiting;
     struct error checkpoint; /* Code 0 while that file is sound. */
+    uint64_t vouched;        /* The highest mark, if the store opened with a torn hole, or NEVER. */
 };
 
 void damage_init(struct store *store);
@@ -20,6 +21,9 @@ void damage_work(struct store *store);
 
 /* Adds a hole of this segment, or widens those that it touches. */
 void damage_note(struct store *store, struct segment *segment, struct store_hole hole);
+
+/* No mark may go beyond this, or the next start would take a torn hole for certain damage. */
+uint64_t damage_mark_max(const struct store *store);
 
 /* Null if the table no longer has the segment of that number. */
 struct segment *damage_find_segment(const struct store *store, uint64_t number, size_t *index);

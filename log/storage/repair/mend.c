@@ -273,6 +273,15 @@ void mend_work(struct store *store)
         read_on(mend);
 }
 
+uint64_t mend_bytes_to_come(const struct store *store)
+{
+    const struct mend *mend = store->mend;
+    if (!mend || (mend->position > mend->last && !mend->output))
+        return 0;
+    const struct segment *segment = damage_find_segment(store, mend->segment, NULL);
+    return segment ? max_u64(segment->end, FILE_BLOCK_BYTES) : 0;
+}
+
 /* The owner's calls. */
 
 static bool fits_log(const struct store *store, const struct store_patch *patch)

@@ -7,4 +7,7 @@
 
 void mend_work(struct store *store);
 
+/* About how much it has yet to write. 0 if no segment is being mended. */
+uint64_t mend_bytes_to_come(const struct store *store);
+
 #endif

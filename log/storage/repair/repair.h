@@ -53,6 +53,10 @@ struct store_holes store_holes(struct store *store);
 /* Null if no known hole has this position. */
 struct store_hole *store_hole_at(struct store *store, uint64_t position);
 
+/* Whether nothing shows that the hole's records were ever synced, so that a crash may have torn
+ * them before they were acknowledged. Null is not. */
+bool store_hole_is_torn(const struct store *store, const struct store_hole *hole);
+
 /* Names the file and the offset. Returns -EBADMSG. */
 int store_hole_describe(const struct store *store, const struct store_hole *hole,
                         struct error *error);

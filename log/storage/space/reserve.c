@@ -5,6 +5,7 @@
 #include "engine/base/report.h"
 #include "log/storage/checkpoint/checkpoint.h"
 #include "log/storage/internal.h"
+#include "log/storage/repair/mend.h"
 
 #define RETRY_INTERVAL (200 * MILLISECOND)
 
@@ -110,7 +111,7 @@ bool space_ran_out(struct store *store, int64_t result)
 
 static bool is_released(const struct store *store)
 {
-    return store->space.full && store_checkpoint_busy(store);
+    return store->space.full && (store_checkpoint_busy(store) || mend_bytes_to_come(store) > 0);
 }
 
 bool reserve_is_making_way(const struct store *store)
@@ -120,10 +121,11 @@ bool reserve_is_making_way(const struct store *store)
            (store->space.reserve.bytes > 0 || (job->busy && job->op.kind != FILE_SPACE));
 }
 
-/* What the running checkpoint may yet write. */
+/* What the running checkpoint, and the mending of a segment, may yet write. */
 static uint64_t room_awaited(const struct store *store)
 {
-    return store->checkpoint ? checkpoint_bytes_to_come(store, checkpoint_share(store)) : 0;
+    return mend_bytes_to_come(store) +
+           (store->checkpoint ? checkpoint_bytes_to_come(store, checkpoint_share(store)) : 0);
 }
 
 /* If even a checkpoint has not brought the room for the next, only a removal can help. That needs

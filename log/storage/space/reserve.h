@@ -2,8 +2,8 @@
  *
  * The first operation to find no space releases the log's share of the reserve. The rest is for the
  * next checkpoint, which is the only way to free anything: it is released while one is written, and
- * taken back before the log may grow again. The store counts as full until there is room for the
- * whole reserve. */
+ * taken back before the log may grow again. Mending a segment borrows it in the same way. The store
+ * counts as full until there is room for the whole reserve. */
 #ifndef KEEL_LOG_STORAGE_SPACE_RESERVE_H
 #define KEEL_LOG_STORAGE_SPACE_RESERVE_H
 
@@ -46,7 +46,7 @@ uint64_t reserve_headroom(const struct store *store, uint64_t checkpoint_bytes);
 /* On a full disk: whether the log may take that much now, and leave the room of a checkpoint. */
 bool reserve_grants(struct store *store, uint64_t bytes);
 
-/* Whether a checkpoint or an import should wait a moment for its room. */
+/* Whether a checkpoint, an import or a mending should wait a moment for its room. */
 bool reserve_is_making_way(const struct store *store);
 
 /* Uses the space's `cleanup_job`, which must be idle. */

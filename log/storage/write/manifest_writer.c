@@ -127,7 +127,7 @@ bool manifest_saved(const struct store *store, uint64_t generation)
 static void begin_generation(struct store *store)
 {
     store->manifest.generation++;
-    store->manifest.synced = store->writer.synced;
+    store->manifest.synced = min_u64(store->writer.synced, damage_mark_max(store));
     manifest_encode(&store->manifest, &store->manifest_writer.encoded);
     store->manifest_writer.copies_left = MANIFEST_COPIES;
 }

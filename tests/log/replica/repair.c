@@ -331,6 +331,147 @@ static void record_without_a_copy_is_named_and_waits_for_one(void **state)
     cluster_close(cluster);
 }
 
+/* Two nodes commit several batches in their last write, which no mark covers. The third has none of
+ * them. Returns the first position of that write. */
+static uint64_t commit_last_write(struct cluster *cluster, struct node *holders[2])
+{
+    holders[0] = cluster_await_leader(cluster);
+    holders[1] = cluster_follower(cluster, true);
+    node_stop(cluster_follower(cluster, false));
+    const uint64_t first = cluster_write(cluster, 1, 1000) + 2;
+    disk_stall(holders[0]->computer, 50 * MILLISECOND);
+    disk_stall(holders[1]->computer, 50 * MILLISECOND);
+    uint64_t last = 0;
+    for (unsigned i = 0; i < 6; i++, world_run(cluster->world, 2 * MILLISECOND))
+        last = node_propose(holders[0], 1000);
+    AWAIT(cluster, holders[0]->applied == last);
+    disk_stall(holders[0]->computer, 0);
+    disk_stall(holders[1]->computer, 0);
+    return first;
+}
+
+/* The first start is cut short, and must leave the next as much to go by. */
+static void restart_all_twice(struct cluster *cluster)
+{
+    restart_all(cluster);
+    restart_all(cluster);
+}
+
+static void sound_batches_after_a_torn_one_are_copies_too(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 20);
+    struct node *holders[2];
+    const uint64_t first = commit_last_write(cluster, holders);
+    spoil_record(holders[0], first + 1);
+    spoil_record(holders[1], first + 2);
+    restart_all_twice(cluster);
+    assert_true(world_reported(cluster->world, "was torn by a crash"));
+    await_healed_in_place(cluster);
+    cluster_close(cluster);
+}
+
+/* A power cut does this to a write that was never acknowledged. */
+static void write_that_is_torn_alike_everywhere_is_dropped(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 20);
+    struct node *holders[2];
+    const uint64_t torn = commit_last_write(cluster, holders) + 1;
+    cluster->forked = true;
+    spoil_record(holders[0], torn);
+    spoil_record(holders[1], torn);
+    restart_all_twice(cluster);
+    await_healed_in_place(cluster);
+    assert_non_null(node_file(holders[0], "torn-"));
+    cluster_close(cluster);
+}
+
+static void voter_in_doubt_cannot_show_that_a_record_never_committed(void **state)
+{
+    for (uint64_t later = 0; later <= 1; later++) { /* Sound batches after the torn one. */
+        struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 20);
+        struct node *holders[2];
+        const uint64_t lost = commit_last_write(cluster, holders) + 4 - later;
+        spoil_record(holders[1], lost);
+        node_kill(holders[1]);
+        world_run(cluster->world, SECOND); /* The other's manifest marks the write. */
+        spoil_record(holders[0], lost);
+        restart_all(cluster);
+        world_run(cluster->world, 10 * TIMEOUT);
+        assert_null(cluster_leading(cluster));
+        assert_true(says(holders[0], "there is no good copy of position"));
+        cluster_close(cluster);
+    }
+}
+
+static void log_is_given_up_only_from_the_record_without_a_copy(void **state)
+{
+    struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, 20);
+    struct node *deposed = cluster_await_leader(cluster);
+    network_isolate(deposed->computer);
+    const uint64_t uncommitted = node_propose(deposed, 1000);
+    world_run(cluster->world, 10 * MILLISECOND);
+    node_propose(deposed, 1000);
+    world_run(cluster->world, 10 * MILLISECOND);
+    spoil_record(deposed, uncommitted);
+    spoil_record(deposed, 10);
+    network_heal(cluster->world);
+    restart_all(cluster);
+    cluster_await_agreement(cluster);
+    char end[64];
+    (void)snprintf(end, sizeof end, "the log now ends at position %u,", (unsigned)uncommitted - 1);
+    assert_true(world_reported(cluster->world, end));
+    cluster_close(cluster);
+}
+
+/* The leader's checkpoint is ahead of every other log, and it cannot be sent. */
+static void damage_to_what_a_power_cut_took_from_the_others_ends_in_a_recovery(void **state)
+{
+    for (int in_checkpoint = 0; in_checkpoint <= 1; in_checkpoint++) {
+        struct cluster *cluster = written_cluster(3, DURABILITY_REPLICATED, KEPT_EVERY - 20);
+        struct node *ahead = cluster_await_leader(cluster);
+        struct node *cut = cluster_follower(cluster, true);
+        node_stop(cluster_follower(cluster, false));
+        cluster_write(cluster, 30, 1000);
+        node_cut_power(cut, LOSE_ALL);
+        AWAIT(cluster, !cluster_leading(cluster)); /* A leader would keep the log for them. */
+        replica_checkpoint(ahead->replica);
+        world_run(cluster->world, SECOND);
+        assert_true(node_status(ahead).checkpoint > KEPT_EVERY && node_status(ahead).first > 1);
+        if (in_checkpoint)
+            spoil_checkpoint(ahead);
+        else
+            spoil_record(ahead, KEPT_EVERY);
+        restart_all(cluster);
+        cluster->known = KEPT_EVERY - 20; /* What follows may change. */
+        cluster_write(cluster, 10, 100);
+        cluster_await_agreement(cluster);
+        assert_int_equal(cluster->recoveries, 1);
+        assert_non_null(node_file(ahead, "damaged-1"));
+        cluster_close(cluster);
+    }
+}
+
+/* Nobody frees any space, so the new segment has to fit in the room of the reserve. */
+static void full_disk_is_mended_too(void **state)
+{
+    for (size_t records = 200; records <= 2000; records *= 10) {
+        struct cluster *cluster = written_cluster(3, DURABILITY_SYNC, records);
+        struct node *node = cluster_follower(cluster, false);
+        spoil_record(node, KEPT_EVERY);
+        node_kill(node);
+        network_isolate(node->computer);
+        assert_int_equal(node_start(node), 0);
+        world_run(cluster->world, SECOND);
+        disk_set_capacity(node->computer, disk_used(node->computer));
+        network_heal(cluster->world);
+        AWAIT(cluster, world_reported(cluster->world, "mended a damaged segment"));
+        assert_true(world_reported(cluster->world, "is full"));
+        disk_set_capacity(node->computer, DISK_CAPACITY_DEFAULT);
+        await_healed_in_place(cluster);
+        cluster_close(cluster);
+    }
+}
+
 static void single_node_outlives_damage_to_records_that_nothing_needs(void **state)
 {
     struct cluster *cluster = written_cluster(1, DURABILITY_SYNC, 20);
@@ -437,6 +578,12 @@ int main(void)
         cmocka_unit_test(damaged_checkpoint_of_a_running_leader_is_written_anew),
         cmocka_unit_test(damaged_records_that_never_committed_are_given_up),
         cmocka_unit_test(record_without_a_copy_is_named_and_waits_for_one),
+        cmocka_unit_test(sound_batches_after_a_torn_one_are_copies_too),
+        cmocka_unit_test(write_that_is_torn_alike_everywhere_is_dropped),
+        cmocka_unit_test(voter_in_doubt_cannot_show_that_a_record_never_committed),
+        cmocka_unit_test(log_is_given_up_only_from_the_record_without_a_copy),
+        cmocka_unit_test(damage_to_what_a_power_cut_took_from_the_others_ends_in_a_recovery),
+        cmocka_unit_test(full_disk_is_mended_too),
         cmocka_unit_test(single_node_outlives_damage_to_records_that_nothing_needs),
         cmocka_unit_test(older_peers_repair_a_node_as_a_whole),
         cmocka_unit_test(damaged_checkpoint_does_not_keep_older_peers_leaderless),

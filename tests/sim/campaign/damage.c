@@ -156,6 +156,32 @@ bool damage_is_known(const struct server *server)
     return store && (store_holes(store).count > 0 || store_checkpoint_damage(store));
 }
 
+/* Whether the server's log ends, or is torn, where it may have had this position. */
+static bool may_have_lost(const struct server *server, uint64_t position)
+{
+    struct store *store = store_of(server);
+    return store && (store_meta(store)->doubts & DOUBT_TORN_TAIL) &&
+           (store_last(store) < position ||
+            store_hole_is_torn(store, store_hole_at(store, position)));
+}
+
+bool damage_is_undecidable(struct trial *trial)
+{
+    if (trial->plan.replica.durability != DURABILITY_SYNC || servers_leader(trial))
+        return false;
+    EACH_SERVER(victim, trial) {
+        if (!victim->gutted || !store_of(victim) || !server_replica(victim)->repair.offline)
+            continue;
+        const struct store_holes holes = store_holes(store_of(victim));
+        for (const struct store_hole *hole = holes.at; hole < holes.at + holes.count; hole++)
+            EACH_SERVER(other, trial)
+                if (other != victim && hole->missing_first > audit_last(trial->audit) &&
+                    may_have_lost(other, hole->missing_first))
+                    return true;
+    }
+    return false;
+}
+
 void damage_note_file(struct server *server, const char *path)
 {
     server->damaged = true;

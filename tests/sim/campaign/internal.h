@@ -208,6 +208,10 @@ void damage_note_file(struct server *server, const char *path); /* Which may be 
 bool damage_is_known(const struct server *server); /* To its node, and not yet mended. */
 bool damage_is_over(struct server *server);
 
+/* Whether the only whole copy of an uncommitted record is damaged, and a power cut has torn another
+ * log at that point. The nodes cannot tell that from a loss, so they rightly wait for a salvage. */
+bool damage_is_undecidable(struct trial *trial);
+
 /* Each returns false if it cannot be done at the moment. */
 bool disasters_back_up(struct trial *trial, struct server *server);
 bool disasters_restore(struct trial *trial, struct server *server);

@@ -12,7 +12,8 @@
 
 #define SETTLING_MAX (120 * SECOND) /* Longer than the longest back-off before a retry. */
 
-enum { TURNS_MAX = 2000000 }; /* In one stretch of time. More means that something spins. */
+enum { TURNS_MAX = 2000000 };      /* In one stretch of time. More means that something spins. */
+enum { ENDED_EARLY = -ECANCELED }; /* A verdict that stops the trial, and is no failure. */
 
 struct appointment {
     struct heap_entry entry;
@@ -108,7 +109,9 @@ static void settle(struct trial *trial)
     struct error why_not;
     while (!trial->verdict.code && !settled(trial, &why_not)) {
         const uint64_t waited = world_now(trial->world) - start;
-        if (waited > SETTLING_MAX)
+        if (waited > SETTLING_MAX && damage_is_undecidable(trial))
+            trial->verdict.code = ENDED_EARLY;
+        else if (waited > SETTLING_MAX)
             trial_fail(trial, "progress: %s", why_not.message);
         pass_time(trial, 5 * MILLISECOND + waited / 8);
     }
@@ -227,6 +230,8 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     hosts_open(&trial);
 
     run(&trial);
+    if (trial.verdict.code == ENDED_EARLY)
+        trial.verdict.code = 0;
 
     for (int fault = 0; fault < FAULT_KINDS; fault++)
         tally->faults[fault] += world_faults(trial.world, (enum fault)fault);
