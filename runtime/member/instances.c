@@ -56,7 +56,6 @@ struct hosted_instance *instances_add(struct hosting *hosting, const struct flow
     hosted->instance.target.id = bytes_of(hosted->names + id_at, target->id.size);
     hosted->generation = hosting->generation;
     list_init(&hosted->waiting);
-    list_init(&hosted->transactions);
     table_insert(&hosting->instances, &hosted->entry, hash_actor(hosting, target));
     return hosted;
 }

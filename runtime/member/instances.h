@@ -14,7 +14,6 @@ struct hosted_instance {
     size_t executions;
     bool retired; /* Out of the table; it goes with its last execution. */
     bool spoiled; /* A transaction has failed in it, so it is retired with its last execution. */
-    struct list transactions;  /* Open ones, the newest first. */
     struct state_cache *cache; /* Null until its first transaction. */
     uint64_t generation;
     uint64_t idle_since;

@@ -45,8 +45,8 @@ struct hosting {
 
     struct object_pool transaction_pool;
     struct state_caches caches;
-    struct buffer scratch;     /* Good until the next call to the member. */
-    struct table latest_calls; /* Transactions' tallies, by the number of a call's record. */
+    struct buffer scratch;    /* Good until the next call to the member. */
+    struct table named_calls; /* Transactions' unanswered ones, by the number of the record. */
     struct evp_md_ctx_st *hasher;
 
     struct table pipelines; /* By type and id. */

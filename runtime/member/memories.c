@@ -15,11 +15,20 @@
 /* These numbers go into stored names. */
 enum memory_kind { MEMORY_OF_CALL = 1, MEMORY_OF_EFFECT = 2 };
 
+_Static_assert((int)MEMORY_DIGEST_BYTES == FLOW_MEMORY_DIGEST_BYTES, "the flow groups names by it");
+
 struct tally {
     uint64_t count;
-    uint64_t sequence;        /* Of the latest call, or 0. */
-    struct table_entry entry; /* In `latest_calls`, if that is set. */
+    struct list unanswered; /* Calls. */
+    struct list unused;     /* Calls that never ran, by rising ordinal. */
     struct tree node;
+};
+
+struct named_call {
+    struct tally *tally;
+    uint64_t ordinal;
+    struct list link;
+    struct table_entry entry; /* In `named_calls`, while it is unanswered. */
 };
 
 struct memory_name {
@@ -53,6 +62,8 @@ static struct tally *tally_of(struct transaction *transaction, const struct memb
     if (node)
         return CONTAINER_OF(node, struct tally, node);
     struct tally *tally = NEW_NAMED(struct tally, digest, (struct bytes){0});
+    list_init(&tally->unanswered);
+    list_init(&tally->unused);
     CHECK(!tree_insert(&transaction->tallies, &tally->node));
     return tally;
 }
@@ -64,26 +75,25 @@ static struct bytes name_of(const struct member_memory *memory, struct memory_na
     return bytes_of(name->bytes, (size_t)(end - name->bytes));
 }
 
-static void forget_latest(struct hosting *hosting, struct tally *tally)
-{
-    if (tally->sequence)
-        table_remove(&hosting->latest_calls, &tally->entry);
-    tally->sequence = 0;
-}
-
 void memories_clear(struct transaction *transaction)
 {
+    struct hosting *hosting = &transaction->execution->member->hosting;
     while (transaction->tallies) {
         struct tally *tally =
             CONTAINER_OF(tree_dismantle(&transaction->tallies), struct tally, node);
-        forget_latest(&transaction->execution->member->hosting, tally);
+        LIST_EACH(link, &tally->unanswered)
+            table_remove(&hosting->named_calls,
+                         &CONTAINER_OF(link, struct named_call, link)->entry);
+        list_splice(&tally->unused, &tally->unanswered);
+        LIST_EACH(link, &tally->unused)
+            free(CONTAINER_OF(link, struct named_call, link));
         free(tally);
     }
 }
 
 void memories_free(struct member *member)
 {
-    table_free(&member->hosting.latest_calls);
+    table_free(&member->hosting.named_calls);
     EVP_MD_CTX_free(member->hosting.hasher);
 }
 
@@ -102,7 +112,10 @@ int memories_call(struct transaction *transaction, const struct flow_record *cal
     struct member_memory memory;
     hash(hosting, call->message.body, memory.digest);
     struct tally *tally = tally_of(transaction, &memory);
-    memory.ordinal = tally->count;
+    struct named_call *unused = list_empty(&tally->unused)
+                                    ? NULL
+                                    : CONTAINER_OF(tally->unused.next, struct named_call, link);
+    memory.ordinal = unused ? unused->ordinal : tally->count;
 
     struct memory_name name;
     struct flow_record named = *call;
@@ -112,21 +125,34 @@ int memories_call(struct transaction *transaction, const struct flow_record *cal
         requests_send(member, &transaction->execution->invocation, &named, request, error);
     if (status < 0)
         return status;
-    forget_latest(hosting, tally);
-    tally->count++;
-    tally->sequence = request->sequence;
-    table_insert(&hosting->latest_calls, &tally->entry, hash_counter(tally->sequence));
+    struct named_call *sent = unused ? unused : NEW(struct named_call);
+    tally->count += !unused;
+    sent->tally = tally;
+    sent->ordinal = memory.ordinal;
+    list_remove(&sent->link);
+    list_append(&tally->unanswered, &sent->link);
+    table_insert(&hosting->named_calls, &sent->entry, hash_counter(request->sequence));
     return 0;
 }
 
-void memories_unanswered(struct member *member, uint64_t sequence)
+void memories_answered(struct member *member, const struct flow_delivery *answer)
 {
-    struct table_entry *entry = table_find(&member->hosting.latest_calls, hash_counter(sequence));
+    struct table *calls = &member->hosting.named_calls;
+    struct table_entry *entry = table_find(calls, hash_counter(answer->sequence));
     if (!entry)
         return;
-    struct tally *tally = CONTAINER_OF(entry, struct tally, entry);
-    forget_latest(&member->hosting, tally);
-    tally->count--;
+    struct named_call *call = CONTAINER_OF(entry, struct named_call, entry);
+    table_remove(calls, entry);
+    list_remove(&call->link);
+    if (answer->outcome == FLOW_OK || (answer->flags & FLOW_REMEMBERS)) {
+        free(call);
+        return;
+    }
+    struct list *unused = &call->tally->unused, *before = unused->previous;
+    while (before != unused &&
+           CONTAINER_OF(before, struct named_call, link)->ordinal > call->ordinal)
+        before = before->previous;
+    list_insert_before(before->next, &call->link);
 }
 
 /* ---- Effects outside Keel ---- */
@@ -136,7 +162,7 @@ static void make_key(struct member *member, const struct flow_delivery *delivery
                      struct member_memory *memory)
 {
     struct buffer *head = begin_hash(&member->hosting);
-    put_u64(head, delivery->ticket.request);
+    put_u64(head, delivery->first_request ? delivery->first_request : delivery->ticket.request);
     put_u64(head, delivery->step);
     uint8_t digest[MEMORY_DIGEST_BYTES];
     hash(&member->hosting, name, digest);

@@ -84,11 +84,11 @@ void requests_answered(struct member *member, const struct flow_delivery *delive
         .added = delivery->added,
         .removed = delivery->removed,
     };
-    if (answer.status < 0 && answer.outcome != FLOW_FAILED) {
+    if (answer.status < 0 && answer.outcome != FLOW_FAILED)
         answer.message =
             (struct flow_message){.body = bytes_of_text(flow_outcome_text(answer.outcome))};
-        memories_unanswered(member, delivery->sequence);
-    }
+    if (member->hosting.named_calls.count)
+        memories_answered(member, delivery);
     finish_request(member, delivery->sequence, &answer);
 }
 

@@ -7,23 +7,18 @@
 
 /* ---- Beginning and ending ---- */
 
-/* Of an instance's transactions, the one that a re-entering call is taken to be nested in. There is
- * more than one only if a classic method has several atomic calls to its own actor under way. */
-static struct transaction *newest_caller(const struct hosted_instance *hosted)
+/* The atomic method that a read-only one re-enters. Null if it has stopped, as after a crash. */
+static struct execution *outer_of(const struct execution *inner)
 {
-    LIST_EACH(link, &hosted->transactions) {
-        struct transaction *transaction = CONTAINER_OF(link, struct transaction, link);
-        if (transaction->has_called)
-            return transaction;
+    const uint64_t request = inner->invocation.delivery.outer;
+    struct table_entry *entry =
+        request ? table_find(&inner->member->hosting.executions, hash_counter(request)) : NULL;
+    for (; entry; entry = table_find_next(entry)) {
+        struct execution *outer = CONTAINER_OF(entry, struct execution, entry);
+        if (outer->transaction && !outer->revoked)
+            return outer;
     }
     return NULL;
-}
-
-/* The flow knows an atomic caller by its remembered call, and so misses one that gave a key. */
-static bool reenters_transaction(const struct hosted_instance *hosted, uint64_t flags)
-{
-    return hosted->executions == 2 && (flags & FLOW_NESTED) && !(flags & FLOW_BESIDE) &&
-           newest_caller(hosted);
 }
 
 void transaction_begin(struct execution *execution)
@@ -31,8 +26,9 @@ void transaction_begin(struct execution *execution)
     struct hosting *hosting = &execution->member->hosting;
     struct flow_delivery *delivery = &execution->invocation.delivery;
     struct hosted_instance *hosted = resident_of(execution);
-    if (hosted && reenters_transaction(hosted, delivery->flags))
-        delivery->flags |= FLOW_READ_ONLY;
+    const struct execution *outer = outer_of(execution);
+    if (outer && outer_of(outer)) /* Only the outermost can have changed anything. */
+        delivery->outer = outer->invocation.delivery.outer;
     if (!execution->policy)
         return;
 
@@ -44,8 +40,6 @@ void transaction_begin(struct execution *execution)
     execution->invocation.atomic = true;
     if (!hosted)
         return;
-    if (!(delivery->flags & FLOW_READ_ONLY))
-        list_prepend(&hosted->transactions, &transaction->link);
     /* What is sent ahead does not know what those before it will write. */
     const bool stateless = (delivery->flags & FLOW_STATELESS) && !(delivery->flags & FLOW_AHEAD);
     state_cache_open(&hosting->caches, &hosted->cache, delivery->version, stateless);
@@ -63,7 +57,6 @@ static void release(struct execution *execution)
     struct transaction *transaction = execution->transaction;
     execution->transaction = NULL;
     execution->invocation.atomic = false;
-    list_remove(&transaction->link);
     state_reads_detach(transaction);
     memories_clear(transaction);
     state_layer_clear(&transaction->changes);
@@ -89,10 +82,8 @@ void transactions_free(struct member *member)
 struct transaction *transaction_visible_to(const struct invocation *from)
 {
     const struct execution *execution = execution_of(from);
-    struct transaction *outer = from->instance && (from->delivery.flags & FLOW_READ_ONLY)
-                                    ? newest_caller(resident_of(execution))
-                                    : NULL;
-    return outer ? outer : execution->transaction;
+    const struct execution *outer = outer_of(execution);
+    return outer ? outer->transaction : execution->transaction;
 }
 
 struct state_cache *transaction_cache(const struct transaction *transaction)
@@ -249,11 +240,12 @@ int transaction_send(const struct invocation *from, const struct flow_record *re
     if (is_effect(record))
         return stage_effect(transaction, record, error);
 
-    transaction->has_called |= record->type == FLOW_REQUEST;
     if (record->type == FLOW_REQUEST && !record->key.size)
         return memories_call(transaction, record, request, error);
+    struct flow_record marked = *record;
+    marked.flags |= record->type == FLOW_REQUEST ? FLOW_FROM_ATOMIC : 0;
     const int status = transaction_confirm(from, error);
-    return status < 0 ? status : requests_send(member, from, record, request, error);
+    return status < 0 ? status : requests_send(member, from, &marked, request, error);
 }
 
 /* ---- Committing ---- */

@@ -7,13 +7,11 @@
 
 struct transaction {
     struct execution *execution;
-    struct list link; /* In its instance's `transactions`, unless it is read-only. */
     struct state_layer changes;
     struct buffer effects;
     size_t effect_count;
     struct list reads;    /* Those that wait for the cluster. */
     struct tree *tallies; /* Of its memories, by digest. */
-    bool has_called;
     enum member_failure failure;
     struct error *doom; /* Why it cannot commit, or null. */
 };
@@ -62,8 +60,8 @@ void state_reads_detach(struct transaction *transaction);
 int memories_call(struct transaction *transaction, const struct flow_record *call,
                   struct member_request *request, struct error *error);
 
-/* The record of this number was refused or withdrawn, so it has left no memory. */
-void memories_unanswered(struct member *member, uint64_t sequence);
+/* For every FLOW_ANSWER. */
+void memories_answered(struct member *member, const struct flow_delivery *answer);
 
 void memories_clear(struct transaction *transaction);
 void memories_free(struct member *member);

@@ -23,8 +23,9 @@ HOT uint8_t *store_ticket(uint8_t *at, struct flow_ticket ticket)
 /* A delivery's head is u8 type, varint size of the attributes that begin the payload, and then:
  *
  *   invoke   ticket, target, blob method, varints action, origin, flags, attempt, epoch, hold,
- *            blob note, and unless both are 0, varints version and step
- *   answer   varints sequence, outcome, added, removed
+ *            blob note, and unless both are 0, varints version and step, and then unless both
+ *            are 0, varints outer and first_request
+ *   answer   varints sequence, outcome, added, removed, and unless they are 0, flags
  *   preempt  ticket
  *   hasten   ticket
  *   revoke   ticket
@@ -48,14 +49,19 @@ HOT void put_delivery(struct buffer *head, const struct flow_delivery *delivery)
         at = store_varint(at, delivery->epoch);
         at = store_varint(at, delivery->hold);
         at = store_blob(at, delivery->note);
-        if (delivery->version || delivery->step)
-            at = store_varint(store_varint(at, delivery->version), delivery->step);
+        if (!delivery->version && !delivery->step)
+            break;
+        at = store_varint(store_varint(at, delivery->version), delivery->step);
+        if (delivery->outer || delivery->first_request)
+            at = store_varint(store_varint(at, delivery->outer), delivery->first_request);
         break;
     case FLOW_ANSWER:
         at = store_varint(at, delivery->sequence);
         at = store_varint(at, delivery->outcome);
         at = store_varint(at, delivery->added);
         at = store_varint(at, delivery->removed);
+        if (delivery->flags)
+            at = store_varint(at, delivery->flags);
         break;
     case FLOW_PREEMPT:
     case FLOW_HASTEN:

@@ -566,6 +566,10 @@ HOT void take_invoke(struct reader *reader, struct flow_delivery *delivery)
         return;
     delivery->version = take_varint(reader);
     delivery->step = take_varint(reader);
+    if (!reader->rest.size)
+        return;
+    delivery->outer = take_varint(reader);
+    delivery->first_request = take_varint(reader);
 }
 
 FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
@@ -587,6 +591,7 @@ FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
         delivery->outcome = take_up_to(&reader, UINT8_MAX);
         delivery->added = take_varint(&reader);
         delivery->removed = take_varint(&reader);
+        delivery->flags = reader.rest.size ? take_varint(&reader) : 0;
         if (delivery->outcome == FLOW_OVERLOADED && delivery->added >= FLOW_NO_MEMORY &&
             delivery->added <= FLOW_NO_SPACE) {
             delivery->outcome = (enum flow_outcome)delivery->added;

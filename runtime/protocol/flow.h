@@ -29,7 +29,8 @@ enum {
     FLOW_EFFECTS_MAX = 1024,       /* Tells, events and reminders of one commit. */
     FLOW_MEMORIES_MAX = 64 * 1024, /* Of one step. */
     FLOW_MEMORY_NAME_BYTES_MAX = 64,
-    FLOW_AHEAD_MAX = 1024, /* Invocations of one actor that are sent before their turn. */
+    FLOW_MEMORY_DIGEST_BYTES = 32, /* With which the names of equal calls' memories begin. */
+    FLOW_AHEAD_MAX = 1024,         /* Invocations of one actor that are sent before their turn. */
     FLOW_RETRIES_DEFAULT = 10,
 
     FLOW_ID_BYTES_USUAL = 16, /* How much of an id is prefetched with its actor. */
@@ -271,6 +272,8 @@ enum flow_record_flags {
 
     /* Update, commit: it stands for a record that the disks had no room for (growth.h). */
     FLOW_UNSTORED = 1 << 12,
+
+    FLOW_FROM_ATOMIC = 1 << 13, /* Request: its parent is atomic. FLOW_REMEMBERED says so too. */
 };
 
 /* How a step that fails is retried. Each delay is twice the one before. */
@@ -348,11 +351,13 @@ struct bytes flow_peek_effects(struct bytes in);
 
 enum flow_delivery_type {
     /* ticket, target, method, action, origin, flags, attempt, epoch, hold, note, version, step,
-     * message. End it with exactly one FLOW_RETURN, FLOW_TAIL_CALL, FLOW_COMMIT or FLOW_DECLINE. A
-     * host that has no instance of the actor activates one first, as part of the invocation. */
+     * outer, first_request, message. End it with exactly one FLOW_RETURN, FLOW_TAIL_CALL,
+     * FLOW_COMMIT or FLOW_DECLINE. A host that has no instance of the actor activates one first, as
+     * part of the invocation. */
     FLOW_INVOKE = 1,
 
-    /* sequence (of the record that it answers), outcome, added, removed, message. */
+    /* sequence (of the record that it answers), outcome, added, removed, flags, message. The flags
+     * are FLOW_REMEMBERS for an error that the caller's step remembers. */
     FLOW_ANSWER = 2,
 
     /* ticket. Fail the invocation's runtime calls from here on. It has no nested call left, and
@@ -425,7 +430,9 @@ struct flow_delivery {
     /* Of the actor's state: never reused, and 0 for a service. The host's own commits leave it as
      * it is, so a copy that the host keeps up to date is good for as long as this stays equal. */
     uint64_t version;
-    uint64_t step; /* Equal in all attempts at a step, and higher in the next. */
+    uint64_t step;          /* Equal in all attempts at a step, and higher in the next. */
+    uint64_t outer;         /* With FLOW_READ_ONLY: the nearest atomic caller in its actor. */
+    uint64_t first_request; /* If the step is from the failed list: its request at first. Or 0. */
     uint64_t sequence;
     enum flow_outcome outcome;
     uint64_t added, removed;

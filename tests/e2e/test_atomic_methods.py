@@ -129,6 +129,29 @@ def test_a_reentering_call_reads_the_staged_state_and_cannot_change_it(stage, me
     assert (said(stage), host.run("scan A/a {}")) == (["staged"], "")
 
 
+def test_keyed_calls_that_reenter_side_by_side_cannot_write(stage):
+    host = stage.player("host", atomic="A")
+    inner = "gate both; try {set self k inner}; say $"
+    keyed = [f"key {key}; start self classic {{{inner}}}" for key in "xy"]
+    call = host.begin(f"call A/a m {{{'; '.join(keyed)}; await; await}}")
+    stage.expect("gate both", 2)
+    stage.open("both")
+    call.result()
+    assert (said(stage), host.run("scan A/a {}")) == (["EROFS", "EROFS"], "")
+
+
+def test_each_reentering_call_reads_the_changes_of_its_own_caller(stage):
+    host = stage.player("host", atomic="A")
+    look = "gate both; call self classic {get self k}"
+    start = "start self m {set self k NAME; call self m {" + look + "}; is NAME; say $; fail no}"
+    starts = "; ".join(start.replace("NAME", name) for name in "xy")
+    call = host.begin(f"call A/a classic {{{starts}; try {{await}}; try {{await}}}}")
+    stage.expect("gate both", 2)
+    stage.open("both")
+    call.result()
+    assert sorted(said(stage)) == ["x", "y"]
+
+
 def test_an_atomic_call_may_reenter_a_classic_method_and_write(stage):
     host = stage.player("host", atomic="A")
     assert host.run("call A/a classic {call self m {set self k 1}; get self k}") == "1"
@@ -170,6 +193,43 @@ def test_a_call_that_timed_out_does_not_hide_the_one_that_ran(stage):
     stage.expect("say ETIMEDOUT")
     stage.open("free")
     assert call.result() == "1"
+
+
+def test_nor_do_several_that_timed_out_side_by_side(stage):
+    host = stage.player("host", "B", atomic="A")
+    host.begin("call B/b busy {gate free}")
+    stage.expect("gate free")
+    call = host.begin(
+        """call A/a m {attempt 1 {timeout 20; repeat 2 {start B/b m visits}; repeat 2 {try {await}};
+                                  say $; timeout 0};
+                       repeat 2 {call B/b m visits}; attempt 1 {again later}}"""
+    )
+    stage.expect("say ETIMEDOUT")
+    stage.open("free")
+    assert (call.result(), host.run("call B/b m visits")) == ("2", "3")
+
+
+def test_a_call_whose_commit_was_refused_can_be_made_again(stage):
+    host = stage.player("host", atomic="A")
+    call = "call A/b m {publish late k {}; value done}"
+    assert host.run(f"call A/a m {{try {{{call}}}; topic late; {call}}}") == "done"
+
+
+def test_a_retry_from_the_failed_list_repeats_only_what_failed(stage):
+    host = stage.player("host", "B", retries=1, atomic="A")
+    flaky = "call B/b m {try {get self n}; add 1; set self n $; is 2; say flaky}"
+    host.run(
+        f"""tell A/a m {{step pay {{say paid}}; call B/b m {{say called}}; try {{{flaky}}}; {flaky};
+                         try {{step ship {{say $; fail no}}}}; call B/b m {{get self mended}};
+                         say done}}"""
+    )
+    wait_for(lambda: failures(stage), "the failure")
+    host.run("set B/b mended yes")
+    stage.cluster.keel("failed", "retry", "--all")
+    stage.expect("say done")
+    key = said(stage)[3]
+    assert said(stage) == ["paid", "called", "flaky", key, key, key, "done"]
+    assert host.run("get B/b n") == "2"
 
 
 def test_a_step_has_one_key_in_all_attempts_and_its_result_is_remembered(stage):

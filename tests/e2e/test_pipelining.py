@@ -92,3 +92,12 @@ def test_a_hot_actor_stays_exact_as_its_hosts_go(stage, end):
         getattr(host.process, end)()
     stage.player("last", pipelined="P")
     assert client.run("call P/p m {get self n}") == "600"
+
+
+@pytest.mark.parametrize("cache", [1, 1 << 20])
+def test_an_actor_that_had_no_state_when_its_requests_were_sent_loses_no_write(stage, cache):
+    """The failure replaces the instance, and the tiny cache forgets each write at once."""
+    host = stage.player("host", cache=cache, pipelined="P")
+    spoil = "tell P/p quiet {terminal no}"
+    queue(stage, host, [in_order(1), spoil, in_order(2), spoil, in_order(3)])
+    assert host.run("call P/p m {get self n}") == "3"

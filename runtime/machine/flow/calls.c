@@ -75,7 +75,9 @@ static struct request *begin(struct flow *flow, const struct input *input, struc
     if (caller) {
         request->parent = caller;
         request->depth = caller->depth + 1;
-        request->under_atomic = caller->under_atomic;
+        request->from_atomic = (record->flags & (FLOW_REMEMBERED | FLOW_FROM_ATOMIC)) &&
+                               !migration_v1(flow->machine->version);
+        request->under_atomic = request->from_atomic || caller->under_atomic;
         list_append(&caller->children, &request->sibling);
     }
     return request;
@@ -314,6 +316,7 @@ enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *in
     flow_set_method(flow, request, record->name, (struct bytes){0});
     request->payload = input->payload;
     flow_forget_memos(flow, request);
+    request->inherited = (struct step_name){0};
     request->attempts = request->failures = 0;
     request->tried = (struct tried){0};
 

@@ -28,15 +28,15 @@ void flow_outdate_version(struct flow *flow, struct actor *actor)
     actor->version = 0;
 }
 
-bool flow_is_read_only(const struct request *request)
+const struct request *flow_reentered_method(const struct request *request)
 {
     const struct actor *actor = request->actor;
     if (!request->under_atomic || !actor || actor->inside.next == actor->inside.previous)
-        return false;
+        return NULL;
     for (const struct request *call = request; call->parent; call = call->parent)
-        if (call->memo && call->parent->actor == actor)
-            return true;
-    return false;
+        if (call->from_atomic && call->parent->actor == actor)
+            return call->parent;
+    return NULL;
 }
 
 /* ---- Checking ---- */

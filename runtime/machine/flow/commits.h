@@ -13,7 +13,12 @@ uint64_t flow_take_version(struct flow *flow, struct actor *actor);
 /* Its host's copy of the state may be wrong from now on, so what was built on it cannot commit. */
 void flow_outdate_version(struct flow *flow, struct actor *actor);
 
-/* X4: whether an atomic method in its stack is unfinished in the same actor. */
-bool flow_is_read_only(const struct request *request);
+/* X4: the nearest atomic method in its stack that is unfinished in the same actor, or null. */
+const struct request *flow_reentered_method(const struct request *request);
+
+static inline bool flow_is_read_only(const struct request *request)
+{
+    return flow_reentered_method(request);
+}
 
 #endif

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "runtime/machine/flow/memory.h"
+#include "runtime/machine/flow/memos.h"
 #include "runtime/machine/flow/sentences.h"
 
 #define EXPIRY_GRAIN (60 * SECOND) /* So that expiry does not cost a tick for each entry. */
@@ -30,9 +31,17 @@ struct failure *flow_seek_failure(const struct failed_list *list, uint64_t numbe
                     node);
 }
 
+struct failure *flow_find_failure(const struct flow *flow, struct bytes application,
+                                  uint64_t number)
+{
+    const struct failed_list *list = find_list(flow, application);
+    struct failure *failure = list ? flow_seek_failure(list, number) : NULL;
+    return failure && failure->step.number == number ? failure : NULL;
+}
+
 static uint64_t bytes_of_failure(const struct failure *failure)
 {
-    return (uint64_t)ENTRY_OVERHEAD_BYTES + failure->node.value_size +
+    return ENTRY_OVERHEAD_BYTES + failure->memo_bytes + failure->node.value_size +
            failure->step.arguments.excerpt.size + failure->step.error.excerpt.size;
 }
 
@@ -42,7 +51,7 @@ static uint64_t cost_of_list(const struct failed_list *list)
     if (!count)
         return 0;
     return COST_APPLICATION + list->name.key_size + count * COST_FAILURE +
-           tree_bytes(list->entries);
+           tree_bytes(list->entries) + list->memo_memory;
 }
 
 static void count_list(struct flow *flow, const struct failed_list *list)
@@ -95,16 +104,23 @@ static struct failure *new_failure(const struct failed_step *step)
     return failure;
 }
 
-bool flow_add_failure(struct flow *flow, struct bytes application, const struct failed_step *step)
+static void free_failure(struct failure *failure)
 {
+    while (failure->memos)
+        free(CONTAINER_OF(tree_dismantle(&failure->memos), struct memo, name));
+    free(failure);
+}
+
+struct failure *flow_add_failure(struct flow *flow, struct bytes application,
+                                 const struct failed_step *step)
+{
+    if (flow_find_failure(flow, application, step->number))
+        return NULL;
     struct failed_list *list = find_list(flow, application);
     if (!list) {
         list = NEW_NAMED(struct failed_list, application, (struct bytes){0});
         tree_insert(&flow->failures.lists, &list->name);
     }
-    const struct failure *next = flow_seek_failure(list, step->number);
-    if (next && next->step.number == step->number)
-        return false;
     struct failure *failure = new_failure(step);
     failure->list = list;
     discount_list(flow, list);
@@ -115,7 +131,33 @@ bool flow_add_failure(struct flow *flow, struct bytes application, const struct 
     flow->failures.bytes += bytes_of_failure(failure);
     flow->stats.failed++;
     rank_list(flow, list);
-    return true;
+    return failure;
+}
+
+void flow_add_failure_memo(struct flow *flow, struct failure *failure, struct memo *memo)
+{
+    struct failed_list *list = failure->list;
+    const uint64_t memory = COST_MEMO + (uint64_t)memo->name.key_size;
+    const uint64_t bytes = memory + memo->result.excerpt.size;
+    tree_insert(&failure->memos, &memo->name);
+    discount_list(flow, list);
+    list->memo_memory += memory;
+    count_list(flow, list);
+    failure->memo_bytes += bytes;
+    list->bytes += bytes;
+    flow->failures.bytes += bytes;
+    rank_list(flow, list);
+}
+
+static struct tree *take_memos(struct flow *flow, struct failure *failure)
+{
+    struct tree *memos = failure->memos;
+    flow_touch(flow, &failure->object);
+    discount_list(flow, failure->list);
+    failure->list->memo_memory -= flow_cost_of_memos(memos);
+    count_list(flow, failure->list);
+    failure->memos = NULL;
+    return memos;
 }
 
 /* Frees the list with its last entry. */
@@ -125,11 +167,12 @@ static void remove_failure(struct flow *flow, struct failure *failure)
     flow_remove_object(flow, &failure->object);
     discount_list(flow, list);
     tree_remove(&list->entries, tree_key(&failure->node));
+    list->memo_memory -= flow_cost_of_memos(failure->memos);
     count_list(flow, list);
     list->bytes -= bytes_of_failure(failure);
     flow->failures.bytes -= bytes_of_failure(failure);
     flow->stats.failed--;
-    free(failure);
+    free_failure(failure);
     if (list->entries) {
         rank_list(flow, list);
     } else {
@@ -245,8 +288,36 @@ static bool is_intended(const struct request *request, enum flow_outcome outcome
            (outcome == FLOW_KILLED || outcome == FLOW_CANCELLED || outcome == FLOW_PREEMPTED);
 }
 
-void flow_keep_if_unheard(struct flow *flow, const struct request *request,
-                          enum flow_outcome outcome, const struct payload *error)
+static bool are_equal_calls(const struct memo *a, const struct memo *b)
+{
+    const size_t size = FLOW_MEMORY_DIGEST_BYTES;
+    return a->name.key_size >= size && b->name.key_size >= size &&
+           memcmp(tree_key(&a->name).data, tree_key(&b->name).data, size) == 0;
+}
+
+/* An operator retries once the cause is mended, so a call that failed is to run again. But not if
+ * the method went on to repeat it with success, for it would then have succeeded twice. */
+static void keep_memos(struct flow *flow, struct failure *failure, struct request *request)
+{
+    struct tree *tree = flow_take_memos(flow, request);
+    size_t count = 0;
+    void **memos = must_calloc(tree_count(tree), sizeof *memos);
+    while (tree)
+        memos[count++] = CONTAINER_OF(tree_dismantle(&tree), struct memo, name);
+    for (const struct memo *later = NULL; count > 0; count--) {
+        struct memo *memo = memos[count - 1];
+        if (memo->outcome == FLOW_OK || (later && are_equal_calls(memo, later))) {
+            flow_add_failure_memo(flow, failure, memo);
+            later = memo;
+        } else {
+            free(memo);
+        }
+    }
+    free(memos);
+}
+
+void flow_keep_if_unheard(struct flow *flow, struct request *request, enum flow_outcome outcome,
+                          const struct payload *error)
 {
     if (migration_v1(flow->machine->version) || request->action == FLOW_RUN_DEACTIVATE ||
         flow_is_repeat(request) || is_intended(request, outcome) || is_awaited(request))
@@ -255,6 +326,7 @@ void flow_keep_if_unheard(struct flow *flow, const struct request *request,
     struct failed_step step = {
         .number = ++flow->failures.last_number,
         .request = request->id,
+        .name = flow_name_of_step(request),
         .target = flow_target_of(request->type, request->actor),
         .method = flow_method_of(request),
         .note = flow_note_of(request),
@@ -268,7 +340,10 @@ void flow_keep_if_unheard(struct flow *flow, const struct request *request,
     };
     if (error)
         step.error = *error;
-    CHECK(flow_add_failure(flow, application, &step));
+    struct failure *failure = flow_add_failure(flow, application, &step);
+    CHECK(failure);
+    if (request->memos)
+        keep_memos(flow, failure, request);
     flow->stats.failures++;
     notice(flow, FLOW_NOTICE_FAILED, application, &step, "has failed; see `keel failed list`");
     make_room(flow);
@@ -297,7 +372,7 @@ static void sweep_purged(struct flow *flow)
         struct failure *failure = OWNER_OF(tree_dismantle(&list->entries), struct failure, node);
         if (failure) {
             flow_remove_object(flow, &failure->object);
-            free(failure);
+            free_failure(failure);
         } else {
             list_pop(purged);
             free(list);
@@ -316,8 +391,9 @@ void flow_expire_failures(struct flow *flow)
 /* ---- What an operator does ---- */
 
 /* Its attempts count on, so that the method can tell that it has run before. */
-static void reissue(struct flow *flow, struct bytes application, const struct failed_step *step)
+static void reissue(struct flow *flow, struct bytes application, struct failure *failure)
 {
+    const struct failed_step *step = &failure->step;
     struct type *type = flow_get_type(flow, flow_get_application(flow, application), &step->target);
     struct request *request = flow_new_request(flow, type, step->origin);
     request->action = step->action;
@@ -325,7 +401,9 @@ static void reissue(struct flow *flow, struct bytes application, const struct fa
     request->attempts = step->attempts;
     request->dispatches = step->attempts + step->tail_step;
     request->promised = true;
+    request->inherited = step->name;
     flow_set_method(flow, request, step->method, step->note);
+    flow_give_memos(flow, request, take_memos(flow, failure));
     flow_arrive(flow, request, step->target.id);
 }
 
@@ -360,7 +438,7 @@ enum flow_outcome flow_apply_to_failures(struct flow *flow, const struct input *
         if (admission != FLOW_OK)
             return *taken ? FLOW_OK : admission;
         if (retry)
-            reissue(flow, record->name, &failure->step);
+            reissue(flow, record->name, failure);
         remove_failure(flow, failure);
         ++*taken;
     }
@@ -393,7 +471,7 @@ void flow_purge_failures(struct flow *flow, struct bytes application)
 static void free_list(struct failed_list *list)
 {
     for (struct tree *node; (node = tree_dismantle(&list->entries));)
-        free(CONTAINER_OF(node, struct failure, node));
+        free_failure(CONTAINER_OF(node, struct failure, node));
     free(list);
 }
 

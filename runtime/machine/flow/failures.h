@@ -9,6 +9,7 @@
 struct failed_step {
     uint64_t number; /* From 1, in the order of failing. */
     uint64_t request;
+    struct step_name name;
     struct flow_target target;
     struct bytes method, note;
     enum flow_action action;
@@ -24,12 +25,15 @@ struct failure {
     struct object object;
     struct failed_list *list;
     struct failed_step step; /* Its names lie in the node's value. */
+    struct tree *memos;      /* Which its retry gets. */
+    uint64_t memo_bytes;     /* With their results in the log. */
     struct tree node;        /* The key is its number, high byte first. */
 };
 
 struct failed_list {
     struct tree *entries;
     uint64_t bytes; /* Towards the limit on failures, which includes what lies in the log. */
+    uint64_t memo_memory;
     struct heap_entry age, size;
     struct list purged; /* Linked once it is garbage. */
     uint32_t snapshot;  /* The last that had begun by then, and so the last that must have it. */
@@ -39,12 +43,19 @@ struct failed_list {
 /* The first entry with at least this number, or null. */
 struct failure *flow_seek_failure(const struct failed_list *list, uint64_t number);
 
-/* Copies the names. False if the list has that number already. */
-bool flow_add_failure(struct flow *flow, struct bytes application, const struct failed_step *step);
+struct failure *flow_find_failure(const struct flow *flow, struct bytes application,
+                                  uint64_t number);
+
+/* Copies the names. Null if the list has that number already. */
+struct failure *flow_add_failure(struct flow *flow, struct bytes application,
+                                 const struct failed_step *step);
+
+/* Takes over a memo that nobody counts, for a failure that has just been added. */
+void flow_add_failure_memo(struct flow *flow, struct failure *failure, struct memo *memo);
 
 /* The request is about to end with this outcome. `error` may be null. */
-void flow_keep_if_unheard(struct flow *flow, const struct request *request,
-                          enum flow_outcome outcome, const struct payload *error);
+void flow_keep_if_unheard(struct flow *flow, struct request *request, enum flow_outcome outcome,
+                          const struct payload *error);
 
 enum flow_outcome flow_apply_abandon(struct flow *flow, const struct input *input);
 

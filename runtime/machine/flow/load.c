@@ -231,6 +231,12 @@ static bool load_progress(struct flow *flow, struct reader *in, struct request *
     return true;
 }
 
+static struct step_name take_step_name(struct reader *in)
+{
+    const uint64_t request = take_varint(in);
+    return (struct step_name){request, take_varint(in)};
+}
+
 static void load_atomic(struct flow *flow, struct reader *in, struct request *request,
                         uint64_t flags)
 {
@@ -239,6 +245,9 @@ static void load_atomic(struct flow *flow, struct reader *in, struct request *re
         request->failures = take_varint(in);
     if (flags & SAVED_REMEMBERED)
         request->memo = flow_new_memo(flow, request, take_blob(in));
+    if (flags & SAVED_INHERITED)
+        request->inherited = take_step_name(in);
+    request->from_atomic = flags & SAVED_FROM_ATOMIC;
 }
 
 static bool load_room_wait(struct reader *in, struct request *request)
@@ -293,9 +302,26 @@ static bool load_request(struct flow *flow, struct reader *in)
     return sound && (!(flags & SAVED_WAITS_FOR_ROOM) || load_room_wait(in, request));
 }
 
+static bool load_memo_of_failure(struct flow *flow, struct reader *in)
+{
+    const struct bytes application = take_blob(in);
+    struct failure *failure = flow_find_failure(flow, application, take_varint(in));
+    const struct bytes name = take_blob(in);
+    if (!failure || tree_find(failure->memos, name))
+        return false;
+    struct memo *memo = NEW_NAMED(struct memo, name, (struct bytes){0});
+    memo->outcome = flow_take_at_most(in, UINT8_MAX);
+    memo->result = take_payload(in);
+    flow_add_failure_memo(flow, failure, memo);
+    return true;
+}
+
 static bool load_memo(struct flow *flow, struct reader *in)
 {
-    struct request *request = flow_find_request(flow, take_varint(in));
+    const uint64_t id = take_varint(in);
+    if (!id)
+        return load_memo_of_failure(flow, in);
+    struct request *request = flow_find_request(flow, id);
     if (!request)
         return false;
     struct memo *memo = flow_new_memo(flow, request, take_blob(in));
@@ -359,6 +385,8 @@ static bool load_failure(struct flow *flow, struct reader *in)
     step.time.steady = flow_take_at_most(in, flow->now.steady);
     step.arguments = take_payload(in);
     step.error = take_payload(in);
+    if (in->rest.size)
+        step.name = take_step_name(in);
     return flow_add_failure(flow, address.application, &step);
 }
 
@@ -441,7 +469,8 @@ static void order_requests(struct flow *flow)
         list_append(&flow->requests, &request->link);
         list_remove(&request->in_application);
         flow_list_request(request);
-        request->under_atomic = request->memo || (request->parent && request->parent->under_atomic);
+        request->under_atomic =
+            request->from_atomic || (request->parent && request->parent->under_atomic);
         if (request->parent)
             list_append(&request->parent->children, &request->sibling);
         if (flow_is_repeat(request))

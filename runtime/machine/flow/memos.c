@@ -40,6 +40,29 @@ void flow_forget_memos(struct flow *flow, struct request *request)
         drop(flow, request, CONTAINER_OF(tree_dismantle(&request->memos), struct memo, name));
 }
 
+uint64_t flow_cost_of_memos(const struct tree *memos)
+{
+    return (uint64_t)tree_count(memos) * COST_MEMO + tree_bytes(memos);
+}
+
+struct tree *flow_take_memos(struct flow *flow, struct request *request)
+{
+    flow_touch(flow, &request->object);
+    struct tree *memos = request->memos;
+    request->memos = NULL;
+    flow->stats.memos -= tree_count(memos);
+    flow_remove_memory(flow, request->type->application, flow_cost_of_memos(memos));
+    return memos;
+}
+
+void flow_give_memos(struct flow *flow, struct request *request, struct tree *memos)
+{
+    CHECK(!request->memos);
+    request->memos = memos;
+    flow->stats.memos += tree_count(memos);
+    flow_add_memory(flow, request->type->application, flow_cost_of_memos(memos));
+}
+
 void flow_free_memos(struct request *request)
 {
     while (request->memos)
@@ -76,6 +99,7 @@ static void answer(struct flow *flow, const struct input *input, const struct me
         .type = FLOW_ANSWER,
         .sequence = input->sequence,
         .outcome = memo->outcome,
+        .flags = memo->outcome == FLOW_OK ? 0 : FLOW_REMEMBERS,
     };
     flow_deliver(flow, input->member, &delivery, &memo->result);
     flow->stats.recalls++;
@@ -105,7 +129,6 @@ enum flow_outcome flow_apply_remembered_call(struct flow *flow, const struct inp
     if (admission != FLOW_OK)
         return admission;
     struct request *request = flow_issue_request(flow, &call, caller);
-    request->under_atomic = true;
     request->memo = flow_new_memo(flow, request, record->key);
     return FLOW_OK;
 }

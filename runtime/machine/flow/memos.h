@@ -23,6 +23,22 @@ void flow_remember_answer(struct flow *flow, struct request *call, enum flow_out
 /* The request's step has ended. */
 void flow_forget_memos(struct flow *flow, struct request *request);
 
+/* For the failed list, which counts them by itself meanwhile. */
+struct tree *flow_take_memos(struct flow *flow, struct request *request);
+void flow_give_memos(struct flow *flow, struct request *request, struct tree *memos);
+uint64_t flow_cost_of_memos(const struct tree *memos);
+
+/* Equal in all attempts at the request's step, also after a retry from the failed list. */
+static inline struct step_name flow_name_of_step(const struct request *request)
+{
+    if (request->inherited.request)
+        return request->inherited;
+    /* The time tells it from a request that had its number in a lost tail, or elsewhere. */
+    const uint64_t step =
+        request->created + request->dispatches - request->declines - request->attempts;
+    return (struct step_name){request->id, step};
+}
+
 /* Only for a flow that is being freed. */
 void flow_free_memos(struct request *request);
 

@@ -128,6 +128,11 @@ struct memo {
     struct tree name;
 };
 
+/* What the idempotency keys of a step's outside effects are made from. */
+struct step_name {
+    uint64_t request, step;
+};
+
 /* All zeros unless the request waits for room in a window. */
 struct room_wait {
     uint64_t serial; /* Its place in the line. */
@@ -154,6 +159,7 @@ struct request {
     uint32_t method_bytes, note_bytes;
     uint8_t text_inline[REQUEST_TEXT_INLINE];
     struct tree *memos;
+    struct step_name inherited; /* From the failed list, or zeros. */
 
     /* Who hears of its end. */
     struct flow_member *sender; /* Null once that has departed. */
@@ -170,7 +176,8 @@ struct request {
     struct list children; /* Oldest first. */
     struct memo *memo;    /* Of a remembered call, until it has an answer for its parent. */
     uint32_t depth;
-    bool under_atomic; /* It or a caller in its stack may be a remembered call. Only a hint. */
+    bool from_atomic;  /* An atomic method made it. */
+    bool under_atomic; /* It or a caller in its stack may be `from_atomic`. Only a hint. */
 
     /* The lock. */
     struct list lock; /* In its actor's `inside` or `queue`, or its key's `repeats`. */

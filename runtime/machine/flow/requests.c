@@ -192,9 +192,9 @@ static struct flow_delivery invocation_of(struct flow *flow, const struct reques
     };
     if (!migration_v1(flow->machine->version)) {
         invoke.version = actor ? flow_take_version(flow, actor) : 0;
-        /* The time tells it from a request that had its number in a lost tail, or elsewhere. */
-        invoke.step =
-            request->created + request->dispatches - request->declines - request->attempts;
+        invoke.step = flow_name_of_step(request).step;
+        invoke.outer = flags & FLOW_READ_ONLY ? flow_reentered_method(request)->id : 0;
+        invoke.first_request = request->inherited.request;
     }
     return invoke;
 }
@@ -331,10 +331,12 @@ void flow_resolve(struct flow *flow, struct request *request, enum flow_outcome 
 {
     flow_touch(flow, &request->object);
     if (request->call) {
+        const bool remembered = outcome != FLOW_OK && request->from_atomic && flow_is_owed(request);
         struct flow_delivery answer = {
             .type = FLOW_ANSWER,
             .sequence = request->call,
             .outcome = outcome,
+            .flags = remembered ? FLOW_REMEMBERS : 0,
         };
         flow_deliver(flow, request->sender, &answer, result);
         request->call = 0;

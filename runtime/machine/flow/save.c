@@ -141,7 +141,15 @@ static uint64_t flags_of(const struct request *request)
            (request->turned_away ? SAVED_TURNED_AWAY : 0) |
            (flow_waits_for_room(request) ? SAVED_WAITS_FOR_ROOM : 0) |
            (request->abandoned ? SAVED_ABANDONED : 0) | (request->ahead ? SAVED_AHEAD : 0) |
-           (request->failures ? SAVED_FAILURES : 0) | (request->memo ? SAVED_REMEMBERED : 0);
+           (request->failures ? SAVED_FAILURES : 0) | (request->memo ? SAVED_REMEMBERED : 0) |
+           (request->from_atomic ? SAVED_FROM_ATOMIC : 0) |
+           (request->inherited.request ? SAVED_INHERITED : 0);
+}
+
+static void put_step_name(struct buffer *out, struct step_name name)
+{
+    put_varint(out, name.request);
+    put_varint(out, name.step);
 }
 
 static void save_request(struct flow *flow, const struct request *request)
@@ -182,6 +190,8 @@ static void save_request(struct flow *flow, const struct request *request)
         put_varint(out, request->failures);
     if (request->memo)
         put_blob(out, tree_key(&request->memo->name));
+    if (request->inherited.request)
+        put_step_name(out, request->inherited);
     if (flow_waits_for_room(request)) {
         put_varint(out, request->room.serial);
         put_varint(out, request->room.host);
@@ -189,14 +199,21 @@ static void save_request(struct flow *flow, const struct request *request)
     snapshot_end_item(&flow->saving.writer, SECTION_REQUEST);
 }
 
-static void save_memos(struct flow *flow, const struct request *request)
+/* Those of a request, or else of a failure. */
+static void save_memos(struct flow *flow, const struct request *request,
+                       const struct failure *failure)
 {
+    struct tree *memos = request ? request->memos : failure->memos;
     struct tree_cursor cursor;
-    for (struct tree *node = tree_seek(&cursor, request->memos, (struct bytes){0}); node;
+    for (struct tree *node = tree_seek(&cursor, memos, (struct bytes){0}); node;
          node = tree_next(&cursor)) {
         const struct memo *memo = CONTAINER_OF(node, struct memo, name);
         struct buffer *out = snapshot_begin_item(&flow->saving.writer);
-        put_varint(out, request->id);
+        put_varint(out, request ? request->id : 0);
+        if (!request) {
+            put_blob(out, tree_key(&failure->list->name));
+            put_varint(out, failure->step.number);
+        }
         put_blob(out, tree_key(node));
         put_varint(out, memo->outcome);
         put_payload(flow, out, &memo->result);
@@ -258,7 +275,9 @@ static void save_failure(struct flow *flow, const struct failure *failure)
     put_varint(out, step->time.steady);
     put_payload(flow, out, &step->arguments);
     put_payload(flow, out, &step->error);
+    put_step_name(out, step->name);
     snapshot_end_item(&flow->saving.writer, SECTION_FAILURE);
+    save_memos(flow, NULL, failure);
 }
 
 void flow_save_object(struct flow *flow, struct object *object)
@@ -271,7 +290,7 @@ void flow_save_object(struct flow *flow, struct object *object)
         break;
     case OBJECT_REQUEST:
         save_request(flow, CONTAINER_OF(object, struct request, object));
-        save_memos(flow, CONTAINER_OF(object, struct request, object));
+        save_memos(flow, CONTAINER_OF(object, struct request, object), NULL);
         break;
     case OBJECT_REMINDER:
         save_reminder(flow, CONTAINER_OF(object, struct reminder, object));

@@ -26,8 +26,11 @@
  * Atomic methods add fields that are left out where they do not apply, and one more item:
  *
  *   actor        version, window
- *   request      failures if SAVED_FAILURES, the name of its memo if SAVED_REMEMBERED
- *   memo         request, name, outcome, PAYLOAD. It comes after its request.
+ *   request      failures if SAVED_FAILURES, the name of its memo if SAVED_REMEMBERED, the
+ *                request and step that it has inherited if SAVED_INHERITED
+ *   failure      the request and step that name it
+ *   memo         request, or else 0, application and failure; then name, outcome, PAYLOAD. It comes
+ *                after its owner.
  *   sweep        application, last visited, last, again, last doomed, killed, purging, askers
  *
  * A request that waits for room ends with its serial and that host, and an overdue reminder with 1.
@@ -74,6 +77,8 @@ enum saved_request_flags {
     SAVED_AHEAD = 1 << 11,
     SAVED_FAILURES = 1 << 12,
     SAVED_REMEMBERED = 1 << 13,
+    SAVED_FROM_ATOMIC = 1 << 14,
+    SAVED_INHERITED = 1 << 15,
     SAVED_WAITS_FOR_ROOM = 1 << 20,
 };
 

@@ -75,6 +75,9 @@ void partition_append(struct topics *topics, const struct record *source,
                       const struct topics_entry *entry, uint64_t offset);
 void partition_seal(struct partition *partition);
 
+/* False if its next entry needs a span that can never merge, and the memory budget has no room. */
+bool partition_has_room(const struct topics *topics, const struct partition *partition);
+
 /* Decodes a record if it publishes or appends. */
 bool topics_take_entry(const struct record *record, struct topics_record *taken);
 topics_step topics_append;

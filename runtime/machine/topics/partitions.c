@@ -1,7 +1,7 @@
 /* A partition's spans: how events are appended, and how spans grow and merge. */
 #include <stdlib.h>
 
-#include "runtime/machine/topics/internal.h"
+#include "runtime/machine/topics/memory.h"
 
 enum {
     POSITION_COST_BYTES = 128, /* What a record that the topics never saw is taken to weigh. */
@@ -249,6 +249,14 @@ void partition_seal(struct partition *partition)
         last_span(partition)->sealed = true;
 }
 
+/* Merging bounds the other spans, so only these could outgrow the budget. */
+bool partition_has_room(const struct topics *topics, const struct partition *partition)
+{
+    return partition->span_count < SPANS_SHARE_LEAST || !last_span(partition)->sealed ||
+           migration_v1(topics_version(topics)) ||
+           budget_admits(topics->machine->memory, topics->memory, COST_SPAN, BUDGET_RUNNING);
+}
+
 enum topics_outcome topics_append(struct topics *topics, struct topics_input input)
 {
     struct topics_entry entry = {.record = *input.record};
@@ -260,7 +268,9 @@ enum topics_outcome topics_append(struct topics *topics, struct topics_input inp
     object_touch(topics, &partition->object);
     const uint64_t offset = partition_next_offset(topics, partition);
     struct topic_place place = {partition->index, offset};
-    if (entry.batch.producer >= 0)
+    if (!partition_has_room(topics, partition))
+        outcome = TOPICS_NO_MEMORY;
+    else if (entry.batch.producer >= 0)
         outcome = producer_admit(topics, &entry, &place.offset);
     else if (entry.record.idempotency_key.size)
         outcome = event_key_admit(topics, input.source, &entry, &place);

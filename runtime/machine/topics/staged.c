@@ -30,8 +30,11 @@ enum topics_outcome topics_check_staged(const struct topics *topics, const struc
             continue;
         if (!take_event(effect, &event))
             return TOPICS_INVALID;
-        if (!partition_route(topics, &event, record->position))
+        const struct partition *partition = partition_route(topics, &event, record->position);
+        if (!partition)
             return TOPICS_NO_TOPIC;
+        if (!partition_has_room(topics, partition))
+            return TOPICS_NO_MEMORY;
     }
     return TOPICS_OK;
 }

@@ -171,6 +171,24 @@ static void no_span_reaches_over_refused_events(void **state)
     assert_true(topics_keeps(script.rig.original.runtime->topics, kept));
 }
 
+static void refused_commits_cannot_grow_the_index_past_the_budget(void **state)
+{
+    script_reopen((struct rig){.budget = 16 * KIB});
+    join("A");
+    create_topic("known");
+    tell(1, "A/a.refused");
+    for (int i = 0; i < 150; i++) {
+        stage_event("known", NULL, "e");
+        stage_event("missing", NULL, "e");
+        COMMIT(1, .retry = {1000, MILLISECOND, MILLISECOND});
+        pass(SECOND);
+        send_to_topics(1, (struct topics_record){TOPICS_PUBLISH, .topic = BYTES("known")});
+    }
+    assert_in_range(partition_of("known")->span_count, 16, 16 * KIB / 112);
+    stage_event("known", NULL, "e");
+    EXPECT(commit(1, ""), "1 hears no-memory");
+}
+
 static void a_tail_call_commits_too(void **state)
 {
     join("A");
@@ -397,6 +415,31 @@ static void a_tell_is_retried_in_its_place_and_then_kept(void **state)
     assert_int_equal(stats().failed, 2);
 }
 
+static void a_retry_from_the_failed_list_is_the_same_step(void **state)
+{
+    join("A B");
+    tell(1, "A/a.main");
+    const uint64_t step = script.invoked[1].step;
+    ask(1, "good", "B/b.m");
+    commit(2, "x");
+    ask(1, "bad", "B/b.m");
+    fail_with(3, 0, 0);
+    fail_with(1, 0, 0);
+    for (uint64_t failure = 1, request = 4; failure <= 2; failure++, request++) {
+        pass(SECOND);
+        SEND(1, NULL, FLOW_RETRY_FAILED, .name = BYTES("app"), .ticket.request = failure);
+        assert_int_equal(script.invoked[request].first_request, 1);
+        assert_int_equal(script.invoked[request].step, step);
+        EXPECT(recall(request, "good"), "1 hears ok(x)");
+        EXPECT(recall(request, "bad"), "1 hears not-found");
+        if (failure == 1)
+            fail_with(request, 0, 0);
+    }
+    send_commit(5, "A/a.next", (struct flow_record){0});
+    assert_int_equal(script.invoked[5].first_request, 0);
+    assert_int_equal(stats().memos, 0);
+}
+
 static void a_call_is_retried_only_on_request(void **state)
 {
     join("A");
@@ -457,6 +500,7 @@ int main(void)
         SCRIPT(a_killed_or_stale_invocation_commits_nothing),
         SCRIPT(a_denied_commit_still_ends_its_request),
         SCRIPT(no_span_reaches_over_refused_events),
+        SCRIPT(refused_commits_cannot_grow_the_index_past_the_budget),
         SCRIPT(a_tail_call_commits_too),
         SCRIPT(version_1_refuses_the_new_records),
         SCRIPT(only_the_hosts_own_commits_keep_the_version),
@@ -471,6 +515,7 @@ int main(void)
         SCRIPT(a_later_request_of_the_same_number_has_another_step),
         SCRIPT(a_reentering_call_cannot_write_even_after_a_failure),
         SCRIPT(a_tell_is_retried_in_its_place_and_then_kept),
+        SCRIPT(a_retry_from_the_failed_list_is_the_same_step),
         SCRIPT(a_call_is_retried_only_on_request),
         SCRIPT(a_policy_bounds_the_delay),
         SCRIPT(a_refused_tell_is_retried),
