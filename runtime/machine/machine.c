@@ -45,11 +45,13 @@ static void event_finished(struct machine *machine, uint64_t tag)
     topics_finish_event(runtime_of(machine)->topics, tag);
 }
 
-static void purged(struct machine *machine, struct bytes application)
+static uint64_t purge(struct machine *machine, struct bytes application, uint64_t most)
 {
     keys_forget_application(runtime_of(machine)->keys, application);
-    topics_purge_application(runtime_of(machine)->topics, application);
+    const uint64_t removed =
+        topics_purge_application(runtime_of(machine)->topics, application, most);
     topics_count_memory(runtime_of(machine)->topics);
+    return removed;
 }
 
 static enum flow_outcome check_events(const struct machine *machine, const struct record *commit)
@@ -233,7 +235,7 @@ struct runtime_machine *runtime_machine_open(const struct flow_options *flow,
         .snapshot.load = load,
         .snapshot.loaded = loaded,
     };
-    static const struct flow_handler for_flow = {event_finished, purged, check_events};
+    static const struct flow_handler for_flow = {event_finished, purge, check_events};
     static const struct topics_handler for_topics = {member_application, member_has_memory,
                                                      has_host, tell};
     struct runtime_machine *runtime = NEW(struct runtime_machine);

@@ -297,20 +297,28 @@ FLATTEN enum flow_outcome flow_apply_return(struct flow *flow, const struct inpu
     return FLOW_OK;
 }
 
-/* G6. The request keeps its id, its caller and its place in the stack; only its step changes. */
-enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *input)
+/* A step to an actor that is there already adds nothing, but for a longer method's name. */
+enum flow_outcome flow_admit_tail_call(const struct flow *flow, const struct input *input,
+                                       const struct request *request)
 {
     const struct flow_record *record = &input->record;
-    struct request *request = flow_own_invocation(flow, input);
-    if (!request)
-        return FLOW_NOT_FOUND;
-    if (!end_invocation(flow, request))
+    const struct application *application = request->type->application;
+    if (budget_is_ample(flow->machine->memory, flow_cost_of_issuing(record)))
         return FLOW_OK;
-    if (request->action != FLOW_RUN_METHOD) {
-        flow_finish(flow, request, FLOW_INVALID, NULL);
-        return FLOW_INVALID;
-    }
+    uint64_t growth = record->name.size - min_u64(record->name.size, request->method_bytes);
+    const struct type *type = flow_find_type(application, &record->target);
+    if (!type || !type->counted)
+        growth += COST_TYPE + record->target.type.size;
+    const struct actor *actor = flow_find_actor(flow, application, &record->target);
+    if (record->target.kind == FLOW_ACTOR && !(actor && (actor->counted || flow_host_of(actor))))
+        growth += COST_ACTOR + record->target.id.size;
+    return flow_admit_step(flow, application, growth);
+}
 
+/* G6. The request keeps its id, its caller and its place in the stack; only its step changes. */
+void flow_take_next_step(struct flow *flow, const struct input *input, struct request *request)
+{
+    const struct flow_record *record = &input->record;
     flow->stats.tail_calls++;
     flow_release_children(flow, request);
     flow_set_method(flow, request, record->name, (struct bytes){0});
@@ -326,7 +334,7 @@ enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *in
     if (old_actor && type == old_type && !(record->flags & FLOW_RELEASE_LOCK) &&
         bytes_equal(record->target.id, tree_key(&old_actor->id))) {
         flow_review_soon(flow, request);
-        return FLOW_OK;
+        return;
     }
     flow_leave(flow, request);
     request->type = type;
@@ -336,7 +344,23 @@ enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *in
         flow_collect_actor(flow, old_actor);
     old_type->request_count--;
     flow_collect_type(flow, old_type);
-    return FLOW_OK;
+}
+
+enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *input)
+{
+    struct request *request = flow_own_invocation(flow, input);
+    if (!request)
+        return FLOW_NOT_FOUND;
+    if (!end_invocation(flow, request))
+        return FLOW_OK;
+    const enum flow_outcome outcome = request->action == FLOW_RUN_METHOD
+                                          ? flow_admit_tail_call(flow, input, request)
+                                          : FLOW_INVALID;
+    if (outcome == FLOW_OK)
+        flow_take_next_step(flow, input, request);
+    else
+        flow_finish(flow, request, outcome, NULL);
+    return outcome;
 }
 
 /* ---- Declining: a host's failure is not the request's result ---- */

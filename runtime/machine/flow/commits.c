@@ -141,7 +141,10 @@ static enum flow_outcome check(const struct flow *flow, const struct input *inpu
         return FLOW_INVALID;
     if (record->changes.size && flow_is_read_only(request))
         return FLOW_REENTERED;
-    return admit(flow, input, actor);
+    const enum flow_outcome outcome = admit(flow, input, actor);
+    if (outcome != FLOW_OK || !(record->flags & FLOW_CONTINUES))
+        return outcome;
+    return flow_admit_tail_call(flow, input, request);
 }
 
 /* ---- Applying ---- */
@@ -246,10 +249,12 @@ static void end(struct flow *flow, const struct input *input, struct request *re
 {
     const bool pipelined = request->actor && (input->record.flags & FLOW_PIPELINE);
     struct actor *ahead = pipelined ? flow_begin_handover(flow, request->actor) : NULL;
-    if (input->record.flags & FLOW_CONTINUES)
-        flow_apply_tail_call(flow, input);
-    else
+    if (input->record.flags & FLOW_CONTINUES) {
+        flow_stop_running(flow, request);
+        flow_take_next_step(flow, input, request);
+    } else {
         flow_apply_return(flow, input);
+    }
     flow_end_handover(flow, ahead);
 }
 

@@ -1,6 +1,7 @@
 /* The flow's entry points. Each record is decoded here and handed to the file that it concerns. */
 #include <stdlib.h>
 
+#include "runtime/machine/flow/cancellations.h"
 #include "runtime/machine/flow/commits.h"
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/memos.h"
@@ -26,7 +27,7 @@ struct log_time flow_deadline(const struct flow *flow)
     first.steady = min_u64(first.steady, heap_first_key(&flow->key_timers));
     first.steady = min_u64(first.steady, flow_failures_deadline(flow));
     if (!list_empty(&flow->departed) || !list_empty(&flow->removed_state) ||
-        !list_empty(&flow->sweeps) || flow->openings.count)
+        !list_empty(&flow->sweeps) || !list_empty(&flow->cancellations) || flow->openings.count)
         first.steady = min_u64(first.steady, flow->now.steady);
     return first;
 }
@@ -70,6 +71,7 @@ void flow_run_timers(struct flow *flow)
             break;
     }
     flow_fire_reminders(flow);
+    flow_run_cancellations(flow);
     flow_expire_keys(flow);
     flow_expire_failures(flow);
 }
@@ -231,6 +233,7 @@ static void initialise(struct flow *flow)
     list_init(&flow->review_queue);
     list_init(&flow->departed);
     list_init(&flow->sweeps);
+    list_init(&flow->cancellations);
     list_init(&flow->removed_state);
     list_init(&flow->failures.purged);
     list_init(&flow->saving.removed_state);
@@ -250,6 +253,7 @@ static void release(struct flow *flow)
     LIST_EACH(link, &flow->removed_state)
         flow_free_removed_state(CONTAINER_OF(link, struct removed_state, link));
     flow_free_sweeps(flow);
+    flow_free_cancellations(flow);
     flow_free_names(flow);
     flow_free_failures(flow);
     flow_free_loading(flow);

@@ -26,7 +26,7 @@ struct flow_limits {
 
     /* Nor do these, which pace work from version 2 on. */
     uint64_t slice;   /* Requests or actors that one record takes on, of a larger number. */
-    uint64_t firings; /* Unfinished, of one type. Past that, its reminders wait to fire. */
+    uint64_t firings; /* Of one type, that wait to start. Past that, its reminders wait too. */
 };
 
 extern const struct flow_limits flow_default_limits;
@@ -41,8 +41,9 @@ struct flow_handler {
     /* The tell that flow_tell_event() issued with this tag has ended, in whatever way. */
     void (*event_finished)(struct machine *machine, uint64_t tag);
 
-    /* An application was purged. Its unfinished events will still be reported as finished. */
-    void (*purged)(struct machine *machine, struct bytes application);
+    /* Removes the keys and up to `most` subscriptions of an application that is being purged, and
+     * returns how many of the latter. Its unfinished events will still be reported as finished. */
+    uint64_t (*purge)(struct machine *machine, struct bytes application, uint64_t most);
 
     /* Whether all the events in a FLOW_COMMIT can be published. It must change nothing. */
     enum flow_outcome (*check_events)(const struct machine *machine, const struct record *commit);

@@ -72,13 +72,15 @@ struct flow {
     struct list objects;
     struct slab request_slab;
     size_t store_count;
-    uint64_t memory; /* Its part of what the machine has counted. */
+    uint64_t memory;       /* Its part of what the machine has counted. */
+    uint64_t offer_memory; /* Of that, what hosts' offers take. */
 
     struct list review_queue; /* Empty between records. */
     struct heap request_timers, key_timers, wall_reminders, steady_reminders;
     struct list departed, removed_state;
-    struct list sweeps;   /* sweep.h */
-    struct heap openings; /* window.h: members, by id. */
+    struct list sweeps;        /* sweep.h */
+    struct list cancellations; /* cancellations.h */
+    struct heap openings;      /* window.h: members, by id. */
 
     struct failures failures;
 
@@ -136,6 +138,12 @@ static inline struct flow_member *flow_host_of(const struct actor *actor)
     return actor->host && actor->host->phase != PHASE_DEPARTED ? actor->host : NULL;
 }
 
+/* Whether it has to exist, apart from its requests and its host. */
+static inline bool flow_has_belongings(const struct actor *actor)
+{
+    return actor->state || actor->reminders || actor->cancelling;
+}
+
 static inline bool flow_is_repeat(const struct request *request)
 {
     return request->key && request->key->request != request;
@@ -168,6 +176,12 @@ static inline bool flow_is_owed(const struct request *request)
 {
     return request->origin != FLOW_FROM_CALL || request->dispatches > request->declines ||
            request->promised;
+}
+
+/* A firing that needs nothing but a host with room, as any further one of its type would. */
+static inline bool flow_is_ready_firing(const struct request *request)
+{
+    return request->origin == FLOW_FROM_REMINDER && request->inside && !request->dispatches;
 }
 
 static inline bool flow_is_tail_step(const struct request *request)
@@ -274,6 +288,10 @@ bool flow_offers(const struct flow_member *member, const struct type *type);
 void flow_add_offers(struct flow *flow, struct flow_member *member, struct bytes list);
 void flow_withdraw_offer(struct flow *flow, struct flow_member *member, struct type *type);
 void flow_withdraw_offers(struct flow *flow, struct flow_member *member);
+
+/* Whether the memory budget has room for a list of offers. `member` is null if it is joining. */
+bool flow_has_room_for_offers(const struct flow *flow, const struct flow_member *member,
+                              struct bytes application, struct bytes list);
 
 /* For a member that has just joined. */
 void flow_init_offer_serial(const struct flow *flow, struct flow_member *member);
@@ -386,6 +404,11 @@ struct request *flow_issue_request(struct flow *flow, const struct input *input,
 /* The invocation that is ending leaves no usable instance, unless others still run in it. */
 void flow_vacate(struct flow *flow, struct actor *actor);
 
+/* For the tail call of a request that is running: its admission, and its effect. */
+enum flow_outcome flow_admit_tail_call(const struct flow *flow, const struct input *input,
+                                       const struct request *request);
+void flow_take_next_step(struct flow *flow, const struct input *input, struct request *request);
+
 enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *input);
@@ -439,9 +462,9 @@ enum flow_outcome flow_apply_keep_keys(struct flow *flow, const struct input *in
 
 /* ---- reminders.c ---- */
 
-/* The actor must have none of this id. */
+/* The tree that it belongs in must have none of this id. */
 struct reminder *flow_add_reminder(struct flow *flow, struct actor *actor, struct bytes id,
-                                   struct bytes method);
+                                   struct bytes method, uint64_t serial);
 
 /* Starts its timers, unless it has an unfinished firing. */
 void flow_arm_reminder(struct flow *flow, struct reminder *reminder);

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "runtime/machine/flow/cancellations.h"
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/memos.h"
@@ -298,6 +299,7 @@ static bool load_request(struct flow *flow, struct reader *in)
     if (request->inside)
         request->actor->hold = hold;
     const bool sound = load_progress(flow, in, request, flags & SAVED_PARKED);
+    request->type->ready_firings += flow_is_ready_firing(request);
     load_atomic(flow, in, request, flags);
     return sound && (!(flags & SAVED_WAITS_FOR_ROOM) || load_room_wait(in, request));
 }
@@ -330,15 +332,26 @@ static bool load_memo(struct flow *flow, struct reader *in)
     return flow_add_memo(flow, request, memo);
 }
 
+static bool load_cancellation(struct flow *flow, struct reader *in)
+{
+    const struct address address = take_address(in);
+    struct actor *actor = actor_at(flow, &address);
+    if (!actor || flow->stats.reminders)
+        return false;
+    flow_add_cancellation(flow, actor, flow_take_at_most(in, flow->last_serial));
+    return true;
+}
+
 static bool load_reminder(struct flow *flow, struct reader *in)
 {
     const struct address address = take_address(in);
     struct actor *actor = actor_at(flow, &address);
     const struct bytes id = take_blob(in);
-    if (!actor || tree_find(actor->reminders, id))
+    const struct bytes method = take_blob(in);
+    const uint64_t serial = flow_take_at_most(in, flow->last_serial);
+    if (!actor || tree_find(*flow_tree_of_reminder(flow, actor, serial), id))
         return false;
-    struct reminder *reminder = flow_add_reminder(flow, actor, id, take_blob(in));
-    reminder->serial = take_varint(in);
+    struct reminder *reminder = flow_add_reminder(flow, actor, id, method, serial);
     reminder->payload = take_payload(in);
     reminder->due.wall = take_varint(in);
     reminder->due.steady = take_varint(in);
@@ -403,6 +416,7 @@ int flow_load(struct flow *flow, uint32_t section, struct bytes item, struct err
         [SECTION_KEY] = load_key,
         [SECTION_FAILURE] = load_failure,
         [SECTION_SWEEP] = flow_load_sweep,
+        [SECTION_CANCELLATION] = load_cancellation,
         [SECTION_MEMO] = load_memo,
     };
     struct reader in = reader_of(item);

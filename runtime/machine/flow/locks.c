@@ -18,6 +18,7 @@ static void enter(struct flow *flow, struct request *request)
     if (list_empty(&actor->inside))
         actor->hold = ++flow->last_serial;
     request->inside = true;
+    request->type->ready_firings += flow_is_ready_firing(request);
     list_append(&actor->inside, &request->lock);
     flow_review_soon(flow, request);
 }
@@ -119,6 +120,7 @@ static void unlink_from_lock(struct request *request)
 {
     if (flow_is_queued(request))
         request->actor->queued--;
+    request->type->ready_firings -= flow_is_ready_firing(request);
     list_remove(&request->lock);
     list_remove(&request->suspect);
     request->inside = request->guest = false;

@@ -63,6 +63,16 @@ static int choose_log(const struct flow *flow, struct flow_greeting *greeting,
     return 0;
 }
 
+static int check_offers(const struct flow *flow, const struct flow_greeting *greeting,
+                        struct error *refusal)
+{
+    if (flow_has_room_for_offers(flow, NULL, greeting->application, greeting->offers))
+        return 0;
+    return fail(refusal, -ENOBUFS,
+                "the cluster's memory budget has no room for this host's types; host fewer, stop "
+                "other hosts, or give the nodes a larger --memory");
+}
+
 int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struct error *refusal)
 {
     struct flow_member *member = NEW(struct flow_member);
@@ -77,6 +87,8 @@ int flow_add_member(struct flow *flow, uint64_t id, struct bytes greeting, struc
         status = choose_log(flow, &member->greeting, refusal);
     if (status == 0)
         status = check_store(flow, &member->greeting, refusal);
+    if (status == 0 && !flow->loading)
+        status = check_offers(flow, &member->greeting, refusal);
     if (status) {
         flow_free_member(member);
         return status;

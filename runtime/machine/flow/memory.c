@@ -51,7 +51,7 @@ void flow_count_actor(struct flow *flow, struct actor *actor)
 
 void flow_discount_actor_if_idle(struct flow *flow, struct actor *actor)
 {
-    if (!actor->counted || !list_empty(&actor->inside) || actor->state || actor->reminders)
+    if (!actor->counted || !list_empty(&actor->inside) || flow_has_belongings(actor))
         return;
     actor->counted = false;
     actor->type->counted_actors--;
@@ -126,6 +126,20 @@ enum flow_outcome flow_admit_memory(const struct flow *flow, const struct applic
         return FLOW_OK;
     const uint64_t held = flow_memory_of(flow, tree_key(&application->name));
     return budget_admits(budget, held, growth, claim) ? FLOW_OK : FLOW_NO_MEMORY;
+}
+
+/* All of a backlog may move on to new actors before any of it ends. That work was accepted, so each
+ * request brings a reserve beyond the budget. */
+enum flow_outcome flow_admit_step(const struct flow *flow, const struct application *application,
+                                  uint64_t growth)
+{
+    enum { RESERVE_BYTES = COST_ACTOR + 128 };
+    struct budget budget = flow->machine->memory;
+    if (budget_is_ample(budget, growth))
+        return FLOW_OK;
+    budget.limit += application->request_count * RESERVE_BYTES;
+    const uint64_t held = flow_memory_of(flow, tree_key(&application->name));
+    return budget_admits(budget, held, growth, BUDGET_RUNNING) ? FLOW_OK : FLOW_NO_MEMORY;
 }
 
 static bool admits_number(const struct flow *flow, struct budget number, uint64_t held,

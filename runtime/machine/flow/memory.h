@@ -13,6 +13,7 @@
 enum {
     COST_APPLICATION = 512,
     COST_TYPE = 256 + COST_APPLICATION, /* Which it may be alone in keeping. */
+    COST_OFFER = 32,                    /* Of a type, by one member. */
     COST_ACTOR = 256,
     COST_ENTRY = 64, /* Of an actor's state. */
     COST_REQUEST = 608,
@@ -96,6 +97,10 @@ void flow_discount_idle_actors(struct flow *flow);
 
 enum flow_outcome flow_admit_memory(const struct flow *flow, const struct application *application,
                                     uint64_t growth, enum budget_claim claim);
+
+/* For the growth by a tail call. */
+enum flow_outcome flow_admit_step(const struct flow *flow, const struct application *application,
+                                  uint64_t growth);
 
 /* For `count` more requests, whose memory is admitted apart. */
 enum flow_outcome flow_admit_requests(const struct flow *flow,

@@ -1,6 +1,7 @@
 runtime_sources += files(
   'administration.c',
   'calls.c',
+  'cancellations.c',
   'commits.c',
   'deadlock.c',
   'failures.c',

@@ -150,7 +150,7 @@ void flow_collect_actor(struct flow *flow, struct actor *actor)
     if (actor->host && (actor->vacant || !flow_host_of(actor)))
         flow_place(flow, actor, NULL);
     flow_discount_actor_if_idle(flow, actor);
-    if (actor->host || actor->state || actor->reminders)
+    if (actor->host || flow_has_belongings(actor))
         return;
     struct type *type = actor->type;
     flow_remove_object(flow, &actor->object);

@@ -30,11 +30,12 @@ struct application {
     struct list members;                  /* Live, oldest first. */
     struct tree *types[FLOW_SERVICE + 1]; /* By enum flow_kind. */
     struct tree *keys;
-    struct list requests; /* Oldest first. */
-    struct sweep *sweep;  /* Or null. */
-    struct list stranded; /* Requests that wait for room on a host that has departed. Unordered. */
-    size_t waiting_count; /* Of all its requests that wait for room. */
-    uint64_t memory;      /* See memory.h. */
+    struct list requests;  /* Oldest first. */
+    struct sweep *sweep;   /* Or null. */
+    struct list stranded;  /* Requests that wait for room on a host that has departed. Unordered. */
+    size_t waiting_count;  /* Of all its requests that wait for room. */
+    uint64_t memory;       /* See memory.h. */
+    uint64_t offer_memory; /* Of that, what its hosts' offers take. */
     size_t request_count, reminder_count;
     struct tree name;
 };
@@ -50,10 +51,11 @@ struct type {
     size_t request_count;
     size_t counted_actors; /* This and `counted` are memory.c's. */
     bool counted;
-    struct list parked;  /* Unordered. */
-    struct list waiting; /* For room on any host. */
-    size_t firing_count; /* Of its requests, those that reminders made. */
-    struct heap overdue; /* Reminders that wait for that count to fall. */
+    struct list parked;   /* Unordered. */
+    struct list waiting;  /* For room on any host. */
+    size_t firing_count;  /* Of its requests, those that reminders made, */
+    size_t ready_firings; /* and of those, the ones for which flow_is_ready_firing(). */
+    struct heap overdue;  /* Reminders that wait for those counts to fall. */
     struct tree *actors;
     struct tree name;
 };
@@ -106,10 +108,11 @@ struct actor {
     uint64_t version; /* Of its state, as its host knows it. 0 once that may be out of date. */
     struct pipeline pipeline;
     uint32_t queued, running;
-    uint32_t visit; /* deadlock.c's. */
-    bool vacant;    /* Its host has no instance of it that may be used. */
-    bool may_move;  /* A request inside it may be parked until nothing runs in it. Only a hint. */
-    bool counted;   /* memory.c's. */
+    uint32_t visit;  /* deadlock.c's. */
+    bool vacant;     /* Its host has no instance of it that may be used. */
+    bool may_move;   /* A request inside it may be parked until nothing runs in it. Only a hint. */
+    bool counted;    /* memory.c's. */
+    bool cancelling; /* It has a cancellation: cancellations.h. */
     struct tree *state, *reminders;
     struct tree id;
 };

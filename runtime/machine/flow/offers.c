@@ -1,6 +1,6 @@
 /* What each member offers to run. An actor stays on a host that withdraws its type until a request
  * needs it (placement.c), so a withdrawal costs the same however many actors there are. */
-#include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/sweep.h"
 #include "runtime/machine/flow/window.h"
 
@@ -54,6 +54,52 @@ enum flow_outcome flow_apply_restarted(struct flow *flow, const struct input *in
     return FLOW_OK;
 }
 
+/* ---- Memory ---- */
+
+/* What the type's last offer takes, or any other. */
+static uint64_t cost_of_offer(const struct type *type)
+{
+    return COST_OFFER + (type->host_count == 1 ? flow_cost_of_type(type) : 0);
+}
+
+static void count_offer(struct flow *flow, struct type *type)
+{
+    flow_add_memory(flow, type->application, COST_OFFER);
+    type->application->offer_memory += cost_of_offer(type);
+    flow->offer_memory += cost_of_offer(type);
+}
+
+static void discount_offer(struct flow *flow, struct type *type)
+{
+    flow_remove_memory(flow, type->application, COST_OFFER);
+    type->application->offer_memory -= cost_of_offer(type);
+    flow->offer_memory -= cost_of_offer(type);
+}
+
+/* It takes hosts to finish work, so offers may have a part of the budget however full it is. */
+bool flow_has_room_for_offers(const struct flow *flow, const struct flow_member *member,
+                              struct bytes name, struct bytes list)
+{
+    enum { OFFERS_PART = 8 };
+    const struct application *application = flow_find_application(flow, name);
+    uint64_t growth = 0;
+    struct reader offers = reader_of(list);
+    for (struct flow_target offer; flow_take_offer(&offers, &offer);) {
+        const struct type *type = application ? flow_find_type(application, &offer) : NULL;
+        if (type && type->request_count && !type->host_count)
+            continue; /* It is counted already, and its work waits for this. */
+        if (!type || !type->host_count)
+            growth += COST_OFFER + COST_TYPE + offer.type.size + name.size;
+        else if (!member || !flow_offers(member, type))
+            growth += COST_OFFER;
+    }
+    const struct budget whole = flow->machine->memory;
+    const struct budget part = {whole.limit / OFFERS_PART, flow->offer_memory};
+    return budget_admits(part, application ? application->offer_memory : 0, growth,
+                         BUDGET_NEW_WORK) ||
+           budget_admits(whole, flow_memory_of(flow, name), growth, BUDGET_NEW_WORK);
+}
+
 /* ---- Offering ---- */
 
 static void add_offer(struct flow *flow, struct flow_member *member, struct type *type)
@@ -66,6 +112,7 @@ static void add_offer(struct flow *flow, struct flow_member *member, struct type
     memmove(type->hosts + at + 1, type->hosts + at,
             (type->host_count++ - at) * sizeof *type->hosts);
     type->hosts[at] = member;
+    count_offer(flow, type);
     flow->host_changes++;
     member->offers = must_grow(member->offers, &member->offer_capacity, member->offer_count + 1,
                                sizeof *member->offers);
@@ -98,6 +145,9 @@ enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input)
         added += v1 || !find_offer(member, &offer);
     if (member->offer_count + added > FLOW_OFFERS_MAX)
         return FLOW_OVERLOADED;
+    if (!flow_has_room_for_offers(flow, member, member->greeting.application,
+                                  input->record.message.body))
+        return FLOW_NO_MEMORY;
     if (added && !v1)
         next_offer_serial(flow, member);
     flow_add_offers(flow, member, input->record.message.body);
@@ -120,6 +170,7 @@ void flow_withdraw_offer(struct flow *flow, struct flow_member *member, struct t
         flow_close_window(flow, member);
     flow->host_changes++;
 
+    discount_offer(flow, type);
     at = place_among_hosts(type, member);
     memmove(type->hosts + at, type->hosts + at + 1,
             (--type->host_count - at) * sizeof *type->hosts);

@@ -6,19 +6,22 @@
  * which the whole cluster was down. */
 #include <stdlib.h>
 
+#include "runtime/machine/flow/cancellations.h"
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/sweep.h"
 
 #define PERIOD_MIN MILLISECOND
 
-enum { FIRINGS_PER_BATCH = 256 };
+enum { FIRINGS_PER_BATCH = 256, STUCK_FIRINGS_FACTOR = 64 };
 
 struct reminder *flow_add_reminder(struct flow *flow, struct actor *actor, struct bytes id,
-                                   struct bytes method)
+                                   struct bytes method, uint64_t serial)
 {
     struct reminder *reminder = NEW_NAMED(struct reminder, id, method);
     reminder->actor = actor;
-    const struct tree *replaced = tree_insert(&actor->reminders, &reminder->id);
+    reminder->serial = serial;
+    const struct tree *replaced =
+        tree_insert(flow_tree_of_reminder(flow, actor, serial), &reminder->id);
     CHECK(!replaced);
     flow_add_object(flow, &reminder->object, OBJECT_REMINDER);
     flow->stats.reminders++;
@@ -59,9 +62,18 @@ void flow_hold_reminder(struct flow *flow, struct reminder *reminder)
              reminder->serial);
 }
 
+/* Firings that are stuck for reasons of their own, behind a lock or in retries, say nothing about
+ * the next one. They count only when they would crowd out other applications' requests. */
+static bool has_room_to_fire(const struct flow *flow, const struct type *type)
+{
+    return migration_v1(flow->machine->version) ||
+           (type->ready_firings < flow->limits.firings &&
+            type->firing_count / STUCK_FIRINGS_FACTOR < flow->limits.firings);
+}
+
 void flow_release_reminder(struct flow *flow, struct type *type)
 {
-    if (!type->overdue.count || type->firing_count >= flow->limits.firings)
+    if (!type->overdue.count || !has_room_to_fire(flow, type))
         return;
     struct reminder *reminder = OWNER_OF(heap_first(&type->overdue), struct reminder, wall_timer);
     flow_touch(flow, &reminder->object);
@@ -76,7 +88,8 @@ void flow_cancel_reminder(struct flow *flow, struct reminder *reminder)
     disarm(flow, reminder);
     if (reminder->firing)
         reminder->firing->reminder = NULL;
-    tree_remove(&reminder->actor->reminders, tree_key(&reminder->id));
+    tree_remove(flow_tree_of_reminder(flow, reminder->actor, reminder->serial),
+                tree_key(&reminder->id));
     struct application *application = reminder->actor->type->application;
     application->reminder_count--;
     flow_remove_memory(flow, application, cost_of(reminder));
@@ -87,6 +100,8 @@ void flow_cancel_reminder(struct flow *flow, struct reminder *reminder)
 static uint64_t cancel_all(struct flow *flow, struct actor *actor)
 {
     const uint64_t count = tree_count(actor->reminders);
+    if (count > flow->limits.slice && !migration_v1(flow->machine->version))
+        flow_add_cancellation(flow, actor, flow->last_serial);
     while (actor->reminders)
         flow_cancel_reminder(flow, CONTAINER_OF(actor->reminders, struct reminder, id));
     return count;
@@ -150,12 +165,17 @@ void flow_fire_reminders(struct flow *flow)
 {
     struct reminder *reminder;
     for (size_t budget = FIRINGS_PER_BATCH; budget > 0 && (reminder = first_due(flow)); budget--) {
-        struct type *type = reminder->actor->type;
-        if (flow_is_purging(type->application) ||
-            (type->firing_count >= flow->limits.firings && !migration_v1(flow->machine->version)))
+        struct actor *actor = reminder->actor;
+        if (flow_tree_of_reminder(flow, actor, reminder->serial) != &actor->reminders) {
+            flow_cancel_reminder(flow, reminder);
+        } else if (flow_is_purging(actor->type->application) ||
+                   !has_room_to_fire(flow, actor->type)) {
             flow_hold_reminder(flow, reminder);
-        else
+            continue;
+        } else {
             fire(flow, reminder);
+        }
+        flow_release_reminder(flow, actor->type); /* If it took no room, it passes on its turn. */
     }
 }
 
@@ -200,8 +220,8 @@ void flow_set_reminder(struct flow *flow, const struct input *input)
     struct type *type = flow_get_type(flow, application, &record->target);
     flow_release_reminder(flow, type); /* The old one may have had the turn. */
     struct actor *actor = flow_get_actor(flow, type, record->target.id);
-    struct reminder *reminder = flow_add_reminder(flow, actor, record->key, record->name);
-    reminder->serial = ++flow->last_serial;
+    struct reminder *reminder =
+        flow_add_reminder(flow, actor, record->key, record->name, ++flow->last_serial);
     reminder->payload = input->payload;
     reminder->period = record->period ? max_u64(record->period, PERIOD_MIN) : 0;
     reminder->due = record->flags & FLOW_RELATIVE

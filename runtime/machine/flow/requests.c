@@ -106,6 +106,10 @@ void flow_stop_running(struct flow *flow, struct request *request)
 void flow_begin_attempt(struct flow *flow, struct request *request, struct flow_member *host)
 {
     CHECK(list_empty(&request->children)); /* G4 */
+    if (flow_is_ready_firing(request)) {
+        request->type->ready_firings--;
+        flow_release_reminder(flow, request->type);
+    }
     flow->stats.dispatches++;
     flow->stats.retries += request->attempts > 0;
     request->dispatches++;

@@ -2,6 +2,7 @@
  * has the layout. Members and their types are few, so they are put at once. */
 #include <stdlib.h>
 
+#include "runtime/machine/flow/cancellations.h"
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/snapshot.h"
 #include "runtime/machine/flow/sweep.h"
@@ -95,6 +96,14 @@ static void save_applications(struct flow *flow)
     }
 }
 
+static void save_cancellation(struct flow *flow, const struct cancellation *cancellation)
+{
+    struct buffer *out = snapshot_begin_item(&flow->saving.writer);
+    put_address(out, cancellation->actor->type, cancellation->actor);
+    put_varint(out, cancellation->last_serial);
+    snapshot_end_item(&flow->saving.writer, SECTION_CANCELLATION);
+}
+
 void flow_save_begin(struct flow *flow, struct snapshot *snapshot)
 {
     struct saving *saving = &flow->saving;
@@ -110,6 +119,8 @@ void flow_save_begin(struct flow *flow, struct snapshot *snapshot)
                        CONTAINER_OF(link, struct sweep, link));
         snapshot_end_item(&saving->writer, SECTION_SWEEP);
     }
+    LIST_EACH(link, &flow->cancellations)
+        save_cancellation(flow, CONTAINER_OF(link, struct cancellation, link));
 }
 
 /* ---- Objects ---- */

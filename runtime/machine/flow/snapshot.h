@@ -32,6 +32,7 @@
  *   memo         request, or else 0, application and failure; then name, outcome, PAYLOAD. It comes
  *                after its owner.
  *   sweep        application, last visited, last, again, last doomed, killed, purging, askers
+ *   cancellation ADDRESS, last serial. It comes before the reminders.
  *
  * A request that waits for room ends with its serial and that host, and an overdue reminder with 1.
  *
@@ -60,6 +61,7 @@ enum flow_section {
     SECTION_FAILURE = SNAPSHOT_MACHINE + 9,
     SECTION_MEMO = SNAPSHOT_MACHINE + 10,
     SECTION_SWEEP = SNAPSHOT_MACHINE + 11,
+    SECTION_CANCELLATION = SNAPSHOT_MACHINE + 12,
 };
 
 enum saved_request_flags {

@@ -106,9 +106,19 @@ static struct tree *after(struct tree *root, const struct tree *node)
     return tree_next(&cursor);
 }
 
+/* What the rest of the machine has of it. The keys come back with its kills. */
+static bool purge_outside(struct flow *flow, const struct application *application,
+                          uint64_t *budget)
+{
+    const uint64_t most = *budget / REMOVAL_COST + 1;
+    const uint64_t removed =
+        flow->handler->purge(flow->machine, tree_key(&application->name), most);
+    spend(budget, removed * REMOVAL_COST);
+    return removed < most;
+}
+
 static bool forget_keys(struct flow *flow, struct application *application, uint64_t *budget)
 {
-    keys_forget_application(flow->keys, tree_key(&application->name)); /* Those of its kills. */
     for (; application->keys && *budget; spend(budget, REMOVAL_COST))
         flow_forget_key(flow, CONTAINER_OF(first_of(application->keys), struct key, name));
     return !application->keys;
@@ -146,7 +156,8 @@ static bool erase_actors(struct flow *flow, struct type *type, uint64_t *budget)
 
 static bool erase(struct flow *flow, struct application *application, uint64_t *budget)
 {
-    bool erased = forget_keys(flow, application, budget);
+    bool erased =
+        purge_outside(flow, application, budget) && forget_keys(flow, application, budget);
     struct tree *const *types = &application->types[FLOW_ACTOR];
     for (struct tree *node = first_of(*types), *next; node && erased; node = next) {
         next = after(*types, node);
@@ -273,7 +284,8 @@ enum flow_outcome flow_apply_clear(struct flow *flow, const struct input *input)
         sweep->purging = true;
         forget_store(flow, application, input->member);
         flow_purge_failures(flow, name);
-        flow->handler->purged(flow->machine, name);
+        flow->handler->purge(flow->machine, name,
+                             migration_v1(flow->machine->version) ? UINT64_MAX : 0);
     }
 
     const bool over = run_slice(flow, sweep);

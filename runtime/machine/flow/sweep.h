@@ -1,6 +1,6 @@
 /* A sweep is a walk over one application, a slice at each tick, for work that is too much for one
  * record: a drain, a purge, or waking a backlog whose hosts have changed. It goes through the
- * requests, oldest first. A purge then erases the keys, the state and the reminders.
+ * requests, oldest first. A purge then erases the subscriptions, keys, state and reminders.
  *
  * A drain or a purge takes effect with its record all the same. From then on the requests that it
  * will kill are *doomed*, and none of them starts. While a purge lasts, the application's new work

@@ -1,6 +1,7 @@
 /* Subscriptions, and which of a group's gets each partition. */
 #include <stdlib.h>
 
+#include "engine/base/tree.h"
 #include "runtime/machine/topics/memory.h"
 
 /* ---- Sorted arrays of objects ---- */
@@ -31,6 +32,40 @@ static void object_array_remove(struct object_array *array, const struct topics_
     const size_t rank = object_array_rank(array, object->number);
     CHECK(rank < array->count && array->at[rank] == object);
     memmove(&array->at[rank], &array->at[rank + 1], (--array->count - rank) * sizeof *array->at);
+}
+
+/* ---- Each application's, so that a purge can take them a few at a time ---- */
+
+struct owned {
+    struct object_array subscriptions;
+    struct tree application;
+};
+
+static struct owned *find_owned(const struct topics *topics, struct bytes application)
+{
+    struct tree *node = tree_find(topics->applications, application);
+    return node ? CONTAINER_OF(node, struct owned, application) : NULL;
+}
+
+static void own(struct topics *topics, struct subscription *subscription)
+{
+    struct owned *owned = find_owned(topics, subscription->application);
+    if (!owned) {
+        owned = tree_allocate(sizeof *owned, subscription->application, (struct bytes){0});
+        tree_insert(&topics->applications, &owned->application);
+    }
+    object_array_add(&owned->subscriptions, &subscription->object);
+}
+
+static void disown(struct topics *topics, const struct subscription *subscription)
+{
+    struct owned *owned = find_owned(topics, subscription->application);
+    object_array_remove(&owned->subscriptions, &subscription->object);
+    if (owned->subscriptions.count)
+        return;
+    tree_remove(&topics->applications, subscription->application);
+    free(owned->subscriptions.at);
+    free(owned);
 }
 
 /* ---- Who gets a partition ---- */
@@ -146,6 +181,7 @@ struct subscription *subscription_add(struct topics *topics, struct cursor *curs
     if (!cursor->subscribers.count)
         object_array_add(&cursor->topic->subscribed, &cursor->object);
     object_array_add(&cursor->subscribers, &subscription->object);
+    own(topics, subscription);
     cursor_schedule(topics, cursor);
     return subscription;
 }
@@ -158,6 +194,7 @@ void subscription_free(struct topics *topics, struct subscription *subscription)
     table_remove(&topics->subscribers, &subscription->by_actor);
     table_remove(&topics->subscriptions, &subscription->by_number);
     list_remove(&subscription->feed_link);
+    disown(topics, subscription);
     object_array_remove(&cursor->subscribers, &subscription->object);
     if (!cursor->subscribers.count)
         object_array_remove(&cursor->topic->subscribed, &cursor->object);
@@ -307,17 +344,13 @@ enum topics_outcome topics_unsubscribe(struct topics *topics, struct topics_inpu
 }
 
 /* Newest first: that empties the sorted arrays from their ends. */
-void topics_purge_application(struct topics *topics, struct bytes application)
+uint64_t topics_purge_application(struct topics *topics, struct bytes application, uint64_t most)
 {
-    struct object_array purged = {0};
-    LIST_EACH(link, &topics->objects) {
-        struct topics_object *object = CONTAINER_OF(link, struct topics_object, link);
-        if (object->kind == TOPICS_SUBSCRIPTION &&
-            bytes_equal(CONTAINER_OF(object, struct subscription, object)->application,
-                        application))
-            object_array_add(&purged, object);
+    uint64_t removed = 0;
+    for (struct owned *owned; removed < most && (owned = find_owned(topics, application));
+         removed++) {
+        struct topics_object *newest = owned->subscriptions.at[owned->subscriptions.count - 1];
+        cancel(topics, CONTAINER_OF(newest, struct subscription, object), false);
     }
-    while (purged.count)
-        cancel(topics, CONTAINER_OF(purged.at[--purged.count], struct subscription, object), false);
-    free(purged.at);
+    return removed;
 }

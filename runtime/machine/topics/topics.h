@@ -287,6 +287,7 @@ struct topics {
     struct list topic_list;
     struct table topic_table, incarnations, producers, groups, notes, cursors, subscribers,
         subscriptions;
+    struct tree *applications; /* Those with subscriptions. */
     struct heap expiring, held, idle_producers, idle_cursors;
     uint64_t partition_count, span_count, stored_bytes, cursor_bytes;
     uint64_t busy_subscriptions; /* Those with unfinished tells. */
@@ -322,7 +323,7 @@ void topics_settle_staged(struct topics *topics, const struct record *record, bo
 
 void topics_recover(struct topics *topics, uint64_t epoch, const struct record *record);
 void topics_finish_event(struct topics *topics, uint64_t tag); /* The subscription's number. */
-void topics_purge_application(struct topics *topics, struct bytes application);
+uint64_t topics_purge_application(struct topics *topics, struct bytes application, uint64_t most);
 struct log_time topics_deadline(const struct topics *topics);
 void topics_run_timers(struct topics *topics, const struct record *record);
 uint64_t *topics_find_limit(struct topics *topics, unsigned number);

@@ -177,6 +177,7 @@ static int hear_end(struct judge *judge, const struct fact *fact, struct error *
         call->fate = FATE_COMPLETED;
         call->result = fact->run;
         call->failed = fact->failed;
+        call->refused = fact->refused;
         call->listed = fact->failed && under_version_2(judge) && !call->keyed &&
                        !is_live(judge, call->caller) &&
                        !(call->orphaned && judge->policy == ORPHANS_PREEMPTED);

@@ -22,7 +22,7 @@ struct call {
     bool may_time_out, keyed, orphaned, answered;
     uint32_t result; /* The run that completed it. */
     bool told;       /* Nobody ever waited for it, or an operator issued it. */
-    bool failed, discarded;
+    bool failed, refused, discarded;
     bool listed;      /* The failed list must have it. */
     uint64_t failure; /* The last of its entries that an operator has taken. */
 

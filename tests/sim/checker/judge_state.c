@@ -24,10 +24,10 @@ int hear_wrote(struct judge *judge, const struct fact *fact, struct error *verdi
 int hear_refusal(struct judge *judge, const struct fact *fact, struct error *verdict)
 {
     const struct call *call = THE(call, fact->call);
-    if (fact->call && call->fate != FATE_UNKNOWN && !call->keyed)
-        return BREACH("full disks: call %u was refused, and is in the log", fact->call);
+    if (fact->call && call->fate != FATE_UNKNOWN && !call->keyed && !call->refused)
+        return BREACH("refusals: call %u was refused, and is in the log", fact->call);
     if (fact->value && THE(value, fact->value)->version)
-        return BREACH("full disks: value %u was refused, and is in the log", fact->value);
+        return BREACH("refusals: value %u was refused, and is in the log", fact->value);
     THE(value, fact->value)->refused = fact->value != 0;
     return 0;
 }

@@ -471,7 +471,8 @@ static void cancel_reminders(struct chaos *chaos)
 
 static void wind_down(struct chaos *chaos)
 {
-    while (chaos->member_count > MEMBERS_MAX - COUNT_OF(applications))
+    /* A small budget has room for the offers of only these two. */
+    while (chaos->member_count > (chaos->rig.budget ? 0 : MEMBERS_MAX - COUNT_OF(applications)))
         depart(chaos, 0);
     for (size_t i = 0; i < COUNT_OF(applications); i++)
         join(chaos, (struct flow_greeting){.application = bytes_of_text(applications[i])}, 15);
@@ -504,7 +505,7 @@ struct chaos_report chaos_run(struct bytes choices)
         chaos.rig.limits = (struct flow_limits){8, 24,      4,      8,          16 * KIB,
                                                 1, 8 * KIB, SECOND, .slice = 1, .firings = 1};
     else if (one_in(&chaos, 3))
-        chaos.rig.budget = 32 * KIB;
+        chaos.rig.budget = 56 * KIB;
     rig_open(&chaos.rig);
     while (chaos.choices.rest.size)
         step(&chaos);

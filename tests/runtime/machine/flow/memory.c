@@ -183,6 +183,105 @@ static void a_running_method_has_a_reserve_and_leaves_room_for_others(void **sta
     EXPECT(call(QUIET, "Host/a.main"), "2 runs #2 Host/a.main");
 }
 
+/* ---- Offers ---- */
+
+/* A hundred types that no other `batch` has. */
+static struct bytes offers_of(struct buffer *list, uint32_t batch)
+{
+    list->size = 0;
+    for (uint32_t type = batch * 100; type < batch * 100 + 100; type++)
+        flow_put_offer(list, FLOW_ACTOR, bytes_of(&type, sizeof type));
+    return buffer_bytes(list);
+}
+
+static enum flow_outcome add_offers(uint64_t member, uint32_t batch)
+{
+    struct buffer list = {0};
+    SEND(member, NULL, FLOW_OFFER, .message.body = offers_of(&list, batch));
+    buffer_free(&list);
+    return outcome();
+}
+
+static uint64_t join_with_offers(uint32_t batch)
+{
+    struct buffer list = {0}, greeting = {0};
+    flow_put_greeting(&greeting, &(struct flow_greeting){.version = CLUSTER_VERSION_2,
+                                                         .application = BYTES("hog"),
+                                                         .offers = offers_of(&list, batch)});
+    const uint64_t member = rig_join(&script.rig, buffer_bytes(&greeting));
+    buffer_free(&list);
+    buffer_free(&greeting);
+    return member;
+}
+
+static void offers_are_refused_at_the_budget(void **state)
+{
+    open_two((struct rig){.budget = 4 * BUDGET});
+    const uint64_t empty = used();
+    const uint32_t batches = fill(HOG, add_offers, FLOW_NO_MEMORY);
+    assert_in_range(used(), 3 * BUDGET, 4 * BUDGET * 84 / 100);
+    assert_int_equal(join_with_offers(batches), 0);
+    assert_non_null(strstr(script.rig.refusal.message, "memory budget"));
+    assert_int_equal(add_offers(HOG, 0), FLOW_OK);
+    assert_int_equal(add_tell(QUIET, 0), FLOW_OK);
+    purge("quiet");
+
+    SEND(HOG, NULL, FLOW_WITHDRAW, FLOW_ALL);
+    assert_in_range(used(), 1, empty);
+    assert_int_not_equal(join_with_offers(batches), 0);
+}
+
+static void hosts_may_join_however_full_their_application_is(void **state)
+{
+    open_two((struct rig){.budget = 4 * BUDGET});
+    fill(HOG, add_state, FLOW_NO_MEMORY);
+    assert_int_not_equal(join_with_offers(0), 0);
+    assert_int_not_equal(join_with_offers(0), 0);
+    assert_int_equal(join_with_offers(1), 0);
+}
+
+/* ---- Tail calls ---- */
+
+static enum flow_outcome step_to(uint32_t actor, struct flow_ticket from,
+                                 enum flow_record_type type)
+{
+    script.heard.size = 0;
+    rig_send(&script.rig, HOG,
+             &(struct flow_record){
+                 type, type == FLOW_COMMIT ? FLOW_CONTINUES : 0,
+                 .target = {FLOW_ACTOR, BYTES("Host"), bytes_of(&actor, sizeof actor)},
+                 .name = BYTES("m"), .ticket = from, .version = script.invoked[1].version});
+    return outcome();
+}
+
+/* Each step leaves an instance behind. */
+static void an_endless_chain_of_tail_calls_is_refused(void **state)
+{
+    const enum flow_record_type types[] = {FLOW_TAIL_CALL, FLOW_COMMIT};
+    for (size_t i = 0; i < COUNT_OF(types); i++) {
+        open_two((struct rig){.budget = BUDGET});
+        call(HOG, "Host/a.main");
+        for (uint32_t actor = 0; step_to(actor, ticket(1), types[i]) == FLOW_OK; actor++)
+            assert_true(used() < BUDGET);
+        assert_non_null(strstr(buffer_text(&script.heard), "1 hears main: no-memory"));
+        assert_in_range(used(), BUDGET * 89 / 100, BUDGET * 92 / 100);
+        EXPECT(call(QUIET, "Host/a.main"), "2 runs #2 Host/a.main");
+    }
+}
+
+static void a_backlog_that_fills_the_budget_can_take_its_next_steps(void **state)
+{
+    open_two((struct rig){.budget = BUDGET / 4});
+    uint32_t count = 0;
+    while (tell(HOG, "Host/busy.m"), outcome() == FLOW_OK)
+        count++;
+    for (uint32_t request = 1; request <= count; request++)
+        assert_int_equal(step_to(request, ticket(request), FLOW_TAIL_CALL), FLOW_OK);
+    assert_true(used() > BUDGET / 4);
+}
+
+/* ---- Release 1 ---- */
+
 /* As it was sent, since this release's decoder finds the cause behind either. */
 static uint64_t outcome_sent_to(uint64_t member)
 {
@@ -276,6 +375,10 @@ int main(void)
         SCRIPT(many_heavy_applications_leave_room_for_a_light_one),
         SCRIPT(removals_pass_even_above_the_budget),
         SCRIPT(a_running_method_has_a_reserve_and_leaves_room_for_others),
+        SCRIPT(offers_are_refused_at_the_budget),
+        SCRIPT(hosts_may_join_however_full_their_application_is),
+        SCRIPT(an_endless_chain_of_tail_calls_is_refused),
+        SCRIPT(a_backlog_that_fills_the_budget_can_take_its_next_steps),
         SCRIPT(a_member_of_release_1_gets_a_refusal_that_it_knows),
         SCRIPT(a_key_takes_under_100_bytes_and_is_found_when_memory_is_short),
         SCRIPT(an_application_sets_the_lifetime_of_its_own_keys),

@@ -55,7 +55,8 @@ static struct flow_record request(const char *target)
 static uint64_t things_left(void)
 {
     const struct flow_stats now = stats();
-    return now.requests + now.state_keys + now.reminders;
+    return now.requests + now.state_keys + now.reminders +
+           script.rig.original.runtime->topics->subscriptions.count;
 }
 
 /* Checks that each tick removes a bounded amount, and that a snapshot at any point is enough. */
@@ -154,20 +155,99 @@ static void a_backlog_is_woken_in_slices(void **state)
     assert_int_equal(stats().running, MANY);
 }
 
-static void reminders_wait_to_fire_while_their_type_has_many_firings(void **state)
+static void reminders_wait_to_fire_while_their_type_has_many_firings_to_start(void **state)
 {
     reopen(CLUSTER_VERSION_2);
-    join("A B");
-    for (int i = 0; i < 5; i++)
+    join_as("A B", (struct flow_greeting){.window.requests = 1});
+    for (int i = 0; i < 6; i++)
         remind(nth("A", i), "r", SECOND);
-    remind("B/b.m", "r", 2 * SECOND);
-    EXPECT(pass(2 * SECOND), "2 runs #1 A/0.m; 2 runs #2 A/1.m; 2 runs #3 B/b.m");
+    EXPECT(pass(SECOND), "2 runs #1 A/0.m");
     assert_int_equal(stats().reminders, 3);
-    EXPECT(finish(2, ""), "2 runs #4 A/2.m");
+    remind("B/b.m", "r", SECOND);
+    pass(SECOND);
+    assert_int_equal(stats().firings, 4);
+    EXPECT(finish(1, ""), "2 runs #2 A/1.m");
+    assert_int_equal(stats().reminders, 2);
 
     /* One that is cancelled just as its turn has come passes that on. */
-    send_alone(2, (struct flow_record){FLOW_RETURN, .ticket = ticket(1)});
-    EXPECT(SEND(1, "A/3", FLOW_UNREMIND, FLOW_ALL), "2 runs #5 A/4.m");
+    send_alone(2, (struct flow_record){FLOW_RETURN, .ticket = ticket(2)});
+    SEND(1, "A/4", FLOW_UNREMIND, FLOW_ALL);
+    assert_int_equal(stats().reminders, 0);
+    assert_int_equal(stats().firings, 6);
+}
+
+static void stuck_firings_do_not_hold_back_their_type(void **state)
+{
+    reopen(CLUSTER_VERSION_2);
+    for (int i = 0; i < MANY; i++) {
+        remind(nth("A", i), "r", SECOND);
+        remind("A/0.m", nth("", i), SECOND);
+    }
+    pass(SECOND);
+    assert_int_equal(stats().firings, 3); /* One is queued. */
+    join("A");                            /* Its methods never return. */
+    assert_int_equal(stats().firings, 2 * MANY);
+    remind("A/sound.m", "r", SECOND);
+    EXPECT(pass(SECOND), "2 runs #81 A/sound.m");
+}
+
+static void stuck_firings_have_a_bound_too(void **state)
+{
+    reopen(CLUSTER_VERSION_2);
+    join("A");
+    for (int i = 0; i < 130; i++)
+        remind("A/0.m", nth("", i), SECOND);
+    pass(SECOND);
+    assert_int_equal(stats().firings, 128);
+    finish(1, "");
+    assert_int_equal(stats().firings, 129);
+}
+
+static void many_reminders_are_cancelled_at_once_and_freed_in_slices(void **state)
+{
+    reopen(CLUSTER_VERSION_2);
+    const struct budget *memory = &script.rig.original.runtime->machine.memory;
+    const uint64_t empty = memory->used;
+    struct flow_record set = {FLOW_REMIND, FLOW_RELATIVE, .target = target_of("A/a"),
+                              .name = BYTES("m")};
+    for (int round = 0; round < 2; round++) {
+        for (int i = 0; i < MANY; i++) {
+            set.key = bytes_of_text(nth("", i));
+            set.due = i < MANY - 2 ? 60 * SECOND : SECOND;
+            send_alone(1, set);
+        }
+        EXPECT(send_alone(1, (struct flow_record){FLOW_UNREMIND, FLOW_WANTS_ANSWER | FLOW_ALL,
+                                                  .target = set.target}),
+               "1 hears ok +0 -40");
+    }
+    assert_in_range(stats().reminders, MANY + 1, 2 * MANY);
+    set.due = 2 * SECOND;
+    set.flags |= FLOW_WANTS_ANSWER;
+    EXPECT(send_alone(1, set), "1 hears ok +1 -0");
+    script.rig.now.steady += SECOND;
+    tick_to_the_end();
+    assert_int_equal(stats().firings, 0);
+    assert_int_equal(stats().reminders, 1);
+    SEND(1, "A/a", FLOW_UNREMIND, FLOW_ALL);
+    assert_int_equal(memory->used, empty);
+}
+
+static void a_purge_takes_subscriptions_in_slices(void **state)
+{
+    reopen(CLUSTER_VERSION_2);
+    join_as("", (struct flow_greeting){.application = BYTES("other")});
+    struct buffer encoded = {0};
+    for (int i = 0; i < 2 * MANY; i++) {
+        const struct topic_subscription terms = {target_of(nth("A", i)), BYTES("s"), BYTES("t"),
+                                                 .method = BYTES("m")};
+        encoded.size = 0;
+        topics_put_head(&encoded, &(struct topics_record){TOPICS_SUBSCRIBE, .subscription = terms});
+        rig_send_bytes(&script.rig, 1 + i % 2, buffer_bytes(&encoded));
+    }
+    buffer_free(&encoded);
+    EXPECT(send_alone(1, clear(FLOW_ALL)), "");
+    EXPECT(tick_to_the_end(), "1 hears ok");
+    assert_int_equal(things_left(), MANY);
 }
 
 int main(void)
@@ -179,7 +259,11 @@ int main(void)
         SCRIPT(a_purge_that_is_asked_for_twice_answers_both),
         SCRIPT(version_1_purges_in_one_record),
         SCRIPT(a_backlog_is_woken_in_slices),
-        SCRIPT(reminders_wait_to_fire_while_their_type_has_many_firings),
+        SCRIPT(reminders_wait_to_fire_while_their_type_has_many_firings_to_start),
+        SCRIPT(stuck_firings_do_not_hold_back_their_type),
+        SCRIPT(stuck_firings_have_a_bound_too),
+        SCRIPT(many_reminders_are_cancelled_at_once_and_freed_in_slices),
+        SCRIPT(a_purge_takes_subscriptions_in_slices),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -111,10 +111,6 @@ static void reminders_that_fall_due_together_fire_in_slices(void **state)
     join("A");
     send_many(FLOW_REMIND, "A");
     expect_slices(stats().dispatches);
-    assert_int_equal(stats().firings, flow_default_limits.firings);
-    for (uint64_t request = 1; request <= MANY - flow_default_limits.firings; request++)
-        rig_send(&script.rig, 1, &(struct flow_record){FLOW_RETURN, .ticket = {request, 1}});
-    expect_slices(stats().dispatches);
     assert_int_equal(stats().firings, MANY);
 }
 
