@@ -1,10 +1,11 @@
 subdir('binding')
+subdir('kit')
 
 # What an interpreter's extension links. It needs no library but the C library at run time, and
 # exports none of those inside it: Node has an OpenSSL of its own, of another version.
 extension_objects = []
 foreach lib : [engine_lib, net_lib, http_lib, kafka_lib, log_client_lib, log_lib, member_lib,
-               runtime_lib, sidecar_lib, binding_lib]
+               runtime_lib, sidecar_lib, binding_lib, kit_lib]
   extension_objects += lib.extract_all_objects(recursive: false)
 endforeach
 extension_needs = [dependency('threads')]
@@ -17,3 +18,5 @@ extension = declare_dependency(
   include_directories: root,
   dependencies: extension_needs,
 )
+
+subdir('python')

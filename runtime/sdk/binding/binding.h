@@ -161,6 +161,7 @@ bool binding_next(struct binding *binding, struct binding_event *event);
 
 /* ---- For a test kit ---- */
 
+struct invocation;
 struct loop;
 struct stream;
 
@@ -175,5 +176,12 @@ struct binding_world {
 
 int binding_open_in(const struct binding_world *world, struct bytes options,
                     struct binding **opened, struct error *error);
+
+/* Null once the language has ended it. */
+const struct invocation *binding_invocation(const struct binding *binding, uint64_t number);
+
+/* Ends such an invocation as a crash would, and has it retried at once. Its queued commands fail
+ * with `why`. */
+void binding_interrupt(struct binding *binding, uint64_t number, const struct error *why);
 
 #endif

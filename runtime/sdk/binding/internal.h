@@ -83,6 +83,7 @@ int operations_submit(struct binding *binding, const struct binding_command *com
                       struct error *error);
 void operations_resume(struct binding *binding, struct asker *asker);
 void operations_resume_starved(struct binding *binding);
+void operations_fail_queued(struct asker *asker, const struct error *why);
 void operations_drop_queued(struct binding *binding, struct asker *asker);
 void operations_free(struct binding *binding);
 

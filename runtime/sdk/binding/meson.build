@@ -2,6 +2,7 @@ binding_lib = static_library('binding',
   files(
     'binding.c',
     'events.c',
+    'interrupt.c',
     'invocations.c',
     'keeper.c',
     'operations.c',

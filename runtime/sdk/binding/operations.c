@@ -331,6 +331,15 @@ int operations_submit(struct binding *binding, const struct binding_command *com
     return status;
 }
 
+void operations_fail_queued(struct asker *asker, const struct error *why)
+{
+    for (struct list *link; (link = list_pop(&asker->queue));) {
+        struct operation *operation = CONTAINER_OF(link, struct operation, link);
+        report_done(operation, why->code, why);
+        recycle(operation);
+    }
+}
+
 void operations_drop_queued(struct binding *binding, struct asker *asker)
 {
     list_remove(&asker->link);

@@ -1,0 +1,135 @@
+"""Runs the invocations that a connection is given, each as a task."""
+
+from __future__ import annotations
+
+import asyncio
+import traceback
+from collections.abc import Awaitable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from _keel import encode
+
+from . import _protocol as p
+from ._actor import Hosted, TailCall, current_run, describe
+from ._errors import Crash, RemoteError, Retry, Terminal
+from ._protocol import Command, Text, decode
+
+if TYPE_CHECKING:
+    from ._link import LoopLink
+
+
+class Run:
+    """One invocation, as the origin of its method's commands."""
+
+    __slots__ = ("instance", "link", "number", "preempted", "task")
+
+    task: asyncio.Task[None]
+
+    def __init__(self, link: LoopLink, number: int) -> None:
+        self.link, self.number = link, number
+        self.instance: Hosted | None = None
+        self.preempted = False
+
+    def ask(self, command: Command) -> Awaitable[Text]:
+        return self.link.ask(command, self.number)
+
+    def effect(self, command: Command) -> None:
+        self.link.submit(command, 0, self.number)
+
+
+def _printable(text: str) -> str:
+    return text.encode(errors="backslashreplace").decode()
+
+
+def failure_of(error: BaseException, terminal: bool = False) -> Command:
+    if isinstance(error, RemoteError):
+        name, message = error.name, error.message
+    else:
+        name = type(error).__name__
+        try:
+            message = str(error)
+        except Exception:
+            message = "(its __str__ has failed)"
+    frames = error.__traceback__ and error.__traceback__.tb_next  # The first is the host's own.
+    stack = "".join(traceback.format_exception(type(error), error, frames))
+    terminal = terminal or isinstance(error, Terminal)
+    options = encode({"terminal": terminal, "retry": not terminal and isinstance(error, Retry)})
+    return p.FAIL, None, None, _printable(name), _printable(stack), _printable(message), options
+
+
+def ending_of(result: object) -> Command:
+    if isinstance(result, TailCall):
+        return result.command
+    try:
+        return p.RETURN, None, None, None, None, encode(result), None
+    except (TypeError, ValueError) as error:
+        refusal = TypeError if isinstance(error, TypeError) else ValueError
+        return failure_of(refusal(f"the method's result was refused: {error}"), terminal=True)
+
+
+class Host:
+    def __init__(self, classes: Sequence[type[Hosted]]) -> None:
+        self.types = [describe(cls) for cls in classes]
+        self._classes = list(classes)
+        self._instances: dict[int, Hosted] = {}  # A service's is under the complement of its type.
+        self._runs: dict[int, Run] = {}
+
+    def start(self, link: LoopLink, event: tuple[Any, ...]) -> None:
+        run = self._runs[event[1]] = Run(link, event[1])
+        run.task = link.loop.create_task(self._run(run, event))
+
+    def preempt(self, number: int) -> None:
+        if run := self._runs.get(number):
+            run.preempted = True
+            if run.instance is not None:  # A task that is cancelled before it starts never runs.
+                run.task.cancel()
+
+    def drop(self, instance: int) -> None:
+        self._instances.pop(instance, None)
+
+    def stop(self) -> None:
+        """The connection has ended, so what still runs here is retried elsewhere."""
+        for number in list(self._runs):
+            self.preempt(number)
+        self._instances.clear()
+
+    def _make_instance(self, key: int, type: int, id: Text) -> Hosted:
+        cls = self._classes[type]
+        instance = cls.__new__(cls)
+        if not cls._service:
+            instance.id = id or ""  # type: ignore[attr-defined]
+        cls.__init__(instance)
+        self._instances[key] = instance
+        return instance
+
+    async def _run(self, run: Run, event: tuple[Any, ...]) -> None:
+        kind, number, arguments, key, type, method, id, keywords = event
+        key = key or ~type
+        current_run.set(run)
+        try:
+            if run.preempted:
+                raise asyncio.CancelledError
+            instance = self._instances.get(key)
+            if instance is None:
+                instance = self._make_instance(key, type, id)
+            run.instance = instance
+            if kind == p.INVOKE:
+                function = getattr(instance.__class__, self.types[type]["methods"][method])
+                named = decode(keywords) if keywords else {}
+                ending = ending_of(await function(instance, *decode(arguments), **named))
+            else:
+                hook = getattr(instance, "activate" if kind == p.ACTIVATE else "deactivate")
+                if (waiting := hook()) is not None:
+                    await waiting
+                ending = ending_of(None)
+        except (KeyboardInterrupt, SystemExit):
+            run.link.abort()  # The process is ending, which is no failure of the method.
+            raise
+        except Crash:
+            ending = ending_of(None)
+        except BaseException as error:
+            ending = failure_of(error)
+        finally:
+            del self._runs[number]
+            run.instance = None
+        run.link.end_invocation(number, ending)
