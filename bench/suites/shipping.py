@@ -13,7 +13,7 @@ from pathlib import Path
 
 from common import rigs
 from common.rows import Rows, format_table, progress
-from harness import Cluster, Sandbox, free_port
+from harness import Cluster, Sandbox
 from shipping.driver.campaign import Campaign, Plan
 from shipping.driver.deployment import Deployment, Settings
 from shipping.driver.faults import KINDS
@@ -82,12 +82,6 @@ def add_options(parser: ArgumentParser) -> None:
         20_000,
     )
     parser.add_argument(
-        "--store",
-        choices=("log", "redis"),
-        default="log",
-        help="for the state; starts its own Redis",
-    )
-    parser.add_argument(
         "--out",
         type=Path,
         metavar="DIR",
@@ -95,19 +89,11 @@ def add_options(parser: ArgumentParser) -> None:
     )
 
 
-def start_redis(sandbox: Sandbox) -> dict[str, str]:
-    port = free_port()
-    server = sandbox.start("redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "")
-    server.expect("Ready to accept connections")
-    return {"KEEL_STORE": "redis-disposable", "REDIS_HOST": "127.0.0.1", "REDIS_PORT": str(port)}
-
-
 def deploy(sandbox: Sandbox, options: Namespace, hosts: int) -> Deployment:
     timeout = [] if options.serve else ["--member-timeout", f"{options.member_timeout_ms}ms"]
     cluster = Cluster(sandbox, flags=timeout).start()
-    env = start_redis(sandbox) if options.store == "redis" else {}
     settings = Settings(options.fleet, options.divisor, options.order_timeout_ms)
-    return Deployment(cluster, settings, options.seed, hosts, env)
+    return Deployment(cluster, settings, options.seed, hosts)
 
 
 def serve(sandbox: Sandbox, options: Namespace) -> None:

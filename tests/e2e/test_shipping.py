@@ -7,8 +7,7 @@ import xml.etree.ElementTree as ElementTree
 
 import pytest
 
-from harness import ROOT, Cluster, Sandbox
-from redis_server import Redis
+from harness import ROOT, Cluster, Sandbox, wait_for
 from shipping.driver.campaign import Campaign, Plan
 from shipping.driver.checker import ranges, under, violations
 from shipping.driver.deployment import Deployment, Settings
@@ -23,8 +22,8 @@ VOYAGE, ORIGIN, DESTINATION, SAIL, DAYS = "Fulmar-4", "Busan", "Los Angeles", 4,
 class Manual:
     """The application with its simulators idle, so that a test makes everything happen."""
 
-    def __init__(self, cluster, settings=TINY, env=None):
-        self.deployment = Deployment(cluster, settings, hosts=1, env=env)
+    def __init__(self, cluster, settings=TINY):
+        self.deployment = Deployment(cluster, settings, hosts=1)
         self.host = self.deployment.hosts[0]
         self.simulators = self.deployment.simulators
         self.simulators.knobs(fill_percent=0, anomaly_rate=0)
@@ -62,6 +61,15 @@ class Manual:
         self.host.servers.pop(role).stop()
         del self.host.members[role]
 
+    def start(self, role):
+        self.host.servers[role] = self.deployment.launch(role, "server", role)
+
+    def await_requests(self, method, count):
+        def methods():
+            return [row["method"] for row in self.deployment.listing("requests", "list")]
+
+        wait_for(lambda: methods().count(method) == count, f"{count} requests for {method}")
+
 
 def ids(text):
     return [number for first, end in ranges(text) for number in range(first, end)]
@@ -72,15 +80,11 @@ def app(single):
     return Manual(single)
 
 
-@pytest.mark.parametrize("store", ["log", "redis"])
-def test_an_order_is_booked_shipped_and_delivered(single, store):
-    redis = Redis(single.sandbox).start() if store == "redis" else None
-    app = Manual(single, env=redis and redis.env)
+def test_an_order_is_booked_shipped_and_delivered(app):
     order = app.simulators.outcome(app.simulators.submit(VOYAGE, quantity=2001))
     app.check()
     cargo = app.cargo(order)
     assert order.booked and len(cargo) == 3
-    assert not redis or redis("DBSIZE") > 0
 
     app.advance_to(SAIL + 1)
     app.check()
@@ -128,12 +132,29 @@ def test_bad_requests_are_refused(app):
 
 
 def test_racing_orders_do_not_overbook(app):
-    """They queue up, and all pass step 5 before any comes back. So step 8 must refuse."""
+    """They queue up, and all pass step 4 before any comes back. So step 6 must refuse."""
     app.stop("actors")
     orders = [app.simulators.submit(VOYAGE, 4000) for _ in range(5)]
-    app.simulators.wait(lambda: all(order.ids for order in orders), "all to be accepted")
+    app.await_requests("create", 5)
+    app.stop("singletons")  # Which the voyage needs for its activation.
+    app.start("actors")
+    app.await_requests("reserve", 5)
     app.host.start()
     assert sum(app.simulators.outcome(order).booked for order in orders) == 2
+    app.check()
+
+
+def test_a_booking_survives_a_crash_around_its_reentrant_call(app):
+    """With no WebAPI the call waits in step 3a, while step 2 has committed nothing."""
+    app.stop("actors")
+    order = app.simulators.submit(VOYAGE, 2000)
+    app.await_requests("create", 1)
+    app.stop("webapi")
+    app.start("actors")
+    app.await_requests("notify", 1)
+    app.deployment.bury(app.host.servers.pop("actors"))
+    app.host.start()
+    assert app.simulators.outcome(order).booked
     app.check()
 
 
@@ -335,7 +356,7 @@ def test_a_short_campaign(sandbox):
     small = ("--faults", "mixed", "--fleet", 4, "--divisor", 100, "--member-timeout-ms", 2000)
     # The freeze among these lasts long enough for orders to be rolled back.
     bench(sandbox, *small, "--count", 10, "--order-timeout-ms", 1500)
-    bench(sandbox, *small, "--count", 3, "--log-faults", "--store", "redis")
+    bench(sandbox, *small, "--count", 3, "--log-faults")
 
     out = sandbox.directory / "out"
     rows = json.loads(bench(sandbox, "--sum", *out.glob("*.json")).stdout)

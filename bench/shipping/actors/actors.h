@@ -4,7 +4,7 @@
  *     correlation, customer, product, quantity, voyage, reply    from the client
  *     origin, timeout_ms                                         from the WebAPI
  *     id                                                         from step 1
- *     containers                                                 from step 6
+ *     containers                                                 from step 5
  *     reason                                                     from the step that refuses it */
 #ifndef SHIPPING_ACTORS_H
 #define SHIPPING_ACTORS_H
@@ -19,6 +19,14 @@ extern const struct behaviour web_api_behaviour;
 static inline json_int_t containers_needed(const json_t *order)
 {
     return (number_of(order, "quantity") + UNITS_PER_CONTAINER - 1) / UNITS_PER_CONTAINER;
+}
+
+/* What the client hears. */
+static inline json_t *notice_of(struct step *step, const json_t *order, const char *outcome)
+{
+    return make(step, "{s:s, s:s, s:s, s:s, s:O*}", "correlation", text_of(order, "correlation"),
+                "id", text_of(order, "id"), "reply", text_of(order, "reply"), "outcome", outcome,
+                "reason", field(order, "reason"));
 }
 
 #endif

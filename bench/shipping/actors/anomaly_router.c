@@ -5,13 +5,10 @@
 
 static void place(struct step *step)
 {
-    if (json_object_size(step->entries))
-        return;
     const char *port;
     json_t *set;
     json_object_foreach(step->argument, port, set)
         change(step, NULL, key_of(step, "Depot", port), set);
-    write_changes(step);
 }
 
 static void store(struct step *step, const char *holder, json_t *set)
@@ -19,14 +16,12 @@ static void store(struct step *step, const char *holder, json_t *set)
     change(step, NULL, holder, containers_count(set) ? set : NULL);
 }
 
-/* Doing this twice in a row is the same as doing it once, so it needs no second step. */
 static void move(struct step *step)
 {
     const char *from = text_of(step->argument, "from"), *to = text_of(step->argument, "to");
     const json_t *moved = field(step->argument, "containers");
     store(step, from, containers_minus(step, entry(step, from), moved));
     store(step, to, containers_plus(step, entry(step, to), moved));
-    write_changes(step);
 }
 
 /* One that comes back, with `not_at`, goes on only if its container has been loaded or unloaded. */
@@ -46,6 +41,7 @@ static void anomaly(struct step *step)
 
 const struct behaviour anomaly_router_behaviour = {
     .name = "AnomalyRouter",
+    .pipelined = true,
     .handlers =
         (const struct handler[]){
             {"place", place},

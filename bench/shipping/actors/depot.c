@@ -31,21 +31,20 @@ static void activate(struct step *step)
     change(step, NULL, "stock",
            make(step, "{s:I, s:i, s:O, s:i, s:{}}", "size", containers_count(initial), "today", 0,
                 "free", initial, "allocated", 0, "repairs"));
-    write_changes(step);
 }
 
-/* State takes no lock, so the manager's copy costs no message. */
-static void copy_counts(struct step *step)
+static void store_stock(struct step *step, const json_t *stock)
 {
-    const json_t *stock = entry(step, "stock");
+    change(step, NULL, "stock", stock);
     json_int_t repairs = 0;
     const char *day;
     json_t *set;
     json_object_foreach(field(stock, "repairs"), day, set)
         repairs += containers_count(set);
-    write_to(step, DEPOT_MANAGER, "counts", step->id,
-             make(step, "{s:I, s:I, s:I}", "free", containers_count(field(stock, "free")), "booked",
-                  number_of(stock, "allocated"), "maintenance", repairs));
+    tell(step, DEPOT_MANAGER, "count",
+         make(step, "{s:s, s:{s:I, s:I, s:I}}", "port", step->id, "counts", "free",
+              containers_count(field(stock, "free")), "booked", number_of(stock, "allocated"),
+              "maintenance", repairs));
 }
 
 /* Moves free containers that broke on `day` into maintenance, unless that would be over by now. */
@@ -72,54 +71,28 @@ static void new_day(struct step *step)
             json_object_del(field(stock, "repairs"), release);
         }
     }
-    change(step, NULL, "stock", stock);
-    write_changes(step);
+    store_stock(step, stock);
 }
 
 /* ---- Booking ---- */
 
-static void answer(struct step *step, const json_t *order)
-{
-    tail_call(step, VOYAGE(text_of(order, "voyage")), "allocated", order);
-}
-
-/* 6. A retry picks other containers, which is harmless while nothing is written. */
+/* 5 */
 static void allocate(struct step *step)
 {
     json_t *order = step->argument, *stock = stock_of(step);
-    const json_t *held = held_for(step, text_of(order, "id"));
     const json_int_t needed = containers_needed(order);
-    if (held) {
-        json_object_set(order, "containers", field(held, "containers"));
-        answer(step, order);
-    } else if (needed > containers_count(field(stock, "free"))) {
-        continue_with(step, "out_of_stock", order);
+    if (needed > containers_count(field(stock, "free"))) {
+        set_text(order, "reason", "the port has too few containers");
     } else {
         json_t *picked = containers_pick(step, field(stock, "free"), needed);
         json_object_set(order, "containers", picked);
         containers_remove(step, stock, "free", picked);
         add_number(stock, "allocated", needed);
-        continue_with(step, "store_allocation",
-                      make(step, "{s:O, s:O}", "order", order, "stock", stock));
+        store_stock(step, stock);
+        change(step, NULL, key_of(step, HELD, text_of(order, "id")),
+               make(step, "{s:O, s:O}", "voyage", field(order, "voyage"), "containers", picked));
     }
-}
-
-/* 7. Everything comes from the argument: this may be another process than that of step 6. */
-static void store_allocation(struct step *step)
-{
-    const json_t *order = field(step->argument, "order");
-    change(step, NULL, "stock", field(step->argument, "stock"));
-    change(step, NULL, key_of(step, HELD, text_of(order, "id")),
-           make(step, "{s:O, s:O}", "voyage", field(order, "voyage"), "containers",
-                field(order, "containers")));
-    write_changes(step);
-    answer(step, order);
-}
-
-static void out_of_stock(struct step *step)
-{
-    set_text(step->argument, "reason", "the port has too few containers");
-    answer(step, step->argument);
+    tail_call(step, VOYAGE(text_of(order, "voyage")), "allocated", order);
 }
 
 /* Takes an order's containers off the books, and returns them. */
@@ -139,21 +112,19 @@ static void release(struct step *step)
     json_t *stock = stock_of(step);
     containers_add(step, stock, "free", take_held(step, stock, order));
     start_repair(step, stock, field(step->argument, "spoilt"), number_of(stock, "today"));
-    change(step, NULL, "stock", stock);
-    commit(step, NULL);
+    store_stock(step, stock);
 }
 
 /* ---- Ships ---- */
 
-static void plan_move(struct step *step, const char *event, const char *from, const char *to,
-                      json_t *containers)
+static void announce_move(struct step *step, const char *event, const char *from, const char *to,
+                          json_t *containers)
 {
-    plan_tell_once(step, ANOMALY_ROUTER, "move",
-                   make(step, "{s:s, s:s, s:O}", "from", from, "to", to, "containers", containers));
-    plan_tell_once(step, SIMULATORS, "record",
-                   make(step, "{s:s, s:s, s:s, s:O}", "event", event, "voyage",
-                        text_of(step->argument, "voyage"), "port", step->id, "containers",
-                        containers));
+    tell(step, ANOMALY_ROUTER, "move",
+         make(step, "{s:s, s:s, s:O}", "from", from, "to", to, "containers", containers));
+    tell(step, SIMULATORS, "record",
+         make(step, "{s:s, s:s, s:s, s:O}", "event", event, "voyage",
+              text_of(step->argument, "voyage"), "port", step->id, "containers", containers));
 }
 
 /* Hands over what the manifest lists. Bookings that are still on their way get refused, and give
@@ -177,11 +148,10 @@ static void load(struct step *step)
     json_array_append(sets, empties);
 
     /* The router hears first, so that the move to the ship comes before the move off it. */
-    change(step, NULL, "stock", stock);
-    plan_move(step, "loaded", key_of(step, "Depot", step->id), key_of(step, "Voyage", voyage),
-              containers_merge(step, sets));
-    plan_tell_once(step, VOYAGE(voyage), "loaded", empties);
-    commit(step, NULL);
+    store_stock(step, stock);
+    announce_move(step, "loaded", key_of(step, "Depot", step->id), key_of(step, "Voyage", voyage),
+                  containers_merge(step, sets));
+    tell(step, VOYAGE(voyage), "loaded", empties);
 }
 
 static void unload(struct step *step)
@@ -189,10 +159,9 @@ static void unload(struct step *step)
     json_t *stock = stock_of(step), *containers = field(step->argument, "containers");
     containers_add(step, stock, "free", containers);
     start_repair(step, stock, field(step->argument, "spoilt"), number_of(step->argument, "day"));
-    change(step, NULL, "stock", stock);
-    plan_move(step, "unloaded", key_of(step, "Voyage", text_of(step->argument, "voyage")),
-              key_of(step, "Depot", step->id), containers);
-    commit(step, NULL);
+    store_stock(step, stock);
+    announce_move(step, "unloaded", key_of(step, "Voyage", text_of(step->argument, "voyage")),
+                  key_of(step, "Depot", step->id), containers);
 }
 
 /* ---- Anomalies ---- */
@@ -204,8 +173,7 @@ static void anomaly(struct step *step)
     if (containers_have(field(stock, "free"), container)) {
         start_repair(step, stock, containers_range(step, container, 1),
                      number_of(step->argument, "day"));
-        change(step, NULL, "stock", stock);
-        commit(step, NULL);
+        store_stock(step, stock);
         return;
     }
     const char *key;
@@ -242,20 +210,18 @@ static void replace(struct step *step)
     containers_add(step, stock, "free", broken);
     start_repair(step, stock, broken,
                  number_of(call(step, SCHEDULE_MANAGER, "date", NULL), "today"));
-    change(step, NULL, "stock", stock);
+    store_stock(step, stock);
     change(step, NULL, key_of(step, HELD, order), held);
-    commit(step, field(held, "containers"));
+    reply(step, field(held, "containers"));
 }
 
 const struct behaviour depot_behaviour = {
     .name = "Depot",
+    .pipelined = true,
     .activate = activate,
-    .written = copy_counts,
     .handlers =
         (const struct handler[]){
             {"allocate", allocate},
-            {"store_allocation", store_allocation},
-            {"out_of_stock", out_of_stock},
             {"release", release},
             {"load", load},
             {"unload", unload},

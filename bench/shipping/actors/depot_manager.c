@@ -2,12 +2,11 @@
  *
  *     depots        by port: the set that it starts with
  *     totals        total, free, booked, maintenance, and the rest, which is in transit
- *     map counts    by port; each depot writes its own */
+ *     map counts    by port: what each depot has last reported */
 #include "bench/shipping/actors/actors.h"
 
 enum { TOTAL_PERIOD_MS = 1000, SHIPLOADS_PER_PORT = 2 };
 
-/* The write comes last, because it turns a retry away. */
 static void activate(struct step *step)
 {
     if (entry(step, "depots"))
@@ -22,14 +21,14 @@ static void activate(struct step *step)
         const char *port = json_string_value(json_array_get(field(route, "ports"), i % 2));
         const json_int_t size = SHIPLOADS_PER_PORT * number_of(route, "capacity");
         json_object_set(depots, port, containers_range(step, dealt, size));
-        change(step, "counts", port, make(step, "{s:I}", "free", size));
+        change(step, "counts", port,
+               make(step, "{s:I, s:i, s:i}", "free", size, "booked", 0, "maintenance", 0));
         dealt += size;
     }
     tell(step, ANOMALY_ROUTER, "place", depots);
     remind(step, "total", "total", NULL, TOTAL_PERIOD_MS);
     change(step, NULL, "depots", depots);
     change(step, NULL, "totals", make(step, "{s:I, s:I}", "total", dealt, "free", dealt));
-    write_changes(step);
 }
 
 static void initial_stock(struct step *step)
@@ -43,6 +42,11 @@ static void new_day(struct step *step)
     json_t *set;
     json_object_foreach(entry(step, "depots"), port, set)
         tell(step, DEPOT(port), "new_day", step->argument);
+}
+
+static void count(struct step *step)
+{
+    change(step, "counts", text_of(step->argument, "port"), field(step->argument, "counts"));
 }
 
 static void total(struct step *step)
@@ -60,7 +64,6 @@ static void total(struct step *step)
     }
     if (!json_equal(totals, entry(step, "totals")))
         change(step, NULL, "totals", totals);
-    write_changes(step);
 }
 
 static void summary(struct step *step)
@@ -70,11 +73,13 @@ static void summary(struct step *step)
 
 const struct behaviour depot_manager_behaviour = {
     .name = "DepotManager",
+    .pipelined = true,
     .activate = activate,
     .handlers =
         (const struct handler[]){
             {"initial_stock", initial_stock},
             {"new_day", new_day},
+            {"count", count},
             {"total", total},
             {"summary", summary},
             {0},

@@ -2,7 +2,7 @@
  *
  *     order    the order, with `status`: pending, booked or in transit
  *
- * Step 4 is the first message that it gets. So whatever finds no entry is late, and stores none. */
+ * Step 2 is the first message that it gets. So whatever finds no entry is late, and stores none. */
 #include "bench/shipping/actors/actors.h"
 
 static void store(struct step *step, const json_t *order, const char *status)
@@ -11,34 +11,34 @@ static void store(struct step *step, const json_t *order, const char *status)
     set_text(stored, "status", status);
     json_object_del(stored, "containers"); /* The voyage's to know: it may replace some. */
     change(step, NULL, "order", stored);
-    write_changes(step);
 }
 
 static void forget(struct step *step)
 {
     change(step, NULL, "order", NULL);
-    write_changes(step);
     if (step->status == 0)
         check(step, keel_delete(step->self, keel_self(step->self)));
 }
 
-/* 4 */
+/* 2 */
 static void create(struct step *step)
 {
     store(step, step->argument, "pending");
+    call(step, ORDER(step->id), "accept", step->argument);
     tail_call(step, VOYAGE(text_of(step->argument, "voyage")), "reserve", step->argument);
 }
 
-/* 13. The test is apart from the write, which would make a retry fail it and end the chain. */
-static void decided(struct step *step)
+/* 3. It re-enters step 2, whose changes a crash would take away, so it relies on its argument. */
+static void accept_order(struct step *step)
 {
-    if (field_is(entry(step, "order"), "status", "pending"))
-        continue_with(step, "store_decision", step->argument);
+    tail_call(step, WEB_API, "notify", notice_of(step, step->argument, "accepted"));
 }
 
-/* 14 */
-static void store_decision(struct step *step)
+/* 8 */
+static void decided(struct step *step)
 {
+    if (!field_is(entry(step, "order"), "status", "pending"))
+        return;
     if (field(step->argument, "reason"))
         forget(step);
     else
@@ -66,8 +66,8 @@ const struct behaviour order_behaviour = {
     .handlers =
         (const struct handler[]){
             {"create", create},
+            {"accept", accept_order},
             {"decided", decided},
-            {"store_decision", store_decision},
             {"departed", departed},
             {"delivered", forget},
             {"cancelled", forget},

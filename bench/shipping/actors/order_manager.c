@@ -2,7 +2,7 @@
  *
  *     counts         of live orders that are booked, in transit and spoilt
  *     map orders     by id: each live order, with status and spoilt
- *     map tickets    by correlation id, for good: the id, the request that drew it, the outcome
+ *     map tickets    by correlation id, for good: the latest notice
  *
  * A pending order has a reminder too. Activation loads only the counts. */
 #include "bench/shipping/actors/actors.h"
@@ -27,15 +27,7 @@ static void note_latest(struct step *step, const char *kind, json_t *order)
     json_array_remove(latest, LATEST_MAX);
 }
 
-/* What the client hears, and the ticket keeps. */
-static json_t *notice_of(struct step *step, const json_t *order, const char *outcome)
-{
-    return make(step, "{s:s, s:s, s:s, s:s, s:O*}", "correlation", text_of(order, "correlation"),
-                "id", text_of(order, "id"), "reply", text_of(order, "reply"), "outcome", outcome,
-                "reason", field(order, "reason"));
-}
-
-/* Notes the end of a booking, and returns the notice of it. */
+/* Stores the end of a booking, and returns the notice of it. */
 static json_t *settle(struct step *step, json_t *order)
 {
     const bool failed = field(order, "reason");
@@ -48,47 +40,23 @@ static json_t *settle(struct step *step, json_t *order)
 
 /* ---- Booking ---- */
 
-/* 1. Both a retry and a resubmission come here again. The request's id tells them apart. */
+/* 1. A resubmission only hears the latest notice again. */
 static void book(struct step *step)
 {
-    const char *correlation = text_of(step->argument, "correlation");
-    const json_int_t request = (json_int_t)keel_request_id(step->self);
-    json_t *ticket = fetch(step, "tickets", correlation);
-    if (ticket && number_of(ticket, "request") != request) {
+    json_t *order = step->argument;
+    const char *correlation = text_of(order, "correlation");
+    const json_t *ticket = fetch(step, "tickets", correlation);
+    if (ticket) {
         tail_call(step, WEB_API, "notify", ticket);
         return;
     }
-
-    /* A retry starts only when the earlier attempt's call has ended. So either the reminder has the
-     * id that the client was given, or the client was given none. */
-    json_t *order = reminder_argument(step, correlation);
-    if (!order) {
-        order = step->argument;
-        json_object_set(order, "id", random_name(step));
-        call(step, ORDER_MANAGER, "watch", order);
-    }
-    ticket = notice_of(step, order, "accepted");
-    set_number(ticket, "request", request);
+    json_object_set(order, "id", random_name(step));
     set_text(order, "status", "pending");
-    change(step, "tickets", correlation, ticket);
+    change(step, "tickets", correlation, notice_of(step, order, "accepted"));
     change(step, "orders", text_of(order, "id"), order);
-    write_changes(step);
-    tail_call(step, ORDER(text_of(order, "id")), "create", order);
-}
-
-/* 2. The reminder is periodic so that it keeps the id even after it has fired. */
-static void watch(struct step *step)
-{
-    const json_t *order = step->argument;
-    remind(step, text_of(order, "correlation"), "time_out", order,
+    remind(step, correlation, "time_out", field(order, "id"),
            (uint64_t)number_of(order, "timeout_ms"));
-    continue_with(step, "accept", order);
-}
-
-/* 3 */
-static void accept_order(struct step *step)
-{
-    tail_call(step, WEB_API, "notify", notice_of(step, step->argument, "accepted"));
+    tail_call(step, ORDER(text_of(order, "id")), "create", order);
 }
 
 /* The stored order, unless a timeout or its ship's departure has settled it. */
@@ -101,58 +69,49 @@ static json_t *take_pending(struct step *step, const char *id)
     return order;
 }
 
-/* 15 */
+/* 9 */
 static void decided(struct step *step)
 {
     json_t *order = take_pending(step, text_of(step->argument, "id")), *counts = counts_of(step);
     if (!order)
         return;
-    if (field(step->argument, "reason"))
+    if (field(step->argument, "reason")) {
         json_object_set(order, "reason", field(step->argument, "reason"));
-    else
+    } else {
         add_number(counts, "booked", 1);
-    continue_with(step, "store_decision",
-                  make(step, "{s:O, s:O}", "order", order, "counts", counts));
-}
-
-/* 16 */
-static void store_decision(struct step *step)
-{
-    json_t *order = field(step->argument, "order");
-    const json_t *notice = settle(step, order);
-    change(step, NULL, "counts", field(step->argument, "counts"));
-    write_changes(step);
-    if (!field(order, "reason"))
+        change(step, NULL, "counts", counts);
         note_latest(step, "booked", order);
-    tail_call(step, WEB_API, "notify", notice);
+    }
+    tail_call(step, WEB_API, "notify", settle(step, order));
 }
 
 static void time_out(struct step *step)
 {
-    json_t *order = take_pending(step, text_of(step->argument, "id")), *counts = counts_of(step);
+    json_t *order = take_pending(step, json_string_value(step->argument)),
+           *counts = counts_of(step);
     if (!order)
         return;
     set_text(order, "reason", "timed out");
     add_number(counts, "spoilt", -json_is_true(field(order, "spoilt")));
     change(step, NULL, "counts", counts);
-    plan_tell(step, VOYAGE(text_of(order, "voyage")), "roll_back", order);
-    commit_then(step, WEB_API, "notify", settle(step, order));
+    tell(step, VOYAGE(text_of(order, "voyage")), "roll_back", order);
+    tail_call(step, WEB_API, "notify", settle(step, order));
 }
 
 /* ---- Voyages ---- */
 
 static void departed(struct step *step)
 {
-    json_t *counts = counts_of(step);
-    for (size_t i = 0; i < json_array_size(step->argument); i++) {
-        const char *id = json_string_value(json_array_get(step->argument, i));
+    json_t *counts = counts_of(step), *batch = take_batch(step, step->argument);
+    for (size_t i = 0; i < json_array_size(batch); i++) {
+        const char *id = json_string_value(json_array_get(batch, i));
         json_t *order = fetch(step, "orders", id);
         if (!order)
             continue;
         if (field_is(order, "status", "pending")) {
-            /* The ship overtook step 15, which will find nothing to do. */
+            /* The ship overtook step 9, which will find nothing to do. */
             cancel_reminder(step, text_of(order, "correlation"));
-            plan_tell(step, WEB_API, "notify", settle(step, order));
+            tell(step, WEB_API, "notify", settle(step, order));
         } else {
             add_number(counts, "booked", -1);
         }
@@ -162,7 +121,8 @@ static void departed(struct step *step)
         note_latest(step, "in transit", order);
     }
     change(step, NULL, "counts", counts);
-    commit(step, NULL);
+    if (json_array_size(step->argument))
+        continue_with(step, "departed", step->argument);
 }
 
 static void delivered(struct step *step)
@@ -178,7 +138,6 @@ static void delivered(struct step *step)
         change(step, "orders", id, NULL);
     }
     change(step, NULL, "counts", counts);
-    commit(step, NULL);
 }
 
 static void spoilt(struct step *step)
@@ -192,7 +151,6 @@ static void spoilt(struct step *step)
     note_latest(step, "spoilt", order);
     change(step, "orders", id, order);
     change(step, NULL, "counts", counts);
-    commit(step, NULL);
 }
 
 static void summary(struct step *step)
@@ -202,13 +160,11 @@ static void summary(struct step *step)
 
 const struct behaviour order_manager_behaviour = {
     .name = "OrderManager",
+    .pipelined = true,
     .handlers =
         (const struct handler[]){
             {"book", book},
-            {"watch", watch},
-            {"accept", accept_order},
             {"decided", decided},
-            {"store_decision", store_decision},
             {"time_out", time_out},
             {"departed", departed},
             {"delivered", delivered},

@@ -107,11 +107,9 @@ static void found(struct step *step)
         change(step, NULL, "finished", make(step, "{}"));
     }
     remind(step, "total", "total", NULL, TOTAL_PERIOD_MS);
-    plan_tell(step, DEPOT_MANAGER, "new_day", make(step, "I", today(step)));
-    commit(step, NULL);
+    tell(step, DEPOT_MANAGER, "new_day", make(step, "I", today(step)));
 }
 
-/* Writing today + 1 here would skip a day whenever this is retried. */
 static void advance(struct step *step)
 {
     json_t *date = copy_of(step, entry(step, "date"));
@@ -119,8 +117,8 @@ static void advance(struct step *step)
     if (number_of(date, "horizon") - number_of(date, "today") < NOTICE_DAYS)
         add_number(date, "horizon", SCHEDULE_DAYS);
     change(step, NULL, "date", date);
-    plan_tell(step, DEPOT_MANAGER, "new_day", field(date, "today"));
-    commit(step, date);
+    tell(step, DEPOT_MANAGER, "new_day", field(date, "today"));
+    reply(step, date);
 }
 
 static void date(struct step *step)
@@ -130,7 +128,7 @@ static void date(struct step *step)
 
 /* ---- Reports ---- */
 
-/* 11. A voyage reports whole figures and in order, so a repeat changes nothing. */
+/* 7 */
 static void report(struct step *step)
 {
     struct crossing crossing;
@@ -150,7 +148,6 @@ static void report(struct step *step)
         set_number(counts, fleet[crossing.ship].name, crossing.number);
         change(step, NULL, "finished", counts);
     }
-    write_changes(step);
 }
 
 static void total(struct step *step)
@@ -162,7 +159,6 @@ static void total(struct step *step)
         spoilt += number_of(value, "spoilt_count");
     if (spoilt != json_integer_value(entry(step, "spoilt")))
         change(step, NULL, "spoilt", make(step, "I", spoilt));
-    write_changes(step);
 }
 
 /* ---- Questions ---- */
@@ -242,6 +238,7 @@ static void summary(struct step *step)
 
 const struct behaviour schedule_manager_behaviour = {
     .name = "ScheduleManager",
+    .pipelined = true,
     .handlers =
         (const struct handler[]){
             {"found", found},

@@ -5,7 +5,7 @@
 #include <stdio.h>
 #include <sys/random.h>
 
-enum { STORE_RETRY_MS = 50 };
+enum { BATCH_MAX = 256 };
 
 struct instance {
     json_t *entries, *memory;
@@ -40,6 +40,16 @@ json_t *copy_of(struct step *step, const json_t *value)
 const char *key_of(struct step *step, const char *kind, const char *id)
 {
     return json_string_value(keep(step, allocated(json_sprintf("%s/%s", kind, id))));
+}
+
+json_t *take_batch(struct step *step, json_t *array)
+{
+    json_t *batch = make(step, "[]"), *rest = make(step, "[]");
+    for (size_t i = 0; i < json_array_size(array); i++)
+        json_array_append(i < BATCH_MAX ? batch : rest, json_array_get(array, i));
+    json_array_clear(array);
+    json_array_extend(array, rest);
+    return batch;
 }
 
 uint64_t random_bits(void)
@@ -116,7 +126,7 @@ void refuse(struct step *step, const char *format, ...)
     vsnprintf(message, sizeof message, format, values);
     va_end(values);
     step->refused = true;
-    check(step, keel_fail(step->self, "%s", message));
+    check(step, keel_fail_terminal(step->self, "%s", message));
 }
 
 void remind(struct step *step, const char *name, const char *method, const json_t *argument,
@@ -136,35 +146,11 @@ void remind(struct step *step, const char *name, const char *method, const json_
 
 void cancel_reminder(struct step *step, const char *name)
 {
-    if (step->status)
-        return;
-    const int status = keel_reminder_cancel(step->self, keel_self(step->self), name);
-    check(step, status == -ENOENT ? 0 : status); /* An earlier attempt may have done it. */
-}
-
-static int take_argument(void *context, const struct keel_reminder *reminder)
-{
-    *(json_t **)context = decode(reminder->argument);
-    return 0;
-}
-
-json_t *reminder_argument(struct step *step, const char *name)
-{
-    json_t *argument = NULL;
     if (step->status == 0)
-        check(step, keel_reminder_scan(step->self, keel_self(step->self), name, take_argument,
-                                       &argument));
-    return keep(step, argument);
+        check(step, keel_reminder_cancel(step->self, keel_self(step->self), name));
 }
 
 /* ---- State ---- */
-
-/* A method that fails is not retried, so a step outwaits a store that is in trouble. */
-static bool try_again(struct step *step, int status)
-{
-    check(step, status == -EIO ? keel_sleep(step->self, STORE_RETRY_MS) : status);
-    return status == -EIO && step->status == 0;
-}
 
 json_t *entry(const struct step *step, const char *key)
 {
@@ -173,14 +159,11 @@ json_t *entry(const struct step *step, const char *key)
 
 json_t *fetch(struct step *step, const char *map, const char *key)
 {
+    if (step->status)
+        return NULL;
     struct keel_bytes value;
-    int status;
-    do {
-        if (step->status)
-            return NULL;
-        status = keel_state_get(step->self, keel_self(step->self), map, key, &value);
-    } while (status != -ENOENT && try_again(step, status));
-    return status == 0 ? keep(step, decode(value)) : NULL;
+    const int status = keel_state_get(step->self, keel_self(step->self), map, key, &value);
+    return status != -ENOENT && check(step, status) ? keep(step, decode(value)) : NULL;
 }
 
 static int take_entry(void *object, const char *key, struct keel_bytes value)
@@ -192,120 +175,25 @@ static int take_entry(void *object, const char *key, struct keel_bytes value)
 json_t *fetch_map(struct step *step, const char *map)
 {
     json_t *object = make(step, "{}");
-    while (step->status == 0 && try_again(step, keel_state_scan(step->self, keel_self(step->self),
-                                                                map, NULL, take_entry, object)))
-        json_object_clear(object);
+    if (step->status == 0)
+        check(step,
+              keel_state_scan(step->self, keel_self(step->self), map, NULL, take_entry, object));
     return object;
 }
 
-static void update(struct step *step, struct keel_ref actor, const struct keel_change *changes,
-                   size_t count)
+void change(struct step *step, const char *map, const char *key, const json_t *value)
 {
-    while (step->status == 0 &&
-           try_again(step, keel_state_update(step->self, actor, changes, count, KEEL_NO_WAIT)))
-        ;
-}
-
-void change(struct step *step, const char *map, const char *key, json_t *value)
-{
-    json_array_append(step->changes,
-                      make(step, "{s:s*, s:s, s:O*}", "map", map, "key", key, "value", value));
-}
-
-void write_changes(struct step *step)
-{
-    const size_t count = json_array_size(step->changes);
-    if (count == 0 || step->status)
+    if (step->status)
         return;
-    struct keel_change *changes = allocated(calloc(count, sizeof *changes));
-    for (size_t i = 0; i < count; i++) {
-        const json_t *noted = json_array_get(step->changes, i);
-        json_t *value = field(noted, "value");
-        const char *map = json_string_value(field(noted, "map")), *key = text_of(noted, "key");
-        changes[i] = (struct keel_change){value ? KEEL_SET : KEEL_REMOVE, map, key,
-                                          value ? encoded(step, value) : KEEL_NOTHING};
-        if (!map && value)
-            json_object_set_new(step->entries, key, json_deep_copy(value));
-        else if (!map)
-            json_object_del(step->entries, key);
-    }
-    update(step, keel_self(step->self), changes, count);
-    free(changes);
-    json_array_clear(step->changes);
-
-    const struct behaviour *behaviour = keel_context(step->self);
-    if (behaviour->written)
-        behaviour->written(step);
-}
-
-void write_to(struct step *step, struct keel_ref actor, const char *map, const char *key,
-              const json_t *value)
-{
-    update(step, actor, &(struct keel_change){KEEL_SET, map, key, encoded(step, value)}, 1);
-}
-
-/* ---- Decide, then write ---- */
-
-static json_t *message_of(struct step *step, struct keel_ref target, const char *method,
-                          json_t *argument)
-{
-    return make(step, "{s:s, s:s*, s:s, s:O*}", "type", target.type, "id", target.id, "method",
-                method, "argument", argument);
-}
-
-static struct keel_ref target_of(const json_t *message)
-{
-    return (struct keel_ref){text_of(message, "type"), json_string_value(field(message, "id"))};
-}
-
-void plan_tell(struct step *step, struct keel_ref target, const char *method, json_t *argument)
-{
-    json_array_append(step->tells, message_of(step, target, method, argument));
-}
-
-void plan_tell_once(struct step *step, struct keel_ref target, const char *method, json_t *argument)
-{
-    json_t *message = message_of(step, target, method, argument);
-    json_object_set(message, "key", random_name(step));
-    json_array_append(step->tells, message);
-}
-
-static void commit_plan(struct step *step, const char *ending, json_t *value)
-{
-    continue_with(step, "commit",
-                  make(step, "{s:O, s:O, s:O*}", "changes", step->changes, "tells", step->tells,
-                       ending, value));
-}
-
-void commit(struct step *step, json_t *result)
-{
-    commit_plan(step, "result", result);
-}
-
-void commit_then(struct step *step, struct keel_ref target, const char *method, json_t *argument)
-{
-    commit_plan(step, "then", message_of(step, target, method, argument));
-}
-
-static void carry_out_plan(struct step *step)
-{
-    json_array_extend(step->changes, field(step->argument, "changes"));
-    write_changes(step);
-
-    const json_t *tells = field(step->argument, "tells");
-    for (size_t i = 0; i < json_array_size(tells) && step->status == 0; i++) {
-        const json_t *message = json_array_get(tells, i);
-        const struct keel_call_options options = {
-            .size = sizeof options, .idempotency_key = json_string_value(field(message, "key"))};
-        check(step, keel_tell_with(step->self, target_of(message), text_of(message, "method"),
-                                   encoded(step, field(message, "argument")), &options));
-    }
-
-    const json_t *then = field(step->argument, "then");
-    if (then)
-        tail_call(step, target_of(then), text_of(then, "method"), field(then, "argument"));
+    const struct keel_change update = {value ? KEEL_SET : KEEL_REMOVE, map, key,
+                                       value ? encoded(step, value) : KEEL_NOTHING};
+    if (!check(step, keel_state_update(step->self, keel_self(step->self), &update, 1, 0)) || map)
+        return;
+    keep(step, json_incref(entry(step, key))); /* The method may still use the old value. */
+    if (value)
+        json_object_set_new(step->entries, key, json_deep_copy(value));
     else
-        reply(step, field(step->argument, "result"));
+        json_object_del(step->entries, key);
 }
 
 /* ---- Hosting ---- */
@@ -322,13 +210,13 @@ static int run_step(struct keel *self, void (*run)(struct step *step), struct ke
         .kept = allocated(json_array()),
     };
     step.argument = keep(&step, decode(argument));
-    step.changes = make(&step, "[]");
-    step.tells = make(&step, "[]");
     run(&step);
     json_decref(step.kept);
 
     /* Nobody waits for a tell, so its failure would go unseen. */
-    if (step.status && !step.refused && step.status != -ESTALE && step.status != -ESHUTDOWN)
+    const bool interrupted =
+        step.status == -ESTALE || step.status == -ESHUTDOWN || step.status == -ECANCELED;
+    if (step.status && !step.refused && !interrupted)
         fprintf(stderr, "shipping: a step of %s[%s] failed: %s\n", behaviour->name,
                 step.id ? step.id : "", keel_error());
     return step.status;
@@ -338,13 +226,11 @@ static int dispatch(struct keel *self, struct keel_bytes argument)
 {
     const struct behaviour *behaviour = keel_context(self);
     const char *name = keel_method_name(self);
-    if (!behaviour->service && strcmp(name, "commit") == 0)
-        return run_step(self, carry_out_plan, argument);
     for (const struct handler *handler = behaviour->handlers; handler->name; handler++) {
         if (strcmp(name, handler->name) == 0)
             return run_step(self, handler->run, argument);
     }
-    return keel_fail(self, "%s has no method \"%s\"", behaviour->name, name);
+    return keel_fail_terminal(self, "%s has no method \"%s\"", behaviour->name, name);
 }
 
 static void load(struct step *step)
@@ -377,6 +263,8 @@ struct keel_type type_of(const struct behaviour *behaviour)
         .methods = methods,
         .context = (void *)behaviour,
         .service = behaviour->service,
+        .atomic = true,
+        .pipelined = behaviour->pipelined,
     };
     if (!behaviour->service) {
         type.activate = activate;

@@ -1,4 +1,4 @@
-/* One run of a method: keel/actor.h with JSON for bytes.
+/* One run of a method, which is atomic: keel/actor.h with JSON for bytes.
  *
  * A step owns every value that these functions return, until it ends, and they only borrow what
  * they are given. Its first failure sticks: later functions do nothing, and the method fails. */
@@ -13,12 +13,12 @@ struct step {
     const char *id; /* The actor's. */
     json_t *argument;
 
-    /* The actor's plain entries, loaded at activation and kept up by write_changes(). What grows
+    /* The actor's plain entries, loaded at activation and kept up by change(). What grows
      * with the business goes in named maps instead, which are read an entry at a time. */
     json_t *entries;
     json_t *memory; /* Lasts as long as the instance, and is not stored. */
 
-    json_t *changes, *tells, *kept;
+    json_t *kept;
     int status;
     bool refused;
 };
@@ -33,8 +33,7 @@ struct behaviour {
     const char *name;
     const struct handler *handlers; /* Ends with a null name. */
     void (*activate)(struct step *step);
-    void (*written)(struct step *step); /* Runs after each write_changes(). */
-    bool service;
+    bool service, pipelined;
 };
 
 struct keel_type type_of(const struct behaviour *behaviour);
@@ -45,6 +44,10 @@ json_t *keep(struct step *step, json_t *value);           /* Takes the reference
 json_t *make(struct step *step, const char *format, ...); /* As json_pack(). */
 json_t *copy_of(struct step *step, const json_t *value);  /* To change without harm. */
 const char *key_of(struct step *step, const char *kind, const char *id); /* "kind/id" */
+
+/* A commit holds at most 1,024 tells and reminders. So a method that sends some for each element of
+ * an array takes a batch off its front, and leaves the rest to a tail call. */
+json_t *take_batch(struct step *step, json_t *array);
 
 /* Both differ from one attempt to the next. */
 uint64_t random_bits(void);
@@ -70,7 +73,6 @@ bool check(struct step *step, int status);
 void remind(struct step *step, const char *name, const char *method, const json_t *argument,
             uint64_t period_ms);
 void cancel_reminder(struct step *step, const char *name);
-json_t *reminder_argument(struct step *step, const char *name); /* Null: no such reminder. */
 
 /* ---- State ---- */
 
@@ -78,31 +80,7 @@ json_t *entry(const struct step *step, const char *key); /* Not to be changed. N
 json_t *fetch(struct step *step, const char *map, const char *key);
 json_t *fetch_map(struct step *step, const char *map);
 
-/* Notes a change of the actor's state. A null `map` is the plain entries; a null `value` removes.
- */
-void change(struct step *step, const char *map, const char *key, json_t *value);
-
-/* Makes the noted changes, all or none. A retry makes them again, so they must be right whether or
- * not the state has them already. Changes that were computed from the state seldom are: commit()
- * those. */
-void write_changes(struct step *step);
-
-/* Overwrites an entry in a named map of any actor. */
-void write_to(struct step *step, struct keel_ref actor, const char *map, const char *key,
-              const json_t *value);
-
-/* ---- Decide, then write ---- */
-
-/* Note a tell for commit(). A retry may repeat the first kind, and never the second. */
-void plan_tell(struct step *step, struct keel_ref target, const char *method, json_t *argument);
-void plan_tell_once(struct step *step, struct keel_ref target, const char *method,
-                    json_t *argument);
-
-/* Ends the step with a tail call to the same actor, which makes the noted changes and then the
- * noted tells, in order. A failure before the tail call repeats a decision that had no effect; one
- * after it repeats the writing of the same values. Then the actor returns `result`, or makes a
- * further tail call. */
-void commit(struct step *step, json_t *result);
-void commit_then(struct step *step, struct keel_ref target, const char *method, json_t *argument);
+/* A null `map` is the plain entries; a null `value` removes. */
+void change(struct step *step, const char *map, const char *key, const json_t *value);
 
 #endif

@@ -41,18 +41,14 @@ static void activate(struct step *step)
         refuse(step, "the schedule has no such voyage");
 }
 
-static json_t *report_of(struct step *step, const json_t *voyage)
-{
-    return make(step, "{s:s, s:s, s:I, s:I, s:I, s:I}", "id", step->id, "status",
-                text_of(voyage, "status"), "days_out", number_of(voyage, "days_out"), "orders",
-                number_of(voyage, "orders"), "free", number_of(voyage, "free"), "spoilt_count",
-                containers_count(field(voyage, "spoilt")));
-}
-
-static void plan_voyage(struct step *step, json_t *voyage)
+static void store_voyage(struct step *step, const json_t *voyage)
 {
     change(step, NULL, "voyage", voyage);
-    plan_tell(step, SCHEDULE_MANAGER, "report", report_of(step, voyage));
+    tell(step, SCHEDULE_MANAGER, "report",
+         make(step, "{s:s, s:s, s:I, s:I, s:I, s:I}", "id", step->id, "status",
+              text_of(voyage, "status"), "days_out", number_of(voyage, "days_out"), "orders",
+              number_of(voyage, "orders"), "free", number_of(voyage, "free"), "spoilt_count",
+              containers_count(field(voyage, "spoilt"))));
 }
 
 /* ---- Booking ---- */
@@ -70,7 +66,6 @@ static const char *objection(struct step *step, const json_t *order)
     return NULL;
 }
 
-/* 12 */
 static void answer(struct step *step)
 {
     tail_call(step, ORDER(text_of(step->argument, "id")), "decided", step->argument);
@@ -82,24 +77,22 @@ static void reject(struct step *step, const char *reason)
     answer(step);
 }
 
-/* 5 */
+/* 4 */
 static void reserve(struct step *step)
 {
     const json_t *order = step->argument;
     const char *reason = objection(step, order);
-    if (cargo_of(step, text_of(order, "id")))
-        answer(step);
-    else if (reason)
+    if (reason)
         reject(step, reason);
     else
         tail_call(step, DEPOT(text_of(order, "origin")), "allocate", order);
 }
 
-/* 8. The lock was free since step 5, so the ship may have filled up or sailed. */
+/* 6. The lock was free since step 4, so the ship may have filled up or sailed. */
 static void allocated_to(struct step *step)
 {
     json_t *order = step->argument;
-    if (field(order, "reason") || cargo_of(step, text_of(order, "id"))) {
+    if (field(order, "reason")) {
         answer(step);
         return;
     }
@@ -114,25 +107,9 @@ static void allocated_to(struct step *step)
     set_text(voyage, "status", "pending");
     add_number(voyage, "orders", 1);
     add_number(voyage, "free", -containers_needed(order));
-    continue_with(step, "store_booking",
-                  make(step, "{s:O, s:O}", "order", order, "voyage", voyage));
-}
-
-/* 9. The lock is held since step 8, so this cannot overwrite a departure. */
-static void store_booking(struct step *step)
-{
-    const json_t *order = field(step->argument, "order");
     change(step, NULL, key_of(step, MANIFEST, text_of(order, "id")), field(order, "containers"));
-    change(step, NULL, "voyage", field(step->argument, "voyage"));
-    write_changes(step);
-    continue_with(step, "report_booking", order);
-}
-
-/* 10 */
-static void report_booking(struct step *step)
-{
-    tell(step, SCHEDULE_MANAGER, "report", report_of(step, entry(step, "voyage")));
-    continue_with(step, "answer", step->argument);
+    store_voyage(step, voyage);
+    answer(step);
 }
 
 static void unbook(struct step *step, const char *order, json_t *cargo)
@@ -146,11 +123,11 @@ static void unbook(struct step *step, const char *order, json_t *cargo)
         json_t *spoilt = containers_shared(step, field(voyage, "spoilt"), cargo);
         containers_remove(step, voyage, "spoilt", spoilt);
         add_number(voyage, "free", containers_count(cargo));
-        plan_tell(step, DEPOT(text_of(voyage, "origin")), "release",
-                  make(step, "{s:s, s:O}", "order", order, "spoilt", spoilt));
+        tell(step, DEPOT(text_of(voyage, "origin")), "release",
+             make(step, "{s:s, s:O}", "order", order, "spoilt", spoilt));
     }
     change(step, NULL, key_of(step, MANIFEST, order), NULL);
-    plan_voyage(step, voyage);
+    store_voyage(step, voyage);
 }
 
 static void roll_back(struct step *step)
@@ -162,39 +139,57 @@ static void roll_back(struct step *step)
         if (cargo)
             unbook(step, order, cargo);
     }
-    plan_tell(step, ORDER(order), "cancelled", NULL);
-    commit(step, NULL);
+    tell(step, ORDER(order), "cancelled", NULL);
 }
 
 /* ---- Sailing ---- */
 
+static void tell_orders(struct step *step, const char *event, json_t *orders)
+{
+    const json_t *batch = take_batch(step, orders);
+    for (size_t i = 0; i < json_array_size(batch); i++)
+        tell(step, ORDER(json_string_value(json_array_get(batch, i))), event, NULL);
+    if (json_array_size(orders))
+        continue_with(step, "tell_more",
+                      make(step, "{s:s, s:O}", "event", event, "orders", orders));
+}
+
+static void tell_more(struct step *step)
+{
+    tell_orders(step, text_of(step->argument, "event"), field(step->argument, "orders"));
+}
+
 /* Tells each order of the manifest, the order manager and the log. Returns the orders' ids. */
-static json_t *plan_notices(struct step *step, const json_t *voyage, const char *event)
+static json_t *announce(struct step *step, const json_t *voyage, const char *event)
 {
     json_t *orders = make(step, "[]"), *cargo;
     const char *key;
     json_object_foreach(step->entries, key, cargo) {
-        if (!order_in(key))
-            continue;
-        json_array_append_new(orders, json_string(order_in(key)));
-        plan_tell(step, ORDER(order_in(key)), event, NULL);
+        if (order_in(key))
+            json_array_append_new(orders, json_string(order_in(key)));
     }
-    plan_tell_once(step, ORDER_MANAGER, event, orders);
-    plan_tell_once(step, SIMULATORS, "record",
-                   make(step, "{s:s, s:s, s:I, s:O}", "event", event, "voyage", step->id,
-                        "days_out", number_of(voyage, "days_out"), "orders", orders));
+    tell_orders(step, event, copy_of(step, orders));
+    tell(step, ORDER_MANAGER, event, orders);
+    tell(step, SIMULATORS, "record",
+         make(step, "{s:s, s:s, s:I, s:O}", "event", event, "voyage", step->id, "days_out",
+              number_of(voyage, "days_out"), "orders", orders));
     return orders;
 }
 
 static void depart(struct step *step, json_t *voyage)
 {
     set_text(voyage, "status", "departed");
-    plan_voyage(step, voyage);
-    json_t *orders = plan_notices(step, voyage, "departed");
-    plan_tell_once(step, DEPOT(text_of(voyage, "origin")), "load",
-                   make(step, "{s:s, s:O, s:I}", "voyage", step->id, "orders", orders, "room",
-                        number_of(voyage, "free")));
-    commit(step, NULL);
+    store_voyage(step, voyage);
+    json_t *orders = announce(step, voyage, "departed");
+    tell(step, DEPOT(text_of(voyage, "origin")), "load",
+         make(step, "{s:s, s:O, s:I}", "voyage", step->id, "orders", orders, "room",
+              number_of(voyage, "free")));
+}
+
+static void retire(struct step *step)
+{
+    if (step->status == 0)
+        check(step, keel_delete(step->self, keel_self(step->self)));
 }
 
 static void arrive(struct step *step, json_t *voyage)
@@ -205,21 +200,16 @@ static void arrive(struct step *step, json_t *voyage)
         if (order_in(key))
             json_array_append(sets, cargo);
     }
-    plan_tell_once(step, DEPOT(text_of(voyage, "destination")), "unload",
-                   make(step, "{s:s, s:O, s:O*, s:I}", "voyage", step->id, "containers",
-                        containers_merge(step, sets), "spoilt", field(voyage, "spoilt"), "day",
-                        number_of(voyage, "sail") + number_of(voyage, "days")));
+    tell(step, DEPOT(text_of(voyage, "destination")), "unload",
+         make(step, "{s:s, s:O, s:O*, s:I}", "voyage", step->id, "containers",
+              containers_merge(step, sets), "spoilt", field(voyage, "spoilt"), "day",
+              number_of(voyage, "sail") + number_of(voyage, "days")));
     set_text(voyage, "status", "arrived");
-    plan_voyage(step, voyage);
-    plan_notices(step, voyage, "delivered");
+    store_voyage(step, voyage);
+    announce(step, voyage, "delivered");
 
     /* The schedule manager hears of the arrival before any later activation can ask it. */
-    commit_then(step, keel_self(step->self), "retire", NULL);
-}
-
-static void retire(struct step *step)
-{
-    check(step, keel_delete(step->self, keel_self(step->self)));
+    retire(step);
 }
 
 /* A ship that has not heard from its origin does not know what it has to unload. */
@@ -239,16 +229,12 @@ static void sail(struct step *step)
     if (days_out <= number_of(voyage, "days_out"))
         return;
     set_number(voyage, "days_out", days_out);
-    if (!has_status(step, "departed")) {
+    if (!has_status(step, "departed"))
         depart(step, voyage);
-    } else if (may_arrive(voyage)) {
+    else if (may_arrive(voyage))
         arrive(step, voyage);
-    } else {
-        /* The write comes last, because it turns a retry away. */
-        tell(step, SCHEDULE_MANAGER, "report", report_of(step, voyage));
-        change(step, NULL, "voyage", voyage);
-        write_changes(step);
-    }
+    else
+        store_voyage(step, voyage);
 }
 
 /* The origin has handed the cargo over, with these empties. */
@@ -258,12 +244,10 @@ static void loaded(struct step *step)
     json_object_set(voyage, "loaded", json_true());
     containers_add(step, voyage, "empties", step->argument);
     add_number(voyage, "free", -containers_count(step->argument));
-    if (may_arrive(voyage)) {
+    if (may_arrive(voyage))
         arrive(step, voyage);
-    } else {
-        plan_voyage(step, voyage);
-        commit(step, NULL);
-    }
+    else
+        store_voyage(step, voyage);
 }
 
 /* ---- Anomalies ---- */
@@ -273,11 +257,9 @@ static void spoil(struct step *step, const char *order, json_int_t container)
     json_t *voyage = voyage_of(step);
     const json_t *before = containers_shared(step, field(voyage, "spoilt"), cargo_of(step, order));
     containers_add(step, voyage, "spoilt", containers_range(step, container, 1));
-    plan_voyage(step, voyage);
+    store_voyage(step, voyage);
     if (containers_count(before) == 0)
-        commit_then(step, ORDER_MANAGER, "spoilt", make(step, "s", order));
-    else
-        commit(step, NULL);
+        tail_call(step, ORDER_MANAGER, "spoilt", make(step, "s", order));
 }
 
 static void anomaly(struct step *step)
@@ -301,8 +283,7 @@ static void anomaly(struct step *step)
     tail_call(step, ANOMALY_ROUTER, "anomaly", step->argument);
 }
 
-/* A booked container broke in port. The depot answers with all that the order holds afterwards, so
- * a retry that finds the swap done gets the same answer. */
+/* A booked container broke in port. The depot answers with all that the order holds afterwards. */
 static void replace(struct step *step)
 {
     const json_t *voyage = entry(step, "voyage");
@@ -314,28 +295,24 @@ static void replace(struct step *step)
         return;
     if (!has_status(step, "departed"))
         cargo = call(step, DEPOT(text_of(voyage, "origin")), "replace", step->argument);
-    if (containers_have(cargo, container)) {
+    if (containers_have(cargo, container))
         spoil(step, order, container);
-    } else {
+    else
         change(step, NULL, key_of(step, MANIFEST, order), cargo);
-        write_changes(step);
-    }
 }
 
 const struct behaviour voyage_behaviour = {
     .name = "Voyage",
+    .pipelined = true,
     .activate = activate,
     .handlers =
         (const struct handler[]){
             {"reserve", reserve},
             {"allocated", allocated_to},
-            {"store_booking", store_booking},
-            {"report_booking", report_booking},
-            {"answer", answer},
             {"roll_back", roll_back},
             {"sail", sail},
             {"loaded", loaded},
-            {"retire", retire},
+            {"tell_more", tell_more},
             {"anomaly", anomaly},
             {"replace", replace},
             {0},

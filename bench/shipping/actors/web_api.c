@@ -11,7 +11,6 @@ static void copy_text(struct step *step, json_t *order, const char *key)
     set_text(order, key, text);
 }
 
-/* A retry tells step 1 again, which takes that for a resubmission. */
 static void submit(struct step *step)
 {
     static const char *const texts[] = {"correlation", "customer", "product",
@@ -31,13 +30,12 @@ static void submit(struct step *step)
     tell(step, ORDER_MANAGER, "book", order);
 }
 
-/* 3a and 16a. A client may hear a notice twice. */
+/* 3a and 9a */
 static void notify(struct step *step)
 {
     tell(step, keel_service(text_of(step->argument, "reply")), "notice", step->argument);
 }
 
-/* A call in place of the tail call would advance the date again when this is retried. */
 static void ask_schedule(struct step *step)
 {
     tail_call(step, SCHEDULE_MANAGER, keel_method_name(step->self), step->argument);

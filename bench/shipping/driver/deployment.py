@@ -3,7 +3,6 @@
 import json
 import re
 import signal
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
 from harness import Cluster, Process
@@ -65,11 +64,10 @@ class Deployment:
         settings: Settings,
         seed: int = 1,
         hosts: int = 2,
-        env: Mapping[str, str] | None = None,
     ) -> None:
         self.cluster = cluster
         self.settings = settings
-        self.env = {**cluster.env, "KEEL_APP": "shipping", **(env or {})}
+        self.env = {**cluster.env, "KEEL_APP": "shipping"}
         self.troubles: list[str] = []  # Crashes, and steps that failed.
         self.unplanned = 0  # Servers that were evicted without a fault, for being slow.
 

@@ -39,7 +39,6 @@ def read_state(deployment: Deployment) -> State:
     for manager in ("DepotManager", "ScheduleManager"):
         simulators.call(manager, "main", "total")  # What its reminder would do in a moment.
 
-    # The cluster lists the actors that have state in the log, but not those that have it in Redis.
     records = simulators.records
     orders = records.orders.values()
     actors = {(row["type"], row["id"]) for row in deployment.listing("actors") if row["keys"]}
