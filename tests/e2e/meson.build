@@ -2,6 +2,7 @@ unit_tests += {}
 
 executable('player', 'programs/player.c', 'programs/script.c', dependencies: runtime)
 executable('subscriber', 'programs/subscriber.c', dependencies: runtime)
+executable('bank', 'programs/bank.c', dependencies: runtime)
 executable('blocker', 'programs/blocker.c', dependencies: runtime)
 shared_module('skewed-clock', 'programs/skewed_clock.c', override_options: ['b_sanitize=none'])
 

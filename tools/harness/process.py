@@ -16,6 +16,12 @@ _PR_SET_PDEATHSIG = 1
 _prctl = ctypes.CDLL(None).prctl
 
 
+def _read_from(path: Path, offset: int) -> bytes:
+    with path.open("rb") as file:
+        file.seek(offset)
+        return file.read()
+
+
 class Process:
     """Runs in a process group of its own, and dies with the thread that started it.
 
@@ -51,9 +57,10 @@ class Process:
 
     def errors_from(self, offset: int) -> bytes:
         """For following a long log."""
-        with self._errors.open("rb") as errors:
-            errors.seek(offset)
-            return errors.read()
+        return _read_from(self._errors, offset)
+
+    def output_from(self, offset: int) -> bytes:
+        return _read_from(self._output, offset)
 
     @property
     def running(self) -> bool:

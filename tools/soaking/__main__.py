@@ -1,13 +1,20 @@
 import argparse
 import sys
 
-from soaking import fuzz, limits, mutants, sim, upgrade
+from soaking import bank, fuzz, limits, mutants, sim, upgrade
 from soaking.shared import SoakError
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="tools/soak")
-    campaigns = {"sim": sim, "mutants": mutants, "fuzz": fuzz, "upgrade": upgrade, "limits": limits}
+    campaigns = {
+        "sim": sim,
+        "mutants": mutants,
+        "fuzz": fuzz,
+        "upgrade": upgrade,
+        "bank": bank,
+        "limits": limits,
+    }
     commands = parser.add_subparsers(required=True, metavar="|".join(campaigns))
     for name, module in campaigns.items():
         command = commands.add_parser(name, description=module.__doc__)
