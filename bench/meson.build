@@ -4,6 +4,7 @@ probe = declare_dependency(link_with: probe_lib, dependencies: engine)
 executable('floor', files('probes/floor.c', 'probes/bare.c'), dependencies: probe)
 executable('relay', files('probes/relay.c'), dependencies: probe)
 executable('direct-http', files('probes/direct-http.c'), dependencies: [probe, http])
+executable('counters', files('probes/counters.c'), dependencies: [probe, runtime])
 executable('rates', files('log/rates.c'), dependencies: [probe, log])
 
 foreach name : ['caller', 'host', 'noisy', 'witness']

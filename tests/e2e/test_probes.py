@@ -5,7 +5,7 @@ import pytest
 from common import perf, rigs
 from harness import wait_for
 from harness.console import metrics
-from suites import scale, throughput
+from suites import atomic, scale, throughput
 
 
 @pytest.mark.parametrize("durability", ["sync", "replicated"])
@@ -26,6 +26,13 @@ def test_calls_complete_once_there_are_enough_actors_to_prefetch(sandbox):
     probe = rigs.actor(sandbox, "replicated")
     probe.ask("actors", 5000)
     assert probe.ask("offer", 50_000, 300)[0] == 15_000
+
+
+def test_each_counter_of_the_atomic_suite_counts_every_increment(single):
+    probes = atomic.start_counters(single)
+    for name in ("increment-classic", "hot-plain", "hot-pipelined"):
+        completed, _ = probes[name].ask("load", 16, 50)
+        assert probes[name].ask("count") == [completed + 1] * 2
 
 
 def test_the_scale_suite_counts_its_live_actors_and_fails_if_some_are_gone(sandbox):
