@@ -1,6 +1,5 @@
 /* The two programs that tools/demo runs: `demo host`, and `demo callers`, which obeys lines on its
- * input. An increment is the paper's pattern: read the value, then tail-call `set` with the next.
- * A retried `increment` only reads, and a retried `set` writes the same value again, so no failure
+ * input. An increment reads the value, adds one and writes it. The method is atomic, so no failure
  * can lose an increment or count one twice. */
 #include <inttypes.h>
 #include <keel/actor.h>
@@ -28,9 +27,10 @@ static int counter_increment(struct keel *self, struct keel_bytes argument)
         return status;
     char next[24];
     snprintf(next, sizeof next, "%ld", status < 0 ? 1 : strtol(value.data, NULL, 10) + 1);
-    return keel_tail_call(self, keel_self(self), "set", keel_text(next));
+    return keel_set(self, "value", keel_text(next));
 }
 
+/* In `tools/soak upgrade`, this host finishes increments that release 0.1.0 began. */
 static int counter_set(struct keel *self, struct keel_bytes value)
 {
     return keel_set(self, "value", value);
@@ -49,7 +49,7 @@ static const struct keel_method methods[] = {
     {0},
 };
 static const struct keel_type counter = {
-    .size = sizeof counter, .name = "Counter", .methods = methods};
+    .size = sizeof counter, .name = "Counter", .methods = methods, .atomic = true};
 
 static const char *const counters[] = {"amber", "blue",  "coral", "green",
                                        "ivory", "olive", "ruby",  "teal"};

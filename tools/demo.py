@@ -44,7 +44,7 @@ def demonstrate(sandbox: Sandbox) -> bool:
     callers = sandbox.start(program, "callers", env=cluster.env, piped=True)
     print(f"Latency of one call at a time: median {int(callers.receive()) / 1000:.0f} us")
     count, median_ms, _ = watch(callers)
-    print(f"Concurrent callers made {count} increments (get, then tail-call set):", end=" ")
+    print(f"Concurrent callers made {count} increments (read, add, write):", end=" ")
     print(f"median {median_ms:.2f} ms")
 
     kill(hosts[0], "a host", callers)

@@ -2,6 +2,6 @@ foreach name : ['kv', 'wal']
   executable(name, name + '.c', dependencies: log)
 endforeach
 
-foreach name : ['accumulator', 'call', 'latch', 'reentrancy']
+foreach name : ['accumulator', 'call', 'counter', 'latch', 'reentrancy']
   executable(name, name + '.c', dependencies: runtime)
 endforeach
