@@ -1,2 +1,2 @@
 log_client_sources += files('batch.c', 'compressor.c', 'wire.c')
-log_sources += files('terms.c')
+log_sources += files('tags.c', 'terms.c')

@@ -105,6 +105,8 @@ static void apply_batch(struct replica *replica, const struct batch *batch, bool
         applier->position++;
         replica->handler->apply(replica->context, &records[i], count - i);
     }
+    if (!replica->failure.code)
+        store_applied(replica->store, batch, records);
     applier->applying = NULL;
     applier->term = batch->term;
     digests_note_batch(replica, batch);

@@ -186,6 +186,7 @@ static struct store_options store_options_of(const struct replica *replica)
         .cache_bytes = options->cache_bytes,
         .checkpoint_bytes = options->checkpoint_bytes,
         .backlog_bytes = options->window_bytes,
+        .tagger = options->tagger,
     };
 }
 

@@ -40,7 +40,7 @@ static void finish(struct read_job *job, int status)
 static bool deliver(struct read_job *job, struct batches batches)
 {
     struct batch_cursor *cursor = &job->replica->read_cursor;
-    const struct replica_read wanted = *job->owner;
+    struct replica_read wanted = *job->owner;
     bool found = false;
     size_t delivered = 0;
     for (size_t i = 0; i < batches.count && job->owner && delivered < DELIVERED_BYTES_ENOUGH; i++) {
@@ -52,6 +52,7 @@ static bool deliver(struct read_job *job, struct batches batches)
         while (job->owner && batch_next(cursor, &record) && record.position <= wanted.last) {
             if (record.position < wanted.first)
                 continue;
+            wanted.first = record.position + 1; /* Excerpts may overlap. */
             found = true;
             delivered += record.body.size;
             job->owner->record(job->owner, &record);
@@ -87,6 +88,7 @@ void replica_read(struct replica *replica, struct replica_read *read)
         .bytes_max = read->first == read->last ? 1 : READ_BYTES_USUAL,
         .skip_trimmed = read->skip_trimmed,
         .streaming = read->streaming,
+        .tags = read->tags,
         .done = fetched,
     };
     read->job = job;

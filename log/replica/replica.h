@@ -52,6 +52,8 @@ struct replica_options {
      * least of the voters'. A small one also lowers the defaults of the two sizes above. */
     uint64_t memory_budget;
 
+    const struct tagger *tagger; /* Optional and borrowed: see log/format/tags.h. */
+
     /* Only tests set this, to stand in for an older build: CLUSTER_VERSION_HIGHEST. */
     uint32_t version_max;
 
@@ -199,6 +201,7 @@ struct replica_read {
     bool skip_trimmed; /* Pass over trimmed positions: -ENOENT then means that all of them are. */
     bool streaming;    /* As in struct store_read. */
     bool waits;        /* For damaged records, however long they have no good copy. */
+    const struct tags *tags; /* As in struct store_read. */
 
     /* Consecutive records from `first`, each valid during the call. There may be fewer than were
      * asked for, since one read fetches about 256 KiB. */

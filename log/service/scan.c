@@ -123,6 +123,7 @@ void service_scan(struct service *service, struct service_scan *scan)
     scan->next = scan->first;
     scan->ended = false;
     scan->read.skip_trimmed = scan->skip_trimmed;
+    scan->read.tags = scan->tags;
     scan->read.streaming = scan->first < scan->last;
     scan->read.record = on_record;
     scan->read.done = on_read;

@@ -182,6 +182,10 @@ struct service_scan {
     uint64_t first, last; /* 1 <= first <= last <= service_applied(). */
     bool skip_trimmed;    /* For a range that the machine keeps only some records of. */
 
+    /* Optional, borrowed and sorted, with `skip_trimmed`. It may pass over records that have none
+     * of these (log/format/tags.h), and then reads little besides those that do. */
+    const struct tags *tags;
+
     /* Each RECORD_DATA and RECORD_LEADER_DATA that took effect, in order, valid during the call.
      * Returning false ends the scan after this record. */
     bool (*record)(struct service_scan *scan, const struct record *record);

@@ -20,6 +20,9 @@ struct entry_name entry_name(struct dir_entry entry)
     case ENTRY_CHECKPOINT:
         snprintf(name.text, sizeof name.text, "%012" PRIu64 ".checkpoint", entry.number);
         break;
+    case ENTRY_INDEX:
+        snprintf(name.text, sizeof name.text, "%012" PRIu64 ".index", entry.number);
+        break;
     case ENTRY_MANIFEST:
         snprintf(name.text, sizeof name.text, "manifest.%" PRIu64, entry.number);
         break;
@@ -39,10 +42,9 @@ static bool parse_name(const char *name, struct dir_entry *entry)
     if (strspn(name, "0123456789") > NUMBER_DIGITS_MAX)
         return false;
     *entry = (struct dir_entry){ENTRY_SEGMENT, strtoull(name, NULL, 10)};
-    if (strcmp(name, entry_name(*entry).text) == 0)
-        return true;
-    entry->kind = ENTRY_CHECKPOINT;
-    return strcmp(name, entry_name(*entry).text) == 0;
+    while (entry->kind <= ENTRY_INDEX && strcmp(name, entry_name(*entry).text) != 0)
+        entry->kind++;
+    return entry->kind <= ENTRY_INDEX;
 }
 
 char *directory_path(const struct directory *directory, struct dir_entry entry)

@@ -7,6 +7,7 @@
 enum entry_kind {
     ENTRY_SEGMENT,    /* 000000000007.segment */
     ENTRY_CHECKPOINT, /* 000000000008.checkpoint */
+    ENTRY_INDEX,      /* 000000000007.index, for the segment of that number */
     ENTRY_MANIFEST,   /* manifest.0 and manifest.1 */
     ENTRY_RESERVE,    /* keel.reserve */
     ENTRY_LOCK,       /* keel.lock */
@@ -29,10 +30,10 @@ struct directory {
     char *path;
     int file, lock;
 
-    /* The segments and checkpoints that were there at the opening, by number. */
+    /* The segments, checkpoints and indexes that were there at the opening, by number. */
     struct dir_entry *found;
     size_t found_count;
-    uint64_t next_number; /* For a file of either kind. */
+    uint64_t next_number; /* For a segment or a checkpoint. */
 };
 
 /* Makes the directory if need be, and waits up to `patience` for its lock. Close it whatever the

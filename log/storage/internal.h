@@ -6,6 +6,8 @@
 #define KEEL_LOG_STORAGE_INTERNAL_H
 
 #include "log/storage/format/manifest.h"
+#include "log/storage/index/indexer.h"
+#include "log/storage/index/lookup.h"
 #include "log/storage/read/fetch.h"
 #include "log/storage/read/scrub.h"
 #include "log/storage/repair/damage.h"
@@ -37,6 +39,8 @@ struct store {
     struct space space;
     struct eraser eraser;
     struct fetcher fetcher;
+    struct indexers indexers;
+    struct lookup lookup;
     struct scrub scrub;
     struct damage damage;
     struct mend *mend; /* Under way, or null. */

@@ -3,6 +3,6 @@ log_sources += files(
   'job.c',
   'store.c',
 )
-foreach room : ['format', 'write', 'read', 'checkpoint', 'space', 'repair']
+foreach room : ['format', 'write', 'read', 'index', 'checkpoint', 'space', 'repair']
   subdir(room)
 endforeach

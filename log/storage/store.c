@@ -17,8 +17,8 @@ enum { FINE_POINTS_MAX = 32 << 10 };
 
 /* The writer goes first, since latency is its business. */
 static void (*const parts[])(struct store *store) = {
-    writer_work,  checkpoint_work, mend_work,  damage_work,          import_work,
-    exports_work, fetch_work,      space_work, manifest_writer_work,
+    writer_work,  checkpoint_work, mend_work,  damage_work, import_work,
+    exports_work, indexers_work,   fetch_work, space_work,  manifest_writer_work,
 };
 
 static void advance(struct task *task)
@@ -105,6 +105,8 @@ int store_open(struct loop *loop, const struct store_options *options,
     space_init(store);
     eraser_init(store);
     fetch_init(store);
+    indexers_init(store);
+    lookup_init(store);
     damage_init(store);
 
     struct store_recovery found = {0};
@@ -155,6 +157,8 @@ void store_close(struct store *store)
     exports_close(store);
     store_mend_cancel(store);
     scrub_close(store);
+    indexers_close(store);
+    lookup_close(store);
     fetch_close(store);
     damage_close(store);
     writer_close(store);

@@ -15,6 +15,7 @@
 #include "log/format/batch.h"
 #include "log/format/durability.h"
 #include "log/format/snapshot.h"
+#include "log/format/tags.h"
 #include "log/format/version.h"
 #include "log/storage/format/meta.h"
 
@@ -70,6 +71,8 @@ struct store_options {
     size_t cache_bytes;      /* Of recent batches: 8 MiB. */
     size_t checkpoint_bytes; /* The usual amount of log between checkpoints: two segments. */
     size_t backlog_bytes;    /* What the owner may still append once the disk is full: none. */
+
+    const struct tagger *tagger; /* Borrowed. Without one, the log is not indexed. */
 };
 
 /* What store_open() found. */
@@ -169,6 +172,7 @@ uint64_t store_first_cached(const struct store *store); /* NEVER if there is non
 struct batches {
     const struct batch *at;
     size_t count;
+    const uint64_t *offsets; /* Of their frames, in their segments. 0 for one that has none yet. */
 };
 
 /* Zero it, then set the fields down to `done`. */
@@ -178,6 +182,11 @@ struct store_read {
     bool skip_trimmed; /* Pass over trimmed positions, at the start and between batches. */
     bool streaming;    /* Part of a pass through the log, which may be the only one. */
     bool waits;        /* At a hole, until it is mended. */
+
+    /* Optional, borrowed and sorted, with `skip_trimmed`. Records that have none of them may be
+     * passed over, and `position` then moves. Batches may overlap, and may be excerpts, which are
+     * good only for batch_open(). */
+    const struct tags *tags;
 
     /* `batches` are verified, and valid during the call. The first one holds `position`. There may
      * be fewer than would fit. The status is 0, -ENODATA if the position was trimmed, -ERANGE if it
@@ -189,7 +198,11 @@ struct store_read {
     /* The store's. */
     struct list link;
     struct fetch *fetch;
+    uint64_t distrusted; /* The number of a segment whose index has failed it. */
 };
+
+/* Call it for each batch that has been applied, with all its records. Only those are indexed. */
+void store_applied(struct store *store, const struct batch *batch, const struct record *records);
 
 /* A few reads run at a time, and the others wait their turn. */
 void store_read(struct store *store, struct store_read *read);
@@ -284,6 +297,7 @@ struct store_stats {
     uint64_t batches, batch_bytes; /* Appended. */
     uint64_t writes, write_bytes, zeroed_bytes, syncs;
     uint64_t reads, read_bytes, direct_read_bytes;
+    uint64_t index_bytes, indexes_distrusted; /* The first were written. */
     uint64_t truncations, checkpoints;
     uint64_t segments_made, segments_recycled, segments_rewritten, segments_mended;
     struct histogram sync_time;

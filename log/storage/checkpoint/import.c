@@ -198,6 +198,7 @@ static void replace_log(struct store *store, struct import *import)
     writer_reset(store, position);
     for (size_t i = 0; i < manifest->segments.count; i++)
         space_retire_segment(store, manifest->segments.at[i]);
+    indexers_restart(store);
     free(manifest->segments.at);
     manifest->segments = import->segments;
     import->segments = (struct segments){0};

@@ -16,6 +16,7 @@ void segment_free(struct segment *segment)
         return;
     CHECK(segment->file < 0);
     free(segment->points);
+    free(segment->index.chunks);
     free(segment);
 }
 

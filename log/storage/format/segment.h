@@ -20,6 +20,15 @@ struct demand {
     uint64_t long_ranges;
 };
 
+/* What is known of a segment's index of tags: see log/storage/index/indexer.h. */
+struct segment_index {
+    struct index_chunk *chunks;
+    size_t count;
+    bool has_file;
+    bool unread;         /* The file may have more chunks, from an earlier run. */
+    uint64_t distrusted; /* Counts the times that its chunks were dropped. */
+};
+
 struct segment {
     uint64_t number; /* Names the file. */
     uint64_t nonce;
@@ -35,6 +44,7 @@ struct segment {
 
     struct index_point *points;
     size_t point_count, point_capacity;
+    struct segment_index index;
 
     uint64_t streamed; /* The furthest offset that a streaming read has reached. */
 

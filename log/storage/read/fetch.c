@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "log/storage/index/excerpts.h"
 #include "log/storage/internal.h"
 
 #define TIDY_DELAY (100 * MILLISECOND)
@@ -13,30 +14,39 @@ enum {
     ANSWERS_PER_TURN = 16,
 };
 
+static void add_batch(struct fetch_result *answer, const struct batch *batch, uint64_t offset)
+{
+    answer->batches =
+        must_grow(answer->batches, &answer->capacity, answer->count + 1, sizeof *batch);
+    answer->offsets =
+        must_grow(answer->offsets, &answer->offset_capacity, answer->count + 1, sizeof offset);
+    answer->offsets[answer->count] = offset;
+    answer->batches[answer->count++] = *batch;
+    answer->bytes += batch->bytes.size;
+}
+
 /* False once the answer is complete. */
 static bool gather(struct fetch_result *answer, const struct store_read *read,
-                   const struct batch *batch)
+                   const struct batch *batch, uint64_t offset)
 {
     const size_t room = min_u64(read->bytes_max, READ_BYTES_MAX);
     if (answer->count > 0 && answer->bytes + batch->bytes.size > room)
         return false;
-    answer->batches =
-        must_grow(answer->batches, &answer->capacity, answer->count + 1, sizeof *batch);
-    answer->batches[answer->count++] = *batch;
-    answer->bytes += batch->bytes.size;
+    add_batch(answer, batch, offset);
     return answer->bytes < room;
 }
 
 static void give_answer(struct store_read *read, struct fetch_result *answer)
 {
     read->done(read, answer->count > 0 ? 0 : -ENODATA,
-               (struct batches){answer->batches, answer->count});
+               (struct batches){answer->batches, answer->count, answer->offsets});
     answer->count = answer->bytes = 0;
 }
 
 static void free_answer(struct fetch_result *answer)
 {
     free(answer->batches);
+    free(answer->offsets);
     *answer = (struct fetch_result){0};
 }
 
@@ -47,6 +57,8 @@ static void empty_fetch(struct fetch *fetch)
     directory_close_file(&fetch->job.store->directory, &fetch->file);
     blocks_release(&fetch->walk.window, 0);
     free_answer(&fetch->answer);
+    free(fetch->excerpts.at);
+    fetch->excerpts = (struct index_entries){0};
 }
 
 static void tidy(struct timer *timer)
@@ -149,7 +161,8 @@ static enum walk_step gather_window(struct fetch *fetch, struct store_hole *hole
             continue;
         if (batch.first > next && !read->skip_trimmed)
             return WALK_BATCH;
-        if (!gather(&fetch->answer, read, &batch) || batch.last == fetch->last)
+        if (!gather(&fetch->answer, read, &batch, fetch->walk.batch_offset) ||
+            batch.last == fetch->last)
             return WALK_BATCH;
         next = batch.last + 1;
     }
@@ -168,7 +181,9 @@ static void read_window(struct fetch *fetch)
     const uint64_t wanted =
         fetch->resumed ? READ_BYTES_MAX : min_u64(fetch->read->bytes_max, READ_BYTES_MAX);
     const uint64_t size =
-        segment_read_bytes(fetch->segment, fetch->read->position, fetch->walk.offset, wanted);
+        fetch->excerpts.count
+            ? fetch->excerpt_bytes
+            : segment_read_bytes(fetch->segment, fetch->read->position, fetch->walk.offset, wanted);
     /* Nobody would borrow from a window that an earlier read has left far too large. */
     blocks_release(&fetch->walk.window, 2 * max_u64(size, wanted));
     store_job_run(&fetch->job, fetch->job.entry, walk_read(&fetch->walk, fetch->file, size),
@@ -192,6 +207,35 @@ static void use_window(struct fetch *fetch)
     }
 }
 
+static bool gather_excerpts(struct fetch *fetch)
+{
+    for (size_t i = 0; i < fetch->excerpts.count; i++) {
+        struct index_entry *entry = &fetch->excerpts.at[i];
+        for (struct batch batch; entry->first <= min_u64(entry->last, fetch->last);) {
+            if (!excerpts_take(&fetch->walk, entry, &batch))
+                return false;
+            if (batch.last >= fetch->read->position)
+                add_batch(&fetch->answer, &batch, 0);
+        }
+    }
+    return fetch->answer.count > 0;
+}
+
+/* If they are unsound, the read starts over and walks, which tells whether the segment is. */
+static void use_excerpts(struct fetch *fetch)
+{
+    struct store *store = fetch->job.store;
+    if (gather_excerpts(fetch)) {
+        give_answer(release(fetch), &fetch->answer);
+        blocks_release(&fetch->walk.window, KEEP_BYTES);
+        return;
+    }
+    fetch->answer.count = fetch->answer.bytes = 0;
+    fetch->read->distrusted = fetch->segment->number;
+    indexers_distrust(store, fetch->segment);
+    list_prepend(&store->fetcher.waiting, &release(fetch)->link);
+}
+
 static void window_read(struct store_job *job, int64_t result)
 {
     struct fetch *fetch = CONTAINER_OF(job, struct fetch, job);
@@ -201,6 +245,10 @@ static void window_read(struct store_job *job, int64_t result)
     job->store->stats.read_bytes += bytes;
     job->store->stats.direct_read_bytes += fetch->file_flags & FILE_DIRECT ? bytes : 0;
     walk_read_done(&fetch->walk, result);
+    if (fetch->excerpts.count) {
+        use_excerpts(fetch);
+        return;
+    }
     if (fetch->read->streaming)
         fetch->segment->streamed =
             max_u64(fetch->segment->streamed, fetch->walk.window_offset + bytes);
@@ -237,6 +285,7 @@ static void assign(struct fetch *fetch, struct store_read *read, struct segment 
     read->fetch = fetch;
     fetch->read = read;
     fetch->resumed = resumed;
+    fetch->excerpts.count = 0;
     fetch->job.store->stats.reads++;
 }
 
@@ -249,7 +298,8 @@ static bool resume_fetch(struct fetcher *fetcher, struct store_read *read,
     for (size_t i = 0; read->streaming && i < FETCHES_MAX; i++) {
         struct fetch *fetch = &fetcher->fetches[i];
         if (has_file_of(fetch, segment) && fetch->file_flags == FILE_DIRECT &&
-            read->position <= fetch->last && walk_reaches(&fetch->walk, offset)) {
+            !fetch->excerpts.count && read->position <= fetch->last &&
+            walk_reaches(&fetch->walk, offset)) {
             assign(fetch, read, fetch->segment, true);
             fetch->walk.offset = offset;
             fetch->walk.skipped.any = false;
@@ -274,11 +324,10 @@ static unsigned flags_for(const struct store *store, const struct segment *segme
 
 /* `fetch` is free, and so may be another that has the file open: the kernel reads ahead for
  * each descriptor. */
-static void start_fetch(struct fetch *fetch, struct store_read *read, struct segment *segment)
+static struct fetch *take_fetch(struct fetch *fetch, struct store_read *read,
+                                struct segment *segment, unsigned flags)
 {
     struct store *store = fetch->job.store;
-    const uint64_t offset = segment_seek(segment, read->position);
-    const unsigned flags = flags_for(store, segment, read, offset);
     for (size_t i = 0; i < FETCHES_MAX; i++) {
         struct fetch *other = &store->fetcher.fetches[i];
         if (has_file_of(other, segment) && other->file_flags == flags)
@@ -291,11 +340,58 @@ static void start_fetch(struct fetch *fetch, struct store_read *read, struct seg
     fetch->layout = store->layout;
     fetch->file_flags = flags;
     fetch->last = min_u64(segment->last, store->writer.written);
-    walk_start(&fetch->walk, segment->nonce, offset);
+    return fetch;
+}
+
+static void read_from(struct fetch *fetch, uint64_t offset)
+{
+    walk_start(&fetch->walk, fetch->segment->nonce, offset);
     if (fetch->file >= 0)
         read_window(fetch);
     else
-        store_job_open(&fetch->job, segment_entry(segment), flags, opened);
+        store_job_open(&fetch->job, segment_entry(fetch->segment), fetch->file_flags, opened);
+}
+
+static void start_fetch(struct fetch *fetch, struct store_read *read, struct segment *segment)
+{
+    const uint64_t offset = segment_seek(segment, read->position);
+    const unsigned flags = flags_for(fetch->job.store, segment, read, offset);
+    read_from(take_fetch(fetch, read, segment, flags), offset);
+}
+
+/* Moves a read with tags past what the index rules out. Returns false if it should walk from there,
+ * and true if it has been dealt with. */
+static bool follow_index(struct fetch *fetch, struct store_read *read, struct segment *segment,
+                         uint64_t position)
+{
+    struct store *store = fetch->job.store;
+    const struct selection *selection;
+    const int status = lookup_select(store, read, segment, position, &selection);
+    if (status < 0)
+        return status == -EINPROGRESS;
+    const struct index_entries *entries = &selection->entries;
+    const size_t next = excerpts_find(entries, position);
+    if (next == entries->count || entries->at[next].first > segment->last) {
+        read->position = min_u64(selection->chunk.last, segment->last) + 1;
+        list_prepend(&store->fetcher.waiting, &read->link);
+        return true;
+    }
+    const struct index_entry *entry = &entries->at[next];
+    read->position = max_u64(position, entry->first);
+    if (read->position > store->writer.written) { /* So it is in the tail. */
+        list_prepend(&store->fetcher.waiting, &read->link);
+        return true;
+    }
+    if (read->streaming && excerpts_are_dense(entries, next, segment->end)) {
+        if (entry->whole)
+            store_note_point(store, segment, (struct index_point){entry->first, entry->offset});
+        return false;
+    }
+    fetch = take_fetch(fetch, read, segment, segment_read_flags(store, segment));
+    const struct file_range range = excerpts_choose(entries, next, fetch->last, &fetch->excerpts);
+    fetch->excerpt_bytes = range.size;
+    read_from(fetch, range.offset);
+    return true;
 }
 
 /* Choosing the source. */
@@ -305,7 +401,7 @@ static void answer_from_tail(struct store *store, struct store_read *read, size_
     struct fetch_result *answer = &store->fetcher.cached;
     for (; index < store->tail.count; index++) {
         const struct batch batch = tail_batch(&store->tail, index);
-        if (!gather(answer, read, &batch))
+        if (!gather(answer, read, &batch, tail_offset(&store->tail, index)))
             break;
     }
     give_answer(read, answer);
@@ -339,6 +435,9 @@ static bool serve(struct store *store, struct store_read *read, struct fetch *fe
         answer_from_tail(store, read, cached);
     else if (position < start)
         read->done(read, -ENODATA, (struct batches){0});
+    else if (read->tags && read->distrusted != segments->at[index]->number &&
+             follow_index(fetch, read, segments->at[index], position))
+        return true;
     else if (resume_fetch(&store->fetcher, read, segments->at[index]))
         return false;
     else

@@ -3,6 +3,7 @@
 #ifndef KEEL_LOG_STORAGE_READ_FETCH_H
 #define KEEL_LOG_STORAGE_READ_FETCH_H
 
+#include "log/storage/format/index_file.h"
 #include "log/storage/format/segment.h"
 #include "log/storage/job.h"
 #include "log/storage/read/walk.h"
@@ -13,7 +14,8 @@ enum { FETCHES_MAX = 4 };
 /* The batches of an answer, which stay where they were found. */
 struct fetch_result {
     struct batch *batches;
-    size_t count, capacity;
+    uint64_t *offsets;
+    size_t count, capacity, offset_capacity;
     size_t bytes;
 };
 
@@ -31,6 +33,8 @@ struct fetch {
     unsigned file_flags;
     uint64_t released_at;
     struct walk walk;
+    struct index_entries excerpts; /* If there are any, it reads only those, and does not walk. */
+    uint64_t excerpt_bytes;
     struct fetch_result answer;
 };
 

@@ -207,6 +207,9 @@ static void install(struct mend *mend, size_t index)
 {
     struct store *store = mend->store;
     struct manifest *manifest = &store->manifest;
+    /* The tail would go on giving the offsets that its batches had in the old file. */
+    tail_shrink(&store->tail, 0,
+                min_u64(manifest->segments.at[index]->last, store->writer.written));
     space_retire_segment(store, manifest->segments.at[index]);
     segments_replace(&manifest->segments, index, 1, NULL);
     for (size_t i = 0; i < mend->finished.count; i++)

@@ -64,6 +64,7 @@ void space_retire(struct store *store, struct dir_entry entry)
 
 void space_retire_segment(struct store *store, struct segment *segment)
 {
+    indexers_forget(store, segment);
     add_obsolete(store, segment_entry(segment), manifest_mark_dirty(store))->segment = segment;
 }
 
@@ -333,8 +334,12 @@ static void retire_unlisted(struct store *store)
     const struct directory *directory = &store->directory;
     bool *listed = must_calloc(directory->found_count + 1, sizeof *listed);
     listed[directory_find(directory, checkpoint_entry(store))] = true;
-    for (size_t i = 0; i < manifest->segments.count; i++)
-        listed[directory_find(directory, segment_entry(manifest->segments.at[i]))] = true;
+    for (size_t i = 0; i < manifest->segments.count; i++) {
+        struct segment *segment = manifest->segments.at[i];
+        const size_t index = directory_find(directory, index_entry_of(segment));
+        listed[directory_find(directory, segment_entry(segment))] = listed[index] = true;
+        segment->index.has_file = segment->index.unread = index < directory->found_count;
+    }
     for (size_t i = 0; i < directory->found_count; i++) {
         if (!listed[i])
             space_retire(store, directory->found[i]);

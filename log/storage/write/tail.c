@@ -104,6 +104,16 @@ struct batch tail_batch(const struct tail *tail, size_t index)
     return batch;
 }
 
+void tail_set_offset(struct tail *tail, size_t index, uint64_t offset)
+{
+    entry_at(tail, index)->offset = offset;
+}
+
+uint64_t tail_offset(const struct tail *tail, size_t index)
+{
+    return index < tail->count ? entry_at(tail, index)->offset : 0;
+}
+
 void tail_shrink(struct tail *tail, size_t bytes_max, uint64_t through)
 {
     while (tail->bytes > bytes_max && entry_at(tail, 0)->last <= through) {

@@ -8,6 +8,7 @@ struct tail_entry {
     uint64_t last;
     const uint8_t *data;
     size_t size;
+    uint64_t offset;       /* Of its frame in its segment, or 0 until the writer takes it. */
     struct shared *memory; /* Where `data` lies. Null if that is a small copy of its own. */
 };
 
@@ -25,6 +26,10 @@ void tail_append(struct tail *tail, const struct batch *batch);
 /* The index of the batch that holds `position`, or `count` if none does. */
 size_t tail_find(const struct tail *tail, uint64_t position);
 struct batch tail_batch(const struct tail *tail, size_t index);
+
+/* The second takes `count` too, and returns 0 for it. */
+void tail_set_offset(struct tail *tail, size_t index, uint64_t offset);
+uint64_t tail_offset(const struct tail *tail, size_t index);
 
 /* Drops the oldest batches, none beyond `through`, until at most `bytes_max` are left. */
 void tail_shrink(struct tail *tail, size_t bytes_max, uint64_t through);

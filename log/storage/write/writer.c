@@ -255,6 +255,7 @@ static void fill(struct store *store, struct segment_write *write, size_t index,
         else
             frame_put(&write->rope, site, store->writer.synced, &batch);
         store_note_point(store, segment, (struct index_point){batch.first, site.offset});
+        tail_set_offset(&store->tail, index + i, site.offset);
         store->writer.waiting_bytes -= batch.bytes.size;
         store->saving_since_checkpoint += batch_saving(&batch);
         at += size;

@@ -1,0 +1,6 @@
+log_sources += files(
+  'draft.c',
+  'excerpts.c',
+  'indexer.c',
+  'lookup.c',
+)
