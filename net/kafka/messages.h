@@ -27,13 +27,21 @@
     X(DELETE_TOPICS, delete_topics, 20, 0, 6, 4)                                                   \
     X(DELETE_RECORDS, delete_records, 21, 0, 2, 2)                                                 \
     X(INIT_PRODUCER_ID, init_producer_id, 22, 0, 4, 2)                                             \
+    X(ADD_PARTITIONS_TO_TXN, add_partitions_to_txn, 24, 0, 3, 3)                                   \
+    X(ADD_OFFSETS_TO_TXN, add_offsets_to_txn, 25, 0, 3, 3)                                         \
+    X(END_TXN, end_txn, 26, 0, 3, 3)                                                               \
+    X(WRITE_TXN_MARKERS, write_txn_markers, 27, 1, 1, 1)                                           \
+    X(TXN_OFFSET_COMMIT, txn_offset_commit, 28, 0, 3, 3)                                           \
     X(DESCRIBE_CONFIGS, describe_configs, 32, 0, 4, 4)                                             \
     X(ALTER_CONFIGS, alter_configs, 33, 0, 2, 2)                                                   \
     X(SASL_AUTHENTICATE, sasl_authenticate, 36, 0, 2, 2)                                           \
     X(CREATE_PARTITIONS, create_partitions, 37, 0, 3, 2)                                           \
     X(DELETE_GROUPS, delete_groups, 42, 0, 2, 2)                                                   \
     X(INCREMENTAL_ALTER_CONFIGS, incremental_alter_configs, 44, 0, 1, 1)                           \
-    X(DESCRIBE_CLUSTER, describe_cluster, 60, 0, 2, 0)
+    X(DESCRIBE_CLUSTER, describe_cluster, 60, 0, 2, 0)                                             \
+    X(DESCRIBE_PRODUCERS, describe_producers, 61, 0, 0, 0)                                         \
+    X(DESCRIBE_TRANSACTIONS, describe_transactions, 65, 0, 0, 0)                                   \
+    X(LIST_TRANSACTIONS, list_transactions, 66, 0, 1, 0)
 
 enum kafka_key {
 #define KAFKA_KEY(NAME, name, key, ...) KAFKA_##NAME = (key),

@@ -23,7 +23,8 @@ enum {
     MAGIC = 2,
     CODEC_MASK = 0x07,
     APPEND_TIME_BIT = 0x08,
-    TRANSACTION_MASK = 0x30,
+    TRANSACTIONAL = 0x10,
+    CONTROL = 0x20,
 };
 
 /* ---- Reading ---- */
@@ -50,7 +51,8 @@ int kafka_batch_take(struct bytes *bytes, struct kafka_batch *batch)
         .append_time = attributes & APPEND_TIME_BIT ? load_be64(at + AT_TIMESTAMP_MAX) : -1,
         .count = (uint32_t)count,
         .codec = attributes & CODEC_MASK,
-        .transactional = attributes & TRANSACTION_MASK,
+        .transactional = attributes & TRANSACTIONAL,
+        .control = attributes & CONTROL,
         .producer = load_be64(at + AT_PRODUCER),
         .epoch = load_be16(at + AT_EPOCH),
         .sequence = load_be32(at + AT_SEQUENCE),
@@ -226,6 +228,33 @@ void kafka_put_record(struct buffer *out, const struct kafka_record *record)
     store_be32(at + AT_SEQUENCE, -1);
     store_be32(at + AT_COUNT, 1);
     store_be32(at + AT_CRC, (int32_t)checksum_of(bytes_of(at, size)));
+}
+
+/* The key is a version and a type, and the value a version and the coordinator's epoch. */
+void kafka_put_marker(struct buffer *out, const struct kafka_marker *marker)
+{
+    const uint8_t key[] = {0, 0, 0, marker->commit}, value[6] = {0};
+    const size_t start = out->size;
+    kafka_put_record(out, &(struct kafka_record){marker->offset, marker->timestamp,
+                                                 bytes_of(key, sizeof key),
+                                                 bytes_of(value, sizeof value)});
+    uint8_t *at = out->data + start;
+    store_be16(at + AT_ATTRIBUTES, TRANSACTIONAL | CONTROL);
+    store_be64(at + AT_PRODUCER, marker->producer);
+    store_be16(at + AT_EPOCH, marker->epoch);
+    store_be32(at + AT_CRC, (int32_t)checksum_of(bytes_of(at, out->size - start)));
+}
+
+bool kafka_take_marker(const struct kafka_batch *batch, bool *commit)
+{
+    struct kafka_cursor cursor;
+    struct kafka_record record;
+    if (!batch->control || batch->count != 1 || batch->codec != KAFKA_PLAIN ||
+        kafka_cursor_open(&cursor, batch, NULL) < 0 || !kafka_cursor_next(&cursor, &record) ||
+        record.key.size != sizeof(int32_t))
+        return false;
+    *commit = load_be32(record.key.data) == 1;
+    return *commit || load_be32(record.key.data) == 0;
 }
 
 /* MurmurHash2, with Kafka's seed. */

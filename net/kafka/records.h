@@ -28,8 +28,9 @@ struct kafka_batch {
     int64_t append_time; /* If not negative, it stands in for every record's timestamp. */
     uint32_t count;      /* At least 1. */
     enum kafka_codec codec;
-    bool transactional; /* Or a transaction's marker. */
-    int64_t producer;   /* Negative unless it is idempotent. */
+    bool transactional;
+    bool control;     /* It holds a marker, and nothing for consumers. */
+    int64_t producer; /* Negative unless it is idempotent. */
     int16_t epoch;
     int32_t sequence;
 };
@@ -59,6 +60,19 @@ void kafka_put_stamped(struct buffer *out, const struct kafka_batch *batch, int6
 
 /* Appends a batch of one record. */
 void kafka_put_record(struct buffer *out, const struct kafka_record *record);
+
+/* What ends a transaction in one partition. It is a control batch of one record. */
+struct kafka_marker {
+    int64_t offset, timestamp;
+    int64_t producer;
+    int16_t epoch;
+    bool commit;
+};
+
+void kafka_put_marker(struct buffer *out, const struct kafka_marker *marker);
+
+/* False if the batch is not a marker. */
+bool kafka_take_marker(const struct kafka_batch *batch, bool *commit);
 
 struct kafka_cursor {
     struct reader reader;

@@ -20,6 +20,7 @@ enum field {
     SUBSCRIPTION = 1 << 9,
     KEY = 1 << 10,
     IDEMPOTENCY_KEY = 1 << 11,
+    TRANSACTION = 1 << 20, /* With the producer. */
 };
 
 static const unsigned layouts[] = {
@@ -40,6 +41,10 @@ static const unsigned layouts[] = {
     [TOPICS_ANNOUNCE] = NUMBER | KEY,
     [TOPICS_NOTE] = KEY,
     [TOPICS_SHED] = NUMBER,
+    [TOPICS_REGISTER] = NUMBER | TIMESTAMP | KEY | TRANSACTION,
+    [TOPICS_ENLIST] = KEY | TRANSACTION,
+    [TOPICS_STAGE] = TOPIC | KEY | TRANSACTION,
+    [TOPICS_DECIDE] = FLAGS | TRANSACTION,
 };
 
 static unsigned layout_of(unsigned type)
@@ -160,6 +165,15 @@ static int check_event(const struct topics_record *record, struct error *error)
     return check_size(record->idempotency_key, FLOW_ID_BYTES_MAX, "the idempotency key", error);
 }
 
+static int check_registration(const struct topics_record *record, struct error *error)
+{
+    if (record->number > INT64_MAX || record->timestamp <= 0 ||
+        record->timestamp > TRANSACTION_TIMEOUT_MS_MAX)
+        return fail(error, -EINVAL, "the producer's id or its timeout is out of range");
+    return check_filled(record->transaction, TRANSACTIONAL_ID_BYTES_MAX, "the transactional id",
+                        error);
+}
+
 int topics_check_record(const struct topics_record *record, struct error *error)
 {
     const unsigned layout = layout_of(record->type);
@@ -177,6 +191,9 @@ int topics_check_record(const struct topics_record *record, struct error *error)
     case TOPICS_SUBSCRIBE:
     case TOPICS_UNSUBSCRIBE:
         return check_subscription(&record->subscription, record->type == TOPICS_SUBSCRIBE, error);
+    case TOPICS_REGISTER:
+        return check_registration(record, error);
+    case TOPICS_STAGE:
     case TOPICS_COMMIT:
     case TOPICS_FORGET:
     case TOPICS_NOTE:
@@ -189,6 +206,18 @@ int topics_check_record(const struct topics_record *record, struct error *error)
 }
 
 /* ---- Records ---- */
+
+void topics_put_producer(struct buffer *out, struct topics_producer producer)
+{
+    put_varint(out, (uint64_t)producer.id);
+    put_varint(out, (uint16_t)producer.epoch);
+}
+
+struct topics_producer topics_take_producer(struct reader *in)
+{
+    const int64_t id = (int64_t)take_varint(in);
+    return (struct topics_producer){id, (int16_t)flow_take_at_most(in, UINT16_MAX)};
+}
 
 static enum topics_record_type encoded_type(const struct topics_record *record)
 {
@@ -229,6 +258,10 @@ void topics_put_head(struct buffer *out, const struct topics_record *record)
         put_blob(out, record->key);
     if (layout & IDEMPOTENCY_KEY)
         put_blob(out, record->idempotency_key);
+    if (layout & TRANSACTION) {
+        put_blob(out, record->transaction);
+        topics_put_producer(out, record->producer);
+    }
     end_part(out, start);
 }
 
@@ -268,6 +301,10 @@ bool topics_take_record(struct bytes in, struct topics_record *record)
     }
     if (record->type == TOPICS_CREATE_2)
         record->type = TOPICS_CREATE;
+    if (layout & TRANSACTION) {
+        record->transaction = take_blob(&fields);
+        record->producer = topics_take_producer(&fields);
+    }
     record->body = take_rest(&whole);
     return close_part(&whole, &fields) && topics_check_record(record, NULL) == 0;
 }
@@ -420,6 +457,7 @@ void topics_put_partition_row(struct buffer *rows, const struct partition_row *r
     put_varint(rows, row->start);
     put_varint(rows, row->end);
     put_varint(rows, row->bytes);
+    put_varint(rows, row->stable);
     end_part(rows, start);
 }
 
@@ -431,5 +469,6 @@ bool topics_take_partition_row(struct reader *rows, struct partition_row *row)
     row->start = take_varint(&fields);
     row->end = take_varint(&fields);
     row->bytes = take_varint(&fields);
+    row->stable = fields.rest.size ? take_varint(&fields) : row->end;
     return close_part(rows, &fields);
 }

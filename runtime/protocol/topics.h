@@ -19,6 +19,8 @@ enum {
     TOPIC_WINDOW = 256,              /* Unfinished tells of one subscription. */
 };
 
+enum { TRANSACTIONAL_ID_BYTES_MAX = 1024, TRANSACTION_TIMEOUT_MS_MAX = 15 * 60 * 1000 };
+
 /* Why a publish with an idempotency key gets FLOW_INVALID. */
 #define TOPICS_NEEDS_VERSION_2                                                                     \
     "an event's idempotency key needs cluster version 2; finish upgrading the nodes"
@@ -36,6 +38,7 @@ struct topic_subscription {
 };
 
 #define TOPICS_FEED_LOST (UINT32_C(1) << 31)
+#define TOPICS_FEED_SKIP (UINT32_C(1) << 30)
 
 /* Each type with the fields that it uses, and what its answer counts. */
 enum topics_record_type {
@@ -80,7 +83,8 @@ enum topics_record_type {
 
     /* number (a subscription's), incarnation (its topic's), body (items: the events that it is to
        get next). From version 2, an item whose partition has TOPICS_FEED_LOST added stands for
-       events that a salvage gave up: its bytes are their count, as a u64. */
+       events that a salvage gave up: its bytes are their count, as a u64. One with TOPICS_FEED_SKIP
+       stands likewise for offsets that hold nothing for a subscriber. */
     TOPICS_FEED = 82,
     TOPICS_COMMIT = 83,   /* topic, key (a group), body (items: the offsets to go on from) */
     TOPICS_FORGET = 84,   /* key (a group). Drops its offsets. */
@@ -92,14 +96,38 @@ enum topics_record_type {
     /* number (bytes). Drops about so much of what retention holds back for subscriptions, oldest
      * first, since a disk is short of room. From version 2. */
     TOPICS_SHED = 87,
+
+    /* Transactions, from version 2. Each has `transaction` and `producer`. Their batches and
+     * markers are TOPICS_APPENDs. */
+
+    /* number (a producer id that is free), timestamp (the timeout in ms), key (the client's name).
+     * Fences the id's producer, which must be `producer` unless that is -1, and grants a new epoch.
+     */
+    TOPICS_REGISTER = 96,
+
+    /* key (a topic, or empty), body (items: its partitions). Opens the transaction if need be. */
+    TOPICS_ENLIST = 97,
+    TOPICS_STAGE = 98,  /* As a TOPICS_COMMIT, which takes effect if the transaction commits. */
+    TOPICS_DECIDE = 99, /* flags */
 };
 
 enum topics_flags {
-    TOPICS_KEYED = 1 << 0,  /* Publish: it has a key, though perhaps an empty one. */
-    TOPICS_PLACED = 1 << 1, /* Publish: `partition` counts. */
-    TOPICS_ALL = 1 << 2,    /* Unsubscribe, or listing subscriptions: ignore the id. */
-    TOPICS_STRICT = 1 << 3, /* Append: a producer that is unknown must begin at sequence 0. */
+    TOPICS_KEYED = 1 << 0,   /* Publish: it has a key, though perhaps an empty one. */
+    TOPICS_PLACED = 1 << 1,  /* Publish: `partition` counts. */
+    TOPICS_ALL = 1 << 2,     /* Unsubscribe, or listing subscriptions: ignore the id. */
+    TOPICS_STRICT = 1 << 3,  /* Append: a producer that is unknown must begin at sequence 0. */
+    TOPICS_COMMITS = 1 << 8, /* Decide: without it, the transaction aborts. */
+    TOPICS_FENCES = 1 << 9,  /* Decide: it aborts against its producer's will. */
 };
+
+/* Both are -1 for nobody. */
+struct topics_producer {
+    int64_t id;
+    int16_t epoch;
+};
+
+void topics_put_producer(struct buffer *out, struct topics_producer producer);
+struct topics_producer topics_take_producer(struct reader *in);
 
 struct topics_record {
     enum topics_record_type type;
@@ -113,6 +141,8 @@ struct topics_record {
     struct topic_subscription subscription;
     struct bytes key, body;
     struct bytes idempotency_key; /* Empty: none. */
+    struct bytes transaction;     /* A transactional id. */
+    struct topics_producer producer;
 };
 
 /* Both fail with -EINVAL or -ENAMETOOLONG. Only a record that passes may be encoded. */
@@ -152,7 +182,8 @@ enum topics_query_type {
 
     /* topic, wait, places: items, with about a mebibyte of batches in all. With nothing to read it
      * waits. An item's offset is the one asked for, or the partition's start if that has expired,
-     * and its first batch may begin earlier. Offsets may have gaps. */
+     * and its first batch may begin earlier. Offsets may have gaps. It reads only what is stable.
+     * A control batch stands for offsets up to its own that hold no event. */
     TOPICS_QUERY_READ = 67,
     TOPICS_QUERY_GROUPS = 68, /* topic (empty: all of them): group_rows */
 };
@@ -189,6 +220,7 @@ struct group_row {
 struct partition_row {
     uint64_t start, end; /* The first offset, and the one after the last. */
     uint64_t bytes;
+    uint64_t stable; /* Where the oldest open transaction begins, or else `end`. */
 };
 
 void topics_put_query(struct buffer *out, const struct topics_query *query);

@@ -210,12 +210,6 @@ def test_a_client_that_comes_before_there_is_a_leader(sandbox):
     assert cluster.keel("consume", "t").stdout == "early\n"
 
 
-def test_transactions_are_refused_at_once(one):
-    with pytest.raises(KafkaException) as raised:
-        rdkafka.Producer(settings(one, transactional_id="x")).init_transactions(PATIENCE_S)
-    assert raised.value.args[0].code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED
-
-
 def test_an_actor_and_a_consumer_can_take_turns_in_one_group(one):
     one.keel("produce", "t", stdin="a\nb\nc\n")
     consumer = rdkafka.Consumer(settings(one, group_id="g"))

@@ -36,8 +36,10 @@ class Codec:
     def __init__(self, message, version):
         self.version = version
         self.flexible = within(message["flexibleVersions"], version)
+        self.shared = {f"[]{s['name']}": s for s in message.get("commonStructs", [])}
 
     def present(self, owner):
+        owner = self.shared.get(owner["type"], owner)
         return [
             f for f in owner["fields"] if within(f["versions"], self.version) and "tag" not in f
         ]
@@ -98,7 +100,7 @@ class Connection:
         source = BytesIO(self.file.read(struct.unpack(">i", self.file.read(4))[0]))
         header = b"\0\0\0\7" + b"\0" * (codec.flexible and key != 18)
         assert source.read(len(header)) == header
-        answer = codec.take(source, response, "struct")
+        answer = Codec(response, version).take(source, response, "struct")
         assert source.read() == b""
         return answer
 
@@ -115,9 +117,37 @@ def one_batch():
     return bytes(builder.build())
 
 
+def transaction_request_for(connection, name, own):
+    """As request_for(), about a transaction that is open."""
+    granted = connection.call(22, 4, **init_request(own))
+    topics = [{"Name": b"t", "Partitions": [0], "PartitionIndexes": [0]}]
+    producer = {key: granted[key] for key in ("ProducerId", "ProducerEpoch")}
+    given = {"TransactionalId": own, **producer, "Topics": topics}
+    adding = {f"V3AndBelow{key}": value for key, value in given.items()}
+    connection.call(24, 3, **adding)
+    offsets = [{"Name": b"t", "Partitions": [{"CommittedOffset": 7}]}]
+    group = {**given, "GroupId": own, "GenerationIdOrMemberEpoch": -1, "Topics": offsets}
+    return {
+        "AddPartitionsToTxn": (adding, "'PartitionErrorCode': 0"),
+        "AddOffsetsToTxn": (group, ""),
+        "TxnOffsetCommit": (group, "b't'"),
+        "EndTxn": ({**given, "Committed": True}, ""),
+        "WriteTxnMarkers": ({"Markers": [given]}, "b't'"),
+        "DescribeProducers": (given, "'ActiveProducers': []"),
+        "DescribeTransactions": ({"TransactionalIds": [own]}, "'Partitions': [0]"),
+        "ListTransactions": ({"DurationFilter": -1}, own.decode()),
+    }[name]
+
+
+def init_request(own):
+    return {"TransactionalId": own, "TransactionTimeoutMs": 900_000}
+
+
 def request_for(connection, name, version):
     """The fields of a request that should succeed, and text that its answer must hold."""
     own = f"{name}{version}".encode()
+    if re.search("Txn|Transactions|Producers", name):
+        return transaction_request_for(connection, name, own)
     protocols = [{"Name": b"range", "Metadata": b"about"}]
     join = {"SessionTimeoutMs": 60000, "ProtocolType": b"consumer", "Protocols": protocols}
     member = {"GroupId": own, "GenerationId": 1}

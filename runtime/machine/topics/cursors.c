@@ -230,9 +230,8 @@ static bool check_commits(const struct topic *topic, const struct cursor *cursor
     return !items.failed;
 }
 
-enum topics_outcome topics_commit(struct topics *topics, struct topics_input input)
+enum topics_outcome topics_check_commit(struct topics *topics, const struct topics_record *record)
 {
-    const struct topics_record *record = input.record;
     struct topic *topic = topics_find(topics, record->topic);
     if (!topic)
         return TOPICS_NO_TOPIC;
@@ -248,17 +247,31 @@ enum topics_outcome topics_commit(struct topics *topics, struct topics_input inp
     if (growth &&
         !topics_have_memory(topics, topics_cost_of_cursor(topic, record->key) + record->body.size))
         return TOPICS_NO_MEMORY;
+    return TOPICS_OK;
+}
 
+void cursor_commit(struct topics *topics, struct bytes group, struct topic *topic,
+                   struct bytes commits)
+{
+    struct cursor *cursor = topics_find_cursor(topics, group, topic);
     if (!cursor)
-        cursor = cursor_add(topics, record->key, topic, 0);
+        cursor = cursor_add(topics, group, topic, 0);
     object_touch(topics, &cursor->object);
-    struct reader items = reader_of(record->body);
+    struct reader items = reader_of(commits);
     for (struct topics_item item; topics_take_item(&items, &item);)
         cursor_set_offset(topics, cursor, item.place.partition,
                           (struct group_offset){item.place.offset, item.bytes});
     cursor->used = topics->now.steady;
     cursor_schedule(topics, cursor);
-    return TOPICS_OK;
+}
+
+enum topics_outcome topics_commit(struct topics *topics, struct topics_input input)
+{
+    const struct topics_record *record = input.record;
+    const enum topics_outcome outcome = topics_check_commit(topics, record);
+    if (outcome == TOPICS_OK)
+        cursor_commit(topics, record->key, topics_find(topics, record->topic), record->body);
+    return outcome;
 }
 
 bool group_has_subscribers(const struct group *group)

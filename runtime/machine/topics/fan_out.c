@@ -7,6 +7,7 @@
  * The subscriptions that have unfinished tells divide `limits.tells` among them. So those with the
  * most wait first, and each can always have one. */
 #include "runtime/machine/topics/internal.h"
+#include "runtime/machine/topics/transactions.h"
 
 enum { TELLS_PER_GROUP = 4 }; /* On average over a block, in one record. */
 
@@ -116,6 +117,7 @@ void subscriptions_offer(struct topics *topics, const struct record *source,
             continue;
         /* A tell names bytes in the log, and those of a compressed event are not there. */
         if (cursor_next(cursor, partition) == offset && entry->batch.codec == KAFKA_PLAIN &&
+            !entry->batch.transactional &&
             subscription->unfinished + entry->batch.count <= topics_window(topics) &&
             topics->stats.events_told < told_max)
             tell_entry(topics, subscription, source, entry, offset);
@@ -124,16 +126,16 @@ void subscriptions_offer(struct topics *topics, const struct record *source,
     }
 }
 
-/* Moves a subscription past events that a salvage gave up. */
-static void pass_lost(struct topics *topics, struct subscription *subscription,
-                      struct topics_item item)
+/* Moves a subscription past offsets that hold nothing for it, or events that a salvage gave up. */
+static void pass_over(struct topics *topics, struct subscription *subscription,
+                      struct topics_item item, bool lost)
 {
     struct cursor *cursor = subscription->cursor;
     struct partition *partition = cursor->topic->partitions[item.place.partition];
     const uint64_t count = item.bytes.size == sizeof count ? load_u64(item.bytes.data) : 0;
     if (count == 0 || count > partition->end - item.place.offset)
         return;
-    cursor_count_missed(topics, cursor, count);
+    cursor_count_missed(topics, cursor, lost ? count : 0);
     cursor_set_offset(topics, cursor, item.place.partition,
                       (struct group_offset){.offset = item.place.offset + count});
     if (heap_linked(&partition->hold))
@@ -148,9 +150,11 @@ static enum topics_outcome feed(struct topics *topics, struct subscription *subs
     struct reader events = reader_of(input.record->body);
     for (struct topics_item event;
          subscription->unfinished < topics_window(topics) && topics_take_item(&events, &event);) {
-        const bool lost =
-            event.place.partition >= TOPICS_FEED_LOST && !migration_v1(topics_version(topics));
-        event.place.partition -= lost ? TOPICS_FEED_LOST : 0;
+        const uint32_t passing =
+            migration_v1(topics_version(topics))
+                ? 0
+                : event.place.partition & (TOPICS_FEED_LOST | TOPICS_FEED_SKIP);
+        event.place.partition -= passing;
         const struct topic_place place = event.place;
         if (place.partition >= cursor->topic->partition_count)
             return TOPICS_INVALID;
@@ -158,8 +162,8 @@ static enum topics_outcome feed(struct topics *topics, struct subscription *subs
         struct partition *partition = cursor->topic->partitions[place.partition];
         if (cursor_owner(topics, cursor, place.partition) == subscription &&
             place.offset < partition->end && place.offset == cursor_next(cursor, partition)) {
-            if (lost) {
-                pass_lost(topics, subscription, event);
+            if (passing) {
+                pass_over(topics, subscription, event, passing & TOPICS_FEED_LOST);
                 continue;
             }
             tell(topics, subscription, input.source, place, event.bytes);
@@ -177,7 +181,10 @@ static void feed_block(struct topics *topics, const struct cursor *fed, struct t
     const struct topic *topic = fed->topic;
     struct reader events = reader_of(input.record->body);
     struct topics_item first;
-    if (!topics_take_item(&events, &first) || first.place.partition >= topic->partition_count)
+    if (!topics_take_item(&events, &first))
+        return;
+    first.place.partition &= ~TOPICS_FEED_SKIP;
+    if (first.place.partition >= topic->partition_count)
         return;
     const struct partition *partition = topic->partitions[first.place.partition];
     const uint64_t told_max = topics->stats.events_told + topics->limits.block * TELLS_PER_GROUP;

@@ -151,6 +151,11 @@ bool cursors_make_room(struct topics *topics);
 
 /* Replaces the group's note. Empty text only removes it. */
 void topics_set_note(struct topics *topics, struct bytes group, struct bytes text, uint64_t number);
+
+/* The two halves of applying a TOPICS_COMMIT. */
+enum topics_outcome topics_check_commit(struct topics *topics, const struct topics_record *record);
+void cursor_commit(struct topics *topics, struct bytes group, struct topic *topic,
+                   struct bytes commits);
 topics_step topics_commit, topics_forget, topics_note;
 
 /* subscriptions.c */
@@ -164,6 +169,7 @@ topics_step topics_subscribe, topics_unsubscribe;
 
 /* How many of the array's objects have lower numbers. */
 size_t object_array_rank(const struct object_array *array, uint64_t number);
+void object_array_add(struct object_array *array, struct topics_object *object);
 
 /* Who gets the partition. Null if no subscriber has a host: the events then wait in the topic, for
  * whichever comes first. */

@@ -1,6 +1,6 @@
 /* What the topics hold, counted towards the memory budget (log/format/budget.h). All topics are one
  * holder. Events lie in the log, so appending to a topic is never refused for memory. */
-#include "runtime/machine/topics/memory.h"
+#include "runtime/machine/topics/transactions_internal.h"
 
 _Static_assert(sizeof(struct topic) + TOPIC_NAME_BYTES_MAX < COST_TOPIC &&
                    sizeof(struct partition) + 8 * (size_t)COST_SPAN < COST_PARTITION &&
@@ -15,7 +15,7 @@ void topics_count_memory(struct topics *topics)
         topics->topic_table.count * COST_TOPIC + topics->partition_count * COST_PARTITION +
         topics->span_count * COST_SPAN + topics->producers.count * COST_PRODUCER +
         topics->subscriptions.count * COST_SUBSCRIPTION + topics->subscription_text_bytes +
-        topics->cursors.count * COST_GROUP + topics->cursor_bytes;
+        topics->cursors.count * COST_GROUP + topics->transactions->memory + topics->cursor_bytes;
     topics->machine->memory.used += memory - topics->memory;
     topics->memory = memory;
 }

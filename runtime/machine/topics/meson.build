@@ -1,4 +1,5 @@
 runtime_sources += files(
+  'branches.c',
   'cursors.c',
   'fan_out.c',
   'keys.c',
@@ -11,5 +12,7 @@ runtime_sources += files(
   'staged.c',
   'subscriptions.c',
   'topics.c',
+  'transaction_items.c',
+  'transactions.c',
 )
 runtime_needs += kafka

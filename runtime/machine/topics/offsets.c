@@ -6,7 +6,7 @@
  * topic, but would never reach the end of a partition that ended in one. */
 #include <stdio.h>
 
-#include "runtime/machine/topics/internal.h"
+#include "runtime/machine/topics/transactions_internal.h"
 
 #define FLOOR_STEP (UINT64_C(1) << 32)
 
@@ -154,4 +154,5 @@ void partition_advance(struct topics *topics, struct partition *partition, uint6
         pass_cursors(topics, partition, offset);
     machine_add_to_digest(topics->machine, partition->start, offset);
     partition->start = offset;
+    partition_forget_aborts(topics, partition, offset);
 }

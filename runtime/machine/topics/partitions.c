@@ -1,7 +1,7 @@
 /* A partition's spans: how events are appended, and how spans grow and merge. */
 #include <stdlib.h>
 
-#include "runtime/machine/topics/memory.h"
+#include "runtime/machine/topics/transactions_internal.h"
 
 enum {
     POSITION_COST_BYTES = 128, /* What a record that the topics never saw is taken to weigh. */
@@ -16,6 +16,8 @@ struct partition *partition_add(struct topics *topics, struct topic *topic, uint
     partition->topic = topic;
     partition->index = index;
     list_init(&partition->producers);
+    list_init(&partition->branches);
+    list_init(&partition->unstable);
     list_init(&partition->waiters);
     object_add(topics, &partition->object, TOPICS_PARTITION, number);
     topic->partitions[index] = partition;
@@ -36,6 +38,7 @@ void partition_free(struct topics *topics, struct partition *partition)
     CHECK(list_empty(&partition->waiters));
     LIST_EACH(link, &partition->producers)
         producer_free(topics, CONTAINER_OF(link, struct producer, link));
+    partition_leave_transactions(topics, partition);
     object_remove(topics, &partition->object);
     heap_remove(&topics->expiring, &partition->expiry);
     heap_remove(&topics->held, &partition->hold);
@@ -257,6 +260,18 @@ bool partition_has_room(const struct topics *topics, const struct partition *par
            budget_admits(topics->machine->memory, topics->memory, COST_SPAN, BUDGET_RUNNING);
 }
 
+/* For a repeat, `place` gets where it went before. */
+static enum topics_outcome admit(struct topics *topics, const struct record *source,
+                                 const struct topics_entry *entry, struct topic_place *place)
+{
+    if (!partition_has_room(topics, entry->partition))
+        return TOPICS_NO_MEMORY;
+    if (entry->batch.producer >= 0)
+        return producer_admit(topics, entry, &place->offset);
+    return entry->record.idempotency_key.size ? event_key_admit(topics, source, entry, place)
+                                              : TOPICS_OK;
+}
+
 enum topics_outcome topics_append(struct topics *topics, struct topics_input input)
 {
     struct topics_entry entry = {.record = *input.record};
@@ -268,17 +283,17 @@ enum topics_outcome topics_append(struct topics *topics, struct topics_input inp
     object_touch(topics, &partition->object);
     const uint64_t offset = partition_next_offset(topics, partition);
     struct topic_place place = {partition->index, offset};
-    if (!partition_has_room(topics, partition))
-        outcome = TOPICS_NO_MEMORY;
-    else if (entry.batch.producer >= 0)
-        outcome = producer_admit(topics, &entry, &place.offset);
-    else if (entry.record.idempotency_key.size)
-        outcome = event_key_admit(topics, input.source, &entry, &place);
+    struct branch *branch;
+    outcome = branch_admit(topics, &entry, &branch);
+    if (outcome == TOPICS_OK && !(branch && entry.batch.control)) /* A marker is never refused. */
+        outcome = admit(topics, input.source, &entry, &place);
     topics->result = (struct topics_result){.kind = TOPICS_PLACE, .place = place};
     if (outcome != TOPICS_OK || place.offset != offset || place.partition != partition->index) {
         partition_seal(partition);
         return outcome;
     }
+    if (branch)
+        branch_append(topics, branch, &entry.batch, offset);
     partition_append(topics, input.source, &entry, offset);
     return TOPICS_OK;
 }

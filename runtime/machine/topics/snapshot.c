@@ -11,13 +11,15 @@
  *   subscription  number, application, unfinished, its terms as a row
  *   group note    number, group, text
  *
+ * Those of transactions are in transaction_items.c.
+ *
  * What is in brackets is left out unless it has something to say, which it never has in version 1.
  * The root comes first, and every other item after the one that it belongs to. A span's `last` is
  * given from its `first`, and its `first`, offset and log_distance from the span before. */
 #include <errno.h>
 #include <stdlib.h>
 
-#include "runtime/machine/topics/internal.h"
+#include "runtime/machine/topics/transactions_internal.h"
 
 #define AS(type, pointer) CONTAINER_OF(pointer, struct type, object)
 
@@ -139,6 +141,11 @@ static void save_object(struct topics *topics, struct topics_object *object)
         put_blob(item, AS(group_note, object)->group);
         put_blob(item, AS(group_note, object)->text);
         break;
+    case TOPICS_TRANSACTION:
+    case TOPICS_BRANCH:
+    case TOPICS_ABORTED_RANGE:
+        transaction_put_item(item, object);
+        break;
     default:
         UNREACHABLE();
     }
@@ -156,6 +163,10 @@ static struct topics_object *parent_of(struct topics_object *object)
         return &AS(cursor, object)->topic->object;
     case TOPICS_SUBSCRIPTION:
         return &AS(subscription, object)->cursor->object;
+    case TOPICS_BRANCH:
+        return &AS(branch, object)->partition->object;
+    case TOPICS_ABORTED_RANGE:
+        return &AS(aborted_range, object)->partition->object;
     default:
         return NULL;
     }
@@ -168,6 +179,8 @@ void object_touch(struct topics *topics, struct topics_object *object)
     struct topics_object *parent = parent_of(object);
     if (parent)
         object_touch(topics, parent);
+    if (object->kind == TOPICS_BRANCH)
+        object_touch(topics, &AS(branch, object)->transaction->object);
     save_object(topics, object);
 }
 
@@ -471,12 +484,13 @@ int topics_load(struct topics *topics, uint32_t section, struct bytes item, stru
         [TOPICS_ROOT] = load_root,           [TOPICS_TOPIC] = load_topic,
         [TOPICS_PARTITION] = load_partition, [TOPICS_PRODUCER] = load_producer,
         [TOPICS_CURSOR] = load_cursor,       [TOPICS_SUBSCRIPTION] = load_subscription,
-        [TOPICS_GROUP_NOTE] = load_note,
+        [TOPICS_GROUP_NOTE] = load_note,     [TOPICS_TRANSACTION] = transaction_load,
+        [TOPICS_BRANCH] = branch_load,       [TOPICS_ABORTED_RANGE] = aborted_range_load,
     };
     struct reader in = reader_of(item);
     const uint8_t kind = take_u8(&in);
     const uint64_t number = take_varint(&in);
-    if (section != TOPICS_SECTION || kind >= COUNT_OF(loaders))
+    if (section != TOPICS_SECTION || kind >= COUNT_OF(loaders) || !loaders[kind])
         return fail(
             error, -ENOTSUP,
             "the checkpoint's topics have an item (%u) that this program does not know; upgrade it",

@@ -3,6 +3,7 @@
 
 #include "engine/base/tree.h"
 #include "runtime/machine/topics/memory.h"
+#include "runtime/machine/topics/transactions.h"
 
 /* ---- Sorted arrays of objects ---- */
 
@@ -19,7 +20,7 @@ size_t object_array_rank(const struct object_array *array, uint64_t number)
     return low;
 }
 
-static void object_array_add(struct object_array *array, struct topics_object *object)
+void object_array_add(struct object_array *array, struct topics_object *object)
 {
     const size_t rank = object_array_rank(array, object->number);
     array->at = must_grow(array->at, &array->capacity, array->count + 1, sizeof *array->at);
@@ -260,9 +261,10 @@ static void place_marks(struct topics *topics, struct cursor *cursor, bool oldes
         const struct partition *partition = cursor->topic->partitions[i];
         const uint64_t offset = cursor_offset(cursor, i).offset;
         if (offset > partition_next_offset(topics, partition))
-            cursor_set_offset(
-                topics, cursor, i,
-                (struct group_offset){.offset = oldest ? partition->start : partition->end});
+            cursor_set_offset(topics, cursor, i,
+                              (struct group_offset){.offset = oldest
+                                                                  ? partition->start
+                                                                  : partition_stable(partition)});
     }
 }
 

@@ -1,7 +1,7 @@
 /* The topics' entry points, and the life of a topic. */
 #include <stdlib.h>
 
-#include "runtime/machine/topics/memory.h"
+#include "runtime/machine/topics/transactions_internal.h"
 
 /* These hold while the cluster is at version 1, so those that release 1 has cannot change here. */
 const struct topics_limits topics_default_limits = {
@@ -254,6 +254,10 @@ static topics_step *const steps[] = {
     [TOPICS_ANNOUNCE] = announce,
     [TOPICS_NOTE] = topics_note,
     [TOPICS_SHED] = topics_shed,
+    [TOPICS_REGISTER] = topics_register,
+    [TOPICS_ENLIST] = topics_enlist,
+    [TOPICS_STAGE] = topics_stage,
+    [TOPICS_DECIDE] = topics_decide,
 };
 
 static enum topics_outcome handle(struct topics *topics, const struct record *source)
@@ -261,7 +265,7 @@ static enum topics_outcome handle(struct topics *topics, const struct record *so
     struct topics_record record;
     if (!topics_take_record(source->body, &record))
         return TOPICS_INVALID;
-    if (record.type == TOPICS_SHED && migration_v1(topics_version(topics)))
+    if (record.type >= TOPICS_SHED && migration_v1(topics_version(topics)))
         return TOPICS_INVALID;
     if (migration_v1(topics_version(topics))) {
         if (source->body.data[0] == TOPICS_CREATE_2)
@@ -295,6 +299,9 @@ struct topics_counts topics_answer_fields(const struct topics_result *result)
 {
     if (result->kind == TOPICS_PLACE)
         return (struct topics_counts){result->place.offset, result->place.partition};
+    if (result->kind == TOPICS_GRANT)
+        return (struct topics_counts){(uint64_t)result->producer.id,
+                                      (uint64_t)result->producer.epoch};
     return result->kind == TOPICS_START ? (struct topics_counts){.added = result->start}
                                         : result->counts;
 }
@@ -365,12 +372,15 @@ void topics_run_timers(struct topics *topics, const struct record *record)
         return;
     topics_set_time(topics, record);
     topics_expire(topics);
+    transactions_expire(topics);
 }
 
 void topics_recover(struct topics *topics, uint64_t epoch, const struct record *record)
 {
     topics_set_time(topics, record);
     topics_raise_floor(topics, epoch);
+    transactions_fence_all(topics);
+    topics_count_memory(topics);
 }
 
 struct log_time topics_deadline(const struct topics *topics)
@@ -383,7 +393,8 @@ struct log_time topics_deadline(const struct topics *topics)
 
     const uint64_t now = topics_clock(topics);
     const uint64_t steady = span ? topics->now.steady + (max_u64(span->key, now) - now) : NEVER;
-    return (struct log_time){.wall = NEVER, .steady = steady};
+    return (struct log_time){.wall = NEVER,
+                             .steady = min_u64(steady, transactions_deadline(topics))};
 }
 
 static void initialise(struct topics *topics)
@@ -392,6 +403,7 @@ static void initialise(struct topics *topics)
     list_init(&topics->topic_list);
     list_init(&topics->feed_queue);
     list_init(&topics->grown);
+    topics->transactions = transactions_open();
 }
 
 static void free_topic(struct topics *topics, struct topic *topic)
@@ -410,6 +422,7 @@ static void release(struct topics *topics)
 {
     topics->machine->memory.used -= topics->memory;
     topics->writer.snapshot = NULL;
+    transactions_close(topics);
     LIST_EACH(link, &topics->topic_list)
         free_topic(topics, CONTAINER_OF(link, struct topic, link));
     LIST_EACH(link, &topics->objects)

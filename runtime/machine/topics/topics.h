@@ -61,6 +61,9 @@ enum topics_kind {
     TOPICS_CURSOR = 4,
     TOPICS_SUBSCRIPTION = 5,
     TOPICS_GROUP_NOTE = 6,
+    TOPICS_TRANSACTION = 12,
+    TOPICS_BRANCH = 13,
+    TOPICS_ABORTED_RANGE = 14,
 };
 
 /* The first field of whatever is an item of the snapshot. */
@@ -132,6 +135,12 @@ struct partition {
     /* In place of `expiry`, while the first span is past retention and a subscription needs it. */
     struct heap_entry hold;
     struct list producers;
+
+    /* See transactions.h. */
+    struct list branches;
+    struct list unstable; /* The branches that have written, by their first offsets. */
+    struct object_array aborts;
+    uint64_t aborts_from; /* Local. Rises whenever some are forgotten, to the offset after them. */
 
     /* Local. */
     struct list waiters;
@@ -223,6 +232,10 @@ enum topics_outcome {
     TOPICS_OLD_EPOCH,
     TOPICS_SUBSCRIBED, /* Actors consume in that group. */
     TOPICS_NO_MEMORY,
+    TOPICS_NO_TRANSACTION, /* The transactional id is unknown, or has another producer id. */
+    TOPICS_FENCED,
+    TOPICS_WRONG_STATE, /* Of the transaction. */
+    TOPICS_BUSY,        /* It awaits its markers. */
 };
 
 struct topics_counts {
@@ -232,11 +245,12 @@ struct topics_counts {
 /* What applying a record did. */
 struct topics_result {
     enum topics_outcome outcome;
-    enum { TOPICS_COUNTS, TOPICS_PLACE, TOPICS_START } kind;
+    enum { TOPICS_COUNTS, TOPICS_PLACE, TOPICS_START, TOPICS_GRANT } kind;
     union {
-        struct topics_counts counts; /* Of topics or subscriptions. */
-        struct topic_place place;    /* Where an append put its first event, now or before. */
-        uint64_t start;              /* The first offset of a partition that was truncated. */
+        struct topics_counts counts;     /* Of topics or subscriptions. */
+        struct topic_place place;        /* Where an append put its first event, now or before. */
+        uint64_t start;                  /* The first offset of a partition that was truncated. */
+        struct topics_producer producer; /* What a registration was granted. */
     };
 };
 
@@ -289,6 +303,7 @@ struct topics {
         subscriptions;
     struct tree *applications; /* Those with subscriptions. */
     struct heap expiring, held, idle_producers, idle_cursors;
+    struct transactions *transactions;
     uint64_t partition_count, span_count, stored_bytes, cursor_bytes;
     uint64_t busy_subscriptions; /* Those with unfinished tells. */
     uint64_t subscription_text_bytes;

@@ -90,8 +90,9 @@ static void list_partitions(const struct topic *topic, struct buffer *rows)
 {
     for (uint32_t i = 0; i < topic->partition_count; i++) {
         const struct partition *partition = topic->partitions[i];
-        topics_put_partition_row(
-            rows, &(struct partition_row){partition->start, partition->end, partition->bytes});
+        topics_put_partition_row(rows, &(struct partition_row){partition->start, partition->end,
+                                                               partition->bytes,
+                                                               partition_stable(partition)});
     }
 }
 
@@ -99,6 +100,7 @@ static void list_partitions(const struct topic *topic, struct buffer *rows)
 
 struct read_query {
     struct service_query *query;
+    const struct topics *topics;
     char *topic;
     struct topics_read read;
     struct read_part parts[];
@@ -118,13 +120,30 @@ static void on_cancel(struct service_query *query)
     reading_free(query->context);
 }
 
-/* An offset that expired just now gives no item; the next question starts after it. */
-static int put_part(struct buffer *items, struct read_part *part, struct error *error)
+/* Leaves out markers and aborted batches. If the last batch is one, a marker at its last offset
+ * tells the reader where to go on. */
+static void put_committed(struct buffer *out, const struct partition *partition,
+                          struct bytes batches)
 {
-    const struct topics_item item = {{part->partition, part->offset},
-                                     buffer_bytes(rope_flatten(&part->batches))};
-    if (item.bytes.size || part->lost)
-        topics_put_item(items, &item);
+    for (struct kafka_batch batch; kafka_batch_take(&batches, &batch) == 0;) {
+        if (!partition_hides(partition, &batch))
+            put_bytes(out, batch.bytes);
+        else if (!batches.size)
+            kafka_put_marker(out, &(struct kafka_marker){.offset = batch.offset + batch.count - 1});
+    }
+}
+
+/* An offset that expired just now gives no item; the next question starts after it. */
+static int put_part(const struct topics *topics, struct buffer *items, struct read_part *part,
+                    struct error *error)
+{
+    struct buffer batches = {0};
+    put_committed(&batches, topics_find_partition(topics, part->topic, part->partition),
+                  buffer_bytes(rope_flatten(&part->batches)));
+    if (batches.size || part->lost)
+        topics_put_item(
+            items, &(struct topics_item){{part->partition, part->offset}, buffer_bytes(&batches)});
+    buffer_free(&batches);
     switch (part->status) {
     case -ENOENT:
         return no_such_topic(error);
@@ -147,7 +166,7 @@ static void on_read(struct topics_read *read)
     struct error error;
     int status = 0;
     for (size_t i = 0; status == 0 && i < read->part_count; i++)
-        status = put_part(&items, &reading->parts[i], &error);
+        status = put_part(reading->topics, &items, &reading->parts[i], &error);
     service_answer(reading->query, status,
                    status ? bytes_of_text(error.message) : buffer_bytes(&items));
     buffer_free(&items);
@@ -186,12 +205,14 @@ static int start_reading(struct broker *broker, struct service_query *asked,
     struct read_query *reading =
         must_calloc(1, sizeof *reading + (size_t)count * sizeof reading->parts[0]);
     reading->query = asked;
+    reading->topics = broker->topics;
     reading->topic = bytes_duplicate(topic->name);
     reading->read = (struct topics_read){
         .parts = reading->parts,
         .bytes_max = READ_BYTES,
         .bytes_min = 1,
         .deadline = loop_now(broker->loop) + min_u64(query->wait, TOPICS_WAIT_MAX),
+        .committed = true,
         .done = on_read,
     };
     struct reader places = reader_of(query->places);

@@ -7,6 +7,7 @@
 #include "engine/base/report.h"
 #include "runtime/node/broker/disk_pressure.h"
 #include "runtime/node/broker/feeder.h"
+#include "runtime/node/broker/markers.h"
 #include "runtime/node/broker/read.h"
 
 #define TRIM_DELAY (2 * SECOND)
@@ -50,6 +51,7 @@ void broker_leading(struct broker *broker, bool leading)
         feeder_run(broker);
     else
         feeder_stop(broker);
+    markers_run(broker);
     disk_pressure_watch(broker);
     if (broker->watcher)
         broker->watcher->leading(broker->watcher, leading);
@@ -70,6 +72,7 @@ static void report_missed(struct broker *broker)
 void broker_applied(struct broker *broker)
 {
     feeder_run(broker);
+    markers_run(broker);
     disk_pressure_watch(broker);
     report_missed(broker);
     if (broker->topics->released_bytes >= BROKER_TRIM_BYTES_LEAST &&

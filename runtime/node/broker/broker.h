@@ -6,6 +6,7 @@
 
 #include "log/service/service.h"
 #include "runtime/machine/machine.h"
+#include "runtime/machine/topics/transactions.h"
 
 /* After decompressing this much of Kafka's batches, leave the rest for another turn of the loop. */
 enum { BROKER_EXPANDED_BYTES_ENOUGH = 4 << 20 };

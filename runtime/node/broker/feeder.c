@@ -67,12 +67,11 @@ static void on_applied(struct service_proposal *proposal, int status)
     feed_free(CONTAINER_OF(proposal, struct feed, proposal));
 }
 
-static void put_loss(const struct read_part *part, struct buffer *events)
+/* An item that takes the subscription from `place` to the offset `to`, without an event. */
+static void put_pass(struct buffer *events, struct topic_place place, uint64_t to)
 {
     uint8_t count[sizeof(uint64_t)];
-    store_u64(count, part->lost);
-    const struct topic_place place = {part->partition + TOPICS_FEED_LOST,
-                                      part->offset - part->lost};
+    store_u64(count, to - place.offset);
     topics_put_item(events, &(struct topics_item){place, bytes_of(count, sizeof count)});
 }
 
@@ -81,7 +80,12 @@ static uint64_t put_events(struct feed *feed, struct read_part *part, struct buf
                            uint64_t room)
 {
     if (part->lost && room)
-        put_loss(part, events);
+        put_pass(
+            events,
+            (struct topic_place){part->partition + TOPICS_FEED_LOST, part->offset - part->lost},
+            part->offset);
+    const struct partition *partition =
+        topics_find_partition(feed->broker->topics, part->topic, part->partition);
     struct bytes batches = buffer_bytes(rope_flatten(&part->batches));
     struct kafka_batch batch;
     struct kafka_cursor cursor;
@@ -89,6 +93,12 @@ static uint64_t put_events(struct feed *feed, struct read_part *part, struct buf
            kafka_batch_take(&batches, &batch) == 0 &&
            kafka_cursor_open(&cursor, &batch, &feed->broker->expander) == 0) {
         feed->expanded += cursor.reader.rest.size;
+        if (partition_hides(partition, &batch)) {
+            const uint64_t first = max_u64((uint64_t)batch.offset, part->offset);
+            put_pass(events, (struct topic_place){part->partition + TOPICS_FEED_SKIP, first},
+                     (uint64_t)batch.offset + batch.count);
+            continue;
+        }
         for (struct kafka_record record; room && kafka_cursor_next(&cursor, &record);) {
             if ((uint64_t)record.offset < part->offset)
                 continue;
@@ -148,7 +158,7 @@ static size_t find_backlog(const struct topics *topics, const struct subscriptio
     for (size_t before = subscription_share(topics, subscription); before-- > 0;) {
         for (size_t i = (own + ranks - before) % ranks; i < topic->partition_count; i += ranks) {
             const uint64_t next = cursor_next(cursor, topic->partitions[i]);
-            if (next >= topic->partitions[i]->end)
+            if (next >= partition_stable(topic->partitions[i]))
                 continue;
             if (count < room)
                 parts[count] = (struct read_part){.topic = name,
@@ -205,6 +215,7 @@ static void start(struct broker *broker, struct subscription *subscription)
                                    feed->parts, count),
         .bytes_max = FEED_BYTES,
         .records_max = topics_window(broker->topics) - subscription->unfinished,
+        .committed = true,
         .done = on_read,
     };
     list_append(&broker->feeds, &feed->link);

@@ -3,5 +3,6 @@ runtime_sources += files(
   'broker.c',
   'disk_pressure.c',
   'feeder.c',
+  'markers.c',
   'read.c',
 )

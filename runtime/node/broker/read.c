@@ -30,6 +30,17 @@ static struct read_part *find_part(const struct topics_read *read,
     return entry ? CONTAINER_OF(entry, struct read_part, entry) : NULL;
 }
 
+static uint64_t readable_end(const struct topics_read *read, const struct partition *partition)
+{
+    return read->committed ? partition_stable(partition) : partition->end;
+}
+
+bool read_part_is_outdated(const struct read_part *part, const struct partition *partition)
+{
+    return part->offset < partition->start ||
+           (partition->aborts_from != part->aborts_from && part->offset < partition->aborts_from);
+}
+
 /* ---- Where a part stands ---- */
 
 /* The nearest known place at or before `offset`. */
@@ -67,7 +78,8 @@ static void enter_span(struct read_part *part, const struct partition *partition
     const uint64_t offset = max_u64(from.offset, partition->start);
     const struct span *end =
         partition->span_count ? partition->spans + partition->span_count : NULL;
-    const struct span *span = offset < partition->end ? partition_span_at(partition, offset) : end;
+    const struct span *span =
+        offset < readable_end(read, partition) ? partition_span_at(partition, offset) : end;
     while (read->seeking && span < end && span->timestamp < part->timestamp)
         span++;
     if (span == end || (read->tails_only && span + 1 != end)) {
@@ -244,6 +256,10 @@ static void visit(struct read_part *part, const struct topics_entry *entry, uint
         fail_part(part, -EIO);
         return;
     }
+    if (part->next >= readable_end(part->read, partition)) {
+        retire(part, position);
+        return;
+    }
     if (after > part->offset &&
         !(part->read->seeking ? search(part, entry) : collect(part, entry, position)))
         return;
@@ -334,11 +350,15 @@ static void release(struct topics_read *read)
 static void finish(struct topics_read *read)
 {
     for (size_t i = 0; i < read->part_count; i++) {
-        const struct read_part *part = &read->parts[i];
-        struct partition *partition =
-            part->status || !part->hint.position ? NULL : partition_of(part);
-        if (partition && find_part(read, partition) == part)
+        struct read_part *part = &read->parts[i];
+        struct partition *partition = part->status ? NULL : partition_of(part);
+        const bool same = partition && find_part(read, partition) == part;
+        if (same && part->hint.position)
             leave_hint(partition, part->hint);
+        if (read->committed && (!same || read_part_is_outdated(part, partition))) {
+            rope_free(&part->batches);
+            part->end = part->offset;
+        }
     }
     release(read);
     read->done(read);
@@ -390,6 +410,14 @@ static size_t bytes_from(const struct partition *partition, uint64_t offset, siz
     return bytes;
 }
 
+static size_t readable_bytes(const struct read_part *part, const struct partition *partition)
+{
+    const uint64_t end = readable_end(part->read, partition);
+    if (partition_skip_gap(partition, part->offset) >= end)
+        return 0;
+    return bytes_from(partition, max_u64(part->offset, partition->start), part->read->bytes_min);
+}
+
 static int64_t newest_timestamp(const struct partition *partition)
 {
     int64_t newest = INT64_MIN;
@@ -416,8 +444,9 @@ static int check_part(struct read_part *part)
     if (part->offset < partition->start ||
         part->offset > partition_next_offset(read->broker->topics, partition))
         return -ERANGE;
-    if (read->available < read->bytes_min)
-        read->available += bytes_from(partition, part->offset, read->bytes_min);
+    part->aborts_from = partition->aborts_from;
+    part->available = read->available < read->bytes_min ? readable_bytes(part, partition) : 0;
+    read->available += part->available;
     return 0;
 }
 
@@ -443,8 +472,13 @@ static void on_deadline(struct timer *timer)
 void topics_wake_readers(struct partition *partition, size_t bytes)
 {
     LIST_EACH(link, &partition->waiters) {
-        struct topics_read *read = CONTAINER_OF(link, struct read_part, waiter)->read;
-        read->available += bytes;
+        struct read_part *part = CONTAINER_OF(link, struct read_part, waiter);
+        struct topics_read *read = part->read;
+        /* New bytes may not be stable yet, and a small marker may make a great deal so. */
+        const size_t available =
+            read->committed ? readable_bytes(part, partition) : part->available + bytes;
+        read->available += available - part->available;
+        part->available = available;
         if (bytes == 0 || read->available >= read->bytes_min)
             wake(read);
     }

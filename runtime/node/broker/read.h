@@ -31,6 +31,8 @@ struct read_part {
     struct position_hint hint;
     uint64_t lost_through, counted; /* See on_lost(). The first is 0 unless it is counting. */
     bool at_tail;
+    size_t available;     /* Its share of the read's. */
+    uint64_t aborts_from; /* Its partition's, when it began. */
     struct heap_entry due;
     struct table_entry entry;
     struct list waiter;
@@ -48,6 +50,7 @@ struct topics_read {
     /* Fetch nothing. Set each part's offset and timestamp to those of its partition's first record
      * that is no older than its timestamp. */
     bool seeking;
+    bool committed; /* Stop at the stable offset. Markers and aborted batches still come. */
     void (*done)(struct topics_read *read);
 
     /* The rest is private. */
@@ -68,6 +71,9 @@ void topics_read(struct broker *broker, struct topics_read *read);
 
 /* No callback follows. Does nothing unless the read is pending. */
 void topics_read_cancel(struct topics_read *read);
+
+/* Whether the partition may no longer know which of the batches that were read have committed. */
+bool read_part_is_outdated(const struct read_part *part, const struct partition *partition);
 
 /* For topics_options. */
 void topics_wake_readers(struct partition *partition, size_t bytes);

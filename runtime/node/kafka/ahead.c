@@ -112,6 +112,7 @@ void ahead_start(struct client *client, const struct topics_read *served)
     ahead->read = (struct topics_read){
         .parts = arena_alloc(&ahead->arena, served->part_count, sizeof(struct read_part)),
         .bytes_max = served->bytes_max,
+        .committed = served->committed,
         .done = on_read,
     };
     for (size_t i = 0; i < served->part_count; i++) {
@@ -139,7 +140,7 @@ static struct read_part *match(const struct client *client, const struct read_pa
                   : NULL;
     struct read_part *part = entry ? CONTAINER_OF(entry, struct guess, entry)->part : NULL;
     return part && part->status == 0 && part->offset == asked->offset &&
-                   part->offset >= partition->start && part->bytes_max <= asked->bytes_max
+                   !read_part_is_outdated(part, partition) && part->bytes_max <= asked->bytes_max
                ? part
                : NULL;
 }
@@ -165,7 +166,8 @@ bool ahead_take(struct client *client, struct topics_read *asked)
         return false;
     struct read_part **matches =
         arena_alloc(&client->ahead->arena, asked->part_count, sizeof(struct read_part *));
-    const bool matched = match_all(client, asked, matches);
+    const bool matched =
+        asked->committed == client->ahead->read.committed && match_all(client, asked, matches);
     for (size_t i = 0; matched && i < asked->part_count; i++) {
         struct read_part *part = &asked->parts[i];
         rope_swap(&part->batches, &matches[i]->batches);

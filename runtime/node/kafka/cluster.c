@@ -4,9 +4,9 @@
 #include <inttypes.h>
 
 #include "net/kafka/integers.h"
-#include "runtime/node/kafka/internal.h"
+#include "runtime/node/kafka/transactions.h"
 
-enum { COORDINATOR_OF_GROUP = 0, ENDPOINT_OF_BROKER = 1 };
+enum { COORDINATOR_OF_GROUP = 0, COORDINATOR_OF_TRANSACTION = 1, ENDPOINT_OF_BROKER = 1 };
 
 struct cluster_metadata {
     struct bytes cluster;
@@ -225,12 +225,12 @@ void kafka_serve_find_coordinator(struct call *call, struct kafka_find_coordinat
     if (!metadata.leader && call_pause(call))
         return;
     response->node = response->port = -1;
-    if (request->key_type != COORDINATOR_OF_GROUP) {
-        /* The one refusal at which every client stops, and does not retry until it times out. */
-        response->error = KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED;
-        response->message = BYTES("Keel does not support transactions; unset transactional.id");
+    const bool group = request->key_type == COORDINATOR_OF_GROUP;
+    if (!group && request->key_type != COORDINATOR_OF_TRANSACTION) {
+        response->error = KAFKA_INVALID_REQUEST;
     } else if (!call_may(call, RIGHT_GROUP, request->key)) {
-        response->error = KAFKA_GROUP_AUTHORIZATION_FAILED;
+        response->error =
+            group ? KAFKA_GROUP_AUTHORIZATION_FAILED : KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED;
     } else if (!metadata.leader) {
         response->error = KAFKA_COORDINATOR_NOT_AVAILABLE;
     } else {

@@ -15,6 +15,8 @@ enum {
 /* Timestamps that ListOffsets takes for something else. */
 enum { SEEK_END_OFFSET = -1, SEEK_START_OFFSET = -2, SEEK_NEWEST = -3 };
 
+enum { READ_COMMITTED = 1 }; /* An isolation level. */
+
 #define LEFT_OUT (-ECANCELED) /* The status of a part whose answer is known already. */
 
 /* Its parts are in the order of the response's partitions. */
@@ -79,6 +81,21 @@ static size_t at_least_zero(int32_t value)
 
 /* ---- Fetch ---- */
 
+static KAFKA_ARRAY(aborted_transaction)
+    list_aborted(struct call *call, const struct partition *partition, const struct read_part *part)
+{
+    KAFKA_ARRAY(aborted_transaction) aborted = {0};
+    struct abort_walk walk = partition_aborts(partition, part->offset, part->end);
+    for (struct abort_walk counting = walk; abort_walk_next(&counting);)
+        aborted.count++;
+    CALL_ARRAY(call, aborted, aborted.count);
+    for (size_t i = 0; i < aborted.count; i++) {
+        const struct aborted_range *range = abort_walk_next(&walk);
+        aborted.at[i] = (struct kafka_aborted_transaction){range->producer, (int64_t)range->first};
+    }
+    return aborted;
+}
+
 static void report_part(struct call *call, struct read_part *part,
                         struct kafka_fetched_partition *fetched)
 {
@@ -90,7 +107,11 @@ static void report_part(struct call *call, struct read_part *part,
     if (fetched->error == KAFKA_OK)
         fetched->records.rope = &part->batches;
     fetched->start_offset = partition ? (int64_t)partition->start : -1;
-    fetched->end_offset = fetched->stable_offset = partition ? (int64_t)partition->end : -1;
+    fetched->end_offset = partition ? (int64_t)partition->end : -1;
+    fetched->stable_offset = partition ? (int64_t)partition_stable(partition) : -1;
+    const struct kafka_fetch_request *request = call->request;
+    if (partition && fetched->error == KAFKA_OK && request->isolation_level == READ_COMMITTED)
+        fetched->aborted_transactions = list_aborted(call, partition, part);
 }
 
 static void on_fetched(struct topics_read *read)
@@ -160,6 +181,7 @@ void kafka_serve_fetch(struct call *call, struct kafka_fetch_request *request,
         return;
 
     struct topics_read *read = prepare(call, count, on_fetched);
+    read->committed = request->isolation_level == READ_COMMITTED;
     const size_t shared = service_quota(call->server->broker->service)->limit / FETCH_QUOTA_PART;
     const size_t share = max_u64(shared / call->server->client_count, FETCH_BYTES_LEAST);
     read->bytes_max = min_u64(at_least_zero(request->bytes_max), min_u64(share, FETCH_BYTES_MOST));
@@ -210,7 +232,9 @@ static void seek(struct call *call, struct bytes topic, const struct kafka_seek_
     if (sought->error != KAFKA_OK)
         return;
     if (asked->timestamp == SEEK_END_OFFSET) {
-        sought->offset = (int64_t)partition->end;
+        const struct kafka_list_offsets_request *request = call->request;
+        const bool committed = request->isolation_level == READ_COMMITTED;
+        sought->offset = (int64_t)(committed ? partition_stable(partition) : partition->end);
     } else if (asked->timestamp == SEEK_START_OFFSET) {
         sought->offset = (int64_t)partition_skip_gap(partition, partition->start);
     } else if (asked->timestamp >= SEEK_NEWEST) {
@@ -231,6 +255,7 @@ void kafka_serve_list_offsets(struct call *call, struct kafka_list_offsets_reque
         count += request->topics.at[t].partitions.count;
     struct topics_read *read = prepare(call, count, on_sought);
     read->seeking = true;
+    read->committed = request->isolation_level == READ_COMMITTED;
 
     struct read_part *part = read->parts;
     CALL_ARRAY(call, response->topics, request->topics.count);

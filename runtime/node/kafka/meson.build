@@ -15,6 +15,8 @@ kafka_server_lib = static_library('kafka-server',
     'rebalance.c',
     'record_rules.c',
     'server.c',
+    'transaction_admin.c',
+    'transactions.c',
   ),
   dependencies: runtime,
 )

@@ -1,5 +1,6 @@
-/* OffsetCommit and OffsetFetch. */
+/* OffsetCommit, TxnOffsetCommit and OffsetFetch. */
 #include "runtime/node/kafka/coordinator.h"
+#include "runtime/node/kafka/transactions.h"
 
 /* ---- OffsetCommit ---- */
 
@@ -42,7 +43,8 @@ static enum kafka_error check_commit(const struct call *call, struct bytes topic
                : error;
 }
 
-static void commit_topic(struct call *call, struct bytes group, enum kafka_error refusal,
+/* `commit` lacks only its topic and its body. */
+static void commit_topic(struct call *call, struct topics_record commit, enum kafka_error refusal,
                          const struct kafka_commit_topic *topic,
                          struct kafka_committed_topic *committed)
 {
@@ -57,10 +59,12 @@ static void commit_topic(struct call *call, struct bytes group, enum kafka_error
         if (error == KAFKA_OK && asked->offset >= 0) /* Else the client has no position yet. */
             topics_put_item(&items, &(struct topics_item){place, asked->metadata});
     }
-    const struct topics_record commit = {
-        .type = TOPICS_COMMIT, .topic = topic->name, .key = group, .body = buffer_bytes(&items)};
+    commit.topic = topic->name;
+    commit.body = buffer_bytes(&items);
     if (items.size)
-        call_propose(call, &commit, on_committed, committed);
+        call_propose(call, &commit,
+                     commit.type == TOPICS_STAGE ? transaction_settle_topic : on_committed,
+                     committed);
     buffer_free(&items);
 }
 
@@ -70,8 +74,48 @@ void kafka_serve_offset_commit(struct call *call, struct kafka_offset_commit_req
     const enum kafka_error refusal = check_committer(call, request);
     CALL_ARRAY(call, response->topics, request->topics.count);
     for (size_t i = 0; i < request->topics.count; i++)
-        commit_topic(call, request->group, refusal, &request->topics.at[i],
-                     &response->topics.at[i]);
+        commit_topic(call, (struct topics_record){.type = TOPICS_COMMIT, .key = request->group},
+                     refusal, &request->topics.at[i], &response->topics.at[i]);
+}
+
+/* ---- TxnOffsetCommit ---- */
+
+/* Older producers do not say which member of the group they work for. */
+static enum kafka_error check_stager(const struct call *call,
+                                     const struct kafka_txn_offset_commit_request *request)
+{
+    const enum kafka_error error = transaction_admit(call, request->transactional_id);
+    if (error != KAFKA_OK)
+        return error;
+    if (request->generation < 0 && !request->member.size && !request->instance.size)
+        return coordinator_admit(call, request->group);
+    const struct credential credential = {request->group, request->member, request->instance,
+                                          request->generation};
+    struct consumer *consumer;
+    return coordinator_identify(call, credential, &consumer);
+}
+
+void kafka_serve_txn_offset_commit(struct call *call,
+                                   struct kafka_txn_offset_commit_request *request,
+                                   struct kafka_txn_offset_commit_response *response)
+{
+    const enum kafka_error refusal = check_stager(call, request);
+    const struct topics_record stage = {.type = TOPICS_STAGE,
+                                        .key = request->group,
+                                        .transaction = request->transactional_id,
+                                        .producer = {request->producer, request->epoch}};
+    CALL_ARRAY(call, response->topics, request->topics.count);
+    for (size_t t = 0; t < request->topics.count; t++) {
+        const struct kafka_staged_topic *staged = &request->topics.at[t];
+        struct kafka_commit_topic topic = {.name = staged->name};
+        CALL_ARRAY(call, topic.partitions, staged->partitions.count);
+        for (size_t p = 0; p < staged->partitions.count; p++) {
+            const struct kafka_staged_partition *asked = &staged->partitions.at[p];
+            topic.partitions.at[p] = (struct kafka_commit_partition){
+                .index = asked->index, .offset = asked->offset, .metadata = asked->metadata};
+        }
+        commit_topic(call, stage, refusal, &topic, &response->topics.at[t]);
+    }
 }
 
 /* ---- OffsetFetch ---- */
@@ -84,6 +128,23 @@ static struct kafka_partition_offset offset_of(const struct cursor *cursor, int3
     if (mark.offset != OFFSET_NONE)
         mark.offset = partition_skip_gap(cursor->topic->partitions[index], mark.offset);
     return (struct kafka_partition_offset){index, (int64_t)mark.offset, mark.metadata, KAFKA_OK};
+}
+
+/* A consumer that took over now would do again what an open transaction is about to commit. */
+static void withhold_pending(const struct call *call, struct bytes group,
+                             const struct kafka_topic_offsets *offsets)
+{
+    const struct topics *topics = call->server->topics;
+    for (size_t i = 0; i < offsets->partitions.count; i++) {
+        struct kafka_partition_offset *offset = &offsets->partitions.at[i];
+        const struct partition *partition =
+            topics_find_partition(topics, offsets->name, (uint32_t)offset->index);
+        if (offset->error == KAFKA_OK && partition &&
+            partition_has_pending_offset(topics, partition, group)) {
+            *offset = offset_of(NULL, offset->index);
+            offset->error = KAFKA_UNSTABLE_OFFSET_COMMIT;
+        }
+    }
 }
 
 static void fetch_all(struct call *call, const struct group *group,
@@ -136,15 +197,15 @@ void kafka_serve_offset_fetch(struct call *call, struct kafka_offset_fetch_reque
         return;
     response->error = coordinator_admit(call, request->group);
     const struct group *group = topics_find_group(call->server->topics, request->group);
-    if (!request->topics.at) {
-        if (group && response->error == KAFKA_OK)
-            fetch_all(call, group, response);
-        return;
-    }
-    CALL_ARRAY(call, response->topics, request->topics.count);
+    if (request->topics.at)
+        CALL_ARRAY(call, response->topics, request->topics.count);
+    else if (group && response->error == KAFKA_OK)
+        fetch_all(call, group, response);
     struct table seen = {0};
     for (size_t i = 0; i < request->topics.count; i++)
         fetch_topic(call, request->group, response->error, &request->topics.at[i], &seen,
                     &response->topics.at[i]);
     table_free(&seen);
+    for (size_t i = 0; request->require_stable && i < response->topics.count; i++)
+        withhold_pending(call, request->group, &response->topics.at[i]);
 }

@@ -2,7 +2,7 @@
  * Whether its producer has sent it before is for the topics to say, so that every replica knows. */
 #include <errno.h>
 
-#include "runtime/node/kafka/internal.h"
+#include "runtime/node/kafka/transactions.h"
 
 enum { BATCH_COST_BYTES = 512 }; /* The work that any batch makes, whatever its size. */
 
@@ -66,8 +66,11 @@ static int check_batch(struct kafka_server *server, const struct topic *topic,
         return fail(error, status, "the batch's header is malformed");
     if (rest.size)
         return fail(error, -EINVAL, "a request has one batch for each partition");
-    if (batch.transactional)
-        return fail(error, -EINVAL, "Keel does not support transactions");
+    if (batch.control)
+        return fail(error, -EINVAL, "only the cluster writes control batches");
+    if (batch.transactional &&
+        (batch.producer < 0 || migration_v1(server->topics->machine->version)))
+        return fail(error, -EINVAL, "the batch is transactional, but has no transaction");
 
     struct expander *expander = &server->broker->expander;
     status = kafka_batch_verify(&batch, expander, &append->timestamp, error);
@@ -82,7 +85,7 @@ static enum kafka_error check_request(const struct call *call)
     const struct kafka_produce_request *request = call->request;
     if (request->acks < -1 || request->acks > 1)
         return KAFKA_INVALID_REQUIRED_ACKS;
-    if (request->transactional_id.size)
+    if (request->transactional_id.size && !transaction_allows(call, request->transactional_id))
         return KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED;
     if (replica_view(service_replica(call->server->broker->service))->disk_full)
         return KAFKA_STORAGE_ERROR;
@@ -181,9 +184,7 @@ void kafka_serve_produce(struct call *call, struct kafka_produce_request *reques
 void kafka_serve_init_producer_id(struct call *call, struct kafka_init_producer_id_request *request,
                                   struct kafka_init_producer_id_response *response)
 {
+    response->producer = (int64_t)(loop_random(call->server->loop) >> 1);
     if (request->transactional_id.data)
-        *response = (struct kafka_init_producer_id_response){
-            KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED, .producer = -1, .epoch = -1};
-    else
-        response->producer = (int64_t)(loop_random(call->server->loop) >> 1);
+        transaction_register(call, response->producer);
 }

@@ -48,10 +48,10 @@ static struct offset_range first_range(const struct consuming *consuming,
                                        const struct partition_row *row)
 {
     struct offset_range range = {.next = row->start,
-                                 .end = consuming->follow ? UINT64_MAX : row->end};
+                                 .end = consuming->follow ? UINT64_MAX : row->stable};
     uint64_t offset;
     if (strcmp(consuming->from, "end") == 0)
-        range.next = row->end;
+        range.next = row->stable;
     else if (parse_number(consuming->from, &offset))
         range.next = min_u64(offset, row->end); /* If it has expired, the first read says so. */
     return range;
@@ -135,7 +135,7 @@ static int print_item(struct consuming *consuming, struct topics_item item)
             if ((uint64_t)event.offset < range->next || !consuming->left)
                 continue;
             range->next = (uint64_t)event.offset + 1;
-            if (range->next <= range->end) {
+            if (range->next <= range->end && !batch.control) {
                 print_event(consuming, partition, &event);
                 consuming->left--;
             }

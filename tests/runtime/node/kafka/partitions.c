@@ -194,8 +194,8 @@ static void test_offsets_by_time_hold_when_timestamps_go_back(void **state)
     for (size_t i = 0; i < COUNT_OF(sought); i++) {
         struct kafka_seek_partition partition = {0, sought[i][0]};
         struct kafka_seek_topic topic = {T, {&partition, 1}};
-        const struct kafka_list_offsets_response *response =
-            caller_call(one, KAFKA_LIST_OFFSETS, &(struct kafka_list_offsets_request){{&topic, 1}});
+        const struct kafka_list_offsets_response *response = caller_call(
+            one, KAFKA_LIST_OFFSETS, &(struct kafka_list_offsets_request){.topics = {&topic, 1}});
         const struct kafka_sought_partition *found = response->topics.at[0].partitions.at;
         assert_true(!found->error && found->offset == sought[i][1] &&
                     found->timestamp == sought[i][2]);
@@ -365,8 +365,9 @@ static void test_N7_a_name_that_is_repeated_is_answered_once(void **state)
     buffer_free(&items);
     struct kafka_number zeros[3] = {0};
     struct kafka_topic_indexes twice[] = {{T, {zeros, 3}}, {T, {zeros, 3}}};
-    const struct kafka_offset_fetch_response *offsets = caller_call(
-        one, KAFKA_OFFSET_FETCH, &(struct kafka_offset_fetch_request){BYTES("g"), {twice, 2}});
+    const struct kafka_offset_fetch_response *offsets =
+        caller_call(one, KAFKA_OFFSET_FETCH,
+                    &(struct kafka_offset_fetch_request){BYTES("g"), .topics = {twice, 2}});
     assert_int_equal(offsets->topics.at[0].partitions.count, 1);
     assert_int_equal(offsets->topics.at[1].partitions.count, 0);
 }
