@@ -4,6 +4,7 @@
 #ifndef KEEL_LOG_SERVICE_MACHINE_H
 #define KEEL_LOG_SERVICE_MACHINE_H
 
+#include "engine/base/buffer.h"
 #include "engine/base/error.h"
 #include "log/format/budget.h"
 #include "log/format/digest.h"
@@ -46,6 +47,10 @@ struct machine_ops {
      * not. An empty body must be. The leader lets no other into the log, so from version 2 on a
      * node that meets one stops. */
     bool (*knows)(const struct machine *machine, struct bytes body);
+
+    /* For a machine whose deliveries have payloads. Appends what is sent in place of this head if a
+     * salvage has given its payload up. That is no part of the state. */
+    void (*put_lost)(struct buffer *out, struct bytes head);
 
     /* Optional. The cluster version that a member with this greeting needs. The leader proposes no
      * join that needs more than the cluster has. */

@@ -1,6 +1,5 @@
 #include "log/service/payload_reader.h"
 
-#include <errno.h>
 #include <stdlib.h>
 
 enum {
@@ -15,7 +14,7 @@ enum {
 
 struct want {
     struct excerpt excerpt;
-    size_t offset; /* In `payloads`. */
+    size_t delivery; /* Counted from the first. */
 };
 
 struct payload_reader {
@@ -29,10 +28,10 @@ struct payload_reader {
     size_t count;
     size_t *offsets; /* Of each delivery's payload, and of their end. */
     uint8_t *payloads;
+    bool *lost;
 
     struct want *wants; /* By position. */
     size_t want_count, wants_met;
-    bool lost; /* The next of them is, to a salvage. */
 };
 
 static int compare_wants(const void *a, const void *b)
@@ -45,20 +44,19 @@ static int compare_wants(const void *a, const void *b)
 static void meet(struct payload_reader *payload_reader, const struct want *want,
                  const struct record *record)
 {
-    bytes_copy(payload_reader->payloads + want->offset,
-               bytes_slice(record->body, want->excerpt.offset, want->excerpt.size));
+    if (record->kind == RECORD_LOST)
+        payload_reader->lost[want->delivery] = true;
+    else
+        bytes_copy(payload_reader->payloads + payload_reader->offsets[want->delivery],
+                   bytes_slice(record->body, want->excerpt.offset, want->excerpt.size));
 }
 
 static void on_record(struct replica_read *read, const struct record *record)
 {
     struct payload_reader *payload_reader = CONTAINER_OF(read, struct payload_reader, read);
     while (payload_reader->wants_met < payload_reader->want_count &&
-           payload_reader->wants[payload_reader->wants_met].excerpt.position == record->position) {
-        payload_reader->lost = record->kind == RECORD_LOST;
-        if (payload_reader->lost)
-            return;
+           payload_reader->wants[payload_reader->wants_met].excerpt.position == record->position)
         meet(payload_reader, &payload_reader->wants[payload_reader->wants_met++], record);
-    }
 }
 
 static void read_on(struct payload_reader *payload_reader)
@@ -77,10 +75,6 @@ static void read_on(struct payload_reader *payload_reader)
 static void on_read(struct replica_read *read, int status)
 {
     struct payload_reader *payload_reader = CONTAINER_OF(read, struct payload_reader, read);
-    if (payload_reader->lost) {
-        status = -ENODATA;
-        read->first = payload_reader->wants[payload_reader->wants_met].excerpt.position;
-    }
     if (status == 0 && payload_reader->wants_met < payload_reader->want_count) {
         read_on(payload_reader);
         return;
@@ -94,13 +88,15 @@ static void lay_out(struct payload_reader *payload_reader, const struct outbox *
     const size_t limit = min_u64(outbox->next - payload_reader->first, DELIVERIES_MAX);
     payload_reader->offsets = must_calloc(limit + 1, sizeof *payload_reader->offsets);
     payload_reader->wants = must_calloc(limit, sizeof *payload_reader->wants);
+    payload_reader->lost = must_calloc(limit, sizeof *payload_reader->lost);
 
     size_t size = 0;
     while (payload_reader->count < limit && size < FILL_BYTES) {
         const struct excerpt payload =
             outbox_at(outbox, payload_reader->first + payload_reader->count)->payload;
         if (payload.size > 0)
-            payload_reader->wants[payload_reader->want_count++] = (struct want){payload, size};
+            payload_reader->wants[payload_reader->want_count++] =
+                (struct want){payload, payload_reader->count};
         size += payload.size;
         payload_reader->offsets[++payload_reader->count] = size;
     }
@@ -150,6 +146,7 @@ void payload_reader_close(struct payload_reader *payload_reader)
     replica_read_cancel(&payload_reader->read);
     free(payload_reader->offsets);
     free(payload_reader->payloads);
+    free(payload_reader->lost);
     free(payload_reader->wants);
     free(payload_reader);
 }
@@ -165,10 +162,13 @@ bool payload_reader_covers(const struct payload_reader *payload_reader, uint64_t
            number - payload_reader->first < payload_reader->count;
 }
 
-struct bytes payload_reader_payload(const struct payload_reader *payload_reader, uint64_t number)
+bool payload_reader_payload(const struct payload_reader *payload_reader, uint64_t number,
+                            struct bytes *payload)
 {
     CHECK(payload_reader->state == PAYLOAD_READER_READY &&
           payload_reader_covers(payload_reader, number));
-    const size_t *offset = &payload_reader->offsets[number - payload_reader->first];
-    return bytes_of(payload_reader->payloads + offset[0], offset[1] - offset[0]);
+    const size_t delivery = number - payload_reader->first;
+    const size_t *offset = &payload_reader->offsets[delivery];
+    *payload = bytes_of(payload_reader->payloads + offset[0], offset[1] - offset[0]);
+    return !payload_reader->lost[delivery];
 }

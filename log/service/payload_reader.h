@@ -22,7 +22,8 @@ enum payload_reader_state payload_reader_state(const struct payload_reader *payl
 
 bool payload_reader_covers(const struct payload_reader *payload_reader, uint64_t number);
 
-/* Of a covered delivery, once the reader is ready. */
-struct bytes payload_reader_payload(const struct payload_reader *payload_reader, uint64_t number);
+/* Of a covered delivery, once the reader is ready. Returns false if a salvage gave it up. */
+bool payload_reader_payload(const struct payload_reader *payload_reader, uint64_t number,
+                            struct bytes *payload);
 
 #endif

@@ -3,7 +3,6 @@
  *
  * Each frame also carries a receipt for the member's own records. A frame is sent for the receipt
  * alone only if the member asked for one, or with a heartbeat. */
-#include <errno.h>
 #include <inttypes.h>
 
 #include "engine/base/report.h"
@@ -85,40 +84,48 @@ static void on_payloads_read(void *context, int status, uint64_t position)
     struct connection *connection = context;
     if (status == 0)
         connection_mark_dirty(connection);
-    else if (status == -ENODATA)
-        report(REPORT_WARNING,
-               "member %" PRIu64 " waits for a payload at position %" PRIu64
-               ", which a salvage gave up; "
-               "kill the request of that position in `keel requests list --json`, and restart the "
-               "member",
-               connection->subscription.request.member, position);
     else
         report(REPORT_WARNING,
                "cannot read record %" PRIu64 " for member %" PRIu64 " (%s); trying again", position,
                connection->subscription.request.member, strerror(-status));
 }
 
-/* Finds the payload of the next delivery, or has it read and returns false. */
-static bool find_payload(struct connection *connection, struct bytes *payload)
+enum payload_state { PAYLOAD_AWAITED, PAYLOAD_FOUND, PAYLOAD_LOST };
+
+/* Finds the payload of the next delivery, if there is one, or has it read. */
+static enum payload_state find_payload(struct connection *connection, struct bytes *payload)
 {
     struct service *service = connection->service;
     struct subscription *subscription = &connection->subscription;
+    const struct outbox *outbox = &subscription->presence->member->outbox;
+    if (subscription->next >= outbox->next)
+        return PAYLOAD_AWAITED;
     if (subscription->payload_reader &&
         payload_reader_covers(subscription->payload_reader, subscription->next)) {
         if (payload_reader_state(subscription->payload_reader) != PAYLOAD_READER_READY)
-            return false;
-        *payload = payload_reader_payload(subscription->payload_reader, subscription->next);
+            return PAYLOAD_AWAITED;
         service->stats.payloads_read++;
-        return true;
+        return payload_reader_payload(subscription->payload_reader, subscription->next, payload)
+                   ? PAYLOAD_FOUND
+                   : PAYLOAD_LOST;
     }
 
     drop_payload_reader(subscription);
-    const struct outbox *outbox = &subscription->presence->member->outbox;
     if (service_peek(service, outbox_at(outbox, subscription->next)->payload, payload))
-        return true;
+        return PAYLOAD_FOUND;
     subscription->payload_reader = payload_reader_start(
         service->replica, outbox, subscription->next, on_payloads_read, connection);
-    return false;
+    return PAYLOAD_AWAITED;
+}
+
+static void add_lost(const struct service *service, struct buffer *out, struct bytes head)
+{
+    const struct machine_ops *ops = service->ledger.machine->ops;
+    CHECK(ops->put_lost);
+    struct buffer replacement = {0};
+    ops->put_lost(&replacement, head);
+    deliveries_add(out, buffer_bytes(&replacement), (struct bytes){0});
+    buffer_free(&replacement);
 }
 
 /* How many of the member's records have had all their deliveries sent. */
@@ -138,18 +145,23 @@ static bool send_frame(struct connection *connection)
     const struct outbox *outbox = &subscription->presence->member->outbox;
 
     struct bytes payload = {0};
-    bool ready = subscription->next < outbox->next && find_payload(connection, &payload);
-    if (!ready &&
+    enum payload_state state = find_payload(connection, &payload);
+    if (state == PAYLOAD_AWAITED &&
         !(subscription->receipt_due && current_receipt(subscription) > subscription->receipt))
         return false;
 
     struct buffer *out = link_begin(connection->link, MESSAGE_DELIVERIES);
     const size_t start = deliveries_begin(out, subscription->next);
-    while (ready) {
-        deliveries_add(out, outbox_head(outbox, outbox_at(outbox, subscription->next++)), payload);
+    while (state != PAYLOAD_AWAITED) {
+        const struct bytes head = outbox_head(outbox, outbox_at(outbox, subscription->next++));
+        if (state == PAYLOAD_FOUND)
+            deliveries_add(out, head, payload);
+        else
+            add_lost(connection->service, out, head);
         stats->deliveries_sent++;
-        ready = subscription->next < outbox->next && out->size - start < MESSAGE_FILL_BYTES &&
-                find_payload(connection, &payload);
+        if (out->size - start >= MESSAGE_FILL_BYTES)
+            break;
+        state = find_payload(connection, &payload);
     }
     subscription->receipt = current_receipt(subscription);
     deliveries_end(out, start, subscription->receipt);

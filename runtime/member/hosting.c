@@ -13,6 +13,8 @@
 
 enum { ACTIVATIONS_MAX = 3 }; /* In one invocation, of an instance that keeps going missing. */
 
+#define ARGUMENTS_LOST "the method cannot run, because a salvage gave up its damaged arguments"
+
 /* ---- Executions ---- */
 
 static void copy_delivery(struct execution *execution, const struct flow_delivery *delivery)
@@ -185,7 +187,11 @@ static void invoke(struct execution *execution, enum invocation_step step)
     struct member *member = execution->member;
     execution->invocation.step = step;
     execution->invoked = true;
-    member->handler->invoke(member->context, &execution->invocation);
+    if (execution->invocation.delivery.type == FLOW_INVOKE_LOST && step == INVOCATION_METHOD)
+        member_fail(&execution->invocation, MEMBER_FAILURE_TERMINAL,
+                    (struct flow_message){.body = bytes_of_text(ARGUMENTS_LOST)});
+    else
+        member->handler->invoke(member->context, &execution->invocation);
 }
 
 static void attach(struct execution *execution, struct hosted_instance *hosted)

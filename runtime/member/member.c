@@ -151,6 +151,7 @@ static void session_delivered(void *context, struct bytes head, struct bytes pay
     }
     switch (delivery.type) {
     case FLOW_INVOKE:
+    case FLOW_INVOKE_LOST:
         hosting_invoke(member, &delivery);
         break;
     case FLOW_ANSWER:

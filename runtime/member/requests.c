@@ -59,6 +59,8 @@ static int status_of(enum flow_outcome outcome)
         return -ENOBUFS;
     case FLOW_NO_SPACE:
         return -ENOSPC;
+    case FLOW_LOST:
+        return -ENODATA;
     case FLOW_TOO_DEEP:
         return -ELOOP;
     case FLOW_NOT_FOUND:

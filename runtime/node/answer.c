@@ -12,7 +12,7 @@ struct slow_query {
     struct flow_answer answer;
     size_t filled; /* Of its holes. */
     struct service_scan scan;
-    bool found;
+    bool found, lost;
     unsigned restarts;
 };
 
@@ -66,6 +66,11 @@ static bool on_record(struct service_scan *scan, const struct record *record)
     return false;
 }
 
+static void on_lost(struct service_scan *scan, uint64_t first, uint64_t last)
+{
+    CONTAINER_OF(scan, struct slow_query, scan)->lost = true;
+}
+
 static void on_scanned(struct service_scan *scan, int status);
 
 static void fill_holes(struct slow_query *slow)
@@ -82,6 +87,7 @@ static void fill_holes(struct slow_query *slow)
             .first = excerpt.position,
             .last = excerpt.position,
             .record = on_record,
+            .lost = on_lost,
             .done = on_scanned,
         };
         service_scan(slow->service, &slow->scan);
@@ -98,7 +104,12 @@ static void on_scanned(struct service_scan *scan, int status)
         return;
     }
     struct error error;
-    if (status == -ENOENT && slow->restarts++ < RESTARTS_MAX) {
+    if (slow->lost) {
+        status = fail(&error, -ENODATA,
+                      "a salvage gave up record %ju, which held part of the answer; drop or cancel "
+                      "what refers to it",
+                      (uintmax_t)scan->first);
+    } else if (status == -ENOENT && slow->restarts++ < RESTARTS_MAX) {
         flow_answer_free(&slow->answer);
         slow->filled = 0;
         status = inspect(slow->service, slow->flow, 0, buffer_bytes(&slow->question), &slow->answer,

@@ -41,6 +41,8 @@ static const struct {
                         "some of what `keel status` lists, or give the nodes a larger --memory"},
     [FLOW_NO_SPACE] = {"no-space",
                        "the cluster's disks are full; free some space, or remove topics or state"},
+    [FLOW_LOST] = {"lost", "the call has ended, but its result was damaged, and a salvage gave it "
+                           "up; check what the call did before you repeat it"},
     [FLOW_CONFLICT] = {"conflict", "somebody else changed the actor's state while the method ran, "
                                    "so it runs again"},
     [FLOW_REENTERED] = {"reentered",
@@ -577,13 +579,14 @@ FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
 {
     struct reader reader = reader_of(head);
     *delivery = (struct flow_delivery){.type = take_u8(&reader)};
-    if (delivery->type > FLOW_REVOKE)
+    if (delivery->type > FLOW_INVOKE_LOST)
         return true;
     const size_t attributes_bytes = take_up_to(&reader, payload.size);
     delivery->message.attributes = bytes_slice(payload, 0, attributes_bytes);
     delivery->message.body = bytes_after(payload, attributes_bytes);
     switch (delivery->type) {
     case FLOW_INVOKE:
+    case FLOW_INVOKE_LOST:
         take_invoke(&reader, delivery);
         break;
     case FLOW_ANSWER:

@@ -86,6 +86,7 @@ enum flow_outcome {
     FLOW_REENTERED = 18,   /* Refused: a FLOW_READ_ONLY invocation has changed the state. */
     FLOW_NO_MEMORY = 19,   /* Refused: the memory budget has no room for it. */
     FLOW_NO_SPACE = 20,    /* Refused: the disks are full. */
+    FLOW_LOST = 21,        /* It has ended, and a salvage gave up its result. Never stored. */
 };
 
 const char *flow_outcome_name(enum flow_outcome outcome); /* One word, e.g. "timed-out". */
@@ -379,6 +380,9 @@ enum flow_delivery_type {
     /* ticket. This invocation, sent with FLOW_AHEAD, does not count, and its records are refused.
      * It needs no end. The actor's next holder is FLOW_FRESH. */
     FLOW_REVOKE = 9,
+
+    /* As FLOW_INVOKE, but a salvage gave up its message. Fail it for good, without running it. */
+    FLOW_INVOKE_LOST = 10,
 };
 
 enum flow_action {
@@ -442,6 +446,10 @@ struct flow_delivery {
 
 /* Writes the head, which takes only the size of the attributes from the message. */
 void flow_put_delivery(struct buffer *head, const struct flow_delivery *delivery);
+
+/* Writes what takes the place of a head whose message is lost: a FLOW_INVOKE_LOST, or the answer
+ * FLOW_LOST. */
+void flow_put_lost_delivery(struct buffer *out, struct bytes head);
 
 /* False if it is malformed. A type that this version lacks decodes with no fields: skip it. */
 bool flow_take_delivery(struct bytes head, struct bytes payload, struct flow_delivery *delivery);

@@ -1,6 +1,7 @@
 member_sources += files(
   'flow.c',
   'growth.c',
+  'lost.c',
   'query.c',
   'setting.c',
   'store.c',

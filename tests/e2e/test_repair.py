@@ -93,13 +93,14 @@ def test_a_single_node_names_a_lost_event_and_goes_on_without_it(sandbox, lost, 
     assert [event[:3] for event in host.events("s", 5)] == [e[:3] for _, e in rest] + ["lat"]
 
 
-def test_a_request_whose_arguments_were_lost_never_runs_and_can_be_killed(single):
+def test_a_request_whose_arguments_were_lost_fails_and_holds_nothing_up(single):
     (node,) = single.nodes
     stage = Stage(single)
     client = stage.player("client")
     words = random.randbytes(40).hex()
     client.run(f"tell A/a lost {{say {words}}}")
-    client.run("tell A/b sound {say fine}")
+    client.run("tell A/a behind {say fine}")
+    client.run("tell A/b beside {say fine}")
     client.kill()
     single.keel("backup", "backup")
     node.process.stop()
@@ -107,15 +108,36 @@ def test_a_request_whose_arguments_were_lost_never_runs_and_can_be_killed(single
     position = int(re.search(r"Positions (\d+) to", single.keel("salvage", node.data).stdout)[1])
 
     single.start()
-    host = stage.player("host", "A")
-    node.process.expect(f"waits for a payload at position {position},")
-    rows = json.loads(single.keel("requests", "list", "--json").stdout)["requests"]
-    (lost,) = (row for row in rows if row["position"] == position)
-    single.keel("requests", "kill", lost["request"])
-    host.kill()
-    stage.player("successor", "A")
-    stage.expect("start A/b.sound #.*")
+    stage.player("host", "A")
+    stage.expect("start A/a.behind #.*")
+    stage.expect("start A/b.beside #.*")
     assert not stage.matching("start A/a.lost.*")
+    (failure,) = json.loads(single.keel("failed", "list", "--json").stdout)["failures"]
+    assert failure["method"] == "lost" and "a salvage gave up" in failure["error"]
+    shown = single.keel("failed", "show", 1, check=False)
+    assert f"a salvage gave up record {position}," in shown.stderr
+
+
+def test_a_call_whose_kept_result_was_lost_gets_an_error_and_does_not_run_again(single):
+    (node,) = single.nodes
+    stage = Stage(single)
+    host = stage.player("host", "A")
+    words = random.randbytes(40).hex()
+    host.run(f"set A/a secret {words}")
+    call = "key once; call A/a read {get A/a secret}"
+    assert host.run(call) == words
+    host.kill()
+    single.keel("backup", "backup")
+    node.process.stop()
+    while any(words.encode() in path.read_bytes() for path in node.data.glob("*.segment")):
+        spoil(node, words)
+    single.keel("salvage", node.data)
+
+    single.start()
+    successor = stage.player("successor", "A")
+    assert "a salvage gave it up" in successor.failure(call).message
+    assert len(stage.matching("start A/a.read.*")) == 1
+    assert successor.run("call A/a again {get A/a secret}") == words
 
 
 def test_salvage_ends_the_log_at_damage_that_no_checkpoint_covers(single):

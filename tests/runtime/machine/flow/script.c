@@ -89,6 +89,8 @@ static void heard(struct rig *rig, uint64_t member, const struct flow_delivery *
     case FLOW_DRAINED:
         put_text(out, "drained");
         break;
+    case FLOW_INVOKE_LOST:
+        UNREACHABLE(); /* Only a node makes it. */
     }
 }
 
