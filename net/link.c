@@ -303,6 +303,11 @@ size_t link_held_bytes(const struct link *link)
     return link->input.size;
 }
 
+size_t link_kept_bytes(const struct link *link)
+{
+    return stream_kept_bytes(link->stream);
+}
+
 uint64_t link_heard_at(const struct link *link)
 {
     return link->heard_at;

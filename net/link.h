@@ -60,6 +60,9 @@ void link_resume(struct link *link);
 /* Input that has not been delivered: part of a frame, or those that a pause held up. */
 size_t link_held_bytes(const struct link *link);
 
+/* Output that is still in memory. */
+size_t link_kept_bytes(const struct link *link);
+
 /* When bytes last arrived, by loop_now(). Part of a large frame counts as a sign of life. */
 uint64_t link_heard_at(const struct link *link);
 

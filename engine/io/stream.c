@@ -183,6 +183,12 @@ size_t stream_backlog(const struct stream *stream)
     return rope_size(&stream->output) + stream->calls->unsent(stream);
 }
 
+size_t stream_kept_bytes(const struct stream *stream)
+{
+    const struct stream_calls *calls = stream->calls;
+    return rope_size(&stream->output) + (calls->kept ? calls->kept : calls->unsent)(stream);
+}
+
 void stream_pause(struct stream *stream)
 {
     stream->paused = true;

@@ -49,6 +49,9 @@ struct rope *stream_rope(struct stream *stream);
 /* Bytes written here that the kernel has not taken yet. */
 size_t stream_backlog(const struct stream *stream);
 
+/* Bytes written here that are still in memory. A send is freed only once all of it has gone. */
+size_t stream_kept_bytes(const struct stream *stream);
+
 /* Backpressure. No `received` or `ended` runs between these two. */
 void stream_pause(struct stream *stream);
 void stream_resume(struct stream *stream);

@@ -11,6 +11,8 @@ struct stream_calls {
     void (*flush)(struct stream *stream);
     /* Bytes taken from `output` that are still on their way to the kernel. */
     size_t (*unsent)(const struct stream *stream);
+    /* Optional: those that it has not freed yet, if they can be more. */
+    size_t (*kept)(const struct stream *stream);
     /* Whether the owner wants input; at first it does not. What comes regardless is held for it. */
     void (*receive)(struct stream *stream, bool wanted);
     /* The owner has left. Send what remains, then call stream_close(). */

@@ -15,6 +15,7 @@ struct socket_stream {
     struct backend *backend;
     struct socket *socket; /* Null if the address made no sense. */
     bool connected, sending, shut_down;
+    size_t send_bytes; /* Of the latest send. */
 
     struct timer timeout;
     size_t backlog_before; /* When `timeout` was started. */
@@ -33,6 +34,7 @@ static void flush(struct stream *stream)
     if (!self->connected || self->sending)
         return;
     self->sending = true;
+    self->send_bytes = rope_size(&stream->output);
     self->backend->calls->send(self->backend, self->socket, &stream->output,
                                stream->owes_drained || stream->finishing);
 }
@@ -41,6 +43,11 @@ static size_t unsent(const struct stream *stream)
 {
     const struct socket_stream *self = socket_stream_of(stream);
     return self->sending ? self->socket->unsent : 0;
+}
+
+static size_t kept(const struct stream *stream)
+{
+    return unsent(stream) ? socket_stream_of(stream)->send_bytes : 0;
 }
 
 static void receive(struct stream *stream, bool wanted)
@@ -124,6 +131,7 @@ static void disconnect(struct stream *stream)
 static const struct stream_calls socket_calls = {
     .flush = flush,
     .unsent = unsent,
+    .kept = kept,
     .receive = receive,
     .finish = finish,
     .close = disconnect,

@@ -81,7 +81,7 @@ static struct quota_usage measure_buffers(const struct quota_user *user)
     const struct connection *connection = CONTAINER_OF(user, struct connection, buffers);
     return (struct quota_usage){
         .input = link_held_bytes(connection->link),
-        .other = CONNECTION_BYTES + link_backlog(connection->link) + connection->queries.bytes,
+        .other = CONNECTION_BYTES + link_kept_bytes(connection->link) + connection->queries.bytes,
     };
 }
 

@@ -205,7 +205,7 @@ static struct quota_usage measure_responses(const struct quota_user *user)
     const struct server_connection *connection =
         CONTAINER_OF(user, struct server_connection, responses);
     return (struct quota_usage){.other = connection->response_bytes +
-                                         stream_backlog(connection->stream)};
+                                         stream_kept_bytes(connection->stream)};
 }
 
 static void cut_off(struct quota_user *user)

@@ -203,7 +203,6 @@ void server_http2_respond(struct http_exchange *exchange, const struct http_resp
         put_bytes(&exchange->response_body, response->body);
     exchange->unsent = buffer_bytes(&exchange->response_body);
     exchange->connection->response_bytes += exchange->response_body.size;
-    server_charge(server, &exchange->charged, sizeof *exchange + exchange->unsent.size);
 
     const nghttp2_data_provider body = http2_body(&exchange->unsent);
     http2_fields_of_response(&server->fields, response);

@@ -134,6 +134,12 @@ static size_t unsent(const struct stream *stream)
     return layer->inner ? stream_backlog(layer->inner) : 0;
 }
 
+static size_t kept(const struct stream *stream)
+{
+    const struct layer *layer = layer_of(stream);
+    return layer->inner ? stream_kept_bytes(layer->inner) : 0;
+}
+
 static void receive(struct stream *stream, bool wanted)
 {
     struct layer *layer = layer_of(stream);
@@ -177,6 +183,7 @@ static void release(struct stream *stream)
 static const struct stream_calls calls = {
     .flush = flush,
     .unsent = unsent,
+    .kept = kept,
     .receive = receive,
     .finish = finish,
     .close = release,

@@ -1,14 +1,17 @@
 """The memory budget, through every door, and the lifetime of idempotency keys."""
 
+import itertools
 import json
+from contextlib import closing
 
 import pytest
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka import admin as rdadmin
 
 from harness import Cluster, wait_for
 from harness.kafka import KafkaCluster
 from sidecar.rig import TELL, Application
+from stage import Stage
 
 MIB = 1 << 20
 SMALL = ["--memory", "8MiB"]
@@ -89,6 +92,51 @@ def test_topics_are_refused_by_name_on_the_command_line_and_through_kafka(sandbo
     assert refusal.value.args[0].code() == KafkaError.POLICY_VIOLATION
     admin.delete_topics(["a"])["a"].result()
     admin.create_topics([rdadmin.NewTopic("e", 1000)])["e"].result()
+
+
+def test_the_c_sdk_hears_of_each_refusal_and_can_remove(sandbox):
+    stage = Stage(Cluster(sandbox, size=1, flags=SMALL).start())
+    stage.player("host", "A")
+    client = stage.player("client")
+    client.run("set A/a x 1")
+    assert "memory budget" in client.failure("call A/hog m {repeat 1000 {hoard 100000}}").message
+    for script in ("set A/b x 1", "tell A/b m {}", "call A/b m {}", "remind A/b r 3600000 0 x"):
+        refusal = client.failure(script)
+        assert refusal.code == "ENOBUFS"
+        assert "memory budget" in refusal.message
+    assert client.failure("get A/b x").code == "ENOENT"
+    client.run("set A/a x 2; delete A/hog; set A/b x 1; call A/b m {}")
+
+
+def test_kafka_producers_and_groups_are_refused_by_name_and_plain_records_pass(sandbox):
+    cluster = KafkaCluster(sandbox, 1, SMALL).start()
+    settings = {"bootstrap.servers": cluster.brokers, "log_level": 0}
+    admin = rdadmin.AdminClient(settings)
+    cluster.keel("topics", "create", "t", "--partitions", "1")
+    numbers = itertools.count()
+    for partitions in (1000, 100, 10, 1):
+        with pytest.raises(KafkaException, match="memory budget"):
+            for name in map(str, numbers):
+                admin.create_topics([rdadmin.NewTopic(name, partitions)])[name].result()
+
+    def produce(idempotent):
+        errors = []
+        producer = Producer({**settings, "enable.idempotence": idempotent})
+        producer.produce("t", b"v", on_delivery=lambda error, _: errors.append(error))
+        wait_for(lambda: producer.poll(0.01) or errors, "a delivery report")
+        return errors[0]
+
+    refusal = next(filter(None, (produce(True) for _ in range(20))))
+    assert refusal.code() == KafkaError.POLICY_VIOLATION
+    assert produce(False) is None
+    with closing(Consumer({**settings, "group.id": "g"})) as consumer:
+        offsets = [TopicPartition("t", 0, 1)]
+        with pytest.raises(KafkaException) as refused:
+            consumer.commit(offsets=offsets, asynchronous=False)
+        assert refused.value.args[0].code() == KafkaError.POLICY_VIOLATION
+        admin.delete_topics(["0"])["0"].result()
+        consumer.commit(offsets=offsets, asynchronous=False)
+    assert produce(True) is None
 
 
 def test_an_application_chooses_how_long_its_keys_are_kept(single):

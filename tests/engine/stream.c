@@ -123,6 +123,21 @@ static void the_end_waits_behind_a_pause_and_behind_the_data(void **state)
     probe_close(&b);
 }
 
+static void a_send_counts_as_kept_until_all_of_it_has_gone(void **state)
+{
+    const size_t size = 32 * MIB;
+    struct probe a, b;
+    join_probes(*state, &a, &b);
+    put_pattern(stream_output(a.stream), 0, size);
+    while (stream_backlog(a.stream)) {
+        assert_int_equal(stream_kept_bytes(a.stream), size);
+        loop_turn(*state, 0);
+    }
+    assert_int_equal(stream_kept_bytes(a.stream), 0);
+    probe_close(&a);
+    probe_close(&b);
+}
+
 static void finishing_sends_everything_even_with_input_unread(void **state)
 {
     struct loop *loop = *state;
@@ -192,6 +207,7 @@ int main(void)
         LOOP_TEST(n1_n7_small_sends_to_a_reader_that_has_stopped),
         LOOP_TEST(drained_is_told_only_after_a_backlog_worth_waiting_for),
         LOOP_TEST(the_end_waits_behind_a_pause_and_behind_the_data),
+        LOOP_TEST(a_send_counts_as_kept_until_all_of_it_has_gone),
         LOOP_TEST(finishing_sends_everything_even_with_input_unread),
         LOOP_TEST(writing_to_a_closed_peer_raises_no_signal_and_holds_no_memory),
         LOOP_TEST(n3_closing_inside_a_callback_silences_what_was_queued),

@@ -168,7 +168,7 @@ def unread(site: Site) -> str:
         time.sleep(5)
         site.check_processes()
         sidecar_mib = site.noisy.sidecar.resident_bytes() >> 20
-        require(sidecar_mib < 768, f"unread replies took the sidecar to {sidecar_mib} MiB")
+        require(sidecar_mib < 512, f"unread replies took the sidecar to {sidecar_mib} MiB")
     wait_for(lambda: site.noisy.ask(Request("GET", value.path)).status == 200, "reads to resume")
     site.cluster.keel("topics", "delete", "wide")
     site.purge()

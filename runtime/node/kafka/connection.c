@@ -78,7 +78,7 @@ static struct quota_usage measure_buffers(const struct quota_user *user)
     return (struct quota_usage){
         .input = client->input.capacity,
         .other = CLIENT_BYTES + client->waiting_bytes + ahead_bytes(client) +
-                 stream_backlog(client->stream),
+                 stream_kept_bytes(client->stream),
     };
 }
 

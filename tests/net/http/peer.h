@@ -21,6 +21,7 @@ enum frame_type {
     FRAME_RESET = 3,
     FRAME_SETTINGS = 4,
     FRAME_GOAWAY = 7,
+    FRAME_WINDOW_UPDATE = 8,
     FRAME_CONTINUATION = 9,
 };
 enum frame_flags { END_STREAM = 1, END_HEADERS = 4 };

@@ -235,6 +235,23 @@ static void n7_unfinished_requests_share_a_limit(void **state)
     assert_still_serves();
 }
 
+/* The client opens no window for more than the first 64 KiB. */
+static void n7_http2_responses_past_the_limit_become_503(void **state)
+{
+    restart((struct http_server_options){.memory_max = 2 * (size_t)LARGE_BYTES});
+    begin_http2();
+    for (uint32_t id = 1; id < 10; id += 2)
+        send_headers(id, "/large", "", END_HEADERS | END_STREAM);
+    send_headers(11, "/small", "", END_HEADERS | END_STREAM);
+    TURN_UNTIL(world.loop, world.handled == 6);
+    const struct bytes most = BYTES("\x7f\0\0\0");
+    peer_send_frame(&world.peer, FRAME_WINDOW_UPDATE, 0, 0, most);
+    await("its response is dropped");
+    await("<POST|/small||>");
+    assert_true(peer_saw(&world.peer, "503"));
+    assert_false(world.peer.ended);
+}
+
 static void n8_endless_resets_close_the_connection(void **state)
 {
     begin_http2();
@@ -285,6 +302,7 @@ int main(void)
         TEST(n6_a_stalled_request_times_out),
         TEST(http2_refuses_one_stream_at_a_time),
         TEST(n7_unfinished_requests_share_a_limit),
+        TEST(n7_http2_responses_past_the_limit_become_503),
         TEST(n8_endless_resets_close_the_connection),
         TEST(n8_endless_continuations_close_the_connection),
         cmocka_unit_test(escapes_and_queries),
