@@ -20,7 +20,7 @@ def percentile(samples: Sequence[float], percent: float) -> float:
 
 def add_ratio(rows: Rows, column: str, figure: str, name: str, baseline: str) -> None:
     """Gives the row `name` its `figure` as a multiple of the baseline's, if both rows ran."""
-    if name in rows and baseline in rows:
+    if name in rows and baseline in rows and rows[baseline][figure]:
         rows[name][column] = round(rows[name][figure] / rows[baseline][figure], 2)
 
 

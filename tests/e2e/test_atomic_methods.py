@@ -6,6 +6,7 @@ import re
 import pytest
 
 from harness import Cluster, free_port, wait_for
+from redis_server import Redis
 from stage import Stage, await_signals
 
 
@@ -163,6 +164,14 @@ def test_atomic_methods_are_refused_with_redis(stage):
     process = stage.launch("host", atomic="A", env=redis).process
     process.expect("EACCES: atomic methods need the log as their store")
     assert stage.player("again", atomic="A").run("call A/a m {value 1}") == "1"
+
+
+def test_so_are_they_in_an_application_that_has_chosen_redis(stage):
+    classic = stage.player("classic", "A", env=Redis(stage.cluster.sandbox).start().env)
+    classic.run("set A/a k v")
+    process = stage.launch("host", atomic="A").process
+    process.expect('EACCES: .* but application "default" keeps its state in Redis; make the')
+    assert (process.wait(), classic.run("call A/a m {get self k}")) == (1, "v")
 
 
 def test_a_retry_gets_the_results_of_its_calls_and_nothing_runs_again(stage):

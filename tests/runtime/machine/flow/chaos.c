@@ -178,6 +178,8 @@ static void request(struct chaos *chaos, uint64_t member, struct flow_ticket par
     }
     if (one_in(chaos, 6))
         record.key = draw_text(chaos);
+    if (record.key.size % 2)
+        record.flags |= FLOW_FROM_ATOMIC;
     if (one_in(chaos, 24))
         record.type = FLOW_DELETE;
     rig_send(&chaos->rig, member, &record);

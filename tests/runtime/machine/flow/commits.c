@@ -396,6 +396,23 @@ static void a_reentering_call_cannot_write_even_after_a_failure(void **state)
     EXPECT(state_of("A/a"), "");
 }
 
+static void a_reentering_call_is_told_its_method_though_that_gave_a_key(void **state)
+{
+    join("A B");
+    tell(1, "A/a.classic");
+    nest(1, "A/a.first");
+    nest(1, "A/a.second");
+    SEND(1, "B/b.m", FLOW_REQUEST, FLOW_WANTS_ANSWER | FLOW_FROM_ATOMIC, .ticket = ticket(2),
+         .key = BYTES("k"));
+    ask(3, "one", "B/c.m");
+    for (uint64_t outer = 2; outer <= 3; outer++) {
+        assert_false(has_flag(outer, FLOW_READ_ONLY));
+        nest(outer + 2, "A/a.back");
+        assert_true(has_flag(outer + 4, FLOW_READ_ONLY));
+        assert_int_equal(script.invoked[outer + 4].outer, outer);
+    }
+}
+
 /* ---- X6 ---- */
 
 static void a_tell_is_retried_in_its_place_and_then_kept(void **state)
@@ -514,6 +531,7 @@ int main(void)
         SCRIPT(a_step_is_recalled_on_another_host),
         SCRIPT(a_later_request_of_the_same_number_has_another_step),
         SCRIPT(a_reentering_call_cannot_write_even_after_a_failure),
+        SCRIPT(a_reentering_call_is_told_its_method_though_that_gave_a_key),
         SCRIPT(a_tell_is_retried_in_its_place_and_then_kept),
         SCRIPT(a_retry_from_the_failed_list_is_the_same_step),
         SCRIPT(a_call_is_retried_only_on_request),
