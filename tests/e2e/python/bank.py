@@ -34,6 +34,14 @@ class Echo(keel.Actor):
     async def arguments(self, *args, **kwargs):
         return [args, kwargs]
 
+    async def size(self, value):
+        return len(value)
+
+    async def signal_and_hang(self, pid, number):
+        os.kill(pid, number)
+        while os.path.exists(f"/proc/{pid}"):
+            await asyncio.sleep(0.05)
+
     async def who(self):
         return self.id
 
@@ -52,13 +60,7 @@ class Echo(keel.Actor):
     async def token(self):
         return self.invocation.token
 
-    async def nap(self, seconds):
-        print("napping", flush=True)
-        await asyncio.sleep(seconds)
-        return self.invocation.attempt
-
     async def block(self, seconds):
-        print("blocking", flush=True)
         time.sleep(seconds)
         return self.invocation.attempt
 

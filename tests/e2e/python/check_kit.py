@@ -215,22 +215,34 @@ class Requests(Case):
 
     async def test_many_methods_wait_at_once(self):
         arrived, everyone = [], asyncio.Event()
-        variable = contextvars.ContextVar("variable", default=None)
 
         class Guest(keel.Actor):
             async def meet(self):
-                assert variable.get() is None
-                variable.set(self.id)
                 arrived.append(self.id)
                 if len(arrived) == 500:
                     everyone.set()
                 await asyncio.wait_for(everyone.wait(), 600)
-                self.state.set("id", variable.get())
+                self.state.set("id", self.id)
                 return await self.state.get("id")
 
         kit = await self.kit(Guest)
         ids = [str(n) for n in range(500)]
         assert await asyncio.gather(*(kit.call(Guest, id).meet() for id in ids)) == ids
+
+    async def test_a_method_sees_no_context_variable_of_another(self):
+        variable = contextvars.ContextVar("variable", default=None)
+
+        class Tenant(keel.Actor):
+            async def visit(self, other):
+                seen = [variable.get()]
+                variable.set(self.id)
+                await asyncio.sleep(0.001)
+                return seen + (await self.call(Tenant, other).visit(None) if other else [])
+
+        kit = await self.kit(Tenant)
+        await asyncio.sleep(0.001)
+        variable.set("caller")
+        assert await kit.call(Tenant, "a").visit("b") == [None, None]
 
     async def test_pipelined_methods_keep_their_order(self):
         counter = (await self.kit()).call(FastCounter, "c")

@@ -10,6 +10,7 @@ import select
 import threading
 import weakref
 from collections.abc import Awaitable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from _keel import Connection, Refused, encode
@@ -64,7 +65,10 @@ class Session:
         finally:
             del self._events[ticket]
         if event is None or event[0] == p.FAILURE:
-            raise error_of_failure(decode(event[2]) if event else self._failure)
+            failure = decode(event[2]) if event else CLOSED
+            # If the connection has ended, its reason says more than that it has.
+            ended = failure["code"] == CLOSED["code"] and not self.connection
+            raise error_of_failure(self._failure if ended else failure)
         answer: Text = event[2]
         return answer
 
@@ -110,33 +114,51 @@ class Session:
                 os.eventfd_write(self._alarm, 1)
 
 
+class Shared:
+    """What the threads of one process share."""
+
+    def __init__(self) -> None:
+        self.changed = threading.Condition(threading.Lock())
+        self.session: Session | None = None
+        self.threads: set[int] = set()  # Those that are in a request.
+
+
 class BlockingLink:
     """Joins when it is first used, and again after a fork or a failure to join."""
 
     def __init__(self, options: dict[str, Any]) -> None:
         self._options = encode(options)
         self._closed = False
-        self.forget()
+        self._shared: dict[int, Shared] = {}  # By pid, since uWSGI runs no fork hooks.
         _links.add(self)
 
-    def forget(self) -> None:
-        self._changed = threading.Condition(threading.Lock())
-        self._session: Session | None = None
+    @contextmanager
+    def _locked(self) -> Iterator[Shared]:
+        process, thread = os.getpid(), threading.get_ident()
+        shared = self._shared.get(process) or self._shared.setdefault(process, Shared())
+        if thread in shared.threads:
+            raise RuntimeError("a signal handler cannot use the client that it has interrupted")
+        try:
+            shared.threads.add(thread)
+            with shared.changed:
+                yield shared
+        finally:
+            shared.threads.discard(thread)
 
     def ask(self, command: Command) -> Awaitable[Text]:
-        with self._changed:
+        with self._locked() as shared:
             if self._closed:
                 raise error_of_failure(CLOSED)
-            if not (self._session and self._session.is_open()):
-                self._session = Session(self._options, self._changed)
-            return Ready(self._session.ask(command))
+            if not (shared.session and shared.session.is_open()):
+                shared.session = Session(self._options, shared.changed)
+            return Ready(shared.session.ask(command))
 
     def effect(self, command: Command) -> None:
         self.ask(command)
 
     def close(self) -> None:
-        with self._changed:
-            session, self._session, self._closed = self._session, None, True
+        with self._locked() as shared:
+            session, shared.session, self._closed = shared.session, None, True
             if session:
                 session.leave()
 
@@ -144,18 +166,10 @@ class BlockingLink:
 _links: weakref.WeakSet[BlockingLink] = weakref.WeakSet()
 
 
-def _forget_all() -> None:
-    for link in _links:
-        link.forget()
-
-
+@atexit.register
 def _close_all() -> None:
     for link in list(_links):
         link.close()
-
-
-os.register_at_fork(after_in_child=_forget_all)
-atexit.register(_close_all)
 
 
 def _finish(awaitable: Awaitable[T]) -> T:

@@ -102,7 +102,7 @@ def _draining_on_signals(link: LoopLink) -> Iterator[None]:
         yield
     finally:
         for number, handler in former:
-            signal.signal(number, handler)
+            signal.signal(number, handler or signal.SIG_DFL)
 
 
 def connect(

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 from collections.abc import Awaitable, Coroutine, Generator
+from contextvars import copy_context
 from threading import get_ident
 from typing import Any, Literal
 
@@ -57,6 +58,8 @@ class LoopLink:
         self._tickets = itertools.count(1)
         self._waiting: dict[int, asyncio.Future[Text]] = {}
         self._poll_due = False
+        # Methods start from a poll, and must not inherit the variables of whoever asked for it.
+        self._context = copy_context()
         self.connection: Connection | None = self._connect()
         self.settled = asyncio.Event()  # It has joined, or ended.
         self.ended = asyncio.Event()
@@ -149,7 +152,7 @@ class LoopLink:
     def _poll_soon(self) -> None:
         """One write then carries the commands of all the tasks that are ready."""
         self._poll_due = True
-        self.loop.call_soon(self._poll_as_due)
+        self.loop.call_soon(self._poll_as_due, context=self._context)
 
     def _poll_as_due(self) -> None:
         self._poll_due = False
