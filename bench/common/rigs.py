@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from common.probe import Probe
 from harness import ROOT, Cluster, Process, Sandbox, free_port, wait_for
+from harness.node_sdk import node_environment
 from harness.sandbox import Argument
 
 PROBES = ROOT / "bench/probes"
@@ -81,6 +82,13 @@ def js_actor(sandbox: Sandbox, durability: str) -> Probe:
     program = ("node", PROBES / "kar-actor.js")
     cluster.client(*run, "-actors", "Echo", "-app_port", free_port(), *program, "host")
     return Probe(sandbox, *run, *program, "caller", env=cluster.env)
+
+
+def node_actor(sandbox: Sandbox, durability: str) -> Probe:
+    cluster = Cluster(sandbox, 3, ["--durability", durability]).start()
+    program, env = PROBES / "node-actor.js", node_environment(sandbox) | cluster.env
+    sandbox.start("node", program, "host", env=env).expect("^ready")
+    return Probe(sandbox, "node", program, "caller", env=env)
 
 
 def _caller_on(cluster: Cluster) -> Probe:

@@ -19,12 +19,13 @@ async function load (trip, inFlight, ms) {
   const start = now()
   let completed = 0
   await Promise.all(Array.from({ length: inFlight }, async () => {
-    for (; now() - start < ms * 1e6; completed++) await trip()
+    for (; now() - start < ms * 1e6; completed++) await trip(inFlight)
   }))
   return [completed, now() - start]
 }
 
-// `trip` makes one round trip, and throws unless the right answer came back.
+// `trip` makes one round trip, and throws unless the right answer came back. Under load it is
+// told how many are in flight.
 async function serveProbe (trip) {
   await trip()
   console.log('ready')

@@ -16,7 +16,7 @@ from common.rows import Rows, add_ratio, progress
 from harness import Sandbox
 
 MODES = ("sync", "replicated")
-PAPER_VS_HTTP = {"js-actor-replicated": 5.16}
+PAPER_VS_HTTP = {"js-actor-replicated": 5.16, "node-replicated": 5.16}
 
 PAUSE_US = 10_000  # As in KAR's own benchmark. It lets the processors fall asleep.
 PAUSED = ("direct-http", "actor-sync", "actor-replicated")
@@ -36,6 +36,7 @@ MAIN_RIGS: dict[str, Rig] = {
     **in_both_modes("actor-{}", rigs.actor),
     **in_both_modes("actor-{}-no-poll", rigs.actor_without_polling),
     **in_both_modes("embedded-{}", rigs.embedded),
+    **in_both_modes("node-{}", rigs.node_actor),
     **in_both_modes("js-actor-{}", rigs.js_actor),
     **in_both_modes("actor-{}-one-node", rigs.actor, nodes=1),
     **in_both_modes("actor-{}-tls", rigs.actor_tls),
@@ -53,7 +54,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 def warm_up(probe: Probe, name: str, quick: bool) -> None:
     """Node needs thousands of calls to compile its hot paths, and C needs few."""
-    node = re.match("direct-http(?!-c)|js-", name)
+    node = re.match("direct-http(?!-c)|js-|node-", name)
     if not quick:
         probe.warm_up(10_000 if node else 1000)
     elif node:

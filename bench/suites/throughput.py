@@ -15,6 +15,7 @@ from common.rows import Rows, add_ratio, progress
 from harness import Sandbox
 
 HTTP_IN_FLIGHT = (4, 8, 16, 32, 64)
+SDK_IN_FLIGHT = (256, 1024, 4096)
 ACTOR_IN_FLIGHT = (512, 1024, 2048, 4096, 16384)
 
 
@@ -33,6 +34,8 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     trial_s, round_s, rounds = (0.4, 1.0, 3) if options.quick else (1.0, 2.0, 7)
     systems = {
         "direct-http": (rigs.direct_http(sandbox), HTTP_IN_FLIGHT),
+        "node-sync": (rigs.node_actor(sandbox, "sync"), SDK_IN_FLIGHT),
+        "node-replicated": (rigs.node_actor(sandbox, "replicated"), SDK_IN_FLIGHT),
         "actor-sync": (rigs.actor(sandbox, "sync"), ACTOR_IN_FLIGHT),
         "actor-replicated": (rigs.actor(sandbox, "replicated"), ACTOR_IN_FLIGHT),
         "actor-sync-random": (with_random_payloads(sandbox, "sync"), ACTOR_IN_FLIGHT),

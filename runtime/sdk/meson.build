@@ -3,6 +3,7 @@ subdir('kit')
 
 # What an interpreter's extension links. It needs no library but the C library at run time, and
 # exports none of those inside it: Node has an OpenSSL of its own, of another version.
+# Without the static libraries, the SDKs are left out.
 extension_objects = []
 foreach lib : [engine_lib, net_lib, http_lib, kafka_lib, log_client_lib, log_lib, member_lib,
                runtime_lib, sidecar_lib, binding_lib, kit_lib]
@@ -10,13 +11,14 @@ foreach lib : [engine_lib, net_lib, http_lib, kafka_lib, log_client_lib, log_lib
 endforeach
 extension_needs = [dependency('threads')]
 foreach name : ['ssl', 'crypto', 'uring', 'xxhash', 'inih', 'hiredis', 'z', 'lz4', 'zstd', 'snappy', 'stdc++']
-  extension_needs += cc.find_library(name, static: true)
+  extension_needs += cc.find_library(name, static: true, required: get_option('tests'), disabler: true)
 endforeach
 extension = declare_dependency(
   link_with: static_library('extension', objects: extension_objects),
-  link_args: ['-Wl,--exclude-libs,ALL', '-Wl,-z,nodelete'],
+  link_args: ['-Wl,--exclude-libs,ALL', '-Wl,-z,nodelete', '-static-libgcc'],
   include_directories: root,
   dependencies: extension_needs,
 )
 
 subdir('python')
+subdir('node')

@@ -33,7 +33,7 @@ def pytest_runtest_makereport(item, call):
     """Shows what the processes of a failed test printed last."""
     report = yield
     box = getattr(item, "funcargs", {}).get("sandbox")
-    if report.failed and box:
+    if report.failed and box and box.directory.exists():  # It is gone after the teardown.
         for process in box.processes:
             if text := process.output[-1000:] + process.errors[-2500:]:
                 report.sections.append((process.name, text))

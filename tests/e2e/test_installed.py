@@ -1,6 +1,5 @@
 """The package, the libraries as outsiders use them, and docs/deployment.md."""
 
-import fcntl
 import json
 import os
 import re
@@ -10,24 +9,14 @@ import pytest
 
 from harness import ROOT, free_port, wait_for
 from machines import Site
+from packaged import QUICK_BUILD, build_package
 
 pytestmark = pytest.mark.timeout(600)
-
-# Unoptimised, since these tests are about which files go where.
-QUICK_BUILD = ("-Doptimization=0", "-Ddebug=false")
 
 
 @pytest.fixture
 def package(sandbox):
-    """From tools/package. The tests take turns, so that only the first one builds."""
-    build = sandbox.build / "package"
-    with (sandbox.build / "package.lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (build / "build.ninja").exists():
-            options = ("--prefix", "/usr", "-Dbenchmarks=false", *QUICK_BUILD)
-            sandbox.run("meson", "setup", build, ROOT, *options)
-        made = sandbox.run(ROOT / "tools/package", env={"KEEL_BUILD": str(build)}, timeout_s=500)
-        return shutil.copy(made.stdout.strip(), sandbox.directory / "keel.deb")
+    return build_package(sandbox, "deb", "keel.deb")
 
 
 class Prefix:

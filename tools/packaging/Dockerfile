@@ -1,7 +1,7 @@
 # From the top of the checkout: docker build -f tools/packaging/Dockerfile -t keel .
 FROM debian:12-slim AS build
 COPY . /keel
-RUN /keel/tools/package
+RUN /keel/tools/package deb
 
 FROM debian:12-slim
 COPY --from=build /keel/build-package/keel_*.deb /tmp/

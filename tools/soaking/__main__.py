@@ -1,7 +1,7 @@
 import argparse
 import sys
 
-from soaking import bank, fuzz, limits, mutants, sim, upgrade
+from soaking import bank, fuzz, limits, mutants, node, sim, upgrade
 from soaking.shared import SoakError
 
 
@@ -10,6 +10,7 @@ def main() -> int:
     campaigns = {
         "sim": sim,
         "mutants": mutants,
+        "node": node,
         "fuzz": fuzz,
         "upgrade": upgrade,
         "bank": bank,
