@@ -70,7 +70,7 @@ def measure_counters(sandbox: Sandbox, quick: bool) -> Rows:
     probes = start_counters(Cluster(sandbox).start())
     for name in LONE:
         probes[name].warm_up(200)
-    rows = latency_rows({name: probes[name] for name in LONE}, calls, rounds)
+    rows = latency_rows({name: probes[name] for name in LONE}, calls, rounds=20)
 
     loads = {
         name: partial(probes[name].rate_per_s, MANY_IN_FLIGHT if actors > 1 else HOT_IN_FLIGHT)
