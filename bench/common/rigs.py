@@ -1,11 +1,13 @@
 """The systems that the suites compare. Each function starts one, and returns its probe."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from common.probe import Probe
 from harness import ROOT, Cluster, Process, Sandbox, free_port, wait_for
 from harness.node_sdk import node_environment
+from harness.python import python_environment
 from harness.sandbox import Argument
 
 PROBES = ROOT / "bench/probes"
@@ -89,6 +91,24 @@ def node_actor(sandbox: Sandbox, durability: str) -> Probe:
     program, env = PROBES / "node-actor.js", node_environment(sandbox) | cluster.env
     sandbox.start("node", program, "host", env=env).expect("^ready")
     return Probe(sandbox, "node", program, "caller", env=env)
+
+
+def _python_probe(name: str) -> tuple[Argument, ...]:
+    """On the interpreter that tools/install has given aiohttp."""
+    return f"{os.environ['PYTHON_BIN']}/python", PROBES / name
+
+
+def direct_http_python(sandbox: Sandbox) -> Probe:
+    program, address = _python_probe("direct_http.py"), _address()
+    sandbox.start(*program, "server", address).expect("^listening")
+    return Probe(sandbox, *program, "client", address)
+
+
+def python_actor(sandbox: Sandbox, durability: str) -> Probe:
+    cluster = Cluster(sandbox, 3, ["--durability", durability]).start()
+    program, env = _python_probe("python_actor.py"), python_environment(sandbox.build) | cluster.env
+    sandbox.start(*program, "host", env=env).expect("^ready")
+    return Probe(sandbox, *program, "caller", env=env)
 
 
 def _caller_on(cluster: Cluster) -> Probe:

@@ -1,7 +1,8 @@
 """The paper's experiment: the time of one call of 20 bytes, with nothing else in flight.
 
 `vs_http` is a row's median over that of direct HTTP under the same conditions, and `paper_vs_http`
-the same ratio in the paper's table: its "KAR Actor" column, on three brokers.
+the same ratio in the paper's table: its "KAR Actor" column, on three brokers. Python's rows are
+compared with `direct-http-python`.
 """
 
 import re
@@ -37,6 +38,8 @@ MAIN_RIGS: dict[str, Rig] = {
     **in_both_modes("actor-{}-no-poll", rigs.actor_without_polling),
     **in_both_modes("embedded-{}", rigs.embedded),
     **in_both_modes("node-{}", rigs.node_actor),
+    "direct-http-python": rigs.direct_http_python,
+    **in_both_modes("python-{}", rigs.python_actor),
     **in_both_modes("js-actor-{}", rigs.js_actor),
     **in_both_modes("actor-{}-one-node", rigs.actor, nodes=1),
     **in_both_modes("actor-{}-tls", rigs.actor_tls),
@@ -53,8 +56,8 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def warm_up(probe: Probe, name: str, quick: bool) -> None:
-    """Node needs thousands of calls to compile its hot paths, and C needs few."""
-    node = re.match("direct-http(?!-c)|js-|node-", name)
+    """Node needs thousands of calls to compile its hot paths, and C and Python need few."""
+    node = re.match("direct-http(?!-c|-python)|js-|node-", name)
     if not quick:
         probe.warm_up(10_000 if node else 1000)
     elif node:
@@ -75,7 +78,8 @@ def warmed(sandbox: Sandbox, group: dict[str, Rig], options: Namespace) -> dict[
 
 def compared(rows: Rows, baseline: str) -> Rows:
     for name in rows:
-        add_ratio(rows, "vs_http", "p50_us", name, baseline)
+        own = "direct-http-python" if "python" in name else baseline
+        add_ratio(rows, "vs_http", "p50_us", name, own)
     return rows
 
 

@@ -31,11 +31,14 @@ def with_random_payloads(sandbox: Sandbox, durability: str) -> Probe:
 
 
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
-    trial_s, round_s, rounds = (0.4, 1.0, 3) if options.quick else (1.0, 2.0, 7)
+    trial_s, round_s, rounds = (0.2, 0.6, 3) if options.quick else (1.0, 2.0, 7)
     systems = {
         "direct-http": (rigs.direct_http(sandbox), HTTP_IN_FLIGHT),
         "node-sync": (rigs.node_actor(sandbox, "sync"), SDK_IN_FLIGHT),
         "node-replicated": (rigs.node_actor(sandbox, "replicated"), SDK_IN_FLIGHT),
+        "direct-http-python": (rigs.direct_http_python(sandbox), HTTP_IN_FLIGHT),
+        "python-sync": (rigs.python_actor(sandbox, "sync"), SDK_IN_FLIGHT),
+        "python-replicated": (rigs.python_actor(sandbox, "replicated"), SDK_IN_FLIGHT),
         "actor-sync": (rigs.actor(sandbox, "sync"), ACTOR_IN_FLIGHT),
         "actor-replicated": (rigs.actor(sandbox, "replicated"), ACTOR_IN_FLIGHT),
         "actor-sync-random": (with_random_payloads(sandbox, "sync"), ACTOR_IN_FLIGHT),
@@ -57,5 +60,6 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
         for name, rates in in_turns(measures, rounds).items()
     }
     for name in rows:
-        add_ratio(rows, "vs_http", "per_s", name, "direct-http")
+        baseline = "direct-http-python" if "python" in name else "direct-http"
+        add_ratio(rows, "vs_http", "per_s", name, baseline)
     return rows

@@ -84,3 +84,9 @@ def test_the_floor_times_each_trip(sandbox, durability):
     latencies_us = rigs.floor(sandbox, durability).latencies_us(20)
     assert len(latencies_us) == 20
     assert min(latencies_us) > 0
+
+
+def test_the_python_probes(sandbox):
+    for probe in (rigs.direct_http_python(sandbox), rigs.python_actor(sandbox, "replicated")):
+        assert len(probe.latencies_us(3)) == 3
+        assert probe.ask("load", 4, 50)[1] >= 50_000_000

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from harness import Cluster, free_port, wait_for
+from harness.node_sdk import node_environment
 from harness.python import python_environment
 from redis_server import Redis
 from sidecar.rig import APPS, Application
@@ -222,3 +223,24 @@ def test_kar_and_python_call_each_other(python):
         "asyncio.run(main())"
     )
     assert app.keel("run", sys.executable, "-c", program).stdout.endswith("] 10\n")
+
+
+def test_typescript_and_python_call_each_other(python):
+    env = node_environment(python.sandbox) | {"KEEL_APP": "test"}
+    python.cluster.client("node", PROGRAMS / "relay.js", **env)
+    python.host()
+    call = python.caller()
+    value = {"李": [None, 1.5, "\0😀"]}
+    assert call(f"c.call('Script', 's').echo({value!a})") == value
+    assert call("c.call('Script', 's').relay('Echo', '\\u674e', 'who')") == "李"
+    thrown = call("c.call('Script', 's')['break']()")
+    assert (thrown["name"], thrown["message"], thrown["terminal"]) == (
+        "RangeError",
+        "too far",
+        False,
+    )
+    assert "relay.js" in thrown["stack"]
+    assert call("c.call('Script', 's').refuse('no')")["terminal"]
+    caught = call("c.call('Script', 's').relay('Echo', 'e', 'divide', 1, 0)")
+    assert (caught["name"], caught["message"]) == ("ZeroDivisionError", "division by zero")
+    assert "bank.py" in caught["stack"]

@@ -1,7 +1,7 @@
 import argparse
 import sys
 
-from soaking import bank, fuzz, limits, mutants, node, sim, upgrade
+from soaking import bank, fuzz, limits, mutants, node, python, sim, upgrade
 from soaking.shared import SoakError
 
 
@@ -11,6 +11,7 @@ def main() -> int:
         "sim": sim,
         "mutants": mutants,
         "node": node,
+        "python": python,
         "fuzz": fuzz,
         "upgrade": upgrade,
         "bank": bank,

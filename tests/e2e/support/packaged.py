@@ -9,7 +9,7 @@ from harness import ROOT
 QUICK_BUILD = ("-Doptimization=0", "-Ddebug=false")
 
 
-def build_package(sandbox, kind, name):
+def build_package(sandbox, kind, name=""):
     """Copies it into the sandbox. The tests take turns, so that only the first one compiles."""
     build = sandbox.build / "package"
     with (sandbox.build / "package.lock").open("w") as lock:
