@@ -107,11 +107,9 @@ def test_a_fenced_host_stops_though_it_is_blocked_and_a_client_joins_again(node)
     host, caller = node.host(), node.caller()
     caller.start("Slow", "s", "block", 3_600_000)
     host.expect("^blocking")
-    survivor = node.host(survivesFencing=True)
-    for member in caller.member, survivor.member, host.member:
+    for member in caller.member, host.member:
         node.cluster.keel("members", "evict", member)
     assert host.wait() == 75
-    survivor.expect("^ended ESTALE")
     assert caller.outcome()["code"] == "ESTALE"
     node.host()
     assert caller.call("Echo", "e", "echo", "back") == "back"
@@ -123,6 +121,16 @@ def test_a_preempted_method_is_told(node):
     node.cluster.keel("requests", "kill", host.expect(r"^request (\d+)\n")[1])
     assert caller.outcome()["code"] == "ECANCELED"
     host.expect("^preempted ECANCELED")
+
+
+def test_a_host_that_survives_fencing_preempts_its_methods(node):
+    host = node.host(survivesFencing=True)
+    node.caller().start("Slow", "s", "awaitPreemption")
+    host.expect("^request")
+    node.cluster.keel("members", "evict", host.member)
+    host.expect("^ended ESTALE")
+    host.expect("^preempted ESHUTDOWN")
+    assert host.wait() == 0
 
 
 def test_tls_and_a_change_of_leader(sandbox):

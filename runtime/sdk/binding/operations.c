@@ -43,9 +43,12 @@ static int issue_request(struct operation *operation, struct error *error)
     };
     if (command->key.data && !command->key.size)
         return fail(error, -EINVAL, "the idempotency key is empty; give one, or leave it out");
-    const struct option options[] = {{is_call ? "timeoutMs" : NULL, .duration = &record.timeout},
+    const struct option options[] = {{is_call ? "timeoutMs" : NULL, .duration = &record.timeout,
+                                      .endless = true, .nonzero = true},
                                      {0}};
     int status = operation_options(operation, options, error);
+    if (record.timeout == NEVER)
+        record.timeout = 0;
     if (status == 0)
         status = arguments_for(&record.target, command->value, &record.message.body, error);
     return status < 0 ? status : operation_send(operation, &record, error);

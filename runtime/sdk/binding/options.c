@@ -46,8 +46,9 @@ static int take_number(const struct option *option, struct bytes value, struct e
         *number = NEVER;
     else if (option->count && !(bytes_to_decimal(value, number) && *number < COUNT_MAX))
         return refuse(option, "a whole number from 0", value, error);
-    else if (option->duration && !to_nanoseconds(value, number))
+    else if (!option->count && !to_nanoseconds(value, number))
         return refuse(option, "milliseconds, from 0 up to 292 years", value, error);
+    *number = max_u64(*number, option->nonzero);
     return 0;
 }
 

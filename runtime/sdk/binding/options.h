@@ -18,6 +18,7 @@ struct option {
     uint64_t *count;
     uint64_t *duration; /* Given in milliseconds. */
     bool endless;       /* A count or duration may be -1, which is taken as NEVER. */
+    bool nonzero;       /* A given 0 is taken as 1, where the core would take it for "default". */
 };
 
 /* Texts lie in `storage`, which is emptied first, and arrays in `object`. */

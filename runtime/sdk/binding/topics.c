@@ -26,8 +26,8 @@ int issue_create_topic(struct operation *operation, struct error *error)
     uint64_t partitions = 1, retention_ms = 0, retention_bytes = 0;
     const struct option options[] = {
         {"partitions", .count = &partitions},
-        {"retentionMs", .count = &retention_ms, .endless = true},
-        {"retentionBytes", .count = &retention_bytes, .endless = true},
+        {"retentionMs", .count = &retention_ms, .endless = true, .nonzero = true},
+        {"retentionBytes", .count = &retention_bytes, .endless = true, .nonzero = true},
         {0},
     };
     struct topics_record record = {.type = TOPICS_CREATE, .topic = operation->command.name};

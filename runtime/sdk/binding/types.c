@@ -102,8 +102,8 @@ static int take_type(struct declared_type *type, struct bytes object, struct err
         {"activate", .flag = &type->activates},
         {"deactivate", .flag = &type->deactivates},
         {"retries", .count = &retry->limit, .endless = true},
-        {"retryDelayMs", .duration = &retry->first},
-        {"retryDelayMaxMs", .duration = &retry->longest},
+        {"retryDelayMs", .duration = &retry->first, .nonzero = true},
+        {"retryDelayMaxMs", .duration = &retry->longest, .nonzero = true},
         {0},
     };
     struct buffer storage = {0};

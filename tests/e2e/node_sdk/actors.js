@@ -31,8 +31,10 @@ class Echo extends Actor {
   async twoFailures () {
     const slow = this.call(Echo, `${this.id}-slow`).later(50)
     const failing = this.call(Echo, `${this.id}-failing`).boom('second')
+    const failingStep = this.step('failing', () => { throw new Error('third') })
     await slow
     await failing
+    await failingStep
   }
 }
 

@@ -34,7 +34,7 @@ test('an exception keeps its name, message and stack, through a nested call too'
   await assert.rejects(keel.call(Echo, 'e').relay('Echo', 'refuse'), error => error instanceof Terminal && error.name === 'Overdrawn')
 })
 
-test('a call that fails before it is awaited does not end the host', async () => {
+test('a call or step that fails before it is awaited does not end the host', async () => {
   await assert.rejects(keel.call(Echo, 'two').twoFailures(), { message: 'second' })
 })
 
@@ -104,6 +104,8 @@ test('an idempotency key runs a request once', async () => {
 
 test('a call that cannot start times out', async () => {
   await assert.rejects(keel.call('Nobody', 'n', { timeoutMs: 20.5 }).m(), error => error instanceof KeelError && error.code === 'ETIMEDOUT')
+  await assert.rejects(keel.call('Nobody', 'n', { timeoutMs: 0 }).m(), { code: 'ETIMEDOUT' })
+  assert.equal(await keel.call(Echo, 'e', { timeoutMs: Infinity }).echo(1), 1)
 })
 
 test('a method knows its request, attempt and fencing token', async () => {

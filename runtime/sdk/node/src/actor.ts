@@ -1,4 +1,4 @@
-import type { Command } from './connection'
+import { type Command, ignore } from './connection'
 import { MethodSender, runOn } from './invocation'
 import { Operation } from './native'
 import { ActorReference } from './reference'
@@ -81,7 +81,17 @@ export abstract class Hosted {
    * Makes an effect outside Keel and remembers its result, unless an earlier attempt has. `key` is
    * equal in every attempt, so that the other side can tell a repeat. A failure is not remembered.
    */
-  async step<Result> (name: string, effect: (key: string) => Result | PromiseLike<Result>): Promise<Result> {
+  step<Result> (name: string, effect: (key: string) => Result | PromiseLike<Result>): Promise<Result> {
+    const run = runOn(this)
+    const done: Promise<Result> = this.#step(name, effect).catch((error: unknown) => {
+      // As with a call, a failure is not unhandled while the method may yet await it.
+      if (!run.ended) done.catch(ignore)
+      throw error
+    })
+    return done
+  }
+
+  async #step<Result> (name: string, effect: (key: string) => Result | PromiseLike<Result>): Promise<Result> {
     if (typeof effect !== 'function') throw new TypeError('a step needs a name and a function')
     const { key, found, result } = await this.#sender.ask<Memory>(() => ({ operation: Operation.Recall, name: text(name, 'a step\'s name') }))
     if (found) return result as Result

@@ -1,5 +1,5 @@
 // One member of the cluster: sends commands, and matches answers with their promises.
-import { errorOfAddon, errorOfFailure } from './errors'
+import { errorOfAddon, errorOfFailure, KeelError } from './errors'
 import { addon, EventKind, type Listener, type NativeConnection, Operation, type Text } from './native'
 import { decode } from './values'
 
@@ -29,6 +29,9 @@ class Deferred<T> {
     this.reject = reject
   })
 }
+
+/** Failures that are no mistake of the method's, and that all its later commands get. */
+const INTERRUPTIONS = ['ECANCELED', 'ECONNABORTED', 'ESHUTDOWN', 'ESTALE']
 
 const connections = new Set<Connection>()
 
@@ -61,8 +64,8 @@ export class Connection implements Sender<Promise<void>> {
     const listener: Listener = (event, number, value, instance, type, method, id, keywords) => {
       if (event <= EventKind.Failure) this.#answer(event, number, value)
       else if (event === EventKind.Joined) this.#join(number, kind === 'host')
-      else if (event === EventKind.Ended) this.#end(value)
       else host?.(event, number, value, instance, type, method, id, keywords)
+      if (event === EventKind.Ended) this.#end(value)
     }
     try {
       this.native = addon.open(options, kind === 'kit', listener)
@@ -107,6 +110,7 @@ export class Connection implements Sender<Promise<void>> {
         deferred.resolve(decode(answer))
       }
     } catch (error) {
+      if (deferred.inMethod && error instanceof KeelError && INTERRUPTIONS.includes(error.code)) deferred.promise.catch(ignore)
       deferred.reject(error)
     }
     return deferred.promise as Promise<T>

@@ -99,6 +99,8 @@ export class Hosting {
       this.#instances.delete(instance)
     } else if (event === EventKind.Preempt) {
       this.#runs.get(number)?.preempt()
+    } else if (event === EventKind.Ended) {
+      for (const run of this.#runs.values()) run.preempt()
     } else {
       const declared = this.#types[type] as Declared
       const name = event === EventKind.Invoke ? declared.methods[method] : LIFE_CYCLE[event - EventKind.Activate]
@@ -136,6 +138,7 @@ export class Hosting {
   }
 
   #end (run: Run, command: Command): void {
+    run.ended = true
     this.#runs.delete(run.number)
     try {
       this.connection.submit(command, 0, run.number)

@@ -10,6 +10,7 @@ export class Run {
   /** The object that it runs on. */
   self: object | undefined
   madeTailCall = false
+  ended = false
   #controller: AbortController | undefined
   #description: Description | undefined
 
