@@ -27,8 +27,8 @@ CALL = "actor/Echo/1/call/echo"
 
 
 class Site:
-    def __init__(self, sandbox: Sandbox, disks: SmallDisks) -> None:
-        self.cluster = start_small_nodes(sandbox, disks)
+    def __init__(self, sandbox: Sandbox, disks: SmallDisks, cap: str) -> None:
+        self.cluster = start_small_nodes(sandbox, disks, cap)
         self.noisy = Application(self.cluster, "noisy")
         self.quiet = Application(self.cluster, "quiet")
         self.caller = QuietCaller(self.quiet, Request("POST", CALL, []))
@@ -222,6 +222,9 @@ def run_stage(site: Site, name: str) -> str:
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("names", nargs="*", metavar="STAGE", help=", ".join(STAGES))
+    parser.add_argument(
+        "--cap", choices=["data", "as"], default="data", help="the resource limit to set (data)"
+    )
 
 
 def run(options: argparse.Namespace) -> bool:
@@ -236,7 +239,7 @@ def run(options: argparse.Namespace) -> bool:
     name = "the start"
     try:
         with Sandbox(directory, built) as sandbox, SmallDisks(sandbox) as disks:
-            site = Site(sandbox, disks)
+            site = Site(sandbox, disks, options.cap)
             for name in options.names or STAGES:
                 progress.say(f"ok {name}: {run_stage(site, name)}")
             site.caller.calling = False

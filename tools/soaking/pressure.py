@@ -145,10 +145,10 @@ class QuietCaller:
         return taken
 
 
-def start_small_nodes(sandbox: Sandbox, disks: SmallDisks) -> KafkaCluster:
+def start_small_nodes(sandbox: Sandbox, disks: SmallDisks, cap: str) -> KafkaCluster:
     """With the default settings, from which they have to find their own limits."""
     capped = sandbox.directory / "capped-keel"
-    capped.write_text(f'#!/bin/sh\nexec prlimit --data={MEMORY_BYTES} "{sandbox.keel}" "$@"\n')
+    capped.write_text(f'#!/bin/sh\nexec prlimit --{cap}={MEMORY_BYTES} "{sandbox.keel}" "$@"\n')
     capped.chmod(0o755)
     cluster = KafkaCluster(sandbox)
     with_consoles(cluster)

@@ -16,6 +16,7 @@ enum {
     BACKLOG_BYTES_MAX = 1 << 20,
     READ_AHEAD_BYTES = 64 << 10, /* It notices that a client has gone only while it reads. */
     INPUT_KEEP_BYTES = 2 << 20,
+    SERVED_BYTES_PER_TURN = 64 << 10,
 };
 
 #define UNAUTHENTICATED_TIMEOUT (10 * SECOND)
@@ -60,6 +61,7 @@ void client_free(struct client *client)
         stream_finish(client->stream);
     task_cancel(&client->task);
     timer_stop(server->loop, &client->deadline);
+    timer_stop(server->loop, &client->rest);
     list_remove(&client->link);
     list_remove(&client->throttled);
     server->client_count--;
@@ -152,6 +154,20 @@ static void count_waiting(struct call *call)
     call->client->waiting_bytes += call->counted;
 }
 
+/* A small request can ask for a large description, and a client can send many at once. Producers
+ * and consumers are paced by their records instead. */
+static void count_served(const struct call *call)
+{
+    struct client *client = call->client;
+    if (call->header.api->key == KAFKA_PRODUCE || call->header.api->key == KAFKA_FETCH)
+        return;
+    client->served_bytes += call->arena.bytes;
+    if (client->served_bytes < SERVED_BYTES_PER_TURN)
+        return;
+    client->served_bytes = 0;
+    timer_start(call->server->loop, &client->rest, loop_now(call->server->loop) + 1);
+}
+
 static void start_call(struct client *client, struct bytes frame)
 {
     struct call *call = NEW(struct call);
@@ -174,6 +190,7 @@ static void start_call(struct client *client, struct bytes frame)
     } else {
         call->response = arena_alloc(&call->arena, 1, call->header.api->response().size);
         call_run(call);
+        count_served(call);
     }
     if (call->holds > 1)
         count_waiting(call);
@@ -183,7 +200,8 @@ static void start_call(struct client *client, struct bytes frame)
 static bool may_start(struct client *client, struct bytes frame)
 {
     const struct call *first = first_call(client);
-    if (client->yielded || stream_backlog(client->stream) >= BACKLOG_BYTES_MAX)
+    if (client->yielded || timer_running(&client->rest) ||
+        stream_backlog(client->stream) >= BACKLOG_BYTES_MAX)
         return false;
     if (!has_key(frame, KAFKA_PRODUCE) || client->sasl == SASL_BARE)
         return !first && !(has_key(frame, KAFKA_FETCH) && ahead_is_reading(client));
@@ -253,6 +271,7 @@ static void regulate(struct client *client, bool waiting)
 
     /* A producer that wants no answers may close with batches that have not been looked at. */
     if (client->ended && !list_linked(&client->throttled) && !sender_waits(&client->sender) &&
+        !timer_running(&client->rest) &&
         !(waiting && client->call_count && first_call(client)->silent))
         client_disconnect(client, NULL);
 }
@@ -321,6 +340,11 @@ static void on_task(struct task *task)
     client_run(CONTAINER_OF(task, struct client, task));
 }
 
+static void on_rested(struct timer *timer)
+{
+    client_schedule(CONTAINER_OF(timer, struct client, rest));
+}
+
 static void on_deadline(struct timer *timer)
 {
     struct client *client = CONTAINER_OF(timer, struct client, deadline);
@@ -366,6 +390,7 @@ void client_accept(void *context, struct stream *stream)
     client->buffers = (struct quota_user){.measure = measure_buffers, .cut_off = cut_off};
     quota_join(service_quota(server->broker->service), &client->buffers);
     client->deadline.fire = on_deadline;
+    client->rest.fire = on_rested;
     list_init(&client->calls);
     list_append(&server->clients, &client->link);
     server->client_count++;

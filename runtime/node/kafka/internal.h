@@ -61,6 +61,8 @@ struct client {
     uint64_t active_at;
     struct task task;
     struct timer deadline;
+    struct timer rest;   /* Its next request waits for the next turn. */
+    size_t served_bytes; /* Since its last rest. */
     struct list link, throttled;
 };
 
