@@ -2,6 +2,7 @@
  * the codec's tables, bare frames, pauses and hang-ups. Every response must decode, and afterwards
  * the server must still serve. */
 #include "net/kafka/integers.h"
+#include "runtime/machine/topics/transactions.h"
 #include "tests/runtime/node/kafka/caller.h"
 
 enum { STEPS_MAX = 48, MEMBER_WORDS = CALLERS };
@@ -23,13 +24,32 @@ static void collect(struct caller *caller)
         caller_reconnect(caller);
 }
 
+/* A producer's id is random, and a script could never guess it. The script's small numbers stand
+ * for the one that the transactional id "t" has. */
+static void name_producer(enum kafka_key key, void *request)
+{
+    const struct transaction *transaction = topics_find_transaction(venue.site.topics, BYTES("t"));
+    int64_t *id = NULL;
+    if (key == KAFKA_ADD_PARTITIONS_TO_TXN)
+        id = &((struct kafka_add_partitions_to_txn_request *)request)->producer;
+    else if (key == KAFKA_ADD_OFFSETS_TO_TXN)
+        id = &((struct kafka_add_offsets_to_txn_request *)request)->producer;
+    else if (key == KAFKA_TXN_OFFSET_COMMIT)
+        id = &((struct kafka_txn_offset_commit_request *)request)->producer;
+    else if (key == KAFKA_END_TXN)
+        id = &((struct kafka_end_txn_request *)request)->producer;
+    if (transaction && id && *id > 0)
+        *id = transaction->producer.id;
+}
+
 static void ask_invented(struct caller *caller, struct reader *script)
 {
     const struct kafka_api *api = &kafka_apis[take_u8(script) % kafka_api_count];
     const int version =
         api->last_version - take_u8(script) % (api->last_version - api->first_version + 1);
     struct inventor inventor = {*script, &venue.arena, words, COUNT_OF(words)};
-    const void *request = sample_invent(&inventor, api->request());
+    void *request = sample_invent(&inventor, api->request());
+    name_producer(api->key, request);
     *script = inventor.choices;
     caller_ask(caller, api->key, version, request);
 }

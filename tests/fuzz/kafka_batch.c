@@ -20,7 +20,7 @@ static void try_request(struct bytes frame)
 static void try_batch(struct bytes encoded)
 {
     struct expander expander = {0};
-    struct kafka_batch batch;
+    struct kafka_batch batch = {0};
     struct kafka_cursor cursor;
     int64_t newest;
     if (kafka_batch_take(&encoded, &batch) == 0 &&
@@ -30,6 +30,8 @@ static void try_batch(struct bytes encoded)
         for (uint32_t i = 0; i < batch.count; i++)
             CHECK(kafka_cursor_next(&cursor, &record) && record.timestamp <= newest);
     }
+    if (batch.count)
+        kafka_take_marker(&batch, &(bool){0});
     expander_free(&expander);
 }
 

@@ -123,11 +123,39 @@ static void invent_record(struct buffer *out, struct reader *script)
     invent_body(out, record.type, script);
 }
 
+/* A step of a transaction. Ids and epochs are few, so that most steps meet a transaction. */
+static void invent_step(struct buffer *out, struct reader *script)
+{
+    const uint8_t choice = take_u8(script), number = take_u8(script);
+    const unsigned step = choice % 6;
+    const struct topics_producer producer = {1 + number % 2, (int16_t)(number / 2 % 4 / 3)};
+    struct topics_record record = {
+        .type = step < 4 ? TOPICS_REGISTER + step : TOPICS_APPEND,
+        .flags = (uint64_t)(choice / 64) * TOPICS_COMMITS,
+        .number = (uint64_t)producer.id,
+        .timestamp = 1 + 20 * number,
+        .transaction = bytes_of(&"pq"[number % 2], 1),
+        .producer = step == 0 && number & 8 ? (struct topics_producer){-1, -1} : producer,
+    };
+    record.topic = record.key = invent_word(script);
+    topics_put_head(out, &record);
+    if (step == 4)
+        sample_put_batch(out, &(struct sample){1, .producer = producer.id, .epoch = producer.epoch,
+                                               .sequence = number / 64, .transactional = true});
+    else if (step == 5)
+        kafka_put_marker(out,
+                         &(struct kafka_marker){.producer = producer.id, .commit = choice & 64});
+    else
+        topics_put_item(out, &(struct topics_item){{number / 128, number}, BYTES("x")});
+}
+
 static struct record next_record(struct reader *script, const struct record *previous,
                                  uint8_t choice)
 {
     struct buffer body = {0};
-    if (choice % 8)
+    if (choice % 8 >= 5)
+        invent_step(&body, script);
+    else if (choice % 8)
         invent_record(&body, script);
     else
         put_bytes(&body, take_blob(script));

@@ -94,7 +94,7 @@ void sample_wrap(struct buffer *out, const struct sample *sample, struct bytes r
     memset(buffer_extend(out, 16), 0, 16);
     put_u8(out, 2);
     put_be32(out, 0);
-    put_be16(out, (int16_t)sample->codec);
+    put_be16(out, (int16_t)(sample->codec | (sample->transactional ? 0x10 : 0)));
     put_be32(out, (int32_t)sample->count - 1);
     put_be64(out, sample->timestamp);
     put_be64(out, -1); /* As Sarama leaves it. */
@@ -149,6 +149,7 @@ static struct bytes invent_bytes(struct inventor *inventor)
         .producer = choice / 16 % 2,
         .epoch = (int16_t)(choice / 128),
         .sequence = choice / 32 % 4,
+        .transactional = choice % 5 == 0,
     };
     struct buffer batch = {0};
     sample_put_batch(&batch, &sample);

@@ -21,6 +21,7 @@ struct sample {
     int64_t producer; /* 0: none. */
     int16_t epoch;
     int32_t sequence;
+    bool transactional;
 };
 
 void sample_put_batch(struct buffer *out, const struct sample *sample);

@@ -4,10 +4,13 @@
 #include "engine/base/text.h"
 #include "tests/sim/campaign/accounts.h"
 #include "tests/sim/campaign/budgets.h"
+#include "tests/sim/campaign/transactors.h"
 
 void observe_that(struct trial *trial, struct observation seen)
 {
     struct error verdict;
+    if (transactors_observe(trial, &seen))
+        return;
     seen.position = audit_last(trial->audit);
     if (!trial->verdict.code && oracle_hear(trial->workloads->oracle, &seen, &verdict) < 0)
         trial_fail(trial, "%s", verdict.message);
@@ -166,7 +169,7 @@ bool workloads_witness(struct server *server, const struct record *record, bool 
 {
     struct trial *trial = server->trial;
     witness_circumstances(server, record);
-    if (budgets_hide(server, record, effective))
+    if (budgets_hide(server, record, effective) || transactors_witness(server, record, effective))
         return true;
     if (!effective || (record->kind != RECORD_DATA && record->kind != RECORD_LEADER_DATA))
         return false;

@@ -38,6 +38,9 @@
     X(work, publications, "event published")                                                       \
     X(work, batches, "producer's batch")                                                           \
     X(work, commits, "offset committed")                                                           \
+    X(work, commit_markers, "commit marker")                                                       \
+    X(work, abort_markers, "abort marker")                                                         \
+    X(work, staged_offsets, "offset in a transaction")                                             \
     X(work, topic_deletions, "topic deleted")                                                      \
     X(work, events_handled, "event handled by a subscriber")                                       \
     X(work, feeds, "subscription fed from the log")                                                \
@@ -78,6 +81,7 @@
     X(recovery, evictions, "member evicted")                                                       \
     X(recovery, skipped, "resend, gap or fenced record skipped")                                   \
     X(recovery, fenced, "member learns that it is fenced")                                         \
+    X(recovery, fenced_producers, "transactional producer fenced")                                 \
     X(recovery, payload_reads, "delivery read back from a segment")                                \
     X(recovery, retries, "method retried")                                                         \
     X(recovery, recalled_effects, "outside effect recalled")                                       \

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "tests/sim/campaign/budgets.h"
+#include "tests/sim/campaign/transactors.h"
 
 static struct bytes name_among(const char *names, size_t number)
 {
@@ -45,6 +46,7 @@ void workloads_open(struct trial *trial)
 {
     struct workloads *workloads = trial->workloads = NEW(struct workloads);
     workloads->oracle = oracle_open();
+    transactors_open(trial);
     workloads->actions_max = pick(trial, 5);
     workloads->outage_per_mille = chance(trial, 50) ? 1 + pick(trial, 60) : 0;
     workloads->limits = topics_default_limits;
@@ -68,6 +70,7 @@ void workloads_open(struct trial *trial)
 void workloads_close(struct trial *trial)
 {
     oracle_close(trial->workloads->oracle);
+    transactors_close(trial);
     free(trial->workloads->handlings);
     free(trial->workloads->failures);
     free(trial->workloads);
@@ -101,6 +104,7 @@ void workloads_act(struct host *host)
 {
     struct trial *trial = host->trial;
     budgets_act(host);
+    transactors_act(host);
     for (unsigned actions = pick(trial, trial->workloads->actions_max + 1); actions > 0;
          actions--) {
         const uint32_t roll = pick(trial, 100);
@@ -126,11 +130,13 @@ void workloads_rewind(struct trial *trial, uint64_t position)
     trial->workloads->rewinds++;
     trial->workloads->circumstances = (struct observation){0};
     oracle_rewind(trial->workloads->oracle, position);
+    transactors_rewind(trial, position);
 }
 
 bool workloads_settled(struct trial *trial, struct error *why_not)
 {
     if (failures_remain(trial))
         return fail(why_not, -EAGAIN, "the failed list does not empty") == 0;
-    return oracle_finished(trial->workloads->oracle, why_not) == 0;
+    return transactors_settled(trial, why_not) &&
+           oracle_finished(trial->workloads->oracle, why_not) == 0;
 }
