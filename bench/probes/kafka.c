@@ -1,6 +1,6 @@
 /* A probe that speaks Kafka's protocol, through librdkafka, to whichever system is at BROKERS.
  *
- *   kafka trips|stream BROKERS TOPIC PARTITIONS REPLICAS [SETTING=VALUE]
+ *   kafka trips|stream|transact BROKERS TOPIC PARTITIONS REPLICAS [SETTING=VALUE]
  *   kafka echo BROKERS TOPIC
  *
  * With `trips`, a trip is the paper's "Kafka Only": a message to TOPIC, which the `echo` process
@@ -9,6 +9,8 @@
  *   produce COUNT BYTES     answers with the nanoseconds until every record is acknowledged
  *   consume COUNT           the same, for the next so many
  *   renew                   replaces the consumer, as is needed after each `consume`
+ *
+ * With `transact`, `produce` commits a transaction after every TRANSACTION_RECORDS.
  *
  * It creates its topics with the setting, if one is given, and deletes them when its input ends. */
 #include <inttypes.h>
@@ -20,7 +22,12 @@
 #include "bench/probes/probe.h"
 #include "engine/base/random.h"
 
-enum { PATIENCE_MS = 60000, LETTERS_BYTES = 16 << 20, RUN_RECORDS = 16 };
+enum {
+    PATIENCE_MS = 60000,
+    LETTERS_BYTES = 16 << 20,
+    RUN_RECORDS = 16,
+    TRANSACTION_RECORDS = 1000
+};
 
 static const char *const for_all[] = {"socket.nagle.disable=true", "log_level=3",
                                       "allow.auto.create.topics=false", NULL};
@@ -36,6 +43,7 @@ static const char *const for_consuming[] = {"queued.min.messages=10000000",
 
 static struct {
     const char *brokers;
+    const char *transactional_id; /* Or null. */
     int partitions;
     rd_kafka_t *producer, *consumer;
     rd_kafka_topic_t *out, *in;
@@ -72,6 +80,8 @@ static rd_kafka_t *open_client(rd_kafka_type_t type, const char *const *pairs)
     rd_kafka_conf_set(settings, "bootstrap.servers", probe.brokers, NULL, 0);
     configure(settings, for_all);
     configure(settings, pairs);
+    if (type == RD_KAFKA_PRODUCER && probe.transactional_id)
+        rd_kafka_conf_set(settings, "transactional.id", probe.transactional_id, NULL, 0);
     if (type == RD_KAFKA_PRODUCER)
         rd_kafka_conf_set_dr_msg_cb(settings, on_delivery);
     rd_kafka_t *client = rd_kafka_new(type, settings, error, sizeof error);
@@ -245,12 +255,35 @@ static _Noreturn void echo(void)
 }
 
 /* Random capital letters, as Kafka's own performance tool sends. */
+static void send_letters(uint64_t first, uint64_t end, uint64_t size)
+{
+    for (uint64_t i = first; i < end; i++)
+        send_record((int)(i / RUN_RECORDS % (uint64_t)probe.partitions),
+                    probe.letters + i * size % (LETTERS_BYTES - size), size);
+}
+
+static void must(rd_kafka_error_t *error)
+{
+    if (error)
+        probe_fail("%s", rd_kafka_error_string(error));
+}
+
+static void transact(uint64_t count, uint64_t size)
+{
+    for (uint64_t first = 0; first < count; first += TRANSACTION_RECORDS) {
+        must(rd_kafka_begin_transaction(probe.producer));
+        send_letters(first, min_u64(first + TRANSACTION_RECORDS, count), size);
+        must(rd_kafka_commit_transaction(probe.producer, PATIENCE_MS));
+    }
+}
+
 static void produce(uint64_t count, uint64_t size)
 {
     const uint64_t start = probe_now();
-    for (uint64_t i = 0; i < count; i++)
-        send_record((int)(i / RUN_RECORDS % (uint64_t)probe.partitions),
-                    probe.letters + i * size % (LETTERS_BYTES - size), size);
+    if (probe.transactional_id)
+        transact(count, size);
+    else
+        send_letters(0, count, size);
     for (; rd_kafka_outq_len(probe.producer) > 0; probe_sleep_until(probe_now() + MILLISECOND))
         rd_kafka_poll(probe.producer, 0);
     printf("%" PRIu64, probe_now() - start);
@@ -284,6 +317,8 @@ static void stream(const char *topic)
     for (size_t i = 0; i < LETTERS_BYTES; i++)
         probe.letters[i] = (char)('A' + random_below(&random, 26));
     open_topics(topic, topic);
+    if (probe.transactional_id)
+        must(rd_kafka_init_transactions(probe.producer, PATIENCE_MS));
     probe_serve(NULL, commands);
 }
 
@@ -291,9 +326,11 @@ int main(int argc, char **argv)
 {
     const bool echoes = argc == 4 && strcmp(argv[1], "echo") == 0;
     if (!echoes && argc != 6 && argc != 7)
-        probe_fail("usage: kafka trips|stream BROKERS TOPIC PARTITIONS REPLICAS [SETTING=VALUE]");
-    const bool streams = strcmp(argv[1], "stream") == 0;
+        probe_fail(
+            "usage: kafka trips|stream|transact BROKERS TOPIC PARTITIONS REPLICAS [SETTING=VALUE]");
     const char *topic = argv[3];
+    probe.transactional_id = strcmp(argv[1], "transact") == 0 ? topic : NULL;
+    const bool streams = strcmp(argv[1], "stream") == 0 || probe.transactional_id;
     char *back = must_format("%s-back", topic);
     probe.brokers = argv[2];
     probe.partitions = echoes ? 1 : (int)strtol(argv[4], NULL, 10);

@@ -121,6 +121,27 @@ def throughput(
     return rows
 
 
+def transactions(sandbox: Sandbox, systems: dict[str, Brokers], mode: str, quick: bool) -> Rows:
+    """One producer that commits after every 1,000 records of 100 B."""
+    count, warm_up, rounds = (10_000, 1, 1) if quick else (200_000, 3, 3)
+    clients = {
+        name: KafkaProbe(sandbox, system, "transact", PARTITIONS, *MODES[mode])
+        for name, system in systems.items()
+    }
+
+    def produce(client: KafkaProbe) -> Row:
+        (nanoseconds,) = client.ask("produce", count, SIZES["100B"])
+        return {"per_s": count / nanoseconds * 1e9}
+
+    results = in_turns({name: partial(produce, c) for name, c in clients.items()}, warm_up + rounds)
+    for client in clients.values():
+        client.close()
+    names = {system: f"{system}-{mode}-transact-100B" for system in systems}
+    rows: Rows = {name: summarise(results[system][warm_up:]) for system, name in names.items()}
+    add_ratio(rows, "vs_kafka", "per_s", names["port"], names["kafka"])
+    return rows
+
+
 def measure(sandbox: Sandbox, options: Namespace) -> Rows:
     theirs = Brokers(options.brokers) if options.brokers else kafka.start_kafka(sandbox)
     ours = {mode: KafkaCluster(sandbox, 3, ["--durability", mode]).start() for mode in MODES}
@@ -137,4 +158,5 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
         systems = {"kafka": theirs, "port": kafka.brokers_of(ours[mode])}
         for size in SIZES:
             streams |= throughput(sandbox, systems, mode, size, options.quick)
+        streams |= transactions(sandbox, systems, mode, options.quick)
     return round_trips(sandbox, theirs, ours, options.quick) | streams

@@ -6,7 +6,7 @@ import time
 from base64 import b64encode
 
 import pytest
-from confluent_kafka import TopicPartition
+from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
 from harness import wait_for
@@ -92,6 +92,20 @@ def test_removing_events_frees_a_full_disk(on_disks, way):
     admin = AdminClient({"bootstrap.servers": cluster.brokers})
     REMOVALS[way](cluster, admin)
     await_room(cluster)
+
+
+def test_a_transaction_can_commit_on_a_full_disk(on_disks):
+    cluster = on_disks(30)
+    settings = {"transactional.id": "p", "transaction.timeout.ms": 900_000}
+    producer = Producer({"bootstrap.servers": cluster.brokers, **settings})
+    producer.init_transactions(60)
+    producer.begin_transaction()
+    producer.produce("t", "kept")
+    assert producer.flush(60) == 0
+    fill(cluster, lambda: publish(cluster, "big", 10))
+    assert cluster.keel("consume", "t").stdout == ""
+    producer.commit_transaction(60)
+    assert cluster.keel("consume", "t").stdout == "kept\n"
 
 
 def test_deleting_the_lesser_of_two_mingled_topics_frees_every_disk(on_disks):

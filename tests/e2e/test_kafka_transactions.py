@@ -165,3 +165,41 @@ def test_kafkas_tool_shows_a_transaction_and_aborts_all_of_it(one):
     tool("abort", "--topic", "t", "--partition", 0, "--start-offset", 0)
     wait_for(lambda: consume(one, "u") == ["a"], "the abort to reach the other topic")
     assert error_of(producer.commit_transaction, PATIENCE_S) == KafkaError._FENCED
+
+
+def test_a_client_cannot_take_anothers_transactional_id(sandbox):
+    cluster = KafkaCluster(sandbox, 1).secure()
+    for name, more in [("shop", []), ("audit", ["--groups", "books*"]), ("other", [])]:
+        cluster.keel("certs", cluster.certs, "--client", name, "--topics", "t, u", *more)
+    cluster.start()
+
+    def producer_of(client, name):
+        files = {"ca": "ca.crt", "certificate": "tls.crt", "key": "tls.key"}
+        tls = {f"ssl_{k}_location": str(cluster.certs / client / f) for k, f in files.items()}
+        return producer_for(cluster, name, security_protocol="SSL", **tls)
+
+    first = write(producer_of("shop", "any"), "a")
+    producer_of("audit", "books-1")
+    for client, name in [("other", "any"), ("other", "books-2"), ("audit", "new")]:
+        refusal = error_of(producer_of, client, name)
+        assert refusal == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED
+    first.commit_transaction(PATIENCE_S)
+    assert consume(cluster) == ["a"]
+
+
+def test_a_restore_aborts_what_was_open_and_fences_its_producer(one):
+    producer = producer_for(one, "p", transaction_timeout_ms=900_000)
+    write(producer, "a").commit_transaction(PATIENCE_S)
+    write(producer, "half")
+    backup = one.directory / "backup"
+    one.keel("backup", backup)
+    producer.produce("u", "the other half")
+    assert producer.flush(PATIENCE_S) == 0
+    one.kill()
+    (node,) = one.nodes
+    node.data = one.directory / "restored"
+    one.keel("restore", backup, "--data", node.data)
+    one.start()
+    assert error_of(producer.commit_transaction, PATIENCE_S) == KafkaError._FENCED
+    write(producer_for(one, "p"), "b").commit_transaction(PATIENCE_S)
+    assert read(one) == consume(one) == ["a", "b"]

@@ -8,6 +8,8 @@ from harness.cluster import Cluster, Node
 from harness.ports import free_port
 from harness.sandbox import Argument, Sandbox
 
+QUICK_JVM = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Xmx512m")
+
 
 class KafkaCluster(Cluster):
     def __init__(self, sandbox: Sandbox, size: int = 3, flags: Sequence[Argument] = ()) -> None:
@@ -28,11 +30,11 @@ class KafkaCluster(Cluster):
         return ",".join(self.broker(node) for node in self.nodes)
 
 
-def jar_directory() -> Path:
+def jar_directory(name: str = "kafka") -> Path:
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    jars = Path(os.environ.get("KEEL_CACHE") or home / "keel") / "kafka/lib"
+    jars = Path(os.environ.get("KEEL_CACHE") or home / "keel") / name / "lib"
     if not jars.is_dir():
-        raise RuntimeError(f"Kafka is not in {jars}; run `tools/install kafka`")
+        raise RuntimeError(f"{jars} is missing; run `tools/install test`")
     return jars
 
 
@@ -43,4 +45,4 @@ def java(main_class: str, *options: str) -> list[str]:
 
 def java_tool(main_class: str) -> list[str]:
     """The same, for a short run."""
-    return java(main_class, "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Xmx512m")
+    return java(main_class, *QUICK_JVM)

@@ -1,7 +1,7 @@
 import argparse
 import sys
 
-from soaking import bank, fuzz, limits, mutants, node, python, sim, upgrade
+from soaking import bank, fuzz, limits, mutants, node, python, sim, streams, upgrade
 from soaking.shared import SoakError
 
 
@@ -16,6 +16,7 @@ def main() -> int:
         "upgrade": upgrade,
         "bank": bank,
         "limits": limits,
+        "streams": streams,
     }
     commands = parser.add_subparsers(required=True, metavar="|".join(campaigns))
     for name, module in campaigns.items():
