@@ -90,3 +90,9 @@ def test_the_python_probes(sandbox):
     for probe in (rigs.direct_http_python(sandbox), rigs.python_actor(sandbox, "replicated")):
         assert len(probe.latencies_us(3)) == 3
         assert probe.ask("load", 4, 50)[1] >= 50_000_000
+
+
+def test_the_node_probe(sandbox):
+    probe = rigs.node_actor(sandbox, "replicated")
+    assert len(probe.latencies_us(3)) == 3
+    assert probe.ask("load", 4, 50)[0] > 0
