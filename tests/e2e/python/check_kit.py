@@ -97,6 +97,9 @@ class Errors(Case):
         assert not isinstance(error, keel.Terminal)
         with self.assertRaisesRegex(keel.Terminal, "no 钱"):
             await kit.call(Echo, "a").relay("Echo", "b", "refuse", "no 钱")
+        with self.assertRaises(keel.Terminal) as caught:
+            await kit.call(Echo, "a").refuse("钱" * 100_000)
+        assert caught.exception.message == "钱" * 100_000
 
     async def test_only_declared_methods_can_be_called(self):
         kit = await self.kit()
@@ -105,6 +108,8 @@ class Errors(Case):
                 await kit.call("Echo", "e")[name]()
             with self.assertRaisesRegex(AttributeError, "async def"):
                 kit.call(Echo, "e")[name]
+            with self.assertRaisesRegex(AttributeError, "async def"):
+                kit.actor(Echo, "e").remind("r", name)
 
     async def test_a_failed_activation_runs_no_method(self):
         log = []
@@ -168,7 +173,7 @@ class Errors(Case):
 
         kit = await self.kit(Careless)
         await kit.call(Careless, "c").keep()
-        with self.assertRaisesRegex(keel.Invalid, "the method has ended"):
+        with self.assertRaisesRegex(RuntimeError, "await all its work before it returns"):
             kept[0].set("late", 1)
         with self.assertRaisesRegex(keel.RemoteError, "thread of its event loop"):
             await kit.call(Careless, "c").from_thread()
@@ -313,8 +318,11 @@ class Storage(Case):
 
     async def test_maps_and_scans(self):
         class Shelf(keel.Actor):
+            def __init__(self):
+                self.books = self.state.map("books")
+
             async def restock(self):
-                books = self.state.map("books")
+                books = self.books
                 books.update({"a/new": -1}, remove=["a/0000"])
                 return [await books.count(), [key async for key, _ in books.items("a/499")]]
 
@@ -324,7 +332,8 @@ class Storage(Case):
         await state.map("books").update(books)
         await state.set("plain", 1)
         assert [item async for item in state.map("books").items()] == [*books.items()]
-        assert await kit.call(Shelf, "s").restock() == [5000, [*books][-10:]]
+        for _ in range(2):
+            assert await kit.call(Shelf, "s").restock() == [5000, [*books][-10:]]
         await state.clear()
         assert (await state.count(), await state.map("books").count()) == (0, 5000)
         await state.clear(everything=True)

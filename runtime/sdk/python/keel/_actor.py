@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, overload
 from _keel import encode
 
 from . import _protocol as p
-from ._handle import Handle
+from ._handle import Declared, Handle
 from ._protocol import Command, Duration, Origin, Text, decode, limit, milliseconds, text
 from ._sender import Proxy, Route, Sender, type_name
 
@@ -32,16 +32,6 @@ def classic(method: Method) -> Method:
     """Opts a method out of being atomic: each of its effects commits by itself."""
     vars(method)["_keel_classic"] = True
     return method
-
-
-@dataclass(frozen=True)
-class Declared:
-    """What a class says of itself."""
-
-    name: str
-    service: bool
-    methods: frozenset[str]
-    settings: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -73,6 +63,34 @@ def _is_method(cls: type, name: str) -> bool:
         return False
     # A decorator may put a plain function around a coroutine function.
     return inspect.iscoroutinefunction(inspect.unwrap(member, stop=inspect.iscoroutinefunction))
+
+
+class Running:
+    """Whichever method of an object is running. It is looked up for each command, so the object
+    can keep a map or a proxy from one method to the next."""
+
+    __slots__ = ("_instance",)
+
+    def __init__(self, instance: Hosted) -> None:
+        self._instance = instance
+
+    def run(self) -> Run:
+        run = current_run.get()
+        if run is None or run.instance is not self._instance:
+            raise RuntimeError(
+                f"Keel is running no method of this {type(self._instance).__name__} here. A method "
+                "must await all its work before it returns, and others must call it through a "
+                "client, or in a test through keel.testing.Kit"
+            )
+        return run
+
+    def ask(self, command: Command) -> Awaitable[Text]:
+        run = self.run()
+        return run.link.ask(command, run.number)
+
+    def effect(self, command: Command) -> None:
+        run = self.run()
+        run.link.submit(command, 0, run.number)
 
 
 class Hosted(Sender[None]):
@@ -111,14 +129,8 @@ class Hosted(Sender[None]):
             inherited | {key: value for key, value in given.items() if value is not None},
         )
 
-    def _origin(self) -> Run:
-        run = current_run.get()
-        if run is None or run.instance is not self:
-            raise RuntimeError(
-                f"Keel is running no method of this {type(self).__name__} here; "
-                "call it through a client, or in a test through keel.testing.Kit"
-            )
-        return run
+    def _origin(self) -> Running:
+        return Running(self)
 
     def tail_call(
         self, target: Target, id: str | None = None, *, release_lock: bool = False
@@ -153,7 +165,7 @@ class Hosted(Sender[None]):
 
     @property
     def invocation(self) -> Invocation:
-        run = self._origin()
+        run = self._origin().run()
         command = p.DESCRIBE, None, None, None, None, None, None
         facts = decode(run.link.submit(command, 0, run.number) or None)
         return Invocation(
@@ -175,6 +187,9 @@ class Actor(Hosted, Handle[None]):
 
     def _locate(self) -> tuple[Origin[None], Text, Text]:
         return self._origin(), None, None
+
+    def _declaration(self) -> Declared:
+        return self._declared
 
     async def activate(self) -> None:
         """Runs before the instance's first method. If it fails, so does that request."""

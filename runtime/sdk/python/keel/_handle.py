@@ -17,6 +17,23 @@ Done = TypeVar("Done")
 
 
 @dataclass(frozen=True)
+class Declared:
+    """What a class says of itself."""
+
+    name: str
+    service: bool
+    methods: frozenset[str]
+    settings: dict[str, Any]
+
+    def check(self, method: str) -> None:
+        if method not in self.methods:
+            raise AttributeError(
+                f"{self.name} has no method {method!r} to call: "
+                "only an `async def` whose name has no leading underscore is one"
+            )
+
+
+@dataclass(frozen=True)
 class Reminder:
     name: str
     method: str
@@ -97,8 +114,17 @@ class State(Generic[Done]):
 class Handle(Generic[Done]):
     """One actor. Using its handle runs none of its methods, and takes no lock."""
 
-    def __init__(self, origin: Origin[Done], type: str, id: str) -> None:
-        self.__place = origin, type, id
+    def __init__(self, origin: Origin[Done], type: str, id: str, declared: Declared | None) -> None:
+        self.__place, self.__declared = (origin, type, id), declared
+
+    def _declaration(self) -> Declared | None:
+        return self.__declared
+
+    def __method(self, method: str) -> str:
+        """A tell of a method that no host has would hold up the actor, so catch a typo now."""
+        if declared := self._declaration():
+            declared.check(method)
+        return text("a method", method)
 
     def _locate(self) -> tuple[Origin[Done], Text, Text]:
         return self.__place
@@ -147,7 +173,7 @@ class Handle(Generic[Done]):
         }
         if options["periodMs"] == 0:
             raise ValueError("every must be more than 0")
-        name, method = text("a reminder's name", name), text("a method", method)
+        name, method = text("a reminder's name", name), self.__method(method)
         return self.__effect(p.REMIND, method, name, encode(args), encode(options))
 
     def cancel_reminder(self, name: str) -> Done:
@@ -180,7 +206,7 @@ class Handle(Generic[Done]):
     ) -> Done:
         """Makes each of the topic's events one tell of `method`. The default name is the topic."""
         options = encode({"group": group, "fromStart": from_start})
-        topic, method = text("a topic", topic), text("a method", method)
+        topic, method = text("a topic", topic), self.__method(method)
         return self.__effect(p.SUBSCRIBE, method, topic if name is None else name, topic, options)
 
     def unsubscribe(self, name: str) -> Done:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import traceback
-from collections.abc import Awaitable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from _keel import encode
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Run:
-    """One invocation, as the origin of its method's commands."""
+    """One invocation."""
 
     __slots__ = ("instance", "link", "number", "preempted", "task")
 
@@ -29,12 +29,6 @@ class Run:
         self.link, self.number = link, number
         self.instance: Hosted | None = None
         self.preempted = False
-
-    def ask(self, command: Command) -> Awaitable[Text]:
-        return self.link.ask(command, self.number)
-
-    def effect(self, command: Command) -> None:
-        self.link.submit(command, 0, self.number)
 
 
 def _printable(text: str) -> str:
@@ -124,6 +118,8 @@ class Host:
                 ending = ending_of(None)
         except (KeyboardInterrupt, SystemExit):
             run.link.abort()  # The process is ending, which is no failure of the method.
+            raise
+        except GeneratorExit:  # Its loop was closed, and the task is being collected.
             raise
         except Crash:
             ending = ending_of(None)

@@ -34,11 +34,8 @@ class Proxy:
     def __getitem__(self, method: str) -> Callable[..., Any]:
         """For a name that is no identifier."""
         target, send, route = self._target, self._send, self._route
-        if not isinstance(target, str) and method not in target._declared.methods:
-            raise AttributeError(
-                f"{target.__name__} has no method {method!r} to call: "
-                "only an `async def` whose name has no leading underscore is one"
-            )
+        if not isinstance(target, str):
+            target._declared.check(method)
         return lambda *args, **kwargs: send(route, method, encode_arguments(args, kwargs))
 
     def __getattr__(self, method: str) -> Callable[..., Any]:
@@ -129,7 +126,10 @@ class Sender(Generic[Done]):
         return Proxy(send_tell, route, target)
 
     def actor(self, target: type[Actor] | str, id: str) -> Handle[Done]:
-        return Handle(self._origin(), type_name(target, text("an id", id)), id)
+        name = type_name(target, text("an id", id))
+        return Handle(
+            self._origin(), name, id, None if isinstance(target, str) else target._declared
+        )
 
     def publish(
         self, topic: str, event: Any, *, key: str | None = None, idempotency_key: str | None = None
