@@ -13,7 +13,7 @@ from _keel import encode
 from . import _protocol as p
 from ._handle import Declared, Handle
 from ._protocol import Command, Duration, Origin, Text, decode, limit, milliseconds, text
-from ._sender import Proxy, Route, Sender, type_name
+from ._sender import Proxy, Route, Sender, make_proxy, proxy_class
 
 if TYPE_CHECKING:
     from ._host import Run
@@ -97,6 +97,7 @@ class Hosted(Sender[None]):
     """What actors and services share."""
 
     _declared: ClassVar[Declared]
+    _proxy: ClassVar[type[Proxy]]
     _service: ClassVar[bool]
 
     def __init_subclass__(
@@ -128,6 +129,7 @@ class Hosted(Sender[None]):
             frozenset(each for each in dir(cls) if each not in hooks and _is_method(cls, each)),
             inherited | {key: value for key, value in given.items() if value is not None},
         )
+        cls._proxy = proxy_class(cls._declared)
 
     def _origin(self) -> Running:
         return Running(self)
@@ -137,7 +139,7 @@ class Hosted(Sender[None]):
     ) -> Proxy:
         """`return self.tail_call(Order, self.id).ship()` ends a method and requests the next."""
         options = encode({"releaseLock": True}) if release_lock else None
-        return Proxy(_make_tail_call, (None, type_name(target, id), id, None, options), target)
+        return make_proxy(_make_tail_call, None, target, id, None, options)
 
     @overload
     async def step(self, name: str, function: Callable[[str], Awaitable[T]]) -> T: ...

@@ -20,7 +20,7 @@ from ._errors import error_of, error_of_failure
 from ._handle import Handle, Reminder, State, Subscription
 from ._link import CLOSED, Ready, joining, open_connection
 from ._protocol import Command, Duration, Text, decode
-from ._sender import Proxy, Route, Sender, call_options, send_call, type_name
+from ._sender import Proxy, Route, Sender, call_options, make_proxy, send_call
 
 if TYPE_CHECKING:
     from ._actor import Actor
@@ -287,8 +287,8 @@ class BlockingClient:
         timeout: Duration | None = None,
     ) -> Proxy:
         """`client.call(Account, "ada").deposit(5)` runs the method and returns its result."""
-        route = self._link, type_name(target, id), id, idempotency_key, call_options(timeout)
-        return Proxy(_send_call, route, target)
+        options = call_options(timeout)
+        return make_proxy(_send_call, self._link, target, id, idempotency_key, options)
 
     def actor(self, target: type[Actor] | str, id: str) -> BlockingHandle:
         return BlockingHandle(self._sender.actor(target, id))

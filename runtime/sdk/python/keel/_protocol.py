@@ -6,8 +6,6 @@ from collections.abc import Awaitable, Callable
 from datetime import timedelta
 from typing import Any, Protocol, TypeVar
 
-from _keel import encode
-
 CALL, TELL, DELETE, RETURN, FAIL, TAIL_CALL = range(6)
 GET, SET, CLEAR, COUNT, SCAN, UPDATE = range(6, 12)
 REMIND, UNREMIND, REMINDERS = range(12, 15)
@@ -48,10 +46,6 @@ def decode(text: Text) -> Any:
         return _scan(text, 0)[0]
     except StopIteration:  # It begins with space.
         return json.loads(text)
-
-
-def encode_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bytes:
-    return encode({"args": args, "kwargs": kwargs} if kwargs else args)
 
 
 def text(name: str, value: str) -> str:

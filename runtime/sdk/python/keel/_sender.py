@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
+from types import MethodType
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, overload
 
 from _keel import encode
 
 from . import _protocol as p
-from ._handle import Done, Handle
-from ._protocol import Duration, Origin, Text, decode, encode_arguments, limit, milliseconds, text
+from ._handle import Declared, Done, Handle
+from ._protocol import Duration, Origin, Text, decode, limit, milliseconds, text
 
 if TYPE_CHECKING:
     from ._actor import Actor, Hosted, Service
@@ -21,22 +22,22 @@ S = TypeVar("S", bound="Service")
 
 Route = tuple[Any, str, Text, Text, bytes | None]
 """What a proxy's requests share: their origin, type, id, idempotency key and options."""
+Send = Callable[[Route, str, bytes], Any]
 
 
 class Proxy:
     """Stands for an actor or a service. Calling an attribute of it makes a request."""
 
-    __slots__ = ("_route", "_send", "_target")
+    __slots__ = ("_route", "_send")
 
-    def __init__(self, send: Callable[..., Any], route: Route, target: Target) -> None:
-        self._send, self._route, self._target = send, route, target
+    _declared: ClassVar[Declared | None] = None
+    _route: Route
+    _send: Send
 
     def __getitem__(self, method: str) -> Callable[..., Any]:
-        """For a name that is no identifier."""
-        target, send, route = self._target, self._send, self._route
-        if not isinstance(target, str):
-            target._declared.check(method)
-        return lambda *args, **kwargs: send(route, method, encode_arguments(args, kwargs))
+        if self._declared:
+            self._declared.check(method)
+        return MethodType(_stub(method), self)
 
     def __getattr__(self, method: str) -> Callable[..., Any]:
         if method.startswith("_"):  # Python and its tools probe for such names.
@@ -44,9 +45,33 @@ class Proxy:
         return self[method]
 
 
-def type_name(target: Target, id: Text) -> str:
+def _stub(method: str) -> Callable[..., Any]:
+    def stub(proxy: Proxy, /, *args: Any, **kwargs: Any) -> Any:
+        arguments = encode({"args": args, "kwargs": kwargs} if kwargs else args)
+        return proxy._send(proxy._route, method, arguments)
+
+    return stub
+
+
+def proxy_class(declared: Declared) -> type[Proxy]:
+    """With real methods, since going through __getattr__ costs a caller a seventh of its time."""
+    stubs = {method: _stub(method) for method in declared.methods}
+    return type("Proxy", (Proxy,), {"__slots__": (), "_declared": declared, **stubs})
+
+
+def make_proxy(
+    send: Send, origin: object, target: Target, id: Text, key: Text, options: bytes | None
+) -> Proxy:
     if isinstance(target, str):
-        return target
+        proxy, name = Proxy(), target
+    else:
+        name = declaration(target, id).name
+        proxy = target._proxy()
+    proxy._send, proxy._route = send, (origin, name, id, key, options)
+    return proxy
+
+
+def declaration(target: type[Hosted], id: Text) -> Declared:
     try:
         declared = target._declared
     except AttributeError:
@@ -54,7 +79,7 @@ def type_name(target: Target, id: Text) -> str:
     if declared.service != (id is None):
         needs = "a service, and has no id" if declared.service else "an actor, and needs an id"
         raise TypeError(f"{declared.name} is {needs}")
-    return declared.name
+    return declared
 
 
 def call_options(timeout: Duration | None) -> bytes | None:
@@ -115,21 +140,20 @@ class Sender(Generic[Done]):
     ) -> Any:
         """`await x.call(Account, "ada").deposit(5)` runs the method and gives its result."""
         options = None if timeout is None else call_options(timeout)
-        route = self._origin(), type_name(target, id), id, idempotency_key, options
-        return Proxy(send_call, route, target)
+        return make_proxy(send_call, self._origin(), target, id, idempotency_key, options)
 
     def tell(
         self, target: Target, id: str | None = None, *, idempotency_key: str | None = None
     ) -> Proxy:
         """As call(), but nobody waits for the method."""
-        route = self._origin(), type_name(target, id), id, idempotency_key, None
-        return Proxy(send_tell, route, target)
+        return make_proxy(send_tell, self._origin(), target, id, idempotency_key, None)
 
     def actor(self, target: type[Actor] | str, id: str) -> Handle[Done]:
-        name = type_name(target, text("an id", id))
-        return Handle(
-            self._origin(), name, id, None if isinstance(target, str) else target._declared
-        )
+        id = text("an id", id)
+        if isinstance(target, str):
+            return Handle(self._origin(), target, id, None)
+        declared = declaration(target, id)
+        return Handle(self._origin(), declared.name, id, declared)
 
     def publish(
         self, topic: str, event: Any, *, key: str | None = None, idempotency_key: str | None = None
