@@ -3,6 +3,7 @@
 import json
 
 import confluent_kafka as rdkafka
+import kafka
 import pytest
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
@@ -81,6 +82,20 @@ def test_readers_see_only_what_committed_and_wait_for_what_is_open(one):
     assert one.keel("consume", "t", "--from", 3).stdout.split() == ["c", "d", "e"]
 
 
+def test_kafka_python_commits_aborts_and_reads_what_committed(one):
+    producer = kafka.KafkaProducer(bootstrap_servers=one.brokers, transactional_id="p")
+    producer.init_transactions()
+    for value, end in [(b"no", producer.abort_transaction), (b"a", producer.commit_transaction)]:
+        producer.begin_transaction()
+        producer.send("t", value).get(PATIENCE_S)
+        end()
+    producer.close()
+    reading = {"isolation_level": "read_committed", "auto_offset_reset": "earliest"}
+    consumer = kafka.KafkaConsumer("t", bootstrap_servers=one.brokers, **reading)
+    assert next(consumer).value == b"a"
+    consumer.close()
+
+
 def test_a_subscribed_actor_gets_only_what_committed(one):
     host = Subscriber(one).do("subscribe s t end g")
     producer = producer_for(one, "p")
@@ -108,7 +123,7 @@ def test_a_new_producer_fences_the_old_one_and_aborts_its_transaction(one):
 
 
 def test_a_transaction_that_takes_too_long_is_aborted(one):
-    slow = producer_for(one, "slow", transaction_timeout_ms=1000, message_timeout_ms=0)
+    slow = producer_for(one, "slow", transaction_timeout_ms=3000, message_timeout_ms=0)
     write(slow, "no")
     one.keel("produce", "t", stdin="a\n")
     wait_for(lambda: consume(one) == ["a"], "the timeout")

@@ -17,6 +17,8 @@ public final class WordCount {
     settings.put(StreamsConfig.DEFAULT_VALUE_SERDE_CLASS_CONFIG, Serdes.StringSerde.class);
     // Without the cache every increment is published, so each one can be checked.
     settings.put(StreamsConfig.STATESTORE_CACHE_MAX_BYTES_CONFIG, 0);
+    // Longer than by default, so that a fault mostly finds a transaction open.
+    settings.put(StreamsConfig.COMMIT_INTERVAL_MS_CONFIG, 1000);
     // So that the group does not wait 45 s for an instance that was killed.
     settings.put(StreamsConfig.consumerPrefix("session.timeout.ms"), 6000);
     settings.put(StreamsConfig.consumerPrefix("heartbeat.interval.ms"), 500);
