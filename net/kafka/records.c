@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "net/kafka/compress.h"
 #include "net/kafka/crc32c.h"
 #include "net/kafka/integers.h"
 
@@ -29,7 +30,7 @@ enum {
 
 /* ---- Reading ---- */
 
-int kafka_batch_take(struct bytes *bytes, struct kafka_batch *batch)
+static int take_batch(struct bytes *bytes, struct kafka_batch *batch, bool compacted)
 {
     const uint8_t *at = bytes->data;
     if (bytes->size > AT_MAGIC && at[AT_MAGIC] < MAGIC)
@@ -40,7 +41,8 @@ int kafka_batch_take(struct bytes *bytes, struct kafka_batch *batch)
     if (size < KAFKA_BATCH_HEADER_BYTES || (uint64_t)size > bytes->size)
         return -EBADMSG;
     const int32_t count = load_be32(at + AT_COUNT);
-    if (count < 1 || load_be32(at + AT_LAST_OFFSET) != count - 1)
+    const int32_t last = load_be32(at + AT_LAST_OFFSET);
+    if (count < 1 || (compacted ? last < count - 1 : last != count - 1))
         return -EINVAL;
 
     const unsigned attributes = (uint16_t)load_be16(at + AT_ATTRIBUTES);
@@ -50,6 +52,7 @@ int kafka_batch_take(struct bytes *bytes, struct kafka_batch *batch)
         .timestamp = load_be64(at + AT_TIMESTAMP),
         .append_time = attributes & APPEND_TIME_BIT ? load_be64(at + AT_TIMESTAMP_MAX) : -1,
         .count = (uint32_t)count,
+        .removed = (uint32_t)(last - (count - 1)),
         .codec = attributes & CODEC_MASK,
         .transactional = attributes & TRANSACTIONAL,
         .control = attributes & CONTROL,
@@ -59,6 +62,16 @@ int kafka_batch_take(struct bytes *bytes, struct kafka_batch *batch)
     };
     *bytes = bytes_after(*bytes, (size_t)size);
     return 0;
+}
+
+int kafka_batch_take(struct bytes *bytes, struct kafka_batch *batch)
+{
+    return take_batch(bytes, batch, false);
+}
+
+int kafka_batch_take_fetched(struct bytes *bytes, struct kafka_batch *batch)
+{
+    return take_batch(bytes, batch, true);
 }
 
 int kafka_cursor_open(struct kafka_cursor *cursor, const struct kafka_batch *batch,
@@ -77,6 +90,7 @@ int kafka_cursor_open(struct kafka_cursor *cursor, const struct kafka_batch *bat
         .first_timestamp = batch->timestamp,
         .append_time = batch->append_time,
         .count = batch->count,
+        .removed = batch->removed,
     };
     return 0;
 }
@@ -126,8 +140,10 @@ bool kafka_cursor_next(struct kafka_cursor *cursor, struct kafka_record *record)
     record->key = take_field(&fields);
     record->value = take_field(&fields);
     skip_headers(&fields);
-    if (fields.failed || fields.rest.size || index != cursor->taken++)
+    const int64_t skipped = index - cursor->taken++;
+    if (fields.failed || fields.rest.size || skipped < cursor->skipped || skipped > cursor->removed)
         reader_fail(&cursor->reader);
+    cursor->skipped = (uint32_t)skipped;
     return !cursor->reader.failed;
 }
 
@@ -181,6 +197,22 @@ void kafka_put_stamped(struct buffer *out, const struct kafka_batch *batch, int6
     at[AT_ATTRIBUTES + 1] |= APPEND_TIME_BIT;
     store_be64(at + AT_TIMESTAMP_MAX, append_time);
     store_be32(at + AT_CRC, (int32_t)checksum_of(bytes_of(at, batch->bytes.size)));
+}
+
+/* Kafka keeps the last offset, to rebuild producers' sequence numbers. Keel need not, so a batch
+ * that a read returns always has a record at or after the offset that was asked for. */
+void kafka_put_compacted(struct buffer *out, const struct kafka_batch *batch, struct bytes records,
+                         uint32_t count, int64_t last_offset)
+{
+    const size_t start = out->size;
+    put_bytes(out, bytes_slice(batch->bytes, 0, KAFKA_BATCH_HEADER_BYTES));
+    kafka_compress(out, batch->codec, records);
+    uint8_t *at = out->data + start;
+    const size_t size = out->size - start;
+    store_be32(at + AT_SIZE, (int32_t)(size - AT_LEADER_EPOCH));
+    store_be32(at + AT_LAST_OFFSET, (int32_t)(last_offset - batch->offset));
+    store_be32(at + AT_COUNT, (int32_t)count);
+    store_be32(at + AT_CRC, (int32_t)checksum_of(bytes_of(at, size)));
 }
 
 static int64_t size_or_absent(struct bytes field)

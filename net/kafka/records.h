@@ -27,6 +27,7 @@ struct kafka_batch {
     int64_t timestamp;   /* Of the first record. Milliseconds since 1970. */
     int64_t append_time; /* If not negative, it stands in for every record's timestamp. */
     uint32_t count;      /* At least 1. */
+    uint32_t removed;    /* Offsets within it that compaction has left without a record. */
     enum kafka_codec codec;
     bool transactional;
     bool control;     /* It holds a marker, and nothing for consumers. */
@@ -44,6 +45,15 @@ struct kafka_record {
  * -EPROTONOSUPPORT (an older format) or -EINVAL (its counts disagree). */
 int kafka_batch_take(struct bytes *bytes, struct kafka_batch *batch);
 
+/* The same for one that has been stored, and so may have been compacted. */
+int kafka_batch_take_fetched(struct bytes *bytes, struct kafka_batch *batch);
+
+/* The offset after its last. */
+static inline uint64_t kafka_batch_end(const struct kafka_batch *batch)
+{
+    return (uint64_t)batch->offset + batch->count + batch->removed;
+}
+
 /* Checks the rest of a batch that nobody vouches for, and finds its greatest timestamp, which some
  * producers leave out of the header. Fails with -EBADMSG (the checksum), -EMSGSIZE (it expands too
  * far) or -EINVAL. */
@@ -57,6 +67,11 @@ void kafka_put_batch(struct rope *out, const struct kafka_batch *batch, int64_t 
 
 /* Appends a batch as it is, but for its timestamp type, which becomes LogAppendTime. */
 void kafka_put_stamped(struct buffer *out, const struct kafka_batch *batch, int64_t append_time);
+
+/* Appends a batch with only `count` of its records. Those are given expanded, and otherwise as they
+ * were encoded. It gets the same codec. */
+void kafka_put_compacted(struct buffer *out, const struct kafka_batch *batch, struct bytes records,
+                         uint32_t count, int64_t last_offset);
 
 /* Appends a batch of one record. */
 void kafka_put_record(struct buffer *out, const struct kafka_record *record);
@@ -78,6 +93,7 @@ struct kafka_cursor {
     struct reader reader;
     int64_t first_offset, first_timestamp, append_time;
     uint32_t taken, count;
+    uint32_t skipped, removed; /* Offsets without a record: so far, and in all. */
 };
 
 /* Fails as expander_run() does. The records are valid until the expander next runs. */

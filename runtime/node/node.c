@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "engine/base/report.h"
+#include "runtime/machine/topics/tags.h"
 #include "runtime/node/answer.h"
 #include "runtime/node/broker/broker.h"
 #include "runtime/node/broker/read.h"
@@ -25,6 +26,7 @@ struct node {
     struct timer deadlock_search;
     struct notices notices;
     struct reclaim reclaim;
+    struct tagger tagger;
 };
 
 static bool is_for_topics(struct bytes body)
@@ -121,6 +123,18 @@ static void on_writable(void *context)
     broker_writable(node->broker);
 }
 
+/* ---- What the log is indexed by ---- */
+
+static bool has_tags(const struct tagger *tagger)
+{
+    return CONTAINER_OF(tagger, struct node, tagger)->runtime->topics->partition_count > 0;
+}
+
+static void tag(const struct tagger *tagger, const struct record *record, struct tags *tags)
+{
+    topics_tag_record(CONTAINER_OF(tagger, struct node, tagger)->runtime->topics, record, tags);
+}
+
 /* ---- The callbacks that only the owner wants ---- */
 
 static void on_observe(void *context, const struct record *record, bool effective)
@@ -149,6 +163,7 @@ static struct node *create(struct loop *loop, const struct node_options *options
     node->runtime = runtime_machine_open(&flow, &topics);
     node->broker = broker_open(loop, node->runtime);
     node->deadlock_search.fire = search_for_deadlocks;
+    node->tagger = (struct tagger){has_tags, tag};
     return node;
 }
 
@@ -185,6 +200,7 @@ int node_open(struct loop *loop, const struct node_options *options,
 
     struct service_options service = options->service;
     service.machine = &node->runtime->machine;
+    service.replica.tagger = &node->tagger;
     service.put_refused = rights_put_refused;
     const int status = service_open(loop, &service, &own, node, &node->service, error);
     node->broker->service = node->service;

@@ -43,6 +43,7 @@ static const struct {
                        "the cluster's disks are full; free some space, or remove topics or state"},
     [FLOW_LOST] = {"lost", "the call has ended, but its result was damaged, and a salvage gave it "
                            "up; check what the call did before you repeat it"},
+    [FLOW_NO_KEY] = {"no-key", "the topic is compacted, so each event needs a key; give it one"},
     [FLOW_CONFLICT] = {"conflict", "somebody else changed the actor's state while the method ran, "
                                    "so it runs again"},
     [FLOW_REENTERED] = {"reentered",

@@ -87,6 +87,7 @@ enum flow_outcome {
     FLOW_NO_MEMORY = 19,   /* Refused: the memory budget has no room for it. */
     FLOW_NO_SPACE = 20,    /* Refused: the disks are full. */
     FLOW_LOST = 21,        /* It has ended, and a salvage gave up its result. Never stored. */
+    FLOW_NO_KEY = 22,      /* Refused: an event for a compacted topic has no key. */
 };
 
 const char *flow_outcome_name(enum flow_outcome outcome); /* One word, e.g. "timed-out". */

@@ -31,7 +31,8 @@ enum topic_setting {
     TOPIC_FLUSH_MESSAGES,
     TOPIC_FLUSH_MS,
 
-    /* The rest tune machinery of Kafka's that Keel does not have. They are only read back. */
+    /* The rest tune machinery of Kafka's that Keel does not have. Most are only read back, but
+     * a segment's size and time bound what compaction leaves alone. */
     TOPIC_COMPRESSION_TYPE,
     TOPIC_GZIP_LEVEL,
     TOPIC_LZ4_LEVEL,

@@ -97,6 +97,10 @@ enum topics_record_type {
      * first, since a disk is short of room. From version 2. */
     TOPICS_SHED = 87,
 
+    /* topic, partition, incarnation, body (runtime/machine/topics/packs.h). Replaces some of a
+     * compacted partition's events with those among them that survive. From version 2. */
+    TOPICS_PACK = 94,
+
     /* Transactions, from version 2. Each has `transaction` and `producer`. Their batches and
      * markers are TOPICS_APPENDs. */
 

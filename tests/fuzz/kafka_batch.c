@@ -23,7 +23,7 @@ static void try_batch(struct bytes encoded)
     struct kafka_batch batch = {0};
     struct kafka_cursor cursor;
     int64_t newest;
-    if (kafka_batch_take(&encoded, &batch) == 0 &&
+    if (kafka_batch_take_fetched(&encoded, &batch) == 0 &&
         kafka_batch_verify(&batch, &expander, &newest, NULL) == 0) {
         CHECK(kafka_cursor_open(&cursor, &batch, &expander) == 0);
         struct kafka_record record;

@@ -7,6 +7,7 @@
 
 #include "engine/base/text.h"
 #include "runtime/machine/machine.h"
+#include "runtime/machine/topics/packs.h"
 #include "tests/net/kafka/samples.h"
 
 enum { RECORDS_MAX = 96 };
@@ -88,10 +89,25 @@ static struct bytes invent_word(struct reader *script)
     return bytes_of(&"abc"[take_u8(script) % 3], 1);
 }
 
+static void invent_pack(struct buffer *out, struct reader *script)
+{
+    const uint8_t offsets = take_u8(script), choice = take_u8(script);
+    const struct pack pack = {offsets % 4,         offsets / 4 % 8,         choice / 8,
+                              .cut_bytes = choice, .cleaned = offsets / 32, .events = choice & 1};
+    struct buffer batch = {0};
+    sample_put_batch(&batch, &(struct sample){1, .keys = 1});
+    pack_put_head(out, &pack);
+    if (pack.events)
+        pack_put_item(out, &(struct pack_item){.batch.bytes = buffer_bytes(&batch)});
+    buffer_free(&batch);
+}
+
 static void invent_body(struct buffer *out, uint8_t type, struct reader *script)
 {
     const uint8_t choice = take_u8(script);
-    if (type == TOPICS_APPEND)
+    if (type == TOPICS_PACK)
+        invent_pack(out, script);
+    else if (type == TOPICS_APPEND)
         sample_put_batch(out,
                          &(struct sample){1 + choice % 2, .codec = choice & 2,
                                           .producer = choice / 4 % 4, .sequence = choice / 64});
@@ -119,6 +135,11 @@ static void invent_record(struct buffer *out, struct reader *script)
         record.idempotency_key = record.key;
     if (number & 4)
         topic_settings_set(&record.settings, number / 8 % 2, number, NULL);
+    if (number & 64)
+        topic_settings_parse(&record.settings, BYTES("cleanup.policy"), BYTES("compact,delete"),
+                             NULL);
+    if (record.type == TOPICS_ANNOUNCE && choice & 64)
+        record.type = TOPICS_PACK;
     topics_put_head(out, &record);
     invent_body(out, record.type, script);
 }

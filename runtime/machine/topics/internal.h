@@ -6,6 +6,8 @@
 
 #define TOPICS_DAY (SECOND * 24 * 3600)
 
+enum { SPANS_PER_RETENTION = 8 }; /* So that a slow partition does not keep much beyond its time. */
+
 /* A record that is being applied, and its decoded body. */
 struct topics_input {
     const struct record *source;
@@ -63,6 +65,15 @@ void partition_free(struct topics *topics, struct partition *partition);
 void partition_add_span(struct topics *topics, struct partition *partition, struct span span);
 void partition_remove_first_span(struct topics *topics, struct partition *partition);
 
+/* These two only keep the counts, for what is about to go. */
+void partition_release_bytes(struct topics *topics, struct partition *partition, uint64_t bytes);
+void partition_release_span(struct topics *topics, struct partition *partition,
+                            const struct span *span);
+
+/* Puts a span in the place of `count` that were released, which may be none. */
+void partition_replace_spans(struct topics *topics, struct partition *partition, size_t index,
+                             size_t count, struct span span);
+
 /* Where an event goes, or null. It gives the same answer whenever it is asked, though the topic may
  * have grown since. */
 struct partition *partition_route(const struct topics *topics, const struct topics_record *record,
@@ -81,6 +92,17 @@ bool partition_has_room(const struct topics *topics, const struct partition *par
 /* Decodes a record if it publishes or appends. */
 bool topics_take_entry(const struct record *record, struct topics_record *taken);
 topics_step topics_append;
+
+static inline bool event_lacks_key(const struct partition *partition,
+                                   const struct topics_record *event)
+{
+    return event->type == TOPICS_PUBLISH && !(event->flags & TOPICS_KEYED) &&
+           topic_compacts(&partition->topic->settings);
+}
+
+/* packs.c */
+
+topics_step topics_pack;
 
 /* staged.c */
 

@@ -8,7 +8,7 @@
 enum {
     COST_TOPIC = 1152,
     COST_SPAN = 112,
-    COST_PARTITION = 512 + 8 * COST_SPAN, /* With the spans that it may always have. */
+    COST_PARTITION = 640 + 8 * COST_SPAN, /* With the spans that it may always have. */
     COST_PRODUCER = 256,
     COST_SUBSCRIPTION = 384 + 896, /* With the one tell that it may always have. Texts are extra. */
     COST_OFFSET = 24,              /* Of a group, in one partition. */

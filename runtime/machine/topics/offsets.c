@@ -57,12 +57,15 @@ uint64_t partition_count_events(const struct partition *partition, uint64_t from
 {
     from = max_u64(from, partition->start);
     to = min_u64(to, partition->end);
-    if (from >= to || !partition->gap_count)
+    if (from >= to || (!partition->gap_count && !partition->pack_count))
         return from < to ? to - from : 0;
     uint64_t count = 0;
     for (const struct span *span = partition_span_at(partition, from);
-         span < partition->spans + partition->span_count && span->offset < to; span++)
-        count += min_u64(to, partition_span_end(partition, span)) - max_u64(from, span->offset);
+         span < partition->spans + partition->span_count && span->offset < to; span++) {
+        const uint64_t offsets =
+            min_u64(to, partition_span_end(partition, span)) - max_u64(from, span->offset);
+        count += span->packed ? min_u64(offsets, span->events) : offsets;
+    }
     return count;
 }
 

@@ -6,7 +6,6 @@
 enum {
     POSITION_COST_BYTES = 128, /* What a record that the topics never saw is taken to weigh. */
     SPANS_SHARE_LEAST = 8,
-    SPANS_PER_RETENTION = 8, /* So that a slow partition does not keep much beyond its time. */
 };
 
 struct partition *partition_add(struct topics *topics, struct topic *topic, uint32_t index,
@@ -24,7 +23,7 @@ struct partition *partition_add(struct topics *topics, struct topic *topic, uint
     return partition;
 }
 
-static void release_bytes(struct topics *topics, struct partition *partition, uint64_t bytes)
+void partition_release_bytes(struct topics *topics, struct partition *partition, uint64_t bytes)
 {
     partition->bytes -= bytes;
     topics->stored_bytes -= bytes;
@@ -42,7 +41,8 @@ void partition_free(struct topics *topics, struct partition *partition)
     object_remove(topics, &partition->object);
     heap_remove(&topics->expiring, &partition->expiry);
     heap_remove(&topics->held, &partition->hold);
-    release_bytes(topics, partition, partition->bytes);
+    list_remove(&partition->cleaning_link);
+    partition_release_bytes(topics, partition, partition->bytes);
     topics->span_count -= partition->span_count;
     free(partition->storage);
     free(partition);
@@ -65,16 +65,28 @@ static void refit(struct partition *partition)
     partition->spans = partition->storage = storage;
 }
 
-void partition_add_span(struct topics *topics, struct partition *partition, struct span span)
+void partition_replace_spans(struct topics *topics, struct partition *partition, size_t index,
+                             size_t count, struct span span)
 {
     if (!partition->storage ||
         partition->spans + partition->span_count == partition->storage + partition->capacity)
         refit(partition);
-    partition->spans[partition->span_count++] = span;
+    struct span *at = &partition->spans[index];
+    memmove(at + 1, at + count, (partition->span_count - index - count) * sizeof span);
+    *at = span;
+    partition->span_count = partition->span_count - count + 1;
+    if (partition->span_count < partition->capacity / 4)
+        refit(partition);
+    partition->pack_count += span.packed;
     partition->gap_count += span.gap > 0;
     partition->bytes += span.bytes;
     topics->stored_bytes += span.bytes;
     topics->span_count++;
+}
+
+void partition_add_span(struct topics *topics, struct partition *partition, struct span span)
+{
+    partition_replace_spans(topics, partition, partition->span_count, 0, span);
 }
 
 static void absorb(struct span *span, const struct span *next)
@@ -91,8 +103,8 @@ static void absorb(struct span *span, const struct span *next)
  * starts within one a longer scan, and is what bounds the index however much data there is. */
 static void thin(struct topics *topics, struct partition *partition)
 {
-    struct span *spans = partition->spans;
-    const size_t count = partition->span_count;
+    struct span *spans = partition->spans + partition->pack_count;
+    const size_t count = partition->span_count - partition->pack_count;
     const uint64_t stride = (spans[count - 1].log_distance - spans[0].log_distance) / count * 2;
     size_t last = 0;
     for (size_t i = 1; i < count; i++) {
@@ -102,9 +114,9 @@ static void thin(struct topics *topics, struct partition *partition)
         else
             spans[++last] = spans[i];
     }
-    partition->span_count = last + 1;
+    partition->span_count -= count - (last + 1);
     partition->merge_above = partition->span_count + partition->span_count / 2;
-    topics->span_count -= count - partition->span_count;
+    topics->span_count -= count - (last + 1);
     refit(partition);
 }
 
@@ -113,19 +125,26 @@ static bool is_crowded(const struct topics *topics, const struct partition *part
     const uint64_t share =
         max_u64(topics->limits.spans / topics->partition_count, SPANS_SHARE_LEAST);
     return topics->span_count >= topics->limits.spans &&
+           partition->span_count > partition->pack_count &&
            partition->span_count > max_u64(share, partition->merge_above);
+}
+
+void partition_release_span(struct topics *topics, struct partition *partition,
+                            const struct span *span)
+{
+    partition->expired = span->packed ? partition->expired : span->last;
+    partition->pack_count -= span->packed;
+    partition->merge_above -= partition->merge_above > 0;
+    partition->gap_count -= span->gap > 0;
+    partition_release_bytes(topics, partition, span->bytes);
+    topics->span_count--;
 }
 
 void partition_remove_first_span(struct topics *topics, struct partition *partition)
 {
-    const struct span *span = partition->spans;
-    partition->expired = span->last;
-    partition->merge_above -= partition->merge_above > 0;
-    partition->gap_count -= span->gap > 0;
-    release_bytes(topics, partition, span->bytes);
+    partition_release_span(topics, partition, partition->spans);
     partition->spans++;
     partition->span_count--;
-    topics->span_count--;
     if (partition->span_count < partition->capacity / 4)
         refit(partition);
 }
@@ -264,6 +283,8 @@ bool partition_has_room(const struct topics *topics, const struct partition *par
 static enum topics_outcome admit(struct topics *topics, const struct record *source,
                                  const struct topics_entry *entry, struct topic_place *place)
 {
+    if (event_lacks_key(entry->partition, &entry->record))
+        return TOPICS_NO_KEY;
     if (!partition_has_room(topics, entry->partition))
         return TOPICS_NO_MEMORY;
     if (entry->batch.producer >= 0)

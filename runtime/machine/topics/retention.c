@@ -1,6 +1,7 @@
 /* How events go: by age, by size or on request. Retention takes no span that a subscription has yet
  * to get. Whether the disks can bear that is for the leader to see, and it says so in a record. */
 #include "runtime/machine/topics/internal.h"
+#include "runtime/machine/topics/packs.h"
 
 enum { SPANS_PER_RECORD = 1024 };
 
@@ -94,6 +95,7 @@ void partition_review(struct topics *topics, struct partition *partition)
     while (is_surplus(partition, 0, 0) && !is_first_span_needed(topics, partition))
         drop_first_span(topics, partition);
     reschedule(topics, partition);
+    partition_want_cleaning(topics, partition);
 }
 
 void topics_expire(struct topics *topics)

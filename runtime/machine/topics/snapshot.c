@@ -4,8 +4,9 @@
  *                 [upgraded at, clock origin, offset floor]
  *   topic         number, name, incarnation, partition count, settings
  *   partition     number, topic's name, index, created, start, end, merge above, opened, expired,
- *                 count, {first, last, offset, bytes, log_distance, appended, timestamp,
- * sealed}..., [held, {gap}...] producer      number, topic's name, partition, id, epoch, last use,
+ *                 count, {first, last, offset, bytes, log_distance, appended, timestamp, shape,
+ *                 [a pack's events]}..., [cleaned, if it has packs], [held, {gap}...]
+ *   producer      number, topic's name, partition, id, epoch, last use,
  *                 count, {sequence, count, offset}...
  *   cursor        number, topic's name, group, last use, count, {offset + 1, metadata}..., [missed]
  *   subscription  number, application, unfinished, its terms as a row
@@ -15,13 +16,17 @@
  *
  * What is in brackets is left out unless it has something to say, which it never has in version 1.
  * The root comes first, and every other item after the one that it belongs to. A span's `last` is
- * given from its `first`, and its `first`, offset and log_distance from the span before. */
+ * given from its `first`, and its `first`, offset and log_distance from the span before. Those
+ * differences may wrap around at a pack. */
 #include <errno.h>
 #include <stdlib.h>
 
+#include "runtime/machine/topics/packs.h"
 #include "runtime/machine/topics/transactions_internal.h"
 
 #define AS(type, pointer) CONTAINER_OF(pointer, struct type, object)
+
+enum span_shape { SPAN_OPEN = 0, SPAN_SEALED = 1, SPAN_PACKED = 2 };
 
 /* ---- Saving ---- */
 
@@ -54,8 +59,12 @@ static void put_partition(struct buffer *item, const struct partition *partition
         put_varint(item, span->log_distance - before.log_distance);
         put_varint(item, span->appended);
         put_varint(item, (uint64_t)span->timestamp);
-        put_varint(item, span->sealed);
+        put_varint(item, span->packed ? SPAN_PACKED : span->sealed ? SPAN_SEALED : SPAN_OPEN);
+        if (span->packed)
+            put_varint(item, span->events);
     }
+    if (partition->pack_count)
+        put_varint(item, partition->cleaned);
     if (!heap_linked(&partition->hold) && !partition->gap_count)
         return;
     put_varint(item, heap_linked(&partition->hold));
@@ -341,6 +350,15 @@ static bool load_topic(struct topics *topics, struct reader *in, uint64_t number
     return true;
 }
 
+static bool may_follow(const struct partition *partition, const struct span *before,
+                       const struct span *span)
+{
+    if (span->packed)
+        return partition->pack_count == partition->span_count && span->first &&
+               span->last == span->first;
+    return span->first > (before->packed ? 0 : before->last) && span->last >= span->first;
+}
+
 static bool load_spans(struct topics *topics, struct reader *in, struct partition *partition)
 {
     struct span span = {0};
@@ -353,12 +371,16 @@ static bool load_spans(struct topics *topics, struct reader *in, struct partitio
         span.log_distance += take_varint(in);
         span.appended = take_varint(in);
         span.timestamp = (int64_t)take_varint(in);
-        span.sealed = take_varint(in);
-        if (span.first <= before.last || span.last < span.first || span.offset >= partition->end ||
+        const uint64_t shape = flow_take_at_most(in, SPAN_PACKED);
+        span.sealed = shape != SPAN_OPEN;
+        span.packed = shape == SPAN_PACKED;
+        span.events = span.packed ? (uint32_t)flow_take_at_most(in, UINT32_MAX) : 0;
+        if (!may_follow(partition, &before, &span) || span.offset >= partition->end ||
             (partition->span_count && span.offset <= before.offset))
             return false;
         partition_add_span(topics, partition, span);
     }
+    partition->cleaned = partition->pack_count ? flow_take_at_most(in, partition->end) : 0;
     return true;
 }
 
@@ -401,6 +423,7 @@ static bool load_partition(struct topics *topics, struct reader *in, uint64_t nu
     if ((more && !load_gaps(in, partition)) || !starts_in_first_span(partition))
         return false;
     partition_schedule(topics, partition, held);
+    partition_want_cleaning(topics, partition);
     return true;
 }
 

@@ -33,6 +33,8 @@ enum topics_outcome topics_check_staged(const struct topics *topics, const struc
         const struct partition *partition = partition_route(topics, &event, record->position);
         if (!partition)
             return TOPICS_NO_TOPIC;
+        if (event_lacks_key(partition, &event))
+            return TOPICS_NO_KEY;
         if (!partition_has_room(topics, partition))
             return TOPICS_NO_MEMORY;
     }

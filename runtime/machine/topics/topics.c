@@ -254,6 +254,7 @@ static topics_step *const steps[] = {
     [TOPICS_ANNOUNCE] = announce,
     [TOPICS_NOTE] = topics_note,
     [TOPICS_SHED] = topics_shed,
+    [TOPICS_PACK] = topics_pack,
     [TOPICS_REGISTER] = topics_register,
     [TOPICS_ENLIST] = topics_enlist,
     [TOPICS_STAGE] = topics_stage,
@@ -290,6 +291,8 @@ enum flow_outcome topics_flow_outcome(enum topics_outcome outcome)
         return FLOW_TOPICS_FULL;
     case TOPICS_NO_MEMORY:
         return FLOW_NO_MEMORY;
+    case TOPICS_NO_KEY:
+        return FLOW_NO_KEY;
     default:
         return FLOW_INVALID;
     }
@@ -403,6 +406,7 @@ static void initialise(struct topics *topics)
     list_init(&topics->topic_list);
     list_init(&topics->feed_queue);
     list_init(&topics->grown);
+    list_init(&topics->cleaning_queue);
     topics->transactions = transactions_open();
 }
 

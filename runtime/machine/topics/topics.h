@@ -2,7 +2,8 @@
  *
  * Events stay where the log put them. A partition knows only its spans: stretches of the log, each
  * with the offset of the partition's first event in it. A reader scans a span and counts. There
- * may be a gap in the offsets between two spans, but never within one.
+ * may be a gap in the offsets between two spans, but never within one. Compaction replaces spans
+ * with packs (packs.h), of which none of that holds.
  *
  * A subscription that is up to date gets each event as a tell while that is applied. One that is
  * behind joins the `feed_queue`: the leader reads its next events back and writes them into a
@@ -99,18 +100,35 @@ struct span {
     uint64_t offset;
     uint64_t gap; /* So many offsets just before `offset` have no event. */
     uint64_t bytes;
-    uint64_t log_distance; /* About how many bytes the log had taken at `first`. */
-    uint64_t appended;     /* The topics' clock at `last`. */
-    int64_t timestamp;     /* The greatest of its events'. */
+    union {
+        uint64_t log_distance;     /* About how many bytes the log had taken at `first`. */
+        uint64_t tombstones_since; /* Of a pack: the earliest among its items, or 0. */
+    };
+    uint64_t appended; /* The topics' clock when its last event was. */
+    int64_t timestamp; /* The greatest of its events'. */
 
     /* A batch for the partition was refused after it. A scan cannot tell that from one that counts,
      * so the span never grows or merges past here. */
     bool sealed;
+
+    bool packed;
+    uint32_t events; /* Of a pack. */
 };
 
 /* A reader that wants the batch at `offset` may start its scan of the log at `position`. */
 struct position_hint {
     uint64_t offset, position;
+};
+
+/* What the leader remembers of a compacted partition from one look to the next. */
+struct cleaning_marks {
+    uint64_t seen_end, seen_at; /* Its end at a time of the topics' clock, */
+    uint64_t ripe_end, ripe_at; /* and at an earlier one. */
+    uint64_t dirty_since;       /* By the same clock. 0 if it is not known to be. */
+    uint64_t rests_until;       /* The loop's time. */
+
+    /* Its end, and its last pack's `tombstones_since`, when those were last due to be removed. */
+    uint64_t swept_end, swept_since;
 };
 
 struct partition {
@@ -122,13 +140,15 @@ struct partition {
     uint64_t bytes;
 
     struct span *spans; /* Within `storage`, since they expire from the front. */
-    size_t span_count, gap_count;
+    size_t span_count, gap_count, pack_count;
     struct span *storage;
     size_t capacity;
     uint64_t merge_above; /* No merging until there are more spans than this. */
     uint64_t opened;      /* The topics' clock when the last span began. */
 
-    uint64_t expired;       /* The position up to which its records have gone. */
+    uint64_t cleaned; /* See partition_cleaned(). */
+
+    uint64_t expired;       /* The position up to which its records have gone, packs aside. */
     uint64_t expired_saved; /* The same, in the latest snapshot. */
     struct heap_entry expiry;
 
@@ -146,6 +166,9 @@ struct partition {
     struct list waiters;
     struct position_hint hints[PARTITION_HINTS];
     unsigned hints_given;
+    uint64_t packings; /* Counts the packs that were applied. */
+    struct list cleaning_link;
+    struct cleaning_marks marks;
 };
 
 /* An idempotent Kafka producer, at one partition. */
@@ -232,6 +255,7 @@ enum topics_outcome {
     TOPICS_OLD_EPOCH,
     TOPICS_SUBSCRIBED, /* Actors consume in that group. */
     TOPICS_NO_MEMORY,
+    TOPICS_NO_KEY,         /* The topic is compacted. */
     TOPICS_NO_TRANSACTION, /* The transactional id is unknown, or has another producer id. */
     TOPICS_FENCED,
     TOPICS_WRONG_STATE, /* Of the transaction. */
@@ -316,9 +340,10 @@ struct topics {
     struct table tombstones; /* Topics that were deleted since the latest snapshot began. */
 
     /* Local. */
-    struct list feed_queue;  /* Subscriptions that are behind, and have room in their windows. */
-    struct list grown;       /* Topics with new events that not all of their groups were offered. */
-    uint64_t released_bytes; /* Expired or deleted since the latest snapshot began. */
+    struct list feed_queue; /* Subscriptions that are behind, and have room in their windows. */
+    struct list grown;      /* Topics with new events that not all of their groups were offered. */
+    struct list cleaning_queue; /* Compacted partitions that may have something to remove. */
+    uint64_t released_bytes;    /* Expired, deleted or compacted since the latest snapshot began. */
     char missed_topic[TOPIC_NAME_BYTES_MAX + 1]; /* Of the latest event that was missed. */
 };
 
@@ -420,7 +445,14 @@ uint64_t partition_next_offset(const struct topics *topics, const struct partiti
 /* For an offset in a gap, that of the event after it. Any other offset is returned as it is. */
 uint64_t partition_skip_gap(const struct partition *partition, uint64_t offset);
 
-/* How many events the partition still has, from offset `from` to before `to`. */
+/* Compaction has covered the offsets before this one. */
+static inline uint64_t partition_cleaned(const struct partition *partition)
+{
+    return max_u64(partition->cleaned, partition->start);
+}
+
+/* How many events the partition still has, from offset `from` to before `to`. It may count too many
+ * in a pack that lies partly between them. */
 uint64_t partition_count_events(const struct partition *partition, uint64_t from, uint64_t to);
 
 /* What is past retention, and kept for subscriptions. */

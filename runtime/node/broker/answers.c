@@ -125,11 +125,12 @@ static void on_cancel(struct service_query *query)
 static void put_committed(struct buffer *out, const struct partition *partition,
                           struct bytes batches)
 {
-    for (struct kafka_batch batch; kafka_batch_take(&batches, &batch) == 0;) {
+    for (struct kafka_batch batch; kafka_batch_take_fetched(&batches, &batch) == 0;) {
         if (!partition_hides(partition, &batch))
             put_bytes(out, batch.bytes);
         else if (!batches.size)
-            kafka_put_marker(out, &(struct kafka_marker){.offset = batch.offset + batch.count - 1});
+            kafka_put_marker(
+                out, &(struct kafka_marker){.offset = (int64_t)kafka_batch_end(&batch) - 1});
     }
 }
 

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "engine/base/report.h"
+#include "runtime/node/broker/cleaner.h"
 #include "runtime/node/broker/disk_pressure.h"
 #include "runtime/node/broker/feeder.h"
 #include "runtime/node/broker/markers.h"
@@ -34,6 +35,7 @@ void broker_stop(struct broker *broker)
 {
     broker->leading = false;
     feeder_stop(broker);
+    cleaner_stop(broker);
     timer_stop(broker->loop, &broker->trim_timer);
     timer_stop(broker->loop, &broker->disk_pressure_timer);
 }
@@ -47,10 +49,13 @@ void broker_close(struct broker *broker)
 void broker_leading(struct broker *broker, bool leading)
 {
     broker->leading = leading;
-    if (leading)
+    if (leading) {
         feeder_run(broker);
-    else
+        cleaner_watch(broker);
+    } else {
         feeder_stop(broker);
+        cleaner_stop(broker);
+    }
     markers_run(broker);
     disk_pressure_watch(broker);
     if (broker->watcher)
@@ -73,6 +78,7 @@ void broker_applied(struct broker *broker)
 {
     feeder_run(broker);
     markers_run(broker);
+    cleaner_watch(broker);
     disk_pressure_watch(broker);
     report_missed(broker);
     if (broker->topics->released_bytes >= BROKER_TRIM_BYTES_LEAST &&

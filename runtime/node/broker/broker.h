@@ -1,6 +1,6 @@
 /* The topics as a node serves them: the machine, and the work around it that needs the disk or the
- * leader. It reads partitions, feeds subscriptions that are behind, answers questions, and has the
- * log trimmed once enough has expired. */
+ * leader. It reads partitions, feeds subscriptions that are behind, compacts, answers questions,
+ * and has the log trimmed once enough has expired. */
 #ifndef KEEL_RUNTIME_NODE_BROKER_BROKER_H
 #define KEEL_RUNTIME_NODE_BROKER_BROKER_H
 
@@ -34,8 +34,10 @@ struct broker {
     struct list feeds;
     size_t feed_count;
     uint64_t host_changes; /* The flow's, when the feeder last followed them. */
-    struct timer trim_timer, disk_pressure_timer;
-    uint64_t missed_reported; /* Of the topics' events_missed. */
+    struct timer trim_timer, disk_pressure_timer, cleaner_timer;
+    struct cleaning *cleaning; /* The pass of compaction that is under way, or null. */
+    size_t keys_max;           /* That a pass maps. 0, unless a test wants fewer than fit. */
+    uint64_t missed_reported;  /* Of the topics' events_missed. */
 };
 
 /* Borrows the machine. Then open the service on that, and set `service`. */

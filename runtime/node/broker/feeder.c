@@ -89,14 +89,14 @@ static uint64_t put_events(struct feed *feed, struct read_part *part, struct buf
     struct bytes batches = buffer_bytes(rope_flatten(&part->batches));
     struct kafka_batch batch;
     struct kafka_cursor cursor;
+    struct topic_place skipped = {part->partition + TOPICS_FEED_SKIP, part->offset};
     while (room && feed->expanded < BROKER_EXPANDED_BYTES_ENOUGH &&
-           kafka_batch_take(&batches, &batch) == 0 &&
+           kafka_batch_take_fetched(&batches, &batch) == 0 &&
            kafka_cursor_open(&cursor, &batch, &feed->broker->expander) == 0) {
         feed->expanded += cursor.reader.rest.size;
         if (partition_hides(partition, &batch)) {
-            const uint64_t first = max_u64((uint64_t)batch.offset, part->offset);
-            put_pass(events, (struct topic_place){part->partition + TOPICS_FEED_SKIP, first},
-                     (uint64_t)batch.offset + batch.count);
+            put_pass(events, skipped, kafka_batch_end(&batch));
+            skipped.offset = kafka_batch_end(&batch);
             continue;
         }
         for (struct kafka_record record; room && kafka_cursor_next(&cursor, &record);) {
@@ -106,7 +106,10 @@ static uint64_t put_events(struct feed *feed, struct read_part *part, struct buf
             if (events->size && events->size + record.value.size > FEED_BYTES)
                 return 0;
             const struct topic_place place = {part->partition, (uint64_t)record.offset};
+            if (place.offset > skipped.offset) /* Compaction has left a hole. */
+                put_pass(events, skipped, place.offset);
             topics_put_item(events, &(struct topics_item){place, record.value});
+            skipped.offset = place.offset + 1;
             room--;
         }
     }

@@ -1,6 +1,9 @@
 #include "runtime/node/broker/read.h"
 
 #include <errno.h>
+#include <stdlib.h>
+
+#include "runtime/machine/topics/packs.h"
 
 enum {
     /* A read that has found something stops looking for more after this much log. */
@@ -9,6 +12,8 @@ enum {
     /* A gap between spans is read through if it is below both of these, and else jumped. */
     GAP_BYTES_MAX = 256 << 10,
     GAP_POSITIONS_MAX = 1024,
+
+    INDEXED_PARTS_MAX = 16 << 10, /* A cohort with more reads straight through the log. */
 };
 
 static struct partition *partition_of(const struct read_part *part)
@@ -69,29 +74,65 @@ static void leave_hint(struct partition *partition, struct position_hint hint)
     partition->hints[partition->hints_given++ % PARTITION_HINTS] = hint;
 }
 
-/* Makes the part due at the span that goes on `from` there, or at the next that is recent enough to
- * seek in. Spans grow and merge during a read, so it may be the one that the part has just left. */
+static bool is_served(const struct read_part *part)
+{
+    return rope_size(&part->batches) > 0;
+}
+
+/* The offset at which the part has nothing more to read. */
+static uint64_t read_end(const struct read_part *part, const struct partition *partition)
+{
+    return min_u64(readable_end(part->read, partition), part->limit ? part->limit : UINT64_MAX);
+}
+
+/* The span that goes on from the offset, or the next that is recent enough to seek in, or null. */
+static const struct span *span_for(const struct read_part *part, const struct partition *partition,
+                                   uint64_t offset)
+{
+    if (offset >= read_end(part, partition))
+        return NULL;
+    const struct span *end = partition->spans + partition->span_count;
+    const struct span *span = partition_span_at(partition, offset);
+    while (part->read->seeking && span < end && span->timestamp < part->timestamp)
+        span++;
+    return span < end ? span : NULL;
+}
+
+/* Makes the part due at the span that goes on `from` there. Spans grow and merge during a read, so
+ * it may be the one that the part has just left. One that the scan has `passed` needs another. */
 static void enter_span(struct read_part *part, const struct partition *partition,
-                       struct position_hint from)
+                       struct position_hint from, uint64_t passed)
 {
     struct topics_read *read = part->read;
     const uint64_t offset = max_u64(from.offset, partition->start);
-    const struct span *end =
-        partition->span_count ? partition->spans + partition->span_count : NULL;
-    const struct span *span =
-        offset < readable_end(read, partition) ? partition_span_at(partition, offset) : end;
-    while (read->seeking && span < end && span->timestamp < part->timestamp)
-        span++;
-    if (span == end || (read->tails_only && span + 1 != end)) {
-        heap_remove(&read->due, &part->due);
+    const struct span *span = span_for(part, partition, offset);
+    heap_remove(&read->due, &part->due);
+    part->packings = partition->packings;
+    if (!span || (read->stopping && is_served(part)))
         return;
-    }
-    const struct position_hint place = best_hint(partition, span, offset, from);
+    const struct position_hint place = span->packed
+                                           ? (struct position_hint){span->offset, span->first}
+                                           : best_hint(partition, span, offset, from);
+    part->again = place.position <= passed;
+    if (part->again)
+        return;
     part->next = place.offset;
     part->until = span->last;
     part->ending = partition_span_end(partition, span);
-    part->at_tail = span + 1 == end;
+    part->packed = span->packed;
     heap_set(&read->due, &part->due, place.position, (uint64_t)(part - read->parts));
+}
+
+/* Whether its span has expired or been compacted meanwhile. Records of it may then have been
+ * trimmed, so counting would go wrong. A pack is right as long as it can be read. */
+static bool has_lost_span(const struct read_part *part, const struct partition *partition)
+{
+    return !part->packed && part->due.key <= partition->expired;
+}
+
+static void set_hint(struct read_part *part, uint64_t offset, uint64_t position)
+{
+    part->hint = (struct position_hint){offset, part->packed ? 0 : position};
 }
 
 /* Takes a part out of a scan that has looked at everything before `position`. A commit may have
@@ -99,27 +140,35 @@ static void enter_span(struct read_part *part, const struct partition *partition
 static void retire(struct read_part *part, uint64_t position)
 {
     if (part->next == part->hint.offset && part->due.key < position && !part->lost_through)
-        part->hint.position = max_u64(part->hint.position, position);
+        set_hint(part, part->next, max_u64(part->hint.position, position));
     heap_remove(&part->read->due, &part->due);
+    part->retired = true;
 }
 
-static void retire_all(struct topics_read *read, uint64_t position)
+static void end_cohort(struct topics_read *read, uint64_t position)
 {
     for (struct read_part *part; (part = first_due(read));)
         retire(part, position);
+    read->stopping = true;
 }
 
-/* The others that are behind stop with it, so that next time one pass serves them all again. Those
- * that are up to date must not wait for a backlog. */
+static void end_read(struct topics_read *read, uint64_t position)
+{
+    end_cohort(read, position);
+    read->full = true;
+}
+
+/* The others that have something stop with it, so that next time one pass serves them all again. */
 static void part_is_full(struct read_part *full, uint64_t position)
 {
     struct topics_read *read = full->read;
     retire(full, position);
-    for (size_t i = 0; !read->tails_only && i < read->part_count; i++) {
-        if (heap_linked(&read->parts[i].due) && !read->parts[i].at_tail)
-            retire(&read->parts[i], position);
+    for (size_t i = read->cohorts.first; !read->stopping && i < read->cohorts.end; i++) {
+        struct read_part *part = read->cohorts.members[i].part;
+        if (heap_linked(&part->due) && is_served(part))
+            retire(part, position);
     }
-    read->tails_only = true;
+    read->stopping = true;
 }
 
 /* ---- A record of one of the partitions. Each returns whether the part goes on. ---- */
@@ -151,7 +200,12 @@ static bool collect(struct read_part *part, const struct topics_entry *entry, ui
     struct topics_read *read = part->read;
     const size_t size = size_of(entry);
     if (read->bytes && read->bytes + size > read->bytes_max) {
-        retire_all(read, position);
+        (read->bytes > read->bytes_before ? end_cohort : end_read)(read, position);
+        return false;
+    }
+    if (read->bytes > read->bytes_before &&
+        read->bytes + size > read->bytes_max - read->cohorts.claimed) {
+        end_cohort(read, position);
         return false;
     }
     if (read->bytes && rope_size(&part->batches) + size > part->bytes_max) {
@@ -165,16 +219,15 @@ static bool collect(struct read_part *part, const struct topics_entry *entry, ui
     else
         kafka_put_batch(&part->batches, &entry->batch, (int64_t)part->next,
                         service_scan_memory(&read->scan, position));
-    part->end = part->next + entry->batch.count;
+    part->end = part->next + entry->batch.count + entry->batch.removed;
     read->bytes += rope_size(&part->batches) - before;
-    read->records += part->next + entry->batch.count - max_u64(part->next, part->offset);
+    read->records += min_u64(part->end - max_u64(part->next, part->offset), entry->batch.count);
     if (read->records_max && read->records >= read->records_max) {
-        part->hint =
-            (struct position_hint){part->next, position}; /* It may not use all of this batch. */
-        retire_all(read, position);
+        set_hint(part, part->next, position); /* It may not use all of this batch. */
+        end_read(read, position);
         return false;
     }
-    part->hint = (struct position_hint){part->end, position + 1};
+    set_hint(part, part->end, position + 1);
     return true;
 }
 
@@ -183,6 +236,7 @@ static bool found(struct read_part *part, uint64_t offset, int64_t timestamp)
     part->status = 0;
     part->offset = offset;
     part->timestamp = timestamp;
+    part->retired = true;
     heap_remove(&part->read->due, &part->due);
     return false;
 }
@@ -197,8 +251,9 @@ static bool search(struct read_part *part, const struct topics_entry *entry)
     if (kafka_cursor_open(&cursor, &entry->batch, &part->read->broker->expander) < 0)
         return true;
     part->read->expanded += cursor.reader.rest.size;
-    uint64_t offset = part->next;
-    for (struct kafka_record record; kafka_cursor_next(&cursor, &record); offset++) {
+    for (struct kafka_record record; kafka_cursor_next(&cursor, &record);) {
+        const uint64_t offset =
+            part->next + ((uint64_t)record.offset - (uint64_t)entry->batch.offset);
         if (offset >= part->offset && record.timestamp >= part->timestamp)
             return found(part, offset, record.timestamp);
     }
@@ -208,6 +263,7 @@ static bool search(struct read_part *part, const struct topics_entry *entry)
 static void fail_part(struct read_part *part, int status)
 {
     part->status = status;
+    part->retired = true;
     rope_free(&part->batches);
     heap_remove(&part->read->due, &part->due);
 }
@@ -227,21 +283,19 @@ static void resume_after_loss(struct read_part *part, const struct partition *pa
             heap_set(&read->due, &other->due, position + 1, i);
     }
     read->rewound = true;
-    const struct position_hint hint = {part->ending - part->counted,
-                                       min_u64(part->lost_through, part->until) + 1};
+    set_hint(part, part->ending - part->counted, min_u64(part->lost_through, part->until) + 1);
     part->lost_through = 0;
-    if (hint.offset > part->offset) {
-        part->lost += hint.offset - part->offset;
-        part->offset = part->end = hint.offset;
+    if (part->hint.offset > part->offset) {
+        part->lost += part->hint.offset - part->offset;
+        part->offset = part->end = part->hint.offset;
     }
-    part->hint = hint;
-    enter_span(part, partition, hint);
+    enter_span(part, partition, part->hint, 0);
 }
 
 static void visit(struct read_part *part, const struct topics_entry *entry, uint64_t position)
 {
     const struct partition *partition = entry->partition;
-    if (position <= partition->expired) { /* Meanwhile. Records before it may have been trimmed. */
+    if (has_lost_span(part, partition)) {
         heap_remove(&part->read->due, &part->due);
         return;
     }
@@ -264,8 +318,27 @@ static void visit(struct read_part *part, const struct topics_entry *entry, uint
         !(part->read->seeking ? search(part, entry) : collect(part, entry, position)))
         return;
     part->next = after;
-    if (position == part->until)
-        enter_span(part, partition, (struct position_hint){after, position + 1});
+    if (position == part->until || after >= read_end(part, partition))
+        enter_span(part, partition, (struct position_hint){after, position + 1}, position);
+}
+
+static void visit_pack(struct read_part *part, const struct partition *partition,
+                       const struct pack *pack, uint64_t position)
+{
+    struct reader items = reader_of(pack->items);
+    const uint64_t from = max_u64(part->offset, part->end);
+    for (struct pack_item item; pack_take_item(&items, &item);) {
+        const struct topics_entry entry = {
+            .record.body = item.batch.bytes, .batch = item.batch, .timestamp = item.timestamp};
+        part->next = (uint64_t)item.batch.offset;
+        if (part->next >= read_end(part, partition))
+            break;
+        if (kafka_batch_end(&item.batch) > from &&
+            !(part->read->seeking ? search(part, &entry) : collect(part, &entry, position)))
+            return;
+    }
+    part->next = part->ending;
+    enter_span(part, partition, (struct position_hint){part->ending, 0}, position);
 }
 
 /* ---- The scan ---- */
@@ -273,7 +346,7 @@ static void visit(struct read_part *part, const struct topics_entry *entry, uint
 static void offer(struct topics_read *read, const struct topics_entry *entry, uint64_t position)
 {
     struct read_part *part = find_part(read, entry->partition);
-    if (part && heap_linked(&part->due) && position >= part->due.key)
+    if (part && heap_linked(&part->due) && !part->packed && position >= part->due.key)
         visit(part, entry, position);
 }
 
@@ -284,6 +357,11 @@ static void offer_entries(struct topics_read *read, const struct record *record)
         offer(read, &entry, record->position);
         return;
     }
+    struct pack pack;
+    const struct partition *packed = pack_locate(read->broker->topics, record, &pack);
+    struct read_part *part = packed ? find_part(read, packed) : NULL;
+    if (part && heap_linked(&part->due) && part->packed && part->until == record->position)
+        visit_pack(part, packed, &pack, record->position);
     struct staged_events staged;
     topics_locate_staged(read->broker->topics, record, &staged);
     while (topics_next_staged(&staged, &entry))
@@ -298,8 +376,8 @@ static bool on_record(struct service_scan *scan, const struct record *record)
     if (read->rewound)
         return false;
     read->scanned += record->body.size;
-    if (read->bytes && read->scanned >= SCAN_BYTES_ENOUGH)
-        retire_all(read, record->position + 1);
+    if (read->bytes > read->bytes_before && read->scanned >= SCAN_BYTES_ENOUGH)
+        end_cohort(read, record->position + 1);
 
     /* A part that never met the end of its span has lost that span, or its topic. */
     struct read_part *first;
@@ -324,8 +402,8 @@ static void on_lost(struct service_scan *scan, uint64_t first, uint64_t last)
         if (!heap_linked(&part->due) || part->due.key > last)
             continue;
         const struct partition *partition = partition_of(part);
-        if (!partition || part->until < first || part->until <= partition->expired ||
-            rope_size(&part->batches)) {
+        if (!partition || part->until < first || has_lost_span(part, partition) ||
+            is_served(part)) {
             heap_remove(&read->due, &part->due);
             continue;
         }
@@ -343,6 +421,8 @@ static void release(struct topics_read *read)
     for (struct read_part *part; (part = first_due(read));)
         heap_remove(&read->due, &part->due);
     heap_free(&read->due);
+    cohorts_free(&read->cohorts);
+    free(read->tags.at);
     table_free(&read->by_partition);
     read->broker = NULL;
 }
@@ -364,14 +444,64 @@ static void finish(struct topics_read *read)
     read->done(read);
 }
 
+/* Makes the part due if it has not begun, if its next span lay behind the scan, or if compaction
+ * took its span before it had found anything. */
+static void resume(struct read_part *part)
+{
+    struct topics_read *read = part->read;
+    const struct partition *partition = part->retired ? NULL : partition_of(part);
+    heap_remove(&read->due, &part->due);
+    if (!partition || find_part(read, partition) != part ||
+        (!part->again && (part->packings == partition->packings || is_served(part))))
+        return;
+    const uint64_t offset = max_u64(part->offset, part->next);
+    part->again = false;
+    part->lost_through = 0;
+    if (read->seeking || offset >= partition->start)
+        enter_span(part, partition, (struct position_hint){offset, 0}, 0);
+}
+
+static void choose_tags(struct topics_read *read)
+{
+    const struct cohorts *cohorts = &read->cohorts;
+    read->tags.count = 0;
+    read->scan.tags = cohorts->end - cohorts->first <= INDEXED_PARTS_MAX ? &read->tags : NULL;
+    for (size_t i = cohorts->first; read->scan.tags && i < cohorts->end; i++) {
+        const struct read_part *part = cohorts->members[i].part;
+        partition_add_tags(part->topic, part->partition, &read->tags);
+    }
+    tags_sort(&read->tags);
+}
+
+/* Finds parts for another scan, in this cohort or in the next. False if there are none. */
+static bool begin_round(struct topics_read *read)
+{
+    struct cohorts *cohorts = &read->cohorts;
+    while (!read->full) {
+        for (size_t i = cohorts->first; i < cohorts->end; i++)
+            resume(cohorts->members[i].part);
+        if (first_due(read))
+            return true;
+        if (!cohorts_advance(cohorts))
+            return false;
+        read->stopping = false;
+        read->bytes_before = read->bytes;
+        choose_tags(read);
+    }
+    return false;
+}
+
 static void scan_from(struct topics_read *read, uint64_t position)
 {
     const uint64_t applied = service_applied(read->broker->service);
-    const struct read_part *first = first_due(read);
-    if (!first || max_u64(position, first->due.key) > applied) {
-        finish(read);
-        return;
+    if (!first_due(read) || max_u64(position, first_due(read)->due.key) > applied) {
+        position = 1;
+        if (!begin_round(read)) {
+            finish(read);
+            return;
+        }
     }
+    const struct read_part *first = first_due(read);
     read->scan.first = max_u64(position, first->due.key);
     read->scan.last = applied;
     read->scanned_idly = 0;
@@ -484,6 +614,60 @@ void topics_wake_readers(struct partition *partition, size_t bytes)
     }
 }
 
+/* ---- Beginning ---- */
+
+/* About where the part's first record is, as a span's `log_distance`. */
+static uint64_t distance_of(const struct partition *partition, const struct span *span,
+                            uint64_t offset)
+{
+    if (span + 1 == partition->spans + partition->span_count)
+        return span->log_distance;
+    const double share = (double)(max_u64(offset, span->offset) - span->offset) /
+                         (double)(partition_span_end(partition, span) - span->offset);
+    const double length = (double)(span[1].log_distance - span->log_distance) *
+                          (double)(span->last - span->first) /
+                          (double)(span[1].first - span->first);
+    return span->log_distance + (uint64_t)(share * length);
+}
+
+/* At least what the part could return, unless that is more than it wants. */
+static size_t claim_of(const struct read_part *part, const struct partition *partition,
+                       const struct span *span)
+{
+    const uint64_t events = min_u64(partition->end - part->offset, part->bytes_max);
+    size_t bytes = events * 2 * KAFKA_BATCH_HEADER_BYTES;
+    for (; bytes < part->bytes_max && span < partition->spans + partition->span_count; span++)
+        bytes += span->bytes;
+    return min_u64(bytes, part->bytes_max);
+}
+
+/* A read that seeks, or that wants only a few events, takes the oldest first. */
+static void enlist(struct read_part *part, const struct partition *partition)
+{
+    struct topics_read *read = part->read;
+    part->status = read->seeking ? -ENODATA : 0;
+    part->hint.offset = part->end = part->offset;
+    part->again = true;
+    const struct span *span = span_for(part, partition, part->offset);
+    if (!span)
+        return;
+    struct cohort_member member = {.part = part};
+    if (!read->seeking && !read->records_max) {
+        member.alone = span->packed;
+        member.distance = span->packed ? 0 : distance_of(partition, span, part->offset);
+        member.claim = span->packed ? 0 : claim_of(part, partition, span);
+    }
+    cohorts_add(&read->cohorts, member);
+}
+
+static void begin_scanning(struct topics_read *read)
+{
+    const uint64_t width = max_u64(read->bytes_max, 2 * read->broker->topics->limits.span_bytes);
+    cohorts_form(&read->cohorts, width, read->bytes_max,
+                 read->cohorts.count > 1 ? loop_random(read->broker->loop) : 0);
+    scan_from(read, 1);
+}
+
 static void begin(struct task *task)
 {
     struct topics_read *read = CONTAINER_OF(task, struct topics_read, task);
@@ -502,18 +686,15 @@ static void begin(struct task *task)
     for (size_t i = 0; i < read->part_count; i++) {
         struct read_part *part = &read->parts[i];
         struct partition *partition = part->status ? NULL : partition_of(part);
-        if (waits) {
+        if (waits)
             list_append(&partition->waiters, &part->waiter);
-        } else if (partition) {
-            part->status = read->seeking ? -ENODATA : 0;
-            part->hint.offset = part->end = part->offset;
-            enter_span(part, partition, part->hint);
-        }
+        else if (partition)
+            enlist(part, partition);
     }
     if (waits)
         timer_start(loop, &read->timer, read->deadline);
     else
-        scan_from(read, 1);
+        begin_scanning(read);
 }
 
 void topics_read(struct broker *broker, struct topics_read *read)

@@ -1,11 +1,13 @@
 /* Reads partitions from the log, without stalling the loop. One pass over the log serves all the
- * partitions of a read, oldest records first, so their number does not multiply the cost.
+ * partitions of a read that are near each other there, so their number does not multiply the cost.
  *
  * Read only on a node that has caught up since it started: the leader, or after a barrier. */
 #ifndef KEEL_RUNTIME_NODE_BROKER_READ_H
 #define KEEL_RUNTIME_NODE_BROKER_READ_H
 
+#include "runtime/machine/topics/tags.h"
 #include "runtime/node/broker/broker.h"
+#include "runtime/node/broker/cohorts.h"
 
 #define READ_NEWEST INT64_MIN /* Seeks the greatest timestamp that the partition has. */
 
@@ -16,6 +18,7 @@ struct read_part {
     uint64_t offset;
     size_t bytes_max;
     int64_t timestamp; /* For seeking. */
+    uint64_t limit;    /* It gets no batch that begins at this offset or later. 0: no limit. */
 
     /* 0, -ENOENT (no such partition), -ERANGE (no such offset), -EINVAL (it is named twice), -EIO,
      * or -ENODATA (seeking found nothing). */
@@ -30,9 +33,12 @@ struct read_part {
     uint64_t until, ending; /* The last position of its span, and the offset after that. */
     struct position_hint hint;
     uint64_t lost_through, counted; /* See on_lost(). The first is 0 unless it is counting. */
-    bool at_tail;
-    size_t available;     /* Its share of the read's. */
-    uint64_t aborts_from; /* Its partition's, when it began. */
+    uint64_t packings;              /* The partition's, as it entered its span. */
+    bool packed;                    /* Its span is. */
+    bool again;                     /* It waits for the next scan. */
+    bool retired;                   /* It has all that it will get. */
+    size_t available;               /* Its share of the read's. */
+    uint64_t aborts_from;           /* Its partition's, when it began. */
     struct heap_entry due;
     struct table_entry entry;
     struct list waiter;
@@ -57,11 +63,15 @@ struct topics_read {
     struct broker *broker;
     struct table by_partition;
     struct heap due; /* The parts that want more, by the position that each goes on from. */
+    struct cohorts cohorts;
     size_t available, bytes;
+    size_t bytes_before; /* As the present cohort began. */
     uint64_t records, scanned, scanned_idly;
     size_t expanded; /* By seeking, since the scan last began. */
-    bool tails_only;
+    bool stopping;   /* A part of the cohort that has something enters no other span. */
+    bool full;       /* No other cohort gets a turn. */
     struct service_scan scan;
+    struct tags tags;
     struct task task;
     struct timer timer;
     bool rewound; /* A part is due at a position that the scan has passed. */

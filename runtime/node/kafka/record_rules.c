@@ -8,6 +8,7 @@ enum { NO_TIMESTAMP = -1 };
 struct record_limits {
     int64_t earliest, latest;
     size_t bytes;
+    bool keyed;
 };
 
 static int64_t allowance(const struct topic_settings *settings, enum topic_setting setting)
@@ -19,7 +20,7 @@ static int64_t allowance(const struct topic_settings *settings, enum topic_setti
 static struct record_limits limits_of(const struct topic_settings *settings,
                                       const struct kafka_batch *batch, int64_t now)
 {
-    struct record_limits limits = {INT64_MIN, INT64_MAX, SIZE_MAX};
+    struct record_limits limits = {INT64_MIN, INT64_MAX, SIZE_MAX, topic_compacts(settings)};
     const int64_t before = allowance(settings, TOPIC_TIMESTAMP_BEFORE_MAX_MS);
     const int64_t after = allowance(settings, TOPIC_TIMESTAMP_AFTER_MAX_MS);
     const int64_t bytes = topic_setting(settings, TOPIC_MAX_DECOMPRESSED_BYTES);
@@ -41,6 +42,10 @@ static enum kafka_error check_records(struct call *call, const struct kafka_batc
     call->server->work_bytes += rest;
     for (struct kafka_record record; kafka_cursor_next(&cursor, &record);
          rest = cursor.reader.rest.size) {
+        if (limits.keyed && !record.key.data) {
+            *message = bytes_of_text(flow_outcome_text(FLOW_NO_KEY));
+            return KAFKA_INVALID_RECORD;
+        }
         if (rest - cursor.reader.rest.size > limits.bytes) {
             *message = BYTES("a record is over the topic's max.decompressed.message.bytes");
             return KAFKA_INVALID_RECORD;
@@ -68,12 +73,13 @@ enum kafka_error kafka_apply_settings(struct call *call, const struct topic *top
         produced->message = BYTES("only the topic can set the timestamp type to LogAppendTime");
         return KAFKA_INVALID_TIMESTAMP;
     }
-    if (!(topic->settings.given & TOPIC_SETTINGS_OF_RECORDS))
+    if (!(topic->settings.given & TOPIC_SETTINGS_OF_RECORDS) && !topic_compacts(&topic->settings))
         return KAFKA_OK;
 
     const int64_t now = (int64_t)(loop_wall(call->server->loop) / MILLISECOND);
     const struct record_limits limits = limits_of(&topic->settings, &batch, now);
-    if (limits.earliest > INT64_MIN || limits.latest < INT64_MAX || limits.bytes < SIZE_MAX) {
+    if (limits.earliest > INT64_MIN || limits.latest < INT64_MAX || limits.bytes < SIZE_MAX ||
+        limits.keyed) {
         const enum kafka_error error = check_records(call, &batch, limits, &produced->message);
         if (error != KAFKA_OK)
             return error;

@@ -78,7 +78,7 @@ static void put_batches(struct kit_world *world, struct bytes batches, struct to
     while (batches.size) {
         struct kafka_batch batch;
         struct kafka_cursor cursor;
-        CHECK(kafka_batch_take(&batches, &batch) == 0 &&
+        CHECK(kafka_batch_take_fetched(&batches, &batch) == 0 &&
               kafka_cursor_open(&cursor, &batch, &node_broker(world->node)->expander) == 0);
         for (struct kafka_record event; kafka_cursor_next(&cursor, &event);) {
             if ((uint64_t)event.offset < place->offset)

@@ -1,13 +1,8 @@
 #include "tests/net/kafka/samples.h"
 
-#define ZLIB_CONST
-
 #include <errno.h>
-#include <lz4frame.h>
-#include <snappy-c.h>
-#include <zlib.h>
-#include <zstd.h>
 
+#include "net/kafka/compress.h"
 #include "net/kafka/crc32c.h"
 #include "net/kafka/integers.h"
 
@@ -55,31 +50,23 @@ int kafka_take_response(struct bytes frame, struct arena *arena, const struct ka
 
 /* ---- Batches ---- */
 
-static size_t gzip(uint8_t *to, size_t room, struct bytes plain)
+uint32_t sample_key(uint64_t value, uint32_t keys)
 {
-    z_stream stream = {plain.data, (uInt)plain.size, .next_out = to, .avail_out = (uInt)room};
-    CHECK(deflateInit2(&stream, 1, Z_DEFLATED, MAX_WBITS + 16, 8, Z_DEFAULT_STRATEGY) == Z_OK);
-    CHECK(deflate(&stream, Z_FINISH) == Z_STREAM_END);
-    deflateEnd(&stream);
-    return room - stream.avail_out;
+    return kafka_hash_key(bytes_of(&value, sizeof value)) % keys;
 }
 
-static void pack(struct buffer *out, enum kafka_codec codec, struct bytes plain)
+static void put_key_and_value(struct buffer *record, const struct sample *sample, uint64_t value)
 {
-    size_t size = plain.size + plain.size / 4 + 1024;
-    uint8_t *to = buffer_reserve(out, size);
-    if (codec == KAFKA_PLAIN)
-        memcpy(to, plain.data, size = plain.size);
-    else if (codec == KAFKA_GZIP)
-        size = gzip(to, size, plain);
-    else if (codec == KAFKA_SNAPPY)
-        CHECK(snappy_compress((const char *)plain.data, plain.size, (char *)to, &size) ==
-              SNAPPY_OK);
-    else if (codec == KAFKA_LZ4)
-        size = LZ4F_compressFrame(to, size, plain.data, plain.size, NULL);
-    else
-        size = ZSTD_compress(to, size, plain.data, plain.size, 1);
-    out->size += size;
+    put_zigzag(record, sample->keys ? 4 : -1);
+    if (sample->keys)
+        put_u32(record, sample_key(value, sample->keys));
+    if (sample->tombstone_every && value % sample->tombstone_every == 0) {
+        put_zigzag(record, -1);
+        return;
+    }
+    put_zigzag(record, 8 + (int64_t)sample->padding);
+    put_u64(record, value);
+    memset(buffer_extend(record, sample->padding), 0, sample->padding);
 }
 
 void sample_seal(uint8_t *batch, size_t size)
@@ -114,15 +101,12 @@ void sample_put_batch(struct buffer *out, const struct sample *sample)
         put_u8(&record, 0);
         put_zigzag(&record, i);
         put_zigzag(&record, i);
-        put_zigzag(&record, -1);
-        put_zigzag(&record, 8 + (int64_t)sample->padding);
-        put_u64(&record, sample->first + i);
-        memset(buffer_extend(&record, sample->padding), 0, sample->padding);
+        put_key_and_value(&record, sample, sample->first + i);
         put_zigzag(&record, 0);
         put_zigzag(&records, (int64_t)record.size);
         put_bytes(&records, buffer_bytes(&record));
     }
-    pack(&packed, sample->codec, buffer_bytes(&records));
+    kafka_compress(&packed, sample->codec, buffer_bytes(&records));
     sample_wrap(out, sample, buffer_bytes(&packed));
     buffer_free(&record);
     buffer_free(&records);

@@ -22,7 +22,11 @@ struct sample {
     int16_t epoch;
     int32_t sequence;
     bool transactional;
+    uint32_t keys;            /* If not 0, each record has sample_key() as its key, a u32. */
+    uint32_t tombstone_every; /* If not 0, values that are multiples of it are left out. */
 };
+
+uint32_t sample_key(uint64_t value, uint32_t keys);
 
 void sample_put_batch(struct buffer *out, const struct sample *sample);
 

@@ -20,8 +20,8 @@
 enum {
     BUDGET_LEAST = 448 * KIB, /* An eighth of it takes the largest message. */
     BUDGET_STEP = 4 * KIB,
-    BALLAST_LEAST = 190, /* Partitions. */
-    BALLAST_MOST = 265,
+    BALLAST_LEAST = 174, /* Partitions. */
+    BALLAST_MOST = 243,
     GROWTH_MAX = 64 * KIB, /* Of one record, but for the ballast. */
 };
 

@@ -44,6 +44,7 @@
     X(work, topic_deletions, "topic deleted")                                                      \
     X(work, events_handled, "event handled by a subscriber")                                       \
     X(work, feeds, "subscription fed from the log")                                                \
+    X(work, packs, "pack of a compacted topic")                                                    \
     X(work, events_read, "event read")                                                             \
     X(work, transactions, "atomic method committed")                                               \
     X(work, cached_reads, "state read without a round trip")                                       \

@@ -53,6 +53,7 @@ struct outage {
 struct workloads {
     struct oracle *oracle;
     struct transactors *transactors;
+    struct compaction *compaction; /* Null unless the trial has a compacted topic. */
     struct flow_limits flow_limits;
     struct topics_limits limits;
     unsigned actions_max; /* For each request of a program. */

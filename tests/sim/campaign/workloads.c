@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "tests/sim/campaign/budgets.h"
+#include "tests/sim/campaign/compacted.h"
 #include "tests/sim/campaign/transactors.h"
 
 static struct bytes name_among(const char *names, size_t number)
@@ -65,10 +66,12 @@ void workloads_open(struct trial *trial)
         list_init(&workloads->errands[i]);
         list_init(&workloads->pauses[i]);
     }
+    compaction_open(trial);
 }
 
 void workloads_close(struct trial *trial)
 {
+    compaction_close(trial);
     oracle_close(trial->workloads->oracle);
     transactors_close(trial);
     free(trial->workloads->handlings);
@@ -105,6 +108,7 @@ void workloads_act(struct host *host)
     struct trial *trial = host->trial;
     budgets_act(host);
     transactors_act(host);
+    compaction_act(host);
     for (unsigned actions = pick(trial, trial->workloads->actions_max + 1); actions > 0;
          actions--) {
         const uint32_t roll = pick(trial, 100);
@@ -129,6 +133,7 @@ void workloads_rewind(struct trial *trial, uint64_t position)
 {
     trial->workloads->rewinds++;
     trial->workloads->circumstances = (struct observation){0};
+    compaction_rewind(trial, position);
     oracle_rewind(trial->workloads->oracle, position);
     transactors_rewind(trial, position);
 }
@@ -137,6 +142,6 @@ bool workloads_settled(struct trial *trial, struct error *why_not)
 {
     if (failures_remain(trial))
         return fail(why_not, -EAGAIN, "the failed list does not empty") == 0;
-    return transactors_settled(trial, why_not) &&
+    return transactors_settled(trial, why_not) && compaction_settled(trial, why_not) &&
            oracle_finished(trial->workloads->oracle, why_not) == 0;
 }

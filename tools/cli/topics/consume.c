@@ -128,7 +128,7 @@ static int print_item(struct consuming *consuming, struct topics_item item)
     while (item.bytes.size) {
         struct kafka_batch batch;
         struct kafka_cursor cursor;
-        if (kafka_batch_take(&item.bytes, &batch) < 0 ||
+        if (kafka_batch_take_fetched(&item.bytes, &batch) < 0 ||
             kafka_cursor_open(&cursor, &batch, &consuming->expander) < 0)
             return -EPROTO;
         for (struct kafka_record event; kafka_cursor_next(&cursor, &event);) {

@@ -4,33 +4,42 @@
 #include <stdlib.h>
 
 #include "engine/base/quantity.h"
+#include "engine/base/text.h"
 #include "tools/cli/confirm.h"
 #include "tools/cli/output.h"
 #include "tools/cli/retention.h"
 #include "tools/cli/topics/publisher.h"
 
+/* Retention applies only if the cleanup policy says so. */
+static int64_t retention_of(const struct topic_row *row, enum topic_setting setting)
+{
+    return topic_deletes(&row->settings) ? topic_setting(&row->settings, setting) : TOPIC_UNLIMITED;
+}
+
 static json_t *json_of_topic(const struct topic_row *row)
 {
-    return json_pack("{so sI sI sI sI sI sI sI sI}", "name", json_of_bytes(row->name), "partitions",
-                     (json_int_t)row->partitions, "events", (json_int_t)row->records, "bytes",
-                     (json_int_t)row->bytes, "subscriptions", (json_int_t)row->subscriptions,
-                     "retention_ms", (json_int_t)topic_setting(&row->settings, TOPIC_RETENTION_MS),
-                     "retention_bytes",
-                     (json_int_t)topic_setting(&row->settings, TOPIC_RETENTION_BYTES), "held_bytes",
-                     (json_int_t)row->held_bytes, "missed", (json_int_t)row->missed);
+    return json_pack("{so sI sI sI sI sI sI sI sI sb}", "name", json_of_bytes(row->name),
+                     "partitions", (json_int_t)row->partitions, "events", (json_int_t)row->records,
+                     "bytes", (json_int_t)row->bytes, "subscriptions",
+                     (json_int_t)row->subscriptions, "retention_ms",
+                     (json_int_t)retention_of(row, TOPIC_RETENTION_MS), "retention_bytes",
+                     (json_int_t)retention_of(row, TOPIC_RETENTION_BYTES), "held_bytes",
+                     (json_int_t)row->held_bytes, "missed", (json_int_t)row->missed, "compacted",
+                     topic_compacts(&row->settings));
 }
 
 static void add_topic(struct grid *grid, const struct topic_row *row)
 {
-    const uint64_t ms = (uint64_t)topic_setting(&row->settings, TOPIC_RETENTION_MS);
-    const int64_t bytes = topic_setting(&row->settings, TOPIC_RETENTION_BYTES);
+    const uint64_t ms = (uint64_t)retention_of(row, TOPIC_RETENTION_MS);
+    const int64_t bytes = retention_of(row, TOPIC_RETENTION_BYTES);
     grid_bytes(grid, row->name);
     grid_cell(grid, "%" PRIu32, row->partitions);
     grid_cell(grid, "%" PRIu64, row->records);
     grid_cell(grid, "%s", size_text(row->bytes).text);
     grid_cell(grid, "%" PRIu64, row->subscriptions);
-    grid_cell(grid, "%s",
-              ms > NEVER / MILLISECOND ? "forever" : duration_text(ms * MILLISECOND).text);
+    grid_cell(grid, "%s%s",
+              ms > NEVER / MILLISECOND ? "forever" : duration_text(ms * MILLISECOND).text,
+              topic_compacts(&row->settings) ? ",compacted" : "");
     grid_cell(grid, "%s", bytes < 0 ? "-" : size_text((uint64_t)bytes).text);
     grid_cell(grid, "%s", row->held_bytes ? size_text(row->held_bytes).text : "-");
     grid_cell(grid, "%" PRIu64, row->missed);
@@ -114,12 +123,16 @@ static int create(const struct command *command, char **arguments)
     struct remote remote = remote_for(command);
     uint64_t partitions = 1;
     const char *time = NULL, *size = NULL;
+    bool compact = false;
     struct flag flags[] = {
         {"partitions", "N", "How many", .number = &partitions, .least = 1,
          .most = TOPIC_PARTITIONS_MAX},
         {"retention", "DURATION|forever", "How long to keep an event; a week unless given",
          .text = &time},
         {"retention-size", "SIZE|unlimited", "How much to keep of each partition", .text = &size},
+        {"compact", NULL,
+         "Keep only each key's latest event; for ever, unless a retention is given",
+         .on = &compact},
         REMOTE_FLAGS(remote),
         {0},
     };
@@ -129,6 +142,12 @@ static int create(const struct command *command, char **arguments)
         .topic = bytes_of_text(arguments[0]),
         .partitions = (uint32_t)partitions,
     };
+    if (compact)
+        CHECK(topic_settings_parse(&record.settings, BYTES("cleanup.policy"),
+                                   time || size ? BYTES("compact,delete") : BYTES("compact"),
+                                   NULL) == 0);
+    if (compact && size && !time)
+        time = "forever";
     const int exit_code = parse_retention(command, "--retention", time, size, &record.settings);
     return exit_code ? exit_code : change(&remote, &record, "Created", "exists already");
 }
@@ -166,6 +185,11 @@ static int apply_alteration(struct remote *remote, struct topics_record *record,
         return command_failed(remote->command,
                               "topic %.*s has %" PRIu32 " partitions, and none can be removed",
                               BYTES_ARGS(record->topic), row->partitions);
+    if (record->settings.given && !topic_deletes(&row->settings))
+        return command_failed(remote->command,
+                              "topic %.*s has no retention; add \"delete\" to its cleanup.policy "
+                              "with Kafka's tools",
+                              BYTES_ARGS(record->topic));
     if (shortens && row->records &&
         !confirm(remote->command, yes,
                  "drop those of the %" PRIu64 " event%s (%s) of topic %.*s that are beyond the "
