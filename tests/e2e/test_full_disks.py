@@ -44,12 +44,12 @@ def publish(cluster, topic, megabytes):
     return cluster.keel("produce", topic, stdin=events, check=False)
 
 
-def fill(cluster, add):
+def fill(cluster, add, looks=12):
     """Until the disks stay full, though the nodes have had time to trim."""
 
     def stays_full():
         add()
-        for _ in range(12):
+        for _ in range(looks):
             if not cluster.status()["disk_full"]:
                 return False
             time.sleep(0.25)
@@ -125,7 +125,8 @@ def test_every_removal_is_admitted_on_a_full_disk(on_disks):
     client.run("update A/a {x=1 y=2}; set A/b x 1; remind A/a r 3600000 0 x")
     assert sidecar.request("PUT", "actor/A/c/state/x", 1).status == 201
     assert sidecar.request("PUT", "actor/A/c/events/s", {"path": "/m", "topic": "u"}).status == 204
-    fill(cluster, lambda: publish(cluster, "big", 10))
+    # Past a full node's next checkpoint, which may find room while the test goes on.
+    fill(cluster, lambda: publish(cluster, "big", 10), looks=24)
 
     assert client.failure("set A/a z 1").code == "ENOSPC"
     assert sidecar.request("PUT", "actor/A/c/state/y", 1).status == 507
