@@ -10,5 +10,6 @@ runtime_sources += files(
   'markers.c',
   'key_map.c',
   'read.c',
+  'read_scan.c',
   'stretch.c',
 )
