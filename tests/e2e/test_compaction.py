@@ -110,3 +110,21 @@ def test_a_record_without_a_key_is_refused(one):
     assert refused.returncode == 1
     assert "needs a key" in refused.stderr
     assert stored_events(one) == 0
+
+
+def test_compaction_goes_on_after_a_salvage_gave_up_a_pack(one):
+    (node,) = one.nodes
+    create(one, EAGER)
+    produce = ["produce", "t", "--key-separator", " "]
+    one.keel(*produce, stdin="a old\na doomed\n")
+    wait_for(lambda: stored_events(one) == 1, "compaction")
+    one.keel("backup", "backup")
+    node.process.stop()
+    for path in node.data.glob("*.segment"):
+        path.write_bytes(path.read_bytes().replace(b"doomed", b"broken"))
+    one.keel("salvage", node.data)
+
+    one.start()
+    one.keel(*produce, stdin="b first\nb second\n")
+    wait_for(lambda: one.keel("consume", "t").stdout == "second\n", "compaction")
+    wait_for(lambda: stored_events(one) == 1, "the lost pack to go")

@@ -138,6 +138,19 @@ def test_every_removal_is_admitted_on_a_full_disk(on_disks):
     assert cluster.status()["disk_full"]
 
 
+def test_compaction_frees_a_full_disk(on_disks):
+    cluster = on_disks(30)
+    admin = AdminClient({"bootstrap.servers": cluster.brokers, "log_level": 0})
+    events = "".join(f"{key % 4} {noise(50_000)}\n" for key in range(200))
+    produce = ["produce", "big", "--key-separator", " "]
+    fill(cluster, lambda: cluster.keel(*produce, stdin=events, check=False), looks=1)
+    entry = ConfigEntry("cleanup.policy", "compact", incremental_operation=AlterConfigOpType.SET)
+    resource = ConfigResource("topic", "big", incremental_configs=[entry])
+    admin.incremental_alter_configs([resource])[resource].result(60)
+    wait_for(lambda: len(cluster.keel("consume", "big").stdout.splitlines()) < 30, "compaction")
+    await_room(cluster)
+
+
 def test_methods_that_keep_adding_state_leave_room_for_a_purge(on_disks):
     cluster = on_disks(40, 40, 40)
     stage = Stage(cluster)
