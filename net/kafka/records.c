@@ -186,8 +186,15 @@ void kafka_put_batch(struct rope *out, const struct kafka_batch *batch, int64_t 
     uint8_t *at = buffer_extend(&out->own, AT_MAGIC);
     store_be64(at + AT_OFFSET, offset);
     store_be32(at + AT_SIZE, (int32_t)(batch->bytes.size - AT_LEADER_EPOCH));
-    store_be32(at + AT_LEADER_EPOCH, -1);
+    store_be32(at + AT_LEADER_EPOCH, load_be32(batch->bytes.data + AT_LEADER_EPOCH));
     rope_put(out, bytes_after(batch->bytes, AT_MAGIC), memory);
+}
+
+struct bytes kafka_put_leader_epoch(struct buffer *out, struct bytes batch, int32_t epoch)
+{
+    put_bytes(out, bytes_slice(batch, 0, AT_LEADER_EPOCH));
+    put_be32(out, epoch);
+    return bytes_after(batch, AT_MAGIC);
 }
 
 void kafka_put_stamped(struct buffer *out, const struct kafka_batch *batch, int64_t append_time)

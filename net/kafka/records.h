@@ -60,10 +60,13 @@ static inline uint64_t kafka_batch_end(const struct kafka_batch *batch)
 int kafka_batch_verify(const struct kafka_batch *batch, struct expander *expander,
                        int64_t *timestamp_max, struct error *error);
 
-/* Appends a batch, changing only what its checksum leaves out: the offset and the leader's epoch.
+/* Appends a batch, changing only its offset, which its checksum leaves out.
  * `memory` is as for rope_put(). */
 void kafka_put_batch(struct rope *out, const struct kafka_batch *batch, int64_t offset,
                      struct shared *memory);
+
+/* Appends a batch's first bytes with another leader epoch, and returns the rest of it. */
+struct bytes kafka_put_leader_epoch(struct buffer *out, struct bytes batch, int32_t epoch);
 
 /* Appends a batch as it is, but for its timestamp type, which becomes LogAppendTime. */
 void kafka_put_stamped(struct buffer *out, const struct kafka_batch *batch, int64_t append_time);

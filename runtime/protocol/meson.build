@@ -1,4 +1,5 @@
 member_sources += files(
+  'commits.c',
   'flow.c',
   'growth.c',
   'lost.c',

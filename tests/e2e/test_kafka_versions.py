@@ -1,108 +1,25 @@
 """Every version that the Kafka port offers, against Kafka's own definitions of its messages."""
 
-import json
 import re
-import socket
-import struct
-import zipfile
-from io import BytesIO
 
 from kafka.record.default_records import DefaultRecordBatchBuilder
 
-from harness.kafka import KafkaCluster, jar_directory
+from harness.kafka import KafkaCluster
+from kafka_wire import Connection, within
 
-NUMBERS = {"bool": "?", "int8": "b", "int16": "h", "int32": "i", "int64": "q", "uuid": "16s"}
-
-
-def within(versions, version):
-    first, _, last = versions.rstrip("+").partition("-")
-    last = 999 if versions.endswith("+") else last or first
-    return versions != "none" and int(first) <= version <= int(last)
-
-
-def definitions():
-    found = {}
-    with zipfile.ZipFile(next(jar_directory().glob("kafka-clients-*.jar"))) as jar:
-        for name in jar.namelist():
-            if re.fullmatch(r"common/message/\w+(Request|Response)\.json", name):
-                message = json.loads(re.sub(r"(?m)^\s*//.*$", "", jar.read(name).decode()))
-                found[message["apiKey"], message["type"]] = message
-    return found
-
-
-class Codec:
-    """Sends what it is given and zeros otherwise. Takes nothing that the definition forbids."""
-
-    def __init__(self, message, version):
-        self.version = version
-        self.flexible = within(message["flexibleVersions"], version)
-        self.shared = {f"[]{s['name']}": s for s in message.get("commonStructs", [])}
-
-    def present(self, owner):
-        owner = self.shared.get(owner["type"], owner)
-        return [
-            f for f in owner["fields"] if within(f["versions"], self.version) and "tag" not in f
-        ]
-
-    def put(self, field, kind, value):
-        if kind in NUMBERS:
-            return struct.pack(">" + NUMBERS[kind], value or (b"" if kind == "uuid" else 0))
-        if kind.startswith("[]") or kind in ("string", "bytes", "records"):
-            null = value is None and within(field.get("nullableVersions", "none"), self.version)
-            size = -1 if null else len(value or "")
-            assert size < 127
-            prefix = struct.pack(">h" if kind == "string" else ">i", size)
-            prefix = bytes([size + 1]) if self.flexible else prefix
-            if kind.startswith("[]"):
-                return prefix + b"".join(self.put(field, kind[2:], each) for each in value or [])
-            return prefix + (value or b"")
-        fields = (self.put(f, f["type"], value.get(f["name"])) for f in self.present(field))
-        return b"".join(fields) + b"\0" * self.flexible
-
-    def take_size(self, source, kind):
-        if not self.flexible:
-            return self.take(source, {}, "int16" if kind == "string" else "int32")
-        size = shift = 0
-        while (byte := source.read(1)[0]) >= 128:
-            size, shift = size | (byte - 128) << shift, shift + 7
-        return (size | byte << shift) - 1
-
-    def take(self, source, field, kind):
-        if kind in NUMBERS:
-            layout = struct.Struct(">" + NUMBERS[kind])
-            return layout.unpack(source.read(layout.size))[0]
-        if kind.startswith("[]") or kind in ("string", "bytes", "records"):
-            size = self.take_size(source, kind)
-            if size < 0:
-                assert within(field.get("nullableVersions", "none"), self.version), field["name"]
-                return None
-            if kind.startswith("[]"):
-                return [self.take(source, field, kind[2:]) for _ in range(size)]
-            return source.read(size)
-        value = {f["name"]: self.take(source, f, f["type"]) for f in self.present(field)}
-        assert not self.flexible or source.read(1) == b"\0"
-        return value
-
-
-class Connection:
-    def __init__(self, address):
-        host, port = address.split(":")
-        self.file = socket.create_connection((host, int(port)), timeout=60).makefile("rwb")
-        self.messages = definitions()
-
-    def call(self, key, version, **values):
-        request, response = self.messages[key, "request"], self.messages[key, "response"]
-        codec = Codec(request, version)
-        frame = struct.pack(">hhih", key, version, 7, -1) + b"\0" * codec.flexible
-        frame += codec.put(request, "struct", values)
-        self.file.write(struct.pack(">i", len(frame)) + frame)
-        self.file.flush()
-        source = BytesIO(self.file.read(struct.unpack(">i", self.file.read(4))[0]))
-        header = b"\0\0\0\7" + b"\0" * (codec.flexible and key != 18)
-        assert source.read(len(header)) == header
-        answer = Codec(response, version).take(source, response, "struct")
-        assert source.read() == b""
-        return answer
+# What Keel lacks or has no need of, with the error that a Kafka without it gives.
+REFUSALS = {
+    "Sasl": {33, 34},
+    "Acls": {54},
+    "DelegationToken": {61},
+    "ElectLeaders": {84},
+    "AlterPartitionReassignments": {39},
+    "AlterReplicaLogDirs": {57},
+    "AlterClientQuotas|UnregisterBroker": {42},
+    "DescribeUserScram": {91},
+    "AlterUserScram": {33},
+    "UpdateFeatures": {95},
+}
 
 
 def errors_in(value):
@@ -143,6 +60,39 @@ def init_request(own):
     return {"TransactionalId": own, "TransactionTimeoutMs": 900_000}
 
 
+def tool_requests():
+    """As request_for(), by name, for the APIs that need nothing to be prepared."""
+    topics = [{"Name": b"t", "Topic": b"t", "Partitions": [0]}]
+    moving = [{"Name": b"t", "Partitions": [{"Replicas": [2]}]}]
+    ending = [{"Topic": b"t", "Partitions": [{"CurrentLeaderEpoch": -1}]}]
+    quorum = [{"TopicName": b"__cluster_metadata", "Partitions": [{}]}]
+    quota = {"Entity": [{"EntityType": b"user"}], "Ops": [{"Key": b"k", "Value": 1.5}]}
+    user = [{"Name": b"ada", "PrincipalName": b"ada", "Feature": b"f"}]
+    return {
+        "OffsetForLeaderEpoch": ({"Topics": ending}, "'LeaderEpoch': 0"),
+        "DescribeAcls": ({}, "No Authorizer"),
+        "CreateAcls": ({"Creations": [{}]}, "No Authorizer"),
+        "DeleteAcls": ({"Filters": [{}]}, "No Authorizer"),
+        "AlterReplicaLogDirs": ({"Dirs": [{"Path": b"/other", "Topics": topics}]}, "b't'"),
+        "DescribeLogDirs": ({"Topics": topics}, "'PartitionSize'"),
+        "CreateDelegationToken": ({"Renewers": user}, ""),
+        "RenewDelegationToken": ({}, ""),
+        "ExpireDelegationToken": ({}, ""),
+        "DescribeDelegationToken": ({"Owners": user}, ""),
+        "ElectLeaders": ({"TopicPartitions": topics}, "b't'"),
+        "AlterPartitionReassignments": ({"Topics": moving}, "every voter"),
+        "ListPartitionReassignments": ({}, "'Topics': []"),
+        "DescribeClientQuotas": ({"Components": [{"EntityType": b"user"}]}, "'Entries': []"),
+        "AlterClientQuotas": ({"Entries": [quota]}, "b'user'"),
+        "DescribeUserScramCredentials": ({"Users": user}, "ada"),
+        "AlterUserScramCredentials": ({"Deletions": user, "Upsertions": user}, "ada"),
+        "DescribeQuorum": ({"Topics": quorum}, "'LeaderId': 1"),
+        "UpdateFeatures": ({"FeatureUpdates": user}, "feature levels"),
+        "UnregisterBroker": ({}, "keel cluster remove"),
+        "ListConfigResources": ({"ResourceTypes": [2]}, "'ConfigResources'"),
+    }
+
+
 def request_for(connection, name, version):
     """The fields of a request that should succeed, and text that its answer must hold."""
     own = f"{name}{version}".encode()
@@ -155,23 +105,27 @@ def request_for(connection, name, version):
         member["MemberId"] = connection.call(11, 5, GroupId=own, **join)["MemberId"]
     if name in ("DeleteTopics", "CreatePartitions"):
         connection.call(3, 1, Topics=[{"Name": own}])
+    known = connection.call(3, 12, Topics=[{"Name": b"t"}])["Topics"][0]
     partition = {"PartitionMaxBytes": 1000, "CommittedOffset": 77, "CommittedMetadata": b"note"}
-    topics = [{"Name": b"t", "Topic": b"t", "Partitions": [partition], "PartitionIndexes": [0]}]
+    partition["CurrentLeaderEpoch"] = known["Partitions"][0]["LeaderEpoch"]
+    topics = [{**known, "Topic": b"t", "Partitions": [partition], "PartitionIndexes": [0]}]
     commit = {"GroupId": own, "GenerationIdOrMemberEpoch": -1, "Topics": topics}
-    if name in ("OffsetFetch", "DeleteGroups"):
+    if name in ("OffsetFetch", "DeleteGroups", "OffsetDelete"):
         connection.call(8, 7, **commit)
     configs = [{"Name": b"retention.ms", "Value": b"987654321"}]
     resources = [{"ResourceType": 2, "ResourceName": b"t", "Configs": configs}]
     new = {"Name": own, "NumPartitions": 2, "ReplicationFactor": 1, "Configs": configs, "Count": 3}
     data = [{"Name": b"t", "PartitionData": [{"Records": one_batch()}]}]
     return {
+        **tool_requests(),
+        "OffsetDelete": (commit, "b't'"),
         "Produce": ({"Acks": -1, "TopicData": data}, "'BaseOffset'"),
         "Fetch": ({"MaxBytes": 1000, "Topics": topics}, "payload"),
         "ListOffsets": ({"Topics": topics}, "'Timestamp': 5, 'Offset': 0"),
         "Metadata": ({"Topics": topics}, "'LeaderId': 1"),
         "OffsetCommit": (commit, "b't'"),
-        "OffsetFetch": (commit, "'CommittedOffset': 77"),
-        "FindCoordinator": ({"Key": own}, "127.0.0.1"),
+        "OffsetFetch": ({**commit, "Groups": [commit]}, "'CommittedOffset': 77"),
+        "FindCoordinator": ({"Key": own, "CoordinatorKeys": [own]}, "127.0.0.1"),
         "JoinGroup": ({"GroupId": own, **join}, "about"),
         "Heartbeat": (member, ""),
         "LeaveGroup": ({**member, "Members": [member]}, ""),
@@ -208,8 +162,10 @@ def test_each_version_is_as_kafka_defines_it(sandbox):
             values, text = request_for(connection, name, version)
             answer = connection.call(api["ApiKey"], version, **values)
             assert text in str(answer), (name, version)
-            assert name.startswith("Sasl") or not errors_in(answer), (name, version)
+            allowed = next((v for k, v in REFUSALS.items() if re.search(k, name)), set())
+            assert errors_in(answer) <= allowed, (name, version)
+            assert bool(errors_in(answer)) == bool(allowed), (name, version)
             if name == "SaslAuthenticate":
                 connection = Connection(cluster.brokers)
             tried += 1
-    assert tried > 130
+    assert tried > 220

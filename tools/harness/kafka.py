@@ -14,6 +14,7 @@ QUICK_JVM = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Xmx512m")
 class KafkaCluster(Cluster):
     def __init__(self, sandbox: Sandbox, size: int = 3, flags: Sequence[Argument] = ()) -> None:
         super().__init__(sandbox, size, flags)
+        sandbox.environment.setdefault("KEEL_KAFKA_REBALANCE_DELAY", "0s")
         self._ports = {node.id: free_port() for node in self.nodes}
         for node in self.nodes:
             node.flags += ["--kafka", self.broker(node)]

@@ -138,6 +138,7 @@ void cursor_reserve_offsets(struct topics *topics, struct cursor *cursor, uint32
         return;
     cursor->offsets = must_realloc(cursor->offsets, count, sizeof *cursor->offsets);
     topics->cursor_bytes += (uint64_t)(count - cursor->offset_count) * COST_OFFSET;
+    topics->offset_count += count - cursor->offset_count;
     while (cursor->offset_count < count)
         cursor->offsets[cursor->offset_count++] = (struct group_offset){.offset = OFFSET_NONE};
 }
@@ -162,6 +163,7 @@ void cursor_clear_offsets(struct topics *topics, struct cursor *cursor)
     for (uint32_t i = 0; i < cursor->offset_count; i++)
         free_metadata(topics, &cursor->offsets[i]);
     topics->cursor_bytes -= (uint64_t)cursor->offset_count * COST_OFFSET;
+    topics->offset_count -= cursor->offset_count;
     free(cursor->offsets);
     cursor->offsets = NULL;
     cursor->offset_count = 0;
@@ -215,17 +217,18 @@ enum topics_outcome topics_note(struct topics *topics, struct topics_input input
 }
 
 /* `growth` gets whether they need more memory than the cursor, if any, has. */
-static bool check_commits(const struct topic *topic, const struct cursor *cursor,
-                          struct bytes commits, bool *growth)
+static bool check_commits(const struct topics *topics, const struct topic *topic,
+                          const struct cursor *cursor, struct bytes commits, bool *growth)
 {
     struct reader items = reader_of(commits);
     *growth = !cursor;
-    for (struct topics_item item; topics_take_item(&items, &item);) {
-        if (item.place.partition >= topic->partition_count ||
-            item.bytes.size > TOPIC_METADATA_BYTES_MAX)
+    for (struct topics_commit commit;
+         topics_take_commit(&items, migration_v1(topics_version(topics)), &commit);) {
+        if (commit.partition >= topic->partition_count ||
+            commit.metadata.size > TOPIC_METADATA_BYTES_MAX)
             return false;
         *growth |=
-            cursor && item.bytes.size > cursor_offset(cursor, item.place.partition).metadata.size;
+            cursor && commit.metadata.size > cursor_offset(cursor, commit.partition).metadata.size;
     }
     return !items.failed;
 }
@@ -238,7 +241,7 @@ enum topics_outcome topics_check_commit(struct topics *topics, const struct topi
     const bool room = cursors_make_room(topics);
     struct cursor *cursor = topics_find_cursor(topics, record->key, topic);
     bool growth;
-    if (!check_commits(topic, cursor, record->body, &growth))
+    if (!check_commits(topics, topic, cursor, record->body, &growth))
         return TOPICS_INVALID;
     if (cursor && cursor->subscribers.count)
         return TOPICS_SUBSCRIBED;
@@ -250,6 +253,27 @@ enum topics_outcome topics_check_commit(struct topics *topics, const struct topi
     return TOPICS_OK;
 }
 
+static struct group_offset offset_of(const struct topics_commit *commit)
+{
+    if (commit->deletes)
+        return (struct group_offset){.offset = OFFSET_NONE};
+    return (struct group_offset){
+        .offset = commit->offset < 0 ? OFFSET_NONE : (uint64_t)commit->offset,
+        .metadata = commit->metadata,
+        .negative = commit->offset < 0 ? (int32_t)commit->offset : 0,
+        .epoch_plus_one = (uint32_t)commit->leader_epoch + 1,
+    };
+}
+
+static bool has_offsets(const struct cursor *cursor)
+{
+    for (uint32_t i = 0; i < cursor->offset_count; i++) {
+        if (cursor->offsets[i].offset != OFFSET_NONE || cursor->offsets[i].negative)
+            return true;
+    }
+    return false;
+}
+
 void cursor_commit(struct topics *topics, struct bytes group, struct topic *topic,
                    struct bytes commits)
 {
@@ -258,11 +282,16 @@ void cursor_commit(struct topics *topics, struct bytes group, struct topic *topi
         cursor = cursor_add(topics, group, topic, 0);
     object_touch(topics, &cursor->object);
     struct reader items = reader_of(commits);
-    for (struct topics_item item; topics_take_item(&items, &item);)
-        cursor_set_offset(topics, cursor, item.place.partition,
-                          (struct group_offset){item.place.offset, item.bytes});
+    bool deleted = false;
+    for (struct topics_commit commit;
+         topics_take_commit(&items, migration_v1(topics_version(topics)), &commit);) {
+        cursor_set_offset(topics, cursor, commit.partition, offset_of(&commit));
+        deleted |= commit.deletes;
+    }
     cursor->used = topics->now.steady;
     cursor_schedule(topics, cursor);
+    if (deleted && !cursor->subscribers.count && !has_offsets(cursor))
+        cursor_free(topics, cursor);
 }
 
 enum topics_outcome topics_commit(struct topics *topics, struct topics_input input)

@@ -5,6 +5,7 @@
 _Static_assert(sizeof(struct topic) + TOPIC_NAME_BYTES_MAX < COST_TOPIC &&
                    sizeof(struct partition) + 8 * (size_t)COST_SPAN < COST_PARTITION &&
                    sizeof(struct span) * 3 / 2 <= COST_SPAN &&
+                   sizeof(struct group_offset) <= COST_OFFSET + COST_OFFSET_REST &&
                    sizeof(struct producer) < COST_PRODUCER &&
                    sizeof(struct subscription) < COST_SUBSCRIPTION,
                "each object costs at least what it takes");
@@ -15,7 +16,8 @@ void topics_count_memory(struct topics *topics)
         topics->topic_table.count * COST_TOPIC + topics->partition_count * COST_PARTITION +
         topics->span_count * COST_SPAN + topics->producers.count * COST_PRODUCER +
         topics->subscriptions.count * COST_SUBSCRIPTION + topics->subscription_text_bytes +
-        topics->cursors.count * COST_GROUP + topics->transactions->memory + topics->cursor_bytes;
+        topics->cursors.count * COST_GROUP + topics->offset_count * COST_OFFSET_REST +
+        topics->transactions->memory + topics->cursor_bytes;
     topics->machine->memory.used += memory - topics->memory;
     topics->memory = memory;
 }

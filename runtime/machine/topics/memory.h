@@ -12,6 +12,7 @@ enum {
     COST_PRODUCER = 256,
     COST_SUBSCRIPTION = 384 + 896, /* With the one tell that it may always have. Texts are extra. */
     COST_OFFSET = 24,              /* Of a group, in one partition. */
+    COST_OFFSET_REST = 8,          /* What version 2 added to it, outside `cursor_bytes`. */
     COST_GROUP = 128,              /* Besides what its cursor counts towards `cursor_bytes`. */
 };
 

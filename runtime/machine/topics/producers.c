@@ -43,6 +43,20 @@ void producer_free(struct topics *topics, struct producer *producer)
     free(producer);
 }
 
+uint64_t topics_producer_stamp(const struct topics *topics)
+{
+    return min_u64(topics->now.steady / SECOND + 1, INT32_MAX);
+}
+
+/* A horizon is the highest stamp that may be affected. Release 1 gave random ids. */
+bool topic_may_have_forgotten(const struct topics *topics, const struct topic *topic,
+                              int64_t producer)
+{
+    const uint64_t stamp = (uint64_t)producer >> PRODUCER_STAMP_SHIFT;
+    return stamp <= max_u64(topic->deletion_horizon, topics->forgetting_horizon) ||
+           stamp > topics_producer_stamp(topics);
+}
+
 /* Short-lived producers would otherwise fill a small budget, and only time removes them. */
 static uint64_t producers_max(const struct topics *topics)
 {
@@ -60,7 +74,11 @@ static void forget_idle(struct topics *topics)
         if (!idlest || (topics->producers.count < producers_max(topics) &&
                         topics->now.steady - idlest->key < TOPICS_DAY))
             return;
-        producer_free(topics, CONTAINER_OF(idlest, struct producer, idle));
+        struct producer *producer = CONTAINER_OF(idlest, struct producer, idle);
+        const uint64_t stamp = (uint64_t)producer->id >> PRODUCER_STAMP_SHIFT;
+        if (stamp <= topics_producer_stamp(topics))
+            topics->forgetting_horizon = max_u64(topics->forgetting_horizon, stamp);
+        producer_free(topics, producer);
     }
 }
 

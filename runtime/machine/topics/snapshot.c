@@ -8,7 +8,8 @@
  *                 [a pack's events]}..., [cleaned, if it has packs], [held, {gap}...]
  *   producer      number, topic's name, partition, id, epoch, last use,
  *                 count, {sequence, count, offset}...
- *   cursor        number, topic's name, group, last use, count, {offset + 1, metadata}..., [missed]
+ *   cursor        number, topic's name, group, last use, count, {offset + 1, metadata}...,
+ *                 [missed, count, {partition, negated offset, leader epoch + 1}...]
  *   subscription  number, application, unfinished, its terms as a row
  *   group note    number, group, text
  *
@@ -96,6 +97,11 @@ static void put_producer(struct buffer *item, const struct producer *producer)
     }
 }
 
+static bool is_annotated(const struct group_offset *offset)
+{
+    return offset->negative || offset->epoch_plus_one;
+}
+
 static void put_cursor(struct buffer *item, const struct cursor *cursor)
 {
     put_blob(item, cursor->topic->name);
@@ -106,8 +112,20 @@ static void put_cursor(struct buffer *item, const struct cursor *cursor)
         put_varint(item, cursor->offsets[i].offset + 1);
         put_blob(item, cursor->offsets[i].metadata);
     }
-    if (cursor->missed)
-        put_varint(item, cursor->missed);
+    uint32_t annotated = 0;
+    for (uint32_t i = 0; i < cursor->offset_count; i++)
+        annotated += is_annotated(&cursor->offsets[i]);
+    if (!cursor->missed && !annotated)
+        return;
+    put_varint(item, cursor->missed);
+    put_varint(item, annotated);
+    for (uint32_t i = 0; i < cursor->offset_count; i++) {
+        if (!is_annotated(&cursor->offsets[i]))
+            continue;
+        put_varint(item, i);
+        put_varint(item, (uint64_t) - (int64_t)cursor->offsets[i].negative);
+        put_varint(item, cursor->offsets[i].epoch_plus_one);
+    }
 }
 
 static void put_subscription(struct buffer *item, const struct subscription *subscription)
@@ -464,6 +482,11 @@ static bool load_cursor(struct topics *topics, struct reader *in, uint64_t numbe
         cursor_set_offset(topics, cursor, i, committed);
     }
     cursor->missed = in->rest.size ? take_varint(in) : 0;
+    for (uint64_t left = in->rest.size ? flow_take_at_most(in, count) : 0; left > 0; left--) {
+        struct group_offset *offset = &cursor->offsets[flow_take_at_most(in, count - 1)];
+        offset->negative = (int32_t) - (int64_t)flow_take_at_most(in, UINT64_C(1) << 31);
+        offset->epoch_plus_one = (uint32_t)flow_take_at_most(in, UINT64_C(1) << 31);
+    }
     return true;
 }
 
@@ -526,6 +549,7 @@ int topics_load(struct topics *topics, uint32_t section, struct bytes item, stru
 
 int topics_loaded(struct topics *topics, struct error *error)
 {
+    topics->forgetting_horizon = topics_producer_stamp(topics);
     LIST_EACH(link, &topics->topic_list) {
         const struct topic *topic = CONTAINER_OF(link, struct topic, link);
         for (uint32_t i = 0; i < topic->partition_count; i++) {

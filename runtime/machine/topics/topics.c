@@ -144,6 +144,7 @@ static enum topics_outcome create(struct topics *topics, struct topics_input inp
     object_touch(topics, &topic->object);
     topic->incarnation = input.source->position;
     topic->settings = input.record->settings;
+    topic->deletion_horizon = topics->deletion_horizon;
     add_partitions(topics, topic, input);
     topics->result.counts.added = 1;
     return TOPICS_OK;
@@ -166,6 +167,7 @@ static enum topics_outcome delete_topic(struct topics *topics, struct topics_inp
     free_partitions(topics, topic);
     keys_forget_scope(topics->keys, topic->incarnation);
     topic->incarnation = 0;
+    topics->deletion_horizon = topics_producer_stamp(topics);
     topic_release(topics, topic);
     topics->result.counts.removed = 1;
     return TOPICS_OK;
@@ -382,6 +384,7 @@ void topics_recover(struct topics *topics, uint64_t epoch, const struct record *
 {
     topics_set_time(topics, record);
     topics_raise_floor(topics, epoch);
+    topics->forgetting_horizon = topics_producer_stamp(topics);
     transactions_fence_all(topics);
     topics_count_memory(topics);
 }

@@ -23,7 +23,7 @@
 #include "log/service/machine.h"
 #include "net/kafka/records.h"
 #include "runtime/machine/keys/keys.h"
-#include "runtime/protocol/topics.h"
+#include "runtime/protocol/commits.h"
 
 enum {
     TOPICS_ACTOR_SUBSCRIPTIONS_MAX = 256,
@@ -92,7 +92,8 @@ struct topic {
     struct object_array subscribed; /* The cursors that have subscribers. */
     struct table_entry by_name, by_incarnation;
     struct list link;
-    struct list grown_link; /* Local. */
+    struct list grown_link;    /* Local. */
+    uint64_t deletion_horizon; /* Local: that of the topics when it was created. */
 };
 
 struct span {
@@ -197,6 +198,10 @@ struct group {
 struct group_offset {
     uint64_t offset; /* The next to consume, or OFFSET_NONE. */
     struct bytes metadata;
+
+    /* What only Kafka's clients read back. */
+    int32_t negative;        /* The offset that was committed, if it was below 0. */
+    uint32_t epoch_plus_one; /* 0: no leader epoch was. */
 };
 
 /* How far a group has got in a topic. */
@@ -331,7 +336,8 @@ struct topics {
     uint64_t partition_count, span_count, stored_bytes, cursor_bytes;
     uint64_t busy_subscriptions; /* Those with unfinished tells. */
     uint64_t subscription_text_bytes;
-    uint64_t memory; /* Its part of what the machine has counted. */
+    uint64_t offset_count; /* Of all cursors. */
+    uint64_t memory;       /* Its part of what the machine has counted. */
     struct node_address addresses[TOPICS_ADDRESSES_MAX]; /* The newest last. */
     size_t address_count;
 
@@ -344,7 +350,8 @@ struct topics {
     struct list grown;      /* Topics with new events that not all of their groups were offered. */
     struct list cleaning_queue; /* Compacted partitions that may have something to remove. */
     uint64_t released_bytes;    /* Expired, deleted or compacted since the latest snapshot began. */
-    char missed_topic[TOPIC_NAME_BYTES_MAX + 1]; /* Of the latest event that was missed. */
+    char missed_topic[TOPIC_NAME_BYTES_MAX + 1];   /* Of the latest event that was missed. */
+    uint64_t deletion_horizon, forgetting_horizon; /* See topic_may_have_forgotten(). */
 };
 
 /* Borrows the keys, the handler and the machine, whose output, version and digest it uses. */
@@ -395,6 +402,14 @@ struct cursor *topics_find_cursor(const struct topics *topics, struct bytes grou
 struct subscription *topics_find_subscription(const struct topics *topics, uint64_t number);
 const char *topics_find_address(const struct topics *topics, uint32_t node);
 struct group_offset cursor_offset(const struct cursor *cursor, uint32_t partition);
+
+/* A producer's id has a stamp in its upper half, which rises with the log's time. If this replica
+ * has applied everything since that stamp, and nothing in it can have made the topic forget the
+ * producer, then the topic knows it exactly if it has stored one of its batches. */
+enum { PRODUCER_STAMP_SHIFT = 32 };
+uint64_t topics_producer_stamp(const struct topics *topics);
+bool topic_may_have_forgotten(const struct topics *topics, const struct topic *topic,
+                              int64_t producer);
 
 bool group_has_subscribers(const struct group *group);
 

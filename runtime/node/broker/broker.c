@@ -118,13 +118,27 @@ int broker_outcome(struct broker *broker, struct buffer *answer)
                                                                                  : -EINVAL;
 }
 
+/* Clients ignore metadata whose epoch is below one that they have seen. The term alone could fall
+ * in a restore, so this adds the seconds that the floor of offsets counts in its upper part. */
+int32_t broker_leader_epoch(const struct broker *broker)
+{
+    enum { FLOOR_SECONDS_SHIFT = 22 };
+    const struct replica_view *view = replica_view(service_replica(broker->service));
+    if (migration_v1(view->version))
+        return -1;
+    return (int32_t)min_u64(view->term + (broker->topics->offset_floor >> FLOOR_SECONDS_SHIFT),
+                            INT32_MAX);
+}
+
 int broker_propose(struct broker *broker, const struct topics_record *record,
                    struct service_proposal *proposal)
 {
     struct buffer head = {0};
     topics_put_head(&head, record);
-    const int status =
-        service_propose(broker->service, buffer_bytes(&head), record->body, proposal);
+    struct bytes rest = record->body;
+    if (record->type == TOPICS_APPEND && rest.size >= KAFKA_BATCH_HEADER_BYTES)
+        rest = kafka_put_leader_epoch(&head, rest, broker_leader_epoch(broker));
+    const int status = service_propose(broker->service, buffer_bytes(&head), rest, proposal);
     buffer_free(&head);
     return status;
 }

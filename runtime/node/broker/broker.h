@@ -55,6 +55,9 @@ void broker_writable(struct broker *broker);
 void broker_query(struct broker *broker, struct service_query *query);
 int broker_outcome(struct broker *broker, struct buffer *answer);
 
+/* What Kafka's clients know the current leader by, or -1 under version 1. */
+int32_t broker_leader_epoch(const struct broker *broker);
+
 /* As service_propose(). The outcome is the topics' `result` during the proposal's `done`. */
 int broker_propose(struct broker *broker, const struct topics_record *record,
                    struct service_proposal *proposal);

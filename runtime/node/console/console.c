@@ -64,13 +64,13 @@ static struct bytes token_of(const struct http_request *request, uint8_t decoded
 
 /* Answers the request itself if it is not. */
 static bool is_authorised(const struct console *console, struct http_exchange *exchange,
-                          const struct http_request *request, bool for_administrators)
+                          const struct http_request *request, bool for_administrators,
+                          struct principal *principal)
 {
     uint8_t decoded[TOKEN_BYTES_MAX];
-    struct principal principal;
-    if (guard_identify(console->guard, NULL, token_of(request, decoded), &principal, NULL) == 0 &&
+    if (guard_identify(console->guard, NULL, token_of(request, decoded), principal, NULL) == 0 &&
         (!for_administrators ||
-         guard_check(console->guard, &principal, RIGHT_ADMINISTER, (struct bytes){0}, NULL) == 0))
+         guard_check(console->guard, principal, RIGHT_ADMINISTER, (struct bytes){0}, NULL) == 0))
         return true;
     http_respond(exchange,
                  &(struct http_response){
@@ -79,11 +79,20 @@ static bool is_authorised(const struct console *console, struct http_exchange *e
     return false;
 }
 
-static void answer_document(struct node *node, struct http_exchange *exchange, const char *type,
-                            void (*write)(struct buffer *out, struct node *node))
+static void answer_document(const struct console *console, struct http_exchange *exchange,
+                            const struct http_request *request, bool page)
 {
+    struct principal principal;
+    if (!is_authorised(console, exchange, request, page, &principal))
+        return;
     struct buffer body = {0};
-    write(&body, node);
+    if (page) {
+        page_write(&body, console->node);
+    } else {
+        metrics_write(&body, console->node);
+        metrics_write_topics(&body, console->node, &principal);
+    }
+    const char *type = page ? "text/html; charset=utf-8" : "text/plain; version=0.0.4";
     http_respond(exchange, &(struct http_response){200, bytes_of_text(type), BYTES(PAGE_HEADERS),
                                                    buffer_bytes(&body)});
     buffer_free(&body);
@@ -120,10 +129,8 @@ static void handle(void *context, struct http_exchange *exchange,
         http_respond_line(exchange, 421, "On loopback, ask for localhost or for the address.");
     else if (!page && !bytes_are(path, "/metrics"))
         http_respond_line(exchange, 404, "There are /, /healthz, /readyz and /metrics.");
-    else if (is_authorised(console, exchange, request, page))
-        answer_document(console->node, exchange,
-                        page ? "text/html; charset=utf-8" : "text/plain; version=0.0.4",
-                        page ? page_write : metrics_write);
+    else
+        answer_document(console, exchange, request, page);
 }
 
 static void on_accepted(void *context, struct stream *stream)

@@ -5,7 +5,7 @@
 #include "log/storage/store.h"
 #include "runtime/node/broker/broker.h"
 
-static void put_heading(struct buffer *out, const char *name, const char *type, const char *help)
+void metrics_put_heading(struct buffer *out, const char *name, const char *type, const char *help)
 {
     buffer_printf(out, "# HELP keel_%s %s\n# TYPE keel_%s %s\n", name, help, name, type);
 }
@@ -19,8 +19,8 @@ struct metric {
 static void put_metrics(struct buffer *out, const struct metric *metrics, size_t count)
 {
     for (const struct metric *metric = metrics; metric < metrics + count; metric++) {
-        put_heading(out, metric->name, strstr(metric->name, "_total") ? "counter" : "gauge",
-                    metric->help);
+        metrics_put_heading(out, metric->name, strstr(metric->name, "_total") ? "counter" : "gauge",
+                            metric->help);
         buffer_printf(out, "keel_%s %" PRIu64 "\n", metric->name, metric->value);
     }
 }
@@ -28,7 +28,7 @@ static void put_metrics(struct buffer *out, const struct metric *metrics, size_t
 static void put_histogram(struct buffer *out, const char *name, const char *help,
                           const struct histogram *histogram)
 {
-    put_heading(out, name, "histogram", help);
+    metrics_put_heading(out, name, "histogram", help);
     /* Powers of two, since those are edges of the histogram's own buckets: 16 us to 17 s. */
     for (uint64_t bound = 1 << 14; bound <= UINT64_C(1) << 34; bound *= 2)
         buffer_printf(out, "keel_%s_bucket{le=\"%.9f\"} %" PRIu64 "\n", name,
@@ -82,12 +82,13 @@ static void put_replica(struct buffer *out, const struct service_status *status,
 
 static void put_clocks(struct buffer *out, const struct replica_status *replica)
 {
-    put_heading(out, "replica_clock_skew_seconds", "gauge",
-                "How far a node's clock is ahead of the cluster's time.");
+    metrics_put_heading(out, "replica_clock_skew_seconds", "gauge",
+                        "How far a node's clock is ahead of the cluster's time.");
     for (size_t i = 0; i < replica->node_count; i++)
         buffer_printf(out, "keel_replica_clock_skew_seconds{node=\"%" PRIu32 "\"} %.3f\n",
                       replica->nodes[i].node.id, (double)replica->nodes[i].clock_skew / SECOND);
-    put_heading(out, "replica_clock_wrong", "gauge", "1 if a node's clock keeps it from leading.");
+    metrics_put_heading(out, "replica_clock_wrong", "gauge",
+                        "1 if a node's clock keeps it from leading.");
     for (size_t i = 0; i < replica->node_count; i++)
         buffer_printf(out, "keel_replica_clock_wrong{node=\"%" PRIu32 "\"} %d\n",
                       replica->nodes[i].node.id, replica->nodes[i].clock_wrong);
@@ -96,27 +97,28 @@ static void put_clocks(struct buffer *out, const struct replica_status *replica)
 static void put_peers(struct buffer *out, const struct service_status *status)
 {
     const struct replica_status *replica = &status->replica;
-    put_heading(out, "replica_connected", "gauge", "1 if this node is in touch with that one.");
+    metrics_put_heading(out, "replica_connected", "gauge",
+                        "1 if this node is in touch with that one.");
     for (size_t i = 0; i < replica->node_count; i++)
         buffer_printf(out, "keel_replica_connected{node=\"%" PRIu32 "\"} %d\n",
                       replica->nodes[i].node.id, replica->nodes[i].connected);
-    put_heading(out, "replica_version", "gauge",
-                "The highest version of a node, or 0 if it has not said.");
+    metrics_put_heading(out, "replica_version", "gauge",
+                        "The highest version of a node, or 0 if it has not said.");
     for (size_t i = 0; i < replica->node_count; i++)
         buffer_printf(out, "keel_replica_version{node=\"%" PRIu32 "\"} %" PRIu32 "\n",
                       replica->nodes[i].node.id, replica->nodes[i].version);
-    put_heading(out, "replica_digest_differs", "gauge",
-                "1 if that node's state differs from this one's.");
+    metrics_put_heading(out, "replica_digest_differs", "gauge",
+                        "1 if that node's state differs from this one's.");
     for (size_t i = 0; i < replica->node_count; i++)
         buffer_printf(out, "keel_replica_digest_differs{node=\"%" PRIu32 "\"} %d\n",
                       replica->nodes[i].node.id, replica->nodes[i].digest_differs);
-    put_heading(out, "replica_disk_full", "gauge",
-                "1 if that node's disk is full. Only the leader knows of others.");
+    metrics_put_heading(out, "replica_disk_full", "gauge",
+                        "1 if that node's disk is full. Only the leader knows of others.");
     for (size_t i = 0; i < replica->node_count; i++)
         buffer_printf(out, "keel_replica_disk_full{node=\"%" PRIu32 "\"} %d\n",
                       replica->nodes[i].node.id, replica->nodes[i].disk_full);
-    put_heading(out, "replica_lag_records", "gauge",
-                "On the leader: what a node has yet to store.");
+    metrics_put_heading(out, "replica_lag_records", "gauge",
+                        "On the leader: what a node has yet to store.");
     for (size_t i = 0; status->leading && i < replica->node_count; i++)
         buffer_printf(out, "keel_replica_lag_records{node=\"%" PRIu32 "\"} %" PRIu64 "\n",
                       replica->nodes[i].node.id, status_lag(status, i));
@@ -137,7 +139,7 @@ static void put_service(struct buffer *out, const struct service_stats *stats)
         {"backpressure_pauses_total", stats->pauses, "Times that reading a member was paused."},
     };
     put_metrics(out, metrics, COUNT_OF(metrics));
-    put_heading(out, "evictions_total", "counter", "Members that were fenced, by cause.");
+    metrics_put_heading(out, "evictions_total", "counter", "Members that were fenced, by cause.");
     for (size_t why = DEPARTURE_DISCONNECTED; why < COUNT_OF(stats->departures); why++)
         buffer_printf(out, "keel_evictions_total{cause=\"%s\"} %" PRIu64 "\n",
                       departure_name((enum departure)why), stats->departures[why]);
@@ -180,6 +182,10 @@ static void put_flow(struct buffer *out, const struct flow_stats *stats)
 static void put_topics(struct buffer *out, const struct topics *topics)
 {
     const struct metric metrics[] = {
+        {"topics", topics->incarnations.count, "Topics."},
+        {"partitions", topics->partition_count, "Their partitions."},
+        {"topics_appended_bytes_total", topics->appended_bytes, "Appended to them since founding."},
+        {"groups", topics->groups.count, "Groups that have offsets or subscriptions."},
         {"held_partitions", topics->held.count,
          "Partitions that keep events past their retention, for subscriptions that are behind."},
         {"events_missed_total", topics->stats.events_missed,

@@ -20,6 +20,36 @@ static bool may_change(struct call *call, struct bytes topic, struct outcome out
     return *outcome.error == KAFKA_OK;
 }
 
+/* Kafka refuses a topic that a request names twice, and answers once for it. */
+enum mention { MENTION_ONLY, MENTION_FIRST, MENTION_LATER };
+
+struct mentions {
+    struct names all, seen;
+};
+
+static struct mentions mentions_of(struct call *call)
+{
+    return (struct mentions){{.call = call}, {.call = call}};
+}
+
+static enum mention mention(struct mentions *mentions, struct bytes name)
+{
+    if (names_count(&mentions->all, name) <= 1)
+        return MENTION_ONLY;
+    return names_add(&mentions->seen, name) == 1 ? MENTION_FIRST : MENTION_LATER;
+}
+
+static void refuse_repeated(struct call *call, struct outcome outcome)
+{
+    outcome_fail(call, outcome, KAFKA_INVALID_REQUEST, "Duplicate topic name.");
+}
+
+static void mentions_free(struct mentions *mentions)
+{
+    names_free(&mentions->all);
+    names_free(&mentions->seen);
+}
+
 static const struct topic *topic_to_change(struct call *call, struct bytes name,
                                            struct outcome outcome)
 {
@@ -90,33 +120,83 @@ struct topics_record kafka_default_topic(const struct kafka_server *server, stru
                                   .settings = server->default_settings};
 }
 
-/* Every node holds every topic, so a replication factor or a placement changes nothing. */
+static bool are_distinct_nodes(const struct kafka_server *server, KAFKA_ARRAY(number) brokers)
+{
+    struct replica_node nodes[REPLICA_NODES_MAX];
+    size_t found = 0;
+    for (size_t n = replica_nodes(service_replica(server->broker->service), nodes); n-- > 0;) {
+        bool named = false;
+        for (size_t i = 0; i < brokers.count && i < REPLICA_NODES_MAX; i++)
+            named |= brokers.at[i].value == (int32_t)nodes[n].id;
+        found += named;
+    }
+    return found && found == brokers.count;
+}
+
+#define BAD_PLACEMENT "each partition needs one placement, on distinct nodes of this cluster"
+
+static enum kafka_error check_placements(const struct kafka_server *server,
+                                         const struct kafka_new_topic *asked, struct error *error)
+{
+    const size_t count = asked->placements.count;
+    if (count && (asked->partitions != -1 || asked->replication != -1)) {
+        fail(error, -EINVAL, "with placements, the partitions and the replication factor are -1");
+        return KAFKA_INVALID_REQUEST;
+    }
+    bool placed[TOPIC_PARTITIONS_MAX];
+    memset(placed, 0, count);
+    for (size_t i = 0; i < count; i++) {
+        const uint32_t index = (uint32_t)asked->placements.at[i].index;
+        if (index >= count || placed[index] ||
+            !are_distinct_nodes(server, asked->placements.at[i].brokers)) {
+            fail(error, -EINVAL, BAD_PLACEMENT);
+            return KAFKA_INVALID_REPLICA_ASSIGNMENT;
+        }
+        placed[index] = true;
+    }
+    return KAFKA_OK;
+}
+
+static int parse_configs(const struct kafka_server *server, KAFKA_ARRAY(config) configs,
+                         struct topic_settings *settings, struct error *error)
+{
+    for (const struct kafka_config *config = configs.at; config < configs.at + configs.count;
+         config++) {
+        if (!config->value.data)
+            return fail(error, -EINVAL, "a setting's value cannot be null");
+        if (topic_settings_parse(settings, config->name, config->value, error) < 0)
+            return -EINVAL;
+    }
+    return topic_settings_check(settings, error) < 0
+               ? -EINVAL
+               : kafka_check_settings(server, settings, error);
+}
+
+/* Every node holds every topic, which meets any replication factor or placement. */
 static enum kafka_error plan_topic(const struct kafka_server *server,
                                    const struct kafka_new_topic *asked,
                                    struct topics_record *create, struct error *error)
 {
     *create = kafka_default_topic(server, asked->name);
-    if (asked->partitions != -1)
-        create->partitions = (uint32_t)asked->partitions;
-    else if (asked->placements.count)
+    if (asked->placements.count)
         create->partitions = (uint32_t)asked->placements.count;
+    else if (asked->partitions != -1)
+        create->partitions = (uint32_t)asked->partitions;
     if (topic_check_name(asked->name, error) < 0)
         return KAFKA_INVALID_TOPIC;
+    if (kafka_is_internal_topic(asked->name)) {
+        fail(error, -EINVAL, "the name is that of one of Kafka's internal topics");
+        return KAFKA_INVALID_REQUEST;
+    }
     if (topics_check_record(create, error) < 0)
         return KAFKA_INVALID_PARTITIONS;
     if (asked->replication < 1 && asked->replication != -1) {
         fail(error, -EINVAL, "a replication factor is at least 1");
         return KAFKA_INVALID_REPLICATION_FACTOR;
     }
-    for (size_t i = 0; i < asked->configs.count; i++) {
-        const struct kafka_config *config = &asked->configs.at[i];
-        if (topic_settings_parse(&create->settings, config->name, config->value, error) < 0)
-            return KAFKA_INVALID_CONFIG;
-    }
-    if (topic_settings_check(&create->settings, error) < 0 ||
-        kafka_check_settings(server, &create->settings, error) < 0)
+    if (parse_configs(server, asked->configs, &create->settings, error) < 0)
         return KAFKA_INVALID_CONFIG;
-    return KAFKA_OK;
+    return check_placements(server, asked, error);
 }
 
 static void describe_created(struct call *call, const struct topics_record *create,
@@ -136,16 +216,15 @@ static void describe_created(struct call *call, const struct topics_record *crea
 static void create_topic(struct call *call, const struct kafka_new_topic *asked, bool validate_only,
                          struct kafka_created_topic *created)
 {
-    *created = (struct kafka_created_topic){asked->name, .partitions = -1, .replication = -1};
     if (!may_change(call, asked->name, OUTCOME_OF(created)))
         return;
     struct topics_record create;
     struct error fault;
     const enum kafka_error error = plan_topic(call->server, asked, &create, &fault);
-    if (error != KAFKA_OK) {
-        outcome_fail(call, OUTCOME_OF(created), error, fault.message);
-    } else if (topics_find(call->server->topics, asked->name)) {
+    if (topics_find(call->server->topics, asked->name)) {
         refuse_existing(call, created);
+    } else if (error != KAFKA_OK) {
+        outcome_fail(call, OUTCOME_OF(created), error, fault.message);
     } else {
         describe_created(call, &create, created);
         if (!validate_only)
@@ -156,9 +235,24 @@ static void create_topic(struct call *call, const struct kafka_new_topic *asked,
 void kafka_serve_create_topics(struct call *call, struct kafka_create_topics_request *request,
                                struct kafka_create_topics_response *response)
 {
+    struct mentions mentions = mentions_of(call);
+    for (size_t i = 0; i < request->topics.count; i++)
+        names_add(&mentions.all, request->topics.at[i].name);
     CALL_ARRAY(call, response->topics, request->topics.count);
-    for (size_t i = 0; i < request->topics.count && !call_refuse_oversized(call); i++)
-        create_topic(call, &request->topics.at[i], request->validate_only, &response->topics.at[i]);
+    response->topics.count = 0;
+    for (size_t i = 0; i < request->topics.count && !call_refuse_oversized(call); i++) {
+        const struct kafka_new_topic *asked = &request->topics.at[i];
+        const enum mention turn = mention(&mentions, asked->name);
+        if (turn == MENTION_LATER)
+            continue;
+        struct kafka_created_topic *created = &response->topics.at[response->topics.count++];
+        *created = (struct kafka_created_topic){asked->name, .partitions = -1, .replication = -1};
+        if (turn == MENTION_FIRST)
+            refuse_repeated(call, OUTCOME_OF(created));
+        else
+            create_topic(call, asked, request->validate_only, created);
+    }
+    mentions_free(&mentions);
 }
 
 /* ---- DeleteTopics ---- */
@@ -173,33 +267,59 @@ static void delete_topic(struct call *call, struct kafka_deleted_topic *deleted)
         }
         deleted->name = arena_copy(&call->arena, topic->name);
     }
-    if (topic_to_change(call, deleted->name, OUTCOME_OF(deleted)))
-        kafka_change(call, &(struct topics_record){.type = TOPICS_DELETE, .topic = deleted->name},
-                     OUTCOME_OF(deleted));
+    const struct topic *topic = topic_to_change(call, deleted->name, OUTCOME_OF(deleted));
+    if (!topic)
+        return;
+    deleted->id = kafka_topic_id(topic);
+    kafka_change(call, &(struct topics_record){.type = TOPICS_DELETE, .topic = deleted->name},
+                 OUTCOME_OF(deleted));
+}
+
+static struct kafka_deleted_topic doomed_at(const struct kafka_delete_topics_request *request,
+                                            size_t i)
+{
+    if (request->names.count)
+        return (struct kafka_deleted_topic){.name = request->names.at[i].value};
+    return (struct kafka_deleted_topic){request->topics.at[i].name, .id = request->topics.at[i].id};
 }
 
 void kafka_serve_delete_topics(struct call *call, struct kafka_delete_topics_request *request,
                                struct kafka_delete_topics_response *response)
 {
-    CALL_ARRAY(call, response->topics, request->topics.count + request->names.count);
-    for (size_t i = 0; i < response->topics.count; i++) {
-        struct kafka_deleted_topic *deleted = &response->topics.at[i];
-        if (request->names.count) {
-            deleted->name = request->names.at[i].value;
-        } else {
-            deleted->name = request->topics.at[i].name;
-            deleted->id = request->topics.at[i].id;
-        }
-        delete_topic(call, deleted);
+    const size_t count = request->topics.count + request->names.count;
+    struct mentions mentions = mentions_of(call);
+    for (size_t i = 0; i < count; i++)
+        names_add(&mentions.all, doomed_at(request, i).name);
+    CALL_ARRAY(call, response->topics, count);
+    response->topics.count = 0;
+    for (size_t i = 0; i < count; i++) {
+        const struct kafka_deleted_topic doomed = doomed_at(request, i);
+        const enum mention turn = doomed.name.data ? mention(&mentions, doomed.name) : MENTION_ONLY;
+        if (turn == MENTION_LATER)
+            continue;
+        struct kafka_deleted_topic *deleted = &response->topics.at[response->topics.count++];
+        *deleted = doomed;
+        if (turn == MENTION_FIRST)
+            refuse_repeated(call, OUTCOME_OF(deleted));
+        else
+            delete_topic(call, deleted);
     }
+    mentions_free(&mentions);
 }
 
 /* ---- CreatePartitions ---- */
 
+static bool places_each(const struct call *call, KAFKA_ARRAY(brokers) placements, size_t count)
+{
+    bool sound = placements.count == count;
+    for (size_t i = 0; sound && i < count; i++)
+        sound = are_distinct_nodes(call->server, placements.at[i].brokers);
+    return sound;
+}
+
 static void grow_topic(struct call *call, const struct kafka_growing_topic *asked,
                        bool validate_only, struct kafka_grown_topic *grown)
 {
-    grown->name = asked->name;
     const struct topic *topic = topic_to_change(call, asked->name, OUTCOME_OF(grown));
     if (!topic)
         return;
@@ -211,6 +331,9 @@ static void grow_topic(struct call *call, const struct kafka_growing_topic *aske
     else if (grow.partitions <= topic->partition_count)
         outcome_fail(call, OUTCOME_OF(grown), KAFKA_INVALID_PARTITIONS,
                      "the topic has at least that many partitions already");
+    else if (asked->placements.at &&
+             !places_each(call, asked->placements, grow.partitions - topic->partition_count))
+        outcome_fail(call, OUTCOME_OF(grown), KAFKA_INVALID_REPLICA_ASSIGNMENT, BAD_PLACEMENT);
     else if (!validate_only)
         kafka_change(call, &grow, OUTCOME_OF(grown));
 }
@@ -219,9 +342,24 @@ void kafka_serve_create_partitions(struct call *call,
                                    struct kafka_create_partitions_request *request,
                                    struct kafka_create_partitions_response *response)
 {
-    CALL_ARRAY(call, response->topics, request->topics.count);
+    struct mentions mentions = mentions_of(call);
     for (size_t i = 0; i < request->topics.count; i++)
-        grow_topic(call, &request->topics.at[i], request->validate_only, &response->topics.at[i]);
+        names_add(&mentions.all, request->topics.at[i].name);
+    CALL_ARRAY(call, response->topics, request->topics.count);
+    response->topics.count = 0;
+    for (size_t i = 0; i < request->topics.count; i++) {
+        const struct kafka_growing_topic *asked = &request->topics.at[i];
+        const enum mention turn = mention(&mentions, asked->name);
+        if (turn == MENTION_LATER)
+            continue;
+        struct kafka_grown_topic *grown = &response->topics.at[response->topics.count++];
+        grown->name = asked->name;
+        if (turn == MENTION_FIRST)
+            refuse_repeated(call, OUTCOME_OF(grown));
+        else
+            grow_topic(call, asked, request->validate_only, grown);
+    }
+    mentions_free(&mentions);
 }
 
 /* ---- DeleteRecords ---- */
@@ -243,6 +381,9 @@ static void truncate_partition(struct call *call, struct bytes topic,
     const struct partition *partition;
     *truncated = (struct kafka_truncated_partition){asked->index, .start_offset = -1};
     truncated->error = call_find_partition(call, topic, asked->index, &partition);
+    if (truncated->error == KAFKA_OK && topic_compacts(&partition->topic->settings) &&
+        !topic_deletes(&partition->topic->settings))
+        truncated->error = KAFKA_POLICY_VIOLATION;
     if (truncated->error != KAFKA_OK)
         return;
     const struct topics_record truncate = {

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "runtime/node/kafka/internal.h"
+#include "runtime/node/kafka/roster.h"
 
 enum { ARENA_BYTES_MAX = 64 << 20, RELAYS_MAX = 64, PAUSES_MAX = 150 };
 
@@ -27,12 +27,33 @@ static bool is_changing_office(const struct kafka_server *server)
     return view->leader == server->node && !server->broker->leading;
 }
 
+/* Any node answers these, and clients expect to find in them what another has just acknowledged. */
+static bool speaks_for_cluster(enum kafka_key key)
+{
+    switch (key) {
+    case KAFKA_METADATA:
+    case KAFKA_DESCRIBE_CLUSTER:
+    case KAFKA_DESCRIBE_QUORUM:
+    case KAFKA_DESCRIBE_CONFIGS:
+    case KAFKA_LIST_CONFIG_RESOURCES:
+    case KAFKA_ALTER_CONFIGS:
+    case KAFKA_INCREMENTAL_ALTER_CONFIGS:
+    case KAFKA_DESCRIBE_LOG_DIRS:
+    case KAFKA_ALTER_REPLICA_LOG_DIRS:
+        return true;
+    default:
+        return false;
+    }
+}
+
 void call_run(struct call *call)
 {
     /* Producers retry by themselves, and their requests are only borrowed. */
     const bool may_wait = !call->repeated && call->header.api->key != KAFKA_PRODUCE &&
                           !kafka_is_handshake(call->header.api);
     if (may_wait && is_changing_office(call->server) && call_pause(call))
+        return;
+    if (speaks_for_cluster(call->header.api->key) && roster_await(call))
         return;
     switch ((enum kafka_key)call->header.api->key) {
 #define DISPATCH(NAME, name, ...)                                                                  \
@@ -58,6 +79,7 @@ void call_free(struct call *call)
     timer_stop(call->server->loop, &call->pause);
     if (call->release)
         call->release(call);
+    list_remove(&call->in_round);
     list_remove(&call->link);
     call->client->call_count--;
     call->client->waiting_bytes -= call->counted;

@@ -1,19 +1,22 @@
 /* The cluster as Kafka's clients see it: Metadata, DescribeCluster and FindCoordinator. Any node
- * answers these, from what it has applied. One that knows of no leader waits a little for one,
- * since clients that are told so take long to ask again. */
+ * answers these: see roster.h. One that knows of no leader waits a little for one, since clients
+ * that are told so take long to ask again. */
 #include <inttypes.h>
 
 #include "net/kafka/integers.h"
+#include "runtime/node/kafka/roster.h"
 #include "runtime/node/kafka/transactions.h"
 
 enum { COORDINATOR_OF_GROUP = 0, COORDINATOR_OF_TRANSACTION = 1, ENDPOINT_OF_BROKER = 1 };
 
 struct cluster_metadata {
     struct bytes cluster;
-    KAFKA_ARRAY(metadata_broker) brokers; /* The nodes that are in touch and have an address. */
-    KAFKA_ARRAY(number) voters, connected, away;
+    KAFKA_ARRAY(metadata_broker) brokers; /* Those that are not known to be down come first. */
+    size_t down_count;
+    KAFKA_ARRAY(number) replicas, in_sync, offline;
     const struct kafka_metadata_broker *leader; /* Null if there is none to go to. */
-    bool current;
+    int32_t epoch;
+    bool current, cut_off;
 };
 
 static void add_number(KAFKA_ARRAY(number) * numbers, uint32_t value)
@@ -36,33 +39,80 @@ static struct kafka_metadata_broker *add_broker(struct call *call,
     return broker;
 }
 
+static const struct replica_node_status *find_node(const struct replica_status *status, int32_t id)
+{
+    for (size_t i = 0; i < status->node_count; i++) {
+        if (status->nodes[i].node.id == (uint32_t)id)
+            return &status->nodes[i];
+    }
+    return NULL;
+}
+
+/* Only a leader with a majority can say that a node is down. Any other node may itself be the one
+ * that is cut off, and then its clients need the others' addresses most. */
+static void list_brokers(struct call *call, const struct replica_status *status, bool certain,
+                         struct cluster_metadata *metadata)
+{
+    const uint32_t leader = replica_view(service_replica(call->server->broker->service))->leader;
+    for (size_t i = 0; i < status->node_count; i++) {
+        if (certain && !status->nodes[i].connected)
+            continue;
+        const struct kafka_metadata_broker *broker =
+            add_broker(call, metadata, status->nodes[i].node.id);
+        if (status->nodes[i].node.id == leader && status->nodes[i].connected)
+            metadata->leader = broker;
+    }
+    const size_t up = metadata->brokers.count;
+    for (size_t i = 0; certain && i < status->node_count; i++) {
+        if (!status->nodes[i].connected)
+            add_broker(call, metadata, status->nodes[i].node.id);
+    }
+    metadata->down_count = metadata->brokers.count - up;
+    metadata->brokers.count = up;
+}
+
 static struct cluster_metadata collect_metadata(struct call *call)
 {
-    const struct replica *replica = service_replica(call->server->broker->service);
-    const struct replica_view *view = replica_view(replica);
+    const struct broker *broker = call->server->broker;
     struct replica_status status;
-    replica_status(replica, &status);
-
+    const bool certain = roster_status(call, &status) && roster_has_majority(&status);
     struct cluster_metadata metadata = {
         .cluster = call_format(call, "keel-%016" PRIx64, status.cluster),
         .brokers.at = arena_alloc(&call->arena, status.node_count, sizeof *metadata.brokers.at),
-        .voters.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
-        .connected.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
-        .away.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
-        .current = view->current,
+        .replicas = roster_replicas(call),
+        .in_sync.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
+        .offline.at = arena_alloc(&call->arena, status.node_count, sizeof(struct kafka_number)),
+        .current = replica_view(service_replica(broker->service))->current,
     };
-    for (size_t i = 0; i < status.node_count; i++) {
-        const uint32_t id = status.nodes[i].node.id;
-        const struct kafka_metadata_broker *broker =
-            status.nodes[i].connected ? add_broker(call, &metadata, id) : NULL;
-        if (id == view->leader)
-            metadata.leader = broker;
-        if (status.nodes[i].node.voter) {
-            add_number(&metadata.voters, id);
-            add_number(broker ? &metadata.connected : &metadata.away, id);
-        }
+    list_brokers(call, &status, certain, &metadata);
+    metadata.epoch = metadata.leader ? broker_leader_epoch(broker) : -1;
+    metadata.cut_off = !metadata.leader && metadata.brokers.count > 1;
+    for (size_t i = 0; i < metadata.replicas.count; i++) {
+        const struct replica_node_status *node = find_node(&status, metadata.replicas.at[i].value);
+        if (node && (certain ? roster_is_in_sync(&status, node) : node->connected))
+            add_number(&metadata.in_sync, node->node.id);
+        else if (node && certain && !node->connected)
+            add_number(&metadata.offline, node->node.id);
     }
     return metadata;
+}
+
+/* Returns false if the handler is to run again. Clients keep asking a node that they are connected
+ * to, so one that cannot find the leader hangs up after its answer, and they try the others. */
+static bool await_leader(struct call *call, const struct cluster_metadata *metadata)
+{
+    if (!metadata->leader && call_pause(call))
+        return false;
+    call->last = metadata->cut_off;
+    return true;
+}
+
+static int32_t cluster_operations(const struct call *call, bool asked)
+{
+    if (!asked)
+        return KAFKA_OPERATIONS_NOT_ASKED;
+    return call_may(call, RIGHT_ADMINISTER, (struct bytes){0}) ? KAFKA_ADMINISTRATOR_OPERATIONS
+                                                               : KAFKA_CLIENT_OPERATIONS;
 }
 
 static int32_t leader_id(const struct cluster_metadata *metadata)
@@ -107,6 +157,9 @@ const struct topic *kafka_find_topic_id(const struct topics *topics, kafka_uuid 
 static void describe(struct call *call, const struct cluster_metadata *metadata,
                      const struct topic *topic, struct kafka_described_topic *described)
 {
+    const struct kafka_metadata_request *request = call->request;
+    described->operations =
+        request->with_topic_operations ? KAFKA_TOPIC_OPERATIONS : KAFKA_OPERATIONS_NOT_ASKED;
     described->name = topic->name;
     described->id = kafka_topic_id(topic);
     CALL_ARRAY(call, described->partitions, topic->partition_count);
@@ -115,9 +168,10 @@ static void describe(struct call *call, const struct cluster_metadata *metadata,
             .error = metadata->leader ? KAFKA_OK : KAFKA_LEADER_NOT_AVAILABLE,
             .index = (int32_t)i,
             .leader = leader_id(metadata),
-            .replicas = metadata->voters,
-            .in_sync = metadata->connected,
-            .offline = metadata->away,
+            .leader_epoch = metadata->epoch,
+            .replicas = metadata->replicas,
+            .in_sync = metadata->in_sync,
+            .offline = metadata->offline,
         };
 }
 
@@ -134,7 +188,13 @@ static void describe_all(struct call *call, const struct cluster_metadata *metad
     }
 }
 
-/* The handler runs again afterwards. A follower may not have the topic even then. */
+bool kafka_is_internal_topic(struct bytes name)
+{
+    return bytes_are(name, "__consumer_offsets") || bytes_are(name, "__transaction_state") ||
+           bytes_are(name, "__share_group_state") || bytes_are(name, "__cluster_metadata");
+}
+
+/* The handler runs again afterwards. */
 static enum kafka_error create_missing(struct call *call, struct bytes name)
 {
     const struct topics_record create = kafka_default_topic(call->server, name);
@@ -142,6 +202,7 @@ static enum kafka_error create_missing(struct call *call, struct bytes name)
         return KAFKA_LEADER_NOT_AVAILABLE;
     call_relay(call, &create, NULL, NULL);
     call->again = true;
+    call->roster = ROSTER_UNASKED;
     return KAFKA_LEADER_NOT_AVAILABLE;
 }
 
@@ -164,16 +225,18 @@ static enum kafka_error find_asked(struct call *call, const struct cluster_metad
         return KAFKA_OK;
     if (!metadata->current) /* It may exist, and this node not know yet. */
         return KAFKA_LEADER_NOT_AVAILABLE;
-    return may_create && !call->server->strict_topics ? create_missing(call, asked->name)
-                                                      : KAFKA_UNKNOWN_TOPIC_OR_PARTITION;
+    return may_create && !call->server->strict_topics && !kafka_is_internal_topic(asked->name)
+               ? create_missing(call, asked->name)
+               : KAFKA_UNKNOWN_TOPIC_OR_PARTITION;
 }
 
 void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *request,
                           struct kafka_metadata_response *response)
 {
     const struct cluster_metadata metadata = collect_metadata(call);
-    if (!metadata.leader && call_pause(call))
+    if (!await_leader(call, &metadata))
         return;
+    response->operations = cluster_operations(call, request->with_cluster_operations);
     response->brokers = metadata.brokers;
     response->cluster = metadata.cluster;
     response->controller = controller_id(call, &metadata);
@@ -188,7 +251,8 @@ void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *requ
         const struct kafka_metadata_topic *asked = &request->topics.at[i];
         struct kafka_described_topic *described = &response->topics.at[response->topics.count++];
         const struct topic *topic = NULL;
-        *described = (struct kafka_described_topic){.name = asked->name, .id = asked->id};
+        *described = (struct kafka_described_topic){
+            .name = asked->name, .id = asked->id, .operations = KAFKA_OPERATIONS_NOT_ASKED};
         described->error = find_asked(call, &metadata, asked, request->may_create, &topic);
         if (described->error == KAFKA_OK && call_names_first(call, &seen, &topic->object))
             describe(call, &metadata, topic, described);
@@ -202,7 +266,7 @@ void kafka_serve_describe_cluster(struct call *call, struct kafka_describe_clust
                                   struct kafka_describe_cluster_response *response)
 {
     const struct cluster_metadata metadata = collect_metadata(call);
-    if (!metadata.leader && call_pause(call))
+    if (!await_leader(call, &metadata))
         return;
     if (request->endpoint_type != ENDPOINT_OF_BROKER) {
         response->error = KAFKA_UNSUPPORTED_ENDPOINT_TYPE;
@@ -210,32 +274,49 @@ void kafka_serve_describe_cluster(struct call *call, struct kafka_describe_clust
     }
     response->cluster = metadata.cluster;
     response->controller = controller_id(call, &metadata);
-    CALL_ARRAY(call, response->brokers, metadata.brokers.count);
-    for (size_t i = 0; i < metadata.brokers.count; i++) {
+    response->operations = cluster_operations(call, request->with_operations);
+    CALL_ARRAY(call, response->brokers,
+               metadata.brokers.count + (request->with_fenced ? metadata.down_count : 0));
+    for (size_t i = 0; i < response->brokers.count; i++) {
         const struct kafka_metadata_broker *broker = &metadata.brokers.at[i];
-        response->brokers.at[i] =
-            (struct kafka_cluster_broker){broker->id, broker->host, broker->port};
+        response->brokers.at[i] = (struct kafka_cluster_broker){
+            broker->id, broker->host, broker->port, i >= metadata.brokers.count};
     }
+}
+
+static struct kafka_found_coordinator find_coordinator(const struct call *call,
+                                                       const struct cluster_metadata *metadata,
+                                                       int8_t type, struct bytes key)
+{
+    struct kafka_found_coordinator found = {key, .node = -1, .port = -1};
+    const bool group = type == COORDINATOR_OF_GROUP;
+    if (!group && type != COORDINATOR_OF_TRANSACTION) {
+        found.error = KAFKA_INVALID_REQUEST;
+    } else if (!call_may(call, RIGHT_GROUP, key)) {
+        found.error =
+            group ? KAFKA_GROUP_AUTHORIZATION_FAILED : KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED;
+    } else if (!metadata->leader) {
+        found.error = KAFKA_COORDINATOR_NOT_AVAILABLE;
+    } else {
+        found.node = metadata->leader->id;
+        found.host = metadata->leader->host;
+        found.port = metadata->leader->port;
+    }
+    return found;
 }
 
 void kafka_serve_find_coordinator(struct call *call, struct kafka_find_coordinator_request *request,
                                   struct kafka_find_coordinator_response *response)
 {
     const struct cluster_metadata metadata = collect_metadata(call);
-    if (!metadata.leader && call_pause(call))
+    if (!await_leader(call, &metadata))
         return;
-    response->node = response->port = -1;
-    const bool group = request->key_type == COORDINATOR_OF_GROUP;
-    if (!group && request->key_type != COORDINATOR_OF_TRANSACTION) {
-        response->error = KAFKA_INVALID_REQUEST;
-    } else if (!call_may(call, RIGHT_GROUP, request->key)) {
-        response->error =
-            group ? KAFKA_GROUP_AUTHORIZATION_FAILED : KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED;
-    } else if (!metadata.leader) {
-        response->error = KAFKA_COORDINATOR_NOT_AVAILABLE;
-    } else {
-        response->node = metadata.leader->id;
-        response->host = metadata.leader->host;
-        response->port = metadata.leader->port;
-    }
+    const struct kafka_found_coordinator one =
+        find_coordinator(call, &metadata, request->key_type, request->key);
+    *response = (struct kafka_find_coordinator_response){one.error, .node = one.node,
+                                                         .host = one.host, .port = one.port};
+    CALL_ARRAY(call, response->coordinators, request->keys.count);
+    for (size_t i = 0; i < request->keys.count; i++)
+        response->coordinators.at[i] =
+            find_coordinator(call, &metadata, request->key_type, request->keys.at[i].value);
 }

@@ -1,4 +1,4 @@
-/* DescribeConfigs, AlterConfigs and IncrementalAlterConfigs. */
+/* DescribeConfigs, ListConfigResources, AlterConfigs and IncrementalAlterConfigs. */
 #include <errno.h>
 #include <inttypes.h>
 
@@ -171,6 +171,39 @@ void kafka_serve_describe_configs(struct call *call, struct kafka_describe_confi
         describe(call, &request->resources.at[i], &response->resources.at[i]);
         if (request->with_synonyms && response->resources.at[i].configs.count)
             add_synonyms(call, response->resources.at[i].configs);
+    }
+}
+
+static void list_resources(struct call *call, int8_t type, KAFKA_ARRAY(listed_resource) * listed)
+{
+    const struct kafka_server *server = call->server;
+    if (type == RESOURCE_BROKER || type == RESOURCE_LOGGER)
+        listed->at[listed->count++] =
+            (struct kafka_listed_resource){call_format(call, "%" PRIu32, server->node), type};
+    if (type != RESOURCE_TOPIC)
+        return;
+    LIST_EACH(link, &server->topics->topic_list) {
+        const struct topic *topic = CONTAINER_OF(link, struct topic, link);
+        if (topic->partition_count && call_may(call, RIGHT_TOPIC, topic->name))
+            listed->at[listed->count++] = (struct kafka_listed_resource){topic->name, type};
+    }
+}
+
+/* Version 0 asks only for subscriptions to clients' metrics, of which there are none. */
+void kafka_serve_list_config_resources(struct call *call,
+                                       struct kafka_list_config_resources_request *request,
+                                       struct kafka_list_config_resources_response *response)
+{
+    static const int8_t types[] = {RESOURCE_TOPIC, RESOURCE_BROKER, RESOURCE_LOGGER};
+    response->resources.at =
+        arena_alloc(&call->arena, call->server->topics->incarnations.count + COUNT_OF(types),
+                    sizeof *response->resources.at);
+    for (size_t t = 0; t < COUNT_OF(types) && call->header.version > 0; t++) {
+        bool wanted = request->types.count == 0;
+        for (size_t i = 0; i < request->types.count; i++)
+            wanted |= request->types.at[i].value == types[t];
+        if (wanted)
+            list_resources(call, types[t], &response->resources);
     }
 }
 

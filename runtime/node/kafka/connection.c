@@ -4,7 +4,7 @@
 
 #include "engine/base/report.h"
 #include "net/kafka/integers.h"
-#include "runtime/node/kafka/internal.h"
+#include "runtime/node/kafka/sequences.h"
 
 enum {
     CLIENTS_MAX = 8192,
@@ -55,6 +55,7 @@ void client_free(struct client *client)
     for (struct call *call; (call = first_call(client));)
         call_free(call);
     ahead_drop(client);
+    sequences_free(client);
     if (client->stream && stream_backlog(client->stream) > BACKLOG_BYTES_MAX)
         stream_close(client->stream); /* No quota would count it any more. */
     else
@@ -131,20 +132,29 @@ bool kafka_is_handshake(const struct kafka_api *api)
            api->key == KAFKA_SASL_AUTHENTICATE;
 }
 
-/* Returns why the request cannot be served, or null. */
-static const char *objection_to(const struct call *call, int decoded)
+/* Fails if the request cannot be served. */
+static int check_request(const struct call *call, struct bytes frame, int decoded,
+                         struct error *error)
 {
     const struct client *client = call->client;
-    if (decoded == -ENOSYS || decoded == -EPROTONOSUPPORT)
-        return "it used an API or a version that is not offered";
+    const struct kafka_api *api = call->header.api;
+    const int version = call->header.version;
+    if (decoded == -ENOSYS)
+        return fail(error, decoded, "it used the API with key %d, which is not offered",
+                    load_be16(frame.data));
+    if (decoded == -EPROTONOSUPPORT)
+        return fail(error, decoded, "it used version %d of %s, of which %d to %d are offered",
+                    version, api->name, api->first_version, api->last_version);
     if (decoded < 0)
-        return "its request is malformed";
-    if (kafka_is_handshake(call->header.api))
-        return NULL;
+        return fail(error, decoded, "its request (%s, version %d) is malformed",
+                    api ? api->name : "no known API", version);
+    if (kafka_is_handshake(api))
+        return 0;
     if (!client->identified)
-        return "it has not authenticated";
-    return guard_recognises(call->server->guard, &client->principal) ? NULL
-                                                                     : "its rights have changed";
+        return fail(error, -EACCES, "it has not authenticated");
+    if (!guard_recognises(call->server->guard, &client->principal))
+        return fail(error, -EACCES, "its rights have changed");
+    return 0;
 }
 
 /* A request that waits keeps its decoded form, which can be many times larger than it was. */
@@ -182,11 +192,11 @@ static void start_call(struct client *client, struct bytes frame)
     if (!has_key(frame, KAFKA_PRODUCE))
         frame = arena_copy(&call->arena, frame);
     const int decoded = kafka_take_request(frame, &call->arena, &call->header, &call->request);
-    const char *problem = objection_to(call, decoded);
+    struct error problem;
     if (decoded == -EPROTONOSUPPORT && call->header.api->key == KAFKA_API_VERSIONS) {
         kafka_refuse_version(call);
-    } else if (problem) {
-        client_disconnect(client, problem);
+    } else if (check_request(call, frame, decoded, &problem) < 0) {
+        client_disconnect(client, problem.message);
     } else {
         call->response = arena_alloc(&call->arena, 1, call->header.api->response().size);
         call_run(call);

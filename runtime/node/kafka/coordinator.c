@@ -56,7 +56,12 @@ void consumer_update(struct consumer *consumer, const struct consumer *terms)
         consumer->protocols.at[i].name = arena_copy(memory, terms->protocols.at[i].name);
         consumer->protocols.at[i].metadata = arena_copy(memory, terms->protocols.at[i].metadata);
     }
-    consumer->group->coordinator->bytes += memory->bytes - old.bytes;
+    struct coordinator *coordinator = consumer->group->coordinator;
+    coordinator->bytes += memory->bytes - old.bytes;
+    if (list_linked(&consumer->link)) /* A static member's successor brings another id. */
+        table_remove(&coordinator->consumer_table, &consumer->by_id);
+    table_insert(&coordinator->consumer_table, &consumer->by_id,
+                 hash_of(coordinator, consumer->id));
     arena_free(&old);
 }
 
@@ -74,8 +79,6 @@ struct consumer *consumer_add(struct consumer_group *group, const struct consume
     consumer->group = group;
     consumer->session.fire = consumer_on_silence;
     consumer_update(consumer, terms);
-    table_insert(&group->coordinator->consumer_table, &consumer->by_id,
-                 hash_of(group->coordinator, consumer->id));
     list_append(&group->consumers, &consumer->link);
     group->consumer_count++;
     return consumer;
@@ -104,18 +107,9 @@ void consumer_touch(struct consumer *consumer)
         timer_start(loop, &consumer->session, loop_now(loop) + consumer->session_timeout);
 }
 
-struct bytes consumer_metadata(const struct consumer *consumer)
-{
-    for (size_t i = 0; i < consumer->protocols.count; i++) {
-        if (bytes_equal(consumer->protocols.at[i].name, buffer_bytes(&consumer->group->protocol)))
-            return consumer->protocols.at[i].metadata;
-    }
-    return (struct bytes){0};
-}
-
 /* ---- Groups ---- */
 
-struct consumer_group *coordinator_find(const struct coordinator *coordinator, struct bytes name)
+struct consumer_group *coordinator_recall(const struct coordinator *coordinator, struct bytes name)
 {
     for (struct table_entry *entry =
              table_find(&coordinator->group_table, hash_of(coordinator, name));
@@ -125,6 +119,12 @@ struct consumer_group *coordinator_find(const struct coordinator *coordinator, s
             return group;
     }
     return NULL;
+}
+
+struct consumer_group *coordinator_find(const struct coordinator *coordinator, struct bytes name)
+{
+    struct consumer_group *group = coordinator_recall(coordinator, name);
+    return group && group->state != GROUP_EMPTY ? group : NULL;
 }
 
 struct consumer_group *group_open(struct coordinator *coordinator, struct bytes name,
@@ -202,9 +202,13 @@ enum kafka_error coordinator_identify(const struct call *call, struct credential
     const struct consumer_group *group =
         coordinator_find(call->server->coordinator, credential.group);
     *consumer = group ? group_find_member(group, credential.member) : NULL;
-    if (!*consumer)
-        return group && group_find_instance(group, credential.instance) ? KAFKA_FENCED_INSTANCE_ID
-                                                                        : KAFKA_UNKNOWN_MEMBER_ID;
+    if (!*consumer) {
+        /* A note may be older than the asker's id, and clients do not survive being fenced. */
+        const struct consumer *holder =
+            group ? group_find_instance(group, credential.instance) : NULL;
+        return holder && !holder->unheard ? KAFKA_FENCED_INSTANCE_ID : KAFKA_UNKNOWN_MEMBER_ID;
+    }
+    (*consumer)->unheard = false;
     if (credential.generation != group->generation)
         return KAFKA_ILLEGAL_GENERATION;
     consumer_touch(*consumer);
@@ -271,7 +275,7 @@ static void restore_consumer(struct consumer_group *group, struct bytes encoded)
     if (in.failed || !terms.protocols.count)
         return;
     struct consumer *consumer = consumer_add(group, &terms);
-    consumer->knows_id = true;
+    consumer->knows_id = consumer->unheard = true;
     consumer_assign(consumer, assignment);
     consumer_touch(consumer);
 }

@@ -3,8 +3,8 @@
  *
  *   GROUP_JOINING --all have joined--> GROUP_SYNCING --its leader has assigned--> GROUP_STABLE
  *
- * Any join, leave or silence leads back to the first. A group lives as long as it has members. A
- * stable one is noted in the log, so that the next leader of the cluster carries it on. */
+ * A leave, a silence or a join that could change the assignment leads back to the first. A stable
+ * group is noted in the log, so that the next leader of the cluster carries it on. */
 #ifndef KEEL_RUNTIME_NODE_KAFKA_COORDINATOR_H
 #define KEEL_RUNTIME_NODE_KAFKA_COORDINATOR_H
 
@@ -12,7 +12,9 @@
 
 enum { CONSUMER_PROTOCOLS_MAX = 16 };
 
-enum group_state { GROUP_JOINING, GROUP_SYNCING, GROUP_STABLE };
+#define CONSUMER_PROTOCOL_TYPE "consumer"
+
+enum group_state { GROUP_JOINING, GROUP_SYNCING, GROUP_STABLE, GROUP_EMPTY };
 
 struct consumer {
     struct consumer_group *group;
@@ -22,6 +24,8 @@ struct consumer {
     struct buffer assignment;
     uint64_t session_timeout, rebalance_timeout;
     bool knows_id;
+    bool unheard;     /* It comes from a note, and has not spoken to this coordinator yet. */
+    bool reassigning; /* It leads, and its next SyncGroup shows whether a rebalance is needed. */
 
     struct call *waiting; /* Its JoinGroup or SyncGroup, as the group's state implies. */
     struct timer session;
@@ -38,7 +42,8 @@ struct consumer_group {
     int32_t generation;
     struct list consumers; /* The first is the group's leader. */
     size_t consumer_count, waiting_count;
-    struct timer deadline; /* Of a state other than the stable one. */
+    struct timer deadline;  /* Of a state other than the stable one. */
+    uint64_t gathers_until; /* While a new group waits for more members: the latest end of that. */
     struct table_entry by_name;
     struct list link;
 };
@@ -66,7 +71,8 @@ bool coordinator_allows(const struct call *call, struct bytes group);
 /* Whether the caller may use the group, and here. */
 enum kafka_error coordinator_admit(const struct call *call, struct bytes group);
 
-/* Null if it has no members. */
+/* A group that has lost its last member is remembered for a while. Only the first finds those. */
+struct consumer_group *coordinator_recall(const struct coordinator *coordinator, struct bytes name);
 struct consumer_group *coordinator_find(const struct coordinator *coordinator, struct bytes name);
 
 /* Who a request says that it is from. */
@@ -82,15 +88,29 @@ enum kafka_error coordinator_identify(const struct call *call, struct credential
 /* What the consumer said of itself for the group's protocol. */
 struct bytes consumer_metadata(const struct consumer *consumer);
 
+/* Names the topics that each member subscribes to, in a group of CONSUMER_PROTOCOL_TYPE. */
+void group_each_topic(const struct consumer_group *group,
+                      void (*visit)(void *context, struct bytes topic), void *context);
+
 static inline struct consumer *consumer_of(struct list *link)
 {
     return CONTAINER_OF(link, struct consumer, link);
 }
 
-/* Between coordinator.c and rebalance.c. */
+/* Between coordinator.c, protocols.c and rebalance.c. */
 
 struct consumer_group *group_open(struct coordinator *coordinator, struct bytes name,
                                   struct bytes protocol_type);
+
+/* Whether all members but `except` speak one of those. A vote finds the one that most prefer. */
+bool group_shares_protocol(const struct consumer_group *group, KAFKA_ARRAY(protocol) offered,
+                           const struct consumer *except);
+struct bytes group_vote(const struct consumer_group *group);
+
+/* Whether the consumer has offered just these, or at least the same topics for the group's. */
+bool consumer_has_protocols(const struct consumer *consumer, KAFKA_ARRAY(protocol) offered);
+bool consumer_has_topics(const struct consumer *consumer, KAFKA_ARRAY(protocol) offered);
+
 void group_note(const struct consumer_group *group);
 void group_free(struct consumer_group *group);
 void group_on_deadline(struct timer *timer);

@@ -14,8 +14,11 @@ enum {
 
 /* Timestamps that ListOffsets takes for something else. */
 enum { SEEK_END_OFFSET = -1, SEEK_START_OFFSET = -2, SEEK_NEWEST = -3 };
+enum { SEEK_LOCAL_START = -4, SEEK_TIERED_END = -5, SEEK_UNTIERED_START = -6 };
 
 enum { READ_COMMITTED = 1 }; /* An isolation level. */
+
+enum { FETCH_BY_ID = 13 }; /* A version. */
 
 #define LEFT_OUT (-ECANCELED) /* The status of a part whose answer is known already. */
 
@@ -147,16 +150,35 @@ static size_t survey_fetch(const struct call *call, const struct kafka_fetch_req
     return count;
 }
 
+/* From version 13 on a request has only their ids. One that is unknown is left without a name. */
+static void name_topics(struct call *call, const struct kafka_fetch_request *request)
+{
+    for (size_t t = 0; t < request->topics.count; t++) {
+        struct kafka_fetch_topic *asked = &request->topics.at[t];
+        const struct topic *topic = kafka_find_topic_id(call->server->topics, asked->id);
+        asked->name = topic ? arena_copy(&call->arena, topic->name) : (struct bytes){0};
+    }
+}
+
+static enum kafka_error check_fetch(const struct call *call, const struct kafka_fetch_topic *topic,
+                                    const struct kafka_fetch_partition *asked)
+{
+    if (call->header.version >= FETCH_BY_ID && !topic->name.data)
+        return call_leads(call) ? KAFKA_UNKNOWN_TOPIC_ID : KAFKA_NOT_LEADER_OR_FOLLOWER;
+    const struct partition *partition;
+    const enum kafka_error error = call_find_partition(call, topic->name, asked->index, &partition);
+    return error ? error : kafka_check_epoch(call, asked->leader_epoch);
+}
+
 static void ask_topic(struct call *call, const struct kafka_fetch_topic *topic,
                       struct kafka_fetched_topic *fetched, struct read_part *parts)
 {
     fetched->name = topic->name;
+    fetched->id = topic->id;
     CALL_ARRAY(call, fetched->partitions, topic->partitions.count);
     for (size_t p = 0; p < topic->partitions.count; p++) {
         const struct kafka_fetch_partition *asked = &topic->partitions.at[p];
-        const struct partition *partition;
-        const enum kafka_error error =
-            call_find_partition(call, topic->name, asked->index, &partition);
+        const enum kafka_error error = check_fetch(call, topic, asked);
         fetched->partitions.at[p] = (struct kafka_fetched_partition){asked->index, .error = error};
         parts[p] = (struct read_part){
             .topic = topic->name,
@@ -171,10 +193,13 @@ static void ask_topic(struct call *call, const struct kafka_fetch_topic *topic,
 void kafka_serve_fetch(struct call *call, struct kafka_fetch_request *request,
                        struct kafka_fetch_response *response)
 {
-    if (request->session != 0) { /* None is ever granted, so clients send whole requests. */
+    /* No session is ever granted, so clients send whole requests, which epochs 0 and -1 mark. */
+    if (request->session_epoch != 0 && request->session_epoch != -1) {
         response->error = KAFKA_FETCH_SESSION_ID_NOT_FOUND;
         return;
     }
+    if (call->header.version >= FETCH_BY_ID)
+        name_topics(call, request);
     bool beyond = false;
     const size_t count = survey_fetch(call, request, &beyond);
     if (beyond && !call_confirm(call))
@@ -226,16 +251,22 @@ static void seek(struct call *call, struct bytes topic, const struct kafka_seek_
                  struct kafka_sought_partition *sought, struct read_part *part)
 {
     const struct partition *partition;
-    *sought = (struct kafka_sought_partition){asked->index, .timestamp = -1, .offset = -1};
+    *sought = (struct kafka_sought_partition){asked->index, .timestamp = -1, .offset = -1,
+                                              .leader_epoch = -1};
     *part = (struct read_part){topic, (uint32_t)asked->index, .status = LEFT_OUT};
     sought->error = call_find_partition(call, topic, asked->index, &partition);
-    if (sought->error != KAFKA_OK)
+    if (sought->error == KAFKA_OK)
+        sought->error = kafka_check_epoch(call, asked->leader_epoch);
+    if (sought->error != KAFKA_OK || asked->timestamp == SEEK_TIERED_END ||
+        asked->timestamp == SEEK_UNTIERED_START)
         return;
     if (asked->timestamp == SEEK_END_OFFSET) {
         const struct kafka_list_offsets_request *request = call->request;
         const bool committed = request->isolation_level == READ_COMMITTED;
         sought->offset = (int64_t)(committed ? partition_stable(partition) : partition->end);
-    } else if (asked->timestamp == SEEK_START_OFFSET) {
+        if (sought->offset == (int64_t)partition->end) /* No record from there on is older. */
+            sought->leader_epoch = broker_leader_epoch(call->server->broker);
+    } else if (asked->timestamp == SEEK_START_OFFSET || asked->timestamp == SEEK_LOCAL_START) {
         sought->offset = (int64_t)partition_skip_gap(partition, partition->start);
     } else if (asked->timestamp >= SEEK_NEWEST) {
         part->timestamp = asked->timestamp == SEEK_NEWEST ? READ_NEWEST : asked->timestamp;

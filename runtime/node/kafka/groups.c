@@ -1,9 +1,8 @@
-/* ListGroups, DescribeGroups and DeleteGroups. A group shows if it has members or offsets. */
+/* ListGroups, DescribeGroups and DeleteGroups. A group shows if it has members or offsets, or
+ * had members a short while ago. */
 #include <strings.h>
 
 #include "runtime/node/kafka/coordinator.h"
-
-#define CONSUMER_PROTOCOL_TYPE BYTES("consumer")
 
 static struct bytes state_of(const struct consumer_group *group)
 {
@@ -11,8 +10,9 @@ static struct bytes state_of(const struct consumer_group *group)
         [GROUP_JOINING] = "PreparingRebalance",
         [GROUP_SYNCING] = "CompletingRebalance",
         [GROUP_STABLE] = "Stable",
+        [GROUP_EMPTY] = "Empty",
     };
-    return bytes_of_text(group ? names[group->state] : "Empty");
+    return bytes_of_text(names[group ? group->state : GROUP_EMPTY]);
 }
 
 /* ---- ListGroups ---- */
@@ -34,7 +34,7 @@ static void list_group(struct call *call, struct bytes name, const struct consum
     struct kafka_list_groups_response *response = call->response;
     const struct kafka_listed_group listed = {
         .name = name,
-        .protocol_type = group ? group->protocol_type : CONSUMER_PROTOCOL_TYPE,
+        .protocol_type = group ? group->protocol_type : BYTES(CONSUMER_PROTOCOL_TYPE),
         .state = state_of(group),
         .type = BYTES("classic"),
     };
@@ -62,7 +62,7 @@ void kafka_serve_list_groups(struct call *call, struct kafka_list_groups_request
     }
     for (struct table_entry *entry = NULL; (entry = table_next(stored, entry));) {
         const struct bytes name = CONTAINER_OF(entry, struct group, by_name)->name;
-        if (!coordinator_find(coordinator, name))
+        if (!coordinator_recall(coordinator, name))
             list_group(call, name, NULL);
     }
 }
@@ -92,16 +92,20 @@ static void describe_members(struct call *call, const struct consumer_group *gro
 
 static void describe(struct call *call, struct kafka_described_group *described)
 {
+    const struct kafka_describe_groups_request *request = call->request;
+    described->operations = KAFKA_OPERATIONS_NOT_ASKED;
     described->error = coordinator_admit(call, described->name);
     if (described->error != KAFKA_OK)
         return;
     const struct consumer_group *group =
-        coordinator_find(call->server->coordinator, described->name);
+        coordinator_recall(call->server->coordinator, described->name);
+    if (request->with_operations)
+        described->operations = KAFKA_GROUP_OPERATIONS;
     described->state = state_of(group);
     if (group)
         describe_members(call, group, described);
     else if (topics_find_group(call->server->topics, described->name))
-        described->protocol_type = CONSUMER_PROTOCOL_TYPE;
+        described->protocol_type = BYTES(CONSUMER_PROTOCOL_TYPE);
     else
         described->state = BYTES("Dead");
 }
@@ -133,7 +137,8 @@ static enum kafka_error check_deletion(const struct call *call, struct bytes nam
         return KAFKA_NON_EMPTY_GROUP;
     const struct group *group = topics_find_group(call->server->topics, name);
     if (!group)
-        return KAFKA_GROUP_ID_NOT_FOUND;
+        return coordinator_recall(call->server->coordinator, name) ? KAFKA_OK
+                                                                   : KAFKA_GROUP_ID_NOT_FOUND;
     LIST_EACH(link, &group->cursors) {
         if (!call_may(call, RIGHT_TOPIC, CONTAINER_OF(link, struct cursor, in_group)->topic->name))
             return KAFKA_GROUP_AUTHORIZATION_FAILED;
@@ -151,7 +156,13 @@ void kafka_serve_delete_groups(struct call *call, struct kafka_delete_groups_req
         deleted->name = request->groups.at[i].value;
         deleted->error =
             i < DELETIONS_MAX ? check_deletion(call, deleted->name) : KAFKA_INVALID_REQUEST;
-        if (deleted->error == KAFKA_OK)
+        if (deleted->error != KAFKA_OK)
+            continue;
+        struct consumer_group *emptied =
+            coordinator_recall(call->server->coordinator, deleted->name);
+        if (emptied)
+            group_free(emptied);
+        if (topics_find_group(call->server->topics, deleted->name))
             call_propose(call, &(struct topics_record){.type = TOPICS_FORGET, .key = deleted->name},
                          on_deleted, deleted);
     }

@@ -5,6 +5,8 @@
 #include "engine/base/text.h"
 #include "log/client/admin.h"
 #include "net/kafka/codec.h"
+#include "net/kafka/operations.h"
+#include "runtime/node/kafka/names.h"
 #include "runtime/node/kafka/server.h"
 
 struct kafka_server {
@@ -16,6 +18,8 @@ struct kafka_server {
     struct listener *listener;
     uint32_t node;
     char advertised[ADDRESS_TEXT_MAX];
+    struct bytes directory;
+    uint64_t rebalance_delay;
     bool strict_topics;
     uint32_t default_partitions;
     struct topic_settings default_settings;
@@ -34,6 +38,8 @@ struct kafka_server {
     struct admin *announcement;
     struct timer announce_timer;
 
+    uint32_t producers_issued;
+    struct roster *roster;
     struct coordinator *coordinator;
 };
 
@@ -42,7 +48,7 @@ struct client {
     struct kafka_server *server;
     struct stream *stream;
     struct buffer input;
-    size_t waiting_bytes; /* Of its requests that wait for their responses. */
+    size_t waiting_bytes; /* Of its requests that wait for their responses, and of `refusals`. */
     struct quota_user buffers;
     struct turn_sender sender;
     struct list calls;
@@ -55,8 +61,8 @@ struct client {
     bool identified;
     enum { SASL_NONE, SASL_FRAMED, SASL_BARE } sasl; /* How its secret will come. */
 
-    uint64_t
-        strict_until; /* A batch that it will send again was refused, and could be overtaken. */
+    struct table refusals; /* See sequences.h. */
+    uint64_t refusals_until;
     bool paused, ended, disconnecting;
     uint64_t active_at;
     struct task task;
@@ -65,6 +71,9 @@ struct client {
     size_t served_bytes; /* Since its last rest. */
     struct list link, throttled;
 };
+
+/* How far a follower has got in asking the leader: see roster.h. */
+enum call_roster { ROSTER_UNASKED, ROSTER_CURRENT, ROSTER_FAILED };
 
 /* A request on its way to a response, which is sent once nothing holds the call. What the response
  * points to must last until the end of the turn in which that happens. */
@@ -85,6 +94,10 @@ struct call {
     bool deposed;  /* This node turned out not to lead. */
     bool silent;   /* It gets no response. */
     bool last;     /* Hang up after it. */
+
+    enum call_roster roster;
+    unsigned rounds;
+    struct list in_round;
 
     /* The handler's. `release` is optional, and runs when the call ends for whatever reason. */
     void *context;
@@ -109,8 +122,11 @@ KAFKA_APIS(DECLARE_HANDLER)
 bool kafka_may_work(struct kafka_server *server);
 void kafka_throttle(struct client *client);
 
-/* As admin_start(), with the record as a command. Returns null if no leader is known. */
+/* As admin_start(), the second with the record as a command. Null if no leader is known. */
 typedef void kafka_answered(void *context, const struct error *outcome, struct bytes answer);
+struct admin *kafka_request_of_leader(struct kafka_server *server,
+                                      const struct admin_request *request, kafka_answered *done,
+                                      void *context);
 struct admin *kafka_ask_leader(struct kafka_server *server, const struct topics_record *record,
                                kafka_answered *done, void *context);
 
@@ -207,6 +223,14 @@ void kafka_refuse_version(struct call *call);
 kafka_uuid kafka_topic_id(const struct topic *topic);
 const struct topic *kafka_find_topic_id(const struct topics *topics, kafka_uuid id);
 int16_t kafka_voter_count(const struct kafka_server *server);
+
+/* Kafka keeps these for itself, and Keel has no such topics. */
+bool kafka_is_internal_topic(struct bytes name);
+
+/* epochs.c */
+
+/* Compares the leader epoch that a request names, if any, with this node's. */
+enum kafka_error kafka_check_epoch(const struct call *call, int32_t believed);
 
 /* configs.c */
 

@@ -2,37 +2,35 @@
  * Whether its producer has sent it before is for the topics to say, so that every replica knows. */
 #include <errno.h>
 
+#include "runtime/node/kafka/sequences.h"
 #include "runtime/node/kafka/transactions.h"
 
 enum { BATCH_COST_BYTES = 512 }; /* The work that any batch makes, whatever its size. */
-
-/* Far longer than a client takes to hear of a refusal, and far shorter than it is remembered. */
-#define STRICT_TIME (600 * SECOND)
 
 /* The next partition of a request that has yielded. */
 struct progress {
     size_t topic, partition;
 };
 
-/* Java's producer splits a batch that is too large, and sends the pieces. */
-static bool is_retried(enum kafka_error error)
-{
-    return error == KAFKA_NOT_LEADER_OR_FOLLOWER || error == KAFKA_REQUEST_TIMED_OUT ||
-           error == KAFKA_STORAGE_ERROR || error == KAFKA_UNKNOWN_TOPIC_OR_PARTITION ||
-           error == KAFKA_CORRUPT_MESSAGE || error == KAFKA_MESSAGE_TOO_LARGE;
-}
+/* A batch that is on its way into the log. */
+struct production {
+    struct kafka_produced_partition *produced;
+    struct sequence sequence;
+};
 
 static void settle(struct call *call, void *result, enum kafka_error error,
                    const struct topics_result *applied)
 {
-    struct kafka_produced_partition *produced = result;
+    const struct production *production = result;
+    struct kafka_produced_partition *produced = production->produced;
     CHECK(applied || error != KAFKA_OK);
     produced->error = error;
     if (applied && applied->outcome == TOPICS_NO_MEMORY)
         produced->message = call_format(call, "%s", flow_outcome_text(FLOW_NO_MEMORY));
     produced->offset = error == KAFKA_OK ? (int64_t)applied->place.offset : -1;
-    if (is_retried(error))
-        call->client->strict_until = loop_now(call->server->loop) + STRICT_TIME;
+    if (error != KAFKA_OK)
+        produced->append_time_ms = -1;
+    sequence_settle(call->client, production->sequence, error);
     call->last |= call->silent && error != KAFKA_OK; /* The only way to tell such a producer. */
 }
 
@@ -99,18 +97,22 @@ static void produce(struct call *call, struct bytes topic,
     *produced = (struct kafka_produced_partition){
         .index = asked->index, .append_time_ms = -1, .start_offset = -1};
     call->server->work_bytes += BATCH_COST_BYTES;
+    struct production *production = arena_alloc(&call->arena, 1, sizeof *production);
+    *production = (struct production){produced, sequence_of(call->client, topic, asked)};
     const struct partition *partition;
     enum kafka_error error = call_find_partition(call, topic, asked->index, &partition);
     if (error == KAFKA_OK)
         error = check_request(call);
     if (error != KAFKA_OK) {
-        settle(call, produced, error, NULL);
+        settle(call, production, error, NULL);
         return;
     }
 
     struct topics_record append = {
         .type = TOPICS_APPEND,
-        .flags = loop_now(call->server->loop) < call->client->strict_until ? TOPICS_STRICT : 0,
+        .flags = sequence_is_strict(call->client, partition->topic, production->sequence)
+                     ? TOPICS_STRICT
+                     : 0,
         .topic = topic,
         .partition = partition->index,
         .body = asked->records,
@@ -124,9 +126,9 @@ static void produce(struct call *call, struct bytes topic,
         error = error_of(fault.code);
     }
     if (error == KAFKA_OK)
-        call_propose(call, &append, settle, produced);
+        call_propose(call, &append, settle, production);
     else
-        settle(call, produced, error, NULL);
+        settle(call, production, error, NULL);
 }
 
 static void lay_out(struct call *call, const struct kafka_produce_request *request,
@@ -180,11 +182,10 @@ void kafka_serve_produce(struct call *call, struct kafka_produce_request *reques
     }
 }
 
-/* A random id needs no agreement, so any node can give one, and a restore cannot repeat it. */
 void kafka_serve_init_producer_id(struct call *call, struct kafka_init_producer_id_request *request,
                                   struct kafka_init_producer_id_response *response)
 {
-    response->producer = (int64_t)(loop_random(call->server->loop) >> 1);
+    response->producer = sequence_issue_producer(call->server);
     if (request->transactional_id.data)
         transaction_register(call, response->producer);
 }

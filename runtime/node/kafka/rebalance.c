@@ -12,6 +12,9 @@ enum {
     CLIENT_BYTES_SHOWN = 128, /* In a member's id. */
 };
 
+/* Kafka, too, keeps a group that has no members or offsets for about so long. */
+#define EMPTY_TIME (600 * SECOND)
+
 static struct loop *loop_of(const struct consumer_group *group)
 {
     return group->coordinator->server->loop;
@@ -61,33 +64,6 @@ void consumer_refuse(struct consumer *consumer, enum kafka_error error)
     call_drop_hold(call);
 }
 
-/* ---- Choosing a protocol ---- */
-
-static bool speaks(const struct consumer *consumer, struct bytes protocol)
-{
-    for (size_t i = 0; i < consumer->protocols.count; i++) {
-        if (bytes_equal(consumer->protocols.at[i].name, protocol))
-            return true;
-    }
-    return false;
-}
-
-/* The first of `offered` that every consumer but `except` speaks, or null. */
-static const struct kafka_protocol *common_protocol(const struct consumer_group *group,
-                                                    KAFKA_ARRAY(protocol) offered,
-                                                    const struct consumer *except)
-{
-    for (size_t i = 0; i < offered.count; i++) {
-        struct list *link = group->consumers.next;
-        while (link != &group->consumers &&
-               (consumer_of(link) == except || speaks(consumer_of(link), offered.at[i].name)))
-            link = link->next;
-        if (link == &group->consumers)
-            return &offered.at[i];
-    }
-    return NULL;
-}
-
 /* ---- The states ---- */
 
 static struct consumer *leader_of(const struct consumer_group *group)
@@ -97,17 +73,19 @@ static struct consumer *leader_of(const struct consumer_group *group)
 
 static void enter(struct consumer_group *group, enum group_state state)
 {
-    uint64_t timeout = 0;
+    uint64_t timeout = state == GROUP_EMPTY ? EMPTY_TIME : 0;
     LIST_EACH(link, &group->consumers)
         timeout = max_u64(timeout, consumer_of(link)->rebalance_timeout);
     group->state = state;
+    group->gathers_until = 0;
     if (state == GROUP_STABLE)
         timer_stop(loop_of(group), &group->deadline);
     else
         timer_start(loop_of(group), &group->deadline, loop_now(loop_of(group)) + timeout);
 }
 
-static void answer_join(struct consumer *consumer)
+/* Returns the call, for the caller to let go. `leader` is the id that the consumer is told. */
+static struct call *answer_join(struct consumer *consumer, struct bytes leader)
 {
     const struct consumer_group *group = consumer->group;
     struct call *call = stop_waiting(consumer);
@@ -116,10 +94,10 @@ static void answer_join(struct consumer *consumer)
         .generation = group->generation,
         .protocol_type = arena_copy(&call->arena, group->protocol_type),
         .protocol = arena_copy(&call->arena, buffer_bytes(&group->protocol)),
-        .leader = arena_copy(&call->arena, leader_of(group)->id),
+        .leader = arena_copy(&call->arena, leader),
         .member = arena_copy(&call->arena, consumer->id),
     };
-    if (consumer == leader_of(group)) {
+    if (bytes_equal(consumer->id, leader)) {
         CALL_ARRAY(call, response->members, group->consumer_count);
         struct kafka_joined_member *member = response->members.at;
         LIST_EACH(link, &group->consumers) {
@@ -129,19 +107,25 @@ static void answer_join(struct consumer *consumer)
         }
     }
     consumer->knows_id = true;
-    call_drop_hold(call);
+    return call;
 }
 
+/* Static members that have not joined keep their share, but one that has must lead. */
 static void complete_join(struct consumer_group *group)
 {
-    const struct kafka_protocol *chosen = common_protocol(group, leader_of(group)->protocols, NULL);
+    while (!leader_of(group)->waiting)
+        list_append(&group->consumers, list_pop(&group->consumers));
+    const struct bytes chosen = group_vote(group);
     group->protocol.size = 0;
-    put_bytes(&group->protocol, (chosen ? chosen : leader_of(group)->protocols.at)->name);
+    put_bytes(&group->protocol, chosen);
     group->generation = group->generation % INT32_MAX + 1;
     enter(group, GROUP_SYNCING);
     LIST_EACH(link, &group->consumers) {
-        consumer_assign(consumer_of(link), (struct bytes){0});
-        answer_join(consumer_of(link));
+        struct consumer *consumer = consumer_of(link);
+        consumer_assign(consumer, (struct bytes){0});
+        consumer->reassigning = false;
+        if (consumer->waiting)
+            call_drop_hold(answer_join(consumer, leader_of(group)->id));
     }
 }
 
@@ -159,11 +143,14 @@ static void rebalance(struct consumer_group *group)
 {
     if (group->consumer_count == 0) {
         group_note(group);
-        group_free(group);
+        enter(group, GROUP_EMPTY);
+        if (group->coordinator->group_table.count > CONSUMERS_MAX ||
+            group->coordinator->bytes > COORDINATOR_BYTES_MAX / 2)
+            group_free(group);
         return;
     }
     begin_rebalance(group);
-    if (group->waiting_count == group->consumer_count)
+    if (group->waiting_count == group->consumer_count && !group->gathers_until)
         complete_join(group);
 }
 
@@ -175,15 +162,27 @@ void consumer_on_silence(struct timer *timer)
     rebalance(group);
 }
 
-/* The group goes on without those that it is still waiting for. */
+/* The group goes on without those that it is still waiting for. A static member stays for as long
+ * as its session, unless it has failed to assign. */
 void group_on_deadline(struct timer *timer)
 {
     struct consumer_group *group = CONTAINER_OF(timer, struct consumer_group, deadline);
-    LIST_EACH(link, &group->consumers) {
-        if (!consumer_of(link)->waiting)
-            consumer_free(consumer_of(link), KAFKA_UNKNOWN_MEMBER_ID);
+    if (group->state == GROUP_EMPTY) {
+        group_free(group);
+        return;
     }
-    rebalance(group);
+    const struct consumer *assigner = group->state == GROUP_SYNCING ? leader_of(group) : NULL;
+    LIST_EACH(link, &group->consumers) {
+        struct consumer *consumer = consumer_of(link);
+        if (!consumer->waiting && (!consumer->instance.size || consumer == assigner))
+            consumer_free(consumer, KAFKA_UNKNOWN_MEMBER_ID);
+    }
+    if (assigner || group->consumer_count == 0)
+        rebalance(group);
+    else if (group->waiting_count)
+        complete_join(group);
+    else
+        enter(group, GROUP_JOINING);
 }
 
 /* ---- JoinGroup ---- */
@@ -212,12 +211,12 @@ static enum kafka_error check_joiner(const struct coordinator *coordinator,
     struct consumer *member = group ? group_find_member(group, request->member) : NULL;
     struct consumer *instance = group ? group_find_instance(group, request->instance) : NULL;
     *known = member ? member : instance;
-    if (request->member.size && instance && instance != member)
+    if (request->member.size && instance && instance != member && (member || !instance->unheard))
         return KAFKA_FENCED_INSTANCE_ID;
     if (request->member.size && !member)
         return KAFKA_UNKNOWN_MEMBER_ID;
     if (group && (!bytes_equal(group->protocol_type, request->protocol_type) ||
-                  !common_protocol(group, request->protocols, *known)))
+                  !group_shares_protocol(group, request->protocols, *known)))
         return KAFKA_INCONSISTENT_GROUP_PROTOCOL;
     if (coordinator->bytes >= COORDINATOR_BYTES_MAX ||
         (!*known && (coordinator->consumer_table.count >= CONSUMERS_MAX ||
@@ -251,6 +250,88 @@ static struct consumer terms_of(struct call *call, const struct kafka_join_group
     return terms;
 }
 
+static struct consumer_group *open_group(struct call *call,
+                                         const struct kafka_join_group_request *request)
+{
+    struct coordinator *coordinator = call->server->coordinator;
+    struct consumer_group *emptied = coordinator_recall(coordinator, request->group);
+    const int32_t generation = emptied ? emptied->generation % INT32_MAX + 1 : 0;
+    if (emptied)
+        group_free(emptied);
+    struct consumer_group *group = group_open(coordinator, request->group, request->protocol_type);
+    group->generation = generation;
+    memcpy(group->creator, call->client->principal.name, sizeof group->creator);
+    return group;
+}
+
+static void join_rebalance(struct call *call, struct consumer *consumer)
+{
+    begin_rebalance(consumer->group);
+    start_waiting(consumer, call);
+    rebalance(consumer->group);
+}
+
+/* Consumers tend to start together, so a new group waits until no more of them come. */
+static void join_first(struct call *call, struct consumer_group *group,
+                       const struct consumer *terms)
+{
+    const uint64_t now = loop_now(loop_of(group)), delay = call->server->rebalance_delay;
+    struct consumer *consumer = consumer_add(group, terms);
+    if (group->consumer_count == 1 && delay) {
+        begin_rebalance(group);
+        group->gathers_until = now + terms->rebalance_timeout;
+    }
+    if (group->gathers_until)
+        timer_start(loop_of(group), &group->deadline, min_u64(now + delay, group->gathers_until));
+    join_rebalance(call, consumer);
+}
+
+/* A member that asks for nothing new is told of the current generation. A stable group's leader
+ * joins when it wants to assign afresh, but some do so merely because the coordinator has moved. */
+static void join_again(struct call *call, struct consumer *consumer, const struct consumer *terms)
+{
+    struct consumer_group *group = consumer->group;
+    const bool assigns = group->state == GROUP_STABLE && consumer == leader_of(group);
+    const bool needless = group->state != GROUP_JOINING && (!assigns || consumer->unheard) &&
+                          consumer_has_protocols(consumer, terms->protocols);
+    consumer_update(consumer, terms);
+    consumer->unheard = false;
+    if (!needless) {
+        join_rebalance(call, consumer);
+        return;
+    }
+    consumer->reassigning = assigns;
+    start_waiting(consumer, call);
+    call_drop_hold(answer_join(consumer, leader_of(group)->id));
+}
+
+/* A static member has restarted, and takes over what it had. */
+static void join_as_successor(struct call *call, struct consumer *consumer,
+                              const struct consumer *terms)
+{
+    enum { VERSION_THAT_SKIPS = 9 };
+    struct consumer_group *group = consumer->group;
+    const struct bytes old_leader = arena_copy(&call->arena, leader_of(group)->id);
+    const bool same_topics = consumer_has_topics(consumer, terms->protocols);
+    consumer_refuse(consumer, KAFKA_FENCED_INSTANCE_ID);
+    consumer_update(consumer, terms);
+    consumer->knows_id = consumer->unheard = consumer->reassigning = false;
+    if (group->state != GROUP_STABLE || !same_topics ||
+        !bytes_equal(group_vote(group), buffer_bytes(&group->protocol))) {
+        join_rebalance(call, consumer);
+        return;
+    }
+    group_note(group);
+    start_waiting(consumer, call);
+
+    /* A leader that cannot be told to skip assigning is not told that it leads. */
+    const bool skips = call->header.version >= VERSION_THAT_SKIPS;
+    answer_join(consumer, skips ? leader_of(group)->id : old_leader);
+    ((struct kafka_join_group_response *)call->response)->skip_assignment =
+        consumer == leader_of(group);
+    call_drop_hold(call);
+}
+
 void kafka_serve_join_group(struct call *call, struct kafka_join_group_request *request,
                             struct kafka_join_group_response *response)
 {
@@ -265,21 +346,13 @@ void kafka_serve_join_group(struct call *call, struct kafka_join_group_request *
     if (response->error != KAFKA_OK)
         return;
 
-    if (!group) {
-        group = group_open(coordinator, request->group, request->protocol_type);
-        memcpy(group->creator, call->client->principal.name, sizeof group->creator);
-    }
     const struct consumer terms = terms_of(call, request);
-    if (request->member.size) {
-        consumer_update(consumer, &terms);
-    } else {
-        if (consumer)
-            consumer_free(consumer, KAFKA_FENCED_INSTANCE_ID);
-        consumer = consumer_add(group, &terms);
-    }
-    begin_rebalance(group);
-    start_waiting(consumer, call);
-    rebalance(group);
+    if (!consumer)
+        join_first(call, group ? group : open_group(call, request), &terms);
+    else if (request->member.size)
+        join_again(call, consumer, &terms);
+    else
+        join_as_successor(call, consumer, &terms);
 }
 
 /* ---- SyncGroup ---- */
@@ -310,6 +383,18 @@ static void assign(struct consumer_group *group, KAFKA_ARRAY(assignment) assignm
     }
 }
 
+static bool changes_assignment(const struct consumer_group *group,
+                               KAFKA_ARRAY(assignment) assignments)
+{
+    for (size_t i = 0; i < assignments.count; i++) {
+        const struct consumer *consumer = group_find_member(group, assignments.at[i].member);
+        if (consumer &&
+            !bytes_equal(buffer_bytes(&consumer->assignment), assignments.at[i].assignment))
+            return true;
+    }
+    return false;
+}
+
 static bool contradicts(struct bytes given, struct bytes actual)
 {
     return given.data && !bytes_equal(given, actual);
@@ -325,6 +410,9 @@ void kafka_serve_sync_group(struct call *call, struct kafka_sync_group_request *
     if (response->error != KAFKA_OK)
         return;
     struct consumer_group *group = consumer->group;
+    if (consumer->reassigning && changes_assignment(group, request->assignments))
+        begin_rebalance(group);
+    consumer->reassigning = false;
     if (group->state == GROUP_JOINING) {
         response->error = KAFKA_REBALANCE_IN_PROGRESS;
     } else if (contradicts(request->protocol_type, group->protocol_type) ||

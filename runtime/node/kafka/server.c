@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "runtime/node/kafka/coordinator.h"
+#include "runtime/node/kafka/roster.h"
 
 enum {
     WORK_BYTES_PER_TURN = 4 << 20, /* Of batches checked, counted as they expand. */
@@ -51,8 +52,9 @@ static struct stream *dial_as_node(void *context, const char *address)
     return guard_connect(server->guard, server->loop, address);
 }
 
-struct admin *kafka_ask_leader(struct kafka_server *server, const struct topics_record *record,
-                               kafka_answered *done, void *context)
+struct admin *kafka_request_of_leader(struct kafka_server *server,
+                                      const struct admin_request *request, kafka_answered *done,
+                                      void *context)
 {
     const struct replica *replica = service_replica(server->broker->service);
     struct replica_node nodes[REPLICA_NODES_MAX];
@@ -62,17 +64,24 @@ struct admin *kafka_ask_leader(struct kafka_server *server, const struct topics_
     if (i == 0)
         return NULL;
 
+    const struct admin_options options = {
+        .cluster = nodes[i - 1].address, .dial = dial_as_node, .dial_context = server};
+    struct admin *admin;
+    const int status =
+        admin_start(server->loop, &options, request, done, context, &admin, &(struct error){0});
+    return status < 0 ? NULL : admin;
+}
+
+struct admin *kafka_ask_leader(struct kafka_server *server, const struct topics_record *record,
+                               kafka_answered *done, void *context)
+{
     struct buffer encoded = {0};
     topics_put_head(&encoded, record);
     put_bytes(&encoded, record->body);
-    const struct admin_options options = {
-        .cluster = nodes[i - 1].address, .dial = dial_as_node, .dial_context = server};
     const struct admin_request request = {.verb = ADMIN_COMMAND, .body = buffer_bytes(&encoded)};
-    struct admin *admin;
-    const int status =
-        admin_start(server->loop, &options, &request, done, context, &admin, &(struct error){0});
+    struct admin *admin = kafka_request_of_leader(server, &request, done, context);
     buffer_free(&encoded);
-    return status < 0 ? NULL : admin;
+    return admin;
 }
 
 /* ---- This node's address, which the others pass on to clients ---- */
@@ -148,6 +157,17 @@ static int choose_address(struct kafka_server *server, const struct kafka_option
     return 0;
 }
 
+static struct topic_settings defaults_of(const struct topic_settings *retention)
+{
+    struct topic_settings defaults = {0};
+    for (enum topic_setting setting = 0; setting <= TOPIC_RETENTION_BYTES; setting++) {
+        if (retention->given >> setting & 1)
+            topic_settings_set(&defaults, TOPIC_DEFAULT_RETENTION_MS + setting,
+                               retention->values[setting], NULL);
+    }
+    return defaults;
+}
+
 int kafka_server_open(struct broker *broker, const struct kafka_options *options,
                       struct kafka_server **opened, struct error *error)
 {
@@ -161,18 +181,18 @@ int kafka_server_open(struct broker *broker, const struct kafka_options *options
         .topics = broker->topics,
         .guard = service_guard(broker->service),
         .node = replica.id,
+        .directory = bytes_of_text(options->directory ? options->directory : ""),
+        .rebalance_delay = options->rebalance_delay,
+        .producers_issued = (uint32_t)loop_random(broker->loop),
         .strict_topics = options->strict_topics,
         .default_partitions = (uint32_t)max_u64(options->partitions, 1),
+        .default_settings = defaults_of(&options->retention),
         .throttle_timer.fire = run_throttled,
         .announce_timer.fire = announce,
     };
-    for (enum topic_setting setting = 0; setting <= TOPIC_RETENTION_BYTES; setting++) {
-        if (options->retention.given >> setting & 1)
-            topic_settings_set(&server->default_settings, TOPIC_DEFAULT_RETENTION_MS + setting,
-                               options->retention.values[setting], NULL);
-    }
     list_init(&server->clients);
     list_init(&server->throttled);
+    server->roster = roster_open(server);
     server->coordinator = coordinator_open(server);
 
     int status =
@@ -202,6 +222,7 @@ void kafka_server_close(struct kafka_server *server)
         client_free(CONTAINER_OF(link, struct client, link));
     if (server->announcement)
         admin_cancel(server->announcement);
+    roster_close(server->roster);
     coordinator_close(server->coordinator);
     timer_stop(server->loop, &server->throttle_timer);
     timer_stop(server->loop, &server->announce_timer);

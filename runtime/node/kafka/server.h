@@ -7,10 +7,14 @@
 
 struct kafka_server;
 
+#define KAFKA_REBALANCE_DELAY_DEFAULT (3 * SECOND) /* Kafka's too. */
+
 struct kafka_options {
     const char *listen;
-    const char *advertise; /* Where clients reach this node. Null: where it listens. */
-    bool strict_topics;    /* Asking about a topic does not create it. */
+    const char *advertise;    /* Where clients reach this node. Null: where it listens. */
+    const char *directory;    /* Only shown to clients. */
+    uint64_t rebalance_delay; /* How long a new group waits for one more member. */
+    bool strict_topics;       /* Asking about a topic does not create it. */
 
     /* For the topics that clients create here. Zeros leave the usual defaults. */
     uint64_t partitions;

@@ -35,6 +35,7 @@ static _Noreturn void become_node(struct dev *dev, uint64_t id, pid_t parent)
 
     if (dev->first_kafka_port)
         setenv("KEEL_KAFKA", must_format("127.0.0.1:%" PRIu64, dev->first_kafka_port + id - 1), 1);
+    setenv("KEEL_KAFKA_REBALANCE_DELAY", "0s", 0); /* As in the settings that Kafka ships. */
 
     const char *const fixed[] = {
         "keel",         "serve",

@@ -68,6 +68,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
     replica->directory = "keel-data";
     service->member_timeout = SERVICE_MEMBER_TIMEOUT_DEFAULT;
     service->grace = SERVICE_GRACE_DEFAULT;
+    settings->kafka.rebalance_delay = KAFKA_REBALANCE_DELAY_DEFAULT;
     settings->loop.busy_poll = SERVICE_BUSY_POLL_DEFAULT;
 
     const char *config = NULL, *peers = NULL, *retention = NULL, *retention_size = NULL;
@@ -100,6 +101,9 @@ void settings_parse(const struct command *command, char **arguments, struct sett
          "KEEL_KAFKA_RETENTION", .text = &retention},
         {"kafka-retention-size", "SIZE|unlimited", "Likewise, how much of each partition is kept",
          "KEEL_KAFKA_RETENTION_SIZE", .text = &retention_size},
+        {"kafka-rebalance-delay", "DURATION", "Time that a new group waits for more members",
+         "KEEL_KAFKA_REBALANCE_DELAY", .duration = &settings->kafka.rebalance_delay,
+         .most = 600 * SECOND},
         {"tls", "DIR", "This node's directory from `keel certs`; secures every port", "KEEL_TLS",
          .text = &service->tls},
         {"insecure", NULL, "Listen beyond loopback even without --tls", "KEEL_INSECURE",
@@ -142,6 +146,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
     replica->segment_bytes = segment_bytes;
     replica->checkpoint_bytes = checkpoint_bytes;
     service->payload_max = payload_max;
+    settings->kafka.directory = replica->directory;
     settings->report = (struct report_settings){.level = level, .json = format == 1};
 
     if (place_node(settings, peers, &error) < 0)

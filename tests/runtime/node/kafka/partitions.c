@@ -59,8 +59,8 @@ static int produce(int32_t index)
 /* Partition 1 is asked for from its start. */
 static void ask_fetch(int64_t offset, int32_t bytes_min, int32_t bytes_max)
 {
-    struct kafka_fetch_partition partitions[] = {{0, offset, bytes_max}, {1, 0, bytes_max}};
-    struct kafka_fetch_topic topic = {T, {partitions, 2}};
+    struct kafka_fetch_partition partitions[] = {{0, -1, offset, bytes_max}, {1, -1, 0, bytes_max}};
+    struct kafka_fetch_topic topic = {T, .partitions = {partitions, 2}};
     caller_ask(one, KAFKA_FETCH, 12,
                &(struct kafka_fetch_request){5000, bytes_min, INT32_MAX, .topics = {&topic, 1}});
 }
@@ -192,7 +192,7 @@ static void test_offsets_by_time_hold_when_timestamps_go_back(void **state)
         produce(0);
     }
     for (size_t i = 0; i < COUNT_OF(sought); i++) {
-        struct kafka_seek_partition partition = {0, sought[i][0]};
+        struct kafka_seek_partition partition = {0, -1, sought[i][0]};
         struct kafka_seek_topic topic = {T, {&partition, 1}};
         const struct kafka_list_offsets_response *response = caller_call(
             one, KAFKA_LIST_OFFSETS, &(struct kafka_list_offsets_request){.topics = {&topic, 1}});
@@ -353,7 +353,7 @@ static void test_N7_a_name_that_is_repeated_is_answered_once(void **state)
 {
     struct kafka_metadata_topic names[] = {{.name = T}, {.name = T}, {.name = BYTES("?")}};
     const struct kafka_metadata_response *described =
-        caller_call(one, KAFKA_METADATA, &(struct kafka_metadata_request){{names, 3}, false});
+        caller_call(one, KAFKA_METADATA, &(struct kafka_metadata_request){.topics = {names, 3}});
     assert_int_equal(described->topics.count, 2);
     assert_int_equal(described->topics.at[0].partitions.count, VENUE_PARTITIONS);
     assert_int_equal(described->topics.at[1].error, KAFKA_INVALID_TOPIC);
@@ -365,9 +365,9 @@ static void test_N7_a_name_that_is_repeated_is_answered_once(void **state)
     buffer_free(&items);
     struct kafka_number zeros[3] = {0};
     struct kafka_topic_indexes twice[] = {{T, {zeros, 3}}, {T, {zeros, 3}}};
-    const struct kafka_offset_fetch_response *offsets =
-        caller_call(one, KAFKA_OFFSET_FETCH,
-                    &(struct kafka_offset_fetch_request){BYTES("g"), .topics = {twice, 2}});
+    caller_ask(one, KAFKA_OFFSET_FETCH, 7,
+               &(struct kafka_offset_fetch_request){BYTES("g"), .topics = {twice, 2}});
+    const struct kafka_offset_fetch_response *offsets = caller_take(one);
     assert_int_equal(offsets->topics.at[0].partitions.count, 1);
     assert_int_equal(offsets->topics.at[1].partitions.count, 0);
 }
