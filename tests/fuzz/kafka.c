@@ -10,7 +10,7 @@ enum { STEPS_MAX = 48, MEMBER_WORDS = CALLERS };
 static struct venue venue;
 
 /* The first few become the ids of members. */
-static struct bytes words[MEMBER_WORDS + 8];
+static struct bytes words[MEMBER_WORDS + 13];
 
 static void collect(struct caller *caller)
 {
@@ -89,6 +89,11 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
                                                    BYTES("u"),
                                                    BYTES("retention.bytes"),
                                                    BYTES("1"),
+                                                   BYTES("cleanup.policy"),
+                                                   BYTES("compact, delete"),
+                                                   BYTES("message.timestamp.type"),
+                                                   BYTES("LogAppendTime"),
+                                                   BYTES("consumer"),
                                                    BYTES(""),
                                                    BYTES("a b"),
                                                    BYTES("PLAIN")};

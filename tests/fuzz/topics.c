@@ -111,6 +111,10 @@ static void invent_body(struct buffer *out, uint8_t type, struct reader *script)
         sample_put_batch(out,
                          &(struct sample){1 + choice % 2, .codec = choice & 2,
                                           .producer = choice / 4 % 4, .sequence = choice / 64});
+    else if (type == TOPICS_COMMIT)
+        topics_put_commit(out,
+                          &(struct topics_commit){choice % 3, choice >= 224, choice / 4 % 6 - 2,
+                                                  choice / 64 - 1, BYTES("x")});
     else
         topics_put_item(out, &(struct topics_item){{choice % 3, choice / 4 % 4}, BYTES("x")});
 }
@@ -134,7 +138,9 @@ static void invent_record(struct buffer *out, struct reader *script)
     if (number & 2)
         record.idempotency_key = record.key;
     if (number & 4)
-        topic_settings_set(&record.settings, number / 8 % 2, number, NULL);
+        topic_settings_set(&record.settings,
+                           number & 128 ? choice % TOPIC_SETTING_COUNT : number / 8 % 2,
+                           number & 128 ? number / 8 % 4 : number, NULL);
     if (number & 64)
         topic_settings_parse(&record.settings, BYTES("cleanup.policy"), BYTES("compact,delete"),
                              NULL);
