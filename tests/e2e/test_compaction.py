@@ -9,7 +9,7 @@ from confluent_kafka import KafkaError, TopicPartition
 from confluent_kafka import admin as rdadmin
 
 from harness import wait_for
-from harness.kafka import KafkaCluster
+from harness.kafka import KafkaCluster, java_tool
 
 CODECS = ["none", "gzip", "snappy", "lz4", "zstd"]
 PATIENCE_S = 60
@@ -63,6 +63,10 @@ def test_every_client_reads_the_latest_values_at_their_offsets(sandbox):
     expected = sorted(event for event in latest.values() if event[2])
     wait_for(lambda: stored_events(cluster) == len(expected), "compaction")
     assert read_all(cluster) == expected
+    java = java_tool("org.apache.kafka.tools.consumer.ConsoleConsumer")
+    words = ["--bootstrap-server", cluster.brokers, "--topic", "t", "--partition", 0, "--offset", 0]
+    read = sandbox.run(*java, *words, "--max-messages", len(expected), timeout_s=120).stdout
+    assert read.encode().split() == [event[2] for event in expected]
 
     old = cluster.leader()
     old.process.kill()
