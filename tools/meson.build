@@ -2,6 +2,7 @@ subdir('cli')
 keel_needs = [
   dependency('jansson'),
   console,
+  ingress,
   kafka_server,
   runtime,
   sidecar,

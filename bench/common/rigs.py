@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from common.probe import Probe
 from harness import ROOT, Cluster, Process, Sandbox, free_port, wait_for
+from harness.ingress import with_ingress
 from harness.node_sdk import node_environment
 from harness.python import python_environment
 from harness.sandbox import Argument
@@ -109,6 +110,14 @@ def python_actor(sandbox: Sandbox, durability: str) -> Probe:
     program, env = _python_probe("python_actor.py"), python_environment(sandbox.build) | cluster.env
     sandbox.start(*program, "host", env=env).expect("^ready")
     return Probe(sandbox, *program, "caller", env=env)
+
+
+def ingress(sandbox: Sandbox, durability: str) -> Probe:
+    """The client asks whichever node is the first, as one that knows nothing of leaders would."""
+    cluster = with_ingress(Cluster(sandbox, 3, ["--durability", durability])).start()
+    env = node_environment(sandbox) | cluster.env
+    sandbox.start("node", PROBES / "node-actor.js", "host", env=env).expect("^ready")
+    return Probe(sandbox, "node", PROBES / "direct-http.js", "ingress", cluster.nodes[0].ingress)
 
 
 def _caller_on(cluster: Cluster) -> Probe:

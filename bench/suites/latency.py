@@ -40,6 +40,7 @@ MAIN_RIGS: dict[str, Rig] = {
     **in_both_modes("node-{}", rigs.node_actor),
     "direct-http-python": rigs.direct_http_python,
     **in_both_modes("python-{}", rigs.python_actor),
+    **in_both_modes("ingress-{}", rigs.ingress),
     **in_both_modes("js-actor-{}", rigs.js_actor),
     **in_both_modes("actor-{}-one-node", rigs.actor, nodes=1),
     **in_both_modes("actor-{}-tls", rigs.actor_tls),
@@ -57,7 +58,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 def warm_up(probe: Probe, name: str, quick: bool) -> None:
     """Node needs thousands of calls to compile its hot paths, and C and Python need few."""
-    node = re.match("direct-http(?!-c|-python)|js-|node-", name)
+    node = re.match("direct-http(?!-c|-python)|ingress-|js-|node-", name)
     if not quick:
         probe.warm_up(10_000 if node else 1000)
     elif node:

@@ -14,8 +14,8 @@
 
 /* The first keys are in the order of enum right. */
 enum { KEY_TOKEN = RIGHT_ADMINISTER + 1 };
-static const char *const keys[] = {"applications", "topics", "groups", "administrator",
-                                   "token-sha256"};
+static const char *const keys[] = {"applications", "calls",         "inspects",    "topics",
+                                   "groups",       "administrator", "token-sha256"};
 
 void access_digest(struct bytes token, char digest[ACCESS_DIGEST_TEXT])
 {
@@ -121,9 +121,42 @@ bool access_allows(const struct access *access, const struct access_client *clie
 {
     if (client->administrator || right == RIGHT_ADMINISTER)
         return client->administrator;
+    if (right == RIGHT_INSPECT && name.size &&
+        lists(client->patterns[RIGHT_APPLICATION], name, false))
+        return true;
     if (right != RIGHT_GROUP || client->patterns[right])
         return lists(client->patterns[right], name, false);
     return owns(access, client, name, false) || !has_owner(access, name);
+}
+
+bool access_calls_into(const struct access_client *client, struct bytes application)
+{
+    for (struct bytes rest = bytes_of_text(client->patterns[RIGHT_CALL]); rest.size;) {
+        struct bytes pattern = bytes_cut(&rest, ',');
+        if (matches(bytes_cut(&pattern, '/'), application, false))
+            return true;
+    }
+    return false;
+}
+
+int access_check_calls(const char *patterns, struct error *error)
+{
+    for (struct bytes rest = bytes_of_text(patterns); rest.size;) {
+        const struct bytes pattern = bytes_trim(bytes_cut(&rest, ','), " ");
+        size_t slashes = 0, stars = 0;
+        for (size_t i = 0; i < pattern.size; i++) {
+            slashes += pattern.data[i] == '/';
+            stars += pattern.data[i] == '*';
+        }
+        const uint8_t last = pattern.size ? pattern.data[pattern.size - 1] : 0;
+        const bool sound =
+            last == '*' ? stars == 1 && slashes <= 2 : stars == 0 && slashes == 2 && last != '/';
+        if (pattern.size && !sound)
+            return fail(error, -EINVAL,
+                        "'%.*s' is not APPLICATION/TYPE/METHOD, or the start of one and then a *",
+                        BYTES_ARGS(pattern));
+    }
+    return 0;
 }
 
 uint64_t access_stamp(const struct access_client *client)
@@ -194,6 +227,8 @@ static int take_entry(void *context, const struct keyfile_entry *entry, struct e
 
     if (key == KEY_TOKEN)
         return set_digest(reading->access, client, entry->value, error);
+    if (key == RIGHT_CALL && access_check_calls(entry->value, error) < 0)
+        return error->code;
     if (key != RIGHT_ADMINISTER)
         client->patterns[key] = must_strdup(entry->value);
     else if (!parse_truth(entry->value, &client->administrator))

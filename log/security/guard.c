@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #include "engine/base/quantity.h"
+#include "engine/base/text.h"
 #include "engine/io/address.h"
 #include "log/security/credentials.h"
 
@@ -122,6 +123,7 @@ int guard_identify(const struct guard *guard, const struct stream *stream, struc
     }
     snprintf(principal->name, sizeof principal->name, "%s", client->name);
     principal->stamp = access_stamp(client);
+    principal->narrow = client->patterns[RIGHT_CALL] || client->patterns[RIGHT_INSPECT];
     principal->certificate = identity.fingerprint;
     return 0;
 }
@@ -162,11 +164,53 @@ int guard_check(const struct guard *guard, const struct principal *principal, en
         return 0;
     if (right == RIGHT_ADMINISTER)
         return fail(refusal, -EACCES, "the client '%s' is not an administrator", principal->name);
-    static const char *const kinds[] = {"application", "topic", "group"};
-    return fail(
-        refusal, -EACCES,
-        "the client '%s' may not use the %s '%.*s'; the nodes' access file gives its rights",
-        principal->name, kinds[right], BYTES_ARGS(name));
+    if (right == RIGHT_INSPECT && !name.size)
+        return fail(refusal, -EACCES,
+                    "the client '%s' is not an administrator, and may not inspect the whole "
+                    "cluster; name an application or a topic",
+                    principal->name);
+    static const char *const deeds[] = {
+        [RIGHT_APPLICATION] = "use the application",
+        [RIGHT_CALL] = "call",
+        [RIGHT_INSPECT] = "use the application",
+        [RIGHT_TOPIC] = "use the topic",
+        [RIGHT_GROUP] = "use the group",
+    };
+    return fail(refusal, -EACCES,
+                "the client '%s' may not %s '%.*s'; the nodes' access file gives its rights",
+                principal->name, deeds[right], BYTES_ARGS(name));
+}
+
+static bool has_slash(struct bytes name)
+{
+    return name.size && memchr(name.data, '/', name.size);
+}
+
+int guard_check_call(const struct guard *guard, const struct principal *principal,
+                     struct bytes application, struct bytes type, struct bytes method,
+                     struct error *refusal)
+{
+    const int whole = guard_check(guard, principal, RIGHT_APPLICATION, application, refusal);
+    /* With a slash in it, one name could pass for two. */
+    if (whole == 0 || has_slash(application) || has_slash(type) || has_slash(method))
+        return whole;
+    struct buffer name = {0};
+    const struct bytes parts[] = {application, BYTES("/"), type, BYTES("/"), method};
+    for (size_t i = 0; i < COUNT_OF(parts); i++)
+        put_bytes(&name, parts[i]);
+    const int result = guard_check(guard, principal, RIGHT_CALL, buffer_bytes(&name), refusal);
+    buffer_free(&name);
+    return result;
+}
+
+bool guard_is_guest(const struct guard *guard, const struct principal *principal,
+                    struct bytes application)
+{
+    const struct access_client *client = principal->narrow ? entry_of(guard, principal) : NULL;
+    return client && application.size &&
+           !access_allows(&guard->access, client, RIGHT_APPLICATION, application) &&
+           (access_calls_into(client, application) ||
+            access_allows(&guard->access, client, RIGHT_INSPECT, application));
 }
 
 bool guard_owns_group(const struct guard *guard, const struct principal *principal,

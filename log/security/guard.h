@@ -16,6 +16,7 @@ struct guard;
 struct principal {
     char name[TLS_NAME_MAX];
     bool local;                         /* It is within this process. */
+    bool narrow;                        /* Its entry has `calls` or `inspects`. */
     uint32_t node;                      /* 0 for a client. */
     uint64_t stamp;                     /* Of a client's entry, when it was identified. */
     struct tls_fingerprint certificate; /* All zeros unless that is what identified it. */
@@ -44,9 +45,17 @@ bool guard_recognises(const struct guard *guard, const struct principal *princip
 /* Whether the certificate at the other end of this stream has been revoked. */
 bool guard_revokes(const struct guard *guard, const struct stream *stream);
 
-/* Returns 0, or -EACCES. `name` is that of the application, topic or group. */
+/* Returns 0, or -EACCES. `name` is as enum right says. For RIGHT_CALL, use the next. */
 int guard_check(const struct guard *guard, const struct principal *principal, enum right right,
                 struct bytes name, struct error *refusal);
+
+int guard_check_call(const struct guard *guard, const struct principal *principal,
+                     struct bytes application, struct bytes type, struct bytes method,
+                     struct error *refusal);
+
+/* Whether it is a guest of the application: it may call or inspect there, but may not use it. */
+bool guard_is_guest(const struct guard *guard, const struct principal *principal,
+                    struct bytes application);
 
 /* Whether the access file gives it the group. guard_check() also passes a group that is nobody's.
  */

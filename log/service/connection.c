@@ -195,9 +195,13 @@ int connection_permit(struct connection *connection, enum service_action action,
 {
     const struct service *service = connection->service;
     const struct principal *principal = &connection->principal;
+    const struct presence *presence =
+        action == SERVICE_SEND ? connection->attached : connection->subscription.presence;
+    const struct bytes greeting = presence ? presence->member->join.greeting : (struct bytes){0};
     if (service->handler.permit)
-        return service->handler.permit(service->context, principal, action, subject, refusal);
-    return action == SERVICE_ADMINISTER
+        return service->handler.permit(service->context, principal, greeting, action, subject,
+                                       refusal);
+    return action == SERVICE_ADMINISTER || (action == SERVICE_JOIN && principal->narrow)
                ? guard_check(service->guard, principal, RIGHT_ADMINISTER, subject, refusal)
                : 0;
 }

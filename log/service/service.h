@@ -70,9 +70,10 @@ struct service_handler {
      * or the error's message appended to `answer`. */
     int (*outcome)(void *context, const struct record *command, struct buffer *answer);
 
-    /* Without this, whoever the guard lets in may do anything but administer. */
-    int (*permit)(void *context, const struct principal *principal, enum service_action action,
-                  struct bytes subject, struct error *refusal);
+    /* Without this, whoever the guard lets in may do anything but administer, unless its
+     * rights are narrow. `greeting` is the member's, for SERVICE_SEND and SERVICE_QUERY. */
+    int (*permit)(void *context, const struct principal *principal, struct bytes greeting,
+                  enum service_action action, struct bytes subject, struct error *refusal);
 
     /* The same number for the greetings of members that work together, or 0: see turns.h. */
     uint64_t (*tenant)(void *context, struct bytes greeting);

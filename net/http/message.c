@@ -1,5 +1,9 @@
 #include "net/http/message.h"
 
+#include <stdlib.h>
+
+#include "engine/io/address.h"
+
 static bool is_alphanumeric(uint8_t c)
 {
     return (c >= '0' && c <= '9') || ((c | 0x20) >= 'a' && (c | 0x20) <= 'z');
@@ -75,6 +79,17 @@ bool http_request_states_length(const struct http_request *request)
 {
     return request->body.size || bytes_are(request->method, "POST") ||
            bytes_are(request->method, "PUT") || bytes_are(request->method, "PATCH");
+}
+
+bool http_host_is_loopback(struct bytes host)
+{
+    const bool has_port =
+        host.size && host.data[host.size - 1] != ']' && memchr(host.data, ':', host.size);
+    char *text = must_format("%.*s%s", BYTES_ARGS(host), has_port ? "" : ":80");
+    struct address address;
+    const bool loopback = address_parse(text, &address, NULL) == 0 && address_is_loopback(&address);
+    free(text);
+    return loopback;
 }
 
 struct bytes http_target_path(struct bytes target)

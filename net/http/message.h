@@ -45,6 +45,10 @@ bool http_status_has_body(unsigned status);
 /* Whether a request is sent with a Content-Length: if it has a body, or its method suggests one. */
 bool http_request_states_length(const struct http_request *request);
 
+/* Whether a Host header names this machine. A web site can point its own name at 127.0.0.1, and
+ * would then reach a server there through the browser. */
+bool http_host_is_loopback(struct bytes host);
+
 struct bytes http_target_path(struct bytes target);
 struct bytes http_target_query(struct bytes target); /* Without the "?". */
 

@@ -8,11 +8,17 @@
 
 #define DISCARD_TIME_MAX (5 * SECOND)
 
+enum {
+    SMALL_REQUEST_BYTES = 8 * 1024,
+    REFUSED_BY_OWNER = 1, /* In place of a status. */
+};
+
 bool server_charge(struct http_server *server, size_t *account, size_t size)
 {
     server->memory = server->memory - *account + size;
     *account = size;
-    return server->memory <= server->options.memory_max;
+    const size_t reserve = size <= SMALL_REQUEST_BYTES ? server->options.small_reserve : 0;
+    return server->memory <= server->options.memory_max + reserve;
 }
 
 void server_refuse_for_memory(struct incoming *request)
@@ -51,8 +57,11 @@ static void exchange_free(struct http_exchange *exchange)
 
 static void stop_counting(struct server_connection *connection)
 {
-    if (--connection->unanswered == 0)
-        await_request(connection);
+    if (--connection->unanswered > 0)
+        return;
+    await_request(connection);
+    list_remove(&connection->link);
+    list_append(&connection->server->connections, &connection->link);
 }
 
 static void note_hang_up(struct http_exchange *exchange)
@@ -83,6 +92,37 @@ static struct bytes without_origin(struct bytes target)
     return bytes_after(target, sizeof "http://" - 1 + bytes_cut(&rest, '/').size);
 }
 
+void server_screen(struct server_connection *connection, struct incoming *request)
+{
+    const struct http_server_options *options = &connection->server->options;
+    if (!options->wants_body || request->refusal)
+        return;
+    struct http_request head = incoming_request(request);
+    head.target = without_origin(head.target);
+    if (!options->wants_body(options->context, connection->stream, &head))
+        incoming_refuse(request, REFUSED_BY_OWNER, "");
+}
+
+static void answer_refusal(struct http_exchange *exchange, const struct incoming *request)
+{
+    const struct http_server_options *options = &exchange->server->options;
+    struct buffer cause = {0};
+    buffer_printf(&cause, "%s%s", request->refusal == 400 ? "malformed HTTP: " : "",
+                  request->problem);
+    if (request->refusal == 413)
+        buffer_printf(&cause, " of %zu bytes", request->body_max);
+    if (request->refusal == 413 && options->body_max_name)
+        buffer_printf(&cause, ", which is %s", options->body_max_name);
+    if (options->word_refusal) {
+        const struct http_response response =
+            options->word_refusal(options->context, request->refusal, buffer_text(&cause));
+        http_respond(exchange, &response);
+    } else {
+        http_respond_line(exchange, request->refusal, "%s", buffer_text(&cause));
+    }
+    buffer_free(&cause);
+}
+
 void server_dispatch(struct http_exchange *exchange, struct incoming *request)
 {
     struct server_connection *connection = exchange->connection;
@@ -100,26 +140,31 @@ void server_dispatch(struct http_exchange *exchange, struct incoming *request)
     if (!server_charge(server, &exchange->charged, sizeof *exchange))
         server_refuse_for_memory(request);
 
-    if (!request->refusal)
-        server->options.handle(server->options.context, exchange, &view);
-    else if (request->refusal == 413 && server->options.body_max_name)
-        http_respond_line(exchange, 413, "%s of %zu bytes, which is %s", request->problem,
-                          request->body_max, server->options.body_max_name);
-    else if (request->refusal == 413)
-        http_respond_line(exchange, 413, "%s of %zu bytes", request->problem, request->body_max);
+    if (request->refusal && request->refusal != REFUSED_BY_OWNER)
+        answer_refusal(exchange, request);
     else
-        http_respond_line(exchange, request->refusal, "%s%s",
-                          request->refusal == 400 ? "malformed HTTP: " : "", request->problem);
+        server->options.handle(server->options.context, exchange, &view);
+}
+
+#define UNREAD_CAUSE                                                                               \
+    "the request was carried out, but its response is dropped, because this connection has too "   \
+    "many that are unread; read them sooner"
+
+static void drop_response(struct http_exchange *exchange)
+{
+    const struct http_server_options *options = &exchange->server->options;
+    const struct http_response response =
+        options->word_refusal ? options->word_refusal(options->context, 504, UNREAD_CAUSE)
+                              : (struct http_response){
+                                    .status = 503,
+                                    .content_type = BYTES("text/plain; charset=utf-8"),
+                                    .body = BYTES(UNREAD_CAUSE "\n"),
+                                };
+    server_http2_respond(exchange, &response);
 }
 
 void http_respond(struct http_exchange *exchange, const struct http_response *response)
 {
-    const struct http_response unread = {
-        .status = 503,
-        .content_type = BYTES("text/plain; charset=utf-8"),
-        .body = BYTES("the request was carried out, but its response is dropped, because this "
-                      "connection has too many that are unread; read them sooner\n"),
-    };
     CHECK(exchange->held && response->status >= 200 && response->status < 1000);
     struct server_connection *connection = exchange->connection;
     exchange->held = false;
@@ -133,8 +178,8 @@ void http_respond(struct http_exchange *exchange, const struct http_response *re
     if (!exchange->stream_id)
         server_http1_respond(exchange, response);
     else if (connection->response_bytes > server->options.memory_max &&
-             response->body.size > unread.body.size)
-        server_http2_respond(exchange, &unread);
+             response->body.size > sizeof UNREAD_CAUSE)
+        drop_response(exchange);
     else
         server_http2_respond(exchange, response);
     quota_update(&server->responses, &connection->responses);
@@ -156,6 +201,11 @@ void http_respond_line(struct http_exchange *exchange, unsigned status, const ch
                                .headers = BYTES("X-Content-Type-Options: nosniff\r\n"),
                                .body = bytes_of(line, size + 1),
                            });
+}
+
+const struct stream *http_exchange_stream(const struct http_exchange *exchange)
+{
+    return exchange->connection->stream;
 }
 
 bool http_exchange_abandoned(const struct http_exchange *exchange)
@@ -338,6 +388,21 @@ static void on_idle(struct timer *timer)
     connection_close(connection);
 }
 
+/* The connections are in the order in which they fell idle. Busy ones go to the back, so that the
+ * next search need not pass them again. */
+static void evict_longest_idle(struct http_server *server)
+{
+    for (size_t i = 0; i < server->connection_count; i++) {
+        struct list *link = list_pop(&server->connections);
+        list_append(&server->connections, link);
+        struct server_connection *connection = CONTAINER_OF(link, struct server_connection, link);
+        if (!connection->unanswered) {
+            stream_close(release(connection));
+            return;
+        }
+    }
+}
+
 void http_server_adopt(struct http_server *server, struct stream *stream)
 {
     static const struct stream_handler handler = {
@@ -347,8 +412,7 @@ void http_server_adopt(struct http_server *server, struct stream *stream)
     };
     if (server->options.evicts_oldest &&
         server->connection_count >= server->options.connections_max)
-        stream_close(
-            release(CONTAINER_OF(server->connections.next, struct server_connection, link)));
+        evict_longest_idle(server);
     if (server->connection_count >= server->options.connections_max) {
         stream_close(stream);
         return;
@@ -426,8 +490,8 @@ void http_server_stop_listening(struct http_server *server)
 void http_server_close(struct http_server *server)
 {
     http_server_stop_listening(server);
-    LIST_EACH(link, &server->connections)
-        connection_close(CONTAINER_OF(link, struct server_connection, link));
+    while (!list_empty(&server->connections))
+        connection_close(CONTAINER_OF(server->connections.next, struct server_connection, link));
     for (struct list *link; (link = list_pop(&server->exchanges));)
         CONTAINER_OF(link, struct http_exchange, in_server)->server = NULL;
     http2_fields_free(&server->fields);

@@ -24,15 +24,24 @@ struct http_server_options {
      * owner does exactly once, even if the client has gone or the server is closed by then. */
     void (*handle)(void *context, struct http_exchange *exchange,
                    const struct http_request *request);
+
+    /* Optional. Asked when a body has yet to arrive, so that a stranger's costs no memory. After
+     * false, `handle` gets the request at once, incomplete, and must refuse it. */
+    bool (*wants_body)(void *context, const struct stream *stream, const struct http_request *head);
+
+    /* Optional. Words what the server refuses by itself, in place of plain text. The response is
+     * copied at once. The status is 504 for a response that had to be dropped. */
+    struct http_response (*word_refusal)(void *context, unsigned status, const char *cause);
     void *context;
 
     size_t body_max;           /* Of a request [1 MiB]. */
     const char *body_max_name; /* Optional. The setting behind it, for a 413 to name. */
     size_t memory_max;         /* For all unfinished exchanges together [64 MiB]. */
-    size_t connections_max;    /* Further ones are closed at once [1,024]. */
-    bool evicts_oldest;        /* Closes the oldest instead, so idle ones cannot fill the port. */
-    uint32_t streams_max;      /* At a time on one HTTP/2 connection [256]. */
-    uint64_t idle_timeout;     /* For a client to send a whole request, or NEVER [60 s]. */
+    size_t small_reserve; /* Beyond that, for small requests, so large ones stop only each other. */
+    size_t connections_max; /* Further ones are closed at once [1,024]. */
+    bool evicts_oldest;     /* Closes the longest idle instead, so those cannot fill the port. */
+    uint32_t streams_max;   /* At a time on one HTTP/2 connection [256]. */
+    uint64_t idle_timeout;  /* For a client to send a whole request, or NEVER [60 s]. */
 };
 
 int http_server_open(struct loop *loop, const struct http_server_options *options,
@@ -57,6 +66,9 @@ void http_respond(struct http_exchange *exchange, const struct http_response *re
 /* The same, with a line of plain text as the body. */
 void http_respond_line(struct http_exchange *exchange, unsigned status, const char *format, ...)
     PRINTF_LIKE(3);
+
+/* For the client's certificate. Only during `handle`. */
+const struct stream *http_exchange_stream(const struct http_exchange *exchange);
 
 /* Whether the client has hung up. */
 bool http_exchange_abandoned(const struct http_exchange *exchange);

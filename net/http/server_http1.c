@@ -6,8 +6,10 @@ static void invite_body(struct server_connection *connection)
     if (connection->continued || !connection->reader.head_complete)
         return;
     connection->continued = true;
-    const struct bytes headers = incoming_request(&connection->reader.message).headers;
-    if (bytes_are_any_case(http_header(headers, "expect"), "100-continue"))
+    struct incoming *request = &connection->reader.message;
+    server_screen(connection, request);
+    const struct bytes headers = incoming_request(request).headers;
+    if (!request->refusal && bytes_are_any_case(http_header(headers, "expect"), "100-continue"))
         put_text(stream_output(connection->stream), "HTTP/1.1 100 Continue\r\n\r\n");
 }
 
@@ -40,10 +42,10 @@ void server_http1_receive(struct server_connection *connection, struct bytes *in
         if (!server_charge(connection->server, &connection->charged,
                            request->head.size + request->body.size))
             server_refuse_for_memory(request);
+        if (!connection->reader.complete && !request->refusal)
+            invite_body(connection);
         if (connection->reader.complete || request->refusal)
             dispatch(connection);
-        else
-            invite_body(connection);
     }
 }
 

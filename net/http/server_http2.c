@@ -93,6 +93,8 @@ static int on_frame(nghttp2_session *session, const nghttp2_frame *frame, void *
     charge(exchange);
     if (complete)
         check_length(&exchange->request);
+    else if (opens_stream(frame))
+        server_screen(exchange->connection, &exchange->request);
     if (complete || exchange->request.refusal)
         dispatch(exchange);
     return 0;

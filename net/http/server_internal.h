@@ -46,7 +46,7 @@ struct server_connection {
 
     struct http1_reader reader;
     size_t charged;
-    bool continued; /* "100 Continue" was sent for the request being read. */
+    bool continued; /* The head of the request being read has been dealt with. */
 
     nghttp2_session *session;
 };
@@ -80,6 +80,9 @@ void server_exchange_detach(struct http_exchange *exchange);
 
 /* Hands a complete request to the owner, or answers a refused one. May free the exchange. */
 void server_dispatch(struct http_exchange *exchange, struct incoming *request);
+
+/* Refuses the request, whose head is complete, if the owner does not want its body. */
+void server_screen(struct server_connection *connection, struct incoming *request);
 
 void server_refuse_for_memory(struct incoming *request);
 void server_discard(struct server_connection *connection);

@@ -29,6 +29,17 @@ static int refuse_passphrase(char *into, int size, int writing, void *context)
     return -1;
 }
 
+/* Only HTTP's clients ask, and without an answer they would not speak HTTP/2. */
+static int choose_protocol(SSL *session, const unsigned char **chosen, unsigned char *size,
+                           const unsigned char *offered, unsigned offered_size, void *context)
+{
+    static const unsigned char ours[] = "\x02h2\x08http/1.1";
+    return SSL_select_next_proto((unsigned char **)chosen, size, ours, sizeof ours - 1, offered,
+                                 offered_size) == OPENSSL_NPN_NEGOTIATED
+               ? SSL_TLSEXT_ERR_OK
+               : SSL_TLSEXT_ERR_NOACK;
+}
+
 static bool trust_text(SSL_CTX *context, const char *pem)
 {
     BIO *text = BIO_new_mem_buf(pem, -1);
@@ -77,6 +88,7 @@ int tls_reload(struct tls *tls, struct error *error)
     /* Output may grow, and so move, while a write waits to be repeated. */
     SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
     SSL_CTX_set_default_passwd_cb(context, refuse_passphrase);
+    SSL_CTX_set_alpn_select_cb(context, choose_protocol, NULL);
 
     /* No resumption: every connection is judged by the files as they are now. */
     SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_TICKET);

@@ -25,6 +25,12 @@ struct member_answer {
     struct flow_page page; /* For member_query(). */
 };
 
+/* The whole attributes of a failure that says that no host has the method. It is stored. */
+#define MEMBER_NO_METHOD_MARK "\x06"
+
+/* The answer to a call that ended in this way. */
+struct member_answer member_answer_of(enum flow_outcome outcome, struct flow_message result);
+
 /* Zero it, then set `done`, which runs exactly once if the request was accepted. It stays alive
  * until then, and may be used again or freed from there. */
 struct member_request {

@@ -532,6 +532,8 @@ static void give_back(struct execution *execution, enum flow_decline why, struct
 void member_decline(struct invocation *invocation, enum member_decline why,
                     struct flow_message error)
 {
+    if (why == MEMBER_LACKS_METHOD && !error.attributes.size)
+        error.attributes = bytes_of_text(MEMBER_NO_METHOD_MARK);
     if (invocation->step == INVOCATION_DEACTIVATE)
         member_return(invocation, FLOW_OK, (struct flow_message){0});
     else if (why == MEMBER_LACKS_INSTANCE)

@@ -77,18 +77,19 @@ static int status_of(enum flow_outcome outcome)
     }
 }
 
+struct member_answer member_answer_of(enum flow_outcome outcome, struct flow_message result)
+{
+    if (outcome != FLOW_OK && outcome != FLOW_FAILED)
+        result = (struct flow_message){.body = bytes_of_text(flow_outcome_text(outcome))};
+    return (struct member_answer){
+        .status = status_of(outcome), .outcome = outcome, .message = result};
+}
+
 void requests_answered(struct member *member, const struct flow_delivery *delivery)
 {
-    struct member_answer answer = {
-        .status = status_of(delivery->outcome),
-        .outcome = delivery->outcome,
-        .message = delivery->message,
-        .added = delivery->added,
-        .removed = delivery->removed,
-    };
-    if (answer.status < 0 && answer.outcome != FLOW_FAILED)
-        answer.message =
-            (struct flow_message){.body = bytes_of_text(flow_outcome_text(answer.outcome))};
+    struct member_answer answer = member_answer_of(delivery->outcome, delivery->message);
+    answer.added = delivery->added;
+    answer.removed = delivery->removed;
     if (member->hosting.named_calls.count)
         memories_answered(member, delivery);
     finish_request(member, delivery->sequence, &answer);

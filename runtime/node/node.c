@@ -67,11 +67,13 @@ static int on_outcome(void *context, const struct record *command, struct buffer
     return -EINVAL;
 }
 
-static int on_permit(void *context, const struct principal *principal, enum service_action action,
-                     struct bytes subject, struct error *refusal)
+static int on_permit(void *context, const struct principal *principal, struct bytes greeting,
+                     enum service_action action, struct bytes subject, struct error *refusal)
 {
     const struct node *node = context;
-    return rights_check(service_guard(node->service), principal, action, subject, refusal);
+    const struct requester requester = {service_guard(node->service), node->runtime->flow,
+                                        principal, greeting, refusal};
+    return rights_check(&requester, action, subject);
 }
 
 static uint64_t on_tenant(void *context, struct bytes encoded)

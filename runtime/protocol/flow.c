@@ -29,7 +29,7 @@ static const struct {
     [FLOW_WRONG_STORE] = {"wrong-store", "the application keeps its state in Redis; give this "
                                          "member the Redis settings"},
     [FLOW_DENIED] = {"denied", "the member may act only within the application that it joined, and "
-                               "on the topics that the access file grants it"},
+                               "on the topics and methods that the access file grants it"},
     [FLOW_NO_TOPIC] = {"no-topic", "there is no such topic or partition; create it first, for "
                                    "instance with `keel topics create`"},
     [FLOW_TOPICS_FULL] = {"topics-full", "the cluster or the actor is at its limit of topics, "

@@ -264,6 +264,30 @@ bool flow_take_reminder_row(struct reader *rows, struct flow_reminder_row *row)
     return end_row(rows, &reader);
 }
 
+void flow_put_key_row(struct buffer *rows, const struct flow_key_row *row)
+{
+    const size_t start = begin_group(rows);
+    put_varint(rows, row->request);
+    put_varint(rows, row->outcome);
+    put_varint(rows, row->result.attributes.size);
+    put_varint(rows, row->result.body.size);
+    end_group(rows, start);
+    const size_t room = row->result.attributes.size + row->result.body.size;
+    memset(buffer_extend(rows, room), 0, room);
+}
+
+bool flow_take_key_row(struct reader *rows, struct flow_key_row *row)
+{
+    if (!rows->rest.size)
+        return false;
+    struct reader reader = take_group(rows);
+    row->request = take_varint(&reader);
+    row->outcome = flow_take_at_most(&reader, UINT8_MAX);
+    row->result.attributes = take_bytes(rows, take_varint(&reader));
+    row->result.body = take_bytes(rows, take_varint(&reader));
+    return end_row(rows, &reader);
+}
+
 void flow_put_failure_row(struct buffer *rows, const struct flow_failure_row *row)
 {
     const size_t start = begin_group(rows);

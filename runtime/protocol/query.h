@@ -32,10 +32,11 @@ enum flow_query_type {
      * is set, only the failure of that number. */
     FLOW_QUERY_FAILURES = 11,
     FLOW_QUERY_STORES = 12, /* application, from: flow_store_rows, of those that have chosen one */
+    FLOW_QUERY_KEY = 13,    /* application, key (an idempotency key): one flow_key_row, or none */
 };
 
 enum flow_query_flags {
-    /* Leave out values, reminders' messages, failures' arguments, and all but the first
+    /* Leave out values, results, reminders' messages, failures' arguments, and all but the first
      * FLOW_ERROR_BYTES_BRIEF of their errors. */
     FLOW_KEYS_ONLY = 1 << 0,
     FLOW_ONE_ACTOR = 1 << 1,
@@ -150,6 +151,12 @@ struct flow_failure_row {
     struct bytes arguments, error; /* The messages' bodies. */
 };
 
+struct flow_key_row {
+    uint64_t request; /* While it is unfinished. Once this is 0, the rest says how it ended. */
+    enum flow_outcome outcome;
+    struct flow_message result;
+};
+
 /* The method's own words, or else what the outcome means. */
 struct bytes flow_failure_text(const struct flow_failure_row *row);
 
@@ -161,6 +168,9 @@ void flow_put_request_row(struct buffer *rows, const struct flow_request_row *ro
 /* Takes only the sizes from the message, and ends the row with room for it. */
 void flow_put_reminder_row(struct buffer *rows, const struct flow_reminder_row *row);
 
+/* The same for its result. */
+void flow_put_key_row(struct buffer *rows, const struct flow_key_row *row);
+
 /* The same for its arguments and then its error. */
 void flow_put_failure_row(struct buffer *rows, const struct flow_failure_row *row);
 
@@ -170,6 +180,7 @@ bool flow_take_actor_row(struct reader *rows, struct flow_actor_row *row);
 bool flow_take_member_row(struct reader *rows, struct flow_member_row *row);
 bool flow_take_request_row(struct reader *rows, struct flow_request_row *row);
 bool flow_take_reminder_row(struct reader *rows, struct flow_reminder_row *row);
+bool flow_take_key_row(struct reader *rows, struct flow_key_row *row);
 bool flow_take_failure_row(struct reader *rows, struct flow_failure_row *row);
 
 #endif

@@ -4,6 +4,7 @@ fuzz_targets = {
   'checkpoint': [log, sim_world],
   'flow': [flow_rig, cmocka],
   'http': [http],
+  'ingress': [ingress],
   'kar': [sidecar],
   'kafka': [kafka_caller],
   'kafka_batch': [kafka_samples],

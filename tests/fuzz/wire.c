@@ -134,8 +134,8 @@ static void never_stops(void *context, const struct error *error)
 }
 
 /* An administrator may rightly evict the honest member, or add a node that never comes. */
-static int permit(void *context, const struct principal *principal, enum service_action action,
-                  struct bytes subject, struct error *refusal)
+static int permit(void *context, const struct principal *principal, struct bytes greeting,
+                  enum service_action action, struct bytes subject, struct error *refusal)
 {
     return action == SERVICE_ADMINISTER && subject.size == 0 ? fail(refusal, -EACCES, "no") : 0;
 }

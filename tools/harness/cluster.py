@@ -26,6 +26,7 @@ class Node:
         self.program = cluster.sandbox.keel  # Another build's, for an upgrade.
         self.flags: list[Argument] = []  # For this node alone.
         self.http = ""  # Its console's address, if it has one.
+        self.ingress = ""  # Likewise.
         self.peers = ""  # In place of the cluster's list.
 
     def start(self) -> None:

@@ -127,6 +127,9 @@ bool flow_member_has_memory(const struct flow *flow, uint64_t member, uint64_t g
 void flow_list_holders(const struct flow *flow,
                        void (*found)(void *context, struct bytes application), void *context);
 
+/* FLOW_STORE_ANY until a member of the application has chosen one, as every host does. */
+enum flow_store flow_store_of(const struct flow *flow, struct bytes application);
+
 /* The application of a live member. Valid until the next record. */
 struct bytes flow_member_application(const struct flow *flow, uint64_t member);
 

@@ -435,6 +435,26 @@ static void list_stores(struct listing *listing)
     }
 }
 
+static void get_key(struct listing *listing)
+{
+    const struct bytes name = listing->query->key;
+    if (!listing->application) /* It is there whenever a member of it asks. */
+        return;
+    struct flow_key_row row = {0};
+    struct payload result = {0};
+    const struct key *key = flow_find_key(listing->application, name);
+    if (key && key->request)
+        row.request = key->request->id;
+    else if (!flow_recall_key(listing->flow, listing->application, name, &row.outcome, &result))
+        return;
+    if (listing->query->flags & FLOW_KEYS_ONLY)
+        result = (struct payload){0};
+    row.result.attributes.size = result.attributes_bytes;
+    row.result.body.size = result.excerpt.size - result.attributes_bytes;
+    flow_put_key_row(add_row(listing), &row);
+    add_hole(listing, result.excerpt, 0);
+}
+
 static void add_deadlock(void *context, struct bytes sentence)
 {
     struct listing *listing = context;
@@ -483,6 +503,7 @@ int flow_inspect(struct flow *flow, const struct flow_query *query, uint64_t wal
         [FLOW_QUERY_STATS] = list_stats,
         [FLOW_QUERY_STORES] = list_stores,
         [FLOW_QUERY_FAILURES] = list_failures,
+        [FLOW_QUERY_KEY] = get_key,
     };
     if ((size_t)query->type >= COUNT_OF(listers) || !listers[query->type])
         return fail(error, -EINVAL, "this node knows no query of type %u; upgrade it",

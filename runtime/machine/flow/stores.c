@@ -139,3 +139,9 @@ void flow_load_evidence(struct reader *in, struct evidence *evidence)
     bytes_copy(evidence->loss, loss);
     evidence->loss_size = (uint8_t)loss.size;
 }
+
+enum flow_store flow_store_of(const struct flow *flow, struct bytes application)
+{
+    const struct application *found = flow_find_application(flow, application);
+    return found ? found->store : FLOW_STORE_ANY;
+}

@@ -64,18 +64,19 @@ static struct bytes token_of(const struct http_request *request, uint8_t decoded
 
 /* Answers the request itself if it is not. */
 static bool is_authorised(const struct console *console, struct http_exchange *exchange,
-                          const struct http_request *request, bool for_administrators,
+                          const struct http_request *request, bool sees_everything,
                           struct principal *principal)
 {
     uint8_t decoded[TOKEN_BYTES_MAX];
     if (guard_identify(console->guard, NULL, token_of(request, decoded), principal, NULL) == 0 &&
-        (!for_administrators ||
-         guard_check(console->guard, principal, RIGHT_ADMINISTER, (struct bytes){0}, NULL) == 0))
+        (!sees_everything ||
+         guard_check(console->guard, principal, RIGHT_INSPECT, (struct bytes){0}, NULL) == 0))
         return true;
-    http_respond(exchange,
-                 &(struct http_response){
-                     401, BYTES("text/plain"), BYTES("WWW-Authenticate: Basic realm=\"Keel\"\r\n"),
-                     BYTES("Give a token as the password: for the page, an administrator's.\n")});
+    http_respond(
+        exchange,
+        &(struct http_response){
+            401, BYTES("text/plain"), BYTES("WWW-Authenticate: Basic realm=\"Keel\"\r\n"),
+            BYTES("Give a token as the password: for the page, one with `inspects = *`.\n")});
     return false;
 }
 
@@ -98,18 +99,6 @@ static void answer_document(const struct console *console, struct http_exchange 
     buffer_free(&body);
 }
 
-/* A web site can point its own name at 127.0.0.1, and would then read us through the browser. */
-static bool names_loopback(struct bytes host)
-{
-    const bool has_port =
-        host.size && host.data[host.size - 1] != ']' && memchr(host.data, ':', host.size);
-    char *text = must_format("%.*s%s", BYTES_ARGS(host), has_port ? "" : ":80");
-    struct address address;
-    const bool loopback = address_parse(text, &address, NULL) == 0 && address_is_loopback(&address);
-    free(text);
-    return loopback;
-}
-
 static void handle(void *context, struct http_exchange *exchange,
                    const struct http_request *request)
 {
@@ -125,7 +114,7 @@ static void handle(void *context, struct http_exchange *exchange,
         http_respond_line(exchange, 200, "alive");
     else if (bytes_are(path, "/readyz"))
         answer_readiness(console->node, exchange);
-    else if (console->loopback && host.size && !names_loopback(host))
+    else if (console->loopback && host.size && !http_host_is_loopback(host))
         http_respond_line(exchange, 421, "On loopback, ask for localhost or for the address.");
     else if (!page && !bytes_are(path, "/metrics"))
         http_respond_line(exchange, 404, "There are /, /healthz, /readyz and /metrics.");

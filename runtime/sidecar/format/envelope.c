@@ -152,6 +152,13 @@ struct method_error envelope_take_error(struct bytes attributes)
     return reader.failed || kind != ENVELOPE_ERROR ? (struct method_error){0} : error;
 }
 
+bool envelope_lacks_method(struct bytes attributes)
+{
+    struct reader reader = reader_of(attributes);
+    const uint8_t kind = take_u8(&reader);
+    return kind == ENVELOPE_NO_METHOD || (kind == ENVELOPE_REPLY && take_varint(&reader) == 404);
+}
+
 void step_result_storage_free(struct step_result_storage *storage)
 {
     buffer_free(&storage->attributes);

@@ -22,6 +22,7 @@ enum envelope_kind {
     ENVELOPE_REPLY = 3,
     ENVELOPE_REMINDER = 4,
     ENVELOPE_ERROR = 5,
+    ENVELOPE_NO_METHOD = 6, /* MEMBER_NO_METHOD_MARK */
 };
 
 /* ---- Requests ---- */
@@ -68,6 +69,9 @@ void envelope_put_error(struct buffer *attributes, const struct method_error *er
 
 /* All zeros for any other failure. */
 struct method_error envelope_take_error(struct bytes attributes);
+
+/* Whether a failure says that no host has the method. */
+bool envelope_lacks_method(struct bytes attributes);
 
 /* ---- From an application's reply to the end of a step ---- */
 

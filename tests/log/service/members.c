@@ -173,8 +173,8 @@ static void r9_a_member_of_a_wiped_cluster_does_not_pass_for_one_of_the_next(voi
     assert_int_equal(office->post.letters, 0);
 }
 
-static int bar_guests(void *context, const struct principal *principal, enum service_action action,
-                      struct bytes subject, struct error *refusal)
+static int bar_guests(void *context, const struct principal *principal, struct bytes greeting,
+                      enum service_action action, struct bytes subject, struct error *refusal)
 {
     return bytes_equal(subject, bytes_of_text("guest"))
                ? fail(refusal, -EACCES, "guests may not join")

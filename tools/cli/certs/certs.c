@@ -31,13 +31,14 @@ struct issuer {
 };
 
 struct rights {
-    const char *applications, *topics, *groups;
+    const char *applications, *calls, *inspects, *topics, *groups;
     bool administrator;
 };
 
 static bool has_any(const struct rights *rights)
 {
-    return rights->applications || rights->topics || rights->groups || rights->administrator;
+    return rights->applications || rights->calls || rights->inspects || rights->topics ||
+           rights->groups || rights->administrator;
 }
 
 static int make_directory(const char *path, struct error *error)
@@ -98,6 +99,10 @@ static void add_section(struct buffer *text, const char *name, const char *diges
     buffer_printf(text, "\n[%s]\ntoken-sha256 = %s\n", name, digest);
     if (rights->applications)
         buffer_printf(text, "applications = %s\n", rights->applications);
+    if (rights->calls)
+        buffer_printf(text, "calls = %s\n", rights->calls);
+    if (rights->inspects)
+        buffer_printf(text, "inspects = %s\n", rights->inspects);
     if (rights->topics)
         buffer_printf(text, "topics = %s\n", rights->topics);
     if (rights->groups)
@@ -201,11 +206,15 @@ static void check_words(const struct command *command, const char *client,
             command,
             "a client's name has up to %d letters, digits, - and _, and does not start with node-",
             KEYFILE_SECTION_MAX));
-    const char *const lists[] = {rights->applications, rights->topics, rights->groups};
+    const char *const lists[] = {rights->applications, rights->calls, rights->inspects,
+                                 rights->topics, rights->groups};
     for (size_t i = 0; i < COUNT_OF(lists); i++)
-        if (lists[i] && lists[i][strspn(lists[i], LETTERS_AND_DIGITS "_-.,* ")])
-            exit(command_misused(command, "a list of rights has letters, digits, spaces and _-.,* "
+        if (lists[i] && lists[i][strspn(lists[i], LETTERS_AND_DIGITS "_-.,*/ ")])
+            exit(command_misused(command, "a list of rights has letters, digits, spaces and _-.,*/ "
                                           "alone; write other names into " CREDENTIALS_ACCESS));
+    struct error error;
+    if (access_check_calls(rights->calls, &error) < 0)
+        exit(command_misused(command, "--calls: %s", error.message));
 }
 
 static int make_all(struct issuer *issuer, const struct peer_list *nodes, const char *hosts,
@@ -240,6 +249,10 @@ static int run(const struct command *command, char **arguments)
          .text = &client},
         {"apps", "NAME,...", "The applications that it may use; `test-*` matches a prefix",
          .text = &rights.applications},
+        {"calls", "APP/TYPE/METHOD,...", "The methods that it may call, with no other right there",
+         .text = &rights.calls},
+        {"inspects", "NAME,...", "The applications that it may look at; `*` is the whole cluster",
+         .text = &rights.inspects},
         {"topics", "NAME,...", "The topics that it may use", .text = &rights.topics},
         {"groups", "NAME,...", "The only consumer groups that it may use", .text = &rights.groups},
         {"admin", NULL, "It may do everything", .on = &rights.administrator},

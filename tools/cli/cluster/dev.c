@@ -11,13 +11,17 @@
 #include <unistd.h>
 
 #include "engine/base/standard_error.h"
+#include "tools/cli/cluster/dev_front.h"
 #include "tools/cli/remote.h"
+
+enum { USUAL_PORT = 7400 };
 
 struct dev {
     const struct command *command;
     uint64_t node_count, first_port, first_kafka_port;
     const char *data, *durability;
     char **serve_flags;
+    struct dev_front console, ingress;
 
     struct buffer peers, cluster;      /* As `keel serve` and as clients take them. */
     pid_t children[REPLICA_NODES_MAX]; /* 0 once reaped. */
@@ -32,6 +36,8 @@ static _Noreturn void become_node(struct dev *dev, uint64_t id, pid_t parent)
     if (getppid() != parent)
         _exit(EXIT_FAILURE);
     sigprocmask(SIG_UNBLOCK, &dev->signals, NULL);
+    dev_front_export(&dev->console, id - 1);
+    dev_front_export(&dev->ingress, id - 1);
 
     if (dev->first_kafka_port)
         setenv("KEEL_KAFKA", must_format("127.0.0.1:%" PRIu64, dev->first_kafka_port + id - 1), 1);
@@ -127,6 +133,19 @@ static int check_ports(const struct dev *dev, struct loop *loop)
     return EXIT_SUCCESS;
 }
 
+static int reserve_fronts(struct dev *dev)
+{
+    struct dev_front *const fronts[] = {&dev->console, &dev->ingress};
+    for (size_t i = 0; i < COUNT_OF(fronts); i++) {
+        struct error error;
+        if (!dev_front_is_overridden(fronts[i], dev->serve_flags) &&
+            dev_front_reserve(fronts[i], dev->node_count, dev->first_port == USUAL_PORT, &error) <
+                0)
+            return command_failed(dev->command, "%s", error.message);
+    }
+    return EXIT_SUCCESS;
+}
+
 static bool cluster_is_up(struct remote *remote)
 {
     struct service_status status;
@@ -144,6 +163,8 @@ static void announce(struct dev *dev)
     for (uint64_t i = 0; i < dev->node_count; i++)
         printf("Node %" PRIu64 " listens on 127.0.0.1:%" PRIu64 ", as process %d.\n", i + 1,
                dev->first_port + i, dev->children[i]);
+    dev_front_announce(&dev->console);
+    dev_front_announce(&dev->ingress);
     if (dev->first_kafka_port)
         printf("Kafka's clients bootstrap at 127.0.0.1:%" PRIu64 ".\n", dev->first_kafka_port);
     printf("The data is in %s.\nThe cluster is ready; Ctrl-C stops it. Clients find it with\n"
@@ -168,6 +189,28 @@ static int supervise(struct dev *dev, struct remote *remote)
     }
 }
 
+static int run_cluster(struct dev *dev)
+{
+    sigemptyset(&dev->signals);
+    const int handled[] = {SIGINT, SIGTERM, SIGHUP, SIGCHLD};
+    for (size_t i = 0; i < COUNT_OF(handled); i++)
+        sigaddset(&dev->signals, handled[i]);
+    sigprocmask(SIG_BLOCK, &dev->signals, NULL);
+
+    struct remote remote = remote_for(dev->command);
+    remote_open(&remote);
+    int exit_code = check_ports(dev, remote.loop);
+    if (exit_code == EXIT_SUCCESS)
+        exit_code = reserve_fronts(dev);
+    if (exit_code == EXIT_SUCCESS)
+        exit_code = start_nodes(dev);
+    if (exit_code == EXIT_SUCCESS)
+        exit_code = supervise(dev, &remote);
+    remote_close(&remote);
+    stop_nodes(dev);
+    return exit_code;
+}
+
 static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *walk)
 {
     return remove(path);
@@ -176,13 +219,23 @@ static int remove_entry(const char *path, const struct stat *status, int kind, s
 static int run(const struct command *command, char **arguments)
 {
     struct dev dev = {
-        .command = command, .node_count = 3, .first_port = 7400, .serve_flags = arguments};
+        .command = command,
+        .node_count = 3,
+        .first_port = USUAL_PORT,
+        .serve_flags = arguments,
+        .console = {"console", "http", "KEEL_HTTP", "/", .usual_port = 7480},
+        .ingress = {"ingress", "ingress", "KEEL_INGRESS", "/v1/", .usual_port = 7490},
+    };
     unsigned durability = DURABILITY_SYNC;
     struct flag flags[] = {
         {"nodes", "N", "How many nodes", .number = &dev.node_count, .least = 1,
          .most = REPLICA_NODES_MAX},
         {"port", "PORT", "Of the first node; the others follow it", .number = &dev.first_port,
          .least = 1, .most = UINT16_MAX - REPLICA_NODES_MAX},
+        {"http", "PORT", "Serve the console from this port on; 7480, or else free ones",
+         .number = &dev.console.first_port, .least = 1, .most = UINT16_MAX - REPLICA_NODES_MAX},
+        {"ingress", "PORT", "Take calls over HTTP from this port on; 7490, or else free ones",
+         .number = &dev.ingress.first_port, .least = 1, .most = UINT16_MAX - REPLICA_NODES_MAX},
         {"kafka", "PORT", "Serve Kafka's clients from this port on, usually 9092",
          .number = &dev.first_kafka_port, .least = 1, .most = UINT16_MAX - REPLICA_NODES_MAX},
         {"data", "DIR", "Keep the data here. Without it, the data is removed at the end",
@@ -203,21 +256,7 @@ static int run(const struct command *command, char **arguments)
     if (scratch ? !mkdtemp(scratch) : mkdir(dev.data, S_IRWXU) < 0 && errno != EEXIST)
         exit(command_failed(command, "cannot make %s: %s", dev.data, strerror(errno)));
 
-    sigemptyset(&dev.signals);
-    const int handled[] = {SIGINT, SIGTERM, SIGHUP, SIGCHLD};
-    for (size_t i = 0; i < COUNT_OF(handled); i++)
-        sigaddset(&dev.signals, handled[i]);
-    sigprocmask(SIG_BLOCK, &dev.signals, NULL);
-
-    struct remote remote = remote_for(command);
-    remote_open(&remote);
-    int exit_code = check_ports(&dev, remote.loop);
-    if (exit_code == EXIT_SUCCESS)
-        exit_code = start_nodes(&dev);
-    if (exit_code == EXIT_SUCCESS)
-        exit_code = supervise(&dev, &remote);
-    remote_close(&remote);
-    stop_nodes(&dev);
+    const int exit_code = run_cluster(&dev);
     if (scratch)
         nftw(scratch, remove_entry, 8, FTW_DEPTH | FTW_PHYS);
     free(scratch);

@@ -5,6 +5,7 @@ keel_sources += files(
   'cluster.c',
   'config.c',
   'dev.c',
+  'dev_front.c',
   'log.c',
   'losses.c',
   'restore.c',

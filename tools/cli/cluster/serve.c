@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "runtime/node/console/console.h"
+#include "runtime/node/ingress/ingress.h"
 #include "tools/cli/cluster/allocator.h"
 #include "tools/cli/cluster/settings.h"
 
@@ -17,6 +18,7 @@ struct server {
     struct node *node;
     struct allocator allocator;
     struct console *console;
+    struct ingress *ingress;
     struct kafka_server *kafka;
     struct watch signal_watch;
     int signals;
@@ -41,6 +43,11 @@ static void reload(struct server *server)
         report(REPORT_INFO, "reloaded the certificates and the access file");
 }
 
+static void stop_node(void *context)
+{
+    node_stop(((struct server *)context)->node);
+}
+
 static void on_signal(struct watch *watch, unsigned poll_events)
 {
     struct server *server = CONTAINER_OF(watch, struct server, signal_watch);
@@ -58,7 +65,10 @@ static void on_signal(struct watch *watch, unsigned poll_events)
     }
     report(REPORT_INFO, "stopping");
     server->stopping = true;
-    node_stop(server->node);
+    if (server->ingress)
+        ingress_drain(server->ingress, stop_node, server);
+    else
+        stop_node(server);
 }
 
 /* Before any thread starts, so that all of them inherit the mask. */
@@ -92,6 +102,9 @@ static int open_fronts(struct server *server, const struct settings *settings)
     if (settings->http &&
         console_open(server->loop, settings->http, server->node, &server->console, error) < 0)
         return fail(error, error->code, "--http: %s", error->message);
+    if (settings->ingress &&
+        ingress_open(server->loop, settings->ingress, server->node, &server->ingress, error) < 0)
+        return fail(error, error->code, "--ingress: %s", error->message);
     if (settings->kafka.listen &&
         kafka_server_open(node_broker(server->node), &settings->kafka, &server->kafka, error) < 0)
         return fail(error, error->code, "--kafka: %s", error->message);
@@ -102,6 +115,8 @@ static void close_fronts(struct server *server)
 {
     if (server->console)
         console_close(server->console);
+    if (server->ingress)
+        ingress_close(server->ingress);
     if (server->kafka)
         kafka_server_close(server->kafka);
 }

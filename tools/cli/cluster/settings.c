@@ -36,7 +36,7 @@ static int place_node(struct settings *settings, const char *peers, struct error
 static void refuse_exposure(const struct command *command, const struct settings *settings)
 {
     const char *const listeners[] = {settings->node.service.listen, settings->http,
-                                     settings->kafka.listen};
+                                     settings->ingress, settings->kafka.listen};
     for (size_t i = 0; i < COUNT_OF(listeners); i++) {
         struct error error;
         if (listeners[i] && guard_require_loopback(listeners[i], &error) < 0)
@@ -88,6 +88,8 @@ void settings_parse(const struct command *command, char **arguments, struct sett
          .text = &service->listen},
         {"http", "HOST:PORT", "Serve health, metrics and the console here", "KEEL_HTTP",
          .text = &settings->http},
+        {"ingress", "HOST:PORT", "Take calls to actors over HTTP here", "KEEL_INGRESS",
+         .text = &settings->ingress},
         {"kafka", "HOST:PORT", "Serve topics to Kafka's clients here", "KEEL_KAFKA",
          .text = &settings->kafka.listen},
         {"kafka-advertise", "HOST:PORT", "Where they reach that, if at another address",

@@ -13,7 +13,7 @@ struct settings {
     struct loop_options loop;
     struct node_options node;
     struct report_settings report;
-    const char *http;           /* Null: off. */
+    const char *http, *ingress; /* Null: off. */
     struct kafka_options kafka; /* Likewise its `listen`. */
 
     struct config config;
