@@ -2,13 +2,11 @@
 
 import re
 import secrets
-import shutil
-import socket
 from dataclasses import dataclass, field
 
 from common.probe import Probe
-from harness import Process, Sandbox, free_port, wait_for
-from harness.kafka import KafkaCluster, java, java_tool
+from harness import Process, Sandbox, apache
+from harness.kafka import KafkaCluster
 
 # What Kafka's own start script gives a broker.
 JVM = [
@@ -17,9 +15,6 @@ JVM = [
     "-XX:MaxInlineLevel=15",
 ]
 SETTINGS = {
-    "process.roles": "broker,controller",
-    "controller.listener.names": "CONTROLLER",
-    "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT",
     "default.replication.factor": "3",
     "min.insync.replicas": "2",
     "auto.create.topics.enable": "false",
@@ -42,45 +37,11 @@ class Brokers:
 
 def start_kafka(sandbox: Sandbox) -> Brokers:
     """Three KRaft brokers on loopback."""
-    ports = {number: (free_port(), free_port()) for number in (1, 2, 3)}
-    voters = ",".join(f"{number}@127.0.0.1:{port}" for number, (_, port) in ports.items())
-    files = {number: sandbox.directory / f"kafka-{number}.properties" for number in ports}
-    for number, (port, controller) in ports.items():
-        own = {
-            "node.id": number,
-            "listeners": f"PLAINTEXT://127.0.0.1:{port},CONTROLLER://127.0.0.1:{controller}",
-            "controller.quorum.voters": voters,
-            "log.dirs": files[number].with_suffix(""),
-        }
-        files[number].write_text("".join(f"{k}={v}\n" for k, v in (SETTINGS | own).items()))
-
-    # Formatting takes a JVM, so the others get copies.
-    format_first = ["format", "--cluster-id", "benchClusterOfKafka00A", "--config", str(files[1])]
-    sandbox.run(*java_tool("kafka.tools.StorageTool"), *format_first)
-    for number in (2, 3):
-        copy = shutil.copytree(files[1].with_suffix(""), files[number].with_suffix(""))
-        meta = copy / "meta.properties"
-        text = re.sub(r"directory\.id=.*\n", "", meta.read_text())
-        meta.write_text(text.replace("node.id=1", f"node.id={number}"))
-
-    return Brokers(
-        ",".join(f"127.0.0.1:{port}" for port, _ in ports.values()),
-        [sandbox.start(*java("kafka.Kafka", *JVM), file, name="kafka") for file in files.values()],
-    )
+    return Brokers(*apache.start(sandbox, 3, SETTINGS, JVM))
 
 
 def await_brokers(brokers: Brokers) -> None:
-    """A broker opens its port once it is ready."""
-
-    def listening(address: str) -> bool:
-        for process in brokers.processes:
-            if not process.running:
-                raise RuntimeError(f"a broker stopped:\n{process.errors}{process.output}")
-        host, port = address.rsplit(":", 1)
-        with socket.socket() as probe:
-            return probe.connect_ex((host, int(port))) == 0
-
-    wait_for(lambda: all(map(listening, brokers.address.split(","))), "Kafka to start", 300)
+    apache.await_ready(brokers.address, brokers.processes)
 
 
 def brokers_of(cluster: KafkaCluster) -> Brokers:

@@ -11,8 +11,8 @@ from kafka.record.default_records import DefaultRecordBatchBuilder
 from harness import wait_for
 from harness.console import fetch, metrics, with_consoles
 from harness.kafka import KafkaCluster
+from harness.kafka_wire import Connection
 from harness.proxy import Network
-from kafka_wire import Connection
 
 PATIENCE_S = 60
 SET, DELETE, APPEND, SUBTRACT = range(4)

@@ -5,7 +5,7 @@ import re
 from kafka.record.default_records import DefaultRecordBatchBuilder
 
 from harness.kafka import KafkaCluster
-from kafka_wire import Connection, within
+from harness.kafka_wire import Connection, within
 
 # What Keel lacks or has no need of, with the error that a Kafka without it gives.
 REFUSALS = {
