@@ -7,7 +7,7 @@ executable('direct-http', files('probes/direct-http.c'), dependencies: [probe, h
 executable('counters', files('probes/counters.c'), dependencies: [probe, runtime])
 executable('rates', files('log/rates.c'), dependencies: [probe, log])
 
-foreach name : ['caller', 'host', 'noisy', 'witness']
+foreach name : ['caller', 'host', 'noisy', 'values', 'witness']
   executable(name, files('probes/' + name + '.c', 'probes/echo.c'), dependencies: [probe, runtime])
 endforeach
 

@@ -12,7 +12,8 @@ struct tree {
     uint64_t bytes; /* Of all keys and values in the subtree. */
     uint32_t count; /* Of its nodes. */
     uint32_t key_size, value_size;
-    uint32_t snapshot; /* For an entry of state: the last snapshot that contains it. */
+    uint32_t snapshot : 31; /* For an entry of state: the last snapshot that contains it, */
+    uint32_t stored : 1;    /* and whether its value only says where the real one is. */
 };
 
 /* A zeroed struct of `size` bytes that ends with a node, which is in no tree. Release with free().

@@ -34,7 +34,8 @@ static void put_contents(const struct replica *replica, const struct store_hole 
     if (replica->repair.offline && hole->last > store_checkpoint(replica->store).position)
         put_text(text, ", without which the later ones cannot be applied");
     if (need.named)
-        buffer_printf(text, ", where unfinished work has %" PRIu64 " of its payloads", need.named);
+        buffer_printf(text, ", where state and unfinished work have %" PRIu64 " of their payloads",
+                      need.named);
     if (need.ranged)
         buffer_printf(text, "%s retained events may lie", need.named ? " and" : ", where");
 }

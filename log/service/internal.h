@@ -44,6 +44,7 @@ struct subscription {
 struct queries {
     struct list waiting, running;
     size_t count, running_count, bytes;
+    size_t expected_bytes; /* Of the answers of those that run. */
 };
 
 /* An administrator's request that waits for the log. */

@@ -6,15 +6,15 @@
 
 #include "log/service/internal.h"
 
-/* Answers that come later ignore the link's congestion, so this bounds what they can pile up. */
-enum { RUNNING_MAX = 32 };
+/* Answers that come later ignore the link's congestion, so these bound what they can pile up. */
+enum { RUNNING_MAX = 32, EXPECTED_BYTES_ENOUGH = 2 << 20 };
 
 struct query {
     struct service_query shared;
     struct connection *connection;
     struct list link;
     uint64_t id, sequence, received;
-    size_t size;
+    size_t size, expected_bytes;
     uint8_t question[];
 };
 
@@ -57,6 +57,7 @@ static void query_free(struct query *query)
     list_remove(&query->link);
     queries->count--;
     queries->bytes -= query->size;
+    queries->expected_bytes -= query->expected_bytes;
     free(query);
 }
 
@@ -93,10 +94,15 @@ static void start(struct query *query)
         service_answer(&query->shared, -EOPNOTSUPP, bytes_of_text("this log answers no queries"));
 }
 
+static bool has_room(const struct queries *queries)
+{
+    return queries->running_count < RUNNING_MAX && queries->expected_bytes < EXPECTED_BYTES_ENOUGH;
+}
+
 void queries_run(struct connection *connection)
 {
     struct queries *queries = &connection->queries;
-    while (!list_empty(&queries->waiting) && queries->running_count < RUNNING_MAX &&
+    while (!list_empty(&queries->waiting) && has_room(queries) &&
            !link_congested(connection->link)) {
         struct query *query = CONTAINER_OF(queries->waiting.next, struct query, link);
         if (!fresh_enough(query))
@@ -105,14 +111,22 @@ void queries_run(struct connection *connection)
     }
 }
 
+void service_expect_answer(struct service_query *query, size_t bytes)
+{
+    struct query *whole = CONTAINER_OF(query, struct query, shared);
+    whole->expected_bytes += bytes;
+    whole->connection->queries.expected_bytes += bytes;
+}
+
 void service_answer(struct service_query *query, int status, struct bytes answer)
 {
     struct query *whole = CONTAINER_OF(query, struct query, shared);
     struct connection *connection = whole->connection;
     connection_answer(connection, whole->id, status, answer);
-    query_free(whole);
-    if (connection->queries.running_count-- == RUNNING_MAX)
+    if (!has_room(&connection->queries))
         connection_mark_dirty(connection);
+    connection->queries.running_count--;
+    query_free(whole);
 }
 
 void queries_cancel(struct connection *connection)

@@ -133,6 +133,10 @@ int service_reload(struct service *service, struct error *error);
 /* For its view, nodes, statistics, checkpoints and changes, but not to propose or read. */
 struct replica *service_replica(const struct service *service);
 
+/* For a handler that answers later, and holds about this much of the answer meanwhile. The asker's
+ * further questions wait while that comes to a lot. */
+void service_expect_answer(struct service_query *query, size_t bytes);
+
 /* With a negative status, `answer` is the message. Copies it, and frees the query. */
 void service_answer(struct service_query *query, int status, struct bytes answer);
 

@@ -49,6 +49,7 @@ struct store {
     uint64_t bytes_since_checkpoint;
     uint64_t saving_since_checkpoint; /* What compression has taken off those. */
     uint64_t unsaved_bytes;           /* Logged before those, and in no finished checkpoint. */
+    uint64_t named_bytes;             /* Of the records that the last one kept one by one. */
     bool checkpoint_unfinished;       /* The last one lacked space, if only to trim. */
     uint64_t checkpoint_ended_at;
     struct import *import;

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "runtime/machine/flow/moves.h"
+
 static struct runtime_machine *runtime_of(const struct machine *machine)
 {
     return CONTAINER_OF(machine, struct runtime_machine, machine);
@@ -103,7 +105,7 @@ static bool is_for_topics(struct bytes body)
 static bool knows(const struct machine *machine, struct bytes body)
 {
     return body.size == 0 || flow_is_record_type(body.data[0]) || body.data[0] == FLOW_FORBIDDEN ||
-           topics_is_record_type(body.data[0]);
+           flow_is_move(body) || topics_is_record_type(body.data[0]);
 }
 
 /* Looks ahead by several records at a time, so that their cache misses overlap. Without it the row
@@ -126,6 +128,8 @@ static void apply(struct machine *machine, const struct record *record, size_t c
         topics_apply(runtime->topics, record);
         topics_count_memory(runtime->topics);
         flow_run_reviews(runtime->flow);
+    } else if (record->kind == RECORD_LEADER_DATA && flow_is_move(record->body)) {
+        flow_apply_move(runtime->flow, record);
     } else if (record->kind != RECORD_TICK) {
         flow_apply(runtime->flow, record);
         settle_events(runtime, record);

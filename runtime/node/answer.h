@@ -2,9 +2,8 @@
 #ifndef KEEL_RUNTIME_NODE_ANSWER_H
 #define KEEL_RUNTIME_NODE_ANSWER_H
 
-#include "log/service/service.h"
-#include "runtime/machine/flow/flow.h"
+#include "runtime/node/record_cache.h"
 
-void node_answer(struct service *service, struct flow *flow, struct service_query *query);
+void node_answer(struct loop *loop, struct record_cache *cache, struct service_query *query);
 
 #endif

@@ -8,6 +8,7 @@
 #include "runtime/node/answer.h"
 #include "runtime/node/broker/broker.h"
 #include "runtime/node/broker/read.h"
+#include "runtime/node/mover.h"
 #include "runtime/node/notices.h"
 #include "runtime/node/reclaim.h"
 #include "runtime/node/rights.h"
@@ -25,6 +26,8 @@ struct node {
     void *context;
     struct timer deadlock_search;
     struct notices notices;
+    struct record_cache records;
+    struct mover mover;
     struct reclaim reclaim;
     struct tagger tagger;
 };
@@ -40,7 +43,7 @@ static void on_query(void *context, struct service_query *query)
     if (is_for_topics(query->question))
         broker_query(node->broker, query);
     else
-        node_answer(node->service, node->runtime->flow, query);
+        node_answer(node->loop, &node->records, query);
 }
 
 static int on_outcome(void *context, const struct record *command, struct buffer *answer)
@@ -108,6 +111,8 @@ static void on_applied(void *context)
         timer_start(node->loop, &node->deadlock_search,
                     loop_now(node->loop) + DEADLOCK_SEARCH_DELAY);
     broker_applied(node->broker);
+    record_cache_shrink(&node->records);
+    mover_watch(&node->mover);
     reclaim_watch(&node->reclaim, node->loop, service_replica(node->service), node->runtime->flow);
     if (node->owner.applied)
         node->owner.applied(node->context);
@@ -115,8 +120,9 @@ static void on_applied(void *context)
 
 static void on_leading(void *context, bool leading)
 {
-    const struct node *node = context;
+    struct node *node = context;
     broker_leading(node->broker, leading);
+    mover_set_leading(&node->mover, leading);
 }
 
 static void on_writable(void *context)
@@ -129,12 +135,15 @@ static void on_writable(void *context)
 
 static bool has_tags(const struct tagger *tagger)
 {
-    return CONTAINER_OF(tagger, struct node, tagger)->runtime->topics->partition_count > 0;
+    const struct runtime_machine *runtime = CONTAINER_OF(tagger, struct node, tagger)->runtime;
+    return runtime->topics->partition_count > 0 || flow_stats(runtime->flow).stored_values > 0;
 }
 
 static void tag(const struct tagger *tagger, const struct record *record, struct tags *tags)
 {
-    topics_tag_record(CONTAINER_OF(tagger, struct node, tagger)->runtime->topics, record, tags);
+    const struct runtime_machine *runtime = CONTAINER_OF(tagger, struct node, tagger)->runtime;
+    topics_tag_record(runtime->topics, record, tags);
+    record_cache_tag(runtime->flow, record, tags);
 }
 
 /* ---- The callbacks that only the owner wants ---- */
@@ -151,6 +160,7 @@ static void on_stopped(void *context, const struct error *error)
     timer_stop(node->loop, &node->deadlock_search);
     broker_stop(node->broker);
     notices_stop(&node->notices);
+    mover_set_leading(&node->mover, false);
     reclaim_stop(&node->reclaim);
     node->owner.stopped(node->context, error);
 }
@@ -164,6 +174,8 @@ static struct node *create(struct loop *loop, const struct node_options *options
                                           topics_wake_readers};
     node->runtime = runtime_machine_open(&flow, &topics);
     node->broker = broker_open(loop, node->runtime);
+    record_cache_open(&node->records, node->runtime, options->value_cache_bytes);
+    mover_open(&node->mover, loop, &node->records, options->value_waste_bytes);
     node->deadlock_search.fire = search_for_deadlocks;
     node->tagger = (struct tagger){has_tags, tag};
     return node;
@@ -205,7 +217,7 @@ int node_open(struct loop *loop, const struct node_options *options,
     service.replica.tagger = &node->tagger;
     service.put_refused = rights_put_refused;
     const int status = service_open(loop, &service, &own, node, &node->service, error);
-    node->broker->service = node->service;
+    node->broker->service = node->records.service = node->service;
     return conclude(node, status, opened);
 }
 
@@ -225,6 +237,8 @@ void node_stop(struct node *node)
 void node_close(struct node *node)
 {
     broker_stop(node->broker);
+    mover_set_leading(&node->mover, false);
+    record_cache_close(&node->records);
     if (node->service)
         service_close(node->service);
     timer_stop(node->loop, &node->deadlock_search);

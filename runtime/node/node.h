@@ -13,6 +13,10 @@ struct node_options {
     struct service_options service;            /* The node supplies its `machine`. */
     const struct flow_limits *flow_limits;     /* Null for the defaults, as the next is. */
     const struct topics_limits *topics_limits; /* Null for the defaults. Only tests lower them. */
+
+    /* For values that stay on disk. 0 is the default, and only tests lower them. */
+    size_t value_cache_bytes;   /* runtime/node/record_cache.h */
+    uint64_t value_waste_bytes; /* runtime/node/mover.h */
 };
 
 #define NODE_MEMORY_BUDGET_MIN (8 * MIB)

@@ -1,12 +1,16 @@
 #include "runtime/node/reclaim.h"
 
+#include "runtime/machine/flow/moves.h"
+
 #define LOOK_INTERVAL (2 * SECOND)
 
 enum { GAIN_BYTES_LEAST = 4 << 20, REMINDER_BYTES = 256 };
 
-static uint64_t held_bytes(const struct flow_stats *stats)
+/* A removed value takes its room until the others in its record have gone or moved. */
+static uint64_t held_bytes(const struct flow *flow)
 {
-    return stats->state_bytes + stats->reminders * REMINDER_BYTES;
+    const struct flow_stats stats = flow_stats(flow);
+    return stats.state_bytes + flow_waste(flow).bytes + stats.reminders * REMINDER_BYTES;
 }
 
 static uint64_t disk_bytes(const struct reclaim *reclaim)
@@ -22,7 +26,7 @@ static void look(struct timer *timer)
 {
     struct reclaim *reclaim = CONTAINER_OF(timer, struct reclaim, look);
     const struct flow_stats stats = flow_stats(reclaim->flow);
-    const uint64_t held = held_bytes(&stats);
+    const uint64_t held = held_bytes(reclaim->flow);
     const uint64_t dropped = stats.kills + stats.failures - stats.failures_lost - stats.failed;
     const bool shrunk = reclaim->peak_bytes >= held + max_u64(held / 2, GAIN_BYTES_LEAST);
     const bool worthwhile =
@@ -37,8 +41,7 @@ static void look(struct timer *timer)
 void reclaim_watch(struct reclaim *reclaim, struct loop *loop, struct replica *replica,
                    const struct flow *flow)
 {
-    const struct flow_stats stats = flow_stats(flow);
-    reclaim->peak_bytes = max_u64(reclaim->peak_bytes, held_bytes(&stats));
+    reclaim->peak_bytes = max_u64(reclaim->peak_bytes, held_bytes(flow));
     if (timer_running(&reclaim->look))
         return;
     reclaim->loop = loop;

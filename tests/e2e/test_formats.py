@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from estate import NEIGHBOURS, assert_estate, own_stage
+from estate import DEED, NEIGHBOURS, assert_estate, own_stage
 from harness import Cluster, wait_for
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -45,6 +45,8 @@ def test_every_format_opens_whole(sandbox, fixture, part):
         cluster.keel("restore", "backup", "--data", node.data)
     await_version(cluster.start(), 2)
     heir = assert_estate(cluster)
+    if fixture.name != "format-1.tar.xz":
+        assert heir.run("get Vault/main deed") == DEED
     if part == "data":
         assert heir.run("get Vault/main latest") == "after-the-checkpoint"
 

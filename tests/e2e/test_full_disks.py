@@ -156,7 +156,7 @@ def test_methods_that_keep_adding_state_leave_room_for_a_purge(on_disks):
     stage = Stage(cluster)
     host = stage.player("host", "A")
     for actor in range(8):
-        host.run(f"tell A/{actor} m {{repeat 100000 {{try {{hoard 100000}}; say $; sleep 50}}}}")
+        host.run(f"tell A/{actor} m {{repeat 100000 {{try {{hoard 16 100000}}; say $; sleep 50}}}}")
     fill(cluster, lambda: stage.expect("say .*ENOSPC.*"))
     Application(cluster, "default").keel("purge")
     host.kill()

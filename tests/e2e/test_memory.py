@@ -15,7 +15,8 @@ from stage import Stage
 
 MIB = 1 << 20
 SMALL = ["--memory", "8MiB"]
-VALUE = "x" * 200_000
+# Keys stay in memory, and large values do not.
+STATE = {"updates": {f"{number}{'k' * 25_000}": 1 for number in range(8)}}
 
 
 def memory(cluster):
@@ -27,9 +28,9 @@ def await_budget(cluster, budget):
 
 
 def fill(sidecar):
-    """Returns how many values were stored, and the refusal of the next."""
+    """Returns how many actors got their state, and the refusal of the next."""
     for stored in range(100):
-        reply = sidecar.request("PUT", f"actor/T/{stored}/state/k", VALUE)
+        reply = sidecar.post(f"actor/T/{stored}/state", STATE)
         if reply.status >= 300:
             return stored, reply
     raise AssertionError("nothing was refused")
@@ -42,15 +43,15 @@ def test_the_heaviest_application_is_refused_until_it_removes_something(sandbox)
     assert stored == 34
     assert refusal.status == 429
     assert b"memory budget" in refusal.body
-    assert quiet.request("PUT", "actor/T/1/state/k", VALUE).status < 300
+    assert quiet.post("actor/T/1/state", STATE).status < 300
     assert hog.request("PUT", "actor/T/1/state/large", "x" * 2 * MIB).status == 413
 
     assert [each["application"] for each in memory(cluster)["holders"]] == ["hog", "quiet"]
     assert "used of a budget of 8" in cluster.keel("status").stdout
-    assert hog.request("GET", "actor/T/0/state/k").json == VALUE
+    assert hog.request("GET", "actor/T/0/state").json == STATE["updates"]
     for actor in range(3):
-        assert hog.request("DELETE", f"actor/T/{actor}/state/k").status == 200
-    assert hog.request("PUT", f"actor/T/{stored}/state/k", VALUE).status < 300
+        assert hog.request("DELETE", f"actor/T/{actor}/state").status == 200
+    assert hog.post(f"actor/T/{stored}/state", STATE).status < 300
 
     cluster.keel("purge", "-app", "hog", "--yes")
     wait_for(lambda: memory(cluster)["used"] < MIB, "the purge to give the memory back")
@@ -99,7 +100,7 @@ def test_the_c_sdk_hears_of_each_refusal_and_can_remove(sandbox):
     stage.player("host", "A")
     client = stage.player("client")
     client.run("set A/a x 1")
-    assert "memory budget" in client.failure("call A/hog m {repeat 1000 {hoard 100000}}").message
+    assert "memory budget" in client.failure("call A/hog m {hoard 30000 8}").message
     for script in ("set A/b x 1", "tell A/b m {}", "call A/b m {}", "remind A/b r 3600000 0 x"):
         refusal = client.failure(script)
         assert refusal.code == "ENOBUFS"

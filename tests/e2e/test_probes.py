@@ -5,7 +5,7 @@ import pytest
 from common import perf, rigs
 from harness import wait_for
 from harness.console import metrics
-from suites import atomic, scale, throughput
+from suites import atomic, scale, state, throughput
 
 
 @pytest.mark.parametrize("durability", ["sync", "replicated"])
@@ -44,6 +44,12 @@ def test_the_scale_suite_counts_its_live_actors_and_fails_if_some_are_gone(sandb
     rows = {name: {"live": count} for name, count in scale.COUNTS.items()}
     assert not scale.failed(rows)
     assert scale.failed(rows | {"actors-1m": {"live": 400_000}})
+
+
+def test_the_state_suite_reads_back_what_it_wrote_last(sandbox):
+    row = state.measure_size(sandbox, 300)
+    assert 64 < row["bytes_per_key"] < 128
+    assert row["disk_ratio"] >= 1
 
 
 def test_random_payloads_come_back_whole(sandbox):

@@ -176,7 +176,7 @@ def unread(site: Site) -> str:
 
 
 STAGES: dict[str, Callable[[Site], str]] = {
-    "state": past_memory(lambda n: Request("PUT", f"actor/A/{n}/state/k", "v" * 20_000), 4),
+    "state": past_memory(lambda n: Request("PUT", f"actor/A/{n}/state/{LONG * 10}", "v" * 300), 4),
     "requests": past_memory(lambda n: Request("POST", f"actor/Absent/{n}{LONG}/call/m", [], TELL)),
     "reminders": past_memory(
         lambda n: Request(

@@ -10,7 +10,7 @@
 /* Between checkpoints that a full disk asks for. */
 #define FULL_DISK_INTERVAL SECOND
 
-enum { SLICE_BYTES = 32 << 10 };
+enum { SLICE_BYTES = 32 << 10, NAMED_PART = 16 };
 
 struct checkpoint {
     struct snapshot snapshot;
@@ -24,6 +24,7 @@ struct checkpoint {
     struct compressor compressor;
     struct spool *spool; /* Null once the manifest lists the file. */
     struct trim *trim;   /* Null once that is over. */
+    uint64_t named_bytes;
     bool trim_lacked_space;
     uint64_t generation; /* Of the manifest that holds the outcome. */
 };
@@ -54,6 +55,7 @@ static void keep(struct snapshot *snapshot, uint64_t first, uint64_t last, uint6
 {
     struct checkpoint *checkpoint = CONTAINER_OF(snapshot, struct checkpoint, snapshot);
     trim_keep(checkpoint->trim, first, last, bytes);
+    checkpoint->named_bytes += first == last ? bytes : 0;
     damage_note_need(checkpoint->store, first, last);
 }
 
@@ -152,6 +154,7 @@ static void write_snapshot(struct store *store, struct checkpoint *checkpoint)
     } else if (spool->durable && store->writer.synced >= checkpoint->described.position) {
         checkpoint_adopt(store, spool, checkpoint->described);
         damage_settle_needs(store);
+        store->named_bytes = checkpoint->named_bytes;
         checkpoint->spool = NULL;
     }
 }
@@ -205,8 +208,9 @@ bool store_checkpoint_busy(const struct store *store)
     return store->checkpoint || store->import;
 }
 
-/* Writing at most half as much snapshot as log bounds the cost of a large state. One comes early,
- * at up to four times that cost, on a disk that would fill first. */
+/* Writing at most half as much snapshot as log bounds the cost of a large state. Naming a record
+ * takes far more time than its few bytes suggest, so the log must also have grown by a part of what
+ * is kept that way. One comes early, at a greater cost, on a disk that would fill first. */
 bool store_checkpoint_due(const struct store *store)
 {
     if (store_checkpoint_busy(store) || store->halted)
@@ -222,6 +226,6 @@ bool store_checkpoint_due(const struct store *store)
     const uint64_t spare_bytes = max_u64(store->space.free_bytes / 2, 2 * store->space.next_bytes);
     if (written >= spare_bytes && written >= snapshot_bytes / 2)
         return true;
-    return written >= 2 * snapshot_bytes &&
+    return written >= max_u64(2 * snapshot_bytes, store->named_bytes / NAMED_PART) &&
            (written + saving >= store->options.checkpoint_bytes || store->checkpoint_unfinished);
 }

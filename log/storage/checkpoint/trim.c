@@ -20,6 +20,15 @@ struct ranges {
     size_t count, capacity;
 };
 
+/* What the checkpoint wants of one segment. Records that are named alone may be millions, so they
+ * are listed here, and rewriting a segment looks only at its own. */
+struct need {
+    struct demand demand;
+    uint64_t *named;
+    size_t named_count, named_capacity;
+    uint64_t named_bytes; /* Their part of the demand. */
+};
+
 /* Tells which positions of one segment are wanted, as they are met in order. */
 struct sieve {
     struct ranges ranges;   /* By their first positions. */
@@ -32,12 +41,12 @@ struct trim {
     struct store *store;
     bool (*keeps)(void *context, const struct record *record);
     void *context;
-    struct ranges ranges;
+    struct ranges ranges; /* Those of more than one record. */
     bool begun;
     bool thorough; /* It began on a full disk. */
 
     /* One for each of the table's first `count` segments, and kept in step with the table. */
-    struct demand *demands;
+    struct need *needs;
     size_t count;
 
     /* The segments from `index` to `end` have been copied, or the last is being, into `output`. */
@@ -72,15 +81,22 @@ static bool overlaps(struct range range, const struct segment *segment)
 /* Takes a range's bytes to be spread evenly over its positions. */
 static void add_demand(struct demand *demand, struct range range, const struct segment *segment)
 {
-    if (range.first == range.last) {
-        demand->bytes += range.bytes + LONE_RECORD_OVERHEAD;
-        return;
-    }
     const uint64_t shared =
         min_u64(range.last, segment->last) - max_u64(range.first, segment->first) + 1;
     const double share = (double)shared / ((double)(range.last - range.first) + 1);
     demand->bytes += (uint64_t)(share * (double)range.bytes) + 1;
     demand->long_ranges++;
+}
+
+static void add_named(struct need *need, struct range range)
+{
+    need->demand.bytes += range.bytes + LONE_RECORD_OVERHEAD;
+    need->named_bytes += range.bytes + LONE_RECORD_OVERHEAD;
+    if (need->named_count && need->named[need->named_count - 1] == range.first)
+        return;
+    need->named =
+        must_grow(need->named, &need->named_capacity, need->named_count + 1, sizeof range.first);
+    need->named[need->named_count++] = range.first;
 }
 
 void trim_keep(struct trim *trim, uint64_t first, uint64_t last, uint64_t bytes)
@@ -89,9 +105,13 @@ void trim_keep(struct trim *trim, uint64_t first, uint64_t last, uint64_t bytes)
     const struct range range = {first, last, min_u64(bytes, UINT64_C(1) << 52)};
     const size_t start = segments_find(&trim->store->manifest.segments, first);
     size_t i = start;
-    for (; i < trim->count && overlaps(range, segment_at(trim, i)); i++)
-        add_demand(&trim->demands[i], range, segment_at(trim, i));
-    if (i > start)
+    for (; i < trim->count && overlaps(range, segment_at(trim, i)); i++) {
+        if (first == last)
+            add_named(&trim->needs[i], range);
+        else
+            add_demand(&trim->needs[i].demand, range, segment_at(trim, i));
+    }
+    if (i > start && first < last)
         ranges_add(&trim->ranges, range);
 }
 
@@ -104,7 +124,7 @@ static int compare_ranges(const void *left, const void *right)
     return (a->first > b->first) - (a->first < b->first);
 }
 
-static void sieve_start(struct sieve *sieve, const struct ranges *all,
+static void sieve_start(struct sieve *sieve, const struct ranges *all, const struct need *need,
                         const struct segment *segment)
 {
     *sieve = (struct sieve){.ranges = sieve->ranges};
@@ -113,6 +133,8 @@ static void sieve_start(struct sieve *sieve, const struct ranges *all,
         if (overlaps(all->at[i], segment))
             ranges_add(&sieve->ranges, all->at[i]);
     }
+    for (size_t i = 0; i < need->named_count; i++)
+        ranges_add(&sieve->ranges, (struct range){need->named[i], need->named[i], 0});
     if (sieve->ranges.count > 0)
         qsort(sieve->ranges.at, sieve->ranges.count, sizeof(struct range), compare_ranges);
 }
@@ -225,23 +247,26 @@ static void drop_unwanted(struct trim *trim)
     struct segments *segments = &trim->store->manifest.segments;
     size_t kept = 0;
     for (size_t i = 0; i < trim->count; i++) {
-        if (trim->demands[i].bytes == 0) {
+        if (trim->needs[i].demand.bytes == 0) {
             retire(trim, segments->at[i]);
             continue;
         }
         segments->at[i]->peak_demand =
-            max_u64(segments->at[i]->peak_demand, trim->demands[i].bytes);
+            max_u64(segments->at[i]->peak_demand, trim->needs[i].demand.bytes);
         segments->at[kept] = segments->at[i];
-        trim->demands[kept++] = trim->demands[i];
+        trim->needs[kept++] = trim->needs[i];
     }
     if (kept < trim->count)
         segments_replace(segments, kept, trim->count - kept, NULL);
     trim->count = kept;
 }
 
+/* For the segment that the present run has become. */
 static struct demand demand_for(const struct trim *trim, const struct segment *segment)
 {
     struct demand demand = {0};
+    for (size_t i = trim->index; i < trim->end; i++)
+        demand.bytes += trim->needs[i].named_bytes;
     for (size_t i = 0; i < trim->ranges.count; i++) {
         if (overlaps(trim->ranges.at[i], segment))
             add_demand(&demand, trim->ranges.at[i], segment);
@@ -258,14 +283,17 @@ static void replace_with_output(struct trim *trim)
         trim->output = NULL;
     }
     const size_t count = trim->end - trim->index;
-    for (size_t i = trim->index; i < trim->end; i++)
+    for (size_t i = trim->index; i < trim->end; i++) {
         retire(trim, segment_at(trim, i));
+        free(trim->needs[i].named);
+        trim->needs[i] = (struct need){0};
+    }
     segments_replace(&trim->store->manifest.segments, trim->index, count, rewritten);
     trim->store->stats.segments_rewritten += count;
 
     const size_t next = trim->index + (rewritten != NULL);
-    memmove(&trim->demands[next], &trim->demands[trim->end],
-            (trim->count - trim->end) * sizeof *trim->demands);
+    memmove(&trim->needs[next], &trim->needs[trim->end],
+            (trim->count - trim->end) * sizeof *trim->needs);
     trim->count -= trim->end - next;
     trim->index = trim->end = next;
 }
@@ -286,7 +314,7 @@ static bool has_lost_some(const struct segment *segment, struct demand now)
 static bool is_sparse(const struct trim *trim, size_t index)
 {
     const struct segment *segment = segment_at(trim, index);
-    const struct demand now = trim->demands[index];
+    const struct demand now = trim->needs[index].demand;
     const struct demand then = segment->rewritten_at;
     if (trim->thorough && !segment->damaged && has_lost_some(segment, now))
         return true;
@@ -318,8 +346,7 @@ static bool take_segment(struct trim *trim)
     const struct segment *segment = segment_at(trim, trim->end);
     if (trim->store->space.full && output_bytes > 0 && output_bytes + segment->end > usual_bytes)
         return false; /* The reserve has room for one segment. */
-    trim->end++;
-    sieve_start(&trim->sieve, &trim->ranges, segment);
+    sieve_start(&trim->sieve, &trim->ranges, &trim->needs[trim->end++], segment);
     trim->position = segment->first;
     return true;
 }
@@ -373,7 +400,7 @@ struct trim *trim_open(struct store *store, uint64_t floor,
     while (trim->count < segments->count && segments->at[trim->count]->file < 0 &&
            segments->at[trim->count]->last <= floor)
         trim->count++;
-    trim->demands = must_calloc(trim->count + 1, sizeof *trim->demands);
+    trim->needs = must_calloc(trim->count + 1, sizeof *trim->needs);
     return trim;
 }
 
@@ -388,6 +415,8 @@ void trim_close(struct trim *trim)
     compressor_free(&trim->compressor);
     free(trim->sieve.ranges.at);
     free(trim->ranges.at);
-    free(trim->demands);
+    for (size_t i = 0; i < trim->count; i++)
+        free(trim->needs[i].named);
+    free(trim->needs);
     free(trim);
 }

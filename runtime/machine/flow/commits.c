@@ -120,8 +120,8 @@ static enum flow_outcome admit(const struct flow *flow, const struct input *inpu
     if (outcome != FLOW_OK ||
         budget_is_ample(flow->machine->memory, growth.memory + changes.size * COST_ENTRY))
         return outcome;
-    return flow_admit_memory(
-        flow, application, growth.memory + flow_growth_of_changes(actor, changes), BUDGET_RUNNING);
+    growth.memory += flow_growth_of_changes(flow, actor, changes);
+    return flow_admit_memory(flow, application, growth.memory, BUDGET_RUNNING);
 }
 
 static enum flow_outcome check(const struct flow *flow, const struct input *input,
@@ -169,7 +169,7 @@ static void apply_effects(struct flow *flow, const struct input *input)
 static void apply(struct flow *flow, const struct input *input, struct actor *actor)
 {
     if (input->record.changes.size) {
-        flow_apply_changes(flow, actor, input->record.changes);
+        flow_apply_changes(flow, actor, input->source, input->record.changes);
         if (actor->running > 1) /* The others may have read what it replaces. */
             flow_outdate_version(flow, actor);
     }

@@ -6,6 +6,7 @@
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/memos.h"
 #include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/values.h"
 #include "runtime/machine/flow/window.h"
 
 enum { REVIEWS_PER_BATCH = 512, REVIEW_SLICES = 8 };
@@ -237,6 +238,7 @@ static void initialise(struct flow *flow)
     list_init(&flow->removed_state);
     list_init(&flow->failures.purged);
     list_init(&flow->saving.removed_state);
+    list_init(&flow->values.sparse);
     list_init(&flow->suspects);
 }
 
@@ -251,10 +253,11 @@ static void release(struct flow *flow)
         flow_free_request(flow, REQUEST_OF(link, link));
     slab_free(&flow->request_slab);
     LIST_EACH(link, &flow->removed_state)
-        flow_free_removed_state(CONTAINER_OF(link, struct removed_state, link));
+        flow_free_removed_state(flow, CONTAINER_OF(link, struct removed_state, link));
     flow_free_sweeps(flow);
     flow_free_cancellations(flow);
     flow_free_names(flow);
+    flow_free_values(flow);
     flow_free_failures(flow);
     flow_free_loading(flow);
     table_free(&flow->member_table);
@@ -281,6 +284,7 @@ void flow_reset(struct flow *flow)
         .handler = flow->handler,
         .stats = flow->stats,
         .observer = flow->observer,
+        .resets = flow->resets + 1,
     };
 #define ZERO(name) flow->stats.name = 0;
     FLOW_LEVELS(ZERO)
@@ -323,6 +327,8 @@ struct flow_stats flow_stats(const struct flow *flow)
     stats.members = flow->member_table.count;
     stats.actors = flow->actor_table.count;
     stats.requests = flow->request_table.count;
+    stats.state_bytes += stats.stored_bytes; /* In place of their places. */
+    stats.state_bytes -= min_u64(stats.state_bytes, stats.stored_values * PLACE_BYTES);
     stats.idempotency_keys += keys_usage(flow->keys).count;
     return stats;
 }

@@ -27,6 +27,9 @@ struct flow_limits {
     /* Nor do these, which pace work from version 2 on. */
     uint64_t slice;   /* Requests or actors that one record takes on, of a larger number. */
     uint64_t firings; /* Of one type, that wait to start. Past that, its reminders wait too. */
+
+    /* From version 2 on, a value of state that is this large stays on disk. 0: none does. */
+    uint64_t stored_least;
 };
 
 extern const struct flow_limits flow_default_limits;
@@ -183,6 +186,7 @@ void flow_observe(struct flow *flow, struct flow_observer *observer);
     X(deactivations)                                                                               \
     X(deletions)                                                                                   \
     X(updates)                                                                                     \
+    X(values_moved)                                                                                \
     X(commits)                                                                                     \
     X(conflicts)                                                                                   \
     X(recalls)                                                                                     \
@@ -204,7 +208,9 @@ void flow_observe(struct flow *flow, struct flow_observer *observer);
     X(idempotency_keys)                                                                            \
     X(memos)                                                                                       \
     X(state_keys)                                                                                  \
-    X(state_bytes)
+    X(state_bytes)                                                                                 \
+    X(stored_values)                                                                               \
+    X(stored_bytes)
 
 /* Counters cover the records that this replica has applied since it started. */
 struct flow_stats {

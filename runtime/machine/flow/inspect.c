@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "runtime/machine/flow/failures.h"
+#include "runtime/machine/flow/values.h"
 
 enum { VISITS_MAX = 16 * FLOW_PAGE_ROWS_MAX }; /* For one page, whether or not they give rows. */
 
@@ -67,10 +68,18 @@ static struct tree *state_of(const struct listing *listing)
 
 static void add_entry(struct listing *listing, const struct tree *entry)
 {
-    struct flow_pair pair = {.key = tree_key(entry)};
-    if (!(listing->query->flags & FLOW_KEYS_ONLY))
-        pair.value = tree_value(entry);
-    flow_put_pair(add_row(listing), &pair);
+    struct buffer *rows = add_row(listing);
+    put_blob(rows, tree_key(entry));
+    if (listing->query->flags & FLOW_KEYS_ONLY) {
+        put_blob(rows, (struct bytes){0});
+    } else if (entry->stored) {
+        const struct excerpt excerpt = flow_place_of(entry).excerpt;
+        put_varint(rows, excerpt.size);
+        memset(buffer_extend(rows, excerpt.size), 0, excerpt.size);
+        add_hole(listing, excerpt, 0);
+    } else {
+        put_blob(rows, tree_value(entry));
+    }
 }
 
 static void get(struct listing *listing)

@@ -44,6 +44,17 @@ struct failures {
     uint64_t memory; /* Their part of what the flow has counted. */
 };
 
+/* What this replica knows of the values that stay on disk: runtime/machine/flow/values.h. */
+struct values {
+    struct table tallies;
+    struct list sparse; /* The tallies of records that are mostly waste. */
+    size_t sparse_count;
+    uint64_t waste, sparse_waste; /* In all tallied records, and in those. */
+    uint64_t largest_inline;      /* No value in memory that belongs on disk is larger. */
+    struct buffer walk;           /* Where the search for such values goes on. */
+    struct buffer place;          /* Scratch space. */
+};
+
 /* The snapshot that is being saved. */
 struct saving {
     struct snapshot_writer writer;
@@ -83,11 +94,13 @@ struct flow {
     struct heap openings;      /* window.h: members, by id. */
 
     struct failures failures;
+    struct values values;
 
     struct saving saving;
     struct loading *loading;
 
     uint64_t host_changes; /* See flow_host_changes(). */
+    uint64_t resets;       /* See flow_resets(). */
 
     bool handing_over; /* See flow_begin_handover(). */
 
@@ -489,16 +502,19 @@ enum flow_outcome flow_apply_unremind(struct flow *flow, const struct input *inp
 
 /* ---- state.c ---- */
 
-/* Returns whether the key was added. */
-bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, struct bytes value);
+/* These take a new entry (values.h), and return whether its key was added. */
+bool flow_load_entry(struct flow *flow, struct actor *actor, struct tree *entry);
+bool flow_write_entry(struct flow *flow, struct actor *actor, struct tree *entry);
+
 void flow_erase_state(struct flow *flow, struct actor *actor);
 void flow_sweep_removed_state(struct flow *flow);
-void flow_free_removed_state(struct removed_state *garbage);
+void flow_free_removed_state(struct flow *flow, struct removed_state *garbage);
 
 /* Changes are a list, as in a FLOW_UPDATE. The check leaves the memory budget to the caller. */
 enum flow_outcome flow_check_store(const struct flow *flow, const struct application *application,
                                    struct bytes changes);
-void flow_apply_changes(struct flow *flow, struct actor *actor, struct bytes changes);
+void flow_apply_changes(struct flow *flow, struct actor *actor, const struct record *source,
+                        struct bytes changes);
 
 /* The refusals of an update that come before any question of who sent it. */
 enum flow_outcome flow_screen_update(struct flow *flow, const struct input *input);

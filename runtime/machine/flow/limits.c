@@ -13,6 +13,7 @@ const struct flow_limits flow_default_limits = {
     .failure_lifetime = 14 * 24 * 3600 * SECOND,
     .slice = 512,
     .firings = 16 * KIB,
+    .stored_least = 256,
 };
 
 uint64_t *flow_find_limit(struct flow *flow, unsigned number)
@@ -23,7 +24,7 @@ uint64_t *flow_find_limit(struct flow *flow, unsigned number)
         &limits->member_credits, &limits->requests,         &limits->reminders,
         &limits->keys,           &limits->state_bytes,      &limits->stores,
         &limits->failure_bytes,  &limits->failure_lifetime, &limits->slice,
-        &limits->firings,
+        &limits->firings,        &limits->stored_least,
     };
     _Static_assert(COUNT_OF(numbered) == sizeof *limits / sizeof(uint64_t),
                    "each limit needs a number here");

@@ -10,6 +10,7 @@
 #include "runtime/machine/flow/pipeline.h"
 #include "runtime/machine/flow/snapshot.h"
 #include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/values.h"
 #include "runtime/machine/flow/window.h"
 
 /* An object, and the request that it refers to. */
@@ -163,15 +164,33 @@ static bool load_actor(struct flow *flow, struct reader *in)
     return true;
 }
 
+/* Null if it is malformed. */
+static struct tree *take_entry(struct flow *flow, const struct actor *actor, struct flow_pair pair)
+{
+    struct reader in = reader_of(pair.value);
+    const uint8_t stored = migration_v1(flow->loading->version) ? 0 : take_u8(&in);
+    if (!stored)
+        return in.failed ? NULL : flow_new_inline_entry(flow, pair.key, in.rest);
+    struct place place;
+    if (stored != 1 || !flow_take_place(in.rest, &place))
+        return NULL;
+    const struct tally *tally = flow_find_tally(flow, place.excerpt.position);
+    if (tally && place.excerpt.size > UINT32_MAX - tally->live_bytes)
+        return NULL;
+    return flow_new_stored_entry(flow, actor, pair.key, place);
+}
+
 static bool load_state(struct flow *flow, struct reader *in)
 {
     const struct address address = take_address(in);
     struct actor *actor = actor_at(flow, &address);
     if (!actor)
         return false;
-    for (struct flow_pair pair; flow_take_pair(in, &pair);)
-        if (!flow_set_state(flow, actor, pair.key, pair.value))
+    for (struct flow_pair pair; flow_take_pair(in, &pair);) {
+        struct tree *entry = take_entry(flow, actor, pair);
+        if (!entry || !flow_load_entry(flow, actor, entry))
             return false;
+    }
     return true;
 }
 

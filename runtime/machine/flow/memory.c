@@ -1,6 +1,7 @@
 #include "runtime/machine/flow/memory.h"
 
 #include "runtime/machine/flow/failures.h"
+#include "runtime/machine/flow/values.h"
 
 /* An allocator's header and rounding, and a share of a table or a heap. */
 enum { OVERHEAD_BYTES = 24, INDEX_BYTES = 16 };
@@ -170,7 +171,8 @@ enum flow_outcome flow_admit_requests(const struct flow *flow,
     return admits_number(flow, number, held, count, claim) ? FLOW_OK : FLOW_OVERLOADED;
 }
 
-uint64_t flow_growth_of_changes(const struct actor *actor, struct bytes changes)
+uint64_t flow_growth_of_changes(const struct flow *flow, const struct actor *actor,
+                                struct bytes changes)
 {
     uint64_t growth = 0;
     struct reader list = reader_of(changes);
@@ -178,8 +180,8 @@ uint64_t flow_growth_of_changes(const struct actor *actor, struct bytes changes)
         if (change.type != FLOW_SET)
             continue;
         const struct tree *old = actor ? tree_find(actor->state, change.key) : NULL;
-        growth += old ? change.value.size - min_u64(change.value.size, old->value_size)
-                      : COST_ENTRY + change.key.size + change.value.size;
+        const size_t held = flow_held_bytes(flow, change.value.size);
+        growth += old ? held - min_u64(held, old->value_size) : COST_ENTRY + change.key.size + held;
     }
     return growth;
 }

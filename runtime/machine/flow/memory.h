@@ -112,7 +112,8 @@ enum flow_outcome flow_admit_one(const struct flow *flow, struct budget number, 
                                  enum budget_claim claim);
 
 /* No less than what a list of changes adds to an actor's state, and 0 if it only removes entries or
- * replaces them with no larger ones. `actor` may be null. */
-uint64_t flow_growth_of_changes(const struct actor *actor, struct bytes changes);
+ * replaces them with ones that take no more memory. `actor` may be null. */
+uint64_t flow_growth_of_changes(const struct flow *flow, const struct actor *actor,
+                                struct bytes changes);
 
 #endif

@@ -14,6 +14,7 @@ runtime_sources += files(
   'members.c',
   'memory.c',
   'memos.c',
+  'moves.c',
   'names.c',
   'offers.c',
   'pipeline.c',
@@ -26,5 +27,6 @@ runtime_sources += files(
   'state.c',
   'stores.c',
   'sweep.c',
+  'values.c',
   'window.c',
 )

@@ -6,6 +6,7 @@
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/snapshot.h"
 #include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/values.h"
 
 enum {
     STATE_ITEM_BYTES = 32 * 1024,
@@ -332,15 +333,32 @@ void flow_remove_object(struct flow *flow, struct object *object)
 
 /* ---- State. An entry's `snapshot` is the last snapshot that it is in. ---- */
 
+static void put_value(struct flow *flow, const struct tree *entry)
+{
+    struct snapshot_writer *writer = &flow->saving.writer;
+    const bool marked = !migration_v1(flow->saving.version);
+    CHECK(marked || !entry->stored);
+    put_varint(&writer->item, (uint64_t)entry->value_size + marked);
+    if (marked)
+        put_u8(&writer->item, entry->stored);
+    put_bytes(&writer->item, tree_value(entry));
+    if (entry->stored) {
+        const struct place place = flow_place_of(entry);
+        writer->snapshot->keep(writer->snapshot, place.excerpt.position, place.excerpt.position,
+                               flow_share_of_record(flow, place));
+    }
+}
+
 /* Adds the entry to the item, unless the snapshot has it. Returns whether the item has room left.
  */
-static bool put_entry(struct saving *saving, struct tree *entry)
+static bool put_entry(struct flow *flow, struct tree *entry)
 {
+    struct saving *saving = &flow->saving;
     saving->writer.spent_bytes += SNAPSHOT_VISIT_BYTES;
     if (entry->snapshot != saving->writer.number) {
         entry->snapshot = saving->writer.number;
         put_blob(&saving->writer.item, tree_key(entry));
-        put_blob(&saving->writer.item, tree_value(entry));
+        put_value(flow, entry);
     }
     return saving->writer.item.size < STATE_ITEM_BYTES;
 }
@@ -355,7 +373,7 @@ static struct tree *save_entries(struct flow *flow, const struct actor *actor, s
     struct tree_cursor cursor;
     struct tree *entry = tree_seek(&cursor, entries, from);
     for (bool room = true; entry && room && count_max > 0; count_max--) {
-        room = put_entry(&flow->saving, entry);
+        room = put_entry(flow, entry);
         entry = tree_next(&cursor);
     }
     if (out->size > empty)
@@ -411,14 +429,14 @@ static void walk_removed_state(struct flow *flow, size_t count_max)
     put_bytes(snapshot_begin_item(&flow->saving.writer), buffer_bytes(&garbage->owner));
     for (bool room = true; garbage->entries && room && count_max > 0; count_max--) {
         struct tree *entry = tree_dismantle(&garbage->entries);
-        room = put_entry(saving, entry);
-        free(entry);
+        room = put_entry(flow, entry);
+        flow_free_entry(flow, entry);
     }
     if (saving->writer.item.size > garbage->owner.size)
         snapshot_end_item(&flow->saving.writer, SECTION_STATE);
     if (!garbage->entries) {
         list_pop(&saving->removed_state);
-        flow_free_removed_state(garbage);
+        flow_free_removed_state(flow, garbage);
     }
 }
 

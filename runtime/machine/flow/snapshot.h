@@ -34,6 +34,9 @@
  *   sweep        application, last visited, last, again, last doomed, killed, purging, askers
  *   cancellation ADDRESS, last serial. It comes before the reminders.
  *
+ * From version 2, a value of state begins with a byte: 0 before the value itself, and 1 before its
+ * place in the log (runtime/machine/flow/values.h).
+ *
  * A request that waits for room ends with its serial and that host, and an overdue reminder with 1.
  *
  *   ADDRESS      application, target

@@ -4,6 +4,7 @@
 
 #include "runtime/machine/flow/commits.h"
 #include "runtime/machine/flow/memory.h"
+#include "runtime/machine/flow/values.h"
 
 enum {
     FREE_AT_ONCE_MAX = 256,
@@ -12,16 +13,16 @@ enum {
 };
 
 /* Frees up to `budget` entries, and returns what is left of the budget. */
-static size_t free_entries(struct tree **entries, size_t budget)
+static size_t free_entries(struct flow *flow, struct tree **entries, size_t budget)
 {
     for (; budget > 0 && *entries; budget--)
-        free(tree_dismantle(entries));
+        flow_free_entry(flow, tree_dismantle(entries));
     return budget;
 }
 
-void flow_free_removed_state(struct removed_state *garbage)
+void flow_free_removed_state(struct flow *flow, struct removed_state *garbage)
 {
-    free_entries(&garbage->entries, SIZE_MAX);
+    free_entries(flow, &garbage->entries, SIZE_MAX);
     buffer_free(&garbage->owner);
     free(garbage);
 }
@@ -32,10 +33,10 @@ void flow_sweep_removed_state(struct flow *flow)
     while (budget > 0 && !list_empty(&flow->removed_state)) {
         struct removed_state *garbage =
             CONTAINER_OF(flow->removed_state.next, struct removed_state, link);
-        budget = free_entries(&garbage->entries, budget);
+        budget = free_entries(flow, &garbage->entries, budget);
         if (!garbage->entries) {
             list_pop(&flow->removed_state);
-            flow_free_removed_state(garbage);
+            flow_free_removed_state(flow, garbage);
         }
     }
 }
@@ -50,7 +51,7 @@ static uint64_t discard(struct flow *flow, const struct actor *actor, struct tre
     if (flow_save_removed_state(flow, actor, entries))
         return count;
     if (count <= FREE_AT_ONCE_MAX) {
-        free_entries(&entries, count);
+        free_entries(flow, &entries, count);
         return count;
     }
     struct removed_state *garbage = NEW(struct removed_state);
@@ -69,9 +70,9 @@ static struct tree *insert(struct flow *flow, struct actor *actor, struct tree *
     return tree_insert(&actor->state, entry);
 }
 
-bool flow_set_state(struct flow *flow, struct actor *actor, struct bytes key, struct bytes value)
+bool flow_load_entry(struct flow *flow, struct actor *actor, struct tree *entry)
 {
-    return discard(flow, actor, insert(flow, actor, NEW_NAMED(struct tree, key, value))) == 0;
+    return discard(flow, actor, insert(flow, actor, entry)) == 0;
 }
 
 /* An entry enters the digest as it comes and again as it goes, which shows one that was damaged in
@@ -86,9 +87,9 @@ static struct tree *note_entry(struct flow *flow, struct tree *entry)
     return entry;
 }
 
-static bool write_entry(struct flow *flow, struct actor *actor, const struct flow_change *change)
+bool flow_write_entry(struct flow *flow, struct actor *actor, struct tree *entry)
 {
-    struct tree *entry = note_entry(flow, NEW_NAMED(struct tree, change->key, change->value));
+    note_entry(flow, entry);
     return discard(flow, actor, note_entry(flow, insert(flow, actor, entry))) == 0;
 }
 
@@ -109,12 +110,29 @@ static struct tree *cut_prefix(struct tree **state, struct bytes prefix)
     return entries;
 }
 
-static void apply_change(struct flow *flow, struct actor *actor, const struct flow_change *change)
+/* The record that a list of changes is part of. */
+struct origin {
+    const struct record *source;
+    uint32_t tallied_bytes;
+};
+
+static struct tree *new_entry(struct flow *flow, const struct actor *actor, struct origin origin,
+                              const struct flow_change *change)
+{
+    if (!flow_stays_on_disk(flow, change->value.size))
+        return flow_new_inline_entry(flow, change->key, change->value);
+    const struct place place = {flow_excerpt_of(origin.source, change->value),
+                                origin.tallied_bytes};
+    return flow_new_stored_entry(flow, actor, change->key, place);
+}
+
+static void apply_change(struct flow *flow, struct actor *actor, struct origin origin,
+                         const struct flow_change *change)
 {
     struct tree *removed = NULL;
     switch (change->type) {
     case FLOW_SET:
-        flow->result.added += write_entry(flow, actor, change);
+        flow->result.added += flow_write_entry(flow, actor, new_entry(flow, actor, origin, change));
         return;
     case FLOW_REMOVE:
         removed = note_entry(flow, tree_remove(&actor->state, change->key));
@@ -165,19 +183,21 @@ static enum flow_outcome admit(const struct flow *flow, const struct input *inpu
     if (budget_is_ample(flow->machine->memory, naming + changes.size * COST_ENTRY))
         return FLOW_OK;
     const struct actor *actor = flow_find_actor(flow, application, &record->target);
-    const uint64_t growth = flow_growth_of_changes(actor, changes);
+    const uint64_t growth = flow_growth_of_changes(flow, actor, changes);
     const bool running = (actor && actor->running) || flow_find_invocation(flow, record->ticket);
     return flow_admit_memory(flow, application, growth ? naming + growth : 0,
                              running ? BUDGET_RUNNING : BUDGET_NEW_WORK);
 }
 
-void flow_apply_changes(struct flow *flow, struct actor *actor, struct bytes changes)
+void flow_apply_changes(struct flow *flow, struct actor *actor, const struct record *source,
+                        struct bytes changes)
 {
     /* Redis would hide what is written here. */
     flow_set_store(flow, actor->type->application, FLOW_STORE_LOG);
+    const struct origin origin = {source, flow_tallied_bytes(flow, source, changes)};
     struct reader list = reader_of(changes);
     for (struct flow_change change; flow_take_change(&list, &change);)
-        apply_change(flow, actor, &change);
+        apply_change(flow, actor, origin, &change);
     flow->stats.updates++;
 }
 
@@ -225,7 +245,7 @@ enum flow_outcome flow_apply_update(struct flow *flow, const struct input *input
 
     struct type *type = flow_get_type(flow, application, &record->target);
     struct actor *actor = flow_get_actor(flow, type, record->target.id);
-    flow_apply_changes(flow, actor, record->message.body);
+    flow_apply_changes(flow, actor, input->source, record->message.body);
     flow_outdate_version(flow, actor);
     flow_collect_actor(flow, actor);
     return FLOW_OK;

@@ -442,18 +442,20 @@ STATEMENT(remind)
     return keel_remind(scene->keel, ref(scene, word[0]), &reminder);
 }
 
-/* Sets new keys to values of that size, which do not compress, until one is refused. */
+/* Sets new keys of the first size to values of the second, which do not compress, until one is
+ * refused. */
 STATEMENT(hoard)
 {
-    const size_t size = number(word[0]);
+    const size_t key_size = number(word[0]), size = number(word[1]);
+    char *key = must_alloc(key_size + 1);
     uint8_t *value = must_alloc(size);
     int status = 0;
     while (status == 0) {
         CHECK(getrandom(value, size, 0) >= (ssize_t)sizeof(uint64_t));
-        char key[24];
-        (void)snprintf(key, sizeof key, "%" PRIx64, load_u64(value));
+        (void)snprintf(key, key_size + 1, "%0*" PRIx64, (int)key_size, load_u64(value));
         status = keel_set(scene->keel, key, keel_data(value, size));
     }
+    free(key);
     free(value);
     return status;
 }
@@ -494,7 +496,7 @@ static const struct statement {
     S(descend, 1), S(tail, 3), S(yield, 2), S(delete, 1), S(step, 2),
     S(topic, 1), S(publish, 3), S(subscribe, 2),
     S(get, 2), S(set, 3), S(post, 3), S(update, 2), S(scan, 2), S(entries, 2),
-    S(remind, 5), S(hoard, 1), S(forget, 2), S(reminders, 2),
+    S(remind, 5), S(hoard, 2), S(forget, 2), S(reminders, 2),
 };
 // clang-format on
 

@@ -6,6 +6,7 @@ import uuid
 from stage import Stage
 
 EVENTS = [f"event {number} {'of the same words ' * 8}" for number in range(1500)]
+DEED = "clause" * 100  # So long that it stays on disk, from format 2 on.
 CENTURY_MS = 100 * 365 * 24 * 3600 * 1000
 NEIGHBOURS = ["north", "south"]  # Applications of the crashed fixtures.
 

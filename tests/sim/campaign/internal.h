@@ -128,6 +128,7 @@ struct trial {
     struct audit *audit;
     struct judge *judge;
     struct workloads *workloads;
+    struct stocks *stocks;
     struct accounts *accounts;
     uint32_t calls, values, reads;
     uint32_t keys[2]; /* Calls whose number is their idempotency key. */
@@ -186,6 +187,9 @@ struct server *servers_leader(struct trial *trial); /* Or null. */
 void servers_order(struct trial *trial, enum replica_change_kind kind, struct server *subject);
 
 /* ---- snapshots.c ---- */
+
+/* Fills an answer's holes from the log as it was committed. */
+void snapshots_fill(const struct trial *trial, const struct flow_answer *answer);
 
 void snapshots_open(struct trial *trial);
 void snapshots_close(struct trial *trial);

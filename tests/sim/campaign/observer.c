@@ -5,6 +5,7 @@
 #include "tests/sim/campaign/accounts.h"
 #include "tests/sim/campaign/budgets.h"
 #include "tests/sim/campaign/compacted.h"
+#include "tests/sim/campaign/stocks.h"
 #include "tests/sim/campaign/transactors.h"
 
 void observe_that(struct trial *trial, struct observation seen)
@@ -174,7 +175,8 @@ bool workloads_witness(struct server *server, const struct record *record, bool 
         return true;
     if (!effective || (record->kind != RECORD_DATA && record->kind != RECORD_LEADER_DATA))
         return false;
-    if (accounts_witness(server, record) || compaction_witness(server, record))
+    if (stocks_witness(server, record) || accounts_witness(server, record) ||
+        compaction_witness(server, record))
         return true;
     if (record->body.data[0] >= FLOW_TOPICS_FIRST && record->body.data[0] <= FLOW_TOPICS_LAST) {
         witness_topics(trial, record);

@@ -7,6 +7,7 @@
 
 #include "log/replica/internal.h"
 #include "tests/sim/campaign/budgets.h"
+#include "tests/sim/campaign/stocks.h"
 #include "tests/sim/campaign/workloads.h"
 
 struct replica *server_replica(const struct server *server)
@@ -80,6 +81,7 @@ static int open_node(struct server *server, struct error *error)
                                                .listen = server->address,
                                                .member_timeout = plan->member_timeout,
                                                .grace = plan->grace}};
+    stocks_configure(trial, &options);
     options.flow_limits = workloads_flow_limits(trial);
     options.topics_limits = workloads_topics_limits(trial);
     options.service.replica.directory = DATA_DIRECTORY;
@@ -159,6 +161,7 @@ static void close_node(struct server *server)
         trial->order.asked = NULL;
     disasters_leave_node(server);
     workloads_leave_server(server);
+    stocks_leave_server(server);
     node_close(server->node);
     server->node = NULL;
     server->leader = 0;
@@ -382,7 +385,8 @@ static uint32_t stored_value(const struct server *server, uint32_t actor)
     struct flow_answer answer = {0};
     struct flow_page page;
     CHECK(flow_inspect(node_flow(server->node), &query, 0, &answer, NULL) == 0);
-    CHECK(!answer.hole_count && flow_take_page(buffer_bytes(&answer.page), &page));
+    snapshots_fill(server->trial, &answer);
+    CHECK(flow_take_page(buffer_bytes(&answer.page), &page));
     const uint32_t value = value_of_page(server->trial, page);
     flow_answer_free(&answer);
     return value;

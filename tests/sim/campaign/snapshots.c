@@ -316,6 +316,16 @@ void snapshots_note_record(struct trial *trial, const struct record *record)
     snapshots->log[snapshots->log_count++].body.data = body;
 }
 
+void snapshots_fill(const struct trial *trial, const struct flow_answer *answer)
+{
+    for (size_t i = 0; i < answer->hole_count; i++) {
+        const struct excerpt excerpt = answer->holes[i].excerpt;
+        const struct bytes body = trial->snapshots->log[excerpt.position - 1].body;
+        bytes_copy(answer->page.data + answer->holes[i].offset,
+                   bytes_slice(body, excerpt.offset, excerpt.size));
+    }
+}
+
 void snapshots_open(struct trial *trial)
 {
     trial->snapshots = NEW(struct snapshots);

@@ -8,6 +8,7 @@
 
 #include "tests/sim/campaign/accounts.h"
 #include "tests/sim/campaign/budgets.h"
+#include "tests/sim/campaign/stocks.h"
 #include "tests/sim/campaign/workloads.h"
 
 #define SETTLING_MAX (120 * SECOND) /* Longer than the longest back-off before a retry. */
@@ -100,7 +101,8 @@ static bool settled(struct trial *trial, struct error *why_not)
     return audit_finished(trial->audit, why_not) == 0 && servers_settled(trial, why_not) &&
            upgrades_settled(trial, why_not) && budgets_settled(trial, why_not) &&
            judge_finished(trial->judge, why_not) == 0 && hosts_settled(trial, why_not) &&
-           workloads_settled(trial, why_not) && accounts_settled(trial, why_not);
+           workloads_settled(trial, why_not) && accounts_settled(trial, why_not) &&
+           stocks_settled(trial, why_not);
 }
 
 static void settle(struct trial *trial)
@@ -185,6 +187,8 @@ static void run(struct trial *trial)
     expect_peace(trial);
     while (!trial->verdict.code && workloads_sweep(trial))
         pass_time(trial, 5 * MILLISECOND);
+    while (!trial->verdict.code && stocks_sweep(trial))
+        pass_time(trial, 5 * MILLISECOND);
     if (!trial->verdict.code)
         servers_compare(trial); /* No node can run after this. */
     if (!trial->verdict.code)
@@ -224,6 +228,7 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     note_plan(&trial);
     workloads_open(&trial);
     accounts_open(&trial);
+    stocks_open(&trial);
     snapshots_open(&trial);
     disasters_open(&trial);
     servers_open(&trial);
@@ -241,6 +246,7 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     servers_close(&trial);
     disasters_close(&trial);
     snapshots_close(&trial);
+    stocks_close(&trial);
     accounts_close(&trial);
     workloads_close(&trial);
     while (heap_first(&trial.agenda))

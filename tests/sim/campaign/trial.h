@@ -28,6 +28,8 @@
     X(work, repeats, "repeat of an idempotency key")                                               \
     X(work, reads, "state read")                                                                   \
     X(work, writes, "state write")                                                                 \
+    X(work, values_read, "value read from a node's own disk")                                      \
+    X(work, values_moved, "value moved")                                                           \
     X(work, deactivations, "deactivation")                                                         \
     X(work, records_while_saving, "record applied during a checkpoint")                            \
     X(work, comparisons, "snapshot compared with the whole log's")                                 \

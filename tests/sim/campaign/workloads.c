@@ -5,6 +5,7 @@
 
 #include "tests/sim/campaign/budgets.h"
 #include "tests/sim/campaign/compacted.h"
+#include "tests/sim/campaign/stocks.h"
 #include "tests/sim/campaign/transactors.h"
 
 static struct bytes name_among(const char *names, size_t number)
@@ -107,6 +108,7 @@ void workloads_act(struct host *host)
 {
     struct trial *trial = host->trial;
     budgets_act(host);
+    stocks_act(host);
     transactors_act(host);
     compaction_act(host);
     for (unsigned actions = pick(trial, trial->workloads->actions_max + 1); actions > 0;
@@ -131,6 +133,7 @@ void workloads_leave_host(struct host *host)
 
 void workloads_rewind(struct trial *trial, uint64_t position)
 {
+    stocks_rewind(trial, position);
     trial->workloads->rewinds++;
     trial->workloads->circumstances = (struct observation){0};
     compaction_rewind(trial, position);

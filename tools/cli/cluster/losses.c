@@ -62,8 +62,8 @@ uint64_t losses_report(struct loop *loop, struct store *store, const struct erro
         printf("%s.\nPositions %" PRIu64 " to %" PRIu64 " cannot be read. ", damage.message,
                hole->first, hole->last);
         if (hole->last <= state) {
-            printf(
-                "The state has their effects, but any events and payloads among them are lost.\n");
+            printf("The state has their effects, but any events, payloads and large values among "
+                   "them are lost.\n");
             continue;
         }
         printf("Without them nothing later can be applied, and the log goes on to %" PRIu64 ".\n",

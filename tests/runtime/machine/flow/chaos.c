@@ -6,6 +6,7 @@
 
 #include "engine/base/text.h"
 #include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/moves.h"
 #include "tests/runtime/machine/flow/rig.h"
 
 enum { MEMBERS_MAX = 6 };
@@ -185,6 +186,22 @@ static void request(struct chaos *chaos, uint64_t member, struct flow_ticket par
     rig_send(&chaos->rig, member, &record);
 }
 
+/* As a leader would. */
+static void move_values(struct chaos *chaos)
+{
+    struct flow *flow = chaos->rig.original.flow;
+    const uint64_t position = flow_next_sparse_record(flow);
+    if (!position)
+        return;
+    struct flow_sifting sifting =
+        flow_begin_sifting(position, chaos->rig.log[position - 1].record.body);
+    struct flow_move move = {0};
+    CHECK(flow_sift(flow, &sifting, &move));
+    if (move.record.size)
+        rig_send_bytes(&chaos->rig, 0, buffer_bytes(&move.record));
+    buffer_free(&move.record);
+}
+
 static void update(struct chaos *chaos, uint64_t member, struct flow_ticket writer)
 {
     struct buffer changes = {0};
@@ -198,6 +215,7 @@ static void update(struct chaos *chaos, uint64_t member, struct flow_ticket writ
                                        .ticket = writer, .message.body = buffer_bytes(&changes)};
     rig_send(&chaos->rig, member, &record);
     buffer_free(&changes);
+    move_values(chaos);
 }
 
 /* The flow says nothing when one that was ahead gets the lock, so this asks it. */
@@ -490,6 +508,7 @@ static void wind_down(struct chaos *chaos)
     clear_all(chaos);
     while (chaos->member_count)
         depart(chaos, 0);
+    rig_save_step(&chaos->rig, SIZE_MAX); /* It may hold removed values, which still count. */
     rig_pass(&chaos->rig, 0);
     const struct flow_stats stats = flow_stats(chaos->rig.original.flow);
 #define IS_ZERO(name) CHECK(stats.name == 0);
@@ -508,6 +527,9 @@ struct chaos_report chaos_run(struct bytes choices)
                                                 1, 8 * KIB, SECOND, .slice = 1, .firings = 1};
     else if (one_in(&chaos, 3))
         chaos.rig.budget = 56 * KIB;
+    if (!chaos.rig.limits.requests)
+        chaos.rig.limits = flow_default_limits;
+    chaos.rig.limits.stored_least = 16;
     rig_open(&chaos.rig);
     while (chaos.choices.rest.size)
         step(&chaos);

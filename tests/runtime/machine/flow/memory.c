@@ -20,6 +20,9 @@ static uint64_t used(void)
 
 static void open_two(struct rig settings)
 {
+    if (!settings.limits.requests)
+        settings.limits = flow_default_limits;
+    settings.limits.stored_least = 2 * KIB; /* So that add_state() fills the budget quickly. */
     script_reopen(settings);
     join_as("Host", (struct flow_greeting){.application = BYTES("hog")});
     join_as("Host", (struct flow_greeting){.application = BYTES("quiet")});
