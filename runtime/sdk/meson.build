@@ -10,7 +10,8 @@ foreach lib : [engine_lib, net_lib, http_lib, kafka_lib, log_client_lib, log_lib
   extension_objects += lib.extract_all_objects(recursive: false)
 endforeach
 extension_needs = [dependency('threads')]
-foreach name : ['ssl', 'crypto', 'uring', 'xxhash', 'inih', 'hiredis', 'z', 'lz4', 'zstd', 'snappy', 'stdc++']
+static_libraries = ['ssl', 'crypto', 'uring', 'xxhash', 'inih', 'hiredis', 'z', 'lz4', 'zstd', 'snappy', 'stdc++']
+foreach name : static_libraries
   extension_needs += cc.find_library(name, static: true, required: get_option('tests'), disabler: true)
 endforeach
 extension = declare_dependency(
@@ -18,6 +19,13 @@ extension = declare_dependency(
   link_args: ['-Wl,--exclude-libs,ALL', '-Wl,-z,nodelete', '-static-libgcc'],
   include_directories: root,
   dependencies: extension_needs,
+)
+
+# Both packages carry it.
+extension_notices = custom_target('notices',
+  output: 'THIRD-PARTY-NOTICES',
+  command: [find_program('../../tools/packaging/notices.sh'), static_libraries, 'gcc', '--', cc.cmd_array()],
+  capture: true,
 )
 
 subdir('python')

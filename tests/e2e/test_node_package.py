@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from harness import ROOT
-from packaged import build_package
+from packaged import build_package, check_notices
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -22,6 +22,7 @@ def test_the_package_compiles_and_runs_as_a_module_and_as_commonjs(single):
     sandbox.run("npm", "install", "--offline", "--no-audit", "--cache", "npm-cache", tarball)
 
     addon = project / "node_modules/keel-actors/keel.node"
+    check_notices(addon.parent)
     needed = re.findall(r"NEEDED +(\S+)", sandbox.run("objdump", "-p", addon).stdout)
     assert needed and [name for name in needed if not re.fullmatch(GLIBC, name)] == []
     exported = sandbox.run("nm", "-Dj", "--defined-only", addon).stdout.split()

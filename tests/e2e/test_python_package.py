@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from harness import ROOT
-from packaged import build_package
+from packaged import build_package, check_notices
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -60,6 +60,7 @@ def test_the_wheel_runs_the_page_and_passes_the_checks(single):
     assert checked.returncode == 0, checked.stdout
 
     (module,) = python.parents[1].rglob("_keel.abi3.so")
+    check_notices(*module.parent.glob("keel_actors-*.dist-info"))
     needed = re.findall(r"NEEDED +(\S+)", sandbox.run("objdump", "-p", module).stdout)
     assert needed and [name for name in needed if not re.fullmatch(GLIBC, name)] == []
     assert sandbox.run("nm", "-Dj", "--defined-only", module).stdout == "PyInit__keel\n"

@@ -45,4 +45,4 @@ configure_file(input: 'package.json.in', output: 'package.json', configuration: 
   'version': meson.project_version(),
   'cpu': run_command(node, '-e', 'process.stdout.write(process.arch)', check: true).stdout(),
 })
-alias_target('node-sdk', node_addon, node_layer)
+alias_target('node-sdk', node_addon, node_layer, extension_notices)

@@ -12,4 +12,4 @@ python_module = shared_module('_keel', 'encode.c', 'module.c',
   c_args: '-DPy_LIMITED_API=0x030A0000',
   dependencies: [extension, python_headers.partial_dependency(compile_args: true)],
 )
-alias_target('python-sdk', python_module)
+alias_target('python-sdk', python_module, extension_notices)

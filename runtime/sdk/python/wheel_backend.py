@@ -55,7 +55,8 @@ def pack(build: Path, directory: Path) -> Path:
     sources = [*sorted(HERE.glob("keel/*.py")), HERE / "keel/py.typed", HERE / "_keel.pyi"]
     files = {str(path.relative_to(HERE)): path.read_bytes() for path in sources}
     files[MODULE] = stripped(build / HERE.relative_to(ROOT) / MODULE)
-    files[f"{name}.dist-info/LICENSE"] = (ROOT / "LICENSE").read_bytes()
+    for licence in (ROOT / "LICENSE", build / "runtime/sdk/THIRD-PARTY-NOTICES"):
+        files[f"{name}.dist-info/{licence.name}"] = licence.read_bytes()
     files[f"{name}.dist-info/METADATA"] = METADATA.format(version=version).encode()
     files[f"{name}.dist-info/WHEEL"] = WHEEL.format(tag=tag).encode()
     records = "".join(record(*each) for each in files.items()) + f"{name}.dist-info/RECORD,,\n"

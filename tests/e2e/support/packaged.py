@@ -1,6 +1,7 @@
 """What tools/package builds."""
 
 import fcntl
+import re
 import shutil
 
 from harness import ROOT
@@ -20,3 +21,16 @@ def build_package(sandbox, kind, name=""):
         env = {"KEEL_BUILD": str(build)}
         made = sandbox.run(ROOT / "tools/package", kind, env=env, timeout_s=500)
         return shutil.copy(made.stdout.strip(), sandbox.directory / name)
+
+
+def check_notices(installed):
+    """Of a package's folder: each library that the build links statically has its notice there."""
+    text = (installed / "THIRD-PARTY-NOTICES").read_text()
+    parts = re.split(r"^======== (.*) ========$", text, flags=re.M)
+    sections = dict(zip(parts[1::2], parts[2::2], strict=True))
+    notices = {name: body for names, body in sections.items() for name in names.split()}
+    listed = re.search(r"static_libraries = (.*)", (ROOT / "runtime/sdk/meson.build").read_text())
+    for name in re.findall(r"'(.*?)'", listed[1]):
+        assert "Copyright" in notices[f"lib{name}"], name
+    assert "The OpenSSL Project" in notices["libcrypto"]
+    assert "TERMS AND CONDITIONS" in notices["/usr/share/common-licenses/Apache-2.0"]
