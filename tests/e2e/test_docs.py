@@ -50,8 +50,8 @@ def test_the_readme_and_the_index_list_every_page():
     assert [name for name in names if f"({name})" not in index] == ["README.md"]
 
 
-def test_the_readmes_first_actor(single):
-    block = re.search(r"```sh\nbuild/keel dev.*?\n(.*?)```", PAGES[0].read_text(), re.S)[1]
+def test_the_readmes_actor_in_c(single):
+    block = re.search(r"```sh\n(build/docs/examples/.*?)```", PAGES[0].read_text(), re.S)[1]
     outputs = []
     for line in block.splitlines():
         program, *words = line.partition("#")[0].split()

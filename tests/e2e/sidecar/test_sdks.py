@@ -52,7 +52,7 @@ def test_java(app, tmp_path):
     ],
     ids=["javascript", "python"],
 )
-def test_the_quick_start(app, host):
+def test_the_first_run(app, host):
     app.run("-actors", "Counter", command=host)
     assert app.keel("run", "node", EXAMPLES / "javascript/client.js").stdout.endswith("] 1\n")
     assert app.keel("run", sys.executable, EXAMPLES / "python/client.py").stdout.endswith("] 2\n")

@@ -1,0 +1,4 @@
+import keel
+
+with keel.BlockingClient() as client:
+    print(client.call("Greeter", "door").greet("Ada"))
