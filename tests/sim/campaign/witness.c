@@ -24,7 +24,8 @@ static void witness_decline(struct trial *trial, struct fact fact, const struct 
     if (data->decline == FLOW_INTERRUPTED) {
         fact.kind = FACT_INTERRUPTED;
         trial_hear(trial, fact);
-    } else if (data->decline == FLOW_LACKS_METHOD && data->message.attributes.size) {
+    } else if (data->decline == FLOW_LACKS_METHOD &&
+               data->message.attributes.size == sizeof fact.call) {
         fact.kind = FACT_LACKED;
         fact.call = load_u32(data->message.attributes.data);
         trial_hear(trial, fact);
