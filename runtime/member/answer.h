@@ -18,6 +18,7 @@ struct member_answer {
      * or the errno nearest to `outcome`, which is FLOW_OK unless the flow gave one. */
     int status;
     enum flow_outcome outcome;
+    bool refused; /* As FLOW_REFUSED. */
 
     /* A call's result. After any failure but -EREMOTEIO, the body is a sentence with the cause. */
     struct flow_message message;

@@ -88,6 +88,7 @@ struct member_answer member_answer_of(enum flow_outcome outcome, struct flow_mes
 void requests_answered(struct member *member, const struct flow_delivery *delivery)
 {
     struct member_answer answer = member_answer_of(delivery->outcome, delivery->message);
+    answer.refused = delivery->flags & FLOW_REFUSED;
     answer.added = delivery->added;
     answer.removed = delivery->removed;
     if (member->hosting.named_calls.count)

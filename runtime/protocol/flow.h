@@ -359,7 +359,7 @@ enum flow_delivery_type {
     FLOW_INVOKE = 1,
 
     /* sequence (of the record that it answers), outcome, added, removed, flags, message. The flags
-     * are FLOW_REMEMBERS for an error that the caller's step remembers. */
+     * are FLOW_REMEMBERS for an error that the caller's step remembers, or FLOW_REFUSED. */
     FLOW_ANSWER = 2,
 
     /* ticket. Fail the invocation's runtime calls from here on. It has no nested call left, and
@@ -417,6 +417,10 @@ enum flow_invoke_flags {
     /* It is still queued. Start it once the actor's earlier invocations have sent their ends. It
      * has the lock if no FLOW_REVOKE comes before those are applied. */
     FLOW_AHEAD = 1 << 9,
+
+    /* For an answer: the record itself was refused, so a request has had no effect. A call that has
+     * run can end with the same outcome, if a later step or write of it is refused. */
+    FLOW_REFUSED = 1 << 10,
 };
 
 struct flow_delivery {

@@ -300,6 +300,15 @@ def test_a_crowd_is_refused_and_harms_nobody_else(sandbox):
     wait_for(lambda: "made-up" not in cluster.keel("members", "list").stdout, "them to leave")
 
 
+def test_a_full_cluster_refuses_and_keeps_what_it_accepted(sandbox):
+    cluster = start(sandbox, flags=["--memory", "8MiB"])
+    (node,) = cluster.nodes
+    replies = (call(node, f"test/T/{n:08000}/{'m' * 16000}", [], ASYNC) for n in range(1000))
+    first = next(replies)
+    assert error(next(each for each in replies if each.status != 202)) == (503, "overloaded")
+    assert request(node, "GET", first.json["location"], headers={"Prefer": "wait=0"}).status == 202
+
+
 def test_stalled_uploads_leave_room_for_small_calls(sandbox):
     """HTTP's buffers have 8 MiB here, and a body at most 1 MiB."""
     cluster = start(sandbox, flags=["--memory", "64MiB"])

@@ -30,6 +30,9 @@ connect().then(async keel => {
     otherType: () => keel.tell('Slow', 'e').block(0),
     ownKey: () => keel.call('Echo', 'e', { idempotencyKey: '[web]k' }).echo(2),
     otherKey: () => keel.call('Echo', 'e', { idempotencyKey: 'k' }).echo(3),
+    read: () => keel.actor('Store', 's').state.get('k'),
+    write: () => keel.actor('Store', 's').state.set('k', 2),
+    unsubscribe: () => keel.actor('Store', 's').unsubscribeAll(),
     remove: () => keel.actor('Store', 's').delete()
   }
   for (const name in deeds) deeds[name] = await deeds[name]().catch(error => error.code)
@@ -116,7 +119,8 @@ def test_at_the_ingress(secured):
 def test_at_the_nodes_own_port_and_the_console(secured):
     assert secured.may("owner", "invoke -app test Store s put k 1")
     done = secured.run("web", "node", "-e", GUEST, env=secured.node_env)
-    refused = dict.fromkeys(["otherMethod", "otherType", "otherKey", "remove"], "EACCES")
+    deeds = ["otherMethod", "otherType", "otherKey", "read", "write", "unsubscribe", "remove"]
+    refused = dict.fromkeys(deeds, "EACCES")
     assert json.loads(done.stdout) == {"allowed": 1, "ownKey": 2, **refused}, done.stderr
 
     for client in ("web", "watcher"):
@@ -151,6 +155,17 @@ def test_at_the_nodes_own_port_and_the_console(secured):
 
     statuses = {each: fetch(secured.node, "/", **secured.token(each))[0] for each in CLIENTS}
     assert [each for each, status in statuses.items() if status == 200] == ["auditor"]
+
+
+def test_a_follower_calls_as_itself_whatever_its_shell_names(sandbox):
+    cluster = ingress.with_ingress(Cluster(sandbox, size=2)).secure()
+    cluster.keel("certs", cluster.certs, "--client", "other", "--apps", "other")
+    sandbox.environment["KEEL_TLS"] = str(cluster.certs / "other")
+    cluster.start().client(sandbox.build / "docs/examples/counter")
+    (follower,) = cluster.followers()
+    token = {"Authorization": f"Bearer {(cluster.certs / 'admin/token').read_text().strip()}"}
+    name = "default/Counter/c/increment"
+    wait_for(lambda: call(follower, name, [], token).status == 200, "a call")
 
 
 @pytest.mark.parametrize("calls", ["shop", "shop/Cart", "shop/*/add", "a/b/c/d", "shop/Cart/"])

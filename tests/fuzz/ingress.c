@@ -72,7 +72,10 @@ static void check_result(struct bytes input, struct ingress_scratch *scratch)
     message.body = take_rest(&reader);
     for (enum flow_outcome outcome = FLOW_OK; outcome <= FLOW_LOST; outcome++) {
         const struct member_answer answer = member_answer_of(outcome, message);
-        check_response(ingress_response_to_answer(&answer, scratch));
+        const struct http_response response = ingress_response_to_answer(&answer, scratch);
+        check_response(response);
+        /* It was not refused, so only a call that never started may be called safe to repeat. */
+        CHECK((response.status == 503) == (outcome == FLOW_TIMED_OUT || outcome == FLOW_NO_HOST));
     }
 }
 

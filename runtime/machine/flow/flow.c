@@ -161,6 +161,7 @@ void flow_apply(struct flow *flow, const struct record *record)
             .outcome = outcome,
             .added = flow->result.added,
             .removed = flow->result.removed,
+            .flags = outcome == FLOW_OK || migration_v1(flow->machine->version) ? 0 : FLOW_REFUSED,
         };
         flow_deliver(flow, input.member, &answer, NULL);
     }

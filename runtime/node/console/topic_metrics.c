@@ -15,7 +15,9 @@ struct viewer {
 static bool is_shown(struct viewer viewer, const struct topic *topic)
 {
     return topic->partition_count &&
-           guard_check(viewer.guard, viewer.principal, RIGHT_TOPIC, topic->name, NULL) == 0;
+           (guard_check(viewer.guard, viewer.principal, RIGHT_TOPIC, topic->name, NULL) == 0 ||
+            guard_check(viewer.guard, viewer.principal, RIGHT_INSPECT, (struct bytes){0}, NULL) ==
+                0);
 }
 
 enum { PARTITIONS, EVENTS, BYTES_KEPT, END_OFFSET, TOPIC_SERIES };

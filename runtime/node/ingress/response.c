@@ -117,21 +117,14 @@ struct http_response ingress_response_while_pending(struct bytes location,
 
 static enum ingress_error error_of_runtime(const struct member_answer *answer)
 {
-    switch (answer->outcome) {
-    case FLOW_OK:
-        break;
-    case FLOW_NO_HOST:
+    if (answer->outcome == FLOW_NO_HOST)
         return INGRESS_NO_HOST;
-    case FLOW_TIMED_OUT:
+    if (answer->outcome == FLOW_TIMED_OUT)
         return INGRESS_BUSY;
-    case FLOW_OVERLOADED:
-    case FLOW_NO_MEMORY:
-    case FLOW_NO_SPACE:
-        return INGRESS_OVERLOADED;
-    default:
+    if (!answer->refused)
         return INGRESS_ABORTED;
-    }
-    return answer->status == -ENODATA ? INGRESS_ABORTED : INGRESS_UNKNOWN_OUTCOME;
+    const bool lacks_room = answer->status == -ENOBUFS || answer->status == -ENOSPC;
+    return lacks_room ? INGRESS_OVERLOADED : INGRESS_UNAVAILABLE;
 }
 
 /* As the SDKs describe it to their callers, but for the stack, which is not a stranger's to see. */

@@ -289,6 +289,27 @@ static void escapes_and_queries(void **state)
     assert_null(http_query_value(query, "b").data);
 }
 
+static void only_an_idle_connection_makes_way_for_a_new_one(void **state)
+{
+    restart((struct http_server_options){.connections_max = 2, .evicts_oldest = true});
+    say("GET /hold HTTP/1.1\r\n\r\n");
+    TURN_UNTIL(world.loop, world.held);
+
+    char address[ADDRESS_TEXT_MAX];
+    (void)snprintf(address, sizeof address, "127.0.0.1:%u", http_server_port(world.server));
+    struct peer later[2] = {0};
+    for (size_t i = 0; i < COUNT_OF(later); i++) {
+        peer_attach(&later[i], stream_connect(world.loop, address));
+        peer_send(&later[i], BYTES("GET /later HTTP/1.1\r\n\r\n"));
+        TURN_UNTIL(world.loop, peer_saw(&later[i], "<GET|/later||>"));
+    }
+    TURN_UNTIL(world.loop, later[0].ended);
+    http_respond_line(world.held, 200, "at last");
+    await("at last");
+    peer_close(&later[0]);
+    peer_close(&later[1]);
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -300,6 +321,7 @@ int main(void)
         TEST(an_exchange_outlives_its_client_and_its_server),
         TEST(n7_a_client_that_does_not_read_is_not_served),
         TEST(n6_a_stalled_request_times_out),
+        TEST(only_an_idle_connection_makes_way_for_a_new_one),
         TEST(http2_refuses_one_stream_at_a_time),
         TEST(n7_unfinished_requests_share_a_limit),
         TEST(n7_http2_responses_past_the_limit_become_503),

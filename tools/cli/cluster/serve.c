@@ -153,6 +153,10 @@ static int run(const struct command *command, char **arguments)
     struct settings settings;
     settings_parse(command, arguments, &settings);
     report_configure(&settings.report);
+    /* The ingress and Kafka's server are clients of the other nodes, and must be known there by
+     * this node's certificate, not by a token that the operator's shell happens to name. */
+    unsetenv("KEEL_TOKEN");
+    unsetenv("KEEL_TLS");
     raise_descriptor_limit();
     allocator_configure();
 
