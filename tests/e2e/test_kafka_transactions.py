@@ -150,6 +150,13 @@ def test_offsets_commit_with_the_transaction_or_not_at_all(one):
     assert error_of(committed, 0.3) in (KafkaError._TIMED_OUT, KafkaError.UNSTABLE_OFFSET_COMMIT)
     producer.abort_transaction(PATIENCE_S)
     assert committed() == 5
+
+    stage(7)
+    consumer.commit(offsets=[TopicPartition("t", 0, 9)], asynchronous=False)
+    producer.commit_transaction(PATIENCE_S)
+    assert committed() == 9
+    stage(10).commit_transaction(PATIENCE_S)
+    assert committed() == 10
     consumer.close()
 
 

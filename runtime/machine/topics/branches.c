@@ -89,6 +89,14 @@ void branch_free(struct topics *topics, struct branch *branch)
     free(branch);
 }
 
+void partition_drop_pending_offsets(struct topics *topics, struct partition *partition,
+                                    struct bytes group)
+{
+    for (struct branch *branch;
+         group.size && (branch = branch_find(topics, NULL, partition, group));)
+        branch_free(topics, branch);
+}
+
 void partition_leave_transactions(struct topics *topics, struct partition *partition)
 {
     LIST_EACH(link, &partition->branches) {

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "runtime/machine/topics/memory.h"
+#include "runtime/machine/topics/transactions_internal.h"
 
 /* What a cursor counts towards the limit. Unlike sizeof, this never varies. */
 enum { CURSOR_COST_BYTES = 256, EVICTIONS_PER_RECORD = 64 };
@@ -298,9 +299,15 @@ enum topics_outcome topics_commit(struct topics *topics, struct topics_input inp
 {
     const struct topics_record *record = input.record;
     const enum topics_outcome outcome = topics_check_commit(topics, record);
-    if (outcome == TOPICS_OK)
-        cursor_commit(topics, record->key, topics_find(topics, record->topic), record->body);
-    return outcome;
+    if (outcome != TOPICS_OK)
+        return outcome;
+    struct topic *topic = topics_find(topics, record->topic);
+    cursor_commit(topics, record->key, topic, record->body);
+    struct reader items = reader_of(record->body);
+    for (struct topics_item item; topics_take_item(&items, &item);)
+        partition_drop_pending_offsets(topics, topic->partitions[item.place.partition],
+                                       record->key);
+    return TOPICS_OK;
 }
 
 bool group_has_subscribers(const struct group *group)

@@ -53,6 +53,11 @@ void partition_add_abort(struct topics *topics, const struct aborted_range *rang
 
 /* Frees the ranges whose markers lie before `offset`. Their batches must be gone. */
 void partition_forget_aborts(struct topics *topics, struct partition *partition, uint64_t offset);
+
+/* For an offset that is committed outside a transaction: none that was staged before overwrites it.
+ */
+void partition_drop_pending_offsets(struct topics *topics, struct partition *partition,
+                                    struct bytes group);
 void partition_leave_transactions(struct topics *topics, struct partition *partition);
 
 /* transaction_items.c */
