@@ -7,8 +7,7 @@
 
 /* ---- Waiting ---- */
 
-/* Estimates, as far as it matters. */
-static size_t bytes_from(const struct partition *partition, uint64_t offset, size_t enough)
+size_t partition_bytes_from(const struct partition *partition, uint64_t offset, size_t enough)
 {
     if (offset >= partition->end)
         return 0;
@@ -25,7 +24,8 @@ static size_t readable_bytes(const struct read_part *part, const struct partitio
     const uint64_t end = readable_end(part->read, partition);
     if (partition_skip_gap(partition, part->offset) >= end)
         return 0;
-    return bytes_from(partition, max_u64(part->offset, partition->start), part->read->bytes_min);
+    return partition_bytes_from(partition, max_u64(part->offset, partition->start),
+                                part->read->bytes_min);
 }
 
 static int64_t newest_timestamp(const struct partition *partition)

@@ -1,7 +1,7 @@
 /* Reads partitions from the log, without stalling the loop. One pass over the log serves all the
  * partitions of a read that are near each other there, so their number does not multiply the cost.
  *
- * Read only on a node that has caught up since it started: the leader, or after a barrier. */
+ * Read only on a node that has caught up with the leader since it started. */
 #ifndef KEEL_RUNTIME_NODE_BROKER_READ_H
 #define KEEL_RUNTIME_NODE_BROKER_READ_H
 
@@ -84,6 +84,10 @@ void topics_read_cancel(struct topics_read *read);
 
 /* Whether the partition may no longer know which of the batches that were read have committed. */
 bool read_part_is_outdated(const struct read_part *part, const struct partition *partition);
+
+/* About how much it has from `offset` on, which is at least its start. Counting stops at `enough`.
+ */
+size_t partition_bytes_from(const struct partition *partition, uint64_t offset, size_t enough);
 
 /* For topics_options. */
 void topics_wake_readers(struct partition *partition, size_t bytes);

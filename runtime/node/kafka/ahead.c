@@ -1,5 +1,5 @@
 /* Reading ahead for a consumer that is catching up. A client asks again only once it has taken the
- * last response apart, and it has one connection for all partitions, so without this each side
+ * last response apart, so without this each side
  * would be idle while the other works, and the row `port-sync-consume-1KiB` of `bench/run kafka`
  * would lose a fifth. */
 #include <errno.h>
@@ -174,7 +174,9 @@ bool ahead_take(struct client *client, struct topics_read *asked)
         part->end = matches[i]->end;
         asked->bytes += rope_size(&part->batches);
     }
-    client->ahead_rests = matched ? 0 : RESTS_AFTER_MISS;
+    /* One miss is usual, while a consumer starts its partitions or they move. */
+    client->ahead_rests = !matched && client->ahead_missed ? RESTS_AFTER_MISS : 0;
+    client->ahead_missed = !matched;
     ahead_drop(client);
     return matched;
 }

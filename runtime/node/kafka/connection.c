@@ -5,6 +5,7 @@
 #include "engine/base/report.h"
 #include "net/kafka/integers.h"
 #include "runtime/node/kafka/sequences.h"
+#include "runtime/node/kafka/spread.h"
 
 enum {
     CLIENTS_MAX = 8192,
@@ -55,6 +56,7 @@ void client_free(struct client *client)
     for (struct call *call; (call = first_call(client));)
         call_free(call);
     ahead_drop(client);
+    spread_free(client);
     sequences_free(client);
     if (client->stream && stream_backlog(client->stream) > BACKLOG_BYTES_MAX)
         stream_close(client->stream); /* No quota would count it any more. */
@@ -80,7 +82,7 @@ static struct quota_usage measure_buffers(const struct quota_user *user)
     const struct client *client = CONTAINER_OF(user, struct client, buffers);
     return (struct quota_usage){
         .input = client->input.capacity,
-        .other = CLIENT_BYTES + client->waiting_bytes + ahead_bytes(client) +
+        .other = CLIENT_BYTES + client->waiting_bytes + ahead_bytes(client) + spread_bytes(client) +
                  stream_kept_bytes(client->stream),
     };
 }

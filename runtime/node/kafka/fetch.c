@@ -1,8 +1,7 @@
 /* Fetch and ListOffsets, as reads of the topics. */
 #include <errno.h>
 
-#include "runtime/node/broker/read.h"
-#include "runtime/node/kafka/internal.h"
+#include "runtime/node/kafka/spread.h"
 
 /* The clients' fetches share a part of the quota on buffers, and as much again may be read ahead.
  * So consumers that are catching up never come to the limit, where they would be cut off. */
@@ -16,11 +15,7 @@ enum {
 enum { SEEK_END_OFFSET = -1, SEEK_START_OFFSET = -2, SEEK_NEWEST = -3 };
 enum { SEEK_LOCAL_START = -4, SEEK_TIERED_END = -5, SEEK_UNTIERED_START = -6 };
 
-enum { READ_COMMITTED = 1 }; /* An isolation level. */
-
 enum { FETCH_BY_ID = 13 }; /* A version. */
-
-#define LEFT_OUT (-ECANCELED) /* The status of a part whose answer is known already. */
 
 /* Its parts are in the order of the response's partitions. */
 struct fetch_state {
@@ -99,21 +94,34 @@ static KAFKA_ARRAY(aborted_transaction)
     return aborted;
 }
 
+/* Any error from a follower might be out of date, so it gives the one that sends clients back. */
+static enum kafka_error find_source(const struct call *call, const struct read_part *part,
+                                    const struct partition **partition)
+{
+    const int32_t index = (int32_t)part->partition;
+    if (!call->follows)
+        return call_find_partition(call, part->topic, index, partition);
+    *partition = part->status ? NULL : spread_find_records(call, part->topic, index, part->offset);
+    return *partition ? KAFKA_OK : KAFKA_NOT_LEADER_OR_FOLLOWER;
+}
+
 static void report_part(struct call *call, struct read_part *part,
                         struct kafka_fetched_partition *fetched)
 {
     const struct partition *partition = NULL;
-    if (part->status != LEFT_OUT)
-        fetched->error = call_find_partition(call, part->topic, fetched->index, &partition);
     if (fetched->error == KAFKA_OK)
+        fetched->error = find_source(call, part, &partition);
+    if (fetched->error == KAFKA_OK && fetched->preferred_replica < 0)
         fetched->error = error_of(part->status);
+    if (fetched->error == KAFKA_NOT_LEADER_OR_FOLLOWER)
+        fetched->preferred_replica = spread_way_back(call);
     if (fetched->error == KAFKA_OK)
         fetched->records.rope = &part->batches;
     fetched->start_offset = partition ? (int64_t)partition->start : -1;
     fetched->end_offset = partition ? (int64_t)partition->end : -1;
     fetched->stable_offset = partition ? (int64_t)partition_stable(partition) : -1;
     const struct kafka_fetch_request *request = call->request;
-    if (partition && fetched->error == KAFKA_OK && request->isolation_level == READ_COMMITTED)
+    if (partition && fetched->error == KAFKA_OK && request->isolation_level == KAFKA_READ_COMMITTED)
         fetched->aborted_transactions = list_aborted(call, partition, part);
 }
 
@@ -161,12 +169,13 @@ static void name_topics(struct call *call, const struct kafka_fetch_request *req
 }
 
 static enum kafka_error check_fetch(const struct call *call, const struct kafka_fetch_topic *topic,
-                                    const struct kafka_fetch_partition *asked)
+                                    const struct kafka_fetch_partition *asked,
+                                    const struct read_part *part)
 {
     if (call->header.version >= FETCH_BY_ID && !topic->name.data)
         return call_leads(call) ? KAFKA_UNKNOWN_TOPIC_ID : KAFKA_NOT_LEADER_OR_FOLLOWER;
     const struct partition *partition;
-    const enum kafka_error error = call_find_partition(call, topic->name, asked->index, &partition);
+    const enum kafka_error error = find_source(call, part, &partition);
     return error ? error : kafka_check_epoch(call, asked->leader_epoch);
 }
 
@@ -178,15 +187,16 @@ static void ask_topic(struct call *call, const struct kafka_fetch_topic *topic,
     CALL_ARRAY(call, fetched->partitions, topic->partitions.count);
     for (size_t p = 0; p < topic->partitions.count; p++) {
         const struct kafka_fetch_partition *asked = &topic->partitions.at[p];
-        const enum kafka_error error = check_fetch(call, topic, asked);
-        fetched->partitions.at[p] = (struct kafka_fetched_partition){asked->index, .error = error};
         parts[p] = (struct read_part){
             .topic = topic->name,
             .partition = (uint32_t)asked->index,
             .offset = (uint64_t)asked->offset,
             .bytes_max = at_least_zero(asked->bytes_max),
-            .status = error == KAFKA_OK ? 0 : LEFT_OUT,
         };
+        const enum kafka_error error = check_fetch(call, topic, asked, &parts[p]);
+        parts[p].status = error == KAFKA_OK ? 0 : KAFKA_PART_LEFT_OUT;
+        fetched->partitions.at[p] =
+            (struct kafka_fetched_partition){asked->index, .error = error, .preferred_replica = -1};
     }
 }
 
@@ -198,15 +208,19 @@ void kafka_serve_fetch(struct call *call, struct kafka_fetch_request *request,
         response->error = KAFKA_FETCH_SESSION_ID_NOT_FOUND;
         return;
     }
+    /* One that began at a follower stays so, even if the node has been elected meanwhile. */
+    call->deposed |= !call_leads(call);
+    if (call->deposed && spread_await_leader(call))
+        return;
     if (call->header.version >= FETCH_BY_ID)
         name_topics(call, request);
     bool beyond = false;
     const size_t count = survey_fetch(call, request, &beyond);
-    if (beyond && !call_confirm(call))
+    if (beyond && call_leads(call) && !call_confirm(call))
         return;
 
     struct topics_read *read = prepare(call, count, on_fetched);
-    read->committed = request->isolation_level == READ_COMMITTED;
+    read->committed = request->isolation_level == KAFKA_READ_COMMITTED;
     const size_t shared = service_quota(call->server->broker->service)->limit / FETCH_QUOTA_PART;
     const size_t share = max_u64(shared / call->server->client_count, FETCH_BYTES_LEAST);
     read->bytes_max = min_u64(at_least_zero(request->bytes_max), min_u64(share, FETCH_BYTES_MOST));
@@ -217,6 +231,10 @@ void kafka_serve_fetch(struct call *call, struct kafka_fetch_request *request,
         ask_topic(call, &request->topics.at[t], &response->topics.at[t], read->parts + first);
         first += request->topics.at[t].partitions.count;
     }
+    if (call_leads(call))
+        spread_fetch(call, read);
+    else
+        read->deadline = 0;
     if (ahead_take(call->client, read)) {
         call_hold(call);
         on_fetched(read);
@@ -236,7 +254,7 @@ static void on_sought(struct topics_read *read)
         const struct kafka_sought_topic *topic = &response->topics.at[t];
         for (size_t p = 0; p < topic->partitions.count; p++, part++) {
             struct kafka_sought_partition *sought = &topic->partitions.at[p];
-            if (part->status != LEFT_OUT)
+            if (part->status != KAFKA_PART_LEFT_OUT)
                 sought->error = error_of(part->status);
             if (part->status == 0) {
                 sought->offset = (int64_t)part->offset;
@@ -253,7 +271,7 @@ static void seek(struct call *call, struct bytes topic, const struct kafka_seek_
     const struct partition *partition;
     *sought = (struct kafka_sought_partition){asked->index, .timestamp = -1, .offset = -1,
                                               .leader_epoch = -1};
-    *part = (struct read_part){topic, (uint32_t)asked->index, .status = LEFT_OUT};
+    *part = (struct read_part){topic, (uint32_t)asked->index, .status = KAFKA_PART_LEFT_OUT};
     sought->error = call_find_partition(call, topic, asked->index, &partition);
     if (sought->error == KAFKA_OK)
         sought->error = kafka_check_epoch(call, asked->leader_epoch);
@@ -262,7 +280,7 @@ static void seek(struct call *call, struct bytes topic, const struct kafka_seek_
         return;
     if (asked->timestamp == SEEK_END_OFFSET) {
         const struct kafka_list_offsets_request *request = call->request;
-        const bool committed = request->isolation_level == READ_COMMITTED;
+        const bool committed = request->isolation_level == KAFKA_READ_COMMITTED;
         sought->offset = (int64_t)(committed ? partition_stable(partition) : partition->end);
         if (sought->offset == (int64_t)partition->end) /* No record from there on is older. */
             sought->leader_epoch = broker_leader_epoch(call->server->broker);
@@ -286,7 +304,7 @@ void kafka_serve_list_offsets(struct call *call, struct kafka_list_offsets_reque
         count += request->topics.at[t].partitions.count;
     struct topics_read *read = prepare(call, count, on_sought);
     read->seeking = true;
-    read->committed = request->isolation_level == READ_COMMITTED;
+    read->committed = request->isolation_level == KAFKA_READ_COMMITTED;
 
     struct read_part *part = read->parts;
     CALL_ARRAY(call, response->topics, request->topics.count);

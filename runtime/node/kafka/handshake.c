@@ -2,11 +2,12 @@
 #include <errno.h>
 
 #include "net/kafka/integers.h"
-#include "runtime/node/kafka/internal.h"
+#include "runtime/node/kafka/spread.h"
 
 void kafka_serve_api_versions(struct call *call, struct kafka_api_versions_request *request,
                               struct kafka_api_versions_response *response)
 {
+    call->client->movable_from = request ? spread_first_version(request->software) : 0;
     CALL_ARRAY(call, response->apis, kafka_api_count);
     for (size_t i = 0; i < kafka_api_count; i++) {
         const struct kafka_api *api = &kafka_apis[i];

@@ -2,6 +2,8 @@
 #ifndef KEEL_RUNTIME_NODE_KAFKA_INTERNAL_H
 #define KEEL_RUNTIME_NODE_KAFKA_INTERNAL_H
 
+#include <errno.h>
+
 #include "engine/base/text.h"
 #include "log/client/admin.h"
 #include "net/kafka/codec.h"
@@ -56,6 +58,12 @@ struct client {
     struct call *yielded;
     struct ahead *ahead;
     unsigned ahead_rests; /* Fetches to let pass, since the last guess was wrong. */
+    bool ahead_missed;
+
+    /* See spread.h. */
+    int16_t movable_from; /* A version of Fetch, or 0. */
+    struct spread *spread;
+    uint64_t confirmed_until;
 
     struct principal principal;
     bool identified;
@@ -92,6 +100,7 @@ struct call {
     bool repeated; /* Its handler has run before, other than for a pause. */
     bool again;    /* Run the handler once more when nothing holds the call. */
     bool deposed;  /* This node turned out not to lead. */
+    bool follows;  /* A fetch that this node may serve as a follower. */
     bool silent;   /* It gets no response. */
     bool last;     /* Hang up after it. */
 
@@ -196,6 +205,12 @@ struct bytes call_format(struct call *call, const char *format, ...) PRINTF_LIKE
 /* Whether the caller may use a partition here, and which it is. */
 enum kafka_error call_find_partition(const struct call *call, struct bytes topic, int32_t index,
                                      const struct partition **partition);
+
+/* fetch.c */
+
+enum { KAFKA_READ_COMMITTED = 1 }; /* An isolation level. */
+
+#define KAFKA_PART_LEFT_OUT (-ECANCELED) /* The status of a part whose answer is known already. */
 
 /* ahead.c */
 
