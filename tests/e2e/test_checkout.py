@@ -73,9 +73,9 @@ class Shop:
                 self.hosts.append(self.start_host())
             return condition()
 
-        wait_for(tended, what)
+        return wait_for(tended, what)
 
-    def ask(self, name, *arguments, key=None):
+    def ask(self, name, *arguments, key=None, wait=None):
         """Sends it to any node until it has the method's own answer."""
 
         def attempt():
@@ -84,22 +84,23 @@ class Shop:
                 reply = call(random.choice(self.cluster.nodes), f"shop/{name}", arguments, headers)
                 return reply if reply.status not in (503, 504) else None
 
-        reply = wait_for(attempt, name)
+        reply = (wait or self.until)(attempt, name)
         assert reply.status in (200, 422), reply.text
         return reply
 
     def buy(self, order):
+        """In a thread of its own, which leaves the hosts to the main one."""
         purchase = self.purchases[order]
         card, hold_ms, _ = purchase.plan
         arguments = purchase.product, purchase.quantity, hold_ms
-        reply = self.ask(f"Order/{order}/place", *arguments, key="place")
+        reply = self.ask(f"Order/{order}/place", *arguments, key="place", wait=wait_for)
         purchase.placed = reply.status == 200
         if not purchase.placed:
             assert "of vase available" in reply.text
             return
         assert reply.json == purchase.cents
         if card:
-            reply = self.ask(f"Order/{order}/pay", card, key="pay")
+            reply = self.ask(f"Order/{order}/pay", card, key="pay", wait=wait_for)
             purchase.paying = reply.status == 200
             assert purchase.paying or "is expired" in reply.text
 
@@ -210,4 +211,7 @@ def test_money_stock_and_events_are_exact_after_100_kills(sandbox):
     # The checks can fail.
     shop.ask("Stock/lamp/reserve", 1)
     shop.ask("Ledger/main/record", {"status": "paid", "cents": 1})
-    assert shop.errors() == ["the stock", "the ledger"]
+    again = json.dumps({"order": "0", "card": "visa", "cents": 1})
+    for _ in range(3):  # The provider may fail twice.
+        sandbox.run("curl", "-d", again, shop.terminal.env["PROVIDER"] + "/charges")
+    assert shop.errors() == ["the charges", "the money", "the stock", "the ledger"]
