@@ -27,6 +27,14 @@ def _behind_relay(sandbox: Sandbox, targets: list[str]) -> list[str]:
     return fronts
 
 
+def _delay_links(cluster: Cluster) -> None:
+    """Before start()."""
+    fronts = _behind_relay(cluster.sandbox, [node.address for node in cluster.nodes])
+    for node, front in zip(cluster.nodes, fronts, strict=True):
+        node.flags += ["--listen", node.address]
+        node.address = front
+
+
 def direct_http(sandbox: Sandbox, delayed: bool = False) -> Probe:
     program, address = PROBES / "direct-http.js", _address()
     sandbox.start("node", program, "server", address).expect("^listening")
@@ -87,8 +95,11 @@ def js_actor(sandbox: Sandbox, durability: str) -> Probe:
     return Probe(sandbox, *run, *program, "caller", env=cluster.env)
 
 
-def node_actor(sandbox: Sandbox, durability: str) -> Probe:
-    cluster = Cluster(sandbox, 3, ["--durability", durability]).start()
+def node_actor(sandbox: Sandbox, durability: str, delayed: bool = False) -> Probe:
+    cluster = Cluster(sandbox, 3, ["--durability", durability])
+    if delayed:
+        _delay_links(cluster)
+    cluster.start()
     program, env = PROBES / "node-actor.js", node_environment(sandbox) | cluster.env
     sandbox.start("node", program, "host", env=env).expect("^ready")
     return Probe(sandbox, "node", program, "caller", env=env)
@@ -131,10 +142,7 @@ def actor_tls(sandbox: Sandbox, durability: str) -> Probe:
 
 def actor_delayed(sandbox: Sandbox, durability: str) -> Probe:
     cluster = Cluster(sandbox, flags=["--durability", durability])
-    fronts = _behind_relay(sandbox, [node.address for node in cluster.nodes])
-    for node, front in zip(cluster.nodes, fronts, strict=True):
-        node.flags += ["--listen", node.address]
-        node.address = front
+    _delay_links(cluster)
     return _caller_on(cluster)
 
 

@@ -48,6 +48,7 @@ MAIN_RIGS: dict[str, Rig] = {
 DELAYED_RIGS: dict[str, Rig] = {
     "direct-http-delayed": partial(rigs.direct_http, delayed=True),
     **in_both_modes("actor-{}-delayed", rigs.actor_delayed),
+    **in_both_modes("node-{}-delayed", rigs.node_actor, delayed=True),
 }
 
 
