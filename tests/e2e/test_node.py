@@ -97,6 +97,20 @@ def test_a_killed_method_runs_again_and_a_drained_one_finishes(node, tmp_path):
     assert caller.process.wait() == 0
 
 
+def test_a_program_that_listens_for_the_signal_handles_a_failure_to_leave(node):
+    program = """
+        const { Actor, serve } = require('keel-actors')
+        serve({ actors: [class Idle extends Actor { rest () {} }] }).then(host => {
+          process.once('SIGTERM', () => host.closed.catch(error => console.log(error.code)))
+          console.log('serving')
+        })
+    """
+    host = node.sandbox.start("node", "-e", program, env=node.env)
+    host.expect("^serving")
+    node.cluster.kill()
+    assert (host.stop(), host.output) == (0, "serving\nETIMEDOUT\n")
+
+
 def test_a_blocked_interpreter_is_not_evicted(node):
     host, caller = node.host(), node.caller()
     assert caller.call("Slow", "s", "block", 5000) == 1

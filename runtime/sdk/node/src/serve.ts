@@ -35,9 +35,9 @@ function stopListening (): void {
 function drain (signal: NodeJS.Signals): void {
   stopListening()
   const isAlone = process.listenerCount(signal) === 0
-  void Promise.all([...signalled].map(host => host.close())).then(() => {
-    if (isAlone) setImmediate(() => process.exit())
-  })
+  const closing = [...signalled].map(host => host.close())
+  // A program that listens also handles a failure to leave, which must not be unhandled here.
+  if (isAlone) void Promise.all(closing).then(() => setImmediate(() => process.exit()))
 }
 
 function drainOnSignals (host: Client): void {
