@@ -1,4 +1,4 @@
-"""tools/demo, the README's first command."""
+"""tools/demo, which the README offers."""
 
 import re
 
