@@ -100,6 +100,8 @@ struct setting_text setting_format(const struct setting_rule *rule, int64_t valu
     struct setting_text out;
     if (words_of(rule))
         snprintf(out.text, sizeof out.text, "%s", words_of(rule)[value]);
+    else if (rule->type == SETTING_RATIO && (value == 0 || value == SETTING_RATIO_ONE))
+        snprintf(out.text, sizeof out.text, "%.1f", setting_ratio(value)); /* As Kafka has them. */
     else if (rule->type == SETTING_RATIO)
         snprintf(out.text, sizeof out.text, "%.15g", setting_ratio(value));
     else

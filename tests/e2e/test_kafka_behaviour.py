@@ -198,6 +198,7 @@ def test_small_answers(one, broker):
     twice = [{"Name": b"t", "NumPartitions": 1, "ReplicationFactor": 1, "Count": 2}] * 2
     for key, version, results in (19, 7, "Topics"), (37, 3, "Results"), (20, 6, "Responses"):
         assert [t["ErrorCode"] for t in broker.call(key, version, Topics=twice)[results]] == [42]
+    assert len(broker.call(3, 13, Topics=[{"Name": b"missing"}] * 2)["Topics"]) == 1
     placed = {"Name": b"u", "NumPartitions": -1, "ReplicationFactor": -1}
     for brokers, error in ([2], 39), ([1, 1], 39), ([1], 0):
         topics = [{**placed, "Assignments": [{"BrokerIds": brokers}]}]
@@ -314,3 +315,45 @@ def test_metrics_name_only_the_topics_that_the_asker_may_use(sandbox):
     text = fetch(cluster.nodes[0], "/metrics", Authorization=f"Bearer {token}")[1]
     assert "shop-orders" in text
     assert "payroll" not in text
+
+
+def test_a_member_is_known_by_its_own_instance_alone(broker):
+    join = {"GroupId": b"g", "SessionTimeoutMs": 60000, "ProtocolType": b"consumer"}
+    member = broker.call(11, 9, **join, GroupInstanceId=b"own", Protocols=[{"Name": b"range"}])
+    beat = {"GroupId": b"g", "MemberId": member["MemberId"], "GenerationId": 1}
+    instances = b"own", None, b"other"
+    errors = [broker.call(12, 4, **beat, GroupInstanceId=each)["ErrorCode"] for each in instances]
+    assert errors == [0, 0, 25]
+
+
+def test_a_static_consumer_that_joined_no_group_commits_in_a_transaction(broker):
+    broker.create()
+    producer = broker.call(22, 4, TransactionalId=b"x", TransactionTimeoutMs=60000)["ProducerId"]
+    terms = {"TransactionalId": b"x", "ProducerId": producer, "GroupId": b"g"}
+    broker.call(25, 3, **terms)
+    topics = [{"Name": b"t", "Partitions": [{"CommittedOffset": 4, "CommittedLeaderEpoch": -1}]}]
+    broker.call(28, 3, **terms, GenerationIdOrMemberEpoch=-1, GroupInstanceId=b"own", Topics=topics)
+    broker.call(26, 3, **terms, Committed=True)
+    assert broker.committed() == [(4, -1, b"")]
+
+
+def test_a_topic_is_altered_once_in_a_request(broker):
+    broker.create()
+    ratio = {"Name": b"min.cleanable.dirty.ratio", "Value": b"1.0"}
+    resource = {"ResourceType": 2, "ResourceName": b"t", "Configs": [ratio]}
+    for times, errors, value in (2, [42, 42], b"0.5"), (1, [0], b"1.0"):
+        for key in 33, 44:
+            answers = broker.call(key, 1, Resources=[resource] * times)["Responses"]
+            assert [answer["ErrorCode"] for answer in answers] == errors
+            assert broker.settings()["min.cleanable.dirty.ratio"][0] == value
+
+
+def test_only_a_producer_that_knows_the_error_is_told_to_abort(broker):
+    broker.create()
+    producer = broker.call(22, 4, TransactionalId=b"x", TransactionTimeoutMs=60000)["ProducerId"]
+    builder = DefaultRecordBatchBuilder(2, 0, True, producer, 0, 0, 10000)
+    builder.append(0, 5, None, b"v", [])
+    data = [{"Name": b"t", "PartitionData": [{"Records": bytes(builder.build())}]}]
+    for version, error in (10, 48), (11, 120):
+        answer = broker.call(0, version, TransactionalId=b"x", Acks=-1, TopicData=data)
+        assert answer["Responses"][0]["PartitionResponses"][0]["ErrorCode"] == error

@@ -4,6 +4,7 @@
 #include <inttypes.h>
 
 #include "net/kafka/integers.h"
+#include "runtime/node/kafka/names.h"
 #include "runtime/node/kafka/roster.h"
 #include "runtime/node/kafka/transactions.h"
 
@@ -247,8 +248,11 @@ void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *requ
     CALL_ARRAY(call, response->topics, request->topics.count);
     response->topics.count = 0;
     struct table seen = {0};
+    struct names named = {.call = call};
     for (size_t i = 0; i < request->topics.count && !call_refuse_oversized(call); i++) {
         const struct kafka_metadata_topic *asked = &request->topics.at[i];
+        if (asked->name.size && names_add(&named, asked->name) > 1)
+            continue;
         struct kafka_described_topic *described = &response->topics.at[response->topics.count++];
         const struct topic *topic = NULL;
         *described = (struct kafka_described_topic){
@@ -259,6 +263,7 @@ void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *requ
         else if (described->error == KAFKA_OK)
             response->topics.count--;
     }
+    names_free(&named);
     table_free(&seen);
 }
 

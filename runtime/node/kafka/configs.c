@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "runtime/node/kafka/internal.h"
+#include "runtime/node/kafka/names.h"
 
 enum { RESOURCE_TOPIC = 2, RESOURCE_BROKER = 4, RESOURCE_LOGGER = 8 };
 enum { RESOURCE_CLIENT_METRICS = 16, RESOURCE_GROUP = 32 };
@@ -238,9 +239,11 @@ struct alteration {
     struct kafka_altered_resource *altered;
 };
 
-static struct alteration begin_alteration(struct call *call, int8_t type, struct bytes name,
+/* `names` has all the topics that the request names. */
+static struct alteration begin_alteration(const struct names *names, int8_t type, struct bytes name,
                                           struct kafka_altered_resource *altered)
 {
+    struct call *call = names->call;
     const struct topic *topic = topics_find(call->server->topics, name);
     *altered = (struct kafka_altered_resource){.type = type, .name = name};
     if (type != RESOURCE_TOPIC)
@@ -250,6 +253,9 @@ static struct alteration begin_alteration(struct call *call, int8_t type, struct
         altered->error = KAFKA_TOPIC_AUTHORIZATION_FAILED;
     else if (topic_check_name(name, NULL) < 0)
         altered->error = KAFKA_INVALID_TOPIC;
+    else if (names_count(names, name) > 1)
+        outcome_fail(call, OUTCOME_OF(altered), KAFKA_INVALID_REQUEST,
+                     "the request names a topic twice");
     return (struct alteration){
         .record = {.type = TOPICS_CONFIGURE, .topic = name},
         .before = topic ? topic->settings : (struct topic_settings){0},
@@ -342,10 +348,15 @@ void kafka_serve_alter_configs(struct call *call, struct kafka_alter_configs_req
                                struct kafka_alter_configs_response *response)
 {
     CALL_ARRAY(call, response->resources, request->resources.count);
+    struct names names = {.call = call};
+    for (size_t i = 0; i < request->resources.count; i++) {
+        if (request->resources.at[i].type == RESOURCE_TOPIC)
+            names_add(&names, request->resources.at[i].name);
+    }
     for (size_t i = 0; i < request->resources.count; i++) {
         const struct kafka_resource_configs *asked = &request->resources.at[i];
         struct alteration alteration =
-            begin_alteration(call, asked->type, asked->name, &response->resources.at[i]);
+            begin_alteration(&names, asked->type, asked->name, &response->resources.at[i]);
         alteration.record.reset = ~TOPIC_SETTINGS_OF_NODES;
         for (size_t c = 0; c < asked->configs.count && !alteration.altered->error; c++) {
             const struct kafka_config *config = &asked->configs.at[c];
@@ -356,6 +367,7 @@ void kafka_serve_alter_configs(struct call *call, struct kafka_alter_configs_req
         }
         finish_alteration(call, &alteration, request->validate_only);
     }
+    names_free(&names);
 }
 
 void kafka_serve_incremental_alter_configs(
@@ -363,12 +375,18 @@ void kafka_serve_incremental_alter_configs(
     struct kafka_incremental_alter_configs_response *response)
 {
     CALL_ARRAY(call, response->resources, request->resources.count);
+    struct names names = {.call = call};
+    for (size_t i = 0; i < request->resources.count; i++) {
+        if (request->resources.at[i].type == RESOURCE_TOPIC)
+            names_add(&names, request->resources.at[i].name);
+    }
     for (size_t i = 0; i < request->resources.count; i++) {
         const struct kafka_resource_changes *asked = &request->resources.at[i];
         struct alteration alteration =
-            begin_alteration(call, asked->type, asked->name, &response->resources.at[i]);
+            begin_alteration(&names, asked->type, asked->name, &response->resources.at[i]);
         for (size_t c = 0; c < asked->changes.count && !alteration.altered->error; c++)
             add_change(call, &alteration, asked->changes.at[c]);
         finish_alteration(call, &alteration, request->validate_only);
     }
+    names_free(&names);
 }

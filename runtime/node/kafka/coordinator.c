@@ -202,7 +202,8 @@ enum kafka_error coordinator_identify(const struct call *call, struct credential
     const struct consumer_group *group =
         coordinator_find(call->server->coordinator, credential.group);
     *consumer = group ? group_find_member(group, credential.member) : NULL;
-    if (!*consumer) {
+    if (!*consumer ||
+        (credential.instance.size && !bytes_equal(credential.instance, (*consumer)->instance))) {
         /* A note may be older than the asker's id, and clients do not survive being fenced. */
         const struct consumer *holder =
             group ? group_find_instance(group, credential.instance) : NULL;

@@ -97,7 +97,9 @@ static enum kafka_error check_stager(const struct call *call,
     const enum kafka_error error = transaction_admit(call, request->transactional_id);
     if (error != KAFKA_OK)
         return error;
-    if (request->generation < 0 && !request->member.size && !request->instance.size)
+    const bool unnamed = !request->member.size && !request->instance.size;
+    if (request->generation < 0 &&
+        (unnamed || !coordinator_find(call->server->coordinator, request->group)))
         return coordinator_admit(call, request->group);
     const struct credential credential = {request->group, request->member, request->instance,
                                           request->generation};

@@ -18,13 +18,21 @@ struct production {
     struct sequence sequence;
 };
 
+/* From version 11, a producer is told that it can go on if it aborts its transaction. */
+static bool is_abortable(const struct call *call, enum kafka_error error)
+{
+    const struct kafka_produce_request *request = call->request;
+    return error == KAFKA_INVALID_TXN_STATE && call->header.version >= 11 &&
+           request->transactional_id.size;
+}
+
 static void settle(struct call *call, void *result, enum kafka_error error,
                    const struct topics_result *applied)
 {
     const struct production *production = result;
     struct kafka_produced_partition *produced = production->produced;
     CHECK(applied || error != KAFKA_OK);
-    produced->error = error;
+    produced->error = is_abortable(call, error) ? KAFKA_TRANSACTION_ABORTABLE : error;
     if (applied && applied->outcome == TOPICS_NO_MEMORY)
         produced->message = call_format(call, "%s", flow_outcome_text(FLOW_NO_MEMORY));
     produced->offset = error == KAFKA_OK ? (int64_t)applied->place.offset : -1;
@@ -60,8 +68,8 @@ static int check_batch(struct kafka_server *server, const struct topic *topic,
     int status = kafka_batch_take(&rest, &batch);
     if (status == -EPROTONOSUPPORT)
         return fail(error, status, "Keel takes only the record format of Kafka 0.11 and later");
-    if (status < 0)
-        return fail(error, status, "the batch's header is malformed");
+    if (status < 0) /* Not CORRUPT_MESSAGE, which clients retry. */
+        return fail(error, -EINVAL, "the batch's header is malformed");
     if (rest.size)
         return fail(error, -EINVAL, "a request has one batch for each partition");
     if (batch.control)

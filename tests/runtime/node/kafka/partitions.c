@@ -265,7 +265,7 @@ static void test_N8_a_bad_batch_gets_its_error_and_is_not_stored(void **state)
         enum kafka_error error;
     } faults[] = {
         {70, 0xff, false, KAFKA_CORRUPT_MESSAGE},
-        {8, 0x7f, false, KAFKA_CORRUPT_MESSAGE},
+        {8, 0x7f, false, KAFKA_INVALID_RECORD},
         {16, 1, true, KAFKA_UNSUPPORTED_FOR_MESSAGE_FORMAT},
         {22, 0x10, true, KAFKA_INVALID_RECORD}, /* Transactional. */
         {22, 0x07, true, KAFKA_INVALID_RECORD}, /* No such codec. */

@@ -121,9 +121,9 @@ static void test_T2_a_fetch_waits_for_the_marker_and_names_what_was_aborted(void
 
 static void test_a_batch_must_belong_to_the_open_transaction(void **state)
 {
-    assert_int_equal(produce(true), KAFKA_INVALID_TXN_STATE);
+    assert_int_equal(produce(true), KAFKA_TRANSACTION_ABORTABLE);
     assert_true(add(1)->error == KAFKA_OK && produce(true) == KAFKA_OK);
-    assert_int_equal(produce(false), KAFKA_INVALID_TXN_STATE);
+    assert_int_equal(produce(false), KAFKA_TRANSACTION_ABORTABLE);
     struct buffer marker = {0};
     kafka_put_marker(&marker, &(struct kafka_marker){.producer = producer.id, .commit = true});
     assert_int_equal(send_batch(marker), KAFKA_INVALID_RECORD);
