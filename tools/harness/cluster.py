@@ -120,6 +120,14 @@ class Cluster:
 
         wait_for(whole, "every node to catch up")
 
+    def replace_leader(self) -> None:
+        """Kills the leader, and starts it again once another leads."""
+        leader = self.leader()
+        leader.process.kill()
+        self.leader(other_than=leader)
+        leader.start()
+        self.await_whole()
+
     def followers(self) -> list[Node]:
         leader = self.leader()
         return [node for node in self.nodes if node is not leader]

@@ -1,7 +1,7 @@
 import argparse
 import sys
 
-from soaking import bank, fuzz, limits, mutants, node, python, sim, streams, upgrade
+from soaking import bank, clients, fuzz, kafka, limits, mutants, node, python, sim, streams, upgrade
 from soaking.shared import SoakError
 
 
@@ -17,6 +17,8 @@ def main() -> int:
         "bank": bank,
         "limits": limits,
         "streams": streams,
+        "kafka": kafka,
+        "clients": clients,
     }
     commands = parser.add_subparsers(required=True, metavar="|".join(campaigns))
     for name, module in campaigns.items():

@@ -46,6 +46,18 @@ def build(
     must_run(["ninja", "-C", directory, *targets])
 
 
+def add_build_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--build", type=Path, help="a build directory to use as it is")
+
+
+def built(options: argparse.Namespace) -> Path:
+    """The build directory whose `keel` is to run."""
+    directory: Path = (options.build or ROOT / "build").resolve()
+    if not options.build:
+        build(ROOT, directory, ["keel"])
+    return directory
+
+
 class Progress:
     """A line that is rewritten on a terminal, and otherwise repeated every ten seconds."""
 

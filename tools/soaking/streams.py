@@ -12,7 +12,7 @@ from harness import wait_for
 from harness.kafka import QUICK_JVM, KafkaCluster, jar_directory
 from harness.process import Process
 from harness.sandbox import Sandbox
-from soaking.shared import ROOT, SoakError, build, positive
+from soaking.shared import ROOT, SoakError, add_build_option, built, positive
 
 PATIENCE_S = 150
 WORDS = [f"word{number}" for number in range(40)]
@@ -81,13 +81,6 @@ class WordCount:
         self.feed(lines)
         wait_for(lambda: written() > before, "more counts", PATIENCE_S)
 
-    def kill_leader(self) -> None:
-        leader = self.cluster.leader()
-        leader.process.kill()
-        self.cluster.leader(other_than=leader)
-        leader.start()
-        self.cluster.await_whole()
-
     def kill_instance(self, number: int, lose_state: bool) -> None:
         """Without its state it has new transactional ids, and the old transactions time out."""
         self.instances[number].kill()
@@ -99,21 +92,18 @@ class WordCount:
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rounds", type=positive, default=20, help="faults (20)")
     parser.add_argument("--seed", type=positive, default=1, help="chooses the words and faults")
-    parser.add_argument("--build", type=Path, help="a build directory to use as it is")
+    add_build_option(parser)
 
 
 def run(options: argparse.Namespace) -> bool:
-    directory = (options.build or ROOT / "build").resolve()
-    if not options.build:
-        build(ROOT, directory, ["keel"])
-    with tempfile.TemporaryDirectory() as home, Sandbox(Path(home), directory) as sandbox:
+    with tempfile.TemporaryDirectory() as home, Sandbox(Path(home), built(options)) as sandbox:
         application = WordCount(sandbox, 2, options.seed)
         chance = application.random
         for number in range(1, options.rounds + 1):
             application.get_busy(2000)
             fault = chance.choice(["a leader", "a leader", "an instance", "an instance's disk"])
             if fault == "a leader":
-                application.kill_leader()
+                application.cluster.replace_leader()
             else:
                 application.kill_instance(chance.randrange(2), fault != "an instance")
             application.await_exact()
