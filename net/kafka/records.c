@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "engine/base/text.h"
 #include "net/kafka/compress.h"
 #include "net/kafka/crc32c.h"
 #include "net/kafka/integers.h"
@@ -111,12 +112,28 @@ static inline struct bytes take_field(struct reader *reader)
     return size == -1 ? (struct bytes){0} : take_bytes(reader, (uint64_t)size);
 }
 
-static void skip_headers(struct reader *reader)
+static void take_headers(struct reader *reader, struct kafka_record *record)
 {
-    for (uint64_t count = (uint64_t)take_int(reader); count > 0 && !reader->failed; count--) {
+    uint64_t count = (uint64_t)take_int(reader);
+    record->header_count = (uint32_t)count;
+    record->headers = reader->rest;
+    for (; count > 0 && !reader->failed; count--) {
         take_bytes(reader, (uint64_t)take_int(reader));
         take_field(reader);
     }
+}
+
+struct bytes kafka_record_header(const struct kafka_record *record, const char *name)
+{
+    struct reader reader = reader_of(record->headers);
+    struct bytes found = {0};
+    for (uint32_t i = 0; i < record->header_count; i++) {
+        const bool named = bytes_are(take_field(&reader), name);
+        const struct bytes value = take_field(&reader);
+        if (named)
+            found = value;
+    }
+    return found;
 }
 
 /* Both come from outside, so their sum may wrap, as it does in Java. */
@@ -139,7 +156,7 @@ bool kafka_cursor_next(struct kafka_cursor *cursor, struct kafka_record *record)
     record->offset = add(cursor->first_offset, index);
     record->key = take_field(&fields);
     record->value = take_field(&fields);
-    skip_headers(&fields);
+    take_headers(&fields, record);
     const int64_t skipped = index - cursor->taken++;
     if (fields.failed || fields.rest.size || skipped < cursor->skipped || skipped > cursor->removed)
         reader_fail(&cursor->reader);
@@ -241,18 +258,27 @@ static void put_field(struct buffer *out, struct bytes field)
     put_bytes(out, field);
 }
 
+void kafka_put_header(struct buffer *headers, struct bytes name, struct bytes value)
+{
+    put_field(headers, name);
+    put_field(headers, value);
+}
+
 void kafka_put_record(struct buffer *out, const struct kafka_record *record)
 {
-    enum { ZERO_FIELDS = 4 };
+    enum { ONE_BYTE_FIELDS = 4, ONE_BYTE_MAX = 63 };
+    CHECK(record->header_count <= ONE_BYTE_MAX);
     const size_t start = out->size;
     memset(buffer_extend(out, KAFKA_BATCH_HEADER_BYTES), 0, KAFKA_BATCH_HEADER_BYTES);
-    put_zigzag(out, (int64_t)(ZERO_FIELDS + field_bytes(record->key) + field_bytes(record->value)));
+    put_zigzag(out, (int64_t)(ONE_BYTE_FIELDS + field_bytes(record->key) +
+                              field_bytes(record->value) + record->headers.size));
     put_u8(out, 0);
     put_zigzag(out, 0);
     put_zigzag(out, 0);
     put_field(out, record->key);
     put_field(out, record->value);
-    put_zigzag(out, 0);
+    put_zigzag(out, record->header_count);
+    put_bytes(out, record->headers);
 
     uint8_t *at = out->data + start;
     const size_t size = out->size - start;
@@ -274,9 +300,10 @@ void kafka_put_marker(struct buffer *out, const struct kafka_marker *marker)
 {
     const uint8_t key[] = {0, 0, 0, marker->commit}, value[6] = {0};
     const size_t start = out->size;
-    kafka_put_record(out, &(struct kafka_record){marker->offset, marker->timestamp,
-                                                 bytes_of(key, sizeof key),
-                                                 bytes_of(value, sizeof value)});
+    kafka_put_record(out, &(struct kafka_record){.offset = marker->offset,
+                                                 .timestamp = marker->timestamp,
+                                                 .key = bytes_of(key, sizeof key),
+                                                 .value = bytes_of(value, sizeof value)});
     uint8_t *at = out->data + start;
     store_be16(at + AT_ATTRIBUTES, TRANSACTIONAL | CONTROL);
     store_be64(at + AT_PRODUCER, marker->producer);

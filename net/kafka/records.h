@@ -39,7 +39,14 @@ struct kafka_batch {
 struct kafka_record {
     int64_t offset, timestamp;
     struct bytes key, value; /* Absent if `data` is null. */
+    uint32_t header_count;
+    struct bytes headers; /* Made by kafka_put_header(). */
 };
+
+void kafka_put_header(struct buffer *headers, struct bytes name, struct bytes value);
+
+/* The value of the last header with that name, or nothing. */
+struct bytes kafka_record_header(const struct kafka_record *record, const char *name);
 
 /* Takes the first batch off `bytes`, looking at its header only. Fails with -EBADMSG,
  * -EPROTONOSUPPORT (an older format) or -EINVAL (its counts disagree). */

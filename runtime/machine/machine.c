@@ -29,14 +29,15 @@ static bool has_host(const struct machine *machine, const struct subscription *s
 }
 
 static void tell(struct machine *machine, const struct subscription *subscription,
-                 struct excerpt body)
+                 struct excerpt payload, uint32_t attributes_bytes)
 {
     const struct flow_event event = {
         .application = subscription->application,
         .target = subscription->terms.actor,
         .method = subscription->terms.method,
         .note = subscription->terms.content_type,
-        .body = body,
+        .payload = payload,
+        .attributes_bytes = attributes_bytes,
         .tag = subscription->object.number,
     };
     flow_tell_event(runtime_of(machine)->flow, &event);

@@ -34,6 +34,13 @@ static inline struct hosted_instance *resident_of(const struct execution *execut
     return instance ? CONTAINER_OF(instance, struct hosted_instance, instance) : NULL;
 }
 
+/* What a step sends stays in its trace, unless the owner has given it a context of its own. */
+static inline void inherit_trace(struct trace_context *trace, const struct invocation *from)
+{
+    if (from && !trace->parent.size)
+        *trace = from->trace;
+}
+
 /* hosting.c */
 
 void execution_start(struct execution *execution);

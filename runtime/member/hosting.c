@@ -25,6 +25,9 @@ static void copy_delivery(struct execution *execution, const struct flow_deliver
                                    &own->target.type,  &own->target.id,
                                    &own->method,       &own->note};
     copy_parts(&execution->copy, parts, COUNT_OF(parts));
+    execution->invocation.trace = own->message.attributes.size
+                                      ? trace_split(&own->message.attributes)
+                                      : (struct trace_context){0};
 }
 
 static struct execution *add_execution(struct member *member, const struct flow_delivery *delivery)
@@ -444,6 +447,7 @@ void member_tail_call(struct invocation *invocation, const struct flow_target *t
                                                        .flags = flags,
                                                        .target = *target,
                                                        .name = method,
+                                                       .trace = invocation->trace,
                                                        .message = message});
 }
 

@@ -40,6 +40,9 @@ struct invocation {
     enum invocation_step step;
     struct flow_delivery delivery; /* Its FLOW_INVOKE. A zero follows each name and the body. */
     struct instance *instance;     /* Null for a service. */
+
+    /* Its request's, which what the step sends inherits. The owner may put another here. */
+    struct trace_context trace;
     bool preempted;
     bool atomic;
     void *user; /* Starts null, and survives from activation to the method. */

@@ -275,6 +275,8 @@ FLATTEN int requests_send(struct member *member, const struct invocation *from,
         starts_request(record) ? answered : record->type == FLOW_UPDATE && !request;
     if (from && ticketed && !sent.ticket.request)
         sent.ticket = from->delivery.ticket;
+    if (sent.type == FLOW_REQUEST)
+        inherit_trace(&sent.trace, from);
     flow_put_record(session_begin(member->session), &sent);
     end_record(member, request, answered);
     return 0;

@@ -18,8 +18,10 @@ int topics_send(struct member *member, const struct invocation *from,
         return fail(error, -EINVAL,
                     "an atomic method publishes each event exactly once; leave out the "
                     "idempotency key");
+    struct topics_record sent = *record;
+    inherit_trace(&sent.trace, from);
     struct buffer head = {0};
-    topics_put_head(&head, record);
+    topics_put_head(&head, &sent);
     status =
         staged ? transaction_publish(from, buffer_bytes(&head), record->body, error)
                : member_send_bytes(member, from, buffer_bytes(&head), record->body, request, error);

@@ -176,6 +176,8 @@ static int stage_effect(struct transaction *transaction, const struct flow_recor
         return status;
     struct flow_record effect = *record;
     effect.flags &= ~(uint64_t)FLOW_WANTS_ANSWER;
+    if (effect.type == FLOW_REQUEST)
+        inherit_trace(&effect.trace, &transaction->execution->invocation);
     const size_t start = flow_begin_effect(&transaction->effects);
     flow_put_record(&transaction->effects, &effect);
     return end_effect(transaction, start, error);

@@ -428,7 +428,8 @@ size_t flow_record_bytes(const struct flow_record *record)
 {
     return NUMBERS_BYTES_MAX + record->target.type.size + record->target.id.size +
            record->name.size + record->key.size + record->changes.size + record->effects.size +
-           record->message.attributes.size + record->message.body.size;
+           record->message.attributes.size + trace_bytes(&record->trace) +
+           record->message.body.size;
 }
 
 FLATTEN void flow_put_record(struct buffer *out, const struct flow_record *record)
@@ -463,7 +464,12 @@ FLATTEN void flow_put_record(struct buffer *out, const struct flow_record *recor
     store_u16(head + 1, (uint16_t)(at - start));
     if (fields & COMMIT)
         at = store_blob(store_blob(at, record->effects), record->changes);
-    at = store_blob(at, record->message.attributes);
+    const struct bytes attributes = record->message.attributes;
+    at = store_varint(at, attributes.size + trace_bytes(&record->trace));
+    bytes_copy(at, attributes);
+    at += attributes.size;
+    if (record->trace.parent.size)
+        at = trace_store(at, &record->trace);
     bytes_copy(at, record->message.body);
     buffer_end_at(out, at + record->message.body.size);
 }

@@ -10,6 +10,7 @@
 #include "engine/base/error.h"
 #include "engine/base/reader.h"
 #include "log/format/version.h"
+#include "runtime/protocol/trace.h"
 
 enum {
     FLOW_VERSION = CLUSTER_VERSION_2, /* The cluster version that this build's members need. */
@@ -301,6 +302,8 @@ struct flow_record {
     struct bytes changes; /* Made by flow_put_change(). */
     struct bytes effects; /* Made by flow_begin_effect(). */
     struct flow_message message;
+    struct trace_context
+        trace; /* Encoding adds it to the attributes, and decoding leaves it there. */
 };
 
 bool flow_is_record_type(unsigned type);

@@ -8,4 +8,5 @@ member_sources += files(
   'store.c',
   'topic_settings.c',
   'topics.c',
+  'trace.c',
 )

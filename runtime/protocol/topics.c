@@ -263,6 +263,8 @@ void topics_put_head(struct buffer *out, const struct topics_record *record)
         put_blob(out, record->transaction);
         topics_put_producer(out, record->producer);
     }
+    if (record->type == TOPICS_PUBLISH)
+        trace_put(out, &record->trace);
     end_part(out, start);
 }
 
@@ -306,6 +308,8 @@ bool topics_take_record(struct bytes in, struct topics_record *record)
         record->transaction = take_blob(&fields);
         record->producer = topics_take_producer(&fields);
     }
+    if (record->type == TOPICS_PUBLISH)
+        record->trace = trace_split(&fields.rest);
     record->body = take_rest(&whole);
     return close_part(&whole, &fields) && topics_check_record(record, NULL) == 0;
 }

@@ -2,8 +2,8 @@
  * (runtime/protocol/flow.h), whose conventions they share. Every number here is stored.
  *
  * A member's record always gets a FLOW_ANSWER. An event reaches a subscribed actor as a FLOW_INVOKE
- * with origin FLOW_FROM_EVENT: its body is the event's value, it has no attributes, and its `note`
- * is the subscription's content type. */
+ * with origin FLOW_FROM_EVENT: its body is the event's value, its attributes hold only a trace
+ * context, and its `note` is the subscription's content type. */
 #ifndef KEEL_RUNTIME_PROTOCOL_TOPICS_H
 #define KEEL_RUNTIME_PROTOCOL_TOPICS_H
 
@@ -39,6 +39,7 @@ struct topic_subscription {
 
 #define TOPICS_FEED_LOST (UINT32_C(1) << 31)
 #define TOPICS_FEED_SKIP (UINT32_C(1) << 30)
+#define TOPICS_FEED_TRACED (UINT32_C(1) << 29)
 
 /* Each type with the fields that it uses, and what its answer counts. */
 enum topics_record_type {
@@ -51,7 +52,7 @@ enum topics_record_type {
     TOPICS_GROW = 66,      /* topic, partitions (the new count) */
     TOPICS_CONFIGURE = 67, /* topic, settings, reset */
 
-    /* topic, flags, partition, key, body. One event, stamped with the log's time. Without
+    /* topic, flags, partition, key, trace, body. One event, stamped with the log's time. Without
      * TOPICS_PLACED it goes where Kafka's Java client would put its key, or anywhere if it has
      * none. `added` is its offset, and `removed` its partition. Refused with FLOW_NO_TOPIC.
      *
@@ -84,7 +85,8 @@ enum topics_record_type {
     /* number (a subscription's), incarnation (its topic's), body (items: the events that it is to
        get next). From version 2, an item whose partition has TOPICS_FEED_LOST added stands for
        events that a salvage gave up: its bytes are their count, as a u64. One with TOPICS_FEED_SKIP
-       stands likewise for offsets that hold nothing for a subscriber. */
+       stands likewise for offsets that hold nothing for a subscriber. One with TOPICS_FEED_TRACED
+       has a u16 size and an encoded trace context of that size before its value. */
     TOPICS_FEED = 82,
     TOPICS_COMMIT = 83,   /* topic, key (a group), body (items: the offsets to go on from) */
     TOPICS_FORGET = 84,   /* key (a group). Drops its offsets. */
@@ -147,6 +149,7 @@ struct topics_record {
     struct bytes idempotency_key; /* Empty: none. */
     struct bytes transaction;     /* A transactional id. */
     struct topics_producer producer;
+    struct trace_context trace; /* Encoded just before the body, so one excerpt names both. */
 };
 
 /* Both fail with -EINVAL or -ENAMETOOLONG. Only a record that passes may be encoded. */

@@ -259,6 +259,11 @@ uint32_t keel_attempt(const struct keel *self);    /* From 1. */
  * a fenced host holds, so keep the highest that you have seen per actor and refuse lower ones. */
 uint64_t keel_token(const struct keel *self);
 
+/* The W3C trace context of the request, or nothing. Both last as long as the method. Its calls,
+ * tells, tail call and events get the same context, unless their options give another. */
+struct keel_bytes keel_traceparent(const struct keel *self);
+struct keel_bytes keel_tracestate(const struct keel *self);
+
 /* For a method that computes for long: whether it should give up and return. */
 bool keel_preempted(const struct keel *self);
 
@@ -317,6 +322,9 @@ struct keel_call_options {
     /* A call that has not started by then, because the actor is busy or has no host, is withdrawn
      * and fails with -ETIMEDOUT. One that has started never times out, nor does a tell. */
     uint32_t timeout_ms;
+
+    /* A W3C trace context, as in the two HTTP headers. A malformed one fails with -EINVAL. */
+    const char *traceparent, *tracestate;
 };
 
 /* Calls a method and waits for its result. `result` may be null. If the method fails, the status

@@ -49,6 +49,8 @@ struct keel_publish_options {
      * nothing and succeeds. At the cluster's limit of keys, a new one fails with -ENOBUFS. An
      * atomic method needs no such key, and gets -EINVAL for one. */
     const char *idempotency_key;
+
+    const char *traceparent, *tracestate; /* As in keel_call_options. */
 };
 
 /* `options` may be null. */

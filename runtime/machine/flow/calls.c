@@ -201,7 +201,8 @@ void flow_tell_event(struct flow *flow, const struct flow_event *event)
     struct application *application = flow_get_application(flow, event->application);
     struct request *request =
         flow_new_request(flow, flow_get_type(flow, application, &event->target), FLOW_FROM_EVENT);
-    request->payload.excerpt = event->body;
+    request->payload.excerpt = event->payload;
+    request->payload.attributes_bytes = event->attributes_bytes;
     request->tag = event->tag;
     flow_set_method(flow, request, event->method, event->note);
     flow_arrive(flow, request, event->target.id);

@@ -228,9 +228,10 @@ struct flow_event {
     struct bytes application;
     struct flow_target target;
     struct bytes method;
-    struct bytes note;   /* Copied, and handed to the host. At most FLOW_DETAILS_BYTES_MAX. */
-    struct excerpt body; /* The flow keeps its record until the tell has ended. */
-    uint64_t tag;        /* Not 0. */
+    struct bytes note;      /* Copied, and handed to the host. At most FLOW_DETAILS_BYTES_MAX. */
+    struct excerpt payload; /* The flow keeps its record until the tell has ended. */
+    uint32_t attributes_bytes;
+    uint64_t tag; /* Not 0. */
 };
 
 /* Whether some member of the application offers the target's type, and is not draining. */

@@ -14,6 +14,8 @@ enum { TELLS_PER_GROUP = 4 }; /* On average over a block, in one record. */
 /* These tells are never refused, so they keep to a small part of the memory budget. */
 enum { BUDGET_PER_TELL = 32 * 1024 };
 
+#define FEED_MARKS (TOPICS_FEED_LOST | TOPICS_FEED_SKIP | TOPICS_FEED_TRACED)
+
 /* ---- Windows and blocks ---- */
 
 uint64_t topics_window(const struct topics *topics)
@@ -64,9 +66,18 @@ void topics_follow_events(struct topics *topics)
 
 /* ---- Telling ---- */
 
-/* `value` lies within the body of `source`. */
+struct trace_context topics_trace_of(const struct kafka_record *record)
+{
+    if (!record->header_count)
+        return (struct trace_context){0};
+    return trace_of(kafka_record_header(record, TRACE_PARENT),
+                    kafka_record_header(record, TRACE_STATE));
+}
+
+/* `value` lies within the body of `source`, right after the bytes of its attributes. */
 static void tell(struct topics *topics, struct subscription *subscription,
-                 const struct record *source, struct topic_place place, struct bytes value)
+                 const struct record *source, struct topic_place place, struct bytes value,
+                 size_t attributes_bytes)
 {
     const uint64_t committed = cursor_offset(subscription->cursor, place.partition).offset;
     const uint64_t start = subscription->cursor->topic->partitions[place.partition]->start;
@@ -78,11 +89,12 @@ static void tell(struct topics *topics, struct subscription *subscription,
     cursor_set_offset(topics, subscription->cursor, place.partition,
                       (struct group_offset){.offset = place.offset + 1});
 
-    struct excerpt body = {0};
-    if (value.size)
-        body = (struct excerpt){source->position, (uint32_t)(value.data - source->body.data),
-                                (uint32_t)value.size};
-    topics->handler->tell(topics->machine, subscription, body);
+    struct excerpt payload = {0};
+    if (value.size || attributes_bytes)
+        payload = (struct excerpt){source->position,
+                                   (uint32_t)(value.data - attributes_bytes - source->body.data),
+                                   (uint32_t)(attributes_bytes + value.size)};
+    topics->handler->tell(topics->machine, subscription, payload, (uint32_t)attributes_bytes);
 }
 
 static void tell_entry(struct topics *topics, struct subscription *subscription,
@@ -90,15 +102,23 @@ static void tell_entry(struct topics *topics, struct subscription *subscription,
                        uint64_t offset)
 {
     struct topic_place place = {entry->partition->index, offset};
+    const bool traces = !migration_v1(topics_version(topics));
     if (entry->events) {
         for (uint32_t i = 0; i < entry->batch.count; i++, place.offset++)
-            tell(topics, subscription, source, place, entry->events[i].value);
+            tell(topics, subscription, source, place, entry->events[i].value,
+                 traces ? trace_bytes(&entry->events[i].trace) : 0);
         return;
     }
     struct kafka_cursor records;
     CHECK(kafka_cursor_open(&records, &entry->batch, NULL) == 0);
-    for (struct kafka_record record; kafka_cursor_next(&records, &record); place.offset++)
-        tell(topics, subscription, source, place, record.value);
+    for (struct kafka_record record; kafka_cursor_next(&records, &record); place.offset++) {
+        /* Its headers follow its value, and a feed puts them in the order that a tell needs. */
+        if (traces && topics_trace_of(&record).parent.size) {
+            topics_want_feed(topics, subscription);
+            return;
+        }
+        tell(topics, subscription, source, place, record.value, 0);
+    }
 }
 
 void subscriptions_offer(struct topics *topics, const struct record *source,
@@ -150,13 +170,15 @@ static enum topics_outcome feed(struct topics *topics, struct subscription *subs
     struct reader events = reader_of(input.record->body);
     for (struct topics_item event;
          subscription->unfinished < topics_window(topics) && topics_take_item(&events, &event);) {
-        const uint32_t passing =
-            migration_v1(topics_version(topics))
-                ? 0
-                : event.place.partition & (TOPICS_FEED_LOST | TOPICS_FEED_SKIP);
-        event.place.partition -= passing;
+        const uint32_t marks =
+            migration_v1(topics_version(topics)) ? 0 : event.place.partition & FEED_MARKS;
+        const uint32_t passing = marks & (TOPICS_FEED_LOST | TOPICS_FEED_SKIP);
+        event.place.partition -= marks;
         const struct topic_place place = event.place;
-        if (place.partition >= cursor->topic->partition_count)
+        struct reader value = reader_of(event.bytes);
+        const size_t attributes_bytes = marks & TOPICS_FEED_TRACED ? take_u16(&value) : 0;
+        take_bytes(&value, attributes_bytes);
+        if (value.failed || place.partition >= cursor->topic->partition_count)
             return TOPICS_INVALID;
         /* The leader read these a while ago, and anything may have happened since. */
         struct partition *partition = cursor->topic->partitions[place.partition];
@@ -166,7 +188,7 @@ static enum topics_outcome feed(struct topics *topics, struct subscription *subs
                 pass_over(topics, subscription, event, passing & TOPICS_FEED_LOST);
                 continue;
             }
-            tell(topics, subscription, input.source, place, event.bytes);
+            tell(topics, subscription, input.source, place, value.rest, attributes_bytes);
             topics->stats.events_fed++;
             if (heap_linked(&partition->hold) &&
                 place.offset + 1 == partition_span_end(partition, partition->spans))
@@ -183,7 +205,7 @@ static void feed_block(struct topics *topics, const struct cursor *fed, struct t
     struct topics_item first;
     if (!topics_take_item(&events, &first))
         return;
-    first.place.partition &= ~TOPICS_FEED_SKIP;
+    first.place.partition &= ~(TOPICS_FEED_SKIP | TOPICS_FEED_TRACED);
     if (first.place.partition >= topic->partition_count)
         return;
     const struct partition *partition = topic->partitions[first.place.partition];

@@ -180,7 +180,7 @@ struct topics_event topics_event_of(const struct topics_record *record, struct p
                                     size_t order)
 {
     const struct bytes key = record->flags & TOPICS_KEYED ? record->key : (struct bytes){0};
-    return (struct topics_event){key, record->body, partition, order};
+    return (struct topics_event){key, record->body, record->trace, partition, order};
 }
 
 /* Fills in the rest of an entry from its record. */

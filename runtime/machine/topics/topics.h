@@ -307,7 +307,7 @@ struct topics_handler {
 
     /* Sends an event to the subscriber. The machine calls topics_finish_event() once it has run. */
     void (*tell)(struct machine *machine, const struct subscription *subscription,
-                 struct excerpt body);
+                 struct excerpt payload, uint32_t attributes_bytes);
 };
 
 struct topics {
@@ -476,9 +476,13 @@ uint64_t partition_held_bytes(const struct topics *topics, const struct partitio
 /* An event that a member has published. The key's data is null if it has none. */
 struct topics_event {
     struct bytes key, value;
+    struct trace_context trace;
     struct partition *partition;
     size_t order; /* Among those of its record. */
 };
+
+/* That of its headers. */
+struct trace_context topics_trace_of(const struct kafka_record *record);
 
 /* A TOPICS_PUBLISH, a TOPICS_APPEND, or a FLOW_COMMIT's events for one partition. */
 struct topics_entry {

@@ -75,6 +75,23 @@ static void put_pass(struct buffer *events, struct topic_place place, uint64_t t
     topics_put_item(events, &(struct topics_item){place, bytes_of(count, sizeof count)});
 }
 
+static void put_event(const struct feed *feed, struct buffer *events, struct topic_place place,
+                      const struct kafka_record *record)
+{
+    const struct trace_context trace = topics_trace_of(record);
+    if (!trace.parent.size || migration_v1(feed->broker->topics->machine->version)) {
+        topics_put_item(events, &(struct topics_item){place, record->value});
+        return;
+    }
+    struct buffer traced = {0};
+    put_u16(&traced, (uint16_t)trace_bytes(&trace));
+    trace_put(&traced, &trace);
+    put_bytes(&traced, record->value);
+    place.partition += TOPICS_FEED_TRACED;
+    topics_put_item(events, &(struct topics_item){place, buffer_bytes(&traced)});
+    buffer_free(&traced);
+}
+
 /* Returns how many more events may follow. */
 static uint64_t put_events(struct feed *feed, struct read_part *part, struct buffer *events,
                            uint64_t room)
@@ -108,7 +125,7 @@ static uint64_t put_events(struct feed *feed, struct read_part *part, struct buf
             const struct topic_place place = {part->partition, (uint64_t)record.offset};
             if (place.offset > skipped.offset) /* Compaction has left a hole. */
                 put_pass(events, skipped, place.offset);
-            topics_put_item(events, &(struct topics_item){place, record.value});
+            put_event(feed, events, place, &record);
             skipped.offset = place.offset + 1;
             room--;
         }

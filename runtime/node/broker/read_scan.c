@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "engine/base/text.h"
 #include "runtime/machine/topics/packs.h"
 
 enum {
@@ -158,22 +159,33 @@ static size_t size_of(const struct topics_entry *entry)
 {
     size_t size = entry->events ? 0 : entry->record.body.size + KAFKA_BATCH_HEADER_BYTES;
     for (uint32_t i = 0; entry->events && i < entry->batch.count; i++)
-        size += entry->events[i].key.size + entry->events[i].value.size + KAFKA_BATCH_HEADER_BYTES;
+        size += entry->events[i].key.size + entry->events[i].value.size +
+                trace_bytes(&entry->events[i].trace) + KAFKA_BATCH_HEADER_BYTES;
     return size;
 }
 
 /* Each becomes a batch of its own, so those before the offset that was asked for are left out. */
 static void put_events(struct read_part *part, const struct topics_entry *entry)
 {
+    struct buffer headers = {0};
     for (uint64_t i = max_u64(part->offset, part->next) - part->next; i < entry->batch.count; i++) {
+        const struct trace_context *trace = &entry->events[i].trace;
+        headers.size = 0;
+        if (trace->parent.size)
+            kafka_put_header(&headers, BYTES(TRACE_PARENT), trace->parent);
+        if (trace->state.size)
+            kafka_put_header(&headers, BYTES(TRACE_STATE), trace->state);
         const struct kafka_record event = {
             .offset = (int64_t)(part->next + i),
             .timestamp = entry->timestamp,
             .key = entry->events[i].key,
             .value = entry->events[i].value,
+            .header_count = (trace->parent.size > 0) + (trace->state.size > 0),
+            .headers = buffer_bytes(&headers),
         };
         kafka_put_record(&part->batches.own, &event);
     }
+    buffer_free(&headers);
 }
 
 static bool collect(struct read_part *part, const struct topics_entry *entry, uint64_t position)

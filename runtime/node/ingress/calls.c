@@ -294,6 +294,7 @@ static int send_request(struct call *call, struct member *member, struct bytes a
         .target = request->target,
         .name = request->method,
         .key = bytes_of_text(call->key),
+        .trace = request->trace,
         .message.body = arguments,
     };
     if (request->verb == INGRESS_CALL) {

@@ -4,6 +4,7 @@
 #include <openssl/sha.h>
 
 #include "runtime/sdk/binding/values.h"
+#include "runtime/sidecar/format/envelope.h"
 #include "runtime/sidecar/format/json.h"
 
 #define PREFIX "/v1/"
@@ -55,8 +56,8 @@ static const char *flaw_of(struct bytes written, struct bytes name, bool is_id)
     return !is_id && memchr(name.data, '/', name.size) ? "cannot hold a slash" : NULL;
 }
 
-static bool read_names(const struct bytes *segments, size_t path_size,
-                       struct ingress_request *request, struct ingress_problem *problem)
+static bool read_names(const struct bytes *segments, struct ingress_request *request,
+                       struct ingress_problem *problem)
 {
     const struct {
         const char *what;
@@ -68,7 +69,6 @@ static bool read_names(const struct bytes *segments, size_t path_size,
         [ID] = {"id", &request->target.id, FLOW_ID_BYTES_MAX},
         [METHOD] = {"method", &request->method, FLOW_METHOD_BYTES_MAX},
     };
-    buffer_reserve(&request->names, path_size); /* So that earlier names stay in place. */
     for (size_t i = 0; i < COUNT_OF(parts); i++) {
         const size_t at = request->names.size;
         http_put_unescaped(&request->names, segments[i]);
@@ -111,7 +111,7 @@ static bool read_target(const struct http_request *http, struct ingress_request 
         return ingress_refuse(problem, INGRESS_MALFORMED,
                               "the address takes no query; the arguments are the body, and a ? in "
                               "a name is written as %%3F");
-    return read_names(segments, path.size, request, problem);
+    return read_names(segments, request, problem);
 }
 
 /* ---- The headers ---- */
@@ -169,9 +169,21 @@ static bool read_header(struct bytes name, struct bytes value, struct ingress_re
     return true;
 }
 
+static struct bytes keep(struct buffer *names, struct bytes text)
+{
+    const size_t at = names->size;
+    put_bytes(names, text);
+    return bytes_after(buffer_bytes(names), at);
+}
+
 bool ingress_read_head(const struct http_request *http, struct ingress_request *request,
                        struct ingress_problem *problem)
 {
+    const struct trace_context trace = envelope_trace_of(http->headers);
+    /* So that what is put there stays in place. */
+    buffer_reserve(&request->names, trace_bytes(&trace) + http->target.size);
+    request->trace.parent = keep(&request->names, trace.parent);
+    request->trace.state = keep(&request->names, trace.state);
     if (!read_target(http, request, problem))
         return false;
     request->wait = NEVER;

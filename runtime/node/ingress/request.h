@@ -30,6 +30,7 @@ struct ingress_request {
     struct bytes application, method; /* These and the target's names lie in `names`. */
     struct flow_target target;
     struct buffer names;
+    struct trace_context trace; /* In `names` too. */
     uint64_t wait;
 
     /* Names the call in the address of its result. Empty for a call that has no key. */

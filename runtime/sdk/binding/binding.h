@@ -48,7 +48,8 @@ const char *binding_code_name(int status);
 
 /* Each with the fields that it uses; {braces} are members of `options`, and -> is the answer's
  * value. `target` stands for `type` and `id`. Without `id` it is a service, and without either it
- * is the invocation's own actor. The languages repeat these numbers. */
+ * is the invocation's own actor. A call, a tell, a tail call and an event also take {traceparent,
+ * tracestate}, in place of the invocation's. The languages repeat these numbers. */
 enum binding_operation {
     /* `value` is the arguments: an array, or {"args": [...], "kwargs": {...}} as KAR's Python SDK
      * has it. A service takes at most one, which is the body of its request. */
@@ -93,7 +94,10 @@ enum binding_operation {
 
     /* Waits for the invocation's commands that have no ticket, and takes over their failure. */
     BINDING_FLUSH = 23,
-    BINDING_DESCRIBE = 24, /* -> {"request": "N", "attempt": N, "token": N, "atomic": ...} */
+
+    /* -> {"request": "N", "attempt": N, "token": N, "atomic", "isCall", "traceparent",
+     * "tracestate"} */
+    BINDING_DESCRIBE = 24,
 
     /* No ticket. Both wait for earlier commands to be sent, and BINDING_ENDED follows. */
     BINDING_DRAIN = 25, /* Running methods finish first. */

@@ -87,6 +87,9 @@ void operations_fail_queued(struct asker *asker, const struct error *why);
 void operations_drop_queued(struct binding *binding, struct asker *asker);
 void operations_free(struct binding *binding);
 
+/* For an operation that carries a trace context, and has at most one other option. */
+int operation_traced_options(const struct operation *operation, struct option own,
+                             struct trace_context *trace, struct error *error);
 int operation_options(const struct operation *operation, const struct option *options,
                       struct error *error);
 struct flow_target operation_target(const struct operation *operation);

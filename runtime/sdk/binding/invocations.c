@@ -5,6 +5,7 @@
 #include "engine/base/report.h"
 #include "runtime/sdk/binding/internal.h"
 #include "runtime/sidecar/format/envelope.h"
+#include "runtime/sidecar/format/json.h"
 
 /* ---- Askers ---- */
 
@@ -191,10 +192,13 @@ static int end_in_tail_call(struct operation *operation, struct error *error)
     const struct flow_target target = operation_target(operation);
     struct flow_message message = {0};
     bool releases = false;
-    const struct option options[] = {{"releaseLock", .flag = &releases}, {0}};
-    if (operation_options(operation, options, error) < 0 ||
+    const struct option release = {"releaseLock", .flag = &releases};
+    struct trace_context trace = {0};
+    if (operation_traced_options(operation, release, &trace, error) < 0 ||
         arguments_for(&target, command->value, &message.body, error) < 0)
         return -EINVAL;
+    if (trace.parent.size)
+        invocation->trace = trace;
     member_tail_call(invocation, &target, command->name, message, releases ? FLOW_RELEASE_LOCK : 0);
     return 0;
 }
@@ -248,9 +252,14 @@ int issue_describe(struct operation *operation, struct error *error)
     out->size = 0;
     buffer_printf(out,
                   "{\"request\":\"%" PRIu64 "\",\"attempt\":%" PRIu64 ",\"token\":%" PRIu64
-                  ",\"atomic\":%s}",
+                  ",\"atomic\":%s,\"isCall\":%s,\"traceparent\":",
                   delivery->ticket.request, delivery->attempt, delivery->epoch,
-                  invocation->atomic ? "true" : "false");
+                  invocation->atomic ? "true" : "false",
+                  delivery->origin == FLOW_FROM_CALL ? "true" : "false");
+    json_put_string(out, invocation->trace.parent);
+    put_text(out, ",\"tracestate\":");
+    json_put_string(out, invocation->trace.state);
+    put_u8(out, '}');
     return MEMBER_DONE;
 }
 

@@ -11,6 +11,18 @@ int operation_options(const struct operation *operation, const struct option *op
     return options_take(operation->command.options, options, &operation->binding->texts, error);
 }
 
+int operation_traced_options(const struct operation *operation, struct option own,
+                             struct trace_context *trace, struct error *error)
+{
+    if (!operation->command.options.size)
+        return 0;
+    struct bytes parent = {0}, state = {0};
+    const struct option options[] = {
+        {TRACE_PARENT, .text = &parent}, {TRACE_STATE, .text = &state}, own, {0}};
+    const int status = operation_options(operation, options, error);
+    return status < 0 ? status : trace_take(parent, state, trace, error);
+}
+
 struct flow_target operation_target(const struct operation *operation)
 {
     const struct binding_command *command = &operation->command;
@@ -43,10 +55,9 @@ static int issue_request(struct operation *operation, struct error *error)
     };
     if (command->key.data && !command->key.size)
         return fail(error, -EINVAL, "the idempotency key is empty; give one, or leave it out");
-    const struct option options[] = {{is_call ? "timeoutMs" : NULL, .duration = &record.timeout,
-                                      .endless = true, .nonzero = true},
-                                     {0}};
-    int status = operation_options(operation, options, error);
+    const struct option timeout = {is_call ? "timeoutMs" : NULL, .duration = &record.timeout,
+                                   .endless = true, .nonzero = true};
+    int status = operation_traced_options(operation, timeout, &record.trace, error);
     if (record.timeout == NEVER)
         record.timeout = 0;
     if (status == 0)

@@ -55,8 +55,8 @@ int issue_publish(struct operation *operation, struct error *error)
         .key = command->key,
         .body = command->value,
     };
-    const struct option options[] = {{"idempotencyKey", .text = &record.idempotency_key}, {0}};
-    if (operation_options(operation, options, error) < 0)
+    const struct option key = {"idempotencyKey", .text = &record.idempotency_key};
+    if (operation_traced_options(operation, key, &record.trace, error) < 0)
         return -EINVAL;
     if (record.idempotency_key.data && !record.idempotency_key.size)
         return fail(error, -EINVAL, "the idempotency key is empty; give one, or leave it out");

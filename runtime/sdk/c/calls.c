@@ -40,7 +40,10 @@ static int describe(struct flow_record *record, uint64_t flags, struct keel_ref 
         .key = bytes_of_text(options.idempotency_key),
         .message.body = bytes_from_public(argument),
     };
-    return status;
+    if (status < 0 || !options.traceparent)
+        return status;
+    return trace_take(bytes_of_text(options.traceparent), bytes_of_text(options.tracestate),
+                      &record->trace, scheduler_error());
 }
 
 /* ---- Blocking ---- */

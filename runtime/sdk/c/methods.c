@@ -469,6 +469,18 @@ uint32_t keel_attempt(const struct keel *self)
     return (uint32_t)min_u64(delivery_of(self)->attempt, UINT32_MAX);
 }
 
+struct keel_bytes keel_traceparent(const struct keel *self)
+{
+    const struct bytes parent = step_of(self)->self.invocation->trace.parent;
+    return keel_data(parent.data, parent.size);
+}
+
+struct keel_bytes keel_tracestate(const struct keel *self)
+{
+    const struct bytes state = step_of(self)->self.invocation->trace.state;
+    return keel_data(state.data, state.size);
+}
+
 uint64_t keel_token(const struct keel *self)
 {
     return delivery_of(self)->epoch;

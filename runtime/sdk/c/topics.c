@@ -90,7 +90,7 @@ int keel_publish_with(struct keel *keel, const char *topic, struct keel_bytes ev
         return status;
     if (taken.idempotency_key && !*taken.idempotency_key)
         return sdk_fail(-EINVAL, "the idempotency key is empty; give one, or null for none");
-    const struct topics_record record = {
+    struct topics_record record = {
         .type = TOPICS_PUBLISH,
         .flags = taken.key ? TOPICS_KEYED : 0,
         .topic = bytes_of_text(topic),
@@ -98,6 +98,9 @@ int keel_publish_with(struct keel *keel, const char *topic, struct keel_bytes ev
         .idempotency_key = bytes_of_text(taken.idempotency_key),
         .body = bytes_from_public(event),
     };
+    if (trace_take(bytes_of_text(taken.traceparent), bytes_of_text(taken.tracestate), &record.trace,
+                   scheduler_error()) < 0)
+        return -EINVAL;
     status = perform(keel, &record);
     if (status == -EINVAL && taken.idempotency_key && !is_atomic(keel) &&
         topics_check_record(&record, NULL) == 0)

@@ -204,6 +204,7 @@ static void send_request(struct api_job *job, const struct routed_request *route
         }
     }
     record->type = FLOW_REQUEST;
+    record->trace = envelope_trace_of(routed->request->headers);
     record->message.body = routed->request->body;
     if (tell && promise) {
         job_refuse(job, 400, "Pragma asks for both a tell and a promise; give one of them");

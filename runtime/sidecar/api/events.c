@@ -257,6 +257,7 @@ void handle_publish(struct api_job *job, const struct routed_request *routed)
         .topic = routed->route.names[0],
         .key = buffer_bytes(&job->api->first),
         .idempotency_key = http_header(routed->request->headers, "idempotency-key"),
+        .trace = envelope_trace_of(routed->request->headers),
         .body = routed->request->body,
     };
     job->has_idempotency_key = record.idempotency_key.size > 0;

@@ -136,6 +136,7 @@ static int try_encoded(struct api_job *job, struct error *error)
     case JOB_RECORD: {
         struct flow_record record;
         CHECK(flow_take_record(encoded, &record));
+        record.trace = trace_split(&record.message.attributes);
         return try_record(job, &record, error);
     }
     case JOB_QUERY: {

@@ -58,6 +58,20 @@ struct service_request envelope_take_service_request(struct bytes attributes)
     return request;
 }
 
+struct trace_context envelope_trace_of(struct bytes headers)
+{
+    const struct bytes parent = http_header(headers, TRACE_PARENT);
+    return trace_of(parent, parent.size ? http_header(headers, TRACE_STATE) : parent);
+}
+
+void envelope_put_trace(struct buffer *headers, const struct trace_context *trace)
+{
+    if (trace->parent.size)
+        http_put_header(headers, BYTES(TRACE_PARENT), trace->parent);
+    if (trace->state.size)
+        http_put_header(headers, BYTES(TRACE_STATE), trace->state);
+}
+
 struct bytes envelope_method_of(struct bytes path)
 {
     return bytes_after(path, bytes_start_with(path, BYTES("/")));

@@ -41,6 +41,9 @@ void envelope_put_service_request(struct buffer *attributes, const struct servic
 /* A request from a C program is a POST of JSON. */
 struct service_request envelope_take_service_request(struct bytes attributes);
 
+struct trace_context envelope_trace_of(struct bytes headers);
+void envelope_put_trace(struct buffer *headers, const struct trace_context *trace);
+
 /* The flow's name for a method that KAR writes as a path. */
 struct bytes envelope_method_of(struct bytes path);
 

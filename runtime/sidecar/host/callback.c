@@ -30,9 +30,10 @@ static struct http_request finish(const struct callback_storage *storage, struct
                                  buffer_bytes(&storage->headers), body};
 }
 
-static struct http_request to_service(const struct flow_delivery *delivery,
+static struct http_request to_service(const struct invocation *invocation,
                                       struct callback_storage *storage)
 {
+    const struct flow_delivery *delivery = &invocation->delivery;
     const struct service_request given =
         envelope_take_service_request(delivery->message.attributes);
     const struct bytes path = http_target_path(delivery->method);
@@ -40,6 +41,8 @@ static struct http_request to_service(const struct flow_delivery *delivery,
     http_put_escaped(&storage->target, path, "/");
     http_put_escaped(&storage->target, bytes_after(delivery->method, path.size), "/?%");
     put_bytes(&storage->headers, given.headers);
+    if (!http_header(given.headers, TRACE_PARENT).size)
+        envelope_put_trace(&storage->headers, &invocation->trace);
     return finish(storage, given.method, delivery->message.body);
 }
 
@@ -56,8 +59,9 @@ struct http_request callback_request(const struct invocation *invocation, enum i
     struct buffer *target = &storage->target;
     begin(storage, delivery->epoch, delivery->attempt);
     if (delivery->target.kind == FLOW_SERVICE)
-        return to_service(delivery, storage);
+        return to_service(invocation, storage);
 
+    envelope_put_trace(&storage->headers, &invocation->trace);
     put_type_path(target, delivery->target.type);
     put_u8(target, '/');
     http_put_escaped(target, delivery->target.id, "");
@@ -92,6 +96,7 @@ struct http_request callback_instance_check(const struct invocation *invocation,
     check.delivery.method = BYTES(CALLBACK_NO_METHOD);
     check.delivery.origin = FLOW_FROM_CALL;
     check.delivery.message = (struct flow_message){0};
+    check.trace = (struct trace_context){0};
     return callback_request(&check, INVOCATION_METHOD, storage);
 }
 

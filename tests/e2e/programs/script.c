@@ -94,6 +94,21 @@ STATEMENT(token)
     return yield_number(scene, keel_token(scene->keel));
 }
 
+STATEMENT(traceparent)
+{
+    scene->value.size = 0;
+    const struct keel_bytes parent = keel_traceparent(scene->keel);
+    put_bytes(&scene->value, bytes_of(parent.data, parent.size));
+    return 0;
+}
+
+STATEMENT(trace)
+{
+    (void)snprintf(scene->traceparent, sizeof scene->traceparent, "%s", word[0]);
+    scene->options.traceparent = scene->traceparent;
+    return 0;
+}
+
 STATEMENT(visits)
 {
     return yield_number(scene, ++*(uint64_t *)keel_instance(scene->keel));
@@ -344,7 +359,7 @@ STATEMENT(publish)
 {
     const struct keel_bytes key = keel_text(word[1]);
     const struct keel_publish_options options = {sizeof options, &key,
-                                                 scene->options.idempotency_key};
+                                                 .idempotency_key = scene->options.idempotency_key};
     return keel_publish_with(scene->keel, word[0], keel_text(word[2]), &options);
 }
 
@@ -488,6 +503,7 @@ static const struct statement {
     size_t arguments;
     int (*run)(struct scene *scene, char **word);
 } statements[] = {
+    S(trace, 1), S(traceparent, 0),
     S(value, 1), S(filler, 1), S(size, 0), S(token, 0), S(visits, 0), S(say, 1), S(try, 1),
     S(repeat, 2), S(attempt, 2), S(fail, 1), S(terminal, 1), S(again, 1), S(is, 1), S(add, 1),
     S(crash, 0),

@@ -17,7 +17,7 @@ struct scene {
     char who[256];
     struct buffer value;
     struct keel_call_options options; /* For the calls that follow. */
-    char key[64];
+    char key[64], traceparent[64];
     struct keel_future *futures[FUTURES_MAX];
     size_t started, awaited;
 };

@@ -109,7 +109,7 @@ static void test_a_record_keeps_absent_and_empty_apart(void **state)
         {0}, BYTES(""), bytes_of(large, 63), bytes_of(large, 64), bytes_of(large, 300)};
     for (size_t i = 0; i < COUNT_OF(fields) * COUNT_OF(fields); i++) {
         const struct kafka_record sent = {5, 9, fields[i / COUNT_OF(fields)],
-                                          fields[i % COUNT_OF(fields)]};
+                                          .value = fields[i % COUNT_OF(fields)]};
         encoded.size = 0;
         kafka_put_record(&encoded, &sent);
         assert_int_equal(verdict(), 0);

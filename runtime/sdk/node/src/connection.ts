@@ -1,6 +1,7 @@
 // One member of the cluster: sends commands, and matches answers with their promises.
 import { errorOfAddon, errorOfFailure, KeelError } from './errors'
 import { addon, EventKind, type Listener, type NativeConnection, Operation, type Text } from './native'
+import { Tracing } from './tracing'
 import { decode } from './values'
 
 export interface Command {
@@ -49,6 +50,7 @@ export function ignore (): void {
 
 export class Connection implements Sender<Promise<void>> {
   readonly native: NativeConnection
+  readonly tracing = Tracing.open()
   /** Unlike a handler on `closed`, this leaves a failure unhandled. */
   onEnd: (() => void) | undefined
   readonly #joined = new Deferred<number>()
@@ -82,6 +84,12 @@ export class Connection implements Sender<Promise<void>> {
 
   /** Returns false if the answer comes later. */
   submit (command: Command, ticket: number, invocation: number): Text | false {
+    return this.tracing
+      ? this.tracing.submit(command, ticket, invocation, traced => this.#submit(traced, ticket, invocation))
+      : this.#submit(command, ticket, invocation)
+  }
+
+  #submit (command: Command, ticket: number, invocation: number): Text | false {
     const { operation, type, id, name, key, value, options } = command
     try {
       return this.native.submit(operation, ticket, invocation, type, id, name, key, value, options)
@@ -140,13 +148,16 @@ export class Connection implements Sender<Promise<void>> {
     this.#waiting.delete(ticket)
     this.#hold(-1)
     if (event === EventKind.Answer) {
+      this.tracing?.answered(ticket)
       deferred.resolve(decode(value))
       return
     }
     // A method may start several calls and await them in turn. One that fails before its turn
     // would count as unhandled, and end the whole host.
     if (deferred.inMethod) deferred.promise.catch(ignore)
-    deferred.reject(errorOfFailure(value as string))
+    const error = errorOfFailure(value as string)
+    this.tracing?.answered(ticket, error)
+    deferred.reject(error)
   }
 
   #join (member: number, hosts: boolean): void {

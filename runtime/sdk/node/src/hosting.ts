@@ -105,7 +105,10 @@ export class Hosting {
       const declared = this.#types[type] as Declared
       const name = event === EventKind.Invoke ? declared.methods[method] : LIFE_CYCLE[event - EventKind.Activate]
       const run = new Run(this.connection, number)
-      currentRun.run(run, this.#start, run, declared, instance, id, name as string, value, keywords)
+      const start = (): void => { currentRun.run(run, this.#start, run, declared, instance, id, name as string, value, keywords) }
+      const { tracing } = this.connection
+      if (tracing && event === EventKind.Invoke) tracing.invoke(number, run.describe(), nameOf(declared.Type), instance ? id : undefined, name as string, start)
+      else start()
     }
   }
 

@@ -2,8 +2,9 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import type { Command, Connection, Sender } from './connection'
 import { KeelError } from './errors'
 import { Operation } from './native'
+import type { Arrival } from './tracing'
 
-interface Description { request: string, attempt: number, token: number }
+interface Description extends Arrival { token: number }
 
 /** One run of a method, of `activate` or of `deactivate`. */
 export class Run {
@@ -16,16 +17,16 @@ export class Run {
 
   constructor (readonly connection: Connection, readonly number: number) {}
 
-  get requestId (): string { return this.#describe().request }
-  get attempt (): number { return this.#describe().attempt }
-  get token (): number { return this.#describe().token }
+  get requestId (): string { return this.describe().request }
+  get attempt (): number { return this.describe().attempt }
+  get token (): number { return this.describe().token }
   get signal (): AbortSignal { return (this.#controller ??= new AbortController()).signal }
 
   preempt (): void {
     (this.#controller ??= new AbortController()).abort(new KeelError('ECANCELED', 'the method is preempted, and should return'))
   }
 
-  #describe (): Description {
+  describe (): Description {
     return (this.#description ??= this.connection.now({ operation: Operation.Describe }, this.number) as Description)
   }
 }

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, overload
 from _keel import encode
 
 from . import _protocol as p
+from . import _tracing
 from ._handle import Declared, Handle
 from ._protocol import Command, Duration, Origin, Text, decode, limit, milliseconds, text
 from ._sender import Proxy, Route, Sender, make_proxy, proxy_class
@@ -52,7 +53,8 @@ class TailCall:
 
 def _make_tail_call(route: Route, method: str, arguments: bytes) -> TailCall:
     _, type, id, _, options = route
-    return TailCall((p.TAIL_CALL, type, id, method, None, arguments, options))
+    command = p.TAIL_CALL, type, id, method, None, arguments, options
+    return TailCall(command if _tracing.tracer is None else _tracing.in_current_span(command))
 
 
 def _is_method(cls: type, name: str) -> bool:
@@ -167,9 +169,7 @@ class Hosted(Sender[None]):
 
     @property
     def invocation(self) -> Invocation:
-        run = self._origin().run()
-        command = p.DESCRIBE, None, None, None, None, None, None
-        facts = decode(run.link.submit(command, 0, run.number) or None)
+        facts = self._origin().run().describe()
         return Invocation(
             int(facts["request"]), facts["attempt"], int(facts["token"]), facts["atomic"]
         )

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from _keel import Connection, Refused, encode
 
 from . import _protocol as p
+from . import _tracing
 from ._errors import error_of, error_of_failure
 from ._handle import Handle, Reminder, State, Subscription
 from ._link import CLOSED, Ready, joining, open_connection
@@ -248,6 +249,7 @@ class _BlockingSender(Sender[None]):
         self._link = link
 
     def _origin(self) -> BlockingLink:
+        _tracing.look_for_provider()  # A forking server sets it up after the client is made.
         return self._link
 
 
@@ -288,7 +290,7 @@ class BlockingClient:
     ) -> Proxy:
         """`client.call(Account, "ada").deposit(5)` runs the method and returns its result."""
         options = call_options(timeout)
-        return make_proxy(_send_call, self._link, target, id, idempotency_key, options)
+        return make_proxy(_send_call, self._sender._origin(), target, id, idempotency_key, options)
 
     def actor(self, target: type[Actor] | str, id: str) -> BlockingHandle:
         return BlockingHandle(self._sender.actor(target, id))

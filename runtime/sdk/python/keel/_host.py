@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from _keel import encode
 
 from . import _protocol as p
+from . import _tracing
 from ._actor import Hosted, TailCall, current_run, describe
 from ._errors import Crash, RemoteError, Retry, Terminal
 from ._protocol import Command, Text, decode
@@ -29,6 +30,11 @@ class Run:
         self.link, self.number = link, number
         self.instance: Hosted | None = None
         self.preempted = False
+
+    def describe(self) -> dict[str, Any]:
+        command = p.DESCRIBE, None, None, None, None, None, None
+        description: dict[str, Any] = decode(self.link.submit(command, 0, self.number) or None)
+        return description
 
 
 def _printable(text: str) -> str:
@@ -108,9 +114,15 @@ class Host:
                 instance = self._make_instance(key, type, id)
             run.instance = instance
             if kind == p.INVOKE:
-                function = getattr(instance.__class__, self.types[type]["methods"][method])
+                name = self.types[type]["methods"][method]
+                function = getattr(instance.__class__, name)
                 named = decode(keywords) if keywords else {}
-                ending = ending_of(await function(instance, *decode(arguments), **named))
+                if _tracing.tracer is None:
+                    result = await function(instance, *decode(arguments), **named)
+                else:
+                    with _tracing.running(run.describe(), self.types[type]["name"], id, name):
+                        result = await function(instance, *decode(arguments), **named)
+                ending = ending_of(result)
             else:
                 hook = getattr(instance, "activate" if kind == p.ACTIVATE else "deactivate")
                 if (waiting := hook()) is not None:

@@ -10,6 +10,7 @@ from typing import Any, Literal
 from _keel import Connection, Refused, encode
 
 from . import _protocol as p
+from . import _tracing
 from ._errors import error_of, error_of_failure
 from ._host import Host
 from ._protocol import Command, Duration, Text, decode, milliseconds
@@ -48,6 +49,7 @@ class Ready:
 
 class LoopLink:
     def __init__(self, options: dict[str, Any], host: Host) -> None:
+        _tracing.look_for_provider()
         self.loop = asyncio.get_running_loop()
         self.host = host
         self.member = 0

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, overload
 from _keel import encode
 
 from . import _protocol as p
+from . import _tracing
 from ._handle import Declared, Done, Handle
-from ._protocol import Duration, Origin, Text, decode, limit, milliseconds, text
+from ._protocol import Command, Duration, Origin, Text, decode, limit, milliseconds, text
 
 if TYPE_CHECKING:
     from ._actor import Actor, Hosted, Service
@@ -89,12 +90,23 @@ def call_options(timeout: Duration | None) -> bytes | None:
 
 async def send_call(route: Route, method: str, arguments: bytes) -> Any:
     origin, type, id, key, options = route
-    return decode(await origin.ask((p.CALL, type, id, method, key, arguments, options)))
+    command = p.CALL, type, id, method, key, arguments, options
+    if _tracing.tracer is None:
+        return decode(await origin.ask(command))
+    with _tracing.sending(command) as traced:
+        return decode(await origin.ask(traced))
+
+
+def send_effect(origin: Origin[Done], command: Command) -> Done:
+    if _tracing.tracer is None:
+        return origin.effect(command)
+    with _tracing.sending(command) as traced:
+        return origin.effect(traced)
 
 
 def send_tell(route: Route, method: str, arguments: bytes) -> Any:
     origin, type, id, key, _ = route
-    return origin.effect((p.TELL, type, id, method, key, arguments, None))
+    return send_effect(origin, (p.TELL, type, id, method, key, arguments, None))
 
 
 class Sender(Generic[Done]):
@@ -159,9 +171,8 @@ class Sender(Generic[Done]):
         self, topic: str, event: Any, *, key: str | None = None, idempotency_key: str | None = None
     ) -> Done:
         options = None if idempotency_key is None else encode({"idempotencyKey": idempotency_key})
-        return self._origin().effect(
-            (p.PUBLISH, None, None, text("a topic", topic), key, encode(event), options)
-        )
+        command = p.PUBLISH, None, None, text("a topic", topic), key, encode(event), options
+        return send_effect(self._origin(), command)
 
     async def create_topic(
         self,
