@@ -11,12 +11,13 @@
 enum {
     RESTARTS_MAX = 8, /* A record is trimmed only once nothing names it, so these are few. */
     HOLES_AHEAD = 16,
+    HELD_BYTES_ENOUGH = 8 << 20,
     PAGES_CACHED_LEAST = 4, /* With less room, what was read ahead would be gone before its turn. */
 };
 
 /* A query whose answer waits for records. It shows the state as it was when it was inspected. */
 struct slow_query {
-    struct loop *loop;
+    struct answers *answers;
     struct record_cache *cache;
     struct service_query *query;
     struct buffer question;
@@ -27,6 +28,9 @@ struct slow_query {
     struct record_read read;
     struct timer pause;
     unsigned restarts;
+    size_t held_bytes;
+    struct list link; /* While it waits for its turn. */
+    bool had_turn;
 };
 
 static int inspect(const struct record_cache *cache, uint64_t member, struct bytes question,
@@ -43,12 +47,54 @@ static int inspect(const struct record_cache *cache, uint64_t member, struct byt
     return flow_inspect(flow, &query, wall, answer, error);
 }
 
+/* ---- Turns. Without them, many askers of large values would each hold a page at once. ---- */
+
+static bool has_room(const struct answers *answers)
+{
+    return answers->held_bytes < min_u64(HELD_BYTES_ENOUGH, answers->cache->bytes_max);
+}
+
+static void pass_turn(struct answers *answers)
+{
+    if (list_empty(&answers->waiting) || !has_room(answers))
+        return;
+    struct slow_query *first = CONTAINER_OF(answers->waiting.next, struct slow_query, link);
+    timer_start(answers->loop, &first->pause, 0);
+}
+
+static void drop_page(struct slow_query *slow)
+{
+    slow->answers->held_bytes -= slow->held_bytes;
+    slow->held_bytes = 0;
+    flow_answer_free(&slow->answer);
+}
+
+/* False if it has to wait, and then start afresh. */
+static bool hold_page(struct slow_query *slow)
+{
+    struct answers *answers = slow->answers;
+    if (slow->held_bytes)
+        return true;
+    if (!slow->had_turn && (!has_room(answers) || !list_empty(&answers->waiting))) {
+        drop_page(slow);
+        list_append(&answers->waiting, &slow->link);
+        return false;
+    }
+    slow->had_turn = true;
+    slow->held_bytes = slow->answer.page.size;
+    answers->held_bytes += slow->held_bytes;
+    pass_turn(answers);
+    return true;
+}
+
 static void release(struct slow_query *slow)
 {
     record_read_cancel(&slow->read);
-    timer_stop(slow->loop, &slow->pause);
+    timer_stop(slow->answers->loop, &slow->pause);
+    list_remove(&slow->link);
+    drop_page(slow);
+    pass_turn(slow->answers);
     buffer_free(&slow->question);
-    flow_answer_free(&slow->answer);
     free(slow);
 }
 
@@ -119,6 +165,8 @@ static void fill_holes(struct slow_query *slow)
         slow->read.position = slow->answer.holes[slow->filled].excerpt.position;
         struct bytes body;
         if (!record_cache_peek(slow->cache, slow->read.position, &body)) {
+            if (!hold_page(slow))
+                return;
             record_cache_read(slow->cache, &slow->read);
             if (may_read_ahead(slow))
                 read_ahead_in_page(slow);
@@ -166,7 +214,9 @@ static void restart(struct timer *timer)
 {
     struct slow_query *slow = CONTAINER_OF(timer, struct slow_query, pause);
     struct error error;
-    flow_answer_free(&slow->answer);
+    list_remove(&slow->link);
+    slow->had_turn = true;
+    drop_page(slow);
     if (service_applied(slow->cache->service) < slow->applied)
         give_up(slow, -EIO); /* The node has set damaged files aside, and its state is older. */
     else if (inspect(slow->cache, 0, buffer_bytes(&slow->question), &slow->answer, &error) < 0)
@@ -185,15 +235,22 @@ static void on_read(struct record_read *read, int status, struct bytes body)
         fill(slow, body);
         fill_holes(slow);
     } else if (may_pass && slow->restarts++ < RESTARTS_MAX) {
-        timer_start(slow->loop, &slow->pause,
-                    loop_now(slow->loop) + (status == -EIO ? DAMAGE_PAUSE : 0));
+        struct loop *loop = slow->answers->loop;
+        timer_start(loop, &slow->pause, loop_now(loop) + (status == -EIO ? DAMAGE_PAUSE : 0));
     } else {
         give_up(slow, status);
     }
 }
 
-void node_answer(struct loop *loop, struct record_cache *cache, struct service_query *query)
+void answers_open(struct answers *answers, struct loop *loop, struct record_cache *cache)
 {
+    *answers = (struct answers){.loop = loop, .cache = cache};
+    list_init(&answers->waiting);
+}
+
+void answers_serve(struct answers *answers, struct service_query *query)
+{
+    struct record_cache *cache = answers->cache;
     struct error error;
     struct flow_answer answer = {0};
     const int status = inspect(cache, query->member, query->question, &answer, &error);
@@ -204,7 +261,7 @@ void node_answer(struct loop *loop, struct record_cache *cache, struct service_q
         return;
     }
     struct slow_query *slow = NEW(struct slow_query);
-    *slow = (struct slow_query){loop, cache, query, .answer = answer, .pause.fire = restart};
+    *slow = (struct slow_query){answers, cache, query, .answer = answer, .pause.fire = restart};
     put_bytes(&slow->question, query->question);
     CHECK(flow_take_query(buffer_bytes(&slow->question), &slow->decoded));
     slow->read.has_values = slow->read.keep = is_for_state(slow);

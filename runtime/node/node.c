@@ -27,6 +27,7 @@ struct node {
     struct timer deadlock_search;
     struct notices notices;
     struct record_cache records;
+    struct answers answers;
     struct mover mover;
     struct reclaim reclaim;
     struct tagger tagger;
@@ -43,7 +44,7 @@ static void on_query(void *context, struct service_query *query)
     if (is_for_topics(query->question))
         broker_query(node->broker, query);
     else
-        node_answer(node->loop, &node->records, query);
+        answers_serve(&node->answers, query);
 }
 
 static int on_outcome(void *context, const struct record *command, struct buffer *answer)
@@ -175,6 +176,7 @@ static struct node *create(struct loop *loop, const struct node_options *options
     node->runtime = runtime_machine_open(&flow, &topics);
     node->broker = broker_open(loop, node->runtime);
     record_cache_open(&node->records, node->runtime, options->value_cache_bytes);
+    answers_open(&node->answers, loop, &node->records);
     mover_open(&node->mover, loop, &node->records, options->value_waste_bytes);
     node->deadlock_search.fire = search_for_deadlocks;
     node->tagger = (struct tagger){has_tags, tag};

@@ -124,7 +124,6 @@ bool record_cache_peek(struct record_cache *cache, uint64_t position, struct byt
         *body = record.body;
     else
         return false;
-    cache->hits++;
     return true;
 }
 
@@ -203,7 +202,6 @@ static struct load *get_load(struct record_cache *cache, uint64_t position, bool
     list_init(&load->reads);
     list_append(&cache->loading, &load->link);
     table_insert(&cache->loads, &load->entry, hash_number(position));
-    cache->misses++;
     service_scan(cache->service, &load->scan);
     return load;
 }

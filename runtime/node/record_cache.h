@@ -20,7 +20,6 @@ struct record_cache {
     struct list loading;
     size_t bytes;
     uint64_t resets; /* The flow's, which the records belong to. */
-    uint64_t hits, misses;
 };
 
 /* Zero it, then set the fields above `link`. */

@@ -4,6 +4,7 @@ import json
 import random
 import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 from estate import own_stage
 from harness import Cluster, wait_for
@@ -135,3 +136,17 @@ def test_a_lost_value_is_an_error_until_it_is_set_again(single):
     assert heir.run("get A/a kept") == texts["kept"]
     assert f"gave up record {position}," in heir.failure("get A/a lost").message
     assert heir.run(f"set A/a lost {texts['kept']}; get A/a lost") == texts["kept"]
+
+
+def test_many_members_read_large_values_at_once(sandbox):
+    cluster = Cluster(sandbox, 1, ["--memory", "64MiB"]).start()
+    texts = [value(number, 5 * MIB) for number in range(6)]
+    sidecars = [Application(cluster).run() for _ in texts]
+    for number, text in enumerate(texts):
+        assert sidecars[0].request("PUT", f"actor/T/a/state/{number}", text).status == 201
+
+    def read(number):
+        return sidecars[number].request("GET", f"actor/T/a/state/{number}").json
+
+    with ThreadPoolExecutor(len(texts)) as pool:
+        assert list(pool.map(read, range(len(texts)))) == texts

@@ -159,6 +159,8 @@ static void put_flow(struct buffer *out, const struct flow_stats *stats)
         {"idempotency_keys", stats->idempotency_keys, "Keys whose results are remembered."},
         {"state_keys", stats->state_keys, "Entries of actor state in the log."},
         {"state_bytes", stats->state_bytes, "Their keys and values."},
+        {"stored_value_bytes", stats->stored_bytes, "Of those, the values that stay on disk."},
+        {"moved_values_total", stats->values_moved, "Values that were copied to a new record."},
         {"calls_total", stats->calls, "Calls accepted."},
         {"tells_total", stats->tells, "Tells accepted."},
         {"tail_calls_total", stats->tail_calls, "Tail calls made."},
