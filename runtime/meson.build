@@ -18,6 +18,7 @@ foreach room : [
   'machine/topics',
   'node',
   'node/broker',
+  'node/history',
   'sdk/c',
 ]
   subdir(room)

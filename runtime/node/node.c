@@ -8,6 +8,7 @@
 #include "runtime/node/answer.h"
 #include "runtime/node/broker/broker.h"
 #include "runtime/node/broker/read.h"
+#include "runtime/node/history/lookup.h"
 #include "runtime/node/mover.h"
 #include "runtime/node/notices.h"
 #include "runtime/node/reclaim.h"
@@ -30,6 +31,7 @@ struct node {
     struct answers answers;
     struct mover mover;
     struct reclaim reclaim;
+    struct history *history;
     struct tagger tagger;
 };
 
@@ -43,6 +45,8 @@ static void on_query(void *context, struct service_query *query)
     struct node *node = context;
     if (is_for_topics(query->question))
         broker_query(node->broker, query);
+    else if (query->question.size && query->question.data[0] == FLOW_QUERY_HISTORY)
+        history_serve(node->history, query);
     else
         answers_serve(&node->answers, query);
 }
@@ -112,6 +116,7 @@ static void on_applied(void *context)
         timer_start(node->loop, &node->deadlock_search,
                     loop_now(node->loop) + DEADLOCK_SEARCH_DELAY);
     broker_applied(node->broker);
+    history_applied(node->history);
     record_cache_shrink(&node->records);
     mover_watch(&node->mover);
     reclaim_watch(&node->reclaim, node->loop, service_replica(node->service), node->runtime->flow);
@@ -220,6 +225,9 @@ int node_open(struct loop *loop, const struct node_options *options,
     service.put_refused = rights_put_refused;
     const int status = service_open(loop, &service, &own, node, &node->service, error);
     node->broker->service = node->records.service = node->service;
+    if (status == 0)
+        node->history = history_open(loop, service.replica.directory, node->service,
+                                     node->runtime->flow, options->history);
     return conclude(node, status, opened);
 }
 
@@ -241,8 +249,11 @@ void node_close(struct node *node)
     broker_stop(node->broker);
     mover_set_leading(&node->mover, false);
     record_cache_close(&node->records);
-    if (node->service)
+    if (node->service) {
+        history_stop(node->history);
         service_close(node->service);
+        history_close(node->history);
+    }
     timer_stop(node->loop, &node->deadlock_search);
     notices_stop(&node->notices);
     reclaim_stop(&node->reclaim);
@@ -259,6 +270,11 @@ struct service *node_service(const struct node *node)
 struct flow *node_flow(const struct node *node)
 {
     return node->runtime->flow;
+}
+
+struct history *node_history(const struct node *node)
+{
+    return node->history;
 }
 
 struct budget node_memory(const struct node *node)

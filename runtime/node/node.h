@@ -5,6 +5,7 @@
 
 #include "log/service/service.h"
 #include "runtime/machine/flow/flow.h"
+#include "runtime/node/history/history.h"
 
 struct broker;
 struct node;
@@ -13,6 +14,7 @@ struct node_options {
     struct service_options service;            /* The node supplies its `machine`. */
     const struct flow_limits *flow_limits;     /* Null for the defaults, as the next is. */
     const struct topics_limits *topics_limits; /* Null for the defaults. Only tests lower them. */
+    struct history_options history;
 
     /* For values that stay on disk. 0 is the default, and only tests lower them. */
     size_t value_cache_bytes;   /* runtime/node/record_cache.h */
@@ -48,6 +50,9 @@ struct service *node_service(const struct node *node);
 
 /* For flow_stats(). */
 struct flow *node_flow(const struct node *node);
+
+/* For history_look_up(). */
+struct history *node_history(const struct node *node);
 
 /* The cluster's memory budget, and what this node has counted of it. */
 struct budget node_memory(const struct node *node);

@@ -33,6 +33,10 @@ enum flow_query_type {
     FLOW_QUERY_FAILURES = 11,
     FLOW_QUERY_STORES = 12, /* application, from: flow_store_rows, of those that have chosen one */
     FLOW_QUERY_KEY = 13,    /* application, key (an idempotency key): one flow_key_row, or none */
+
+    /* application and target, or else request and perhaps application. The answer is no page, but
+     * the JSON of the latest invocations in the node's history. */
+    FLOW_QUERY_HISTORY = 14,
 };
 
 enum flow_query_flags {
@@ -46,6 +50,7 @@ enum flow_query_flags {
 };
 
 enum { FLOW_ERROR_BYTES_BRIEF = 1024 };
+enum { FLOW_HISTORY_ROWS_USUAL = 100, FLOW_HISTORY_ROWS_MAX = 1000 };
 
 struct flow_query {
     enum flow_query_type type;

@@ -37,6 +37,7 @@
     X(requests_show)                                                                               \
     X(requests_retry)                                                                              \
     X(requests_kill)                                                                               \
+    X(history)                                                                                     \
     X(failed_list)                                                                                 \
     X(failed_show)                                                                                 \
     X(failed_retry)                                                                                \

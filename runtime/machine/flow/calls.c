@@ -1,6 +1,7 @@
 /* The records that begin requests and end invocations. */
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/memos.h"
+#include "runtime/machine/flow/testimony.h"
 #include "runtime/machine/flow/window.h"
 
 struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket ticket)
@@ -178,6 +179,7 @@ struct request *flow_issue_request(struct flow *flow, const struct input *input,
     }
     if (request->call)
         set_timeouts(flow, request, record);
+    flow_testify_issue(flow, request, record->target.id, input);
     flow_arrive(flow, request, record->target.id);
     return request;
 }
@@ -205,6 +207,7 @@ void flow_tell_event(struct flow *flow, const struct flow_event *event)
     request->payload.attributes_bytes = event->attributes_bytes;
     request->tag = event->tag;
     flow_set_method(flow, request, event->method, event->note);
+    flow_testify_issue(flow, request, event->target.id, NULL);
     flow_arrive(flow, request, event->target.id);
     flow->stats.events++;
 }
@@ -321,6 +324,7 @@ void flow_take_next_step(struct flow *flow, const struct input *input, struct re
 {
     const struct flow_record *record = &input->record;
     flow->stats.tail_calls++;
+    flow_testify_tail_call(flow, request, input);
     flow_release_children(flow, request);
     flow_set_method(flow, request, record->name, (struct bytes){0});
     request->payload = input->payload;
@@ -397,6 +401,7 @@ enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *inpu
     }
 
     flow_stop_running(flow, request);
+    flow_testify_setback(flow, request, FLOW_SETBACK_DECLINED, FLOW_OK, &input->payload);
     flow->stats.declines++;
     request->declines++;
     request->attempts--;

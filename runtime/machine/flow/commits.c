@@ -2,6 +2,7 @@
 
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/pipeline.h"
+#include "runtime/machine/flow/testimony.h"
 
 #define RETRY_FIRST (100 * MILLISECOND)
 #define RETRY_LONGEST (30 * SECOND)
@@ -157,6 +158,7 @@ static void apply_effects(struct flow *flow, const struct input *input)
             continue;
         struct input effect;
         CHECK(take_effect(input, bytes, &effect));
+        effect.record.ticket = input->record.ticket; /* So that history shows who sent it. */
         if (effect.record.type == FLOW_REMIND)
             flow_set_reminder(flow, &effect);
         else if (effect.record.type == FLOW_UNREMIND)
@@ -234,9 +236,11 @@ static enum flow_outcome refuse(struct flow *flow, struct request *request,
     discard_instance(flow, request->actor);
     flow->stats.conflicts += outcome == FLOW_CONFLICT;
     if (outcome == FLOW_CONFLICT || request->abort_reason != FLOW_OK) {
+        flow_testify_setback(flow, request, FLOW_SETBACK_FAILED, outcome, NULL);
         run_again(flow, request, delay_after_conflict(request));
     } else if (is_retried(request, record) && outcome != FLOW_INVALID &&
                outcome != FLOW_REENTERED) {
+        flow_testify_setback(flow, request, FLOW_SETBACK_FAILED, outcome, NULL);
         retry_later(flow, request, record->retry);
     } else {
         flow_stop_running(flow, request);
@@ -273,6 +277,7 @@ enum flow_outcome flow_apply_commit(struct flow *flow, const struct input *input
         apply(flow, input, request->actor);
     } else if (is_retried(request, record)) {
         machine_add_to_digest(flow->machine, request->id, request->failures);
+        flow_testify_setback(flow, request, FLOW_SETBACK_FAILED, record->outcome, &input->payload);
         retry_later(flow, request, record->retry);
         return FLOW_OK;
     }

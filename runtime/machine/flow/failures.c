@@ -6,6 +6,7 @@
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/memos.h"
 #include "runtime/machine/flow/sentences.h"
+#include "runtime/machine/flow/testimony.h"
 
 #define EXPIRY_GRAIN (60 * SECOND) /* So that expiry does not cost a tick for each entry. */
 
@@ -404,6 +405,7 @@ static void reissue(struct flow *flow, struct bytes application, struct failure 
     request->inherited = step->name;
     flow_set_method(flow, request, step->method, step->note);
     flow_give_memos(flow, request, take_memos(flow, failure));
+    flow_testify_issue(flow, request, step->target.id, NULL);
     flow_arrive(flow, request, step->target.id);
 }
 
@@ -457,6 +459,7 @@ enum flow_outcome flow_apply_keep_failed(struct flow *flow, const struct input *
 
 void flow_purge_failures(struct flow *flow, struct bytes application)
 {
+    flow_testify_purge(flow, application);
     struct failed_list *list = find_list(flow, application);
     if (!list)
         return;

@@ -6,6 +6,7 @@
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/memos.h"
 #include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/testimony.h"
 #include "runtime/machine/flow/values.h"
 #include "runtime/machine/flow/window.h"
 
@@ -143,6 +144,7 @@ static enum flow_outcome handle(struct flow *flow, const struct record *record, 
 void flow_apply(struct flow *flow, const struct record *record)
 {
     flow->result = (struct flow_result){0};
+    flow->applying = record;
     struct input input;
     input.member = record->kind == RECORD_DATA ? flow_find_member(flow, record->member) : NULL;
     input.sequence = record->sequence;
@@ -168,6 +170,7 @@ void flow_apply(struct flow *flow, const struct record *record)
     flow_run_reviews(flow);
     if (input.member)
         flow_check_drained(flow, input.member);
+    flow->applying = NULL;
 }
 
 void flow_digest_levels(struct flow *flow, uint64_t position)
@@ -276,6 +279,7 @@ static void release(struct flow *flow)
 
 void flow_reset(struct flow *flow)
 {
+    flow_testify_reset(flow);
     release(flow);
     *flow = (struct flow){
         .machine = flow->machine,
@@ -285,6 +289,7 @@ void flow_reset(struct flow *flow)
         .handler = flow->handler,
         .stats = flow->stats,
         .observer = flow->observer,
+        .witness = flow->witness,
         .resets = flow->resets + 1,
     };
 #define ZERO(name) flow->stats.name = 0;

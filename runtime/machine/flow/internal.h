@@ -110,6 +110,8 @@ struct flow {
     struct flow_result result;
     struct flow_stats stats;
     struct flow_observer *observer; /* Or null. */
+    struct flow_witness *witness;   /* Or null. */
+    const struct record *applying;  /* During flow_apply(), and otherwise null. */
     struct buffer head;
 };
 

@@ -28,5 +28,6 @@ runtime_sources += files(
   'stores.c',
   'sweep.c',
   'values.c',
+  'testimony.c',
   'window.c',
 )

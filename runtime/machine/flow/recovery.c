@@ -2,6 +2,7 @@
  * timers, in time proportional to the failed member's unfinished work. */
 #include "engine/base/random.h"
 #include "runtime/machine/flow/internal.h"
+#include "runtime/machine/flow/testimony.h"
 
 #define BACKOFF_FIRST (50 * MILLISECOND)
 #define BACKOFF_MAX (30 * SECOND)
@@ -35,6 +36,7 @@ uint64_t flow_unpark_delay(const struct request *request)
 
 static void interrupt(struct flow *flow, struct request *request)
 {
+    flow_testify_setback(flow, request, FLOW_SETBACK_INTERRUPTED, FLOW_OK, NULL);
     flow_stop_running(flow, request);
     request->tried = (struct tried){0};
     const uint64_t delay = flow_spread_delay(request, backoff(request));

@@ -9,6 +9,7 @@
 #include "runtime/machine/flow/cancellations.h"
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/testimony.h"
 
 #define PERIOD_MIN MILLISECOND
 
@@ -130,6 +131,7 @@ static void fire(struct flow *flow, struct reminder *reminder)
     struct request *request = flow_new_request(flow, actor->type, FLOW_FROM_REMINDER);
     request->payload = reminder->payload;
     flow_set_method(flow, request, tree_value(&reminder->id), (struct bytes){0});
+    flow_testify_issue(flow, request, tree_key(&actor->id), NULL);
     flow_arrive(flow, request, tree_key(&actor->id));
     flow->stats.firings++;
     if (!reminder->period) {

@@ -8,6 +8,7 @@
 #include "runtime/machine/flow/pipeline.h"
 #include "runtime/machine/flow/sentences.h"
 #include "runtime/machine/flow/sweep.h"
+#include "runtime/machine/flow/testimony.h"
 #include "runtime/machine/flow/window.h"
 
 struct request *flow_find_request(const struct flow *flow, uint64_t id)
@@ -118,6 +119,7 @@ void flow_begin_attempt(struct flow *flow, struct request *request, struct flow_
         request->deadline = request->host_deadline = NEVER;
     request->guest = request->turned_away = false;
     flow_start_running(flow, request, host);
+    flow_testify_start(flow, request);
 }
 
 static struct flow_ticket ticket_of(const struct request *request)
@@ -377,6 +379,7 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
                          const struct payload *result)
 {
     CHECK(!list_linked(&request->host_link));
+    flow_testify_end(flow, request, outcome, result);
     flow_touch(flow, &request->object);
     /* Its caller's retry hears of a remembered failure. */
     if (outcome != FLOW_OK && !(request->memo && request->parent))

@@ -1,6 +1,7 @@
 keel_sources += files(
   'actors.c',
   'failed.c',
+  'history.c',
   'keys.c',
   'lifetime.c',
   'listing.c',

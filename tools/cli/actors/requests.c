@@ -5,7 +5,7 @@
 
 #include "engine/base/quantity.h"
 #include "runtime/node/node.h"
-#include "tools/cli/actors/listing.h"
+#include "tools/cli/actors/history.h"
 #include "tools/cli/confirm.h"
 #include "tools/cli/inventory.h"
 
@@ -137,14 +137,14 @@ static int pending(const struct command *command, char **arguments)
 
 /* ---- One request ---- */
 
-/* `yes` is null for a command that does not ask. */
+/* `own` is a flag that only this command has, or all zeros. */
 static uint64_t parse_request(const struct command *command, char **arguments,
-                              struct remote *remote, bool *json, bool *yes)
+                              struct remote *remote, bool *json, struct flag own)
 {
     struct flag flags[] = {
         {"json", NULL, "Print one JSON object", .on = json},
         REMOTE_FLAGS(*remote),
-        yes ? (struct flag)CONFIRM_FLAG(*yes) : (struct flag){0},
+        own,
         {0},
     };
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});
@@ -158,15 +158,20 @@ static uint64_t parse_request(const struct command *command, char **arguments,
 static int show(const struct command *command, char **arguments)
 {
     struct listing listing = {.remote = remote_for(command)};
+    const struct flag application = {"app", "NAME", "Look only in this application",
+                                     .text = &listing.application};
     const uint64_t request =
-        parse_request(command, arguments, &listing.remote, &listing.json, NULL);
+        parse_request(command, arguments, &listing.remote, &listing.json, application);
     remote_open(&listing.remote);
     struct listing_part stack = requests;
     stack.optional = true;
     int exit_code =
         listing_add(&listing, &stack, (struct flow_query){FLOW_QUERY_STACK, .request = request});
-    if (exit_code == EXIT_SUCCESS && listing.count == 0)
-        exit_code = command_failed(command, "request %s has ended, or never was", arguments[0]);
+    if (exit_code == EXIT_SUCCESS && listing.count == 0) {
+        exit_code =
+            history_show_request(&listing.remote, listing.application, request, listing.json);
+        listing.json = false; /* It has printed the object. */
+    }
     return listing_end(&listing, exit_code);
 }
 
@@ -199,7 +204,9 @@ static int order(const struct command *command, char **arguments, enum flow_reco
     struct remote remote = remote_for(command);
     const bool kills = type == FLOW_KILL;
     bool json = false, yes = false;
-    const uint64_t request = parse_request(command, arguments, &remote, &json, kills ? &yes : NULL);
+    const uint64_t request =
+        parse_request(command, arguments, &remote, &json,
+                      kills ? (struct flag)CONFIRM_FLAG(yes) : (struct flag){0});
     remote_open(&remote);
     if (kills && !confirm_kill(&remote, request, yes)) {
         remote_close(&remote);
@@ -246,6 +253,7 @@ const struct command requests_show_command = {
     .name = "requests show",
     .operands = "REQUEST",
     .summary = "Show a request, then its callers outwards, then its nested calls",
+    .details = "Of a request that has ended, it shows each step as `keel history` does.\n",
     .run = show,
 };
 

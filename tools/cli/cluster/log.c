@@ -6,12 +6,14 @@
 #include <time.h>
 
 #include "engine/base/quantity.h"
+#include "engine/base/utf8.h"
 #include "log/storage/store.h"
+#include "tools/cli/cluster/decode.h"
 #include "tools/cli/flags.h"
 #include "tools/cli/meter.h"
 #include "tools/cli/output.h"
 
-enum { PREVIEW_BYTES = 48, SCAN_ENDED = 1 };
+enum { PREVIEW_BYTES = 48, FIELD_BYTES = 120, SCAN_ENDED = 1 };
 
 struct inspection {
     const char *directory;
@@ -112,6 +114,31 @@ static const char *preview_text(struct buffer *text, struct bytes body)
     return buffer_text(text);
 }
 
+static void put_field(struct buffer *text, const char *key, const json_t *value)
+{
+    char *nested = json_is_string(value) ? NULL : json_dumps(value, JSON_COMPACT | JSON_ENCODE_ANY);
+    const struct bytes whole = nested
+                                   ? bytes_of_text(nested)
+                                   : bytes_of(json_string_value(value), json_string_length(value));
+    if (strcmp(key, "operation") != 0)
+        buffer_printf(text, "%s%s=", text->size ? " " : "", key);
+    put_printable(text, bytes_of(whole.data, min_u64(whole.size, FIELD_BYTES)));
+    put_text(text, whole.size > FIELD_BYTES ? "..." : "");
+    free(nested);
+}
+
+static const char *body_text(struct buffer *text, const struct record *record)
+{
+    json_t *decoded = decode_record(record);
+    if (!decoded)
+        return preview_text(text, record->body);
+    text->size = 0;
+    for (void *at = json_object_iter(decoded); at; at = json_object_iter_next(decoded, at))
+        put_field(text, json_object_iter_key(at), json_object_iter_value(at));
+    json_decref(decoded);
+    return buffer_text(text);
+}
+
 static const char *hex_text(struct buffer *text, struct bytes body)
 {
     static const char digits[] = "0123456789abcdef";
@@ -128,7 +155,7 @@ static void print_row(struct inspection *it, const struct record *record, uint64
     printf("%10" PRIu64 " %5" PRIu64 "  %s", record->position, term,
            time_text(&it->text, record->time.wall));
     printf("  %-11s %7" PRIu64 " %9" PRIu64 " %8zu  %s\n", kind_name(record->kind), record->member,
-           record->sequence, record->body.size, preview_text(&it->text, record->body));
+           record->sequence, record->body.size, body_text(&it->text, record));
 }
 
 static void print_object(struct inspection *it, const struct record *record, uint64_t term,
@@ -139,6 +166,8 @@ static void print_object(struct inspection *it, const struct record *record, uin
         (json_int_t)term, "time", time_text(&it->text, record->time.wall), "kind",
         kind_name(record->kind), "member", (json_int_t)record->member, "sequence",
         (json_int_t)record->sequence, "file", place.file, "offset", (json_int_t)place.offset);
+    json_t *decoded = decode_record(record);
+    json_object_set_new(object, "decoded", decoded ? decoded : json_null());
     json_object_set_new(object, "body_hex", json_string(hex_text(&it->text, record->body)));
     print_json(object);
 }

@@ -4,6 +4,7 @@ keel_sources += files(
   'backup.c',
   'cluster.c',
   'config.c',
+  'decode.c',
   'dev.c',
   'dev_front.c',
   'log.c',

@@ -69,6 +69,7 @@ void settings_parse(const struct command *command, char **arguments, struct sett
     service->member_timeout = SERVICE_MEMBER_TIMEOUT_DEFAULT;
     service->grace = SERVICE_GRACE_DEFAULT;
     settings->kafka.rebalance_delay = KAFKA_REBALANCE_DELAY_DEFAULT;
+    settings->node.history = (struct history_options){HISTORY_AGE_DEFAULT, HISTORY_BYTES_DEFAULT};
     settings->loop.busy_poll = SERVICE_BUSY_POLL_DEFAULT;
 
     const char *config = NULL, *peers = NULL, *retention = NULL, *retention_size = NULL;
@@ -128,6 +129,10 @@ void settings_parse(const struct command *command, char **arguments, struct sett
          .bytes = &replica->memory_budget, .least = NODE_MEMORY_BUDGET_MIN},
         {"payload-max", "SIZE", "The limit on an argument or result", "KEEL_PAYLOAD_MAX",
          .bytes = &payload_max, .least = KIB, .most = SERVICE_PAYLOAD_MAX},
+        {"history", "DURATION", "How far back `keel history` reaches; 0 keeps none", "KEEL_HISTORY",
+         .duration = &settings->node.history.age, .most = 3650 * HISTORY_AGE_DEFAULT},
+        {"history-size", "SIZE", "The most that it takes, up to a tenth of the free space",
+         "KEEL_HISTORY_SIZE", .bytes = &settings->node.history.bytes},
         {"segment-size", "SIZE", "Of each segment file", "KEEL_SEGMENT_SIZE",
          .bytes = &segment_bytes, .least = 64 * KIB, .most = GIB},
         {"checkpoint-every", "SIZE", "How much log comes between checkpoints",

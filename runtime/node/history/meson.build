@@ -1,0 +1,8 @@
+runtime_sources += files(
+  'books.c',
+  'findings.c',
+  'format.c',
+  'history.c',
+  'lookup.c',
+  'writer.c',
+)
