@@ -207,12 +207,17 @@ static enum kafka_error create_missing(struct call *call, struct bytes name)
     return KAFKA_LEADER_NOT_AVAILABLE;
 }
 
+static bool asks_by_id(const struct call *call, const struct kafka_metadata_topic *asked)
+{
+    return !asked->name.size && call->header.version >= 12 && load_u64(asked->id.bytes);
+}
+
 static enum kafka_error find_asked(struct call *call, const struct cluster_metadata *metadata,
                                    const struct kafka_metadata_topic *asked, bool may_create,
                                    const struct topic **topic)
 {
     const struct topics *topics = call->server->topics;
-    if (!asked->name.size && call->header.version >= 12 && load_u64(asked->id.bytes)) {
+    if (asks_by_id(call, asked)) {
         *topic = kafka_find_topic_id(topics, asked->id);
         return *topic && call_may(call, RIGHT_TOPIC, (*topic)->name) ? KAFKA_OK
                                                                      : KAFKA_UNKNOWN_TOPIC_ID;
@@ -251,7 +256,7 @@ void kafka_serve_metadata(struct call *call, struct kafka_metadata_request *requ
     struct names named = {.call = call};
     for (size_t i = 0; i < request->topics.count && !call_refuse_oversized(call); i++) {
         const struct kafka_metadata_topic *asked = &request->topics.at[i];
-        if (asked->name.size && names_add(&named, asked->name) > 1)
+        if (!asks_by_id(call, asked) && names_add(&named, asked->name) > 1)
             continue;
         struct kafka_described_topic *described = &response->topics.at[response->topics.count++];
         const struct topic *topic = NULL;

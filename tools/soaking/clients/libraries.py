@@ -132,6 +132,11 @@ class Trial:
         self.await_consumed()
         self.check_log()
 
+    def delete_records(self) -> bool:
+        ends = [{"PartitionIndex": index, "Offset": -1} for index in PARTITIONS]
+        answer = self.ask(DELETE_RECORDS, 0, Topics=[{"Name": TOPIC.encode(), "Partitions": ends}])
+        return not any(partition["ErrorCode"] for partition in answer["Topics"][0]["Partitions"])
+
     def fall_behind(self) -> None:
         """The group's offsets come to lie before the start of the partitions."""
         for consumer in self.consumers:
@@ -140,8 +145,7 @@ class Trial:
         producer = self.start("produce")
         self.feed(producer, "send", 1)
         producer.expect("done", PATIENCE_S)
-        ends = [{"PartitionIndex": index, "Offset": -1} for index in PARTITIONS]
-        self.ask(DELETE_RECORDS, 0, Topics=[{"Name": TOPIC.encode(), "Partitions": ends}])
+        wait_for(self.delete_records, "the records to be deleted")
         self.wanted.clear()
         self.feed(producer, "send", 1)
         self.finish(producer)

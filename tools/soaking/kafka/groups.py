@@ -101,6 +101,28 @@ def assign(s: Session, group: bytes) -> None:
         s.call_version("SyncGroup", version, request)
 
 
+def restart(s: Session) -> None:
+    """A static member comes back, which costs a stable group no rebalance."""
+    group = s.group()
+    static = [member for member in s.members[group] if member.instance]
+    if not static or described(s, group)["GroupState"] != b"Stable":
+        return
+    member, version = s.chance.choice(static), s.version("JoinGroup", 5)
+    request = joining(group, member) | {"MemberId": b""}
+    answer = s.connection.call(key_of("JoinGroup"), version, **request)
+    old_id, member.id = member.id, answer["MemberId"]
+    s.aliases[member.id] = f"{s.aliases[old_id]!s} again"
+    s.note("JoinGroup", version, request, {k: answer[k] for k in ("ErrorCode", "GenerationId")})
+    request |= {"GenerationId": member.generation, "ProtocolName": b"range"}
+    for each in old_id, member.id:
+        s.call("SyncGroup", 3, **request | {"MemberId": each})
+
+
+def find_coordinator(s: Session) -> None:
+    key = s.mostly(s.group(), b"")
+    s.call("FindCoordinator", Key=key, CoordinatorKeys=[key], KeyType=s.either())
+
+
 def join_wrongly(s: Session) -> None:
     group = s.group()
     faults: list[Fields] = [{"GroupId": b""}, {"MemberId": b"stranger"}, {"Protocols": []}]
@@ -143,7 +165,7 @@ def some_offsets(s: Session) -> list[Fields]:
 
 
 def unstaged(s: Session, group: bytes) -> bytes:
-    """The group, unless a transaction has offsets for it. Only Kafka lets others undo those."""
+    """The group, unless a transaction has offsets for it, which each treats in its own way."""
     topics = [{"Name": name, "PartitionIndexes": range(4)} for name in s.topics]
     asked = {"GroupId": group, "MemberEpoch": -1, "Topics": topics}
     found = s.ask("OffsetFetch", Groups=[asked], RequireStable=True)["Groups"][0]["Topics"]
@@ -171,7 +193,10 @@ def known_or_not(s: Session) -> bytes:
 
 def uncommit(s: Session) -> None:
     topics = [{"Name": s.topic(), "Partitions": [{"PartitionIndex": s.partition()}]}]
-    s.call("OffsetDelete", GroupId=unstaged(s, known_or_not(s)), Topics=topics)
+    group = unstaged(s, known_or_not(s))
+    # Until they have all joined again, Kafka counts the topics of members that have left.
+    if described(s, group)["GroupState"] != b"PreparingRebalance":
+        s.call("OffsetDelete", GroupId=group, Topics=topics)
 
 
 def describe(s: Session) -> None:
@@ -192,6 +217,8 @@ def delete(s: Session) -> None:
 
 STEPS: Steps = {
     rebalance: 2,
+    restart: 2,
+    find_coordinator: 0.5,
     join_wrongly: 1,
     sync: 1,
     heartbeat: 2,

@@ -146,6 +146,10 @@ class Session:
             return self.aliases.get(value, "an id")
         return value.removeprefix(self.prefix) if isinstance(value, bytes) else value
 
+    def transactions(self) -> list[Fields]:
+        ids = [producer.transactional_id for producer in self.producers[1:]]
+        return list(self.ask("DescribeTransactions", TransactionalIds=ids)["TransactionStates"])
+
     def settle(self) -> None:
         """Kafka's controller answers before its broker has acted. The broker shows a change just
         before it acts on it, so it has dealt with all earlier ones once it shows two more."""

@@ -65,6 +65,9 @@ def create(s: Session) -> None:
 
 def delete(s: Session) -> None:
     names = [s.chance.choice(s.topics) for _ in range(s.mostly(1, 2))]
+    # Kafka goes on listing a deleted topic in its transactions.
+    if any(topic["Topic"] in names for each in s.transactions() for topic in each["Topics"]):
+        return
     field = s.chance.choice(["Name", "TopicId"])
     topics = [{field: n if field == "Name" else s.topic_ids.get(n, NO_SUCH_ID)} for n in names]
     s.call("DeleteTopics", Topics=topics, TopicNames=names, TimeoutMs=PATIENCE_MS)

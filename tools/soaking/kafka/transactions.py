@@ -14,9 +14,7 @@ def await_markers(s: Session) -> None:
     """Kafka writes them after it has answered."""
 
     def written() -> bool:
-        ids = [producer.transactional_id for producer in s.producers[1:]]
-        states = s.ask("DescribeTransactions", TransactionalIds=ids)["TransactionStates"]
-        return not any(each["TransactionState"].startswith(b"Prepare") for each in states)
+        return not any(each["TransactionState"].startswith(b"Prepare") for each in s.transactions())
 
     wait_for(written, "the markers")
 
