@@ -131,6 +131,11 @@ void replica_checkpoint(struct replica *replica)
     replica_wake(replica);
 }
 
+uint64_t replica_checkpoint_bytes(const struct replica *replica)
+{
+    return replica->store ? store_checkpoint(replica->store).bytes : 0;
+}
+
 static int load_item(void *context, uint32_t section, struct bytes item, struct error *error)
 {
     struct replica *replica = context;

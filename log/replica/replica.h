@@ -225,6 +225,7 @@ void replica_read_cancel(struct replica_read *read);
 /* Starts a checkpoint soon, whatever the amount of log: for when keeps() has released many records.
  */
 void replica_checkpoint(struct replica *replica);
+uint64_t replica_checkpoint_bytes(const struct replica *replica); /* Of the latest. */
 
 /* A copy of the state and of the records that it names, in pieces for store_import(). Zero it, then
  * set the callbacks. The log is not trimmed while pieces are being read. */

@@ -28,7 +28,9 @@ static void look(struct timer *timer)
     const struct flow_stats stats = flow_stats(reclaim->flow);
     const uint64_t held = held_bytes(reclaim->flow);
     const uint64_t dropped = stats.kills + stats.failures - stats.failures_lost - stats.failed;
-    const bool shrunk = reclaim->peak_bytes >= held + max_u64(held / 2, GAIN_BYTES_LEAST);
+    /* Values on disk are no part of a checkpoint, so it may cost far less than they take. */
+    const uint64_t gain_least = min_u64(held / 2, 2 * replica_checkpoint_bytes(reclaim->replica));
+    const bool shrunk = reclaim->peak_bytes >= held + max_u64(gain_least, GAIN_BYTES_LEAST);
     const bool worthwhile =
         (int64_t)(dropped - reclaim->dropped) > 0 && disk_bytes(reclaim) >= held + GAIN_BYTES_LEAST;
     reclaim->dropped = dropped;

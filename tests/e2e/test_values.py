@@ -99,6 +99,17 @@ def test_one_value_does_not_keep_its_record_and_a_purge_frees_the_rest(sandbox):
     wait_for(lambda: disk_bytes(node) < 5 * MIB, "the purge to give the space back")
 
 
+def test_removing_a_small_share_of_the_values_gives_their_space_back(sandbox):
+    cluster = Cluster(sandbox, 1, SMALL).start()
+    (node,) = cluster.nodes
+    sidecar = Application(cluster).run()
+    for group in range(60):
+        put(sidecar, group // 15, keys_of(group))
+    before = disk_bytes(node)
+    assert sidecar.request("DELETE", "actor/T/0/state").status < 300
+    wait_for(lambda: disk_bytes(node) < before - 3 * MIB, "the space to return")
+
+
 def write_and_stop(cluster, texts):
     """Each value is in a batch of its own, below the checkpoint."""
     writer = own_stage(cluster).player("writer")

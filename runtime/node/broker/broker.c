@@ -16,8 +16,12 @@
 static void trim(struct timer *timer)
 {
     struct broker *broker = CONTAINER_OF(timer, struct broker, trim_timer);
-    if (broker->topics->released_bytes >= BROKER_TRIM_BYTES_LEAST)
-        replica_checkpoint(service_replica(broker->service));
+    struct replica *replica = service_replica(broker->service);
+    /* A large state is not written out again to free a few events. A full disk takes checkpoints
+     * by itself. */
+    if (broker->topics->released_bytes >=
+        max_u64(BROKER_TRIM_BYTES_LEAST, replica_checkpoint_bytes(replica)))
+        replica_checkpoint(replica);
 }
 
 struct broker *broker_open(struct loop *loop, struct runtime_machine *runtime)
