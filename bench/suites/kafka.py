@@ -31,6 +31,7 @@ PAPER_KAFKA_VS_HTTP = 4.08
 
 def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--brokers", metavar="HOST:PORT,...", help="use this Kafka cluster")
+    parser.add_argument("--streams", action="store_true", help="leave out the round trips")
 
 
 def round_trips(
@@ -159,4 +160,6 @@ def measure(sandbox: Sandbox, options: Namespace) -> Rows:
         for size in SIZES:
             streams |= throughput(sandbox, systems, mode, size, options.quick)
         streams |= transactions(sandbox, systems, mode, options.quick)
+    if options.streams:
+        return streams
     return round_trips(sandbox, theirs, ours, options.quick) | streams

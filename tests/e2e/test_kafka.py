@@ -395,3 +395,21 @@ def test_the_java_tools(three):
 
     rows = tool("consumer.group.ConsumerGroupCommand", "--describe", *group).splitlines()
     assert sum(int(row.split()[5]) for row in rows if row.startswith("g ")) == 5000  # The lag.
+
+
+def test_a_consumer_that_read_what_a_restore_lost_goes_on_without_a_reset(one):
+    """It checks its position against the new epoch, and must not hear of a truncation."""
+    assert send(settings(one), "t", [{"value": b"kept"}]) == []
+    one.keel("backup", "backup")
+    assert send(settings(one), "t", [{"value": b"lost"}]) == []
+    config = settings(one, group_id="g", auto_offset_reset="error", enable_auto_commit=False)
+    consumer = rdkafka.Consumer(config)
+    consumer.assign([TopicPartition("t", 0, 0)])
+    assert [message.value() for message in receive(consumer, 2)] == [b"kept", b"lost"]
+    one.kill()
+    (node,) = one.nodes
+    node.data = one.directory / "restored"
+    one.keel("restore", "backup", "--data", node.data)
+    assert send(settings(one.start()), "t", [{"value": b"new"}] * 2) == []
+    assert [message.value() for message in receive(consumer, 2)] == [b"new"] * 2
+    consumer.close()

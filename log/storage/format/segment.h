@@ -47,6 +47,7 @@ struct segment {
     struct segment_index index;
 
     uint64_t streamed; /* The furthest offset that a streaming read has reached. */
+    bool uncached;     /* It was dropped from the page cache. */
 
     bool damaged;   /* It has a hole, or its file is not what the manifest says. */
     bool recycled;  /* Its file may hold stale frames beyond `end`. */

@@ -17,6 +17,11 @@ size_t excerpts_find(const struct index_entries *entries, uint64_t position)
     return index;
 }
 
+bool excerpt_is_large(const struct index_entry *entry)
+{
+    return entry->size >= READ_BYTES_MAX;
+}
+
 bool excerpts_are_dense(const struct index_entries *entries, size_t first, uint64_t end)
 {
     const uint64_t start = entries->at[first].offset;

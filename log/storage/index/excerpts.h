@@ -9,6 +9,9 @@
 /* The index of the first entry that reaches the position, or their count. */
 size_t excerpts_find(const struct index_entries *entries, uint64_t position);
 
+/* Whether it is worth a read of its own. */
+bool excerpt_is_large(const struct index_entry *entry);
+
 /* Whether those from `first` on lie so thick that reading straight through is better. `end` is the
  * offset up to which they are all that there are. */
 bool excerpts_are_dense(const struct index_entries *entries, size_t first, uint64_t end);

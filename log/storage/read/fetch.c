@@ -310,16 +310,16 @@ static bool resume_fetch(struct fetcher *fetcher, struct store_read *read,
     return false;
 }
 
-/* A `sync` log is seldom in the page cache, and filling that costs several times as much as a
- * direct read. So a stream uses it only short of where a stream has read before. Without
+/* A `sync` log or a follower's is seldom in the page cache, and filling that costs several times as
+ * much as a direct read. So a stream uses it only short of where a stream has read before. Without
  * this, the row `port-sync-consume-1KiB` of `bench/run kafka` loses two thirds. */
 static unsigned flags_for(const struct store *store, const struct segment *segment,
                           const struct store_read *read, uint64_t offset)
 {
     const bool foremost = read->streaming && offset >= segment->streamed;
-    return foremost && store->manifest.durability == DURABILITY_SYNC
-               ? FILE_DIRECT
-               : segment_read_flags(store, segment);
+    const bool cold =
+        store->manifest.durability == DURABILITY_SYNC || (segment->uncached && segment->file < 0);
+    return foremost && cold ? FILE_DIRECT : segment_read_flags(store, segment);
 }
 
 /* `fetch` is free, and so may be another that has the file open: the kernel reads ahead for
@@ -382,12 +382,17 @@ static bool follow_index(struct fetch *fetch, struct store_read *read, struct se
         list_prepend(&store->fetcher.waiting, &read->link);
         return true;
     }
-    if (read->streaming && excerpts_are_dense(entries, next, segment->end)) {
+    const bool large = read->streaming && excerpt_is_large(entry);
+    if (read->streaming && !large && excerpts_are_dense(entries, next, segment->end)) {
         if (entry->whole)
             store_note_point(store, segment, (struct index_point){entry->first, entry->offset});
         return false;
     }
-    fetch = take_fetch(fetch, read, segment, segment_read_flags(store, segment));
+    fetch = take_fetch(fetch, read, segment,
+                       large ? flags_for(store, segment, read, entry->offset)
+                             : segment_read_flags(store, segment));
+    if (large)
+        segment->streamed = max_u64(segment->streamed, entry->offset + entry->size);
     const struct file_range range = excerpts_choose(entries, next, fetch->last, &fetch->excerpts);
     fetch->excerpt_bytes = range.size;
     read_from(fetch, range.offset);

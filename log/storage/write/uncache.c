@@ -33,6 +33,7 @@ void uncache_offer(struct uncache *uncache, struct segment *segment)
     uncache->file = segment->file;
     uncache->end = max_u64(segment->capacity, segment->end);
     segment->file = -1;
+    segment->uncached = true;
     drop_slice(uncache, segment_entry(segment), 0);
 }
 

@@ -14,6 +14,9 @@ enum {
     GAP_BYTES_MAX = 256 << 10,
     GAP_POSITIONS_MAX = 1024,
 
+    /* After one so large, the next is not read just to find that it does not fit. */
+    LARGE_BATCH_BYTES = 256 << 10,
+
     INDEXED_PARTS_MAX = 16 << 10, /* A cohort with more reads straight through the log. */
 };
 
@@ -221,7 +224,10 @@ static bool collect(struct read_part *part, const struct topics_entry *entry, ui
         return false;
     }
     set_hint(part, part->end, position + 1);
-    return true;
+    if (size < LARGE_BATCH_BYTES || rope_size(&part->batches) + size <= part->bytes_max)
+        return true;
+    part_is_full(part, position);
+    return false;
 }
 
 static bool found(struct read_part *part, uint64_t offset, int64_t timestamp)

@@ -219,6 +219,18 @@ static void only_the_first_stream_of_a_sync_log_goes_past_the_page_cache(void **
     }
 }
 
+static void so_does_the_first_stream_of_segments_that_left_it(void **state)
+{
+    struct subject *subject = opened(DURABILITY_REPLICATED, 2 * MIB);
+    store_spare_cache(subject->store, true);
+    subject->body_bytes = 4000;
+    subject->streaming = true;
+    subject_fill(subject, 1500);
+    assert_in_range(direct_share_of_a_pass(subject), 1, 100);
+    assert_int_equal(direct_share_of_a_pass(subject), 0);
+    subject_free(subject);
+}
+
 struct eager_reader {
     struct store_read read;
     struct store *store;
@@ -398,6 +410,7 @@ int main(void)
         cmocka_unit_test(streams_that_take_turns_read_each_byte_about_once),
         cmocka_unit_test(a_stream_follows_appends_and_truncation),
         cmocka_unit_test(only_the_first_stream_of_a_sync_log_goes_past_the_page_cache),
+        cmocka_unit_test(so_does_the_first_stream_of_segments_that_left_it),
         cmocka_unit_test(a_stream_does_not_keep_the_loop_to_itself),
         cmocka_unit_test(segments_that_left_the_page_cache_are_whole),
         cmocka_unit_test(a_segment_leaves_the_page_cache_a_slice_at_a_time),
