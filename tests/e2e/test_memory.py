@@ -96,7 +96,8 @@ def test_topics_are_refused_by_name_on_the_command_line_and_through_kafka(sandbo
 
 
 def test_the_c_sdk_hears_of_each_refusal_and_can_remove(sandbox):
-    stage = Stage(Cluster(sandbox, size=1, flags=SMALL).start())
+    cluster = Cluster(sandbox, size=1, flags=SMALL).start()
+    stage = Stage(cluster)
     stage.player("host", "A")
     client = stage.player("client")
     client.run("set A/a x 1")
@@ -106,7 +107,9 @@ def test_the_c_sdk_hears_of_each_refusal_and_can_remove(sandbox):
         assert refusal.code == "ENOBUFS"
         assert "memory budget" in refusal.message
     assert client.failure("get A/b x").code == "ENOENT"
-    client.run("set A/a x 2; delete A/hog; set A/b x 1; call A/b m {}")
+    client.run("set A/a x 2; delete A/hog")
+    wait_for(lambda: memory(cluster)["used"] < MIB, "the deletion to take its turn")
+    client.run("set A/b x 1; call A/b m {}")
 
 
 def test_kafka_producers_and_groups_are_refused_by_name_and_plain_records_pass(sandbox):
