@@ -199,6 +199,8 @@ def test_small_answers(one, broker):
     for key, version, results in (19, 7, "Topics"), (37, 3, "Results"), (20, 6, "Responses"):
         assert [t["ErrorCode"] for t in broker.call(key, version, Topics=twice)[results]] == [42]
     assert len(broker.call(3, 13, Topics=[{"Name": b"gone"}, {"Name": b""}] * 2)["Topics"]) == 2
+    by_id = [{"TopicId": broker.topic()["TopicId"]}] * 2
+    assert [t["ErrorCode"] for t in broker.call(20, 6, Topics=by_id)["Responses"]] == [42]
     placed = {"Name": b"u", "NumPartitions": -1, "ReplicationFactor": -1}
     for brokers, error in ([2], 39), ([1, 1], 39), ([1], 0):
         topics = [{**placed, "Assignments": [{"BrokerIds": brokers}]}]

@@ -283,18 +283,27 @@ static struct kafka_deleted_topic doomed_at(const struct kafka_delete_topics_req
     return (struct kafka_deleted_topic){request->topics.at[i].name, .id = request->topics.at[i].id};
 }
 
+/* The name or the id by which the request knows it. */
+static struct bytes label_at(const struct kafka_delete_topics_request *request, size_t i)
+{
+    const struct bytes name = doomed_at(request, i).name;
+    if (name.data || request->names.count)
+        return name;
+    return bytes_of(&request->topics.at[i].id, sizeof request->topics.at[i].id);
+}
+
 void kafka_serve_delete_topics(struct call *call, struct kafka_delete_topics_request *request,
                                struct kafka_delete_topics_response *response)
 {
     const size_t count = request->topics.count + request->names.count;
     struct mentions mentions = mentions_of(call);
     for (size_t i = 0; i < count; i++)
-        names_add(&mentions.all, doomed_at(request, i).name);
+        names_add(&mentions.all, label_at(request, i));
     CALL_ARRAY(call, response->topics, count);
     response->topics.count = 0;
     for (size_t i = 0; i < count; i++) {
         const struct kafka_deleted_topic doomed = doomed_at(request, i);
-        const enum mention turn = doomed.name.data ? mention(&mentions, doomed.name) : MENTION_ONLY;
+        const enum mention turn = mention(&mentions, label_at(request, i));
         if (turn == MENTION_LATER)
             continue;
         struct kafka_deleted_topic *deleted = &response->topics.at[response->topics.count++];

@@ -71,19 +71,8 @@ def between(kafka: Any, keel: Any) -> Callable[[Difference], bool]:
 
 def names_another_fault(difference: Difference) -> bool:
     """Each set has the errors about one part of a request."""
-    parts = [
-        {3},
-        {17},
-        {36},
-        {37},
-        {38},
-        {39},
-        {40},
-        {42},
-        {12},
-        {22, 25, 27, 69, 82},
-        {47, 48, 49},
-    ]
+    parts = [{code} for code in (3, 10, 12, 17, 32, 36, 37, 38, 39, 40, 42, 87)]
+    parts += [{22, 25, 27, 69, 82}, {47, 48, 49, 120}]  # The group's member, and the producer.
     blamed = [part for part in parts if difference.kafka in part or difference.keel in part]
     return len(blamed) == 2
 
@@ -102,7 +91,7 @@ def lacks_internal_topic(difference: Difference) -> bool:
 INTENDED = [
     Intended(
         "A request that has several faults may be refused for another of them",
-        r"(CreateTopics|\w*AlterConfigs|\w*OffsetCommit)\..*ErrorCode",
+        r"(Produce|CreateTopics|\w*AlterConfigs|\w*OffsetCommit)\..*ErrorCode",
         names_another_fault,
     ),
     Intended(

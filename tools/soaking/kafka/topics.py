@@ -172,6 +172,11 @@ def seek(s: Session) -> None:
     when = s.now_ms - s.chance.randrange(100) if when == 1 else when
     asked = {"PartitionIndex": s.partition(), "CurrentLeaderEpoch": -1, "Timestamp": when}
     topics = [{"Name": s.topic(), "Partitions": [asked]}]
+    # Kafka looks for the newest timestamp among deleted records too.
+    first = [{**topics[0], "Partitions": [{**asked, "Timestamp": -2}]}]
+    found = s.ask("ListOffsets", ReplicaId=-1, Topics=first)["Topics"][0]["Partitions"][0]
+    if when == -3 and found["Offset"] > 0:
+        return
     s.call("ListOffsets", least, ReplicaId=-1, IsolationLevel=s.either(), Topics=topics)
     for each in (p for t in s.exchanges[-1].answer["Topics"] for p in t["Partitions"]):
         each["Timestamp"] = min(each["Timestamp"], s.now_ms + 1)  # Later ones are the broker's own.
