@@ -1,13 +1,21 @@
 /* The WebAPI: a service without state, through which clients reach the actors and hear back. */
 #include "bench/shipping/actors/actors.h"
 
-enum { TEXT_BYTES_MAX = 200, QUANTITY_MAX = 1000000000 };
+enum { TEXT_CHARACTERS_MAX = 200, QUANTITY_MAX = 1000000000 };
+
+static size_t count_characters(const char *text)
+{
+    size_t count = 0;
+    for (; *text; text++)
+        count += ((unsigned char)*text & 0xc0) != 0x80; /* JSON's strings are valid UTF-8. */
+    return count;
+}
 
 static void copy_text(struct step *step, json_t *order, const char *key)
 {
     const char *text = text_of(step->argument, key);
-    if (!*text || strlen(text) > TEXT_BYTES_MAX)
-        refuse(step, "an order needs a %s of 1 to %d bytes", key, TEXT_BYTES_MAX);
+    if (!*text || count_characters(text) > TEXT_CHARACTERS_MAX)
+        refuse(step, "an order needs a %s of 1 to %d characters", key, TEXT_CHARACTERS_MAX);
     set_text(order, key, text);
 }
 

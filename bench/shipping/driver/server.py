@@ -30,6 +30,7 @@ FILES = {
 BODY_BYTES_MAX = 16384
 CHART_S = 60
 CHART_POINTS_MAX = 1500
+LATEST_MAX = 10
 POLL_S = 0.2
 DOWNTIME_S = 2.0  # After the recovery, so that a person sees one host carry on alone.
 
@@ -45,6 +46,15 @@ def describe(order: Order) -> Json:
     }
 
 
+def merge_latest(known: Json, reported: Json) -> Json:
+    """The OrderManager has the lists in memory alone, so they start again when it moves."""
+    merged = {}
+    for kind in known | reported:
+        orders = reported.get(kind, []) + known.get(kind, [])
+        merged[kind] = list({order["id"]: order for order in orders}.values())[:LATEST_MAX]
+    return merged
+
+
 class Showcase:
     """What the page can see and do. run() is for the main thread, and the rest for any."""
 
@@ -54,6 +64,7 @@ class Showcase:
         self.injector = Injector(deployment, seed)
         self.random = random.Random(seed)
         self.overview: Json = self.simulators.web_api("overview")
+        self._overview_time = time.monotonic()
         self.knobs = self.simulators.knobs()
         self.faults: deque[Json] = deque(maxlen=100)
         self.own_orders: deque[Order] = deque(maxlen=3)
@@ -71,26 +82,33 @@ class Showcase:
 
     def run(self) -> None:
         """Never returns. Processes die with the thread that starts them, so only this one does."""
-        while True:
+        threading.Thread(target=self.watch, daemon=True).start()
+        while self.simulators.process.running:
             with contextlib.suppress(queue.Empty):
                 self._fail(self._doomed.get(timeout=POLL_S))
             self.deployment.revive()
-            self._refresh()
+            with self.simulators.news:
+                self.simulators.records.forget(before=time.time_ns() - CHART_S * 10**9)
+        raise RuntimeError(f"the simulators ended:\n{self.simulators.process.errors}")
 
-    def _refresh(self) -> None:
-        self.overview = self.simulators.web_api("overview")
-        with self.simulators.news:
-            self.simulators.records.forget(before=time.time_ns() - CHART_S * 10**9)
+    def watch(self) -> None:
+        """Under a flood the overview queues behind the orders, for however long they take."""
+        while self.simulators.process.running:
+            with contextlib.suppress(RuntimeError, OSError):
+                overview = self.simulators.web_api("overview")
+                orders = overview["orders"]
+                orders["latest"] = merge_latest(self.overview["orders"]["latest"], orders["latest"])
+                self.overview, self._overview_time = overview, time.monotonic()
+            time.sleep(POLL_S)
 
     def _fail(self, host: Host) -> None:
         mark = {"host": host.name, "at_ms": time.time() * 1000}
         self.faults.append(mark)
-        fault = self.injector.kill(host)
-        self.faults[-1] = mark | {"outage_ms": fault.outage_ms}
-        back = time.monotonic() + DOWNTIME_S
-        while time.monotonic() < back:
-            self._refresh()
-            time.sleep(POLL_S)
+        try:
+            self.faults[-1] = mark | {"outage_ms": self.injector.kill(host).outage_ms}
+        except TimeoutError:  # A flood's orders can take longer than the injector waits.
+            self.faults[-1] = mark | {"untimed": True}
+        time.sleep(DOWNTIME_S)
         host.start()
         self._calm.release()
 
@@ -104,6 +122,8 @@ class Showcase:
         return {
             **self.overview,
             "now_ms": time.time() * 1000,
+            "today": self.simulators.records.today,
+            "overview_age_ms": (time.monotonic() - self._overview_time) * 1000,
             "routes": self.deployment.routes,
             "knobs": self.knobs,
             "hosts": [

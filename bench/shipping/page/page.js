@@ -2,6 +2,8 @@
 'use strict'
 
 const POLL_MS = 250
+const SEARCH_MS = 1000
+const STALE_MS = 3000
 const CHART_MS = 60000
 const LABEL_PIXELS = 50
 const VOYAGES_OFFERED = 6
@@ -10,7 +12,7 @@ const find = (selector, within = document) => within.querySelector(selector)
 const all = (selector, within = document) => [...within.querySelectorAll(selector)]
 const number = value => Math.round(value).toLocaleString('en')
 const plural = (count, noun) => `${number(count)} ${noun}${count === 1 ? '' : 's'}`
-const milliseconds = value => `${value < 100 ? value.toFixed(1) : number(value)} ms`
+const milliseconds = value => `${value < 100 ? value.toFixed(1) : number(value)}\u00a0ms`
 
 const orderForm = find('#order').elements
 let status = null
@@ -27,36 +29,41 @@ function row (parent, index, template) {
   return parent.children[index]
 }
 
-function complain (text) {
-  find('#trouble').textContent = text
+// Shows the text in the section that has the control.
+function complain (control, text) {
+  find('.complaint', control.closest('section')).textContent = text
 }
 
-// Resolves to the answer, or shows why there is none and resolves to null.
 async function post (action, body = {}) {
-  try {
-    const response = await fetch(`api/${action}`, {
-      method: 'POST',
-      headers: { 'Content-Type': 'application/json' },
-      body: JSON.stringify(body)
-    })
-    const answer = await response.json()
-    if (response.ok) return answer
-    complain(answer.error)
-  } catch {
-    complain('The request did not get through.')
-  }
-  return null
+  const response = await fetch(`api/${action}`, {
+    method: 'POST',
+    headers: { 'Content-Type': 'application/json' },
+    body: JSON.stringify(body)
+  }).catch(() => { throw new Error('The request did not get through.') })
+  const answer = await response.json()
+  if (!response.ok) throw new Error(answer.error)
+  return answer
 }
 
-function act (action, body) {
-  complain('')
-  return post(action, body)
+// Resolves to the answer, or shows why there is none and resolves to undefined.
+function act (control, action, body) {
+  complain(control, '')
+  return post(action, body).catch(error => complain(control, error.message))
 }
+
+// For an action that places an order, which an impatient user must not place twice.
+async function actOnce (button, action, body) {
+  button.disabled = true
+  await act(button, action, body)
+  button.disabled = false
+}
+
+const isRepeat = click => click.detail > 1
 
 // ---- Counts and ships ----
 
 function drawCounts () {
-  find('#today').textContent = status.schedule.today
+  find('#today').textContent = status.today
   const containers = { ...status.containers, spoilt: status.schedule.spoilt }
   for (const tile of all('[data-orders]')) {
     find('b', tile).textContent = number(status.orders.counts[tile.dataset.orders])
@@ -158,13 +165,14 @@ function drawHost ({ name, up }, index) {
   find('b', host).textContent = `Host ${name.toUpperCase()}`
   find('small', host).textContent = up ? '3 servers up' : 'down'
   find('button', host).disabled = status.busy
-  find('button', host).onclick = () => act('kill', { host: name })
+  find('button', host).onclick = () => act(host, 'kill', { host: name })
 }
 
 function drawLastFault () {
   const fault = status.faults.at(-1)
   if (!fault) return
-  const outcome = fault.outage_ms ? `recovered in ${milliseconds(fault.outage_ms)}` : 'recovering'
+  const unknown = fault.untimed ? 'its orders took over a minute' : 'recovering'
+  const outcome = fault.outage_ms ? `recovered in ${milliseconds(fault.outage_ms)}` : unknown
   find('#last-fault').textContent = `${fault.host.toUpperCase()} was killed: ${outcome}`
 }
 
@@ -183,29 +191,68 @@ function drawOwnOrders () {
   if (items.map(item => item.textContent).join('') !== list.textContent) list.replaceChildren(...items)
 }
 
-// Changes the options in place, so that an open list stays open and keeps its choice.
-async function searchVoyages () {
-  const route = orderForm.route.value
-  const [origin, destination] = JSON.parse(route)
-  const from = Math.max(Number(orderForm.from.value), status.schedule.today + 1)
-  const found = await post('search', { origin, destination, from })
-  if (!found || route !== orderForm.route.value) return
+let searches = 0
 
-  const chosen = orderForm.voyage.value
-  const offered = found.slice(0, VOYAGES_OFFERED)
-  orderForm.voyage.length = offered.length
-  offered.forEach((voyage, index) => Object.assign(orderForm.voyage.options[index], {
+// Changes the options in place, so that an open list stays open. Only the user changes the choice:
+// if that voyage has sailed, none is chosen.
+function offerVoyages (found, keepsChoice) {
+  const select = orderForm.voyage
+  const chosen = select.value
+  const options = found.slice(0, VOYAGES_OFFERED).map(voyage => ({
     value: voyage.id,
     text: `${voyage.ship}, day ${voyage.sail}, ${voyage.days} days at sea, ${number(voyage.free)} free`
   }))
-  orderForm.voyage.selectedIndex = Math.max(offered.findIndex(voyage => voyage.id === chosen), 0)
+  if (keepsChoice && select.length && !options.some(option => option.value === chosen)) {
+    options.unshift({ value: '', text: chosen ? `${chosen} has sailed; choose another` : select.options[0].text })
+  }
+  if (!options.length) options.push({ value: '', text: 'No voyage is scheduled so late' })
+  select.length = options.length
+  options.forEach((option, index) => Object.assign(select.options[index], option))
+  select.value = keepsChoice && options.some(option => option.value === chosen) ? chosen : options[0].value
+  select.ariaInvalid = select.value ? null : 'true'
 }
+
+let wish = null // The route and day that the options are for.
+
+async function searchVoyages () {
+  const search = ++searches
+  const [origin, destination] = JSON.parse(orderForm.route.value)
+  const day = Math.min(Math.ceil(Number(orderForm.from.value)), Number.MAX_SAFE_INTEGER)
+  const found = await post('search', { origin, destination, from: Math.max(day, status.today + 1) })
+  if (search !== searches) return
+  const wished = `${origin} ${destination} ${day}`
+  offerVoyages(found, wish === wished)
+  wish = wished
+}
+
+// Others book too, so the free counts change all the time. A failed search is simply repeated.
+async function keepSearching () {
+  await searchVoyages().catch(() => {})
+  setTimeout(keepSearching, SEARCH_MS)
+}
+
+// A field belongs to the user from the first key until the simulators have taken its value.
+const edited = new Set()
 
 function drawKnobs () {
   for (const input of all('#knobs input')) {
-    if (input !== document.activeElement) input.value = status.knobs[input.name]
+    if (!edited.has(input) && input !== document.activeElement) input.value = status.knobs[input.name]
   }
   document.body.style.setProperty('--day', `${status.knobs.day_ms || 500}ms`)
+}
+
+async function turnKnob (input) {
+  const value = input.value
+  const valid = value !== '' && input.validity.valid
+  edited.add(input)
+  input.ariaInvalid = valid ? null : 'true'
+  if (!valid) {
+    complain(input, `${input.labels[0].textContent.trim()}: enter a whole number from ${number(+input.min)} to ` +
+      `${number(+input.max)}. Until then it stays ${number(status.knobs[input.name])}.`)
+  } else if (await act(input, 'knobs', { [input.name]: Number(value) })) {
+    // A status that was on its way may still have the old value.
+    setTimeout(() => input.value === value && edited.delete(input), SEARCH_MS)
+  }
 }
 
 // Runs once the first status is in.
@@ -215,16 +262,25 @@ function wireForms () {
       orderForm.route.add(new Option(`${from} → ${to}`, JSON.stringify([from, to])))
     }
   }
-  orderForm.route.onchange = orderForm.from.onchange = searchVoyages
-  find('#order').onsubmit = async event => {
+  orderForm.route.onchange = orderForm.from.onchange = () =>
+    searchVoyages().catch(error => complain(orderForm.route, error.message))
+  keepSearching()
+  addEventListener('resize', drawChart)
+
+  const book = find('#order .primary')
+  book.onclick = click => !isRepeat(click)
+  find('#order').onkeydown = key => !(key.repeat && key.key === 'Enter')
+  find('#order').onsubmit = event => {
     event.preventDefault()
     const [customer, product, voyage] = ['customer', 'product', 'voyage'].map(name => orderForm[name].value)
-    await act('order', { customer, product, voyage, quantity: Number(orderForm.quantity.value) })
+    actOnce(book, 'order', { customer, product, voyage, quantity: Number(orderForm.quantity.value) })
   }
-  find('#knobs').onchange = ({ target }) => {
-    if (target.value && target.reportValidity()) act('knobs', { [target.name]: Number(target.value) })
+  find('#knobs').oninput = ({ target }) => edited.add(target)
+  find('#knobs').onchange = ({ target }) => turnKnob(target)
+  for (const button of all('[data-action]')) {
+    const { action } = button.dataset
+    button.onclick = click => action === 'advance' ? act(button, action) : isRepeat(click) || actOnce(button, action)
   }
-  for (const button of all('[data-action]')) button.onclick = () => act(button.dataset.action)
   for (const tile of all('[data-orders]')) tile.onclick = () => showLatest(tile.dataset.orders)
 }
 
@@ -236,15 +292,16 @@ async function poll () {
   const before = status
   try {
     status = await (await fetch('api/status')).json()
-    if (find('#trouble').textContent === OFFLINE) complain('')
   } catch {
-    complain(OFFLINE)
+    find('#trouble').textContent = OFFLINE
     return
   } finally {
     setTimeout(poll, POLL_MS)
   }
   if (!before) wireForms()
-  if (before?.schedule.today !== status.schedule.today) searchVoyages()
+  find('#trouble').textContent = status.overview_age_ms > STALE_MS
+    ? `The application is busy, so the counts and ships are ${number(status.overview_age_ms / 1000)} s old.`
+    : ''
   drawCounts()
   status.schedule.ships.forEach(drawShip)
   status.hosts.forEach(drawHost)

@@ -31,7 +31,8 @@ void *simulate_anomalies(void *context)
 
         const json_int_t count = daily_count(world, &day), batches = day.knobs[ANOMALY_BATCHES];
         for (json_int_t i = 0; i < count; i++) {
-            if (pause_until(world, day.start_ns + day.length_ns / batches * (i * batches / count)))
+            const json_int_t batch = i * batches / count;
+            if (!pause_until(world, &day, (double)batch / (double)batches))
                 break;
             break_container(world, nrand48(day.random) % world->inventory, day.number);
         }

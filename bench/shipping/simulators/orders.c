@@ -105,12 +105,12 @@ static bool day_is_on(const struct world *world, const struct day *day)
            world->knobs[FLOOD] == day->knobs[FLOOD];
 }
 
-/* Waits for the moment and for a free lane. Returns false if the day ends first. */
-static bool await_turn(struct world *world, const struct day *day, int64_t due_ns, json_int_t lanes)
+/* Waits for that share of the day and for a free lane. Returns false if the day ends first. */
+static bool await_turn(struct world *world, const struct day *day, double share, json_int_t lanes)
 {
     pthread_mutex_lock(&world->lock);
-    while (day_is_on(world, day) && now_ns() < due_ns)
-        wait_until(world, &world->changed, due_ns);
+    while (day_is_on(world, day) && now_ns() < day_moment(world, day, share))
+        wait_until(world, &world->changed, day_moment(world, day, share));
     while (day_is_on(world, day) && (json_int_t)json_object_size(world->in_flight) >= lanes)
         pthread_cond_wait(&world->order_ended, &world->lock);
     const bool on = day_is_on(world, day);
@@ -125,8 +125,7 @@ static void place_orders(struct world *world, struct day *day)
     size_t placed = 0;
     for (; placed < count; placed++) {
         const double share = 0.9 * ((double)placed + erand48(day->random)) / (double)count;
-        if (!await_turn(world, day, day->start_ns + (int64_t)(share * (double)day->length_ns),
-                        LANES))
+        if (!await_turn(world, day, share, LANES))
             break;
         submit_order(world, json_deep_copy(json_array_get(orders, placed)));
     }

@@ -36,16 +36,16 @@ static json_int_t advance_date(struct world *world)
     return today;
 }
 
-static void move_ships(struct world *world, const struct day *day, json_int_t today)
+static void move_ships(struct world *world, const struct day *day)
 {
     json_t *voyages = ask(world, WEB_API, "active", NULL);
     const int64_t count = (int64_t)json_array_size(voyages);
     for (int64_t i = 0; i < count; i++) {
         const json_t *voyage = json_array_get(voyages, (size_t)i);
-        const json_int_t days_out = today - number_of(voyage, "sail");
+        const json_int_t days_out = day->number - number_of(voyage, "sail");
+        const int64_t slot = i * SLOTS_MAX / count;
         if (day->knobs[DAY_MS])
-            pause_until(world,
-                        day->start_ns + day->length_ns / SLOTS_MAX * (i * SLOTS_MAX / count));
+            pause_until(world, day, (double)slot / SLOTS_MAX);
         if (days_out == 1 || days_out == number_of(voyage, "days"))
             record(json_pack("{s:s, s:O}", "event", "due", "voyage", field(voyage, "id")));
         post(world, VOYAGE(text_of(voyage, "id")), "sail", json_integer(days_out));
@@ -58,7 +58,8 @@ void *simulate_ships(void *context)
     struct world *world = context;
     for (struct day day = {0};;) {
         await_morning(world, &day);
-        move_ships(world, &day, advance_date(world));
+        day.number = advance_date(world);
+        move_ships(world, &day);
         day_end(world);
     }
     return NULL;

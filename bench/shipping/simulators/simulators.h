@@ -50,9 +50,6 @@ void post(struct world *world, struct keel_ref target, const char *method, json_
 /* With the lock held. Waits once, until `condition` is signalled or the deadline has passed. */
 void wait_until(struct world *world, pthread_cond_t *condition, int64_t deadline_ns);
 
-/* Without the lock. Waits until the deadline, or until the world rests. Returns whether it does. */
-bool pause_until(struct world *world, int64_t deadline_ns);
-
 /* A day's work, for a simulator that follows the ships'. */
 struct day {
     json_int_t number;
@@ -65,6 +62,13 @@ struct day {
 /* With the lock held. The simulator counts as busy until day_end(). */
 void day_begin(struct world *world, struct day *day, unsigned short stream);
 void day_end(struct world *world);
+
+/* With the lock held. When that share of the day is over, at the length that days have now. */
+int64_t day_moment(const struct world *world, const struct day *day, double share);
+
+/* Without the lock. Waits for that moment. Returns false if the world rests first, or if the next
+ * day begins or is asked for. */
+bool pause_until(struct world *world, const struct day *day, double share);
 
 /* ---- The simulators ---- */
 

@@ -63,14 +63,25 @@ void wait_until(struct world *world, pthread_cond_t *condition, int64_t deadline
     pthread_cond_clockwait(condition, &world->lock, CLOCK_MONOTONIC, &deadline);
 }
 
-bool pause_until(struct world *world, int64_t deadline_ns)
+int64_t day_moment(const struct world *world, const struct day *day, double share)
+{
+    /* A day that the clock stops in is not drawn out, and does not last an hour either. */
+    const int64_t manual_ns = MANUAL_DAY_MS * (SECOND / 1000);
+    int64_t length_ns = world->knobs[DAY_MS] * (SECOND / 1000);
+    if (!length_ns)
+        length_ns = day->length_ns < manual_ns ? day->length_ns : manual_ns;
+    return day->start_ns + (int64_t)(share * (double)length_ns);
+}
+
+bool pause_until(struct world *world, const struct day *day, double share)
 {
     pthread_mutex_lock(&world->lock);
-    while (!world->resting && now_ns() < deadline_ns)
-        wait_until(world, &world->changed, deadline_ns);
-    const bool resting = world->resting;
+    bool reached = false;
+    while (!world->resting && !(reached = now_ns() >= day_moment(world, day, share)) &&
+           !world->days_asked && world->today == day->number)
+        wait_until(world, &world->changed, day_moment(world, day, share));
     pthread_mutex_unlock(&world->lock);
-    return resting;
+    return reached;
 }
 
 void day_begin(struct world *world, struct day *day, unsigned short stream)
