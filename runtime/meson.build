@@ -34,8 +34,8 @@ runtime = declare_dependency(
   dependencies: runtime_needs,
 )
 
-subdir('node/console')
 subdir('node/kafka')
 subdir('sidecar')
 subdir('sdk')
+subdir('node/console')
 subdir('node/ingress')

@@ -5,6 +5,7 @@ const typescript = require('typescript-eslint')
 module.exports = typescript.config(
   js.configs.recommended,
   { languageOptions: { sourceType: 'commonjs', globals: { ...globals.node, ...globals.browser } } },
+  { files: ['runtime/node/console/page/*.js'], languageOptions: { sourceType: 'module' } },
   {
     files: ['**/*.ts', '**/*.mts'],
     extends: [typescript.configs.strictTypeChecked],

@@ -47,9 +47,12 @@ enum flow_query_flags {
     FLOW_ONE_KEY = 1 << 2,
     FLOW_PLACED_ONLY = 1 << 3, /* Leave out actors that are on no host. */
     FLOW_NO_ERRORS = 1 << 4,   /* Leave out failures' errors altogether. */
+
+    /* Give only the first FLOW_ABRIDGED_BYTES of values, and of failures' arguments and errors. */
+    FLOW_ABRIDGED = 1 << 5,
 };
 
-enum { FLOW_ERROR_BYTES_BRIEF = 1024 };
+enum { FLOW_ERROR_BYTES_BRIEF = 1024, FLOW_ABRIDGED_BYTES = 16 * 1024 };
 enum { FLOW_HISTORY_ROWS_USUAL = 100, FLOW_HISTORY_ROWS_MAX = 1000 };
 
 struct flow_query {

@@ -1,13 +1,11 @@
 """A node's --http port, and its log."""
 
 import json
-import re
 from base64 import b64encode
 from datetime import datetime
 
 import pytest
 
-from browser import rendered
 from harness import Cluster, wait_for
 from harness.console import fetch, metrics, with_consoles
 from stage import Stage
@@ -53,31 +51,6 @@ def test_metrics_count_calls_retries_evictions_and_lag(sandbox):
         assert buckets == sorted(buckets) and buckets[-1] == seen[f"{name}_count"] > 0
 
 
-def test_the_page_shows_who_waits_for_whom_and_names_stay_text(sandbox):
-    cluster = with_consoles(Cluster(sandbox, size=1)).start()
-    stage = Stage(cluster)
-    stage.player("host", "A", "B")
-    client = stage.player("client")
-    client.begin("call A/<img> out {gate go; call B/1 back {value 1}}")
-    client.begin("call B/1 out {gate go; call A/<img> back {value 1}}")
-    stage.expect("start .*", 2)
-    stage.open("go")
-    cluster.nodes[0].process.expect("deadlock")
-
-    page = rendered(sandbox, f"http://{cluster.nodes[0].http}/")
-    tables = dict(re.findall(r'<table id="(\w+)">.*?<tbody>(.*?)</tbody>', page, re.S))
-    rows = {name: body.count("<tr") for name, body in tables.items()}
-    assert rows == {"nodes": 1, "members": 2, "requests": 4, "failed": 0, "actors": 2}
-    assert "<img" not in page and "&lt;img&gt;" in tables["actors"]
-    assert 'role="alert"' in page
-    assert (
-        tables["requests"].count("the lock, behind")
-        == tables["requests"].count("its nested call")
-        == 2
-    )
-    assert set(re.findall(r'href="#([\w-]+)"', page)) == set(re.findall(r'<tr id="([\w-]+)"', page))
-
-
 @pytest.mark.parametrize(
     ("method", "path", "headers", "status"),
     [
@@ -103,12 +76,13 @@ def test_a_secured_console_wants_tokens(sandbox):
     def statuses(authorization):
         return [
             fetch(node, path, Authorization=authorization)[0]
-            for path in ("/readyz", "/metrics", "/")
+            for path in ("/readyz", "/metrics", "/", "/api/actors")
         ]
 
-    assert statuses("") == statuses("Bearer keel_guessed") == statuses("Basic ?") == [200, 401, 401]
-    assert statuses(f"Bearer {scraper}") == [200, 200, 401]
-    assert statuses("Basic " + b64encode(f"me:{admin}".encode()).decode()) == [200, 200, 200]
+    for stranger in ("", "Bearer keel_guessed", "Basic ?"):
+        assert statuses(stranger) == [200, 401, 401, 401]
+    assert statuses(f"Bearer {scraper}") == [200, 200, 200, 403]
+    assert statuses("Basic " + b64encode(f"me:{admin}".encode()).decode()) == [200] * 4
 
 
 def test_the_log_can_be_json_with_one_event_a_line(sandbox):

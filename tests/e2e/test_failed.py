@@ -1,11 +1,11 @@
-"""The failed list, through `keel failed`, the console and the nodes' logs."""
+"""The failed list, through `keel failed`, the metrics and the nodes' logs."""
 
 import json
 
 import pytest
 
 from harness import Cluster, wait_for
-from harness.console import fetch, metrics, with_consoles
+from harness.console import metrics, with_consoles
 from stage import Stage
 
 
@@ -93,12 +93,10 @@ def test_a_selection_must_be_clear(sandbox, words):
     assert sandbox.run(sandbox.keel, "failed", "drop", *words, check=False).returncode == 2
 
 
-def test_an_error_stays_text_on_the_console_and_the_terminal(sandbox):
+def test_an_error_stays_text_on_the_terminal(sandbox):
     cluster = with_consoles(Cluster(sandbox, size=1)).start()
     Stage(cluster).player("host", "A").run("tell A/a m {fail <img>\x1b[2J}")
     await_failures(cluster, 1)
-    page = fetch(cluster.nodes[0], "/")[1]
-    assert "&#60;img&#62;" in page and "<img" not in page
     for words in (["list"], ["show", 1]):
         shown = cluster.keel("failed", *words).stdout
         assert "<img>" in shown and "\x1b" not in shown

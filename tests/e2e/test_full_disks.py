@@ -179,7 +179,7 @@ def test_a_node_that_alone_is_full_says_so_and_comes_back(on_disks):
     assert "\nkeel_disk_full 1\n" in fetch(small, "/metrics")[1]
     assert 'keel_replica_disk_full{node="3"} 1\n' in fetch(cluster.leader(), "/metrics")[1]
     for node in (small, cluster.leader()):
-        assert "disk full" in fetch(node, "/")[1]
+        assert "disk full" in fetch(node, "/api/overview")[1]
     status, reason = fetch(small, "/readyz")
     assert (status, "is full" in reason) == (503, True)
     assert "is full" in small.process.errors

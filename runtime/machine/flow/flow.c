@@ -291,6 +291,7 @@ void flow_reset(struct flow *flow)
         .observer = flow->observer,
         .witness = flow->witness,
         .resets = flow->resets + 1,
+        .request_times = flow->request_times,
     };
 #define ZERO(name) flow->stats.name = 0;
     FLOW_LEVELS(ZERO)
@@ -325,6 +326,11 @@ void flow_observe(struct flow *flow, struct flow_observer *observer)
 struct flow_result flow_last_result(const struct flow *flow)
 {
     return flow->result;
+}
+
+const struct histogram *flow_request_times(const struct flow *flow)
+{
+    return &flow->request_times;
 }
 
 struct flow_stats flow_stats(const struct flow *flow)

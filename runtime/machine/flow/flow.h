@@ -4,6 +4,7 @@
 #ifndef KEEL_RUNTIME_MACHINE_FLOW_FLOW_H
 #define KEEL_RUNTIME_MACHINE_FLOW_FLOW_H
 
+#include "engine/base/histogram.h"
 #include "log/service/machine.h"
 #include "runtime/machine/keys/keys.h"
 #include "runtime/protocol/query.h"
@@ -221,6 +222,9 @@ struct flow_stats {
 };
 
 struct flow_stats flow_stats(const struct flow *flow);
+
+/* How long each of the `completions` took, from its first record to its last, by the log's time. */
+const struct histogram *flow_request_times(const struct flow *flow);
 
 /* ---- Events: tells that no member sent ---- */
 

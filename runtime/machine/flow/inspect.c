@@ -47,6 +47,11 @@ static void add_hole(struct listing *listing, struct excerpt excerpt, size_t aft
         (struct flow_hole){listing->rows->size - after - excerpt.size, excerpt};
 }
 
+static uint32_t quoted_bytes_max(const struct listing *listing)
+{
+    return listing->query->flags & FLOW_ABRIDGED ? FLOW_ABRIDGED_BYTES : UINT32_MAX;
+}
+
 static bool selects(struct bytes filter, struct bytes name)
 {
     return !filter.size || bytes_equal(filter, name);
@@ -73,12 +78,14 @@ static void add_entry(struct listing *listing, const struct tree *entry)
     if (listing->query->flags & FLOW_KEYS_ONLY) {
         put_blob(rows, (struct bytes){0});
     } else if (entry->stored) {
-        const struct excerpt excerpt = flow_place_of(entry).excerpt;
+        struct excerpt excerpt = flow_place_of(entry).excerpt;
+        excerpt.size = (uint32_t)min_u64(excerpt.size, quoted_bytes_max(listing));
         put_varint(rows, excerpt.size);
         memset(buffer_extend(rows, excerpt.size), 0, excerpt.size);
         add_hole(listing, excerpt, 0);
     } else {
-        put_blob(rows, tree_value(entry));
+        const struct bytes value = tree_value(entry);
+        put_blob(rows, bytes_slice(value, 0, min_u64(value.size, quoted_bytes_max(listing))));
     }
 }
 
@@ -367,8 +374,9 @@ static void add_failure(struct listing *listing, const struct failure *failure)
 {
     const struct failed_step *step = &failure->step;
     const bool brief = listing->query->flags & FLOW_KEYS_ONLY;
-    const struct excerpt arguments = body_of(&step->arguments, brief ? 0 : UINT32_MAX);
-    struct excerpt error = body_of(&step->error, brief ? FLOW_ERROR_BYTES_BRIEF : UINT32_MAX);
+    const uint32_t most = quoted_bytes_max(listing);
+    const struct excerpt arguments = body_of(&step->arguments, brief ? 0 : most);
+    struct excerpt error = body_of(&step->error, brief ? FLOW_ERROR_BYTES_BRIEF : most);
     if (listing->query->flags & FLOW_NO_ERRORS)
         error.size = 0;
     const struct flow_failure_row row = {

@@ -113,6 +113,7 @@ struct flow {
     struct flow_witness *witness;   /* Or null. */
     const struct record *applying;  /* During flow_apply(), and otherwise null. */
     struct buffer head;
+    struct histogram request_times;
 };
 
 /* A record, decoded. */

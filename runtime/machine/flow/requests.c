@@ -405,6 +405,7 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
     request->type->request_count--;
     flow_collect_type(flow, request->type);
 
+    histogram_add(&flow->request_times, flow->now.steady - request->created);
     const uint64_t tag = request->tag;
     heap_remove(&flow->request_timers, &request->timer);
     list_remove(&request->review_link);

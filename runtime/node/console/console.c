@@ -6,19 +6,16 @@
 #include "engine/io/address.h"
 #include "log/security/credentials.h"
 #include "net/http/server.h"
+#include "runtime/node/console/api.h"
+#include "runtime/node/console/files.h"
 #include "runtime/node/console/metrics.h"
-#include "runtime/node/console/page.h"
-
-#define PAGE_HEADERS                                                                               \
-    "Cache-Control: no-store\r\n"                                                                  \
-    "X-Content-Type-Options: nosniff\r\n"                                                          \
-    "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; img-src data:\r\n"
 
 struct console {
     struct node *node;
     struct guard *guard;
     struct listener *listener;
     struct http_server *server;
+    struct console_api *api;
     bool loopback;
 };
 
@@ -62,41 +59,39 @@ static struct bytes token_of(const struct http_request *request, uint8_t decoded
     return pair;
 }
 
-/* Answers the request itself if it is not. */
-static bool is_authorised(const struct console *console, struct http_exchange *exchange,
-                          const struct http_request *request, bool sees_everything,
-                          struct principal *principal)
+static void answer_metrics(struct node *node, struct http_exchange *exchange,
+                           const struct principal *principal)
 {
-    uint8_t decoded[TOKEN_BYTES_MAX];
-    if (guard_identify(console->guard, NULL, token_of(request, decoded), principal, NULL) == 0 &&
-        (!sees_everything ||
-         guard_check(console->guard, principal, RIGHT_INSPECT, (struct bytes){0}, NULL) == 0))
-        return true;
-    http_respond(
-        exchange,
-        &(struct http_response){
-            401, BYTES("text/plain"), BYTES("WWW-Authenticate: Basic realm=\"Keel\"\r\n"),
-            BYTES("Give a token as the password: for the page, one with `inspects = *`.\n")});
-    return false;
+    struct buffer body = {0};
+    metrics_write(&body, node);
+    metrics_write_topics(&body, node, principal);
+    console_respond(exchange, "text/plain; version=0.0.4", buffer_bytes(&body));
+    buffer_free(&body);
 }
 
-static void answer_document(const struct console *console, struct http_exchange *exchange,
-                            const struct http_request *request, bool page)
+static void answer_client(const struct console *console, struct http_exchange *exchange,
+                          const struct http_request *request)
 {
+    const struct bytes path = http_target_path(request->target);
+    const struct console_file *file = console_files;
+    while (file->path && !bytes_are(path, file->path))
+        file++;
+
     struct principal principal;
-    if (!is_authorised(console, exchange, request, page, &principal))
-        return;
-    struct buffer body = {0};
-    if (page) {
-        page_write(&body, console->node);
-    } else {
-        metrics_write(&body, console->node);
-        metrics_write_topics(&body, console->node, &principal);
-    }
-    const char *type = page ? "text/html; charset=utf-8" : "text/plain; version=0.0.4";
-    http_respond(exchange, &(struct http_response){200, bytes_of_text(type), BYTES(PAGE_HEADERS),
-                                                   buffer_bytes(&body)});
-    buffer_free(&body);
+    uint8_t decoded[TOKEN_BYTES_MAX];
+    if (guard_identify(console->guard, NULL, token_of(request, decoded), &principal, NULL) < 0)
+        http_respond(exchange,
+                     &(struct http_response){401, BYTES("text/plain"),
+                                             BYTES("WWW-Authenticate: Basic realm=\"Keel\"\r\n"),
+                                             BYTES("Give a client's token as the password.\n")});
+    else if (file->path)
+        console_respond(exchange, file->content_type, file->content);
+    else if (bytes_are(path, "/metrics"))
+        answer_metrics(console->node, exchange, &principal);
+    else if (bytes_start_with(path, BYTES("/api/")))
+        console_api_answer(console->api, exchange, request->target, &principal);
+    else
+        http_respond_line(exchange, 404, "There are /, /healthz, /readyz and /metrics.");
 }
 
 static void handle(void *context, struct http_exchange *exchange,
@@ -104,7 +99,6 @@ static void handle(void *context, struct http_exchange *exchange,
 {
     struct console *console = context;
     const struct bytes path = http_target_path(request->target);
-    const bool page = bytes_are(path, "/");
     const struct bytes host = http_header(request->headers, "Host");
     if (!bytes_are(request->method, "GET") && !bytes_are(request->method, "HEAD"))
         http_respond(exchange, &(struct http_response){405, BYTES("text/plain"),
@@ -116,10 +110,8 @@ static void handle(void *context, struct http_exchange *exchange,
         answer_readiness(console->node, exchange);
     else if (console->loopback && host.size && !http_host_is_loopback(host))
         http_respond_line(exchange, 421, "On loopback, ask for localhost or for the address.");
-    else if (!page && !bytes_are(path, "/metrics"))
-        http_respond_line(exchange, 404, "There are /, /healthz, /readyz and /metrics.");
     else
-        answer_document(console, exchange, request, page);
+        answer_client(console, exchange, request);
 }
 
 static void on_accepted(void *context, struct stream *stream)
@@ -137,6 +129,7 @@ int console_open(struct loop *loop, const char *address, struct node *node, stru
         return result;
     struct console *console = NEW(struct console);
     *console = (struct console){.node = node, .guard = service_guard(node_service(node))};
+    console->api = console_api_open(loop, node);
     console->loopback = !console->guard && address_is_loopback(&parsed);
     const struct http_server_options options = {
         .handle = handle,
@@ -145,7 +138,7 @@ int console_open(struct loop *loop, const char *address, struct node *node, stru
         .memory_max = 8 * MIB,
         .connections_max = 128,
         .evicts_oldest = true,
-        .streams_max = 8,
+        .streams_max = 16,
         .idle_timeout = 20 * SECOND,
     };
     CHECK(http_server_open(loop, &options, &console->server, NULL) == 0); /* It has no port. */
@@ -160,6 +153,7 @@ int console_open(struct loop *loop, const char *address, struct node *node, stru
 void console_close(struct console *console)
 {
     listener_close(console->listener);
+    console_api_close(console->api);
     http_server_close(console->server);
     free(console);
 }

@@ -211,5 +211,7 @@ void metrics_write(struct buffer *out, struct node *node)
     put_service(out, &of_service);
     const struct flow_stats of_flow = flow_stats(node_flow(node));
     put_flow(out, &of_flow);
+    put_histogram(out, "request_seconds", "From a request's first record to its last.",
+                  flow_request_times(node_flow(node)));
     put_topics(out, node_broker(node)->topics);
 }

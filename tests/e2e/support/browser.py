@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 from harness import wait_for
 
@@ -16,16 +17,23 @@ def _command(sandbox):
     return [
         program,
         *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-        *("--disable-background-networking", "--disable-component-update"),
+        *("--disable-background-networking", "--disable-component-update", "--hide-scrollbars"),
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         f"--user-data-dir={tempfile.mkdtemp(dir=sandbox.directory)}",
         *(["--no-sandbox"] if os.geteuid() == 0 else []),
     ]
 
 
-def rendered(sandbox, url, *flags):
-    """The page's document after the browser has run it."""
-    return sandbox.run(*_command(sandbox), "--dump-dom", *flags, url, timeout_s=120).stdout
+# The words and numbers in tables that a line's end cuts in two. Only a very long one may be.
+_BROKEN_WORDS = r"""[...document.querySelectorAll('td, td *, th')]
+  .flatMap(cell => [...cell.childNodes].filter(node => node.nodeType === Node.TEXT_NODE))
+  .flatMap(node => [...node.data.matchAll(/(?<!\S)\w[\w,]*(?!\S)/g)].filter(word => {
+    const range = new Range()
+    range.setStart(node, word.index)
+    range.setEnd(node, word.index + word[0].length)
+    const lines = new Set([...range.getClientRects()].map(box => box.top))
+    return word[0].length <= 16 && lines.size > 1
+  }).map(word => word[0]))"""
 
 
 class Tab:
@@ -78,6 +86,27 @@ class Tab:
     def await_text(self, selector, part):
         wait_for(lambda: part in self.text(selector), f"{selector} to show {part!r}")
 
+    def count(self, selector):
+        return self.evaluate(f"document.querySelectorAll({json.dumps(selector)}).length")
+
+    def await_count(self, selector, count):
+        wait_for(lambda: self.count(selector) == count, f"{count} of {selector}")
+
+    def double_click(self, selector, between):
+        """With the mouse. The second click comes once `between` has returned."""
+        place = self.evaluate(
+            f"""{{ const target = document.querySelector({json.dumps(selector)})
+                   target.scrollIntoView({{ block: 'center' }})
+                   const box = target.getBoundingClientRect();
+                   ({{ x: box.x + box.width / 2, y: box.y + box.height / 2 }}) }}"""
+        )
+        for count in (1, 2):
+            for kind in ("mousePressed", "mouseReleased"):
+                mouse = {"type": kind, "button": "left", "clickCount": count, **place}
+                self.send("Input.dispatchMouseEvent", **mouse)
+            if count == 1:
+                between()
+
     def click(self, selector):
         self.evaluate(f"document.querySelector({json.dumps(selector)}).click()")
 
@@ -85,7 +114,8 @@ class Tab:
         self.evaluate(
             f"""{{ const input = document.querySelector({json.dumps(selector)})
                    input.value = {json.dumps(value)}
-                   input.dispatchEvent(new Event('change', {{ bubbles: true }})) }}"""
+                   for (const kind of ['input', 'change'])
+                     input.dispatchEvent(new Event(kind, {{ bubbles: true }})) }}"""
         )
 
     def resize(self, width, height):
@@ -93,4 +123,16 @@ class Tab:
         self.send("Emulation.setDeviceMetricsOverride", **size)
 
     def screenshot(self, path):
-        path.write_bytes(base64.b64decode(self.send("Page.captureScreenshot")["data"]))
+        size = self.send("Page.getLayoutMetrics")["cssContentSize"]
+        whole = {**size, "height": min(size["height"], 2000), "scale": 1}
+        picture = self.send("Page.captureScreenshot", clip=whole, captureBeyondViewport=True)
+        path.write_bytes(base64.b64decode(picture["data"]))
+
+    def check_layout(self, name):
+        """On a phone and on a desktop. If SCREENSHOTS names a directory, pictures go there."""
+        for width in (390, 1280):
+            self.resize(width, 860)
+            assert self.evaluate("document.documentElement.scrollWidth") <= width, name
+            assert self.evaluate(_BROKEN_WORDS) == [], name
+            if directory := os.environ.get("SCREENSHOTS"):
+                self.screenshot(Path(directory) / f"{name}-{width}.png")
