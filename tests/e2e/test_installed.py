@@ -67,6 +67,7 @@ def test_the_libraries_work_from_outside_the_checkout(sandbox, package, single):
         assert prefix.symbols(f"{library}.so.0", "-D") == prefix.symbols(f"{library}.a") == names
     needed = sandbox.run("readelf", "-d", prefix.libraries / "libkeel-log.so").stdout
     assert not re.search("hiredis|http|jansson|snappy", needed)
+    assert "KeelNoLeader" in (prefix.root / "usr/share/keel/prometheus-alerts.yml").read_text()
 
     wal = prefix.example("wal.c", "keel-log")
     sandbox.run(wal, "data", "one", env=prefix.env)

@@ -53,6 +53,7 @@ if get_option('log_only')
 endif
 
 install_symlink('kar', pointing_to: 'keel', install_dir: get_option('bindir'))
+install_data('prometheus-alerts.yml', install_dir: get_option('datadir') / 'keel')
 install_data('completion.bash',
   rename: 'keel',
   install_dir: get_option('datadir') / 'bash-completion/completions',
