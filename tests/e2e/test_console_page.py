@@ -44,6 +44,7 @@ def submit(tab, form, **fields):
 def find_out_why_orders_failed(tab, node):
     """As docs/console.md says."""
     assert call(node, "default/Order/17/place", ["lamp", 3]).status == 422
+    wait_for(lambda: metrics(node)["keel_completions_total"] == 2, "this node to apply the failure")
     submit(tab, "#find", id="17")
     tab.await_text("#histories", "Order/17")
     assert tab.count("#histories a") == 1
@@ -90,12 +91,15 @@ def page_through_requests(tab, stage):
     client = stage.player("client")
     client.run("repeat 119 {tell Nobody/n m {}}")
     client.run(f"tell Nobody/{FAMILY * 100} last {{}}")
+    tab.await_text("[data-count=requests]", "120")
     go(tab, "requests")
     for page, rows in ((1, 50), (2, 50), (3, 20)):
         tab.await_text(".pager", f"Page {page}")
         assert tab.count("#requests tbody tr") == rows
         tab.click("[name=next]")
-    assert tab.text("#requests tbody tr:last-child [data-heading=Target]") == f"Nobody/{FAMILY * 80}…"
+    assert (
+        tab.text("#requests tbody tr:last-child [data-heading=Target]") == f"Nobody/{FAMILY * 80}…"
+    )
     tab.check_layout("requests")
     tab.click("[name=previous]")
     tab.await_text(".pager", "Page 2")

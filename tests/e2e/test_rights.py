@@ -153,7 +153,9 @@ def test_at_the_nodes_own_port_and_the_console(secured):
         assert (command, found) == (command, clients)
     assert result(call(secured.node, "test/Store/s/read", ["k"], secured.token("owner"))) == 1
 
-    statuses = {each: fetch(secured.node, "/api/actors", **secured.token(each))[0] for each in CLIENTS}
+    statuses = {
+        each: fetch(secured.node, "/api/actors", **secured.token(each))[0] for each in CLIENTS
+    }
     assert [each for each, status in statuses.items() if status == 200] == ["auditor"]
 
 
