@@ -137,6 +137,49 @@ def test_sigterm_drains_and_a_second_one_kills(python):
     assert second.wait() == -signal.SIGTERM
 
 
+FORKING = """
+import os, signal, time, keel
+class Parent(keel.Actor):
+    async def stop_child(self):
+        if not (child := os.fork()):
+            time.sleep(20)
+            os._exit(0)
+        os.kill(child, signal.SIGTERM)
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+keel.serve(actors=[Parent])
+"""
+
+
+def test_sigterm_ends_a_forked_child(python):
+    host = python.start("-c", FORKING)
+    assert python.caller()("c.call('Parent', 'p').stop_child()") == -signal.SIGTERM
+    assert host.stop() == 0
+
+
+STARVED = """
+import asyncio, keel
+async def main():
+    client = await keel.connect()
+    print("joined", flush=True)
+    input()
+    tells = [client.tell("Echo", "e").echo("x" * 2**19) for _ in range(100)]
+    outcomes = asyncio.gather(*tells, return_exceptions=True)
+    await asyncio.sleep(0)
+    await client.close()
+    print(repr((await outcomes)[-1]), flush=True)
+asyncio.run(main())
+"""
+
+
+def test_closing_ends_although_the_cluster_is_down_and_commands_wait(python):
+    client = python.start("-c", STARVED, piped=True)
+    assert client.receive().strip() == "joined"
+    python.cluster.kill()
+    client.send("go")
+    assert client.wait(timeout_s=120) == 0
+    assert client.receive().startswith("Closed('this was not sent")
+
+
 UNCLOSED = """
 import asyncio, os, bank, keel
 async def main():

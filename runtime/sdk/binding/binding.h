@@ -99,7 +99,8 @@ enum binding_operation {
      * "tracestate"} */
     BINDING_DESCRIBE = 24,
 
-    /* No ticket. Both wait for earlier commands to be sent, and BINDING_ENDED follows. */
+    /* No ticket. Both wait for earlier commands to be sent, and BINDING_ENDED follows. If the
+     * cluster takes none of those for 10 s, the rest fail with ESHUTDOWN. */
     BINDING_DRAIN = 25, /* Running methods finish first. */
     BINDING_LEAVE = 26, /* They are retried elsewhere. */
 };

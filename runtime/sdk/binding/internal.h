@@ -58,6 +58,7 @@ struct binding {
     struct declared_types types;
     bool survives_fencing, joined, leaving, rejoining, closing;
     struct task rejoin;
+    struct timer departure_timer; /* Runs while a drain or a leave is queued. */
 
     struct asker process;
     struct table invocations;

@@ -5,6 +5,9 @@
 #include "runtime/member/copy.h"
 #include "runtime/sdk/binding/internal.h"
 
+/* How long a drain or a leave waits for the cluster to take one of the commands before it. */
+#define DEPARTURE_PATIENCE (10 * SECOND)
+
 int operation_options(const struct operation *operation, const struct option *options,
                       struct error *error)
 {
@@ -75,6 +78,7 @@ static int issue_departure(struct operation *operation, struct error *error)
 {
     struct binding *binding = operation->binding;
     binding->leaving = true;
+    timer_stop(binding->loop, &binding->departure_timer);
     (operation->command.operation == BINDING_DRAIN ? member_drain : member_leave)(binding->member);
     return MEMBER_DONE;
 }
@@ -246,6 +250,35 @@ static void report_done(struct operation *operation, int status, const struct er
     }
 }
 
+static bool is_departure(const struct operation *operation)
+{
+    return kind_of(operation)->issue == issue_departure;
+}
+
+static void departure_overdue(struct timer *timer)
+{
+    struct binding *binding = CONTAINER_OF(timer, struct binding, departure_timer);
+    struct error why;
+    fail(&why, -ESHUTDOWN,
+         "this was not sent: the process is leaving, and the cluster takes nothing");
+    LIST_EACH(link, &binding->process.queue) {
+        struct operation *operation = CONTAINER_OF(link, struct operation, link);
+        if (is_departure(operation))
+            break;
+        list_remove(link);
+        report_done(operation, why.code, &why);
+        recycle(operation);
+    }
+    operations_resume(binding, &binding->process);
+}
+
+static void watch_departure(struct binding *binding)
+{
+    binding->departure_timer.fire = departure_overdue;
+    timer_start(binding->loop, &binding->departure_timer,
+                loop_now(binding->loop) + DEPARTURE_PATIENCE);
+}
+
 void operations_resume(struct binding *binding, struct asker *asker)
 {
     list_remove(&asker->link);
@@ -257,6 +290,8 @@ void operations_resume(struct binding *binding, struct asker *asker)
             list_prepend(&asker->queue, link);
             return;
         }
+        if (asker == &binding->process && timer_running(&binding->departure_timer))
+            watch_departure(binding);
         if (status == 0) {
             buffer_reset(&operation->copy, POOLED_BUFFER_BYTES_MAX);
             continue;
@@ -335,6 +370,8 @@ int operations_submit(struct binding *binding, const struct binding_command *com
         status = in_turn ? issue(operation, error) : -EAGAIN;
     if (status == -EAGAIN) {
         enqueue(operation);
+        if (is_departure(operation))
+            watch_departure(binding);
         binding->value.size = 0;
         return ends ? BINDING_DONE : BINDING_PENDING;
     }
@@ -363,6 +400,8 @@ void operations_drop_queued(struct binding *binding, struct asker *asker)
 
 void operations_free(struct binding *binding)
 {
+    if (timer_running(&binding->departure_timer))
+        timer_stop(binding->loop, &binding->departure_timer);
     operations_drop_queued(binding, &binding->process);
     object_pool_free(&binding->operation_pool, free_operation);
 }

@@ -1,4 +1,5 @@
-/* No Python code runs during a walk, so its borrowed references stay valid. */
+/* A subclass of dict can run Python code during a walk, and that can change any container. So the
+ * walk owns a reference to each container that it is in, and to nothing else. */
 #include "runtime/sdk/python/encode.h"
 
 #include <math.h>
@@ -81,7 +82,8 @@ static bool put_array(struct buffer *out, PyObject *value, int depth)
     for (Py_ssize_t i = 0; i < count; i++) {
         if (i)
             put_u8(out, ',');
-        if (!put_value(out, list ? PyList_GetItem(value, i) : PyTuple_GetItem(value, i), depth))
+        PyObject *item = list ? PyList_GetItem(value, i) : PyTuple_GetItem(value, i);
+        if (!item || !put_value(out, item, depth))
             return false;
     }
     put_u8(out, ']');
@@ -106,6 +108,32 @@ static bool put_object(struct buffer *out, PyObject *value, int depth)
     return true;
 }
 
+/* A subclass, such as OrderedDict, may keep an order that PyDict_Next() does not know. */
+static PyObject *plain_dict_of(PyObject *value)
+{
+    if (PyDict_CheckExact(value))
+        return Py_NewRef(value);
+    PyObject *plain = PyDict_New();
+    if (plain && PyDict_Update(plain, value) < 0)
+        Py_CLEAR(plain);
+    return plain;
+}
+
+static bool put_container(struct buffer *out, PyObject *value, int depth)
+{
+    Py_INCREF(value);
+    bool done;
+    if (PyDict_Check(value)) {
+        PyObject *plain = plain_dict_of(value);
+        done = plain && put_object(out, plain, depth);
+        Py_XDECREF(plain);
+    } else {
+        done = put_array(out, value, depth);
+    }
+    Py_DECREF(value);
+    return done;
+}
+
 static bool put_value(struct buffer *out, PyObject *value, int depth)
 {
     if (!has_room(out, 0))
@@ -123,10 +151,8 @@ static bool put_value(struct buffer *out, PyObject *value, int depth)
         return put_string(out, value);
     if (PyLong_Check(value))
         return put_integer(out, value);
-    if (PyList_Check(value) || PyTuple_Check(value))
-        return put_array(out, value, depth + 1);
-    if (PyDict_Check(value))
-        return put_object(out, value, depth + 1);
+    if (PyList_Check(value) || PyTuple_Check(value) || PyDict_Check(value))
+        return put_container(out, value, depth + 1);
     if (PyFloat_Check(value))
         return put_float(out, PyFloat_AsDouble(value));
     return refuse_type("JSON cannot hold a value of type %S; convert it to a dict, list, str, int, "

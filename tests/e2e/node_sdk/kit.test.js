@@ -1,7 +1,7 @@
 // Needs no cluster.
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { testKit } = require('keel-actors')
+const { Actor, testKit } = require('keel-actors')
 const { actors, Account, Counter, Echo, Store, seen } = require('./actors')
 
 const DAY_MS = 24 * 3600 * 1000
@@ -44,6 +44,29 @@ test('a method that crashes after each effect in turn is still exact', async t =
   assert.deepEqual(kit.events('ledger'), [{ key: 'ada', value: { amount: 5 } }])
   const payments = seen.filter(line => line.startsWith('pay '))
   assert.deepEqual([payments.length, new Set(payments).size], [2, 1])
+})
+
+test('what a failed method had started and not yet awaited does not end the host', async t => {
+  let release
+  const released = new Promise(resolve => { release = resolve })
+  class Hasty extends Actor {
+    async run () {
+      const started = [
+        this.step('first', () => { throw new Error('declined') }),
+        this.step('late', () => released),
+        this.step('late failure', async () => { await released; throw new Error('late') }),
+        this.call(Echo, 'x'.repeat(10_000)).echo(),
+        this.state.has(7),
+        this.actor(Echo, 'e').subscribe('absent', 'echo'),
+        this.actor(Echo, 'e').unsubscribe(7)]
+      for (const each of started) await each
+    }
+  }
+  const kit = await start(t, { actors: [...actors, Hasty] })
+  await assert.rejects(kit.call(Hasty, 'h').run(), /declined/)
+  release()
+  await kit.settle()
+  await new Promise(resolve => setImmediate(resolve)) // By now the runner has seen any unhandled one.
 })
 
 test('kits share nothing, and a closed one says so', async t => {

@@ -1,6 +1,7 @@
 """The Python SDK on its test kit. test_python.py runs this under the sanitizers."""
 
 import asyncio
+import collections
 import contextvars
 import enum
 import functools
@@ -12,6 +13,11 @@ import traceback
 import unittest
 import weakref
 from datetime import timedelta
+from unittest import mock
+
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.export import SimpleSpanProcessor
+from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 import bank
 import keel
@@ -71,6 +77,51 @@ class Values(Case):
         with self.assertRaisesRegex(keel.Terminal, "result was refused.*type object"):
             await kit.call(Bad, "b").run()
         assert not await kit.actor(Bad, "b").state.has("ran")
+
+    async def test_a_dict_keeps_its_own_order(self):
+        class Meddler(collections.OrderedDict):
+            def keys(self):
+                outer.clear()
+                return super().keys()
+
+        echo = (await self.kit()).call(Echo, "e")
+        recent = collections.OrderedDict(a=1, b=2, c=3)
+        recent.move_to_end("a")
+        assert list((await echo.echo([recent]))[0].items()) == [("b", 2), ("c", 3), ("a", 1)]
+        outer = [[Meddler(a=1), "b"], "c"]
+        with self.assertRaises(IndexError):
+            await echo.echo(outer)
+
+    async def test_a_bad_tail_call_commits_nothing_and_frees_the_actor(self):
+        class Bad(keel.Actor):
+            async def hand_on(self, which):
+                self.state.set("ran", True)
+                return self.tail_call(Echo, [7, "\ud800"][which]).who()
+
+            async def forget(self):
+                self.state.set("ran", True)
+                self.tail_call(Echo, "e").who()
+
+            async def ran(self):
+                return await self.state.has("ran")
+
+        bad = (await self.kit(Bad)).call(Bad, "b")
+        with self.assertRaisesRegex(keel.Terminal, "tail call was refused.*str, not 7"):
+            await bad.hand_on(0)
+        with self.assertRaisesRegex(keel.Terminal, "tail call was refused.*surrogate"):
+            await bad.hand_on(1)
+        with self.assertRaisesRegex(keel.Terminal, "did not return it"):
+            await bad.forget()
+        assert not await bad.ran()
+
+    async def test_the_span_of_a_tell_or_an_event_covers_its_sending(self):
+        kit, spans, provider = await self.kit(), InMemorySpanExporter(), TracerProvider()
+        provider.add_span_processor(SimpleSpanProcessor(spans))
+        with mock.patch("keel._tracing.tracer", provider.get_tracer("test")):
+            for refused in (kit.tell(Echo, "x" * 10_000).who(), kit.publish("x" * 10_000, 1)):
+                with self.assertRaises(keel.Error):
+                    await refused
+        assert [span.status.is_ok for span in spans.get_finished_spans()] == [False, False]
 
     async def test_ids_are_any_text(self):
         kit = await self.kit()

@@ -83,11 +83,9 @@ export abstract class Hosted {
    */
   step<Result> (name: string, effect: (key: string) => Result | PromiseLike<Result>): Promise<Result> {
     const run = runOn(this)
-    const done: Promise<Result> = this.#step(name, effect).catch((error: unknown) => {
-      // As with a call, a failure is not unhandled while the method may yet await it.
-      if (!run.ended) done.catch(ignore)
-      throw error
-    })
+    const done = this.#step(name, effect)
+    // As with a call: the method may await it later, or fail before it gets to that.
+    if (!run.ended) done.catch(ignore)
     return done
   }
 
@@ -101,8 +99,8 @@ export abstract class Hosted {
   }
 
   /** For a classic method: waits until its changes, tells and events so far are durable. */
-  async flush (): Promise<void> {
-    await this.#sender.ask(() => ({ operation: Operation.Flush }))
+  flush (): Promise<void> {
+    return this.#sender.ask(() => ({ operation: Operation.Flush }))
   }
 }
 

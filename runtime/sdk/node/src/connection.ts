@@ -12,6 +12,8 @@ export interface Command {
   key?: Text
   value?: Text
   options?: Text
+  /** Makes the result from the answer. A promise chained to do that could fail unhandled. */
+  read?: (answer: Text) => unknown
 }
 
 /** Who sends a command: the process, or a running method. `Done` is what an effect returns. */
@@ -25,6 +27,7 @@ class Deferred<T> {
   resolve!: (value: T) => void
   reject!: (error: unknown) => void
   inMethod = false
+  read: (answer: Text) => unknown = decode
   readonly promise = new Promise<T>((resolve, reject) => {
     this.resolve = resolve
     this.reject = reject
@@ -104,21 +107,24 @@ export class Connection implements Sender<Promise<void>> {
     return answer === false ? undefined : decode(answer)
   }
 
-  ask<T> (make: () => Command, invocation = 0): Promise<T> {
+  /** A refusal is not unhandled while the method is `running`, since it may yet await it. */
+  ask<T> (make: () => Command, invocation = 0, running = false): Promise<T> {
     const deferred = new Deferred<unknown>()
     deferred.inMethod = invocation !== 0
     try {
       const command = make()
+      if (command.read) deferred.read = command.read
       const ticket = ++this.#lastTicket
       const answer = this.submit(command, ticket, invocation)
       if (answer === false) {
         this.#waiting.set(ticket, deferred)
         this.#hold(+1)
       } else {
-        deferred.resolve(decode(answer))
+        deferred.resolve(deferred.read(answer))
       }
     } catch (error) {
-      if (deferred.inMethod && error instanceof KeelError && INTERRUPTIONS.includes(error.code)) deferred.promise.catch(ignore)
+      const interrupted = deferred.inMethod && error instanceof KeelError && INTERRUPTIONS.includes(error.code)
+      if (running || interrupted) deferred.promise.catch(ignore)
       deferred.reject(error)
     }
     return deferred.promise as Promise<T>
@@ -149,7 +155,7 @@ export class Connection implements Sender<Promise<void>> {
     this.#hold(-1)
     if (event === EventKind.Answer) {
       this.tracing?.answered(ticket)
-      deferred.resolve(decode(value))
+      deferred.resolve(deferred.read(value))
       return
     }
     // A method may start several calls and await them in turn. One that fails before its turn

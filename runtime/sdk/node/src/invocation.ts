@@ -48,7 +48,7 @@ export class MethodSender implements Sender<void> {
 
   ask<T> (make: () => Command): Promise<T> {
     const run = runOn(this.self)
-    return run.connection.ask(make, run.number)
+    return run.connection.ask(make, run.number, !run.ended)
   }
 
   effect (make: () => Command): void {

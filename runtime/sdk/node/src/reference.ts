@@ -77,25 +77,28 @@ export class ActorReference<T, Done> {
   }
 
   /** Each event becomes one tell of `method`. It takes effect by itself, even in an atomic method. */
-  async subscribe (topic: string, method: MethodName<T>, options: SubscriptionOptions = {}): Promise<void> {
-    const { name, ...rest } = options
-    await this.sender.ask(() => this.command({
-      operation: Operation.Subscribe,
-      name: text(method, 'a method\'s name'),
-      key: optionalText(name, 'a subscription\'s name'),
-      value: text(topic, 'a topic\'s name'),
-      options: encodeOptions(rest)
-    }))
+  subscribe (topic: string, method: MethodName<T>, options: SubscriptionOptions = {}): Promise<void> {
+    return this.sender.ask(() => {
+      const { name, ...rest } = options
+      return this.command({
+        operation: Operation.Subscribe,
+        name: text(method, 'a method\'s name'),
+        key: optionalText(name, 'a subscription\'s name'),
+        value: text(topic, 'a topic\'s name'),
+        options: encodeOptions(rest)
+      })
+    })
   }
 
   /** Resolves to whether there was such a subscription. */
-  async unsubscribe (name: string): Promise<boolean> {
-    const key = text(name, 'a subscription\'s name')
-    return await this.sender.ask<number>(() => this.command({ operation: Operation.Unsubscribe, key })) > 0
+  unsubscribe (name: string): Promise<boolean> {
+    return this.sender.ask(() => this.command({
+      operation: Operation.Unsubscribe, key: text(name, 'a subscription\'s name'), read: removed => Number(removed) > 0
+    }))
   }
 
-  async unsubscribeAll (): Promise<void> {
-    await this.sender.ask(() => this.command({ operation: Operation.Unsubscribe }))
+  unsubscribeAll (): Promise<void> {
+    return this.sender.ask(() => this.command({ operation: Operation.Unsubscribe, read: () => undefined }))
   }
 
   subscriptions (): AsyncIterableIterator<Subscription> {

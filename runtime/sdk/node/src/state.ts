@@ -20,8 +20,8 @@ export class StateMap<V = unknown, Done = void> {
     return this.sender.ask(() => this.command(Operation.Get, text(key, 'a key')))
   }
 
-  async has (key: string): Promise<boolean> {
-    return await this.get(key) !== undefined
+  has (key: string): Promise<boolean> {
+    return this.sender.ask(() => ({ ...this.command(Operation.Get, text(key, 'a key')), read: answer => answer !== undefined }))
   }
 
   set (key: string, value: V): Done {

@@ -52,7 +52,8 @@ class TailCall:
 
 
 def _make_tail_call(route: Route, method: str, arguments: bytes) -> TailCall:
-    _, type, id, _, options = route
+    origin, type, id, _, options = route
+    origin.run().made_tail_call = True
     command = p.TAIL_CALL, type, id, method, None, arguments, options
     return TailCall(command if _tracing.tracer is None else _tracing.in_current_span(command))
 
@@ -141,7 +142,7 @@ class Hosted(Sender[None]):
     ) -> Proxy:
         """`return self.tail_call(Order, self.id).ship()` ends a method and requests the next."""
         options = encode({"releaseLock": True}) if release_lock else None
-        return make_proxy(_make_tail_call, None, target, id, None, options)
+        return make_proxy(_make_tail_call, self._origin(), target, id, None, options)
 
     @overload
     async def step(self, name: str, function: Callable[[str], Awaitable[T]]) -> T: ...

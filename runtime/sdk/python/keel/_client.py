@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import os
 import signal
 import threading
 from collections.abc import Generator, Iterator, Sequence
@@ -88,6 +89,36 @@ class Client(Sender[Pending]):
         self._raise_failure()
 
 
+_replaced: list[tuple[int, Any, Any]] = []
+"""Each signal that drains, with the handler that it had and the one that it has."""
+_forking = threading.local()
+
+
+def _block_signals() -> None:
+    """Python forgets a signal that reaches a child before its hooks have run."""
+    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS) if _replaced else None
+
+
+def _unblock_signals() -> None:
+    if _forking.mask is not None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, _forking.mask)
+
+
+def _restore_signals_in_child() -> None:
+    """A child has nothing to drain, and would ignore whoever tells it to stop."""
+    for number, former, drain in reversed(_replaced):
+        if signal.getsignal(number) is drain:
+            signal.signal(number, former)
+    _unblock_signals()
+
+
+os.register_at_fork(
+    before=_block_signals,
+    after_in_parent=_unblock_signals,
+    after_in_child=_restore_signals_in_child,
+)
+
+
 @contextmanager
 def _draining_on_signals(link: LoopLink) -> Iterator[None]:
     def drain(number: int, frame: object) -> None:
@@ -97,12 +128,14 @@ def _draining_on_signals(link: LoopLink) -> Iterator[None]:
 
     # Only the main thread gets signals.
     numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
-    former = [(number, signal.signal(number, drain)) for number in numbers]
+    own = [(number, signal.signal(number, drain) or signal.SIG_DFL, drain) for number in numbers]
+    _replaced.extend(own)
     try:
         yield
     finally:
-        for number, handler in former:
-            signal.signal(number, handler or signal.SIG_DFL)
+        for number, former, _ in own:
+            signal.signal(number, former)
+            _replaced.remove((number, former, drain))
 
 
 def connect(

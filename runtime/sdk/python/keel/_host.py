@@ -22,14 +22,14 @@ if TYPE_CHECKING:
 class Run:
     """One invocation."""
 
-    __slots__ = ("instance", "link", "number", "preempted", "task")
+    __slots__ = ("instance", "link", "made_tail_call", "number", "preempted", "task")
 
     task: asyncio.Task[None]
 
     def __init__(self, link: LoopLink, number: int) -> None:
         self.link, self.number = link, number
         self.instance: Hosted | None = None
-        self.preempted = False
+        self.preempted = self.made_tail_call = False
 
     def describe(self) -> dict[str, Any]:
         command = p.DESCRIBE, None, None, None, None, None, None
@@ -43,7 +43,7 @@ def _printable(text: str) -> str:
 
 def failure_of(error: BaseException, terminal: bool = False) -> Command:
     if isinstance(error, RemoteError):
-        name, message = error.name, error.message
+        name, message = str(error.name), str(error.message)
     else:
         name = type(error).__name__
         try:
@@ -57,14 +57,21 @@ def failure_of(error: BaseException, terminal: bool = False) -> Command:
     return p.FAIL, None, None, _printable(name), _printable(stack), _printable(message), options
 
 
-def ending_of(result: object) -> Command:
+def _refusal_of(what: str, error: TypeError | ValueError) -> Command:
+    kind = TypeError if isinstance(error, TypeError) else ValueError
+    return failure_of(kind(f"the method's {what} was refused: {error}"), terminal=True)
+
+
+def ending_of(run: Run, result: object) -> Command:
     if isinstance(result, TailCall):
         return result.command
+    if run.made_tail_call:
+        mistake = TypeError("the method made a tail call and did not return it")
+        return failure_of(mistake, terminal=True)
     try:
         return p.RETURN, None, None, None, None, encode(result), None
     except (TypeError, ValueError) as error:
-        refusal = TypeError if isinstance(error, TypeError) else ValueError
-        return failure_of(refusal(f"the method's result was refused: {error}"), terminal=True)
+        return _refusal_of("result", error)
 
 
 class Host:
@@ -122,22 +129,27 @@ class Host:
                 else:
                     with _tracing.running(run.describe(), self.types[type]["name"], id, name):
                         result = await function(instance, *decode(arguments), **named)
-                ending = ending_of(result)
+                ending = ending_of(run, result)
             else:
                 hook = getattr(instance, "activate" if kind == p.ACTIVATE else "deactivate")
-                if (waiting := hook()) is not None:
-                    await waiting
-                ending = ending_of(None)
+                result = hook()
+                if result is not None and not isinstance(result, TailCall):
+                    result = await result
+                # Nobody reads a hook's result, but the binding refuses its tail call.
+                ending = ending_of(run, result if isinstance(result, TailCall) else None)
         except (KeyboardInterrupt, SystemExit):
             run.link.abort()  # The process is ending, which is no failure of the method.
             raise
         except GeneratorExit:  # Its loop was closed, and the task is being collected.
             raise
         except Crash:
-            ending = ending_of(None)
+            ending = p.RETURN, None, None, None, None, encode(None), None
         except BaseException as error:
             ending = failure_of(error)
         finally:
             del self._runs[number]
             run.instance = None
-        run.link.end_invocation(number, ending)
+        try:
+            run.link.end_invocation(number, ending)
+        except (TypeError, ValueError) as error:  # An id or a name is no text, so it has not ended.
+            run.link.end_invocation(number, _refusal_of("tail call", error))

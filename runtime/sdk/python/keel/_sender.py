@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from types import MethodType
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, overload
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast, overload
 
 from _keel import encode
 
@@ -97,9 +98,16 @@ async def send_call(route: Route, method: str, arguments: bytes) -> Any:
         return decode(await origin.ask(traced))
 
 
+async def _await_effect_in_span(origin: Origin[Any], command: Command) -> None:
+    with _tracing.sending(command) as traced:
+        await origin.effect(traced)
+
+
 def send_effect(origin: Origin[Done], command: Command) -> Done:
     if _tracing.tracer is None:
         return origin.effect(command)
+    if inspect.iscoroutinefunction(origin.effect):  # It sends only when it is awaited.
+        return cast("Done", _await_effect_in_span(origin, command))
     with _tracing.sending(command) as traced:
         return origin.effect(traced)
 
