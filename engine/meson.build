@@ -3,7 +3,12 @@ foreach room : ['base', 'io', 'kernel']
   subdir(room)
 endforeach
 
-engine_needs = [dependency('liburing'), dependency('libxxhash'), dependency('inih'), dependency('threads')]
+engine_needs = [
+  dependency('liburing', version: '>=2.3'),
+  dependency('libxxhash'),
+  dependency('inih'),
+  dependency('threads'),
+]
 engine_lib = static_library('engine', engine_sources,
   include_directories: root,
   dependencies: engine_needs,

@@ -4,18 +4,78 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <time.h>
 
 #include "engine/base/quantity.h"
+#include "engine/base/report.h"
 #include "engine/base/text.h"
 #include "engine/io/address.h"
 #include "log/security/credentials.h"
+
+enum { DAY_S = 86400, EXPIRY_WARNING_S = 30 * DAY_S };
 
 struct guard {
     char *directory;
     uint32_t node;
     struct tls *tls;
     struct access access;
+    struct loop *loop; /* Null until guard_watch_expiry(). */
+    struct timer expiry_timer;
 };
+
+/* ---- Expiry, by the clock that OpenSSL reads ---- */
+
+struct tls_expiry guard_expiry(const struct guard *guard)
+{
+    return guard ? tls_expiry(guard->tls) : (struct tls_expiry){0};
+}
+
+static bool authority_ends_first(struct tls_expiry expiry)
+{
+    return expiry.authority && expiry.authority < expiry.own;
+}
+
+static int64_t seconds_left(struct tls_expiry expiry)
+{
+    return (int64_t)(authority_ends_first(expiry) ? expiry.authority : expiry.own) - time(NULL);
+}
+
+const char *guard_why_expired(const struct guard *guard)
+{
+    if (!guard || seconds_left(guard_expiry(guard)) > 0)
+        return NULL;
+    return authority_ends_first(guard_expiry(guard))
+               ? "the certificate authority has expired, so nobody can connect; make a new one "
+                 "with `keel certs`, and replace every node's and client's credentials"
+               : "this node's certificate has expired, so nobody can connect; renew it with `keel "
+                 "certs --peers`, and reload the node";
+}
+
+static void check_expiry(struct timer *timer)
+{
+    struct guard *guard = CONTAINER_OF(timer, struct guard, expiry_timer);
+    const struct tls_expiry expiry = guard_expiry(guard);
+    const int64_t left = seconds_left(expiry);
+    if (left <= 0)
+        report(REPORT_ERROR, "%s", guard_why_expired(guard));
+    else if (left <= EXPIRY_WARNING_S)
+        report(REPORT_WARNING,
+               "%s expires in %s, and then nobody can connect; renew it with `keel certs`",
+               authority_ends_first(expiry) ? "the certificate authority"
+                                            : "this node's certificate",
+               duration_text((uint64_t)left * SECOND).text);
+    const uint64_t wait_s = left > 0 && left < DAY_S ? (uint64_t)left : DAY_S;
+    timer_start(guard->loop, timer, loop_now(guard->loop) + wait_s * SECOND);
+}
+
+void guard_watch_expiry(struct guard *guard, struct loop *loop)
+{
+    guard->loop = loop;
+    guard->expiry_timer.fire = check_expiry;
+    timer_start(loop, &guard->expiry_timer, 0);
+}
+
+/* ---- Credentials ---- */
 
 /* 0 if it is not a node's. */
 static uint32_t node_named_by(const struct tls_identity *identity)
@@ -59,6 +119,8 @@ int guard_reload(struct guard *guard, struct error *error)
     access_free(&guard->access);
     guard->tls = tls;
     guard->access = access;
+    if (guard->loop)
+        timer_start(guard->loop, &guard->expiry_timer, 0);
     return 0;
 }
 
@@ -78,6 +140,8 @@ void guard_close(struct guard *guard)
 {
     if (!guard)
         return;
+    if (guard->loop)
+        timer_stop(guard->loop, &guard->expiry_timer);
     tls_close(guard->tls);
     access_free(&guard->access);
     free(guard->directory);

@@ -25,6 +25,15 @@ struct principal {
 /* `directory` is as log/security/credentials.h describes. Blocks. */
 int guard_open(const char *directory, uint32_t node, struct guard **opened, struct error *error);
 
+/* From here on it reports a certificate that is near its end or past it: now, after each reload,
+ * and daily. */
+void guard_watch_expiry(struct guard *guard, struct loop *loop);
+
+struct tls_expiry guard_expiry(const struct guard *guard);
+
+/* A sentence if the node's certificate or its authority has expired, or else null. */
+const char *guard_why_expired(const struct guard *guard);
+
 /* Reads the files again. After a failure, nothing has changed. Blocks. */
 int guard_reload(struct guard *guard, struct error *error);
 void guard_close(struct guard *guard);

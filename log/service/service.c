@@ -538,6 +538,8 @@ int service_open(struct loop *loop, const struct service_options *options,
         settings.dial = dial_peer;
         settings.dial_context = service;
     }
+    if (service->guard)
+        guard_watch_expiry(service->guard, loop);
     if (status == 0)
         status = replica_open(loop, &settings, &replica_events, service, &replica, error);
     if (status == 0) {

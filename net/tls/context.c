@@ -4,6 +4,7 @@
 #include <openssl/err.h>
 #include <openssl/x509v3.h>
 #include <stdlib.h>
+#include <time.h>
 
 /* Of the chain that a stranger may make us hold. */
 enum { CHAIN_BYTES_MAX = 32 * 1024 };
@@ -12,6 +13,7 @@ struct tls {
     SSL_CTX *context;
     char *authority, *authority_text, *certificate, *key, *revoked;
     bool allow_tls12, skip_verification;
+    struct tls_expiry expiry;
 };
 
 const char *tls_take_reason(void)
@@ -63,6 +65,8 @@ static int load_files(const struct tls *tls, SSL_CTX *context, struct error *err
     else if (tls->authority && !SSL_CTX_load_verify_file(context, tls->authority))
         return fail(error, -EINVAL, "cannot use %s as the certificate authority, in PEM: %s",
                     tls->authority, tls_take_reason());
+    if (tls->authority || tls->authority_text) /* It need not be a root. */
+        X509_VERIFY_PARAM_set_flags(SSL_CTX_get0_param(context), X509_V_FLAG_PARTIAL_CHAIN);
     if (!tls->certificate)
         return 0;
     if (!SSL_CTX_use_certificate_chain_file(context, tls->certificate))
@@ -73,6 +77,42 @@ static int load_files(const struct tls *tls, SSL_CTX *context, struct error *err
         return fail(error, -EINVAL, "cannot use %s as the key of %s, in PEM with no passphrase: %s",
                     tls->key, tls->certificate, tls_take_reason());
     return 0;
+}
+
+static uint64_t expiry_of(const X509 *certificate)
+{
+    struct tm end;
+    const time_t seconds =
+        ASN1_TIME_to_tm(X509_get0_notAfter(certificate), &end) ? timegm(&end) : 0;
+    return seconds > 0 ? (uint64_t)seconds : 0;
+}
+
+/* Only our own chain counts, since a file may list a retired authority as well. */
+static struct tls_expiry find_expiry(SSL_CTX *context)
+{
+    X509 *own = SSL_CTX_get0_certificate(context);
+    if (!own)
+        return (struct tls_expiry){0};
+    struct tls_expiry expiry = {.own = expiry_of(own)};
+    STACK_OF(X509) *intermediates = NULL;
+    SSL_CTX_get0_chain_certs(context, &intermediates);
+    X509_STORE_CTX *check = X509_STORE_CTX_new();
+    CHECK(check && X509_STORE_CTX_init(check, SSL_CTX_get_cert_store(context), own, intermediates));
+    X509_STORE_CTX_set_flags(check, X509_V_FLAG_PARTIAL_CHAIN);
+    (void)X509_verify_cert(check); /* It builds the chain even if that has expired. */
+    const STACK_OF(X509) *chain = X509_STORE_CTX_get0_chain(check);
+    for (int i = 1; i < sk_X509_num(chain); i++) {
+        const uint64_t end = expiry_of(sk_X509_value(chain, i));
+        expiry.authority = expiry.authority ? min_u64(expiry.authority, end) : end;
+    }
+    X509_STORE_CTX_free(check);
+    ERR_clear_error();
+    return expiry;
+}
+
+struct tls_expiry tls_expiry(const struct tls *tls)
+{
+    return tls->expiry;
 }
 
 int tls_reload(struct tls *tls, struct error *error)
@@ -97,8 +137,10 @@ int tls_reload(struct tls *tls, struct error *error)
 
     const int result = load_files(tls, context, error);
     SSL_CTX_free(result < 0 ? context : tls->context);
-    if (result == 0)
+    if (result == 0) {
         tls->context = context;
+        tls->expiry = find_expiry(context);
+    }
     return result;
 }
 

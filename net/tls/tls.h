@@ -61,4 +61,12 @@ bool tls_peer_identity(const struct stream *stream, struct tls_identity *identit
 /* The same for our own. */
 bool tls_own_identity(const struct tls *tls, struct tls_identity *identity);
 
+/* In seconds since 1970, or 0 if it is not known. */
+struct tls_expiry {
+    uint64_t own;
+    uint64_t authority; /* The first to expire of those that vouch for our certificate. */
+};
+
+struct tls_expiry tls_expiry(const struct tls *tls);
+
 #endif

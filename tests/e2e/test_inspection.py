@@ -49,6 +49,8 @@ def test_a9_a_deadlock_is_reported_by_name_and_a_kill_ends_it(single):
     assert summary(listed(single, "requests", "show", 3)["requests"]) == [
         ("inner", "queued", 2, False),
         ("outer", "running", 3, True),
+        ("outer", "running", 4, True),  # Which is in its way,
+        ("inner", "queued", 1, False),  # and waits for this.
     ]
 
     assert listed(single, "requests", "kill", 4) == {"killed": 4}

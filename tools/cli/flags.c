@@ -162,6 +162,12 @@ static bool is_flag(const char *argument)
     return argument[0] == '-' && argument[1] && !isdigit((unsigned char)argument[1]);
 }
 
+static bool names_flag(struct flag *flags, const char *argument)
+{
+    const char *name = argument + (argument[1] == '-' ? 2 : 1);
+    return !*name || strcmp(name, "help") == 0 || flags_find(flags, name, strcspn(name, "="));
+}
+
 /* Takes one flag and its value from `rest`, and returns what follows them. */
 static char **parse_flag(const struct command *command, struct flag *flags, char **rest)
 {
@@ -204,7 +210,8 @@ size_t flags_parse(const struct command *command, struct flag *flags, char **arg
     size_t count = 0;
     bool flags_ended = false;
     for (char **rest = arguments; *rest;) {
-        if (flags_ended || !is_flag(*rest)) {
+        if (flags_ended || !is_flag(*rest) ||
+            (count && operands.any_text && !names_flag(flags, *rest))) {
             arguments[count++] = *rest++;
             flags_ended |= operands.end_flags;
         } else if (strcmp(*rest, "--") == 0) {

@@ -30,6 +30,7 @@ struct flag {
 struct operands {
     size_t least, most;
     bool end_flags; /* The first operand starts another program's command line. */
+    bool any_text;  /* After the first operand, what names no flag is an operand, dashes and all. */
 };
 
 /* Fills in the targets, and moves the operands to the front of `arguments`, with a null after them.

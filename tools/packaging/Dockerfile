@@ -12,7 +12,8 @@ RUN useradd --system --uid 740 --user-group --home-dir /var/lib/keel keel \
     && rm -rf /var/lib/apt/lists/* /tmp/keel_*.deb \
     && install -d -m 700 -o keel -g keel /var/lib/keel
 USER 740
-ENV KEEL_DATA=/var/lib/keel/data
+# Nothing outside a container reaches its loopback. A node then needs KEEL_TLS or KEEL_INSECURE.
+ENV KEEL_DATA=/var/lib/keel/data KEEL_LISTEN=0.0.0.0:7400
 VOLUME /var/lib/keel
 EXPOSE 7400
 ENTRYPOINT ["keel"]

@@ -1,8 +1,10 @@
 # Three nodes, from the image of the Dockerfile beside this. First make their credentials:
-#   keel certs certs --peers 1=keel-1.keel:7400,2=keel-2.keel:7400,3=keel-3.keel:7400
+#   keel certs certs --peers 1=keel-1.keel:7400,2=keel-2.keel:7400,3=keel-3.keel:7400 \
+#     --hosts keel,keel.default.svc,keel.default.svc.cluster.local,localhost,127.0.0.1
 #   kubectl create secret generic keel-tls --from-file=certs/ca.crt --from-file=certs/access.conf \
 #     $(for n in 1 2 3; do echo --from-file=$n.crt=certs/node-$n/tls.crt \
 #                               --from-file=$n.key=certs/node-$n/tls.key; done)
+# Add --from-file=certs/revoked once that file exists.
 # Needs Kubernetes 1.28, for ordinals that start at 1 and for the pod-index label.
 apiVersion: v1
 kind: Service
@@ -61,7 +63,7 @@ spec:
             - sh
             - -ec
             - |
-              ln -sf /secret/ca.crt /secret/access.conf /tls/
+              ln -sf /secret/ca.crt /secret/access.conf /secret/revoked /tls/
               ln -sf "/secret/$KEEL_ID.crt" /tls/tls.crt
               ln -sf "/secret/$KEEL_ID.key" /tls/tls.key
               exec keel serve

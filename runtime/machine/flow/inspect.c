@@ -348,6 +348,39 @@ static void list_requests(struct listing *listing)
     }
 }
 
+/* Null unless it waits for another's lock or idempotency key. */
+static const struct request *in_the_way_of(const struct request *request)
+{
+    if (flow_is_repeat(request))
+        return request->key->request;
+    return flow_is_queued(request) ? REQUEST_OF(request->actor->inside.next, lock) : NULL;
+}
+
+static bool is_listed_with(const struct request *request, const struct request *other)
+{
+    for (const struct request *up = request; up; up = up->parent)
+        if (up == other)
+            return true;
+    return other->parent == request;
+}
+
+/* Follows what the request waits for, until that is running or leads in a circle. */
+static void list_obstacles(struct listing *listing, const struct request *request)
+{
+    enum { STEPS_MAX = 32 };
+    const struct request *path[STEPS_MAX], *at = request;
+    for (size_t count = 0; count < STEPS_MAX && visit(listing); count++) {
+        path[count] = at;
+        at = list_empty(&at->children) ? in_the_way_of(at) : REQUEST_OF(at->children.next, sibling);
+        for (size_t i = 0; i <= count && at; i++)
+            at = path[i] == at ? NULL : at;
+        if (!at)
+            return;
+        if (!is_listed_with(request, at))
+            add_request(listing, at);
+    }
+}
+
 static void list_stack(struct listing *listing)
 {
     const struct request *request = flow_find_request(listing->flow, listing->query->request);
@@ -358,6 +391,7 @@ static void list_stack(struct listing *listing)
     for (const struct list *link = request->children.next;
          link != &request->children && visit(listing); link = link->next)
         add_request(listing, REQUEST_OF(link, sibling));
+    list_obstacles(listing, request);
 }
 
 /* ---- Failures, whose cursor is an application as a blob and a number as a varint ---- */

@@ -36,7 +36,8 @@ static void answer_readiness(struct node *node, struct http_exchange *exchange)
     const struct replica *replica = service_replica(node_service(node));
     struct replica_status status;
     replica_status(replica, &status);
-    const char *reason = why_unready(replica_view(replica), &status);
+    const char *expired = guard_why_expired(service_guard(node_service(node)));
+    const char *reason = expired ? expired : why_unready(replica_view(replica), &status);
     const char *ready = replica_view(replica)->disk_full
                             ? "ready, but the disks are full and new work is refused"
                             : "ready";

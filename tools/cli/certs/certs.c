@@ -50,10 +50,11 @@ static int make_directory(const char *path, struct error *error)
 
 /* Makes the directory DIR/NAME with a certificate, and with a token if one is given. A node's
  * earlier ones stay valid unless they leaked: it shows them to its peers until it has reloaded. */
-static int issue(struct issuer *issuer, const char *name, const char *hosts, struct bytes token)
+static int issue(struct issuer *issuer, const char *name, const char *hosts, uint64_t lifetime,
+                 struct bytes token)
 {
     char *path = must_format("%s/%s", issuer->directory, name);
-    const struct certificate_request request = {name, hosts, issuer->lifetime};
+    const struct certificate_request request = {name, hosts, lifetime};
     registry_note(&issuer->registry, name, path); /* Release 1 kept no registry. */
     if ((issuer->leaked || !hosts) && registry_revoke(&issuer->registry, name))
         fprintf(stderr, "The earlier certificate of %s is refused once the nodes have reloaded.\n",
@@ -69,13 +70,22 @@ static int issue(struct issuer *issuer, const char *name, const char *hosts, str
     return failed ? issuer->error.code : 0;
 }
 
+/* Nodes whose certificates ended together would all fail at once. With the default lifetime these
+ * end two weeks apart, so a forgotten renewal first costs one node. */
+static uint64_t staggered_lifetime(uint64_t lifetime, uint32_t node)
+{
+    enum { STAGGER_PART = 50, STAGGER_STEPS = 7 };
+    return lifetime - (node - 1) % STAGGER_STEPS * (lifetime / SECOND / STAGGER_PART) * SECOND;
+}
+
 static int issue_nodes(struct issuer *issuer, const struct peer_list *list, const char *other_hosts)
 {
     int result = 0;
     for (size_t i = 0; i < list->count && result == 0; i++) {
         char *name = must_format("node-%" PRIu32, list->peers[i].id);
         char *hosts = must_format("%s,%s", list->addresses[i].host, other_hosts);
-        result = issue(issuer, name, hosts, (struct bytes){0});
+        result = issue(issuer, name, hosts, staggered_lifetime(issuer->lifetime, list->peers[i].id),
+                       (struct bytes){0});
         free(name);
         free(hosts);
     }
@@ -125,7 +135,7 @@ static int issue_client(struct issuer *issuer, const char *name, const struct ri
 {
     const struct access_client *known = access_find(&issuer->access, name);
     if (known && !(issuer->leaked && known->digest[0]))
-        return issue(issuer, name, NULL, (struct bytes){0});
+        return issue(issuer, name, NULL, issuer->lifetime, (struct bytes){0});
 
     struct buffer token = {0};
     char digest[ACCESS_DIGEST_TEXT];
@@ -134,7 +144,7 @@ static int issue_client(struct issuer *issuer, const char *name, const struct ri
         replace_digest(&issuer->access_text, known->digest, digest);
     else
         add_section(&issuer->access_text, name, digest, rights);
-    const int result = issue(issuer, name, NULL, buffer_bytes(&token));
+    const int result = issue(issuer, name, NULL, issuer->lifetime, buffer_bytes(&token));
     buffer_free(&token);
     return result;
 }
@@ -259,8 +269,8 @@ static int run(const struct command *command, char **arguments)
         {"leaked", NULL,
          "Also replace the client's token, and revoke the nodes' earlier certificates",
          .on = &issuer.leaked},
-        {"lifetime", "DURATION", "Of the certificates", .duration = &issuer.lifetime,
-         .least = SECOND, .most = UINT64_C(7300) * 86400 * SECOND},
+        {"lifetime", "DURATION", "Of the certificates; each further node's is 2% shorter",
+         .duration = &issuer.lifetime, .least = SECOND, .most = UINT64_C(7300) * 86400 * SECOND},
         {0},
     };
     flags_parse(command, flags, arguments, (struct operands){.least = 1, .most = 1});

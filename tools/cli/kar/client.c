@@ -2,12 +2,15 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "engine/base/report.h"
+#include "engine/base/text.h"
 #include "runtime/sidecar/format/envelope.h"
 #include "tools/cli/inventory.h"
 
 #define LEAVE_TIME_MAX (5 * SECOND)
+#define SILENCE_MAX SECOND /* Before it asks why a call waits. */
 
 static void raise_flag(struct kar_client *client, bool *flag)
 {
@@ -147,13 +150,69 @@ static void warn_if_stopped(const struct kar_client *client)
         report(REPORT_ERROR, "the application is stopped, so this call waits: %s", found.loss);
 }
 
+struct host_search {
+    struct member_request request;
+    struct loop *loop;
+    struct flow_target target;
+    bool asking;
+};
+
+/* A client that may not list the members, or a list of several pages, settles nothing. */
+static void warn_if_no_host(struct member_request *request, const struct member_answer *answer)
+{
+    enum { LISTED_BYTES_ENOUGH = 200 };
+    struct host_search *search = CONTAINER_OF(request, struct host_search, request);
+    const struct flow_target *wanted = &search->target;
+    search->asking = false;
+    loop_hurry(search->loop);
+    if (answer->status < 0 || answer->page.next.size)
+        return;
+    struct buffer others = {0};
+    bool offered = false;
+    struct reader rows = answer->page.rows;
+    for (struct flow_member_row row; flow_take_member_row(&rows, &row);) {
+        struct reader offers = reader_of(row.greeting.offers);
+        for (struct flow_target offer; !row.draining && flow_take_offer(&offers, &offer);) {
+            if (offer.kind != wanted->kind)
+                continue;
+            offered |= bytes_equal(offer.type, wanted->type);
+            char *word = must_format(" '%.*s'", BYTES_ARGS(offer.type));
+            if (others.size < LISTED_BYTES_ENOUGH && !strstr(buffer_text(&others), word))
+                put_text(&others, word);
+            free(word);
+        }
+    }
+    if (!offered)
+        report(REPORT_ERROR,
+               "no host offers the %s '%.*s', so this call waits for one; the application has%s",
+               wanted->kind == FLOW_ACTOR ? "actor type" : "service", BYTES_ARGS(wanted->type),
+               others.size ? buffer_text(&others) : " none");
+    buffer_free(&others);
+}
+
+static void explain_long_wait(struct kar_client *client, struct flow_target target)
+{
+    struct loop *loop = client->kar->loop;
+    const uint64_t deadline = loop_now(loop) + SILENCE_MAX;
+    while (!client->answered && loop_now(loop) < deadline)
+        loop_turn(loop, deadline);
+    struct host_search search = {.request.done = warn_if_no_host, .loop = loop, .target = target};
+    const struct flow_query query = {FLOW_QUERY_MEMBERS,
+                                     .application = bytes_of_text(client->kar->application)};
+    search.asking =
+        !client->answered && member_query(client->member, NULL, &query, &search.request, NULL) == 0;
+    while (search.asking)
+        loop_turn(loop, NEVER);
+}
+
 struct http_response kar_client_call(struct kar_client *client, struct flow_record record)
 {
     warn_if_stopped(client);
     record.type = FLOW_REQUEST;
     record.flags |= FLOW_WANTS_ANSWER;
-    return envelope_response(kar_client_send(client, &record), record.target.kind,
-                             &client->response);
+    kar_client_post(client, &record, &client->request);
+    explain_long_wait(client, record.target);
+    return envelope_response(await_answer(client), record.target.kind, &client->response);
 }
 
 void kar_client_purge_store(struct kar_client *client)

@@ -136,6 +136,7 @@ const struct command invoke_command = {
     .operands = "TYPE ID METHOD [ARGUMENT...]",
     .summary = "Call a method of an actor",
     .details = "An ARGUMENT that is not JSON is passed as a string. The exit code is 1 if the\n"
-               "method fails.\n",
+               "method fails. Flags may follow the arguments, so put -- before one that is spelt\n"
+               "like a flag.\n",
     .run = invoke,
 };

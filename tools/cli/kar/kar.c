@@ -194,8 +194,9 @@ size_t kar_begin(struct kar *kar, const struct command *command, struct flag *ow
     memcpy(flags, own_flags, own_count * sizeof *flags);
     memcpy(flags + own_count, shared, sizeof shared);
 
-    const size_t count = flags_parse(command, flags, arguments,
-                                     (struct operands){.most = SIZE_MAX, .end_flags = true});
+    const struct operands operands = {
+        .most = SIZE_MAX, .end_flags = strcmp(command->name, "run") == 0, .any_text = true};
+    const size_t count = flags_parse(command, flags, arguments, operands);
     for (struct flag *flag = flags; flag->name && raw.directory && *raw.directory; flag++)
         if (flag->variable && !flag->given)
             read_setting(kar, raw.directory, flag);
