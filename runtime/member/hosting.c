@@ -3,11 +3,13 @@
  *
  *   FLOW_RUN_METHOD      [activate, if there is no instance]  method
  *   FLOW_RUN_DEACTIVATE  [deactivate, if there is one]
- *   FLOW_RUN_DELETE      [deactivate, if there is one]        [erase, in an outside store] */
+ *   FLOW_RUN_DELETE      [deactivate, if there is one]        [erase, in an outside store]
+ *   any with FLOW_VACATE [deactivate, if there is one]        decline */
 #include <errno.h>
 #include <stdlib.h>
 
 #include "runtime/member/copy.h"
+#include "runtime/member/moves.h"
 #include "runtime/member/pipeline.h"
 #include "runtime/member/transaction.h"
 
@@ -37,7 +39,8 @@ static struct execution *add_execution(struct member *member, const struct flow_
     *execution = (struct execution){
         .member = member, .copy = execution->copy, .roster_epoch = member->roster_epoch};
     copy_delivery(execution, delivery);
-    if (member->handler->policy && delivery->action == FLOW_RUN_METHOD)
+    if (member->handler->policy && delivery->action == FLOW_RUN_METHOD &&
+        !(delivery->flags & FLOW_VACATE))
         execution->policy =
             member->handler->policy(member->context, &execution->invocation.delivery);
     table_insert(&hosting->executions, &execution->entry, hash_counter(delivery->ticket.request));
@@ -70,8 +73,10 @@ void execution_remove(struct execution *execution)
     list_remove(&execution->link);
     if (hosting->pipelines.count)
         pipeline_remove(execution);
-    if (member->draining)
+    if (member->draining) {
         member_watch_leave(member);
+        moves_continue_drain(member);
+    }
     buffer_reset(&execution->copy, POOLED_BUFFER_BYTES_MAX);
     object_pool_give(&hosting->execution_pool, execution, free_execution);
 }
@@ -128,7 +133,7 @@ static void finish_declining(struct execution *execution, enum flow_decline why,
     const struct hosted_instance *hosted = resident_of(execution);
     struct flow_record record = {
         .type = FLOW_DECLINE,
-        .flags = hosted && hosted->retired ? FLOW_NO_INSTANCE : 0,
+        .flags = (hosted ? hosted->retired : why == FLOW_VACATED) ? FLOW_NO_INSTANCE : 0,
         .decline = why,
         .message = error,
     };
@@ -209,7 +214,7 @@ static void attach(struct execution *execution, struct hosted_instance *hosted)
 static bool is_stale(const struct member *member, const struct hosted_instance *hosted,
                      const struct flow_delivery *delivery)
 {
-    return (delivery->flags & FLOW_FRESH) ||
+    return (delivery->flags & FLOW_FRESH) || hosted->adopted ||
            (hosted->generation != member->hosting.generation && !hosted->executions);
 }
 
@@ -225,14 +230,17 @@ static void start_on_actor(struct execution *execution)
         hosted = NULL;
     }
 
+    const bool vacates = delivery->flags & FLOW_VACATE;
     execution->awaits_activation =
         hosted && !hosted->instance.active && (delivery->flags & FLOW_BESIDE);
     if (execution->awaits_activation) {
         list_append(&hosted->waiting, &execution->link);
     } else if (hosted) {
         attach(execution, hosted);
-        invoke(execution,
-               delivery->action == FLOW_RUN_METHOD ? INVOCATION_METHOD : INVOCATION_DEACTIVATE);
+        invoke(execution, delivery->action == FLOW_RUN_METHOD && !vacates ? INVOCATION_METHOD
+                                                                          : INVOCATION_DEACTIVATE);
+    } else if (vacates) {
+        finish_declining(execution, FLOW_VACATED, (struct flow_message){0});
     } else if (delivery->action == FLOW_RUN_METHOD) {
         attach(execution, instances_add(&member->hosting, &delivery->target));
         invoke(execution, INVOCATION_ACTIVATE);
@@ -409,16 +417,19 @@ static void end_activation(struct execution *execution, enum flow_outcome outcom
     release_waiting(member, hosted);
 }
 
-/* A deletion or a move goes ahead whatever the instance has to say. */
+/* Only idleness and balance give way to an instance that fails to deactivate. */
 static void end_deactivation(struct execution *execution, enum flow_outcome outcome,
                              struct flow_message message)
 {
-    const bool deleting = execution->invocation.delivery.action == FLOW_RUN_DELETE;
-    if (deleting || execution->moving || outcome == FLOW_OK) {
+    const struct flow_delivery *delivery = &execution->invocation.delivery;
+    const bool deleting = delivery->action == FLOW_RUN_DELETE;
+    if (deleting || execution->moving || execution->member->draining || outcome == FLOW_OK) {
         execution->invocation.instance->active = false;
         instances_retire(execution->member, resident_of(execution));
     }
-    if (deleting)
+    if (delivery->flags & FLOW_VACATE)
+        finish_declining(execution, FLOW_VACATED, (struct flow_message){0});
+    else if (deleting)
         erase(execution);
     else if (execution->moving)
         finish_declining(execution, FLOW_LACKS_METHOD, execution->invocation.delivery.message);
@@ -566,12 +577,14 @@ void hosting_init(struct member *member)
     hosting->task.run = run_deferred;
     hosting->erase_timer.fire = erase_timer_fired;
     hosting->idle_timer.fire = instances_idle_timer_fired;
+    moves_init(member);
 }
 
 void hosting_stop(struct member *member)
 {
     timer_stop(member->loop, &member->hosting.idle_timer);
     timer_stop(member->loop, &member->hosting.erase_timer);
+    moves_stop(member);
 }
 
 void hosting_free(struct member *member)
@@ -584,6 +597,7 @@ void hosting_free(struct member *member)
     }
     instances_retire_all(member);
     instances_drop_retired(member);
+    moves_free(member);
     pipelines_free(member);
     transactions_free(member);
     task_cancel(&hosting->task);

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "runtime/member/moves.h"
+
 enum { PROPOSALS_MAX = 1024 };
 
 struct hosted_instance *instances_find(const struct hosting *hosting,
@@ -60,11 +62,21 @@ struct hosted_instance *instances_add(struct hosting *hosting, const struct flow
     return hosted;
 }
 
+void instances_adopt(struct member *member, const struct flow_target *target)
+{
+    struct hosted_instance *hosted = instances_find(&member->hosting, target);
+    if (hosted)
+        instances_retire(member, hosted);
+    hosted = instances_add(&member->hosting, target);
+    hosted->adopted = true;
+    instances_mark_idle(member, hosted);
+}
+
 static void watch_idle(struct member *member)
 {
     struct hosting *hosting = &member->hosting;
     if (list_empty(&hosting->idle) || timer_running(&hosting->idle_timer) || !serving(member) ||
-        hosting->proposals == PROPOSALS_MAX)
+        hosting->proposals >= PROPOSALS_MAX)
         return;
     const struct hosted_instance *first =
         CONTAINER_OF(hosting->idle.next, struct hosted_instance, link);
@@ -79,6 +91,7 @@ void instances_mark_busy(struct member *member, struct hosted_instance *hosted)
     requests_forget(member, &hosted->proposal);
     member->hosting.proposals--;
     watch_idle(member);
+    moves_continue_drain(member);
 }
 
 void instances_mark_idle(struct member *member, struct hosted_instance *hosted)
@@ -90,6 +103,8 @@ void instances_mark_idle(struct member *member, struct hosted_instance *hosted)
         loop_defer(member->loop, &hosting->task);
     } else if (hosted->spoiled) {
         instances_retire(member, hosted);
+    } else if (member->draining) {
+        moves_note_idle(member, hosted);
     } else if (member->options.idle) {
         hosted->idle_since = loop_now(member->loop);
         list_append(&hosting->idle, &hosted->link);
@@ -102,6 +117,7 @@ void instances_retire(struct member *member, struct hosted_instance *hosted)
     if (hosted->retired)
         return;
     hosted->retired = true;
+    list_remove(&hosted->move);
     table_remove(&member->hosting.instances, &hosted->entry);
     instances_mark_busy(member, hosted);
     if (hosted->executions)
@@ -123,7 +139,7 @@ void instances_drop_retired(struct member *member)
 {
     for (struct list *link; (link = list_pop(&member->hosting.retired));) {
         struct hosted_instance *hosted = CONTAINER_OF(link, struct hosted_instance, link);
-        if (member->handler->dropped)
+        if (member->handler->dropped && !hosted->adopted)
             member->handler->dropped(member->context, &hosted->instance);
         state_cache_free(&member->hosting.caches, hosted->cache);
         free(hosted);
@@ -137,12 +153,25 @@ static void proposal_refused(struct member_request *request, const struct member
     member->hosting.proposals--;
     if (answer->outcome == FLOW_NOT_FOUND)
         instances_retire(member, hosted);
-    else
+    else if (!member->hosting.moves.vacating) /* Else the request in the way will vacate it. */
         instances_mark_idle(member, hosted);
     watch_idle(member);
+    moves_continue_drain(member);
 }
 
 /* Deactivation frees memory, so it draws on the reserve: new work must not crowd it out. */
+bool instances_propose(struct member *member, struct hosted_instance *hosted)
+{
+    const struct flow_record record = {.type = FLOW_DEACTIVATE, .target = hosted->instance.target};
+    if (session_admit(member->session, flow_record_bytes(&record), ADMIT_RESERVE) < 0)
+        return false;
+    list_remove(&hosted->link);
+    hosted->proposal.done = proposal_refused;
+    requests_put(member, &record, &hosted->proposal);
+    member->hosting.proposals++;
+    return true;
+}
+
 void instances_idle_timer_fired(struct timer *timer)
 {
     struct member *member = CONTAINER_OF(timer, struct member, hosting.idle_timer);
@@ -150,18 +179,12 @@ void instances_idle_timer_fired(struct timer *timer)
     const uint64_t now = loop_now(member->loop);
     LIST_EACH(link, &hosting->idle) {
         struct hosted_instance *hosted = CONTAINER_OF(link, struct hosted_instance, link);
-        if (hosted->idle_since + member->options.idle > now || hosting->proposals == PROPOSALS_MAX)
+        if (hosted->idle_since + member->options.idle > now || hosting->proposals >= PROPOSALS_MAX)
             break;
-        const struct flow_record record = {.type = FLOW_DEACTIVATE,
-                                           .target = hosted->instance.target};
-        if (session_admit(member->session, flow_record_bytes(&record), ADMIT_RESERVE) < 0) {
+        if (!instances_propose(member, hosted)) {
             timer_start(member->loop, timer, now + RETRY_INTERVAL);
             return;
         }
-        list_remove(link);
-        hosted->proposal.done = proposal_refused;
-        requests_put(member, &record, &hosted->proposal);
-        hosting->proposals++;
     }
     watch_idle(member);
 }

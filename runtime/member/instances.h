@@ -14,10 +14,13 @@ struct hosted_instance {
     size_t executions;
     bool retired; /* Out of the table; it goes with its last execution. */
     bool spoiled; /* A transaction has failed in it, so it is retired with its last execution. */
+    bool adopted; /* It only stands for a placement, and the owner never hears of it. */
     struct state_cache *cache; /* Null until its first transaction. */
     uint64_t generation;
     uint64_t idle_since;
     struct member_request proposal; /* To deactivate it. */
+    struct list move;               /* In one of the lists of struct moves, or none. */
+    uint64_t shed_at;
     char names[];
 };
 
@@ -40,6 +43,12 @@ static inline bool is_own_actor(const struct invocation *from, const struct flow
 struct hosted_instance *instances_find(const struct hosting *hosting,
                                        const struct flow_target *target);
 struct hosted_instance *instances_add(struct hosting *hosting, const struct flow_target *target);
+
+/* For a FLOW_ADOPT. */
+void instances_adopt(struct member *member, const struct flow_target *target);
+
+/* Asks the flow to deactivate an idle instance. False if the session has no room for that. */
+bool instances_propose(struct member *member, struct hosted_instance *hosted);
 
 /* Whether any instance of the actor has an execution, even a retired one. */
 bool instances_in_use(const struct hosting *hosting, const struct flow_target *target);

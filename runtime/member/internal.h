@@ -3,6 +3,7 @@
 #ifndef KEEL_RUNTIME_MEMBER_INTERNAL_H
 #define KEEL_RUNTIME_MEMBER_INTERNAL_H
 
+#include "engine/base/tree.h"
 #include "runtime/member/atomic.h"
 #include "runtime/member/object_pool.h"
 #include "runtime/member/state_cache.h"
@@ -24,6 +25,21 @@ struct requests {
     struct task abandoning;
 };
 
+/* moves.c's. */
+struct moves {
+    struct list candidates, moving; /* Instances. */
+    struct timer timer;
+
+    uint64_t pass;        /* Counts the times that it has gone through its instances. */
+    uint64_t pass_at;     /* When the next begins, if `pass_due`. */
+    struct tree *settled; /* The types of which the flow wants no more in this pass. */
+    bool pass_due;
+
+    bool vacating; /* Between its two FLOW_DRAIN records. */
+    size_t running_at_drain, deactivations_left;
+    struct member_request drain;
+};
+
 struct hosting {
     struct table instances;  /* By type and id. */
     struct table executions; /* By request. */
@@ -42,6 +58,7 @@ struct hosting {
     struct list idle; /* Instances, the longest idle first. */
     size_t proposals; /* Deactivations that the flow has not answered. */
     struct timer idle_timer;
+    struct moves moves;
 
     struct object_pool transaction_pool;
     struct state_caches caches;

@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #include "engine/base/report.h"
+#include "runtime/member/moves.h"
 #include "runtime/member/pipeline.h"
 
 int member_gone(const struct member *member, struct error *error)
@@ -90,7 +91,7 @@ void member_drain(struct member *member)
         member_leave(member); /* Nothing has run here yet. */
         return;
     }
-    requests_put(member, &(struct flow_record){.type = FLOW_DRAIN}, NULL);
+    moves_drain(member);
     member_watch_leave(member);
 }
 
@@ -165,6 +166,12 @@ static void session_delivered(void *context, struct bytes head, struct bytes pay
         break;
     case FLOW_HASTEN:
         hosting_hasten(member, delivery.ticket);
+        break;
+    case FLOW_BALANCE:
+        moves_balance(member);
+        break;
+    case FLOW_ADOPT:
+        instances_adopt(member, &delivery.target);
         break;
     case FLOW_ROSTER:
         show_roster(member, &delivery);
@@ -363,6 +370,7 @@ static void copy_options(struct member *member, const struct member_options *opt
     if (member->handler->policy)
         greeting.flags |= FLOW_ATOMIC;
     if (!migration_v1(greeting.version ? greeting.version : FLOW_VERSION)) {
+        greeting.flags |= FLOW_BALANCES;
         struct flow_window *window = &greeting.window;
         window->requests = window->requests ? window->requests : MEMBER_WINDOW_REQUESTS;
         window->bytes = window->bytes ? window->bytes : MEMBER_WINDOW_BYTES;

@@ -26,6 +26,7 @@ struct atomic_policy;
 struct instance {
     struct flow_target target; /* A zero follows each name. */
     bool active;               /* Activation has succeeded, and deactivation has not. */
+    bool has_no_deactivation;  /* The owner may set it. A drain then just drops the instance. */
     void *user;
 };
 
@@ -89,6 +90,7 @@ struct member_options {
     struct flow_greeting greeting;  /* If `store` is set, its kind replaces greeting.store. */
     struct state_store *store; /* Null: state is in the log. Taken over, even if opening fails. */
     uint64_t idle;             /* Deactivates an instance that is idle for this long. 0: never. */
+    uint64_t balance_delay;    /* From another host's joining until actors move to it. 0: 2 s. */
     size_t cache_bytes;        /* For atomic methods' state. 0: MEMBER_CACHE_BYTES_DEFAULT. */
 
     /* Ends a drain or a leave with -ETIMEDOUT once it has waited this long for the cluster alone.
@@ -101,7 +103,8 @@ int member_open(struct loop *loop, const struct member_options *options,
                 const struct member_handler *handler, void *context, struct member **opened,
                 struct error *error);
 
-/* Takes no more work, and leaves once the flow says that nothing runs here. `ended` follows. */
+/* Takes no more work, deactivates its instances, and leaves once the flow says that nothing runs
+ * here. `ended` follows. */
 void member_drain(struct member *member);
 
 /* Leaves after what was sent so far. Steps still running are retried elsewhere. `ended` follows. */

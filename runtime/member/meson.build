@@ -4,6 +4,7 @@ member_sources += files(
   'instances.c',
   'member.c',
   'memories.c',
+  'moves.c',
   'offers.c',
   'pipeline.c',
   'requests.c',

@@ -29,6 +29,7 @@ HOT uint8_t *store_ticket(uint8_t *at, struct flow_ticket ticket)
  *   preempt  ticket
  *   hasten   ticket
  *   revoke   ticket
+ *   adopt    target
  *   roster   varint epoch, blob members */
 HOT void put_delivery(struct buffer *head, const struct flow_delivery *delivery)
 {
@@ -70,6 +71,9 @@ HOT void put_delivery(struct buffer *head, const struct flow_delivery *delivery)
         break;
     case FLOW_ROSTER:
         at = store_blob(store_varint(at, delivery->epoch), delivery->members);
+        break;
+    case FLOW_ADOPT:
+        at = store_target(at, &delivery->target);
         break;
     default:
         break;

@@ -237,7 +237,7 @@ static int check_effects(struct bytes in, struct error *error)
  *
  *   "Flow", varint version, varint flags, blob application, blob name, blob details,
  *   varint store, varint policy, varint busy_timeout, blob offers,
- *   and if it has a window: varint requests, varint bytes */
+ *   and if it has a window: varint requests, varint bytes, and if it lists any: blob methods */
 
 #define GREETING_MAGIC "Flow"
 
@@ -253,10 +253,12 @@ void flow_put_greeting(struct buffer *out, const struct flow_greeting *greeting)
     put_varint(out, greeting->policy);
     put_varint(out, greeting->busy_timeout);
     put_blob(out, greeting->offers);
-    if (greeting->window.requests || greeting->window.bytes) {
+    if (greeting->window.requests || greeting->window.bytes || greeting->methods.size) {
         put_varint(out, greeting->window.requests);
         put_varint(out, greeting->window.bytes);
     }
+    if (greeting->methods.size)
+        put_blob(out, greeting->methods);
 }
 
 static int check_greeting(const struct flow_greeting *greeting, struct error *error)
@@ -300,9 +302,12 @@ int flow_take_greeting(struct bytes in, struct flow_greeting *greeting, struct e
     greeting->busy_timeout = take_varint(&reader);
     greeting->offers = take_blob(&reader);
     greeting->window = (struct flow_window){0};
+    greeting->methods = (struct bytes){0};
     if (reader.rest.size && !migration_v1(greeting->version)) {
         greeting->window.requests = take_varint(&reader);
         greeting->window.bytes = take_varint(&reader);
+        if (reader.rest.size)
+            greeting->methods = take_blob(&reader);
     }
     if (reader.failed)
         return fail(error, -EPROTO, "the member's greeting is malformed");
@@ -356,6 +361,7 @@ static const unsigned record_fields[] = {
     [FLOW_REMEMBER] = TICKET | KEY,
     [FLOW_RECALL] = TICKET | KEY,
     [FLOW_KEEP_KEYS] = NAME | TIMEOUTS,
+    [FLOW_SHED] = TARGET,
 };
 
 HOT unsigned fields_of(unsigned type, uint64_t flags)
@@ -511,7 +517,7 @@ HOT bool take_record(unsigned type, struct reader whole, struct flow_record *rec
         record->period = take_varint(&reader);
     }
     if (fields & DECLINE)
-        record->decline = take_up_to(&reader, FLOW_INTERRUPTED);
+        record->decline = take_up_to(&reader, FLOW_VACATED);
     if (fields & COMMIT)
         take_commit(&reader, &whole, record);
     record->message.attributes = take_blob(&whole);
@@ -586,7 +592,7 @@ FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
 {
     struct reader reader = reader_of(head);
     *delivery = (struct flow_delivery){.type = take_u8(&reader)};
-    if (delivery->type > FLOW_INVOKE_LOST)
+    if (delivery->type > FLOW_ADOPT)
         return true;
     const size_t attributes_bytes = take_up_to(&reader, payload.size);
     delivery->message.attributes = bytes_slice(payload, 0, attributes_bytes);
@@ -616,6 +622,9 @@ FLATTEN bool flow_take_delivery(struct bytes head, struct bytes payload,
     case FLOW_ROSTER:
         delivery->epoch = take_varint(&reader);
         delivery->members = take_blob(&reader);
+        break;
+    case FLOW_ADOPT:
+        take_target(&reader, &delivery->target);
         break;
     default:
         break;

@@ -113,6 +113,8 @@ enum flow_greeting_flags {
     /* Its methods may wait for calls that name no parent. So while it runs any, its calls do not
      * wait for the window of another such host. */
     FLOW_UNTRACKED_CALLS = 1 << 2,
+
+    FLOW_BALANCES = 1 << 6, /* Follows FLOW_BALANCE, FLOW_ADOPT and FLOW_VACATE. */
 };
 
 /* How much a host takes at once. The flow keeps the rest, but for what a running method waits for.
@@ -133,6 +135,7 @@ struct flow_greeting {
     uint64_t busy_timeout;    /* For calls that queue at this member's actors. */
     struct bytes offers;      /* Made by flow_put_offer(). */
     struct flow_window window;
+    struct bytes methods; /* Of its actor types, if it knows them: methods.h. */
 };
 
 void flow_put_greeting(struct buffer *out, const struct flow_greeting *greeting);
@@ -155,6 +158,7 @@ enum flow_decline {
     FLOW_LACKS_TYPE = 1,  /* Also withdraws that offer. */
     FLOW_ABSENT = 2,      /* The application is not there. Also withdraws every offer. */
     FLOW_INTERRUPTED = 3, /* The method may have started, and has certainly stopped. */
+    FLOW_VACATED = 4,     /* For FLOW_VACATE. Without FLOW_NO_INSTANCE, the actor stays. */
 };
 
 enum { FLOW_FAILURES_PER_RECORD = 256 };
@@ -191,7 +195,8 @@ enum flow_record_type {
 
     /* The member takes no more work, and its actors move as they fall idle. Until FLOW_DRAINED it
      * still gets reentrant calls, and calls that a running method needs and nobody else can take.
-     */
+     * With FLOW_VACATING it is asked to deactivate each actor that moves, and FLOW_DRAINED waits
+     * for a second record, without that flag. */
     FLOW_DRAIN = 8,
 
     /* target, name (the method), key (the reminder's id), due, period, message. The answer has
@@ -254,6 +259,10 @@ enum flow_record_type {
     /* name (an application), timeout. Sets how long its idempotency keys are kept, unless that is
      * 0. The answer has the former time in `removed`. */
     FLOW_KEEP_KEYS = 25,
+
+    /* target. Its host would give it up. It moves before its next method, or the refusal is
+     * FLOW_NO_HOST: this host has no more than its share of the type. */
+    FLOW_SHED = 26,
 };
 
 enum flow_record_flags {
@@ -277,6 +286,8 @@ enum flow_record_flags {
     FLOW_UNSTORED = 1 << 12,
 
     FLOW_FROM_ATOMIC = 1 << 13, /* Request: its parent is atomic. FLOW_REMEMBERED says so too. */
+
+    FLOW_VACATING = 1 << 18, /* Drain: the host has instances to deactivate first. */
 };
 
 /* How a step that fails is retried. Each delay is twice the one before. */
@@ -387,6 +398,12 @@ enum flow_delivery_type {
 
     /* As FLOW_INVOKE, but a salvage gave up its message. Fail it for good, without running it. */
     FLOW_INVOKE_LOST = 10,
+
+    FLOW_BALANCE = 11, /* Another host has fewer actors: name some in FLOW_SHED records. */
+
+    /* target. This idle actor has moved here. Any instance of it is stale, and its next invocation
+     * need not be FLOW_FRESH. Send FLOW_DEACTIVATE if it stays idle. */
+    FLOW_ADOPT = 12,
 };
 
 enum flow_action {
@@ -424,6 +441,10 @@ enum flow_invoke_flags {
     /* For an answer: the record itself was refused, so a request has had no effect. A call that has
      * run can end with the same outcome, if a later step or write of it is refused. */
     FLOW_REFUSED = 1 << 10,
+
+    /* The actor is moving. Run no method: deactivate the instance, and decline with FLOW_VACATED.
+     * It has no message. */
+    FLOW_VACATE = 1 << 14,
 };
 
 struct flow_delivery {

@@ -3,6 +3,7 @@ member_sources += files(
   'flow.c',
   'growth.c',
   'lost.c',
+  'methods.c',
   'query.c',
   'setting.c',
   'store.c',

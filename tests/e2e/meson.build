@@ -4,6 +4,7 @@ executable('player', 'programs/player.c', 'programs/script.c', dependencies: run
 executable('subscriber', 'programs/subscriber.c', dependencies: runtime)
 executable('bank', 'programs/bank.c', dependencies: runtime)
 executable('blocker', 'programs/blocker.c', dependencies: runtime)
+executable('mover', 'programs/mover.c', dependencies: runtime)
 shared_module('skewed-clock', 'programs/skewed_clock.c', override_options: ['b_sanitize=none'])
 
 # Every object of the member's core goes in, so the link fails if any of them needs a node's code.

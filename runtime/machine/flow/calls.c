@@ -1,4 +1,5 @@
 /* The records that begin requests and end invocations. */
+#include "runtime/machine/flow/balance.h"
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/memos.h"
 #include "runtime/machine/flow/testimony.h"
@@ -212,18 +213,26 @@ void flow_tell_event(struct flow *flow, const struct flow_event *event)
     flow->stats.events++;
 }
 
+void flow_issue_deactivation(struct flow *flow, struct actor *actor)
+{
+    struct request *request = flow_new_request(flow, actor->type, FLOW_FROM_TELL);
+    request->action = FLOW_RUN_DEACTIVATE;
+    flow_arrive(flow, request, tree_key(&actor->id));
+}
+
 enum flow_outcome flow_apply_deactivate(struct flow *flow, const struct input *input)
 {
     const struct flow_member *host = input->member;
     struct actor *actor = flow_find_actor(flow, host->application, &input->record.target);
     if (!actor || actor->host != host || host->phase == PHASE_DRAINED)
         return FLOW_NOT_FOUND;
-    if (!list_empty(&actor->inside))
-        return FLOW_BUSY;
-    struct request *request = flow_new_request(flow, actor->type, FLOW_FROM_TELL);
-    request->action = FLOW_RUN_DEACTIVATE;
-    flow_arrive(flow, request, input->record.target.id);
-    return FLOW_OK;
+    if (list_empty(&actor->inside)) {
+        flow_issue_deactivation(flow, actor);
+        return FLOW_OK;
+    }
+    if (host->vacating) /* A holder that is waiting for something then goes out with FLOW_VACATE. */
+        flow_review_soon(flow, REQUEST_OF(actor->inside.next, lock));
+    return FLOW_BUSY;
 }
 
 /* ---- Ending ---- */
@@ -386,6 +395,20 @@ static void fail_for_method(struct flow *flow, struct request *request, const st
     flow_finish(flow, request, FLOW_FAILED, error);
 }
 
+/* Nothing has failed, so the request goes on as if it had not been dispatched. */
+static void take_back_vacated(struct flow *flow, struct request *request)
+{
+    if (request->actor && request->host->vacating)
+        flow_vacate(flow, request->actor);
+    flow_testify_setback(flow, request, FLOW_SETBACK_DECLINED, FLOW_OK, NULL);
+    flow_stop_running(flow, request);
+    request->declines++;
+    request->attempts--;
+    if (request->actor)
+        flow_stay_unless_vacant(flow, request->actor);
+    flow_review_soon(flow, request);
+}
+
 enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *input)
 {
     const enum flow_decline why = input->record.decline;
@@ -395,6 +418,10 @@ enum flow_outcome flow_apply_decline(struct flow *flow, const struct input *inpu
         return FLOW_NOT_FOUND;
     if (input->record.flags & FLOW_NO_INSTANCE)
         flow_vacate(flow, request->actor);
+    if (why == FLOW_VACATED) {
+        take_back_vacated(flow, request);
+        return FLOW_OK;
+    }
     if (why == FLOW_INTERRUPTED) {
         flow_reconcile_invocation(flow, request);
         return FLOW_OK;

@@ -1,6 +1,7 @@
 /* The flow's entry points. Each record is decoded here and handed to the file that it concerns. */
 #include <stdlib.h>
 
+#include "runtime/machine/flow/balance.h"
 #include "runtime/machine/flow/cancellations.h"
 #include "runtime/machine/flow/commits.h"
 #include "runtime/machine/flow/failures.h"
@@ -116,6 +117,7 @@ static const struct {
     [FLOW_RECALL] = {.apply = flow_apply_recall, .answered_later = true},
     [FLOW_STORE_NOTE] = {.apply = flow_apply_store_note, .administrative = true},
     [FLOW_KEEP_KEYS] = {.apply = flow_apply_keep_keys, .administrative = true},
+    [FLOW_SHED] = {.apply = flow_apply_shed},
 };
 
 static enum flow_outcome handle(struct flow *flow, const struct record *record, struct input *input)
@@ -215,6 +217,7 @@ int flow_join(struct flow *flow, uint64_t id, struct bytes greeting, struct erro
     struct flow_member *member = flow_find_member(flow, id);
     flow_init_offer_serial(flow, member);
     flow_send_roster(flow, member);
+    flow_ask_for_balance(flow, member);
     return 0;
 }
 

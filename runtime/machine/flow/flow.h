@@ -184,6 +184,7 @@ void flow_observe(struct flow *flow, struct flow_observer *observer);
     X(refusals)                                                                                    \
     X(repeats)                                                                                     \
     X(placements)                                                                                  \
+    X(balanced)                                                                                    \
     X(deactivations)                                                                               \
     X(deletions)                                                                                   \
     X(updates)                                                                                     \

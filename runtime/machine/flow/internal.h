@@ -425,6 +425,9 @@ enum flow_outcome flow_admit_tail_call(const struct flow *flow, const struct inp
                                        const struct request *request);
 void flow_take_next_step(struct flow *flow, const struct input *input, struct request *request);
 
+/* For an actor that has a host and no request. */
+void flow_issue_deactivation(struct flow *flow, struct actor *actor);
+
 enum flow_outcome flow_apply_request(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_return(struct flow *flow, const struct input *input);
 enum flow_outcome flow_apply_tail_call(struct flow *flow, const struct input *input);

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "runtime/machine/flow/balance.h"
 #include "runtime/machine/flow/cancellations.h"
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/memory.h"
@@ -123,6 +124,7 @@ static bool load_member(struct flow *flow, struct reader *in)
     if (!migration_v1(flow->loading->version)) {
         member->has_withdrawn = take_varint(in);
         member->offer_serial = take_varint(in);
+        member->vacating = in->rest.size && take_varint(in);
     }
     return true;
 }
@@ -149,18 +151,22 @@ static bool load_actor(struct flow *flow, struct reader *in)
     const struct address address = take_address(in);
     struct flow_member *host = flow_find_member(flow, take_varint(in));
     const bool vacant = take_varint(in);
-    if (!host)
+    const uint64_t version = in->rest.size ? take_varint(in) : 0;
+    const uint64_t window = in->rest.size ? flow_take_at_most(in, FLOW_AHEAD_MAX) : 0;
+    const uint64_t destination = in->rest.size ? flow_take_at_most(in, flow->epoch) : 0;
+    if (!host && !destination)
         return true; /* The placement was garbage. */
     struct actor *actor = actor_at(flow, &address);
     if (!actor || (actor->host && actor->host != host))
         return false;
+    flow_set_destination(flow, actor, destination);
+    if (!host)
+        return true;
     if (!actor->host)
         flow_place(flow, actor, host);
     actor->vacant = vacant;
-    if (in->rest.size) {
-        actor->version = take_varint(in);
-        actor->pipeline.window = (uint16_t)flow_take_at_most(in, FLOW_AHEAD_MAX);
-    }
+    actor->version = version;
+    actor->pipeline.window = (uint16_t)window;
     return true;
 }
 

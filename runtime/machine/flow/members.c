@@ -225,6 +225,9 @@ enum flow_outcome flow_apply_drain(struct flow *flow, const struct input *input)
 {
     if (input->member->phase == PHASE_SERVING)
         input->member->phase = PHASE_DRAINING;
+    input->member->vacating = input->member->phase == PHASE_DRAINING &&
+                              (input->record.flags & FLOW_VACATING) &&
+                              !migration_v1(flow->machine->version);
     flow_close_window(flow, input->member);
     flow->host_changes++;
     return FLOW_OK;
@@ -232,7 +235,7 @@ enum flow_outcome flow_apply_drain(struct flow *flow, const struct input *input)
 
 void flow_check_drained(struct flow *flow, struct flow_member *member)
 {
-    if (member->phase != PHASE_DRAINING || member->running_count)
+    if (member->phase != PHASE_DRAINING || member->running_count || member->vacating)
         return;
     member->phase = PHASE_DRAINED;
     notify(flow, member, FLOW_DRAINED);

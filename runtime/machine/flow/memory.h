@@ -14,7 +14,7 @@ enum {
     COST_APPLICATION = 512,
     COST_TYPE = 256 + COST_APPLICATION, /* Which it may be alone in keeping. */
     COST_OFFER = 32,                    /* Of a type, by one member. */
-    COST_ACTOR = 256,
+    COST_ACTOR = 264,
     COST_ENTRY = 64, /* Of an actor's state. */
     COST_REQUEST = 608,
     COST_REMINDER = 256 + COST_REQUEST, /* With its firing, which cannot be refused. */

@@ -1,5 +1,6 @@
 runtime_sources += files(
   'administration.c',
+  'balance.c',
   'calls.c',
   'cancellations.c',
   'commits.c',

@@ -2,6 +2,7 @@
  * it, so that memory follows live work and not history. */
 #include <stdlib.h>
 
+#include "runtime/machine/flow/balance.h"
 #include "runtime/machine/flow/memory.h"
 
 struct application *flow_find_application(const struct flow *flow, struct bytes name)
@@ -145,7 +146,7 @@ FLATTEN struct actor *flow_get_actor(struct flow *flow, struct type *type, struc
 
 void flow_collect_actor(struct flow *flow, struct actor *actor)
 {
-    if (!list_empty(&actor->inside))
+    if (!list_empty(&actor->inside) || (actor->destination && flow_move_idle_actor(flow, actor)))
         return;
     if (actor->host && (actor->vacant || !flow_host_of(actor)))
         flow_place(flow, actor, NULL);
@@ -177,6 +178,7 @@ static void free_types(struct tree *types)
             free_all(actor->reminders, offsetof(struct reminder, id));
             free(actor);
         }
+        free_all(type->shares, offsetof(struct share, member));
         free_type(type);
     }
 }

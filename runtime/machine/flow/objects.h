@@ -56,6 +56,7 @@ struct type {
     size_t firing_count;  /* Of its requests, those that reminders made, */
     size_t ready_firings; /* and of those, the ones for which flow_is_ready_firing(). */
     struct heap overdue;  /* Reminders that wait for those counts to fall. */
+    struct tree *shares;  /* balance.h */
     struct tree *actors;
     struct tree name;
 };
@@ -73,6 +74,7 @@ struct flow_member {
     struct buffer greeting_bytes;
     enum phase phase;
     bool throttled;
+    bool vacating;         /* It drains, and has instances to deactivate. */
     bool roster_stale;     /* Somebody has departed since its last FLOW_ROSTER. */
     bool has_withdrawn;    /* So it may hold actors of a type that it does not offer. */
     uint64_t offer_serial; /* Set above all others' whenever it may have gained a method. */
@@ -80,6 +82,7 @@ struct flow_member {
     size_t offer_count, offer_capacity;
     struct list actors, running, sent; /* Unordered. */
     size_t actor_count, running_count, sent_count;
+    uint64_t share_total;      /* Of all types: balance.h. */
     struct flow_window taken;  /* Of its window. */
     struct list waiting;       /* For room in its window. */
     struct heap_entry opening; /* While it may have room for some that wait. */
@@ -100,6 +103,7 @@ struct actor {
     struct table_entry entry;
     struct type *type;
     struct flow_member *host; /* May have departed: ask flow_host_of(). */
+    uint64_t destination; /* The member that it is moving to, or 0. Only while it has requests. */
     struct list placement;
     struct list inside; /* Requests that hold its lock, in the order of arrival. */
     struct list queue;  /* Those that wait for it. Empty if `inside` is. */

@@ -1,5 +1,6 @@
 /* What each member offers to run. An actor stays on a host that withdraws its type until a request
  * needs it (placement.c), so a withdrawal costs the same however many actors there are. */
+#include "runtime/machine/flow/balance.h"
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/sweep.h"
 #include "runtime/machine/flow/window.h"
@@ -151,6 +152,8 @@ enum flow_outcome flow_apply_offer(struct flow *flow, const struct input *input)
     if (added && !v1)
         next_offer_serial(flow, member);
     flow_add_offers(flow, member, input->record.message.body);
+    if (added)
+        flow_ask_for_balance(flow, member);
     return FLOW_OK;
 }
 

@@ -6,10 +6,17 @@
  * a few deliveries for each request that has completed. */
 enum { WINDOW_GROWTH = 4, AHEAD_BYTES_ENOUGH = 4 << 20 };
 
+/* An orderly move waits for those that were sent ahead, or they would run twice. */
+static bool keeps_those_ahead(const struct flow_member *host, const struct actor *actor)
+{
+    return host &&
+           (host->phase == PHASE_SERVING || (host->phase == PHASE_DRAINING && host->vacating)) &&
+           (!host->has_withdrawn || flow_offers(host, actor->type));
+}
+
 static bool takes_more(const struct flow_member *host, const struct actor *actor)
 {
-    return host && host->phase == PHASE_SERVING &&
-           (!host->has_withdrawn || flow_offers(host, actor->type));
+    return keeps_those_ahead(host, actor) && !host->vacating && !actor->destination;
 }
 
 static bool may_start(const struct flow *flow, const struct request *request)
@@ -119,7 +126,7 @@ void flow_end_handover(struct flow *flow, struct actor *actor)
         return;
     struct request *next = first_ahead(actor);
     if (!next->inside || actor->vacant || !may_start(flow, next) ||
-        !takes_more(actor->host, actor)) {
+        !keeps_those_ahead(actor->host, actor)) {
         flow_stop_pipeline(flow, actor);
         return;
     }

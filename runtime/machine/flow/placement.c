@@ -1,4 +1,5 @@
 /* Which member runs a request, and what it does while there is none. */
+#include "runtime/machine/flow/balance.h"
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/sweep.h"
 #include "runtime/machine/flow/window.h"
@@ -39,7 +40,9 @@ void flow_place(struct flow *flow, struct actor *actor, struct flow_member *host
     if (actor->host)
         actor->host->actor_count--;
     list_remove(&actor->placement);
+    flow_leave_share(flow, actor);
     actor->host = host;
+    flow_join_share(flow, actor);
     actor->vacant = true;
     if (!host)
         return;

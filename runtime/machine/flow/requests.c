@@ -1,6 +1,7 @@
 /* The life of a request: made, reviewed until it can be dispatched, and finished. */
 #include <stdlib.h>
 
+#include "runtime/machine/flow/balance.h"
 #include "runtime/machine/flow/commits.h"
 #include "runtime/machine/flow/failures.h"
 #include "runtime/machine/flow/memory.h"
@@ -224,6 +225,17 @@ static void dispatch(struct flow *flow, struct request *request, struct flow_mem
         flow_send_ahead(flow, request->actor);
 }
 
+static void dispatch_to_vacate(struct flow *flow, struct request *request)
+{
+    struct flow_member *host = request->actor->host;
+    struct flow_delivery invoke =
+        invocation_of(flow, request, flags_of(flow, request) | FLOW_VACATE);
+    flow_begin_attempt(flow, request, host);
+    if (host->roster_stale)
+        flow_send_roster(flow, host);
+    flow_deliver(flow, host, &invoke, NULL);
+}
+
 /* Innermost first: a running method hears that it was aborted once it has no nested call left. */
 static void preempt_if_due(struct flow *flow, struct request *request)
 {
@@ -313,6 +325,10 @@ FLATTEN void flow_review(struct flow *flow, struct request *request)
         return;
     }
     flow_check_guest(flow, request);
+    if (flow_may_be_moving(request->actor) && flow_advance_move(flow, request)) {
+        dispatch_to_vacate(flow, request);
+        return;
+    }
     if (request->retry_at > flow->now.steady) {
         flow_review_at(flow, request, request->retry_at);
     } else if (!flow_is_queued(request) && !flow_is_repeat(request) &&
@@ -396,6 +412,10 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
         flow_end_firing(flow, request->reminder);
 
     struct actor *actor = request->actor;
+    if (request->action == FLOW_RUN_DEACTIVATE)
+        flow_stay_unless_vacant(flow, actor);
+    else if (request->action == FLOW_RUN_DELETE && actor && actor->destination)
+        flow_set_destination(flow, actor, 0);
     flow_leave(flow, request);
     if (actor)
         flow_collect_actor(flow, actor);

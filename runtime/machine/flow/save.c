@@ -66,6 +66,8 @@ static void save_member(struct flow *flow, const struct flow_member *member)
         put_varint(out, member->has_withdrawn);
         put_varint(out, member->offer_serial);
     }
+    if (member->vacating)
+        put_varint(out, 1);
     snapshot_end_item(&flow->saving.writer, SECTION_MEMBER);
     buffer_free(&offers);
     buffer_free(&encoded);
@@ -128,17 +130,19 @@ void flow_save_begin(struct flow *flow, struct snapshot *snapshot)
 
 static void save_actor(struct flow *flow, const struct actor *actor)
 {
-    if (!actor->host)
+    if (!actor->host && !actor->destination)
         return;
     struct buffer *out = snapshot_begin_item(&flow->saving.writer);
     put_address(out, actor->type, actor);
-    put_varint(out,
-               actor->host->id); /* It may have departed since the snapshot began, or before. */
+    /* It may have departed since the snapshot began, or before. */
+    put_varint(out, actor->host ? actor->host->id : 0);
     put_varint(out, actor->vacant);
-    if (actor->version || actor->pipeline.window) {
+    if (actor->version || actor->pipeline.window || actor->destination) {
         put_varint(out, actor->version);
         put_varint(out, actor->pipeline.window);
     }
+    if (actor->destination)
+        put_varint(out, actor->destination);
     snapshot_end_item(&flow->saving.writer, SECTION_ACTOR);
 }
 

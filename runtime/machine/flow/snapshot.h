@@ -37,6 +37,8 @@
  * From version 2, a value of state begins with a byte: 0 before the value itself, and 1 before its
  * place in the log (runtime/machine/flow/values.h).
  *
+ * An actor that is moving ends with its destination, and a member that is vacating with 1.
+ *
  * A request that waits for room ends with its serial and that host, and an overdue reminder with 1.
  *
  *   ADDRESS      application, target

@@ -261,6 +261,7 @@ enum flow_outcome flow_admit_during_purge(const struct input *input)
     case FLOW_REMIND:
         return FLOW_KILLED;
     case FLOW_DEACTIVATE:
+    case FLOW_SHED:
         return FLOW_BUSY;
     default:
         return FLOW_OK;

@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 
+#include "log/security/guard.h"
 #include "log/storage/store.h"
 #include "runtime/node/broker/broker.h"
 
@@ -166,6 +167,7 @@ static void put_flow(struct buffer *out, const struct flow_stats *stats)
         {"tail_calls_total", stats->tail_calls, "Tail calls made."},
         {"completions_total", stats->completions, "Requests that ended."},
         {"retries_total", stats->retries, "Attempts after the first."},
+        {"actor_moves_total", stats->balanced, "Actors that moved to even out their hosts."},
         {"declines_total", stats->declines, "Invocations that a host gave back."},
         {"failures_total", stats->failures, "Requests that entered the failed list."},
         {"lost_failures_total", stats->failures_lost, "Those that left it by age or for room."},
@@ -196,6 +198,19 @@ static void put_topics(struct buffer *out, const struct topics *topics)
     put_metrics(out, metrics, COUNT_OF(metrics));
 }
 
+static void put_expiry(struct buffer *out, struct tls_expiry expiry)
+{
+#define EXPIRY "certificate_expiry_timestamp_seconds"
+    if (!expiry.own)
+        return;
+    metrics_put_heading(out, EXPIRY, "gauge",
+                        "When this node's certificate or its authority ends.");
+    buffer_printf(out, "keel_" EXPIRY "{certificate=\"node\"} %" PRIu64 "\n", expiry.own);
+    if (expiry.authority)
+        buffer_printf(out, "keel_" EXPIRY "{certificate=\"authority\"} %" PRIu64 "\n",
+                      expiry.authority);
+}
+
 void metrics_write(struct buffer *out, struct node *node)
 {
     const struct service *service = node_service(node);
@@ -209,6 +224,7 @@ void metrics_write(struct buffer *out, struct node *node)
     struct service_stats of_service;
     service_stats(service, &of_service);
     put_service(out, &of_service);
+    put_expiry(out, guard_expiry(service_guard(service)));
     const struct flow_stats of_flow = flow_stats(node_flow(node));
     put_flow(out, &of_flow);
     put_histogram(out, "request_seconds", "From a request's first record to its last.",

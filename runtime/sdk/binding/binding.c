@@ -158,6 +158,7 @@ static int take_options(struct binding *binding, struct bytes object, struct err
     member->greeting.application = bytes_of_text(setting(app, "KEEL_APP", "default"));
     member->greeting.store = FLOW_STORE_LOG;
     member->greeting.offers = buffer_bytes(&binding->types.offers);
+    member->greeting.methods = buffer_bytes(&binding->types.methods);
     if (idle != NEVER)
         member->idle = idle ? idle : IDLE_DEFAULT;
     member->cache_bytes = cache_bytes;

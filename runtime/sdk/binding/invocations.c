@@ -137,6 +137,8 @@ void invocations_invoke(void *context, struct invocation *invocation)
     }
     if (step == INVOCATION_ACTIVATE) /* NOLINTNEXTLINE(performance-no-int-to-ptr): only a number. */
         invocation->instance->user = (void *)(uintptr_t)++binding->last_number;
+    if (step == INVOCATION_ACTIVATE)
+        invocation->instance->has_no_deactivation = !type->deactivates;
     if ((step == INVOCATION_ACTIVATE && !type->activates) ||
         (step == INVOCATION_DEACTIVATE && !type->deactivates))
         member_return(invocation, FLOW_OK, (struct flow_message){0});

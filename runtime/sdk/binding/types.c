@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "runtime/protocol/methods.h"
 #include "runtime/sdk/binding/options.h"
 #include "runtime/sidecar/format/json.h"
 
@@ -131,8 +132,11 @@ int declared_types_take(struct declared_types *types, struct bytes array, struct
         if (declared_type_find(types, &offer) != type)
             return fail(error, -EINVAL, "two types are named %s", buffer_text(&type->name));
         flow_put_offer(&types->offers, offer.kind, offer.type);
+        for (size_t i = 0; i < type->method_count && !type->service; i++)
+            flow_put_method(&types->methods, offer.type, buffer_bytes(&type->methods[i].name));
         types->any_atomic |= has_atomic_method(type);
     }
+    flow_sort_methods(&types->methods);
     return 0;
 }
 
@@ -147,4 +151,5 @@ void declared_types_free(struct declared_types *types)
     }
     free(types->at);
     buffer_free(&types->offers);
+    buffer_free(&types->methods);
 }

@@ -22,7 +22,7 @@ struct declared_types {
     struct declared_type *at;
     size_t count;
     bool any_atomic;
-    struct buffer offers;
+    struct buffer offers, methods; /* For the greeting. */
 };
 
 /* `array` is the option `types` of binding_open(). Free them after a failure too. */

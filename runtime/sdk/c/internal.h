@@ -32,7 +32,7 @@ struct process {
     struct keel_options options; /* Its texts are not kept. */
     struct hosted_type *types;
     size_t type_count;
-    struct buffer offers;
+    struct buffer offers, methods;
     struct member_handler handler;
     struct loop *loop;
     struct own_node *node; /* Or null. */

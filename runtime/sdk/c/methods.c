@@ -247,6 +247,7 @@ void methods_invoke(void *context, struct invocation *invocation)
         struct instance_memory *memory = must_calloc(1, sizeof *memory + type->instance_bytes);
         memory->type = type;
         invocation->instance->user = memory;
+        invocation->instance->has_no_deactivation = !type->deactivate;
     }
     if ((invocation->step == INVOCATION_ACTIVATE && !type->activate) ||
         (invocation->step == INVOCATION_DEACTIVATE && !type->deactivate)) {

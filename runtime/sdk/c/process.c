@@ -237,6 +237,7 @@ static int open_member(struct process *process, struct error *error)
         .greeting.store = FLOW_STORE_LOG,
         .greeting.policy = policy_of(options->orphans),
         .greeting.offers = buffer_bytes(&process->offers),
+        .greeting.methods = buffer_bytes(&process->methods),
         .greeting.window.requests = options->window,
         .idle = idle_of(options->idle_ms),
         .cache_bytes = options->cache_bytes,
@@ -325,6 +326,7 @@ static void release(struct process *process)
     if (process->member)
         member_close(process->member);
     buffer_free(&process->offers);
+    buffer_free(&process->methods);
     if (process->drain_descriptor >= 0) {
         watch_stop(process->loop, &process->drain_watch);
         (void)close(process->drain_descriptor);

@@ -2,6 +2,7 @@
 #include "runtime/sdk/c/internal.h"
 
 #include "engine/base/text.h"
+#include "runtime/protocol/methods.h"
 
 const struct hosted_type *types_find(const struct process *process,
                                      const struct flow_target *target)
@@ -118,6 +119,14 @@ static uint64_t retry_limit(uint32_t retries)
     }
 }
 
+static void list_methods(struct buffer *out, const struct keel_type *type,
+                         const struct keel_method *methods)
+{
+    for (const struct keel_method *method = methods; !type->service && method && method->name;
+         method++)
+        flow_put_method(out, bytes_of_text(type->name), bytes_of_text(method->name));
+}
+
 static int add_type(struct process *process, const struct keel_type *given, struct buffer *offers)
 {
     struct hosted_type *hosted = &process->types[process->type_count];
@@ -137,6 +146,8 @@ static int add_type(struct process *process, const struct keel_type *given, stru
         process->handler.policy = policy_for;
     const struct flow_target offer = offer_of(type);
     flow_put_offer(offers, offer.kind, offer.type);
+    list_methods(&process->methods, type, type->methods);
+    list_methods(&process->methods, type, type->atomic_methods);
     return 0;
 }
 
@@ -154,5 +165,6 @@ int types_copy(struct process *process, struct buffer *offers)
     int status = 0;
     for (size_t i = 0; i < count && status == 0; i++)
         status = add_type(process, given[i], offers);
+    flow_sort_methods(&process->methods);
     return status;
 }

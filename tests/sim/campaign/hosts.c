@@ -7,6 +7,7 @@
 #include "engine/base/text.h"
 #include "runtime/member/member.h"
 #include "tests/sim/campaign/accounts.h"
+#include "tests/sim/campaign/moves.h"
 #include "tests/sim/campaign/workloads.h"
 
 static void pace_soon(struct host *host)
@@ -42,6 +43,7 @@ static void joined(void *context, uint64_t member)
 
 static void invoke(void *context, struct invocation *invocation)
 {
+    moves_check_step(context, invocation);
     if (is_account(&invocation->delivery.target)) {
         account_invoke(context, invocation);
         return;
@@ -69,6 +71,8 @@ static void ended(void *context, const struct error *error)
     struct host *host = context;
     struct trial *trial = host->trial;
     const int code = error ? error->code : 0;
+    if (!code)
+        moves_check_departure(host);
     host->ended = true;
     timer_stop(computer_loop(host->computer), &host->pace);
     world_trace(trial->world, "ends: %s", code ? error->message : "it has left");
@@ -115,6 +119,7 @@ static void host_start(struct trial *trial, void *subject)
                      .offers = buffer_bytes(offers),
                      .window = host->window},
         .idle = trial->plan.idle,
+        .balance_delay = pick_scaled(trial->random, 1, 100 * MILLISECOND),
         .cache_bytes = trial->plan.state_cache,
     };
     host->ended = host->leaving = false;

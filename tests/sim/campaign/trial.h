@@ -31,6 +31,8 @@
     X(work, values_read, "value read from a node's own disk")                                      \
     X(work, values_moved, "value moved")                                                           \
     X(work, deactivations, "deactivation")                                                         \
+    X(work, balance_moves, "busy actor moved for balance")                                         \
+    X(work, drain_moves, "busy actor moved by a drain")                                            \
     X(work, records_while_saving, "record applied during a checkpoint")                            \
     X(work, comparisons, "snapshot compared with the whole log's")                                 \
     X(work, backups, "backup taken")                                                               \

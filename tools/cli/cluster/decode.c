@@ -32,6 +32,7 @@ static const char *const operations[UINT8_MAX + 1] = {
     [FLOW_REMEMBER] = "remember",
     [FLOW_RECALL] = "recall",
     [FLOW_KEEP_KEYS] = "keep-keys",
+    [FLOW_SHED] = "shed-actor",
     [FLOW_MOVE] = "move-values",
     [FLOW_FORBIDDEN] = "forbidden",
     [TOPICS_CREATE] = "create-topic",

@@ -4,6 +4,6 @@ flow_rig = declare_dependency(
   ),
   dependencies: runtime,
 )
-foreach name : ['commits', 'pipeline', 'pipeline_model', 'declines', 'failures', 'features', 'memory', 'snapshots', 'rules', 'stores', 'tree', 'values', 'versions', 'slices', 'windows']
+foreach name : ['balance', 'commits', 'pipeline', 'pipeline_model', 'declines', 'failures', 'features', 'memory', 'snapshots', 'rules', 'stores', 'tree', 'values', 'versions', 'slices', 'windows']
   unit_tests += {'flow-' + name: {'sources': files(name + '.c'), 'needs': [flow_rig]}}
 endforeach

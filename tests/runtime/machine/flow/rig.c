@@ -33,7 +33,8 @@ static void deliver(struct machine_output *output, uint64_t member, struct bytes
     struct flow_delivery delivery;
     CHECK(flow_take_delivery(head, bytes, &delivery));
     struct flow_target seen;
-    check_peek(flow_peek_invoked_actor(head, &seen), &seen, &delivery.target);
+    if (delivery.type != FLOW_ADOPT) /* Which names an actor, and invokes nothing. */
+        check_peek(flow_peek_invoked_actor(head, &seen), &seen, &delivery.target);
     if (rig->heard)
         rig->heard(rig, member, &delivery);
 }

@@ -25,7 +25,8 @@ static void put_invoke(struct buffer *out, uint64_t member, const struct flow_de
         script.invoked[request] = *invoke;
         script.hosts[request] = member;
     }
-    buffer_printf(out, "%s #%ju ", verbs[invoke->action], (uintmax_t)request);
+    buffer_printf(out, "%s #%ju ", invoke->flags & FLOW_VACATE ? "vacates" : verbs[invoke->action],
+                  (uintmax_t)request);
     if (invoke->target.kind == FLOW_SERVICE)
         buffer_printf(out, "$%.*s", BYTES_ARGS(invoke->target.type));
     else
@@ -88,6 +89,13 @@ static void heard(struct rig *rig, uint64_t member, const struct flow_delivery *
         break;
     case FLOW_DRAINED:
         put_text(out, "drained");
+        break;
+    case FLOW_BALANCE:
+        put_text(out, "balances");
+        break;
+    case FLOW_ADOPT:
+        buffer_printf(out, "adopts %.*s/%.*s", BYTES_ARGS(delivery->target.type),
+                      BYTES_ARGS(delivery->target.id));
         break;
     case FLOW_INVOKE_LOST:
         UNREACHABLE(); /* Only a node makes it. */
