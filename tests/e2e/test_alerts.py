@@ -13,6 +13,7 @@ from harness.console import fetch, with_consoles
 from subscriber import Subscriber
 
 RULES = ROOT / "tools/packaging/prometheus-alerts.yml"
+DAY_S = 86400
 
 
 def histogram(name, fast, all_of_them):
@@ -34,6 +35,7 @@ HEALTHY = {
     'keel_replica_lag_records{node="2"}': "900000-5000",  # Far behind, but catching up.
     'keel_replica_digest_differs{node="2"}': 0,
     'keel_replica_clock_wrong{node="2"}': 0,
+    'keel_certificate_expiry_timestamp_seconds{certificate="node"}': 31 * DAY_S,
     "keel_disk_full": 0,
     "keel_memory_used_bytes": 69,
     "keel_memory_budget_bytes": 100,
@@ -60,6 +62,9 @@ TROUBLES = {
     "KeelReplicasDiffer": {'keel_replica_digest_differs{node="2"}': 1},
     "KeelClockWrong": {'keel_replica_clock_wrong{node="2"}': 1},
     "KeelUpgradeUnfinished": {"keel_cluster_version": 1},
+    "KeelCertificateExpiring": {
+        'keel_certificate_expiry_timestamp_seconds{certificate="node"}': 30 * DAY_S
+    },
     "KeelDiskFull": {"keel_disk_full": 1},
     "KeelMemoryHigh": {"keel_memory_used_bytes": 71},
     "KeelDiskSlow": histogram("keel_sync_seconds", "0+900", "0+1000"),

@@ -75,6 +75,13 @@ groups:
           summary: "Only some nodes have been upgraded."
           description: "`keel status` shows each node's version."
 
+      - alert: KeelCertificateExpiring
+        expr: keel_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.certificate }} certificate of {{ $labels.instance }} has less than 30 days left."
+          description: "Renew it with `keel certs`, and reload the node."
+
   - name: keel-resources
     rules:
       - alert: KeelDiskFull
