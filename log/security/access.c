@@ -68,6 +68,14 @@ static bool lists(const char *patterns, struct bytes name, bool named_only)
     return false;
 }
 
+/* Such a client has no use for a group or a transactional id, and so may take none. */
+static bool only_calls_or_looks(const struct access_client *client)
+{
+    char *const *given = client->patterns;
+    return (given[RIGHT_CALL] || given[RIGHT_INSPECT]) && !given[RIGHT_APPLICATION] &&
+           !given[RIGHT_TOPIC] && !given[RIGHT_GROUP] && !client->administrator;
+}
+
 static bool is_named_after(struct bytes group, const char *client)
 {
     static const char separators[] = {'-', '_', '.', ':', '/'};
@@ -81,11 +89,12 @@ static bool is_named_after(struct bytes group, const char *client)
 static bool is_namesake(const struct access *access, const struct access_client *client,
                         struct bytes group)
 {
-    if (!is_named_after(group, client->name))
+    if (!is_named_after(group, client->name) || only_calls_or_looks(client))
         return false;
     for (size_t i = 0; i < access->count; i++) {
-        const char *other = access->clients[i].name;
-        if (is_named_after(group, other) && strlen(other) > strlen(client->name))
+        const struct access_client *other = &access->clients[i];
+        if (is_named_after(group, other->name) && strlen(other->name) > strlen(client->name) &&
+            !only_calls_or_looks(other))
             return false;
     }
     return true;
@@ -126,7 +135,8 @@ bool access_allows(const struct access *access, const struct access_client *clie
         return true;
     if (right != RIGHT_GROUP || client->patterns[right])
         return lists(client->patterns[right], name, false);
-    return owns(access, client, name, false) || !has_owner(access, name);
+    return !only_calls_or_looks(client) &&
+           (owns(access, client, name, false) || !has_owner(access, name));
 }
 
 bool access_calls_into(const struct access_client *client, struct bytes application)

@@ -190,6 +190,30 @@ def test_calls_that_outlast_their_callers(sandbox):
     assert result(request(node, "GET", late.headers["Location"])) == [host.pid, 1]
 
 
+def test_only_a_tell_with_a_key_is_advised_to_repeat(sandbox):
+    cluster = start(sandbox, size=3)
+    typescript_host(cluster)
+
+    def unanswered():
+        """On a slow machine the leader may step down before the tells arrive."""
+        node, stopped = cluster.leader(), cluster.followers()
+        if node in stopped or call(node, "test/Echo/e/echo", [1]).status != 200:
+            return None
+        for each in stopped:
+            each.process.signal(signal.SIGSTOP)
+        keys = [{}, {"Idempotency-Key": "k"}]
+        sent = [begin(node, "test/Echo/e/echo", [1], ASYNC | key) for key in keys]
+        replies = [finish(each) for each in sent]
+        for each in stopped:
+            each.process.signal(signal.SIGCONT)
+        return replies if all(each.status == 504 for each in replies) else None
+
+    keyless, keyed = wait_for(unanswered, "two unknown outcomes")
+    assert keyless.json["message"].endswith("await it at its Location")
+    assert keyless.headers["Location"]
+    assert keyed.json["message"].endswith("repeat it with its Idempotency-Key")
+
+
 def test_a_failure_whose_caller_hung_up_is_kept(sandbox):
     cluster = start(sandbox)
     (node,) = cluster.nodes

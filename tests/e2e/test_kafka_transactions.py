@@ -193,6 +193,8 @@ def test_a_client_cannot_take_anothers_transactional_id(sandbox):
     cluster = KafkaCluster(sandbox, 1).secure()
     for name, more in [("shop", []), ("audit", ["--groups", "books*"]), ("other", [])]:
         cluster.keel("certs", cluster.certs, "--client", name, "--topics", "t, u", *more)
+    cluster.keel("certs", cluster.certs, "--client", "web", "--calls", "shop/*")
+    cluster.keel("certs", cluster.certs, "--client", "watcher", "--inspects", "*")
     cluster.start()
 
     def producer_of(client, name):
@@ -202,7 +204,9 @@ def test_a_client_cannot_take_anothers_transactional_id(sandbox):
 
     first = write(producer_of("shop", "any"), "a")
     producer_of("audit", "books-1")
-    for client, name in [("other", "any"), ("other", "books-2"), ("audit", "new")]:
+    producer_of("other", "web-1")  # A client that only calls owns no name.
+    guests = [("web", "new"), ("web", "web-2"), ("watcher", "new")]
+    for client, name in [("other", "any"), ("other", "books-2"), ("audit", "new"), *guests]:
         refusal = error_of(producer_of, client, name)
         assert refusal == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED
     first.commit_transaction(PATIENCE_S)

@@ -98,6 +98,11 @@ def test_at_the_ingress(secured):
     assert call(node, "test/Store/s/append", [2], twin | keyed).status == 202
     assert result(call(node, "test/Store/s/read", ["list"], web)) == [1, 2]
 
+    # A member is what gets throttled, so no client's tells may count against another's calls.
+    listing = secured.run("owner", secured.sandbox.keel, "members", "list", "--app", "test").stdout
+    assert "ingress of node 1 for web" in listing
+    assert "ingress of node 1 for twin" in listing
+
     def curl(*flags):
         own = secured.certs / "web"
         tls = ["--cacert", own / "ca.crt", "--cert", own / "tls.crt", "--key", own / "tls.key"]

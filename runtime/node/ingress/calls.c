@@ -144,6 +144,14 @@ static void abandon(void *context)
     call->abandoned = true;
 }
 
+static const char *advice_on(const struct ingress_request *request)
+{
+    if (request->repeatable)
+        return "await it at its Location, or repeat it with its Idempotency-Key";
+    return request->receipt[0] ? "await it at its Location"
+                               : "only a call with an Idempotency-Key is safe to repeat";
+}
+
 static void give_up(struct call *call, const char *why)
 {
     if (call->phase == PHASE_PENDING) {
@@ -153,8 +161,7 @@ static void give_up(struct call *call, const char *why)
     } else {
         struct error error;
         fail(&error, -ETIMEDOUT, "%s, and the call may have run or may still run; %s", why,
-             call->key[0] ? "await it at its Location, or repeat it with its Idempotency-Key"
-                          : "only a call with an Idempotency-Key is safe to repeat");
+             advice_on(&call->request));
         abandon(call);
         answer_problem(call, INGRESS_UNKNOWN_OUTCOME, error.message);
     }
@@ -352,7 +359,8 @@ void call_start(struct ingress *ingress, struct http_exchange *exchange,
 
     struct ingress_problem problem;
     if (take_room(call, client, CALL_BYTES + request->names.size + arguments.size, &problem))
-        call->gateway = gateway_take(ingress, request->application, &problem);
+        call->gateway = gateway_take(ingress, request->application,
+                                     request->verb == INGRESS_TELL ? client : "", &problem);
     if (!call->gateway)
         answer_problem(call, problem.error, problem.message);
     else if (request->verb == INGRESS_AWAIT)

@@ -1,10 +1,15 @@
 /* A member belongs to one application, so the ingress has one for each that is being called. It
- * joins for the first call, and leaves when the calls have stopped. */
+ * joins for the first call, and leaves when the calls have stopped.
+ *
+ * The flow throttles a member that has too many unfinished requests. Calls never come near that,
+ * since each holds some of the ingress's room. A tell holds none once it is accepted, so each
+ * client's tells go through a private member, and its backlog throttles nobody else. */
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "engine/base/text.h"
 #include "runtime/node/ingress/internal.h"
 
 /* Never resolved: dial() knows it. The member learns the other nodes' addresses from this one. */
@@ -15,7 +20,7 @@
 #define LEAVE_TIMEOUT SECOND
 
 enum {
-    GATEWAYS_MAX = 512,
+    GATEWAYS_MAX = 512, /* Shared ones, and as many private ones. */
 
     /* For applications that no host has ever joined. Made-up names crowd out only each other. */
     UNKNOWN_GATEWAYS_MAX = 16,
@@ -30,12 +35,13 @@ struct gateway {
     struct error trouble; /* What ended the last member. */
     struct timer idle;
     struct task reap;
-    struct tree application;
+    struct bytes application, client; /* In `name`. The client is empty if it is shared. */
+    struct tree name;
 };
 
 static struct gateway *gateway_of(struct tree *node)
 {
-    return node ? CONTAINER_OF(node, struct gateway, application) : NULL;
+    return node ? CONTAINER_OF(node, struct gateway, name) : NULL;
 }
 
 /* ---- The member ---- */
@@ -44,7 +50,8 @@ static void free_gateway(struct gateway *gateway)
 {
     struct ingress *ingress = gateway->ingress;
     CHECK(!gateway->users && !gateway->member);
-    tree_remove(&ingress->gateways, tree_key(&gateway->application));
+    tree_remove(&ingress->gateways, tree_key(&gateway->name));
+    ingress->private_gateways -= gateway->client.size > 0;
     ingress->unknown_gateways -= gateway->unknown;
     timer_stop(ingress->loop, &gateway->idle);
     task_cancel(&gateway->reap);
@@ -96,11 +103,12 @@ static void join(struct gateway *gateway)
 {
     static const struct member_handler handler = {.joined = on_joined, .ended = on_ended};
     struct ingress *ingress = gateway->ingress;
-    char name[32];
-    snprintf(name, sizeof name, "ingress of node %" PRIu32, ingress->node_id);
+    char name[128];
+    snprintf(name, sizeof name, "ingress of node %" PRIu32 "%s%.*s", ingress->node_id,
+             gateway->client.size ? " for " : "", BYTES_ARGS(gateway->client));
     const struct member_options options = {
         .session = {.cluster = OWN_ADDRESS, .label = name, .dial = dial, .dial_context = ingress},
-        .greeting = {.application = tree_key(&gateway->application), .name = bytes_of_text(name)},
+        .greeting = {.application = gateway->application, .name = bytes_of_text(name)},
         .leave_timeout = LEAVE_TIMEOUT,
     };
     member_open(ingress->loop, &options, &handler, gateway, &gateway->member, &gateway->trouble);
@@ -132,7 +140,7 @@ static bool is_known(const struct ingress *ingress, struct bytes application)
 
 static void review_unknown(struct gateway *gateway)
 {
-    if (gateway->unknown && is_known(gateway->ingress, tree_key(&gateway->application))) {
+    if (gateway->unknown && is_known(gateway->ingress, gateway->application)) {
         gateway->unknown = false;
         gateway->ingress->unknown_gateways--;
     }
@@ -159,37 +167,48 @@ static void on_idle(struct timer *timer)
     }
 }
 
-static struct gateway *add_gateway(struct ingress *ingress, struct bytes application,
+static struct gateway *add_gateway(struct ingress *ingress, struct bytes name,
                                    struct ingress_problem *problem)
 {
+    struct bytes client = name;
+    const struct bytes application = bytes_cut(&client, 0);
     const bool unknown = !is_known(ingress, application);
     if (unknown && ingress->unknown_gateways == UNKNOWN_GATEWAYS_MAX) {
         ingress_refuse(problem, INGRESS_NO_HOST,
                        "no host has joined this application; check its name, or start one");
         return NULL;
     }
-    if (tree_count(ingress->gateways) == GATEWAYS_MAX) {
+    const size_t shared = tree_count(ingress->gateways) - ingress->private_gateways;
+    if ((client.size ? ingress->private_gateways : shared) == GATEWAYS_MAX) {
         ingress_refuse(problem, INGRESS_OVERLOADED,
-                       "this node serves its limit of %d applications at a time; try another",
-                       GATEWAYS_MAX);
+                       "this node serves its limit of %d %s at a time; try another", GATEWAYS_MAX,
+                       client.size ? "senders of respond-async calls" : "applications");
         return NULL;
     }
-    struct gateway *gateway = NEW_NAMED(struct gateway, application, (struct bytes){0});
+    struct gateway *gateway = NEW_NAMED(struct gateway, name, (struct bytes){0});
+    gateway->client = tree_key(&gateway->name);
+    gateway->application = bytes_cut(&gateway->client, 0);
     gateway->ingress = ingress;
     gateway->unknown = unknown;
     gateway->idle.fire = on_idle;
     gateway->reap.run = reap;
     ingress->unknown_gateways += unknown;
-    tree_insert(&ingress->gateways, &gateway->application);
+    ingress->private_gateways += client.size > 0;
+    tree_insert(&ingress->gateways, &gateway->name);
     return gateway;
 }
 
-struct gateway *gateway_take(struct ingress *ingress, struct bytes application,
+struct gateway *gateway_take(struct ingress *ingress, struct bytes application, const char *client,
                              struct ingress_problem *problem)
 {
-    struct gateway *gateway = gateway_of(tree_find(ingress->gateways, application));
+    struct buffer *name = &ingress->scratch.body;
+    name->size = 0;
+    put_bytes(name, application);
+    put_u8(name, 0); /* No application has one in its name. */
+    put_text(name, client);
+    struct gateway *gateway = gateway_of(tree_find(ingress->gateways, buffer_bytes(name)));
     if (!gateway)
-        gateway = add_gateway(ingress, application, problem);
+        gateway = add_gateway(ingress, buffer_bytes(name), problem);
     if (gateway)
         gateway->users++;
     return gateway;

@@ -29,7 +29,7 @@ struct ingress {
     size_t room; /* In bytes, for further calls. */
 
     struct tree *gateways;
-    size_t unknown_gateways;
+    size_t unknown_gateways, private_gateways;
 
     bool draining;
     uint64_t drain_deadline;
@@ -51,8 +51,8 @@ void calls_cut_short(struct ingress *ingress);
 
 struct gateway;
 
-/* Null if there are too many. */
-struct gateway *gateway_take(struct ingress *ingress, struct bytes application,
+/* The client's private one, or with an empty name the shared one. Null if there are too many. */
+struct gateway *gateway_take(struct ingress *ingress, struct bytes application, const char *client,
                              struct ingress_problem *problem);
 void gateway_release(struct gateway *gateway);
 

@@ -154,6 +154,7 @@ static bool read_key(struct bytes value, struct ingress_request *request,
                               "give one Idempotency-Key, of 1 to %d bytes, or leave it out",
                               INGRESS_IDEMPOTENCY_KEY_BYTES_MAX);
     spell_digest(key, request->receipt);
+    request->repeatable = true;
     return true;
 }
 

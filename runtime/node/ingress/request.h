@@ -35,6 +35,7 @@ struct ingress_request {
 
     /* Names the call in the address of its result. Empty for a call that has no key. */
     char receipt[INGRESS_RECEIPT_DIGITS + 1];
+    bool repeatable; /* The client gave the key. A tell that has none gets a random one. */
 };
 
 /* Reads all but the body into a zeroed request. Free `names` even if it returns false. */

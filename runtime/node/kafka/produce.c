@@ -98,6 +98,22 @@ static enum kafka_error check_request(const struct call *call)
     return KAFKA_OK;
 }
 
+/* A producer's id is no secret, so only its transactional id gives the right to write as it. */
+static enum kafka_error check_producer(const struct call *call, struct bytes records)
+{
+    const struct bytes id = ((const struct kafka_produce_request *)call->request)->transactional_id;
+    struct kafka_batch batch;
+    CHECK(kafka_batch_take(&records, &batch) >= 0);
+    const struct transaction *transaction =
+        topics_find_transaction_of(call->server->topics, batch.producer);
+    if (transaction ? !bytes_equal(transaction->id, id) : batch.transactional && !id.size)
+        return KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED;
+    /* A follower may not have heard whose it is yet. Clients retry this error. */
+    if (!transaction && batch.transactional && call->server->guard && !call_leads(call))
+        return KAFKA_NOT_LEADER_OR_FOLLOWER;
+    return KAFKA_OK;
+}
+
 static void produce(struct call *call, struct bytes topic,
                     const struct kafka_produce_partition *asked,
                     struct kafka_produced_partition *produced)
@@ -128,11 +144,13 @@ static void produce(struct call *call, struct bytes topic,
     struct error fault;
     produced->start_offset = (int64_t)partition->start;
     if (check_batch(call->server, partition->topic, &append, &fault) == 0) {
-        error = kafka_apply_settings(call, partition->topic, &append, produced);
+        error = check_producer(call, append.body);
     } else {
         produced->message = call_format(call, "%s", fault.message);
         error = error_of(fault.code);
     }
+    if (error == KAFKA_OK)
+        error = kafka_apply_settings(call, partition->topic, &append, produced);
     if (error == KAFKA_OK)
         call_propose(call, &append, settle, production);
     else

@@ -11,6 +11,7 @@ static struct venue venue;
 static struct caller *const writer = &venue.callers[0], *const reader = &venue.callers[1];
 static struct topics_producer producer;
 static int32_t sequence;
+static struct bytes claimed; /* The transactional id that Produce names. */
 
 static int init(struct bytes id, int32_t timeout_ms)
 {
@@ -40,7 +41,7 @@ static int send_batch(struct buffer batch)
     struct kafka_produce_topic topic = {T, {&partition, 1}};
     const struct kafka_produce_response *response =
         caller_call(writer, KAFKA_PRODUCE,
-                    &(struct kafka_produce_request){P, .acks = -1, .topics = {&topic, 1}});
+                    &(struct kafka_produce_request){claimed, .acks = -1, .topics = {&topic, 1}});
     buffer_free(&batch);
     return response->topics.at[0].partitions.at[0].error;
 }
@@ -84,6 +85,7 @@ static const struct kafka_fetched_partition *fetched(void)
 static int set_up(void **state)
 {
     venue_open(&venue);
+    claimed = P;
     return init(P, TRANSACTION_TIMEOUT_MS_MAX);
 }
 
@@ -132,6 +134,23 @@ static void test_a_batch_must_belong_to_the_open_transaction(void **state)
     assert_int_equal(topics_find_partition(venue.site.topics, T, 0)->end, 1);
 }
 
+static void test_a_batch_needs_its_producers_transactional_id(void **state)
+{
+    const struct topics_producer first = producer;
+    assert_int_equal(init(BYTES("other"), TRANSACTION_TIMEOUT_MS_MAX), KAFKA_OK);
+    producer = first;
+    assert_int_equal(add(1)->error, KAFKA_OK);
+    const struct bytes wrong[] = {{0}, BYTES("other"), BYTES("unknown")};
+    for (size_t i = 0; i < COUNT_OF(wrong); i++) {
+        claimed = wrong[i];
+        assert_int_equal(produce(true), KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED);
+        assert_int_equal(produce(false), KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED);
+    }
+    claimed = P;
+    assert_int_equal(produce(true), KAFKA_OK);
+    assert_int_equal(topics_find_partition(venue.site.topics, T, 0)->end, 1);
+}
+
 static void test_each_bad_request_gets_its_error(void **state)
 {
     static const uint8_t long_id[TRANSACTIONAL_ID_BYTES_MAX + 1];
@@ -159,6 +178,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         TEST(test_T2_a_fetch_waits_for_the_marker_and_names_what_was_aborted),
         TEST(test_a_batch_must_belong_to_the_open_transaction),
+        TEST(test_a_batch_needs_its_producers_transactional_id),
         TEST(test_each_bad_request_gets_its_error),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
