@@ -1,6 +1,7 @@
 /* Transactional ids, and the records that take their transactions from state to state. */
 #include <stdlib.h>
 
+#include "engine/base/tree.h"
 #include "runtime/machine/topics/transactions_internal.h"
 
 _Static_assert(sizeof(struct transaction) < COST_TRANSACTION, "it costs at least what it takes");
@@ -17,6 +18,50 @@ static const struct topics_producer nobody = {-1, -1};
 static bool is_same(struct topics_producer a, struct topics_producer b)
 {
     return a.id == b.id && a.epoch == b.epoch;
+}
+
+/* ---- Owners' shares ---- */
+
+struct share {
+    uint64_t ids;
+    struct tree owner;
+};
+
+/* Only this file knows of shares. They follow from the ids, and so are not stored. */
+struct registry {
+    struct transactions all;
+    struct tree *shares;
+};
+
+static struct tree **shares_of(struct transactions *all)
+{
+    return &CONTAINER_OF(all, struct registry, all)->shares;
+}
+
+static struct share *find_share(struct transactions *all, struct bytes owner)
+{
+    struct tree *found = tree_find(*shares_of(all), owner);
+    return found ? CONTAINER_OF(found, struct share, owner) : NULL;
+}
+
+static void grow_share(struct transactions *all, struct bytes owner)
+{
+    struct share *share = find_share(all, owner);
+    if (!share) {
+        share = NEW_NAMED(struct share, owner, (struct bytes){0});
+        tree_insert(shares_of(all), &share->owner);
+    }
+    share->ids++;
+}
+
+static void shrink_share(struct transactions *all, struct bytes owner)
+{
+    struct share *share = find_share(all, owner);
+    CHECK(share);
+    if (--share->ids == 0) {
+        tree_remove(shares_of(all), owner);
+        free(share);
+    }
 }
 
 /* ---- Ids ---- */
@@ -67,6 +112,7 @@ struct transaction *transaction_add(struct topics *topics, struct bytes id, stru
     table_insert(&all->by_id, &transaction->by_id, hash_bytes(id, topics->options.hash_seed));
     table_insert(&all->by_producer, &transaction->by_producer,
                  hash_of_producer(topics, producer.id));
+    grow_share(all, owner);
     all->memory += COST_TRANSACTION + id.size + owner.size;
     return transaction;
 }
@@ -88,15 +134,16 @@ static void transaction_free(struct topics *topics, struct transaction *transact
     unschedule(topics, transaction);
     table_remove(&all->by_id, &transaction->by_id);
     table_remove(&all->by_producer, &transaction->by_producer);
+    shrink_share(all, transaction->owner);
     all->memory -= COST_TRANSACTION + transaction->id.size + transaction->owner.size;
     free(transaction);
 }
 
 struct transactions *transactions_open(void)
 {
-    struct transactions *all = NEW(struct transactions);
-    list_init(&all->deciding);
-    return all;
+    struct registry *registry = NEW(struct registry);
+    list_init(&registry->all.deciding);
+    return &registry->all;
 }
 
 void transactions_close(struct topics *topics)
@@ -119,7 +166,7 @@ void transactions_close(struct topics *topics)
     table_free(&all->branches);
     heap_free(&all->open);
     heap_free(&all->idle);
-    free(all);
+    free(CONTAINER_OF(all, struct registry, all));
 }
 
 /* ---- States ---- */
@@ -225,13 +272,15 @@ void transactions_expire(struct topics *topics)
 
 /* ---- A producer that begins ---- */
 
-/* An id that is forgotten costs its producer an error, so one in use never makes way. */
-static bool make_room_for_id(struct topics *topics)
+/* An id that is forgotten costs its producer an error, so one in use never makes way. No
+ * owner gets more than is left for the others, so whoever has the most is refused first. */
+static bool make_room_for_id(struct topics *topics, struct bytes owner)
 {
     const uint64_t budget = topics->machine->memory.limit;
     const uint64_t most = min_u64(
         TRANSACTIONAL_IDS_MAX, budget ? budget / IDS_BUDGET_PART / COST_TRANSACTION : UINT64_MAX);
-    if (topics->transactions->by_id.count < most)
+    const struct share *share = owner.size ? find_share(topics->transactions, owner) : NULL;
+    if (topics->transactions->by_id.count + (share ? share->ids : 0) < most)
         return true;
     struct transaction *idlest =
         first_due(&topics->transactions->idle,
@@ -261,7 +310,7 @@ static enum topics_outcome grant(struct topics *topics, struct transaction *tran
 
 static enum topics_outcome register_new(struct topics *topics, const struct topics_record *record)
 {
-    if (!make_room_for_id(topics))
+    if (!make_room_for_id(topics, record->key))
         return TOPICS_FULL;
     if (!topics_have_memory(topics, COST_TRANSACTION + record->transaction.size + record->key.size))
         return TOPICS_NO_MEMORY;

@@ -197,6 +197,31 @@ static void test_at_the_limit_only_an_id_that_has_long_been_idle_makes_way(void 
     assert_int_equal(state_of_p(), TRANSACTION_ABORTING);
 }
 
+/* Returns how many new ids the owner gets before it is refused. */
+static uint32_t claim_all(const char *owner)
+{
+    for (uint32_t count = 0;; count++) {
+        const uint64_t id = latest.position;
+        const enum topics_outcome outcome = plainly((struct topics_record){
+            TOPICS_REGISTER, .transaction = bytes_of(&id, sizeof id), .key = bytes_of_text(owner),
+            .producer = nobody, .number = id, .timestamp = TIMEOUT_MS});
+        if (outcome != TOPICS_OK) {
+            assert_int_equal(outcome, TOPICS_FULL);
+            return count;
+        }
+    }
+}
+
+static void test_an_owner_leaves_as_many_ids_as_it_takes(void **state)
+{
+    runtime->machine.memory.limit = MIB; /* For 204 ids, and P is one. */
+    assert_int_equal(claim_all("first"), 102);
+    assert_int_equal(claim_all("second"), 51);
+    assert_int_equal(claim_all("first"), 0);
+    pass(TRANSACTIONAL_ID_LIFETIME);
+    assert_int_equal(claim_all("second"), 102);
+}
+
 static void test_a_transaction_has_so_many_partitions_and_outlives_their_topics(void **state)
 {
     const struct bytes names[] = {BYTES("u"), BYTES("v"), T};
@@ -232,6 +257,7 @@ int main(void)
         TEST(test_a_recovery_aborts_and_no_lost_epoch_comes_again),
         TEST(test_a_transaction_ends_whatever_the_budget_and_gives_memory_back),
         TEST(test_at_the_limit_only_an_id_that_has_long_been_idle_makes_way),
+        TEST(test_an_owner_leaves_as_many_ids_as_it_takes),
         TEST(test_a_transaction_has_so_many_partitions_and_outlives_their_topics),
         TEST(test_version_1_has_no_transactions),
     };
