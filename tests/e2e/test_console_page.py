@@ -124,7 +124,8 @@ def see_a_deadlock(tab, stage):
     tab.await_count("#requests tbody tr", 2)
     assert "awaits its call" in tab.text("#requests") and "behind" in tab.text("#requests")
     tab.click("#requests tbody a")
-    tab.await_count("#stack tbody tr", 2)
+    tab.await_text(".title", "As of")
+    assert tab.count("#stack tbody tr") == 4  # It goes on to all that the request waits for.
 
 
 def test_a_visit(sandbox):
