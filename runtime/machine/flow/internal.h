@@ -380,6 +380,9 @@ void flow_review(struct flow *flow, struct request *request);
 void flow_start_running(struct flow *flow, struct request *request, struct flow_member *host);
 void flow_stop_running(struct flow *flow, struct request *request);
 
+/* Uses up its next ticket. A firing then no longer counts as ready. */
+void flow_count_dispatch(struct flow *flow, struct request *request);
+
 /* Counts a dispatch, and starts it running. The caller sees to the delivery. */
 void flow_begin_attempt(struct flow *flow, struct request *request, struct flow_member *host);
 

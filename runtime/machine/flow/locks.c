@@ -145,6 +145,7 @@ FLATTEN void flow_leave(struct flow *flow, struct request *request)
     request->actor = NULL;
     if (request->origin == FLOW_FROM_REMINDER) {
         request->type->firing_count--;
+        CHECK(request->type->ready_firings <= request->type->firing_count);
         flow_release_reminder(flow, request->type);
     }
     if (actor)

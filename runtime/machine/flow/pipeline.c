@@ -58,7 +58,7 @@ static void revoke(struct flow *flow, struct request *request)
 {
     flow_touch(flow, &request->object);
     request->ahead = false;
-    request->dispatches++;
+    flow_count_dispatch(flow, request);
     request->declines++;
     flow->stats.revocations++;
     flow_give_room(flow, request->actor->host, request);

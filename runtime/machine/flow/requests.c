@@ -105,16 +105,21 @@ void flow_stop_running(struct flow *flow, struct request *request)
         flow_wake_movers(flow, actor);
 }
 
-void flow_begin_attempt(struct flow *flow, struct request *request, struct flow_member *host)
+void flow_count_dispatch(struct flow *flow, struct request *request)
 {
-    CHECK(list_empty(&request->children)); /* G4 */
     if (flow_is_ready_firing(request)) {
         request->type->ready_firings--;
         flow_release_reminder(flow, request->type);
     }
+    request->dispatches++;
+}
+
+void flow_begin_attempt(struct flow *flow, struct request *request, struct flow_member *host)
+{
+    CHECK(list_empty(&request->children)); /* G4 */
+    flow_count_dispatch(flow, request);
     flow->stats.dispatches++;
     flow->stats.retries += request->attempts > 0;
-    request->dispatches++;
     request->attempts++;
     if (migration_v1(flow->machine->version)) /* Since then, a decline revives them. */
         request->deadline = request->host_deadline = NEVER;

@@ -119,6 +119,26 @@ static void a_drain_moves_the_rest(void **state)
     EXPECT(pipe_on(2), "2 hears two: ok; " REVOKED "; 3 runs #3 A/a.three; 1 drained");
 }
 
+static void a_firing_that_is_revoked_as_it_takes_the_lock_makes_room_for_the_next(void **state)
+{
+    struct flow_limits limits = flow_default_limits;
+    limits.firings = 1;
+    script_reopen((struct rig){.limits = limits, .version = CLUSTER_VERSION_2});
+    join_as("A", (struct flow_greeting){.flags = FLOW_ATOMIC});
+    join("B");
+    call(2, "A/a.one");
+    call(2, "A/a.two");
+    pipe_on(1);
+    SEND(2, "A/a.ring", FLOW_REMIND, FLOW_RELATIVE, .key = BYTES("r"), .due = SECOND);
+    EXPECT(pass(SECOND), "1 runs #3 A/a.ring ahead");
+    join("A");
+    SEND(1, NULL, FLOW_DRAIN);
+    EXPECT(pipe_on(2), "2 hears two: ok; 1 revokes #3; 3 runs #3 A/a.ring; 1 drained");
+    commit(3, "");
+    SEND(2, "A/a.ring", FLOW_REMIND, FLOW_RELATIVE, .key = BYTES("r"), .due = SECOND);
+    EXPECT(pass(SECOND), "3 runs #4 A/a.ring");
+}
+
 static void an_eviction_counts_no_attempt_for_those_ahead(void **state)
 {
     fill_pipeline();
@@ -153,6 +173,7 @@ int main(void)
         SCRIPT(a_call_that_is_ahead_may_time_out),
         SCRIPT(a_kill_revokes),
         SCRIPT(a_drain_moves_the_rest),
+        SCRIPT(a_firing_that_is_revoked_as_it_takes_the_lock_makes_room_for_the_next),
         SCRIPT(an_eviction_counts_no_attempt_for_those_ahead),
         SCRIPT(a_deletion_waits_for_its_turn),
     };
