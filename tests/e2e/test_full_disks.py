@@ -87,7 +87,8 @@ REMOVALS = {
 def test_removing_events_frees_a_full_disk(on_disks, way):
     cluster = on_disks(30)
     fill(cluster, lambda: publish(cluster, "big", 10))
-    assert "disks are full" in publish(cluster, "big", 0.1).stderr
+    # A full node's next checkpoint may still find a little room.
+    wait_for(lambda: "disks are full" in publish(cluster, "big", 1).stderr, "the refusal")
     assert fetch(cluster.nodes[0], "/readyz")[0] == 200
     admin = AdminClient({"bootstrap.servers": cluster.brokers})
     REMOVALS[way](cluster, admin)
