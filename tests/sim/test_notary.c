@@ -25,7 +25,7 @@ enum { HOLDER = 7, SUCCESSOR = 8, TIMEOUT = 100 };
 static const struct deed opening[] = {
     {DEED_GRANTED, .holder = HOLDER, .timeout = TIMEOUT},
     {DEED_ENLISTED, .holder = HOLDER},
-    {DEED_WRITTEN, .holder = HOLDER, .event = 1, .count = 1},
+    {DEED_WRITTEN, .holder = HOLDER, .batch = 1, .event = 1, .count = 1},
     {DEED_STAGED, .holder = HOLDER, .value = 5},
     {DEED_WRITTEN, .offset = 1, .event = 2, .count = 1},
 };
@@ -42,6 +42,9 @@ static const struct {
     {"T1: the marker", {DECIDED(true), MARKED(true), MARKED(true)}},
     {"T1: id 0 was told", {DECIDED(false), DECIDED(true)}},
     {"T1: event 3", {{DEED_WRITTEN, .holder = HOLDER, .partition = 1, .event = 3, .count = 1}}},
+    {"T1: event 3 was given", {{DEED_WRITTEN, .batch = 2, .event = 3, .count = 1}}},
+    {NULL,
+     {{DEED_WRITTEN, .batch = 1, .event = 3, .count = 1}, DECIDED(true), MARKED(true), READ(0, 1)}},
     {"T1: the group", {DECIDED(false), {DEED_SHOWN, .value = 5}}},
     {"T2: partition 0 is stable", {{DEED_SHOWN, .offset = 2}}},
     {"T2: event 1 shows", {DECIDED(false), MARKED(false), {DEED_HANDLED, .event = 1}}},

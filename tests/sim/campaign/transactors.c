@@ -257,6 +257,8 @@ static void note_append(const struct topics *topics, const struct topics_record 
     deed->commit = batch.control && first.key.data[3];
     deed->event = event_in(first.value);
     deed->count = batch.count;
+    deed->batch = holder_of((struct topics_producer){batch.producer, batch.epoch}) << 24 |
+                  (uint32_t)batch.sequence;
     /* A restore may have gone back to version 1, where the batch is like any other. */
     if (!batch.control && !migration_v1(topics->machine->version))
         deed->holder = holder_of((struct topics_producer){batch.producer, batch.epoch});

@@ -17,7 +17,8 @@ struct deal {
 struct entry {
     uint32_t event, partition;
     uint64_t offset;
-    size_t deal; /* Counted from 1. It is 0 outside a transaction. */
+    uint64_t batch; /* If it is the first of one. */
+    size_t deal;    /* Counted from 1. It is 0 outside a transaction. */
     bool handled, succeeded;
 };
 
@@ -159,11 +160,27 @@ static int hear_decided(struct model *model, const struct deed *deed, struct err
     return 0;
 }
 
+/* A batch is known by its sequence number, whatever events a producer has put in it this time. */
+static bool is_resent(const struct model *model, const struct deed *deed)
+{
+    for (size_t i = 0; deed->batch && i < model->entries.count; i++) {
+        const struct entry *entry = &model->entries.at[i];
+        if (entry->batch == deed->batch && entry->partition == deed->partition &&
+            entry->offset == deed->offset)
+            return true;
+    }
+    return false;
+}
+
 static int hear_written(struct model *model, const struct deed *deed, struct error *verdict)
 {
     const struct entry *old = entry_of(model, deed->event);
     if (old)
         return old->offset == deed->offset ? 0 : BREACH("T1: event %u is there twice", deed->event);
+    if (is_resent(model, deed))
+        return 0;
+    if (deed->offset < model->ends[deed->partition])
+        return BREACH("T1: event %u was given an offset that is taken", deed->event);
     struct deal *deal = deed->holder ? open_deal(model, deed->id) : NULL;
     if (deed->holder && (!deal || !deal->unmarked[deed->partition]))
         return BREACH("T1: event %u was written outside its transaction", deed->event);
@@ -173,6 +190,7 @@ static int hear_written(struct model *model, const struct deed *deed, struct err
     }
     for (uint32_t i = 0; i < deed->count; i++)
         APPEND(model->entries, (struct entry){deed->event + i, deed->partition, deed->offset + i,
+                                              .batch = i ? 0 : deed->batch,
                                               .deal = deal ? model->ids[deed->id].deal : 0});
     model->ends[deed->partition] = deed->offset + deed->count;
     return 0;

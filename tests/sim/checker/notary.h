@@ -21,7 +21,7 @@ enum deed_kind {
     DEED_ENLISTED,    /* id, holder, partition */
     DEED_STAGED,      /* id, holder, partition, value (an offset, from 1) */
     DEED_DECIDED,     /* id, holder, commit */
-    DEED_WRITTEN,     /* partition, offset, event, count, and in a transaction id and holder */
+    DEED_WRITTEN,     /* partition, offset, event, count, batch; in a transaction id and holder */
     DEED_MARKED,      /* id, partition, offset, commit */
     DEED_RECOVERED,
     DEED_SUBSCRIBED,
@@ -40,6 +40,7 @@ struct deed {
     enum deed_kind kind;
     uint64_t position, steady; /* Of the log's latest record at the time. */
     uint64_t holder, timeout, offset, end;
+    uint64_t batch; /* Names a producer, an epoch and a sequence number, or is 0. */
     uint32_t id, partition, event, count, value;
     bool renewal, commit, failed;
 };
