@@ -155,6 +155,21 @@ void moves_note_idle(struct member *member, struct hosted_instance *hosted)
         list_append(&moves->candidates, &hosted->move);
 }
 
+static void begin_vacating(struct member *member)
+{
+    struct hosting *hosting = &member->hosting;
+    hosting->moves.vacating = true;
+    for (struct table_entry *at = NULL; (at = table_next(&hosting->instances, at));)
+        moves_note_idle(member, CONTAINER_OF(at, struct hosted_instance, entry));
+    moves_continue_drain(member);
+}
+
+static void last_drain_answered(struct member_request *request, const struct member_answer *answer)
+{
+    if (answer->outcome == FLOW_BUSY) /* An invocation crossed it. */
+        begin_vacating(request->member);
+}
+
 static void vacate(struct member *member)
 {
     struct hosting *hosting = &member->hosting;
@@ -175,7 +190,9 @@ static void vacate(struct member *member)
     if (hosting->proposals || hosting->executions.count)
         return;
     moves->vacating = false;
-    requests_put(member, &(struct flow_record){.type = FLOW_DRAIN}, NULL);
+    moves->drain = (struct member_request){.done = last_drain_answered};
+    requests_put(member, &(struct flow_record){FLOW_DRAIN, .flags = FLOW_WANTS_ANSWER},
+                 &moves->drain);
 }
 
 /* Every invocation that was sent before the drain has arrived. */
@@ -183,12 +200,9 @@ static void drain_answered(struct member_request *request, const struct member_a
 {
     struct member *member = request->member;
     struct hosting *hosting = &member->hosting;
-    hosting->moves.vacating = true;
     hosting->moves.running_at_drain = hosting->executions.count;
     hosting->moves.deactivations_left = 2 * hosting->instances.count + DRAIN_SPARE_DEACTIVATIONS;
-    for (struct table_entry *at = NULL; (at = table_next(&hosting->instances, at));)
-        moves_note_idle(member, CONTAINER_OF(at, struct hosted_instance, entry));
-    moves_continue_drain(member);
+    begin_vacating(member);
 }
 
 void moves_drain(struct member *member)

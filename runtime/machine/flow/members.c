@@ -223,6 +223,9 @@ void flow_refund(struct flow *flow, struct request *request)
 
 enum flow_outcome flow_apply_drain(struct flow *flow, const struct input *input)
 {
+    /* The host had not seen this work when it found itself empty, and will have new instances. */
+    if (input->member->vacating && input->member->running_count)
+        return FLOW_BUSY;
     if (input->member->phase == PHASE_SERVING)
         input->member->phase = PHASE_DRAINING;
     input->member->vacating = input->member->phase == PHASE_DRAINING &&

@@ -171,8 +171,21 @@ static void a_drain_deactivates_before_it_moves(void **state)
     EXPECT(call(1, "A/0.one"), "2 vacates #3 A/0.one");
     EXPECT(vacated(3, 0), "3 runs #3 A/0.one");
     EXPECT(SEND(2, "A/1", FLOW_DEACTIVATE), "2 deactivates #4 A/1");
-    EXPECT(SEND(2, NULL, FLOW_DRAIN), "");
-    EXPECT(finish(4, ""), "2 drained");
+    EXPECT(finish(4, ""), "");
+    EXPECT(SEND(2, NULL, FLOW_DRAIN), "2 drained");
+}
+
+static void a_drain_goes_on_if_an_invocation_crosses_its_end(void **state)
+{
+    begin(0);
+    SEND(2, NULL, FLOW_DRAIN, .flags = FLOW_VACATING);
+    EXPECT(call(2, "A/0.one"), "2 runs #1 A/0.one");
+    EXPECT(SEND(2, NULL, FLOW_DRAIN), "2 hears busy");
+    join_host("A");
+    call(1, "A/0.two");
+    EXPECT(finish(1, ""), "2 hears one: ok; 2 vacates #2 A/0.two");
+    EXPECT(vacated(2, 0), "3 runs #2 A/0.two");
+    EXPECT(SEND(2, NULL, FLOW_DRAIN), "2 drained");
 }
 
 static void a_drain_vacates_an_actor_whose_request_waits(void **state)
@@ -198,6 +211,7 @@ int main(void)
         SCRIPT(types_of_one_actor_are_spread_too),
         SCRIPT(nothing_moves_to_a_host_that_cannot_follow),
         SCRIPT(a_drain_deactivates_before_it_moves),
+        SCRIPT(a_drain_goes_on_if_an_invocation_crosses_its_end),
         SCRIPT(a_drain_vacates_an_actor_whose_request_waits),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
