@@ -33,7 +33,7 @@ struct manifest {
     uint64_t generation; /* Counts the writes. */
     uint64_t node;
     enum durability durability;
-    uint64_t boot; /* file_boot_id() of the run that wrote it. */
+    uint64_t boot; /* file_boot_id() of the run that wrote it, but see witness_cache(). */
     bool stopped;
 
     struct store_meta meta;

@@ -5,6 +5,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "engine/base/table.h"
 #include "log/storage/internal.h"
 #include "log/storage/read/survey.h"
 #include "log/storage/repair/aside.h"
@@ -46,19 +47,44 @@ static int check_checkpoint(struct store *store, struct store_recovery *recovery
     return 0;
 }
 
+/* What a killed process acknowledged is in the page cache, up to `*cached`. If the medium turns out
+ * to have less, a sync failed and nobody lived to record it (L4).
+ *
+ * To read the medium is to drop the cache, and this start may fail too before it has stored its
+ * doubt. So the manifest's `boot` first comes to name the cache as it is now, and a later start
+ * that finds another takes that for a reboot. */
+static int witness_cache(struct store *store, struct survey_result *result, uint64_t *cached,
+                         struct error *error)
+{
+    struct manifest *manifest = &store->manifest;
+    bool damaged;
+    int status = survey_cache(store, cached, &damaged, error);
+    const uint64_t boot = file_boot_id(store->loop);
+    const uint64_t boot_and_cache = boot ^ hash_number(*cached);
+    if (status < 0 || manifest->boot == boot_and_cache)
+        return status;
+    if (manifest->boot != boot) {
+        result->doubts |= DOUBT_REBOOT;
+        *cached = 0;
+        return 0;
+    }
+    /* A store that is refused for damage must stay as it is. */
+    const bool refused = (damaged || store_checkpoint_damage(store)) && !store->options.on_damage;
+    if (refused || *cached <= manifest->synced)
+        return 0;
+    manifest->boot = boot_and_cache;
+    writer_reset(store, manifest->synced); /* So that the mark stays. */
+    status = reserve_open(store, error);
+    return status < 0 ? status : manifest_save_now(store, error);
+}
+
 static int recover_log(struct store *store, struct survey_result *result, struct error *error)
 {
     const struct manifest *manifest = &store->manifest;
     const bool was_cached = manifest->durability == DURABILITY_REPLICATED && !manifest->stopped &&
                             !store->options.read_only;
-    const bool rebooted = manifest->boot != file_boot_id(store->loop);
-    if (was_cached && rebooted)
-        result->doubts |= DOUBT_REBOOT;
-
-    /* What a killed process acknowledged is in the page cache. If the medium turns out to have
-     * less, a sync failed and nobody lived to record it (L4). */
     uint64_t cached = 0;
-    int status = was_cached && !rebooted ? survey_cache(store, &cached, error) : 0;
+    int status = was_cached ? witness_cache(store, result, &cached, error) : 0;
     if (status == 0)
         status = survey_log(store, result, error);
     if (status < 0)

@@ -31,6 +31,7 @@ struct survey {
     uint64_t last;
     uint64_t sound;  /* The last position of the latest sound batch. */
     uint64_t synced; /* The highest mark. */
+    bool has_gaps;
     uint64_t traced; /* Something shows that a frame was written for this position. */
 
     struct gap *gaps;
@@ -118,6 +119,7 @@ static void add_gap(struct survey *survey, struct gap gap, uint64_t last)
 {
     gap.hole.first = survey->last + 1;
     gap.hole.last = survey->last = last;
+    survey->has_gaps = true;
     if (!survey->result)
         return;
     note_gap_terms(survey, &gap.hole);
@@ -254,11 +256,12 @@ static int follow_log(struct survey *survey, struct error *error)
     return status;
 }
 
-int survey_cache(struct store *store, uint64_t *last, struct error *error)
+int survey_cache(struct store *store, uint64_t *last, bool *damaged, struct error *error)
 {
     struct survey survey = {.store = store};
     const int status = follow_log(&survey, error);
     *last = survey.sound;
+    *damaged = survey.has_gaps || survey.last < survey.synced;
     return status;
 }
 

@@ -24,8 +24,8 @@ struct survey_result {
 /* Blocks. Notes a hole if the file of such a segment is missing or cut short. */
 int survey_check_covered(struct store *store, struct error *error);
 
-/* Blocks. The highest position that the page cache has. Changes nothing. */
-int survey_cache(struct store *store, uint64_t *last, struct error *error);
+/* Blocks. The highest position in the page cache, and whether any is missing. Changes nothing. */
+int survey_cache(struct store *store, uint64_t *last, bool *damaged, struct error *error);
 
 /* Blocks. Closes the segments at the end of the log, in memory, and notes their holes. The store's
  * options say which gap ends the log. */

@@ -241,6 +241,7 @@ void reserve_init(struct store *store)
 int reserve_open(struct store *store, struct error *error)
 {
     struct reserve *reserve = &store->space.reserve;
+    directory_close_file(&store->directory, &reserve->file); /* Recovery may have needed it. */
     reserve->file =
         directory_open_file(&store->directory, reserve_entry, FILE_WRITABLE | FILE_CREATE);
     const struct file_op measure = {.kind = FILE_SIZE, .file = reserve->file};

@@ -280,6 +280,33 @@ static void l4_cached_pages_prove_nothing(void **state)
     subject_free(subject);
 }
 
+static void l4_a_loss_is_noticed_however_the_next_start_ends(void **state)
+{
+    for (unsigned skip = 0, sprung = true; sprung; skip++) {
+        for (unsigned lost = 0; lost < 2; lost++) {
+            struct subject *subject = filled(DURABILITY_REPLICATED, 1);
+            subject_fill(subject, 1);
+            const struct location at = subject_locate(subject, 4);
+            subject_kill(subject);
+            if (lost) {
+                disk_set_trap(
+                    subject->computer,
+                    &(struct trap){.effect = TRAP_ERROR, .kinds = OPS(FILE_SYNC), .path = at.path});
+                assert_int_equal(subject_open(subject), -EIO);
+            }
+            disk_set_trap(subject->computer, &(struct trap){.effect = TRAP_KILL, .skip = skip});
+            subject_open(subject);
+            sprung = !disk_trap_armed(subject->computer);
+            disk_set_trap(subject->computer, NULL);
+            subject_kill(subject);
+            assert_int_equal(subject_open(subject), 0);
+            assert_int_equal(store_last(subject->store), lost ? 2 : 4);
+            assert_int_equal(store_meta(subject->store)->doubts != 0, lost);
+            subject_free(subject);
+        }
+    }
+}
+
 static void fill_until_full(struct subject *subject)
 {
     disk_set_capacity(subject->computer, disk_used(subject->computer) + 100 * KIB);
@@ -585,6 +612,7 @@ int main(void)
         cmocka_unit_test(l3_doubt_follows_only_what_can_lose_writes),
         cmocka_unit_test(l4_failed_sync_is_final),
         cmocka_unit_test(l4_cached_pages_prove_nothing),
+        cmocka_unit_test(l4_a_loss_is_noticed_however_the_next_start_ends),
         cmocka_unit_test(l5_full_disk_lives_on_the_reserve_and_comes_back),
         cmocka_unit_test(l5_young_store_has_room_for_a_window_of_admitted_records),
         cmocka_unit_test(l5_checkpoint_frees_a_full_disk),
