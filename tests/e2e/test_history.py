@@ -51,6 +51,10 @@ def test_an_order_shows_its_caller_calls_tail_call_and_failure(single):
     ended(single, "Stock", "shelf")
 
     failed, placed = history(single, "Order", "1")
+    assert [each["request"] for each in history(single, "Order/1")] == [
+        failed["request"],
+        placed["request"],
+    ]
     assert (placed["method"], placed["origin"], placed["arguments"]) == ("place", "call", "[2]")
     assert placed["caller"]["name"].endswith(str(caller.process.pid))
     assert placed["issued"] <= placed["started"] <= placed["ended"] <= failed["issued"]

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "engine/base/quantity.h"
+#include "engine/base/text.h"
 #include "engine/base/utf8.h"
 
 /* Sets `answer` if it returns success. */
@@ -197,6 +198,16 @@ int history_show_request(struct remote *remote, const char *application, uint64_
     return EXIT_SUCCESS;
 }
 
+/* Listings print an actor as TYPE/ID. */
+static struct flow_target target_of(char **arguments)
+{
+    struct bytes rest = bytes_of_text(arguments[0]);
+    if (arguments[1])
+        return (struct flow_target){FLOW_ACTOR, rest, bytes_of_text(arguments[1])};
+    const struct bytes name = bytes_cut(&rest, '/');
+    return (struct flow_target){rest.size ? FLOW_ACTOR : FLOW_SERVICE, name, rest};
+}
+
 static int run(const struct command *command, char **arguments)
 {
     struct remote remote = remote_since(command, CLUSTER_VERSION_2);
@@ -215,8 +226,7 @@ static int run(const struct command *command, char **arguments)
     if (!application || !*application)
         return command_misused(command, "name the application with --app");
     query.application = bytes_of_text(application);
-    query.target = (struct flow_target){arguments[1] ? FLOW_ACTOR : FLOW_SERVICE,
-                                        bytes_of_text(arguments[0]), bytes_of_text(arguments[1])};
+    query.target = target_of(arguments);
     remote_open(&remote);
     json_t *answer = NULL;
     const int exit_code = ask(&remote, &query, &answer);
