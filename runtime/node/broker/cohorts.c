@@ -24,8 +24,8 @@ static size_t mark_leaders(struct cohorts *cohorts, uint64_t width)
 {
     const struct cohort_member *leader = NULL;
     size_t count = 0;
-    for (struct cohort_member *member = cohorts->members;
-         member < cohorts->members + cohorts->count; member++) {
+    for (size_t i = 0; i < cohorts->count; i++) {
+        struct cohort_member *member = &cohorts->members[i];
         member->leads = !leader || leader->alone || member->alone ||
                         member->distance - leader->distance > width;
         leader = member->leads ? member : leader;

@@ -137,6 +137,7 @@ static void join_anyhow(struct chaos *chaos)
     greeting.policy = draw(chaos, 4);
     greeting.busy_timeout = one_in(chaos, 4) ? draw_duration(chaos) : 0;
     greeting.flags |= one_in(chaos, 4) ? FLOW_UNTRACKED_CALLS : 0;
+    greeting.flags |= one_in(chaos, 4) ? 0 : FLOW_BALANCES;
     greeting.window.requests = draw(chaos, 4);
     greeting.window.bytes = one_in(chaos, 4) ? 40 : 0;
     join(chaos, greeting, draw(chaos, 16));
@@ -405,7 +406,8 @@ static void act_as_member(struct chaos *chaos, unsigned action)
         remind(chaos, member);
     else if (action < 21)
         rig_send(&chaos->rig, member,
-                 &(struct flow_record){FLOW_DEACTIVATE, .target = draw_target(chaos, false)});
+                 &(struct flow_record){action < 19 ? FLOW_DEACTIVATE : FLOW_SHED,
+                                       .target = draw_target(chaos, false)});
     else if (action < 24)
         administer(chaos, member);
     else if (action < 25)
