@@ -67,9 +67,10 @@ def python(single):
     return Python(single)
 
 
-def test_on_the_kit(sandbox):
+@pytest.mark.parametrize("checks", ["check_kit.py", "check_spans.py"])
+def test_on_the_kit(sandbox, checks):
     environment = python_environment(sandbox.build)
-    sandbox.run(sys.executable, PROGRAMS / "check_kit.py", env=environment, timeout_s=200)
+    sandbox.run(sys.executable, PROGRAMS / checks, env=environment, timeout_s=200)
 
 
 def test_the_clients_over_tls(sandbox):

@@ -13,11 +13,6 @@ import traceback
 import unittest
 import weakref
 from datetime import timedelta
-from unittest import mock
-
-from opentelemetry.sdk.trace import TracerProvider
-from opentelemetry.sdk.trace.export import SimpleSpanProcessor
-from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 import bank
 import keel
@@ -113,15 +108,6 @@ class Values(Case):
         with self.assertRaisesRegex(keel.Terminal, "did not return it"):
             await bad.forget()
         assert not await bad.ran()
-
-    async def test_the_span_of_a_tell_or_an_event_covers_its_sending(self):
-        kit, spans, provider = await self.kit(), InMemorySpanExporter(), TracerProvider()
-        provider.add_span_processor(SimpleSpanProcessor(spans))
-        with mock.patch("keel._tracing.tracer", provider.get_tracer("test")):
-            for refused in (kit.tell(Echo, "x" * 10_000).who(), kit.publish("x" * 10_000, 1)):
-                with self.assertRaises(keel.Error):
-                    await refused
-        assert [span.status.is_ok for span in spans.get_finished_spans()] == [False, False]
 
     async def test_ids_are_any_text(self):
         kit = await self.kit()

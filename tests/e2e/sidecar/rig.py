@@ -100,6 +100,10 @@ class Application:
             timeout_s=timeout_s,
         )
 
+    def states(self):
+        listed = self.cluster.keel("requests", "list", "--app", self.name, "--json").stdout
+        return [request["state"] for request in json.loads(listed)["requests"]]
+
     def failures(self):
         listed = self.cluster.keel("failed", "list", "--app", self.name, "--json")
         return json.loads(listed.stdout)["failures"]

@@ -1,17 +1,11 @@
 """Backlogs and unread replies cost a sidecar a bounded amount."""
 
 import contextlib
-import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
 from harness import wait_for
 from sidecar.rig import KAR_JSON
-
-
-def states(app):
-    listed = app.cluster.keel("requests", "list", "--app", app.name, "--json").stdout
-    return [request["state"] for request in json.loads(listed)["requests"]]
 
 
 def test_a_backlog_larger_than_the_limit_of_descriptors_is_all_run(app, mock):
@@ -23,9 +17,9 @@ def test_a_backlog_larger_than_the_limit_of_descriptors_is_all_run(app, mock):
         *("-actors", "T", "-app_port", mock.port),
     )
     mock.await_seen("block", 32)
-    wait_for(lambda: states(app).count("ready") == 268, "the rest to wait in the cluster")
+    wait_for(lambda: app.states().count("ready") == 268, "the rest to wait in the cluster")
     mock.gate.set()
-    wait_for(lambda: not states(app), "the backlog to be done")
+    wait_for(lambda: not app.states(), "the backlog to be done")
     assert len(mock.seen("block")) == 300
     assert host.running
 

@@ -73,6 +73,8 @@ def test_a_type_that_has_gone_is_found_in_any_words(app, host, mock):
     mock.functions = dict.fromkeys(("T", "1"), lambda _: (404, None, b""))
     host.tell("T/1", "kept")
     await_offers(host, ["s"])
+    # A periodic check may have withdrawn the offer while the sidecar still asks about this 404.
+    wait_for(lambda: "running" not in app.states(), "the tell to be given back")
     mock.functions = {}
     mock.await_seen("kept")
 
