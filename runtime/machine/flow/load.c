@@ -160,9 +160,7 @@ static bool load_actor(struct flow *flow, struct reader *in)
     if (!actor || (actor->host && actor->host != host))
         return false;
     flow_set_destination(flow, actor, destination);
-    if (!host)
-        return true;
-    if (!actor->host)
+    if (host && !actor->host)
         flow_place(flow, actor, host);
     actor->vacant = vacant;
     actor->version = version;

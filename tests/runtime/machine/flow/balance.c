@@ -126,6 +126,22 @@ static void either_host_may_fail_during_a_move(void **state)
     assert_int_equal(script.hosts[6], 5);
 }
 
+static void a_move_outlasts_its_host_while_the_retry_waits(void **state)
+{
+    begin(4);
+    join_host("A");
+    join_host("B");
+    call(1, "A/0.outer");
+    nest(5, "B/b.inner");
+    shed(2, "A/0");
+    evict(2);
+    pass(MILLISECOND);
+    pass(SECOND);
+    finish(6, "");
+    pass(SECOND);
+    assert_int_equal(script.hosts[5], 3);
+}
+
 static void types_of_one_actor_are_spread_too(void **state)
 {
     join("");
@@ -208,6 +224,7 @@ int main(void)
         SCRIPT(what_was_sent_ahead_is_not_revoked),
         SCRIPT(an_instance_that_fails_to_deactivate_stays),
         SCRIPT(either_host_may_fail_during_a_move),
+        SCRIPT(a_move_outlasts_its_host_while_the_retry_waits),
         SCRIPT(types_of_one_actor_are_spread_too),
         SCRIPT(nothing_moves_to_a_host_that_cannot_follow),
         SCRIPT(a_drain_deactivates_before_it_moves),
