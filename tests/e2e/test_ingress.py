@@ -340,11 +340,29 @@ def test_stalled_uploads_leave_room_for_small_calls(sandbox):
     cluster.client(sandbox.build / "docs/examples/counter")
     wait_for(lambda: call(node, "default/Counter/c/increment").status == 200, "the counter")
     uploads = []
-    for size in [1_000_000] * 9 + [30_000] * 40 + [4000] * 10:
+
+    def stall(size):
         uploads.append(ingress.connect(node))
         uploads[-1].request("POST", ECHO, b" " * size, {"Content-Length": str(size + 1)})
-    large = ["x" * 500_000]
-    eventually(lambda: call(node, "absent/T/i/m", large, {"Prefer": "wait=1"}), (503, "overloaded"))
+
+    def fill_with(size):
+        """Uploads that the node reads together may all be refused, so no count is sure to do."""
+        first = len(uploads)
+
+        def is_one_refused():
+            stall(size)
+            return select.select([each.sock for each in uploads[first:]], [], [], 0)[0]
+
+        wait_for(is_one_refused, f"no room for {size} bytes")
+
+    def large_call():
+        for size in 1_000_000, 100_000, 10_000:
+            fill_with(size)
+        return call(node, "absent/T/i/m", ["x" * 500_000], {"Prefer": "wait=1"})
+
+    eventually(large_call, (503, "overloaded"))
+    for _ in range(10):
+        stall(4000)
     assert result(call(node, "default/Counter/c/increment")) == 2
     for each in uploads:
         each.close()

@@ -144,6 +144,7 @@ def test_an_idle_host_stops_after_a_flush_until_the_loss_is_accepted(stage, redi
     redis("FLUSHALL")
     assert_stops(host)
     assert "keel stores accept-loss --app default" in refusal(stage)
+    stage.await_members(0)  # A call that went to the dead host may have run, so it would wait.
     words = "invoke", "-app", "default", "-missing_component_timeout", "10ms", "A", "a", "m"
     assert "the application is stopped" in stage.cluster.keel(*words, check=False).stderr
     accept(stage)
