@@ -112,7 +112,9 @@ static void whatever_fills_the_budget_only_its_holder_is_refused(void **state)
         fill(HOG, adders[i], FLOW_NO_MEMORY);
         assert_in_range(used(), BUDGET * 81 / 100, BUDGET * 84 / 100);
         for (size_t j = 0; j < COUNT_OF(adders); j++) {
+            const uint64_t before = used();
             assert_int_equal(adders[j](HOG, UINT32_MAX), FLOW_NO_MEMORY);
+            assert_int_equal(used(), before);
             assert_int_equal(adders[j](QUIET, 0), FLOW_OK);
         }
         purge("hog");
@@ -157,6 +159,7 @@ static void removals_pass_even_above_the_budget(void **state)
 {
     open_two((struct rig){.budget = BUDGET});
     const struct flow_ticket none = {0};
+    add_reminder(HOG, 8);
     add_reminder(HOG, 9);
     fill(HOG, add_state, FLOW_NO_MEMORY);
     script.rig.original.runtime->machine.memory.limit = KIB;
@@ -169,6 +172,8 @@ static void removals_pass_even_above_the_budget(void **state)
     const uint64_t full = used();
     assert_int_equal(change(HOG, 0, FLOW_REMOVE, 0, none), FLOW_OK);
     assert_int_equal(send_to(HOG, 1, (struct flow_record){.type = FLOW_DELETE}), FLOW_OK);
+    assert_int_equal(send_to(HOG, 8, (struct flow_record){FLOW_UNREMIND, .key = BYTES("r")}),
+                     FLOW_OK);
     assert_int_equal(send_to(HOG, 9, (struct flow_record){FLOW_UNREMIND, .flags = FLOW_ALL}),
                      FLOW_OK);
     assert_true(used() < full - 3 * KIB);
