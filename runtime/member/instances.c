@@ -153,7 +153,9 @@ static void proposal_refused(struct member_request *request, const struct member
     member->hosting.proposals--;
     if (answer->outcome == FLOW_NOT_FOUND)
         instances_retire(member, hosted);
-    else if (!member->hosting.moves.vacating) /* Else the request in the way will vacate it. */
+    else if (member->hosting.moves.vacating)
+        moves_note_held(member, hosted);
+    else
         instances_mark_idle(member, hosted);
     watch_idle(member);
     moves_continue_drain(member);

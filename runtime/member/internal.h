@@ -27,7 +27,7 @@ struct requests {
 
 /* moves.c's. */
 struct moves {
-    struct list candidates, moving; /* Instances. */
+    struct list candidates, moving; /* Instances. In a drain, the second are those held. */
     struct timer timer;
 
     uint64_t pass;        /* Counts the times that it has gone through its instances. */

@@ -155,6 +155,12 @@ void moves_note_idle(struct member *member, struct hosted_instance *hosted)
         list_append(&moves->candidates, &hosted->move);
 }
 
+void moves_note_held(struct member *member, struct hosted_instance *hosted)
+{
+    list_remove(&hosted->move);
+    list_append(&member->hosting.moves.moving, &hosted->move);
+}
+
 static void begin_vacating(struct member *member)
 {
     struct hosting *hosting = &member->hosting;
@@ -189,6 +195,12 @@ static void vacate(struct member *member)
     }
     if (hosting->proposals || hosting->executions.count)
         return;
+    if (!list_empty(&moves->moving) && moves->deactivations_left) {
+        LIST_EACH(link, &moves->moving)
+            moves_note_idle(member, CONTAINER_OF(link, struct hosted_instance, move));
+        timer_start(member->loop, &moves->timer, loop_now(member->loop) + RETRY_INTERVAL);
+        return;
+    }
     moves->vacating = false;
     moves->drain = (struct member_request){.done = last_drain_answered};
     requests_put(member, &(struct flow_record){FLOW_DRAIN, .flags = FLOW_WANTS_ANSWER},

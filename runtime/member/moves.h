@@ -16,4 +16,8 @@ void moves_drain(struct member *member);   /* Sends the FLOW_DRAIN records. */
 void moves_note_idle(struct member *member, struct hosted_instance *hosted);
 void moves_continue_drain(struct member *member);
 
+/* While it drains: a request holds the actor, so its deactivation was refused. That request will
+ * vacate it, but one that is to be retried first waits for its nested calls. */
+void moves_note_held(struct member *member, struct hosted_instance *hosted);
+
 #endif

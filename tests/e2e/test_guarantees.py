@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness import Cluster
+from harness import Cluster, wait_for
 from stage import AWAIT, CANCEL, EXIT_FENCED, PREEMPT, Stage, await_signals
 
 
@@ -280,6 +280,29 @@ def test_a11_sigterm_drains_and_nothing_runs_twice(stage):
         "leaving start A/a.callback #1",
         "staying start A/a.later #1",
     ]
+
+
+def test_a_drain_waits_to_deactivate_an_actor_whose_holder_awaits_its_retry(stage):
+    client, doomed = stage.player("client"), stage.player("doomed", "A")
+    stage.player("other", "B")
+    stage.hook("A.deactivate", "say deactivated")
+    call = client.begin(
+        "call A/a outer {attempt 1 {call B/b middle {gate back; call A/a inner {}; gate go}}}"
+    )
+    stage.expect("gate back")
+    doomed.kill()
+    leaving = stage.player("leaving", "A")
+    stage.await_members(3)
+    stage.open("back")
+    stage.expect("gate go")
+    await_signals(leaving.process)
+    leaving.process.signal(15)
+    wait_for(lambda: "draining" in stage.cluster.keel("members", "list").stdout, "the drain")
+    stage.open("go")
+    assert leaving.process.wait() == 0
+    assert stage.matching("say deactivated") == ["leaving say deactivated"]
+    stage.player("staying", "A")
+    call.result()
 
 
 def _probe(stage, client):

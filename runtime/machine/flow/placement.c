@@ -122,9 +122,16 @@ struct flow_member *flow_required_host(const struct request *request)
     return stays_on(current, request) ? current : NULL;
 }
 
+/* Only a request that is alone in its actor can vacate it. Until then the instance is used. */
+static bool awaits_deactivation(const struct flow_member *current, const struct request *request)
+{
+    return current && current->vacating && !request->actor->vacant &&
+           still_offers(current, request->type);
+}
+
 static struct flow_member *choose_any(struct request *request, struct flow_member *current)
 {
-    if (stays_on(current, request))
+    if (stays_on(current, request) || awaits_deactivation(current, request))
         return current;
     struct flow_member *host = next_host(request->type, PHASE_SERVING, true);
     if (!host)

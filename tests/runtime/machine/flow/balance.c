@@ -215,6 +215,22 @@ static void a_drain_vacates_an_actor_whose_request_waits(void **state)
     EXPECT(SEND(2, NULL, FLOW_DRAIN), "2 drained");
 }
 
+static void a_drain_keeps_an_actor_until_one_request_is_left_in_it(void **state)
+{
+    begin(0);
+    call(1, "A/0.outer");
+    nest(1, "A/0.inner");
+    join_host("A");
+    evict(2);
+    pass(SECOND);
+    assert_int_equal(script.hosts[2], 3);
+    join_host("A");
+    SEND(3, NULL, FLOW_DRAIN, .flags = FLOW_VACATING);
+    EXPECT(tail(2, "A/0.next"), "3 runs #2 A/0.next");
+    EXPECT(finish(2, ""), "3 vacates #1 A/0.outer attempt 2");
+    EXPECT(vacated(1, 0), "5 runs #1 A/0.outer attempt 2");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -230,6 +246,7 @@ int main(void)
         SCRIPT(a_drain_deactivates_before_it_moves),
         SCRIPT(a_drain_goes_on_if_an_invocation_crosses_its_end),
         SCRIPT(a_drain_vacates_an_actor_whose_request_waits),
+        SCRIPT(a_drain_keeps_an_actor_until_one_request_is_left_in_it),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
