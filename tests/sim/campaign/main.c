@@ -17,6 +17,7 @@ static void print_tally(const struct tally *tally)
 #define PRINT(group, name, words) printf("tally " #group " %" PRIu64 " " words "\n", tally->name);
     TALLIES(PRINT)
 #undef PRINT
+    printf("tally trials %" PRIu64 " ended early, to wait for an operator\n", tally->ended_early);
 }
 
 static bool parse_number(const char *text, uint64_t *number)

@@ -235,8 +235,10 @@ int trial_run(uint64_t seed, struct tally *tally, uint64_t *digest, struct error
     hosts_open(&trial);
 
     run(&trial);
-    if (trial.verdict.code == ENDED_EARLY)
+    if (trial.verdict.code == ENDED_EARLY) {
         trial.verdict.code = 0;
+        tally->ended_early++;
+    }
 
     for (int fault = 0; fault < FAULT_KINDS; fault++)
         tally->faults[fault] += world_faults(trial.world, (enum fault)fault);

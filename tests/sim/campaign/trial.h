@@ -108,6 +108,7 @@ struct tally {
 #define TALLY_FIELD(group, name, words) uint64_t name;
     TALLIES(TALLY_FIELD)
 #undef TALLY_FIELD
+    uint64_t ended_early; /* Too rare for the quick seeds to reach. */
 };
 
 /* Adds to `tally`, and sets `digest` as world_digest() does. Fails with the first rule broken. */
