@@ -12,6 +12,10 @@
 /* A move that takes longer, behind a long method, no longer holds up the others. */
 #define MOVE_PATIENCE (500 * MILLISECOND)
 
+/* For actors that are held by a request which runs nowhere. That may last for ever, and an idle
+ * member gives up on leaving after twice as long. */
+#define HELD_PATIENCE (5 * SECOND)
+
 enum {
     /* One instance in MOVING_PART moves at once, so that a balance takes as long at any size. */
     MOVING_PART = 256,
@@ -157,8 +161,10 @@ void moves_note_idle(struct member *member, struct hosted_instance *hosted)
 
 void moves_note_held(struct member *member, struct hosted_instance *hosted)
 {
+    struct moves *moves = &member->hosting.moves;
+    moves->deactivations_left++;
     list_remove(&hosted->move);
-    list_append(&member->hosting.moves.moving, &hosted->move);
+    list_append(&moves->moving, &hosted->move);
 }
 
 static void begin_vacating(struct member *member)
@@ -195,7 +201,7 @@ static void vacate(struct member *member)
     }
     if (hosting->proposals || hosting->executions.count)
         return;
-    if (!list_empty(&moves->moving) && moves->deactivations_left) {
+    if (!list_empty(&moves->moving) && loop_now(member->loop) < moves->held_until) {
         LIST_EACH(link, &moves->moving)
             moves_note_idle(member, CONTAINER_OF(link, struct hosted_instance, move));
         timer_start(member->loop, &moves->timer, loop_now(member->loop) + RETRY_INTERVAL);
@@ -214,6 +220,7 @@ static void drain_answered(struct member_request *request, const struct member_a
     struct hosting *hosting = &member->hosting;
     hosting->moves.running_at_drain = hosting->executions.count;
     hosting->moves.deactivations_left = 2 * hosting->instances.count + DRAIN_SPARE_DEACTIVATIONS;
+    hosting->moves.held_until = loop_now(member->loop) + HELD_PATIENCE;
     begin_vacating(member);
 }
 

@@ -282,7 +282,8 @@ def test_a11_sigterm_drains_and_nothing_runs_twice(stage):
     ]
 
 
-def test_a_drain_waits_to_deactivate_an_actor_whose_holder_awaits_its_retry(stage):
+def drain_while_a_holder_awaits_its_retry(stage):
+    """Returns the host and the call. The holder's nested call waits at the gate `go`."""
     client, doomed = stage.player("client"), stage.player("doomed", "A")
     stage.player("other", "B")
     stage.hook("A.deactivate", "say deactivated")
@@ -297,6 +298,19 @@ def test_a_drain_waits_to_deactivate_an_actor_whose_holder_awaits_its_retry(stag
     stage.expect("gate go")
     await_signals(leaving.process)
     leaving.process.signal(15)
+    return leaving, call
+
+
+def test_a_drain_does_not_wait_for_ever_for_a_holder_that_runs_nowhere(stage):
+    leaving, call = drain_while_a_holder_awaits_its_retry(stage)
+    assert leaving.process.wait() == 0
+    stage.player("staying", "A")
+    stage.open("go")
+    call.result()
+
+
+def test_a_drain_waits_to_deactivate_an_actor_whose_holder_awaits_its_retry(stage):
+    leaving, call = drain_while_a_holder_awaits_its_retry(stage)
     wait_for(lambda: "draining" in stage.cluster.keel("members", "list").stdout, "the drain")
     stage.open("go")
     assert leaving.process.wait() == 0
