@@ -11,22 +11,26 @@ static struct flow_subject subject_of(const struct flow *flow, const struct requ
                                  flow->now.wall};
 }
 
-static struct flow_callee callee_of(const struct request *request)
+/* These two fill their structs in place. A returned one is copied with wide loads, which stall
+ * until the narrow stores that made it have reached the cache. */
+
+HOT void describe_callee(const struct request *request, struct flow_callee *callee)
 {
-    return (struct flow_callee){flow_target_of(request->type, request->actor),
-                                flow_step_name(request->action, flow_method_of(request))};
+    callee->target = flow_target_of(request->type, request->actor);
+    callee->method = flow_step_name(request->action, flow_method_of(request));
 }
 
-static struct flow_body body_of(const struct flow *flow, const struct payload *payload)
+HOT void describe_body(const struct flow *flow, const struct payload *payload,
+                       struct flow_body *body)
 {
+    *body = (struct flow_body){0};
     if (!payload)
-        return (struct flow_body){0};
-    struct flow_body body = {.excerpt = payload->excerpt};
-    body.excerpt.offset += payload->attributes_bytes;
-    body.excerpt.size -= payload->attributes_bytes;
-    if (flow->applying && flow->applying->position == body.excerpt.position)
-        body.bytes = bytes_slice(flow->applying->body, body.excerpt.offset, body.excerpt.size);
-    return body;
+        return;
+    body->excerpt.position = payload->excerpt.position;
+    body->excerpt.offset = payload->excerpt.offset + payload->attributes_bytes;
+    body->excerpt.size = payload->excerpt.size - payload->attributes_bytes;
+    if (flow->applying && flow->applying->position == body->excerpt.position)
+        body->bytes = bytes_slice(flow->applying->body, body->excerpt.offset, body->excerpt.size);
 }
 
 /* Set field by field, since clearing it all first is a measurable part of history's cost. */
@@ -41,7 +45,7 @@ static void describe_sender(const struct flow *flow, const struct input *input,
     const struct request *parent = flow_own_invocation(flow, input);
     if (parent) {
         step->parent = parent->id;
-        step->caller = callee_of(parent);
+        describe_callee(parent, &step->caller);
     }
 }
 
@@ -51,9 +55,9 @@ void flow_testify_issue(const struct flow *flow, const struct request *request, 
     if (!flow->witness)
         return;
     struct flow_step step;
-    step.callee = callee_of(request);
+    describe_callee(request, &step.callee);
     step.callee.target.id = request->type->kind == FLOW_ACTOR ? id : (struct bytes){0};
-    step.arguments = body_of(flow, &request->payload);
+    describe_body(flow, &request->payload, &step.arguments);
     step.origin = request->origin;
     step.tail = false;
     describe_sender(flow, input, &step);
@@ -68,13 +72,13 @@ void flow_testify_tail_call(const struct flow *flow, const struct request *reque
         return;
     struct flow_step step = {
         .callee = {input->record.target, input->record.name},
-        .arguments = body_of(flow, &input->payload),
         .origin = request->origin,
         .tail = true,
         .member = input->member->id,
         .member_name = input->member->greeting.name,
-        .caller = callee_of(request),
     };
+    describe_callee(request, &step.caller);
+    describe_body(flow, &input->payload, &step.arguments);
     if (step.callee.target.kind == FLOW_SERVICE)
         step.callee.target.id = (struct bytes){0};
     const struct flow_subject subject = subject_of(flow, request);
@@ -96,7 +100,8 @@ void flow_testify_setback(const struct flow *flow, const struct request *request
     if (!flow->witness)
         return;
     const struct flow_subject subject = subject_of(flow, request);
-    const struct flow_body body = body_of(flow, error);
+    struct flow_body body;
+    describe_body(flow, error, &body);
     flow->witness->set_back(flow->witness, &subject, setback, outcome, &body);
 }
 
@@ -106,7 +111,8 @@ void flow_testify_end(const struct flow *flow, const struct request *request,
     if (!flow->witness)
         return;
     const struct flow_subject subject = subject_of(flow, request);
-    const struct flow_body body = body_of(flow, result);
+    struct flow_body body;
+    describe_body(flow, result, &body);
     flow->witness->ended(flow->witness, &subject, outcome, &body);
 }
 

@@ -48,8 +48,9 @@ enum flow_setback {
 };
 
 struct flow_witness {
+    /* The witness may fill in the bytes of the arguments. */
     void (*issued)(struct flow_witness *witness, const struct flow_subject *subject,
-                   const struct flow_step *step);
+                   struct flow_step *step);
     void (*started)(struct flow_witness *witness, const struct flow_subject *subject,
                     uint64_t host);
 

@@ -48,12 +48,13 @@ static void begin_chunk(struct history_draft *draft, const struct flow_subject *
     draft->wall = subject->wall;
 }
 
-static inline uint8_t *reserve(struct history_draft *draft, const struct flow_subject *subject,
-                               size_t text_bytes)
+HOT uint8_t *reserve(struct history_draft *draft, const struct flow_subject *subject,
+                     size_t text_bytes)
 {
     if (draft->bytes.size == 0)
         begin_chunk(draft, subject);
     uint8_t *at = buffer_reserve(&draft->bytes, ENTRY_OVERHEAD_MAX + text_bytes);
+    __builtin_prefetch(at + ENTRY_OVERHEAD_MAX, 1); /* The draft is too large to stay cached. */
     if (draft->wall == subject->wall)
         return at;
     draft->wall = subject->wall;
@@ -62,8 +63,8 @@ static inline uint8_t *reserve(struct history_draft *draft, const struct flow_su
     return at + 9;
 }
 
-static inline uint8_t *store_head(uint8_t *at, struct history_draft *draft, enum history_kind kind,
-                                  uint64_t request)
+HOT uint8_t *store_head(uint8_t *at, struct history_draft *draft, enum history_kind kind,
+                        uint64_t request)
 {
     const uint64_t change = request - draft->request;
     draft->request = request;
@@ -76,7 +77,7 @@ static inline size_t callee_bytes(const struct flow_callee *callee)
     return callee->target.type.size + callee->target.id.size + callee->method.size;
 }
 
-static inline uint8_t *store_callee(uint8_t *at, const struct flow_callee *callee)
+HOT uint8_t *store_callee(uint8_t *at, const struct flow_callee *callee)
 {
     *at = (uint8_t)callee->target.kind;
     at = store_blob(at + 1, callee->target.type);
@@ -88,7 +89,7 @@ static inline size_t kept_bytes(const struct flow_body *body)
     return min_u64(body->bytes.size, HISTORY_BODY_BYTES);
 }
 
-static inline uint8_t *store_body(uint8_t *at, const struct flow_body *body)
+HOT uint8_t *store_body(uint8_t *at, const struct flow_body *body)
 {
     at = store_varint(at, body->excerpt.size);
     at = store_blob(at, bytes_of(body->bytes.data, kept_bytes(body)));
@@ -98,13 +99,13 @@ static inline uint8_t *store_body(uint8_t *at, const struct flow_body *body)
 }
 
 void history_put_issue(struct history_draft *draft, const struct flow_subject *subject,
-                       const struct flow_step *step, const struct flow_body *arguments)
+                       const struct flow_step *step)
 {
     const bool has_caller = step->parent || step->tail;
     uint8_t *at =
         reserve(draft, subject,
-                step->member_name.size + callee_bytes(&step->callee) + kept_bytes(arguments) +
-                    (has_caller ? callee_bytes(&step->caller) : 0));
+                step->member_name.size + callee_bytes(&step->callee) +
+                    kept_bytes(&step->arguments) + (has_caller ? callee_bytes(&step->caller) : 0));
     uint64_t *named = &draft->named[step->member % HISTORY_NAMES];
     if (step->member && *named != step->member) {
         *named = step->member;
@@ -114,7 +115,7 @@ void history_put_issue(struct history_draft *draft, const struct flow_subject *s
     at = store_head(at, draft, HISTORY_ISSUE, subject->request);
     *at = (uint8_t)(step->origin * 2 + step->tail);
     at = store_varint(store_varint(at + 1, step->member), step->parent);
-    at = store_body(store_callee(at, &step->callee), arguments);
+    at = store_body(store_callee(at, &step->callee), &step->arguments);
     buffer_end_at(&draft->bytes, has_caller ? store_callee(at, &step->caller) : at);
 }
 

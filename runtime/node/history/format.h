@@ -77,7 +77,7 @@ struct history_draft {
 
 /* The first entry begins the chunk. A body's `bytes` are empty, or all of it. */
 void history_put_issue(struct history_draft *draft, const struct flow_subject *subject,
-                       const struct flow_step *step, const struct flow_body *arguments);
+                       const struct flow_step *step);
 void history_put_start(struct history_draft *draft, const struct flow_subject *subject,
                        uint64_t host);
 void history_put_setback(struct history_draft *draft, const struct flow_subject *subject,

@@ -20,7 +20,7 @@ static struct history *history_of(struct flow_witness *witness)
 /* ---- Entries ---- */
 
 /* Null if the entry is not to be written. */
-static inline struct book *begin_entry(struct history *history, const struct flow_subject *subject)
+HOT struct book *begin_entry(struct history *history, const struct flow_subject *subject)
 {
     if (history->room == 0)
         return NULL;
@@ -47,16 +47,8 @@ static inline void end_entry(struct history *history, const struct book *book)
     history->has_full_draft |= book->draft.bytes.size >= HISTORY_CHUNK_BYTES;
 }
 
-/* An event's or a reminder's arguments lie in an earlier record, which may still be in memory. */
-static struct flow_body fetch(const struct history *history, struct flow_body body)
-{
-    if (!body.bytes.size && body.excerpt.size)
-        service_peek(history->service, body.excerpt, &body.bytes);
-    return body;
-}
-
 static void on_issued(struct flow_witness *witness, const struct flow_subject *subject,
-                      const struct flow_step *step)
+                      struct flow_step *step)
 {
     struct history *history = history_of(witness);
     struct book *book = begin_entry(history, subject);
@@ -64,12 +56,16 @@ static void on_issued(struct flow_witness *witness, const struct flow_subject *s
         return;
     if (step->parent)
         history_range_add(&book->range, step->parent);
-    if (book->filter) {
-        const struct history_probe probe = history_probe_of(&step->callee.target);
+    /* The filter has often left the cache, so its word is fetched while the entry is written. */
+    const struct history_probe probe = history_probe_of(&step->callee.target);
+    if (book->filter)
+        __builtin_prefetch(&book->filter[probe.word], 1);
+    /* An event's or a reminder's arguments lie in an earlier record, which may be in memory. */
+    if (!step->arguments.bytes.size && step->arguments.excerpt.size)
+        service_peek(history->service, step->arguments.excerpt, &step->arguments.bytes);
+    history_put_issue(&book->draft, subject, step);
+    if (book->filter)
         book->filter[probe.word] |= probe.bits;
-    }
-    const struct flow_body arguments = fetch(history, step->arguments);
-    history_put_issue(&book->draft, subject, step, &arguments);
     end_entry(history, book);
 }
 
