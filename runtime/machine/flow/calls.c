@@ -13,9 +13,7 @@ struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket
 
 /* ---- Beginning ---- */
 
-/* A deletion gives memory back, so no limit applies to it. One in a row is enough, which bounds
- * those that wait by the actors that there are. */
-static bool is_removal(const struct flow *flow, const struct input *input)
+bool flow_is_removal(const struct flow *flow, const struct input *input)
 {
     const struct flow_record *record = &input->record;
     if (record->type != FLOW_DELETE || record->key.size || migration_v1(flow->machine->version))
@@ -40,7 +38,7 @@ static enum flow_outcome admit(const struct flow *flow, const struct input *inpu
         return FLOW_PREEMPTED;
     if (caller && (input->record.flags & FLOW_WANTS_ANSWER) && caller->depth + 1 >= FLOW_DEPTH_MAX)
         return FLOW_TOO_DEEP;
-    if (is_removal(flow, input))
+    if (flow_is_removal(flow, input))
         return FLOW_OK;
     if (input->member->sent_count >= 2 * flow->limits.member_credits)
         return FLOW_OVERLOADED;
@@ -52,7 +50,7 @@ static enum flow_outcome admit_memory(const struct flow *flow, const struct inpu
                                       const struct request *caller, const struct key *key)
 {
     const struct flow_record *record = &input->record;
-    if ((key && !(record->flags & FLOW_WANTS_ANSWER)) || is_removal(flow, input))
+    if ((key && !(record->flags & FLOW_WANTS_ANSWER)) || flow_is_removal(flow, input))
         return FLOW_OK;
     return flow_admit_memory(flow, input->member->application, flow_cost_of_issuing(record),
                              claim_of(caller));

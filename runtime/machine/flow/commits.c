@@ -67,6 +67,9 @@ static bool count_effect(const struct flow *flow, const struct input *effect, st
     switch (record->type) {
     case FLOW_REQUEST:
     case FLOW_DELETE:
+        /* One commit may repeat a deletion, so only its member's count bounds these. */
+        if (flow_is_removal(flow, effect) && effect->member->sent_count < FLOW_CROWD)
+            return true;
         growth->requests++;
         growth->keys += record->key.size > 0;
         growth->memory += flow_cost_of_issuing(record);

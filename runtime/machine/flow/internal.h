@@ -413,6 +413,10 @@ struct request *flow_find_invocation(const struct flow *flow, struct flow_ticket
 /* The same, for the record's ticket, and only if its sender is the host. */
 struct request *flow_own_invocation(const struct flow *flow, const struct input *input);
 
+/* A deletion gives memory back, so no limit applies to it. One in a row is enough, which bounds
+ * those that wait by the actors that there are. */
+bool flow_is_removal(const struct flow *flow, const struct input *input);
+
 enum flow_outcome flow_admit_request(const struct flow *flow, const struct input *input,
                                      const struct request *caller);
 

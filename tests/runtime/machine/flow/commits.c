@@ -113,6 +113,19 @@ static void the_memory_budget_refuses_it_all(void **state)
     expect_nothing_committed();
 }
 
+static void a_commit_may_delete_actors_above_the_budget(void **state)
+{
+    script_reopen((struct rig){.budget = 64 * KIB});
+    join("A");
+    write_state(1, "A/b", "k", "v");
+    call(1, "A/a.main");
+    script.rig.original.runtime->machine.memory.limit = KIB;
+    script.rig.twin.runtime->machine.memory.limit = KIB;
+    STAGE("A/b", "", FLOW_DELETE);
+    assert_non_null(strstr(commit(1, "done"), "1 hears main: ok(done)"));
+    EXPECT(state_of("A/b"), "");
+}
+
 static void only_some_records_are_effects(void **state)
 {
     join("A");
@@ -513,6 +526,7 @@ int main(void)
         SCRIPT(a_missing_topic_refuses_it_all),
         SCRIPT(a_limit_refuses_it_all),
         SCRIPT(the_memory_budget_refuses_it_all),
+        SCRIPT(a_commit_may_delete_actors_above_the_budget),
         SCRIPT(only_some_records_are_effects),
         SCRIPT(a_killed_or_stale_invocation_commits_nothing),
         SCRIPT(a_denied_commit_still_ends_its_request),
