@@ -64,6 +64,7 @@ def test_a_backup_under_load_restores_into_another_cluster(sandbox):
     new.leader(other_than=new.nodes[0])
     assert_estate(new)
     new.nodes[0].start()
+    new.await_whole()  # If the kill tore its log, it has no vote until it has caught up.
     new.nodes[1].process.kill()
     new.leader(other_than=new.nodes[1])
     assert new.keel("consume", "noise").stdout.splitlines() == events

@@ -170,7 +170,8 @@ def test_a_visit(sandbox):
 def test_listings_are_whole_and_bounded(sandbox):
     cluster = with_consoles(Cluster(sandbox, size=1)).start()
     (node,) = cluster.nodes
-    host = Stage(cluster).player("host", "A")
+    # A deactivation would take its actor off the list, and count as a completion.
+    host = Stage(cluster).player("host", "A", idle=3_600_000)
     host.run("fan 120 A {}")
     assert sorted(int(row["id"]) for row in every_row(node, "actors?type=A")) == list(range(120))
 

@@ -346,7 +346,7 @@ def test_a11_a12_hosts_restart_one_by_one_under_load(stage):
 
 def test_r1_losing_the_leader_is_invisible_to_methods(stage):
     client = stage.player("client")
-    stage.player("host", "A", "B")
+    stage.player("host", "A", "B", idle=3_600_000)  # The count of visits is in the instance.
     call = client.begin("call A/a main {call B/b task {gate go; set self k v; get self k}}")
     load = client.begin("repeat 300 {call A/count quiet {visits}}")
     stage.expect("gate go")
@@ -357,6 +357,7 @@ def test_r1_losing_the_leader_is_invisible_to_methods(stage):
     assert load.result() == "300"
 
     leader.start()
+    stage.cluster.await_whole()  # If the kill tore its log, it has no vote until it has caught up.
     stage.cluster.leader().process.freeze()
     assert client.run("call A/count quiet {visits}") == "301"
     assert stage.story("start .*") == ["start A/a.main #1", "start B/b.task #1"]

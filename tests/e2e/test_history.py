@@ -142,6 +142,7 @@ def test_it_outlasts_restarts_and_failovers_and_counts_nothing_twice(cluster):
         before = history(cluster, "A", "a")
         assert [each["arguments"] for each in before] == [f"say {n}" for n in range(number, -1, -1)]
         leader = cluster.leader()
+        cluster.await_whole()  # A node drops a history that reaches past the log it has stored.
         (leader.process.kill if number else leader.process.stop)()
         cluster.leader(other_than=leader)
         leader.start()

@@ -23,4 +23,5 @@ class Order extends Actor {
   }
 }
 
-serve({ actors: [Order, Stock] }).then(() => console.log('serving'))
+// A deactivation is a request too, and would pass through the lists whose rows the test counts.
+serve({ actors: [Order, Stock], idleMs: Infinity }).then(() => console.log('serving'))
