@@ -31,7 +31,7 @@ def test_a_host_whose_threads_are_all_blocked_gives_its_work_back_until_one_retu
     wait_for(lambda: stuck.output.count("runs slow") == 2, "both threads to block")
     other = start_blocker(single)
     other.expect("runs quick")
-    assert "every thread has been blocked" in stuck.errors
+    stuck.expect("every thread has been blocked")
 
     other.stop()
     stuck.close_input()

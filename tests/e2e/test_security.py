@@ -375,10 +375,12 @@ def test_a_sidecar_listens_beyond_loopback_only_if_insecure(secured):
 
 def test_files_are_private_and_secrets_stay_out_of_logs(secured):
     start_host(secured, secured.certs / "bench").expect("^ready")
-    for path in [*secured.directory.rglob("*")]:
+    shown = json.dumps(secured.status())
+    secured.nodes[0].process.stop()  # Its log is then complete, and no file is being renamed.
+    for path in secured.directory.rglob("*"):
         assert stat.S_IMODE(path.stat().st_mode) & 0o077 == 0, path
     token = (secured.certs / "bench/token").read_bytes().strip()
-    assert token.decode() not in secured.nodes[0].process.errors + json.dumps(secured.status())
+    assert token.decode() not in secured.nodes[0].process.errors + shown
     assert not any(
         token in path.read_bytes() for path in secured.nodes[0].data.iterdir() if path.is_file()
     )

@@ -47,17 +47,19 @@ def test_a_backup_removes_the_drafts_of_killed_ones_and_no_others(single):
     directory = single.sandbox.directory / "backups"
     directory.mkdir()
     (directory / "notes.partial-abcdef").write_text("somebody else's file")
-    single.nodes[0].process.freeze()
+    # A backup waits for a leader for its whole timeout, but for a silent node only 2 s.
+    leaderless = Cluster(single.sandbox, size=2)
+    first, second = leaderless.nodes
+    first.start()
+    first.process.expect("listens")
     killed, running = (
-        single.client(single.sandbox.keel, "backup", directory / name, "--timeout", "60s")
+        leaderless.client(single.sandbox.keel, "backup", directory / name, "--timeout", "60s")
         for name in ("monday", "tuesday")
     )
     wait_for(lambda: sum(f.stat().st_size > 0 for f in directory.iterdir()) == 3, "two drafts")
     killed.kill()
-    running.freeze()
-    single.nodes[0].process.thaw()
     single.keel("backup", directory / "wednesday")
-    running.thaw()
+    second.start()
     assert running.wait() == 0
     left = sorted(each.name for each in directory.iterdir())
     assert left == ["notes.partial-abcdef", "tuesday", "wednesday"]

@@ -252,7 +252,7 @@ def test_n6_a_silent_redis_is_dialled_again_and_its_late_reply_ignored(stage, re
         pipe = proxy.pipes[0]
         pipe.hold(pipe.client)
         assert client.run("get A/a one") == "1"
-        assert "did not answer" in client.process.errors
+        client.process.expect("did not answer")
         pipe.release(pipe.client)
         assert client.run("get A/a two") == "2"
 

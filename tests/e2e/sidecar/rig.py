@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import json
+import re
 import threading
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -64,6 +65,15 @@ class Sidecar:
 
     def post(self, path, body=(), headers=None):
         return self.request("POST", path, body, headers)
+
+    def reminders_gauge(self):
+        """/metrics leaves it out whenever the cluster takes a second to answer."""
+        pattern = rb"\nkar_actors_active_reminders_gauge (\d+)\n"
+
+        def scrape():
+            return re.search(pattern, self.request("GET", "/metrics").body)
+
+        return int(wait_for(scrape, "the gauge of reminders")[1])
 
     def call(self, actor, method, *arguments):
         reply = self.post(f"actor/{actor}/call/{method}", arguments)

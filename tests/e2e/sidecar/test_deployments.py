@@ -209,11 +209,13 @@ def test_an_application_may_block_for_longer_than_its_idle_timeout(app, command)
 
 
 def test_a_supervisor_may_restart_the_application_in_the_middle_of_a_method(app):
-    script = 'while :; do node "$0" & echo "pid $!"; wait; done'
+    script = 'while :; do node "$0" & echo "pid $!"; wait; read restart; done'
     host = app.run("-actors", "Ledger", command=("sh", "-c", script, APPS / "ledger.js"))
     answer = host.promise("Ledger/1", "block", 1.5)
     host.process.expect("blocking")
     os.kill(int(host.process.expect(r"pid (\d+)")[1]), 9)
+    host.process.expect("the application has gone")  # A sidecar that misses the gap gives up.
+    host.process.send("restart")
     assert answer().status == 204
     assert host.process.running
 

@@ -110,7 +110,8 @@ def test_a_sidecar_with_another_store_is_refused(app, redis):
 
 
 def test_an_unreachable_redis_suggests_the_log(app):
-    flags = "-redis_host", "127.0.0.1", "-redis_port", free_port(), "-join_timeout", "1s"
+    """The timeout also limits the search for the cluster, which must succeed."""
+    flags = "-redis_host", "127.0.0.1", "-redis_port", free_port(), "-join_timeout", "5s"
     done = app.keel("run", "-store", "redis", *flags, "echo", "started", check=False)
     assert (done.returncode, done.stdout) == (1, "")
     assert "KEEL_STORE=log" in done.stderr

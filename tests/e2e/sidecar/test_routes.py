@@ -175,7 +175,8 @@ def test_a_client_may_close_its_half(app):
 
 
 def test_reminders(app):
-    ask, every = app.run().request, "actor/T_x/a_b/reminders"
+    sidecar = app.run()
+    ask, every = sidecar.request, "actor/T_x/a_b/reminders"
     one = f"{every}/r_1"
     assert ask("GET", one).parts[::2] == ask("DELETE", one).parts[::2] == (404, b"")
     assert ask("GET", f"{one}?nilOnAbsent=true").parts == (200, JSON, b"null")
@@ -196,7 +197,7 @@ def test_reminders(app):
     assert ask("GET", every).json == [{**listed, "targetTime": "9999-01-01T00:00:00Z"}]
     for name in "23":
         ask("PUT", f"{every}/{name}", body)
-    assert b"\nkar_actors_active_reminders_gauge 3\n" in ask("GET", "/metrics").body
+    assert sidecar.reminders_gauge() == 3
     assert [ask("DELETE", path).body for path in (one, every, every)] == [b"1", b"2", b"0"]
 
 

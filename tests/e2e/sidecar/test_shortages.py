@@ -7,7 +7,7 @@ GAUGE = b"\nkar_actors_active_reminders_gauge 0\n"
 
 def test_metrics_answer_without_a_quorum(cluster):
     sidecar = Application(cluster).run()
-    assert GAUGE in sidecar.request("GET", "/metrics").body
+    assert sidecar.reminders_gauge() == 0
     for node in cluster.nodes[1:]:
         node.process.kill()
     for _ in range(2):
