@@ -74,6 +74,8 @@ struct branch *branch_add(struct topics *topics, struct transaction *transaction
     table_insert(&topics->transactions->branches, &branch->entry,
                  hash_of(topics, transaction, partition, group));
     topics->transactions->memory += COST_BRANCH + group.size + commit.size;
+    if (group.size)
+        reservation_join(topics, group, partition);
     return branch;
 }
 
@@ -86,6 +88,8 @@ void branch_free(struct topics *topics, struct branch *branch)
     branch->transaction->branch_count--;
     table_remove(&topics->transactions->branches, &branch->entry);
     topics->transactions->memory -= COST_BRANCH + branch->group.size + branch->commit.size;
+    if (branch->group.size)
+        reservation_leave(topics, branch->group, branch->partition);
     free(branch);
 }
 

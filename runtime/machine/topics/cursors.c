@@ -5,8 +5,7 @@
 #include "runtime/machine/topics/memory.h"
 #include "runtime/machine/topics/transactions_internal.h"
 
-/* What a cursor counts towards the limit. Unlike sizeof, this never varies. */
-enum { CURSOR_COST_BYTES = 256, EVICTIONS_PER_RECORD = 64 };
+enum { EVICTIONS_PER_RECORD = 64 };
 
 #define CURSOR_IDLE_LEAST (7 * TOPICS_DAY)
 
@@ -39,7 +38,7 @@ static struct group *get_group(struct topics *topics, struct bytes name)
 
 /* ---- Cursors ---- */
 
-static uint64_t hash_of(const struct topics *topics, struct bytes group, const struct topic *topic)
+uint64_t cursor_hash(const struct topics *topics, struct bytes group, const struct topic *topic)
 {
     return hash_bytes(group, topics->options.hash_seed ^ hash_number(topic->object.number));
 }
@@ -47,7 +46,8 @@ static uint64_t hash_of(const struct topics *topics, struct bytes group, const s
 struct cursor *topics_find_cursor(const struct topics *topics, struct bytes group,
                                   const struct topic *topic)
 {
-    for (struct table_entry *entry = table_find(&topics->cursors, hash_of(topics, group, topic));
+    for (struct table_entry *entry =
+             table_find(&topics->cursors, cursor_hash(topics, group, topic));
          entry; entry = table_find_next(entry)) {
         struct cursor *cursor = CONTAINER_OF(entry, struct cursor, by_names);
         if (cursor->topic == topic && bytes_equal(cursor->group->name, group))
@@ -65,8 +65,9 @@ struct cursor *cursor_add(struct topics *topics, struct bytes group, struct topi
     object_add(topics, &cursor->object, TOPICS_CURSOR, number);
     list_append(&cursor->group->cursors, &cursor->in_group);
     list_append(&topic->cursors, &cursor->in_topic);
-    table_insert(&topics->cursors, &cursor->by_names, hash_of(topics, group, topic));
-    topics->cursor_bytes += CURSOR_COST_BYTES + group.size;
+    table_insert(&topics->cursors, &cursor->by_names, cursor_hash(topics, group, topic));
+    topics->cursor_bytes += COST_CURSOR + group.size;
+    reservation_review(topics, group, topic);
     return cursor;
 }
 
@@ -80,7 +81,8 @@ void cursor_free(struct topics *topics, struct cursor *cursor)
     list_remove(&cursor->in_topic);
     table_remove(&topics->cursors, &cursor->by_names);
     heap_remove(&topics->idle_cursors, &cursor->idle);
-    topics->cursor_bytes -= CURSOR_COST_BYTES + group->name.size;
+    topics->cursor_bytes -= COST_CURSOR + group->name.size;
+    reservation_review(topics, group->name, cursor->topic);
     free(cursor->subscribers.at);
     free(cursor);
     if (list_empty(&group->cursors)) {
@@ -101,7 +103,8 @@ void cursor_schedule(struct topics *topics, struct cursor *cursor)
 bool cursors_make_room(struct topics *topics)
 {
     if (!migration_v1(topics_version(topics)))
-        return topics->cursor_bytes < topics->limits.cursor_bytes;
+        return topics->cursor_bytes + topics->transactions->reserved_bytes <
+               topics->limits.cursor_bytes;
     for (size_t budget = EVICTIONS_PER_RECORD; topics->cursor_bytes >= topics->limits.cursor_bytes;
          budget--) {
         struct heap_entry *idlest = heap_first(&topics->idle_cursors);
@@ -142,6 +145,7 @@ void cursor_reserve_offsets(struct topics *topics, struct cursor *cursor, uint32
     topics->offset_count += count - cursor->offset_count;
     while (cursor->offset_count < count)
         cursor->offsets[cursor->offset_count++] = (struct group_offset){.offset = OFFSET_NONE};
+    reservation_review(topics, cursor->group->name, cursor->topic);
 }
 
 void cursor_set_offset(struct topics *topics, struct cursor *cursor, uint32_t partition,
@@ -168,6 +172,7 @@ void cursor_clear_offsets(struct topics *topics, struct cursor *cursor)
     free(cursor->offsets);
     cursor->offsets = NULL;
     cursor->offset_count = 0;
+    reservation_review(topics, cursor->group->name, cursor->topic);
 }
 
 /* ---- Notes ---- */
@@ -176,7 +181,7 @@ static void note_free(struct topics *topics, struct group_note *note)
 {
     object_remove(topics, &note->object);
     table_remove(&topics->notes, &note->by_group);
-    topics->cursor_bytes -= CURSOR_COST_BYTES + note->group.size + note->text.size;
+    topics->cursor_bytes -= COST_CURSOR + note->group.size + note->text.size;
     free(note);
 }
 
@@ -199,7 +204,7 @@ void topics_set_note(struct topics *topics, struct bytes group, struct bytes tex
     note->text = bytes_of(copy + group.size, text.size);
     object_add(topics, &note->object, TOPICS_GROUP_NOTE, number);
     table_insert(&topics->notes, &note->by_group, hash);
-    topics->cursor_bytes += CURSOR_COST_BYTES + group.size + text.size;
+    topics->cursor_bytes += COST_CURSOR + group.size + text.size;
 }
 
 /* ---- Records ---- */
@@ -211,7 +216,7 @@ enum topics_outcome topics_note(struct topics *topics, struct topics_input input
     topics_set_note(topics, group, (struct bytes){0}, 0);
     if (!room)
         return TOPICS_FULL;
-    if (text.size && !topics_have_memory(topics, CURSOR_COST_BYTES + group.size + text.size))
+    if (text.size && !topics_have_memory(topics, COST_CURSOR + group.size + text.size))
         return TOPICS_NO_MEMORY;
     topics_set_note(topics, group, text, 0);
     return TOPICS_OK;
@@ -222,14 +227,15 @@ static bool check_commits(const struct topics *topics, const struct topic *topic
                           const struct cursor *cursor, struct bytes commits, bool *growth)
 {
     struct reader items = reader_of(commits);
+    const bool v1 = migration_v1(topics_version(topics));
     *growth = !cursor;
-    for (struct topics_commit commit;
-         topics_take_commit(&items, migration_v1(topics_version(topics)), &commit);) {
+    for (struct topics_commit commit; topics_take_commit(&items, v1, &commit);) {
         if (commit.partition >= topic->partition_count ||
             commit.metadata.size > TOPIC_METADATA_BYTES_MAX)
             return false;
         *growth |=
             cursor && commit.metadata.size > cursor_offset(cursor, commit.partition).metadata.size;
+        *growth |= cursor && !v1 && !commit.deletes && commit.partition >= cursor->offset_count;
     }
     return !items.failed;
 }
@@ -276,7 +282,7 @@ static bool has_offsets(const struct cursor *cursor)
 }
 
 void cursor_commit(struct topics *topics, struct bytes group, struct topic *topic,
-                   struct bytes commits)
+                   struct bytes commits, uint32_t width)
 {
     struct cursor *cursor = topics_find_cursor(topics, group, topic);
     if (!cursor)
@@ -286,8 +292,14 @@ void cursor_commit(struct topics *topics, struct bytes group, struct topic *topi
     bool deleted = false;
     for (struct topics_commit commit;
          topics_take_commit(&items, migration_v1(topics_version(topics)), &commit);) {
-        cursor_set_offset(topics, cursor, commit.partition, offset_of(&commit));
         deleted |= commit.deletes;
+        if (commit.partition >= cursor->offset_count) {
+            if (commit.deletes) /* A removal is always admitted, so it must take nothing. */
+                continue;
+            cursor_reserve_offsets(topics, cursor,
+                                   (uint32_t)min_u64(width, topic->partition_count));
+        }
+        cursor_set_offset(topics, cursor, commit.partition, offset_of(&commit));
     }
     cursor->used = topics->now.steady;
     cursor_schedule(topics, cursor);
@@ -302,7 +314,7 @@ enum topics_outcome topics_commit(struct topics *topics, struct topics_input inp
     if (outcome != TOPICS_OK)
         return outcome;
     struct topic *topic = topics_find(topics, record->topic);
-    cursor_commit(topics, record->key, topic, record->body);
+    cursor_commit(topics, record->key, topic, record->body, topic->partition_count);
     struct reader items = reader_of(record->body);
     for (struct topics_item item; topics_take_item(&items, &item);)
         partition_drop_pending_offsets(topics, topic->partitions[item.place.partition],

@@ -157,6 +157,7 @@ enum topics_outcome event_key_admit(struct topics *topics, const struct record *
 
 /* cursors.c */
 
+uint64_t cursor_hash(const struct topics *topics, struct bytes group, const struct topic *topic);
 struct cursor *cursor_add(struct topics *topics, struct bytes group, struct topic *topic,
                           uint64_t number);
 void cursor_free(struct topics *topics, struct cursor *cursor);
@@ -174,10 +175,11 @@ bool cursors_make_room(struct topics *topics);
 /* Replaces the group's note. Empty text only removes it. */
 void topics_set_note(struct topics *topics, struct bytes group, struct bytes text, uint64_t number);
 
-/* The two halves of applying a TOPICS_COMMIT. */
+/* The two halves of applying a TOPICS_COMMIT. A cursor that has too few offsets gets `width` of
+ * them, or one for each partition if that is less. */
 enum topics_outcome topics_check_commit(struct topics *topics, const struct topics_record *record);
 void cursor_commit(struct topics *topics, struct bytes group, struct topic *topic,
-                   struct bytes commits);
+                   struct bytes commits, uint32_t width);
 topics_step topics_commit, topics_forget, topics_note;
 
 /* subscriptions.c */

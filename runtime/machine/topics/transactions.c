@@ -160,13 +160,15 @@ void transactions_close(struct topics *topics)
         next = table_next(&all->by_id, entry);
         transaction_free(topics, CONTAINER_OF(entry, struct transaction, by_id));
     }
-    CHECK(all->memory == 0);
+    CHECK(all->memory == 0 && all->reserved_bytes == 0);
     table_free(&all->by_id);
     table_free(&all->by_producer);
     table_free(&all->branches);
+    table_free(&all->reservations);
     heap_free(&all->open);
     heap_free(&all->idle);
     free(CONTAINER_OF(all, struct registry, all));
+    topics->transactions = NULL;
 }
 
 /* ---- States ---- */
@@ -214,7 +216,8 @@ static void decide(struct topics *topics, struct transaction *transaction, bool 
         if (!branch->group.size)
             continue;
         if (commit)
-            cursor_commit(topics, branch->group, branch->partition->topic, branch->commit);
+            cursor_commit(topics, branch->group, branch->partition->topic, branch->commit,
+                          reservation_width(branch->partition->index));
         branch_free(topics, branch);
     }
     transaction_review(topics, transaction);
@@ -366,19 +369,23 @@ static enum topics_outcome check_branches(struct topics *topics,
 {
     struct reader items = reader_of(list);
     uint64_t count = transaction->branch_count, growth = 0;
+    uint32_t highest = 0;
     for (struct topics_item item; topics_take_item(&items, &item);) {
         if (!topic || item.place.partition >= topic->partition_count)
             return TOPICS_NO_TOPIC;
         const struct partition *partition = topic->partitions[item.place.partition];
         const struct branch *old = branch_find(topics, transaction, partition, group);
         count += !old;
-        growth += (old ? 0 : COST_BRANCH + group.size) + item.bytes.size;
+        growth += old ? 0 : COST_BRANCH + group.size;
+        highest = (uint32_t)max_u64(highest, item.place.partition);
         if (count > TRANSACTION_BRANCHES_MAX ||
             (!old && !group.size && partition->aborts.count >= PARTITION_ABORTS_MAX))
             return TOPICS_FULL;
     }
     if (items.failed)
         return TOPICS_INVALID;
+    if (group.size && list.size)
+        growth += list.size + reservation_growth(topics, group, topic, highest);
     return topics_have_memory(topics, growth) ? TOPICS_OK : TOPICS_NO_MEMORY;
 }
 
@@ -450,7 +457,7 @@ static bool can_commit(const struct topics *topics, const struct transaction *tr
     return true;
 }
 
-/* It never needs memory that the branches do not give back, but for a group's first offsets. */
+/* It never needs memory that the branches and their reservations do not give back. */
 enum topics_outcome topics_decide(struct topics *topics, struct topics_input input)
 {
     const bool commit = input.record->flags & TOPICS_COMMITS;

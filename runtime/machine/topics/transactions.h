@@ -76,10 +76,11 @@ struct aborted_range {
 };
 
 struct transactions {
-    struct table by_id, by_producer, branches;
+    struct table by_id, by_producer, branches, reservations;
     struct heap open, idle;
     uint64_t memory;
-    struct list deciding; /* Local. Those that await markers. */
+    uint64_t reserved_bytes; /* Besides that, for cursors: see memory.h. */
+    struct list deciding;    /* Local. Those that await markers. */
 };
 
 /* Null if there is none. */

@@ -246,6 +246,175 @@ static void test_version_1_has_no_transactions(void **state)
     assert_int_equal(claim(BYTES("q"), nobody), TOPICS_INVALID);
 }
 
+/* ---- The memory of groups' offsets ---- */
+
+static uint64_t counted(void)
+{
+    return runtime->machine.memory.used;
+}
+
+static void grow(uint32_t partitions)
+{
+    assert_int_equal(
+        plainly((struct topics_record){TOPICS_GROW, .topic = T, .partitions = partitions}),
+        TOPICS_OK);
+}
+
+static enum topics_outcome send_offset(bool staged, uint32_t group, struct topics_commit offset)
+{
+    struct buffer items = {0};
+    topics_put_commit(&items, &offset);
+    return apply((struct topics_record){staged ? TOPICS_STAGE : TOPICS_COMMIT, .topic = T,
+                                        .key = bytes_of(&group, sizeof group), .transaction = P,
+                                        .producer = producer},
+                 items);
+}
+
+static enum topics_outcome stage(uint32_t group, uint32_t index)
+{
+    return send_offset(true, group, (struct topics_commit){index, .offset = 7, .leader_epoch = -1});
+}
+
+static enum topics_outcome commit_offset(uint32_t group, uint32_t index)
+{
+    return send_offset(false, group,
+                       (struct topics_commit){index, .offset = 7, .leader_epoch = -1});
+}
+
+static uint64_t offset_of(uint32_t group, uint32_t index)
+{
+    const struct cursor *cursor =
+        topics_find_cursor(topics, bytes_of(&group, sizeof group), partition()->topic);
+    return cursor ? cursor_offset(cursor, index).offset : OFFSET_NONE;
+}
+
+struct copy {
+    struct snapshot snapshot;
+    struct topics *topics;
+};
+
+static void load_item(struct snapshot *snapshot, uint32_t section, struct bytes item)
+{
+    struct topics *loading = CONTAINER_OF(snapshot, struct copy, snapshot)->topics;
+    assert_int_equal(topics_load(loading, section, item, NULL), 0);
+}
+
+static void keep_nothing(struct snapshot *snapshot, uint64_t first, uint64_t last, uint64_t bytes)
+{
+}
+
+static void assert_a_snapshot_counts_the_same(void)
+{
+    struct runtime_machine *other = runtime_machine_open(NULL, NULL);
+    struct copy copy = {{load_item, keep_nothing}, other->topics};
+    topics_save_begin(topics, &copy.snapshot);
+    while (!topics_save_step(topics, MIB))
+        continue;
+    assert_int_equal(topics_loaded(copy.topics, NULL), 0);
+    topics_count_memory(copy.topics);
+    assert_int_equal(copy.topics->memory, topics->memory);
+    runtime_machine_close(other);
+}
+
+static void assert_committing_takes_no_memory(void)
+{
+    assert_a_snapshot_counts_the_same();
+    const uint64_t before = counted();
+    assert_int_equal(decide(true), TOPICS_OK);
+    assert_in_range(counted(), 0, before);
+    assert_a_snapshot_counts_the_same();
+}
+
+static void test_B1_staging_counts_the_cursors_that_committing_makes(void **state)
+{
+    grow(1000);
+    runtime->machine.memory.limit = 4 * MIB;
+    uint32_t groups = 0;
+    while (groups < 1000 && stage(groups, 999) == TOPICS_OK)
+        groups++;
+    assert_committing_takes_no_memory();
+    assert_in_range(groups, 50, 60);
+    assert_int_equal(offset_of(groups - 1, 999), 7);
+}
+
+static void test_B1_a_commit_takes_no_memory_though_the_topic_has_grown(void **state)
+{
+    grow(3);
+    assert_true(stage(0, 0) == TOPICS_OK && stage(1, 2) == TOPICS_OK);
+    grow(1000);
+    assert_committing_takes_no_memory();
+    assert_true(offset_of(0, 0) == 7 && offset_of(1, 2) == 7 && offset_of(1, 999) == OFFSET_NONE);
+}
+
+static void test_B1_a_commit_takes_no_memory_though_its_group_was_forgotten(void **state)
+{
+    const uint32_t group = 0;
+    grow(1000);
+    assert_int_equal(commit_offset(group, 0), TOPICS_OK);
+    const uint64_t before = counted();
+    assert_int_equal(stage(group, 999), TOPICS_OK);
+    assert_in_range(counted(), before, before + 2 * KIB); /* The cursor is not counted twice. */
+    assert_int_equal(
+        plainly((struct topics_record){TOPICS_FORGET, .key = bytes_of(&group, sizeof group)}),
+        TOPICS_OK);
+    assert_committing_takes_no_memory();
+}
+
+static void test_B2_staged_offsets_give_back_what_they_reserved(void **state)
+{
+    grow(1000);
+    const uint64_t before = counted();
+    assert_true(stage(0, 1) == TOPICS_OK && stage(0, 999) == TOPICS_OK);
+    const uint64_t staged = counted();
+    assert_true(stage(0, 999) == TOPICS_OK && counted() == staged);
+    assert_true(decide(false) == TOPICS_OK && counted() == before);
+
+    assert_true(mark(false) == TOPICS_OK && enlist(T, 1) == TOPICS_OK);
+    assert_true(stage(0, 1) == TOPICS_OK && stage(0, 999) == TOPICS_OK);
+    assert_int_equal(commit_offset(0, 999), TOPICS_OK); /* This drops the staged one. */
+    assert_a_snapshot_counts_the_same();
+    assert_int_equal(plainly((struct topics_record){TOPICS_DELETE, .topic = T}), TOPICS_OK);
+    assert_in_range(counted(), 0, 512);
+}
+
+static void test_staged_offsets_count_towards_the_limit_on_groups(void **state)
+{
+    grow(1000);
+    topics->limits.cursor_bytes = 16 * KIB;
+    assert_int_equal(stage(0, 999), TOPICS_OK);
+    assert_int_equal(stage(1, 999), TOPICS_FULL);
+}
+
+static void test_B1_a_group_needs_room_for_the_partitions_that_a_topic_gains(void **state)
+{
+    assert_int_equal(commit_offset(0, 0), TOPICS_OK);
+    grow(1000);
+    const uint64_t before = counted();
+    runtime->machine.memory.limit = before;
+    assert_int_equal(commit_offset(0, 999), TOPICS_NO_MEMORY);
+    assert_int_equal(commit_offset(0, 0), TOPICS_OK);
+    assert_int_equal(send_offset(false, 0, (struct topics_commit){999, .deletes = true}),
+                     TOPICS_OK);
+    assert_int_equal(counted(), before);
+
+    runtime->machine.memory.limit = 0;
+    topics->limits.cursor_bytes = 1;
+    assert_int_equal(commit_offset(0, 999), TOPICS_FULL);
+    runtime->machine.version = 1;
+    assert_int_equal(commit_offset(0, 999), TOPICS_OK);
+}
+
+static void test_B1_a_new_cursor_is_admitted_at_its_whole_cost(void **state)
+{
+    grow(1000);
+    const uint64_t before = counted();
+    runtime->machine.memory.limit = before;
+    while (commit_offset(0, 0) == TOPICS_NO_MEMORY)
+        runtime->machine.memory.limit += KIB;
+    const struct budget budget = {runtime->machine.memory.limit, before};
+    assert_true(budget_admits(budget, before, counted() - before, BUDGET_NEW_WORK));
+}
+
 #define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
 
 int main(void)
@@ -260,6 +429,13 @@ int main(void)
         TEST(test_an_owner_leaves_as_many_ids_as_it_takes),
         TEST(test_a_transaction_has_so_many_partitions_and_outlives_their_topics),
         TEST(test_version_1_has_no_transactions),
+        TEST(test_B1_staging_counts_the_cursors_that_committing_makes),
+        TEST(test_B1_a_commit_takes_no_memory_though_the_topic_has_grown),
+        TEST(test_B1_a_commit_takes_no_memory_though_its_group_was_forgotten),
+        TEST(test_B2_staged_offsets_give_back_what_they_reserved),
+        TEST(test_staged_offsets_count_towards_the_limit_on_groups),
+        TEST(test_B1_a_group_needs_room_for_the_partitions_that_a_topic_gains),
+        TEST(test_B1_a_new_cursor_is_admitted_at_its_whole_cost),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
