@@ -119,6 +119,13 @@ void topic_release(struct topics *topics, struct topic *topic)
 
 /* ---- Records about a topic as a whole ---- */
 
+/* The topic may be null. */
+static uint64_t cost_of_partitions(const struct topic *topic, uint32_t more)
+{
+    const uint64_t subscribed = topic ? topic->subscribed.count : 0;
+    return (uint64_t)more * COST_PARTITION + subscribed * topics_cost_of_offsets(more);
+}
+
 static void add_partitions(struct topics *topics, struct topic *topic, struct topics_input input)
 {
     const uint32_t first = topic->partition_count;
@@ -126,6 +133,16 @@ static void add_partitions(struct topics *topics, struct topic *topic, struct to
     topic_set_partition_count(topics, topic, input.record->partitions);
     for (uint32_t i = first; i < topic->partition_count; i++)
         partition_add(topics, topic, i, 0)->created = input.source->position;
+    if (migration_v1(topics_version(topics)))
+        return;
+    /* A tell cannot be refused, so its offset must be counted by then. */
+    LIST_EACH(link, &topic->cursors) {
+        struct cursor *cursor = CONTAINER_OF(link, struct cursor, in_topic);
+        if (!cursor->subscribers.count)
+            continue;
+        object_touch(topics, &cursor->object);
+        cursor_reserve_offsets(topics, cursor, topic->partition_count);
+    }
 }
 
 static enum topics_outcome create(struct topics *topics, struct topics_input input)
@@ -137,7 +154,7 @@ static enum topics_outcome create(struct topics *topics, struct topics_input inp
         topics->partition_count + input.record->partitions > topics->limits.partitions)
         return TOPICS_FULL;
     if (!topics_have_memory(topics,
-                            COST_TOPIC + (uint64_t)input.record->partitions * COST_PARTITION))
+                            COST_TOPIC + cost_of_partitions(topic, input.record->partitions)))
         return TOPICS_NO_MEMORY;
     if (!topic)
         topic = topic_add(topics, input.record->topic, 0);
@@ -183,7 +200,7 @@ static enum topics_outcome grow(struct topics *topics, struct topics_input input
     const uint32_t more = input.record->partitions - topic->partition_count;
     if (topics->partition_count + more > topics->limits.partitions)
         return TOPICS_FULL;
-    if (!topics_have_memory(topics, (uint64_t)more * COST_PARTITION))
+    if (!topics_have_memory(topics, cost_of_partitions(topic, more)))
         return TOPICS_NO_MEMORY;
     add_partitions(topics, topic, input);
     return TOPICS_OK;

@@ -90,6 +90,21 @@ static void test_events_wait_in_the_topic_and_all_arrive_in_order(void **state)
     SITE_AWAIT(&site, site.topics->busy_subscriptions == 0);
 }
 
+static enum topics_outcome grow(uint32_t partitions)
+{
+    const struct topics_record record = {TOPICS_GROW, .topic = T, .partitions = partitions};
+    return site_propose(&site, record).outcome;
+}
+
+static void test_B1_a_topic_grows_only_with_room_for_its_subscribers_offsets(void **state)
+{
+    struct budget *budget = &site.topics->machine->memory;
+    budget->limit = 4 * MIB; /* Enough for a thousand partitions alone. */
+    assert_int_equal(grow(1000), TOPICS_NO_MEMORY);
+    assert_int_equal(grow(100), TOPICS_OK);
+    assert_int_equal(site.topics->offset_count, 100 * SUBSCRIBERS);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -98,6 +113,8 @@ int main(void)
             tear_down),
         cmocka_unit_test_setup_teardown(test_events_wait_in_the_topic_and_all_arrive_in_order,
                                         set_up, tear_down),
+        cmocka_unit_test_setup_teardown(
+            test_B1_a_topic_grows_only_with_room_for_its_subscribers_offsets, set_up, tear_down),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
