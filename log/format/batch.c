@@ -80,9 +80,10 @@ struct batch batch_seal(struct batch_builder *builder, uint64_t first, uint64_t 
     struct buffer *buffer = &builder->buffer;
     CHECK(builder->count > 0 && buffer->size <= BATCH_BYTES_MAX && first > 0);
     const size_t expanded_bytes = buffer->size - BATCH_HEADER_BYTES;
-    const bool compressed =
-        compressor && (builder->count >= PACK_RECORDS_MIN || expanded_bytes >= PACK_BYTES_MIN) &&
-        compressor_pack(compressor, buffer, BATCH_HEADER_BYTES);
+    const bool compressed = compressor &&
+                            (compressor->eager || builder->count >= PACK_RECORDS_MIN ||
+                             expanded_bytes >= PACK_BYTES_MIN) &&
+                            compressor_pack(compressor, buffer, BATCH_HEADER_BYTES);
 
     uint8_t *at = buffer->data;
     store_u32(at + AT_SIZE, (uint32_t)buffer->size);

@@ -15,7 +15,7 @@ bool compressor_pack(struct compressor *compressor, struct buffer *buffer, size_
         return false;
     const bool small = plain.size < COMPRESSOR_LARGE_BYTES;
     struct compressor_rest *rest = small ? &compressor->small : &compressor->large;
-    if (rest->left > 0) {
+    if (rest->left > 0 && !compressor->eager) {
         rest->left--;
         return false;
     }

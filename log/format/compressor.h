@@ -16,6 +16,7 @@ struct compressor {
     struct ZSTD_DCtx_s *expanding;
     struct buffer packed;
     struct compressor_rest small, large; /* Small inputs fail where large ones would not. */
+    bool eager; /* Its owner expects a gain, so it tries every input, however small. */
 };
 
 /* Replaces the bytes of `buffer` from `offset` on with one zstd frame and returns true, if they

@@ -1,9 +1,11 @@
 """Actors' large values stay on disk, and their space is reclaimed."""
 
 import json
+import os
 import random
 import re
 import shutil
+from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 
 from estate import own_stage
@@ -108,6 +110,21 @@ def test_removing_a_small_share_of_the_values_gives_their_space_back(sandbox):
     before = disk_bytes(node)
     assert sidecar.request("DELETE", "actor/T/0/state").status < 300
     wait_for(lambda: disk_bytes(node) < before - 3 * MIB, "the space to return")
+
+
+def test_expired_events_give_their_space_back_among_values_that_compress(sandbox):
+    cluster = Cluster(sandbox, 1, ["--segment-size", "1MiB"]).start()
+    (node,) = cluster.nodes
+    sidecar, text = Application(cluster).run(), "x" * 500_000
+    for number in range(40):
+        # After a batch that does not shrink, the leader does not try the next.
+        assert sidecar.request("PUT", "actor/T/a/state/next", text[:20_000]).status < 300
+        assert sidecar.request("PUT", f"actor/T/a/state/{number}", text).status == 201
+        cluster.keel("produce", "t", stdin=b64encode(os.urandom(300_000)).decode())
+    assert disk_bytes(node) > 12 * MIB
+    cluster.keel("topics", "alter", "t", "--retention", "1s", "--yes")
+    wait_for(lambda: disk_bytes(node) < 6 * MIB, "the space to return")
+    assert sidecar.request("GET", "actor/T/a/state/0").json == text
 
 
 def write_and_stop(cluster, texts):

@@ -80,6 +80,7 @@ void spool_add_batch(struct spool *spool, const struct batch *batch)
     if (segment->first == 0)
         segment->first = batch->first;
     segment->last = batch->last;
+    segment->saving += batch_saving(batch);
     segment->end = segment->capacity = spool_bytes(spool);
 }
 

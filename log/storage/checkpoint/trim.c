@@ -8,6 +8,7 @@
 
 enum {
     READ_BYTES = 1 << 20,
+    EXPAND_BYTES = 4 << 20, /* In one turn of the loop. */
     LONE_RECORD_OVERHEAD = FRAME_HEADER_BYTES + BATCH_HEADER_BYTES + FRAME_ALIGNMENT,
 };
 
@@ -27,6 +28,7 @@ struct need {
     uint64_t *named;
     size_t named_count, named_capacity;
     uint64_t named_bytes; /* Their part of the demand. */
+    uint64_t overhead;    /* The part of that which is for frames of their own. */
 };
 
 /* Tells which positions of one segment are wanted, as they are met in order. */
@@ -43,7 +45,8 @@ struct trim {
     void *context;
     struct ranges ranges; /* Those of more than one record. */
     bool begun;
-    bool thorough; /* It began on a full disk. */
+    bool thorough;         /* It began on a full disk. */
+    uint64_t logged_bytes; /* Since the last checkpoint, before compression. */
 
     /* One for each of the table's first `count` segments, and kept in step with the table. */
     struct need *needs;
@@ -59,6 +62,8 @@ struct trim {
     bool met_hole; /* Trimming ends, and the next will leave that segment alone. */
     struct batch_cursor cursor;
     struct batch_builder builder;
+    struct buffer runs;  /* The batches that are left of the one that is being copied. */
+    uint64_t runs_bytes; /* Of their frames. */
     struct compressor compressor;
 };
 
@@ -92,6 +97,7 @@ static void add_named(struct need *need, struct range range)
 {
     need->demand.bytes += range.bytes + LONE_RECORD_OVERHEAD;
     need->named_bytes += range.bytes + LONE_RECORD_OVERHEAD;
+    need->overhead += LONE_RECORD_OVERHEAD;
     if (need->named_count && need->named[need->named_count - 1] == range.first)
         return;
     need->named =
@@ -177,12 +183,25 @@ static void end_run(struct trim *trim, const struct batch *source, uint64_t next
     const uint64_t count = trim->builder.count;
     if (count == source->last - source->first + 1) {
         batch_builder_reset(&trim->builder);
-        emit(trim, source);
+        trim->runs_bytes = UINT64_MAX; /* Nothing does better than the source. */
     } else if (count > 0) {
         const struct batch run =
             batch_seal(&trim->builder, next - count, source->term, source->time, &trim->compressor);
-        emit(trim, &run);
+        put_bytes(&trim->runs, run.bytes);
+        trim->runs_bytes += frame_bytes(run.bytes.size);
     }
+}
+
+/* Many runs may take more room than their source, which then stays whole. */
+static void emit_runs(struct trim *trim, const struct batch *source)
+{
+    struct bytes runs = buffer_bytes(&trim->runs);
+    if (trim->runs_bytes > frame_bytes(source->bytes.size))
+        emit(trim, source);
+    else
+        for (struct batch run; batch_take(&runs, &run);)
+            emit(trim, &run);
+    trim->runs.size = trim->runs_bytes = 0;
 }
 
 static void copy_batch(struct trim *trim, const struct batch *batch)
@@ -193,6 +212,7 @@ static void copy_batch(struct trim *trim, const struct batch *batch)
         emit(trim, batch); /* Its checksum holds, so it was appended like this: lose nothing. */
         return;
     }
+    trim->compressor.eager = batch->compressed;
     for (struct record record; batch_next(&trim->cursor, &record);) {
         if (is_wanted(trim, &record))
             batch_add(&trim->builder, record.kind, record.member, record.sequence, record.body);
@@ -200,6 +220,7 @@ static void copy_batch(struct trim *trim, const struct batch *batch)
             end_run(trim, batch, record.position);
     }
     end_run(trim, batch, batch->last + 1);
+    emit_runs(trim, batch);
 }
 
 static void batches_read(struct store_read *read, int status, struct batches batches)
@@ -209,7 +230,10 @@ static void batches_read(struct store_read *read, int status, struct batches bat
     CHECK(status == 0 || status == -EBADMSG);
     trim->met_hole = status < 0;
     trim->reading = false;
-    for (size_t i = 0; i < batches.count && batches.at[i].last <= last; i++) {
+    size_t expanded = 0;
+    for (size_t i = 0; i < batches.count && batches.at[i].last <= last && expanded < EXPAND_BYTES;
+         i++) {
+        expanded += batches.at[i].expanded_bytes;
         copy_batch(trim, &batches.at[i]);
         trim->position = batches.at[i].last + 1;
     }
@@ -300,8 +324,38 @@ static void replace_with_output(struct trim *trim)
 
 /* Choosing. */
 
-/* On a full disk even a small gain is worth a copy. Demand is counted before compression, so there
- * a fall in it is the only sign. */
+/* Release 0.1.0 did not note the saving. There, only the demand gives it away. */
+static bool is_compressed(const struct segment *segment)
+{
+    return segment->saving || segment->peak_demand > 2 * segment_disk_bytes(segment);
+}
+
+/* How far the demand has fallen since the segment was made. Like demand, it is counted before
+ * compression, so it is the most that a rewrite can gain. */
+static uint64_t fall_of(const struct segment *segment, const struct need *need)
+{
+    const uint64_t then = segment->rewritten_at.bytes;
+    const uint64_t whole = segment_disk_bytes(segment) + segment->saving;
+    const uint64_t most = max_u64(then ? then : whole + need->overhead, segment->peak_demand);
+    return most - min_u64(most, need->demand.bytes);
+}
+
+/* Nothing tells which records the compression has shrunk: what is left may take no room at all, and
+ * what has gone all of it. Only a rewrite finds out. Values that are replaced one by one would
+ * cause many that gain little, so a fall that the new records can explain must reach half. */
+static bool may_be_sparse(const struct trim *trim, const struct segment *segment,
+                          const struct need *need)
+{
+    const struct demand then = segment->rewritten_at;
+    const uint64_t fall = fall_of(segment, need);
+    if (trim->thorough)
+        return fall > segment_disk_bytes(segment) / 16;
+    return fall > segment_disk_bytes(segment) / 2 &&
+           (fall >= then.bytes / 2 || fall > trim->logged_bytes ||
+            need->demand.long_ranges < then.long_ranges);
+}
+
+/* On a full disk even a small gain is worth a copy. */
 static bool has_lost_some(const struct segment *segment, struct demand now)
 {
     const uint64_t then =
@@ -316,9 +370,12 @@ static bool is_sparse(const struct trim *trim, size_t index)
     const struct segment *segment = segment_at(trim, index);
     const struct demand now = trim->needs[index].demand;
     const struct demand then = segment->rewritten_at;
-    if (trim->thorough && !segment->damaged && has_lost_some(segment, now))
+    if (segment->damaged)
+        return false;
+    if ((trim->thorough && has_lost_some(segment, now)) ||
+        (is_compressed(segment) && may_be_sparse(trim, segment, &trim->needs[index])))
         return true;
-    return !segment->damaged && now.bytes < segment_disk_bytes(segment) / 2 &&
+    return now.bytes < segment_disk_bytes(segment) / 2 &&
            (then.bytes == 0 || now.bytes <= then.bytes / 2 || now.long_ranges < then.long_ranges);
 }
 
@@ -395,7 +452,12 @@ struct trim *trim_open(struct store *store, uint64_t floor,
 {
     struct trim *trim = NEW(struct trim);
     *trim = (struct trim){
-        .store = store, .keeps = keeps, .context = context, .thorough = store->space.full};
+        .store = store,
+        .keeps = keeps,
+        .context = context,
+        .thorough = store->space.full,
+        .logged_bytes = store->bytes_since_checkpoint + store->saving_since_checkpoint,
+    };
     const struct segments *segments = &store->manifest.segments;
     while (trim->count < segments->count && segments->at[trim->count]->file < 0 &&
            segments->at[trim->count]->last <= floor)
@@ -412,6 +474,7 @@ void trim_close(struct trim *trim)
     spool_discard(trim->output);
     batch_cursor_free(&trim->cursor);
     batch_builder_free(&trim->builder);
+    buffer_free(&trim->runs);
     compressor_free(&trim->compressor);
     free(trim->sieve.ranges.at);
     free(trim->ranges.at);

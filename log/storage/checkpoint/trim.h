@@ -1,6 +1,7 @@
-/* Trimming, after a checkpoint. A segment that nothing needs is dropped. One that is less than half
- * needed is rewritten with only the needed records, and is merged with neighbours that are sparse
- * or small. So neither disk space nor the number of files grows with the log's history. */
+/* Trimming, after a checkpoint. A segment that nothing needs is dropped. One that is or may be less
+ * than half needed is rewritten with only the needed records, and is merged with neighbours that
+ * are sparse or small. So neither disk space nor the number of files grows with the log's history.
+ */
 #ifndef KEEL_LOG_STORAGE_CHECKPOINT_TRIM_H
 #define KEEL_LOG_STORAGE_CHECKPOINT_TRIM_H
 

@@ -61,6 +61,8 @@ static void put_segment_fields(struct buffer *out, const struct segment *segment
         put_varint(out, segment->points[i].position - segment->first);
         put_varint(out, segment->points[i].offset);
     }
+    if (segment->saving)
+        put_varint(out, segment->saving);
 }
 
 static void put_segments(struct buffer *out, const struct manifest *manifest)
@@ -148,6 +150,8 @@ static void take_extent(struct reader *reader, struct segment *segment, uint64_t
         segment_note(segment, (struct index_point){segment->first + distance, offset});
         least = distance + 1;
     }
+    if (reader->rest.size)
+        segment->saving = take_between(reader, 0, QUANTITY_MAX);
 }
 
 /* Only the active segment and the standby are open, and no segment straddles `first`. */

@@ -14,7 +14,8 @@
  *                     a count of segments, each a blob:
  *                         number, nonce, capacity, closed, and if it is closed:
  *                         first, last, end, demand in bytes and in long ranges,
- *                         a count of index points, each: position - first, offset
+ *                         a count of index points, each: position - first, offset,
+ *                         and unless it is 0, the saving by compression
  *            zeros, up to a multiple of 4096 */
 #ifndef KEEL_LOG_STORAGE_FORMAT_MANIFEST_H
 #define KEEL_LOG_STORAGE_FORMAT_MANIFEST_H

@@ -37,7 +37,8 @@ struct segment {
     /* Once it is closed, frames beyond `last` do not count: that is all there is to truncation. */
     bool closed;
     uint64_t first, last;
-    uint64_t end; /* No frame that counts reaches beyond this offset. */
+    uint64_t end;    /* No frame that counts reaches beyond this offset. */
+    uint64_t saving; /* The bytes that compression has taken off its batches. */
 
     struct demand rewritten_at; /* Zero unless trimming made this segment. */
     uint64_t peak_demand;       /* The most bytes that a checkpoint of this run has asked of it. */

@@ -157,6 +157,8 @@ static void accept_batch(struct survey *survey, struct segment *segment, const s
     if (!survey->result)
         return;
     segment->end = max_u64(segment->end, walk->offset);
+    if (!segment->closed)
+        segment->saving += batch_saving(batch);
     terms_note(&store->manifest.terms, batch->first, batch->term);
     store_note_point(store, segment, (struct index_point){batch->first, walk->batch_offset});
     if (batch->first > store->manifest.checkpoint.position) {

@@ -258,6 +258,7 @@ static void fill(struct store *store, struct segment_write *write, size_t index,
         tail_set_offset(&store->tail, index + i, site.offset);
         store->writer.waiting_bytes -= batch.bytes.size;
         store->saving_since_checkpoint += batch_saving(&batch);
+        segment->saving += batch_saving(&batch);
         at += size;
     }
 }

@@ -35,12 +35,22 @@ static void set_term(struct subject *subject, uint64_t position, uint64_t term)
     subject->terms[position] = term;
 }
 
+static bool is_blank(const struct subject *subject, uint64_t position)
+{
+    return subject->blank_every && position % subject->blank_every == 0;
+}
+
 static void check_batch(struct subject *subject, const struct batch *batch)
 {
     assert_int_equal(batch_open(&subject->cursor, batch), 0);
     for (struct record record; batch_next(&subject->cursor, &record);) {
         struct random random = contents_of(record.position, batch->term);
         assert_int_equal(record.sequence, record.position);
+        if (is_blank(subject, record.position)) {
+            static const uint8_t zeros[BLANK_BYTES];
+            assert_true(bytes_equal(record.body, bytes_of(zeros, sizeof zeros)));
+            continue;
+        }
         assert_int_equal(record.body.size, random_below(&random, subject->body_bytes + 1));
         assert_contents(&random, record.body);
     }
@@ -154,9 +164,13 @@ void subject_append(struct subject *subject, unsigned records)
     const uint64_t first = subject->last + 1;
     for (uint64_t position = first; position < first + records; position++) {
         struct random random = contents_of(position, subject->term);
-        const size_t size = random_below(&random, subject->body_bytes + 1);
-        fill_bytes(&random, batch_add_blank(&subject->builder, RECORD_DATA, 1, position, size),
-                   size);
+        const bool blank = is_blank(subject, position);
+        const size_t size = blank ? BLANK_BYTES : random_below(&random, subject->body_bytes + 1);
+        uint8_t *body = batch_add_blank(&subject->builder, RECORD_DATA, 1, position, size);
+        if (blank)
+            memset(body, 0, size);
+        else
+            fill_bytes(&random, body, size);
         set_term(subject, position, subject->term);
     }
     const struct log_time time = {.wall = subject->terms[first - 1]};
@@ -266,7 +280,8 @@ static void name_kept_records(struct subject *subject)
     const uint64_t first = max_u64(keeping->from, 1);
     for (uint64_t position = last; position >= first && keeping->lone_every; position--) {
         if (is_multiple(keeping, position, keeping->lone_every))
-            snapshot->keep(snapshot, position, position, subject->body_bytes / 2);
+            snapshot->keep(snapshot, position, position,
+                           is_blank(subject, position) ? BLANK_BYTES : subject->body_bytes / 2);
     }
     if (keeping->ranged_every && first < last)
         snapshot->keep(snapshot, first, last,

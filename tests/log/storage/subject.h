@@ -12,7 +12,7 @@
 #define DIRECTORY "/var/data"
 #define PATIENCE (30 * SECOND)
 
-enum { SMALL_SEGMENT_BYTES = 16 << 10 };
+enum { SMALL_SEGMENT_BYTES = 16 << 10, BLANK_BYTES = 12 << 10 };
 
 /* Which records a checkpoint keeps. Zeros keep none. */
 struct keeping {
@@ -30,9 +30,10 @@ struct subject {
     struct store_recovery recovery;
     struct error error; /* Of the latest opening, or from `failed`. */
 
-    size_t body_bytes; /* Bodies are up to this long. */
-    bool streaming;    /* Of its reads. */
-    uint64_t *terms;   /* By position. */
+    size_t body_bytes;    /* Bodies are up to this long. */
+    uint64_t blank_every; /* But those at multiples of this are BLANK_BYTES zeros. */
+    bool streaming;       /* Of its reads. */
+    uint64_t *terms;      /* By position. */
     size_t terms_capacity;
     uint64_t last, term;
     uint64_t stored, synced, saved_term; /* What the store has vouched for. */

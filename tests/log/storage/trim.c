@@ -125,6 +125,51 @@ static void space_returns_around_a_sparse_range_and_when_it_expires(void **state
     subject_free(subject);
 }
 
+/* Each batch has records that compress to nearly nothing, which stay, between others. */
+static struct subject *mingled(struct keeping keeping)
+{
+    struct subject *subject = opened(DURABILITY_REPLICATED, keeping, NULL);
+    subject->blank_every = subject->keeping.lone_every = 4;
+    for (unsigned i = 0; i < 300; i++) {
+        subject_append(subject, 8);
+        subject_await_stored(subject);
+    }
+    subject_await_synced(subject);
+    assert_true(store_stats(subject->store)->log_bytes > MIB);
+    return subject;
+}
+
+static void expect_only_blanks(struct subject *subject)
+{
+    subject_checkpoint(subject);
+    assert_in_range(store_stats(subject->store)->log_bytes, 0, 256 * KIB);
+    subject_checkpoint(subject);
+    const uint64_t rewritten = store_stats(subject->store)->segments_rewritten;
+    subject_checkpoint(subject);
+    assert_int_equal(store_stats(subject->store)->segments_rewritten, rewritten);
+    restart(subject);
+    subject_free(subject);
+}
+
+static void compressed_records_do_not_keep_their_neighbours(void **state)
+{
+    expect_only_blanks(mingled((struct keeping){0}));
+
+    struct subject *subject = mingled((struct keeping){0});
+    restart(subject);
+    expect_only_blanks(subject);
+}
+
+static void space_returns_when_a_range_among_compressed_records_expires(void **state)
+{
+    struct subject *subject = mingled((struct keeping){.ranged_every = 1});
+    subject_checkpoint(subject);
+    assert_true(store_stats(subject->store)->log_bytes > MIB);
+    restart(subject);
+    subject->keeping.ranged_every = 0;
+    expect_only_blanks(subject);
+}
+
 static void dense_segments_are_left_alone(void **state)
 {
     struct subject *subject =
@@ -319,6 +364,8 @@ int main(void)
         cmocka_unit_test(compression_does_not_put_a_cheap_checkpoint_off),
         cmocka_unit_test(a15_old_records_are_kept_without_pinning_the_log),
         cmocka_unit_test(space_returns_around_a_sparse_range_and_when_it_expires),
+        cmocka_unit_test(compressed_records_do_not_keep_their_neighbours),
+        cmocka_unit_test(space_returns_when_a_range_among_compressed_records_expires),
         cmocka_unit_test(dense_segments_are_left_alone),
         cmocka_unit_test(trimming_spares_what_a_follower_needs),
         cmocka_unit_test(large_snapshot_waits_for_the_disk_while_the_log_goes_on),
