@@ -37,6 +37,7 @@ struct broker {
     struct timer trim_timer, disk_pressure_timer, cleaner_timer;
     struct cleaning *cleaning; /* The pass of compaction that is under way, or null. */
     size_t keys_max;           /* That a pass maps. 0, unless a test wants fewer than fit. */
+    uint64_t full_log_bytes;   /* The log's size when compaction met full disks, or 0. */
     uint64_t missed_reported;  /* Of the topics' events_missed. */
 };
 

@@ -53,11 +53,15 @@ static uint64_t ripe_end(struct partition *partition, uint64_t now)
     return count ? max_u64(end, partition_span_end(partition, &partition->spans[count - 1])) : end;
 }
 
+static bool disks_are_full(const struct broker *broker)
+{
+    return replica_view(service_replica(broker->service))->disk_full;
+}
+
 static bool is_short_of_disk(const struct broker *broker, const struct partition *partition)
 {
     struct replica *replica = service_replica(broker->service);
-    return replica_view(replica)->disk_full ||
-           partition->bytes > replica_store_stats(replica)->free_bytes;
+    return disks_are_full(broker) || partition->bytes > replica_store_stats(replica)->free_bytes;
 }
 
 /* Like retention, compaction waits for subscriptions as long as the disk can bear that. */
@@ -89,8 +93,10 @@ static double bytes_between(const struct partition *partition, uint64_t from, ui
     return bytes;
 }
 
-/* A pass reads all that is clean, so it waits until the dirty part is a fair share. */
-static bool is_dirty_enough(struct partition *partition, uint64_t end, uint64_t now)
+/* A pass reads all that is clean, so it waits until the dirty part is a fair share. On full
+ * disks that part cannot grow. */
+static bool is_dirty_enough(const struct broker *broker, struct partition *partition, uint64_t end,
+                            uint64_t now)
 {
     const struct topic_settings *settings = &partition->topic->settings;
     const uint64_t cleaned = partition_skip_gap(partition, partition_cleaned(partition));
@@ -108,7 +114,7 @@ static bool is_dirty_enough(struct partition *partition, uint64_t end, uint64_t 
     const double ratio = setting_ratio(topic_setting(settings, TOPIC_MIN_CLEANABLE_DIRTY_RATIO));
     const uint64_t enough =
         min_u64((uint64_t)topic_setting(settings, TOPIC_SEGMENT_BYTES), DIRTY_BYTES_ENOUGH);
-    return dirty >= ratio * bytes_between(partition, 0, end) &&
+    return (disks_are_full(broker) || dirty >= ratio * bytes_between(partition, 0, end)) &&
            (dirty >= (double)enough ||
             age >= min_u64(cleaning_time(partition, TOPIC_SEGMENT_MS), DIRTY_TIME_ENOUGH));
 }
@@ -190,7 +196,7 @@ static bool consider(struct broker *broker, struct partition *partition)
     const uint64_t now = cleaning_clock(broker), end = cleanable_end(broker, partition, now);
     struct cleaning_plan plan = {.done = on_cleaned};
     const bool has_tombstones = find_tombstones(partition, end, now, &plan);
-    if (is_dirty_enough(partition, end, now)) {
+    if (is_dirty_enough(broker, partition, end, now)) {
         plan =
             (struct cleaning_plan){0, end, keys_max(broker, partition, end), on_mapped_and_cleaned};
     } else if (plan.to && plan.to == partition_stable(partition)) {
@@ -221,6 +227,8 @@ static void look(struct timer *timer)
 
 void cleaner_watch(struct broker *broker)
 {
+    if (broker->full_log_bytes && !disks_are_full(broker))
+        broker->full_log_bytes = 0;
     if (!broker->leading || broker->cleaning || list_empty(&broker->topics->cleaning_queue) ||
         timer_running(&broker->cleaner_timer))
         return;

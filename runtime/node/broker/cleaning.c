@@ -3,12 +3,17 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "log/storage/store.h"
 #include "runtime/machine/topics/transactions.h"
 #include "runtime/node/broker/copy_forward.h"
 #include "runtime/node/broker/key_map.h"
 #include "runtime/node/broker/stretch.h"
 
 enum { SLICE_BYTES = 256 << 10, EVENT_COST_BYTES = 64 };
+
+/* On full disks: what a pack must lose to be copied, and how much of the log's share of the reserve
+ * the copies that gain little may take. */
+enum { FULL_LOSS_PART = 8, FULL_RESERVE_PART = 4 };
 
 /* A pack in the making, and the stretches that it would replace. */
 struct draft {
@@ -19,6 +24,7 @@ struct draft {
     uint64_t appended; /* Of the first stretch's span. */
     uint64_t cut_span; /* The offset of the last one's. */
     bool differs;      /* From the packs that it would replace, other than by joining them. */
+    bool has_unpacked;
 };
 
 struct cleaning {
@@ -42,6 +48,10 @@ struct cleaning {
     struct buffer records, batch, head;
     struct copy_forward copy;
     bool concluded;
+
+    /* It has left superseded events behind. So their tombstones must stay, and their keys must be
+     * mapped again. */
+    bool partial;
 };
 
 uint64_t cleaning_clock(const struct broker *broker)
@@ -187,7 +197,8 @@ static bool sift_batch(struct cleaning *cleaning, const struct partition *partit
         sift_events(cleaning, partition, &cursor, fate_of(partition, item, now));
 
     struct pack_item kept = {.timestamp = left.timestamp, .batch = item->batch};
-    const bool passed = cleaning->plan.keys_max && (uint64_t)left.last_offset < cleaning->plan.to;
+    const bool passed = cleaning->plan.keys_max && !cleaning->partial &&
+                        (uint64_t)left.last_offset < cleaning->plan.to;
     if (left.has_tombstones)
         kept.tombstones_since = item->tombstones_since ? item->tombstones_since : passed ? now : 0;
     cleaning->sifted.differs |=
@@ -211,9 +222,54 @@ static void empty_draft(struct draft *draft)
     draft->items.size = 0;
 }
 
+/* A copy takes room until trimming frees what it replaces, which may not happen soon. */
+static bool can_afford_copy(struct broker *broker)
+{
+    struct replica *replica = service_replica(broker->service);
+    const struct store_stats *stats = replica_store_stats(replica);
+    if (!broker->full_log_bytes)
+        broker->full_log_bytes = stats->log_bytes;
+    if (stats->log_bytes <= broker->full_log_bytes + stats->log_share / FULL_RESERVE_PART)
+        return true;
+    replica_checkpoint(replica);
+    return false;
+}
+
+/* The stretch after it may have been sifted as if nothing were left behind, so it is read again. */
+static void pass_over_pending(struct cleaning *cleaning)
+{
+    if (!cleaning->partial && cleaning->sifted.stretches) {
+        cleaning->next = cleaning->sifted.pack.from;
+        empty_draft(&cleaning->sifted);
+    }
+    cleaning->partial = true;
+    empty_draft(&cleaning->pending);
+    go_on_soon(cleaning);
+}
+
+/* The disks are full, and the gain may lie further on. Old packs can stay as they are, but other
+ * spans cannot, since a partition's packs come first. */
+static void get_past_small_gain(struct cleaning *cleaning)
+{
+    const struct draft *pending = &cleaning->pending;
+    const uint64_t size = pending->replaced_bytes;
+    const bool wanted =
+        pending->has_unpacked || pending->items.size <= size - size / FULL_LOSS_PART;
+    if (wanted && can_afford_copy(cleaning->broker))
+        copy_forward_insist(&cleaning->copy);
+    else if (pending->has_unpacked)
+        end(cleaning, -ENOSPC);
+    else
+        pass_over_pending(cleaning);
+}
+
 static void on_written(struct copy_forward *copy, int status)
 {
     struct cleaning *cleaning = CONTAINER_OF(copy, struct cleaning, copy);
+    if (status == -ENOSPC) {
+        get_past_small_gain(cleaning);
+        return;
+    }
     if (status == 0 && cleaning->broker->topics->result.outcome != TOPICS_OK)
         status = -EAGAIN;
     if (status < 0) {
@@ -279,6 +335,7 @@ static void join(struct draft *draft, const struct draft *next)
     draft->replaced_bytes += next->replaced_bytes;
     draft->cut_span = next->cut_span;
     draft->differs |= next->differs;
+    draft->has_unpacked |= next->has_unpacked;
 }
 
 /* ---- The pass ---- */
@@ -299,6 +356,7 @@ static void on_stretch(struct stretch *stretch, int status)
     sifted->appended = stretch->span.appended;
     sifted->cut_span = stretch->span.offset;
     sifted->differs = !stretch->span.packed || stretch->lost;
+    sifted->has_unpacked = !stretch->span.packed;
     cleaning->unseen = reader_of(buffer_bytes(&stretch->items));
     go_on_soon(cleaning);
 }
@@ -354,9 +412,10 @@ static void advance(struct timer *timer)
         go_on_soon(cleaning);
     } else if (!cleaning->concluded) {
         cleaning->concluded = true;
-        write_pending(cleaning, cleaning->plan.keys_max ? cleaning->plan.to : 0);
+        write_pending(cleaning,
+                      cleaning->plan.keys_max && !cleaning->partial ? cleaning->plan.to : 0);
     } else {
-        end(cleaning, 0);
+        end(cleaning, cleaning->partial ? -ENOSPC : 0);
     }
 }
 

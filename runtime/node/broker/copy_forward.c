@@ -23,12 +23,13 @@ static void attempt(struct timer *timer)
         return;
     }
     const bool full = replica_view(service_replica(copy->service))->disk_full;
+    if (full && copy->rest.size * FULL_GAIN_LEAST > copy->freed_bytes) {
+        copy->done(copy, -ENOSPC);
+        return;
+    }
     copy->rests_until = full ? now + copy->rest.size * SECOND / FULL_BYTES_PER_SECOND : 0;
     copy->proposal.done = on_applied;
-    const int status =
-        full && copy->rest.size * FULL_GAIN_LEAST > copy->freed_bytes
-            ? -ENOSPC
-            : service_propose(copy->service, copy->head, copy->rest, &copy->proposal);
+    const int status = service_propose(copy->service, copy->head, copy->rest, &copy->proposal);
     if (status < 0)
         copy->done(copy, status);
 }
@@ -41,6 +42,11 @@ void copy_forward_start(struct copy_forward *copy, struct bytes head, struct byt
     copy->freed_bytes = freed_bytes;
     copy->pause.fire = attempt;
     timer_start(copy->loop, &copy->pause, copy->rests_until);
+}
+
+void copy_forward_insist(struct copy_forward *copy)
+{
+    copy_forward_start(copy, copy->head, copy->rest, UINT64_MAX);
 }
 
 void copy_forward_cancel(struct copy_forward *copy)

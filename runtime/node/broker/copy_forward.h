@@ -32,6 +32,9 @@ struct copy_forward {
 void copy_forward_start(struct copy_forward *copy, struct bytes head, struct bytes rest,
                         uint64_t freed_bytes);
 
+/* After -ENOSPC: starts the same copy again, whatever it gains. */
+void copy_forward_insist(struct copy_forward *copy);
+
 /* No callback follows, and the record may still commit. Does nothing unless a copy is under way. */
 void copy_forward_cancel(struct copy_forward *copy);
 

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "engine/base/random.h"
 #include "net/kafka/compress.h"
 #include "net/kafka/crc32c.h"
 #include "net/kafka/integers.h"
@@ -66,7 +67,11 @@ static void put_key_and_value(struct buffer *record, const struct sample *sample
     }
     put_zigzag(record, 8 + (int64_t)sample->padding);
     put_u64(record, value);
-    memset(buffer_extend(record, sample->padding), 0, sample->padding);
+    uint8_t *padding = buffer_extend(record, sample->padding);
+    memset(padding, 0, sample->padding);
+    struct random random = {value};
+    for (size_t i = 0; sample->noisy && i < sample->padding; i++)
+        padding[i] = (uint8_t)random_next(&random);
 }
 
 void sample_seal(uint8_t *batch, size_t size)

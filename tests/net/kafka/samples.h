@@ -24,6 +24,7 @@ struct sample {
     bool transactional;
     uint32_t keys;            /* If not 0, each record has sample_key() as its key, a u32. */
     uint32_t tombstone_every; /* If not 0, values that are multiples of it are left out. */
+    bool noisy;               /* The padding cannot be compressed. */
 };
 
 uint32_t sample_key(uint64_t value, uint32_t keys);

@@ -163,6 +163,90 @@ static void test_the_disk_follows_the_live_keys(void **state)
     expect_latest(0, 4);
 }
 
+static bool is_full(void)
+{
+    return replica_view(service_replica(site.broker->service))->disk_full;
+}
+
+static void append_noise(unsigned count, uint32_t keys)
+{
+    for (unsigned i = 0; i < count; i++)
+        append((struct sample){1, .padding = 2000, .keys = keys, .noisy = true});
+}
+
+/* Something else takes the rest of the disk. */
+static void fill_disk(void)
+{
+    site_trim(&site);
+    disk_set_capacity(site.computer, disk_used(site.computer));
+    while (!is_full()) {
+        while (!is_full())
+            append_noise(1, 4);
+        world_run(site.world, 10 * SECOND);
+    }
+}
+
+static void expect_room(unsigned unique)
+{
+    configure("min.compaction.lag.ms", "0");
+    assert_true(WORLD_UNTIL(site.world, !is_full(), 300 * SECOND));
+    configure("max.compaction.lag.ms", "100");
+    await_cleaning();
+    consume(0);
+    assert_in_range(got.count, unique, unique + 4);
+    assert_int_equal(got.offsets[unique - 1], unique - 1);
+}
+
+static void test_a_full_disk_is_freed_behind_events_that_all_stay(void **state)
+{
+    configure("min.compaction.lag.ms", "1000000000");
+    append_noise(2000, UINT32_MAX);
+    append_noise(2500, 4);
+    fill_disk();
+    expect_room(2000);
+}
+
+static void test_a_full_disk_does_not_wait_for_the_dirty_ratio(void **state)
+{
+    append_noise(4000, UINT32_MAX);
+    await_cleaning();
+    configure("max.compaction.lag.ms", "1000000000");
+    configure("min.compaction.lag.ms", "1000000000");
+    append_noise(1000, 4);
+    fill_disk();
+    expect_room(4000);
+}
+
+/* The tombstone must outlive the event that the oldest pack still has. */
+static void test_a_full_disk_is_freed_behind_a_pack_that_gains_little(void **state)
+{
+    configure("delete.retention.ms", "0");
+    append((struct sample){1, .keys = 1});
+    append_noise(100, UINT32_MAX);
+    await_cleaning();
+    const uint64_t oldest = partition()->spans[0].first;
+    configure("min.compaction.lag.ms", "1000000000");
+    append_noise(1000, 4);
+    fill_disk();
+    const uint64_t tombstone = partition()->end;
+    append((struct sample){1, .keys = 1, .tombstone_every = 1});
+    append((struct sample){1, .keys = UINT32_MAX});
+    world_run(site.world, SECOND);
+    configure("min.compaction.lag.ms", "0");
+
+    assert_true(WORLD_UNTIL(site.world, partition()->bytes < MIB, 300 * SECOND));
+    SITE_AWAIT(&site, !site.broker->cleaning);
+    assert_int_equal(partition()->spans[0].first, oldest);
+    assert_int_equal(partition()->pack_count, partition()->span_count);
+    for (size_t i = 0; i < partition()->pack_count; i++)
+        assert_int_equal(partition()->spans[i].tombstones_since, 0);
+    SITE_AWAIT(&site, partition()->spans[0].first != oldest);
+    assert_true(partition_cleaned(partition()) < tombstone && !is_full());
+    world_run(site.world, 30 * SECOND);
+    consume(0);
+    assert_true(got.offsets[0] == 1 && got.count == 100 + 3 + 1 && !got.tombstones);
+}
+
 static void test_a_small_map_takes_several_passes(void **state)
 {
     site.broker->keys_max = 7;
@@ -342,6 +426,9 @@ int main(void)
     const struct CMUnitTest tests[] = {
         TEST(test_each_key_keeps_its_latest_event_at_its_offset),
         TEST(test_the_disk_follows_the_live_keys),
+        TEST(test_a_full_disk_is_freed_behind_events_that_all_stay),
+        TEST(test_a_full_disk_does_not_wait_for_the_dirty_ratio),
+        TEST(test_a_full_disk_is_freed_behind_a_pack_that_gains_little),
         TEST(test_a_small_map_takes_several_passes),
         TEST(test_packs_that_lose_nothing_are_not_copied),
         TEST(test_tombstones_expire_but_the_last_event_stays),
