@@ -8,7 +8,8 @@ static struct tree *attach(struct tree *left, struct tree *node, struct tree *ri
     node->left = left;
     node->right = right;
     node->count = tree_count(left) + 1 + tree_count(right);
-    node->bytes = tree_bytes(left) + node->key_size + node->value_size + tree_bytes(right);
+    node->bytes =
+        tree_bytes(left) + node->key_size + node->value_size + node->surcharge + tree_bytes(right);
     return node;
 }
 

@@ -9,12 +9,15 @@
 /* The key and then the value follow it in memory, so it is the last member of whatever it names. */
 struct tree {
     struct tree *left, *right;
-    uint64_t bytes; /* Of all keys and values in the subtree. */
+    uint64_t bytes; /* Of all keys, values and surcharges in the subtree. */
     uint32_t count; /* Of its nodes. */
     uint32_t key_size, value_size;
-    uint32_t snapshot : 31; /* For an entry of state: the last snapshot that contains it, */
+    uint32_t surcharge : 7; /* For memory that it keeps in use elsewhere. */
+    uint32_t snapshot : 24; /* For an entry of state: the last snapshot that contains it, */
     uint32_t stored : 1;    /* and whether its value only says where the real one is. */
 };
+
+enum { TREE_SURCHARGE_MAX = 127, TREE_SNAPSHOT_MASK = (1 << 24) - 1 };
 
 /* A zeroed struct of `size` bytes that ends with a node, which is in no tree. Release with free().
  */
@@ -30,6 +33,13 @@ static inline struct bytes tree_key(const struct tree *node)
 static inline struct bytes tree_value(const struct tree *node)
 {
     return bytes_of((const uint8_t *)(node + 1) + node->key_size, node->value_size);
+}
+
+/* Once, and before it enters a tree. */
+static inline void tree_surcharge(struct tree *node, uint32_t bytes)
+{
+    node->surcharge = bytes;
+    node->bytes += bytes;
 }
 
 static inline uint32_t tree_count(const struct tree *root)

@@ -9,6 +9,10 @@ enum {
     WASTE_LEAST_DEFAULT = 1 << 20,
     WASTE_PART = 8, /* Of the values. Waiting for that much lets busy keys be overwritten first. */
     ROUND_RECORDS_MAX = 256,
+
+    /* The budget counts only a part of a sparse record's tally, so they must stay few. */
+    SPARSE_RECORDS_FEW = 4096,
+    SPARSE_RECORDS_PART = 16, /* Of the number of values. */
 };
 
 static bool disks_are_full(const struct mover *mover)
@@ -23,10 +27,14 @@ static bool has_values_to_store(const struct mover *mover)
 
 static bool has_waste(const struct mover *mover)
 {
-    const uint64_t waste = flow_waste(mover->flow).sparse_bytes;
-    return waste &&
-           (disks_are_full(mover) || (waste >= mover->waste_least &&
-                                      waste >= flow_stats(mover->flow).stored_bytes / WASTE_PART));
+    const struct flow_waste waste = flow_waste(mover->flow);
+    if (!waste.sparse_bytes || disks_are_full(mover))
+        return waste.sparse_bytes > 0;
+    if (waste.sparse_bytes < mover->waste_least)
+        return false;
+    const struct flow_stats stats = flow_stats(mover->flow);
+    return waste.sparse_bytes >= stats.stored_bytes / WASTE_PART ||
+           waste.sparse_count >= SPARSE_RECORDS_FEW + stats.stored_values / SPARSE_RECORDS_PART;
 }
 
 static void step_after(struct mover *mover, uint64_t delay)

@@ -124,7 +124,7 @@ static enum flow_outcome admit(const struct flow *flow, const struct input *inpu
     if (outcome != FLOW_OK ||
         budget_is_ample(flow->machine->memory, growth.memory + changes.size * COST_ENTRY))
         return outcome;
-    growth.memory += flow_growth_of_changes(flow, actor, changes);
+    growth.memory += flow_growth_of_changes(flow, actor, input->source, changes);
     return flow_admit_memory(flow, application, growth.memory, BUDGET_RUNNING);
 }
 

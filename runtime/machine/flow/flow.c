@@ -343,7 +343,7 @@ struct flow_stats flow_stats(const struct flow *flow)
     stats.actors = flow->actor_table.count;
     stats.requests = flow->request_table.count;
     stats.state_bytes += stats.stored_bytes; /* In place of their places. */
-    stats.state_bytes -= min_u64(stats.state_bytes, stats.stored_values * PLACE_BYTES);
+    stats.state_bytes -= min_u64(stats.state_bytes, flow->values.held_bytes);
     stats.idempotency_keys += keys_usage(flow->keys).count;
     return stats;
 }

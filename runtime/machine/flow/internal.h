@@ -50,6 +50,7 @@ struct values {
     struct list sparse; /* The tallies of records that are mostly waste. */
     size_t sparse_count;
     uint64_t waste, sparse_waste; /* In all tallied records, and in those. */
+    uint64_t held_bytes;          /* What all places count, with their shares of the tallies. */
     uint64_t largest_inline;      /* No value in memory that belongs on disk is larger. */
     struct buffer walk;           /* Where the search for such values goes on. */
     struct buffer place;          /* Scratch space. */

@@ -19,6 +19,10 @@ ASSERT_COVERS(COST_KEY, struct key, INDEX_BYTES);
 ASSERT_COVERS(COST_FAILURE, struct failure, 0);
 ASSERT_COVERS(COST_MEMO, struct memo, 0);
 
+/* A tally has no text, so its rounding is known. It has a header and a bucket. */
+_Static_assert(sizeof(struct tally) + 2 * sizeof(void *) <= COST_TALLY, "COST_TALLY is too low");
+_Static_assert((int)COST_TALLY <= (int)TREE_SURCHARGE_MAX, "one value may pay for a whole tally");
+
 /* ---- Types and actors ---- */
 
 void flow_count_type(struct flow *flow, struct type *type)
@@ -172,16 +176,18 @@ enum flow_outcome flow_admit_requests(const struct flow *flow,
 }
 
 uint64_t flow_growth_of_changes(const struct flow *flow, const struct actor *actor,
-                                struct bytes changes)
+                                const struct record *source, struct bytes changes)
 {
+    const uint32_t tallied_bytes = flow_tallied_bytes(flow, source, changes);
     uint64_t growth = 0;
     struct reader list = reader_of(changes);
     for (struct flow_change change; flow_take_change(&list, &change);) {
         if (change.type != FLOW_SET)
             continue;
         const struct tree *old = actor ? tree_find(actor->state, change.key) : NULL;
-        const size_t held = flow_held_bytes(flow, change.value.size);
-        growth += old ? held - min_u64(held, old->value_size) : COST_ENTRY + change.key.size + held;
+        const size_t held = flow_held_bytes(flow, change.value.size, tallied_bytes);
+        growth += old ? held - min_u64(held, (uint64_t)old->value_size + old->surcharge)
+                      : COST_ENTRY + change.key.size + held;
     }
     return growth;
 }

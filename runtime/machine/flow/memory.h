@@ -16,6 +16,7 @@ enum {
     COST_OFFER = 32,                    /* Of a type, by one member. */
     COST_ACTOR = 264,
     COST_ENTRY = 64, /* Of an actor's state. */
+    COST_TALLY = 72, /* Which the values of its record share: values.h. */
     COST_REQUEST = 608,
     COST_REMINDER = 256 + COST_REQUEST, /* With its firing, which cannot be refused. */
     COST_KEY = 192,
@@ -114,6 +115,6 @@ enum flow_outcome flow_admit_one(const struct flow *flow, struct budget number, 
 /* No less than what a list of changes adds to an actor's state, and 0 if it only removes entries or
  * replaces them with ones that take no more memory. `actor` may be null. */
 uint64_t flow_growth_of_changes(const struct flow *flow, const struct actor *actor,
-                                struct bytes changes);
+                                const struct record *source, struct bytes changes);
 
 #endif

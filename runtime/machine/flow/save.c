@@ -359,7 +359,7 @@ static bool put_entry(struct flow *flow, struct tree *entry)
 {
     struct saving *saving = &flow->saving;
     saving->writer.spent_bytes += SNAPSHOT_VISIT_BYTES;
-    if (entry->snapshot != saving->writer.number) {
+    if (entry->snapshot != (saving->writer.number & TREE_SNAPSHOT_MASK)) {
         entry->snapshot = saving->writer.number;
         put_blob(&saving->writer.item, tree_key(entry));
         put_value(flow, entry);

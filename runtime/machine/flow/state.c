@@ -183,7 +183,7 @@ static enum flow_outcome admit(const struct flow *flow, const struct input *inpu
     if (budget_is_ample(flow->machine->memory, naming + changes.size * COST_ENTRY))
         return FLOW_OK;
     const struct actor *actor = flow_find_actor(flow, application, &record->target);
-    const uint64_t growth = flow_growth_of_changes(flow, actor, changes);
+    const uint64_t growth = flow_growth_of_changes(flow, actor, input->source, changes);
     const bool running = (actor && actor->running) || flow_find_invocation(flow, record->ticket);
     return flow_admit_memory(flow, application, growth ? naming + growth : 0,
                              running ? BUDGET_RUNNING : BUDGET_NEW_WORK);

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "runtime/machine/flow/memory.h"
+
 /* ---- Places ---- */
 
 bool flow_take_place(struct bytes encoded, struct place *place)
@@ -39,6 +41,21 @@ uint32_t flow_tallied_bytes(const struct flow *flow, const struct record *source
 }
 
 /* ---- Tallies ---- */
+
+static uint32_t share_of_tally(uint64_t value_bytes, uint32_t tallied_bytes)
+{
+    if (!tallied_bytes)
+        return 0;
+    return (uint32_t)min_u64(COST_TALLY,
+                             (2 * value_bytes * COST_TALLY + tallied_bytes - 1) / tallied_bytes);
+}
+
+size_t flow_held_bytes(const struct flow *flow, size_t value_bytes, uint32_t tallied_bytes)
+{
+    return flow_stays_on_disk(flow, value_bytes)
+               ? PLACE_BYTES + share_of_tally(value_bytes, tallied_bytes)
+               : value_bytes;
+}
 
 struct tally *flow_find_tally(const struct flow *flow, uint64_t position)
 {
@@ -122,7 +139,9 @@ struct tree *flow_new_stored_entry(struct flow *flow, const struct actor *actor,
     put_u32(encoded, place.tallied_bytes);
     struct tree *entry = NEW_NAMED(struct tree, key, buffer_bytes(encoded));
     entry->stored = true;
+    tree_surcharge(entry, share_of_tally(place.excerpt.size, place.tallied_bytes));
 
+    flow->values.held_bytes += PLACE_BYTES + entry->surcharge;
     flow->stats.stored_values++;
     flow->stats.stored_bytes += place.excerpt.size;
     if (place.tallied_bytes) {
@@ -136,6 +155,7 @@ void flow_free_entry(struct flow *flow, struct tree *entry)
 {
     if (entry->stored) {
         const struct place place = flow_place_of(entry);
+        flow->values.held_bytes -= PLACE_BYTES + entry->surcharge;
         flow->stats.stored_values--;
         flow->stats.stored_bytes -= place.excerpt.size;
         if (place.tallied_bytes)

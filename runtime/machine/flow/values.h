@@ -4,7 +4,10 @@
  * A record is kept whole while any of its values is live. So each replica tallies how much is live
  * of the records that hold several values, or much besides their one. The leader copies forward
  * what is left in those that have become sparse: moves.h. A value leaves the tallies as it is
- * freed, so they count garbage and differ between replicas. Applying never looks at them. */
+ * freed, so they count garbage and differ between replicas. Applying never looks at them.
+ *
+ * So the memory budget cannot count the tallies themselves. Instead each value pays a share that
+ * follows from its place alone, such that half of a record's bytes pay for its tally. */
 #ifndef KEEL_RUNTIME_MACHINE_FLOW_VALUES_H
 #define KEEL_RUNTIME_MACHINE_FLOW_VALUES_H
 
@@ -32,11 +35,8 @@ static inline bool flow_stays_on_disk(const struct flow *flow, size_t value_byte
            !migration_v1(flow->machine->version);
 }
 
-/* What an entry holds in memory for a new value. */
-static inline size_t flow_held_bytes(const struct flow *flow, size_t value_bytes)
-{
-    return flow_stays_on_disk(flow, value_bytes) ? PLACE_BYTES : value_bytes;
-}
+/* What a new value counts in the memory budget. */
+size_t flow_held_bytes(const struct flow *flow, size_t value_bytes, uint32_t tallied_bytes);
 
 /* `value` is part of the source's body. */
 static inline struct excerpt flow_excerpt_of(const struct record *source, struct bytes value)

@@ -103,6 +103,27 @@ static void a_large_value_costs_its_key_and_a_place(void **state)
     assert_int_equal(stats().stored_bytes, 0);
 }
 
+static void the_values_of_a_record_pay_for_its_tally(void **state)
+{
+    enum { ALONE = 64 + 1 + 20, TALLY = 72 };
+    join("");
+    update("A/a", "z", SMALL, 's');
+    const uint64_t before = used();
+    update("A/a", "a", LARGE, '1');
+    assert_int_equal(used() - before, ALONE);
+    update("A/a", "ab", LARGE, '2');
+    assert_int_equal(stats().state_bytes, 3 + SMALL + 2 * LARGE);
+    update("A/a", "a", 0, 0);
+    assert_in_range(used() - before, ALONE + TALLY - 1, ALONE + TALLY);
+    assert_int_equal(script.rig.twin.runtime->machine.memory.used, used());
+
+    update("A/a", "abcdefghij", LARGE, '3');
+    assert_in_range(used() - before, 10 * ALONE + TALLY, 10 * (1 + 100));
+    update("A/a", "abcdefghij", 0, 0);
+    assert_int_equal(used(), before);
+    assert_int_equal(stats().state_bytes, 1 + SMALL);
+}
+
 static void the_last_values_of_a_record_move_and_free_it(void **state)
 {
     join("");
@@ -192,6 +213,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         SCRIPT(a_large_value_costs_its_key_and_a_place),
+        SCRIPT(the_values_of_a_record_pay_for_its_tally),
         SCRIPT(the_last_values_of_a_record_move_and_free_it),
         SCRIPT(a_move_passes_over_what_has_changed_meanwhile),
         SCRIPT(only_a_whole_move_from_the_leader_counts),
