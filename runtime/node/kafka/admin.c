@@ -75,8 +75,11 @@ static void conclude(struct call *call, struct outcome outcome, enum kafka_error
         error = KAFKA_NOT_CONTROLLER;
     if (error == KAFKA_OFFSET_OUT_OF_RANGE) /* Another request added the partitions first. */
         error = KAFKA_INVALID_PARTITIONS;
-    outcome_fail(call, outcome, error,
-                 error == KAFKA_POLICY_VIOLATION ? limit_reached(applied) : NULL);
+    if (error == KAFKA_STORAGE_ERROR)
+        outcome_fail(call, outcome, error, "the cluster's disks are full");
+    else
+        outcome_fail(call, outcome, error,
+                     error == KAFKA_POLICY_VIOLATION ? limit_reached(applied) : NULL);
 }
 
 static void on_changed(struct call *call, void *result, enum kafka_error error,

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "runtime/node/kafka/intake.h"
 #include "runtime/node/kafka/roster.h"
 
 enum { ARENA_BYTES_MAX = 64 << 20, RELAYS_MAX = 64, PAUSES_MAX = 150 };
@@ -192,19 +193,22 @@ static void await_change(struct change *change)
     call_hold(change->call);
 }
 
+static enum kafka_error refusal_of(int status)
+{
+    if (status == -ENOSPC)
+        return KAFKA_STORAGE_ERROR;
+    return status == -EMSGSIZE ? KAFKA_MESSAGE_TOO_LARGE : KAFKA_NOT_LEADER_OR_FOLLOWER;
+}
+
 void call_propose(struct call *call, const struct topics_record *record, call_settled *settled,
                   void *result)
 {
     struct change *change = new_change(call, settled, result);
-    const int status = broker_propose(call->server->broker, record, &change->proposal);
-    if (status == 0 && record->type == TOPICS_APPEND)
-        service_charge(call->server->broker->service, &call->client->sender,
-                       TURN_RECORD_BYTES + record->body.size, change->proposal.position);
+    const int status = intake_propose(call->server, call->client, record, &change->proposal);
     if (status == 0)
         await_change(change);
     else if (settled)
-        settled(call, result,
-                status == -EMSGSIZE ? KAFKA_MESSAGE_TOO_LARGE : KAFKA_NOT_LEADER_OR_FOLLOWER, NULL);
+        settled(call, result, refusal_of(status), NULL);
 }
 
 void call_relay(struct call *call, const struct topics_record *record, call_settled *settled,
@@ -212,7 +216,8 @@ void call_relay(struct call *call, const struct topics_record *record, call_sett
 {
     struct kafka_server *server = call->server;
     struct change *change = new_change(call, settled, result);
-    if (!server->broker->leading && server->relay_count < RELAYS_MAX)
+    if (!server->broker->leading && server->relay_count < RELAYS_MAX &&
+        intake_admit(server, record))
         change->relay = kafka_ask_leader(server, record, on_relayed, change);
     if (change->relay) {
         server->relay_count++;

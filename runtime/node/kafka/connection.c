@@ -212,14 +212,12 @@ static void start_call(struct client *client, struct bytes frame)
 static bool may_start(struct client *client, struct bytes frame)
 {
     const struct call *first = first_call(client);
-    if (client->yielded || timer_running(&client->rest) ||
+    if (client->yielded || timer_running(&client->rest) || sender_waits(&client->sender) ||
         stream_backlog(client->stream) >= BACKLOG_BYTES_MAX)
         return false;
     if (!has_key(frame, KAFKA_PRODUCE) || client->sasl == SASL_BARE)
         return !first && !(has_key(frame, KAFKA_FETCH) && ahead_is_reading(client));
     if (first && (first->header.api->key != KAFKA_PRODUCE || client->call_count >= CALLS_MAX))
-        return false;
-    if (sender_waits(&client->sender))
         return false;
     if (!list_linked(&client->throttled) && kafka_may_work(client->server))
         return true;

@@ -7,9 +7,55 @@
 
 #include <stdlib.h>
 
+#include "runtime/node/kafka/intake.h"
+
+enum { COORDINATOR_BYTES_MAX = 256 << 20, BUDGET_PART = 8 };
+
 static uint64_t hash_of(const struct coordinator *coordinator, struct bytes name)
 {
     return hash_bytes(name, coordinator->server->topics->options.hash_seed);
+}
+
+/* ---- Memory ---- */
+
+/* A cluster of version 1 has no budget, but the limit on buffers follows this node's own. */
+size_t coordinator_limit(const struct coordinator *coordinator)
+{
+    const struct kafka_server *server = coordinator->server;
+    const uint64_t budget = server->topics->machine->memory.limit;
+    return min_u64(COORDINATOR_BYTES_MAX,
+                   budget ? budget / BUDGET_PART : service_quota(server->broker->service)->limit);
+}
+
+size_t consumer_cost(const struct consumer *terms)
+{
+    size_t bytes = sizeof *terms + terms->id.size + terms->instance.size + terms->client.size +
+                   terms->host.size;
+    for (size_t i = 0; i < terms->protocols.count; i++) {
+        const struct kafka_protocol *protocol = &terms->protocols.at[i];
+        bytes += sizeof *protocol + protocol->name.size + protocol->metadata.size;
+    }
+    return bytes;
+}
+
+size_t group_cost(struct bytes name, struct bytes protocol_type)
+{
+    return sizeof(struct consumer_group) + name.size + protocol_type.size;
+}
+
+static void recount(struct consumer_group *group, size_t before, size_t after)
+{
+    group->bytes += after - before;
+    group->coordinator->bytes += after - before;
+}
+
+static struct bytes keep(uint8_t **next, struct bytes bytes)
+{
+    if (!bytes.data)
+        return bytes;
+    bytes_copy(*next, bytes);
+    *next += bytes.size;
+    return bytes_of(*next - bytes.size, bytes.size);
 }
 
 /* ---- Consumers ---- */
@@ -40,34 +86,35 @@ struct consumer *group_find_instance(const struct consumer_group *group, struct 
 
 void consumer_update(struct consumer *consumer, const struct consumer *terms)
 {
-    struct arena old = consumer->memory, *memory = &consumer->memory;
-    *memory = (struct arena){0};
-    consumer->id = arena_copy(memory, terms->id);
-    consumer->instance =
-        terms->instance.size ? arena_copy(memory, terms->instance) : (struct bytes){0};
-    consumer->client = arena_copy(memory, terms->client);
-    consumer->host = arena_copy(memory, terms->host);
+    void *old = consumer->memory;
+    const size_t cost = consumer_cost(terms);
+    recount(consumer->group, old ? consumer_cost(consumer) : 0, cost);
+    struct kafka_protocol *protocols = consumer->memory = must_alloc(cost - sizeof *consumer);
+    uint8_t *next = (uint8_t *)(protocols + terms->protocols.count);
+    consumer->id = keep(&next, terms->id);
+    consumer->instance = terms->instance.size ? keep(&next, terms->instance) : (struct bytes){0};
+    consumer->client = keep(&next, terms->client);
+    consumer->host = keep(&next, terms->host);
     consumer->session_timeout = terms->session_timeout;
     consumer->rebalance_timeout = terms->rebalance_timeout;
-    consumer->protocols.count = terms->protocols.count;
-    consumer->protocols.at =
-        arena_alloc(memory, terms->protocols.count, sizeof *terms->protocols.at);
     for (size_t i = 0; i < terms->protocols.count; i++) {
-        consumer->protocols.at[i].name = arena_copy(memory, terms->protocols.at[i].name);
-        consumer->protocols.at[i].metadata = arena_copy(memory, terms->protocols.at[i].metadata);
+        protocols[i].name = keep(&next, terms->protocols.at[i].name);
+        protocols[i].metadata = keep(&next, terms->protocols.at[i].metadata);
     }
+    consumer->protocols.at = protocols;
+    consumer->protocols.count = terms->protocols.count;
     struct coordinator *coordinator = consumer->group->coordinator;
-    coordinator->bytes += memory->bytes - old.bytes;
     if (list_linked(&consumer->link)) /* A static member's successor brings another id. */
         table_remove(&coordinator->consumer_table, &consumer->by_id);
     table_insert(&coordinator->consumer_table, &consumer->by_id,
                  hash_of(coordinator, consumer->id));
-    arena_free(&old);
+    free(old);
 }
 
 void consumer_assign(struct consumer *consumer, struct bytes assignment)
 {
-    consumer->group->coordinator->bytes += assignment.size - consumer->assignment.size;
+    recount(consumer->group, consumer->assignment_room, assignment.size);
+    consumer->assignment_room = assignment.size;
     buffer_free(&consumer->assignment);
     if (assignment.size)
         put_bytes(&consumer->assignment, assignment);
@@ -93,8 +140,8 @@ void consumer_free(struct consumer *consumer, enum kafka_error error)
     table_remove(&coordinator->consumer_table, &consumer->by_id);
     list_remove(&consumer->link);
     consumer->group->consumer_count--;
-    coordinator->bytes -= consumer->memory.bytes;
-    arena_free(&consumer->memory);
+    recount(consumer->group, consumer_cost(consumer), 0);
+    free(consumer->memory);
     free(consumer);
 }
 
@@ -142,8 +189,15 @@ struct consumer_group *group_open(struct coordinator *coordinator, struct bytes 
     list_init(&group->consumers);
     list_append(&coordinator->groups, &group->link);
     table_insert(&coordinator->group_table, &group->by_name, hash_of(coordinator, name));
-    coordinator->bytes += name.size + protocol_type.size;
+    recount(group, 0, group_cost(name, protocol_type));
     return group;
+}
+
+void group_set_protocol(struct consumer_group *group, struct bytes protocol)
+{
+    recount(group, group->protocol.size, protocol.size);
+    buffer_free(&group->protocol);
+    put_bytes(&group->protocol, protocol);
 }
 
 void group_free(struct consumer_group *group)
@@ -154,7 +208,7 @@ void group_free(struct consumer_group *group)
     timer_stop(coordinator->server->loop, &group->deadline);
     table_remove(&coordinator->group_table, &group->by_name);
     list_remove(&group->link);
-    coordinator->bytes -= group->name.size + group->protocol_type.size;
+    coordinator->bytes -= group->bytes;
     buffer_free(&group->protocol);
     free(group);
 }
@@ -236,7 +290,7 @@ static void put_consumer(struct buffer *out, const struct consumer *consumer)
 
 /* Nobody waits for it. If it is lost, the next coordinator finds generations that it does not know,
  * and the group rebalances. */
-void group_note(const struct consumer_group *group)
+void group_note(const struct consumer_group *group, struct client *sender)
 {
     struct buffer note = {0}, one = {0};
     if (group->consumer_count) {
@@ -251,7 +305,9 @@ void group_note(const struct consumer_group *group)
     }
     const struct topics_record record = {
         .type = TOPICS_NOTE, .key = group->name, .body = buffer_bytes(&note)};
-    broker_propose(group->coordinator->server->broker, &record, NULL);
+    struct service_proposal proposal = {0};
+    if (intake_propose(group->coordinator->server, sender, &record, &proposal) == 0)
+        service_proposal_cancel(&proposal);
     buffer_free(&note);
     buffer_free(&one);
 }
@@ -281,6 +337,14 @@ static void restore_consumer(struct consumer_group *group, struct bytes encoded)
     consumer_touch(consumer);
 }
 
+/* The budget may have been larger when the group was noted. Its members have to join afresh. */
+static void give_up(struct consumer_group *group)
+{
+    LIST_EACH(link, &group->consumers)
+        consumer_free(consumer_of(link), KAFKA_UNKNOWN_MEMBER_ID);
+    group_note(group, NULL);
+}
+
 void coordinator_restore(struct coordinator *coordinator)
 {
     const struct table *notes = &coordinator->server->topics->notes;
@@ -290,9 +354,11 @@ void coordinator_restore(struct coordinator *coordinator)
         const int32_t generation = (int32_t)flow_take_at_most(&in, INT32_MAX);
         struct consumer_group *group = group_open(coordinator, note->group, take_blob(&in));
         group->generation = generation;
-        put_bytes(&group->protocol, take_blob(&in));
+        group_set_protocol(group, take_blob(&in));
         while (in.rest.size)
             restore_consumer(group, take_blob(&in));
+        if (coordinator->bytes > coordinator_limit(coordinator))
+            give_up(group);
         if (!group->consumer_count)
             group_free(group);
     }

@@ -18,10 +18,11 @@ enum group_state { GROUP_JOINING, GROUP_SYNCING, GROUP_STABLE, GROUP_EMPTY };
 
 struct consumer {
     struct consumer_group *group;
-    struct arena memory; /* Holds all that its bytes point to, but the assignment. */
+    void *memory; /* Holds all that its bytes point to, but the assignment. */
     struct bytes id, instance, client, host;
     KAFKA_ARRAY(protocol) protocols; /* The one that it likes best first. */
     struct buffer assignment;
+    size_t assignment_room; /* Stays counted through a rebalance, so that it can have it again. */
     uint64_t session_timeout, rebalance_timeout;
     bool knows_id;
     bool unheard;     /* It comes from a note, and has not spoken to this coordinator yet. */
@@ -42,6 +43,7 @@ struct consumer_group {
     int32_t generation;
     struct list consumers; /* The first is the group's leader. */
     size_t consumer_count, waiting_count;
+    size_t bytes;           /* Its part of the coordinator's. */
     struct timer deadline;  /* Of a state other than the stable one. */
     uint64_t gathers_until; /* While a new group waits for more members: the latest end of that. */
     struct table_entry by_name;
@@ -52,7 +54,7 @@ struct coordinator {
     struct kafka_server *server;
     struct list groups;
     struct table group_table, consumer_table;
-    size_t bytes; /* That consumers hold. */
+    size_t bytes; /* That groups and their consumers hold. */
 };
 
 struct coordinator *coordinator_open(struct kafka_server *server);
@@ -102,6 +104,13 @@ static inline struct consumer *consumer_of(struct list *link)
 struct consumer_group *group_open(struct coordinator *coordinator, struct bytes name,
                                   struct bytes protocol_type);
 
+void group_set_protocol(struct consumer_group *group, struct bytes protocol);
+
+/* What each counts towards the limit, without an assignment and without consumers. */
+size_t consumer_cost(const struct consumer *terms);
+size_t group_cost(struct bytes name, struct bytes protocol_type);
+size_t coordinator_limit(const struct coordinator *coordinator);
+
 /* Whether all members but `except` speak one of those. A vote finds the one that most prefer. */
 bool group_shares_protocol(const struct consumer_group *group, KAFKA_ARRAY(protocol) offered,
                            const struct consumer *except);
@@ -111,7 +120,8 @@ struct bytes group_vote(const struct consumer_group *group);
 bool consumer_has_protocols(const struct consumer *consumer, KAFKA_ARRAY(protocol) offered);
 bool consumer_has_topics(const struct consumer *consumer, KAFKA_ARRAY(protocol) offered);
 
-void group_note(const struct consumer_group *group);
+/* `sender` is the client that brought the note about, if any. */
+void group_note(const struct consumer_group *group, struct client *sender);
 void group_free(struct consumer_group *group);
 void group_on_deadline(struct timer *timer);
 

@@ -36,6 +36,8 @@ struct kafka_server {
     size_t work_bytes;
     uint64_t work_turn;
 
+    uint64_t rationed_bytes; /* What groups and transactions have taken since the disks filled. */
+
     size_t relay_count;
     struct admin *announcement;
     struct timer announce_timer;
@@ -176,7 +178,8 @@ typedef void call_settled(struct call *call, void *result, enum kafka_error erro
                           const struct topics_result *applied);
 
 /* Holds the call until the record is applied. `settled` is optional, and may run at once, with
- * KAFKA_NOT_LEADER_OR_FOLLOWER. KAFKA_REQUEST_TIMED_OUT means that the outcome is unknown. */
+ * KAFKA_NOT_LEADER_OR_FOLLOWER, or KAFKA_STORAGE_ERROR on full disks. KAFKA_REQUEST_TIMED_OUT means
+ * that the outcome is unknown. */
 void call_propose(struct call *call, const struct topics_record *record, call_settled *settled,
                   void *result);
 

@@ -2,6 +2,7 @@
  * Whether its producer has sent it before is for the topics to say, so that every replica knows. */
 #include <errno.h>
 
+#include "runtime/node/kafka/intake.h"
 #include "runtime/node/kafka/sequences.h"
 #include "runtime/node/kafka/transactions.h"
 
@@ -93,7 +94,7 @@ static enum kafka_error check_request(const struct call *call)
         return KAFKA_INVALID_REQUIRED_ACKS;
     if (request->transactional_id.size && !transaction_allows(call, request->transactional_id))
         return KAFKA_TRANSACTIONAL_ID_AUTHORIZATION_FAILED;
-    if (replica_view(service_replica(call->server->broker->service))->disk_full)
+    if (intake_disks_are_full(call->server))
         return KAFKA_STORAGE_ERROR;
     return KAFKA_OK;
 }

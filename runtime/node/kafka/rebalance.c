@@ -6,7 +6,6 @@
 enum {
     CONSUMERS_MAX = 64 * 1024,
     GROUP_CONSUMERS_MAX = 4096,
-    COORDINATOR_BYTES_MAX = 256 << 20,
     SESSION_MS_LEAST = 100,
     SESSION_MS_MOST = 30 * 60 * 1000,
     CLIENT_BYTES_SHOWN = 128, /* In a member's id. */
@@ -18,6 +17,24 @@ enum {
 static struct loop *loop_of(const struct consumer_group *group)
 {
     return group->coordinator->server->loop;
+}
+
+/* ---- Room ---- */
+
+/* Whether a group that holds `held` may add `growth`. The largest group is refused first, and
+ * newcomers long before members, whose subscriptions and assignments grow as they rebalance. */
+static bool has_room(const struct coordinator *coordinator, size_t held, size_t growth,
+                     bool newcomer)
+{
+    enum { MEMBERS_PART = 8, MEMBERS_FACTOR = 8 };
+    const size_t limit = coordinator_limit(coordinator);
+    const size_t taken = coordinator->bytes + growth + (newcomer ? limit / MEMBERS_PART : 0);
+    return taken <= limit && held + growth <= (limit - taken) * (newcomer ? 1 : MEMBERS_FACTOR);
+}
+
+static bool may_replace(const struct consumer_group *group, size_t before, size_t after)
+{
+    return after <= before || has_room(group->coordinator, group->bytes, after - before, false);
 }
 
 /* ---- Calls that wait for the group ---- */
@@ -115,14 +132,12 @@ static void complete_join(struct consumer_group *group)
 {
     while (!leader_of(group)->waiting)
         list_append(&group->consumers, list_pop(&group->consumers));
-    const struct bytes chosen = group_vote(group);
-    group->protocol.size = 0;
-    put_bytes(&group->protocol, chosen);
+    group_set_protocol(group, group_vote(group));
     group->generation = group->generation % INT32_MAX + 1;
     enter(group, GROUP_SYNCING);
     LIST_EACH(link, &group->consumers) {
         struct consumer *consumer = consumer_of(link);
-        consumer_assign(consumer, (struct bytes){0});
+        buffer_free(&consumer->assignment);
         consumer->reassigning = false;
         if (consumer->waiting)
             call_drop_hold(answer_join(consumer, leader_of(group)->id));
@@ -142,10 +157,10 @@ static void begin_rebalance(struct consumer_group *group)
 static void rebalance(struct consumer_group *group)
 {
     if (group->consumer_count == 0) {
-        group_note(group);
+        group_note(group, NULL);
         enter(group, GROUP_EMPTY);
         if (group->coordinator->group_table.count > CONSUMERS_MAX ||
-            group->coordinator->bytes > COORDINATOR_BYTES_MAX / 2)
+            group->coordinator->bytes > coordinator_limit(group->coordinator) / 2)
             group_free(group);
         return;
     }
@@ -203,8 +218,7 @@ static enum kafka_error check_join(const struct call *call,
 }
 
 /* `known` gets the consumer that joins again, or whose instance another takes over. */
-static enum kafka_error check_joiner(const struct coordinator *coordinator,
-                                     const struct consumer_group *group,
+static enum kafka_error check_joiner(const struct consumer_group *group,
                                      const struct kafka_join_group_request *request,
                                      struct consumer **known)
 {
@@ -218,11 +232,23 @@ static enum kafka_error check_joiner(const struct coordinator *coordinator,
     if (group && (!bytes_equal(group->protocol_type, request->protocol_type) ||
                   !group_shares_protocol(group, request->protocols, *known)))
         return KAFKA_INCONSISTENT_GROUP_PROTOCOL;
-    if (coordinator->bytes >= COORDINATOR_BYTES_MAX ||
-        (!*known && (coordinator->consumer_table.count >= CONSUMERS_MAX ||
-                     (group && group->consumer_count >= GROUP_CONSUMERS_MAX))))
-        return KAFKA_GROUP_MAX_SIZE_REACHED;
     return KAFKA_OK;
+}
+
+/* Clients give up on the newcomer's error, and retry the member's. */
+static enum kafka_error check_room(const struct coordinator *coordinator,
+                                   const struct consumer_group *group, size_t opening_cost,
+                                   const struct consumer *known, const struct consumer *terms)
+{
+    const size_t cost = consumer_cost(terms);
+    if (known)
+        return may_replace(group, consumer_cost(known), cost) ? KAFKA_OK
+                                                              : KAFKA_COORDINATOR_NOT_AVAILABLE;
+    const bool fits = group ? group->consumer_count < GROUP_CONSUMERS_MAX &&
+                                  has_room(coordinator, group->bytes, cost, true)
+                            : has_room(coordinator, 0, opening_cost + cost, true);
+    return fits && coordinator->consumer_table.count < CONSUMERS_MAX ? KAFKA_OK
+                                                                     : KAFKA_GROUP_MAX_SIZE_REACHED;
 }
 
 static struct consumer terms_of(struct call *call, const struct kafka_join_group_request *request)
@@ -321,7 +347,7 @@ static void join_as_successor(struct call *call, struct consumer *consumer,
         join_rebalance(call, consumer);
         return;
     }
-    group_note(group);
+    group_note(group, call->client);
     start_waiting(consumer, call);
 
     /* A leader that cannot be told to skip assigning is not told that it leads. */
@@ -342,11 +368,15 @@ void kafka_serve_join_group(struct call *call, struct kafka_join_group_request *
     response->member = request->member;
     response->error = check_join(call, request);
     if (response->error == KAFKA_OK)
-        response->error = check_joiner(coordinator, group, request, &consumer);
+        response->error = check_joiner(group, request, &consumer);
     if (response->error != KAFKA_OK)
         return;
 
     const struct consumer terms = terms_of(call, request);
+    response->error = check_room(
+        coordinator, group, group_cost(request->group, request->protocol_type), consumer, &terms);
+    if (response->error != KAFKA_OK)
+        return;
     if (!consumer)
         join_first(call, group ? group : open_group(call, request), &terms);
     else if (request->member.size)
@@ -368,15 +398,28 @@ static void answer_sync(struct consumer *consumer)
     call_drop_hold(call);
 }
 
-static void assign(struct consumer_group *group, KAFKA_ARRAY(assignment) assignments)
+static bool may_assign(const struct consumer_group *group, KAFKA_ARRAY(assignment) assignments)
 {
+    size_t before = 0, after = 0;
+    LIST_EACH(link, &group->consumers)
+        before += consumer_of(link)->assignment_room;
+    for (size_t i = 0; i < assignments.count; i++)
+        after += assignments.at[i].assignment.size;
+    return may_replace(group, before, after);
+}
+
+static void assign(struct call *call, struct consumer_group *group,
+                   KAFKA_ARRAY(assignment) assignments)
+{
+    LIST_EACH(link, &group->consumers)
+        consumer_assign(consumer_of(link), (struct bytes){0});
     for (size_t i = 0; i < assignments.count; i++) {
         struct consumer *consumer = group_find_member(group, assignments.at[i].member);
         if (consumer)
             consumer_assign(consumer, assignments.at[i].assignment);
     }
     enter(group, GROUP_STABLE);
-    group_note(group);
+    group_note(group, call->client);
     LIST_EACH(link, &group->consumers) {
         if (consumer_of(link)->waiting)
             answer_sync(consumer_of(link));
@@ -418,15 +461,15 @@ void kafka_serve_sync_group(struct call *call, struct kafka_sync_group_request *
     } else if (contradicts(request->protocol_type, group->protocol_type) ||
                contradicts(request->protocol, buffer_bytes(&group->protocol))) {
         response->error = KAFKA_INCONSISTENT_GROUP_PROTOCOL;
-    } else if (group->state == GROUP_SYNCING && request->assignments.count &&
-               group->coordinator->bytes >= COORDINATOR_BYTES_MAX) {
+    } else if (group->state == GROUP_SYNCING && consumer == leader_of(group) &&
+               !may_assign(group, request->assignments)) {
         response->error = KAFKA_COORDINATOR_NOT_AVAILABLE;
     } else {
         start_waiting(consumer, call);
         if (group->state == GROUP_STABLE)
             answer_sync(consumer);
         else if (consumer == leader_of(group))
-            assign(group, request->assignments);
+            assign(call, group, request->assignments);
     }
 }
 

@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "runtime/node/kafka/coordinator.h"
+#include "runtime/node/kafka/intake.h"
 #include "runtime/node/kafka/roster.h"
 
 enum {
@@ -119,6 +120,8 @@ static struct kafka_server *server_of(struct broker_watcher *watcher)
 static void on_applied(struct broker_watcher *watcher)
 {
     struct kafka_server *server = server_of(watcher);
+    if (!intake_disks_are_full(server))
+        server->rationed_bytes = 0;
     if (!timer_running(&server->announce_timer) && !is_announced(server))
         timer_start(server->loop, &server->announce_timer, 0);
 }

@@ -15,6 +15,7 @@ static void start_node(struct site *site)
                             .id = 1,
                             .peers = &self,
                             .peer_count = 1,
+                            .memory_budget = site->memory_budget,
                             .segment_bytes = 64 * KIB,
                             .checkpoint_bytes = 128 * KIB,
                             .cache_bytes = 16 * KIB},

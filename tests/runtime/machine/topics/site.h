@@ -11,7 +11,7 @@
 
 struct site {
     /* The owner's. Zero limits are the defaults. `invoked` must end the invocation. */
-    uint64_t seed;
+    uint64_t seed, memory_budget;
     struct topics_limits limits;
     void (*invoked)(struct invocation *invocation);
 

@@ -327,18 +327,33 @@ static void test_a_group_outlives_its_coordinator_until_it_is_empty(void **state
     assert_true(bytes_are(describe()->state, "Empty"));
 }
 
-static void test_N7_a_full_coordinator_takes_no_assignments(void **state)
+static void test_N7_a_full_coordinator_takes_only_what_adds_nothing(void **state)
 {
+    static const uint8_t larger[100];
+    struct kafka_assignment more = {a.id, bytes_of(larger, sizeof larger)};
+    struct player greedy = a;
+    greedy.about = more.assignment;
+
+    venue.server->coordinator->bytes += 256 * MIB;
+    ask_join(&c);
+    ask_join(&greedy);
+    const int newcomer = take_join(&c), grown = take_join(&greedy);
     ask_join(&a);
     ask_join(&b);
-    assert_true(take_join(&a) == KAFKA_OK && take_join(&b) == KAFKA_OK);
-    venue.server->coordinator->bytes += 256 * MIB;
+    const bool rejoined = take_join(&a) == KAFKA_OK && take_join(&b) == KAFKA_OK;
+    caller_ask(
+        a.caller, KAFKA_SYNC_GROUP, 5,
+        &(struct kafka_sync_group_request){G, a.generation, a.id, .assignments = {&more, 1}});
+    const int assigned_more = take_sync(&a);
     ask_sync(&a);
-    const int error = take_sync(&a);
+    const int assigned_again = take_sync(&a);
     venue.server->coordinator->bytes -= 256 * MIB;
-    assert_int_equal(error, KAFKA_COORDINATOR_NOT_AVAILABLE);
-    ask_sync(&a);
-    assert_int_equal(take_sync(&a), KAFKA_OK);
+
+    assert_true(rejoined);
+    assert_int_equal(newcomer, KAFKA_GROUP_MAX_SIZE_REACHED);
+    assert_int_equal(grown, KAFKA_COORDINATOR_NOT_AVAILABLE);
+    assert_int_equal(assigned_more, KAFKA_COORDINATOR_NOT_AVAILABLE);
+    assert_int_equal(assigned_again, KAFKA_OK);
 }
 
 int main(void)
@@ -360,7 +375,7 @@ int main(void)
         TEST(test_N3_a_newcomer_that_hangs_up_leaves_no_ghost),
         TEST(test_outsiders_do_not_disturb_a_group),
         TEST(test_a_group_outlives_its_coordinator_until_it_is_empty),
-        TEST(test_N7_a_full_coordinator_takes_no_assignments),
+        TEST(test_N7_a_full_coordinator_takes_only_what_adds_nothing),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
