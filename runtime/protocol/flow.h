@@ -465,7 +465,7 @@ struct flow_delivery {
     uint64_t version;
     uint64_t step;          /* Equal in all attempts at a step, and higher in the next. */
     uint64_t outer;         /* With FLOW_READ_ONLY: the nearest atomic caller in its actor. */
-    uint64_t first_request; /* If the step is from the failed list: its request at first. Or 0. */
+    uint64_t first_request; /* If it resumes a step that failed: that one's first request. Or 0. */
     uint64_t sequence;
     enum flow_outcome outcome;
     uint64_t added, removed;

@@ -241,6 +241,24 @@ def test_a_retry_from_the_failed_list_repeats_only_what_failed(stage):
     assert host.run("get B/b n") == "2"
 
 
+def test_a_retry_from_the_failed_list_keeps_the_keys_inside_a_failed_call(stage):
+    host = stage.player("host", "B", retries=1, atomic="A")
+    charge = """step pay {say paid}; try {step ship {say $; fail unknown}};
+                call B/b m {get self mended}"""
+    inner = f"call A/c m {{say first; tail A/d m {{{charge}}}}}"
+    outer = f"call A/b m {{call B/b m {{say called}}; {inner}}}"
+    host.run(f"tell A/a m {{try {{{outer}}}; {outer}; say done}}")
+    wait_for(lambda: failures(stage), "the failure")
+    one, two = said(stage)[3::4]
+    before = ["called", "first", "paid", one, "called", "first", "paid", two]
+    assert said(stage) == before
+    assert one != two
+    host.run("set B/b mended yes")
+    stage.cluster.keel("failed", "retry", "--all")
+    stage.expect("say done")
+    assert said(stage) == [*before, one, two, "done"]
+
+
 def test_a_step_has_one_key_in_all_attempts_and_its_result_is_remembered(stage):
     client = stage.player("client")
     hosts = [stage.player("first", atomic="A")]

@@ -56,7 +56,8 @@ static enum flow_outcome admit_memory(const struct flow *flow, const struct inpu
                              claim_of(caller));
 }
 
-static struct request *begin(struct flow *flow, const struct input *input, struct request *caller)
+struct request *flow_begin_request(struct flow *flow, const struct input *input,
+                                   struct request *caller)
 {
     const struct flow_record *record = &input->record;
     const bool call = record->flags & FLOW_WANTS_ANSWER;
@@ -108,7 +109,7 @@ static void repeat(struct flow *flow, const struct input *input, struct request 
     flow->stats.repeats++;
     const bool call = input->record.flags & FLOW_WANTS_ANSWER;
     if (call) {
-        struct request *request = begin(flow, input, caller);
+        struct request *request = flow_begin_request(flow, input, caller);
         request->key = key;
         list_append(&key->repeats, &request->lock);
         flow_suspect(flow, request);
@@ -170,7 +171,7 @@ struct request *flow_issue_request(struct flow *flow, const struct input *input,
         repeat(flow, input, caller, key);
         return NULL;
     }
-    struct request *request = begin(flow, input, caller);
+    struct request *request = flow_begin_request(flow, input, caller);
     request->payload = input->payload;
     if (record->key.size) {
         request->key = flow_get_key(flow, application, record->key);

@@ -5,6 +5,7 @@
 
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/memos.h"
+#include "runtime/machine/flow/remains.h"
 #include "runtime/machine/flow/sentences.h"
 #include "runtime/machine/flow/testimony.h"
 
@@ -107,8 +108,7 @@ static struct failure *new_failure(const struct failed_step *step)
 
 static void free_failure(struct failure *failure)
 {
-    while (failure->memos)
-        free(CONTAINER_OF(tree_dismantle(&failure->memos), struct memo, name));
+    flow_free_memo_tree(failure->memos);
     free(failure);
 }
 
@@ -289,32 +289,13 @@ static bool is_intended(const struct request *request, enum flow_outcome outcome
            (outcome == FLOW_KILLED || outcome == FLOW_CANCELLED || outcome == FLOW_PREEMPTED);
 }
 
-static bool are_equal_calls(const struct memo *a, const struct memo *b)
+static void keep_remains(struct flow *flow, struct failure *failure, struct request *request)
 {
-    const size_t size = FLOW_MEMORY_DIGEST_BYTES;
-    return a->name.key_size >= size && b->name.key_size >= size &&
-           memcmp(tree_key(&a->name).data, tree_key(&b->name).data, size) == 0;
-}
-
-/* An operator retries once the cause is mended, so a call that failed is to run again. But not if
- * the method went on to repeat it with success, for it would then have succeeded twice. */
-static void keep_memos(struct flow *flow, struct failure *failure, struct request *request)
-{
-    struct tree *tree = flow_take_memos(flow, request);
-    size_t count = 0;
-    void **memos = must_calloc(tree_count(tree), sizeof *memos);
-    while (tree)
-        memos[count++] = CONTAINER_OF(tree_dismantle(&tree), struct memo, name);
-    for (const struct memo *later = NULL; count > 0; count--) {
-        struct memo *memo = memos[count - 1];
-        if (memo->outcome == FLOW_OK || (later && are_equal_calls(memo, later))) {
-            flow_add_failure_memo(flow, failure, memo);
-            later = memo;
-        } else {
-            free(memo);
-        }
-    }
-    free(memos);
+    flow_gather_remains(flow, request);
+    struct tree *remains = flow_take_memos(flow, request, &request->remains);
+    while (remains)
+        flow_add_failure_memo(flow, failure,
+                              CONTAINER_OF(tree_dismantle(&remains), struct memo, name));
 }
 
 void flow_keep_if_unheard(struct flow *flow, struct request *request, enum flow_outcome outcome,
@@ -343,8 +324,7 @@ void flow_keep_if_unheard(struct flow *flow, struct request *request, enum flow_
         step.error = *error;
     struct failure *failure = flow_add_failure(flow, application, &step);
     CHECK(failure);
-    if (request->memos)
-        keep_memos(flow, failure, request);
+    keep_remains(flow, failure, request);
     flow->stats.failures++;
     notice(flow, FLOW_NOTICE_FAILED, application, &step, "has failed; see `keel failed list`");
     make_room(flow);
@@ -391,7 +371,6 @@ void flow_expire_failures(struct flow *flow)
 
 /* ---- What an operator does ---- */
 
-/* Its attempts count on, so that the method can tell that it has run before. */
 static void reissue(struct flow *flow, struct bytes application, struct failure *failure)
 {
     const struct failed_step *step = &failure->step;
@@ -399,12 +378,10 @@ static void reissue(struct flow *flow, struct bytes application, struct failure 
     struct request *request = flow_new_request(flow, type, step->origin);
     request->action = step->action;
     request->payload = step->arguments;
-    request->attempts = step->attempts;
-    request->dispatches = step->attempts + step->tail_step;
-    request->promised = true;
-    request->inherited = step->name;
     flow_set_method(flow, request, step->method, step->note);
-    flow_give_memos(flow, request, take_memos(flow, failure));
+    flow_give_remains(flow, request, take_memos(flow, failure));
+    flow_resume_step(flow, request,
+                     (struct resumption){step->name, step->attempts, step->tail_step}, request);
     flow_testify_issue(flow, request, step->target.id, NULL);
     flow_arrive(flow, request, step->target.id);
 }

@@ -25,7 +25,7 @@ struct failure {
     struct object object;
     struct failed_list *list;
     struct failed_step step; /* Its names lie in the node's value. */
-    struct tree *memos;      /* Which its retry gets. */
+    struct tree *memos;      /* Its remains, which its retry gets: remains.h. */
     uint64_t memo_bytes;     /* With their results in the log. */
     struct tree node;        /* The key is its number, high byte first. */
 };

@@ -425,6 +425,10 @@ enum flow_outcome flow_admit_request(const struct flow *flow, const struct input
 struct request *flow_issue_request(struct flow *flow, const struct input *input,
                                    struct request *caller);
 
+/* The first part of that: a request that has no arguments yet, and has not arrived. */
+struct request *flow_begin_request(struct flow *flow, const struct input *input,
+                                   struct request *caller);
+
 /* The invocation that is ending leaves no usable instance, unless others still run in it. */
 void flow_vacate(struct flow *flow, struct actor *actor);
 

@@ -352,7 +352,8 @@ static bool load_memo(struct flow *flow, struct reader *in)
     struct memo *memo = flow_new_memo(flow, request, take_blob(in));
     memo->outcome = flow_take_at_most(in, UINT8_MAX);
     memo->result = take_payload(in);
-    return flow_add_memo(flow, request, memo);
+    const bool remains = in->rest.size && take_varint(in);
+    return flow_add_memo(flow, request, remains ? &request->remains : &request->memos, memo);
 }
 
 static bool load_cancellation(struct flow *flow, struct reader *in)

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "runtime/machine/flow/memory.h"
+#include "runtime/machine/flow/remains.h"
 
 struct memo *flow_new_memo(struct flow *flow, const struct request *request, struct bytes name)
 {
@@ -10,7 +11,7 @@ struct memo *flow_new_memo(struct flow *flow, const struct request *request, str
     return NEW_NAMED(struct memo, name, (struct bytes){0});
 }
 
-static void drop(struct flow *flow, const struct request *request, struct memo *memo)
+void flow_drop_memo(struct flow *flow, const struct request *request, struct memo *memo)
 {
     flow_remove_memory(flow, request->type->application, COST_MEMO + (uint64_t)memo->name.key_size);
     free(memo);
@@ -21,23 +22,40 @@ static struct memo *find(const struct request *request, struct bytes name)
     return OWNER_OF(tree_find(request->memos, name), struct memo, name);
 }
 
-bool flow_add_memo(struct flow *flow, struct request *request, struct memo *memo)
+bool flow_add_memo(struct flow *flow, struct request *request, struct tree **tree,
+                   struct memo *memo)
 {
-    if (find(request, tree_key(&memo->name))) {
-        drop(flow, request, memo);
+    if (tree_find(*tree, tree_key(&memo->name))) {
+        flow_drop_memo(flow, request, memo);
         return false;
     }
     flow_touch(flow, &request->object);
-    tree_insert(&request->memos, &memo->name);
+    tree_insert(tree, &memo->name);
     flow->stats.memos++;
     return true;
 }
 
+struct memo *flow_remove_memo(struct flow *flow, struct request *request, struct tree **tree,
+                              struct memo *memo)
+{
+    flow_touch(flow, &request->object);
+    CHECK(tree_remove(tree, tree_key(&memo->name)));
+    flow->stats.memos--;
+    return memo;
+}
+
+void flow_free_memo_tree(struct tree *tree)
+{
+    while (tree)
+        free(CONTAINER_OF(tree_dismantle(&tree), struct memo, name));
+}
+
 void flow_forget_memos(struct flow *flow, struct request *request)
 {
-    flow->stats.memos -= tree_count(request->memos);
-    while (request->memos)
-        drop(flow, request, CONTAINER_OF(tree_dismantle(&request->memos), struct memo, name));
+    if (request->memos)
+        flow_free_memo_tree(flow_take_memos(flow, request, &request->memos));
+    if (request->remains)
+        flow_free_memo_tree(flow_take_memos(flow, request, &request->remains));
 }
 
 uint64_t flow_cost_of_memos(const struct tree *memos)
@@ -45,28 +63,28 @@ uint64_t flow_cost_of_memos(const struct tree *memos)
     return (uint64_t)tree_count(memos) * COST_MEMO + tree_bytes(memos);
 }
 
-struct tree *flow_take_memos(struct flow *flow, struct request *request)
+struct tree *flow_take_memos(struct flow *flow, struct request *request, struct tree **tree)
 {
     flow_touch(flow, &request->object);
-    struct tree *memos = request->memos;
-    request->memos = NULL;
+    struct tree *memos = *tree;
+    *tree = NULL;
     flow->stats.memos -= tree_count(memos);
     flow_remove_memory(flow, request->type->application, flow_cost_of_memos(memos));
     return memos;
 }
 
-void flow_give_memos(struct flow *flow, struct request *request, struct tree *memos)
+void flow_give_remains(struct flow *flow, struct request *request, struct tree *remains)
 {
-    CHECK(!request->memos);
-    request->memos = memos;
-    flow->stats.memos += tree_count(memos);
-    flow_add_memory(flow, request->type->application, flow_cost_of_memos(memos));
+    CHECK(!request->remains);
+    request->remains = remains;
+    flow->stats.memos += tree_count(remains);
+    flow_add_memory(flow, request->type->application, flow_cost_of_memos(remains));
 }
 
 void flow_free_memos(struct request *request)
 {
-    while (request->memos)
-        free(CONTAINER_OF(tree_dismantle(&request->memos), struct memo, name));
+    flow_free_memo_tree(request->memos);
+    flow_free_memo_tree(request->remains);
     free(request->memo);
 }
 
@@ -90,7 +108,7 @@ static void keep(struct flow *flow, struct request *request, struct memo *memo)
 {
     machine_add_to_digest(flow->machine, request->id,
                           memo->result.excerpt.position << 8 | memo->outcome);
-    flow_add_memo(flow, request, memo);
+    flow_add_memo(flow, request, &request->memos, memo);
 }
 
 static void answer(struct flow *flow, const struct input *input, const struct memo *memo)
@@ -123,12 +141,15 @@ enum flow_outcome flow_apply_remembered_call(struct flow *flow, const struct inp
     }
     struct input call = *input;
     call.record.key = (struct bytes){0}; /* It is no idempotency key. */
+    struct failed_call failed;
+    const bool resumes = flow_find_failed_call(caller, record->key, &call, &failed);
     enum flow_outcome admission = admit(flow, caller, record->key);
     if (admission == FLOW_OK)
         admission = flow_admit_request(flow, &call, caller);
     if (admission != FLOW_OK)
         return admission;
-    struct request *request = flow_issue_request(flow, &call, caller);
+    struct request *request = resumes ? flow_resume_call(flow, &call, caller, &failed)
+                                      : flow_issue_request(flow, &call, caller);
     request->memo = flow_new_memo(flow, request, record->key);
     return FLOW_OK;
 }
@@ -141,7 +162,7 @@ void flow_remember_answer(struct flow *flow, struct request *call, enum flow_out
     call->memo = NULL;
     /* An error is kept too, since the calls that the callee made before it stay done. */
     if (!call->parent || !flow_is_owed(call)) {
-        drop(flow, call, memo);
+        flow_drop_memo(flow, call, memo);
         return;
     }
     memo->outcome = outcome;

@@ -10,8 +10,17 @@
 /* A blank memo, counted towards the request's application. Add it, or make it the request's own. */
 struct memo *flow_new_memo(struct flow *flow, const struct request *request, struct bytes name);
 
-/* Takes the memo over. If the step has one of that name, that one stays, and this is false. */
-bool flow_add_memo(struct flow *flow, struct request *request, struct memo *memo);
+/* Frees a memo that is in no tree. */
+void flow_drop_memo(struct flow *flow, const struct request *request, struct memo *memo);
+
+/* Takes the memo over, into the request's `memos` or `remains`. If that tree has one of that name,
+ * that one stays, and this is false. */
+bool flow_add_memo(struct flow *flow, struct request *request, struct tree **tree,
+                   struct memo *memo);
+
+/* Returns the memo. Add it or drop it. */
+struct memo *flow_remove_memo(struct flow *flow, struct request *request, struct tree **tree,
+                              struct memo *memo);
 
 /* A FLOW_REQUEST with FLOW_REMEMBERED. */
 enum flow_outcome flow_apply_remembered_call(struct flow *flow, const struct input *input);
@@ -23,10 +32,11 @@ void flow_remember_answer(struct flow *flow, struct request *call, enum flow_out
 /* The request's step has ended. */
 void flow_forget_memos(struct flow *flow, struct request *request);
 
-/* For the failed list, which counts them by itself meanwhile. */
-struct tree *flow_take_memos(struct flow *flow, struct request *request);
-void flow_give_memos(struct flow *flow, struct request *request, struct tree *memos);
+/* Takes the request's `memos` or `remains`, which then count towards nothing. */
+struct tree *flow_take_memos(struct flow *flow, struct request *request, struct tree **tree);
+void flow_give_remains(struct flow *flow, struct request *request, struct tree *remains);
 uint64_t flow_cost_of_memos(const struct tree *memos);
+void flow_free_memo_tree(struct tree *tree);
 
 /* Equal in all attempts at the request's step, also after a retry from the failed list. */
 static inline struct step_name flow_name_of_step(const struct request *request)

@@ -21,6 +21,7 @@ runtime_sources += files(
   'pipeline.c',
   'placement.c',
   'recovery.c',
+  'remains.c',
   'reminders.c',
   'requests.c',
   'save.c',

@@ -166,7 +166,8 @@ struct request {
     uint32_t method_bytes, note_bytes;
     uint8_t text_inline[REQUEST_TEXT_INLINE];
     struct tree *memos;
-    struct step_name inherited; /* From the failed list, or zeros. */
+    struct tree *remains;       /* Of the failed calls below it: remains.h. */
+    struct step_name inherited; /* Of the failed step that it resumes, or zeros. */
 
     /* Who hears of its end. */
     struct flow_member *sender; /* Null once that has departed. */

@@ -7,6 +7,7 @@
 #include "runtime/machine/flow/memory.h"
 #include "runtime/machine/flow/memos.h"
 #include "runtime/machine/flow/pipeline.h"
+#include "runtime/machine/flow/remains.h"
 #include "runtime/machine/flow/sentences.h"
 #include "runtime/machine/flow/sweep.h"
 #include "runtime/machine/flow/testimony.h"
@@ -42,7 +43,7 @@ void flow_free_request(struct flow *flow, struct request *request)
 {
     if (request->text != request->text_inline)
         free(request->text);
-    if (request->memos || request->memo)
+    if (request->memos || request->remains || request->memo)
         flow_free_memos(request);
     slab_give(&flow->request_slab, request);
 }
@@ -405,9 +406,11 @@ FLATTEN void flow_finish(struct flow *flow, struct request *request, enum flow_o
     /* Its caller's retry hears of a remembered failure. */
     if (outcome != FLOW_OK && !(request->memo && request->parent))
         flow_keep_if_unheard(flow, request, outcome, result);
+    else if (outcome != FLOW_OK && flow_is_owed(request))
+        flow_leave_remains_to_caller(flow, request);
     if (request->memo)
         flow_remember_answer(flow, request, outcome, result);
-    if (request->memos)
+    if (request->memos || request->remains)
         flow_forget_memos(flow, request);
     flow_release_children(flow, request);
     leave_stack(flow, request);

@@ -168,6 +168,29 @@ static void put_step_name(struct buffer *out, struct step_name name)
     put_varint(out, name.step);
 }
 
+/* Those of a request, or else of a failure. */
+static void save_memos(struct flow *flow, const struct request *request,
+                       const struct failure *failure, struct tree *memos)
+{
+    struct tree_cursor cursor;
+    for (struct tree *node = tree_seek(&cursor, memos, (struct bytes){0}); node;
+         node = tree_next(&cursor)) {
+        const struct memo *memo = CONTAINER_OF(node, struct memo, name);
+        struct buffer *out = snapshot_begin_item(&flow->saving.writer);
+        put_varint(out, request ? request->id : 0);
+        if (!request) {
+            put_blob(out, tree_key(&failure->list->name));
+            put_varint(out, failure->step.number);
+        }
+        put_blob(out, tree_key(node));
+        put_varint(out, memo->outcome);
+        put_payload(flow, out, &memo->result);
+        if (request && memos == request->remains)
+            put_varint(out, 1);
+        snapshot_end_item(&flow->saving.writer, SECTION_MEMO);
+    }
+}
+
 static void save_request(struct flow *flow, const struct request *request)
 {
     struct buffer *out = snapshot_begin_item(&flow->saving.writer);
@@ -213,28 +236,8 @@ static void save_request(struct flow *flow, const struct request *request)
         put_varint(out, request->room.host);
     }
     snapshot_end_item(&flow->saving.writer, SECTION_REQUEST);
-}
-
-/* Those of a request, or else of a failure. */
-static void save_memos(struct flow *flow, const struct request *request,
-                       const struct failure *failure)
-{
-    struct tree *memos = request ? request->memos : failure->memos;
-    struct tree_cursor cursor;
-    for (struct tree *node = tree_seek(&cursor, memos, (struct bytes){0}); node;
-         node = tree_next(&cursor)) {
-        const struct memo *memo = CONTAINER_OF(node, struct memo, name);
-        struct buffer *out = snapshot_begin_item(&flow->saving.writer);
-        put_varint(out, request ? request->id : 0);
-        if (!request) {
-            put_blob(out, tree_key(&failure->list->name));
-            put_varint(out, failure->step.number);
-        }
-        put_blob(out, tree_key(node));
-        put_varint(out, memo->outcome);
-        put_payload(flow, out, &memo->result);
-        snapshot_end_item(&flow->saving.writer, SECTION_MEMO);
-    }
+    save_memos(flow, request, NULL, request->memos);
+    save_memos(flow, request, NULL, request->remains);
 }
 
 static void save_reminder(struct flow *flow, const struct reminder *reminder)
@@ -293,7 +296,7 @@ static void save_failure(struct flow *flow, const struct failure *failure)
     put_payload(flow, out, &step->error);
     put_step_name(out, step->name);
     snapshot_end_item(&flow->saving.writer, SECTION_FAILURE);
-    save_memos(flow, NULL, failure);
+    save_memos(flow, NULL, failure, failure->memos);
 }
 
 void flow_save_object(struct flow *flow, struct object *object)
@@ -306,7 +309,6 @@ void flow_save_object(struct flow *flow, struct object *object)
         break;
     case OBJECT_REQUEST:
         save_request(flow, CONTAINER_OF(object, struct request, object));
-        save_memos(flow, CONTAINER_OF(object, struct request, object), NULL);
         break;
     case OBJECT_REMINDER:
         save_reminder(flow, CONTAINER_OF(object, struct reminder, object));

@@ -29,7 +29,8 @@
  *   request      failures if SAVED_FAILURES, the name of its memo if SAVED_REMEMBERED, the
  *                request and step that it has inherited if SAVED_INHERITED
  *   failure      the request and step that name it
- *   memo         request, or else 0, application and failure; then name, outcome, PAYLOAD. It comes
+ *   memo         request, or else 0, application and failure; then name, outcome, PAYLOAD, and 1 if
+ *                it is among a request's remains (remains.h), as all of a failure's are. It comes
  *                after its owner.
  *   sweep        application, last visited, last, again, last doomed, killed, purging, askers
  *   cancellation ADDRESS, last serial. It comes before the reminders.

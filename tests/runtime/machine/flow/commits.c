@@ -470,6 +470,93 @@ static void a_retry_from_the_failed_list_is_the_same_step(void **state)
     assert_int_equal(stats().memos, 0);
 }
 
+static void retry_failure(uint64_t number)
+{
+    pass(SECOND);
+    SEND(1, NULL, FLOW_RETRY_FAILED, .name = BYTES("app"), .ticket.request = number);
+}
+
+static void expect_resumed(uint64_t request, uint64_t first, uint64_t step)
+{
+    assert_int_equal(script.invoked[request].first_request, first);
+    assert_int_equal(script.invoked[request].step, step);
+}
+
+static void a_retry_resumes_failed_calls_at_any_depth(void **state)
+{
+    join("A");
+    tell(1, "A/a.main");
+    ask(1, "outer", "A/b.m");
+    ask(2, "good", "A/c.m");
+    commit(3, "x");
+    ask(2, "inner", "A/c.first");
+    send_commit(4, "A/d.second", (struct flow_record){.message.body = BYTES("5")});
+    SEND(1, NULL, FLOW_REMEMBER, .ticket = ticket(4), .key = BYTES("pay"),
+         .message.body = BYTES("paid"));
+    const uint64_t outer = script.invoked[2].step, inner = script.invoked[4].step;
+    fail_with(4, 0, 0);
+    fail_with(2, 0, 0);
+    fail_with(1, 0, 0);
+
+    retry_failure(1); /* One that does not get as far as the call loses nothing. */
+    fail_with(5, 0, 0);
+    for (uint64_t failure = 2, root = 6; failure <= 3; failure++, root += 3) {
+        retry_failure(failure);
+        ask(root, "outer", "A/b.m");
+        expect_resumed(root + 1, 2, outer);
+        EXPECT(ask(root + 1, "good", "A/c.m"), "1 hears m: ok(x)");
+        EXPECT(ask(root + 1, "inner", "A/c.first"), failure == 2
+                                                        ? "1 runs #8 A/d.second(5) attempt 2"
+                                                        : "1 runs #11 A/d.second(5) attempt 3");
+        expect_resumed(root + 2, 4, inner);
+        EXPECT(recall(root + 2, "pay"), "1 hears ok(paid)");
+        for (uint64_t request = root + 2; failure == 2 && request >= root; request--)
+            fail_with(request, 0, 0);
+    }
+    for (uint64_t request = 11; request >= 9; request--)
+        commit(request, "");
+    assert_int_equal(stats().memos + stats().failed, 0);
+}
+
+static void a_resumed_call_is_its_own_callers_alone(void **state)
+{
+    join("A");
+    tell(1, "A/a.main");
+    const uint64_t step = script.invoked[1].step;
+    ask(1, "one", "A/b.m");
+    fail_with(2, 0, 0);
+    ask(1, "two", "A/b.m");
+    fail_with(3, 0, 0);
+    ask(1, "unawaited", "A/c.m");
+    fail_with(1, 0, 0);
+    commit(4, "");
+
+    retry_failure(1);
+    ask(5, "new", "A/d.m");
+    assert_int_equal(script.invoked[6].first_request, 0);
+    ask(6, "one", "A/e.m");
+    assert_int_equal(script.invoked[7].first_request, 0);
+    ask(5, "two", "A/b.m");
+    expect_resumed(8, 3, step);
+    commit(8, "");
+    ask(5, "one", "A/b.m");
+    expect_resumed(9, 2, step);
+    ask(5, "unawaited", "A/c.m");
+    expect_resumed(10, 4, step);
+}
+
+static void what_a_failed_call_leaves_ends_with_its_callers_step(void **state)
+{
+    join("A");
+    tell(1, "A/a.main");
+    ask(1, "one", "A/b.m");
+    SEND(1, NULL, FLOW_REMEMBER, .ticket = ticket(2), .key = BYTES("pay"));
+    fail_with(2, 0, 0);
+    EXPECT(recall(1, "pay"), "1 hears not-found");
+    send_commit(1, "A/a.next", (struct flow_record){0});
+    assert_int_equal(stats().memos, 0);
+}
+
 static void a_call_is_retried_only_on_request(void **state)
 {
     join("A");
@@ -548,6 +635,9 @@ int main(void)
         SCRIPT(a_reentering_call_is_told_its_method_though_that_gave_a_key),
         SCRIPT(a_tell_is_retried_in_its_place_and_then_kept),
         SCRIPT(a_retry_from_the_failed_list_is_the_same_step),
+        SCRIPT(a_retry_resumes_failed_calls_at_any_depth),
+        SCRIPT(a_resumed_call_is_its_own_callers_alone),
+        SCRIPT(what_a_failed_call_leaves_ends_with_its_callers_step),
         SCRIPT(a_call_is_retried_only_on_request),
         SCRIPT(a_policy_bounds_the_delay),
         SCRIPT(a_refused_tell_is_retried),
