@@ -90,7 +90,8 @@ struct member {
     enum member_phase phase;
     bool draining, drained;
     struct error reason; /* Why it is leaving or has ended, if not of its own accord. */
-    struct timer leave_timer;
+    struct timer leave_timer, outage_timer;
+    unsigned outage_looks; /* In a row, at which a drain has found no leader. */
 
     struct requests requests;
     struct hosting hosting;

@@ -25,6 +25,7 @@ static void disconnect(struct member *member)
     member->session = NULL;
     member->store = NULL;
     timer_stop(member->loop, &member->leave_timer);
+    timer_stop(member->loop, &member->outage_timer);
     store_lookup_cancel(&member->lookup);
     hosting_stop(member);
 
@@ -68,6 +69,25 @@ void member_watch_leave(struct member *member)
                     loop_now(member->loop) + member->options.leave_timeout);
 }
 
+/* Running methods may take as long as they like, but none can end without the cluster. */
+static void watch_outage(struct timer *timer)
+{
+    enum { LOOKS = 20 }; /* In one timeout. */
+    struct member *member = CONTAINER_OF(timer, struct member, outage_timer);
+    if (member->phase >= MEMBER_LEAVING)
+        return;
+    member->outage_looks = session_attached(member->session) ? 0 : member->outage_looks + 1;
+    if (member->outage_looks <= LOOKS) {
+        timer_start(member->loop, timer,
+                    loop_now(member->loop) + member->options.outage_timeout / LOOKS);
+        return;
+    }
+    struct error error;
+    fail(&error, -ETIMEDOUT,
+         "the cluster was out of reach while this process drained, and will treat it as a crash");
+    end(member, &error);
+}
+
 void member_leave(struct member *member)
 {
     if (member->phase >= MEMBER_LEAVING)
@@ -91,6 +111,8 @@ void member_drain(struct member *member)
         member_leave(member); /* Nothing has run here yet. */
         return;
     }
+    if (member->options.outage_timeout)
+        timer_start(member->loop, &member->outage_timer, 0);
     moves_drain(member);
     member_watch_leave(member);
 }
@@ -413,6 +435,7 @@ int member_open(struct loop *loop, const struct member_options *options,
     member->context = context;
     member->store = options->store;
     member->leave_timer.fire = leave_timer_fired;
+    member->outage_timer.fire = watch_outage;
     copy_options(member, options);
     requests_init(member);
     hosting_init(member);

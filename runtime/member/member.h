@@ -96,6 +96,9 @@ struct member_options {
     /* Ends a drain or a leave with -ETIMEDOUT once it has waited this long for the cluster alone.
      * 0: never. */
     uint64_t leave_timeout;
+
+    /* Ends a drain in the same way, though methods run, after this long without a leader. */
+    uint64_t outage_timeout;
 };
 
 /* Copies the options. Fails only if they are malformed. */

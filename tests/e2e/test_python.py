@@ -157,6 +157,26 @@ def test_sigterm_ends_a_forked_child(python):
     assert host.stop() == 0
 
 
+STUCK = """
+import keel
+class Stuck(keel.Actor):
+    async def wait(self):
+        print("waiting", flush=True)
+        await self.call("Nobody", "n").m()
+keel.serve(actors=[Stuck])
+"""
+
+
+def test_a_drain_gives_up_on_a_method_that_waits_for_a_frozen_cluster(python):
+    host = python.start("-c", STUCK)
+    python.caller().send("c.tell('Stuck', 's').wait()")
+    host.expect("waiting")
+    python.cluster.leader().process.signal(signal.SIGSTOP)
+    assert host.stop() == 1
+    assert "out of reach while this process drained" in host.errors
+    python.cluster.kill()
+
+
 STARVED = """
 import asyncio, keel
 async def main():

@@ -162,7 +162,7 @@ static int take_options(struct binding *binding, struct bytes object, struct err
     if (idle != NEVER)
         member->idle = idle ? idle : IDLE_DEFAULT;
     member->cache_bytes = cache_bytes;
-    member->leave_timeout = LEAVE_TIMEOUT;
+    member->leave_timeout = member->outage_timeout = LEAVE_TIMEOUT;
     binding->store = (const char *)store.data;
     binding->handler.policy = binding->types.any_atomic ? invocations_policy : NULL;
     name_member(binding);

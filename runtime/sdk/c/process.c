@@ -242,6 +242,7 @@ static int open_member(struct process *process, struct error *error)
         .idle = idle_of(options->idle_ms),
         .cache_bytes = options->cache_bytes,
         .leave_timeout = LEAVE_TIMEOUT,
+        .outage_timeout = LEAVE_TIMEOUT,
     };
     int status = process->node ? own_node_open(process->node, &member.session, error) : 0;
     if (status == 0)
