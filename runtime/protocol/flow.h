@@ -77,7 +77,7 @@ enum flow_outcome {
     FLOW_TOO_DEEP = 8,     /* Refused: FLOW_DEPTH_MAX. */
     FLOW_INVALID = 9,      /* Refused: malformed, or of a type that this version lacks. */
     FLOW_NOT_FOUND = 10,   /* No such request, or the actor is not placed on this member. */
-    FLOW_BUSY = 11,        /* The actor is not idle, or the request is not waiting to be retried. */
+    FLOW_BUSY = 11,        /* What the record names is in use, or not in a state that allows it. */
     FLOW_WRONG_STORE = 12, /* Refused: the application's state is not kept in the log. */
     FLOW_DENIED = 13,      /* Refused: not this member's application. */
     FLOW_NO_TOPIC = 14,    /* Refused: no such topic or partition. */
@@ -196,7 +196,8 @@ enum flow_record_type {
     /* The member takes no more work, and its actors move as they fall idle. Until FLOW_DRAINED it
      * still gets reentrant calls, and calls that a running method needs and nobody else can take.
      * With FLOW_VACATING it is asked to deactivate each actor that moves, and FLOW_DRAINED waits
-     * for a second record, without that flag. */
+     * for a second record, without that flag. That one is refused with FLOW_BUSY if an invocation
+     * has crossed it, and is to be sent again once the member is empty. */
     FLOW_DRAIN = 8,
 
     /* target, name (the method), key (the reminder's id), due, period, message. The answer has

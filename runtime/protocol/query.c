@@ -227,7 +227,22 @@ bool flow_take_request_row(struct reader *rows, struct flow_request_row *row)
     return end_row(rows, &reader);
 }
 
-/* The message follows the group, which ends with its two sizes. */
+/* The group ends with the message's two sizes, and room for the message follows it. */
+static void end_with_message(struct buffer *rows, size_t start, struct flow_message message)
+{
+    put_varint(rows, message.attributes.size);
+    put_varint(rows, message.body.size);
+    end_group(rows, start);
+    const size_t room = message.attributes.size + message.body.size;
+    memset(buffer_extend(rows, room), 0, room);
+}
+
+static struct flow_message take_row_message(struct reader *rows, struct reader *group)
+{
+    const struct bytes attributes = take_bytes(rows, take_varint(group));
+    return (struct flow_message){attributes, take_bytes(rows, take_varint(group))};
+}
+
 void flow_put_reminder_row(struct buffer *rows, const struct flow_reminder_row *row)
 {
     const size_t start = begin_group(rows);
@@ -239,11 +254,7 @@ void flow_put_reminder_row(struct buffer *rows, const struct flow_reminder_row *
     put_varint(rows, row->period);
     put_varint(rows, row->firings);
     put_varint(rows, row->request);
-    put_varint(rows, row->message.attributes.size);
-    put_varint(rows, row->message.body.size);
-    end_group(rows, start);
-    const size_t room = row->message.attributes.size + row->message.body.size;
-    memset(buffer_extend(rows, room), 0, room);
+    end_with_message(rows, start, row->message);
 }
 
 bool flow_take_reminder_row(struct reader *rows, struct flow_reminder_row *row)
@@ -259,8 +270,7 @@ bool flow_take_reminder_row(struct reader *rows, struct flow_reminder_row *row)
     row->period = take_varint(&reader);
     row->firings = take_varint(&reader);
     row->request = take_varint(&reader);
-    row->message.attributes = take_bytes(rows, take_varint(&reader));
-    row->message.body = take_bytes(rows, take_varint(&reader));
+    row->message = take_row_message(rows, &reader);
     return end_row(rows, &reader);
 }
 
@@ -269,11 +279,7 @@ void flow_put_key_row(struct buffer *rows, const struct flow_key_row *row)
     const size_t start = begin_group(rows);
     put_varint(rows, row->request);
     put_varint(rows, row->outcome);
-    put_varint(rows, row->result.attributes.size);
-    put_varint(rows, row->result.body.size);
-    end_group(rows, start);
-    const size_t room = row->result.attributes.size + row->result.body.size;
-    memset(buffer_extend(rows, room), 0, room);
+    end_with_message(rows, start, row->result);
 }
 
 bool flow_take_key_row(struct reader *rows, struct flow_key_row *row)
@@ -283,8 +289,7 @@ bool flow_take_key_row(struct reader *rows, struct flow_key_row *row)
     struct reader reader = take_group(rows);
     row->request = take_varint(&reader);
     row->outcome = flow_take_at_most(&reader, UINT8_MAX);
-    row->result.attributes = take_bytes(rows, take_varint(&reader));
-    row->result.body = take_bytes(rows, take_varint(&reader));
+    row->result = take_row_message(rows, &reader);
     return end_row(rows, &reader);
 }
 
@@ -303,8 +308,10 @@ void flow_put_failure_row(struct buffer *rows, const struct flow_failure_row *ro
     put_varint(rows, row->time);
     put_varint(rows, row->arguments.size);
     put_varint(rows, row->error.size);
+    put_varint(rows, row->error_attributes.size);
+    put_varint(rows, row->error_cut);
     end_group(rows, start);
-    const size_t room = row->arguments.size + row->error.size;
+    const size_t room = row->arguments.size + row->error.size + row->error_attributes.size;
     memset(buffer_extend(rows, room), 0, room);
 }
 
@@ -325,6 +332,8 @@ bool flow_take_failure_row(struct reader *rows, struct flow_failure_row *row)
     row->time = take_varint(&reader);
     row->arguments = take_bytes(rows, take_varint(&reader));
     row->error = take_bytes(rows, take_varint(&reader));
+    row->error_attributes = take_bytes(rows, take_varint(&reader));
+    row->error_cut = take_varint(&reader);
     return end_row(rows, &reader);
 }
 

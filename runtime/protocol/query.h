@@ -23,7 +23,8 @@ enum flow_query_type {
     FLOW_QUERY_REQUESTS = 7, /* application, target, from: flow_request_rows, oldest first */
 
     /* application, request: flow_request_rows for it, then its callers outwards, then its own
-     * nested calls. None if it has ended. */
+     * nested calls, and then what it waits for in turn, for up to 32 steps: a first nested call,
+     * the holder of a lock, or the first request with a key. None if it has ended. */
     FLOW_QUERY_STACK = 8,
     FLOW_QUERY_DEADLOCKS = 9, /* application: flow_pairs, the key empty and the value a sentence */
     FLOW_QUERY_STATS = 10,    /* flow_pairs: a counter's name, and its value as a varint */
@@ -40,15 +41,16 @@ enum flow_query_type {
 };
 
 enum flow_query_flags {
-    /* Leave out values, results, reminders' messages, failures' arguments, and all but the first
-     * FLOW_ERROR_BYTES_BRIEF of their errors. */
+    /* Leave out values, results, reminders' messages, failures' arguments and error attributes, and
+     * all but the first FLOW_ERROR_BYTES_BRIEF of their errors. */
     FLOW_KEYS_ONLY = 1 << 0,
     FLOW_ONE_ACTOR = 1 << 1,
     FLOW_ONE_KEY = 1 << 2,
     FLOW_PLACED_ONLY = 1 << 3, /* Leave out actors that are on no host. */
     FLOW_NO_ERRORS = 1 << 4,   /* Leave out failures' errors altogether. */
 
-    /* Give only the first FLOW_ABRIDGED_BYTES of values, and of failures' arguments and errors. */
+    /* Give only the first FLOW_ABRIDGED_BYTES of values, and of failures' arguments and errors.
+     * Leave out the errors' attributes. */
     FLOW_ABRIDGED = 1 << 5,
 };
 
@@ -157,6 +159,8 @@ struct flow_failure_row {
     uint64_t attempts;
     uint64_t time;                 /* Since 1970. */
     struct bytes arguments, error; /* The messages' bodies. */
+    struct bytes error_attributes;
+    bool error_cut; /* The query's flags left out some of `error`. */
 };
 
 struct flow_key_row {

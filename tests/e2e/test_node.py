@@ -111,6 +111,47 @@ def test_a_program_that_listens_for_the_signal_handles_a_failure_to_leave(node):
     assert (host.stop(), host.output) == (0, "serving\nETIMEDOUT\n")
 
 
+def test_a_drain_gives_up_on_a_method_that_waits_for_a_dead_cluster(node):
+    program = """
+        const { Actor, serve } = require('keel-actors')
+        class Stuck extends Actor {
+          async wait () {
+            console.log('waiting')
+            await this.call('Nobody', 'n').m()
+          }
+        }
+        serve({ actors: [Stuck] }).then(host => {
+          process.once('SIGTERM', () => host.closed.catch(error => console.log(error.code)))
+          host.tell(Stuck, 's').wait().catch(() => {})
+        })
+    """
+    host = node.sandbox.start("node", "-e", program, env=node.env)
+    host.expect("^waiting")
+    node.cluster.kill()
+    assert (host.stop(), host.output) == (0, "waiting\nETIMEDOUT\n")
+
+
+def test_the_failed_list_shows_the_stack_and_marks_an_error_that_it_cuts(node):
+    program = """
+        const { Actor, Terminal, serve } = require('keel-actors')
+        function explode () { throw new Terminal('x' + '\\u00e9'.repeat(1000)) }
+        class Bomb extends Actor { go () { explode() } }
+        serve({ actors: [Bomb] }).then(host => host.tell(Bomb, 'b').go())
+    """
+    node.sandbox.start("node", "-e", program, env=node.env)
+
+    def failed(*words):
+        return node.cluster.keel("failed", *words).stdout
+
+    (listed,) = wait_for(lambda: json.loads(failed("list", "--json"))["failures"], "the failure")
+    (shown,) = json.loads(failed("show", 1, "--json"))["failures"]
+    assert (listed["error"], listed["error_cut"]) == ("x" + "\u00e9" * 511, True)
+    assert (shown["error"], shown["error_cut"]) == ("x" + "\u00e9" * 1000, False)
+    assert failed("list").endswith(" x" + "\u00e9" * 49 + "...\n")
+    assert "at explode" in shown["stack"]
+    assert "at explode" in failed("show", 1).partition("\nStack:\n")[2]
+
+
 def test_a_blocked_interpreter_is_not_evicted(node):
     host, caller = node.host(), node.caller()
     assert caller.call("Slow", "s", "block", 5000) == 1

@@ -413,6 +413,9 @@ static void add_failure(struct listing *listing, const struct failure *failure)
     struct excerpt error = body_of(&step->error, brief ? FLOW_ERROR_BYTES_BRIEF : most);
     if (listing->query->flags & FLOW_NO_ERRORS)
         error.size = 0;
+    struct excerpt attributes = step->error.excerpt;
+    const bool whole = !(listing->query->flags & (FLOW_KEYS_ONLY | FLOW_NO_ERRORS | FLOW_ABRIDGED));
+    attributes.size = whole ? step->error.attributes_bytes : 0;
     const struct flow_failure_row row = {
         .number = step->number,
         .request = step->request,
@@ -426,10 +429,13 @@ static void add_failure(struct listing *listing, const struct failure *failure)
         .time = step->time.wall,
         .arguments.size = arguments.size,
         .error.size = error.size,
+        .error_attributes.size = attributes.size,
+        .error_cut = error.size < body_of(&step->error, UINT32_MAX).size,
     };
     flow_put_failure_row(add_row(listing), &row);
-    add_hole(listing, arguments, error.size);
-    add_hole(listing, error, 0);
+    add_hole(listing, arguments, (size_t)error.size + attributes.size);
+    add_hole(listing, error, attributes.size);
+    add_hole(listing, attributes, 0);
 }
 
 /* Returns false if the page filled up. */

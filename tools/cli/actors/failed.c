@@ -5,6 +5,7 @@
 #include "engine/base/quantity.h"
 #include "engine/base/text.h"
 #include "engine/base/utf8.h"
+#include "runtime/sidecar/format/envelope.h"
 #include "tools/cli/actors/lifetime.h"
 #include "tools/cli/actors/listing.h"
 #include "tools/cli/confirm.h"
@@ -44,18 +45,31 @@ static struct bytes readable_error(const struct flow_failure_row *row, struct bu
     return buffer_bytes(scratch);
 }
 
+/* For text that was cut, perhaps inside a character. */
+static struct bytes whole_characters(struct bytes text)
+{
+    size_t start = text.size;
+    while (start && (text.data[start - 1] & 0xc0) == 0x80)
+        start--;
+    if (start && !utf8_character_size(bytes_after(text, start - 1)))
+        text.size = start - 1;
+    return text;
+}
+
 static json_t *failure_json(const struct flow_failure_row *row)
 {
+    const struct bytes error = flow_failure_text(row);
     json_t *object = json_pack("{s:I, s:I}", "failure", (json_int_t)row->number, "request",
                                (json_int_t)row->request);
     json_object_update_new(object, json_of_target(row->application, &row->target));
     json_object_update_new(
         object,
-        json_pack("{s:o, s:s, s:I, s:I, s:s, s:o}", "method",
+        json_pack("{s:o, s:s, s:I, s:I, s:s, s:o, s:b}", "method",
                   json_of_bytes(flow_step_name(row->action, row->method)), "origin",
                   flow_origin_name(row->origin), "attempts", (json_int_t)row->attempts, "failed_ms",
                   (json_int_t)(row->time / MILLISECOND), "outcome", flow_outcome_name(row->outcome),
-                  "error", json_of_bytes(flow_failure_text(row))));
+                  "error", json_of_bytes(row->error_cut ? whole_characters(error) : error),
+                  "error_cut", row->error_cut));
     return object;
 }
 
@@ -82,7 +96,13 @@ static bool add_failure(struct listing *listing, struct reader *rows)
     struct bytes error = readable_error(&row, &scratch);
     const struct bytes line = bytes_cut(&error, '\n');
     add_cells(&listing->grid, &row);
-    grid_bytes(&listing->grid, bytes_slice(line, 0, min_u64(line.size, ERROR_BYTES_IN_TABLE)));
+    const struct bytes start = bytes_slice(line, 0, min_u64(line.size, ERROR_BYTES_IN_TABLE));
+    const bool cut = start.size < line.size || error.size || row.error_cut;
+    struct buffer cell = {0};
+    put_bytes(&cell, cut ? whole_characters(start) : start);
+    put_text(&cell, cut ? "..." : "");
+    grid_bytes(&listing->grid, buffer_bytes(&cell));
+    buffer_free(&cell);
     buffer_free(&scratch);
     return true;
 }
@@ -152,9 +172,12 @@ static bool show_failure(struct listing *listing, struct reader *rows)
     struct flow_failure_row row;
     if (!flow_take_failure_row(rows, &row))
         return false;
+    const struct bytes stack = envelope_take_error(row.error_attributes).stack;
     if (listing->json) {
         json_t *object = failure_json(&row);
         json_object_set_new(object, "arguments", json_of_bytes(row.arguments));
+        if (stack.size)
+            json_object_set_new(object, "stack", json_of_bytes(stack));
         listing_add_json(listing, object);
         return true;
     }
@@ -166,6 +189,8 @@ static bool show_failure(struct listing *listing, struct reader *rows)
     print_passage("Arguments", row.arguments);
     struct buffer scratch = {0};
     print_passage("Error", readable_error(&row, &scratch));
+    if (stack.size)
+        print_passage("Stack", stack);
     buffer_free(&scratch);
     return true;
 }
