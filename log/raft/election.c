@@ -264,6 +264,15 @@ static void reply(struct raft *raft, const struct raft_message *vote_request, bo
     raft_post(raft, message);
 }
 
+/* A removed node stops as soon as it has led. If it were elected after each restart, barred voters
+ * would wait for ever. With the same log, a voter can win whatever it could. */
+static int compare_claims(const struct raft *raft, const struct raft_message *prevote)
+{
+    const int order = compare_logs(raft, &prevote->vote_request);
+    const bool removed = raft->nodes.position > 0 && !nodes_find(&raft->nodes, prevote->from);
+    return order == 0 && removed && self_counts(raft) ? -1 : order;
+}
+
 static void receive_prevote(struct raft *raft, const struct raft_message *message)
 {
     if (raft->role == RAFT_FOLLOWER && message->from == raft->leader)
@@ -274,7 +283,7 @@ static void receive_prevote(struct raft *raft, const struct raft_message *messag
     if (!raft->saved.cluster && raft->term_map.last > 0)
         raft->saved.cluster = message->cluster;
 
-    const int order = compare_logs(raft, &message->vote_request);
+    const int order = compare_claims(raft, message);
     const bool leaderless = !has_live_leader(raft);
     const bool granted = leaderless && message->term >= raft->saved.term && order >= 0;
     reply(raft, message, granted);

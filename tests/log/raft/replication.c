@@ -439,6 +439,23 @@ static void leader_removes_itself_and_hands_over(void **state)
     stage_close(stage);
 }
 
+static void removed_leader_that_keeps_restarting_makes_way_for_barred_nodes(void **state)
+{
+    struct stage *stage = stage_found("123", false);
+    for (uint32_t id = 2; id <= 3; id++) {
+        struct raft *raft = raft_of(stage, id);
+        raft->barred.ids[raft->barred.count++] = id;
+    }
+    assert_true(raft_remove(raft_of(stage, 1), 1));
+    for (int restarts = 0; restarts < 10; restarts++) {
+        stage_run(stage, 2 * TIMEOUT);
+        stage_crash(stage, "1");
+        stage_start(stage, "1");
+    }
+    assert_in_range(stage_leader(stage), 2, 3);
+    stage_close(stage);
+}
+
 static void transfer_first_brings_the_successor_up_to_date(void **state)
 {
     struct stage *stage = stage_found("123", false);
@@ -487,6 +504,7 @@ int main(void)
         cmocka_unit_test(r9_removed_node_causes_no_election),
         cmocka_unit_test(node_removed_in_its_absence_is_told),
         cmocka_unit_test(leader_removes_itself_and_hands_over),
+        cmocka_unit_test(removed_leader_that_keeps_restarting_makes_way_for_barred_nodes),
         cmocka_unit_test(transfer_first_brings_the_successor_up_to_date),
         cmocka_unit_test(transfer_to_a_silent_node_is_abandoned),
     };
