@@ -264,6 +264,8 @@ const struct store_stats *store_stats(struct store *store)
     stats->log_bytes = 0;
     for (size_t i = 0; i < segments->count; i++)
         stats->log_bytes += segment_disk_bytes(segments->at[i]);
+    const struct segment *last = segments->count ? segments->at[segments->count - 1] : NULL;
+    stats->unused_bytes = last && !last->closed ? segment_disk_bytes(last) - last->end : 0;
     stats->free_bytes = store->space.free_bytes + store->space.reserve.passing_bytes;
     stats->log_share = store->space.reserve.log_share;
     stats->cache_bytes = store->tail.bytes;

@@ -303,9 +303,10 @@ struct store_stats {
     struct histogram sync_time;
     /* At present: */
     uint64_t segments, log_bytes, cache_bytes;
-    uint64_t free_bytes; /* When the latest segment was made, counting what a checkpoint frees of
-                            the reserve. */
-    uint64_t log_share;  /* What the reserve gives the log when the disk fills. */
+    uint64_t unused_bytes; /* Of `log_bytes`: the rest of the open segment. */
+    uint64_t free_bytes;   /* When the latest segment was made, counting what a checkpoint frees of
+                              the reserve. */
+    uint64_t log_share;    /* What the reserve gives the log when the disk fills. */
 };
 
 const struct store_stats *store_stats(struct store *store);

@@ -37,7 +37,8 @@ struct cleaning {
 
     bool mapping;
     struct key_map keys;
-    uint64_t next; /* The offset after the stretches that it has begun. */
+    bool overflowed; /* The map ended the pass early, so only a whole one gets any further. */
+    uint64_t next;   /* The offset after the stretches that it has begun. */
     struct stretch stretch;
     struct reader unseen; /* The stretch's items. */
     struct timer slice;
@@ -109,8 +110,10 @@ static bool map_batch(struct cleaning *cleaning, const struct partition *partiti
     for (struct kafka_record event; kafka_cursor_next(&cursor, &event);) {
         const uint64_t offset = (uint64_t)event.offset;
         if (event.key.data && offset >= partition_cleaned(partition) &&
-            offset < cleaning->plan.to && !key_map_put(&cleaning->keys, event.key, offset))
+            offset < cleaning->plan.to && !key_map_put(&cleaning->keys, event.key, offset)) {
             cleaning->plan.to = offset;
+            cleaning->overflowed = true;
+        }
     }
     return !cursor.reader.failed;
 }
@@ -227,9 +230,10 @@ static bool can_afford_copy(struct broker *broker)
 {
     struct replica *replica = service_replica(broker->service);
     const struct store_stats *stats = replica_store_stats(replica);
+    const uint64_t bytes = stats->log_bytes - stats->unused_bytes;
     if (!broker->full_log_bytes)
-        broker->full_log_bytes = stats->log_bytes;
-    if (stats->log_bytes <= broker->full_log_bytes + stats->log_share / FULL_RESERVE_PART)
+        broker->full_log_bytes = bytes;
+    if (bytes <= broker->full_log_bytes + stats->log_share / FULL_RESERVE_PART)
         return true;
     replica_checkpoint(replica);
     return false;
@@ -253,8 +257,8 @@ static void get_past_small_gain(struct cleaning *cleaning)
 {
     const struct draft *pending = &cleaning->pending;
     const uint64_t size = pending->replaced_bytes;
-    const bool wanted =
-        pending->has_unpacked || pending->items.size <= size - size / FULL_LOSS_PART;
+    const bool wanted = pending->has_unpacked || cleaning->overflowed ||
+                        pending->items.size <= size - size / FULL_LOSS_PART;
     if (wanted && can_afford_copy(cleaning->broker))
         copy_forward_insist(&cleaning->copy);
     else if (pending->has_unpacked)

@@ -247,6 +247,21 @@ static void test_a_full_disk_is_freed_behind_a_pack_that_gains_little(void **sta
     assert_true(got.offsets[0] == 1 && got.count == 100 + 3 + 1 && !got.tombstones);
 }
 
+static void test_a_full_disk_is_freed_beyond_what_one_pass_can_map(void **state)
+{
+    append((struct sample){1, .keys = 1});
+    append_noise(100, UINT32_MAX);
+    await_cleaning();
+    configure("min.compaction.lag.ms", "1000000000");
+    site.broker->keys_max = 7;
+    append((struct sample){1, .keys = 1}); /* The oldest pack loses this one alone. */
+    append_noise(20, UINT32_MAX);
+    append_noise(2500, 4);
+    fill_disk();
+    configure("min.compaction.lag.ms", "0");
+    assert_true(WORLD_UNTIL(site.world, !is_full(), 300 * SECOND));
+}
+
 static void test_a_small_map_takes_several_passes(void **state)
 {
     site.broker->keys_max = 7;
@@ -254,6 +269,19 @@ static void test_a_small_map_takes_several_passes(void **state)
         append((struct sample){25, .padding = 20, .keys = 40});
     await_cleaning();
     expect_latest(0, 40);
+}
+
+static void test_a_tombstone_stays_until_a_pass_has_mapped_it(void **state)
+{
+    configure("delete.retention.ms", "0");
+    append((struct sample){400, .keys = 40});
+    await_cleaning();
+    site.broker->keys_max = 7;
+    append((struct sample){400, .keys = 40, .tombstone_every = 1});
+    await_cleaning();
+    world_run(site.world, 30 * SECOND);
+    consume(0);
+    assert_true(got.count == 1 && got.tombstones == 1);
 }
 
 static void test_packs_that_lose_nothing_are_not_copied(void **state)
@@ -429,7 +457,9 @@ int main(void)
         TEST(test_a_full_disk_is_freed_behind_events_that_all_stay),
         TEST(test_a_full_disk_does_not_wait_for_the_dirty_ratio),
         TEST(test_a_full_disk_is_freed_behind_a_pack_that_gains_little),
+        TEST(test_a_full_disk_is_freed_beyond_what_one_pass_can_map),
         TEST(test_a_small_map_takes_several_passes),
+        TEST(test_a_tombstone_stays_until_a_pass_has_mapped_it),
         TEST(test_packs_that_lose_nothing_are_not_copied),
         TEST(test_tombstones_expire_but_the_last_event_stays),
         TEST(test_young_events_are_left_alone),
