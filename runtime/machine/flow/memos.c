@@ -143,6 +143,8 @@ enum flow_outcome flow_apply_remembered_call(struct flow *flow, const struct inp
     call.record.key = (struct bytes){0}; /* It is no idempotency key. */
     struct failed_call failed;
     const bool resumes = flow_find_failed_call(caller, record->key, &call, &failed);
+    if (!resumes && tree_count(caller->remains) >= FLOW_MEMORIES_MAX)
+        return FLOW_OVERLOADED;
     enum flow_outcome admission = admit(flow, caller, record->key);
     if (admission == FLOW_OK)
         admission = flow_admit_request(flow, &call, caller);
