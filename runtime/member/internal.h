@@ -37,7 +37,7 @@ struct moves {
 
     bool vacating; /* Between its two FLOW_DRAIN records. */
     size_t running_at_drain, deactivations_left;
-    uint64_t held_until;
+    uint64_t held_until; /* Set when nothing runs for the first time. */
     struct member_request drain;
 };
 

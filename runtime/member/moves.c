@@ -201,6 +201,8 @@ static void vacate(struct member *member)
     }
     if (hosting->proposals || hosting->executions.count)
         return;
+    if (!moves->held_until)
+        moves->held_until = loop_now(member->loop) + HELD_PATIENCE;
     if (!list_empty(&moves->moving) && loop_now(member->loop) < moves->held_until) {
         LIST_EACH(link, &moves->moving)
             moves_note_idle(member, CONTAINER_OF(link, struct hosted_instance, move));
@@ -220,7 +222,6 @@ static void drain_answered(struct member_request *request, const struct member_a
     struct hosting *hosting = &member->hosting;
     hosting->moves.running_at_drain = hosting->executions.count;
     hosting->moves.deactivations_left = 2 * hosting->instances.count + DRAIN_SPARE_DEACTIVATIONS;
-    hosting->moves.held_until = loop_now(member->loop) + HELD_PATIENCE;
     begin_vacating(member);
 }
 

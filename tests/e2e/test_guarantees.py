@@ -319,6 +319,16 @@ def test_a_drain_waits_to_deactivate_an_actor_whose_holder_awaits_its_retry(stag
     call.result()
 
 
+def test_a_host_that_drains_without_a_cluster_does_not_wait_for_a_blocked_method(stage):
+    host = stage.player("host", "A")
+    stage.player("client").run("tell A/a main {block never}")
+    stage.expect("block never")
+    await_signals(host.process)
+    stage.cluster.kill()
+    assert host.process.stop() == 1
+    assert "out of reach while this process drained" in host.process.errors
+
+
 def _probe(stage, client):
     names = [f"probe-{next(stage.tags)}" for _ in range(24)]
     client.run(";".join(f"call A/{name} probe {{}}" for name in names))

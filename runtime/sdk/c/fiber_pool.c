@@ -43,6 +43,11 @@ struct error *scheduler_error(void)
     return pooled ? &pooled->error : &thread_error;
 }
 
+bool scheduler_has_methods(const struct scheduler *scheduler)
+{
+    return scheduler->method_count > 0;
+}
+
 bool scheduler_on_fiber(const struct scheduler *scheduler)
 {
     const struct pooled_fiber *pooled = current_fiber();

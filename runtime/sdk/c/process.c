@@ -70,13 +70,17 @@ static void run_fenced_handler(struct fiber_work *work, struct pooled_fiber *poo
 }
 
 /* Exit handlers do not run: methods may be in mid-step on other threads, holding any lock. */
+static void exit_at_once(const struct process *process, int status)
+{
+    report(REPORT_ERROR, "%s", process->reason.message);
+    standard_error_flush();
+    _exit(status);
+}
+
 static void on_fenced(struct process *process)
 {
-    if (!process->options.fenced) {
-        report(REPORT_ERROR, "%s", process->reason.message);
-        standard_error_flush();
-        _exit(KEEL_EXIT_FENCED);
-    }
+    if (!process->options.fenced)
+        exit_at_once(process, KEEL_EXIT_FENCED);
     process->fenced = (struct fiber_work){.run = run_fenced_handler, .awaited = true};
     scheduler_spawn(process->scheduler, &process->fenced);
 }
@@ -93,6 +97,10 @@ static void ended(void *context, const struct error *error)
     }
     if (error->code == -ESTALE)
         on_fenced(process);
+    /* It will never hear of its eviction, and they must not go on beside their retries. */
+    if (error->code == -ETIMEDOUT && !process->options.fenced &&
+        scheduler_has_methods(process->scheduler))
+        exit_at_once(process, EXIT_FAILURE);
     operations_retry(process);
     sleepers_interrupt(process);
     for (struct list *link; (link = list_pop(&process->servers));)

@@ -72,6 +72,7 @@ void scheduler_lock_mailbox(struct scheduler *scheduler);
 void scheduler_unlock_mailbox(struct scheduler *scheduler, struct loop_action *action);
 
 bool scheduler_on_fiber(const struct scheduler *scheduler);
+bool scheduler_has_methods(const struct scheduler *scheduler); /* Hold the loop. */
 
 /* Where the last error is kept: in the running fiber, or else in the thread. */
 struct error *scheduler_error(void);
