@@ -30,7 +30,7 @@ static int scan_frames(struct scan *scan, const struct segment *segment, int fil
     const uint64_t last = min_u64(segment->last, scan->store->writer.written);
     walk_start(&scan->walk, segment->nonce, segment_seek(segment, scan->position));
     uint64_t due = segment_seek_position(segment, scan->position);
-    while (scan->position <= last) {
+    for (uint64_t seen = 0; scan->position <= last;) {
         struct batch batch;
         const int step = walk_next_now(&scan->walk, scan->store->loop, file, segment->end, &batch);
         if (step < 0)
@@ -39,12 +39,17 @@ static int scan_frames(struct scan *scan, const struct segment *segment, int fil
          * wants to hear of any other, even if it has cost no record. */
         struct skipped_bytes *skipped = &scan->walk.skipped;
         const bool examined = scan->store->options.read_only && due >= scan->position;
-        if (step == WALK_NO_FRAME || batch.last > last ||
+        if (step == WALK_BATCH && (batch.last > last || batch.first <= seen)) {
+            walk_skip_batch(&scan->walk);
+            continue;
+        }
+        if (step == WALK_NO_FRAME ||
             (skipped->any && (examined || batch.first > max_u64(due, scan->position))))
             return directory_damage(directory, scan->error, entry,
                                     skipped->any ? skipped->from : scan->walk.batch_offset,
                                     walk_skip_cause(&scan->walk));
         skipped->any = false;
+        seen = batch.last;
         due = batch.last + 1;
         if (batch.last < scan->position)
             continue;

@@ -178,9 +178,8 @@ static int follow_frames(struct survey *survey, struct segment *segment, int fil
             return step < 0 ? step : 0;
         if (batch.first > survey->last && batch.last <= limit)
             accept_batch(survey, segment, &batch);
-        else if (!walk->skipped.any) /* Sound, but out of place. */
-            walk->skipped = (struct skipped_bytes){
-                .any = true, .from = walk->batch_offset, .remains_end = walk->offset};
+        else
+            walk_skip_batch(walk);
     }
     return 0;
 }

@@ -132,6 +132,13 @@ enum walk_step walk_next(struct walk *walk, uint64_t end, struct batch *batch)
     return WALK_NO_FRAME;
 }
 
+void walk_skip_batch(struct walk *walk)
+{
+    if (!walk->skipped.any)
+        walk->skipped = (struct skipped_bytes){
+            .any = true, .from = walk->batch_offset, .remains_end = walk->offset};
+}
+
 const char *walk_skip_cause(const struct walk *walk)
 {
     return walk->skipped.unreadable ? "the disk cannot read it" : "a batch fails its checksum";

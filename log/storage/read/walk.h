@@ -71,6 +71,9 @@ void walk_read_done(struct walk *walk, int64_t result);
 int walk_next_now(struct walk *walk, struct loop *loop, int file, uint64_t end,
                   struct batch *batch);
 
+/* The latest batch is sound but out of place, so its frame counts as skipped. */
+void walk_skip_batch(struct walk *walk);
+
 /* Why the bytes were skipped, as the end of a message about their file. */
 const char *walk_skip_cause(const struct walk *walk);
 

@@ -505,6 +505,11 @@ static bool load_subscription(struct topics *topics, struct reader *in, uint64_t
         topic ? topics_find_cursor(topics, subscription_group(terms), topic) : NULL;
     if (!cursor)
         return false;
+    const struct object_array *subscribed = &topic->subscribed;
+    const size_t rank = object_array_rank(subscribed, cursor->object.number);
+    if (rank < subscribed->count && subscribed->at[rank] != &cursor->object &&
+        subscribed->at[rank]->number == cursor->object.number)
+        return false;
     struct subscription *subscription =
         subscription_add(topics, cursor, application, terms, number);
     subscription_set_unfinished(topics, subscription, unfinished);
