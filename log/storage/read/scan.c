@@ -30,7 +30,7 @@ static int scan_frames(struct scan *scan, const struct segment *segment, int fil
     const uint64_t last = min_u64(segment->last, scan->store->writer.written);
     walk_start(&scan->walk, segment->nonce, segment_seek(segment, scan->position));
     uint64_t due = segment_seek_position(segment, scan->position);
-    for (uint64_t seen = 0; scan->position <= last;) {
+    while (scan->position <= last) {
         struct batch batch;
         const int step = walk_next_now(&scan->walk, scan->store->loop, file, segment->end, &batch);
         if (step < 0)
@@ -39,7 +39,7 @@ static int scan_frames(struct scan *scan, const struct segment *segment, int fil
          * wants to hear of any other, even if it has cost no record. */
         struct skipped_bytes *skipped = &scan->walk.skipped;
         const bool examined = scan->store->options.read_only && due >= scan->position;
-        if (step == WALK_BATCH && (batch.last > last || batch.first <= seen)) {
+        if (step == WALK_BATCH && (batch.last > last || batch.first < due)) {
             walk_skip_batch(&scan->walk);
             continue;
         }
@@ -49,7 +49,6 @@ static int scan_frames(struct scan *scan, const struct segment *segment, int fil
                                     skipped->any ? skipped->from : scan->walk.batch_offset,
                                     walk_skip_cause(&scan->walk));
         skipped->any = false;
-        seen = batch.last;
         due = batch.last + 1;
         if (batch.last < scan->position)
             continue;
