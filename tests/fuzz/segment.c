@@ -154,11 +154,15 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct store *store = NULL;
     struct store_options options = {.directory = "/", .segment_bytes = 1, .read_only = true};
     store_open(run.loop, &options, NULL, NULL, &store, NULL, NULL);
-    options.durability = store ? store_durability(store) : run.durability; /* It may be spoilt. */
     store_close(store);
 
     options.read_only = false;
-    const int status = store_open(run.loop, &options, &handler, &run, &store, NULL, NULL);
+    options.durability = run.durability;
+    int status = store_open(run.loop, &options, &handler, &run, &store, NULL, NULL);
+    if (status == -EINVAL) { /* The manifest was spoilt into the other mode. */
+        options.durability = !run.durability;
+        status = store_open(run.loop, &options, &handler, &run, &store, NULL, NULL);
+    }
     CHECK(status == 0 || status == -EBADMSG || status == -EPROTONOSUPPORT);
     if (status == 0) {
         use_store(&run, store);
