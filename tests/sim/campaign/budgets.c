@@ -58,16 +58,19 @@ bool budgets_excuse(struct trial *trial, const struct member_answer *answer)
 
 /* ---- Admission ---- */
 
-static bool adds_work(const struct record *record)
+/* The call of a preempted method is refused for that, before the budget is asked. */
+static bool adds_work(const struct server *server, const struct record *record)
 {
     struct flow_record taken;
-    return flow_take_record(record->body, &taken) && taken.type == FLOW_REQUEST && !taken.key.size;
+    return flow_take_record(record->body, &taken) && taken.type == FLOW_REQUEST &&
+           !taken.key.size && flow_last_result(node_flow(server->node)).outcome != FLOW_PREEMPTED;
 }
 
 /* `before` is the budget as the record found it. A deletion right behind another may be refused. */
-static void judge_admission(struct trial *trial, const struct record *record, struct budget before,
-                            bool refused)
+static void judge_admission(const struct server *server, const struct record *record,
+                            struct budget before, bool refused)
 {
+    struct trial *trial = server->trial;
     struct flow_record taken;
     const bool removes = flow_take_record(record->body, &taken)
                              ? flow_record_removes(&taken) && taken.type != FLOW_DELETE
@@ -75,7 +78,7 @@ static void judge_admission(struct trial *trial, const struct record *record, st
     if (refused && (removes || !before.limit || before.used + GROWTH_MAX < before.limit / 2))
         trial_fail(trial, "memory: record %" PRIu64 " was refused with %" PRIu64 " bytes in use",
                    record->position, before.used);
-    if (!refused && before.limit && before.used >= before.limit && adds_work(record))
+    if (!refused && before.limit && before.used >= before.limit && adds_work(server, record))
         trial_fail(trial, "memory: record %" PRIu64 " was admitted past the budget",
                    record->position);
 }
@@ -94,7 +97,7 @@ bool budgets_hide(struct server *server, const struct record *record, bool effec
                              ? node_broker(server->node)->topics->result.outcome == TOPICS_NO_MEMORY
                              : flow_last_result(node_flow(server->node)).outcome == FLOW_NO_MEMORY;
     if (server->memory_at + 1 == record->position)
-        judge_admission(trial, record, server->memory, refused);
+        judge_admission(server, record, server->memory, refused);
     trial->tally->memory_refusals += refused;
     if (refused && record->body.data[0] == FLOW_TAIL_CALL)
         witness_refused_tail_call(trial, record);
