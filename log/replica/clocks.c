@@ -118,7 +118,9 @@ static void agree_between(struct replica *replica, int64_t earliest, int64_t lat
     if (!clocks->confirmed) {
         const bool slow =
             reading_of(earliest + TOLERANCE, replica_now(replica)) < clocks->logged_wall;
-        clocks->agreed = slow ? latest : earliest;
+        if (slow) /* It stays so, though it may overtake an idle log. */
+            clocks->slow = earliest;
+        clocks->agreed = differ(earliest, clocks->slow) ? earliest : latest;
     }
     clocks->agreed = clamp(clocks->agreed, earliest, latest);
 }
@@ -343,6 +345,7 @@ void clocks_init(struct replica *replica)
 {
     struct clocks *clocks = &replica->clocks;
     *clocks = (struct clocks){
+        .slow = NOT_RUNNING,
         .wrong_since = NEVER,
         .suspended = loop_suspended(replica->loop),
         .steady = NOT_RUNNING,

@@ -21,6 +21,7 @@ struct peer_clock {
 struct clocks {
     int64_t own;          /* This node's wall clock. */
     int64_t agreed;       /* The wall time to stamp. It equals `own` unless that is wrong. */
+    int64_t slow;         /* The latest clock that the log has shown to be behind. */
     bool confirmed;       /* A majority's clocks have confirmed `agreed`. */
     bool compared;        /* Enough of them are in touch to do so now. */
     uint64_t wrong_since; /* NEVER while `own` is right. */

@@ -104,6 +104,21 @@ static void two_of_three_that_disagree_go_on_by_the_right_clock(void **state)
     }
 }
 
+static void slow_clock_stays_wrong_after_it_has_overtaken_an_idle_log(void **state)
+{
+    struct cluster *cluster = cluster_found(2, DURABILITY_SYNC);
+    struct node *right = cluster_await_leader(cluster), *slow = &cluster->nodes[3 - right->id];
+    write_one(cluster);
+    node_kill(right);
+    node_kill(slow);
+    computer_jump_wall(slow->computer, -10 * (int64_t)SECOND);
+    assert_true(node_start(right) == 0 && node_start(slow) == 0);
+    world_run(cluster->world, 30 * SECOND);
+    assert_ptr_equal(cluster_await_leader(cluster), right);
+    assert_stamps(cluster, 0);
+    cluster_close(cluster);
+}
+
 static void wrong_clock_with_the_only_complete_log_is_elected_and_hands_over(void **state)
 {
     struct cluster *cluster = cluster_found(3, DURABILITY_SYNC);
@@ -213,6 +228,7 @@ int main(void)
         cmocka_unit_test(leader_whose_clock_jumps_stamps_the_right_time_and_gives_way),
         cmocka_unit_test(clocks_that_are_all_set_are_believed),
         cmocka_unit_test(two_of_three_that_disagree_go_on_by_the_right_clock),
+        cmocka_unit_test(slow_clock_stays_wrong_after_it_has_overtaken_an_idle_log),
         cmocka_unit_test(wrong_clock_with_the_only_complete_log_is_elected_and_hands_over),
         cmocka_unit_test(three_clocks_that_all_differ_go_by_the_middle_one),
         cmocka_unit_test(lone_node_ignores_a_jump_until_it_has_lasted),
