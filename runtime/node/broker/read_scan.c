@@ -317,6 +317,8 @@ static void visit(struct read_part *part, const struct topics_entry *entry, uint
         !(part->read->seeking ? search(part, entry) : collect(part, entry, position)))
         return;
     part->next = after;
+    if (after == part->hint.offset) /* Another part may end the read at this same record. */
+        set_hint(part, after, position + 1);
     if (position == part->until || after >= read_end(part, partition))
         enter_span(part, partition, (struct position_hint){after, position + 1}, position);
 }

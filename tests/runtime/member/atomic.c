@@ -3,6 +3,8 @@
 
 #include "engine/base/text.h"
 #include "log/storage/store.h"
+#include "runtime/member/topics.h"
+#include "runtime/node/broker/read.h"
 #include "runtime/node/node.h"
 #include "tests/sim/world.h"
 #include "tests/unit.h"
@@ -172,11 +174,61 @@ static void an_idempotency_key_outlasts_a_salvage(void **state)
     assert_string_equal(after.key, before.key);
 }
 
+static void publish(const struct invocation *method, uint32_t partition, const char *value)
+{
+    const struct topics_record event = {TOPICS_PUBLISH, TOPICS_PLACED, BYTES("t"),
+                                        .partition = partition, .body = bytes_of_text(value)};
+    assert_int_equal(topics_send(site.member, method, &event, NULL, NULL), MEMBER_DONE);
+}
+
+static void on_read(struct topics_read *read)
+{
+}
+
+static void read_one_event(struct read_part *parts, size_t count)
+{
+    struct topics_read read = {parts, count, MIB, .records_max = 1, .done = on_read};
+    topics_read(node_broker(site.node), &read);
+    AWAIT(!read.broker);
+}
+
+/* One part counts past a commit, at which the other then ends the read. */
+static void a_read_that_ends_within_a_commit_misleads_no_later_one(void **state)
+{
+    struct invocation *method = open_and_tell();
+    const struct topics_record create = {TOPICS_CREATE, .topic = BYTES("t"), .partitions = 2};
+    assert_int_equal(broker_propose(node_broker(site.node), &create, NULL), 0);
+    const char *const values[] = {"first", "second", "third"};
+    for (size_t i = 0; i < COUNT_OF(values); i++) {
+        publish(method, 0, values[i]);
+        if (i == 1)
+            publish(method, 1, "other");
+        world_run(site.world, SECOND);
+        member_tail_call(method, &(struct flow_target)ACTOR, BYTES("next"),
+                         (struct flow_message){0}, 0);
+        method = next_method();
+    }
+
+    struct read_part both[] = {{BYTES("t"), 0, 2, .bytes_max = MIB},
+                               {BYTES("t"), 1, 0, .bytes_max = MIB}};
+    read_one_event(both, COUNT_OF(both));
+    assert_true(both[0].end == 2 && both[1].end == 1);
+    rope_free(&both[1].batches);
+
+    struct read_part one = {BYTES("t"), 0, 2, .bytes_max = MIB};
+    read_one_event(&one, 1);
+    const struct bytes got = buffer_bytes(rope_flatten(&one.batches));
+    assert_true(got.size && memmem(got.data, got.size, "third", strlen("third")));
+    rope_free(&one.batches);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_teardown(an_interrupted_reentry_still_reads_the_staged_state, close_site),
         cmocka_unit_test_teardown(an_idempotency_key_outlasts_a_salvage, close_site),
+        cmocka_unit_test_teardown(a_read_that_ends_within_a_commit_misleads_no_later_one,
+                                  close_site),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
