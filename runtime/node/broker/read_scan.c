@@ -268,20 +268,13 @@ static void fail_part(struct read_part *part, int status)
 }
 
 /* Goes on with the first event after a loss, whose offset is now known. */
-static void resume_after_loss(struct read_part *part, const struct partition *partition,
-                              uint64_t position)
+static void resume_after_loss(struct read_part *part, const struct partition *partition)
 {
-    struct topics_read *read = part->read;
     if (part->counted > part->ending - part->next) {
         fail_part(part, -EIO);
         return;
     }
-    for (size_t i = 0; i < read->part_count; i++) {
-        struct read_part *other = &read->parts[i];
-        if (heap_linked(&other->due) && other->due.key <= position)
-            heap_set(&read->due, &other->due, position + 1, i);
-    }
-    read->rewound = true;
+    part->read->rewound = true;
     set_hint(part, part->ending - part->counted, min_u64(part->lost_through, part->until) + 1);
     part->lost_through = 0;
     if (part->hint.offset > part->offset) {
@@ -300,8 +293,7 @@ static void visit(struct read_part *part, const struct topics_entry *entry, uint
     }
     if (part->lost_through && position <= part->until) {
         part->counted += entry->batch.count;
-        if (position == part->until)
-            resume_after_loss(part, partition, position);
+        part->read->rewound |= position == part->until;
         return;
     }
     const uint64_t after = part->next + entry->batch.count;
@@ -370,12 +362,31 @@ static void offer_entries(struct topics_read *read, const struct record *record)
     topics_free_staged(&staged);
 }
 
+/* Those that have counted to the end of their spans go back, and the others wait where they are.
+ * Each must have been offered the record first, since a commit may have events for several. */
+static void rewind_parts(struct topics_read *read, uint64_t position)
+{
+    for (size_t i = 0; i < read->part_count; i++) {
+        struct read_part *part = &read->parts[i];
+        if (!heap_linked(&part->due) || part->due.key > position)
+            continue;
+        const struct partition *partition = partition_of(part);
+        if (part->lost_through && part->until == position && partition &&
+            find_part(read, partition) == part)
+            resume_after_loss(part, partition);
+        else
+            heap_set(&read->due, &part->due, position + 1, i);
+    }
+}
+
 static bool on_record(struct service_scan *scan, const struct record *record)
 {
     struct topics_read *read = CONTAINER_OF(scan, struct topics_read, scan);
     offer_entries(read, record);
-    if (read->rewound)
+    if (read->rewound) {
+        rewind_parts(read, record->position);
         return false;
+    }
     read->scanned += record->body.size;
     if (read->bytes > read->bytes_before && read->scanned >= SCAN_BYTES_ENOUGH)
         end_cohort(read, record->position + 1);
@@ -411,7 +422,7 @@ static void on_lost(struct service_scan *scan, uint64_t first, uint64_t last)
         part->lost_through = last;
         part->counted = 0;
         if (part->until <= last)
-            resume_after_loss(part, partition, 0);
+            resume_after_loss(part, partition);
         else
             heap_set(&read->due, &part->due, last + 1, i);
     }
