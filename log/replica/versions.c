@@ -23,9 +23,9 @@ int versions_check_peer(const struct replica *replica, uint32_t id, uint32_t ver
 /* The highest version that every node has, learners too. A node that is away may be going back to
  * an older release, so it holds the version back, except while `founding`. Then its last word
  * counts, since there is no log to go back to. */
-uint32_t versions_shared(const struct replica *replica, bool founding)
+static uint32_t shared_by(const struct replica *replica, const struct raft_nodes *nodes,
+                          bool founding)
 {
-    const struct raft_nodes *nodes = &replica->raft.nodes;
     uint32_t shared = replica->options.version_max;
     for (size_t i = 0; i < nodes->count; i++) {
         if (nodes->at[i].id == replica->options.id)
@@ -36,6 +36,16 @@ uint32_t versions_shared(const struct replica *replica, bool founding)
         shared = (uint32_t)min_u64(shared, peer->version);
     }
     return shared;
+}
+
+/* Until its removal is committed, a node may yet lead, and the others must still talk to it. */
+uint32_t versions_shared(const struct replica *replica, bool founding)
+{
+    const struct raft *raft = &replica->raft;
+    const uint32_t shared = shared_by(replica, &raft->nodes, founding);
+    if (raft->nodes.position <= raft->commit)
+        return shared;
+    return (uint32_t)min_u64(shared, shared_by(replica, &raft->earlier_nodes, founding));
 }
 
 /* A RECORD_VERSION is always a batch of its own. */

@@ -169,6 +169,27 @@ static void learner_that_is_away_holds_the_version_back(void **state)
     settle_at_version(town, CLUSTER_VERSION_2);
 }
 
+static void ignore_change(void *context, const struct error *outcome)
+{
+}
+
+static void old_node_holds_the_version_back_until_its_removal_commits(void **state)
+{
+    struct town *town = start_at_version_1(state);
+    struct office *leader = &town->offices[0];
+    upgrade(leader);
+    upgrade(&town->offices[1]);
+    settle_at_version(town, CLUSTER_VERSION_1);
+    town_administer(town, (struct admin_request){.verb = ADMIN_TRANSFER, .subject = 1});
+    settle_at_version(town, CLUSTER_VERSION_1);
+
+    disk_stall(town->offices[1].computer, SECOND);
+    const struct replica_change removal = {REPLICA_REMOVE, 3, .done = ignore_change};
+    assert_int_equal(replica_change(service_replica(leader->service), &removal, NULL), 0);
+    world_run(town->world, 300 * MILLISECOND);
+    assert_int_equal(restart_with(leader, CLUSTER_VERSION_1), 0);
+}
+
 static void older_node_is_refused_by_name(void **state)
 {
     struct town *town = *state;
@@ -500,6 +521,7 @@ int main(void)
         UNSTARTED_TEST(version_rises_with_the_last_node_and_not_before),
         UNSTARTED_TEST(node_can_go_back_while_another_is_old),
         UNSTARTED_TEST(learner_that_is_away_holds_the_version_back),
+        UNSTARTED_TEST(old_node_holds_the_version_back_until_its_removal_commits),
         TOWN_TEST(older_node_is_refused_by_name),
         UNSTARTED_TEST(limits_are_the_logs_and_not_the_nodes),
         UNSTARTED_TEST(newer_client_is_told_and_leaves_nothing),
