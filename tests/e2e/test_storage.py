@@ -69,6 +69,9 @@ def test_l2_a_single_node_stops_at_damage_and_names_it(single):
     for command in ("verify", "dump"):
         done = single.keel("log", command, node.data, check=False)
         assert done.returncode == 1 and place in done.stderr
+    assert (
+        "Stopped at the first damage" in single.keel("log", "verify", node.data, check=False).stdout
+    )
     node.start()
     assert node.process.wait() == 1 and place in node.process.errors
     assert contents(node.data) == before

@@ -253,13 +253,16 @@ static void print_summary(const struct inspection *it)
     printf("Log         ends at position %" PRIu64 " in term %" PRIu64 ", untrimmed from %" PRIu64
            "\n",
            last, store_term(store, last, NULL), store_first(store));
+    if (it->error.code) {
+        printf("Stopped at the first damage, after %" PRIu64 " records.\n", it->records);
+        return;
+    }
     printf("Records     %" PRIu64 " in %" PRIu64 " batches, %s\n", it->records, it->batches,
            size_text(it->bytes).text);
     if (checkpoint.position)
         printf("Checkpoint  at position %" PRIu64 ", %" PRIu64 " items, %s\n", checkpoint.position,
                it->items, size_text(checkpoint.bytes).text);
-    if (it->error.code == 0)
-        printf("No damage found.\n");
+    printf("No damage found.\n");
 }
 
 static void print_summary_object(const struct inspection *it)
@@ -303,8 +306,8 @@ const struct command log_verify_command = {
     .operands = "DIR",
     .summary = "Check every checksum in a data directory",
     .details =
-        "Changes nothing. Damage is named by file and offset, with exit code 1. A torn tail,\n"
-        "or the loss of one of the manifest's two copies, is only mentioned: the node mends\n"
-        "those by itself.\n",
+        "Changes nothing. It stops at the first damage, which it names by file and offset,\n"
+        "with exit code 1. A torn tail, or the loss of one of the manifest's two copies, is\n"
+        "only mentioned: the node mends those by itself.\n",
     .run = verify,
 };
