@@ -133,6 +133,10 @@ static bool receive_in_term(struct raft *raft, const struct raft_message *messag
             election_stand(raft, true);
         return false;
     case RAFT_DISMISS:
+        /* A node that is being filled may ask for votes by an old list, which has its id, after a
+         * crash has undone its addition. It is no removed node, and waits to be added again. */
+        if (raft->saved.doubt == RAFT_DOUBT_EMPTY && raft->leader != message->from)
+            return false;
         if (raft->saved.cluster && message->dismissed_at >= raft->nodes.position)
             raft->dismissed = true;
         return false;

@@ -429,6 +429,27 @@ static void node_removed_in_its_absence_is_told(void **state)
     stage_close(stage);
 }
 
+static void half_filled_node_without_a_leader_is_not_dismissed(void **state)
+{
+    struct stage *stage = stage_found("123", false);
+    stage_crash(stage, "3");
+    stage->players[3].saved.doubt = RAFT_DOUBT_EMPTY;
+    stage_start(stage, "3");
+    const struct raft *filling = raft_of(stage, 3);
+    struct parcel dismissal = {.message = {.type = RAFT_DISMISS,
+                                           .from = 1,
+                                           .to = 3,
+                                           .term = filling->saved.term,
+                                           .cluster = filling->saved.cluster,
+                                           .dismissed_at = filling->nodes.position}};
+    stage_inject(stage, &dismissal);
+    assert_false(filling->dismissed);
+    stage_run(stage, TIMEOUT);
+    stage_inject(stage, &dismissal);
+    assert_true(filling->dismissed);
+    stage_close(stage);
+}
+
 static void leader_removes_itself_and_hands_over(void **state)
 {
     struct stage *stage = stage_found("123", false);
@@ -503,6 +524,7 @@ int main(void)
         cmocka_unit_test(removal_must_leave_a_working_majority),
         cmocka_unit_test(r9_removed_node_causes_no_election),
         cmocka_unit_test(node_removed_in_its_absence_is_told),
+        cmocka_unit_test(half_filled_node_without_a_leader_is_not_dismissed),
         cmocka_unit_test(leader_removes_itself_and_hands_over),
         cmocka_unit_test(removed_leader_that_keeps_restarting_makes_way_for_barred_nodes),
         cmocka_unit_test(transfer_first_brings_the_successor_up_to_date),
