@@ -1,6 +1,7 @@
 #include "log/storage/format/manifest.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <xxhash.h>
 
 #include "engine/io/file.h"
@@ -154,6 +155,26 @@ static void take_extent(struct reader *reader, struct segment *segment, uint64_t
         segment->saving = take_between(reader, 0, QUANTITY_MAX);
 }
 
+static int compare_numbers(const void *a, const void *b)
+{
+    const uint64_t left = *(const uint64_t *)a, right = *(const uint64_t *)b;
+    return (left > right) - (left < right);
+}
+
+/* Rewritten segments have later numbers, so the list is in no order of them. */
+static bool repeats_a_number(const struct segments *segments)
+{
+    uint64_t *numbers = must_calloc(segments->count + 1, sizeof *numbers);
+    for (size_t i = 0; i < segments->count; i++)
+        numbers[i] = segments->at[i]->number;
+    qsort(numbers, segments->count, sizeof *numbers, compare_numbers);
+    bool repeats = false;
+    for (size_t i = 1; i < segments->count; i++)
+        repeats |= numbers[i] == numbers[i - 1];
+    free(numbers);
+    return repeats;
+}
+
 /* Only the active segment and the standby are open, and no segment straddles `first`. */
 static void take_segments(struct reader *reader, struct manifest *manifest)
 {
@@ -178,6 +199,8 @@ static void take_segments(struct reader *reader, struct manifest *manifest)
         if (fields.failed)
             reader_fail(reader);
     }
+    if (repeats_a_number(&manifest->segments))
+        reader_fail(reader);
 }
 
 static void take_fields(struct reader *reader, struct manifest *manifest)
