@@ -321,6 +321,16 @@ static void test_tombstones_expire_but_the_last_event_stays(void **state)
     assert_true(got.count == 1 && got.offsets[0] == 200);
 }
 
+static void test_a_later_pass_spares_young_tombstones(void **state)
+{
+    append((struct sample){100, .keys = 10, .tombstone_every = 1});
+    await_cleaning();
+    append((struct sample){1, .keys = UINT32_MAX});
+    await_cleaning();
+    consume(0);
+    assert_int_equal(got.tombstones, 10);
+}
+
 static void test_young_events_are_left_alone(void **state)
 {
     configure("max.compaction.lag.ms", "60000");
@@ -462,6 +472,7 @@ int main(void)
         TEST(test_a_tombstone_stays_until_a_pass_has_mapped_it),
         TEST(test_packs_that_lose_nothing_are_not_copied),
         TEST(test_tombstones_expire_but_the_last_event_stays),
+        TEST(test_a_later_pass_spares_young_tombstones),
         TEST(test_young_events_are_left_alone),
         TEST(test_events_also_expire_if_the_policy_says_so),
         TEST(test_a_new_subscription_gets_what_remains),
