@@ -2,6 +2,7 @@
  * to survive. A fault that cannot strike at the moment returns false, and another is tried. */
 #include "tests/sim/campaign/internal.h"
 
+#include "log/replica/internal.h"
 #include "runtime/member/member.h"
 
 enum { TRIES_MAX = 16 };
@@ -314,6 +315,12 @@ static bool fill_disks(struct trial *trial, struct server *server)
     return true;
 }
 
+/* As a full follower does to make room for a snapshot. It then counts as one of the fragile. */
+static bool has_given_up_its_log(const struct server *server)
+{
+    return server->node && server_replica(server)->raft.saved.doubt == RAFT_DOUBT_DAMAGED;
+}
+
 /* Whether the server may lose anything at all, and if so notes that it may have. Until every
  * founder has stored something, one empty disk more could make an empty majority. */
 static bool may_lose_anything(struct trial *trial, struct server *server)
@@ -322,7 +329,7 @@ static bool may_lose_anything(struct trial *trial, struct server *server)
     EACH_SERVER(other, trial) {
         if (other->id <= trial->plan.founders && !other->has_stored)
             return false;
-        gutted += other == server || other->gutted;
+        gutted += other == server || other->gutted || has_given_up_its_log(other);
     }
     if (trial->rebuilding || gutted > trial->plan.fragile || !may_lose_writes(trial, server))
         return false;
